@@ -1,0 +1,162 @@
+"""Positive semidefinite matrices of unit trace and bounded rank, in factored form."""
+
+from __future__ import annotations
+
+import numpy as np
+from pymanopt.manifolds.manifold import Manifold
+
+from manifold_tc.manifolds._support import Recent, Seed, positive_integer
+
+
+class Spectrahedron(Manifold):
+    """The ``n × n`` matrices ``X = U Uᵀ`` with trace 1 and rank at most ``r``.
+
+    A point is the ``n × r`` array ``U``, with ``‖U‖_F = 1``. ``U`` and ``U Q`` are the same
+    point for every orthogonal ``Q``, so a cost must depend on ``U Uᵀ`` alone. A tangent vector
+    is an ``n × r`` array ``V`` with ``⟨U, V⟩ = 0`` and ``UᵀV`` symmetric, and the metric is
+    the Frobenius inner product. ``U`` may lose rank, and ``r`` may exceed ``n``.
+
+    Parameters
+    ----------
+    n : int
+        The size of the matrix.
+    r : int
+        The number of columns of the factor.
+
+    References
+    ----------
+    Journée, Bach, Absil and Sepulchre, *Low-rank optimization on the cone of positive
+    semidefinite matrices*.
+
+    Examples
+    --------
+    >>> manifold = Spectrahedron(5, 2)
+    >>> manifold.dim
+    8
+    >>> u = manifold.random_point(seed=0)
+    >>> round(float(np.trace(u @ u.T)), 12)
+    1.0
+    """
+
+    def __init__(self, n: int, r: int) -> None:
+        self.n = positive_integer(n, "n")
+        self.r = positive_integer(r, "r")
+        rank = min(self.n, self.r)
+        dimension = self.n * rank - 1 - rank * (rank - 1) // 2
+        super().__init__(f"Spectrahedron of {n}x{n} matrices of rank at most {r}", dimension)
+        self._lyapunov = Recent(_diagonalise_lyapunov)
+
+    @property
+    def typical_dist(self) -> float:
+        return np.pi / 2
+
+    def inner_product(
+        self, point: np.ndarray, tangent_vector_a: np.ndarray, tangent_vector_b: np.ndarray
+    ) -> float:
+        return np.vdot(tangent_vector_a, tangent_vector_b)
+
+    def norm(self, point: np.ndarray, tangent_vector: np.ndarray) -> float:
+        return np.sqrt(np.vdot(tangent_vector, tangent_vector))
+
+    def projection(self, point: np.ndarray, vector: np.ndarray) -> np.ndarray:
+        """``V − ⟨V, U⟩U − UΛ``, where ``UᵀUΛ + ΛUᵀU = UᵀV − VᵀU``."""
+        if self.dim == 0:
+            return self.zero_vector(point)
+        vector = vector - np.vdot(point, vector) * point
+        if self.r == 1:
+            return vector
+        left, right, own, mirrored = self._lyapunov(point)
+        block = left.T @ vector @ right.T
+        vector -= left @ ((own * block - mirrored * block.T) @ right)
+        return vector
+
+    to_tangent_space = projection
+
+    def euclidean_to_riemannian_gradient(
+        self, point: np.ndarray, euclidean_gradient: np.ndarray
+    ) -> np.ndarray:
+        return self.projection(point, euclidean_gradient)
+
+    def euclidean_to_riemannian_hessian(
+        self,
+        point: np.ndarray,
+        euclidean_gradient: np.ndarray,
+        euclidean_hessian: np.ndarray,
+        tangent_vector: np.ndarray,
+    ) -> np.ndarray:
+        """The projection of ``ehess − ⟨egrad, U⟩V``."""
+        radial = np.vdot(euclidean_gradient, point)
+        return self.projection(point, euclidean_hessian - radial * tangent_vector)
+
+    def retraction(self, point: np.ndarray, tangent_vector: np.ndarray) -> np.ndarray:
+        """``(U + V) / ‖U + V‖``, a retraction of second order."""
+        return _normalised(point + tangent_vector)
+
+    def exp(self, point: np.ndarray, tangent_vector: np.ndarray) -> np.ndarray:
+        angle = self.norm(point, tangent_vector)
+        return _normalised(np.cos(angle) * point + np.sinc(angle / np.pi) * tangent_vector)
+
+    def log(self, point_a: np.ndarray, point_b: np.ndarray) -> np.ndarray:
+        chord = _aligned(point_b, point_a) - point_a
+        return (chord - np.vdot(point_a, chord) * point_a) / np.sinc(_angle(chord) / np.pi)
+
+    def dist(self, point_a: np.ndarray, point_b: np.ndarray) -> float:
+        """The angle between ``point_a`` and the nearest rotation of ``point_b``."""
+        return _angle(_aligned(point_b, point_a) - point_a)
+
+    def pair_mean(self, point_a: np.ndarray, point_b: np.ndarray) -> np.ndarray:
+        return _normalised(point_a + _aligned(point_b, point_a))
+
+    def transport(
+        self, point_a: np.ndarray, point_b: np.ndarray, tangent_vector_a: np.ndarray
+    ) -> np.ndarray:
+        return self.projection(point_b, tangent_vector_a)
+
+    def random_point(self, seed: Seed = None) -> np.ndarray:
+        """A uniformly random point; ``seed`` is an integer or a NumPy ``Generator``."""
+        return _normalised(np.random.default_rng(seed).standard_normal((self.n, self.r)))
+
+    def random_tangent_vector(self, point: np.ndarray, seed: Seed = None) -> np.ndarray:
+        """A random tangent vector of norm 1 (zero if the manifold is a single point)."""
+        if self.dim == 0:
+            return self.zero_vector(point)
+        rng = np.random.default_rng(seed)
+        while True:
+            vector = self.projection(point, rng.standard_normal((self.n, self.r)))
+            # The seed that made the point draws the point again, which projects to zero.
+            if self.norm(point, vector) > 1e-3:
+                return _normalised(vector)
+
+    def zero_vector(self, point: np.ndarray) -> np.ndarray:
+        return np.zeros((self.n, self.r))
+
+
+def _diagonalise_lyapunov(point: np.ndarray) -> tuple[np.ndarray, ...]:
+    """The singular vectors of ``U``, and the weights that give ``UΛ`` in their basis.
+
+    There ``(UΛ)_ij = (σ_i² V_ij − σ_i σ_j V_ji) / (σ_i² + σ_j²)``. Both weights lie in [0, 1],
+    so nothing grows as ``U`` loses rank, although ``Λ`` itself does.
+    """
+    extra = max(point.shape[1] - point.shape[0], 0)
+    left, values, right = np.linalg.svd(point, full_matrices=extra > 0)
+    if extra:
+        left, values = np.pad(left, ((0, 0), (0, extra))), np.pad(values, (0, extra))
+    values = np.where(values > 1e-14 * values[0], values, 0.0)
+    squares = values[:, None] ** 2
+    sums = squares + squares.T
+    sums[sums == 0] = 1.0
+    return left, right, squares / sums, np.outer(values, values) / sums
+
+
+def _normalised(array: np.ndarray) -> np.ndarray:
+    return array / np.sqrt(np.vdot(array, array))
+
+
+def _aligned(point: np.ndarray, target: np.ndarray) -> np.ndarray:
+    left, _, right = np.linalg.svd(point.T @ target)
+    return point @ (left @ right)
+
+
+def _angle(chord: np.ndarray) -> float:
+    # An arccosine would lose half the digits of a small angle.
+    return 2 * np.arcsin(np.linalg.norm(chord) / 2)
