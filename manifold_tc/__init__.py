@@ -1,0 +1,50 @@
+"""Tensor completion and Riemannian optimization on tensor problems."""
+
+from . import manifolds
+from .api import complete
+from .checks import check_gradient, check_hessian
+from .completion import Completion
+from .solvers.status import Record, Solution, Status
+from .tensors.cp import CPTensor
+from .tensors.observations import Observations
+from .tensors.tucker import TuckerTensor
+from .tensors.unfoldings import UnfoldingSum
+from .terms.graphs import chain_graph, neighbor_graph
+from .terms.losses import Logistic, Loss, Poisson, Squared
+from .terms.penalties import LSP, MCP, SCAD, TNN, CappedL1, Nuclear, Penalty
+from .terms.robust import L1L2, Cauchy, Fair, GeneralizedHuber, Huber
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "CPTensor",
+    "CappedL1",
+    "Cauchy",
+    "Completion",
+    "Fair",
+    "GeneralizedHuber",
+    "Huber",
+    "L1L2",
+    "LSP",
+    "Logistic",
+    "Loss",
+    "MCP",
+    "Nuclear",
+    "Observations",
+    "Penalty",
+    "Poisson",
+    "Record",
+    "SCAD",
+    "Solution",
+    "Squared",
+    "Status",
+    "TNN",
+    "TuckerTensor",
+    "UnfoldingSum",
+    "chain_graph",
+    "check_gradient",
+    "check_hessian",
+    "complete",
+    "manifolds",
+    "neighbor_graph",
+]

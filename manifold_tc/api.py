@@ -1,0 +1,128 @@
+"""`complete`: from data with gaps to a fitted model."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from .completion import Completion
+from .io.sources import adapt
+from .methods.base import METHODS, Fit, Method, as_method
+from .selection.search import resolve
+from .solvers.driver import Control, deadline_after
+from .solvers.progress import open_progress
+from .solvers.status import Record
+from .tensors.entries import Entries, slice_counts
+from .tensors.observations import Observations, canonical
+
+
+def complete(
+    data: Any,
+    method: str | Method = "auto",
+    *,
+    seed: int = 0,
+    init: Completion | None = None,
+    tol: float | None = None,
+    max_iterations: int | None = None,
+    max_time: float | None = None,
+    callback: Callable[[Record], Any] | None = None,
+    progress: bool | None = None,
+    **options: Any,
+) -> Completion:
+    """Fit a model to the known entries of a tensor.
+
+    Parameters
+    ----------
+    data
+        An array with NaN in its gaps, `Observations`, or another supported type.
+    method : str or Method
+        A method, or its name. A `rank` or `reg` left out is chosen on held-out entries.
+    seed : int
+        Seeds every random choice. NumPy's global generator is left alone.
+    init : Completion, optional
+        An earlier result to start from.
+    tol : float, optional
+        The relative tolerance. Each method has its own default.
+    max_iterations : int, optional
+        A limit for each fit.
+    max_time : float, optional
+        Seconds for the whole call, checked between iterations.
+    callback : callable, optional
+        Called with each `Record` of the final fit. A true result stops it.
+    progress : bool, optional
+        Whether to show a bar. By default, on long work in a terminal or a notebook.
+    **options
+        Options of the method, such as `rank` and `reg`.
+
+    Returns
+    -------
+    Completion
+        After a limit or Ctrl-C, the best fit so far, with the reason in `status`.
+
+    Examples
+    --------
+    >>> table = np.outer(np.arange(1.0, 9), np.arange(1.0, 7))
+    >>> table[2, 3] = np.nan
+    >>> round(complete(table, "trmm", rank=1, reg=1e-6).fill()[2, 3])
+    12
+    """
+    control = Control(seed, tol, max_iterations, deadline_after(max_time), callback)
+    method = as_method(method, options)
+    source = adapt(data)
+    obs = source.observations
+    if isinstance(obs, Observations):
+        obs = canonical(obs)
+    elif not method._distributes:
+        able = " or ".join(repr(name) for name, kind in METHODS.items() if kind._distributes)
+        raise ValueError(
+            f"Method {method.name!r} needs the entries on one machine. Use {able}, or load them."
+        )
+    method = method._for_data(obs)
+    start = _start(init, obs)
+    notes = _data_notes(obs, method)
+    for note in notes:
+        warnings.warn(note, stacklevel=2)
+    with open_progress(progress) as bar:
+        fit = resolve(method, obs, replace(control, progress=bar), start)
+    for note in fit.notes:
+        warnings.warn(note, stacklevel=2)
+    obs._cache.clear()  # the result keeps the entries, and should not keep their layouts
+    return Completion(replace(fit, notes=notes + fit.notes), source, seed)
+
+
+def _start(init: Completion | None, obs: Entries) -> Fit | None:
+    if init is None:
+        return None
+    if not isinstance(init, Completion):
+        raise TypeError(f"init takes an earlier result of complete(); got {type(init).__name__}.")
+    if init.tensor.shape != obs.shape:
+        raise ValueError(
+            f"init has shape {init.tensor.shape}, and the data have {obs.shape}. "
+            "Start from a result of the same shape, or leave init out."
+        )
+    return replace(init._fit, report=None, calibration=None, notes=())
+
+
+def _data_notes(obs: Entries, method: Method) -> tuple[str, ...]:
+    """What the user should know about fitting these entries with this method."""
+    notes = []
+    for mode in range(len(obs.shape)):
+        empty = np.flatnonzero(slice_counts(obs, mode) == 0)
+        if len(empty) and mode not in (getattr(method, "graphs", None) or {}):
+            more = f" and {len(empty) - 10:,} more" if len(empty) > 10 else ""
+            notes.append(
+                f"No observation in {obs._axes.describe(mode, empty[:10].tolist())}{more}. "
+                "Predictions in these empty slices rest on no data of their own."
+            )
+    if getattr(method, "reg", None) == 0 and not method._unresolved():
+        count = method._parameter_count(obs.shape)
+        if count > len(obs):
+            notes.append(
+                f"The model has {count:,} free parameters and only {len(obs):,} observations, so "
+                "the fit is not unique at reg=0. Lower the rank, or raise reg."
+            )
+    return tuple(notes)

@@ -1,0 +1,79 @@
+"""The result of every method."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from .io.sources import Source
+from .methods.base import Fit, Method
+from .solvers.status import Record, Status
+from .tensors.factored import FactoredTensor
+
+
+class Completion:
+    """A fitted model of a tensor, as `complete` returns it."""
+
+    def __init__(self, fit: Fit, source: Source, seed: int) -> None:
+        self._fit = replace(fit, state=None)
+        self._source = source
+        self._seed = seed
+
+    def predict(self, indices: Any) -> np.ndarray:
+        """The model's values at (m, K) indices, without building the dense tensor."""
+        return self._fit.predict(self._source.observations._axes.locate(indices))
+
+    def to_dense(self) -> np.ndarray:
+        """The model's values everywhere."""
+        return self.method._loss.mean(self.tensor.to_dense())
+
+    def fill(self) -> Any:
+        """The input with only its gaps filled, in the type that it came in."""
+        return self._source.fill(self.to_dense, self._fit.predict)
+
+    @property
+    def tensor(self) -> FactoredTensor:
+        """The model in factored form; log-odds or log-rates under a logistic or Poisson loss."""
+        return self._fit.tensor
+
+    @property
+    def method(self) -> Method:
+        """The method, with every option resolved."""
+        return self._fit.method
+
+    @property
+    def rank(self) -> Any:
+        """The rank found: an integer, or one for each mode."""
+        return self.tensor.rank if self._fit.rank is None else self._fit.rank
+
+    @property
+    def reg(self) -> Any:
+        """The regularisation weight used, or None if the method has none."""
+        return getattr(self.method, "reg", None)
+
+    @property
+    def objective(self) -> float:
+        """The final objective."""
+        return self._fit.objective
+
+    @property
+    def gap(self) -> float | None:
+        """A bound on the objective's relative distance from the global optimum, or None."""
+        return self._fit.gap
+
+    @property
+    def status(self) -> Status:
+        """Why the fit stopped."""
+        return self._fit.status
+
+    @property
+    def converged(self) -> bool:
+        """Whether the tolerance was met, as opposed to a limit."""
+        return self.status is Status.CONVERGED
+
+    @property
+    def history(self) -> tuple[Record, ...]:
+        """One record for each iteration of the final fit."""
+        return self._fit.history

@@ -1,0 +1,1 @@
+"""Compiled loops over observed entries. Plain arrays in and out."""

@@ -1,0 +1,177 @@
+"""How kernels are compiled and spread over cores.
+
+Kernels release the GIL and run on a pool of plain threads. Each of numba's own threading
+layers fails somewhere: one after a fork, one under concurrent callers, one needs TBB.
+"""
+
+from __future__ import annotations
+
+import logging
+import os
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import AbstractContextManager, contextmanager
+from typing import Any
+
+import numba
+import numpy as np
+from numba.core import event
+from threadpoolctl import ThreadpoolController
+
+THREADS_VARIABLE = "MANIFOLD_TC_THREADS"
+
+# Waking a thread costs some 50 microseconds, so a chunk must hold several times that.
+_CHUNK_FLOPS = 1_000_000
+
+
+def kernel(function: Callable[..., Any]) -> Any:
+    """Compile `function` on first use, free of the GIL, and keep the result on disk."""
+    options: dict[str, Any] = {
+        "nogil": True,
+        "error_model": "numpy",
+        "fastmath": {"contract", "reassoc", "nsz", "arcp"},  # NaN and infinity stay honest
+    }
+    try:
+        return numba.njit(cache=True, **options)(function)
+    except RuntimeError:  # no folder is writable
+        return numba.njit(**options)(function)
+
+
+class _CompileNotice(event.Listener):
+    """Explains the pause when a kernel is not in the cache."""
+
+    said = False
+
+    def on_start(self, started: Any) -> None:
+        module = started.data["dispatcher"].py_func.__module__ or ""
+        if not self.said and module.startswith("manifold_tc."):
+            self.said = True
+            logging.getLogger("manifold_tc").warning(
+                "manifold-tc: compiling kernels for this machine (once; a few seconds)"
+            )
+
+    def on_end(self, ended: Any) -> None:
+        """Nothing to add."""
+
+
+event.register("numba:compile", _CompileNotice())
+
+
+class _Shared:
+    """What the threads of one process share."""
+
+    def __init__(self) -> None:
+        self.controller: Any = None
+        self.renew()
+
+    def renew(self) -> None:
+        """Drop what a forked child cannot use: its parent's threads and locks."""
+        self.lock = threading.Lock()
+        self.pool = ThreadPoolExecutor(os.cpu_count(), thread_name_prefix="manifold-tc")
+        self.blas_requests: list[int] = []
+        self.blas_limiter: Any = None
+
+
+_shared = _Shared()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_shared.renew)
+
+
+def thread_count() -> int:
+    """The number of threads to use: the setting, or else every core we may run on."""
+    setting = os.environ.get(THREADS_VARIABLE, "").strip()
+    if not setting:
+        return int(numba.config.NUMBA_NUM_THREADS)  # type: ignore[attr-defined]
+    if not setting.isdecimal() or int(setting) < 1:
+        raise ValueError(f"{THREADS_VARIABLE} is {setting!r}; set it to a whole number from 1.")
+    return int(setting)
+
+
+def chunk_count(flops: float, most: int = 64) -> int:
+    """How many chunks a job deserves: a power of two.
+
+    It ignores the number of threads, so that sums round alike on any number of them.
+    """
+    return min(most, 1 << max(0, int(flops // _CHUNK_FLOPS).bit_length() - 1))
+
+
+def even_bounds(count: int, flops_each: float, most: int = 64) -> np.ndarray:
+    """Cut `count` items of equal cost into chunks."""
+    chunks = chunk_count(count * flops_each, most)
+    return np.arange(chunks + 1, dtype=np.int64) * count // chunks
+
+
+def balanced_bounds(
+    pointers: np.ndarray, flops_per_entry: float, flops_per_group: float = 0.0, most: int = 64
+) -> np.ndarray:
+    """Cut groups into chunks of equal cost; group g holds entries `pointers[g : g + 2]`."""
+    cost = pointers * float(flops_per_entry) + np.arange(len(pointers)) * float(flops_per_group)
+    targets = np.linspace(0.0, cost[-1], chunk_count(cost[-1], most) + 1)[1:-1]
+    inner = np.unique(np.searchsorted(cost, targets))
+    groups = len(pointers) - 1
+    return np.concatenate([[0], inner[(inner > 0) & (inner < groups)], [groups]]).astype(np.int64)
+
+
+def run_tasks(function: Callable[..., Any], tasks: Sequence[tuple[Any, ...]]) -> list[Any]:
+    """Call `function(*task)` for each task, on all threads; results come in task order."""
+    helpers = min(thread_count(), len(tasks)) - 1 if len(tasks) > 1 else 0
+    if helpers == 0:
+        return [function(*task) for task in tasks]
+    results: list[Any] = [None] * len(tasks)
+    waiting = list(range(len(tasks)))[::-1]
+
+    def work() -> None:
+        while True:
+            try:
+                number = waiting.pop()
+            except IndexError:
+                return
+            results[number] = function(*tasks[number])
+
+    futures = [_shared.pool.submit(work) for _ in range(helpers)]
+    try:
+        work()  # the caller works too, so a busy pool never blocks it
+    finally:
+        waiting.clear()
+        for future in futures:
+            if not future.cancel():
+                future.result()
+    return results
+
+
+def run_chunks(function: Callable[..., Any], bounds: np.ndarray, *args: Any) -> list[Any]:
+    """Call `function(start, stop, *args)` for each chunk; results come in chunk order."""
+    edges = bounds.tolist()
+    return run_tasks(function, [(a, b, *args) for a, b in zip(edges, edges[1:], strict=False)])
+
+
+def _apply_blas_requests() -> None:
+    if _shared.blas_limiter is not None:
+        _shared.blas_limiter.restore_original_limits()
+        _shared.blas_limiter = None
+    if _shared.blas_requests:
+        if _shared.controller is None:
+            _shared.controller = ThreadpoolController().select(user_api="blas")
+        allowed = [library["num_threads"] for library in _shared.controller.info()]
+        _shared.blas_limiter = _shared.controller.limit(limits=min(_shared.blas_requests + allowed))
+
+
+@contextmanager
+def limited_blas(threads: int) -> Iterator[None]:
+    """Hold BLAS to `threads`. The limit is process-wide, so the strictest request wins."""
+    requests = _shared.blas_requests
+    with _shared.lock:
+        requests.append(threads)
+        _apply_blas_requests()
+    try:
+        yield
+    finally:
+        with _shared.lock:
+            requests.remove(threads)
+            _apply_blas_requests()
+
+
+def serial_blas() -> AbstractContextManager[None]:
+    """Keep BLAS on one thread: its idle workers spin on the cores that kernels need."""
+    return limited_blas(1)

@@ -1,0 +1,1 @@
+"""The public method classes: each pairs a problem with a solver."""

@@ -1,0 +1,69 @@
+"""Checks on the options that methods share."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from ..tensors.indices import is_integer
+
+
+def check_reg(reg: Any, name: str = "reg") -> float | None:
+    """A finite weight from 0, or None."""
+    if reg is None:
+        return None
+    if isinstance(reg, bool) or not isinstance(reg, Real) or not 0 <= float(reg) < math.inf:
+        raise ValueError(f"{name} must be a finite, non-negative number, or left out; got {reg!r}.")
+    return float(reg)
+
+
+def check_count(count: Any, name: str = "rank") -> int | None:
+    """An integer from 1, or None."""
+    if count is not None and not (is_integer(count) and count >= 1):
+        raise ValueError(f"{name} must be a positive integer, or left out; got {count!r}.")
+    return None if count is None else int(count)
+
+
+def check_ranks(rank: Any) -> int | tuple[int, ...] | None:
+    """An integer from 1, a tuple of them, or None."""
+    if isinstance(rank, str) or not np.iterable(rank):
+        return check_count(rank)
+    for mode, size in enumerate(rank):
+        if not (is_integer(size) and size >= 1):
+            raise ValueError(f"The rank of mode {mode} must be an integer from 1; got {size!r}.")
+    return tuple(int(size) for size in rank)
+
+
+def ranks_for(rank: int | tuple[int, ...], shape: Sequence[int]) -> tuple[int, ...]:
+    """One rank for each mode. An integer is cut to fit, and a tuple must fit."""
+    if isinstance(rank, int):
+        return tuple(min(rank, size) for size in shape)
+    if len(rank) != len(shape):
+        raise ValueError(
+            f"rank {rank} has length {len(rank)}, but the tensor has {len(shape)} modes. "
+            "Give one rank for each mode, or one integer for all."
+        )
+    for mode, (wanted, size) in enumerate(zip(rank, shape, strict=True)):
+        if wanted > size:
+            raise ValueError(
+                f"The rank of mode {mode} is {wanted}, above that mode's size. Use at most {size}."
+            )
+    return rank
+
+
+def check_choice(value: Any, choices: Sequence[str], name: str) -> str:
+    """One of `choices`."""
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"Unknown {name} {value!r}. Use one of {', '.join(map(repr, choices))}.")
+    return value
+
+
+def check_dtype(dtype: Any) -> str:
+    """The name of a precision that kernels have."""
+    if dtype in (np.float32, np.float64, float) or isinstance(dtype, np.dtype):
+        dtype = np.dtype(dtype).name
+    return check_choice(dtype, ("float64", "float32"), "dtype")

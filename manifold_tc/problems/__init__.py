@@ -1,0 +1,1 @@
+"""One formulation a file: cost, gradient, and a Hessian or prox."""

@@ -1,0 +1,1 @@
+"""Held-out validation, paths, the automatic method and intervals."""

@@ -1,0 +1,1 @@
+"""One algorithm a file, on a shared driver."""

@@ -1,0 +1,137 @@
+"""The one loop that every solver runs in."""
+
+from __future__ import annotations
+
+import math
+import time
+from collections.abc import Callable, Generator
+from dataclasses import dataclass, field, replace
+from numbers import Real
+from typing import Any
+
+from ..tensors.indices import is_integer
+from .progress import Progress
+from .status import Record, Solution, Status
+
+
+@dataclass(frozen=True, eq=False)
+class Step:
+    """A solver's state. `error` is relative, and the solver has converged once it is small."""
+
+    point: Any
+    cost: float
+    error: float = math.inf
+    gradient_norm: float | None = None
+    gap: float | None = None
+
+
+#: A solver yields its start, then one step for each iteration. It never checks a limit, and may
+#: return a status of its own; returning nothing means that it converged.
+Steps = Generator[Step, None, Status | None]
+
+
+@dataclass(frozen=True)
+class Control:
+    """The caller's wishes. A `tol` or `max_iterations` of None means the solver's own."""
+
+    seed: int = 0
+    tol: float | None = None
+    max_iterations: int | None = None
+    deadline: float = math.inf  # on time.monotonic
+    callback: Callable[[Record], Any] | None = None
+    progress: Progress = field(default_factory=Progress)
+    #: Offered a function that builds the current model, after each iteration.
+    observer: Callable[[Callable[[], Any]], None] | None = None
+    #: True for a fit that only guides a choice, and may stop at a looser tolerance.
+    rough: bool = False
+
+    def __post_init__(self) -> None:
+        if not is_integer(self.seed) or self.seed < 0:
+            raise ValueError(f"seed must be a non-negative integer; got {self.seed!r}.")
+        if self.tol is not None and not (isinstance(self.tol, Real) and self.tol >= 0):
+            raise ValueError(f"tol must be a non-negative number; got {self.tol!r}.")
+        limit = self.max_iterations
+        if limit is not None and not (is_integer(limit) and limit >= 0):
+            raise ValueError(f"max_iterations must be a non-negative integer; got {limit!r}.")
+        if self.callback is not None and not callable(self.callback):
+            raise ValueError(f"callback must be a function of one record; got {self.callback!r}.")
+
+    @property
+    def remaining(self) -> float:
+        """Seconds until the deadline."""
+        return self.deadline - time.monotonic()
+
+    def preliminary(self, share: float = 1.0) -> Control:
+        """The control for a rough, unobserved fit that may take `share` of the time left."""
+        deadline = time.monotonic() + share * self.remaining
+        return replace(self, tol=None, deadline=deadline, callback=None, observer=None, rough=True)
+
+
+def deadline_after(max_time: float | None) -> float:
+    """The deadline that a time limit in seconds sets from now."""
+    if max_time is not None and not (isinstance(max_time, Real) and max_time >= 0):
+        raise ValueError(f"max_time must be a non-negative number of seconds; got {max_time!r}.")
+    return math.inf if max_time is None else time.monotonic() + float(max_time)
+
+
+def drive(
+    problem: Any,
+    steps: Steps,
+    control: Control,
+    *,
+    tol: float,
+    max_iterations: int,
+    keep_best: bool = False,
+) -> Solution:
+    """Run a solver until it converges, meets a limit or is interrupted.
+
+    `tol` and `max_iterations` apply where `control` has none. With `keep_best`, a solver whose
+    cost can rise and that stops early gives its cheapest point, not its last.
+    """
+    tol = tol if control.tol is None else control.tol
+    limit = max_iterations if control.max_iterations is None else control.max_iterations
+    began = time.monotonic()
+    history: list[Record] = []
+    best = step = next(steps)
+    if not math.isfinite(step.cost):
+        raise ValueError(
+            f"The cost at the starting point is {step.cost}. Rescale the data, or start elsewhere."
+        )
+    status = None
+    try:
+        while (status := status or _stop(step, tol, len(history) >= limit, control)) is None:
+            following = next(steps)
+            if not math.isfinite(following.cost):
+                status = Status.NOT_FINITE
+                break
+            step = following
+            best = step if not keep_best or step.cost <= best.cost else best
+            record = Record(
+                len(history) + 1,
+                float(step.cost),
+                float(step.error),
+                time.monotonic() - began,
+                step.gradient_norm,
+                step.gap,
+            )
+            history.append(record)
+            control.progress.update(record)
+            if control.observer is not None:
+                control.observer(lambda point=step.point: problem.tensor(point))  # type: ignore[misc]
+            if control.callback is not None and control.callback(record):
+                status = Status.CALLBACK
+    except StopIteration as finished:
+        status = finished.value or Status.CONVERGED
+    except KeyboardInterrupt:
+        status = Status.INTERRUPTED
+    steps.close()
+    final = step if status is Status.CONVERGED else best
+    return Solution(final.point, float(final.cost), status, tuple(history))
+
+
+def _stop(step: Step, tol: float, exhausted: bool, control: Control) -> Status | None:
+    if step.error <= tol:
+        return Status.CONVERGED
+    if exhausted:
+        return Status.MAX_ITERATIONS
+    return Status.MAX_TIME if control.remaining <= 0 else None

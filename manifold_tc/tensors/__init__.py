@@ -1,0 +1,1 @@
+"""Observations and factored tensors, with their algebra."""

@@ -1,0 +1,55 @@
+"""A sum of rank-one tensors."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .dense import row_products
+from .factored import FactoredTensor, in_blocks
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class CPTensor(FactoredTensor):
+    """``W[i, j, …] = Σ_r factors[0][i, r] · factors[1][j, r] ⋯``.
+
+    Examples
+    --------
+    >>> CPTensor((np.array([[1.0], [2.0]]), np.array([[3.0]]))).to_dense().tolist()
+    [[3.0], [6.0]]
+    """
+
+    factors: tuple[np.ndarray, ...]
+
+    def __post_init__(self) -> None:
+        factors = tuple(np.asarray(factor) for factor in self.factors)
+        if len(factors) < 2 or any(
+            factor.ndim != 2 or factor.shape[1] != factors[0].shape[1] for factor in factors
+        ):
+            raise ValueError("CP factors must be 2 or more matrices with equally many columns.")
+        object.__setattr__(self, "factors", factors)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(len(factor) for factor in self.factors)
+
+    @property
+    def rank(self) -> int:
+        return int(self.factors[0].shape[1])
+
+    def _entries(self, indices: np.ndarray) -> np.ndarray:
+        def block(rows: np.ndarray) -> np.ndarray:
+            product = np.ones((len(rows), self.rank))
+            for factor, column in zip(self.factors, rows.T, strict=True):
+                product *= factor.take(column, axis=0)
+            return product @ np.ones(self.rank)
+
+        return in_blocks(block, indices, self.rank)
+
+    def _dense(self) -> np.ndarray:
+        # Two halves of like size keep the Khatri–Rao products far smaller than the result.
+        before = np.cumsum(np.log(self.shape))
+        cut = 1 + int(np.argmin(np.maximum(before, before[-1] - before)[:-1]))
+        factors = [np.asarray(factor, np.float64) for factor in self.factors]
+        return (row_products(factors[:cut]) @ row_products(factors[cut:]).T).reshape(self.shape)

@@ -1,0 +1,74 @@
+"""A sum of tensors that each have low rank in one mode."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .dense import fold, without
+from .factored import FactoredTensor, in_blocks
+from .indices import find_rows, row_keys
+
+
+@dataclass(frozen=True, eq=False)
+class Unfolding:
+    """The tensor whose unfolding along `mode` is ``left @ right.T``.
+
+    `right` has a row for each fibre, in C order of the other modes. With `fibres`, the sorted
+    indices in those modes, it has rows for the listed fibres only, and the others are zero.
+    """
+
+    mode: int
+    left: np.ndarray
+    right: np.ndarray
+    fibres: np.ndarray | None = None
+
+    def entries(self, indices: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+        """The values at valid indices of a tensor of `shape`."""
+        others, sizes = np.delete(indices, self.mode, axis=1), without(shape, self.mode)
+        if self.fibres is None:
+            columns = row_keys(list(others.T), sizes)
+        else:
+            columns = find_rows(self.fibres, others, sizes)
+
+        def block(pairs: np.ndarray) -> np.ndarray:
+            left, right = self.left[pairs[:, 0]], self.right[pairs[:, 1]]
+            return np.einsum("mr,mr->m", left, right, dtype=np.float64)
+
+        pairs = np.column_stack([indices[:, self.mode], columns])
+        return np.where(columns >= 0, in_blocks(block, pairs, self.left.shape[1]), 0.0)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class UnfoldingSum(FactoredTensor):
+    """``W = Σ_k fold_k(left_k @ right_kᵀ)``. Its rank lists the width of each mode's terms."""
+
+    sizes: tuple[int, ...]
+    terms: tuple[Unfolding, ...]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.sizes
+
+    @property
+    def rank(self) -> tuple[int, ...]:
+        return tuple(
+            sum(term.left.shape[1] for term in self.terms if term.mode == mode)
+            for mode in range(len(self.sizes))
+        )
+
+    def _entries(self, indices: np.ndarray) -> np.ndarray:
+        result = np.zeros(len(indices))
+        for term in self.terms:
+            result += term.entries(indices, self.sizes)
+        return result
+
+    def _dense(self) -> np.ndarray:
+        result = np.zeros(self.sizes)
+        for term in self.terms:
+            if term.fibres is None:
+                result += fold(term.left @ term.right.T, term.mode, self.sizes)
+            else:
+                np.moveaxis(result, term.mode, -1)[tuple(term.fibres.T)] += term.right @ term.left.T
+        return result

@@ -1,0 +1,153 @@
+"""Losses that give outliers less weight."""
+
+from __future__ import annotations
+
+import math
+from abc import abstractmethod
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from .losses import Loss
+
+
+@dataclass(frozen=True)
+class RobustLoss(Loss):
+    """``scale² · ρ(|t| / scale)``: like ``t²/2`` within the scale, and slower beyond it.
+
+    With `scale` left out, it is estimated from the residuals during the fit.
+    """
+
+    scale: float | None = None
+
+    lipschitz = 1.0
+    #: The scale in standard deviations that is 95% efficient on Gaussian noise.
+    _deviations: ClassVar[float] = 1.345
+
+    def __post_init__(self) -> None:
+        if self.scale is not None and not 0 < self.scale < math.inf:
+            raise ValueError(f"scale must be positive, or None to estimate it; got {self.scale!r}.")
+
+    @abstractmethod
+    def _rho(self, size: np.ndarray) -> np.ndarray:
+        """ρ at non-negative sizes."""
+
+    @abstractmethod
+    def _secant(self, size: np.ndarray) -> np.ndarray:
+        """ρ′(size) / size."""
+
+    @abstractmethod
+    def _second(self, size: np.ndarray) -> np.ndarray:
+        """ρ″(size)."""
+
+    @property
+    def _unit(self) -> float:
+        return 1.0 if self.scale is None else self.scale
+
+    def value(self, predicted: np.ndarray, observed: np.ndarray) -> np.ndarray:
+        return self._unit**2 * self._rho(np.abs(predicted - observed) / self._unit)
+
+    def derivative(self, predicted: np.ndarray, observed: np.ndarray) -> np.ndarray:
+        return (predicted - observed) * self._weight(predicted, observed)
+
+    def curvature(self, predicted: np.ndarray, observed: np.ndarray) -> np.ndarray:
+        return self._second(np.abs(predicted - observed) / self._unit)
+
+    def _weight(self, predicted: np.ndarray, observed: np.ndarray) -> np.ndarray:
+        return self._secant(np.abs(predicted - observed) / self._unit)
+
+    def _error(self, predicted: np.ndarray, observed: np.ndarray) -> np.ndarray:
+        return np.abs(predicted - observed)  # comparable between fits of different scale
+
+
+@dataclass(frozen=True)
+class Huber(RobustLoss):
+    """``ρ(u) = u²/2`` up to 1, then ``u − 1/2``."""
+
+    name = "huber"
+
+    def _rho(self, size: np.ndarray) -> np.ndarray:
+        inner = np.minimum(size, 1.0)
+        return inner * (size - 0.5 * inner)
+
+    def _secant(self, size: np.ndarray) -> np.ndarray:
+        return 1 / np.maximum(size, 1.0)
+
+    def _second(self, size: np.ndarray) -> np.ndarray:
+        return (size <= 1).astype(np.float64)
+
+
+@dataclass(frozen=True)
+class GeneralizedHuber(RobustLoss):
+    """``ρ(u) = u²/2`` up to 1, then ``(u^power − 1)/power + 1/2``, for power in (0, 2]."""
+
+    power: float = 0.5
+
+    name = "generalized_huber"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not 0 < self.power <= 2:
+            raise ValueError(f"power must lie in (0, 2]; got {self.power!r}.")
+
+    def _rho(self, size: np.ndarray) -> np.ndarray:
+        outer = np.maximum(size, 1.0) ** self.power - 1
+        return 0.5 * np.minimum(size, 1.0) ** 2 + outer / self.power
+
+    def _secant(self, size: np.ndarray) -> np.ndarray:
+        return np.maximum(size, 1.0) ** (self.power - 2)
+
+    def _second(self, size: np.ndarray) -> np.ndarray:
+        return np.where(size <= 1, 1.0, (self.power - 1) * self._secant(size))
+
+
+@dataclass(frozen=True)
+class L1L2(RobustLoss):
+    """``ρ(u) = 2(√(1 + u²/2) − 1)``."""
+
+    name = "l1_l2"
+    _deviations = 0.91
+
+    def _rho(self, size: np.ndarray) -> np.ndarray:
+        return size**2 / (1 + np.sqrt(1 + 0.5 * size**2))
+
+    def _secant(self, size: np.ndarray) -> np.ndarray:
+        return 1 / np.sqrt(1 + 0.5 * size**2)
+
+    def _second(self, size: np.ndarray) -> np.ndarray:
+        return self._secant(size) ** 3
+
+
+@dataclass(frozen=True)
+class Fair(RobustLoss):
+    """``ρ(u) = u − log(1 + u)``."""
+
+    name = "fair"
+    _deviations = 1.4
+
+    def _rho(self, size: np.ndarray) -> np.ndarray:
+        return size - np.log1p(size)
+
+    def _secant(self, size: np.ndarray) -> np.ndarray:
+        return 1 / (1 + size)
+
+    def _second(self, size: np.ndarray) -> np.ndarray:
+        return self._secant(size) ** 2
+
+
+@dataclass(frozen=True)
+class Cauchy(RobustLoss):
+    """``ρ(u) = log(1 + u²)/2``. It is not convex, and all but ignores gross outliers."""
+
+    name = "cauchy"
+    _deviations = 2.385
+
+    def _rho(self, size: np.ndarray) -> np.ndarray:
+        return 0.5 * np.log1p(size**2)
+
+    def _secant(self, size: np.ndarray) -> np.ndarray:
+        return 1 / (1 + size**2)
+
+    def _second(self, size: np.ndarray) -> np.ndarray:
+        return (1 - size**2) * self._secant(size) ** 2
