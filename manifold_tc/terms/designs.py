@@ -1,0 +1,54 @@
+"""The measurement of multitask regression: a design matrix for each task."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import sparse
+
+from ..tensors.factored import FactoredTensor
+from ..tensors.indices import row_keys
+from .data import Measurement, Sampling
+
+
+class TaskDesign(Measurement):
+    """Sample ``i`` measures ``⟨features[i], W[:, *tasks[i]]⟩``, for W of features × task labels.
+
+    Attributes
+    ----------
+    support : (T·D, 1 + N) array
+        The entries of W that any sample reads: all D features of each of the T tasks present.
+    matrix : (m, T·D) sparse array
+        The map from those entries to the measurements.
+    owner : (m,) array
+        Each sample's number among the tasks present.
+    """
+
+    def __init__(self, features: np.ndarray, tasks: np.ndarray, task_shape: Sequence[int]) -> None:
+        count, width = features.shape
+        self.features, self.shape = features, (width, *task_shape)
+        keys = row_keys(list(tasks.T), task_shape)
+        _, first, self.owner = np.unique(keys, return_index=True, return_inverse=True)
+        self.support = np.column_stack(
+            [np.tile(np.arange(width), len(first)), np.repeat(tasks[first], width, axis=0)]
+        )
+        columns = self.owner[:, None] * width + np.arange(width)
+        self.matrix = sparse.csr_array(
+            (features.ravel(), columns.ravel(), np.arange(count + 1) * width),
+            shape=(count, len(self.support)),
+        )
+        self._sampling = Sampling(self.support, self.shape)
+
+    def measure(self, tensor: FactoredTensor | np.ndarray) -> np.ndarray:
+        return self.matrix @ self._sampling.measure(tensor)
+
+    def adjoint(self, vector: np.ndarray) -> np.ndarray:
+        return self._sampling.adjoint(self.matrix.T @ vector)
+
+    def squared_norm(self, weights: np.ndarray | None = None) -> float:
+        """The largest eigenvalue of any task's weighted Gram matrix."""
+        rows = self.features if weights is None else self.features * np.sqrt(weights)[:, None]
+        ends = np.cumsum(np.bincount(self.owner))[:-1]
+        blocks = np.split(rows[np.argsort(self.owner)], ends)
+        return max(float(np.linalg.norm(block, 2)) for block in blocks) ** 2
