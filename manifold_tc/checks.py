@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from manifold_tc.manifolds._support import Seed, draw
+from manifold_tc.manifolds._support import Seed, draw, rotated
 
 __all__ = ["TaylorCheck", "check_gradient", "check_hessian"]
 
@@ -19,6 +19,11 @@ _SLOPE_MARGIN = 0.3
 # Derivatives that come from an inner solve are right only to some such relative accuracy.
 _DERIVATIVE_ACCURACY = 1e-7
 _IDENTITY_TOLERANCE = 1e-5
+_NOT_INVARIANT = (
+    "The cost changes when a factor is rotated, so it is not a function on this manifold, and "
+    "optimizers will ignore that freedom. Write it in terms of U Uᵀ or of the tensor, or use a "
+    "Product of Stiefel, Sphere and Euclidean manifolds."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,7 +69,8 @@ def check_gradient(
 
     Along a curve ``c`` from ``x`` with velocity ``v``, the error
     ``|f(c(t)) − f(x) − t⟨grad f(x), v⟩|`` must fall like ``t²``. The gradient must also be
-    a tangent vector.
+    a tangent vector. A warning says so if the cost tells apart arrays that the manifold takes
+    for the same point.
 
     Parameters
     ----------
@@ -152,6 +158,10 @@ def _check(problem: Any, point: Any, direction: Any, seed: Seed, order: int) -> 
     fault = next((text for text, defect in defects.items() if defect > limit), None)
     if not np.isfinite([*terms, floor[0]]).all():
         fault = "the cost or a derivative is not finite at this point"
+    elif order == 1:
+        change = abs(float(problem.cost(rotated(manifold, point, rng))) - terms[0])
+        if change > 1e-6 * (abs(terms[0]) + np.nanmax(errors)) + 1e3 * floor[0]:
+            warnings.warn(_NOT_INVARIANT, stacklevel=3)
     slope, fitted = _fit_slope(steps, errors, floor)
 
     name, expected = ("gradient", "Hessian")[order - 1], order + 1

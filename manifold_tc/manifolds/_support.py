@@ -84,6 +84,11 @@ def draw(method: Callable[..., T], rng: np.random.Generator, *args: Any) -> T:
             np.random.set_state(state)  # noqa: NPY002
 
 
+def rotated(manifold: Any, point: Any, rng: np.random.Generator) -> Any:
+    """Other arrays that stand for the same point, where the manifold knows of any."""
+    return manifold._rotated(point, rng) if hasattr(manifold, "_rotated") else point
+
+
 def positive_integer(value: Any, name: str) -> int:
     """Return ``value`` as an ``int``, or say why it cannot be a size."""
     try:

@@ -9,7 +9,7 @@ import numpy as np
 import pymanopt.manifolds
 from pymanopt.manifolds.manifold import Manifold
 
-from manifold_tc.manifolds._support import Seed, TangentVector, draw
+from manifold_tc.manifolds._support import Seed, TangentVector, draw, rotated
 
 
 class Product(Manifold):
@@ -142,6 +142,10 @@ class Product(Manifold):
         )
         return vector / (self.norm(point, vector) or 1.0)
 
+    def _rotated(self, point: Sequence, rng: np.random.Generator) -> list:
+        """Other arrays for the same point."""
+        return [rotated(part, x, rng) for part, x in zip(self._parts, point, strict=True)]
+
 
 class _ListOfOne(int):
     """The count of a product with one array.
@@ -173,6 +177,9 @@ class _Nested:
             return self._flat(result) if isinstance(result, list) else result
 
         return call
+
+    def _rotated(self, point: Any, rng: np.random.Generator) -> Any:
+        return self._flat(self._product._rotated(self._grouped(point), rng))
 
     def _flat(self, groups: list) -> Any:
         layout = self._product.point_layout

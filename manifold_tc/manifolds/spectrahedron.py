@@ -130,6 +130,10 @@ class Spectrahedron(Manifold):
     def zero_vector(self, point: np.ndarray) -> np.ndarray:
         return np.zeros((self.n, self.r))
 
+    def _rotated(self, point: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """Another array for the same point."""
+        return point @ np.linalg.qr(rng.standard_normal((self.r, self.r)))[0]
+
 
 def _diagonalise_lyapunov(point: np.ndarray) -> tuple[np.ndarray, ...]:
     """The singular vectors of ``U``, and the weights that give ``UΛ`` in their basis.

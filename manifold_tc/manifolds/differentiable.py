@@ -1,0 +1,107 @@
+"""Operations on a Tucker tensor that autograd can differentiate, for writing costs."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import autograd.numpy as anp
+import numpy as np
+from numpy.typing import ArrayLike
+
+
+def mode_product(tensor: Any, matrix: Any, mode: int) -> Any:
+    """``tensor ×_mode matrix``: multiply every fibre along ``mode`` by the matrix.
+
+    Examples
+    --------
+    >>> mode_product(np.ones((2, 3, 4)), np.ones((5, 3)), 1).shape
+    (2, 5, 4)
+    """
+    order = anp.ndim(tensor)
+    if not -order <= mode < order:
+        raise ValueError(f"A tensor of order {order} has no mode {mode}.")
+    mode %= order
+    if anp.ndim(matrix) != 2 or matrix.shape[1] != tensor.shape[mode]:
+        raise ValueError(
+            f"Mode {mode} has size {tensor.shape[mode]}, so it needs a matrix with that many "
+            f"columns, not one of shape {anp.shape(matrix)}."
+        )
+    return anp.moveaxis(anp.tensordot(matrix, tensor, axes=([1], [mode])), 0, mode)
+
+
+def tucker_dense(core: Any, factors: Sequence[Any]) -> Any:
+    """The full tensor ``core ×_1 factors[0] ⋯ ×_K factors[K − 1]``.
+
+    Examples
+    --------
+    >>> tucker_dense(np.ones((1, 1)), [np.array([[1.0], [2.0]]), np.array([[3.0]])])
+    array([[3.],
+           [6.]])
+    """
+    _check_factors(core, factors)
+    for mode, factor in enumerate(factors):
+        core = mode_product(core, factor, mode)
+    return core
+
+
+def tucker_entries(core: Any, factors: Sequence[Any], indices: ArrayLike) -> Any:
+    """The tensor's values at ``(m, K)`` indices, without building the full tensor.
+
+    Examples
+    --------
+    >>> tucker_entries(np.ones((1, 1)), [np.array([[1.0], [2.0]]), np.array([[3.0]])], [[1, 0]])
+    array([6.])
+    """
+    _check_factors(core, factors)
+    columns = _checked_indices(indices, [len(factor) for factor in factors]).T
+    # The largest rank goes first, which leaves the least to hold for each entry.
+    first, *rest = sorted(range(len(factors)), key=lambda mode: -core.shape[mode])
+    unfolding = anp.reshape(anp.transpose(core, [first, *rest]), (core.shape[first], -1))
+    values = anp.dot(factors[first][columns[first]], unfolding)
+    for mode in rest:
+        count, width, rank = *values.shape, core.shape[mode]
+        blocks = anp.reshape(values, (count, rank, width // rank))
+        values = anp.einsum("er,ers->es", factors[mode][columns[mode]], blocks)
+    return anp.ravel(values)
+
+
+def tucker_norm(core: Any, factors: Sequence[Any], *, squared: bool = False) -> Any:
+    """The tensor's Frobenius norm, for any factors, without building the full tensor.
+
+    With ``squared=True`` it is the square, which is differentiable at zero too.
+
+    Examples
+    --------
+    >>> float(tucker_norm(np.ones((1, 1)), [np.array([[3.0], [4.0]]), np.array([[2.0]])]))
+    10.0
+    """
+    _check_factors(core, factors)
+    square = anp.sum(core * tucker_dense(core, [anp.dot(u.T, u) for u in factors]))
+    return square if squared else anp.sqrt(anp.abs(square))
+
+
+def _check_factors(core: Any, factors: Sequence[Any]) -> None:
+    shapes = [anp.shape(factor) for factor in factors]
+    if [shape[1:] for shape in shapes] != [(rank,) for rank in anp.shape(core)]:
+        raise ValueError(
+            f"A core of shape {anp.shape(core)} needs one factor for each mode, with that many "
+            f"columns, but the factors have shapes {shapes}."
+        )
+
+
+def _checked_indices(indices: ArrayLike, shape: Sequence[int]) -> np.ndarray:
+    indices = np.asarray(indices)
+    if indices.ndim != 2 or indices.shape[1] != len(shape) or indices.dtype.kind not in "iu":
+        raise ValueError(
+            f"indices must be an (m, {len(shape)}) array of integers, not one of shape "
+            f"{indices.shape} and type {indices.dtype}."
+        )
+    outside = (indices < 0) | (indices >= np.asarray(shape))
+    if outside.any():
+        row, mode = np.argwhere(outside)[0]
+        raise ValueError(
+            f"Index {indices[row, mode]} in row {row}, mode {mode} is outside 0 to "
+            f"{shape[mode] - 1}."
+        )
+    return indices
