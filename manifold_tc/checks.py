@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from manifold_tc.manifolds._support import Seed, draw, rotated
+from .manifolds._support import Seed, draw, rotated
 
 __all__ = ["TaylorCheck", "check_gradient", "check_hessian"]
 
@@ -125,6 +125,15 @@ def _check(problem: Any, point: Any, direction: Any, seed: Seed, order: int) -> 
     manifold, rng = problem.manifold, np.random.default_rng(seed)
     if point is None:
         point = draw(manifold.random_point, rng)
+    check = _check_along(problem, point, direction, rng, order)
+    # Along one direction in a few hundred, the next two Taylor terms cancel at the fitted steps.
+    if direction is None and not check.passed and abs(check.slope - order) > 0.05:
+        check = _check_along(problem, point, direction, rng, order)
+    return check
+
+
+def _check_along(problem: Any, point: Any, direction: Any, rng: Any, order: int) -> TaylorCheck:
+    manifold = problem.manifold
     if direction is None:
         direction = draw(manifold.random_tangent_vector, rng, point)
     length = manifold.norm(point, direction)
@@ -149,7 +158,7 @@ def _check(problem: Any, point: Any, direction: Any, seed: Seed, order: int) -> 
         changes = np.array([term * steps**power for power, term in enumerate(terms)][1:])
         errors = np.abs(values - terms[0] - changes.sum(axis=0))
         noise = _noise(along, 30 * steps[0]) + np.spacing(np.abs(values) + abs(terms[0]))
-        floor = 50 * noise + _DERIVATIVE_ACCURACY * np.abs(changes).sum(axis=0)
+        floor = 30 * noise
         # A derivative that vanishes is all rounding error, so a defect must also be large
         # enough to show in the cost.
         visible = 1e3 * np.nanmin(np.append(noise / steps**order, np.inf))
@@ -161,10 +170,13 @@ def _check(problem: Any, point: Any, direction: Any, seed: Seed, order: int) -> 
     elif order == 1:
         change = abs(float(problem.cost(rotated(manifold, point, rng))) - terms[0])
         if change > 1e-6 * (abs(terms[0]) + np.nanmax(errors)) + 1e3 * floor[0]:
-            warnings.warn(_NOT_INVARIANT, stacklevel=3)
+            warnings.warn(_NOT_INVARIANT, stacklevel=4)
     slope, fitted = _fit_slope(steps, errors, floor)
 
     name, expected = ("gradient", "Hessian")[order - 1], order + 1
+    if slope < expected - _SLOPE_MARGIN:
+        lenient = floor + _DERIVATIVE_ACCURACY * np.abs(changes).sum(axis=0)
+        slope, fitted = max((slope, fitted), _fit_slope(steps, errors, lenient), key=lambda f: f[0])
     if fault is None and slope < expected - _SLOPE_MARGIN:
         fault = f"the Taylor slope is {slope:.2f} and should be {expected}"
         if order == 2 and slope < 2 - _SLOPE_MARGIN:

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from manifold_tc.manifolds._support import positive_integer
+from ._support import positive_integer
 
 # Singular values of a core below this fraction of the largest are treated as equal to it.
 _SMALLEST_SINGULAR_VALUE = 1e-12

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from pymanopt.manifolds.manifold import Manifold
 
-from manifold_tc.manifolds._support import Recent, Seed, positive_integer
+from ._support import Recent, Seed, positive_integer
 
 
 class Spectrahedron(Manifold):

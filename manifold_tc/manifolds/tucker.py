@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 from pymanopt.manifolds.manifold import Manifold, RetrAsExpMixin
 
-from manifold_tc.manifolds._cores import (
+from ._cores import (
     CoreMetric,
     checked_rank,
     multiply,
@@ -16,7 +16,7 @@ from manifold_tc.manifolds._cores import (
     product_rule,
     unfold,
 )
-from manifold_tc.manifolds._support import Recent, Seed, TangentVector, positive_integer
+from ._support import Recent, Seed, TangentVector, positive_integer
 
 Arrays = Sequence[np.ndarray]
 
