@@ -60,7 +60,7 @@ def tucker_entries(core: Any, factors: Sequence[Any], indices: ArrayLike) -> Any
     unfolding = anp.reshape(anp.transpose(core, [first, *rest]), (core.shape[first], -1))
     values = anp.dot(factors[first][columns[first]], unfolding)
     for mode in rest:
-        count, width, rank = *values.shape, core.shape[mode]
+        (count, width), rank = values.shape, core.shape[mode]
         blocks = anp.reshape(values, (count, rank, width // rank))
         values = anp.einsum("er,ers->es", factors[mode][columns[mode]], blocks)
     return anp.ravel(values)

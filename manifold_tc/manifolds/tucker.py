@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from pymanopt.manifolds.manifold import Manifold, RetrAsExpMixin
@@ -73,7 +74,7 @@ class FixedRankTucker(RetrAsExpMixin, Manifold):
     def inner_product(
         self, point: Arrays, tangent_vector_a: Arrays, tangent_vector_b: Arrays
     ) -> float:
-        total = np.vdot(tangent_vector_a[0], tangent_vector_b[0])
+        total: Any = np.vdot(tangent_vector_a[0], tangent_vector_b[0])
         roots = self._metric(point[0]).roots
         for root, a, b in zip(roots, tangent_vector_a[1:], tangent_vector_b[1:], strict=True):
             scaled = a @ root
@@ -90,7 +91,7 @@ class FixedRankTucker(RetrAsExpMixin, Manifold):
         core, squared = point_b[0], 0.0
         for mode, (u, w) in enumerate(zip(point_a[1:], point_b[1:], strict=True)):
             overlap = u.T @ w
-            outside = np.linalg.qr(w - u @ overlap, mode="r")
+            outside: Any = np.linalg.qr(w - u @ overlap, mode="r")
             squared += np.sum(multiply(core, outside, mode) ** 2)
             core = multiply(core, overlap, mode)
         return np.sqrt(squared + np.sum((core - point_a[0]) ** 2))
