@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -10,6 +11,8 @@ import numpy as np
 
 from ..tensors.entries import Entries
 from ..tensors.observations import Observations
+from . import labelled
+from .forms import ArrayForm, Filler, Form, float_type, from_sparse
 
 
 @dataclass(frozen=True, eq=False)
@@ -17,23 +20,54 @@ class Source:
     """The user's data, and what it takes to give them back in their own type."""
 
     observations: Any
-    dtype: str = "float64"
-    masked: bool = False
+    form: Form = ArrayForm()
 
     def fill(
         self, to_dense: Callable[[], np.ndarray], predict: Callable[[np.ndarray], np.ndarray]
     ) -> Any:
         """The data with their gaps taken from a model."""
-        filled = to_dense()
-        filled[tuple(self.observations.indices.T)] = self.observations.values
-        filled = filled.astype(self.dtype, copy=False)
-        return np.ma.masked_array(filled, mask=False) if self.masked else filled
+        return self.form.restore(Filler(self.observations, to_dense, predict))
+
+
+def is_a(data: Any, library: str, *names: str) -> bool:
+    """Whether `data` is of a library's class, found without importing the library."""
+    return any(
+        f"{kind.__module__}.".startswith(f"{library}.") and (not names or kind.__name__ in names)
+        for kind in type(data).__mro__
+    )
 
 
 def adapt(data: Any) -> Source:
     """The source for anything that `complete` takes."""
     if isinstance(data, Entries):
         return Source(data)
+    if is_a(data, "pandas", "Series"):
+        return Source(*labelled.from_series(data))
+    if is_a(data, "pandas", "DataFrame"):
+        return Source(*labelled.from_wide_frame(data))
+    if is_a(data, "xarray", "DataArray"):
+        return Source(*labelled.from_data_array(data))
+    if is_a(data, "scipy.sparse"):
+        return Source(*from_sparse(data, "scipy"))
+    if is_a(data, "sparse", "SparseArray"):
+        return Source(*from_sparse(data, "sparse"))
+    if is_a(data, "pyttb", "sptensor"):
+        return Source(*from_sparse(data, "pyttb"))
+    if is_a(data, "pyttb", "tensor"):
+        form = ArrayForm(float_type(data.data.dtype), "pyttb")
+        return Source(Observations.from_dense(data.data), form)
+    if is_a(data, "xarray", "Dataset"):
+        raise TypeError(
+            f"Choose one variable of the Dataset ({', '.join(map(str, data.data_vars))}), or stack "
+            "them with dataset.to_dataarray()."
+        )
+    if isinstance(data, str | os.PathLike):
+        raise TypeError(f"Read the file first: mtc.read({os.fspath(data)!r}).")
     array = np.asanyarray(data)
-    dtype = array.dtype.name if array.dtype.kind == "f" else "float64"
-    return Source(Observations.from_dense(array), dtype, np.ma.isMaskedArray(array))
+    if array.ndim == 0 and array.dtype == object:
+        raise TypeError(
+            f"A {type(data).__name__} is not a tensor with gaps. Give an array with NaN, "
+            "Observations, a sparse array, or a pandas, xarray or pyttb object."
+        )
+    form = ArrayForm(float_type(array.dtype), "masked" if np.ma.isMaskedArray(array) else "plain")
+    return Source(Observations.from_dense(array), form)

@@ -2,25 +2,188 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from .indices import check_indices
+from .labels import as_labels, coordinates_of, show
+from .lookup import AMBIGUOUS, find_labels
+
+
+class UnknownLabel(KeyError, ValueError):
+    """A label that names no position along its mode."""
+
+    def __init__(self, message: str, row: int = 0) -> None:
+        super().__init__(message)
+        self.row = row
+
+    def __str__(self) -> str:
+        return str(self.args[0])
 
 
 @dataclass(frozen=True, eq=False)
 class Axes:
-    """What the user calls each mode and each position along it."""
+    """What the user calls each mode and each position along it.
+
+    `names` and `labels` are empty, or have one item for each mode, which may be None.
+    `date_order` says how to read labels such as 01/02/2024. `index_base` and `pixel_type` are
+    those of the file that the data came from, for the files that are later read or written.
+    """
 
     shape: tuple[int, ...]
+    names: tuple[str | None, ...] = ()
+    labels: tuple[np.ndarray | None, ...] = ()
+    date_order: str | None = None
+    index_base: int | None = None
+    pixel_type: str | None = None
+
+    @classmethod
+    def checked(cls, shape: tuple[int, ...], names: Any = None, labels: Any = None) -> Axes:
+        """Axes from a user's names and labels."""
+        for what, given in (("mode_names", names), ("labels", labels)):
+            if given is not None and (isinstance(given, str | Mapping) or len(given) != len(shape)):
+                raise ValueError(f"{what} must be a list of {len(shape)} items, one for each mode.")
+        names = () if names is None else tuple(n if n is None else str(n) for n in names)
+        labels = () if labels is None else tuple(a if a is None else as_labels(a) for a in labels)
+        for mode, along in enumerate(labels):
+            if along is not None and along.shape != (shape[mode],):
+                raise ValueError(f"Mode {mode} has size {shape[mode]}, and {len(along)} labels.")
+        return cls(shape, names, labels)
+
+    def name(self, mode: int) -> str | None:
+        return self.names[mode] if self.names else None
+
+    def along(self, mode: int) -> np.ndarray | None:
+        """The labels of a mode, if it has any."""
+        return self.labels[mode] if self.labels else None
+
+    @property
+    def column_names(self) -> list[str]:
+        """A name for every mode, as in a table's header."""
+        return [self.name(mode) or f"mode_{mode}" for mode in range(len(self.shape))]
+
+    def typed(self, mode: int) -> np.ndarray | None:
+        """The numbers, dates or durations that a mode's labels are or spell, or None."""
+        labels = self.along(mode)
+        if labels is None or labels.dtype.kind != "U":
+            return labels
+        return coordinates_of(labels.tolist(), self.date_order)
+
+    def coordinates(self, mode: int) -> np.ndarray | None:
+        """Where a mode's labels lie on a line, as floats (days, for times), or None."""
+        typed = self.typed(mode)
+        if typed is not None and typed.dtype.kind in "mM":
+            return (typed - typed[0]).astype("timedelta64[us]") / np.timedelta64(1, "D")
+        return None if typed is None else typed.astype(np.float64)
 
     def locate(self, indices: Any) -> np.ndarray:
-        """Checked positions for a user's indices."""
-        return check_indices(indices, self.shape)
+        """Checked positions for a user's indices or labels.
+
+        A NumPy array of numbers always holds positions. Frames, dicts and lists hold labels,
+        except for a list of integers that cannot be labels.
+        """
+        columns = self._columns(indices)
+        if columns is None:
+            return check_indices(indices, self.shape)
+        positions = np.empty((len(columns[0]), len(self.shape)), np.int64)
+        for mode, column in enumerate(columns):
+            positions[:, mode] = self.find(mode, column)
+        return positions
+
+    def find(self, mode: int, asked: Any) -> np.ndarray:
+        """The positions of some labels. A mode without labels is labelled 0, 1, 2, …"""
+        labels = self.along(mode)
+        asked = as_labels(asked)
+        if labels is None:
+            numbers = coordinates_of(asked.tolist()) if asked.dtype.kind == "U" else asked
+            if numbers is None or numbers.dtype.kind not in "iuf":
+                numbers = np.array([float(t) if str(t).isdecimal() else -1 for t in asked])
+            valid = (numbers >= 0) & (numbers < self.shape[mode]) & (numbers == np.floor(numbers))
+            found = np.where(valid, numbers, -1).astype(np.int64)
+        else:
+            found = find_labels(labels, asked, self.date_order)
+        if (found >= 0).all():
+            return found
+        row = int(np.argmax(found < 0))
+        where = f"{show(asked[row])} (row {row}) in {self.title(mode)}"
+        if found[row] == AMBIGUOUS:
+            problem = f"The label {where} stands for several positions."
+        elif labels is None:
+            problem = f"Index {where} is not a whole number from 0 to {self.shape[mode] - 1}."
+        else:
+            known = [*map(show, labels[:3]), "…", show(labels[-1])]
+            known = known if len(labels) > 4 else list(map(show, labels))
+            problem = f"The fit never saw the label {where}, whose labels are {', '.join(known)}."
+        if labels is not None and (asked.dtype.kind in "iu" or found[row] == AMBIGUOUS):
+            problem += " To give positions, pass a NumPy array of integers."
+        raise UnknownLabel(problem, row)
+
+    def _columns(self, indices: Any) -> list[Any] | None:
+        """The labels asked for in each mode, or None if `indices` holds positions."""
+        order = len(self.shape)
+        if hasattr(indices, "get_level_values"):
+            given = [indices.get_level_values(n) for n in range(indices.nlevels)]
+            return self._by_name(list(indices.names), given)
+        if hasattr(indices, "columns") and hasattr(indices, "iloc"):
+            index = indices.index
+            levels = [n for n, name in enumerate(index.names) if name is not None]
+            given = [index.get_level_values(n) for n in levels]
+            given += [indices.iloc[:, n] for n in range(indices.shape[1])]
+            return self._by_name([*(index.names[n] for n in levels), *indices.columns], given)
+        if isinstance(indices, Mapping):
+            given = [[a] if np.ndim(a) == 0 else a for a in indices.values()]
+            columns = [as_labels(column) for column in self._by_name(list(indices), given)]
+            if len({len(column) for column in columns} - {1}) > 1:
+                raise ValueError("The lists of labels must be equally long, or hold one label.")
+            return list(np.broadcast_arrays(*columns))
+        if all(labels is None for labels in self.labels):
+            return None
+        if isinstance(indices, np.ndarray) and indices.dtype.kind in "biufc":
+            return None
+        rows = list(indices)
+        if any(isinstance(r, str) or not hasattr(r, "__len__") or len(r) != order for r in rows):
+            raise ValueError(
+                f"Give a list of rows, each with {order} labels: {', '.join(self.column_names)}."
+            )
+        numeric = all(labels is None or labels.dtype.kind in "iuf" for labels in self.labels)
+        if not numeric and all(isinstance(x, int | np.integer) for row in rows for x in row):
+            return None
+        return list(zip(*rows, strict=True)) if rows else None
+
+    def _by_name(self, names: list[Any], columns: list[Any]) -> list[Any]:
+        wanted, found = self.column_names, [str(name) for name in names]
+        if all(found.count(name) == 1 for name in wanted):
+            return [columns[found.index(name)] for name in wanted]
+        misplaced = any(name in wanted and wanted.index(name) != n for n, name in enumerate(found))
+        unnamed = not all(self.names or [None]) or not any(isinstance(n, str) for n in names)
+        if len(columns) == len(wanted) and unnamed and not misplaced:
+            return columns
+        raise ValueError(
+            f"The labels must come under the names {', '.join(wanted)}; got {', '.join(found)}."
+        )
+
+    def title(self, mode: int) -> str:
+        name = self.name(mode)
+        return f"mode {mode}" if name is None else f"mode {mode} ({name})"
 
     def describe(self, mode: int, positions: Sequence[int]) -> str:
         """Some positions along a mode, in the user's words."""
-        return f"mode {mode}, indices {', '.join(map(str, positions))}"
+        labels = self.along(mode)
+        if labels is None:
+            base = " (from 0)" if self.index_base else ""
+            return f"{self.title(mode)}, indices{base} {', '.join(map(str, positions))}"
+        return f"{self.title(mode)}, labels {', '.join(show(labels[n]) for n in positions)}"
+
+    def entry(self, index: Sequence[int] | np.ndarray) -> str:
+        """One entry's index, in the user's words."""
+        parts = []
+        for mode, position in enumerate(index):
+            labels, name = self.along(mode), self.name(mode)
+            text = (
+                str(position + (self.index_base or 0)) if labels is None else show(labels[position])
+            )
+            parts.append(text if name is None else f"{name} {text}")
+        return f"({', '.join(parts)})"

@@ -10,10 +10,26 @@ import numpy as np
 from .axes import Axes
 from .entries import Entries
 from .indices import check_indices, check_shape, row_keys, run_pointers, sorting_order
+from .memory import require_dense
 
 T = TypeVar("T")
 
 _DUPLICATES = ("mean", "sum", "last")
+
+
+class DuplicateError(ValueError):
+    """The same index twice. A reader can say where the two `rows` were in its file."""
+
+    REMEDY = 'Pass duplicates="mean", "sum" or "last" to merge such rows.'
+
+    def __init__(self, message: str, entry: str = "", rows: tuple[int, int] = (0, 0)) -> None:
+        super().__init__(message)
+        self.entry, self.rows = entry, rows
+
+    @classmethod
+    def of(cls, entry: str, first: int, second: int) -> DuplicateError:
+        message = f"Index {entry} is a duplicate: it is in rows {first} and {second}. {cls.REMEDY}"
+        return cls(message, entry, (first, second))
 
 
 class Observations(Entries):
@@ -31,6 +47,10 @@ class Observations(Entries):
         Non-negative factors on each entry's loss.
     duplicates : {"mean", "sum", "last"}, optional
         How to merge values with the same index. Without it they are refused.
+    mode_names : sequence of str, optional
+        A name for each mode.
+    labels : sequence of sequences, optional
+        For each mode, a label for each position (text, numbers or dates), or None.
 
     Examples
     --------
@@ -51,18 +71,32 @@ class Observations(Entries):
         *,
         weights: Any = None,
         duplicates: str | None = None,
+        mode_names: Sequence[str | None] | None = None,
+        labels: Sequence[Any] | None = None,
+    ) -> None:
+        axes = Axes.checked(check_shape(shape), mode_names, labels)
+        self._check_and_hold(indices, values, axes, weights, duplicates, copy=True)
+
+    def _check_and_hold(
+        self,
+        indices: Any,
+        values: Any,
+        axes: Axes,
+        weights: Any,
+        duplicates: str | None,
+        copy: bool,
     ) -> None:
         if duplicates is not None and duplicates not in _DUPLICATES:
             raise ValueError(f"duplicates must be one of {_DUPLICATES}; got {duplicates!r}.")
-        shape = check_shape(shape)
+        shape = axes.shape
         positions = check_indices(indices, shape)
         if len(positions) == 0:
             raise ValueError("There is no observed entry. At least one value must be known.")
-        if np.may_share_memory(positions, indices):
+        if copy and np.may_share_memory(positions, indices):
             positions = positions.copy()
-        values = _finite(values, positions, "values")
+        values = _finite(values, positions, axes, "values")
         if weights is not None:
-            weights = _finite(weights, positions, "weights")
+            weights = _finite(weights, positions, axes, "weights")
             if weights.min() < 0 or weights.max() == 0:
                 raise ValueError("weights must be non-negative, and not all zero.")
         keys = row_keys(list(positions.T), shape)
@@ -70,11 +104,14 @@ class Observations(Entries):
         keys = keys if order is None else keys[order]
         if np.any(keys[1:] == keys[:-1]):
             order = np.arange(len(keys)) if order is None else order
+            if duplicates is None:
+                first, second = order[np.argmax(keys[1:] == keys[:-1]) :][:2].tolist()
+                raise DuplicateError.of(axes.entry(positions[first]), first, second)
             positions, values, weights = _merge(
                 positions, values, weights, order, run_pointers(keys), duplicates
             )
             order = None
-        self._hold(positions, values, weights, Axes(shape), order)
+        self._hold(positions, values, weights, axes, order)
 
     def _hold(
         self,
@@ -112,6 +149,66 @@ class Observations(Entries):
             weights = np.broadcast_to(weights, shape)[known]
         return cls(np.argwhere(known), data[known], shape, weights=weights)
 
+    @classmethod
+    def from_frame(
+        cls,
+        frame: Any,
+        modes: Sequence[Any] | None = None,
+        value: Any = None,
+        *,
+        weights: Any = None,
+        duplicates: str | None = None,
+        date_order: str | None = None,
+    ) -> Observations:
+        """The entries of a long table: one column for each mode, and one of values.
+
+        Labels are put in their natural order, and a row whose value is missing is a gap.
+
+        Parameters
+        ----------
+        frame : pandas.DataFrame
+        modes : list, optional
+            The columns, or index levels, that hold labels. By default, all the others.
+        value : optional
+            The column of values. By default, the one column that is not a mode.
+        weights : optional
+            The name of a column of weights.
+        duplicates : {"mean", "sum", "last"}, optional
+            How to merge rows with the same labels.
+        date_order : {"dmy", "mdy"}, optional
+            How to read dates held as text, such as 01/02/2024.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> frame = pd.DataFrame({"city": ["Oslo", "Bern"], "year": [2021, 2020], "t": [6, 9]})
+        >>> Observations.from_frame(frame, modes=["city", "year"], value="t").labels[0].tolist()
+        ['Bern', 'Oslo']
+        """
+        from .frames import long_frame_entries
+
+        indices, values, axes, weights = long_frame_entries(
+            frame, modes, value, weights, date_order
+        )
+        return with_gaps(indices, values, axes, weights, duplicates)
+
+    @property
+    def mode_names(self) -> tuple[str | None, ...]:
+        """The name of each mode, or None where it has none."""
+        return self._axes.names or (None,) * len(self.shape)
+
+    @property
+    def labels(self) -> tuple[np.ndarray | None, ...]:
+        """For each mode, the label at each position, or None where it has no labels."""
+        return self._axes.labels or (None,) * len(self.shape)
+
+    def to_dense(self) -> np.ndarray:
+        """The entries as an array, with NaN in the gaps."""
+        require_dense(self.shape, 1, "to_dense", "Use indices and values.")
+        array = np.full(self.shape, np.nan)
+        array[tuple(self.indices.T)] = self.values
+        return array
+
     def split(self, fraction: float, seed: int = 0) -> tuple[Observations, Observations]:
         """A random `(train, test)` partition, with `fraction` of the entries in `test`."""
         if not 0 < fraction < 1:
@@ -128,7 +225,8 @@ class Observations(Entries):
         return len(self.values)
 
     def __repr__(self) -> str:
-        return f"Observations({len(self):,} entries of {'×'.join(map(str, self.shape))})"
+        names = f": {' × '.join(self._axes.column_names)}" if any(self.mode_names) else ""
+        return f"Observations({len(self):,} entries of {'×'.join(map(str, self.shape))}{names})"
 
     def __getstate__(self) -> tuple[Any, ...]:
         return self.indices, self.values, self.weights, self._axes, self._order
@@ -138,6 +236,35 @@ class Observations(Entries):
 
     def _total(self, function: Callable[..., T], *args: Any) -> T:
         return function(self, *args)
+
+
+def with_gaps(
+    indices: np.ndarray,
+    values: np.ndarray,
+    axes: Axes,
+    weights: np.ndarray | None = None,
+    duplicates: str | None = None,
+) -> Observations:
+    """Checked observations from rows in which NaN is a gap. `indices` is not copied."""
+    check_shape(axes.shape)
+    known = ~np.isnan(_real(values, "values"))
+    if not known.all():
+        indices, values = indices[known], values[known]
+        weights = None if weights is None else weights[known]
+    result = Observations.__new__(Observations)
+    try:
+        result._check_and_hold(indices, values, axes, weights, duplicates, copy=False)
+    except DuplicateError as error:
+        rows = np.flatnonzero(known)[list(error.rows)].tolist()
+        raise DuplicateError.of(error.entry, *rows) from None
+    return result
+
+
+def from_array(array: Any, axes: Axes) -> Observations:
+    """The entries of a dense array that has names or labels."""
+    array = _real(array, "The array")
+    known = ~np.isnan(array)
+    return with_gaps(np.argwhere(known), array[known], axes)
 
 
 def trusted(
@@ -180,7 +307,7 @@ def _real(values: Any, name: str) -> np.ndarray:
     return array
 
 
-def _finite(values: Any, indices: np.ndarray, name: str) -> np.ndarray:
+def _finite(values: Any, indices: np.ndarray, axes: Axes, name: str) -> np.ndarray:
     array = _real(values, name).astype(np.float64)
     if array.shape != (len(indices),):
         raise ValueError(
@@ -191,7 +318,7 @@ def _finite(values: Any, indices: np.ndarray, name: str) -> np.ndarray:
         row = int(np.argmax(bad))
         found = "masked" if np.isfinite(array[row]) else array[row]
         raise ValueError(
-            f"Observed {name} must be finite, and the one at index {tuple(indices[row].tolist())} "
+            f"Observed {name} must be finite, and the one at index {axes.entry(indices[row])} "
             f"(row {row}) is {found}. Leave it out, or mark it as a gap."
         )
     return array
@@ -203,15 +330,9 @@ def _merge(
     weights: np.ndarray | None,
     order: np.ndarray,
     pointers: np.ndarray,
-    rule: str | None,
+    rule: str,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
     starts, counts, last = pointers[:-1], np.diff(pointers), order[pointers[1:] - 1]
-    if rule is None:
-        first, second = order[starts[np.argmax(counts > 1)] :][:2]
-        raise ValueError(
-            f"Index {tuple(indices[first].tolist())} is a duplicate: it is in rows {first} and "
-            f'{second}. Pass duplicates="mean", "sum" or "last" to merge such rows.'
-        )
     if rule == "last":
         return indices[last], values[last], None if weights is None else weights[last]
     merged = np.add.reduceat(values[order], starts)

@@ -1,0 +1,256 @@
+"""pandas and xarray objects: to observations, and back with their labels."""
+
+from __future__ import annotations
+
+import warnings
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from .._optional import require
+from ..tensors.axes import Axes
+from ..tensors.frames import number_labels, real_values
+from ..tensors.indices import check_shape, row_keys
+from ..tensors.labels import as_labels
+from ..tensors.observations import DuplicateError, Observations, from_array, with_gaps
+from .forms import Filler, Form, float_type, is_huge, unlisted
+
+
+def _plain(value: Any) -> Any:
+    """A name or attribute as something that a saved model can hold."""
+    value = value.tolist() if isinstance(value, np.generic | np.ndarray) else value
+    if isinstance(value, tuple | list):
+        return tuple(map(_plain, value))
+    return value if isinstance(value, str | int | float | None) else str(value)
+
+
+def _keep(stored: Any, original: Any) -> Any:
+    """Let `stored` give back the very object that it describes, for as long as it is in memory.
+
+    A model file holds only the description, which covers the common types.
+    """
+    object.__setattr__(stored, "_original", original)
+    return stored
+
+
+@dataclass(frozen=True, eq=False)
+class StoredIndex:
+    """A pandas Index of one level."""
+
+    labels: np.ndarray
+    name: Any
+    dtype: str
+    detail: Any = None  # the frequency of dates, or whether categories are ordered
+    categories: StoredIndex | None = None
+
+    @classmethod
+    def of(cls, index: Any) -> StoredIndex:
+        dtype, detail, categories = str(index.dtype), getattr(index, "freqstr", None), None
+        if dtype == "category":
+            detail, categories = bool(index.ordered), cls.of(index.categories)
+        elif getattr(index, "tz", None) is not None:
+            dtype = f"zone {index.unit} {index.tz}"
+        elif index.inferred_type == "date":
+            dtype = "date"
+        return _keep(cls(as_labels(index), _plain(index.name), dtype, detail, categories), index)
+
+    def rebuild(self) -> Any:
+        if hasattr(self, "_original"):
+            return self._original
+        pd = require("pandas", "io")
+        if self.categories is not None:
+            codes = pd.Index(self.categories.labels).get_indexer(self.labels)
+            values = pd.Categorical.from_codes(codes, self.categories.rebuild(), self.detail)
+            return pd.Index(values, name=self.name)
+        index = pd.Index(self.labels, name=self.name)
+        try:
+            if self.dtype == "date":
+                return pd.Index(pd.to_datetime(index).date, name=self.name)
+            if self.dtype.startswith("zone "):
+                _, unit, zone = self.dtype.split(" ", 2)
+                index = pd.to_datetime(index, utc=True, format="ISO8601").as_unit(unit)
+                index = index.tz_convert(zone)
+            else:
+                index = index.astype(self.dtype)
+            return pd.DatetimeIndex(index, self.detail) if index.dtype.kind == "M" else index
+        except (TypeError, ValueError, KeyError):  # an unusual type stays as its text
+            return index
+
+
+@dataclass(frozen=True, eq=False)
+class StoredLevels:
+    """A pandas Index, as one mode for each level and the position of each of its rows."""
+
+    levels: tuple[StoredIndex, ...]
+    positions: np.ndarray
+
+    @classmethod
+    def of(cls, index: Any) -> StoredLevels:
+        if index.nlevels == 1:
+            level = index.get_level_values(0)
+            return cls((StoredIndex.of(level),), np.arange(len(index))[:, None])
+        numbered = [
+            number_labels(index.get_level_values(n), f"level {n}" if name is None else name)
+            for n, name in enumerate(index.names)
+        ]
+        levels = [level.rename(name) for (_, level), name in zip(numbered, index.names)]  # noqa: B905
+        return cls(tuple(map(StoredIndex.of, levels)), np.column_stack([n for n, _ in numbered]))
+
+    def rebuild(self, positions: np.ndarray) -> Any:
+        levels = [level.rebuild() for level in self.levels]
+        if len(levels) == 1:
+            return levels[0].copy()
+        arrays = [level.take(codes) for level, codes in zip(levels, positions.T, strict=True)]
+        return require("pandas", "io").MultiIndex.from_arrays(arrays)
+
+
+def _axes(levels: tuple[StoredIndex, ...]) -> Axes:
+    names = tuple(None if level.name is None else str(level.name) for level in levels)
+    labels = tuple(level.labels for level in levels)
+    return Axes(check_shape([len(along) for along in labels]), names, labels)
+
+
+def _filled_type(dtype: Any) -> str:
+    if isinstance(dtype, np.dtype):
+        return float_type(dtype)
+    return str(dtype) if str(dtype).startswith(("Float", "double[", "float[")) else "Float64"
+
+
+def _entries(indices: np.ndarray, values: np.ndarray, axes: Axes) -> Observations:
+    try:
+        return with_gaps(indices, values, axes)
+    except DuplicateError as error:
+        raise DuplicateError(
+            f"Index {error.entry} is a duplicate. To merge such rows, pass a long table to "
+            'Observations.from_frame with duplicates="mean", "sum" or "last".'
+        ) from None
+
+
+@dataclass(frozen=True, eq=False)
+class SeriesForm(Form):
+    rows: StoredLevels
+    name: Any
+    dtype: str
+
+    def restore(self, filler: Filler) -> Any:
+        positions, shape = self.rows.positions, filler.observations.shape
+        if is_huge(shape, len(positions)):
+            warnings.warn(
+                f"The full {'×'.join(map(str, shape))} grid would be huge, so only the rows of "
+                "the Series are filled. Use predict for other entries.",
+                stacklevel=4,
+            )
+        else:
+            was_sorted = (np.diff(row_keys(list(positions.T), shape)) >= 0).all()
+            positions = np.concatenate([positions, unlisted(positions, shape)])
+            if was_sorted:
+                positions = positions[np.lexsort(positions.T[::-1])]
+        index = self.rows.rebuild(positions)
+        series = require("pandas", "io").Series(filler.at(positions), index, name=self.name)
+        return series.astype(self.dtype)
+
+
+def from_series(series: Any) -> tuple[Observations, Form]:
+    if series.index.nlevels < 2:
+        raise ValueError(
+            "A Series needs a MultiIndex with one level for each of 2 or more modes, such as day "
+            "and hour."
+        )
+    values = real_values(series, "The Series")
+    rows = StoredLevels.of(series.index)
+    obs = _entries(rows.positions.copy(), values, _axes(rows.levels))
+    return obs, SeriesForm(rows, _plain(series.name), _filled_type(series.dtype))
+
+
+@dataclass(frozen=True, eq=False)
+class FrameForm(Form):
+    rows: StoredLevels
+    columns: StoredLevels
+    dtypes: tuple[str, ...]
+
+    def cells(self) -> np.ndarray:
+        """The index of each cell, row by row."""
+        rows, columns = self.rows.positions, self.columns.positions
+        return np.hstack([np.repeat(rows, len(columns), 0), np.tile(columns, (len(rows), 1))])
+
+    def restore(self, filler: Filler) -> Any:
+        values = filler.at(self.cells()).reshape(-1, len(self.dtypes))
+        frame = require("pandas", "io").DataFrame(values)
+        if set(self.dtypes) != {"float64"}:
+            frame = frame.astype(dict(enumerate(self.dtypes)))
+        frame.index = self.rows.rebuild(self.rows.positions)
+        frame.columns = self.columns.rebuild(self.columns.positions)
+        return frame
+
+
+def from_wide_frame(frame: Any) -> tuple[Observations, Form]:
+    advice = "For a long table, use Observations.from_frame(frame, modes=[...], value=...)."
+    check_shape(frame.shape)
+    try:
+        columns = [real_values(column, f"The column {name!r}") for name, column in frame.items()]
+    except ValueError as error:
+        raise ValueError(
+            f"{error} A DataFrame is read as a matrix, with its labels in the index. {advice}"
+        ) from None
+    if _looks_long(frame):
+        warnings.warn(
+            f"The DataFrame is read as a matrix, but its first columns look like labels. {advice}",
+            stacklevel=4,
+        )
+    rows, names = StoredLevels.of(frame.index), StoredLevels.of(frame.columns)
+    form = FrameForm(rows, names, tuple(map(_filled_type, frame.dtypes)))
+    values = np.column_stack(columns).ravel()
+    return _entries(form.cells(), values, _axes(rows.levels + names.levels)), form
+
+
+def _looks_long(frame: Any) -> bool:
+    labels = frame.iloc[:, :-1]
+    return (
+        2 <= labels.shape[1] <= 5
+        and all(dtype.kind in "iu" for dtype in labels.dtypes)
+        and not labels.isna().any(axis=None)
+        and (labels.nunique() <= len(frame) / 2).all()
+        and not labels.duplicated().any()
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class DataArrayForm(Form):
+    dims: tuple[Any, ...]
+    name: Any
+    dtype: str
+    attrs: dict[str, Any] = field(default_factory=dict)
+    #: For each coordinate: its name, dimensions, values and attributes.
+    coords: tuple[tuple[Any, ...], ...] = ()
+
+    def restore(self, filler: Filler) -> Any:
+        values = filler.everywhere().astype(self.dtype, copy=False)
+        if hasattr(self, "_original"):
+            return self._original.copy(data=values)
+        coords = {name: tuple(rest) for name, *rest in self.coords}
+        xarray = require("xarray", "io")
+        return xarray.DataArray(values, coords, self.dims, self.name, dict(self.attrs))
+
+
+def from_data_array(array: Any) -> tuple[Observations, Form]:
+    def attributes(owner: Any) -> dict[str, Any]:
+        return {str(key): _plain(value) for key, value in owner.attrs.items()}
+
+    def values(coord: Any) -> np.ndarray:
+        return as_labels(coord.values.ravel()).reshape(coord.shape)
+
+    labels = [as_labels(array.get_index(d)) if d in array.coords else None for d in array.dims]
+    axes = Axes(check_shape(array.shape), tuple(map(str, array.dims)), tuple(labels))
+    obs = from_array(array.values, axes)
+    coords = [
+        (_plain(n), _plain(c.dims), values(c), attributes(c)) for n, c in array.coords.items()
+    ]
+    dtype = float_type(array.dtype)
+    form = DataArrayForm(
+        _plain(array.dims), _plain(array.name), dtype, attributes(array), tuple(coords)
+    )
+    blank = array.copy(deep=False, data=np.broadcast_to(np.zeros((), dtype), array.shape))
+    for key in ("dtype", "scale_factor", "add_offset"):  # filled values may not fit the packing
+        blank.encoding.pop(key, None)
+    return obs, _keep(form, blank)
