@@ -4,6 +4,9 @@ from . import manifolds
 from .api import complete
 from .checks import check_gradient, check_hessian
 from .completion import Completion
+from .io.interop import from_pyttb, from_tensorly, to_pyttb, to_tensorly
+from .methods.trmm import TRMM
+from .solvers.optimizers import minimize
 from .solvers.status import Record, Solution, Status
 from .tensors.cp import CPTensor
 from .tensors.observations import Observations
@@ -39,12 +42,18 @@ __all__ = [
     "Squared",
     "Status",
     "TNN",
+    "TRMM",
     "TuckerTensor",
     "UnfoldingSum",
     "chain_graph",
     "check_gradient",
     "check_hessian",
     "complete",
+    "from_pyttb",
+    "from_tensorly",
     "manifolds",
+    "minimize",
     "neighbor_graph",
+    "to_pyttb",
+    "to_tensorly",
 ]

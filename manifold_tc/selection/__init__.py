@@ -1,1 +1,4 @@
 """Held-out validation, paths, the automatic method and intervals."""
+
+# Importing a method's search registers it.
+from . import trmm  # noqa: F401

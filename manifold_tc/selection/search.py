@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import singledispatch
 from typing import Any
@@ -13,36 +13,46 @@ from ..solvers.driver import Control
 from ..solvers.status import Status
 from .validation import Report, SearchStopped, Trial, Validator, metric_name
 
+#: A last step on all the entries, after the chosen candidate has been fitted to them.
+Finish = Callable[[Fit, Any, Control], Fit]
+
 
 def follow_path(
     validator: Validator,
     candidates: Iterable[Method],
     start: Trial | None = None,
     patience: int = 2,
+    gain: float = 0.0,
+    attempt: Callable[[Any, Trial | None], Trial] | None = None,
 ) -> Trial:
     """Try `candidates` in turn, each from the one before, and return the best of them.
 
-    It ends once the error has risen `patience` times since its best. A level stretch does not
-    count, because paths often begin on one.
+    It ends after `patience` candidates in a row that are worse than the best, or that lower it
+    by less than the share `gain`. The level stretch that paths often begin on does not count.
+    `attempt` stands in for `validator.trial`.
     """
-    best, rises = None, 0
+    best, misses, falling = None, 0, False
     for method in candidates:
-        trial = validator.trial(method, start)
-        if best is None or trial.error < best.error:
-            best, rises = trial, 0
-        elif trial.error > 1.002 * best.error:
-            rises += 1
-        if rises >= patience:
+        start = (attempt or validator.trial)(method, start)
+        if best is None:
+            best, first = start, start.error
+        elif start.error < (1 - gain) * best.error:
+            misses = 0
+        elif start.error > 1.002 * best.error or (gain and falling):
+            misses += 1
+        best = start if start.error < best.error else best
+        falling = best.error < (1 - gain) * first
+        if misses >= patience:
             break
-        start = trial
     assert best is not None
     return best
 
 
 @singledispatch
-def search(method: Method, validator: Validator) -> None:
+def search(method: Method, validator: Validator) -> Finish | None:
     """Try candidates, leaving the choice in `validator.best`. By default, a path over reg."""
     follow_path(validator, (method._with(reg=reg) for reg in method._reg_path(validator.train)))
+    return None
 
 
 @singledispatch
@@ -51,10 +61,10 @@ def resolve(method: Method, obs: Any, control: Control, init: Fit | None = None)
     if not method._unresolved():
         return fit_method(method, obs, control, init)
     validator = Validator(obs, control, getattr(method, "folds", 1))
-    stopped = None
+    stopped = finish = None
     try:
         with limited_blas(thread_count() if method._uses_blas else 1):
-            search(method, validator)
+            finish = search(method, validator)
     except SearchStopped as stop:
         stopped = stop.status
     except KeyboardInterrupt:
@@ -73,4 +83,6 @@ def resolve(method: Method, obs: Any, control: Control, init: Fit | None = None)
     control.progress.describe(f"fitting {method.name}")
     # `init` may have seen the held-out entries, so only this last fit starts from it.
     fit = fit_method(chosen, obs, control, fit if init is None or stopped else init)
+    if finish is not None:
+        fit = finish(fit, obs, control)
     return replace(fit, status=stopped or fit.status, report=report)
