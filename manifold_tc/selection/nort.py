@@ -1,0 +1,207 @@
+"""NORT's path over reg, and the choice of its graph weight and of TNN's theta.
+
+The path moves in *steepness*: the singular value of the gradient at which a new component enters.
+Each step reads the next one off the last fit's residual, so the data's units never matter.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ..methods.base import Fit, fit_method
+from ..methods.nort import NORT, starting_point
+from ..problems.nort import loss_curvature
+from ..solvers.driver import Control
+from ..solvers.proximal_average import DESCENT
+from ..tensors.entries import moments
+from ..tensors.structured import SparsePlusLowRank
+from ..terms.data import scaled_loss
+from ..terms.graphs import laplacians
+from ..terms.nonsmooth import NonsmoothLoss, typical_size
+from ..terms.penalties import TNN, as_penalty, weight_for_threshold
+from ..terms.robust import RobustLoss
+from .search import search
+from .validation import Trial, Validator
+
+_MOST_STEPS = 40
+
+
+@dataclass(frozen=True, eq=False)
+class _Stop:
+    """A place on the path. Its `options` lack only reg."""
+
+    options: NORT
+    steepness: float
+    trial: Trial
+
+    @property
+    def error(self) -> float:
+        return self.trial.error
+
+    @property
+    def rank(self) -> int:
+        return max(self.trial.fits[0].rank)
+
+    @property
+    def room(self) -> int:
+        """The cap for the next candidate."""
+        return 2 * max(self.rank, 2) + 4
+
+    @property
+    def flooded(self) -> bool:
+        """Whether the rank rose as far as it was allowed to, as it does when noise gets in."""
+        return self.trial.method.max_rank != self.options.max_rank
+
+
+class _Path:
+    def __init__(self, method: NORT, validator: Validator) -> None:
+        self.method, self.validator = method, validator
+        # Noise is steeper on all the entries than on the training ones, by this factor.
+        self.growth = math.sqrt(len(validator.obs) / len(validator.train))
+        # Outliers among the held-out entries add much to every candidate's error alike.
+        self.margin = 3e-4 if isinstance(method._loss, RobustLoss | NonsmoothLoss) else 2e-3
+
+    def beats(self, one: _Stop | Trial, other: _Stop | Trial | None) -> bool:
+        """Whether the gain is enough to give up the simpler candidate that came before."""
+        return other is None or one.error < other.error - self.margin * abs(other.error)
+
+    def with_reg(self, options: NORT, steepness: float, obs: Any) -> NORT:
+        loss = scaled_loss(options._loss, obs)
+        curvature = options._with(reg=1.0, loss=loss)._problem(obs).curvature
+        weight = weight_for_threshold(as_penalty(options.penalty), steepness / curvature)
+        return options._with(reg=weight * curvature / len(options.modes))
+
+    def steepness_after(self, options: NORT, fit: Fit | None) -> tuple[float, float]:
+        """Where the next component would enter a fit of the training entries, and noise would.
+
+        The residual with random signs is noise of the same size and in the same places.
+        """
+        train = self.validator.train
+        loss = fit.method._loss if fit else scaled_loss(options._loss, train)
+        problem = options._with(reg=1.0, loss=loss)._problem(train)
+        point = starting_point(problem, fit, 0)
+        measured, data = problem.measure(point), problem.data
+        if isinstance(loss, NonsmoothLoss):
+            data = replace(data, loss=loss._smoothed(typical_size(measured - train.values)))
+        slopes, seed = data.derivative(measured), self.validator.control.seed
+        entering = problem.steepness(problem.gradient_from(point, slopes), seed)
+        slopes *= np.random.default_rng(seed).choice([-1.0, 1.0], len(slopes))
+        return entering, problem.steepness(SparsePlusLowRank(train, slopes, ()), seed, passes=10)
+
+    def visit(self, options: NORT, steepness: float, start: _Stop | None, cap: int) -> _Stop:
+        """Try one candidate, with its rank held to `cap` so that a step too far costs little."""
+        validator, cap = self.validator, min(cap, options.max_rank or cap)
+        final = on_part = options
+        if options.reg is None:
+            final = self.with_reg(options, steepness * self.growth, validator.obs)
+            on_part = self.with_reg(options, steepness, validator.train)
+
+        def fit(_: Any, train: Any, control: Control, start: Fit | None) -> Fit:
+            return fit_method(on_part._with(max_rank=cap), train, control, start)
+
+        leader = validator.best
+        trial = validator.trial(final, start.trial if start else None, fit)
+        if max(trial.fits[0].rank) >= cap and options.reg is None:
+            trial = replace(trial, method=final._with(max_rank=cap))
+        validator.best = trial if self.beats(trial, leader) else leader
+        return _Stop(options, steepness, trial)
+
+    def step(self, steepness: float, start: _Stop) -> _Stop:
+        """Move to another steepness; then let TNN free the singular values that came in."""
+        stop = self.visit(start.options, steepness, start, start.room)
+        if self.method._lacks_theta:
+            theta = stop.options.penalty.theta  # type: ignore[union-attr]
+            found = int(np.median(stop.trial.fits[0].rank))
+            for more in sorted({found, (theta + found) // 2, theta + 1}, reverse=True):
+                if theta < more <= found and not (stop.flooded and more > theta + 1):
+                    options = stop.options._with(penalty=TNN(more))
+                    freed = self.visit(options, steepness, stop, start.room)
+                    if freed.error < stop.error:
+                        return freed
+        return stop
+
+    def next_steepness(self, last: _Stop) -> float:
+        """Go below what the last fit left out, but stop at the noise's edge before entering it."""
+        if last.flooded:
+            return last.steepness  # again, with more room
+        entering, edge = self.steepness_after(last.options, last.trial.fits[0])
+        below = DESCENT * min(entering, last.steepness)
+        if 1.03 * edge < 0.9 * last.steepness:
+            return max(below, 1.03 * edge)
+        return max(below, 0.75 * min(edge, last.steepness))
+
+    def descend(self, best: _Stop) -> _Stop:
+        """Lower reg until the held-out error stops falling."""
+        last, misses = best, 0
+        perfect = 1e-6 * moments(self.validator.train).deviation
+        for _ in range(_MOST_STEPS):
+            if best.error <= perfect or (steepness := self.next_steepness(last)) == 0:
+                break
+            last = self.step(steepness, last)
+            if self.beats(last, best):
+                best, misses = last, 0
+            elif last.flooded:
+                misses += 2
+            elif self.beats(best, last) or last.rank > best.rank:
+                misses += 1
+            if misses >= 2:
+                break
+        return best
+
+    def weigh_graphs(self, best: _Stop) -> _Stop:
+        """Move the graphs' weight by factors of 4 for as long as that helps."""
+        first = best
+        for factor in (4.0, 0.25):
+            for _ in range(4):
+                mu: Any = best.options.graph_reg
+                scaled = {mode: factor * weight for mode, weight in mu.items()}
+                stop = self.visit(
+                    best.options._with(graph_reg=scaled), best.steepness, best, best.room
+                )
+                if not self.beats(stop, best):
+                    break
+                best = stop
+            if best is not first:
+                break
+        return best
+
+
+def _first_graph_reg(method: NORT, obs: Any) -> dict[int, float]:
+    """Weights at which an entry feels its neighbours about as much as it feels the data."""
+    loss = scaled_loss(method._loss, obs)
+    pull = loss_curvature(obs, loss) * len(obs) / math.prod(obs.shape) / 2
+    graphs = laplacians(method.graphs, obs.shape)
+    return {mode: pull / (float(each.diagonal().mean()) or 1.0) for mode, each in graphs.items()}
+
+
+@search.register
+def _search_nort(method: NORT, validator: Validator) -> None:
+    path, options = _Path(method, validator), method
+    if method._lacks_theta:
+        options = options._with(penalty=TNN(1))
+    if method.reg is not None:
+        return _choose_theta(path, options)
+    weighs_graphs = bool(method.graphs) and method.graph_reg is None
+    if weighs_graphs:
+        options = options._with(graph_reg=_first_graph_reg(method, validator.train))
+    # Data that a constant fits exactly have no steepness, and any small reg will do.
+    steepness = max(path.steepness_after(options, None))
+    steepness = steepness or 1e-9 * (moments(validator.train).rms or 1.0)
+    best = path.descend(path.visit(options, 1.1 * steepness, None, 8))
+    if weighs_graphs and (moved := path.weigh_graphs(best)) is not best:
+        best = path.descend(moved)
+    validator.best = best.trial
+
+
+def _choose_theta(path: _Path, options: NORT) -> None:
+    """Free more singular values until that has twice failed to help."""
+    last = best = path.visit(options, 0.0, None, 8)
+    theta, misses = 1, 0
+    while misses < 2 and theta < max(path.validator.train.shape):
+        theta += 1 + theta // 8
+        last = path.visit(options._with(penalty=TNN(theta)), 0.0, last, 2 * theta + 6)
+        best, misses = (last, 0) if path.beats(last, best) else (best, misses + 1)

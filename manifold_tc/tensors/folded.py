@@ -1,0 +1,201 @@
+"""Algebra on tensors that have one low-rank unfolding, without ever forming them.
+
+The products are Proposition 4 of Yao, Wang, Han and Kwok, *Low-rank tensor learning with
+nonconvex overlapped nuclear norm regularization*, for a block of vectors at once. An unfolding's
+columns are the fibres, numbered in C order over the other modes.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from .cp import CPTensor
+from .dense import mode_product, row_products, unfold, without
+from .factored import FactoredTensor
+from .indices import row_keys
+from .tucker import TuckerTensor
+from .unfoldings import Unfolding, UnfoldingSum
+
+
+def fibre_count(shape: Sequence[int], mode: int) -> int:
+    return math.prod(without(shape, mode))
+
+
+def _slabs(array: np.ndarray, axis: int) -> np.ndarray:
+    shape = array.shape
+    return array.reshape(math.prod(shape[:axis]), shape[axis], math.prod(shape[axis + 1 :]))
+
+
+def _along(matrix: Any, array: np.ndarray, axis: int) -> np.ndarray:
+    """Multiply one axis of an array by a dense or sparse matrix."""
+    slabs = _slabs(array, axis)
+    before, size, after = slabs.shape
+    if isinstance(matrix, np.ndarray) and after > 2:
+        product = matrix @ slabs
+    else:
+        flat = matrix @ slabs.swapaxes(0, 1).reshape(size, before * after)
+        product = flat.reshape(len(flat), before, after).swapaxes(0, 1)
+    return product.reshape(*array.shape[:axis], matrix.shape[0], *array.shape[axis + 1 :])
+
+
+def _spread(block: np.ndarray, shape: Sequence[int], mode: int) -> np.ndarray:
+    """View a (fibres, columns) block with an axis for each mode, of length 1 for its own."""
+    return block.reshape(*shape[:mode], 1, *shape[mode + 1 :], block.shape[1])
+
+
+def _exchange(small: np.ndarray, source: int, target: int) -> np.ndarray:
+    """Move the columns to the empty axis ``source``, and make axis ``target`` the columns."""
+    return small.swapaxes(source, -1).swapaxes(target, -1)
+
+
+@dataclass(frozen=True, eq=False)
+class Folded:
+    """The tensor whose unfolding along ``mode`` is ``left @ right.T``."""
+
+    shape: tuple[int, ...]
+    mode: int
+    left: np.ndarray
+    right: np.ndarray
+
+    @classmethod
+    def constant(cls, shape: tuple[int, ...], mode: int, value: float) -> Folded:
+        root = math.sqrt(fibres := fibre_count(shape, mode))
+        left, right = np.full((shape[mode], 1), value * root), np.full((fibres, 1), 1 / root)
+        return cls(shape, mode, left, right)
+
+    @property
+    def rank(self) -> int:
+        """The columns in use. Any others come last, and are zero in `left`."""
+        return int(self.left.any(axis=0).sum())
+
+    def trimmed(self) -> Folded:
+        left, right = (
+            np.ascontiguousarray(side[:, : self.rank]) for side in (self.left, self.right)
+        )
+        return replace(self, left=left, right=right)
+
+    def scaled(self, factor: float) -> Folded:
+        return replace(self, left=factor * self.left)
+
+    def plus(self, other: Folded) -> Folded:
+        """The sum with a tensor folded along the same mode."""
+        left, right = np.hstack([self.left, other.left]), np.hstack([self.right, other.right])
+        return replace(self, left=left, right=right)
+
+    def transformed(self, matrix: Any, mode: int) -> Folded:
+        """The mode product with a square matrix, which may be sparse."""
+        if mode == self.mode:
+            return replace(self, left=matrix @ self.left)
+        return replace(self, right=_along(matrix, self._spread(), mode).reshape(self.right.shape))
+
+    def times(self, mode: int, block: np.ndarray) -> np.ndarray:
+        """``unfold(self, mode) @ block``."""
+        if mode == self.mode:
+            return self.left @ (self.right.T @ block)
+        small = _along(self.left.T, _spread(block, self.shape, mode), self.mode)
+        small = _slabs(_exchange(small, mode, self.mode), mode)
+        slabs = _slabs(self._spread(), mode)
+        if slabs.shape[2] > 4 * block.shape[1]:  # long rows multiply where they lie
+            return (slabs @ small.swapaxes(1, 2)).sum(axis=0)
+        return np.tensordot(slabs, small, axes=([0, 2], [0, 2]))
+
+    def transposed_times(self, mode: int, block: np.ndarray) -> np.ndarray:
+        """``unfold(self, mode).T @ block``."""
+        if mode == self.mode:
+            return self.right @ (self.left.T @ block)
+        small = _exchange(_along(block.T, self._spread(), mode), self.mode, mode)
+        product = _along(self.left, np.ascontiguousarray(small), self.mode)
+        return product.reshape(fibre_count(self.shape, mode), block.shape[1])
+
+    def inner(self, other: Folded) -> float:
+        return float(np.vdot(self.left, other.times(self.mode, self.right)))
+
+    def outside(self, basis: np.ndarray, mode: int) -> Folded:
+        """What is left after projecting one mode's fibres on orthonormal columns."""
+        if mode == self.mode:
+            return replace(self, left=self.left - basis @ (basis.T @ self.left))
+        right = _along(-basis, _along(basis.T, self._spread(), mode), mode).reshape(
+            self.right.shape
+        )
+        right += self.right
+        return replace(self, right=right)
+
+    def squared_norm(self) -> float:
+        return max(float(np.vdot(self.left.T @ self.left, self.right.T @ self.right)), 0.0)
+
+    def squared_distance(self, other: Folded) -> float:
+        """``||self - other||²``, accurate even when it is tiny beside either norm."""
+        basis, triangle = np.linalg.qr(self.left)
+        inside = other.transposed_times(self.mode, basis)
+        inside -= self.right @ triangle.T
+        return float(np.vdot(inside, inside)) + other.outside(basis, self.mode).squared_norm()
+
+    def _spread(self) -> np.ndarray:
+        return _spread(self.right, self.shape, self.mode)
+
+
+def singular_values(parts: Sequence[Folded], mode: int) -> np.ndarray:
+    """The singular values of one unfolding of a sum, less some that are exactly zero.
+
+    Each other mode's column space in turn splits off a piece that is orthogonal to the rest, and
+    that piece's small core has the same Gram matrix along ``mode`` as the piece itself.
+    """
+    remaining = sorted((part for part in parts if part.rank), key=lambda part: part.mode == mode)
+    triangles = []
+    while remaining:
+        part = remaining[0]
+        if part.mode == mode:
+            left = np.hstack([rest.left for rest in remaining])
+            right = np.hstack([rest.right for rest in remaining])
+            triangles.append(np.linalg.qr(right, mode="r") @ left.T)
+            break
+        basis = np.linalg.qr(part.left)[0]
+        core = part.transposed_times(part.mode, basis)
+        for rest in remaining[1:]:
+            core += rest.transposed_times(part.mode, basis)
+        rows = np.moveaxis(_spread(core, part.shape, part.mode), mode, -1)
+        triangles.append(np.linalg.qr(rows.reshape(-1, part.shape[mode]), mode="r"))
+        remaining = [rest.outside(basis, part.mode) for rest in remaining[1:]]
+    return np.linalg.svd(np.vstack(triangles), compute_uv=False) if triangles else np.zeros(0)
+
+
+def as_tensor(parts: Sequence[Folded]) -> UnfoldingSum:
+    """The sum of `parts`, as a model."""
+    terms = (part.trimmed() for part in parts)
+    return UnfoldingSum(parts[0].shape, tuple(Unfolding(t.mode, t.left, t.right) for t in terms))
+
+
+def as_parts(tensor: FactoredTensor) -> list[Folded]:
+    """Parts that sum to `tensor`. Only a model with no factors to use is made dense."""
+    shape = tensor.shape
+    mode = int(np.argmax(shape))
+    if isinstance(tensor, UnfoldingSum):
+        sides = [(term.mode, term.left, _every_fibre(term, shape)) for term in tensor.terms]
+    elif isinstance(tensor, CPTensor):
+        others = [factor for other, factor in enumerate(tensor.factors) if other != mode]
+        sides = [(mode, tensor.factors[mode], row_products(others))]
+    elif isinstance(tensor, TuckerTensor):
+        core = tensor.core
+        for other, factor in enumerate(tensor.factors):
+            core = core if other == mode else mode_product(core, factor, other)
+        sides = [(mode, tensor.factors[mode], unfold(core, mode).T)]
+    else:
+        mode = int(np.argmin(shape))
+        sides = [(mode, np.eye(shape[mode]), unfold(tensor.to_dense(), mode).T)]
+    return [
+        Folded(shape, mode, np.ascontiguousarray(left, float), np.ascontiguousarray(right, float))
+        for mode, left, right in sides
+    ]
+
+
+def _every_fibre(term: Unfolding, shape: tuple[int, ...]) -> np.ndarray:
+    if term.fibres is None:
+        return term.right
+    right = np.zeros((fibre_count(shape, term.mode), term.right.shape[1]))
+    right[row_keys(list(term.fibres.T), without(shape, term.mode))] = term.right
+    return right
