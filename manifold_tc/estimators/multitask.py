@@ -1,0 +1,228 @@
+"""Multilinear multitask regression."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.linear_model import RidgeCV
+from sklearn.utils import check_random_state
+from sklearn.utils.validation import (
+    _check_sample_weight,
+    check_array,
+    check_is_fitted,
+    validate_data,
+)
+
+from ..kernels.runtime import serial_blas
+from ..methods.options import check_choice, check_count, check_reg
+from ..problems.multitask import MultitaskProblem
+from ..problems.pursuit import Atoms
+from ..selection.multitask import pursue_to_end, search_multitask, split_tasks
+from ..solvers.driver import Control
+from ..solvers.pursuit import UPDATES
+from ..tensors.cp import CPTensor
+from ..terms.data import DataTerm, needs_scale
+from ..terms.designs import TaskDesign
+from ..terms.losses import Loss, Squared, as_loss
+from ..terms.nonsmooth import NonsmoothLoss
+from ._tasks import find_columns, learn_labels, locate_labels, split_columns
+
+__all__ = ["MultitaskRegressor"]
+
+
+class MultitaskRegressor(RegressorMixin, BaseEstimator):
+    """One linear model for each task, where a task is a combination of labels.
+
+    Every task starts from one shared ridge model. The departures ``w_t`` from it form a tensor
+    of features × labels × ⋯ × labels, which matching pursuit builds from rank-one atoms::
+
+        minimise  Σ_i weight_i · loss(shared(x_i) + ⟨x_i, w_task(i)⟩, y_i) + (reg/2) Σ_t ‖w_t‖²
+
+    There ``x`` is standardised. A combination of labels that has no sample is predicted too.
+
+    Parameters
+    ----------
+    task_columns : sequence of int or str
+        The columns of X that hold labels, by position or by name. The rest are features.
+    rank : int, optional
+        The number of atoms. Left out, it is cross-validated.
+    reg : float, optional
+        The weight on the departures, in units of samples. Left out, it is cross-validated.
+    update : {"relaxed", "plain", "orthogonal", "lipschitz"}
+        As in `HoMP`.
+    loss : str or Loss
+        The squared loss, a robust one, or your own loss of the residual.
+    fit_intercept : bool
+    balance_tasks : bool
+        Whether each task weighs the same, however many samples it has.
+    unknown : {"error", "shared"}
+        What `predict` does with a label that `fit` never saw: refuse, or use the shared model.
+    folds : int
+    random_state : int, RandomState or None
+
+    Attributes
+    ----------
+    labels_ : list of arrays
+        The sorted labels of each task column.
+    coef_ : array of shape (features, labels, …, labels)
+        Each task's coefficients, in the features' own units. It is built on request.
+    intercept_ : array of shape (labels, …, labels)
+    shared_coef_, shared_intercept_
+        The shared model.
+    tensor_ : CPTensor
+        The departures from it, in the features' own units. The last row is the intercept's.
+    rank_, reg_
+        The values used. A rank of 0 means that the shared model alone did best.
+    report_ : Report or None
+        The candidates tried, and their cross-validated errors.
+
+    Examples
+    --------
+    >>> rng = np.random.default_rng(0)
+    >>> shop, season, price = rng.integers(5, size=400), rng.integers(4, size=400), rng.random(400)
+    >>> X, y = np.column_stack([shop, season, price]), (1 + shop) * (2 + season) * price
+    >>> model = MultitaskRegressor(task_columns=[0, 1]).fit(X, y)
+    >>> model.predict([[4, 2, 0.5]]).round(1).tolist(), model.coef_.shape
+    ([10.0], (1, 5, 4))
+    """
+
+    def __init__(
+        self,
+        task_columns: Any = (),
+        *,
+        rank: int | None = None,
+        reg: float | None = None,
+        update: str = "relaxed",
+        loss: str | Loss = "squared",
+        fit_intercept: bool = True,
+        balance_tasks: bool = False,
+        unknown: str = "error",
+        folds: int = 4,
+        random_state: Any = 0,
+    ) -> None:
+        self.task_columns = task_columns
+        self.rank = rank
+        self.reg = reg
+        self.update = update
+        self.loss = loss
+        self.fit_intercept = fit_intercept
+        self.balance_tasks = balance_tasks
+        self.unknown = unknown
+        self.folds = folds
+        self.random_state = random_state
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> MultitaskRegressor:
+        """Fit to a table of labels and features, and one target for each row."""
+        rank, reg, loss = self._check_options()
+        table, y = validate_data(
+            self, X, y, dtype=None, y_numeric=True, ensure_all_finite=False, ensure_min_samples=2
+        )
+        names = getattr(self, "feature_names_in_", None)
+        self._columns = find_columns(self.task_columns, table.shape[1], names)
+        labels, features = split_columns(X, table, self._columns)
+        weights = _check_sample_weight(sample_weight, features, ensure_non_negative=True)
+        used = weights > 0
+        features, y, weights = features[used], check_array(y, ensure_2d=False)[used], weights[used]
+        self.labels_, tasks = learn_labels([column[used] for column in labels], len(y))
+        shape = tuple(len(known) for known in self.labels_) or (1,)
+
+        centre = np.average(features, 0, weights) * bool(self.fit_intercept)
+        scale = np.sqrt(np.average((features - centre) ** 2, 0, weights))
+        scale[scale <= 1e-12 * np.abs(centre)] = np.inf  # a constant feature says nothing
+        ones = np.full(len(y), float(bool(self.fit_intercept)))
+        design = TaskDesign(np.column_stack([(features - centre) / scale, ones]), tasks, shape)
+        if self.balance_tasks:
+            totals = np.bincount(design.owner, weights)
+            weights = weights * totals.mean() / totals[design.owner]
+
+        with serial_blas():
+            shared, loss = _shared_model(design.features, y.astype(float), weights, loss)
+            data = DataTerm(loss, design, y - design.features @ shared, weights)
+            departures = self._pursue(data, tasks, rank, reg)
+
+        def in_own_units(rows: np.ndarray) -> np.ndarray:
+            slopes = rows[:-1] / scale[:, None]
+            return np.vstack([slopes, ones[0] * rows[-1] - centre @ slopes])
+
+        shared = in_own_units(shared[:, None])[:, 0]
+        self.shared_coef_, self.shared_intercept_ = shared[:-1], float(shared[-1])
+        self.tensor_ = CPTensor((in_own_units(departures.factors[0]), *departures.factors[1:]))
+        return self
+
+    def _check_options(self) -> tuple[int | None, float | None, Loss]:
+        check_choice(self.update, UPDATES, "update")
+        check_choice(self.unknown, ("error", "shared"), "unknown")
+        if (check_count(self.folds, "folds") or 0) < 2:
+            raise ValueError(f"folds must be at least 2; got {self.folds!r}.")
+        loss, probe = as_loss(self.loss), np.array([-1.0, 2.0])
+        if not np.array_equal(loss.mean(probe), probe):
+            raise ValueError(
+                f"The {type(loss).__name__} loss is not one of the residual. Use the squared loss "
+                "or a robust one."
+            )
+        if isinstance(loss, NonsmoothLoss):
+            raise ValueError(f"The {loss.name!r} loss is not smooth. Use 'huber' or 'cauchy'.")
+        return check_count(self.rank), check_reg(self.reg), loss
+
+    def _pursue(
+        self, data: DataTerm, tasks: np.ndarray, rank: int | None, reg: float | None
+    ) -> CPTensor:
+        """The departures from the shared model, choosing first whatever was left out."""
+        random = check_random_state(self.random_state)
+        control = Control(seed=int(random.randint(2**31)))
+        self.report_ = None
+        if rank is None or reg is None:
+            folds = split_tasks(data, tasks, self.folds, control.seed)
+            best, self.report_ = search_multitask(folds, rank, reg, control, self.update)
+            rank, reg = best.rank, best.reg
+        assert rank is not None and reg is not None
+        problem = MultitaskProblem(data, rank, reg)
+        atoms = pursue_to_end(problem, Atoms(), control, self.update)
+        self.rank_, self.reg_ = len(atoms), reg
+        return problem.tensor(atoms)
+
+    def predict(self, X: Any) -> np.ndarray:
+        """The prediction for each row."""
+        check_is_fitted(self)
+        table = validate_data(self, X, reset=False, dtype=None, ensure_all_finite=False)
+        labels, features = split_columns(X, table, self._columns)
+        tasks = locate_labels(labels, self.labels_, len(table), self._columns, self.unknown)
+        slopes, *factors = self.tensor_.factors
+        terms = features @ slopes[:-1] + slopes[-1]
+        for factor, column in zip(factors, tasks.T, strict=True):
+            terms *= factor[column] * (column >= 0)[:, None]
+        return features @ self.shared_coef_ + self.shared_intercept_ + terms.sum(axis=1)
+
+    @property
+    def coef_(self) -> np.ndarray:
+        slopes, *factors = self.tensor_.factors
+        shared = self.shared_coef_.reshape(-1, *[1] * len(factors))
+        return shared + CPTensor((slopes, *factors)).to_dense()[:-1]
+
+    @property
+    def intercept_(self) -> np.ndarray:
+        slopes, *factors = self.tensor_.factors
+        return self.shared_intercept_ + CPTensor((slopes[-1:], *factors)).to_dense()[0]
+
+
+def _shared_model(
+    features: np.ndarray, y: np.ndarray, weights: np.ndarray, loss: Loss
+) -> tuple[np.ndarray, Loss]:
+    """One ridge model for all tasks, by reweighted least squares; and the loss with its scale.
+
+    The last feature is 1 where there is an intercept, and else 0.
+    """
+    ridge = RidgeCV(np.logspace(-6, 4, 21) * weights.mean(), fit_intercept=bool(features[0, -1]))
+    scaled, fitted, working = loss, np.zeros(len(y)), weights
+    for _ in range(1 if type(loss) is Squared else 30):
+        before, fitted = fitted, ridge.fit(features, y, working).predict(features)
+        deviation = 1.4826 * float(np.median(np.abs(y - fitted))) or float(np.std(y)) or 1.0
+        if needs_scale(loss):
+            scaled = replace(loss, scale=loss._deviations * deviation)  # type: ignore[attr-defined, type-var]
+        working = weights * scaled._weight(fitted, y)
+        if np.abs(fitted - before).max() < 1e-2 * deviation:
+            break
+    return np.append(ridge.coef_[:-1], ridge.intercept_), scaled
