@@ -1,0 +1,179 @@
+"""Scores for predicted values, and for ranked links."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.linalg import norm
+from scipy.special import digamma
+
+from .completion import Completion
+from .methods.options import check_choice
+from .ranking import scored_fibres
+from .tensors.axes import Axes
+from .tensors.factored import FactoredTensor
+from .tensors.indices import check_shape, is_integer
+from .tensors.queries import check_modes, true_entries
+
+__all__ = ["LinkScores", "auc", "link_scores", "relative_error", "rmse"]
+
+
+def _paired(predicted: Any, actual: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Both as flat arrays, at the places where `actual` is known."""
+    arrays = [np.ma.asarray(values) for values in (predicted, actual)]
+    if any(array.dtype.kind not in "biuf" for array in arrays):
+        raise ValueError(f"Scores need real numbers; got {arrays[0].dtype} and {arrays[1].dtype}.")
+    predicted, actual = (np.ma.filled(array.astype(np.float64), np.nan) for array in arrays)
+    if predicted.shape != actual.shape:
+        raise ValueError(
+            f"The predictions have shape {predicted.shape} and the actual values {actual.shape}. "
+            "They must match."
+        )
+    known = ~np.isnan(actual)
+    if not known.any():
+        raise ValueError("There is no actual value to compare with.")
+    if np.isnan(predicted[known]).any():
+        raise ValueError(
+            "A prediction is NaN where the actual value is known. Predictions go first."
+        )
+    return predicted[known], actual[known]
+
+
+def rmse(predicted: Any, actual: Any) -> float:
+    """``√mean((predicted − actual)²)``, skipping actual values that are NaN or masked.
+
+    Examples
+    --------
+    >>> round(rmse([1.0, 5.0, 9.0], [4.0, 2.0, np.nan]), 9)
+    3.0
+    """
+    predicted, actual = _paired(predicted, actual)
+    return float(norm(predicted - actual, check_finite=False) / np.sqrt(len(actual)))
+
+
+def relative_error(predicted: Any, actual: Any) -> float:
+    """``‖predicted − actual‖ / ‖actual‖``, skipping actual values that are NaN or masked.
+
+    Examples
+    --------
+    >>> relative_error([3.0, 3.0], [3.0, 4.0])
+    0.2
+    """
+    predicted, actual = _paired(predicted, actual)
+    if not actual.any():
+        raise ValueError("Every actual value is 0, so no error is relative to them. Use rmse.")
+    return float(norm(predicted - actual, check_finite=False) / norm(actual, check_finite=False))
+
+
+def auc(predicted: Any, actual: Any) -> float:
+    """The chance that a positive outscores a negative, with a tie counted as a half.
+
+    `actual` holds the labels: 0/1 or ±1.
+
+    Examples
+    --------
+    >>> auc([0.9, 0.4, 0.4, 0.1], [1, 1, 0, 0])
+    0.875
+    """
+    scores, labels = _paired(predicted, actual)
+    if (classes := np.unique(labels).tolist()) not in ([0, 1], [-1, 1]):
+        raise ValueError(
+            f"AUC needs both classes, as 0/1 or ±1, in its second argument; got {classes[:4]}."
+        )
+    positive, negative = scores[labels > 0], np.sort(scores[labels <= 0])
+    beaten = negative.searchsorted(positive).sum() + negative.searchsorted(positive, "right").sum()
+    return float(beaten / (2 * len(positive) * len(negative)))
+
+
+@dataclass(frozen=True)
+class LinkScores:
+    """How true entries rank among the candidates, averaged over `count` rankings.
+
+    Attributes
+    ----------
+    mrr : float
+        The mean of 1 / rank.
+    hits : dict of int to float
+        For each k, the share of ranks that are at most k.
+    mean_rank : float
+    count : int
+    """
+
+    mrr: float
+    hits: dict[int, float]
+    mean_rank: float
+    count: int
+
+
+def link_scores(
+    model: Any,
+    test: Any,
+    *,
+    modes: int | str | Sequence[int | str],
+    known: Any = None,
+    hits: Sequence[int] = (1, 3, 10),
+    unknown: str = "error",
+) -> LinkScores:
+    """Filtered MRR and Hits@k: each test entry is ranked along each of `modes`.
+
+    Other true entries are left out of each ranking. Ties are scored by the exact average over
+    every order of the tied candidates, so a constant model scores as a random one does.
+
+    Parameters
+    ----------
+    model : Completion, factored tensor or array
+    test : Observations, or (m, K) indices or labels
+        The true entries to rank. Of `Observations`, those with a positive value count.
+    modes : int, str or a sequence of them
+        For triples, the modes of the head and the tail.
+    known : the same, or a list of them, optional
+        More true entries, such as the validation set. Those of `test`, and those that a
+        `Completion` was fitted on, are always left out.
+    hits : sequence of int
+    unknown : {"error", "skip"}
+        What to do with an entry of `test`, as `Observations`, whose label the fit never saw.
+
+    Examples
+    --------
+    >>> scores = np.array([[0.9, 0.8, 0.5, 0.5]])
+    >>> result = link_scores(scores, [[0, 2]], modes=1, known=[[0, 0]], hits=[2])
+    >>> round(result.mrr, 4), result.hits  # second or third, with equal chance
+    (0.4167, {2: 0.5})
+    """
+    hits = np.ravel(hits).tolist()
+    if not all(is_integer(k) and k >= 1 for k in hits):
+        raise ValueError(f"hits must hold positive integers; got {hits!r}.")
+    tensor: Any
+    if isinstance(model, Completion):
+        # The model's own scale is ranked, because probabilities round to 1 and would tie.
+        tensor, fitted = model.tensor, model._source.observations
+        axes, known = fitted._axes, [fitted, true_entries(known, fitted._axes)]
+    else:
+        tensor = model if isinstance(model, FactoredTensor) else np.asarray(model)
+        axes = Axes(check_shape(tensor.shape))
+    skip = check_choice(unknown, ("error", "skip"), "unknown") == "skip"
+    entries = true_entries(test, axes, skip_unknown=skip)
+    if not len(entries):
+        raise ValueError("test holds no true entry to rank.")
+    known = np.concatenate([entries, true_entries(known, axes)])
+    counts = [_standing(tensor, entries, mode, known) for mode in check_modes(modes, axes)]
+    above, tied = np.concatenate(counts, axis=1)
+    return LinkScores(
+        mrr=float(np.mean((digamma(above + tied + 1) - digamma(above + 1)) / tied)),
+        hits={int(k): float(np.mean(np.clip((k - above) / tied, 0, 1))) for k in hits},
+        mean_rank=float(np.mean(above + (tied + 1) / 2)),
+        count=len(above),
+    )
+
+
+def _standing(tensor: Any, entries: np.ndarray, mode: int, known: np.ndarray) -> np.ndarray:
+    """For each entry, the candidates above it, and those level with it, itself included."""
+    counts = np.empty((2, len(entries)))
+    for block, scores, excluded in scored_fibres(tensor, entries, mode, known):
+        own = np.take_along_axis(scores, entries[block, mode, None], axis=1)
+        scores[excluded] = -np.inf
+        counts[:, block] = (scores > own).sum(axis=1), 1 + (scores == own).sum(axis=1)
+    return counts
