@@ -233,6 +233,11 @@ class DataArrayForm(Form):
         return xarray.DataArray(values, coords, self.dims, self.name, dict(self.attrs))
 
 
+def data_array_axes(array: Any) -> Axes:
+    labels = [as_labels(array.get_index(d)) if d in array.coords else None for d in array.dims]
+    return Axes(check_shape(array.shape), tuple(map(str, array.dims)), tuple(labels))
+
+
 def from_data_array(array: Any) -> tuple[Observations, Form]:
     def attributes(owner: Any) -> dict[str, Any]:
         return {str(key): _plain(value) for key, value in owner.attrs.items()}
@@ -240,9 +245,7 @@ def from_data_array(array: Any) -> tuple[Observations, Form]:
     def values(coord: Any) -> np.ndarray:
         return as_labels(coord.values.ravel()).reshape(coord.shape)
 
-    labels = [as_labels(array.get_index(d)) if d in array.coords else None for d in array.dims]
-    axes = Axes(check_shape(array.shape), tuple(map(str, array.dims)), tuple(labels))
-    obs = from_array(array.values, axes)
+    obs = from_array(array.values, data_array_axes(array))
     coords = [
         (_plain(n), _plain(c.dims), values(c), attributes(c)) for n, c in array.coords.items()
     ]

@@ -1,0 +1,120 @@
+"""NumPy's ``.npy`` and ``.npz``. Nothing is ever unpickled."""
+
+from __future__ import annotations
+
+import math
+import zipfile
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+from numpy.lib import format as npy
+
+from ...tensors.axes import Axes
+from ..atomic import atomic_write
+from ..contents import Contents, Options, choose_variable, from_coordinates
+from ..limits import FileError, check_archive, check_claim, check_dense
+
+_PICKLED = "holds Python objects, which are never unpickled; save it as an array of floats"
+
+
+@dataclass(frozen=True)
+class Member:
+    name: str
+
+
+def _header(file: IO[bytes]) -> tuple[tuple[int, ...], np.dtype]:
+    first = npy.read_magic(file) == (1, 0)
+    shape, _, dtype = (npy.read_array_header_1_0 if first else npy.read_array_header_2_0)(file)
+    return shape, dtype
+
+
+def read_npy(path: Path, options: Options) -> Contents:
+    with open(path, "rb") as file:
+        shape, dtype = _header(file)
+        if dtype.hasobject:
+            raise FileError(path, _PICKLED)
+        check_dense(path, shape)
+        if path.stat().st_size - file.tell() < math.prod(shape) * dtype.itemsize:
+            raise FileError(path, f"is too short for the shape {shape}; it may have been cut short")
+    return Contents.of_array(path, np.load(path, allow_pickle=False), notes=["a NumPy array"])
+
+
+def read_npz(path: Path, options: Options) -> Contents:
+    check_archive(path)
+    headers = {}
+    with zipfile.ZipFile(path) as archive:
+        for name in archive.namelist():
+            if name.endswith(".npy"):
+                with archive.open(name) as file:
+                    headers[name[:-4]] = shape, dtype = _header(file)
+                check_claim(path, float(math.prod(shape)) * dtype.itemsize, f"the array {name}")
+    plain = {name: shape for name, (shape, dtype) in headers.items() if not dtype.hasobject}
+    if headers and not plain:
+        raise FileError(path, _PICKLED)
+    with open(path, "rb") as file, np.load(file, allow_pickle=False) as arrays:
+        contents = _coordinates(path, arrays, plain, options) if not options.variable else None
+        if contents is None:
+            orders = {name: len(shape) for name, shape in plain.items()}
+            name = choose_variable(path, orders, options)
+            check_dense(path, plain[name])
+            notes = [f"the array {name} of a NumPy archive"]
+            contents = Contents.of_array(path, arrays[name], style=Member(name), notes=notes)
+        shape = contents.axes.shape
+        names = arrays["mode_names"].tolist() if plain.get("mode_names") == (len(shape),) else ()
+        labels = [
+            arrays[f"labels_{mode}"] if plain.get(f"labels_{mode}") == (size,) else None
+            for mode, size in enumerate(shape)
+        ]
+    axes = Axes.checked(shape, [name or None for name in names] or None, labels)
+    contents.axes = replace(contents.axes, names=axes.names, labels=axes.labels)
+    return contents
+
+
+def _coordinates(path: Path, arrays: Any, plain: Any, options: Options) -> Contents | None:
+    """The entries of an archive written by us, by pydata sparse or by SciPy."""
+    if {"indices", "values"} <= set(plain) and len(plain["indices"]) == 2:
+        indices, values = arrays["indices"], arrays["values"]
+    elif {"coords", "data", "shape"} <= set(plain):
+        indices, values = arrays["coords"].T, arrays["data"]
+    elif {"format", "data", "shape"} <= set(plain):
+        import scipy.sparse
+
+        entries = scipy.sparse.load_npz(path).tocoo()
+        indices, values = np.column_stack([entries.row, entries.col]), entries.data
+    else:
+        return None
+    if {indices.dtype.kind, values.dtype.kind} - set("biuf") or values.shape != indices.shape[:1]:
+        raise FileError(path, "needs a row of integer indices for each real value")
+    shape = tuple(map(int, arrays["shape"])) if "shape" in plain else None
+    contents = from_coordinates(path, indices, values, options, 0, shape)
+    contents.notes.insert(0, "coordinates in a NumPy archive")
+    if plain.get("weights") == values.shape:
+        contents.weights = arrays["weights"]
+    return contents
+
+
+def write_npy(contents: Contents, path: Path) -> None:
+    array = contents.dense().values
+    with atomic_write(path) as file:
+        np.save(file, array, allow_pickle=False)
+
+
+def write_npz(contents: Contents, path: Path) -> None:
+    axes = contents.axes
+    name = contents.style.name if isinstance(contents.style, Member) else "values"
+    arrays: dict[str, Any] = {name: contents.values}
+    arrays.update({f"{name}_{key}": values for key, values in contents.extras.items()})
+    if contents.indices is not None:
+        arrays.update(indices=contents.indices, shape=np.array(axes.shape))
+        if contents.weights is not None:
+            arrays["weights"] = contents.weights
+    if any(axes.names):
+        arrays["mode_names"] = np.array([name or "" for name in axes.names])
+    arrays.update({f"labels_{n}": a for n, a in enumerate(axes.labels) if a is not None})
+    # np.savez would take an array named "file" for its own argument.
+    with atomic_write(path) as file, zipfile.ZipFile(file, "w") as archive:
+        for key, array in arrays.items():
+            with archive.open(f"{key}.npy", "w", force_zip64=True) as member:
+                npy.write_array(member, array, allow_pickle=False)

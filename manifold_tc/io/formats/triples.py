@@ -1,0 +1,76 @@
+"""Knowledge-graph triples: head, relation and tail, separated by tabs."""
+
+from __future__ import annotations
+
+import re
+from pathlib import Path
+
+import numpy as np
+
+from ...tensors.axes import Axes
+from ...tensors.indices import row_keys
+from ..contents import Contents, Options
+from ..limits import FileError
+from ..tables.delimited import read_delimited
+from ..tables.long import label_columns
+from ..tables.numbers import is_gap, is_quantity
+from ..tables.table import Table
+
+NAMES = ("head", "tail", "relation")
+_HEADERS = (["head", "relation", "tail"], ["subject", "predicate", "object"])
+
+
+def look_like_triples(path: Path, lines: list[str]) -> bool:
+    """Whether lines of three cells hold a tail, and not a value, in the third."""
+    rows = [[cell.strip() for cell in line.strip().split("\t")] for line in lines]
+    if [cell.lower() for cell in rows[0]] in _HEADERS:
+        return True
+    whole = [row for row in rows if len(row) == 3]
+    if len(whole) < 0.9 * len(rows):
+        return False
+    heads, relations, tails = zip(*whole, strict=True)
+
+    def mostly_numbers(cells: tuple[str, ...]) -> bool:
+        cells = cells[1:] or cells  # the first may be a header
+        return sum(is_quantity(cell) or is_gap(cell) for cell in cells) > len(cells) / 2
+
+    if not mostly_numbers(tails):
+        return not mostly_numbers(relations) and bool(
+            not mostly_numbers(heads) or set(heads) & set(tails)
+        )
+    if not all(cell.isdecimal() for cell in heads + tails):
+        return False
+    if any(re.fullmatch(r"0\d+", cell) for cell in tails):
+        return True
+    if not mostly_numbers(relations) and len(set(heads) & set(tails)) > len(set(tails)) / 2:
+        raise FileError(
+            path,
+            'could be triples or a table of counts; pass format="triples" or format="csv"',
+        )
+    return False
+
+
+def read_triple_table(path: Path, options: Options) -> Table:
+    delimiter = options.delimiter or "\t"
+    table = read_delimited(path, options.encoding, delimiter, bool(options.header), quoted=False)
+    if [column.sample[0].strip().lower() for column in table.columns] in _HEADERS:
+        table = read_delimited(path, options.encoding, delimiter, True, quoted=False)
+    if len(table.columns) != 3:
+        raise table.error(f"has {len(table.columns)} fields, not a head, a relation and a tail", 0)
+    if skipped := [cells for cells in table.title if not cells[0].startswith("#")] + table.footer:
+        raise FileError(path, f"has a line that is no triple: {str(skipped[0])[:80]}")
+    return table
+
+
+def read_triples(path: Path, options: Options) -> Contents:
+    """Entity × entity × relation, with the value 1 at each triple."""
+    table = read_triple_table(path, options)
+    (heads, tails), entities, _ = label_columns(table, [0, 2], ordered=False)
+    (relations,), kinds, _ = label_columns(table, [1], ordered=False)
+    indices = np.column_stack([heads, tails, relations])
+    axes = Axes((len(entities), len(entities), len(kinds)), NAMES, (entities, entities, kinds))
+    rows = np.sort(np.unique(row_keys(list(indices.T), axes.shape), return_index=True)[1])
+    notes = ["knowledge-graph triples, each with the value 1; heads and tails share their labels"]
+    if len(rows) < len(indices):
+        notes.append(f"{len(indices) - len(rows):,} repeated triples are counted once")
+    return Contents(axes, np.ones(len(rows)), indices[rows], notes=notes)

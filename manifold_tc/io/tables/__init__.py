@@ -1,0 +1,1 @@
+"""Tables: CSV and its relatives, workbooks and Parquet."""

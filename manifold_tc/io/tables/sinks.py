@@ -1,0 +1,142 @@
+"""Write columns of cells as CSV, a workbook or Parquet. Text stays text in all three."""
+
+from __future__ import annotations
+
+import contextlib
+import csv
+import datetime
+import itertools
+import re
+import sys
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+
+from ..._optional import require
+from ..atomic import atomic_write
+from ..limits import FileError
+from ..text import TextStyle, write_text
+from .columns import as_text
+from .table import FORMULA
+
+WORKBOOK_ROWS, WORKBOOK_COLUMNS = 1_048_576, 16_384
+
+
+@dataclass
+class Sheet:
+    """A table to write. A column is an array with NaN for blanks, or any iterable of cells."""
+
+    names: list[Any]
+    columns: list[Any]
+    length: int
+    header: bool = True
+    title: Sequence[Sequence[Any]] = ()
+    footer: Sequence[Sequence[Any]] = ()
+    name: str = "Sheet1"
+    delimiter: str = ","
+    decimal: str = "."
+    style: TextStyle = field(default_factory=TextStyle)
+    verbatim: bool = False  # its text came from a CSV file, and goes back into one unchanged
+
+    def rows(self) -> Iterator[Sequence[Any]]:
+        yield from self.title
+        if self.header:
+            yield self.names
+        yield from zip(*map(cells_of, self.columns), strict=True)
+        yield from self.footer
+
+
+def cells_of(column: Any) -> Iterable[Any]:
+    if not isinstance(column, np.ndarray):
+        return column
+    if column.dtype.kind in "mM":
+        column = column.astype(f"{column.dtype.kind}8[us]")
+    runs = (column[start : start + 2**14].tolist() for start in range(0, len(column), 2**14))
+    return itertools.chain.from_iterable(runs)
+
+
+def write_sheet(sheet: Sheet, path: Path | None, kind: str) -> None:
+    """Write a table of the given format. No path means standard output."""
+    if path is None or kind == "csv":
+        with (
+            contextlib.nullcontext(sys.stdout)
+            if path is None
+            else write_text(path, sheet.style) as file
+        ):
+            _write_delimited(sheet, file)
+    elif kind == "xlsx":
+        _write_workbook(sheet, path)
+    else:
+        _write_parquet(sheet, path)
+
+
+def _write_delimited(sheet: Sheet, file: IO[str]) -> None:
+    def text(cell: Any) -> str:
+        if type(cell) is str:
+            return cell if sheet.verbatim or not FORMULA.match(cell) else "'" + cell
+        return as_text(cell).replace(".", sheet.decimal) if type(cell) is float else as_text(cell)
+
+    rows = (map(text, row) for row in sheet.rows())
+    if len(sheet.delimiter) > 1:
+        file.writelines(sheet.delimiter.join(row) + "\n" for row in rows)
+    else:
+        csv.writer(file, delimiter=sheet.delimiter, lineterminator="\n").writerows(rows)
+
+
+def check_workbook(path: Path, rows: int, columns: int) -> None:
+    if rows >= WORKBOOK_ROWS or columns > WORKBOOK_COLUMNS:
+        problem = f"a sheet cannot hold {rows:,} rows of {columns:,} columns"
+        raise FileError(path, f"{problem}; write a .csv or .parquet file")
+
+
+def _write_workbook(sheet: Sheet, path: Path) -> None:
+    openpyxl = require("openpyxl", "io")
+    check_workbook(path, sheet.length + len(sheet.title) + len(sheet.footer), len(sheet.columns))
+    book = openpyxl.Workbook(write_only=True)
+    page = book.create_sheet(sheet.name)
+
+    def cell(value: Any) -> Any:
+        if value is None or value != value or value == "":
+            return None
+        if isinstance(value, datetime.date | datetime.time | datetime.timedelta):
+            if getattr(value, "tzinfo", None) is None:
+                return value
+        elif isinstance(value, float) or (isinstance(value, int) and abs(value) < 10**15):
+            if float(f"{value:.16g}") == value:
+                return value
+            exact = openpyxl.cell.WriteOnlyCell(page, repr(value))  # openpyxl keeps 16 digits
+            exact.data_type = "n"
+            return exact
+        legal = re.sub(r"[\x00-\x08\x0b\x0c\x0e-\x1f]", "\ufffd", as_text(value))
+        typed = openpyxl.cell.WriteOnlyCell(page, legal)
+        typed.data_type = "s"  # never a formula or an error value
+        if FORMULA.match(legal):
+            typed.quotePrefix = True  # nor after it is edited
+        return typed
+
+    for row in sheet.rows():
+        page.append([cell(value) for value in row])
+    with atomic_write(path) as file:
+        book.save(file)
+
+
+def _write_parquet(sheet: Sheet, path: Path) -> None:
+    arrow, parquet = require("pyarrow", "io"), require("pyarrow.parquet", "io")
+
+    def array(column: Any) -> Any:
+        if hasattr(column, "to_arrow"):
+            return column.to_arrow()
+        if isinstance(column, np.ndarray):
+            return arrow.array(column, from_pandas=True)
+        cells = [None if cell == "" else cell for cell in column]
+        try:
+            return arrow.array(cells, from_pandas=True)
+        except (arrow.ArrowException, OverflowError):  # a column of mixed types
+            return arrow.array([None if cell is None else as_text(cell) for cell in cells])
+
+    table = arrow.table(list(map(array, sheet.columns)), list(map(as_text, sheet.names)))
+    with atomic_write(path) as file:
+        parquet.write_table(table, file)

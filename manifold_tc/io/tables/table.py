@@ -1,0 +1,218 @@
+"""A rectangle of cells, found among a file's titles, comments and empty rows."""
+
+from __future__ import annotations
+
+import itertools
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..limits import FileError, check_claim
+from ..text import TextStyle
+from .columns import SAMPLE, Column, TypedColumn, as_text
+from .numbers import is_gap, is_number, is_quantity
+
+Row = tuple[int, Sequence[Any]]  # a line's number, and its cells
+#: Text that a spreadsheet would run. In a CSV file that we write, an apostrophe precedes it.
+FORMULA = re.compile(r"\s*(=|(?![-+][\d.,]+([eE][-+]?\d+)?$)[-+@].*[(|!*+])", re.S)
+_TOTAL = re.compile(r"(grand |sub)?totals?:?|summe?|gesamt|average|mean", re.I)
+
+
+@dataclass
+class Table:
+    """The cells of a table, and enough of its form to write it back the same way."""
+
+    path: Path
+    header: list[Any] | None
+    columns: list[Column]
+    lines: np.ndarray
+    title: list[Sequence[Any]] = field(default_factory=list)
+    footer: list[Row] = field(default_factory=list)
+    delimiter: str | None = None
+    style: TextStyle = field(default_factory=TextStyle)
+    sheet: str | None = None
+
+    def __len__(self) -> int:
+        return len(self.lines)
+
+    @property
+    def names(self) -> list[str]:
+        header = self.header or [""] * len(self.columns)
+        return [clean(as_text(name)) or f"column_{n}" for n, name in enumerate(header, 1)]
+
+    def error(self, problem: str, row: int) -> FileError:
+        unit = "line" if self.delimiter else "row"
+        return FileError(self.path, problem, int(self.lines[row]), unit)
+
+    def find(self, name: str | int) -> int:
+        """The column with this name, in any case and spacing, or with this number from 1."""
+        for same in (str, fold):
+            found = [n for n, own in enumerate(self.names) if same(own) == same(str(name))]
+            if len(found) > 1:
+                raise FileError(self.path, f"has {len(found)} columns named {name!r}; rename one")
+            if found:
+                return found[0]
+        if str(name).isdecimal() and 1 <= int(name) <= len(self.columns):
+            return int(name) - 1
+        raise FileError(self.path, f"has no column {name!r}; it has {listing(self.names)}")
+
+
+def clean(text: str) -> str:
+    """A label without outer spaces, and with one spelling of its accents and inner spaces."""
+    if not text.isascii():
+        text = unicodedata.normalize("NFC", text).replace("\xa0", " ").strip("\ufeff\u200b")
+    text = text.strip()
+    return text[1:] if text[:1] == "'" and FORMULA.match(text[1:]) else text
+
+
+def fold(text: str) -> str:
+    """A name without its case, spacing and punctuation."""
+    return re.sub(r"[\W_]+", "", unicodedata.normalize("NFKC", text).casefold())
+
+
+def listing(names: Sequence[str]) -> str:
+    return ", ".join(names[:8]) + (f" and {len(names) - 8} more" if len(names) > 8 else "")
+
+
+def build_table(path: Path, rows: Iterable[Row], typed: bool, header: bool | None) -> Table:
+    """Find the header and the data among `rows`. With `header=None` the header is detected."""
+    rows = iter(rows)
+    top = list(itertools.islice((row for row in rows if _filled(row[1])), SAMPLE))
+    if not top:
+        raise FileError(path, "is empty")
+    texts = [[as_text(cell).strip() for cell in cells] for _, cells in top]
+    first, has_header, width = _layout(texts, typed, header)
+    names = _pad(top[first][1], width) if has_header else None
+    table = Table(path, names, [], np.empty(0), [cells for _, cells in top[:first]])
+    table.columns = [TypedColumn() if typed else Column() for _ in range(width)]
+
+    rows = itertools.chain(top[first + has_header :], rows)
+    lines, held = [], 0
+    following = list(itertools.islice(rows, 1024))
+    while run := following:
+        following = list(itertools.islice(rows, 1024))
+        if len(following) < 1024:  # the last run must be long enough to judge its last row
+            run, following = run + following, []
+        # Whole rows with a first and a second cell, nearly all of them, skip the checks.
+        plain = not typed and not table.footer and width > 1
+        if not (plain and all(len(c) == width and c[0] > "#~" and c[1] for _, c in run)):
+            run = [kept for row in run for kept in _checked(table, row, typed)]
+        if run and width > 1 and not following and _is_total(run):
+            table.footer.insert(0, run.pop())
+        if run:
+            numbers, cells = zip(*run, strict=True)
+            lines.append(np.array(numbers))
+            for column, part in zip(table.columns, zip(*cells, strict=True), strict=True):
+                column.extend(part)
+            held += len(run) * 40 + sum(len(str(cell)) + 8 for cell in cells[0]) * len(run)
+            if len(lines) % 256 == 0:
+                check_claim(path, held, f"a table of over {numbers[-1]:,} rows")
+    if not lines:
+        raise FileError(path, "has no rows of data")
+    table.lines = np.concatenate(lines)
+    return table
+
+
+def _filled(cells: Sequence[Any]) -> list[int]:
+    return [n for n, cell in enumerate(cells) if as_text(cell).strip()]
+
+
+def _pad(cells: Sequence[Any], width: int) -> list[Any]:
+    return [*cells[:width], *[""] * (width - len(cells))]
+
+
+def _checked(table: Table, row: Row, typed: bool) -> list[Row]:
+    """The row at the table's width, or nothing for an empty row, a comment or a footnote."""
+    cells = row[1]
+    width, filled = len(table.columns), _filled(cells)
+    if not filled:
+        return []
+    lone = len(filled) == 1 and width > 1
+    first = as_text(cells[filled[0]]).lstrip()
+    if first.startswith(("#", "```")) and (lone or len(cells) != width and not typed):
+        return []
+    if lone and re.search(r"[^\W\d]{3}.* ", first):
+        table.footer.append(row)
+        return []
+    rows, table.footer = [*table.footer, row], []  # what data follow was no footnote
+    for line, cells in rows:
+        count = _filled(cells)[-1] + 1
+        if count > width or (len(cells) < width and not typed):
+            count = count if count > width else len(cells)
+            problem = f"has {count} fields, but the table has {width} columns; correct or remove it"
+            raise FileError(table.path, problem, line, "row" if typed else "line")
+    return [(line, _pad(cells, width)) for line, cells in rows]
+
+
+def _is_total(run: list[Row]) -> bool:
+    """Whether the last row sums the others. A label that recurs is an ordinary label."""
+    cells = run[-1][1]
+    at, *others = _filled(cells)
+    label = as_text(cells[at]).strip()
+    return (
+        bool(_TOTAL.fullmatch(label))
+        and all(is_number(as_text(cells[n])) for n in others)
+        and not any(as_text(row[at]).strip() == label for _, row in run[:-1])
+    )
+
+
+def _layout(rows: list[list[str]], typed: bool, header: bool | None) -> tuple[int, bool, int]:
+    """The index of the table's first row, whether that is a header, and the table's width."""
+    body = [row for row in rows if len(_filled(row)) > 1] or rows
+    body = body[-max(len(body) // 2, 1) :] if len(body) < 12 else body
+    counts = Counter(n for row in body for n in _filled(row))
+    used = {n for n, count in counts.items() if count > len(body) / 2}
+    fields = Counter(map(len, body)).most_common(1)[0][0]
+    numeric = set()
+    for n in counts:
+        given = [row[n] for row in body if n < len(row) and not is_gap(row[n])]
+        if sum(map(is_quantity, given)) > len(given) / 2:
+            numeric.add(n)
+
+    def spans(row: list[str]) -> bool:
+        filled = _filled(row)
+        comment = row[filled[0]].startswith("#") and len(row) != fields and not typed
+        return not comment and len(filled) >= min(2, len(counts)) and used - {0} <= set(filled)
+
+    def is_data(row: list[str]) -> bool:
+        words = [n for n in _filled(row) if not is_gap(row[n]) and not is_quantity(row[n])]
+        whole = (len(_filled(row)) > 1 or not words) and (typed or len(row) == fields)
+        return whole and not numeric.intersection(words)
+
+    first = next((n for n, row in enumerate(rows) if spans(row)), 0)
+    if header is None:
+        header = _is_header(rows[first], rows[first + 1 :], numeric)
+    if header:
+        # A column without a name still belongs to the table if most rows fill it.
+        return first, True, max(_filled(rows[first])[-1], *used, 0) + 1
+    while first and is_data(rows[first - 1]):  # rows whose value is a gap
+        first -= 1
+    return first, False, max(counts) + 1
+
+
+def _is_header(row: list[str], below: list[list[str]], numeric: set[int]) -> bool:
+    words = {n for n in _filled(row) if not is_gap(row[n]) and not is_quantity(row[n])}
+    recurs = [n for n in _filled(row) if any(r[n : n + 1] == [row[n]] for r in below)]
+    if not below:
+        return len(words) == len(_filled(row))
+    if words.intersection(recurs):
+        return len(recurs) == len(_filled(row)) and bool(numeric) and numeric <= words
+    if numeric & words or not numeric:
+        return True
+    if row[0] and 0 not in words:
+        return False
+    # Numbers as names: years or wavelengths in even steps, or pandas's 0 for a nameless Series.
+    names = [row[n] for n in sorted(numeric) if n < len(row) and is_number(row[n])]
+    if len(names) >= 3 and all(name.isdecimal() for name in names):
+        steps = set(np.diff([float(name) for name in names]))
+        return len(steps) == 1 and steps.pop() > 0
+    repeats = len({r[0] for r in below}) < len(below) / 2
+    if not row[0]:
+        return names[-2:] == ["0", "1"] or (names[-1:] == ["0"] and bool(words))
+    return names == ["0"] and len(words) > 1 and repeats

@@ -1,0 +1,91 @@
+"""Read the tables whose cells have types: workbooks and Parquet."""
+
+from __future__ import annotations
+
+import itertools
+import re
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..._optional import require
+from ..limits import FileError, check_archive, check_claim
+from .columns import ArrowColumn, Column
+from .table import Row, Table, build_table, listing
+
+
+def read_workbook(path: Path, sheet: str | None, header: bool | None) -> Table:
+    openpyxl = require("openpyxl", "io")
+    check_archive(path, growth=3)
+    with open(path, "rb") as file, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", module="openpyxl")  # about styles and extensions
+        book = openpyxl.load_workbook(file, read_only=True, data_only=True)
+        names = [page.title for page in book.worksheets]
+        if sheet is None:
+            visible = [page for page in book.worksheets if page.sheet_state == "visible"]
+            tables = [page.title for page in visible if _holds_table(page)]
+            if len(tables) > 1:
+                raise FileError(path, f"has tables on the sheets {listing(tables)}; pass sheet=")
+            sheet = (tables or names)[0]
+        if sheet not in names:
+            raise FileError(path, f"has no sheet {sheet!r}; it has {listing(names)}")
+        table = build_table(path, _rows(book[sheet]), True, header)
+        if any(cell is None for column in table.columns for cell in column.cells()):
+            _refuse_formulas(openpyxl.load_workbook(file, read_only=True)[sheet], table)
+    table.sheet = sheet
+    return table
+
+
+def _rows(page: Any) -> Iterator[Row]:
+    page.reset_dimensions()  # some programs write a wrong size, which would cut the table short
+    for number, cells in enumerate(page.iter_rows(), 1):
+        yield number, [_value(cell) for cell in cells]
+
+
+def _value(cell: Any) -> Any:
+    if isinstance(cell.value, int) and re.fullmatch("00+", cell.number_format or ""):
+        return str(cell.value).zfill(len(cell.number_format))  # 7 shown as 007
+    if cell.value is None and cell.data_type == "str":  # a formula whose result is ""
+        return ""
+    return cell.value
+
+
+def _holds_table(page: Any) -> bool:
+    rows = [[c for c in cells if c is not None] for _, cells in itertools.islice(_rows(page), 50)]
+    return (
+        sum(len(row) > 2 and any(c != str(c) or c[-1:].isdigit() for c in row) for row in rows) > 1
+    )
+
+
+def _refuse_formulas(page: Any, table: Table) -> None:
+    """A formula that no spreadsheet has computed has no value, and would pass for a gap."""
+    rows = zip(*(column.cells() for column in table.columns), strict=True)
+    blank = {line: row for line, row in zip(table.lines.tolist(), rows, strict=True) if None in row}
+    page.reset_dimensions()
+    for line, cells in enumerate(page.iter_rows(), 1):
+        for cell, value in zip(cells, blank.get(line, ()), strict=False):
+            if value is None and cell.data_type == "f":
+                problem = "has a formula without a result; open and save the file in a spreadsheet"
+                raise FileError(table.path, problem, line, "row")
+
+
+def read_parquet(path: Path) -> Table:
+    """One file, or a folder of them."""
+    parquet = require("pyarrow.parquet", "io")
+    dataset = parquet.ParquetDataset(path.resolve())
+    rows = sum(fragment.metadata.num_rows for fragment in dataset.fragments)
+    check_claim(path, 24.0 * rows * len(dataset.schema), f"a table of {rows:,} rows")
+    data = dataset.read()
+    if not len(data):
+        raise FileError(path, "has no rows of data")
+    # pandas stores a nameless index, which only numbers the rows, under such a name.
+    kept = [n for n, name in enumerate(data.column_names) if not _is_row_number(name, data[n])]
+    columns: list[Column] = [ArrowColumn(data[n]) for n in kept]
+    return Table(path, [data.column_names[n] for n in kept], columns, np.arange(1, len(data) + 1))
+
+
+def _is_row_number(name: str, array: Any) -> bool:
+    return name in ("__index_level_0__", "__null_dask_index__") and str(array.type) == "int64"

@@ -1,0 +1,110 @@
+"""`write`: from a tensor to any format that holds one."""
+
+from __future__ import annotations
+
+import os
+import warnings
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .._optional import require
+from ..tensors.axes import Axes
+from ..tensors.factored import FactoredTensor
+from ..tensors.observations import Observations
+from .atomic import check_writable
+from .contents import Contents
+from .formats.images import check_image
+from .formats.tns import Header
+from .forms import Filler, SparseForm
+from .labelled import SeriesForm
+from .limits import check_limits
+from .registry import FORMATS, output_format
+from .sources import adapt
+
+
+def write(data: Any, path: str | os.PathLike[str], *, format: str | None = None) -> None:
+    """Write a tensor, with its gaps and labels. An earlier file stays whole if this fails.
+
+    Parameters
+    ----------
+    data
+        Anything that `complete` takes, a factored tensor, or a `Completion`, which is written
+        with its gaps filled.
+    path : path
+        Its suffix gives the format: ``.tns``, ``.csv``, ``.tsv`` (each also compressed, as in
+        ``.tns.gz``), ``.xlsx``, ``.parquet``, ``.mat``, ``.npy``, ``.npz``, ``.nc``, or an image's.
+    format : str, optional
+        A format of `read`, in place of the suffix. A ``.tns`` file has the Tensor Toolbox's
+        header, which keeps the shape; "frostt" writes one without.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = pathlib.Path(folder, "small.tns")
+    ...     write(np.array([[1.5, np.nan], [np.nan, 0.0]]), path)
+    ...     path.read_text().splitlines()
+    ['sptensor', '2', '2 2', '2', '1 1 1.5', '2 2 0.0']
+    """
+    path = Path(path).expanduser()
+    kind = output_format(path, "tns" if format == "frostt" else format)
+    contents = _contents(data)
+    if format == "frostt":
+        contents.style, contents.axes = Header("frostt"), Axes(contents.axes.shape)
+    if contents.weights is not None and kind != "npz":
+        warnings.warn(f"{path} does not hold the weights; a .npz file would.", stacklevel=2)
+    check_output(path, kind, contents.axes)
+    write_contents(contents, path, kind)
+
+
+def _contents(data: Any) -> Contents:
+    if isinstance(data, FactoredTensor):
+        return Contents(Axes(data.shape), data.to_dense())
+    if hasattr(data, "_source"):  # a Completion, which belongs to a higher layer
+        obs = _local(data._source.observations)
+        return Contents(obs._axes, Filler(obs, data.to_dense, data.predict).everywhere())
+    if type(data) is np.ndarray and data.dtype.kind in "biuf":
+        return Contents(Axes(data.shape), data)
+    source = adapt(data)
+    obs = _local(source.observations)
+    contents = Contents(obs._axes, obs.values, obs.indices, obs.weights)
+    listed = data is obs or isinstance(source.form, SparseForm | SeriesForm)
+    return contents if listed else contents.dense()
+
+
+def _local(obs: Any) -> Observations:
+    if not isinstance(obs, Observations):
+        raise TypeError("These entries are on a cluster. Write them with Dask's to_parquet.")
+    return obs
+
+
+def check_output(path: Path, kind: str, axes: Axes | None = None) -> None:
+    """Refuse now, before any long work, an output that could not be written."""
+    check_writable(path)
+    for module in FORMATS[kind].needs:
+        require(module, "io")
+    if axes is not None:
+        check_limits(path, axes.shape)
+        if kind == "image":
+            check_image(axes, path)
+
+
+def write_contents(contents: Contents, path: Path, kind: str) -> list[Path]:
+    """Write the contents, and return the files. A format of one array gives each extra its own."""
+    writer = FORMATS[kind].write
+    assert writer is not None
+    files = {path: contents}
+    if not FORMATS[kind].holds_extras:
+        stem, dot, suffixes = path.name.rpartition(".")
+        if suffixes.lower() in ("gz", "bz2", "xz") and "." in stem:
+            stem, inner = stem.rsplit(".", 1)
+            suffixes = f"{inner}.{suffixes}"
+        for name, values in contents.extras.items():
+            beside = path.with_name(f"{stem}{dot}{name}.{suffixes}")
+            files[beside] = replace(contents, values=values, extras={})
+    for target, part in files.items():
+        writer(part, target)
+    return list(files)
