@@ -5,6 +5,7 @@ from .api import complete
 from .checks import check_gradient, check_hessian
 from .completion import Completion
 from .io.interop import from_pyttb, from_tensorly, to_pyttb, to_tensorly
+from .methods.nort import NORT
 from .methods.trmm import TRMM
 from .solvers.optimizers import minimize
 from .solvers.status import Record, Solution, Status
@@ -14,6 +15,7 @@ from .tensors.tucker import TuckerTensor
 from .tensors.unfoldings import UnfoldingSum
 from .terms.graphs import chain_graph, neighbor_graph
 from .terms.losses import Logistic, Loss, Poisson, Squared
+from .terms.nonsmooth import CappedL1Loss, L1Loss, LogSumLoss
 from .terms.penalties import LSP, MCP, SCAD, TNN, CappedL1, Nuclear, Penalty
 from .terms.robust import L1L2, Cauchy, Fair, GeneralizedHuber, Huber
 
@@ -22,16 +24,20 @@ __version__ = "0.1.0"
 __all__ = [
     "CPTensor",
     "CappedL1",
+    "CappedL1Loss",
     "Cauchy",
     "Completion",
     "Fair",
     "GeneralizedHuber",
     "Huber",
     "L1L2",
+    "L1Loss",
     "LSP",
+    "LogSumLoss",
     "Logistic",
     "Loss",
     "MCP",
+    "NORT",
     "Nuclear",
     "Observations",
     "Penalty",

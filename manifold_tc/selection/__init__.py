@@ -1,4 +1,7 @@
 """Held-out validation, paths, the automatic method and intervals."""
 
 # Importing a method's search registers it.
-from . import trmm  # noqa: F401
+from . import (
+    nort,  # noqa: F401
+    trmm,  # noqa: F401
+)
