@@ -3,7 +3,7 @@
 from . import manifolds
 from .api import complete
 from .checks import check_gradient, check_hessian
-from .completion import Completion
+from .completion import Completion, load
 from .io.interop import from_pyttb, from_tensorly, to_pyttb, to_tensorly
 from .methods.nort import NORT
 from .methods.trmm import TRMM
@@ -57,6 +57,7 @@ __all__ = [
     "complete",
     "from_pyttb",
     "from_tensorly",
+    "load",
     "manifolds",
     "minimize",
     "neighbor_graph",

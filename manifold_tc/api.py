@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
@@ -10,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from .completion import Completion
+from .io.checkpoints import Checkpoint
 from .io.sources import adapt
 from .methods.base import METHODS, Fit, Method, as_method
 from .selection.search import resolve
@@ -31,6 +33,7 @@ def complete(
     max_time: float | None = None,
     callback: Callable[[Record], Any] | None = None,
     progress: bool | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
     **options: Any,
 ) -> Completion:
     """Fit a model to the known entries of a tensor.
@@ -55,6 +58,8 @@ def complete(
         Called with each `Record` of the final fit. A true result stops it.
     progress : bool, optional
         Whether to show a bar. By default, on long work in a terminal or a notebook.
+    checkpoint : path, optional
+        A file that keeps the fit as it goes. After a kill, the same call resumes from it.
     **options
         Options of the method, such as `rank` and `reg`.
 
@@ -83,11 +88,14 @@ def complete(
         )
     method = method._for_data(obs)
     start = _start(init, obs)
+    journal = None if checkpoint is None else Checkpoint(checkpoint, obs, method, seed)
     notes = _data_notes(obs, method)
     for note in notes:
         warnings.warn(note, stacklevel=2)
     with open_progress(progress) as bar:
-        fit = resolve(method, obs, replace(control, progress=bar), start)
+        fit = resolve(method, obs, replace(control, progress=bar, journal=journal), start)
+    if journal is not None:
+        journal.write()
     for note in fit.notes:
         warnings.warn(note, stacklevel=2)
     obs._cache.clear()  # the result keeps the entries, and should not keep their layouts

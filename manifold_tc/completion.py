@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import os
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from .io.models import load_model, save_model
 from .io.sources import Source
 from .methods.base import Fit, Method
 from .solvers.status import Record, Status
@@ -32,6 +34,13 @@ class Completion:
     def fill(self) -> Any:
         """The input with only its gaps filled, in the type that it came in."""
         return self._source.fill(self.to_dense, self._fit.predict)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the model, its labels and the observed entries to a file without pickles.
+
+        The write is atomic: if it fails, an earlier file stays whole. `load` reads it.
+        """
+        save_model(path, self._fit, self._source, self._seed)
 
     @property
     def tensor(self) -> FactoredTensor:
@@ -77,3 +86,8 @@ class Completion:
     def history(self) -> tuple[Record, ...]:
         """One record for each iteration of the final fit."""
         return self._fit.history
+
+
+def load(path: str | os.PathLike[str]) -> Completion:
+    """Read a model that `Completion.save` wrote, in this release or an earlier one."""
+    return Completion(*load_model(path))

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, fields, replace
 from typing import Any, ClassVar
 
@@ -11,7 +12,7 @@ import numpy as np
 
 from ..kernels.runtime import limited_blas, thread_count
 from ..problems.base import Problem
-from ..solvers.driver import Control
+from ..solvers.driver import Control, Step
 from ..solvers.status import Record, Status
 from ..tensors.entries import Entries
 from ..tensors.factored import FactoredTensor
@@ -137,13 +138,47 @@ class OptionError(TypeError, ValueError):
 
 def fit_method(method: Method, obs: Any, control: Control, start: Fit | None = None) -> Fit:
     """Fit canonical entries at a given rank and reg, finding a robust loss's scale on the way."""
-    with limited_blas(thread_count() if method._uses_blas else 1):
+    journal = control.journal
+    key = "" if journal is None else journal.key(method, obs)
+
+    def solve(method: Method, control: Control, start: Fit | None) -> Fit:
+        if journal is None:
+            return method._solve(obs, control, start)
+
+        def snapshot() -> Fit:
+            problem, step = latest
+            return Fit(method, problem._snapshot(step.point), step.cost, Status.INTERRUPTED)
+
+        def observer(problem: Any, step: Step) -> None:
+            latest[:] = problem, step
+            journal.record(key, snapshot)
+
+        latest: list[Any] = []
+        fit = method._solve(obs, replace(control, observer=observer), start)
+        if latest:
+            journal.record(key, snapshot, finished=True)
+        return fit
+
+    if journal is not None:
+        start = journal.recall(key) or start
+    with blas_for(method):
         if needs_scale(method._loss):
-            return _fit_with_scale(method, obs, control, start)
-        return method._solve(obs, control, start)
+            return _fit_with_scale(solve, method, obs, control, start)
+        return solve(method, control, start)
 
 
-def _fit_with_scale(method: Method, obs: Any, control: Control, start: Fit | None) -> Fit:
+def blas_for(method: Method) -> AbstractContextManager[None]:
+    """Give the cores to BLAS or to the kernels, whichever does the method's work."""
+    return limited_blas(thread_count() if method._uses_blas else 1)
+
+
+def _fit_with_scale(
+    solve: Callable[[Method, Control, Fit | None], Fit],
+    method: Method,
+    obs: Any,
+    control: Control,
+    start: Fit | None,
+) -> Fit:
     """Alternate between the fit and the scale of its residuals until the scale settles.
 
     The scale starts wide, where even a nonconvex loss is nearly convex.
@@ -152,9 +187,9 @@ def _fit_with_scale(method: Method, obs: Any, control: Control, start: Fit | Non
     earlier = start.method._loss if start else None
     current: Any = earlier if type(earlier) is type(loss) else loss
     current = replace(loss, scale=scaled_loss(current, obs).scale)  # type: ignore[attr-defined]
-    rough = control if control.rough else replace(control.preliminary(), observer=control.observer)
+    rough = control if control.rough else control.preliminary()
     for _ in range(12):
-        start = method._with(loss=current)._solve(obs, rough, start)
+        start = solve(method._with(loss=current), rough, start)
         if start.status in (Status.MAX_TIME, Status.INTERRUPTED):
             return start
         estimate = scaled_loss(loss, obs, start.tensor).scale  # type: ignore[attr-defined]
@@ -162,4 +197,4 @@ def _fit_with_scale(method: Method, obs: Any, control: Control, start: Fit | Non
             break
         current = replace(loss, scale=max(estimate, 0.1 * current.scale))
     assert start is not None
-    return start if control.rough else method._with(loss=current)._solve(obs, control, start)
+    return start if control.rough else solve(method._with(loss=current), control, start)

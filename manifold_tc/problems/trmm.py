@@ -18,7 +18,7 @@ from ..manifolds import Product, Spectrahedron
 from ..tensors.entries import slice_counts
 from ..tensors.fibres import Fibres, table_for
 from ..tensors.observations import Observations
-from ..tensors.unfoldings import UnfoldingSum
+from ..tensors.unfoldings import Unfolding, UnfoldingSum
 from .base import PointCache, RiemannianProblem
 
 _EXACT = 1e-13
@@ -164,6 +164,11 @@ class TRMMProblem(RiemannianProblem):
         state = self._at(point)
         pairs = zip(self.modes, state.system.factors, strict=True)
         terms = (fibres.unfolding(factor, state.dual, dtype) for fibres, factor in pairs)
+        return UnfoldingSum(self.obs.shape, tuple(terms))
+
+    def _snapshot(self, point: Any) -> UnfoldingSum:
+        none = np.empty((0, len(point) - 1), np.int64)
+        terms = (Unfolding(mode, u, u[:0], none) for mode, u in enumerate(point))
         return UnfoldingSum(self.obs.shape, tuple(terms))
 
     def certificate(self, point: Any) -> Certificate:

@@ -7,8 +7,7 @@ from dataclasses import replace
 from functools import singledispatch
 from typing import Any
 
-from ..kernels.runtime import limited_blas, thread_count
-from ..methods.base import Fit, Method, fit_method
+from ..methods.base import Fit, Method, blas_for, fit_method
 from ..solvers.driver import Control
 from ..solvers.status import Status
 from .validation import Report, SearchStopped, Trial, Validator, metric_name
@@ -63,7 +62,7 @@ def resolve(method: Method, obs: Any, control: Control, init: Fit | None = None)
     validator = Validator(obs, control, getattr(method, "folds", 1))
     stopped = finish = None
     try:
-        with limited_blas(thread_count() if method._uses_blas else 1):
+        with blas_for(method):
             finish = search(method, validator)
     except SearchStopped as stop:
         stopped = stop.status

@@ -7,7 +7,7 @@ import time
 from collections.abc import Callable, Generator
 from dataclasses import dataclass, field, replace
 from numbers import Real
-from typing import Any
+from typing import Any, Protocol
 
 from ..tensors.indices import is_integer
 from .progress import Progress
@@ -30,6 +30,19 @@ class Step:
 Steps = Generator[Step, None, Status | None]
 
 
+class Journal(Protocol):
+    """Where fits are kept as they go, so that a killed call can resume."""
+
+    def key(self, method: Any, obs: Any) -> str:
+        """The name of the fit of `method` to `obs`."""
+
+    def recall(self, key: str) -> Any:
+        """What an earlier call had reached in that fit, or None."""
+
+    def record(self, key: str, build: Callable[[], Any], finished: bool = False) -> None:
+        """Offer the fit's current state, which is built only if it is to be kept."""
+
+
 @dataclass(frozen=True)
 class Control:
     """The caller's wishes. A `tol` or `max_iterations` of None means the solver's own."""
@@ -40,8 +53,9 @@ class Control:
     deadline: float = math.inf  # on time.monotonic
     callback: Callable[[Record], Any] | None = None
     progress: Progress = field(default_factory=Progress)
-    #: Offered a function that builds the current model, after each iteration.
-    observer: Callable[[Callable[[], Any]], None] | None = None
+    #: Called with the problem and each step.
+    observer: Callable[[Any, Step], None] | None = None
+    journal: Journal | None = None
     #: True for a fit that only guides a choice, and may stop at a looser tolerance.
     rough: bool = False
 
@@ -117,7 +131,7 @@ def drive(
             history.append(record)
             control.progress.update(record)
             if control.observer is not None:
-                control.observer(lambda point=step.point: problem.tensor(point))  # type: ignore[misc]
+                control.observer(problem, step)
             if control.callback is not None and control.callback(record):
                 status = Status.CALLBACK
     except StopIteration as finished:

@@ -1,0 +1,115 @@
+"""Checkpoints: the latest model of every fit that a call has begun.
+
+A resumed call does everything again, and each fit starts from its saved model. So the fits that
+had finished converge at once, and no search needs to know about resuming.
+"""
+
+from __future__ import annotations
+
+import hashlib
+import json
+import os
+import time
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ..methods.base import Fit, Method
+from ..tensors.entries import Entries, cached, total
+from ..tensors.observations import Observations
+from .archive import encode, read_archive, write_archive
+from .atomic import check_writable
+from .models import without_own_terms
+
+_WAIT = 20  # times as long as the last write took, so that writing costs 5% at most
+_MOST_BYTES = 2**28  # beyond this, the oldest fits of a search are forgotten
+
+
+def _mix(state: np.ndarray, column: np.ndarray) -> None:
+    state ^= column.view(np.uint64)
+    for _ in range(2):
+        state ^= state >> np.uint64(32)
+        state *= np.uint64(0x9E3779B97F4A7C15)
+
+
+def _entry_hashes(part: Observations) -> int:
+    state = np.ones(len(part), np.uint64)
+    for column in (*part.indices.T, part.values, part.weights):
+        if column is not None:
+            _mix(state, column)
+    return int(state.sum())
+
+
+def _data_digest(obs: Entries) -> str:
+    """A sum of the entries' hashes, so that neither their order nor their place matters."""
+    return cached(obs, "digest", lambda: f"{obs.shape} {total(obs, _entry_hashes) % 2**64:x}")
+
+
+def _options_digest(method: Method) -> str:
+    arrays: dict[str, np.ndarray] = {}
+    described = encode(method, arrays, foreign=_describe)
+    digest = hashlib.sha256(json.dumps(described).encode())
+    for array in arrays.values():
+        digest.update(array.tobytes())
+    return digest.hexdigest()
+
+
+def _describe(value: Any) -> Any:
+    """A user's own object, by its class and attributes."""
+    return type(value).__qualname__, getattr(value, "__dict__", None)
+
+
+def _bytes(fit: Fit) -> int:
+    arrays: dict[str, np.ndarray] = {}
+    encode(fit.tensor, arrays)
+    return sum(array.nbytes for array in arrays.values())
+
+
+class Checkpoint:
+    """A `Journal` kept in the file at `path`, for one call's data, method and seed."""
+
+    def __init__(
+        self, path: str | os.PathLike[str], obs: Entries, method: Method, seed: int
+    ) -> None:
+        check_writable(path)
+        self._path = path
+        self._call = {"data": _data_digest(obs), "options": _options_digest(method), "seed": seed}
+        self._due = 0.0
+        self._earlier: dict[str, Fit] = {}
+        if os.path.exists(path) and os.path.getsize(path):
+            content = read_archive(path, "checkpoint")
+            for name, value in self._call.items():
+                if content["call"][name] != value:
+                    raise ValueError(
+                        f"The checkpoint {os.fspath(path)} belongs to a fit with different {name}. "
+                        "Give another path, or delete the file to start afresh."
+                    )
+            self._earlier = content["fits"]
+        self._fits = {key: (fit, _bytes(fit)) for key, fit in self._earlier.items()}
+
+    def key(self, method: Method, obs: Entries) -> str:
+        return f"{_options_digest(method)} {_data_digest(obs)}"
+
+    def recall(self, key: str) -> Fit | None:
+        return self._earlier.pop(key, None)
+
+    def record(self, key: str, build: Callable[[], Fit], finished: bool = False) -> None:
+        began = time.monotonic()
+        if finished or began >= self._due:
+            fit = without_own_terms(replace(build(), state=None, history=(), report=None))
+            self._fits.pop(key, None)
+            self._fits[key] = fit, _bytes(fit)
+            while (
+                len(self._fits) > 1 and sum(size for _, size in self._fits.values()) > _MOST_BYTES
+            ):
+                del self._fits[next(iter(self._fits))]
+        if began >= self._due:
+            self.write()
+            self._due = time.monotonic() + _WAIT * (time.monotonic() - began)
+
+    def write(self) -> None:
+        """Replace the file, atomically."""
+        fits = {key: fit for key, (fit, _) in self._fits.items()}
+        write_archive(self._path, "checkpoint", {"call": self._call, "fits": fits})

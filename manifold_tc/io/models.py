@@ -1,0 +1,74 @@
+"""Saved models: the fit, with the entries and labels that `fill` and `interval` need."""
+
+from __future__ import annotations
+
+import os
+from dataclasses import fields, replace
+from typing import Any
+
+import numpy as np
+
+from ..methods.base import Fit
+from ..tensors.indices import check_indices
+from ..tensors.observations import Observations
+from ..terms.losses import Loss
+from ..terms.penalties import Penalty
+from .archive import read_archive, storable_classes, unreadable, write_archive
+from .sources import Source
+
+
+def own_terms(fit: Fit) -> dict[str, Any]:
+    """The method's options that are a user's own loss or penalty, which no file can hold."""
+    known = set(storable_classes().values())
+    options = {option.name: getattr(fit.method, option.name) for option in fields(fit.method)}
+    return {
+        name: value
+        for name, value in options.items()
+        if isinstance(value, Loss | Penalty) and type(value) not in known
+    }
+
+
+def without_own_terms(fit: Fit) -> Fit:
+    """`fit` with the defaults in place of a user's own terms, and a note that says so."""
+    own = own_terms(fit)
+    if not own:
+        return fit
+    defaults = {option.name: option.default for option in fields(fit.method) if option.name in own}
+    notes = tuple(
+        f"This model was fitted with the {name} {type(value).__name__}, which a file cannot hold. "
+        f"Its method shows the default {name} instead."
+        for name, value in own.items()
+    )
+    return replace(fit, method=fit.method._with(**defaults), notes=fit.notes + notes)
+
+
+def save_model(path: str | os.PathLike[str], fit: Fit, source: Source, seed: int) -> None:
+    """Write a model, atomically."""
+    if any(map(_has_link, own_terms(fit).values())):
+        raise TypeError(
+            "Predictions need the mean() of your own loss, which a file cannot hold. "
+            "To keep this result, use pickle or joblib."
+        )
+    obs = source.observations
+    indices = obs.indices.astype(np.min_scalar_type(max(obs.shape) - 1))
+    entries = indices, obs.values, obs.weights, obs._axes, obs._order
+    content = {"fit": without_own_terms(fit), "entries": entries, "form": source.form, "seed": seed}
+    write_archive(path, "model", content)
+
+
+def _has_link(term: Any) -> bool:
+    return isinstance(term, Loss) and type(term).mean is not Loss.mean
+
+
+def load_model(path: str | os.PathLike[str]) -> tuple[Fit, Source, int]:
+    """Read what `save_model` wrote."""
+    content = read_archive(path, "model")
+    try:
+        indices, values, weights, axes, order = content["entries"]
+        obs = Observations.__new__(Observations)
+        obs._hold(check_indices(indices, axes.shape), values, weights, axes, order)
+        if content["fit"].tensor.shape != obs.shape or values.shape != (len(indices),):
+            raise ValueError("The model and its entries disagree.")
+        return content["fit"], Source(obs, content["form"]), content["seed"]
+    except (AttributeError, KeyError, TypeError, ValueError) as error:
+        raise unreadable(path, "model") from error
