@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
@@ -74,7 +74,7 @@ class CoreMetric:
         return matrix @ self.inverse_roots[mode] @ self.inverse_roots[mode].T
 
 
-def attainable_rank(shape: Sequence[int], rank: Sequence[int]) -> tuple[int, ...]:
+def attainable_rank(shape: Iterable[int], rank: Iterable[int]) -> tuple[int, ...]:
     """The largest multilinear rank that a tensor of this shape can have within ``rank``."""
     ranks = [min(int(r), int(n)) for r, n in zip(rank, shape, strict=True)]
     # Only the largest can exceed the product of the others.

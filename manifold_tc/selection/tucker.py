@@ -1,0 +1,169 @@
+"""Choosing the multilinear rank and the weight of the ``"tucker"`` method."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from ..manifolds._cores import attainable_rank
+from ..methods.tucker import Tucker
+from ..problems.spectral import slice_weights
+from ..problems.tucker_start import singular_values
+from ..tensors.entries import moments
+from ..terms.losses import Poisson, Squared
+from ..terms.robust import RobustLoss
+from .search import search
+from .validation import Trial, Validator
+
+# A candidate must lower the held-out error by this share to count as better.
+_GAIN = 0.003
+# Modes grow while their weakest singular value is this share of the largest such value.
+_LEVEL = 0.3
+# While the rank is sought, the weight biases the model by this share of its error.
+_BIAS = 0.15
+
+
+@search.register
+def _search(method: Tucker, validator: Validator) -> None:
+    chooser = _Chooser(method, validator)
+    best = chooser.rank() if method.rank is None else chooser.trial(method.rank, None)
+    validator.best = chooser.reg(best) if method.reg is None else best
+
+
+class _Chooser:
+    """One search: the rank first, under a weight that follows the error, and then the weight."""
+
+    def __init__(self, method: Tucker, validator: Validator) -> None:
+        self.method, self.validator, self.train = method, validator, validator.train
+        summary, loss = moments(self.train), method._loss
+        self.signal = summary.rms or 1.0
+        #: Whether the held-out error is in the data's units, and is zero for a perfect model.
+        self.in_units = isinstance(loss, Squared | RobustLoss)
+        floor = 1e-5 if isinstance(loss, RobustLoss) else 1e-8
+        self.exact = floor * summary.deviation + 1e-13 * self.signal if self.in_units else -math.inf
+        curvature = summary.mean if isinstance(loss, Poisson) else loss.lipschitz
+        #: The weight that about halves the model: the data term's mean curvature.
+        self.unit = float(slice_weights(self.train)[0].sum()) * (curvature or 1.0)
+        self.unit /= math.prod(map(float, self.train.shape))
+
+    def trial(self, rank: object, start: Trial | None, reg: float | None = None) -> Trial:
+        if reg is None:
+            reg = self._working_reg(start) if self.method.reg is None else self.method.reg
+        return self.validator.trial(self.method._with(rank=rank, reg=reg), start)
+
+    def _working_reg(self, start: Trial | None) -> float:
+        """A weight that keeps spare components off single entries, with a bias below the error."""
+        if not self.in_units:
+            return 0.05 * self.unit
+        error = moments(self.train).deviation if start is None else _typical_error(start)
+        return _BIAS * self.unit * min(error / self.signal, 0.5)
+
+    def _better(self, trial: Trial, than: Trial, gain: float = _GAIN) -> bool:
+        return than.error > self.exact and trial.error < than.error - gain * abs(than.error)
+
+    def rank(self) -> Trial:
+        best = self._grow(self.trial((1,) * len(self.train.shape), None))
+        while True:
+            slim = self._trim(best)
+            if slim.error <= self.exact:
+                return slim
+            # A chain of warm starts can carry a poor local minimum along.
+            fresh = self.trial(slim.method.rank, None, slim.method.reg)
+            if self._better(fresh, slim, 0.02):
+                slim = self._trim(self._settled(fresh))
+            # Spare components can spoil a fit enough to have ended the growth early.
+            if not self._better(slim, best, 0.1) or (best := self._grow(slim)) is slim:
+                return slim
+
+    def _grow(self, current: Trial) -> Trial:
+        best, failures = current, 0
+        while best.error > self.exact and failures < 2:
+            rank = self._larger(current, everywhere=failures > 0)
+            count = self.method._with(rank=rank)._parameter_count(self.train.shape)
+            if rank == current.method.rank or count > len(self.train):
+                break
+            current = self._settled(self.trial(rank, current))
+            failures = 0 if self._better(current, best) else failures + 1
+            best = current if current.error < best.error else best
+            if self._better(best, current, 0.1):
+                break
+        return best
+
+    def _settled(self, trial: Trial) -> Trial:
+        """Lower the working weight for as long as its bias is much of the error."""
+        factor = 0.2
+        while self.method.reg is None and self.in_units and trial.error > self.exact:
+            if _typical_error(trial) > 4 * self.signal * trial.method.reg / self.unit:
+                break
+            lighter = self.trial(trial.method.rank, trial, factor * trial.method.reg)
+            if not self._better(lighter, trial):
+                break
+            # Where the error fell in step with the weight, nothing else is in it yet.
+            factor = 0.01 if lighter.error < 1.2 * factor * trial.error else 0.2
+            trial = lighter
+        return trial
+
+    def _larger(self, trial: Trial, everywhere: bool) -> tuple[int, ...]:
+        """The next rank. A mode whose last component is already weak waits for the others."""
+        shape, rank = self.train.shape, np.array(trial.method.rank)
+        weakest = np.array([values[-1] for values in _spectra(trial)]) * (rank < shape)
+        wanted = (weakest >= _LEVEL * weakest.max()) | everywhere
+        larger = attainable_rank(shape, rank + wanted * np.maximum(rank // 4, 1))
+        if larger == trial.method.rank and not everywhere:
+            return self._larger(trial, True)
+        return larger
+
+    def _trim(self, best: Trial) -> Trial:
+        """Drop the weakest components for as long as the held-out error does not mind."""
+        shape, lowest = self.train.shape, best
+        entries = math.sqrt(math.prod(map(float, shape)))
+        refused: set[int] = set()
+        while True:
+            rank, spectra = np.array(best.method.rank), _spectra(best)
+            # Dropping a component adds its energy to the squared error, unless it fitted noise.
+            noise = max(best.error, self.exact) * entries if self.in_units else math.inf
+            modes = [k for k, values in enumerate(spectra) if rank[k] > 1 and k not in refused]
+            modes = [k for k in modes if spectra[k][-1] <= 2 * noise]
+            if not modes:
+                return best
+            mode = min(modes, key=lambda k: spectra[k][-1])
+            smaller = rank - (np.arange(len(rank)) == mode)
+            if best.error <= self.exact and not refused:
+                smaller = np.minimum(smaller, [int(np.sum(s > noise)) or 1 for s in spectra])
+            trial = self.trial(attainable_rank(shape, smaller), best, best.method.reg)
+            if self._better(lowest, trial, _GAIN / 3):
+                refused.add(mode)
+            else:
+                best = self._settled(trial)
+                if self._better(best, lowest, 0.1):
+                    refused.clear()
+                lowest = best if best.error < lowest.error else lowest
+
+    def reg(self, best: Trial) -> Trial:
+        """Walk from the working weight in the direction that helps, as far as 0."""
+        rank, first = best.method.rank, best
+        for factor in (0.2, 4.0):
+            while 0 < best.method.reg * factor < 30 * self.unit and best.error > self.exact:
+                trial = self.trial(rank, best, best.method.reg * factor)
+                if not self._better(trial, best, _GAIN / 10):
+                    break
+                steep, best = self._better(trial, best, 0.6), trial
+                if steep and factor < 1:  # the weight's bias is most of the error
+                    trial = self.trial(rank, best, 0.0)
+                    best = trial if trial.error < best.error else best
+            if best is not first:
+                break
+        if best.method.reg > 0 and best.error <= self.exact:
+            trial = self.trial(rank, best, 0.0)
+            return trial if trial.error <= self.exact else best
+        return best
+
+
+def _spectra(trial: Trial) -> list[np.ndarray]:
+    return singular_values(trial.fits[0].tensor.core)  # type: ignore[attr-defined]
+
+
+def _typical_error(trial: Trial) -> float:
+    """The held-out error, or a robust loss's scale where outliers make the error larger."""
+    return min(trial.error, getattr(trial.fits[0].method._loss, "scale", None) or math.inf)
