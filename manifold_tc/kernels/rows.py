@@ -1,4 +1,9 @@
-"""Products of a sparse matrix in coordinate form, whose entries may come in any order."""
+"""Products of a sparse matrix in coordinate form.
+
+Entries are visited in `runs`, the rows ``(start, stop)`` of an array that covers each entry once,
+so that a caller can order them for the cache without moving them. Matrices are C-contiguous
+float64.
+"""
 
 # mypy: disable-error-code="call-arg, var-annotated"
 # numba supplies the first argument of each intrinsic, which mypy cannot know.
@@ -13,34 +18,49 @@ from .simd import fma, lane_sum, load, splat, store
 
 @kernel
 def add_product(
-    out: np.ndarray, rows: np.ndarray, columns: np.ndarray, values: np.ndarray, block: np.ndarray
+    out: np.ndarray,
+    runs: np.ndarray,
+    rows: np.ndarray,
+    columns: np.ndarray,
+    values: np.ndarray,
+    block: np.ndarray,
 ) -> None:
-    """``out += S @ block`` for ``S[rows, columns] = values``. Arrays are C-contiguous float64."""
+    """``out += S @ block`` for ``S[rows, columns] = values``."""
     width = block.shape[1]
-    whole = width - width % 4
-    for entry in range(len(values)):
-        row, column = np.int64(rows[entry]), np.int64(columns[entry])
-        factor = splat(values[entry], 4)
-        for at in range(0, whole, 4):
-            source = load(block, column * width + at, 4)
-            store(out, row * width + at, fma(factor, source, load(out, row * width + at, 4)))
-        for at in range(whole, width):
-            out[row, at] += values[entry] * block[column, at]
+    for run in range(len(runs)):
+        for entry in range(np.uint64(runs[run, 0]), np.uint64(runs[run, 1])):
+            target, source = np.int64(rows[entry]) * width, np.int64(columns[entry]) * width
+            factor, at = splat(values[entry], 4), 0
+            while at + 4 <= width:
+                added = fma(factor, load(block, source + at, 4), load(out, target + at, 4))
+                store(out, target + at, added)
+                at += 4
+            while at < width:
+                one = splat(values[entry], 1) * load(block, source + at, 1)
+                store(out, target + at, one + load(out, target + at, 1))
+                at += 1
 
 
 @kernel
 def add_entries(
-    out: np.ndarray, rows: np.ndarray, columns: np.ndarray, left: np.ndarray, right: np.ndarray
+    out: np.ndarray,
+    runs: np.ndarray,
+    rows: np.ndarray,
+    columns: np.ndarray,
+    left: np.ndarray,
+    right: np.ndarray,
 ) -> None:
-    """``out += (left @ right.T)[rows, columns]``. Arrays are C-contiguous float64."""
+    """``out += (left @ right.T)[rows, columns]``."""
     width = left.shape[1]
-    whole = width - width % 4
-    for entry in range(len(out)):
-        row, column = np.int64(rows[entry]), np.int64(columns[entry])
-        sums = splat(0.0, 4)
-        for at in range(0, whole, 4):
-            sums = fma(load(left, row * width + at, 4), load(right, column * width + at, 4), sums)
-        total = lane_sum(sums)
-        for at in range(whole, width):
-            total += left[row, at] * right[column, at]
-        out[entry] += total
+    for run in range(len(runs)):
+        for entry in range(np.uint64(runs[run, 0]), np.uint64(runs[run, 1])):
+            row, column = np.int64(rows[entry]) * width, np.int64(columns[entry]) * width
+            sums, at = splat(0.0, 4), 0
+            while at + 4 <= width:
+                sums = fma(load(left, row + at, 4), load(right, column + at, 4), sums)
+                at += 4
+            total = lane_sum(sums)
+            while at < width:
+                total += lane_sum(load(left, row + at, 1) * load(right, column + at, 1))
+                at += 1
+            out[entry] += total

@@ -15,11 +15,17 @@ from ..solvers.proximal_average import proximal_average
 from ..solvers.status import Status
 from ..tensors.folded import as_parts, fibre_count
 from ..tensors.observations import Observations
-from ..terms.graphs import as_graphs, laplacians, mode_number
+from ..terms.graphs import mode_number
 from ..terms.losses import Loss, as_loss
 from ..terms.nonsmooth import NonsmoothLoss
 from ..terms.penalties import TNN, Penalty, as_penalty
 from .base import Fit, Method
+from .graph_options import (
+    check_weight,
+    checked_graph_options,
+    numbered_graph_options,
+    weighted_laplacians,
+)
 from .options import check_count, check_reg
 
 __all__ = ["NORT"]
@@ -76,18 +82,14 @@ class NORT(Method):
 
     def __post_init__(self) -> None:
         as_penalty(self.penalty), as_loss(self.loss)
-        if self.graph_reg is not None and not self.graphs:
-            raise ValueError("graph_reg weighs the graphs, and there are none. Give graphs too.")
         reg: Any = self.reg
-        mu: Any = self.graph_reg
         self._set(
-            reg=tuple(_weight(each, "reg") for each in reg) if np.ndim(reg) else check_reg(reg),
+            reg=tuple(check_weight(each, "reg") for each in reg)
+            if np.ndim(reg)
+            else check_reg(reg),
             modes=None if self.modes is None else _as_tuple(self.modes),
-            graphs=as_graphs(self.graphs),
-            graph_reg={mode: _weight(each, "graph_reg") for mode, each in mu.items()}
-            if isinstance(mu, Mapping)
-            else check_reg(mu, "graph_reg"),
             max_rank=check_count(self.max_rank, "max_rank"),
+            **checked_graph_options(self.graphs, self.graph_reg),
         )
 
     def problem(self, obs: Observations) -> NortProblem:
@@ -105,7 +107,7 @@ class NORT(Method):
         return super()._unresolved() + ["the penalty's theta"] * self._lacks_theta
 
     def _for_data(self, obs: Any) -> Method:
-        order, names = len(obs.shape), getattr(obs._axes, "names", None) or ()
+        order, names = len(obs.shape), obs._axes.names or ()
         given = range(order) if self.modes is None else self.modes
         modes = tuple(mode_number(mode, order, names) for mode in given)
         if not modes or len(set(modes)) < len(modes):
@@ -116,20 +118,9 @@ class NORT(Method):
                 "Give one for each, or one number for all."
             )
         affordable_rank(obs.shape, modes)
-        options: dict[str, Any] = {"modes": modes}
-        if self.graphs:
-            numbers = laplacians(self.graphs, obs.shape, names)
-            options["graphs"] = dict(zip(numbers, self.graphs.values(), strict=True))
-            if isinstance(self.graph_reg, Mapping):
-                mu = {mode_number(mode, order, names): w for mode, w in self.graph_reg.items()}
-                if set(mu) != set(numbers):
-                    raise ValueError(
-                        f"graph_reg has weights for modes {sorted(mu)}, but the graphs are on "
-                        f"{sorted(numbers)}. Give one for each graph, or one number for all."
-                    )
-                options["graph_reg"] = mu
-            elif self.graph_reg is None and self.reg is not None:
-                options["graph_reg"] = 1.0
+        options = {"modes": modes, **numbered_graph_options(self.graphs, self.graph_reg, obs)}
+        if self.graphs and self.graph_reg is None and self.reg is not None:
+            options["graph_reg"] = 1.0
         if isinstance(self._loss, NonsmoothLoss):
             options["loss"] = self._loss._for_values(obs.values)
         else:
@@ -146,11 +137,7 @@ class NORT(Method):
         return dict(zip(self.modes, regs, strict=True))
 
     def _problem(self, obs: Any) -> NortProblem:
-        mu: Any = self.graph_reg
-        weighted = {
-            mode: (mu[mode] if isinstance(mu, Mapping) else mu) * laplacian
-            for mode, laplacian in laplacians(self.graphs, obs.shape).items()
-        }
+        weighted = weighted_laplacians(self.graphs, self.graph_reg, obs.shape)
         penalty = as_penalty(self.penalty)
         return NortProblem(obs, self._loss, penalty, self._regs(), weighted, self.max_rank)
 
@@ -184,10 +171,6 @@ class NORT(Method):
             rank=tuple(ranks.get(mode, 0) for mode in self.modes),
             notes=tuple(notes),
         )
-
-
-def _weight(value: Any, name: str) -> float | None:
-    return check_reg(math.nan if value is None else value, name)
 
 
 def _as_tuple(modes: Any) -> tuple[Any, ...]:

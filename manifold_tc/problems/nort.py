@@ -11,7 +11,14 @@ from typing import Any
 import numpy as np
 
 from ..tensors.factored import FactoredTensor
-from ..tensors.folded import Folded, as_parts, as_tensor, fibre_count, singular_values
+from ..tensors.folded import (
+    Folded,
+    as_parts,
+    as_tensor,
+    fibre_count,
+    singular_values,
+    squared_distance,
+)
 from ..tensors.memory import memory_limit, require_memory
 from ..tensors.observations import Observations
 from ..tensors.structured import SparsePlusLowRank, observed_values
@@ -140,7 +147,7 @@ class NortProblem(Problem):
     def disagreement(self, point: Point) -> float:
         """``Σ_k share_k ‖Y_k − W‖²``."""
         pairs = itertools.combinations(zip(point, self.shares, strict=True), 2)
-        return sum(a * b * one.squared_distance(other) for (one, a), (other, b) in pairs)
+        return sum(a * b * squared_distance(one, [other], 9) for (one, a), (other, b) in pairs)
 
     def graph_cost(self, point: Point) -> float:
         if not self.laplacians:

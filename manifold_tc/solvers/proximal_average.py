@@ -21,7 +21,7 @@ import numpy as np
 
 from ..kernels.runtime import chunk_count, run_tasks
 from ..problems.nort import NortProblem, Point
-from ..tensors.folded import Folded
+from ..tensors.folded import Folded, squared_distance
 from ..tensors.structured import SparsePlusLowRank
 from ..terms.data import DataTerm
 from ..terms.nonsmooth import NonsmoothLoss, typical_size
@@ -137,8 +137,8 @@ def _movement(
     """The distance from the extrapolated point to the new one, less what rounding explains."""
     squared = 0.0
     for share, part, now, then in zip(problem.shares, new, current, before, strict=True):
-        start = now.scaled(1 + momentum).plus(then.scaled(-momentum)) if momentum else now
-        squared += share * part.squared_distance(start)
+        start = [now.scaled(1 + momentum), then.scaled(-momentum)] if momentum else [now]
+        squared += share * squared_distance(part, start, 2)
     return max(math.sqrt(squared) - 1e-14 * max(np.linalg.norm(part.left) for part in new), 0.0)
 
 

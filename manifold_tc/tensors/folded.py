@@ -7,6 +7,7 @@ columns are the fibres, numbered in C order over the other modes.
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -82,11 +83,6 @@ class Folded:
     def scaled(self, factor: float) -> Folded:
         return replace(self, left=factor * self.left)
 
-    def plus(self, other: Folded) -> Folded:
-        """The sum with a tensor folded along the same mode."""
-        left, right = np.hstack([self.left, other.left]), np.hstack([self.right, other.right])
-        return replace(self, left=left, right=right)
-
     def transformed(self, matrix: Any, mode: int) -> Folded:
         """The mode product with a square matrix, which may be sparse."""
         if mode == self.mode:
@@ -100,20 +96,16 @@ class Folded:
         small = _along(self.left.T, _spread(block, self.shape, mode), self.mode)
         small = _slabs(_exchange(small, mode, self.mode), mode)
         slabs = _slabs(self._spread(), mode)
-        if slabs.shape[2] > 4 * block.shape[1]:  # long rows multiply where they lie
+        if slabs[0].size > 256 and slabs.shape[2] >= block.shape[1] / 2:  # no copy is needed
             return (slabs @ small.swapaxes(1, 2)).sum(axis=0)
         return np.tensordot(slabs, small, axes=([0, 2], [0, 2]))
 
-    def transposed_times(self, mode: int, block: np.ndarray) -> np.ndarray:
-        """``unfold(self, mode).T @ block``."""
-        if mode == self.mode:
-            return self.right @ (self.left.T @ block)
-        small = _exchange(_along(block.T, self._spread(), mode), self.mode, mode)
-        product = _along(self.left, np.ascontiguousarray(small), self.mode)
-        return product.reshape(fibre_count(self.shape, mode), block.shape[1])
-
     def inner(self, other: Folded) -> float:
-        return float(np.vdot(self.left, other.times(self.mode, self.right)))
+        if other.mode == self.mode:
+            return float(np.vdot(self.left.T @ other.left, self.right.T @ other.right))
+        mine = _along(other.left.T, self._spread(), other.mode)
+        theirs = _along(self.left.T, other._spread(), self.mode)
+        return float(np.vdot(_exchange(mine, self.mode, other.mode), theirs))
 
     def outside(self, basis: np.ndarray, mode: int) -> Folded:
         """What is left after projecting one mode's fibres on orthonormal columns."""
@@ -125,18 +117,44 @@ class Folded:
         right += self.right
         return replace(self, right=right)
 
-    def squared_norm(self) -> float:
-        return max(float(np.vdot(self.left.T @ self.left, self.right.T @ self.right)), 0.0)
-
-    def squared_distance(self, other: Folded) -> float:
-        """``||self - other||²``, accurate even when it is tiny beside either norm."""
-        basis, triangle = np.linalg.qr(self.left)
-        inside = other.transposed_times(self.mode, basis)
-        inside -= self.right @ triangle.T
-        return float(np.vdot(inside, inside)) + other.outside(basis, self.mode).squared_norm()
-
     def _spread(self) -> np.ndarray:
         return _spread(self.right, self.shape, self.mode)
+
+
+def transposed_times(parts: Sequence[Folded], mode: int, block: np.ndarray) -> np.ndarray:
+    """``unfold(sum of parts, mode).T @ block``, as a new C-contiguous array."""
+    shape = parts[0].shape
+    result = np.zeros((fibre_count(shape, mode), block.shape[1]))
+    for own in sorted({part.mode for part in parts}):
+        group = [part for part in parts if part.mode == own]
+        if own == mode:
+            for part in group:
+                result += part.right @ (part.left.T @ block)
+            continue
+        # Parts of one mode are joined while they are small, so that the result is written once.
+        small = np.concatenate([_along(block.T, part._spread(), mode) for part in group], axis=-1)
+        left = np.hstack([part.left for part in group])
+        view = _spread(result, shape, mode)
+        view += _along(left, np.ascontiguousarray(_exchange(small, own, mode)), own)
+    return result
+
+
+def squared_distance(one: Folded, others: Sequence[Folded], digits: int) -> float:
+    """``‖one − sum of others‖²``, to about so many digits however small it is.
+
+    Every `right` is orthonormal, and `others` share a mode.
+    """
+    parts = [one.scaled(-1.0), *others]
+    norms = sum(float(np.vdot(part.left, part.left)) for part in parts)
+    expanded = norms + 2 * sum(a.inner(b) for a, b in itertools.combinations(parts, 2))
+    if expanded >= norms * 10.0 ** (digits - 15):
+        return expanded
+    # Too much has cancelled. Split the difference at the column space of `one` instead.
+    basis = np.linalg.qr(one.left)[0]
+    inside = transposed_times(parts, one.mode, basis)
+    outside = [other.outside(basis, one.mode) for other in others]
+    rest = sum(np.vdot(a.left.T @ b.left, a.right.T @ b.right) for a in outside for b in outside)
+    return float(np.vdot(inside, inside) + max(rest, 0.0))
 
 
 def singular_values(parts: Sequence[Folded], mode: int) -> np.ndarray:
@@ -155,9 +173,7 @@ def singular_values(parts: Sequence[Folded], mode: int) -> np.ndarray:
             triangles.append(np.linalg.qr(right, mode="r") @ left.T)
             break
         basis = np.linalg.qr(part.left)[0]
-        core = part.transposed_times(part.mode, basis)
-        for rest in remaining[1:]:
-            core += rest.transposed_times(part.mode, basis)
+        core = transposed_times(remaining, part.mode, basis)
         rows = np.moveaxis(_spread(core, part.shape, part.mode), mode, -1)
         triangles.append(np.linalg.qr(rows.reshape(-1, part.shape[mode]), mode="r"))
         remaining = [rest.outside(basis, part.mode) for rest in remaining[1:]]

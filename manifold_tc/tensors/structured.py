@@ -10,21 +10,29 @@ import numpy as np
 from ..kernels.rows import add_entries, add_product
 from .dense import without
 from .entries import cached
-from .folded import Folded, as_tensor, fibre_count
-from .indices import row_keys
+from .folded import Folded, as_tensor, fibre_count, transposed_times
+from .indices import row_keys, run_pointers
 from .observations import Observations
 from .unfoldings import UnfoldingSum
 
 
-def _positions(obs: Observations, mode: int) -> tuple[np.ndarray, np.ndarray]:
-    """The row and the column of each entry in one unfolding."""
+# So many rows of a tall factor stay in cache together.
+_TILE = 2048
 
-    def build() -> tuple[np.ndarray, np.ndarray]:
+
+def _positions(obs: Observations, mode: int) -> tuple[np.ndarray, ...]:
+    """Runs of entries by tile of fibres, and each entry's row and column in one unfolding."""
+
+    def build() -> tuple[np.ndarray, ...]:
         others = [column for other, column in enumerate(obs.indices.T) if other != mode]
-        small = max(obs.shape[mode], fibre_count(obs.shape, mode)) < 2**31
+        small = max(len(obs), obs.shape[mode], fibre_count(obs.shape, mode)) < 2**31
         kind = np.int32 if small else np.int64
         fibres = row_keys(others, without(obs.shape, mode))
-        return obs.indices[:, mode].astype(kind), fibres.astype(kind)
+        tiles = fibres // _TILE
+        edges = run_pointers(tiles)
+        order = np.argsort(tiles[edges[:-1]], kind="stable")
+        runs = np.column_stack([edges[:-1], edges[1:]])[order]
+        return runs.astype(kind), obs.indices[:, mode].astype(kind), fibres.astype(kind)
 
     return cached(obs, ("positions", mode), build)
 
@@ -55,22 +63,23 @@ class SparsePlusLowRank:
 
     def times(self, mode: int, block: np.ndarray) -> np.ndarray:
         """``unfold(self, mode) @ block``."""
-        rows, fibres = _positions(self.obs, mode)
+        runs, rows, fibres = _positions(self.obs, mode)
         block = np.ascontiguousarray(block)
         product = np.zeros((self.obs.shape[mode], block.shape[1]))
-        add_product(product, rows, fibres, self.values, block)
+        add_product(product, runs, rows, fibres, self.values, block)
         for part in self.parts:
             product += part.times(mode, block)
         return product
 
     def transposed_times(self, mode: int, block: np.ndarray) -> np.ndarray:
         """``unfold(self, mode).T @ block``."""
-        rows, fibres = _positions(self.obs, mode)
+        runs, rows, fibres = _positions(self.obs, mode)
         block = np.ascontiguousarray(block)
-        product = np.zeros((fibre_count(self.obs.shape, mode), block.shape[1]))
-        add_product(product, fibres, rows, self.values, block)
-        for part in self.parts:
-            product += part.transposed_times(mode, block)
+        if self.parts:
+            product = transposed_times(self.parts, mode, block)
+        else:
+            product = np.zeros((fibre_count(self.obs.shape, mode), block.shape[1]))
+        add_product(product, runs, fibres, rows, self.values, block)
         return product
 
     def leading(

@@ -1,0 +1,190 @@
+"""NORT beside its paper: Yao, Wang, Han and Kwok, *Low-rank tensor learning with nonconvex
+overlapped nuclear norm regularization*."""
+
+from __future__ import annotations
+
+import itertools
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+import manifold_tc as mtc
+from manifold_tc.kernels.runtime import serial_blas
+from manifold_tc.solvers.proximal_average import proximal_average
+from manifold_tc.tensors.dense import unfold
+
+from .harness import (
+    data_path,
+    in_fresh_process,
+    print_table,
+    reset_peak,
+    resident_bytes,
+    run_parts,
+    timed,
+)
+from .nort_dense import dense_iterates
+
+OBSERVED = {200: 0.0477, 400: 0.027}
+
+
+def synthetic_case(
+    size: int, observed: float, seed: int = 0
+) -> tuple[mtc.Observations, np.ndarray, np.ndarray]:
+    """Noisy entries of a tensor of CP rank 5, and other entries free of noise."""
+    rng = np.random.default_rng(seed)
+    factors = [factor - factor.mean(axis=0) for factor in rng.random((3, size, 5))]
+    weights = rng.normal(size=5)
+    factors[0] *= weights - weights.mean()
+    count, shape = int(observed * size**3), (size,) * 3
+    flat = rng.choice(size**3, count + min(count, 100_000), replace=False)
+    flat[:count].sort()
+    indices = np.column_stack(np.unravel_index(flat, shape))
+    values = mtc.CPTensor(tuple(factors)).entries(indices)
+    noisy = values[:count] + 0.01 * rng.normal(size=count)
+    return (
+        mtc.Observations(indices[:count], noisy, shape),
+        indices[count:].copy(),
+        values[count:].copy(),
+    )
+
+
+def _rmse(estimate: np.ndarray, truth: np.ndarray) -> float:
+    return float(np.sqrt(np.mean((estimate - truth) ** 2)))
+
+
+def synthetic() -> None:
+    obs, indices, truth = synthetic_case(200, OBSERVED[200])
+    paper = {"capped_l1": 0.0009, "lsp": 0.0010, "tnn": 0.0010, "nuclear": 0.0110}
+
+    def rows() -> Iterator[tuple[Any, ...]]:
+        for penalty, theirs in paper.items():
+            fit, seconds = timed(mtc.complete, obs, "nort", penalty=penalty)
+            yield penalty, _rmse(fit.predict(indices), truth), theirs, fit.rank, seconds
+
+    print_table(
+        "200³ of CP rank 5, 4.77% observed, noise 0.01; reg chosen on held-out entries",
+        ["Penalty", "Test RMSE", "Paper", "Rank", "Seconds"],
+        rows(),
+    )
+
+
+def _large_fit() -> tuple[Any, ...]:
+    mtc.complete(synthetic_case(20, 0.3)[0], "nort")  # loads the kernels
+    interpreter = resident_bytes()
+    obs, indices, truth = synthetic_case(400, OBSERVED[400])
+    reset_peak()  # drawing the entries is not the method's work, but holding them is
+    fit, seconds = timed(mtc.complete, obs, "nort", penalty="capped_l1")
+    megabytes = (resident_bytes(peak=True) - interpreter) / 1e6
+    return _rmse(fit.predict(indices), truth), 0.0006, fit.rank, seconds, megabytes, 512
+
+
+def memory() -> None:
+    print_table(
+        "400³, 2.7% observed, capped-ℓ1; reg chosen; peak above the interpreter, data included",
+        ["Test RMSE", "Paper", "Rank", "Seconds", "Peak MB", "Dense tensor MB"],
+        [in_fresh_process(_large_fit)[0]],
+    )
+
+
+def speed() -> None:
+    obs, indices, truth = synthetic_case(400, OBSERVED[400])
+    problem = mtc.NORT(mtc.TNN(5), reg=1.0).problem(obs)
+    start = problem.initial_point()
+    count = 10
+    with serial_blas():
+        ours = proximal_average(problem, start, continuation=False)
+        next(itertools.islice(ours, 2, None))
+        step, structured = timed(next, itertools.islice(ours, count - 1, None))
+    width = step.point[0].left.shape[1]
+    regs = dict.fromkeys(range(3), problem.reg / 3)
+    theirs = dense_iterates(obs, problem.penalty, regs, problem.tensor(start).to_dense(), width)
+    next(itertools.islice(theirs, 1, None))
+    dense = timed(lambda: [None for _ in itertools.islice(theirs, count)])[1]
+    print_table(
+        f"400³, TNN: seconds an iteration over {count}, both with a power method on {width} columns",
+        ["Sparse plus low-rank", "Dense", "Ratio"],
+        [(structured / count, dense / count, dense / structured)],
+    )
+
+
+def iterate_difference(obs: mtc.Observations, method: mtc.NORT, count: int) -> float:
+    """The largest relative difference between our iterates and the dense ones, with exact SVDs."""
+    problem = method.problem(obs)
+    start = problem.initial_point()
+    ours = proximal_average(problem, start, continuation=False, exact=True)
+    regs = {m: problem.reg * share for m, share in zip(problem.modes, problem.shares, strict=True)}
+    theirs = dense_iterates(obs, problem.penalty, regs, problem.tensor(start).to_dense())
+    return max(
+        float(np.linalg.norm(problem.tensor(step.point).to_dense() - dense) / np.linalg.norm(dense))
+        for step, dense in zip(itertools.islice(ours, 1, count + 1), theirs, strict=False)
+    )
+
+
+def convex_optimum(obs: mtc.Observations, mode: int, reg: float) -> float:
+    """CVXPY's value for the nuclear norm of one unfolding."""
+    import cvxpy
+
+    known = unfold(obs.to_dense(), mode)
+    matrix = cvxpy.Variable(known.shape)
+    misfit = cvxpy.sum_squares(cvxpy.multiply(~np.isnan(known), matrix - np.nan_to_num(known)))
+    return cvxpy.Problem(cvxpy.Minimize(misfit / 2 + reg * cvxpy.normNuc(matrix))).solve("CLARABEL")
+
+
+def exact() -> None:
+    obs = synthetic_case(20, 0.3)[0]
+    penalties = ["capped_l1", "lsp", mtc.TNN(5), "scad", "mcp", "nuclear"]
+    print_table(
+        "20³, exact SVDs: the largest relative difference from 40 dense iterates",
+        ["Penalty", "Difference"],
+        ((each, iterate_difference(obs, mtc.NORT(each, reg=0.05), 40)) for each in penalties),
+    )
+    obs = synthetic_case(6, 0.5)[0]
+    ours = mtc.complete(obs, "nort", penalty="nuclear", modes=0, reg=0.02, tol=1e-6).objective
+    theirs = convex_optimum(obs, 0, 0.02)
+    print_table(
+        "6³, one mode, nuclear penalty: the objective",
+        ["NORT", "CVXPY", "Relative difference"],
+        [(f"{ours:.9f}", f"{theirs:.9f}", abs(ours - theirs) / theirs)],
+    )
+
+
+def climate(draws: int = 5) -> None:
+    from scipy.io import loadmat
+
+    source = loadmat(data_path("climate/ccds.mat"))
+    records = np.stack(list(source["series"].ravel()), axis=-1)
+    graph = mtc.neighbor_graph(source["locations"], sphere=True)
+    tenth = len(records) // 10
+
+    def score(seed: int, options: dict[str, Any]) -> float:
+        # The second tenth is the paper's validation set, and goes unused.
+        stations = np.random.default_rng(seed).permutation(len(records))
+        train, test = stations[:tenth], stations[2 * tenth + 1 :]
+        known = np.full(records.shape, np.nan)
+        known[train] = records[train]
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "No observation in")
+            fit = mtc.complete(known, "nort", **options)
+        return _rmse(fit.to_dense()[test], records[test])
+
+    def rows() -> Iterator[tuple[Any, ...]]:
+        for name, options, paper in [
+            ("6 nearest neighbours", {"graphs": {0: graph}}, 0.793),
+            ("None", {}, 0.997),
+        ]:
+            errors, seconds = timed(lambda: [score(seed, options) for seed in range(draws)])  # noqa: B023
+            yield name, float(np.mean(errors)), float(np.std(errors)), paper, seconds / draws
+
+    print_table(
+        f"Climate, {tenth} of {len(records)} stations observed; {draws} draws, every weight chosen",
+        ["Graph", "Test RMSE", "Deviation", "Paper", "Seconds a fit"],
+        rows(),
+    )
+
+
+PARTS = {part.__name__: part for part in (synthetic, memory, exact, speed, climate)}
+
+if __name__ == "__main__":
+    run_parts(__doc__, PARTS)

@@ -1,0 +1,50 @@
+"""The options `graphs` and `graph_reg`, for the methods that take them."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+from ..terms.graphs import as_graphs, laplacians, mode_number
+from .options import check_reg
+
+
+def check_weight(value: Any, name: str) -> float | None:
+    """One of several weights, none of which can be left out."""
+    return check_reg(math.nan if value is None else value, name)
+
+
+def checked_graph_options(graphs: Any, graph_reg: Any) -> dict[str, Any]:
+    """Both options, checked as far as is possible without the data."""
+    graphs = as_graphs(graphs)
+    if graph_reg is not None and not graphs:
+        raise ValueError("graph_reg weighs the graphs, and there are none. Give graphs too.")
+    if isinstance(graph_reg, Mapping):
+        graph_reg = {mode: check_weight(each, "graph_reg") for mode, each in graph_reg.items()}
+    else:
+        graph_reg = check_reg(graph_reg, "graph_reg")
+    return {"graphs": graphs, "graph_reg": graph_reg}
+
+
+def numbered_graph_options(graphs: Any, graph_reg: Any, obs: Any) -> dict[str, Any]:
+    """Both options by mode number, checked against the data's shape."""
+    if not graphs:
+        return {}
+    names = obs._axes.names or ()
+    modes = laplacians(graphs, obs.shape, names)
+    if isinstance(graph_reg, Mapping):
+        graph_reg = {mode_number(key, len(obs.shape), names): mu for key, mu in graph_reg.items()}
+        if set(graph_reg) != set(modes):
+            raise ValueError(
+                f"graph_reg has weights for modes {sorted(graph_reg)}, but the graphs are on "
+                f"{sorted(modes)}. Give one for each graph, or one number for all."
+            )
+    return {"graphs": dict(zip(modes, graphs.values(), strict=True)), "graph_reg": graph_reg}
+
+
+def weighted_laplacians(graphs: Any, graph_reg: Any, shape: tuple[int, ...]) -> dict[int, Any]:
+    """``μ_k L_k`` by mode, from numbered options. A `graph_reg` of None stands for 1."""
+    if not isinstance(graph_reg, Mapping):
+        graph_reg = dict.fromkeys(graphs or (), 1.0 if graph_reg is None else graph_reg)
+    return {mode: graph_reg[mode] * each for mode, each in laplacians(graphs, shape).items()}
