@@ -103,7 +103,7 @@ def speed() -> None:
     next(itertools.islice(theirs, 1, None))
     dense = timed(lambda: [None for _ in itertools.islice(theirs, count)])[1]
     print_table(
-        f"400³, TNN: seconds an iteration over {count}, both with a power method on {width} columns",
+        f"400³, TNN: seconds an iteration over {count}, both by {width}-column power steps",
         ["Sparse plus low-rank", "Dense", "Ratio"],
         [(structured / count, dense / count, dense / structured)],
     )

@@ -15,7 +15,6 @@ from .indices import row_keys, run_pointers
 from .observations import Observations
 from .unfoldings import UnfoldingSum
 
-
 # So many rows of a tall factor stay in cache together.
 _TILE = 2048
 
