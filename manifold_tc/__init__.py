@@ -1,5 +1,8 @@
 """Tensor completion and Riemannian optimization on tensor problems."""
 
+import importlib
+from typing import Any
+
 from . import manifolds
 from .api import complete
 from .checks import check_gradient, check_hessian
@@ -64,3 +67,14 @@ __all__ = [
     "to_pyttb",
     "to_tensorly",
 ]
+
+# These need scikit-learn, so they load on first use, and a star import leaves them out.
+_ESTIMATORS = {
+    "MultitaskRegressor": "multitask",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _ESTIMATORS:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(importlib.import_module(f"{__name__}.estimators.{_ESTIMATORS[name]}"), name)

@@ -11,6 +11,7 @@ import numpy as np
 from .io.models import load_model, save_model
 from .io.sources import Source
 from .methods.base import Fit, Method
+from .ranking import rank_candidates
 from .solvers.status import Record, Status
 from .tensors.factored import FactoredTensor
 
@@ -34,6 +35,16 @@ class Completion:
     def fill(self) -> Any:
         """The input with only its gaps filled, in the type that it came in."""
         return self._source.fill(self.to_dense, self._fit.predict)
+
+    def top_k(
+        self, queries: Any, mode: int | str, k: int = 10, exclude: Any = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The `k` highest predictions along `mode`, as `(candidates, values)`, best first.
+
+        `queries` holds indices or labels in the other modes. `exclude` leaves entries out:
+        "observed", "positive", `Observations`, rows of indices, or a list of these.
+        """
+        return rank_candidates(self._fit, self._source.observations, queries, mode, k, exclude)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model, its labels and the observed entries to a file without pickles.

@@ -79,7 +79,8 @@ def encode(
                 f"A {type(value).__name__} cannot be saved without a pickle. To keep this result, "
                 "use pickle or joblib."
             )
-        parts = {part.name: visit(getattr(value, part.name)) for part in fields(value) if part.init}
+        kind: Any = type(value)
+        parts = {part.name: visit(getattr(value, part.name)) for part in fields(kind) if part.init}
         return {"class": type(value).__name__, "fields": parts}
 
     return visit(value)
