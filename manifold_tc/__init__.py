@@ -3,13 +3,16 @@
 import importlib
 from typing import Any
 
-from . import manifolds
+from . import manifolds, metrics
 from .api import complete
 from .checks import check_gradient, check_hessian
 from .completion import Completion, load
+from .io import read, write
 from .io.interop import from_pyttb, from_tensorly, to_pyttb, to_tensorly
+from .methods.homp import HoMP
 from .methods.nort import NORT
 from .methods.trmm import TRMM
+from .negatives import with_negatives
 from .solvers.optimizers import minimize
 from .solvers.status import Record, Solution, Status
 from .tensors.cp import CPTensor
@@ -32,6 +35,7 @@ __all__ = [
     "Completion",
     "Fair",
     "GeneralizedHuber",
+    "HoMP",
     "Huber",
     "L1L2",
     "L1Loss",
@@ -62,10 +66,14 @@ __all__ = [
     "from_tensorly",
     "load",
     "manifolds",
+    "metrics",
     "minimize",
     "neighbor_graph",
+    "read",
     "to_pyttb",
     "to_tensorly",
+    "with_negatives",
+    "write",
 ]
 
 # These need scikit-learn, so they load on first use, and a star import leaves them out.
