@@ -12,6 +12,7 @@ from .io.interop import from_pyttb, from_tensorly, to_pyttb, to_tensorly
 from .methods.homp import HoMP
 from .methods.nort import NORT
 from .methods.trmm import TRMM
+from .methods.tucker import Tucker
 from .negatives import with_negatives
 from .solvers.optimizers import minimize
 from .solvers.status import Record, Solution, Status
@@ -56,6 +57,7 @@ __all__ = [
     "Status",
     "TNN",
     "TRMM",
+    "Tucker",
     "TuckerTensor",
     "UnfoldingSum",
     "chain_graph",

@@ -5,4 +5,5 @@ from . import (
     homp,  # noqa: F401
     nort,  # noqa: F401
     trmm,  # noqa: F401
+    tucker,  # noqa: F401
 )
