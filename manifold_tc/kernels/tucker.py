@@ -11,15 +11,17 @@ from __future__ import annotations
 
 from typing import Any
 
-import numba
 import numpy as np
 
 from .runtime import kernel
 from .simd import aligned_zeros, fma, lane_sum, load, splat, store, widen
+from .tucker_blocks import flush, inlined, lanes_of, move_rows, product, stage
 
-LANES = 8
 VALUES, GRADIENT, GAUSS_NEWTON, HESSIAN = range(4)
-_BATCH = 32
+# Not a power of two, or loads would wait on unrelated stores a multiple of 4 KiB away.
+_BATCH = 28
+# A group's matrix is summed in the working precision over at most this many fibres.
+_RUN = 16 * _BATCH
 
 
 def workspace(width_a: int, width_b: int, dtype: Any) -> np.ndarray:
@@ -27,121 +29,46 @@ def workspace(width_a: int, width_b: int, dtype: Any) -> np.ndarray:
     return aligned_zeros((6 * width_a * width_b + _BATCH * (3 * width_a + 4 * width_b),), dtype)
 
 
-@kernel
-def _product(work, out, left, row_step, step, right, rows, inner, width, add):  # type: ignore[no-untyped-def]
-    """``out (+)= left @ right`` at offsets into `work`, four rows at a time.
-
-    Element (i, j) of `left` is at ``i * row_step + j * step``. The others are row-major.
-    """
-    zero = splat(work.dtype.type(0), LANES)
-    for row in range(0, rows, 4):
-        column = 0
-        while column < width:
-            o0 = out + row * width + column
-            o1, o2, o3 = o0 + width, o0 + 2 * width, o0 + 3 * width
-            at, source = left + row * row_step, right + column
-            s0 = s1 = s2 = s3 = t0 = t1 = t2 = t3 = zero
-            double = column + LANES < width
-            if double:
-                for _ in range(inner):
-                    p, q = load(work, source, LANES), load(work, source + LANES, LANES)
-                    x = splat(work[np.uint64(at)], LANES)
-                    s0, t0 = fma(x, p, s0), fma(x, q, t0)
-                    x = splat(work[np.uint64(at + row_step)], LANES)
-                    s1, t1 = fma(x, p, s1), fma(x, q, t1)
-                    x = splat(work[np.uint64(at + 2 * row_step)], LANES)
-                    s2, t2 = fma(x, p, s2), fma(x, q, t2)
-                    x = splat(work[np.uint64(at + 3 * row_step)], LANES)
-                    s3, t3 = fma(x, p, s3), fma(x, q, t3)
-                    at, source = at + step, source + width
-                if add:
-                    t0, t1 = t0 + load(work, o0 + LANES, LANES), t1 + load(work, o1 + LANES, LANES)
-                    t2, t3 = t2 + load(work, o2 + LANES, LANES), t3 + load(work, o3 + LANES, LANES)
-                store(work, o0 + LANES, t0)
-                store(work, o1 + LANES, t1)
-                store(work, o2 + LANES, t2)
-                store(work, o3 + LANES, t3)
-            else:
-                for _ in range(inner):
-                    p = load(work, source, LANES)
-                    s0 = fma(splat(work[np.uint64(at)], LANES), p, s0)
-                    s1 = fma(splat(work[np.uint64(at + row_step)], LANES), p, s1)
-                    s2 = fma(splat(work[np.uint64(at + 2 * row_step)], LANES), p, s2)
-                    s3 = fma(splat(work[np.uint64(at + 3 * row_step)], LANES), p, s3)
-                    at, source = at + step, source + width
-            if add:
-                s0, s1 = s0 + load(work, o0, LANES), s1 + load(work, o1, LANES)
-                s2, s3 = s2 + load(work, o2, LANES), s3 + load(work, o3, LANES)
-            store(work, o0, s0)
-            store(work, o1, s1)
-            store(work, o2, s2)
-            store(work, o3, s3)
-            column += 2 * LANES
-
-
-@kernel
-def _gather(work, out, factor, rows, first, count):  # type: ignore[no-untyped-def]
-    width = factor.shape[1]
-    for c in range(0, width, LANES):
-        for i in range(count):
-            row = rows[np.uint64(first + i)] * width
-            store(work, out + i * width + c, load(factor, row + c, LANES))
-
-
-@kernel
-def _stage(work, out, matrices, group, width_a, width_b):  # type: ignore[no-untyped-def]
-    """Copy a group's matrix to `out`, and its transpose after it."""
-    transposed = out + width_a * width_b
-    for i in range(matrices.shape[1]):
-        for j in range(matrices.shape[2]):
-            value = matrices[group, i, j]
-            work[np.uint64(out + i * width_b + j)] = value
-            work[np.uint64(transposed + j * width_a + i)] = value
-
-
-@kernel
-def _flush(work, source, matrices, group, width):  # type: ignore[no-untyped-def]
-    for i in range(matrices.shape[1]):
-        for j in range(matrices.shape[2]):
-            matrices[group, i, j] += work[np.uint64(source + i * width + j)]
-
-
-@numba.njit(forceinline=True, error_model="numpy", fastmath={"contract"})
-def _entries(task, start, stop, leaves, work, at, width):  # type: ignore[no-untyped-def]
+@inlined
+def _entries(task, start, stop, count, leaves, work, at, width):  # type: ignore[no-untyped-def]
     """The work on a batch's entries. `at` follows the current fibre's row of T."""
     rows, ends, b, db, slopes, curvatures, sum_b = leaves
-    real, weighted = work.dtype.type, len(curvatures) > 0
-    zero = splat(real(0), LANES)
+    real, lanes, weighted = work.dtype.type, lanes_of(work), len(curvatures) > 0
+    zero = splat(real(0), lanes)
     to_dt, to_s, to_s0 = _BATCH * width, 2 * _BATCH * width, 3 * _BATCH * width
     if task == VALUES:
         for e in range(start, stop):
             row, value = rows[e] * width, zero
-            for c in range(0, width, LANES):
-                value = fma(load(work, at + c, LANES), load(b, row + c, LANES), value)
+            for c in range(0, width, lanes):
+                value = fma(load(work, at + c, lanes), load(b, row + c, lanes), value)
             slopes[e] = lane_sum(value)
             at += ends[e] * width
         return
+    for c in range(0, count * width, lanes):
+        store(work, at + to_s + c, zero)
+        if task == HESSIAN:
+            store(work, at + to_s0 + c, zero)
     for e in range(start, stop):
         row = rows[e] * width
         if task == GRADIENT:
-            z = splat(real(slopes[e]), LANES)
+            z = splat(real(slopes[e]), lanes)
         else:
             value = zero
-            for c in range(0, width, LANES):
-                value += load(work, at + to_dt + c, LANES) * load(b, row + c, LANES)
-                value += load(work, at + c, LANES) * load(db, row + c, LANES)
-            z = splat(lane_sum(value) * real(curvatures[e] if weighted else 1.0), LANES)
-        for c in range(0, width, LANES):
+            for c in range(0, width, lanes):
+                value += load(work, at + to_dt + c, lanes) * load(b, row + c, lanes)
+                value += load(work, at + c, lanes) * load(db, row + c, lanes)
+            z = splat(lane_sum(value) * real(curvatures[e] if weighted else 1.0), lanes)
+        for c in range(0, width, lanes):
             here, there = at + c, row + c
-            own = load(b, there, LANES)
-            to_leaf, to_fibre = z * load(work, here, LANES), z * own
+            own = load(b, there, lanes)
+            to_leaf, to_fibre = z * load(work, here, lanes), z * own
             if task == HESSIAN:
-                slope = splat(real(slopes[e]), LANES)
-                to_leaf = fma(slope, load(work, here + to_dt, LANES), to_leaf)
-                to_fibre = fma(slope, load(db, there, LANES), to_fibre)
-                store(work, here + to_s0, fma(slope, own, load(work, here + to_s0, LANES)))
-            store(work, here + to_s, load(work, here + to_s, LANES) + to_fibre)
-            store(sum_b, there, load(sum_b, there, LANES) + widen(to_leaf))
+                slope = splat(real(slopes[e]), lanes)
+                to_leaf = fma(slope, load(work, here + to_dt, lanes), to_leaf)
+                to_fibre = fma(slope, load(db, there, lanes), to_fibre)
+                store(work, here + to_s0, fma(slope, own, load(work, here + to_s0, lanes)))
+            store(work, here + to_s, load(work, here + to_s, lanes) + to_fibre)
+            store(sum_b, there, load(sum_b, there, lanes) + widen(to_leaf))
         at += ends[e] * width
 
 
@@ -159,58 +86,53 @@ def sweep(task, tree, matrices, a, b, changes, da, db, slopes, curvatures, sums,
     """
     groups, fibres, rows_a, rows_b, ends = tree
     sum_m, sum_a, sum_b, gradient_m = sums
-    rank_a, rank_b, wa, wb = matrices.shape[1], matrices.shape[2], a.shape[1], b.shape[1]
-    zero = splat(work.dtype.type(0), LANES)
-    # Offsets into `work`. For a batch: V holds rows of a, T = V M, and S = Σ z b by fibre.
-    size = wa * wb
-    m, dm, n = np.int64(0), 2 * size, 4 * size
-    v = 6 * size
-    dv, back = v + _BATCH * wa, v + 2 * _BATCH * wa
-    t = back + _BATCH * wa
-    to_dt, to_s, to_s0 = _BATCH * wb, 2 * _BATCH * wb, 3 * _BATCH * wb
-    # Typed values, since numba would compile the helpers anew for each literal.
-    one, yes, no = np.int64(1), np.bool_(True), np.bool_(False)
     leaves = rows_b, ends, b, db, slopes, curvatures, sum_b
+    rank_a, rank_b, wa, wb = matrices.shape[1], matrices.shape[2], a.shape[1], b.shape[1]
+    # Typed values, since numba would compile the helpers anew for each literal.
+    one, yes, no, lanes = np.int64(1), np.bool_(True), np.bool_(False), np.int64(lanes_of(work))
+    # Offsets into `work`. For a batch, V holds rows of a, T = V M, S = Σ z b by fibre, N = Vᵀ S.
+    size = wa * wb
+    m, dm, n, n0, v = 0 * size, 2 * size, 4 * size, 5 * size, 6 * size
+    dv, back, t = v + _BATCH * wa, v + 2 * _BATCH * wa, v + 3 * _BATCH * wa
+    dt, s, s0 = t + _BATCH * wb, t + 2 * _BATCH * wb, t + 3 * _BATCH * wb
     for group in range(len(groups) - 1):
-        _stage(work, m, matrices, group, wa, wb)
+        begin, end = groups[group], groups[group + 1]
+        stage(work, m, matrices[group], wa, wb)
         if task >= GAUSS_NEWTON:
-            _stage(work, dm, changes, group, wa, wb)
-        for first in range(groups[group], groups[group + 1], _BATCH):
-            count = min(_BATCH, np.int64(groups[group + 1]) - first)
-            _gather(work, v, a, rows_a, first, count)
-            _product(work, t, v, wa, one, m, count, rank_a, wb, no)
+            stage(work, dm, changes[group], wa, wb)
+        for first in range(begin, end, _BATCH):
+            count = min(_BATCH, end - first)
+            move_rows(no, work, v, a, sum_a, rows_a, first, count)
+            product(work, t, v, wa, one, m, count, rank_a, wb, no)
             if task >= GAUSS_NEWTON:
-                _gather(work, dv, da, rows_a, first, count)
-                _product(work, t + to_dt, dv, wa, one, m, count, rank_a, wb, no)
-                _product(work, t + to_dt, v, wa, one, dm, count, rank_a, wb, yes)
-            if task != VALUES:
-                for c in range(0, count * wb, LANES):
-                    store(work, t + to_s + c, zero)
-                    store(work, t + to_s0 + c, zero)
+                move_rows(no, work, dv, da, sum_a, rows_a, first, count)
+                product(work, dt, dv, wa, one, m, count, rank_a, wb, no)
+                product(work, dt, v, wa, one, dm, count, rank_a, wb, yes)
             start, stop = np.uint64(fibres[first]), np.uint64(fibres[first + count])
             # With a constant width the loops over it vanish, which halves the time.
-            if wb == LANES:
-                _entries(task, start, stop, leaves, work, t, one * LANES)
-            elif wb == 2 * LANES:
-                _entries(task, start, stop, leaves, work, t, one * 2 * LANES)
+            if wb == lanes:
+                _entries(task, start, stop, count, leaves, work, t, lanes)
+            elif wb == 2 * lanes:
+                _entries(task, start, stop, count, leaves, work, t, 2 * lanes)
+            elif wb == 3 * lanes:
+                _entries(task, start, stop, count, leaves, work, t, 3 * lanes)
             else:
-                _entries(task, start, stop, leaves, work, t, wb)
+                _entries(task, start, stop, count, leaves, work, t, wb)
             if task == VALUES:
                 continue
 
-            _product(work, n, v, one, wa, t + to_s, rank_a, count, wb, no)
-            _product(work, back, t + to_s, wb, one, m + size, count, rank_b, wa, no)
+            running = (first - begin) % _RUN != 0
+            product(work, n, v, one, wa, s, rank_a, count, wb, running)
+            product(work, back, s, wb, one, m + size, count, rank_b, wa, no)
             if task == HESSIAN:
-                _product(work, n, dv, one, wa, t + to_s0, rank_a, count, wb, yes)
-                _product(work, back, t + to_s0, wb, one, dm + size, count, rank_b, wa, yes)
-                _product(work, n + size, v, one, wa, t + to_s0, rank_a, count, wb, no)
-                _flush(work, n + size, gradient_m, group, wb)
-            _flush(work, n, sum_m, group, wb)
-            for c in range(0, wa, LANES):
-                for i in range(count):
-                    row = rows_a[np.uint64(first + i)] * wa + c
-                    part = widen(load(work, back + i * wa + c, LANES))
-                    store(sum_a, row, load(sum_a, row, LANES) + part)
+                product(work, n, dv, one, wa, s0, rank_a, count, wb, yes)
+                product(work, back, s0, wb, one, dm + size, count, rank_b, wa, yes)
+                product(work, n0, v, one, wa, s0, rank_a, count, wb, running)
+            move_rows(yes, work, back, a, sum_a, rows_a, first, count)
+            if first + count == end or (first + count - begin) % _RUN == 0:
+                flush(work, n, sum_m[group], wb)
+                if task == HESSIAN:
+                    flush(work, n0, gradient_m[group], wb)
 
 
 @kernel

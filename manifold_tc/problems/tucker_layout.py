@@ -12,6 +12,7 @@ import numpy as np
 from ..kernels import tucker as kernels
 from ..kernels.runtime import chunk_count, run_tasks
 from ..kernels.simd import aligned_zeros, padded
+from ..kernels.tucker_blocks import lane_count
 from ..tensors.indices import row_keys, sorting_order
 from ..tensors.observations import Observations
 
@@ -44,7 +45,7 @@ class Layout:
         order = np.arange(len(obs)) if order is None else order
         # Each chunk sums into its own copy of the factors, which its entries must outweigh.
         most = chunk_count(1e6 * len(obs) / (8 * sum(self.sizes)), 16)
-        pieces = np.array_split(order, chunk_count(30.0 * len(obs), most))
+        pieces = np.array_split(order, chunk_count(12.0 * len(obs), most))
         self.chunks: list[Chunk] = run_tasks(self._chunk, [(obs, rows) for rows in pieces])
 
     def _chunk(self, obs: Observations, rows: np.ndarray) -> Chunk:
@@ -89,7 +90,7 @@ class Operand:
         self.rank = core.shape
         self.core = core.reshape(math.prod(core.shape[:-2]), -1)
         *self.upper, a, b = (arrays[mode + 1] for mode in layout.modes)
-        self.a, self.b = padded(a, kernels.LANES, dtype), padded(b, kernels.LANES, dtype)
+        self.a, self.b = (padded(factor, lane_count(dtype), dtype) for factor in (a, b))
 
 
 def model_values(chunk: Chunk, point: Operand) -> np.ndarray:
