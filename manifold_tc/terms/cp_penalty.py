@@ -1,0 +1,104 @@
+"""The penalty of a CP model: a ridge on its factors, and graphs on its modes."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+Factors = Sequence[np.ndarray]
+
+
+@dataclass(frozen=True, eq=False)
+class CPPenalty:
+    """``(reg/2) Σ_k ‖A_k‖² + Σ_k tr(W_kᵀ L_k W_k)``, for the Laplacians ``L_k`` by mode.
+
+    A graph's term needs no dense tensor: it is the sum of the elementwise product of
+    ``A_kᵀ L_k A_k`` with the Gram matrices of the other factors.
+    """
+
+    reg: float
+    laplacians: dict[int, Any] = field(default_factory=dict)
+
+    def value(self, factors: Factors) -> float:
+        """The penalty."""
+        value = 0.5 * self.reg * float(squared_norms(factors).sum()) if self.reg else 0.0
+        for mode, laplacian in self.laplacians.items():
+            roughness = factors[mode].T @ (laplacian @ factors[mode])
+            value += float(np.sum(roughness * gram_product(factors, {mode})))
+        return value
+
+    def shared(self, factors: Factors, mode: int) -> np.ndarray:
+        """The Hessian, in any one row of a factor, of the graphs on the other modes."""
+        rank = factors[0].shape[1]
+        result = np.zeros((rank, rank))
+        for other, laplacian in self.laplacians.items():
+            if other != mode:
+                roughness = factors[other].T @ (laplacian @ factors[other])
+                result = result + 2 * roughness * gram_product(factors, {mode, other})
+        return result
+
+    def gradient(self, factors: Factors) -> list[np.ndarray]:
+        """The gradient in each factor."""
+        parts = [self.reg * factor for factor in factors]
+        for mode, factor in enumerate(factors if self.laplacians else ()):
+            parts[mode] = parts[mode] + factor @ self.shared(factors, mode)
+            if mode in self.laplacians:
+                parts[mode] += 2 * self.laplacians[mode] @ factor @ gram_product(factors, {mode})
+        return parts
+
+    def hessian(self, factors: Factors, tangent: Factors) -> list[np.ndarray]:
+        """The derivative of `gradient` along `tangent`."""
+        if not self.laplacians:
+            return self.gradient(tangent)
+        # The gradient is a polynomial, so a tiny imaginary step differentiates it exactly.
+        step = 1e-40
+        moved = [factor + 1j * step * part for factor, part in zip(factors, tangent, strict=True)]
+        return [part.imag / step for part in self.gradient(moved)]
+
+
+def squared_norms(factors: Factors) -> np.ndarray:
+    """The squared norm of each column, with one row for each mode."""
+    return np.array([np.einsum("ir,ir->r", a, a, dtype=np.float64) for a in factors])
+
+
+def gram_product(factors: Factors, without: set[int]) -> np.ndarray:
+    """The elementwise product of ``AᵀA`` over the factors, leaving some modes out."""
+    rank = factors[0].shape[1]
+    product = np.ones((rank, rank))
+    for mode, factor in enumerate(factors):
+        if mode not in without:
+            wide = factor.astype(np.result_type(factor, np.float64), copy=False)
+            product = product * (wide.T @ wide)
+    return product
+
+
+def balance(factors: Factors) -> None:
+    """Rescale in place to the least ``Σ_k ‖A_k‖²`` that leaves the tensor as it is."""
+    norms = np.sqrt(squared_norms(factors))
+    common = np.prod(norms ** (1 / len(factors)), axis=0)
+    # A column on its way to zero would pass through denormal numbers, which are slow.
+    alive = common > np.finfo(factors[0].dtype).eps ** (2 / len(factors)) * common.max()
+    for factor, norm in zip(factors, norms, strict=True):
+        factor *= np.divide(common, norm, out=np.zeros_like(norm), where=alive).astype(factor.dtype)
+
+
+def balance_matrices(left: np.ndarray, right: np.ndarray) -> None:
+    """`balance` for order 2, where any ``left T`` and ``right T⁻¹`` give the same matrix."""
+    first, second = gram_product([left], set()), gram_product([right], set())
+    floor = 1e-6 * (np.trace(first) + np.trace(second)) * np.eye(len(first))
+    if not floor.any():
+        return
+    # T² is the geometric mean of the inverse of one Gram matrix and the other.
+    root, inverse_root = _roots(first + floor)
+    middle = _roots(root @ (second + floor) @ root)[0]
+    change, inverse = _roots(inverse_root @ middle @ inverse_root)
+    left[:], right[:] = left @ change, right @ inverse
+
+
+def _roots(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The square root of a positive definite matrix, and its inverse."""
+    values, vectors = np.linalg.eigh(matrix)
+    return (vectors * values**0.5) @ vectors.T, (vectors * values**-0.5) @ vectors.T
