@@ -1,0 +1,40 @@
+"""The option that weights each mode's nuclear norm."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from .options import check_choice
+
+
+def check_weights(weights: Any, zero_allowed: bool) -> tuple[float, ...] | str | None:
+    """None, "scaled", or a tuple of finite numbers."""
+    if weights is None or isinstance(weights, str):
+        return weights if weights is None else check_choice(weights, ("scaled",), "weights")
+    array = np.asarray(weights)
+    if array.ndim != 1 or array.dtype.kind not in "iuf" or not np.isfinite(array).all():
+        raise ValueError(
+            f"weights must be one finite number for each mode, or 'scaled'; got {weights!r}. "
+            "Weights on entries belong to Observations."
+        )
+    if zero_allowed and (np.any(array < 0) or not array.any()):
+        raise ValueError(f"weights must be non-negative, and not all zero; got {weights!r}.")
+    if not zero_allowed and np.any(array <= 0):
+        raise ValueError(
+            f"weights must be positive, since a component without a penalty would fit anything; "
+            f"got {weights!r}. Give a mode a large weight to switch it off."
+        )
+    return tuple(float(weight) for weight in array)
+
+
+def weights_for(weights: Any, shape: tuple[int, ...]) -> tuple[float, ...]:
+    if weights is None or isinstance(weights, str):
+        return tuple(1.0 if weights is None else size**-0.5 for size in shape)
+    if len(weights) != len(shape):
+        raise ValueError(
+            f"weights has length {len(weights)}, but the tensor has {len(shape)} modes. "
+            "Give one weight for each mode."
+        )
+    return tuple(weights)

@@ -1,0 +1,55 @@
+"""The alternating direction method of multipliers, for nuclear norms of unfoldings.
+
+After Tomioka, Hayashi and Kashima, *Estimation of low-rank tensors via convex optimization*. With
+step ``t``, copies ``Z_k`` and scaled multipliers ``A_k``, an iteration is
+
+    Z_k = threshold(W + A_k, t·λ_k),   A_k += W − Z_k,   W = the data term's prox at mean(Z_k − A_k)
+
+For the latent norm each copy has a tensor of its own. These are then the iterates of ADMM on the
+dual problem, with the ``Z_k`` as its multipliers, since by Moreau's identity ``A_k`` is the
+projection onto a ball of the spectral norm.
+"""
+
+from __future__ import annotations
+
+import itertools
+
+from .driver import Steps
+from .splitting import RELAXATION, Splitting
+from .status import Status
+
+
+def admm(run: Splitting) -> Steps:
+    """Iterate on a problem whose data term has a closed prox."""
+    yield run.report()
+    for iteration in itertools.count(1):
+        for copy in run.copies:
+            for at, view in copy.rest_parts.items():
+                view += run.parts[at]
+        run.threshold()
+        _fit(run)
+        step = run.step
+        run.review(iteration)
+        yield run.report()
+        if run.stalled:
+            break
+        if run.step != step:
+            _fit(run)
+        run.disagreement()
+        for copy in run.copies:
+            copy.low *= RELAXATION - 1
+            copy.rest -= copy.low
+    return Status.STALLED
+
+
+def _fit(run: Splitting) -> None:
+    """The data term's prox at the mean of each part's copies, less their multipliers."""
+    for part in run.parts:
+        part.fill(0.0)
+    for copy in run.copies:
+        for at, view in copy.low_parts.items():
+            run.parts[at] += view
+            run.parts[at] -= copy.rest_parts[at]
+    for part, count in zip(run.parts, run.counts, strict=True):
+        part /= count
+    run.problem.fit_prox(run.parts, [run.step / count for count in run.counts])

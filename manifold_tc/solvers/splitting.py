@@ -1,0 +1,134 @@
+"""The state that ADMM and Douglas–Rachford share: the copies, the step, and the duality gap."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from ..problems.split import Copy, Parts, SplitProblem
+from .driver import Step
+
+#: Over-relaxation. Any value below 2 converges, and this one saves about a third of the work.
+RELAXATION = 1.6
+#: Added to the gap, for the rounding errors in both bounds.
+_ROUNDING = 1e-11
+#: Iterations between two evaluations of the gap, which costs as much as one or two of them.
+_PERIOD = 5
+#: The entries of each copy that are watched to adapt the step.
+_WATCHED = 20_000
+
+
+class Splitting:
+    """A run on a `SplitProblem`, with the best point and the best lower bound found so far.
+
+    Parameters
+    ----------
+    problem, start
+        The problem, and the parts to start from.
+    earlier
+        The `memory` of a run on the same arrays under other weights or data.
+    last
+        An iteration at which the gap is evaluated out of turn, because the run will end there.
+    """
+
+    def __init__(
+        self,
+        problem: SplitProblem,
+        start: Parts,
+        earlier: tuple[float, Parts] | None = None,
+        last: int | None = None,
+    ) -> None:
+        self.problem, self._last = problem, last
+        self.best = problem.feasible(start)
+        self.cost, self.lower = problem.objective(self.best), 0.0
+        self.parts = [np.array(part, dtype=float, order="C") for part in self.best]
+        self.copies = [Copy(norm) for norm in problem.norms]
+        self.counts = [sum(at in norm.shapes for norm in problem.norms) for at in range(len(start))]
+        self.step = problem.first_step()
+        #: How far the copies were from agreeing, at the last iteration.
+        self.residual = 0.0
+        self._penalised = [copy for copy in self.copies if copy.norm.weight > 0]
+        self._top_weight = max(norm.weight for norm in problem.norms)
+        if earlier is not None:
+            self.step = earlier[0] / self._top_weight
+            for copy, direction in zip(self._penalised, earlier[1], strict=True):
+                np.multiply(direction, self.step * copy.norm.weight, out=copy.rest)
+        rng = np.random.default_rng(0)
+        self._watched = [
+            np.sort(rng.integers(size, size=_WATCHED)) if size > _WATCHED else np.arange(size)
+            for size in (copy.low.size for copy in self._penalised)
+        ]
+        self._seen: tuple[np.ndarray, np.ndarray] | None = None
+
+    @property
+    def gap(self) -> float:
+        """A bound on ``(cost − optimum) / optimum``."""
+        if self.cost == 0:
+            return 0.0
+        return max(self.cost / self.lower - 1, 0.0) + _ROUNDING if self.lower > 0 else math.inf
+
+    @property
+    def stalled(self) -> bool:
+        """Whether the gap is down to rounding errors."""
+        return self.gap <= 2 * _ROUNDING
+
+    def report(self) -> Step:
+        """The best point so far, for the driver."""
+        return Step(self.best, self.cost, self.gap, gap=self.gap)
+
+    def offer(self, parts: Parts, cost: float) -> None:
+        """Keep a feasible point if it is the best so far."""
+        if cost <= self.cost:
+            self.best, self.cost = parts, cost
+
+    def memory(self) -> tuple[float, Parts]:
+        """The threshold, and the multipliers in units of their weights. It only seeds a run."""
+        return self.step * self._top_weight, [
+            (copy.rest / (self.step * copy.norm.weight)).astype(np.float32)
+            for copy in self._penalised
+        ]
+
+    def threshold(self) -> None:
+        """The prox of the penalty: split each copy's `rest` into `low` and `rest`."""
+        for copy in self.copies:
+            copy.threshold(self.step, 0.1 * self.residual / len(self.copies))
+
+    def review(self, iteration: int) -> None:
+        """Right after `threshold`, and when it is due: tighten the gap and adapt the step."""
+        due = iteration % _PERIOD == 0
+        if due or iteration in (1, self._last):
+            self.offer(*self.problem.candidate(self.parts, self.copies))
+            bound = self.problem.lower_bound(self.parts, self.copies, self.step)
+            self.lower = max(self.lower, bound)
+        if due:
+            self._adapt(iteration)
+
+    def _adapt(self, iteration: int) -> None:
+        """Move the step towards the ratio of the primal to the dual distance lately travelled.
+
+        That ratio estimates the one of the distances still to go, at which the bound on the
+        method's error is least. The changes are summable, so convergence is kept.
+        """
+        pairs = list(zip(self._penalised, self._watched, strict=True))
+        low = np.concatenate([copy.low.ravel("K")[where] for copy, where in pairs])
+        dual = np.concatenate([copy.rest.ravel("K")[where] for copy, where in pairs]) / self.step
+        seen, self._seen = self._seen, (low, dual)
+        if seen is None:
+            return
+        primal_move = float(np.linalg.norm(low - seen[0]))
+        dual_move = self.step * float(np.linalg.norm(dual - seen[1]))
+        if primal_move == dual_move:
+            return
+        limit = 1 + 1 / (1 + (iteration / 300) ** 2)
+        factor = min(max(math.sqrt(primal_move / (dual_move or 1e-300)), 1 / limit), limit)
+        self.step *= factor
+        for copy in self.copies:
+            copy.rest *= factor
+
+    def disagreement(self) -> None:
+        """Replace each `low` by its difference from the parts, and measure that."""
+        for copy in self.copies:
+            for at, view in copy.low_parts.items():
+                view -= self.parts[at]
+        self.residual = math.hypot(*(np.linalg.norm(copy.low) for copy in self.copies))
