@@ -1,0 +1,214 @@
+"""What the two nuclear-norm classifiers share: checks, solving, and the choice of weights."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from scipy.special import expit
+
+from .._optional import require
+from ..kernels.runtime import limited_blas, thread_count
+from ..methods.mode_weights import check_weights, weights_for
+from ..problems.learning import InductiveProblem, TransductiveProblem
+from ..problems.split import Parts
+from ..solvers.douglas_rachford import douglas_rachford
+from ..solvers.driver import Control, drive
+from ..solvers.splitting import Splitting
+from ..solvers.status import Status
+from ..tensors.indices import is_integer
+
+require("sklearn", "sklearn")
+
+from sklearn.base import BaseEstimator, ClassifierMixin  # noqa: E402
+from sklearn.exceptions import ConvergenceWarning  # noqa: E402
+from sklearn.utils import check_consistent_length, check_random_state  # noqa: E402
+from sklearn.utils.validation import check_is_fitted, validate_data  # noqa: E402
+
+from ._labels import LabelCode, encode, read_labels  # noqa: E402
+
+Learning = InductiveProblem | TransductiveProblem
+#: Each step of a path multiplies reg by this.
+PATH_RATIO, PATH_LENGTH = 0.25, 8
+
+
+@dataclass(frozen=True, eq=False)
+class Solved:
+    """The end of a run, and what a later one needs to start from it."""
+
+    parts: Parts
+    memory: tuple[float, Parts]
+    objective: float
+    gap: float
+    iterations: int
+    status: Status
+
+
+def solve(problem: Learning, start: Solved | None, tol: float, limit: int) -> Solved:
+    """Run Douglas–Rachford until the relative duality gap is within `tol`."""
+    with limited_blas(thread_count()):
+        parts = problem.initial_parts() if start is None else start.parts
+        run = Splitting(problem, parts, start.memory if start else None, limit)
+        solution = drive(problem, douglas_rachford(run), Control(), tol=tol, max_iterations=limit)
+    if solution.status is Status.INTERRUPTED:
+        raise KeyboardInterrupt
+    return Solved(run.best, run.memory(), run.cost, run.gap, len(solution.history), solution.status)
+
+
+class Search:
+    """Scores settings by cross-validation on the known labels, each fold from its last fit."""
+
+    def __init__(
+        self, build: Callable[..., Learning], signs: np.ndarray, folds: list[np.ndarray]
+    ) -> None:
+        self._build, self._signs, self._folds = build, signs, folds
+        self.path: list[tuple[tuple[float, ...], float]] = []
+        self.setting: tuple[float, ...] = ()
+        self.error = math.inf
+        self.fits: list[Solved | None] = [None] * len(folds)
+
+    def follow(self, settings: Iterable[tuple[float, ...]], patience: int = 2) -> None:
+        """Go on from the best so far, until `patience` settings in a row have gained nothing."""
+        fits, idle = self.fits, 0
+        for setting in settings:
+            error, fits = self._score(setting, fits)
+            self.path.append((setting, error))
+            # A path can begin on a level stretch, where the model fits little but the mean.
+            level = error < 1.01 * self.error and self.error > 0.95 * self.path[0][1]
+            idle = 0 if error < 0.99 * self.error else idle + (not level)
+            if error < self.error:
+                self.setting, self.error, self.fits = setting, error, fits
+            if idle >= patience:
+                break
+
+    def _score(
+        self, setting: tuple[float, ...], starts: list[Solved | None]
+    ) -> tuple[float, list[Solved | None]]:
+        """The Brier score: less noisy than the error rate, and bounded, unlike the loss."""
+        fits: list[Solved | None] = []
+        errors = []
+        for held, start in zip(self._folds, starts, strict=True):
+            problem = self._build(np.where(held, 0, self._signs), *setting)
+            fits.append(fit := solve(problem, start, tol=3e-3, limit=60))
+            errors.append(expit(-problem.scores(fit.parts)[held] * self._signs[held]) ** 2)
+        return float(np.concatenate(errors).mean()), fits
+
+
+class SpectralClassifier(ClassifierMixin, BaseEstimator):
+    """A classifier of tensors with one score for each task."""
+
+    _transductive = False
+    weights: Any
+    sample_shape: Any
+    cv: int
+    tol: float
+    max_iter: int
+    random_state: Any
+    sample_shape_: tuple[int, ...]
+    _code: LabelCode
+
+    def _scores(self, features: np.ndarray) -> np.ndarray:
+        """The log-odds of checked features, samples × tasks."""
+        raise NotImplementedError
+
+    def _features(self, X: Any, reset: bool) -> np.ndarray:
+        if np.ma.isMaskedArray(X):
+            X = np.ma.filled(X.astype(float), np.nan)
+        finite = "allow-nan" if self._transductive else True
+        X = validate_data(
+            self, X, reset=reset, allow_nd=True, dtype=np.float64, ensure_all_finite=finite
+        )
+        shape = self.sample_shape_ if not reset else self.sample_shape
+        shape = X.shape[1:] if shape is None else tuple(np.atleast_1d(shape).tolist())
+        if min(shape, default=0) < 1 or X.shape[1:] not in (shape, (math.prod(shape),)):
+            raise ValueError(
+                f"The samples in X have shape {X.shape[1:]}, and {shape} is expected. "
+                "Pass samples of that shape, or flattened in C order."
+            )
+        return X.reshape(len(X), *shape)
+
+    def _prepare(self, X: Any, y: Any, **positive: Any) -> tuple[np.ndarray, np.ndarray]:
+        """Check the options and the data. Returns the features and the labels' signs."""
+        for name, value in positive.items():
+            if value is not None and not (isinstance(value, Real) and 0 < float(value) < math.inf):
+                raise ValueError(f"{name} must be a positive number, or None; got {value!r}.")
+        if not (isinstance(self.tol, Real) and self.tol >= 0):
+            raise ValueError(f"tol must be a non-negative number; got {self.tol!r}.")
+        for name, least in (("cv", 2), ("max_iter", 1)):
+            if not is_integer(value := getattr(self, name)) or value < least:
+                raise ValueError(f"{name} must be an integer from {least}; got {value!r}.")
+        features = self._features(X, reset=True)
+        self._code, signs = encode(y, minus_one_unlabelled=self._transductive)
+        check_consistent_length(features, signs)
+        self.sample_shape_ = features.shape[1:]
+        return features, signs
+
+    def _mode_weights(self, shape: tuple[int, ...]) -> np.ndarray:
+        return np.array(weights_for(check_weights(self.weights, zero_allowed=True), shape))
+
+    def _search(self, build: Callable[..., Learning], signs: np.ndarray) -> Search:
+        rng = check_random_state(self.random_state)
+        return Search(build, signs, self._code.folds(signs, self.cv, rng))
+
+    def _finish(self, problem: Learning, search: Search) -> Solved:
+        """Fit all the labels, from the best fit of the search."""
+        fit = solve(problem, search.fits[0], self.tol, self.max_iter)
+        if fit.status is Status.MAX_ITERATIONS:
+            warnings.warn(
+                f"The duality gap is {fit.gap:.1e} after {fit.iterations} iterations, above "
+                f"tol={self.tol:g}. Raise max_iter or reg, or loosen tol.",
+                ConvergenceWarning,
+                stacklevel=3,
+            )
+        tasks = len(fit.parts[-1])
+        self.classes_ = np.arange(tasks) if self._code.multilabel else self._code.values
+        self.gap_, self.n_iter_ = fit.gap, fit.iterations
+        return fit
+
+    def _checked_scores(self, X: Any) -> np.ndarray:
+        check_is_fitted(self, "classes_")
+        return self._scores(self._features(X, reset=False))
+
+    def decision_function(self, X: Any) -> np.ndarray:
+        """The log-odds of each task: a vector for two classes, else samples × tasks."""
+        scores = self._checked_scores(X)
+        return scores[:, 0] if scores.shape[1] == 1 else scores
+
+    def predict(self, X: Any) -> np.ndarray:
+        """The most likely labels, in the form that `fit` was given."""
+        scores = self._checked_scores(X)
+        return self._code.classes(scores)
+
+    def predict_proba(self, X: Any) -> np.ndarray:
+        """The probability of each class, or of a yes in each column of a label matrix."""
+        scores = self._checked_scores(X)
+        return self._code.probabilities(scores)
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """The share of labelled samples whose known labels are all predicted right."""
+        predicted, (labels, known) = self.predict(X), read_labels(y)
+        if labels.shape != predicted.shape:
+            raise ValueError(f"y has shape {labels.shape}, and {predicted.shape} is expected.")
+        if self._transductive and labels.ndim == 1 and -1 not in self.classes_.tolist():
+            known[known.copy()] = labels[known] != -1
+        wrong = np.zeros_like(known)
+        wrong[known] = labels[known] != predicted[known]
+        counted = np.flatnonzero(known.reshape(len(known), -1).any(axis=1))
+        if len(counted) == 0:
+            raise ValueError("y holds no known label to score against.")
+        weights = None if sample_weight is None else np.asarray(sample_weight)[counted]
+        return float(
+            np.average(~wrong[counted].reshape(len(counted), -1).any(axis=1), weights=weights)
+        )
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.three_d_array = True
+        tags.input_tags.allow_nan = self._transductive
+        tags.classifier_tags.multi_label = True
+        return tags
