@@ -9,6 +9,7 @@ from .checks import check_gradient, check_hessian
 from .completion import Completion, load
 from .io import read, write
 from .io.interop import from_pyttb, from_tensorly, to_pyttb, to_tensorly
+from .methods.cp import CP
 from .methods.homp import HoMP
 from .methods.nort import NORT
 from .methods.trmm import TRMM
@@ -29,6 +30,7 @@ from .terms.robust import L1L2, Cauchy, Fair, GeneralizedHuber, Huber
 __version__ = "0.1.0"
 
 __all__ = [
+    "CP",
     "CPTensor",
     "CappedL1",
     "CappedL1Loss",

@@ -2,6 +2,7 @@
 
 # Importing a method's search registers it.
 from . import (
+    cp,  # noqa: F401
     homp,  # noqa: F401
     nort,  # noqa: F401
     trmm,  # noqa: F401
