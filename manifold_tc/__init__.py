@@ -9,6 +9,8 @@ from .checks import check_gradient, check_hessian
 from .completion import Completion, load
 from .io import read, write
 from .io.interop import from_pyttb, from_tensorly, to_pyttb, to_tensorly
+from .methods.components import core_cp
+from .methods.convex import AsMatrix, Latent, Overlapped
 from .methods.cp import CP
 from .methods.homp import HoMP
 from .methods.nort import NORT
@@ -30,6 +32,7 @@ from .terms.robust import L1L2, Cauchy, Fair, GeneralizedHuber, Huber
 __version__ = "0.1.0"
 
 __all__ = [
+    "AsMatrix",
     "CP",
     "CPTensor",
     "CappedL1",
@@ -43,6 +46,7 @@ __all__ = [
     "L1L2",
     "L1Loss",
     "LSP",
+    "Latent",
     "LogSumLoss",
     "Logistic",
     "Loss",
@@ -50,6 +54,7 @@ __all__ = [
     "NORT",
     "Nuclear",
     "Observations",
+    "Overlapped",
     "Penalty",
     "Poisson",
     "Record",
@@ -66,6 +71,7 @@ __all__ = [
     "check_gradient",
     "check_hessian",
     "complete",
+    "core_cp",
     "from_pyttb",
     "from_tensorly",
     "load",
@@ -83,6 +89,8 @@ __all__ = [
 # These need scikit-learn, so they load on first use, and a star import leaves them out.
 _ESTIMATORS = {
     "MultitaskRegressor": "multitask",
+    "TensorClassifier": "inductive",
+    "TransductiveClassifier": "transductive",
 }
 
 
