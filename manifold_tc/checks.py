@@ -126,8 +126,10 @@ def _check(problem: Any, point: Any, direction: Any, seed: Seed, order: int) -> 
     if point is None:
         point = draw(manifold.random_point, rng)
     check = _check_along(problem, point, direction, rng, order)
-    # Along one direction in a few hundred, the next two Taylor terms cancel at the fitted steps.
-    if direction is None and not check.passed and abs(check.slope - order) > 0.05:
+    # Along a few directions the leading term of the error nearly vanishes, and the line bends.
+    for _ in range(3 if direction is None else 0):
+        if math.isinf(check.slope) or np.abs(check.slope - np.arange(order + 2)).min() < 0.1:
+            break
         check = _check_along(problem, point, direction, rng, order)
     return check
 

@@ -40,7 +40,8 @@ class _Evaluation:
         self.values = run_tasks(model_values, [(c, self.operand) for c in self.layout.chunks])
         self.squared = type(self.loss) is Squared
         self.plain = self.squared and part.weights is None
-        self.single: Operand | None = None
+        self.point = model.point
+        self.unit = float(np.abs(model.point[0]).max()) or 1.0
 
     def each(self, function: Callable[..., np.ndarray], summed: bool = False) -> list:
         """The weighted `function` of the model's and the observed values, chunk by chunk."""
@@ -55,6 +56,14 @@ class _Evaluation:
     @cached_property
     def slopes(self) -> list[np.ndarray]:
         return self.each(self.loss.derivative)
+
+    @cached_property
+    def single(self) -> Operand:
+        return Operand(self.layout, [self.point[0] / self.unit, *self.point[1:]], "float32")
+
+    @cached_property
+    def scaled_slopes(self) -> list[np.ndarray]:
+        return [slopes / self.unit for slopes in self.slopes]
 
     @cached_property
     def working_weights(self) -> list[np.ndarray] | None:
@@ -104,13 +113,17 @@ def hessian(
 ) -> list[np.ndarray]:
     """The derivative of the partial derivatives along `tangent`, or its Gauss–Newton part."""
     state = _evaluation(part, model)
-    operand = state.operand
-    if dtype == "float32":
-        operand = state.single = state.single or Operand(state.layout, model.point, dtype)
-    moving = Operand(state.layout, tangent, dtype)
-    if exact:
-        return partials(state.layout, operand, state.slopes, moving, state.curvatures)
-    return partials(state.layout, operand, None, moving, state.working_weights)
+    slopes = state.slopes if exact else None
+    curvatures = state.curvatures if exact else state.working_weights
+    if dtype == "float64":
+        moving = Operand(state.layout, tangent)
+        return partials(state.layout, state.operand, slopes, moving, curvatures)
+    # Single precision has a narrow range, so the core is scaled to about 1 and the result back.
+    unit = state.unit
+    moving = Operand(state.layout, [tangent[0] / unit, *tangent[1:]], dtype)
+    slopes = state.scaled_slopes if exact else None
+    core, *factors = partials(state.layout, state.single, slopes, moving, curvatures)
+    return [core * unit, *(factor * unit**2 for factor in factors)]
 
 
 def adjoint(part: Observations, model: Model, other: Arrays) -> list[np.ndarray]:

@@ -3,14 +3,18 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
 from ..manifolds._cores import attainable_rank
+from ..manifolds.tucker import FixedRankTucker
 from ..methods.tucker import Tucker
 from ..problems.spectral import slice_weights
-from ..problems.tucker_start import singular_values
+from ..problems.tucker_start import next_stage, singular_values, trimmed
 from ..tensors.entries import moments
+from ..tensors.tucker import TuckerTensor
 from ..terms.losses import Poisson, Squared
 from ..terms.robust import RobustLoss
 from .search import search
@@ -18,8 +22,6 @@ from .validation import Trial, Validator
 
 # A candidate must lower the held-out error by this share to count as better.
 _GAIN = 0.003
-# Modes grow while their weakest singular value is this share of the largest such value.
-_LEVEL = 0.3
 # While the rank is sought, the weight biases the model by this share of its error.
 _BIAS = 0.15
 
@@ -63,32 +65,58 @@ class _Chooser:
         return than.error > self.exact and trial.error < than.error - gain * abs(than.error)
 
     def rank(self) -> Trial:
-        best = self._grow(self.trial((1,) * len(self.train.shape), None))
+        best = self._settled(self.trial((1,) * len(self.train.shape), None))
         while True:
-            slim = self._trim(best)
-            if slim.error <= self.exact:
-                return slim
-            # A chain of warm starts can carry a poor local minimum along.
-            fresh = self.trial(slim.method.rank, None, slim.method.reg)
-            if self._better(fresh, slim, 0.02):
-                slim = self._trim(self._settled(fresh))
-            # Spare components can spoil a fit enough to have ended the growth early.
-            if not self._better(slim, best, 0.1) or (best := self._grow(slim)) is slim:
-                return slim
+            best = self._trim(self._grow(best))
+            nearby = next((t for t in self._nearby(best) if self._better(t, best, 3 * _GAIN)), None)
+            if nearby is None:
+                return best
+            best = self._settled(nearby)
+
+    def _nearby(self, best: Trial) -> Iterator[Trial]:
+        """Ways out of a poor local minimum: one more in a single mode, or a fresh start."""
+        if best.error <= self.exact:
+            return
+        rank, reg = best.method.rank, best.method.reg
+        for step in np.eye(len(rank), dtype=int):
+            larger = attainable_rank(self.train.shape, rank + step)
+            if larger != rank and self._affordable(larger):
+                yield self.trial(larger, best, reg)
+        if max(rank) > 1:
+            yield self.trial(rank, None, reg)
+            larger = attainable_rank(self.train.shape, [r + (r > 1) for r in rank])
+            if larger != rank and self._affordable(larger):
+                yield self.trial(larger, None, reg)
+
+    def _affordable(self, rank: tuple[int, ...]) -> bool:
+        return FixedRankTucker(self.train.shape, rank).dim <= len(self.train)
 
     def _grow(self, current: Trial) -> Trial:
+        """Add the strong directions of the residual; after a failure, some in every mode."""
         best, failures = current, 0
         while best.error > self.exact and failures < 2:
-            rank = self._larger(current, everywhere=failures > 0)
-            count = self.method._with(rank=rank)._parameter_count(self.train.shape)
-            if rank == current.method.rank or count > len(self.train):
+            rank = np.array(current.method.rank)
+            larger = attainable_rank(self.train.shape, rank + np.maximum(rank // 4, 1))
+            start = current if failures else self._extended(current, larger)
+            larger = larger if failures else start.fits[0].tensor.rank
+            if math.prod(larger) <= rank.prod() or not self._affordable(larger):
                 break
-            current = self._settled(self.trial(rank, current))
+            current = self._settled(self.trial(larger, start))
             failures = 0 if self._better(current, best) else failures + 1
             best = current if current.error < best.error else best
             if self._better(best, current, 0.1):
                 break
         return best
+
+    def _extended(self, trial: Trial, rank: tuple[int, ...]) -> Trial:
+        """`trial` as a start, with its first fold taken one stage towards `rank`."""
+        fit, seed = trial.fits[0], self.validator.control.seed
+        point = trimmed(fit.tensor, rank)
+        core, *factors = next_stage(
+            self.train, point, rank, trial.method.reg, fit.method._loss, seed
+        )
+        fit = replace(fit, tensor=TuckerTensor(core, tuple(factors)))
+        return replace(trial, fits=(fit, *trial.fits[1:]))
 
     def _settled(self, trial: Trial) -> Trial:
         """Lower the working weight for as long as its bias is much of the error."""
@@ -103,16 +131,6 @@ class _Chooser:
             factor = 0.01 if lighter.error < 1.2 * factor * trial.error else 0.2
             trial = lighter
         return trial
-
-    def _larger(self, trial: Trial, everywhere: bool) -> tuple[int, ...]:
-        """The next rank. A mode whose last component is already weak waits for the others."""
-        shape, rank = self.train.shape, np.array(trial.method.rank)
-        weakest = np.array([values[-1] for values in _spectra(trial)]) * (rank < shape)
-        wanted = (weakest >= _LEVEL * weakest.max()) | everywhere
-        larger = attainable_rank(shape, rank + wanted * np.maximum(rank // 4, 1))
-        if larger == trial.method.rank and not everywhere:
-            return self._larger(trial, True)
-        return larger
 
     def _trim(self, best: Trial) -> Trial:
         """Drop the weakest components for as long as the held-out error does not mind."""
