@@ -171,8 +171,9 @@ def climate(draws: int = 5) -> None:
 
     def rows() -> Iterator[tuple[Any, ...]]:
         for name, options, paper in [
-            ("6 nearest neighbours", {"graphs": {0: graph}}, 0.793),
-            ("None", {}, 0.997),
+            ("6 neighbours; all modes penalised", {"graphs": {0: graph}}, 0.793),
+            ("6 neighbours; modes=0", {"graphs": {0: graph}, "modes": 0}, 0.793),
+            ("None; modes=0", {"modes": 0}, 0.997),
         ]:
             errors, seconds = timed(lambda: [score(seed, options) for seed in range(draws)])  # noqa: B023
             yield name, float(np.mean(errors)), float(np.std(errors)), paper, seconds / draws

@@ -17,7 +17,8 @@ from ..methods.nort import NORT, starting_point
 from ..problems.nort import loss_curvature
 from ..solvers.driver import Control
 from ..solvers.proximal_average import DESCENT
-from ..tensors.entries import moments
+from ..tensors.entries import moments, slice_counts
+from ..tensors.observations import take
 from ..tensors.structured import SparsePlusLowRank
 from ..terms.data import scaled_loss
 from ..terms.graphs import laplacians
@@ -65,9 +66,9 @@ class _Path:
         # Outliers among the held-out entries add much to every candidate's error alike.
         self.margin = 3e-4 if isinstance(method._loss, RobustLoss | NonsmoothLoss) else 2e-3
 
-    def beats(self, one: _Stop | Trial, other: _Stop | Trial | None) -> bool:
+    def beats(self, one: _Stop | Trial, other: _Stop | Trial | None, leniency: int = 1) -> bool:
         """Whether the gain is enough to give up the simpler candidate that came before."""
-        return other is None or one.error < other.error - self.margin * abs(other.error)
+        return other is None or one.error < other.error - self.margin / leniency * abs(other.error)
 
     def with_reg(self, options: NORT, steepness: float, obs: Any) -> NORT:
         loss = scaled_loss(options._loss, obs)
@@ -136,18 +137,20 @@ class _Path:
 
     def descend(self, best: _Stop) -> _Stop:
         """Lower reg until the held-out error stops falling."""
-        last, misses = best, 0
+        last, misses = best, 0.0
         perfect = 1e-6 * moments(self.validator.train).deviation
         for _ in range(_MOST_STEPS):
             if best.error <= perfect or (steepness := self.next_steepness(last)) == 0:
                 break
-            last = self.step(steepness, last)
+            previous, last = last, self.step(steepness, last)
             if self.beats(last, best):
-                best, misses = last, 0
-            elif last.flooded:
-                misses += 2
-            elif self.beats(best, last) or last.rank > best.rank:
-                misses += 1
+                best, misses = last, 0.0
+            elif self.beats(best, last):
+                misses += 2 if last.flooded else 1
+            elif self.beats(last, previous, leniency=10):
+                misses += 0.25  # a slow start, as when a graph must carry the fit to empty slices
+            else:
+                misses += 2 if last.flooded else 1 if last.rank > best.rank else 0.5
             if misses >= 2:
                 break
         return best
@@ -178,8 +181,23 @@ def _first_graph_reg(method: NORT, obs: Any) -> dict[int, float]:
     return {mode: pull / (float(each.diagonal().mean()) or 1.0) for mode, each in graphs.items()}
 
 
+def _hold_out_slices(method: NORT, validator: Validator) -> None:
+    """Where the gaps are mostly whole slices that a graph must fill, hold out whole slices."""
+    obs = validator.obs
+    gaps = 1 - len(obs) / math.prod(obs.shape)
+    for mode in method.graphs or ():
+        seen = np.flatnonzero(slice_counts(obs, mode))
+        if len(seen) >= 3 and 1 - len(seen) / obs.shape[mode] > gaps / 2:
+            count = max(round(0.15 * len(seen)), min(3, len(seen) // 3))
+            chosen = np.random.default_rng(validator.control.seed).permutation(seen)[:count]
+            held = np.isin(obs.indices[:, mode], chosen)
+            validator.splits = [(take(obs, ~held), take(obs, held))]
+            return
+
+
 @search.register
 def _search_nort(method: NORT, validator: Validator) -> None:
+    _hold_out_slices(method, validator)
     path, options = _Path(method, validator), method
     if method._lacks_theta:
         options = options._with(penalty=TNN(1))
