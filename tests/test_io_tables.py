@@ -88,8 +88,8 @@ def test_the_same_tensor(tmp_path, name):
     ("content", "message"),
     [
         (("Durchfluß\r\n" + GERMAN).encode("cp1252"), "read as cp1252, as in 'Zürich'.*encoding="),
-        (CLEAN + "Total,,,12.5\n", "line 20 .'Total 12.5'. is not data"),
-        (CLEAN + "\nSource: the water works\n", "line 21 .* is not data"),
+        (CLEAN + "Total,,,12.5\n", "'Total 12.5' below the table is skipped"),
+        (CLEAN + "\nSource: the water works\n", "'Source.* is skipped"),
     ],
     ids=["code page", "total", "footnote"],
 )
@@ -124,8 +124,11 @@ def test_labels_that_look_alike_stay_apart_with_a_warning(tmp_path):
     [
         ("", "is empty"),
         ("site,when,flow\n", "no rows of data"),
-        (CLEAN + "x,2024-01-31,6,about 3\n", "line 20: in the column 'flow', 'about 3'.*missing="),
-        (CLEAN + "x,2024-01-31,6,inf\n", "line 20: .*'inf' is not a finite"),
+        (
+            CLEAN + "x,2024-01-31,6,about 3\n",
+            "line 20: in the column 'flow', 'about 3' is not a plain",
+        ),
+        (CLEAN + "x,2024-01-31,6,inf\n", "line 20: .*'inf' is no finite number.*missing="),
         (spelt("{} kg".format), "line 3: in the column 'flow'"),
         (GERMAN + "x;2024-01-31;6;1.5\r\n", "line 20: .*'1.5' does not use the decimal mark"),
         (CLEAN + "x,2024-01-31,6,1,5\n", "line 20: has 5 fields"),
@@ -151,6 +154,8 @@ def test_options_settle_doubts(tmp_path):
     thousands = "a;b;v\nx;p;987\nx;q;1.234\ny;p;5\n"
     assert load(tmp_path, thousands, decimal=",").values.tolist() == [987, 1234, 5]
     assert load(tmp_path, thousands, decimal=".").values.tolist() == [987, 1.234, 5]
+    with pytest.warns(UserWarning, match="'1.234' is read as a fraction.*decimal="):
+        load(tmp_path, thousands.replace(";", "\t"))
     two = csv(FRAME.assign(level=np.linspace(0, 1, 18) ** 2))
     check(load(tmp_path, two, value="Flow"))
     assert load(tmp_path, two, value=["flow", "level"]).shape == (3, 2, 3, 2)
@@ -181,6 +186,7 @@ def test_wide_table(tmp_path, columns):
     obs = load(tmp_path, csv(frame, index=True))
     np.testing.assert_array_equal(obs.to_dense(), matrix)
     assert obs.labels[1].tolist() == columns
+    assert load(tmp_path, csv(frame.assign(remarks="checked"), index=True)).shape == (6, 3)
     np.testing.assert_array_equal(load(tmp_path, csv(frame, header=False)).to_dense(), matrix)
 
 
@@ -212,6 +218,11 @@ def test_triples(tmp_path, ids):
     assert obs._axes.locate([(a, b, "_is"), (b, c, "_has")]).tolist() == obs.indices.tolist()
     with pytest.raises(ValueError, match="never saw the label 'new'"):
         obs._axes.locate([("new", b, "_is")])
+
+
+def test_triples_from_a_spreadsheet(tmp_path):
+    for content, kind in [('"a"\t"is"\t"b"\n', None), ("head,relation,tail\na,is,b\n", "triples")]:
+        assert load(tmp_path, content, format=kind).labels[0].tolist() == ["a", "b"]
 
 
 def test_counts_are_not_taken_for_triples(tmp_path):

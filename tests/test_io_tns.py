@@ -12,6 +12,7 @@ from manifold_tc import Observations
 from manifold_tc.io import read, write
 from manifold_tc.io.formats import tns
 from manifold_tc.kernels.parsing import parse_lines
+from manifold_tc.kernels.sorting import sort_with_order
 
 ONE = "1 1 1 1.5\n2 3 1 0\n1 2 4 -2e3\n"
 ZERO = "0 0 0 1.5\n1 2 0 0\n0 1 3 -2e3\n"
@@ -103,6 +104,13 @@ def test_line_numbers_hold_across_blocks(tmp_path, monkeypatch):
     assert len(load(tmp_path, header + ONE)) == 3
     with pytest.raises(ValueError, match="line 7"):
         load(tmp_path, header + ONE + "1 1 x 1\n")
+
+
+@given(st.lists(st.integers(0, 9) | st.integers(0, 2**63 - 1), min_size=1))
+def test_the_radix_sort_is_numpys_stable_sort(numbers):
+    keys = np.array(numbers)
+    assert sort_with_order(keys).tolist() == np.argsort(numbers, kind="stable").tolist()
+    assert keys.tolist() == sorted(numbers)
 
 
 def test_duplicates_merge_on_request(tmp_path):

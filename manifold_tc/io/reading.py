@@ -17,7 +17,7 @@ from ..tensors.indices import check_shape
 from ..tensors.observations import DuplicateError, Observations, with_gaps
 from .contents import Contents, Options
 from .limits import FileError
-from .registry import FORMATS, detect_format
+from .registry import FORMATS, TABLES, detect_format
 from .text import plain_suffix
 
 Name = str | int
@@ -189,6 +189,8 @@ def open_document(path: str | os.PathLike[str], kind: str | None, options: Optio
     except DuplicateError as error:
         first, second = map(contents.place, error.rows)
         problem = f"{error.entry} is a duplicate: it is in {first} and {second}. {error.REMEDY}"
+        if kind in TABLES and options.modes is None:
+            problem += " If a column of labels was left out, pass modes=."
         raise FileError(path, problem) from None
     return Document(path, kind, contents, obs)
 

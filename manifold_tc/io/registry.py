@@ -90,8 +90,11 @@ _REFUSED = {
 }
 
 
-def detect_format(path: Path, options: Options) -> str:
-    """The format, by the file's content. Its name only settles what the content leaves open."""
+def detect_format(path: Path, options: Options, values: bool = True) -> str:
+    """The format, by the file's content. Its name only settles what the content leaves open.
+
+    Without `values`, the file may list labels only.
+    """
     if path.is_dir():
         return "parquet"
     with open_bytes(path) as file:
@@ -114,7 +117,7 @@ def detect_format(path: Path, options: Options) -> str:
     if binary or named not in (None, "csv", "tns", "mat", "xlsx"):
         expected = f"not a valid {plain_suffix(path)} file" if named else "in no known format"
         raise FileError(path, f"is {expected}. The formats are {', '.join(FORMATS)}")
-    return _text_format(path, named, options)
+    return _text_format(path, named, options, values)
 
 
 def _archive_format(path: Path) -> str:
@@ -127,7 +130,7 @@ def _archive_format(path: Path) -> str:
     raise FileError(path, "is an archive, but no .xlsx or .npz file; unpack it or convert it")
 
 
-def _text_format(path: Path, named: str | None, options: Options) -> str:
+def _text_format(path: Path, named: str | None, options: Options, values: bool) -> str:
     if named == "tns":
         return "tns"
     head = next(blocks(path, marked_style(path), errors="replace"), (1, ""))[1]
@@ -137,6 +140,8 @@ def _text_format(path: Path, named: str | None, options: Options) -> str:
     rows = [tns.words(line) for line in lines]
     if rows[0][0].lower() in tns.KEYWORDS and len(rows[0]) <= 2:
         return "tns"
+    if not values:
+        return "csv"
     if triples.look_like_triples(path, lines):
         return "triples"
     if named == "csv" or options.delimiter or options.header or looks_like_ratings(rows):

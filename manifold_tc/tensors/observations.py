@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from ..kernels.sorting import sort_with_order
 from .axes import Axes
 from .entries import Entries
 from .indices import check_indices, check_shape, row_keys, run_pointers, sorting_order
@@ -15,6 +16,7 @@ from .memory import require_dense
 T = TypeVar("T")
 
 _DUPLICATES = ("mean", "sum", "last")
+_RADIX_ABOVE = 500_000  # rows; fewer are sorted before the kernel has loaded
 
 
 class DuplicateError(ValueError):
@@ -100,8 +102,12 @@ class Observations(Entries):
             if weights.min() < 0 or weights.max() == 0:
                 raise ValueError("weights must be non-negative, and not all zero.")
         keys = row_keys(list(positions.T), shape)
-        order = sorting_order(keys)
-        keys = keys if order is None else keys[order]
+        order: np.ndarray | None
+        if len(keys) > _RADIX_ABOVE and np.any(keys[1:] < keys[:-1]):
+            order = sort_with_order(keys)
+        else:
+            order = sorting_order(keys)
+            keys = keys if order is None else keys[order]
         if np.any(keys[1:] == keys[:-1]):
             order = np.arange(len(keys)) if order is None else order
             if duplicates is None:

@@ -50,6 +50,8 @@ def read_npz(path: Path, options: Options) -> Contents:
                 with archive.open(name) as file:
                     headers[name[:-4]] = shape, dtype = _header(file)
                 check_claim(path, float(math.prod(shape)) * dtype.itemsize, f"the array {name}")
+    if headers.get("manifest", ((), None))[1] == np.uint8:
+        raise FileError(path, "is a saved model or a checkpoint, not data; open a model with load")
     plain = {name: shape for name, (shape, dtype) in headers.items() if not dtype.hasobject}
     if headers and not plain:
         raise FileError(path, _PICKLED)

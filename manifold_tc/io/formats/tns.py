@@ -110,8 +110,8 @@ def _numbers(path: Path, start: int, width: int) -> Iterator[np.ndarray]:
         yield numbers
 
 
-def read_tns(path: Path, options: Options, order: int | None = None) -> Contents:
-    """With `order`, the lines may hold that many indices and no value."""
+def read_tns(path: Path, options: Options, order: int | None = None, base: int = 1) -> Contents:
+    """With `order`, the lines need no value. `base` holds for a file without a header."""
     top = list(itertools.islice(_lines(path), 5))
     if not top:
         raise FileError(path, "is empty")
@@ -146,7 +146,8 @@ def read_tns(path: Path, options: Options, order: int | None = None) -> Contents
     def place(entry: int) -> str:
         return f"line {next(itertools.islice(_lines(path), header.lines + entry, None))[0]}"
 
-    contents = from_coordinates(path, indices, values, options, header.base, header.shape, place)
+    base = header.base if header.kind == "sptensor" else base
+    contents = from_coordinates(path, indices, values, options, base, header.shape, place)
     names = {"frostt": "no header (FROSTT)", "sptensor": "a Tensor Toolbox header"}
     contents.notes.insert(0, f"coordinates with {names.get(header.kind, 'a header of sizes')}")
     contents.style = header
@@ -157,12 +158,15 @@ def _entries(runs: Iterator[np.ndarray], modes: int, width: int) -> tuple[np.nda
     indices, values = [], []
     for numbers in runs:
         rows = numbers.reshape(-1, width)
+        columns = np.ascontiguousarray(rows.T[:modes])  # NumPy is slow along short rows
         with np.errstate(invalid="ignore"):
-            small = rows[:, :modes].astype(np.int32)
-        indices.append(small if (small == rows[:, :modes]).all() else rows[:, :modes].copy())
+            small = columns.astype(np.int32)
+        indices.append(small if (small == columns).all() else columns)
         values.append(rows[:, modes].copy() if width > modes else np.full(len(rows), np.nan))
     whole = all(part.dtype == np.int32 for part in indices)
-    return np.concatenate(indices, dtype=np.int64 if whole else None), np.concatenate(values)
+    joined = np.empty((sum(map(len, values)), modes), np.int64 if whole else np.float64)
+    np.concatenate(indices, axis=1, out=joined.T)
+    return joined, np.concatenate(values)
 
 
 def write_tns(contents: Contents, path: Path) -> None:

@@ -15,6 +15,7 @@ from ..tables.delimited import read_delimited
 from ..tables.long import label_columns
 from ..tables.numbers import is_gap, is_quantity
 from ..tables.table import Table
+from ..text import blocks, marked_style
 
 NAMES = ("head", "tail", "relation")
 _HEADERS = (["head", "relation", "tail"], ["subject", "predicate", "object"])
@@ -22,7 +23,7 @@ _HEADERS = (["head", "relation", "tail"], ["subject", "predicate", "object"])
 
 def look_like_triples(path: Path, lines: list[str]) -> bool:
     """Whether lines of three cells hold a tail, and not a value, in the third."""
-    rows = [[cell.strip() for cell in line.strip().split("\t")] for line in lines]
+    rows = [[cell.strip(' "') for cell in line.strip().split("\t")] for line in lines]
     if [cell.lower() for cell in rows[0]] in _HEADERS:
         return True
     whole = [row for row in rows if len(row) == 3]
@@ -51,14 +52,18 @@ def look_like_triples(path: Path, lines: list[str]) -> bool:
 
 
 def read_triple_table(path: Path, options: Options) -> Table:
-    delimiter = options.delimiter or "\t"
-    table = read_delimited(path, options.encoding, delimiter, bool(options.header), quoted=False)
+    head = next(blocks(path, marked_style(path), errors="replace"), (1, ""))[1]
+    delimiter = options.delimiter or ("\t" if "\t" in head else None)
+    # In a file with tabs a quote is part of a name, unless every cell is in quotes.
+    quoted = delimiter != "\t" or head.count('"\t"') == head.count("\t")
+    table = read_delimited(path, options.encoding, delimiter, bool(options.header), quoted)
     if [column.sample[0].strip().lower() for column in table.columns] in _HEADERS:
-        table = read_delimited(path, options.encoding, delimiter, True, quoted=False)
+        table = read_delimited(path, options.encoding, delimiter, True, quoted)
     if len(table.columns) != 3:
-        raise table.error(f"has {len(table.columns)} fields, not a head, a relation and a tail", 0)
-    if skipped := [cells for cells in table.title if not cells[0].startswith("#")] + table.footer:
-        raise FileError(path, f"has a line that is no triple: {str(skipped[0])[:80]}")
+        raise FileError(path, f"has lines of {len(table.columns)} fields, and a triple has 3")
+    for cells in [*table.title, *(cells for _, cells in table.footer)]:
+        if not cells[0].startswith("#"):
+            raise FileError(path, f"the line {' '.join(cells).strip()[:60]!r} is no triple")
     return table
 
 
@@ -73,4 +78,4 @@ def read_triples(path: Path, options: Options) -> Contents:
     notes = ["knowledge-graph triples, each with the value 1; heads and tails share their labels"]
     if len(rows) < len(indices):
         notes.append(f"{len(indices) - len(rows):,} repeated triples are counted once")
-    return Contents(axes, np.ones(len(rows)), indices[rows], notes=notes)
+    return Contents(axes, np.ones(len(rows)), indices[rows], notes=notes, warnings=table.doubts())

@@ -18,6 +18,8 @@ from .numbers import BadNumber, decimal_mark, tidy
 from .roles import Roles, assign_roles, is_movielens
 from .table import Table, clean, fold, listing
 
+_PLAIN_MARKS = str.maketrans("‘’“”–—", "''\"\"--")
+
 
 @dataclass(frozen=True)
 class Layout:
@@ -35,7 +37,7 @@ def table_contents(table: Table, options: Options) -> Contents:
     names = table.names
     if is_movielens(table) and not table.header:
         names = ["user", "item", "rating", "timestamp"]
-    notes, warnings = _describe(table, roles, names)
+    notes, warnings = _describe(table, roles, names), table.doubts()
     values, decimal = _values(table, roles, options, warnings)
     notes += ["decimal commas"] * (decimal == ",")
     mode_names: list[Any] = [None if "column_" in names[n] else names[n] for n in roles.modes]
@@ -104,7 +106,9 @@ def _values(
         except BadNumber as error:
             raise _located(table, roles.values, error) from None
         if doubt is not None:
-            warnings.append(f'{doubt!r} is read as a fraction; for thousands, pass decimal=","')
+            other = "," if decimal == "." else "."
+            advice = f'for thousands, pass decimal="{other}"'
+            warnings.append(f"{doubt.strip()!r} is read as a fraction; {advice}")
     missing = frozenset(tidy(word) for word in options.missing or () if isinstance(word, str))
     columns = [column_numbers(table, n, decimal, missing) for n in roles.values]
     return np.column_stack(columns), decimal
@@ -158,15 +162,19 @@ def _alike(labels: list[str], numbers: np.ndarray | None) -> tuple[str, str] | N
     """Two labels that differ only as a slip of the keyboard would make them differ."""
     seen: dict[Any, str] = {}
     for n, label in enumerate(labels):
-        key = tidy(label).casefold().rstrip(".") if numbers is None else numbers[n]
+        key = _unstyled(label) if numbers is None else numbers[n]
         if key in seen and len(label) > 1 and (numbers is None or len(fold(label)) < 16):
             return seen[key], label
         seen[key] = label
     return None
 
 
-def _describe(table: Table, roles: Roles, names: list[str]) -> tuple[list[str], list[str]]:
-    style, warnings = table.style, []
+def _unstyled(label: str) -> str:
+    return " ".join(tidy(label).casefold().translate(_PLAIN_MARKS).rstrip(".").split())
+
+
+def _describe(table: Table, roles: Roles, names: list[str]) -> list[str]:
+    style = table.style
     if table.delimiter:
         marks = DELIMITERS.get(table.delimiter, "spaces" if table.delimiter == " " else None)
         notes = [f"a table separated by {marks or repr(table.delimiter)}, in {style.encoding}"]
@@ -182,13 +190,4 @@ def _describe(table: Table, roles: Roles, names: list[str]) -> tuple[list[str], 
         if n not in roles.modes + roles.values and ("column_" not in names[n] or any(column.sample))
     ]
     notes += [f"not used: {listing(unused)}"] * bool(unused)
-    if style.guessed:
-        texts = itertools.chain(names, *(column.sample for column in table.columns))
-        example = next((f", as in {text!r}" for text in texts if not text.isascii()), "")
-        warnings.append(
-            f"not UTF-8, so read as {style.encoding}{example}; if that is wrong, pass encoding="
-        )
-    for line, cells in table.footer[:3]:
-        text = " ".join(str(cell) for cell in cells if cell)[:60]
-        warnings.append(f"line {line} ({text!r}) is not data, and is skipped")
-    return notes, warnings
+    return notes

@@ -76,7 +76,7 @@ def decimal_mark(cells: Iterable[str], delimiter: str) -> tuple[str, str | None]
             doubtful = cell
     usual = "," if delimiter == ";" else "."
     if doubtful is None or usual in doubtful:
-        return usual, None
+        return usual, doubtful if bare else None
     if "." in doubtful and not bare:  # every number has three decimals
         return ".", doubtful
     mark, other = (".", ",") if "." in doubtful else (",", ".")
@@ -115,6 +115,6 @@ def _parse(cell: str, decimal: str, missing: frozenset[str]) -> float:
         raise BadNumber(
             cell, f"does not use the decimal mark {decimal!r}; correct it, or pass decimal="
         )
-    raise BadNumber(
-        cell, f'is not a finite number; correct it, or pass missing="{text[:40]}" if it marks a gap'
-    )
+    if any(map(str.isdigit, text)) and not text.startswith("#"):
+        raise BadNumber(cell, "is not a plain number; write only its sign and digits")
+    raise BadNumber(cell, f'is no finite number; if it marks a gap, pass missing="{text[:40]}"')

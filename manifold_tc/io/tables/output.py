@@ -74,7 +74,7 @@ def new_sheet(contents: Contents, path: Path | None, kind: str) -> Sheet:
     axes, indices = contents.axes, contents.indices
     assert indices is not None
     columns = {"value": contents.values.astype(np.float64), **contents.extras}
-    if sum(axes.shape) <= len(axes.shape) * len(indices) + 100_000:
+    if not contents.extras and sum(axes.shape) <= len(axes.shape) * len(indices) + 100_000:
         unused = [np.setdiff1d(np.arange(n), a) for n, a in zip(axes.shape, indices.T, strict=True)]
         if count := max(map(len, unused)):
             indices = np.vstack([indices, np.transpose([np.resize(a, count) for a in unused])])

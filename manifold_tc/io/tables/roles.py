@@ -75,7 +75,7 @@ def _known_layout(table: Table, columns: list[Profile]) -> Roles | None:
     if any(c.named_as_value for c in columns) or len(columns) < 3:
         return None
     series = [c for c in columns if (c.numeric or not c.given) and not c.named_as_label]
-    labels = [c for c in columns if c not in series]
+    labels = [c for c in columns if c not in series and c.size > 1 and c.blank_share < 0.5]
     if not labels and (columns[0].counts_rows or not columns[0].measured):
         labels, series = columns[:1], columns[1:]
     scattered = [c for c in series if c.scattered]
@@ -104,7 +104,8 @@ def _value_column(table: Table, free: list[Profile], modes: list[Profile]) -> Pr
     if not rivals:
         raise FileError(
             table.path,
-            f"has no column of values among {listing(table.names)}; pass value= to name it",
+            f"has no column of numbers among {listing(table.names)}; pass value= to name it, or "
+            'format="triples" if each line is a head, a relation and a tail',
         )
     if len(rivals) > 1:
         labels = modes or [c for c in free if not c.measured]

@@ -50,6 +50,24 @@ class Table:
         unit = "line" if self.delimiter else "row"
         return FileError(self.path, problem, int(self.lines[row]), unit)
 
+    def doubts(self) -> list[str]:
+        """What was guessed or skipped, and could be wrong."""
+        doubts = []
+        if self.style.guessed:
+            cells = (text for column in self.columns for text in column.sample)
+            texts = itertools.chain(self.names, cells)
+            example = next((f", as in {text!r}" for text in texts if not text.isascii()), "")
+            page = self.style.encoding
+            doubts.append(
+                f"not UTF-8, so read as {page}{example}; if that is wrong, pass encoding="
+            )
+        above = [c for c in self.title if sum(is_number(as_text(cell)) for cell in c) > 1]
+        for place, rows in (("above", above), ("below", [cells for _, cells in self.footer])):
+            for row in rows[:3]:
+                text = " ".join(filter(None, map(as_text, row)))[:60]
+                doubts.append(f"the line {text!r} {place} the table is skipped")
+        return doubts
+
     def find(self, name: str | int) -> int:
         """The column with this name, in any case and spacing, or with this number from 1."""
         for same in (str, fold):
