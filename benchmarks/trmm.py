@@ -167,7 +167,7 @@ def _ratings(count, dtype):
 
     warnings.simplefilter("ignore")
     mtc.complete(sampled(spectral_scene((30, 30, 30)), 0.1), "trmm", rank=(20, 10, 1), reg=1.0)
-    obs = ratings(count)
+    obs = ratings(count).observations()
     options = {"rank": (20, 10, 1), "reg": 1000.0, "max_iterations": 5, "dtype": dtype}
     fit, seconds = timed(mtc.complete, obs, "trmm", **options)
     return len(obs), dtype, seconds, fit.history[-1].time / len(fit.history), fit.history[-1].error

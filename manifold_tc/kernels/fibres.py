@@ -12,16 +12,19 @@ from typing import Any
 import numpy as np
 
 from .runtime import kernel
-from .simd import fma, lane_sum, load, splat, store
+from .simd import fma, lane_sum, load, prefetch, splat, store
+
+#: How many slots ahead a scattered layout fetches. `rows` and `order` are padded by as many.
+AHEAD = 24
 
 
 def lanes_for(width: int) -> int:
     """The vector length for factor rows of `width`. Each length compiles once."""
-    return 4 if width <= 4 else 8 if width <= 8 else 16
+    return 4 if width <= 4 else 8 if width <= 8 else 16 if width <= 16 else 32
 
 
 @cache
-def project_kernel(lanes: int) -> Any:
+def project_kernel(lanes: int, scattered: bool) -> Any:
     """``out += (left @ right.T @ Z)`` at the entries, for the sparse unfolding Z of `values`."""
 
     @kernel
@@ -42,6 +45,12 @@ def project_kernel(lanes: int) -> Any:
                 first, last = pointers[fibre], pointers[fibre + np.uint64(1)]
                 total = splat(0.0, lanes)
                 for slot in range(first, last):
+                    if scattered:
+                        later = np.uint64(slot) + np.uint64(AHEAD)
+                        prefetch(values, order[later])
+                        prefetch(out, order[later])
+                        for line in range(0, lanes, 8):
+                            prefetch(right, rows[later] * width + block + line)
                     row = load(right, rows[slot] * width + block, lanes)
                     total = fma(splat(values[order[slot]], lanes), row, total)
                 for slot in range(first, last):
@@ -52,7 +61,7 @@ def project_kernel(lanes: int) -> Any:
 
 
 @cache
-def gram_kernel(lanes: int) -> Any:
+def gram_kernel(lanes: int, scattered: bool) -> Any:
     """``A @ B.T @ table`` over some fibres, for the unfoldings of `outer` and `inner`."""
 
     @kernel
@@ -73,6 +82,12 @@ def gram_kernel(lanes: int) -> Any:
                 first, last = pointers[fibre], pointers[fibre + np.uint64(1)]
                 total = splat(0.0, lanes)
                 for slot in range(first, last):
+                    if scattered:
+                        later = np.uint64(slot) + np.uint64(AHEAD)
+                        prefetch(inner, order[later])
+                        prefetch(outer, order[later])
+                        for line in range(0, lanes, 8):
+                            prefetch(table, rows[later] * width + block + line)
                     row = load(table, rows[slot] * width + block, lanes)
                     total = fma(splat(inner[order[slot]], lanes), row, total)
                 for slot in range(first, last):

@@ -34,7 +34,9 @@ class Fibres:
         lengths = np.diff(pointers)
         # Unsigned, so that the kernels need no test for a negative index.
         integer: Any = np.uint32 if max(len(obs), self.size) < 2**32 else np.uint64
-        self.order = (np.arange(len(obs)) if order is None else order).astype(integer)
+        order = np.arange(len(obs)) if order is None else order
+        self.order = np.pad(order.astype(integer), (0, loops.AHEAD))
+        self._scattered = len(obs) > 2**16  # beyond the cache, fetching ahead pays
         self.rows = obs.indices[:, mode].astype(integer)[self.order]
         self.pointers = pointers.astype(integer)
         self.count = len(lengths)
@@ -54,7 +56,7 @@ class Fibres:
         self, left: np.ndarray, right: np.ndarray, values: np.ndarray, out: np.ndarray
     ) -> None:
         """``out += (left @ right.T @ Z)`` at the entries, for two tables of one shape."""
-        project = loops.project_kernel(loops.lanes_for(left.shape[1]))
+        project = loops.project_kernel(loops.lanes_for(left.shape[1]), self._scattered)
         run_chunks(project, self._bounds, *self._layout, left, right, values, out)
 
     def gram_product(self, outer: np.ndarray, inner: np.ndarray, factor: np.ndarray) -> np.ndarray:
@@ -65,7 +67,7 @@ class Fibres:
             (start, stop, *self._layout, outer, inner, table, part)
             for start, stop, part in zip(edges, edges[1:], parts, strict=False)
         ]
-        run_tasks(loops.gram_kernel(loops.lanes_for(table.shape[1])), tasks)
+        run_tasks(loops.gram_kernel(loops.lanes_for(table.shape[1]), self._scattered), tasks)
         for part in parts[1:]:
             parts[0] += part
         return parts[0][:, : factor.shape[1]]
