@@ -6,8 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import manifold_tc as mtc
-import manifold_tc.selection.homp
-from manifold_tc.methods.homp import HoMP
+from manifold_tc import HoMP
 from manifold_tc.terms.losses import _NAMED
 
 from .helpers import hide, random_cp, relative_error, sample

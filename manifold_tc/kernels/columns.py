@@ -9,6 +9,7 @@ import numpy as np
 from .runtime import balanced_bounds, kernel, run_chunks
 
 _ENTRY_FLOPS, _COLUMN_FLOPS = 4.0, 16.0  # the end of a column is often a mispredicted branch
+_ONE = np.uint64(1)
 
 
 class Columns:
@@ -104,9 +105,16 @@ def _gram(
     result = np.zeros(height)
     for column in range(start, stop):
         first, last = np.uint64(pointers[column]), np.uint64(pointers[column + 1])
-        total = 0.0
-        for entry in range(first, last):
+        # Two at a time: left alone, the compiler picks gather instructions, which are slower.
+        total = odd = 0.0
+        entry = first
+        while entry + _ONE < last:
             total += values[entry] * left[rows[entry]]
+            odd += values[entry + _ONE] * left[rows[entry + _ONE]]
+            entry += _ONE + _ONE
+        if entry < last:
+            odd += values[entry] * left[rows[entry]]
+        total += odd
         for entry in range(first, last):
             result[rows[entry]] += values[entry] * total
     return result

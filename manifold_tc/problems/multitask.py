@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from ..tensors.pairs import PairTree
@@ -26,11 +28,14 @@ class MultitaskProblem(PursuitProblem):
         self._adjoint = self._matrix.T.tocsr()
         self._squares = self._adjoint.power(2)
 
-    def value(self, entries: np.ndarray) -> float:
-        return self.data.cost(self._measured(entries)) + 0.5 * self.reg * float(entries @ entries)
-
-    def slope(self, entries: np.ndarray) -> np.ndarray:
-        return self._adjoint @ self.data.derivative(self._measured(entries)) + self.reg * entries
+    def moved(
+        self, entries: np.ndarray, lengths: Sequence[float] = (), lines: Sequence[np.ndarray] = ()
+    ) -> tuple[np.ndarray, float, np.ndarray]:
+        for length, line in zip(lengths, lines, strict=True):
+            entries = entries + length * line
+        measured = self._measured(entries)
+        cost = self.data.cost(measured) + 0.5 * self.reg * float(entries @ entries)
+        return entries, cost, self._adjoint @ self.data.derivative(measured) + self.reg * entries
 
     def diagonal(self, curvatures: np.ndarray) -> np.ndarray:
         diagonal = self._squares @ curvatures + self.reg

@@ -20,6 +20,8 @@ from ..terms.nonsmooth import NonsmoothLoss, typical_size
 from ..terms.robust import RobustLoss
 from .base import Problem
 
+_BLOCK = 2**15  # entries whose temporaries stay in cache
+
 
 @dataclass(frozen=True, eq=False)
 class Atoms:
@@ -89,12 +91,12 @@ class PursuitProblem(Problem):
         return Atoms()
 
     def cost(self, point: Atoms | CPTensor) -> float:
-        return self.value(self.entries(point))
+        return self.moved(self.entries(point))[1]
 
     def gradient(self, point: Atoms | CPTensor) -> np.ndarray:
         """The gradient in W at each row of ``tree.indices``. Elsewhere it is zero."""
         result = np.empty(len(self.tree.indices))
-        result[self.tree.order] = self.slope(self.entries(point))
+        result[self.tree.order] = self.moved(self.entries(point))[2]
         return result
 
     def tensor(self, point: Atoms | CPTensor) -> CPTensor:
@@ -120,13 +122,22 @@ class PursuitProblem(Problem):
         """Whether one Newton step is exact."""
         return type(self.data.loss) is Squared
 
-    def value(self, entries: np.ndarray) -> float:
-        """The cost."""
-        return self.data.cost(entries)
-
-    def slope(self, entries: np.ndarray) -> np.ndarray:
-        """Its gradient."""
-        return self.data.derivative(entries)
+    def moved(
+        self, entries: np.ndarray, lengths: Sequence[float] = (), lines: Sequence[np.ndarray] = ()
+    ) -> tuple[np.ndarray, float, np.ndarray]:
+        """``entries + Σ lengths · lines``, with the cost and the gradient there."""
+        data, cost = self.data, 0.0
+        result, slope = np.empty_like(entries), np.empty_like(entries)
+        for start in range(0, len(entries), _BLOCK):
+            block = slice(start, start + _BLOCK)
+            result[block] = entries[block]
+            for length, line in zip(lengths, lines, strict=True):
+                result[block] += length * line[block]
+            weights = None if data.weights is None else data.weights[block]
+            part = DataTerm(data.loss, data.measurement, data.targets[block], weights)
+            cost += part.cost(result[block])
+            slope[block] = part.derivative(result[block])
+        return result, cost, slope
 
     def curvatures(self, entries: np.ndarray | None) -> np.ndarray:
         """Positive curvatures of the loss at `entries`, or the bare weights for None."""

@@ -25,7 +25,7 @@ class _State:
 
     @classmethod
     def at(cls, problem: PursuitProblem, weights: np.ndarray, entries: np.ndarray) -> _State:
-        return cls(weights, entries, problem.value(entries), problem.slope(entries))
+        return cls(weights, *problem.moved(entries))
 
 
 #: A line to search along: the change in the weights, and that in the entries.
@@ -37,12 +37,12 @@ def _descend(
     problem: PursuitProblem, state: _State, directions: list[Direction], lengths: np.ndarray
 ) -> _State:
     """Move by `lengths` along the directions, or by as many halvings of them as lower the cost."""
+    in_weights, lines = zip(*directions, strict=True)
     for _ in range(40):
-        weights, entries = state.weights, state.entries
-        for length, (in_weights, in_entries) in zip(lengths, directions, strict=True):
-            weights, entries = weights + length * in_weights, length * in_entries + entries
-        if (cost := problem.value(entries)) < state.cost:
-            return _State(weights, entries, cost, problem.slope(entries))
+        with np.errstate(over="ignore", invalid="ignore"):  # a wild step is simply rejected
+            entries, cost, slope = problem.moved(state.entries, lengths.tolist(), lines)
+        if cost < state.cost:
+            return _State(state.weights + lengths @ np.array(in_weights), entries, cost, slope)
         if problem.quadratic or cost - state.cost <= 1e-14 * abs(cost) < math.inf:
             break
         lengths = lengths / 2
@@ -61,8 +61,10 @@ def _minimise(problem: PursuitProblem, state: _State, directions: list[Direction
     first, lines = state.cost, [entries for _, entries in directions]
     for _ in range(1 if problem.quadratic else 20):
         curvatures = problem.curvatures(state.entries)
-        images = (problem.hessian_times(curvatures, line) for line in lines)
-        gram = np.array([[image @ line for line in lines] for image in images])
+        gram = np.empty((len(lines), len(lines)))
+        for row, line in enumerate(lines):
+            image = problem.hessian_times(curvatures, line)
+            gram[row, row:] = gram[row:, row] = [image @ other for other in lines[row:]]
         lengths = _solve_gram(gram, -np.array([state.slope @ line for line in lines]))
         before, state = state.cost, _descend(problem, state, directions, lengths)
         if before - state.cost <= 0.01 * (first - state.cost):
@@ -152,7 +154,7 @@ def _add_atom(
 
 def _steps(problem: PursuitProblem, atoms: Atoms, update: str, refine: bool, seed: int) -> Steps:
     state = _State.at(problem, atoms.weights, problem.entries(atoms))
-    first = np.linalg.norm(problem.slope(np.zeros_like(state.entries)))
+    first = np.linalg.norm(problem.moved(np.zeros_like(state.entries))[2] if atoms else state.slope)
     orthogonal = _Orthogonal() if update == "orthogonal" else None
     while True:
         norm = float(np.linalg.norm(state.slope))

@@ -1,0 +1,91 @@
+"""Link prediction on Kinship, UMLS and FB15k-237."""
+
+from __future__ import annotations
+
+import tarfile
+import warnings
+
+import numpy as np
+
+import manifold_tc as mtc
+from manifold_tc.metrics import auc, link_scores
+
+from .harness import data_path, print_table, run_parts
+
+ENTITY_MODES = (0, 1)
+
+# Tried in turn, each from the one before; the validation split picks one.
+CANDIDATES = {
+    "nort": [{"penalty": "nuclear", "reg": reg} for reg in (1.6, 0.8, 0.4)],
+    "cp": [{"rank": 100, "reg": reg} for reg in (2.0, 1.0, 0.5)],
+}
+# Filtered MRR: the target, and ConvE's from its README.
+FIGURES = {"kinship": (0.77, 0.83), "umls": (0.82, 0.94)}
+
+
+def load_graph(name):
+    """The train, valid and test triples as (head, tail, relation), and the tensor's shape."""
+    with tarfile.open(data_path(f"graphs/{name}.tar.gz")) as archive:
+        texts = [archive.extractfile(f"{part}.txt").read() for part in ("train", "valid", "test")]
+    parts = [np.array([line.split(b"\t") for line in text.splitlines()]) for text in texts]
+    triples = np.concatenate(parts)
+    entities, ends = np.unique(triples[:, [0, 2]].ravel(), return_inverse=True)
+    relations, kinds = np.unique(triples[:, 1], return_inverse=True)
+    indices = np.column_stack([ends.reshape(-1, 2), kinds])
+    cuts = np.cumsum([len(part) for part in parts])[:-1]
+    return *np.split(indices, cuts), (len(entities), len(entities), len(relations))
+
+
+def _positives(indices, shape):
+    return mtc.Observations(indices, np.ones(len(indices)), shape, duplicates="last")
+
+
+def _ranking_rows(name):
+    train, valid, test, shape = load_graph(name)
+    # Validation and test triples are among the negatives: the fit knows nothing of them.
+    data = mtc.with_negatives(_positives(train, shape), "all")
+    for method, candidates in CANDIDATES.items():
+        fit, tried = None, []
+        for options in candidates:
+            fit = mtc.complete(
+                data, method, loss="logistic", init=fit, max_iterations=40, **options
+            )
+            tried.append((link_scores(fit, valid, modes=ENTITY_MODES).mrr, options, fit))
+        _, options, fit = max(tried, key=lambda trial: trial[0])
+        scores = link_scores(fit, test, modes=ENTITY_MODES, known=valid)
+        chosen = ", ".join(f"{option}={value}" for option, value in options.items())
+        yield method, chosen, *(f"{x:.3f}" for x in (scores.mrr, *scores.hits.values()))
+
+
+def ranking(name):
+    target, neural = FIGURES[name]
+    print_table(
+        f"{name}: filtered ranks of the test triples (target MRR {target}; ConvE has {neural})",
+        ["Method", "Chosen on validation", "MRR", "Hits@1", "Hits@3", "Hits@10"],
+        _ranking_rows(name),
+    )
+
+
+def freebase():
+    *parts, shape = load_graph("FB15k-237")
+    positives = _positives(np.concatenate(parts), shape)
+    data = mtc.with_negatives(positives, 516_606 / len(positives), modes=ENTITY_MODES)
+    train, test = data.split(0.2)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "No observation")  # some entities are never a head
+        fit = mtc.complete(train, "trmm", rank=(20, 20, 1), reg=10.0, max_iterations=10)
+    print_table(
+        "FB15k-237: TR-MM at rank (20, 20, 1), after 10 iterations",
+        ["Entries", "reg", "AUC", "Paper", "Target"],
+        [[len(data), fit.reg, auc(fit.predict(test.indices), test.values), 0.823, 0.82]],
+    )
+
+
+PARTS = {
+    "kinship": lambda: ranking("kinship"),
+    "umls": lambda: ranking("umls"),
+    "freebase": freebase,
+}
+
+if __name__ == "__main__":
+    run_parts(__doc__, PARTS)
