@@ -107,7 +107,7 @@ def _gram(
         first, last = np.uint64(pointers[column]), np.uint64(pointers[column + 1])
         # Two at a time: left alone, the compiler picks gather instructions, which are slower.
         total = odd = 0.0
-        entry = first
+        entry: Any = first
         while entry + _ONE < last:
             total += values[entry] * left[rows[entry]]
             odd += values[entry + _ONE] * left[rows[entry + _ONE]]
