@@ -1,22 +1,180 @@
-"""Which entries to hold out."""
+"""Which entries to hold out: ones that are missing the way the real gaps are.
+
+A *hole* is an empty slice, fibre or run that chance would hardly leave empty. Predicting inside one
+is a different task from predicting a scattered gap, so holes get their share of the hold-out.
+"""
 
 from __future__ import annotations
 
+import itertools
+import math
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from ..tensors.blend import pick
+from ..tensors.entries import cached, slice_counts
 from ..tensors.observations import Observations, take
+
+_LARGEST_GRID = 20_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class Holes:
+    """Holes of one `kind`, where `mask` (which broadcasts) is true. `share` is of all gaps."""
+
+    kind: str  # "slices", "fibres" or "blocks"
+    mask: np.ndarray
+    share: float
 
 
 def holdout(obs: Any, seed: int, folds: int = 1) -> list[tuple[Any, Any]]:
-    """`(train, held)` pairs: one of 15% held out, or `folds` that hold each entry once."""
+    """`(train, held)` pairs: one that imitates the gaps, or `folds` that hold each entry once."""
     if len(obs) < 2:
         return [(obs, obs)]
-    if folds == 1:
-        return [obs.split(0.15, seed)]
     if not isinstance(obs, Observations):
-        raise ValueError("Entries on a cluster are validated on one split. Leave folds out.")
-    folds = min(folds, len(obs))
-    owner = np.random.default_rng(seed).permutation(len(obs)) % folds
+        if folds > 1:
+            raise ValueError("Entries on a cluster are validated on one split. Leave folds out.")
+        return [obs.split(0.15, seed)]
+    if folds == 1:
+        held = imitate_gaps(obs, seed)[0]
+        return [(take(obs, ~held), take(obs, held))]
+    folds, rng = min(folds, len(obs)), np.random.default_rng(seed)
+    owner = rng.permutation(len(obs)) % folds
+    for holes in find_holes(obs):
+        if holes.kind == "fibres" and holes.share > 0.5:
+            units = np.unique(_unit_numbers(obs, holes.mask.shape), return_inverse=True)[1]
+            if units.max() >= folds:
+                owner = rng.permutation(units.max() + 1)[units] % folds
     return [(take(obs, owner != fold), take(obs, owner == fold)) for fold in range(folds)]
+
+
+def imitate_gaps(obs: Observations, seed: int) -> tuple[np.ndarray, np.ndarray]:
+    """Masks over the entries: those to hold out, and those of them that imitate holes."""
+    rng, count = np.random.default_rng([seed, 2]), len(obs)
+    # 15%, and less where that many would add little to the estimate of the error.
+    quota = max(1, round(min(0.15 * count, 3000 + 0.06 * count, 300_000)))
+    found = find_holes(obs)
+    # Some scattered entries are always held: nothing but smoothness can fill an empty slice.
+    shares = [min(holes.share, 0.5 if holes.kind == "slices" else 1.0) for holes in found]
+    in_holes = np.zeros(count, bool)
+    for holes, share in zip(found, shares, strict=True):
+        wanted = quota * share * min(1.0, 0.85 / sum(shares))
+        imitate = _shifted_blocks if holes.kind == "blocks" else _whole_units
+        in_holes |= imitate(obs, holes.mask, wanted, rng)
+    held = in_holes.copy()
+    rest = np.flatnonzero(~held)
+    wanted = max(quota - int(held.sum()), math.ceil(0.15 * quota))
+    held[rng.choice(rest, min(wanted, len(rest) - 1), replace=False)] = True
+    return held, in_holes
+
+
+def find_holes(obs: Observations) -> tuple[Holes, ...]:
+    """The holes that make up at least 2% of the gaps, coarsest first."""
+    return cached(obs, "holes", lambda: _find_holes(obs))
+
+
+def _find_holes(obs: Observations) -> tuple[Holes, ...]:
+    cells = math.prod(obs.shape)
+    gaps = cells - len(obs)
+    modes = [mode for mode, size in enumerate(obs.shape) if size > 1]
+    found: list[Holes] = []
+    if gaps == 0 or len(obs) < 50:
+        return ()
+    for width in range(1, len(modes)):
+        for kept in itertools.islice(itertools.combinations(modes, width), 20):
+            shape = tuple(size if mode in kept else 1 for mode, size in enumerate(obs.shape))
+            if math.prod(shape) <= min(_LARGEST_GRID, 5 * len(obs)):
+                mask = _empty_units(obs, shape, found)
+                share = float(mask.mean()) * cells / gaps
+                if share >= 0.02:
+                    found.append(Holes("slices" if width == 1 else "fibres", mask, share))
+    if cells <= min(_LARGEST_GRID, 25 * len(obs)):
+        mask = _long_runs(obs, found)
+        if (share := float(mask.sum()) / gaps) >= 0.05:
+            found.append(Holes("blocks", mask, share))
+    return tuple(found)
+
+
+def _unit_numbers(obs: Observations, shape: tuple[int, ...]) -> np.ndarray:
+    """Which cell of `shape` each entry is in, where modes of size 1 are merged."""
+    return pick(np.arange(math.prod(shape)).reshape(shape), obs.indices)
+
+
+def _surprise(obs: Observations, shape: tuple[int, ...], found: list[Holes]) -> np.ndarray:
+    """Minus the log of the chance that each cell of `shape` is empty, given the slices' counts."""
+    expected = np.full(shape, len(obs), np.float32)
+    for mode, counts in enumerate(np.ix_(*(slice_counts(obs, k) for k in range(len(shape))))):
+        if shape[mode] > 1:
+            expected *= counts / len(obs)
+    size = math.prod(obs.shape) / math.prod(shape)
+    surprise = -size * np.log1p(-np.minimum(expected / size, 0.99))
+    for holes in found:
+        if all(a <= b for a, b in zip(holes.mask.shape, shape, strict=True)):
+            surprise *= ~holes.mask
+    return surprise
+
+
+def _empty_units(obs: Observations, shape: tuple[int, ...], found: list[Holes]) -> np.ndarray:
+    counts = np.bincount(_unit_numbers(obs, shape), minlength=math.prod(shape)).reshape(shape)
+    if sum(size > 1 for size in shape) == 1:
+        # Slices are empty by chance where many others are nearly so, as among rare users.
+        return (counts == 0) & (np.quantile(counts[counts > 0], 0.1) >= 5)
+    surprise = _surprise(obs, shape, found)
+    telling = surprise > 1
+    empty = telling & (counts == 0)
+    by_chance = float(np.exp(-surprise[telling]).sum())
+    full = counts[counts > 0].mean() >= 0.9 * math.prod(obs.shape) / math.prod(shape)
+    if full and np.sum(counts == 0) > 2:  # whole or absent, as a pixel's channels are
+        return (counts == 0) & (surprise > 0)
+    return empty & (empty.sum() > 3 * by_chance + 1)
+
+
+def _long_runs(obs: Observations, found: list[Holes]) -> np.ndarray:
+    """The gaps that lie in an improbably long run along some mode."""
+    known = np.zeros(obs.shape, bool)
+    known[tuple(obs.indices.T)] = True
+    surprise = _surprise(obs, obs.shape, found)
+    mask = np.zeros(obs.shape, bool)
+    for mode in (mode for mode, size in enumerate(obs.shape) if size >= 8):
+        breaks = np.moveaxis(known, mode, -1).copy()
+        own = np.moveaxis(surprise * ~known, mode, -1).ravel()
+        breaks[..., 0] = True
+        firsts = np.flatnonzero(breaks)
+        long = np.add.reduceat(own, firsts) > 9
+        inside = np.repeat(long, np.diff(firsts, append=len(own))) & (own > 0)
+        mask |= np.moveaxis(inside.reshape(breaks.shape), -1, mode)
+    return mask
+
+
+def _some_groups(groups: np.ndarray, wanted: float, rng: np.random.Generator) -> np.ndarray:
+    """A mask of whole random groups that have about `wanted` members in all."""
+    sizes = np.bincount(groups)
+    order = rng.permutation(np.flatnonzero(sizes))
+    chosen = np.zeros(len(sizes), bool)
+    chosen[order[np.cumsum(sizes[order]) - sizes[order] / 2 <= wanted]] = True
+    return chosen[groups]
+
+
+def _whole_units(
+    obs: Observations, mask: np.ndarray, wanted: float, rng: np.random.Generator
+) -> np.ndarray:
+    return _some_groups(_unit_numbers(obs, mask.shape), wanted, rng)
+
+
+def _shifted_blocks(
+    obs: Observations, mask: np.ndarray, wanted: float, rng: np.random.Generator
+) -> np.ndarray:
+    """The entries under copies of the real holes, moved at random and cut to the quota."""
+    shape = np.array(obs.shape)
+    pieces = np.where(shape >= 16, 4, 1)
+    tiles = np.ravel_multi_index(tuple((obs.indices * pieces // shape).T), pieces)
+    held = np.zeros(len(obs), bool)
+    for _ in range(12):
+        if held.sum() >= 0.8 * wanted:
+            break
+        under = np.flatnonzero(pick(mask, (obs.indices + rng.integers(shape)) % shape) & ~held)
+        if len(under):
+            held[under[_some_groups(tiles[under], wanted - held.sum(), rng)]] = True
+    return held

@@ -1,0 +1,183 @@
+"""`compare`: several methods on one split of the data."""
+
+from __future__ import annotations
+
+import math
+import time
+import warnings
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from ._optional import require
+from .api import complete
+from .completion import Completion
+from .io.sources import adapt
+from .methods.base import Method, as_method
+from .selection.baseline import means_error
+from .selection.holdout import holdout
+from .solvers.driver import Control, deadline_after
+from .solvers.status import Status
+from .summary import describe_method
+from .tables import html_table, text_table
+from .tensors.observations import Observations, canonical
+from .terms.losses import Squared, as_loss
+
+_COLUMNS = ("method", "rmse", "mae", "rank", "time", "status")
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """One method's errors on the test entries, its rank, its seconds and why it stopped.
+
+    Where the method refused the data, `fit` is None, the errors are NaN and `status` says why.
+    """
+
+    method: str
+    rmse: float
+    mae: float
+    rank: Any
+    time: float
+    status: str
+    fit: Completion | None = field(default=None, repr=False, compare=False)
+
+
+@dataclass(frozen=True, repr=False)
+class Comparison:
+    """The `rows` of `compare`, in the order given. `baseline` is the RMSE of simple means."""
+
+    rows: tuple[Outcome, ...]
+    baseline: float
+    held_out: int
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def __iter__(self) -> Iterator[Outcome]:
+        return iter(self.rows)
+
+    def __getitem__(self, key: int | str) -> Outcome:
+        """A row, by its place or its method's label."""
+        return {row.method: row for row in self}[key] if isinstance(key, str) else self.rows[key]
+
+    @property
+    def best(self) -> Outcome:
+        """The row with the least RMSE."""
+        return min(self, key=lambda row: math.inf if math.isnan(row.rmse) else row.rmse)
+
+    def to_records(self) -> list[dict[str, Any]]:
+        """One dict of plain values for each row."""
+        return [{name: getattr(row, name) for name in _COLUMNS} for row in self]
+
+    def to_frame(self) -> Any:
+        """The table as a pandas DataFrame."""
+        return require("pandas", "io").DataFrame(self.to_records(), columns=_COLUMNS)
+
+    def _cells(self) -> list[tuple[str, ...]]:
+        cells: list[tuple[str, ...]] = [("method", "RMSE", "MAE", "rank", "time (s)", "status")]
+        for row in self:
+            errors = ["-" if math.isnan(e) else f"{e:.4g}" for e in (row.rmse, row.mae)]
+            rank = "-" if row.rank is None else str(row.rank)
+            cells.append((row.method, *errors, rank, f"{row.time:.2f}", row.status))
+        return cells
+
+    def _footer(self) -> str:
+        return f"On {self.held_out:,} held-out entries. Simple means have RMSE {self.baseline:.4g}."
+
+    def __repr__(self) -> str:
+        return f"{text_table(self._cells())}\n{self._footer()}"
+
+    def _repr_html_(self) -> str:
+        return f"<div>{html_table(self._cells())}<p>{self._footer()}</p></div>"
+
+
+def compare(
+    data: Any,
+    methods: Iterable[str | Method] | Mapping[str, str | Method] = ("auto", "cp", "tucker", "trmm"),
+    *,
+    seed: int = 0,
+    max_time: float | None = None,
+    progress: bool | None = None,
+) -> Comparison:
+    """Fit each method to the same entries, and score it on the same held-out ones.
+
+    The held-out entries imitate the real gaps. No method sees them, even to choose its options.
+
+    Parameters
+    ----------
+    data
+        Anything that `complete` takes, held on one machine.
+    methods : list or dict
+        Names or method objects. A dict's keys label the rows.
+    seed : int
+        Seeds the split and the fits.
+    max_time : float, optional
+        Seconds for each method.
+    progress : bool, optional
+        As in `complete`.
+
+    Returns
+    -------
+    Comparison
+        A table that prints itself. After Ctrl-C it holds the methods run so far.
+
+    Examples
+    --------
+    >>> import manifold_tc as mtc
+    >>> table = np.outer(np.arange(1.0, 13), np.arange(1.0, 11))
+    >>> compare(table, {"free": mtc.CP(rank=1, reg=0), "stiff": mtc.CP(rank=1, reg=99)}).best.method
+    'free'
+    """
+    chosen = _labelled(methods)
+    Control(seed, deadline=deadline_after(max_time))  # refuses bad values before any work
+    obs = adapt(data).observations
+    if not isinstance(obs, Observations):
+        raise ValueError("compare needs the entries on one machine. Load them, or a sample.")
+    if len(obs := canonical(obs)) < 2:
+        raise ValueError("compare needs at least 2 observed entries, to hold one out.")
+    train, test = holdout(obs, seed)[0]
+    rows = []
+    for label, method in chosen:
+        options = {"seed": seed, "max_time": max_time, "progress": progress}
+        try:
+            rows.append(_run(label, method, train, test, options))
+        except KeyboardInterrupt:
+            rows.append(Outcome(label, math.nan, math.nan, None, 0.0, "interrupted"))
+        if rows[-1].status == Status.INTERRUPTED.name.lower():
+            break
+    return Comparison(tuple(rows), means_error([(train, test)], Squared()), len(test))
+
+
+def _labelled(methods: Any) -> list[tuple[str, Method]]:
+    if isinstance(methods, Mapping):
+        chosen = [(str(label), as_method(method, {})) for label, method in methods.items()]
+    else:
+        listed = [methods] if isinstance(methods, str | Method) else methods
+        chosen = [(describe_method(m), m) for m in (as_method(method, {}) for method in listed)]
+    if not chosen:
+        raise ValueError('methods is empty. List at least one, such as ["auto", "cp"].')
+    return chosen
+
+
+def _run(
+    label: str, method: Method, train: Observations, test: Observations, options: dict[str, Any]
+) -> Outcome:
+    began = time.perf_counter()
+    try:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "No observation in")  # the split may empty a slice
+            fit = complete(train, method, **options)
+    except (MemoryError, ValueError) as error:
+        seconds = time.perf_counter() - began
+        return Outcome(label, math.nan, math.nan, None, seconds, f"refused: {error}")
+    seconds = time.perf_counter() - began
+    predicted = fit.predict(test.indices)
+    if getattr(fit.method, "loss", None) is not None and train.values.min() == -1:
+        signed = as_loss(fit.method.loss).name == "logistic"  # type: ignore[attr-defined]
+        predicted = 2 * predicted - 1 if signed else predicted  # probabilities, for labels of ±1
+    errors = np.abs(predicted - test.values)
+    rmse = math.sqrt(np.average(errors**2, weights=test.weights))
+    mae = float(np.average(errors, weights=test.weights))
+    return Outcome(label, rmse, mae, fit.rank, seconds, fit.status.name.lower(), fit)

@@ -1,0 +1,273 @@
+"""The automatic method: which members to try, in what order, and what to make of them."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ..kernels.runtime import serial_blas
+from ..methods.auto import Auto
+from ..methods.base import Fit, as_method
+from ..solvers.driver import Control, Step, Steps, drive
+from ..solvers.status import Status
+from ..tensors.blend import pick
+from ..tensors.factored import FactoredTensor
+from ..tensors.observations import Observations, take, with_values
+from ..tensors.ordering import find_ordered
+from ..terms.losses import Logistic, Poisson
+from ..terms.robust import RobustLoss
+from . import dense_members, sampled_members
+from .ensemble import Ensemble, Work
+from .exact_members import exact_members, latest_draws, spectra
+from .holdout import find_holes, imitate_gaps
+from .intervals import calibrate, calibration_from
+from .outliers import find_outliers, has_heavy_tails, outliers_mislead
+from .sampled_members import PLAIN, sampled_member
+from .search import resolve
+from .validation import Candidate, Report
+
+_ROBUST = "robust Bayesian CP"
+
+
+@dataclass(frozen=True)
+class Share(Candidate):
+    """A member that was tried, with its `weight` in the result."""
+
+    name: str = ""
+    weight: float = 0.0
+
+
+@dataclass(frozen=True)
+class AutoReport(Report):
+    """What the automatic method found. `baseline` is the held-out error of simple means."""
+
+    baseline: float = math.nan
+    held_out: int = 0
+    holes: tuple[str, ...] = ()
+    binary: bool = False
+    unit_mode: int | None = None  # the mode whose slices were scaled one by one
+    outliers: int = 0
+
+
+@resolve.register
+def _resolve(method: Auto, obs: Any, control: Control, init: Fit | None = None) -> Fit:
+    if not method._blends:
+        fit = resolve(as_method("cp", {"loss": method.loss}), obs, control, init)
+        return replace(fit, method=method, calibration=calibrate(fit, obs, control.seed))
+    if isinstance(method._asked_loss, Logistic):
+        obs = with_values(obs, (obs.values > 0) * 1.0)
+    with serial_blas():
+        search = _Search(method, obs, control)
+        quiet = replace(control, observer=None, tol=None)
+        solution = drive(None, search.steps(), quiet, tol=-1.0, max_iterations=10**9)
+        hurried = solution.converged and search.hurried
+        return search.result(Status.MAX_TIME if hurried else solution.status, solution.history)
+
+
+class _Search:
+    """One run. It can give a result after any iteration."""
+
+    def __init__(self, method: Auto, obs: Observations, control: Control) -> None:
+        self.method, self.obs, self.control = method, obs, control
+        self.held = self.imitating = np.ones(len(obs), bool)
+        if len(obs) > 1:
+            self.held, self.imitating = imitate_gaps(obs, control.seed)
+        self.trusted = np.ones(len(obs), bool)
+        self.holes = find_holes(obs)
+        self.hurried = False
+        self.ensemble = self._new_ensemble(obs)
+        self._chosen: tuple[np.ndarray, FactoredTensor, np.ndarray] | None = None
+
+    def _new_ensemble(self, obs: Observations) -> Ensemble:
+        masks = tuple(holes.mask for holes in self.holes)
+        split = self.held[self.trusted], self.imitating[self.trusted]
+        ensemble = Ensemble(obs, *split, masks, self.control)
+        ensemble.ordered = self.method.ordered
+        if ensemble.ordered is None:
+            typed = [obs._axes.typed(mode) for mode in range(len(obs.shape))]
+            dates = {k for k, t in enumerate(typed) if t is not None and t.dtype.kind in "mM"}
+            ensemble.ordered = tuple(sorted(dates.union(find_ordered(ensemble.obs))))
+        return ensemble
+
+    def steps(self) -> Steps:
+        """One step for each iteration of any member, costing the least held-out error so far."""
+
+        def step() -> Step:
+            error = self.ensemble.best.error
+            return Step(None, error * float(self.ensemble.units.scale.mean()), error)
+
+        yield step()
+        work = self._work()
+        try:
+            for _ in work:
+                yield step()
+        finally:
+            work.close()  # type: ignore[attr-defined]
+            self.hurried |= self.ensemble.hurried
+        return None
+
+    def _stage(self, title: str, share: float, work: Work) -> Work:
+        if not self.ensemble.exact:
+            self.control.progress.describe(title)
+            self.ensemble.allot(share)
+            yield from work
+
+    def _work(self) -> Work:
+        loss = self.method._asked_loss
+        yield from self._low_rank()
+        ensemble = self.ensemble
+        suspect = loss is None and ensemble.units.kind != "binary" and has_heavy_tails(ensemble)
+        if (suspect or isinstance(loss, RobustLoss)) and len(ensemble.train) >= 50:
+            yield from self._set_outliers_aside(forced=loss is not None)
+        yield from self._other_members()
+        ensemble = self.ensemble
+        weights = self._choose()[0]
+        ensemble.train._cache.clear()
+        self.control.progress.describe("refitting on all entries")
+        used = [m for m, weight in zip(ensemble.members, weights.T, strict=True) if weight.any()]
+        for done, member in enumerate(used):
+            ensemble.allot(0.85 / (len(used) - done))
+            yield from member.refit(member)
+
+    def _low_rank(self) -> Work:
+        """The plain chain, at rising ranks while it fills them, then the rank that it shows."""
+        ensemble = self.ensemble
+        self.rank = rank = sampled_members.affordable_rank(ensemble.train)
+        share = 0.2 if dense_members.suits_kriging(ensemble) else 0.5
+        yield from self._stage("low-rank models", share, sampled_member(ensemble, PLAIN, rank))
+        if (plain := ensemble.find(PLAIN)) is not None and ensemble.units.kind != "binary":
+            yield from self._stage("exact ranks", 0.4, exact_members(ensemble, plain))
+
+    def _set_outliers_aside(self, forced: bool) -> Work:
+        ensemble = self.ensemble
+        work = sampled_members.robust_member(ensemble, _ROBUST, self.rank)
+        yield from self._stage("looking for outliers", 0.2, work)
+        if (robust := ensemble.find(_ROBUST)) is None:
+            return
+        flagged = find_outliers(ensemble, robust, self.held)
+        if flagged.any() and (forced or outliers_mislead(ensemble, robust, flagged[self.held])):
+            self.trusted, self.hurried = ~flagged, ensemble.hurried
+            self.ensemble = self._new_ensemble(take(self.obs, self.trusted))
+            yield from self._low_rank()
+
+    def _other_members(self) -> Work:
+        ensemble, rank, stage = self.ensemble, self.rank, self._stage
+        if ensemble.units.kind == "binary":
+            yield from stage("probabilities", 0.3, sampled_members.probit_member(ensemble, rank))
+        kriges = dense_members.suits_kriging(ensemble)
+        if kriges:
+            yield from stage("kriging", 0.55, dense_members.kriging_members(ensemble))
+        while self._wants_more_rank():
+            before = ensemble.best.error
+            self.rank = min(2 * self.rank + 1, sampled_members.useful_rank(ensemble.train))
+            yield from stage("a higher rank", 0.4, sampled_member(ensemble, PLAIN, self.rank))
+            if ensemble.best.error > 0.9 * before:
+                break
+            yield from stage("exact ranks", 0.4, exact_members(ensemble, ensemble.best))
+        plain = ensemble.find(PLAIN)
+        useful = plain is not None and plain.error < 1.35 * ensemble.best.error
+        if useful and ensemble.units.kind == "skewed":
+            yield from stage("square roots", 0.3, sampled_members.root_member(ensemble, rank))
+        if (
+            useful
+            and ensemble.units.kind != "binary"
+            and sampled_members.has_uneven_noise(ensemble)
+        ):
+            work = sampled_member(ensemble, f"{PLAIN} with uneven noise", rank, "uneven")
+            yield from stage("uneven noise", 0.3, work)
+        if kriges and ensemble.ordered and useful:
+            base = min((m for m in ensemble.members if PLAIN in m.name), key=lambda m: m.error)
+            yield from stage(
+                "kriging residuals", 0.4, dense_members.kriging_members(ensemble, base)
+            )
+        if (mode := dense_members.sample_mode(ensemble)) is not None:
+            yield from stage("neighbours", 0.3, dense_members.neighbor_member(ensemble, mode))
+
+    def _wants_more_rank(self) -> bool:
+        """Whether the plain chain leads, leaves much unexplained, and uses all its components."""
+        ensemble, best = self.ensemble, self.ensemble.best
+        train = ensemble.train
+        most = min(sampled_members.useful_rank(train), 127, len(train) // sum(train.shape))
+        if best.name != PLAIN or best.error < 0.1 or self.rank >= most:
+            return False
+        if len(train) * self.rank**2 > 2e9:
+            return False
+        values = spectra(latest_draws(best, 12))[int(np.argmax(train.shape))]
+        return len(values) > self.rank and values[self.rank - 2] > 0.07 * best.error
+
+    def _choose(self) -> tuple[np.ndarray, FactoredTensor, np.ndarray]:
+        """The weights, the blend before any refit, and its errors on the data's scale."""
+        if self._chosen is None:
+            ensemble = self.ensemble
+            weights, errors = ensemble.weigh()
+            pilot = self._restored(ensemble.blend(weights))
+            held = take(self.obs, self.held)
+            predicted = pilot._entries(held.indices)
+            honest = self._restored_values(ensemble.held.values + errors)
+            predicted[self.trusted[self.held]] = honest
+            self._chosen = weights, pilot, predicted - held.values
+        return self._chosen
+
+    def _restored(self, tensor: FactoredTensor) -> Any:
+        restored = self.ensemble.units.restore(tensor, clip=not self.ensemble.exact)
+        if isinstance(self.method._asked_loss, Poisson):
+            restored = replace(restored, lower=max(restored.lower, 0.0))
+        return restored
+
+    def _restored_values(self, standard: np.ndarray) -> np.ndarray:
+        units, indices = self.ensemble.units, self.ensemble.held.indices
+        values = pick(units.centre, indices) + pick(units.scale, indices) * standard
+        return values if self.ensemble.exact else values.clip(units.lower, units.upper)
+
+    def result(self, status: Status, history: tuple[Any, ...]) -> Fit:
+        """The blend of the members as they stand, with its report and calibration."""
+        ensemble, obs = self.ensemble, self.obs
+        weights, pilot, errors = self._choose()
+        tensor = self._restored(ensemble.blend(weights))
+        calibration = calibration_from(
+            pilot._entries,
+            take(obs, ~self.held & self.trusted) if len(obs) > 1 else obs,
+            obs.indices[self.held],
+            errors,
+            self.imitating[self.held],
+            ensemble.holes,
+            ensemble.ordered if ensemble.is_dense else (),
+        )
+        report = self._report(weights, errors[self.trusted[self.held]])
+        misfit = (tensor._entries(obs.indices) - obs.values) ** 2
+        objective = 0.5 * float(misfit.sum() if obs.weights is None else misfit @ obs.weights)
+        ranked = [share for share in report.path if share.rank is not None and share.weight]  # type: ignore[attr-defined]
+        rank = max(ranked, key=lambda share: share.weight).rank if ranked else None  # type: ignore[attr-defined]
+        notes: tuple[str, ...] = ()
+        if report.outliers and self.method.loss is None:
+            notes = (
+                f"{report.outliers:,} of {len(obs):,} entries look like gross errors, and the "
+                'model ignores them. To trust every entry, pass loss="squared".',
+            )
+        method = self.method._with(ordered=ensemble.ordered)
+        extras = {"rank": rank, "report": report, "calibration": calibration, "notes": notes}
+        return Fit(method, tensor, objective, status, history, **extras)  # type: ignore[arg-type]
+
+    def _report(self, weights: np.ndarray, errors: np.ndarray) -> AutoReport:
+        ensemble = self.ensemble
+        scales = pick(ensemble.units.scale, ensemble.held.indices)
+        path = tuple(
+            Share(member.rank, None, ensemble.size_of(member.errors * scales), member.name, weight)
+            for member, weight in zip(
+                ensemble.members, ensemble.mean_weights(weights).tolist(), strict=True
+            )
+        )
+        return AutoReport(
+            "RMSE",
+            ensemble.size_of(errors),
+            path,
+            baseline=path[0].error,
+            held_out=len(errors),
+            holes=tuple(dict.fromkeys(holes.kind for holes in self.holes)),
+            binary=ensemble.units.kind == "binary",
+            unit_mode=ensemble.units.mode,
+            outliers=int(np.sum(~self.trusted)),
+        )

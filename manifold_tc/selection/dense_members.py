@@ -1,0 +1,106 @@
+"""The members of the automatic method whose cost follows the whole tensor."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from ..problems.kriging import KrigingProblem
+from ..solvers.covariance_learning import COPIES, CovarianceLearner, Round, rough_excess
+from ..solvers.kriging import solve_roughly
+from ..solvers.mode_covariances import has_matrix
+from ..solvers.neighbors import regress_on_neighbors
+from ..tensors.blend import DenseTensor
+from ..tensors.memory import memory_limit
+from ..tensors.observations import Observations, with_values
+from .ensemble import Ensemble, Member, Work
+from .kriging import scored_rounds
+
+
+def suits_kriging(ensemble: Ensemble) -> bool:
+    """Whether kriging has something to learn, and can afford to."""
+    shape, cells = ensemble.obs.shape, ensemble.cells
+    if ensemble.ordered:
+        affordable = cells <= max(2_000_000, 100 * len(ensemble.obs)) and cells <= 40_000_000
+        return affordable and 8 * COPIES * cells < 0.5 * memory_limit()
+    learnable = any(size > 1 and has_matrix(shape, mode) for mode, size in enumerate(shape))
+    return learnable and ensemble.is_dense and cells <= 2_000_000
+
+
+def _residual(obs: Observations, trend: np.ndarray | None) -> Observations:
+    return obs if trend is None else with_values(obs, obs.values - trend[tuple(obs.indices.T)])
+
+
+def kriging_members(ensemble: Ensemble, base: Member | None = None) -> Work:
+    """Add kriging with smooth kernels and with learnt covariances, of what `base` leaves over."""
+    trend = None if base is None else base.tensor._dense().astype(np.float32)
+    train = _residual(ensemble.train, trend)
+    learner = CovarianceLearner(train, ensemble.ordered, ensemble.control.seed)
+
+    def whole(part: DenseTensor, trend: np.ndarray | None) -> DenseTensor:
+        return part if trend is None else DenseTensor(part.values + trend)
+
+    def as_member(name: str, learnt: Round) -> Member:
+        covariance, reg = learnt.covariance, learnt.reg
+
+        def refit(member: Member) -> Work:
+            latest = None if base is None else base.tensor._dense().astype(np.float32)
+            problem = KrigingProblem(_residual(ensemble.obs, latest), covariance, reg, np.float32)
+            start = problem.point_near(member.tensor._dense() - (0.0 if trend is None else trend))
+            excess = 0.2 * rough_excess(train.shape)
+            point = solve_roughly(problem, start, None, excess, ensemble.deadline)
+            if not ensemble.out_of_time():
+                member.tensor = whole(problem.tensor(point), latest)
+            yield
+
+        return Member(name, whole(learnt.tensor, trend), refit)
+
+    def score(learnt: Round) -> float:
+        return ensemble.score(whole(learnt.tensor, trend))
+
+    most = 8 if ensemble.cells <= 3_000_000 else 4
+    for free, rounds in ((False, min(most, 6) if ensemble.ordered else 3), (True, most)):
+        name = "kriging with learnt covariances" if free else "kriging with smooth kernels"
+        name = name if base is None else "Bayesian CP with kriged residuals"
+        stage = scored_rounds(learner, score, free, rounds, ensemble.deadline)
+        for count, (learnt, error) in enumerate(stage):
+            ensemble.add(as_member(name, learnt))
+            yield
+            if ensemble.out_of_time() or (free and count and error > 1.6 * ensemble.best.error):
+                return
+
+
+def sample_mode(ensemble: Ensemble) -> int | None:
+    """The mode whose slices could be many small samples, if there is one."""
+    shape = ensemble.obs.shape
+    mode = int(np.argmax(shape))
+    width = ensemble.cells // shape[mode]
+    many = shape[mode] >= max(100, width / 2) and 3 <= width <= 1024
+    known = len(ensemble.obs) >= max(0.1 * ensemble.cells, 2 * shape[mode])
+    return mode if many and known and shape[mode] * (width + 64) <= 4_000_000 else None
+
+
+def neighbor_member(ensemble: Ensemble, mode: int) -> Work:
+    """Add a model of each slice from the slices most like it, for samples that form clusters."""
+    estimate = ensemble.blend(ensemble.weigh()[0])._dense()
+
+    def refit(member: Member) -> Work:
+        values = regress_on_neighbors(ensemble.obs, member.tensor._dense(), mode, [ridge])[0]
+        member.tensor = DenseTensor(values)
+        yield
+
+    ridges, least = [0.3, 1.5, 8.0], math.inf
+    for _ in range(3):
+        fits = [
+            DenseTensor(v) for v in regress_on_neighbors(ensemble.train, estimate, mode, ridges)
+        ]
+        errors = [ensemble.score(fit) for fit in fits]
+        best = int(np.argmin(errors))
+        gained, least = errors[best] < 0.99 * least, errors[best]
+        ridge, estimate = ridges[best], fits[best].values
+        ridges = [ridge]
+        ensemble.add(Member("nearest neighbours", fits[best], refit))
+        yield
+        if not gained or least > 1.1 * ensemble.best.error or ensemble.out_of_time():
+            return

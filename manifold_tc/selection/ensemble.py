@@ -1,0 +1,140 @@
+"""The models that the automatic method has tried so far, and their best combination."""
+
+from __future__ import annotations
+
+import math
+import time
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..solvers.driver import Control
+from ..tensors.blend import Blend, DenseTensor
+from ..tensors.factored import FactoredTensor
+from ..tensors.observations import Observations, take
+from ..tensors.offsets import simple_means
+from .stacking import stack
+from .units import find_units
+
+#: Work that pauses after each iteration, so that the driver can report it or stop it.
+Work = Iterator[None]
+
+#: A held-out error below this, in standard deviations of the data, counts as none.
+EXACT = 1e-6
+
+
+@dataclass(eq=False)
+class Member:
+    """A model of the standard values. `refit` replaces its tensor by one of all the entries."""
+
+    name: str
+    tensor: FactoredTensor
+    refit: Callable[[Member], Work]
+    rank: Any = None
+    errors: Any = None  # at the held-out entries
+    error: float = math.inf
+
+
+class Ensemble:
+    """The entries in standard units, split in two, with the members fitted to the first part."""
+
+    def __init__(
+        self,
+        obs: Observations,
+        held: np.ndarray,
+        imitating: np.ndarray,
+        holes: tuple[np.ndarray, ...],
+        control: Control,
+    ) -> None:
+        self.units = find_units(obs)
+        self.obs = self.units.standardise(obs)
+        self.train = take(self.obs, ~held) if not held.all() else self.obs
+        self.held = take(self.obs, held)
+        self.holes, self._imitating = holes, imitating[held]
+        self.control, self.cells = control, math.prod(obs.shape)
+        self.ordered: tuple[int, ...] = ()
+        self.members: list[Member] = []
+        #: When the work in hand must end, and whether some work was cut short for that.
+        self.deadline, self.hurried = control.deadline, False
+        given = self.held.weights
+        self._weights = np.ones(len(self.held)) if given is None else given / given.mean()
+        self.add(Member("simple means", simple_means(self.train), self._refit_means))
+
+    def _refit_means(self, member: Member) -> Work:
+        member.tensor = simple_means(self.obs)
+        yield
+
+    def allot(self, share: float) -> None:
+        """Give the next piece of work this share of the time that is left."""
+        self.deadline = time.monotonic() + share * self.control.remaining
+
+    def out_of_time(self) -> bool:
+        """Whether the work in hand must stop now."""
+        late = time.monotonic() > self.deadline
+        self.hurried |= late
+        return late
+
+    def size_of(self, errors: np.ndarray) -> float:
+        """The root mean square of errors at the held-out entries."""
+        size = math.sqrt(np.mean(self._weights * errors**2))
+        return size if math.isfinite(size) else math.inf
+
+    def score(self, tensor: FactoredTensor) -> float:
+        """A model's held-out error."""
+        return self.size_of(tensor._entries(self.held.indices) - self.held.values)
+
+    def add(self, member: Member) -> None:
+        """Score a member and keep it, in place of a worse one of the same name."""
+        member.errors = member.tensor._entries(self.held.indices) - self.held.values
+        member.error = self.size_of(member.errors)
+        namesake = self.find(member.name)
+        if member.error < (namesake.error if namesake else math.inf):
+            self.members = [other for other in self.members if other is not namesake] + [member]
+
+    def find(self, name: str) -> Member | None:
+        """The member of that name, if there is one."""
+        return next((member for member in self.members if member.name == name), None)
+
+    @property
+    def best(self) -> Member:
+        """The member with the least held-out error."""
+        return min(self.members, key=lambda member: member.error)
+
+    @property
+    def exact(self) -> bool:
+        """Whether there is nothing left to gain."""
+        return self.best.error < EXACT
+
+    def weigh(self) -> tuple[np.ndarray, np.ndarray]:
+        """The members' weights outside and inside holes, and the blend's held-out errors."""
+        errors = np.column_stack([member.errors for member in self.members])
+        shares, blended = stack(errors, self._weights)
+        weights, blended = np.array([shares, shares]), blended.copy()
+        for row, part in enumerate((~self._imitating, self._imitating)):
+            if 100 <= part.sum() < len(part):
+                weights[row], blended[part] = stack(errors[part], self._weights[part])
+        return weights, blended
+
+    def blend(self, weights: np.ndarray) -> FactoredTensor:
+        """The weighted mean of the members as they stand, in standard units."""
+        used = np.flatnonzero(weights.any(axis=0))
+        parts = tuple(self.members[number].tensor for number in used)
+        if len(parts) == 1 and self.exact:
+            return parts[0]
+        blend = Blend(parts, weights[:, used], self.holes)
+        # Beside a dense part, or many draws of a small tensor, the values are the smaller form.
+        if any(isinstance(part, DenseTensor) for part in parts) or self.is_dense:
+            return DenseTensor(blend._dense())
+        return blend
+
+    @property
+    def is_dense(self) -> bool:
+        """Whether the whole tensor costs little more to hold than its entries."""
+        return self.cells <= min(max(200_000, 100 * len(self.obs)), 30_000_000)
+
+    def mean_weights(self, weights: np.ndarray) -> np.ndarray:
+        """Each member's weight over the gaps as a whole."""
+        inside = float(self._imitating.mean())
+        return (1 - inside) * weights[0] + inside * weights[1]

@@ -1,0 +1,211 @@
+"""Bayesian CP by Gibbs sampling, for values of about unit size.
+
+The rows of each factor are Gaussian, with a learnt mean and covariance, so that unneeded components
+fade and no weight is left to tune (Salakhutdinov and Mnih, *Bayesian probabilistic matrix
+factorization using Markov chain Monte Carlo*). Along an ordered mode each column is an
+autoregression. The mean of many draws predicts better than any one fit.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from ..kernels.gibbs import draw_rows, row_grams, table_entries
+from ..kernels.runtime import balanced_bounds, even_bounds, run_chunks
+from ..tensors.entries import cached, slice_counts
+from ..tensors.indices import sorting_order
+from ..tensors.observations import Observations
+
+_LAGS = 2
+# Components start small and the noise is lowered by degrees, so that the strong structure is
+# fitted first. A chain that overfits at once takes very long to recover.
+_START_SIZE, _START_PRECISION, _COOLING = 0.1, 30.0, 1.4
+
+
+@dataclass(frozen=True, eq=False)
+class _Slices:
+    """The entries grouped by their index in one mode."""
+
+    order: np.ndarray
+    pointers: np.ndarray
+    others: np.ndarray  # rows of the stacked factors
+
+    @classmethod
+    def of(cls, obs: Observations, mode: int, firsts: np.ndarray) -> _Slices:
+        order = sorting_order(np.ascontiguousarray(obs.indices[:, mode]))
+        order = np.arange(len(obs)) if order is None else order
+        others = np.empty((len(obs), len(obs.shape) - 1), np.int32)
+        for place, other in enumerate(k for k in range(len(obs.shape)) if k != mode):
+            others[:, place] = (obs.indices[:, other].astype(np.int32) + firsts[other])[order]
+        pointers = np.concatenate([[0], np.cumsum(slice_counts(obs, mode))])
+        return cls(order.astype(np.min_scalar_type(-len(obs))), pointers, others)
+
+
+class Chain:
+    """The sampler's state.
+
+    `noise` is ``"gaussian"``; ``"uneven"``, with a variance for each slice; ``"outliers"``, where
+    some entries are unrelated to the model; or ``"probit"``, for values on either side of 0.
+    """
+
+    def __init__(
+        self,
+        obs: Observations,
+        rank: int,
+        ordered: tuple[int, ...],
+        noise: str,
+        rng: np.random.Generator,
+    ) -> None:
+        self.ordered, self.noise, self.rng = ordered, noise, rng
+        self.firsts = np.concatenate([[0], np.cumsum(obs.shape)])
+        self.precision = 1.0 if noise == "probit" else _START_PRECISION
+        self.sweeps = 0
+        size = _START_SIZE ** (3 / len(obs.shape))
+        self.table = (size * rng.standard_normal((self.firsts[-1], rank))).astype(np.float32)
+        self.means = self.table.copy()
+        for factor in self.factors(self.table):
+            factor += size * 2 * rng.standard_normal(rank)
+        self._slice_weights = [np.ones(size) for size in obs.shape]
+        self._modes = np.argsort(obs.shape, kind="stable").tolist()
+        self.use(obs)
+
+    def factors(self, table: np.ndarray) -> list[np.ndarray]:
+        """Views of each mode's rows."""
+        return np.split(table, self.firsts[1:-1])
+
+    def use(self, obs: Observations) -> None:
+        """Go on with other entries of the same tensor."""
+        self.obs = obs
+        self._slices = cached(
+            obs, "gibbs", lambda: [_Slices.of(obs, k, self.firsts) for k in range(len(obs.shape))]
+        )
+        self._given = 1.0 if obs.weights is None else obs.weights / obs.weights.mean()
+        self._load(obs.values, self._given)
+        if self.sweeps:
+            self._update_noise()
+
+    def release(self) -> None:
+        """Drop the copies of the entries, until the next `use`."""
+        del self.obs, self._slices, self._values, self._roots, self._given
+
+    def _load(self, values: np.ndarray | None, weights: np.ndarray | float | None) -> None:
+        if values is not None:
+            self._values = [values.astype(np.float32)[part.order] for part in self._slices]
+        if isinstance(weights, np.ndarray):
+            roots = np.sqrt(weights, dtype=np.float32)
+            self._roots = [roots[part.order] for part in self._slices]
+        elif weights is not None:
+            self._roots = [np.ones(len(self.obs), np.float32)] * len(self._slices)
+
+    def predict(self, indices: np.ndarray) -> np.ndarray:
+        """The values of the current draw."""
+        out = np.empty(len(indices))
+        bounds = even_bounds(len(indices), 4.0 * self.table.shape[1] * indices.shape[1])
+        run_chunks(table_entries, bounds, indices, self.firsts, self.table, out)
+        return out
+
+    def draw(self) -> np.ndarray:
+        """A copy of the table, with conditional means wherever no other row depends on the draw."""
+        table = self.table.copy()
+        for mode, (factor, means) in enumerate(
+            zip(self.factors(table), self.factors(self.means), strict=True)
+        ):
+            free = (slice_counts(self.obs, mode) == 0) | (mode == self._modes[-1])
+            factor[free] = means[free]
+        return table
+
+    def sweep(self) -> None:
+        """Draw every factor, then the noise."""
+        rank = self.table.shape[1]
+        for mode in self._modes:
+            factor, means = self.factors(self.table)[mode], self.factors(self.means)[mode]
+            part = self._slices[mode]
+            grams = np.empty((len(factor), rank + 1, rank + 1), np.float32)
+            bounds = balanced_bounds(part.pointers, rank * rank / 4, rank * rank)
+            entries = (part.pointers, part.others, self._values[mode], self._roots[mode])
+            run_chunks(row_grams, bounds, *entries, self.table, grams)
+            rows = factor.astype(np.float64)
+            centre = rows.sum(axis=0) / (len(rows) + 1)
+            rows -= centre
+            couplings, edge = self._prior(rows, centre, mode)
+            # Rows that lean on their neighbours are drawn in turn.
+            bounds = even_bounds(len(rows), rank**3 / 2, 64 if len(couplings) == 1 else 1)
+            noise = self.rng.standard_normal(rows.shape)
+            prior = (centre, couplings, edge)
+            run_chunks(draw_rows, bounds, grams, self.precision, *prior, noise, rows, means)
+            factor[:] = rows + centre
+            means += centre
+        self._balance()
+        self.sweeps += 1
+        self._update_noise()
+
+    def _prior(self, rows: np.ndarray, centre: np.ndarray, mode: int) -> tuple[np.ndarray, ...]:
+        """The couplings and the edge precision of `draw_rows`, estimated from the last draw."""
+        count, rank = rows.shape
+        if self.sweeps < 3:
+            return _START_PRECISION * np.eye(rank)[None, None], np.zeros(rank)
+        filters, shocks = np.ones((1, rank)), rows
+        if mode in self.ordered and count > 4 * _LAGS:
+            past = np.stack([rows[_LAGS - lag : -lag].T for lag in range(1, _LAGS + 1)], axis=1)
+            normal = past @ past.transpose(0, 2, 1)
+            normal += (1e-3 * normal[:, :1, :1] + 1e-12) * np.eye(_LAGS)
+            slopes = np.linalg.solve(normal, past @ rows[_LAGS:].T[..., None])[..., 0]
+            filters = np.vstack([filters, -slopes.T])
+            shocks = rows[_LAGS:] - np.einsum("rl,rln->nr", slopes, past)
+        scatter = shocks.T @ shocks
+        typical = np.diag(scatter) / len(shocks)
+        typical = typical + 0.005 * typical.mean() + 1e-6 * np.mean(centre**2) + 1e-12
+        trust = 0.2 * rank + 2
+        inverse = np.linalg.inv((scatter + trust * np.diag(typical)) / (len(shocks) + trust))
+        couplings = filters[:, None, :, None] * inverse * filters[None, :, None, :]
+        return couplings, 1 / (np.mean(rows**2, axis=0) + typical)
+
+    def _balance(self) -> None:
+        """Share each component's size evenly between the modes. The model does not change."""
+        factors = self.factors(self.table)
+        sizes = np.array([np.einsum("nr,nr->r", f, f, dtype=float) / len(f) for f in factors])
+        logs = 0.5 * np.log(sizes + 1e-16)
+        for table in (self.table, self.means):
+            for factor, change in zip(self.factors(table), logs.mean(axis=0) - logs, strict=True):
+                factor *= np.exp(change).astype(np.float32)
+
+    def _update_noise(self) -> None:
+        obs = self.obs
+        fitted = self.predict(obs.indices)
+        if self.noise == "probit":
+            sign = np.where(obs.values > 0, 1.0, -1.0)
+            tail = (1 - self.rng.random(len(obs))) * ndtr(np.maximum(sign * fitted, -8.0))
+            self._load(fitted - sign * ndtri(np.minimum(tail, 1 - 1e-16)), None)
+            return
+        fitted -= obs.values
+        squares = np.square(fitted, out=fitted)
+        if obs.weights is not None:
+            squares *= self._given
+        variance = float(squares.mean())
+        if self.noise == "uneven" and self.sweeps > 10:
+            weights = self._uneven_weights(squares)
+            variance = float(weights @ squares) / len(obs)
+            self._load(None, self._given * weights)
+        elif self.noise == "outliers":
+            # Cauchy weights around a median scale, which gross errors cannot inflate.
+            variance = max(float(np.median(squares[:: len(obs) // 20_000 + 1])) / 0.455, 1e-12)
+            self._load(None, self._given * 1.2 / (1 + squares / (5.7 * variance)))
+        cap = _START_PRECISION * _COOLING ** min(self.sweeps, 100)
+        self.precision = min(1 / max(variance, 1e-10), cap)
+
+    def _uneven_weights(self, squares: np.ndarray) -> np.ndarray:
+        """A product of one precision for each slice, shrunk towards equality."""
+        columns = list(self.obs.indices.T)
+        weights = np.ones(len(squares))
+        for column, known in zip(columns, self._slice_weights, strict=True):
+            weights *= known[column]
+        for mode, (column, known) in enumerate(zip(columns, self._slice_weights, strict=True)):
+            weights /= known[column]
+            scaled = weights * squares + 1e-30
+            sums = np.bincount(column, scaled / (scaled @ known[column] / len(scaled)), len(known))
+            known[:] = (slice_counts(self.obs, mode) + 20) / (sums + 20)
+            weights *= known[column]
+        return weights

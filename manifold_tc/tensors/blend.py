@@ -1,0 +1,128 @@
+"""Tensors built from other tensors, as the automatic method returns them."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import ndtr
+
+from .factored import FactoredTensor
+
+
+def pick(array: np.ndarray, indices: np.ndarray) -> np.ndarray:
+    """The values at (m, K) indices of an array whose modes of size 1 broadcast."""
+    where = tuple(indices[:, mode] if size > 1 else 0 for mode, size in enumerate(array.shape))
+    return np.broadcast_to(array[where], len(indices))
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class DenseTensor(FactoredTensor):
+    """A model with no smaller form than its `values`."""
+
+    values: np.ndarray
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.values.shape
+
+    @property
+    def rank(self) -> None:
+        return None
+
+    def _entries(self, indices: np.ndarray) -> np.ndarray:
+        return self.values[tuple(indices.T)].astype(np.float64)
+
+    def _dense(self) -> np.ndarray:
+        return self.values.astype(np.float64)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Mapped(FactoredTensor):
+    """``clip(centre + scale · link(inner), lower, upper)``, entry by entry.
+
+    `centre` and `scale` have one axis for each mode, and broadcast. `link` is ``"identity"``,
+    ``"probit"`` or ``"square"``.
+    """
+
+    inner: FactoredTensor
+    centre: np.ndarray
+    scale: np.ndarray
+    link: str = "identity"
+    lower: float = -math.inf
+    upper: float = math.inf
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.inner.shape
+
+    @property
+    def rank(self) -> object:
+        return self.inner.rank
+
+    def _map(self, values: np.ndarray, centre: np.ndarray, scale: np.ndarray) -> np.ndarray:
+        if self.link != "identity":
+            values = ndtr(values) if self.link == "probit" else np.maximum(values, 0.0) ** 2
+        values *= scale
+        values += centre
+        return values.clip(self.lower, self.upper, out=values)
+
+    def _entries(self, indices: np.ndarray) -> np.ndarray:
+        inner = self.inner._entries(indices)
+        return self._map(inner, pick(self.centre, indices), pick(self.scale, indices))
+
+    def _dense(self) -> np.ndarray:
+        return self._map(self.inner._dense(), self.centre, self.scale)
+
+
+def rescaled(inner: FactoredTensor, centre: float, scale: float, link: str = "identity") -> Mapped:
+    """``centre + scale · link(inner)`` for two numbers."""
+    ones = np.ones((1,) * len(inner.shape))
+    return Mapped(inner, centre * ones, scale * ones, link)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Blend(FactoredTensor):
+    """``Σ_j weights[0, j] · parts[j]``, and the same with ``weights[1]`` inside the `holes`.
+
+    Each of `holes` is a boolean array that broadcasts to the tensor's shape.
+    """
+
+    parts: tuple[FactoredTensor, ...]
+    weights: np.ndarray
+    holes: tuple[np.ndarray, ...] = ()
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.parts[0].shape
+
+    @property
+    def rank(self) -> None:
+        return None
+
+    def _entries(self, indices: np.ndarray) -> np.ndarray:
+        kinds = in_holes(self.holes, indices).view(np.int8)
+        result = np.zeros(len(indices))
+        for part, weights in zip(self.parts, self.weights.T, strict=True):
+            result += weights[kinds] * part._entries(indices)
+        return result
+
+    def _dense(self) -> np.ndarray:
+        inside = np.zeros((), bool)
+        for hole in self.holes:
+            inside = inside | hole
+        result = np.zeros(self.shape)
+        for part, weights in zip(self.parts, self.weights.T, strict=True):
+            values = part._dense()
+            values *= weights[inside.view(np.int8)]
+            result += values
+        return result
+
+
+def in_holes(holes: tuple[np.ndarray, ...], indices: np.ndarray) -> np.ndarray:
+    """Whether each of the (m, K) indices lies in one of the `holes`."""
+    inside = np.zeros(len(indices), bool)
+    for hole in holes:
+        inside |= pick(hole, indices)
+    return inside
