@@ -90,6 +90,7 @@ __all__ = [
 _ESTIMATORS = {
     "MultitaskRegressor": "multitask",
     "TensorClassifier": "inductive",
+    "TensorImputer": "imputer",
     "TransductiveClassifier": "transductive",
 }
 

@@ -8,12 +8,15 @@ from typing import Any
 
 import numpy as np
 
-from .io.models import load_model, save_model
+from .io.models import load_model, own_terms, save_model
 from .io.sources import Source
 from .methods.base import Fit, Method
 from .ranking import rank_candidates
+from .selection.intervals import calibrate, check_level
 from .solvers.status import Record, Status
+from .summary import as_html, as_text
 from .tensors.factored import FactoredTensor
+from .tensors.observations import Observations, canonical
 
 
 class Completion:
@@ -36,6 +39,32 @@ class Completion:
         """The input with only its gaps filled, in the type that it came in."""
         return self._source.fill(self.to_dense, self._fit.predict)
 
+    def interval(self, indices: Any, level: float = 0.9) -> tuple[np.ndarray, np.ndarray]:
+        """`(lower, upper)` bounds for the values at `indices`, by split conformal prediction.
+
+        They cover the share `level` of entries that are missing at random. After a named
+        method, the first call costs one more fit.
+        """
+        check_level(level)
+        positions = self._source.observations._axes.locate(indices)
+        self._calibrate()
+        return self._fit.calibration.bounds(self._fit, positions, level)
+
+    def _calibrate(self) -> None:
+        if self._fit.calibration is None:
+            calibration = calibrate(self._fit, self._entries(), self._seed)
+            self._fit = replace(self._fit, calibration=calibration)
+
+    def _entries(self) -> Any:
+        obs = self._source.observations
+        return canonical(obs) if isinstance(obs, Observations) else obs
+
+    def __repr__(self) -> str:
+        return as_text(self._fit, self._entries(), self._seed)
+
+    def _repr_html_(self) -> str:
+        return as_html(self._fit, self._entries(), self._seed)
+
     def top_k(
         self, queries: Any, mode: int | str, k: int = 10, exclude: Any = None
     ) -> tuple[np.ndarray, np.ndarray]:
@@ -51,6 +80,8 @@ class Completion:
 
         The write is atomic: if it fails, an earlier file stays whole. `load` reads it.
         """
+        if own_terms(self._fit):
+            self._calibrate()  # a loaded model could not refit
         save_model(path, self._fit, self._source, self._seed)
 
     @property

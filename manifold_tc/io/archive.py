@@ -16,6 +16,9 @@ from typing import Any
 import numpy as np
 
 from ..methods.base import Fit, Method
+from ..problems.covariance import Covariance
+from ..selection.intervals import Calibration
+from ..selection.spread import Spread
 from ..selection.validation import Candidate, Report
 from ..solvers.status import Record, Status
 from ..tensors.axes import Axes
@@ -34,6 +37,7 @@ VERSION = 1
 # A file can name only these classes and the package's subclasses of them.
 _STORABLE: tuple[type, ...] = (
     *(Fit, Method, Loss, Penalty, Graph, Record, Report, Candidate),
+    *(Covariance, Calibration, Spread),
     *(FactoredTensor, Unfolding, Axes, Form, StoredIndex, StoredLevels),
 )
 
