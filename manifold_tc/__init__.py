@@ -6,13 +6,16 @@ from typing import Any
 from . import manifolds, metrics
 from .api import complete
 from .checks import check_gradient, check_hessian
+from .comparison import Comparison, compare
 from .completion import Completion, load
 from .io import read, write
 from .io.interop import from_pyttb, from_tensorly, to_pyttb, to_tensorly
+from .methods.auto import Auto
 from .methods.components import core_cp
 from .methods.convex import AsMatrix, Latent, Overlapped
 from .methods.cp import CP
 from .methods.homp import HoMP
+from .methods.kriging import Kriging
 from .methods.nort import NORT
 from .methods.trmm import TRMM
 from .methods.tucker import Tucker
@@ -33,16 +36,19 @@ __version__ = "0.1.0"
 
 __all__ = [
     "AsMatrix",
+    "Auto",
     "CP",
     "CPTensor",
     "CappedL1",
     "CappedL1Loss",
     "Cauchy",
+    "Comparison",
     "Completion",
     "Fair",
     "GeneralizedHuber",
     "HoMP",
     "Huber",
+    "Kriging",
     "L1L2",
     "L1Loss",
     "LSP",
@@ -70,6 +76,7 @@ __all__ = [
     "chain_graph",
     "check_gradient",
     "check_hessian",
+    "compare",
     "complete",
     "core_cp",
     "from_pyttb",
