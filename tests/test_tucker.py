@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 from scipy.special import expit
 
 import manifold_tc as mtc
+from benchmarks.ratings import ratings
 from manifold_tc.methods.base import fit_method
 from manifold_tc.solvers.driver import Control
 from manifold_tc.tensors.entries import Entries
@@ -125,6 +126,18 @@ def test_the_rank_is_found(noise):
     result = mtc.complete(hide(TRUTH, 0.3, noise=noise), "tucker")
     assert result.rank == result.method.rank == RANK
     assert relative_error(result.to_dense(), TRUTH) < max(noise / 2, 1e-8)
+
+
+@pytest.mark.parametrize("rank", [(2, 1, 2, 1), (1, 3, 1, 3), (2, 2, 4, 4)])
+def test_uneven_ranks_are_found(rank):
+    truth = random_tucker((11, 13, 10, 9), rank)
+    assert mtc.complete(hide(truth, 0.15), "tucker").rank == rank
+
+
+def test_skewed_ratings_are_fitted_near_their_noise():
+    data = ratings(60_000, (900, 300, 40))
+    result = fit(data.observations(), rank=(9, 9, 3), reg=2e-5, max_iterations=12)
+    assert data.score(result)[0] < 1.2
 
 
 def test_rank_7_8_9_is_found():

@@ -11,7 +11,8 @@ import numpy as np
 from ..manifolds._cores import checked_rank
 from ..manifolds.tucker import FixedRankTucker
 from ..problems.tucker import TuckerProblem
-from ..problems.tucker_start import Point, next_stage, padded, trimmed
+from ..problems.tucker_rank import Point, padded, trimmed
+from ..problems.tucker_start import next_stage
 from ..solvers.conjugate_gradients import conjugate_gradients
 from ..solvers.driver import Control, Steps, drive
 from ..solvers.trust_regions import trust_regions
@@ -105,7 +106,7 @@ class Tucker(Method):
         problem = self._problem(obs)
         rank = problem.manifold.rank
         usable = start is not None and _same_link(start.method._loss, self._loss)
-        point = trimmed(start.tensor, rank) if start and usable else None
+        point = trimmed(obs, start.tensor, rank) if start and usable else None
         limit = 30 if control.rough else 100
         solution = drive(
             problem,

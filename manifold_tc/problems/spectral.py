@@ -78,7 +78,7 @@ def completion(basis: np.ndarray, block: np.ndarray, rng: np.random.Generator) -
 
 def slice_scales(obs: Entries) -> list[np.ndarray]:
     """For each mode, the factors that keep busy slices from drowning the rest."""
-    return [(mass / mass.mean() + 0.1) ** -0.5 for mass in slice_weights(obs)]
+    return [(mass / mass.mean() + 1.0) ** -0.5 for mass in slice_weights(obs)]
 
 
 def slice_weights(obs: Entries) -> list[np.ndarray]:

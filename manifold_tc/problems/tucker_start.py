@@ -7,62 +7,19 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..manifolds._cores import attainable_rank, multiply_all, unfold
+from ..manifolds._cores import attainable_rank, multiply_all
 from ..tensors.cp import CPTensor
 from ..tensors.entries import Entries, moments, total
-from ..tensors.factored import FactoredTensor
-from ..tensors.tucker import TuckerTensor
 from ..terms.data import scaled_loss
 from ..terms.losses import Loss, Poisson, Squared
 from ..terms.robust import Huber, RobustLoss
 from . import spectral
 from . import tucker_sums as sums
+from .tucker_rank import Point, as_tensor, padded, singular_values, trimmed
 from .tucker_scaling import Scaling
-
-Point = list[np.ndarray]
 
 # A stage takes the new directions whose singular value is this share of the strongest or more.
 _STRONG = 0.6
-
-
-def singular_values(core: np.ndarray) -> list[np.ndarray]:
-    """The singular values of each unfolding."""
-    return [np.linalg.svd(unfold(core, mode), compute_uv=False) for mode in range(core.ndim)]
-
-
-def trimmed(tensor: FactoredTensor | None, rank: Sequence[int]) -> Point | None:
-    """A point near `tensor` of at most this rank, or None if its form is of no use."""
-    if isinstance(tensor, CPTensor):
-        tensor = _from_cp(tensor, rank)
-    if not isinstance(tensor, TuckerTensor) or not tensor.core.any():
-        return None
-    bases, triangles = zip(*(np.linalg.qr(factor) for factor in tensor.factors), strict=True)
-    core = multiply_all(tensor.core, triangles)
-    actual = [np.sum(values > 1e-13 * values[0]) for values in singular_values(core)]
-    kept = attainable_rank(actual, rank)
-    if kept == core.shape:
-        return [core, *bases]
-    rotations = [
-        np.linalg.svd(unfold(core, mode), full_matrices=False)[0][:, :r]
-        for mode, r in enumerate(kept)
-    ]
-    factors = [basis @ rotation for basis, rotation in zip(bases, rotations, strict=True)]
-    return [multiply_all(core, [rotation.T for rotation in rotations]), *factors]
-
-
-def _from_cp(tensor: CPTensor, rank: Sequence[int]) -> TuckerTensor | None:
-    """The truncated higher-order SVD, from the factors' Gram matrices."""
-    if tensor.rank == 0:
-        return None
-    grams = [factor.T @ factor for factor in tensor.factors]
-    bases = []
-    for mode, factor in enumerate(tensor.factors):
-        basis, triangle = np.linalg.qr(factor)
-        others = np.prod([gram for k, gram in enumerate(grams) if k != mode], axis=0)
-        vectors = np.linalg.eigh(triangle @ others @ triangle.T)[1]
-        bases.append(basis @ vectors[:, ::-1][:, : rank[mode]])
-    small = tuple(basis.T @ factor for basis, factor in zip(bases, tensor.factors, strict=True))
-    return TuckerTensor(CPTensor(small).to_dense(), tuple(bases))
 
 
 def grown(
@@ -71,26 +28,25 @@ def grown(
     """`point`, or nothing, extended to `rank` along the leading directions of its residual."""
     rank, rng = tuple(rank), np.random.default_rng(seed)
     if point is None:
-        loss, model = _starting_loss(obs, loss), None
+        loss = _starting_loss(obs, loss)
+        point = _constant(obs, reg, loss)
+    if point is None:
         point = [np.zeros((0,) * len(rank)), *(np.zeros((size, 0)) for size in obs.shape)]
     elif point[0].shape == rank:
         return point
-    else:
-        model = TuckerTensor(point[0], tuple(point[1:]))
-    extra = np.subtract(rank, point[0].shape).tolist()
-    core, *factors = padded(point, rank, seed + 1)
-    longest = int(np.argmax(obs.shape))
-    guide = _clipped(obs, [core, *factors]) if type(loss) is Squared else loss
+    wide = padded(point, rank, seed + 1)
+    guide = _clipped(obs, wide) if type(loss) is Squared else loss
+    model = as_tensor(point) if point[0].size else None
     residual = spectral.Residual(model, guide, moments(obs).rms or 1.0)
+    # The longest mode's Gram matrix is the noisiest, and on a cluster its fibres are split.
+    longest = int(np.argmax(obs.shape))
+    new = [u[:, r:] for u, r in zip(wide[1:], point[0].shape, strict=True)]
     for mode, known in enumerate(point[1:]):
-        if extra[mode] and mode != longest:
-            new = spectral.leading_directions(obs, residual, mode, known, extra[mode], rng)
-            factors[mode] = np.hstack([known, new])
+        if (count := new[mode].shape[1]) and mode != longest:
+            new[mode] = spectral.leading_directions(obs, residual, mode, known, count, rng)
     total(obs, spectral.release)
-    if extra[longest]:
-        point = [core, *factors]
-        factors[longest] = _longest_factor(obs, point, longest, extra[longest], guide, rng)
-    return _with_core_step(obs, [core, *factors], reg, loss)
+    factors = _refined(obs, sums.Model(wide, guide), point[1:], new, longest, rng)
+    return _with_core_step(obs, [wide[0], *factors], reg, loss)
 
 
 def next_stage(
@@ -101,26 +57,32 @@ def next_stage(
     Weaker ones are hidden by the sampling noise of the strong. Started there, they would settle
     on single entries and stay. They come into view once the strong ones are fitted.
     """
+    if point is None and (constant := _constant(obs, reg, _starting_loss(obs, loss))):
+        return constant
     old = point[0].shape if point else (0,) * len(rank)
-    core, *factors = full = grown(obs, point, rank, reg, loss, seed)
-    fresh = [values[r:] for values, r in zip(singular_values(core), old, strict=True)]
+    full = grown(obs, point, rank, reg, loss, seed)
+    spectra = singular_values(obs, as_tensor(full))
+    fresh = [values[r:] for values, r in zip(spectra, old, strict=True)]
     strongest = max(values.max(initial=0.0) for values in fresh)
     wanted = [r + np.sum(new >= _STRONG * strongest) for r, new in zip(old, fresh, strict=True)]
     if attainable_rank(rank, np.maximum(wanted, 1)) == old:
         wanted = [r + 1 for r in old]
-    stage = trimmed(TuckerTensor(core, tuple(factors)), np.clip(wanted, 1, rank))
+    stage = trimmed(obs, as_tensor(full), np.clip(wanted, 1, rank))
     return stage if stage and stage[0].size > math.prod(old) else full
 
 
-def padded(point: Point, rank: Sequence[int], seed: int) -> Point:
-    """The same tensor with a core of shape `rank`."""
-    rng = np.random.default_rng(seed)
-    extra = np.subtract(rank, point[0].shape)
-    factors = [
-        np.hstack([u, spectral.completion(u, np.zeros((len(u), count)), rng)]) if count else u
-        for u, count in zip(point[1:], extra, strict=True)
-    ]
-    return [np.pad(point[0], [(0, count) for count in extra]), *factors]
+def _constant(obs: Entries, reg: float, loss: Loss) -> Point | None:
+    """The best constant tensor, if it explains much of the data.
+
+    On very sparse data such as ratings, the mean is far easier to find than its subspaces.
+    """
+    ones = [np.full((size, 1), size**-0.5) for size in obs.shape]
+    zero = np.zeros((1,) * len(ones))
+    (gradient, *_), by_slice, misfit = total(obs, sums.gradient, sums.Model([zero, *ones], loss))
+    curvature = by_slice[0].sum() / math.prod(map(float, obs.shape))
+    if not gradient.item() ** 2 / curvature > 0.25 * misfit:
+        return None
+    return [-gradient / (curvature + reg), *ones]
 
 
 class _LogCounts(Squared):
@@ -152,26 +114,46 @@ def _clipped(obs: Entries, point: Point) -> Loss:
     return Huber(2 * math.sqrt(squares / spectral.slice_weights(obs)[0].sum()) or 1.0)
 
 
-def _longest_factor(
-    obs: Entries, point: Point, mode: int, count: int, loss: Loss, rng: np.random.Generator
-) -> np.ndarray:
-    """Refine the last `count` columns by subspace iteration on the residual times the others.
+def _refined(
+    obs: Entries,
+    model: sums.Model,
+    known: Point,
+    new: Point,
+    longest: int,
+    rng: np.random.Generator,
+) -> Point:
+    """Improve the `new` columns by orthogonal iteration on the residual, the longest mode first.
 
-    The longest mode's Gram matrix is the noisiest, and on a cluster its fibres are split, so it
-    leans on the other modes instead.
+    Unlike a Gram matrix, this sees a new component in two modes through a known one in the third.
     """
-    model = sums.Model(list(point), loss)
-    known, new = np.hsplit(point[mode + 1], [point[0].shape[mode] - count])
-    scale = spectral.slice_scales(obs)[mode][:, None]
-    factors = list(point[1:])
-    core = np.zeros((*point[0].shape[:mode], count, *point[0].shape[mode + 1 :]))
-    for _ in range(3):
-        factors[mode] = new
-        core = total(obs, sums.adjoint, model, [core, *factors])[0]
+    scales = [scale[:, None] for scale in spectral.slice_scales(obs)]
+    olds = [np.linalg.qr(u / scale)[0] for u, scale in zip(known, scales, strict=True)]
+
+    def tidy(block: np.ndarray, mode: int) -> np.ndarray:
+        block = spectral.completion(olds[mode], block, rng)
+        return spectral.completion(olds[mode], _spread(block, scales[mode]), rng)
+
+    new = [tidy(block / scales[mode], mode) for mode, block in enumerate(new)]
+    everywhere = list(range(len(known)))
+    for modes in [[longest]] * 2 + [everywhere if known[0].size else [longest]] * 2:
+        factors = [s * np.hstack(pair) for s, *pair in zip(scales, olds, new, strict=True)]
+        core = total(obs, sums.adjoint, model, [model.point[0], *factors])[0]
         core = core / (np.abs(core).max() or 1.0)
-        image = total(obs, sums.adjoint, model, [core, *factors])[mode + 1]
-        new = spectral.completion(known, scale**2 * image, rng)
-    return np.hstack([known, new])
+        images = total(obs, sums.adjoint, model, [core, *factors])[1:]
+        for mode in (mode for mode in modes if new[mode].size):
+            image = scales[mode] * images[mode][:, olds[mode].shape[1] :]
+            new[mode] = tidy(image, mode)
+    parts = zip(known, scales, new, strict=True)
+    return [np.hstack([u, spectral.completion(u, scale * extra, rng)]) for u, scale, extra in parts]
+
+
+def _spread(block: np.ndarray, scale: np.ndarray) -> np.ndarray:
+    """Clip the few slices on which a column may have gathered, at five times its usual size."""
+    block, weights = block * scale, scale[:, 0] ** -2
+    for _ in range(3):
+        limit = 5 * np.sqrt(weights @ block**2 / weights.sum())
+        block = block.clip(-limit, limit)
+    return block / scale
 
 
 def _with_core_step(obs: Entries, point: Point, reg: float, loss: Loss) -> Point:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Iterator
 from dataclasses import replace
@@ -12,9 +13,9 @@ from ..manifolds._cores import attainable_rank
 from ..manifolds.tucker import FixedRankTucker
 from ..methods.tucker import Tucker
 from ..problems.spectral import slice_weights
-from ..problems.tucker_start import next_stage, singular_values, trimmed
+from ..problems.tucker_rank import as_tensor, singular_values, trimmed
+from ..problems.tucker_start import next_stage
 from ..tensors.entries import moments
-from ..tensors.tucker import TuckerTensor
 from ..terms.losses import Poisson, Squared
 from ..terms.robust import RobustLoss
 from .search import search
@@ -39,6 +40,7 @@ class _Chooser:
     def __init__(self, method: Tucker, validator: Validator) -> None:
         self.method, self.validator, self.train = method, validator, validator.train
         summary, loss = moments(self.train), method._loss
+        self.started: set[tuple[int, ...]] = set()  # ranks that have had a fresh start
         self.signal = summary.rms or 1.0
         #: Whether the held-out error is in the data's units, and is zero for a perfect model.
         self.in_units = isinstance(loss, Squared | RobustLoss)
@@ -74,19 +76,21 @@ class _Chooser:
             best = self._settled(nearby)
 
     def _nearby(self, best: Trial) -> Iterator[Trial]:
-        """Ways out of a poor local minimum: one more in a single mode, or a fresh start."""
+        """Ways out of a poor local minimum: one more in few modes, or a fresh start."""
         if best.error <= self.exact:
             return
-        rank, reg = best.method.rank, best.method.reg
-        for step in np.eye(len(rank), dtype=int):
-            larger = attainable_rank(self.train.shape, rank + step)
+        shape, rank, reg = self.train.shape, best.method.rank, best.method.reg
+        steps = list(np.eye(len(rank), dtype=int))
+        # A mode whose rank is the product of the others' can only grow along with a second.
+        blocked = [step for step in steps if attainable_rank(shape, rank + step) == rank]
+        for step in steps + [a + b for a, b in itertools.combinations(blocked, 2)]:
+            larger = attainable_rank(shape, rank + step)
             if larger != rank and self._affordable(larger):
                 yield self.trial(larger, best, reg)
-        if max(rank) > 1:
-            yield self.trial(rank, None, reg)
-            larger = attainable_rank(self.train.shape, [r + (r > 1) for r in rank])
-            if larger != rank and self._affordable(larger):
-                yield self.trial(larger, None, reg)
+        for fresh in (rank, attainable_rank(shape, [r + (r > 1) for r in rank])):
+            if max(fresh) > 1 and fresh not in self.started and self._affordable(fresh):
+                self.started.add(fresh)
+                yield self.trial(fresh, None, reg)
 
     def _affordable(self, rank: tuple[int, ...]) -> bool:
         return FixedRankTucker(self.train.shape, rank).dim <= len(self.train)
@@ -111,11 +115,9 @@ class _Chooser:
     def _extended(self, trial: Trial, rank: tuple[int, ...]) -> Trial:
         """`trial` as a start, with its first fold taken one stage towards `rank`."""
         fit, seed = trial.fits[0], self.validator.control.seed
-        point = trimmed(fit.tensor, rank)
-        core, *factors = next_stage(
-            self.train, point, rank, trial.method.reg, fit.method._loss, seed
-        )
-        fit = replace(fit, tensor=TuckerTensor(core, tuple(factors)))
+        point = trimmed(self.train, fit.tensor, rank)
+        point = next_stage(self.train, point, rank, trial.method.reg, fit.method._loss, seed)
+        fit = replace(fit, tensor=as_tensor(point))
         return replace(trial, fits=(fit, *trial.fits[1:]))
 
     def _settled(self, trial: Trial) -> Trial:
@@ -138,9 +140,10 @@ class _Chooser:
         entries = math.sqrt(math.prod(map(float, shape)))
         refused: set[int] = set()
         while True:
-            rank, spectra = np.array(best.method.rank), _spectra(best)
+            rank, tensor = np.array(best.method.rank), best.fits[0].tensor
+            spectra = singular_values(self.train, tensor)  # type: ignore[arg-type]
             # Dropping a component adds its energy to the squared error, unless it fitted noise.
-            noise = max(best.error, self.exact) * entries if self.in_units else math.inf
+            noise = max(best.error, 100 * self.exact) * entries if self.in_units else math.inf
             modes = [k for k, values in enumerate(spectra) if rank[k] > 1 and k not in refused]
             modes = [k for k in modes if spectra[k][-1] <= 2 * noise]
             if not modes:
@@ -176,10 +179,6 @@ class _Chooser:
             trial = self.trial(rank, best, 0.0)
             return trial if trial.error <= self.exact else best
         return best
-
-
-def _spectra(trial: Trial) -> list[np.ndarray]:
-    return singular_values(trial.fits[0].tensor.core)  # type: ignore[attr-defined]
 
 
 def _typical_error(trial: Trial) -> float:
