@@ -15,7 +15,6 @@ from .slices import Slices
 from .unrolled import VECTOR_BYTES
 
 Array = np.ndarray
-BLOCK_BYTES = 24576  # gathered rows that fit in the first-level cache beside a tile
 
 
 @dataclass(frozen=True)
@@ -155,12 +154,13 @@ def _update(
     array, rank, width = stack.array, stack.rank, stack.array.shape[1]
     packed, explained = np.empty((slots, rank * (rank + 3) // 2)), np.zeros(len(factor))
     terms = (runs, array, slices.others, slices.values, slices.roots, *_terms(penalty, factor))
-    block_rows = min(max(BLOCK_BYTES // (width * array.itemsize), 64), 128)
+    lanes, marker = VECTOR_BYTES // array.itemsize, np.zeros(width, array.dtype)
+    marker[rank] = 1
 
     def work(first: int, last: int) -> None:
-        block = aligned_zeros((block_rows, width), array.dtype)
-        block[0, rank] = 1
-        scratch = block, aligned_zeros((width, width)), aligned_zeros((2, width))
+        # The spare entries keep the strips out of each other's cache sets.
+        block = aligned_zeros((width // lanes, cp_rows.BATCH + 2, lanes), array.dtype)
+        scratch = marker, block, aligned_zeros((width, width)), aligned_zeros((2, width))
         cp_rows.update_runs(first, last, *terms, *scratch, packed, factor, explained)
 
     run_chunks(work, _bounds(runs, width * (width + 4) // 2, _solve_cost(width)))
@@ -168,14 +168,13 @@ def _update(
 
 
 def _evaluate(slices: Slices, stack: Stack, values: Array) -> float:
-    runs, errors = slices.runs, np.empty(len(slices.runs))
     terms = (stack.array, slices.others, slices.values, slices.roots, stack.offsets[slices.mode])
 
-    def work(first: int, last: int) -> None:
-        cp_rows.evaluate_runs(first, last, runs, *terms, values, errors)
+    def work(first: int, last: int) -> float:
+        batch = np.empty(2 * cp_rows.BATCH)
+        return cp_rows.evaluate_runs(first, last, slices.runs, *terms, batch, values)
 
-    run_chunks(work, _bounds(runs, 4 * stack.array.shape[1], 100))
-    return float(errors.sum())
+    return sum(run_chunks(work, _bounds(slices.runs, 4 * stack.array.shape[1], 100)))
 
 
 def _terms(penalty: RowPenalty, factor: Array) -> tuple[Array | float, ...]:

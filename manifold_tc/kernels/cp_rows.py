@@ -10,48 +10,28 @@ followed by its element of ``Σ w y z``.
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 
+from . import cp_products as products
 from . import cp_tiles as tiles
 from .cp_tiles import PANEL
 from .runtime import kernel
 
 Array = np.ndarray
-NARROW_RUN = 512  # entries summed in the working precision before they join the float64 sums
+BATCH = 128  # entries summed in the working precision before they join the float64 sums
 
 
-@kernel
-def accumulate(
-    stack: Array,
-    others: Array,
-    targets: Array,
-    roots: Array,
-    start: int,
-    stop: int,
-    rank: int,
-    block: Array,
-    gram: Array,
-) -> None:
-    """Set ``gram`` to a run's normal equations. Row 0 of ``block`` marks the target's column."""
-    tiles.clear(gram)
-    step = NARROW_RUN if rank <= 11 else len(block)
-    for low in range(start, stop, step):
-        high = min(low + step, stop)
-        if rank <= 3:
-            tiles.add_rank3(stack, others, targets, roots, low, high, block, gram)
-        elif rank <= 5:
-            tiles.add_rank5(stack, others, targets, roots, low, high, block, gram)
-        elif rank <= 7:
-            tiles.add_rank7(stack, others, targets, roots, low, high, block, gram)
-        elif rank <= 11:
-            tiles.add_rank11(stack, others, targets, roots, low, high, block, gram)
-        else:
-            tiles.gather(stack, others, targets, roots, low, high, rank, block)
-            for row in range(0, rank, PANEL):
-                tiles.add_panel(block, high - low, row, gram)
+def _row_kernel(function: Callable[..., Any]) -> Any:
+    """A kernel that cannot allocate, and so spends no atomic operation on counting references."""
+    compiled = kernel(function)
+    getattr(compiled, "targetoptions", {})["_nrt"] = False
+    return compiled
 
 
-@kernel
+@_row_kernel
 def solve(
     gram: Array,
     count: int,
@@ -87,27 +67,21 @@ def solve(
             gram[i, rank] -= gram[upper, right] * factor[row, held]
             gram[upper, right] = 0.0
     for i in range(rank):
+        work[0, i] = noise[row, i] if len(noise) else 0.0
         work[1, i] = 16 * epsilon * gram[i, i]
+    for i in range(rank, len(gram)):
+        work[0, i], work[1, i] = 0.0, np.inf  # padding never makes a pivot
 
     # The right side is the last column, so factorising also substitutes forwards.
-    explained = 0.0
     for top in range(0, rank, PANEL):
         if top > 0:
-            tiles.subtract_panel(gram, top, top, gram)
-        for i in range(top, min(top + PANEL, rank)):
-            # A pivot lost in rounding marks a column that the others span: it gets the value 0.
-            scale = 1 / np.sqrt(gram[i, i]) if gram[i, i] > work[1, i] else 0.0
-            work[1, i] = scale
-            tiles.eliminate(gram, top, i, scale)
-            explained += gram[i, rank] ** 2
-    for i in range(rank - 1, -1, -1):
-        beyond = i - i % PANEL + PANEL
-        value = gram[i, rank] + (noise[row, i] if len(noise) else 0.0)
-        if beyond < rank:
-            value -= tiles.row_dot(gram, i, beyond, work)
-        for j in range(min(beyond, rank) - 1, i, -1):
-            value -= gram[i, j] * work[0, j]
-        work[0, i] = value * work[1, i]
+            tiles.subtract_panel(gram, top)
+        tiles.eliminate(gram, top, work)
+    for top in range((rank - 1) // PANEL * PANEL, -1, -PANEL):
+        tiles.substitute(gram, top, rank, work)
+    explained = 0.0
+    for i in range(rank):
+        explained += gram[i, rank] ** 2
     for held in fixed:
         work[0, held] = factor[row, held]
     for i in range(rank):
@@ -115,7 +89,7 @@ def solve(
     return explained
 
 
-@kernel
+@_row_kernel
 def update_runs(
     first: int,
     last: int,
@@ -129,6 +103,7 @@ def update_runs(
     fixed: Array,
     noise: Array,
     epsilon: float,
+    marker: Array,
     block: Array,
     gram: Array,
     work: Array,
@@ -136,11 +111,27 @@ def update_runs(
     factor: Array,
     explained: Array,
 ) -> None:
-    """Solve for the row of each run without a slot, and pack the equations of the others."""
+    """Solve for the row of each run without a slot, and pack the equations of the others.
+
+    `marker` is 1 in the column of the target. `block`, `gram` and `work` are scratch space.
+    """
     rank = ridge.shape[1]
     for run in range(first, last):
         start, stop, row, slot = runs[run, 0], runs[run, 1], runs[run, 2], runs[run, 3]
-        accumulate(stack, others, targets, roots, start, stop, rank, block, gram)
+        tiles.clear(gram)
+        step = 4 * BATCH if rank <= 11 else BATCH
+        for low in range(start, stop, step):
+            high = min(low + step, stop)
+            if rank <= 3:
+                tiles.add_rank3(stack, others, targets, roots, low, high, marker, block, gram)
+            elif rank <= 7:
+                tiles.add_rank7(stack, others, targets, roots, low, high, marker, block, gram)
+            elif rank <= 11:
+                tiles.add_rank11(stack, others, targets, roots, low, high, marker, block, gram)
+            else:
+                tiles.gather(stack, others, targets, roots, low, high, marker, block)
+                for top in range(0, rank, PANEL):
+                    tiles.add_panel(block, high - low, top, gram)
         if slot < 0:
             explained[row] = solve(
                 gram, stop - start, row, ridge, shared, fixed, noise, epsilon, work, factor
@@ -153,7 +144,7 @@ def update_runs(
                 place += 1
 
 
-@kernel
+@_row_kernel
 def solve_packed(
     first: int,
     last: int,
@@ -185,7 +176,7 @@ def solve_packed(
         )
 
 
-@kernel
+@_row_kernel
 def evaluate_runs(
     first: int,
     last: int,
@@ -195,16 +186,27 @@ def evaluate_runs(
     targets: Array,
     roots: Array,
     offset: int,
+    batch: Array,
     values: Array,
-    errors: Array,
-) -> None:
-    """Each run's weighted squared error, and the model's ``values`` unless that is empty."""
+) -> float:
+    """Write the model's `values`, or if that is empty return the weighted squared error."""
+    error = 0.0
     for run in range(first, last):
-        start, stop, row = runs[run, 0], runs[run, 1], offset + runs[run, 2]
-        errors[run] = tiles.model_values(stack, others, targets, roots, start, stop, row, values)
+        for low in range(runs[run, 0], runs[run, 1], len(batch)):
+            high = min(low + len(batch), runs[run, 1])
+            out = values[low:high] if len(values) else batch[: high - low]
+            for i in range(len(out)):
+                out[i] = 0.0
+            products.add_values(stack, others, low, high, offset + runs[run, 2], out)
+            if len(values):
+                continue
+            observed, root = targets[low:high], roots[low:high]
+            for i in range(len(out)):
+                error += ((out[i] - observed[i]) * (root[i] if len(root) else 1.0)) ** 2
+    return error
 
 
-@kernel
+@_row_kernel
 def differentiate_runs(
     first: int,
     last: int,
@@ -218,9 +220,13 @@ def differentiate_runs(
     scratch: Array,
     out: Array,
 ) -> None:
-    """Each run's share of the gradient, or of a Hessian product if there is a ``direction``."""
+    """Each run's share of the gradient, or of a Hessian product if there is a `direction`."""
     for run in range(first, last):
         start, stop, row = runs[run, 0], runs[run, 1], offset + runs[run, 2]
-        tiles.add_derivative(
-            stack, direction, others, slopes, curvatures, start, stop, row, scratch, out, run
-        )
+        if len(direction):
+            products.add_hessian(
+                stack, direction, others, slopes, curvatures, start, stop, row, scratch, out, run
+            )
+            continue
+        for low in range(start, stop, BATCH):
+            products.add_gradient(stack, others, slopes, low, min(low + BATCH, stop), out, run)

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import DTypeLike
 
-from .cp_tiles import LOOKAHEAD
+from .cp_products import LOOKAHEAD
 from .runtime import kernel
 
 Array = np.ndarray
@@ -68,31 +68,37 @@ def group_by_slices(
     Within a slice the entries follow the longest mode, so its factor is read in order.
     """
     by_size = np.argsort(np.negative(shape), kind="stable")
-    offsets = np.cumsum([0, *shape]).astype(np.uint32)
+    offsets = np.cumsum([0, *shape])
     roots = np.empty(0) if weights is None else np.sqrt(weights)
-    source = (
-        np.add(indices, offsets[:-1], dtype=np.uint32, casting="unsafe", order="C"),
-        np.array(values, dtype),
-        roots.astype(dtype, copy=False),
-    )
+    source = [
+        np.ascontiguousarray(indices),
+        np.ascontiguousarray(values, dtype),
+        roots.astype(dtype),
+    ]
 
-    def sort(mode: int, columns: Array) -> tuple[Array, Array, Array, Array]:
-        counts = np.zeros(offsets[-1], np.int64)
+    def sort(mode: int, columns: Array, shifts: Array) -> list[Array]:
+        ends = np.zeros(shape[mode], np.int64)
         rows = np.zeros((len(values) + LOOKAHEAD, len(columns)), np.uint32)
         moved = np.empty_like(source[1]), np.empty_like(source[2])
-        _counting_sort(*source, mode, columns, counts, rows, *moved)
-        return np.diff(counts[offsets[mode] : offsets[mode + 1]], prepend=0), rows, *moved
+        _counting_sort(*map(_read_only, source), mode, columns, shifts, ends, rows, *moved)
+        return [np.diff(ends, prepend=0), rows, *moved]
 
     longest = source[0][:, by_size[0]]
     if (longest[1:] < longest[:-1]).any():
-        source = sort(by_size[0], np.arange(len(shape)))[1:]
-    del longest
+        source = sort(by_size[0], np.arange(len(shape)), np.zeros_like(offsets))[1:]
     layouts = []
     for mode in range(len(shape)):
-        counts, *arrays = sort(mode, by_size[by_size != mode])
+        counts, *arrays = sort(mode, by_size[by_size != mode], offsets)
         rows = np.flatnonzero(counts)
         layouts.append(Slices(mode, rows, counts[rows], _cut_runs(rows, counts[rows]), *arrays))
     return layouts
+
+
+def _read_only(array: Array) -> Array:
+    """A view that numba takes for one type, whether or not the array can be written."""
+    view = array.view()
+    view.flags.writeable = False
+    return view
 
 
 def _cut_runs(rows: Array, counts: Array) -> Array:
@@ -115,12 +121,13 @@ def _counting_sort(
     roots: Array,
     mode: int,
     columns: Array,
+    shifts: Array,
     cursor: Array,
     new_rows: Array,
     new_values: Array,
     new_roots: Array,
 ) -> None:
-    """A stable sort by ``rows[:, mode]``, after which ``cursor`` holds where each group ends."""
+    """A stable sort by ``rows[:, mode]``, after which `cursor` holds where each group ends."""
     for entry in range(len(values)):
         cursor[rows[entry, mode]] += 1
     start = 0
@@ -130,7 +137,7 @@ def _counting_sort(
         place = cursor[rows[entry, mode]]
         cursor[rows[entry, mode]] = place + 1
         for position in range(len(columns)):
-            new_rows[place, position] = rows[entry, columns[position]]
+            new_rows[place, position] = rows[entry, columns[position]] + shifts[columns[position]]
         new_values[place] = values[entry]
         if len(roots):
             new_roots[place] = roots[entry]

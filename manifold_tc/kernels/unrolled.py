@@ -73,6 +73,15 @@ class Value:
         convert = self.builder.fpext if element == ir.DoubleType() else self.builder.fptrunc
         return Value(self.builder, convert(self.raw, target))
 
+    def inverse_root_above(self, floor: Value) -> Value:
+        """``1 / √self`` where this float is above `floor`, and 0 otherwise."""
+        builder, kind = self.builder, self.raw.type
+        root = builder.call(builder.module.declare_intrinsic("llvm.sqrt", [kind]), [self.raw])
+        # The root and the division run side by side.
+        inverse = builder.fmul(root, builder.fdiv(kind(1), self.raw))
+        above = builder.fcmp_ordered(">", self.raw, floor.raw)
+        return Value(builder, builder.select(above, inverse, kind(0)))
+
     def sum(self) -> Value:
         """The sum of the lanes."""
         half = self.raw.type.count // 2
@@ -141,7 +150,7 @@ class Buffer:
 
 
 class Code:
-    """Run-time control flow."""
+    """Run-time control flow, and values made from others."""
 
     def __init__(self, builder: Any) -> None:
         self.builder = builder
@@ -149,11 +158,17 @@ class Code:
     def index(self, number: Value | int) -> Value:
         return number if isinstance(number, Value) else Value(self.builder, _INDEX(number))
 
-    def number(self, number: float) -> Value:
-        return Value(self.builder, ir.DoubleType()(number))
+    def least(self, first: Value, second: Value) -> Value:
+        return Value(self.builder, self.builder.select(first > second, second.raw, first.raw))
+
+    def vector(self, floats: list[Value]) -> Value:
+        raw = ir.VectorType(floats[0].raw.type, len(floats))(ir.Undefined)
+        for lane, value in enumerate(floats):
+            raw = self.builder.insert_element(raw, value.raw, _INT(lane))
+        return Value(self.builder, raw)
 
     @contextmanager
-    def loop(self, start: Value | int, stop: Value | int, step: int = 1) -> Iterator[Value]:
+    def loop(self, start: Value | int, stop: Value | int, step: Value | int = 1) -> Iterator[Value]:
         bounds = (self.index(bound).raw for bound in (start, stop, step))
         with cgutils.for_range_slice(self.builder, *bounds) as (counter, _):
             yield Value(self.builder, counter)
@@ -165,8 +180,11 @@ class Code:
         node.operands = (node, hint)
         counter.incomings[-1][1].terminator.set_metadata("llvm.loop", node)
 
-    def when(self, condition: Any) -> Any:
-        return self.builder.if_then(condition)
+    def when(self, condition: Any, likely: bool | None = None) -> Any:
+        return self.builder.if_then(condition, likely)
+
+    def unless(self, condition: Any) -> Any:
+        return self.when(self.builder.not_(condition))
 
 
 def unrolled(write: Callable[..., Value | None]) -> Any:

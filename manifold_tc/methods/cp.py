@@ -152,7 +152,8 @@ class CP(Method):
         return Stack.of(known.factors, dtype), False
 
     def _alternate(self, blocks: CPBlocks, stack: Stack, control: Control) -> Solution:
-        tol = 1e-8 if self.dtype == "float64" else 1e-6
+        # With many entries, the last digits of the cost take long and change no prediction.
+        tol = min(max(1e-12 * len(blocks.obs), 1e-9 if self.dtype == "float64" else 1e-6), 1e-5)
         solution = drive(
             blocks,
             alternating_steps(blocks, stack),

@@ -76,6 +76,17 @@ def typical_squares(obs: Entries, factor: Array, mode: int) -> Array:
     return slice_counts(obs, mode) @ np.square(factor, dtype=np.float64) / len(obs)
 
 
+def is_plentiful(obs: Entries) -> bool:
+    """Whether the entries are so many that a random start is as good as a costlier one.
+
+    That takes several entries in each fibre. Under skew the busy slices lead the way, so a mode
+    counts as the number of equal slices in which two entries would meet as often.
+    """
+    shares = [slice_counts(obs, mode) / len(obs) for mode in range(len(obs.shape))]
+    sizes = np.array([1 / (share @ share) for share in shares])
+    return bool(len(obs) > max(2e5, 4 * sizes.prod() / np.median(sizes)))
+
+
 def first_guess(
     blocks: CPBlocks,
     rank: int,
@@ -94,11 +105,11 @@ def first_guess(
     # Clipping keeps a few large entries from passing for a direction.
     unit = deviation or 1.0
     residual = Residual(known or constant, Linked(blocks.loss, unit), unit)
-    factors = []
+    factors, spectral = [], not is_plentiful(obs)
     for mode, length in enumerate(obs.shape):
         columns = rng.standard_normal((length, new))
         count = min(new, length, _MOST_DIRECTIONS)
-        if mode != blocks.modes[0] and count < length:
+        if spectral and mode != blocks.modes[0] and count < length:
             basis = leading_directions(obs, residual, mode, np.empty((length, 0)), count, rng)
             basis *= np.sign(rng.standard_normal(length) @ basis)  # whatever LAPACK chose
             mixed = basis / np.arange(1, count + 1) @ rng.standard_normal((count, new))

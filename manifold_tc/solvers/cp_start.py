@@ -21,6 +21,7 @@ from ..problems.cp_guess import (
     compress,
     first_guess,
     has_link,
+    is_plentiful,
     model_moments,
     typical_squares,
 )
@@ -43,7 +44,8 @@ def good_start(
     """Factors of `rank` that build on `known`'s fewer components, and whether Ctrl-C came."""
     obs, rng = blocks.obs, np.random.default_rng(control.seed)
     new = rank - (known.rank if known else 0)
-    wide = rank + (0 if len(obs.shape) == 2 else min(max(new, 2), 8))
+    spare = min(max(new, 2), 1 if is_plentiful(obs) else 8)
+    wide = rank + (spare if len(obs.shape) > 2 else 0)
     # Newton steps are not safe far from the data, and squares find the same structure.
     loss = Linked(blocks.loss) if has_link(blocks.loss) and known is None else blocks.loss
     if isinstance(loss, RobustLoss):
