@@ -86,6 +86,8 @@ class _Convex(Method):
         if start is not None and type(start.method) is type(self):
             earlier = start.state if start.method._with(reg=None) == self._with(reg=None) else None
         run = Splitting(problem, problem.parts(point), earlier, control.max_iterations)
+        if start is not None and earlier is None:
+            run.infer_multipliers(None if problem.exact else problem.parts(problem.gradient(point)))
         del point
         steps = _SOLVERS[getattr(self, "solver", "admm")](run)
         solution = drive(

@@ -7,6 +7,7 @@ import math
 import numpy as np
 
 from ..problems.split import Copy, Parts, SplitProblem
+from ..tensors.spectra import spectral_norm
 from .driver import Step
 
 #: Over-relaxation. Any value below 2 converges, and this one saves about a third of the work.
@@ -81,6 +82,27 @@ class Splitting:
         """Keep a feasible point if it is the best so far."""
         if cost <= self.cost:
             self.best, self.cost = parts, cost
+
+    def infer_multipliers(self, slopes: Parts | None) -> None:
+        """Without a `memory`, guess the multipliers that would make the start optimal.
+
+        Each is a subgradient of its norm, and they add up to minus `slopes`, the data term's
+        gradient where it has one. Starting from zero instead would threshold the start away.
+        """
+        for copy in self._penalised:
+            copy.rest[...] = copy.norm.matrix(self.parts)
+            level = 1e-4 * float(np.linalg.norm(copy.rest)) or 1.0
+            copy.threshold(level / copy.norm.weight, 0.0)
+            copy.rest *= self.step * copy.norm.weight / level
+        for at, slope in enumerate(slopes or ()):
+            sharing = [copy for copy in self._penalised if at in copy.rest_parts]
+            missing = -self.step * slope - sum(copy.rest_parts[at] for copy in sharing)
+            weight = sum(copy.norm.weight for copy in sharing)
+            for copy in sharing:
+                copy.rest_parts[at] += copy.norm.weight / weight * missing
+        for copy in self._penalised:
+            copy.rest /= max(1.0, spectral_norm(copy.rest) / (self.step * copy.norm.weight))
+        self.lower = self.problem.lower_bound(self.parts, self.copies, self.step)
 
     def memory(self) -> tuple[float, Parts]:
         """The threshold, and the multipliers in units of their weights. It only seeds a run."""
