@@ -54,7 +54,8 @@ class Profile:
     def numeric(self) -> bool:
         cells = [text for text in self.column.sample if not is_gap(text)] or self.given
         padded = any(re.fullmatch(r"0\d+", text) for text in self.given)  # 007 is a label
-        return sum(map(is_quantity, cells)) > len(cells) / 2 and not padded
+        boolean = bool(cells) and {text.lower() for text in self.given} <= {"true", "false"}
+        return boolean or (sum(map(is_quantity, cells)) > len(cells) / 2 and not padded)
 
     @cached_property
     def blank_share(self) -> float:
@@ -70,6 +71,25 @@ class Profile:
         """Whether every cell recurs equally often, as the labels of a full grid do."""
         counts = np.bincount(self.codes)
         return bool(counts.min() == counts.max() > 1)
+
+    @property
+    def recurs(self) -> bool:
+        """Whether it could be labels, each of which has several rows."""
+        return self.size <= len(self.codes) / 3 and not self.has_gaps
+
+    @property
+    def in_steps(self) -> bool:
+        """Whether it rises evenly down the rows, as years do."""
+        cells = [text.strip() for text in self.column.sample]
+        if len(cells) < 3 or not all(re.fullmatch(r"-?\d+(\.\d+)?", text) for text in cells):
+            return False
+        steps = np.diff([float(text) for text in cells])
+        return bool(steps[0] > 0 and np.allclose(steps, steps[0]))
+
+    @property
+    def is_flag_or_id(self) -> bool:
+        whole = all(text.isalnum() for text in self.given) and not self.has_gaps
+        return whole and (self.size <= 5 or self.size == len(self.codes) > 20)
 
     @property
     def scattered(self) -> bool:

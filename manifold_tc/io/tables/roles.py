@@ -11,6 +11,7 @@ from .profile import Profile, fill_a_grid, identify_rows
 from .table import Table, fold, listing
 
 Names = Sequence[str | int] | None
+_MOST_MODES = 8  # more columns of numbers than this are series, not indices
 ADDED_COLUMN = re.compile(r"(filled|(.*_)?(lower|upper))_*")  # what a filled table gains
 
 
@@ -76,14 +77,19 @@ def _known_layout(table: Table, columns: list[Profile]) -> Roles | None:
         return None
     series = [c for c in columns if (c.numeric or not c.given) and not c.named_as_label]
     labels = [c for c in columns if c not in series and c.size > 1 and c.blank_share < 0.5]
-    if not labels and (columns[0].counts_rows or not columns[0].measured):
+    if not labels and (columns[0].counts_rows or columns[0].in_steps):
         labels, series = columns[:1], columns[1:]
-    scattered = [c for c in series if c.scattered]
+    surely_wide = len(series) > _MOST_MODES or sum(c.scattered for c in series) > 1
+    keys = sum(c.recurs for c in columns)  # fractions can be labels too, as latitudes are
+    long = keys < len(columns) or identify_rows(columns[:-1])
+    if long and max(2, len(columns) - 2) <= keys and len(columns) <= _MOST_MODES + 1:
+        return None
     if not labels:
-        return Roles([], [c.position for c in series]) if len(scattered) > len(series) / 2 else None
+        return Roles([], [c.position for c in series]) if surely_wide else None
     if len(labels) > 1 or len(series) < 2 or not identify_rows(labels):
         return None
-    if (labels[0].numeric or not table.header) and len(scattered) < 2 and len(series) < 8:
+    index = labels[0].counts_rows or (labels[0].numeric and not labels[0].in_steps)
+    if (index or not table.header) and not surely_wide:
         return None  # as likely to be a row number or an index, then other indices
     return Roles([labels[0].position], [c.position for c in series])
 
@@ -110,19 +116,23 @@ def _value_column(table: Table, free: list[Profile], modes: list[Profile]) -> Pr
     if len(rivals) > 1:
         labels = modes or [c for c in free if not c.measured]
         described = [c for c in rivals if any(c is not o and c.follows_from(o) for o in labels)]
-        rivals = [c for c in rivals if c not in described] or rivals
-    if len(rivals) == 1 or modes:
-        return rivals[-1]
+        rivals = [c for c in rivals if c not in described or c.size == 1] or rivals
+    if len(rivals) == 1:
+        return rivals[0]
 
-    others = [c for c in free if not c.counts_rows]
-    scattered = [c for c in rivals if c.scattered]
-    if len(scattered) > 1:
-        return scattered[-1]
+    # Without the values, the other columns must still tell the rows apart.
+    others = [c for c in (*modes, *free) if not c.counts_rows]
     possible = [c for c in rivals if identify_rows([o for o in others if o is not c])]
-    best = (scattered or possible or rivals)[-1]
-    if best is rivals[-1] or best in possible or rivals[-1] not in possible:
-        return best
-    raise _several(table, [best, rivals[-1]])
+    possible = [c for c in possible if c.size > 1] or possible
+    gridded = [c for c in possible if fill_a_grid([o for o in others if o is not c])]
+    if gridded and len(others) > 2:
+        return max(gridded[::-1], key=lambda c: c.size)
+    scattered = [c for c in rivals if c.scattered and not c.recurs]
+    scattered = scattered or [c for c in possible if c.scattered]
+    best = (scattered or possible or [c for c in rivals if c.scattered] or rivals)[-1]
+    if possible and best not in possible and best is not rivals[-1]:
+        raise _several(table, [best, possible[-1]])
+    return best
 
 
 def _mode_columns(free: list[Profile], wide: bool) -> tuple[list[Profile], list[Profile]]:
@@ -144,7 +154,7 @@ def _mode_columns(free: list[Profile], wide: bool) -> tuple[list[Profile], list[
     if len(modes) > least:
         rows = len(modes[0].codes)
         likely = sorted(modes, key=lambda c: (c.size == rows, c.measured, not c.named_as_label))
-        for count in range(least, len(likely)):
+        for count in range(least, len(likely) + 1):
             if identify_rows(likely[:count]):
                 key = likely[:count]
                 for column in key[::-1]:
@@ -176,6 +186,8 @@ def _with_rivals(
     rivals = sorted([value, *rivals], key=lambda c: c.position)
     if len(modes) == 1 or len({re.sub(r"\d+", "", c.name) for c in rivals}) == 1:
         return rivals  # one series a column: h0, h1, h2 or 2021, 2022
+    if value.scattered and all(c is value or c.is_flag_or_id for c in rivals):
+        return [value]
     raise _several(table, rivals)
 
 

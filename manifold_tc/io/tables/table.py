@@ -204,6 +204,17 @@ def _layout(rows: list[list[str]], typed: bool, header: bool | None) -> tuple[in
         return whole and not numeric.intersection(words)
 
     first = next((n for n, row in enumerate(rows) if spans(row)), 0)
+    if header is not False and numeric and len(rows) > first + 2:
+        names = [cell for cell in rows[first + 1] if cell]
+        wordy = all(cell[0].isalpha() and not is_gap(cell) for cell in names)
+        fresh = not any(set(names).intersection(row) for row in rows[first + 2 :])
+        if (
+            spans(rows[first + 1])
+            and wordy
+            and fresh
+            and len(set(names)) == len(names) >= len(used)
+        ):
+            first += not any(char.isdigit() for n in numeric for char in "".join(names[n : n + 1]))
     if header is None:
         header = _is_header(rows[first], rows[first + 1 :], numeric)
     if header:
@@ -223,6 +234,8 @@ def _is_header(row: list[str], below: list[list[str]], numeric: set[int]) -> boo
         return len(recurs) == len(_filled(row)) and bool(numeric) and numeric <= words
     if numeric & words or not numeric:
         return True
+    if row == list(map(str, range(len(row)))):  # as pandas names the columns of a matrix
+        return len(row) > 9 or not all(r[0].isdecimal() for r in below)
     if row[0] and 0 not in words:
         return False
     # Numbers as names: years or wavelengths in even steps, or pandas's 0 for a nameless Series.

@@ -1,0 +1,32 @@
+"""``manifold-tc compare``: several methods on the same held-out entries of a file."""
+
+from __future__ import annotations
+
+import argparse
+
+from ..comparison import compare
+from ..methods.base import as_method
+from .console import Console
+from .files import announce, open_input
+from .links import link_examples
+
+
+def run(arguments: argparse.Namespace, console: Console) -> int:
+    chosen = [[as_method(name, {}) for name in arguments.methods]] if arguments.methods else []
+    document = open_input(arguments, console)
+    announce(document, console)
+    obs = document.observations
+    if document.format == "triples":
+        obs = link_examples(obs, arguments.seed, console)
+    if len(obs) > 1:  # or else compare refuses, and its error stands alone
+        console.release()
+    progress = False if console.quiet else None
+    table = compare(
+        obs, *chosen, seed=arguments.seed, max_time=arguments.max_time, progress=progress
+    )
+    if arguments.json:
+        facts = {"held_out": table.held_out, "baseline": table.baseline, "best": table.best.method}
+        console.print_json({"input": arguments.input, **facts, "methods": table.to_records()})
+    else:
+        print(table)
+    return 130 if table[-1].status == "interrupted" else 0

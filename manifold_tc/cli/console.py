@@ -1,0 +1,78 @@
+"""What the command says: results on standard output, and the rest on standard error."""
+
+from __future__ import annotations
+
+import dataclasses
+import json
+import math
+import re
+import sys
+from typing import Any
+
+import numpy as np
+
+from ..io.contents import Options
+from ..tables import printable
+
+_FLAGS = [field.name for field in dataclasses.fields(Options)] + ["format", "rank", "reg"]
+_KEYWORD = re.compile(rf"""(?<![\w'(])({"|".join(_FLAGS)})=("[^"]*"|\w+)?""")
+
+
+def in_flags(message: str) -> str:
+    """A message of the library, with its keyword arguments spelt as flags."""
+
+    def flag(found: re.Match[str]) -> str:
+        return f"--{found[1].replace('_', '-')} {found[2] or ''}".rstrip()
+
+    message = re.sub(r"\bmax_(time|iterations)\b", r"--max-\1", _KEYWORD.sub(flag, message))
+    return printable(" ".join(message.splitlines()))
+
+
+def explain(error: BaseException) -> str:
+    if isinstance(error, OSError) and error.filename and error.strerror:
+        return printable(f"{error.filename}: {error.strerror}.")
+    return in_flags(str(error) or "There is not enough memory.")
+
+
+class Console:
+    """Holds its remarks back until the input is known to be good, so an error stands alone."""
+
+    def __init__(self, quiet: bool) -> None:
+        self.quiet = quiet
+        self.warnings: list[str] = []
+        self._held: list[str] | None = []
+
+    def say(self, remark: str) -> None:
+        if not self.quiet:
+            self._print(printable(remark))
+
+    def warn(self, message: str) -> None:
+        if (message := in_flags(message)) not in self.warnings:
+            self.warnings.append(message)
+            self._print(f"warning: {message}")
+
+    def release(self) -> None:
+        held, self._held = self._held, None
+        for line in held or ():
+            self._print(line)
+
+    def _print(self, line: str) -> None:
+        if self._held is None:
+            print(line, file=sys.stderr, flush=True)
+        else:
+            self._held.append(line)
+
+    def print_json(self, result: dict[str, Any]) -> None:
+        print(json.dumps(_plain({**result, "warnings": self.warnings}), indent=2))
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, np.generic | np.ndarray):
+        return _plain(value.tolist())
+    if isinstance(value, dict):
+        return {str(key): _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    if isinstance(value, float) and not math.isfinite(value):
+        return None  # JSON has no NaN
+    return value if isinstance(value, str | int | float | None) else str(value)

@@ -1,0 +1,81 @@
+"""Fit a model as the flags say, and report how it went."""
+
+from __future__ import annotations
+
+import argparse
+import time
+from dataclasses import replace
+from typing import Any
+
+from ..api import complete
+from ..completion import Completion
+from ..methods.base import Method, as_method
+from ..selection.validation import Report, SearchStopped, Validator, metric_name
+from ..solvers.driver import Control, deadline_after
+from ..solvers.status import Status
+from ..tensors.observations import Observations, canonical
+from .console import Console
+
+
+def chosen_method(arguments: argparse.Namespace, **defaults: Any) -> Method:
+    """The method that the flags name, with those of `defaults` that it takes and they leave."""
+    options = {name: getattr(arguments, name) for name in ("rank", "reg", "loss")}
+    options = {name: value for name, value in options.items() if value is not None}
+    if arguments.method == "auto" and {"rank", "reg"} & set(options):
+        raise ValueError("--rank and --reg need a named method, such as --method cp.")
+    bare = as_method(arguments.method, {})
+    defaults = {name: value for name, value in defaults.items() if hasattr(bare, name)}
+    return as_method(arguments.method, {**defaults, **dict(arguments.option or ()), **options})
+
+
+def fit_model(
+    data: Any, method: Method, arguments: argparse.Namespace, console: Console
+) -> tuple[Completion, dict[str, Any]]:
+    """The fit, and its summary."""
+    began = time.perf_counter()
+    deadline = deadline_after(arguments.max_time)
+    if isinstance(data, Observations):
+        method._for_data(canonical(data))
+    limits = {name: getattr(arguments, name) for name in ("seed", "tol", "max_iterations")}
+    extra = {"checkpoint": arguments.checkpoint} if arguments.checkpoint else {}
+    console.say(f"fitting with the method {method.name}")
+    console.release()
+    progress = False if console.quiet else None
+    fit = complete(data, method, max_time=arguments.max_time, progress=progress, **limits, **extra)
+
+    if fit._fit.report is None:
+        fit._fit = replace(fit._fit, report=_held_out(fit, Control(**limits, deadline=deadline)))
+    report = fit._fit.report
+    summary = {
+        "shape": fit.tensor.shape,
+        "observed": len(fit._source.observations),
+        "method": fit.method.name,
+        "rank": fit.rank,
+        "reg": fit.reg,
+        "metric": report and report.metric,
+        "held_out_error": report and report.error,
+        "status": fit.status.name.lower(),
+        "converged": fit.converged,
+        "seconds": round(time.perf_counter() - began, 3),
+    }
+    for line in str(fit).splitlines()[1:]:
+        if line.startswith("Warning: "):
+            console.warn(line.removeprefix("Warning: "))
+        elif line and not line.lstrip().startswith("status"):
+            console.say(line)
+    if not fit.converged:
+        console.warn(fit.status.message)
+    return fit, summary
+
+
+def _held_out(fit: Completion, control: Control) -> Report | None:
+    """Where no option had to be chosen, the held-out error takes one more fit."""
+    obs = fit._entries()
+    stopped = fit.status in (Status.INTERRUPTED, Status.MAX_TIME)
+    if stopped or len(obs) < 10 or fit.method.name == "auto":
+        return None
+    try:
+        error = Validator(obs, control).trial(fit.method).error
+    except SearchStopped:
+        return None
+    return Report(metric_name(fit.method._loss), error, ())

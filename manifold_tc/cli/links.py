@@ -1,0 +1,56 @@
+"""Completing a knowledge graph, which lists only what is true."""
+
+from __future__ import annotations
+
+import math
+from pathlib import Path
+
+import numpy as np
+
+from ..completion import Completion
+from ..io.reading import Document
+from ..io.tables.output import add_column, label_cells
+from ..io.tables.sinks import Sheet, write_sheet
+from ..io.text import plain_suffix
+from ..negatives import with_negatives
+from ..ranking import top_k
+from ..tensors.observations import Observations
+from .console import Console
+
+_EVERY_ABSENT = 2_000_000  # up to this size, every absent triple is a negative example
+
+
+def link_examples(positives: Observations, seed: int, console: Console) -> Observations:
+    """The triples with the value 1, and absent ones with the value 0."""
+    if math.prod(positives.shape) <= max(_EVERY_ABSENT, 20 * len(positives)):
+        examples = with_negatives(positives, "all")
+    else:
+        examples = with_negatives(positives, 5, modes=(0, 1), seed=seed)
+    console.say(f"{len(examples) - len(positives):,} absent triples serve as negative examples")
+    return examples
+
+
+def write_links(
+    document: Document, fit: Completion, top: int, level: float | None, path: Path | None, kind: str
+) -> tuple[int, list[Path]]:
+    """Write the given triples, then the likeliest new tails for each head and relation."""
+    known, axes = document.observations.indices, document.observations._axes
+    pairs = np.unique(known[:, [0, 2]], axis=0)
+    tails, _ = top_k(fit.tensor, pairs, 1, top, known)
+    rows, ranks = np.nonzero(tails >= 0)
+    new = np.column_stack([pairs[rows, 0], tails[rows, ranks], pairs[rows, 1]])
+    scores = fit.predict(new)
+    order = np.argsort(-scores, kind="stable")
+    indices = np.vstack([known, new[order]])
+
+    sheet = Sheet([], [], len(indices))
+    sheet.delimiter = "," if path and plain_suffix(path) == ".csv" else "\t"
+    for mode in (0, 2, 1):
+        add_column(sheet, axes.column_names[mode], label_cells(axes, mode, indices[:, mode], kind))
+    add_column(sheet, "value", np.concatenate([np.ones(len(known)), scores[order]]))
+    add_column(sheet, "filled", np.arange(len(indices)) >= len(known))
+    if level is not None:
+        for name, bound in zip(("lower", "upper"), fit.interval(new[order], level), strict=True):
+            add_column(sheet, name, np.concatenate([np.full(len(known), np.nan), bound]))
+    write_sheet(sheet, path, kind)
+    return len(new), [path] if path else []
