@@ -80,3 +80,13 @@ def test_the_shifted_solver_matches_numpy():
     assert solver.refine(1e-13)
     np.testing.assert_allclose(solver.solution, np.linalg.solve(matrix, right), atol=1e-11)
     assert solver.energy == pytest.approx(right @ solver.solution)
+
+
+def test_a_change_to_a_helper_changes_the_cache_key(tmp_path):
+    (tmp_path / "loop.py").write_text("from .helper import step\n")
+    stamps = []
+    for body in ("step = 1", "step = 2"):
+        (tmp_path / "helper.py").write_text(body)
+        runtime._source_stamp.cache_clear()
+        stamps.append(runtime._source_stamp(tmp_path / "loop.py"))
+    assert stamps[0] != stamps[1]

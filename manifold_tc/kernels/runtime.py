@@ -8,10 +8,14 @@ from __future__ import annotations
 
 import logging
 import os
+import re
 import threading
+import zlib
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, contextmanager, suppress
+from functools import cache
+from pathlib import Path
 from typing import Any
 
 import numba
@@ -25,6 +29,15 @@ THREADS_VARIABLE = "MANIFOLD_TC_THREADS"
 _CHUNK_FLOPS = 1_000_000
 
 
+@cache
+def _source_stamp(path: Path) -> int:
+    """A checksum of a file and of the neighbours that it imports, this one aside."""
+    source = path.read_bytes()
+    names = re.findall(r"^from \.(?: import )?(\w+)", source.decode(), re.MULTILINE)
+    stamps = [_source_stamp(path.with_name(f"{name}.py")) for name in names if name != "runtime"]
+    return zlib.crc32(repr(stamps).encode() + source)
+
+
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile `function` on first use, free of the GIL, and keep the result on disk."""
     options: dict[str, Any] = {
@@ -32,6 +45,9 @@ def kernel(function: Callable[..., Any]) -> Any:
         "error_model": "numpy",
         "fastmath": {"contract", "reassoc", "nsz", "arcp"},  # NaN and infinity stay honest
     }
+    # numba's cache watches a kernel's own file only, and would keep stale code from its helpers.
+    with suppress(OSError):
+        function.__qualname__ += f"_{_source_stamp(Path(function.__code__.co_filename)):x}"
     try:
         return numba.njit(cache=True, **options)(function)
     except RuntimeError:  # no folder is writable
