@@ -48,6 +48,10 @@ def kernel(function: Callable[..., Any]) -> Any:
     # numba's cache watches a kernel's own file only, and would keep stale code from its helpers.
     with suppress(OSError):
         function.__qualname__ += f"_{_source_stamp(Path(function.__code__.co_filename)):x}"
+    # Variants that shared cache files could swap code when two processes compile at once.
+    for cell in function.__closure__ or ():
+        if isinstance(cell.cell_contents, int):
+            function.__qualname__ += f"_{cell.cell_contents:d}"
     try:
         return numba.njit(cache=True, **options)(function)
     except RuntimeError:  # no folder is writable
