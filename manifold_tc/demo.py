@@ -41,7 +41,7 @@ def run(output: str | os.PathLike[str] = "demo.png") -> float:
         axes.set_title(title)
         axes.set_axis_off()
     with atomic_path(output) as draft:
-        figure.savefig(draft, dpi=100, format=draft.suffix[1:] or "png")
+        figure.savefig(draft, dpi=100, bbox_inches="tight", format=draft.suffix[1:] or "png")
     print(f"Test RMSE {error:.4f} on {hidden.sum():,} hidden values in [0, 1], in {seconds:.1f} s.")
     print(f"Wrote {os.fspath(output)}")
     return error
