@@ -67,7 +67,7 @@ def _robust_rows():
     truth /= np.abs(truth).max()
     spoiled = truth + (rng.random(truth.shape) < 0.1) * rng.uniform(-1, 1, truth.shape)
     chance = rng.random(truth.shape)
-    for missing in (30, 50, 70, 90):
+    for missing in (30, 60, 90):
         obs = mtc.Observations.from_dense(spoiled, chance >= missing / 100)
         fits = [mtc.complete(obs, "homp", loss=loss) for loss in ("squared", mtc.Cauchy(0.08))]
         fits.append(mtc.complete(obs, "homp", loss="cauchy"))

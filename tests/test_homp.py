@@ -110,6 +110,14 @@ def test_robust_losses_ignore_outliers(loss):
     assert robust < squared / 5
 
 
+def test_a_scale_is_found_at_a_given_rank():
+    data = hide(TRUTH, 0.6, noise=0.1)
+    data[np.random.default_rng(1).random(data.shape) < 0.05] += 20
+    fit = mtc.complete(data, "homp", rank=8, loss="cauchy")
+    assert fit.method.loss.scale == pytest.approx(2.385 * 0.1, rel=0.25)
+    assert relative_error(fit.to_dense(), TRUTH) < 0.1 and never_rises(fit)
+
+
 def test_counts_far_from_one_under_the_poisson_loss():
     rates = np.exp(6 + 0.3 * TRUTH)
     counts = np.random.default_rng(0).poisson(rates)

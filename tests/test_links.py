@@ -204,7 +204,7 @@ def test_labels_are_matched_between_separate_files():
     fit = mtc.complete(train, "homp", rank=1)
 
     def top(queries, exclude):
-        return ranking.rank_candidates(fit._fit, train, queries, "item", 3, exclude)
+        return fit.top_k(queries, "item", 3, exclude)
 
     items, values = top([["a", "likes"]], "positive")
     assert items.tolist() == [["z", "w", None]] and np.isnan(values[0, 2])

@@ -1,15 +1,17 @@
-"""Choosing the number of atoms."""
+"""Choosing the number of atoms, and the scale of a robust loss."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
-from ..methods.base import Fit, Method
+from ..methods.base import Fit, Method, fit_method
 from ..methods.homp import HoMP
 from ..solvers.driver import Control
-from ..terms.data import scaled_loss
-from .search import search
+from ..solvers.status import Status
+from ..terms.data import needs_scale, scaled_loss
+from .search import resolve, search
 from .validation import Validator
 
 MOST_ATOMS = 500
@@ -32,7 +34,7 @@ def exhausted(count: int, best: int) -> bool:
 def _extend(method: Method, obs: Any, control: Control, start: Fit | None) -> Fit:
     """Add atoms to `start`, with a robust loss's scale following its residuals."""
     loss = scaled_loss(method._loss, obs, start.tensor if start else None)
-    return method._with(loss=loss)._solve(obs, control, start)
+    return fit_method(method._with(loss=loss), obs, control, start)
 
 
 @search.register
@@ -43,7 +45,24 @@ def _search_atoms(method: HoMP, validator: Validator) -> None:
         trial = validator.trial(method._with(rank=count), trial, _extend)
         if best is None or trial.error < best.error - 1e-3 * abs(best.error):
             best = trial
-        validator.best = best
+        validator.best = replace(best, method=best.fits[0].method)  # with its scale
         finished = all(not fit.history for fit in trial.fits)
         if finished or exhausted(count, best.method.rank):
             break
+
+
+@resolve.register
+def _resolve_scale(method: HoMP, obs: Any, control: Control, init: Fit | None = None) -> Fit:
+    """Find a missing scale in one rough pursuit. The usual way would repeat it for each guess."""
+    if method.rank is not None and needs_scale(method._loss):
+        rough, fit = control.preliminary(share=0.5), None
+        last = min(method.rank, control.max_iterations or method.rank)
+        for count in (*(count for count in atom_counts() if count < last), last):
+            fit = _extend(method._with(rank=count), obs, rough, fit)
+            if fit.status is Status.INTERRUPTED:
+                return replace(fit, method=fit.method._with(rank=method.rank))
+            if fit.status is not Status.CONVERGED or not fit.history:
+                break
+        assert fit is not None
+        method = method._with(loss=scaled_loss(method._loss, obs, fit.tensor))
+    return resolve.dispatch(Method)(method, obs, control, init)
