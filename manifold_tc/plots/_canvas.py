@@ -1,0 +1,79 @@
+"""Axes to draw on, and users' words drawn as plain text."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from .._optional import require
+from ..tensors.axes import Axes
+from ..tensors.labels import as_texts
+
+#: Without these, matplotlib reads what stands between two $ signs as a formula.
+PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
+_MARK = "_manifold_tc_named"
+
+
+def panels(given: Any, count: int, size: tuple[float, float] = (3.8, 3.2)) -> np.ndarray:
+    """`count` axes: the caller's, or those of a new figure with `size` inches for each."""
+    if given is None:
+        pyplot = require("matplotlib.pyplot", "plot")
+        columns = count if count <= 4 else 3
+        rows = -(-count // columns)
+        figure = pyplot.figure(figsize=(size[0] * columns, size[1] * rows), layout="constrained")
+        return np.array([figure.add_subplot(rows, columns, n + 1) for n in range(count)])
+    axes, kind = np.ravel(given), require("matplotlib.axes", "plot").Axes
+    if len(axes) != count or not all(isinstance(ax, kind) for ax in axes):
+        raise ValueError(f"This plot needs {count} matplotlib axes, or None for a new figure.")
+    return axes
+
+
+def panel(given: Any) -> Any:
+    """One axes: the caller's, or that of a new figure."""
+    return panels(given, 1, (6.0, 4.0))[0]
+
+
+def legend(ax: Any, **options: Any) -> None:
+    """A legend of everything labelled so far, by `name` or by the caller."""
+    theirs = ax.get_legend_handles_labels()[0]
+    named = [artist for artist in ax.get_children() if hasattr(artist, _MARK) or artist in theirs]
+    if named:
+        box = ax.legend(named, ["-"] * len(named), fontsize="small", **options)
+        # Set afterwards, because matplotlib drops a label that starts with an underscore.
+        for text, artist in zip(box.get_texts(), named, strict=True):
+            text.set(text=artist.get_label(), **(PLAIN if hasattr(artist, _MARK) else {}))
+
+
+def name(artist: Any, label: Any) -> None:
+    """Give an artist its entry in the legend, as plain text."""
+    setattr(artist, _MARK, True)
+    artist.set_label(str(label))
+
+
+def whole_ticks(axis: Any, most: int = 6) -> None:
+    """Ticks at whole numbers only."""
+    locator = require("matplotlib.ticker", "plot").MaxNLocator(most, integer=True, min_n_ticks=1)
+    axis.set_major_locator(locator)
+
+
+def label_mode(axis: Any, axes: Axes, mode: int, positions: Sequence[int]) -> None:
+    """Title an axis that runs over `positions` of a mode, and mark it with their labels."""
+    axis.set_label_text(axes.name(mode) or f"mode {mode}", **PLAIN)
+    labels = axes.along(mode)
+    if labels is None:
+        whole_ticks(axis)
+        return
+    horizontal = axis.axis_name == "x"
+    shown = list(positions[:: -(-len(positions) // (8 if horizontal else 12))])
+    texts = [text if len(text) <= 24 else f"{text[:23]}…" for text in as_texts(labels[shown])]
+    crowded = horizontal and len(texts) * max(map(len, texts)) > 28
+    slant = {"rotation": 40, "ha": "right", "rotation_mode": "anchor"} if crowded else {}
+    axis.set_ticks(shown, texts, **slant, **PLAIN)
+
+
+def expect(value: Any, attribute: str, what: str) -> None:
+    """Refuse a value that is not `what`."""
+    if not hasattr(value, attribute):
+        raise TypeError(f"This plot takes {what}; got {type(value).__name__}.")

@@ -1,0 +1,99 @@
+"""Plots of a solver's progress, and of the Taylor checks."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from ..checks import TaylorCheck
+from ..methods.options import check_choice
+from ._canvas import expect, legend, name, panel, whole_ticks
+
+_ALONG = {"iteration": "iteration", "time": "seconds"}
+_MEASURES = {
+    "cost": "cost",
+    "error": "relative error that tol bounds",
+    "gradient_norm": "gradient norm",
+    "gap": "relative duality gap",
+}
+
+
+def convergence(results: Any, *, y: str = "cost", x: str = "iteration", ax: Any = None) -> Any:
+    """The history of one or more fits.
+
+    Parameters
+    ----------
+    results : Completion or Solution, a list of them, or a dict of them by label
+    y : {"cost", "error", "gradient_norm", "gap"}
+        On a log scale if it is positive and spans more than a factor of ten.
+    x : {"iteration", "time"}
+    ax : matplotlib axes, optional
+
+    Examples
+    --------
+    >>> import manifold_tc as mtc
+    >>> fit = mtc.complete(np.random.default_rng(0).random((5, 6, 7)), "homp", rank=8)
+    >>> len(convergence(fit).lines[0].get_xdata())
+    8
+    """
+    check_choice(y, tuple(_MEASURES), "y")
+    check_choice(x, tuple(_ALONG), "x")
+    if isinstance(results, Mapping):
+        named = list(results.items())
+    else:
+        listed = results if isinstance(results, list | tuple) else [results]
+        named = [(getattr(getattr(each, "method", None), "name", None), each) for each in listed]
+    curves = []
+    for label, result in named:
+        expect(result, "history", "results of complete() or minimize()")
+        points = np.array([(getattr(r, x), getattr(r, y)) for r in result.history], float)
+        if len(points) and np.isnan(points[:, 1]).all():
+            raise ValueError(f"{label or 'The solver'} records no {y}. Plot the cost or the error.")
+        curves.append((label, points.reshape(-1, 2)))
+    ax = panel(ax)
+    for label, points in curves:
+        (line,) = ax.plot(*points.T, marker="." if len(points) <= 50 else None)
+        if label is not None:
+            name(line, label)
+    values = np.concatenate([[], *(np.asarray(line.get_ydata(), float) for line in ax.lines)])
+    values = values[np.isfinite(values) & (values != 0)]
+    ax.set_yscale("log" if len(values) and values.max() > 10 * values.min() > 0 else "linear")
+    ax.set(xlabel=_ALONG[x], ylabel=_MEASURES[y])
+    if x == "iteration":
+        whole_ticks(ax.xaxis)
+    legend(ax)
+    return ax
+
+
+def taylor(check: TaylorCheck, *, ax: Any = None) -> Any:
+    """The errors behind `check_gradient` or `check_hessian`, beside the slope that is due.
+
+    Examples
+    --------
+    >>> import manifold_tc as mtc
+    >>> obs = mtc.Observations.from_dense(np.random.default_rng(0).random((5, 6, 7)))
+    >>> taylor(mtc.check_gradient(mtc.CP(rank=2, reg=0.1).problem(obs))).get_title()
+    'Gradient passes: slope 2.00'
+    """
+    expect(check, "fitted", "the result of check_gradient() or check_hessian()")
+    ax, shown = panel(ax), np.isfinite(check.errors) & (check.errors > 0)
+    name(ax.plot(check.steps[shown], check.errors[shown], ".-")[0], "error of the Taylor model")
+    ax.set(xscale="log", xlabel="step", ylabel="error")
+    if shown.any():
+        ax.set_yscale("log")
+    if check.fitted.any():
+        steps, errors = check.steps[check.fitted], check.errors[check.fitted]
+        name(ax.plot(steps, errors, "o", fillstyle="none")[0], "where the slope was fitted")
+        limits = ax.get_ylim()
+        due = errors[0] * (check.steps / steps[0]) ** check.expected
+        name(ax.plot(check.steps, due, "--", color="gray")[0], f"slope {check.expected}")
+        ax.set_ylim(limits)
+    subject = "Gradient" if check.expected == 2 else "Hessian"
+    detail = f"slope {check.slope:.2f}" if np.isfinite(check.slope) else "exact to rounding"
+    if not check.passed:
+        detail = check.message.partition(": ")[2].rstrip(".").replace("; ", ";\n")
+    ax.set_title(f"{subject} {'passes' if check.passed else 'fails'}: {detail}", fontsize="medium")
+    legend(ax)
+    return ax

@@ -1,0 +1,166 @@
+"""The plot of a slice before and after completion."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from .._optional import require
+from ..completion import Completion
+from ..tensors.axes import Axes
+from ..tensors.entries import total
+from ..tensors.indices import is_integer
+from ..tensors.labels import as_texts
+from ..tensors.observations import Observations
+from ..tensors.queries import check_modes
+from ._canvas import PLAIN, expect, label_mode, legend, name, panels
+
+_MOST_CELLS = 4_000_000
+
+
+def _choose(at: Mapping[Any, Any] | None, names: Axes) -> tuple[list[range], list[int]]:
+    """The positions to show in each mode, and the modes that are not fixed."""
+    shape = names.shape
+    if at is None:
+        shortest = np.argsort(shape[::-1], kind="stable")[:-2]
+        fixed = {len(shape) - 1 - int(n): shape[-1 - n] // 2 for n in shortest}
+        spans = [
+            range(fixed[k], fixed[k] + 1) if k in fixed else range(n) for k, n in enumerate(shape)
+        ]
+        return spans, [mode for mode in range(len(shape)) if mode not in fixed]
+    if not isinstance(at, Mapping):
+        raise TypeError(f"at maps modes to an index or a label, such as {{2: 0}}; got {at!r}.")
+    spans, free = [range(size) for size in shape], set(range(len(shape)))
+    for key, value in at.items():
+        (mode,) = check_modes([key], names)
+        if isinstance(value, slice):
+            spans[mode] = range(shape[mode])[value]
+            if not spans[mode] or spans[mode].step < 0:
+                raise ValueError(f"{value} must pick rising positions in {names.title(mode)}.")
+            continue
+        labels = names.along(mode)
+        by_position = is_integer(value) and (labels is None or labels.dtype.kind not in "iuf")
+        position = int((Axes(shape) if by_position else names).find(mode, [value])[0])
+        spans[mode], free = range(position, position + 1), free - {mode}
+    if len(free) not in (1, 2):
+        raise ValueError(f"at must leave one or two modes free, and it leaves {len(free)}.")
+    return spans, sorted(free)
+
+
+def _observed(part: Observations, spans: list[range]) -> np.ndarray:
+    """The observed values within `spans`, and 1 where there is one."""
+    rows = np.arange(len(part))
+    for mode, span in enumerate(spans):
+        offsets = part.indices[rows, mode] - span.start
+        rows = rows[
+            (offsets >= 0) & (offsets % span.step == 0) & (offsets // span.step < len(span))
+        ]
+    where = tuple((part.indices[rows, k] - s.start) // s.step for k, s in enumerate(spans))
+    result = np.zeros((2, *map(len, spans)))
+    result[0][where], result[1][where] = part.values[rows], 1
+    return result
+
+
+def filled_slice(
+    fit: Completion,
+    at: Mapping[Any, Any] | None = None,
+    *,
+    level: float | None = 0.9,
+    axes: Any = None,
+) -> np.ndarray:
+    """A slice as observed and as filled, with its intervals. Only the slice is predicted.
+
+    With two modes left free, it draws three images: observed, filled, and the intervals' width
+    in the gaps. With one, it draws the observations, the model and its band on one axes.
+
+    Parameters
+    ----------
+    fit : Completion
+    at : dict, optional
+        For each mode to fix, by number or name, an index or a label. A `slice` of positions
+        narrows a free mode. By default the two longest modes are free, the others at their middle.
+    level : float or None
+        The intervals' level, or None to leave them out.
+    axes : sequence of matplotlib axes, optional
+
+    Examples
+    --------
+    >>> import manifold_tc as mtc
+    >>> data = np.einsum("i,j,k->ijk", *np.random.default_rng(0).random((3, 8)))
+    >>> data[::3, ::2, 1] = np.nan
+    >>> fit = mtc.complete(data, "homp", rank=1)
+    >>> [ax.get_title() for ax in filled_slice(fit, {2: 1}, level=None)]
+    ['Observed, mode 2: 1', 'Filled']
+    """
+    expect(fit, "interval", "the result of complete()")
+    obs = fit._source.observations
+    names = obs._axes
+    spans, free = _choose(at, names)
+    if (cells := math.prod(map(len, spans))) > _MOST_CELLS:
+        raise ValueError(
+            f"The slice has {cells:,} entries, and at most {_MOST_CELLS:,} are drawn. "
+            f"Narrow it, as in at={{{free[0]}: slice(0, 500), …}}."
+        )
+    shape = [len(spans[mode]) for mode in free]
+    indices = np.stack(np.meshgrid(*spans, indexing="ij"), axis=-1).reshape(cells, -1)
+    values, known = total(obs, _observed, spans).reshape(2, *shape)
+    observed, model = np.where(known, values, np.nan), fit.predict(indices).reshape(shape)
+    bounds = None if level is None else np.reshape(fit.interval(indices, level), (2, *shape))
+    interval = "" if level is None else f"{100 * level:g}% interval"
+    place = ", ".join(_fixed(names, k, span[0]) for k, span in enumerate(spans) if k not in free)
+
+    if len(free) == 1:
+        (ax,) = axes = panels(axes, 1, (8.0, 3.5))
+        along = np.array(spans[free[0]])
+        name(ax.plot(along, observed, "k.", markersize=5, zorder=3)[0], "observed")
+        name(ax.plot(along, model, color="C0")[0], "model")
+        if bounds is not None:
+            finite = np.where(np.isfinite(bounds), bounds, np.nan)
+            name(ax.fill_between(along, *finite, color="C0", alpha=0.25, linewidth=0), interval)
+        label_mode(ax.xaxis, names, free[0], spans[free[0]])
+        ax.set_title(place, **PLAIN)
+        legend(ax)
+        return axes
+
+    filled = np.where(known, observed, model)
+    shared = {"cmap": "viridis", "vmin": filled.min(), "vmax": filled.max()}
+    images = [(f"Observed, {place}" if place else "Observed", observed, shared)]
+    images.append(("Filled", filled, shared))
+    if bounds is not None:
+        widths = np.where(known, np.nan, bounds[1] - bounds[0])
+        images.append((f"Width of the {interval}", widths, {"cmap": "magma", "vmin": 0}))
+    axes = panels(axes, len(images), (4.2, 3.6))
+    for number, (ax, (title, image, style)) in enumerate(zip(axes, images, strict=True)):
+        drawn = _show(ax, image, [spans[mode] for mode in free], **style)
+        label_mode(ax.yaxis, names, free[0], spans[free[0]])
+        label_mode(ax.xaxis, names, free[1], spans[free[1]])
+        ax.set_title(title, fontsize="medium", **PLAIN)
+        if number:
+            ax.figure.colorbar(drawn, ax=ax)
+            ax.set_ylabel("")
+            ax.tick_params(labelleft=False)
+    return axes
+
+
+def _fixed(names: Axes, mode: int, position: int) -> str:
+    labels = names.along(mode)
+    label = position if labels is None else as_texts(labels[position : position + 1])[0]
+    return f"{names.name(mode) or f'mode {mode}'}: {label}"
+
+
+def _show(ax: Any, image: np.ndarray, spans: list[range], cmap: str, **limits: float) -> Any:
+    colours = require("matplotlib", "plot").colormaps[cmap].with_extremes(bad="0.9")
+    (top, bottom), sides = ((s[0] - s.step / 2, s[-1] + s.step / 2) for s in spans)
+    extent = (*sides, bottom, top)
+    return ax.imshow(
+        image,
+        colours,
+        aspect="auto",
+        interpolation="nearest",
+        origin="upper",
+        extent=extent,
+        **limits,
+    )
