@@ -3,7 +3,7 @@
 import importlib
 from typing import Any
 
-from . import manifolds, metrics
+from . import manifolds, metrics, plots
 from .api import complete
 from .checks import check_gradient, check_hessian
 from .comparison import Comparison, compare
@@ -86,6 +86,7 @@ __all__ = [
     "metrics",
     "minimize",
     "neighbor_graph",
+    "plots",
     "read",
     "to_pyttb",
     "to_tensorly",
