@@ -16,8 +16,7 @@ from scipy.optimize import linear_sum_assignment
 from scipy.special import expit
 
 import manifold_tc as mtc
-from manifold_tc.methods.components import core_cp
-from manifold_tc.methods.convex import AsMatrix, Latent, Overlapped
+from manifold_tc import AsMatrix, Latent, Overlapped, core_cp
 from manifold_tc.tensors.dense import fold, unfold
 
 from .convex_reference import cases
@@ -138,14 +137,17 @@ def hard():
         noisy = truth + 0.02 * rng.normal(size=truth.shape)
         data = hide(noisy, fraction, rng)
         filled = mtc.complete(data, Overlapped(0, solver="douglas_rachford"), tol=1e-3).fill()
-        return nrmse(filled, truth, data), nrmse(filled, noisy, data)
+        # The paper's equation (95) divides by the range. Its table is twice that throughout,
+        # although the problem is convex, as if it had divided by half the range.
+        error = nrmse(filled, truth, data)
+        return error, 2 * error
 
     rows = (
         (rank, fraction, paper, *spreads(trial, rank, fraction, digits=2))
         for rank, figures in TABLE_5.items()
         for fraction, paper in zip((0.3, 0.6, 0.9), figures, strict=True)
     )
-    header = ["Rank", "ω", "Paper", "Ours", "Ours, against the noisy entries"]
+    header = ["Rank", "ω", "Paper", "Ours", "Ours, by half the range"]
     print_table("Hard completion (Table 5, σ = 0.02): NRMSE × 100", header, rows)
 
 
@@ -175,18 +177,21 @@ def inductive():
     def trial(rng, side, tasks):
         count, weights = 100 * tasks, tucker((tasks, side, side), (2, 2, 2), rng.normal)
         X = rng.normal(size=(count + 2000, side, side))
-        labels = draw_labels(unfold(X, 0) @ unfold(weights, 0).T + rng.normal(size=tasks), rng)
+        odds = unfold(X, 0) @ unfold(weights, 0).T + rng.normal(size=tasks)
+        labels = draw_labels(odds, rng)
         # Each training sample has a label for one task only.
         own = rng.integers(tasks, size=(count, 1)) == np.arange(tasks)
         given = np.where(own, labels[:count], np.nan)
         models = (mtc.TensorClassifier(weights=w).fit(X[:count], given) for w in (None, (1, 0, 0)))
-        return [np.mean(model.predict(X[count:]) != labels[count:]) for model in models]
+        guesses = [*(model.predict(X[count:]) for model in models), np.sign(odds[count:])]
+        return [np.mean(guess != labels[count:]) for guess in guesses]
 
     def row(case, paper):
         ours = spreads(trial, *case)
-        return *case, 100 * case[1], paper[0], ours[0], paper[1], ours[1]
+        return *case, 100 * case[1], paper[0], ours[0], paper[1], *ours[1:]
 
     header = ["D", "T", "N", "Multilinear rank: paper", "Ours", "Matrix rank: paper", "Ours"]
+    header.append("True weights")
     print_table("Inductive learning (Table 6)", header, itertools.starmap(row, TABLE_6.items()))
 
 

@@ -78,7 +78,7 @@ def test_optimum_and_gap_against_cvxpy(method, shape, weighted, reg):
     st.sampled_from([0, 1e-7, 0.01, 1, 100]),
     st.integers(0, 100),
 )
-@pytest.mark.filterwarnings("ignore:No observation")
+@pytest.mark.filterwarnings("ignore:No observation", "ignore:The model rests")
 def test_an_early_gap_bounds_the_distance_to_a_late_objective(kind, shape, reg, seed):
     data = hide(np.random.default_rng(seed).normal(size=shape), 0.7, seed)
     data.flat[0] = 1.0
@@ -166,6 +166,15 @@ def test_any_earlier_result_is_a_start(kind):
     for other in (Latent(reg=1), Overlapped(reg=0)):
         warm = mtc.complete(obs, kind(reg=0.3), init=mtc.complete(obs, other))
         assert warm.objective == pytest.approx(cold.objective, rel=1e-5)
+
+
+@pytest.mark.parametrize("method", [AsMatrix(2, 0.1), Latent(0.1, weights=(9, 9, 1))])
+def test_fibres_that_the_model_cannot_see_are_reported(method):
+    data = 1 + random_tucker((10, 10, 3), (2, 2, 2))
+    data[np.add.outer(range(10), range(10)) % 5 == 0] = np.nan
+    with pytest.warns(UserWarning, match="mode 2 alone, and 20% of the fibres"):
+        fit = mtc.complete(data, method)
+    np.testing.assert_allclose(fit.to_dense()[np.isnan(data)], 0, atol=1e-2)
 
 
 def test_an_unreachable_tolerance_is_reported():

@@ -35,6 +35,7 @@ from ._labels import LabelCode, encode, read_labels  # noqa: E402
 Learning = InductiveProblem | TransductiveProblem
 #: Each step of a path multiplies reg by this.
 PATH_RATIO, PATH_LENGTH = 0.25, 8
+_STRETCHES = 2 ** np.linspace(0, 2, 5)
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,14 +90,19 @@ class Search:
     def _score(
         self, setting: tuple[float, ...], starts: list[Solved | None]
     ) -> tuple[float, list[Solved | None]]:
-        """The Brier score: less noisy than the error rate, and bounded, unlike the loss."""
+        """The Brier score, which is less noisy than the error rate.
+
+        The penalty shrinks the scores, which harms probabilities and not decisions, so they may
+        be stretched first.
+        """
         fits: list[Solved | None] = []
-        errors = []
+        margins = []
         for held, start in zip(self._folds, starts, strict=True):
             problem = self._build(np.where(held, 0, self._signs), *setting)
             fits.append(fit := solve(problem, start, tol=3e-3, limit=60))
-            errors.append(expit(-problem.scores(fit.parts)[held] * self._signs[held]) ** 2)
-        return float(np.concatenate(errors).mean()), fits
+            margins.append(problem.scores(fit.parts)[held] * self._signs[held])
+        stretched = np.multiply.outer(_STRETCHES, np.concatenate(margins))
+        return float(np.mean(expit(-stretched) ** 2, axis=1).min()), fits
 
 
 class SpectralClassifier(ClassifierMixin, BaseEstimator):

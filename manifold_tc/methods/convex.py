@@ -19,7 +19,7 @@ from ..solvers.driver import Control, Steps, drive
 from ..solvers.interpolation import low_rank_interpolant
 from ..solvers.splitting import Splitting
 from ..solvers.status import Status
-from ..tensors.dense import unfold
+from ..tensors.dense import unfold, without
 from ..tensors.entries import moments
 from ..tensors.indices import is_integer
 from ..tensors.memory import require_dense
@@ -102,7 +102,24 @@ class _Convex(Method):
         del run, steps
         tensor = problem.tensor(solution.point)
         rank = problem.rank(tensor)
-        return Fit(self, tensor, solution.cost, solution.status, solution.history, gap, rank, state)
+        fit = Fit(self, tensor, solution.cost, solution.status, solution.history, gap, rank, state)
+        if control.rough:
+            return fit
+        return replace(fit, notes=_blind_spots(obs, [k for k in problem.levels if rank[k]]))
+
+
+def _blind_spots(obs: Observations, modes: list[int]) -> tuple[str, ...]:
+    """A note if the model has low rank in one mode only, and many of its fibres are unseen."""
+    if len(modes) != 1 or len(obs.shape) == 2:  # a matrix's empty slices are noted already
+        return ()
+    seen = np.zeros(without(obs.shape, modes[0]), bool)
+    seen[tuple(np.delete(obs.indices, modes[0], axis=1).T)] = True
+    if seen.mean() > 0.95:
+        return ()
+    return (
+        f"The model rests on mode {modes[0]} alone, and {1 - seen.mean():.0%} of the fibres along "
+        "it hold no observation, so it predicts zero there. Use 'overlapped' on every mode.",
+    )
 
 
 def _variation(obs: Observations) -> float:
