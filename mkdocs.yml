@@ -1,0 +1,51 @@
+site_name: manifold-tc
+theme:
+  name: readthedocs
+  highlightjs: false
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            docstring_style: numpy
+            docstring_options: { warnings: false }
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
+            show_bases: false
+            heading_level: 3
+            members_order: source
+            filters: ["!^_"]
+validation:
+  anchors: warn
+  omitted_files: warn
+nav:
+  - index.md
+  - Completing:
+      - choosing.md
+      - auto.md
+      - intervals.md
+      - data.md
+      - formats.md
+      - command-line.md
+      - saving.md
+      - plots.md
+      - scale.md
+  - Methods:
+      - methods/trmm.md
+      - methods/tucker.md
+      - methods/cp.md
+      - methods/convex.md
+      - methods/nort.md
+      - methods/homp.md
+  - Learning:
+      - learners.md
+      - link-prediction.md
+  - Building on it:
+      - custom-problems.md
+      - extending.md
+  - Reference:
+      - mathematics.md
+      - api.md
+      - benchmarks.md
