@@ -80,6 +80,19 @@ def test_tables_of_every_kind(run):
     assert pd.read_excel("c.xlsx").flow.equals(pd.read_excel("b.xlsx").flow)
 
 
+def test_movielens_comes_back_without_a_header_and_reads_again(run, tmp_path):
+    pairs = [(user, item) for user in (1, 4, 9) for item in (2, 30, 50)][1:]
+    lines = [f"{u}::{i}::{u * i}::8812509{u}{i:02}"[:-1] + "\n" for u, i in pairs]
+    (tmp_path / "ratings.dat").write_text("".join(lines))
+    for name in ("b.dat", "b.csv", "b.parquet"):
+        run("complete", "ratings.dat", "-o", name, *FIT)
+        np.testing.assert_allclose(
+            mtc.read(name).to_dense(), np.outer([1, 4, 9], [2, 30, 50]), 1e-3
+        )
+    assert (tmp_path / "b.dat").read_text().startswith(lines[0].strip() + "::false")
+    assert pd.read_parquet("b.parquet").user.tolist() == [user for user, _ in pairs] + [1]
+
+
 def test_a_wide_table_stays_wide(run):
     index = pd.date_range("2024-01-01", periods=20, name="date")
     pd.DataFrame(GAPPY.reshape(20, 3), index, ["x", "y", "z"]).to_csv("a.csv")

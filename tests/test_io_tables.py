@@ -233,6 +233,7 @@ def test_counts_are_not_taken_for_triples(tmp_path):
 
 def test_parquet(tmp_path):
     typed = FRAME.assign(when=pd.to_datetime(FRAME.when), site=FRAME.site.astype("category"))
+    typed["tags"] = [["checked"]] * len(typed)
     typed.sample(frac=1, random_state=0).to_parquet(tmp_path / "a.parquet")
     check(read(tmp_path / "a.parquet"))
     typed.set_index(["site", "when", "at"]).to_parquet(tmp_path / "a.parquet")

@@ -104,6 +104,8 @@ def _fills_whole_grid(
             " Mark them with --mask, or by transparency." if document.format == "image" else advice
         )
         console.warn(f"{document.path} has no gaps, so the output has the same values.{advice}")
+    if kind in ("tns", "npy", "mat", "image") and any(a is not None for a in obs.labels):
+        console.warn(f"{path} cannot hold the labels; a table, .npz or .nc file would.")
     if kind == document.format == "csv":
         texts = (a.tolist() for a in obs.labels if a is not None and a.dtype.kind == "U")
         if risky := next((text for along in texts for text in along if FORMULA.match(text)), None):

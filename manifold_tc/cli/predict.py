@@ -45,7 +45,7 @@ def run(arguments: argparse.Namespace, console: Console) -> None:
             table, columns = _read_table(query, source, axes, options)
             indices, base = _locate(table, columns, axes, options)
             sheet = own_sheet(table, path, kind, "," if table.delimiter == ";" else ".")
-            sheet.columns = [extended(column, np.empty(0, int)) for column in table.columns]
+            sheet.columns = [extended(column, np.empty(0, int), kind) for column in table.columns]
             for mode, n in enumerate(() if table.header else columns):
                 sheet.names[n] = axes.column_names[mode]
         else:

@@ -124,6 +124,8 @@ class Axes:
     def _columns(self, indices: Any) -> list[Any] | None:
         """The labels asked for in each mode, or None if `indices` holds positions."""
         order = len(self.shape)
+        if getattr(getattr(indices, "index", None), "nlevels", 1) > 1 and indices.ndim == 1:
+            indices = indices.index  # of a Series
         if hasattr(indices, "get_level_values"):
             given = [indices.get_level_values(n) for n in range(indices.nlevels)]
             return self._by_name(list(indices.names), given)
@@ -139,7 +141,7 @@ class Axes:
             if len({len(column) for column in columns} - {1}) > 1:
                 raise ValueError("The lists of labels must be equally long, or hold one label.")
             return list(np.broadcast_arrays(*columns))
-        if all(labels is None for labels in self.labels):
+        if all(labels is None for labels in self.labels) or not np.iterable(indices):
             return None
         if isinstance(indices, np.ndarray) and indices.dtype.kind in "biufc":
             return None

@@ -52,7 +52,7 @@ def as_texts(labels: np.ndarray) -> list[str]:
     """Labels as they would stand in a table."""
     if labels.dtype.kind == "M":
         unit = next((u for u in ("D", "s") if (labels.astype(f"M8[{u}]") == labels).all()), None)
-        return [text.replace("T", " ") for text in np.datetime_as_string(labels, unit).tolist()]  # type: ignore[arg-type]
+        return [re.sub("T(?=.)", " ", t) for t in np.datetime_as_string(labels, unit).tolist()]  # type: ignore[arg-type]
     if labels.dtype.kind == "m":
         seconds = (labels / np.timedelta64(1, "s")).tolist()
         return [

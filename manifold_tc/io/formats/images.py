@@ -36,7 +36,9 @@ def read_image(path: Path, options: Options) -> Contents:
     depth = f"{8 * pixels.itemsize}-bit{' floating-point' * (pixels.dtype.kind == 'f')}"
     names = ("row", "column", "channel")[: pixels.ndim] if not picture.stack else ()
     axes = Axes(pixels.shape, names, pixel_type=pixels.dtype.name)
-    contents = Contents.of_array(path, pixels, axes=axes, style=picture, notes=[f"a {depth} image"])
+    contents = Contents.of_array(
+        path, pixels, axes=axes, style=picture, notes=[f"an image, {depth}"]
+    )
     if picture.alpha is not None and not picture.alpha.all():
         contents.values = pixels.astype(np.float64)
         contents.values[picture.alpha == 0] = np.nan

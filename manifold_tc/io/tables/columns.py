@@ -114,7 +114,10 @@ class ArrowColumn(TypedColumn):
         array = self.array.combine_chunks()
         if hasattr(array, "dictionary_decode"):
             array = array.dictionary_decode()
-        encoded = array.dictionary_encode(null_encoding="encode")
+        try:
+            encoded = array.dictionary_encode(null_encoding="encode")
+        except NotImplementedError:  # lists and structs
+            return super().factors
         return encoded.indices.to_numpy(), list(map(as_text, encoded.dictionary.to_pylist()))
 
     def numbers(self, decimal: str, missing: frozenset[str]) -> np.ndarray:

@@ -34,9 +34,9 @@ class Layout:
 
 def table_contents(table: Table, options: Options) -> Contents:
     roles = assign_roles(table, options.modes, options.value)
+    if not table.header and is_movielens(table):
+        table.known_names = ("user", "item", "rating", "timestamp")
     names = table.names
-    if is_movielens(table) and not table.header:
-        names = ["user", "item", "rating", "timestamp"]
     notes, warnings = _describe(table, roles, names), table.doubts()
     values, decimal = _values(table, roles, options, warnings)
     notes += ["decimal commas"] * (decimal == ",")

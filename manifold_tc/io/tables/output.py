@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -45,8 +46,24 @@ class ExtendedArrow(Extended):
         return self.column.array.take(np.ma.masked_less(rows, 0))
 
 
-def extended(column: Column, donors: np.ndarray) -> Extended:
-    return (ExtendedArrow if isinstance(column, ArrowColumn) else Extended)(column, donors)
+class ExtendedNumbers(Extended):
+    """Text that spells numbers, for a file whose cells have types."""
+
+    def __iter__(self) -> Iterator[Any]:
+        whole = not any("." in text for text in self.column.factors[1])
+        return ((int if whole else float)(cell) if cell else None for cell in super().__iter__())
+
+
+def extended(column: Column, donors: np.ndarray, kind: str) -> Extended:
+    if isinstance(column, ArrowColumn):
+        return ExtendedArrow(column, donors)
+    if kind != "csv" and type(column) is Column:
+        plain = re.compile(r"|0|-?[1-9]\d{0,14}|-?(0|[1-9]\d{0,8})\.\d{0,5}[1-9]", re.A)
+        if all(map(plain.fullmatch, column.sample)) and all(
+            map(plain.fullmatch, column.factors[1])
+        ):
+            return ExtendedNumbers(column, donors)  # no spelling is lost, as 007 or 1.10 would be
+    return Extended(column, donors)
 
 
 def add_column(sheet: Sheet, name: str, column: Any) -> None:
@@ -139,14 +156,13 @@ def filled_sheet(
                 cells = _with_given(column, cells, gaps[:, at])
         elif n in roles.modes:
             mode = roles.modes.index(n)
-            cells = extended(column, donors(mode))
+            cells = extended(column, donors(mode), kind)
             if layout.base is not None:  # indices: a position may have no row to copy from
                 cells = np.concatenate([layout.positions[:, mode], added[:, mode]]) + layout.base
         else:
             mode_of = _described_mode(layout, n) if len(added) else None
-            cells = extended(
-                column, np.full(len(added), -1) if mode_of is None else donors(mode_of)
-            )
+            rows = np.full(len(added), -1) if mode_of is None else donors(mode_of)
+            cells = extended(column, rows, kind)
         sheet.columns.append(cells)
 
     names = [table.names[n] for n in roles.values]

@@ -92,6 +92,10 @@ class Profile:
         return whole and (self.size <= 5 or self.size == len(self.codes) > 20)
 
     @property
+    def has_fractions(self) -> bool:
+        return self.numeric and not all(map(str.isalnum, self.given))
+
+    @property
     def scattered(self) -> bool:
         """Whether it is measured, and cannot be a column of ids."""
         return self.measured and (self.has_gaps or not all(map(str.isdecimal, self.given)))

@@ -33,6 +33,10 @@ def assign_roles(table: Table, modes: Names, value: Names) -> Roles:
     free = [c for c in columns if c not in chosen_modes and c not in values]
     if "filled" in table.names:
         free = [c for c in free if not ADDED_COLUMN.fullmatch(c.name)]
+    elif not table.header:  # the same columns, without their names
+        marks = [c.position for c in columns[3:] if set(c.given) <= {"true", "false"} and c.given]
+        if marks and any(c.has_fractions for c in columns[: marks[0]]):
+            free = [c for c in free if c.position < marks[0]]
 
     if not chosen_modes and not values and (layout := _known_layout(table, free)):
         return layout
@@ -63,8 +67,11 @@ def is_movielens(table: Table) -> bool:
 
 
 def looks_like_ratings(rows: Sequence[Sequence[str]]) -> bool:
-    pattern = re.compile(r" *\d+ +\d+ +\S* +([7-9]|1\d)\d{8} *")
-    return sum(bool(pattern.fullmatch(" ".join(row))) for row in rows) > 0.8 * len(rows)
+    pattern = re.compile(
+        r" *\d+ +\d+ +\S* +([7-9]|1\d)\d{8} *( true.*| false.*)?| *\d+ +\d+ +\S+ +true.*"
+    )
+    found = [pattern.fullmatch(" ".join(row)) for row in rows]
+    return sum(map(bool, found)) > 0.8 * len(rows) and any(match and match[1] for match in found)
 
 
 def _known_layout(table: Table, columns: list[Profile]) -> Roles | None:
@@ -184,7 +191,7 @@ def _with_rivals(
     if not rivals:
         return [value]
     rivals = sorted([value, *rivals], key=lambda c: c.position)
-    if len(modes) == 1 or len({re.sub(r"\d+", "", c.name) for c in rivals}) == 1:
+    if len(modes) == 1 or (table.header and len({re.sub(r"\d+", "", c.name) for c in rivals}) == 1):
         return rivals  # one series a column: h0, h1, h2 or 2021, 2022
     if value.scattered and all(c is value or c.is_flag_or_id for c in rivals):
         return [value]

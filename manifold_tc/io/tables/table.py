@@ -5,7 +5,6 @@ from __future__ import annotations
 import itertools
 import re
 import unicodedata
-from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -16,7 +15,8 @@ import numpy as np
 from ..limits import FileError, check_claim
 from ..text import TextStyle
 from .columns import SAMPLE, Column, TypedColumn, as_text
-from .numbers import is_gap, is_number, is_quantity
+from .header import find_start, nonblank
+from .numbers import is_number
 
 Row = tuple[int, Sequence[Any]]  # a line's number, and its cells
 #: Text that a spreadsheet would run. In a CSV file that we write, an apostrophe precedes it.
@@ -37,13 +37,14 @@ class Table:
     delimiter: str | None = None
     style: TextStyle = field(default_factory=TextStyle)
     sheet: str | None = None
+    known_names: Sequence[str] = ()  # for a format whose columns are known without a header
 
     def __len__(self) -> int:
         return len(self.lines)
 
     @property
     def names(self) -> list[str]:
-        header = self.header or [""] * len(self.columns)
+        header = self.header or _pad(self.known_names, len(self.columns))
         return [clean(as_text(name)) or f"column_{n}" for n, name in enumerate(header, 1)]
 
     def error(self, problem: str, row: int) -> FileError:
@@ -101,11 +102,11 @@ def listing(names: Sequence[str]) -> str:
 def build_table(path: Path, rows: Iterable[Row], typed: bool, header: bool | None) -> Table:
     """Find the header and the data among `rows`. With `header=None` the header is detected."""
     rows = iter(rows)
-    top = list(itertools.islice((row for row in rows if _filled(row[1])), SAMPLE))
+    top = list(itertools.islice((row for row in rows if nonblank(row[1])), SAMPLE))
     if not top:
         raise FileError(path, "is empty")
     texts = [[as_text(cell).strip() for cell in cells] for _, cells in top]
-    first, has_header, width = _layout(texts, typed, header)
+    first, has_header, width = find_start(texts, typed, header)
     names = _pad(top[first][1], width) if has_header else None
     table = Table(path, names, [], np.empty(0), [cells for _, cells in top[:first]])
     table.columns = [TypedColumn() if typed else Column() for _ in range(width)]
@@ -137,10 +138,6 @@ def build_table(path: Path, rows: Iterable[Row], typed: bool, header: bool | Non
     return table
 
 
-def _filled(cells: Sequence[Any]) -> list[int]:
-    return [n for n, cell in enumerate(cells) if as_text(cell).strip()]
-
-
 def _pad(cells: Sequence[Any], width: int) -> list[Any]:
     return [*cells[:width], *[""] * (width - len(cells))]
 
@@ -148,7 +145,7 @@ def _pad(cells: Sequence[Any], width: int) -> list[Any]:
 def _checked(table: Table, row: Row, typed: bool) -> list[Row]:
     """The row at the table's width, or nothing for an empty row, a comment or a footnote."""
     cells = row[1]
-    width, filled = len(table.columns), _filled(cells)
+    width, filled = len(table.columns), nonblank(cells)
     if not filled:
         return []
     lone = len(filled) == 1 and width > 1
@@ -160,7 +157,7 @@ def _checked(table: Table, row: Row, typed: bool) -> list[Row]:
         return []
     rows, table.footer = [*table.footer, row], []  # what data follow was no footnote
     for line, cells in rows:
-        count = _filled(cells)[-1] + 1
+        count = nonblank(cells)[-1] + 1
         if count > width or (len(cells) < width and not typed):
             count = count if count > width else len(cells)
             problem = f"has {count} fields, but the table has {width} columns; correct or remove it"
@@ -171,79 +168,10 @@ def _checked(table: Table, row: Row, typed: bool) -> list[Row]:
 def _is_total(run: list[Row]) -> bool:
     """Whether the last row sums the others. A label that recurs is an ordinary label."""
     cells = run[-1][1]
-    at, *others = _filled(cells)
+    at, *others = nonblank(cells)
     label = as_text(cells[at]).strip()
     return (
         bool(_TOTAL.fullmatch(label))
         and all(is_number(as_text(cells[n])) for n in others)
         and not any(as_text(row[at]).strip() == label for _, row in run[:-1])
     )
-
-
-def _layout(rows: list[list[str]], typed: bool, header: bool | None) -> tuple[int, bool, int]:
-    """The index of the table's first row, whether that is a header, and the table's width."""
-    body = [row for row in rows if len(_filled(row)) > 1] or rows
-    body = body[-max(len(body) // 2, 1) :] if len(body) < 12 else body
-    counts = Counter(n for row in body for n in _filled(row))
-    used = {n for n, count in counts.items() if count > len(body) / 2}
-    fields = Counter(map(len, body)).most_common(1)[0][0]
-    numeric = set()
-    for n in counts:
-        given = [row[n] for row in body if n < len(row) and not is_gap(row[n])]
-        if sum(map(is_quantity, given)) > len(given) / 2:
-            numeric.add(n)
-
-    def spans(row: list[str]) -> bool:
-        filled = _filled(row)
-        comment = row[filled[0]].startswith("#") and len(row) != fields and not typed
-        return not comment and len(filled) >= min(2, len(counts)) and used - {0} <= set(filled)
-
-    def is_data(row: list[str]) -> bool:
-        words = [n for n in _filled(row) if not is_gap(row[n]) and not is_quantity(row[n])]
-        whole = (len(_filled(row)) > 1 or not words) and (typed or len(row) == fields)
-        return whole and not numeric.intersection(words)
-
-    first = next((n for n, row in enumerate(rows) if spans(row)), 0)
-    if header is not False and numeric and len(rows) > first + 2:
-        names = [cell for cell in rows[first + 1] if cell]
-        wordy = all(cell[0].isalpha() and not is_gap(cell) for cell in names)
-        fresh = not any(set(names).intersection(row) for row in rows[first + 2 :])
-        if (
-            spans(rows[first + 1])
-            and wordy
-            and fresh
-            and len(set(names)) == len(names) >= len(used)
-        ):
-            first += not any(char.isdigit() for n in numeric for char in "".join(names[n : n + 1]))
-    if header is None:
-        header = _is_header(rows[first], rows[first + 1 :], numeric)
-    if header:
-        # A column without a name still belongs to the table if most rows fill it.
-        return first, True, max(_filled(rows[first])[-1], *used, 0) + 1
-    while first and is_data(rows[first - 1]):  # rows whose value is a gap
-        first -= 1
-    return first, False, max(counts) + 1
-
-
-def _is_header(row: list[str], below: list[list[str]], numeric: set[int]) -> bool:
-    words = {n for n in _filled(row) if not is_gap(row[n]) and not is_quantity(row[n])}
-    recurs = [n for n in _filled(row) if any(r[n : n + 1] == [row[n]] for r in below)]
-    if not below:
-        return len(words) == len(_filled(row))
-    if words.intersection(recurs):
-        return len(recurs) == len(_filled(row)) and bool(numeric) and numeric <= words
-    if numeric & words or not numeric:
-        return True
-    if row == list(map(str, range(len(row)))):  # as pandas names the columns of a matrix
-        return len(row) > 9 or not all(r[0].isdecimal() for r in below)
-    if row[0] and 0 not in words:
-        return False
-    # Numbers as names: years or wavelengths in even steps, or pandas's 0 for a nameless Series.
-    names = [row[n] for n in sorted(numeric) if n < len(row) and is_number(row[n])]
-    if len(names) >= 3 and all(name.isdecimal() for name in names):
-        steps = set(np.diff([float(name) for name in names]))
-        return len(steps) == 1 and steps.pop() > 0
-    repeats = len({r[0] for r in below}) < len(below) / 2
-    if not row[0]:
-        return names[-2:] == ["0", "1"] or (names[-1:] == ["0"] and bool(words))
-    return names == ["0"] and len(words) > 1 and repeats
