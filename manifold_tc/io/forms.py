@@ -13,7 +13,8 @@ from .._optional import require
 from ..tensors.axes import Axes
 from ..tensors.indices import check_shape, find_rows
 from ..tensors.memory import require_dense
-from ..tensors.observations import DuplicateError, Observations, canonical, with_gaps
+from ..tensors.observations import Observations, canonical, with_gaps
+from ..tensors.values import DuplicateError
 
 
 @dataclass(frozen=True)

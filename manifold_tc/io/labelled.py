@@ -13,7 +13,8 @@ from ..tensors.axes import Axes
 from ..tensors.frames import number_labels, real_values
 from ..tensors.indices import check_shape, row_keys
 from ..tensors.labels import as_labels
-from ..tensors.observations import DuplicateError, Observations, from_array, with_gaps
+from ..tensors.observations import Observations, from_array, with_gaps
+from ..tensors.values import DuplicateError
 from .forms import Filler, Form, float_type, is_huge, unlisted
 
 

@@ -12,26 +12,12 @@ from .axes import Axes
 from .entries import Entries
 from .indices import check_indices, check_shape, row_keys, run_pointers, sorting_order
 from .memory import require_dense
+from .values import DuplicateError, finite_values, merge_duplicates, real_array
 
 T = TypeVar("T")
 
 _DUPLICATES = ("mean", "sum", "last")
 _RADIX_ABOVE = 500_000  # rows; fewer are sorted before the kernel has loaded
-
-
-class DuplicateError(ValueError):
-    """The same index twice. A reader can say where the two `rows` were in its file."""
-
-    REMEDY = 'Pass duplicates="mean", "sum" or "last" to merge such rows.'
-
-    def __init__(self, message: str, entry: str = "", rows: tuple[int, int] = (0, 0)) -> None:
-        super().__init__(message)
-        self.entry, self.rows = entry, rows
-
-    @classmethod
-    def of(cls, entry: str, first: int, second: int) -> DuplicateError:
-        message = f"Index {entry} is a duplicate: it is in rows {first} and {second}. {cls.REMEDY}"
-        return cls(message, entry, (first, second))
 
 
 class Observations(Entries):
@@ -96,9 +82,9 @@ class Observations(Entries):
             raise ValueError("There is no observed entry. At least one value must be known.")
         if copy and np.may_share_memory(positions, indices):
             positions = positions.copy()
-        values = _finite(values, positions, axes, "values")
+        values = finite_values(values, positions, axes, "values")
         if weights is not None:
-            weights = _finite(weights, positions, axes, "weights")
+            weights = finite_values(weights, positions, axes, "weights")
             if weights.min() < 0 or weights.max() == 0:
                 raise ValueError("weights must be non-negative, and not all zero.")
         keys = row_keys(list(positions.T), shape)
@@ -113,7 +99,7 @@ class Observations(Entries):
             if duplicates is None:
                 first, second = order[np.argmax(keys[1:] == keys[:-1]) :][:2].tolist()
                 raise DuplicateError.of(axes.entry(positions[first]), first, second)
-            positions, values, weights = _merge(
+            positions, values, weights = merge_duplicates(
                 positions, values, weights, order, run_pointers(keys), duplicates
             )
             order = None
@@ -141,7 +127,7 @@ class Observations(Entries):
 
         `weights`, if given, has the array's shape or broadcasts to it.
         """
-        data = _real(np.ma.getdata(array), "The array")
+        data = real_array(np.ma.getdata(array), "The array")
         shape = check_shape(data.shape)
         known = ~(np.isnan(data) | np.ma.getmask(array))
         if mask is not None:
@@ -253,7 +239,7 @@ def with_gaps(
 ) -> Observations:
     """Checked observations from rows in which NaN is a gap. `indices` is not copied."""
     check_shape(axes.shape)
-    known = ~np.isnan(_real(values, "values"))
+    known = ~np.isnan(real_array(values, "values"))
     if not known.all():
         indices, values = indices[known], values[known]
         weights = None if weights is None else weights[known]
@@ -268,7 +254,7 @@ def with_gaps(
 
 def from_array(array: Any, axes: Axes) -> Observations:
     """The entries of a dense array that has names or labels."""
-    array = _real(array, "The array")
+    array = real_array(array, "The array")
     known = ~np.isnan(array)
     return with_gaps(np.argwhere(known), array[known], axes)
 
@@ -301,51 +287,3 @@ def canonical(obs: Observations) -> Observations:
     if obs.weights is not None and obs.weights.min() == 0:
         obs = take(obs, obs.weights > 0)
     return obs
-
-
-def _real(values: Any, name: str) -> np.ndarray:
-    array = np.asarray(values)
-    if array.dtype.kind not in "biuf":
-        kind = {"c": "complex", "U": "text", "S": "text"}.get(array.dtype.kind, str(array.dtype))
-        raise ValueError(
-            f"{name} must hold real numbers, not {kind} values. Convert them, with NaN for gaps."
-        )
-    return array
-
-
-def _finite(values: Any, indices: np.ndarray, axes: Axes, name: str) -> np.ndarray:
-    array = _real(values, name).astype(np.float64)
-    if array.shape != (len(indices),):
-        raise ValueError(
-            f"{name} must have shape ({len(indices)},), one for each index; got {array.shape}."
-        )
-    bad = ~np.isfinite(array) | np.ma.getmask(values)
-    if bad.any():
-        row = int(np.argmax(bad))
-        found = "masked" if np.isfinite(array[row]) else array[row]
-        raise ValueError(
-            f"Observed {name} must be finite, and the one at index {axes.entry(indices[row])} "
-            f"(row {row}) is {found}. Leave it out, or mark it as a gap."
-        )
-    return array
-
-
-def _merge(
-    indices: np.ndarray,
-    values: np.ndarray,
-    weights: np.ndarray | None,
-    order: np.ndarray,
-    pointers: np.ndarray,
-    rule: str,
-) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
-    starts, counts, last = pointers[:-1], np.diff(pointers), order[pointers[1:] - 1]
-    if rule == "last":
-        return indices[last], values[last], None if weights is None else weights[last]
-    merged = np.add.reduceat(values[order], starts)
-    summed = None if weights is None else np.add.reduceat(weights[order], starts)
-    if rule == "mean":
-        merged /= counts
-        if weights is not None and summed is not None:
-            weighted = np.add.reduceat((values * weights)[order], starts)
-            np.divide(weighted, summed, out=merged, where=summed > 0)
-    return indices[last], merged, summed
