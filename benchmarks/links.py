@@ -14,10 +14,10 @@ from .harness import data_path, print_table, run_parts
 
 ENTITY_MODES = (0, 1)
 
-# Tried in turn, each from the one before; the validation split picks one.
+# Options, and weights to try in turn, each from the one before, until the validation MRR falls.
 CANDIDATES = {
-    "nort": [{"penalty": "nuclear", "reg": reg} for reg in (1.6, 0.8, 0.4)],
-    "cp": [{"rank": 100, "reg": reg} for reg in (2.0, 1.0, 0.5)],
+    "nort": ({"penalty": "nuclear", "max_iterations": 30}, (1.6, 0.8, 0.4, 0.2)),
+    "cp": ({"rank": 96, "dtype": "float32", "max_iterations": 15}, (12.0, 8.0, 5.0, 3.0, 2.0)),
 }
 # Filtered MRR: the target, and ConvE's from its README.
 FIGURES = {"kinship": (0.77, 0.83), "umls": (0.82, 0.94)}
@@ -40,28 +40,50 @@ def _positives(indices, shape):
     return mtc.Observations(indices, np.ones(len(indices)), shape, duplicates="last")
 
 
+def _self_links_last(fit, train):
+    """The scores, lowest where head is tail in a relation that has no such link in training.
+
+    A low-rank model cannot say that an entity links to all of its kind but itself.
+    """
+    scores = fit.tensor.to_dense()
+    never = np.setdiff1d(np.arange(scores.shape[2]), train[train[:, 0] == train[:, 1], 2])
+    entities = np.arange(len(scores))[:, None]
+    scores[entities, entities, never] = scores.min() - 1
+    return scores
+
+
 def _ranking_rows(name):
     train, valid, test, shape = load_graph(name)
     # Validation and test triples are among the negatives: the fit knows nothing of them.
     data = mtc.with_negatives(_positives(train, shape), "all")
-    for method, candidates in CANDIDATES.items():
-        fit, tried = None, []
-        for options in candidates:
-            fit = mtc.complete(
-                data, method, loss="logistic", init=fit, max_iterations=40, **options
-            )
-            tried.append((link_scores(fit, valid, modes=ENTITY_MODES).mrr, options, fit))
-        _, options, fit = max(tried, key=lambda trial: trial[0])
-        scores = link_scores(fit, test, modes=ENTITY_MODES, known=valid)
-        chosen = ", ".join(f"{option}={value}" for option, value in options.items())
-        yield method, chosen, *(f"{x:.3f}" for x in (scores.mrr, *scores.hits.values()))
+    for method, (options, regs) in CANDIDATES.items():
+        best, best_mrr = None, 0.0
+        for reg in regs:
+            fit = mtc.complete(data, method, loss="logistic", reg=reg, init=best, **options)
+            if (mrr := link_scores(fit, valid, modes=ENTITY_MODES).mrr) < best_mrr:
+                break
+            best, best_mrr = fit, mrr
+        scores = link_scores(best, test, modes=ENTITY_MODES, known=valid)
+        ruled = link_scores(
+            _self_links_last(best, train), test, modes=ENTITY_MODES, known=[train, valid]
+        )
+        figures = scores.mrr, *scores.hits.values(), ruled.mrr
+        yield method, best.reg, *(f"{figure:.3f}" for figure in figures)
 
 
 def ranking(name):
     target, neural = FIGURES[name]
     print_table(
         f"{name}: filtered ranks of the test triples (target MRR {target}; ConvE has {neural})",
-        ["Method", "Chosen on validation", "MRR", "Hits@1", "Hits@3", "Hits@10"],
+        [
+            "Method",
+            "reg chosen on validation",
+            "MRR",
+            "Hits@1",
+            "Hits@3",
+            "Hits@10",
+            "MRR, self-links last",
+        ],
         _ranking_rows(name),
     )
 
