@@ -8,8 +8,11 @@ import numpy as np
 import openpyxl
 import pandas as pd
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
-from manifold_tc.io import read
+from manifold_tc import Observations
+from manifold_tc.io import read, write
 
 SITES, DAYS, HOURS = ["007", "NA", "Zürich"], ["2024-01-31", "2024-02-01"], [6, 12, 18]
 TRUTH = np.random.default_rng(0).normal(0, 2000, (3, 2, 3)).round(2)
@@ -229,6 +232,26 @@ def test_counts_are_not_taken_for_triples(tmp_path):
     assert load(tmp_path, "a\tp\t1\nb\tp\t2\nb\tq\t7\n", "a.tsv").values.tolist() == [1, 2, 7]
     with pytest.raises(ValueError, match="format="):
         load(tmp_path, "1\tp\t2\n2\tp\t3\n3\tq\t1\n", "a.tsv")
+
+
+LABEL = st.text("ab0N,;|'\"#=-. é\t\n", min_size=1, max_size=4).filter(lambda t: t == t.strip())
+
+
+@pytest.mark.filterwarnings("ignore:.*different labels")
+@given(
+    st.tuples(
+        *[st.lists(LABEL.filter(lambda t: t[0] != "'"), min_size=2, max_size=3, unique=True)] * 2
+    ),
+    st.sampled_from(["csv", "tsv"]),
+)
+def test_any_labels_read_back(tmp_path_factory, labels, suffix):
+    shape = tuple(map(len, labels))
+    indices = np.argwhere(np.ones(shape))
+    obs = Observations(indices, np.arange(len(indices)) / 2, shape, labels=labels)
+    write(obs, path := tmp_path_factory.getbasetemp() / f"labels.{suffix}")
+    back = read(path)
+    where = back._axes.locate(list(itertools.product(*labels)))
+    assert back.to_dense()[tuple(where.T)].tolist() == obs.values.tolist()
 
 
 def test_parquet(tmp_path):

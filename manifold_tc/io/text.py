@@ -25,7 +25,7 @@ _SIGNATURES = {".gz": rb"\x1f\x8b", ".bz2": rb"BZh\d1AY&SY", ".xz": rb"\xfd7zXZ\
 _MARKED = ("utf-32-le", "utf-32-be", "utf-8", "utf-16-le", "utf-16-be")
 _ALPHABETS = ("cp1250", "cp1251", "cp1253", "cp1254", "cp1255", "cp1256", "cp1257")
 _TWO_BYTES = ("cp932", "gb18030", "cp949", "cp950")
-_BLOCK = 1 << 20
+BLOCK = 1 << 20
 
 # What text in another code page looks like when it is decoded as Windows-1252.
 _NOT_WESTERN = re.compile(
@@ -138,7 +138,7 @@ def blocks(path: Path, style: TextStyle, errors: str = "strict") -> Iterator[tup
         line = 1
         if style.bom:
             file.read(1)
-        while block := file.read(_BLOCK):
+        while block := file.read(BLOCK):
             last = block.rfind("\n") + 1
             block += file.readline(MAX_LINE + 1)
             if len(block) - last > MAX_LINE + 1 and "\n" not in block[last : last + MAX_LINE + 1]:

@@ -10,7 +10,7 @@ _DIGIT = 11  # bits a pass: the counts, and a cache line for each, stay in cache
 
 
 def sort_with_order(keys: np.ndarray) -> np.ndarray:
-    """Sort non-negative int64 `keys` in place, and return the stable order that did it."""
+    """Sort non-negative int64 `keys` in place, and return the stable order (int32 if it fits)."""
     bits = max(int(keys.max()).bit_length(), 1)
     passes = -(-bits // _DIGIT)
     width = -(-bits // passes)
@@ -19,9 +19,9 @@ def sort_with_order(keys: np.ndarray) -> np.ndarray:
     for shift in range(0, bits, width):
         _distribute(*source, *target, shift, np.zeros(1 << width, np.int64))
         source, target = target, source
-    keys[:], order = source
-    del source, target
-    return order.astype(np.int64)
+    if source[0] is not keys:
+        keys[:], order = source
+    return order
 
 
 @kernel

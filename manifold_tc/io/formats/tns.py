@@ -14,7 +14,7 @@ import numpy as np
 from ...kernels.parsing import parse_lines
 from ..contents import Contents, Options, from_coordinates
 from ..limits import MAX_ORDER, FileError, check_claim, check_dense, check_limits
-from ..text import blocks, marked_style, write_text
+from ..text import BLOCK, blocks, marked_style, write_text
 
 KEYWORDS = ("sptensor", "tensor", "matrix", "ktensor", "ttensor")
 _COMMENT = re.compile(r"#.*|^[ \t]*;.*", re.M)
@@ -140,7 +140,7 @@ def read_tns(path: Path, options: Options, order: int | None = None, base: int =
     modes = len(header.shape) if header.shape else order or len(row) - 1
     check_limits(path, [1] * modes, start)
     width = modes if order and len(row) == modes else modes + 1
-    indices, values = _entries(_numbers(path, start, width), modes, width)
+    indices, values = _entries(path, start, modes, width)
     check_count(len(values))
 
     def place(entry: int) -> str:
@@ -154,19 +154,32 @@ def read_tns(path: Path, options: Options, order: int | None = None, base: int =
     return contents
 
 
-def _entries(runs: Iterator[np.ndarray], modes: int, width: int) -> tuple[np.ndarray, np.ndarray]:
-    indices, values = [], []
-    for numbers in runs:
+def _entries(path: Path, start: int, modes: int, width: int) -> tuple[np.ndarray, np.ndarray]:
+    """Indices and values, written straight into their place: fresh memory is the main cost."""
+    indices, values, count = np.empty((0, modes), np.int64), np.empty(0), 0
+    for numbers in _numbers(path, start, width):
         rows = numbers.reshape(-1, width)
-        columns = np.ascontiguousarray(rows.T[:modes])  # NumPy is slow along short rows
-        with np.errstate(invalid="ignore"):
-            small = columns.astype(np.int32)
-        indices.append(small if (small == columns).all() else columns)
-        values.append(rows[:, modes].copy() if width > modes else np.full(len(rows), np.nan))
-    whole = all(part.dtype == np.int32 for part in indices)
-    joined = np.empty((sum(map(len, values)), modes), np.int64 if whole else np.float64)
-    np.concatenate(indices, axis=1, out=joined.T)
-    return joined, np.concatenate(values)
+        end = count + len(rows)
+        if end > len(values):
+            expected = 0 if count else int(len(rows) * 1.1 * path.stat().st_size / BLOCK)
+            check_claim(path, 16.0 * width * expected, f"reading about {expected:,} entries")
+            size = max(end, 2 * count, expected)
+            indices, values = _grown(indices[:count], size), _grown(values[:count], size)
+        for mode in range(modes):  # NumPy is slow along short rows
+            with np.errstate(invalid="ignore"):
+                indices[count:end, mode] = rows[:, mode]
+            if indices.dtype.kind == "i" and (indices[count:end, mode] != rows[:, mode]).any():
+                indices = indices.astype(np.float64)  # to be refused, with its line
+                indices[count:end, mode] = rows[:, mode]
+        values[count:end] = rows[:, modes] if width > modes else np.nan
+        count = end
+    return indices[:count], values[:count]
+
+
+def _grown(array: np.ndarray, size: int) -> np.ndarray:
+    grown = np.empty((size, *array.shape[1:]), array.dtype)
+    grown[: len(array)] = array
+    return grown
 
 
 def write_tns(contents: Contents, path: Path) -> None:
