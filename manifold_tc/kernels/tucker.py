@@ -15,13 +15,15 @@ import numpy as np
 
 from .runtime import kernel
 from .simd import aligned_zeros, fma, lane_sum, load, splat, store, widen
-from .tucker_blocks import flush, inlined, lanes_of, move_rows, product, stage
+from .tucker_blocks import flush, fetch_row, inlined, lanes_of, move_rows, product, stage
 
 VALUES, GRADIENT, GAUSS_NEWTON, HESSIAN = range(4)
 # Not a power of two, or loads would wait on unrelated stores a multiple of 4 KiB away.
 _BATCH = 28
 # A group's matrix is summed in the working precision over at most this many fibres.
 _RUN = 16 * _BATCH
+# Rows of a factor with more elements than this are fetched so many entries ahead.
+_CACHED, _AHEAD = 2**15, 12
 
 
 def workspace(width_a: int, width_b: int, dtype: Any) -> np.ndarray:
@@ -36,8 +38,12 @@ def _entries(task, start, stop, count, leaves, work, at, width):  # type: ignore
     real, lanes, weighted = work.dtype.type, lanes_of(work), len(curvatures) > 0
     zero = splat(real(0), lanes)
     to_dt, to_s, to_s0 = _BATCH * width, 2 * _BATCH * width, 3 * _BATCH * width
+    ahead = np.uint64(_AHEAD)
+    fetch_until = np.uint64(max(len(rows) - _AHEAD, 0) if b.size > _CACHED else 0)
     if task == VALUES:
         for e in range(start, stop):
+            if e < fetch_until:
+                fetch_row(b, rows[e + ahead], width)
             row, value = rows[e] * width, zero
             for c in range(0, width, lanes):
                 value = fma(load(work, at + c, lanes), load(b, row + c, lanes), value)
@@ -49,6 +55,11 @@ def _entries(task, start, stop, count, leaves, work, at, width):  # type: ignore
         if task == HESSIAN:
             store(work, at + to_s0 + c, zero)
     for e in range(start, stop):
+        if e < fetch_until:
+            fetch_row(b, rows[e + ahead], width)
+            fetch_row(sum_b, rows[e + ahead], width)
+            if task != GRADIENT:
+                fetch_row(db, rows[e + ahead], width)
         row = rows[e] * width
         if task == GRADIENT:
             z = splat(real(slopes[e]), lanes)
@@ -102,6 +113,12 @@ def sweep(task, tree, matrices, a, b, changes, da, db, slopes, curvatures, sums,
             stage(work, dm, changes[group], wa, wb)
         for first in range(begin, end, _BATCH):
             count = min(_BATCH, end - first)
+            if a.size > _CACHED:
+                for fibre in range(first + count, min(first + count + _BATCH, len(rows_a))):
+                    fetch_row(a, rows_a[fibre], wa)
+                    if task != VALUES:
+                        fetch_row(sum_a, rows_a[fibre], wa)
+                        fetch_row(da, rows_a[fibre], wa)
             move_rows(no, work, v, a, sum_a, rows_a, first, count)
             product(work, t, v, wa, one, m, count, rank_a, wb, no)
             if task >= GAUSS_NEWTON:

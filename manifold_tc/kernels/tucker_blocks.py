@@ -13,7 +13,7 @@ import numpy as np
 from numba.extending import intrinsic
 
 from .runtime import kernel
-from .simd import fma, load, splat, store, widen
+from .simd import fma, load, prefetch, splat, store, widen
 
 #: Compiles a helper into each caller, where a constant argument removes its loops and branches.
 inlined: Any = numba.njit(forceinline=True, error_model="numpy", fastmath={"contract"})
@@ -99,6 +99,13 @@ def product(work, out, left, row_step, step, right, rows, inner, width, add):  #
         else:
             _panel(work, to, left, row_step, step, of, rows, inner, width, add, np.int64(3))
             column += 3 * lanes
+
+
+@inlined
+def fetch_row(factor, row, width):  # type: ignore[no-untyped-def]
+    """Ask for a row's first and last cache lines, without waiting for them."""
+    prefetch(factor, row * width)
+    prefetch(factor, row * width + width - 1)
 
 
 @inlined
