@@ -188,7 +188,7 @@ def _check_along(problem: Any, point: Any, direction: Any, rng: Any, order: int)
     elif math.isinf(slope):
         message = f"The {name} passes: the Taylor model is exact to rounding."
     else:
-        message = f"The {name} passes: the Taylor slope is {slope:.2f} (at least {expected} due)."
+        message = f"The {name} passes: the Taylor slope is {slope:.2f}, and {expected} is enough."
     return TaylorCheck(fault is None, slope, expected, message, steps, errors, fitted)
 
 

@@ -15,8 +15,10 @@ from numba.extending import intrinsic
 from .runtime import kernel
 from .simd import fma, load, prefetch, splat, store, widen
 
+# Helpers allocate nothing, and without `_nrt` they would count references in the inner loops.
+_OPTIONS: Any = {"_nrt": False, "error_model": "numpy", "fastmath": {"contract"}}
 #: Compiles a helper into each caller, where a constant argument removes its loops and branches.
-inlined: Any = numba.njit(forceinline=True, error_model="numpy", fastmath={"contract"})
+inlined: Any = numba.njit(forceinline=True, **_OPTIONS)
 
 
 def lane_count(dtype: Any) -> int:
@@ -33,7 +35,7 @@ def lanes_of(typing: Any, array: Any) -> Any:
 
 
 @inlined
-def _read(work, at, vectors, wanted):  # type: ignore[no-untyped-def]
+def read_row(work, at, vectors, wanted):  # type: ignore[no-untyped-def]
     """Up to three vectors in a row, or zeros if they are not `wanted`."""
     lanes = lanes_of(work)
     zero = splat(work.dtype.type(0), lanes)
@@ -45,7 +47,7 @@ def _read(work, at, vectors, wanted):  # type: ignore[no-untyped-def]
 
 
 @inlined
-def _write(work, at, vectors, row):  # type: ignore[no-untyped-def]
+def write_row(work, at, vectors, row):  # type: ignore[no-untyped-def]
     store(work, at, row[0])
     if vectors > 1:
         store(work, at + lanes_of(work), row[1])
@@ -63,20 +65,20 @@ def _add_scaled(work, at, row, sums):  # type: ignore[no-untyped-def]
 def _panel(work, out, left, row_step, step, right, rows, inner, width, add, vectors):  # type: ignore[no-untyped-def]
     """Up to three vectors of columns of `product`. Twelve sums fit sixteen registers."""
     for _ in range((rows + 3) // 4):
-        s0, s1 = _read(work, out, vectors, add), _read(work, out + width, vectors, add)
-        s2 = _read(work, out + 2 * width, vectors, add)
-        s3 = _read(work, out + 3 * width, vectors, add)
+        s0, s1 = read_row(work, out, vectors, add), read_row(work, out + width, vectors, add)
+        s2 = read_row(work, out + 2 * width, vectors, add)
+        s3 = read_row(work, out + 3 * width, vectors, add)
         at, source = left, right
         for _ in range(inner):
-            row = _read(work, source, vectors, vectors > 0)
+            row = read_row(work, source, vectors, vectors > 0)
             s0, s1 = _add_scaled(work, at, row, s0), _add_scaled(work, at + row_step, row, s1)
             s2 = _add_scaled(work, at + 2 * row_step, row, s2)
             s3 = _add_scaled(work, at + 3 * row_step, row, s3)
             at, source = at + step, source + width
-        _write(work, out, vectors, s0)
-        _write(work, out + width, vectors, s1)
-        _write(work, out + 2 * width, vectors, s2)
-        _write(work, out + 3 * width, vectors, s3)
+        write_row(work, out, vectors, s0)
+        write_row(work, out + width, vectors, s1)
+        write_row(work, out + 2 * width, vectors, s2)
+        write_row(work, out + 3 * width, vectors, s3)
         out, left = out + 4 * width, left + 4 * row_step
 
 

@@ -64,7 +64,6 @@ class Layout:
             np.append(starts, len(rows)).astype(np.uint32),
             rows_a[starts],
             rows_b,
-            np.roll(new_fibre, -1).view(np.uint8),
         )
         weights = None if obs.weights is None else obs.weights[rows]
         return Chunk([column[starts[groups]] for column in upper], tree, obs.values[rows], weights)
@@ -73,7 +72,7 @@ class Layout:
         """For each mode, the sum of `values` over each slice."""
         sums = [np.zeros(size) for size in self.sizes]
         for chunk, own in zip(self.chunks, values, strict=True):
-            groups, fibres, rows_a, rows_b, _ = chunk.tree
+            groups, fibres, rows_a, rows_b = chunk.tree
             by_fibre = np.add.reduceat(own, fibres[:-1])
             by_group = np.add.reduceat(by_fibre, groups[:-1])
             pairs = [(rows, by_group) for rows in chunk.group_rows]
