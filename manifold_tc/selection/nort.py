@@ -50,7 +50,7 @@ class _Stop:
     @property
     def room(self) -> int:
         """The cap for the next candidate."""
-        return 2 * max(self.rank, 2) + 4
+        return max(8, 4 * (self.rank // 2))
 
     @property
     def flooded(self) -> bool:
@@ -66,9 +66,9 @@ class _Path:
         # Outliers among the held-out entries add much to every candidate's error alike.
         self.margin = 3e-4 if isinstance(method._loss, RobustLoss | NonsmoothLoss) else 2e-3
 
-    def beats(self, one: _Stop | Trial, other: _Stop | Trial | None, leniency: int = 1) -> bool:
+    def beats(self, one: _Stop | Trial, other: _Stop | Trial | None) -> bool:
         """Whether the gain is enough to give up the simpler candidate that came before."""
-        return other is None or one.error < other.error - self.margin / leniency * abs(other.error)
+        return other is None or one.error < other.error - self.margin * abs(other.error)
 
     def with_reg(self, options: NORT, steepness: float, obs: Any) -> NORT:
         loss = scaled_loss(options._loss, obs)
@@ -111,16 +111,15 @@ class _Path:
         validator.best = trial if self.beats(trial, leader) else leader
         return _Stop(options, steepness, trial)
 
-    def step(self, steepness: float, start: _Stop) -> _Stop:
+    def step(self, steepness: float, start: _Stop, cap: int) -> _Stop:
         """Move to another steepness; then let TNN free the singular values that came in."""
-        stop = self.visit(start.options, steepness, start, start.room)
+        stop = self.visit(start.options, steepness, start, cap)
         if self.method._lacks_theta:
             theta = stop.options.penalty.theta  # type: ignore[union-attr]
-            found = int(np.median(stop.trial.fits[0].rank))
+            found = theta + 1 if stop.flooded else int(np.median(stop.trial.fits[0].rank))
             for more in sorted({found, (theta + found) // 2, theta + 1}, reverse=True):
-                if theta < more <= found and not (stop.flooded and more > theta + 1):
-                    options = stop.options._with(penalty=TNN(more))
-                    freed = self.visit(options, steepness, stop, start.room)
+                if theta < more <= found:
+                    freed = self.visit(stop.options._with(penalty=TNN(more)), steepness, stop, cap)
                     if freed.error < stop.error:
                         return freed
         return stop
@@ -140,19 +139,22 @@ class _Path:
         last, misses = best, 0.0
         perfect = 1e-6 * moments(self.validator.train).deviation
         for _ in range(_MOST_STEPS):
-            if best.error <= perfect or (steepness := self.next_steepness(last)) == 0:
+            if misses >= 2 or best.error <= perfect or not (steepness := self.next_steepness(last)):
                 break
-            previous, last = last, self.step(steepness, last)
+            previous, last = last, self.step(steepness, last, last.room)
+            if last.flooded and not previous.flooded and self.beats(last, best):
+                # A weak component may have come in with the noise, and outlast it on the way back.
+                back = self.step(previous.steepness, last, previous.room)
+                last = last if self.beats(last, back) else back
             if self.beats(last, best):
                 best, misses = last, 0.0
-            elif self.beats(best, last):
-                misses += 2 if last.flooded else 1
-            elif self.beats(last, previous, leniency=10):
+            elif last.error < previous.error and best.error > 0.98 * self.validator.path[0].error:
                 misses += 0.25  # a slow start, as when a graph must carry the fit to empty slices
+            elif last.flooded:
+                misses += 2
             else:
-                misses += 2 if last.flooded else 1 if last.rank > best.rank else 0.5
-            if misses >= 2:
-                break
+                misses += 1 if self.beats(best, last) or last.rank > best.rank else 0.5
+            self.validator.best = best.trial
         return best
 
     def weigh_graphs(self, best: _Stop) -> _Stop:
