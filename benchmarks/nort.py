@@ -54,14 +54,33 @@ def _rmse(estimate: np.ndarray, truth: np.ndarray) -> float:
     return float(np.sqrt(np.mean((estimate - truth) ** 2)))
 
 
+def _best_nuclear(
+    obs: mtc.Observations, indices: np.ndarray, truth: np.ndarray
+) -> tuple[float, float]:
+    """The least test error along a path, and its reg.
+
+    The convex solution has nearly full rank, where the same iteration is faster on dense arrays.
+    """
+    model, scores = np.zeros(obs.shape), []
+    for reg in (0.16, 0.08, 0.04):
+        regs = dict.fromkeys(range(3), reg)
+        iterates = dense_iterates(obs, mtc.Nuclear(), regs, model, width=obs.shape[0])
+        for model in itertools.islice(iterates, 30):
+            scores.append((_rmse(model[tuple(indices.T)], truth), reg))
+        print(reg, scores[-30::5])
+    return min(scores)
+
+
 def synthetic() -> None:
     obs, indices, truth = synthetic_case(200, OBSERVED[200])
-    paper = {"capped_l1": 0.0009, "lsp": 0.0010, "tnn": 0.0010, "nuclear": 0.0110}
+    paper = {"capped_l1": 0.0009, "lsp": 0.0010, "tnn": 0.0010}
 
     def rows() -> Iterator[tuple[Any, ...]]:
         for penalty, theirs in paper.items():
             fit, seconds = timed(mtc.complete, obs, "nort", penalty=penalty)
             yield penalty, _rmse(fit.predict(indices), truth), theirs, fit.rank, seconds
+        (error, reg), seconds = timed(_best_nuclear, obs, indices, truth)
+        yield f"nuclear, at its best on the test set (reg {reg:g})", error, 0.011, "-", seconds
 
     print_table(
         "200³ of CP rank 5, 4.77% observed, noise 0.01; reg chosen on held-out entries",

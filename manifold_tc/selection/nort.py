@@ -136,16 +136,17 @@ class _Path:
 
     def descend(self, best: _Stop) -> _Stop:
         """Lower reg until the held-out error stops falling."""
-        last, misses = best, 0.0
+        last, misses, retreats = best, 0.0, True
         perfect = 1e-6 * moments(self.validator.train).deviation
         for _ in range(_MOST_STEPS):
             if misses >= 2 or best.error <= perfect or not (steepness := self.next_steepness(last)):
                 break
             previous, last = last, self.step(steepness, last, last.room)
-            if last.flooded and not previous.flooded and self.beats(last, best):
+            if retreats and last.flooded and not previous.flooded and self.beats(last, best):
                 # A weak component may have come in with the noise, and outlast it on the way back.
                 back = self.step(previous.steepness, last, previous.room)
-                last = last if self.beats(last, back) else back
+                retreats = not self.beats(last, back)
+                last = back if retreats else last
             if self.beats(last, best):
                 best, misses = last, 0.0
             elif last.error < previous.error and best.error > 0.98 * self.validator.path[0].error:
