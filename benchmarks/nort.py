@@ -65,9 +65,8 @@ def _best_nuclear(
     for reg in (0.16, 0.08, 0.04):
         regs = dict.fromkeys(range(3), reg)
         iterates = dense_iterates(obs, mtc.Nuclear(), regs, model, width=obs.shape[0])
-        for model in itertools.islice(iterates, 30):
+        for model in itertools.islice(iterates, 30):  # noqa: B020
             scores.append((_rmse(model[tuple(indices.T)], truth), reg))
-        print(reg, scores[-30::5])
     return min(scores)
 
 

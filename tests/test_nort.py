@@ -176,6 +176,13 @@ def test_a_graph_predicts_slices_with_no_observation():
     assert relative_error(fit.to_dense()[1::2], truth[1::2]) < 0.15
 
 
+def test_empty_slices_that_the_graph_cannot_reach_give_a_warning():
+    data = np.ones((4, 3))
+    data[1:] = np.nan
+    with pytest.warns(UserWarning, match="2, 3, nor in any slice that the graph joins"):
+        mtc.complete(data, "nort", reg=0.1, graphs={0: mtc.neighbor_graph([0, 1, 10, 11], 1)})
+
+
 def test_a_saved_model_keeps_its_graphs_and_resumes(tmp_path):
     options = {"reg": 0.2, "loss": "capped_l1", "graphs": {1: mtc.chain_graph(13)}, "max_rank": 3}
     fit = mtc.complete(DATA, "nort", graph_reg={1: 0.01}, max_iterations=5, **options)

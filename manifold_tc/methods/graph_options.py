@@ -6,6 +6,9 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+
+from ..tensors.entries import slice_counts
 from ..terms.graphs import as_graphs, laplacians, mode_number
 from .options import check_reg
 
@@ -48,3 +51,20 @@ def weighted_laplacians(graphs: Any, graph_reg: Any, shape: tuple[int, ...]) -> 
     if not isinstance(graph_reg, Mapping):
         graph_reg = dict.fromkeys(graphs or (), 1.0 if graph_reg is None else graph_reg)
     return {mode: graph_reg[mode] * each for mode, each in laplacians(graphs, shape).items()}
+
+
+def stranded_notes(obs: Any, weighted: Mapping[int, Any]) -> list[str]:
+    """Warnings about empty slices that no path of edges joins to an observed one."""
+    from scipy.sparse.csgraph import connected_components
+
+    notes = []
+    for mode, laplacian in weighted.items():
+        _, component = connected_components(laplacian != 0, directed=False)
+        stranded = np.flatnonzero(np.bincount(component, slice_counts(obs, mode))[component] == 0)
+        if len(stranded):
+            more = f" and {len(stranded) - 10:,} more" if len(stranded) > 10 else ""
+            notes.append(
+                f"No observation in {obs._axes.describe(mode, stranded[:10].tolist())}{more}, nor "
+                "in any slice that the graph joins them to. Add edges to predict them."
+            )
+    return notes

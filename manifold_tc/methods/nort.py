@@ -24,6 +24,7 @@ from .graph_options import (
     check_weight,
     checked_graph_options,
     numbered_graph_options,
+    stranded_notes,
     weighted_laplacians,
 )
 from .options import check_count, check_reg
@@ -156,7 +157,7 @@ class NORT(Method):
         ranks = {part.mode: part.rank for part in point}
         # The true objective takes an SVD for each mode, which a search has no use for.
         only_scored = control.rough and solution.status in (Status.CONVERGED, Status.MAX_ITERATIONS)
-        notes = []
+        notes = stranded_notes(obs, problem.laplacians)
         if max(ranks.values()) == problem.max_rank != self.max_rank:
             notes.append(
                 f"The rank was held to {problem.max_rank}, the most that fits in memory. "
