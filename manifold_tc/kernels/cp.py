@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -42,6 +43,10 @@ class Stack:
     def factors(self) -> list[Array]:
         """Views of the factors."""
         return [self.block(mode)[:, : self.rank] for mode in range(len(self.offsets) - 1)]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Travel without the padding, and arrive aligned."""
+        return Stack.of, (self.factors, self.array.dtype)
 
     def copy(self) -> Stack:
         array = aligned_zeros(self.array.shape, self.array.dtype)
