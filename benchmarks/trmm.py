@@ -7,15 +7,16 @@ import subprocess
 import sys
 import tempfile
 import warnings
+from functools import partial
 
+import numba
 import numpy as np
-import pymanopt
 from PIL import Image
-from scipy import sparse
-from scipy.sparse.linalg import LinearOperator, cg
 
 import manifold_tc as mtc
-from manifold_tc.manifolds import Product, Spectrahedron
+from manifold_tc.kernels.runtime import run_chunks
+from manifold_tc.tensors.fibres import Fibres, table_for
+from manifold_tc.tensors.observations import canonical
 
 from .harness import (
     best_time,
@@ -26,78 +27,8 @@ from .harness import (
     run_parts,
     timed,
 )
-
-
-class PlainTRMM:
-    """The formulas as written: SciPy sparse products, SciPy's CG and stock trust regions.
-
-    It numbers only the non-empty fibres, and solves once for each point.
-    """
-
-    def __init__(self, obs, rank, reg):
-        self.values, self.mus = obs.values, [size / reg for size in obs.shape]
-        self.manifold = Product(
-            [Spectrahedron(*pair) for pair in zip(obs.shape, rank, strict=True)]
-        )
-        self.modes, self.point, self.products = [], None, 0
-        for mode, size in enumerate(obs.shape):
-            rows = obs.indices[:, mode]
-            columns = np.unique(np.delete(obs.indices, mode, 1), axis=0, return_inverse=True)[1]
-            positions = np.arange(1, len(obs) + 1), (rows, columns)
-            pattern = sparse.csr_array(positions, shape=(size, columns.max() + 1))
-            self.modes.append((rows, columns, pattern))
-
-    def unfoldings(self, z):
-        for _, _, p in self.modes:
-            yield sparse.csr_array((z[p.data - 1], p.indices, p.indptr), shape=p.shape)
-
-    def project(self, z, lefts, rights):
-        self.products += 1
-        parts = zip(self.mus, self.modes, self.unfoldings(z), lefts, rights, strict=True)
-        return sum(
-            mu * np.einsum("mr,mr->m", left.take(rows, 0), (matrix.T @ right).take(columns, 0))
-            for mu, (rows, columns, _), matrix, left, right in parts
-        )
-
-    def solve(self, point, right):
-        shape = (len(right),) * 2
-        system = LinearOperator(shape, lambda z: z + self.project(z, point, point), dtype=float)
-        return cg(system, right, rtol=1e-6)[0]
-
-    def dual(self, point):
-        if self.point is None or not all(map(np.array_equal, point, self.point)):
-            self.point, self.z = point, self.solve(point, self.values)
-        return self.z
-
-    def cost(self, *point):
-        z = self.dual(point)
-        return z @ (self.values - z / 2 - self.project(z, point, point) / 2)
-
-    def gradient(self, *point):
-        parts = zip(self.mus, self.unfoldings(self.dual(point)), point, strict=True)
-        return [-mu * (z @ (z.T @ u)) for mu, z, u in parts]
-
-    def hessian(self, *arrays):
-        point, tangent = arrays[: len(self.mus)], arrays[len(self.mus) :]
-        z = self.dual(point)
-        change = self.solve(
-            point, -self.project(z, point, tangent) - self.project(z, tangent, point)
-        )
-        parts = zip(
-            self.mus, self.unfoldings(z), self.unfoldings(change), point, tangent, strict=True
-        )
-        return [-mu * (z @ (z.T @ v + d.T @ u) + d @ (z.T @ u)) for mu, z, d, u, v in parts]
-
-    def run(self):
-        wrap = pymanopt.function.numpy(self.manifold)
-        problem = pymanopt.Problem(
-            self.manifold,
-            wrap(lambda *point: self.cost(*point)),
-            euclidean_gradient=wrap(lambda *point: self.gradient(*point)),
-            euclidean_hessian=wrap(lambda *arrays: self.hessian(*arrays)),
-        )
-        optimizer = pymanopt.optimizers.TrustRegions(max_iterations=30, max_time=1e9, verbosity=0)
-        return optimizer.run(problem, initial_point=self.manifold.random_point(seed=0)).cost
+from .ratings import ratings
+from .trmm_plain import PlainTRMM
 
 
 def sampled(dense, fraction):
@@ -162,25 +93,60 @@ def growth():
     print_table("Rank 5, 10% observed", ["shape", "entries", "s per iteration", "MB added"], rows)
 
 
-def _ratings(count, dtype):
-    from .ratings import ratings
-
+def _ratings(count):
     warnings.simplefilter("ignore")
-    mtc.complete(sampled(spectral_scene((30, 30, 30)), 0.1), "trmm", rank=(20, 10, 1), reg=1.0)
+    rank = (20, 10, 1)
+    mtc.complete(ratings(100_000).observations(), "trmm", rank=rank, reg=1e3, max_iterations=1)
     obs = ratings(count).observations()
-    options = {"rank": (20, 10, 1), "reg": 1000.0, "max_iterations": 5, "dtype": dtype}
-    fit, seconds = timed(mtc.complete, obs, "trmm", **options)
-    return len(obs), dtype, seconds, fit.history[-1].time / len(fit.history), fit.history[-1].error
+    # The penalty keeps its weight against each fibre's data as the entries grow.
+    fit, seconds = timed(mtc.complete, obs, "trmm", rank=rank, reg=count / 1e4, tol=1e-2)
+    steps = len(fit.history)
+    return len(obs), fit.reg, seconds, steps, fit.history[-1].time / steps, fit.gap
 
 
 def scale():
     def rows():
         for count in (10**6, 10**7):
-            row, peak = in_fresh_process(_ratings, count, "float64")
+            row, peak = in_fresh_process(_ratings, count)
             yield [*row, peak / 1e9]
 
-    header = ["entries", "dtype", "seconds", "s per iteration", "error", "peak GB"]
-    print_table("71567×10681×731 ratings, rank (20, 10, 1)", header, rows())
+    header = ["entries", "reg", "seconds", "iterations", "s per iteration", "gap", "peak GB"]
+    print_table("71567×10681×731 ratings, rank (20, 10, 1), tol 1e-2", header, rows())
+
+
+@numba.njit(nogil=True)
+def _move(start, stop, pointers, rows, order, table, values, out):
+    """Touch the cache lines that a kernel touches, with no fibre loop and next to no arithmetic."""
+    for slot in range(pointers[start], pointers[stop]):
+        total = values[order[slot]]
+        for column in range(0, table.shape[1], 8):
+            total += table[rows[slot], np.uint64(column)]
+        out[order[slot]] += total
+
+
+def _kernel_rows(name, obs, rank):
+    values, out = obs.values.copy(), np.zeros(len(obs))
+    totals = np.zeros(3)
+    for mode, width in enumerate(rank):
+        fibres, factor = Fibres(obs, mode), np.ones((obs.shape[mode], width))
+        table = table_for(factor)
+        calls = [
+            partial(run_chunks, _move, fibres._bounds, *fibres._layout, table, values, out),
+            partial(fibres.add_projection, table, table, values, out),
+            partial(fibres.gram_product, values, out, factor),
+        ]
+        totals += [1e9 * best_time(call) / len(obs) for call in calls]
+    bound, project, gram = totals.tolist()
+    return [name, bound, project, project / bound, gram, gram / bound]
+
+
+def kernels():
+    rows = [
+        _kernel_rows("242×320×167, rank 10", sampled(np.ones((242, 320, 167)), 0.1), (10,) * 3),
+        _kernel_rows("ratings, (20, 10, 1)", canonical(ratings().observations()), (20, 10, 1)),
+    ]
+    header = ["case", "moving the data", "system", "ratio", "Gram product", "ratio"]
+    print_table("Nanoseconds an entry, all modes", header, rows)
 
 
 def start():
@@ -199,6 +165,5 @@ def start():
 
 
 if __name__ == "__main__":
-    run_parts(
-        __doc__, {"image": image, "cube": cube, "growth": growth, "scale": scale, "start": start}
-    )
+    parts = (image, cube, growth, scale, kernels, start)
+    run_parts(__doc__, {part.__name__: part for part in parts})

@@ -88,6 +88,7 @@ def gram_kernel(lanes: int, scattered: bool) -> Any:
                         prefetch(outer, order[later])
                         for line in range(0, lanes, 8):
                             prefetch(table, rows[later] * width + block + line)
+                            prefetch(out, rows[later] * width + block + line)
                     row = load(table, rows[slot] * width + block, lanes)
                     total = fma(splat(inner[order[slot]], lanes), row, total)
                 for slot in range(first, last):

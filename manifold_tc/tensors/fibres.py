@@ -43,7 +43,7 @@ class Fibres:
         self._pairs = float(lengths @ (lengths + 1.0)) / 2
         self._bounds = balanced_bounds(pointers, 20.0, 20.0)
         # Each chunk of a Gram product has its own accumulator.
-        chunks = 1 << min(4, max(0, (len(obs) // (16 * self.size)).bit_length() - 1))
+        chunks = 1 << min(4, max(0, (len(obs) // (32 * self.size)).bit_length() - 1))
         self._gram_bounds = balanced_bounds(pointers, 20.0, 20.0, most=chunks).tolist()
         self._layout = self.pointers, self.rows, self.order
 
