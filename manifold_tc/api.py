@@ -12,7 +12,7 @@ import numpy as np
 
 from .completion import Completion
 from .io.checkpoints import Checkpoint
-from .io.sources import adapt
+from .io.sources import adapt, is_a
 from .methods.base import METHODS, Fit, Method, as_method
 from .selection.search import resolve
 from .solvers.driver import Control, deadline_after
@@ -77,15 +77,10 @@ def complete(
     """
     control = Control(seed, tol, max_iterations, deadline_after(max_time), callback)
     method = as_method(method, options)
+    _check_place(data, method)
     source = adapt(data)
     obs = source.observations
-    if isinstance(obs, Observations):
-        obs = canonical(obs)
-    elif not method._distributes:
-        able = " or ".join(repr(name) for name, kind in METHODS.items() if kind._distributes)
-        raise ValueError(
-            f"Method {method.name!r} needs the entries on one machine. Use {able}, or load them."
-        )
+    obs = canonical(obs) if isinstance(obs, Observations) else obs
     method = method._for_data(obs)
     start = _start(init, obs)
     journal = None if checkpoint is None else Checkpoint(checkpoint, obs, method, seed)
@@ -100,6 +95,16 @@ def complete(
         warnings.warn(note, stacklevel=2)
     obs._cache.clear()  # the result keeps the entries, and should not keep their layouts
     return Completion(replace(fit, notes=notes + fit.notes), source, seed)
+
+
+def _check_place(data: Any, method: Method) -> None:
+    """Refuse data for a cluster before one is started, if the method cannot run there."""
+    remote = isinstance(data, Entries) and not isinstance(data, Observations)
+    if (remote or is_a(data, "dask", "DataFrame")) and not method._distributes:
+        able = " or ".join(repr(name) for name, kind in METHODS.items() if kind._distributes)
+        raise ValueError(
+            f"Method {method.name!r} needs the entries on one machine. Use {able}, or load them."
+        )
 
 
 def _start(init: Completion | None, obs: Entries) -> Fit | None:

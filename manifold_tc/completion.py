@@ -8,13 +8,15 @@ from typing import Any
 
 import numpy as np
 
+from .io.cluster import predict_frame
 from .io.models import load_model, own_terms, save_model
-from .io.sources import Source
+from .io.sources import Source, is_a
 from .methods.base import Fit, Method
 from .ranking import rank_candidates
 from .selection.intervals import calibrate, check_level
 from .solvers.status import Record, Status
 from .summary import as_html, as_text
+from .tensors.cluster import ClusterEntries
 from .tensors.factored import FactoredTensor
 from .tensors.observations import Observations, canonical
 
@@ -27,9 +29,15 @@ class Completion:
         self._source = source
         self._seed = seed
 
-    def predict(self, indices: Any) -> np.ndarray:
-        """The model's values at (m, K) indices, without building the dense tensor."""
-        return self._fit.predict(self._source.observations._axes.locate(indices))
+    def predict(self, indices: Any) -> Any:
+        """The model's values at (m, K) indices or labels, without building the dense tensor.
+
+        A Dask DataFrame of labels gives a lazy Dask Series.
+        """
+        axes = self._source.observations._axes
+        if is_a(indices, "dask", "DataFrame"):
+            return predict_frame(indices, self._fit.predict, axes)
+        return self._fit.predict(axes.locate(indices))
 
     def to_dense(self) -> np.ndarray:
         """The model's values everywhere."""
@@ -80,7 +88,7 @@ class Completion:
 
         The write is atomic: if it fails, an earlier file stays whole. `load` reads it.
         """
-        if own_terms(self._fit):
+        if own_terms(self._fit) or isinstance(self._source.observations, ClusterEntries):
             self._calibrate()  # a loaded model could not refit
         save_model(path, self._fit, self._source, self._seed)
 

@@ -9,6 +9,8 @@ from typing import Any
 import numpy as np
 
 from ..methods.base import Fit
+from ..tensors.axes import Axes
+from ..tensors.cluster import DetachedEntries
 from ..tensors.indices import check_indices
 from ..tensors.observations import Observations
 from ..terms.losses import Loss
@@ -50,8 +52,10 @@ def save_model(path: str | os.PathLike[str], fit: Fit, source: Source, seed: int
             "To keep this result, use pickle or joblib."
         )
     obs = source.observations
-    indices = obs.indices.astype(np.min_scalar_type(max(obs.shape) - 1))
-    entries = indices, obs.values, obs.weights, obs._axes, obs._order
+    entries: tuple[Any, ...] = (obs._axes, len(obs))  # those on a cluster stay there
+    if isinstance(obs, Observations):
+        indices = obs.indices.astype(np.min_scalar_type(max(obs.shape) - 1))
+        entries = indices, obs.values, obs.weights, obs._axes, obs._order
     content = {"fit": without_own_terms(fit), "entries": entries, "form": source.form, "seed": seed}
     write_archive(path, "model", content)
 
@@ -60,14 +64,23 @@ def _has_link(term: Any) -> bool:
     return isinstance(term, Loss) and type(term).mean is not Loss.mean
 
 
+def _observations(
+    indices: np.ndarray, values: np.ndarray, weights: Any, axes: Axes, order: Any
+) -> Observations:
+    obs = Observations.__new__(Observations)
+    obs._hold(
+        check_indices(indices, axes.shape), values.reshape(len(indices)), weights, axes, order
+    )
+    return obs
+
+
 def load_model(path: str | os.PathLike[str]) -> tuple[Fit, Source, int]:
     """Read what `save_model` wrote."""
     content = read_archive(path, "model")
     try:
-        indices, values, weights, axes, order = content["entries"]
-        obs = Observations.__new__(Observations)
-        obs._hold(check_indices(indices, axes.shape), values, weights, axes, order)
-        if content["fit"].tensor.shape != obs.shape or values.shape != (len(indices),):
+        entries = content["entries"]
+        obs = DetachedEntries(*entries) if len(entries) == 2 else _observations(*entries)
+        if content["fit"].tensor.shape != obs.shape:
             raise ValueError("The model and its entries disagree.")
         return content["fit"], Source(obs, content["form"]), content["seed"]
     except (AttributeError, KeyError, TypeError, ValueError) as error:
