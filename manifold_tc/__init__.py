@@ -9,6 +9,7 @@ from .checks import check_gradient, check_hessian
 from .comparison import Comparison, compare
 from .completion import Completion, load
 from .io import read, write
+from .io.cluster import from_dask
 from .io.interop import from_pyttb, from_tensorly, to_pyttb, to_tensorly
 from .methods.auto import Auto
 from .methods.components import core_cp
@@ -79,6 +80,7 @@ __all__ = [
     "compare",
     "complete",
     "core_cp",
+    "from_dask",
     "from_pyttb",
     "from_tensorly",
     "load",
