@@ -17,10 +17,11 @@ from scipy.special import expit
 
 import manifold_tc as mtc
 from manifold_tc import AsMatrix, Latent, Overlapped, core_cp
+from manifold_tc.kernels.runtime import limited_blas
 from manifold_tc.tensors.dense import fold, unfold
 
 from .convex_reference import cases
-from .harness import data_path, print_table, run_parts, timed
+from .harness import data_path, print_table, run_parts
 
 TRIALS = 10
 # Table 5 at σ = 0.02: NRMSE × 100 of tensor completion, at ω = 0.3, 0.6 and 0.9.
@@ -214,6 +215,7 @@ def textbook_admm(data, step):
             multipliers[mode] += point - copies[mode]
 
 
+@limited_blas(1)
 def speed(target=1e-3):
     rng = np.random.default_rng(0)
     truth = tucker((100,) * 3, (10, 10, 10), rng.normal, orthonormal=True)
@@ -221,27 +223,29 @@ def speed(target=1e-3):
     obs = mtc.Observations.from_dense(data)
 
     def ours(limit):
-        fit, seconds = timed(mtc.complete, obs, Overlapped(reg=0), max_iterations=limit)
+        began = time.process_time()
+        fit = mtc.complete(obs, Overlapped(reg=0), max_iterations=limit)
+        seconds = time.process_time() - began
         return len(fit.history), gap_error(fit.to_dense(), truth, data), seconds
 
     def textbook(step):
-        seconds, began = 0.0, time.perf_counter()
+        seconds, began = 0.0, time.process_time()
         for iteration, point in enumerate(textbook_admm(data, step)):
-            seconds += time.perf_counter() - began  # scoring is off the clock
+            seconds += time.process_time() - began  # scoring is off the clock
             if (error := gap_error(point, truth, data)) <= target or iteration == 150:
                 return iteration, error, seconds
-            began = time.perf_counter()
+            began = time.process_time()
 
-    limit = next(limit for limit in range(10, 200, 2) if ours(limit)[1] <= target)
-    results = {"overlapped, stopped at the target": min(ours(limit) for _ in range(3))}
+    limit = next(limit for limit in range(5, 200, 5) if ours(limit)[1] <= target)
+    results = {"overlapped, stopped at the target": ours(limit)}
     results["overlapped, default tolerance"] = ours(None)
-    for step in (0.1, 0.03, 0.01):
+    for step in (0.1, 0.03, 0.01, 0.003):
         results[f"textbook, step {step}/std(y)"] = textbook(step)
     base = next(iter(results.values()))[2]
     rows = (
         (name, n, f"{e:.1e}", f"{s:.2f}", f"{s / base:.1f}") for name, (n, e, s) in results.items()
     )
-    header = ["Solver", "Iterations", "Test error", "Seconds", "Ratio"]
+    header = ["Solver", "Iterations", "Test error", "CPU seconds, one thread", "Ratio"]
     print_table(f"100³ of rank (10, 10, 10), 30% observed: time to error {target:g}", header, rows)
 
 

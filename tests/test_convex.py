@@ -7,6 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import manifold_tc as mtc
+import manifold_tc.selection.convex  # noqa: F401
 from benchmarks.convex_reference import (
     completion_optimum,
     mode_weights,
@@ -16,6 +17,8 @@ from benchmarks.convex_reference import (
 )
 from manifold_tc.methods.convex import AsMatrix, Latent, Overlapped
 from tests.helpers import hide, random_tucker, relative_error, sample
+
+pytestmark = pytest.mark.filterwarnings("ignore:The model rests")
 
 DR = "douglas_rachford"
 KINDS = [AsMatrix, Overlapped, functools.partial(Overlapped, solver=DR), Latent]
@@ -78,7 +81,7 @@ def test_optimum_and_gap_against_cvxpy(method, shape, weighted, reg):
     st.sampled_from([0, 1e-7, 0.01, 1, 100]),
     st.integers(0, 100),
 )
-@pytest.mark.filterwarnings("ignore:No observation", "ignore:The model rests")
+@pytest.mark.filterwarnings("ignore:No observation")
 def test_an_early_gap_bounds_the_distance_to_a_late_objective(kind, shape, reg, seed):
     data = hide(np.random.default_rng(seed).normal(size=shape), 0.7, seed)
     data.flat[0] = 1.0
@@ -105,6 +108,32 @@ def test_exact_recovery_at_35_percent(solver):
     assert fit.rank == fit.tensor.rank == (7, 8, 9)
     assert relative_error(fit.to_dense(), truth) < 1e-9
     assert fit.objective == pytest.approx(recomputed(fit, obs), rel=1e-9)
+
+
+def test_the_shortcut_gives_the_answer_early_but_not_the_verdict():
+    truth = random_tucker((30, 30, 30), (3, 3, 3))
+    fit = mtc.complete(sample(truth, 0.4), Overlapped(reg=0), max_iterations=10)
+    assert relative_error(fit.to_dense(), truth) < 1e-9
+    assert not fit.converged
+
+
+def test_the_shortcut_is_dropped_where_low_rank_is_not_the_optimum():
+    truth = random_tucker((12, 12, 12), (1, 1, 1))
+    fit = mtc.complete(sample(truth, 0.2), Overlapped(reg=0))
+    assert fit.converged and fit.objective < 0.99 * overlapped_norm(truth, (1, 1, 1))
+
+
+@pytest.mark.parametrize("solver", ["admm", DR])
+def test_the_splitting_resumes_after_an_interpolant_that_is_not_optimal(solver, monkeypatch):
+    obs, method = tiny((4, 3, 3)), Overlapped(reg=0, solver=solver)
+    optimum = mtc.complete(obs, method, tol=1e-8).objective
+    nearly = mtc.complete(obs, method, max_iterations=8).to_dense()
+    target = "manifold_tc.solvers.interpolation.low_rank_interpolant"
+    monkeypatch.setattr(target, lambda *_: nearly)
+    fit = mtc.complete(obs, method, tol=1e-8)
+    assert fit.history[4].cost == pytest.approx(overlapped_norm(nearly, (1, 1, 1)))
+    assert fit.history[4].cost > optimum * (1 + 1e-6)
+    assert fit.converged and fit.objective == pytest.approx(optimum, rel=1e-8)
 
 
 def test_latent_finds_the_mode_of_low_rank():

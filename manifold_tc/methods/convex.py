@@ -12,11 +12,11 @@ import numpy as np
 
 from ..problems.latent import LatentProblem
 from ..problems.overlapped import OverlappedProblem
-from ..problems.trace_norm import RANK_SHARE, TraceNormProblem
+from ..problems.trace_norm import TraceNormProblem
 from ..solvers.admm import admm
 from ..solvers.douglas_rachford import douglas_rachford
 from ..solvers.driver import Control, Steps, drive
-from ..solvers.interpolation import low_rank_interpolant
+from ..solvers.interpolation import with_interpolation
 from ..solvers.splitting import Splitting
 from ..solvers.status import Status
 from ..tensors.dense import unfold, without
@@ -52,7 +52,7 @@ class _Convex(Method):
         """The peak memory, in dense tensors, with the earlier fits that a path holds."""
         penalised = int(np.count_nonzero(self._mode_weights(obs.shape)))
         entries = (len(obs.shape) + 5) * len(obs) / math.prod(obs.shape)
-        return self._copies_per_mode * penalised + 9 + entries
+        return self._copies_per_mode * penalised + 11 + entries
 
     def _for_data(self, obs: Any) -> Method:
         remedy = "Use 'trmm', 'tucker' or 'cp', whose memory follows the observed entries."
@@ -90,9 +90,11 @@ class _Convex(Method):
             run.infer_multipliers(None if problem.exact else problem.parts(problem.gradient(point)))
         del point
         steps = _SOLVERS[getattr(self, "solver", "admm")](run)
+        if problem.exact:
+            steps = with_interpolation(problem, run, steps, tol)
         solution = drive(
             problem,
-            _as_points(problem, run, steps, tol),
+            _as_points(problem, run, steps),
             control,
             tol=tol,
             max_iterations=_ROUGH_ITERATIONS if control.rough else _MAX_ITERATIONS,
@@ -128,18 +130,10 @@ def _variation(obs: Observations) -> float:
     return summary.deviation / summary.rms if summary.deviation > 1e-12 * summary.rms else 1.0
 
 
-def _as_points(problem: TraceNormProblem, run: Splitting, steps: Steps, tol: float) -> Steps:
-    """The solver's steps with the problem's own points, and an exact fit cut to its rank."""
+def _as_points(problem: TraceNormProblem, run: Splitting, steps: Steps) -> Steps:
+    """The solver's steps with the problem's own points."""
     parts, point = None, None
     for step in steps:
-        if problem.exact and step.error <= tol:
-            share = min(max(10 * step.error, 1e-9), RANK_SHARE)
-            exact = low_rank_interpolant(problem.data, np.sum(run.best, axis=0), share)
-            if exact is not None:
-                lead = problem.leading_part(run.best)
-                alone = [exact * (at == lead) for at in range(len(run.best))]
-                run.offer(alone, problem.objective(alone))
-                step = run.report()
         if step.point is not parts:
             point = problem.point(step.point)
             parts = run.best = problem.parts(point)  # one array serves both

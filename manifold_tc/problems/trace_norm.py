@@ -107,7 +107,7 @@ class TraceNormProblem(Problem, SplitProblem):
         if np.abs(centred).max() <= 1e-12 * np.abs(values).max():
             centred = values
         size = spectral_norm(unfold(self.sampling.adjoint(centred), min(self.levels)))
-        return 0.3 * (size or 1.0) / float(np.mean(list(self.levels.values())))
+        return 0.7 * (size or 1.0) / float(np.mean(list(self.levels.values())))
 
     def _filled(self) -> np.ndarray:
         """The data, with their mean in the gaps."""

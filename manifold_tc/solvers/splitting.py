@@ -143,7 +143,10 @@ class Splitting:
         if primal_move == dual_move:
             return
         limit = 1 + 1 / (1 + (iteration / 300) ** 2)
-        factor = min(max(math.sqrt(primal_move / (dual_move or 1e-300)), 1 / limit), limit)
+        self.rescale(min(max(math.sqrt(primal_move / (dual_move or 1e-300)), 1 / limit), limit))
+
+    def rescale(self, factor: float) -> None:
+        """Multiply the step by `factor`, and keep the multipliers."""
         self.step *= factor
         for copy in self.copies:
             copy.rest *= factor
