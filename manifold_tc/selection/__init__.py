@@ -3,6 +3,7 @@
 # Importing a method's search registers it.
 from . import (
     auto,  # noqa: F401
+    convex,  # noqa: F401
     cp,  # noqa: F401
     homp,  # noqa: F401
     kriging,  # noqa: F401
