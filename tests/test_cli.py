@@ -225,6 +225,21 @@ def test_seed_and_checkpoint(run):
     np.testing.assert_allclose(np.load("b.npy"), expected, rtol=1e-6)
 
 
+def test_a_scheduler(run):
+    from distributed import LocalCluster
+
+    FULL.drop(columns="river").assign(flow=GAPPY.ravel()).to_parquet("a.parquet")
+    settings = {"protocol": "tcp://", "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with LocalCluster(n_workers=1, threads_per_worker=1, processes=False, **settings) as cluster:
+        words = ["complete", "a.parquet", "-o", "b", "--scheduler", cluster.scheduler_address]
+        words += ["--rank", 1, "--reg", 1e-9, "--max-iterations", 12]
+        assert "held-out RMSE" in run(*words).err
+        assert "new name for a folder" in run(*words, status=2).err
+    result = pd.read_parquet("b")
+    np.testing.assert_allclose(result.flow, FULL.flow, rtol=1e-3)
+    assert result.filled.tolist() == (~KNOWN).ravel().tolist()
+
+
 def test_compare(run):
     np.save("a.npy", GAPPY)
     result = json.loads(run("compare", "a.npy", "--methods", "tucker", "--json").out)
@@ -256,6 +271,7 @@ def test_info(run):
         ("complete a.csv -o b.csv --method tucker --rank 9 2 2", "mode 0"),
         ("complete a.csv -o b.csv --method trmm --reg -1", "reg"),
         ("complete a.csv -o b.csv --interval 1.5", "a level such as 0.9"),
+        ("complete a.csv -o b --cluster", "is not Parquet"),
         ("predict a.csv bad.csv -o b.csv", "a.csv"),
     ],
 )

@@ -23,6 +23,7 @@ from ..solvers.status import Status
 from ..tensors.indices import find_rows
 from ..tensors.memory import require_dense
 from ..tensors.observations import canonical
+from . import cluster
 from .console import Console
 from .files import announce, check_targets, destination, open_input
 from .fitting import chosen_method, fit_model
@@ -30,6 +31,8 @@ from .links import link_examples, write_links
 
 
 def run(arguments: argparse.Namespace, console: Console) -> int:
+    if arguments.cluster or arguments.scheduler:
+        return cluster.run(arguments, console)
     check_targets(arguments)
     method = chosen_method(arguments)
     document = open_input(arguments, console)

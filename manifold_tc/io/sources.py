@@ -9,9 +9,11 @@ from typing import Any
 
 import numpy as np
 
+from ..tensors.cluster import ClusterEntries
 from ..tensors.entries import Entries
 from ..tensors.observations import Observations
 from . import labelled
+from .cluster import DaskForm, from_dask
 from .forms import ArrayForm, Filler, Form, float_type, from_sparse
 
 
@@ -39,6 +41,10 @@ def is_a(data: Any, library: str, *names: str) -> bool:
 
 def adapt(data: Any) -> Source:
     """The source for anything that `complete` takes."""
+    if is_a(data, "dask", "DataFrame") or is_a(data, "dask_expr", "DataFrame"):
+        data = from_dask(data)
+    if isinstance(data, ClusterEntries):
+        return Source(data, DaskForm())
     if isinstance(data, Entries):
         return Source(data)
     if is_a(data, "pandas", "Series"):

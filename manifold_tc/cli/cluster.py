@@ -1,0 +1,83 @@
+"""``manifold-tc complete`` on a Dask cluster: Parquet files in, a folder of them out."""
+
+from __future__ import annotations
+
+import argparse
+import dataclasses
+import os
+import secrets
+import shutil
+from pathlib import Path
+
+from .._optional import require
+from ..io.cluster import connect, from_dask
+from ..io.contents import Options
+from ..io.limits import FileError
+from ..io.reading import reading
+from ..io.registry import detect_format
+from ..solvers.status import Status
+from .console import Console
+from .files import check_targets, extent
+from .fitting import chosen_method, fit_model
+
+_TAKEN = ("modes", "value", "shape", "duplicates", "date_order")
+
+
+def run(arguments: argparse.Namespace, console: Console) -> int:
+    source, target = _checked_paths(arguments)
+    if arguments.method == "auto":
+        arguments.method = "cp"
+    method = chosen_method(arguments)
+    if not method._distributes:
+        raise ValueError(f"Method {method.name!r} does not run on a cluster. Use cp or tucker.")
+    with reading(source):
+        frame = require("dask.dataframe", "dask").read_parquet(os.fspath(source.resolve()))
+
+    with connect(arguments.scheduler) as client:
+        options = {name: getattr(arguments, name) for name in _TAKEN}
+        options["value"] = options["value"] and options["value"][0]
+        entries = from_dask(frame, **options)
+        console.say(f"read {source} onto {len(client.nthreads())} workers")
+        console.say(extent(entries))
+        marker, gaps = "filled", frame[entries.value].isna()
+        while marker in frame.columns:
+            marker += "_"
+        entries.frame = frame.assign(**{marker: gaps})
+
+        fit, summary = fit_model(entries, method, arguments, console)
+        if arguments.save_model:
+            fit.save(arguments.save_model)
+        draft = target.with_name(f".{target.name}.{secrets.token_hex(4)}.part")
+        try:
+            fit.fill().to_parquet(os.fspath(draft), write_index=frame.index.name is not None)
+            if not any(draft.glob("*.parquet")):
+                raise FileError(target, "was not written; the workers must share its file system")
+            draft.rename(target)
+        finally:
+            shutil.rmtree(draft, ignore_errors=True)
+        count = int(gaps.sum().compute())
+
+    names = [name for name in (arguments.output, arguments.save_model) if name]
+    console.say(f"filled the {count:,} gaps that the table lists; wrote {', '.join(names)}")
+    if arguments.json:
+        console.print_json({"input": arguments.input, **summary, "filled": count, "files": names})
+    return 130 if fit.status is Status.INTERRUPTED else 0
+
+
+def _checked_paths(arguments: argparse.Namespace) -> tuple[Path, Path]:
+    """The input and the output, once the flags are known to suit a cluster."""
+    local = [field.name for field in dataclasses.fields(Options) if field.name not in _TAKEN]
+    for name in (*local, "interval"):
+        given = getattr(arguments, name)
+        if given is not None and given is not False:
+            raise ValueError(f"--{name.replace('_', '-')} does not apply on a cluster.")
+    if arguments.gaps == "all" or len(arguments.value or ()) > 1:
+        raise ValueError("A cluster fills the listed gaps of one --value column.")
+    source, target = Path(arguments.input), Path(arguments.output)
+    with reading(source):
+        if detect_format(source, Options()) != "parquet":
+            raise FileError(source, "is not Parquet, which is what a cluster reads")
+    if arguments.output == "-" or target.suffix not in ("", ".parquet") or target.exists():
+        raise FileError(target, "must be a new name for a folder of Parquet files")
+    check_targets(arguments)
+    return source, target.resolve()
