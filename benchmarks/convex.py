@@ -9,6 +9,7 @@ second paper's, and give the mean (standard deviation) of ten trials, as ours do
 
 import itertools
 import time
+import warnings
 
 import numpy as np
 from scipy.io import loadmat
@@ -80,6 +81,7 @@ def draw_labels(odds, rng):
 
 
 def optimum():
+    warnings.filterwarnings("ignore", "The model rests on")  # tiny tensors have empty fibres
     rows = ((name, f"{cost / best - 1:.1e}", f"{gap:.1e}") for name, cost, gap, best in cases())
     print_table("Tiny problems, default tolerance", ["Problem", "Excess over CVXPY", "gap"], rows)
 

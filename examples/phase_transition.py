@@ -9,6 +9,7 @@ fewest entries. On the right it has low rank in one mode, which the latent norm 
 """
 
 import argparse
+import warnings
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -47,6 +48,7 @@ def main():
     parser.add_argument("--paper", action="store_true", help="use the paper's sizes")
     parser.add_argument("--output", default="phase_transition.png", help="where the figure goes")
     options = parser.parse_args()
+    warnings.filterwarnings("ignore", "The model rests on")  # too few entries, on purpose
     if options.paper:
         shape, ranks, fractions = (50, 50, 20), [(7, 8, 9), (50, 50, 5)], np.arange(1, 20) / 20
     else:

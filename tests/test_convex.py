@@ -7,7 +7,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import manifold_tc as mtc
-import manifold_tc.selection.convex  # noqa: F401
 from benchmarks.convex_reference import (
     completion_optimum,
     mode_weights,
