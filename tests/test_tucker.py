@@ -115,8 +115,9 @@ def test_conditioning_hardly_changes_the_iteration_count():
     assert counts[1] <= 3 * counts[0]
 
 
-def test_a_rank_above_the_truth_is_harmless_on_exact_data():
-    result = fit(hide(TRUTH, 0.3), rank=5)
+@pytest.mark.parametrize("reg", [0, None])
+def test_a_rank_above_the_truth_is_harmless_on_exact_data(reg):
+    result = fit(hide(TRUTH, 0.3), rank=5, reg=reg)
     assert result.rank == (5, 5, 5) and result.converged
     assert relative_error(result.to_dense(), TRUTH) < 1e-7
 
@@ -161,6 +162,19 @@ def test_counts_and_labels_give_rates_and_probabilities():
     assert counts.rank == labels.rank == (2, 2, 2)
     assert relative_error(counts.to_dense(), rates) < 0.25
     assert np.abs(labels.to_dense() - chances).mean() < 0.06
+
+
+def test_large_counts_are_not_shrunk():
+    rates = np.exp(7 + 0.3 * TRUTH)
+    counts = hide(np.random.default_rng(0).poisson(rates), 0.5)
+    assert relative_error(mtc.complete(counts, "tucker", loss="poisson").to_dense(), rates) < 0.02
+
+
+@pytest.mark.parametrize("loss", ["huber", "cauchy"])
+def test_a_robust_search_is_exact_on_clean_data(loss):
+    truth = random_tucker((8, 7, 6), (1, 1, 1))
+    result = mtc.complete(hide(truth, 0.6), "tucker", loss=loss)
+    assert result.rank == (1, 1, 1) and relative_error(result.to_dense(), truth) < 1e-6
 
 
 @pytest.mark.parametrize("limit", [0, 1, 2])

@@ -41,14 +41,18 @@ class _Chooser:
         self.method, self.validator, self.train = method, validator, validator.train
         summary, loss = moments(self.train), method._loss
         self.started: set[tuple[int, ...]] = set()  # ranks that have had a fresh start
-        self.signal = summary.rms or 1.0
+        self.signal, self.deviation = summary.rms or 1.0, summary.deviation
         #: Whether the held-out error is in the data's units, and is zero for a perfect model.
         self.in_units = isinstance(loss, Squared | RobustLoss)
-        floor = 1e-5 if isinstance(loss, RobustLoss) else 1e-8
+        # A robust loss pulls only weakly on large entries, so the same weight would crush them.
+        self.bias, floor = (_BIAS / 10, 1e-5) if isinstance(loss, RobustLoss) else (_BIAS, 1e-8)
         self.exact = floor * summary.deviation + 1e-13 * self.signal if self.in_units else -math.inf
-        curvature = summary.mean if isinstance(loss, Poisson) else loss.lipschitz
+        self.counts = isinstance(loss, Poisson)
+        self.curvature = (summary.mean if self.counts else loss.lipschitz) or 1.0
+        if self.counts:
+            self.signal = max(abs(math.log(self.curvature)), 1.0)  # the model is a log
         #: The weight that about halves the model: the data term's mean curvature.
-        self.unit = float(slice_weights(self.train)[0].sum()) * (curvature or 1.0)
+        self.unit = float(slice_weights(self.train)[0].sum()) * self.curvature
         self.unit /= math.prod(map(float, self.train.shape))
 
     def trial(self, rank: object, start: Trial | None, reg: float | None = None) -> Trial:
@@ -58,10 +62,19 @@ class _Chooser:
 
     def _working_reg(self, start: Trial | None) -> float:
         """A weight that keeps spare components off single entries, with a bias below the error."""
-        if not self.in_units:
+        if not (self.in_units or self.counts):
             return 0.05 * self.unit
-        error = moments(self.train).deviation if start is None else _typical_error(start)
-        return _BIAS * self.unit * min(error / self.signal, 0.5)
+        if start is None:
+            error = self.deviation / (self.curvature if self.counts else 1.0)
+        else:
+            error = self._typical_error(start)
+        return self.bias * self.unit * min(error / self.signal, 0.5)
+
+    def _typical_error(self, trial: Trial) -> float:
+        """The held-out error in the model's units, without what outliers add to it."""
+        if self.counts:
+            return math.sqrt(2 * max(trial.error, 0.0) / self.curvature)
+        return min(trial.error, getattr(trial.fits[0].method._loss, "scale", None) or math.inf)
 
     def _better(self, trial: Trial, than: Trial, gain: float = _GAIN) -> bool:
         return than.error > self.exact and trial.error < than.error - gain * abs(than.error)
@@ -122,12 +135,16 @@ class _Chooser:
 
     def _settled(self, trial: Trial) -> Trial:
         """Lower the working weight for as long as its bias is much of the error."""
-        factor = 0.2
-        while self.method.reg is None and self.in_units and trial.error > self.exact:
-            if _typical_error(trial) > 4 * self.signal * trial.method.reg / self.unit:
+        factor, free = 0.2, self.method.reg is None and (self.in_units or self.counts)
+        while free and trial.error > self.exact:
+            if self._typical_error(trial) > 4 * self.signal * trial.method.reg / self.unit:
                 break
             lighter = self.trial(trial.method.rank, trial, factor * trial.method.reg)
             if not self._better(lighter, trial):
+                # The weight was not what held it back. If the error is small, the start may be.
+                if self.in_units and trial.error < 0.05 * self.deviation:
+                    fresh = self.trial(trial.method.rank, None, 0.0)
+                    return fresh if fresh.error <= self.exact else trial
                 break
             # Where the error fell in step with the weight, nothing else is in it yet.
             factor = 0.01 if lighter.error < 1.2 * factor * trial.error else 0.2
@@ -175,12 +192,9 @@ class _Chooser:
                     best = trial if trial.error < best.error else best
             if best is not first:
                 break
-        if best.method.reg > 0 and best.error <= self.exact:
-            trial = self.trial(rank, best, 0.0)
-            return trial if trial.error <= self.exact else best
+        # Under a weight, a given rank above the truth fills up. From nothing, it stays empty.
+        afresh = self.method.rank and self.in_units and best.error < 0.5 * self.deviation
+        if afresh or (best.method.reg > 0 and best.error <= self.exact):
+            trial = self.trial(rank, None if afresh else best, 0.0)
+            return trial if trial.error <= self.exact or self._better(trial, best) else best
         return best
-
-
-def _typical_error(trial: Trial) -> float:
-    """The held-out error, or a robust loss's scale where outliers make the error larger."""
-    return min(trial.error, getattr(trial.fits[0].method._loss, "scale", None) or math.inf)
