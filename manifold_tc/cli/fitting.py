@@ -62,7 +62,7 @@ def fit_model(
         if line.startswith("Warning: "):
             console.warn(line.removeprefix("Warning: "))
         elif line and not line.lstrip().startswith("status"):
-            console.say(line)
+            console.say(line.removesuffix(", as nothing was chosen; see compare()"))
     if not fit.converged:
         console.warn(fit.status.message)
     return fit, summary
