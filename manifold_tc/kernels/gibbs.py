@@ -80,7 +80,7 @@ def draw_rows(
                 total -= grams[row, a, b] * centre[b]
             pull[a] = precision * total
             # Covers the rounding of a float32 Gram matrix, without moving the solution.
-            slack = 1e-6 * lower[a, a]
+            slack = 1e-5 * lower[a, a]
             pull[a] += slack * rows[row, a]
             lower[a, a] += slack + (edge[a] if row < lags else 0.0)
         for lag in range(max(0, lags - row), min(lags + 1, count - row)):
@@ -102,7 +102,7 @@ def draw_rows(
                 if b < a:
                     lower[a, b] = total * lower[b, b]
                 else:
-                    lower[a, a] = 1 / np.sqrt(max(total, 1e-7 * lower[a, a]))
+                    lower[a, a] = 1 / np.sqrt(max(total, 1e-5 * lower[a, a]))
             total = pull[a]
             for c in range(a):
                 total -= lower[a, c] * pull[c]

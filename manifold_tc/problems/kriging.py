@@ -16,10 +16,16 @@ class KrigingProblem(Problem):
     """``½ Σ_Ω w (W − y)² + (reg/2) ⟨W − mean, K⁻¹ (W − mean)⟩``.
 
     A point is the array ``g`` in ``W = mean + U (√λ · g)``, so the penalty is ``(reg/2) ‖g‖²``.
+    `patchy` says that whole regions are missing, which only the preconditioner cares about.
     """
 
     def __init__(
-        self, obs: Observations, covariance: Covariance, reg: float, dtype: Any = np.float64
+        self,
+        obs: Observations,
+        covariance: Covariance,
+        reg: float,
+        dtype: Any = np.float64,
+        patchy: bool = False,
     ) -> None:
         self.shape, self.mean, self.reg, self.dtype = obs.shape, covariance.mean, reg, dtype
         self.targets = (obs.values - covariance.mean).astype(dtype)
@@ -31,7 +37,9 @@ class KrigingProblem(Problem):
         self._roots = np.sqrt(self.variances)
         self._density = float(self.weights.sum()) / self.variances.size
         #: The inverse of the Hessian, were the observations spread evenly over all entries.
-        self.preconditioner = 1 / (reg + self._density * self.variances)
+        #: Inside a hole the density is 0, and assuming the mean would leave it unsolved.
+        self.preconditioner = 1 / (reg + (0.05 if patchy else 1) * self._density * self.variances)
+        self.patchy = patchy
 
     def to_spectrum(self, array: np.ndarray) -> np.ndarray:
         """``Uᵀ array``."""

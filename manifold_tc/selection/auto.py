@@ -19,13 +19,12 @@ from ..tensors.observations import Observations, take, with_values
 from ..tensors.ordering import find_ordered
 from ..terms.losses import Logistic, Poisson
 from ..terms.robust import RobustLoss
-from . import dense_members, sampled_members
 from .ensemble import Ensemble, Work
-from .exact_members import exact_members, latest_draws, spectra
 from .holdout import find_holes, imitate_gaps
 from .intervals import calibrate, calibration_from
 from .outliers import find_outliers, has_heavy_tails, outliers_mislead
-from .sampled_members import PLAIN, sampled_member
+from .plan import first_members, other_members
+from .sampled_members import affordable_rank, robust_member
 from .search import resolve
 from .validation import Candidate, Report
 
@@ -78,12 +77,13 @@ class _Search:
         self.trusted = np.ones(len(obs), bool)
         self.holes = find_holes(obs)
         self.hurried = False
-        self.ensemble = self._new_ensemble(obs)
+        self.ensemble = self._new_ensemble(self.trusted)
         self._chosen: tuple[np.ndarray, FactoredTensor, np.ndarray] | None = None
 
-    def _new_ensemble(self, obs: Observations) -> Ensemble:
+    def _new_ensemble(self, trusted: np.ndarray) -> Ensemble:
+        obs = self.obs if trusted.all() else take(self.obs, trusted)
         masks = tuple(holes.mask for holes in self.holes)
-        split = self.held[self.trusted], self.imitating[self.trusted]
+        split = self.held[trusted], self.imitating[trusted]
         ensemble = Ensemble(obs, *split, masks, self.control)
         ensemble.ordered = self.method.ordered
         if ensemble.ordered is None:
@@ -109,94 +109,46 @@ class _Search:
             self.hurried |= self.ensemble.hurried
         return None
 
-    def _stage(self, title: str, share: float, work: Work) -> Work:
-        if not self.ensemble.exact:
-            self.control.progress.describe(title)
-            self.ensemble.allot(share)
-            yield from work
-
     def _work(self) -> Work:
         loss = self.method._asked_loss
-        yield from self._low_rank()
+        yield from first_members(self.ensemble)
+        forced = isinstance(loss, RobustLoss)
+        for attempt in range(3 if loss is None or forced else 0):
+            ensemble = self.ensemble
+            if ensemble.units.kind == "binary" or len(ensemble.train) < 50 or ensemble.settled:
+                break
+            if (forced and attempt == 0) or has_heavy_tails(ensemble):
+                yield from self._set_outliers_aside(forced and attempt == 0)
+            if self.ensemble is ensemble:
+                break
         ensemble = self.ensemble
-        suspect = loss is None and ensemble.units.kind != "binary" and has_heavy_tails(ensemble)
-        if (suspect or isinstance(loss, RobustLoss)) and len(ensemble.train) >= 50:
-            yield from self._set_outliers_aside(forced=loss is not None)
-        yield from self._other_members()
-        ensemble = self.ensemble
+        whole = ensemble.units.kind == "skewed" and not np.any(self.obs.values % 1)
+        asked = isinstance(loss, Poisson) and ensemble.units.mode is None
+        yield from other_members(ensemble, counts=whole or asked)
         weights = self._choose()[0]
         ensemble.train._cache.clear()
         self.control.progress.describe("refitting on all entries")
-        used = [m for m, weight in zip(ensemble.members, weights.T, strict=True) if weight.any()]
+        shares = ensemble.mean_weights(weights)
+        used = [m for m, share in zip(ensemble.members, shares, strict=True) if share >= 0.08]
+        bases = [member.base for member in used]
+        used = [member for member in ensemble.members if member in used or member in bases]
         for done, member in enumerate(used):
             ensemble.allot(0.85 / (len(used) - done))
-            yield from member.refit(member)
-
-    def _low_rank(self) -> Work:
-        """The plain chain, at rising ranks while it fills them, then the rank that it shows."""
-        ensemble = self.ensemble
-        self.rank = rank = sampled_members.affordable_rank(ensemble.train)
-        share = 0.2 if dense_members.suits_kriging(ensemble) else 0.5
-        yield from self._stage("low-rank models", share, sampled_member(ensemble, PLAIN, rank))
-        if (plain := ensemble.find(PLAIN)) is not None and ensemble.units.kind != "binary":
-            yield from self._stage("exact ranks", 0.4, exact_members(ensemble, plain))
+            yield from ensemble.refit(member)
 
     def _set_outliers_aside(self, forced: bool) -> Work:
         ensemble = self.ensemble
-        work = sampled_members.robust_member(ensemble, _ROBUST, self.rank)
-        yield from self._stage("looking for outliers", 0.2, work)
+        work = robust_member(ensemble, _ROBUST, affordable_rank(ensemble.train))
+        yield from ensemble.stage("looking for outliers", 0.2, work)
         if (robust := ensemble.find(_ROBUST)) is None:
             return
-        flagged = find_outliers(ensemble, robust, self.held)
-        if flagged.any() and (forced or outliers_mislead(ensemble, robust, flagged[self.held])):
-            self.trusted, self.hurried = ~flagged, ensemble.hurried
-            self.ensemble = self._new_ensemble(take(self.obs, self.trusted))
-            yield from self._low_rank()
-
-    def _other_members(self) -> Work:
-        ensemble, rank, stage = self.ensemble, self.rank, self._stage
-        if ensemble.units.kind == "binary":
-            yield from stage("probabilities", 0.3, sampled_members.probit_member(ensemble, rank))
-        kriges = dense_members.suits_kriging(ensemble)
-        if kriges:
-            yield from stage("kriging", 0.55, dense_members.kriging_members(ensemble))
-        while self._wants_more_rank():
-            before = ensemble.best.error
-            self.rank = min(2 * self.rank + 1, sampled_members.useful_rank(ensemble.train))
-            yield from stage("a higher rank", 0.4, sampled_member(ensemble, PLAIN, self.rank))
-            if ensemble.best.error > 0.9 * before:
-                break
-            yield from stage("exact ranks", 0.4, exact_members(ensemble, ensemble.best))
-        plain = ensemble.find(PLAIN)
-        useful = plain is not None and plain.error < 1.35 * ensemble.best.error
-        if useful and ensemble.units.kind == "skewed":
-            yield from stage("square roots", 0.3, sampled_members.root_member(ensemble, rank))
-        if (
-            useful
-            and ensemble.units.kind != "binary"
-            and sampled_members.has_uneven_noise(ensemble)
-        ):
-            work = sampled_member(ensemble, f"{PLAIN} with uneven noise", rank, "uneven")
-            yield from stage("uneven noise", 0.3, work)
-        if kriges and ensemble.ordered and useful:
-            base = min((m for m in ensemble.members if PLAIN in m.name), key=lambda m: m.error)
-            yield from stage(
-                "kriging residuals", 0.4, dense_members.kriging_members(ensemble, base)
-            )
-        if (mode := dense_members.sample_mode(ensemble)) is not None:
-            yield from stage("neighbours", 0.3, dense_members.neighbor_member(ensemble, mode))
-
-    def _wants_more_rank(self) -> bool:
-        """Whether the plain chain leads, leaves much unexplained, and uses all its components."""
-        ensemble, best = self.ensemble, self.ensemble.best
-        train = ensemble.train
-        most = min(sampled_members.useful_rank(train), 127, len(train) // sum(train.shape))
-        if best.name != PLAIN or best.error < 0.1 or self.rank >= most:
-            return False
-        if len(train) * self.rank**2 > 2e9:
-            return False
-        values = spectra(latest_draws(best, 12))[int(np.argmax(train.shape))]
-        return len(values) > self.rank and values[self.rank - 2] > 0.07 * best.error
+        flagged = find_outliers(ensemble, robust, held := self.held[self.trusted])
+        if flagged.any() and (forced or outliers_mislead(ensemble, robust, flagged, held)):
+            trusted = self.trusted.copy()
+            trusted[trusted] = ~flagged
+            self.hurried |= ensemble.hurried
+            self.trusted, self.ensemble = trusted, self._new_ensemble(trusted)
+            yield from first_members(self.ensemble)
 
     def _choose(self) -> tuple[np.ndarray, FactoredTensor, np.ndarray]:
         """The weights, the blend before any refit, and its errors on the data's scale."""

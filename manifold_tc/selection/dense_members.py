@@ -7,11 +7,11 @@ import math
 import numpy as np
 
 from ..problems.kriging import KrigingProblem
-from ..solvers.covariance_learning import COPIES, CovarianceLearner, Round, rough_excess
+from ..solvers.covariance_learning import COPIES, CovarianceLearner, Round
 from ..solvers.kriging import solve_roughly
 from ..solvers.mode_covariances import has_matrix
 from ..solvers.neighbors import regress_on_neighbors
-from ..tensors.blend import DenseTensor
+from ..tensors.blend import DenseTensor, pick
 from ..tensors.memory import memory_limit
 from ..tensors.observations import Observations, with_values
 from .ensemble import Ensemble, Member, Work
@@ -28,46 +28,59 @@ def suits_kriging(ensemble: Ensemble) -> bool:
     return learnable and ensemble.is_dense and cells <= 2_000_000
 
 
-def _residual(obs: Observations, trend: np.ndarray | None) -> Observations:
-    return obs if trend is None else with_values(obs, obs.values - trend[tuple(obs.indices.T)])
+def kriging_members(
+    ensemble: Ensemble, base: Member | None = None, levels: np.ndarray | None = None
+) -> Work:
+    """Add kriging with smooth kernels and with learnt covariances.
 
+    It is of what `base` leaves over, and relative to `levels`, where these are given.
+    """
+    scale = np.ones_like(ensemble.zero) if levels is None else levels
+    patchy = bool(ensemble.holes)
 
-def kriging_members(ensemble: Ensemble, base: Member | None = None) -> Work:
-    """Add kriging with smooth kernels and with learnt covariances, of what `base` leaves over."""
-    trend = None if base is None else base.tensor._dense().astype(np.float32)
-    train = _residual(ensemble.train, trend)
-    learner = CovarianceLearner(train, ensemble.ordered, ensemble.control.seed)
+    def current_trend() -> np.ndarray:
+        constant = (levels is not None) * ensemble.zero
+        return (constant if base is None else base.tensor._dense()).astype(np.float32)
 
-    def whole(part: DenseTensor, trend: np.ndarray | None) -> DenseTensor:
-        return part if trend is None else DenseTensor(part.values + trend)
+    def part_of(obs: Observations, trend: np.ndarray) -> Observations:
+        return with_values(obs, (obs.values - pick(trend, obs.indices)) / pick(scale, obs.indices))
+
+    def whole(part: DenseTensor, trend: np.ndarray) -> DenseTensor:
+        return DenseTensor(np.multiply(part.values, scale, dtype=np.float32) + trend)
 
     def as_member(name: str, learnt: Round) -> Member:
         covariance, reg = learnt.covariance, learnt.reg
 
         def refit(member: Member) -> Work:
-            latest = None if base is None else base.tensor._dense().astype(np.float32)
-            problem = KrigingProblem(_residual(ensemble.obs, latest), covariance, reg, np.float32)
-            start = problem.point_near(member.tensor._dense() - (0.0 if trend is None else trend))
-            excess = 0.2 * rough_excess(train.shape)
-            point = solve_roughly(problem, start, None, excess, ensemble.deadline)
+            latest = current_trend()
+            obs = part_of(ensemble.obs, latest)
+            problem = KrigingProblem(obs, covariance, reg, np.float32, patchy)
+            start = problem.point_near((member.tensor._dense() - trend) / scale)
+            point = solve_roughly(problem, start, None, ensemble.deadline, care=5.0)
             if not ensemble.out_of_time():
                 member.tensor = whole(problem.tensor(point), latest)
             yield
 
-        return Member(name, whole(learnt.tensor, trend), refit)
+        return Member(name, whole(learnt.tensor, trend), refit, base=base)
 
     def score(learnt: Round) -> float:
         return ensemble.score(whole(learnt.tensor, trend))
 
+    trend, seed = current_trend(), ensemble.control.seed
+    learner = CovarianceLearner(
+        part_of(ensemble.train, trend), ensemble.ordered, seed, None, patchy
+    )
     most = 8 if ensemble.cells <= 3_000_000 else 4
-    for free, rounds in ((False, min(most, 6) if ensemble.ordered else 3), (True, most)):
+    for free, rounds in ((False, min(most, 6) if ensemble.ordered else 2), (True, most)):
         name = "kriging with learnt covariances" if free else "kriging with smooth kernels"
+        name = name if levels is None else f"relative {name}"
         name = name if base is None else "Bayesian CP with kriged residuals"
         stage = scored_rounds(learner, score, free, rounds, ensemble.deadline)
         for count, (learnt, error) in enumerate(stage):
             ensemble.add(as_member(name, learnt))
             yield
-            if ensemble.out_of_time() or (free and count and error > 1.6 * ensemble.best.error):
+            hopeless = error > min(1.6 * ensemble.best.error, 0.99 * ensemble.members[0].error)
+            if ensemble.out_of_time() or (free and count and hopeless):
                 return
 
 

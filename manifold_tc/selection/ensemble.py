@@ -35,6 +35,8 @@ class Member:
     rank: Any = None
     errors: Any = None  # at the held-out entries
     error: float = math.inf
+    fills_holes: bool = True
+    base: Member | None = None  # the member that this one corrects
 
 
 class Ensemble:
@@ -52,8 +54,12 @@ class Ensemble:
         self.obs = self.units.standardise(obs)
         self.train = take(self.obs, ~held) if not held.all() else self.obs
         self.held = take(self.obs, held)
-        self.holes, self._imitating = holes, imitating[held]
+        self.holes, self.imitating = holes, imitating[held] & bool(holes)
         self.control, self.cells = control, math.prod(obs.shape)
+        #: The standard value of a 0 in the data.
+        self.zero = -self.units.centre / self.units.scale
+        #: The member whose values inside holes steady the sampled members, if any.
+        self.anchor: Member | None = None
         self.ordered: tuple[int, ...] = ()
         self.members: list[Member] = []
         #: When the work in hand must end, and whether some work was cut short for that.
@@ -69,6 +75,13 @@ class Ensemble:
     def allot(self, share: float) -> None:
         """Give the next piece of work this share of the time that is left."""
         self.deadline = time.monotonic() + share * self.control.remaining
+
+    def stage(self, title: str, share: float, work: Work) -> Work:
+        """Do `work` in a share of the time left, unless there is nothing to gain."""
+        if not self.exact:
+            self.control.progress.describe(title)
+            self.allot(share)
+            yield from work
 
     def out_of_time(self) -> bool:
         """Whether the work in hand must stop now."""
@@ -93,6 +106,15 @@ class Ensemble:
         if member.error < (namesake.error if namesake else math.inf):
             self.members = [other for other in self.members if other is not namesake] + [member]
 
+    def refit(self, member: Member) -> Work:
+        """Fit a member to all the entries, unless that makes it worse where it has just learnt."""
+        earlier = member.tensor
+        try:
+            yield from member.refit(member)
+        finally:
+            if not self.score(member.tensor) <= 1.5 * member.error + 1e-12:
+                member.tensor = earlier
+
     def find(self, name: str) -> Member | None:
         """The member of that name, if there is one."""
         return next((member for member in self.members if member.name == name), None)
@@ -107,15 +129,34 @@ class Ensemble:
         """Whether there is nothing left to gain."""
         return self.best.error < EXACT
 
+    @property
+    def settled(self) -> bool:
+        """Whether only an exact fit could still do better."""
+        return self.best.error < 100 * EXACT
+
     def weigh(self) -> tuple[np.ndarray, np.ndarray]:
         """The members' weights outside and inside holes, and the blend's held-out errors."""
         errors = np.column_stack([member.errors for member in self.members])
-        shares, blended = stack(errors, self._weights)
-        weights, blended = np.array([shares, shares]), blended.copy()
-        for row, part in enumerate((~self._imitating, self._imitating)):
-            if 100 <= part.sum() < len(part):
-                weights[row], blended[part] = stack(errors[part], self._weights[part])
+        weights, blended = np.zeros((2, len(self.members))), np.zeros(len(errors))
+        allowed = [
+            np.ones(len(self.members), bool),
+            np.array([m.fills_holes for m in self.members]),
+        ]
+        for row, part in enumerate((~self.imitating, self.imitating)):
+            if row and not self.holes:
+                return weights[[0, 0]], blended
+            rows = part if part.sum() >= 100 else np.ones(len(part), bool)
+            groups = self._hole_numbers() if row else np.arange(len(part))
+            shares, left = stack(errors[rows][:, allowed[row]], self._weights[rows], groups[rows])
+            weights[row, allowed[row]], blended[part] = shares, left[part[rows]]
         return weights, blended
+
+    def _hole_numbers(self) -> np.ndarray:
+        """For each held-out entry, a number that it shares with the rest of its hole."""
+        sizes = np.array(max(self.holes, key=np.mean).shape)
+        whole = np.array_equal(sizes, self.obs.shape)  # blocks, which have no fixed extent
+        places = self.held.indices % sizes // np.where(whole, 1 + sizes // 8, 1)
+        return np.unique(np.ravel_multi_index(tuple(places.T), sizes), return_inverse=True)[1]
 
     def blend(self, weights: np.ndarray) -> FactoredTensor:
         """The weighted mean of the members as they stand, in standard units."""
@@ -136,5 +177,5 @@ class Ensemble:
 
     def mean_weights(self, weights: np.ndarray) -> np.ndarray:
         """Each member's weight over the gaps as a whole."""
-        inside = float(self._imitating.mean())
+        inside = float(self.imitating.mean())
         return (1 - inside) * weights[0] + inside * weights[1]

@@ -1,14 +1,15 @@
-"""Members of fixed rank and no penalty, for data whose spectrum shows a clear rank."""
+"""The Tucker and CP members of the automatic method, for data that have a clear rank."""
 
 from __future__ import annotations
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from ..manifolds._cores import attainable_rank
-from ..methods.base import Fit, Method, fit_method
+from ..methods.base import Fit, Method
 from ..methods.cp import CP
 from ..methods.tucker import Tucker
 from ..solvers.status import Status
@@ -17,8 +18,11 @@ from ..tensors.cp import CPTensor
 from ..tensors.factored import FactoredTensor
 from ..tensors.observations import Observations, with_values
 from .ensemble import Ensemble, Member, Work
+from .search import resolve
 
 _TINY = 400  # entries too few to read a rank from, and so few that trying ranks costs nothing
+_SHARP = 0.003  # a held-out error that only data of an exact rank allow
+_SEARCHABLE = 500_000  # entries
 
 
 def latest_draws(member: Member, count: int = 6) -> CPTensor:
@@ -43,7 +47,7 @@ def spectra(tensor: CPTensor) -> list[np.ndarray]:
 
 def _clear_rank(tensor: CPTensor, error: float, most: int) -> tuple[int, ...] | None:
     """The multilinear rank at which the spectra fall off, leaving less than `error` behind."""
-    ranks = []
+    ranks, error = [], max(error, 1e-3)  # the sampler works in single precision
     for size, values in zip(tensor.shape, spectra(tensor), strict=True):
         tails = np.sqrt(np.cumsum(values[::-1] ** 2))[::-1]
         falls = (values[:-1] > 2.5 * values[1:]) & (tails[1:] < error) & (values[:-1] > error / 2)
@@ -64,59 +68,98 @@ def _shifted(tensor: CPTensor, shift: np.ndarray) -> CPTensor:
     return CPTensor(tuple(map(np.hstack, zip(tensor.factors, columns, strict=True))))
 
 
-def exact_members(ensemble: Ensemble, sampled: Member) -> Work:
-    """Try Tucker and CP at the ranks that a sampled member points to, until one is exact."""
-    estimate, train = latest_draws(sampled), ensemble.train
-    # Centring adds to the rank, and a huge offset drowns the rest.
-    origin = ensemble.units.centre / ensemble.units.scale
+def _shifts(ensemble: Ensemble, sampled: Member) -> list[np.ndarray]:
+    """What to add to the standard values: centring adds to the rank, a huge offset drowns it."""
+    origin = -ensemble.zero
     shifts = [origin] if np.abs(origin).max() < 100 else []
-    shifts += [0 * origin] if sampled.error < 0.03 or not shifts else []
-    for shift in shifts:
+    return shifts + ([0 * origin] if sampled.error < _SHARP or not shifts else [])
+
+
+def tucker_members(ensemble: Ensemble, sampled: Member) -> Work:
+    """Try Tucker with no penalty, at the rank that a sampled member shows."""
+    estimate, train = latest_draws(sampled), ensemble.train
+    for shift in _shifts(ensemble, sampled):
         start = _shifted(estimate, shift)
-        rank = _clear_rank(start, sampled.error, sampled.rank - 1)
-        tries: list[tuple[Method, CPTensor | None]] = []
-        if rank is not None:
-            tries.append((Tucker(rank=rank, reg=0.0), start))
-            if sum(size > 1 for size in rank) > 2:
-                tries.append((CP(rank=max(rank), reg=0.0), None))
+        found = sampled.error < 0.9 * ensemble.members[0].error
+        ranks = [_clear_rank(start, sampled.error, sampled.rank - 1)] if found else []
         if len(train) <= _TINY:
-            ranks = dict.fromkeys(attainable_rank(train.shape, [r] * shift.ndim) for r in (1, 2, 3))
-            tries += [(Tucker(rank=small, reg=0.0), start) for small in ranks if small != rank]
-        for method, begin in tries:
-            if ensemble.exact or ensemble.out_of_time():
-                return
+            ranks += [attainable_rank(train.shape, [rank] * shift.ndim) for rank in (1, 2, 3)]
+        for method in [Tucker(rank=rank, reg=0.0) for rank in dict.fromkeys(ranks) if rank]:
             if method._parameter_count(train.shape) < 0.9 * len(train):
-                yield from fixed_member(ensemble, method, shift, begin)
-                tucker = ensemble.find("Tucker")
-                if tucker and tucker.error > 2 * sampled.error > 0.01 and len(train) > _TINY:
-                    return  # the fall in the spectrum was not the end of the signal
+                yield from _named_member(ensemble, "Tucker", method, _moving(shift), start)
 
 
-def fixed_member(
-    ensemble: Ensemble, method: Method, shift: np.ndarray, start: FactoredTensor | None
+def searched_members(ensemble: Ensemble, sampled: Member, counts: bool) -> Work:
+    """Try CP and Tucker with their own searches, unless the data look smooth instead."""
+    train, units, tucker = ensemble.train, ensemble.units, ensemble.find("Tucker")
+    sharp = sampled.error < _SHARP or (tucker and tucker.error < 1.1 * sampled.error)
+    if not 20 <= len(train) <= _SEARCHABLE or (ensemble.ordered and not sharp):
+        return
+    zero, unit = ensemble.zero, 1 / units.scale
+    if units.kind == "binary":
+        low, high = zero + unit * units.lower, zero + unit * units.upper
+        frame = _Frame(low, high - low, "logistic")
+        yield from _named_member(ensemble, "logistic CP", CP(loss="logistic"), frame)
+        return
+    shifts = _shifts(ensemble, sampled)
+    for shift in shifts:
+        if ensemble.best.error > 1e-4 or ensemble.best is sampled:
+            yield from _named_member(ensemble, "CP", CP(), _moving(shift))
+    if counts:
+        frame = _Frame(zero, unit, "exp")
+        yield from _named_member(ensemble, "Poisson CP", CP(loss="poisson"), frame)
+    # Near the fewest entries that determine it, only a search of its own finds a Tucker model.
+    lost = ensemble.best.error > 0.7 * ensemble.members[0].error
+    if lost and not tucker and zero.ndim > 2 and 100 <= len(train) <= _SEARCHABLE / 10:
+        yield from _named_member(ensemble, "Tucker", Tucker(), _moving(shifts[0]))
+
+
+@dataclass(frozen=True)
+class _Frame:
+    """The units in which a method sees the data: ``standard = centre + scale · link(model)``."""
+
+    centre: np.ndarray
+    scale: np.ndarray
+    link: str = "identity"
+
+    def entries(self, obs: Observations) -> Observations:
+        values = (obs.values - pick(self.centre, obs.indices)) / pick(self.scale, obs.indices)
+        # Labels and counts must come back free of rounding errors.
+        return with_values(obs, values if self.link == "identity" else values.round(9).clip(0))
+
+    def standard(self, tensor: FactoredTensor) -> Mapped:
+        return Mapped(tensor, self.centre, self.scale, self.link)
+
+
+def _moving(shift: np.ndarray) -> _Frame:
+    return _Frame(-shift, np.ones_like(shift))
+
+
+def _named_member(
+    ensemble: Ensemble, name: str, method: Method, frame: _Frame, start: CPTensor | None = None
 ) -> Work:
-    """Add a named method, fitted to the standard values plus `shift`."""
+    """Add a named method, which chooses what it leaves out among the training entries."""
 
-    def fit(obs: Observations, begin: FactoredTensor | None, rough: bool) -> FactoredTensor:
-        control = replace(ensemble.control.preliminary(), deadline=ensemble.deadline, rough=rough)
-        control = replace(control, max_iterations=None if rough else 60)
+    def fit(method: Method, obs: Observations, begin: Any, rough: bool) -> Fit:
+        control = ensemble.control.preliminary()
+        limit = None if rough else 100
+        control = replace(control, deadline=ensemble.deadline, rough=rough, max_iterations=limit)
         warm = None if begin is None else Fit(method, begin, math.nan, Status.CONVERGED)
-        moved = with_values(obs, obs.values + pick(shift, obs.indices))
-        result = fit_method(method, moved, control, warm)
+        result = resolve(method, frame.entries(obs), control, warm)
         if result.status is Status.INTERRUPTED:
             raise KeyboardInterrupt
         ensemble.hurried |= result.status is Status.MAX_TIME
-        return result.tensor
-
-    def standard(tensor: FactoredTensor) -> Mapped:
-        return Mapped(tensor, -shift, np.ones_like(shift))
+        return result
 
     def refit(member: Member) -> Work:
-        member.tensor = standard(fit(ensemble.obs, tensor, rough=not ensemble.exact))
+        final = fit(result.method, ensemble.obs, result.tensor, rough=member.error > 1e-3)
+        member.tensor = frame.standard(final.tensor)
         yield
 
-    tensor = fit(ensemble.train, start, rough=True)
-    if ensemble.score(standard(tensor)) < 1e-3:
-        tensor = fit(ensemble.train, tensor, rough=False)
-    ensemble.add(Member(type(method).__name__, standard(tensor), refit, tensor.rank))
+    if ensemble.exact or ensemble.out_of_time():
+        return
+    result = fit(method, ensemble.train, start, rough=True)
+    if ensemble.score(frame.standard(result.tensor)) < 1e-3:
+        result = fit(result.method, ensemble.train, result.tensor, rough=False)
+    ensemble.add(Member(name, frame.standard(result.tensor), refit, result.tensor.rank))
     yield

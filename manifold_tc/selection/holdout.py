@@ -85,16 +85,31 @@ def _find_holes(obs: Observations) -> tuple[Holes, ...]:
     for width in range(1, len(modes)):
         for kept in itertools.islice(itertools.combinations(modes, width), 20):
             shape = tuple(size if mode in kept else 1 for mode, size in enumerate(obs.shape))
-            if math.prod(shape) <= min(_LARGEST_GRID, 5 * len(obs)):
-                mask = _empty_units(obs, shape, found)
-                share = float(mask.mean()) * cells / gaps
-                if share >= 0.02:
-                    found.append(Holes("slices" if width == 1 else "fibres", mask, share))
+            if math.prod(shape) > min(_LARGEST_GRID, 25 * len(obs)):
+                continue
+            counts = np.bincount(_unit_numbers(obs, shape), minlength=math.prod(shape))
+            counts = counts.reshape(shape)
+            if width > 1 and np.count_nonzero(counts) * (cells // counts.size) == len(obs):
+                return _holes_of_whole_units(counts > 0)
+            mask = _empty_units(obs, counts, found)
+            share = float(mask.mean()) * cells / gaps
+            if share >= 0.02:
+                found.append(Holes("slices" if width == 1 else "fibres", mask, share))
     if cells <= min(_LARGEST_GRID, 25 * len(obs)):
         mask = _long_runs(obs, found)
         if (share := float(mask.sum()) / gaps) >= 0.05:
             found.append(Holes("blocks", mask, share))
     return tuple(found)
+
+
+def _holes_of_whole_units(known: np.ndarray) -> tuple[Holes, ...]:
+    """Where fibres are whole or absent, as a pixel's channels are, they act as single entries."""
+    found = _find_holes(Observations.from_dense(known, known))
+    rest = ~known
+    for holes in found:
+        rest &= ~holes.mask
+    share = float(rest.sum() / np.sum(~known))
+    return (*found, Holes("fibres", rest, share)) if share >= 0.02 else found
 
 
 def _unit_numbers(obs: Observations, shape: tuple[int, ...]) -> np.ndarray:
@@ -116,8 +131,8 @@ def _surprise(obs: Observations, shape: tuple[int, ...], found: list[Holes]) -> 
     return surprise
 
 
-def _empty_units(obs: Observations, shape: tuple[int, ...], found: list[Holes]) -> np.ndarray:
-    counts = np.bincount(_unit_numbers(obs, shape), minlength=math.prod(shape)).reshape(shape)
+def _empty_units(obs: Observations, counts: np.ndarray, found: list[Holes]) -> np.ndarray:
+    shape = counts.shape
     if sum(size > 1 for size in shape) == 1:
         # Slices are empty by chance where many others are nearly so, as among rare users.
         return (counts == 0) & (np.quantile(counts[counts > 0], 0.1) >= 5)
@@ -125,9 +140,6 @@ def _empty_units(obs: Observations, shape: tuple[int, ...], found: list[Holes]) 
     telling = surprise > 1
     empty = telling & (counts == 0)
     by_chance = float(np.exp(-surprise[telling]).sum())
-    full = counts[counts > 0].mean() >= 0.9 * math.prod(obs.shape) / math.prod(shape)
-    if full and np.sum(counts == 0) > 2:  # whole or absent, as a pixel's channels are
-        return (counts == 0) & (surprise > 0)
     return empty & (empty.sum() > 3 * by_chance + 1)
 
 
@@ -168,7 +180,7 @@ def _shifted_blocks(
 ) -> np.ndarray:
     """The entries under copies of the real holes, moved at random and cut to the quota."""
     shape = np.array(obs.shape)
-    pieces = np.where(shape >= 16, 4, 1)
+    pieces = np.where(np.array(mask.shape) >= 16, 4, 1)
     tiles = np.ravel_multi_index(tuple((obs.indices * pieces // shape).T), pieces)
     held = np.zeros(len(obs), bool)
     for _ in range(12):

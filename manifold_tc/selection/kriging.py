@@ -10,6 +10,7 @@ from ..methods.base import Fit
 from ..methods.kriging import Kriging
 from ..solvers.covariance_learning import CovarianceLearner, Round
 from ..solvers.status import Status
+from .holdout import find_holes
 from .search import follow_path, search
 from .validation import Validator
 
@@ -45,7 +46,8 @@ def _search(method: Kriging, validator: Validator) -> None:
         chosen = method._with(reg=learnt.reg, covariance=learnt.covariance)
         return validator.trial(chosen, fit=already_fitted).error
 
-    learner = CovarianceLearner(train, method.ordered, control.seed)
+    patchy = bool(find_holes(validator.obs))
+    learner = CovarianceLearner(train, method.ordered, control.seed, patchy=patchy)
     for free, most in ((False, 7), (True, 12)):
         for _ in scored_rounds(learner, score, free, most, control.deadline):
             pass

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
+from ..tensors.observations import Observations
+from ..tensors.ordering import fibre_order
 from .ensemble import Ensemble, Member
 
 _THRESHOLD = 6.5  # in mean absolute errors: 5.2 standard deviations of Gaussian noise
@@ -33,14 +35,39 @@ def find_outliers(ensemble: Ensemble, robust: Member, held: np.ndarray) -> np.nd
         ratios = np.where(ratios > 12, 1.5, np.minimum(ratios, 4.0))
         ratios /= ratios.mean()
         typical *= ((np.bincount(groups, ratios) + 10) / (np.bincount(groups) + 10))[groups]
-    return sizes > _THRESHOLD * typical
+    flagged = sizes > _THRESHOLD * typical
+    # Beside far larger errors, a modest one is more likely a real peak.
+    return flagged & (sizes**2 > 0.003 * np.sum(sizes[flagged] ** 2) / max(flagged.sum(), 1))
 
 
-def outliers_mislead(ensemble: Ensemble, robust: Member, flagged: np.ndarray) -> bool:
-    """Whether ignoring the `flagged` held-out entries' like helps the rest, and costs nothing.
+def outliers_mislead(
+    ensemble: Ensemble, robust: Member, flagged: np.ndarray, held: np.ndarray
+) -> bool:
+    """Whether the `flagged` entries are gross and isolated, and ignoring them helps the rest.
 
-    Real peaks can be predicted in part, so a fit that ignores them loses on them.
+    Real peaks come in clusters and can be predicted in part, so a fit that ignores them loses.
     """
     plain = min((m for m in ensemble.members if m is not robust), key=lambda m: m.error)
-    on_rest = [ensemble.size_of(member.errors * ~flagged) for member in (robust, plain)]
-    return on_rest[0] < 0.8 * on_rest[1] and robust.error < 1.01 * plain.error
+    on_rest = [ensemble.size_of(member.errors * ~flagged[held]) for member in (robust, plain)]
+    if not (
+        flagged.any() and on_rest[0] < 0.97 * on_rest[1] and robust.error < 1.005 * plain.error
+    ):
+        return False
+    obs = ensemble.obs
+    misses = robust.tensor._entries(obs.indices[flagged]) - obs.values[flagged]
+    size = float(np.sqrt(np.mean(misses**2)))
+    if size > 30 * on_rest[0]:
+        return True
+    allowed = 0.1 if on_rest[0] < 0.91 * on_rest[1] else 0.03
+    return size > 0.7 * obs.values[~flagged].std() and _clustering(obs, flagged) < allowed
+
+
+def _clustering(obs: Observations, flagged: np.ndarray) -> float:
+    """How much likelier an entry is flagged if the one before it in a fibre is, at most."""
+    excess = 0.0
+    for mode in range(len(obs.shape)):
+        keys, order = fibre_order(obs.indices, obs.shape, mode)
+        marks = flagged[order]
+        followers = marks[1:][marks[:-1] & (keys[1:] == keys[:-1])]
+        excess = max(excess, followers.sum() / (len(followers) + 10) - flagged.mean())
+    return float(excess)

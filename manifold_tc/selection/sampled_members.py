@@ -10,10 +10,11 @@ from collections.abc import Callable
 import numpy as np
 
 from ..solvers.gibbs import Chain
-from ..tensors.blend import rescaled
+from ..tensors.blend import Mapped, pick, rescaled
 from ..tensors.cp import CPTensor
 from ..tensors.factored import FactoredTensor
 from ..tensors.observations import Observations, with_values
+from .anchors import anchored
 from .ensemble import Ensemble, Member, Work
 
 _RANKS = (3, 7, 11, 15, 23, 31, 47, 63)  # one less than a whole number of vectors
@@ -78,7 +79,8 @@ def sampled_member(
 ) -> Work:
     """Add the mean of a chain that sees the entries through `forward`, mapped `backward`."""
     rng = np.random.default_rng([ensemble.control.seed, zlib.crc32(name.encode()), rank])
-    chain = Chain(forward(ensemble.train), rank, ensemble.ordered, noise, rng)
+    chain = Chain(forward(anchored(ensemble, ensemble.train)), rank, ensemble.ordered, noise, rng)
+    steadied = ensemble.anchor is not None
     effort *= 0.6 if len(ensemble.obs) > 1_000_000 else 1.0
 
     def refit(member: Member) -> Work:
@@ -87,7 +89,7 @@ def sampled_member(
                 member.tensor = backward(mean, chain)
 
         began = chain.sweeps
-        chain.use(forward(ensemble.obs))
+        chain.use(forward(anchored(ensemble, ensemble.obs) if steadied else ensemble.obs))
         yield from _sample(ensemble, chain, round(6 * effort), round(60 * effort), replace)
         chain.release()
 
@@ -113,19 +115,40 @@ def probit_member(ensemble: Ensemble, rank: int) -> Work:
     return sampled_member(ensemble, name, rank, "probit", backward=backward, effort=1.5)
 
 
-def root_member(ensemble: Ensemble, rank: int) -> Work:
-    """A model of the square roots, whose noise is even where the values are counts."""
-    zero = -float((ensemble.units.centre / ensemble.units.scale).item())
-    roots = np.sqrt((ensemble.train.values - zero).clip(0))
-    unit = float(roots.std()) or 1.0
+def root_member(ensemble: Ensemble, rank: int, levels: np.ndarray | None) -> Work:
+    """A model of the square roots, relative to any `levels`. Those of counts have even noise."""
+    zero = ensemble.zero
+
+    def roots(obs: Observations, scale: np.ndarray) -> np.ndarray:
+        return np.sqrt((obs.values - zero.item()).clip(0) / pick(scale, obs.indices))
+
+    scale = np.ones_like(zero) if levels is None else levels
+    scale = scale * (float(roots(ensemble.train, scale).var()) or 1.0)
 
     def forward(obs: Observations) -> Observations:
-        return with_values(obs, np.sqrt((obs.values - zero).clip(0)) / unit)
+        return with_values(obs, roots(obs, scale))
 
     def backward(mean: CPTensor, chain: Chain) -> FactoredTensor:
-        return rescaled(mean, zero + unit**2 / chain.precision, unit**2, "square")
+        return Mapped(mean, zero + scale / chain.precision, scale, "square")
 
     return sampled_member(ensemble, f"{PLAIN} of square roots", rank, "gaussian", forward, backward)
+
+
+def uneven_member(ensemble: Ensemble, rank: int, levels: np.ndarray | None) -> Work:
+    """A model with a noise level for each slice, of the values relative to any `levels`."""
+    name, zero = f"{PLAIN} with uneven noise", ensemble.zero
+    if levels is None:
+        return sampled_member(ensemble, name, rank, "uneven")
+    ratios = (ensemble.train.values - zero.item()) / pick(levels, ensemble.train.indices)
+    centre, scale = zero + levels * ratios.mean(), levels * (float(ratios.std()) or 1.0)
+
+    def forward(obs: Observations) -> Observations:
+        return with_values(obs, (obs.values - pick(centre, obs.indices)) / pick(scale, obs.indices))
+
+    def backward(mean: CPTensor, _: Chain) -> FactoredTensor:
+        return Mapped(mean, centre, scale)
+
+    return sampled_member(ensemble, name, rank, "uneven", forward, backward)
 
 
 def robust_member(ensemble: Ensemble, name: str, rank: int) -> Work:

@@ -8,11 +8,14 @@ from scipy.optimize import nnls
 _BAGS, _GROUPS = 32, 40
 
 
-def stack(errors: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def stack(
+    errors: np.ndarray, weights: np.ndarray, groups: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """Non-negative weights that sum to 1 for the columns of `errors`, and the errors they leave.
 
     Column 0 belongs to simple means, which are kept unless the rest are clearly better. The weights
-    are a mean over resamples, and each entry's error comes from resamples that left it out.
+    are a mean over resamples of the `groups` of entries that err together, and each entry's error
+    comes from resamples that left it out.
     """
     count, models = errors.shape
     weighted = errors * np.sqrt(weights)[:, None]
@@ -23,11 +26,16 @@ def stack(errors: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarr
     if models == 1 or count < 8:
         return np.eye(models)[0], errors[:, 0]
     rng = np.random.default_rng(0)
-    size = min(_GROUPS, count)
-    groups = np.arange(count) % size
-    grams = np.array([weighted[g::size].T @ weighted[g::size] for g in range(size)])
+    groups = np.unique(groups, return_inverse=True)[1]
+    size = min(_GROUPS, int(groups.max()) + 1)
+    groups %= size
+    grams = np.array([part.T @ part for part in (weighted[groups == g] for g in range(size))])
     draws = rng.multinomial(size, np.full(size, 1 / size), _BAGS)
     bags = np.array([_simplex_minimum(np.tensordot(draw, grams, 1)) for draw in draws])
+    # Where resamples disagree on the errors, members that are about as good share the weight.
+    doubt = float(np.std(grams[:, best, best]) / np.mean(grams[:, best, best])) / size**0.5
+    peers = squares < squares[best] * (1 + 2 * doubt)
+    bags += min(3 * doubt, 0.6) * (peers / peers.sum() - bags)
     left_out = (draws == 0).T + 1e-6
     unseen = left_out @ bags / left_out.sum(axis=1, keepdims=True)
     blended = np.einsum("ij,ij->i", errors, unseen[groups])

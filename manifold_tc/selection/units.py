@@ -67,26 +67,62 @@ def find_units(obs: Observations) -> Units:
     return Units(mean * ones, unit * spread * ones, None, kind, lower, upper)
 
 
+def relative_levels(obs: Observations, zero: float) -> np.ndarray | None:
+    """The slice means of positive data, along a mode where they differ severalfold and abruptly.
+
+    A busy station varies by more than a quiet one, and by a like share of its own level.
+    """
+    values = obs.values - zero
+    if not values.min() >= -1e-9 or (mean := float(values.mean())) <= 0:
+        return None
+    found, widest = None, math.log(3)
+    for mode, size in enumerate(obs.shape):
+        counts = slice_counts(obs, mode)
+        if size < 3 or np.median(counts) < 20:
+            continue
+        levels = (np.bincount(obs.indices[:, mode], values / mean, size) + 1) / (counts + 1)
+        logs = np.log(levels)
+        width = float(np.ptp(np.quantile(logs, [0.05, 0.95])))
+        if width > widest and np.mean(np.diff(logs) ** 2) > 0.5 * logs.var():
+            shape = [size if other == mode else 1 for other in range(len(obs.shape))]
+            found, widest = levels.reshape(shape), width
+    return found
+
+
 def _mixed_units(
     obs: Observations, values: np.ndarray, mode: int
 ) -> tuple[float, np.ndarray, np.ndarray]:
-    """How much the slices of `mode` differ in size or level, with their means and deviations."""
+    """How much the slices of `mode` differ in size or level, with their centres and spreads."""
     counts = slice_counts(obs, mode)
-    seen = counts > 0
-    if seen.sum() < 2 or np.quantile(counts[seen], 0.1) < 8:
-        return 0.0, counts, counts
-    column = np.ascontiguousarray(obs.indices[:, mode])
-    means = np.bincount(column, values, len(counts)) / np.maximum(counts, 1)
+    alike = 0.0, counts, counts
+    if np.count_nonzero(counts) < 2 or np.quantile(counts[counts > 0], 0.1) < 8:
+        return alike
+    column = obs.indices[:, mode]
+    if len(obs) > (enough := max(300_000, 100 * len(counts))):
+        rows = np.random.default_rng(0).choice(len(obs), enough, replace=False)
+        column, values = column[rows], values[rows]
+        counts = np.bincount(column, minlength=len(counts))
+    means = np.bincount(column, values, len(counts)) / counts.clip(1)
     squares = np.bincount(column, (values - means[column]) ** 2, len(counts))
-    spreads = np.sqrt(squares / np.maximum(counts - 1, 1))
+    deviations = np.sqrt(squares / (counts - 1).clip(1))
+    # Quantiles, so that an outlier does not pass for a unit.
+    ranked, firsts = values[np.lexsort((values, column))], np.cumsum(counts) - counts
+    low, middle, high = (
+        ranked.take(firsts + np.rint(share * (counts - 1)).astype(int), mode="clip")
+        for share in (0.15, 0.5, 0.85)
+    )
+    spreads = np.where(high > low, (high - low) / 2, deviations)
     varied = (spreads > 1e-14) & (counts >= 4)
     if varied.sum() < 2:
-        return 0.0, counts, counts
+        return alike
     logs = np.log(spreads[varied])
     if len(logs) >= 12 and np.mean(np.diff(logs) ** 2) < 0.5 * logs.var():
-        return 0.0, counts, counts  # a size that changes smoothly is a signal, not a unit
-    low, high = np.quantile(logs, [0.1, 0.9])
+        return alike  # a size that changes smoothly is a signal, not a unit
     typical = math.exp(np.median(logs))
-    contrast = max(math.exp(high - low), float(spreads.max() / typical))
-    contrast = max(contrast, 3 * float(means[seen].std()) / typical)
-    return contrast, means, np.where(varied, spreads, np.where(counts >= 4, 1e-3, 1.0) * typical)
+    contrast = max(
+        math.exp(np.ptp(np.quantile(logs, [0.1, 0.9]))),
+        math.exp(logs.max()) / typical,
+        3 * float(middle[counts > 0].std()) / typical,
+    )
+    scales = np.where(varied, np.minimum(deviations, 2 * spreads), typical)
+    return contrast, np.where(counts > 0, middle, 0.0), scales

@@ -38,8 +38,14 @@ class CovarianceLearner:
     """Holds the model between rounds. A given `reg` is kept."""
 
     def __init__(
-        self, obs: Observations, ordered: tuple[int, ...], seed: int, reg: float | None = None
+        self,
+        obs: Observations,
+        ordered: tuple[int, ...],
+        seed: int,
+        reg: float | None = None,
+        patchy: bool = False,
     ) -> None:
+        self._patchy = patchy
         summary = moments(obs)
         self._mean, self._unit = summary.mean, summary.deviation or 1.0
         self._obs = with_values(obs, (obs.values - self._mean) / self._unit)
@@ -79,14 +85,13 @@ class CovarianceLearner:
         reg = self._given_reg or max(self._noise / signal, floor)
         self._noise, self._solved = reg * signal, None
         del variances
-        problem = KrigingProblem(self._obs, covariance, reg, np.float32)
+        problem = KrigingProblem(self._obs, covariance, reg, np.float32, self._patchy)
         root = math.sqrt(signal)
         targets = problem.measure(problem.to_spectrum(self._draw))
         targets = root * (targets + self._draw_noise * np.sqrt(reg / problem.weights))
-        excess = rough_excess(problem.shape)
         tasks = [
-            (problem, problem.point_near(self._fitted), None, excess, deadline),
-            (problem, root * problem.to_spectrum(self._simulated), targets, excess, deadline),
+            (problem, problem.point_near(self._fitted), None, deadline),
+            (problem, root * problem.to_spectrum(self._simulated), targets, deadline),
         ]
         real, simulated = run_tasks(solve_roughly, tasks)
         self._fitted = problem.tensor(real).values
@@ -120,11 +125,6 @@ class CovarianceLearner:
         for number, mode in enumerate(self._modes):
             mode.update(real, simulated, number, free)
         self._updates += 1
-
-
-def rough_excess(shape: tuple[int, ...]) -> float:
-    """How closely to solve: small tensors can afford more iterations."""
-    return float(np.clip(math.prod(shape) * 4e-8, 1.5e-3, 1e-2))
 
 
 def _ratio(real: np.ndarray, simulated: np.ndarray) -> float:

@@ -66,7 +66,9 @@ class Chain:
         size = _START_SIZE ** (3 / len(obs.shape))
         self.table = (size * rng.standard_normal((self.firsts[-1], rank))).astype(np.float32)
         self.means = self.table.copy()
-        for factor in self.factors(self.table):
+        self._factors, self._means = self.factors(self.table), self.factors(self.means)
+        self._unexplained = 1.0
+        for factor in self._factors:
             factor += size * 2 * rng.standard_normal(rank)
         self._slice_weights = [np.ones(size) for size in obs.shape]
         self._modes = np.argsort(obs.shape, kind="stable").tolist()
@@ -82,6 +84,10 @@ class Chain:
         self._slices = cached(
             obs, "gibbs", lambda: [_Slices.of(obs, k, self.firsts) for k in range(len(obs.shape))]
         )
+        rank = self.table.shape[1]
+        self._bounds = [balanced_bounds(p.pointers, rank**2 / 4, rank**2) for p in self._slices]
+        seen = [slice_counts(obs, mode) > 0 for mode in range(len(obs.shape))]
+        self._votes = [mask / mask.mean() for mask in seen]
         self._given = 1.0 if obs.weights is None else obs.weights / obs.weights.mean()
         self._load(obs.values, self._given)
         if self.sweeps:
@@ -110,9 +116,7 @@ class Chain:
     def draw(self) -> np.ndarray:
         """A copy of the table, with conditional means wherever no other row depends on the draw."""
         table = self.table.copy()
-        for mode, (factor, means) in enumerate(
-            zip(self.factors(table), self.factors(self.means), strict=True)
-        ):
+        for mode, (factor, means) in enumerate(zip(self.factors(table), self._means, strict=True)):
             free = (slice_counts(self.obs, mode) == 0) | (mode == self._modes[-1])
             factor[free] = means[free]
         return table
@@ -120,57 +124,64 @@ class Chain:
     def sweep(self) -> None:
         """Draw every factor, then the noise."""
         rank = self.table.shape[1]
+        if self.sweeps < 10 or self.sweeps % 3 == 0:
+            self._balance()
+            self._priors = [self._prior(mode) for mode in range(len(self._factors))]
+        heat = 1.05 if self.sweeps < 27 else 1.0  # guards against overfitting from the start
         for mode in self._modes:
-            factor, means = self.factors(self.table)[mode], self.factors(self.means)[mode]
-            part = self._slices[mode]
+            factor, means, part = self._factors[mode], self._means[mode], self._slices[mode]
+            centre, couplings, edge = self._priors[mode]
             grams = np.empty((len(factor), rank + 1, rank + 1), np.float32)
-            bounds = balanced_bounds(part.pointers, rank * rank / 4, rank * rank)
             entries = (part.pointers, part.others, self._values[mode], self._roots[mode])
-            run_chunks(row_grams, bounds, *entries, self.table, grams)
-            rows = factor.astype(np.float64)
-            centre = rows.sum(axis=0) / (len(rows) + 1)
-            rows -= centre
-            couplings, edge = self._prior(rows, centre, mode)
+            run_chunks(row_grams, self._bounds[mode], *entries, self.table, grams)
+            rows = factor - centre
             # Rows that lean on their neighbours are drawn in turn.
             bounds = even_bounds(len(rows), rank**3 / 2, 64 if len(couplings) == 1 else 1)
-            noise = self.rng.standard_normal(rows.shape)
+            noise = heat * self.rng.standard_normal(rows.shape)
             prior = (centre, couplings, edge)
             run_chunks(draw_rows, bounds, grams, self.precision, *prior, noise, rows, means)
             factor[:] = rows + centre
             means += centre
-        self._balance()
         self.sweeps += 1
         self._update_noise()
 
-    def _prior(self, rows: np.ndarray, centre: np.ndarray, mode: int) -> tuple[np.ndarray, ...]:
-        """The couplings and the edge precision of `draw_rows`, estimated from the last draw."""
+    def _prior(self, mode: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The centre, couplings and edge precision of `draw_rows`, from the last draw."""
+        rows = self._factors[mode].astype(np.float64)
         count, rank = rows.shape
-        if self.sweeps < 3:
-            return _START_PRECISION * np.eye(rank)[None, None], np.zeros(rank)
+        # Empty slices only echo the prior, and would slow its learning.
+        votes = self._votes[mode]
+        centre = votes @ rows / (count + 1)
+        rows -= centre
+        variances = votes @ rows**2 / count + 1e-12
+        # An idle component keeps room to grow to the size of what is still unexplained.
+        room = (self._unexplained / rank) ** (1 / len(self._factors))
+        room *= 1.0 if self.noise == "probit" and self.sweeps < 27 else 0.06
         filters, shocks = np.ones((1, rank)), rows
-        if mode in self.ordered and count > 4 * _LAGS:
+        if mode in self.ordered and count > 4 * _LAGS and self.sweeps >= 3:
             past = np.stack([rows[_LAGS - lag : -lag].T for lag in range(1, _LAGS + 1)], axis=1)
             normal = past @ past.transpose(0, 2, 1)
             normal += (1e-3 * normal[:, :1, :1] + 1e-12) * np.eye(_LAGS)
             slopes = np.linalg.solve(normal, past @ rows[_LAGS:].T[..., None])[..., 0]
             filters = np.vstack([filters, -slopes.T])
             shocks = rows[_LAGS:] - np.einsum("rl,rln->nr", slopes, past)
+        else:
+            shocks = rows * np.sqrt(votes)[:, None]
         scatter = shocks.T @ shocks
-        typical = np.diag(scatter) / len(shocks)
+        typical = scatter.diagonal() / len(shocks)
+        lift = typical / variances * np.maximum(room - variances, 0.0)
         typical = typical + 0.005 * typical.mean() + 1e-6 * np.mean(centre**2) + 1e-12
         trust = 0.2 * rank + 2
-        inverse = np.linalg.inv((scatter + trust * np.diag(typical)) / (len(shocks) + trust))
-        couplings = filters[:, None, :, None] * inverse * filters[None, :, None, :]
-        return couplings, 1 / (np.mean(rows**2, axis=0) + typical)
+        covariance = (scatter + trust * np.diag(typical)) / (len(shocks) + trust) + np.diag(lift)
+        couplings = filters[:, None, :, None] * np.linalg.inv(covariance) * filters[None, :, None]
+        return centre, couplings, 1 / (np.maximum(variances, room) + typical)
 
     def _balance(self) -> None:
         """Share each component's size evenly between the modes. The model does not change."""
-        factors = self.factors(self.table)
-        sizes = np.array([np.einsum("nr,nr->r", f, f, dtype=float) / len(f) for f in factors])
-        logs = 0.5 * np.log(sizes + 1e-16)
-        for table in (self.table, self.means):
-            for factor, change in zip(self.factors(table), logs.mean(axis=0) - logs, strict=True):
-                factor *= np.exp(change).astype(np.float32)
+        sizes = [np.einsum("nr,nr->r", f, f, dtype=float) / len(f) for f in self._factors]
+        logs = 0.5 * np.log(np.array(sizes) + 1e-16)
+        for factor, change in zip(self._factors, logs.mean(axis=0) - logs, strict=True):
+            factor *= np.exp(change).astype(np.float32)
 
     def _update_noise(self) -> None:
         obs = self.obs
@@ -194,7 +205,8 @@ class Chain:
             variance = max(float(np.median(squares[:: len(obs) // 20_000 + 1])) / 0.455, 1e-12)
             self._load(None, self._given * 1.2 / (1 + squares / (5.7 * variance)))
         cap = _START_PRECISION * _COOLING ** min(self.sweeps, 100)
-        self.precision = min(1 / max(variance, 1e-10), cap)
+        self._unexplained = variance = max(variance, 1e-8)
+        self.precision = min(1 / variance, cap)
 
     def _uneven_weights(self, squares: np.ndarray) -> np.ndarray:
         """A product of one precision for each slice, shrunk towards equality."""

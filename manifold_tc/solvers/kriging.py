@@ -45,10 +45,12 @@ def solve_roughly(
     problem: KrigingProblem,
     point: np.ndarray,
     targets: np.ndarray | None,
-    excess: float,
     deadline: float,
+    care: float = 1.0,
 ) -> np.ndarray:
-    """A point whose cost is within about the fraction `excess` of the least."""
+    """A point whose cost is within about 1% of the least, or that divided by `care`."""
+    # Small tensors can afford more iterations, and holes need them.
+    excess = float(np.clip(point.size * 4e-8, 1.5e-3, 1e-2)) / (care * (8 if problem.patchy else 1))
     # The sparser the entries, the more the preconditioner understates the excess.
     tol = math.sqrt(excess * len(problem.targets) / point.size)
     limit = int(np.clip(2e8 / point.size, 60, 250))

@@ -3,12 +3,21 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import ndtr
+from scipy.special import expit, ndtr
 
 from .factored import FactoredTensor
+
+_LINKS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
+    "identity": lambda values: values,
+    "probit": ndtr,
+    "logistic": expit,
+    "exp": lambda values: np.exp(np.minimum(values, 300.0)),
+    "square": lambda values: np.maximum(values, 0.0) ** 2,
+}
 
 
 def pick(array: np.ndarray, indices: np.ndarray) -> np.ndarray:
@@ -43,7 +52,7 @@ class Mapped(FactoredTensor):
     """``clip(centre + scale · link(inner), lower, upper)``, entry by entry.
 
     `centre` and `scale` have one axis for each mode, and broadcast. `link` is ``"identity"``,
-    ``"probit"`` or ``"square"``.
+    ``"probit"``, ``"logistic"``, ``"exp"`` or ``"square"``.
     """
 
     inner: FactoredTensor
@@ -62,8 +71,7 @@ class Mapped(FactoredTensor):
         return self.inner.rank
 
     def _map(self, values: np.ndarray, centre: np.ndarray, scale: np.ndarray) -> np.ndarray:
-        if self.link != "identity":
-            values = ndtr(values) if self.link == "probit" else np.maximum(values, 0.0) ** 2
+        values = _LINKS[self.link](values)
         values *= scale
         values += centre
         return values.clip(self.lower, self.upper, out=values)

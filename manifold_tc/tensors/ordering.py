@@ -58,20 +58,24 @@ def find_ordered(obs: Observations) -> tuple[int, ...]:
     )
 
 
+def fibre_order(
+    indices: np.ndarray, shape: tuple[int, ...], mode: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Sorted keys of the fibres along `mode`, and the order that puts sorted rows into them."""
+    keys = row_keys([indices[:, k] for k in range(len(shape)) if k != mode], without(shape, mode))
+    order = sorting_order(keys)
+    return (keys, np.arange(len(keys))) if order is None else (keys[order], order)
+
+
 def _fibre_score(obs: Observations, mode: int) -> float:
     """By how many standard errors the next entry of a fibre is closer than a random one."""
     indices, values, size = obs.indices, obs.values, obs.shape[mode]
-    others = [other for other in range(len(obs.shape)) if other != mode]
     if len(obs) > _ENOUGH:
-        longest = max(others, key=lambda other: obs.shape[other])
-        kept = indices[:, longest] % (len(obs) // _ENOUGH + 1) == indices[0, longest] % (
-            len(obs) // _ENOUGH + 1
-        )
+        longest = max((k for k in range(len(obs.shape)) if k != mode), key=obs.shape.__getitem__)
+        kept = (indices[:, longest] - indices[0, longest]) % (len(obs) // _ENOUGH + 1) == 0
         indices, values = indices[kept], values[kept]
-    keys = row_keys([indices[:, other] for other in others], without(obs.shape, mode))
-    places = indices[:, mode]
-    if (order := sorting_order(keys)) is not None:
-        keys, places, values = keys[order], places[order], values[order]
+    keys, order = fibre_order(indices, obs.shape, mode)
+    places, values = indices[order, mode], values[order]
     pointers = run_pointers(keys)
     lengths = np.repeat(np.diff(pointers), np.diff(pointers))
     firsts = np.repeat(pointers[:-1], np.diff(pointers))
