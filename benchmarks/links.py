@@ -15,9 +15,10 @@ from .harness import data_path, print_table, run_parts
 ENTITY_MODES = (0, 1)
 
 # Options, and weights to try in turn, each from the one before, until the validation MRR falls.
+# CP's rise, because a component that a strong weight has removed does not come back.
 CANDIDATES = {
     "nort": ({"penalty": "nuclear", "max_iterations": 30}, (1.6, 0.8, 0.4, 0.2)),
-    "cp": ({"rank": 96, "dtype": "float32", "max_iterations": 15}, (12.0, 8.0, 5.0, 3.0, 2.0)),
+    "cp": ({"rank": 96, "dtype": "float32", "max_iterations": 15}, (2.0, 3.0, 4.5, 7.0, 10.0)),
 }
 # Filtered MRR: the target, and ConvE's from its README.
 FIGURES = {"kinship": (0.77, 0.83), "umls": (0.82, 0.94)}

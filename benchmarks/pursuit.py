@@ -38,7 +38,8 @@ def _update_rules(refine):
     truth = _rank_ten(200, rng)
     chance = rng.random(truth.shape)
     mtc.complete(np.where(chance < 0.5, truth, np.nan)[:9, :9, :9], "homp", update="orthogonal")
-    for missing, paper in PAPER_SECONDS.items():
+    for missing in PAPER_SECONDS if refine else (70, 90, 99):
+        paper = PAPER_SECONDS[missing]
         obs = mtc.Observations.from_dense(truth, chance >= missing / 100)
         cells, falling = [], True
         for update in UPDATES:
