@@ -16,6 +16,7 @@ from .ranking import scored_fibres
 from .tensors.axes import Axes
 from .tensors.factored import FactoredTensor
 from .tensors.indices import check_shape, is_integer
+from .tensors.observations import Observations
 from .tensors.queries import check_modes, true_entries
 
 __all__ = ["LinkScores", "auc", "link_scores", "relative_error", "rmse"]
@@ -150,6 +151,11 @@ def link_scores(
     if isinstance(model, Completion):
         # The model's own scale is ranked, because probabilities round to 1 and would tie.
         tensor, fitted = model.tensor, model._source.observations
+        if not isinstance(fitted, Observations):
+            raise ValueError(
+                "The fitted entries are on a cluster, and cannot be left out of the rankings. "
+                "Pass fit.tensor as the model, and the true entries as known."
+            )
         axes, known = fitted._axes, [fitted, true_entries(known, fitted._axes)]
     else:
         tensor = model if isinstance(model, FactoredTensor) else np.asarray(model)
@@ -161,8 +167,9 @@ def link_scores(
     known = np.concatenate([entries, true_entries(known, axes)])
     counts = [_standing(tensor, entries, mode, known) for mode in check_modes(modes, axes)]
     above, tied = np.concatenate(counts, axis=1)
+    harmonic = (digamma(above + tied + 1) - digamma(above + 1)) / tied
     return LinkScores(
-        mrr=float(np.mean((digamma(above + tied + 1) - digamma(above + 1)) / tied)),
+        mrr=float(np.mean(np.where(tied == 1, 1 / (above + 1), harmonic))),
         hits={int(k): float(np.mean(np.clip((k - above) / tied, 0, 1))) for k in hits},
         mean_rank=float(np.mean(above + (tied + 1) / 2)),
         count=len(above),

@@ -211,9 +211,11 @@ def test_labels_are_matched_between_separate_files():
     assert values[0, 0] == pytest.approx(fit.predict([["a", "likes", "z"]])[0])
     assert top(np.array([[0, 0]]), "positive")[0].tolist() == [[3, 0, -1]]
     assert top({"verb": "likes", "user": "a"}, "observed")[0].tolist() == [[None] * 3]
+    with pytest.raises(ValueError, match='"observed" or "positive"'):
+        top([["a", "likes"]], True)
     test = labelled([("a", "likes", "z"), ("a", "likes", "new")])
     assert top([["a", "likes"]], ["positive", test])[0].tolist() == [["w", None, None]]
     with pytest.raises(ValueError, match="never saw.*new"):
         metrics.link_scores(fit, test, modes="item")
     scores = metrics.link_scores(fit, test, modes="item", unknown="skip")
-    assert (scores.count, scores.mrr) == (1, pytest.approx(1))
+    assert (scores.count, scores.mrr) == (1, 1)

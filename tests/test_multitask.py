@@ -129,6 +129,19 @@ def test_labels_by_name_in_a_frame():
         model.fit(frame, y)
 
 
+def test_categories_and_dates_are_labels():
+    pandas = pytest.importorskip("pandas")
+    X, y = samples(200)
+    X[:, 2] = np.round(X[:, 2])
+    frame = pandas.DataFrame(X, columns=["shop", "day", *"abcd"]).astype({"a": "Int64"})
+    frame["shop"] = pandas.Categorical([f"s{shop:.0f}" for shop in frame["shop"]])
+    frame["day"] = pandas.to_datetime(frame["day"], unit="D")
+    found = MultitaskRegressor(["shop", "day"], rank=2, reg=1).fit(frame, y).predict(frame)
+    np.testing.assert_allclose(
+        found, MultitaskRegressor([0, 1], rank=2, reg=1).fit(X, y).predict(X)
+    )
+
+
 def test_labels_alone_give_a_mean_for_each_task():
     X, _ = samples(400)
     y = (1 + X[:, 0]) * (2 + X[:, 1])

@@ -10,6 +10,12 @@ from sklearn.utils.validation import check_array
 from ..tensors.indices import is_integer
 
 
+def as_table(X: Any) -> Any:
+    """`X`, ready to become one array: categories and dates share no type with numbers."""
+    mixed = hasattr(X, "iloc") and X.ndim == 2 and any(d.kind not in "biuf" for d in X.dtypes)
+    return X.astype(object) if mixed else X
+
+
 def find_columns(wanted: Any, width: int, names: np.ndarray | None) -> list[int]:
     """The positions of columns given by position or by name."""
     known = [] if names is None else names.tolist()

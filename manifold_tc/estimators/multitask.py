@@ -28,7 +28,7 @@ from ..terms.data import DataTerm, needs_scale
 from ..terms.designs import TaskDesign
 from ..terms.losses import Loss, Squared, as_loss
 from ..terms.nonsmooth import NonsmoothLoss
-from ._tasks import find_columns, learn_labels, locate_labels, split_columns
+from ._tasks import as_table, find_columns, learn_labels, locate_labels, split_columns
 
 __all__ = ["MultitaskRegressor"]
 
@@ -118,7 +118,13 @@ class MultitaskRegressor(RegressorMixin, BaseEstimator):
         """Fit to a table of labels and features, and one target for each row."""
         rank, reg, loss = self._check_options()
         table, y = validate_data(
-            self, X, y, dtype=None, y_numeric=True, ensure_all_finite=False, ensure_min_samples=2
+            self,
+            as_table(X),
+            y,
+            dtype=None,
+            y_numeric=True,
+            ensure_all_finite=False,
+            ensure_min_samples=2,
         )
         names = getattr(self, "feature_names_in_", None)
         self._columns = find_columns(self.task_columns, table.shape[1], names)
@@ -187,7 +193,7 @@ class MultitaskRegressor(RegressorMixin, BaseEstimator):
     def predict(self, X: Any) -> np.ndarray:
         """The prediction for each row."""
         check_is_fitted(self)
-        table = validate_data(self, X, reset=False, dtype=None, ensure_all_finite=False)
+        table = validate_data(self, as_table(X), reset=False, dtype=None, ensure_all_finite=False)
         labels, features = split_columns(X, table, self._columns)
         tasks = locate_labels(labels, self.labels_, len(table), self._columns, self.unknown)
         slopes, *factors = self.tensor_.factors

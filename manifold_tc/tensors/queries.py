@@ -61,7 +61,7 @@ def true_entries(
     """
     if entries is None:
         return np.empty((0, len(axes.shape)), np.int64)
-    if isinstance(entries, str):
+    if isinstance(entries, str | bool):
         if entries not in _WORDS or not isinstance(fitted, Observations):
             words = ', "observed" or "positive"' if isinstance(fitted, Observations) else ""
             raise ValueError(f"Give entries as Observations or rows{words}; got {entries!r}.")
