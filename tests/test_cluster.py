@@ -1,6 +1,7 @@
 """Fits on a real cluster of two worker processes, beside the same fits in this process."""
 
 import os
+import pickle
 import signal
 
 import numpy as np
@@ -103,6 +104,35 @@ def test_the_result_is_that_of_one_process(entries, method):
     assert relative_error(start.to_dense(), near.to_dense()) > 0.01
     assert relative_error(far.to_dense(), near.to_dense()) < 1e-8
     assert far.objective == pytest.approx(near.objective, rel=1e-8)
+
+
+@pytest.fixture
+def short_start(monkeypatch):
+    monkeypatch.setattr("manifold_tc.solvers.cp_start._BUDGET", 0)
+
+
+def test_a_cold_start_is_that_of_one_process(frame, short_start):
+    far, near = (mtc.complete(x, "cp", rank=2, reg=0.1, max_iterations=2) for x in (frame, LOCAL))
+    assert relative_error(far.to_dense(), near.to_dense()) < 1e-8
+
+
+def test_filling_and_predicting_stay_distributed(frame, entries, tmp_path, short_start):
+    near = mtc.complete(LOCAL, "cp", rank=2, reg=0.1)
+    fit = mtc.complete(entries, near.method, init=near, max_iterations=0)
+    expected = near.predict(TABLE)
+    filled, predicted = fit.fill(), fit.predict(frame)
+    assert isinstance(filled, dd.DataFrame)
+    np.testing.assert_allclose(filled.compute().sales, TABLE.sales.fillna(pd.Series(expected)))
+    np.testing.assert_allclose(predicted.compute(), expected)
+    unsaved = pickle.loads(pickle.dumps(fit))
+    with pytest.raises(ValueError, match="no longer connected"):
+        unsaved.interval(TABLE)
+    fit.save(tmp_path / "model")
+    loaded = mtc.load(tmp_path / "model")
+    np.testing.assert_allclose(loaded.predict(TABLE), expected)
+    assert f"{len(LOCAL):,} entries" in repr(loaded)
+    lower, upper = loaded.interval(TABLE)
+    assert np.mean(TABLE.sales.between(lower, upper)[TABLE.sales.notna()]) > 0.8
 
 
 def test_positions_weights_and_duplicates(client):

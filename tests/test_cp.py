@@ -12,7 +12,6 @@ from manifold_tc.kernels.cp import Stack
 from manifold_tc.methods.cp import CP
 from manifold_tc.problems.cp_blocks import CPBlocks
 from manifold_tc.problems.cp_guess import compress
-from manifold_tc.selection import cp as _search  # noqa: F401
 from manifold_tc.terms.cp_penalty import CPPenalty, balance_matrices
 from manifold_tc.terms.graphs import chain_graph
 from tests.helpers import hide, random_cp, relative_error, sample

@@ -193,4 +193,5 @@ def _solve_cost(width: int) -> int:
 
 
 def _bounds(runs: Array, per_entry: int, per_run: int) -> Array:
-    return balanced_bounds(np.concatenate([[0], runs[:, 1]]), per_entry, per_run)
+    # These kernels are fast, and each chunk sets up its own scratch space: ask for fewer.
+    return balanced_bounds(np.concatenate([[0], runs[:, 1]]), per_entry / 4, per_run / 4)

@@ -130,7 +130,12 @@ class CP(Method):
             objective = total(obs, cp_sums.exact_data_cost, tensor, blocks.loss)
             objective += blocks.penalty.value(tensor.factors)
         status = Status.INTERRUPTED if interrupted else solution.status
-        return Fit(self, tensor, objective, status, solution.history)
+        notes: tuple[str, ...] = ()
+        if start is not None and not isinstance(start.tensor, CPTensor):
+            notes = (
+                f"CP cannot start from a {type(start.tensor).__name__}, so init was not used.",
+            )
+        return Fit(self, tensor, objective, status, solution.history, notes=notes)
 
     def _start(self, blocks: CPBlocks, control: Control, start: Fit | None) -> tuple[Stack, bool]:
         """The factors to optimize from, and whether finding them was interrupted."""

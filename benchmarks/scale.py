@@ -1,0 +1,144 @@
+"""Ten million ratings: each method's time and memory, their growth, and a local cluster."""
+
+from __future__ import annotations
+
+import pickle
+import tempfile
+import time
+import warnings
+from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import manifold_tc as mtc
+from manifold_tc.io.cluster import connect
+
+from .harness import (
+    ROOT,
+    in_fresh_process,
+    print_table,
+    reset_peak,
+    resident_bytes,
+    run_parts,
+    timed,
+)
+from .ratings import ratings
+
+FITS: dict[str, tuple[str, dict[str, Any]]] = {
+    "cp": ("cp", {"rank": 10, "reg": 2.0}),
+    "cp-float32": ("cp", {"rank": 10, "reg": 2.0, "dtype": "float32"}),
+    "cp-search": ("cp", {}),
+}
+
+
+def _stored(count: int, folder: str) -> Path:
+    """The ratings in a file, so that making them is no part of a fit's peak memory."""
+    path = Path(folder) / f"{count}.pickle"
+    path.write_bytes(pickle.dumps(ratings(count)))
+    return path
+
+
+def _fit(path: Path, method: str, options: dict[str, Any]) -> dict[str, Any]:
+    warnings.simplefilter("ignore")  # the rarest users may have no rating
+    small = ratings(20_000, (300, 200, 50)).observations()
+    mtc.complete(small, method, **{**options, "max_iterations": 1})  # loads the kernels
+    before = resident_bytes()
+    with path.open("rb") as file:
+        data = pickle.load(file)
+    fit, seconds = timed(lambda: mtc.complete(data.observations(), method, **options))
+    times = [record.time for record in fit.history]
+    return {
+        "seconds": seconds,
+        "sweep": float(np.median(np.diff(times, prepend=0))),
+        "row": [fit.rank, fit.reg, len(times), fit.status.name.lower(), *data.score(fit)],
+        "before": before,
+    }
+
+
+def fit_ten_million(name: str) -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        result, peak = in_fresh_process(_fit, _stored(10_000_000, folder), *FITS[name])
+    header = ["Fit", "Seconds", "A sweep", "Peak GB", "Rank", "reg", "Sweeps", "Status"]
+    header += ["RMSE / noise, well observed", "All"]
+    row = [name, result["seconds"], result["sweep"], peak / 1e9, *result["row"]]
+    print_table("Ten million ratings", header, [row])
+
+
+def growth() -> None:
+    counts, rows = (1_000_000, 2_000_000, 5_000_000, 10_000_000), []
+    options = {**FITS["cp"][1], "max_iterations": 9, "tol": 0}
+    with tempfile.TemporaryDirectory() as folder:
+        for count in counts:
+            result, peak = in_fresh_process(_fit, _stored(count, folder), "cp", options)
+            rows.append([count, result["sweep"], peak / 1e9, (peak - result["before"]) / 1e9])
+    ratios = ["Growth", *(np.array(rows[-1]) / rows[0])[1:]]
+    header = ["Entries", "Seconds a sweep", "Peak GB", "GB above the interpreter's"]
+    print_table("CP at rank 10", header, [*rows, ratios])
+    _plot(np.array(rows))
+
+
+def _plot(rows: np.ndarray) -> None:
+    from matplotlib.figure import Figure
+
+    figure, millions = Figure((8, 3), layout="constrained"), rows[:, 0] / 1e6
+    panels = (("Seconds a sweep", rows[:, 1]), ("GB above the interpreter's", rows[:, 3]))
+    for axes, (title, values) in zip(figure.subplots(1, 2), panels, strict=True):
+        axes.plot(millions, values, "o-", label="CP, rank 10")
+        axes.plot(millions, values[0] * millions / millions[0], ":", color="grey", label="Linear")
+        axes.set(title=title, xlabel="Million entries", xlim=0, ylim=0)
+        axes.legend(frameon=False)
+    (ROOT / "docs" / "images").mkdir(exist_ok=True)
+    figure.savefig(ROOT / "docs" / "images" / "scaling.png", dpi=120)
+
+
+def _write_parquet(count: int, folder: str) -> None:
+    import pandas as pd
+
+    data = ratings(count)
+    table = pd.DataFrame(data.indices, columns=["user", "item", "week"]).assign(value=data.values)
+    for start in range(0, count, 500_000):
+        table[start : start + 500_000].to_parquet(f"{folder}/{start:09}.parquet", index=False)
+
+
+def _client_run(address: str, folder: str) -> tuple[float, float, float, float]:
+    """A client of its own, as a user has beside a scheduler."""
+    import dask.dataframe as dd
+
+    from .ratings import SHAPE
+
+    warnings.simplefilter("ignore")
+    rng = np.random.default_rng(0)
+    few = mtc.Observations(rng.integers(SHAPE, size=(99, 3)), rng.normal(size=99), SHAPE)
+    fit = partial(mtc.complete, method="cp", rank=10, reg=2.0, max_iterations=3)
+    fit(few, max_time=0)
+    with connect(address):
+        reset_peak()
+        began = time.perf_counter()
+        entries = mtc.from_dask(dd.read_parquet(folder), shape=SHAPE)
+        loading, far = time.perf_counter() - began, fit(entries)
+        peak = resident_bytes(peak=True)
+    table = dd.read_parquet(folder).compute(scheduler="synchronous")
+    indices = table[["user", "item", "week"]].to_numpy()
+    near = fit(mtc.Observations(indices, table["value"].to_numpy(), SHAPE))
+    ours, theirs = (result.predict(indices[:100_000]) for result in (far, near))
+    difference = float(np.linalg.norm(ours - theirs) / np.linalg.norm(theirs))
+    return loading, far.history[-1].time / len(far.history), peak / 1e6, difference
+
+
+def cluster() -> None:
+    def rows() -> Iterator[list[Any]]:
+        for count in (1_000_000, 4_000_000):
+            with tempfile.TemporaryDirectory() as folder, connect() as client:
+                _write_parquet(count, folder)
+                yield [count, *in_fresh_process(_client_run, client.scheduler.address, folder)[0]]
+
+    header = ["Entries", "Seconds to load", "A sweep", "Client's peak MB", "Off one process by"]
+    print_table("CP at rank 10 on a local cluster, from the same seed", header, rows())
+
+
+if __name__ == "__main__":
+    fits = {name: partial(fit_ten_million, name) for name in FITS}
+    run_parts(__doc__, {**fits, "growth": growth, "cluster": cluster})
