@@ -13,18 +13,18 @@ from ..tensors.blend import DenseTensor
 from ..tensors.observations import Observations, canonical
 from .ensemble import Ensemble, Member
 
-_SHARE, _WEIGHT = 0.1, 0.1
+_SHARE, _WEIGHT = 0.1, 0.4
 
 
 def choose_anchor(ensemble: Ensemble, sampled: Member) -> Member | None:
-    """The best dense member inside holes, unless `sampled` does far better there."""
+    """The best dense member inside holes, unless `sampled` does better there."""
 
     def error(member: Member) -> float:
         return ensemble.size_of(member.errors * ensemble.imitating)
 
     dense = [member for member in ensemble.members if isinstance(member.tensor, DenseTensor)]
     best = min(dense, key=error, default=None)
-    return best if best is not None and error(best) < 1.6 * error(sampled) else None
+    return best if best is not None and error(best) < 1.15 * error(sampled) else None
 
 
 def anchored(ensemble: Ensemble, obs: Observations) -> Observations:

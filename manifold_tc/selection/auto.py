@@ -130,7 +130,7 @@ class _Search:
         self.control.progress.describe("refitting on all entries")
         shares = ensemble.mean_weights(weights)
         used = [m for m, share in zip(ensemble.members, shares, strict=True) if share >= 0.08]
-        bases = [member.base for member in used]
+        bases = [base for member in used for base in member.bases]
         used = [member for member in ensemble.members if member in used or member in bases]
         for done, member in enumerate(used):
             ensemble.allot(0.85 / (len(used) - done))

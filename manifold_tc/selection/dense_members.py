@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -29,18 +30,18 @@ def suits_kriging(ensemble: Ensemble) -> bool:
 
 
 def kriging_members(
-    ensemble: Ensemble, base: Member | None = None, levels: np.ndarray | None = None
+    ensemble: Ensemble, bases: Sequence[Member] = (), levels: np.ndarray | None = None
 ) -> Work:
     """Add kriging with smooth kernels and with learnt covariances.
 
-    It is of what `base` leaves over, and relative to `levels`, where these are given.
+    It is of what the mean of `bases` leaves over, and relative to `levels`, where these are given.
     """
     scale = np.ones_like(ensemble.zero) if levels is None else levels
     patchy = bool(ensemble.holes)
 
     def current_trend() -> np.ndarray:
-        constant = (levels is not None) * ensemble.zero
-        return (constant if base is None else base.tensor._dense()).astype(np.float32)
+        parts = [base.tensor._dense().astype(np.float32) for base in bases]
+        return np.mean(parts or [(levels is not None) * ensemble.zero], axis=0, dtype=np.float32)
 
     def part_of(obs: Observations, trend: np.ndarray) -> Observations:
         return with_values(obs, (obs.values - pick(trend, obs.indices)) / pick(scale, obs.indices))
@@ -61,7 +62,7 @@ def kriging_members(
                 member.tensor = whole(problem.tensor(point), latest)
             yield
 
-        return Member(name, whole(learnt.tensor, trend), refit, base=base)
+        return Member(name, whole(learnt.tensor, trend), refit, bases=bases)
 
     def score(learnt: Round) -> float:
         return ensemble.score(whole(learnt.tensor, trend))
@@ -74,7 +75,7 @@ def kriging_members(
     for free, rounds in ((False, min(most, 6) if ensemble.ordered else 2), (True, most)):
         name = "kriging with learnt covariances" if free else "kriging with smooth kernels"
         name = name if levels is None else f"relative {name}"
-        name = name if base is None else "Bayesian CP with kriged residuals"
+        name = "Bayesian CP with kriged residuals" if bases else name
         stage = scored_rounds(learner, score, free, rounds, ensemble.deadline)
         for count, (learnt, error) in enumerate(stage):
             ensemble.add(as_member(name, learnt))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -36,7 +36,7 @@ class Member:
     errors: Any = None  # at the held-out entries
     error: float = math.inf
     fills_holes: bool = True
-    base: Member | None = None  # the member that this one corrects
+    bases: Sequence[Member] = ()  # the members that this one corrects
 
 
 class Ensemble:

@@ -159,6 +159,12 @@ def _named_member(
     if ensemble.exact or ensemble.out_of_time():
         return
     result = fit(method, ensemble.train, start, rough=True)
+    if frame.link == "identity" and not frame.centre.any():
+        # The mean of the entries is only near the offset that leaves the rest of low rank.
+        for _ in range(3):
+            fitted = frame.standard(result.tensor)._entries(ensemble.train.indices)
+            frame = replace(frame, centre=frame.centre + np.mean(ensemble.train.values - fitted))
+            result = fit(result.method, ensemble.train, result.tensor, rough=True)
     if ensemble.score(frame.standard(result.tensor)) < 1e-3:
         result = fit(result.method, ensemble.train, result.tensor, rough=False)
     ensemble.add(Member(name, frame.standard(result.tensor), refit, result.tensor.rank))

@@ -108,5 +108,6 @@ def _variants(ensemble: Ensemble, rank: int, levels: np.ndarray | None) -> Work:
         yield from stage("uneven noise", 0.3, uneven_member(ensemble, rank, levels))
     bases = [member for member in ensemble.members if PLAIN in member.name and member.fills_holes]
     if bases and ensemble.ordered and suits_kriging(ensemble):
-        base = min(bases, key=lambda member: member.error)
-        yield from stage("kriging residuals", 0.4, kriging_members(ensemble, base, levels))
+        # Two chains, so that the correction does not double the weight of one chain's luck.
+        bases = sorted(bases, key=lambda member: member.error)[:2]
+        yield from stage("kriging residuals", 0.4, kriging_members(ensemble, bases, levels))

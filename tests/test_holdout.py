@@ -1,0 +1,66 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.ndimage import binary_erosion
+
+import manifold_tc as mtc
+from manifold_tc.selection.holdout import find_holes, holdout, imitate_gaps
+
+
+def observed(known):
+    return mtc.Observations.from_dense(np.arange(known.size).reshape(known.shape), known)
+
+
+def held_cells(known):
+    obs, cells = observed(known), np.zeros(known.shape, bool)
+    cells[known] = imitate_gaps(obs, 0)[1]
+    return [holes.kind for holes in find_holes(obs)], cells
+
+
+@given(st.lists(st.integers(1, 12), min_size=2, max_size=4), st.floats(0.05, 1), st.integers(1, 3))
+def test_a_split_is_a_partition(shape, density, folds):
+    known = np.random.default_rng(0).random(shape) < density
+    known.flat[0] = True
+    obs = observed(known)
+    for train, held in holdout(obs, 0, folds) if len(obs) > 1 else []:
+        assert min(len(train), len(held)) >= 1
+        assert sorted([*train.values, *held.values]) == obs.values.tolist()
+
+
+@pytest.mark.parametrize("density", [0.02, 0.1, 0.5, 0.95])
+def test_scattered_gaps_are_no_holes(density):
+    rng = np.random.default_rng(0)
+    assert find_holes(observed(rng.random((40, 30, 20)) < density)) == ()
+    users, items = 1 / np.arange(1, 301) ** 0.7, 1 / np.arange(1, 201) ** 0.7
+    assert (
+        find_holes(observed(rng.random((300, 200)) < 40 * density * np.outer(users, items))) == ()
+    )
+
+
+@pytest.mark.parametrize("density", [1.0, 0.6])
+def test_missing_fibres_hold_out_whole_fibres(density):
+    rng = np.random.default_rng(0)
+    known = (rng.random((20, 30, 15)) < density) & (rng.random((20, 1, 15)) < 0.6)
+    kinds, cells = held_cells(known)
+    assert kinds == ["fibres"]
+    touched = cells.any(axis=1, keepdims=True)
+    np.testing.assert_array_equal(cells, known & touched)
+    assert 0.06 < cells.sum() / known.sum() < 0.15
+
+
+def test_missing_slices_hold_out_whole_slices():
+    known = np.ones((10, 60, 8), bool)
+    known[:, ::5] = False
+    kinds, cells = held_cells(known)
+    assert kinds == ["slices"]
+    assert set(cells.mean(axis=(0, 2))) == {0.0, 1.0}
+
+
+def test_a_hole_in_a_picture_holds_out_blocks_of_whole_pixels():
+    known = np.ones((64, 64, 3), bool)
+    known[10:26, 30:46] = False
+    kinds, cells = held_cells(known)
+    assert kinds == ["blocks"]
+    np.testing.assert_array_equal(cells.any(axis=2), cells.all(axis=2))
+    assert binary_erosion(cells[..., 0], np.ones((7, 7))).any()
