@@ -40,8 +40,8 @@ def kriging_members(
     patchy = bool(ensemble.holes)
 
     def current_trend() -> np.ndarray:
-        parts = [base.tensor._dense().astype(np.float32) for base in bases]
-        return np.mean(parts or [(levels is not None) * ensemble.zero], axis=0, dtype=np.float32)
+        parts = [base.tensor._dense() for base in bases] or [(levels is not None) * ensemble.zero]
+        return np.asarray(sum(parts) / len(parts), np.float32)
 
     def part_of(obs: Observations, trend: np.ndarray) -> Observations:
         return with_values(obs, (obs.values - pick(trend, obs.indices)) / pick(scale, obs.indices))

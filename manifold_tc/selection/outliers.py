@@ -49,15 +49,15 @@ def outliers_mislead(
     """
     plain = min((m for m in ensemble.members if m is not robust), key=lambda m: m.error)
     on_rest = [ensemble.size_of(member.errors * ~flagged[held]) for member in (robust, plain)]
-    if not (
-        flagged.any() and on_rest[0] < 0.97 * on_rest[1] and robust.error < 1.005 * plain.error
-    ):
+    if not (flagged.any() and on_rest[0] < 0.97 * on_rest[1]):
         return False
     obs = ensemble.obs
     misses = robust.tensor._entries(obs.indices[flagged]) - obs.values[flagged]
     size = float(np.sqrt(np.mean(misses**2)))
-    if size > 30 * on_rest[0]:
+    if size > 30 * on_rest[0] and on_rest[0] < 0.7 * on_rest[1]:
         return True
+    if robust.error > 1.005 * plain.error and on_rest[0] > 0.5 * on_rest[1]:
+        return False
     allowed = 0.1 if on_rest[0] < 0.91 * on_rest[1] else 0.03
     return size > 0.7 * obs.values[~flagged].std() and _clustering(obs, flagged) < allowed
 
