@@ -111,7 +111,11 @@ def _tensorly(case, limit):
 
     data, mask = np.full(case.obs.shape, case.obs.values.mean()), np.zeros(case.obs.shape)
     data[tuple(case.obs.indices.T)], mask[tuple(case.obs.indices.T)] = case.obs.values, 1
-    model, seconds, iterations, error = "svd", 0.0, 0, math.inf
+    # Its default start repeats a full SVD, and can take longer than all the iterations together.
+    model, seconds = timed(
+        tucker, data, [5] * 3, n_iter_max=1, svd="randomized_svd", random_state=0
+    )
+    iterations, error = 0, math.inf
     while error > 1e-6 and seconds < limit:
         began = time.perf_counter()
         model = tucker(data, [5, 5, 5], n_iter_max=10, init=model, tol=0, mask=mask, random_state=0)
@@ -129,7 +133,7 @@ def peer():
             options = {"rank": 5, "reg": 0, "tol": 5e-7, "optimizer": optimizer}
             fit, seconds = timed(mtc.complete, case.obs, "tucker", **options)
             yield optimizer, case.error(fit.tensor), len(fit.history), seconds
-        yield "TensorLy masked tucker", *_tensorly(case, limit=200)
+        yield "TensorLy masked tucker", *_tensorly(case, limit=150)
 
     header = ["Method", "Test error", "Iterations", "Seconds"]
     print_table("200³ of rank (5, 5, 5), 5% observed, to a test error of 1e-6", header, rows())

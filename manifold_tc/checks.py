@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import math
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from .manifolds._support import Seed, draw, rotated
+from .problems.base import leaves
 
 __all__ = ["TaylorCheck", "check_gradient", "check_hessian"]
 
@@ -192,17 +193,9 @@ def _check_along(problem: Any, point: Any, direction: Any, rng: Any, order: int)
     return TaylorCheck(fault is None, slope, expected, message, steps, errors, fitted)
 
 
-def _arrays(value: Any) -> Iterator[np.ndarray]:
-    if isinstance(value, list | tuple):
-        for part in value:
-            yield from _arrays(part)
-    else:
-        yield value
-
-
 def _steps(point: Any) -> np.ndarray:
     """Steps from far below the point's smallest array up to its largest."""
-    sizes = [float(np.linalg.norm(array)) for array in _arrays(point)]
+    sizes = [float(np.linalg.norm(array)) for array in leaves(point)]
     decades = np.log10([1.0, *(size for size in sizes if 0 < size < math.inf)])
     return 10 ** np.arange(decades.min() - 9, decades.max() + 0.01, 1 / _STEPS_PER_DECADE)
 
