@@ -150,18 +150,27 @@ def kernels():
 
 
 def start():
-    fit = "mtc.complete(np.random.default_rng(0).random((9, 8, 7)), 'trmm', rank=(5, 4, 3), reg=1)"
-    programs = {"import": "", "first fit ever": fit, "a later one": fit}
-    with tempfile.TemporaryDirectory() as cache:
-        environment = os.environ | {"NUMBA_CACHE_DIR": cache}
-        rows = [
-            [name, timed(subprocess.run, command, env=environment, check=True)[1]]
-            for name, program in programs.items()
-            for command in [
-                [sys.executable, "-c", f"import numpy as np, manifold_tc as mtc; {program}"]
-            ]
-        ]
-    print_table("Whole processes", ["program", "seconds"], rows)
+    setup = """
+import numpy as np, manifold_tc as mtc
+rng = np.random.default_rng(0)
+data = np.einsum("ir,jr,kr->ijk", *rng.random((3, 20, 2))) + 0.01 * rng.normal(size=(20, 20, 20))
+data[rng.random(data.shape) < 0.4] = np.nan
+"""
+    programs = {
+        "import manifold_tc": "import manifold_tc",
+        "trmm": setup + "mtc.complete(data, 'trmm', rank=(5, 4, 3), reg=1)",
+        "auto, 5000 entries": setup + "mtc.complete(data)",
+    }
+
+    def rows():
+        for name, program in programs.items():
+            with tempfile.TemporaryDirectory() as cache:
+                environment = os.environ | {"NUMBA_CACHE_DIR": cache}
+                command = [sys.executable, "-c", program]
+                run = partial(subprocess.run, command, env=environment, check=True)
+                yield [name, timed(run)[1], best_time(run, 3)]
+
+    print_table("Seconds for a whole process", ["program", "first ever", "later"], rows())
 
 
 if __name__ == "__main__":
