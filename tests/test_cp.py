@@ -161,6 +161,17 @@ def test_float32_reports_the_float64_objective():
     assert single.objective == pytest.approx(expected, rel=1e-12)
 
 
+def test_float32_warns_of_an_offset_that_it_cannot_resolve():
+    with pytest.warns(UserWarning, match="Subtract the mean"):
+        mtc.complete(1e6 + TRUTH, "cp", rank=4, reg=0, dtype="float32", max_iterations=1)
+
+
+def test_the_search_recovers_from_a_ridge_that_crushes_everything():
+    truth = random_cp((12, 11, 10), 2)
+    fit = mtc.complete(hide(truth, 0.7), "cp", loss="huber")
+    assert relative_error(fit.to_dense(), truth) < 1e-3
+
+
 def test_warm_starts_revive_add_and_remove_components():
     obs = sample(TRUTH, 0.6)
     dead = mtc.complete(obs, "cp", rank=3, reg=1e4)

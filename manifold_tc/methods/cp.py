@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -20,7 +20,7 @@ from ..solvers.driver import Control, drive
 from ..solvers.status import Solution, Status
 from ..solvers.trust_regions import trust_regions
 from ..tensors.cp import CPTensor
-from ..tensors.entries import total
+from ..tensors.entries import moments, total
 from ..tensors.memory import require_memory
 from ..terms.cp_penalty import CPPenalty
 from ..terms.losses import Loss, as_loss
@@ -130,12 +130,17 @@ class CP(Method):
             objective = total(obs, cp_sums.exact_data_cost, tensor, blocks.loss)
             objective += blocks.penalty.value(tensor.factors)
         status = Status.INTERRUPTED if interrupted else solution.status
-        notes: tuple[str, ...] = ()
-        if start is not None and not isinstance(start.tensor, CPTensor):
-            notes = (
-                f"CP cannot start from a {type(start.tensor).__name__}, so init was not used.",
-            )
+        notes = tuple(self._notes(obs, start))
         return Fit(self, tensor, objective, status, solution.history, notes=notes)
+
+    def _notes(self, obs: Any, start: Fit | None) -> Iterator[str]:
+        if start is not None and not isinstance(start.tensor, CPTensor):
+            yield f"CP cannot start from a {type(start.tensor).__name__}, so init was not used."
+        if self.dtype == "float32" and 0 < moments(obs).deviation < 1e-3 * moments(obs).rms:
+            yield (
+                "The values vary too little beside their mean for float32 to resolve. Subtract "
+                'the mean, or use dtype="float64".'
+            )
 
     def _start(self, blocks: CPBlocks, control: Control, start: Fit | None) -> tuple[Stack, bool]:
         """The factors to optimize from, and whether finding them was interrupted."""

@@ -84,6 +84,12 @@ class _Search:
         """Fit at the suggested weights, and again for as long as the fit suggests lower ones."""
         variance = self._variance(best)
         trial = self.validator.trial(self._suggested(rank, variance), start)
+        if self.method.reg is None and self._living(trial) < rank and trial.error > self.exact:
+            # The ridge has crushed components. If they were real, it suggests too much.
+            weaker = self.validator.trial(self._suggested(rank, variance / 8), trial)
+            if self._better(weaker, trial, _GAIN):
+                trial = weaker
+                self.boosts["reg"] /= 2
         while self.method.reg is None and trial.error > self.exact:
             earlier, variance = variance, self._variance(trial)
             if not variance < 0.3 * earlier:
@@ -93,6 +99,11 @@ class _Search:
                 break
             trial = again
         return trial
+
+    def _living(self, trial: Trial) -> int:
+        tensor: Any = trial.fits[0].tensor
+        alive = living_components(tensor, self.train, self.method._loss)
+        return alive.rank if alive else 0
 
     def _variance(self, trial: Trial | None) -> float:
         """The noise variance, times the mean weight, that a fit's held-out errors suggest."""
@@ -147,10 +158,8 @@ class _Search:
 
     def _trim(self, best: Trial) -> Trial:
         """The least rank whose error is about as low, by bisection."""
-        tensor: Any = best.fits[0].tensor
-        alive = living_components(tensor, self.train, self.method._loss)
-        target, failed, rank = best.error, 0, best.method.rank - 1
-        rank = min(rank, alive.rank if alive else 1)
+        target, failed = best.error, 0
+        rank = min(best.method.rank - 1, max(self._living(best), 1))
         while rank > failed:
             trial = self.validator.trial(best.method._with(rank=rank), best)
             if trial.error <= max((1 + _GAIN / 2) * target, self.exact):
