@@ -4,6 +4,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from manifold_tc.terms.penalties import LSP, MCP, SCAD, TNN, CappedL1, Nuclear, Penalty, as_penalty
+from manifold_tc.terms.thresholds import threshold, weight_for_threshold
 
 NAMES = ["capped_l1", "lsp", "tnn", "scad", "mcp", "nuclear"]
 positive = st.floats(0.05, 8.0)
@@ -88,3 +89,10 @@ def test_zero_weight_changes_nothing(name):
 def test_bad_penalties_are_refused(call, message):
     with pytest.raises((TypeError, ValueError), match=message):
         call()
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_thresholds_and_weights_are_inverse(name):
+    weight = weight_for_threshold(as_penalty(name), 3.0)
+    assert weight == pytest.approx(9.0 if name == "lsp" else 3.0, rel=1e-3)
+    assert threshold(as_penalty(name).resolved(weight), weight) == pytest.approx(3.0, rel=1e-3)

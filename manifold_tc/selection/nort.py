@@ -23,8 +23,9 @@ from ..tensors.structured import SparsePlusLowRank
 from ..terms.data import scaled_loss
 from ..terms.graphs import laplacians
 from ..terms.nonsmooth import NonsmoothLoss, typical_size
-from ..terms.penalties import TNN, as_penalty, weight_for_threshold
+from ..terms.penalties import TNN, as_penalty
 from ..terms.robust import RobustLoss
+from ..terms.thresholds import weight_for_threshold
 from .search import search
 from .validation import Trial, Validator
 

@@ -25,7 +25,7 @@ from ..tensors.folded import Folded, squared_distance
 from ..tensors.structured import SparsePlusLowRank
 from ..terms.data import DataTerm
 from ..terms.nonsmooth import NonsmoothLoss, typical_size
-from ..terms.penalties import threshold
+from ..terms.thresholds import threshold
 from .driver import Step, Steps
 from .status import Status
 

@@ -6,10 +6,8 @@ overlapped nuclear norm regularization*, Table 1, with SCAD's last piece made co
 
 from __future__ import annotations
 
-import math
 import numbers
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -266,27 +264,3 @@ def as_penalty(penalty: str | Penalty) -> Penalty:
     if penalty not in _BY_NAME:
         raise ValueError(f"Unknown penalty {penalty!r}. Choose from {names}, or pass a Penalty.")
     return _BY_NAME[penalty]()
-
-
-def _boundary(holds: Callable[[float], bool], near: float) -> float:
-    """Where `holds` turns false as a positive number grows, by bisection on its logarithm."""
-    low, high = near * 1e-40, near * 1e40
-    for _ in range(40):
-        middle = math.sqrt(low) * math.sqrt(high)
-        low, high = (middle, high) if holds(middle) else (low, middle)
-    return high
-
-
-def _survives(penalty: Penalty, sigma: float, weight: float) -> bool:
-    free = penalty.theta or 0 if isinstance(penalty, TNN) else 0
-    return bool(penalty.prox(np.full(free + 1, sigma), weight)[-1] > 0)
-
-
-def threshold(penalty: Penalty, weight: float) -> float:
-    """The largest penalised singular value that the prox sets to zero."""
-    return weight and _boundary(lambda sigma: not _survives(penalty, sigma, weight), weight)
-
-
-def weight_for_threshold(penalty: Penalty, sigma: float) -> float:
-    """The inverse of `threshold`, with parameters that were left out following the weight."""
-    return _boundary(lambda weight: _survives(penalty.resolved(weight), sigma, weight), sigma)
