@@ -123,3 +123,29 @@ def test_stacking_weights_match_a_general_solver(seed, models):
         tol=1e-12,
     )
     np.testing.assert_allclose(_simplex_minimum(gram), reference.x, atol=2e-3)
+
+
+def test_a_checkpoint_spares_the_sampler_its_sweeps(tmp_path):
+    first = mtc.complete(SMALL, checkpoint=tmp_path / "fit")
+    second = mtc.complete(SMALL, checkpoint=tmp_path / "fit")
+    assert len(second.history) < len(first.history) / 3
+    assert relative_error(second.to_dense(), first.to_dense()) < 0.02
+
+
+class Quantile(mtc.Loss):
+    def value(self, predicted, observed):
+        return np.where(predicted > observed, 0.1, 0.9) * (predicted - observed) ** 2
+
+    def derivative(self, predicted, observed):
+        return np.where(predicted > observed, 0.2, 1.8) * (predicted - observed)
+
+
+@pytest.mark.parametrize("loss", ["huber", "poisson", "logistic", Quantile()])
+def test_a_given_loss_predicts_on_the_scale_of_the_data(loss):
+    rng = np.random.default_rng(0)
+    rate = np.exp(1.5 + 0.5 * np.tanh(random_cp((10, 9, 8), 1)))
+    counts = rng.poisson(rate)
+    fit = mtc.complete(np.where(counts > 4, 1, -1) if loss == "logistic" else counts, loss=loss)
+    shift = fit.to_dense().mean() - np.mean(counts > 4 if loss == "logistic" else counts)
+    assert shift > 1 if isinstance(loss, Quantile) else abs(shift) < 0.1
+    assert "held-out" in repr(fit)

@@ -1,7 +1,7 @@
 """Steadying the sampled members inside holes.
 
 Where a whole fibre is missing, a CP component can grow large there at no cost, and a chain stays in
-such a state for long. Held-out entries rarely show it. A few weak made-up entries, taken from
+such a state for long. Held-out entries rarely show it. A few made-up entries, taken from
 kriging, rule it out.
 """
 
@@ -13,7 +13,7 @@ from ..tensors.blend import DenseTensor
 from ..tensors.observations import Observations, canonical
 from .ensemble import Ensemble, Member
 
-_SHARE, _WEIGHT = 0.1, 0.4
+_SHARE, _WEIGHT = 0.1, 1.0
 
 
 def choose_anchor(ensemble: Ensemble, sampled: Member) -> Member | None:

@@ -70,7 +70,8 @@ class _Search:
     """One run. It can give a result after any iteration."""
 
     def __init__(self, method: Auto, obs: Observations, control: Control) -> None:
-        self.method, self.obs, self.control = method, obs, control
+        self.method, self.obs = method, obs
+        self.control = control.preliminary(share=0.9)  # the rest is for blending and calibrating
         self.held = self.imitating = np.ones(len(obs), bool)
         if len(obs) > 1:
             self.held, self.imitating = imitate_gaps(obs, control.seed)
@@ -87,6 +88,7 @@ class _Search:
         ensemble = Ensemble(obs, *split, masks, self.control)
         ensemble.ordered = self.method.ordered
         if ensemble.ordered is None:
+            ensemble.detects_order = True
             typed = [obs._axes.typed(mode) for mode in range(len(obs.shape))]
             dates = {k for k, t in enumerate(typed) if t is not None and t.dtype.kind in "mM"}
             ensemble.ordered = tuple(sorted(dates.union(find_ordered(ensemble.obs))))

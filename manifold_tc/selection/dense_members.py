@@ -15,6 +15,7 @@ from ..solvers.neighbors import regress_on_neighbors
 from ..tensors.blend import DenseTensor, pick
 from ..tensors.memory import memory_limit
 from ..tensors.observations import Observations, with_values
+from ..tensors.ordering import find_ordered
 from .ensemble import Ensemble, Member, Work
 from .kriging import scored_rounds
 
@@ -50,12 +51,24 @@ def kriging_members(
         return DenseTensor(np.multiply(part.values, scale, dtype=np.float32) + trend)
 
     def as_member(name: str, learnt: Round) -> Member:
-        covariance, reg = learnt.covariance, learnt.reg
+        covariance, reg, schedule = learnt.covariance, learnt.reg, tuple(done)
 
         def refit(member: Member) -> Work:
             latest = current_trend()
             obs = part_of(ensemble.obs, latest)
-            problem = KrigingProblem(obs, covariance, reg, np.float32, patchy)
+            chosen = covariance, reg
+            if not bases and ensemble.imitating.mean() > 0.5:
+                # Held-out holes were whole fibres, of which the covariance has few to learn from.
+                again = CovarianceLearner(obs, ordered, seed, None, patchy)
+                for free, rounds in enumerate(schedule):
+                    for last in again.rounds(
+                        rounds + 2 * (rounds > 0), bool(free), ensemble.deadline
+                    ):
+                        chosen = last.covariance, last.reg
+                        yield
+                        if ensemble.out_of_time():
+                            return
+            problem = KrigingProblem(obs, *chosen, np.float32, patchy)
             start = problem.point_near((member.tensor._dense() - trend) / scale)
             point = solve_roughly(problem, start, None, ensemble.deadline, care=5.0)
             if not ensemble.out_of_time():
@@ -68,9 +81,11 @@ def kriging_members(
         return ensemble.score(whole(learnt.tensor, trend))
 
     trend, seed = current_trend(), ensemble.control.seed
-    learner = CovarianceLearner(
-        part_of(ensemble.train, trend), ensemble.ordered, seed, None, patchy
-    )
+    train, ordered = part_of(ensemble.train, trend), ensemble.ordered
+    if levels is not None and ensemble.detects_order:  # the levels may have hidden an order
+        ordered = tuple({*ordered, *find_ordered(train)})
+    learner = CovarianceLearner(train, ordered, seed, None, patchy)
+    done = [0, 0]  # rounds of each stage
     most = 8 if ensemble.cells <= 3_000_000 else 4
     for free, rounds in ((False, min(most, 6) if ensemble.ordered else 2), (True, most)):
         name = "kriging with learnt covariances" if free else "kriging with smooth kernels"
@@ -78,6 +93,7 @@ def kriging_members(
         name = "Bayesian CP with kriged residuals" if bases else name
         stage = scored_rounds(learner, score, free, rounds, ensemble.deadline)
         for count, (learnt, error) in enumerate(stage):
+            done[free] += 1
             ensemble.add(as_member(name, learnt))
             yield
             hopeless = error > min(1.6 * ensemble.best.error, 0.99 * ensemble.members[0].error)

@@ -61,6 +61,7 @@ class Ensemble:
         #: The member whose values inside holes steady the sampled members, if any.
         self.anchor: Member | None = None
         self.ordered: tuple[int, ...] = ()
+        self.detects_order = False
         self.members: list[Member] = []
         #: When the work in hand must end, and whether some work was cut short for that.
         self.deadline, self.hurried = control.deadline, False

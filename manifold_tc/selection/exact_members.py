@@ -50,7 +50,9 @@ def _clear_rank(tensor: CPTensor, error: float, most: int) -> tuple[int, ...] | 
     ranks, error = [], max(error, 1e-3)  # the sampler works in single precision
     for size, values in zip(tensor.shape, spectra(tensor), strict=True):
         tails = np.sqrt(np.cumsum(values[::-1] ** 2))[::-1]
-        falls = (values[:-1] > 2.5 * values[1:]) & (tails[1:] < error) & (values[:-1] > error / 2)
+        falls = (
+            (values[:-1] > 2.5 * values[1:]) & (tails[1:] < 0.7 * error) & (values[:-1] > error / 2)
+        )
         if falls[:most].any():
             ranks.append(int(np.flatnonzero(falls[:most])[-1]) + 1)
         elif size <= most:

@@ -27,7 +27,7 @@ def scored_rounds(
     for count, learnt in enumerate(learner.rounds(most, free, deadline)):
         error = score(learnt)
         yield learnt, error
-        if error > 0.994 * least and count >= (1 if free else 3):
+        if error > 0.997 * least and count >= (1 if free else 3):
             return
         least = min(least, error)
 

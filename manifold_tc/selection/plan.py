@@ -104,7 +104,7 @@ def _variants(ensemble: Ensemble, rank: int, levels: np.ndarray | None) -> Work:
         return
     if skewed:
         yield from stage("square roots", 0.3, root_member(ensemble, rank, levels))
-    if has_uneven_noise(ensemble) or ensemble.anchor:
+    if len(ensemble.train) <= 500_000 and (has_uneven_noise(ensemble) or ensemble.anchor):
         yield from stage("uneven noise", 0.3, uneven_member(ensemble, rank, levels))
     bases = [member for member in ensemble.members if PLAIN in member.name and member.fills_holes]
     if bases and ensemble.ordered and suits_kriging(ensemble):

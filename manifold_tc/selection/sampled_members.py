@@ -9,7 +9,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..solvers.gibbs import Chain
+from ..methods.auto import Auto
+from ..methods.base import Fit
+from ..solvers.gibbs import Chain, MeanOfDraws
+from ..solvers.status import Status
 from ..tensors.blend import Mapped, pick, rescaled
 from ..tensors.cp import CPTensor
 from ..tensors.factored import FactoredTensor
@@ -51,21 +54,36 @@ def _sample(
     every = math.ceil(sweeps / np.clip(_STORED_NUMBERS // chain.table.size, 4, 40))
     draws: list[np.ndarray] = []
     first, halfway = chain.sweeps, 0.4 * time.monotonic() + 0.6 * ensemble.deadline
+    journal, rank = ensemble.control.journal, chain.table.shape[1]
+
+    def snapshot() -> Fit:
+        """The draws and then the state, side by side, with the count of sweeps as the rank."""
+        tensor = CPTensor(tuple(chain.factors(np.hstack([*draws, chain.table]))))
+        return Fit(Auto(), tensor, math.nan, Status.INTERRUPTED, rank=chain.sweeps)
+
+    if journal is not None:
+        key = f"{journal.key(Auto(), chain.obs)} {chain.noise} {rank} {first}"
+        if (saved := journal.recall(key)) is not None:
+            stacked = np.vstack(saved.tensor.factors)
+            *draws, state = np.hsplit(stacked, stacked.shape[1] // rank)
+            chain.restore(state, saved.rank)
     try:
-        for sweep in range(burn + sweeps):
+        while (left := burn + sweeps - (done := chain.sweeps - first)) > 0:
             chain.sweep()
-            if sweep >= burn and (burn + sweeps - 1 - sweep) % every == 0:
+            if done >= burn and (left - 1) % every == 0:
                 draws.append(chain.draw())
+            if journal is not None:
+                journal.record(key, snapshot, finished=left == 1)
             yield
-            if sweep + 1 >= burn + sweeps or ensemble.out_of_time():
+            if left > 1 and ensemble.out_of_time():
                 break
-            if sweep < burn and time.monotonic() > halfway:  # leave some time for draws
-                burn, ensemble.hurried = sweep + 1, True
+            if done < burn and time.monotonic() > halfway:  # leave some time for draws
+                burn, ensemble.hurried = done + 1, True
     finally:
         if chain.sweeps > first:
             table = np.hstack(draws or [chain.draw()])
             table[: chain.firsts[1]] /= max(len(draws), 1)
-            keep(CPTensor(tuple(chain.factors(table))))
+            keep(MeanOfDraws(tuple(chain.factors(table))))
 
 
 def sampled_member(
@@ -81,7 +99,7 @@ def sampled_member(
     rng = np.random.default_rng([ensemble.control.seed, zlib.crc32(name.encode()), rank])
     chain = Chain(forward(anchored(ensemble, ensemble.train)), rank, ensemble.ordered, noise, rng)
     steadied = ensemble.anchor is not None
-    effort *= 0.6 if len(ensemble.obs) > 1_000_000 else 1.0
+    effort *= 0.6 if len(ensemble.obs) > 300_000 else 1.0
 
     def refit(member: Member) -> Work:
         def replace(mean: CPTensor) -> None:
@@ -155,6 +173,8 @@ def robust_member(ensemble: Ensemble, name: str, rank: int) -> Work:
     """A model of the bulk of the values, in units that no outlier can inflate."""
     low, middle, high = np.quantile(ensemble.train.values, [0.15, 0.5, 0.85]).tolist()
     unit = (high - low) / 2 or 1.0
+    # Components that the entries cannot pin down would be spent on outliers.
+    rank = min(rank, max(len(ensemble.train) // (4 * sum(ensemble.train.shape)), 5))
 
     def forward(obs: Observations) -> Observations:
         return with_values(obs, ((obs.values - middle) / unit).clip(-300, 300))

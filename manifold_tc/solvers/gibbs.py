@@ -15,6 +15,7 @@ from scipy.special import ndtr, ndtri
 
 from ..kernels.gibbs import draw_rows, row_grams, table_entries
 from ..kernels.runtime import balanced_bounds, even_bounds, run_chunks
+from ..tensors.cp import CPTensor
 from ..tensors.entries import cached, slice_counts
 from ..tensors.indices import sorting_order
 from ..tensors.observations import Observations
@@ -42,6 +43,24 @@ class _Slices:
             others[:, place] = (obs.indices[:, other].astype(np.int32) + firsts[other])[order]
         pointers = np.concatenate([[0], np.cumsum(slice_counts(obs, mode))])
         return cls(order.astype(np.min_scalar_type(-len(obs))), pointers, others)
+
+
+def _table_entries(table: np.ndarray, firsts: np.ndarray, indices: np.ndarray) -> np.ndarray:
+    out, rows = np.empty(len(indices)), np.ascontiguousarray(indices).view()
+    rows.flags.writeable = False  # one type, and so one compilation
+    bounds = even_bounds(len(rows), 4.0 * table.shape[1] * rows.shape[1])
+    run_chunks(table_entries, bounds, rows, firsts, table, out)
+    return out
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class MeanOfDraws(CPTensor):
+    """Draws side by side in single precision: hundreds of components, which want a kernel."""
+
+    def _entries(self, indices: np.ndarray) -> np.ndarray:
+        if len(indices) < sum(self.shape):
+            return super()._entries(indices)
+        return _table_entries(np.vstack(self.factors), np.cumsum([0, *self.shape]), indices)
 
 
 class Chain:
@@ -90,7 +109,7 @@ class Chain:
         self._votes = [mask / mask.mean() for mask in seen]
         self._given = 1.0 if obs.weights is None else obs.weights / obs.weights.mean()
         self._load(obs.values, self._given)
-        if self.sweeps:
+        if self.sweeps or self.noise == "outliers":  # one unweighted sweep would absorb some
             self._update_noise()
 
     def release(self) -> None:
@@ -108,10 +127,13 @@ class Chain:
 
     def predict(self, indices: np.ndarray) -> np.ndarray:
         """The values of the current draw."""
-        out = np.empty(len(indices))
-        bounds = even_bounds(len(indices), 4.0 * self.table.shape[1] * indices.shape[1])
-        run_chunks(table_entries, bounds, indices, self.firsts, self.table, out)
-        return out
+        return _table_entries(self.table, self.firsts, indices)
+
+    def restore(self, table: np.ndarray, sweeps: int) -> None:
+        """Go on from the state that an earlier chain had reached."""
+        self.table[:], self.means[:], self.sweeps = table, table, sweeps
+        self._update_noise()
+        self._priors = [self._prior(mode) for mode in range(len(self._factors))]
 
     def draw(self) -> np.ndarray:
         """A copy of the table, with conditional means wherever no other row depends on the draw."""
