@@ -160,9 +160,11 @@ class _Search:
         """The least rank whose error is about as low, by bisection."""
         target, failed = best.error, 0
         rank = min(best.method.rank - 1, max(self._living(best), 1))
+        # A rough fit of exact data stops once the ridge is most of its cost, a little short.
+        floor = 100 * self.exact if target <= self.exact else 0.0
         while rank > failed:
             trial = self.validator.trial(best.method._with(rank=rank), best)
-            if trial.error <= max((1 + _GAIN / 2) * target, self.exact):
+            if trial.error <= max((1 + _GAIN / 2) * target, floor):
                 best, target = trial, min(target, trial.error)
             else:
                 failed = rank
