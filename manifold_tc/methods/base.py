@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, fields, replace
-from typing import Any, ClassVar
+from typing import Any, ClassVar, cast
 
 import numpy as np
 
@@ -21,6 +22,8 @@ from ..terms.data import check_values, needs_scale, scaled_loss
 from ..terms.losses import Loss, as_loss
 
 METHODS: dict[str, type[Method]] = {}
+
+_CUT_SHORT = (Status.MAX_TIME, Status.INTERRUPTED, Status.CALLBACK)
 
 
 @dataclass(frozen=True, eq=False)
@@ -184,17 +187,31 @@ def _fit_with_scale(
     The scale starts wide, where even a nonconvex loss is nearly convex.
     """
     loss: Any = method._loss
+
+    def scale_of(fit: Fit) -> float:
+        return cast(Any, scaled_loss(loss, obs, fit.tensor)).scale
+
     earlier = start.method._loss if start else None
-    current: Any = earlier if type(earlier) is type(loss) else loss
-    current = replace(loss, scale=scaled_loss(current, obs).scale)  # type: ignore[attr-defined]
+    scale = cast(Any, scaled_loss(earlier if type(earlier) is type(loss) else loss, obs)).scale
     rough = control if control.rough else control.preliminary()
+    tried: list[tuple[float, Fit]] = []
+    estimate = math.inf
     for _ in range(12):
-        start = solve(method._with(loss=current), rough, start)
-        if start.status in (Status.MAX_TIME, Status.INTERRUPTED):
+        start = solve(method._with(loss=replace(loss, scale=scale)), rough, start)
+        if start.status in _CUT_SHORT:
             return start
-        estimate = scaled_loss(loss, obs, start.tensor).scale  # type: ignore[attr-defined]
-        if 0.7 < estimate / current.scale < 2:
+        previous, estimate = estimate, scale_of(start)
+        # At too small a scale the regulariser outweighs a bounded loss, and the residuals grow.
+        if tried and scale < tried[-1][0] and estimate > 1.2 * previous:
             break
-        current = replace(loss, scale=max(estimate, 0.1 * current.scale))
-    assert start is not None
-    return start if control.rough else solve(method._with(loss=current), control, start)
+        tried.append((scale, start))
+        if 0.7 < estimate / scale < 2:
+            break
+        scale = max(estimate, 0.1 * scale)
+    if control.rough:
+        return tried[-1][1]
+    for scale, start in reversed(tried):  # the same can show only at the tight tolerance
+        fit = solve(method._with(loss=replace(loss, scale=scale)), control, start)
+        if fit.status in _CUT_SHORT or scale_of(fit) < 4 * scale:
+            break
+    return fit
