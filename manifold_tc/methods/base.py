@@ -191,7 +191,7 @@ def _fit_with_scale(
     def scale_of(fit: Fit) -> float:
         return cast(Any, scaled_loss(loss, obs, fit.tensor)).scale
 
-    earlier = start.method._loss if start else None
+    earlier = start.method._loss if start else loss
     scale = cast(Any, scaled_loss(earlier if type(earlier) is type(loss) else loss, obs)).scale
     rough = control if control.rough else control.preliminary()
     tried: list[tuple[float, Fit]] = []
