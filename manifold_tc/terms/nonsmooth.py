@@ -55,8 +55,8 @@ class NonsmoothLoss(Loss):
     def check(self, observed: np.ndarray) -> None:
         # A method that smooths the loss never asks. Any other would stall at the kink.
         raise ValueError(
-            f"The {self.name!r} loss is not smooth, and only the method 'nort' minimises it. "
-            "Use that, or a smooth robust loss such as 'huber' or 'cauchy'."
+            f"The {self.name!r} loss is not smooth, and only 'nort' and 'homp' minimise it. "
+            "Use one of those, or a smooth robust loss such as 'huber' or 'cauchy'."
         )
 
     def _error(self, predicted: np.ndarray, observed: np.ndarray) -> np.ndarray:
