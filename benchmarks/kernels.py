@@ -23,7 +23,7 @@ from manifold_tc.problems.cp_blocks import CPBlocks
 from manifold_tc.terms.cp_penalty import CPPenalty
 
 from .harness import print_table, run_parts, timed
-from .ratings import SHAPE, ratings, zipf_indices
+from .ratings import EXPONENTS, SHAPE, ratings, zipf_indices
 
 
 def best_times(*functions: Callable[[], Any], repeats: int = 5) -> list[float]:
@@ -108,7 +108,7 @@ def bounds(count: int = 10_000_000) -> None:
         indices = np.argwhere(rng.random(shape) < 0.1)
         layouts = group_by_slices(indices, rng.normal(size=len(indices)), None, shape)
         yield from _bound_rows("242×320×167", layouts, shape)
-        indices = zipf_indices(SHAPE, count, (0.8, 1.0, 0.5), rng)
+        indices = zipf_indices(SHAPE, count, EXPONENTS, rng)
         layouts = group_by_slices(indices, rng.normal(size=count), None, SHAPE)
         yield from _bound_rows("ratings", layouts, SHAPE)
 
@@ -121,7 +121,7 @@ def implicit() -> None:
     from implicit.cpu import _als
 
     rng, shape = np.random.default_rng(0), SHAPE[:2]
-    indices = zipf_indices(shape, 2_000_000, (0.8, 1.0), rng)
+    indices = zipf_indices(shape, 2_000_000, EXPONENTS[:2], rng)
     obs = mtc.Observations(indices, rng.uniform(1, 5, len(indices)), shape)
     by_user = sparse.csr_matrix((obs.values.astype(np.float32), tuple(indices.T)), shape)
     by_item, blocks = by_user.T.tocsr(), CPBlocks(obs, mtc.Squared(), CPPenalty(0.1))

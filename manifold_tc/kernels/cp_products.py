@@ -14,9 +14,11 @@ from .unrolled import Buffer, Code, Value, Variable, unrolled
 LOOKAHEAD = 16  # entries between a prefetch and its use; `others` has that many spare rows
 
 
-def prefetch_rows(stack: Buffer, others: Buffer, entry: Value, columns: list, width: Any) -> None:
-    """Ask for a later row of the longest other mode, the one that may not fit in the cache."""
-    start = others[entry * others.shape[1] + others.shape[1] * LOOKAHEAD] * width
+def prefetch_rows(
+    stack: Buffer, others: Buffer, entry: Value, columns: list, width: Any, position: Any = 0
+) -> None:
+    """Ask for a later entry's row in one mode; by default the longest, which may not be cached."""
+    start = others[(entry + LOOKAHEAD) * others.shape[1] + position] * width
     for column in columns:
         stack.prefetch(start + column)
 

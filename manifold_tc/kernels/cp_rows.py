@@ -123,11 +123,11 @@ def update_runs(
         for low in range(start, stop, step):
             high = min(low + step, stop)
             if rank <= 3:
-                tiles.add_rank3(stack, others, targets, roots, low, high, marker, block, gram)
+                tiles.add_rank3(stack, others, targets, roots, low, high, marker, gram)
             elif rank <= 7:
-                tiles.add_rank7(stack, others, targets, roots, low, high, marker, block, gram)
+                tiles.add_rank7(stack, others, targets, roots, low, high, marker, gram)
             elif rank <= 11:
-                tiles.add_rank11(stack, others, targets, roots, low, high, marker, block, gram)
+                tiles.add_rank11(stack, others, targets, roots, low, high, marker, gram)
             else:
                 tiles.gather(stack, others, targets, roots, low, high, marker, block)
                 for top in range(0, rank, PANEL):

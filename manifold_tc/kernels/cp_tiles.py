@@ -13,8 +13,6 @@ from .cp_products import column_groups, prefetch_rows, row_product
 from .unrolled import Buffer, Code, Value, Variable, unrolled
 
 PANEL = 4  # rows of a tile
-RING = 4  # rows of `block` that a narrow loop cycles through
-_DELAY = 2  # entries between the gathering of a ``z`` and its use
 
 
 def _weighted(code: Code, parts: list[Value], roots: Buffer, entry: Value) -> list[Value]:
@@ -29,7 +27,7 @@ def _narrow(rank: int) -> Any:
     """Gather and accumulate in one loop, with the whole triangle of `rank` in registers."""
 
     def add_narrow(code: Code, *arguments: Any) -> None:
-        stack, others, targets, roots, first, last, marker, block, gram = arguments
+        stack, others, targets, roots, first, last, marker, gram = arguments
         lanes = stack.lanes
         columns = list(range(0, rank + 1, lanes))
         width, target_lane = len(columns) * lanes, marker.vector(columns[-1])
@@ -39,25 +37,17 @@ def _narrow(rank: int) -> Any:
             for column in columns[row // lanes :]
         }
 
-        def gather(position: Value) -> None:
-            entry = code.least(position, last - 1)
-            prefetch_rows(stack, others, entry, [0, width - 1], width)
+        with code.loop(first, last) as entry:
+            # So much arithmetic lies between two gathers that the processor cannot look ahead.
+            for position in (0, others.shape[1] - 1):
+                prefetch_rows(stack, others, entry, [0, width - 1], width, position)
             parts = row_product(code, stack, others, entry, columns, width)
             parts[-1] = parts[-1] + targets[entry].splat(lanes) * target_lane
-            for column, part in zip(columns, _weighted(code, parts, roots, entry), strict=True):
-                block[(position & (RING - 1)) * width + column] = part
-
-        with code.loop(first, first + _DELAY) as entry:
-            gather(entry)
-        with code.loop(first, last) as entry:
-            # Gathering ahead keeps the multiplications from queueing behind their operands.
-            gather(entry + _DELAY)
-            start = (entry & (RING - 1)) * width
-            z = {column: block.vector(start + column) for column in columns}
+            z = _weighted(code, parts, roots, entry)
             for row in range(rank):
-                scalar = block[start + row].splat(lanes)
+                scalar = z[row // lanes].lane(row % lanes).splat(lanes)
                 for column in columns[row // lanes :]:
-                    sums[row, column].value = sums[row, column].value + scalar * z[column]
+                    sums[row, column].value = sums[row, column].value + scalar * z[column // lanes]
         for (row, column), total in sums.items():
             gram.add(width * row + column, total.value)
 

@@ -57,6 +57,9 @@ class Value:
     def equals(self, other: Any) -> Any:
         return self._compare("==", other)
 
+    def lane(self, position: int) -> Value:
+        return Value(self.builder, self.builder.extract_element(self.raw, _INT(position)))
+
     def splat(self, lanes: int) -> Value:
         """This float in every lane."""
         empty = ir.VectorType(self.raw.type, lanes)(ir.Undefined)
@@ -86,7 +89,7 @@ class Value:
         """The sum of the lanes."""
         half = self.raw.type.count // 2
         if half == 0:
-            return Value(self.builder, self.builder.extract_element(self.raw, _INT(0)))
+            return self.lane(0)
         picks = (ir.VectorType(_INT, half)(list(range(at, at + half))) for at in (0, half))
         low, high = (self.builder.shuffle_vector(self.raw, self.raw, pick) for pick in picks)
         return (Value(self.builder, low) + Value(self.builder, high)).sum()
@@ -157,9 +160,6 @@ class Code:
 
     def index(self, number: Value | int) -> Value:
         return number if isinstance(number, Value) else Value(self.builder, _INDEX(number))
-
-    def least(self, first: Value, second: Value) -> Value:
-        return Value(self.builder, self.builder.select(first > second, second.raw, first.raw))
 
     def vector(self, floats: list[Value]) -> Value:
         raw = ir.VectorType(floats[0].raw.type, len(floats))(ir.Undefined)
