@@ -95,7 +95,8 @@ def searched_members(ensemble: Ensemble, sampled: Member, counts: bool) -> Work:
     """Try CP and Tucker with their own searches, unless the data look smooth instead."""
     train, units, tucker = ensemble.train, ensemble.units, ensemble.find("Tucker")
     sharp = sampled.error < _SHARP or (tucker and tucker.error < 1.1 * sampled.error)
-    if not 20 <= len(train) <= _SEARCHABLE or (ensemble.ordered and not sharp):
+    least = max(20, 3 * sum(train.shape))  # with fewer entries a slice, only priors can help
+    if not least <= len(train) <= _SEARCHABLE or (ensemble.ordered and not sharp):
         return
     zero, unit = ensemble.zero, 1 / units.scale
     if units.kind == "binary":

@@ -21,6 +21,8 @@ from ..tensors.indices import sorting_order
 from ..tensors.observations import Observations
 
 _LAGS = 2
+# These kinds of noise blunt the largest values, so components need more room to start growing.
+_EARLY_ROOM = {"probit": 1.0, "outliers": 0.5}
 # Components start small and the noise is lowered by degrees, so that the strong structure is
 # fitted first. A chain that overfits at once takes very long to recover.
 _START_SIZE, _START_PRECISION, _COOLING = 0.1, 30.0, 1.4
@@ -178,7 +180,7 @@ class Chain:
         variances = votes @ rows**2 / count + 1e-12
         # An idle component keeps room to grow to the size of what is still unexplained.
         room = (self._unexplained / rank) ** (1 / len(self._factors))
-        room *= 1.0 if self.noise == "probit" and self.sweeps < 27 else 0.06
+        room *= _EARLY_ROOM.get(self.noise, 0.06) if self.sweeps < 27 else 0.06
         filters, shocks = np.ones((1, rank)), rows
         if mode in self.ordered and count > 4 * _LAGS and self.sweeps >= 3:
             past = np.stack([rows[_LAGS - lag : -lag].T for lag in range(1, _LAGS + 1)], axis=1)
