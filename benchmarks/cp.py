@@ -16,7 +16,7 @@ from .harness import print_table, run_parts, timed
 
 TARGET = 1e-6
 #: Seconds after which a peer is stopped.
-CAP = float(os.environ.get("MANIFOLD_TC_PEER_SECONDS", 120))
+CAP = float(os.environ.get("MANIFOLD_TC_PEER_SECONDS", 200))
 
 
 class Finished(Exception):

@@ -172,6 +172,20 @@ def test_the_search_recovers_from_a_ridge_that_crushes_everything():
     assert relative_error(fit.to_dense(), truth) < 1e-3
 
 
+def test_a_bounded_loss_on_clean_data_does_not_collapse():
+    truth = random_cp((12, 11, 10), 2, seed=1)
+    fit = mtc.complete(hide(truth, 0.7), "cp", rank=2, reg=0.007, loss="cauchy")
+    assert relative_error(fit.to_dense(), truth) < 1e-3
+
+
+def test_an_empty_slice_without_edges_is_named():
+    data, adjacency = hide(TRUTH, 0.6), chain_graph(14).toarray()
+    data[13], adjacency[13], adjacency[:, 13] = np.nan, 0, 0
+    with pytest.warns(UserWarning, match="indices 13, nor in any slice"):
+        fit = mtc.complete(data, "cp", rank=3, reg=0.1, graphs={0: adjacency}, graph_reg=1e-3)
+    assert not fit.to_dense()[13].any()
+
+
 def test_warm_starts_revive_add_and_remove_components():
     obs = sample(TRUTH, 0.6)
     dead = mtc.complete(obs, "cp", rank=3, reg=1e4)

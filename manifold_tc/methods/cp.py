@@ -25,7 +25,12 @@ from ..tensors.memory import require_memory
 from ..terms.cp_penalty import CPPenalty
 from ..terms.losses import Loss, as_loss
 from .base import Fit, Method
-from .graph_options import checked_graph_options, numbered_graph_options, weighted_laplacians
+from .graph_options import (
+    checked_graph_options,
+    numbered_graph_options,
+    stranded_notes,
+    weighted_laplacians,
+)
 from .options import check_choice, check_count, check_dtype, check_reg
 
 
@@ -130,7 +135,7 @@ class CP(Method):
             objective = total(obs, cp_sums.exact_data_cost, tensor, blocks.loss)
             objective += blocks.penalty.value(tensor.factors)
         status = Status.INTERRUPTED if interrupted else solution.status
-        notes = tuple(self._notes(obs, start))
+        notes = (*stranded_notes(obs, blocks.penalty.laplacians), *self._notes(obs, start))
         return Fit(self, tensor, objective, status, solution.history, notes=notes)
 
     def _notes(self, obs: Any, start: Fit | None) -> Iterator[str]:
