@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import atexit
 import operator
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
@@ -59,6 +60,8 @@ def current_client() -> Any:
     except ValueError:
         if not _own_client or _own_client[0].status != "running":
             _own_client[:] = [distributed.Client(_local_cluster(), set_as_default=False)]
+            # Were the workers to go first, Dask would report the parts lost and rebuild them.
+            atexit.register(_own_client[0].close)
         return _own_client[0]
 
 
