@@ -15,7 +15,7 @@ from .harness import data_path, print_table, run_parts
 ENTITY_MODES = (0, 1)
 
 # Options, and weights to try in turn, each from the one before, until the validation MRR falls.
-# CP's rise, because a component that a strong weight has removed does not come back.
+# CP's weights rise: a start from a strong one scored lower on Kinship.
 CANDIDATES = {
     "nort": ({"penalty": "nuclear", "max_iterations": 30}, (1.6, 0.8, 0.4, 0.2)),
     "cp": ({"rank": 96, "dtype": "float32", "max_iterations": 15}, (2.0, 3.0, 4.5, 7.0, 10.0)),

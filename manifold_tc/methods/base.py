@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, fields, replace
-from typing import Any, ClassVar, cast
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -20,10 +19,9 @@ from ..tensors.factored import FactoredTensor
 from ..tensors.observations import Observations, canonical
 from ..terms.data import check_values, needs_scale, scaled_loss
 from ..terms.losses import Loss, as_loss
+from .scale import fit_with_scale
 
 METHODS: dict[str, type[Method]] = {}
-
-_CUT_SHORT = (Status.MAX_TIME, Status.INTERRUPTED, Status.CALLBACK)
 
 
 @dataclass(frozen=True, eq=False)
@@ -166,52 +164,10 @@ def fit_method(method: Method, obs: Any, control: Control, start: Fit | None = N
         start = journal.recall(key) or start
     with blas_for(method):
         if needs_scale(method._loss):
-            return _fit_with_scale(solve, method, obs, control, start)
+            return fit_with_scale(solve, method, obs, control, start)
         return solve(method, control, start)
 
 
 def blas_for(method: Method) -> AbstractContextManager[None]:
     """Give the cores to BLAS or to the kernels, whichever does the method's work."""
     return limited_blas(thread_count() if method._uses_blas else 1)
-
-
-def _fit_with_scale(
-    solve: Callable[[Method, Control, Fit | None], Fit],
-    method: Method,
-    obs: Any,
-    control: Control,
-    start: Fit | None,
-) -> Fit:
-    """Alternate between the fit and the scale of its residuals until the scale settles.
-
-    The scale starts wide, where even a nonconvex loss is nearly convex.
-    """
-    loss: Any = method._loss
-
-    def scale_of(fit: Fit) -> float:
-        return cast(Any, scaled_loss(loss, obs, fit.tensor)).scale
-
-    earlier = start.method._loss if start else loss
-    scale = cast(Any, scaled_loss(earlier if type(earlier) is type(loss) else loss, obs)).scale
-    rough = control if control.rough else control.preliminary()
-    tried: list[tuple[float, Fit]] = []
-    estimate = math.inf
-    for _ in range(12):
-        start = solve(method._with(loss=replace(loss, scale=scale)), rough, start)
-        if start.status in _CUT_SHORT:
-            return start
-        previous, estimate = estimate, scale_of(start)
-        # At too small a scale the regulariser outweighs a bounded loss, and the residuals grow.
-        if tried and scale < tried[-1][0] and estimate > 1.2 * previous:
-            break
-        tried.append((scale, start))
-        if 0.7 < estimate / scale < 2:
-            break
-        scale = max(estimate, 0.1 * scale)
-    if control.rough:
-        return tried[-1][1]
-    for scale, start in reversed(tried):  # the same can show only at the tight tolerance
-        fit = solve(method._with(loss=replace(loss, scale=scale)), control, start)
-        if fit.status in _CUT_SHORT or scale_of(fit) < 4 * scale:
-            break
-    return fit

@@ -96,6 +96,15 @@ def check_values(entries: Entries, loss: Loss) -> None:
     total(entries, _check, loss)
 
 
+def _part_loss(part: Observations, loss: Loss, model: FactoredTensor) -> float:
+    return DataTerm.sampled(part, loss).cost(model._entries(part.indices))
+
+
+def total_loss(loss: Loss, entries: Entries, model: FactoredTensor) -> float:
+    """The data term of `model`."""
+    return total(entries, _part_loss, loss, model)
+
+
 def needs_scale(loss: Loss) -> bool:
     """Whether `loss` is robust and waits for its scale."""
     return isinstance(loss, RobustLoss) and loss.scale is None

@@ -1,0 +1,71 @@
+"""Finding a robust loss's scale while fitting."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, cast
+
+import numpy as np
+
+from ..solvers.driver import Control
+from ..solvers.status import Status
+from ..terms.data import scaled_loss, total_loss
+
+if TYPE_CHECKING:
+    from .base import Fit, Method
+
+_CUT_SHORT = (Status.MAX_TIME, Status.INTERRUPTED, Status.CALLBACK)
+
+
+def fit_with_scale(
+    solve: Callable[[Method, Control, Fit | None], Fit],
+    method: Method,
+    obs: Any,
+    control: Control,
+    start: Fit | None,
+) -> Fit:
+    """Alternate between the fit and the scale of its residuals until the scale settles.
+
+    The scale starts wide, where even a nonconvex loss is nearly convex.
+    """
+    loss: Any = method._loss
+
+    def scale_of(fit: Fit) -> float:
+        return cast(Any, scaled_loss(loss, obs, fit.tensor)).scale
+
+    earlier = start.method._loss if start else loss
+    scale = cast(Any, scaled_loss(earlier if type(earlier) is type(loss) else loss, obs)).scale
+    rough = control if control.rough else control.preliminary()
+    tried: list[tuple[float, Fit]] = []
+    estimate = math.inf
+    for _ in range(12):
+        start = solve(method._with(loss=replace(loss, scale=scale)), rough, start)
+        if start.status in _CUT_SHORT:
+            return start
+        previous, estimate = estimate, scale_of(start)
+        # At too small a scale the regulariser outweighs a bounded loss. Then most residuals
+        # grow, or the fit gives up on large entries that a wider scale explained.
+        if tried and scale < tried[-1][0]:
+            if estimate > 1.2 * previous or _gives_up(obs, tried[-1][1], start):
+                break
+        tried.append((scale, start))
+        if 0.7 < estimate / scale < 2:
+            break
+        scale = max(estimate, 0.1 * scale)
+    if control.rough:
+        return tried[-1][1]
+    for scale, start in reversed(tried):  # the same can show only at the tight tolerance
+        fit = solve(method._with(loss=replace(loss, scale=scale)), control, start)
+        if fit.status in _CUT_SHORT or scale_of(fit) < 4 * scale:
+            break
+    return fit
+
+
+def _gives_up(obs: Any, wider: Fit, narrower: Fit) -> bool:
+    """Whether a nonconvex loss has dropped entries that it fitted closely at a wider scale."""
+    loss: Any = wider.method._loss
+    if loss.curvature(np.array([3 * loss.scale]), np.zeros(1))[0] >= 0:
+        return False
+    return total_loss(loss, obs, narrower.tensor) > 30 * total_loss(loss, obs, wider.tensor)
