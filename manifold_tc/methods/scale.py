@@ -47,9 +47,9 @@ def fit_with_scale(
         previous, estimate = estimate, scale_of(start)
         # At too small a scale the regulariser outweighs a bounded loss. Then most residuals
         # grow, or the fit gives up on large entries that a wider scale explained.
-        if tried and scale < tried[-1][0]:
-            if estimate > 1.2 * previous or _gives_up(obs, tried[-1][1], start):
-                break
+        shrunk = bool(tried) and scale < tried[-1][0]
+        if shrunk and (estimate > 1.2 * previous or _gives_up(obs, tried[-1][1], start)):
+            break
         tried.append((scale, start))
         if 0.7 < estimate / scale < 2:
             break
