@@ -38,7 +38,7 @@ def kriging_members(
     It is of what the mean of `bases` leaves over, and relative to `levels`, where these are given.
     """
     scale = np.ones_like(ensemble.zero) if levels is None else levels
-    patchy = bool(ensemble.holes)
+    patchy = bool(ensemble.imitating.mean() > 0.3)  # a few holes hardly sway what is learnt
 
     def current_trend() -> np.ndarray:
         parts = [base.tensor._dense() for base in bases] or [(levels is not None) * ensemble.zero]

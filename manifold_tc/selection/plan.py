@@ -67,8 +67,9 @@ def _kriging(ensemble: Ensemble, levels: np.ndarray | None) -> Work:
         return
     yield from ensemble.stage("kriging", 0.55, kriging_members(ensemble, levels=levels))
     if levels is not None:
-        errors = [m.error for m in ensemble.members if isinstance(m.tensor, DenseTensor)]
-        if min(errors, default=0.0) > 1.6 * ensemble.best.error:
+        scattered = {m: ensemble.size_of(m.errors * ~ensemble.imitating) for m in ensemble.members}
+        kriged = [error for m, error in scattered.items() if isinstance(m.tensor, DenseTensor)]
+        if min(kriged, default=0.0) > 1.6 * min(scattered.values()):  # the levels were a bad guess
             yield from ensemble.stage("kriging", 0.4, kriging_members(ensemble))
 
 
@@ -104,7 +105,10 @@ def _variants(ensemble: Ensemble, rank: int, levels: np.ndarray | None) -> Work:
         return
     if skewed:
         yield from stage("square roots", 0.3, root_member(ensemble, rank, levels))
-    if len(ensemble.train) <= 500_000 and (has_uneven_noise(ensemble) or ensemble.anchor):
+    # Roots even out the noise too, and small data gain little from both.
+    if (20_000 if skewed else 0) <= len(ensemble.train) <= 500_000 and (
+        has_uneven_noise(ensemble) or ensemble.anchor
+    ):
         yield from stage("uneven noise", 0.3, uneven_member(ensemble, rank, levels))
     bases = [member for member in ensemble.members if PLAIN in member.name and member.fills_holes]
     if bases and ensemble.ordered and suits_kriging(ensemble):

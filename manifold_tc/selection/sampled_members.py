@@ -101,6 +101,8 @@ def sampled_member(
     steadied = ensemble.anchor is not None
     effort *= 0.6 if len(ensemble.obs) > 300_000 else 1.0
 
+    draws = 50 if len(ensemble.obs) > 20_000 else 30
+
     def refit(member: Member) -> Work:
         def replace(mean: CPTensor) -> None:
             if chain.sweeps >= began + 6:  # fewer draws are worse than the mean at hand
@@ -108,13 +110,15 @@ def sampled_member(
 
         began = chain.sweeps
         chain.use(forward(anchored(ensemble, ensemble.obs) if steadied else ensemble.obs))
-        yield from _sample(ensemble, chain, round(6 * effort), round(60 * effort), replace)
+        yield from _sample(
+            ensemble, chain, round(6 * effort), round((draws + 10) * effort), replace
+        )
         chain.release()
 
     def add(mean: CPTensor) -> None:
         ensemble.add(Member(name, backward(mean, chain), refit, rank))
 
-    yield from _sample(ensemble, chain, round(40 * effort), round(50 * effort), add)
+    yield from _sample(ensemble, chain, round(40 * effort), round(draws * effort), add)
     chain.release()
 
 
