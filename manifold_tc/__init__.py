@@ -1,14 +1,13 @@
 """Tensor completion and Riemannian optimization on tensor problems."""
 
 import importlib
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from . import manifolds, metrics, plots
+from . import manifolds, metrics
 from .api import complete
 from .checks import check_gradient, check_hessian
 from .comparison import Comparison, compare
 from .completion import Completion, load
-from .io import read, write
 from .io.cluster import from_dask
 from .io.interop import from_pyttb, from_tensorly, to_pyttb, to_tensorly
 from .methods.auto import Auto
@@ -32,6 +31,15 @@ from .terms.losses import Logistic, Loss, Poisson, Squared
 from .terms.nonsmooth import CappedL1Loss, L1Loss, LogSumLoss
 from .terms.penalties import LSP, MCP, SCAD, TNN, CappedL1, Nuclear, Penalty
 from .terms.robust import L1L2, Cauchy, Fair, GeneralizedHuber, Huber
+
+if TYPE_CHECKING:
+    from . import plots
+    from .estimators.imputer import TensorImputer as TensorImputer
+    from .estimators.inductive import TensorClassifier as TensorClassifier
+    from .estimators.multitask import MultitaskRegressor as MultitaskRegressor
+    from .estimators.transductive import TransductiveClassifier as TransductiveClassifier
+    from .io.reading import read
+    from .io.writing import write
 
 __version__ = "0.1.0"
 
@@ -96,16 +104,25 @@ __all__ = [
     "write",
 ]
 
-# These need scikit-learn, so they load on first use, and a star import leaves them out.
-_ESTIMATORS = {
-    "MultitaskRegressor": "multitask",
-    "TensorClassifier": "inductive",
-    "TensorImputer": "imputer",
-    "TransductiveClassifier": "transductive",
+# These load on first use. The estimators are public too, and stay out of `__all__` only so that
+# a star import works without scikit-learn.
+_LATE = {
+    "plots": "plots",
+    "read": "io.reading",
+    "write": "io.writing",
+    "MultitaskRegressor": "estimators.multitask",
+    "TensorClassifier": "estimators.inductive",
+    "TensorImputer": "estimators.imputer",
+    "TransductiveClassifier": "estimators.transductive",
 }
 
 
 def __getattr__(name: str) -> Any:
-    if name not in _ESTIMATORS:
+    if name not in _LATE:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(importlib.import_module(f"{__name__}.estimators.{_ESTIMATORS[name]}"), name)
+    module = importlib.import_module(f"{__name__}.{_LATE[name]}")
+    return module if name == _LATE[name] else getattr(module, name)
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

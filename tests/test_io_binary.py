@@ -16,7 +16,7 @@ import xarray as xr
 from PIL import Image
 
 import manifold_tc as mtc
-from manifold_tc.io import read, write
+from manifold_tc import read, write
 from tests.helpers import data_file
 
 FULL = np.random.default_rng(0).normal(size=(2, 3, 4))

@@ -11,8 +11,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from manifold_tc import Observations
-from manifold_tc.io import read, write
+from manifold_tc import Observations, read, write
 
 SITES, DAYS, HOURS = ["007", "NA", "Zürich"], ["2024-01-31", "2024-02-01"], [6, 12, 18]
 TRUTH = np.random.default_rng(0).normal(0, 2000, (3, 2, 3)).round(2)

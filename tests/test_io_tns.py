@@ -8,8 +8,7 @@ import pyttb
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from manifold_tc import Observations
-from manifold_tc.io import read, write
+from manifold_tc import Observations, read, write
 from manifold_tc.io.formats import tns
 from manifold_tc.kernels.parsing import parse_lines
 from manifold_tc.kernels.sorting import sort_with_order

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy import fft
+import scipy
 
 from .base import leaves
 
@@ -96,7 +96,8 @@ def transform(
         # Each product moves its mode to the end, so all are plain matrix products.
         fibres = array.reshape(len(array), -1).T
         if matrix is None:
-            product = (fft.idct if inverse else fft.dct)(np.ascontiguousarray(fibres), norm="ortho")
+            transform = scipy.fft.idct if inverse else scipy.fft.dct  # SciPy loads it on first use
+            product = transform(np.ascontiguousarray(fibres), norm="ortho")
         else:
             product = fibres @ matrix.T
         array = product.reshape(*array.shape[1:], -1)

@@ -5,7 +5,6 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
-from scipy.sparse.linalg import LinearOperator, cg
 
 from ..kernels.cp import RowPenalty
 
@@ -39,6 +38,8 @@ def solve_coupled_rows(
     factor[(laplacian.diagonal() == 0) & ~sides.any(axis=1)] = 0
     residual = sides.ravel() - apply(factor.ravel())
     square = (factor.size, factor.size)
+    from scipy.sparse.linalg import LinearOperator, cg  # late, to keep the import quick
+
     step, _ = cg(
         LinearOperator(square, apply, dtype=float),
         residual,

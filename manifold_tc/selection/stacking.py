@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy.optimize import nnls
 
 _BAGS, _GROUPS = 32, 40
 
@@ -56,5 +55,7 @@ def _simplex_minimum(gram: np.ndarray) -> np.ndarray:
     # Minimising ‖root v‖² + (Σ w − 1)² gives a multiple of the answer.
     relative = sizes.min() / sizes
     target = np.eye(len(gram) + 1)[-1]
+    from scipy.optimize import nnls  # late, to keep the import quick
+
     shares = nnls(np.vstack([root, relative]), target, maxiter=100 * len(gram))[0] * relative
     return shares / shares.sum()
