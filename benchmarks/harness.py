@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import ctypes
 import multiprocessing
 import os
 import time
@@ -42,6 +43,7 @@ def resident_bytes(peak: bool = False) -> int:
 
 def reset_peak() -> int:
     """Start measuring the peak anew, and return the memory in use."""
+    ctypes.CDLL(None).malloc_trim(0)  # or freed memory would be reused unseen
     Path("/proc/self/clear_refs").write_text("5")
     return resident_bytes()
 

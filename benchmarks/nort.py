@@ -111,15 +111,16 @@ def speed() -> None:
     problem = mtc.NORT(mtc.TNN(5), reg=1.0).problem(obs)
     start = problem.initial_point()
     count = 10
-    with serial_blas():
-        ours = proximal_average(problem, start, continuation=False)
-        next(itertools.islice(ours, 2, None))
-        step, structured = timed(next, itertools.islice(ours, count - 1, None))
-    width = step.point[0].left.shape[1]
+    ours = proximal_average(problem, start, continuation=False)
+    width = next(itertools.islice(ours, 2, None)).point[0].left.shape[1]
     regs = dict.fromkeys(range(3), problem.reg / 3)
     theirs = dense_iterates(obs, problem.penalty, regs, problem.tensor(start).to_dense(), width)
     next(itertools.islice(theirs, 1, None))
-    dense = timed(lambda: [None for _ in itertools.islice(theirs, count)])[1]
+    structured = dense = 0.0
+    for _ in range(count):  # in turn, so that a drift in the machine's speed affects both
+        with serial_blas():
+            structured += timed(next, ours)[1]
+        dense += timed(next, theirs)[1]
     print_table(
         f"400³, TNN: seconds an iteration over {count}, both by {width}-column power steps",
         ["Sparse plus low-rank", "Dense", "Ratio"],

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import os
 import subprocess
 import sys
@@ -14,7 +15,7 @@ import numpy as np
 from PIL import Image
 
 import manifold_tc as mtc
-from manifold_tc.kernels.runtime import run_chunks
+from manifold_tc.kernels.runtime import run_chunks, run_tasks
 from manifold_tc.tensors.fibres import Fibres, table_for
 from manifold_tc.tensors.observations import canonical
 
@@ -75,7 +76,8 @@ def cube():
 
 
 def _iterations(shape):
-    mtc.complete(sampled(spectral_scene((30, 30, 30)), 0.1), "trmm", rank=5, reg=1.0)
+    warm_up = sampled(spectral_scene((50, 50, 30)), 0.9)
+    mtc.complete(warm_up, "trmm", rank=5, reg=1.0, max_iterations=1)
     obs = sampled(spectral_scene(shape), 0.1)
     base = reset_peak()
     fit = mtc.complete(obs, "trmm", rank=5, reg=1.0, max_iterations=8, tol=0)
@@ -124,20 +126,36 @@ def _move(start, stop, pointers, rows, order, table, values, out):
         out[order[slot]] += total
 
 
+@numba.njit(nogil=True)
+def _move_rows(start, stop, pointers, rows, order, table, outer, inner, sums):
+    """The same for a Gram product, which reads two values and updates a row for each entry."""
+    for slot in range(pointers[start], pointers[stop]):
+        total = outer[order[slot]] + inner[order[slot]]
+        for column in range(0, table.shape[1], 8):
+            sums[rows[slot], np.uint64(column)] += total + table[rows[slot], np.uint64(column)]
+
+
+def _moved_gram(fibres, table, outer, inner):
+    chunks = itertools.pairwise(fibres._gram_bounds)
+    tasks = [(*ends, *fibres._layout, table, outer, inner, np.zeros_like(table)) for ends in chunks]
+    run_tasks(_move_rows, tasks)
+
+
 def _kernel_rows(name, obs, rank):
     values, out = obs.values.copy(), np.zeros(len(obs))
-    totals = np.zeros(3)
+    totals = np.zeros(4)
     for mode, width in enumerate(rank):
         fibres, factor = Fibres(obs, mode), np.ones((obs.shape[mode], width))
         table = table_for(factor)
         calls = [
-            partial(run_chunks, _move, fibres._bounds, *fibres._layout, table, values, out),
             partial(fibres.add_projection, table, table, values, out),
+            partial(run_chunks, _move, fibres._bounds, *fibres._layout, table, values, out),
             partial(fibres.gram_product, values, out, factor),
+            partial(_moved_gram, fibres, table, values, out),
         ]
         totals += [1e9 * best_time(call) / len(obs) for call in calls]
-    bound, project, gram = totals.tolist()
-    return [name, bound, project, project / bound, gram, gram / bound]
+    project, moved, gram, moved_rows = totals.tolist()
+    return [name, project, moved, project / moved, gram, moved_rows, gram / moved_rows]
 
 
 def kernels():
@@ -145,7 +163,7 @@ def kernels():
         _kernel_rows("242×320×167, rank 10", sampled(np.ones((242, 320, 167)), 0.1), (10,) * 3),
         _kernel_rows("ratings, (20, 10, 1)", canonical(ratings().observations()), (20, 10, 1)),
     ]
-    header = ["case", "moving the data", "system", "ratio", "Gram product", "ratio"]
+    header = ["case", "system", "bound", "ratio", "Gram product", "bound", "ratio"]
     print_table("Nanoseconds an entry, all modes", header, rows)
 
 

@@ -110,3 +110,20 @@ def test_a_full_disk_leaves_the_earlier_file(saved, monkeypatch):
 def test_stored_class_names_are_distinct():
     kinds = set(archive._with_subclasses(archive._STORABLE))
     assert len(kinds) == len(archive.storable_classes())
+
+
+@pytest.mark.parametrize("path", sorted(SAVED.glob("*.npz")), ids=lambda path: path.stem)
+def test_a_released_file_still_opens_whole(path):
+    expected = json.loads((SAVED / "expected.json").read_text())[path.stem]
+    fit, indices = mtc.load(path), np.array(expected["indices"])
+    np.testing.assert_allclose(fit.predict(indices), expected["predict"], rtol=1e-6)
+    np.testing.assert_allclose(fit.interval(indices, 0.8), expected["interval"], rtol=1e-6)
+    assert fit.method.name == expected["method"]
+    assert type(fit.fill()).__name__ == expected["fill"]
+    assert fit.status.message in repr(fit)
+
+
+def test_no_stored_class_or_field_is_renamed():
+    classes = archive.storable_classes()
+    for name, stored in json.loads((SAVED / "fields.json").read_text()).items():
+        assert set(stored) <= set(classes[name].__dataclass_fields__)

@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import manifold_tc as mtc
-from manifold_tc.tensors.dense import fold, unfold
+from manifold_tc.tensors.dense import fold, tall_gram, tall_product, unfold
 from manifold_tc.tensors.indices import find_rows, row_keys, sorting_order
 from manifold_tc.tensors.unfoldings import Unfolding
 
@@ -70,3 +70,11 @@ def test_mismatched_parts_are_refused():
         mtc.CPTensor([np.ones((3, 2)), np.ones((3, 1))])
     with pytest.raises(ValueError, match="columns"):
         mtc.TuckerTensor(np.ones((2, 2)), [np.ones((3, 2)), np.ones((3, 1))])
+
+
+@pytest.mark.parametrize("shape", [(5, 3), (4096, 8), (5000, 1), (5000, 0), (3000, 40)])
+def test_tall_products_match_numpy(shape):
+    rng = np.random.default_rng(0)
+    tall, other = rng.normal(size=shape), rng.normal(size=(shape[0], 4))
+    np.testing.assert_allclose(tall_gram(tall, other), tall.T @ other, atol=1e-10)
+    np.testing.assert_allclose(tall_product(tall, other[: shape[1]]), tall @ other[: shape[1]])

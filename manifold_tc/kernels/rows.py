@@ -5,9 +5,6 @@ so that a caller can order them for the cache without moving them. Matrices are 
 float64.
 """
 
-# mypy: disable-error-code="call-arg, var-annotated"
-# numba supplies the first argument of each intrinsic, which mypy cannot know.
-
 from __future__ import annotations
 
 import numpy as np
@@ -30,6 +27,10 @@ def add_product(
     for run in range(len(runs)):
         for entry in range(np.uint64(runs[run, 0]), np.uint64(runs[run, 1])):
             target, source = np.int64(rows[entry]) * width, np.int64(columns[entry]) * width
+            if width == 8:  # the usual width, in one step
+                row = fma(splat(values[entry], 8), load(block, source, 8), load(out, target, 8))
+                store(out, target, row)
+                continue
             factor, at = splat(values[entry], 4), 0
             while at + 4 <= width:
                 added = fma(factor, load(block, source + at, 4), load(out, target + at, 4))
@@ -55,6 +56,9 @@ def add_entries(
     for run in range(len(runs)):
         for entry in range(np.uint64(runs[run, 0]), np.uint64(runs[run, 1])):
             row, column = np.int64(rows[entry]) * width, np.int64(columns[entry]) * width
+            if width == 8:
+                out[entry] += lane_sum(load(left, row, 8) * load(right, column, 8))
+                continue
             sums, at = splat(0.0, 4), 0
             while at + 4 <= width:
                 sums = fma(load(left, row + at, 4), load(right, column + at, 4), sums)

@@ -19,7 +19,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..kernels.runtime import chunk_count, run_tasks
 from ..problems.nort import NortProblem, Point
 from ..tensors.folded import Folded, squared_distance
 from ..tensors.structured import SparsePlusLowRank
@@ -125,9 +124,7 @@ def _advance(
         vectors, sigma = target.leading(part, width, passes or 2, rng)
         return replace(vectors, left=vectors.left * stage.shrink(sigma))
 
-    tasks = list(zip(current.point, rng.spawn(len(current.point)), strict=True))
-    work = sum((len(slopes) + part.right.size) * part.left.shape[1] for part in current.point)
-    point = run_tasks(prox, tasks) if chunk_count(work) > 1 else [prox(*task) for task in tasks]
+    point = map(prox, current.point, rng.spawn(len(current.point)))
     return tuple(point), float(np.linalg.norm(slopes))
 
 

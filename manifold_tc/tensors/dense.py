@@ -6,6 +6,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ..kernels.simd import aligned_zeros
+
 
 def unfold(array: np.ndarray, mode: int) -> np.ndarray:
     """The matrix whose columns are the fibres along `mode`."""
@@ -32,4 +34,31 @@ def row_products(matrices: Sequence[np.ndarray]) -> np.ndarray:
     result = matrices[0]
     for matrix in matrices[1:]:
         result = (result[:, None] * matrix).reshape(len(result) * len(matrix), matrix.shape[1])
+    return result
+
+
+# BLAS takes a tall, thin matrix three times as fast in slabs of this many rows.
+_SLAB = 2048
+
+
+def _in_slabs(tall: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    count = len(tall) // _SLAB
+    return tall[: count * _SLAB].reshape(count, _SLAB, tall.shape[1]), tall[count * _SLAB :]
+
+
+def tall_gram(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """``left.T @ right``, for many rows and few columns."""
+    if len(left) < _SLAB or max(left.shape[1], right.shape[1]) > 32:
+        return left.T @ right
+    (lefts, left_rest), (rights, right_rest) = _in_slabs(left), _in_slabs(right)
+    return (lefts.swapaxes(1, 2) @ rights).sum(axis=0) + left_rest.T @ right_rest
+
+
+def tall_product(tall: np.ndarray, small: np.ndarray) -> np.ndarray:
+    """``tall @ small``, for many rows and few columns."""
+    if len(tall) < _SLAB or max(small.shape) > 32:
+        return tall @ small
+    result = aligned_zeros((len(tall), small.shape[1]))
+    for part, out in zip(_in_slabs(tall), _in_slabs(result), strict=True):
+        np.matmul(part, small, out=out)
     return result

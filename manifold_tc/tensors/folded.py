@@ -9,18 +9,30 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Sequence
+import operator
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from functools import partial, reduce
+from typing import Any, TypeVar
 
 import numpy as np
 
+from ..kernels.runtime import chunk_count, run_tasks
 from .cp import CPTensor
-from .dense import mode_product, row_products, unfold, without
+from .dense import mode_product, row_products, tall_gram, tall_product, unfold, without
 from .factored import FactoredTensor
 from .indices import row_keys
 from .tucker import TuckerTensor
 from .unfoldings import Unfolding, UnfoldingSum
+
+T = TypeVar("T")
+
+
+def side_by_side(jobs: Sequence[Callable[[], T]], size: int) -> list[T]:
+    """The results of `jobs`, on several threads if each handles `size` numbers worth that."""
+    if chunk_count(8.0 * size) == 1:
+        return [job() for job in jobs]
+    return run_tasks(lambda job: job(), [(job,) for job in jobs])
 
 
 def fibre_count(shape: Sequence[int], mode: int) -> int:
@@ -92,7 +104,7 @@ class Folded:
     def times(self, mode: int, block: np.ndarray) -> np.ndarray:
         """``unfold(self, mode) @ block``."""
         if mode == self.mode:
-            return self.left @ (self.right.T @ block)
+            return self.left @ tall_gram(self.right, block)
         small = _along(self.left.T, _spread(block, self.shape, mode), self.mode)
         small = _slabs(_exchange(small, mode, self.mode), mode)
         slabs = _slabs(self._spread(), mode)
@@ -102,9 +114,12 @@ class Folded:
 
     def inner(self, other: Folded) -> float:
         if other.mode == self.mode:
-            return float(np.vdot(self.left.T @ other.left, self.right.T @ other.right))
-        mine = _along(other.left.T, self._spread(), other.mode)
-        theirs = _along(self.left.T, other._spread(), self.mode)
+            return float(np.vdot(self.left.T @ other.left, tall_gram(self.right, other.right)))
+        jobs = [
+            partial(_along, b.left.T, a._spread(), b.mode)
+            for a, b in ((self, other), (other, self))
+        ]
+        mine, theirs = side_by_side(jobs, self.right.size)
         return float(np.vdot(_exchange(mine, self.mode, other.mode), theirs))
 
     def outside(self, basis: np.ndarray, mode: int) -> Folded:
@@ -121,22 +136,29 @@ class Folded:
         return _spread(self.right, self.shape, self.mode)
 
 
-def transposed_times(parts: Sequence[Folded], mode: int, block: np.ndarray) -> np.ndarray:
-    """``unfold(sum of parts, mode).T @ block``, as a new C-contiguous array."""
-    shape = parts[0].shape
-    result = np.zeros((fibre_count(shape, mode), block.shape[1]))
-    for own in sorted({part.mode for part in parts}):
+def transposed_terms(
+    parts: Sequence[Folded], mode: int, block: np.ndarray
+) -> list[Callable[[], np.ndarray]]:
+    """Jobs whose results sum to ``unfold(sum of parts, mode).T @ block``: one for each own mode."""
+
+    def term(own: int) -> np.ndarray:
         group = [part for part in parts if part.mode == own]
         if own == mode:
-            for part in group:
-                result += part.right @ (part.left.T @ block)
-            continue
+            return reduce(
+                operator.iadd, (tall_product(part.right, part.left.T @ block) for part in group)
+            )
         # Parts of one mode are joined while they are small, so that the result is written once.
         small = np.concatenate([_along(block.T, part._spread(), mode) for part in group], axis=-1)
         left = np.hstack([part.left for part in group])
-        view = _spread(result, shape, mode)
-        view += _along(left, np.ascontiguousarray(_exchange(small, own, mode)), own)
-    return result
+        product = _along(left, np.ascontiguousarray(_exchange(small, own, mode)), own)
+        return np.ascontiguousarray(product).reshape(-1, block.shape[1])
+
+    return [partial(term, own) for own in sorted({part.mode for part in parts})]
+
+
+def transposed_times(parts: Sequence[Folded], mode: int, block: np.ndarray) -> np.ndarray:
+    """``unfold(sum of parts, mode).T @ block``, as a new C-contiguous array."""
+    return reduce(operator.iadd, (job() for job in transposed_terms(parts, mode, block)))
 
 
 def squared_distance(one: Folded, others: Sequence[Folded], digits: int) -> float:
@@ -146,7 +168,8 @@ def squared_distance(one: Folded, others: Sequence[Folded], digits: int) -> floa
     """
     parts = [one.scaled(-1.0), *others]
     norms = sum(float(np.vdot(part.left, part.left)) for part in parts)
-    expanded = norms + 2 * sum(a.inner(b) for a, b in itertools.combinations(parts, 2))
+    pairs = [partial(a.inner, b) for a, b in itertools.combinations(parts, 2)]
+    expanded = norms + 2 * sum(side_by_side(pairs, one.right.size))
     if expanded >= norms * 10.0 ** (digits - 15):
         return expanded
     # Too much has cancelled. Split the difference at the column space of `one` instead.

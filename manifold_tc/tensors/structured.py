@@ -2,15 +2,19 @@
 
 from __future__ import annotations
 
+import operator
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial, reduce
+from typing import Any
 
 import numpy as np
 
 from ..kernels.rows import add_entries, add_product
-from .dense import without
+from ..kernels.simd import aligned_zeros
+from .dense import tall_gram, tall_product, without
 from .entries import cached
-from .folded import Folded, as_tensor, fibre_count, transposed_times
+from .folded import Folded, as_tensor, fibre_count, side_by_side, transposed_terms
 from .indices import row_keys, run_pointers
 from .observations import Observations
 from .unfoldings import UnfoldingSum
@@ -38,11 +42,16 @@ def _positions(obs: Observations, mode: int) -> tuple[np.ndarray, ...]:
 
 def observed_values(obs: Observations, parts: Sequence[Folded]) -> np.ndarray:
     """The sum of `parts` at the observed entries."""
-    values = np.zeros(len(obs))
-    for part in parts:
-        left, right = np.ascontiguousarray(part.left), np.ascontiguousarray(part.right)
-        add_entries(values, *_positions(obs, part.mode), left, right)
-    return values
+
+    def add(own: Sequence[Folded]) -> np.ndarray:
+        values = np.zeros(len(obs))
+        for part in own:
+            left, right = np.ascontiguousarray(part.left), np.ascontiguousarray(part.right)
+            add_entries(values, *_positions(obs, part.mode), left, right)
+        return values
+
+    halves = side_by_side([partial(add, parts[::2]), partial(add, parts[1::2])], len(obs))
+    return np.add(*halves, out=halves[0])
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,22 +73,20 @@ class SparsePlusLowRank:
         """``unfold(self, mode) @ block``."""
         runs, rows, fibres = _positions(self.obs, mode)
         block = np.ascontiguousarray(block)
-        product = np.zeros((self.obs.shape[mode], block.shape[1]))
-        add_product(product, runs, rows, fibres, self.values, block)
-        for part in self.parts:
-            product += part.times(mode, block)
-        return product
+        product = aligned_zeros((self.obs.shape[mode], block.shape[1]))
+        jobs = [partial(add_product, product, runs, rows, fibres, self.values, block)]
+        jobs += [partial(part.times, mode, block) for part in self.parts]
+        return sum(side_by_side(jobs, len(self.values) + block.size)[1:], product)
 
     def transposed_times(self, mode: int, block: np.ndarray) -> np.ndarray:
         """``unfold(self, mode).T @ block``."""
         runs, rows, fibres = _positions(self.obs, mode)
         block = np.ascontiguousarray(block)
-        if self.parts:
-            product = transposed_times(self.parts, mode, block)
-        else:
-            product = np.zeros((fibre_count(self.obs.shape, mode), block.shape[1]))
-        add_product(product, runs, fibres, rows, self.values, block)
-        return product
+        product = aligned_zeros((fibre_count(self.obs.shape, mode), block.shape[1]))
+        jobs: list[Any] = [partial(add_product, product, runs, fibres, rows, self.values, block)]
+        jobs += transposed_terms(self.parts, mode, block)
+        terms = side_by_side(jobs, len(self.values) + product.size)[1:]
+        return reduce(operator.iadd, terms, product)
 
     def leading(
         self, start: Folded, width: int, passes: int, rng: np.random.Generator
@@ -110,7 +117,7 @@ def thin_svd(tall: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     It goes by the Gram matrix where that is accurate: when the columns, scaled to unit length,
     are well conditioned, as they are after a step of the power method.
     """
-    gram = tall.T @ tall
+    gram = tall_gram(tall, tall)
     norms = np.sqrt(gram.diagonal())
     norms = np.where(norms > 0, norms, 1.0)
     spectrum, vectors = np.linalg.eigh(gram / norms / norms[:, None])
@@ -119,6 +126,6 @@ def thin_svd(tall: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     else:
         roots = np.sqrt(spectrum)
         rotation, s, vt = np.linalg.svd(roots[:, None] * vectors.T * norms)
-        u = tall @ ((vectors / roots / norms[:, None]) @ rotation)
+        u = tall_product(tall, (vectors / roots / norms[:, None]) @ rotation)
     kept = max(int((s > 1e-14 * s[0]).sum()), 1)
     return np.ascontiguousarray(u[:, :kept]), s[:kept], vt[:kept].T
