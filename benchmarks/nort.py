@@ -4,6 +4,7 @@ overlapped nuclear norm regularization*."""
 from __future__ import annotations
 
 import itertools
+import time
 import warnings
 from collections.abc import Iterator
 from typing import Any
@@ -108,16 +109,18 @@ def memory() -> None:
 
 def speed() -> None:
     obs, indices, truth = synthetic_case(400, OBSERVED[400])
-    problem = mtc.NORT(mtc.TNN(5), reg=1.0).problem(obs)
+    width = 8  # on both sides: the dense iteration cannot widen its block
+    problem = mtc.NORT(mtc.TNN(5), reg=1.0, max_rank=width).problem(obs)
     start = problem.initial_point()
     count = 10
     ours = proximal_average(problem, start, continuation=False)
-    width = next(itertools.islice(ours, 2, None)).point[0].left.shape[1]
+    next(itertools.islice(ours, 2, None))
     regs = dict.fromkeys(range(3), problem.reg / 3)
     theirs = dense_iterates(obs, problem.penalty, regs, problem.tensor(start).to_dense(), width)
     next(itertools.islice(theirs, 1, None))
     structured = dense = 0.0
     for _ in range(count):  # in turn, so that a drift in the machine's speed affects both
+        time.sleep(0.3)  # BLAS's threads spin for a while after their work
         with serial_blas():
             structured += timed(next, ours)[1]
         dense += timed(next, theirs)[1]
