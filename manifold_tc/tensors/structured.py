@@ -51,7 +51,7 @@ def observed_values(obs: Observations, parts: Sequence[Folded]) -> np.ndarray:
         return values
 
     halves = side_by_side([partial(add, parts[::2]), partial(add, parts[1::2])], len(obs))
-    return np.add(*halves, out=halves[0])
+    return reduce(operator.iadd, halves)
 
 
 @dataclass(frozen=True, eq=False)
