@@ -26,7 +26,7 @@ from ..solvers.pursuit import UPDATES
 from ..tensors.cp import CPTensor
 from ..terms.data import DataTerm, needs_scale
 from ..terms.designs import TaskDesign
-from ..terms.losses import Loss, Squared, as_loss
+from ..terms.losses import Loss, Squared, as_loss, has_link
 from ..terms.nonsmooth import NonsmoothLoss
 from ._tasks import as_table, find_columns, learn_labels, locate_labels, split_columns
 
@@ -163,8 +163,8 @@ class MultitaskRegressor(RegressorMixin, BaseEstimator):
         check_choice(self.unknown, ("error", "shared"), "unknown")
         if (check_count(self.folds, "folds") or 0) < 2:
             raise ValueError(f"folds must be at least 2; got {self.folds!r}.")
-        loss, probe = as_loss(self.loss), np.array([-1.0, 2.0])
-        if not np.array_equal(loss.mean(probe), probe):
+        loss = as_loss(self.loss)
+        if has_link(loss):
             raise ValueError(
                 f"The {type(loss).__name__} loss is not one of the residual. Use the squared loss "
                 "or a robust one."

@@ -13,7 +13,7 @@ from ..tensors.axes import Axes
 from ..tensors.cluster import DetachedEntries
 from ..tensors.indices import check_indices
 from ..tensors.observations import Observations
-from ..terms.losses import Loss
+from ..terms.losses import Loss, has_link
 from ..terms.penalties import Penalty
 from .archive import read_archive, storable_classes, unreadable, write_archive
 from .sources import Source
@@ -46,7 +46,7 @@ def without_own_terms(fit: Fit) -> Fit:
 
 def save_model(path: str | os.PathLike[str], fit: Fit, source: Source, seed: int) -> None:
     """Write a model, atomically."""
-    if any(map(_has_link, own_terms(fit).values())):
+    if "loss" in own_terms(fit) and has_link(fit.method._loss):
         raise TypeError(
             "Predictions need the mean() of your own loss, which a file cannot hold. "
             "To keep this result, use pickle or joblib."
@@ -58,10 +58,6 @@ def save_model(path: str | os.PathLike[str], fit: Fit, source: Source, seed: int
         entries = indices, obs.values, obs.weights, obs._axes, obs._order
     content = {"fit": without_own_terms(fit), "entries": entries, "form": source.form, "seed": seed}
     write_archive(path, "model", content)
-
-
-def _has_link(term: Any) -> bool:
-    return isinstance(term, Loss) and type(term).mean is not Loss.mean
 
 
 def _observations(

@@ -8,6 +8,7 @@ from __future__ import annotations
 import numpy as np
 
 from .runtime import kernel
+from .simd import lane_sum, load, splat, store
 
 _BLOCK = 256  # entries whose products stay in cache until BLAS reads them
 
@@ -35,14 +36,21 @@ def row_grams(
         for first in range(pointers[row], pointers[row + 1], _BLOCK):
             count = min(_BLOCK, pointers[row + 1] - first)
             for place in range(count):
-                entry = first + place
+                entry = np.uint64(first + place)
                 root, source = roots[entry], others[entry, 0]
-                for r in range(rank):
-                    block[place, r] = root * table[source, r]
-                for mode in range(1, others.shape[1]):
-                    source = others[entry, mode]
+                if rank >= 8:
+                    for column in range(0, rank, 8):
+                        at = min(column, rank - 8)  # the last vector overlaps the one before
+                        vector = splat(root, 8) * load(table, source * rank + at, 8)
+                        for mode in range(1, others.shape[1]):
+                            vector *= load(table, others[entry, mode] * rank + at, 8)
+                        store(block, place * (rank + 1) + at, vector)
+                else:
                     for r in range(rank):
-                        block[place, r] *= table[source, r]
+                        value = root * table[source, r]
+                        for mode in range(1, others.shape[1]):
+                            value *= table[others[entry, mode], r]
+                        block[place, r] = value
                 block[place, rank] = root * values[entry]
             np.dot(block[:count].T, block[:count], product)
             for a in range(rank + 1):
@@ -127,17 +135,25 @@ def table_entries(
     out: np.ndarray,
 ) -> None:
     """``out[e] = Σ_r Π_k table[firsts[k] + indices[e, k], r]``."""
-    rank, last = table.shape[1], indices.shape[1] - 1
-    product = np.empty(rank, np.float32)
-    for entry in range(start, stop):
-        source = indices[entry, 0]
+    rank, order = table.shape[1], indices.shape[1]
+    whole = rank - rank % 8
+    # The last vector overlaps the one before, and counts only the lanes that are new.
+    fresh = (np.arange(8) >= 8 - rank % 8).astype(np.float32)
+    for entry in range(np.uint64(start), np.uint64(stop)):
+        if rank >= 8:
+            sums = splat(np.float32(0.0), 8)
+            for column in range(0, rank, 8):
+                at = min(column, rank - 8)
+                vector = load(table, indices[entry, 0] * rank + at, 8)
+                for mode in range(1, order):
+                    vector *= load(table, (firsts[mode] + indices[entry, mode]) * rank + at, 8)
+                sums += vector if column < whole else vector * load(fresh, 0, 8)
+            out[entry] = lane_sum(sums)
+            continue
+        total = np.float32(0.0)
         for r in range(rank):
-            product[r] = table[source, r]
-        for mode in range(1, last):
-            source = firsts[mode] + indices[entry, mode]
-            for r in range(rank):
-                product[r] *= table[source, r]
-        source, total = firsts[last] + indices[entry, last], np.float32(0.0)
-        for r in range(rank):
-            total += product[r] * table[source, r]
+            product = table[indices[entry, 0], r]
+            for mode in range(1, order):
+                product *= table[firsts[mode] + indices[entry, mode], r]
+            total += product
         out[entry] = total

@@ -13,7 +13,7 @@ from ..tensors.cp import CPTensor
 from ..tensors.entries import Entries, cached, slice_counts, total
 from ..tensors.observations import Observations
 from ..terms.cp_penalty import balance, squared_norms
-from ..terms.losses import Loss, Poisson, Squared
+from ..terms.losses import Loss, Poisson, Squared, has_link
 from ..terms.robust import RobustLoss
 from .cp_blocks import CPBlocks
 from .spectral import Residual, leading_directions, release
@@ -43,12 +43,6 @@ class Linked(Squared):
 
     def derivative(self, predicted: Array, observed: Array) -> Array:
         return np.clip(predicted - self.image(observed), -self.limit, self.limit)
-
-
-def has_link(loss: Loss) -> bool:
-    """Whether the model's scale differs from the data's."""
-    probe = np.array([-1.0, 0.5])
-    return not np.array_equal(loss.mean(probe), probe)
 
 
 def _power_sum(part: Observations, loss: Loss, centre: float, power: int, limit: float) -> float:

@@ -25,7 +25,7 @@ from ..tensors.structured import SparsePlusLowRank, observed_values
 from ..tensors.unfoldings import UnfoldingSum
 from ..terms.data import DataTerm
 from ..terms.graphs import laplacian_norm_bound
-from ..terms.losses import Loss, Poisson
+from ..terms.losses import Loss, Poisson, has_link
 from ..terms.nonsmooth import NonsmoothLoss, spread
 from ..terms.penalties import Penalty
 from .base import Problem
@@ -61,7 +61,7 @@ def loss_curvature(obs: Observations, loss: Loss) -> float:
         curvature = np.maximum(values, values.mean() or 1.0)
     elif curvature is None:
         zeros = np.zeros(len(obs))
-        curvature = loss._weight(values if loss.mean(zeros) is zeros else zeros, values)
+        curvature = loss._weight(zeros if has_link(loss) else values, values)
     return float(np.max(curvature * (1.0 if obs.weights is None else obs.weights)))
 
 
@@ -193,7 +193,7 @@ class NortProblem(Problem):
             return float(self.data.derivative(np.full(len(values), level)).sum())
 
         values, loss = self.obs.values, self.data.loss
-        if loss.mean(values) is values:
+        if not has_link(loss):
             # The median leaves a robust loss nothing to be misled by, and is near enough.
             return float(np.median(values))
         low, high = -15.0, 30.0

@@ -11,7 +11,7 @@ from scipy.special import logit
 from ..methods.base import Fit
 from ..tensors.observations import Observations, with_values
 from ..tensors.offsets import simple_means
-from ..terms.losses import Logistic, Loss, Poisson, Squared
+from ..terms.losses import Logistic, Loss, Poisson, Squared, has_link
 from .holdout import holdout
 
 
@@ -38,7 +38,7 @@ def baseline_of(fit: Fit, obs: Any, seed: int) -> float | None:
     if hasattr(fit.report, "baseline"):
         return float(fit.report.baseline)
     loss = fit.method._loss
-    own_link = type(loss).mean is not Loss.mean and not isinstance(loss, Logistic | Poisson)
+    own_link = has_link(loss) and not isinstance(loss, Logistic | Poisson)
     if fit.report is None or own_link or not isinstance(obs, Observations):
         return None
     return means_error(holdout(obs, seed, getattr(fit.method, "folds", 1)), loss)

@@ -16,10 +16,11 @@ import numpy as np
 from ..kernels.cp import Stack
 from ..methods.cp import CP
 from ..problems import cp_sums
-from ..problems.cp_guess import has_link, living_components, model_moments
+from ..problems.cp_guess import living_components, model_moments
 from ..tensors.entries import slice_counts, total
 from ..terms.data import scaled_loss
 from ..terms.graphs import laplacians
+from ..terms.losses import has_link
 from .search import search
 from .validation import Trial, Validator
 

@@ -20,7 +20,6 @@ from ..problems.cp_guess import (
     Linked,
     compress,
     first_guess,
-    has_link,
     is_plentiful,
     model_moments,
     typical_squares,
@@ -29,6 +28,7 @@ from ..tensors.cp import CPTensor
 from ..tensors.entries import total
 from ..terms.cp_penalty import CPPenalty
 from ..terms.data import scaled_loss
+from ..terms.losses import has_link
 from ..terms.robust import Cauchy, RobustLoss
 from .driver import Control, Step, Steps, drive
 from .status import Status

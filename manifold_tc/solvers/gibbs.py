@@ -51,7 +51,7 @@ def _table_entries(table: np.ndarray, firsts: np.ndarray, indices: np.ndarray) -
     out, rows = np.empty(len(indices)), np.ascontiguousarray(indices).view()
     rows.flags.writeable = False  # one type, and so one compilation
     bounds = even_bounds(len(rows), 4.0 * table.shape[1] * rows.shape[1])
-    run_chunks(table_entries, bounds, rows, firsts, table, out)
+    run_chunks(table_entries, bounds, rows, firsts, np.ascontiguousarray(table, np.float32), out)
     return out
 
 

@@ -62,7 +62,7 @@ class Loss(ABC):
         slope = self.derivative(predicted, observed)
         secant = np.divide(slope, residual, out=np.zeros_like(slope), where=residual != 0)
         weight = self.curvature(predicted, observed)
-        if self.mean(predicted) is predicted:
+        if not has_link(self):
             weight = np.maximum(weight, secant)
         return np.maximum(weight, 1e-8 * (float(np.max(weight, initial=0.0)) or 1.0))
 
@@ -155,6 +155,12 @@ class Poisson(Loss):
     def _error(self, predicted: np.ndarray, observed: np.ndarray) -> np.ndarray:
         best = np.log(np.maximum(observed, 1e-300))
         return self.value(predicted, observed) - self.value(best, observed)
+
+
+def has_link(loss: Loss) -> bool:
+    """Whether the model's scale differs from the data's."""
+    probe = np.array([-1.0, 0.5, 2.0])
+    return not np.array_equal(loss.mean(probe), probe)
 
 
 def as_loss(loss: Any) -> Loss:
