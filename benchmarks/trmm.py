@@ -101,7 +101,7 @@ def _ratings(count):
     mtc.complete(ratings(100_000).observations(), "trmm", rank=rank, reg=1e3, max_iterations=1)
     obs = ratings(count).observations()
     # The penalty keeps its weight against each fibre's data as the entries grow.
-    fit, seconds = timed(mtc.complete, obs, "trmm", rank=rank, reg=count / 1e4, tol=1e-2)
+    fit, seconds = timed(mtc.complete, obs, "trmm", rank=rank, reg=count / 1e4, max_iterations=5)
     steps = len(fit.history)
     return len(obs), fit.reg, seconds, steps, fit.history[-1].time / steps, fit.gap
 
@@ -113,7 +113,7 @@ def scale():
             yield [*row, peak / 1e9]
 
     header = ["entries", "reg", "seconds", "iterations", "s per iteration", "gap", "peak GB"]
-    print_table("71567×10681×731 ratings, rank (20, 10, 1), tol 1e-2", header, rows())
+    print_table("71567×10681×731 ratings, rank (20, 10, 1)", header, rows())
 
 
 @numba.njit(nogil=True)

@@ -158,8 +158,9 @@ def test_other_methods_refuse(entries, name):
         mtc.complete(entries, name)
 
 
-def test_a_killed_worker_changes_nothing(client, entries):
-    method = mtc.CP(rank=2, reg=0.1)
+@pytest.mark.parametrize("method", [mtc.CP(rank=2, reg=0.1), mtc.Tucker(rank=2, reg=0.01)])
+def test_a_killed_worker_changes_nothing(client, entries, method):
+    client.wait_for_workers(2, timeout=60)
     start = mtc.complete(np.nan_to_num(LOCAL.to_dense()), method)
     holder = client.who_has(entries.parts)[entries.parts[0].key][0]
     victim = client.run(os.getpid)[holder]

@@ -8,12 +8,13 @@ from manifold_tc.solvers.gibbs import Chain
 from .helpers import random_cp, relative_error, sample
 
 
-def test_grams_and_entries_match_numpy():
+@pytest.mark.parametrize("rank", [3, 8, 11, 31])
+def test_grams_and_entries_match_numpy(rank):
     rng = np.random.default_rng(0)
-    table = rng.normal(size=(9, 3)).astype(np.float32)
+    table = rng.normal(size=(9, rank)).astype(np.float32)
     others = rng.integers(9, size=(600, 3)).astype(np.int32)
     values, roots = rng.random((2, 600), np.float32)
-    pointers, grams = np.array([0, 10, 10, 600]), np.empty((3, 4, 4), np.float32)
+    pointers, grams = np.array([0, 10, 10, 600]), np.empty((3, rank + 1, rank + 1), np.float32)
     row_grams(0, 3, pointers, others, values, roots, table, grams)
     rows = np.column_stack([table[others].prod(axis=1), values]) * roots[:, None]
     expected = [part.T @ part for part in np.split(rows, pointers[1:-1])]
