@@ -12,6 +12,7 @@ from pathlib import Path
 import numpy as np
 
 from ...kernels.parsing import parse_lines
+from ...kernels.runtime import run_tasks, thread_count
 from ..contents import Contents, Options, from_coordinates
 from ..limits import MAX_ORDER, FileError, check_claim, check_dense, check_limits
 from ..text import BLOCK, blocks, marked_style, write_text
@@ -99,15 +100,23 @@ def _parse(path: Path, first: int, block: str, width: int) -> np.ndarray:
 def _numbers(path: Path, start: int, width: int) -> Iterator[np.ndarray]:
     """The numbers from line `start` on, a block at a time."""
     size, held = path.stat().st_size, 0
-    for first, block in blocks(path, marked_style(path), errors="replace"):
-        if first < start:
-            block, first = "".join(block.split("\n", start - first)[start - first :]), start
-        numbers = None
-        if (size := size + len(block)) > 2 * _COMPILE_ABOVE:
-            numbers = parse_lines(block.encode(), width)
-        numbers = _parse(path, first, block, width) if numbers is None else numbers
-        check_claim(path, held := held + 2 * numbers.nbytes, f"reading beyond line {first:,}")
-        yield numbers
+
+    def parse(first: int, block: str, compiled: bool) -> np.ndarray | None:
+        return parse_lines(block.encode(), width) if compiled else None
+
+    source = iter(blocks(path, marked_style(path), errors="replace"))
+    while batch := list(itertools.islice(source, 2 * min(thread_count(), 4))):
+        tasks = []
+        for first, block in batch:
+            if first < start:
+                block, first = "".join(block.split("\n", start - first)[start - first :]), start
+            size += len(block)
+            tasks.append((first, block, size > 2 * _COMPILE_ABOVE))
+        # Faults are looked for in order, so that the first is the one reported.
+        for (first, block, _), numbers in zip(tasks, run_tasks(parse, tasks), strict=True):
+            numbers = _parse(path, first, block, width) if numbers is None else numbers
+            check_claim(path, held := held + 2 * numbers.nbytes, f"reading beyond line {first:,}")
+            yield numbers
 
 
 def read_tns(path: Path, options: Options, order: int | None = None, base: int = 1) -> Contents:
