@@ -1,9 +1,12 @@
+import importlib.util
 import multiprocessing
 import os
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
+import grimp
 import numpy as np
 import pytest
 from threadpoolctl import threadpool_info
@@ -82,11 +85,40 @@ def test_the_shifted_solver_matches_numpy():
     assert solver.energy == pytest.approx(right @ solver.solution)
 
 
-def test_a_change_to_a_helper_changes_the_cache_key(tmp_path):
-    (tmp_path / "loop.py").write_text("from .helper import step\n")
+@pytest.mark.parametrize(
+    ("statement", "helper"),
+    [
+        ("from .helper import step", "backend/helper.py"),
+        ("from . import other, helper", "backend/helper.py"),
+        ("from . import (\n    other,\n    helper as h,\n)", "backend/helper.py"),
+        ("from ..shared.helper import step", "shared/helper.py"),
+        ("from ..shared import step", "shared/__init__.py"),
+        ("from manifold_tc.shared.helper import step", "shared/helper.py"),
+        ("from .other import step", "shared/helper.py"),
+    ],
+)
+def test_a_change_to_a_helper_changes_the_cache_key(tmp_path, monkeypatch, statement, helper):
+    monkeypatch.setattr(runtime, "_PACKAGE", tmp_path)
+    for folder in ("backend", "shared"):
+        (tmp_path / folder).mkdir()
+    (tmp_path / "backend/loop.py").write_text(statement)
+    (tmp_path / "backend/other.py").write_text("from ..shared.helper import a\nfrom .loop import b")
     stamps = []
-    for body in ("step = 1", "step = 2"):
-        (tmp_path / "helper.py").write_text(body)
+    for body in ("step = 1", "step = 2", "step = 1"):
+        (tmp_path / helper).write_text(body)
+        runtime._read.cache_clear()
         runtime._source_stamp.cache_clear()
-        stamps.append(runtime._source_stamp(tmp_path / "loop.py"))
-    assert stamps[0] != stamps[1]
+        stamps.append(runtime._source_stamp(tmp_path / "backend/loop.py"))
+    assert stamps[0] == stamps[2] != stamps[1]
+
+
+def test_the_cache_key_of_every_kernel_covers_its_imports():
+    graph = grimp.build_graph("manifold_tc", cache_dir=None)
+    users = graph.find_modules_that_directly_import("manifold_tc.kernels.runtime")
+    files = {name: Path(importlib.util.find_spec(name).origin) for name in graph.modules}
+    compiled = [name for name in users if "@kernel" in files[name].read_text("utf-8")]
+    assert len(compiled) > 5
+    for name in compiled:
+        for module in {name} | graph.find_upstream_modules(name):
+            imported = {files[m] for m in graph.find_modules_directly_imported_by(module)}
+            assert imported <= set(runtime._read(files[module])[1]), module

@@ -29,13 +29,40 @@ THREADS_VARIABLE = "MANIFOLD_TC_THREADS"
 _CHUNK_FLOPS = 1_000_000
 
 
+_PACKAGE = Path(__file__).parents[1]
+_IMPORT = re.compile(
+    rf"^from (\.+|{_PACKAGE.name}\b\.?)([\w.]*) import (\([^)]*\)|.*)", re.MULTILINE
+)
+
+
+def _imported_files(path: Path, source: str) -> Iterator[Path]:
+    """The package's own modules that the file at `path` imports from, in any folder."""
+    for prefix, module, names in _IMPORT.findall(source):
+        root = path.parents[len(prefix) - 1] if prefix[0] == "." else _PACKAGE
+        target = root.joinpath(*module.split("."))
+        # What comes from a folder is a module of its own, or is defined in its __init__.
+        places = [target]
+        if target.is_dir():
+            places = [target / name for name in ("__init__", *re.findall(r"\w+", names))]
+        for place in places:
+            files = place.with_suffix(".py"), place / "__init__.py"
+            yield from filter(Path.is_file, files)
+
+
+@cache
+def _read(path: Path) -> tuple[int, tuple[Path, ...]]:
+    """A file's own checksum, and the files that it imports."""
+    source = path.read_bytes()
+    return zlib.crc32(source), tuple(_imported_files(path, source.decode()))
+
+
 @cache
 def _source_stamp(path: Path) -> int:
-    """A checksum of a file and of the neighbours that it imports, this one aside."""
-    source = path.read_bytes()
-    names = re.findall(r"^from \.(?: import )?(\w+)", source.decode(), re.MULTILINE)
-    stamps = [_source_stamp(path.with_name(f"{name}.py")) for name in names if name != "runtime"]
-    return zlib.crc32(repr(stamps).encode() + source)
+    """A checksum of a file and of all that it imports from the package, however indirectly."""
+    reached = [path]
+    for file in reached:
+        reached += [other for other in dict.fromkeys(_read(file)[1]) if other not in reached]
+    return zlib.crc32(repr([_read(file)[0] for file in reached]).encode())
 
 
 def kernel(function: Callable[..., Any]) -> Any:
