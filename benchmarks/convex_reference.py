@@ -5,7 +5,7 @@ import functools
 import numpy as np
 
 import manifold_tc as mtc
-from manifold_tc.methods.convex import AsMatrix, Latent, Overlapped
+from manifold_tc.backends.convex.method import AsMatrix, Latent, Overlapped
 
 
 def unfolded(array, mode):

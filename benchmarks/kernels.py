@@ -14,13 +14,13 @@ from scipy import sparse
 from threadpoolctl import threadpool_limits
 
 import manifold_tc as mtc
-from manifold_tc.kernels import cp as kernels
-from manifold_tc.kernels.cp_products import prefetch_rows
+from manifold_tc.backends.cp import kernels
+from manifold_tc.backends.cp.blocks import CPBlocks
+from manifold_tc.backends.cp.kernels.products import prefetch_rows
+from manifold_tc.backends.cp.kernels.slices import Slices, group_by_slices
+from manifold_tc.backends.cp.penalty import CPPenalty
 from manifold_tc.kernels.runtime import THREADS_VARIABLE
-from manifold_tc.kernels.slices import Slices, group_by_slices
 from manifold_tc.kernels.unrolled import Code, Variable, unrolled
-from manifold_tc.problems.cp_blocks import CPBlocks
-from manifold_tc.terms.cp_penalty import CPPenalty
 
 from .harness import print_table, run_parts, timed
 from .ratings import EXPONENTS, SHAPE, ratings, zipf_indices

@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 
 import manifold_tc as mtc
+from manifold_tc.backends.nort.solver import proximal_average
 from manifold_tc.kernels.runtime import serial_blas
-from manifold_tc.solvers.proximal_average import proximal_average
 from manifold_tc.tensors.dense import unfold
 
 from .harness import (

@@ -15,9 +15,9 @@ import numpy as np
 from PIL import Image
 
 import manifold_tc as mtc
+from manifold_tc.backends.trmm.layout import Fibres, table_for
+from manifold_tc.data.observations import canonical
 from manifold_tc.kernels.runtime import run_chunks, run_tasks
-from manifold_tc.tensors.fibres import Fibres, table_for
-from manifold_tc.tensors.observations import canonical
 
 from .harness import (
     best_time,

@@ -5,25 +5,25 @@ from typing import TYPE_CHECKING, Any
 
 from . import manifolds, metrics
 from .api import complete
-from .checks import check_gradient, check_hessian
+from .auto.method import Auto
+from .backends.convex.components import core_cp
+from .backends.convex.method import AsMatrix, Latent, Overlapped
+from .backends.cp.method import CP
+from .backends.homp.method import HoMP
+from .backends.kriging.method import Kriging
+from .backends.nort.method import NORT
+from .backends.trmm.method import TRMM
+from .backends.tucker.method import Tucker
 from .comparison import Comparison, compare
 from .completion import Completion, load
+from .data.observations import Observations
 from .io.cluster import from_dask
 from .io.interop import from_pyttb, from_tensorly, to_pyttb, to_tensorly
-from .methods.auto import Auto
-from .methods.components import core_cp
-from .methods.convex import AsMatrix, Latent, Overlapped
-from .methods.cp import CP
-from .methods.homp import HoMP
-from .methods.kriging import Kriging
-from .methods.nort import NORT
-from .methods.trmm import TRMM
-from .methods.tucker import Tucker
 from .negatives import with_negatives
+from .problems.checks import check_gradient, check_hessian
 from .solvers.optimizers import minimize
 from .solvers.status import Record, Solution, Status
 from .tensors.cp import CPTensor
-from .tensors.observations import Observations
 from .tensors.tucker import TuckerTensor
 from .tensors.unfoldings import UnfoldingSum
 from .terms.graphs import chain_graph, neighbor_graph

@@ -11,15 +11,15 @@ from typing import Any
 import numpy as np
 
 from .completion import Completion
+from .data.entries import Entries, slice_counts
+from .data.observations import Observations, canonical
 from .io.checkpoints import Checkpoint
 from .io.sources import adapt, is_a
 from .methods.base import METHODS, Fit, Method, as_method
-from .selection.search import resolve
+from .methods.search import resolve
 from .solvers.driver import Control, deadline_after
 from .solvers.progress import open_progress
 from .solvers.status import Record
-from .tensors.entries import Entries, slice_counts
-from .tensors.observations import Observations, canonical
 
 
 def complete(

@@ -14,15 +14,15 @@ import numpy as np
 from ._optional import require
 from .api import complete
 from .completion import Completion
+from .data.holdout import holdout
+from .data.observations import Observations, canonical
 from .io.sources import adapt
 from .methods.base import Method, as_method
-from .selection.baseline import means_error
-from .selection.holdout import holdout
+from .methods.baseline import means_error
 from .solvers.driver import Control, deadline_after
 from .solvers.status import Status
 from .summary import describe_method
 from .tables import html_table, text_table
-from .tensors.observations import Observations, canonical
 from .terms.losses import Squared, as_loss
 
 _COLUMNS = ("method", "rmse", "mae", "rank", "time", "status")

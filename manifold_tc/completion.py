@@ -8,17 +8,17 @@ from typing import Any
 
 import numpy as np
 
+from .auto.intervals import calibrate, check_level
+from .data.cluster import ClusterEntries
+from .data.observations import Observations, canonical
 from .io.cluster import predict_frame
 from .io.models import load_model, own_terms, save_model
 from .io.sources import Source, is_a
 from .methods.base import Fit, Method
 from .ranking import rank_candidates
-from .selection.intervals import calibrate, check_level
 from .solvers.status import Record, Status
 from .summary import as_html, as_text
-from .tensors.cluster import ClusterEntries
 from .tensors.factored import FactoredTensor
-from .tensors.observations import Observations, canonical
 
 
 class Completion:

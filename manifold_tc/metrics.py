@@ -11,13 +11,13 @@ from scipy.linalg import norm
 from scipy.special import digamma
 
 from .completion import Completion
+from .data.axes import Axes
+from .data.indices import check_shape, is_integer
+from .data.observations import Observations
+from .data.queries import check_modes, true_entries
 from .methods.options import check_choice
 from .ranking import scored_fibres
-from .tensors.axes import Axes
 from .tensors.factored import FactoredTensor
-from .tensors.indices import check_shape, is_integer
-from .tensors.observations import Observations
-from .tensors.queries import check_modes, true_entries
 
 __all__ = ["LinkScores", "auc", "link_scores", "relative_error", "rmse"]
 

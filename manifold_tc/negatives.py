@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from .tensors.indices import row_keys
-from .tensors.memory import require_memory
-from .tensors.observations import Observations, canonical, trusted
-from .tensors.queries import check_modes, true_entries
+from .data.indices import row_keys
+from .data.memory import require_memory
+from .data.observations import Observations, canonical, trusted
+from .data.queries import check_modes, true_entries
 
 __all__ = ["with_negatives"]
 

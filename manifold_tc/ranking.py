@@ -7,14 +7,13 @@ from typing import Any
 
 import numpy as np
 
+from .data.axes import Axes
+from .data.indices import check_indices, is_integer, row_keys, without
+from .data.memory import require_memory
+from .data.queries import check_modes, check_queries, locate_queries, true_entries
 from .methods.base import Fit
-from .tensors.axes import Axes
 from .tensors.cp import CPTensor
-from .tensors.dense import without
 from .tensors.factored import FactoredTensor
-from .tensors.indices import check_indices, is_integer, row_keys
-from .tensors.memory import require_memory
-from .tensors.queries import check_modes, check_queries, locate_queries, true_entries
 from .tensors.tucker import TuckerTensor
 
 _BLOCK = 2**20  # scores held at once

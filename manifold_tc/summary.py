@@ -7,11 +7,11 @@ from dataclasses import fields
 from html import escape
 from typing import Any
 
+from .auto.search import AutoReport, Share
+from .data.observations import Observations, canonical
 from .methods.base import Fit, Method
-from .selection.auto import AutoReport, Share
-from .selection.baseline import baseline_of
+from .methods.baseline import baseline_of
 from .tables import html_table, printable, text_table
-from .tensors.observations import Observations, canonical
 
 
 def as_text(fit: Fit, obs: Any, seed: int = 0) -> str:

@@ -6,7 +6,7 @@ from scipy.optimize import minimize
 from scipy.special import expit
 
 import manifold_tc as mtc
-from manifold_tc.selection.stacking import _simplex_minimum
+from manifold_tc.auto.stacking import _simplex_minimum
 from manifold_tc.tensors.offsets import simple_means
 
 from .helpers import hide, random_cp, random_tucker, relative_error

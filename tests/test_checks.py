@@ -3,7 +3,7 @@ import pymanopt
 import pytest
 from pymanopt.manifolds import Euclidean, Sphere
 
-from manifold_tc.checks import check_gradient, check_hessian
+from manifold_tc.problems.checks import check_gradient, check_hessian
 
 MATRIX = np.diag(np.arange(1.0, 7)) + 0.3
 

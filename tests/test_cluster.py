@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 
 import manifold_tc as mtc
+from manifold_tc.data import cluster as parts
+from manifold_tc.data.entries import total
 from manifold_tc.io import cluster
-from manifold_tc.tensors import cluster as parts
-from manifold_tc.tensors.entries import total
 from manifold_tc.terms.graphs import chain_graph
 from tests.helpers import hide, random_cp, relative_error
 
@@ -108,7 +108,7 @@ def test_the_result_is_that_of_one_process(entries, method):
 
 @pytest.fixture
 def short_start(monkeypatch):
-    monkeypatch.setattr("manifold_tc.solvers.cp_start._BUDGET", 0)
+    monkeypatch.setattr("manifold_tc.backends.cp.start._BUDGET", 0)
 
 
 def test_a_cold_start_is_that_of_one_process(frame, short_start):

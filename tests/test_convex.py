@@ -14,7 +14,7 @@ from benchmarks.convex_reference import (
     overlapped_norm,
     unfolded,
 )
-from manifold_tc.methods.convex import AsMatrix, Latent, Overlapped
+from manifold_tc.backends.convex.method import AsMatrix, Latent, Overlapped
 from tests.helpers import hide, random_tucker, relative_error, sample
 
 pytestmark = pytest.mark.filterwarnings("ignore:The model rests")
@@ -127,7 +127,7 @@ def test_the_splitting_resumes_after_an_interpolant_that_is_not_optimal(solver, 
     obs, method = tiny((4, 3, 3)), Overlapped(reg=0, solver=solver)
     optimum = mtc.complete(obs, method, tol=1e-8).objective
     nearly = mtc.complete(obs, method, max_iterations=8).to_dense()
-    target = "manifold_tc.solvers.interpolation.low_rank_interpolant"
+    target = "manifold_tc.backends.convex.interpolation.low_rank_interpolant"
     monkeypatch.setattr(target, lambda *_: nearly)
     fit = mtc.complete(obs, method, tol=1e-8)
     assert fit.history[4].cost == pytest.approx(overlapped_norm(nearly, (1, 1, 1)))

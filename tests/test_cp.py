@@ -7,12 +7,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import manifold_tc as mtc
-from manifold_tc.checks import check_gradient, check_hessian
-from manifold_tc.kernels.cp import Stack
-from manifold_tc.methods.cp import CP
-from manifold_tc.problems.cp_blocks import CPBlocks
-from manifold_tc.problems.cp_guess import compress
-from manifold_tc.terms.cp_penalty import CPPenalty, balance_matrices
+from manifold_tc.backends.cp.blocks import CPBlocks
+from manifold_tc.backends.cp.guess import compress
+from manifold_tc.backends.cp.kernels import Stack
+from manifold_tc.backends.cp.method import CP
+from manifold_tc.backends.cp.penalty import CPPenalty, balance_matrices
+from manifold_tc.problems.checks import check_gradient, check_hessian
 from manifold_tc.terms.graphs import chain_graph
 from tests.helpers import hide, random_cp, relative_error, sample
 

@@ -5,9 +5,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from manifold_tc.kernels import cp as kernels
-from manifold_tc.kernels import slices as layout
-from manifold_tc.kernels.cp import RowPenalty, Stack
+from manifold_tc.backends.cp import kernels
+from manifold_tc.backends.cp.kernels import RowPenalty, Stack
+from manifold_tc.backends.cp.kernels import slices as layout
 
 
 def draw(shape, rank, seed=0, fraction=0.7):

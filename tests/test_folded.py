@@ -5,15 +5,15 @@ from hypothesis import strategies as st
 from scipy import sparse
 
 import manifold_tc as mtc
-from manifold_tc.tensors.dense import fold, mode_product, unfold
-from manifold_tc.tensors.folded import (
+from manifold_tc.backends.nort.folded import (
     Folded,
     as_parts,
     fibre_count,
     singular_values,
     squared_distance,
 )
-from manifold_tc.tensors.structured import SparsePlusLowRank, observed_values, thin_svd
+from manifold_tc.backends.nort.structured import SparsePlusLowRank, observed_values, thin_svd
+from manifold_tc.tensors.dense import fold, mode_product, unfold
 from manifold_tc.tensors.unfoldings import Unfolding
 
 shapes = st.lists(st.integers(1, 5), min_size=2, max_size=5).map(tuple)

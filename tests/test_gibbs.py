@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 import manifold_tc as mtc
-from manifold_tc.kernels.gibbs import draw_rows, row_grams, table_entries
-from manifold_tc.solvers.gibbs import Chain
+from manifold_tc.auto.gibbs.chain import Chain
+from manifold_tc.auto.gibbs.kernels import draw_rows, row_grams, table_entries
 
 from .helpers import random_cp, relative_error, sample
 

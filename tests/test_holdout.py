@@ -5,7 +5,8 @@ from hypothesis import strategies as st
 from scipy.ndimage import binary_erosion
 
 import manifold_tc as mtc
-from manifold_tc.selection.holdout import find_holes, holdout, imitate_gaps
+from manifold_tc.data.holdout import holdout, imitate_gaps
+from manifold_tc.data.holes import find_holes
 
 
 def observed(known):

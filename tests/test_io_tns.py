@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 from manifold_tc import Observations, read, write
 from manifold_tc.io.formats import tns
-from manifold_tc.kernels.parsing import parse_lines
+from manifold_tc.io.formats.tns_kernels import parse_lines
 from manifold_tc.kernels.sorting import sort_with_order
 
 ONE = "1 1 1 1.5\n2 3 1 0\n1 2 4 -2e3\n"

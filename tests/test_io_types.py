@@ -15,9 +15,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import manifold_tc as mtc
+from manifold_tc.data.labels import natural_order
 from manifold_tc.io.interop import from_pyttb, from_tensorly, to_pyttb, to_tensorly
 from manifold_tc.io.sources import adapt
-from manifold_tc.tensors.labels import natural_order
 
 FULL = np.arange(24.0).reshape(2, 3, 4)
 KNOWN = FULL % 5 != 1

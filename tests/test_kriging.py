@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 from scipy import fft
 
 import manifold_tc as mtc
-from manifold_tc.problems.covariance import transform
-from manifold_tc.tensors.ordering import find_ordered
+from manifold_tc.backends.kriging.covariance import transform
+from manifold_tc.data.ordering import find_ordered
 
 from .helpers import hide, random_cp, relative_error, sample
 

@@ -10,11 +10,11 @@ from sklearn.model_selection import cross_val_score
 from sklearn.utils.estimator_checks import check_estimator
 
 import manifold_tc as mtc
+from manifold_tc.backends.homp.multitask import MultitaskProblem
+from manifold_tc.backends.homp.problem import Atoms
+from manifold_tc.backends.homp.solver import UPDATES, pursue
 from manifold_tc.estimators.multitask import MultitaskRegressor
-from manifold_tc.problems.multitask import MultitaskProblem
-from manifold_tc.problems.pursuit import Atoms
 from manifold_tc.solvers.driver import Control
-from manifold_tc.solvers.pursuit import UPDATES, pursue
 from manifold_tc.terms.data import DataTerm
 from manifold_tc.terms.designs import TaskDesign
 

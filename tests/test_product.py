@@ -8,8 +8,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from pymanopt.manifolds import Euclidean, FixedRankEmbedded, SpecialOrthogonalGroup, Sphere, Stiefel
 
-from manifold_tc.checks import check_gradient, check_hessian
 from manifold_tc.manifolds import Product, Spectrahedron
+from manifold_tc.problems.checks import check_gradient, check_hessian
 
 S = Spectrahedron(4, 2)
 PRODUCTS = {

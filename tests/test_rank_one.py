@@ -7,9 +7,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from manifold_tc.kernels.columns import Columns
-from manifold_tc.solvers.rank_one import approximate_spectral, fit_to_pattern, update_blocks
-from manifold_tc.tensors.pairs import PairTree
+from manifold_tc.backends.homp.kernels.columns import Columns
+from manifold_tc.backends.homp.layout import PairTree
+from manifold_tc.backends.homp.rank_one import approximate_spectral, fit_to_pattern, update_blocks
 
 shapes = st.lists(st.integers(1, 5), min_size=2, max_size=6).map(tuple)
 

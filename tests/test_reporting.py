@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import manifold_tc as mtc
-from manifold_tc.selection.holdout import holdout
+from manifold_tc.data.holdout import holdout
 
 from .helpers import random_cp, sample
 

@@ -12,8 +12,8 @@ import pytest
 from threadpoolctl import threadpool_info
 
 import manifold_tc as mtc
+from manifold_tc.backends.trmm.linear import ShiftedSolver
 from manifold_tc.kernels import runtime
-from manifold_tc.kernels.linear import ShiftedSolver
 
 from .helpers import random_cp, sample
 

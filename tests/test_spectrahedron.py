@@ -6,8 +6,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from manifold_tc.checks import check_gradient, check_hessian
 from manifold_tc.manifolds import Spectrahedron
+from manifold_tc.problems.checks import check_gradient, check_hessian
 
 
 def dense_projector(u):

@@ -5,8 +5,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import manifold_tc as mtc
+from manifold_tc.data.indices import find_rows, row_keys, sorting_order
 from manifold_tc.tensors.dense import fold, tall_gram, tall_product, unfold
-from manifold_tc.tensors.indices import find_rows, row_keys, sorting_order
 from manifold_tc.tensors.unfoldings import Unfolding
 
 shapes = st.lists(st.integers(1, 5), min_size=2, max_size=5).map(tuple)

@@ -6,8 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import manifold_tc as mtc
+from manifold_tc.backends.trmm.layout import Fibres, table_for
 from manifold_tc.tensors.dense import unfold
-from manifold_tc.tensors.fibres import Fibres, table_for
 
 from .helpers import data_file, random_tucker, relative_error, sample
 

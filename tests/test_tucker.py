@@ -9,10 +9,10 @@ from scipy.special import expit
 
 import manifold_tc as mtc
 from benchmarks.ratings import ratings
-from manifold_tc.methods.base import fit_method
+from manifold_tc.data.entries import Entries
+from manifold_tc.data.observations import canonical, take
+from manifold_tc.methods.fitting import fit_method
 from manifold_tc.solvers.driver import Control
-from manifold_tc.tensors.entries import Entries
-from manifold_tc.tensors.observations import canonical, take
 
 from .helpers import hide, random_tucker, relative_error, sample
 

@@ -7,10 +7,11 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import manifold_tc as mtc
-from manifold_tc.problems import spectral, tucker_layout
-from manifold_tc.problems.tucker_layout import Layout, Operand, model_values, partials
+from manifold_tc.backends.tucker import layout as tucker_layout
+from manifold_tc.backends.tucker.layout import Layout, Operand, model_values, partials
+from manifold_tc.data.observations import canonical
+from manifold_tc.solvers import subspaces as spectral
 from manifold_tc.tensors.dense import mode_product, unfold
-from manifold_tc.tensors.observations import canonical
 
 from .helpers import random_tucker, sample
 

@@ -10,7 +10,6 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from pymanopt.manifolds import Sphere
 
-from manifold_tc.checks import check_gradient, check_hessian
 from manifold_tc.manifolds import (
     FixedRankTucker,
     Product,
@@ -20,6 +19,7 @@ from manifold_tc.manifolds import (
     tucker_entries,
     tucker_norm,
 )
+from manifold_tc.problems.checks import check_gradient, check_hessian
 
 CASES = [
     ((7, 6), (3, 3)),

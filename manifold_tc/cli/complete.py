@@ -10,6 +10,9 @@ from pathlib import Path
 import numpy as np
 
 from ..completion import Completion
+from ..data.indices import find_rows
+from ..data.memory import require_dense
+from ..data.observations import canonical
 from ..io.contents import Contents
 from ..io.forms import Filler, float_type, is_huge, unlisted
 from ..io.reading import Document
@@ -20,9 +23,6 @@ from ..io.tables.sinks import check_workbook, write_sheet
 from ..io.tables.table import FORMULA
 from ..io.writing import check_output, write_contents
 from ..solvers.status import Status
-from ..tensors.indices import find_rows
-from ..tensors.memory import require_dense
-from ..tensors.observations import canonical
 from . import cluster
 from .console import Console
 from .files import announce, check_targets, destination, open_input

@@ -9,11 +9,11 @@ from typing import Any
 
 from ..api import complete
 from ..completion import Completion
+from ..data.observations import Observations, canonical
 from ..methods.base import Method, as_method
-from ..selection.validation import Report, SearchStopped, Validator, metric_name
+from ..methods.validation import Report, SearchStopped, Validator, metric_name
 from ..solvers.driver import Control, deadline_after
 from ..solvers.status import Status
-from ..tensors.observations import Observations, canonical
 from .console import Console
 
 

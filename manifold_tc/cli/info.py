@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from ..data.labels import as_texts
+from ..data.observations import Observations
 from ..tables import printable
-from ..tensors.labels import as_texts
-from ..tensors.observations import Observations
 from .console import Console
 from .files import open_input
 

@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from ..completion import load
+from ..data.axes import Axes, UnknownLabel
 from ..io.contents import Contents, Options
 from ..io.formats import triples
 from ..io.formats.tns import read_tns, write_tns
@@ -22,7 +23,6 @@ from ..io.tables.roles import is_movielens
 from ..io.tables.sinks import Sheet, write_sheet
 from ..io.tables.table import Table, clean, fold, listing
 from ..io.text import plain_suffix
-from ..tensors.axes import Axes, UnknownLabel
 from .console import Console
 from .files import check_targets, destination
 

@@ -13,15 +13,15 @@ import numpy as np
 from scipy.special import expit
 
 from .._optional import require
+from ..backends.convex.learning import InductiveProblem, TransductiveProblem
+from ..data.indices import is_integer
 from ..kernels.runtime import limited_blas, thread_count
 from ..methods.mode_weights import check_weights, weights_for
-from ..problems.learning import InductiveProblem, TransductiveProblem
 from ..problems.split import Parts
 from ..solvers.douglas_rachford import douglas_rachford
 from ..solvers.driver import Control, drive
 from ..solvers.splitting import Splitting
 from ..solvers.status import Status
-from ..tensors.indices import is_integer
 
 require("sklearn", "sklearn")
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from sklearn.utils.validation import check_array
 
-from ..tensors.indices import is_integer
+from ..data.indices import is_integer
 
 
 def as_table(X: Any) -> Any:

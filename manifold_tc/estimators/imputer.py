@@ -12,8 +12,8 @@ from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from ..api import complete
+from ..data.indices import is_integer
 from ..kernels.runtime import serial_blas
-from ..tensors.indices import is_integer
 
 __all__ = ["TensorImputer"]
 

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ..problems.learning import InductiveProblem
-from ..problems.trace_norm import RANK_SHARE
+from ..backends.convex.learning import InductiveProblem
+from ..backends.convex.problem import RANK_SHARE
 from ..tensors.spectra import mode_ranks
 from ._spectral import PATH_LENGTH, PATH_RATIO, SpectralClassifier
 

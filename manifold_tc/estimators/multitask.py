@@ -16,13 +16,13 @@ from sklearn.utils.validation import (
     validate_data,
 )
 
+from ..backends.homp.multitask import MultitaskProblem
+from ..backends.homp.multitask_search import pursue_to_end, search_multitask, split_tasks
+from ..backends.homp.problem import Atoms
+from ..backends.homp.solver import UPDATES
 from ..kernels.runtime import serial_blas
 from ..methods.options import check_choice, check_count, check_reg
-from ..problems.multitask import MultitaskProblem
-from ..problems.pursuit import Atoms
-from ..selection.multitask import pursue_to_end, search_multitask, split_tasks
 from ..solvers.driver import Control
-from ..solvers.pursuit import UPDATES
 from ..tensors.cp import CPTensor
 from ..terms.data import DataTerm, needs_scale
 from ..terms.designs import TaskDesign

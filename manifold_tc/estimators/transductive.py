@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from ..problems.learning import LabelTerm, TransductiveProblem
-from ..problems.trace_norm import RANK_SHARE
-from ..tensors.memory import require_dense
+from ..backends.convex.learning import LabelTerm, TransductiveProblem
+from ..backends.convex.problem import RANK_SHARE
+from ..data.memory import require_dense
 from ..tensors.spectra import exact_spectrum, mode_ranks, spectral_norm
 from ._spectral import PATH_LENGTH, PATH_RATIO, SpectralClassifier
 

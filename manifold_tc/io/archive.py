@@ -15,15 +15,15 @@ from typing import Any
 
 import numpy as np
 
+from ..auto.intervals import Calibration
+from ..auto.spread import Spread
+from ..backends.kriging.covariance import Covariance
+from ..data.axes import Axes
+from ..data.memory import require_memory
 from ..methods.base import Fit, Method
-from ..problems.covariance import Covariance
-from ..selection.intervals import Calibration
-from ..selection.spread import Spread
-from ..selection.validation import Candidate, Report
+from ..methods.validation import Candidate, Report
 from ..solvers.status import Record, Status
-from ..tensors.axes import Axes
 from ..tensors.factored import FactoredTensor
-from ..tensors.memory import require_memory
 from ..tensors.unfoldings import Unfolding
 from ..terms.graphs import Graph
 from ..terms.losses import Loss

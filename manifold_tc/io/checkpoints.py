@@ -16,9 +16,9 @@ from typing import Any
 
 import numpy as np
 
+from ..data.entries import Entries, cached, total
+from ..data.observations import Observations
 from ..methods.base import Fit, Method
-from ..tensors.entries import Entries, cached, total
-from ..tensors.observations import Observations
 from .archive import encode, read_archive, write_archive
 from .atomic import check_writable
 from .models import without_own_terms

@@ -12,11 +12,11 @@ from typing import Any
 import numpy as np
 
 from .._optional import require
+from ..data.axes import Axes
+from ..data.cluster import ClusterEntries, gather_sum
+from ..data.frames import real_values
+from ..data.indices import check_shape
 from ..kernels.runtime import thread_count
-from ..tensors.axes import Axes
-from ..tensors.cluster import ClusterEntries, gather_sum
-from ..tensors.frames import real_values
-from ..tensors.indices import check_shape
 from . import partitions
 from .forms import Filler, Form, float_type
 from .partitions import Columns

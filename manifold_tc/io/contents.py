@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from ..tensors.axes import Axes
-from ..tensors.memory import require_dense
+from ..data.axes import Axes
+from ..data.memory import require_dense
 from .limits import FileError, check_limits
 
 

@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 
 from .._optional import require
-from ..tensors.axes import Axes
-from ..tensors.indices import check_shape, find_rows
-from ..tensors.memory import require_dense
-from ..tensors.observations import Observations, canonical, with_gaps
-from ..tensors.values import DuplicateError
+from ..data.axes import Axes
+from ..data.indices import check_shape, find_rows
+from ..data.memory import require_dense
+from ..data.observations import Observations, canonical, with_gaps
+from ..data.values import DuplicateError
 
 
 @dataclass(frozen=True)

@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 
 from .._optional import require
-from ..tensors.axes import Axes
-from ..tensors.frames import number_labels, real_values
-from ..tensors.indices import check_shape, row_keys
-from ..tensors.labels import as_labels
-from ..tensors.observations import Observations, from_array, with_gaps
-from ..tensors.values import DuplicateError
+from ..data.axes import Axes
+from ..data.frames import number_labels, real_values
+from ..data.indices import check_shape, row_keys
+from ..data.labels import as_labels
+from ..data.observations import Observations, from_array, with_gaps
+from ..data.values import DuplicateError
 from .forms import Filler, Form, float_type, is_huge, unlisted
 
 

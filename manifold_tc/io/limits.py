@@ -6,7 +6,7 @@ import zipfile
 from collections.abc import Sequence
 from pathlib import Path
 
-from ..tensors.memory import require_dense, require_memory
+from ..data.memory import require_dense, require_memory
 
 MAX_ORDER = 32
 MAX_SIZE = 2**31 - 1  # of one mode

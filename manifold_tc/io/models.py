@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
+from ..data.axes import Axes
+from ..data.cluster import DetachedEntries
+from ..data.indices import check_indices
+from ..data.observations import Observations
 from ..methods.base import Fit
-from ..tensors.axes import Axes
-from ..tensors.cluster import DetachedEntries
-from ..tensors.indices import check_indices
-from ..tensors.observations import Observations
 from ..terms.losses import Loss, has_link
 from ..terms.penalties import Penalty
 from .archive import read_archive, storable_classes, unreadable, write_archive

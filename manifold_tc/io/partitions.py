@@ -12,13 +12,13 @@ from typing import Any
 
 import numpy as np
 
-from ..tensors.axes import Axes
-from ..tensors.cluster import Part
-from ..tensors.frames import number_labels, real_values
-from ..tensors.indices import check_indices
-from ..tensors.labels import as_labels
-from ..tensors.observations import canonical, with_gaps
-from ..tensors.values import DuplicateError
+from ..data.axes import Axes
+from ..data.cluster import Part
+from ..data.frames import number_labels, real_values
+from ..data.indices import check_indices
+from ..data.labels import as_labels
+from ..data.observations import canonical, with_gaps
+from ..data.values import DuplicateError
 
 
 @dataclass(frozen=True)

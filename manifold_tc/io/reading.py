@@ -13,9 +13,9 @@ from typing import Any
 
 import numpy as np
 
-from ..tensors.indices import check_shape
-from ..tensors.observations import Observations, with_gaps
-from ..tensors.values import DuplicateError
+from ..data.indices import check_shape
+from ..data.observations import Observations, with_gaps
+from ..data.values import DuplicateError
 from .contents import Contents, Options
 from .limits import FileError
 from .registry import FORMATS, TABLES, detect_format

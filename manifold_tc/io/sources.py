@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from ..tensors.cluster import ClusterEntries
-from ..tensors.entries import Entries
-from ..tensors.observations import Observations
+from ..data.cluster import ClusterEntries
+from ..data.entries import Entries
+from ..data.observations import Observations
 from . import labelled
 from .cluster import DaskForm, from_dask
 from .forms import ArrayForm, Filler, Form, float_type, from_sparse

@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 
 from .._optional import require
-from ..tensors.axes import Axes
+from ..data.axes import Axes
+from ..data.observations import Observations
 from ..tensors.factored import FactoredTensor
-from ..tensors.observations import Observations
 from .atomic import check_writable
 from .contents import Contents
 from .formats.images import check_image

@@ -1,1 +1,1 @@
-"""Compiled loops over observed entries. Plain arrays in and out."""
+"""The runtime, the SIMD layer, and the compiled loops that several backends share."""

@@ -1,11 +1,6 @@
 """Manifolds for pymanopt. This layer is geometry only and knows nothing of completion."""
 
-from .differentiable import (
-    mode_product,
-    tucker_dense,
-    tucker_entries,
-    tucker_norm,
-)
+from .differentiable import mode_product, tucker_dense, tucker_entries, tucker_norm
 from .product import Product
 from .spectrahedron import Spectrahedron
 from .tucker import FixedRankTucker

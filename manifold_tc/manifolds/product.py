@@ -9,7 +9,7 @@ import numpy as np
 import pymanopt.manifolds
 from pymanopt.manifolds.manifold import Manifold
 
-from ._support import Seed, TangentVector, draw, rotated
+from .support import Seed, TangentVector, draw, rotated
 
 
 class Product(Manifold):

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from pymanopt.manifolds.manifold import Manifold
 
-from ._support import Recent, Seed, positive_integer
+from .support import Recent, Seed, positive_integer
 
 
 class Spectrahedron(Manifold):

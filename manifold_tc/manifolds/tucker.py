@@ -9,15 +9,8 @@ from typing import Any
 import numpy as np
 from pymanopt.manifolds.manifold import Manifold, RetrAsExpMixin
 
-from ._cores import (
-    CoreMetric,
-    checked_rank,
-    multiply,
-    multiply_all,
-    product_rule,
-    unfold,
-)
-from ._support import Recent, Seed, TangentVector, positive_integer
+from .cores import CoreMetric, checked_rank, multiply, multiply_all, product_rule, unfold
+from .support import Recent, Seed, TangentVector, positive_integer
 
 Arrays = Sequence[np.ndarray]
 

@@ -1,1 +1,1 @@
-"""The public method classes: each pairs a problem with a solver."""
+"""What a method is, and the search over its rank and weight."""

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..tensors.entries import slice_counts
+from ..data.entries import slice_counts
 from ..terms.graphs import as_graphs, laplacians, mode_number
 from .options import check_reg
 

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ..tensors.indices import is_integer
+from ..data.indices import is_integer
 
 
 def check_reg(reg: Any, name: str = "reg") -> float | None:

@@ -5,16 +5,14 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, cast
+from typing import Any, cast
 
 import numpy as np
 
 from ..solvers.driver import Control
 from ..solvers.status import Status
 from ..terms.data import scaled_loss, total_loss
-
-if TYPE_CHECKING:
-    from .base import Fit, Method
+from .base import Fit, Method
 
 _CUT_SHORT = (Status.MAX_TIME, Status.INTERRUPTED, Status.CALLBACK)
 

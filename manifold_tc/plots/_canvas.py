@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from .._optional import require
-from ..tensors.axes import Axes
-from ..tensors.labels import as_texts
+from ..data.axes import Axes
+from ..data.labels import as_texts
 
 #: Without these, matplotlib reads what stands between two $ signs as a formula.
 PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}

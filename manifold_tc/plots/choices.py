@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from ..auto.search import AutoReport
 from ..completion import Completion
 from ..methods.options import check_choice
-from ..selection.auto import AutoReport
-from ..selection.validation import Candidate
+from ..methods.validation import Candidate
 from ._canvas import PLAIN, expect, legend, name, panel, whole_ticks
 
 _METRICS = {"rmse": "held-out RMSE", "mae": "held-out mean absolute error", "time": "seconds"}

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 
 from ..completion import Completion
+from ..data.axes import Axes
+from ..data.memory import require_dense
+from ..data.queries import check_modes
 from ..methods.options import check_count
-from ..tensors.axes import Axes
 from ..tensors.cp import CPTensor
 from ..tensors.dense import mode_product, unfold
 from ..tensors.factored import FactoredTensor
-from ..tensors.memory import require_dense
-from ..tensors.queries import check_modes
 from ..tensors.spectra import exact_spectrum
 from ..tensors.tucker import TuckerTensor
 from ..tensors.unfoldings import UnfoldingSum

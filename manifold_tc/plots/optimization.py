@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from ..checks import TaylorCheck
 from ..methods.options import check_choice
+from ..problems.checks import TaylorCheck
 from ._canvas import expect, legend, name, panel, whole_ticks
 
 _ALONG = {"iteration": "iteration", "time": "seconds"}

@@ -10,12 +10,12 @@ import numpy as np
 
 from .._optional import require
 from ..completion import Completion
-from ..tensors.axes import Axes
-from ..tensors.entries import total
-from ..tensors.indices import is_integer
-from ..tensors.labels import as_texts
-from ..tensors.observations import Observations
-from ..tensors.queries import check_modes
+from ..data.axes import Axes
+from ..data.entries import total
+from ..data.indices import is_integer
+from ..data.labels import as_texts
+from ..data.observations import Observations
+from ..data.queries import check_modes
 from ._canvas import PLAIN, expect, label_mode, legend, name, panels
 
 _MOST_CELLS = 4_000_000

@@ -1,1 +1,1 @@
-"""One formulation a file: cost, gradient, and a Hessian or prox."""
+"""The problem interface, and the checks of its derivatives."""

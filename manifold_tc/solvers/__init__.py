@@ -1,1 +1,1 @@
-"""One algorithm a file, on a shared driver."""
+"""Algorithms that know no backend, and the driver that runs them."""

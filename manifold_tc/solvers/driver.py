@@ -9,7 +9,7 @@ from dataclasses import dataclass, field, replace
 from numbers import Real
 from typing import Any, Protocol
 
-from ..tensors.indices import is_integer
+from ..data.indices import is_integer
 from .progress import Progress
 from .status import Record, Solution, Status
 

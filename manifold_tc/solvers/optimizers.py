@@ -12,7 +12,7 @@ import numpy as np
 import pymanopt
 from pymanopt.optimizers.optimizer import Optimizer, OptimizerResult
 
-from ..manifolds._support import draw
+from ..manifolds.support import draw
 from .conjugate_gradients import conjugate_gradients
 from .driver import Control, Steps, deadline_after, drive
 from .progress import open_progress

@@ -1,1 +1,1 @@
-"""Observations and factored tensors, with their algebra."""
+"""The factored tensors and their algebra."""

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import expit, ndtr
 
+from ..data.indices import pick
 from .factored import FactoredTensor
 
 _LINKS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
@@ -18,12 +19,6 @@ _LINKS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "exp": lambda values: np.exp(np.minimum(values, 300.0)),
     "square": lambda values: np.maximum(values, 0.0) ** 2,
 }
-
-
-def pick(array: np.ndarray, indices: np.ndarray) -> np.ndarray:
-    """The values at (m, K) indices of an array whose modes of size 1 broadcast."""
-    where = tuple(indices[:, mode] if size > 1 else 0 for mode, size in enumerate(array.shape))
-    return np.broadcast_to(array[where], len(indices))
 
 
 @dataclass(frozen=True, eq=False, repr=False)

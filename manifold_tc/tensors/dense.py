@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ..data.indices import without
 from ..kernels.simd import aligned_zeros
 
 
@@ -17,11 +18,6 @@ def unfold(array: np.ndarray, mode: int) -> np.ndarray:
 def fold(matrix: np.ndarray, mode: int, shape: Sequence[int]) -> np.ndarray:
     """The inverse of `unfold`, as a view where possible."""
     return np.moveaxis(matrix.reshape(shape[mode], *without(shape, mode)), 0, mode)
-
-
-def without(shape: Sequence[int], mode: int) -> tuple[int, ...]:
-    """The sizes of the other modes."""
-    return (*shape[:mode], *shape[mode + 1 :])
 
 
 def mode_product(array: np.ndarray, matrix: np.ndarray, mode: int) -> np.ndarray:

@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from .indices import check_indices
-from .memory import require_dense
+from ..data.indices import check_indices
+from ..data.memory import require_dense
 
 
 class FactoredTensor(ABC):

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
+from ..data.observations import Observations
 from .cp import CPTensor
-from .observations import Observations
 
 
 def fit_offsets(obs: Observations, rounds: int = 4) -> tuple[float, list[np.ndarray]]:

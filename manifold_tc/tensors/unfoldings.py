@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .dense import fold, without
+from ..data.indices import find_rows, row_keys, without
+from .dense import fold
 from .factored import FactoredTensor, in_blocks
-from .indices import find_rows, row_keys
 
 
 @dataclass(frozen=True, eq=False)

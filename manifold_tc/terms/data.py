@@ -8,10 +8,10 @@ from functools import cached_property
 
 import numpy as np
 
-from ..tensors.entries import Entries, moments, total
+from ..data.entries import Entries, moments, total
+from ..data.indices import row_keys
+from ..data.observations import Observations
 from ..tensors.factored import FactoredTensor
-from ..tensors.indices import row_keys
-from ..tensors.observations import Observations
 from .losses import Loss
 from .robust import RobustLoss
 

@@ -7,8 +7,8 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import sparse
 
+from ..data.indices import row_keys
 from ..tensors.factored import FactoredTensor
-from ..tensors.indices import row_keys
 from .data import Measurement, Sampling
 
 

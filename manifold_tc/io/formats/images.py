@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from ..._optional import require
-from ...tensors.axes import Axes
+from ...data.axes import Axes
 from ..atomic import atomic_write
 from ..contents import Contents, Options
 from ..limits import FileError, check_dense

@@ -11,7 +11,7 @@ from typing import IO, Any
 import numpy as np
 from numpy.lib import format as npy
 
-from ...tensors.axes import Axes
+from ...data.axes import Axes
 from ..atomic import atomic_write
 from ..contents import Contents, Options, choose_variable, from_coordinates
 from ..limits import FileError, check_archive, check_claim, check_dense

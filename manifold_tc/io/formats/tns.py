@@ -11,11 +11,11 @@ from pathlib import Path
 
 import numpy as np
 
-from ...kernels.parsing import parse_lines
 from ...kernels.runtime import run_tasks, thread_count
 from ..contents import Contents, Options, from_coordinates
 from ..limits import MAX_ORDER, FileError, check_claim, check_dense, check_limits
 from ..text import BLOCK, blocks, marked_style, write_text
+from .tns_kernels import parse_lines
 
 KEYWORDS = ("sptensor", "tensor", "matrix", "ktensor", "ttensor")
 _COMMENT = re.compile(r"#.*|^[ \t]*;.*", re.M)

@@ -7,8 +7,8 @@ from pathlib import Path
 
 import numpy as np
 
-from ...tensors.axes import Axes
-from ...tensors.indices import row_keys
+from ...data.axes import Axes
+from ...data.indices import row_keys
 from ..contents import Contents, Options
 from ..limits import FileError
 from ..tables.delimited import read_delimited

@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from ...tensors.axes import Axes
-from ...tensors.labels import AmbiguousDates, coordinates_of, natural_order
+from ...data.axes import Axes
+from ...data.labels import AmbiguousDates, coordinates_of, natural_order
 from ..contents import Contents, Options, from_coordinates
 from ..limits import check_claim, check_limits
 from .delimited import DELIMITERS

@@ -12,8 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from ...tensors.axes import Axes
-from ...tensors.labels import as_texts
+from ...data.axes import Axes
+from ...data.labels import as_texts
 from ..contents import Contents
 from ..text import plain_suffix
 from .columns import ArrowColumn, Column

@@ -1,0 +1,182 @@
+"""The models that the automatic method has tried so far, and their best combination."""
+
+from __future__ import annotations
+
+import math
+import time
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..data.observations import Observations, take
+from ..solvers.driver import Control
+from ..tensors.blend import Blend, DenseTensor
+from ..tensors.factored import FactoredTensor
+from ..tensors.offsets import simple_means
+from .stacking import stack
+from .units import find_units
+
+#: Work that pauses after each iteration, so that the driver can report it or stop it.
+Work = Iterator[None]
+
+#: A held-out error below this, in standard deviations of the data, counts as none.
+EXACT = 1e-6
+
+
+@dataclass(eq=False)
+class Member:
+    """A model of the standard values. `refit` replaces its tensor by one of all the entries."""
+
+    name: str
+    tensor: FactoredTensor
+    refit: Callable[[Member], Work]
+    rank: Any = None
+    errors: Any = None  # at the held-out entries
+    error: float = math.inf
+    fills_holes: bool = True
+    bases: Sequence[Member] = ()  # the members that this one corrects
+
+
+class Ensemble:
+    """The entries in standard units, split in two, with the members fitted to the first part."""
+
+    def __init__(
+        self,
+        obs: Observations,
+        held: np.ndarray,
+        imitating: np.ndarray,
+        holes: tuple[np.ndarray, ...],
+        control: Control,
+    ) -> None:
+        self.units = find_units(obs)
+        self.obs = self.units.standardise(obs)
+        self.train = take(self.obs, ~held) if not held.all() else self.obs
+        self.held = take(self.obs, held)
+        self.holes, self.imitating = holes, imitating[held] & bool(holes)
+        self.control, self.cells = control, math.prod(obs.shape)
+        #: The standard value of a 0 in the data.
+        self.zero = -self.units.centre / self.units.scale
+        #: The member whose values inside holes steady the sampled members, if any.
+        self.anchor: Member | None = None
+        self.ordered: tuple[int, ...] = ()
+        self.detects_order = False
+        self.members: list[Member] = []
+        #: When the work in hand must end, and whether some work was cut short for that.
+        self.deadline, self.hurried = control.deadline, False
+        given = self.held.weights
+        self._weights = np.ones(len(self.held)) if given is None else given / given.mean()
+        self.add(Member("simple means", simple_means(self.train), self._refit_means))
+
+    def _refit_means(self, member: Member) -> Work:
+        member.tensor = simple_means(self.obs)
+        yield
+
+    def allot(self, share: float) -> None:
+        """Give the next piece of work this share of the time that is left."""
+        self.deadline = time.monotonic() + share * self.control.remaining
+
+    def stage(self, title: str, share: float, work: Work) -> Work:
+        """Do `work` in a share of the time left, unless there is nothing to gain."""
+        if not self.exact:
+            self.control.progress.describe(title)
+            self.allot(share)
+            yield from work
+
+    def out_of_time(self) -> bool:
+        """Whether the work in hand must stop now."""
+        late = time.monotonic() > self.deadline
+        self.hurried |= late
+        return late
+
+    def size_of(self, errors: np.ndarray) -> float:
+        """The root mean square of errors at the held-out entries."""
+        size = math.sqrt(np.mean(self._weights * errors**2))
+        return size if math.isfinite(size) else math.inf
+
+    def score(self, tensor: FactoredTensor) -> float:
+        """A model's held-out error."""
+        return self.size_of(tensor._entries(self.held.indices) - self.held.values)
+
+    def add(self, member: Member) -> None:
+        """Score a member and keep it, in place of a worse one of the same name."""
+        member.errors = member.tensor._entries(self.held.indices) - self.held.values
+        member.error = self.size_of(member.errors)
+        namesake = self.find(member.name)
+        if member.error < (namesake.error if namesake else math.inf):
+            self.members = [other for other in self.members if other is not namesake] + [member]
+
+    def refit(self, member: Member) -> Work:
+        """Fit a member to all the entries, unless that makes it worse where it has just learnt."""
+        earlier = member.tensor
+        try:
+            yield from member.refit(member)
+        finally:
+            if not self.score(member.tensor) <= 1.5 * member.error + 1e-12:
+                member.tensor = earlier
+
+    def find(self, name: str) -> Member | None:
+        """The member of that name, if there is one."""
+        return next((member for member in self.members if member.name == name), None)
+
+    @property
+    def best(self) -> Member:
+        """The member with the least held-out error."""
+        return min(self.members, key=lambda member: member.error)
+
+    @property
+    def exact(self) -> bool:
+        """Whether there is nothing left to gain."""
+        return self.best.error < EXACT
+
+    @property
+    def settled(self) -> bool:
+        """Whether only an exact fit could still do better."""
+        return self.best.error < 100 * EXACT
+
+    def weigh(self) -> tuple[np.ndarray, np.ndarray]:
+        """The members' weights outside and inside holes, and the blend's held-out errors."""
+        errors = np.column_stack([member.errors for member in self.members])
+        weights, blended = np.zeros((2, len(self.members))), np.zeros(len(errors))
+        allowed = [
+            np.ones(len(self.members), bool),
+            np.array([m.fills_holes for m in self.members]),
+        ]
+        for row, part in enumerate((~self.imitating, self.imitating)):
+            if row and not self.holes:
+                return weights[[0, 0]], blended
+            rows = part if part.sum() >= 100 else np.ones(len(part), bool)
+            groups = self._hole_numbers() if row else np.arange(len(part))
+            shares, left = stack(errors[rows][:, allowed[row]], self._weights[rows], groups[rows])
+            weights[row, allowed[row]], blended[part] = shares, left[part[rows]]
+        return weights, blended
+
+    def _hole_numbers(self) -> np.ndarray:
+        """For each held-out entry, a number that it shares with the rest of its hole."""
+        sizes = np.array(max(self.holes, key=np.mean).shape)
+        whole = np.array_equal(sizes, self.obs.shape)  # blocks, which have no fixed extent
+        places = self.held.indices % sizes // np.where(whole, 1 + sizes // 8, 1)
+        return np.unique(np.ravel_multi_index(tuple(places.T), sizes), return_inverse=True)[1]
+
+    def blend(self, weights: np.ndarray) -> FactoredTensor:
+        """The weighted mean of the members as they stand, in standard units."""
+        used = np.flatnonzero(weights.any(axis=0))
+        parts = tuple(self.members[number].tensor for number in used)
+        if len(parts) == 1 and self.exact:
+            return parts[0]
+        blend = Blend(parts, weights[:, used], self.holes)
+        # Beside a dense part, or many draws of a small tensor, the values are the smaller form.
+        if any(isinstance(part, DenseTensor) for part in parts) or self.is_dense:
+            return DenseTensor(blend._dense())
+        return blend
+
+    @property
+    def is_dense(self) -> bool:
+        """Whether the whole tensor costs little more to hold than its entries."""
+        return self.cells <= min(max(200_000, 100 * len(self.obs)), 30_000_000)
+
+    def mean_weights(self, weights: np.ndarray) -> np.ndarray:
+        """Each member's weight over the gaps as a whole."""
+        inside = float(self.imitating.mean())
+        return (1 - inside) * weights[0] + inside * weights[1]

@@ -1,0 +1,1 @@
+"""Bayesian CP by Gibbs sampling."""

@@ -1,0 +1,1 @@
+"""The models that the automatic method blends, one kind in each file."""

@@ -1,0 +1,81 @@
+"""The options of the automatic method. Its search is in `selection.auto`."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any, NoReturn
+
+from ..data.observations import Observations
+from ..data.ordering import check_ordered, mode_numbers
+from ..methods.base import Fit, Method
+from ..solvers.driver import Control
+from ..terms.data import check_values
+from ..terms.losses import Logistic, Loss, Poisson, Squared, as_loss
+from ..terms.robust import RobustLoss
+
+
+@dataclass(frozen=True)
+class Auto(Method):
+    """A weighted mean of several models, chosen on held-out entries: nothing to tune.
+
+    The models are simple means, Bayesian CP, kriging, Tucker and nearest neighbours, each where
+    the data suit it. Print the result to see which were used.
+
+    Parameters
+    ----------
+    loss : str or Loss, optional
+        Left out, outliers, counts and 0/1 data are detected. ``"squared"`` trusts every entry,
+        a robust loss such as ``"huber"`` sets outliers aside, ``"logistic"`` gives probabilities
+        and ``"poisson"`` gives rates. Any other loss is minimised by CP alone.
+    ordered : tuple of int or str, optional
+        The modes that are time, space or wavelength, by number or name. Detected if left out.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import manifold_tc as mtc
+    >>> table = np.outer(np.arange(1.0, 9), np.arange(1.0, 7))
+    >>> table[2, 3] = np.nan
+    >>> round(mtc.complete(table).fill()[2, 3])
+    12
+    """
+
+    loss: str | Loss | None = None
+    ordered: Any = None
+
+    name = "auto"
+
+    def __post_init__(self) -> None:
+        if self.loss is not None:
+            as_loss(self.loss)
+        self._set(ordered=check_ordered(self.ordered))
+
+    def _for_data(self, obs: Observations) -> Auto:
+        check_values(obs, self._asked_loss or Squared())
+        return self if self.ordered is None else self._with(ordered=mode_numbers(self.ordered, obs))
+
+    @property
+    def _asked_loss(self) -> Loss | None:
+        return None if self.loss is None else as_loss(self.loss)
+
+    @property
+    def _blends(self) -> bool:
+        """Whether the loss asks for a mean, which a weighted mean of models can give."""
+        return isinstance(self._asked_loss, Squared | RobustLoss | Logistic | Poisson | None)
+
+    @property
+    def _loss(self) -> Loss:
+        # A blend is on the data's own scale already.
+        return Squared() if self._blends else as_loss(self.loss)
+
+    def problem(self, obs: Observations) -> NoReturn:
+        raise TypeError(
+            '"auto" combines several models and has no one problem. Use a named method, such as '
+            "CP(rank=5, reg=0.1).problem(obs)."
+        )
+
+    def _problem(self, obs: Observations) -> NoReturn:
+        self.problem(obs)
+
+    def _solve(self, obs: Any, control: Control, start: Fit | None) -> Fit:
+        raise TypeError('"auto" cannot be fitted without its search. Use complete().')

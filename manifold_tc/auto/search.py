@@ -1,0 +1,228 @@
+"""The automatic method: which members to try, in what order, and what to make of them."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ..data.holdout import imitate_gaps
+from ..data.holes import find_holes
+from ..data.indices import pick
+from ..data.observations import Observations, take, with_values
+from ..data.ordering import find_ordered
+from ..kernels.runtime import serial_blas
+from ..methods.base import Fit, as_method
+from ..methods.search import resolve
+from ..methods.validation import Candidate, Report
+from ..solvers.driver import Control, Step, Steps, drive
+from ..solvers.status import Status
+from ..tensors.factored import FactoredTensor
+from ..terms.losses import Logistic, Poisson
+from ..terms.robust import RobustLoss
+from .ensemble import Ensemble, Work
+from .intervals import calibrate, calibration_from
+from .members.bayesian_cp import affordable_rank, robust_member
+from .method import Auto
+from .outliers import find_outliers, has_heavy_tails, outliers_mislead
+from .plan import first_members, other_members
+
+_ROBUST = "robust Bayesian CP"
+
+
+@dataclass(frozen=True)
+class Share(Candidate):
+    """A member that was tried, with its `weight` in the result."""
+
+    name: str = ""
+    weight: float = 0.0
+
+
+@dataclass(frozen=True)
+class AutoReport(Report):
+    """What the automatic method found. `baseline` is the held-out error of simple means."""
+
+    baseline: float = math.nan
+    held_out: int = 0
+    holes: tuple[str, ...] = ()
+    binary: bool = False
+    unit_mode: int | None = None  # the mode whose slices were scaled one by one
+    outliers: int = 0
+
+
+@resolve.register
+def _resolve(method: Auto, obs: Any, control: Control, init: Fit | None = None) -> Fit:
+    if not method._blends:
+        fit = resolve(as_method("cp", {"loss": method.loss}), obs, control, init)
+        return replace(fit, method=method, calibration=calibrate(fit, obs, control.seed))
+    if isinstance(method._asked_loss, Logistic):
+        obs = with_values(obs, (obs.values > 0) * 1.0)
+    with serial_blas():
+        search = _Search(method, obs, control)
+        quiet = replace(control, observer=None, tol=None)
+        solution = drive(None, search.steps(), quiet, tol=-1.0, max_iterations=10**9)
+        hurried = solution.converged and search.hurried
+        return search.result(Status.MAX_TIME if hurried else solution.status, solution.history)
+
+
+class _Search:
+    """One run. It can give a result after any iteration."""
+
+    def __init__(self, method: Auto, obs: Observations, control: Control) -> None:
+        self.method, self.obs = method, obs
+        self.control = control.preliminary(share=0.9)  # the rest is for blending and calibrating
+        self.held = self.imitating = np.ones(len(obs), bool)
+        if len(obs) > 1:
+            self.held, self.imitating = imitate_gaps(obs, control.seed)
+        self.trusted = np.ones(len(obs), bool)
+        self.holes = find_holes(obs)
+        self.hurried = False
+        self.ensemble = self._new_ensemble(self.trusted)
+        self._chosen: tuple[np.ndarray, FactoredTensor, np.ndarray] | None = None
+
+    def _new_ensemble(self, trusted: np.ndarray) -> Ensemble:
+        obs = self.obs if trusted.all() else take(self.obs, trusted)
+        masks = tuple(holes.mask for holes in self.holes)
+        split = self.held[trusted], self.imitating[trusted]
+        ensemble = Ensemble(obs, *split, masks, self.control)
+        ensemble.ordered = self.method.ordered
+        if ensemble.ordered is None:
+            ensemble.detects_order = True
+            typed = [obs._axes.typed(mode) for mode in range(len(obs.shape))]
+            dates = {k for k, t in enumerate(typed) if t is not None and t.dtype.kind in "mM"}
+            ensemble.ordered = tuple(sorted(dates.union(find_ordered(ensemble.obs))))
+        return ensemble
+
+    def steps(self) -> Steps:
+        """One step for each iteration of any member, costing the least held-out error so far."""
+
+        def step() -> Step:
+            error = self.ensemble.best.error
+            return Step(None, error * float(self.ensemble.units.scale.mean()), error)
+
+        yield step()
+        work = self._work()
+        try:
+            for _ in work:
+                yield step()
+        finally:
+            work.close()  # type: ignore[attr-defined]
+            self.hurried |= self.ensemble.hurried
+        return None
+
+    def _work(self) -> Work:
+        loss = self.method._asked_loss
+        yield from first_members(self.ensemble)
+        forced = isinstance(loss, RobustLoss)
+        for attempt in range(3 if loss is None or forced else 0):
+            ensemble = self.ensemble
+            if ensemble.units.kind == "binary" or len(ensemble.train) < 50 or ensemble.settled:
+                break
+            if (forced and attempt == 0) or has_heavy_tails(ensemble):
+                yield from self._set_outliers_aside(forced and attempt == 0)
+            if self.ensemble is ensemble:
+                break
+        ensemble = self.ensemble
+        whole = ensemble.units.kind == "skewed" and not np.any(self.obs.values % 1)
+        asked = isinstance(loss, Poisson) and ensemble.units.mode is None
+        yield from other_members(ensemble, counts=whole or asked)
+        weights = self._choose()[0]
+        ensemble.train._cache.clear()
+        self.control.progress.describe("refitting on all entries")
+        shares = ensemble.mean_weights(weights)
+        used = [m for m, share in zip(ensemble.members, shares, strict=True) if share >= 0.08]
+        bases = [base for member in used for base in member.bases]
+        used = [member for member in ensemble.members if member in used or member in bases]
+        for done, member in enumerate(used):
+            ensemble.allot(0.85 / (len(used) - done))
+            yield from ensemble.refit(member)
+
+    def _set_outliers_aside(self, forced: bool) -> Work:
+        ensemble = self.ensemble
+        work = robust_member(ensemble, _ROBUST, affordable_rank(ensemble.train))
+        yield from ensemble.stage("looking for outliers", 0.2, work)
+        if (robust := ensemble.find(_ROBUST)) is None:
+            return
+        flagged = find_outliers(ensemble, robust, held := self.held[self.trusted])
+        if flagged.any() and (forced or outliers_mislead(ensemble, robust, flagged, held)):
+            trusted = self.trusted.copy()
+            trusted[trusted] = ~flagged
+            self.hurried |= ensemble.hurried
+            self.trusted, self.ensemble = trusted, self._new_ensemble(trusted)
+            yield from first_members(self.ensemble)
+
+    def _choose(self) -> tuple[np.ndarray, FactoredTensor, np.ndarray]:
+        """The weights, the blend before any refit, and its errors on the data's scale."""
+        if self._chosen is None:
+            ensemble = self.ensemble
+            weights, errors = ensemble.weigh()
+            pilot = self._restored(ensemble.blend(weights))
+            held = take(self.obs, self.held)
+            predicted = pilot._entries(held.indices)
+            honest = self._restored_values(ensemble.held.values + errors)
+            predicted[self.trusted[self.held]] = honest
+            self._chosen = weights, pilot, predicted - held.values
+        return self._chosen
+
+    def _restored(self, tensor: FactoredTensor) -> Any:
+        restored = self.ensemble.units.restore(tensor, clip=not self.ensemble.exact)
+        if isinstance(self.method._asked_loss, Poisson):
+            restored = replace(restored, lower=max(restored.lower, 0.0))
+        return restored
+
+    def _restored_values(self, standard: np.ndarray) -> np.ndarray:
+        units, indices = self.ensemble.units, self.ensemble.held.indices
+        values = pick(units.centre, indices) + pick(units.scale, indices) * standard
+        return values if self.ensemble.exact else values.clip(units.lower, units.upper)
+
+    def result(self, status: Status, history: tuple[Any, ...]) -> Fit:
+        """The blend of the members as they stand, with its report and calibration."""
+        ensemble, obs = self.ensemble, self.obs
+        weights, pilot, errors = self._choose()
+        tensor = self._restored(ensemble.blend(weights))
+        calibration = calibration_from(
+            pilot._entries,
+            take(obs, ~self.held & self.trusted) if len(obs) > 1 else obs,
+            obs.indices[self.held],
+            errors,
+            self.imitating[self.held],
+            ensemble.holes,
+            ensemble.ordered if ensemble.is_dense else (),
+        )
+        report = self._report(weights, errors[self.trusted[self.held]])
+        misfit = (tensor._entries(obs.indices) - obs.values) ** 2
+        objective = 0.5 * float(misfit.sum() if obs.weights is None else misfit @ obs.weights)
+        ranked = [share for share in report.path if share.rank is not None and share.weight]  # type: ignore[attr-defined]
+        rank = max(ranked, key=lambda share: share.weight).rank if ranked else None  # type: ignore[attr-defined]
+        notes: tuple[str, ...] = ()
+        if report.outliers and self.method.loss is None:
+            notes = (
+                f"{report.outliers:,} of {len(obs):,} entries look like gross errors, and the "
+                'model ignores them. To trust every entry, pass loss="squared".',
+            )
+        method = self.method._with(ordered=ensemble.ordered)
+        extras = {"rank": rank, "report": report, "calibration": calibration, "notes": notes}
+        return Fit(method, tensor, objective, status, history, **extras)  # type: ignore[arg-type]
+
+    def _report(self, weights: np.ndarray, errors: np.ndarray) -> AutoReport:
+        ensemble = self.ensemble
+        scales = pick(ensemble.units.scale, ensemble.held.indices)
+        path = tuple(
+            Share(member.rank, None, ensemble.size_of(member.errors * scales), member.name, weight)
+            for member, weight in zip(
+                ensemble.members, ensemble.mean_weights(weights).tolist(), strict=True
+            )
+        )
+        return AutoReport(
+            "RMSE",
+            ensemble.size_of(errors),
+            path,
+            baseline=path[0].error,
+            held_out=len(errors),
+            holes=tuple(dict.fromkeys(holes.kind for holes in self.holes)),
+            binary=ensemble.units.kind == "binary",
+            unit_mode=ensemble.units.mode,
+            outliers=int(np.sum(~self.trusted)),
+        )

@@ -1,0 +1,1 @@
+"""One folder for each backend, with all that is its own."""

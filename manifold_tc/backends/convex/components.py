@@ -1,0 +1,148 @@
+"""Interpretable components of a fitted model: CP on its small Tucker core."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+
+from ...data.indices import is_integer
+from ...data.memory import require_dense
+from ...tensors.cp import CPTensor
+from ...tensors.dense import mode_product, row_products, unfold
+from ...tensors.factored import FactoredTensor
+from ...tensors.spectra import hosvd, mode_ranks
+from ...tensors.tucker import TuckerTensor
+
+_STARTS, _TRIAL_SWEEPS, _SWEEPS = 6, 40, 1500
+_LEAST_RIDGE, _NOISE_SHARE, _MOST_NOISE = 1e-12, 0.1, 0.03
+
+
+def core_cp(model: Any, rank: int, *, cutoff: float = 0.01, seed: int = 0) -> CPTensor:
+    """A CP decomposition of a model's Tucker core, multiplied back through the factors.
+
+    Tucker factors are known only up to a rotation, while CP components are usually unique, and
+    so can be read as sources. The core is small and has no gaps, which makes this quick::
+
+        W = core ×_k U_k,   core ≈ Σ_r a_r ∘ b_r ∘ ⋯,   so   W ≈ Σ_r U_1 a_r ∘ U_2 b_r ∘ ⋯
+
+    Parameters
+    ----------
+    model : Completion or factored tensor
+        Any other form than a `TuckerTensor` is first written out densely.
+    rank : int
+        The number of components.
+    cutoff : float
+        The core keeps each mode's singular values above this share of the largest.
+    seed : int
+        Seeds the starts of alternating least squares, of which the best is kept.
+
+    Returns
+    -------
+    CPTensor
+        Components from the largest to the smallest. The first factor carries their sizes; the
+        columns of the others have unit length, and a positive entry of largest size. A
+        component that the data have no use for may be zero.
+
+    Examples
+    --------
+    >>> rng = np.random.default_rng(0)
+    >>> sources = CPTensor([rng.normal(size=(size, 2)) for size in (6, 7, 8)])
+    >>> found = core_cp(sources, rank=2)
+    >>> bool(np.allclose(found.to_dense(), sources.to_dense(), atol=1e-4))
+    True
+    """
+    tensor = getattr(model, "tensor", model)
+    if not isinstance(tensor, FactoredTensor):
+        raise TypeError(
+            f"core_cp takes a result of complete() or its tensor; got {type(model).__name__}."
+        )
+    if not is_integer(rank) or rank < 1:
+        raise ValueError(f"rank must be a positive integer; got {rank!r}.")
+    if not 0 <= cutoff < 1:
+        raise ValueError(f"cutoff must be at least 0 and below 1; got {cutoff!r}.")
+    core, bases = _orthonormal_form(tensor)
+    size = np.linalg.norm(core)
+    if size == 0:
+        return CPTensor(tuple(np.zeros((length, rank)) for length in tensor.shape))
+    small = hosvd(core / size, mode_ranks(core, cutoff))
+    rng = np.random.default_rng(seed)
+    factors = _best_start(small.core, rank, _LEAST_RIDGE, rng)
+    # A ridge keeps spare components from splitting or cancelling the real ones. It follows what
+    # is left unexplained, so that it biases the result by less than the noise does.
+    noise = math.sqrt(_misfit(small.core, factors) ** 2 + abs(1 - np.sum(small.core**2)))
+    if noise > 1e-6:
+        ridge = _NOISE_SHARE * min(noise, _MOST_NOISE) ** (2 - 2 / core.ndim)
+        factors = _best_start(small.core, rank, ridge, rng, factors)
+    lifted = [u @ (v @ a) for u, v, a in zip(bases, small.factors, factors, strict=True)]
+    lifted[0] *= size
+    return _ordered(lifted)
+
+
+def _orthonormal_form(tensor: FactoredTensor) -> tuple[np.ndarray, list[np.ndarray]]:
+    if not isinstance(tensor, TuckerTensor):
+        require_dense(tensor.shape, 5, "core_cp", "Fit with method 'tucker' or 'cp' instead.")
+        tensor = hosvd(tensor.to_dense())
+    core, bases = tensor.core, []
+    for mode, factor in enumerate(tensor.factors):
+        basis, triangle = np.linalg.qr(factor)
+        core = mode_product(core, triangle, mode)
+        bases.append(basis)
+    return core, bases
+
+
+def _best_start(
+    core: np.ndarray, rank: int, ridge: float, rng: np.random.Generator, *given: list[np.ndarray]
+) -> list[np.ndarray]:
+    """The most promising of the `given` starts and some random ones, run to the end."""
+    drawn = ([rng.normal(size=(size, rank)) for size in core.shape] for _ in range(_STARTS))
+    trials = [_alternate(core, start, ridge, _TRIAL_SWEEPS) for start in (*given, *drawn)]
+    return _alternate(core, min(trials, key=lambda trial: trial[1])[0], ridge, _SWEEPS)[0]
+
+
+def _misfit(core: np.ndarray, factors: list[np.ndarray]) -> float:
+    return float(np.linalg.norm(unfold(core, 0) - factors[0] @ row_products(factors[1:]).T))
+
+
+def _balanced(factors: list[np.ndarray]) -> list[np.ndarray]:
+    """The same components, each with equally long columns, which is where the ridge is least."""
+    lengths = np.array([np.linalg.norm(factor, axis=0) for factor in factors])
+    even = np.prod(lengths ** (1 / len(factors)), axis=0)
+    return [a * (even / np.maximum(n, 1e-300)) for a, n in zip(factors, lengths, strict=True)]
+
+
+def _alternate(
+    core: np.ndarray, factors: list[np.ndarray], ridge: float, sweeps: int
+) -> tuple[list[np.ndarray], float]:
+    """Alternating ridge regression, with a step beyond each sweep wherever that helps."""
+
+    def cost(point: list[np.ndarray]) -> float:
+        return _misfit(core, point) ** 2 + ridge * sum(float(np.vdot(a, a)) for a in point)
+
+    unfoldings = [unfold(core, mode) for mode in range(core.ndim)]
+    damping = ridge * np.eye(factors[0].shape[1])
+    value, reach = np.inf, 1.0
+    for _ in range(sweeps):
+        swept = list(factors)
+        for mode, matrix in enumerate(unfoldings):
+            design = row_products(swept[:mode] + swept[mode + 1 :])
+            swept[mode] = np.linalg.solve(design.T @ design + damping, (matrix @ design).T).T
+        swept = _balanced(swept)
+        beyond = [new + reach * (new - old) for new, old in zip(swept, factors, strict=True)]
+        plain, bold = cost(swept), cost(beyond)
+        factors, reach = (beyond, 1.5 * reach) if bold < plain else (swept, max(reach / 2, 0.5))
+        value, before = min(plain, bold), value
+        if before - value <= 1e-8 * value:
+            break
+    return factors, value
+
+
+def _ordered(factors: list[np.ndarray]) -> CPTensor:
+    for factor in factors[1:]:
+        peaks = factor[np.abs(factor).argmax(axis=0), np.arange(factor.shape[1])]
+        scales = np.where(peaks == 0, 1.0, np.sign(peaks) * np.linalg.norm(factor, axis=0))
+        factor /= scales
+        factors[0] *= scales
+    order = np.argsort(-np.linalg.norm(factors[0], axis=0), kind="stable")
+    return CPTensor(tuple(factor[:, order] for factor in factors))

@@ -1,0 +1,91 @@
+"""The latent nuclear norm: a sum of tensors that each have low rank in one mode."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ...data.observations import Observations
+from ...problems.split import Copy, Parts
+from ...tensors.dense import unfold
+from ...tensors.factored import FactoredTensor
+from ...tensors.spectra import column_basis, singular_values
+from ...tensors.unfoldings import Unfolding, UnfoldingSum
+from ...terms.trace_norms import TraceNorm
+from .problem import RANK_SHARE, TraceNormProblem
+
+
+class LatentProblem(TraceNormProblem):
+    """``½‖Σ_k W^(k)_Ω − y‖² + reg Σ_k weights[k] ‖W^(k)_k‖_*``, with positive weights.
+
+    A point is one dense array, with ``W^(k)`` at index ``k`` of an extra first axis.
+    """
+
+    def __init__(self, obs: Observations, reg: float, weights: Sequence[float]) -> None:
+        super().__init__(obs, reg, weights)
+        self.norms = [TraceNorm(w, mode, {mode: obs.shape}) for mode, w in self.levels.items()]
+
+    def initial_point(self, seed: int = 0) -> np.ndarray:
+        """Equal shares of the data, with their mean in the gaps. Nothing is random."""
+        return self._shared(self._filled())
+
+    def gradient(self, point: np.ndarray) -> np.ndarray:
+        """The gradient of the squared error."""
+        slope = self.sampling.adjoint(self.data.derivative(self.measure(self.parts(point))))
+        return np.stack([slope] * len(self.norms))
+
+    def prox(self, point: np.ndarray, step: float) -> np.ndarray:
+        """The prox of `step` times the penalty."""
+        parts = self.parts(point)
+        return np.stack([norm.prox(parts, step)[norm.mode] for norm in self.norms])
+
+    def tensor(self, point: np.ndarray) -> UnfoldingSum:
+        """The components in factored form, without loss. Those that are zero are left out."""
+        terms = []
+        for mode, part in enumerate(point):
+            if part.any():
+                left = column_basis(matrix := unfold(part, mode))
+                terms.append(Unfolding(mode, left, matrix.T @ left))
+        return UnfoldingSum(self.shape, tuple(terms))
+
+    def parts(self, point: np.ndarray) -> Parts:
+        return list(point)
+
+    def point(self, parts: Parts) -> np.ndarray:
+        return np.stack(parts)
+
+    def point_from(self, tensor: FactoredTensor) -> np.ndarray:
+        if not isinstance(tensor, UnfoldingSum):
+            return self._shared(tensor.to_dense())
+        point = np.zeros((len(self.shape), *self.shape))
+        for term in tensor.terms:
+            point[term.mode] += UnfoldingSum(self.shape, (term,)).to_dense()
+        return point
+
+    def _shared(self, dense: np.ndarray) -> np.ndarray:
+        return np.stack([dense / len(self.norms)] * len(self.norms))
+
+    def rank(self, tensor: Any) -> tuple[int, ...]:
+        """The largest value is taken over all components, so an idle mode has rank 0."""
+        spectra = {term.mode: singular_values(term.right) for term in tensor.terms}
+        floor = RANK_SHARE * max((values[0] for values in spectra.values()), default=0.0)
+        return tuple(int(np.sum(spectra.get(mode, 0.0) > floor)) for mode in self.levels)
+
+    def leading_part(self, parts: Parts) -> int:
+        return int(np.argmax([np.linalg.norm(part) for part in parts]))
+
+    def candidate(self, parts: Parts, copies: Sequence[Copy]) -> tuple[Parts, float]:
+        low = [copy.low_parts[copy.norm.mode].copy() for copy in copies]
+        norms = [copy.norm.weight * float(copy.thresholder.values.sum()) for copy in copies]
+        misfit = self.fit_cost(low)
+        plain = np.inf if self.exact else misfit + sum(norms)
+        if not self.exact and misfit <= 2 * self.fit_cost(parts):
+            return low, plain
+        # At a zero or tiny reg the entries must match, at the price of one component's low rank.
+        at = self.leading_part(low)
+        matched = self._matched(low, self.data.targets if self.exact else self.measure(parts))
+        norms[at] = self.norms[at].value(matched)
+        cost = self.fit_cost(matched) + sum(norms)
+        return (matched, cost) if cost < plain else (low, plain)

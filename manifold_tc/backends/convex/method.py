@@ -1,0 +1,244 @@
+"""Completion by convex nuclear norms: of one unfolding, of all at once, or of a mixture."""
+
+from __future__ import annotations
+
+import math
+from abc import abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar
+
+import numpy as np
+
+from ...data.entries import moments
+from ...data.indices import is_integer, without
+from ...data.memory import require_dense
+from ...data.observations import Observations
+from ...methods.base import Fit, Method
+from ...methods.mode_weights import check_weights, weights_for
+from ...methods.options import check_choice, check_reg
+from ...solvers.admm import admm
+from ...solvers.douglas_rachford import douglas_rachford
+from ...solvers.driver import Control, drive
+from ...solvers.splitting import Splitting
+from ...tensors.dense import unfold
+from ...tensors.spectra import spectral_norm
+from ...terms.data import DataTerm
+from .interpolation import with_interpolation
+from .latent import LatentProblem
+from .overlapped import OverlappedProblem
+from .problem import TraceNormProblem
+from .solver import as_points
+
+_SOLVERS = {"admm": admm, "douglas_rachford": douglas_rachford}
+_TOL, _MAX_ITERATIONS = 1e-5, 2000
+_ROUGH_TOL, _ROUGH_ITERATIONS = 3e-3, 150
+_PATH_RATIO, _PATH_DEPTH = 0.25, 1e-5
+
+
+@dataclass(frozen=True)
+class _Convex(Method):
+    """What the three methods share. Each has a field `reg`."""
+
+    _uses_blas: ClassVar[bool] = True
+    _formulation: ClassVar[type[OverlappedProblem] | type[LatentProblem]] = OverlappedProblem
+    _copies_per_mode: ClassVar[int] = 3
+
+    @abstractmethod
+    def _mode_weights(self, shape: tuple[int, ...]) -> tuple[float, ...]:
+        """The factor on each mode's norm."""
+
+    def _dense_copies(self, obs: Observations) -> float:
+        """The peak memory, in dense tensors, with the earlier fits that a path holds."""
+        penalised = int(np.count_nonzero(self._mode_weights(obs.shape)))
+        entries = (len(obs.shape) + 5) * len(obs) / math.prod(obs.shape)
+        return self._copies_per_mode * penalised + 11 + entries
+
+    def _for_data(self, obs: Any) -> Method:
+        remedy = "Use 'trmm', 'tucker' or 'cp', whose memory follows the observed entries."
+        require_dense(obs.shape, self._dense_copies(obs), f"Method {self.name!r}", remedy)
+        return super()._for_data(obs)
+
+    def _problem(self, obs: Observations) -> TraceNormProblem:
+        return self._formulation(obs, vars(self)["reg"], self._mode_weights(obs.shape))
+
+    def _zero_reg(self, sizes: np.ndarray, weights: np.ndarray) -> float:
+        """A reg at which zero is optimal, from the data's spectral norm in each penalised mode."""
+        return float(1 / np.sum(weights / sizes))
+
+    def _reg_path(self, obs: Observations) -> Sequence[float]:
+        data, weights = DataTerm.sampled(obs, self._loss), np.array(self._mode_weights(obs.shape))
+        slope = data.measurement.adjoint(data.derivative(np.zeros(len(obs))))
+        if not slope.any():
+            return [1.0]
+        sizes = np.array([spectral_norm(unfold(slope, int(k))) for k in np.flatnonzero(weights)])
+        top = self._zero_reg(sizes, weights[weights > 0])
+        count = math.ceil(math.log(_PATH_DEPTH * _variation(obs), _PATH_RATIO))
+        return [top * _PATH_RATIO**power for power in range(1, count + 1)]
+
+    def _solve(self, obs: Observations, control: Control, start: Fit | None) -> Fit:
+        problem = self._problem(obs)
+        # The gap is relative to the whole objective, and an offset must not hide the rest of it.
+        default = max((_ROUGH_TOL if control.rough else _TOL) * min(1, 3 * _variation(obs)), 1e-8)
+        tol = default if control.tol is None else control.tol
+        point = problem.initial_point() if start is None else problem.point_from(start.tensor)
+        earlier = None
+        if start is not None and type(start.method) is type(self):
+            earlier = start.state if start.method._with(reg=None) == self._with(reg=None) else None
+        run = Splitting(problem, problem.parts(point), earlier, control.max_iterations)
+        if start is not None and earlier is None:
+            run.infer_multipliers(None if problem.exact else problem.parts(problem.gradient(point)))
+        del point
+        steps = _SOLVERS[getattr(self, "solver", "admm")](run)
+        if problem.exact:
+            steps = with_interpolation(problem, run, steps, tol)
+        solution = drive(
+            problem,
+            as_points(problem, run, steps),
+            control,
+            tol=tol,
+            max_iterations=_ROUGH_ITERATIONS if control.rough else _MAX_ITERATIONS,
+        )
+        run.cost = solution.cost  # after Ctrl-C the run can be ahead of what the driver saw
+        gap, state = run.gap, run.memory() if control.rough else None
+        del run, steps
+        tensor = problem.tensor(solution.point)
+        rank = problem.rank(tensor)
+        fit = Fit(self, tensor, solution.cost, solution.status, solution.history, gap, rank, state)
+        if control.rough:
+            return fit
+        return replace(fit, notes=_blind_spots(obs, [k for k in problem.levels if rank[k]]))
+
+
+def _blind_spots(obs: Observations, modes: list[int]) -> tuple[str, ...]:
+    """A note if the model has low rank in one mode only, and many of its fibres are unseen."""
+    if len(modes) != 1 or len(obs.shape) == 2:  # a matrix's empty slices are noted already
+        return ()
+    seen = np.zeros(without(obs.shape, modes[0]), bool)
+    seen[tuple(np.delete(obs.indices, modes[0], axis=1).T)] = True
+    if seen.mean() > 0.95:
+        return ()
+    return (
+        f"The model rests on mode {modes[0]} alone, and {1 - seen.mean():.0%} of the fibres along "
+        "it hold no observation, so it predicts zero there. Use 'overlapped' on every mode.",
+    )
+
+
+def _variation(obs: Observations) -> float:
+    """The deviation of the values as a share of their size, or 1 for a constant."""
+    summary = moments(obs)
+    return summary.deviation / summary.rms if summary.deviation > 1e-12 * summary.rms else 1.0
+
+
+@dataclass(frozen=True)
+class AsMatrix(_Convex):
+    """Low rank in one mode: minimises ``½‖W_Ω − y‖² + reg ‖W_mode‖_*`` by ADMM.
+
+    Parameters
+    ----------
+    mode : int
+        The mode whose unfolding is completed as a matrix.
+    reg : float, optional
+        At 0, the least norm that matches the data. Left out, it is chosen on held-out entries.
+
+    Examples
+    --------
+    >>> import manifold_tc as mtc
+    >>> table = np.outer(np.arange(1.0, 9), np.arange(1.0, 7))
+    >>> table[2, 3] = np.nan
+    >>> round(mtc.complete(table, AsMatrix(mode=0, reg=0)).fill()[2, 3])
+    12
+    """
+
+    name = "matrix"
+    mode: int = 0
+    reg: float | None = None
+
+    def __post_init__(self) -> None:
+        if not is_integer(self.mode) or self.mode < 0:
+            raise ValueError(f"mode must be an integer, counted from 0; got {self.mode!r}.")
+        self._set(mode=int(self.mode), reg=check_reg(self.reg))
+
+    def _mode_weights(self, shape: tuple[int, ...]) -> tuple[float, ...]:
+        if self.mode >= len(shape):
+            raise ValueError(
+                f"mode is {self.mode}, but the tensor has {len(shape)} modes. "
+                f"Use 0 to {len(shape) - 1}."
+            )
+        return tuple(float(mode == self.mode) for mode in range(len(shape)))
+
+
+@dataclass(frozen=True)
+class Overlapped(_Convex):
+    """Low rank in every mode: minimises ``½‖W_Ω − y‖² + reg Σ_k weights[k] ‖W_k‖_*``.
+
+    Parameters
+    ----------
+    reg : float, optional
+        At 0, the least norm that matches the data. Left out, it is chosen on held-out entries.
+    weights : sequence of float or "scaled", optional
+        One for each mode, 1 by default; 0 leaves a mode free. "scaled" is ``1/√n_k``.
+    solver : {"admm", "douglas_rachford"}
+        Both reach the same optimum, and stop on the same duality gap.
+
+    Examples
+    --------
+    >>> import manifold_tc as mtc
+    >>> cube = np.einsum("i,j,k", *[np.linspace(1, 2, 8)] * 3)
+    >>> gappy = np.where(np.random.default_rng(0).random(cube.shape) < 0.7, cube, np.nan)
+    >>> fit = mtc.complete(gappy, Overlapped(reg=0))
+    >>> fit.rank, bool(np.allclose(fit.fill(), cube))
+    ((1, 1, 1), True)
+    """
+
+    name = "overlapped"
+    reg: float | None = None
+    weights: Sequence[float] | str | None = None
+    solver: str = "admm"
+
+    def __post_init__(self) -> None:
+        check_choice(self.solver, tuple(_SOLVERS), "solver")
+        self._set(reg=check_reg(self.reg), weights=check_weights(self.weights, zero_allowed=True))
+
+    def _mode_weights(self, shape: tuple[int, ...]) -> tuple[float, ...]:
+        return weights_for(self.weights, shape)
+
+
+@dataclass(frozen=True)
+class Latent(_Convex):
+    """A sum of tensors of low rank in one mode each, by ADMM on the dual. It finds the modes.
+
+    Minimises ``½‖Σ_k W^(k)_Ω − y‖² + reg Σ_k weights[k] ‖W^(k)_k‖_*``.
+
+    Parameters
+    ----------
+    reg : float, optional
+        At 0, the least norm that matches the data. Left out, it is chosen on held-out entries.
+    weights : sequence of float or "scaled", optional
+        A positive one for each mode, 1 by default. "scaled" is ``1/√n_k``, the scaled latent
+        norm, which suits modes of very different sizes.
+
+    Examples
+    --------
+    >>> import manifold_tc as mtc
+    >>> rng = np.random.default_rng(0)
+    >>> cube = np.multiply.outer(rng.normal(size=(12, 12)), np.linspace(1, 2, 12))
+    >>> cube[rng.random(cube.shape) < 0.1] = np.nan
+    >>> mtc.complete(cube, Latent(reg=0.01)).rank
+    (0, 0, 1)
+    """
+
+    name = "latent"
+    _formulation = LatentProblem
+    _copies_per_mode = 7
+    reg: float | None = None
+    weights: Sequence[float] | str | None = None
+
+    def __post_init__(self) -> None:
+        self._set(reg=check_reg(self.reg), weights=check_weights(self.weights, zero_allowed=False))
+
+    def _mode_weights(self, shape: tuple[int, ...]) -> tuple[float, ...]:
+        return weights_for(self.weights, shape)
+
+    def _zero_reg(self, sizes: np.ndarray, weights: np.ndarray) -> float:
+        return float(np.max(sizes / weights))

@@ -1,0 +1,89 @@
+"""The overlapped nuclear norm: one tensor that has low rank in every mode at once."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ...data.observations import Observations
+from ...problems.split import Copy, Parts
+from ...tensors.dense import mode_product, unfold
+from ...tensors.factored import FactoredTensor
+from ...tensors.spectra import hosvd, mode_ranks, singular_values
+from ...tensors.tucker import TuckerTensor
+from ...terms.trace_norms import TraceNorm
+from .problem import RANK_SHARE, TraceNormProblem
+
+
+class OverlappedProblem(TraceNormProblem):
+    """``½‖W_Ω − y‖² + reg Σ_k weights[k] ‖W_k‖_*``. A point is the dense tensor ``W``."""
+
+    def __init__(self, obs: Observations, reg: float, weights: Sequence[float]) -> None:
+        super().__init__(obs, reg, weights)
+        self.norms = [TraceNorm(level, mode, {0: obs.shape}) for mode, level in self.levels.items()]
+
+    def initial_point(self, seed: int = 0) -> np.ndarray:
+        """The data, with their mean in the gaps. Nothing is random."""
+        return self._filled()
+
+    def gradient(self, point: np.ndarray) -> np.ndarray:
+        """The gradient of the squared error."""
+        return self.sampling.adjoint(self.data.derivative(self.sampling.measure(point)))
+
+    def prox(self, point: np.ndarray, step: float, mode: int | None = None) -> np.ndarray:
+        """The prox of `step` times the norm of `mode`, or of the only penalised mode.
+
+        A sum of such norms has no closed prox. For several modes and no `mode`, this is their
+        proximal average, which approaches it as the step shrinks.
+        """
+        if mode is not None:
+            return TraceNorm(self.levels.get(mode, 0.0), mode, {0: self.shape}).prox([point], step)[
+                0
+            ]
+        shares = np.array([norm.weight for norm in self.norms]) / sum(self.levels.values())
+        pairs = zip(shares, self.norms, strict=True)
+        return np.asarray(sum(share * norm.prox([point], step / share)[0] for share, norm in pairs))
+
+    def tensor(self, point: np.ndarray) -> TuckerTensor:
+        """The point's higher-order SVD, without loss."""
+        return hosvd(point)
+
+    def parts(self, point: np.ndarray) -> Parts:
+        return [point]
+
+    def point(self, parts: Parts) -> np.ndarray:
+        return parts[0]
+
+    def point_from(self, tensor: FactoredTensor) -> np.ndarray:
+        return tensor.to_dense()
+
+    def rank(self, tensor: Any) -> tuple[int, ...]:
+        return mode_ranks(tensor.core, RANK_SHARE)
+
+    def leading_part(self, parts: Parts) -> int:
+        return 0
+
+    def candidate(self, parts: Parts, copies: Sequence[Copy]) -> tuple[Parts, float]:
+        if self.exact:
+            return [parts[0].copy()], self.objective(parts)
+        bases = {copy.norm.mode: copy.basis() for copy in copies}
+        core = parts[0]
+        for mode, basis in bases.items():
+            core = mode_product(core, basis.T, mode)
+        penalty = sum(  # the norms of the core are those of the tensor
+            level * float(singular_values(unfold(core, mode)).sum()) if core.size else 0.0
+            for mode, level in self.levels.items()
+        )
+        for mode in reversed(bases):
+            core = mode_product(core, bases[mode], mode)
+        cut = [np.ascontiguousarray(core)]
+        misfit = self.fit_cost(cut)
+        # Under a tiny reg, what the cut adds to the misfit can outweigh what it saves.
+        if (
+            misfit > 2 * self.fit_cost(parts)
+            and (whole := self.objective(parts)) < misfit + penalty
+        ):
+            return [parts[0].copy()], whole
+        return cut, misfit + penalty

@@ -1,0 +1,99 @@
+"""Regularised CP completion on the product of its factors' spaces."""
+
+from __future__ import annotations
+
+import math
+import uuid
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from pymanopt.manifolds import Euclidean
+
+from ...data.entries import total
+from ...manifolds.product import Product
+from ...manifolds.support import TangentVector
+from ...problems.base import PointCache, RiemannianProblem
+from ...tensors.cp import CPTensor
+from . import sums
+from .blocks import CPBlocks
+from .guess import first_guess
+from .kernels import Stack
+from .penalty import gram_product
+
+Factors = Sequence[np.ndarray]
+
+
+class CPProblem(RiemannianProblem):
+    """``Σ_Ω loss(W, y) + (reg/2) Σ_k ‖A_k‖²``, plus any graph terms. A point lists the ``A_k``.
+
+    The Hessian is exact. The preconditioner stands in for its diagonal blocks, one for each row
+    of a factor: the Gram matrix of the other factors, scaled by the weight in that row's slice.
+    """
+
+    def __init__(self, blocks: CPBlocks, rank: int) -> None:
+        super().__init__(Product([Euclidean(size, rank) for size in blocks.obs.shape]))
+        self.blocks, self.rank = blocks, rank
+        self._token = uuid.uuid4().hex
+        self._gradient = PointCache(lambda point: self._derivative(point, None))
+        self._scaling = PointCache(self._row_scaling)
+
+    def initial_point(self, seed: int = 0) -> list[np.ndarray]:
+        stack = first_guess(self.blocks, self.rank, np.random.default_rng(seed))
+        return list(self.blocks.tensor(stack).factors)
+
+    def tensor(self, point: Factors) -> CPTensor:
+        return CPTensor(tuple(point))
+
+    def cost(self, point: Factors) -> float:
+        return self.blocks.cost(self._stack(point))
+
+    def euclidean_gradient(self, point: Factors) -> Any:
+        return self._gradient(point) + self.blocks.penalty.gradient(point)
+
+    def euclidean_hessian(self, point: Factors, tangent: Factors) -> Any:
+        data = self._derivative(point, self._stack(tangent))
+        return data + self.blocks.penalty.hessian(point, tangent)
+
+    def riemannian_hessian(self, point: Factors, tangent: Factors) -> Any:
+        return self.euclidean_hessian(point, tangent)  # the manifold is flat
+
+    def preconditioner(self, point: Factors, tangent: Factors) -> Any:
+        pairs = zip(tangent, self._scaling(point), strict=True)
+        return TangentVector((part @ basis / scale) @ basis.T for part, (basis, scale) in pairs)
+
+    def relative_gradient(self, point: Factors, _norm: float) -> float:
+        """The preconditioned gradient's norm beside the data's: it has no unit."""
+        gradient = self.euclidean_gradient(point)
+        slope = self.manifold.inner_product(point, gradient, self.preconditioner(point, gradient))
+        return math.sqrt(max(slope, 0.0) / (self.blocks.energy or 1.0))
+
+    def _stack(self, factors: Factors) -> Stack:
+        # The kernels check no bounds.
+        expected = [(size, self.rank) for size in self.blocks.obs.shape]
+        if (found := [np.shape(factor) for factor in factors]) != expected:
+            raise ValueError(f"The factors must have the shapes {expected}; got {found}.")
+        return Stack.of(factors)
+
+    def _derivative(self, point: Factors, direction: Stack | None) -> Any:
+        obs, loss, stack = self.blocks.obs, self.blocks.loss, self._stack(point)
+        rows = total(obs, sums.data_derivative, stack, loss, direction, self._token)
+        return TangentVector(part.dense(size) for part, size in zip(rows, obs.shape, strict=True))
+
+    def _row_scaling(self, point: Factors) -> list[tuple[np.ndarray, np.ndarray]]:
+        """For each mode, the eigenvectors that its rows' blocks share, and their eigenvalues."""
+        obs, penalty = self.blocks.obs, self.blocks.penalty
+        rows = total(obs, sums.slice_weights, self._stack(point), self.blocks.loss)
+        weights = [part.dense(size) for part, size in zip(rows, obs.shape, strict=True)]
+        shares = [weight[:, None] / (weight.sum() or 1.0) for weight in weights]
+        typical = [np.sqrt(share) * factor for share, factor in zip(shares, point, strict=True)]
+        result = []
+        for mode, weight in enumerate(weights):
+            values, basis = np.linalg.eigh(gram_product(typical, {mode}))
+            scale = np.outer(weight, np.maximum(values, 0.0)) + penalty.reg
+            scale += np.diag(basis.T @ penalty.shared(point, mode) @ basis)
+            if mode in penalty.laplacians:
+                coupling = np.diag(basis.T @ gram_product(point, {mode}) @ basis)
+                scale += 2 * np.outer(penalty.laplacians[mode].diagonal(), coupling)
+            result.append((basis, scale + (1e-8 * scale.mean() or 1.0)))
+        return result

@@ -1,0 +1,178 @@
+"""Choosing CP's rank and weights on held-out entries.
+
+A Gaussian model of the factors suggests a ridge: the noise variance over the variance of a
+factor's elements. The rank grows at that ridge, which falls as the error does. The weights are
+then tuned around it, and the rank is cut back to the least that predicts as well.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ...data.entries import slice_counts, total
+from ...methods.search import search
+from ...methods.validation import Trial, Validator
+from ...terms.data import scaled_loss
+from ...terms.graphs import laplacians
+from ...terms.losses import has_link
+from . import sums
+from .guess import living_components, model_moments
+from .kernels import Stack
+from .method import CP
+
+_RANKS = (1, 2, 3, 4, 6, 8, 11, 15, 20, 27, 36, 48, 64, 85, 113, 150, 200)
+_GAIN = 0.005  # the share of the error that a larger model must remove
+_TUNING_GAIN = 0.0005  # and that another weight must
+_GRAPH_PULL = 100.0  # how much harder than the ridge a graph pulls on a row, at first
+
+
+@search.register(CP)
+def _search(method: CP, validator: Validator) -> None:
+    validator.best = _Search(method, validator).run()
+
+
+class _Search:
+    def __init__(self, method: CP, validator: Validator) -> None:
+        self.method, self.validator, self.train = method, validator, validator.train
+        mean, deviation = model_moments(self.train, method._loss)
+        self.size = deviation if deviation > 1e-12 * abs(mean) else abs(mean) or 1.0
+        #: Errors this small are all as good as zero.
+        self.exact = 0.0 if has_link(method._loss) else 1e-6 * self.size
+        self.tunes_graphs = bool(method.graphs) and method.graph_reg is None
+        #: Each weight as a multiple of what the Gaussian model suggests.
+        self.boosts = {"reg": 1.0, "graph_reg": _GRAPH_PULL}
+
+    def run(self) -> Trial:
+        shape = self.train.shape
+        # No tensor has a higher rank, and the entries must outnumber a fraction of the parameters.
+        most = min(math.prod(shape) // max(shape), max(4, 2 * len(self.train) // sum(shape)))
+        ranks = [self.method.rank] if self.method.rank else sorted({min(r, most) for r in _RANKS})
+        best = self._grow(None, ranks)
+        for _ in range(3):
+            boost, rank = self.boosts["reg"], best.method.rank
+            best = self._tune(best)
+            if self.boosts["reg"] == boost or rank == ranks[-1]:
+                break
+            best = self._grow(best, [larger for larger in ranks if larger > rank])
+            if best.method.rank == rank:
+                break
+        return best if self.method.rank else self._trim(best)
+
+    def _better(self, trial: Trial, than: Trial, gain: float) -> bool:
+        return trial.error < (1 - gain) * than.error and than.error > self.exact
+
+    def _grow(self, best: Trial | None, ranks: list[int]) -> Trial:
+        """Raise the rank until that has failed to help twice running."""
+        latest, failures = best, 0
+        for rank in ranks:
+            latest = self._at_rank(rank, latest, best)
+            if best is None or self._better(latest, best, _GAIN):
+                best, failures = latest, 0
+            else:
+                failures += 1
+            # On sparse data, a model far too small may predict nothing at all.
+            blind = best.method.rank == 1 and rank < 8
+            if best.error <= self.exact or (failures >= 2 and not blind):
+                break
+        assert best is not None
+        return best
+
+    def _at_rank(self, rank: int, start: Trial | None, best: Trial | None) -> Trial:
+        """Fit at the suggested weights, and again for as long as the fit suggests lower ones."""
+        variance = self._variance(best)
+        trial = self.validator.trial(self._suggested(rank, variance), start)
+        if self.method.reg is None and self._living(trial) < rank and trial.error > self.exact:
+            # The ridge has crushed components. If they were real, it suggests too much.
+            weaker = self.validator.trial(self._suggested(rank, variance / 8), trial)
+            if self._better(weaker, trial, _GAIN):
+                trial = weaker
+                self.boosts["reg"] /= 2
+        while self.method.reg is None and trial.error > self.exact:
+            earlier, variance = variance, self._variance(trial)
+            if not variance < 0.3 * earlier:
+                break
+            again = self.validator.trial(self._suggested(rank, variance), trial)
+            if not again.error < trial.error:
+                break
+            trial = again
+        return trial
+
+    def _living(self, trial: Trial) -> int:
+        tensor: Any = trial.fits[0].tensor
+        alive = living_components(tensor, self.train, self.method._loss)
+        return alive.rank if alive else 0
+
+    def _variance(self, trial: Trial | None) -> float:
+        """The noise variance, times the mean weight, that a fit's held-out errors suggest."""
+        if self.method.reg is not None:
+            return 0.0
+        held = self.validator.splits[0][1]
+        mean = model_moments(self.train, self.method._loss)[0]
+        constant = [np.full((n, 1), 1.0 if k else mean) for k, n in enumerate(held.shape)]
+        fit: Any = trial.fits[0] if trial else None
+        stack = Stack.of(fit.tensor.factors if fit else constant)
+        loss = fit.method._loss if fit else scaled_loss(self.method._loss, self.train)
+        linked = has_link(self.method._loss)
+        squares, curvature, weight = total(held, sums.dispersion, stack, loss)
+        # A likelihood has no variance to estimate.
+        return float((1.0 if linked else squares / curvature) * weight / len(held))
+
+    def _suggested(self, rank: int, variance: float) -> CP:
+        shape, component = self.train.shape, self.size**2 / rank
+        options: dict[str, Any] = {"rank": rank}
+        if self.method.reg is None:
+            options["reg"] = self.boosts["reg"] * variance / component ** (1 / len(shape))
+        if self.tunes_graphs:
+            pull = self.boosts["reg"] * self.boosts["graph_reg"] * variance / component
+            options["graph_reg"] = {
+                mode: float(pull / (2 * laplacian.diagonal().mean() or 1.0))
+                / (math.prod(shape) / shape[mode])
+                for mode, laplacian in laplacians(self.method.graphs, shape).items()
+            }
+        return self.method._with(**options)
+
+    def _tune(self, best: Trial) -> Trial:
+        if self.tunes_graphs:
+            # A weaker pull lets the ridge drag empty slices to zero, unseen by the hold-out.
+            filled = all(slice_counts(self.train, mode).all() for mode in self.method.graphs or ())
+            best = self._walk(best, "graph_reg", 4.0, _TUNING_GAIN if filled else 0.03)
+        return self._walk(best, "reg", 2.0, _TUNING_GAIN) if self.method.reg is None else best
+
+    def _walk(self, best: Trial, name: str, step: float, gain_down: float) -> Trial:
+        """Multiply one weight by `step` while that helps, or else divide it while that gains."""
+        for factor, gain in ((step, _TUNING_GAIN), (1 / step, gain_down)):
+            first = best
+            for _ in range(12):
+                weight = _each(getattr(best.method, name), lambda w, by=factor: w * by)
+                trial = self.validator.trial(best.method._with(**{name: weight}), best)
+                if not self._better(trial, best, gain):
+                    break
+                best = trial
+                self.boosts[name] *= factor
+            if best is not first:
+                break
+        return best
+
+    def _trim(self, best: Trial) -> Trial:
+        """The least rank whose error is about as low, by bisection."""
+        target, failed = best.error, 0
+        rank = min(best.method.rank - 1, max(self._living(best), 1))
+        # A rough fit of exact data stops once the ridge is most of its cost, a little short.
+        floor = 100 * self.exact if target <= self.exact else 0.0
+        while rank > failed:
+            trial = self.validator.trial(best.method._with(rank=rank), best)
+            if trial.error <= max((1 + _GAIN / 2) * target, floor):
+                best, target = trial, min(target, trial.error)
+            else:
+                failed = rank
+            rank = (failed + best.method.rank) // 2
+        return best
+
+
+def _each(weight: Any, change: Callable[..., float]) -> Any:
+    """A weight, or a dict of them, changed."""
+    return {k: change(w) for k, w in weight.items()} if isinstance(weight, dict) else change(weight)

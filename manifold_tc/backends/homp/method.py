@@ -1,0 +1,86 @@
+"""Higher order matching pursuit."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...data.observations import Observations
+from ...methods.base import Fit, Method
+from ...methods.options import check_choice, check_count
+from ...solvers.driver import Control
+from ...tensors.cp import CPTensor
+from ...terms.losses import Loss, as_loss
+from ...terms.nonsmooth import NonsmoothLoss
+from .problem import Atoms, PursuitProblem
+from .solver import UPDATES, pursue
+
+__all__ = ["HoMP"]
+
+
+@dataclass(frozen=True)
+class HoMP(Method):
+    """Greedy completion by rank-one tensors, called atoms.
+
+    ``minimise Σ_Ω loss(W, y)`` over ``W = Σ_r α_r S_r``. Each iteration adds the atom ``S`` best
+    aligned with the gradient, then sets weights ``α``. From Yang, Mehrkanoon and Suykens,
+    "Higher order matching pursuit for low rank tensor learning".
+
+    Parameters
+    ----------
+    rank : int, optional
+        The number of atoms; chosen on held-out entries if left out. Atoms are never revised,
+        so a good fit takes several times the tensor's CP rank.
+    update : {"relaxed", "plain", "orthogonal", "lipschitz"}
+        "plain" fits the new weight. "relaxed" also rescales the earlier sum, and "orthogonal"
+        refits every weight. "lipschitz" takes the step ``−⟨gradient, S⟩ / L``.
+    loss : str or Loss
+    refine : bool
+        Whether to correct each atom for the pattern of the gaps. False gives the paper's
+        selection, which needs many more atoms where entries are few or unevenly spread.
+
+    Examples
+    --------
+    >>> import manifold_tc as mtc
+    >>> table = np.outer(np.arange(1.0, 9), np.arange(1.0, 7))
+    >>> table[2, 3] = np.nan
+    >>> round(mtc.complete(table, HoMP(rank=1)).fill()[2, 3])
+    12
+    """
+
+    rank: int | None = None
+    update: str = "relaxed"
+    loss: str | Loss = "squared"
+    refine: bool = True
+
+    name = "homp"
+
+    def __post_init__(self) -> None:
+        check_choice(self.update, UPDATES, "update")
+        as_loss(self.loss)
+        if not isinstance(self.refine, bool | np.bool_):
+            raise ValueError(f"refine must be True or False; got {self.refine!r}.")
+        self._set(rank=check_count(self.rank), refine=bool(self.refine))
+
+    def _for_data(self, obs: Observations) -> Method:
+        if isinstance(self._loss, NonsmoothLoss):  # the solver smooths it, so it is not refused
+            return self._with(loss=self._loss._for_values(obs.values))
+        return super()._for_data(obs)
+
+    def _problem(self, obs: Observations) -> PursuitProblem:
+        assert self.rank is not None
+        return PursuitProblem.sampled(obs, self._loss, self.rank)
+
+    def _solve(self, obs: Observations, control: Control, start: Fit | None) -> Fit:
+        problem, given = self._problem(obs), Atoms()
+        if start is not None and isinstance(start.tensor, CPTensor):
+            given = Atoms.of(start.tensor)
+            given = Atoms(given.vectors[: problem.rank], given.weights[: problem.rank])
+        # A start with no room for another atom could learn nothing from these entries.
+        full = len(given) == problem.rank
+        solution = pursue(problem, Atoms() if full else given, control, self.update, self.refine)
+        point, cost = solution.point, solution.cost
+        if full and (given_cost := problem.cost(given)) < cost:
+            point, cost = given, given_cost
+        return Fit(self, problem.tensor(point), cost, solution.status, solution.history)

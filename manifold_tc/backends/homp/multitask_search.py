@@ -1,0 +1,99 @@
+"""Choosing the weight and the number of atoms of multitask regression, on held-out samples."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from ...methods.validation import Candidate, Report, metric_name
+from ...solvers.driver import Control
+from ...solvers.status import Status
+from ...terms.data import DataTerm
+from ...terms.designs import TaskDesign
+from ...terms.losses import Squared
+from .multitask import MultitaskProblem
+from .problem import Atoms
+from .search import atom_counts, exhausted
+from .solver import pursue
+
+Fold = tuple[MultitaskProblem, DataTerm]  # the problem on the training samples, and the rest
+
+
+def split_tasks(data: DataTerm, tasks: np.ndarray, folds: int, seed: int) -> list[Fold]:
+    """Folds that each take a like share of every task's samples."""
+    design = data.measurement
+    assert isinstance(design, TaskDesign) and data.weights is not None
+    weights, shuffled = data.weights, np.random.default_rng(seed).permutation(len(tasks))
+    owner = np.empty(len(tasks), np.int64)
+    owner[np.lexsort((shuffled, design.owner))] = np.arange(len(tasks)) % folds
+
+    def part(rows: np.ndarray) -> DataTerm:
+        measurement = TaskDesign(design.features[rows], tasks[rows], design.shape[1:])
+        return DataTerm(data.loss, measurement, data.targets[rows], weights[rows])
+
+    return [
+        (MultitaskProblem(part(owner != fold), 0, 0.0), part(owner == fold))
+        for fold in range(min(folds, len(tasks)))
+    ]
+
+
+def _held_out(folds: Sequence[Fold], points: Sequence[Atoms]) -> float:
+    errors = weights = 0.0
+    for (problem, held), point in zip(folds, points, strict=True):
+        each = held.loss._error(held.measurement.measure(problem.tensor(point)), held.targets)
+        errors += float(held._weighted(each).sum())
+        weights += float(held._weighted(np.ones(len(each))).sum())
+    squared = isinstance(held.loss, Squared)
+    return math.sqrt(2 * errors / weights) if squared else errors / weights
+
+
+def _grow(
+    folds: Sequence[Fold], reg: float, rank: int | None, control: Control, update: str
+) -> Iterator[Candidate]:
+    """One pursuit on each fold, scored as it grows; only at `rank`, if that is given."""
+    problems, points = [problem for problem, _ in folds], [Atoms()] * len(folds)
+    best = Candidate(0, reg, _held_out(folds, points))
+    if rank is None:
+        yield best
+    for count in atom_counts() if rank is None else [rank]:
+        for problem in problems:
+            problem.reg, problem.rank = reg, count
+        points = [
+            pursue_to_end(problem, point, control, update)
+            for problem, point in zip(problems, points, strict=True)
+        ]
+        yield (candidate := Candidate(count, reg, _held_out(folds, points)))
+        if candidate.error < 0.9995 * best.error:
+            best = candidate
+        if exhausted(count, best.rank):
+            return
+
+
+def pursue_to_end(problem: MultitaskProblem, start: Atoms, control: Control, update: str) -> Atoms:
+    """The atoms of a finished pursuit. Ctrl-C is passed on, as estimators are expected to."""
+    solution = pursue(problem, start, control, update, refine=True)
+    if solution.status is Status.INTERRUPTED:
+        raise KeyboardInterrupt
+    return solution.point
+
+
+def search_multitask(
+    folds: Sequence[Fold], rank: int | None, reg: float | None, control: Control, update: str
+) -> tuple[Candidate, Report]:
+    """The best candidate, and the report. The weight moves downhill from that of 30 samples."""
+    data = folds[0][0].data
+    first = 30 * float(np.mean(data._weighted(np.ones(len(data.targets))))) if reg is None else reg
+    path = list(_grow(folds, first, rank, control, update))
+    best = min(path, key=lambda candidate: candidate.error)
+    for factor in (1 / 4, 4) if reg is None else ():
+        for power in range(1, 11):
+            tried = list(_grow(folds, first * factor**power, rank, control, update))
+            path += tried
+            before, best = best, min([best, *tried], key=lambda candidate: candidate.error)
+            if best.error > 0.999 * before.error:
+                break
+        if best.reg != first:
+            break
+    return best, Report(metric_name(data.loss), best.error, tuple(path))

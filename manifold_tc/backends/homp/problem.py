@@ -1,0 +1,200 @@
+"""A data term over sums of rank-one tensors."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+
+from ...data.entries import cached
+from ...data.observations import Observations
+from ...problems.base import Problem
+from ...tensors.cp import CPTensor
+from ...tensors.factored import FactoredTensor
+from ...terms.data import DataTerm, Sampling
+from ...terms.losses import Loss, Squared
+from ...terms.nonsmooth import NonsmoothLoss, typical_size
+from ...terms.robust import RobustLoss
+from .layout import PairTree
+
+_BLOCK = 2**15  # entries whose temporaries stay in cache
+
+
+@dataclass(frozen=True, eq=False)
+class Atoms:
+    """``Σ_r weights[r] · vectors[r][0] ⊗ vectors[r][1] ⊗ ⋯``, which grows without copying."""
+
+    vectors: tuple[Sequence[np.ndarray], ...] = ()
+    weights: np.ndarray = field(default_factory=lambda: np.zeros(0))
+
+    @classmethod
+    def of(cls, tensor: CPTensor) -> Atoms:
+        """The components of `tensor` that are not zero."""
+        lengths = [np.linalg.norm(factor.astype(float), axis=0) for factor in tensor.factors]
+        weights = np.prod(lengths, axis=0)
+        kept = np.flatnonzero(weights)
+        units = [f[:, kept] / n[kept] for f, n in zip(tensor.factors, lengths, strict=True)]
+        rows = (np.ascontiguousarray(factor.T) for factor in units)
+        return cls(tuple(zip(*rows, strict=True)), weights[kept])
+
+    def __len__(self) -> int:
+        return len(self.weights)
+
+    def factors(self) -> list[np.ndarray]:
+        """The vectors of each mode, as columns."""
+        return [np.array(columns).T for columns in zip(*self.vectors, strict=True)]
+
+
+class _TreeSampling(Sampling):
+    """Sampling in the order of a tree."""
+
+    def __init__(self, tree: PairTree) -> None:
+        super().__init__(tree.indices, tree.shape)
+        self._order = tree.order
+
+    def measure(self, tensor: FactoredTensor | np.ndarray) -> np.ndarray:
+        return super().measure(tensor)[self._order]
+
+    def adjoint(self, vector: np.ndarray) -> np.ndarray:
+        unsorted = np.empty_like(vector)
+        unsorted[self._order] = vector
+        return super().adjoint(unsorted)
+
+
+class PursuitProblem(Problem):
+    """``Σ_Ω loss(W, y)`` over tensors W of CP rank at most `rank`.
+
+    A point is `Atoms` or a `CPTensor`. The cost reads W only on the pattern of `tree`, and the
+    solver works on those `entries`; a measurement other than sampling overrides that part.
+    """
+
+    def __init__(self, data: DataTerm, tree: PairTree, rank: int) -> None:
+        self.data, self.tree, self.rank = data, tree, rank
+
+    @classmethod
+    def sampled(cls, obs: Observations, loss: Loss, rank: int) -> PursuitProblem:
+        """The problem of completing `obs`."""
+
+        def arrange() -> tuple[PairTree, np.ndarray, np.ndarray | None]:
+            tree = PairTree(obs.indices, obs.shape)
+            weights = None if obs.weights is None else obs.weights[tree.order]
+            return tree, obs.values[tree.order], weights
+
+        tree, values, weights = cached(obs, "pursuit", arrange)
+        return cls(DataTerm(loss, _TreeSampling(tree), values, weights), tree, rank)
+
+    def initial_point(self, seed: int = 0) -> Atoms:
+        """The zero tensor."""
+        return Atoms()
+
+    def cost(self, point: Atoms | CPTensor) -> float:
+        return self.moved(self.entries(point))[1]
+
+    def gradient(self, point: Atoms | CPTensor) -> np.ndarray:
+        """The gradient in W at each row of ``tree.indices``. Elsewhere it is zero."""
+        result = np.empty(len(self.tree.indices))
+        result[self.tree.order] = self.moved(self.entries(point))[2]
+        return result
+
+    def tensor(self, point: Atoms | CPTensor) -> CPTensor:
+        if isinstance(point, CPTensor):
+            return point
+        if not len(point):
+            return CPTensor(tuple(np.zeros((size, 1)) for size in self.tree.shape))
+        factors = [np.ascontiguousarray(factor) for factor in point.factors()]
+        return CPTensor((factors[0] * point.weights, *factors[1:]))
+
+    def entries(self, point: Atoms | CPTensor) -> np.ndarray:
+        """The values of a point on the pattern."""
+        if isinstance(point, CPTensor):
+            if point.shape != self.tree.shape:
+                raise ValueError(f"The point has shape {point.shape}, not {self.tree.shape}.")
+            point = Atoms.of(point)
+        if not len(point):
+            return np.zeros(len(self.tree.indices))
+        return self.tree.atoms(point.factors()).combine(point.weights)
+
+    @property
+    def quadratic(self) -> bool:
+        """Whether one Newton step is exact."""
+        return type(self.data.loss) is Squared
+
+    def moved(
+        self, entries: np.ndarray, lengths: Sequence[float] = (), lines: Sequence[np.ndarray] = ()
+    ) -> tuple[np.ndarray, float, np.ndarray]:
+        """``entries + Σ lengths · lines``, with the cost and the gradient there."""
+        data, cost = self.data, 0.0
+        result, slope = np.empty_like(entries), np.empty_like(entries)
+        for start in range(0, len(entries), _BLOCK):
+            block = slice(start, start + _BLOCK)
+            result[block] = entries[block]
+            for length, line in zip(lengths, lines, strict=True):
+                result[block] += length * line[block]
+            weights = None if data.weights is None else data.weights[block]
+            part = DataTerm(data.loss, data.measurement, data.targets[block], weights)
+            cost += part.cost(result[block])
+            slope[block] = part.derivative(result[block])
+        return result, cost, slope
+
+    def curvatures(self, entries: np.ndarray | None) -> np.ndarray:
+        """Positive curvatures of the loss at `entries`, or the bare weights for None."""
+        if entries is None or self.quadratic:
+            return self._weights
+        return self.data.working_weights(self._measured(entries))
+
+    def diagonal(self, curvatures: np.ndarray) -> np.ndarray:
+        """The diagonal of the Hessian that has these `curvatures`."""
+        return curvatures
+
+    def hessian_times(self, curvatures: np.ndarray, direction: np.ndarray) -> np.ndarray:
+        """That Hessian, applied to a direction."""
+        if curvatures is self._weights and self.data.weights is None:
+            return direction
+        return curvatures * direction
+
+    def lipschitz(self, entries: np.ndarray) -> float:
+        """A bound on the Hessian; only at `entries`, if the loss states none."""
+        bound = self.data.loss.lipschitz
+        if bound is None:
+            return self._hessian_norm(self.curvatures(entries))
+        return bound * self._weighted_norm
+
+    def guide(self, entries: np.ndarray, widen: bool) -> PursuitProblem:
+        """This problem, or one with a gentler loss that is better at pointing the way.
+
+        A kink is rounded over the typical residual. With `widen`, a robust loss's scale is raised
+        to it too: while most residuals lie far beyond the scale, the signal passes for outliers.
+        """
+        loss: Loss = self.data.loss
+        if not (isinstance(loss, NonsmoothLoss) or (widen and isinstance(loss, RobustLoss))):
+            return self
+        some = slice(None, None, 1 + len(self.data.targets) // 20_000)
+        size = typical_size(self._measured(entries)[some] - self.data.targets[some])
+        if isinstance(loss, NonsmoothLoss):
+            loss = loss._smoothed(2 * size)
+        elif (scale := loss._deviations * 1.4826 * size) > 1.5 * loss._unit:
+            loss = replace(loss, scale=scale)
+        else:
+            return self
+        gentle = copy.copy(self)
+        gentle.data = replace(self.data, loss=loss)
+        return gentle
+
+    def _measured(self, entries: np.ndarray) -> np.ndarray:
+        return entries
+
+    def _hessian_norm(self, curvatures: np.ndarray) -> float:
+        return float(curvatures.max())
+
+    @cached_property
+    def _weighted_norm(self) -> float:
+        return self._hessian_norm(self._weights)
+
+    @cached_property
+    def _weights(self) -> np.ndarray:
+        weights = self.data.weights
+        # Always a writable array, so that the kernels compile for one type only.
+        return np.ones(len(self.data.targets)) if weights is None else weights.copy()

@@ -1,0 +1,108 @@
+"""Kriging with a covariance that is learnt mode by mode."""
+
+from __future__ import annotations
+
+from collections import deque
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ...data.memory import require_dense
+from ...data.observations import Observations
+from ...data.ordering import check_ordered, find_ordered, mode_numbers
+from ...methods.base import Fit, Method
+from ...methods.options import check_reg
+from ...solvers.driver import Control, drive
+from .covariance import Covariance
+from .learning import COPIES, CovarianceLearner
+from .problem import KrigingProblem
+from .solver import kriging_steps
+
+
+@dataclass(frozen=True)
+class Kriging(Method):
+    """The mean of a Gaussian tensor given its observed entries: for smooth or correlated data.
+
+    Minimises ``½ Σ_Ω (W − y)² + (reg/2) ⟨W − mean, K⁻¹ (W − mean)⟩``. Time and memory follow the
+    size of the whole tensor.
+
+    Parameters
+    ----------
+    reg : float, optional
+        The variance of the noise, relative to ``K``. It must be positive.
+    ordered : tuple of int or str, optional
+        The modes along which neighbours are alike. Detected if left out.
+    covariance : list of matrices, optional
+        One for each mode: then ``K = K_1 ⊗ K_2 ⊗ …`` and the mean is 0. If left out, the mean is
+        that of the data, and ``K`` is learnt from them and has a mean diagonal of 1.
+
+    Examples
+    --------
+    >>> import manifold_tc as mtc
+    >>> wave = np.sin(np.add.outer(np.arange(20), np.arange(30)) / 5)
+    >>> gappy = np.where(np.random.default_rng(0).random(wave.shape) < 0.5, wave, np.nan)
+    >>> fit = mtc.complete(gappy, "kriging")
+    >>> fit.method.ordered, bool(np.abs(fit.fill() - wave).mean() < 0.01)
+    ((0, 1), True)
+    """
+
+    reg: float | None = None
+    ordered: Any = None
+    covariance: Any = None
+
+    name = "kriging"
+
+    def __post_init__(self) -> None:
+        self._set(reg=check_reg(self.reg), ordered=check_ordered(self.ordered))
+        if self.reg == 0:
+            raise ValueError("Kriging needs a positive reg. Use 1e-6 for data free of noise.")
+        if not isinstance(self.covariance, Covariance | None):
+            if not isinstance(self.covariance, list | tuple):
+                raise ValueError("covariance must be a list with one matrix for each mode.")
+            self._set(covariance=Covariance.of_matrices(self.covariance))
+
+    def _for_data(self, obs: Observations) -> Kriging:
+        require_dense(obs.shape, COPIES, "Kriging", 'Use "auto", "cp", "tucker" or "trmm".')
+        if self.covariance is not None and self.covariance.shape != obs.shape:
+            raise ValueError(
+                f"covariance is for shape {self.covariance.shape}, and the data have {obs.shape}. "
+                "Give one n × n matrix for each mode."
+            )
+        if self.ordered is None:
+            return self if self.covariance is not None else self._with(ordered=find_ordered(obs))
+        return self._with(ordered=mode_numbers(self.ordered, obs))
+
+    def _learnt(self, obs: Observations, control: Control) -> Kriging:
+        """This method with a covariance, learnt at its own reg if it has none."""
+        if self.covariance is not None:
+            return self
+        learner = CovarianceLearner(obs, self.ordered or (), control.seed, self.reg)
+        latest: deque[Any] = deque(maxlen=1)
+        for count, free in ((5, False), (3, True)):
+            if not latest or control.remaining > 0:
+                latest.extend(learner.rounds(count, free, control.deadline))
+        return self._with(covariance=latest[0].covariance)
+
+    def _problem(self, obs: Observations) -> KrigingProblem:
+        assert self.reg is not None
+        return KrigingProblem(obs, self._learnt(obs, Control()).covariance, self.reg)
+
+    def _solve(self, obs: Observations, control: Control, start: Fit | None) -> Fit:
+        method = self
+        if self.covariance is None and start and isinstance(start.method, Kriging):
+            method = self._with(covariance=start.method.covariance)
+        method = method._learnt(obs, control.preliminary(share=0.7))
+        problem = method._problem(obs)
+        point = problem.point_near(start.tensor._dense()) if start else problem.initial_point()
+        steps = kriging_steps(problem, point)
+        tol = 1e-2 if control.rough else 1e-4
+        solution = drive(problem, steps, control, tol=tol, max_iterations=3000)
+        history = solution.history
+        gap = history[-1].gap if history and np.isfinite(history[-1].gap or 0) else None
+        tensor = problem.tensor(solution.point)
+        return Fit(method, tensor, solution.cost, solution.status, history, gap)
+
+    def _reg_path(self, obs: Observations) -> list[float]:
+        level = float(self.covariance.variances().mean()) or 1.0
+        return [level * 10.0 ** (1 - step / 2) for step in range(15)]

@@ -1,0 +1,61 @@
+"""Preconditioned conjugate gradients for kriging."""
+
+from __future__ import annotations
+
+import math
+import time
+
+import numpy as np
+
+from ...solvers.driver import Step, Steps
+from .problem import KrigingProblem
+
+
+def kriging_steps(
+    problem: KrigingProblem, point: np.ndarray, targets: np.ndarray | None = None
+) -> Steps:
+    """Minimise from `point`, for the problem's own centred `targets` or for others.
+
+    The error is the root of the cost's estimated relative excess over its minimum.
+    """
+    residual = problem.measure(point) - (problem.targets if targets is None else targets)
+    gradient = problem.pull_back(residual) + problem.reg * point
+    direction, previous = np.zeros_like(point), math.inf
+    while True:
+        scaled = problem.preconditioner * gradient
+        energy, cost = float(np.vdot(gradient, scaled)), problem.cost_at(point, residual)
+        norm = math.sqrt(np.vdot(gradient, gradient))
+        excess = 0.5 * norm**2 / problem.reg  # a bound, as the cost is reg-strongly convex
+        gap = excess / (cost - excess) if cost > excess else (math.inf if norm else 0.0)
+        yield Step(point, cost, math.sqrt(energy / (2 * cost)) if cost else 0.0, norm, gap)
+        direction *= energy / previous
+        direction -= scaled
+        change = problem.measure(direction)
+        curved = problem.pull_back(change)
+        curved += problem.reg * direction
+        if not (curvature := float(np.vdot(direction, curved))) > 0:
+            return None
+        length, previous = energy / curvature, energy
+        point = point + length * direction
+        residual += length * change
+        gradient += length * curved
+
+
+def solve_roughly(
+    problem: KrigingProblem,
+    point: np.ndarray,
+    targets: np.ndarray | None,
+    deadline: float,
+    care: float = 1.0,
+) -> np.ndarray:
+    """A point whose cost is within about 1% of the least, or that divided by `care`."""
+    # Small tensors can afford more iterations, and holes need them.
+    excess = float(np.clip(point.size * 4e-8, 1.5e-3, 1e-2)) / (care * (8 if problem.patchy else 1))
+    # The sparser the entries, the more the preconditioner understates the excess.
+    tol = math.sqrt(excess * len(problem.targets) / point.size)
+    limit = int(np.clip(2e8 / point.size, 60, 250))
+    for count, step in enumerate(kriging_steps(problem, point, targets)):
+        point = step.point
+        if (count >= 3 and step.error <= tol) or count == limit or time.monotonic() > deadline:
+            break
+    return point

@@ -1,0 +1,194 @@
+"""NORT: nonconvex penalties on the unfoldings' singular values."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ...data.observations import Observations
+from ...methods.base import Fit, Method
+from ...methods.graph_options import (
+    check_weight,
+    checked_graph_options,
+    numbered_graph_options,
+    stranded_notes,
+    weighted_laplacians,
+)
+from ...methods.options import check_count, check_reg
+from ...solvers.driver import Control, drive
+from ...solvers.status import Status
+from ...terms.graphs import mode_number
+from ...terms.losses import Loss, as_loss
+from ...terms.nonsmooth import NonsmoothLoss
+from ...terms.penalties import TNN, Penalty, as_penalty
+from .folded import as_parts, fibre_count
+from .problem import NortProblem, Point, affordable_rank
+from .solver import proximal_average
+
+__all__ = ["NORT"]
+
+
+@dataclass(frozen=True)
+class NORT(Method):
+    """Completion with nonconvex penalties on the singular values of the unfoldings ``W_k``::
+
+        Σ_Ω loss(W, y) + Σ_{k ∈ modes} λ_k Σ_i κ(σ_i(W_k)) + Σ_{k ∈ graphs} μ_k tr(W_kᵀ L_k W_k)
+
+    The penalties find the rank, and shrink large singular values less than the nuclear norm does.
+    The solver is the proximal average of Yao, Wang, Han and Kwok, which minimises a nearby
+    objective, and this very one for a single mode. It never forms the dense tensor, but its
+    factors have a row for every fibre of each mode in `modes`.
+
+    Parameters
+    ----------
+    penalty : str or Penalty
+        κ: ``"lsp"``, ``"capped_l1"``, ``"tnn"``, ``"scad"``, ``"mcp"`` or ``"nuclear"``.
+    reg : float or tuple of float, optional
+        λ, for every mode or for each of `modes`. Left out, it is chosen on held-out entries.
+    modes : tuple of int or str, optional
+        The modes whose unfoldings are penalised. By default, all of them.
+    loss : str or Loss
+        Any loss, the non-smooth ``"l1"``, ``"capped_l1"`` and ``"log_sum"`` included.
+    graphs : dict, optional
+        ``{mode: adjacency}``, dense or sparse, with non-negative weights on the edges.
+    graph_reg : float or dict, optional
+        μ, for every graph or by mode. Left out, it is chosen along with `reg`, or is 1 if `reg`
+        is given.
+    max_rank : int, optional
+        A limit on the rank of each mode, and so on time and memory.
+
+    Examples
+    --------
+    >>> import manifold_tc as mtc
+    >>> cube = np.einsum("i,j,k->ijk", *[np.arange(1.0, 9)] * 3)
+    >>> cube[1, 2, 3] = np.nan
+    >>> fit = mtc.complete(cube, NORT("capped_l1", reg=1.0))
+    >>> fit.rank, round(fit.fill()[1, 2, 3])
+    ((1, 1, 1), 24)
+    """
+
+    penalty: str | Penalty = "lsp"
+    reg: float | tuple[float, ...] | None = None
+    modes: Any = None
+    loss: str | Loss = "squared"
+    graphs: Mapping[Any, Any] | None = None
+    graph_reg: float | Mapping[Any, float] | None = None
+    max_rank: int | None = None
+
+    name = "nort"
+
+    def __post_init__(self) -> None:
+        as_penalty(self.penalty), as_loss(self.loss)
+        reg: Any = self.reg
+        self._set(
+            reg=tuple(check_weight(each, "reg") for each in reg)
+            if np.ndim(reg)
+            else check_reg(reg),
+            modes=None if self.modes is None else _as_tuple(self.modes),
+            max_rank=check_count(self.max_rank, "max_rank"),
+            **checked_graph_options(self.graphs, self.graph_reg),
+        )
+
+    def problem(self, obs: Observations) -> NortProblem:
+        """The optimization problem that this method solves on `obs`."""
+        method = self
+        if self.reg is not None and self._lacks_theta:
+            method = self._with(penalty=TNN().resolved(0.0))
+        return Method.problem(method, obs)
+
+    @property
+    def _lacks_theta(self) -> bool:
+        return as_penalty(self.penalty) == TNN()
+
+    def _unresolved(self) -> list[str]:
+        return super()._unresolved() + ["the penalty's theta"] * self._lacks_theta
+
+    def _for_data(self, obs: Any) -> Method:
+        order, names = len(obs.shape), obs._axes.names or ()
+        given = range(order) if self.modes is None else self.modes
+        modes = tuple(mode_number(mode, order, names) for mode in given)
+        if not modes or len(set(modes)) < len(modes):
+            raise ValueError(f"modes must list at least one mode, each once; got {self.modes}.")
+        if isinstance(self.reg, tuple) and len(self.reg) != len(modes):
+            raise ValueError(
+                f"reg has {len(self.reg)} weights for the {len(modes)} modes {modes}. "
+                "Give one for each, or one number for all."
+            )
+        affordable_rank(obs.shape, modes)
+        options = {"modes": modes, **numbered_graph_options(self.graphs, self.graph_reg, obs)}
+        if self.graphs and self.graph_reg is None and self.reg is not None:
+            options["graph_reg"] = 1.0
+        if isinstance(self._loss, NonsmoothLoss):
+            options["loss"] = self._loss._for_values(obs.values)
+        else:
+            super()._for_data(obs)
+        return self._with(**options)
+
+    def _parameter_count(self, shape: tuple[int, ...]) -> int:
+        sides = [(shape[mode], fibre_count(shape, mode)) for mode in self.modes]
+        ranks = [min(self.max_rank or math.inf, *pair) for pair in sides]
+        return int(min(rank * (sum(pair) - rank) for rank, pair in zip(ranks, sides, strict=True)))
+
+    def _regs(self) -> dict[int, float]:
+        regs: Any = self.reg if isinstance(self.reg, tuple) else [self.reg] * len(self.modes)
+        return dict(zip(self.modes, regs, strict=True))
+
+    def _problem(self, obs: Any) -> NortProblem:
+        weighted = weighted_laplacians(self.graphs, self.graph_reg, obs.shape)
+        penalty = as_penalty(self.penalty)
+        return NortProblem(obs, self._loss, penalty, self._regs(), weighted, self.max_rank)
+
+    def _solve(self, obs: Any, control: Control, start: Fit | None) -> Fit:
+        problem = self._problem(obs)
+        tol = 1e-2 if control.rough else 1e-3
+        steps = proximal_average(
+            problem,
+            starting_point(problem, start, control.seed),
+            seed=control.seed,
+            tol=tol if control.tol is None else control.tol,
+        )
+        limit = 200 if control.rough else 2000
+        solution = drive(problem, steps, control, tol=tol, max_iterations=limit)
+        point = tuple(part.trimmed() for part in solution.point)
+        ranks = {part.mode: part.rank for part in point}
+        # The true objective takes an SVD for each mode, which a search has no use for.
+        only_scored = control.rough and solution.status in (Status.CONVERGED, Status.MAX_ITERATIONS)
+        notes = stranded_notes(obs, problem.laplacians)
+        if max(ranks.values()) == problem.max_rank != self.max_rank:
+            notes.append(
+                f"The rank was held to {problem.max_rank}, the most that fits in memory. "
+                "Raise reg, or give max_rank."
+            )
+        return Fit(
+            self._with(penalty=problem.penalty),
+            problem.tensor(point),
+            solution.cost if only_scored else problem.cost(point),
+            solution.status,
+            solution.history,
+            rank=tuple(ranks.get(mode, 0) for mode in self.modes),
+            notes=tuple(notes),
+        )
+
+
+def _as_tuple(modes: Any) -> tuple[Any, ...]:
+    return tuple(modes) if np.iterable(modes) and not isinstance(modes, str) else (modes,)
+
+
+def starting_point(problem: NortProblem, start: Fit | None, seed: int) -> Point:
+    """The best constant, or the nearest to `start`: its very estimates, if they are NORT's."""
+    if start is None:
+        return problem.initial_point(seed)
+    if isinstance(start.method, NORT):
+        regs, parts = start.method._regs(), as_parts(start.tensor)
+        if tuple(part.mode for part in parts) == problem.modes and all(regs.values()):
+            return tuple(
+                part.scaled(sum(regs.values()) / regs[part.mode])
+                if part.rank
+                else part.constant(part.shape, part.mode, 0.0)
+                for part in parts
+            )
+    return problem.point_near(start.tensor, seed)

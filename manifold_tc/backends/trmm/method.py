@@ -1,0 +1,87 @@
+"""The ``"trmm"`` method."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+from ...data.observations import Observations
+from ...methods.base import Fit, Method
+from ...methods.options import check_count, check_dtype, check_ranks, check_reg, ranks_for
+from ...solvers.driver import Control, drive
+from .layout import Fibres
+from .problem import TRMMProblem
+from .solver import trmm_steps
+from .start import WarmStart, starting_point
+
+
+@dataclass(frozen=True)
+class TRMM(Method):
+    """The squared latent trace norm, by trust regions on spectrahedra, with a duality gap.
+
+    ``minimise ½‖Σ_k W^(k)_Ω − y‖² + Σ_k reg · ‖W^(k)_k‖_*² / (2 n_k)``
+
+    Parameters
+    ----------
+    rank : int or tuple of int, optional
+        The greatest rank of each ``W^(k)`` in its mode. Left out, it grows along the
+        certificate until the gap closes or the held-out error stops falling.
+    reg : float, optional
+        Positive, and free of the data's units. Left out, a path chooses it.
+    folds : int
+        With 2 or more, choices are made by cross-validation instead of one split.
+    dtype : {"float64", "float32"}
+        The precision of the model's large factors. Sums are always in float64.
+
+    Examples
+    --------
+    >>> import manifold_tc as mtc
+    >>> data = np.einsum("i,j,k->ijk", *np.random.default_rng(0).random((3, 6)))
+    >>> data[1, 2, 3] = np.nan
+    >>> mtc.complete(data, TRMM(rank=3, reg=0.1)).gap < 1e-5
+    True
+    """
+
+    rank: int | tuple[int, ...] | None = None
+    reg: float | None = None
+    folds: int = 1
+    dtype: str = "float64"
+
+    name = "trmm"
+
+    def __post_init__(self) -> None:
+        self._set(rank=check_ranks(self.rank), reg=check_reg(self.reg))
+        self._set(folds=check_count(self.folds, "folds") or 1, dtype=check_dtype(self.dtype))
+        if self.reg == 0:
+            raise ValueError(
+                "TR-MM divides by reg, so it must be positive. Use a small one such as 1e-6, or "
+                'method "latent" with reg=0 to fit the entries exactly.'
+            )
+
+    def _for_data(self, obs: Observations) -> TRMM:
+        return self if self.rank is None else self._with(rank=ranks_for(self.rank, obs.shape))
+
+    def _problem(self, obs: Observations, **options: Any) -> TRMMProblem:
+        assert isinstance(self.rank, tuple) and self.reg is not None
+        return TRMMProblem(obs, self.rank, self.reg, **options)
+
+    def _reg_path(self, obs: Observations) -> list[float]:
+        # A fibre's data and its penalty weigh the same where reg is the fibre's total weight.
+        weight = len(obs) if obs.weights is None else obs.weights.sum()
+        longest = max(weight / Fibres.of(obs, mode).count for mode in range(len(obs.shape)))
+        return [float(longest / 3.0**step) for step in range(1, 22)]
+
+    def _solve(self, obs: Observations, control: Control, start: Fit | None) -> Fit:
+        problem = self._problem(obs, inexact=True, deadline=control.deadline)
+        # Small problems can afford the digits that make the certificate sharp.
+        tol = 1e-2 if control.rough else 1e-7 if len(obs) < 10_000 else 1e-4
+        tol = tol if control.tol is None else control.tol
+        steps = trmm_steps(
+            problem, starting_point(problem, start, control.seed), tol, control.deadline
+        )
+        solution = drive(problem, steps, control, tol=tol, max_iterations=200)
+        proof = problem.certificate(solution.point)
+        tensor = problem.tensor(solution.point, self.dtype)
+        state = WarmStart(obs, problem.guess, proof.mode_gaps)
+        status, history = solution.status, solution.history
+        return Fit(self, tensor, proof.objective, status, history, proof.gap, state=state)

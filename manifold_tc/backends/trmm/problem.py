@@ -1,0 +1,237 @@
+"""The dual of the squared latent trace norm, on a product of spectrahedra.
+
+Nimishakavi, Jawanpuria and Mishra, *A dual framework for low-rank tensor completion*.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ...data.entries import slice_counts
+from ...data.observations import Observations
+from ...manifolds import Product, Spectrahedron
+from ...problems.base import PointCache, RiemannianProblem
+from ...tensors.unfoldings import Unfolding, UnfoldingSum
+from .layout import Fibres, table_for
+from .linear import ShiftedSolver
+
+_EXACT = 1e-13
+# Inner accuracies of an inexact problem: of a Hessian product, and of z as a share of the error.
+_HESSIAN_ACCURACY, _GRADIENT_ACCURACY = 0.2, 0.2
+# Refitting the fibres' coefficients takes back part of a row's curvature.
+_CURVATURE_LEFT = 0.5
+
+
+class _System:
+    """``z ↦ z + Σ_k μ_k (Z ×_k U_k U_kᵀ)_Ω`` at one point.
+
+    With weights w on the entries, it acts on ``z / √w``, and stays the identity plus a
+    semidefinite part.
+    """
+
+    def __init__(self, problem: TRMMProblem, point: Sequence[np.ndarray]) -> None:
+        self._modes, self._root = problem.modes, problem.root_weights
+        self.factors = [math.sqrt(mu) * u for mu, u in zip(problem.mus, point, strict=True)]
+        self._tables = [table_for(factor) for factor in self.factors]
+
+    def weigh(self, vector: np.ndarray) -> np.ndarray:
+        return vector if self._root is None else vector * self._root
+
+    def __call__(self, vector: np.ndarray, out: np.ndarray) -> None:
+        values = self.weigh(vector)
+        out[:] = vector if self._root is None else 0.0
+        for fibres, table in zip(self._modes, self._tables, strict=True):
+            fibres.add_projection(table, table, values, out)
+        if self._root is not None:
+            out *= self._root
+            out += vector
+
+
+@dataclass(frozen=True, eq=False)
+class _State:
+    """What is known at a point once its inner system is solved."""
+
+    system: _System
+    dual: np.ndarray  # z
+    cost: float
+    gradient: list[np.ndarray]
+    #: For each mode, a basis and the curvature of each row along it.
+    curvatures: list[tuple[np.ndarray, np.ndarray]]
+
+    def precondition(self, tangent: Sequence[np.ndarray]) -> list[np.ndarray]:
+        pairs = zip(tangent, self.curvatures, strict=True)
+        return [(part @ basis / curvature) @ basis.T for part, (basis, curvature) in pairs]
+
+
+@dataclass(frozen=True)
+class Certificate:
+    """A tensor's primal `objective`, a bound on its relative excess, and each mode's part."""
+
+    objective: float
+    gap: float
+    mode_gaps: tuple[float, ...]
+
+
+class TRMMProblem(RiemannianProblem):
+    """``g(U) = max_z ⟨z, y⟩ − ½‖z‖² − Σ_k (μ_k/2) ‖U_kᵀ Z_k‖²``, with ``μ_k = n_k / reg``.
+
+    A point is a list of the ``U_k``. Inner systems are solved to rounding, unless `inexact`
+    ties their accuracy to the distance from a critical point.
+    """
+
+    def __init__(
+        self,
+        obs: Observations,
+        rank: Sequence[int],
+        reg: float,
+        inexact: bool = False,
+        deadline: float = math.inf,
+    ) -> None:
+        super().__init__(
+            Product([Spectrahedron(*size) for size in zip(obs.shape, rank, strict=True)])
+        )
+        self.obs, self.rank = obs, tuple(rank)
+        self.mus = [size / reg for size in obs.shape]
+        self.modes = [Fibres.of(obs, mode) for mode in range(len(obs.shape))]
+        self.root_weights = None if obs.weights is None else np.sqrt(obs.weights)
+        self.targets = obs.values * (1.0 if self.root_weights is None else self.root_weights)
+        self._inexact, self._deadline = inexact, deadline
+        self.guess: np.ndarray | None = None  # the last inner solution starts the next
+        self._at = PointCache(self._evaluate)
+
+    def initial_point(self, seed: int = 0) -> list[np.ndarray]:
+        """Near the leading subspaces of the zero-filled unfoldings, from a random draw."""
+        point, values = self.manifold.random_point(seed=seed), self.targets
+        for mode, fibres in enumerate(self.modes):
+            drawn = factor = point[mode]
+            for _ in range(3):
+                factor = fibres.gram_product(values, values, np.linalg.qr(factor)[0])
+            basis, squares, _ = np.linalg.svd(factor, full_matrices=False)
+            if squares[0] > 0:
+                factor = basis * (squares / squares[0]) ** 0.25 + 0.05 * drawn
+                point[mode] = factor / np.linalg.norm(factor)
+        return point
+
+    def cost(self, point: Any) -> float:
+        return self._at(point).cost
+
+    def dual(self, point: Any) -> np.ndarray:
+        """The inner solution z: the weighted residual at each entry."""
+        return self._at(point).dual
+
+    def euclidean_gradient(self, point: Any) -> list[np.ndarray]:
+        """``−μ_k Z_k Z_kᵀ U_k``."""
+        return [part.copy() for part in self._at(point).gradient]
+
+    def euclidean_hessian(self, point: Any, tangent: Any) -> list[np.ndarray]:
+        """``−μ_k (Z_k Z_kᵀ V_k + (Ż_k Z_kᵀ + Z_k Ż_kᵀ) U_k)``."""
+        state = self._at(point)
+        system, dual = state.system, state.dual
+        parts = list(zip(self.modes, self.mus, point, tangent, strict=True))
+        right = np.zeros_like(dual)
+        for fibres, mu, u, v in parts:
+            pair = table_for(-mu * np.hstack([u, v])), table_for(np.hstack([v, u]))
+            fibres.add_projection(*pair, dual, right)
+        solver = ShiftedSolver(system, system.weigh(right))
+        solver.refine(_HESSIAN_ACCURACY if self._inexact else _EXACT, self._deadline)
+        change = system.weigh(solver.solution)
+        return [
+            -mu
+            * (
+                fibres.gram_product(dual, dual, v)
+                + fibres.gram_product(change, dual, u)
+                + fibres.gram_product(dual, change, u)
+            )
+            for fibres, mu, u, v in parts
+        ]
+
+    def preconditioner(self, point: Any, tangent: Any) -> Any:
+        """The inverse of each row's expected curvature in an alternating least-squares step."""
+        return self.manifold.projection(point, self._at(point).precondition(tangent))
+
+    def error(self, point: Any, gradient_norm: float = 0.0) -> float:
+        """The preconditioned gradient norm, relative to the cost."""
+        return self._error(point, self._at(point))
+
+    def tensor(self, point: Any, dtype: str = "float64") -> UnfoldingSum:
+        """``W = Σ_k μ_k Z ×_k U_k U_kᵀ``."""
+        state = self._at(point)
+        pairs = zip(self.modes, state.system.factors, strict=True)
+        terms = (fibres.unfolding(factor, state.dual, dtype) for fibres, factor in pairs)
+        return UnfoldingSum(self.obs.shape, tuple(terms))
+
+    def _snapshot(self, point: Any) -> UnfoldingSum:
+        none = np.empty((0, len(point) - 1), np.int64)
+        terms = (Unfolding(mode, u, u[:0], none) for mode, u in enumerate(point))
+        return UnfoldingSum(self.obs.shape, tuple(terms))
+
+    def certificate(self, point: Any) -> Certificate:
+        """The primal objective of the point's tensor, and a bound on its relative excess.
+
+        Any multiple of z is feasible for the convex dual, and the best one gives the bound.
+        """
+        state = self._at(point)
+        scaled = state.dual if self.root_weights is None else state.dual / self.root_weights
+        image = np.empty_like(scaled)
+        state.system(scaled, image)
+        primal = 0.5 * float(np.sum((image - scaled - self.targets) ** 2))
+        curvature, shares = float(scaled @ scaled), []
+        for fibres, mu, u, gradient in zip(
+            self.modes, self.mus, point, state.gradient, strict=True
+        ):
+            # The singular values of μ U Uᵀ Z, from small matrices.
+            triangle = np.linalg.qr(u)[1]
+            squares = np.linalg.eigvalsh(-mu * triangle @ (u.T @ gradient) @ triangle.T)
+            primal += float(np.sqrt(squares.clip(0)).sum()) ** 2 / (2 * mu)
+            top = mu * float(fibres.top_eigenpairs(state.dual, 1)[0][0])
+            curvature += top
+            shares.append(0.5 * (top + float(np.vdot(u, gradient))) / (state.cost or 1.0))
+        if curvature == 0:
+            return Certificate(primal, 0.0 if primal == 0 else math.inf, tuple(shares))
+        bound = float(scaled @ self.targets) ** 2 / (2 * curvature)
+        return Certificate(primal, max(primal / bound - 1, 0.0), tuple(shares))
+
+    @cached_property
+    def _row_shares(self) -> list[np.ndarray]:
+        """The share of each mode's fibres in which a row is observed, by weight."""
+        weight = 1.0 if self.obs.weights is None else float(self.obs.weights.mean())
+        return [weight * slice_counts(self.obs, f.mode)[:, None] / f.count for f in self.modes]
+
+    def _evaluate(self, point: Any) -> _State:
+        system = _System(self, point)
+        solver = ShiftedSolver(system, self.targets, self.guess)
+        accuracy = 1e-2 if self._inexact else _EXACT
+        while True:
+            reached = solver.refine(accuracy, self._deadline)
+            state = self._state(point, system, solver)
+            wanted = max(_GRADIENT_ACCURACY * self._error(point, state), _EXACT)
+            if not reached or accuracy <= wanted:
+                self.guess = solver.solution
+                return state
+            accuracy = max(0.5 * wanted, 0.03 * accuracy)
+
+    def _state(self, point: Any, system: _System, solver: ShiftedSolver) -> _State:
+        dual = system.weigh(solver.solution)
+        # This form's error is quadratic in that of z.
+        cost = 0.5 * float(solver.solution @ (self.targets + solver.residual))
+        gradient, curvatures = [], []
+        for fibres, mu, u, shares in zip(
+            self.modes, self.mus, point, self._row_shares, strict=True
+        ):
+            gradient.append(-mu * fibres.gram_product(dual, dual, u))
+            energies, basis = np.linalg.eigh(-u.T @ gradient[-1])
+            energies = energies.clip(0)
+            ridge = energies.sum() + 1e-12 * cost or 1.0
+            curvatures.append((basis, ridge + _CURVATURE_LEFT * mu * shares * energies))
+        return _State(system, dual, cost, gradient, curvatures)
+
+    def _error(self, point: Any, state: _State) -> float:
+        gradient = self.manifold.projection(point, state.gradient)
+        slope = self.manifold.inner_product(point, gradient, state.precondition(gradient))
+        return math.sqrt(max(slope, 0.0) / state.cost) if state.cost > 0 else 0.0

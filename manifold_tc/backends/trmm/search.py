@@ -1,0 +1,71 @@
+"""Growing TR-MM's ranks along its certificate."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from ...data.observations import Observations
+from ...methods.base import Fit
+from ...methods.fitting import fit_method
+from ...methods.search import Finish, follow_path, search
+from ...methods.validation import Trial, Validator
+from ...solvers.driver import Control
+from ...solvers.status import Status
+from .method import TRMM
+from .solver import live_columns
+
+# Gaps below these count as closed, in a rough fit and in the final one.
+_ROUGHLY_CLOSED, _CLOSED = 1e-2, 1e-4
+
+
+def _grown(fit: Fit, closed: float) -> Any:
+    """The method with more columns in the modes whose certificate asks for them, or None."""
+    method: Any = fit.method
+    tensor: Any = fit.tensor
+    rank = tuple(
+        min(size, rank + max(1, rank // 2))
+        if gap > closed and live_columns(term.left).shape[1] == rank
+        else rank
+        for size, rank, gap, term in zip(
+            tensor.shape, method.rank, fit.state.mode_gaps, tensor.terms, strict=True
+        )
+    )
+    return None if rank == method.rank else method._with(rank=rank)
+
+
+def _grow(validator: Validator, trial: Trial) -> Trial:
+    """Add columns until the gap closes or the held-out error stops falling."""
+    best, misses = trial, 0
+    while misses < 1 + (max(best.method.rank) < 3) and (
+        method := _grown(trial.fits[0], _ROUGHLY_CLOSED)
+    ):
+        trial = validator.trial(method, trial)
+        misses = 0 if trial.error < 0.995 * best.error else misses + 1
+        best = trial if trial.error < best.error else best
+    return best
+
+
+def _close_gap(fit: Fit, obs: Observations, control: Control) -> Fit:
+    """Where the gap had closed on the training entries, close it on them all."""
+    for _ in range(3):
+        if fit.status is not Status.CONVERGED or (method := _grown(fit, _CLOSED)) is None:
+            break
+        fit = fit_method(method, obs, control, fit)
+    return fit
+
+
+@search.register
+def _(method: TRMM, validator: Validator) -> Finish | None:
+    regs = method._reg_path(validator.train) if method.reg is None else [method.reg]
+    if method.rank is not None:
+        follow_path(validator, (method._with(reg=reg) for reg in regs), gain=0.005)
+        return None
+
+    def attempt(candidate: Any, start: Trial | None) -> Trial:
+        rank = start.method.rank if start else (1,) * len(validator.obs.shape)
+        return _grow(validator, validator.trial(candidate._with(rank=rank), start))
+
+    best = follow_path(
+        validator, (method._with(reg=reg) for reg in regs), gain=0.005, attempt=attempt
+    )
+    return _close_gap if _grown(best.fits[0], _ROUGHLY_CLOSED) is None else None

@@ -1,0 +1,1 @@
+"""The observed entries: their labels, layouts, holes and hold-outs."""

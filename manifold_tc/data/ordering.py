@@ -1,0 +1,106 @@
+"""Telling which modes are ordered, as time, space and wavelength are."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from .entries import slice_counts
+from .indices import is_integer, row_keys, run_pointers, sorting_order, without
+from .observations import Observations
+
+_SIGNIFICANT = 3.5  # standard errors
+_ENOUGH = 300_000  # entries
+
+
+def check_ordered(ordered: Any) -> tuple[int | str, ...] | None:
+    """The `ordered` option as a tuple of mode numbers and names, or None."""
+    if ordered is None:
+        return None
+    modes = list(ordered) if np.iterable(ordered) and not isinstance(ordered, str) else [ordered]
+    if not all(is_integer(mode) or isinstance(mode, str) for mode in modes):
+        flags = len(modes) > 1 and all(isinstance(mode, bool | np.bool_) for mode in modes)
+        if not flags:
+            raise ValueError(
+                f"ordered takes mode numbers or names, such as (0, 1), or () for none; got "
+                f"{ordered!r}."
+            )
+        modes = np.flatnonzero(modes).tolist()
+    return tuple(mode if isinstance(mode, str) else int(mode) for mode in modes)
+
+
+def mode_numbers(modes: Sequence[int | str], obs: Observations) -> tuple[int, ...]:
+    """Sorted numbers for modes given by number or by name."""
+    order, names = len(obs.shape), list(obs.mode_names or ())
+    numbers = set()
+    for mode in modes:
+        if isinstance(mode, str) and mode in names:
+            numbers.add(names.index(mode))
+        elif not isinstance(mode, str) and -order <= mode < order:
+            numbers.add(mode % order)
+        else:
+            named = f", or one of {', '.join(map(repr, names))}" if names else ""
+            raise ValueError(
+                f"ordered has no mode {mode!r}. Use a number from 0 to {order - 1}{named}."
+            )
+    return tuple(sorted(numbers))
+
+
+def find_ordered(obs: Observations) -> tuple[int, ...]:
+    """The modes along which neighbours are more alike than chance would make them."""
+    return tuple(
+        mode
+        for mode, size in enumerate(obs.shape)
+        if size >= 5 and max(_fibre_score(obs, mode), _means_score(obs, mode)) > _SIGNIFICANT
+    )
+
+
+def fibre_order(
+    indices: np.ndarray, shape: tuple[int, ...], mode: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Sorted keys of the fibres along `mode`, and the order that puts sorted rows into them."""
+    keys = row_keys([indices[:, k] for k in range(len(shape)) if k != mode], without(shape, mode))
+    order = sorting_order(keys)
+    return (keys, np.arange(len(keys))) if order is None else (keys[order], order)
+
+
+def _fibre_score(obs: Observations, mode: int) -> float:
+    """By how many standard errors the next entry of a fibre is closer than a random one."""
+    indices, values, size = obs.indices, obs.values, obs.shape[mode]
+    if len(obs) > _ENOUGH:
+        longest = max((k for k in range(len(obs.shape)) if k != mode), key=obs.shape.__getitem__)
+        kept = (indices[:, longest] - indices[0, longest]) % (len(obs) // _ENOUGH + 1) == 0
+        indices, values = indices[kept], values[kept]
+    keys, order = fibre_order(indices, obs.shape, mode)
+    places, values = indices[order, mode], values[order]
+    pointers = run_pointers(keys)
+    lengths = np.repeat(np.diff(pointers), np.diff(pointers))
+    firsts = np.repeat(pointers[:-1], np.diff(pointers))
+    rows = np.flatnonzero((keys[1:] == keys[:-1]) & (lengths[1:] >= 3))
+    if len(rows) < 10:
+        return 0.0
+    steps = places[rows + 1] - places[rows]
+    rows = rows[steps <= np.quantile(steps, 0.4)]
+    jumps = np.random.default_rng(0).integers(1, lengths[rows])
+    partners = firsts[rows] + (rows - firsts[rows] + jumps) % lengths[rows]
+    gains = np.abs(values[partners] - values[rows]) - np.abs(values[rows + 1] - values[rows])
+    # Two slices can be alike by chance, so a slice counts once, however many pairs it has.
+    counts = np.bincount(places[rows], minlength=size)
+    by_slice = np.bincount(places[rows], gains, size)[counts > 0] / np.sqrt(counts[counts > 0])
+    if len(by_slice) < 4 or by_slice.std() == 0:
+        return 0.0
+    score = by_slice.mean() / by_slice.std(ddof=1) * np.sqrt(len(by_slice))
+    return float(score / (1 + 3 / len(by_slice)))  # Student's t has wider tails
+
+
+def _means_score(obs: Observations, mode: int) -> float:
+    """The autocorrelation of the slices' means, for data too sparse to have pairs in a fibre."""
+    counts = slice_counts(obs, mode)
+    seen = counts > 0
+    sums = np.bincount(obs.indices[:, mode], obs.values - obs.values.mean(), len(counts))
+    means = sums[seen] / np.sqrt(counts[seen])
+    means -= means.mean()
+    energy = float(means @ means)
+    return float(means[1:] @ means[:-1]) / energy * len(means) ** 0.5 if energy > 0 else 0.0

@@ -1,0 +1,44 @@
+"""The held-out error of simple means, to put a method's own error beside."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+from scipy.special import logit
+
+from ..data.holdout import holdout
+from ..data.observations import Observations, with_values
+from ..tensors.offsets import simple_means
+from ..terms.losses import Logistic, Loss, Poisson, Squared, has_link
+from .base import Fit
+
+
+def means_error(splits: list[tuple[Observations, Observations]], loss: Loss) -> float:
+    """The error of simple means on `(train, held)` pairs, in the measure that `loss` implies."""
+    errors, weights = [], []
+    for train, held in splits:
+        if isinstance(loss, Logistic):
+            train = with_values(train, (train.values > 0) * 1.0)
+        predicted = simple_means(train)._entries(held.indices)
+        margin = 0.05 * float(train.values.mean()) + 1e-12
+        if isinstance(loss, Logistic):
+            predicted = logit(predicted.clip(margin, 0.95 + margin - 2e-12))
+        elif isinstance(loss, Poisson):
+            predicted = np.log(predicted.clip(margin))
+        errors.append(loss._error(predicted, held.values))
+        weights.append(np.ones(len(held)) if held.weights is None else held.weights)
+    mean = float(np.average(np.concatenate(errors), weights=np.concatenate(weights)))
+    return math.sqrt(2 * mean) if isinstance(loss, Squared) else mean
+
+
+def baseline_of(fit: Fit, obs: Any, seed: int) -> float | None:
+    """What simple means score on the entries that chose `fit`, if that can be told."""
+    if hasattr(fit.report, "baseline"):
+        return float(fit.report.baseline)
+    loss = fit.method._loss
+    own_link = has_link(loss) and not isinstance(loss, Logistic | Poisson)
+    if fit.report is None or own_link or not isinstance(obs, Observations):
+        return None
+    return means_error(holdout(obs, seed, getattr(fit.method, "folds", 1)), loss)

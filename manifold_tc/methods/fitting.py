@@ -1,0 +1,50 @@
+"""One fit at given options, with its checkpoint, its threads and a robust loss's scale."""
+
+from __future__ import annotations
+
+from contextlib import AbstractContextManager
+from dataclasses import replace
+from typing import Any
+
+from ..kernels.runtime import limited_blas, thread_count
+from ..solvers.driver import Control, Step
+from ..solvers.status import Status
+from ..terms.data import needs_scale
+from .base import Fit, Method
+from .scale import fit_with_scale
+
+
+def fit_method(method: Method, obs: Any, control: Control, start: Fit | None = None) -> Fit:
+    """Fit canonical entries at a given rank and reg, finding a robust loss's scale on the way."""
+    journal = control.journal
+    key = "" if journal is None else journal.key(method, obs)
+
+    def solve(method: Method, control: Control, start: Fit | None) -> Fit:
+        if journal is None:
+            return method._solve(obs, control, start)
+
+        def snapshot() -> Fit:
+            problem, step = latest
+            return Fit(method, problem._snapshot(step.point), step.cost, Status.INTERRUPTED)
+
+        def observer(problem: Any, step: Step) -> None:
+            latest[:] = problem, step
+            journal.record(key, snapshot)
+
+        latest: list[Any] = []
+        fit = method._solve(obs, replace(control, observer=observer), start)
+        if latest:
+            journal.record(key, snapshot, finished=True)
+        return fit
+
+    if journal is not None:
+        start = journal.recall(key) or start
+    with blas_for(method):
+        if needs_scale(method._loss):
+            return fit_with_scale(solve, method, obs, control, start)
+        return solve(method, control, start)
+
+
+def blas_for(method: Method) -> AbstractContextManager[None]:
+    """Give the cores to BLAS or to the kernels, whichever does the method's work."""
+    return limited_blas(thread_count() if method._uses_blas else 1)

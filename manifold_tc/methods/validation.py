@@ -1,0 +1,129 @@
+"""Scoring candidate options on held-out entries."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..data.entries import total
+from ..data.holdout import holdout
+from ..data.observations import Observations
+from ..solvers.driver import Control
+from ..solvers.status import Status
+from ..tensors.factored import FactoredTensor
+from ..terms.losses import Loss, Squared
+from ..terms.robust import RobustLoss
+from .base import Fit, Method
+from .fitting import fit_method
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """Options that were tried, and their held-out error."""
+
+    rank: Any
+    reg: float | None
+    error: float
+
+
+@dataclass(frozen=True)
+class Report:
+    """How options were chosen: the `path` of candidates, and the chosen one's `error`."""
+
+    metric: str
+    error: float
+    path: tuple[Candidate, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Trial:
+    """One candidate, with its fit on each fold."""
+
+    method: Any
+    fits: tuple[Fit, ...]
+    error: float
+
+
+class SearchStopped(Exception):
+    """Ends a search early, from wherever it is. The best trial so far stands."""
+
+    def __init__(self, status: Status) -> None:
+        self.status = status
+
+
+def _error_sums(part: Observations, tensor: FactoredTensor, loss: Loss) -> np.ndarray:
+    errors = loss._error(tensor._entries(part.indices), part.values)
+    if part.weights is None:
+        return np.array([errors.sum(), len(part)])
+    return np.array([errors @ part.weights, part.weights.sum()])
+
+
+def metric_name(loss: Loss) -> str:
+    """What held-out entries are scored by."""
+    if isinstance(loss, Squared):
+        return "RMSE"
+    return "mean absolute error" if isinstance(loss, RobustLoss) else "mean loss"
+
+
+def held_out_error(fits: list[Fit], parts: list[Any]) -> float:
+    """The error of each fit on its part, pooled."""
+    sums = sum(
+        total(part, _error_sums, fit.tensor, fit.method._loss)
+        for fit, part in zip(fits, parts, strict=True)
+    )
+    mean = float(np.divide(*np.asarray(sums)))
+    if not math.isfinite(mean):
+        return math.inf
+    return math.sqrt(2 * mean) if isinstance(fits[0].method._loss, Squared) else mean
+
+
+class Validator:
+    """Fits candidates on training entries, scores them on the rest, and keeps the best.
+
+    A search may overwrite `best`, to prefer a simpler candidate that is about as good.
+    """
+
+    def __init__(self, obs: Any, control: Control, folds: int = 1) -> None:
+        self.obs = obs
+        self.control = control.preliminary(share=0.7)  # the rest is for the final fit
+        self.splits = holdout(obs, control.seed, folds)
+        self.path: list[Candidate] = []
+        self.best: Trial | None = None
+
+    @property
+    def train(self) -> Any:
+        """The training entries of the first fold."""
+        return self.splits[0][0]
+
+    def trial(
+        self,
+        method: Method,
+        start: Trial | None = None,
+        fit: Callable[[Method, Any, Control, Fit | None], Fit] = fit_method,
+    ) -> Trial:
+        """Fit and score `method`, warm-started from `start`. May raise `SearchStopped`."""
+        options = {name: getattr(method, name, None) for name in ("rank", "reg")}
+        self.control.progress.describe(f"choosing options for {method.name}")
+        fits: list[Fit] = []
+        stopped = None
+        for fold, (train, _) in enumerate(self.splits):
+            fits.append(fit(method, train, self.control, start.fits[fold] if start else None))
+            if fits[-1].status is Status.INTERRUPTED:
+                stopped = Status.INTERRUPTED
+            elif self.control.remaining <= 0:
+                stopped = Status.MAX_TIME
+            if stopped:
+                break
+        error = held_out_error(fits, [held for _, held in self.splits[: len(fits)]])
+        trial = Trial(method, tuple(fits), error)
+        if self.best is None or len(fits) == len(self.splits):
+            self.path.append(Candidate(options["rank"] or fits[0].rank, options["reg"], error))
+            if self.best is None or error < self.best.error:
+                self.best = trial
+        if stopped:
+            raise SearchStopped(stopped)
+        return trial

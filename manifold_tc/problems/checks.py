@@ -1,0 +1,242 @@
+"""Taylor tests of a problem's gradient and Hessian."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from ..manifolds.support import Seed, draw, rotated
+from .base import leaves
+
+__all__ = ["TaylorCheck", "check_gradient", "check_hessian"]
+
+_STEPS_PER_DECADE = 4
+_SLOPE_MARGIN = 0.3
+# Derivatives that come from an inner solve are right only to some such relative accuracy.
+_DERIVATIVE_ACCURACY = 1e-7
+_IDENTITY_TOLERANCE = 1e-5
+_NOT_INVARIANT = (
+    "The cost changes when a factor is rotated, so it is not a function on this manifold, and "
+    "optimizers will ignore that freedom. Write it in terms of U Uᵀ or of the tensor, or use a "
+    "Product of Stiefel, Sphere and Euclidean manifolds."
+)
+
+
+@dataclass(frozen=True, eq=False)
+class TaylorCheck:
+    """The outcome of :func:`check_gradient` or :func:`check_hessian`; true if it passed.
+
+    Attributes
+    ----------
+    passed : bool
+        Whether the derivative is right.
+    slope : float
+        The slope of ``log(errors)`` against ``log(steps)`` at the smallest steps that rounding
+        does not spoil. It is infinite when the model is exact at every step.
+    expected : int
+        The slope of a right derivative: 2 for a gradient, 3 for a Hessian.
+    message : str
+        The verdict in words.
+    steps, errors : ndarray
+        The step lengths and the Taylor model's absolute errors, for a log-log plot.
+    fitted : ndarray of bool
+        The steps that the slope was fitted on.
+    """
+
+    passed: bool
+    slope: float
+    expected: int
+    message: str
+    steps: np.ndarray = field(repr=False)
+    errors: np.ndarray = field(repr=False)
+    fitted: np.ndarray = field(repr=False)
+
+    def __bool__(self) -> bool:
+        return self.passed
+
+    def __str__(self) -> str:
+        return self.message
+
+
+def check_gradient(
+    problem: Any, point: Any = None, direction: Any = None, *, seed: Seed = 0
+) -> TaylorCheck:
+    """Test a Riemannian gradient against the cost.
+
+    Along a curve ``c`` from ``x`` with velocity ``v``, the error
+    ``|f(c(t)) − f(x) − t⟨grad f(x), v⟩|`` must fall like ``t²``. The gradient must also be
+    a tangent vector. A warning says so if the cost tells apart arrays that the manifold takes
+    for the same point.
+
+    Parameters
+    ----------
+    problem : pymanopt.Problem
+    point, direction : optional
+        Where, and along which tangent vector, to test. Random if left out.
+    seed : int or numpy.random.Generator
+
+    Examples
+    --------
+    >>> import pymanopt
+    >>> from manifold_tc.manifolds import Spectrahedron
+    >>> manifold = Spectrahedron(6, 2)
+    >>> @pymanopt.function.autograd(manifold)
+    ... def cost(u):
+    ...     return ((u @ u.T) ** 4).sum()
+    >>> check = check_gradient(pymanopt.Problem(manifold, cost))
+    >>> check.passed, round(check.slope, 1)
+    (True, 2.0)
+    """
+    return _check(problem, point, direction, seed, order=1)
+
+
+def check_hessian(
+    problem: Any, point: Any = None, direction: Any = None, *, seed: Seed = 0
+) -> TaylorCheck:
+    """Test a Riemannian Hessian against the cost, at any point.
+
+    The error ``|f(c(t)) − f(x) − t⟨grad f(x), v⟩ − (t²/2)⟨Hess f(x)[v], v⟩|`` must fall like
+    ``t³``. The Hessian must also be symmetric and give tangent vectors. The curve is the
+    manifold's ``exp`` if it has one, and else its retraction, which must be of second order.
+    The parameters are those of :func:`check_gradient`.
+
+    Examples
+    --------
+    >>> import pymanopt
+    >>> from manifold_tc.manifolds import Spectrahedron
+    >>> manifold = Spectrahedron(6, 2)
+    >>> @pymanopt.function.autograd(manifold)
+    ... def cost(u):
+    ...     return ((u @ u.T) ** 4).sum()
+    >>> check = check_hessian(pymanopt.Problem(manifold, cost))
+    >>> check.passed, round(check.slope, 1)
+    (True, 3.0)
+    """
+    return _check(problem, point, direction, seed, order=2)
+
+
+def _check(problem: Any, point: Any, direction: Any, seed: Seed, order: int) -> TaylorCheck:
+    if not hasattr(problem, "manifold"):
+        raise TypeError(f"A Taylor check needs a pymanopt problem, not {type(problem).__name__}.")
+    manifold, rng = problem.manifold, np.random.default_rng(seed)
+    if point is None:
+        point = draw(manifold.random_point, rng)
+    check = _check_along(problem, point, direction, rng, order)
+    # Along a few directions the leading term of the error nearly vanishes, and the line bends.
+    for _ in range(3 if direction is None else 0):
+        if math.isinf(check.slope) or np.abs(check.slope - np.arange(order + 2)).min() < 0.1:
+            break
+        check = _check_along(problem, point, direction, rng, order)
+    return check
+
+
+def _check_along(problem: Any, point: Any, direction: Any, rng: Any, order: int) -> TaylorCheck:
+    manifold = problem.manifold
+    if direction is None:
+        direction = draw(manifold.random_tangent_vector, rng, point)
+    length = manifold.norm(point, direction)
+    if manifold.dim and not length > 0:
+        raise ValueError("The direction of a Taylor check must be finite and not zero.")
+    direction = direction / (length or 1.0)
+
+    derivative = problem.riemannian_gradient(point)
+    terms = [float(problem.cost(point)), manifold.inner_product(point, derivative, direction)]
+    defects = {}
+    if order == 2:
+        derivative = problem.riemannian_hessian(point, direction)
+        terms.append(manifold.inner_product(point, derivative, direction) / 2)
+        defects["it is not symmetric"] = _asymmetry(problem, point, direction, derivative, rng)
+    defects["it is not a tangent vector"] = _normal_part(manifold, point, derivative)
+
+    steps = _steps(point)
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.filterwarnings("ignore", "Exponential map")
+        along = _cost_along(problem, point, direction)
+        values = np.array([along(step) for step in steps])
+        changes = np.array([term * steps**power for power, term in enumerate(terms)][1:])
+        errors = np.abs(values - terms[0] - changes.sum(axis=0))
+        noise = _noise(along, 30 * steps[0]) + np.spacing(np.abs(values) + abs(terms[0]))
+        floor = 30 * noise
+        # A derivative that vanishes is all rounding error, so a defect must also be large
+        # enough to show in the cost.
+        visible = 1e3 * np.nanmin(np.append(noise / steps**order, np.inf))
+    size = manifold.norm(point, derivative)
+    limit = _IDENTITY_TOLERANCE * size + visible
+    fault = next((text for text, defect in defects.items() if defect > limit), None)
+    if not np.isfinite([*terms, floor[0]]).all():
+        fault = "the cost or a derivative is not finite at this point"
+    elif order == 1:
+        change = abs(float(problem.cost(rotated(manifold, point, rng))) - terms[0])
+        if change > 1e-6 * (abs(terms[0]) + np.nanmax(errors)) + 1e3 * floor[0]:
+            warnings.warn(_NOT_INVARIANT, stacklevel=4)
+    slope, fitted = _fit_slope(steps, errors, floor)
+
+    name, expected = ("gradient", "Hessian")[order - 1], order + 1
+    if slope < expected - _SLOPE_MARGIN:
+        lenient = floor + _DERIVATIVE_ACCURACY * np.abs(changes).sum(axis=0)
+        slope, fitted = max((slope, fitted), _fit_slope(steps, errors, lenient), key=lambda f: f[0])
+    if fault is None and slope < expected - _SLOPE_MARGIN:
+        fault = f"the Taylor slope is {slope:.2f} and should be {expected}"
+        if order == 2 and slope < 2 - _SLOPE_MARGIN:
+            fault += "; check the gradient first"
+    if fault is not None:
+        message = f"The {name} fails: {fault}."
+    elif math.isinf(slope):
+        message = f"The {name} passes: the Taylor model is exact to rounding."
+    else:
+        message = f"The {name} passes: the Taylor slope is {slope:.2f}, and {expected} is enough."
+    return TaylorCheck(fault is None, slope, expected, message, steps, errors, fitted)
+
+
+def _steps(point: Any) -> np.ndarray:
+    """Steps from far below the point's smallest array up to its largest."""
+    sizes = [float(np.linalg.norm(array)) for array in leaves(point)]
+    decades = np.log10([1.0, *(size for size in sizes if 0 < size < math.inf)])
+    return 10 ** np.arange(decades.min() - 9, decades.max() + 0.01, 1 / _STEPS_PER_DECADE)
+
+
+def _cost_along(problem: Any, point: Any, direction: Any) -> Callable[[float], float]:
+    move = problem.manifold.exp
+    try:
+        move(point, 0.0 * direction)
+    except NotImplementedError:
+        move = problem.manifold.retraction
+    return lambda step: float(problem.cost(move(point, float(step) * direction)))
+
+
+def _noise(along: Callable[[float], float], spacing: float) -> float:
+    """The cost's rounding error: fourth differences at a tiny spacing hold nothing else."""
+    values = [along(spacing * count) for count in range(1, 13)]
+    return float(np.abs(np.diff(values, 4)).max() / 8)
+
+
+def _fit_slope(steps: np.ndarray, errors: np.ndarray, floor: np.ndarray) -> tuple[float, Any]:
+    """Fit the first decade of steps whose errors stand clear of the floor."""
+    clear = np.isfinite(errors) & (errors > floor)
+    fitted = np.zeros(len(steps), dtype=bool)
+    for start in range(len(steps) - 2):
+        window = slice(start, start + _STEPS_PER_DECADE + 1)
+        if clear[window].all():
+            fitted[window] = True
+            slopes = np.diff(np.log(errors[window])) / np.diff(np.log(steps[window]))
+            return float(np.median(slopes)), fitted
+    return math.inf, fitted
+
+
+def _normal_part(manifold: Any, point: Any, vector: Any) -> float:
+    try:
+        return manifold.norm(point, vector - manifold.to_tangent_space(point, vector))
+    except NotImplementedError:
+        return 0.0
+
+
+def _asymmetry(problem: Any, point: Any, u: Any, hessian_u: Any, rng: Any) -> float:
+    manifold = problem.manifold
+    v = draw(manifold.random_tangent_vector, rng, point)
+    forward = manifold.inner_product(point, hessian_u, v)
+    return abs(forward - manifold.inner_product(point, u, problem.riemannian_hessian(point, v)))

@@ -1,0 +1,141 @@
+"""Leading subspaces of a sparsely observed tensor.
+
+Off its diagonal, the Gram matrix of a sampled unfolding is on average a multiple of the whole
+unfolding's. The diagonal is inflated by the sampling, so it is left out (Cai, Li, Chi, Poor and
+Chen, *Subspace estimation from unbalanced and incomplete data matrices*).
+"""
+
+from __future__ import annotations
+
+import uuid
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ..data.entries import Entries, cached, total
+from ..data.indices import row_keys, run_pointers, sorting_order, without
+from ..data.observations import Observations
+from ..kernels.gram import LANES, hollow_gram
+from ..kernels.runtime import balanced_bounds, run_chunks
+from ..kernels.simd import aligned_zeros, padded
+from ..tensors.factored import FactoredTensor
+from ..terms.data import DataTerm
+from ..terms.losses import Loss
+
+_KRYLOV_BLOCKS = 5
+
+
+@dataclass(frozen=True, eq=False)
+class Residual:
+    """The sparse tensor of a loss's derivatives at `model` (zero if None), in units of `unit`."""
+
+    model: FactoredTensor | None
+    loss: Loss
+    unit: float
+    token: uuid.UUID = field(default_factory=uuid.uuid4)
+
+
+def leading_directions(
+    obs: Entries,
+    residual: Residual,
+    mode: int,
+    known: np.ndarray,
+    count: int,
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """`count` orthonormal columns outside `known` that hold the most of the residual's unfolding.
+
+    Fibres along `mode` must each lie within one part of the data.
+    """
+    scales = slice_scales(obs)
+    size, scale = obs.shape[mode], scales[mode][:, None]
+    basis = np.linalg.qr(known / scale)[0]
+    width = -(-(count + 2) // LANES) * LANES
+    free = size - known.shape[1]
+    block = rng.standard_normal((size, free if free <= _KRYLOV_BLOCKS * width else width))
+    images = []
+    while basis.shape[1] < known.shape[1] + min(free, _KRYLOV_BLOCKS * width):
+        block = completion(basis, block, rng)
+        basis = np.hstack([basis, block])
+        block = total(obs, _apply_gram, residual, scales, mode, block)
+        images.append(block)
+    basis = basis[:, known.shape[1] :]
+    vectors = np.linalg.eigh(basis.T @ np.hstack(images))[1][:, ::-1]
+    return completion(known, scale * (basis @ vectors[:, :count]), rng)
+
+
+def completion(basis: np.ndarray, block: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Orthonormal columns outside `basis` that span `block`, and random ones where it is short."""
+    size = float(np.abs(block).max(initial=0.0)) or 1.0
+    # The noise decides the missing directions, so rounding, which varies by machine, does not.
+    block = block / size + 1e-6 / len(block) ** 0.5 * rng.standard_normal(block.shape)
+    for _ in range(2):
+        block = np.linalg.qr(block - basis @ (basis.T @ block))[0]
+    return block
+
+
+def slice_scales(obs: Entries) -> list[np.ndarray]:
+    """For each mode, the factors that keep busy slices from drowning the rest."""
+    return [(mass / mass.mean() + 1.0) ** -0.5 for mass in slice_weights(obs)]
+
+
+def slice_weights(obs: Entries) -> list[np.ndarray]:
+    """For each mode, the observations' total weight in each slice."""
+    return cached(obs, "slice weights", lambda: total(obs, _slice_weights))
+
+
+def _slice_weights(part: Observations) -> list[np.ndarray]:
+    pairs = zip(part.indices.T, part.shape, strict=True)
+    return [np.bincount(column, part.weights, size) for column, size in pairs]
+
+
+def _shared_fibres(part: Observations, mode: int) -> tuple[np.ndarray, ...]:
+    """The order, pointers and rows of the fibres with several entries; no other adds anything."""
+    columns = [column for other, column in enumerate(part.indices.T) if other != mode]
+    keys = row_keys(columns, without(part.shape, mode))
+    order = sorting_order(keys)
+    order = np.arange(len(keys)) if order is None else order
+    lengths = np.diff(run_pointers(keys[order]))
+    order = order[np.repeat(lengths > 1, lengths)].astype(np.min_scalar_type(len(keys)))
+    pointers = np.append(0, np.cumsum(lengths[lengths > 1]))
+    return order, pointers, part.indices[:, mode].astype(np.uint32)[order]
+
+
+def _scaled_values(part: Observations, residual: Residual, scales: Sequence) -> np.ndarray:
+    term = DataTerm.sampled(part, residual.loss)
+    model = residual.model
+    values = term.derivative(model._entries(part.indices) if model else np.zeros(len(part)))
+    values = values / residual.unit
+    for column, scale in zip(part.indices.T, scales, strict=True):
+        values *= scale[column]
+    return values
+
+
+def _apply_gram(
+    part: Observations, residual: Residual, scales: Sequence, mode: int, block: np.ndarray
+) -> np.ndarray:
+    order, pointers, rows = cached(
+        part, ("shared fibres", mode), lambda: _shared_fibres(part, mode)
+    )
+    token, values, sorted_mode, ordered = part._cache.get("spectral values", (None,) * 4)
+    if token != residual.token:
+        values, sorted_mode = _scaled_values(part, residual, scales), None
+    if sorted_mode != mode:
+        ordered = values[order]
+    part._cache["spectral values"] = residual.token, values, mode, ordered
+    wide = padded(block, LANES)
+
+    def run(start: int, stop: int) -> np.ndarray:
+        out = aligned_zeros(wide.shape)
+        hollow_gram(start, stop, pointers, rows, ordered, wide, out)
+        return out
+
+    parts = run_chunks(run, balanced_bounds(pointers, 2 * wide.shape[1], 20, most=8))
+    return np.sum(parts, axis=0)[:, : block.shape[1]]
+
+
+def release(part: Observations) -> int:
+    """Free the residual that `leading_directions` keeps on a part."""
+    part._cache.pop("spectral values", None)
+    return 0
