@@ -80,8 +80,8 @@ def complete(
     _check_place(data, method)
     source = adapt(data)
     obs = source.observations
-    obs = canonical(obs) if isinstance(obs, Observations) else obs
-    method = method._for_data(obs)
+    obs = canonical(obs)
+    method = method.for_data(obs)
     start = _start(init, obs)
     journal = None if checkpoint is None else Checkpoint(checkpoint, obs, method, seed)
     notes = _data_notes(obs, method)
@@ -93,15 +93,15 @@ def complete(
         journal.write()
     for note in fit.notes:
         warnings.warn(note, stacklevel=2)
-    obs._cache.clear()  # the result keeps the entries, and should not keep their layouts
+    obs.cache.clear()  # the result keeps the entries, and should not keep their layouts
     return Completion(replace(fit, notes=notes + fit.notes), source, seed)
 
 
 def _check_place(data: Any, method: Method) -> None:
     """Refuse data for a cluster before one is started, if the method cannot run there."""
     remote = isinstance(data, Entries) and not isinstance(data, Observations)
-    if (remote or is_a(data, "dask", "DataFrame")) and not method._distributes:
-        able = " or ".join(repr(name) for name, kind in METHODS.items() if kind._distributes)
+    if (remote or is_a(data, "dask", "DataFrame")) and not method.distributes:
+        able = " or ".join(repr(name) for name, kind in METHODS.items() if kind.distributes)
         raise ValueError(
             f"Method {method.name!r} needs the entries on one machine. Use {able}, or load them."
         )
@@ -117,7 +117,7 @@ def _start(init: Completion | None, obs: Entries) -> Fit | None:
             f"init has shape {init.tensor.shape}, and the data have {obs.shape}. "
             "Start from a result of the same shape, or leave init out."
         )
-    return replace(init._fit, report=None, calibration=None, notes=())
+    return replace(init.result, report=None, calibration=None, notes=())
 
 
 def _data_notes(obs: Entries, method: Method) -> tuple[str, ...]:
@@ -125,14 +125,14 @@ def _data_notes(obs: Entries, method: Method) -> tuple[str, ...]:
     notes = []
     for mode in range(len(obs.shape)):
         empty = np.flatnonzero(slice_counts(obs, mode) == 0)
-        if len(empty) and mode not in (getattr(method, "graphs", None) or {}):
+        if len(empty) and mode not in (method.options.get("graphs") or {}):
             more = f" and {len(empty) - 10:,} more" if len(empty) > 10 else ""
             notes.append(
-                f"No observation in {obs._axes.describe(mode, empty[:10].tolist())}{more}. "
+                f"No observation in {obs.axes.describe(mode, empty[:10].tolist())}{more}. "
                 "Predictions in these empty slices rest on no data of their own."
             )
-    if getattr(method, "reg", None) == 0 and not method._unresolved():
-        count = method._parameter_count(obs.shape)
+    if method.options.get("reg") == 0 and not method.unresolved():
+        count = method.parameter_count(obs.shape)
         if count > len(obs):
             notes.append(
                 f"The model has {count:,} free parameters and only {len(obs):,} observations, so "

@@ -174,7 +174,7 @@ def _run(
         return Outcome(label, math.nan, math.nan, None, seconds, f"refused: {error}")
     seconds = time.perf_counter() - began
     predicted = fit.predict(test.indices)
-    if getattr(fit.method, "loss", None) is not None and train.values.min() == -1:
+    if fit.method.options.get("loss") is not None and train.values.min() == -1:
         signed = as_loss(fit.method.loss).name == "logistic"  # type: ignore[attr-defined]
         predicted = 2 * predicted - 1 if signed else predicted  # probabilities, for labels of ±1
     errors = np.abs(predicted - test.values)

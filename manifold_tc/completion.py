@@ -10,7 +10,7 @@ import numpy as np
 
 from .auto.intervals import calibrate, check_level
 from .data.cluster import ClusterEntries
-from .data.observations import Observations, canonical
+from .data.observations import canonical
 from .io.cluster import predict_frame
 from .io.models import load_model, own_terms, save_model
 from .io.sources import Source, is_a
@@ -25,27 +25,27 @@ class Completion:
     """A fitted model of a tensor, as `complete` returns it."""
 
     def __init__(self, fit: Fit, source: Source, seed: int) -> None:
-        self._fit = replace(fit, state=None)
-        self._source = source
-        self._seed = seed
+        self.result = replace(fit, state=None)
+        self.source = source
+        self.seed = seed
 
     def predict(self, indices: Any) -> Any:
         """The model's values at (m, K) indices or labels, without building the dense tensor.
 
         A Dask DataFrame of labels gives a lazy Dask Series.
         """
-        axes = self._source.observations._axes
+        axes = self.source.observations.axes
         if is_a(indices, "dask", "DataFrame"):
-            return predict_frame(indices, self._fit.predict, axes)
-        return self._fit.predict(axes.locate(indices))
+            return predict_frame(indices, self.result.predict, axes)
+        return self.result.predict(axes.locate(indices))
 
     def to_dense(self) -> np.ndarray:
         """The model's values everywhere."""
-        return self.method._loss.mean(self.tensor.to_dense())
+        return self.method.loss_function.mean(self.tensor.to_dense())
 
     def fill(self) -> Any:
         """The input with only its gaps filled, in the type that it came in."""
-        return self._source.fill(self.to_dense, self._fit.predict)
+        return self.source.fill(self.to_dense, self.result.predict)
 
     def interval(self, indices: Any, level: float = 0.9) -> tuple[np.ndarray, np.ndarray]:
         """`(lower, upper)` bounds for the values at `indices`, by split conformal prediction.
@@ -54,24 +54,24 @@ class Completion:
         method, the first call costs one more fit.
         """
         check_level(level)
-        positions = self._source.observations._axes.locate(indices)
+        positions = self.source.observations.axes.locate(indices)
         self._calibrate()
-        return self._fit.calibration.bounds(self._fit, positions, level)
+        return self.result.calibration.bounds(self.result, positions, level)
 
     def _calibrate(self) -> None:
-        if self._fit.calibration is None:
-            calibration = calibrate(self._fit, self._entries(), self._seed)
-            self._fit = replace(self._fit, calibration=calibration)
+        if self.result.calibration is None:
+            calibration = calibrate(self.result, self.fitted_entries(), self.seed)
+            self.result = replace(self.result, calibration=calibration)
 
-    def _entries(self) -> Any:
-        obs = self._source.observations
-        return canonical(obs) if isinstance(obs, Observations) else obs
+    def fitted_entries(self) -> Any:
+        obs = self.source.observations
+        return canonical(obs)
 
     def __repr__(self) -> str:
-        return as_text(self._fit, self._entries(), self._seed)
+        return as_text(self.result, self.fitted_entries(), self.seed)
 
     def _repr_html_(self) -> str:
-        return as_html(self._fit, self._entries(), self._seed)
+        return as_html(self.result, self.fitted_entries(), self.seed)
 
     def top_k(
         self, queries: Any, mode: int | str, k: int = 10, exclude: Any = None
@@ -81,51 +81,51 @@ class Completion:
         `queries` holds indices or labels in the other modes. `exclude` leaves entries out:
         "observed", "positive", `Observations`, rows of indices, or a list of these.
         """
-        return rank_candidates(self._fit, self._source.observations, queries, mode, k, exclude)
+        return rank_candidates(self.result, self.source.observations, queries, mode, k, exclude)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model, its labels and the observed entries to a file without pickles.
 
         The write is atomic: if it fails, an earlier file stays whole. `load` reads it.
         """
-        if own_terms(self._fit) or isinstance(self._source.observations, ClusterEntries):
+        if own_terms(self.result) or isinstance(self.source.observations, ClusterEntries):
             self._calibrate()  # a loaded model could not refit
-        save_model(path, self._fit, self._source, self._seed)
+        save_model(path, self.result, self.source, self.seed)
 
     @property
     def tensor(self) -> FactoredTensor:
         """The model in factored form; log-odds or log-rates under a logistic or Poisson loss."""
-        return self._fit.tensor
+        return self.result.tensor
 
     @property
     def method(self) -> Method:
         """The method, with every option resolved."""
-        return self._fit.method
+        return self.result.method
 
     @property
     def rank(self) -> Any:
         """The rank found: an integer, or one for each mode."""
-        return self.tensor.rank if self._fit.rank is None else self._fit.rank
+        return self.tensor.rank if self.result.rank is None else self.result.rank
 
     @property
     def reg(self) -> Any:
         """The regularisation weight used, or None if the method has none."""
-        return getattr(self.method, "reg", None)
+        return self.method.options.get("reg")
 
     @property
     def objective(self) -> float:
         """The final objective."""
-        return self._fit.objective
+        return self.result.objective
 
     @property
     def gap(self) -> float | None:
         """A bound on the objective's relative distance from the global optimum, or None."""
-        return self._fit.gap
+        return self.result.gap
 
     @property
     def status(self) -> Status:
         """Why the fit stopped."""
-        return self._fit.status
+        return self.result.status
 
     @property
     def converged(self) -> bool:
@@ -135,7 +135,7 @@ class Completion:
     @property
     def history(self) -> tuple[Record, ...]:
         """One record for each iteration of the final fit."""
-        return self._fit.history
+        return self.result.history
 
 
 def load(path: str | os.PathLike[str]) -> Completion:

@@ -39,7 +39,7 @@ def _fibres(tensor: FactoredTensor | np.ndarray, queries: np.ndarray, mode: int)
     size = tensor.shape[mode]
     indices = np.repeat(queries, size, axis=0)
     indices[:, mode] = np.tile(np.arange(size), len(queries))
-    return tensor._entries(indices).reshape(len(queries), size)
+    return tensor.values_at(indices).reshape(len(queries), size)
 
 
 def scored_fibres(
@@ -117,12 +117,12 @@ def rank_candidates(
     values are on the data's scale. `exclude` is "observed" (every fitted entry), "positive"
     (those above 0), entries as `true_entries` takes them, or a list of any of these.
     """
-    axes = fitted._axes
+    axes = fitted.axes
     (number,) = check_modes([mode], axes)
     queries, by_label = locate_queries(queries, axes, number)
     known = true_entries(exclude, axes, fitted=fitted)
     positions, values = top_k(fit.tensor, queries, number, k, known)
-    values = fit.method._loss.mean(values)
+    values = fit.method.loss_function.mean(values)
     if by_label and (labels := axes.along(number)) is not None:
         plain = list(labels) if labels.dtype.kind in "mM" else labels.tolist()
         return np.array([*plain, None], object)[positions], values

@@ -8,7 +8,7 @@ from html import escape
 from typing import Any
 
 from .auto.search import AutoReport, Share
-from .data.observations import Observations, canonical
+from .data.observations import canonical
 from .methods.base import Fit, Method
 from .methods.baseline import baseline_of
 from .tables import html_table, printable, text_table
@@ -49,7 +49,7 @@ def _title(obs: Any) -> str:
 
 
 def _facts(fit: Fit, obs: Any, seed: int) -> list[tuple[str, str]]:
-    report, axes = fit.report, obs._axes
+    report, axes = fit.report, obs.axes
     facts = [("method", "auto" if isinstance(report, AutoReport) else describe_method(fit.method))]
     if any(names := [axes.name(mode) for mode in range(len(obs.shape))]):
         facts.append(("modes", ", ".join(map(str, names))))
@@ -69,7 +69,7 @@ def _facts(fit: Fit, obs: Any, seed: int) -> list[tuple[str, str]]:
     if report is None:
         facts.append(("held-out error", "not measured, as nothing was chosen; see compare()"))
     else:
-        local = canonical(obs) if isinstance(obs, Observations) else obs
+        local = canonical(obs)
         baseline = baseline_of(fit, local, seed)
         beside = "" if baseline is None else f" (simple means: {baseline:.4g})"
         facts.append((f"held-out {report.metric}", f"{report.error:.4g}{beside}"))

@@ -74,7 +74,7 @@ def test_options_left_out_are_chosen(name):
     truth = random_cp((9, 8, 7), 1)
     fit = mtc.complete(sample(truth, 0.7, noise=0.2), name)
     assert relative_error(fit.to_dense(), truth) < 0.35
-    assert name == "auto" or not fit.method._unresolved()
+    assert name == "auto" or not fit.method.unresolved()
 
 
 def test_a_start_of_another_shape_is_refused():

@@ -68,7 +68,7 @@ def test_the_default_cluster_listens_on_loopback_only(client):
 
 def test_parts_hold_the_entries_in_whole_slices(client, entries):
     assert (entries.shape, len(entries)) == (LOCAL.shape, len(LOCAL))
-    np.testing.assert_equal(entries._axes.labels, LOCAL.labels)
+    np.testing.assert_equal(entries.axes.labels, LOCAL.labels)
     np.testing.assert_array_equal(total(entries, as_dense), as_dense(LOCAL))
     owners = total(entries, lambda part: 1 * as_dense(part).any(axis=(0, 2)))
     assert owners.tolist() == [1] * 20

@@ -45,7 +45,7 @@ def data_for(loss, truth=TRUTH):
 
 def dense_objective(method, obs, factors):
     dense = mtc.CPTensor(factors).to_dense()
-    value = obs.weights @ method._loss.value(dense[tuple(obs.indices.T)], obs.values)
+    value = obs.weights @ method.loss_function.value(dense[tuple(obs.indices.T)], obs.values)
     for mode in method.graphs or ():  # all chains
         value += method.graph_reg * np.sum(np.diff(dense, axis=mode) ** 2)
     return value + method.reg / 2 * sum(np.sum(factor**2) for factor in factors)

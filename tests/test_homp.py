@@ -84,7 +84,7 @@ def test_every_loss_falls_and_is_reported(loss, update):
     values = {"logistic": values > 0, "poisson": np.round(np.exp(values))}.get(loss, values)
     obs = weighted(mtc.Observations(OBS.indices, values, OBS.shape))
     fit = mtc.complete(obs, "homp", rank=6, update=update, loss=loss)
-    cost = fit.method._loss.value(fit.tensor.entries(obs.indices), obs.values) @ obs.weights
+    cost = fit.method.loss_function.value(fit.tensor.entries(obs.indices), obs.values) @ obs.weights
     assert fit.objective == pytest.approx(cost)
     assert never_rises(fit) and fit.objective < fit.history[0].cost
 

@@ -175,7 +175,7 @@ def test_labels_survive_and_stay_text(tmp_path, suffix):
     write(obs, path := tmp_path / f"a.{suffix}")
     same(back := read(path))
     assert back.mode_names == ("_a" if suffix == "nc" else "=a", "b", "c")
-    assert back._axes.locate([("=1+1", "2024-02-01", 8)]).tolist() == [[1, 2, 2]]
+    assert back.axes.locate([("=1+1", "2024-02-01", 8)]).tolist() == [[1, 2, 2]]
     if suffix == "xlsx":
         cells = [row[0] for row in openpyxl.load_workbook(path).active]
         assert {(c.value, c.data_type) for c in cells} == {("=a", "s"), ("007", "s"), ("=1+1", "s")}

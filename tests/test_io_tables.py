@@ -217,9 +217,9 @@ def test_triples(tmp_path, ids):
     a, b, c = ids
     obs = load(tmp_path, f"{a}\t_is\t{b}\r\n{b}\t_has\t{c}\r\n{a}\t_is\t{b}\r\n", "train.txt")
     assert (obs.shape, obs.values.tolist()) == ((3, 3, 2), [1, 1])
-    assert obs._axes.locate([(a, b, "_is"), (b, c, "_has")]).tolist() == obs.indices.tolist()
+    assert obs.axes.locate([(a, b, "_is"), (b, c, "_has")]).tolist() == obs.indices.tolist()
     with pytest.raises(ValueError, match="never saw the label 'new'"):
-        obs._axes.locate([("new", b, "_is")])
+        obs.axes.locate([("new", b, "_is")])
 
 
 def test_triples_from_a_spreadsheet(tmp_path):
@@ -249,7 +249,7 @@ def test_any_labels_read_back(tmp_path_factory, labels, suffix):
     obs = Observations(indices, np.arange(len(indices)) / 2, shape, labels=labels)
     write(obs, path := tmp_path_factory.getbasetemp() / f"labels.{suffix}")
     back = read(path)
-    where = back._axes.locate(list(itertools.product(*labels)))
+    where = back.axes.locate(list(itertools.product(*labels)))
     assert back.to_dense()[tuple(where.T)].tolist() == obs.values.tolist()
 
 

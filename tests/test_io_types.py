@@ -132,7 +132,7 @@ def test_wide_frame(fill, index):
     frame = pd.DataFrame({"y": [1.5, None, 3], "x": np.float32([None, 5, 6])}, index)
     expected = pd.DataFrame({"y": [1.5, -2, 3], "x": np.float32([-1, 5, 6])}, index)
     pd.testing.assert_frame_equal(fill(frame), expected)
-    assert adapt(frame).observations._axes.locate([(index[2], "x")]).tolist() == [[2, 1]]
+    assert adapt(frame).observations.axes.locate([(index[2], "x")]).tolist() == [[2, 1]]
 
 
 def test_each_level_of_a_wide_frame_is_a_mode(fill):
@@ -172,7 +172,7 @@ def test_from_frame_refusals(long):
 
 
 def test_labels_are_found_however_they_are_spelt(long):
-    axes = mtc.Observations.from_frame(long, value="t")._axes
+    axes = mtc.Observations.from_frame(long, value="t").axes
     for asked in (
         [("NA", "2024-02-01", 9)],
         [["NA", datetime.date(2024, 2, 1), "9"]],
@@ -193,7 +193,7 @@ def test_labels_are_found_however_they_are_spelt(long):
 
 
 def test_integer_labels_are_never_taken_for_positions():
-    axes = mtc.Observations([[0, 0]], [1], (3, 2), labels=[[1, 2, 50], None])._axes
+    axes = mtc.Observations([[0, 0]], [1], (3, 2), labels=[[1, 2, 50], None]).axes
     assert axes.locate([(1, 1), (50, 0)]).tolist() == [[0, 1], [2, 0]]
     assert axes.locate(np.array([[1, 1]])).tolist() == [[1, 1]]
     with pytest.raises(ValueError, match="never saw the label 0 .* NumPy array"):
@@ -204,7 +204,7 @@ def test_integer_labels_are_never_taken_for_positions():
 
 def test_codes_and_local_times_match_only_themselves():
     hours = pd.date_range("2024-01-01", periods=3, freq="h", tz="Europe/Berlin")
-    axes = mtc.Observations([[0, 0]], [1], (2, 3), labels=[["007", "010"], hours])._axes
+    axes = mtc.Observations([[0, 0]], [1], (2, 3), labels=[["007", "010"], hours]).axes
     assert axes.find(1, ["2024-01-01 01:00", "2024-01-01T01:00Z"]).tolist() == [1, 2]
     with pytest.raises(ValueError, match="never saw"):
         axes.find(0, ["7"])

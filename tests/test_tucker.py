@@ -49,7 +49,7 @@ def test_the_objective_and_its_taylor_slopes(shape, loss):
     problem = method.problem(mtc.Observations(indices, values, shape, weights=weights))
     point = problem.manifold.random_point(0)
     model = problem.tensor(point).to_dense()
-    data = weights @ method._loss.value(model[tuple(indices.T)], values)
+    data = weights @ method.loss_function.value(model[tuple(indices.T)], values)
     assert problem.cost(point) == pytest.approx(data + 0.15 * np.sum(model**2))
     first, second = mtc.check_gradient(problem), mtc.check_hessian(problem)
     assert first.passed and second.passed
@@ -194,7 +194,7 @@ def test_a_start_of_another_form_or_rank():
     assert relative_error(fit(obs, init=larger).to_dense(), TRUTH) < 1e-8
     rng = np.random.default_rng(0)
     cp = mtc.CPTensor([rng.normal(size=(size, 2)) for size in SHAPE])
-    start = replace(larger._fit, tensor=cp)
+    start = replace(larger.result, tensor=cp)
     kept = fit_method(mtc.Tucker(2, 0), canonical(obs), Control(max_iterations=0), start)
     assert_allclose(kept.tensor.to_dense(), cp.to_dense(), atol=1e-12)
 
@@ -203,7 +203,7 @@ class InParts(Entries):
     """Entries split along the longest mode, in parts that forget everything between calls."""
 
     def __init__(self, obs):
-        self.obs, self.shape, self._axes, self._cache = obs, obs.shape, obs._axes, {}
+        self.obs, self.shape, self.axes, self.cache = obs, obs.shape, obs.axes, {}
         self.parts = [take(obs, obs.indices[:, 1] % 2 == side) for side in (0, 1)]
 
     def __len__(self):
@@ -212,7 +212,7 @@ class InParts(Entries):
     def split(self, fraction, seed=0):
         return tuple(InParts(side) for side in self.obs.split(fraction, seed))
 
-    def _total(self, function, *args):
+    def sum_over_parts(self, function, *args):
         def add(a, b):
             return type(a)(map(add, a, b)) if isinstance(a, list | tuple) else a + b
 

@@ -97,11 +97,11 @@ class Ensemble:
 
     def score(self, tensor: FactoredTensor) -> float:
         """A model's held-out error."""
-        return self.size_of(tensor._entries(self.held.indices) - self.held.values)
+        return self.size_of(tensor.values_at(self.held.indices) - self.held.values)
 
     def add(self, member: Member) -> None:
         """Score a member and keep it, in place of a worse one of the same name."""
-        member.errors = member.tensor._entries(self.held.indices) - self.held.values
+        member.errors = member.tensor.values_at(self.held.indices) - self.held.values
         member.error = self.size_of(member.errors)
         namesake = self.find(member.name)
         if member.error < (namesake.error if namesake else math.inf):
@@ -168,7 +168,7 @@ class Ensemble:
         blend = Blend(parts, weights[:, used], self.holes)
         # Beside a dense part, or many draws of a small tensor, the values are the smaller form.
         if any(isinstance(part, DenseTensor) for part in parts) or self.is_dense:
-            return DenseTensor(blend._dense())
+            return DenseTensor(blend.expand())
         return blend
 
     @property

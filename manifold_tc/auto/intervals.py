@@ -94,7 +94,7 @@ def calibrate(fit: Fit, obs: Any, seed: int) -> Calibration:
         return Calibration(constant_spread(obs.shape), (np.zeros(0), np.zeros(0)))
     held, imitating = imitate_gaps(obs, seed)
     pilot = _pilot(fit, take(obs, ~held), seed)
-    if isinstance(fit.method._loss, Logistic):
+    if isinstance(fit.method.loss_function, Logistic):
         obs = with_values(obs, (obs.values > 0) * 1.0)
     train, indices = take(obs, ~held), obs.indices[held]
     errors = pilot.predict(indices) - obs.values[held]
@@ -115,7 +115,9 @@ def _pilot(fit: Fit, train: Any, seed: int) -> Fit:
 
 
 def _size_counts(part: Observations, pilot: Fit, unit: float) -> np.ndarray:
-    values = (part.values > 0) * 1.0 if isinstance(pilot.method._loss, Logistic) else part.values
+    values = (
+        (part.values > 0) * 1.0 if isinstance(pilot.method.loss_function, Logistic) else part.values
+    )
     bins = np.searchsorted(_EDGES[:-1], np.abs(pilot.predict(part.indices) - values) / unit)
     return np.bincount(bins, minlength=len(_EDGES))
 

@@ -15,7 +15,7 @@ from ..terms.robust import RobustLoss
 
 
 @dataclass(frozen=True)
-class Auto(Method):
+class Auto(Method[Observations]):
     """A weighted mean of several models, chosen on held-out entries: nothing to tune.
 
     The models are simple means, Bayesian CP, kriging, Tucker and nearest neighbours, each where
@@ -48,11 +48,15 @@ class Auto(Method):
     def __post_init__(self) -> None:
         if self.loss is not None:
             as_loss(self.loss)
-        self._set(ordered=check_ordered(self.ordered))
+        self.store_options(ordered=check_ordered(self.ordered))
 
-    def _for_data(self, obs: Observations) -> Auto:
+    def for_data(self, obs: Observations) -> Auto:
         check_values(obs, self._asked_loss or Squared())
-        return self if self.ordered is None else self._with(ordered=mode_numbers(self.ordered, obs))
+        return (
+            self
+            if self.ordered is None
+            else self.with_options(ordered=mode_numbers(self.ordered, obs))
+        )
 
     @property
     def _asked_loss(self) -> Loss | None:
@@ -64,7 +68,7 @@ class Auto(Method):
         return isinstance(self._asked_loss, Squared | RobustLoss | Logistic | Poisson | None)
 
     @property
-    def _loss(self) -> Loss:
+    def loss_function(self) -> Loss:
         # A blend is on the data's own scale already.
         return Squared() if self._blends else as_loss(self.loss)
 
@@ -74,8 +78,8 @@ class Auto(Method):
             "CP(rank=5, reg=0.1).problem(obs)."
         )
 
-    def _problem(self, obs: Observations) -> NoReturn:
+    def build_problem(self, obs: Observations) -> NoReturn:
         self.problem(obs)
 
-    def _solve(self, obs: Any, control: Control, start: Fit | None) -> Fit:
+    def solve(self, obs: Any, control: Control, start: Fit | None) -> Fit:
         raise TypeError('"auto" cannot be fitted without its search. Use complete().')

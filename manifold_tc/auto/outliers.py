@@ -25,7 +25,7 @@ def has_heavy_tails(ensemble: Ensemble) -> bool:
 def find_outliers(ensemble: Ensemble, robust: Member, held: np.ndarray) -> np.ndarray:
     """The entries far from a robust fit, by the measure of their slices and of similar values."""
     obs = ensemble.obs
-    fitted = robust.tensor._entries(obs.indices)
+    fitted = robust.tensor.values_at(obs.indices)
     sizes = np.abs(obs.values - fitted) + 1e-9
     levels = np.searchsorted(np.quantile(fitted, [0.02, 0.1, 0.3, 0.5, 0.7, 0.9, 0.98]), fitted)
     # Errors where the fit never looked are the honest measure, and its own are smaller.
@@ -52,7 +52,7 @@ def outliers_mislead(
     if not (flagged.any() and on_rest[0] < 0.97 * on_rest[1]):
         return False
     obs = ensemble.obs
-    misses = robust.tensor._entries(obs.indices[flagged]) - obs.values[flagged]
+    misses = robust.tensor.values_at(obs.indices[flagged]) - obs.values[flagged]
     size = float(np.sqrt(np.mean(misses**2)))
     if size > 30 * on_rest[0] and on_rest[0] < 0.7 * on_rest[1]:
         return True

@@ -15,8 +15,8 @@ from ..data.observations import Observations, take, with_values
 from ..data.ordering import find_ordered
 from ..kernels.runtime import serial_blas
 from ..methods.base import Fit, as_method
+from ..methods.report import Candidate, Report
 from ..methods.search import resolve
-from ..methods.validation import Candidate, Report
 from ..solvers.driver import Control, Step, Steps, drive
 from ..solvers.status import Status
 from ..tensors.factored import FactoredTensor
@@ -90,7 +90,7 @@ class _Search:
         ensemble.ordered = self.method.ordered
         if ensemble.ordered is None:
             ensemble.detects_order = True
-            typed = [obs._axes.typed(mode) for mode in range(len(obs.shape))]
+            typed = [obs.axes.typed(mode) for mode in range(len(obs.shape))]
             dates = {k for k, t in enumerate(typed) if t is not None and t.dtype.kind in "mM"}
             ensemble.ordered = tuple(sorted(dates.union(find_ordered(ensemble.obs))))
         return ensemble
@@ -129,7 +129,7 @@ class _Search:
         asked = isinstance(loss, Poisson) and ensemble.units.mode is None
         yield from other_members(ensemble, counts=whole or asked)
         weights = self._choose()[0]
-        ensemble.train._cache.clear()
+        ensemble.train.cache.clear()
         self.control.progress.describe("refitting on all entries")
         shares = ensemble.mean_weights(weights)
         used = [m for m, share in zip(ensemble.members, shares, strict=True) if share >= 0.08]
@@ -160,7 +160,7 @@ class _Search:
             weights, errors = ensemble.weigh()
             pilot = self._restored(ensemble.blend(weights))
             held = take(self.obs, self.held)
-            predicted = pilot._entries(held.indices)
+            predicted = pilot.values_at(held.indices)
             honest = self._restored_values(ensemble.held.values + errors)
             predicted[self.trusted[self.held]] = honest
             self._chosen = weights, pilot, predicted - held.values
@@ -183,7 +183,7 @@ class _Search:
         weights, pilot, errors = self._choose()
         tensor = self._restored(ensemble.blend(weights))
         calibration = calibration_from(
-            pilot._entries,
+            pilot.values_at,
             take(obs, ~self.held & self.trusted) if len(obs) > 1 else obs,
             obs.indices[self.held],
             errors,
@@ -192,7 +192,7 @@ class _Search:
             ensemble.ordered if ensemble.is_dense else (),
         )
         report = self._report(weights, errors[self.trusted[self.held]])
-        misfit = (tensor._entries(obs.indices) - obs.values) ** 2
+        misfit = (tensor.values_at(obs.indices) - obs.values) ** 2
         objective = 0.5 * float(misfit.sum() if obs.weights is None else misfit @ obs.weights)
         ranked = [share for share in report.path if share.rank is not None and share.weight]  # type: ignore[attr-defined]
         rank = max(ranked, key=lambda share: share.weight).rank if ranked else None  # type: ignore[attr-defined]
@@ -202,7 +202,7 @@ class _Search:
                 f"{report.outliers:,} of {len(obs):,} entries look like gross errors, and the "
                 'model ignores them. To trust every entry, pass loss="squared".',
             )
-        method = self.method._with(ordered=ensemble.ordered)
+        method = self.method.with_options(ordered=ensemble.ordered)
         extras = {"rank": rank, "report": report, "calibration": calibration, "notes": notes}
         return Fit(method, tensor, objective, status, history, **extras)  # type: ignore[arg-type]
 

@@ -28,7 +28,7 @@ def run(arguments: argparse.Namespace, console: Console) -> int:
     if arguments.method == "auto":
         arguments.method = "cp"
     method = chosen_method(arguments)
-    if not method._distributes:
+    if not method.distributes:
         raise ValueError(f"Method {method.name!r} does not run on a cluster. Use cp or tucker.")
     with reading(source):
         frame = require("dask.dataframe", "dask").read_parquet(os.fspath(source.resolve()))

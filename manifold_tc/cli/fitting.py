@@ -11,7 +11,8 @@ from ..api import complete
 from ..completion import Completion
 from ..data.observations import Observations, canonical
 from ..methods.base import Method, as_method
-from ..methods.validation import Report, SearchStopped, Validator, metric_name
+from ..methods.report import Report
+from ..methods.validation import SearchStopped, Validator, metric_name
 from ..solvers.driver import Control, deadline_after
 from ..solvers.status import Status
 from .console import Console
@@ -35,7 +36,7 @@ def fit_model(
     began = time.perf_counter()
     deadline = deadline_after(arguments.max_time)
     if isinstance(data, Observations):
-        method._for_data(canonical(data))
+        method.for_data(canonical(data))
     limits = {name: getattr(arguments, name) for name in ("seed", "tol", "max_iterations")}
     extra = {"checkpoint": arguments.checkpoint} if arguments.checkpoint else {}
     console.say(f"fitting with the method {method.name}")
@@ -43,12 +44,14 @@ def fit_model(
     progress = False if console.quiet else None
     fit = complete(data, method, max_time=arguments.max_time, progress=progress, **limits, **extra)
 
-    if fit._fit.report is None:
-        fit._fit = replace(fit._fit, report=_held_out(fit, Control(**limits, deadline=deadline)))
-    report = fit._fit.report
+    if fit.result.report is None:
+        fit.result = replace(
+            fit.result, report=_held_out(fit, Control(**limits, deadline=deadline))
+        )
+    report = fit.result.report
     summary = {
         "shape": fit.tensor.shape,
-        "observed": len(fit._source.observations),
+        "observed": len(fit.source.observations),
         "method": fit.method.name,
         "rank": fit.rank,
         "reg": fit.reg,
@@ -70,7 +73,7 @@ def fit_model(
 
 def _held_out(fit: Completion, control: Control) -> Report | None:
     """Where no option had to be chosen, the held-out error takes one more fit."""
-    obs = fit._entries()
+    obs = fit.fitted_entries()
     stopped = fit.status in (Status.INTERRUPTED, Status.MAX_TIME)
     if stopped or len(obs) < 10 or fit.method.name == "auto":
         return None
@@ -78,4 +81,4 @@ def _held_out(fit: Completion, control: Control) -> Report | None:
         error = Validator(obs, control).trial(fit.method).error
     except SearchStopped:
         return None
-    return Report(metric_name(fit.method._loss), error, ())
+    return Report(metric_name(fit.method.loss_function), error, ())

@@ -62,7 +62,7 @@ def _mode(obs: Observations, mode: int) -> dict[str, Any]:
     used = np.unique(obs.indices[:, mode])
     empty = np.setdiff1d(np.arange(min(size, len(used) + 5)), used)[:5]
     shown = np.concatenate([[0, size - 1], empty])
-    base = obs._axes.index_base or 0
+    base = obs.axes.index_base or 0
     first, last, *empties = as_texts(shown + base if labels is None else labels[shown])
     return {
         "name": obs.mode_names[mode],

@@ -34,7 +34,7 @@ def write_links(
     document: Document, fit: Completion, top: int, level: float | None, path: Path | None, kind: str
 ) -> tuple[int, list[Path]]:
     """Write the given triples, then the likeliest new tails for each head and relation."""
-    known, axes = document.observations.indices, document.observations._axes
+    known, axes = document.observations.indices, document.observations.axes
     pairs = np.unique(known[:, [0, 2]], axis=0)
     tails, _ = top_k(fit.tensor, pairs, 1, top, known)
     rows, ranks = np.nonzero(tails >= 0)

@@ -31,7 +31,7 @@ def run(arguments: argparse.Namespace, console: Console) -> None:
     check_targets(arguments)
     path, kind = destination(arguments.output, "csv")
     fit = load(arguments.model)
-    axes = fit._source.observations._axes
+    axes = fit.source.observations.axes
     query, options = Path(arguments.input), as_options(vars(arguments))
     labelled = any(labels is not None for labels in axes.labels)
     if kind not in (TABLES if labelled else (*TABLES, "tns")):

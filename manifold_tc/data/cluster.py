@@ -47,13 +47,13 @@ class DetachedEntries(Entries):
     """What a saved result knows of entries that were on a cluster."""
 
     def __init__(self, axes: Axes, count: int) -> None:
-        self.shape, self._axes, self._count, self._cache = axes.shape, axes, count, {}
+        self.shape, self.axes, self._count, self.cache = axes.shape, axes, count, {}
 
     def __len__(self) -> int:
         return self._count
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return DetachedEntries, (self._axes, self._count)
+        return DetachedEntries, (self.axes, self._count)
 
     def __getattr__(self, name: str) -> Any:
         if name in ("indices", "values", "weights"):
@@ -72,7 +72,7 @@ class DetachedEntries(Entries):
     def split(self, fraction: float, seed: int = 0) -> tuple[Any, Any]:
         self.refuse()
 
-    def _total(self, function: Callable[..., T], *args: Any) -> T:
+    def sum_over_parts(self, function: Callable[..., T], *args: Any) -> T:
         self.refuse()
 
 
@@ -108,7 +108,7 @@ class ClusterEntries(DetachedEntries):
             ClusterEntries(
                 self.client,
                 [submit(_share, part, fraction, salt, held, pure=False) for part in self.parts],
-                self._axes,
+                self.axes,
             )
             for held in (False, True)
         )
@@ -120,7 +120,7 @@ class ClusterEntries(DetachedEntries):
         if self.client.status in ("closing", "closed"):
             self.refuse()
 
-    def _total(self, function: Callable[..., T], *args: Any) -> T:
+    def sum_over_parts(self, function: Callable[..., T], *args: Any) -> T:
         import cloudpickle
         import dask
 

@@ -21,8 +21,8 @@ class Entries(ABC):
     """Observed entries, held in one or more parts that are each `Observations`."""
 
     shape: tuple[int, ...]
-    _axes: Axes
-    _cache: dict[Hashable, Any]
+    axes: Axes
+    cache: dict[Hashable, Any]
 
     @abstractmethod
     def __len__(self) -> int:
@@ -33,7 +33,7 @@ class Entries(ABC):
         """A random partition, with `fraction` of the entries in the second part."""
 
     @abstractmethod
-    def _total(self, function: Callable[..., T], *args: Any) -> T:
+    def sum_over_parts(self, function: Callable[..., T], *args: Any) -> T:
         """See `total`."""
 
 
@@ -43,14 +43,14 @@ def total(entries: Entries, function: Callable[..., T], *args: Any) -> T:
     `function` is defined at module level, and returns a number, an array, or nested tuples
     and lists of them, which add element by element.
     """
-    return entries._total(function, *args)
+    return entries.sum_over_parts(function, *args)
 
 
 def cached(entries: Entries, key: Hashable, build: Callable[[], T]) -> T:
     """`build()`, kept with the entries so that the fits of a path share it."""
-    if key not in entries._cache:
-        entries._cache[key] = build()
-    return entries._cache[key]
+    if key not in entries.cache:
+        entries.cache[key] = build()
+    return entries.cache[key]
 
 
 @dataclass(frozen=True)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from .memory import require_dense
 from .values import DuplicateError, finite_values, merge_duplicates, real_array
 
 T = TypeVar("T")
+E = TypeVar("E", bound=Entries)
 
 _DUPLICATES = ("mean", "sum", "last")
 _RADIX_ABOVE = 500_000  # rows; fewer are sorted before the kernel has loaded
@@ -103,9 +104,9 @@ class Observations(Entries):
                 positions, values, weights, order, run_pointers(keys), duplicates
             )
             order = None
-        self._hold(positions, values, weights, axes, order)
+        self.hold(positions, values, weights, axes, order)
 
-    def _hold(
+    def hold(
         self,
         indices: np.ndarray,
         values: np.ndarray,
@@ -117,9 +118,9 @@ class Observations(Entries):
             if array is not None:
                 array.flags.writeable = False  # layouts are cached, and would go stale
         self.indices, self.values, self.weights = indices, values, weights
-        self.shape, self._axes = axes.shape, axes
-        self._order = order  # sorts the rows; None if they are sorted
-        self._cache = {}
+        self.shape, self.axes = axes.shape, axes
+        self.sort_order = order  # sorts the rows; None if they are sorted
+        self.cache = {}
 
     @classmethod
     def from_dense(cls, array: Any, mask: Any = None, *, weights: Any = None) -> Observations:
@@ -187,12 +188,12 @@ class Observations(Entries):
     @property
     def mode_names(self) -> tuple[str | None, ...]:
         """The name of each mode, or None where it has none."""
-        return self._axes.names or (None,) * len(self.shape)
+        return self.axes.names or (None,) * len(self.shape)
 
     @property
     def labels(self) -> tuple[np.ndarray | None, ...]:
         """For each mode, the label at each position, or None where it has no labels."""
-        return self._axes.labels or (None,) * len(self.shape)
+        return self.axes.labels or (None,) * len(self.shape)
 
     def to_dense(self) -> np.ndarray:
         """The entries as an array, with NaN in the gaps."""
@@ -210,23 +211,23 @@ class Observations(Entries):
         count = min(max(round(fraction * len(self)), 1), len(self) - 1)
         held = np.zeros(len(self), bool)
         held[np.random.default_rng(seed).choice(len(self), count, replace=False)] = True
-        rows = np.arange(len(self)) if self._order is None else self._order
+        rows = np.arange(len(self)) if self.sort_order is None else self.sort_order
         return take(self, rows[~held]), take(self, rows[held])
 
     def __len__(self) -> int:
         return len(self.values)
 
     def __repr__(self) -> str:
-        names = f": {' × '.join(self._axes.column_names)}" if any(self.mode_names) else ""
+        names = f": {' × '.join(self.axes.column_names)}" if any(self.mode_names) else ""
         return f"Observations({len(self):,} entries of {'×'.join(map(str, self.shape))}{names})"
 
     def __getstate__(self) -> tuple[Any, ...]:
-        return self.indices, self.values, self.weights, self._axes, self._order
+        return self.indices, self.values, self.weights, self.axes, self.sort_order
 
     def __setstate__(self, state: tuple[Any, ...]) -> None:
-        self._hold(*state)
+        self.hold(*state)
 
-    def _total(self, function: Callable[..., T], *args: Any) -> T:
+    def sum_over_parts(self, function: Callable[..., T], *args: Any) -> T:
         return function(self, *args)
 
 
@@ -264,7 +265,7 @@ def trusted(
 ) -> Observations:
     """Observations from valid, distinct, sorted rows, with no check and no copy."""
     result = Observations.__new__(Observations)
-    result._hold(indices, values, weights, axes, None)
+    result.hold(indices, values, weights, axes, None)
     return result
 
 
@@ -272,18 +273,22 @@ def take(obs: Observations, rows: np.ndarray) -> Observations:
     """The entries that `rows` (a mask or positions) picks, which must come out sorted."""
     rows = np.flatnonzero(rows) if rows.dtype == bool else rows
     weights = None if obs.weights is None else obs.weights[rows]
-    return trusted(np.take(obs.indices, rows, axis=0), obs.values[rows], weights, obs._axes)
+    return trusted(np.take(obs.indices, rows, axis=0), obs.values[rows], weights, obs.axes)
 
 
 def with_values(obs: Observations, values: np.ndarray) -> Observations:
     """The same sorted entries with other values."""
-    return trusted(obs.indices, values, obs.weights, obs._axes)
+    return trusted(obs.indices, values, obs.weights, obs.axes)
 
 
-def canonical(obs: Observations) -> Observations:
-    """What methods fit: rows sorted, so that their order cannot matter, and no zero weight."""
-    if obs._order is not None:
-        obs = take(obs, obs._order)
-    if obs.weights is not None and obs.weights.min() == 0:
-        obs = take(obs, obs.weights > 0)
-    return obs
+def canonical(obs: E) -> E:
+    """What methods fit: rows sorted, so that their order cannot matter, and no zero weight.
+
+    Entries on a cluster are canonical already.
+    """
+    if not isinstance(obs, Observations):
+        return obs
+    rows = obs if obs.sort_order is None else take(obs, obs.sort_order)
+    if rows.weights is not None and rows.weights.min() == 0:
+        rows = take(rows, rows.weights > 0)
+    return cast(E, rows)

@@ -86,7 +86,7 @@ def _renumbered(obs: Observations, axes: Axes, skip_unknown: bool) -> np.ndarray
     """Where the positive entries of `obs` lie on `axes`. Each file numbers its own labels."""
     if len(obs.shape) != len(axes.shape):
         raise ValueError(f"The entries have {len(obs.shape)} modes, not {len(axes.shape)}.")
-    own, names = obs._axes, axes.column_names
+    own, names = obs.axes, axes.column_names
     modes = list(range(len(names)))
     if sorted(own.column_names) == sorted(set(names)):
         modes = [own.column_names.index(name) for name in names]

@@ -227,8 +227,8 @@ def _shared_model(
         before, fitted = fitted, ridge.fit(features, y, working).predict(features)
         deviation = 1.4826 * float(np.median(np.abs(y - fitted))) or float(np.std(y)) or 1.0
         if needs_scale(loss):
-            scaled = replace(loss, scale=loss._deviations * deviation)  # type: ignore[attr-defined, type-var]
-        working = weights * scaled._weight(fitted, y)
+            scaled = replace(loss, scale=loss.efficient_scale * deviation)  # type: ignore[attr-defined, type-var]
+        working = weights * scaled.working_weight(fitted, y)
         if np.abs(fitted - before).max() < 1e-2 * deviation:
             break
     return np.append(ridge.coef_[:-1], ridge.intercept_), scaled

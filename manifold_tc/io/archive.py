@@ -21,7 +21,7 @@ from ..backends.kriging.covariance import Covariance
 from ..data.axes import Axes
 from ..data.memory import require_memory
 from ..methods.base import Fit, Method
-from ..methods.validation import Candidate, Report
+from ..methods.report import Candidate, Report
 from ..solvers.status import Record, Status
 from ..tensors.factored import FactoredTensor
 from ..tensors.unfoldings import Unfolding

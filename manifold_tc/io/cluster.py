@@ -161,7 +161,7 @@ class DaskForm(Form):
             raise ValueError("This model has no Dask DataFrame to fill. Use predict(frame).")
         frame, value = entries.frame, entries.value
         meta = frame._meta.astype({value: _filled_type(frame._meta[value])})
-        return _on_partitions(frame, _fill, _Model(filler.predict, entries._axes), meta, value)
+        return _on_partitions(frame, _fill, _Model(filler.predict, entries.axes), meta, value)
 
 
 def predict_frame(frame: Any, predict: Callable[[np.ndarray], np.ndarray], axes: Axes) -> Any:

@@ -41,21 +41,21 @@ def without_own_terms(fit: Fit) -> Fit:
         f"Its method shows the default {name} instead."
         for name, value in own.items()
     )
-    return replace(fit, method=fit.method._with(**defaults), notes=fit.notes + notes)
+    return replace(fit, method=fit.method.with_options(**defaults), notes=fit.notes + notes)
 
 
 def save_model(path: str | os.PathLike[str], fit: Fit, source: Source, seed: int) -> None:
     """Write a model, atomically."""
-    if "loss" in own_terms(fit) and has_link(fit.method._loss):
+    if "loss" in own_terms(fit) and has_link(fit.method.loss_function):
         raise TypeError(
             "Predictions need the mean() of your own loss, which a file cannot hold. "
             "To keep this result, use pickle or joblib."
         )
     obs = source.observations
-    entries: tuple[Any, ...] = (obs._axes, len(obs))  # those on a cluster stay there
+    entries: tuple[Any, ...] = (obs.axes, len(obs))  # those on a cluster stay there
     if isinstance(obs, Observations):
         indices = obs.indices.astype(np.min_scalar_type(max(obs.shape) - 1))
-        entries = indices, obs.values, obs.weights, obs._axes, obs._order
+        entries = indices, obs.values, obs.weights, obs.axes, obs.sort_order
     content = {"fit": without_own_terms(fit), "entries": entries, "form": source.form, "seed": seed}
     write_archive(path, "model", content)
 
@@ -64,9 +64,7 @@ def _observations(
     indices: np.ndarray, values: np.ndarray, weights: Any, axes: Axes, order: Any
 ) -> Observations:
     obs = Observations.__new__(Observations)
-    obs._hold(
-        check_indices(indices, axes.shape), values.reshape(len(indices)), weights, axes, order
-    )
+    obs.hold(check_indices(indices, axes.shape), values.reshape(len(indices)), weights, axes, order)
     return obs
 
 

@@ -63,14 +63,14 @@ def write(data: Any, path: str | os.PathLike[str], *, format: str | None = None)
 def _contents(data: Any) -> Contents:
     if isinstance(data, FactoredTensor):
         return Contents(Axes(data.shape), data.to_dense())
-    if hasattr(data, "_source"):  # a Completion, which belongs to a higher layer
-        obs = _local(data._source.observations)
-        return Contents(obs._axes, Filler(obs, data.to_dense, data.predict).everywhere())
+    if hasattr(data, "source"):  # a Completion, which belongs to a higher layer
+        obs = _local(data.source.observations)
+        return Contents(obs.axes, Filler(obs, data.to_dense, data.predict).everywhere())
     if type(data) is np.ndarray and data.dtype.kind in "biuf":
         return Contents(Axes(data.shape), data)
     source = adapt(data)
     obs = _local(source.observations)
-    contents = Contents(obs._axes, obs.values, obs.indices, obs.weights)
+    contents = Contents(obs.axes, obs.values, obs.indices, obs.weights)
     listed = data is obs or isinstance(source.form, SparseForm | SeriesForm)
     return contents if listed else contents.dense()
 

@@ -57,7 +57,7 @@ class FixedRankTucker(RetrAsExpMixin, Manifold):
         free = sum(r * (n - r) for n, r in zip(self.shape, self.rank, strict=True))
         name = f"Manifold of {'x'.join(map(str, self.shape))} tensors of rank {self.rank}"
         super().__init__(name, math.prod(self.rank) + free, point_layout=len(self.shape) + 1)
-        self._metric = Recent(CoreMetric)
+        self.core_metric = Recent(CoreMetric)
 
     @property
     def typical_dist(self) -> float:
@@ -68,7 +68,7 @@ class FixedRankTucker(RetrAsExpMixin, Manifold):
         self, point: Arrays, tangent_vector_a: Arrays, tangent_vector_b: Arrays
     ) -> float:
         total: Any = np.vdot(tangent_vector_a[0], tangent_vector_b[0])
-        roots = self._metric(point[0]).roots
+        roots = self.core_metric(point[0]).roots
         for root, a, b in zip(roots, tangent_vector_a[1:], tangent_vector_b[1:], strict=True):
             scaled = a @ root
             total += np.vdot(scaled, scaled if b is a else b @ root)
@@ -97,7 +97,7 @@ class FixedRankTucker(RetrAsExpMixin, Manifold):
             raise ValueError(f"Expected a tensor of shape {self.shape}, not {vector.shape}.")
         transposed = [u.T for u in point[1:]]
         partials = [multiply_all(vector, transposed)]
-        for mode, unfolding in enumerate(self._metric(point[0]).unfoldings):
+        for mode, unfolding in enumerate(self.core_metric(point[0]).unfoldings):
             partials.append(unfold(multiply_all(vector, transposed, mode), mode) @ unfolding.T)
         return self.euclidean_to_riemannian_gradient(point, partials)
 
@@ -114,7 +114,7 @@ class FixedRankTucker(RetrAsExpMixin, Manifold):
         self, point: Arrays, euclidean_gradient: Arrays
     ) -> TangentVector:
         """From the cost's partial derivatives ``[g, E_1, …]``: ``W_k = (I − UUᵀ) E_k Γ_k⁻¹``."""
-        metric = self._metric(point[0])
+        metric = self.core_metric(point[0])
         result = TangentVector([euclidean_gradient[0]])
         for mode, (u, partial) in enumerate(zip(point[1:], euclidean_gradient[1:], strict=True)):
             result.append(_outside(u, metric.divide(_outside(u, partial), mode)))
@@ -132,7 +132,7 @@ class FixedRankTucker(RetrAsExpMixin, Manifold):
         Along a curve ``c``, ``⟨Hess f[c'], c'⟩ = (f∘c)'' − ⟨grad f, c''⟩``. The corrections
         below are that last term for ``c = (G + t dG, U_k + t V_k − t² U_k V_kᵀ V_k / 2)``.
         """
-        core, metric = point[0], self._metric(point[0])
+        core, metric = point[0], self.core_metric(point[0])
         partials = list(euclidean_hessian)
         for mode, unfolding in enumerate(metric.unfoldings):
             u, v, partial = point[mode + 1], tangent_vector[mode + 1], euclidean_gradient[mode + 1]
@@ -182,7 +182,7 @@ class FixedRankTucker(RetrAsExpMixin, Manifold):
         changes = [w.T @ v for w, v in zip(point_b[1:], tangent_vector_a[1:], strict=True)]
         parts = point_a[0], tangent_vector_a[0], overlaps, changes
         partials = [product_rule(*parts)[1]]
-        for mode, unfolding in enumerate(self._metric(point_b[0]).unfoldings):
+        for mode, unfolding in enumerate(self.core_metric(point_b[0]).unfoldings):
             plain, varied = (unfold(c, mode) @ unfolding.T for c in product_rule(*parts, mode))
             partials.append(point_a[mode + 1] @ varied + tangent_vector_a[mode + 1] @ plain)
         return self.euclidean_to_riemannian_gradient(point_b, partials)
@@ -198,7 +198,7 @@ class FixedRankTucker(RetrAsExpMixin, Manifold):
         """A tangent vector of norm 1, uniform in the metric."""
         rng = np.random.default_rng(seed)
         vector = TangentVector([rng.standard_normal(self.rank)])
-        for u, root in zip(point[1:], self._metric(point[0]).inverse_roots, strict=True):
+        for u, root in zip(point[1:], self.core_metric(point[0]).inverse_roots, strict=True):
             vector.append(_outside(u, rng.standard_normal(u.shape)) @ root.T)
         return vector / self.norm(point, vector)
 

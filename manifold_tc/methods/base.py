@@ -5,20 +5,35 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, field, fields, replace
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Generic, Protocol, TypeVar
 
 import numpy as np
 
 from ..data.entries import Entries
-from ..data.observations import Observations, canonical
+from ..data.observations import canonical
 from ..problems.base import Problem
 from ..solvers.driver import Control
 from ..solvers.status import Record, Status
-from ..tensors.factored import FactoredTensor
+from ..tensors.factored import FactoredTensor, Rank
 from ..terms.data import check_values, needs_scale, scaled_loss
 from ..terms.losses import Loss, as_loss
+from .report import Report
+
+Data = TypeVar("Data", bound=Entries)
+M = TypeVar("M", bound="Method[Any]")
 
 METHODS: dict[str, type[Method]] = {}
+
+
+# The manual first gave these hooks under the names on the left, which keep working.
+_EARLIER_HOOKS = {"_problem": "build_problem", "_solve": "solve", "_reg_path": "reg_path"}
+
+
+class Calibrator(Protocol):
+    """Held-out errors, in a form that gives prediction intervals."""
+
+    def bounds(self, fit: Fit, indices: np.ndarray, level: float) -> tuple[np.ndarray, np.ndarray]:
+        """Lower and upper bounds that hold a share `level` of the values at valid `indices`."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,84 +46,105 @@ class Fit:
     status: Status
     history: tuple[Record, ...] = ()
     gap: float | None = None
-    rank: Any = None  # the rank found, where it is not the tensor's
+    rank: Rank | None = None  # the rank found, where it is not the tensor's
     #: Extras for a warm start, such as multipliers. Never saved, so a start may lack it.
     state: Any = field(default=None, repr=False)
-    report: Any = None  # how the options were chosen
-    calibration: Any = None  # for intervals, where the search has one to hand
+    report: Report | None = None  # how the options were chosen
+    calibration: Calibrator | None = None  # for intervals, where the search has one to hand
     notes: tuple[str, ...] = ()  # raised as warnings for the final fit only
 
     def predict(self, indices: np.ndarray) -> np.ndarray:
         """Values on the data's scale, at valid indices."""
-        return self.method._loss.mean(self.tensor._entries(indices))
+        return self.method.loss_function.mean(self.tensor.values_at(indices))
 
 
 @dataclass(frozen=True)
-class Method(ABC):
-    """A way to complete a tensor: a frozen dataclass of options, registered by its `name`."""
+class Method(ABC, Generic[Data]):
+    """A way to complete a tensor: a frozen dataclass of options, registered by its `name`.
+
+    A subclass gives `build_problem` and `solve`. Options called ``rank``, ``reg``, ``loss`` and
+    ``folds`` have the same meaning in every method.
+    """
 
     name: ClassVar[str] = ""
     #: Whether BLAS does the heavy work, and so gets the cores.
-    _uses_blas: ClassVar[bool] = False
+    uses_blas: ClassVar[bool] = False
     #: Whether it reaches the entries only through `total`, and so runs on a cluster.
-    _distributes: ClassVar[bool] = False
+    distributes: ClassVar[bool] = False
 
     def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        for earlier, current in _EARLIER_HOOKS.items():
+            if hasattr(cls, earlier) and current not in vars(cls):
+                setattr(cls, current, getattr(cls, earlier))
         if cls.__dict__.get("name"):
             METHODS.setdefault(cls.name, cls)
 
-    def problem(self, obs: Observations) -> Any:
+    def problem(self, obs: Data) -> Problem:
         """The optimization problem that this method solves on `obs`."""
         if not isinstance(obs, Entries):
             raise TypeError("problem() takes Observations. Use Observations.from_dense(array).")
-        if missing := self._unresolved():
+        if missing := self.unresolved():
             raise ValueError(
                 f"A problem needs a value for {' and '.join(missing)}. Give it, or let complete() "
                 "choose and call fit.method.problem(obs)."
             )
-        method = self._for_data(obs)
-        if needs_scale(self._loss):
-            method = method._with(loss=scaled_loss(self._loss, obs))
-        return method._problem(canonical(obs) if isinstance(obs, Observations) else obs)
+        method = self.for_data(obs)
+        if needs_scale(self.loss_function):
+            method = method.with_options(loss=scaled_loss(self.loss_function, obs))
+        return method.build_problem(canonical(obs))
 
     @abstractmethod
-    def _problem(self, obs: Any) -> Problem:
-        """The problem on canonical entries, with every option resolved."""
+    def build_problem(self, obs: Data) -> Problem:
+        """The problem on sorted entries of positive weight, with every option resolved."""
 
     @abstractmethod
-    def _solve(self, obs: Any, control: Control, start: Fit | None) -> Fit:
-        """Fit canonical entries with every option resolved.
+    def solve(self, obs: Data, control: Control, start: Fit | None) -> Fit:
+        """Fit such entries, with every option resolved.
 
         `start` has the same shape, but may come from other entries, options or methods.
         """
 
-    def _for_data(self, obs: Any) -> Method:
+    def for_data(self: M, obs: Data) -> M:
         """The options fitted to the data's shape. What cannot work is refused here, at once."""
-        check_values(obs, self._loss)
+        check_values(obs, self.loss_function)
         return self
 
-    def _unresolved(self) -> list[str]:
+    def unresolved(self) -> list[str]:
         """The options that are left to held-out entries."""
-        return [name for name in ("rank", "reg") if getattr(self, name, 0) is None]
+        return [name for name in ("rank", "reg") if self.options.get(name, 0) is None]
 
-    def _reg_path(self, obs: Any) -> Sequence[float]:
+    def reg_path(self, obs: Data) -> Sequence[float]:
         """Weights to try, from one that fits almost nothing down to almost none."""
         raise ValueError(f"{type(self).__name__} cannot choose reg. Give it a value.")
 
-    def _parameter_count(self, shape: tuple[int, ...]) -> int:
+    def parameter_count(self, shape: tuple[int, ...]) -> int:
         """The free parameters of a model that nothing regularises at ``reg=0``."""
         return 0
 
     @property
-    def _loss(self) -> Loss:
+    def options(self) -> dict[str, Any]:
+        """Every option, by name."""
+        return {option.name: getattr(self, option.name) for option in fields(self)}
+
+    @property
+    def loss_function(self) -> Loss:
+        """The option ``loss`` as an object; the squared loss where there is no such option."""
         return as_loss(getattr(self, "loss", None) or "squared")
 
-    def _with(self, **options: Any) -> Any:
+    _loss = loss_function  # its first name in the manual
+
+    @property
+    def fold_count(self) -> int:
+        """The number of folds on which options are chosen. One is a single split."""
+        return int(self.options.get("folds", 1))
+
+    def with_options(self: M, **options: Any) -> M:
         """A copy with some options changed."""
         return replace(self, **options)
 
-    def _set(self, **options: Any) -> None:
-        """Store checked options, in `__post_init__`."""
+    def store_options(self, **options: object) -> None:
+        """Replace options by their checked forms. Only for `__post_init__`."""
         for name, value in options.items():
             object.__setattr__(self, name, value)
 
@@ -127,7 +163,7 @@ def as_method(method: Any, options: dict[str, Any]) -> Method:
             raise OptionError(
                 f"Method {kind.name!r} has no option {name!r}. Its options are {', '.join(valid)}."
             )
-    return method._with(**options) if isinstance(method, Method) else kind(**options)
+    return method.with_options(**options) if isinstance(method, Method) else kind(**options)
 
 
 class OptionError(TypeError, ValueError):

@@ -21,13 +21,13 @@ def means_error(splits: list[tuple[Observations, Observations]], loss: Loss) -> 
     for train, held in splits:
         if isinstance(loss, Logistic):
             train = with_values(train, (train.values > 0) * 1.0)
-        predicted = simple_means(train)._entries(held.indices)
+        predicted = simple_means(train).values_at(held.indices)
         margin = 0.05 * float(train.values.mean()) + 1e-12
         if isinstance(loss, Logistic):
             predicted = logit(predicted.clip(margin, 0.95 + margin - 2e-12))
         elif isinstance(loss, Poisson):
             predicted = np.log(predicted.clip(margin))
-        errors.append(loss._error(predicted, held.values))
+        errors.append(loss.held_out_error(predicted, held.values))
         weights.append(np.ones(len(held)) if held.weights is None else held.weights)
     mean = float(np.average(np.concatenate(errors), weights=np.concatenate(weights)))
     return math.sqrt(2 * mean) if isinstance(loss, Squared) else mean
@@ -37,8 +37,8 @@ def baseline_of(fit: Fit, obs: Any, seed: int) -> float | None:
     """What simple means score on the entries that chose `fit`, if that can be told."""
     if hasattr(fit.report, "baseline"):
         return float(fit.report.baseline)
-    loss = fit.method._loss
+    loss = fit.method.loss_function
     own_link = has_link(loss) and not isinstance(loss, Logistic | Poisson)
     if fit.report is None or own_link or not isinstance(obs, Observations):
         return None
-    return means_error(holdout(obs, seed, getattr(fit.method, "folds", 1)), loss)
+    return means_error(holdout(obs, seed, fit.method.fold_count), loss)

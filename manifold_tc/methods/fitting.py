@@ -21,18 +21,18 @@ def fit_method(method: Method, obs: Any, control: Control, start: Fit | None = N
 
     def solve(method: Method, control: Control, start: Fit | None) -> Fit:
         if journal is None:
-            return method._solve(obs, control, start)
+            return method.solve(obs, control, start)
 
         def snapshot() -> Fit:
             problem, step = latest
-            return Fit(method, problem._snapshot(step.point), step.cost, Status.INTERRUPTED)
+            return Fit(method, problem.snapshot(step.point), step.cost, Status.INTERRUPTED)
 
         def observer(problem: Any, step: Step) -> None:
             latest[:] = problem, step
             journal.record(key, snapshot)
 
         latest: list[Any] = []
-        fit = method._solve(obs, replace(control, observer=observer), start)
+        fit = method.solve(obs, replace(control, observer=observer), start)
         if latest:
             journal.record(key, snapshot, finished=True)
         return fit
@@ -40,11 +40,11 @@ def fit_method(method: Method, obs: Any, control: Control, start: Fit | None = N
     if journal is not None:
         start = journal.recall(key) or start
     with blas_for(method):
-        if needs_scale(method._loss):
+        if needs_scale(method.loss_function):
             return fit_with_scale(solve, method, obs, control, start)
         return solve(method, control, start)
 
 
 def blas_for(method: Method) -> AbstractContextManager[None]:
     """Give the cores to BLAS or to the kernels, whichever does the method's work."""
-    return limited_blas(thread_count() if method._uses_blas else 1)
+    return limited_blas(thread_count() if method.uses_blas else 1)

@@ -34,7 +34,7 @@ def numbered_graph_options(graphs: Any, graph_reg: Any, obs: Any) -> dict[str, A
     """Both options by mode number, checked against the data's shape."""
     if not graphs:
         return {}
-    names = obs._axes.names or ()
+    names = obs.axes.names or ()
     modes = laplacians(graphs, obs.shape, names)
     if isinstance(graph_reg, Mapping):
         graph_reg = {mode_number(key, len(obs.shape), names): mu for key, mu in graph_reg.items()}
@@ -64,7 +64,7 @@ def stranded_notes(obs: Any, weighted: Mapping[int, Any]) -> list[str]:
         if len(stranded):
             more = f" and {len(stranded) - 10:,} more" if len(stranded) > 10 else ""
             notes.append(
-                f"No observation in {obs._axes.describe(mode, stranded[:10].tolist())}{more}, nor "
+                f"No observation in {obs.axes.describe(mode, stranded[:10].tolist())}{more}, nor "
                 "in any slice that the graph joins them to. Add edges to predict them."
             )
     return notes

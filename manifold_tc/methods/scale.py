@@ -28,18 +28,18 @@ def fit_with_scale(
 
     The scale starts wide, where even a nonconvex loss is nearly convex.
     """
-    loss: Any = method._loss
+    loss: Any = method.loss_function
 
     def scale_of(fit: Fit) -> float:
         return cast(Any, scaled_loss(loss, obs, fit.tensor)).scale
 
-    earlier = start.method._loss if start else loss
+    earlier = start.method.loss_function if start else loss
     scale = cast(Any, scaled_loss(earlier if type(earlier) is type(loss) else loss, obs)).scale
     rough = control if control.rough else control.preliminary()
     tried: list[tuple[float, Fit]] = []
     estimate = math.inf
     for _ in range(12):
-        start = solve(method._with(loss=replace(loss, scale=scale)), rough, start)
+        start = solve(method.with_options(loss=replace(loss, scale=scale)), rough, start)
         if start.status in _CUT_SHORT:
             return start
         previous, estimate = estimate, scale_of(start)
@@ -55,7 +55,7 @@ def fit_with_scale(
     if control.rough:
         return tried[-1][1]
     for scale, start in reversed(tried):  # the same can show only at the tight tolerance
-        fit = solve(method._with(loss=replace(loss, scale=scale)), control, start)
+        fit = solve(method.with_options(loss=replace(loss, scale=scale)), control, start)
         if fit.status in _CUT_SHORT or scale_of(fit) < 4 * scale:
             break
     return fit
@@ -63,7 +63,7 @@ def fit_with_scale(
 
 def _gives_up(obs: Any, wider: Fit, narrower: Fit) -> bool:
     """Whether a nonconvex loss has dropped entries that it fitted closely at a wider scale."""
-    loss: Any = wider.method._loss
+    loss: Any = wider.method.loss_function
     if loss.curvature(np.array([3 * loss.scale]), np.zeros(1))[0] >= 0:
         return False
     return total_loss(loss, obs, narrower.tensor) > 30 * total_loss(loss, obs, wider.tensor)

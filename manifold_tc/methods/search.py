@@ -11,7 +11,8 @@ from ..solvers.driver import Control
 from ..solvers.status import Status
 from .base import Fit, Method
 from .fitting import blas_for, fit_method
-from .validation import Report, SearchStopped, Trial, Validator, metric_name
+from .report import Report
+from .validation import SearchStopped, Trial, Validator, metric_name
 
 #: A last step on all the entries, after the chosen candidate has been fitted to them.
 Finish = Callable[[Fit, Any, Control], Fit]
@@ -51,16 +52,18 @@ def follow_path(
 @singledispatch
 def search(method: Method, validator: Validator) -> Finish | None:
     """Try candidates, leaving the choice in `validator.best`. By default, a path over reg."""
-    follow_path(validator, (method._with(reg=reg) for reg in method._reg_path(validator.train)))
+    follow_path(
+        validator, (method.with_options(reg=reg) for reg in method.reg_path(validator.train))
+    )
     return None
 
 
 @singledispatch
 def resolve(method: Method, obs: Any, control: Control, init: Fit | None = None) -> Fit:
     """Fit canonical entries, first choosing on held-out ones whatever `method` leaves out."""
-    if not method._unresolved():
+    if not method.unresolved():
         return fit_method(method, obs, control, init)
-    validator = Validator(obs, control, getattr(method, "folds", 1))
+    validator = Validator(obs, control, method.fold_count)
     stopped = finish = None
     try:
         with blas_for(method):
@@ -73,7 +76,7 @@ def resolve(method: Method, obs: Any, control: Control, init: Fit | None = None)
         stopped = Status.INTERRUPTED
     best = validator.best
     assert best is not None
-    report = Report(metric_name(method._loss), best.error, tuple(validator.path))
+    report = Report(metric_name(method.loss_function), best.error, tuple(validator.path))
     chosen, fit = best.method, best.fits[0]
     del validator, best  # the folds' copies of the entries
     if stopped is Status.INTERRUPTED:

@@ -19,24 +19,7 @@ from ..terms.losses import Loss, Squared
 from ..terms.robust import RobustLoss
 from .base import Fit, Method
 from .fitting import fit_method
-
-
-@dataclass(frozen=True)
-class Candidate:
-    """Options that were tried, and their held-out error."""
-
-    rank: Any
-    reg: float | None
-    error: float
-
-
-@dataclass(frozen=True)
-class Report:
-    """How options were chosen: the `path` of candidates, and the chosen one's `error`."""
-
-    metric: str
-    error: float
-    path: tuple[Candidate, ...]
+from .report import Candidate
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +39,7 @@ class SearchStopped(Exception):
 
 
 def _error_sums(part: Observations, tensor: FactoredTensor, loss: Loss) -> np.ndarray:
-    errors = loss._error(tensor._entries(part.indices), part.values)
+    errors = loss.held_out_error(tensor.values_at(part.indices), part.values)
     if part.weights is None:
         return np.array([errors.sum(), len(part)])
     return np.array([errors @ part.weights, part.weights.sum()])
@@ -72,13 +55,13 @@ def metric_name(loss: Loss) -> str:
 def held_out_error(fits: list[Fit], parts: list[Any]) -> float:
     """The error of each fit on its part, pooled."""
     sums = sum(
-        total(part, _error_sums, fit.tensor, fit.method._loss)
+        total(part, _error_sums, fit.tensor, fit.method.loss_function)
         for fit, part in zip(fits, parts, strict=True)
     )
     mean = float(np.divide(*np.asarray(sums)))
     if not math.isfinite(mean):
         return math.inf
-    return math.sqrt(2 * mean) if isinstance(fits[0].method._loss, Squared) else mean
+    return math.sqrt(2 * mean) if isinstance(fits[0].method.loss_function, Squared) else mean
 
 
 class Validator:
@@ -106,7 +89,7 @@ class Validator:
         fit: Callable[[Method, Any, Control, Fit | None], Fit] = fit_method,
     ) -> Trial:
         """Fit and score `method`, warm-started from `start`. May raise `SearchStopped`."""
-        options = {name: getattr(method, name, None) for name in ("rank", "reg")}
+        options = {name: method.options.get(name) for name in ("rank", "reg")}
         self.control.progress.describe(f"choosing options for {method.name}")
         fits: list[Fit] = []
         stopped = None

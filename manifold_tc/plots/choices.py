@@ -9,7 +9,7 @@ import numpy as np
 from ..auto.search import AutoReport
 from ..completion import Completion
 from ..methods.options import check_choice
-from ..methods.validation import Candidate
+from ..methods.report import Candidate
 from ._canvas import PLAIN, expect, legend, name, panel, whole_ticks
 
 _METRICS = {"rmse": "held-out RMSE", "mae": "held-out mean absolute error", "time": "seconds"}
@@ -52,7 +52,7 @@ def validation_path(fit: Any, *, ax: Any = None) -> Any:
     """
     if not isinstance(fit, Completion):
         expect(fit, "report_", "the result of complete(), or a fitted MultitaskRegressor")
-    report: Any = fit._fit.report if isinstance(fit, Completion) else fit.report_
+    report: Any = fit.result.report if isinstance(fit, Completion) else fit.report_
     path = [candidate for candidate in getattr(report, "path", ()) if np.isfinite(candidate.error)]
     if not path:
         raise ValueError("This fit followed no path. Leave out rank or reg, so that it is chosen.")

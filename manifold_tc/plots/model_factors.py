@@ -81,8 +81,8 @@ def factors(model: Any, *, modes: Any = None, components: int = 5, axes: Any = N
     [2, 2, 2]
     """
     tensor = model.tensor if isinstance(model, Completion) else model
-    expect(tensor, "_entries", "the result of complete(), or a factored tensor")
-    names = model._source.observations._axes if tensor is not model else Axes(tensor.shape)
+    expect(tensor, "values_at", "the result of complete(), or a factored tensor")
+    names = model.source.observations.axes if tensor is not model else Axes(tensor.shape)
     modes = check_modes(range(len(tensor.shape)) if modes is None else modes, names)
     count = check_count(components, "components")
     matched = _cp_columns(tensor) if isinstance(tensor, CPTensor) else None

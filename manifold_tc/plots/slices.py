@@ -96,8 +96,8 @@ def filled_slice(
     ['Observed, mode 2: 1', 'Filled']
     """
     expect(fit, "interval", "the result of complete()")
-    obs = fit._source.observations
-    names = obs._axes
+    obs = fit.source.observations
+    names = obs.axes
     spans, free = _choose(at, names)
     if (cells := math.prod(map(len, spans))) > _MOST_CELLS:
         raise ValueError(

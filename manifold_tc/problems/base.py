@@ -33,7 +33,7 @@ class Problem(ABC):
     def tensor(self, point: Any) -> FactoredTensor:
         """The model that a point stands for."""
 
-    def _snapshot(self, point: Any) -> FactoredTensor:
+    def snapshot(self, point: Any) -> FactoredTensor:
         """As much of the model as a warm start needs, for a checkpoint."""
         return self.tensor(point)
 

@@ -105,7 +105,7 @@ def _shared_fibres(part: Observations, mode: int) -> tuple[np.ndarray, ...]:
 def _scaled_values(part: Observations, residual: Residual, scales: Sequence) -> np.ndarray:
     term = DataTerm.sampled(part, residual.loss)
     model = residual.model
-    values = term.derivative(model._entries(part.indices) if model else np.zeros(len(part)))
+    values = term.derivative(model.values_at(part.indices) if model else np.zeros(len(part)))
     values = values / residual.unit
     for column, scale in zip(part.indices.T, scales, strict=True):
         values *= scale[column]
@@ -118,12 +118,12 @@ def _apply_gram(
     order, pointers, rows = cached(
         part, ("shared fibres", mode), lambda: _shared_fibres(part, mode)
     )
-    token, values, sorted_mode, ordered = part._cache.get("spectral values", (None,) * 4)
+    token, values, sorted_mode, ordered = part.cache.get("spectral values", (None,) * 4)
     if token != residual.token:
         values, sorted_mode = _scaled_values(part, residual, scales), None
     if sorted_mode != mode:
         ordered = values[order]
-    part._cache["spectral values"] = residual.token, values, mode, ordered
+    part.cache["spectral values"] = residual.token, values, mode, ordered
     wide = padded(block, LANES)
 
     def run(start: int, stop: int) -> np.ndarray:
@@ -137,5 +137,5 @@ def _apply_gram(
 
 def release(part: Observations) -> int:
     """Free the residual that `leading_directions` keeps on a part."""
-    part._cache.pop("spectral values", None)
+    part.cache.pop("spectral values", None)
     return 0

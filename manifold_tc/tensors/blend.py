@@ -10,7 +10,7 @@ import numpy as np
 from scipy.special import expit, ndtr
 
 from ..data.indices import pick
-from .factored import FactoredTensor
+from .factored import FactoredTensor, Rank
 
 _LINKS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "identity": lambda values: values,
@@ -35,10 +35,10 @@ class DenseTensor(FactoredTensor):
     def rank(self) -> None:
         return None
 
-    def _entries(self, indices: np.ndarray) -> np.ndarray:
+    def values_at(self, indices: np.ndarray) -> np.ndarray:
         return self.values[tuple(indices.T)].astype(np.float64)
 
-    def _dense(self) -> np.ndarray:
+    def expand(self) -> np.ndarray:
         return self.values.astype(np.float64)
 
 
@@ -62,7 +62,7 @@ class Mapped(FactoredTensor):
         return self.inner.shape
 
     @property
-    def rank(self) -> object:
+    def rank(self) -> Rank | None:
         return self.inner.rank
 
     def _map(self, values: np.ndarray, centre: np.ndarray, scale: np.ndarray) -> np.ndarray:
@@ -71,12 +71,12 @@ class Mapped(FactoredTensor):
         values += centre
         return values.clip(self.lower, self.upper, out=values)
 
-    def _entries(self, indices: np.ndarray) -> np.ndarray:
-        inner = self.inner._entries(indices)
+    def values_at(self, indices: np.ndarray) -> np.ndarray:
+        inner = self.inner.values_at(indices)
         return self._map(inner, pick(self.centre, indices), pick(self.scale, indices))
 
-    def _dense(self) -> np.ndarray:
-        return self._map(self.inner._dense(), self.centre, self.scale)
+    def expand(self) -> np.ndarray:
+        return self._map(self.inner.expand(), self.centre, self.scale)
 
 
 def rescaled(inner: FactoredTensor, centre: float, scale: float, link: str = "identity") -> Mapped:
@@ -104,20 +104,20 @@ class Blend(FactoredTensor):
     def rank(self) -> None:
         return None
 
-    def _entries(self, indices: np.ndarray) -> np.ndarray:
+    def values_at(self, indices: np.ndarray) -> np.ndarray:
         kinds = in_holes(self.holes, indices).view(np.int8)
         result = np.zeros(len(indices))
         for part, weights in zip(self.parts, self.weights.T, strict=True):
-            result += weights[kinds] * part._entries(indices)
+            result += weights[kinds] * part.values_at(indices)
         return result
 
-    def _dense(self) -> np.ndarray:
+    def expand(self) -> np.ndarray:
         inside = np.zeros((), bool)
         for hole in self.holes:
             inside = inside | hole
         result = np.zeros(self.shape)
         for part, weights in zip(self.parts, self.weights.T, strict=True):
-            values = part._dense()
+            values = part.expand()
             values *= weights[inside.view(np.int8)]
             result += values
         return result

@@ -38,7 +38,7 @@ class CPTensor(FactoredTensor):
     def rank(self) -> int:
         return int(self.factors[0].shape[1])
 
-    def _entries(self, indices: np.ndarray) -> np.ndarray:
+    def values_at(self, indices: np.ndarray) -> np.ndarray:
         def block(rows: np.ndarray) -> np.ndarray:
             product = np.ones((len(rows), self.rank))
             for factor, column in zip(self.factors, rows.T, strict=True):
@@ -47,7 +47,7 @@ class CPTensor(FactoredTensor):
 
         return in_blocks(block, indices, self.rank)
 
-    def _dense(self) -> np.ndarray:
+    def expand(self) -> np.ndarray:
         # Two halves of like size keep the Khatri–Rao products far smaller than the result.
         before = np.cumsum(np.log(self.shape))
         cut = 1 + int(np.argmin(np.maximum(before, before[-1] - before)[:-1]))

@@ -12,6 +12,9 @@ import numpy as np
 from ..data.indices import check_indices
 from ..data.memory import require_dense
 
+#: One number, or one for each mode.
+Rank = int | tuple[int, ...]
+
 
 class FactoredTensor(ABC):
     """A tensor held as small parts. Subclasses are frozen dataclasses of arrays."""
@@ -23,28 +26,29 @@ class FactoredTensor(ABC):
 
     @property
     @abstractmethod
-    def rank(self) -> Any:
+    def rank(self) -> Rank | None:
         """The rank: an integer, one for each mode, or None where the form has none."""
 
     @abstractmethod
-    def _entries(self, indices: np.ndarray) -> np.ndarray:
+    def values_at(self, indices: np.ndarray) -> np.ndarray:
         """The values at valid (m, K) int64 indices."""
 
-    def _dense(self) -> np.ndarray:
+    def expand(self) -> np.ndarray:
+        """Every value, as a new array, with no check that it fits in memory."""
         result = np.empty(math.prod(self.shape))
         for start in range(0, len(result), 2**20):
             flat = np.arange(start, min(start + 2**20, len(result)))
-            result[flat] = self._entries(np.column_stack(np.unravel_index(flat, self.shape)))
+            result[flat] = self.values_at(np.column_stack(np.unravel_index(flat, self.shape)))
         return result.reshape(self.shape)
 
     def entries(self, indices: Any) -> np.ndarray:
         """The values at (m, K) indices, without building the dense tensor."""
-        return self._entries(check_indices(indices, self.shape))
+        return self.values_at(check_indices(indices, self.shape))
 
     def to_dense(self) -> np.ndarray:
         """Every value, as a new array."""
         require_dense(self.shape, 2, "Writing out", "Use predict(indices) for the entries needed.")
-        return self._dense()
+        return self.expand()
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}(shape={self.shape}, rank={self.rank})"

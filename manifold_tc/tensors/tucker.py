@@ -40,7 +40,7 @@ class TuckerTensor(FactoredTensor):
     def rank(self) -> tuple[int, ...]:
         return self.core.shape
 
-    def _entries(self, indices: np.ndarray) -> np.ndarray:
+    def values_at(self, indices: np.ndarray) -> np.ndarray:
         if self.core.size == 0:
             return np.zeros(len(indices))
         core = np.asarray(self.core, np.float64).reshape(len(self.core), -1)
@@ -54,7 +54,7 @@ class TuckerTensor(FactoredTensor):
 
         return in_blocks(block, indices, core.shape[1] // 8)
 
-    def _dense(self) -> np.ndarray:
+    def expand(self) -> np.ndarray:
         result = np.asarray(self.core, np.float64)
         for mode in reversed(range(self.core.ndim)):
             result = mode_product(result, self.factors[mode], mode)

@@ -58,13 +58,13 @@ class UnfoldingSum(FactoredTensor):
             for mode in range(len(self.sizes))
         )
 
-    def _entries(self, indices: np.ndarray) -> np.ndarray:
+    def values_at(self, indices: np.ndarray) -> np.ndarray:
         result = np.zeros(len(indices))
         for term in self.terms:
             result += term.entries(indices, self.sizes)
         return result
 
-    def _dense(self) -> np.ndarray:
+    def expand(self) -> np.ndarray:
         result = np.zeros(self.sizes)
         for term in self.terms:
             if term.fibres is None:

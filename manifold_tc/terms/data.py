@@ -43,7 +43,7 @@ class Sampling(Measurement):
 
     def measure(self, tensor: FactoredTensor | np.ndarray) -> np.ndarray:
         if isinstance(tensor, FactoredTensor):
-            return tensor._entries(self.indices)
+            return tensor.values_at(self.indices)
         return tensor.take(self.flat)
 
     def adjoint(self, vector: np.ndarray) -> np.ndarray:
@@ -66,24 +66,24 @@ class DataTerm:
         """The term of a completion problem. It copies nothing."""
         return cls(loss, Sampling(obs.indices, obs.shape), obs.values, obs.weights)
 
-    def _weighted(self, values: np.ndarray) -> np.ndarray:
+    def weighted(self, values: np.ndarray) -> np.ndarray:
         return values if self.weights is None else values * self.weights
 
     def cost(self, measured: np.ndarray) -> float:
         """The value of the term."""
-        return float(np.sum(self._weighted(self.loss.value(measured, self.targets))))
+        return float(np.sum(self.weighted(self.loss.value(measured, self.targets))))
 
     def derivative(self, measured: np.ndarray) -> np.ndarray:
         """Its derivative in each measured value."""
-        return self._weighted(self.loss.derivative(measured, self.targets))
+        return self.weighted(self.loss.derivative(measured, self.targets))
 
     def curvature(self, measured: np.ndarray) -> np.ndarray:
         """Its second derivative in each, which a nonconvex loss can make negative."""
-        return self._weighted(self.loss.curvature(measured, self.targets))
+        return self.weighted(self.loss.curvature(measured, self.targets))
 
     def working_weights(self, measured: np.ndarray) -> np.ndarray:
         """Positive curvatures for reweighted least squares and Gauss–Newton steps."""
-        return self._weighted(self.loss._weight(measured, self.targets))
+        return self.weighted(self.loss.working_weight(measured, self.targets))
 
 
 def _check(part: Observations, loss: Loss) -> int:
@@ -97,7 +97,7 @@ def check_values(entries: Entries, loss: Loss) -> None:
 
 
 def _part_loss(part: Observations, loss: Loss, model: FactoredTensor) -> float:
-    return DataTerm.sampled(part, loss).cost(model._entries(part.indices))
+    return DataTerm.sampled(part, loss).cost(model.values_at(part.indices))
 
 
 def total_loss(loss: Loss, entries: Entries, model: FactoredTensor) -> float:
@@ -114,7 +114,7 @@ _OCTAVES, _BINS_PER_OCTAVE = 64, 64
 
 
 def _size_histogram(part: Observations, model: FactoredTensor | float, unit: float) -> np.ndarray:
-    fitted = model._entries(part.indices) if isinstance(model, FactoredTensor) else model
+    fitted = model.values_at(part.indices) if isinstance(model, FactoredTensor) else model
     octaves = np.log2(np.abs(part.values - fitted) / unit + 1e-300).clip(-_OCTAVES, _OCTAVES)
     bins = np.rint((octaves + _OCTAVES) * _BINS_PER_OCTAVE).astype(np.int64)
     return np.bincount(bins, minlength=2 * _OCTAVES * _BINS_PER_OCTAVE + 1)
@@ -132,4 +132,4 @@ def scaled_loss(loss: Loss, entries: Entries, model: FactoredTensor | None = Non
     counts = total(entries, _size_histogram, summary.mean if model is None else model, unit)
     middle = np.searchsorted(np.cumsum(counts), len(entries) / 2)
     deviation = 1.4826 * 2.0 ** (middle / _BINS_PER_OCTAVE - _OCTAVES)
-    return replace(loss, scale=float(loss._deviations * unit * max(deviation, 1e-6)))
+    return replace(loss, scale=float(loss.efficient_scale * unit * max(deviation, 1e-6)))

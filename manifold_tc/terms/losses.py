@@ -56,7 +56,7 @@ class Loss(ABC):
     def check(self, observed: np.ndarray) -> None:  # noqa: B027
         """Refuse values that the loss cannot take."""
 
-    def _weight(self, predicted: np.ndarray, observed: np.ndarray) -> np.ndarray:
+    def working_weight(self, predicted: np.ndarray, observed: np.ndarray) -> np.ndarray:
         """A positive curvature for reweighted least squares. Steps need a safeguard."""
         residual = predicted - observed
         slope = self.derivative(predicted, observed)
@@ -66,7 +66,7 @@ class Loss(ABC):
             weight = np.maximum(weight, secant)
         return np.maximum(weight, 1e-8 * (float(np.max(weight, initial=0.0)) or 1.0))
 
-    def _error(self, predicted: np.ndarray, observed: np.ndarray) -> np.ndarray:
+    def held_out_error(self, predicted: np.ndarray, observed: np.ndarray) -> np.ndarray:
         """What held-out entries are scored by."""
         return self.value(predicted, observed)
 
@@ -87,7 +87,7 @@ class Squared(Loss):
     def curvature(self, predicted: np.ndarray, observed: np.ndarray) -> np.ndarray:
         return np.ones_like(predicted)
 
-    _weight = curvature
+    working_weight = curvature
 
 
 @dataclass(frozen=True)
@@ -119,7 +119,7 @@ class Logistic(Loss):
                 f"{others[:4].tolist()}. Recode them, or use another loss."
             )
 
-    def _weight(self, predicted: np.ndarray, observed: np.ndarray) -> np.ndarray:
+    def working_weight(self, predicted: np.ndarray, observed: np.ndarray) -> np.ndarray:
         return np.maximum(self.curvature(predicted, observed), 1e-6)
 
 
@@ -149,10 +149,10 @@ class Poisson(Loss):
                 "Use another loss."
             )
 
-    def _weight(self, predicted: np.ndarray, observed: np.ndarray) -> np.ndarray:
+    def working_weight(self, predicted: np.ndarray, observed: np.ndarray) -> np.ndarray:
         return np.maximum(self.mean(predicted), 1e-6)
 
-    def _error(self, predicted: np.ndarray, observed: np.ndarray) -> np.ndarray:
+    def held_out_error(self, predicted: np.ndarray, observed: np.ndarray) -> np.ndarray:
         best = np.log(np.maximum(observed, 1e-300))
         return self.value(predicted, observed) - self.value(best, observed)
 

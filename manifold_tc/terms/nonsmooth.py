@@ -39,11 +39,11 @@ class NonsmoothLoss(Loss):
     def _slope(self, size: np.ndarray) -> np.ndarray:
         """κ′ there."""
 
-    def _for_values(self, observed: np.ndarray) -> NonsmoothLoss:
+    def for_values(self, observed: np.ndarray) -> NonsmoothLoss:
         """This loss with any parameter that was left out set from the data."""
         return self
 
-    def _smoothed(self, width: float) -> Smoothed:
+    def smoothed(self, width: float) -> Smoothed:
         return Smoothed(self, width)
 
     def value(self, predicted: np.ndarray, observed: np.ndarray) -> np.ndarray:
@@ -59,7 +59,7 @@ class NonsmoothLoss(Loss):
             "Use one of those, or a smooth robust loss such as 'huber' or 'cauchy'."
         )
 
-    def _error(self, predicted: np.ndarray, observed: np.ndarray) -> np.ndarray:
+    def held_out_error(self, predicted: np.ndarray, observed: np.ndarray) -> np.ndarray:
         return np.abs(predicted - observed)
 
 
@@ -108,15 +108,15 @@ class _SaturatingLoss(NonsmoothLoss):
             raise ValueError(f"scale must be positive, or left out; got {self.scale!r}.")
 
     @property
-    def _unit(self) -> float:
+    def unit(self) -> float:
         return self.scale or 1.0
 
-    def _for_values(self, observed: np.ndarray) -> NonsmoothLoss:
+    def for_values(self, observed: np.ndarray) -> NonsmoothLoss:
         return replace(self, scale=self.scale or 4 * spread(observed))
 
-    def _smoothed(self, width: float) -> Smoothed:
+    def smoothed(self, width: float) -> Smoothed:
         # While the fit is still far off, a narrow scale would take every entry for an outlier.
-        return Smoothed(replace(self, scale=max(self._unit, 4 * width)), width)
+        return Smoothed(replace(self, scale=max(self.unit, 4 * width)), width)
 
 
 @dataclass(frozen=True)
@@ -132,10 +132,10 @@ class CappedL1Loss(_SaturatingLoss):
     name = "capped_l1"
 
     def _kappa(self, size: np.ndarray) -> np.ndarray:
-        return np.minimum(size, self._unit)
+        return np.minimum(size, self.unit)
 
     def _slope(self, size: np.ndarray) -> np.ndarray:
-        return (size < self._unit).astype(np.float64)
+        return (size < self.unit).astype(np.float64)
 
 
 @dataclass(frozen=True)
@@ -151,7 +151,7 @@ class LogSumLoss(_SaturatingLoss):
     name = "log_sum"
 
     def _kappa(self, size: np.ndarray) -> np.ndarray:
-        return self._unit * np.log1p(size / self._unit)
+        return self.unit * np.log1p(size / self.unit)
 
     def _slope(self, size: np.ndarray) -> np.ndarray:
-        return 1 / (1 + size / self._unit)
+        return 1 / (1 + size / self.unit)

@@ -23,7 +23,7 @@ class RobustLoss(Loss):
 
     lipschitz = 1.0
     #: The scale in standard deviations that is 95% efficient on Gaussian noise.
-    _deviations: ClassVar[float] = 1.345
+    efficient_scale: ClassVar[float] = 1.345
 
     def __post_init__(self) -> None:
         if self.scale is not None and not 0 < self.scale < math.inf:
@@ -42,22 +42,22 @@ class RobustLoss(Loss):
         """ρ″(size)."""
 
     @property
-    def _unit(self) -> float:
+    def unit(self) -> float:
         return 1.0 if self.scale is None else self.scale
 
     def value(self, predicted: np.ndarray, observed: np.ndarray) -> np.ndarray:
-        return self._unit**2 * self._rho(np.abs(predicted - observed) / self._unit)
+        return self.unit**2 * self._rho(np.abs(predicted - observed) / self.unit)
 
     def derivative(self, predicted: np.ndarray, observed: np.ndarray) -> np.ndarray:
-        return (predicted - observed) * self._weight(predicted, observed)
+        return (predicted - observed) * self.working_weight(predicted, observed)
 
     def curvature(self, predicted: np.ndarray, observed: np.ndarray) -> np.ndarray:
-        return self._second(np.abs(predicted - observed) / self._unit)
+        return self._second(np.abs(predicted - observed) / self.unit)
 
-    def _weight(self, predicted: np.ndarray, observed: np.ndarray) -> np.ndarray:
-        return self._secant(np.abs(predicted - observed) / self._unit)
+    def working_weight(self, predicted: np.ndarray, observed: np.ndarray) -> np.ndarray:
+        return self._secant(np.abs(predicted - observed) / self.unit)
 
-    def _error(self, predicted: np.ndarray, observed: np.ndarray) -> np.ndarray:
+    def held_out_error(self, predicted: np.ndarray, observed: np.ndarray) -> np.ndarray:
         return np.abs(predicted - observed)  # comparable between fits of different scale
 
 
@@ -107,7 +107,7 @@ class L1L2(RobustLoss):
     """``ρ(u) = 2(√(1 + u²/2) − 1)``."""
 
     name = "l1_l2"
-    _deviations = 0.91
+    efficient_scale = 0.91
 
     def _rho(self, size: np.ndarray) -> np.ndarray:
         return size**2 / (1 + np.sqrt(1 + 0.5 * size**2))
@@ -124,7 +124,7 @@ class Fair(RobustLoss):
     """``ρ(u) = u − log(1 + u)``."""
 
     name = "fair"
-    _deviations = 1.4
+    efficient_scale = 1.4
 
     def _rho(self, size: np.ndarray) -> np.ndarray:
         return size - np.log1p(size)
@@ -141,7 +141,7 @@ class Cauchy(RobustLoss):
     """``ρ(u) = log(1 + u²)/2``. It is not convex, and all but ignores gross outliers."""
 
     name = "cauchy"
-    _deviations = 2.385
+    efficient_scale = 2.385
 
     def _rho(self, size: np.ndarray) -> np.ndarray:
         return 0.5 * np.log1p(size**2)

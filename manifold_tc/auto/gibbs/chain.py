@@ -59,9 +59,9 @@ def _table_entries(table: np.ndarray, firsts: np.ndarray, indices: np.ndarray) -
 class MeanOfDraws(CPTensor):
     """Draws side by side in single precision: hundreds of components, which want a kernel."""
 
-    def _entries(self, indices: np.ndarray) -> np.ndarray:
+    def values_at(self, indices: np.ndarray) -> np.ndarray:
         if len(indices) < sum(self.shape):
-            return super()._entries(indices)
+            return super().values_at(indices)
         return _table_entries(np.vstack(self.factors), np.cumsum([0, *self.shape]), indices)
 
 

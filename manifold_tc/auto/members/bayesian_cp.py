@@ -130,7 +130,7 @@ def probit_member(ensemble: Ensemble, rank: int) -> Work:
     def backward(mean: CPTensor, chain: Chain) -> FactoredTensor:
         # Doubt about the score pulls the probability towards a half.
         indices = ensemble.held.indices[:5000]
-        doubt = np.mean((chain.predict(indices) - mean._entries(indices)) ** 2)
+        doubt = np.mean((chain.predict(indices) - mean.values_at(indices)) ** 2)
         tempered = CPTensor((mean.factors[0] / math.sqrt(1 + doubt), *mean.factors[1:]))
         return rescaled(tempered, low, high - low, "probit")
 

@@ -40,7 +40,7 @@ def kriging_members(
     patchy = bool(ensemble.imitating.mean() > 0.3)  # a few holes hardly sway what is learnt
 
     def current_trend() -> np.ndarray:
-        parts = [base.tensor._dense() for base in bases] or [(levels is not None) * ensemble.zero]
+        parts = [base.tensor.expand() for base in bases] or [(levels is not None) * ensemble.zero]
         return np.asarray(sum(parts) / len(parts), np.float32)
 
     def part_of(obs: Observations, trend: np.ndarray) -> Observations:
@@ -68,7 +68,7 @@ def kriging_members(
                         if ensemble.out_of_time():
                             return
             problem = KrigingProblem(obs, *chosen, np.float32, patchy)
-            start = problem.point_near((member.tensor._dense() - trend) / scale)
+            start = problem.point_near((member.tensor.expand() - trend) / scale)
             point = solve_roughly(problem, start, None, ensemble.deadline, care=5.0)
             if not ensemble.out_of_time():
                 member.tensor = whole(problem.tensor(point), latest)

@@ -88,7 +88,7 @@ def tucker_members(ensemble: Ensemble, sampled: Member) -> Work:
         if len(train) <= _TINY:
             ranks += [attainable_rank(train.shape, [rank] * shift.ndim) for rank in (1, 2, 3)]
         for method in [Tucker(rank=rank, reg=0.0) for rank in dict.fromkeys(ranks) if rank]:
-            if method._parameter_count(train.shape) < 0.9 * len(train):
+            if method.parameter_count(train.shape) < 0.9 * len(train):
                 yield from _named_member(ensemble, "Tucker", method, _moving(shift), start)
 
 
@@ -166,7 +166,7 @@ def _named_member(
     if frame.link == "identity" and not frame.centre.any():
         # The mean of the entries is only near the offset that leaves the rest of low rank.
         for _ in range(3):
-            fitted = frame.standard(result.tensor)._entries(ensemble.train.indices)
+            fitted = frame.standard(result.tensor).values_at(ensemble.train.indices)
             frame = replace(frame, centre=frame.centre + np.mean(ensemble.train.values - fitted))
             result = fit(result.method, ensemble.train, result.tensor, rough=True)
     if ensemble.score(frame.standard(result.tensor)) < 1e-3:

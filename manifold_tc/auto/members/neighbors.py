@@ -64,10 +64,10 @@ def sample_mode(ensemble: Ensemble) -> int | None:
 
 def neighbor_member(ensemble: Ensemble, mode: int) -> Work:
     """Add a model of each slice from the slices most like it, for samples that form clusters."""
-    estimate = ensemble.blend(ensemble.weigh()[0])._dense()
+    estimate = ensemble.blend(ensemble.weigh()[0]).expand()
 
     def refit(member: Member) -> Work:
-        values = regress_on_neighbors(ensemble.obs, member.tensor._dense(), mode, [ridge])[0]
+        values = regress_on_neighbors(ensemble.obs, member.tensor.expand(), mode, [ridge])[0]
         member.tensor = DenseTensor(values)
         yield
 

@@ -6,7 +6,7 @@ import math
 from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar
+from typing import ClassVar, TypeVar
 
 import numpy as np
 
@@ -30,6 +30,8 @@ from .overlapped import OverlappedProblem
 from .problem import TraceNormProblem
 from .solver import as_points
 
+M = TypeVar("M", bound="_Convex")
+
 _SOLVERS = {"admm": admm, "douglas_rachford": douglas_rachford}
 _TOL, _MAX_ITERATIONS = 1e-5, 2000
 _ROUGH_TOL, _ROUGH_ITERATIONS = 3e-3, 150
@@ -37,10 +39,10 @@ _PATH_RATIO, _PATH_DEPTH = 0.25, 1e-5
 
 
 @dataclass(frozen=True)
-class _Convex(Method):
+class _Convex(Method[Observations]):
     """What the three methods share. Each has a field `reg`."""
 
-    _uses_blas: ClassVar[bool] = True
+    uses_blas: ClassVar[bool] = True
     _formulation: ClassVar[type[OverlappedProblem] | type[LatentProblem]] = OverlappedProblem
     _copies_per_mode: ClassVar[int] = 3
 
@@ -54,20 +56,23 @@ class _Convex(Method):
         entries = (len(obs.shape) + 5) * len(obs) / math.prod(obs.shape)
         return self._copies_per_mode * penalised + 11 + entries
 
-    def _for_data(self, obs: Any) -> Method:
+    def for_data(self: M, obs: Observations) -> M:
         remedy = "Use 'trmm', 'tucker' or 'cp', whose memory follows the observed entries."
         require_dense(obs.shape, self._dense_copies(obs), f"Method {self.name!r}", remedy)
-        return super()._for_data(obs)
+        return super().for_data(obs)
 
-    def _problem(self, obs: Observations) -> TraceNormProblem:
+    def build_problem(self, obs: Observations) -> TraceNormProblem:
         return self._formulation(obs, vars(self)["reg"], self._mode_weights(obs.shape))
 
     def _zero_reg(self, sizes: np.ndarray, weights: np.ndarray) -> float:
         """A reg at which zero is optimal, from the data's spectral norm in each penalised mode."""
         return float(1 / np.sum(weights / sizes))
 
-    def _reg_path(self, obs: Observations) -> Sequence[float]:
-        data, weights = DataTerm.sampled(obs, self._loss), np.array(self._mode_weights(obs.shape))
+    def reg_path(self, obs: Observations) -> Sequence[float]:
+        data, weights = (
+            DataTerm.sampled(obs, self.loss_function),
+            np.array(self._mode_weights(obs.shape)),
+        )
         slope = data.measurement.adjoint(data.derivative(np.zeros(len(obs))))
         if not slope.any():
             return [1.0]
@@ -76,15 +81,19 @@ class _Convex(Method):
         count = math.ceil(math.log(_PATH_DEPTH * _variation(obs), _PATH_RATIO))
         return [top * _PATH_RATIO**power for power in range(1, count + 1)]
 
-    def _solve(self, obs: Observations, control: Control, start: Fit | None) -> Fit:
-        problem = self._problem(obs)
+    def solve(self, obs: Observations, control: Control, start: Fit | None) -> Fit:
+        problem = self.build_problem(obs)
         # The gap is relative to the whole objective, and an offset must not hide the rest of it.
         default = max((_ROUGH_TOL if control.rough else _TOL) * min(1, 3 * _variation(obs)), 1e-8)
         tol = default if control.tol is None else control.tol
         point = problem.initial_point() if start is None else problem.point_from(start.tensor)
         earlier = None
         if start is not None and type(start.method) is type(self):
-            earlier = start.state if start.method._with(reg=None) == self._with(reg=None) else None
+            earlier = (
+                start.state
+                if start.method.with_options(reg=None) == self.with_options(reg=None)
+                else None
+            )
         run = Splitting(problem, problem.parts(point), earlier, control.max_iterations)
         if start is not None and earlier is None:
             run.infer_multipliers(None if problem.exact else problem.parts(problem.gradient(point)))
@@ -157,7 +166,7 @@ class AsMatrix(_Convex):
     def __post_init__(self) -> None:
         if not is_integer(self.mode) or self.mode < 0:
             raise ValueError(f"mode must be an integer, counted from 0; got {self.mode!r}.")
-        self._set(mode=int(self.mode), reg=check_reg(self.reg))
+        self.store_options(mode=int(self.mode), reg=check_reg(self.reg))
 
     def _mode_weights(self, shape: tuple[int, ...]) -> tuple[float, ...]:
         if self.mode >= len(shape):
@@ -198,7 +207,9 @@ class Overlapped(_Convex):
 
     def __post_init__(self) -> None:
         check_choice(self.solver, tuple(_SOLVERS), "solver")
-        self._set(reg=check_reg(self.reg), weights=check_weights(self.weights, zero_allowed=True))
+        self.store_options(
+            reg=check_reg(self.reg), weights=check_weights(self.weights, zero_allowed=True)
+        )
 
     def _mode_weights(self, shape: tuple[int, ...]) -> tuple[float, ...]:
         return weights_for(self.weights, shape)
@@ -235,7 +246,9 @@ class Latent(_Convex):
     weights: Sequence[float] | str | None = None
 
     def __post_init__(self) -> None:
-        self._set(reg=check_reg(self.reg), weights=check_weights(self.weights, zero_allowed=False))
+        self.store_options(
+            reg=check_reg(self.reg), weights=check_weights(self.weights, zero_allowed=False)
+        )
 
     def _mode_weights(self, shape: tuple[int, ...]) -> tuple[float, ...]:
         return weights_for(self.weights, shape)

@@ -19,8 +19,8 @@ def _search(method: Method, validator: Validator) -> None:
     """Follow the path until it has twice gained nothing, then look on both sides of the best."""
     best: Trial | None = None
     trial, idle = None, 0
-    for reg in method._reg_path(validator.train):
-        trial = validator.trial(method._with(reg=reg), trial)
+    for reg in method.reg_path(validator.train):
+        trial = validator.trial(method.with_options(reg=reg), trial)
         if best is None or trial.error < _GAIN * best.error:
             best, idle = trial, 0
         # A path can begin on a level stretch, where the model fits little but the mean.
@@ -31,7 +31,7 @@ def _search(method: Method, validator: Validator) -> None:
     assert best is not None
     del trial
     for factor in (2.0, 0.5):
-        trial = validator.trial(method._with(reg=factor * best.method.reg), best)
+        trial = validator.trial(method.with_options(reg=factor * best.method.reg), best)
         if trial.error < best.error * (1 if factor > 1 else _GAIN):
             best = trial
             break

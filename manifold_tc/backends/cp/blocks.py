@@ -69,7 +69,7 @@ class CPBlocks:
         """The model, in float64."""
         return CPTensor(tuple(factor.astype(np.float64) for factor in stack.factors))
 
-    _snapshot = tensor  # what a checkpoint keeps
+    snapshot = tensor  # what a checkpoint keeps
 
     def sweep(self, stack: Stack) -> float:
         """Update every factor, and return the objective."""

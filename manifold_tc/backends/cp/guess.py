@@ -36,7 +36,7 @@ class Linked(Squared):
             return observed
         if isinstance(self.loss, Poisson):
             return np.log(observed + 0.5)
-        return -self.loss.derivative(zeros, observed) / self.loss._weight(zeros, observed)
+        return -self.loss.derivative(zeros, observed) / self.loss.working_weight(zeros, observed)
 
     def value(self, predicted: Array, observed: Array) -> Array:
         return super().value(predicted, self.image(observed))

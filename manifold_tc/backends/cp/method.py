@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ...data.entries import moments, total
+from ...data.entries import Entries, moments, total
 from ...data.memory import require_memory
 from ...methods.base import Fit, Method
 from ...methods.graph_options import (
@@ -35,7 +35,7 @@ from .start import good_start
 
 
 @dataclass(frozen=True)
-class CP(Method):
+class CP(Method[Entries]):
     """A sum of `rank` rank-one tensors, fitted to the observed entries alone.
 
     It minimises, over the factors ``A_k`` of ``W``::
@@ -81,20 +81,20 @@ class CP(Method):
     dtype: str = "float64"
 
     name = "cp"
-    _distributes = True
+    distributes = True
 
     def __post_init__(self) -> None:
         as_loss(self.loss)
         check_choice(self.optimizer, ("als", "trust_regions", "conjugate_gradients"), "optimizer")
-        self._set(
+        self.store_options(
             rank=check_count(self.rank),
             reg=check_reg(self.reg),
             dtype=check_dtype(self.dtype),
             **checked_graph_options(self.graphs, self.graph_reg),
         )
 
-    def _for_data(self, obs: Any) -> Method:
-        super()._for_data(obs)
+    def for_data(self, obs: Entries) -> CP:
+        super().for_data(obs)
         width = (self.rank or 1) + 12
         require_memory(
             8.0 * (6 * sum(obs.shape) * width + 600 * width**2),
@@ -104,24 +104,24 @@ class CP(Method):
         if not self.graphs:
             return self
         weight = 1.0 if self.graph_reg is None and self.reg is not None else self.graph_reg
-        return self._with(**numbered_graph_options(self.graphs, weight, obs))
+        return self.with_options(**numbered_graph_options(self.graphs, weight, obs))
 
-    def _parameter_count(self, shape: tuple[int, ...]) -> int:
+    def parameter_count(self, shape: tuple[int, ...]) -> int:
         rank = self.rank or 0
         if len(shape) == 2:
             return min(rank, *shape) * (sum(shape) - min(rank, *shape))
         return rank * (sum(shape) - len(shape) + 1)
 
-    def _blocks(self, obs: Any) -> CPBlocks:
+    def _blocks(self, obs: Entries) -> CPBlocks:
         assert self.reg is not None
         weighted = weighted_laplacians(self.graphs, self.graph_reg, obs.shape)
-        return CPBlocks(obs, self._loss, CPPenalty(self.reg, weighted))
+        return CPBlocks(obs, self.loss_function, CPPenalty(self.reg, weighted))
 
-    def _problem(self, obs: Any) -> CPProblem:
+    def build_problem(self, obs: Entries) -> CPProblem:
         assert self.rank is not None
         return CPProblem(self._blocks(obs), self.rank)
 
-    def _solve(self, obs: Any, control: Control, start: Fit | None) -> Fit:
+    def solve(self, obs: Entries, control: Control, start: Fit | None) -> Fit:
         blocks = self._blocks(obs)
         stack, interrupted = self._start(blocks, control, start)
         if interrupted:
@@ -138,7 +138,7 @@ class CP(Method):
         notes = (*stranded_notes(obs, blocks.penalty.laplacians), *self._notes(obs, start))
         return Fit(self, tensor, objective, status, solution.history, notes=notes)
 
-    def _notes(self, obs: Any, start: Fit | None) -> Iterator[str]:
+    def _notes(self, obs: Entries, start: Fit | None) -> Iterator[str]:
         if start is not None and not isinstance(start.tensor, CPTensor):
             yield f"CP cannot start from a {type(start.tensor).__name__}, so init was not used."
         if self.dtype == "float32" and 0 < moments(obs).deviation < 1e-3 * moments(obs).rms:

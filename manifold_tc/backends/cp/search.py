@@ -38,10 +38,10 @@ def _search(method: CP, validator: Validator) -> None:
 class _Search:
     def __init__(self, method: CP, validator: Validator) -> None:
         self.method, self.validator, self.train = method, validator, validator.train
-        mean, deviation = model_moments(self.train, method._loss)
+        mean, deviation = model_moments(self.train, method.loss_function)
         self.size = deviation if deviation > 1e-12 * abs(mean) else abs(mean) or 1.0
         #: Errors this small are all as good as zero.
-        self.exact = 0.0 if has_link(method._loss) else 1e-6 * self.size
+        self.exact = 0.0 if has_link(method.loss_function) else 1e-6 * self.size
         self.tunes_graphs = bool(method.graphs) and method.graph_reg is None
         #: Each weight as a multiple of what the Gaussian model suggests.
         self.boosts = {"reg": 1.0, "graph_reg": _GRAPH_PULL}
@@ -103,7 +103,7 @@ class _Search:
 
     def _living(self, trial: Trial) -> int:
         tensor: Any = trial.fits[0].tensor
-        alive = living_components(tensor, self.train, self.method._loss)
+        alive = living_components(tensor, self.train, self.method.loss_function)
         return alive.rank if alive else 0
 
     def _variance(self, trial: Trial | None) -> float:
@@ -111,12 +111,14 @@ class _Search:
         if self.method.reg is not None:
             return 0.0
         held = self.validator.splits[0][1]
-        mean = model_moments(self.train, self.method._loss)[0]
+        mean = model_moments(self.train, self.method.loss_function)[0]
         constant = [np.full((n, 1), 1.0 if k else mean) for k, n in enumerate(held.shape)]
         fit: Any = trial.fits[0] if trial else None
         stack = Stack.of(fit.tensor.factors if fit else constant)
-        loss = fit.method._loss if fit else scaled_loss(self.method._loss, self.train)
-        linked = has_link(self.method._loss)
+        loss = (
+            fit.method.loss_function if fit else scaled_loss(self.method.loss_function, self.train)
+        )
+        linked = has_link(self.method.loss_function)
         squares, curvature, weight = total(held, sums.dispersion, stack, loss)
         # A likelihood has no variance to estimate.
         return float((1.0 if linked else squares / curvature) * weight / len(held))
@@ -133,7 +135,7 @@ class _Search:
                 / (math.prod(shape) / shape[mode])
                 for mode, laplacian in laplacians(self.method.graphs, shape).items()
             }
-        return self.method._with(**options)
+        return self.method.with_options(**options)
 
     def _tune(self, best: Trial) -> Trial:
         if self.tunes_graphs:
@@ -148,7 +150,7 @@ class _Search:
             first = best
             for _ in range(12):
                 weight = _each(getattr(best.method, name), lambda w, by=factor: w * by)
-                trial = self.validator.trial(best.method._with(**{name: weight}), best)
+                trial = self.validator.trial(best.method.with_options(**{name: weight}), best)
                 if not self._better(trial, best, gain):
                     break
                 best = trial
@@ -164,7 +166,7 @@ class _Search:
         # A rough fit of exact data stops once the ridge is most of its cost, a little short.
         floor = 100 * self.exact if target <= self.exact else 0.0
         while rank > failed:
-            trial = self.validator.trial(best.method._with(rank=rank), best)
+            trial = self.validator.trial(best.method.with_options(rank=rank), best)
             if trial.error <= max((1 + _GAIN / 2) * target, floor):
                 best, target = trial, min(target, trial.error)
             else:

@@ -20,7 +20,7 @@ __all__ = ["HoMP"]
 
 
 @dataclass(frozen=True)
-class HoMP(Method):
+class HoMP(Method[Observations]):
     """Greedy completion by rank-one tensors, called atoms.
 
     ``minimise Σ_Ω loss(W, y)`` over ``W = Σ_r α_r S_r``. Each iteration adds the atom ``S`` best
@@ -61,19 +61,21 @@ class HoMP(Method):
         as_loss(self.loss)
         if not isinstance(self.refine, bool | np.bool_):
             raise ValueError(f"refine must be True or False; got {self.refine!r}.")
-        self._set(rank=check_count(self.rank), refine=bool(self.refine))
+        self.store_options(rank=check_count(self.rank), refine=bool(self.refine))
 
-    def _for_data(self, obs: Observations) -> Method:
-        if isinstance(self._loss, NonsmoothLoss):  # the solver smooths it, so it is not refused
-            return self._with(loss=self._loss._for_values(obs.values))
-        return super()._for_data(obs)
+    def for_data(self, obs: Observations) -> HoMP:
+        if isinstance(
+            self.loss_function, NonsmoothLoss
+        ):  # the solver smooths it, so it is not refused
+            return self.with_options(loss=self.loss_function.for_values(obs.values))
+        return super().for_data(obs)
 
-    def _problem(self, obs: Observations) -> PursuitProblem:
+    def build_problem(self, obs: Observations) -> PursuitProblem:
         assert self.rank is not None
-        return PursuitProblem.sampled(obs, self._loss, self.rank)
+        return PursuitProblem.sampled(obs, self.loss_function, self.rank)
 
-    def _solve(self, obs: Observations, control: Control, start: Fit | None) -> Fit:
-        problem, given = self._problem(obs), Atoms()
+    def solve(self, obs: Observations, control: Control, start: Fit | None) -> Fit:
+        problem, given = self.build_problem(obs), Atoms()
         if start is not None and isinstance(start.tensor, CPTensor):
             given = Atoms.of(start.tensor)
             given = Atoms(given.vectors[: problem.rank], given.weights[: problem.rank])

@@ -7,7 +7,8 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from ...methods.validation import Candidate, Report, metric_name
+from ...methods.report import Candidate, Report
+from ...methods.validation import metric_name
 from ...solvers.driver import Control
 from ...solvers.status import Status
 from ...terms.data import DataTerm
@@ -42,9 +43,11 @@ def split_tasks(data: DataTerm, tasks: np.ndarray, folds: int, seed: int) -> lis
 def _held_out(folds: Sequence[Fold], points: Sequence[Atoms]) -> float:
     errors = weights = 0.0
     for (problem, held), point in zip(folds, points, strict=True):
-        each = held.loss._error(held.measurement.measure(problem.tensor(point)), held.targets)
-        errors += float(held._weighted(each).sum())
-        weights += float(held._weighted(np.ones(len(each))).sum())
+        each = held.loss.held_out_error(
+            held.measurement.measure(problem.tensor(point)), held.targets
+        )
+        errors += float(held.weighted(each).sum())
+        weights += float(held.weighted(np.ones(len(each))).sum())
     squared = isinstance(held.loss, Squared)
     return math.sqrt(2 * errors / weights) if squared else errors / weights
 
@@ -84,7 +87,7 @@ def search_multitask(
 ) -> tuple[Candidate, Report]:
     """The best candidate, and the report. The weight moves downhill from that of 30 samples."""
     data = folds[0][0].data
-    first = 30 * float(np.mean(data._weighted(np.ones(len(data.targets))))) if reg is None else reg
+    first = 30 * float(np.mean(data.weighted(np.ones(len(data.targets))))) if reg is None else reg
     path = list(_grow(folds, first, rank, control, update))
     best = min(path, key=lambda candidate: candidate.error)
     for factor in (1 / 4, 4) if reg is None else ():

@@ -174,8 +174,8 @@ class PursuitProblem(Problem):
         some = slice(None, None, 1 + len(self.data.targets) // 20_000)
         size = typical_size(self._measured(entries)[some] - self.data.targets[some])
         if isinstance(loss, NonsmoothLoss):
-            loss = loss._smoothed(2 * size)
-        elif (scale := loss._deviations * 1.4826 * size) > 1.5 * loss._unit:
+            loss = loss.smoothed(2 * size)
+        elif (scale := loss.efficient_scale * 1.4826 * size) > 1.5 * loss.unit:
             loss = replace(loss, scale=scale)
         else:
             return self

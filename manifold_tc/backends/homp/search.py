@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
 
+from ...data.observations import Observations
 from ...methods.base import Fit, Method
 from ...methods.fitting import fit_method
 from ...methods.search import resolve, search
@@ -32,10 +32,10 @@ def exhausted(count: int, best: int) -> bool:
     return count >= max(best + 10, 1.5 * best)
 
 
-def _extend(method: Method, obs: Any, control: Control, start: Fit | None) -> Fit:
+def _extend(method: Method, obs: Observations, control: Control, start: Fit | None) -> Fit:
     """Add atoms to `start`, with a robust loss's scale following its residuals."""
-    loss = scaled_loss(method._loss, obs, start.tensor if start else None)
-    return fit_method(method._with(loss=loss), obs, control, start)
+    loss = scaled_loss(method.loss_function, obs, start.tensor if start else None)
+    return fit_method(method.with_options(loss=loss), obs, control, start)
 
 
 @search.register
@@ -43,7 +43,7 @@ def _search_atoms(method: HoMP, validator: Validator) -> None:
     """One pursuit, scored as it grows. More atoms must earn their place by 0.1%."""
     trial = best = None
     for count in atom_counts():
-        trial = validator.trial(method._with(rank=count), trial, _extend)
+        trial = validator.trial(method.with_options(rank=count), trial, _extend)
         if best is None or trial.error < best.error - 1e-3 * abs(best.error):
             best = trial
         validator.best = replace(best, method=best.fits[0].method)  # with its scale
@@ -53,17 +53,19 @@ def _search_atoms(method: HoMP, validator: Validator) -> None:
 
 
 @resolve.register
-def _resolve_scale(method: HoMP, obs: Any, control: Control, init: Fit | None = None) -> Fit:
+def _resolve_scale(
+    method: HoMP, obs: Observations, control: Control, init: Fit | None = None
+) -> Fit:
     """Find a missing scale in one rough pursuit. The usual way would repeat it for each guess."""
-    if method.rank is not None and needs_scale(method._loss):
+    if method.rank is not None and needs_scale(method.loss_function):
         rough, fit = control.preliminary(share=0.5), None
         last = min(method.rank, control.max_iterations or method.rank)
         for count in (*(count for count in atom_counts() if count < last), last):
-            fit = _extend(method._with(rank=count), obs, rough, fit)
+            fit = _extend(method.with_options(rank=count), obs, rough, fit)
             if fit.status is Status.INTERRUPTED:
-                return replace(fit, method=fit.method._with(rank=method.rank))
+                return replace(fit, method=fit.method.with_options(rank=method.rank))
             if fit.status is not Status.CONVERGED or not fit.history:
                 break
         assert fit is not None
-        method = method._with(loss=scaled_loss(method._loss, obs, fit.tensor))
+        method = method.with_options(loss=scaled_loss(method.loss_function, obs, fit.tensor))
     return resolve.dispatch(Method)(method, obs, control, init)

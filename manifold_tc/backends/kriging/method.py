@@ -21,7 +21,7 @@ from .solver import kriging_steps
 
 
 @dataclass(frozen=True)
-class Kriging(Method):
+class Kriging(Method[Observations]):
     """The mean of a Gaussian tensor given its observed entries: for smooth or correlated data.
 
     Minimises ``½ Σ_Ω (W − y)² + (reg/2) ⟨W − mean, K⁻¹ (W − mean)⟩``. Time and memory follow the
@@ -54,15 +54,15 @@ class Kriging(Method):
     name = "kriging"
 
     def __post_init__(self) -> None:
-        self._set(reg=check_reg(self.reg), ordered=check_ordered(self.ordered))
+        self.store_options(reg=check_reg(self.reg), ordered=check_ordered(self.ordered))
         if self.reg == 0:
             raise ValueError("Kriging needs a positive reg. Use 1e-6 for data free of noise.")
         if not isinstance(self.covariance, Covariance | None):
             if not isinstance(self.covariance, list | tuple):
                 raise ValueError("covariance must be a list with one matrix for each mode.")
-            self._set(covariance=Covariance.of_matrices(self.covariance))
+            self.store_options(covariance=Covariance.of_matrices(self.covariance))
 
-    def _for_data(self, obs: Observations) -> Kriging:
+    def for_data(self, obs: Observations) -> Kriging:
         require_dense(obs.shape, COPIES, "Kriging", 'Use "auto", "cp", "tucker" or "trmm".')
         if self.covariance is not None and self.covariance.shape != obs.shape:
             raise ValueError(
@@ -70,8 +70,12 @@ class Kriging(Method):
                 "Give one n × n matrix for each mode."
             )
         if self.ordered is None:
-            return self if self.covariance is not None else self._with(ordered=find_ordered(obs))
-        return self._with(ordered=mode_numbers(self.ordered, obs))
+            return (
+                self
+                if self.covariance is not None
+                else self.with_options(ordered=find_ordered(obs))
+            )
+        return self.with_options(ordered=mode_numbers(self.ordered, obs))
 
     def _learnt(self, obs: Observations, control: Control) -> Kriging:
         """This method with a covariance, learnt at its own reg if it has none."""
@@ -82,19 +86,19 @@ class Kriging(Method):
         for count, free in ((5, False), (3, True)):
             if not latest or control.remaining > 0:
                 latest.extend(learner.rounds(count, free, control.deadline))
-        return self._with(covariance=latest[0].covariance)
+        return self.with_options(covariance=latest[0].covariance)
 
-    def _problem(self, obs: Observations) -> KrigingProblem:
+    def build_problem(self, obs: Observations) -> KrigingProblem:
         assert self.reg is not None
         return KrigingProblem(obs, self._learnt(obs, Control()).covariance, self.reg)
 
-    def _solve(self, obs: Observations, control: Control, start: Fit | None) -> Fit:
+    def solve(self, obs: Observations, control: Control, start: Fit | None) -> Fit:
         method = self
         if self.covariance is None and start and isinstance(start.method, Kriging):
-            method = self._with(covariance=start.method.covariance)
+            method = self.with_options(covariance=start.method.covariance)
         method = method._learnt(obs, control.preliminary(share=0.7))
-        problem = method._problem(obs)
-        point = problem.point_near(start.tensor._dense()) if start else problem.initial_point()
+        problem = method.build_problem(obs)
+        point = problem.point_near(start.tensor.expand()) if start else problem.initial_point()
         steps = kriging_steps(problem, point)
         tol = 1e-2 if control.rough else 1e-4
         solution = drive(problem, steps, control, tol=tol, max_iterations=3000)
@@ -103,6 +107,6 @@ class Kriging(Method):
         tensor = problem.tensor(solution.point)
         return Fit(method, tensor, solution.cost, solution.status, history, gap)
 
-    def _reg_path(self, obs: Observations) -> list[float]:
+    def reg_path(self, obs: Observations) -> list[float]:
         level = float(self.covariance.variances().mean()) or 1.0
         return [level * 10.0 ** (1 - step / 2) for step in range(15)]

@@ -36,14 +36,14 @@ def scored_rounds(
 def _search(method: Kriging, validator: Validator) -> None:
     train, control = validator.train, validator.control
     if method.covariance is not None:
-        follow_path(validator, (method._with(reg=reg) for reg in method._reg_path(train)))
+        follow_path(validator, (method.with_options(reg=reg) for reg in method.reg_path(train)))
         return
 
     def score(learnt: Round) -> float:
         def already_fitted(chosen: Any, *_: Any) -> Fit:
             return Fit(chosen, learnt.tensor, math.nan, Status.CONVERGED)
 
-        chosen = method._with(reg=learnt.reg, covariance=learnt.covariance)
+        chosen = method.with_options(reg=learnt.reg, covariance=learnt.covariance)
         return validator.trial(chosen, fit=already_fitted).error
 
     patchy = bool(find_holes(validator.obs))

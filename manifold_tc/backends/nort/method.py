@@ -33,7 +33,7 @@ __all__ = ["NORT"]
 
 
 @dataclass(frozen=True)
-class NORT(Method):
+class NORT(Method[Observations]):
     """Completion with nonconvex penalties on the singular values of the unfoldings ``W_k``::
 
         Σ_Ω loss(W, y) + Σ_{k ∈ modes} λ_k Σ_i κ(σ_i(W_k)) + Σ_{k ∈ graphs} μ_k tr(W_kᵀ L_k W_k)
@@ -84,7 +84,7 @@ class NORT(Method):
     def __post_init__(self) -> None:
         as_penalty(self.penalty), as_loss(self.loss)
         reg: Any = self.reg
-        self._set(
+        self.store_options(
             reg=tuple(check_weight(each, "reg") for each in reg)
             if np.ndim(reg)
             else check_reg(reg),
@@ -97,18 +97,18 @@ class NORT(Method):
         """The optimization problem that this method solves on `obs`."""
         method = self
         if self.reg is not None and self._lacks_theta:
-            method = self._with(penalty=TNN().resolved(0.0))
+            method = self.with_options(penalty=TNN().resolved(0.0))
         return Method.problem(method, obs)
 
     @property
     def _lacks_theta(self) -> bool:
         return as_penalty(self.penalty) == TNN()
 
-    def _unresolved(self) -> list[str]:
-        return super()._unresolved() + ["the penalty's theta"] * self._lacks_theta
+    def unresolved(self) -> list[str]:
+        return super().unresolved() + ["the penalty's theta"] * self._lacks_theta
 
-    def _for_data(self, obs: Any) -> Method:
-        order, names = len(obs.shape), obs._axes.names or ()
+    def for_data(self, obs: Observations) -> NORT:
+        order, names = len(obs.shape), obs.axes.names or ()
         given = range(order) if self.modes is None else self.modes
         modes = tuple(mode_number(mode, order, names) for mode in given)
         if not modes or len(set(modes)) < len(modes):
@@ -122,13 +122,13 @@ class NORT(Method):
         options = {"modes": modes, **numbered_graph_options(self.graphs, self.graph_reg, obs)}
         if self.graphs and self.graph_reg is None and self.reg is not None:
             options["graph_reg"] = 1.0
-        if isinstance(self._loss, NonsmoothLoss):
-            options["loss"] = self._loss._for_values(obs.values)
+        if isinstance(self.loss_function, NonsmoothLoss):
+            options["loss"] = self.loss_function.for_values(obs.values)
         else:
-            super()._for_data(obs)
-        return self._with(**options)
+            super().for_data(obs)
+        return self.with_options(**options)
 
-    def _parameter_count(self, shape: tuple[int, ...]) -> int:
+    def parameter_count(self, shape: tuple[int, ...]) -> int:
         sides = [(shape[mode], fibre_count(shape, mode)) for mode in self.modes]
         ranks = [min(self.max_rank or math.inf, *pair) for pair in sides]
         return int(min(rank * (sum(pair) - rank) for rank, pair in zip(ranks, sides, strict=True)))
@@ -137,13 +137,13 @@ class NORT(Method):
         regs: Any = self.reg if isinstance(self.reg, tuple) else [self.reg] * len(self.modes)
         return dict(zip(self.modes, regs, strict=True))
 
-    def _problem(self, obs: Any) -> NortProblem:
+    def build_problem(self, obs: Observations) -> NortProblem:
         weighted = weighted_laplacians(self.graphs, self.graph_reg, obs.shape)
         penalty = as_penalty(self.penalty)
-        return NortProblem(obs, self._loss, penalty, self._regs(), weighted, self.max_rank)
+        return NortProblem(obs, self.loss_function, penalty, self._regs(), weighted, self.max_rank)
 
-    def _solve(self, obs: Any, control: Control, start: Fit | None) -> Fit:
-        problem = self._problem(obs)
+    def solve(self, obs: Observations, control: Control, start: Fit | None) -> Fit:
+        problem = self.build_problem(obs)
         tol = 1e-2 if control.rough else 1e-3
         steps = proximal_average(
             problem,
@@ -164,7 +164,7 @@ class NORT(Method):
                 "Raise reg, or give max_rank."
             )
         return Fit(
-            self._with(penalty=problem.penalty),
+            self.with_options(penalty=problem.penalty),
             problem.tensor(point),
             solution.cost if only_scored else problem.cost(point),
             solution.status,

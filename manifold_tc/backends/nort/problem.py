@@ -54,7 +54,7 @@ def loss_curvature(obs: Observations, loss: Loss) -> float:
         curvature = np.maximum(values, values.mean() or 1.0)
     elif curvature is None:
         zeros = np.zeros(len(obs))
-        curvature = loss._weight(zeros if has_link(loss) else values, values)
+        curvature = loss.working_weight(zeros if has_link(loss) else values, values)
     return float(np.max(curvature * (1.0 if obs.weights is None else obs.weights)))
 
 

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from ...data.entries import moments, slice_counts
-from ...data.observations import take
+from ...data.observations import Observations, take
 from ...methods.base import Fit
 from ...methods.fitting import fit_method
 from ...methods.search import search
@@ -66,17 +66,17 @@ class _Path:
         # Noise is steeper on all the entries than on the training ones, by this factor.
         self.growth = math.sqrt(len(validator.obs) / len(validator.train))
         # Outliers among the held-out entries add much to every candidate's error alike.
-        self.margin = 3e-4 if isinstance(method._loss, RobustLoss | NonsmoothLoss) else 2e-3
+        self.margin = 3e-4 if isinstance(method.loss_function, RobustLoss | NonsmoothLoss) else 2e-3
 
     def beats(self, one: _Stop | Trial, other: _Stop | Trial | None) -> bool:
         """Whether the gain is enough to give up the simpler candidate that came before."""
         return other is None or one.error < other.error - self.margin * abs(other.error)
 
-    def with_reg(self, options: NORT, steepness: float, obs: Any) -> NORT:
-        loss = scaled_loss(options._loss, obs)
-        curvature = options._with(reg=1.0, loss=loss)._problem(obs).curvature
+    def with_reg(self, options: NORT, steepness: float, obs: Observations) -> NORT:
+        loss = scaled_loss(options.loss_function, obs)
+        curvature = options.with_options(reg=1.0, loss=loss).build_problem(obs).curvature
         weight = weight_for_threshold(as_penalty(options.penalty), steepness / curvature)
-        return options._with(reg=weight * curvature / len(options.modes))
+        return options.with_options(reg=weight * curvature / len(options.modes))
 
     def steepness_after(self, options: NORT, fit: Fit | None) -> tuple[float, float]:
         """Where the next component would enter a fit of the training entries, and noise would.
@@ -84,12 +84,12 @@ class _Path:
         The residual with random signs is noise of the same size and in the same places.
         """
         train = self.validator.train
-        loss = fit.method._loss if fit else scaled_loss(options._loss, train)
-        problem = options._with(reg=1.0, loss=loss)._problem(train)
+        loss = fit.method.loss_function if fit else scaled_loss(options.loss_function, train)
+        problem = options.with_options(reg=1.0, loss=loss).build_problem(train)
         point = starting_point(problem, fit, 0)
         measured, data = problem.measure(point), problem.data
         if isinstance(loss, NonsmoothLoss):
-            data = replace(data, loss=loss._smoothed(typical_size(measured - train.values)))
+            data = replace(data, loss=loss.smoothed(typical_size(measured - train.values)))
         slopes, seed = data.derivative(measured), self.validator.control.seed
         entering = problem.steepness(problem.gradient_from(point, slopes), seed)
         slopes *= np.random.default_rng(seed).choice([-1.0, 1.0], len(slopes))
@@ -104,12 +104,12 @@ class _Path:
             on_part = self.with_reg(options, steepness, validator.train)
 
         def fit(_: Any, train: Any, control: Control, start: Fit | None) -> Fit:
-            return fit_method(on_part._with(max_rank=cap), train, control, start)
+            return fit_method(on_part.with_options(max_rank=cap), train, control, start)
 
         leader = validator.best
         trial = validator.trial(final, start.trial if start else None, fit)
         if max(trial.fits[0].rank) >= cap and options.reg is None:
-            trial = replace(trial, method=final._with(max_rank=cap))
+            trial = replace(trial, method=final.with_options(max_rank=cap))
         validator.best = trial if self.beats(trial, leader) else leader
         return _Stop(options, steepness, trial)
 
@@ -121,7 +121,9 @@ class _Path:
             found = theta + 1 if stop.flooded else int(np.median(stop.trial.fits[0].rank))
             for more in sorted({found, (theta + found) // 2, theta + 1}, reverse=True):
                 if theta < more <= found:
-                    freed = self.visit(stop.options._with(penalty=TNN(more)), steepness, stop, cap)
+                    freed = self.visit(
+                        stop.options.with_options(penalty=TNN(more)), steepness, stop, cap
+                    )
                     if freed.error < stop.error:
                         return freed
         return stop
@@ -168,7 +170,7 @@ class _Path:
                 mu: Any = best.options.graph_reg
                 scaled = {mode: factor * weight for mode, weight in mu.items()}
                 stop = self.visit(
-                    best.options._with(graph_reg=scaled), best.steepness, best, best.room
+                    best.options.with_options(graph_reg=scaled), best.steepness, best, best.room
                 )
                 if not self.beats(stop, best):
                     break
@@ -178,9 +180,9 @@ class _Path:
         return best
 
 
-def _first_graph_reg(method: NORT, obs: Any) -> dict[int, float]:
+def _first_graph_reg(method: NORT, obs: Observations) -> dict[int, float]:
     """Weights at which an entry feels its neighbours about as much as it feels the data."""
-    loss = scaled_loss(method._loss, obs)
+    loss = scaled_loss(method.loss_function, obs)
     pull = loss_curvature(obs, loss) * len(obs) / math.prod(obs.shape) / 2
     graphs = laplacians(method.graphs, obs.shape)
     return {mode: pull / (float(each.diagonal().mean()) or 1.0) for mode, each in graphs.items()}
@@ -205,12 +207,12 @@ def _search_nort(method: NORT, validator: Validator) -> None:
     _hold_out_slices(method, validator)
     path, options = _Path(method, validator), method
     if method._lacks_theta:
-        options = options._with(penalty=TNN(1))
+        options = options.with_options(penalty=TNN(1))
     if method.reg is not None:
         return _choose_theta(path, options)
     weighs_graphs = bool(method.graphs) and method.graph_reg is None
     if weighs_graphs:
-        options = options._with(graph_reg=_first_graph_reg(method, validator.train))
+        options = options.with_options(graph_reg=_first_graph_reg(method, validator.train))
     # Data that a constant fits exactly have no steepness, and any small reg will do.
     steepness = max(path.steepness_after(options, None))
     steepness = steepness or 1e-9 * (moments(validator.train).rms or 1.0)
@@ -226,5 +228,5 @@ def _choose_theta(path: _Path, options: NORT) -> None:
     theta, misses = 1, 0
     while misses < 2 and theta < max(path.validator.train.shape):
         theta += 1 + theta // 8
-        last = path.visit(options._with(penalty=TNN(theta)), 0.0, last, 2 * theta + 6)
+        last = path.visit(options.with_options(penalty=TNN(theta)), 0.0, last, 2 * theta + 6)
         best, misses = (last, 0) if path.beats(last, best) else (best, misses + 1)

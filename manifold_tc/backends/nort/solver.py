@@ -73,7 +73,7 @@ class _Stage:
     def smoothed(self, width: float) -> _Stage:
         problem, weights = self.problem, self.data.weights
         assert isinstance(problem.data.loss, NonsmoothLoss)
-        data = replace(self.data, loss=problem.data.loss._smoothed(width))
+        data = replace(self.data, loss=problem.data.loss.smoothed(width))
         curvature = (1.0 if weights is None else weights.max()) / width + problem.graph_curvature
         return replace(self, data=data, curvature=float(curvature), width=width)
 

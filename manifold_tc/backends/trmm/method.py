@@ -16,7 +16,7 @@ from .start import WarmStart, starting_point
 
 
 @dataclass(frozen=True)
-class TRMM(Method):
+class TRMM(Method[Observations]):
     """The squared latent trace norm, by trust regions on spectrahedra, with a duality gap.
 
     ``minimise ½‖Σ_k W^(k)_Ω − y‖² + Σ_k reg · ‖W^(k)_k‖_*² / (2 n_k)``
@@ -50,29 +50,33 @@ class TRMM(Method):
     name = "trmm"
 
     def __post_init__(self) -> None:
-        self._set(rank=check_ranks(self.rank), reg=check_reg(self.reg))
-        self._set(folds=check_count(self.folds, "folds") or 1, dtype=check_dtype(self.dtype))
+        self.store_options(rank=check_ranks(self.rank), reg=check_reg(self.reg))
+        self.store_options(
+            folds=check_count(self.folds, "folds") or 1, dtype=check_dtype(self.dtype)
+        )
         if self.reg == 0:
             raise ValueError(
                 "TR-MM divides by reg, so it must be positive. Use a small one such as 1e-6, or "
                 'method "latent" with reg=0 to fit the entries exactly.'
             )
 
-    def _for_data(self, obs: Observations) -> TRMM:
-        return self if self.rank is None else self._with(rank=ranks_for(self.rank, obs.shape))
+    def for_data(self, obs: Observations) -> TRMM:
+        return (
+            self if self.rank is None else self.with_options(rank=ranks_for(self.rank, obs.shape))
+        )
 
-    def _problem(self, obs: Observations, **options: Any) -> TRMMProblem:
+    def build_problem(self, obs: Observations, **options: Any) -> TRMMProblem:
         assert isinstance(self.rank, tuple) and self.reg is not None
         return TRMMProblem(obs, self.rank, self.reg, **options)
 
-    def _reg_path(self, obs: Observations) -> list[float]:
+    def reg_path(self, obs: Observations) -> list[float]:
         # A fibre's data and its penalty weigh the same where reg is the fibre's total weight.
         weight = len(obs) if obs.weights is None else obs.weights.sum()
         longest = max(weight / Fibres.of(obs, mode).count for mode in range(len(obs.shape)))
         return [float(longest / 3.0**step) for step in range(1, 22)]
 
-    def _solve(self, obs: Observations, control: Control, start: Fit | None) -> Fit:
-        problem = self._problem(obs, inexact=True, deadline=control.deadline)
+    def solve(self, obs: Observations, control: Control, start: Fit | None) -> Fit:
+        problem = self.build_problem(obs, inexact=True, deadline=control.deadline)
         # Small problems can afford the digits that make the certificate sharp.
         tol = 1e-2 if control.rough else 1e-7 if len(obs) < 10_000 else 1e-4
         tol = tol if control.tol is None else control.tol

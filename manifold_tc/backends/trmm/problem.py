@@ -166,7 +166,7 @@ class TRMMProblem(RiemannianProblem):
         terms = (fibres.unfolding(factor, state.dual, dtype) for fibres, factor in pairs)
         return UnfoldingSum(self.obs.shape, tuple(terms))
 
-    def _snapshot(self, point: Any) -> UnfoldingSum:
+    def snapshot(self, point: Any) -> UnfoldingSum:
         none = np.empty((0, len(point) - 1), np.int64)
         terms = (Unfolding(mode, u, u[:0], none) for mode, u in enumerate(point))
         return UnfoldingSum(self.obs.shape, tuple(terms))

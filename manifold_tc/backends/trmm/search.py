@@ -30,7 +30,7 @@ def _grown(fit: Fit, closed: float) -> Any:
             tensor.shape, method.rank, fit.state.mode_gaps, tensor.terms, strict=True
         )
     )
-    return None if rank == method.rank else method._with(rank=rank)
+    return None if rank == method.rank else method.with_options(rank=rank)
 
 
 def _grow(validator: Validator, trial: Trial) -> Trial:
@@ -56,16 +56,16 @@ def _close_gap(fit: Fit, obs: Observations, control: Control) -> Fit:
 
 @search.register
 def _(method: TRMM, validator: Validator) -> Finish | None:
-    regs = method._reg_path(validator.train) if method.reg is None else [method.reg]
+    regs = method.reg_path(validator.train) if method.reg is None else [method.reg]
     if method.rank is not None:
-        follow_path(validator, (method._with(reg=reg) for reg in regs), gain=0.005)
+        follow_path(validator, (method.with_options(reg=reg) for reg in regs), gain=0.005)
         return None
 
     def attempt(candidate: Any, start: Trial | None) -> Trial:
         rank = start.method.rank if start else (1,) * len(validator.obs.shape)
-        return _grow(validator, validator.trial(candidate._with(rank=rank), start))
+        return _grow(validator, validator.trial(candidate.with_options(rank=rank), start))
 
     best = follow_path(
-        validator, (method._with(reg=reg) for reg in regs), gain=0.005, attempt=attempt
+        validator, (method.with_options(reg=reg) for reg in regs), gain=0.005, attempt=attempt
     )
     return _close_gap if _grown(best.fits[0], _ROUGHLY_CLOSED) is None else None

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ...data.entries import moments
+from ...data.entries import Entries, moments
 from ...manifolds.cores import checked_rank
 from ...manifolds.tucker import FixedRankTucker
 from ...methods.base import Fit, Method
@@ -32,7 +32,7 @@ _NEAR = 0.1
 
 
 @dataclass(frozen=True)
-class Tucker(Method):
+class Tucker(Method[Entries]):
     """Completion on the manifold of tensors of fixed multilinear rank.
 
     Minimises ``Σ_Ω weight · loss(W, y) + (reg/2)‖W‖²``, where ``‖W‖`` is the Frobenius norm of
@@ -76,36 +76,40 @@ class Tucker(Method):
     folds: int = 1
 
     name = "tucker"
-    _distributes = True
+    distributes = True
 
     def __post_init__(self) -> None:
         as_loss(self.loss)
         check_choice(self.optimizer, ("trust_regions", "conjugate_gradients"), "optimizer")
         check_choice(self.hessian, ("auto", "exact", "gauss_newton"), "hessian")
-        self._set(
+        self.store_options(
             rank=check_ranks(self.rank),
             reg=check_reg(self.reg),
             dtype=check_dtype(self.dtype),
             folds=check_count(self.folds, "folds") or 1,
         )
 
-    def _for_data(self, obs: Any) -> Tucker:
-        super()._for_data(obs)
-        return self if self.rank is None else self._with(rank=checked_rank(obs.shape, self.rank))
+    def for_data(self, obs: Entries) -> Tucker:
+        super().for_data(obs)
+        return (
+            self
+            if self.rank is None
+            else self.with_options(rank=checked_rank(obs.shape, self.rank))
+        )
 
-    def _parameter_count(self, shape: tuple[int, ...]) -> int:
+    def parameter_count(self, shape: tuple[int, ...]) -> int:
         assert self.rank is not None
         return FixedRankTucker(shape, self.rank).dim
 
-    def _problem(self, obs: Any) -> TuckerProblem:
+    def build_problem(self, obs: Entries) -> TuckerProblem:
         assert self.rank is not None and self.reg is not None
         rank = checked_rank(obs.shape, self.rank)
-        return TuckerProblem(obs, rank, self.reg, self._loss, self.dtype)
+        return TuckerProblem(obs, rank, self.reg, self.loss_function, self.dtype)
 
-    def _solve(self, obs: Any, control: Control, start: Fit | None) -> Fit:
-        problem = self._problem(obs)
+    def solve(self, obs: Entries, control: Control, start: Fit | None) -> Fit:
+        problem = self.build_problem(obs)
         rank = problem.manifold.rank
-        usable = start is not None and _same_link(start.method._loss, self._loss)
+        usable = start is not None and _same_link(start.method.loss_function, self.loss_function)
         point = trimmed(obs, start.tensor, rank) if start and usable else None
         limit = 30 if control.rough else 100
         solution = drive(
@@ -116,7 +120,9 @@ class Tucker(Method):
             max_iterations=limit if self.optimizer == "trust_regions" else 5 * limit,
         )
         tensor = problem.tensor(padded(solution.point, rank, control.seed))
-        return Fit(self._with(rank=rank), tensor, solution.cost, solution.status, solution.history)
+        return Fit(
+            self.with_options(rank=rank), tensor, solution.cost, solution.status, solution.history
+        )
 
     def _stages(self, problem: TuckerProblem, point: Point | None, control: Control) -> Steps:
         """Steps at rising ranks up to the problem's. Every one of them is an iteration."""
@@ -125,7 +131,7 @@ class Tucker(Method):
             if point is None or point[0].shape != rank:
                 point = next_stage(obs, point, rank, problem.reg, problem.loss, control.seed)
             last = point[0].shape == rank
-            stage = problem if last else self._with(rank=point[0].shape)._problem(obs)
+            stage = problem if last else self.with_options(rank=point[0].shape).build_problem(obs)
             steps = self._steps(stage, point, control, last)
             if last:
                 start = next(steps)
@@ -141,7 +147,7 @@ class Tucker(Method):
                 return (yield from steps)
             for count, step in enumerate(steps):
                 point = step.point
-                length, residual, _ = stage._sizes(point)
+                length, residual, _ = stage.norms(point)
                 if count or first:
                     # Short of the full rank, a fit has converged only if nothing is left over.
                     yield replace(step, error=_error(stage, point, control, residual))
@@ -151,10 +157,10 @@ class Tucker(Method):
 
     def _steps(self, problem: TuckerProblem, point: Point, control: Control, last: bool) -> Steps:
         def error(point: Point, _: float) -> float:
-            return _error(problem, point, control, problem._sizes(point)[0])
+            return _error(problem, point, control, problem.norms(point)[0])
 
         def hessian(point: Point, tangent: Point) -> Any:
-            length, residual, _ = problem._sizes(point)
+            length, residual, _ = problem.norms(point)
             near = last and length < _NEAR * residual
             exact = self.hessian == "exact" or (self.hessian == "auto" and near)
             return (problem.riemannian_hessian if exact else problem.gauss_newton)(point, tangent)
@@ -179,7 +185,7 @@ class Tucker(Method):
 
 def _error(problem: TuckerProblem, point: Point, control: Control, length: float) -> float:
     """`length` as a share of the model, or in a rough fit as a share of the residual."""
-    _, residual, size = problem._sizes(point)
+    _, residual, size = problem.norms(point)
     summary = moments(problem.obs)
     if summary.deviation > 0:
         size *= max(summary.deviation / summary.rms, 1e-3)  # an offset is not signal

@@ -45,7 +45,7 @@ class Scaling:
 
     def solve(self, manifold: FixedRankTucker, tangent: Arrays) -> TangentVector:
         core, *factors = self.point
-        metric = manifold._metric(core)
+        metric = manifold.core_metric(core)
         result = [multiply_all(tangent[0], self.inverse_grams)]
         for mode, u in enumerate(factors):
             root, half = metric.roots[mode], self.halves[mode]

@@ -65,7 +65,7 @@ class TuckerProblem(RiemannianProblem):
         """The inverse Hessian that would be expected if the modes were sampled independently."""
         return self._at(point).scaling.solve(self.manifold, tangent)
 
-    def _sizes(self, point: Arrays) -> tuple[float, float, float]:
+    def norms(self, point: Arrays) -> tuple[float, float, float]:
         """The norms of the next step, the residual and the model, all on the observed entries."""
         at = self._at(point)
         if at.step is None:

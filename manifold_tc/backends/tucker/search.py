@@ -39,7 +39,7 @@ class _Chooser:
 
     def __init__(self, method: Tucker, validator: Validator) -> None:
         self.method, self.validator, self.train = method, validator, validator.train
-        summary, loss = moments(self.train), method._loss
+        summary, loss = moments(self.train), method.loss_function
         self.started: set[tuple[int, ...]] = set()  # ranks that have had a fresh start
         self.signal, self.deviation = summary.rms or 1.0, summary.deviation
         #: Whether the held-out error is in the data's units, and is zero for a perfect model.
@@ -58,7 +58,7 @@ class _Chooser:
     def trial(self, rank: object, start: Trial | None, reg: float | None = None) -> Trial:
         if reg is None:
             reg = self._working_reg(start) if self.method.reg is None else self.method.reg
-        return self.validator.trial(self.method._with(rank=rank, reg=reg), start)
+        return self.validator.trial(self.method.with_options(rank=rank, reg=reg), start)
 
     def _working_reg(self, start: Trial | None) -> float:
         """A weight that keeps spare components off single entries, with a bias below the error."""
@@ -74,7 +74,9 @@ class _Chooser:
         """The held-out error in the model's units, without what outliers add to it."""
         if self.counts:
             return math.sqrt(2 * max(trial.error, 0.0) / self.curvature)
-        return min(trial.error, getattr(trial.fits[0].method._loss, "scale", None) or math.inf)
+        return min(
+            trial.error, getattr(trial.fits[0].method.loss_function, "scale", None) or math.inf
+        )
 
     def _better(self, trial: Trial, than: Trial, gain: float = _GAIN) -> bool:
         return than.error > self.exact and trial.error < than.error - gain * abs(than.error)
@@ -129,7 +131,9 @@ class _Chooser:
         """`trial` as a start, with its first fold taken one stage towards `rank`."""
         fit, seed = trial.fits[0], self.validator.control.seed
         point = trimmed(self.train, fit.tensor, rank)
-        point = next_stage(self.train, point, rank, trial.method.reg, fit.method._loss, seed)
+        point = next_stage(
+            self.train, point, rank, trial.method.reg, fit.method.loss_function, seed
+        )
         fit = replace(fit, tensor=as_tensor(point))
         return replace(trial, fits=(fit, *trial.fits[1:]))
 
