@@ -61,7 +61,7 @@ def test_an_error_in_a_chunk_reaches_the_caller():
 def test_compiling_is_announced_once_and_import_is_light(tmp_path):
     program = """
 import sys, numpy as np, manifold_tc
-from manifold_tc.kernels.linear import _turn
+from manifold_tc.backends.trmm.linear import _turn
 _turn(0, 1, 0.0, np.ones(1), np.ones(1))
 print(list({"pandas", "matplotlib", "sklearn", "dask", "xarray"} & set(sys.modules)))
 """
