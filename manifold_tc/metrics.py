@@ -13,8 +13,9 @@ from scipy.special import digamma
 from .completion import Completion
 from .data.axes import Axes
 from .data.indices import check_shape, is_integer
+from .data.modes import chosen_modes
 from .data.observations import Observations
-from .data.queries import check_modes, true_entries
+from .data.queries import true_entries
 from .methods.options import check_choice
 from .ranking import scored_fibres
 from .tensors.factored import FactoredTensor
@@ -165,7 +166,7 @@ def link_scores(
     if not len(entries):
         raise ValueError("test holds no true entry to rank.")
     known = np.concatenate([entries, true_entries(known, axes)])
-    counts = [_standing(tensor, entries, mode, known) for mode in check_modes(modes, axes)]
+    counts = [_standing(tensor, entries, mode, known) for mode in chosen_modes(modes, axes)]
     above, tied = np.concatenate(counts, axis=1)
     harmonic = (digamma(above + tied + 1) - digamma(above + 1)) / tied
     return LinkScores(

@@ -11,8 +11,9 @@ import numpy as np
 
 from .data.indices import row_keys
 from .data.memory import require_memory
+from .data.modes import chosen_modes
 from .data.observations import Observations, canonical, trusted
-from .data.queries import check_modes, true_entries
+from .data.queries import true_entries
 
 __all__ = ["with_negatives"]
 
@@ -58,7 +59,7 @@ def with_negatives(
             "entries only, with the value 1."
         )
     shape = positives.shape
-    numbers = check_modes(range(len(shape)) if modes is None else modes, positives.axes)
+    numbers = list(chosen_modes(modes, positives.axes))
     known = np.concatenate([positives.indices, true_entries(avoid, positives.axes)])
     positives = canonical(positives)
     if isinstance(negatives, str) and negatives == "all":

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from .data.axes import Axes
 from .data.indices import check_indices, is_integer, row_keys, without
 from .data.memory import require_memory
-from .data.queries import check_modes, check_queries, locate_queries, true_entries
+from .data.modes import mode_number
+from .data.queries import check_queries, locate_queries, true_entries
 from .methods.base import Fit
 from .tensors.cp import CPTensor
 from .tensors.factored import FactoredTensor
@@ -91,7 +91,7 @@ def top_k(
     >>> top_k(tensor, [[0], [1]], mode=1, k=2, exclude=[[0, 1]])[0].tolist()
     [[2, 0], [0, 2]]
     """
-    (mode,) = check_modes([mode], Axes(tensor.shape))
+    mode = mode_number(mode, len(tensor.shape))
     if not (is_integer(k) and k >= 1):
         raise ValueError(f"k must be a positive integer; got {k!r}.")
     queries = check_queries(queries, tensor.shape, mode)
@@ -118,7 +118,7 @@ def rank_candidates(
     (those above 0), entries as `true_entries` takes them, or a list of any of these.
     """
     axes = fitted.axes
-    (number,) = check_modes([mode], axes)
+    number = mode_number(mode, len(axes.shape), axes.names)
     queries, by_label = locate_queries(queries, axes, number)
     known = true_entries(exclude, axes, fitted=fitted)
     positions, values = top_k(fit.tensor, queries, number, k, known)

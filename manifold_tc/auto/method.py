@@ -5,8 +5,9 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any, NoReturn
 
+from ..data.modes import mode_numbers
 from ..data.observations import Observations
-from ..data.ordering import check_ordered, mode_numbers
+from ..data.ordering import check_ordered
 from ..methods.base import Fit, Method
 from ..solvers.driver import Control
 from ..terms.data import check_values
@@ -55,7 +56,7 @@ class Auto(Method[Observations]):
         return (
             self
             if self.ordered is None
-            else self.with_options(ordered=mode_numbers(self.ordered, obs))
+            else self.with_options(ordered=mode_numbers(self.ordered, obs.axes))
         )
 
     @property

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -29,23 +28,6 @@ def check_ordered(ordered: Any) -> tuple[int | str, ...] | None:
             )
         modes = np.flatnonzero(modes).tolist()
     return tuple(mode if isinstance(mode, str) else int(mode) for mode in modes)
-
-
-def mode_numbers(modes: Sequence[int | str], obs: Observations) -> tuple[int, ...]:
-    """Sorted numbers for modes given by number or by name."""
-    order, names = len(obs.shape), list(obs.mode_names or ())
-    numbers = set()
-    for mode in modes:
-        if isinstance(mode, str) and mode in names:
-            numbers.add(names.index(mode))
-        elif not isinstance(mode, str) and -order <= mode < order:
-            numbers.add(mode % order)
-        else:
-            named = f", or one of {', '.join(map(repr, names))}" if names else ""
-            raise ValueError(
-                f"ordered has no mode {mode!r}. Use a number from 0 to {order - 1}{named}."
-            )
-    return tuple(sorted(numbers))
 
 
 def find_ordered(obs: Observations) -> tuple[int, ...]:

@@ -7,21 +7,9 @@ from typing import Any
 import numpy as np
 
 from .axes import Axes, UnknownLabel
-from .indices import check_indices, is_integer, without
+from .indices import check_indices, without
 from .lookup import find_labels
 from .observations import Observations
-
-
-def check_modes(modes: Any, axes: Axes) -> list[int]:
-    """One or more modes, by number or by name, as distinct numbers from 0."""
-    given: Any = [modes] if isinstance(modes, str) or not np.iterable(modes) else list(modes)
-    given = [axes.names.index(m) if isinstance(m, str) and m in axes.names else m for m in given]
-    order = len(axes.shape)
-    if not given or not all(is_integer(mode) and -order <= mode < order for mode in given):
-        names = [name for name in axes.names if name is not None]
-        named = f", or one of {names}" if names else ""
-        raise ValueError(f"A mode must be an integer from 0 to {order - 1}{named}; got {modes!r}.")
-    return sorted({int(mode) % order for mode in given})
 
 
 def check_queries(queries: Any, shape: tuple[int, ...], mode: int) -> np.ndarray:

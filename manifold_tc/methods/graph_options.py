@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from ..data.entries import slice_counts
-from ..terms.graphs import as_graphs, laplacians, mode_number
+from ..data.modes import mode_number
+from ..terms.graphs import as_graphs, laplacians
 from .options import check_reg
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from ..completion import Completion
 from ..data.axes import Axes
 from ..data.memory import require_dense
-from ..data.queries import check_modes
+from ..data.modes import chosen_modes
 from ..methods.options import check_count
 from ..tensors.cp import CPTensor
 from ..tensors.dense import mode_product, unfold
@@ -83,7 +83,7 @@ def factors(model: Any, *, modes: Any = None, components: int = 5, axes: Any = N
     tensor = model.tensor if isinstance(model, Completion) else model
     expect(tensor, "values_at", "the result of complete(), or a factored tensor")
     names = model.source.observations.axes if tensor is not model else Axes(tensor.shape)
-    modes = check_modes(range(len(tensor.shape)) if modes is None else modes, names)
+    modes = chosen_modes(modes, names)
     count = check_count(components, "components")
     matched = _cp_columns(tensor) if isinstance(tensor, CPTensor) else None
     drawn = [(matched[mode] if matched else _directions(tensor, mode))[:, :count] for mode in modes]

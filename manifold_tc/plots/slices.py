@@ -14,8 +14,8 @@ from ..data.axes import Axes
 from ..data.entries import total
 from ..data.indices import is_integer
 from ..data.labels import as_texts
+from ..data.modes import mode_number
 from ..data.observations import Observations
-from ..data.queries import check_modes
 from ._canvas import PLAIN, expect, label_mode, legend, name, panels
 
 _MOST_CELLS = 4_000_000
@@ -35,7 +35,7 @@ def _choose(at: Mapping[Any, Any] | None, names: Axes) -> tuple[list[range], lis
         raise TypeError(f"at maps modes to an index or a label, such as {{2: 0}}; got {at!r}.")
     spans, free = [range(size) for size in shape], set(range(len(shape)))
     for key, value in at.items():
-        (mode,) = check_modes([key], names)
+        mode = mode_number(key, len(shape), names.names)
         if isinstance(value, slice):
             spans[mode] = range(shape[mode])[value]
             if not spans[mode] or spans[mode].step < 0:

@@ -15,6 +15,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
+from ..data.modes import mode_number
+
 __all__ = ["chain_graph", "neighbor_graph"]
 
 
@@ -80,17 +82,6 @@ def as_graphs(graphs: Mapping[Any, Any] | None) -> dict[Any, Graph] | None:
         )
         for mode, adjacency in graphs.items()
     } or None
-
-
-def mode_number(mode: Any, order: int, names: Sequence[Any] = ()) -> int:
-    """The position of a mode given by its number (negative from the end) or by its name."""
-    if isinstance(mode, numbers.Integral) and -order <= int(mode) < order:
-        return int(mode) % order
-    if isinstance(mode, str) and mode in names:
-        return list(names).index(mode)
-    known = [name for name in names if isinstance(name, str)]
-    also = f", or {', '.join(map(repr, known))}" if known else ""
-    raise ValueError(f"There is no mode {mode!r}: the modes are 0 to {order - 1}{also}.")
 
 
 def laplacians(

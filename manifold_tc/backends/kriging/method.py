@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 
 from ...data.memory import require_dense
+from ...data.modes import mode_numbers
 from ...data.observations import Observations
-from ...data.ordering import check_ordered, find_ordered, mode_numbers
+from ...data.ordering import check_ordered, find_ordered
 from ...methods.base import Fit, Method
 from ...methods.options import check_reg
 from ...solvers.driver import Control, drive
@@ -75,7 +76,7 @@ class Kriging(Method[Observations]):
                 if self.covariance is not None
                 else self.with_options(ordered=find_ordered(obs))
             )
-        return self.with_options(ordered=mode_numbers(self.ordered, obs))
+        return self.with_options(ordered=mode_numbers(self.ordered, obs.axes))
 
     def _learnt(self, obs: Observations, control: Control) -> Kriging:
         """This method with a covariance, learnt at its own reg if it has none."""

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from ...data.modes import mode_number
 from ...data.observations import Observations
 from ...methods.base import Fit, Method
 from ...methods.graph_options import (
@@ -21,7 +22,6 @@ from ...methods.graph_options import (
 from ...methods.options import check_count, check_reg
 from ...solvers.driver import Control, drive
 from ...solvers.status import Status
-from ...terms.graphs import mode_number
 from ...terms.losses import Loss, as_loss
 from ...terms.nonsmooth import NonsmoothLoss
 from ...terms.penalties import TNN, Penalty, as_penalty
