@@ -1,3 +1,6 @@
+import dataclasses
+import json
+import shutil
 import signal
 import subprocess
 import sys
@@ -10,6 +13,7 @@ from manifold_tc.solvers.progress import Progress
 
 from .backends import every_backend, fit_with
 from .helpers import hide, random_cp, relative_error
+from .released import checkpoints, recorded, short_name
 
 TRUTH = random_cp((12, 11, 10), 2)
 DATA = hide(TRUTH, 0.6, noise=0.1)
@@ -83,3 +87,73 @@ def test_other_data_options_and_files_are_refused_and_kept(tmp_path):
     assert path.read_bytes() == before
     with pytest.raises(ValueError, match="not a checkpoint"):
         fit_with("trmm", DATA, checkpoint=tmp_path / "model")
+
+
+def resume(released, tmp_path, **limits):
+    """How far from the release's own result a call ends: `(from its checkpoint, without)`."""
+    data = np.load(released.with_name("data.npy"))
+    result = json.loads(released.with_name("predictions.json").read_text())[released.stem]
+    return [
+        relative_error(fit.predict(checkpoints.probes(data)), np.array(result))
+        for path in (shutil.copy(released, tmp_path), None)
+        for fit in [checkpoints.call(released.stem, data, checkpoint=path, **limits)]
+    ]
+
+
+RELEASED = recorded("checkpoints/*.npz")
+every_released = pytest.mark.parametrize("released", RELEASED, ids=short_name)
+
+
+@every_released
+def test_a_released_checkpoint_is_where_the_fit_starts(released, tmp_path):
+    # "auto" has no model before its first iteration.
+    resumed, afresh = resume(released, tmp_path, max_iterations=int(released.stem == "auto"))
+    assert resumed < 0.1 * afresh
+
+
+@every_released
+def test_a_released_checkpoint_resumes_to_its_result(released, tmp_path):
+    assert resume(released, tmp_path)[0] < 0.05
+
+
+def append_field(monkeypatch, kind, **default):
+    """Give the dataclass `kind` the field `later`, as a later release might."""
+    later = ("later", object, dataclasses.field(**default))
+    grown = dataclasses.make_dataclass("Grown", [later], bases=(kind,), frozen=True)
+    monkeypatch.setattr(kind, "__dataclass_fields__", grown.__dataclass_fields__)
+    monkeypatch.setattr(kind, "__init__", grown.__init__)
+
+
+@pytest.mark.parametrize("default", [{"default": None}, {"default_factory": lambda: (1, "a")}])
+@pytest.mark.parametrize(
+    ("kind", "name"),
+    [
+        (mtc.Tucker, "tucker"),
+        (mtc.Tucker, "tucker_search"),
+        (mtc.Cauchy, "tucker_cauchy"),
+        (mtc.SCAD, "nort_scad"),
+        (mtc.Huber, "cp_own_loss"),
+    ],
+)
+def test_a_later_field_at_its_default_keeps_checkpoints(kind, name, default, tmp_path, monkeypatch):
+    append_field(monkeypatch, kind, **default)
+    released = next(path for path in RELEASED if path.stem == name)
+    resumed, afresh = resume(released, tmp_path, max_iterations=0)
+    assert resumed < 0.1 * afresh
+
+
+@pytest.mark.parametrize(
+    ("kind", "method"),
+    [
+        (mtc.CP, lambda **later: mtc.CP(2, 0.1, **later)),
+        (mtc.Huber, lambda **later: mtc.CP(2, 0.1, mtc.Huber(1.0, **later))),
+        (mtc.Huber, lambda **later: mtc.CP(2, 0.1, checkpoints.OwnHuber(1.0, **later))),
+        (mtc.LSP, lambda **later: mtc.NORT(mtc.LSP(1.0, **later), 0.3)),
+    ],
+    ids=["method", "loss", "own loss", "penalty"],
+)
+def test_a_later_field_counts_away_from_its_default(kind, method, tmp_path, monkeypatch):
+    append_field(monkeypatch, kind, default=0)
+    mtc.complete(DATA, method(), max_iterations=1, checkpoint=tmp_path / "fit")
+    with pytest.raises(ValueError, match="different options"):
+        mtc.complete(DATA, method(later=1), checkpoint=tmp_path / "fit")

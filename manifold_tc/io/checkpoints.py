@@ -11,7 +11,7 @@ import json
 import os
 import time
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import MISSING, fields, replace
 from typing import Any
 
 import numpy as np
@@ -19,12 +19,34 @@ import numpy as np
 from ..data.entries import Entries, cached, total
 from ..data.observations import Observations
 from ..methods.base import Fit, Method
-from .archive import encode, read_archive, write_archive
+from .archive import encode, read_archive, storable_classes, write_archive
 from .atomic import check_writable
 from .models import without_own_terms
 
 _WAIT = 20  # times as long as the last write took, so that writing costs 5% at most
 _MOST_BYTES = 2**28  # beyond this, the oldest fits of a search are forgotten
+
+# The fields that options had in format version 1, which a digest always holds. Never add to this:
+# any other field counts only away from its default, so that older checkpoints still match.
+_VERSION_1_FIELDS = {
+    "AsMatrix": ("mode", "reg"),
+    "Auto": ("loss", "ordered"),
+    "CP": ("rank", "reg", "loss", "optimizer", "graphs", "graph_reg", "dtype"),
+    "HoMP": ("rank", "update", "loss", "refine"),
+    "Kriging": ("reg", "ordered", "covariance"),
+    "Latent": ("reg", "weights"),
+    "NORT": ("penalty", "reg", "modes", "loss", "graphs", "graph_reg", "max_rank"),
+    "Overlapped": ("reg", "weights", "solver"),
+    "TRMM": ("rank", "reg", "folds", "dtype"),
+    "Tucker": ("rank", "reg", "loss", "optimizer", "hessian", "dtype", "folds"),
+    "Covariance": ("mean", "bases", "spectra", "correction"),
+    "Graph": ("size", "edges", "weights"),
+    "GeneralizedHuber": ("scale", "power"),
+    "RobustLoss": ("scale",),
+    "SCAD": ("theta", "knee"),
+    **dict.fromkeys(("Cauchy", "Fair", "Huber", "L1L2", "CappedL1Loss", "LogSumLoss"), ("scale",)),
+    **dict.fromkeys(("CappedL1", "LSP", "MCP", "TNN"), ("theta",)),
+}
 
 
 def _mix(state: np.ndarray, column: np.ndarray) -> None:
@@ -48,17 +70,55 @@ def _data_digest(obs: Entries) -> str:
 
 
 def _options_digest(method: Method) -> str:
+    """A hash of the options, which stays the same when a later release adds one."""
     arrays: dict[str, np.ndarray] = {}
-    described = encode(method, arrays, foreign=_describe)
+    described = _without_later_defaults(encode(method, arrays, foreign=_describe))
     digest = hashlib.sha256(json.dumps(described).encode())
     for array in arrays.values():
         digest.update(array.tobytes())
     return digest.hexdigest()
 
 
+def _later_defaults(name: str) -> dict[str, Any]:
+    """The encoded defaults of the fields that a stored class has gained since version 1."""
+    defaults = {}
+    for option in fields(storable_classes()[name]):
+        default = option.default if option.default_factory is MISSING else option.default_factory()
+        if default is not MISSING and option.name not in _VERSION_1_FIELDS.get(name, ()):
+            defaults[option.name] = encode(default, {}, foreign=_describe)
+    return defaults
+
+
+def _without_later_defaults(node: Any) -> Any:
+    """Encoded options, less the fields added since version 1 that are at their defaults."""
+    if isinstance(node, list):
+        return [_without_later_defaults(item) for item in node]
+    if not isinstance(node, dict):
+        return node
+    if "class" not in node:
+        return {tag: _without_later_defaults(content) for tag, content in node.items()}
+    later = _later_defaults(node["class"])
+    kept = {
+        name: _without_later_defaults(part)
+        for name, part in node["fields"].items()
+        if part != later.get(name, MISSING)
+    }
+    return {**node, "fields": kept}
+
+
 def _describe(value: Any) -> Any:
-    """A user's own object, by its class and attributes."""
-    return type(value).__qualname__, getattr(value, "__dict__", None)
+    """A user's own object, by its class and attributes, less the later defaults it inherits."""
+    attributes = getattr(value, "__dict__", None)
+    classes = storable_classes()
+    base = next((kind for kind in type(value).__mro__ if kind in classes.values()), None)
+    if attributes and base is not None:
+        later = _later_defaults(base.__name__)
+        attributes = {
+            name: part
+            for name, part in attributes.items()
+            if name not in later or encode(part, {}, foreign=_describe) != later[name]
+        }
+    return type(value).__qualname__, attributes
 
 
 def _bytes(fit: Fit) -> int:
