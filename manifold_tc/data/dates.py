@@ -36,6 +36,16 @@ def parse_dates(texts: Sequence[str], day_first: bool) -> np.ndarray | None:
     return np.array(moments, "datetime64[us]")
 
 
+def date_readings(texts: Sequence[str], date_order: str | None) -> list[np.ndarray]:
+    """The different ways to read all of `texts` as dates: none, one, or day and month first."""
+    if date_order:
+        orders = [date_order == "dmy"]
+    else:
+        orders = [True, False] if any(_YEAR_LAST.match(text.strip()) for text in texts) else [True]
+    found = [dates for first in orders if (dates := parse_dates(texts, first)) is not None]
+    return found[:1] if len(found) == 2 and (found[0] == found[1]).all() else found
+
+
 def parse_clock(texts: Sequence[str]) -> np.ndarray | None:
     """The times since midnight that `texts` spell, or `None` if one is no time of day."""
     spans = []

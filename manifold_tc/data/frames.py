@@ -2,19 +2,28 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from .axes import Axes
+from .indices import check_shape
 from .labels import AmbiguousDates, as_labels, natural_order
+from .pandas_like import is_frame
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
-def real_values(column: Any, what: str) -> np.ndarray:
+FOR_LONG = "For a long table, use Observations.from_frame(frame, modes=[...], value=...)."
+
+
+def real_values(column: pd.Series | pd.Index, what: str) -> np.ndarray:
     """A Series as floats, with NaN for every kind of missing value. Text is never cast."""
     column = column.infer_objects()
-    if getattr(column.dtype, "kind", "O") not in "biuf":
+    if column.dtype.kind not in "biuf":
         from decimal import Decimal
         from numbers import Real
 
@@ -31,41 +40,92 @@ def real_values(column: Any, what: str) -> np.ndarray:
     return column.to_numpy(dtype=np.float64, na_value=np.nan)
 
 
-def number_labels(
-    column: Any, name: Any, date_order: str | None = None, sort: bool = True
-) -> tuple[np.ndarray, Any]:
-    """Each row's position, and an Index of the distinct labels in their natural order."""
+@dataclass(frozen=True, eq=False)
+class Level:
+    """A column or an index level as a mode.
+
+    `index` holds its labels as pandas does, `labels` as a plain array, and `positions` each row's
+    place among them.
+    """
+
+    index: pd.Index
+    labels: np.ndarray
+    positions: np.ndarray
+
+
+def factorize(column: pd.Series | pd.Index, name: Hashable) -> tuple[np.ndarray, pd.Index]:
+    """Each row's code, and the distinct labels in order of appearance. None may be missing."""
     codes, distinct = column.factorize()
     if (codes < 0).any():
         raise ValueError(
             f"The label of {name!r} is missing in row {int(np.argmin(codes))}. Drop such rows. If "
             "the label is the text NA, read the file with mtc.read or keep_default_na=False."
         )
-    if not sort:
-        return codes, distinct
-    if getattr(distinct.dtype, "ordered", False):
+    return codes, distinct
+
+
+def number_labels(
+    column: pd.Series | pd.Index, name: Hashable, date_order: str | None = None
+) -> Level:
+    """The distinct labels of a column in their natural order, or that of its categories."""
+    codes, distinct = factorize(column, name)
+    labels = as_labels(distinct)
+    if distinct.dtype.name == "category" and distinct.ordered:
         order = np.argsort(distinct.codes)
     else:
         try:
-            order = natural_order(as_labels(distinct), date_order)
+            order = natural_order(labels, date_order)
         except AmbiguousDates as error:
             raise ValueError(
                 f"In {name!r}, {error} to Observations.from_frame, or convert the column with "
                 "pandas.to_datetime."
             ) from None
-    return np.argsort(order)[codes], distinct[order]
+    return Level(distinct[order], labels[order], np.argsort(order)[codes])
+
+
+def _levels(index: pd.Index) -> list[Level]:
+    """A mode for each level. An index of one level keeps its order."""
+    if index.nlevels == 1:
+        only = index.get_level_values(0)
+        return [Level(only, as_labels(only), np.arange(len(index)))]
+    levels = []
+    for n, name in enumerate(index.names):
+        level = number_labels(index.get_level_values(n), f"level {n}" if name is None else name)
+        levels.append(replace(level, index=level.index.rename(name)))
+    return levels
+
+
+def series_entries(series: pd.Series) -> tuple[np.ndarray, list[Level]]:
+    """The values (with NaN) of a Series, and the modes of its index."""
+    return real_values(series, "The Series"), _levels(series.index)
+
+
+def wide_frame_entries(frame: pd.DataFrame) -> tuple[np.ndarray, list[Level], list[Level]]:
+    """A matrix's values (with NaN) row by row, and the modes of its rows and of its columns."""
+    check_shape(frame.shape)
+    try:
+        columns = [real_values(column, f"The column {name!r}") for name, column in frame.items()]
+    except ValueError as error:
+        raise ValueError(
+            f"{error} A DataFrame is read as a matrix, with its labels in the index. {FOR_LONG}"
+        ) from None
+    return np.column_stack(columns).ravel(), _levels(frame.index), _levels(frame.columns)
 
 
 def long_frame_entries(
-    frame: Any, modes: Sequence[Any] | None, value: Any, weights: Any, date_order: str | None
+    frame: pd.DataFrame,
+    modes: Sequence[Hashable] | None,
+    value: Hashable,
+    weights: Hashable,
+    date_order: str | None,
 ) -> tuple[np.ndarray, np.ndarray, Axes, np.ndarray | None]:
     """The indices, values (with NaN), axes and weights of a long table."""
-    if not (hasattr(frame, "columns") and hasattr(frame, "iloc")):
+    if not is_frame(frame):
         raise TypeError(f"from_frame takes a pandas DataFrame; got {type(frame).__name__}.")
     levels = [name for name in frame.index.names if name is not None]
     names = [*(name for name in levels if name not in frame.columns), *frame.columns]
 
-    def column(name: Any) -> Any:
+    def column(name: Hashable) -> pd.Series | pd.Index:
         if names.count(name) != 1:
             problem = "several columns" if name in names else "no column"
             raise ValueError(f"The frame has {problem} {name!r}. Its columns are {names}.")
@@ -86,8 +146,7 @@ def long_frame_entries(
 
     values = real_values(column(value), f"The column {value!r}")
     numbered = [number_labels(column(name), name, date_order) for name in modes]
-    labels = tuple(as_labels(distinct) for _, distinct in numbered)
+    labels = tuple(level.labels for level in numbered)
     axes = Axes(tuple(map(len, labels)), tuple(map(str, modes)), labels, date_order)
-    if weights is not None:
-        weights = real_values(column(weights), f"The column {weights!r}")
-    return np.column_stack([codes for codes, _ in numbered]), values, axes, weights
+    given = None if weights is None else real_values(column(weights), f"The column {weights!r}")
+    return np.column_stack([level.positions for level in numbered]), values, axes, given

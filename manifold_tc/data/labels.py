@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from datetime import datetime, timedelta
 from typing import Any
 
 import numpy as np
 
-from .dates import MONTHS, parse_clock, parse_dates
+from .dates import MONTHS, date_readings, parse_clock
 
 _WEEKDAYS = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")
 _NUMBER = re.compile(r"[-+−]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?", re.A)
@@ -26,10 +26,10 @@ class AmbiguousDates(ValueError):
         self.example = example
 
 
-def as_labels(values: Any) -> np.ndarray:
+def as_labels(values: Iterable[Any]) -> np.ndarray:
     """Labels as an array that needs no pickle: numbers, dates or durations, or else text."""
-    plain = isinstance(getattr(values, "dtype", None), np.dtype) and values.dtype.kind in "biufmMU"
-    if plain:
+    dtype = getattr(values, "dtype", None)  # pandas and xarray objects have one too
+    if isinstance(dtype, np.dtype) and dtype.kind in "biufmMU":
         return np.array(values)
     items = list(values)
     kinds = set(map(type, items))
@@ -39,13 +39,18 @@ def as_labels(values: Any) -> np.ndarray:
         if array.dtype.kind in ("biu" if whole else "biuf"):  # no id is rounded to a float
             return array
     elif all(issubclass(kind, datetime | np.datetime64) for kind in kinds):
-        if all(getattr(item, "tzinfo", None) is None for item in items):
-            return np.array([np.datetime64(getattr(item, "asm8", item)) for item in items])
+        if not any(isinstance(item, datetime) and item.tzinfo is not None for item in items):
+            return np.array([np.datetime64(_with_nanoseconds(item)) for item in items])
     elif all(issubclass(kind, timedelta | np.timedelta64) for kind in kinds):
-        return np.array([np.timedelta64(getattr(item, "asm8", item)) for item in items])
+        return np.array([np.timedelta64(_with_nanoseconds(item)) for item in items])
     return np.array(
         [i.decode("utf-8", "replace") if type(i) is bytes else str(i) for i in items], str
     )
+
+
+def _with_nanoseconds(time: object) -> Any:
+    """NumPy's form of a pandas time, which would lose its nanoseconds as a `datetime`."""
+    return getattr(time, "asm8", time)
 
 
 def as_texts(labels: np.ndarray) -> list[str]:
@@ -63,7 +68,7 @@ def as_texts(labels: np.ndarray) -> list[str]:
     return labels.astype(str).tolist()
 
 
-def show(label: Any) -> str:
+def show(label: object) -> str:
     """One label, for a message."""
     text = as_texts(np.array([label]))[0]
     return repr(text[:60]) if isinstance(label, str) else text
@@ -75,36 +80,43 @@ def natural_order(labels: np.ndarray, date_order: str | None = None) -> np.ndarr
     Text sorts as the numbers, dates, times, months or weekdays that it spells. Other text sorts
     without regard to case, with runs of digits as numbers: s1, s2, S10.
     """
+    return sort_labels(labels, date_order)[0]
+
+
+def sort_labels(labels: np.ndarray, date_order: str | None) -> tuple[np.ndarray, np.ndarray | None]:
+    """The `natural_order` of labels, and their `coordinates_of` if they are text."""
     if labels.dtype.kind != "U":
-        return np.argsort(labels, kind="stable")
+        return np.argsort(labels, kind="stable"), None
     texts = labels.tolist()
-    keys = coordinates_of(texts, date_order)
-    if keys is None:
-        keys = _ambiguous_dates(texts)
-    if keys is None:
-        keys = _calendar_positions(texts)
+    readings = _readings(texts, date_order)
+    if len(readings) == 2:  # dates with two readings can be sorted if both give one order
+        day_first, month_first = readings
+        if (np.argsort(day_first, kind="stable") != np.argsort(month_first, kind="stable")).any():
+            raise AmbiguousDates(texts[int(np.argmax(day_first != month_first))])
+    keys = readings[0] if readings else _calendar_positions(texts)
     if keys is not None:
-        return np.lexsort((labels, keys))
+        return np.lexsort((labels, keys)), keys if len(readings) == 1 else None
     order = sorted(range(len(texts)), key=lambda n: (_digits_as_numbers(texts[n]), texts[n]))
-    return np.array(order, np.intp)
+    return np.array(order, np.intp), None
 
 
 def coordinates_of(texts: Sequence[str], date_order: str | None = None) -> np.ndarray | None:
     """The numbers, dates or times that all of `texts` spell beyond doubt, or `None`."""
+    readings = _readings(texts, date_order)
+    return readings[0] if len(readings) == 1 else None
+
+
+def _readings(texts: Sequence[str], date_order: str | None) -> list[np.ndarray]:
+    """Each way to read all of `texts` as numbers, times of day or dates."""
     if date_order not in (None, "dmy", "mdy"):
         raise ValueError(f'date_order must be "dmy" or "mdy", not {date_order!r}.')
     if not len(texts):
-        return None
+        return []
     if all(map(_NUMBER.fullmatch, texts)):
-        return _numbers(texts)
+        return [_numbers(texts)]
     if (times := parse_clock(texts)) is not None:
-        return times
-    if date_order:
-        return parse_dates(texts, date_order == "dmy")
-    day_first, month_first = parse_dates(texts, True), parse_dates(texts, False)
-    if day_first is None:
-        return month_first
-    return day_first if month_first is None or (day_first == month_first).all() else None
+        return [times]
+    return date_readings(texts, date_order)
 
 
 def _numbers(texts: Sequence[str]) -> np.ndarray:
@@ -112,16 +124,6 @@ def _numbers(texts: Sequence[str]) -> np.ndarray:
     thousands = all(re.fullmatch(r"\D?[1-9]\d{0,2},\d{3}", text) for text in commas)
     comma = "" if thousands and len(commas) < len(texts) else "."
     return np.array([float(text.replace("−", "-").replace(",", comma)) for text in texts])
-
-
-def _ambiguous_dates(texts: Sequence[str]) -> np.ndarray | None:
-    """Sort keys for dates that have two readings, provided that both give one order."""
-    day_first, month_first = parse_dates(texts, True), parse_dates(texts, False)
-    if day_first is None or month_first is None:
-        return None
-    if (np.argsort(day_first, kind="stable") != np.argsort(month_first, kind="stable")).any():
-        raise AmbiguousDates(texts[int(np.argmax(day_first != month_first))])
-    return day_first
 
 
 def _calendar_positions(texts: Sequence[str]) -> np.ndarray | None:

@@ -4,18 +4,21 @@ from __future__ import annotations
 
 import warnings
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from .._optional import require
 from ..data.axes import Axes
-from ..data.frames import number_labels, real_values
+from ..data.frames import FOR_LONG, Level, series_entries, wide_frame_entries
 from ..data.indices import check_shape, row_keys
 from ..data.labels import as_labels
 from ..data.observations import Observations, from_array, with_gaps
 from ..data.values import DuplicateError
 from .forms import Filler, Form, float_type, is_huge, unlisted
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 def _plain(value: Any) -> Any:
@@ -46,15 +49,16 @@ class StoredIndex:
     categories: StoredIndex | None = None
 
     @classmethod
-    def of(cls, index: Any) -> StoredIndex:
+    def of(cls, index: pd.Index, labels: np.ndarray) -> StoredIndex:
         dtype, detail, categories = str(index.dtype), getattr(index, "freqstr", None), None
         if dtype == "category":
-            detail, categories = bool(index.ordered), cls.of(index.categories)
+            detail = bool(index.ordered)
+            categories = cls.of(index.categories, as_labels(index.categories))
         elif getattr(index, "tz", None) is not None:
             dtype = f"zone {index.unit} {index.tz}"
         elif index.inferred_type == "date":
             dtype = "date"
-        return _keep(cls(as_labels(index), _plain(index.name), dtype, detail, categories), index)
+        return _keep(cls(labels, _plain(index.name), dtype, detail, categories), index)
 
     def rebuild(self) -> Any:
         if hasattr(self, "_original"):
@@ -87,16 +91,9 @@ class StoredLevels:
     positions: np.ndarray
 
     @classmethod
-    def of(cls, index: Any) -> StoredLevels:
-        if index.nlevels == 1:
-            level = index.get_level_values(0)
-            return cls((StoredIndex.of(level),), np.arange(len(index))[:, None])
-        numbered = [
-            number_labels(index.get_level_values(n), f"level {n}" if name is None else name)
-            for n, name in enumerate(index.names)
-        ]
-        levels = [level.rename(name) for (_, level), name in zip(numbered, index.names)]  # noqa: B905
-        return cls(tuple(map(StoredIndex.of, levels)), np.column_stack([n for n, _ in numbered]))
+    def of(cls, levels: list[Level]) -> StoredLevels:
+        stored = tuple(StoredIndex.of(level.index, level.labels) for level in levels)
+        return cls(stored, np.column_stack([level.positions for level in levels]))
 
     def rebuild(self, positions: np.ndarray) -> Any:
         levels = [level.rebuild() for level in self.levels]
@@ -109,7 +106,7 @@ class StoredLevels:
 def _axes(levels: tuple[StoredIndex, ...]) -> Axes:
     names = tuple(None if level.name is None else str(level.name) for level in levels)
     labels = tuple(level.labels for level in levels)
-    return Axes(check_shape([len(along) for along in labels]), names, labels)
+    return Axes(tuple(map(len, labels)), names, labels)
 
 
 def _filled_type(dtype: Any) -> str:
@@ -158,8 +155,8 @@ def from_series(series: Any) -> tuple[Observations, Form]:
             "A Series needs a MultiIndex with one level for each of 2 or more modes, such as day "
             "and hour."
         )
-    values = real_values(series, "The Series")
-    rows = StoredLevels.of(series.index)
+    values, levels = series_entries(series)
+    rows = StoredLevels.of(levels)
     obs = _entries(rows.positions.copy(), values, _axes(rows.levels))
     return obs, SeriesForm(rows, _plain(series.name), _filled_type(series.dtype))
 
@@ -186,22 +183,15 @@ class FrameForm(Form):
 
 
 def from_wide_frame(frame: Any) -> tuple[Observations, Form]:
-    advice = "For a long table, use Observations.from_frame(frame, modes=[...], value=...)."
-    check_shape(frame.shape)
-    try:
-        columns = [real_values(column, f"The column {name!r}") for name, column in frame.items()]
-    except ValueError as error:
-        raise ValueError(
-            f"{error} A DataFrame is read as a matrix, with its labels in the index. {advice}"
-        ) from None
+    values, row_levels, column_levels = wide_frame_entries(frame)
     if _looks_long(frame):
         warnings.warn(
-            f"The DataFrame is read as a matrix, but its first columns look like labels. {advice}",
+            f"The DataFrame is read as a matrix, but its first columns look like labels. "
+            f"{FOR_LONG}",
             stacklevel=4,
         )
-    rows, names = StoredLevels.of(frame.index), StoredLevels.of(frame.columns)
+    rows, names = StoredLevels.of(row_levels), StoredLevels.of(column_levels)
     form = FrameForm(rows, names, tuple(map(_filled_type, frame.dtypes)))
-    values = np.column_stack(columns).ravel()
     return _entries(form.cells(), values, _axes(rows.levels + names.levels)), form
 
 

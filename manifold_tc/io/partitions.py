@@ -14,9 +14,8 @@ import numpy as np
 
 from ..data.axes import Axes
 from ..data.cluster import Part
-from ..data.frames import number_labels, real_values
+from ..data.frames import factorize, number_labels, real_values
 from ..data.indices import check_indices
-from ..data.labels import as_labels
 from ..data.observations import canonical, with_gaps
 from ..data.values import DuplicateError
 
@@ -83,7 +82,7 @@ def tally(table: Any, columns: Columns) -> list[Any]:
     if columns.shape is not None and len(table):
         check_indices(_positions(table, columns), columns.shape)
     for name in columns.modes:
-        codes, distinct = number_labels(table[name], name, sort=False)
+        codes, distinct = factorize(table[name], name)
         tallies.append(pd.Series(np.bincount(codes[known], minlength=len(distinct)), distinct))
     return tallies
 
@@ -107,17 +106,17 @@ def number(
     names = tuple(map(str, columns.modes))
     if columns.shape is None:
         pairs = zip(tallies, columns.modes, strict=True)
-        positions, labels = zip(
-            *(number_labels(counts.index, name, date_order) for counts, name in pairs), strict=True
-        )
-        axes = Axes(tuple(map(len, labels)), names, tuple(map(as_labels, labels)), date_order)
+        levels = [number_labels(counts.index, name, date_order) for counts, name in pairs]
+        positions, labels = [level.positions for level in levels], [level.index for level in levels]
+        plain = tuple(level.labels for level in levels)
+        axes = Axes(tuple(map(len, labels)), names, plain, date_order)
     else:
-        positions, labels = tuple(counts.index.to_numpy(np.int64) for counts in tallies), ()
+        positions, labels = [counts.index.to_numpy(np.int64) for counts in tallies], []
         axes = Axes(columns.shape, names)
     longest = int(np.argmax(axes.shape))
     counts = np.zeros(axes.shape[longest], np.int64)
     counts[positions[longest]] = tallies[longest].to_numpy()
-    return axes, list(labels), counts
+    return axes, labels, counts
 
 
 def _positions(table: Any, columns: Columns) -> np.ndarray:

@@ -12,7 +12,7 @@ from ...data.indices import row_keys
 from ..contents import Contents, Options
 from ..limits import FileError
 from ..tables.delimited import read_delimited
-from ..tables.long import label_columns
+from ..tables.long import label_modes
 from ..tables.numbers import is_gap, is_quantity
 from ..tables.table import Table
 from ..text import blocks, marked_style
@@ -70,10 +70,10 @@ def read_triple_table(path: Path, options: Options) -> Table:
 def read_triples(path: Path, options: Options) -> Contents:
     """Entity × entity × relation, with the value 1 at each triple."""
     table = read_triple_table(path, options)
-    (heads, tails), entities, _ = label_columns(table, [0, 2], ordered=False)
-    (relations,), kinds, _ = label_columns(table, [1], ordered=False)
-    indices = np.column_stack([heads, tails, relations])
-    axes = Axes((len(entities), len(entities), len(kinds)), NAMES, (entities, entities, kinds))
+    entities, relations = label_modes(table, [[0, 2], [1]], names_only=True)
+    indices = np.column_stack([*np.split(entities.positions, 2), relations.positions])
+    labels = (entities.labels, entities.labels, relations.labels)
+    axes = Axes(tuple(map(len, labels)), NAMES, labels)
     rows = np.sort(np.unique(row_keys(list(indices.T), axes.shape), return_index=True)[1])
     notes = ["knowledge-graph triples, each with the value 1; heads and tails share their labels"]
     if len(rows) < len(indices):

@@ -3,16 +3,15 @@
 from __future__ import annotations
 
 import itertools
-import re
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
 from ...data.axes import Axes
-from ...data.labels import AmbiguousDates, coordinates_of, natural_order
+from ...data.columns import BadLabel, NumberedColumn, TextColumn, number_columns
 from ..contents import Contents, Options, from_coordinates
 from ..limits import check_claim, check_limits
+from .columns import Column
 from .delimited import DELIMITERS
 from .numbers import BadNumber, decimal_mark, tidy
 from .roles import Roles, assign_roles, is_movielens
@@ -40,7 +39,7 @@ def table_contents(table: Table, options: Options) -> Contents:
     notes, warnings = _describe(table, roles, names), table.doubts()
     values, decimal = _values(table, roles, options, warnings)
     notes += ["decimal commas"] * (decimal == ",")
-    mode_names: list[Any] = [None if "column_" in names[n] else names[n] for n in roles.modes]
+    mode_names = [None if "column_" in names[n] else names[n] for n in roles.modes]
     unit, width = "line" if table.delimiter else "row", len(roles.values)
 
     def place(entry: int) -> str:
@@ -53,21 +52,22 @@ def table_contents(table: Table, options: Options) -> Contents:
         positions, axes = counted.indices, replace(counted.axes, names=tuple(mode_names))
         notes += counted.notes
     else:
-        codes, labels = [], []
-        for n in roles.modes:
-            (code,), along, doubts = label_columns(table, [n], options.date_order)
-            codes.append(code)
-            labels.append(along)
-            warnings += doubts
-        positions = np.column_stack(codes or [np.arange(len(table))]).astype(np.int64)
-        sizes = [*map(len, labels)] or [len(table)]
-        all_labels: list[Any] = [*labels] or [None]
+        series = [names[n] for n in roles.values] if width > 1 and table.header else []
+        numbered = label_modes(table, [[n] for n in roles.modes], options.date_order, series)
+        series_labels = numbered.pop().labels if series else None
+        for n, column in zip(roles.modes, numbered, strict=True):
+            if alike := _alike(column):
+                pair = f"{alike[0]!r} and {alike[1]!r}"
+                warnings.append(f"{pair} in {names[n]!r} are read as different labels")
+        codes = [column.positions for column in numbered] or [np.arange(len(table))]
+        positions = np.column_stack(codes).astype(np.int64)
+        sizes = [len(column.labels) for column in numbered] or [len(table)]
+        labels: list[np.ndarray | None] = [column.labels for column in numbered] or [None]
         if width > 1:
-            series = np.array([names[n] for n in roles.values])
-            all_labels.append(_integers(series) if table.header else None)
+            labels.append(series_labels)
             sizes, mode_names = [*sizes, width], [*(mode_names or [None]), "column"]
         check_limits(table.path, sizes)
-        axes = Axes(tuple(sizes), tuple(mode_names), tuple(all_labels), options.date_order)
+        axes = Axes(tuple(sizes), tuple(mode_names), tuple(labels), options.date_order)
     indices = positions
     if width > 1:
         last = np.tile(np.arange(width), len(table))
@@ -114,54 +114,47 @@ def _values(
     return np.column_stack(columns), decimal
 
 
-def label_columns(
-    table: Table, columns: list[int], date_order: str | None = None, ordered: bool = True
-) -> tuple[list[np.ndarray], np.ndarray, list[str]]:
-    """Positions for columns that share their labels, the labels in order, and any doubts."""
-    cleaned = [list(map(clean, table.columns[n].factors[1])) for n in columns]
+def label_modes(
+    table: Table,
+    modes: list[list[int]],
+    date_order: str | None = None,
+    header: list[str] | None = None,
+    names_only: bool = False,
+) -> list[NumberedColumn]:
+    """Number the labels of each mode, and then the names in a `header` of series, if any.
 
-    def refuse(label: str, problem: str) -> Exception:
-        n, texts = next(pair for pair in zip(columns, cleaned, strict=True) if label in pair[1])
-        row = int(np.argmax(table.columns[n].factors[0] == texts.index(label)))
-        return table.error(f"in the column {table.names[n]!r}, {problem}", row)
-
-    distinct = list(dict.fromkeys(itertools.chain.from_iterable(cleaned)))
-    if "" in distinct:
-        raise refuse("", "the label is empty; fill it in, remove the row, or pass modes=")
-    check_claim(table.path, 8.0 * len(distinct) * max(map(len, distinct)), "the labels")
-    labels = _integers(np.array(distinct))
+    A mode lists its columns. Several share their labels, and their rows follow one another.
+    """
+    columns = [_stacked([table.columns[n] for n in mode]) for mode in modes]
+    sizes = (8.0 * len(set(column.texts)) * max(map(len, column.texts)) for column in columns)
+    check_claim(table.path, max(sizes, default=0), "the labels")
+    if header:
+        columns.append(TextColumn(np.arange(len(header)), header, sort=False))
     try:
-        order = natural_order(labels, date_order if ordered else "dmy")
-    except AmbiguousDates as error:
-        raise refuse(error.example, str(error)) from None
-    labels, distinct = labels[order], [distinct[n] for n in order]
-
-    first, doubts = np.ones(len(labels), bool), []
-    if ordered and labels.dtype.kind == "U":
-        typed = coordinates_of(distinct, date_order)
-        if typed is not None and typed.dtype.kind in "mM":
-            first[1:] = typed[1:] != typed[:-1]  # one instant, spelt in two ways
-        elif alike := _alike(distinct, typed):
-            name = table.names[columns[0]]
-            doubts.append(f"{alike[0]!r} and {alike[1]!r} in {name!r} are read as different labels")
-    position = dict(zip(distinct, (np.cumsum(first) - 1).tolist(), strict=True))
-    codes = [
-        np.array([position[text] for text in texts])[table.columns[n].factors[0]]
-        for n, texts in zip(columns, cleaned, strict=True)
-    ]
-    return codes, labels[first], doubts
+        return number_columns(columns, date_order, names_only)
+    except BadLabel as error:
+        which, row = divmod(error.row, len(table))
+        name = table.names[modes[error.column][which]]
+        raise table.error(f"in the column {name!r}, {error}", row) from None
 
 
-def _integers(labels: np.ndarray) -> np.ndarray:
-    """Labels as integers, if that changes none of their spellings."""
-    plain = re.compile(r"0|-?[1-9][0-9]{0,17}")
-    return labels.astype(np.int64) if all(map(plain.fullmatch, labels.tolist())) else labels
+def _stacked(columns: list[Column]) -> TextColumn:
+    """The cleaned cells of some columns, one column after another."""
+    codes: list[np.ndarray] = []
+    texts: list[str] = []
+    for column in columns:
+        codes.append(column.factors[0] + len(texts))
+        texts += map(clean, column.factors[1])
+    return TextColumn(np.concatenate(codes), texts)
 
 
-def _alike(labels: list[str], numbers: np.ndarray | None) -> tuple[str, str] | None:
-    """Two labels that differ only as a slip of the keyboard would make them differ."""
-    seen: dict[Any, str] = {}
-    for n, label in enumerate(labels):
+def _alike(column: NumberedColumn) -> tuple[str, str] | None:
+    """Two labels that differ only by case, spacing or punctuation, or that spell one number."""
+    numbers = column.coordinates
+    if column.labels.dtype.kind != "U" or (numbers is not None and numbers.dtype.kind in "mM"):
+        return None
+    seen: dict[object, str] = {}
+    for n, label in enumerate(column.labels.tolist()):
         key = _unstyled(label) if numbers is None else numbers[n]
         if key in seen and len(label) > 1 and (numbers is None or len(fold(label)) < 16):
             return seen[key], label
