@@ -22,7 +22,7 @@ from .methods.baseline import means_error
 from .solvers.driver import Control, deadline_after
 from .solvers.status import Status
 from .summary import describe_method
-from .tables import html_table, text_table
+from .tables import html_table, text_lines
 from .terms.losses import Squared, as_loss
 
 _COLUMNS = ("method", "rmse", "mae", "rank", "time", "status")
@@ -87,7 +87,7 @@ class Comparison:
         return f"On {self.held_out:,} held-out entries. Simple means have RMSE {self.baseline:.4g}."
 
     def __repr__(self) -> str:
-        return f"{text_table(self._cells())}\n{self._footer()}"
+        return "\n".join([*text_lines(self._cells()), self._footer()])
 
     def _repr_html_(self) -> str:
         return f"<div>{html_table(self._cells())}<p>{self._footer()}</p></div>"

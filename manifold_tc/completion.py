@@ -10,14 +10,15 @@ import numpy as np
 
 from .auto.intervals import calibrate, check_level
 from .data.cluster import ClusterEntries
+from .data.entries import Entries
 from .data.observations import canonical
 from .io.cluster import predict_frame
 from .io.models import load_model, own_terms, save_model
 from .io.sources import Source, is_a
-from .methods.base import Fit, Method
+from .methods.base import Calibrator, Fit, Method
 from .ranking import rank_candidates
 from .solvers.status import Record, Status
-from .summary import as_html, as_text
+from .summary import summarize
 from .tensors.factored import FactoredTensor
 
 
@@ -25,6 +26,8 @@ class Completion:
     """A fitted model of a tensor, as `complete` returns it."""
 
     def __init__(self, fit: Fit, source: Source, seed: int) -> None:
+        # Internal, for the package's other modules: what the method returned, the user's data
+        # with the way back to its type, and the seed of any later hold-out.
         self.result = replace(fit, state=None)
         self.source = source
         self.seed = seed
@@ -55,23 +58,25 @@ class Completion:
         """
         check_level(level)
         positions = self.source.observations.axes.locate(indices)
-        self._calibrate()
-        return self.result.calibration.bounds(self.result, positions, level)
+        return self._calibrate().bounds(self.result, positions, level)
 
-    def _calibrate(self) -> None:
-        if self.result.calibration is None:
+    def _calibrate(self) -> Calibrator:
+        """The held-out errors behind intervals, which the first call may have to measure."""
+        calibration = self.result.calibration
+        if calibration is None:
             calibration = calibrate(self.result, self.fitted_entries(), self.seed)
             self.result = replace(self.result, calibration=calibration)
+        return calibration
 
-    def fitted_entries(self) -> Any:
-        obs = self.source.observations
-        return canonical(obs)
+    def fitted_entries(self) -> Entries:
+        """Internal: the entries as the method saw them, sorted and without zero weights."""
+        return canonical(self.source.observations)
 
     def __repr__(self) -> str:
-        return as_text(self.result, self.fitted_entries(), self.seed)
+        return summarize(self.result, self.fitted_entries(), self.seed).as_text()
 
     def _repr_html_(self) -> str:
-        return as_html(self.result, self.fitted_entries(), self.seed)
+        return summarize(self.result, self.fitted_entries(), self.seed).as_html()
 
     def top_k(
         self, queries: Any, mode: int | str, k: int = 10, exclude: Any = None

@@ -3,58 +3,73 @@
 from __future__ import annotations
 
 import math
-from dataclasses import fields
+from dataclasses import dataclass, fields
 from html import escape
-from typing import Any
 
 from .auto.search import AutoReport, Share
-from .data.observations import canonical
+from .data.entries import Entries
 from .methods.base import Fit, Method
 from .methods.baseline import baseline_of
-from .tables import html_table, printable, text_table
+from .tables import html_table, printable, text_lines
 
 
-def as_text(fit: Fit, obs: Any, seed: int = 0) -> str:
-    """The summary for a terminal."""
-    parts = [_title(obs), text_table(_facts(fit, obs, seed), "  ")]
-    if members := _members(fit):
-        parts += ["", text_table(members, "  ")]
-    return "\n".join(parts + [f"Warning: {printable(note)}" for note in _warnings(fit)])
+@dataclass(frozen=True)
+class Summary:
+    """What there is to say of a fit, for `repr`, a notebook and the command line to lay out."""
+
+    title: str
+    facts: list[tuple[str, str]]  # headings and values
+    status: str
+    members: list[tuple[str, ...]]  # a header and a row for each member of a blend, or nothing
+    warnings: list[str]
+
+    def as_text(self) -> str:
+        """The summary for a terminal."""
+        lines = [self.title, *text_lines([*self.facts, ("status", self.status)], "  ")]
+        if self.members:
+            lines += ["", *text_lines(self.members, "  ")]
+        return "\n".join(lines + [f"Warning: {printable(note)}" for note in self.warnings])
+
+    def as_html(self) -> str:
+        """The summary for a notebook."""
+        parts = [f"<p><b>{escape(self.title)}</b></p>"]
+        parts.append(html_table([*self.facts, ("status", self.status)], False))
+        if self.members:
+            parts.append(html_table(self.members))
+        parts += [f"<p><b>Warning:</b> {escape(printable(note))}</p>" for note in self.warnings]
+        return f"<div>{''.join(parts)}</div>"
 
 
-def as_html(fit: Fit, obs: Any, seed: int = 0) -> str:
-    """The summary for a notebook."""
-    parts = [f"<p><b>{escape(_title(obs))}</b></p>", html_table(_facts(fit, obs, seed), False)]
-    if members := _members(fit):
-        parts.append(html_table(members))
-    parts += [f"<p><b>Warning:</b> {escape(printable(note))}</p>" for note in _warnings(fit)]
-    return f"<div>{''.join(parts)}</div>"
+def summarize(fit: Fit, obs: Entries, seed: int, *, advise: bool = True) -> Summary:
+    """The summary of a `fit` of the sorted entries `obs`. Only with `advise` does it name calls."""
+    facts = _facts(fit, obs, seed, advise)
+    return Summary(_title(obs), facts, fit.status.message, _members(fit), _warnings(fit))
 
 
 def describe_method(method: Method) -> str:
     """A method's name, with the options that are not at their defaults."""
     options = []
     for option in fields(method):
-        value = getattr(method, option.name)
+        value = method.options[option.name]
         if value is not None and repr(value) != repr(option.default):
             text = f"{value:.4g}" if isinstance(value, float) else " ".join(repr(value).split())
             options.append(f"{option.name}={text if len(text) <= 60 else '...'}")
     return f"{method.name} ({', '.join(options)})" if options else method.name
 
 
-def _title(obs: Any) -> str:
+def _title(obs: Entries) -> str:
     share = 100 * len(obs) / math.prod(obs.shape)
     size = " x ".join(map(str, obs.shape))
     return f"Completion of a {size} tensor from {len(obs):,} entries ({share:.3g}%)"
 
 
-def _facts(fit: Fit, obs: Any, seed: int) -> list[tuple[str, str]]:
+def _facts(fit: Fit, obs: Entries, seed: int, advise: bool) -> list[tuple[str, str]]:
     report, axes = fit.report, obs.axes
     facts = [("method", "auto" if isinstance(report, AutoReport) else describe_method(fit.method))]
     if any(names := [axes.name(mode) for mode in range(len(obs.shape))]):
         facts.append(("modes", ", ".join(map(str, names))))
     if isinstance(report, AutoReport):
-        ordered = [axes.title(mode) for mode in getattr(fit.method, "ordered", ())]
+        ordered = [axes.title(mode) for mode in fit.method.options.get("ordered", ())]
         facts.append(("ordered", ", ".join(ordered) or "no mode"))
         if report.binary:
             facts.append(("values", "two only, so a prediction is a probability between them"))
@@ -67,16 +82,16 @@ def _facts(fit: Fit, obs: Any, seed: int) -> list[tuple[str, str]]:
     elif (rank := fit.tensor.rank if fit.rank is None else fit.rank) is not None:
         facts.append(("rank", str(rank)))
     if report is None:
-        facts.append(("held-out error", "not measured, as nothing was chosen; see compare()"))
+        advice = ", as nothing was chosen; see compare()" if advise else ""
+        facts.append(("held-out error", f"not measured{advice}"))
     else:
-        local = canonical(obs)
-        baseline = baseline_of(fit, local, seed)
+        baseline = baseline_of(fit, obs, seed)
         beside = "" if baseline is None else f" (simple means: {baseline:.4g})"
         facts.append((f"held-out {report.metric}", f"{report.error:.4g}{beside}"))
     if not isinstance(report, AutoReport):
         gap = "" if fit.gap is None else f", within {fit.gap:.1e} of the optimum"
         facts.append(("objective", f"{fit.objective:.6g}{gap}"))
-    return [*facts, ("status", fit.status.message)]
+    return facts
 
 
 def _members(fit: Fit) -> list[tuple[str, ...]]:

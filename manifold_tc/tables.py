@@ -13,11 +13,11 @@ def printable(text: str) -> str:
     return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
 
 
-def text_table(rows: Rows, indent: str = "") -> str:
-    """Left-aligned columns."""
+def text_lines(rows: Rows, indent: str = "") -> list[str]:
+    """A line for each row, in left-aligned columns."""
     cells = [[printable(cell) for cell in row] for row in rows]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-    return "\n".join(indent + "  ".join(map(str.ljust, row, widths)).rstrip() for row in cells)
+    return [indent + "  ".join(map(str.ljust, row, widths)).rstrip() for row in cells]
 
 
 def html_table(rows: Rows, header: bool = True) -> str:

@@ -5,39 +5,41 @@ from __future__ import annotations
 import argparse
 import time
 from dataclasses import replace
-from typing import Any
 
 from ..api import complete
 from ..completion import Completion
+from ..data.entries import Entries
 from ..data.observations import Observations, canonical
 from ..methods.base import Method, as_method
 from ..methods.report import Report
 from ..methods.validation import SearchStopped, Validator, metric_name
 from ..solvers.driver import Control, deadline_after
 from ..solvers.status import Status
+from ..summary import summarize
+from ..tables import text_lines
 from .console import Console
 
 
-def chosen_method(arguments: argparse.Namespace, **defaults: Any) -> Method:
+def chosen_method(arguments: argparse.Namespace, **defaults: object) -> Method:
     """The method that the flags name, with those of `defaults` that it takes and they leave."""
-    options = {name: getattr(arguments, name) for name in ("rank", "reg", "loss")}
+    options = {"rank": arguments.rank, "reg": arguments.reg, "loss": arguments.loss}
     options = {name: value for name, value in options.items() if value is not None}
     if arguments.method == "auto" and {"rank", "reg"} & set(options):
         raise ValueError("--rank and --reg need a named method, such as --method cp.")
     bare = as_method(arguments.method, {})
-    defaults = {name: value for name, value in defaults.items() if hasattr(bare, name)}
+    defaults = {name: value for name, value in defaults.items() if name in bare.options}
     return as_method(arguments.method, {**defaults, **dict(arguments.option or ()), **options})
 
 
 def fit_model(
-    data: Any, method: Method, arguments: argparse.Namespace, console: Console
-) -> tuple[Completion, dict[str, Any]]:
-    """The fit, and its summary."""
+    data: Entries, method: Method, arguments: argparse.Namespace, console: Console
+) -> tuple[Completion, dict[str, object]]:
+    """The fit, and what --json says of it."""
     began = time.perf_counter()
     deadline = deadline_after(arguments.max_time)
     if isinstance(data, Observations):
         method.for_data(canonical(data))
-    limits = {name: getattr(arguments, name) for name in ("seed", "tol", "max_iterations")}
+    limits = {name: vars(arguments)[name] for name in ("seed", "tol", "max_iterations")}
     extra = {"checkpoint": arguments.checkpoint} if arguments.checkpoint else {}
     console.say(f"fitting with the method {method.name}")
     console.release()
@@ -45,11 +47,10 @@ def fit_model(
     fit = complete(data, method, max_time=arguments.max_time, progress=progress, **limits, **extra)
 
     if fit.result.report is None:
-        fit.result = replace(
-            fit.result, report=_held_out(fit, Control(**limits, deadline=deadline))
-        )
+        measured = replace(fit.result, report=_held_out(fit, Control(**limits, deadline=deadline)))
+        fit = Completion(measured, fit.source, fit.seed)
     report = fit.result.report
-    summary = {
+    record: dict[str, object] = {
         "shape": fit.tensor.shape,
         "observed": len(fit.source.observations),
         "method": fit.method.name,
@@ -61,14 +62,14 @@ def fit_model(
         "converged": fit.converged,
         "seconds": round(time.perf_counter() - began, 3),
     }
-    for line in str(fit).splitlines()[1:]:
-        if line.startswith("Warning: "):
-            console.warn(line.removeprefix("Warning: "))
-        elif line and not line.lstrip().startswith("status"):
-            console.say(line.removesuffix(", as nothing was chosen; see compare()"))
+    summary = summarize(fit.result, fit.fitted_entries(), fit.seed, advise=False)
+    for line in text_lines(summary.facts, "  ") + text_lines(summary.members, "  "):
+        console.say(line)
+    for warning in summary.warnings:
+        console.warn(warning)
     if not fit.converged:
         console.warn(fit.status.message)
-    return fit, summary
+    return fit, record
 
 
 def _held_out(fit: Completion, control: Control) -> Report | None:
