@@ -16,7 +16,12 @@ plugins:
             show_bases: false
             heading_level: 3
             members_order: source
-            filters: ["!^_"]
+            # Beside private names: the members through which the package's folders use each other.
+            filters:
+              - "!^_"
+              - "!^(result|source|seed|fitted_entries|axes|cache|sort_order|hold|sum_over_parts)$"
+              - "!^(values_at|expand|core_metric|working_weight|held_out_error|unit|smoothed)$"
+              - "!^(for_values|efficient_scale|uses_blas|distributes|store_options)$"
 validation:
   anchors: warn
   omitted_files: warn

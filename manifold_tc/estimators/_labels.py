@@ -10,6 +10,8 @@ from scipy.special import expit, log_expit, softmax
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import column_or_1d
 
+from ..data.holdout import deal_folds
+
 
 @dataclass(frozen=True, eq=False)
 class LabelCode:
@@ -43,8 +45,7 @@ class LabelCode:
         else:
             where = np.flatnonzero(signs[:, 0])
             groups = 2 * signs[where].argmax(axis=1) + (signs[where, 0] > 0)
-        turns = np.empty(len(groups), int)
-        turns[np.lexsort((rng.permutation(len(groups)), groups))] = np.arange(len(groups)) % count
+        turns = deal_folds(rng.permutation(len(groups)), count, groups)
         fold = np.full(signs.shape, -1)
         fold[where] = turns if self.multilabel else turns[:, None]
         return [fold == turn for turn in range(min(count, len(groups)))]

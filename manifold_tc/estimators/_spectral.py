@@ -17,6 +17,7 @@ from ..backends.convex.learning import InductiveProblem, TransductiveProblem
 from ..data.indices import is_integer
 from ..kernels.runtime import limited_blas, thread_count
 from ..methods.mode_weights import check_weights, weights_for
+from ..methods.paths import Path, warm_started
 from ..problems.split import Parts
 from ..solvers.douglas_rachford import douglas_rachford
 from ..solvers.driver import Control, drive
@@ -61,6 +62,15 @@ def solve(problem: Learning, start: Solved | None, tol: float, limit: int) -> So
     return Solved(run.best, run.memory(), run.cost, run.gap, len(solution.history), solution.status)
 
 
+@dataclass(frozen=True, eq=False)
+class _Trial:
+    """A setting of the weights, its cross-validated error, and its fit on each fold."""
+
+    setting: tuple[float, ...]
+    error: float
+    fits: list[Solved | None]
+
+
 class Search:
     """Scores settings by cross-validation on the known labels, each fold from its last fit."""
 
@@ -69,27 +79,18 @@ class Search:
     ) -> None:
         self._build, self._signs, self._folds = build, signs, folds
         self.path: list[tuple[tuple[float, ...], float]] = []
-        self.setting: tuple[float, ...] = ()
-        self.error = math.inf
-        self.fits: list[Solved | None] = [None] * len(folds)
+        self.best = _Trial((), math.inf, [None] * len(folds))
 
     def follow(self, settings: Iterable[tuple[float, ...]], patience: int = 2) -> None:
         """Go on from the best so far, until `patience` settings in a row have gained nothing."""
-        fits, idle = self.fits, 0
-        for setting in settings:
-            error, fits = self._score(setting, fits)
-            self.path.append((setting, error))
-            # A path can begin on a level stretch, where the model fits little but the mean.
-            level = error < 1.01 * self.error and self.error > 0.95 * self.path[0][1]
-            idle = 0 if error < 0.99 * self.error else idle + (not level)
-            if error < self.error:
-                self.setting, self.error, self.fits = setting, error, fits
-            if idle >= patience:
-                break
 
-    def _score(
-        self, setting: tuple[float, ...], starts: list[Solved | None]
-    ) -> tuple[float, list[Solved | None]]:
+        def miss(trial: _Trial, best: _Trial) -> bool:
+            return trial.error >= 1.01 * best.error or best.error <= 0.95 * self.path[0][1]
+
+        path = Path(miss, gain=0.01, patience=patience, best=self.best)
+        self.best = path.follow(warm_started(self._score, settings, self.best))
+
+    def _score(self, setting: tuple[float, ...], last: _Trial | None) -> _Trial:
         """The Brier score, which is less noisy than the error rate.
 
         The penalty shrinks the scores, which harms probabilities and not decisions, so they may
@@ -97,12 +98,14 @@ class Search:
         """
         fits: list[Solved | None] = []
         margins = []
-        for held, start in zip(self._folds, starts, strict=True):
+        for held, start in zip(self._folds, (last or self.best).fits, strict=True):
             problem = self._build(np.where(held, 0, self._signs), *setting)
             fits.append(fit := solve(problem, start, tol=3e-3, limit=60))
             margins.append(problem.scores(fit.parts)[held] * self._signs[held])
         stretched = np.multiply.outer(_STRETCHES, np.concatenate(margins))
-        return float(np.mean(expit(-stretched) ** 2, axis=1).min()), fits
+        error = float(np.mean(expit(-stretched) ** 2, axis=1).min())
+        self.path.append((setting, error))
+        return _Trial(setting, error, fits)
 
 
 class SpectralClassifier(ClassifierMixin, BaseEstimator):
@@ -163,7 +166,7 @@ class SpectralClassifier(ClassifierMixin, BaseEstimator):
 
     def _finish(self, problem: Learning, search: Search) -> Solved:
         """Fit all the labels, from the best fit of the search."""
-        fit = solve(problem, search.fits[0], self.tol, self.max_iter)
+        fit = solve(problem, search.best.fits[0], self.tol, self.max_iter)
         if fit.status is Status.MAX_ITERATIONS:
             warnings.warn(
                 f"The duality gap is {fit.gap:.1e} after {fit.iterations} iterations, above "

@@ -101,9 +101,9 @@ class TensorClassifier(SpectralClassifier):
         if self.reg is None:
             top = build(signs, 1.0).zero_scale()
             search.follow((top * PATH_RATIO**power,) for power in range(1, PATH_LENGTH + 1))
-            (coarse,) = search.setting
+            (coarse,) = search.best.setting
             search.follow([(coarse * 2,), (coarse / 2,)])
-        self.reg_ = float(search.setting[0] if self.reg is None else self.reg)
+        self.reg_ = float(search.best.setting[0] if self.reg is None else self.reg)
         problem = build(signs, self.reg_)
         fit = self._finish(problem, search)
         self.coef_ = fit.parts[0] / size

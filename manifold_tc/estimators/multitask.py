@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from sklearn.base import BaseEstimator, RegressorMixin
@@ -183,7 +183,7 @@ class MultitaskRegressor(RegressorMixin, BaseEstimator):
         if rank is None or reg is None:
             folds = split_tasks(data, tasks, self.folds, control.seed)
             best, self.report_ = search_multitask(folds, rank, reg, control, self.update)
-            rank, reg = best.rank, best.reg
+            rank, reg = cast(int, best.rank), best.reg
         assert rank is not None and reg is not None
         problem = MultitaskProblem(data, rank, reg)
         atoms = pursue_to_end(problem, Atoms(), control, self.update)

@@ -134,13 +134,13 @@ class TransductiveClassifier(SpectralClassifier):
         if self.reg is None:
             top = build(signs, 1.0, 1.0).zero_scale()
             search.follow(setting(top * PATH_RATIO**k, 2.0) for k in range(1, PATH_LENGTH + 1))
-        reg = self.reg or search.setting[0]
+        reg = self.reg or search.best.setting[0]
         if self.label_weight is None:
             strengths = [2.0] * (self.reg is not None) + [8.0, 32.0, 128.0]
             search.follow((setting(reg, strength) for strength in strengths), patience=1)
-            if search.setting == setting(reg, 2.0):
+            if search.best.setting == setting(reg, 2.0):
                 search.follow((setting(reg, strength) for strength in (0.5, 0.125)), patience=1)
-        self.reg_, self.label_weight_ = search.setting or setting(reg, 0.0)
+        self.reg_, self.label_weight_ = search.best.setting or setting(reg, 0.0)
 
         problem = build(signs, self.reg_, self.label_weight_)
         fit = self._finish(problem, search)

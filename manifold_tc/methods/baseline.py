@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import math
-from typing import Any
 
 import numpy as np
 from scipy.special import logit
 
+from ..data.entries import Entries
 from ..data.holdout import holdout
 from ..data.observations import Observations, with_values
 from ..tensors.offsets import simple_means
@@ -33,10 +33,10 @@ def means_error(splits: list[tuple[Observations, Observations]], loss: Loss) -> 
     return math.sqrt(2 * mean) if isinstance(loss, Squared) else mean
 
 
-def baseline_of(fit: Fit, obs: Any, seed: int) -> float | None:
+def baseline_of(fit: Fit, obs: Entries, seed: int) -> float | None:
     """What simple means score on the entries that chose `fit`, if that can be told."""
     if hasattr(fit.report, "baseline"):
-        return float(fit.report.baseline)
+        return float(fit.report.baseline)  # type: ignore[union-attr]
     loss = fit.method.loss_function
     own_link = has_link(loss) and not isinstance(loss, Logistic | Poisson)
     if fit.report is None or own_link or not isinstance(obs, Observations):

@@ -6,6 +6,7 @@ from contextlib import AbstractContextManager
 from dataclasses import replace
 from typing import Any
 
+from ..data.entries import Entries
 from ..kernels.runtime import limited_blas, thread_count
 from ..solvers.driver import Control, Step
 from ..solvers.status import Status
@@ -14,7 +15,7 @@ from .base import Fit, Method
 from .scale import fit_with_scale
 
 
-def fit_method(method: Method, obs: Any, control: Control, start: Fit | None = None) -> Fit:
+def fit_method(method: Method, obs: Entries, control: Control, start: Fit | None = None) -> Fit:
     """Fit canonical entries at a given rank and reg, finding a robust loss's scale on the way."""
     journal = control.journal
     key = "" if journal is None else journal.key(method, obs)

@@ -12,7 +12,7 @@ import numpy as np
 from ..data.indices import is_integer
 
 
-def check_reg(reg: Any, name: str = "reg") -> float | None:
+def check_reg(reg: object, name: str = "reg") -> float | None:
     """A finite weight from 0, or None."""
     if reg is None:
         return None
@@ -21,7 +21,7 @@ def check_reg(reg: Any, name: str = "reg") -> float | None:
     return float(reg)
 
 
-def check_count(count: Any, name: str = "rank") -> int | None:
+def check_count(count: int | None, name: str = "rank") -> int | None:
     """An integer from 1, or None."""
     if count is not None and not (is_integer(count) and count >= 1):
         raise ValueError(f"{name} must be a positive integer, or left out; got {count!r}.")
@@ -55,14 +55,14 @@ def ranks_for(rank: int | tuple[int, ...], shape: Sequence[int]) -> tuple[int, .
     return rank
 
 
-def check_choice(value: Any, choices: Sequence[str], name: str) -> str:
+def check_choice(value: object, choices: Sequence[str], name: str) -> str:
     """One of `choices`."""
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"Unknown {name} {value!r}. Use one of {', '.join(map(repr, choices))}.")
     return value
 
 
-def check_dtype(dtype: Any) -> str:
+def check_dtype(dtype: object) -> str:
     """The name of a precision that kernels have."""
     if dtype in (np.float32, np.float64, float) or isinstance(dtype, np.dtype):
         dtype = np.dtype(dtype).name

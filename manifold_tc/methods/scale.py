@@ -5,13 +5,14 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, cast
 
 import numpy as np
 
+from ..data.entries import Entries
 from ..solvers.driver import Control
 from ..solvers.status import Status
 from ..terms.data import scaled_loss, total_loss
+from ..terms.robust import RobustLoss
 from .base import Fit, Method
 
 _CUT_SHORT = (Status.MAX_TIME, Status.INTERRUPTED, Status.CALLBACK)
@@ -20,7 +21,7 @@ _CUT_SHORT = (Status.MAX_TIME, Status.INTERRUPTED, Status.CALLBACK)
 def fit_with_scale(
     solve: Callable[[Method, Control, Fit | None], Fit],
     method: Method,
-    obs: Any,
+    obs: Entries,
     control: Control,
     start: Fit | None,
 ) -> Fit:
@@ -28,13 +29,14 @@ def fit_with_scale(
 
     The scale starts wide, where even a nonconvex loss is nearly convex.
     """
-    loss: Any = method.loss_function
+    loss = method.loss_function
+    assert isinstance(loss, RobustLoss)
 
     def scale_of(fit: Fit) -> float:
-        return cast(Any, scaled_loss(loss, obs, fit.tensor)).scale
+        return scaled_loss(loss, obs, fit.tensor).unit
 
     earlier = start.method.loss_function if start else loss
-    scale = cast(Any, scaled_loss(earlier if type(earlier) is type(loss) else loss, obs)).scale
+    scale = scaled_loss(earlier if type(earlier) is type(loss) else loss, obs).unit
     rough = control if control.rough else control.preliminary()
     tried: list[tuple[float, Fit]] = []
     estimate = math.inf
@@ -61,9 +63,10 @@ def fit_with_scale(
     return fit
 
 
-def _gives_up(obs: Any, wider: Fit, narrower: Fit) -> bool:
+def _gives_up(obs: Entries, wider: Fit, narrower: Fit) -> bool:
     """Whether a nonconvex loss has dropped entries that it fitted closely at a wider scale."""
-    loss: Any = wider.method.loss_function
-    if loss.curvature(np.array([3 * loss.scale]), np.zeros(1))[0] >= 0:
+    loss = wider.method.loss_function
+    assert isinstance(loss, RobustLoss)
+    if loss.curvature(np.array([3 * loss.unit]), np.zeros(1))[0] >= 0:
         return False
     return total_loss(loss, obs, narrower.tensor) > 30 * total_loss(loss, obs, wider.tensor)

@@ -2,64 +2,62 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import replace
 from functools import singledispatch
-from typing import Any
 
+from ..data.entries import Entries
 from ..solvers.driver import Control
 from ..solvers.status import Status
 from .base import Fit, Method
 from .fitting import blas_for, fit_method
+from .paths import Path, warm_started
 from .report import Report
 from .validation import SearchStopped, Trial, Validator, metric_name
 
 #: A last step on all the entries, after the chosen candidate has been fitted to them.
-Finish = Callable[[Fit, Any, Control], Fit]
+Finish = Callable[[Fit, Control], Fit]
+# A rise of the held-out error by less than this share may be rounding, or a rough fit.
+_HARM = 0.002
 
 
-def follow_path(
+def follow_regs(
+    method: Method,
     validator: Validator,
-    candidates: Iterable[Method],
-    start: Trial | None = None,
-    patience: int = 2,
     gain: float = 0.0,
-    attempt: Callable[[Any, Trial | None], Trial] | None = None,
+    attempt: Callable[[Method, Trial | None], Trial] | None = None,
 ) -> Trial:
-    """Try `candidates` in turn, each from the one before, and return the best of them.
+    """The best trial along the method's path of weights, or at its own weight if it has one.
 
-    It ends after `patience` candidates in a row that are worse than the best, or that lower it
-    by less than the share `gain`. The level stretch that paths often begin on does not count.
-    `attempt` stands in for `validator.trial`.
+    The path ends after two candidates in a row that are worse than the best, or that lower the
+    error by less than the share `gain` once it has begun to fall. `attempt` stands in for
+    `validator.trial`.
     """
-    best, misses, falling = None, 0, False
-    for method in candidates:
-        start = (attempt or validator.trial)(method, start)
-        if best is None:
-            best, first = start, start.error
-        elif start.error < (1 - gain) * best.error:
-            misses = 0
-        elif start.error > 1.002 * best.error or (gain and falling):
-            misses += 1
-        best = start if start.error < best.error else best
-        falling = best.error < (1 - gain) * first
-        if misses >= patience:
-            break
-    assert best is not None
-    return best
+    errors: list[float] = []
+
+    def tried(reg: float, start: Trial | None) -> Trial:
+        trial = (attempt or validator.trial)(method.with_options(reg=reg), start)
+        errors.append(trial.error)
+        return trial
+
+    def miss(trial: Trial, best: Trial) -> bool:
+        falling = gain > 0 and best.error < (1 - gain) * errors[0]
+        return falling or trial.error > (1 + _HARM) * best.error
+
+    reg = method.options.get("reg")
+    regs = method.reg_path(validator.train) if reg is None else [reg]
+    return Path(miss, gain).follow(warm_started(tried, regs))
 
 
 @singledispatch
 def search(method: Method, validator: Validator) -> Finish | None:
     """Try candidates, leaving the choice in `validator.best`. By default, a path over reg."""
-    follow_path(
-        validator, (method.with_options(reg=reg) for reg in method.reg_path(validator.train))
-    )
+    follow_regs(method, validator)
     return None
 
 
 @singledispatch
-def resolve(method: Method, obs: Any, control: Control, init: Fit | None = None) -> Fit:
+def resolve(method: Method, obs: Entries, control: Control, init: Fit | None = None) -> Fit:
     """Fit canonical entries, first choosing on held-out ones whatever `method` leaves out."""
     if not method.unresolved():
         return fit_method(method, obs, control, init)
@@ -87,5 +85,5 @@ def resolve(method: Method, obs: Any, control: Control, init: Fit | None = None)
     # `init` may have seen the held-out entries, so only this last fit starts from it.
     fit = fit_method(chosen, obs, control, fit if init is None or stopped else init)
     if finish is not None:
-        fit = finish(fit, obs, control)
+        fit = finish(fit, control)
     return replace(fit, status=stopped or fit.status, report=report)

@@ -5,11 +5,11 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Generic
 
 import numpy as np
 
-from ..data.entries import total
+from ..data.entries import Entries, total
 from ..data.holdout import holdout
 from ..data.observations import Observations
 from ..solvers.driver import Control
@@ -17,7 +17,7 @@ from ..solvers.status import Status
 from ..tensors.factored import FactoredTensor
 from ..terms.losses import Loss, Squared
 from ..terms.robust import RobustLoss
-from .base import Fit, Method
+from .base import Data, Fit, Method
 from .fitting import fit_method
 from .report import Candidate
 
@@ -52,7 +52,7 @@ def metric_name(loss: Loss) -> str:
     return "mean absolute error" if isinstance(loss, RobustLoss) else "mean loss"
 
 
-def held_out_error(fits: list[Fit], parts: list[Any]) -> float:
+def held_out_error(fits: list[Fit], parts: list[Entries]) -> float:
     """The error of each fit on its part, pooled."""
     sums = sum(
         total(part, _error_sums, fit.tensor, fit.method.loss_function)
@@ -64,13 +64,13 @@ def held_out_error(fits: list[Fit], parts: list[Any]) -> float:
     return math.sqrt(2 * mean) if isinstance(fits[0].method.loss_function, Squared) else mean
 
 
-class Validator:
+class Validator(Generic[Data]):
     """Fits candidates on training entries, scores them on the rest, and keeps the best.
 
     A search may overwrite `best`, to prefer a simpler candidate that is about as good.
     """
 
-    def __init__(self, obs: Any, control: Control, folds: int = 1) -> None:
+    def __init__(self, obs: Data, control: Control, folds: int = 1) -> None:
         self.obs = obs
         self.control = control.preliminary(share=0.7)  # the rest is for the final fit
         self.splits = holdout(obs, control.seed, folds)
@@ -78,7 +78,7 @@ class Validator:
         self.best: Trial | None = None
 
     @property
-    def train(self) -> Any:
+    def train(self) -> Data:
         """The training entries of the first fold."""
         return self.splits[0][0]
 
@@ -86,7 +86,7 @@ class Validator:
         self,
         method: Method,
         start: Trial | None = None,
-        fit: Callable[[Method, Any, Control, Fit | None], Fit] = fit_method,
+        fit: Callable[[Method, Data, Control, Fit | None], Fit] = fit_method,
     ) -> Trial:
         """Fit and score `method`, warm-started from `start`. May raise `SearchStopped`."""
         options = {name: method.options.get(name) for name in ("rank", "reg")}

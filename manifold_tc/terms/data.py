@@ -5,6 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import TypeVar
 
 import numpy as np
 
@@ -14,6 +15,8 @@ from ..data.observations import Observations
 from ..tensors.factored import FactoredTensor
 from .losses import Loss
 from .robust import RobustLoss
+
+L = TypeVar("L", bound=Loss)
 
 
 class Measurement(ABC):
@@ -67,6 +70,7 @@ class DataTerm:
         return cls(loss, Sampling(obs.indices, obs.shape), obs.values, obs.weights)
 
     def weighted(self, values: np.ndarray) -> np.ndarray:
+        """One value for each measurement, times its weight."""
         return values if self.weights is None else values * self.weights
 
     def cost(self, measured: np.ndarray) -> float:
@@ -120,7 +124,7 @@ def _size_histogram(part: Observations, model: FactoredTensor | float, unit: flo
     return np.bincount(bins, minlength=2 * _OCTAVES * _BINS_PER_OCTAVE + 1)
 
 
-def scaled_loss(loss: Loss, entries: Entries, model: FactoredTensor | None = None) -> Loss:
+def scaled_loss(loss: L, entries: Entries, model: FactoredTensor | None = None) -> L:
     """`loss`, with a missing scale set from the median residual of `model` or of the mean.
 
     The median comes from a histogram, to 1%, because histograms add across a cluster.

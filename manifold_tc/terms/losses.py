@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 from scipy.special import expit
@@ -163,7 +163,7 @@ def has_link(loss: Loss) -> bool:
     return not np.array_equal(loss.mean(probe), probe)
 
 
-def as_loss(loss: Any) -> Loss:
+def as_loss(loss: object) -> Loss:
     """The loss that a name or an object stands for."""
     if isinstance(loss, Loss):
         return loss

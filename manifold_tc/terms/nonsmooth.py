@@ -44,6 +44,7 @@ class NonsmoothLoss(Loss):
         return self
 
     def smoothed(self, width: float) -> Smoothed:
+        """This loss with its kink rounded over `width`."""
         return Smoothed(self, width)
 
     def value(self, predicted: np.ndarray, observed: np.ndarray) -> np.ndarray:
@@ -109,6 +110,7 @@ class _SaturatingLoss(NonsmoothLoss):
 
     @property
     def unit(self) -> float:
+        """The scale, or 1 while it is left out."""
         return self.scale or 1.0
 
     def for_values(self, observed: np.ndarray) -> NonsmoothLoss:

@@ -43,6 +43,7 @@ class RobustLoss(Loss):
 
     @property
     def unit(self) -> float:
+        """The scale, or 1 while it is left out."""
         return 1.0 if self.scale is None else self.scale
 
     def value(self, predicted: np.ndarray, observed: np.ndarray) -> np.ndarray:

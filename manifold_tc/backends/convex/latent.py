@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
@@ -67,8 +66,9 @@ class LatentProblem(TraceNormProblem):
     def _shared(self, dense: np.ndarray) -> np.ndarray:
         return np.stack([dense / len(self.norms)] * len(self.norms))
 
-    def rank(self, tensor: Any) -> tuple[int, ...]:
+    def rank(self, tensor: FactoredTensor) -> tuple[int, ...]:
         """The largest value is taken over all components, so an idle mode has rank 0."""
+        assert isinstance(tensor, UnfoldingSum)
         spectra = {term.mode: singular_values(term.right) for term in tensor.terms}
         floor = RANK_SHARE * max((values[0] for values in spectra.values()), default=0.0)
         return tuple(int(np.sum(spectra.get(mode, 0.0) > floor)) for mode in self.levels)

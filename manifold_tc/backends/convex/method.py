@@ -10,31 +10,23 @@ from typing import ClassVar, TypeVar
 
 import numpy as np
 
-from ...data.entries import moments
 from ...data.indices import is_integer, without
 from ...data.memory import require_dense
 from ...data.observations import Observations
 from ...methods.base import Fit, Method
 from ...methods.mode_weights import check_weights, weights_for
 from ...methods.options import check_choice, check_reg
-from ...solvers.admm import admm
-from ...solvers.douglas_rachford import douglas_rachford
-from ...solvers.driver import Control, drive
-from ...solvers.splitting import Splitting
+from ...solvers.driver import Control
 from ...tensors.dense import unfold
 from ...tensors.spectra import spectral_norm
 from ...terms.data import DataTerm
-from .interpolation import with_interpolation
 from .latent import LatentProblem
 from .overlapped import OverlappedProblem
-from .problem import TraceNormProblem
-from .solver import as_points
+from .problem import TraceNormProblem, variation
+from .solver import SOLVERS, solve_split
 
 M = TypeVar("M", bound="_Convex")
 
-_SOLVERS = {"admm": admm, "douglas_rachford": douglas_rachford}
-_TOL, _MAX_ITERATIONS = 1e-5, 2000
-_ROUGH_TOL, _ROUGH_ITERATIONS = 3e-3, 150
 _PATH_RATIO, _PATH_DEPTH = 0.25, 1e-5
 
 
@@ -62,7 +54,7 @@ class _Convex(Method[Observations]):
         return super().for_data(obs)
 
     def build_problem(self, obs: Observations) -> TraceNormProblem:
-        return self._formulation(obs, vars(self)["reg"], self._mode_weights(obs.shape))
+        return self._formulation(obs, self.options["reg"], self._mode_weights(obs.shape))
 
     def _zero_reg(self, sizes: np.ndarray, weights: np.ndarray) -> float:
         """A reg at which zero is optimal, from the data's spectral norm in each penalised mode."""
@@ -78,39 +70,19 @@ class _Convex(Method[Observations]):
             return [1.0]
         sizes = np.array([spectral_norm(unfold(slope, int(k))) for k in np.flatnonzero(weights)])
         top = self._zero_reg(sizes, weights[weights > 0])
-        count = math.ceil(math.log(_PATH_DEPTH * _variation(obs), _PATH_RATIO))
+        count = math.ceil(math.log(_PATH_DEPTH * variation(obs), _PATH_RATIO))
         return [top * _PATH_RATIO**power for power in range(1, count + 1)]
 
     def solve(self, obs: Observations, control: Control, start: Fit | None) -> Fit:
         problem = self.build_problem(obs)
-        # The gap is relative to the whole objective, and an offset must not hide the rest of it.
-        default = max((_ROUGH_TOL if control.rough else _TOL) * min(1, 3 * _variation(obs)), 1e-8)
-        tol = default if control.tol is None else control.tol
-        point = problem.initial_point() if start is None else problem.point_from(start.tensor)
         earlier = None
         if start is not None and type(start.method) is type(self):
-            earlier = (
-                start.state
-                if start.method.with_options(reg=None) == self.with_options(reg=None)
-                else None
-            )
-        run = Splitting(problem, problem.parts(point), earlier, control.max_iterations)
-        if start is not None and earlier is None:
-            run.infer_multipliers(None if problem.exact else problem.parts(problem.gradient(point)))
-        del point
-        steps = _SOLVERS[getattr(self, "solver", "admm")](run)
-        if problem.exact:
-            steps = with_interpolation(problem, run, steps, tol)
-        solution = drive(
-            problem,
-            as_points(problem, run, steps),
-            control,
-            tol=tol,
-            max_iterations=_ROUGH_ITERATIONS if control.rough else _MAX_ITERATIONS,
+            same = start.method.with_options(reg=None) == self.with_options(reg=None)
+            earlier = start.state if same else None
+        solver = self.options.get("solver", "admm")
+        solution, gap, state = solve_split(
+            problem, problem.point_from(start.tensor) if start else None, control, solver, earlier
         )
-        run.cost = solution.cost  # after Ctrl-C the run can be ahead of what the driver saw
-        gap, state = run.gap, run.memory() if control.rough else None
-        del run, steps
         tensor = problem.tensor(solution.point)
         rank = problem.rank(tensor)
         fit = Fit(self, tensor, solution.cost, solution.status, solution.history, gap, rank, state)
@@ -131,12 +103,6 @@ def _blind_spots(obs: Observations, modes: list[int]) -> tuple[str, ...]:
         f"The model rests on mode {modes[0]} alone, and {1 - seen.mean():.0%} of the fibres along "
         "it hold no observation, so it predicts zero there. Use 'overlapped' on every mode.",
     )
-
-
-def _variation(obs: Observations) -> float:
-    """The deviation of the values as a share of their size, or 1 for a constant."""
-    summary = moments(obs)
-    return summary.deviation / summary.rms if summary.deviation > 1e-12 * summary.rms else 1.0
 
 
 @dataclass(frozen=True)
@@ -206,7 +172,7 @@ class Overlapped(_Convex):
     solver: str = "admm"
 
     def __post_init__(self) -> None:
-        check_choice(self.solver, tuple(_SOLVERS), "solver")
+        check_choice(self.solver, tuple(SOLVERS), "solver")
         self.store_options(
             reg=check_reg(self.reg), weights=check_weights(self.weights, zero_allowed=True)
         )

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
@@ -59,7 +58,8 @@ class OverlappedProblem(TraceNormProblem):
     def point_from(self, tensor: FactoredTensor) -> np.ndarray:
         return tensor.to_dense()
 
-    def rank(self, tensor: Any) -> tuple[int, ...]:
+    def rank(self, tensor: FactoredTensor) -> tuple[int, ...]:
+        assert isinstance(tensor, TuckerTensor)
         return mode_ranks(tensor.core, RANK_SHARE)
 
     def leading_part(self, parts: Parts) -> int:

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ...data.entries import moments
 from ...data.observations import Observations
 from ...problems.base import Problem
 from ...problems.split import Dual, Parts, SplitProblem
@@ -34,6 +35,7 @@ class TraceNormProblem(Problem, SplitProblem):
         entry_weights = None if obs.weights is None else obs.weights[kept]
         self.data = DataTerm(Squared(), self.sampling, obs.values[kept], entry_weights)
         self.shape, self.exact = obs.shape, reg == 0
+        self.variation = variation(obs)
         #: The factor on the norm of each penalised mode.
         self.levels = {mode: (reg or 1.0) * w for mode, w in enumerate(weights) if w > 0}
 
@@ -114,3 +116,9 @@ class TraceNormProblem(Problem, SplitProblem):
         dense = np.full(self.shape, self.data.targets.mean())
         dense.put(self.sampling.flat, self.data.targets)
         return dense
+
+
+def variation(obs: Observations) -> float:
+    """The deviation of the values as a share of their size, or 1 for a constant."""
+    summary = moments(obs)
+    return summary.deviation / summary.rms if summary.deviation > 1e-12 * summary.rms else 1.0

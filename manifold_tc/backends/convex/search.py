@@ -4,12 +4,17 @@ from __future__ import annotations
 
 from ...data.entries import moments
 from ...methods.base import Method
+from ...methods.paths import Path, beats, walk, warm_started
 from ...methods.search import search
 from ...methods.validation import Trial, Validator
 from .method import AsMatrix, Latent, Overlapped
 
-#: A smaller reg must gain this much, since the larger one gives a lower rank and a quicker fit.
-_GAIN = 0.998
+# A smaller reg must remove this share of the error, since a larger one gives a lower rank.
+_GAIN = 0.002
+# On the plateau at the path's start, only a rise by this share counts against a candidate.
+_HARM = 0.01
+# The plateau has ended once the error is below this share of the values' deviation.
+_BEYOND_THE_MEAN = 0.9
 
 
 @search.register(AsMatrix)
@@ -17,27 +22,15 @@ _GAIN = 0.998
 @search.register(Latent)
 def _search(method: Method, validator: Validator) -> None:
     """Follow the path until it has twice gained nothing, then look on both sides of the best."""
-    best: Trial | None = None
-    trial, idle = None, 0
-    for reg in method.reg_path(validator.train):
-        trial = validator.trial(method.with_options(reg=reg), trial)
-        if best is None or trial.error < _GAIN * best.error:
-            best, idle = trial, 0
-        # A path can begin on a level stretch, where the model fits little but the mean.
-        elif trial.error > 1.01 * best.error or _beats_the_mean(validator):
-            idle += 1
-        if idle == 2:
-            break
-    assert best is not None
-    del trial
-    for factor in (2.0, 0.5):
+    plateau = _BEYOND_THE_MEAN * moments(validator.train).deviation
+
+    def miss(trial: Trial, best: Trial) -> bool:
+        return trial.error > (1 + _HARM) * best.error or trial.error < plateau
+
+    def move(best: Trial, factor: float) -> Trial | None:
         trial = validator.trial(method.with_options(reg=factor * best.method.reg), best)
-        if trial.error < best.error * (1 if factor > 1 else _GAIN):
-            best = trial
-            break
-    validator.best = best
+        return trial if beats(trial, best, 0.0 if factor > 1 else _GAIN) else None
 
-
-def _beats_the_mean(validator: Validator) -> bool:
-    """Whether the model has come to predict more than the mean."""
-    return validator.path[-1].error < 0.9 * moments(validator.train).deviation
+    candidates = (method.with_options(reg=reg) for reg in method.reg_path(validator.train))
+    best = Path(miss, _GAIN, simplest=True).follow(warm_started(validator.trial, candidates))
+    validator.best = walk(best, move, (2.0, 0.5), most=1)

@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
+from scipy import sparse
 
 from .kernels import RowPenalty
 
@@ -12,7 +11,12 @@ Array = np.ndarray
 
 
 def solve_coupled_rows(
-    grams: Array, sides: Array, penalty: RowPenalty, laplacian: Any, coupling: Array, factor: Array
+    grams: Array,
+    sides: Array,
+    penalty: RowPenalty,
+    laplacian: sparse.csr_array,
+    coupling: Array,
+    factor: Array,
 ) -> None:
     """Move `factor` towards the ``A`` with ``H_i a_i + (L A coupling)_i = b_i`` in each row.
 

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from ...data.entries import Entries, cached, slice_counts, total
 from ...data.observations import Observations
@@ -86,7 +86,7 @@ def first_guess(
     rank: int,
     rng: np.random.Generator,
     known: CPTensor | None = None,
-    dtype: Any = np.float64,
+    dtype: DTypeLike = np.float64,
 ) -> Stack:
     """`known`'s components, then new ones that mix the leading directions of what it misses.
 

@@ -18,20 +18,17 @@ from ...methods.graph_options import (
     weighted_laplacians,
 )
 from ...methods.options import check_choice, check_count, check_dtype, check_reg
-from ...solvers.conjugate_gradients import conjugate_gradients
-from ...solvers.driver import Control, drive
-from ...solvers.status import Solution, Status
-from ...solvers.trust_regions import trust_regions
+from ...solvers.driver import Control
+from ...solvers.status import Status
 from ...tensors.cp import CPTensor
 from ...terms.losses import Loss, as_loss
 from . import sums
 from .blocks import CPBlocks
-from .guess import compress, living_components
 from .kernels import Stack
 from .penalty import CPPenalty
 from .problem import CPProblem
-from .solver import alternating_steps
-from .start import good_start
+from .solver import alternate, descend
+from .start import starting_factors
 
 
 @dataclass(frozen=True)
@@ -122,12 +119,20 @@ class CP(Method[Entries]):
         return CPProblem(self._blocks(obs), self.rank)
 
     def solve(self, obs: Entries, control: Control, start: Fit | None) -> Fit:
-        blocks = self._blocks(obs)
-        stack, interrupted = self._start(blocks, control, start)
+        assert self.rank is not None and self.reg is not None
+        blocks, sweeps = self._blocks(obs), self.optimizer == "als"
+        known = start.tensor if start and isinstance(start.tensor, CPTensor) else None
+        settled = start and isinstance(start.method, CP) and (start.method.reg or 0.0) <= self.reg
+        dtype = self.dtype if sweeps else np.float64
+        stack, interrupted = starting_factors(
+            blocks, self.rank, control, known, bool(settled), dtype
+        )
         if interrupted:
             control = replace(control, max_iterations=0)
-        optimize = self._alternate if self.optimizer == "als" else self._descend
-        solution = optimize(blocks, stack, control)
+        if sweeps:
+            solution = alternate(blocks, stack, control)
+        else:
+            solution = descend(blocks, stack, control, self.optimizer)
         tensor = solution.point
         if self.dtype == "float64":
             objective = blocks.cost(Stack.of(tensor.factors))
@@ -146,48 +151,3 @@ class CP(Method[Entries]):
                 "The values vary too little beside their mean for float32 to resolve. Subtract "
                 'the mean, or use dtype="float64".'
             )
-
-    def _start(self, blocks: CPBlocks, control: Control, start: Fit | None) -> tuple[Stack, bool]:
-        """The factors to optimize from, and whether finding them was interrupted."""
-        assert self.rank is not None
-        assert self.reg is not None
-        dtype = self.dtype if self.optimizer == "als" else np.float64
-        known = None
-        if start is not None and isinstance(start.tensor, CPTensor):
-            # Zero is a local minimum for every component, so no sweep revives a dead one.
-            earlier = start.method
-            settled = isinstance(earlier, CP) and (earlier.reg or 0.0) <= self.reg
-            if start.tensor.rank == self.rank and settled:
-                return Stack.of(start.tensor.factors, dtype), False
-            known = living_components(start.tensor, blocks.obs, blocks.loss)
-        if known is None or known.rank < self.rank:
-            return good_start(blocks, self.rank, control, known, dtype)
-        if known.rank > self.rank:
-            return Stack.of(compress(blocks.obs, known.factors, self.rank), dtype), False
-        return Stack.of(known.factors, dtype), False
-
-    def _alternate(self, blocks: CPBlocks, stack: Stack, control: Control) -> Solution:
-        # With many entries, the last digits of the cost take long and change no prediction.
-        tol = min(max(1e-12 * len(blocks.obs), 1e-9 if self.dtype == "float64" else 1e-6), 1e-5)
-        solution = drive(
-            blocks,
-            alternating_steps(blocks, stack),
-            control,
-            tol=1e-3 if control.rough else tol,
-            max_iterations=100 if control.rough else 2000,
-        )
-        return replace(solution, point=blocks.tensor(solution.point))
-
-    def _descend(self, blocks: CPBlocks, stack: Stack, control: Control) -> Solution:
-        problem, point = CPProblem(blocks, stack.rank), list(blocks.tensor(stack).factors)
-        error = problem.relative_gradient
-        if self.optimizer == "trust_regions":
-            steps, limit = (
-                trust_regions(problem, point, error=error, deadline=control.deadline),
-                300,
-            )
-        else:
-            steps, limit = conjugate_gradients(problem, point, error=error), 3000
-        tol, limit = (1e-4, limit // 10) if control.rough else (1e-10, limit)
-        solution = drive(problem, steps, control, tol=tol, max_iterations=limit)
-        return replace(solution, point=problem.tensor(solution.point))

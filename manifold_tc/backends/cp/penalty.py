@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 Factors = Sequence[np.ndarray]
 
@@ -20,7 +20,7 @@ class CPPenalty:
     """
 
     reg: float
-    laplacians: dict[int, Any] = field(default_factory=dict)
+    laplacians: dict[int, sparse.csr_array] = field(default_factory=dict)
 
     def value(self, factors: Factors) -> float:
         """The penalty."""

@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 import uuid
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from pymanopt.manifolds import Euclidean
@@ -48,17 +47,17 @@ class CPProblem(RiemannianProblem):
     def cost(self, point: Factors) -> float:
         return self.blocks.cost(self._stack(point))
 
-    def euclidean_gradient(self, point: Factors) -> Any:
+    def euclidean_gradient(self, point: Factors) -> TangentVector:
         return self._gradient(point) + self.blocks.penalty.gradient(point)
 
-    def euclidean_hessian(self, point: Factors, tangent: Factors) -> Any:
+    def euclidean_hessian(self, point: Factors, tangent: Factors) -> TangentVector:
         data = self._derivative(point, self._stack(tangent))
         return data + self.blocks.penalty.hessian(point, tangent)
 
-    def riemannian_hessian(self, point: Factors, tangent: Factors) -> Any:
+    def riemannian_hessian(self, point: Factors, tangent: Factors) -> TangentVector:
         return self.euclidean_hessian(point, tangent)  # the manifold is flat
 
-    def preconditioner(self, point: Factors, tangent: Factors) -> Any:
+    def preconditioner(self, point: Factors, tangent: Factors) -> TangentVector:
         pairs = zip(tangent, self._scaling(point), strict=True)
         return TangentVector((part @ basis / scale) @ basis.T for part, (basis, scale) in pairs)
 
@@ -75,7 +74,7 @@ class CPProblem(RiemannianProblem):
             raise ValueError(f"The factors must have the shapes {expected}; got {found}.")
         return Stack.of(factors)
 
-    def _derivative(self, point: Factors, direction: Stack | None) -> Any:
+    def _derivative(self, point: Factors, direction: Stack | None) -> TangentVector:
         obs, loss, stack = self.blocks.obs, self.blocks.loss, self._stack(point)
         rows = total(obs, sums.data_derivative, stack, loss, direction, self._token)
         return TangentVector(part.dense(size) for part, size in zip(rows, obs.shape, strict=True))

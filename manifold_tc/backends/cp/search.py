@@ -8,14 +8,16 @@ then tuned around it, and the rank is cut back to the least that predicts as wel
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from ...data.entries import slice_counts, total
+from ...methods.graph_options import scaled_weight
+from ...methods.paths import beats, walk
 from ...methods.search import search
 from ...methods.validation import Trial, Validator
+from ...tensors.cp import CPTensor
 from ...terms.data import scaled_loss
 from ...terms.graphs import laplacians
 from ...terms.losses import has_link
@@ -33,6 +35,12 @@ _GRAPH_PULL = 100.0  # how much harder than the ridge a graph pulls on a row, at
 @search.register(CP)
 def _search(method: CP, validator: Validator) -> None:
     validator.best = _Search(method, validator).run()
+
+
+def _model(trial: Trial) -> CPTensor:
+    tensor = trial.fits[0].tensor
+    assert isinstance(tensor, CPTensor)
+    return tensor
 
 
 class _Search:
@@ -63,7 +71,7 @@ class _Search:
         return best if self.method.rank else self._trim(best)
 
     def _better(self, trial: Trial, than: Trial, gain: float) -> bool:
-        return trial.error < (1 - gain) * than.error and than.error > self.exact
+        return beats(trial, than, gain) and than.error > self.exact
 
     def _grow(self, best: Trial | None, ranks: list[int]) -> Trial:
         """Raise the rank until that has failed to help twice running."""
@@ -102,8 +110,7 @@ class _Search:
         return trial
 
     def _living(self, trial: Trial) -> int:
-        tensor: Any = trial.fits[0].tensor
-        alive = living_components(tensor, self.train, self.method.loss_function)
+        alive = living_components(_model(trial), self.train, self.method.loss_function)
         return alive.rank if alive else 0
 
     def _variance(self, trial: Trial | None) -> float:
@@ -113,10 +120,9 @@ class _Search:
         held = self.validator.splits[0][1]
         mean = model_moments(self.train, self.method.loss_function)[0]
         constant = [np.full((n, 1), 1.0 if k else mean) for k, n in enumerate(held.shape)]
-        fit: Any = trial.fits[0] if trial else None
-        stack = Stack.of(fit.tensor.factors if fit else constant)
-        loss = (
-            fit.method.loss_function if fit else scaled_loss(self.method.loss_function, self.train)
+        stack = Stack.of(_model(trial).factors if trial else constant)
+        loss = scaled_loss(
+            (trial.fits[0].method if trial else self.method).loss_function, self.train
         )
         linked = has_link(self.method.loss_function)
         squares, curvature, weight = total(held, sums.dispersion, stack, loss)
@@ -146,18 +152,16 @@ class _Search:
 
     def _walk(self, best: Trial, name: str, step: float, gain_down: float) -> Trial:
         """Multiply one weight by `step` while that helps, or else divide it while that gains."""
-        for factor, gain in ((step, _TUNING_GAIN), (1 / step, gain_down)):
-            first = best
-            for _ in range(12):
-                weight = _each(getattr(best.method, name), lambda w, by=factor: w * by)
-                trial = self.validator.trial(best.method.with_options(**{name: weight}), best)
-                if not self._better(trial, best, gain):
-                    break
-                best = trial
-                self.boosts[name] *= factor
-            if best is not first:
-                break
-        return best
+
+        def move(best: Trial, factor: float) -> Trial | None:
+            weight = scaled_weight(best.method.options[name], factor)
+            trial = self.validator.trial(best.method.with_options(**{name: weight}), best)
+            if not self._better(trial, best, _TUNING_GAIN if factor > 1 else gain_down):
+                return None
+            self.boosts[name] *= factor
+            return trial
+
+        return walk(best, move, (step, 1 / step), most=12)
 
     def _trim(self, best: Trial) -> Trial:
         """The least rank whose error is about as low, by bisection."""
@@ -173,8 +177,3 @@ class _Search:
                 failed = rank
             rank = (failed + best.method.rank) // 2
         return best
-
-
-def _each(weight: Any, change: Callable[..., float]) -> Any:
-    """A weight, or a dict of them, changed."""
-    return {k: change(w) for k, w in weight.items()} if isinstance(weight, dict) else change(weight)

@@ -9,9 +9,9 @@ Gaussian model, as in a Gibbs sampler, so the noise fades as the fit improves.
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from ...data.entries import total
 from ...solvers.driver import Control, Step, Steps, drive
@@ -22,7 +22,15 @@ from ...terms.losses import has_link
 from ...terms.robust import Cauchy, RobustLoss
 from . import sums
 from .blocks import CPBlocks
-from .guess import Linked, compress, first_guess, is_plentiful, model_moments, typical_squares
+from .guess import (
+    Linked,
+    compress,
+    first_guess,
+    is_plentiful,
+    living_components,
+    model_moments,
+    typical_squares,
+)
 from .kernels import Stack
 from .penalty import CPPenalty
 
@@ -31,8 +39,30 @@ _CAUCHY_SCALE = 2.5  # settles at one and a half standard deviations of Gaussian
 _BUDGET = 2e9  # multiply-adds that a start may spend beyond its first sweeps
 
 
+def starting_factors(
+    blocks: CPBlocks,
+    rank: int,
+    control: Control,
+    known: CPTensor | None,
+    settled: bool,
+    dtype: DTypeLike,
+) -> tuple[Stack, bool]:
+    """Factors of `rank` near the `known` model, if any, and whether Ctrl-C came.
+
+    Zero is a local minimum for every component, so no sweep revives one that a stronger ridge has
+    crushed. Such components are drawn afresh, unless the model is `settled`: fitted under a ridge
+    no stronger than this one.
+    """
+    if known is not None and not (settled and known.rank == rank):
+        known = living_components(known, blocks.obs, blocks.loss)
+    if known is None or known.rank < rank:
+        return good_start(blocks, rank, control, known, dtype)
+    factors = known.factors if known.rank == rank else compress(blocks.obs, known.factors, rank)
+    return Stack.of(factors, dtype), False
+
+
 def good_start(
-    blocks: CPBlocks, rank: int, control: Control, known: CPTensor | None, dtype: Any
+    blocks: CPBlocks, rank: int, control: Control, known: CPTensor | None, dtype: DTypeLike
 ) -> tuple[Stack, bool]:
     """Factors of `rank` that build on `known`'s fewer components, and whether Ctrl-C came."""
     obs, rng = blocks.obs, np.random.default_rng(control.seed)

@@ -7,6 +7,8 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from ...data.holdout import deal_folds
+from ...methods.paths import beats, walk
 from ...methods.report import Candidate, Report
 from ...methods.validation import metric_name
 from ...solvers.driver import Control
@@ -26,9 +28,8 @@ def split_tasks(data: DataTerm, tasks: np.ndarray, folds: int, seed: int) -> lis
     """Folds that each take a like share of every task's samples."""
     design = data.measurement
     assert isinstance(design, TaskDesign) and data.weights is not None
-    weights, shuffled = data.weights, np.random.default_rng(seed).permutation(len(tasks))
-    owner = np.empty(len(tasks), np.int64)
-    owner[np.lexsort((shuffled, design.owner))] = np.arange(len(tasks)) % folds
+    weights = data.weights
+    owner = deal_folds(np.random.default_rng(seed).permutation(len(tasks)), folds, design.owner)
 
     def part(rows: np.ndarray) -> DataTerm:
         measurement = TaskDesign(design.features[rows], tasks[rows], design.shape[1:])
@@ -57,7 +58,7 @@ def _grow(
 ) -> Iterator[Candidate]:
     """One pursuit on each fold, scored as it grows; only at `rank`, if that is given."""
     problems, points = [problem for problem, _ in folds], [Atoms()] * len(folds)
-    best = Candidate(0, reg, _held_out(folds, points))
+    best, best_count = Candidate(0, reg, _held_out(folds, points)), 0
     if rank is None:
         yield best
     for count in atom_counts() if rank is None else [rank]:
@@ -68,9 +69,9 @@ def _grow(
             for problem, point in zip(problems, points, strict=True)
         ]
         yield (candidate := Candidate(count, reg, _held_out(folds, points)))
-        if candidate.error < 0.9995 * best.error:
-            best = candidate
-        if exhausted(count, best.rank):
+        if beats(candidate, best, 0.0005):
+            best, best_count = candidate, count
+        if exhausted(count, best_count):
             return
 
 
@@ -88,15 +89,17 @@ def search_multitask(
     """The best candidate, and the report. The weight moves downhill from that of 30 samples."""
     data = folds[0][0].data
     first = 30 * float(np.mean(data.weighted(np.ones(len(data.targets))))) if reg is None else reg
-    path = list(_grow(folds, first, rank, control, update))
+    path: list[Candidate] = []
+
+    def at(reg: float) -> Candidate:
+        tried = list(_grow(folds, reg, rank, control, update))
+        path.extend(tried)
+        return min(tried, key=lambda candidate: candidate.error)
+
+    def move(best: Candidate, factor: float) -> Candidate | None:
+        moved = at(factor * (best.reg or 0.0))
+        return moved if beats(moved, best, 0.001) else None
+
+    walk(at(first), move, (1 / 4, 4), most=10 if reg is None else 0)
     best = min(path, key=lambda candidate: candidate.error)
-    for factor in (1 / 4, 4) if reg is None else ():
-        for power in range(1, 11):
-            tried = list(_grow(folds, first * factor**power, rank, control, update))
-            path += tried
-            before, best = best, min([best, *tried], key=lambda candidate: candidate.error)
-            if best.error > 0.999 * before.error:
-                break
-        if best.reg != first:
-            break
     return best, Report(metric_name(data.loss), best.error, tuple(path))

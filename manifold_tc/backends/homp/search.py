@@ -8,6 +8,7 @@ from dataclasses import replace
 from ...data.observations import Observations
 from ...methods.base import Fit, Method
 from ...methods.fitting import fit_method
+from ...methods.paths import beats
 from ...methods.search import resolve, search
 from ...methods.validation import Validator
 from ...solvers.driver import Control
@@ -44,7 +45,7 @@ def _search_atoms(method: HoMP, validator: Validator) -> None:
     trial = best = None
     for count in atom_counts():
         trial = validator.trial(method.with_options(rank=count), trial, _extend)
-        if best is None or trial.error < best.error - 1e-3 * abs(best.error):
+        if best is None or beats(trial, best, 1e-3):
             best = trial
         validator.best = replace(best, method=best.fits[0].method)  # with its scale
         finished = all(not fit.history for fit in trial.fits)

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import scipy
+from numpy.typing import DTypeLike
 
 from ...problems.base import leaves
 
@@ -50,7 +51,7 @@ class Covariance:
         """The shape of the tensor."""
         return tuple(len(spectrum) for spectrum in self.spectra)
 
-    def variances(self, dtype: Any = np.float64) -> np.ndarray:
+    def variances(self, dtype: DTypeLike = np.float64) -> np.ndarray:
         """λ, in the shape of the tensor."""
         grids = zip(self.shape, self.correction.shape, strict=True)
         spread = [hats(size, knots).T.astype(dtype) for size, knots in grids]

@@ -16,7 +16,7 @@ from ...methods.base import Fit, Method
 from ...methods.options import check_reg
 from ...solvers.driver import Control, drive
 from .covariance import Covariance
-from .learning import COPIES, CovarianceLearner
+from .learning import COPIES, CovarianceLearner, Round
 from .problem import KrigingProblem
 from .solver import kriging_steps
 
@@ -83,7 +83,7 @@ class Kriging(Method[Observations]):
         if self.covariance is not None:
             return self
         learner = CovarianceLearner(obs, self.ordered or (), control.seed, self.reg)
-        latest: deque[Any] = deque(maxlen=1)
+        latest: deque[Round] = deque(maxlen=1)
         for count, free in ((5, False), (3, True)):
             if not latest or control.remaining > 0:
                 latest.extend(learner.rounds(count, free, control.deadline))

@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
+from numpy.typing import DTypeLike
 
 from ...data.observations import Observations
 from ...problems.base import Problem
@@ -24,7 +23,7 @@ class KrigingProblem(Problem):
         obs: Observations,
         covariance: Covariance,
         reg: float,
-        dtype: Any = np.float64,
+        dtype: DTypeLike = np.float64,
         patchy: bool = False,
     ) -> None:
         self.shape, self.mean, self.reg, self.dtype = obs.shape, covariance.mean, reg, dtype

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator
-from typing import Any
 
 from ...data.holes import find_holes
-from ...methods.base import Fit
-from ...methods.search import follow_path, search
+from ...data.observations import Observations
+from ...methods.base import Fit, Method
+from ...methods.search import follow_regs, search
 from ...methods.validation import Validator
 from ...solvers.status import Status
 from .learning import CovarianceLearner, Round
@@ -33,14 +33,14 @@ def scored_rounds(
 
 
 @search.register
-def _search(method: Kriging, validator: Validator) -> None:
+def _search(method: Kriging, validator: Validator[Observations]) -> None:
     train, control = validator.train, validator.control
     if method.covariance is not None:
-        follow_path(validator, (method.with_options(reg=reg) for reg in method.reg_path(train)))
+        follow_regs(method, validator)
         return
 
     def score(learnt: Round) -> float:
-        def already_fitted(chosen: Any, *_: Any) -> Fit:
+        def already_fitted(chosen: Method, *_: object) -> Fit:
             return Fit(chosen, learnt.tensor, math.nan, Status.CONVERGED)
 
         chosen = method.with_options(reg=learnt.reg, covariance=learnt.covariance)

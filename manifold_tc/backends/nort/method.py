@@ -20,14 +20,16 @@ from ...methods.graph_options import (
     weighted_laplacians,
 )
 from ...methods.options import check_count, check_reg
+from ...problems.base import Problem
 from ...solvers.driver import Control, drive
 from ...solvers.status import Status
 from ...terms.losses import Loss, as_loss
 from ...terms.nonsmooth import NonsmoothLoss
 from ...terms.penalties import TNN, Penalty, as_penalty
-from .folded import as_parts, fibre_count
+from .folded import fibre_count
 from .problem import NortProblem, Point, affordable_rank
 from .solver import proximal_average
+from .start import point_from
 
 __all__ = ["NORT"]
 
@@ -93,7 +95,7 @@ class NORT(Method[Observations]):
             **checked_graph_options(self.graphs, self.graph_reg),
         )
 
-    def problem(self, obs: Observations) -> NortProblem:
+    def problem(self, obs: Observations) -> Problem:
         """The optimization problem that this method solves on `obs`."""
         method = self
         if self.reg is not None and self._lacks_theta:
@@ -179,16 +181,8 @@ def _as_tuple(modes: Any) -> tuple[Any, ...]:
 
 
 def starting_point(problem: NortProblem, start: Fit | None, seed: int) -> Point:
-    """The best constant, or the nearest to `start`: its very estimates, if they are NORT's."""
+    """The best constant, or the nearest point to an earlier fit."""
     if start is None:
         return problem.initial_point(seed)
-    if isinstance(start.method, NORT):
-        regs, parts = start.method._regs(), as_parts(start.tensor)
-        if tuple(part.mode for part in parts) == problem.modes and all(regs.values()):
-            return tuple(
-                part.scaled(sum(regs.values()) / regs[part.mode])
-                if part.rank
-                else part.constant(part.shape, part.mode, 0.0)
-                for part in parts
-            )
-    return problem.point_near(start.tensor, seed)
+    regs = start.method._regs() if isinstance(start.method, NORT) else None
+    return point_from(problem, start.tensor, regs, seed)

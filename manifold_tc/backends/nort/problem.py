@@ -9,6 +9,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from ...data.memory import memory_limit, require_memory
 from ...data.observations import Observations
@@ -71,7 +72,7 @@ class NortProblem(Problem):
         loss: Loss,
         penalty: Penalty,
         regs: Mapping[int, float],
-        laplacians: Mapping[int, Any],
+        laplacians: Mapping[int, sparse.csr_array],
         max_rank: int | None = None,
     ) -> None:
         self.obs, self.shape, self.laplacians = obs, obs.shape, laplacians

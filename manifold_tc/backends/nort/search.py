@@ -7,15 +7,18 @@ Each step reads the next one off the last fit's residual, so the data's units ne
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
-from ...data.entries import moments, slice_counts
-from ...data.observations import Observations, take
-from ...methods.base import Fit
+from ...data.entries import moments
+from ...data.holdout import slice_holdout
+from ...data.observations import Observations
+from ...methods.base import Fit, Method
 from ...methods.fitting import fit_method
+from ...methods.graph_options import scaled_weight
+from ...methods.paths import Path, beats, walk, warm_started
 from ...methods.search import search
 from ...methods.validation import Trial, Validator
 from ...solvers.driver import Control
@@ -47,7 +50,7 @@ class _Stop:
 
     @property
     def rank(self) -> int:
-        return max(self.trial.fits[0].rank)
+        return int(np.max(self.trial.fits[0].rank or 0))
 
     @property
     def room(self) -> int:
@@ -55,13 +58,13 @@ class _Stop:
         return max(8, 4 * (self.rank // 2))
 
     @property
-    def flooded(self) -> bool:
+    def at_cap(self) -> bool:
         """Whether the rank rose as far as it was allowed to, as it does when noise gets in."""
         return self.trial.method.max_rank != self.options.max_rank
 
 
-class _Path:
-    def __init__(self, method: NORT, validator: Validator) -> None:
+class _Search:
+    def __init__(self, method: NORT, validator: Validator[Observations]) -> None:
         self.method, self.validator = method, validator
         # Noise is steeper on all the entries than on the training ones, by this factor.
         self.growth = math.sqrt(len(validator.obs) / len(validator.train))
@@ -70,7 +73,7 @@ class _Path:
 
     def beats(self, one: _Stop | Trial, other: _Stop | Trial | None) -> bool:
         """Whether the gain is enough to give up the simpler candidate that came before."""
-        return other is None or one.error < other.error - self.margin * abs(other.error)
+        return other is None or beats(one, other, self.margin)
 
     def with_reg(self, options: NORT, steepness: float, obs: Observations) -> NORT:
         loss = scaled_loss(options.loss_function, obs)
@@ -103,12 +106,12 @@ class _Path:
             final = self.with_reg(options, steepness * self.growth, validator.obs)
             on_part = self.with_reg(options, steepness, validator.train)
 
-        def fit(_: Any, train: Any, control: Control, start: Fit | None) -> Fit:
+        def fit(_: Method, train: Observations, control: Control, start: Fit | None) -> Fit:
             return fit_method(on_part.with_options(max_rank=cap), train, control, start)
 
         leader = validator.best
         trial = validator.trial(final, start.trial if start else None, fit)
-        if max(trial.fits[0].rank) >= cap and options.reg is None:
+        if np.max(trial.fits[0].rank or 0) >= cap and options.reg is None:
             trial = replace(trial, method=final.with_options(max_rank=cap))
         validator.best = trial if self.beats(trial, leader) else leader
         return _Stop(options, steepness, trial)
@@ -118,7 +121,7 @@ class _Path:
         stop = self.visit(start.options, steepness, start, cap)
         if self.method._lacks_theta:
             theta = stop.options.penalty.theta  # type: ignore[union-attr]
-            found = theta + 1 if stop.flooded else int(np.median(stop.trial.fits[0].rank))
+            found = theta + 1 if stop.at_cap else int(np.median(stop.trial.fits[0].rank or 0))
             for more in sorted({found, (theta + found) // 2, theta + 1}, reverse=True):
                 if theta < more <= found:
                     freed = self.visit(
@@ -130,7 +133,7 @@ class _Path:
 
     def next_steepness(self, last: _Stop) -> float:
         """Go below what the last fit left out, but stop at the noise's edge before entering it."""
-        if last.flooded:
+        if last.at_cap:
             return last.steepness  # again, with more room
         entering, edge = self.steepness_after(last.options, last.trial.fits[0])
         below = DESCENT * min(entering, last.steepness)
@@ -138,46 +141,49 @@ class _Path:
             return max(below, 1.03 * edge)
         return max(below, 0.75 * min(edge, last.steepness))
 
-    def descend(self, best: _Stop) -> _Stop:
+    def descend(self, start: _Stop) -> _Stop:
         """Lower reg until the held-out error stops falling."""
-        last, misses, retreats = best, 0.0, True
         perfect = 1e-6 * moments(self.validator.train).deviation
-        for _ in range(_MOST_STEPS):
-            if misses >= 2 or best.error <= perfect or not (steepness := self.next_steepness(last)):
-                break
-            previous, last = last, self.step(steepness, last, last.room)
-            if retreats and last.flooded and not previous.flooded and self.beats(last, best):
-                # A weak component may have come in with the noise, and outlast it on the way back.
-                back = self.step(previous.steepness, last, previous.room)
-                retreats = not self.beats(last, back)
-                last = back if retreats else last
-            if self.beats(last, best):
-                best, misses = last, 0.0
-            elif last.error < previous.error and best.error > 0.98 * self.validator.path[0].error:
-                misses += 0.25  # a slow start, as when a graph must carry the fit to empty slices
-            elif last.flooded:
-                misses += 2
-            else:
-                misses += 1 if self.beats(best, last) or last.rank > best.rank else 0.5
-            self.validator.best = best.trial
+        previous = start
+
+        def miss(last: _Stop, best: _Stop) -> float:
+            if last.error < previous.error and best.error > 0.98 * self.validator.path[0].error:
+                return 0.25  # a slow start, as when a graph must carry the fit to empty slices
+            if last.at_cap:
+                return 2
+            return 1 if self.beats(best, last) or last.rank > best.rank else 0.5
+
+        def stops() -> Iterator[_Stop]:
+            nonlocal previous
+            last, retreats = start, True
+            for _ in range(_MOST_STEPS):
+                best = path.best or start
+                self.validator.best = best.trial
+                if best.error <= perfect or not (steepness := self.next_steepness(last)):
+                    return
+                previous, last = last, self.step(steepness, last, last.room)
+                if retreats and last.at_cap and not previous.at_cap and self.beats(last, best):
+                    # A weak component may have come in with the noise, and outlast it going back.
+                    back = self.step(previous.steepness, last, previous.room)
+                    retreats = not self.beats(last, back)
+                    last = back if retreats else last
+                yield last
+
+        path = Path(miss, self.margin, simplest=True, best=start)
+        best = path.follow(stops())
+        self.validator.best = best.trial
         return best
 
     def weigh_graphs(self, best: _Stop) -> _Stop:
         """Move the graphs' weight by factors of 4 for as long as that helps."""
-        first = best
-        for factor in (4.0, 0.25):
-            for _ in range(4):
-                mu: Any = best.options.graph_reg
-                scaled = {mode: factor * weight for mode, weight in mu.items()}
-                stop = self.visit(
-                    best.options.with_options(graph_reg=scaled), best.steepness, best, best.room
-                )
-                if not self.beats(stop, best):
-                    break
-                best = stop
-            if best is not first:
-                break
-        return best
+
+        def move(best: _Stop, factor: float) -> _Stop | None:
+            weight = scaled_weight(best.options.graph_reg or 0.0, factor)
+            options = best.options.with_options(graph_reg=weight)
+            stop = self.visit(options, best.steepness, best, best.room)
+            return stop if self.beats(stop, best) else None
+
+        return walk(best, move, (4.0, 0.25), most=4)
 
 
 def _first_graph_reg(method: NORT, obs: Observations) -> dict[int, float]:
@@ -188,24 +194,11 @@ def _first_graph_reg(method: NORT, obs: Observations) -> dict[int, float]:
     return {mode: pull / (float(each.diagonal().mean()) or 1.0) for mode, each in graphs.items()}
 
 
-def _hold_out_slices(method: NORT, validator: Validator) -> None:
-    """Where the gaps are mostly whole slices that a graph must fill, hold out whole slices."""
-    obs = validator.obs
-    gaps = 1 - len(obs) / math.prod(obs.shape)
-    for mode in method.graphs or ():
-        seen = np.flatnonzero(slice_counts(obs, mode))
-        if len(seen) >= 3 and 1 - len(seen) / obs.shape[mode] > gaps / 2:
-            count = max(round(0.15 * len(seen)), min(3, len(seen) // 3))
-            chosen = np.random.default_rng(validator.control.seed).permutation(seen)[:count]
-            held = np.isin(obs.indices[:, mode], chosen)
-            validator.splits = [(take(obs, ~held), take(obs, held))]
-            return
-
-
 @search.register
-def _search_nort(method: NORT, validator: Validator) -> None:
-    _hold_out_slices(method, validator)
-    path, options = _Path(method, validator), method
+def _search_nort(method: NORT, validator: Validator[Observations]) -> None:
+    if split := slice_holdout(validator.obs, method.graphs or (), validator.control.seed):
+        validator.splits = [split]
+    path, options = _Search(method, validator), method
     if method._lacks_theta:
         options = options.with_options(penalty=TNN(1))
     if method.reg is not None:
@@ -222,11 +215,15 @@ def _search_nort(method: NORT, validator: Validator) -> None:
     validator.best = best.trial
 
 
-def _choose_theta(path: _Path, options: NORT) -> None:
+def _choose_theta(path: _Search, options: NORT) -> None:
     """Free more singular values until that has twice failed to help."""
-    last = best = path.visit(options, 0.0, None, 8)
-    theta, misses = 1, 0
-    while misses < 2 and theta < max(path.validator.train.shape):
-        theta += 1 + theta // 8
-        last = path.visit(options.with_options(penalty=TNN(theta)), 0.0, last, 2 * theta + 6)
-        best, misses = (last, 0) if path.beats(last, best) else (best, misses + 1)
+
+    def thetas() -> Iterator[int]:
+        yield (theta := 1)
+        while theta < max(path.validator.train.shape):
+            yield (theta := theta + 1 + theta // 8)
+
+    def attempt(theta: int, last: _Stop | None) -> _Stop:
+        return path.visit(options.with_options(penalty=TNN(theta)), 0.0, last, 2 * theta + 6)
+
+    Path[_Stop](lambda *_: 1, path.margin, simplest=True).follow(warm_started(attempt, thetas()))

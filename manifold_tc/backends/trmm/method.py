@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
-from typing import Any
 
 from ...data.observations import Observations
 from ...methods.base import Fit, Method
@@ -65,9 +65,11 @@ class TRMM(Method[Observations]):
             self if self.rank is None else self.with_options(rank=ranks_for(self.rank, obs.shape))
         )
 
-    def build_problem(self, obs: Observations, **options: Any) -> TRMMProblem:
+    def build_problem(
+        self, obs: Observations, inexact: bool = False, deadline: float = math.inf
+    ) -> TRMMProblem:
         assert isinstance(self.rank, tuple) and self.reg is not None
-        return TRMMProblem(obs, self.rank, self.reg, **options)
+        return TRMMProblem(obs, self.rank, self.reg, inexact, deadline)
 
     def reg_path(self, obs: Observations) -> list[float]:
         # A fibre's data and its penalty weigh the same where reg is the fibre's total weight.

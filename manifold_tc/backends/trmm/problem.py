@@ -9,7 +9,6 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -20,6 +19,8 @@ from ...problems.base import PointCache, RiemannianProblem
 from ...tensors.unfoldings import Unfolding, UnfoldingSum
 from .layout import Fibres, table_for
 from .linear import ShiftedSolver
+
+Factors = Sequence[np.ndarray]
 
 _EXACT = 1e-13
 # Inner accuracies of an inexact problem: of a Hessian product, and of z as a share of the error.
@@ -35,7 +36,7 @@ class _System:
     semidefinite part.
     """
 
-    def __init__(self, problem: TRMMProblem, point: Sequence[np.ndarray]) -> None:
+    def __init__(self, problem: TRMMProblem, point: Factors) -> None:
         self._modes, self._root = problem.modes, problem.root_weights
         self.factors = [math.sqrt(mu) * u for mu, u in zip(problem.mus, point, strict=True)]
         self._tables = [table_for(factor) for factor in self.factors]
@@ -64,7 +65,7 @@ class _State:
     #: For each mode, a basis and the curvature of each row along it.
     curvatures: list[tuple[np.ndarray, np.ndarray]]
 
-    def precondition(self, tangent: Sequence[np.ndarray]) -> list[np.ndarray]:
+    def precondition(self, tangent: Factors) -> list[np.ndarray]:
         pairs = zip(tangent, self.curvatures, strict=True)
         return [(part @ basis / curvature) @ basis.T for part, (basis, curvature) in pairs]
 
@@ -118,18 +119,18 @@ class TRMMProblem(RiemannianProblem):
                 point[mode] = factor / np.linalg.norm(factor)
         return point
 
-    def cost(self, point: Any) -> float:
+    def cost(self, point: Factors) -> float:
         return self._at(point).cost
 
-    def dual(self, point: Any) -> np.ndarray:
+    def dual(self, point: Factors) -> np.ndarray:
         """The inner solution z: the weighted residual at each entry."""
         return self._at(point).dual
 
-    def euclidean_gradient(self, point: Any) -> list[np.ndarray]:
+    def euclidean_gradient(self, point: Factors) -> list[np.ndarray]:
         """``−μ_k Z_k Z_kᵀ U_k``."""
         return [part.copy() for part in self._at(point).gradient]
 
-    def euclidean_hessian(self, point: Any, tangent: Any) -> list[np.ndarray]:
+    def euclidean_hessian(self, point: Factors, tangent: Factors) -> list[np.ndarray]:
         """``−μ_k (Z_k Z_kᵀ V_k + (Ż_k Z_kᵀ + Z_k Ż_kᵀ) U_k)``."""
         state = self._at(point)
         system, dual = state.system, state.dual
@@ -151,27 +152,27 @@ class TRMMProblem(RiemannianProblem):
             for fibres, mu, u, v in parts
         ]
 
-    def preconditioner(self, point: Any, tangent: Any) -> Any:
+    def preconditioner(self, point: Factors, tangent: Factors) -> Factors:
         """The inverse of each row's expected curvature in an alternating least-squares step."""
         return self.manifold.projection(point, self._at(point).precondition(tangent))
 
-    def error(self, point: Any, gradient_norm: float = 0.0) -> float:
+    def error(self, point: Factors, gradient_norm: float = 0.0) -> float:
         """The preconditioned gradient norm, relative to the cost."""
         return self._error(point, self._at(point))
 
-    def tensor(self, point: Any, dtype: str = "float64") -> UnfoldingSum:
+    def tensor(self, point: Factors, dtype: str = "float64") -> UnfoldingSum:
         """``W = Σ_k μ_k Z ×_k U_k U_kᵀ``."""
         state = self._at(point)
         pairs = zip(self.modes, state.system.factors, strict=True)
         terms = (fibres.unfolding(factor, state.dual, dtype) for fibres, factor in pairs)
         return UnfoldingSum(self.obs.shape, tuple(terms))
 
-    def snapshot(self, point: Any) -> UnfoldingSum:
+    def snapshot(self, point: Factors) -> UnfoldingSum:
         none = np.empty((0, len(point) - 1), np.int64)
         terms = (Unfolding(mode, u, u[:0], none) for mode, u in enumerate(point))
         return UnfoldingSum(self.obs.shape, tuple(terms))
 
-    def certificate(self, point: Any) -> Certificate:
+    def certificate(self, point: Factors) -> Certificate:
         """The primal objective of the point's tensor, and a bound on its relative excess.
 
         Any multiple of z is feasible for the convex dual, and the best one gives the bound.
@@ -203,7 +204,7 @@ class TRMMProblem(RiemannianProblem):
         weight = 1.0 if self.obs.weights is None else float(self.obs.weights.mean())
         return [weight * slice_counts(self.obs, f.mode)[:, None] / f.count for f in self.modes]
 
-    def _evaluate(self, point: Any) -> _State:
+    def _evaluate(self, point: Factors) -> _State:
         system = _System(self, point)
         solver = ShiftedSolver(system, self.targets, self.guess)
         accuracy = 1e-2 if self._inexact else _EXACT
@@ -216,7 +217,7 @@ class TRMMProblem(RiemannianProblem):
                 return state
             accuracy = max(0.5 * wanted, 0.03 * accuracy)
 
-    def _state(self, point: Any, system: _System, solver: ShiftedSolver) -> _State:
+    def _state(self, point: Factors, system: _System, solver: ShiftedSolver) -> _State:
         dual = system.weigh(solver.solution)
         # This form's error is quadratic in that of z.
         cost = 0.5 * float(solver.solution @ (self.targets + solver.residual))
@@ -231,7 +232,7 @@ class TRMMProblem(RiemannianProblem):
             curvatures.append((basis, ridge + _CURVATURE_LEFT * mu * shares * energies))
         return _State(system, dual, cost, gradient, curvatures)
 
-    def _error(self, point: Any, state: _State) -> float:
+    def _error(self, point: Factors, state: _State) -> float:
         gradient = self.manifold.projection(point, state.gradient)
         slope = self.manifold.inner_product(point, gradient, state.precondition(gradient))
         return math.sqrt(max(slope, 0.0) / state.cost) if state.cost > 0 else 0.0

@@ -2,26 +2,30 @@
 
 from __future__ import annotations
 
-from typing import Any
+from functools import partial
 
-from ...data.observations import Observations
-from ...methods.base import Fit
+from ...data.entries import Entries
+from ...methods.base import Fit, Method
 from ...methods.fitting import fit_method
-from ...methods.search import Finish, follow_path, search
+from ...methods.paths import beats
+from ...methods.search import Finish, follow_regs, search
 from ...methods.validation import Trial, Validator
 from ...solvers.driver import Control
 from ...solvers.status import Status
+from ...tensors.unfoldings import UnfoldingSum
 from .method import TRMM
 from .solver import live_columns
 
 # Gaps below these count as closed, in a rough fit and in the final one.
 _ROUGHLY_CLOSED, _CLOSED = 1e-2, 1e-4
+_GAIN = 0.005  # the share of the error that a lower weight or a higher rank must remove
 
 
-def _grown(fit: Fit, closed: float) -> Any:
+def _grown(fit: Fit, closed: float) -> TRMM | None:
     """The method with more columns in the modes whose certificate asks for them, or None."""
-    method: Any = fit.method
-    tensor: Any = fit.tensor
+    method, tensor = fit.method, fit.tensor
+    assert isinstance(method, TRMM) and isinstance(method.rank, tuple)
+    assert isinstance(tensor, UnfoldingSum)
     rank = tuple(
         min(size, rank + max(1, rank // 2))
         if gap > closed and live_columns(term.left).shape[1] == rank
@@ -40,12 +44,12 @@ def _grow(validator: Validator, trial: Trial) -> Trial:
         method := _grown(trial.fits[0], _ROUGHLY_CLOSED)
     ):
         trial = validator.trial(method, trial)
-        misses = 0 if trial.error < 0.995 * best.error else misses + 1
+        misses = 0 if beats(trial, best, _GAIN) else misses + 1
         best = trial if trial.error < best.error else best
     return best
 
 
-def _close_gap(fit: Fit, obs: Observations, control: Control) -> Fit:
+def _close_gap(obs: Entries, fit: Fit, control: Control) -> Fit:
     """Where the gap had closed on the training entries, close it on them all."""
     for _ in range(3):
         if fit.status is not Status.CONVERGED or (method := _grown(fit, _CLOSED)) is None:
@@ -55,17 +59,15 @@ def _close_gap(fit: Fit, obs: Observations, control: Control) -> Fit:
 
 
 @search.register
-def _(method: TRMM, validator: Validator) -> Finish | None:
-    regs = method.reg_path(validator.train) if method.reg is None else [method.reg]
+def _search(method: TRMM, validator: Validator) -> Finish | None:
     if method.rank is not None:
-        follow_path(validator, (method.with_options(reg=reg) for reg in regs), gain=0.005)
+        follow_regs(method, validator, _GAIN)
         return None
 
-    def attempt(candidate: Any, start: Trial | None) -> Trial:
+    def attempt(candidate: Method, start: Trial | None) -> Trial:
         rank = start.method.rank if start else (1,) * len(validator.obs.shape)
         return _grow(validator, validator.trial(candidate.with_options(rank=rank), start))
 
-    best = follow_path(
-        validator, (method.with_options(reg=reg) for reg in regs), gain=0.005, attempt=attempt
-    )
-    return _close_gap if _grown(best.fits[0], _ROUGHLY_CLOSED) is None else None
+    best = follow_regs(method, validator, _GAIN, attempt)
+    closed = _grown(best.fits[0], _ROUGHLY_CLOSED) is None
+    return partial(_close_gap, validator.obs) if closed else None

@@ -8,6 +8,8 @@ import numpy as np
 
 from ...data.observations import Observations
 from ...methods.base import Fit
+from ...tensors.cp import CPTensor
+from ...tensors.tucker import TuckerTensor
 from ...tensors.unfoldings import UnfoldingSum
 from .problem import TRMMProblem
 from .solver import extended
@@ -32,7 +34,9 @@ def starting_point(problem: TRMMProblem, earlier: Fit | None, seed: int) -> list
     if isinstance(tensor, UnfoldingSum):
         factors = {term.mode: term.left for term in tensor.terms}
     else:
-        factors = dict(enumerate(getattr(tensor, "factors", ())))
+        factors = dict(
+            enumerate(tensor.factors if isinstance(tensor, CPTensor | TuckerTensor) else ())
+        )
     usable = {mode: np.asarray(part, float) for mode, part in factors.items() if np.any(part)}
     point = (
         problem.initial_point(seed) if len(usable) < len(problem.rank) else list(usable.values())

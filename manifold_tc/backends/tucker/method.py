@@ -2,33 +2,20 @@
 
 from __future__ import annotations
 
-import math
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 
-from ...data.entries import Entries, moments
+from ...data.entries import Entries
 from ...manifolds.cores import checked_rank
 from ...manifolds.tucker import FixedRankTucker
 from ...methods.base import Fit, Method
 from ...methods.options import check_choice, check_count, check_dtype, check_ranks, check_reg
-from ...solvers.conjugate_gradients import conjugate_gradients
-from ...solvers.driver import Control, Steps, drive
-from ...solvers.trust_regions import trust_regions
+from ...solvers.driver import Control
 from ...terms.losses import Loss, as_loss
 from .problem import TuckerProblem
-from .ranks import Point, padded, trimmed
-from .start import next_stage
-
-_TOLERANCE = 1e-10
-# A rough fit ends once its next step is this share of its residual.
-_ROUGH_TOLERANCE = 0.02
-# A stage ends once its next step is this share: the rest of the residual needs a higher rank.
-_STAGE_TOLERANCE = 0.3
-_STAGE_ITERATIONS = 15
-# Gauss–Newton serves while the next step is above this share of the residual.
-_NEAR = 0.1
+from .ranks import trimmed
+from .solver import solve_in_stages
 
 
 @dataclass(frozen=True)
@@ -111,87 +98,11 @@ class Tucker(Method[Entries]):
         rank = problem.manifold.rank
         usable = start is not None and _same_link(start.method.loss_function, self.loss_function)
         point = trimmed(obs, start.tensor, rank) if start and usable else None
-        limit = 30 if control.rough else 100
-        solution = drive(
-            problem,
-            self._stages(problem, point, control),
-            control,
-            tol=_ROUGH_TOLERANCE if control.rough else _TOLERANCE,
-            max_iterations=limit if self.optimizer == "trust_regions" else 5 * limit,
-        )
-        tensor = problem.tensor(padded(solution.point, rank, control.seed))
+        solution = solve_in_stages(problem, point, control, self.optimizer, self.hessian)
+        tensor = problem.tensor(solution.point)
         return Fit(
             self.with_options(rank=rank), tensor, solution.cost, solution.status, solution.history
         )
-
-    def _stages(self, problem: TuckerProblem, point: Point | None, control: Control) -> Steps:
-        """Steps at rising ranks up to the problem's. Every one of them is an iteration."""
-        obs, rank, first = problem.obs, problem.manifold.rank, True
-        while True:
-            if point is None or point[0].shape != rank:
-                point = next_stage(obs, point, rank, problem.reg, problem.loss, control.seed)
-            last = point[0].shape == rank
-            stage = problem if last else self.with_options(rank=point[0].shape).build_problem(obs)
-            steps = self._steps(stage, point, control, last)
-            if last:
-                start = next(steps)
-                if first:
-                    yield start if control.rough else replace(start, error=math.inf)
-                # A stage's start is no iteration, but it must be reported if it is also the end.
-                try:
-                    yield next(steps)
-                except StopIteration as finished:
-                    if not first:
-                        yield start
-                    return finished.value
-                return (yield from steps)
-            for count, step in enumerate(steps):
-                point = step.point
-                length, residual, _ = stage.norms(point)
-                if count or first:
-                    # Short of the full rank, a fit has converged only if nothing is left over.
-                    yield replace(step, error=_error(stage, point, control, residual))
-                if count >= _STAGE_ITERATIONS or (count and length <= _STAGE_TOLERANCE * residual):
-                    break
-            first = False
-
-    def _steps(self, problem: TuckerProblem, point: Point, control: Control, last: bool) -> Steps:
-        def error(point: Point, _: float) -> float:
-            return _error(problem, point, control, problem.norms(point)[0])
-
-        def hessian(point: Point, tangent: Point) -> Any:
-            length, residual, _ = problem.norms(point)
-            near = last and length < _NEAR * residual
-            exact = self.hessian == "exact" or (self.hessian == "auto" and near)
-            return (problem.riemannian_hessian if exact else problem.gauss_newton)(point, tangent)
-
-        def step_size(point: Point, direction: Point) -> float:
-            inner = problem.manifold.inner_product
-            curvature = inner(point, direction, problem.gauss_newton(point, direction))
-            slope = inner(point, direction, problem.riemannian_gradient(point))
-            return -slope / curvature if curvature > 0 else 1.0
-
-        if self.optimizer == "conjugate_gradients":
-            return conjugate_gradients(problem, point, error=error, step_size=step_size)
-        return trust_regions(
-            problem,
-            point,
-            hessian=hessian,
-            error=error,
-            max_inner=50 if last and not control.rough else 20,
-            deadline=control.deadline,
-        )
-
-
-def _error(problem: TuckerProblem, point: Point, control: Control, length: float) -> float:
-    """`length` as a share of the model, or in a rough fit as a share of the residual."""
-    _, residual, size = problem.norms(point)
-    summary = moments(problem.obs)
-    if summary.deviation > 0:
-        size *= max(summary.deviation / summary.rms, 1e-3)  # an offset is not signal
-    if control.rough:
-        size = residual + size * _TOLERANCE / _ROUGH_TOLERANCE
-    return length / (size or residual) if length else 0.0
 
 
 def _same_link(first: Loss, second: Loss) -> bool:

@@ -40,6 +40,10 @@ class TuckerProblem(RiemannianProblem):
         """The leading subspaces of the observed entries, and a core fitted to them."""
         return grown(self.obs, None, self.manifold.rank, self.reg, self.loss, seed)
 
+    def at_rank(self, rank: Sequence[int]) -> TuckerProblem:
+        """The same objective over tensors of another rank."""
+        return TuckerProblem(self.obs, rank, self.reg, self.loss, self.dtype)
+
     def tensor(self, point: Arrays) -> TuckerTensor:
         return TuckerTensor(point[0], tuple(point[1:]))
 

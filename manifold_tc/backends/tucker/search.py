@@ -12,9 +12,11 @@ import numpy as np
 from ...data.entries import moments
 from ...manifolds.cores import attainable_rank
 from ...manifolds.tucker import FixedRankTucker
+from ...methods.paths import beats, walk
 from ...methods.search import search
 from ...methods.validation import Trial, Validator
 from ...solvers.subspaces import slice_weights
+from ...tensors.tucker import TuckerTensor
 from ...terms.losses import Poisson, Squared
 from ...terms.robust import RobustLoss
 from .method import Tucker
@@ -32,6 +34,12 @@ def _search(method: Tucker, validator: Validator) -> None:
     chooser = _Chooser(method, validator)
     best = chooser.rank() if method.rank is None else chooser.trial(method.rank, None)
     validator.best = chooser.reg(best) if method.reg is None else best
+
+
+def _model(trial: Trial) -> TuckerTensor:
+    tensor = trial.fits[0].tensor
+    assert isinstance(tensor, TuckerTensor)
+    return tensor
 
 
 class _Chooser:
@@ -74,12 +82,11 @@ class _Chooser:
         """The held-out error in the model's units, without what outliers add to it."""
         if self.counts:
             return math.sqrt(2 * max(trial.error, 0.0) / self.curvature)
-        return min(
-            trial.error, getattr(trial.fits[0].method.loss_function, "scale", None) or math.inf
-        )
+        loss = trial.fits[0].method.loss_function
+        return min(trial.error, loss.unit) if isinstance(loss, RobustLoss) else trial.error
 
     def _better(self, trial: Trial, than: Trial, gain: float = _GAIN) -> bool:
-        return than.error > self.exact and trial.error < than.error - gain * abs(than.error)
+        return than.error > self.exact and beats(trial, than, gain)
 
     def rank(self) -> Trial:
         best = self._settled(self.trial((1,) * len(self.train.shape), None))
@@ -117,7 +124,7 @@ class _Chooser:
             rank = np.array(current.method.rank)
             larger = attainable_rank(self.train.shape, rank + np.maximum(rank // 4, 1))
             start = current if failures else self._extended(current, larger)
-            larger = larger if failures else start.fits[0].tensor.rank
+            larger = larger if failures else _model(start).rank
             if math.prod(larger) <= rank.prod() or not self._affordable(larger):
                 break
             current = self._settled(self.trial(larger, start))
@@ -161,8 +168,8 @@ class _Chooser:
         entries = math.sqrt(math.prod(map(float, shape)))
         refused: set[int] = set()
         while True:
-            rank, tensor = np.array(best.method.rank), best.fits[0].tensor
-            spectra = singular_values(self.train, tensor)  # type: ignore[arg-type]
+            rank = np.array(best.method.rank)
+            spectra = singular_values(self.train, _model(best))
             # Dropping a component adds its energy to the squared error, unless it fitted noise.
             noise = max(best.error, 100 * self.exact) * entries if self.in_units else math.inf
             modes = [k for k, values in enumerate(spectra) if rank[k] > 1 and k not in refused]
@@ -184,18 +191,18 @@ class _Chooser:
 
     def reg(self, best: Trial) -> Trial:
         """Walk from the working weight in the direction that helps, as far as 0."""
-        rank, first = best.method.rank, best
-        for factor in (0.2, 4.0):
-            while 0 < best.method.reg * factor < 30 * self.unit and best.error > self.exact:
-                trial = self.trial(rank, best, best.method.reg * factor)
-                if not self._better(trial, best, _GAIN / 10):
-                    break
-                steep, best = self._better(trial, best, 0.6), trial
-                if steep and factor < 1:  # the weight's bias is most of the error
-                    trial = self.trial(rank, best, 0.0)
-                    best = trial if trial.error < best.error else best
-            if best is not first:
-                break
+        rank = best.method.rank
+
+        def move(best: Trial, factor: float) -> Trial | None:
+            reg = best.method.reg * factor
+            if not (0 < reg < 30 * self.unit and best.error > self.exact):
+                return None
+            trial = self.trial(rank, best, reg)
+            if factor < 1 and self._better(trial, best, 0.6):  # the bias is most of the error
+                return min(trial, self.trial(rank, trial, 0.0), key=lambda each: each.error)
+            return trial if self._better(trial, best, _GAIN / 10) else None
+
+        best = walk(best, move, (0.2, 4.0), most=100)
         # Under a weight, a given rank above the truth fills up. From nothing, it stays empty.
         afresh = self.method.rank and self.in_units and best.error < 0.5 * self.deviation
         if afresh or (best.method.reg > 0 and best.error <= self.exact):
