@@ -1,6 +1,7 @@
 import errno
 import json
 import os
+import re
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +13,7 @@ from manifold_tc.io import archive
 
 from .backends import every_backend, fit_with
 from .helpers import hide, random_cp
+from .released.fills import summarise
 
 DATA = hide(random_cp((8, 7, 6), 2), 0.7, noise=0.05)
 GAPS = np.argwhere(np.isnan(DATA))
@@ -119,8 +121,23 @@ def test_a_released_file_still_opens_whole(path):
     np.testing.assert_allclose(fit.predict(indices), expected["predict"], rtol=1e-6)
     np.testing.assert_allclose(fit.interval(indices, 0.8), expected["interval"], rtol=1e-6)
     assert fit.method.name == expected["method"]
-    assert type(fit.fill()).__name__ == expected["fill"]
     assert fit.status.message in repr(fit)
+    if expected["fill"] is None:  # the entries stayed on their cluster
+        with pytest.raises(ValueError, match="Use predict"):
+            fit.fill()
+        return
+    assert type(filled := fit.fill()).__name__ == expected["fill"]
+    found, kept = summarise(filled), json.loads((SAVED / "fills.json").read_text())[path.stem]
+    assert found["layout"] == kept["layout"]
+    np.testing.assert_allclose(found["sums"], kept["sums"], rtol=1e-5, atol=1e-4)
+
+
+def test_every_released_class_is_in_a_released_file():
+    held = set()
+    for path in SAVED.glob("*.npz"):
+        with np.load(path) as members:
+            held.update(re.findall(r'"class": "(\w+)"', members["manifest"].tobytes().decode()))
+    assert held == set(json.loads((SAVED / "fields.json").read_text()))
 
 
 def test_no_stored_class_or_field_is_renamed():
