@@ -2,13 +2,17 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint docs
+.PHONY: demo test test-generic lint docs
 
 demo: $(VENV)/.plot
 	$(BIN)/manifold-tc demo
 
 test: $(VENV)/.dev
 	$(BIN)/python -m pytest -n auto
+
+# The same on another processor's rounding: no vector extensions, and older BLAS kernels.
+test-generic: $(VENV)/.dev
+	NUMBA_CPU_NAME=generic OPENBLAS_CORETYPE=Nehalem $(BIN)/python -m pytest -n auto
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
