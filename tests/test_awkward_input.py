@@ -14,6 +14,7 @@ from .helpers import hide, random_cp, relative_error
 
 TRUTH = random_cp((8, 7, 6), 2)
 GAPPY = hide(TRUTH, 0.7)
+NOISY = hide(TRUTH, 0.7, noise=0.1)
 KNOWN = ~np.isnan(GAPPY)
 
 
@@ -102,7 +103,12 @@ def test_an_empty_slice_is_named(backend):
     data = GAPPY.copy()
     data[:, 4] = np.nan
     with pytest.warns(UserWarning, match="mode 1, indices 4"):
-        assert np.isfinite(fit_with(backend, data, max_iterations=20).to_dense()).all()
+        model = fit_with(backend, data, max_iterations=20).to_dense()
+    known = ~np.isnan(data)
+    assert relative_error(model[known], data[known]) < 0.15
+    # A penalty leaves zeros there; the others guess within the range of the data.
+    share = 1.0 if backend in ("homp", "kriging", "auto") else 0.05
+    assert np.abs(model[:, 4]).max() < share * np.nanmax(np.abs(data))
 
 
 def positive_rank_one(shape):
@@ -127,7 +133,9 @@ def test_simple_tensors(backend, case):
     data = hide(truth, 0.93, seed=2)
     if backend in ("trmm", "latent") and case == "size one":
         # The latent norms may put everything in the mode of size 1, which predicts no gap.
-        assert np.isfinite(fit_with(backend, data).fill()).all()
+        ratios = fit_with(backend, data).to_dense() / truth
+        np.testing.assert_allclose(ratios[~np.isnan(data)], 1, atol=0.05)
+        assert ratios.min() > -0.1 and ratios.max() < 1.1
         return
     rank = {"rank": 1} if backend in ("trmm", "tucker", "cp") else {}
     assert np.linalg.norm(fit_with(backend, data, **rank).fill() - truth) <= 0.05 * np.linalg.norm(
@@ -170,7 +178,7 @@ def peak_bytes(function):
 @pytest.mark.filterwarnings("ignore:No observation")
 def test_a_long_mode_forms_no_square_matrix(backend):
     data = hide(random_cp((100_000, 3, 2), 1), 0.05)
-    assert peak_bytes(lambda: fit_with(backend, data, max_iterations=2, max_time=2)) < 1e9
+    assert peak_bytes(lambda: fit_with(backend, data, max_iterations=2)) < 1e9
 
 
 def huge():
@@ -181,9 +189,11 @@ def huge():
 @pytest.mark.parametrize("backend", SPARSE)
 @pytest.mark.filterwarnings("ignore:No observation")
 def test_sparse_methods_take_a_huge_shape(backend):
-    fits = []
-    assert peak_bytes(lambda: fits.append(fit_with(backend, huge(), max_iterations=3))) < 5e8
-    assert np.isfinite(fits[0].predict([[0, 1, 2]])).all()
+    fits, obs = [], huge()
+    assert peak_bytes(lambda: fits.append(fit_with(backend, obs, max_iterations=3))) < 5e8
+    # The values are noise of mean 0, so a model can only match them or stay near 0.
+    assert relative_error(fits[0].predict(obs.indices), obs.values) < 1.01
+    assert fits[0].predict([[0, 1, 2]]) == pytest.approx([0], abs=0.5)
     for dense in (fits[0].to_dense, fits[0].fill):
         with pytest.raises(MemoryError, match="predict"):
             dense()
@@ -211,16 +221,21 @@ def interrupt(record):
     ],
 )
 def test_a_limit_gives_the_fit_so_far(backend, limit, status):
-    fit = fit_with(backend, hide(TRUTH, 0.7, noise=0.1), **limit)
+    fit = fit_with(backend, NOISY, **limit)
     assert (fit.status, fit.converged) == (status, False)
-    assert np.isfinite(fit.fill()).all()
+    assert len(fit.history) == (0 if "max_time" in limit else 1)
+    if fit.history:
+        expected = fit_with(backend, NOISY, max_iterations=1).to_dense()
+        np.testing.assert_array_equal(fit.to_dense(), expected)
+    assert 0.5 * np.nansum((fit.to_dense() - NOISY) ** 2) <= (1 + 1e-5) * fit.objective
+    assert relative_error(fit.fill(), TRUTH) < 1.5
 
 
 @pytest.mark.parametrize("method", sorted({name for name, _ in FIXED.values()}))
 def test_a_time_limit_ends_a_search(method):
-    fit = mtc.complete(hide(TRUTH, 0.7, noise=0.1), method, max_time=0)
-    assert fit.status is mtc.Status.MAX_TIME
-    assert np.isfinite(fit.fill()).all()
+    fit = mtc.complete(NOISY, method, max_time=0)
+    assert (fit.status, len(fit.history)) == (mtc.Status.MAX_TIME, 0)
+    assert relative_error(fit.to_dense(), TRUTH) < 1.5  # a start, on the scale of the data
 
 
 def test_ctrl_c_ends_a_search_with_a_fit():
@@ -234,11 +249,12 @@ def update(self, record):
         os.kill(os.getpid(), signal.SIGINT)
 signal.signal(signal.SIGINT, signal.default_int_handler)
 Progress.update = update
-fit = mtc.complete(np.random.default_rng(0).normal(size=(9, 8, 7)), "trmm")
-print(fit.status.name, np.isfinite(fit.to_dense()).all())
+data = np.random.default_rng(0).normal(size=(9, 8, 7))
+fit = mtc.complete(data, "trmm")
+print(fit.status.name, len(calls), np.linalg.norm(fit.to_dense() - data) < np.linalg.norm(data))
 """
     output = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
-    assert output.stdout.split() == ["INTERRUPTED", "True"], output.stderr
+    assert output.stdout.split() == ["INTERRUPTED", "5", "True"], output.stderr
 
 
 def test_misspellings_list_the_valid_names():

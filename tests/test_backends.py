@@ -9,13 +9,13 @@ import pytest
 
 import manifold_tc as mtc
 from manifold_tc.methods.base import METHODS
-from manifold_tc.problems.base import leaves
 
 from .backends import FIXED, ITERATIVE, every_backend, fit_with
 from .helpers import random_cp, relative_error, sample
 
 TRUTH = random_cp((12, 11, 10), 2)
 OBS = sample(TRUTH, 0.7, noise=0.02)
+RIEMANNIAN = ["trmm", "tucker", "cp"]
 
 
 def test_the_grid_has_every_method():
@@ -32,7 +32,8 @@ def test_the_result_is_consistent(backend):
     np.testing.assert_allclose(fit.predict(everywhere), dense.ravel(), atol=1e-6)
     np.testing.assert_array_equal(fit.fill()[tuple(OBS.indices.T)], OBS.values)
     assert fit.converged
-    assert np.isfinite(fit.objective)
+    # Every objective here is the squared error, plus a penalty if there is one.
+    assert (1 - 1e-5) * misfit(dense) <= fit.objective < np.inf
     assert fit.gap is None or fit.gap >= 0
     assert list(fit.history) == records
     assert [record.iteration for record in records] == list(range(1, len(records) + 1))
@@ -41,17 +42,56 @@ def test_the_result_is_consistent(backend):
         fit.method.reg = 1.0
 
 
-@pytest.mark.parametrize("backend", ITERATIVE)
-def test_the_problem_interface(backend):
+def misfit(dense):
+    return 0.5 * np.sum((dense[tuple(OBS.indices.T)] - OBS.values) ** 2)
+
+
+def slope_at_zero(function, step=1e-5):
+    return (function(step) - function(-step)) / (2 * step)
+
+
+@pytest.mark.parametrize("backend", RIEMANNIAN)
+def test_a_riemannian_gradient_is_the_slope_of_the_cost(backend):
     problem = fit_with(backend, OBS, max_iterations=1).method.problem(OBS)
+    manifold, point = problem.manifold, problem.manifold.random_point(seed=0)
+    direction = manifold.random_tangent_vector(point, seed=1)
+    slope = slope_at_zero(lambda t: problem.cost(manifold.retraction(point, t * direction)))
+    found = manifold.inner_product(point, problem.gradient(point), direction)
+    assert found == pytest.approx(slope, rel=1e-5)
+
+
+@pytest.mark.parametrize("backend", RIEMANNIAN)
+def test_a_stock_optimizer_reaches_our_objective(backend):
+    fit = fit_with(backend, OBS)
+    problem = fit.method.problem(OBS)
+    optimizer = pymanopt.optimizers.TrustRegions(verbosity=0)
+    result = optimizer.run(problem, initial_point=problem.initial_point(seed=0))
+    assert result.cost == pytest.approx(fit.objective, rel=1e-4)
+    assert relative_error(problem.tensor(result.point).to_dense(), fit.to_dense()) < 1e-3
+
+
+@pytest.mark.parametrize("backend", [name for name in ITERATIVE if name not in RIEMANNIAN])
+def test_any_other_gradient_is_the_slope_of_the_smooth_part(backend):
+    fit, rng = fit_with(backend, OBS, max_iterations=1), np.random.default_rng(1)
+    problem = fit.method.problem(OBS)
     point = problem.initial_point(seed=0)
-    assert np.isfinite(problem.cost(point))
-    assert problem.gradient(point) is not None
-    assert problem.tensor(point).shape == OBS.shape
-    if isinstance(problem, pymanopt.Problem):
-        assert all(np.isfinite(part).all() for part in leaves(problem.gradient(point)))
-        optimizer = pymanopt.optimizers.TrustRegions(verbosity=0, max_iterations=5)
-        assert optimizer.run(problem, initial_point=point).cost < problem.cost(point)
+
+    def smooth(point):
+        ridge = 0.5 * fit.reg * np.sum(point**2) if backend == "kriging" else 0.0
+        return misfit(problem.tensor(point).to_dense()) + ridge
+
+    if isinstance(point, np.ndarray):
+        point = point + rng.normal(size=point.shape)  # a start may match the data exactly
+        gradient = problem.gradient(point)
+    else:  # the point is factored, and the gradient is taken in the tensor that it stands for
+        gradient = problem.gradient(point)
+        if backend == "homp":
+            gradient = mtc.Observations(OBS.indices, gradient, OBS.shape)
+        gradient = np.nan_to_num(gradient.to_dense())
+        point, smooth = problem.tensor(point).to_dense(), misfit
+    direction = rng.normal(size=point.shape)
+    slope = slope_at_zero(lambda t: smooth(point + t * direction), step=1e-2)  # it is quadratic
+    assert np.vdot(gradient, direction) == pytest.approx(slope, rel=1e-6)
 
 
 @pytest.mark.parametrize("backend", ITERATIVE)

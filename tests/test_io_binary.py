@@ -83,7 +83,9 @@ def test_several_variables(tmp_path):
 
 
 def test_real_files(tmp_path):
-    assert read(data_file("amino/aminoacids.mat")).shape == (5, 201, 61)
+    amino = scipy.io.loadmat(path := data_file("amino/aminoacids.mat"))["X"]["data"][0, 0]
+    assert amino.shape == (5, 201, 61)
+    same(read(path), amino)
     traffic = scipy.io.loadmat(path := data_file("traffic/birmingham.mat"))["tensor"]
     same(read(path, missing=0), np.where(traffic == 0, np.nan, traffic))
     series = scipy.io.loadmat(path := data_file("climate/ccds.mat"))["series"]
