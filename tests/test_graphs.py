@@ -13,7 +13,7 @@ from manifold_tc.terms.graphs import (
 )
 
 
-@settings(max_examples=25, deadline=None, derandomize=True)
+@settings(max_examples=25)
 @given(size=st.integers(1, 9), seed=st.integers(0, 999), dense=st.booleans())
 def test_laplacian_sums_weighted_squared_differences(size, seed, dense):
     rng = np.random.default_rng(seed)

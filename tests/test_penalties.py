@@ -28,7 +28,7 @@ class SquareRoot(Penalty):
         lambda theta: SquareRoot(),
     ],
 )
-@settings(max_examples=30, deadline=None, derandomize=True)
+@settings(max_examples=30)
 @given(theta=positive, weight=positive)
 def test_no_point_of_a_fine_grid_beats_the_prox(make, theta, weight):
     penalty = make(theta)

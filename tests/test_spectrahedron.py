@@ -19,7 +19,7 @@ def dense_projector(u):
     return np.eye(u.size) - removed @ np.linalg.pinv(removed, rcond=1e-10)
 
 
-@settings(max_examples=60, deadline=None, derandomize=True)
+@settings(max_examples=60)
 @given(st.integers(1, 6), st.integers(1, 6), st.integers(1, 6), st.integers(0, 99))
 def test_projection_matches_least_squares_at_any_rank(n, r, rank, seed):
     rng = np.random.default_rng(seed)

@@ -162,7 +162,7 @@ def test_a_cost_that_depends_on_the_rotation_draws_a_warning():
         assert check_gradient(autograd_problem(manifold, lambda *x: anp.sum(x[0] ** 2)))
 
 
-@settings(max_examples=25, deadline=None, derandomize=True)
+@settings(max_examples=25)
 @given(st.lists(st.tuples(st.integers(1, 4), st.integers(1, 3)), min_size=2, max_size=4))
 def test_helpers_match_the_dense_tensor_for_any_factors(sizes):
     rng = np.random.default_rng(0)

@@ -35,6 +35,7 @@ class TRMM(Method[Observations]):
 
     Examples
     --------
+    >>> import numpy as np
     >>> import manifold_tc as mtc
     >>> data = np.einsum("i,j,k->ijk", *np.random.default_rng(0).random((3, 6)))
     >>> data[1, 2, 3] = np.nan
