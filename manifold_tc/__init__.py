@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, Any
 from . import manifolds, metrics
 from .api import complete
 from .auto.method import Auto
-from .backends.convex.components import core_cp
 from .backends.convex.method import AsMatrix, Latent, Overlapped
 from .backends.cp.method import CP
 from .backends.homp.method import HoMP
@@ -19,10 +18,14 @@ from .completion import Completion, load
 from .data.observations import Observations
 from .io.cluster import from_dask
 from .io.interop import from_pyttb, from_tensorly, to_pyttb, to_tensorly
+from .methods.base import Method
 from .negatives import with_negatives
+from .problems.base import Problem
 from .problems.checks import check_gradient, check_hessian
-from .solvers.optimizers import minimize
+from .solvers.driver import Step
+from .solvers.minimize import minimize
 from .solvers.status import Record, Solution, Status
+from .tensors.components import core_cp
 from .tensors.cp import CPTensor
 from .tensors.tucker import TuckerTensor
 from .tensors.unfoldings import UnfoldingSum
@@ -66,17 +69,20 @@ __all__ = [
     "Logistic",
     "Loss",
     "MCP",
+    "Method",
     "NORT",
     "Nuclear",
     "Observations",
     "Overlapped",
     "Penalty",
     "Poisson",
+    "Problem",
     "Record",
     "SCAD",
     "Solution",
     "Squared",
     "Status",
+    "Step",
     "TNN",
     "TRMM",
     "Tucker",

@@ -4,8 +4,8 @@ from scipy.io import loadmat
 from scipy.optimize import linear_sum_assignment
 
 import manifold_tc as mtc
-from manifold_tc.backends.convex.components import core_cp
 from manifold_tc.backends.convex.method import Latent, Overlapped
+from manifold_tc.tensors.components import core_cp
 from tests.helpers import data_file, hide, relative_error
 
 

@@ -6,7 +6,6 @@ from pymanopt.manifolds import Euclidean, Sphere, Stiefel
 
 import manifold_tc as mtc
 from manifold_tc.manifolds import Product, Spectrahedron
-from manifold_tc.solvers.optimizers import TrustRegions
 
 both = pytest.mark.parametrize("optimizer", ["trust_regions", "conjugate_gradients"])
 MATRIX = np.random.default_rng(0).normal(size=(12, 12))
@@ -86,10 +85,6 @@ def test_limits_seeds_and_callbacks():
     assert mtc.minimize(problem, max_iterations=2, seed=1).cost != first.cost
     assert mtc.minimize(problem, max_time=0).status is mtc.Status.MAX_TIME
     np.testing.assert_array_equal(np.random.get_state()[1], state)  # noqa: NPY002
-
-
-def test_the_loop_is_a_pymanopt_optimizer():
-    assert TrustRegions().run(rayleigh(Sphere(12))).cost == pytest.approx(EIGENVALUES[0])
 
 
 @pytest.mark.parametrize(

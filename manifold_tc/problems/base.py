@@ -1,106 +1,136 @@
-"""The interface that every backend's problem has."""
+"""The interface that every problem has, whichever solver it is given to."""
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, Generic, TypeVar
 
 import numpy as np
-import pymanopt
 
+from ..tensors.convert import Model
 from ..tensors.factored import FactoredTensor
+from .points import leaves, like, moved
 
-T = TypeVar("T")
+P = TypeVar("P")  # a point
+D = TypeVar("D")  # a direction
 
 
-class Problem(ABC):
-    """A formulation on given data. What a point is depends on the formulation."""
+class Problem(ABC, Generic[P, D]):
+    """An objective ``cost = smooth_cost + penalty`` on given data.
+
+    What a point is depends on the problem. A direction has ``+``, ``-`` and a scalar ``*``, and
+    stays sparse or factored where the problem is. A solver that uses only the members below runs
+    on every problem.
+
+    A problem of your own needs `initial_point`, `cost`, `gradient` and `tensor`. The defaults of
+    the rest suit a smooth cost whose point is a number, an array or a list of arrays.
+
+    Examples
+    --------
+    >>> import manifold_tc as mtc
+    >>> obs = mtc.Observations.from_dense(np.random.default_rng(0).random((4, 5, 6)))
+    >>> problem = mtc.NORT(reg=0.1).problem(obs)
+    >>> x = problem.initial_point()
+    >>> problem.cost(problem.step(x, -1.0 * problem.gradient(x), 0.5)) < problem.cost(x)
+    True
+    """
+
+    #: The solver that `minimize` uses unless it is given another.
+    default_solver: str = "gradient_descent"
+    #: The shape of the tensor that a point stands for, where that is known.
+    shape: tuple[int, ...] | None = None
 
     @abstractmethod
-    def initial_point(self, seed: int = 0) -> Any:
+    def initial_point(self, seed: int = 0) -> P:
         """A point to start from."""
 
     @abstractmethod
-    def cost(self, point: Any) -> float:
+    def cost(self, point: P) -> float:
         """The objective."""
 
     @abstractmethod
-    def gradient(self, point: Any) -> Any:
-        """The Riemannian gradient, or for a proximal problem that of its smooth part."""
+    def gradient(self, point: P) -> D:
+        """The gradient of `smooth_cost`, with respect to `inner`."""
 
     @abstractmethod
-    def tensor(self, point: Any) -> FactoredTensor:
+    def tensor(self, point: P) -> FactoredTensor:
         """The model that a point stands for."""
 
-    def snapshot(self, point: Any) -> FactoredTensor:
+    def smooth_cost(self, point: P) -> float:
+        """The part of the objective that has a gradient."""
+        return self.cost(point)
+
+    def step(self, point: P, direction: D, size: float) -> P:
+        """The move along `size` times `direction` that the problem's structure allows.
+
+        It is a retraction on a manifold, the prox of `size` times the penalty after a straight
+        move, or for pursuit the atom best aligned with the direction. For a small enough size,
+        a step against the gradient lowers `cost`, unless the point is stationary.
+        """
+        return moved(point, direction, size)
+
+    def inner(self, point: P, first: D, second: D) -> float:
+        """The inner product of two directions at a point."""
+        pairs = zip(leaves(first), leaves(second), strict=True)
+        return float(sum(np.vdot(a, b) for a, b in pairs))
+
+    def point_from(self, tensor: Model) -> P:
+        """A point whose model is `tensor`, or is as near to it as the problem allows.
+
+        `tensor` is a factored tensor of any form, a result that holds one, or a dense array.
+        """
+        raise ValueError(
+            f"{type(self).__name__} cannot turn a tensor into one of its points. Give it a "
+            "point_from method, start from a point, or leave init out."
+        )
+
+    def hessian(self, point: P, direction: D) -> D:
+        """The derivative of `gradient` along a direction. Only `check_hessian` needs it."""
+        raise NotImplementedError(f"{type(self).__name__} has no hessian method.")
+
+    def __add__(self, other: Any) -> Problem[P, D]:
+        """The problem with a `term` added to its smooth part."""
+        return NotImplemented  # the term does the adding
+
+    # The rest serves `minimize` and the checks.
+
+    def checked_point(self, point: object) -> P:
+        """A user's start as a valid point, or a ValueError that says what is wrong with it."""
+        return like(self.initial_point(), point)
+
+    def threads(self) -> AbstractContextManager[None]:
+        """A context that gives the cores to whatever does this problem's heavy work."""
+        return nullcontext()
+
+    def duality_gap(self, point: P) -> float | None:
+        """A bound on the cost's relative excess over the optimum, if the point alone gives one."""
+        return None
+
+    def suits(self, solver: str) -> bool:
+        """Whether a solver that is registered for this class can solve this very problem."""
+        return True
+
+    def random_direction(self, point: P, rng: np.random.Generator) -> D:
+        """A direction of no particular length."""
+        gradient: Any = self.gradient(point)
+        if isinstance(gradient, list | tuple):
+            return type(gradient)([rng.standard_normal(np.shape(part)) for part in gradient])  # type: ignore[return-value]
+        return rng.standard_normal(np.shape(gradient))  # type: ignore[return-value]
+
+    def smooth_cost_along(self, point: P, direction: D, size: float) -> float:
+        """`smooth_cost` on a curve from the point with velocity `direction`: no prox is taken."""
+        smooth = type(self).smooth_cost is Problem.smooth_cost
+        return self.smooth_cost((self.step if smooth else moved)(point, direction, size))
+
+    def snapshot(self, point: P) -> FactoredTensor:
         """As much of the model as a warm start needs, for a checkpoint."""
         return self.tensor(point)
 
 
-class RiemannianProblem(Problem, pymanopt.Problem):
-    """A problem that pymanopt's optimizers can run.
-
-    Subclasses give `cost`, `euclidean_gradient` and `euclidean_hessian` on whole points, or
-    override the Riemannian ones. pymanopt's constructor only wraps flat functions, so it is
-    not called.
-    """
-
-    def __init__(self, manifold: Any) -> None:
-        self.manifold = manifold
-
-    def euclidean_gradient(self, point: Any) -> Any:
-        """The gradient in the ambient space."""
-        raise NotImplementedError
-
-    def euclidean_hessian(self, point: Any, tangent: Any) -> Any:
-        """The derivative of `euclidean_gradient` along a tangent vector."""
-        raise NotImplementedError
-
-    def riemannian_gradient(self, point: Any) -> Any:
-        """The gradient on the manifold."""
-        return self.manifold.euclidean_to_riemannian_gradient(point, self.euclidean_gradient(point))
-
-    def riemannian_hessian(self, point: Any, tangent: Any) -> Any:
-        """The Hessian on the manifold, applied to a tangent vector."""
-        return self.manifold.euclidean_to_riemannian_hessian(
-            point, self.euclidean_gradient(point), self.euclidean_hessian(point, tangent), tangent
-        )
-
-    def preconditioner(self, point: Any, tangent: Any) -> Any:
-        """A positive definite stand-in for the inverse Hessian."""
-        return tangent
-
-    def gradient(self, point: Any) -> Any:
-        return self.riemannian_gradient(point)
-
-
-def leaves(point: Any) -> Iterator[np.ndarray]:
-    """The arrays in a point of any nesting."""
-    if isinstance(point, list | tuple):
-        for part in point:
-            yield from leaves(part)
-    else:
-        yield point
-
-
-class PointCache(Generic[T]):
-    """Remembers `compute(point)` for the current point and the one on trial.
-
-    Points are compared by value, so changing one in place never gives a stale answer.
-    """
-
-    def __init__(self, compute: Callable[[Any], T], size: int = 2) -> None:
-        self._compute, self._size = compute, size
-        self._slots: list[tuple[list[np.ndarray], T]] = []
-
-    def __call__(self, point: Any) -> T:
-        arrays, slots = list(leaves(point)), self._slots
-        for slot in slots:
-            if all(map(np.array_equal, slot[0], arrays)):
-                self._slots = [slot, *(other for other in slots if other is not slot)]
-                return slot[1]
-        self._slots = slots = slots[: self._size - 1]  # free the oldest before computing
-        value = self._compute(point)
-        self._slots = [([np.array(array) for array in arrays], value), *slots]
-        return value
+def model_at(problem: Problem[P, D], point: P) -> FactoredTensor | None:
+    """The problem's tensor, or None where its points stand for none."""
+    try:
+        return problem.tensor(point)
+    except NotImplementedError:
+        return None

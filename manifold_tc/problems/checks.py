@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from ..manifolds.support import Seed, draw, rotated
-from .base import leaves
+from .points import leaves
 
 __all__ = ["TaylorCheck", "check_gradient", "check_hessian"]
 

@@ -10,13 +10,38 @@ from numbers import Real
 from typing import Any, Protocol
 
 from ..data.indices import is_integer
+from ..problems.base import Problem
 from .progress import Progress
 from .status import Record, Solution, Status
 
 
 @dataclass(frozen=True, eq=False)
 class Step:
-    """A solver's state. `error` is relative, and the solver has converged once it is small."""
+    """A solver's state. A solver is a generator function ``solver(problem, point)`` of these.
+
+    It yields its start and then one step for each iteration, and never checks a limit: it is
+    stopped from outside. If it returns, it has converged, or it gives a `Status` of its own.
+
+    Attributes
+    ----------
+    point, cost : object, float
+        The current point, which the solver must not change later, and its objective.
+    error : float
+        A relative measure of what is left to do. The solver has converged once it is within `tol`.
+    gradient_norm, gap : float, optional
+        They go into the history.
+
+    Examples
+    --------
+    >>> import manifold_tc as mtc, numpy as np
+    >>> def descend(problem, x):
+    ...     while True:
+    ...         yield Step(x, problem.cost(x))
+    ...         x = problem.step(x, -1.0 * problem.gradient(x), 0.5)
+    >>> problem = mtc.HoMP(rank=9).problem(mtc.Observations.from_dense(np.eye(4)))
+    >>> len(mtc.minimize(problem, descend, max_iterations=5).history)
+    5
+    """
 
     point: Any
     cost: float
@@ -25,8 +50,6 @@ class Step:
     gap: float | None = None
 
 
-#: A solver yields its start, then one step for each iteration. It never checks a limit, and may
-#: return a status of its own; returning nothing means that it converged.
 Steps = Generator[Step, None, Status | None]
 
 
@@ -89,7 +112,7 @@ def deadline_after(max_time: float | None) -> float:
 
 
 def drive(
-    problem: Any,
+    problem: Problem | None,
     steps: Steps,
     control: Control,
     *,
@@ -132,7 +155,7 @@ def drive(
             control.progress.update(record)
             if control.observer is not None:
                 control.observer(problem, step)
-            if control.callback is not None and control.callback(record):
+            if control.callback is not None and control.callback(record.at(problem, step.point)):
                 status = Status.CALLBACK
     except StopIteration as finished:
         status = finished.value or Status.CONVERGED
@@ -140,7 +163,7 @@ def drive(
         status = Status.INTERRUPTED
     steps.close()
     final = step if status is Status.CONVERGED else best
-    return Solution(final.point, float(final.cost), status, tuple(history))
+    return Solution(final.point, float(final.cost), status, tuple(history), gap=final.gap)
 
 
 def _stop(step: Step, tol: float, exhausted: bool, control: Control) -> Status | None:

@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from enum import Enum
 from typing import Any
+
+from ..problems.base import Problem, model_at
+from ..tensors.factored import FactoredTensor
 
 
 class Status(Enum):
@@ -43,6 +46,8 @@ class Record:
         Seconds since the solver began.
     gradient_norm, gap : float or None
         Given by the solvers that compute them.
+    point : object
+        The solver's current point, in the record that a callback gets. A history keeps none.
     """
 
     iteration: int
@@ -51,16 +56,44 @@ class Record:
     time: float = field(compare=False)
     gradient_norm: float | None = None
     gap: float | None = None
+    point: Any = field(default=None, init=False, repr=False, compare=False)
+    _problem: Problem | None = field(default=None, init=False, repr=False, compare=False)
+
+    @property
+    def tensor(self) -> FactoredTensor | None:
+        """The model at `point`, built on request; None where there is none."""
+        return None if self._problem is None else model_at(self._problem, self.point)
+
+    def at(self, problem: Problem | None, point: object) -> Record:
+        """This record with its point, for a callback."""
+        record = replace(self)
+        vars(record).update(point=point, _problem=problem)
+        return record
 
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    """The `point` that a solver reached, its `cost`, the `status` and the `history`."""
+    """What a solver reached.
+
+    Attributes
+    ----------
+    point, cost : object, float
+        The last point, or the cheapest if the solver was stopped, and its objective.
+    status : Status
+    history : tuple of Record
+    tensor : factored tensor or None
+        The model that the point stands for, where the problem has one.
+    gap : float or None
+        A bound on the cost's distance from the global optimum, where the problem or the solver
+        gives one. It is relative, except with ``grow_rank``, where the optimum may be 0.
+    """
 
     point: Any = field(repr=False)
     cost: float
     status: Status
     history: tuple[Record, ...] = field(repr=False)
+    tensor: FactoredTensor | None = field(default=None, repr=False)
+    gap: float | None = None
 
     @property
     def converged(self) -> bool:

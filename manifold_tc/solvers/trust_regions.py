@@ -12,7 +12,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from ..problems.base import leaves
+from ..problems.points import leaves
 from .driver import Step, Steps
 from .status import Status
 

@@ -12,7 +12,8 @@ from pymanopt.manifolds import Euclidean
 from ...data.entries import total
 from ...manifolds.product import Product
 from ...manifolds.support import TangentVector
-from ...problems.base import PointCache, RiemannianProblem
+from ...problems.points import PointCache
+from ...problems.riemannian import RiemannianProblem
 from ...tensors.cp import CPTensor
 from . import sums
 from .blocks import CPBlocks

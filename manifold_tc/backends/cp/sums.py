@@ -12,7 +12,7 @@ from ...data.entries import cached
 from ...data.observations import Observations
 from ...kernels.runtime import run_chunks
 from ...kernels.simd import aligned_zeros
-from ...problems.base import PointCache
+from ...problems.points import PointCache
 from ...tensors.factored import FactoredTensor
 from ...terms.data import DataTerm
 from ...terms.losses import Loss, Poisson, Squared

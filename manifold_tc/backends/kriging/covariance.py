@@ -11,7 +11,7 @@ import numpy as np
 import scipy
 from numpy.typing import DTypeLike
 
-from ...problems.base import leaves
+from ...problems.points import leaves
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -15,7 +15,8 @@ import numpy as np
 from ...data.entries import slice_counts
 from ...data.observations import Observations
 from ...manifolds import Product, Spectrahedron
-from ...problems.base import PointCache, RiemannianProblem
+from ...problems.points import PointCache
+from ...problems.riemannian import RiemannianProblem
 from ...tensors.unfoldings import Unfolding, UnfoldingSum
 from .layout import Fibres, table_for
 from .linear import ShiftedSolver

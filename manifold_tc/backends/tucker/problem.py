@@ -12,7 +12,8 @@ import numpy as np
 from ...data.entries import Entries, moments, total
 from ...manifolds.support import TangentVector
 from ...manifolds.tucker import FixedRankTucker
-from ...problems.base import PointCache, RiemannianProblem
+from ...problems.points import PointCache
+from ...problems.riemannian import RiemannianProblem
 from ...tensors.tucker import TuckerTensor
 from ...terms.losses import Loss
 from . import sums

@@ -3,23 +3,25 @@
 from __future__ import annotations
 
 import math
-from typing import Any
+from typing import cast
 
 import numpy as np
 
-from ...data.indices import is_integer
-from ...data.memory import require_dense
-from ...tensors.cp import CPTensor
-from ...tensors.dense import mode_product, row_products, unfold
-from ...tensors.factored import FactoredTensor
-from ...tensors.spectra import hosvd, mode_ranks
-from ...tensors.tucker import TuckerTensor
+from ..data.indices import is_integer
+from ..data.memory import require_dense
+from .convert import HoldsTensor, Model, to_tucker, with_factors
+from .cp import CPTensor
+from .dense import row_products, unfold
+from .factored import FactoredTensor
+from .spectra import hosvd, mode_ranks
+from .tucker import TuckerTensor
 
 _STARTS, _TRIAL_SWEEPS, _SWEEPS = 6, 40, 1500
+_START_FLOPS = 1e8  # multiply-adds for each mode that a mere start may spend
 _LEAST_RIDGE, _NOISE_SHARE, _MOST_NOISE = 1e-12, 0.1, 0.03
 
 
-def core_cp(model: Any, rank: int, *, cutoff: float = 0.01, seed: int = 0) -> CPTensor:
+def core_cp(model: Model, rank: int, *, cutoff: float = 0.01, seed: int = 0) -> CPTensor:
     """A CP decomposition of a model's Tucker core, multiplied back through the factors.
 
     Tucker factors are known only up to a rotation, while CP components are usually unique, and
@@ -53,7 +55,7 @@ def core_cp(model: Any, rank: int, *, cutoff: float = 0.01, seed: int = 0) -> CP
     >>> bool(np.allclose(found.to_dense(), sources.to_dense(), atol=1e-4))
     True
     """
-    tensor = getattr(model, "tensor", model)
+    tensor = model.tensor if isinstance(model, HoldsTensor) else model
     if not isinstance(tensor, FactoredTensor):
         raise TypeError(
             f"core_cp takes a result of complete() or its tensor; got {type(model).__name__}."
@@ -62,43 +64,57 @@ def core_cp(model: Any, rank: int, *, cutoff: float = 0.01, seed: int = 0) -> CP
         raise ValueError(f"rank must be a positive integer; got {rank!r}.")
     if not 0 <= cutoff < 1:
         raise ValueError(f"cutoff must be at least 0 and below 1; got {cutoff!r}.")
-    core, bases = _orthonormal_form(tensor)
+    return _decomposed(_orthonormal_form(tensor), rank, cutoff, seed, _SWEEPS)
+
+
+def to_cp(tensor: FactoredTensor, rank: int) -> CPTensor:
+    """A CP model near `tensor`, for a start. One that is CP already keeps its own rank."""
+    if isinstance(tensor, CPTensor):
+        return tensor
+    tucker = to_tucker(tensor, [rank] * len(tensor.shape))
+    sweeps = int(np.clip(_START_FLOPS / (tucker.core.size * rank), _TRIAL_SWEEPS, _SWEEPS))
+    return _decomposed(tucker, rank, 1e-9, 0, sweeps)
+
+
+def _decomposed(tensor: TuckerTensor, rank: int, cutoff: float, seed: int, sweeps: int) -> CPTensor:
+    """`core_cp` of a Tucker tensor whose factors are orthonormal."""
+    core, bases = tensor.core, tensor.factors
     size = np.linalg.norm(core)
     if size == 0:
         return CPTensor(tuple(np.zeros((length, rank)) for length in tensor.shape))
     small = hosvd(core / size, mode_ranks(core, cutoff))
     rng = np.random.default_rng(seed)
-    factors = _best_start(small.core, rank, _LEAST_RIDGE, rng)
+    factors = _best_start(small.core, rank, _LEAST_RIDGE, rng, sweeps)
     # A ridge keeps spare components from splitting or cancelling the real ones. It follows what
     # is left unexplained, so that it biases the result by less than the noise does.
     noise = math.sqrt(_misfit(small.core, factors) ** 2 + abs(1 - np.sum(small.core**2)))
     if noise > 1e-6:
         ridge = _NOISE_SHARE * min(noise, _MOST_NOISE) ** (2 - 2 / core.ndim)
-        factors = _best_start(small.core, rank, ridge, rng, factors)
+        factors = _best_start(small.core, rank, ridge, rng, sweeps, factors)
     lifted = [u @ (v @ a) for u, v, a in zip(bases, small.factors, factors, strict=True)]
     lifted[0] *= size
     return _ordered(lifted)
 
 
-def _orthonormal_form(tensor: FactoredTensor) -> tuple[np.ndarray, list[np.ndarray]]:
+def _orthonormal_form(tensor: FactoredTensor) -> TuckerTensor:
     if not isinstance(tensor, TuckerTensor):
         require_dense(tensor.shape, 5, "core_cp", "Fit with method 'tucker' or 'cp' instead.")
         tensor = hosvd(tensor.to_dense())
-    core, bases = tensor.core, []
-    for mode, factor in enumerate(tensor.factors):
-        basis, triangle = np.linalg.qr(factor)
-        core = mode_product(core, triangle, mode)
-        bases.append(basis)
-    return core, bases
+    return cast(TuckerTensor, with_factors(tensor))
 
 
 def _best_start(
-    core: np.ndarray, rank: int, ridge: float, rng: np.random.Generator, *given: list[np.ndarray]
+    core: np.ndarray,
+    rank: int,
+    ridge: float,
+    rng: np.random.Generator,
+    sweeps: int,
+    *given: list[np.ndarray],
 ) -> list[np.ndarray]:
     """The most promising of the `given` starts and some random ones, run to the end."""
     drawn = ([rng.normal(size=(size, rank)) for size in core.shape] for _ in range(_STARTS))
     trials = [_alternate(core, start, ridge, _TRIAL_SWEEPS) for start in (*given, *drawn)]
-    return _alternate(core, min(trials, key=lambda trial: trial[1])[0], ridge, _SWEEPS)[0]
+    return _alternate(core, min(trials, key=lambda trial: trial[1])[0], ridge, sweeps)[0]
 
 
 def _misfit(core: np.ndarray, factors: list[np.ndarray]) -> float:

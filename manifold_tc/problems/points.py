@@ -1,0 +1,82 @@
+"""Points as nested lists of arrays."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from numbers import Number
+from typing import Any, Generic, TypeVar
+
+import numpy as np
+
+T = TypeVar("T")
+
+
+def leaves(point: Any) -> Iterator[np.ndarray]:
+    """The arrays in a point of any nesting."""
+    if isinstance(point, list | tuple):
+        for part in point:
+            yield from leaves(part)
+    else:
+        yield point
+
+
+def moved(point: Any, direction: Any, size: float) -> Any:
+    """``point + size * direction``, array by array."""
+    if isinstance(point, list | tuple):
+        parts = [moved(*pair, size) for pair in zip(point, direction, strict=True)]
+        return tuple(parts) if isinstance(point, tuple) else parts
+    return point + size * direction
+
+
+def like(template: Any, point: Any) -> Any:
+    """`point` as finite arrays of floats, with the nesting and the shapes of `template`."""
+    if isinstance(template, list | tuple):
+        if not isinstance(point, list | tuple) or len(point) != len(template):
+            raise ValueError(f"A point is a list of {len(template)} parts; got {_describe(point)}.")
+        parts = [like(*pair) for pair in zip(template, point, strict=True)]
+        return tuple(parts) if isinstance(template, tuple) else parts
+    if not isinstance(template, np.ndarray | Number):
+        if not isinstance(point, type(template)):
+            raise ValueError(f"A point is a {type(template).__name__}; got {_describe(point)}.")
+        return point
+    try:
+        array = np.asarray(point)
+    except ValueError:  # ragged
+        array = np.asarray(None)
+    kinds = "biufc" if np.iscomplexobj(template) else "biuf"
+    if array.dtype.kind not in kinds or array.shape != np.shape(template):
+        raise ValueError(
+            f"Expected an array of shape {np.shape(template)}; got {_describe(point)}."
+        )
+    if not np.isfinite(array).all():
+        raise ValueError("A point must be finite, and this one holds NaN or infinity.")
+    return array.astype(np.result_type(template, float), order="C")[()]
+
+
+def _describe(value: object) -> str:
+    if isinstance(value, np.ndarray):
+        return f"an array of shape {value.shape} and type {value.dtype}"
+    size = f" of {len(value)}" if isinstance(value, list | tuple) else ""
+    return f"a {type(value).__name__}{size}"
+
+
+class PointCache(Generic[T]):
+    """Remembers `compute(point)` for the current point and the one on trial.
+
+    Points are compared by value, so changing one in place never gives a stale answer.
+    """
+
+    def __init__(self, compute: Callable[[Any], T], size: int = 2) -> None:
+        self._compute, self._size = compute, size
+        self._slots: list[tuple[list[np.ndarray], T]] = []
+
+    def __call__(self, point: Any) -> T:
+        arrays, slots = list(leaves(point)), self._slots
+        for slot in slots:
+            if all(map(np.array_equal, slot[0], arrays)):
+                self._slots = [slot, *(other for other in slots if other is not slot)]
+                return slot[1]
+        self._slots = slots = slots[: self._size - 1]  # free the oldest before computing
+        value = self._compute(point)
+        self._slots = [([np.array(array) for array in arrays], value), *slots]
+        return value

@@ -1,0 +1,118 @@
+"""Smooth problems on a manifold. They are pymanopt problems too, and pymanopt's become ours."""
+
+from __future__ import annotations
+
+from typing import Any, TypeVar
+
+import numpy as np
+import pymanopt
+from pymanopt.manifolds.manifold import Manifold
+
+from ..manifolds.support import draw
+from ..tensors.factored import FactoredTensor
+from .base import Problem
+from .points import like
+
+P = TypeVar("P")  # a point
+D = TypeVar("D")  # a tangent vector
+
+
+class RiemannianProblem(Problem[P, D], pymanopt.Problem):
+    """A problem that pymanopt's optimizers can run.
+
+    Subclasses give `cost`, `euclidean_gradient` and `euclidean_hessian` on whole points, or
+    override the Riemannian ones. pymanopt's constructor only wraps flat functions, so it is
+    not called.
+    """
+
+    default_solver = "trust_regions"
+
+    def __init__(self, manifold: Manifold) -> None:
+        self.manifold = manifold
+
+    def euclidean_gradient(self, point: P) -> Any:
+        """The gradient in the ambient space."""
+        raise NotImplementedError
+
+    def euclidean_hessian(self, point: P, tangent: D) -> Any:
+        """The derivative of `euclidean_gradient` along a tangent vector."""
+        raise NotImplementedError
+
+    def riemannian_gradient(self, point: P) -> D:
+        """The gradient on the manifold."""
+        return self.manifold.euclidean_to_riemannian_gradient(point, self.euclidean_gradient(point))
+
+    def riemannian_hessian(self, point: P, tangent: D) -> D:
+        """The Hessian on the manifold, applied to a tangent vector."""
+        return self.manifold.euclidean_to_riemannian_hessian(
+            point, self.euclidean_gradient(point), self.euclidean_hessian(point, tangent), tangent
+        )
+
+    def preconditioner(self, point: P, tangent: D) -> D:
+        """A positive definite stand-in for the inverse Hessian."""
+        return tangent
+
+    def gradient(self, point: P) -> D:
+        return self.riemannian_gradient(point)
+
+    def hessian(self, point: P, direction: D) -> D:
+        return self.riemannian_hessian(point, direction)
+
+    def step(self, point: P, direction: D, size: float) -> P:
+        return self.manifold.retraction(point, direction * float(size))  # type: ignore[operator]
+
+    def inner(self, point: P, first: D, second: D) -> float:
+        return float(self.manifold.inner_product(point, first, second))
+
+    def checked_point(self, point: object) -> P:
+        return like(draw(self.manifold.random_point, np.random.default_rng(0)), point)
+
+    def random_direction(self, point: P, rng: np.random.Generator) -> D:
+        return draw(self.manifold.random_tangent_vector, rng, point)
+
+
+class PymanoptProblem(RiemannianProblem[P, D]):
+    """A user's `pymanopt.Problem`, behind the common interface."""
+
+    def __init__(self, problem: pymanopt.Problem) -> None:
+        super().__init__(problem.manifold)
+        self.wrapped = problem
+
+    def initial_point(self, seed: int = 0) -> P:
+        """A random point, unless the user's problem has a start of its own."""
+        if hasattr(self.wrapped, "initial_point"):
+            return self.wrapped.initial_point(seed=seed)
+        return draw(self.manifold.random_point, np.random.default_rng(seed))
+
+    def cost(self, point: P) -> float:
+        return float(self.wrapped.cost(point))
+
+    def euclidean_gradient(self, point: P) -> Any:
+        return self.wrapped.euclidean_gradient(point)
+
+    def euclidean_hessian(self, point: P, tangent: D) -> Any:
+        return self.wrapped.euclidean_hessian(point, tangent)
+
+    def riemannian_gradient(self, point: P) -> D:
+        return self.wrapped.riemannian_gradient(point)
+
+    def riemannian_hessian(self, point: P, tangent: D) -> D:
+        return self.wrapped.riemannian_hessian(point, tangent)
+
+    def preconditioner(self, point: P, tangent: D) -> D:
+        return self.wrapped.preconditioner(point, tangent)
+
+    def tensor(self, point: P) -> FactoredTensor:
+        raise NotImplementedError(f"A point of the {self.manifold} stands for no tensor.")
+
+
+def as_problem(problem: object) -> Problem[Any, Any]:
+    """Any problem that `minimize` and the checks take, behind the common interface."""
+    if isinstance(problem, Problem):
+        return problem
+    if isinstance(problem, pymanopt.Problem):
+        return PymanoptProblem(problem)
+    raise TypeError(
+        f"Expected a manifold_tc.Problem or a pymanopt.Problem; got {type(problem).__name__}. "
+        "For a method's problem, call method.problem(obs)."
+    )

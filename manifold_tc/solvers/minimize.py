@@ -1,0 +1,96 @@
+"""`minimize`: any problem, by any solver that suits it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+import pymanopt
+
+from ..problems.base import D, P, Problem, model_at
+from ..problems.riemannian import as_problem
+from ..tensors.convert import HoldsTensor
+from ..tensors.factored import FactoredTensor
+from . import gradient_descent, optimizers  # noqa: F401  (importing a solver registers it)
+from .driver import Control, deadline_after
+from .progress import open_progress
+from .registry import Solver, runner_for
+from .status import Record, Solution
+
+
+def minimize(
+    problem: Problem | pymanopt.Problem,
+    optimizer: str | Solver | None = None,
+    *,
+    seed: int = 0,
+    init: object = None,
+    tol: float | None = None,
+    max_iterations: int | None = None,
+    max_time: float | None = None,
+    callback: Callable[[Record], object] | None = None,
+    progress: bool | None = None,
+) -> Solution:
+    """Solve a method's problem, a `composite`, or any pymanopt problem.
+
+    Parameters
+    ----------
+    problem : Problem or pymanopt.Problem
+    optimizer : str or generator function, optional
+        By default the problem's own solver, which for a pymanopt problem is "trust_regions". On a
+        manifold there are also "conjugate_gradients" and "lbfgs"; under spectral penalties,
+        "admm", "douglas_rachford" and "proximal_average"; and everywhere, "gradient_descent".
+        A function is called as ``optimizer(problem, point)``, and yields `Step` objects.
+    seed : int
+        Seeds the start. NumPy's global generator is left as it was.
+    init : point, result, factored tensor or array, optional
+        Where to start. It is converted to a point of the problem, or refused.
+    tol : float, optional
+        The relative tolerance. Each solver has its own default. A point that rounding lets no
+        step improve has converged too.
+    max_iterations, max_time, callback, progress
+        As in `complete`.
+
+    Returns
+    -------
+    Solution
+
+    Examples
+    --------
+    >>> sphere = pymanopt.manifolds.Sphere(3)
+    >>> @pymanopt.function.autograd(sphere)
+    ... def cost(x):
+    ...     return x @ np.diag([3.0, 2.0, 5.0]) @ x
+    >>> solution = minimize(pymanopt.Problem(sphere, cost))
+    >>> round(solution.cost, 9), solution.converged
+    (2.0, True)
+    """
+    problem = as_problem(problem)
+    run = runner_for(problem, optimizer)
+    control = Control(seed, tol, max_iterations, deadline_after(max_time), callback)
+    with open_progress(progress) as bar, problem.threads():
+        solution = run(problem, start_from(problem, init), replace(control, progress=bar))
+        return with_model(problem, solution)
+
+
+def with_model(problem: Problem, solution: Solution) -> Solution:
+    """The solution with its tensor and its gap, where the solver has not given them."""
+    tensor = solution.tensor or model_at(problem, solution.point)
+    gap = problem.duality_gap(solution.point) if solution.gap is None else solution.gap
+    return replace(solution, tensor=tensor, gap=gap)
+
+
+def start_from(problem: Problem[P, D], init: object) -> P | None:
+    """The point that a user's `init` stands for."""
+    if init is None:
+        return None
+    if isinstance(init, FactoredTensor | HoldsTensor) and not isinstance(init, Solution):
+        return problem.point_from(init)
+    try:
+        return problem.checked_point(init.point if isinstance(init, Solution) else init)
+    except ValueError as error:
+        # Another problem's solution, or a dense array, may still serve as a tensor.
+        tensor = init.tensor if isinstance(init, Solution) else init
+        if isinstance(tensor, FactoredTensor | np.ndarray) and tensor.shape == problem.shape:
+            return problem.point_from(tensor)
+        raise ValueError(f"init is no point of this problem. {error}") from None
