@@ -15,11 +15,13 @@ from .data.entries import Entries, slice_counts
 from .data.observations import Observations, canonical
 from .io.checkpoints import Checkpoint
 from .io.sources import adapt, is_a
-from .methods.base import METHODS, Fit, Method, as_method
+from .methods.base import METHODS, Method, as_method
 from .methods.search import resolve
+from .methods.starts import as_start
 from .solvers.driver import Control, deadline_after
 from .solvers.progress import open_progress
 from .solvers.status import Record
+from .tensors.convert import Model
 
 
 def complete(
@@ -27,7 +29,7 @@ def complete(
     method: str | Method = "auto",
     *,
     seed: int = 0,
-    init: Completion | None = None,
+    init: Model | None = None,
     tol: float | None = None,
     max_iterations: int | None = None,
     max_time: float | None = None,
@@ -46,8 +48,8 @@ def complete(
         A method, or its name. A `rank` or `reg` left out is chosen on held-out entries.
     seed : int
         Seeds every random choice. NumPy's global generator is left alone.
-    init : Completion, optional
-        An earlier result to start from.
+    init : result, factored tensor or array, optional
+        A model of any form to start from. It is converted to the method's own, or refused.
     tol : float, optional
         The relative tolerance. Each method has its own default.
     max_iterations : int, optional
@@ -55,7 +57,8 @@ def complete(
     max_time : float, optional
         Seconds for the whole call, checked between iterations.
     callback : callable, optional
-        Called with each `Record` of the final fit. A true result stops it.
+        Called with each `Record` of the final fit, which has the current point.
+        A true result stops it.
     progress : bool, optional
         Whether to show a bar. By default, on long work in a terminal or a notebook.
     checkpoint : path, optional
@@ -82,7 +85,8 @@ def complete(
     obs = source.observations
     obs = canonical(obs)
     method = method.for_data(obs)
-    start = _start(init, obs)
+    given = init.result if isinstance(init, Completion) else init
+    start = None if given is None else as_start(given, method, obs.shape)
     journal = None if checkpoint is None else Checkpoint(checkpoint, obs, method, seed)
     notes = _data_notes(obs, method)
     for note in notes:
@@ -105,19 +109,6 @@ def _check_place(data: Any, method: Method) -> None:
         raise ValueError(
             f"Method {method.name!r} needs the entries on one machine. Use {able}, or load them."
         )
-
-
-def _start(init: Completion | None, obs: Entries) -> Fit | None:
-    if init is None:
-        return None
-    if not isinstance(init, Completion):
-        raise TypeError(f"init takes an earlier result of complete(); got {type(init).__name__}.")
-    if init.tensor.shape != obs.shape:
-        raise ValueError(
-            f"init has shape {init.tensor.shape}, and the data have {obs.shape}. "
-            "Start from a result of the same shape, or leave init out."
-        )
-    return replace(init.result, report=None, calibration=None, notes=())
 
 
 def _data_notes(obs: Entries, method: Method) -> tuple[str, ...]:

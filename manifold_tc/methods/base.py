@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, fields, replace
 from typing import Any, ClassVar, Generic, Protocol, TypeVar
 
@@ -12,7 +11,10 @@ import numpy as np
 from ..data.entries import Entries
 from ..data.observations import canonical
 from ..problems.base import Problem
-from ..solvers.driver import Control
+from ..problems.riemannian import as_problem
+from ..solvers.driver import Control, Step
+from ..solvers.minimize import with_model
+from ..solvers.registry import runner_for
 from ..solvers.status import Record, Status
 from ..tensors.factored import FactoredTensor, Rank
 from ..terms.data import check_values, needs_scale, scaled_loss
@@ -59,11 +61,26 @@ class Fit:
 
 
 @dataclass(frozen=True)
-class Method(ABC, Generic[Data]):
+class Method(Generic[Data]):
     """A way to complete a tensor: a frozen dataclass of options, registered by its `name`.
 
-    A subclass gives `build_problem` and `solve`. Options called ``rank``, ``reg``, ``loss`` and
-    ``folds`` have the same meaning in every method.
+    A subclass gives `build_problem`, and `steps` unless the problem's own solver will do. Options
+    called ``rank``, ``reg``, ``loss`` and ``folds`` have the same meaning in every method.
+
+    Examples
+    --------
+    >>> import manifold_tc as mtc
+    >>> @dataclass(frozen=True)
+    ... class TenSteps(Method):
+    ...     reg: float = 0.1
+    ...     def build_problem(self, obs):
+    ...         return mtc.AsMatrix(reg=self.reg).problem(obs)
+    ...     def steps(self, problem, x):
+    ...         for _ in range(11):
+    ...             yield mtc.Step(x, problem.cost(x))
+    ...             x = problem.step(x, -1.0 * problem.gradient(x), 1.0)
+    >>> len(mtc.complete(np.eye(4), TenSteps()).history)
+    10
     """
 
     name: ClassVar[str] = ""
@@ -77,8 +94,10 @@ class Method(ABC, Generic[Data]):
         for earlier, current in _EARLIER_HOOKS.items():
             if hasattr(cls, earlier) and current not in vars(cls):
                 setattr(cls, current, getattr(cls, earlier))
-        if cls.__dict__.get("name"):
-            METHODS.setdefault(cls.name, cls)
+        # A class that is defined again, as in a notebook, takes over its name. Ours keep theirs.
+        holder = METHODS.get(cls.name)
+        if vars(cls).get("name") and not (holder and holder.__module__.startswith("manifold_tc.")):
+            METHODS[cls.name] = cls
 
     def problem(self, obs: Data) -> Problem:
         """The optimization problem that this method solves on `obs`."""
@@ -94,16 +113,34 @@ class Method(ABC, Generic[Data]):
             method = method.with_options(loss=scaled_loss(self.loss_function, obs))
         return method.build_problem(canonical(obs))
 
-    @abstractmethod
     def build_problem(self, obs: Data) -> Problem:
         """The problem on sorted entries of positive weight, with every option resolved."""
+        if type(self).problem is Method.problem:
+            raise TypeError(f"{type(self).__name__} has no problem. Give it a build_problem(obs).")
+        return self.problem(obs)
 
-    @abstractmethod
+    def steps(self, problem: Problem, point: Any) -> Iterable[Step]:
+        """A generator of `Step` objects from `point`. Left out, the problem's own solver runs."""
+        raise NotImplementedError
+
     def solve(self, obs: Data, control: Control, start: Fit | None) -> Fit:
-        """Fit such entries, with every option resolved.
+        """Fit sorted entries of positive weight, with every option resolved.
 
         `start` has the same shape, but may come from other entries, options or methods.
         """
+        problem, point = as_problem(self.build_problem(obs)), None
+        if start is not None:
+            own = type(start.method) is type(self) and start.state is not None
+            point = start.state if own else problem.point_from(start.tensor)
+        run = runner_for(problem, None if type(self).steps is Method.steps else self.steps)
+        found = with_model(problem, run(problem, point, control))
+        if found.tensor is None or found.tensor.shape != obs.shape:
+            raise ValueError(
+                f"The problem of {type(self).__name__} must have a tensor(point) of the data's "
+                f"shape, {obs.shape}; it gave {found.tensor}."
+            )
+        status, history, gap = found.status, found.history, found.gap
+        return Fit(self, found.tensor, found.cost, status, history, gap, state=found.point)
 
     def for_data(self: M, obs: Data) -> M:
         """The options fitted to the data's shape. What cannot work is refused here, at once."""
@@ -147,6 +184,13 @@ class Method(ABC, Generic[Data]):
         """Replace options by their checked forms. Only for `__post_init__`."""
         for name, value in options.items():
             object.__setattr__(self, name, value)
+
+
+@dataclass(frozen=True)
+class Given(Method[Entries]):
+    """Stands for the method of a start that no method of this package has fitted."""
+
+    loss: str | Loss = "squared"
 
 
 def as_method(method: Any, options: dict[str, Any]) -> Method:

@@ -8,6 +8,8 @@ from typing import Any, Generic, TypeVar
 
 import numpy as np
 
+from ..kernels.runtime import serial_blas
+from ..tensors.blend import DenseTensor
 from ..tensors.convert import Model
 from ..tensors.factored import FactoredTensor
 from .points import leaves, like, moved
@@ -40,6 +42,8 @@ class Problem(ABC, Generic[P, D]):
     default_solver: str = "gradient_descent"
     #: The shape of the tensor that a point stands for, where that is known.
     shape: tuple[int, ...] | None = None
+    #: Whether compiled kernels do the heavy work, so that BLAS must leave them the cores.
+    uses_kernels: bool = False
 
     @abstractmethod
     def initial_point(self, seed: int = 0) -> P:
@@ -55,7 +59,7 @@ class Problem(ABC, Generic[P, D]):
 
     @abstractmethod
     def tensor(self, point: P) -> FactoredTensor:
-        """The model that a point stands for."""
+        """The model that a point stands for. A problem of your own may give a dense array."""
 
     def smooth_cost(self, point: P) -> float:
         """The part of the objective that has a gradient."""
@@ -101,7 +105,7 @@ class Problem(ABC, Generic[P, D]):
 
     def threads(self) -> AbstractContextManager[None]:
         """A context that gives the cores to whatever does this problem's heavy work."""
-        return nullcontext()
+        return serial_blas() if self.uses_kernels else nullcontext()
 
     def duality_gap(self, point: P) -> float | None:
         """A bound on the cost's relative excess over the optimum, if the point alone gives one."""
@@ -123,14 +127,15 @@ class Problem(ABC, Generic[P, D]):
         smooth = type(self).smooth_cost is Problem.smooth_cost
         return self.smooth_cost((self.step if smooth else moved)(point, direction, size))
 
-    def snapshot(self, point: P) -> FactoredTensor:
+    def snapshot(self, point: P) -> FactoredTensor | None:
         """As much of the model as a warm start needs, for a checkpoint."""
-        return self.tensor(point)
+        return model_at(self, point)
 
 
 def model_at(problem: Problem[P, D], point: P) -> FactoredTensor | None:
     """The problem's tensor, or None where its points stand for none."""
     try:
-        return problem.tensor(point)
+        tensor = problem.tensor(point)
     except NotImplementedError:
         return None
+    return DenseTensor(tensor) if isinstance(tensor, np.ndarray) else tensor

@@ -5,18 +5,22 @@ from __future__ import annotations
 import math
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, is_dataclass
 from typing import Any
 
 import numpy as np
+import pymanopt
+from pymanopt.manifolds.manifold import Manifold
 
 from ..manifolds.support import Seed, draw, rotated
-from .points import leaves
+from .base import Problem
+from .riemannian import RiemannianProblem, as_problem
 
 __all__ = ["TaylorCheck", "check_gradient", "check_hessian"]
 
 _STEPS_PER_DECADE = 4
 _SLOPE_MARGIN = 0.3
+_SMALL_SIZE = 1e-6  # of a step that a prox hardly changes
 # Derivatives that come from an inner solve are right only to some such relative accuracy.
 _DERIVATIVE_ACCURACY = 1e-7
 _IDENTITY_TOLERANCE = 1e-5
@@ -64,9 +68,9 @@ class TaylorCheck:
 
 
 def check_gradient(
-    problem: Any, point: Any = None, direction: Any = None, *, seed: Seed = 0
+    problem: Problem | pymanopt.Problem, point: Any = None, direction: Any = None, *, seed: Seed = 0
 ) -> TaylorCheck:
-    """Test a Riemannian gradient against the cost.
+    """Test a gradient against the cost.
 
     Along a curve ``c`` from ``x`` with velocity ``v``, the error
     ``|f(c(t)) − f(x) − t⟨grad f(x), v⟩|`` must fall like ``t²``. The gradient must also be
@@ -75,7 +79,8 @@ def check_gradient(
 
     Parameters
     ----------
-    problem : pymanopt.Problem
+    problem : Problem or pymanopt.Problem
+        Under a penalty, ``f`` is the smooth part of the cost.
     point, direction : optional
         Where, and along which tangent vector, to test. Random if left out.
     seed : int or numpy.random.Generator
@@ -96,9 +101,9 @@ def check_gradient(
 
 
 def check_hessian(
-    problem: Any, point: Any = None, direction: Any = None, *, seed: Seed = 0
+    problem: Problem | pymanopt.Problem, point: Any = None, direction: Any = None, *, seed: Seed = 0
 ) -> TaylorCheck:
-    """Test a Riemannian Hessian against the cost, at any point.
+    """Test a Hessian against the cost, at any point.
 
     The error ``|f(c(t)) − f(x) − t⟨grad f(x), v⟩ − (t²/2)⟨Hess f(x)[v], v⟩|`` must fall like
     ``t³``. The Hessian must also be symmetric and give tangent vectors. The curve is the
@@ -120,12 +125,15 @@ def check_hessian(
     return _check(problem, point, direction, seed, order=2)
 
 
-def _check(problem: Any, point: Any, direction: Any, seed: Seed, order: int) -> TaylorCheck:
-    if not hasattr(problem, "manifold"):
-        raise TypeError(f"A Taylor check needs a pymanopt problem, not {type(problem).__name__}.")
-    manifold, rng = problem.manifold, np.random.default_rng(seed)
-    if point is None:
-        point = draw(manifold.random_point, rng)
+def _check(given: object, point: Any, direction: Any, seed: Seed, order: int) -> TaylorCheck:
+    problem, rng = as_problem(given), np.random.default_rng(seed)
+    if point is None and isinstance(problem, RiemannianProblem):
+        point = draw(problem.manifold.random_point, rng)
+    elif point is None:  # a start is often special, with a gradient of zero
+        point = problem.initial_point(int(rng.integers(2**31)))
+        away = problem.random_direction(point, rng)
+        length = 0.3 * max(_sizes(point), default=1.0) / (_norm(problem, point, away) or 1.0)
+        point = problem.step(point, away * (length / _SMALL_SIZE), _SMALL_SIZE)
     check = _check_along(problem, point, direction, rng, order)
     # Along a few directions the leading term of the error nearly vanishes, and the line bends.
     for _ in range(3 if direction is None else 0):
@@ -135,23 +143,32 @@ def _check(problem: Any, point: Any, direction: Any, seed: Seed, order: int) -> 
     return check
 
 
-def _check_along(problem: Any, point: Any, direction: Any, rng: Any, order: int) -> TaylorCheck:
-    manifold = problem.manifold
-    if direction is None:
-        direction = draw(manifold.random_tangent_vector, rng, point)
-    length = manifold.norm(point, direction)
-    if manifold.dim and not length > 0:
-        raise ValueError("The direction of a Taylor check must be finite and not zero.")
-    direction = direction / (length or 1.0)
+def _norm(problem: Problem, point: Any, direction: Any) -> float:
+    return float(np.sqrt(abs(problem.inner(point, direction, direction))))
 
-    derivative = problem.riemannian_gradient(point)
-    terms = [float(problem.cost(point)), manifold.inner_product(point, derivative, direction)]
+
+def _check_along(
+    problem: Problem, point: Any, direction: Any, rng: np.random.Generator, order: int
+) -> TaylorCheck:
+    manifold = problem.manifold if isinstance(problem, RiemannianProblem) else None
+    if direction is None:
+        direction = problem.random_direction(point, rng)
+    length = _norm(problem, point, direction)
+    if not length > 0 and (manifold is None or manifold.dim):
+        raise ValueError("The direction of a Taylor check must be finite and not zero.")
+    direction = direction * (1 / (length or 1.0))
+    derivative = problem.gradient(point)
+    terms = [float(problem.smooth_cost(point)), problem.inner(point, derivative, direction)]
     defects = {}
     if order == 2:
-        derivative = problem.riemannian_hessian(point, direction)
-        terms.append(manifold.inner_product(point, derivative, direction) / 2)
-        defects["it is not symmetric"] = _asymmetry(problem, point, direction, derivative, rng)
-    defects["it is not a tangent vector"] = _normal_part(manifold, point, derivative)
+        derivative = problem.hessian(point, direction)
+        terms.append(problem.inner(point, derivative, direction) / 2)
+        other = problem.random_direction(point, rng)
+        other = other * (1 / (_norm(problem, point, other) or 1.0))
+        backward = problem.inner(point, direction, problem.hessian(point, other))
+        defects["it is not symmetric"] = abs(problem.inner(point, derivative, other) - backward)
+    if manifold is not None:
+        defects["it is not a tangent vector"] = _normal_part(manifold, point, derivative)
 
     steps = _steps(point)
     with warnings.catch_warnings(), np.errstate(all="ignore"):
@@ -165,12 +182,11 @@ def _check_along(problem: Any, point: Any, direction: Any, rng: Any, order: int)
         # A derivative that vanishes is all rounding error, so a defect must also be large
         # enough to show in the cost.
         visible = 1e3 * np.nanmin(np.append(noise / steps**order, np.inf))
-    size = manifold.norm(point, derivative)
-    limit = _IDENTITY_TOLERANCE * size + visible
+    limit = _IDENTITY_TOLERANCE * _norm(problem, point, derivative) + visible
     fault = next((text for text, defect in defects.items() if defect > limit), None)
     if not np.isfinite([*terms, floor[0]]).all():
         fault = "the cost or a derivative is not finite at this point"
-    elif order == 1:
+    elif order == 1 and manifold is not None:
         change = abs(float(problem.cost(rotated(manifold, point, rng))) - terms[0])
         if change > 1e-6 * (abs(terms[0]) + np.nanmax(errors)) + 1e3 * floor[0]:
             warnings.warn(_NOT_INVARIANT, stacklevel=4)
@@ -193,14 +209,25 @@ def _check_along(problem: Any, point: Any, direction: Any, rng: Any, order: int)
     return TaylorCheck(fault is None, slope, expected, message, steps, errors, fitted)
 
 
-def _steps(point: Any) -> np.ndarray:
+def _sizes(point: object) -> list[float]:
+    """The norms of the arrays and numbers that make up a point, without zeros."""
+    if is_dataclass(point):
+        point = list(vars(point).values())
+    if isinstance(point, list | tuple):
+        return [size for part in point for size in _sizes(part)]
+    size = float(np.linalg.norm(point)) if isinstance(point, np.ndarray | float) else 0.0
+    return [size] if 0 < size < math.inf else []
+
+
+def _steps(point: object) -> np.ndarray:
     """Steps from far below the point's smallest array up to its largest."""
-    sizes = [float(np.linalg.norm(array)) for array in leaves(point)]
-    decades = np.log10([1.0, *(size for size in sizes if 0 < size < math.inf)])
+    decades = np.log10([1.0, *_sizes(point)])
     return 10 ** np.arange(decades.min() - 9, decades.max() + 0.01, 1 / _STEPS_PER_DECADE)
 
 
-def _cost_along(problem: Any, point: Any, direction: Any) -> Callable[[float], float]:
+def _cost_along(problem: Problem, point: Any, direction: Any) -> Callable[[float], float]:
+    if not isinstance(problem, RiemannianProblem):
+        return lambda step: float(problem.smooth_cost_along(point, direction, float(step)))
     move = problem.manifold.exp
     try:
         move(point, 0.0 * direction)
@@ -228,15 +255,8 @@ def _fit_slope(steps: np.ndarray, errors: np.ndarray, floor: np.ndarray) -> tupl
     return math.inf, fitted
 
 
-def _normal_part(manifold: Any, point: Any, vector: Any) -> float:
+def _normal_part(manifold: Manifold, point: Any, vector: Any) -> float:
     try:
         return manifold.norm(point, vector - manifold.to_tangent_space(point, vector))
     except NotImplementedError:
         return 0.0
-
-
-def _asymmetry(problem: Any, point: Any, u: Any, hessian_u: Any, rng: Any) -> float:
-    manifold = problem.manifold
-    v = draw(manifold.random_tangent_vector, rng, point)
-    forward = manifold.inner_product(point, hessian_u, v)
-    return abs(forward - manifold.inner_product(point, u, problem.riemannian_hessian(point, v)))

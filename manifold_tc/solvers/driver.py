@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import time
 from collections.abc import Callable, Generator
+from contextlib import closing
 from dataclasses import dataclass, field, replace
 from numbers import Real
 from typing import Any, Protocol
@@ -164,6 +165,17 @@ def drive(
     steps.close()
     final = step if status is Status.CONVERGED else best
     return Solution(final.point, float(final.cost), status, tuple(history), gap=final.gap)
+
+
+def with_points(steps: Steps, convert: Callable[[Any], Any]) -> Steps:
+    """The same steps and status, with each point converted to the problem's own form."""
+    with closing(steps):
+        while True:
+            try:
+                step = next(steps)
+            except StopIteration as finished:
+                return finished.value
+            yield replace(step, point=convert(step.point))
 
 
 def _stop(step: Step, tol: float, exhausted: bool, control: Control) -> Status | None:

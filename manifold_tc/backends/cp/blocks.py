@@ -69,8 +69,6 @@ class CPBlocks:
         """The model, in float64."""
         return CPTensor(tuple(factor.astype(np.float64) for factor in stack.factors))
 
-    snapshot = tensor  # what a checkpoint keeps
-
     def sweep(self, stack: Stack) -> float:
         """Update every factor, and return the objective."""
         for mode in self.modes:

@@ -3,12 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
-from ...data.entries import Entries, moments, total
+from ...data.entries import Entries, moments
 from ...data.memory import require_memory
 from ...methods.base import Fit, Method
 from ...methods.graph_options import (
@@ -19,16 +17,12 @@ from ...methods.graph_options import (
 )
 from ...methods.options import check_choice, check_count, check_dtype, check_reg
 from ...solvers.driver import Control
-from ...solvers.status import Status
-from ...tensors.cp import CPTensor
+from ...tensors.components import to_cp
 from ...terms.losses import Loss, as_loss
-from . import sums
 from .blocks import CPBlocks
-from .kernels import Stack
 from .penalty import CPPenalty
 from .problem import CPProblem
-from .solver import alternate, descend
-from .start import starting_factors
+from .solver import SOLVERS, solve_cp
 
 
 @dataclass(frozen=True)
@@ -47,7 +41,7 @@ class CP(Method[Entries]):
         The weight of the ridge. Left out, it is chosen on held-out entries.
     loss : str or Loss
         Any smooth loss.
-    optimizer : {"als", "trust_regions", "conjugate_gradients"}
+    optimizer : {"als", "trust_regions", "conjugate_gradients", "lbfgs"}
         Alternating least squares, reweighted for losses other than the squared one, or a
         Riemannian optimizer on the product of the factors' spaces.
     graphs : dict, optional
@@ -82,7 +76,7 @@ class CP(Method[Entries]):
 
     def __post_init__(self) -> None:
         as_loss(self.loss)
-        check_choice(self.optimizer, ("als", "trust_regions", "conjugate_gradients"), "optimizer")
+        check_choice(self.optimizer, SOLVERS, "optimizer")
         self.store_options(
             rank=check_count(self.rank),
             reg=check_reg(self.reg),
@@ -116,36 +110,19 @@ class CP(Method[Entries]):
 
     def build_problem(self, obs: Entries) -> CPProblem:
         assert self.rank is not None
-        return CPProblem(self._blocks(obs), self.rank)
+        return CPProblem(self._blocks(obs), self.rank, self.optimizer, self.dtype)
 
     def solve(self, obs: Entries, control: Control, start: Fit | None) -> Fit:
-        assert self.rank is not None and self.reg is not None
-        blocks, sweeps = self._blocks(obs), self.optimizer == "als"
-        known = start.tensor if start and isinstance(start.tensor, CPTensor) else None
-        settled = start and isinstance(start.method, CP) and (start.method.reg or 0.0) <= self.reg
-        dtype = self.dtype if sweeps else np.float64
-        stack, interrupted = starting_factors(
-            blocks, self.rank, control, known, bool(settled), dtype
-        )
-        if interrupted:
-            control = replace(control, max_iterations=0)
-        if sweeps:
-            solution = alternate(blocks, stack, control)
-        else:
-            solution = descend(blocks, stack, control, self.optimizer)
-        tensor = solution.point
-        if self.dtype == "float64":
-            objective = blocks.cost(Stack.of(tensor.factors))
-        else:
-            objective = total(obs, sums.exact_data_cost, tensor, blocks.loss)
-            objective += blocks.penalty.value(tensor.factors)
-        status = Status.INTERRUPTED if interrupted else solution.status
-        notes = (*stranded_notes(obs, blocks.penalty.laplacians), *self._notes(obs, start))
-        return Fit(self, tensor, objective, status, solution.history, notes=notes)
+        problem = self.build_problem(obs)
+        known = to_cp(start.tensor, problem.rank) if start else None
+        earlier = start.method if start else None
+        settled = isinstance(earlier, CP) and (earlier.reg or 0.0) <= problem.blocks.penalty.reg
+        found = solve_cp(problem, known, control, self.optimizer, settled)
+        notes = (*stranded_notes(obs, problem.blocks.penalty.laplacians), *self._notes(obs))
+        tensor = problem.tensor(found.point)
+        return Fit(self, tensor, found.cost, found.status, found.history, notes=notes)
 
-    def _notes(self, obs: Entries, start: Fit | None) -> Iterator[str]:
-        if start is not None and not isinstance(start.tensor, CPTensor):
-            yield f"CP cannot start from a {type(start.tensor).__name__}, so init was not used."
+    def _notes(self, obs: Entries) -> Iterator[str]:
         if self.dtype == "float32" and 0 < moments(obs).deviation < 1e-3 * moments(obs).rms:
             yield (
                 "The values vary too little beside their mean for float32 to resolve. Subtract "

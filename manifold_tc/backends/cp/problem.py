@@ -14,26 +14,36 @@ from ...manifolds.product import Product
 from ...manifolds.support import TangentVector
 from ...problems.points import PointCache
 from ...problems.riemannian import RiemannianProblem
+from ...tensors.components import to_cp
+from ...tensors.convert import Model, as_factored
 from ...tensors.cp import CPTensor
 from . import sums
 from .blocks import CPBlocks
-from .guess import first_guess
+from .guess import compress, first_guess
 from .kernels import Stack
 from .penalty import gram_product
 
 Factors = Sequence[np.ndarray]
 
+_SPARE = 1e-12  # the size of a component that only fills a place, beside the others'
 
-class CPProblem(RiemannianProblem):
+
+class CPProblem(RiemannianProblem[Factors, Factors]):
     """``Σ_Ω loss(W, y) + (reg/2) Σ_k ‖A_k‖²``, plus any graph terms. A point lists the ``A_k``.
 
     The Hessian is exact. The preconditioner stands in for its diagonal blocks, one for each row
     of a factor: the Gram matrix of the other factors, scaled by the weight in that row's slice.
     """
 
-    def __init__(self, blocks: CPBlocks, rank: int) -> None:
+    shape: tuple[int, ...]
+    uses_kernels = True
+
+    def __init__(
+        self, blocks: CPBlocks, rank: int, solver: str = "als", dtype: str = "float64"
+    ) -> None:
         super().__init__(Product([Euclidean(size, rank) for size in blocks.obs.shape]))
-        self.blocks, self.rank = blocks, rank
+        self.blocks, self.rank, self.shape = blocks, rank, blocks.obs.shape
+        self.default_solver, self.dtype = solver, dtype
         self._token = uuid.uuid4().hex
         self._gradient = PointCache(lambda point: self._derivative(point, None))
         self._scaling = PointCache(self._row_scaling)
@@ -42,8 +52,18 @@ class CPProblem(RiemannianProblem):
         stack = first_guess(self.blocks, self.rank, np.random.default_rng(seed))
         return list(self.blocks.tensor(stack).factors)
 
+    def point_from(self, tensor: Model) -> list[np.ndarray]:
+        """Missing components are tiny and random, since one that is zero has no gradient."""
+        factors = to_cp(as_factored(tensor, self.shape), self.rank).factors
+        point = [np.array(factor, float) for factor in factors]
+        if (extra := self.rank - point[0].shape[1]) < 0:
+            return compress(self.blocks.obs, point, self.rank)
+        rng, size = np.random.default_rng(0), _SPARE ** (1 / len(point))
+        spare = (size * np.abs(a).mean() * rng.standard_normal((len(a), extra)) for a in point)
+        return [np.hstack(pair) for pair in zip(point, spare, strict=True)]
+
     def tensor(self, point: Factors) -> CPTensor:
-        return CPTensor(tuple(point))
+        return CPTensor(tuple(np.asarray(factor, np.float64) for factor in point))
 
     def cost(self, point: Factors) -> float:
         return self.blocks.cost(self._stack(point))

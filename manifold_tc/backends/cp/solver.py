@@ -11,16 +11,23 @@ from __future__ import annotations
 import math
 from collections import deque
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
-from ...solvers.conjugate_gradients import conjugate_gradients
-from ...solvers.driver import Control, Step, Steps, drive
+from ...data.entries import total
+from ...solvers.driver import Control, Step, Steps, drive, with_points
+from ...solvers.named import RIEMANNIAN, riemannian_steps
+from ...solvers.registry import register
 from ...solvers.status import Solution, Status
-from ...solvers.trust_regions import trust_regions
+from ...tensors.cp import CPTensor
+from . import sums
 from .blocks import CPBlocks
 from .kernels import Stack
-from .problem import CPProblem
+from .problem import CPProblem, Factors
+from .start import starting_factors
+
+SOLVERS = ("als", *RIEMANNIAN)
 
 
 def alternating_steps(blocks: CPBlocks, stack: Stack) -> Steps:
@@ -51,31 +58,41 @@ def alternating_steps(blocks: CPBlocks, stack: Stack) -> Steps:
             return Status.NOT_FINITE
 
 
-def alternate(blocks: CPBlocks, stack: Stack, control: Control) -> Solution:
-    """Alternating sweeps from `stack`, in its precision. The solution's point is a `CPTensor`."""
-    # With many entries, the last digits of the cost take long and change no prediction.
-    tol = min(max(1e-12 * len(blocks.obs), 1e-9 if stack.array.dtype == np.float64 else 1e-6), 1e-5)
-    solution = drive(
-        blocks,
-        alternating_steps(blocks, stack),
-        control,
-        tol=1e-3 if control.rough else tol,
-        max_iterations=100 if control.rough else 2000,
-    )
-    return replace(solution, point=blocks.tensor(solution.point))
-
-
-def descend(blocks: CPBlocks, stack: Stack, control: Control, optimizer: str) -> Solution:
-    """The same by a Riemannian optimizer, on the product of the factors' spaces."""
-    problem, point = CPProblem(blocks, stack.rank), list(blocks.tensor(stack).factors)
-    error = problem.relative_gradient
-    if optimizer == "trust_regions":
-        steps, limit = (
-            trust_regions(problem, point, error=error, deadline=control.deadline),
-            300,
-        )
+def solve_cp(
+    problem: CPProblem, known: CPTensor | None, control: Control, solver: str, settled: bool
+) -> Solution:
+    """Minimise from near the `known` model, or from a sampled start. See `starting_factors`."""
+    blocks, dtype = problem.blocks, problem.dtype if solver == "als" else "float64"
+    stack, interrupted = starting_factors(blocks, problem.rank, control, known, settled, dtype)
+    if interrupted:
+        control = replace(control, max_iterations=0)
+    if solver == "als":
+        # With many entries, the last digits of the cost take long and change no prediction.
+        tol = min(max(1e-12 * len(blocks.obs), 1e-9 if dtype == "float64" else 1e-6), 1e-5)
+        tol, limit = (1e-3, 100) if control.rough else (tol, 2000)
+        steps = with_points(alternating_steps(blocks, stack), lambda stack: stack.factors)
     else:
-        steps, limit = conjugate_gradients(problem, point, error=error), 3000
-    tol, limit = (1e-4, limit // 10) if control.rough else (1e-10, limit)
+        limit = 300 if solver == "trust_regions" else 3000
+        tol, limit = (1e-4, limit // 10) if control.rough else (1e-10, limit)
+        point = list(blocks.tensor(stack).factors)
+        steps = riemannian_steps(
+            solver, problem, point, problem.relative_gradient, control.deadline
+        )
     solution = drive(problem, steps, control, tol=tol, max_iterations=limit)
-    return replace(solution, point=problem.tensor(solution.point))
+    tensor = CPTensor(tuple(np.array(factor, np.float64) for factor in solution.point))
+    if problem.dtype == "float64":
+        cost = problem.cost(tensor.factors)
+    else:
+        cost = total(blocks.obs, sums.exact_data_cost, tensor, blocks.loss)
+        cost += blocks.penalty.value(tensor.factors)
+    status = Status.INTERRUPTED if interrupted else solution.status
+    return Solution(list(tensor.factors), cost, status, solution.history, tensor)
+
+
+def _run(solver: str, problem: CPProblem, point: Factors | None, control: Control) -> Solution:
+    known = None if point is None else problem.tensor(point)
+    return solve_cp(problem, known, control, solver, settled=False)
+
+
+for _name in SOLVERS:
+    register(CPProblem, _name)(partial(_run, _name))

@@ -80,7 +80,7 @@ def good_start(
     limit = int(np.clip(_BUDGET / work, 4 if known else 12, 30 if known else 150))
     limits = Control(control.seed, deadline=control.deadline, progress=control.progress)
     sampling = _sample(loose, guess, rng, _TEMPERATURE, patience=max(6, limit // 4))
-    sampled = drive(loose, sampling, limits, tol=0.0, max_iterations=limit)
+    sampled = drive(None, sampling, limits, tol=0.0, max_iterations=limit)
     stack = sampled.point
     if wide > rank:
         stack = Stack.of(compress(obs, stack.factors, rank), dtype)
@@ -88,7 +88,7 @@ def good_start(
         if isinstance(loss, RobustLoss):
             loose = replace(loose, loss=scaled_loss(Cauchy(), obs, loose.tensor(stack)))
         settling = _sample(loose, stack, rng, temperature=0.0, patience=6)
-        sampled = drive(loose, settling, limits, tol=0.0, max_iterations=min(limit // 4, 5))
+        sampled = drive(None, settling, limits, tol=0.0, max_iterations=min(limit // 4, 5))
         stack = sampled.point
         for mode in blocks.penalty.laplacians:  # empty slices are still zero, which is rough
             replace(blocks, penalty=replace(blocks.penalty, reg=0.0)).update(stack, mode)

@@ -14,7 +14,7 @@ from ...tensors.cp import CPTensor
 from ...terms.losses import Loss, as_loss
 from ...terms.nonsmooth import NonsmoothLoss
 from .problem import Atoms, PursuitProblem
-from .solver import UPDATES, pursue
+from .solver import UPDATES, solve_pursuit
 
 __all__ = ["HoMP"]
 
@@ -72,17 +72,16 @@ class HoMP(Method[Observations]):
 
     def build_problem(self, obs: Observations) -> PursuitProblem:
         assert self.rank is not None
-        return PursuitProblem.sampled(obs, self.loss_function, self.rank)
+        problem = PursuitProblem.sampled(obs, self.loss_function, self.rank)
+        problem.update, problem.refine = self.update, self.refine
+        return problem
 
     def solve(self, obs: Observations, control: Control, start: Fit | None) -> Fit:
-        problem, given = self.build_problem(obs), Atoms()
-        if start is not None and isinstance(start.tensor, CPTensor):
-            given = Atoms.of(start.tensor)
-            given = Atoms(given.vectors[: problem.rank], given.weights[: problem.rank])
-        # A start with no room for another atom could learn nothing from these entries.
-        full = len(given) == problem.rank
-        solution = pursue(problem, Atoms() if full else given, control, self.update, self.refine)
-        point, cost = solution.point, solution.cost
-        if full and (given_cost := problem.cost(given)) < cost:
-            point, cost = given, given_cost
-        return Fit(self, problem.tensor(point), cost, solution.status, solution.history)
+        problem, given = self.build_problem(obs), None
+        if start and isinstance(start.method, HoMP) and isinstance(start.tensor, CPTensor):
+            atoms = Atoms.of(start.tensor)  # in the order found, so the first are a pursuit too
+            given = Atoms(atoms.vectors[: problem.rank], atoms.weights[: problem.rank])
+        elif start:
+            given = problem.point_from(start.tensor)
+        found = solve_pursuit(problem, given, control)
+        return Fit(self, problem.tensor(found.point), found.cost, found.status, found.history)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -12,6 +13,8 @@ import numpy as np
 from ...data.entries import cached
 from ...data.observations import Observations
 from ...problems.base import Problem
+from ...tensors.components import to_cp
+from ...tensors.convert import Model, as_factored, to_tucker
 from ...tensors.cp import CPTensor
 from ...tensors.factored import FactoredTensor
 from ...terms.data import DataTerm, Sampling
@@ -19,6 +22,7 @@ from ...terms.losses import Loss, Squared
 from ...terms.nonsmooth import NonsmoothLoss, typical_size
 from ...terms.robust import RobustLoss
 from .layout import PairTree
+from .rank_one import best_aligned
 
 _BLOCK = 2**15  # entries whose temporaries stay in cache
 
@@ -64,15 +68,20 @@ class _TreeSampling(Sampling):
         return super().adjoint(unsorted)
 
 
-class PursuitProblem(Problem):
+class PursuitProblem(Problem["Atoms | CPTensor", np.ndarray]):
     """``Σ_Ω loss(W, y)`` over tensors W of CP rank at most `rank`.
 
     A point is `Atoms` or a `CPTensor`. The cost reads W only on the pattern of `tree`, and the
     solver works on those `entries`; a measurement other than sampling overrides that part.
     """
 
+    shape: tuple[int, ...]
+    default_solver, uses_kernels = "pursuit", True
+    #: The method's options of these names, for the problem's own solver.
+    update, refine = "relaxed", True
+
     def __init__(self, data: DataTerm, tree: PairTree, rank: int) -> None:
-        self.data, self.tree, self.rank = data, tree, rank
+        self.data, self.tree, self.rank, self.shape = data, tree, rank, tree.shape
 
     @classmethod
     def sampled(cls, obs: Observations, loss: Loss, rank: int) -> PursuitProblem:
@@ -98,6 +107,62 @@ class PursuitProblem(Problem):
         result = np.empty(len(self.tree.indices))
         result[self.tree.order] = self.moved(self.entries(point))[2]
         return result
+
+    def hessian(self, point: Atoms | CPTensor, direction: np.ndarray) -> np.ndarray:
+        curvatures, order = (
+            self.data.curvature(self._measured(self.entries(point))),
+            self.tree.order,
+        )
+        result = np.empty(len(direction))
+        result[order] = self.hessian_times(curvatures, direction[order])
+        return result
+
+    def smooth_cost_along(
+        self, point: Atoms | CPTensor, direction: np.ndarray, size: float
+    ) -> float:
+        return self.moved(self.entries(point), [size], [direction[self.tree.order]])[1]
+
+    def step(self, point: Atoms | CPTensor, direction: np.ndarray, size: float) -> Atoms:
+        """``W + size ⟨D, S⟩ S``, for the unit atom ``S`` best aligned with the direction ``D``.
+
+        Once there are `rank` atoms, their vectors move instead, in the mode where that gains most.
+        """
+        atoms = Atoms.of(point) if isinstance(point, CPTensor) else point
+        if not (size and direction.any()):
+            return atoms
+        if len(atoms) >= self.rank:
+            return self._turned(atoms, size * direction)
+        values = np.ascontiguousarray(direction[self.tree.order], float)
+        vectors = best_aligned(self.tree, values, np.random.default_rng([0, len(atoms)]))
+        weight = size * float(values @ self.tree.atom(vectors))
+        return Atoms((*atoms.vectors, vectors), np.append(atoms.weights, weight))
+
+    def _turned(self, atoms: Atoms, change: np.ndarray) -> Atoms:
+        """A gradient step on ``⟨change, W⟩`` in one factor, which carries the weights."""
+        columns, factors = list(self.tree.indices.T), atoms.factors()
+        pulls = [np.empty_like(factor) for factor in factors]
+        for number, vectors in enumerate(atoms.vectors):
+            rows = [vector[column] for vector, column in zip(vectors, columns, strict=True)]
+            for mode, pull in enumerate(pulls):
+                others = math.prod(rows[:mode] + rows[mode + 1 :], start=change)
+                pull[:, number] = np.bincount(columns[mode], others, len(pull))
+        mode = int(np.argmax([np.linalg.norm(pull) for pull in pulls]))
+        factors[mode] = factors[mode] * atoms.weights + pulls[mode]
+        return Atoms.of(CPTensor(tuple(factors)))
+
+    def point_from(self, tensor: Model) -> Atoms:
+        model = as_factored(tensor, self.shape)
+        if isinstance(model, CPTensor) and model.rank > self.rank:
+            model = to_tucker(model, [self.rank] * len(self.shape))
+        return Atoms.of(to_cp(model, self.rank))
+
+    def checked_point(self, point: object) -> Atoms:
+        if not isinstance(point, Atoms):
+            raise ValueError(f"A point is a sum of atoms; got a {type(point).__name__}.")
+        fits = all(tuple(map(len, vectors)) == self.shape for vectors in point.vectors)
+        if not fits or len(point) > self.rank:
+            raise ValueError(f"A point has at most {self.rank} atoms of shape {self.shape}.")
+        return point
 
     def tensor(self, point: Atoms | CPTensor) -> CPTensor:
         if isinstance(point, CPTensor):

@@ -88,6 +88,14 @@ def update_blocks(tree: PairTree, values: np.ndarray, vectors: Vectors) -> Vecto
     return vectors
 
 
+def best_aligned(tree: PairTree, values: np.ndarray, rng: np.random.Generator) -> Vectors:
+    """The paper's selection: Subroutine 1, then two rounds of Subroutine 2."""
+    vectors = approximate_spectral(tree, values, rng)
+    for _ in range(2):
+        vectors = update_blocks(tree, values, vectors)
+    return vectors
+
+
 class _VectorFit:
     """Solves for one vector of an atom at a time, and keeps track of what the atom explains."""
 

@@ -9,9 +9,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ...solvers.driver import Control, Step, Steps, drive
+from ...solvers.registry import register
 from ...solvers.status import Solution, Status
 from .problem import Atoms, PursuitProblem
-from .rank_one import Vectors, approximate_spectral, fit_to_pattern, update_blocks
+from .rank_one import Vectors, approximate_spectral, best_aligned, fit_to_pattern
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,14 +126,11 @@ UPDATES = tuple(_UPDATES)
 def _select(
     problem: PursuitProblem, state: _State, rng: np.random.Generator, refine: bool
 ) -> Vectors:
-    tree = problem.tree
-    vectors = approximate_spectral(tree, state.slope, rng, debias=refine)
-    if refine:
-        weights = problem.diagonal(problem.curvatures(state.entries))
-        return fit_to_pattern(tree, state.slope, weights, vectors)
-    for _ in range(2):
-        vectors = update_blocks(tree, state.slope, vectors)
-    return vectors
+    if not refine:
+        return best_aligned(problem.tree, state.slope, rng)
+    vectors = approximate_spectral(problem.tree, state.slope, rng, debias=True)
+    weights = problem.diagonal(problem.curvatures(state.entries))
+    return fit_to_pattern(problem.tree, state.slope, weights, vectors)
 
 
 def _add_atom(
@@ -186,4 +184,15 @@ def pursue(
     limited = solution.status in (Status.MAX_ITERATIONS, Status.MAX_TIME)
     if limited and solution.history and len(solution.point) >= problem.rank:
         return replace(solution, status=Status.CONVERGED)
+    return solution
+
+
+@register(PursuitProblem, "pursuit")
+def solve_pursuit(problem: PursuitProblem, given: Atoms | None, control: Control) -> Solution:
+    """Add atoms to the `given` ones. If there is no room, pursue afresh and keep the cheaper."""
+    full = given is not None and len(given) == problem.rank
+    start = Atoms() if given is None or full else given
+    solution = pursue(problem, start, control, problem.update, problem.refine)
+    if full and given is not None and (cost := problem.cost(given)) < solution.cost:
+        return replace(solution, point=given, cost=cost)
     return solution

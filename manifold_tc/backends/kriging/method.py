@@ -6,19 +6,17 @@ from collections import deque
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
 from ...data.memory import require_dense
 from ...data.modes import mode_numbers
 from ...data.observations import Observations
 from ...data.ordering import check_ordered, find_ordered
 from ...methods.base import Fit, Method
 from ...methods.options import check_reg
-from ...solvers.driver import Control, drive
+from ...solvers.driver import Control
 from .covariance import Covariance
 from .learning import COPIES, CovarianceLearner, Round
 from .problem import KrigingProblem
-from .solver import kriging_steps
+from .solver import solve_kriging
 
 
 @dataclass(frozen=True)
@@ -99,14 +97,10 @@ class Kriging(Method[Observations]):
             method = self.with_options(covariance=start.method.covariance)
         method = method._learnt(obs, control.preliminary(share=0.7))
         problem = method.build_problem(obs)
-        point = problem.point_near(start.tensor.expand()) if start else problem.initial_point()
-        steps = kriging_steps(problem, point)
-        tol = 1e-2 if control.rough else 1e-4
-        solution = drive(problem, steps, control, tol=tol, max_iterations=3000)
-        history = solution.history
-        gap = history[-1].gap if history and np.isfinite(history[-1].gap or 0) else None
-        tensor = problem.tensor(solution.point)
-        return Fit(method, tensor, solution.cost, solution.status, history, gap)
+        point = problem.point_near(start.tensor.expand()) if start else None
+        found = solve_kriging(problem, point, control)
+        tensor = problem.tensor(found.point)
+        return Fit(method, tensor, found.cost, found.status, found.history, found.gap)
 
     def reg_path(self, obs: Observations) -> list[float]:
         level = float(self.covariance.variances().mean()) or 1.0

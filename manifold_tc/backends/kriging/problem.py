@@ -4,19 +4,24 @@ from __future__ import annotations
 
 import numpy as np
 from numpy.typing import DTypeLike
+from pymanopt.manifolds import Euclidean
 
 from ...data.observations import Observations
-from ...problems.base import Problem
+from ...problems.riemannian import RiemannianProblem
 from ...tensors.blend import DenseTensor
+from ...tensors.convert import Model, as_factored
 from .covariance import Covariance, transform
 
 
-class KrigingProblem(Problem):
+class KrigingProblem(RiemannianProblem[np.ndarray, np.ndarray]):
     """``½ Σ_Ω w (W − y)² + (reg/2) ⟨W − mean, K⁻¹ (W − mean)⟩``.
 
     A point is the array ``g`` in ``W = mean + U (√λ · g)``, so the penalty is ``(reg/2) ‖g‖²``.
     `patchy` says that whole regions are missing, which only the preconditioner cares about.
     """
+
+    shape: tuple[int, ...]
+    default_solver = "conjugate_gradients"
 
     def __init__(
         self,
@@ -26,6 +31,7 @@ class KrigingProblem(Problem):
         dtype: DTypeLike = np.float64,
         patchy: bool = False,
     ) -> None:
+        super().__init__(Euclidean(*obs.shape))
         self.shape, self.mean, self.reg, self.dtype = obs.shape, covariance.mean, reg, dtype
         self.targets = (obs.values - covariance.mean).astype(dtype)
         self.weights = (np.ones(len(obs)) if obs.weights is None else obs.weights).astype(dtype)
@@ -37,7 +43,7 @@ class KrigingProblem(Problem):
         self._density = float(self.weights.sum()) / self.variances.size
         #: The inverse of the Hessian, were the observations spread evenly over all entries.
         #: Inside a hole the density is 0, and assuming the mean would leave it unsolved.
-        self.preconditioner = 1 / (reg + (0.05 if patchy else 1) * self._density * self.variances)
+        self.scaling = 1 / (reg + (0.05 if patchy else 1) * self._density * self.variances)
         self.patchy = patchy
 
     def to_spectrum(self, array: np.ndarray) -> np.ndarray:
@@ -76,8 +82,18 @@ class KrigingProblem(Problem):
         misfit = float(residual @ (self.weights * residual))
         return 0.5 * (misfit + self.reg * float(np.vdot(point, point)))
 
-    def gradient(self, point: np.ndarray) -> np.ndarray:
+    def euclidean_gradient(self, point: np.ndarray) -> np.ndarray:
         return self.pull_back(self.measure(point) - self.targets) + self.reg * point
+
+    def euclidean_hessian(self, point: np.ndarray, tangent: np.ndarray) -> np.ndarray:
+        return self.pull_back(self.measure(tangent)) + self.reg * tangent
+
+    def preconditioner(self, point: np.ndarray, tangent: np.ndarray) -> np.ndarray:
+        return self.scaling * tangent
+
+    def point_from(self, tensor: Model) -> np.ndarray:
+        spectrum = self.to_spectrum(as_factored(tensor, self.shape).to_dense() - self.mean)
+        return spectrum * self._roots / (self.variances + 1e-20 * self.variances.max() + 1e-300)
 
     def tensor(self, point: np.ndarray) -> DenseTensor:
         return DenseTensor(self.from_spectrum(self._roots * point) + self.mean)

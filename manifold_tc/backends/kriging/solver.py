@@ -4,10 +4,13 @@ from __future__ import annotations
 
 import math
 import time
+from dataclasses import replace
 
 import numpy as np
 
-from ...solvers.driver import Step, Steps
+from ...solvers.driver import Control, Step, Steps, drive
+from ...solvers.registry import register
+from ...solvers.status import Solution
 from .problem import KrigingProblem
 
 
@@ -22,7 +25,7 @@ def kriging_steps(
     gradient = problem.pull_back(residual) + problem.reg * point
     direction, previous = np.zeros_like(point), math.inf
     while True:
-        scaled = problem.preconditioner * gradient
+        scaled = problem.scaling * gradient
         energy, cost = float(np.vdot(gradient, scaled)), problem.cost_at(point, residual)
         norm = math.sqrt(np.vdot(gradient, gradient))
         excess = 0.5 * norm**2 / problem.reg  # a bound, as the cost is reg-strongly convex
@@ -39,6 +42,15 @@ def kriging_steps(
         point = point + length * direction
         residual += length * change
         gradient += length * curved
+
+
+@register(KrigingProblem, "conjugate_gradients")
+def solve_kriging(problem: KrigingProblem, point: np.ndarray | None, control: Control) -> Solution:
+    """Minimise from `point`, or from the mean."""
+    steps = kriging_steps(problem, problem.initial_point() if point is None else point)
+    tol = 1e-2 if control.rough else 1e-4
+    solution = drive(problem, steps, control, tol=tol, max_iterations=3000)
+    return solution if math.isfinite(solution.gap or 0) else replace(solution, gap=None)
 
 
 def solve_roughly(

@@ -136,6 +136,20 @@ class Folded:
         return _spread(self.right, self.shape, self.mode)
 
 
+def merged(parts: Sequence[Folded]) -> list[Folded]:
+    """The same sum as one SVD for each mode, so that repeated sums do not grow without bound."""
+    result = []
+    for mode in sorted({part.mode for part in parts}):
+        own = [part for part in parts if part.mode == mode]
+        basis, triangle = np.linalg.qr(np.hstack([part.right for part in own]))
+        left = np.hstack([part.left for part in own]) @ triangle.T
+        vectors, sigma, rotation = np.linalg.svd(left, full_matrices=False)
+        kept = max(int(np.sum(sigma > 1e-14 * sigma[0])), 1)
+        left, right = (vectors * sigma)[:, :kept].copy(), basis @ rotation[:kept].T
+        result.append(replace(own[0], left=left, right=right))
+    return result
+
+
 def transposed_terms(
     parts: Sequence[Folded], mode: int, block: np.ndarray
 ) -> list[Callable[[], np.ndarray]]:

@@ -14,14 +14,26 @@ from scipy import sparse
 from ...data.memory import memory_limit, require_memory
 from ...data.observations import Observations
 from ...problems.base import Problem
+from ...tensors.blend import DenseTensor
+from ...tensors.convert import Model, as_factored
+from ...tensors.cp import CPTensor
 from ...tensors.factored import FactoredTensor
+from ...tensors.tucker import TuckerTensor
 from ...tensors.unfoldings import UnfoldingSum
 from ...terms.data import DataTerm
 from ...terms.graphs import laplacian_norm_bound
 from ...terms.losses import Loss, Poisson, has_link
 from ...terms.nonsmooth import NonsmoothLoss, spread
 from ...terms.penalties import Penalty
-from .folded import Folded, as_parts, as_tensor, fibre_count, singular_values, squared_distance
+from .folded import (
+    Folded,
+    as_parts,
+    as_tensor,
+    fibre_count,
+    merged,
+    singular_values,
+    squared_distance,
+)
 from .structured import SparsePlusLowRank, observed_values
 
 #: One estimate of the tensor for each penalised mode, held as an SVD along that mode with the
@@ -30,6 +42,8 @@ Point = tuple[Folded, ...]
 
 # Three iterates are alive at once, and products and graphs need room for as many again.
 _COPIES = 6
+# `step` takes exact SVDs of a tensor this small, and else lets each rank grow by so many.
+_SMALL, _GROWTH = 100_000, 4
 
 
 def affordable_rank(shape: tuple[int, ...], modes: Sequence[int]) -> int:
@@ -59,12 +73,15 @@ def loss_curvature(obs: Observations, loss: Loss) -> float:
     return float(np.max(curvature * (1.0 if obs.weights is None else obs.weights)))
 
 
-class NortProblem(Problem):
+class NortProblem(Problem[Point, SparsePlusLowRank]):
     """``Σ_Ω loss(W, y) + Σ_k λ_k Σ_i κ(σ_i(W_k)) + Σ_k tr(W_kᵀ L_k W_k)``.
 
     A point holds one low-rank estimate ``Y_k`` for each penalised mode, and stands for their
     average ``W``, weighted by the `shares` ``λ_k / Σλ``. The Laplacians include their weights.
     """
+
+    shape: tuple[int, ...]
+    default_solver, uses_kernels = "proximal_average", True
 
     def __init__(
         self,
@@ -93,26 +110,113 @@ class NortProblem(Problem):
         level = self._best_constant()
         return tuple(Folded.constant(self.shape, mode, level) for mode in self.modes)
 
+    def point_from(self, tensor: Model) -> Point:
+        model = as_factored(tensor, self.shape)
+        if isinstance(model, UnfoldingSum):
+            own = {part.mode: part for part in merged([p for p in as_parts(model) if p.rank])}
+            if set(own) <= set(self.modes) and all(p.rank <= self.max_rank for p in own.values()):
+                return tuple(
+                    own[mode].scaled(1 / share) if mode in own else self._zero(mode)
+                    for mode, share in zip(self.modes, self.shares, strict=True)
+                )
+        return self.point_near(model)
+
     def point_near(self, tensor: FactoredTensor, seed: int = 0) -> Point:
         """Truncated SVDs of any model's unfoldings."""
         parts, rng = as_parts(tensor), np.random.default_rng(seed)
-        model = SparsePlusLowRank(self.obs, np.zeros(len(self.obs)), parts)
-        width = min(max(1, sum(part.rank for part in parts)), self.max_rank)
-        point = []
+        model, point = self._low_rank(parts), []
         for mode in self.modes:
-            start = Folded.constant(self.shape, mode, 0.0)
-            vectors, sigma = model.leading(start, min(width, self.side(mode)), 3, rng)
+            width = max(1, sum(part.rank for part in parts))
+            if isinstance(tensor, TuckerTensor):
+                width = tensor.rank[mode]
+            elif not isinstance(tensor, CPTensor | UnfoldingSum):
+                width = self.side(mode)
+            width = min(width, self.max_rank, self.side(mode))
+            vectors, sigma = model.leading(self._zero(mode), width, 3, rng)
             point.append(replace(vectors, left=vectors.left * sigma))
         return tuple(point)
 
+    def checked_point(self, point: object) -> Point:
+        parts = tuple(point) if isinstance(point, tuple | list) else ()
+        found = [(part.shape, part.mode) for part in parts if isinstance(part, Folded)]
+        if found != [(self.shape, mode) for mode in self.modes]:
+            raise ValueError(f"A point holds an SVD for each of the modes {self.modes}.")
+        return parts
+
     def cost(self, point: Point) -> float:
         """The objective at the average, whose singular values come from the factors alone."""
+        return (
+            self.data.cost(self.measure(point)) + self._penalty_at(point) + self.graph_cost(point)
+        )
+
+    def _penalty_at(self, point: Point) -> float:
         parts = [part.trimmed() for part in self.parts(point)]
-        spectral = sum(
+        return self.reg * sum(
             share * float(np.sum(self.penalty.value(singular_values(parts, mode))))
             for mode, share in zip(self.modes, self.shares, strict=True)
         )
-        return self.data.cost(self.measure(point)) + self.reg * spectral + self.graph_cost(point)
+
+    def smooth_cost(self, point: Point) -> float:
+        """The loss and the graph terms."""
+        return self.data.cost(self.measure(point)) + self.graph_cost(point)
+
+    def smooth_cost_along(self, point: Point, direction: SparsePlusLowRank, size: float) -> float:
+        moved = self._low_rank(self.parts(point)) + size * self._for_graphs(direction)
+        return self.data.cost(moved.measured()) + self._roughness(moved.parts)
+
+    def inner(self, point: Point, first: SparsePlusLowRank, second: SparsePlusLowRank) -> float:
+        return first.inner(second)
+
+    def hessian(self, point: Point, direction: SparsePlusLowRank) -> SparsePlusLowRank:
+        values = self.data.curvature(self.measure(point)) * direction.measured()
+        parts = self._for_graphs(direction).parts if self.laplacians else []
+        return SparsePlusLowRank(self.obs, values, self.with_graphs(parts, 0.0, 2.0))
+
+    def random_direction(self, point: Point, rng: np.random.Generator) -> SparsePlusLowRank:
+        sides = ([rng.standard_normal((len(a), 2)) for a in (p.left, p.right)] for p in point)
+        pairs = zip(self.modes, sides, strict=True)
+        return self._low_rank([Folded(self.shape, mode, *pair) for mode, pair in pairs])
+
+    def step(self, point: Point, direction: SparsePlusLowRank, size: float) -> Point:
+        """The prox of `size` times the penalty at ``W + size · direction``.
+
+        For several modes it has no closed form. This is the first of three that lowers the
+        prox's objective: the proximal average, the modes' proxes in turn, and the point itself.
+        """
+        here, rng = self._low_rank(self.parts(point)), np.random.default_rng(0)
+        target, before = here + size * direction, self._penalty_at(point)
+
+        def prox(tensor: SparsePlusLowRank, start: Folded, weight: float) -> Folded:
+            width = self.side(start.mode)
+            if math.prod(self.shape) > _SMALL:
+                width = min(width, start.rank + _GROWTH)
+            vectors, sigma = tensor.leading(start, min(width, self.max_rank), 4, rng)
+            return replace(vectors, left=vectors.left * self.penalty.prox(sigma, weight))
+
+        def is_better(other: Point) -> bool:
+            change = self._low_rank(self.parts(other)) - here
+            gain = before - self._penalty_at(other) + direction.inner(change)
+            return size * gain > 0.5 * change.inner(change)
+
+        averaged = tuple(prox(target, part, size * self.reg) for part in point)
+        if len(point) == 1 or is_better(averaged):
+            return averaged
+        for part, share in zip(point, self.shares, strict=True):
+            target = self._low_rank([prox(target, part, size * self.reg * share)])
+        in_turn = tuple(prox(target, part, 0.0) for part in point)
+        return in_turn if is_better(in_turn) else point
+
+    def _zero(self, mode: int) -> Folded:
+        return Folded.constant(self.shape, mode, 0.0)
+
+    def _low_rank(self, parts: Sequence[Folded]) -> SparsePlusLowRank:
+        return SparsePlusLowRank(self.obs, np.zeros(len(self.obs)), parts)
+
+    def _for_graphs(self, direction: SparsePlusLowRank) -> SparsePlusLowRank:
+        """A graph spreads a sparse part beyond the entries, so under one it is written out."""
+        if not (self.laplacians and direction.values.any()):
+            return direction
+        return self._low_rank(as_parts(DenseTensor(direction.to_dense())))
 
     def gradient(self, point: Point) -> SparsePlusLowRank:
         """The gradient of the loss and the graph terms, with respect to the average."""
@@ -144,9 +248,11 @@ class NortProblem(Problem):
         return sum(a * b * squared_distance(one, [other], 9) for (one, a), (other, b) in pairs)
 
     def graph_cost(self, point: Point) -> float:
+        return self._roughness(self.parts(point))
+
+    def _roughness(self, parts: Sequence[Folded]) -> float:
         if not self.laplacians:
             return 0.0
-        parts = self.parts(point)
         return sum(one.inner(other) for other in self.with_graphs(parts, 0.0, 1.0) for one in parts)
 
     def with_graphs(self, parts: Sequence[Folded], own: float, graph: float) -> list[Folded]:
@@ -174,7 +280,7 @@ class NortProblem(Problem):
         A component enters the iterate once the threshold on ``τ σ`` falls below this.
         """
         rng = np.random.default_rng(seed)
-        starts = (Folded.constant(self.shape, mode, 0.0) for mode in self.modes)
+        starts = map(self._zero, self.modes)
         return max(
             float(gradient.leading(start, min(4, self.side(start.mode)), passes, rng)[1][0])
             for start in starts

@@ -16,7 +16,7 @@ from ...data.observations import Observations
 from ...kernels.simd import aligned_zeros
 from ...tensors.dense import tall_gram, tall_product
 from ...tensors.unfoldings import UnfoldingSum
-from .folded import Folded, as_tensor, fibre_count, side_by_side, transposed_terms
+from .folded import Folded, as_tensor, fibre_count, merged, side_by_side, transposed_terms
 from .kernels import add_entries, add_product
 
 # So many rows of a tall factor stay in cache together.
@@ -61,6 +61,41 @@ class SparsePlusLowRank:
     obs: Observations
     values: np.ndarray
     parts: Sequence[Folded]
+
+    # Without this, a NumPy scalar on the left would make an array of objects.
+    __array_ufunc__ = None
+
+    def __add__(self, other: SparsePlusLowRank) -> SparsePlusLowRank:
+        parts = merged([*self.parts, *other.parts])
+        return SparsePlusLowRank(self.obs, self.values + other.values, parts)
+
+    def __mul__(self, scalar: float) -> SparsePlusLowRank:
+        parts = [part.scaled(scalar) for part in self.parts]
+        return SparsePlusLowRank(self.obs, scalar * self.values, parts)
+
+    __rmul__ = __mul__
+
+    def __neg__(self) -> SparsePlusLowRank:
+        return self * -1.0
+
+    def __sub__(self, other: SparsePlusLowRank) -> SparsePlusLowRank:
+        return self + -other
+
+    def __truediv__(self, scalar: float) -> SparsePlusLowRank:
+        return self * (1 / scalar)
+
+    def measured(self) -> np.ndarray:
+        """The values at the entries of `obs`."""
+        return self.values + observed_values(self.obs, self.parts)
+
+    def inner(self, other: SparsePlusLowRank) -> float:
+        """The Frobenius inner product."""
+        sparse = self.values @ other.measured() + other.values @ observed_values(
+            self.obs, self.parts
+        )
+        return float(
+            sparse + sum(mine.inner(theirs) for mine in self.parts for theirs in other.parts)
+        )
 
     def to_dense(self) -> np.ndarray:
         """Every value, as a new array."""

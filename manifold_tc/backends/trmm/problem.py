@@ -17,7 +17,10 @@ from ...data.observations import Observations
 from ...manifolds import Product, Spectrahedron
 from ...problems.points import PointCache
 from ...problems.riemannian import RiemannianProblem
+from ...tensors.convert import Model, as_factored, mode_spectrum, with_factors
+from ...tensors.spectra import exact_spectrum
 from ...tensors.unfoldings import Unfolding, UnfoldingSum
+from .columns import extended
 from .layout import Fibres, table_for
 from .linear import ShiftedSolver
 
@@ -80,12 +83,24 @@ class Certificate:
     mode_gaps: tuple[float, ...]
 
 
-class TRMMProblem(RiemannianProblem):
+def _root_factor(term: Unfolding) -> np.ndarray:
+    """A root of ``(W_k W_kᵀ)^(1/2)``, up to scale. TR-MM's own terms, by fibre, hold it already."""
+    left = np.asarray(term.left, float)
+    if term.fibres is not None:
+        return left
+    vectors, values = exact_spectrum(left @ np.linalg.qr(term.right, mode="r").T)
+    return vectors * np.sqrt(values)
+
+
+class TRMMProblem(RiemannianProblem[Factors, Factors]):
     """``g(U) = max_z ⟨z, y⟩ − ½‖z‖² − Σ_k (μ_k/2) ‖U_kᵀ Z_k‖²``, with ``μ_k = n_k / reg``.
 
     A point is a list of the ``U_k``. Inner systems are solved to rounding, unless `inexact`
     ties their accuracy to the distance from a critical point.
     """
+
+    shape: tuple[int, ...]
+    uses_kernels = True
 
     def __init__(
         self,
@@ -98,7 +113,7 @@ class TRMMProblem(RiemannianProblem):
         super().__init__(
             Product([Spectrahedron(*size) for size in zip(obs.shape, rank, strict=True)])
         )
-        self.obs, self.rank = obs, tuple(rank)
+        self.obs, self.shape, self.rank, self.reg = obs, obs.shape, tuple(rank), reg
         self.mus = [size / reg for size in obs.shape]
         self.modes = [Fibres.of(obs, mode) for mode in range(len(obs.shape))]
         self.root_weights = None if obs.weights is None else np.sqrt(obs.weights)
@@ -119,6 +134,27 @@ class TRMMProblem(RiemannianProblem):
                 factor = basis * (squares / squares[0]) ** 0.25 + 0.05 * drawn
                 point[mode] = factor / np.linalg.norm(factor)
         return point
+
+    def point_from(self, tensor: Model, seed: int = 0) -> list[np.ndarray]:
+        """``U_k U_kᵀ`` in proportion to ``(W_k W_kᵀ)^(1/2)``, which is best for a given ``W``.
+
+        Where the tensor has nothing in a mode, that factor is the usual start's.
+        """
+        model = as_factored(tensor, self.shape)
+        if not isinstance(model, UnfoldingSum):
+            factored = with_factors(model)
+            spectra = (mode_spectrum(factored, mode) for mode in range(len(self.shape)))
+            factors = {k: vectors * np.sqrt(values) for k, (vectors, values) in enumerate(spectra)}
+        else:
+            factors = {term.mode: _root_factor(term) for term in model.terms}
+        usable = {mode: factor for mode, factor in factors.items() if np.any(factor)}
+        point = self.initial_point(seed) if len(usable) < len(self.rank) else [*usable.values()]
+        for mode, factor in usable.items():
+            point[mode] = extended(factor, factor[:, :0], self.rank[mode])
+        return point
+
+    def duality_gap(self, point: Factors) -> float:
+        return self.certificate(point).gap
 
     def cost(self, point: Factors) -> float:
         return self._at(point).cost

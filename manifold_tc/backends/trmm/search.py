@@ -13,8 +13,8 @@ from ...methods.validation import Trial, Validator
 from ...solvers.driver import Control
 from ...solvers.status import Status
 from ...tensors.unfoldings import UnfoldingSum
+from .columns import live_columns
 from .method import TRMM
-from .solver import live_columns
 
 # Gaps below these count as closed, in a rough fit and in the final one.
 _ROUGHLY_CLOSED, _CLOSED = 1e-2, 1e-4

@@ -4,16 +4,18 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
-from ...solvers.driver import Steps
-from ...solvers.status import Status
+from ...solvers.driver import Control, Steps, drive
+from ...solvers.named import RIEMANNIAN, riemannian_steps
+from ...solvers.registry import register
+from ...solvers.status import Solution, Status
 from ...solvers.trust_regions import trust_regions
+from .columns import extended, live_columns
 from .problem import TRMMProblem
-
-# A column whose share of the trace is below this has collapsed.
-_COLLAPSED = 1e-5
 
 
 def descent_columns(
@@ -26,25 +28,6 @@ def descent_columns(
     squares, vectors = problem.modes[mode].top_eigenpairs(problem.dual(point), count)
     level = -float(np.vdot(point[mode], problem.euclidean_gradient(point)[mode]))
     return vectors[:, problem.mus[mode] * squares - level > 2 * margin * problem.cost(point)]
-
-
-def live_columns(factor: np.ndarray) -> np.ndarray:
-    """`factor` rotated to orthogonal columns, without the collapsed ones."""
-    basis, values, _ = np.linalg.svd(factor, full_matrices=False)
-    return (basis * values)[:, values**2 > _COLLAPSED * values[0] ** 2]
-
-
-def extended(factor: np.ndarray, columns: np.ndarray, rank: int, size: float = 0.5) -> np.ndarray:
-    """A point of `rank` columns: the leading ones of `factor`, then `columns`, then zeros.
-
-    New columns enter at `size` times the smallest of the old.
-    """
-    basis, values, _ = np.linalg.svd(factor, full_matrices=False)
-    live = live_columns(factor)
-    kept = max(live.shape[1], rank - columns.shape[1])
-    new = size * np.linalg.norm(live[:, -1]) * columns
-    result = np.hstack([(basis * values)[:, :kept], new])[:, :rank]
-    return np.pad(result, ((0, 0), (0, rank - result.shape[1]))) / np.linalg.norm(result)
 
 
 def _revived(problem: TRMMProblem, point: Sequence[np.ndarray], tol: float) -> list | None:
@@ -69,11 +52,22 @@ def _revived(problem: TRMMProblem, point: Sequence[np.ndarray], tol: float) -> l
     return None
 
 
-def trmm_steps(problem: TRMMProblem, point: list, tol: float, deadline: float = math.inf) -> Steps:
-    """Trust-region steps that start again wherever a collapsed column can be put to use."""
+def trmm_steps(
+    problem: TRMMProblem,
+    point: list,
+    tol: float,
+    deadline: float = math.inf,
+    solver: str = "trust_regions",
+) -> Steps:
+    """Riemannian steps that start again wherever a collapsed column can be put to use."""
     point, revivals = _revived(problem, point, tol) or point, 0
     while True:
-        steps = trust_regions(problem, point, error=problem.error, max_inner=40, deadline=deadline)
+        if solver == "trust_regions":
+            steps = trust_regions(
+                problem, point, error=problem.error, max_inner=40, deadline=deadline
+            )
+        else:
+            steps = riemannian_steps(solver, problem, point, problem.error, deadline)
         status: Status | None = None
         try:
             while (step := next(steps)).error > tol:
@@ -87,3 +81,19 @@ def trmm_steps(problem: TRMMProblem, point: list, tol: float, deadline: float = 
                 yield step
             return status
         point = revived
+
+
+def _run(solver: str, problem: TRMMProblem, point: list | None, control: Control) -> Solution:
+    """Trust regions solve the inner systems only as well as they need; a line search cannot."""
+    inexact = solver == "trust_regions"
+    working = TRMMProblem(problem.obs, problem.rank, problem.reg, inexact, control.deadline)
+    tol = (1e-2 if control.rough else 1e-7) if control.tol is None else control.tol
+    start = problem.initial_point(control.seed) if point is None else point
+    steps = trmm_steps(working, start, tol, control.deadline, solver)
+    solution = drive(working, steps, control, tol=tol, max_iterations=200 if inexact else 5000)
+    problem.guess = working.guess
+    return replace(solution, cost=problem.cost(solution.point))
+
+
+for _name in RIEMANNIAN:
+    register(TRMMProblem, _name)(partial(_run, _name))

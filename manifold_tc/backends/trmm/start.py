@@ -8,11 +8,7 @@ import numpy as np
 
 from ...data.observations import Observations
 from ...methods.base import Fit
-from ...tensors.cp import CPTensor
-from ...tensors.tucker import TuckerTensor
-from ...tensors.unfoldings import UnfoldingSum
 from .problem import TRMMProblem
-from .solver import extended
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,17 +26,4 @@ def starting_point(problem: TRMMProblem, earlier: Fit | None, seed: int) -> list
         return problem.initial_point(seed)
     if isinstance(earlier.state, WarmStart) and earlier.state.obs is problem.obs:
         problem.guess = earlier.state.inner
-    tensor = earlier.tensor
-    if isinstance(tensor, UnfoldingSum):
-        factors = {term.mode: term.left for term in tensor.terms}
-    else:
-        factors = dict(
-            enumerate(tensor.factors if isinstance(tensor, CPTensor | TuckerTensor) else ())
-        )
-    usable = {mode: np.asarray(part, float) for mode, part in factors.items() if np.any(part)}
-    point = (
-        problem.initial_point(seed) if len(usable) < len(problem.rank) else list(usable.values())
-    )
-    for mode, factor in usable.items():
-        point[mode] = extended(factor, factor[:, :0], problem.rank[mode])
-    return point
+    return problem.point_from(earlier.tensor, seed)

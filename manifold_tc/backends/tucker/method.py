@@ -4,14 +4,13 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-import numpy as np
-
 from ...data.entries import Entries
 from ...manifolds.cores import checked_rank
 from ...manifolds.tucker import FixedRankTucker
 from ...methods.base import Fit, Method
 from ...methods.options import check_choice, check_count, check_dtype, check_ranks, check_reg
 from ...solvers.driver import Control
+from ...solvers.named import RIEMANNIAN
 from ...terms.losses import Loss, as_loss
 from .problem import TuckerProblem
 from .ranks import trimmed
@@ -34,7 +33,7 @@ class Tucker(Method[Entries]):
         The weight of the norm. It shrinks the model by about ``reg / (reg + p)``, where ``p`` is
         the observed fraction. Left out, it is chosen on held-out entries, and may be 0.
     loss : str or Loss
-    optimizer : {"trust_regions", "conjugate_gradients"}
+    optimizer : {"trust_regions", "conjugate_gradients", "lbfgs"}
     hessian : {"auto", "exact", "gauss_newton"}
         The model of the trust regions. ``"auto"`` is Gauss–Newton far from a solution, and
         exact near one.
@@ -67,7 +66,7 @@ class Tucker(Method[Entries]):
 
     def __post_init__(self) -> None:
         as_loss(self.loss)
-        check_choice(self.optimizer, ("trust_regions", "conjugate_gradients"), "optimizer")
+        check_choice(self.optimizer, RIEMANNIAN, "optimizer")
         check_choice(self.hessian, ("auto", "exact", "gauss_newton"), "hessian")
         self.store_options(
             rank=check_ranks(self.rank),
@@ -91,20 +90,16 @@ class Tucker(Method[Entries]):
     def build_problem(self, obs: Entries) -> TuckerProblem:
         assert self.rank is not None and self.reg is not None
         rank = checked_rank(obs.shape, self.rank)
-        return TuckerProblem(obs, rank, self.reg, self.loss_function, self.dtype)
+        return TuckerProblem(
+            obs, rank, self.reg, self.loss_function, self.dtype, self.optimizer, self.hessian
+        )
 
     def solve(self, obs: Entries, control: Control, start: Fit | None) -> Fit:
         problem = self.build_problem(obs)
         rank = problem.manifold.rank
-        usable = start is not None and _same_link(start.method.loss_function, self.loss_function)
-        point = trimmed(obs, start.tensor, rank) if start and usable else None
-        solution = solve_in_stages(problem, point, control, self.optimizer, self.hessian)
+        point = trimmed(obs, start.tensor, rank) if start else None
+        solution = solve_in_stages(problem, point, control, self.optimizer)
         tensor = problem.tensor(solution.point)
         return Fit(
             self.with_options(rank=rank), tensor, solution.cost, solution.status, solution.history
         )
-
-
-def _same_link(first: Loss, second: Loss) -> bool:
-    probe = np.array([0.5])
-    return bool(first.mean(probe) == second.mean(probe))

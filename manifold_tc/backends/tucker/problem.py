@@ -23,18 +23,29 @@ from .start import grown
 Arrays = Sequence[np.ndarray]
 
 
-class TuckerProblem(RiemannianProblem):
+class TuckerProblem(RiemannianProblem[Arrays, Arrays]):
     """``Σ_Ω weight · loss(W, y) + (reg/2)‖W‖²`` over tensors of one multilinear rank.
 
     A point is ``[core, u1, …, uK]`` with orthonormal factors, so ``‖W‖`` is the core's norm.
     `dtype` is the precision of Hessian products; costs and gradients are always double.
+    `model` is the option `hessian` of the method.
     """
 
+    uses_kernels = True
+
     def __init__(
-        self, obs: Entries, rank: Sequence[int], reg: float, loss: Loss, dtype: str = "float64"
+        self,
+        obs: Entries,
+        rank: Sequence[int],
+        reg: float,
+        loss: Loss,
+        dtype: str = "float64",
+        solver: str = "trust_regions",
+        model: str = "auto",
     ) -> None:
         super().__init__(_DataSizedTucker(obs, rank))
         self.obs, self.reg, self.loss, self.dtype = obs, reg, loss, dtype
+        self.shape, self.default_solver, self.model = obs.shape, solver, model
         self._at = PointCache(partial(_AtPoint, obs, reg, loss))
 
     def initial_point(self, seed: int = 0) -> list[np.ndarray]:
@@ -43,7 +54,9 @@ class TuckerProblem(RiemannianProblem):
 
     def at_rank(self, rank: Sequence[int]) -> TuckerProblem:
         """The same objective over tensors of another rank."""
-        return TuckerProblem(self.obs, rank, self.reg, self.loss, self.dtype)
+        return TuckerProblem(
+            self.obs, rank, self.reg, self.loss, self.dtype, self.default_solver, self.model
+        )
 
     def tensor(self, point: Arrays) -> TuckerTensor:
         return TuckerTensor(point[0], tuple(point[1:]))

@@ -9,7 +9,7 @@ import numpy as np
 from ...data.entries import Entries
 from ...manifolds.cores import attainable_rank, multiply_all, unfold
 from ...solvers import subspaces
-from ...tensors.cp import CPTensor
+from ...tensors.convert import to_tucker
 from ...tensors.factored import FactoredTensor
 from ...tensors.tucker import TuckerTensor
 
@@ -43,14 +43,19 @@ def singular_values(obs: Entries, tensor: TuckerTensor) -> list[np.ndarray]:
     return _spectra(_weighted(obs, tensor)[0])
 
 
-def trimmed(obs: Entries, tensor: FactoredTensor | None, rank: Sequence[int]) -> Point | None:
-    """A point near `tensor` of at most this rank, or None if its form is of no use."""
-    if isinstance(tensor, CPTensor):
-        tensor = _from_cp(tensor, rank)
-    if not isinstance(tensor, TuckerTensor) or not tensor.core.any():
+def trimmed(
+    obs: Entries, tensor: FactoredTensor, rank: Sequence[int], floor: float = 1e-13
+) -> Point | None:
+    """A point near `tensor` of at most this rank, or None if it is zero.
+
+    Components below the share `floor` of the largest are dropped.
+    """
+    if not isinstance(tensor, TuckerTensor):
+        tensor = to_tucker(tensor, rank)
+    if not tensor.core.any():
         return None
     core, *bases = _weighted(obs, tensor)
-    kept = attainable_rank([np.sum(values > 1e-13 * values[0]) for values in _spectra(core)], rank)
+    kept = attainable_rank([np.sum(values > floor * values[0]) for values in _spectra(core)], rank)
     rotations = [
         np.linalg.svd(unfold(core, mode), full_matrices=False)[0][:, :r]
         for mode, r in enumerate(kept)
@@ -60,23 +65,10 @@ def trimmed(obs: Entries, tensor: FactoredTensor | None, rank: Sequence[int]) ->
     return _orthonormal(multiply_all(core, [rotation.T for rotation in rotations]), factors)
 
 
-def _from_cp(tensor: CPTensor, rank: Sequence[int]) -> TuckerTensor | None:
-    """The truncated higher-order SVD, from the factors' Gram matrices."""
-    if tensor.rank == 0:
-        return None
-    grams = [factor.T @ factor for factor in tensor.factors]
-    bases = []
-    for mode, factor in enumerate(tensor.factors):
-        basis, triangle = np.linalg.qr(factor)
-        others = np.prod([gram for k, gram in enumerate(grams) if k != mode], axis=0)
-        vectors = np.linalg.eigh(triangle @ others @ triangle.T)[1]
-        bases.append(basis @ vectors[:, ::-1][:, : rank[mode]])
-    small = tuple(basis.T @ factor for basis, factor in zip(bases, tensor.factors, strict=True))
-    return TuckerTensor(CPTensor(small).to_dense(), tuple(bases))
-
-
 def padded(point: Point, rank: Sequence[int], seed: int) -> Point:
     """The same tensor with a core of shape `rank`."""
+    if point[0].shape == tuple(rank):
+        return point
     rng = np.random.default_rng(seed)
     extra = np.subtract(rank, point[0].shape)
     factors = [

@@ -4,14 +4,18 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
+from functools import partial
 
 from ...data.entries import moments
 from ...solvers.conjugate_gradients import conjugate_gradients
-from ...solvers.driver import Control, Steps, drive
+from ...solvers.driver import Control, Steps, drive, with_points
+from ...solvers.lbfgs import lbfgs
+from ...solvers.named import RIEMANNIAN
+from ...solvers.registry import register
 from ...solvers.status import Solution
 from ...solvers.trust_regions import trust_regions
 from .problem import TuckerProblem
-from .ranks import Point, padded
+from .ranks import Point, padded, trimmed
 from .start import next_stage
 
 _TOLERANCE = 1e-10
@@ -22,29 +26,37 @@ _STAGE_TOLERANCE = 0.3
 _STAGE_ITERATIONS = 15
 # Gauss–Newton serves while the next step is above this share of the residual.
 _NEAR = 0.1
+# In a given start, a component below this share of the largest only fills a place.
+_FILLING = 1e-6
 
 
 def solve_in_stages(
-    problem: TuckerProblem, point: Point | None, control: Control, optimizer: str, hessian: str
+    problem: TuckerProblem, point: Point | None, control: Control, optimizer: str
 ) -> Solution:
-    """Minimise from `point`, whose rank may be lower, or from the data's leading subspaces.
-
-    `optimizer` and `hessian` are the options of `Tucker`.
-    """
+    """Minimise from `point`, whose rank may be lower, or from the data's leading subspaces."""
     limit = 30 if control.rough else 100
-    solution = drive(
+    steps = _stages(problem, point, control, optimizer)
+    return drive(
         problem,
-        _stages(problem, point, control, optimizer, hessian),
+        with_points(steps, lambda point: padded(point, problem.manifold.rank, control.seed)),
         control,
         tol=_ROUGH_TOLERANCE if control.rough else _TOLERANCE,
         max_iterations=limit if optimizer == "trust_regions" else 5 * limit,
     )
-    return replace(solution, point=padded(solution.point, problem.manifold.rank, control.seed))
 
 
-def _stages(
-    problem: TuckerProblem, point: Point | None, control: Control, optimizer: str, model: str
-) -> Steps:
+def _run(solver: str, problem: TuckerProblem, point: Point | None, control: Control) -> Solution:
+    if point is not None:  # components that only fill a place come back by stages, from the data
+        kept = trimmed(problem.obs, problem.tensor(point), problem.manifold.rank, _FILLING)
+        point = point if kept and kept[0].shape == point[0].shape else kept
+    return solve_in_stages(problem, point, control, solver)
+
+
+for _name in RIEMANNIAN:
+    register(TuckerProblem, _name)(partial(_run, _name))
+
+
+def _stages(problem: TuckerProblem, point: Point | None, control: Control, optimizer: str) -> Steps:
     """Steps at rising ranks up to the problem's. Every one of them is an iteration."""
     obs, rank, first = problem.obs, problem.manifold.rank, True
     while True:
@@ -52,7 +64,7 @@ def _stages(
             point = next_stage(obs, point, rank, problem.reg, problem.loss, control.seed)
         last = point[0].shape == rank
         stage = problem if last else problem.at_rank(point[0].shape)
-        steps = _steps(stage, point, control, optimizer, model, last)
+        steps = _steps(stage, point, control, optimizer, last)
         if last:
             start = next(steps)
             if first:
@@ -77,7 +89,7 @@ def _stages(
 
 
 def _steps(
-    problem: TuckerProblem, point: Point, control: Control, optimizer: str, model: str, last: bool
+    problem: TuckerProblem, point: Point, control: Control, optimizer: str, last: bool
 ) -> Steps:
     def error(point: Point, _: float) -> float:
         return _error(problem, point, control, problem.norms(point)[0])
@@ -85,7 +97,7 @@ def _steps(
     def hessian(point: Point, tangent: Point) -> Point:
         length, residual, _ = problem.norms(point)
         near = last and length < _NEAR * residual
-        exact = model == "exact" or (model == "auto" and near)
+        exact = problem.model == "exact" or (problem.model == "auto" and near)
         return (problem.riemannian_hessian if exact else problem.gauss_newton)(point, tangent)
 
     def step_size(point: Point, direction: Point) -> float:
@@ -96,6 +108,8 @@ def _steps(
 
     if optimizer == "conjugate_gradients":
         return conjugate_gradients(problem, point, error=error, step_size=step_size)
+    if optimizer == "lbfgs":
+        return lbfgs(problem, point, error=error)
     return trust_regions(
         problem,
         point,
