@@ -18,7 +18,7 @@ import numpy as np
 
 from ..data.entries import Entries, cached, total
 from ..data.observations import Observations
-from ..methods.base import Fit, Method
+from ..methods.base import Fit, Given, Method
 from .archive import encode, read_archive, storable_classes, write_archive
 from .atomic import check_writable
 from .models import without_own_terms
@@ -158,7 +158,10 @@ class Checkpoint:
     def record(self, key: str, build: Callable[[], Fit], finished: bool = False) -> None:
         began = time.monotonic()
         if finished or began >= self._due:
-            fit = without_own_terms(replace(build(), state=None, history=(), report=None))
+            fit = replace(build(), state=None, history=(), report=None)
+            if type(fit.method) not in storable_classes().values():  # a user's own
+                fit = replace(fit, method=Given(fit.method.loss_function))
+            fit = without_own_terms(fit)
             self._fits.pop(key, None)
             self._fits[key] = fit, _bytes(fit)
             while (

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from numbers import Number
 from typing import Any, Generic, TypeVar
 
 import numpy as np
@@ -35,7 +34,7 @@ def like(template: Any, point: Any) -> Any:
             raise ValueError(f"A point is a list of {len(template)} parts; got {_describe(point)}.")
         parts = [like(*pair) for pair in zip(template, point, strict=True)]
         return tuple(parts) if isinstance(template, tuple) else parts
-    if not isinstance(template, np.ndarray | Number):
+    if not (np.isscalar(template) or isinstance(template, np.ndarray)):
         if not isinstance(point, type(template)):
             raise ValueError(f"A point is a {type(template).__name__}; got {_describe(point)}.")
         return point

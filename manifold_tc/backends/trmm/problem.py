@@ -88,7 +88,7 @@ def _root_factor(term: Unfolding) -> np.ndarray:
     left = np.asarray(term.left, float)
     if term.fibres is not None:
         return left
-    vectors, values = exact_spectrum(left @ np.linalg.qr(term.right, mode="r").T)
+    vectors, values = exact_spectrum(left @ np.transpose(np.linalg.qr(term.right, mode="r")))
     return vectors * np.sqrt(values)
 
 

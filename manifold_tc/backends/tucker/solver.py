@@ -3,8 +3,11 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
+
+import numpy as np
 
 from ...data.entries import moments
 from ...solvers.conjugate_gradients import conjugate_gradients
@@ -94,7 +97,7 @@ def _steps(
     def error(point: Point, _: float) -> float:
         return _error(problem, point, control, problem.norms(point)[0])
 
-    def hessian(point: Point, tangent: Point) -> Point:
+    def hessian(point: Point, tangent: Point) -> Sequence[np.ndarray]:
         length, residual, _ = problem.norms(point)
         near = last and length < _NEAR * residual
         exact = problem.model == "exact" or (problem.model == "auto" and near)

@@ -1,0 +1,116 @@
+"""A solver or a backend in the user's own file, with public names only."""
+
+from dataclasses import dataclass
+
+import matplotlib
+import numpy as np
+import pytest
+
+import manifold_tc as mtc
+from manifold_tc.methods.base import METHODS
+
+from .helpers import random_cp, sample
+
+matplotlib.use("Agg")
+
+OBS = sample(3 + random_cp((9, 8, 7), 1), 0.6, noise=0.1)
+SEEN = ~np.isnan(OBS.to_dense())
+SUMS, COUNTS = np.nansum(OBS.to_dense(), axis=(1, 2)), SEEN.sum(axis=(1, 2))
+
+
+class RowMeans(mtc.Problem):
+    """One value for each slice of mode 0, under a ridge."""
+
+    def __init__(self, obs, reg):
+        self.obs, self.reg, self.rows = obs, reg, obs.indices[:, 0]
+
+    def initial_point(self, seed=0):
+        return np.zeros(self.obs.shape[0])
+
+    def cost(self, x):
+        return 0.5 * np.sum((x[self.rows] - self.obs.values) ** 2) + 0.5 * self.reg * x @ x
+
+    def gradient(self, x):
+        return np.bincount(self.rows, x[self.rows] - self.obs.values, len(x)) + self.reg * x
+
+    def tensor(self, x):
+        return np.broadcast_to(x[:, None, None], self.obs.shape)
+
+
+@dataclass(frozen=True)
+class Rows(mtc.Method):
+    reg: float | None = None
+
+    def build_problem(self, obs):
+        return RowMeans(obs, self.reg)
+
+    def reg_path(self, obs):
+        return [100.0, 10.0, 1.0, 0.1]
+
+
+def halving(problem, x):
+    while True:
+        gradient = problem.gradient(x)
+        yield mtc.Step(x, problem.cost(x), error=np.abs(gradient).max())
+        x = problem.step(x, -gradient / (COUNTS + problem.reg), 0.5)
+
+
+class Halving(Rows):
+    def steps(self, problem, point):
+        return halving(problem, point)
+
+
+@pytest.mark.parametrize("method", [Rows, Halving])
+def test_a_problem_alone_makes_a_backend(method, tmp_path):
+    fit = mtc.complete(OBS, method(reg=2.0), checkpoint=tmp_path / "fit")
+    assert fit.converged and mtc.check_gradient(fit.method.problem(OBS)).passed
+    np.testing.assert_allclose(fit.to_dense()[:, 0, 0], SUMS / (COUNTS + 2), rtol=1e-5)
+    assert len(mtc.plots.convergence(fit).lines[0].get_xdata()) == len(fit.history)
+
+
+def test_it_gets_a_search_and_a_comparison():
+    assert mtc.complete(OBS, Rows()).reg <= 10
+    table = mtc.compare(OBS, {"own": Rows(reg=0.1), "stiff": Rows(reg=1e3)})
+    assert table.best.method == "own" and table["stiff"].rmse > 2 * table["own"].rmse
+
+
+def test_a_start_that_the_problem_cannot_take_is_refused():
+    with pytest.raises(ValueError, match="point_from"):
+        mtc.complete(OBS, Rows(reg=1.0), init=np.zeros(OBS.shape))
+
+
+def test_a_class_defined_again_takes_over_its_name_but_not_one_of_ours(monkeypatch):
+    monkeypatch.setitem(METHODS, "rows", Rows)
+    again = type("Again", (Rows,), {"name": "rows"})
+    type("Impostor", (Rows,), {"name": "cp"})
+    assert (METHODS["rows"], METHODS["cp"]) == (again, mtc.CP)
+
+
+def test_a_generator_gets_limits_and_a_history():
+    problem = RowMeans(OBS, 1.0)
+    cut = mtc.minimize(problem, halving, max_iterations=3)
+    assert cut.status is mtc.Status.MAX_ITERATIONS and len(cut.history) == 3
+    np.testing.assert_allclose(cut.point, 7 / 8 * SUMS / (COUNTS + 1))
+    stopped = mtc.minimize(problem, halving, init=cut, callback=lambda record: True)
+    np.testing.assert_allclose(stopped.tensor.to_dense()[:, 0, 0], 15 / 16 * SUMS / (COUNTS + 1))
+    assert mtc.minimize(problem, halving, tol=1e-3).history[-1].error <= 1e-3
+
+
+@pytest.mark.parametrize(
+    ("solver", "words"),
+    [
+        (lambda problem, x: 1.0, "returned float"),
+        (lambda problem, x: iter([]), "yielded nothing"),
+        (lambda problem, x: iter([(x, 1.0)]), "yielded tuple"),
+    ],
+    ids=["function", "empty", "pairs"],
+)
+def test_what_is_no_solver_is_refused(solver, words):
+    with pytest.raises(TypeError, match=words):
+        mtc.minimize(RowMeans(OBS, 1.0), solver)
+
+
+def test_a_wrong_gradient_stalls():
+    problem = RowMeans(OBS, 1.0)
+    problem.gradient = lambda x: -RowMeans.gradient(problem, x)
+    assert mtc.minimize(problem).status is mtc.Status.STALLED
