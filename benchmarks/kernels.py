@@ -1,4 +1,4 @@
-"""CP's kernels beside the machine's limits, beside implicit's ALS, and on two threads."""
+"""CP's kernels beside their bounds, beside implicit and on two threads; the sparse layouts."""
 
 from __future__ import annotations
 
@@ -17,12 +17,13 @@ import manifold_tc as mtc
 from manifold_tc.backends.cp import kernels
 from manifold_tc.backends.cp.blocks import CPBlocks
 from manifold_tc.backends.cp.kernels.products import prefetch_rows
-from manifold_tc.backends.cp.kernels.slices import Slices, group_by_slices
+from manifold_tc.backends.cp.kernels.slices import Slices, slice_layouts
 from manifold_tc.backends.cp.penalty import CPPenalty
 from manifold_tc.kernels.runtime import THREADS_VARIABLE
-from manifold_tc.kernels.unrolled import Code, Variable, unrolled
+from manifold_tc.kernels.simd.unrolling import Code, Variable, unrolled
 
 from .harness import print_table, run_parts, timed
+from .layouts import compare_layouts
 from .ratings import EXPONENTS, SHAPE, ratings, zipf_indices
 
 
@@ -106,10 +107,10 @@ def bounds(count: int = 10_000_000) -> None:
         rng = np.random.default_rng(0)
         shape = (242, 320, 167)
         indices = np.argwhere(rng.random(shape) < 0.1)
-        layouts = group_by_slices(indices, rng.normal(size=len(indices)), None, shape)
+        layouts = slice_layouts(indices, rng.normal(size=len(indices)), None, shape)
         yield from _bound_rows("242×320×167", layouts, shape)
         indices = zipf_indices(SHAPE, count, EXPONENTS, rng)
-        layouts = group_by_slices(indices, rng.normal(size=count), None, SHAPE)
+        layouts = slice_layouts(indices, rng.normal(size=count), None, SHAPE)
         yield from _bound_rows("ratings", layouts, SHAPE)
 
     header = ["Tensor", "Rank", "Kernel", "Ours", "Moving the data", "At BLAS speed", "Ratio"]
@@ -178,4 +179,7 @@ def threads() -> None:
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, {"bounds": bounds, "implicit": implicit, "threads": threads})
+    run_parts(
+        __doc__,
+        {"bounds": bounds, "implicit": implicit, "threads": threads, "layouts": compare_layouts},
+    )

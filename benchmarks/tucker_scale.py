@@ -11,7 +11,8 @@ import numpy as np
 import manifold_tc as mtc
 from manifold_tc.backends.tucker.layout import Layout, Operand, model_values, partials
 from manifold_tc.kernels.runtime import THREADS_VARIABLE, run_tasks, serial_blas
-from manifold_tc.kernels.simd import aligned_zeros, load, splat, store
+from manifold_tc.kernels.simd import aligned_zeros
+from manifold_tc.kernels.simd.intrinsics import load, splat, store
 
 from .harness import best_time, in_fresh_process, print_table, run_parts, timed
 from .ratings import ratings

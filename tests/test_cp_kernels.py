@@ -44,9 +44,7 @@ def test_every_tile_shape_matches_numpy(dtype, tolerance, shape, weighted):
         indices, values, weights, factors = draw(shape, rank)
         weights = weights if weighted else np.ones(len(values))
         stack = Stack.of(factors, dtype)
-        layouts = layout.group_by_slices(
-            indices, values, weights if weighted else None, shape, dtype
-        )
+        layouts = layout.slice_layouts(indices, values, weights if weighted else None, shape, dtype)
         for mode, slices in enumerate(layouts):
             grams, sides = equations(indices, values, weights, factors, mode)
             expected = np.linalg.solve(grams + 2 * np.eye(rank), sides[..., None])[..., 0]
@@ -62,7 +60,7 @@ def test_every_tile_shape_matches_numpy(dtype, tolerance, shape, weighted):
 def test_layouts_keep_each_entry_with_its_value(shape, rank, seed):
     indices, _, _, factors = draw(shape, rank, seed, fraction=0.4)
     model = products(indices, factors, -1).sum(axis=1)
-    for mode, slices in enumerate(layout.group_by_slices(indices, model, None, shape)):
+    for mode, slices in enumerate(layout.slice_layouts(indices, model, None, shape)):
         predicted = kernels.model_values(slices, Stack.of(factors))
         np.testing.assert_allclose(predicted, slices.values, atol=1e-12)
         rows, counts = np.unique(indices[:, mode], return_counts=True)
@@ -76,7 +74,7 @@ def test_heavy_slices_are_cut_and_joined(monkeypatch, rank):
     light = (indices[:, 0] != 2) | (indices[:, 1] < 3)
     indices, values, weights = indices[light], values[light], weights[light]
     slices, stack = (
-        layout.group_by_slices(indices, values, weights, (4, 12, 11))[0],
+        layout.slice_layouts(indices, values, weights, (4, 12, 11))[0],
         Stack.of(factors),
     )
     assert len(slices.runs) > 4
@@ -95,7 +93,7 @@ def test_fixed_columns_row_ridges_and_a_shared_matrix():
     indices, values, weights, factors = draw((5, 8, 6), 6)
     rng, fixed, free = np.random.default_rng(1), [1, 4], [0, 2, 3, 5]
     ridge, shared = rng.random((5, 6)), np.cov(rng.normal(size=(6, 20)))
-    slices = layout.group_by_slices(indices, values, weights, (5, 8, 6))[0]
+    slices = layout.slice_layouts(indices, values, weights, (5, 8, 6))[0]
     factor, _ = solved(slices, Stack.of(factors), RowPenalty(ridge, shared, np.array(fixed)))
     grams, sides = equations(indices, values, weights, factors, 0)
     gradient = np.einsum("irs,is->ir", grams + shared, factor) + ridge * factor - sides
@@ -105,7 +103,7 @@ def test_fixed_columns_row_ridges_and_a_shared_matrix():
 
 def test_noise_enters_through_the_cholesky_factor():
     indices, values, weights, factors = draw((5, 8, 6), 6)
-    slices = layout.group_by_slices(indices, values, weights, (5, 8, 6))[0]
+    slices = layout.slice_layouts(indices, values, weights, (5, 8, 6))[0]
     noise = np.random.default_rng(1).normal(size=(5, 6))
     drawn, _ = solved(slices, Stack.of(factors), RowPenalty(np.ones((1, 6)), noise=noise))
     best, _ = solved(slices, Stack.of(factors), RowPenalty(np.ones((1, 6))))
@@ -115,7 +113,7 @@ def test_noise_enters_through_the_cholesky_factor():
 
 def test_singular_rows_without_a_ridge():
     indices, values, _, factors = draw((4, 5), 9)
-    slices = layout.group_by_slices(indices, values, None, (4, 5))[0]
+    slices = layout.slice_layouts(indices, values, None, (4, 5))[0]
     factor, _ = solved(slices, Stack.of(factors), RowPenalty(np.zeros((1, 9))))
     for row in range(4):
         mine = indices[:, 0] == row
@@ -133,7 +131,7 @@ def test_threads_do_not_change_a_bit(monkeypatch):
     results = []
     for threads in "13":
         monkeypatch.setenv("MANIFOLD_TC_THREADS", threads)
-        layouts = layout.group_by_slices(indices, values, weights, (2, 150, 150))
+        layouts = layout.slice_layouts(indices, values, weights, (2, 150, 150))
         results.append(
             [solved(s, Stack.of(factors), RowPenalty(np.ones((1, 10)))) for s in layouts]
         )

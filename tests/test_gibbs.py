@@ -12,7 +12,7 @@ from .helpers import random_cp, relative_error, sample
 def test_grams_and_entries_match_numpy(rank):
     rng = np.random.default_rng(0)
     table = rng.normal(size=(9, rank)).astype(np.float32)
-    others = rng.integers(9, size=(600, 3)).astype(np.int32)
+    others = rng.integers(9, size=(600, 3)).astype(np.uint32)
     values, roots = rng.random((2, 600), np.float32)
     pointers, grams = np.array([0, 10, 10, 600]), np.empty((3, rank + 1, rank + 1), np.float32)
     row_grams(0, 3, pointers, others, values, roots, table, grams)

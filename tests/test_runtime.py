@@ -1,6 +1,7 @@
 import importlib.util
 import multiprocessing
 import os
+import re
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
@@ -116,7 +117,9 @@ def test_the_cache_key_of_every_kernel_covers_its_imports():
     graph = grimp.build_graph("manifold_tc", cache_dir=None)
     users = graph.find_modules_that_directly_import("manifold_tc.kernels.runtime")
     files = {name: Path(importlib.util.find_spec(name).origin) for name in graph.modules}
-    compiled = [name for name in users if "@kernel" in files[name].read_text("utf-8")]
+    compiled = [
+        name for name in users if re.search("@(lean_)?kernel", files[name].read_text("utf-8"))
+    ]
     assert len(compiled) > 5
     for name in compiled:
         for module in {name} | graph.find_upstream_modules(name):

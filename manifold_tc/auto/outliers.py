@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
+from ..data.layouts import group_by_fibres
 from ..data.observations import Observations
-from ..data.ordering import fibre_order
 from .ensemble import Ensemble, Member
 
 _THRESHOLD = 6.5  # in mean absolute errors: 5.2 standard deviations of Gaussian noise
@@ -66,8 +66,8 @@ def _clustering(obs: Observations, flagged: np.ndarray) -> float:
     """How much likelier an entry is flagged if the one before it in a fibre is, at most."""
     excess = 0.0
     for mode in range(len(obs.shape)):
-        keys, order = fibre_order(obs.indices, obs.shape, mode)
-        marks = flagged[order]
-        followers = marks[1:][marks[:-1] & (keys[1:] == keys[:-1])]
+        fibres = group_by_fibres(obs.indices, obs.shape, mode)
+        marks = flagged[fibres.order]
+        followers = marks[1:][marks[:-1] & fibres.same_as_next()]
         excess = max(excess, followers.sum() / (len(followers) + 10) - flagged.mean())
     return float(excess)

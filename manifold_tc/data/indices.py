@@ -7,11 +7,12 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 _KEY_LIMIT = 2**63 - 1
 
 
-def is_integer(value: Any) -> bool:
+def is_integer(value: object) -> bool:
     """Whether `value` is an integer, and not a boolean."""
     return isinstance(value, int | np.integer) and not isinstance(value, bool)
 
@@ -29,7 +30,7 @@ def check_shape(shape: Any) -> tuple[int, ...]:
     return tuple(int(size) for size in sizes)
 
 
-def check_indices(indices: Any, shape: Sequence[int]) -> np.ndarray:
+def check_indices(indices: ArrayLike, shape: Sequence[int]) -> np.ndarray:
     """`indices` as an (m, K) int64 array. Nothing wraps and nothing is rounded."""
     array = np.asarray(indices)
     if array.shape == (0,):

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from .entries import slice_counts
-from .indices import is_integer, row_keys, run_pointers, sorting_order, without
+from .indices import is_integer
+from .layouts import group_by_fibres
 from .observations import Observations
 
 _SIGNIFICANT = 3.5  # standard errors
@@ -39,15 +40,6 @@ def find_ordered(obs: Observations) -> tuple[int, ...]:
     )
 
 
-def fibre_order(
-    indices: np.ndarray, shape: tuple[int, ...], mode: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """Sorted keys of the fibres along `mode`, and the order that puts sorted rows into them."""
-    keys = row_keys([indices[:, k] for k in range(len(shape)) if k != mode], without(shape, mode))
-    order = sorting_order(keys)
-    return (keys, np.arange(len(keys))) if order is None else (keys[order], order)
-
-
 def _fibre_score(obs: Observations, mode: int) -> float:
     """By how many standard errors the next entry of a fibre is closer than a random one."""
     indices, values, size = obs.indices, obs.values, obs.shape[mode]
@@ -55,12 +47,11 @@ def _fibre_score(obs: Observations, mode: int) -> float:
         longest = max((k for k in range(len(obs.shape)) if k != mode), key=obs.shape.__getitem__)
         kept = (indices[:, longest] - indices[0, longest]) % (len(obs) // _ENOUGH + 1) == 0
         indices, values = indices[kept], values[kept]
-    keys, order = fibre_order(indices, obs.shape, mode)
-    places, values = indices[order, mode], values[order]
-    pointers = run_pointers(keys)
-    lengths = np.repeat(np.diff(pointers), np.diff(pointers))
-    firsts = np.repeat(pointers[:-1], np.diff(pointers))
-    rows = np.flatnonzero((keys[1:] == keys[:-1]) & (lengths[1:] >= 3))
+    fibres = group_by_fibres(indices, obs.shape, mode)
+    places, values = fibres.rows.astype(np.int64), values[fibres.order]
+    lengths = np.repeat(fibres.lengths, fibres.lengths)
+    firsts = np.repeat(fibres.pointers[:-1].astype(np.int64), fibres.lengths)
+    rows = np.flatnonzero(fibres.same_as_next() & (lengths[1:] >= 3))
     if len(rows) < 10:
         return 0.0
     steps = places[rows + 1] - places[rows]

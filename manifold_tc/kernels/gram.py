@@ -5,13 +5,16 @@ from __future__ import annotations
 import numpy as np
 
 from .runtime import kernel
-from .simd import fma, load, splat, store
+from .simd.intrinsics import fma, load, splat, store
 
+Array = np.ndarray
 LANES = 8
 
 
 @kernel
-def hollow_gram(start, stop, pointers, rows, values, block, out):  # type: ignore[no-untyped-def]
+def hollow_gram(
+    start: int, stop: int, pointers: Array, rows: Array, values: Array, block: Array, out: Array
+) -> None:
     """Add ``(z zᵀ − diag(z²)) @ block`` to `out` for each fibre ``z`` from `start` to `stop`."""
     width = block.shape[1]
     for fibre in range(start, stop):

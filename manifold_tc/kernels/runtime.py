@@ -16,12 +16,20 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, contextmanager, suppress
 from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 import numba
 import numpy as np
 from numba.core import event
 from threadpoolctl import ThreadpoolController
+
+if TYPE_CHECKING:
+    from typing_extensions import TypeVarTuple, Unpack
+
+    Args = TypeVarTuple("Args")
+
+F = TypeVar("F", bound=Callable[..., object])
+T = TypeVar("T")
 
 THREADS_VARIABLE = "MANIFOLD_TC_THREADS"
 
@@ -65,12 +73,13 @@ def _source_stamp(path: Path) -> int:
     return zlib.crc32(repr([_read(file)[0] for file in reached]).encode())
 
 
-def kernel(function: Callable[..., Any]) -> Any:
+def kernel(function: F, allocates: bool = True) -> F:
     """Compile `function` on first use, free of the GIL, and keep the result on disk."""
     options: dict[str, Any] = {
         "nogil": True,
         "error_model": "numpy",
         "fastmath": {"contract", "reassoc", "nsz", "arcp"},  # NaN and infinity stay honest
+        **({} if allocates else {"_nrt": False}),
     }
     # numba's cache watches a kernel's own file only, and would keep stale code from its helpers.
     with suppress(OSError):
@@ -80,9 +89,20 @@ def kernel(function: Callable[..., Any]) -> Any:
         if isinstance(cell.cell_contents, int):
             function.__qualname__ += f"_{cell.cell_contents:d}"
     try:
-        return numba.njit(cache=True, **options)(function)
+        return cast(F, numba.njit(cache=True, **options)(function))
     except RuntimeError:  # no folder is writable
-        return numba.njit(**options)(function)
+        return cast(F, numba.njit(**options)(function))
+
+
+def lean_kernel(function: F) -> F:
+    """A `kernel` that cannot allocate, and so spends no atomic operation on counting references."""
+    return kernel(function, allocates=False)
+
+
+def inlined(function: F) -> F:
+    """Compile a helper that allocates nothing into each caller, where constants prune its code."""
+    options: dict[str, Any] = {"_nrt": False, "error_model": "numpy", "fastmath": {"contract"}}
+    return cast(F, numba.njit(forceinline=True, **options)(function))
 
 
 class _CompileNotice(event.Listener):
@@ -90,7 +110,7 @@ class _CompileNotice(event.Listener):
 
     said = False
 
-    def on_start(self, started: Any) -> None:
+    def on_start(self, started: event.Event) -> None:
         module = started.data["dispatcher"].py_func.__module__ or ""
         if not self.said and module.startswith("manifold_tc."):
             self.said = True
@@ -98,7 +118,7 @@ class _CompileNotice(event.Listener):
                 "manifold-tc: compiling kernels for this machine (once; a few seconds)"
             )
 
-    def on_end(self, ended: Any) -> None:
+    def on_end(self, ended: event.Event) -> None:
         """Nothing to add."""
 
 
@@ -109,7 +129,7 @@ class _Shared:
     """What the threads of one process share."""
 
     def __init__(self) -> None:
-        self.controller: Any = None
+        self.controller: ThreadpoolController | None = None
         self.renew()
 
     def renew(self) -> None:
@@ -160,12 +180,14 @@ def balanced_bounds(
     return np.concatenate([[0], inner[(inner > 0) & (inner < groups)], [groups]]).astype(np.int64)
 
 
-def run_tasks(function: Callable[..., Any], tasks: Sequence[tuple[Any, ...]]) -> list[Any]:
+def run_tasks(
+    function: Callable[[Unpack[Args]], T], tasks: Sequence[tuple[Unpack[Args]]]
+) -> list[T]:
     """Call `function(*task)` for each task, on all threads; results come in task order."""
     helpers = min(thread_count(), len(tasks)) - 1 if len(tasks) > 1 else 0
     if helpers == 0:
         return [function(*task) for task in tasks]
-    results: list[Any] = [None] * len(tasks)
+    results: dict[int, T] = {}
     waiting = list(range(len(tasks)))[::-1]
 
     def work() -> None:
@@ -184,10 +206,12 @@ def run_tasks(function: Callable[..., Any], tasks: Sequence[tuple[Any, ...]]) ->
         for future in futures:
             if not future.cancel():
                 future.result()
-    return results
+    return [results[number] for number in range(len(tasks))]
 
 
-def run_chunks(function: Callable[..., Any], bounds: np.ndarray, *args: Any) -> list[Any]:
+def run_chunks(
+    function: Callable[[int, int, Unpack[Args]], T], bounds: np.ndarray, *args: Unpack[Args]
+) -> list[T]:
     """Call `function(start, stop, *args)` for each chunk; results come in chunk order."""
     edges = bounds.tolist()
     return run_tasks(function, [(a, b, *args) for a, b in zip(edges, edges[1:], strict=False)])

@@ -14,7 +14,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ..data.entries import Entries, cached, total
-from ..data.indices import row_keys, run_pointers, sorting_order, without
+from ..data.layouts import Grouping, group_by_fibres
 from ..data.observations import Observations
 from ..kernels.gram import LANES, hollow_gram
 from ..kernels.runtime import balanced_bounds, run_chunks
@@ -90,19 +90,18 @@ def _slice_weights(part: Observations) -> list[np.ndarray]:
     return [np.bincount(column, part.weights, size) for column, size in pairs]
 
 
-def _shared_fibres(part: Observations, mode: int) -> tuple[np.ndarray, ...]:
-    """The order, pointers and rows of the fibres with several entries; no other adds anything."""
-    columns = [column for other, column in enumerate(part.indices.T) if other != mode]
-    keys = row_keys(columns, without(part.shape, mode))
-    order = sorting_order(keys)
-    order = np.arange(len(keys)) if order is None else order
-    lengths = np.diff(run_pointers(keys[order]))
-    order = order[np.repeat(lengths > 1, lengths)].astype(np.min_scalar_type(len(keys)))
-    pointers = np.append(0, np.cumsum(lengths[lengths > 1]))
-    return order, pointers, part.indices[:, mode].astype(np.uint32)[order]
+def _shared_fibres(part: Observations, mode: int) -> Grouping:
+    """The fibres with several entries: no other adds anything off the Gram matrix's diagonal."""
+
+    def build() -> Grouping:
+        return group_by_fibres(part.indices, part.shape, mode).without_singletons()
+
+    return cached(part, ("shared fibres", mode), build)
 
 
-def _scaled_values(part: Observations, residual: Residual, scales: Sequence) -> np.ndarray:
+def _scaled_values(
+    part: Observations, residual: Residual, scales: Sequence[np.ndarray]
+) -> np.ndarray:
     term = DataTerm.sampled(part, residual.loss)
     model = residual.model
     values = term.derivative(model.values_at(part.indices) if model else np.zeros(len(part)))
@@ -113,25 +112,28 @@ def _scaled_values(part: Observations, residual: Residual, scales: Sequence) -> 
 
 
 def _apply_gram(
-    part: Observations, residual: Residual, scales: Sequence, mode: int, block: np.ndarray
+    part: Observations,
+    residual: Residual,
+    scales: Sequence[np.ndarray],
+    mode: int,
+    block: np.ndarray,
 ) -> np.ndarray:
-    order, pointers, rows = cached(
-        part, ("shared fibres", mode), lambda: _shared_fibres(part, mode)
-    )
+    """The off-diagonal Gram matrix of the scaled residual's unfolding, times `block`."""
+    fibres = _shared_fibres(part, mode)
     token, values, sorted_mode, ordered = part.cache.get("spectral values", (None,) * 4)
     if token != residual.token:
         values, sorted_mode = _scaled_values(part, residual, scales), None
     if sorted_mode != mode:
-        ordered = values[order]
+        ordered = values[fibres.order]
     part.cache["spectral values"] = residual.token, values, mode, ordered
     wide = padded(block, LANES)
 
     def run(start: int, stop: int) -> np.ndarray:
         out = aligned_zeros(wide.shape)
-        hollow_gram(start, stop, pointers, rows, ordered, wide, out)
+        hollow_gram(start, stop, fibres.pointers, fibres.rows, ordered, wide, out)
         return out
 
-    parts = run_chunks(run, balanced_bounds(pointers, 2 * wide.shape[1], 20, most=8))
+    parts = run_chunks(run, balanced_bounds(fibres.pointers, 2 * wide.shape[1], 20, most=8))
     return np.sum(parts, axis=0)[:, : block.shape[1]]
 
 

@@ -14,7 +14,8 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from ...data.entries import cached, slice_counts
-from ...data.indices import sorting_order
+from ...data.indices import without
+from ...data.layouts import Grouping, group_by_slices
 from ...data.observations import Observations
 from ...kernels.runtime import balanced_bounds, even_bounds, run_chunks
 from ...tensors.cp import CPTensor
@@ -28,26 +29,14 @@ _EARLY_ROOM = {"probit": 1.0, "outliers": 0.5}
 _START_SIZE, _START_PRECISION, _COOLING = 0.1, 30.0, 1.4
 
 
-@dataclass(frozen=True, eq=False)
-class _Slices:
-    """The entries grouped by their index in one mode."""
-
-    order: np.ndarray
-    pointers: np.ndarray
-    others: np.ndarray  # rows of the stacked factors
-
-    @classmethod
-    def of(cls, obs: Observations, mode: int, firsts: np.ndarray) -> _Slices:
-        order = sorting_order(np.ascontiguousarray(obs.indices[:, mode]))
-        order = np.arange(len(obs)) if order is None else order
-        others = np.empty((len(obs), len(obs.shape) - 1), np.int32)
-        for place, other in enumerate(k for k in range(len(obs.shape)) if k != mode):
-            others[:, place] = (obs.indices[:, other].astype(np.int32) + firsts[other])[order]
-        pointers = np.concatenate([[0], np.cumsum(slice_counts(obs, mode))])
-        return cls(order.astype(np.min_scalar_type(-len(obs))), pointers, others)
+def _slices(obs: Observations) -> list[Grouping]:
+    """The entries grouped by the slices of each mode."""
+    modes = range(len(obs.shape))
+    return [group_by_slices(obs.indices, obs.shape, k, without(modes, k)) for k in modes]
 
 
 def _table_entries(table: np.ndarray, firsts: np.ndarray, indices: np.ndarray) -> np.ndarray:
+    """The CP model at `indices`, for factors stacked in `table` from the rows `firsts`."""
     out, rows = np.empty(len(indices)), np.ascontiguousarray(indices).view()
     rows.flags.writeable = False  # one type, and so one compilation
     bounds = even_bounds(len(rows), 4.0 * table.shape[1] * rows.shape[1])
@@ -57,7 +46,7 @@ def _table_entries(table: np.ndarray, firsts: np.ndarray, indices: np.ndarray) -
 
 @dataclass(frozen=True, eq=False, repr=False)
 class MeanOfDraws(CPTensor):
-    """Draws side by side in single precision: hundreds of components, which want a kernel."""
+    """The posterior mean as one float32 CP tensor, with the components of every draw."""
 
     def values_at(self, indices: np.ndarray) -> np.ndarray:
         if len(indices) < sum(self.shape):
@@ -102,9 +91,7 @@ class Chain:
     def use(self, obs: Observations) -> None:
         """Go on with other entries of the same tensor."""
         self.obs = obs
-        self._slices = cached(
-            obs, "gibbs", lambda: [_Slices.of(obs, k, self.firsts) for k in range(len(obs.shape))]
-        )
+        self._slices = cached(obs, "gibbs", lambda: _slices(obs))
         rank = self.table.shape[1]
         self._bounds = [balanced_bounds(p.pointers, rank**2 / 4, rank**2) for p in self._slices]
         seen = [slice_counts(obs, mode) > 0 for mode in range(len(obs.shape))]
@@ -119,6 +106,7 @@ class Chain:
         del self.obs, self._slices, self._values, self._roots, self._given
 
     def _load(self, values: np.ndarray | None, weights: np.ndarray | float | None) -> None:
+        """Copy new targets or weights into each mode's order. None keeps the old ones."""
         if values is not None:
             self._values = [values.astype(np.float32)[part.order] for part in self._slices]
         if isinstance(weights, np.ndarray):
@@ -156,7 +144,7 @@ class Chain:
             factor, means, part = self._factors[mode], self._means[mode], self._slices[mode]
             centre, couplings, edge = self._priors[mode]
             grams = np.empty((len(factor), rank + 1, rank + 1), np.float32)
-            entries = (part.pointers, part.others, self._values[mode], self._roots[mode])
+            entries = (part.pointers, part.rows, self._values[mode], self._roots[mode])
             run_chunks(row_grams, self._bounds[mode], *entries, self.table, grams)
             rows = factor - centre
             # Rows that lean on their neighbours are drawn in turn.
@@ -208,6 +196,7 @@ class Chain:
             factor *= np.exp(change).astype(np.float32)
 
     def _update_noise(self) -> None:
+        """Estimate the noise from the residuals, or for probit draw the latent values."""
         obs = self.obs
         fitted = self.predict(obs.indices)
         if self.noise == "probit":

@@ -8,8 +8,9 @@ from __future__ import annotations
 import numpy as np
 
 from ...kernels.runtime import kernel
-from ...kernels.simd import lane_sum, load, splat, store
+from ...kernels.simd.intrinsics import lane_sum, load, splat, store
 
+Array = np.ndarray
 _BLOCK = 256  # entries whose products stay in cache until BLAS reads them
 
 
@@ -17,12 +18,12 @@ _BLOCK = 256  # entries whose products stay in cache until BLAS reads them
 def row_grams(
     start: int,
     stop: int,
-    pointers: np.ndarray,
-    others: np.ndarray,
-    values: np.ndarray,
-    roots: np.ndarray,
-    table: np.ndarray,
-    grams: np.ndarray,
+    pointers: Array,
+    others: Array,
+    values: Array,
+    roots: Array,
+    table: Array,
+    grams: Array,
 ) -> None:
     """``grams[i] = Σ z zᵀ`` over slice i, for ``z = root · (Π table[others], value)``."""
     rank = table.shape[1]
@@ -62,14 +63,14 @@ def row_grams(
 def draw_rows(
     start: int,
     stop: int,
-    grams: np.ndarray,
+    grams: Array,
     precision: float,
-    centre: np.ndarray,
-    couplings: np.ndarray,
-    edge: np.ndarray,
-    noise: np.ndarray,
-    rows: np.ndarray,
-    means: np.ndarray,
+    centre: Array,
+    couplings: Array,
+    edge: Array,
+    noise: Array,
+    rows: Array,
+    means: Array,
 ) -> None:
     """Draw each of `rows`, a deviation from `centre`, given its entries and its neighbours.
 
@@ -127,12 +128,7 @@ def draw_rows(
 
 @kernel
 def table_entries(
-    start: int,
-    stop: int,
-    indices: np.ndarray,
-    firsts: np.ndarray,
-    table: np.ndarray,
-    out: np.ndarray,
+    start: int, stop: int, indices: Array, firsts: Array, table: Array, out: Array
 ) -> None:
     """``out[e] = Σ_r Π_k table[firsts[k] + indices[e, k], r]``."""
     rank, order = table.shape[1], indices.shape[1]

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from ...data.entries import cached
 from ...data.observations import Observations
@@ -18,7 +19,7 @@ from ...terms.data import DataTerm
 from ...terms.losses import Loss, Poisson, Squared
 from . import kernels
 from .kernels import RowPenalty, Stack
-from .kernels.slices import Slices, group_by_slices
+from .kernels.slices import Slices, slice_layouts
 
 Array = np.ndarray
 _LOSS_BLOCK = 2**15  # entries for which a loss's temporaries stay in the cache
@@ -52,12 +53,12 @@ def is_squared(loss: Loss) -> bool:
     return type(loss) is Squared
 
 
-def layouts(part: Observations, dtype: Any) -> list[Slices]:
+def layouts(part: Observations, dtype: DTypeLike) -> list[Slices]:
     """The entries grouped by the slices of each mode."""
     return cached(
         part,
         ("slices", np.dtype(dtype).name),
-        lambda: group_by_slices(part.indices, part.values, part.weights, part.shape, dtype),
+        lambda: slice_layouts(part.indices, part.values, part.weights, part.shape, dtype),
     )
 
 
@@ -78,7 +79,7 @@ def _per_entry(function: Callable[..., Array], slices: Slices, predicted: Array)
 def _least_squares(
     part: Observations, stack: Stack, mode: int, loss: Loss, guarded: bool
 ) -> tuple[Slices, RowSums]:
-    """The least squares that model the loss near `stack`, and if `guarded` each slice's loss."""
+    """The reweighted least squares (IRLS) at `stack`, and if `guarded` each slice's loss."""
     slices = layouts(part, stack.array.dtype)[mode]
     losses = RowSums(slices.rows[:0], np.empty(0))
     if is_squared(loss):
@@ -96,7 +97,7 @@ def _least_squares(
 def solved_rows(
     part: Observations, stack: Stack, mode: int, loss: Loss, guarded: bool, penalty: RowPenalty
 ) -> tuple[RowSums, float, RowSums]:
-    """New rows for slices that lie whole in one part, `solve_rows`' number, and the old losses."""
+    """New rows for slices that lie whole in one part, their ``Σ bᵀa``, and the old losses."""
     slices, losses = _least_squares(part, stack, mode, loss, guarded)
     factor = aligned_zeros(stack.block(mode).shape, stack.array.dtype)
     factor[:, penalty.fixed] = stack.block(mode)[:, penalty.fixed]
@@ -134,7 +135,7 @@ def weight_sum(part: Observations) -> float:
 
 
 def dispersion(part: Observations, stack: Stack, loss: Loss) -> Array:
-    """The sums of the loss's squared slopes, of its working weights and of the entries' own."""
+    """The sums of the loss's squared slopes, of its working weights and of the given weights."""
     slices = layouts(part, stack.array.dtype)[int(np.argmax(part.shape))]
     predicted = kernels.model_values(slices, stack)
     squares = _per_entry(lambda p, y: loss.derivative(p, y) ** 2, slices, predicted).sum()
@@ -156,7 +157,9 @@ def loss_at_zero(part: Observations, loss: Loss) -> Array:
     return np.array([term.cost(zeros), excess])
 
 
-def _derivatives(part: Observations, stack: Stack, loss: Loss, token: str) -> list[Any]:
+def _derivatives(
+    part: Observations, stack: Stack, loss: Loss, token: str
+) -> list[tuple[Array, ...]]:
     """For each layout the loss's slopes and curvatures, kept for the products at one point."""
 
     def compute(array: Array) -> list[tuple[Array, ...]]:

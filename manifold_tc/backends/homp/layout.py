@@ -9,6 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from ...data.indices import row_keys, run_pointers, sorting_order
+from ...data.layouts import mode_keys
 from .kernels.atoms import AtomMatrix
 from .kernels.columns import Columns
 
@@ -34,6 +35,7 @@ class Level:
 class PairTree:
     """Distinct `indices`, arranged in levels. Values on it come in the order `indices[order]`.
 
+    Unlike a `Grouping` it nests, so that one sweep shares partial contractions between modes.
     Only the rows and columns that hold an entry are numbered, so no product of sizes is formed.
     The longest mode comes first, alone if the order is odd: it has the fewest, fullest fibres.
     """
@@ -41,7 +43,7 @@ class PairTree:
     def __init__(self, indices: np.ndarray, shape: tuple[int, ...]) -> None:
         self.indices, self.shape = indices, shape
         self._modes = modes = sorted(range(len(shape)), key=lambda mode: (-shape[mode], -mode))
-        order = sorting_order(self._keys(dict(enumerate(indices.T)), modes))
+        order = sorting_order(mode_keys(indices, shape, modes[::-1]))
         self.order = slice(None) if order is None else order
         columns = {mode: indices[:, mode][self.order] for mode in modes}
         self.levels: list[Level] = []

@@ -10,17 +10,14 @@ from __future__ import annotations
 import numpy as np
 
 from ...kernels.runtime import kernel
-from ...kernels.simd import fma, lane_sum, load, splat, store
+from ...kernels.simd.intrinsics import fma, lane_sum, load, splat, store
+
+Array = np.ndarray
 
 
 @kernel
 def add_product(
-    out: np.ndarray,
-    runs: np.ndarray,
-    rows: np.ndarray,
-    columns: np.ndarray,
-    values: np.ndarray,
-    block: np.ndarray,
+    out: Array, runs: Array, rows: Array, columns: Array, values: Array, block: Array
 ) -> None:
     """``out += S @ block`` for ``S[rows, columns] = values``."""
     width = block.shape[1]
@@ -44,12 +41,7 @@ def add_product(
 
 @kernel
 def add_entries(
-    out: np.ndarray,
-    runs: np.ndarray,
-    rows: np.ndarray,
-    columns: np.ndarray,
-    left: np.ndarray,
-    right: np.ndarray,
+    out: Array, runs: Array, rows: Array, columns: Array, left: Array, right: Array
 ) -> None:
     """``out += (left @ right.T)[rows, columns]``."""
     width = left.shape[1]

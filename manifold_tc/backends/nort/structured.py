@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 import operator
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial, reduce
-from typing import Any
 
 import numpy as np
 
 from ...data.entries import cached
-from ...data.indices import row_keys, run_pointers, without
+from ...data.indices import run_pointers, without
+from ...data.layouts import mode_keys
 from ...data.observations import Observations
 from ...kernels.simd import aligned_zeros
 from ...tensors.dense import tall_gram, tall_product
@@ -23,14 +23,16 @@ from .kernels import add_entries, add_product
 _TILE = 2048
 
 
-def _positions(obs: Observations, mode: int) -> tuple[np.ndarray, ...]:
-    """Runs of entries by tile of fibres, and each entry's row and column in one unfolding."""
+def coordinates(obs: Observations, mode: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """One unfolding in coordinate form: runs of entries by tile of columns, rows, and columns.
 
-    def build() -> tuple[np.ndarray, ...]:
-        others = [column for other, column in enumerate(obs.indices.T) if other != mode]
+    Unlike a `Grouping` it has no loop for each fibre, which pays where fibres hold few entries.
+    """
+
+    def build() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         small = max(len(obs), obs.shape[mode], fibre_count(obs.shape, mode)) < 2**31
         kind = np.int32 if small else np.int64
-        fibres = row_keys(others, without(obs.shape, mode))
+        fibres = mode_keys(obs.indices, obs.shape, without(range(len(obs.shape)), mode))
         tiles = fibres // _TILE
         edges = run_pointers(tiles)
         order = np.argsort(tiles[edges[:-1]], kind="stable")
@@ -47,7 +49,7 @@ def observed_values(obs: Observations, parts: Sequence[Folded]) -> np.ndarray:
         values = np.zeros(len(obs))
         for part in own:
             left, right = np.ascontiguousarray(part.left), np.ascontiguousarray(part.right)
-            add_entries(values, *_positions(obs, part.mode), left, right)
+            add_entries(values, *coordinates(obs, part.mode), left, right)
         return values
 
     halves = side_by_side([partial(add, parts[::2]), partial(add, parts[1::2])], len(obs))
@@ -71,19 +73,23 @@ class SparsePlusLowRank:
 
     def times(self, mode: int, block: np.ndarray) -> np.ndarray:
         """``unfold(self, mode) @ block``."""
-        runs, rows, fibres = _positions(self.obs, mode)
+        runs, rows, fibres = coordinates(self.obs, mode)
         block = np.ascontiguousarray(block)
         product = aligned_zeros((self.obs.shape[mode], block.shape[1]))
-        jobs = [partial(add_product, product, runs, rows, fibres, self.values, block)]
+        jobs: list[Callable] = [
+            partial(add_product, product, runs, rows, fibres, self.values, block)
+        ]
         jobs += [partial(part.times, mode, block) for part in self.parts]
         return sum(side_by_side(jobs, len(self.values) + block.size)[1:], product)
 
     def transposed_times(self, mode: int, block: np.ndarray) -> np.ndarray:
         """``unfold(self, mode).T @ block``."""
-        runs, rows, fibres = _positions(self.obs, mode)
+        runs, rows, fibres = coordinates(self.obs, mode)
         block = np.ascontiguousarray(block)
         product = aligned_zeros((fibre_count(self.obs.shape, mode), block.shape[1]))
-        jobs: list[Any] = [partial(add_product, product, runs, fibres, rows, self.values, block)]
+        jobs: list[Callable] = [
+            partial(add_product, product, runs, fibres, rows, self.values, block)
+        ]
         jobs += transposed_terms(self.parts, mode, block)
         terms = side_by_side(jobs, len(self.values) + product.size)[1:]
         return reduce(operator.iadd, terms, product)

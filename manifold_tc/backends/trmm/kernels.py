@@ -1,19 +1,21 @@
 """Products with the unfolding of a sparse tensor, fused over its fibres.
 
-A layout lists the entries fibre by fibre: fibre f owns slots `pointers[f : f + 2]`, and slot s is
-entry `order[s]`, in row `rows[s]` of the unfolding. Factor tables are padded to whole vectors.
+`pointers`, `rows` and `order` are those of a `Grouping` by fibres. Factor tables are padded to
+whole vectors.
 """
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import cache
-from typing import Any
 
 import numpy as np
 
-from ...kernels.runtime import kernel
-from ...kernels.simd import fma, lane_sum, load, prefetch, splat, store
+from ...kernels.runtime import inlined, kernel
+from ...kernels.simd.intrinsics import fma, lane_sum, load, prefetch, splat, store
+from ...kernels.simd.operations import Value
 
+Array = np.ndarray
 #: How many slots ahead a scattered layout fetches. `rows` and `order` are padded by as many.
 AHEAD = 24
 
@@ -23,37 +25,62 @@ def lanes_for(width: int) -> int:
     return 4 if width <= 4 else 8 if width <= 8 else 16 if width <= 16 else 32
 
 
+@inlined
+def _fibre_sum(
+    slots: range,
+    layout: tuple[Array, Array],
+    values: Array,
+    table: Array,
+    block: int,
+    lanes: int,
+    scattered: bool,
+    next_values: Array,
+    next_table: Array | None,
+) -> Value:
+    """``Σ value · table[row, block : block + lanes]`` over the `slots` of one fibre.
+
+    If `scattered`, it prefetches for later slots, in the arrays that the caller uses next too.
+    """
+    rows, order = layout
+    width, total = table.shape[1], splat(0.0, lanes)
+    for slot in slots:
+        if scattered:
+            later = np.uint64(slot) + np.uint64(AHEAD)
+            prefetch(values, order[later])
+            prefetch(next_values, order[later])
+            for line in range(0, lanes, 8):
+                prefetch(table, rows[later] * width + block + line)
+                if next_table is not None:
+                    prefetch(next_table, rows[later] * width + block + line)
+        row = load(table, rows[slot] * width + block, lanes)
+        total = fma(splat(values[order[slot]], lanes), row, total)
+    return total
+
+
 @cache
-def project_kernel(lanes: int, scattered: bool) -> Any:
+def project_kernel(lanes: int, scattered: bool) -> Callable[..., None]:
     """``out += (left @ right.T @ Z)`` at the entries, for the sparse unfolding Z of `values`."""
 
     @kernel
     def project(
         start: int,
         stop: int,
-        pointers: np.ndarray,
-        rows: np.ndarray,
-        order: np.ndarray,
-        left: np.ndarray,
-        right: np.ndarray,
-        values: np.ndarray,
-        out: np.ndarray,
+        pointers: Array,
+        rows: Array,
+        order: Array,
+        left: Array,
+        right: Array,
+        values: Array,
+        out: Array,
     ) -> None:
         width = left.shape[1]
         for block in range(0, width, lanes):
             for fibre in range(np.uint64(start), np.uint64(stop)):
-                first, last = pointers[fibre], pointers[fibre + np.uint64(1)]
-                total = splat(0.0, lanes)
-                for slot in range(first, last):
-                    if scattered:
-                        later = np.uint64(slot) + np.uint64(AHEAD)
-                        prefetch(values, order[later])
-                        prefetch(out, order[later])
-                        for line in range(0, lanes, 8):
-                            prefetch(right, rows[later] * width + block + line)
-                    row = load(right, rows[slot] * width + block, lanes)
-                    total = fma(splat(values[order[slot]], lanes), row, total)
-                for slot in range(first, last):
+                slots = range(pointers[fibre], pointers[fibre + np.uint64(1)])
+                total = _fibre_sum(
+                    slots, (rows, order), values, right, block, lanes, scattered, out, None
+                )
+                for slot in slots:
                     row = load(left, rows[slot] * width + block, lanes)
                     out[order[slot]] += lane_sum(row * total)
 
@@ -61,37 +88,29 @@ def project_kernel(lanes: int, scattered: bool) -> Any:
 
 
 @cache
-def gram_kernel(lanes: int, scattered: bool) -> Any:
+def gram_kernel(lanes: int, scattered: bool) -> Callable[..., None]:
     """``A @ B.T @ table`` over some fibres, for the unfoldings of `outer` and `inner`."""
 
     @kernel
     def gram(
         start: int,
         stop: int,
-        pointers: np.ndarray,
-        rows: np.ndarray,
-        order: np.ndarray,
-        outer: np.ndarray,
-        inner: np.ndarray,
-        table: np.ndarray,
-        out: np.ndarray,
+        pointers: Array,
+        rows: Array,
+        order: Array,
+        outer: Array,
+        inner: Array,
+        table: Array,
+        out: Array,
     ) -> None:
         width = table.shape[1]
         for block in range(0, width, lanes):
             for fibre in range(np.uint64(start), np.uint64(stop)):
-                first, last = pointers[fibre], pointers[fibre + np.uint64(1)]
-                total = splat(0.0, lanes)
-                for slot in range(first, last):
-                    if scattered:
-                        later = np.uint64(slot) + np.uint64(AHEAD)
-                        prefetch(inner, order[later])
-                        prefetch(outer, order[later])
-                        for line in range(0, lanes, 8):
-                            prefetch(table, rows[later] * width + block + line)
-                            prefetch(out, rows[later] * width + block + line)
-                    row = load(table, rows[slot] * width + block, lanes)
-                    total = fma(splat(inner[order[slot]], lanes), row, total)
-                for slot in range(first, last):
+                slots = range(pointers[fibre], pointers[fibre + np.uint64(1)])
+                total = _fibre_sum(
+                    slots, (rows, order), inner, table, block, lanes, scattered, outer, out
+                )
+                for slot in slots:
                     at = rows[slot] * width + block
                     value = splat(outer[order[slot]], lanes)
                     store(out, at, fma(value, total, load(out, at, lanes)))
@@ -103,12 +122,12 @@ def gram_kernel(lanes: int, scattered: bool) -> Any:
 def fibre_coefficients(
     start: int,
     stop: int,
-    pointers: np.ndarray,
-    rows: np.ndarray,
-    order: np.ndarray,
-    values: np.ndarray,
-    factor: np.ndarray,
-    out: np.ndarray,
+    pointers: Array,
+    rows: Array,
+    order: Array,
+    values: Array,
+    factor: Array,
+    out: Array,
 ) -> None:
     """``out = Z.T @ factor``."""
     total = np.empty(factor.shape[1])
@@ -124,9 +143,7 @@ def fibre_coefficients(
 
 
 @kernel
-def lower_gram(
-    pointers: np.ndarray, rows: np.ndarray, order: np.ndarray, values: np.ndarray, out: np.ndarray
-) -> None:
+def lower_gram(pointers: Array, rows: Array, order: Array, values: Array, out: Array) -> None:
     """Add the lower triangle of ``Z @ Z.T`` to `out`. Rows ascend within a fibre."""
     gathered = np.empty(len(out))
     for fibre in range(len(pointers) - 1):

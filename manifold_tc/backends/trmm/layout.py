@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 import scipy.linalg
+from numpy.typing import DTypeLike
 
 from ...data.entries import cached
-from ...data.indices import row_keys, run_pointers, sorting_order, without
+from ...data.indices import without
+from ...data.layouts import group_by_fibres
 from ...data.observations import Observations
 from ...kernels.runtime import balanced_bounds, run_chunks, run_tasks
 from ...kernels.simd import aligned_zeros, padded
@@ -22,29 +22,21 @@ def table_for(factor: np.ndarray) -> np.ndarray:
 
 
 class Fibres:
-    """Where sorted entries lie in one unfolding. Each product takes their values."""
+    """Products with one unfolding Z, on the entries' grouping by fibres. Each takes Z's values."""
 
     def __init__(self, obs: Observations, mode: int) -> None:
         self.mode, self.size, self._indices = mode, obs.shape[mode], obs.indices
         self._others = without(range(len(obs.shape)), mode)
-        keys = row_keys([obs.indices[:, k] for k in self._others], without(obs.shape, mode))
-        order = sorting_order(keys)
-        pointers = run_pointers(keys if order is None else keys[order])
-        lengths = np.diff(pointers)
-        # Unsigned, so that the kernels need no test for a negative index.
-        integer: Any = np.uint32 if max(len(obs), self.size) < 2**32 else np.uint64
-        order = np.arange(len(obs)) if order is None else order
-        self.order = np.pad(order.astype(integer), (0, loops.AHEAD))
+        fibres = group_by_fibres(obs.indices, obs.shape, mode, spare=loops.AHEAD)
+        pointers, lengths = fibres.pointers, fibres.lengths
+        self._layout = pointers, fibres.rows, fibres.order
         self._scattered = len(obs) > 2**16  # beyond the cache, fetching ahead pays
-        self.rows = obs.indices[:, mode].astype(integer)[self.order]
-        self.pointers = pointers.astype(integer)
         self.count = len(lengths)
         self._pairs = float(lengths @ (lengths + 1.0)) / 2
         self._bounds = balanced_bounds(pointers, 20.0, 20.0)
         # Each chunk of a Gram product has its own accumulator.
         chunks = 1 << min(4, max(0, (len(obs) // (32 * self.size)).bit_length() - 1))
         self._gram_bounds = balanced_bounds(pointers, 20.0, 20.0, most=chunks).tolist()
-        self._layout = self.pointers, self.rows, self.order
 
     @classmethod
     def of(cls, obs: Observations, mode: int) -> Fibres:
@@ -107,12 +99,13 @@ class Fibres:
                 break
         return (squares + residuals)[:count], block[:, :count]
 
-    def unfolding(self, factor: np.ndarray, values: np.ndarray, dtype: Any) -> Unfolding:
+    def unfolding(self, factor: np.ndarray, values: np.ndarray, dtype: DTypeLike) -> Unfolding:
         """``factor @ factor.T @ Z`` on every fibre, observed or not."""
         right = np.empty((self.count, factor.shape[1]), dtype)
         arrays = values, np.ascontiguousarray(factor), right
         run_chunks(loops.fibre_coefficients, self._bounds, *self._layout, *arrays)
-        members = self.order[self.pointers[:-1]]
+        pointers, _, order = self._layout
+        members = order[pointers[:-1]]
         narrow = np.int32 if self._indices.max() < 2**31 else np.int64
         fibres = np.column_stack([self._indices[members, k].astype(narrow) for k in self._others])
         return Unfolding(self.mode, factor, right, fibres)

@@ -10,16 +10,18 @@ import numpy as np
 
 from ...kernels.runtime import even_bounds, kernel, run_chunks
 
+Array = np.ndarray
+
 
 @kernel
 def _advance(
     start: int,
     stop: int,
     size: float,
-    direction: np.ndarray,
-    image: np.ndarray,
-    solution: np.ndarray,
-    residual: np.ndarray,
+    direction: Array,
+    image: Array,
+    solution: Array,
+    residual: Array,
 ) -> float:
     squares = 0.0
     for i in range(np.uint64(start), np.uint64(stop)):
@@ -31,9 +33,7 @@ def _advance(
 
 
 @kernel
-def _turn(
-    start: int, stop: int, momentum: float, residual: np.ndarray, direction: np.ndarray
-) -> None:
+def _turn(start: int, stop: int, momentum: float, residual: Array, direction: Array) -> None:
     for i in range(np.uint64(start), np.uint64(stop)):
         direction[i] = residual[i] + momentum * direction[i]
 
@@ -47,10 +47,7 @@ class ShiftedSolver:
     """
 
     def __init__(
-        self,
-        apply: Callable[[np.ndarray, np.ndarray], None],
-        right: np.ndarray,
-        guess: np.ndarray | None = None,
+        self, apply: Callable[[Array, Array], None], right: Array, guess: Array | None = None
     ) -> None:
         self._apply = apply
         self._image = np.empty_like(right)

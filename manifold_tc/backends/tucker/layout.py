@@ -5,16 +5,16 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 
-from ...data.indices import row_keys, sorting_order
+from ...data.indices import sorting_order
+from ...data.layouts import mode_keys
 from ...data.observations import Observations
 from ...kernels.runtime import chunk_count, run_tasks
-from ...kernels.simd import aligned_zeros, padded
+from ...kernels.simd import aligned_zeros, lane_count, padded
 from . import kernels
-from .kernels.blocks import lane_count
 
 # The most floats that a block of groups may hold in one temporary array.
 _BLOCK_FLOATS = 2**17
@@ -34,6 +34,7 @@ class Chunk:
 class Layout:
     """Entries sorted with the shortest mode outermost, which makes the fewest fibres.
 
+    Unlike a `Grouping` it groups the fibres too, so that they share a contraction of the core.
     Chunks hold equal numbers of entries and may cut through a slice, so skew cannot unbalance
     the threads. Arrays of one value for each entry are lists with one array for each chunk.
     """
@@ -41,7 +42,7 @@ class Layout:
     def __init__(self, obs: Observations) -> None:
         self.modes = np.argsort(obs.shape, kind="stable").tolist()
         self.sizes = [obs.shape[mode] for mode in self.modes]
-        order = sorting_order(row_keys([obs.indices[:, k] for k in self.modes], self.sizes))
+        order = sorting_order(mode_keys(obs.indices, obs.shape, self.modes))
         order = np.arange(len(obs)) if order is None else order
         # Each chunk sums into its own copy of the factors, which its entries must outweigh.
         most = chunk_count(1e6 * len(obs) / (8 * sum(self.sizes)), 16)
@@ -84,7 +85,9 @@ class Layout:
 class Operand:
     """A point or a tangent vector, in the layout's order of modes and padded for the kernel."""
 
-    def __init__(self, layout: Layout, arrays: Sequence[np.ndarray], dtype: Any = float) -> None:
+    def __init__(
+        self, layout: Layout, arrays: Sequence[np.ndarray], dtype: DTypeLike = float
+    ) -> None:
         core = np.ascontiguousarray(arrays[0].transpose(layout.modes), dtype=np.float64)
         self.rank = core.shape
         self.core = core.reshape(math.prod(core.shape[:-2]), -1)

@@ -28,6 +28,7 @@ class Model:
 
 
 def layout_of(part: Observations) -> Layout:
+    """The part's entries as the kernel reads them, built once."""
     return cached(part, "tucker layout", lambda: Layout(part))
 
 
@@ -59,6 +60,7 @@ class _Evaluation:
 
     @cached_property
     def single(self) -> Operand:
+        """The point in float32, with its core divided by `unit`."""
         return Operand(self.layout, [self.point[0] / self.unit, *self.point[1:]], "float32")
 
     @cached_property
@@ -75,7 +77,7 @@ class _Evaluation:
 
 
 def _evaluation(part: Observations, model: Model) -> _Evaluation:
-    """Keeps the current point and the one on trial. A part that lost them computes them again."""
+    """The model on this part, from a cache of two: the current iterate and the trial step."""
     kept: list[_Evaluation] = cached(part, "tucker evaluations", list)
     recent = kept[:]
     found = next((known for known in recent if known.token == model.token), None)
@@ -86,6 +88,7 @@ def _evaluation(part: Observations, model: Model) -> _Evaluation:
 
 
 def cost(part: Observations, model: Model) -> float:
+    """The weighted loss of the model."""
     return float(sum(_evaluation(part, model).each(model.loss.value, summed=True)))
 
 

@@ -4,14 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike
 
 from manifold_tc.kernels.runtime import balanced_bounds, even_bounds, run_chunks
-from manifold_tc.kernels.simd import aligned_zeros
-from manifold_tc.kernels.unrolled import VECTOR_BYTES
+from manifold_tc.kernels.simd import aligned_zeros, lane_count
 
 from . import rows as cp_rows
 from .slices import Slices
@@ -29,7 +27,7 @@ class Stack:
 
     @classmethod
     def of(cls, factors: Sequence[Array], dtype: DTypeLike = np.float64) -> Stack:
-        rank, lanes = factors[0].shape[1], VECTOR_BYTES // np.dtype(dtype).itemsize
+        rank, lanes = factors[0].shape[1], lane_count(dtype)
         offsets = tuple(np.cumsum([0, *map(len, factors)]).tolist())
         stack = cls(aligned_zeros((offsets[-1], (rank // lanes + 1) * lanes), dtype), offsets, rank)
         for view, factor in zip(stack.factors, factors, strict=True):
@@ -45,7 +43,7 @@ class Stack:
         """Views of the factors."""
         return [self.block(mode)[:, : self.rank] for mode in range(len(self.offsets) - 1)]
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         """Travel without the padding, and arrive aligned."""
         return Stack.of, (self.factors, self.array.dtype)
 
@@ -160,7 +158,7 @@ def _update(
     array, rank, width = stack.array, stack.rank, stack.array.shape[1]
     packed, explained = np.empty((slots, rank * (rank + 3) // 2)), np.zeros(len(factor))
     terms = (runs, array, slices.others, slices.values, slices.roots, *_terms(penalty, factor))
-    lanes, marker = VECTOR_BYTES // array.itemsize, np.zeros(width, array.dtype)
+    lanes, marker = lane_count(array.dtype), np.zeros(width, array.dtype)
     marker[rank] = 1
 
     def work(first: int, last: int) -> None:
@@ -183,7 +181,7 @@ def _evaluate(slices: Slices, stack: Stack, values: Array) -> float:
     return sum(run_chunks(work, _bounds(slices.runs, 4 * stack.array.shape[1], 100)))
 
 
-def _terms(penalty: RowPenalty, factor: Array) -> tuple[Array | float, ...]:
+def _terms(penalty: RowPenalty, factor: Array) -> tuple[Array, Array, Array, Array, float]:
     epsilon = float(np.finfo(factor.dtype).eps)
     return penalty.ridge, penalty.shared, penalty.fixed, penalty.noise, epsilon
 

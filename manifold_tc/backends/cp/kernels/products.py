@@ -6,16 +6,22 @@ All factors lie in one ``stack``, whose rows are padded with zeros to whole vect
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
 
-from manifold_tc.kernels.unrolled import Buffer, Code, Value, Variable, unrolled
+from manifold_tc.kernels.simd.operations import Buffer, Value
+from manifold_tc.kernels.simd.unrolling import Code, Variable, unrolled
 
+Columns = Sequence[Value | int]  # where vectors start in a row
 LOOKAHEAD = 16  # entries between a prefetch and its use; `others` has that many spare rows
 
 
 def prefetch_rows(
-    stack: Buffer, others: Buffer, entry: Value, columns: list, width: Any, position: Any = 0
+    stack: Buffer,
+    others: Buffer,
+    entry: Value,
+    columns: Columns,
+    width: Value | int,
+    position: Value | int = 0,
 ) -> None:
     """Ask for a later entry's row in one mode; by default the longest, which may not be cached."""
     start = others[(entry + LOOKAHEAD) * others.shape[1] + position] * width
@@ -24,7 +30,7 @@ def prefetch_rows(
 
 
 def row_product(
-    code: Code, stack: Buffer, others: Buffer, entry: Value, columns: list, width: Any
+    code: Code, stack: Buffer, others: Buffer, entry: Value, columns: Columns, width: Value | int
 ) -> list[Value]:
     """The vectors of ``z`` that start at `columns`."""
     count = others.shape[1]
@@ -54,9 +60,10 @@ def column_groups(code: Code, stack: Buffer, write: Callable[[list[Value]], None
 
 
 @unrolled
-def add_values(code: Code, *arguments: Any) -> None:
+def add_values(
+    code: Code, stack: Buffer, others: Buffer, first: Value, last: Value, row: Value, out: Buffer
+) -> None:
     """Add to ``out[entry - first]`` the model's values for a run of entries in stack row `row`."""
-    stack, others, first, last, row, out = arguments
     width = stack.shape[1]
 
     def add(columns: list[Value]) -> None:
@@ -72,9 +79,17 @@ def add_values(code: Code, *arguments: Any) -> None:
 
 
 @unrolled
-def add_gradient(code: Code, *arguments: Any) -> None:
+def add_gradient(
+    code: Code,
+    stack: Buffer,
+    others: Buffer,
+    slopes: Buffer,
+    first: Value,
+    last: Value,
+    out: Buffer,
+    slot: Value,
+) -> None:
     """Add ``Σ slope z`` over a run of entries to ``out[slot]``."""
-    stack, others, slopes, first, last, out, slot = arguments
     width = stack.shape[1]
 
     def add(columns: list[Value]) -> None:
@@ -91,12 +106,24 @@ def add_gradient(code: Code, *arguments: Any) -> None:
 
 
 @unrolled
-def add_hessian(code: Code, *arguments: Any) -> None:
+def add_hessian(
+    code: Code,
+    stack: Buffer,
+    direction: Buffer,
+    others: Buffer,
+    slopes: Buffer,
+    curvatures: Buffer,
+    first: Value,
+    last: Value,
+    row: Value,
+    scratch: Buffer,
+    out: Buffer,
+    slot: Value,
+) -> None:
     """Add the derivative of that sum along `direction`: ``Σ slope ż + curvature ṗ z``.
 
     Here ``p`` is the model's value.
     """
-    stack, direction, others, slopes, curvatures, first, last, row, scratch, out, slot = arguments
     lanes, width, count = stack.lanes, stack.shape[1], others.shape[1]
     with code.loop(first, last) as entry:
         for array in (stack, direction):

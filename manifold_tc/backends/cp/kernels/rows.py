@@ -10,28 +10,29 @@ followed by its element of ``Σ w y z``.
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import Any
-
 import numpy as np
 
-from manifold_tc.kernels.runtime import kernel
+from manifold_tc.kernels.runtime import lean_kernel
 
-from . import products, tiles
-from .tiles import PANEL
+from .products import add_gradient, add_hessian, add_values
+from .tiles import (
+    PANEL,
+    add_panel,
+    add_rank3,
+    add_rank7,
+    add_rank11,
+    clear,
+    eliminate,
+    gather,
+    substitute,
+    subtract_panel,
+)
 
 Array = np.ndarray
 BATCH = 128  # entries summed in the working precision before they join the float64 sums
 
 
-def _row_kernel(function: Callable[..., Any]) -> Any:
-    """A kernel that cannot allocate, and so spends no atomic operation on counting references."""
-    compiled = kernel(function)
-    getattr(compiled, "targetoptions", {})["_nrt"] = False
-    return compiled
-
-
-@_row_kernel
+@lean_kernel
 def solve(
     gram: Array,
     count: int,
@@ -75,10 +76,10 @@ def solve(
     # The right side is the last column, so factorising also substitutes forwards.
     for top in range(0, rank, PANEL):
         if top > 0:
-            tiles.subtract_panel(gram, top)
-        tiles.eliminate(gram, top, work)
+            subtract_panel(gram, top)
+        eliminate(gram, top, work)
     for top in range((rank - 1) // PANEL * PANEL, -1, -PANEL):
-        tiles.substitute(gram, top, rank, work)
+        substitute(gram, top, rank, work)
     explained = 0.0
     for i in range(rank):
         explained += gram[i, rank] ** 2
@@ -89,7 +90,7 @@ def solve(
     return explained
 
 
-@_row_kernel
+@lean_kernel
 def update_runs(
     first: int,
     last: int,
@@ -118,20 +119,20 @@ def update_runs(
     rank = ridge.shape[1]
     for run in range(first, last):
         start, stop, row, slot = runs[run, 0], runs[run, 1], runs[run, 2], runs[run, 3]
-        tiles.clear(gram)
+        clear(gram)
         step = 4 * BATCH if rank <= 11 else BATCH
         for low in range(start, stop, step):
             high = min(low + step, stop)
             if rank <= 3:
-                tiles.add_rank3(stack, others, targets, roots, low, high, marker, gram)
+                add_rank3(stack, others, targets, roots, low, high, marker, gram)
             elif rank <= 7:
-                tiles.add_rank7(stack, others, targets, roots, low, high, marker, gram)
+                add_rank7(stack, others, targets, roots, low, high, marker, gram)
             elif rank <= 11:
-                tiles.add_rank11(stack, others, targets, roots, low, high, marker, gram)
+                add_rank11(stack, others, targets, roots, low, high, marker, gram)
             else:
-                tiles.gather(stack, others, targets, roots, low, high, marker, block)
+                gather(stack, others, targets, roots, low, high, marker, block)
                 for top in range(0, rank, PANEL):
-                    tiles.add_panel(block, high - low, top, gram)
+                    add_panel(block, high - low, top, gram)
         if slot < 0:
             explained[row] = solve(
                 gram, stop - start, row, ridge, shared, fixed, noise, epsilon, work, factor
@@ -144,7 +145,7 @@ def update_runs(
                 place += 1
 
 
-@_row_kernel
+@lean_kernel
 def solve_packed(
     first: int,
     last: int,
@@ -164,7 +165,7 @@ def solve_packed(
     """Solve for ``factor[rows]`` from their packed normal equations."""
     rank = ridge.shape[1]
     for slot in range(first, last):
-        tiles.clear(gram)
+        clear(gram)
         place = 0
         for i in range(rank):
             for j in range(i, rank + 1):
@@ -176,7 +177,7 @@ def solve_packed(
         )
 
 
-@_row_kernel
+@lean_kernel
 def evaluate_runs(
     first: int,
     last: int,
@@ -197,7 +198,7 @@ def evaluate_runs(
             out = values[low:high] if len(values) else batch[: high - low]
             for i in range(len(out)):
                 out[i] = 0.0
-            products.add_values(stack, others, low, high, offset + runs[run, 2], out)
+            add_values(stack, others, low, high, offset + runs[run, 2], out)
             if len(values):
                 continue
             observed, root = targets[low:high], roots[low:high]
@@ -206,7 +207,7 @@ def evaluate_runs(
     return error
 
 
-@_row_kernel
+@lean_kernel
 def differentiate_runs(
     first: int,
     last: int,
@@ -224,9 +225,9 @@ def differentiate_runs(
     for run in range(first, last):
         start, stop, row = runs[run, 0], runs[run, 1], offset + runs[run, 2]
         if len(direction):
-            products.add_hessian(
+            add_hessian(
                 stack, direction, others, slopes, curvatures, start, stop, row, scratch, out, run
             )
             continue
         for low in range(start, stop, BATCH):
-            products.add_gradient(stack, others, slopes, low, min(low + BATCH, stop), out, run)
+            add_gradient(stack, others, slopes, low, min(low + BATCH, stop), out, run)

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import DTypeLike
 
-from manifold_tc.kernels.runtime import kernel
+from manifold_tc.data.layouts import Grouping, group_by_slices
 
 from .products import LOOKAHEAD
 
@@ -18,7 +18,7 @@ SHORTEST_CUT = 8192  # a slice is never cut into runs shorter than this
 
 @dataclass(frozen=True)
 class Slices:
-    """The entries in the order of one mode's slices.
+    """A `Grouping` by slices with the values in its order, and heavy slices cut into runs.
 
     Attributes
     ----------
@@ -57,49 +57,36 @@ class Slices:
         return np.add.reduceat(sums, np.searchsorted(self.runs[:, 2], self.rows))
 
 
-def group_by_slices(
+def slice_layouts(
     indices: Array,
     values: Array,
     weights: Array | None,
     shape: Sequence[int],
     dtype: DTypeLike = np.float64,
 ) -> list[Slices]:
-    """One layout for each mode, by counting sorts.
+    """One layout for each mode.
 
     Within a slice the entries follow the longest mode, so its factor is read in order.
     """
-    by_size = np.argsort(np.negative(shape), kind="stable")
-    offsets = np.cumsum([0, *shape])
-    roots = np.empty(0) if weights is None else np.sqrt(weights)
-    source = [
-        np.ascontiguousarray(indices),
-        np.ascontiguousarray(values, dtype),
-        roots.astype(dtype),
-    ]
+    by_size = np.argsort(np.negative(shape), kind="stable").tolist()
+    values = np.asarray(values, dtype)
+    roots = np.empty(0, dtype) if weights is None else np.sqrt(weights).astype(dtype, copy=False)
 
-    def sort(mode: int, columns: Array, shifts: Array) -> list[Array]:
-        ends = np.zeros(shape[mode], np.int64)
-        rows = np.zeros((len(values) + LOOKAHEAD, len(columns)), np.uint32)
-        moved = np.empty_like(source[1]), np.empty_like(source[2])
-        _counting_sort(*map(_read_only, source), mode, columns, shifts, ends, rows, *moved)
-        return [np.diff(ends, prepend=0), rows, *moved]
+    def arranged(slices: Grouping) -> tuple[Array, Array, Array]:
+        return slices.rows, values[slices.order], roots[slices.order] if len(roots) else roots
 
-    longest = source[0][:, by_size[0]]
+    def layout(mode: int) -> Slices:
+        slices = group_by_slices(indices, shape, mode, [k for k in by_size if k != mode], LOOKAHEAD)
+        rows = np.flatnonzero(slices.lengths)
+        counts = slices.lengths[rows]
+        return Slices(mode, rows, counts, _cut_runs(rows, counts), *arranged(slices))
+
+    longest, modes = indices[:, by_size[0]], range(len(shape))
     if (longest[1:] < longest[:-1]).any():
-        source = sort(by_size[0], np.arange(len(shape)), np.zeros_like(offsets))[1:]
-    layouts = []
-    for mode in range(len(shape)):
-        counts, *arrays = sort(mode, by_size[by_size != mode], offsets)
-        rows = np.flatnonzero(counts)
-        layouts.append(Slices(mode, rows, counts[rows], _cut_runs(rows, counts[rows]), *arrays))
-    return layouts
-
-
-def _read_only(array: Array) -> Array:
-    """A view that numba takes for one type, whether or not the array can be written."""
-    view = array.view()
-    view.flags.writeable = False
-    return view
+        indices, values, roots = arranged(
+            group_by_slices(indices, shape, by_size[0], modes, stacked=False)
+        )
+    return [layout(mode) for mode in modes]
 
 
 def _cut_runs(rows: Array, counts: Array) -> Array:
@@ -113,32 +100,3 @@ def _cut_runs(rows: Array, counts: Array) -> Array:
     cut = pieces[owner] > 1
     slots = np.where(cut, np.cumsum(cut) - 1, -1)
     return np.column_stack([starts, np.minimum(starts + longest, ends), rows[owner], slots])
-
-
-@kernel
-def _counting_sort(
-    rows: Array,
-    values: Array,
-    roots: Array,
-    mode: int,
-    columns: Array,
-    shifts: Array,
-    cursor: Array,
-    new_rows: Array,
-    new_values: Array,
-    new_roots: Array,
-) -> None:
-    """A stable sort by ``rows[:, mode]``, after which `cursor` holds where each group ends."""
-    for entry in range(len(values)):
-        cursor[rows[entry, mode]] += 1
-    start = 0
-    for row in range(len(cursor)):
-        start, cursor[row] = start + cursor[row], start
-    for entry in range(len(values)):
-        place = cursor[rows[entry, mode]]
-        cursor[rows[entry, mode]] = place + 1
-        for position in range(len(columns)):
-            new_rows[place, position] = rows[entry, columns[position]] + shifts[columns[position]]
-        new_values[place] = values[entry]
-        if len(roots):
-            new_roots[place] = roots[entry]

@@ -7,9 +7,10 @@ Only upper triangles are meaningful.
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Callable
 
-from manifold_tc.kernels.unrolled import Buffer, Code, Value, Variable, unrolled
+from manifold_tc.kernels.simd.operations import Buffer, Value
+from manifold_tc.kernels.simd.unrolling import Code, Variable, unrolled
 
 from .products import column_groups, prefetch_rows, row_product
 
@@ -24,11 +25,20 @@ def _weighted(code: Code, parts: list[Value], roots: Buffer, entry: Value) -> li
     return [part.value for part in scaled]
 
 
-def _narrow(rank: int) -> Any:
+def _narrow(rank: int) -> Callable[..., float]:
     """Gather and accumulate in one loop, with the whole triangle of `rank` in registers."""
 
-    def add_narrow(code: Code, *arguments: Any) -> None:
-        stack, others, targets, roots, first, last, marker, gram = arguments
+    def add_narrow(
+        code: Code,
+        stack: Buffer,
+        others: Buffer,
+        targets: Buffer,
+        roots: Buffer,
+        first: Value,
+        last: Value,
+        marker: Buffer,
+        gram: Buffer,
+    ) -> None:
         lanes = stack.lanes
         columns = list(range(0, rank + 1, lanes))
         width, target_lane = len(columns) * lanes, marker.vector(columns[-1])
@@ -66,12 +76,21 @@ def clear(code: Code, gram: Buffer) -> None:
 
 
 @unrolled
-def gather(code: Code, *arguments: Any) -> None:
+def gather(
+    code: Code,
+    stack: Buffer,
+    others: Buffer,
+    targets: Buffer,
+    roots: Buffer,
+    first: Value,
+    last: Value,
+    marker: Buffer,
+    block: Buffer,
+) -> None:
     """Write each entry's weighted ``z`` and target to `block`, in strips one vector wide.
 
     Vector ``v`` of entry ``e`` is ``block[v, e]``, so that a tile reads contiguous memory.
     """
-    stack, others, targets, roots, first, last, marker, block = arguments
     lanes, width, strip = stack.lanes, stack.shape[1], block.shape[1]
 
     def fill(columns: list[Value]) -> None:
@@ -116,7 +135,7 @@ def _update_panel(
     # Twelve accumulators, three operands and a scalar are the sixteen registers of AVX2. A tile
     # of one vector waits on its own sums, so four are cut into two and two.
     with code.loop(done.value, width - 2 * lanes, 3 * lanes) as column:  # noqa: SIM117
-        with code.unless((width - column).equals(4 * lanes)):
+        with code.when((width - column).differs(4 * lanes)):
             tile(3)
     for vectors in (2, 1):
         with code.loop(done.value, width - (vectors - 1) * lanes, vectors * lanes):

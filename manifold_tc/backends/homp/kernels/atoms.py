@@ -7,36 +7,35 @@ in mode k, and entries `pointers[f : f + 2]` form a fibre: they differ in column
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
 from manifold_tc.kernels.runtime import balanced_bounds, kernel, run_chunks
-from manifold_tc.kernels.simd import fma, lane_sum, load, padded, splat, store
+from manifold_tc.kernels.simd import padded
+from manifold_tc.kernels.simd.intrinsics import fma, lane_sum, load, splat, store
 
+Array = np.ndarray
 _LANES = 8
 
 
 class AtomMatrix:
     """The matrix S with ``S[e, r] = Π_k factors[k][index of e in mode k, r]``."""
 
-    def __init__(
-        self, pointers: np.ndarray, places: np.ndarray, factors: Sequence[np.ndarray]
-    ) -> None:
+    def __init__(self, pointers: Array, places: Array, factors: Sequence[Array]) -> None:
         self._count = factors[0].shape[1]
         stack = padded(np.concatenate(factors), _LANES)
         self._width, self._size = stack.shape[1], len(places)
         self._layout = pointers, places, stack
         self._bounds = balanced_bounds(pointers, self._width, self._width * places.shape[1])
 
-    def combine(self, weights: np.ndarray) -> np.ndarray:
+    def combine(self, weights: Array) -> Array:
         """``S weights``."""
         wide, result = np.zeros(self._width), np.empty(self._size)
         wide[: self._count] = weights
         run_chunks(_combine, self._bounds, *self._layout, wide, result)
         return result
 
-    def correlate(self, values: np.ndarray) -> np.ndarray:
+    def correlate(self, values: Array) -> Array:
         """``Sᵀ values``."""
         sums = run_chunks(_correlate, self._bounds, *self._layout, values)
         return np.sum(sums, axis=0)[: self._count]
@@ -44,7 +43,13 @@ class AtomMatrix:
 
 @kernel
 def _combine(
-    start: int, stop: int, pointers: Any, places: Any, stack: Any, weights: Any, result: Any
+    start: int,
+    stop: int,
+    pointers: Array,
+    places: Array,
+    stack: Array,
+    weights: Array,
+    result: Array,
 ) -> None:
     width = stack.shape[1]
     shared = np.empty(width)
@@ -63,7 +68,9 @@ def _combine(
 
 
 @kernel
-def _correlate(start: int, stop: int, pointers: Any, places: Any, stack: Any, values: Any) -> Any:
+def _correlate(
+    start: int, stop: int, pointers: Array, places: Array, stack: Array, values: Array
+) -> Array:
     width = stack.shape[1]
     result = np.zeros(width)
     for fibre in range(start, stop):

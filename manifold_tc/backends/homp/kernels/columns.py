@@ -2,11 +2,15 @@
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Callable
+from typing import TypeVar
 
 import numpy as np
 
 from manifold_tc.kernels.runtime import balanced_bounds, kernel, run_chunks
+
+Array = np.ndarray
+T = TypeVar("T")
 
 _ENTRY_FLOPS, _COLUMN_FLOPS = 4.0, 16.0  # the end of a column is often a mispredicted branch
 _ONE = np.uint64(1)
@@ -18,7 +22,7 @@ class Columns:
     Below, A is the matrix with `values` on the pattern and B the one with `weights`.
     """
 
-    def __init__(self, pointers: np.ndarray, rows: np.ndarray, height: int) -> None:
+    def __init__(self, pointers: Array, rows: Array, height: int) -> None:
         self.height, self.width, self.size = height, len(pointers) - 1, len(rows)
         # Unsigned indices spare the kernels a test for negative ones.
         kind = np.uint32 if max(height, self.size) < 2**32 else np.uint64
@@ -30,45 +34,41 @@ class Columns:
         #: The share of entries present, among the rows and columns that hold any.
         self.density = self.size / filled
 
-    def _run(self, function: Any, *args: Any) -> list[Any]:
+    def _run(self, function: Callable[..., T], *args: Array | int) -> list[T]:
         return run_chunks(function, self._bounds, self.pointers, self.rows, *args)
 
-    def _sum(self, function: Any, *args: Any) -> np.ndarray:
+    def _sum(self, function: Callable[..., Array], *args: Array) -> Array:
         first, *others = self._run(function, *args, self.height)
         for other in others:
             first += other
         return first
 
-    def times(self, values: np.ndarray, right: np.ndarray) -> np.ndarray:
+    def times(self, values: Array, right: Array) -> Array:
         """``A right``."""
         return self._sum(_times, values, right)
 
-    def contract(self, values: np.ndarray, left: np.ndarray) -> np.ndarray:
+    def contract(self, values: Array, left: Array) -> Array:
         """``Aᵀ left``."""
         result = np.empty(self.width)
         self._run(_contract, values, left, result)
         return result
 
-    def gram(self, values: np.ndarray, left: np.ndarray) -> np.ndarray:
+    def gram(self, values: Array, left: Array) -> Array:
         """``A Aᵀ left``, in one pass."""
         return self._sum(_gram, values, left)
 
-    def outer(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    def outer(self, left: Array, right: Array) -> Array:
         """``left rightᵀ`` on the pattern."""
         result = np.empty(self.size)
         self._run(_outer, left, right, result)
         return result
 
-    def times_both(
-        self, values: np.ndarray, weights: np.ndarray, right: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
+    def times_both(self, values: Array, weights: Array, right: Array) -> tuple[Array, Array]:
         """``A right`` and ``B right²``."""
         sums = self._sum(_times_both, values, weights, right)
         return sums[:, 0].copy(), sums[:, 1].copy()
 
-    def contract_both(
-        self, values: np.ndarray, weights: np.ndarray, left: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
+    def contract_both(self, values: Array, weights: Array, left: Array) -> tuple[Array, Array]:
         """``Aᵀ left`` and ``Bᵀ left²``."""
         first, second = np.empty(self.width), np.empty(self.width)
         self._run(_contract_both, values, weights, left, first, second)
@@ -77,8 +77,8 @@ class Columns:
 
 @kernel
 def _times(
-    start: int, stop: int, pointers: Any, rows: Any, values: Any, right: Any, height: int
-) -> Any:
+    start: int, stop: int, pointers: Array, rows: Array, values: Array, right: Array, height: int
+) -> Array:
     result = np.zeros(height)
     for column in range(start, stop):
         scale = right[column]
@@ -89,7 +89,7 @@ def _times(
 
 @kernel
 def _contract(
-    start: int, stop: int, pointers: Any, rows: Any, values: Any, left: Any, result: Any
+    start: int, stop: int, pointers: Array, rows: Array, values: Array, left: Array, result: Array
 ) -> None:
     for column in range(start, stop):
         total = 0.0
@@ -100,14 +100,14 @@ def _contract(
 
 @kernel
 def _gram(
-    start: int, stop: int, pointers: Any, rows: Any, values: Any, left: Any, height: int
-) -> Any:
+    start: int, stop: int, pointers: Array, rows: Array, values: Array, left: Array, height: int
+) -> Array:
     result = np.zeros(height)
     for column in range(start, stop):
         first, last = np.uint64(pointers[column]), np.uint64(pointers[column + 1])
         # Two at a time: left alone, the compiler picks gather instructions, which are slower.
         total = odd = 0.0
-        entry: Any = first
+        entry: int | np.uint64 = first
         while entry + _ONE < last:
             total += values[entry] * left[rows[entry]]
             odd += values[entry + _ONE] * left[rows[entry + _ONE]]
@@ -122,7 +122,7 @@ def _gram(
 
 @kernel
 def _outer(
-    start: int, stop: int, pointers: Any, rows: Any, left: Any, right: Any, result: Any
+    start: int, stop: int, pointers: Array, rows: Array, left: Array, right: Array, result: Array
 ) -> None:
     for column in range(start, stop):
         scale = right[column]
@@ -134,13 +134,13 @@ def _outer(
 def _times_both(
     start: int,
     stop: int,
-    pointers: Any,
-    rows: Any,
-    values: Any,
-    weights: Any,
-    right: Any,
+    pointers: Array,
+    rows: Array,
+    values: Array,
+    weights: Array,
+    right: Array,
     height: int,
-) -> Any:
+) -> Array:
     result = np.zeros((height, 2))
     for column in range(start, stop):
         scale = right[column]
@@ -156,13 +156,13 @@ def _times_both(
 def _contract_both(
     start: int,
     stop: int,
-    pointers: Any,
-    rows: Any,
-    values: Any,
-    weights: Any,
-    left: Any,
-    first: Any,
-    second: Any,
+    pointers: Array,
+    rows: Array,
+    values: Array,
+    weights: Array,
+    left: Array,
+    first: Array,
+    second: Array,
 ) -> None:
     for column in range(start, stop):
         total = squares = 0.0

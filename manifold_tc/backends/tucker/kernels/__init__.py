@@ -8,9 +8,8 @@ Fibres go through in batches, so that the work on ``M`` is small matrix products
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
+from numpy.typing import DTypeLike
 
 from manifold_tc.kernels.runtime import kernel
 from manifold_tc.kernels.simd import aligned_zeros
@@ -27,19 +26,33 @@ from .fibres import (
     wide_fibres,
 )
 
+Array = np.ndarray
 __all__ = ["GAUSS_NEWTON", "GRADIENT", "HESSIAN", "VALUES", "add_rows", "sweep", "workspace"]
 
 # A group's matrix is summed in the working precision over at most this many fibres.
 _RUN = 16 * BATCH
 
 
-def workspace(width_a: int, width_b: int, dtype: Any) -> np.ndarray:
+def workspace(width_a: int, width_b: int, dtype: DTypeLike) -> Array:
     """Scratch for `sweep`, for factors padded to these widths."""
     return aligned_zeros((6 * width_a * width_b + BATCH * (3 * width_a + 4 * width_b),), dtype)
 
 
 @kernel
-def sweep(task, tree, matrices, a, b, changes, da, db, slopes, curvatures, sums, work):  # type: ignore[no-untyped-def]
+def sweep(
+    task: int,
+    tree: tuple[Array, ...],
+    matrices: Array,
+    a: Array,
+    b: Array,
+    changes: Array,
+    da: Array,
+    db: Array,
+    slopes: Array,
+    curvatures: Array,
+    sums: tuple[Array, ...],
+    work: Array,
+) -> None:
     """Do `task` for some groups.
 
     `tree` holds the groups' pointers to fibres, the fibres' pointers to entries and their rows
@@ -106,7 +119,7 @@ def sweep(task, tree, matrices, a, b, changes, da, db, slopes, curvatures, sums,
 
 
 @kernel
-def add_rows(out, rows, values):  # type: ignore[no-untyped-def]
+def add_rows(out: Array, rows: Array, values: Array) -> None:
     """``out[rows] += values``, where rows may repeat."""
     for i in range(len(rows)):
         for j in range(values.shape[1]):

@@ -6,32 +6,10 @@ is room for a multiple of four rows.
 
 from __future__ import annotations
 
-from typing import Any
-
-import numba
 import numpy as np
-from numba.extending import intrinsic
 
-from manifold_tc.kernels.runtime import kernel
-from manifold_tc.kernels.simd import fma, load, prefetch, splat, store, widen
-
-# Helpers allocate nothing, and without `_nrt` they would count references in the inner loops.
-_OPTIONS: Any = {"_nrt": False, "error_model": "numpy", "fastmath": {"contract"}}
-#: Compiles a helper into each caller, where a constant argument removes its loops and branches.
-inlined: Any = numba.njit(forceinline=True, **_OPTIONS)
-
-
-def lane_count(dtype: Any) -> int:
-    """The elements in a 256-bit vector."""
-    return 32 // np.dtype(dtype).itemsize
-
-
-@intrinsic
-def lanes_of(typing: Any, array: Any) -> Any:
-    """`lane_count` of the array's type, as a compile-time constant."""
-    count = lane_count(array.dtype.name)
-    signature = numba.types.IntegerLiteral(count)(array)
-    return signature, lambda context, *_: context.get_constant(numba.types.intp, count)
+from manifold_tc.kernels.runtime import inlined, kernel
+from manifold_tc.kernels.simd.intrinsics import fma, lanes_of, load, prefetch, splat, store, widen
 
 
 @inlined

@@ -8,9 +8,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from manifold_tc.kernels.simd import fma, lane_sum, load, splat, store, widen
+from manifold_tc.kernels.runtime import inlined
+from manifold_tc.kernels.simd.intrinsics import fma, lane_sum, lanes_of, load, splat, store, widen
 
-from .blocks import fetch_row, inlined, lanes_of, read_row, write_row
+from .blocks import fetch_row, read_row, write_row
 
 VALUES, GRADIENT, GAUSS_NEWTON, HESSIAN = range(4)
 #: Not a power of two, or loads would wait on unrelated stores a multiple of 4 KiB away.

@@ -1,0 +1,102 @@
+"""Sparse entries grouped by the fibres along a mode, or by the slices of a mode.
+
+A grouping depends on the indices alone. Its users keep it on the entries, with `cached`.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..kernels.sorting import counting_sort
+from .indices import row_keys, run_pointers, sorting_order, without
+
+
+@dataclass(frozen=True, eq=False)
+class Grouping:
+    """Entries in groups, as in a compressed sparse row matrix.
+
+    Integers are unsigned where kernels index with them, which spares a test for negative ones.
+
+    Attributes
+    ----------
+    pointers : array
+        Group g owns the slots from ``pointers[g]`` to ``pointers[g + 1]``.
+    order : array
+        The entry in each slot. Within a group, entries keep their given order.
+    rows : array
+        For each slot, the indices that vary within its group.
+    """
+
+    pointers: np.ndarray
+    order: np.ndarray
+    rows: np.ndarray
+
+    @property
+    def lengths(self) -> np.ndarray:
+        """The number of entries in each group."""
+        return np.diff(self.pointers).astype(np.int64, copy=False)
+
+    def same_as_next(self) -> np.ndarray:
+        """For each slot but the last, whether the next one is in the same group."""
+        same = np.ones(int(self.pointers[-1]) + 1, bool)
+        same[self.pointers] = False
+        return same[1:-1]
+
+    def without_singletons(self) -> Grouping:
+        """The groups that hold several entries."""
+        lengths = self.lengths
+        slots = np.repeat(lengths > 1, lengths)
+        pointers = np.append(0, np.cumsum(lengths[lengths > 1])).astype(self.pointers.dtype)
+        return Grouping(pointers, self.order[slots], self.rows[slots])
+
+
+def mode_keys(indices: np.ndarray, shape: Sequence[int], modes: Sequence[int]) -> np.ndarray:
+    """A sort key for each entry from its indices in `modes`, of which the last varies fastest."""
+    return row_keys([indices[:, mode] for mode in modes], [shape[mode] for mode in modes])
+
+
+def group_by_fibres(
+    indices: np.ndarray, shape: Sequence[int], mode: int, spare: int = 0
+) -> Grouping:
+    """The non-empty fibres along `mode`, in C order. `rows` holds the indices in `mode`.
+
+    `order` and `rows` end in `spare` more valid slots, for kernels that prefetch.
+    """
+    keys = mode_keys(indices, shape, without(range(len(shape)), mode))
+    order = sorting_order(keys)
+    kind = _unsigned(max(len(keys), shape[mode]))
+    pointers = run_pointers(keys if order is None else keys[order]).astype(kind)
+    order = np.arange(len(keys), dtype=kind) if order is None else order.astype(kind)
+    order = np.pad(order, (0, spare))
+    return Grouping(pointers, order, indices[:, mode].astype(kind)[order])
+
+
+def group_by_slices(
+    indices: np.ndarray,
+    shape: Sequence[int],
+    mode: int,
+    others: Sequence[int],
+    spare: int = 0,
+    stacked: bool = True,
+) -> Grouping:
+    """Every slice of `mode`, empty or not. `rows` has a column for each of the modes `others`.
+
+    If `stacked`, they number the rows of all the factors, laid one above the other. `rows` ends
+    in `spare` more valid slots, for kernels that prefetch.
+    """
+    columns = np.array(others, np.int64)
+    offsets = np.cumsum([0, *shape])[columns] * stacked
+    pointers = np.zeros(shape[mode] + 1, np.int64)
+    order = np.empty(len(indices), _unsigned(len(indices)))
+    rows = np.zeros((len(indices) + spare, len(columns)), np.uint32)
+    source = np.ascontiguousarray(indices).view()
+    source.flags.writeable = False  # one type for numba, and so one compilation
+    counting_sort(source, mode, columns, offsets, pointers, order, rows)
+    return Grouping(pointers, order, rows)
+
+
+def _unsigned(largest: int) -> type[np.unsignedinteger]:
+    return np.uint32 if largest < 2**32 else np.uint64

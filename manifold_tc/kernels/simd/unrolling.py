@@ -1,0 +1,85 @@
+"""Inner loops written out by Python while they compile.
+
+A register tile is two dozen vector accumulators, which in a numba function would have to be two
+dozen named variables. In a function marked `unrolled`, plain Python loops and lists run at
+compile time, while `Code.loop` and `Code.when` become machine code.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+
+from .operations import INDEX, LANE, Buffer, Value, expose
+
+
+class Variable:
+    """A register whose value may change inside a run-time loop or branch."""
+
+    def __init__(self, start: Value) -> None:
+        self.builder = start.builder
+        self.slot = cgutils.alloca_once(self.builder, start.raw.type)
+        self.value = start
+
+    @property
+    def value(self) -> Value:
+        return Value(self.builder, self.builder.load(self.slot))
+
+    @value.setter
+    def value(self, new: Value) -> None:
+        self.builder.store(new.raw, self.slot)
+
+
+class Code:
+    """Run-time control flow, and values made from others."""
+
+    def __init__(self, builder: ir.IRBuilder) -> None:
+        self.builder = builder
+
+    def index(self, number: Value | int) -> Value:
+        """An integer in a register."""
+        return number if isinstance(number, Value) else Value(self.builder, INDEX(number))
+
+    def vector(self, floats: list[Value]) -> Value:
+        """A vector with one of `floats` in each lane."""
+        raw = ir.VectorType(floats[0].raw.type, len(floats))(ir.Undefined)
+        for lane, value in enumerate(floats):
+            raw = self.builder.insert_element(raw, value.raw, LANE(lane))
+        return Value(self.builder, raw)
+
+    @contextmanager
+    def loop(self, start: Value | int, stop: Value | int, step: Value | int = 1) -> Iterator[Value]:
+        """Repeat the block at run time, over ``range(start, stop, step)``."""
+        bounds = (self.index(bound).raw for bound in (start, stop, step))
+        with cgutils.for_range_slice(self.builder, *bounds) as (counter, _):
+            yield Value(self.builder, counter)
+        # The loops here are either very short or unrolled already; LLVM's own attempts only
+        # add set-up code and compile time.
+        module = self.builder.module
+        hint = module.add_metadata(["llvm.loop.disable_nonforced"])
+        node = ir.MDValue(module, [], name=str(len(module.metadata)))
+        node.operands = (node, hint)
+        counter.incomings[-1][1].terminator.set_metadata("llvm.loop", node)
+
+    def when(self, condition: ir.Value, likely: bool | None = None) -> AbstractContextManager:
+        """Run the block only if `condition` holds at run time."""
+        return self.builder.if_then(condition, likely)
+
+
+def unrolled(write: Callable[..., Value | None]) -> Callable[..., float]:
+    """Turn ``write(code, *arguments)`` into a function that kernels can call.
+
+    Arrays arrive as `Buffer`, numbers as `Value`. The call gives a float64, which is 0 if
+    ``write`` returns nothing.
+    """
+
+    def emit(*arguments: Buffer | Value) -> Value | None:
+        result = write(Code(arguments[0].builder), *arguments)
+        return None if result is None else result.cast()
+
+    emit.__name__ = write.__name__
+    return expose(emit, lambda *_: types.float64)
