@@ -7,7 +7,7 @@ import time
 import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -23,7 +23,11 @@ from .solvers.driver import Control, deadline_after
 from .solvers.status import Status
 from .summary import describe_method
 from .tables import html_table, text_lines
-from .terms.losses import Squared, as_loss
+from .tensors.factored import Rank
+from .terms.losses import Squared
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _COLUMNS = ("method", "rmse", "mae", "rank", "time", "status")
 
@@ -38,7 +42,7 @@ class Outcome:
     method: str
     rmse: float
     mae: float
-    rank: Any
+    rank: Rank | None
     time: float
     status: str
     fit: Completion | None = field(default=None, repr=False, compare=False)
@@ -71,7 +75,7 @@ class Comparison:
         """One dict of plain values for each row."""
         return [{name: getattr(row, name) for name in _COLUMNS} for row in self]
 
-    def to_frame(self) -> Any:
+    def to_frame(self) -> pd.DataFrame:
         """The table as a pandas DataFrame."""
         return require("pandas", "io").DataFrame(self.to_records(), columns=_COLUMNS)
 
@@ -94,7 +98,7 @@ class Comparison:
 
 
 def compare(
-    data: Any,
+    data: object,
     methods: Iterable[str | Method] | Mapping[str, str | Method] = ("auto", "cp", "tucker", "trmm"),
     *,
     seed: int = 0,
@@ -140,9 +144,8 @@ def compare(
     train, test = holdout(obs, seed)[0]
     rows = []
     for label, method in chosen:
-        options = {"seed": seed, "max_time": max_time, "progress": progress}
         try:
-            rows.append(_run(label, method, train, test, options))
+            rows.append(_run(label, method, train, test, seed, max_time, progress))
         except KeyboardInterrupt:
             rows.append(Outcome(label, math.nan, math.nan, None, 0.0, "interrupted"))
         if rows[-1].status == Status.INTERRUPTED.name.lower():
@@ -150,7 +153,9 @@ def compare(
     return Comparison(tuple(rows), means_error([(train, test)], Squared()), len(test))
 
 
-def _labelled(methods: Any) -> list[tuple[str, Method]]:
+def _labelled(
+    methods: Iterable[str | Method] | Mapping[str, str | Method],
+) -> list[tuple[str, Method]]:
     if isinstance(methods, Mapping):
         chosen = [(str(label), as_method(method, {})) for label, method in methods.items()]
     else:
@@ -162,21 +167,26 @@ def _labelled(methods: Any) -> list[tuple[str, Method]]:
 
 
 def _run(
-    label: str, method: Method, train: Observations, test: Observations, options: dict[str, Any]
+    label: str,
+    method: Method,
+    train: Observations,
+    test: Observations,
+    seed: int,
+    max_time: float | None,
+    progress: bool | None,
 ) -> Outcome:
     began = time.perf_counter()
     try:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "No observation in")  # the split may empty a slice
-            fit = complete(train, method, **options)
+            fit = complete(train, method, seed=seed, max_time=max_time, progress=progress)
     except (MemoryError, ValueError) as error:
         seconds = time.perf_counter() - began
         return Outcome(label, math.nan, math.nan, None, seconds, f"refused: {error}")
     seconds = time.perf_counter() - began
     predicted = fit.predict(test.indices)
-    if fit.method.options.get("loss") is not None and train.values.min() == -1:
-        signed = as_loss(fit.method.loss).name == "logistic"  # type: ignore[attr-defined]
-        predicted = 2 * predicted - 1 if signed else predicted  # probabilities, for labels of ±1
+    if fit.method.loss_function.name == "logistic" and train.values.min() == -1:
+        predicted = 2 * predicted - 1  # probabilities, for labels of ±1
     errors = np.abs(predicted - test.values)
     rmse = math.sqrt(np.average(errors**2, weights=test.weights))
     mae = float(np.average(errors, weights=test.weights))

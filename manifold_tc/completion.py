@@ -9,9 +9,12 @@ from typing import Any
 import numpy as np
 
 from .auto.intervals import calibrate, check_level
+from .data.axes import Lookup
 from .data.cluster import ClusterEntries
 from .data.entries import Entries
 from .data.observations import canonical
+from .data.pandas_like import is_frame
+from .data.queries import TrueEntries
 from .io.cluster import predict_frame
 from .io.models import load_model, own_terms, save_model
 from .io.sources import Source, is_a
@@ -19,7 +22,7 @@ from .methods.base import Calibrator, Fit, Method
 from .ranking import rank_candidates
 from .solvers.status import Record, Status
 from .summary import summarize
-from .tensors.factored import FactoredTensor
+from .tensors.factored import FactoredTensor, Rank
 
 
 class Completion:
@@ -32,13 +35,13 @@ class Completion:
         self.source = source
         self.seed = seed
 
-    def predict(self, indices: Any) -> Any:
+    def predict(self, indices: Lookup) -> Any:
         """The model's values at (m, K) indices or labels, without building the dense tensor.
 
         A Dask DataFrame of labels gives a lazy Dask Series.
         """
         axes = self.source.observations.axes
-        if is_a(indices, "dask", "DataFrame"):
+        if is_a(indices, "dask", "DataFrame") and is_frame(indices):
             return predict_frame(indices, self.result.predict, axes)
         return self.result.predict(axes.locate(indices))
 
@@ -50,7 +53,7 @@ class Completion:
         """The input with only its gaps filled, in the type that it came in."""
         return self.source.fill(self.to_dense, self.result.predict)
 
-    def interval(self, indices: Any, level: float = 0.9) -> tuple[np.ndarray, np.ndarray]:
+    def interval(self, indices: Lookup, level: float = 0.9) -> tuple[np.ndarray, np.ndarray]:
         """`(lower, upper)` bounds for the values at `indices`, by split conformal prediction.
 
         They cover the share `level` of entries that are missing at random. After a named
@@ -79,7 +82,7 @@ class Completion:
         return summarize(self.result, self.fitted_entries(), self.seed).as_html()
 
     def top_k(
-        self, queries: Any, mode: int | str, k: int = 10, exclude: Any = None
+        self, queries: Lookup, mode: int | str, k: int = 10, exclude: TrueEntries = None
     ) -> tuple[np.ndarray, np.ndarray]:
         """The `k` highest predictions along `mode`, as `(candidates, values)`, best first.
 
@@ -108,12 +111,12 @@ class Completion:
         return self.result.method
 
     @property
-    def rank(self) -> Any:
+    def rank(self) -> Rank | None:
         """The rank found: an integer, or one for each mode."""
         return self.tensor.rank if self.result.rank is None else self.result.rank
 
     @property
-    def reg(self) -> Any:
+    def reg(self) -> float | tuple[float, ...] | None:
         """The regularisation weight used, or None if the method has none."""
         return self.method.options.get("reg")
 

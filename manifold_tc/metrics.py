@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.linalg import norm
 from scipy.special import digamma
 
@@ -15,7 +15,7 @@ from .data.axes import Axes
 from .data.indices import check_shape, is_integer
 from .data.modes import chosen_modes
 from .data.observations import Observations
-from .data.queries import true_entries
+from .data.queries import TrueEntries, true_entries
 from .methods.options import check_choice
 from .ranking import scored_fibres
 from .tensors.factored import FactoredTensor
@@ -23,9 +23,9 @@ from .tensors.factored import FactoredTensor
 __all__ = ["LinkScores", "auc", "link_scores", "relative_error", "rmse"]
 
 
-def _paired(predicted: Any, actual: Any) -> tuple[np.ndarray, np.ndarray]:
+def _paired(predicted: ArrayLike, actual: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
     """Both as flat arrays, at the places where `actual` is known."""
-    arrays = [np.ma.asarray(values) for values in (predicted, actual)]
+    arrays: list[np.ndarray] = [np.ma.asarray(values) for values in (predicted, actual)]
     if any(array.dtype.kind not in "biuf" for array in arrays):
         raise ValueError(f"Scores need real numbers; got {arrays[0].dtype} and {arrays[1].dtype}.")
     predicted, actual = (np.ma.filled(array.astype(np.float64), np.nan) for array in arrays)
@@ -44,7 +44,7 @@ def _paired(predicted: Any, actual: Any) -> tuple[np.ndarray, np.ndarray]:
     return predicted[known], actual[known]
 
 
-def rmse(predicted: Any, actual: Any) -> float:
+def rmse(predicted: ArrayLike, actual: ArrayLike) -> float:
     """``√mean((predicted − actual)²)``, skipping actual values that are NaN or masked.
 
     Examples
@@ -56,7 +56,7 @@ def rmse(predicted: Any, actual: Any) -> float:
     return float(norm(predicted - actual, check_finite=False) / np.sqrt(len(actual)))
 
 
-def relative_error(predicted: Any, actual: Any) -> float:
+def relative_error(predicted: ArrayLike, actual: ArrayLike) -> float:
     """``‖predicted − actual‖ / ‖actual‖``, skipping actual values that are NaN or masked.
 
     Examples
@@ -70,7 +70,7 @@ def relative_error(predicted: Any, actual: Any) -> float:
     return float(norm(predicted - actual, check_finite=False) / norm(actual, check_finite=False))
 
 
-def auc(predicted: Any, actual: Any) -> float:
+def auc(predicted: ArrayLike, actual: ArrayLike) -> float:
     """The chance that a positive outscores a negative, with a tie counted as a half.
 
     `actual` holds the labels: 0/1 or ±1.
@@ -111,11 +111,11 @@ class LinkScores:
 
 
 def link_scores(
-    model: Any,
-    test: Any,
+    model: Completion | FactoredTensor | ArrayLike,
+    test: TrueEntries,
     *,
     modes: int | str | Sequence[int | str],
-    known: Any = None,
+    known: TrueEntries = None,
     hits: Sequence[int] = (1, 3, 10),
     unknown: str = "error",
 ) -> LinkScores:
@@ -148,7 +148,7 @@ def link_scores(
     hits = np.ravel(hits).tolist()
     if not all(is_integer(k) and k >= 1 for k in hits):
         raise ValueError(f"hits must hold positive integers; got {hits!r}.")
-    tensor: Any
+    tensor: FactoredTensor | np.ndarray
     if isinstance(model, Completion):
         # The model's own scale is ranked, because probabilities round to 1 and would tie.
         tensor, fitted = model.tensor, model.source.observations
@@ -177,7 +177,9 @@ def link_scores(
     )
 
 
-def _standing(tensor: Any, entries: np.ndarray, mode: int, known: np.ndarray) -> np.ndarray:
+def _standing(
+    tensor: FactoredTensor | np.ndarray, entries: np.ndarray, mode: int, known: np.ndarray
+) -> np.ndarray:
     """For each entry, the candidates above it, and those level with it, itself included."""
     counts = np.empty((2, len(entries)))
     for block, scores, excluded in scored_fibres(tensor, entries, mode, known):

@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from numbers import Real
-from typing import Any
 
 import numpy as np
 
@@ -13,7 +12,7 @@ from .data.indices import row_keys
 from .data.memory import require_memory
 from .data.modes import chosen_modes
 from .data.observations import Observations, canonical, trusted
-from .data.queries import true_entries
+from .data.queries import TrueEntries, true_entries
 
 __all__ = ["with_negatives"]
 
@@ -23,7 +22,7 @@ def with_negatives(
     negatives: float | str = 1,
     *,
     modes: int | str | Sequence[int | str] | None = None,
-    avoid: Any = None,
+    avoid: TrueEntries = None,
     seed: int = 0,
 ) -> Observations:
     """The true entries with the value 1, and absent ones with the value 0.

@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from .data.axes import Lookup
+from .data.entries import Entries
 from .data.indices import check_indices, is_integer, row_keys, without
 from .data.memory import require_memory
 from .data.modes import mode_number
-from .data.queries import check_queries, locate_queries, true_entries
+from .data.queries import TrueEntries, check_queries, locate_queries, true_entries
 from .methods.base import Fit
 from .tensors.cp import CPTensor
 from .tensors.factored import FactoredTensor
@@ -69,7 +71,11 @@ def scored_fibres(
 
 
 def top_k(
-    tensor: FactoredTensor, queries: Any, mode: int, k: int = 10, exclude: Any = None
+    tensor: FactoredTensor,
+    queries: ArrayLike,
+    mode: int,
+    k: int = 10,
+    exclude: ArrayLike | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The `k` largest entries along `mode` for each query, without building the dense tensor.
 
@@ -109,7 +115,12 @@ def top_k(
 
 
 def rank_candidates(
-    fit: Fit, fitted: Any, queries: Any, mode: int | str, k: int = 10, exclude: Any = None
+    fit: Fit,
+    fitted: Entries,
+    queries: Lookup,
+    mode: int | str,
+    k: int = 10,
+    exclude: TrueEntries = None,
 ) -> tuple[np.ndarray, np.ndarray]:
     """`top_k` in the user's terms, for a `fit` of the entries `fitted`.
 

@@ -258,3 +258,8 @@ def test_factored_tensors_convert_both_ways():
         np.testing.assert_allclose(ours.to_dense(), dense)
         np.testing.assert_allclose(to_tensorly(ours).to_tensor(), dense)
         np.testing.assert_allclose(to_pyttb(ours).full().data, dense)
+
+
+def test_a_frame_with_a_column_called_source_is_written_as_data(tmp_path):
+    mtc.write(pd.DataFrame({"source": [1.0, 2.0], "sink": [3.0, 4.0]}), tmp_path / "flows.npy")
+    assert np.load(tmp_path / "flows.npy").tolist() == [[1, 3], [2, 4]]

@@ -15,11 +15,11 @@ __all__ = ["main"]
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command. The status is 0, or 2 for bad input, or 130 after Ctrl-C."""
-    if hasattr(sys.stdout, "reconfigure"):
+    if hasattr(sys.stdout, "reconfigure"):  # it may be any stream, or a proxy for one
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
         arguments = parse(sys.argv[1:] if argv is None else argv)
-        console = Console(getattr(arguments, "quiet", False))
+        console = Console(arguments.quiet)
         with warnings.catch_warnings():
             warnings.simplefilter("default", UserWarning)
             warnings.showwarning = lambda message, *_, **__: console.warn(str(message))

@@ -13,7 +13,6 @@ from ..completion import Completion
 from ..data.indices import find_rows
 from ..data.memory import require_dense
 from ..data.observations import canonical
-from ..io.contents import Contents
 from ..io.forms import Filler, float_type, is_huge, unlisted
 from ..io.reading import Document
 from ..io.registry import TABLES
@@ -57,8 +56,8 @@ def run(arguments: argparse.Namespace, console: Console) -> int:
         files.append(Path(arguments.save_model))
     if triples:
         count, written = write_links(document, fit, arguments.top, arguments.interval, path, kind)
-    elif isinstance(document.contents.style, Layout) and kind in TABLES:
-        count, written = _write_table(document, fit, whole, arguments.interval, path, kind)
+    elif isinstance(layout := document.contents.style, Layout) and kind in TABLES:
+        count, written = _write_table(document, layout, fit, whole, arguments.interval, path, kind)
     else:
         count, written = _write_tensor(document, fit, whole, arguments.interval, path, kind)
     names = [str(file) for file in written + files]
@@ -133,6 +132,7 @@ def _bounds(
 
 def _write_table(
     document: Document,
+    layout: Layout,
     fit: Completion,
     whole: bool,
     level: float | None,
@@ -140,7 +140,6 @@ def _write_table(
     kind: str,
 ) -> tuple[int, list[Path]]:
     contents, obs = document.contents, document.observations
-    layout: Layout = contents.style
     width, modes = len(layout.roles.values), layout.positions.shape[1]
     added = unlisted(layout.positions, obs.shape[:modes]) if whole else layout.positions[:0]
     blank = np.full((len(added), width), np.nan)
@@ -164,7 +163,6 @@ def _write_tensor(
     kind: str,
 ) -> tuple[int, list[Path]]:
     contents, obs = document.contents, canonical(document.observations)
-    filled: Contents
     if whole:
         gaps = np.ones(obs.shape, bool)
         gaps[tuple(obs.indices.T)] = False

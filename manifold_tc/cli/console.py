@@ -7,7 +7,6 @@ import json
 import math
 import re
 import sys
-from typing import Any
 
 import numpy as np
 
@@ -62,11 +61,11 @@ class Console:
         else:
             self._held.append(line)
 
-    def print_json(self, result: dict[str, Any]) -> None:
+    def print_json(self, result: dict[str, object]) -> None:
         print(json.dumps(_plain({**result, "warnings": self.warnings}), indent=2))
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: object) -> object:
     if isinstance(value, np.generic | np.ndarray):
         return _plain(value.tolist())
     if isinstance(value, dict):

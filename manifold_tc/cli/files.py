@@ -6,8 +6,8 @@ import argparse
 import math
 import os
 from pathlib import Path
-from typing import Any
 
+from ..data.entries import Entries
 from ..io.atomic import check_writable
 from ..io.limits import FileError
 from ..io.reading import Document, as_options, open_document
@@ -28,16 +28,16 @@ def announce(document: Document, console: Console) -> None:
     console.say(extent(document.observations))
 
 
-def extent(obs: Any) -> str:
+def extent(obs: Entries) -> str:
     share = 100 * len(obs) / math.prod(obs.shape)
     return f"{' × '.join(map(str, obs.shape))}, with {len(obs):,} observed entries ({share:.3g}%)"
 
 
 def check_targets(arguments: argparse.Namespace) -> None:
     """Refuse an output that cannot be written, or would replace an input or another output."""
-    used = [getattr(arguments, name, None) for name in ("input", "model", "mask")]
+    used = [arguments.input, arguments.model, arguments.mask]
     for name in ("output", "save_model", "checkpoint"):
-        target = getattr(arguments, name, None)
+        target = getattr(arguments, name)
         if target is None or (name, target) == ("output", "-"):
             continue
         for other in filter(None, used):
@@ -47,7 +47,7 @@ def check_targets(arguments: argparse.Namespace) -> None:
                 raise FileError(Path(target), f"would be overwritten; give {flag} another name")
         check_writable(target)
         used.append(target)
-    if arguments.output == "-" and getattr(arguments, "json", False):
+    if arguments.output == "-" and arguments.json:
         raise ValueError("--json and -o - cannot both print. Give -o a file name.")
 
 

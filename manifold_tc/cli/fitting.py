@@ -39,7 +39,7 @@ def fit_model(
     deadline = deadline_after(arguments.max_time)
     if isinstance(data, Observations):
         method.for_data(canonical(data))
-    limits = {name: vars(arguments)[name] for name in ("seed", "tol", "max_iterations")}
+    limits = {name: getattr(arguments, name) for name in ("seed", "tol", "max_iterations")}
     extra = {"checkpoint": arguments.checkpoint} if arguments.checkpoint else {}
     console.say(f"fitting with the method {method.name}")
     console.release()

@@ -9,12 +9,15 @@ import math
 import os
 import re
 from collections.abc import Callable, Sequence
-from typing import Any, NoReturn
+from typing import Any, NoReturn, TypeVar
 
 from .. import __version__
 from ..io.registry import FORMATS
 from ..methods.base import METHODS
 from . import compare, complete, info, predict
+from .console import Console
+
+T = TypeVar("T")
 
 _LISTS = ("--modes", "--rank", "--shape", "--methods")
 
@@ -27,8 +30,8 @@ class _Parser(argparse.ArgumentParser):
         raise ValueError(f"{message}. See {self.prog} --help.")
 
 
-def _converter(expected: str, convert: Callable[[str], Any]) -> Callable[[str], Any]:
-    def checked(text: str) -> Any:
+def _converter(expected: str, convert: Callable[[str], T]) -> Callable[[str], T]:
+    def checked(text: str) -> T:
         try:
             return convert(text)
         except ValueError:
@@ -77,7 +80,7 @@ def _marker(text: str) -> float | str:
         return text
 
 
-def _setting(text: str) -> tuple[str, Any]:
+def _setting(text: str) -> tuple[str, object]:
     name, value = text.split("=", 1)
     try:
         return name, ast.literal_eval(value)
@@ -112,19 +115,19 @@ def _add_reading(parser: argparse.ArgumentParser, tensor: bool = True) -> None:
     add("--header", action=argparse.BooleanOptionalAction, help="whether a table has one")
 
 
-def _add_limits(add: Callable[..., Any]) -> None:
+def _add_limits(add: Callable[..., argparse.Action]) -> None:
     add("--max-time", type=_POSITIVE, metavar="SECONDS", help="then use the best fit so far")
     seed = _converter("a whole number from 0", lambda text: _count(text, 0))
     add("--seed", type=seed, default=0, help="of every random choice (default 0)")
 
 
-def _add_interval(add: Callable[..., Any]) -> None:
+def _add_interval(add: Callable[..., argparse.Action]) -> None:
     level = _converter("a level such as 0.9", _level)
     text = "add lower and upper bounds at this level (default 0.9)"
     add("--interval", type=level, nargs="?", const=0.9, metavar="LEVEL", help=text)
 
 
-def _demo(arguments: argparse.Namespace, console: Any) -> None:
+def _demo(arguments: argparse.Namespace, console: Console) -> None:
     from ..demo import run
 
     console.release()
@@ -134,9 +137,15 @@ def _demo(arguments: argparse.Namespace, console: Any) -> None:
 def build() -> argparse.ArgumentParser:
     parser = _Parser(prog="manifold-tc", description="Fill the gaps in a multi-way array.")
     parser.add_argument("--version", action="version", version=f"manifold-tc {__version__}")
+    # Flags that only some commands have, and that shared code reads.
+    parser.set_defaults(
+        quiet=False, json=False, model=None, mask=None, save_model=None, checkpoint=None
+    )
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
 
-    def command(name: str, run: Any, text: str, usage: str) -> argparse.ArgumentParser:
+    def command(
+        name: str, run: Callable[[argparse.Namespace, Console], int | None], text: str, usage: str
+    ) -> argparse.ArgumentParser:
         usage = f"manifold-tc {name} {usage} [options]"
         child = commands.add_parser(
             name, help=text, description=f"{text.capitalize()}.", usage=usage

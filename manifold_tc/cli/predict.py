@@ -40,7 +40,7 @@ def run(arguments: argparse.Namespace, console: Console) -> None:
         source = arguments.format or detect_format(query, options, values=False)
         if source == "tns" and not labelled:
             indices, base = _read_coordinates(query, axes, options)
-            sheet = Sheet(axes.column_names, list((indices + base).T), len(indices))
+            sheet = Sheet([*axes.column_names], list((indices + base).T), len(indices))
         elif source in (*TABLES, "tns", "triples"):
             table, columns = _read_table(query, source, axes, options)
             indices, base = _locate(table, columns, axes, options)

@@ -2,15 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence, Sized
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .indices import check_indices
 from .labels import as_labels, coordinates_of, show
 from .lookup import AMBIGUOUS, find_labels
+from .pandas_like import is_frame, is_index, is_series
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+#: Entries as users name them: rows of positions or of labels, or labels under their modes' names.
+Lookup: TypeAlias = "ArrayLike | Iterable[object] | pd.DataFrame"
 
 
 class UnknownLabel(KeyError, ValueError):
@@ -41,19 +50,25 @@ class Axes:
     pixel_type: str | None = None
 
     @classmethod
-    def checked(cls, shape: tuple[int, ...], names: Any = None, labels: Any = None) -> Axes:
+    def checked(
+        cls,
+        shape: tuple[int, ...],
+        names: Sequence[object] | None = None,
+        labels: Sequence[Iterable[object] | None] | None = None,
+    ) -> Axes:
         """Axes from a user's names and labels."""
         for what, given in (("mode_names", names), ("labels", labels)):
             if given is not None and (isinstance(given, str | Mapping) or len(given) != len(shape)):
                 raise ValueError(f"{what} must be a list of {len(shape)} items, one for each mode.")
-        names = () if names is None else tuple(n if n is None else str(n) for n in names)
-        labels = () if labels is None else tuple(a if a is None else as_labels(a) for a in labels)
-        for mode, along in enumerate(labels):
+        texts = () if names is None else tuple(n if n is None else str(n) for n in names)
+        arrays = () if labels is None else tuple(a if a is None else as_labels(a) for a in labels)
+        for mode, along in enumerate(arrays):
             if along is not None and along.shape != (shape[mode],):
                 raise ValueError(f"Mode {mode} has size {shape[mode]}, and {len(along)} labels.")
-        return cls(shape, names, labels)
+        return cls(shape, texts, arrays)
 
     def name(self, mode: int) -> str | None:
+        """The name of a mode, if it has one."""
         return self.names[mode] if self.names else None
 
     def along(self, mode: int) -> np.ndarray | None:
@@ -79,13 +94,13 @@ class Axes:
             return (typed - typed[0]).astype("timedelta64[us]") / np.timedelta64(1, "D")
         return None if typed is None else typed.astype(np.float64)
 
-    def locate(self, indices: Any) -> np.ndarray:
+    def locate(self, indices: Lookup) -> np.ndarray:
         """Checked positions for a user's indices or labels.
 
         A NumPy array of numbers always holds positions. Frames, dicts and lists hold labels,
         except for a list of integers that cannot be labels.
         """
-        columns = self._columns(indices)
+        columns = self.label_columns(indices)
         if columns is None:
             return check_indices(indices, self.shape)
         positions = np.empty((len(columns[0]), len(self.shape)), np.int64)
@@ -93,7 +108,7 @@ class Axes:
             positions[:, mode] = self.find(mode, column)
         return positions
 
-    def find(self, mode: int, asked: Any) -> np.ndarray:
+    def find(self, mode: int, asked: Iterable[object]) -> np.ndarray:
         """The positions of some labels. A mode without labels is labelled 0, 1, 2, …"""
         labels = self.along(mode)
         asked = as_labels(asked)
@@ -121,15 +136,15 @@ class Axes:
             problem += " To give positions, pass a NumPy array of integers."
         raise UnknownLabel(problem, row)
 
-    def _columns(self, indices: Any) -> list[Any] | None:
+    def label_columns(self, indices: Lookup) -> Sequence[Collection[object]] | None:
         """The labels asked for in each mode, or None if `indices` holds positions."""
         order = len(self.shape)
-        if getattr(getattr(indices, "index", None), "nlevels", 1) > 1 and indices.ndim == 1:
-            indices = indices.index  # of a Series
-        if hasattr(indices, "get_level_values"):
+        if is_series(indices) and indices.index.nlevels > 1:
+            indices = indices.index
+        if is_index(indices):
             given = [indices.get_level_values(n) for n in range(indices.nlevels)]
             return self._by_name(list(indices.names), given)
-        if hasattr(indices, "columns") and hasattr(indices, "iloc"):
+        if is_frame(indices):
             index = indices.index
             levels = [n for n, name in enumerate(index.names) if name is not None]
             given = [index.get_level_values(n) for n in levels]
@@ -145,8 +160,8 @@ class Axes:
             return None
         if isinstance(indices, np.ndarray) and indices.dtype.kind in "biufc":
             return None
-        rows = list(indices)
-        if any(isinstance(r, str) or not hasattr(r, "__len__") or len(r) != order for r in rows):
+        rows: list[Any] = list(indices)
+        if any(isinstance(r, str) or not isinstance(r, Sized) or len(r) != order for r in rows):
             raise ValueError(
                 f"Give a list of rows, each with {order} labels: {', '.join(self.column_names)}."
             )
@@ -155,7 +170,10 @@ class Axes:
             return None
         return list(zip(*rows, strict=True)) if rows else None
 
-    def _by_name(self, names: list[Any], columns: list[Any]) -> list[Any]:
+    def _by_name(
+        self, names: list[Hashable], columns: list[Collection[object]]
+    ) -> list[Collection[object]]:
+        """The columns in the order of the modes: by name, or as they come if names are lacking."""
         wanted, found = self.column_names, [str(name) for name in names]
         if all(found.count(name) == 1 for name in wanted):
             return [columns[found.index(name)] for name in wanted]
@@ -168,6 +186,7 @@ class Axes:
         )
 
     def title(self, mode: int) -> str:
+        """A mode's number and name, for a message."""
         name = self.name(mode)
         return f"mode {mode}" if name is None else f"mode {mode} ({name})"
 

@@ -13,8 +13,8 @@ import os
 import pickle
 import socket
 import uuid
-from collections.abc import Callable, Sequence
-from typing import Any, NoReturn, TypeVar
+from collections.abc import Callable, Hashable, Sequence
+from typing import TYPE_CHECKING, Any, NoReturn, TypeVar
 
 import numpy as np
 
@@ -22,6 +22,10 @@ from ..kernels.runtime import THREADS_VARIABLE, serial_blas
 from .axes import Axes
 from .entries import Entries
 from .observations import Observations, take
+
+if TYPE_CHECKING:
+    import dask.dataframe as dd
+    from distributed import Client, Future
 
 T = TypeVar("T")
 
@@ -52,10 +56,10 @@ class DetachedEntries(Entries):
     def __len__(self) -> int:
         return self._count
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return DetachedEntries, (self.axes, self._count)
 
-    def __getattr__(self, name: str) -> Any:
+    def __getattr__(self, name: str) -> object:
         if name in ("indices", "values", "weights"):
             raise NotGathered(
                 f"This needs the {name} of the entries on one machine, and those of a Dask "
@@ -64,15 +68,16 @@ class DetachedEntries(Entries):
         raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
 
     def refuse(self) -> NoReturn:
+        """Raise the error for entries that can no longer be reached."""
         raise ValueError(
             "The entries of this model were on a cluster that it is no longer connected to. Use "
             "predict, or attach them again: complete(frame, fit.method, init=fit)."
         )
 
-    def split(self, fraction: float, seed: int = 0) -> tuple[Any, Any]:
+    def split(self, fraction: float, seed: int = 0) -> tuple[Entries, Entries]:
         self.refuse()
 
-    def sum_over_parts(self, function: Callable[..., T], *args: Any) -> T:
+    def sum_over_parts(self, function: Callable[..., T], *args: object) -> T:
         self.refuse()
 
 
@@ -87,7 +92,12 @@ class ClusterEntries(DetachedEntries):
     """
 
     def __init__(
-        self, client: Any, parts: Sequence[Any], axes: Axes, frame: Any = None, value: Any = None
+        self,
+        client: Client,
+        parts: Sequence[Future],
+        axes: Axes,
+        frame: dd.DataFrame | None = None,
+        value: Hashable = None,
     ) -> None:
         sizes = client.gather([client.submit(len, part, pure=False) for part in parts])
         super().__init__(axes, sum(sizes))
@@ -120,7 +130,7 @@ class ClusterEntries(DetachedEntries):
         if self.client.status in ("closing", "closed"):
             self.refuse()
 
-    def sum_over_parts(self, function: Callable[..., T], *args: Any) -> T:
+    def sum_over_parts(self, function: Callable[..., T], *args: object) -> T:
         import cloudpickle
         import dask
 
@@ -142,7 +152,7 @@ def add(*terms: Any) -> Any:
     return sum(terms[1:], terms[0])
 
 
-def gather_sum(client: Any, futures: Sequence[Any], combine: Callable[..., T]) -> T:
+def gather_sum(client: Client, futures: Sequence[Future], combine: Callable[..., T]) -> T:
     """`combine(*results)`, by a tree on the workers of which only the top reaches the client."""
     while len(futures) > _FAN_IN:
         groups = [futures[at : at + _FAN_IN] for at in range(0, len(futures), _FAN_IN)]
@@ -154,7 +164,8 @@ def _process() -> str:
     return f"{socket.gethostname()} {os.getpid()}"
 
 
-def _apply(part: Part, call: bytes, caller: str) -> Any:
+def _apply(part: Part, call: bytes, caller: str) -> object:
+    """On a worker: run the pickled function and arguments in `call` on one part."""
     from distributed import get_worker
 
     if caller != _process():  # several workers may share a machine's cores

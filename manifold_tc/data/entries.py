@@ -1,4 +1,4 @@
-"""The one door to the observed entries, wherever they are kept.
+"""The interface to the observed entries, wherever they are kept.
 
 Code that reaches the entries only through `total` runs unchanged on a cluster.
 """
@@ -8,7 +8,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
@@ -17,11 +17,21 @@ from .axes import Axes
 T = TypeVar("T")
 
 
+class _Rows(Protocol):
+    """What the sums below need of a part."""
+
+    shape: tuple[int, ...]
+    indices: np.ndarray
+    values: np.ndarray
+
+
 class Entries(ABC):
     """Observed entries, held in one or more parts that are each `Observations`."""
 
     shape: tuple[int, ...]
+    #: Internal: the names and labels of the modes.
     axes: Axes
+    #: Internal: what `cached` keeps, such as sparse layouts.
     cache: dict[Hashable, Any]
 
     @abstractmethod
@@ -29,15 +39,15 @@ class Entries(ABC):
         """The number of entries."""
 
     @abstractmethod
-    def split(self, fraction: float, seed: int = 0) -> tuple[Any, Any]:
+    def split(self, fraction: float, seed: int = 0) -> tuple[Entries, Entries]:
         """A random partition, with `fraction` of the entries in the second part."""
 
     @abstractmethod
-    def sum_over_parts(self, function: Callable[..., T], *args: Any) -> T:
-        """See `total`."""
+    def sum_over_parts(self, function: Callable[..., T], *args: object) -> T:
+        """Internal: how this kind of entries computes `total`."""
 
 
-def total(entries: Entries, function: Callable[..., T], *args: Any) -> T:
+def total(entries: Entries, function: Callable[..., T], *args: object) -> T:
     """The sum of `function(part, *args)` over the parts.
 
     `function` is defined at module level, and returns a number, an array, or nested tuples
@@ -62,7 +72,7 @@ class Moments:
     rms: float
 
 
-def _power_sum(part: Any, centre: float, power: int) -> float:
+def _power_sum(part: _Rows, centre: float, power: int) -> float:
     return float(np.sum((part.values - centre) ** power))
 
 
@@ -77,7 +87,7 @@ def moments(entries: Entries) -> Moments:
     return cached(entries, "moments", build)
 
 
-def _slice_counts(part: Any, mode: int) -> np.ndarray:
+def _slice_counts(part: _Rows, mode: int) -> np.ndarray:
     return np.bincount(part.indices[:, mode], minlength=part.shape[mode])
 
 

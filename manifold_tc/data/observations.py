@@ -2,17 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from typing import Any, TypeVar, cast
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..kernels.sorting import sort_with_order
 from .axes import Axes
 from .entries import Entries
+from .frames import long_frame_entries
 from .indices import check_indices, check_shape, row_keys, run_pointers, sorting_order
 from .memory import require_dense
 from .values import DuplicateError, finite_values, merge_duplicates, real_array
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 T = TypeVar("T")
 E = TypeVar("E", bound=Entries)
@@ -51,27 +56,29 @@ class Observations(Entries):
     indices: np.ndarray
     values: np.ndarray
     weights: np.ndarray | None
+    #: Internal: the permutation that sorts the rows, or None if they are sorted.
+    sort_order: np.ndarray | None
 
     def __init__(
         self,
-        indices: Any,
-        values: Any,
+        indices: ArrayLike,
+        values: ArrayLike,
         shape: Sequence[int],
         *,
-        weights: Any = None,
+        weights: ArrayLike | None = None,
         duplicates: str | None = None,
         mode_names: Sequence[str | None] | None = None,
-        labels: Sequence[Any] | None = None,
+        labels: Sequence[Iterable[object] | None] | None = None,
     ) -> None:
         axes = Axes.checked(check_shape(shape), mode_names, labels)
         self._check_and_hold(indices, values, axes, weights, duplicates, copy=True)
 
     def _check_and_hold(
         self,
-        indices: Any,
-        values: Any,
+        indices: ArrayLike,
+        values: ArrayLike,
         axes: Axes,
-        weights: Any,
+        weights: ArrayLike | None,
         duplicates: str | None,
         copy: bool,
     ) -> None:
@@ -114,16 +121,19 @@ class Observations(Entries):
         axes: Axes,
         order: np.ndarray | None,
     ) -> None:
+        """Internal: adopt valid, distinct rows, which `order` sorts, with no check and no copy."""
         for array in (indices, values, weights):
             if array is not None:
                 array.flags.writeable = False  # layouts are cached, and would go stale
         self.indices, self.values, self.weights = indices, values, weights
         self.shape, self.axes = axes.shape, axes
-        self.sort_order = order  # sorts the rows; None if they are sorted
+        self.sort_order = order
         self.cache = {}
 
     @classmethod
-    def from_dense(cls, array: Any, mask: Any = None, *, weights: Any = None) -> Observations:
+    def from_dense(
+        cls, array: ArrayLike, mask: ArrayLike | None = None, *, weights: ArrayLike | None = None
+    ) -> Observations:
         """The entries of `array` that are not NaN, not masked, and True in `mask`.
 
         `weights`, if given, has the array's shape or broadcasts to it.
@@ -145,11 +155,11 @@ class Observations(Entries):
     @classmethod
     def from_frame(
         cls,
-        frame: Any,
-        modes: Sequence[Any] | None = None,
-        value: Any = None,
+        frame: pd.DataFrame,
+        modes: Sequence[Hashable] | None = None,
+        value: Hashable = None,
         *,
-        weights: Any = None,
+        weights: Hashable = None,
         duplicates: str | None = None,
         date_order: str | None = None,
     ) -> Observations:
@@ -178,12 +188,8 @@ class Observations(Entries):
         >>> Observations.from_frame(frame, modes=["city", "year"], value="t").labels[0].tolist()
         ['Bern', 'Oslo']
         """
-        from .frames import long_frame_entries
-
-        indices, values, axes, weights = long_frame_entries(
-            frame, modes, value, weights, date_order
-        )
-        return with_gaps(indices, values, axes, weights, duplicates)
+        entries = long_frame_entries(frame, modes, value, weights, date_order)
+        return with_gaps(*entries, duplicates)
 
     @property
     def mode_names(self) -> tuple[str | None, ...]:
@@ -227,7 +233,8 @@ class Observations(Entries):
     def __setstate__(self, state: tuple[Any, ...]) -> None:
         self.hold(*state)
 
-    def sum_over_parts(self, function: Callable[..., T], *args: Any) -> T:
+    def sum_over_parts(self, function: Callable[..., T], *args: object) -> T:
+        """Internal: local entries are their own single part."""
         return function(self, *args)
 
 
@@ -253,7 +260,7 @@ def with_gaps(
     return result
 
 
-def from_array(array: Any, axes: Axes) -> Observations:
+def from_array(array: ArrayLike, axes: Axes) -> Observations:
     """The entries of a dense array that has names or labels."""
     array = real_array(array, "The array")
     known = ~np.isnan(array)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Iterable
 
 import numpy as np
 
@@ -15,11 +15,11 @@ _SIGNIFICANT = 3.5  # standard errors
 _ENOUGH = 300_000  # entries
 
 
-def check_ordered(ordered: Any) -> tuple[int | str, ...] | None:
+def check_ordered(ordered: int | str | Iterable[int | str] | None) -> tuple[int | str, ...] | None:
     """The `ordered` option as a tuple of mode numbers and names, or None."""
     if ordered is None:
         return None
-    modes = list(ordered) if np.iterable(ordered) and not isinstance(ordered, str) else [ordered]
+    modes = [ordered] if isinstance(ordered, str | int) or not np.iterable(ordered) else [*ordered]
     if not all(is_integer(mode) or isinstance(mode, str) for mode in modes):
         flags = len(modes) > 1 and all(isinstance(mode, bool | np.bool_) for mode in modes)
         if not flags:
@@ -27,7 +27,7 @@ def check_ordered(ordered: Any) -> tuple[int | str, ...] | None:
                 f"ordered takes mode numbers or names, such as (0, 1), or () for none; got "
                 f"{ordered!r}."
             )
-        modes = np.flatnonzero(modes).tolist()
+        return tuple(np.flatnonzero(modes).tolist())
     return tuple(mode if isinstance(mode, str) else int(mode) for mode in modes)
 
 

@@ -2,17 +2,22 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from .axes import Axes, UnknownLabel
+from .axes import Axes, Lookup, UnknownLabel
+from .entries import Entries
 from .indices import check_indices, without
 from .lookup import find_labels
 from .observations import Observations
 
+#: What `true_entries` takes.
+TrueEntries: TypeAlias = "Observations | Lookup | None"
 
-def check_queries(queries: Any, shape: tuple[int, ...], mode: int) -> np.ndarray:
+
+def check_queries(queries: Lookup, shape: tuple[int, ...], mode: int) -> np.ndarray:
     """Positions in every mode but `mode`, as full indices with 0 there."""
     array = np.asarray(queries)
     if array.shape == (0,):
@@ -27,12 +32,12 @@ def check_queries(queries: Any, shape: tuple[int, ...], mode: int) -> np.ndarray
     return check_indices(np.insert(array, mode, 0, axis=1), shape)
 
 
-def locate_queries(queries: Any, axes: Axes, mode: int) -> tuple[np.ndarray, bool]:
+def locate_queries(queries: Lookup, axes: Axes, mode: int) -> tuple[np.ndarray, bool]:
     """`check_queries` for positions or labels, and whether they were labels."""
     others = [other for other in range(len(axes.shape)) if other != mode]
     names = tuple(axes.column_names[other] for other in others) if axes.names else ()
     rest = Axes(without(axes.shape, mode), names, tuple(map(axes.along, others)))
-    columns = rest._columns(queries)
+    columns = rest.label_columns(queries)
     if columns is not None:
         found = (axes.find(other, column) for other, column in zip(others, columns, strict=True))
         queries = np.column_stack(list(found))
@@ -40,7 +45,7 @@ def locate_queries(queries: Any, axes: Axes, mode: int) -> tuple[np.ndarray, boo
 
 
 def true_entries(
-    entries: Any, axes: Axes, *, skip_unknown: bool = True, fitted: Any = None
+    entries: TrueEntries, axes: Axes, *, skip_unknown: bool = True, fitted: Entries | None = None
 ) -> np.ndarray:
     """Positions from indices, labels, the positive values of `Observations`, or a list of these.
 
@@ -64,7 +69,7 @@ def true_entries(
 _WORDS = ("observed", "positive")
 
 
-def _is_collection(part: Any) -> bool:
+def _is_collection(part: Observations | ArrayLike) -> bool:
     if isinstance(part, str):
         return part in _WORDS
     return isinstance(part, Observations) or np.ndim(part) == 2

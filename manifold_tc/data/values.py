@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .axes import Axes
 
@@ -24,7 +23,8 @@ class DuplicateError(ValueError):
         return cls(message, entry, (first, second))
 
 
-def real_array(values: Any, name: str) -> np.ndarray:
+def real_array(values: ArrayLike, name: str) -> np.ndarray:
+    """`values` as an array of real numbers. `name` is what an error calls them."""
     array = np.asarray(values)
     if array.dtype.kind not in "biuf":
         kind = {"c": "complex", "U": "text", "S": "text"}.get(array.dtype.kind, str(array.dtype))
@@ -34,7 +34,8 @@ def real_array(values: Any, name: str) -> np.ndarray:
     return array
 
 
-def finite_values(values: Any, indices: np.ndarray, axes: Axes, name: str) -> np.ndarray:
+def finite_values(values: ArrayLike, indices: np.ndarray, axes: Axes, name: str) -> np.ndarray:
+    """One finite float for each row of `indices`, as a copy."""
     array = real_array(values, name).astype(np.float64)
     if array.shape != (len(indices),):
         raise ValueError(
@@ -59,6 +60,7 @@ def merge_duplicates(
     pointers: np.ndarray,
     rule: str,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
+    """One row for each index. `order` sorts the rows, and `pointers` bound its equal runs."""
     starts, counts, last = pointers[:-1], np.diff(pointers), order[pointers[1:] - 1]
     if rule == "last":
         return indices[last], values[last], None if weights is None else weights[last]

@@ -5,15 +5,16 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_array
 
 from ..data.indices import is_integer
+from ..data.pandas_like import is_frame
 
 
-def as_table(X: Any) -> Any:
+def as_table(X: ArrayLike) -> ArrayLike:
     """`X`, ready to become one array: categories and dates share no type with numbers."""
-    mixed = hasattr(X, "iloc") and X.ndim == 2 and any(d.kind not in "biuf" for d in X.dtypes)
-    return X.astype(object) if mixed else X
+    return X.astype(object) if is_frame(X) and any(d.kind not in "biuf" for d in X.dtypes) else X
 
 
 def find_columns(wanted: Any, width: int, names: np.ndarray | None) -> list[int]:
@@ -37,7 +38,9 @@ def find_columns(wanted: Any, width: int, names: np.ndarray | None) -> list[int]
     return columns
 
 
-def split_columns(X: Any, table: np.ndarray, columns: list[int]) -> tuple[list[Any], np.ndarray]:
+def split_columns(
+    X: ArrayLike, table: np.ndarray, columns: list[int]
+) -> tuple[list[np.ndarray], np.ndarray]:
     """The label columns and the numeric features of `X`, which `table` holds as one array."""
     features = check_array(
         np.delete(table, columns, axis=1),
@@ -46,13 +49,13 @@ def split_columns(X: Any, table: np.ndarray, columns: list[int]) -> tuple[list[A
         input_name="X",
     )
     # In one array, labels may have been rounded to floats, or numbers turned into text.
-    if hasattr(X, "iloc"):
+    if is_frame(X):
         return [X.iloc[:, column].to_numpy(object) for column in columns], features
     table = np.array(X, object) if isinstance(X, list | tuple) else table
     return [table[:, column] for column in columns], features
 
 
-def _is_missing(label: Any) -> bool:
+def _is_missing(label: object) -> bool:
     same = label == label  # false for NaN and NaT, and no boolean at all for pandas' NA
     return label is None or not (isinstance(same, bool | np.bool_) and same)
 

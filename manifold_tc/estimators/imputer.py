@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin
 from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
@@ -14,6 +15,11 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from ..api import complete
 from ..data.indices import is_integer
 from ..kernels.runtime import serial_blas
+from ..methods.base import Method, as_method
+from ..tensors.factored import Rank
+
+if TYPE_CHECKING:
+    from sklearn.utils import Tags
 
 __all__ = ["TensorImputer"]
 
@@ -63,13 +69,13 @@ class TensorImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
 
     def __init__(
         self,
-        method: Any = "auto",
+        method: str | Method = "auto",
         *,
-        rank: Any = None,
+        rank: Rank | None = None,
         reg: float | None = None,
         sample_shape: Sequence[int] | None = None,
         max_time: float | None = None,
-        random_state: Any = 0,
+        random_state: int | np.random.RandomState | None = 0,
     ) -> None:
         self.method = method
         self.rank = rank
@@ -78,7 +84,7 @@ class TensorImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         self.max_time = max_time
         self.random_state = random_state
 
-    def fit(self, X: Any, y: Any = None) -> TensorImputer:
+    def fit(self, X: ArrayLike, y: object = None) -> TensorImputer:
         """Complete the samples in `X`, and learn how their entries vary together."""
         X = self._validated(X, reset=True)
         shape = X.shape[1:] if self.sample_shape is None else tuple(np.ravel(self.sample_shape))
@@ -86,14 +92,12 @@ class TensorImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
             raise ValueError(
                 f"sample_shape is {self.sample_shape}, but each sample has the shape {X.shape[1:]}."
             )
-        seed = self.random_state
+        seed: Any = self.random_state
         seed = seed if is_integer(seed) else check_random_state(seed).randint(2**31 - 1)
-        options = {"rank": self.rank, "reg": self.reg}
-        options = {name: value for name, value in options.items() if value is not None}
+        given = {"rank": self.rank, "reg": self.reg}
+        method = as_method(self.method, {k: v for k, v in given.items() if v is not None})
         tensor = X.astype(np.float64).reshape(len(X), *shape)
-        self.completion_ = complete(
-            tensor, self.method, seed=seed, max_time=self.max_time, **options
-        )
+        self.completion_ = complete(tensor, method, seed=seed, max_time=self.max_time)
         self.sample_shape_ = X.shape[1:]
 
         filled = self.completion_.fill().reshape(len(X), -1)
@@ -102,7 +106,7 @@ class TensorImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
             self.noise_ = _choose_noise(tensor.reshape(filled.shape), filled, seed)
         return self
 
-    def transform(self, X: Any) -> np.ndarray:
+    def transform(self, X: ArrayLike) -> np.ndarray:
         """A copy of `X` with its gaps filled."""
         check_is_fitted(self)
         X = self._validated(X, reset=False)
@@ -118,15 +122,15 @@ class TensorImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
                 rows[n, gaps] = self.mean_[gaps] + scores[0] @ self.components_[:, gaps]
         return rows.reshape(X.shape)
 
-    def _validated(self, X: Any, reset: bool) -> np.ndarray:
-        if np.ma.isMaskedArray(X):  # scikit-learn would expose what lies under the mask
+    def _validated(self, X: ArrayLike, reset: bool) -> np.ndarray:
+        if isinstance(X, np.ma.MaskedArray):  # scikit-learn would expose what lies under the mask
             X = np.where(np.ma.getmaskarray(X), np.nan, X.data)
         dtype = [np.float64, np.float32]
         return validate_data(
             self, X, reset=reset, dtype=dtype, allow_nd=True, ensure_all_finite="allow-nan"
         )
 
-    def __sklearn_tags__(self) -> Any:
+    def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.allow_nan = tags.input_tags.three_d_array = True
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]

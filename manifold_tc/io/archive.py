@@ -9,7 +9,7 @@ from __future__ import annotations
 import json
 import os
 import zipfile
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import fields, is_dataclass
 from typing import Any
 
@@ -55,12 +55,12 @@ def storable_classes() -> dict[str, type]:
 
 
 def encode(
-    value: Any, arrays: dict[str, np.ndarray], foreign: Callable[[Any], Any] | None = None
-) -> Any:
+    value: object, arrays: dict[str, np.ndarray], foreign: Callable[[object], object] | None = None
+) -> object:
     """`value` as JSON, with its arrays moved to `arrays`. `foreign` replaces unknown objects."""
     classes = storable_classes()
 
-    def visit(value: Any) -> Any:
+    def visit(value: object) -> object:
         if isinstance(value, np.number | np.bool_ | np.str_) and value.dtype.kind != "m":
             value = value.item()
         if value is None or type(value) in (bool, int, float, str):
@@ -76,22 +76,21 @@ def encode(
             return {"tuple": [visit(item) for item in value]}
         if isinstance(value, dict):
             return {"dict": [[visit(key), visit(item)] for key, item in value.items()]}
-        if classes.get(type(value).__name__) is not type(value):
+        if not is_dataclass(value) or classes.get(type(value).__name__) is not type(value):
             if foreign is not None:
                 return visit(foreign(value))
             raise TypeError(
                 f"A {type(value).__name__} cannot be saved without a pickle. To keep this result, "
                 "use pickle or joblib."
             )
-        kind: Any = type(value)
-        parts = {part.name: visit(getattr(value, part.name)) for part in fields(kind) if part.init}
+        parts = {part.name: visit(getattr(value, part.name)) for part in fields(value) if part.init}
         return {"class": type(value).__name__, "fields": parts}
 
     return visit(value)
 
 
-def _decode(node: Any, arrays: Any, classes: dict[str, type]) -> Any:
-    def visit(node: Any) -> Any:
+def _decode(node: object, arrays: Mapping[str, np.ndarray], classes: dict[str, type]) -> Any:
+    def visit(node: object) -> Any:
         match node:
             case list():
                 return [visit(item) for item in node]
@@ -113,7 +112,7 @@ def _decode(node: Any, arrays: Any, classes: dict[str, type]) -> Any:
     return visit(node)
 
 
-def write_archive(path: str | os.PathLike[str], kind: str, content: dict[str, Any]) -> None:
+def write_archive(path: str | os.PathLike[str], kind: str, content: Mapping[str, object]) -> None:
     """Write `content` atomically, as a file of the given `kind`."""
     arrays: dict[str, Any] = {}
     manifest = {"format": f"manifold-tc {kind}", "version": VERSION}

@@ -4,28 +4,34 @@ from __future__ import annotations
 
 import atexit
 import operator
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from .._optional import require
 from ..data.axes import Axes
 from ..data.cluster import ClusterEntries, gather_sum
+from ..data.entries import Entries
 from ..data.frames import real_values
 from ..data.indices import check_shape
 from ..kernels.runtime import thread_count
 from . import partitions
-from .forms import Filler, Form, float_type
+from .forms import Form, float_type
 from .partitions import Columns
 
+if TYPE_CHECKING:
+    import dask.dataframe as dd
+    import pandas as pd
+    from distributed import Client, LocalCluster
+
 _PART_ENTRIES = 2**24  # a worker's share is cut into parts of at most about this many
-_own_client: list[Any] = []
+_own_client: list[Client] = []
 
 
-def _local_cluster() -> Any:
+def _local_cluster() -> LocalCluster:
     """Worker processes that share this machine's cores and listen on loopback only."""
     workers = min(thread_count(), max(2, thread_count() // 4))
     try:
@@ -44,7 +50,7 @@ def _local_cluster() -> Any:
 
 
 @contextmanager
-def connect(address: str | None = None) -> Iterator[Any]:
+def connect(address: str | None = None) -> Iterator[Client]:
     """Make the scheduler at `address`, or else a new local cluster, the one that is used."""
     distributed = require("distributed", "dask")
     with ExitStack() as stack:
@@ -52,7 +58,7 @@ def connect(address: str | None = None) -> Iterator[Any]:
         yield stack.enter_context(distributed.Client(target))
 
 
-def current_client() -> Any:
+def current_client() -> Client:
     """The user's client, or else that of a local cluster which lasts until Python exits."""
     distributed = require("distributed", "dask")
     try:
@@ -66,15 +72,15 @@ def current_client() -> Any:
 
 
 def from_dask(
-    frame: Any,
-    modes: Sequence[Any] | None = None,
-    value: Any = None,
+    frame: dd.DataFrame,
+    modes: Sequence[Hashable] | None = None,
+    value: Hashable = None,
     *,
     shape: Sequence[int] | None = None,
-    weights: Any = None,
+    weights: Hashable = None,
     duplicates: str | None = None,
     date_order: str | None = None,
-    client: Any = None,
+    client: Client | None = None,
 ) -> ClusterEntries:
     """Load a Dask DataFrame of entries onto a cluster's workers, as data for `complete`.
 
@@ -144,7 +150,7 @@ def from_dask(
     return entries
 
 
-def _placement(workers: list[str], piece: int) -> dict[str, Any]:
+def _placement(workers: list[str], piece: int) -> dict[str, object]:
     """Spread the parts evenly, but let any worker take over from a lost one."""
     if not workers:
         return {}
@@ -153,21 +159,22 @@ def _placement(workers: list[str], piece: int) -> dict[str, Any]:
 
 @dataclass(frozen=True)
 class DaskForm(Form):
-    """A Dask DataFrame. Filling it is lazy, and fills the rows whose value is missing."""
-
-    def restore(self, filler: Filler) -> Any:
-        entries: Any = filler.observations
-        if getattr(entries, "frame", None) is None:
-            raise ValueError("This model has no Dask DataFrame to fill. Use predict(frame).")
-        frame, value = entries.frame, entries.value
-        meta = frame._meta.astype({value: _filled_type(frame._meta[value])})
-        return _on_partitions(frame, _fill, _Model(filler.predict, entries.axes), meta, value)
+    """What a saved model records of a Dask DataFrame. `fill_frame` does the filling."""
 
 
-def predict_frame(frame: Any, predict: Callable[[np.ndarray], np.ndarray], axes: Axes) -> Any:
+def fill_frame(entries: Entries, predict: Callable[[np.ndarray], np.ndarray]) -> dd.DataFrame:
+    """The frame that `entries` came from, with its missing values filled lazily."""
+    if not isinstance(entries, ClusterEntries) or entries.frame is None:
+        raise ValueError("This model has no Dask DataFrame to fill. Use predict(frame).")
+    frame, value = entries.frame, entries.value
+    meta = frame._meta.astype({value: _filled_type(frame._meta[value])})
+    return _on_partitions(frame, _fill, _Model(predict, entries.axes), meta, value)
+
+
+def predict_frame(
+    frame: dd.DataFrame, predict: Callable[[np.ndarray], np.ndarray], axes: Axes
+) -> dd.Series:
     """A lazy Dask Series of a model's values at the labels in each row of `frame`."""
-    if not hasattr(frame, "columns"):
-        raise TypeError("Give the labels as a Dask DataFrame, with one column for each mode.")
     axes.locate(frame._meta)  # wrong columns are refused now, not when computed
     return _on_partitions(frame, _predict, _Model(predict, axes), ("prediction", "float64"))
 
@@ -176,25 +183,27 @@ class _Model:
     def __init__(self, predict: Callable[[np.ndarray], np.ndarray], axes: Axes) -> None:
         self.predict, self.axes = predict, axes
 
-    def __call__(self, table: Any) -> np.ndarray:
+    def __call__(self, table: pd.DataFrame) -> np.ndarray:
         return self.predict(self.axes.locate(table)) if len(table) else np.empty(0)
 
 
-def _on_partitions(frame: Any, function: Any, model: _Model, meta: Any, *args: Any) -> Any:
+def _on_partitions(
+    frame: dd.DataFrame, function: Callable[..., object], model: _Model, meta: object, *args: object
+) -> Any:
     """The model goes into the graph once, and not with every partition."""
     shared = require("dask", "dask").delayed(model, traverse=False)
     return frame.map_partitions(function, shared, *args, meta=meta)
 
 
-def _predict(table: Any, model: _Model) -> Any:
+def _predict(table: pd.DataFrame, model: _Model) -> pd.Series:
     return require("pandas", "dask").Series(model(table), table.index, name="prediction")
 
 
-def _filled_type(column: Any) -> str:
+def _filled_type(column: pd.Series) -> str:
     return float_type(column.dtype) if isinstance(column.dtype, np.dtype) else "float64"
 
 
-def _fill(table: Any, model: _Model, value: Any) -> Any:
+def _fill(table: pd.DataFrame, model: _Model, value: Hashable) -> pd.DataFrame:
     values = np.array(real_values(table[value], f"The column {value!r}"))
     gaps, filled = np.isnan(values), table.copy()
     values[gaps] = model(table[gaps])

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..data.axes import Axes
 from ..data.memory import require_dense
@@ -24,7 +25,7 @@ class Options:
     value: tuple[str | int, ...] | None = None
     variable: str | None = None
     sheet: str | None = None
-    mask: Any = None
+    mask: ArrayLike | os.PathLike[str] | None = None
     invert_mask: bool | None = None
     missing: tuple[str | float, ...] | None = None
     duplicates: str | None = None
@@ -49,7 +50,7 @@ class Contents:
     #: Further arrays of the values' shape to write beside them, by name.
     extras: dict[str, np.ndarray] = field(default_factory=dict)
     #: What a writer of the same format needs to give the file back in its own form.
-    style: Any = None
+    style: object = None
     #: How the file was read, and the part of that which the user must not miss.
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
@@ -57,14 +58,23 @@ class Contents:
     place: Callable[[int], str] = "entry {}".format
 
     @classmethod
-    def of_array(cls, path: Path, array: np.ndarray, **rest: Any) -> Contents:
+    def of_array(
+        cls,
+        path: Path,
+        array: np.ndarray,
+        notes: list[str],
+        style: object = None,
+        axes: Axes | None = None,
+    ) -> Contents:
+        """The contents of a file that holds a dense array, which is checked."""
         check_limits(path, array.shape)
         if array.dtype.kind not in "biuf":
             kind = {"c": "complex", "U": "text", "S": "text"}.get(array.dtype.kind, array.dtype)
             raise FileError(path, f"holds {kind} values, and only real numbers can be completed")
-        return cls(rest.pop("axes", None) or Axes(array.shape), array, **rest)
+        return cls(axes or Axes(array.shape), array, style=style, notes=notes)
 
     def dense(self) -> Contents:
+        """The same as a dense array."""
         if self.indices is None:
             return self
         require_dense(self.axes.shape, 2 + len(self.extras), "Writing", "Write a .tns file.")

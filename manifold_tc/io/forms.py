@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from .._optional import require
 from ..data.axes import Axes
@@ -26,11 +27,13 @@ class Filler:
     predict: Callable[[np.ndarray], np.ndarray]
 
     def everywhere(self) -> np.ndarray:
+        """The whole filled tensor."""
         filled = self.to_dense()
         filled[tuple(self.observations.indices.T)] = self.observations.values
         return filled
 
     def at(self, indices: np.ndarray) -> np.ndarray:
+        """The filled tensor's values at valid `indices`."""
         known = canonical(self.observations)
         rows = find_rows(known.indices, indices, known.shape)
         values = known.values[rows]
@@ -42,11 +45,12 @@ class Filler:
 class Form:
     """What a type has beside its entries. Subclasses are dataclasses of plain, savable data."""
 
-    def restore(self, filler: Filler) -> Any:
+    def restore(self, filler: Filler) -> object:
+        """The filled tensor, as the type that the data came in."""
         raise NotImplementedError
 
 
-def float_type(dtype: Any) -> str:
+def float_type(dtype: DTypeLike) -> str:
     """The type of a filled result: floats keep theirs, and integers could not hold it."""
     return np.dtype(dtype).name if np.dtype(dtype).kind == "f" else "float64"
 
@@ -69,7 +73,7 @@ class ArrayForm(Form):
     dtype: str = "float64"
     kind: str = "plain"  # or "masked", or "pyttb"
 
-    def restore(self, filler: Filler) -> Any:
+    def restore(self, filler: Filler) -> object:
         filled = filler.everywhere().astype(self.dtype, copy=False)
         if self.kind == "pyttb":
             return require("pyttb", "interop").tensor(filled)
@@ -84,7 +88,7 @@ class SparseForm(Form):
     format: str = ""
     dtype: str = "float64"
 
-    def restore(self, filler: Filler) -> Any:
+    def restore(self, filler: Filler) -> object:
         shape = filler.observations.shape
         require_dense(shape, 2 * len(shape) + 3, "fill", "Use predict(indices) instead.")
         values = filler.everywhere().astype(self.dtype, copy=False).ravel()
@@ -102,6 +106,7 @@ class SparseForm(Form):
 
 
 def from_sparse(data: Any, library: str) -> tuple[Observations, Form]:
+    """The stored entries of a sparse array of "scipy", "sparse" or "pyttb"."""
     shape = check_shape(data.shape)
     if library == "pyttb":
         indices, values, kind = data.subs.reshape(-1, len(shape)), data.vals.ravel(), ""

@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
+from scipy.sparse import issparse
 
 from .._optional import require
 from ..tensors.cp import CPTensor
@@ -63,15 +64,13 @@ def from_pyttb(tensor: Any) -> CPTensor | TuckerTensor:
     """pyttb's ``ktensor`` as a `CPTensor`, or its ``ttensor`` as a `TuckerTensor`."""
     if not is_a(tensor, "pyttb", "ktensor", "ttensor"):
         raise TypeError(f"Expected pyttb's ktensor or ttensor; got {type(tensor).__name__}.")
-    factors = [
-        f.toarray() if hasattr(f, "toarray") else np.array(f) for f in tensor.factor_matrices
-    ]
+    factors = [f.toarray() if issparse(f) else np.array(f) for f in tensor.factor_matrices]
     if is_a(tensor, "pyttb", "ktensor"):
         return CPTensor((factors[0] * tensor.weights, *factors[1:]))
     return TuckerTensor(np.array(tensor.core.full().data), tuple(factors))
 
 
-def _dense(tensor: Any) -> np.ndarray:
+def _dense(tensor: object) -> np.ndarray:
     if not isinstance(tensor, FactoredTensor):
         raise TypeError(
             f"Expected a factored tensor, such as fit.tensor; got {type(tensor).__name__}."

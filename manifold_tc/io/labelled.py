@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import warnings
+from collections.abc import Hashable
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
 
 import numpy as np
 
@@ -19,9 +20,13 @@ from .forms import Filler, Form, float_type, is_huge, unlisted
 
 if TYPE_CHECKING:
     import pandas as pd
+    import xarray as xr
 
 
-def _plain(value: Any) -> Any:
+S = TypeVar("S", "StoredIndex", "DataArrayForm")
+
+
+def _plain(value: object) -> Any:
     """A name or attribute as something that a saved model can hold."""
     value = value.tolist() if isinstance(value, np.generic | np.ndarray) else value
     if isinstance(value, tuple | list):
@@ -29,10 +34,10 @@ def _plain(value: Any) -> Any:
     return value if isinstance(value, str | int | float | None) else str(value)
 
 
-def _keep(stored: Any, original: Any) -> Any:
-    """Let `stored` give back the very object that it describes, for as long as it is in memory.
+def _keep(stored: S, original: object) -> S:
+    """Attach the original object to its description, so that it is restored exactly.
 
-    A model file holds only the description, which covers the common types.
+    A saved model holds only the description, from which the common types are rebuilt.
     """
     object.__setattr__(stored, "_original", original)
     return stored
@@ -43,10 +48,11 @@ class StoredIndex:
     """A pandas Index of one level."""
 
     labels: np.ndarray
-    name: Any
+    name: Hashable
     dtype: str
-    detail: Any = None  # the frequency of dates, or whether categories are ordered
+    detail: str | bool | None = None  # the frequency of dates, or whether categories are ordered
     categories: StoredIndex | None = None
+    _original: ClassVar[pd.Index | None] = None  # see _keep; no field, so never saved
 
     @classmethod
     def of(cls, index: pd.Index, labels: np.ndarray) -> StoredIndex:
@@ -60,8 +66,8 @@ class StoredIndex:
             dtype = "date"
         return _keep(cls(labels, _plain(index.name), dtype, detail, categories), index)
 
-    def rebuild(self) -> Any:
-        if hasattr(self, "_original"):
+    def rebuild(self) -> pd.Index:
+        if self._original is not None:
             return self._original
         pd = require("pandas", "io")
         if self.categories is not None:
@@ -95,7 +101,7 @@ class StoredLevels:
         stored = tuple(StoredIndex.of(level.index, level.labels) for level in levels)
         return cls(stored, np.column_stack([level.positions for level in levels]))
 
-    def rebuild(self, positions: np.ndarray) -> Any:
+    def rebuild(self, positions: np.ndarray) -> pd.Index:
         levels = [level.rebuild() for level in self.levels]
         if len(levels) == 1:
             return levels[0].copy()
@@ -109,7 +115,7 @@ def _axes(levels: tuple[StoredIndex, ...]) -> Axes:
     return Axes(tuple(map(len, labels)), names, labels)
 
 
-def _filled_type(dtype: Any) -> str:
+def _filled_type(dtype: object) -> str:
     if isinstance(dtype, np.dtype):
         return float_type(dtype)
     return str(dtype) if str(dtype).startswith(("Float", "double[", "float[")) else "Float64"
@@ -128,10 +134,10 @@ def _entries(indices: np.ndarray, values: np.ndarray, axes: Axes) -> Observation
 @dataclass(frozen=True, eq=False)
 class SeriesForm(Form):
     rows: StoredLevels
-    name: Any
+    name: Hashable
     dtype: str
 
-    def restore(self, filler: Filler) -> Any:
+    def restore(self, filler: Filler) -> object:
         positions, shape = self.rows.positions, filler.observations.shape
         if is_huge(shape, len(positions)):
             warnings.warn(
@@ -149,7 +155,7 @@ class SeriesForm(Form):
         return series.astype(self.dtype)
 
 
-def from_series(series: Any) -> tuple[Observations, Form]:
+def from_series(series: pd.Series) -> tuple[Observations, Form]:
     if series.index.nlevels < 2:
         raise ValueError(
             "A Series needs a MultiIndex with one level for each of 2 or more modes, such as day "
@@ -172,7 +178,7 @@ class FrameForm(Form):
         rows, columns = self.rows.positions, self.columns.positions
         return np.hstack([np.repeat(rows, len(columns), 0), np.tile(columns, (len(rows), 1))])
 
-    def restore(self, filler: Filler) -> Any:
+    def restore(self, filler: Filler) -> object:
         values = filler.at(self.cells()).reshape(-1, len(self.dtypes))
         frame = require("pandas", "io").DataFrame(values)
         if set(self.dtypes) != {"float64"}:
@@ -182,7 +188,7 @@ class FrameForm(Form):
         return frame
 
 
-def from_wide_frame(frame: Any) -> tuple[Observations, Form]:
+def from_wide_frame(frame: pd.DataFrame) -> tuple[Observations, Form]:
     values, row_levels, column_levels = wide_frame_entries(frame)
     if _looks_long(frame):
         warnings.warn(
@@ -195,7 +201,7 @@ def from_wide_frame(frame: Any) -> tuple[Observations, Form]:
     return _entries(form.cells(), values, _axes(rows.levels + names.levels)), form
 
 
-def _looks_long(frame: Any) -> bool:
+def _looks_long(frame: pd.DataFrame) -> bool:
     labels = frame.iloc[:, :-1]
     return (
         2 <= labels.shape[1] <= 5
@@ -208,32 +214,34 @@ def _looks_long(frame: Any) -> bool:
 
 @dataclass(frozen=True, eq=False)
 class DataArrayForm(Form):
-    dims: tuple[Any, ...]
-    name: Any
+    dims: tuple[Hashable, ...]
+    name: Hashable
     dtype: str
-    attrs: dict[str, Any] = field(default_factory=dict)
+    attrs: dict[str, object] = field(default_factory=dict)
     #: For each coordinate: its name, dimensions, values and attributes.
     coords: tuple[tuple[Any, ...], ...] = ()
+    _original: ClassVar[xr.DataArray | None] = None  # see _keep
 
-    def restore(self, filler: Filler) -> Any:
+    def restore(self, filler: Filler) -> object:
         values = filler.everywhere().astype(self.dtype, copy=False)
-        if hasattr(self, "_original"):
+        if self._original is not None:
             return self._original.copy(data=values)
         coords = {name: tuple(rest) for name, *rest in self.coords}
         xarray = require("xarray", "io")
         return xarray.DataArray(values, coords, self.dims, self.name, dict(self.attrs))
 
 
-def data_array_axes(array: Any) -> Axes:
+def data_array_axes(array: xr.DataArray) -> Axes:
+    """The dimensions and their coordinates, as names and labels."""
     labels = [as_labels(array.get_index(d)) if d in array.coords else None for d in array.dims]
     return Axes(check_shape(array.shape), tuple(map(str, array.dims)), tuple(labels))
 
 
-def from_data_array(array: Any) -> tuple[Observations, Form]:
-    def attributes(owner: Any) -> dict[str, Any]:
+def from_data_array(array: xr.DataArray) -> tuple[Observations, Form]:
+    def attributes(owner: xr.DataArray) -> dict[str, object]:
         return {str(key): _plain(value) for key, value in owner.attrs.items()}
 
-    def values(coord: Any) -> np.ndarray:
+    def values(coord: xr.DataArray) -> np.ndarray:
         return as_labels(coord.values.ravel()).reshape(coord.shape)
 
     obs = from_array(array.values, data_array_axes(array))

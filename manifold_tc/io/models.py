@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import os
 from dataclasses import fields, replace
-from typing import Any
 
 import numpy as np
 
@@ -19,13 +18,12 @@ from .archive import read_archive, storable_classes, unreadable, write_archive
 from .sources import Source
 
 
-def own_terms(fit: Fit) -> dict[str, Any]:
+def own_terms(fit: Fit) -> dict[str, Loss | Penalty]:
     """The method's options that are a user's own loss or penalty, which no file can hold."""
     known = set(storable_classes().values())
-    options = {option.name: getattr(fit.method, option.name) for option in fields(fit.method)}
     return {
         name: value
-        for name, value in options.items()
+        for name, value in fit.method.options.items()
         if isinstance(value, Loss | Penalty) and type(value) not in known
     }
 
@@ -52,7 +50,7 @@ def save_model(path: str | os.PathLike[str], fit: Fit, source: Source, seed: int
             "To keep this result, use pickle or joblib."
         )
     obs = source.observations
-    entries: tuple[Any, ...] = (obs.axes, len(obs))  # those on a cluster stay there
+    entries: tuple[object, ...] = (obs.axes, len(obs))  # those on a cluster stay there
     if isinstance(obs, Observations):
         indices = obs.indices.astype(np.min_scalar_type(max(obs.shape) - 1))
         entries = indices, obs.values, obs.weights, obs.axes, obs.sort_order
@@ -61,7 +59,11 @@ def save_model(path: str | os.PathLike[str], fit: Fit, source: Source, seed: int
 
 
 def _observations(
-    indices: np.ndarray, values: np.ndarray, weights: Any, axes: Axes, order: Any
+    indices: np.ndarray,
+    values: np.ndarray,
+    weights: np.ndarray | None,
+    axes: Axes,
+    order: np.ndarray | None,
 ) -> Observations:
     obs = Observations.__new__(Observations)
     obs.hold(check_indices(indices, axes.shape), values.reshape(len(indices)), weights, axes, order)

@@ -6,9 +6,9 @@ that owns its slice of the longest mode, where duplicates then meet.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -19,18 +19,29 @@ from ..data.indices import check_indices
 from ..data.observations import canonical, with_gaps
 from ..data.values import DuplicateError
 
+if TYPE_CHECKING:
+    import dask.dataframe as dd
+    import pandas as pd
+
 
 @dataclass(frozen=True)
 class Columns:
     """What each column means. With a `shape`, the modes' columns hold positions."""
 
-    modes: tuple[Any, ...]
-    value: Any
-    weights: Any
+    modes: tuple[Hashable, ...]
+    value: Hashable
+    weights: Hashable
     shape: tuple[int, ...] | None
 
     @classmethod
-    def of(cls, frame: Any, modes: Any, value: Any, weights: Any, shape: Any) -> Columns:
+    def of(
+        cls,
+        frame: dd.DataFrame,
+        modes: Sequence[Hashable] | None,
+        value: Hashable,
+        weights: Hashable,
+        shape: tuple[int, ...] | None,
+    ) -> Columns:
         """The columns that the user named, and defaults for the rest."""
         names = list(frame.columns)
         modes = [modes] if isinstance(modes, str) else modes
@@ -39,7 +50,7 @@ class Columns:
                 raise ValueError(f"The frame needs one column {name!r}. Its columns are {names}.")
         if value is None:
             rest = [name for name in names if name != weights and name not in (modes or ())]
-            floats = [name for name in rest if getattr(frame.dtypes[name], "kind", "") == "f"]
+            floats = [name for name in rest if frame.dtypes[name].kind == "f"]
             found = ["value"] if "value" in rest else rest if len(rest) == 1 else floats
             if len(found) != 1:
                 raise ValueError(
@@ -56,10 +67,10 @@ class Columns:
         return cls(tuple(modes), value, weights, shape)
 
     @property
-    def used(self) -> list[Any]:
+    def used(self) -> list[Hashable]:
         return [*self.modes, self.value, *([] if self.weights is None else [self.weights])]
 
-    def numbers(self, table: Any, name: Any) -> np.ndarray:
+    def numbers(self, table: pd.DataFrame, name: Hashable) -> np.ndarray:
         return real_values(table[name], f"The column {name!r}")
 
 
@@ -69,12 +80,12 @@ class Plan:
 
     columns: Columns
     axes: Axes
-    labels: list[Any]
+    labels: list[pd.Index]
     owners: np.ndarray
     pieces: int
 
 
-def tally(table: Any, columns: Columns) -> list[Any]:
+def tally(table: pd.DataFrame, columns: Columns) -> list[pd.Series]:
     """For each mode, a Series of the number of known values under each label."""
     import pandas as pd
 
@@ -87,7 +98,7 @@ def tally(table: Any, columns: Columns) -> list[Any]:
     return tallies
 
 
-def merge_tallies(*tallies: list[Any]) -> list[Any]:
+def merge_tallies(*tallies: list[pd.Series]) -> list[pd.Series]:
     """The tallies of several partitions as one."""
     import pandas as pd
 
@@ -100,8 +111,8 @@ def merge_tallies(*tallies: list[Any]) -> list[Any]:
 
 
 def number(
-    tallies: Sequence[Any], columns: Columns, date_order: str | None
-) -> tuple[Axes, list[Any], np.ndarray]:
+    tallies: Sequence[pd.Series], columns: Columns, date_order: str | None
+) -> tuple[Axes, list[pd.Index], np.ndarray]:
     """The axes, each mode's labels in order, and the counts along the longest mode."""
     names = tuple(map(str, columns.modes))
     if columns.shape is None:
@@ -119,11 +130,11 @@ def number(
     return axes, labels, counts
 
 
-def _positions(table: Any, columns: Columns) -> np.ndarray:
+def _positions(table: pd.DataFrame, columns: Columns) -> np.ndarray:
     return np.column_stack([columns.numbers(table, name) for name in columns.modes])
 
 
-def cut(table: Any, plan: Plan) -> list[list[np.ndarray]]:
+def cut(table: pd.DataFrame, plan: Plan) -> list[list[np.ndarray]]:
     """For each part, the indices, values and any weights of a partition's known entries."""
     columns, shape = plan.columns, plan.axes.shape
     if plan.labels:

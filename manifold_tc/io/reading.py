@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..data.indices import check_shape
 from ..data.observations import Observations, with_gaps
@@ -34,7 +35,7 @@ def read(
     value: Name | Sequence[Name] | None = None,
     variable: str | None = None,
     sheet: str | None = None,
-    mask: Any = None,
+    mask: ArrayLike | os.PathLike[str] | None = None,
     invert_mask: bool = False,
     missing: float | str | Sequence[float | str] | None = None,
     duplicates: str | None = None,
@@ -154,6 +155,7 @@ def _contents(path: Path, kind: str | None, options: Options) -> tuple[str, Cont
 
 
 def open_document(path: str | os.PathLike[str], kind: str | None, options: Options) -> Document:
+    """Read a file of the format `kind`, or of the one that its content shows."""
     path = Path(path).expanduser()
     kind, contents = _contents(path, kind, options)
     shape = contents.axes.shape

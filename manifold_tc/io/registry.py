@@ -34,6 +34,7 @@ class Format:
 
 
 def read_table(path: Path, kind: str, options: Options) -> Table:
+    """The cells of a file in one of the formats in `TABLES`."""
     if kind == "xlsx":
         return read_workbook(path, options.sheet, options.header)
     if kind == "parquet":

@@ -13,7 +13,7 @@ from ..data.cluster import ClusterEntries
 from ..data.entries import Entries
 from ..data.observations import Observations
 from . import labelled
-from .cluster import DaskForm, from_dask
+from .cluster import DaskForm, fill_frame, from_dask
 from .forms import ArrayForm, Filler, Form, float_type, from_sparse
 
 
@@ -21,17 +21,19 @@ from .forms import ArrayForm, Filler, Form, float_type, from_sparse
 class Source:
     """The user's data, and what it takes to give them back in their own type."""
 
-    observations: Any
+    observations: Entries
     form: Form = ArrayForm()
 
     def fill(
         self, to_dense: Callable[[], np.ndarray], predict: Callable[[np.ndarray], np.ndarray]
-    ) -> Any:
+    ) -> object:
         """The data with their gaps taken from a model."""
+        if not isinstance(self.observations, Observations):
+            return fill_frame(self.observations, predict)
         return self.form.restore(Filler(self.observations, to_dense, predict))
 
 
-def is_a(data: Any, library: str, *names: str) -> bool:
+def is_a(data: object, library: str, *names: str) -> bool:
     """Whether `data` is of a library's class, found without importing the library."""
     return any(
         f"{kind.__module__}.".startswith(f"{library}.") and (not names or kind.__name__ in names)

@@ -6,12 +6,13 @@ import os
 import warnings
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Protocol, runtime_checkable
 
 import numpy as np
 
 from .._optional import require
 from ..data.axes import Axes
+from ..data.entries import Entries
 from ..data.observations import Observations
 from ..tensors.factored import FactoredTensor
 from .atomic import check_writable
@@ -22,10 +23,21 @@ from .forms import Filler, SparseForm
 from .labelled import SeriesForm
 from .limits import check_limits
 from .registry import FORMATS, output_format
-from .sources import adapt
+from .sources import Source, adapt
 
 
-def write(data: Any, path: str | os.PathLike[str], *, format: str | None = None) -> None:
+@runtime_checkable
+class _Fitted(Protocol):
+    """A `Completion`, which belongs to a higher layer."""
+
+    source: Source
+
+    def to_dense(self) -> np.ndarray: ...
+
+    def predict(self, indices: np.ndarray) -> np.ndarray: ...
+
+
+def write(data: object, path: str | os.PathLike[str], *, format: str | None = None) -> None:
     """Write a tensor, with its gaps and labels. An earlier file stays whole if this fails.
 
     Parameters
@@ -60,10 +72,10 @@ def write(data: Any, path: str | os.PathLike[str], *, format: str | None = None)
     write_contents(contents, path, kind)
 
 
-def _contents(data: Any) -> Contents:
+def _contents(data: object) -> Contents:
     if isinstance(data, FactoredTensor):
         return Contents(Axes(data.shape), data.to_dense())
-    if hasattr(data, "source"):  # a Completion, which belongs to a higher layer
+    if isinstance(data, _Fitted):
         obs = _local(data.source.observations)
         return Contents(obs.axes, Filler(obs, data.to_dense, data.predict).everywhere())
     if type(data) is np.ndarray and data.dtype.kind in "biuf":
@@ -75,7 +87,7 @@ def _contents(data: Any) -> Contents:
     return contents if listed else contents.dense()
 
 
-def _local(obs: Any) -> Observations:
+def _local(obs: Entries) -> Observations:
     if not isinstance(obs, Observations):
         raise TypeError("These entries are on a cluster. Write them with Dask's to_parquet.")
     return obs

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
+from types import UnionType
+from typing import TYPE_CHECKING, Any, TypeAlias
+from weakref import WeakSet
 
 import numpy as np
 
@@ -11,12 +13,20 @@ from .._optional import require
 from ..data.axes import Axes
 from ..data.labels import as_texts
 
+if TYPE_CHECKING:
+    from matplotlib.artist import Artist
+    from matplotlib.axes import Axes as Panel
+    from matplotlib.axis import Axis, XAxis, YAxis
+
 #: Without these, matplotlib reads what stands between two $ signs as a formula.
 PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
-_MARK = "_manifold_tc_named"
+_NAMED: WeakSet[Artist] = WeakSet()  # the artists whose labels are plain text
+
+#: The axes that a caller gives to draw on, or None for a new figure.
+Panels: TypeAlias = "Panel | Sequence[Panel] | np.ndarray | None"
 
 
-def panels(given: Any, count: int, size: tuple[float, float] = (3.8, 3.2)) -> np.ndarray:
+def panels(given: Panels, count: int, size: tuple[float, float] = (3.8, 3.2)) -> np.ndarray:
     """`count` axes: the caller's, or those of a new figure with `size` inches for each."""
     if given is None:
         pyplot = require("matplotlib.pyplot", "plot")
@@ -24,41 +34,41 @@ def panels(given: Any, count: int, size: tuple[float, float] = (3.8, 3.2)) -> np
         rows = -(-count // columns)
         figure = pyplot.figure(figsize=(size[0] * columns, size[1] * rows), layout="constrained")
         return np.array([figure.add_subplot(rows, columns, n + 1) for n in range(count)])
-    axes, kind = np.ravel(given), require("matplotlib.axes", "plot").Axes
+    axes, kind = np.array(given, object).ravel(), require("matplotlib.axes", "plot").Axes
     if len(axes) != count or not all(isinstance(ax, kind) for ax in axes):
         raise ValueError(f"This plot needs {count} matplotlib axes, or None for a new figure.")
     return axes
 
 
-def panel(given: Any) -> Any:
+def panel(given: Panel | None) -> Panel:
     """One axes: the caller's, or that of a new figure."""
     return panels(given, 1, (6.0, 4.0))[0]
 
 
-def legend(ax: Any, **options: Any) -> None:
+def legend(ax: Panel, **options: Any) -> None:
     """A legend of everything labelled so far, by `name` or by the caller."""
     theirs = ax.get_legend_handles_labels()[0]
-    named = [artist for artist in ax.get_children() if hasattr(artist, _MARK) or artist in theirs]
+    named = [artist for artist in ax.get_children() if artist in _NAMED or artist in theirs]
     if named:
         box = ax.legend(named, ["-"] * len(named), fontsize="small", **options)
         # Set afterwards, because matplotlib drops a label that starts with an underscore.
         for text, artist in zip(box.get_texts(), named, strict=True):
-            text.set(text=artist.get_label(), **(PLAIN if hasattr(artist, _MARK) else {}))
+            text.set(text=artist.get_label(), **(PLAIN if artist in _NAMED else {}))
 
 
-def name(artist: Any, label: Any) -> None:
+def name(artist: Artist, label: object) -> None:
     """Give an artist its entry in the legend, as plain text."""
-    setattr(artist, _MARK, True)
+    _NAMED.add(artist)
     artist.set_label(str(label))
 
 
-def whole_ticks(axis: Any, most: int = 6) -> None:
+def whole_ticks(axis: Axis, most: int = 6) -> None:
     """Ticks at whole numbers only."""
     locator = require("matplotlib.ticker", "plot").MaxNLocator(most, integer=True, min_n_ticks=1)
     axis.set_major_locator(locator)
 
 
-def label_mode(axis: Any, axes: Axes, mode: int, positions: Sequence[int]) -> None:
+def label_mode(axis: XAxis | YAxis, axes: Axes, mode: int, positions: Sequence[int]) -> None:
     """Title an axis that runs over `positions` of a mode, and mark it with their labels."""
     axis.set_label_text(axes.name(mode) or f"mode {mode}", **PLAIN)
     labels = axes.along(mode)
@@ -70,10 +80,10 @@ def label_mode(axis: Any, axes: Axes, mode: int, positions: Sequence[int]) -> No
     texts = [text if len(text) <= 24 else f"{text[:23]}…" for text in as_texts(labels[shown])]
     crowded = horizontal and len(texts) * max(map(len, texts)) > 28
     slant = {"rotation": 40, "ha": "right", "rotation_mode": "anchor"} if crowded else {}
-    axis.set_ticks(shown, texts, **slant, **PLAIN)
+    axis.set_ticks(shown, texts, minor=False, **slant, **PLAIN)
 
 
-def expect(value: Any, attribute: str, what: str) -> None:
-    """Refuse a value that is not `what`."""
-    if not hasattr(value, attribute):
+def expect(value: object, kind: type | UnionType, what: str) -> None:
+    """Refuse a value that is not of the `kind`, which `what` names."""
+    if not isinstance(value, kind):
         raise TypeError(f"This plot takes {what}; got {type(value).__name__}.")

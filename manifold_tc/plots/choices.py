@@ -2,20 +2,31 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import TYPE_CHECKING, Protocol, runtime_checkable
 
 import numpy as np
 
-from ..auto.search import AutoReport
+from ..auto.search import AutoReport, Share
+from ..comparison import Comparison
 from ..completion import Completion
 from ..methods.options import check_choice
-from ..methods.report import Candidate
+from ..methods.report import Candidate, Report
 from ._canvas import PLAIN, expect, legend, name, panel, whole_ticks
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes as Panel
 
 _METRICS = {"rmse": "held-out RMSE", "mae": "held-out mean absolute error", "time": "seconds"}
 
 
-def _words(option: str, value: Any) -> str:
+@runtime_checkable
+class Searched(Protocol):
+    """A fitted estimator that chose its options."""
+
+    report_: Report | None
+
+
+def _words(option: str, value: object) -> str:
     return f"{option} {value:.3g}" if isinstance(value, float) else f"{option} {value}"
 
 
@@ -32,7 +43,7 @@ def _series(path: list[Candidate]) -> tuple[str, dict[str | None, list[Candidate
     return along, lines
 
 
-def validation_path(fit: Any, *, ax: Any = None) -> Any:
+def validation_path(fit: Completion | Searched, *, ax: Panel | None = None) -> Panel:
     """The held-out error of each `rank` and `reg` that a fit tried, with its choice ringed.
 
     For "auto", which blends several models, it draws a bar for each.
@@ -50,14 +61,13 @@ def validation_path(fit: Any, *, ax: Any = None) -> Any:
     >>> validation_path(fit).get_xlabel()
     'rank'
     """
-    if not isinstance(fit, Completion):
-        expect(fit, "report_", "the result of complete(), or a fitted MultitaskRegressor")
-    report: Any = fit.result.report if isinstance(fit, Completion) else fit.report_
-    path = [candidate for candidate in getattr(report, "path", ()) if np.isfinite(candidate.error)]
-    if not path:
+    expect(fit, Completion | Searched, "the result of complete(), or a fitted MultitaskRegressor")
+    report = fit.result.report if isinstance(fit, Completion) else fit.report_
+    path = [tried for tried in report.path if np.isfinite(tried.error)] if report else []
+    if report is None or not path:
         raise ValueError("This fit followed no path. Leave out rank or reg, so that it is chosen.")
     if isinstance(report, AutoReport):
-        return _members(panel(ax), report, path)
+        return _members(panel(ax), report, [share for share in path if isinstance(share, Share)])
     along, lines = _series(path)
     values = {getattr(candidate, along) for candidate in path}
     # Ranks that are tuples have no scale, so they stand evenly in order of their sum.
@@ -91,7 +101,7 @@ def validation_path(fit: Any, *, ax: Any = None) -> Any:
     return ax
 
 
-def _bars(ax: Any, rows: list[tuple[str, float, str]], best: int | None, baseline: float) -> None:
+def _bars(ax: Panel, rows: list[tuple[str, float, str]], best: int | None, baseline: float) -> None:
     """A bar for each (label, value, note), from the top, and a line for simple means."""
     labels, values, notes = zip(*rows, strict=True)
     colours = ["C1" if number == best else "C0" for number in range(len(rows))]
@@ -109,14 +119,14 @@ def _bars(ax: Any, rows: list[tuple[str, float, str]], best: int | None, baselin
     legend(ax, loc="lower right", bbox_to_anchor=(1, 1), frameon=False, borderaxespad=0)
 
 
-def _members(ax: Any, report: AutoReport, path: list[Any]) -> Any:
+def _members(ax: Panel, report: AutoReport, path: list[Share]) -> Panel:
     rows = [(m.name, m.error, f"{m.error:.3g}, weight {m.weight:.2f}") for m in path]
     _bars(ax, [*rows, ("result", report.error, f"{report.error:.3g}")], len(rows), np.nan)
     ax.set_xlabel(f"held-out {report.metric}")
     return ax
 
 
-def comparison(result: Any, *, metric: str = "rmse", ax: Any = None) -> Any:
+def comparison(result: Comparison, *, metric: str = "rmse", ax: Panel | None = None) -> Panel:
     """The result of `compare`: a bar for each method, the best in another colour.
 
     Parameters
@@ -133,7 +143,7 @@ def comparison(result: Any, *, metric: str = "rmse", ax: Any = None) -> Any:
     >>> [label.get_text() for label in comparison(result).get_yticklabels()]
     ['one', 'two']
     """
-    expect(result, "baseline", "the result of compare()")
+    expect(result, Comparison, "the result of compare()")
     check_choice(metric, tuple(_METRICS), "metric")
     rows = []
     for row in result:

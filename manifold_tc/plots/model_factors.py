@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Iterable
 
 import numpy as np
 
@@ -17,7 +17,7 @@ from ..tensors.factored import FactoredTensor
 from ..tensors.spectra import exact_spectrum
 from ..tensors.tucker import TuckerTensor
 from ..tensors.unfoldings import UnfoldingSum
-from ._canvas import expect, label_mode, legend, name, panels
+from ._canvas import Panels, expect, label_mode, legend, name, panels
 
 
 def _cp_columns(tensor: CPTensor) -> list[np.ndarray]:
@@ -34,9 +34,9 @@ def _signs(columns: np.ndarray) -> np.ndarray:
     return np.where(columns.max(axis=0) >= -columns.min(axis=0), 1.0, -1.0)
 
 
-def _triangle(matrix: np.ndarray) -> Any:
+def _triangle(matrix: np.ndarray) -> np.ndarray:
     """A small matrix with the same Gram matrix."""
-    return np.linalg.qr(matrix, mode="r")
+    return np.asarray(np.linalg.qr(matrix, mode="r"))
 
 
 def _directions(tensor: FactoredTensor, mode: int) -> np.ndarray:
@@ -58,7 +58,13 @@ def _directions(tensor: FactoredTensor, mode: int) -> np.ndarray:
     return vectors * _signs(vectors)
 
 
-def factors(model: Any, *, modes: Any = None, components: int = 5, axes: Any = None) -> np.ndarray:
+def factors(
+    model: Completion | FactoredTensor,
+    *,
+    modes: int | str | Iterable[int | str] | None = None,
+    components: int = 5,
+    axes: Panels = None,
+) -> np.ndarray:
     """The largest components along each mode, at unit length, one panel for each mode.
 
     For a CP model a colour is the same component in every panel. Other models show each mode's
@@ -81,8 +87,8 @@ def factors(model: Any, *, modes: Any = None, components: int = 5, axes: Any = N
     [2, 2, 2]
     """
     tensor = model.tensor if isinstance(model, Completion) else model
-    expect(tensor, "values_at", "the result of complete(), or a factored tensor")
-    names = model.source.observations.axes if tensor is not model else Axes(tensor.shape)
+    expect(tensor, FactoredTensor, "the result of complete(), or a factored tensor")
+    names = model.source.observations.axes if isinstance(model, Completion) else Axes(tensor.shape)
     modes = chosen_modes(modes, names)
     count = check_count(components, "components")
     matched = _cp_columns(tensor) if isinstance(tensor, CPTensor) else None

@@ -2,14 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ..completion import Completion
 from ..methods.options import check_choice
 from ..problems.checks import TaylorCheck
+from ..solvers.status import Solution
 from ._canvas import expect, legend, name, panel, whole_ticks
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes as Panel
+
+Result = Completion | Solution
 
 _ALONG = {"iteration": "iteration", "time": "seconds"}
 _MEASURES = {
@@ -20,7 +27,13 @@ _MEASURES = {
 }
 
 
-def convergence(results: Any, *, y: str = "cost", x: str = "iteration", ax: Any = None) -> Any:
+def convergence(
+    results: Result | Sequence[Result] | Mapping[Any, Result],
+    *,
+    y: str = "cost",
+    x: str = "iteration",
+    ax: Panel | None = None,
+) -> Panel:
     """The history of one or more fits.
 
     Parameters
@@ -43,11 +56,13 @@ def convergence(results: Any, *, y: str = "cost", x: str = "iteration", ax: Any 
     if isinstance(results, Mapping):
         named = list(results.items())
     else:
-        listed = results if isinstance(results, list | tuple) else [results]
-        named = [(getattr(getattr(each, "method", None), "name", None), each) for each in listed]
+        listed = results if isinstance(results, Sequence) else [results]
+        named = [
+            (each.method.name if isinstance(each, Completion) else None, each) for each in listed
+        ]
     curves = []
     for label, result in named:
-        expect(result, "history", "results of complete() or minimize()")
+        expect(result, Result, "results of complete() or minimize()")
         points = np.array([(getattr(r, x), getattr(r, y)) for r in result.history], float)
         if len(points) and np.isnan(points[:, 1]).all():
             raise ValueError(f"{label or 'The solver'} records no {y}. Plot the cost or the error.")
@@ -67,7 +82,7 @@ def convergence(results: Any, *, y: str = "cost", x: str = "iteration", ax: Any 
     return ax
 
 
-def taylor(check: TaylorCheck, *, ax: Any = None) -> Any:
+def taylor(check: TaylorCheck, *, ax: Panel | None = None) -> Panel:
     """The errors behind `check_gradient` or `check_hessian`, beside the slope that is due.
 
     Examples
@@ -77,7 +92,7 @@ def taylor(check: TaylorCheck, *, ax: Any = None) -> Any:
     >>> taylor(mtc.check_gradient(mtc.CP(rank=2, reg=0.1).problem(obs))).get_title()
     'Gradient passes: slope 2.00'
     """
-    expect(check, "fitted", "the result of check_gradient() or check_hessian()")
+    expect(check, TaylorCheck, "the result of check_gradient() or check_hessian()")
     ax, shown = panel(ax), np.isfinite(check.errors) & (check.errors > 0)
     name(ax.plot(check.steps[shown], check.errors[shown], ".-")[0], "error of the Taylor model")
     ax.set(xscale="log", xlabel="step", ylabel="error")

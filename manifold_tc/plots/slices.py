@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -16,12 +16,16 @@ from ..data.indices import is_integer
 from ..data.labels import as_texts
 from ..data.modes import mode_number
 from ..data.observations import Observations
-from ._canvas import PLAIN, expect, label_mode, legend, name, panels
+from ._canvas import PLAIN, Panels, expect, label_mode, legend, name, panels
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes as Panel
+    from matplotlib.image import AxesImage
 
 _MOST_CELLS = 4_000_000
 
 
-def _choose(at: Mapping[Any, Any] | None, names: Axes) -> tuple[list[range], list[int]]:
+def _choose(at: Mapping[Any, object] | None, names: Axes) -> tuple[list[range], list[int]]:
     """The positions to show in each mode, and the modes that are not fixed."""
     shape = names.shape
     if at is None:
@@ -66,10 +70,10 @@ def _observed(part: Observations, spans: list[range]) -> np.ndarray:
 
 def filled_slice(
     fit: Completion,
-    at: Mapping[Any, Any] | None = None,
+    at: Mapping[Any, object] | None = None,
     *,
     level: float | None = 0.9,
-    axes: Any = None,
+    axes: Panels = None,
 ) -> np.ndarray:
     """A slice as observed and as filled, with its intervals. Only the slice is predicted.
 
@@ -95,7 +99,7 @@ def filled_slice(
     >>> [ax.get_title() for ax in filled_slice(fit, {2: 1}, level=None)]
     ['Observed, mode 2: 1', 'Filled']
     """
-    expect(fit, "interval", "the result of complete()")
+    expect(fit, Completion, "the result of complete()")
     obs = fit.source.observations
     names = obs.axes
     spans, free = _choose(at, names)
@@ -151,7 +155,14 @@ def _fixed(names: Axes, mode: int, position: int) -> str:
     return f"{names.name(mode) or f'mode {mode}'}: {label}"
 
 
-def _show(ax: Any, image: np.ndarray, spans: list[range], cmap: str, **limits: float) -> Any:
+def _show(
+    ax: Panel,
+    image: np.ndarray,
+    spans: list[range],
+    cmap: str,
+    vmin: float,
+    vmax: float | None = None,
+) -> AxesImage:
     colours = require("matplotlib", "plot").colormaps[cmap].with_extremes(bad="0.9")
     (top, bottom), sides = ((s[0] - s.step / 2, s[-1] + s.step / 2) for s in spans)
     extent = (*sides, bottom, top)
@@ -162,5 +173,6 @@ def _show(ax: Any, image: np.ndarray, spans: list[range], cmap: str, **limits: f
         interpolation="nearest",
         origin="upper",
         extent=extent,
-        **limits,
+        vmin=vmin,
+        vmax=vmax,
     )

@@ -5,7 +5,6 @@ from __future__ import annotations
 import warnings
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -22,7 +21,7 @@ SUFFIXES = {".png": "PNG", ".bmp": "BMP", ".jpg": "JPEG", ".jpeg": "JPEG", ".web
 @dataclass(frozen=True)
 class Picture:
     alpha: np.ndarray | None = None
-    info: dict[str, Any] = field(default_factory=dict)  # the colour profile and resolution
+    info: dict[str, object] = field(default_factory=dict)  # the colour profile and resolution
     stack: bool = False  # pages of a TIFF file, so the last mode is not colour
 
 
@@ -46,7 +45,9 @@ def read_image(path: Path, options: Options) -> Contents:
     return contents
 
 
-def _split(pixels: np.ndarray, alpha: bool, info: Any = None) -> tuple[np.ndarray, Picture]:
+def _split(
+    pixels: np.ndarray, alpha: bool, info: dict[str, object] | None = None
+) -> tuple[np.ndarray, Picture]:
     picture = Picture(pixels[..., -1] if alpha else None, info or {})
     pixels = pixels[..., :-1] if alpha else pixels
     return pixels[..., 0] if pixels.shape[2:] == (1,) else pixels, picture
@@ -167,7 +168,7 @@ def write_image(contents: Contents, path: Path) -> None:
 
     with atomic_write(path) as file:
         if kind == "TIFF":
-            layout: dict[str, Any] = {}
+            layout: dict[str, object] = {}
             if pixels.ndim == 3 and not picture.stack and (colour or alpha or contents.style):
                 extra = ["unspecified"] * (pixels.shape[2] - (3 if colour else 1) - alpha)
                 layout = {"planarconfig": "contig", "extrasamples": extra + ["unassalpha"] * alpha}

@@ -6,7 +6,7 @@ import math
 import re
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeGuard
 
 import numpy as np
 
@@ -15,6 +15,10 @@ from ..atomic import atomic_write
 from ..contents import Contents, Options, choose_variable, from_coordinates
 from ..forms import is_huge
 from ..limits import FileError, check_claim
+
+if TYPE_CHECKING:
+    from h5py import Dataset, Group
+    from scipy.sparse import sparray
 
 
 @dataclass(frozen=True)
@@ -50,7 +54,7 @@ def read_matlab(path: Path, options: Options) -> Contents:
         indices = np.array(value["subs"], np.float64).reshape(len(values), len(value["size"]))
         contents = from_coordinates(path, indices, values, options, 1, value["size"])
     else:
-        contents = Contents.of_array(path, value)
+        contents = Contents.of_array(path, value, [])
     what = {"array": "an array", "cell": "a cell array, stacked along the last mode"}
     kind = what.get(variable.kind, f"a Tensor Toolbox {variable.kind}")
     contents.notes.insert(0, f"MATLAB{' 7.3' * hdf5} variable {variable.name}, {kind}")
@@ -58,7 +62,7 @@ def read_matlab(path: Path, options: Options) -> Contents:
     return contents
 
 
-def _collect(name: str, value: Any, tensors: dict[str, tuple[Variable, Any]]) -> None:
+def _collect(name: str, value: object, tensors: dict[str, tuple[Variable, Any]]) -> None:
     """Add the tensors in a variable: an array, a dict of fields, or an array of cells."""
     if isinstance(value, dict):
         size = tuple(int(n) for n in np.ravel(value["size"])) if _numeric(value.get("size")) else ()
@@ -79,21 +83,21 @@ def _collect(name: str, value: Any, tensors: dict[str, tuple[Variable, Any]]) ->
             tensors[name] = Variable(name, "cell", value.shape), stack
 
 
-def _numeric(value: Any) -> bool:
+def _numeric(value: object) -> TypeGuard[np.ndarray]:
     return isinstance(value, np.ndarray) and value.dtype.kind in "biufc"
 
 
-def _sparse_fields(matrix: Any) -> dict[str, np.ndarray]:
+def _sparse_fields(matrix: sparray) -> dict[str, np.ndarray]:
     entries = matrix.tocoo()
     subs = np.column_stack([entries.row, entries.col]) + 1
     return {"subs": subs, "vals": entries.data, "size": np.array(entries.shape)}
 
 
-def _load(path: Path, wanted: str | None) -> dict[str, Any]:
+def _load(path: Path, wanted: str | None) -> dict[str, object]:
     import scipy.io
     import scipy.sparse
 
-    def plain(value: Any) -> Any:
+    def plain(value: np.ndarray) -> object:
         if scipy.sparse.issparse(value):
             return _sparse_fields(value)
         if value.dtype.names and value.size == 1:
@@ -110,18 +114,19 @@ def _load(path: Path, wanted: str | None) -> dict[str, Any]:
     return {
         name: plain(value)
         for name, value in loaded.items()
-        if not name.startswith("__") and hasattr(value, "dtype")
+        if not name.startswith("__")
+        and (isinstance(value, np.ndarray) or scipy.sparse.issparse(value))
     }
 
 
-def _load_hdf5(path: Path, wanted: str | None) -> dict[str, Any]:
+def _load_hdf5(path: Path, wanted: str | None) -> dict[str, object]:
     h5py = require("h5py", "io")
 
-    def members(group: Any) -> list[str]:
+    def members(group: Group) -> list[str]:
         own = [key for key in group if isinstance(group.get(key, getlink=True), h5py.HardLink)]
         return [key for key in own if not key.startswith("#")]
 
-    def plain(node: Any, depth: int = 0) -> Any:
+    def plain(node: Group | Dataset, depth: int = 0) -> Any:
         kind = node.attrs.get("MATLAB_class", b"")
         if depth > 4 or kind in (b"char", "char") or node.attrs.get("MATLAB_empty"):
             return None
@@ -160,7 +165,7 @@ def write_matlab(contents: Contents, path: Path) -> None:
         variable = Variable(variable.name, "sptensor")
     contents = contents.listed() if variable.kind == "sptensor" else contents.dense()
 
-    def wrap(values: np.ndarray) -> Any:
+    def wrap(values: np.ndarray) -> np.ndarray:
         values = values.astype(np.float32 if values.dtype == np.float32 else np.float64)
         if variable.kind == "array":
             return values

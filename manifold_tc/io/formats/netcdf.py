@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 
@@ -16,6 +16,9 @@ from ..forms import float_type
 from ..labelled import data_array_axes
 from ..limits import check_claim, check_dense
 
+if TYPE_CHECKING:
+    import xarray as xr
+
 # What the library leaves in entries that were never written, if no fill value is declared.
 _UNWRITTEN = {"i2": -32767, "i4": -2147483647, "f4": 9.969209968386869e36}
 _UNWRITTEN.update(f8=_UNWRITTEN["f4"], i8=-9223372036854775806, u2=65535, u4=4294967295)
@@ -24,11 +27,11 @@ _PACKING = ("dtype", "scale_factor", "add_offset", "_FillValue", "missing_value"
 
 @dataclass(frozen=True)
 class Dataset:
-    dataset: Any
+    dataset: xr.Dataset
     name: str
 
 
-def _engine(classic: bool) -> str:
+def _engine(classic: bool) -> Literal["scipy", "netcdf4"]:
     if classic:  # netCDF4 reads zeros past the end of a file that was cut short
         return "scipy"
     require("netCDF4", "io")

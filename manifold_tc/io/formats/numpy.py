@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import math
 import zipfile
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import IO, Any
+from typing import IO
 
 import numpy as np
 from numpy.lib import format as npy
@@ -74,7 +75,12 @@ def read_npz(path: Path, options: Options) -> Contents:
     return contents
 
 
-def _coordinates(path: Path, arrays: Any, plain: Any, options: Options) -> Contents | None:
+def _coordinates(
+    path: Path,
+    arrays: Mapping[str, np.ndarray],
+    plain: dict[str, tuple[int, ...]],
+    options: Options,
+) -> Contents | None:
     """The entries of an archive written by us, by pydata sparse or by SciPy."""
     if {"indices", "values"} <= set(plain) and len(plain["indices"]) == 2:
         indices, values = arrays["indices"], arrays["values"]
@@ -106,7 +112,7 @@ def write_npy(contents: Contents, path: Path) -> None:
 def write_npz(contents: Contents, path: Path) -> None:
     axes = contents.axes
     name = contents.style.name if isinstance(contents.style, Member) else "values"
-    arrays: dict[str, Any] = {name: contents.values}
+    arrays: dict[str, np.ndarray] = {name: contents.values}
     arrays.update({f"{name}_{key}": values for key, values in contents.extras.items()})
     if contents.indices is not None:
         arrays.update(indices=contents.indices, shape=np.array(axes.shape))

@@ -80,7 +80,7 @@ def _header(path: Path, top: list[tuple[int, list[str]]], order: int | None) -> 
 
 
 def _parse(path: Path, first: int, block: str, width: int) -> np.ndarray:
-    """The plain twin of `parse_lines`, which also says what is wrong."""
+    """`parse_lines` in plain Python, for short files and to report the line that is wrong."""
     numbers: list[float] = []
     for line, text in enumerate(_COMMENT.sub("", block).split("\n"), first):
         row = text.split()
@@ -101,19 +101,20 @@ def _numbers(path: Path, start: int, width: int) -> Iterator[np.ndarray]:
     """The numbers from line `start` on, a block at a time."""
     size, held = path.stat().st_size, 0
 
-    def parse(first: int, block: str, compiled: bool) -> np.ndarray | None:
+    def parse(block: str, compiled: bool) -> np.ndarray | None:
         return parse_lines(block.encode(), width) if compiled else None
 
     source = iter(blocks(path, marked_style(path), errors="replace"))
     while batch := list(itertools.islice(source, 2 * min(thread_count(), 4))):
-        tasks = []
+        firsts, tasks = [], []
         for first, block in batch:
             if first < start:
                 block, first = "".join(block.split("\n", start - first)[start - first :]), start
             size += len(block)
-            tasks.append((first, block, size > 2 * _COMPILE_ABOVE))
+            firsts.append(first)
+            tasks.append((block, size > 2 * _COMPILE_ABOVE))
         # Faults are looked for in order, so that the first is the one reported.
-        for (first, block, _), numbers in zip(tasks, run_tasks(parse, tasks), strict=True):
+        for first, (block, _), numbers in zip(firsts, tasks, run_tasks(parse, tasks), strict=True):
             numbers = _parse(path, first, block, width) if numbers is None else numbers
             check_claim(path, held := held + 2 * numbers.nbytes, f"reading beyond line {first:,}")
             yield numbers
@@ -193,8 +194,8 @@ def _grown(array: np.ndarray, size: int) -> np.ndarray:
 
 def write_tns(contents: Contents, path: Path) -> None:
     """In the style of the file that it came from, or else as the Tensor Toolbox writes."""
-    own = isinstance(contents.style, Header)
-    kind = contents.style.kind if own else "tensor"
+    own = contents.style if isinstance(contents.style, Header) else None
+    kind = own.kind if own else "tensor"
     base = 0 if own and contents.axes.index_base == 0 else 1
     shape = contents.axes.shape
     sizes = " ".join(map(str, shape))

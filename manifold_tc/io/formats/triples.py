@@ -61,7 +61,8 @@ def read_triple_table(path: Path, options: Options) -> Table:
         table = read_delimited(path, options.encoding, delimiter, True, quoted)
     if len(table.columns) != 3:
         raise FileError(path, f"has lines of {len(table.columns)} fields, and a triple has 3")
-    for cells in [*table.title, *(cells for _, cells in table.footer)]:
+    for line in [*table.title, *(cells for _, cells in table.footer)]:
+        cells = list(map(str, line))
         if not cells[0].startswith("#"):
             raise FileError(path, f"the line {' '.join(cells).strip()[:60]!r} is no triple")
     return table

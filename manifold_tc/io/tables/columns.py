@@ -7,16 +7,19 @@ import itertools
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from .numbers import parse_numbers
 
+if TYPE_CHECKING:
+    import pyarrow as pa
+
 SAMPLE = 2000
 
 
-def as_text(cell: Any) -> str:
+def as_text(cell: object) -> str:
     """A typed cell as it would stand in a CSV file."""
     if isinstance(cell, str):
         return cell
@@ -37,19 +40,19 @@ class Column:
     """Cells of text. A run of cells is one string, so that memory follows the file's size."""
 
     def __init__(self) -> None:
-        self._runs: list[Any] = []
+        self._runs: list[str] = []
 
     def extend(self, cells: Sequence[Any]) -> None:
         self._runs.append("\0".join(cells))
 
-    def runs(self) -> Iterator[list[Any]]:
+    def runs(self) -> Iterator[Sequence[object]]:
         """The cells as they stand in the file, a run at a time."""
-        return (run.split("\0") for run in self._runs)
+        return self.text_runs()
 
     def text_runs(self) -> Iterator[list[str]]:
-        return self.runs()
+        return (run.split("\0") for run in self._runs)
 
-    def cells(self) -> Iterator[Any]:
+    def cells(self) -> Iterator[object]:
         return itertools.chain.from_iterable(self.runs())
 
     def texts(self) -> Iterator[str]:
@@ -77,11 +80,14 @@ class Column:
 class TypedColumn(Column):
     """Cells that are Python numbers, dates and strings, as a spreadsheet's are."""
 
-    def extend(self, cells: Sequence[Any]) -> None:
-        self._runs.append(list(cells))
+    def __init__(self) -> None:
+        self._cells: list[list[object]] = []
 
-    def runs(self) -> Iterator[list[Any]]:
-        return iter(self._runs)
+    def extend(self, cells: Sequence[object]) -> None:
+        self._cells.append(list(cells))
+
+    def runs(self) -> Iterator[Sequence[object]]:
+        return iter(self._cells)
 
     def text_runs(self) -> Iterator[list[str]]:
         return (list(map(as_text, run)) for run in self.runs())
@@ -98,21 +104,21 @@ class TypedColumn(Column):
 class ArrowColumn(TypedColumn):
     """A Parquet column, left in Arrow's memory."""
 
-    def __init__(self, array: Any) -> None:
+    def __init__(self, array: pa.ChunkedArray) -> None:
         self.array = array
         self._numeric = str(array.type).startswith(("int", "uint", "float", "double", "bool"))
 
     def typed_as_text(self) -> Iterator[str]:
         return iter(()) if self._numeric else super().typed_as_text()
 
-    def runs(self) -> Iterator[list[Any]]:
+    def runs(self) -> Iterator[Sequence[object]]:
         starts = range(0, len(self.array), 4 * SAMPLE)
         return (self.array.slice(start, 4 * SAMPLE).to_pylist() for start in starts)
 
     @cached_property
     def factors(self) -> tuple[np.ndarray, list[str]]:
         array = self.array.combine_chunks()
-        if hasattr(array, "dictionary_decode"):
+        if str(array.type).startswith("dictionary"):
             array = array.dictionary_decode()
         try:
             encoded = array.dictionary_encode(null_encoding="encode")

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
@@ -12,7 +11,7 @@ from .columns import as_text
 from .numbers import is_gap, is_number, is_quantity
 
 
-def nonblank(cells: Sequence[Any]) -> list[int]:
+def nonblank(cells: Sequence[object]) -> list[int]:
     """The positions of the cells that are not blank."""
     return [n for n, cell in enumerate(cells) if as_text(cell).strip()]
 

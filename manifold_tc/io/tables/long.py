@@ -32,6 +32,7 @@ class Layout:
 
 
 def table_contents(table: Table, options: Options) -> Contents:
+    """Give the columns their roles, then read the values and number the labels."""
     roles = assign_roles(table, options.modes, options.value)
     if not table.header and is_movielens(table):
         table.known_names = ("user", "item", "rating", "timestamp")
@@ -79,6 +80,7 @@ def table_contents(table: Table, options: Options) -> Contents:
 def column_numbers(
     table: Table, n: int, decimal: str, missing: frozenset[str] = frozenset()
 ) -> np.ndarray:
+    """Column `n` as numbers, with NaN for gaps. A bad cell is reported with its line."""
     try:
         return table.columns[n].numbers(decimal, missing)
     except BadNumber as error:

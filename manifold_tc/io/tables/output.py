@@ -5,10 +5,10 @@ from __future__ import annotations
 import itertools
 import math
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -22,6 +22,9 @@ from .profile import Profile
 from .sinks import Sheet, cells_of
 from .table import Table
 
+if TYPE_CHECKING:
+    import pyarrow as pa
+
 
 @dataclass(frozen=True)
 class Extended:
@@ -30,8 +33,8 @@ class Extended:
     column: Column
     donors: np.ndarray
 
-    def __iter__(self) -> Iterator[Any]:
-        kept: dict[int, Any] = dict.fromkeys([-1, *np.unique(self.donors).tolist()])
+    def __iter__(self) -> Iterator[object]:
+        kept: dict[int, object] = dict.fromkeys([-1, *np.unique(self.donors).tolist()])
         for row, cell in enumerate(self.column.cells()):
             if row in kept:
                 kept[row] = cell
@@ -40,7 +43,7 @@ class Extended:
 
 
 class ExtendedArrow(Extended):
-    def to_arrow(self) -> Any:
+    def to_arrow(self) -> pa.ChunkedArray:
         assert isinstance(self.column, ArrowColumn)
         rows = np.concatenate([np.arange(len(self.column.array)), self.donors])
         return self.column.array.take(np.ma.masked_less(rows, 0))
@@ -49,12 +52,15 @@ class ExtendedArrow(Extended):
 class ExtendedNumbers(Extended):
     """Text that spells numbers, for a file whose cells have types."""
 
-    def __iter__(self) -> Iterator[Any]:
+    def __iter__(self) -> Iterator[object]:
         whole = not any("." in text for text in self.column.factors[1])
-        return ((int if whole else float)(cell) if cell else None for cell in super().__iter__())
+        return (
+            (int if whole else float)(str(cell)) if cell else None for cell in super().__iter__()
+        )
 
 
 def extended(column: Column, donors: np.ndarray, kind: str) -> Extended:
+    """The kind of `Extended` that keeps the column's type in the format `kind`."""
     if isinstance(column, ArrowColumn):
         return ExtendedArrow(column, donors)
     if kind != "csv" and type(column) is Column:
@@ -66,14 +72,16 @@ def extended(column: Column, donors: np.ndarray, kind: str) -> Extended:
     return Extended(column, donors)
 
 
-def add_column(sheet: Sheet, name: str, column: Any) -> None:
+def add_column(sheet: Sheet, name: str, column: Iterable[object]) -> None:
+    """Append a column, under a name that no other has."""
     while name in sheet.names:
         name += "_"
     sheet.names.append(name)
     sheet.columns.append(column)
 
 
-def label_cells(axes: Axes, mode: int, positions: np.ndarray, kind: str) -> Any:
+def label_cells(axes: Axes, mode: int, positions: np.ndarray, kind: str) -> Iterable[object]:
+    """The labels at `positions` of a mode, as cells for the format `kind`."""
     labels = axes.along(mode)
     if labels is None:
         return positions + (axes.index_base or 0)
@@ -148,12 +156,12 @@ def filled_sheet(
         return np.where(positions[at] == added[:, mode], rows[at], -1)
 
     for n, column in enumerate(table.columns):
-        cells: Any
+        cells: Iterable[object]
         if n in roles.values:
             at = roles.values.index(n)
             cells = values[:, at]
             if kind == "csv":
-                cells = _with_given(column, cells, gaps[:, at])
+                cells = _with_given(column, values[:, at], gaps[:, at])
         elif n in roles.modes:
             mode = roles.modes.index(n)
             cells = extended(column, donors(mode), kind)
@@ -176,7 +184,7 @@ def filled_sheet(
     return sheet
 
 
-def _with_given(column: Column, values: np.ndarray, gaps: np.ndarray) -> Iterator[Any]:
+def _with_given(column: Column, values: np.ndarray, gaps: np.ndarray) -> Iterator[object]:
     cells = itertools.chain(column.cells(), itertools.repeat(math.nan))
     for value, gap, cell in zip(cells_of(values), cells_of(gaps), cells, strict=False):
         yield value if gap else cell

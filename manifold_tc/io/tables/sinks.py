@@ -11,7 +11,7 @@ import sys
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, TYPE_CHECKING, Any, Protocol, runtime_checkable
 
 import numpy as np
 
@@ -22,26 +22,36 @@ from ..text import TextStyle, write_text
 from .columns import as_text
 from .table import FORMULA
 
+if TYPE_CHECKING:
+    import pyarrow as pa
+
 WORKBOOK_ROWS, WORKBOOK_COLUMNS = 1_048_576, 16_384
+
+
+@runtime_checkable
+class _ArrowCells(Protocol):
+    """A column that came from Parquet, and goes back with its own type."""
+
+    def to_arrow(self) -> pa.ChunkedArray: ...
 
 
 @dataclass
 class Sheet:
     """A table to write. A column is an array with NaN for blanks, or any iterable of cells."""
 
-    names: list[Any]
-    columns: list[Any]
+    names: list[object]
+    columns: list[Iterable[object]]
     length: int
     header: bool = True
-    title: Sequence[Sequence[Any]] = ()
-    footer: Sequence[Sequence[Any]] = ()
+    title: Sequence[Sequence[object]] = ()
+    footer: Sequence[Sequence[object]] = ()
     name: str = "Sheet1"
     delimiter: str = ","
     decimal: str = "."
     style: TextStyle = field(default_factory=TextStyle)
     verbatim: bool = False  # its text came from a CSV file, and goes back into one unchanged
 
-    def rows(self) -> Iterator[Sequence[Any]]:
+    def rows(self) -> Iterator[Sequence[object]]:
         yield from self.title
         if self.header:
             yield self.names
@@ -49,7 +59,8 @@ class Sheet:
         yield from self.footer
 
 
-def cells_of(column: Any) -> Iterable[Any]:
+def cells_of(column: Iterable[object]) -> Iterable[Any]:
+    """A column's cells as Python objects. An array is converted a piece at a time."""
     if not isinstance(column, np.ndarray):
         return column
     if column.dtype.kind in "mM":
@@ -74,7 +85,7 @@ def write_sheet(sheet: Sheet, path: Path | None, kind: str) -> None:
 
 
 def _write_delimited(sheet: Sheet, file: IO[str]) -> None:
-    def text(cell: Any) -> str:
+    def text(cell: object) -> str:
         if type(cell) is str:
             return cell if sheet.verbatim or not FORMULA.match(cell) else "'" + cell
         return as_text(cell).replace(".", sheet.decimal) if type(cell) is float else as_text(cell)
@@ -87,6 +98,7 @@ def _write_delimited(sheet: Sheet, file: IO[str]) -> None:
 
 
 def check_workbook(path: Path, rows: int, columns: int) -> None:
+    """Refuse a table that is too large for a workbook."""
     if rows >= WORKBOOK_ROWS or columns > WORKBOOK_COLUMNS:
         problem = f"a sheet cannot hold {rows:,} rows of {columns:,} columns"
         raise FileError(path, f"{problem}; write a .csv or .parquet file")
@@ -98,11 +110,11 @@ def _write_workbook(sheet: Sheet, path: Path) -> None:
     book = openpyxl.Workbook(write_only=True)
     page = book.create_sheet(sheet.name)
 
-    def cell(value: Any) -> Any:
+    def cell(value: object) -> object:
         if value is None or value != value or value == "":
             return None
         if isinstance(value, datetime.date | datetime.time | datetime.timedelta):
-            if getattr(value, "tzinfo", None) is None:
+            if not isinstance(value, datetime.datetime | datetime.time) or value.tzinfo is None:
                 return value
         elif isinstance(value, float) or (isinstance(value, int) and abs(value) < 10**15):
             if float(f"{value:.16g}") == value:
@@ -126,8 +138,8 @@ def _write_workbook(sheet: Sheet, path: Path) -> None:
 def _write_parquet(sheet: Sheet, path: Path) -> None:
     arrow, parquet = require("pyarrow", "io"), require("pyarrow.parquet", "io")
 
-    def array(column: Any) -> Any:
-        if hasattr(column, "to_arrow"):
+    def array(column: Iterable[object]) -> pa.Array:
+        if isinstance(column, _ArrowCells):
             return column.to_arrow()
         if isinstance(column, np.ndarray):
             return arrow.array(column, from_pandas=True)

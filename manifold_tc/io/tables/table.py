@@ -18,7 +18,7 @@ from .columns import SAMPLE, Column, TypedColumn, as_text
 from .header import find_start, nonblank
 from .numbers import is_number
 
-Row = tuple[int, Sequence[Any]]  # a line's number, and its cells
+Row = tuple[int, Sequence[Any]]  # a line's number, and its cells: text, unless the file has types
 #: Text that a spreadsheet would run. In a CSV file that we write, an apostrophe precedes it.
 FORMULA = re.compile(r"\s*(=|(?![-+][\d.,]+([eE][-+]?\d+)?$)[-+@].*[(|!*+])", re.S)
 _TOTAL = re.compile(r"(grand |sub)?totals?:?|summe?|gesamt|average|mean", re.I)
@@ -29,10 +29,10 @@ class Table:
     """The cells of a table, and enough of its form to write it back the same way."""
 
     path: Path
-    header: list[Any] | None
+    header: list[object] | None
     columns: list[Column]
     lines: np.ndarray
-    title: list[Sequence[Any]] = field(default_factory=list)
+    title: list[Sequence[object]] = field(default_factory=list)
     footer: list[Row] = field(default_factory=list)
     delimiter: str | None = None
     style: TextStyle = field(default_factory=TextStyle)
@@ -138,7 +138,7 @@ def build_table(path: Path, rows: Iterable[Row], typed: bool, header: bool | Non
     return table
 
 
-def _pad(cells: Sequence[Any], width: int) -> list[Any]:
+def _pad(cells: Sequence[object], width: int) -> list[object]:
     return [*cells[:width], *[""] * (width - len(cells))]
 
 

@@ -7,7 +7,7 @@ import re
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -15,6 +15,11 @@ from ..._optional import require
 from ..limits import FileError, check_archive, check_claim
 from .columns import ArrowColumn, Column
 from .table import Row, Table, build_table, listing
+
+if TYPE_CHECKING:
+    import pyarrow as pa
+    from openpyxl.cell.read_only import ReadOnlyCell
+    from openpyxl.worksheet.worksheet import Worksheet
 
 
 def read_workbook(path: Path, sheet: str | None, header: bool | None) -> Table:
@@ -39,13 +44,13 @@ def read_workbook(path: Path, sheet: str | None, header: bool | None) -> Table:
     return table
 
 
-def _rows(page: Any) -> Iterator[Row]:
+def _rows(page: Worksheet) -> Iterator[Row]:
     page.reset_dimensions()  # some programs write a wrong size, which would cut the table short
     for number, cells in enumerate(page.iter_rows(), 1):
         yield number, [_value(cell) for cell in cells]
 
 
-def _value(cell: Any) -> Any:
+def _value(cell: ReadOnlyCell) -> object:
     if isinstance(cell.value, int) and re.fullmatch("00+", cell.number_format or ""):
         return str(cell.value).zfill(len(cell.number_format))  # 7 shown as 007
     if cell.value is None and cell.data_type == "str":  # a formula whose result is ""
@@ -53,14 +58,18 @@ def _value(cell: Any) -> Any:
     return cell.value
 
 
-def _holds_table(page: Any) -> bool:
+def _holds_table(page: Worksheet) -> bool:
     rows = [[c for c in cells if c is not None] for _, cells in itertools.islice(_rows(page), 50)]
     return (
-        sum(len(row) > 2 and any(c != str(c) or c[-1:].isdigit() for c in row) for row in rows) > 1
+        sum(
+            len(row) > 2 and any(not isinstance(c, str) or c[-1:].isdigit() for c in row)
+            for row in rows
+        )
+        > 1
     )
 
 
-def _refuse_formulas(page: Any, table: Table) -> None:
+def _refuse_formulas(page: Worksheet, table: Table) -> None:
     """A formula that no spreadsheet has computed has no value, and would pass for a gap."""
     rows = zip(*(column.cells() for column in table.columns), strict=True)
     blank = {line: row for line, row in zip(table.lines.tolist(), rows, strict=True) if None in row}
@@ -87,5 +96,5 @@ def read_parquet(path: Path) -> Table:
     return Table(path, [data.column_names[n] for n in kept], columns, np.arange(1, len(data) + 1))
 
 
-def _is_row_number(name: str, array: Any) -> bool:
+def _is_row_number(name: str, array: pa.ChunkedArray) -> bool:
     return name in ("__index_level_0__", "__null_dask_index__") and str(array.type) == "int64"
