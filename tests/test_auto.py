@@ -6,6 +6,7 @@ from scipy.optimize import minimize
 from scipy.special import expit
 
 import manifold_tc as mtc
+from manifold_tc.auto.kinds import LABELS, Kind
 from manifold_tc.auto.stacking import _simplex_minimum
 from manifold_tc.tensors.offsets import simple_means
 
@@ -149,3 +150,23 @@ def test_a_given_loss_predicts_on_the_scale_of_the_data(loss):
     shift = fit.to_dense().mean() - np.mean(counts > 4 if loss == "logistic" else counts)
     assert shift > 1 if isinstance(loss, Quantile) else abs(shift) < 0.1
     assert "held-out" in repr(fit)
+
+
+def test_every_kind_of_member_has_its_own_label():
+    assert len({LABELS[kind] for kind in Kind}) == len(Kind)
+
+
+def test_labels_are_only_for_display(monkeypatch):
+    rng = np.random.default_rng(0)
+    daily = 1.5 + np.sin(np.arange(24) / 4)
+    rates = np.geomspace(5, 200, 12)[rng.permutation(12), None, None] * daily
+    data = hide(rng.poisson(rates * rng.uniform(0.7, 1.3, (12, 14, 1))) * 1.0, 0.8)
+    data[rng.random((12, 14)) < 0.2] = np.nan
+    before = mtc.complete(data)
+    for kind in Kind:
+        monkeypatch.setitem(LABELS, kind, "a member")
+    after = mtc.complete(data)
+    assert len(weights_of(before)) > 3
+    assert set(weights_of(after)) == {"a member"}
+    assert len(after.result.report.path) == len(before.result.report.path)
+    np.testing.assert_array_equal(after.to_dense(), before.to_dense())

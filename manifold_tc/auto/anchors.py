@@ -1,4 +1,4 @@
-"""Steadying the sampled members inside holes.
+"""Anchors: pseudo-observations that keep the Gibbs chains steady inside holes.
 
 Where a whole fibre is missing, a CP component can grow large there at no cost, and a chain stays in
 such a state for long. Held-out entries rarely show it. A few made-up entries, taken from
@@ -13,7 +13,9 @@ from ..data.observations import Observations, canonical
 from ..tensors.blend import DenseTensor
 from .ensemble import Ensemble, Member
 
-_SHARE, _WEIGHT = 0.1, 1.0
+# Shares of the holes' cells, and of the entries: enough to hold a chain, too few to outvote data.
+_SHARE, _MOST_PER_ENTRY = 0.1, 0.3
+_NEAR_CHAIN = 1.15  # an anchor may err this much more than the chain, as it is steadier
 
 
 def choose_anchor(ensemble: Ensemble, sampled: Member) -> Member | None:
@@ -24,7 +26,7 @@ def choose_anchor(ensemble: Ensemble, sampled: Member) -> Member | None:
 
     dense = [member for member in ensemble.members if isinstance(member.tensor, DenseTensor)]
     best = min(dense, key=error, default=None)
-    return best if best is not None and error(best) < 1.15 * error(sampled) else None
+    return best if best is not None and error(best) < _NEAR_CHAIN * error(sampled) else None
 
 
 def anchored(ensemble: Ensemble, obs: Observations) -> Observations:
@@ -37,7 +39,7 @@ def anchored(ensemble: Ensemble, obs: Observations) -> Observations:
     inside[tuple(ensemble.held.indices[ensemble.imitating].T)] = True
     inside[tuple(obs.indices.T)] = False
     cells = np.flatnonzero(inside)
-    count = round(min(_SHARE * len(cells), 0.3 * len(obs)))
+    count = round(min(_SHARE * len(cells), _MOST_PER_ENTRY * len(obs)))
     cells = np.random.default_rng(ensemble.control.seed).choice(cells, count, replace=False)
     indices = np.column_stack(np.unravel_index(cells, obs.shape))
     weights = np.ones(len(obs)) if obs.weights is None else obs.weights
@@ -45,6 +47,6 @@ def anchored(ensemble: Ensemble, obs: Observations) -> Observations:
         np.vstack([obs.indices, indices]),
         np.append(obs.values, ensemble.anchor.tensor.values_at(indices)),
         obs.shape,
-        weights=np.append(weights, np.full(count, _WEIGHT * weights.mean())),
+        weights=np.append(weights, np.full(count, weights.mean())),
     )
     return canonical(joined)

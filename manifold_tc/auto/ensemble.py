@@ -4,43 +4,51 @@ from __future__ import annotations
 
 import math
 import time
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Callable, Generator, Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from ..data.observations import Observations, take
 from ..solvers.driver import Control
 from ..tensors.blend import Blend, DenseTensor
-from ..tensors.factored import FactoredTensor
-from ..tensors.offsets import simple_means
+from ..tensors.factored import FactoredTensor, Rank
+from .kinds import Kind
 from .stacking import stack
 from .units import find_units
 
 #: Work that pauses after each iteration, so that the driver can report it or stop it.
-Work = Iterator[None]
+Work = Generator[None, None, None]
 
 #: A held-out error below this, in standard deviations of the data, counts as none.
 EXACT = 1e-6
+_SETTLED = 100 * EXACT  # below this, smoothing and blending have nothing to add
+_REFIT_SLACK, _ROUNDING = 1.5, 1e-12  # a refit that errs more on entries it has seen has diverged
+_FEWEST_TO_WEIGH = 100  # held-out entries for weights of their own, inside or outside holes
+_TILES = 8  # along each mode: entries of one tile stand for one block-shaped hole
+# A dense tensor is cheap if it is small, or in proportion to the entries and within memory.
+_SMALL_CELLS, CELLS_PER_ENTRY, _MOST_CELLS = 200_000, 100, 30_000_000
 
 
 @dataclass(eq=False)
 class Member:
     """A model of the standard values. `refit` replaces its tensor by one of all the entries."""
 
-    name: str
+    kind: Kind
     tensor: FactoredTensor
     refit: Callable[[Member], Work]
-    rank: Any = None
-    errors: Any = None  # at the held-out entries
+    rank: Rank | None = None
+    errors: np.ndarray = field(init=False)  # at the held-out entries
     error: float = math.inf
-    fills_holes: bool = True
+    fills_holes: bool = True  # whether it may have weight inside holes
     bases: Sequence[Member] = ()  # the members that this one corrects
 
 
 class Ensemble:
-    """The entries in standard units, split in two, with the members fitted to the first part."""
+    """The members, with the entries in standard units: `obs`, split into `train` and `held`.
+
+    `imitating` marks the held-out entries that were taken as whole holes, like those in `holes`.
+    """
 
     def __init__(
         self,
@@ -58,7 +66,7 @@ class Ensemble:
         self.control, self.cells = control, math.prod(obs.shape)
         #: The standard value of a 0 in the data.
         self.zero = -self.units.centre / self.units.scale
-        #: The member whose values inside holes steady the sampled members, if any.
+        #: The member that gives the chains pseudo-observations inside holes, if any.
         self.anchor: Member | None = None
         self.ordered: tuple[int, ...] = ()
         self.detects_order = False
@@ -67,11 +75,6 @@ class Ensemble:
         self.deadline, self.hurried = control.deadline, False
         given = self.held.weights
         self._weights = np.ones(len(self.held)) if given is None else given / given.mean()
-        self.add(Member("simple means", simple_means(self.train), self._refit_means))
-
-    def _refit_means(self, member: Member) -> Work:
-        member.tensor = simple_means(self.obs)
-        yield
 
     def allot(self, share: float) -> None:
         """Give the next piece of work this share of the time that is left."""
@@ -100,25 +103,30 @@ class Ensemble:
         return self.size_of(tensor.values_at(self.held.indices) - self.held.values)
 
     def add(self, member: Member) -> None:
-        """Score a member and keep it, in place of a worse one of the same name."""
+        """Score a member and keep it, in place of a worse one of the same kind."""
         member.errors = member.tensor.values_at(self.held.indices) - self.held.values
         member.error = self.size_of(member.errors)
-        namesake = self.find(member.name)
-        if member.error < (namesake.error if namesake else math.inf):
-            self.members = [other for other in self.members if other is not namesake] + [member]
+        rival = self.find(member.kind)
+        if member.error < (rival.error if rival else math.inf):
+            self.members = [other for other in self.members if other is not rival] + [member]
 
     def refit(self, member: Member) -> Work:
-        """Fit a member to all the entries, unless that makes it worse where it has just learnt."""
+        """Fit a member to all the entries, but keep the earlier fit if the new one diverges."""
         earlier = member.tensor
         try:
             yield from member.refit(member)
         finally:
-            if not self.score(member.tensor) <= 1.5 * member.error + 1e-12:
+            if not self.score(member.tensor) <= _REFIT_SLACK * member.error + _ROUNDING:
                 member.tensor = earlier
 
-    def find(self, name: str) -> Member | None:
-        """The member of that name, if there is one."""
-        return next((member for member in self.members if member.name == name), None)
+    def find(self, kind: Kind) -> Member | None:
+        """The member of that kind, if there is one."""
+        return next((member for member in self.members if member.kind is kind), None)
+
+    @property
+    def baseline(self) -> Member:
+        """Simple means, which are added first."""
+        return self.members[0]
 
     @property
     def best(self) -> Member:
@@ -133,7 +141,7 @@ class Ensemble:
     @property
     def settled(self) -> bool:
         """Whether only an exact fit could still do better."""
-        return self.best.error < 100 * EXACT
+        return self.best.error < _SETTLED
 
     def weigh(self) -> tuple[np.ndarray, np.ndarray]:
         """The members' weights outside and inside holes, and the blend's held-out errors."""
@@ -146,7 +154,7 @@ class Ensemble:
         for row, part in enumerate((~self.imitating, self.imitating)):
             if row and not self.holes:
                 return weights[[0, 0]], blended
-            rows = part if part.sum() >= 100 else np.ones(len(part), bool)
+            rows = part if part.sum() >= _FEWEST_TO_WEIGH else np.ones(len(part), bool)
             groups = self._hole_numbers() if row else np.arange(len(part))
             shares, left = stack(errors[rows][:, allowed[row]], self._weights[rows], groups[rows])
             weights[row, allowed[row]], blended[part] = shares, left[part[rows]]
@@ -156,7 +164,7 @@ class Ensemble:
         """For each held-out entry, a number that it shares with the rest of its hole."""
         sizes = np.array(max(self.holes, key=np.mean).shape)
         whole = np.array_equal(sizes, self.obs.shape)  # blocks, which have no fixed extent
-        places = self.held.indices % sizes // np.where(whole, 1 + sizes // 8, 1)
+        places = self.held.indices % sizes // np.where(whole, 1 + sizes // _TILES, 1)
         return np.unique(np.ravel_multi_index(tuple(places.T), sizes), return_inverse=True)[1]
 
     def blend(self, weights: np.ndarray) -> FactoredTensor:
@@ -174,7 +182,7 @@ class Ensemble:
     @property
     def is_dense(self) -> bool:
         """Whether the whole tensor costs little more to hold than its entries."""
-        return self.cells <= min(max(200_000, 100 * len(self.obs)), 30_000_000)
+        return self.cells <= min(max(_SMALL_CELLS, CELLS_PER_ENTRY * len(self.obs)), _MOST_CELLS)
 
     def mean_weights(self, weights: np.ndarray) -> np.ndarray:
         """Each member's weight over the gaps as a whole."""

@@ -6,11 +6,10 @@ import math
 import warnings
 from dataclasses import dataclass
 from numbers import Real
-from typing import Any
 
 import numpy as np
 
-from ..data.entries import moments, total
+from ..data.entries import Entries, moments, total
 from ..data.holdout import holdout, imitate_gaps
 from ..data.holes import find_holes
 from ..data.observations import Observations, take, with_values
@@ -23,7 +22,11 @@ from ..tensors.blend import Mapped, in_holes
 from ..terms.losses import Logistic
 from .spread import Predictor, Spread, constant_spread, fit_spread
 
-_EDGES = 2.0 ** np.arange(-64, 64, 1 / 64)
+_FEWEST_APART = 50  # held-out entries to calibrate inside or outside holes on their own
+_ROUNDING = 1e-14  # of the largest value: even an exact fit errs by this much
+_WHOLE = 1e-9  # keeps rounding from lifting a whole number to the next
+_EDGES = 2.0 ** np.arange(-64, 64, 1 / 64)  # of a cluster's histogram of errors: bins 1% wide
+_MOST_SCORES = 100_000  # quantiles kept from that histogram, which bounds the model's size
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,15 +56,15 @@ class Calibration:
         return lower, upper
 
 
-def check_level(level: Any) -> None:
+def check_level(level: object) -> None:
     """Refuse a level that is not a probability."""
     if not (isinstance(level, Real) and 0 < float(level) < 1):
         raise ValueError(f"level must lie strictly between 0 and 1, such as 0.9; got {level!r}.")
 
 
 def _quantile(scores: np.ndarray, level: float) -> float:
-    """The score that a new one stays within with a chance of at least `level`."""
-    place = math.ceil((len(scores) + 1) * level - 1e-9)
+    """The conformal quantile: the ⌈(n + 1) · level⌉-th smallest of n sorted scores."""
+    place = math.ceil((len(scores) + 1) * level - _WHOLE)
     return float(scores[max(place, 1) - 1]) if place <= len(scores) else math.inf
 
 
@@ -77,16 +80,17 @@ def calibration_from(
     """Calibrate on the `errors` at held-out `indices` of a model that saw only `train`."""
     sizes = np.abs(errors)
     spread, scales = fit_spread(predict, train, indices, sizes, ordered)
-    scores = (sizes + 1e-14 * np.abs(train.values).max()) / scales  # rounding is an error too
+    scores = (sizes + _ROUNDING * np.abs(train.values).max()) / scales
     outside, inside = (
-        np.sort(scores[part] if part.sum() >= 50 else scores) for part in (~imitating, imitating)
+        np.sort(scores[part] if part.sum() >= _FEWEST_APART else scores)
+        for part in (~imitating, imitating)
     )
-    if imitating.sum() < 50:
+    if imitating.sum() < _FEWEST_APART:
         inside, holes = outside, ()
     return Calibration(spread, (outside, inside), holes)
 
 
-def calibrate(fit: Fit, obs: Any, seed: int) -> Calibration:
+def calibrate(fit: Fit, obs: Entries, seed: int) -> Calibration:
     """Fit the resolved method again without some canonical entries, and calibrate on those."""
     if not isinstance(obs, Observations):
         return _calibrate_on_cluster(fit, obs, seed)
@@ -103,9 +107,9 @@ def calibrate(fit: Fit, obs: Any, seed: int) -> Calibration:
     return calibration_from(pilot.predict, train, *parts)
 
 
-def _pilot(fit: Fit, train: Any, seed: int) -> Fit:
-    # It starts cold, because `fit` has seen the held-out entries. A fit that the user cut short is
-    # judged by one that is cut as short.
+def _pilot(fit: Fit, train: Entries, seed: int) -> Fit:
+    """The same method on `train` alone. It starts cold, as `fit` has seen the held-out entries."""
+    # A fit that the user cut short is judged by one with as few iterations.
     cut = fit.status not in (Status.CONVERGED, Status.STALLED)
     limit = max(len(fit.history), 1) if cut and fit.report is None else None
     pilot = fit_method(fit.method, train, Control(seed, max_iterations=limit))
@@ -114,7 +118,7 @@ def _pilot(fit: Fit, train: Any, seed: int) -> Fit:
     return pilot
 
 
-def _size_counts(part: Observations, pilot: Fit, unit: float) -> np.ndarray:
+def _error_histogram(part: Observations, pilot: Fit, unit: float) -> np.ndarray:
     values = (
         (part.values > 0) * 1.0 if isinstance(pilot.method.loss_function, Logistic) else part.values
     )
@@ -122,11 +126,11 @@ def _size_counts(part: Observations, pilot: Fit, unit: float) -> np.ndarray:
     return np.bincount(bins, minlength=len(_EDGES))
 
 
-def _calibrate_on_cluster(fit: Fit, obs: Any, seed: int) -> Calibration:
+def _calibrate_on_cluster(fit: Fit, obs: Entries, seed: int) -> Calibration:
     """One width for all, from a histogram of the errors, so that no entry travels."""
     train, held = holdout(obs, seed)[0]
     unit = moments(obs).rms or 1.0
-    counts = total(held, _size_counts, _pilot(fit, train, seed), unit)
-    places = np.linspace(1, len(held), min(len(held), 100_000)).round()
+    counts = total(held, _error_histogram, _pilot(fit, train, seed), unit)
+    places = np.linspace(1, len(held), min(len(held), _MOST_SCORES)).round()
     scores = unit * _EDGES[np.searchsorted(np.cumsum(counts), places)]
     return Calibration(constant_spread(obs.shape), (scores, scores))

@@ -1,9 +1,10 @@
-"""The options of the automatic method. Its search is in `selection.auto`."""
+"""The options of the automatic method. Its search is in `search`."""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NoReturn
+from typing import NoReturn
 
 from ..data.modes import mode_numbers
 from ..data.observations import Observations
@@ -42,7 +43,7 @@ class Auto(Method[Observations]):
     """
 
     loss: str | Loss | None = None
-    ordered: Any = None
+    ordered: int | str | Sequence[int | str] | None = None
 
     name = "auto"
 
@@ -53,11 +54,11 @@ class Auto(Method[Observations]):
 
     def for_data(self, obs: Observations) -> Auto:
         check_values(obs, self._asked_loss or Squared())
-        return (
-            self
-            if self.ordered is None
-            else self.with_options(ordered=mode_numbers(self.ordered, obs.axes))
-        )
+        return self.with_options(ordered=self._ordered_modes(obs))
+
+    def _ordered_modes(self, obs: Observations) -> tuple[int, ...] | None:
+        modes = check_ordered(self.ordered)
+        return None if modes is None else mode_numbers(modes, obs.axes)
 
     @property
     def _asked_loss(self) -> Loss | None:
@@ -82,5 +83,5 @@ class Auto(Method[Observations]):
     def build_problem(self, obs: Observations) -> NoReturn:
         self.problem(obs)
 
-    def solve(self, obs: Any, control: Control, start: Fit | None) -> Fit:
+    def solve(self, obs: Observations, control: Control, start: Fit | None) -> Fit:
         raise TypeError('"auto" cannot be fitted without its search. Use complete().')

@@ -10,27 +10,45 @@ import numpy as np
 
 from ..tensors.blend import DenseTensor
 from .anchors import choose_anchor
-from .ensemble import Ensemble, Work
+from .ensemble import Ensemble, Member, Work
+from .kinds import STREAMS, Kind
 from .members.bayesian_cp import (
-    PLAIN,
     affordable_rank,
-    has_uneven_noise,
-    probit_member,
-    root_member,
-    sampled_member,
-    uneven_member,
+    bayesian_cp_member,
+    chain_rank,
+    latest_draws,
+    spectra,
     useful_rank,
 )
-from .members.kriging import kriging_members, suits_kriging
-from .members.low_rank import latest_draws, searched_members, spectra, tucker_members
+from .members.cp import cp_members, suits_rank_search
+from .members.kriging import FAR_BEHIND, kriging_members, suits_kriging
 from .members.neighbors import neighbor_member, sample_mode
+from .members.probit import probit_member
+from .members.square_roots import root_member
+from .members.tucker import searched_tucker_member, tucker_members
+from .members.uneven_noise import has_uneven_noise, uneven_member
 from .units import relative_levels
+
+# Under a time limit, each stage gets a share of what is left: more, the likelier it is to lead.
+_FIRST_TIME, _BEFORE_KRIGING_TIME, _KRIGING_TIME = 0.5, 0.2, 0.55
+_MAJOR_TIME, _MINOR_TIME = 0.4, 0.3
+# Doubling the rank costs about four times the work, so all of these must hold.
+_UNEXPLAINED = 0.1  # the chain's held-out error is above this
+_NEAR_BEST = 1.5  # and within this factor of the best; with an ordered mode, it is the best
+_RANK_IN_USE, _RANK_DRAWS = 0.07, 12  # its last singular values reach this share of that error
+_MOST_RANK, _MOST_WORK = 127, 2e9  # the rank, and entries · rank², leave time for it
+_PROGRESS = 0.9  # the last doubling cut the error to this share
+# Variants of the chain gain little, so it must be within this factor of the best error. Anchors
+# and square roots together can make up more.
+_VARIANT_REACH, _ANCHORED_ROOT_REACH = 1.4, 2.5
+# Entries for uneven noise: small data gain little beyond square roots, and large data take long.
+_UNEVEN_FEWEST, _UNEVEN_MOST = 20_000, 500_000
 
 
 def first_members(ensemble: Ensemble) -> Work:
     """The plain chain, and Tucker at the rank that it shows."""
-    share = 0.2 if suits_kriging(ensemble) else 0.5
-    work = sampled_member(ensemble, PLAIN, affordable_rank(ensemble.train))
+    share = _BEFORE_KRIGING_TIME if suits_kriging(ensemble) else _FIRST_TIME
+    work = bayesian_cp_member(ensemble, affordable_rank(ensemble.train))
     yield from ensemble.stage("low-rank models", share, work)
     yield from _tucker(ensemble)
 
@@ -38,8 +56,8 @@ def first_members(ensemble: Ensemble) -> Work:
 def other_members(ensemble: Ensemble, counts: bool) -> Work:
     """The members that suit what the first ones found. `counts` admits a Poisson model."""
     stage, rank = ensemble.stage, affordable_rank(ensemble.train)
-    if (plain := ensemble.find(PLAIN)) is not None:
-        yield from stage("choosing ranks", 0.4, searched_members(ensemble, plain, counts))
+    if (plain := ensemble.find(Kind.BAYESIAN_CP)) is not None:
+        yield from stage("choosing ranks", _MAJOR_TIME, _rank_searches(ensemble, plain, counts))
     if ensemble.settled:
         return
     levels = None
@@ -51,68 +69,76 @@ def other_members(ensemble: Ensemble, counts: bool) -> Work:
     if not ensemble.ordered:
         yield from _kriging(ensemble, levels)
     if ensemble.units.kind == "binary":
-        yield from stage("probabilities", 0.3, probit_member(ensemble, rank))
+        yield from stage("probabilities", _MINOR_TIME, probit_member(ensemble, rank))
     else:
         yield from _variants(ensemble, rank, levels)
     if (mode := sample_mode(ensemble)) is not None:
-        yield from stage("neighbours", 0.3, neighbor_member(ensemble, mode))
+        yield from stage("neighbours", _MINOR_TIME, neighbor_member(ensemble, mode))
 
 
 def _tucker(ensemble: Ensemble) -> Work:
-    if (plain := ensemble.find(PLAIN)) is not None and ensemble.units.kind != "binary":
-        yield from ensemble.stage("exact ranks", 0.4, tucker_members(ensemble, plain))
+    if (plain := ensemble.find(Kind.BAYESIAN_CP)) is not None and ensemble.units.kind != "binary":
+        yield from ensemble.stage("exact ranks", _MAJOR_TIME, tucker_members(ensemble, plain))
+
+
+def _rank_searches(ensemble: Ensemble, plain: Member, counts: bool) -> Work:
+    if suits_rank_search(ensemble, plain):
+        yield from cp_members(ensemble, plain, counts)
+        if ensemble.units.kind != "binary":
+            yield from searched_tucker_member(ensemble, plain)
 
 
 def _kriging(ensemble: Ensemble, levels: np.ndarray | None) -> Work:
     if not suits_kriging(ensemble):
         return
-    yield from ensemble.stage("kriging", 0.55, kriging_members(ensemble, levels=levels))
+    yield from ensemble.stage("kriging", _KRIGING_TIME, kriging_members(ensemble, levels=levels))
     if levels is not None:
         scattered = {m: ensemble.size_of(m.errors * ~ensemble.imitating) for m in ensemble.members}
         kriged = [error for m, error in scattered.items() if isinstance(m.tensor, DenseTensor)]
-        if min(kriged, default=0.0) > 1.6 * min(scattered.values()):  # the levels were a bad guess
-            yield from ensemble.stage("kriging", 0.4, kriging_members(ensemble))
+        if min(kriged, default=0.0) > FAR_BEHIND * min(scattered.values()):  # the levels misled
+            yield from ensemble.stage("kriging", _MAJOR_TIME, kriging_members(ensemble))
 
 
 def _higher_ranks(ensemble: Ensemble) -> Work:
     """Double the plain chain's rank while it leads, explains too little, and fills that rank."""
-    train, lead = ensemble.train, 1.0 if ensemble.ordered else 1.5
-    most = min(useful_rank(train), 127, len(train) // sum(train.shape))
-    while (plain := ensemble.find(PLAIN)) is not None:
-        rank, error = plain.rank, plain.error
-        if not 0.1 < error <= lead * ensemble.best.error or rank >= most:
+    train, lead = ensemble.train, 1.0 if ensemble.ordered else _NEAR_BEST
+    most = min(useful_rank(train), _MOST_RANK, len(train) // sum(train.shape))
+    while (plain := ensemble.find(Kind.BAYESIAN_CP)) is not None:
+        rank, error = chain_rank(plain), plain.error
+        if not _UNEXPLAINED < error <= lead * ensemble.best.error or rank >= most:
             return
-        values = spectra(latest_draws(plain, 12))[int(np.argmax(train.shape))]
-        if len(train) * rank**2 > 2e9 or len(values) <= rank or values[rank - 2] < 0.07 * error:
+        values = spectra(latest_draws(plain, _RANK_DRAWS))[int(np.argmax(train.shape))]
+        spare = len(values) <= rank or values[rank - 2] < _RANK_IN_USE * error
+        if spare or len(train) * rank**2 > _MOST_WORK:
             return
-        work = sampled_member(ensemble, PLAIN, min(2 * rank + 1, useful_rank(train)))
-        yield from ensemble.stage("a higher rank", 0.4, work)
-        if ensemble.best.error > 0.9 * error or ensemble.find(PLAIN) is plain:
+        work = bayesian_cp_member(ensemble, min(2 * rank + 1, useful_rank(train)))
+        yield from ensemble.stage("a higher rank", _MAJOR_TIME, work)
+        if ensemble.best.error > _PROGRESS * error or ensemble.find(Kind.BAYESIAN_CP) is plain:
             return
         yield from _tucker(ensemble)
 
 
 def _variants(ensemble: Ensemble, rank: int, levels: np.ndarray | None) -> Work:
-    """More chains, and kriging of what they leave, where low rank has proved its worth."""
-    plain, stage = ensemble.find(PLAIN), ensemble.stage
+    """Variants of Bayesian CP, and kriging of their residuals, if it is near the best member."""
+    plain, stage = ensemble.find(Kind.BAYESIAN_CP), ensemble.stage
     if plain is None:
         return
     if ensemble.imitating.any() and (anchor := choose_anchor(ensemble, plain)):
         ensemble.anchor = anchor
         for member in ensemble.members:
-            member.fills_holes = PLAIN not in member.name
+            member.fills_holes = member.kind not in STREAMS  # chains so far had no anchor
     skewed = ensemble.units.kind == "skewed" or levels is not None
-    if plain.error > (2.5 if ensemble.anchor and skewed else 1.4) * ensemble.best.error:
+    reach = _ANCHORED_ROOT_REACH if ensemble.anchor and skewed else _VARIANT_REACH
+    if plain.error > reach * ensemble.best.error:
         return
     if skewed:
-        yield from stage("square roots", 0.3, root_member(ensemble, rank, levels))
-    # Roots even out the noise too, and small data gain little from both.
-    if (20_000 if skewed else 0) <= len(ensemble.train) <= 500_000 and (
+        yield from stage("square roots", _MINOR_TIME, root_member(ensemble, rank, levels))
+    if (_UNEVEN_FEWEST if skewed else 0) <= len(ensemble.train) <= _UNEVEN_MOST and (
         has_uneven_noise(ensemble) or ensemble.anchor
     ):
-        yield from stage("uneven noise", 0.3, uneven_member(ensemble, rank, levels))
-    bases = [member for member in ensemble.members if PLAIN in member.name and member.fills_holes]
+        yield from stage("uneven noise", _MINOR_TIME, uneven_member(ensemble, rank, levels))
+    bases = [m for m in ensemble.members if m.kind in STREAMS and m.fills_holes]
     if bases and ensemble.ordered and suits_kriging(ensemble):
         # Two chains, so that the correction does not double the weight of one chain's luck.
         bases = sorted(bases, key=lambda member: member.error)[:2]
-        yield from stage("kriging residuals", 0.4, kriging_members(ensemble, bases, levels))
+        yield from stage("kriging residuals", _MAJOR_TIME, kriging_members(ensemble, bases, levels))

@@ -1,10 +1,10 @@
-"""The automatic method: which members to try, in what order, and what to make of them."""
+"""The automatic method: one run, from the hold-out to the blend and its report."""
 
 from __future__ import annotations
 
 import math
+import sys
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
@@ -18,23 +18,31 @@ from ..methods.base import Fit, as_method
 from ..methods.report import Candidate, Report
 from ..methods.search import resolve
 from ..solvers.driver import Control, Step, Steps, drive
-from ..solvers.status import Status
+from ..solvers.status import Record, Status
+from ..tensors.blend import Mapped
 from ..tensors.factored import FactoredTensor
 from ..terms.losses import Logistic, Poisson
 from ..terms.robust import RobustLoss
 from .ensemble import Ensemble, Work
 from .intervals import calibrate, calibration_from
-from .members.bayesian_cp import affordable_rank, robust_member
+from .kinds import LABELS, Kind
+from .members.bayesian_cp import affordable_rank
+from .members.means import add_simple_means
+from .members.robust import robust_member
 from .method import Auto
 from .outliers import find_outliers, has_heavy_tails, outliers_mislead
 from .plan import first_members, other_members
 
-_ROBUST = "robust Bayesian CP"
+# Shares of the time left under a limit. Weighing and calibrating, which cannot stop, get the rest.
+_SEARCH_TIME, _OUTLIER_TIME, _REFIT_TIME = 0.9, 0.2, 0.85
+_OUTLIER_PASSES = 3  # the largest outliers can hide smaller ones, but each pass starts afresh
+_FEWEST_FOR_OUTLIERS = 50  # entries; fewer cannot tell an outlier from signal
+_REFIT_WEIGHT = 0.08  # a lighter member changes the blend too little to repay a refit
 
 
 @dataclass(frozen=True)
 class Share(Candidate):
-    """A member that was tried, with its `weight` in the result."""
+    """A member that was tried, with its `weight` in the result. `name` is for display."""
 
     name: str = ""
     weight: float = 0.0
@@ -44,6 +52,7 @@ class Share(Candidate):
 class AutoReport(Report):
     """What the automatic method found. `baseline` is the held-out error of simple means."""
 
+    path: tuple[Share, ...]
     baseline: float = math.nan
     held_out: int = 0
     holes: tuple[str, ...] = ()
@@ -53,7 +62,7 @@ class AutoReport(Report):
 
 
 @resolve.register
-def _resolve(method: Auto, obs: Any, control: Control, init: Fit | None = None) -> Fit:
+def _resolve(method: Auto, obs: Observations, control: Control, init: Fit | None = None) -> Fit:
     if not method._blends:
         fit = resolve(as_method("cp", {"loss": method.loss}), obs, control, init)
         return replace(fit, method=method, calibration=calibrate(fit, obs, control.seed))
@@ -62,7 +71,7 @@ def _resolve(method: Auto, obs: Any, control: Control, init: Fit | None = None) 
     with serial_blas():
         search = _Search(method, obs, control)
         quiet = replace(control, observer=None, tol=None)
-        solution = drive(None, search.steps(), quiet, tol=-1.0, max_iterations=10**9)
+        solution = drive(None, search.steps(), quiet, tol=-1.0, max_iterations=sys.maxsize)
         hurried = solution.converged and search.hurried
         return search.result(Status.MAX_TIME if hurried else solution.status, solution.history)
 
@@ -72,7 +81,7 @@ class _Search:
 
     def __init__(self, method: Auto, obs: Observations, control: Control) -> None:
         self.method, self.obs = method, obs
-        self.control = control.preliminary(share=0.9)  # the rest is for blending and calibrating
+        self.control = control.preliminary(share=_SEARCH_TIME)
         self.held = self.imitating = np.ones(len(obs), bool)
         if len(obs) > 1:
             self.held, self.imitating = imitate_gaps(obs, control.seed)
@@ -87,8 +96,10 @@ class _Search:
         masks = tuple(holes.mask for holes in self.holes)
         split = self.held[trusted], self.imitating[trusted]
         ensemble = Ensemble(obs, *split, masks, self.control)
-        ensemble.ordered = self.method.ordered
-        if ensemble.ordered is None:
+        add_simple_means(ensemble)
+        if (given := self.method._ordered_modes(obs)) is not None:
+            ensemble.ordered = given
+        else:
             ensemble.detects_order = True
             typed = [obs.axes.typed(mode) for mode in range(len(obs.shape))]
             dates = {k for k, t in enumerate(typed) if t is not None and t.dtype.kind in "mM"}
@@ -96,7 +107,7 @@ class _Search:
         return ensemble
 
     def steps(self) -> Steps:
-        """One step for each iteration of any member, costing the least held-out error so far."""
+        """One step for each iteration of any member. Its cost is the least held-out RMSE."""
 
         def step() -> Step:
             error = self.ensemble.best.error
@@ -108,7 +119,7 @@ class _Search:
             for _ in work:
                 yield step()
         finally:
-            work.close()  # type: ignore[attr-defined]
+            work.close()
             self.hurried |= self.ensemble.hurried
         return None
 
@@ -116,9 +127,10 @@ class _Search:
         loss = self.method._asked_loss
         yield from first_members(self.ensemble)
         forced = isinstance(loss, RobustLoss)
-        for attempt in range(3 if loss is None or forced else 0):
+        for attempt in range(_OUTLIER_PASSES if loss is None or forced else 0):
             ensemble = self.ensemble
-            if ensemble.units.kind == "binary" or len(ensemble.train) < 50 or ensemble.settled:
+            few = len(ensemble.train) < _FEWEST_FOR_OUTLIERS
+            if ensemble.units.kind == "binary" or few or ensemble.settled:
                 break
             if (forced and attempt == 0) or has_heavy_tails(ensemble):
                 yield from self._set_outliers_aside(forced and attempt == 0)
@@ -131,19 +143,19 @@ class _Search:
         weights = self._choose()[0]
         ensemble.train.cache.clear()
         self.control.progress.describe("refitting on all entries")
-        shares = ensemble.mean_weights(weights)
-        used = [m for m, share in zip(ensemble.members, shares, strict=True) if share >= 0.08]
+        heavy = ensemble.mean_weights(weights) >= _REFIT_WEIGHT
+        used = [ensemble.members[number] for number in np.flatnonzero(heavy)]
         bases = [base for member in used for base in member.bases]
         used = [member for member in ensemble.members if member in used or member in bases]
         for done, member in enumerate(used):
-            ensemble.allot(0.85 / (len(used) - done))
+            ensemble.allot(_REFIT_TIME / (len(used) - done))
             yield from ensemble.refit(member)
 
     def _set_outliers_aside(self, forced: bool) -> Work:
         ensemble = self.ensemble
-        work = robust_member(ensemble, _ROBUST, affordable_rank(ensemble.train))
-        yield from ensemble.stage("looking for outliers", 0.2, work)
-        if (robust := ensemble.find(_ROBUST)) is None:
+        work = robust_member(ensemble, affordable_rank(ensemble.train))
+        yield from ensemble.stage("looking for outliers", _OUTLIER_TIME, work)
+        if (robust := ensemble.find(Kind.ROBUST)) is None:
             return
         flagged = find_outliers(ensemble, robust, held := self.held[self.trusted])
         if flagged.any() and (forced or outliers_mislead(ensemble, robust, flagged, held)):
@@ -161,12 +173,12 @@ class _Search:
             pilot = self._restored(ensemble.blend(weights))
             held = take(self.obs, self.held)
             predicted = pilot.values_at(held.indices)
-            honest = self._restored_values(ensemble.held.values + errors)
-            predicted[self.trusted[self.held]] = honest
+            out_of_sample = self._restored_values(ensemble.held.values + errors)
+            predicted[self.trusted[self.held]] = out_of_sample
             self._chosen = weights, pilot, predicted - held.values
         return self._chosen
 
-    def _restored(self, tensor: FactoredTensor) -> Any:
+    def _restored(self, tensor: FactoredTensor) -> Mapped:
         restored = self.ensemble.units.restore(tensor, clip=not self.ensemble.exact)
         if isinstance(self.method._asked_loss, Poisson):
             restored = replace(restored, lower=max(restored.lower, 0.0))
@@ -177,7 +189,7 @@ class _Search:
         values = pick(units.centre, indices) + pick(units.scale, indices) * standard
         return values if self.ensemble.exact else values.clip(units.lower, units.upper)
 
-    def result(self, status: Status, history: tuple[Any, ...]) -> Fit:
+    def result(self, status: Status, history: tuple[Record, ...]) -> Fit:
         """The blend of the members as they stand, with its report and calibration."""
         ensemble, obs = self.ensemble, self.obs
         weights, pilot, errors = self._choose()
@@ -194,8 +206,8 @@ class _Search:
         report = self._report(weights, errors[self.trusted[self.held]])
         misfit = (tensor.values_at(obs.indices) - obs.values) ** 2
         objective = 0.5 * float(misfit.sum() if obs.weights is None else misfit @ obs.weights)
-        ranked = [share for share in report.path if share.rank is not None and share.weight]  # type: ignore[attr-defined]
-        rank = max(ranked, key=lambda share: share.weight).rank if ranked else None  # type: ignore[attr-defined]
+        ranked = [share for share in report.path if share.rank is not None and share.weight]
+        rank = max(ranked, key=lambda share: share.weight).rank if ranked else None
         notes: tuple[str, ...] = ()
         if report.outliers and self.method.loss is None:
             notes = (
@@ -203,17 +215,16 @@ class _Search:
                 'model ignores them. To trust every entry, pass loss="squared".',
             )
         method = self.method.with_options(ordered=ensemble.ordered)
-        extras = {"rank": rank, "report": report, "calibration": calibration, "notes": notes}
-        return Fit(method, tensor, objective, status, history, **extras)  # type: ignore[arg-type]
+        fit = Fit(method, tensor, objective, status, history, rank=rank)
+        return replace(fit, report=report, calibration=calibration, notes=notes)
 
     def _report(self, weights: np.ndarray, errors: np.ndarray) -> AutoReport:
         ensemble = self.ensemble
         scales = pick(ensemble.units.scale, ensemble.held.indices)
+        shares = ensemble.mean_weights(weights).tolist()
         path = tuple(
-            Share(member.rank, None, ensemble.size_of(member.errors * scales), member.name, weight)
-            for member, weight in zip(
-                ensemble.members, ensemble.mean_weights(weights).tolist(), strict=True
-            )
+            Share(m.rank, None, ensemble.size_of(m.errors * scales), LABELS[m.kind], weight)
+            for m, weight in zip(ensemble.members, shares, strict=True)
         )
         return AutoReport(
             "RMSE",

@@ -14,8 +14,25 @@ from ..data.observations import Observations, take
 
 Predictor = Callable[[np.ndarray], np.ndarray]
 
-_FOLDS = 5
-_MOST_ENTRIES = 2_000_000
+_FOLDS = 5  # of the cross-fitting that keeps an entry's error out of its own scale
+_FEWEST = 30  # held-out errors; fewer get one width for all
+_BLOCK = 2**16  # rows of features at a time, which bounds memory
+_BARE_FEATURES = 3  # one knot, the rate of change and the constant
+_KNOTS = (0.01, 0.1, 0.3, 0.5, 0.7, 0.9, 0.99)  # quantiles of the prediction, closer at the ends
+_FLAT = 0.05  # added to the squared change, so that its log is finite. Saved models rely on it
+_ERROR_CAP, _BULK = 5.0, 0.8  # errors are capped at 5 typical ones, so that outliers set no width
+_LIMITS = (0.002, 0.998)  # quantiles of the fitted scales, beyond which none is extrapolated
+# Following the error in full widens some intervals by more than their coverage repays. So the
+# scale is raised to the power that gives the narrowest intervals at levels around 90%.
+_POWERS, _LEVELS = (0.4, 0.55, 0.7, 0.85, 1.0), np.linspace(0.86, 0.94, 9)
+_RIDGE = 20  # shrinks each slope as this many entries with no effect would
+_STEPS, _DAMPING, _LOG_LIMIT = 12, 0.8, 20  # Fisher scoring, damped and clipped against overshoot
+# The maps of counts and residuals.
+_MOST_ENTRIES, _MOST_CELLS = 2_000_000, 2_000_000  # bound their time, and the saved model's size
+_CELLS_PER_ENTRY = 25  # a sparser map is nearly all empty
+_RESIDUAL_CAP = 10.0  # in mean residuals, so that one outlier does not mark its slice
+_WINDOW_ENTRIES, _WIDEST = 5, 20.0  # enough for a local mean, in a window that is still local
+_GAUSSIAN_AREA = 2.5  # √(2π): the area under a window of unit deviation and height
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,20 +60,20 @@ class Spread:
             moved = indices.copy()
             moved[:, mode] = (moved[:, mode] + step).clip(0, self.shape[mode] - 1)
             change += ((predict(moved) - values) / self.unit) ** 2
-        return np.column_stack([*columns, 0.5 * np.log(change + 0.05), np.ones(len(indices))])
+        return np.column_stack([*columns, 0.5 * np.log(change + _FLAT), np.ones(len(indices))])
 
     def at(self, predict: Predictor, indices: np.ndarray, values: np.ndarray) -> np.ndarray:
         """The scale of the error at `indices`."""
         logs = np.empty(len(indices))
-        for first in range(0, len(indices), 2**16):
-            rows = slice(first, first + 2**16)
+        for first in range(0, len(indices), _BLOCK):
+            rows = slice(first, first + _BLOCK)
             logs[rows] = self.features(predict, indices[rows], values[rows]) @ self.slopes
         return self.unit * np.exp(logs.clip(*self.limits))
 
 
 def constant_spread(shape: tuple[int, ...]) -> Spread:
     """A scale of 1 everywhere."""
-    return Spread(shape, (), np.zeros(1), (), 1.0, np.zeros(3))
+    return Spread(shape, (), np.zeros(1), (), 1.0, np.zeros(_BARE_FEATURES))
 
 
 def fit_spread(
@@ -68,13 +85,13 @@ def fit_spread(
 ) -> tuple[Spread, np.ndarray]:
     """A model of the error `sizes` at held-out `indices`, and its scale at each of them.
 
-    No entry's own error has a say in its scale, so all of them can calibrate too.
+    The scales are cross-fitted, so the same entries can calibrate the intervals too.
     """
-    unit = float(np.minimum(sizes, 5 * np.quantile(sizes, 0.8)).mean())
-    if len(sizes) < 30 or unit == 0:
+    unit = float(np.minimum(sizes, _ERROR_CAP * np.quantile(sizes, _BULK)).mean())
+    if len(sizes) < _FEWEST or unit == 0:
         return constant_spread(train.shape), np.ones(len(sizes))
     values = predict(indices)
-    knots = np.unique(np.quantile(values, [0.01, 0.1, 0.3, 0.5, 0.7, 0.9, 0.99]))
+    knots = np.unique(np.quantile(values, _KNOTS))
     spread = Spread(train.shape, _maps(predict, train, ordered), knots, ordered, unit, np.zeros(0))
     features = spread.features(predict, indices, values)
     folds = np.arange(len(sizes)) % _FOLDS
@@ -83,15 +100,14 @@ def fit_spread(
         own = _regress(features[folds != fold], sizes[folds != fold] / unit)
         logs[folds == fold] = features[folds == fold] @ own
         slopes += own / _FOLDS
-    low, high = np.quantile(logs, [0.002, 0.998]).tolist()
+    low, high = np.quantile(logs, _LIMITS).tolist()
     logs = logs.clip(low, high)
 
     def width(power: float) -> float:
         scales = np.exp(power * logs)
-        return float(scales.mean() * np.quantile(sizes / scales, np.linspace(0.86, 0.94, 9)).mean())
+        return float(scales.mean() * np.quantile(sizes / scales, _LEVELS).mean())
 
-    # Following the error in full gives wide intervals a share that their coverage does not repay.
-    power = min((0.4, 0.55, 0.7, 0.85, 1.0), key=width)
+    power = min(_POWERS, key=width)
     spread = replace(spread, slopes=power * slopes, limits=(power * low, power * high))
     return spread, unit * np.exp(power * logs)
 
@@ -100,24 +116,27 @@ def _regress(features: np.ndarray, sizes: np.ndarray) -> np.ndarray:
     """Ridge gamma regression with a log link. The last feature is the constant."""
     means = np.append(features[:, :-1].mean(axis=0), 0.0)
     centred = features - means
-    ridge = np.append(20 * centred[:, :-1].var(axis=0) + 1.0, 0.0)
+    ridge = np.append(_RIDGE * centred[:, :-1].var(axis=0) + 1.0, 0.0)
     inverse = np.linalg.inv(centred.T @ centred + np.diag(ridge))
     slopes = np.zeros(len(ridge))
-    for _ in range(12):
-        excess = np.minimum(sizes * np.exp(-(centred @ slopes).clip(-20, 20)), 5.0) - 1
-        slopes += 0.8 * inverse @ (centred.T @ excess - ridge * slopes)
+    for _ in range(_STEPS):
+        logs = (centred @ slopes).clip(-_LOG_LIMIT, _LOG_LIMIT)
+        excess = np.minimum(sizes * np.exp(-logs), _ERROR_CAP) - 1
+        slopes += _DAMPING * inverse @ (centred.T @ excess - ridge * slopes)
     slopes[-1] -= means @ slopes
     return slopes
 
 
-def _maps(predict: Predictor, train: Observations, ordered: tuple[int, ...]) -> tuple:
-    """The log count and log mean residual of each slice, of each fibre, and of each locality."""
+def _maps(
+    predict: Predictor, train: Observations, ordered: tuple[int, ...]
+) -> tuple[np.ndarray, ...]:
+    """The log count and log mean residual of each slice, of each fibre, and in a moving window."""
     from scipy.ndimage import gaussian_filter
 
     if len(train) > _MOST_ENTRIES:
         train = take(train, np.arange(0, len(train), len(train) // _MOST_ENTRIES + 1))
     sizes = np.abs(predict(train.indices) - train.values)
-    sizes = np.minimum(sizes / (sizes.mean() or 1.0), 10.0)
+    sizes = np.minimum(sizes / (sizes.mean() or 1.0), _RESIDUAL_CAP)
     modes = [mode for mode, size in enumerate(train.shape) if size > 1]
     subsets: list[tuple[int, ...]] = [(mode,) for mode in modes]
     subsets += list(itertools.combinations(modes, len(modes) - 1)) if len(modes) > 2 else []
@@ -126,15 +145,15 @@ def _maps(predict: Predictor, train: Observations, ordered: tuple[int, ...]) -> 
     for kept in subsets:
         shape = tuple(size if mode in kept else 1 for mode, size in enumerate(train.shape))
         cells = math.prod(shape)
-        if len(kept) > 1 and cells > min(25 * len(train), 2_000_000):
+        if len(kept) > 1 and cells > min(_CELLS_PER_ENTRY * len(train), _MOST_CELLS):
             continue
         where = pick(np.arange(cells).reshape(shape), train.indices)
         counts, sums = (np.bincount(where, w, cells).reshape(shape) * 1.0 for w in (None, sizes))
         if axes := [mode for mode in kept if mode in ordered]:
-            # A window that holds about five entries, with a weight of 1 at its centre.
-            width = min(0.4 * (5 * cells / len(train)) ** (1 / len(axes)), 20.0)
+            side = (_WINDOW_ENTRIES * cells / len(train)) ** (1 / len(axes))
+            width = min(1 / _GAUSSIAN_AREA * side, _WIDEST)
             widths = [width if mode in axes else 0.0 for mode in range(len(shape))]
-            volume = max(2.5 * width, 1.0) ** len(axes)
+            volume = max(_GAUSSIAN_AREA * width, 1.0) ** len(axes)  # the centre then weighs 1
             counts, sums = (volume * gaussian_filter(table, widths) for table in (counts, sums))
         maps += [np.log(counts + 0.5), np.log((sums + 0.5) / (counts + 0.5))]
     return tuple(table.astype(np.float16) for table in maps)

@@ -1,10 +1,18 @@
-"""Weighing models by their predictions of held-out entries."""
+"""Stacking: weighing models by their predictions of held-out entries."""
 
 from __future__ import annotations
 
 import numpy as np
 
-_BAGS, _GROUPS = 32, 40
+_BAGS, _GROUPS = 32, 40  # bootstrap resamples, and the groups they draw: more cost time
+_FEWEST = 8  # held-out entries; with fewer, one model is picked
+_EXACT = 1e-12  # a mean square error that no blend can improve on
+_SHRINKAGE, _MOST_SHRINKAGE = 3, 0.6  # towards equal weights, for each unit of relative error
+_SIGNIFICANT, _LARGE_GAIN = 1.5, 0.3  # beating the baseline: in standard errors, or as a share
+_LEAST_WEIGHT = 0.04  # a lighter model is not worth keeping
+_IN_BAG = 1e-6  # the weight of resamples that saw a group, in case all did
+_RIDGE, _TINY = 1e-4, 1e-150  # keep the weights determined when models agree, or have no error
+_NNLS_STEPS = 100  # for each model; generous, because SciPy raises an error at the limit
 
 
 def stack(
@@ -20,9 +28,9 @@ def stack(
     weighted = errors * np.sqrt(weights)[:, None]
     squares = np.mean(weighted**2, axis=0)
     best = int(np.argmin(squares))
-    if squares[best] < 1e-12 or (count < 8 and squares[best] < 0.5 * squares[0]):
+    if squares[best] < _EXACT or (count < _FEWEST and squares[best] < 0.5 * squares[0]):
         return np.eye(models)[best], errors[:, best]
-    if models == 1 or count < 8:
+    if models == 1 or count < _FEWEST:
         return np.eye(models)[0], errors[:, 0]
     rng = np.random.default_rng(0)
     groups = np.unique(groups, return_inverse=True)[1]
@@ -31,31 +39,32 @@ def stack(
     grams = np.array([part.T @ part for part in (weighted[groups == g] for g in range(size))])
     draws = rng.multinomial(size, np.full(size, 1 / size), _BAGS)
     bags = np.array([_simplex_minimum(np.tensordot(draw, grams, 1)) for draw in draws])
-    # Where resamples disagree on the errors, members that are about as good share the weight.
-    doubt = float(np.std(grams[:, best, best]) / np.mean(grams[:, best, best])) / size**0.5
-    peers = squares < squares[best] * (1 + 2 * doubt)
-    bags += min(3 * doubt, 0.6) * (peers / peers.sum() - bags)
-    left_out = (draws == 0).T + 1e-6
+    # Models within two standard errors of the best share weight, the more the larger that error.
+    noise = float(np.std(grams[:, best, best]) / np.mean(grams[:, best, best])) / size**0.5
+    peers = squares < squares[best] * (1 + 2 * noise)
+    bags += min(_SHRINKAGE * noise, _MOST_SHRINKAGE) * (peers / peers.sum() - bags)
+    left_out = (draws == 0).T + _IN_BAG
     unseen = left_out @ bags / left_out.sum(axis=1, keepdims=True)
     blended = np.einsum("ij,ij->i", errors, unseen[groups])
     gains = weights * (errors[:, 0] ** 2 - blended**2)
-    clear = gains.mean() > 1.5 * gains.std() / np.sqrt(count) or gains.mean() > 0.3 * squares[0]
-    if not clear:
+    significant = gains.mean() > _SIGNIFICANT * gains.std() / np.sqrt(count)
+    if not (significant or gains.mean() > _LARGE_GAIN * squares[0]):
         return np.eye(models)[0], errors[:, 0]
     shares = bags.mean(axis=0)
-    shares[shares < min(0.04, shares.max())] = 0.0  # not worth a second fit
+    shares[shares < min(_LEAST_WEIGHT, shares.max())] = 0.0
     return shares / shares.sum(), blended
 
 
 def _simplex_minimum(gram: np.ndarray) -> np.ndarray:
     """The w ≥ 0 with sum 1 that minimises ``wᵀ gram w``."""
-    sizes = np.sqrt(np.diag(gram)) + 1e-150
+    sizes = np.sqrt(np.diag(gram)) + _TINY
     values, vectors = np.linalg.eigh(gram / sizes / sizes[:, None])
-    root = np.sqrt(values.clip(0) + 1e-4)[:, None] * vectors.T
+    root = np.sqrt(values.clip(0) + _RIDGE)[:, None] * vectors.T
     # Minimising ‖root v‖² + (Σ w − 1)² gives a multiple of the answer.
     relative = sizes.min() / sizes
     target = np.eye(len(gram) + 1)[-1]
     from scipy.optimize import nnls  # late, to keep the import quick
 
-    shares = nnls(np.vstack([root, relative]), target, maxiter=100 * len(gram))[0] * relative
+    system = np.vstack([root, relative])
+    shares = nnls(system, target, maxiter=_NNLS_STEPS * len(gram))[0] * relative
     return shares / shares.sum()

@@ -12,7 +12,14 @@ from .entries import cached, slice_counts
 from .indices import pick
 from .observations import Observations
 
-_LARGEST_GRID = 20_000_000
+_LARGEST_GRID, _CELLS_PER_ENTRY = 20_000_000, 25  # a larger or sparser grid costs too much to count
+_FEWEST_ENTRIES = 50  # fewer show no pattern
+_MOST_SUBSETS = 20  # of the modes, for each size of subset, which bounds the work at high orders
+_LEAST_SHARE, _LEAST_RUN_SHARE = 0.02, 0.05  # of the gaps; runs arise by chance more easily
+_SPARSE_SLICES, _WELL_FILLED = 0.1, 5  # all but this share of the other slices have so many entries
+_BEYOND_CHANCE = 3  # times as many empty fibres as chance would leave
+_SHORTEST_MODE, _RUN_SURPRISE = 8, 9  # a run needs room, and a chance below e⁻⁹, about 1 in 8,000
+_MOST_DENSITY = 0.99  # keeps the log of the chance of a gap finite
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,13 +40,14 @@ def _find_holes(obs: Observations) -> tuple[Holes, ...]:
     cells = math.prod(obs.shape)
     gaps = cells - len(obs)
     modes = [mode for mode, size in enumerate(obs.shape) if size > 1]
+    largest = min(_LARGEST_GRID, _CELLS_PER_ENTRY * len(obs))
     found: list[Holes] = []
-    if gaps == 0 or len(obs) < 50:
+    if gaps == 0 or len(obs) < _FEWEST_ENTRIES:
         return ()
     for width in range(1, len(modes)):
-        for kept in itertools.islice(itertools.combinations(modes, width), 20):
+        for kept in itertools.islice(itertools.combinations(modes, width), _MOST_SUBSETS):
             shape = tuple(size if mode in kept else 1 for mode, size in enumerate(obs.shape))
-            if math.prod(shape) > min(_LARGEST_GRID, 25 * len(obs)):
+            if math.prod(shape) > largest:
                 continue
             counts = np.bincount(unit_numbers(obs, shape), minlength=math.prod(shape))
             counts = counts.reshape(shape)
@@ -47,11 +55,11 @@ def _find_holes(obs: Observations) -> tuple[Holes, ...]:
                 return _holes_of_whole_units(counts > 0)
             mask = _empty_units(obs, counts, found)
             share = float(mask.mean()) * cells / gaps
-            if share >= 0.02:
+            if share >= _LEAST_SHARE:
                 found.append(Holes("slices" if width == 1 else "fibres", mask, share))
-    if cells <= min(_LARGEST_GRID, 25 * len(obs)):
+    if cells <= largest:
         mask = _long_runs(obs, found)
-        if (share := float(mask.sum()) / gaps) >= 0.05:
+        if (share := float(mask.sum()) / gaps) >= _LEAST_RUN_SHARE:
             found.append(Holes("blocks", mask, share))
     return tuple(found)
 
@@ -63,7 +71,7 @@ def _holes_of_whole_units(known: np.ndarray) -> tuple[Holes, ...]:
     for holes in found:
         rest &= ~holes.mask
     share = float(rest.sum() / np.sum(~known))
-    return (*found, Holes("fibres", rest, share)) if share >= 0.02 else found
+    return (*found, Holes("fibres", rest, share)) if share >= _LEAST_SHARE else found
 
 
 def unit_numbers(obs: Observations, shape: tuple[int, ...]) -> np.ndarray:
@@ -78,7 +86,7 @@ def _surprise(obs: Observations, shape: tuple[int, ...], found: list[Holes]) -> 
         if shape[mode] > 1:
             expected *= counts / len(obs)
     size = math.prod(obs.shape) / math.prod(shape)
-    surprise = -size * np.log1p(-np.minimum(expected / size, 0.99))
+    surprise = -size * np.log1p(-np.minimum(expected / size, _MOST_DENSITY))
     for holes in found:
         if all(a <= b for a, b in zip(holes.mask.shape, shape, strict=True)):
             surprise *= ~holes.mask
@@ -86,15 +94,16 @@ def _surprise(obs: Observations, shape: tuple[int, ...], found: list[Holes]) -> 
 
 
 def _empty_units(obs: Observations, counts: np.ndarray, found: list[Holes]) -> np.ndarray:
+    """The slices or fibres with a count of 0, unless chance explains that many."""
     shape = counts.shape
     if sum(size > 1 for size in shape) == 1:
         # Slices are empty by chance where many others are nearly so, as among rare users.
-        return (counts == 0) & (np.quantile(counts[counts > 0], 0.1) >= 5)
+        return (counts == 0) & (np.quantile(counts[counts > 0], _SPARSE_SLICES) >= _WELL_FILLED)
     surprise = _surprise(obs, shape, found)
     telling = surprise > 1
     empty = telling & (counts == 0)
     by_chance = float(np.exp(-surprise[telling]).sum())
-    return empty & (empty.sum() > 3 * by_chance + 1)
+    return empty & (empty.sum() > _BEYOND_CHANCE * by_chance + 1)
 
 
 def _long_runs(obs: Observations, found: list[Holes]) -> np.ndarray:
@@ -103,12 +112,12 @@ def _long_runs(obs: Observations, found: list[Holes]) -> np.ndarray:
     known[tuple(obs.indices.T)] = True
     surprise = _surprise(obs, obs.shape, found)
     mask = np.zeros(obs.shape, bool)
-    for mode in (mode for mode, size in enumerate(obs.shape) if size >= 8):
+    for mode in (mode for mode, size in enumerate(obs.shape) if size >= _SHORTEST_MODE):
         breaks = np.moveaxis(known, mode, -1).copy()
         own = np.moveaxis(surprise * ~known, mode, -1).ravel()
         breaks[..., 0] = True
         firsts = np.flatnonzero(breaks)
-        long = np.add.reduceat(own, firsts) > 9
+        long = np.add.reduceat(own, firsts) > _RUN_SURPRISE
         inside = np.repeat(long, np.diff(firsts, append=len(own))) & (own > 0)
         mask |= np.moveaxis(inside.reshape(breaks.shape), -1, mode)
     return mask

@@ -1,4 +1,8 @@
-"""The members of the automatic method whose cost follows the whole tensor."""
+"""Kriging: the mean of a Gaussian process, of the values or of what Bayesian CP leaves over.
+
+Its cost follows the cells, so it is tried on tensors that can be held dense, and on larger ones
+if a mode is ordered.
+"""
 
 from __future__ import annotations
 
@@ -11,22 +15,33 @@ from ...backends.kriging.mode_covariances import has_matrix
 from ...backends.kriging.problem import KrigingProblem
 from ...backends.kriging.search import scored_rounds
 from ...backends.kriging.solver import solve_roughly
-from ...data.indices import pick
 from ...data.memory import memory_limit
-from ...data.observations import Observations, with_values
 from ...data.ordering import find_ordered
 from ...tensors.blend import DenseTensor
-from ..ensemble import Ensemble, Member, Work
+from ..ensemble import CELLS_PER_ENTRY, Ensemble, Member, Work
+from ..kinds import Kind
+from ..units import Transform
+
+FAR_BEHIND = 1.6  # times the least error: more rounds are unlikely to close such a gap
+_BEATS_BASELINE = 0.99  # of its error: above this, nothing has been learnt
+_MOST_CELLS, _MOST_ORDERED_CELLS = 2_000_000, 40_000_000  # an order makes it worth more time
+_CELL_BYTES = 8  # double precision, to be safe
+_PATCHY = 0.3  # share of held-out entries in holes; fewer hardly sway what is learnt
+_RELEARN, _REFIT_ROUNDS = 0.5, 2  # at this share the refit learns again, for a little longer
+_REFIT_CARE = 5.0  # the refit is returned, so it is solved this much closer than a trial
+# Rounds of learning trade accuracy for time. With no order, smooth kernels have little to learn.
+_ROUNDS, _SMOOTH_ROUNDS, _UNORDERED_ROUNDS = 8, 6, 2
+_LARGE_CELLS, _LARGE_ROUNDS = 3_000_000, 4
 
 
 def suits_kriging(ensemble: Ensemble) -> bool:
     """Whether kriging has something to learn, and can afford to."""
     shape, cells = ensemble.obs.shape, ensemble.cells
     if ensemble.ordered:
-        affordable = cells <= max(2_000_000, 100 * len(ensemble.obs)) and cells <= 40_000_000
-        return affordable and 8 * COPIES * cells < 0.5 * memory_limit()
+        most = min(max(_MOST_CELLS, CELLS_PER_ENTRY * len(ensemble.obs)), _MOST_ORDERED_CELLS)
+        return cells <= most and _CELL_BYTES * COPIES * cells < 0.5 * memory_limit()
     learnable = any(size > 1 and has_matrix(shape, mode) for mode, size in enumerate(shape))
-    return learnable and ensemble.is_dense and cells <= 2_000_000
+    return learnable and ensemble.is_dense and cells <= _MOST_CELLS
 
 
 def kriging_members(
@@ -34,67 +49,65 @@ def kriging_members(
 ) -> Work:
     """Add kriging with smooth kernels and with learnt covariances.
 
-    It is of what the mean of `bases` leaves over, and relative to `levels`, where these are given.
+    With `bases` it models the residuals of their mean, and with `levels` the values over those.
     """
     scale = np.ones_like(ensemble.zero) if levels is None else levels
-    patchy = bool(ensemble.imitating.mean() > 0.3)  # a few holes hardly sway what is learnt
+    patchy = bool(ensemble.imitating.mean() > _PATCHY)
 
     def current_trend() -> np.ndarray:
         parts = [base.tensor.expand() for base in bases] or [(levels is not None) * ensemble.zero]
         return np.asarray(sum(parts) / len(parts), np.float32)
 
-    def part_of(obs: Observations, trend: np.ndarray) -> Observations:
-        return with_values(obs, (obs.values - pick(trend, obs.indices)) / pick(scale, obs.indices))
-
-    def whole(part: DenseTensor, trend: np.ndarray) -> DenseTensor:
+    def with_trend(part: DenseTensor, trend: np.ndarray) -> DenseTensor:
         return DenseTensor(np.multiply(part.values, scale, dtype=np.float32) + trend)
 
-    def as_member(name: str, learnt: Round) -> Member:
+    def as_member(kind: Kind, learnt: Round) -> Member:
         covariance, reg, schedule = learnt.covariance, learnt.reg, tuple(done)
 
         def refit(member: Member) -> Work:
             latest = current_trend()
-            obs = part_of(ensemble.obs, latest)
+            obs = Transform(latest, scale).forward(ensemble.obs)
             chosen = covariance, reg
-            if not bases and ensemble.imitating.mean() > 0.5:
-                # Held-out holes were whole fibres, of which the covariance has few to learn from.
+            if not bases and ensemble.imitating.mean() > _RELEARN:
+                # Whole fibres were held out, and a covariance has few fibres to learn from.
                 again = CovarianceLearner(obs, ordered, seed, None, patchy)
                 for free, rounds in enumerate(schedule):
-                    for last in again.rounds(
-                        rounds + 2 * (rounds > 0), bool(free), ensemble.deadline
-                    ):
+                    longer = rounds + _REFIT_ROUNDS if rounds else 0
+                    for last in again.rounds(longer, bool(free), ensemble.deadline):
                         chosen = last.covariance, last.reg
                         yield
                         if ensemble.out_of_time():
                             return
             problem = KrigingProblem(obs, *chosen, np.float32, patchy)
             start = problem.point_near((member.tensor.expand() - trend) / scale)
-            point = solve_roughly(problem, start, None, ensemble.deadline, care=5.0)
+            point = solve_roughly(problem, start, None, ensemble.deadline, care=_REFIT_CARE)
             if not ensemble.out_of_time():
-                member.tensor = whole(problem.tensor(point), latest)
+                member.tensor = with_trend(problem.tensor(point), latest)
             yield
 
-        return Member(name, whole(learnt.tensor, trend), refit, bases=bases)
+        return Member(kind, with_trend(learnt.tensor, trend), refit, bases=bases)
 
     def score(learnt: Round) -> float:
-        return ensemble.score(whole(learnt.tensor, trend))
+        return ensemble.score(with_trend(learnt.tensor, trend))
 
     trend, seed = current_trend(), ensemble.control.seed
-    train, ordered = part_of(ensemble.train, trend), ensemble.ordered
+    train, ordered = Transform(trend, scale).forward(ensemble.train), ensemble.ordered
     if levels is not None and ensemble.detects_order:  # the levels may have hidden an order
         ordered = tuple({*ordered, *find_ordered(train)})
     learner = CovarianceLearner(train, ordered, seed, None, patchy)
     done = [0, 0]  # rounds of each stage
-    most = 8 if ensemble.cells <= 3_000_000 else 4
-    for free, rounds in ((False, min(most, 6) if ensemble.ordered else 2), (True, most)):
-        name = "kriging with learnt covariances" if free else "kriging with smooth kernels"
-        name = name if levels is None else f"relative {name}"
-        name = "Bayesian CP with kriged residuals" if bases else name
+    most = _ROUNDS if ensemble.cells <= _LARGE_CELLS else _LARGE_ROUNDS
+    smooth_rounds = min(most, _SMOOTH_ROUNDS) if ensemble.ordered else _UNORDERED_ROUNDS
+    kinds = Kind.SMOOTH_KRIGING, Kind.LEARNT_KRIGING
+    if levels is not None:
+        kinds = Kind.RELATIVE_SMOOTH_KRIGING, Kind.RELATIVE_LEARNT_KRIGING
+    for free, rounds in ((False, smooth_rounds), (True, most)):
+        kind = Kind.KRIGED_RESIDUALS if bases else kinds[free]
         stage = scored_rounds(learner, score, free, rounds, ensemble.deadline)
         for count, (learnt, error) in enumerate(stage):
             done[free] += 1
-            ensemble.add(as_member(name, learnt))
+            ensemble.add(as_member(kind, learnt))
             yield
-            hopeless = error > min(1.6 * ensemble.best.error, 0.99 * ensemble.members[0].error)
-            if ensemble.out_of_time() or (free and count and hopeless):
+            bar = min(FAR_BEHIND * ensemble.best.error, _BEATS_BASELINE * ensemble.baseline.error)
+            if ensemble.out_of_time() or (free and count and error > bar):
                 return

@@ -1,0 +1,56 @@
+"""Which member is which. Decisions go by a member's kind; its label is only for display."""
+
+from __future__ import annotations
+
+from enum import Enum, auto
+
+
+class Kind(Enum):
+    """A model that the automatic method can try. It keeps at most one member of each kind."""
+
+    MEANS = auto()
+    BAYESIAN_CP = auto()
+    ROBUST = auto()
+    PROBIT = auto()
+    SQUARE_ROOTS = auto()
+    UNEVEN_NOISE = auto()
+    TUCKER = auto()
+    CP = auto()
+    LOGISTIC_CP = auto()
+    POISSON_CP = auto()
+    SMOOTH_KRIGING = auto()
+    LEARNT_KRIGING = auto()
+    RELATIVE_SMOOTH_KRIGING = auto()
+    RELATIVE_LEARNT_KRIGING = auto()
+    KRIGED_RESIDUALS = auto()
+    NEIGHBORS = auto()
+
+
+#: The kinds that are Gibbs chains, each with the number that sets its random stream apart.
+#: The numbers are arbitrary, but changing one changes what a seed gives.
+STREAMS = {
+    Kind.BAYESIAN_CP: 439346406,
+    Kind.ROBUST: 270571232,
+    Kind.PROBIT: 1893044363,
+    Kind.SQUARE_ROOTS: 2848415044,
+    Kind.UNEVEN_NOISE: 671561614,
+}
+
+LABELS = {
+    Kind.MEANS: "simple means",
+    Kind.BAYESIAN_CP: "Bayesian CP",
+    Kind.ROBUST: "robust Bayesian CP",
+    Kind.PROBIT: "Bayesian CP of probabilities",
+    Kind.SQUARE_ROOTS: "Bayesian CP of square roots",
+    Kind.UNEVEN_NOISE: "Bayesian CP with uneven noise",
+    Kind.TUCKER: "Tucker",
+    Kind.CP: "CP",
+    Kind.LOGISTIC_CP: "logistic CP",
+    Kind.POISSON_CP: "Poisson CP",
+    Kind.SMOOTH_KRIGING: "kriging with smooth kernels",
+    Kind.LEARNT_KRIGING: "kriging with learnt covariances",
+    Kind.RELATIVE_SMOOTH_KRIGING: "relative kriging with smooth kernels",
+    Kind.RELATIVE_LEARNT_KRIGING: "relative kriging with learnt covariances",
+    Kind.KRIGED_RESIDUALS: "Bayesian CP with kriged residuals",
+    Kind.NEIGHBORS: "nearest neighbours",
+}
