@@ -15,7 +15,7 @@ from ...tensors.cp import CPTensor
 from ...tensors.factored import FactoredTensor
 from ..anchors import anchored
 from ..ensemble import Ensemble, Member, Work
-from ..gibbs.chain import Chain, MeanOfDraws
+from ..gibbs.chain import Chain, MeanOfDraws, Noise
 from ..kinds import STREAMS, Kind
 from ..method import Auto
 
@@ -72,7 +72,7 @@ def sampled_member(
     ensemble: Ensemble,
     kind: Kind,
     rank: int,
-    noise: str = "gaussian",
+    noise: Noise = "gaussian",
     forward: Callable[[Observations], Observations] = lambda obs: obs,
     backward: Callable[[CPTensor, Chain], FactoredTensor] = lambda mean, _: mean,
     effort: float = 1.0,
