@@ -102,7 +102,7 @@ class Axes:
         """
         columns = self.label_columns(indices)
         if columns is None:
-            return check_indices(indices, self.shape)
+            return check_indices(np.asarray(indices), self.shape)
         positions = np.empty((len(columns[0]), len(self.shape)), np.int64)
         for mode, column in enumerate(columns):
             positions[:, mode] = self.find(mode, column)

@@ -74,7 +74,7 @@ class DetachedEntries(Entries):
             "predict, or attach them again: complete(frame, fit.method, init=fit)."
         )
 
-    def split(self, fraction: float, seed: int = 0) -> tuple[Entries, Entries]:
+    def split(self, fraction: float, seed: int = 0) -> tuple[DetachedEntries, DetachedEntries]:
         self.refuse()
 
     def sum_over_parts(self, function: Callable[..., T], *args: object) -> T:

@@ -15,6 +15,7 @@ import numpy as np
 from .axes import Axes
 
 T = TypeVar("T")
+E = TypeVar("E", bound="Entries")
 
 
 class _Rows(Protocol):
@@ -39,7 +40,7 @@ class Entries(ABC):
         """The number of entries."""
 
     @abstractmethod
-    def split(self, fraction: float, seed: int = 0) -> tuple[Entries, Entries]:
+    def split(self: E, fraction: float, seed: int = 0) -> tuple[E, E]:
         """A random partition, with `fraction` of the entries in the second part."""
 
     @abstractmethod
