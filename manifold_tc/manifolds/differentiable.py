@@ -1,8 +1,10 @@
-"""Operations on a Tucker tensor that autograd can differentiate, for writing costs."""
+"""Operations on a Tucker tensor that autograd and JAX can differentiate, for writing costs."""
 
 from __future__ import annotations
 
+import sys
 from collections.abc import Sequence
+from types import ModuleType
 from typing import Any
 
 import autograd.numpy as anp
@@ -18,16 +20,17 @@ def mode_product(tensor: Any, matrix: Any, mode: int) -> Any:
     >>> mode_product(np.ones((2, 3, 4)), np.ones((5, 3)), 1).shape
     (2, 5, 4)
     """
-    order = anp.ndim(tensor)
+    xp = _namespace(tensor, matrix)
+    order = xp.ndim(tensor)
     if not -order <= mode < order:
         raise ValueError(f"A tensor of order {order} has no mode {mode}.")
     mode %= order
-    if anp.ndim(matrix) != 2 or matrix.shape[1] != tensor.shape[mode]:
+    if xp.ndim(matrix) != 2 or matrix.shape[1] != tensor.shape[mode]:
         raise ValueError(
             f"Mode {mode} has size {tensor.shape[mode]}, so it needs a matrix with that many "
             f"columns, not one of shape {anp.shape(matrix)}."
         )
-    return anp.moveaxis(anp.tensordot(matrix, tensor, axes=([1], [mode])), 0, mode)
+    return xp.moveaxis(xp.tensordot(matrix, tensor, axes=([1], [mode])), 0, mode)
 
 
 def tucker_dense(core: Any, factors: Sequence[Any]) -> Any:
@@ -54,16 +57,17 @@ def tucker_entries(core: Any, factors: Sequence[Any], indices: ArrayLike) -> Any
     array([6.])
     """
     _check_factors(core, factors)
+    xp = _namespace(core, *factors)
     columns = _checked_indices(indices, [len(factor) for factor in factors]).T
     # The largest rank goes first, which leaves the least to hold for each entry.
     first, *rest = sorted(range(len(factors)), key=lambda mode: -core.shape[mode])
-    unfolding = anp.reshape(anp.transpose(core, [first, *rest]), (core.shape[first], -1))
-    values = anp.dot(factors[first][columns[first]], unfolding)
+    unfolding = xp.reshape(xp.transpose(core, (first, *rest)), (core.shape[first], -1))
+    values = xp.dot(factors[first][columns[first]], unfolding)
     for mode in rest:
         (count, width), rank = values.shape, core.shape[mode]
-        blocks = anp.reshape(values, (count, rank, width // rank))
-        values = anp.einsum("er,ers->es", factors[mode][columns[mode]], blocks)
-    return anp.ravel(values)
+        blocks = xp.reshape(values, (count, rank, width // rank))
+        values = xp.einsum("er,ers->es", factors[mode][columns[mode]], blocks)
+    return xp.ravel(values)
 
 
 def tucker_norm(core: Any, factors: Sequence[Any], *, squared: bool = False) -> Any:
@@ -77,8 +81,16 @@ def tucker_norm(core: Any, factors: Sequence[Any], *, squared: bool = False) -> 
     10.0
     """
     _check_factors(core, factors)
-    square = anp.sum(core * tucker_dense(core, [anp.dot(u.T, u) for u in factors]))
-    return square if squared else anp.sqrt(anp.abs(square))
+    xp = _namespace(core, *factors)
+    square = xp.sum(core * tucker_dense(core, [xp.dot(u.T, u) for u in factors]))
+    return square if squared else xp.sqrt(xp.abs(square))
+
+
+def _namespace(*arrays: Any) -> ModuleType:
+    """``jax.numpy`` if an array is JAX's, which it can be only once JAX has been imported."""
+    jax = sys.modules.get("jax")
+    traced = jax is not None and any(isinstance(array, jax.Array) for array in arrays)
+    return sys.modules["jax.numpy"] if traced else anp
 
 
 def _check_factors(core: Any, factors: Sequence[Any]) -> None:

@@ -187,7 +187,7 @@ class _Nested:
             return groups[0]
         if isinstance(groups, TangentVector):
             return _FlatVector(groups, layout)
-        return _flatten(groups, layout)
+        return flatten(groups, layout)
 
     def _grouped(self, arrays: Any) -> list:
         layout = self._product.point_layout
@@ -195,7 +195,7 @@ class _Nested:
             return [arrays]
         if isinstance(arrays, _FlatVector):
             return arrays.groups
-        return _group(arrays, layout)
+        return group(arrays, layout)
 
 
 class _FlatVector(list):
@@ -204,12 +204,12 @@ class _FlatVector(list):
     __array_ufunc__ = None
 
     def __init__(self, groups: TangentVector, layout: tuple[int, ...]) -> None:
-        super().__init__(_flatten(groups, layout))
+        super().__init__(flatten(groups, layout))
         self.groups = groups
         self._layout = layout
 
     def __add__(self, other: Any) -> _FlatVector:  # type: ignore[override]
-        groups = other.groups if isinstance(other, _FlatVector) else _group(other, self._layout)
+        groups = other.groups if isinstance(other, _FlatVector) else group(other, self._layout)
         return _FlatVector(self.groups + groups, self._layout)
 
     def __sub__(self, other: Any) -> _FlatVector:
@@ -228,12 +228,14 @@ class _FlatVector(list):
     __rmul__ = __imul__ = __mul__
 
 
-def _flatten(groups: Sequence, layout: tuple[int, ...]) -> list:
+def flatten(groups: Sequence, layout: tuple[int, ...]) -> list:
+    """The arrays of a product's items, in order."""
     pairs = zip(groups, layout, strict=True)
-    return [array for group, size in pairs for array in ([group] if size == 1 else group)]
+    return [array for item, size in pairs for array in ([item] if size == 1 else item)]
 
 
-def _group(arrays: Sequence, layout: tuple[int, ...]) -> list:
+def group(arrays: Sequence, layout: tuple[int, ...]) -> list:
+    """The inverse of `flatten`."""
     if len(arrays) != sum(layout):
         raise ValueError(
             f"A nested product's item is the flat list of its {sum(layout)} arrays, "

@@ -11,6 +11,7 @@ from pymanopt.manifolds.manifold import Manifold, RetrAsExpMixin
 
 from .cores import CoreMetric, checked_rank, multiply, multiply_all, product_rule, unfold
 from .support import Recent, Seed, TangentVector, positive_integer
+from .tucker_points import midpoint
 
 Arrays = Sequence[np.ndarray]
 
@@ -186,6 +187,15 @@ class FixedRankTucker(RetrAsExpMixin, Manifold):
             plain, varied = (unfold(c, mode) @ unfolding.T for c in product_rule(*parts, mode))
             partials.append(point_a[mode + 1] @ varied + tangent_vector_a[mode + 1] @ plain)
         return self.euclidean_to_riemannian_gradient(point_b, partials)
+
+    def log(self, point_a: Arrays, point_b: Arrays) -> TangentVector:
+        """The projection of ``B − A``, which inverts `retraction` to second order."""
+        a, b = (TangentVector([x[0], *self.zero_vector(x)[1:]]) for x in (point_a, point_b))
+        return self.transport(point_b, point_a, b) - a
+
+    def pair_mean(self, point_a: Arrays, point_b: Arrays) -> list[np.ndarray]:
+        """The truncated higher-order SVD of ``(A + B) / 2``."""
+        return midpoint(point_a, point_b)
 
     def random_point(self, seed: Seed = None) -> list[np.ndarray]:
         """A Gaussian core with random orthonormal factors; ``seed`` may be a ``Generator``."""

@@ -9,9 +9,12 @@ import pymanopt
 from pymanopt.manifolds.manifold import Manifold
 
 from ..manifolds.support import draw
+from ..manifolds.tucker import FixedRankTucker
+from ..tensors.convert import Model, as_factored
 from ..tensors.factored import FactoredTensor
+from ..tensors.tucker import TuckerTensor
 from .base import Problem
-from .points import like
+from .starts import point_on
 
 P = TypeVar("P")  # a point
 D = TypeVar("D")  # a tangent vector
@@ -29,6 +32,8 @@ class RiemannianProblem(Problem[P, D], pymanopt.Problem):
 
     def __init__(self, manifold: Manifold) -> None:
         self.manifold = manifold
+        if isinstance(manifold, FixedRankTucker):
+            self.shape = manifold.shape
 
     def euclidean_gradient(self, point: P) -> Any:
         """The gradient in the ambient space."""
@@ -65,7 +70,20 @@ class RiemannianProblem(Problem[P, D], pymanopt.Problem):
         return float(self.manifold.inner_product(point, first, second))
 
     def checked_point(self, point: object) -> P:
-        return like(draw(self.manifold.random_point, np.random.default_rng(0)), point)
+        return point_on(self.manifold, point, self.cost)
+
+    def point_from(self, tensor: Model) -> P:
+        if not isinstance(self.manifold, FixedRankTucker):
+            raise ValueError(
+                f"A tensor cannot be turned into a point of the {self.manifold}. "
+                "Start from a point, or leave init out."
+            )
+        return point_on(self.manifold, as_factored(tensor, self.manifold.shape), self.cost)
+
+    def tensor(self, point: Any) -> FactoredTensor:
+        if not isinstance(self.manifold, FixedRankTucker):
+            raise NotImplementedError(f"A point of the {self.manifold} stands for no tensor.")
+        return TuckerTensor(point[0], tuple(point[1:]))
 
     def random_direction(self, point: P, rng: np.random.Generator) -> D:
         return draw(self.manifold.random_tangent_vector, rng, point)
@@ -101,9 +119,6 @@ class PymanoptProblem(RiemannianProblem[P, D]):
 
     def preconditioner(self, point: P, tangent: D) -> D:
         return self.wrapped.preconditioner(point, tangent)
-
-    def tensor(self, point: P) -> FactoredTensor:
-        raise NotImplementedError(f"A point of the {self.manifold} stands for no tensor.")
 
 
 def as_problem(problem: object) -> Problem[Any, Any]:
