@@ -21,7 +21,7 @@ def check_reg(reg: object, name: str = "reg") -> float | None:
     return float(reg)
 
 
-def check_count(count: int | None, name: str = "rank") -> int | None:
+def check_count(count: Any, name: str = "rank") -> int | None:
     """An integer from 1, or None."""
     if count is not None and not (is_integer(count) and count >= 1):
         raise ValueError(f"{name} must be a positive integer, or left out; got {count!r}.")
