@@ -6,7 +6,7 @@ import math
 from dataclasses import dataclass, fields
 from html import escape
 
-from .auto.search import AutoReport, Share
+from .auto.report import AutoReport, Share
 from .data.entries import Entries
 from .methods.base import Fit, Method
 from .methods.baseline import baseline_of

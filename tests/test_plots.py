@@ -119,7 +119,7 @@ def test_the_validation_path_rings_the_choice(method):
 def test_the_members_of_the_automatic_method_are_bars():
     from dataclasses import replace
 
-    from manifold_tc.auto.search import AutoReport, Share
+    from manifold_tc.auto.report import AutoReport, Share
 
     fit = mtc.complete(DATA, "homp", rank=1)
     members = (Share(2, None, 0.5, "first", 0.25), Share(None, None, 0.4, "second", 0.75))

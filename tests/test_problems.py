@@ -201,3 +201,20 @@ def test_a_callback_sees_the_point(name):
     assert problem.cost(records[-1].point) == pytest.approx(fit.objective, rel=1e-4)
     assert relative_error(records[-1].tensor.to_dense(), fit.to_dense()) < 1e-4
     assert problem.cost(records[0].point) >= fit.objective * (1 - 1e-4)
+
+
+@pytest.mark.parametrize("form", ["tucker", "overlapped", "array"])
+def test_an_automatic_search_that_is_cut_short_keeps_a_better_start(form):
+    init = TRUTH if form == "array" else fitted(form)
+    fit = mtc.complete(OBS, init=init, max_iterations=1)
+    assert relative_error(fit.to_dense(), TRUTH) < 0.1 and "the start" in str(fit)
+    assert fit.objective == pytest.approx(
+        0.5 * np.sum((fit.predict(OBS.indices) - OBS.values) ** 2)
+    )
+
+
+def test_a_start_that_only_repeats_the_entries_does_not_win():
+    rote = mtc.complete(OBS, "matrix", reg=0, max_iterations=0)
+    assert relative_error(mtc.complete(OBS, init=rote).to_dense(), TRUTH) < 0.05
+    with pytest.warns(UserWarning, match="init cannot be tested"):
+        assert relative_error(mtc.complete(OBS, init=rote.to_dense()).to_dense(), TRUTH) < 0.05

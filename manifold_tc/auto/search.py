@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-import math
 import sys
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -15,7 +14,6 @@ from ..data.observations import Observations, take, with_values
 from ..data.ordering import find_ordered
 from ..kernels.runtime import serial_blas
 from ..methods.base import Fit, as_method
-from ..methods.report import Candidate, Report
 from ..methods.search import resolve
 from ..solvers.driver import Control, Step, Steps, drive
 from ..solvers.status import Record, Status
@@ -32,33 +30,14 @@ from .members.robust import robust_member
 from .method import Auto
 from .outliers import find_outliers, has_heavy_tails, outliers_mislead
 from .plan import first_members, other_members
+from .report import AutoReport, Share
+from .start import better_of
 
 # Shares of the time left under a limit. Weighing and calibrating, which cannot stop, get the rest.
 _SEARCH_TIME, _OUTLIER_TIME, _REFIT_TIME = 0.9, 0.2, 0.85
 _OUTLIER_PASSES = 3  # the largest outliers can hide smaller ones, but each pass starts afresh
 _FEWEST_FOR_OUTLIERS = 50  # entries; fewer cannot tell an outlier from signal
 _REFIT_WEIGHT = 0.08  # a lighter member changes the blend too little to repay a refit
-
-
-@dataclass(frozen=True)
-class Share(Candidate):
-    """A member that was tried, with its `weight` in the result. `name` is for display."""
-
-    name: str = ""
-    weight: float = 0.0
-
-
-@dataclass(frozen=True)
-class AutoReport(Report):
-    """What the automatic method found. `baseline` is the held-out error of simple means."""
-
-    path: tuple[Share, ...]
-    baseline: float = math.nan
-    held_out: int = 0
-    holes: tuple[str, ...] = ()
-    binary: bool = False
-    unit_mode: int | None = None  # the mode whose slices were scaled one by one
-    outliers: int = 0
 
 
 @resolve.register
@@ -73,7 +52,8 @@ def _resolve(method: Auto, obs: Observations, control: Control, init: Fit | None
         quiet = replace(control, observer=None, tol=None)
         solution = drive(None, search.steps(), quiet, tol=-1.0, max_iterations=sys.maxsize)
         hurried = solution.converged and search.hurried
-        return search.result(Status.MAX_TIME if hurried else solution.status, solution.history)
+        fit = search.result(Status.MAX_TIME if hurried else solution.status, solution.history)
+    return fit if init is None else better_of(fit, init, obs, search.held, control)
 
 
 class _Search:

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Protocol, runtime_checkable
 
 import numpy as np
 
-from ..auto.search import AutoReport, Share
+from ..auto.report import AutoReport, Share
 from ..comparison import Comparison
 from ..completion import Completion
 from ..methods.options import check_choice
