@@ -8,7 +8,6 @@ the cone of positive semidefinite matrices*. The comparison needs `pip install c
 
 import importlib.util
 
-import autograd
 import autograd.numpy as anp
 import numpy as np
 import pymanopt
@@ -28,18 +27,18 @@ def objective(x):
     return RHO * anp.sum(anp.sqrt(x**2 + KAPPA**2)) - anp.sum(covariance * x)
 
 
-manifold = Spectrahedron(SIZE, 3)
+# The objective is convex in X, so columns can be added to U until the optimum is proved.
+manifold = Spectrahedron(SIZE, 1)
 cost = pymanopt.function.autograd(manifold)(lambda u: objective(u @ u.T))
-solution = mtc.minimize(pymanopt.Problem(manifold, cost))
-x = solution.point @ solution.point.T
+solution = mtc.minimize(pymanopt.Problem(manifold, cost), grow_rank=True)
+x, rank = solution.point @ solution.point.T, solution.point.shape[1]
 
-# The objective is convex in X, so its linearisation bounds the optimum at every rank from below.
-gradient = autograd.grad(objective)(x)
-gap = np.sum(gradient * x) - np.linalg.eigvalsh(gradient)[0]
 support = np.flatnonzero(np.abs(np.linalg.eigh(x)[1][:, -1]) > 0.05)
-print(f"Objective {solution.cost:.8f}, at most {abs(gap):.0e} above the optimum.")
+print(
+    f"Objective {solution.cost:.8f} at rank {rank}, at most {solution.gap:.0e} above the optimum."
+)
 print(f"Variables in the component: {support.tolist()}")
-assert support.tolist() == list(range(SUPPORT))
+assert solution.converged and support.tolist() == list(range(SUPPORT))
 
 if importlib.util.find_spec("cvxpy") is None:
     print("Install cvxpy to compare with a general solver.")
@@ -52,3 +51,4 @@ else:
     reference = cp.Problem(cp.Minimize(goal), [cp.trace(variable) == 1]).solve(cp.CLARABEL)
     print(f"CVXPY finds {reference:.8f}.")
     assert abs(solution.cost - reference) < 1e-6 * abs(reference)
+    assert solution.cost - solution.gap <= objective(variable.value) + 1e-7  # CVXPY's accuracy

@@ -22,6 +22,7 @@ from .methods.base import Method
 from .negatives import with_negatives
 from .problems.base import Problem
 from .problems.checks import check_gradient, check_hessian
+from .problems.sums import term
 from .solvers.driver import Step
 from .solvers.minimize import minimize
 from .solvers.status import Record, Solution, Status
@@ -104,6 +105,7 @@ __all__ = [
     "neighbor_graph",
     "plots",
     "read",
+    "term",
     "to_pyttb",
     "to_tensorly",
     "with_negatives",

@@ -5,7 +5,7 @@ from __future__ import annotations
 import inspect
 import operator
 import threading
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, Generic, TypeVar
 
 import numpy as np
@@ -44,6 +44,13 @@ class TangentVector(list):
     # A list's own in-place operators would extend and repeat it.
     __radd__ = __iadd__ = __add__  # type: ignore[assignment]
     __rmul__ = __imul__ = __mul__
+
+
+def nested(template: object, arrays: Iterator[np.ndarray], kind: type = TangentVector) -> Any:
+    """The arrays, in lists of a `kind` that nest as those of `template` do."""
+    if isinstance(template, list | tuple):
+        return kind([nested(part, arrays, kind) for part in template])
+    return next(arrays)
 
 
 class Recent(Generic[T]):

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pymanopt
@@ -12,9 +13,10 @@ from ..problems.base import D, P, Problem, model_at
 from ..problems.riemannian import as_problem
 from ..tensors.convert import HoldsTensor
 from ..tensors.factored import FactoredTensor
-from . import gradient_descent, optimizers  # noqa: F401  (importing a solver registers it)
+from . import gradient_descent, optimizers, sums  # noqa: F401  (importing a solver registers it)
 from .driver import Control, deadline_after
 from .progress import open_progress
+from .rank_growth import at_rank_of, with_growing_rank
 from .registry import Solver, runner_for
 from .status import Record, Solution
 
@@ -25,6 +27,7 @@ def minimize(
     *,
     seed: int = 0,
     init: object = None,
+    grow_rank: bool = False,
     tol: float | None = None,
     max_iterations: int | None = None,
     max_time: float | None = None,
@@ -45,6 +48,9 @@ def minimize(
         Seeds the start. NumPy's global generator is left as it was.
     init : point, result, factored tensor or array, optional
         Where to start. It is converted to a point of the problem, or refused.
+    grow_rank : bool
+        On spectrahedra, for a cost that is convex in ``U Uᵀ``: add columns to ``U`` until the
+        optimum over all ranks is proved. `Solution.gap` then bounds the cost's excess over it.
     tol : float, optional
         The relative tolerance. Each solver has its own default. A point that rounding lets no
         step improve has converged too.
@@ -68,6 +74,8 @@ def minimize(
     problem = as_problem(problem)
     run = runner_for(problem, optimizer)
     control = Control(seed, tol, max_iterations, deadline_after(max_time), callback)
+    if grow_rank:
+        problem, run = at_rank_of(problem, init, seed), partial(with_growing_rank, optimizer)
     with open_progress(progress) as bar, problem.threads():
         solution = run(problem, start_from(problem, init), replace(control, progress=bar))
         return with_model(problem, solution)

@@ -3,4 +3,4 @@
 Nimishakavi, Jawanpuria and Mishra, *A dual framework for low-rank tensor completion*.
 """
 
-from . import search  # noqa: F401  (importing it registers the search)
+from . import growth, search  # noqa: F401  (importing them registers them)

@@ -1,0 +1,27 @@
+"""TR-MM under ``minimize(..., grow_rank=True)``."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from ...solvers.lanczos import LowSpectrum
+from ...solvers.semidefinite import at_ranks, gradient_spectrum
+from .problem import Factors, TRMMProblem
+
+
+@at_ranks.register
+def _at_ranks(problem: TRMMProblem, ranks: Sequence[int]) -> TRMMProblem:
+    resized = TRMMProblem(problem.obs, ranks, problem.obs.shape[0] / problem.mus[0])
+    resized.guess = problem.guess
+    return resized
+
+
+@gradient_spectrum.register
+def _spectrum(
+    problem: TRMMProblem, point: Factors, part: int, level: float, accuracy: float
+) -> LowSpectrum:
+    """``G_k = −(μ_k/2) Z_k Z_kᵀ``, with no inner solve."""
+    count = max(1, point[part].shape[1] // 4)
+    squares, vectors = problem.modes[part].top_eigenpairs(problem.dual(point), count)
+    values = -0.5 * problem.mus[part] * squares
+    return LowSpectrum(values, vectors, values[0])

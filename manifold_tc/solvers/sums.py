@@ -1,0 +1,48 @@
+"""Solving ``problem + term`` on a manifold: from the problem's rough solution, by any solver."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+from ..problems.riemannian import PymanoptProblem
+from ..problems.sums import RiemannianSum
+from ..tensors.factored import FactoredTensor
+from .driver import Control
+from .registry import register, runner_for
+from .status import Solution, Status
+from .stiff_terms import preconditioner_for
+
+
+class _Started(PymanoptProblem):
+    """A sum as the general solvers see it, with a preconditioner that knows of the term."""
+
+    def __init__(self, problem: RiemannianSum, start: Any) -> None:
+        super().__init__(problem)
+        self._precondition = preconditioner_for(problem, start)
+
+    def preconditioner(self, point: Any, tangent: Any) -> Any:
+        return self._precondition(point, tangent)
+
+    def tensor(self, point: Any) -> FactoredTensor:
+        return self.wrapped.tensor(point)
+
+
+def _solve(name: str, problem: RiemannianSum, point: object, control: Control) -> Solution:
+    base = problem.base
+    if isinstance(base, PymanoptProblem):
+        # It has no solver of its own, and without the term it may have no minimum.
+        return runner_for(base, name)(PymanoptProblem(problem), point, control)
+    if point is None:
+        rough = replace(control.preliminary(0.5), max_iterations=None)
+        first = runner_for(base, None)(base, None, rough)
+        point = problem.checked_point(first.point)
+        if first.status is Status.INTERRUPTED:
+            return Solution(point, problem.cost(point), first.status, ())
+    started: _Started = _Started(problem, point)
+    return runner_for(started, name)(started, point, control)
+
+
+for _name in ("trust_regions", "conjugate_gradients", "lbfgs", "gradient_descent"):
+    register(RiemannianSum, _name)(partial(_solve, _name))
