@@ -27,10 +27,10 @@ def is_orthonormal(factor: np.ndarray) -> bool:
         return bool(np.abs(factor.T @ factor - np.eye(factor.shape[1])).max() <= 1e-12)
 
 
-def has_full_rank(core: np.ndarray) -> bool:
-    """Whether a core's multilinear rank is its shape."""
+def has_full_rank(core: np.ndarray, lost: float = _LOST) -> bool:
+    """Whether a core's multilinear rank is its shape, counting components above a share `lost`."""
     spectra = (np.linalg.svd(unfold(core, mode), compute_uv=False) for mode in range(core.ndim))
-    return all(values[-1] > _LOST * values[0] for values in spectra)
+    return all(values[-1] > lost * values[0] for values in spectra)
 
 
 def nearest_point(tensor: FactoredTensor, rank: Sequence[int]) -> list[np.ndarray]:

@@ -187,7 +187,7 @@ def _added(problem: Problem, added: Term) -> Sum:
     else:
         _check_arrays(problem, added)
     if isinstance(problem, Sum):
-        problem, added = problem.base, problem.term + added
+        added, problem = problem.term + added, problem.base
     if isinstance(problem, RiemannianProblem):
         return RiemannianSum(problem, added)
     return Sum(problem, added)

@@ -6,6 +6,8 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+from ..manifolds.tucker import FixedRankTucker
+from ..manifolds.tucker_points import has_full_rank
 from ..problems.riemannian import PymanoptProblem
 from ..problems.sums import RiemannianSum
 from ..tensors.factored import FactoredTensor
@@ -29,15 +31,21 @@ class _Started(PymanoptProblem):
         return self.wrapped.tensor(point)
 
 
-def _solve(name: str, problem: RiemannianSum, point: object, control: Control) -> Solution:
+def _lacks_components(problem: RiemannianSum, point: Any) -> bool:
+    """Whether a Tucker start had a lower rank. The first part's solver finds the rest best."""
+    return isinstance(problem.manifold, FixedRankTucker) and not has_full_rank(point[0], 1e-6)
+
+
+def _solve(name: str, problem: RiemannianSum, point: Any, control: Control) -> Solution:
     base = problem.base
     if isinstance(base, PymanoptProblem):
         # It has no solver of its own, and without the term it may have no minimum.
         return runner_for(base, name)(PymanoptProblem(problem), point, control)
-    if point is None:
+    if point is None or _lacks_components(problem, point):
         rough = replace(control.preliminary(0.5), max_iterations=None)
-        first = runner_for(base, None)(base, None, rough)
-        point = problem.checked_point(first.point)
+        first = runner_for(base, None)(base, point, rough)
+        found = problem.checked_point(first.point)
+        point = found if point is None else min(point, found, key=problem.cost)
         if first.status is Status.INTERRUPTED:
             return Solution(point, problem.cost(point), first.status, ())
     started: _Started = _Started(problem, point)
