@@ -7,10 +7,9 @@ from typing import Any
 from ..problems.riemannian import RiemannianProblem
 from .conjugate_gradients import conjugate_gradients
 from .driver import Steps
-from .lbfgs import lbfgs
 from .trust_regions import ErrorMeasure, trust_regions
 
-RIEMANNIAN = ("trust_regions", "conjugate_gradients", "lbfgs")
+RIEMANNIAN = ("trust_regions", "conjugate_gradients")
 
 
 def riemannian_steps(
@@ -19,4 +18,4 @@ def riemannian_steps(
     """The steps of one of `RIEMANNIAN`."""
     if name == "trust_regions":
         return trust_regions(problem, point, error=error, deadline=deadline)
-    return (lbfgs if name == "lbfgs" else conjugate_gradients)(problem, point, error=error)
+    return conjugate_gradients(problem, point, error=error)
