@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 import manifold_tc as mtc
-from manifold_tc.backends.nort.solver import proximal_average
+from manifold_tc.backends.nort.solver import nort_steps
 from manifold_tc.kernels.runtime import serial_blas
 from manifold_tc.tensors.dense import unfold
 
@@ -113,7 +113,7 @@ def speed() -> None:
     problem = mtc.NORT(mtc.TNN(5), reg=1.0, max_rank=width).problem(obs)
     start = problem.initial_point()
     count = 10
-    ours = proximal_average(problem, start, continuation=False)
+    ours = nort_steps(problem, start, continuation=False)
     next(itertools.islice(ours, 2, None))
     regs = dict.fromkeys(range(3), problem.reg / 3)
     theirs = dense_iterates(obs, problem.penalty, regs, problem.tensor(start).to_dense(), width)
@@ -135,7 +135,7 @@ def iterate_difference(obs: mtc.Observations, method: mtc.NORT, count: int) -> f
     """The largest relative difference between our iterates and the dense ones, with exact SVDs."""
     problem = method.problem(obs)
     start = problem.initial_point()
-    ours = proximal_average(problem, start, continuation=False, exact=True)
+    ours = nort_steps(problem, start, continuation=False, exact=True)
     regs = {m: problem.reg * share for m, share in zip(problem.modes, problem.shares, strict=True)}
     theirs = dense_iterates(obs, problem.penalty, regs, problem.tensor(start).to_dense())
     return max(

@@ -22,6 +22,7 @@ from .methods.base import Method
 from .negatives import with_negatives
 from .problems.base import Problem
 from .problems.checks import check_gradient, check_hessian
+from .problems.custom import composite
 from .problems.sums import term
 from .solvers.driver import Step
 from .solvers.minimize import minimize
@@ -94,6 +95,7 @@ __all__ = [
     "check_hessian",
     "compare",
     "complete",
+    "composite",
     "core_cp",
     "from_dask",
     "from_pyttb",

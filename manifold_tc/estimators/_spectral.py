@@ -15,14 +15,14 @@ from scipy.special import expit
 from .._optional import require
 from ..backends.convex.learning import InductiveProblem, TransductiveProblem
 from ..data.indices import is_integer
-from ..kernels.runtime import limited_blas, thread_count
-from ..methods.mode_weights import check_weights, weights_for
 from ..methods.paths import Path, warm_started
-from ..problems.split import Parts
+from ..problems.structures import Parts
+from ..solvers.composite import solve_composite
 from ..solvers.douglas_rachford import douglas_rachford
-from ..solvers.driver import Control, drive
-from ..solvers.splitting import Splitting
+from ..solvers.driver import Control
+from ..solvers.splitting import Memory
 from ..solvers.status import Status
+from ..terms.mode_weights import check_weights, weights_for
 
 require("sklearn", "sklearn")
 
@@ -44,7 +44,7 @@ class Solved:
     """The end of a run, and what a later one needs to start from it."""
 
     parts: Parts
-    memory: tuple[float, Parts]
+    memory: Memory
     objective: float
     gap: float
     iterations: int
@@ -53,10 +53,10 @@ class Solved:
 
 def solve(problem: Learning, start: Solved | None, tol: float, limit: int) -> Solved:
     """Run Douglas–Rachford until the relative duality gap is within `tol`."""
-    with limited_blas(thread_count()):
-        parts = problem.initial_parts() if start is None else start.parts
-        run = Splitting(problem, parts, start.memory if start else None, limit)
-        solution = drive(problem, douglas_rachford(run), Control(), tol=tol, max_iterations=limit)
+    point, earlier = (problem.point(start.parts), start.memory) if start else (None, None)
+    control = Control(tol=tol, max_iterations=limit)
+    with problem.threads():
+        solution, run = solve_composite(douglas_rachford, problem, point, control, earlier=earlier)
     if solution.status is Status.INTERRUPTED:
         raise KeyboardInterrupt
     return Solved(run.best, run.memory(), run.cost, run.gap, len(solution.history), solution.status)

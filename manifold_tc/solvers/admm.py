@@ -7,7 +7,7 @@ step ``t``, copies ``Z_k`` and scaled multipliers ``A_k``, an iteration is
 
 For the latent norm each copy has a tensor of its own. These are then the iterates of ADMM on the
 dual problem, with the ``Z_k`` as its multipliers, since by Moreau's identity ``A_k`` is the
-projection onto a ball of the spectral norm.
+projection onto a ball of the spectral norm. A data term with no closed prox gets an inexact one.
 """
 
 from __future__ import annotations
@@ -15,35 +15,40 @@ from __future__ import annotations
 import itertools
 
 from .driver import Steps
+from .inexact_prox import InexactProx
 from .splitting import RELAXATION, Splitting
-from .status import Status
 
 
 def admm(run: Splitting) -> Steps:
-    """Iterate on a problem whose data term has a closed prox."""
+    """Iterate on a convex `CompositeProblem`."""
     yield run.report()
+    inner = InexactProx(run)
     for iteration in itertools.count(1):
         for copy in run.copies:
             for at, view in copy.rest_parts.items():
                 view += run.parts[at]
         run.threshold()
-        _fit(run)
+        _fit(run, inner, iteration)
+        if run.escaped:
+            break
         step = run.step
         run.review(iteration)
         yield run.report()
-        if run.stalled:
+        if run.ending:
             break
         if run.step != step:
-            _fit(run)
+            _fit(run, inner, iteration)
         run.disagreement()
+        inner.note_disagreement()
         for copy in run.copies:
             copy.low *= RELAXATION - 1
             copy.rest -= copy.low
-    return Status.STALLED
+    return run.ending
 
 
-def _fit(run: Splitting) -> None:
+def _fit(run: Splitting, inner: InexactProx, iteration: int) -> None:
     """The data term's prox at the mean of each part's copies, less their multipliers."""
+    before = inner.held()
     for part in run.parts:
         part.fill(0.0)
     for copy in run.copies:
@@ -53,3 +58,4 @@ def _fit(run: Splitting) -> None:
     for part, count in zip(run.parts, run.counts, strict=True):
         part /= count
     run.problem.fit_prox(run.parts, [run.step / count for count in run.counts])
+    inner.solve(before, iteration)

@@ -1,4 +1,4 @@
-"""The state that ADMM and Douglas–Rachford share: the copies, the step, and the duality gap."""
+"""The state that the splitting solvers share: the copies, the step, and the gap or the residual."""
 
 from __future__ import annotations
 
@@ -6,9 +6,13 @@ import math
 
 import numpy as np
 
-from ..problems.split import Copy, Parts, SplitProblem
+from ..problems.composite import CompositeProblem
+from ..problems.split import Copy
+from ..problems.structures import Parts
 from ..tensors.spectra import spectral_norm
 from .driver import Step
+from .residuals import relative_residual
+from .status import Status
 
 #: Over-relaxation. Any value below 2 converges, and this one saves about a third of the work.
 RELAXATION = 1.6
@@ -18,10 +22,17 @@ _ROUNDING = 1e-11
 _PERIOD = 5
 #: The entries of each copy that are watched to adapt the step.
 _WATCHED = 20_000
+#: An iterate this many times the problem's length has run off, as on an unbounded problem.
+_ESCAPE = 1e30
+
+#: What a later run on other weights or data can start from: see `Splitting.memory`.
+Memory = tuple[float, Parts]
 
 
 class Splitting:
-    """A run on a `SplitProblem`, with the best point and the best lower bound found so far.
+    """A run on a `CompositeProblem`, with the best point and the best lower bound found so far.
+
+    A problem with no dual has no bound. `best` is then the latest point, with its residual.
 
     Parameters
     ----------
@@ -35,9 +46,9 @@ class Splitting:
 
     def __init__(
         self,
-        problem: SplitProblem,
+        problem: CompositeProblem,
         start: Parts,
-        earlier: tuple[float, Parts] | None = None,
+        earlier: Memory | None = None,
         last: int | None = None,
     ) -> None:
         self.problem, self._last = problem, last
@@ -45,7 +56,8 @@ class Splitting:
         self.cost, self.lower = problem.objective(self.best), 0.0
         self.parts = [np.array(part, dtype=float, order="C") for part in self.best]
         self.copies = [Copy(norm) for norm in problem.norms]
-        self.counts = [sum(at in norm.shapes for norm in problem.norms) for at in range(len(start))]
+        self.counts = problem.structure.counts
+        self._error = math.inf
         self.step = problem.first_step()
         #: How far the copies were from agreeing, at the last iteration.
         self.residual = 0.0
@@ -74,8 +86,25 @@ class Splitting:
         """Whether the gap is down to rounding errors."""
         return self.gap <= 2 * _ROUNDING
 
+    @property
+    def escaped(self) -> bool:
+        """Whether the iterate has left every scale of the problem behind."""
+        if self.problem.has_dual:
+            return False
+        limit = _ESCAPE * self.problem.units.length
+        return not all(np.linalg.norm(part) < limit for part in self.parts)
+
+    @property
+    def ending(self) -> Status | None:
+        """The reason why no further iteration can help, if there is one."""
+        if self.problem.has_dual:
+            return Status.STALLED if self.stalled else None
+        return Status.NOT_FINITE if self.escaped or not math.isfinite(self.cost) else None
+
     def report(self) -> Step:
         """The best point so far, for the driver."""
+        if not self.problem.has_dual:
+            return Step(self.best, self.cost, self._error)
         return Step(self.best, self.cost, self.gap, gap=self.gap)
 
     def offer(self, parts: Parts, cost: float) -> None:
@@ -83,18 +112,19 @@ class Splitting:
         if cost <= self.cost:
             self.best, self.cost = parts, cost
 
-    def infer_multipliers(self, slopes: Parts | None) -> None:
+    def infer_multipliers(self) -> None:
         """Without a `memory`, guess the multipliers that would make the start optimal.
 
-        Each is a subgradient of its norm, and they add up to minus `slopes`, the data term's
-        gradient where it has one. Starting from zero instead would threshold the start away.
+        Each is a subgradient of its norm, and they add up to minus the gradient where there are no
+        constraints. Starting from zero instead would threshold the start away.
         """
         for copy in self._penalised:
             copy.rest[...] = copy.norm.matrix(self.parts)
             level = 1e-4 * float(np.linalg.norm(copy.rest)) or 1.0
             copy.threshold(level / copy.norm.weight, 0.0)
             copy.rest *= self.step * copy.norm.weight / level
-        for at, slope in enumerate(slopes or ()):
+        slopes = [] if self.problem.constraint else self.problem.smooth(self.parts)[1]
+        for at, slope in enumerate(slopes):
             sharing = [copy for copy in self._penalised if at in copy.rest_parts]
             missing = -self.step * slope - sum(copy.rest_parts[at] for copy in sharing)
             weight = sum(copy.norm.weight for copy in sharing)
@@ -104,7 +134,7 @@ class Splitting:
             copy.rest /= max(1.0, spectral_norm(copy.rest) / (self.step * copy.norm.weight))
         self.lower = self.problem.lower_bound(self.parts, self.copies, self.step)
 
-    def memory(self) -> tuple[float, Parts]:
+    def memory(self) -> Memory:
         """The threshold, and the multipliers in units of their weights. It only seeds a run."""
         return self.step * self._top_weight, [
             (copy.rest / (self.step * copy.norm.weight)).astype(np.float32)
@@ -116,15 +146,33 @@ class Splitting:
         for copy in self.copies:
             copy.threshold(self.step, 0.1 * self.residual / len(self.copies))
 
+    def is_due(self, iteration: int) -> bool:
+        """Whether an iteration is one to `judge`."""
+        return iteration % _PERIOD == 0 or iteration in (1, self._last)
+
     def review(self, iteration: int) -> None:
-        """Right after `threshold`, and when it is due: tighten the gap and adapt the step."""
-        due = iteration % _PERIOD == 0
-        if due or iteration in (1, self._last):
-            self.offer(*self.problem.candidate(self.parts, self.copies))
-            bound = self.problem.lower_bound(self.parts, self.copies, self.step)
-            self.lower = max(self.lower, bound)
-        if due:
+        """Right after `threshold`, and when it is due: judge the iterate and adapt the step."""
+        if self.is_due(iteration):
+            self.judge()
+        if iteration % _PERIOD == 0 and self._penalised:
             self._adapt(iteration)
+
+    def judge(self, on_target: bool = True) -> None:
+        """Tighten the gap, or measure the residual if the copies are those of this very penalty."""
+        problem = self.problem
+        if problem.has_dual:
+            self.offer(*problem.candidate(self.parts, self.copies))
+            self.lower = max(self.lower, problem.lower_bound(self.parts, self.copies, self.step))
+        elif not self.escaped:
+            best, cost = problem.candidate(self.parts, self.copies)
+            # Under a stiff term, or near the edge of its domain, the cut can raise the cost.
+            whole = [part.copy() for part in problem.feasible(self.parts)]
+            if not cost <= (uncut := problem.objective(whole)) + 1e-14 * abs(uncut):
+                best, cost = whole, uncut
+            if math.isfinite(cost):
+                self.best, self.cost, self._error = best, cost, math.inf
+                if on_target:
+                    self._error = relative_residual(problem, self.parts, self.copies, self.step)
 
     def _adapt(self, iteration: int) -> None:
         """Move the step towards the ratio of the primal to the dual distance lately travelled.

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..tensors.spectra import GRAM_FLOOR, exact_spectrum, gram_spectrum, wide
+from .penalties import Nuclear, Penalty
 
 # A partial SVD pays when the short side is this long, and this many times the block's width.
 _PARTIAL_SIDE, _PARTIAL_RATIO = 150, 6
@@ -13,6 +14,8 @@ _SPARE_VECTORS, _PARTIAL_PASSES = 8, 3
 
 class Thresholder:
     """The prox of the nuclear norm, ``U max(S - level, 0) Vᵀ``, for a slowly changing matrix.
+
+    Given another `penalty`, it is that one's prox, by a full SVD.
 
     Attributes
     ----------
@@ -28,7 +31,8 @@ class Thresholder:
            [0., 0.]])
     """
 
-    def __init__(self) -> None:
+    def __init__(self, penalty: Penalty | None = None) -> None:
+        self._penalty = None if type(penalty) is Nuclear else penalty
         self.values = np.empty(0)
         self.route = ""
         self._block: np.ndarray | None = None
@@ -40,11 +44,16 @@ class Thresholder:
         """Threshold `matrix` into `out`. A partial SVD may miss by about `error`."""
         out = np.empty_like(matrix) if out is None else out
         short = wide(matrix)
-        vectors, values = self._decompose(short, level, error)
-        rank = int(np.count_nonzero(values > level))
+        if self._penalty is None:
+            vectors, values = self._decompose(short, level, error)
+            lowered = values - level
+        else:
+            self.route, (vectors, values) = "svd", exact_spectrum(short)
+            lowered = self._penalty.prox(values, level)
+        rank = int(np.count_nonzero(lowered > 0))
         self._block = vectors[:, : rank + _SPARE_VECTORS]
         self._vectors = kept = vectors[:, :rank]
-        self.values = values[:rank] - level
+        self.values = lowered[:rank]
         shrunk = kept * (self.values / values[:rank])
         # One square product is cheaper than two thin ones once half the values are kept.
         left, right = (

@@ -1,4 +1,4 @@
-"""Nuclear norms of one unfolding, or of several unfoldings side by side."""
+"""Spectral penalties on one unfolding, or on several unfoldings side by side."""
 
 from __future__ import annotations
 
@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..tensors.spectra import singular_values
+from .penalties import Nuclear, Penalty
 from .thresholding import Thresholder
 
 
@@ -28,6 +29,8 @@ class TraceNorm:
         The mode that becomes the rows. The arrays must agree in its size.
     shapes
         The shape of each array, by its position in the point.
+    penalty
+        The function of each singular value, where it is not the nuclear norm's.
 
     Examples
     --------
@@ -42,6 +45,12 @@ class TraceNorm:
     weight: float
     mode: int
     shapes: dict[int, tuple[int, ...]]
+    penalty: Penalty = Nuclear()
+
+    @property
+    def convex(self) -> bool:
+        """Whether it is known to be convex, which a subclass of `Nuclear` need not be."""
+        return type(self.penalty) is Nuclear
 
     def zeros(self) -> np.ndarray:
         """A matrix for this norm's copy, laid out as nearly like the arrays as it can be."""
@@ -71,9 +80,17 @@ class TraceNorm:
         """The weighted norm."""
         if self.weight == 0:
             return 0.0
-        return self.weight * float(singular_values(self.matrix(point)).sum())
+        values = singular_values(self.matrix(point))
+        if not self.convex:  # a penalty that is steep at zero would magnify rounding errors
+            values[values < 1e-12 * values[0]] = 0.0
+        return self.of_spectrum(values)
+
+    def of_spectrum(self, values: np.ndarray) -> float:
+        """The same, from the singular values, largest first."""
+        return self.weight * float(np.sum(self.penalty.value(values))) if len(values) else 0.0
 
     def prox(self, point: Sequence[np.ndarray], step: float) -> list[np.ndarray]:
         """The minimiser of ``step * value(x) + ½‖x - point‖²``."""
-        shrunk = dict(self.views(Thresholder()(self.matrix(point), step * self.weight)))
+        matrix = Thresholder(self.penalty)(self.matrix(point), step * self.weight)
+        shrunk = dict(self.views(matrix))
         return [shrunk.get(position, array) for position, array in enumerate(point)]

@@ -6,13 +6,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ...data.observations import Observations
-from ...problems.split import Copy, Parts
-from ...tensors.dense import unfold
+from ...problems.split import Copy
+from ...problems.structures import LatentStructure, Parts
 from ...tensors.factored import FactoredTensor
-from ...tensors.spectra import column_basis, singular_values
-from ...tensors.unfoldings import Unfolding, UnfoldingSum
-from ...terms.trace_norms import TraceNorm
+from ...tensors.spectra import singular_values
+from ...tensors.unfoldings import UnfoldingSum
 from .problem import RANK_SHARE, TraceNormProblem
 
 
@@ -22,49 +20,12 @@ class LatentProblem(TraceNormProblem):
     A point is one dense array, with ``W^(k)`` at index ``k`` of an extra first axis.
     """
 
-    def __init__(self, obs: Observations, reg: float, weights: Sequence[float]) -> None:
-        super().__init__(obs, reg, weights)
-        self.norms = [TraceNorm(w, mode, {mode: obs.shape}) for mode, w in self.levels.items()]
-
-    def initial_point(self, seed: int = 0) -> np.ndarray:
-        """Equal shares of the data, with their mean in the gaps. Nothing is random."""
-        return self._shared(self._filled())
-
-    def gradient(self, point: np.ndarray) -> np.ndarray:
-        """The gradient of the squared error."""
-        slope = self.sampling.adjoint(self.data.derivative(self.measure(self.parts(point))))
-        return np.stack([slope] * len(self.norms))
+    _structure = LatentStructure
 
     def prox(self, point: np.ndarray, step: float) -> np.ndarray:
         """The prox of `step` times the penalty."""
         parts = self.parts(point)
         return np.stack([norm.prox(parts, step)[norm.mode] for norm in self.norms])
-
-    def tensor(self, point: np.ndarray) -> UnfoldingSum:
-        """The components in factored form, without loss. Those that are zero are left out."""
-        terms = []
-        for mode, part in enumerate(point):
-            if part.any():
-                left = column_basis(matrix := unfold(part, mode))
-                terms.append(Unfolding(mode, left, matrix.T @ left))
-        return UnfoldingSum(self.shape, tuple(terms))
-
-    def parts(self, point: np.ndarray) -> Parts:
-        return list(point)
-
-    def point(self, parts: Parts) -> np.ndarray:
-        return np.stack(parts)
-
-    def point_from(self, tensor: FactoredTensor) -> np.ndarray:
-        if not isinstance(tensor, UnfoldingSum):
-            return self._shared(tensor.to_dense())
-        point = np.zeros((len(self.shape), *self.shape))
-        for term in tensor.terms:
-            point[term.mode] += UnfoldingSum(self.shape, (term,)).to_dense()
-        return point
-
-    def _shared(self, dense: np.ndarray) -> np.ndarray:
-        return np.stack([dense / len(self.norms)] * len(self.norms))
 
     def rank(self, tensor: FactoredTensor) -> tuple[int, ...]:
         """The largest value is taken over all components, so an idle mode has rank 0."""

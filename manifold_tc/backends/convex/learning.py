@@ -11,7 +11,9 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.special import entr
 
-from ...problems.split import Dual, Parts, SplitProblem
+from ...problems.composite import CompositeProblem
+from ...problems.split import Dual
+from ...problems.structures import Parts, Structure
 from ...tensors.dense import unfold
 from ...tensors.spectra import spectral_norm
 from ...terms.data import DataTerm, Sampling
@@ -67,27 +69,23 @@ def _entropy(sizes: np.ndarray) -> float:
     return float(np.sum(entr(sizes) + entr(1 - sizes)))
 
 
-def _free(position: int, size: int) -> TraceNorm:
-    return TraceNorm(0.0, 0, {position: (size,)})
-
-
-class InductiveProblem(SplitProblem):
+class InductiveProblem(CompositeProblem):
     """``Σ logistic(⟨X_n, W_t⟩ + b_t, y_nt) + Σ_k levels[k] ‖W_k‖_*``, with tasks as mode 0 of W.
 
     The parts are ``W`` and ``b``. Centred features of unit size make them converge together.
     """
 
-    iterated = (0, 1)
+    has_dual = True
 
     def __init__(self, features: np.ndarray, labels: np.ndarray, levels: Sequence[float]) -> None:
         self.features, self.labels = features.reshape(len(features), -1), LabelTerm(labels)
-        self.shape = (labels.shape[1], *features.shape[1:])
-        norms = (TraceNorm(w, mode, {0: self.shape}) for mode, w in enumerate(levels) if w > 0)
-        self.norms = [*norms, _free(1, labels.shape[1])]
+        self._coef_shape = shape = (labels.shape[1], *features.shape[1:])
+        norms = [TraceNorm(w, mode, {0: shape}) for mode, w in enumerate(levels) if w > 0]
+        super().__init__(Structure([shape, shape[:1]], norms))
 
-    def initial_parts(self) -> Parts:
+    def initial_point(self, seed: int = 0) -> np.ndarray:
         """The optimum under a large penalty."""
-        return [np.zeros(self.shape), self.labels.prior.copy()]
+        return self.point([np.zeros(self._coef_shape), self.labels.prior])
 
     def zero_scale(self) -> float:
         """A factor on the levels at which zero weights are optimal."""
@@ -98,19 +96,13 @@ class InductiveProblem(SplitProblem):
 
     def scores(self, parts: Parts) -> np.ndarray:
         """The log-odds of each sample in each task."""
-        return self.features @ parts[0].reshape(self.shape[0], -1).T + parts[1]
+        return self.features @ parts[0].reshape(len(parts[0]), -1).T + parts[1]
 
     def _back(self, matrix: np.ndarray) -> np.ndarray:
-        return (matrix.T @ self.features).reshape(self.shape)
+        return (matrix.T @ self.features).reshape(self._coef_shape)
 
-    def fit_cost(self, parts: Parts) -> float:
-        return self.labels(self.scores(parts))[0]
-
-    def fit_prox(self, parts: Parts, steps: Sequence[float]) -> None:
-        """No part has a closed prox."""
-
-    def smooth(self, arrays: Parts) -> tuple[float, Parts]:
-        value, slope = self.labels(self.scores(arrays))
+    def smooth(self, parts: Parts) -> tuple[float, Parts]:
+        value, slope = self.labels(self.scores(parts))
         return value, [self._back(slope), slope.sum(axis=0)]
 
     def dual(self, parts: Parts, pulls: Parts) -> Dual:
@@ -122,7 +114,7 @@ class InductiveProblem(SplitProblem):
         return 0.3 / sum(norm.weight for norm in self.norms)
 
 
-class TransductiveProblem(SplitProblem):
+class TransductiveProblem(CompositeProblem):
     """Soft completion of features ``X`` (NaN where missing) and labels together:
 
         ½‖X̃_Ω − x‖² + label_weight Σ logistic(Ỹ_nt + b_t, y_nt)
@@ -131,7 +123,7 @@ class TransductiveProblem(SplitProblem):
     The parts are ``X̃``, ``Ỹ`` and ``b``.
     """
 
-    iterated = (1, 2)
+    has_dual = True
 
     def __init__(
         self, features: np.ndarray, labels: np.ndarray, levels: Sequence[float], label_weight: float
@@ -142,12 +134,14 @@ class TransductiveProblem(SplitProblem):
         self.labels, self.label_weight = LabelTerm(labels), label_weight
         joint = TraceNorm(levels[0], 0, {0: features.shape, 1: labels.shape})
         modes = (TraceNorm(w, k, {0: features.shape}) for k, w in enumerate(levels) if k and w > 0)
-        self.norms = [joint, *modes, _free(2, labels.shape[1])]
+        shapes = [features.shape, labels.shape, labels.shape[1:]]
+        super().__init__(Structure(shapes, [joint, *modes]))
+        self.iterated = (1, 2)
 
-    def initial_parts(self) -> Parts:
+    def initial_point(self, seed: int = 0) -> np.ndarray:
         """The known features with zeros in the gaps, and scores that are all alike."""
         features = self.sampling.adjoint(self.data.targets)
-        return [features, np.zeros(self.labels.sampling.shape), self.labels.prior.copy()]
+        return self.point([features, np.zeros(self.labels.sampling.shape), self.labels.prior])
 
     def zero_scale(self) -> float:
         """About the factor on the levels at which zero features become optimal."""
@@ -158,15 +152,16 @@ class TransductiveProblem(SplitProblem):
         """The log-odds of each sample in each task."""
         return parts[1] + parts[2]
 
-    def fit_cost(self, parts: Parts) -> float:
-        misfit = self.data.cost(self.sampling.measure(parts[0]))
-        return misfit + self.label_weight * self.labels(self.scores(parts))[0]
+    def smooth(self, parts: Parts) -> tuple[float, Parts]:
+        measured, (value, slopes) = self.sampling.measure(parts[0]), self.iterated_term(parts[1:])
+        slope = self.sampling.adjoint(self.data.derivative(measured))
+        return self.data.cost(measured) + value, [slope, *slopes]
 
     def fit_prox(self, parts: Parts, steps: Sequence[float]) -> None:
         slope = self.data.derivative(self.sampling.measure(parts[0]))
         parts[0].reshape(-1)[self.sampling.flat] -= steps[0] / (1 + steps[0]) * slope
 
-    def smooth(self, arrays: Parts) -> tuple[float, Parts]:
+    def iterated_term(self, arrays: Parts) -> tuple[float, Parts]:
         value, slope = self.labels(arrays[0] + arrays[1])
         slope *= self.label_weight
         return self.label_weight * value, [slope, slope.sum(axis=0)]

@@ -14,16 +14,16 @@ from ...data.indices import is_integer, without
 from ...data.memory import require_dense
 from ...data.observations import Observations
 from ...methods.base import Fit, Method
-from ...methods.mode_weights import check_weights, weights_for
 from ...methods.options import check_choice, check_reg
 from ...solvers.driver import Control
 from ...tensors.dense import unfold
 from ...tensors.spectra import spectral_norm
 from ...terms.data import DataTerm
+from ...terms.mode_weights import check_weights, weights_for
 from .latent import LatentProblem
 from .overlapped import OverlappedProblem
 from .problem import TraceNormProblem, variation
-from .solver import SOLVERS, solve_split
+from .solver import solve_split
 
 M = TypeVar("M", bound="_Convex")
 
@@ -54,7 +54,8 @@ class _Convex(Method[Observations]):
         return super().for_data(obs)
 
     def build_problem(self, obs: Observations) -> TraceNormProblem:
-        return self._formulation(obs, self.options["reg"], self._mode_weights(obs.shape))
+        reg, solver = self.options["reg"], self.options.get("solver", "admm")
+        return self._formulation(obs, reg, self._mode_weights(obs.shape), solver)
 
     def _zero_reg(self, sizes: np.ndarray, weights: np.ndarray) -> float:
         """A reg at which zero is optimal, from the data's spectral norm in each penalised mode."""
@@ -79,12 +80,10 @@ class _Convex(Method[Observations]):
         if start is not None and type(start.method) is type(self):
             same = start.method.with_options(reg=None) == self.with_options(reg=None)
             earlier = start.state if same else None
-        solver = self.options.get("solver", "admm")
-        solution, gap, state = solve_split(
-            problem, problem.point_from(start.tensor) if start else None, control, solver, earlier
-        )
+        point = problem.structure.point_from(start.tensor) if start else None
+        solution, state = solve_split(problem.default_solver, problem, point, control, earlier)
         tensor = problem.tensor(solution.point)
-        rank = problem.rank(tensor)
+        rank, gap = problem.rank(tensor), solution.gap
         fit = Fit(self, tensor, solution.cost, solution.status, solution.history, gap, rank, state)
         if control.rough:
             return fit
@@ -172,7 +171,7 @@ class Overlapped(_Convex):
     solver: str = "admm"
 
     def __post_init__(self) -> None:
-        check_choice(self.solver, tuple(SOLVERS), "solver")
+        check_choice(self.solver, ("admm", "douglas_rachford"), "solver")
         self.store_options(
             reg=check_reg(self.reg), weights=check_weights(self.weights, zero_allowed=True)
         )

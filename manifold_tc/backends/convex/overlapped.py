@@ -6,11 +6,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ...data.observations import Observations
-from ...problems.split import Copy, Parts
+from ...problems.split import Copy
+from ...problems.structures import OverlappedStructure, Parts
 from ...tensors.dense import mode_product, unfold
 from ...tensors.factored import FactoredTensor
-from ...tensors.spectra import hosvd, mode_ranks, singular_values
+from ...tensors.spectra import mode_ranks, singular_values
 from ...tensors.tucker import TuckerTensor
 from ...terms.trace_norms import TraceNorm
 from .problem import RANK_SHARE, TraceNormProblem
@@ -19,23 +19,13 @@ from .problem import RANK_SHARE, TraceNormProblem
 class OverlappedProblem(TraceNormProblem):
     """``½‖W_Ω − y‖² + reg Σ_k weights[k] ‖W_k‖_*``. A point is the dense tensor ``W``."""
 
-    def __init__(self, obs: Observations, reg: float, weights: Sequence[float]) -> None:
-        super().__init__(obs, reg, weights)
-        self.norms = [TraceNorm(level, mode, {0: obs.shape}) for mode, level in self.levels.items()]
-
-    def initial_point(self, seed: int = 0) -> np.ndarray:
-        """The data, with their mean in the gaps. Nothing is random."""
-        return self._filled()
-
-    def gradient(self, point: np.ndarray) -> np.ndarray:
-        """The gradient of the squared error."""
-        return self.sampling.adjoint(self.data.derivative(self.sampling.measure(point)))
+    _structure = OverlappedStructure
 
     def prox(self, point: np.ndarray, step: float, mode: int | None = None) -> np.ndarray:
         """The prox of `step` times the norm of `mode`, or of the only penalised mode.
 
         A sum of such norms has no closed prox. For several modes and no `mode`, this is their
-        proximal average, which approaches it as the step shrinks.
+        proximal average, which approaches it as the step shrinks; `step` finds the true one.
         """
         if mode is not None:
             return TraceNorm(self.levels.get(mode, 0.0), mode, {0: self.shape}).prox([point], step)[
@@ -44,19 +34,6 @@ class OverlappedProblem(TraceNormProblem):
         shares = np.array([norm.weight for norm in self.norms]) / sum(self.levels.values())
         pairs = zip(shares, self.norms, strict=True)
         return np.asarray(sum(share * norm.prox([point], step / share)[0] for share, norm in pairs))
-
-    def tensor(self, point: np.ndarray) -> TuckerTensor:
-        """The point's higher-order SVD, without loss."""
-        return hosvd(point)
-
-    def parts(self, point: np.ndarray) -> Parts:
-        return [point]
-
-    def point(self, parts: Parts) -> np.ndarray:
-        return parts[0]
-
-    def point_from(self, tensor: FactoredTensor) -> np.ndarray:
-        return tensor.to_dense()
 
     def rank(self, tensor: FactoredTensor) -> tuple[int, ...]:
         assert isinstance(tensor, TuckerTensor)

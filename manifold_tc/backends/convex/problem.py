@@ -5,15 +5,20 @@ from __future__ import annotations
 from abc import abstractmethod
 from collections.abc import Sequence
 
+import autograd.numpy as anp
 import numpy as np
 
 from ...data.entries import moments
 from ...data.observations import Observations
-from ...problems.base import Problem
-from ...problems.split import Dual, Parts, SplitProblem
+from ...problems.composite import CompositeProblem
+from ...problems.custom import AutogradComposite, require_room
+from ...problems.split import Dual
+from ...problems.structures import LatentStructure, OverlappedStructure, Parts
+from ...problems.sums import Term
 from ...tensors.dense import unfold
 from ...tensors.factored import FactoredTensor
 from ...tensors.spectra import spectral_norm
+from ...terms.constraints import AffineSet
 from ...terms.data import DataTerm, Sampling
 from ...terms.losses import Squared
 
@@ -21,35 +26,32 @@ from ...terms.losses import Squared
 RANK_SHARE = 0.01
 
 
-class TraceNormProblem(Problem, SplitProblem):
+class TraceNormProblem(CompositeProblem):
     """``½‖W_Ω − y‖² + reg · norm``, or at ``reg=0`` the least norm with ``W_Ω = y``.
 
-    ``W`` is the sum of the parts. At ``reg=0``, `cost` is the norm alone, and `gradient` is still
-    that of the squared error, which vanishes where the constraint holds.
+    ``W`` is the sum of the parts. At ``reg=0``, `cost` is the norm alone, and `smooth_cost` and
+    `gradient` are still those of the squared error, which vanishes where the constraint holds.
     """
 
-    def __init__(self, obs: Observations, reg: float, weights: Sequence[float]) -> None:
+    has_dual = True
+    shape: tuple[int, ...]
+    _structure: type[OverlappedStructure] | type[LatentStructure]
+
+    def __init__(
+        self, obs: Observations, reg: float, weights: Sequence[float], solver: str = "admm"
+    ) -> None:
         # An entry of weight zero is not observed, and must not become a constraint.
         kept = slice(None) if obs.weights is None else obs.weights > 0
         self.sampling = Sampling(obs.indices[kept], obs.shape)
         entry_weights = None if obs.weights is None else obs.weights[kept]
         self.data = DataTerm(Squared(), self.sampling, obs.values[kept], entry_weights)
-        self.shape, self.exact = obs.shape, reg == 0
+        self.exact = reg == 0
         self.variation = variation(obs)
         #: The factor on the norm of each penalised mode.
         self.levels = {mode: (reg or 1.0) * w for mode, w in enumerate(weights) if w > 0}
-
-    @abstractmethod
-    def parts(self, point: np.ndarray) -> Parts:
-        """The arrays that make up a point."""
-
-    @abstractmethod
-    def point(self, parts: Parts) -> np.ndarray:
-        """The inverse of `parts`."""
-
-    @abstractmethod
-    def point_from(self, tensor: FactoredTensor) -> np.ndarray:
-        """A point whose model is `tensor`."""
+        constraint = AffineSet.sampled(self.sampling, self.data.targets) if self.exact else None
+        super().__init__(self._structure(obs.shape, self.levels), constraint)
+        self.iterated, self.default_solver = (), solver
 
     @abstractmethod
     def rank(self, tensor: FactoredTensor) -> tuple[int, ...]:
@@ -59,9 +61,48 @@ class TraceNormProblem(Problem, SplitProblem):
     def leading_part(self, parts: Parts) -> int:
         """The part that carries most of the model."""
 
-    def cost(self, point: np.ndarray) -> float:
-        """The objective, norms included."""
-        return self.objective(self.parts(point))
+    def initial_point(self, seed: int = 0) -> np.ndarray:
+        """The data, with their mean in the gaps, in equal shares. Nothing is random."""
+        dense = np.full(self.shape, self.data.targets.mean())
+        dense.put(self.sampling.flat, self.data.targets)
+        return self.structure.shared(dense)
+
+    def smooth_cost(self, point: np.ndarray) -> float:
+        """The squared error."""
+        return self.data.cost(self.measure(self.parts(point)))
+
+    def gradient(self, point: np.ndarray) -> np.ndarray:
+        """The gradient of the squared error."""
+        return self.point(self._spread(self.data.derivative(self.measure(self.parts(point)))))
+
+    def hessian(self, point: np.ndarray, direction: np.ndarray) -> np.ndarray:
+        return self.point(self._spread(self.data.weighted(self.measure(self.parts(direction)))))
+
+    def __add__(self, other: object) -> AutogradComposite:
+        """With a term the dual is unknown, so the sum is a general composite problem."""
+        if not isinstance(other, Term):
+            return NotImplemented
+        require_room(self.shape, len(self.structure.shapes), len(self.norms))
+        start, values = self.initial_point(), self.sampling.adjoint(self.data.targets)
+        weights = self.sampling.adjoint(self.data.weighted(np.ones(len(self.data.targets))))
+        other.value(start)  # its own errors say more
+
+        def squared_error(point: np.ndarray) -> float:
+            dense = point if point.shape == self.shape else anp.sum(point, axis=0)
+            return 0.5 * anp.sum(weights * (dense - values) ** 2)
+
+        whole = other if self.exact else Term(squared_error) + other
+        problem = AutogradComposite(self.structure, whole.function, self.constraint, [start])
+        problem.default_solver = self.default_solver
+        return problem
+
+    def smooth(self, parts: Parts) -> tuple[float, Parts]:
+        measured = self.data.targets if self.exact else self.measure(parts)
+        return self.data.cost(measured), self._spread(self.data.derivative(measured))
+
+    def _spread(self, values: np.ndarray) -> Parts:
+        """The adjoint of `measure`."""
+        return [self.sampling.adjoint(values)] * len(self.structure.shapes)
 
     def measure(self, parts: Parts) -> np.ndarray:
         """The model's values at the observed entries."""
@@ -100,7 +141,7 @@ class TraceNormProblem(Problem, SplitProblem):
             multiple = min(limit, slope / curvature) if curvature else limit
             return multiple * (slope - 0.5 * multiple * curvature)
 
-        return [self.sampling.adjoint(alpha)] * len(parts), value
+        return self._spread(alpha), value
 
     def first_step(self) -> float:
         """It follows the data's deviation, so that the units do not change the iterations."""
@@ -110,12 +151,6 @@ class TraceNormProblem(Problem, SplitProblem):
             centred = values
         size = spectral_norm(unfold(self.sampling.adjoint(centred), min(self.levels)))
         return 0.7 * (size or 1.0) / float(np.mean(list(self.levels.values())))
-
-    def _filled(self) -> np.ndarray:
-        """The data, with their mean in the gaps."""
-        dense = np.full(self.shape, self.data.targets.mean())
-        dense.put(self.sampling.flat, self.data.targets)
-        return dense
 
 
 def variation(obs: Observations) -> float:

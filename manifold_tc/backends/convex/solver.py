@@ -1,61 +1,54 @@
-"""ADMM or Douglas–Rachford on a completion problem."""
+"""A splitting solver on a completion problem, with its tolerance and its shortcut at reg=0."""
 
 from __future__ import annotations
 
-from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
-from ...problems.split import Parts
-from ...solvers.admm import admm
-from ...solvers.douglas_rachford import douglas_rachford
-from ...solvers.driver import Control, Steps, drive
-from ...solvers.splitting import Splitting
-from ...solvers.status import Solution, Status
+from ...solvers.composite import ALGORITHMS, solve_composite
+from ...solvers.driver import Control, Steps
+from ...solvers.registry import register
+from ...solvers.splitting import Memory, Splitting
+from ...solvers.status import Solution
 from .interpolation import with_interpolation
 from .problem import TraceNormProblem
 
-SOLVERS = {"admm": admm, "douglas_rachford": douglas_rachford}
 _TOL, _MAX_ITERATIONS = 1e-5, 2000
 _ROUGH_TOL, _ROUGH_ITERATIONS = 3e-3, 150
-
-#: What a later run on other weights or data can start from: see `Splitting.memory`.
-Memory = tuple[float, Parts]
+#: The proximal average needs about this many times the iterations of the other two.
+_AVERAGE_FACTOR = 5
 
 
 def solve_split(
+    solver: str,
     problem: TraceNormProblem,
     point: np.ndarray | None,
     control: Control,
-    solver: str,
     earlier: Memory | None = None,
-) -> tuple[Solution, float, Memory | None]:
-    """Minimise from `point`, or from the data. With the solution come its gap and its memory."""
+) -> tuple[Solution, Memory | None]:
+    """Minimise from `point`, or from the data. A rough fit comes with its memory."""
     # The gap is relative to the whole objective, and an offset must not hide the rest of it.
     default = max((_ROUGH_TOL if control.rough else _TOL) * min(1, 3 * problem.variation), 1e-8)
     tol = default if control.tol is None else control.tol
-    parts = problem.parts(problem.initial_point() if point is None else point)
-    run = Splitting(problem, parts, earlier, control.max_iterations)
-    if point is not None and earlier is None:
-        run.infer_multipliers(None if problem.exact else problem.parts(problem.gradient(point)))
-    del point, parts
-    steps = SOLVERS[solver](run)
-    if problem.exact:
-        steps = with_interpolation(problem, run, steps, tol)
+
+    def algorithm(run: Splitting) -> Steps:
+        steps = ALGORITHMS[solver](run)
+        return with_interpolation(problem, run, steps, tol) if problem.exact else steps
+
     limit = _ROUGH_ITERATIONS if control.rough else _MAX_ITERATIONS
-    solution = drive(
-        problem, _as_points(problem, run, steps), control, tol=tol, max_iterations=limit
+    limit *= _AVERAGE_FACTOR if solver == "proximal_average" else 1
+    solution, run = solve_composite(
+        algorithm, problem, point, control, earlier=earlier, tol=tol, max_iterations=limit
     )
-    run.cost = solution.cost  # after Ctrl-C the run can be ahead of what the driver saw
-    return solution, run.gap, run.memory() if control.rough else None
+    return solution, run.memory() if control.rough else None
 
 
-def _as_points(problem: TraceNormProblem, run: Splitting, steps: Steps) -> Steps:
-    """The solver's steps with the problem's own points."""
-    parts, point = None, None
-    for step in steps:
-        if step.point is not parts:
-            point = problem.point(step.point)
-            parts = run.best = problem.parts(point)  # one array serves both
-        yield replace(step, point=point)
-    return Status.STALLED
+def _run(
+    solver: str, problem: TraceNormProblem, point: np.ndarray | None, control: Control
+) -> Solution:
+    return solve_split(solver, problem, point, control)[0]
+
+
+for _name in ALGORITHMS:
+    register(TraceNormProblem, _name)(partial(_run, _name))

@@ -21,14 +21,13 @@ from ...methods.graph_options import (
 )
 from ...methods.options import check_count, check_reg
 from ...problems.base import Problem
-from ...solvers.driver import Control, drive
-from ...solvers.status import Status
+from ...solvers.driver import Control
 from ...terms.losses import Loss, as_loss
 from ...terms.nonsmooth import NonsmoothLoss
 from ...terms.penalties import TNN, Penalty, as_penalty
 from .folded import fibre_count
 from .problem import NortProblem, Point, affordable_rank
-from .solver import proximal_average
+from .solver import solve_nort
 from .start import point_from
 
 __all__ = ["NORT"]
@@ -146,19 +145,8 @@ class NORT(Method[Observations]):
 
     def solve(self, obs: Observations, control: Control, start: Fit | None) -> Fit:
         problem = self.build_problem(obs)
-        tol = 1e-2 if control.rough else 1e-3
-        steps = proximal_average(
-            problem,
-            starting_point(problem, start, control.seed),
-            seed=control.seed,
-            tol=tol if control.tol is None else control.tol,
-        )
-        limit = 200 if control.rough else 2000
-        solution = drive(problem, steps, control, tol=tol, max_iterations=limit)
-        point = tuple(part.trimmed() for part in solution.point)
-        ranks = {part.mode: part.rank for part in point}
-        # The true objective takes an SVD for each mode, which a search has no use for.
-        only_scored = control.rough and solution.status in (Status.CONVERGED, Status.MAX_ITERATIONS)
+        solution = solve_nort(problem, starting_point(problem, start, control.seed), control)
+        ranks = {part.mode: part.rank for part in solution.point}
         notes = stranded_notes(obs, problem.laplacians)
         if max(ranks.values()) == problem.max_rank != self.max_rank:
             notes.append(
@@ -167,8 +155,8 @@ class NORT(Method[Observations]):
             )
         return Fit(
             self.with_options(penalty=problem.penalty),
-            problem.tensor(point),
-            solution.cost if only_scored else problem.cost(point),
+            problem.tensor(solution.point),
+            solution.cost,
             solution.status,
             solution.history,
             rank=tuple(ranks.get(mode, 0) for mode in self.modes),

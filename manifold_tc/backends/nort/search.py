@@ -22,6 +22,7 @@ from ...methods.paths import Path, beats, walk, warm_started
 from ...methods.search import search
 from ...methods.validation import Trial, Validator
 from ...solvers.driver import Control
+from ...solvers.proximal_average import DESCENT
 from ...terms.data import scaled_loss
 from ...terms.graphs import laplacians
 from ...terms.nonsmooth import NonsmoothLoss, typical_size
@@ -30,7 +31,6 @@ from ...terms.robust import RobustLoss
 from ...terms.thresholds import weight_for_threshold
 from .method import NORT, starting_point
 from .problem import loss_curvature
-from .solver import DESCENT
 from .structured import SparsePlusLowRank
 
 _MOST_STEPS = 40

@@ -1,15 +1,9 @@
-"""The proximal average with adaptive momentum, on sparse plus low-rank iterates.
+"""NORT's part in the proximal average: sparse plus low-rank iterates, and its stages.
 
-Algorithms 2 and 3 of Yao, Wang, Han and Kwok, *Low-rank tensor learning with nonconvex overlapped
-nuclear norm regularization*, with the modes' results averaged. One iteration is
-
-    V = W + γ (W − W_before),   Z = V − ∇f(V) / τ,   Y_k = prox(Z_k, Σλ / τ),   W = Σ_k share_k Y_k
-
-and without momentum it cannot raise the relaxed objective
+After Yao, Wang, Han and Kwok, *Low-rank tensor learning with nonconvex overlapped nuclear norm
+regularization*. Its steps report the relaxed objective
 
     f(W) + Σ_k λ_k Σ_i κ(σ_i(Y_k)) + (τ/2) Σ_k share_k ‖Y_k − W‖².
-
-That is the cost which it reports, and by which momentum is accepted or cut back.
 """
 
 from __future__ import annotations
@@ -19,8 +13,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ...solvers.driver import Step, Steps
-from ...solvers.status import Status
+from ...solvers.driver import Control, Step, Steps, drive
+from ...solvers.proximal_average import DESCENT, Iterate, Relaxation, proximal_average
+from ...solvers.registry import register
+from ...solvers.status import Solution, Status
 from ...terms.data import DataTerm
 from ...terms.nonsmooth import NonsmoothLoss, typical_size
 from ...terms.thresholds import threshold
@@ -28,18 +24,12 @@ from .folded import Folded, squared_distance
 from .problem import NortProblem, Point
 from .structured import SparsePlusLowRank
 
-#: A new threshold, as a fraction of the largest singular value that the last one left out.
-DESCENT = 0.6
-_FIRST_MOMENTUM = 0.1
+_TOL, _MAX_ITERATIONS = 1e-3, 2000
+_ROUGH_TOL, _ROUGH_ITERATIONS = 1e-2, 200
 # A stage of a continuation ends at this error, or after this many iterations.
 _STAGE_ERROR, _STAGE_LENGTH = 0.03, 30
 
-
-@dataclass(frozen=True, eq=False)
-class _Iterate:
-    point: Point
-    measured: np.ndarray
-    cost: float
+_Iterate = Iterate[Point]
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,7 +52,7 @@ class _Stage:
         )
         cost = self.data.cost(measured) + problem.graph_cost(point)
         cost += problem.reg * self.stretch**2 * float(spectral)
-        return _Iterate(point, measured, cost + 0.5 * self.curvature * problem.disagreement(point))
+        return Iterate(point, measured, cost + 0.5 * self.curvature * problem.disagreement(point))
 
     def shrink(self, sigma: np.ndarray) -> np.ndarray:
         weight = self.problem.reg / self.curvature
@@ -139,74 +129,104 @@ def _movement(
     return max(math.sqrt(squared) - 1e-14 * max(np.linalg.norm(part.left) for part in new), 0.0)
 
 
-def proximal_average(
+class _Factored(Relaxation[Point]):
+    """The stages: a threshold that falls to the problem's own, then a loss rounded ever less."""
+
+    def __init__(
+        self, problem: NortProblem, point: Point, seed: int, tol: float, falling: bool, exact: bool
+    ) -> None:
+        self.problem, self.tol, self.falling, self.exact = problem, tol, falling, exact
+        self.rng = np.random.default_rng(seed)
+        self.stage = _Stage(problem, problem.data, problem.curvature)
+        if isinstance(problem.data.loss, NonsmoothLoss):
+            residual = problem.measure(point) - problem.obs.values
+            self.stage = self.stage.smoothed(typical_size(residual))
+        self._finest = 1e-6 * self.stage.width
+        self._slope = self._floor = 0.0
+
+    def iterate(self, point: Point) -> _Iterate:
+        return self.stage.iterate(point)
+
+    def first_report(self, current: _Iterate) -> Step:
+        return Step(current.point, current.cost)
+
+    def begin(self, current: _Iterate) -> _Iterate:
+        # Where the data can be fitted exactly, the gradient vanishes and is no yardstick.
+        self._floor = 1e-6 * float(np.linalg.norm(self.stage.data.derivative(current.measured)))
+        if self.falling:
+            self.stage = replace(self.stage, stretch=math.inf).lowered(current)
+        return self.iterate(current.point) if self.stage.stretch > 1 else current
+
+    def advance(self, current: _Iterate, before: _Iterate, momentum: float, age: int) -> Point:
+        passes = None if self.exact else 1 if age else 3
+        point, self._slope = _advance(self.stage, current, before, momentum, passes, self.rng)
+        return point
+
+    def is_safe(self, current: _Iterate, new: _Iterate) -> bool:
+        stage, data = self.stage, self.stage.data
+        if stage.width or data.loss.lipschitz is not None:
+            return True
+        change = new.measured - current.measured
+        bend = (data.derivative(new.measured) - data.derivative(current.measured)) @ change
+        return bool(bend <= (stage.curvature - self.problem.graph_curvature) * (change @ change))
+
+    def stiffen(self) -> None:
+        self.stage = replace(self.stage, curvature=2 * self.stage.curvature)
+
+    def review(
+        self, new: _Iterate, current: _Iterate, before: _Iterate, momentum: float, age: int
+    ) -> tuple[Step, bool]:
+        problem, stage, point = self.problem, self.stage, new.point
+        moved = stage.curvature * _movement(problem, point, current.point, before.point, momentum)
+        error = moved and moved / (self._slope + self._floor or moved)
+        rounded = stage.width > self._finest and stage.smoothing_error(new) > self.tol
+        growing = any(
+            part.rank == part.left.shape[1] and _width(problem, part) > part.rank > old.rank
+            for part, old in zip(point, current.point, strict=True)
+        )
+        unfinished = stage.stretch > 1 or rounded
+        step = Step(point, new.cost, max(error, 1.0) if unfinished or growing else error)
+        return step, unfinished and (error <= _STAGE_ERROR or age >= _STAGE_LENGTH)
+
+    def next_stage(self, current: _Iterate) -> None:
+        stage = self.stage
+        self.stage = (
+            stage.lowered(current) if stage.stretch > 1 else stage.smoothed(stage.width / 2)
+        )
+
+
+def nort_steps(
     problem: NortProblem,
     point: Point,
     *,
     seed: int = 0,
-    tol: float = 1e-3,
+    tol: float = _TOL,
     continuation: bool = True,
     exact: bool = False,
 ) -> Steps:
-    """Yield the iterates from `point`.
+    """The iterates of the proximal average from `point`.
 
     The error is ``τ ‖Y − V‖`` over the norm of the loss's gradient, and 1 while there is more to
     come. With `continuation`, the threshold falls by stages to the problem's own, which keeps
     the ranks low. A non-smooth loss is rounded ever less, until that changes the cost by under
     `tol`. With `exact`, every SVD is a full one.
     """
-    rng = np.random.default_rng(seed)
-    stage = _Stage(problem, problem.data, problem.curvature)
-    if isinstance(problem.data.loss, NonsmoothLoss):
-        stage = stage.smoothed(typical_size(problem.measure(point) - problem.obs.values))
-    current = stage.iterate(point)
-    yield Step(point, current.cost)
-    # Where the data can be fitted exactly, the gradient vanishes and is no yardstick.
-    floor = 1e-6 * float(np.linalg.norm(stage.data.derivative(current.measured)))
-    finest = 1e-6 * stage.width
-    if continuation:
-        stage = replace(stage, stretch=math.inf).lowered(current)
-        current = stage.iterate(point) if stage.stretch > 1 else current
+    return proximal_average(_Factored(problem, point, seed, tol, continuation, exact), point)
+
+
+@register(NortProblem, "proximal_average")
+def solve_nort(problem: NortProblem, point: Point | None, control: Control) -> Solution:
+    """Minimise from `point`, or from the best constant. The cost is the true objective."""
+    tol, limit = (_ROUGH_TOL, _ROUGH_ITERATIONS) if control.rough else (_TOL, _MAX_ITERATIONS)
+    point = problem.initial_point(control.seed) if point is None else point
+    steps = nort_steps(
+        problem, point, seed=control.seed, tol=tol if control.tol is None else control.tol
+    )
     del point
-    before, momentum, age = current, _FIRST_MOMENTUM, 0
-    while True:
-        passes = None if exact else 1 if age else 3
-        used = momentum if age else 0.0
-        for _ in range(60):
-            point, slope = _advance(stage, current, before, used, passes, rng)
-            new = stage.iterate(point)
-            if new.cost <= current.cost or not used and _is_safe(stage, current, new):
-                break
-            del point, new
-            if used:
-                used, momentum = 0.0, momentum / 2
-            else:
-                stage = replace(stage, curvature=2 * stage.curvature)
-                current = stage.iterate(current.point)
-        else:
-            return Status.STALLED
-        momentum = min(2 * momentum, 1.0) if used else momentum
-        moved = stage.curvature * _movement(problem, point, current.point, before.point, used)
-        error = moved and moved / (slope + floor or moved)
-        before, current, age = current, new, age + 1
-
-        rounded = stage.width > finest and stage.smoothing_error(current) > tol
-        growing = any(
-            part.rank == part.left.shape[1] and _width(problem, part) > part.rank > old.rank
-            for part, old in zip(point, before.point, strict=True)
-        )
-        unfinished = stage.stretch > 1 or rounded
-        yield Step(point, current.cost, max(error, 1.0) if unfinished or growing else error)
-        if unfinished and (error <= _STAGE_ERROR or age >= _STAGE_LENGTH):
-            stage = stage.lowered(current) if stage.stretch > 1 else stage.smoothed(stage.width / 2)
-            before = current = stage.iterate(point)
-            age = 0
-
-
-def _is_safe(stage: _Stage, current: _Iterate, new: _Iterate) -> bool:
-    """Whether the loss bent no more than the step assumed, so that a rise is only rounding."""
-    if stage.width or stage.data.loss.lipschitz is not None:
-        return True
-    change = new.measured - current.measured
-    bend = (stage.data.derivative(new.measured) - stage.data.derivative(current.measured)) @ change
-    return bool(bend <= (stage.curvature - stage.problem.graph_curvature) * (change @ change))
+    solution = drive(problem, steps, control, tol=tol, max_iterations=limit)
+    found = tuple(part.trimmed() for part in solution.point)
+    # The true objective takes an SVD for each mode, which a search has no use for.
+    only_scored = control.rough and solution.status in (Status.CONVERGED, Status.MAX_ITERATIONS)
+    return replace(
+        solution, point=found, cost=solution.cost if only_scored else problem.cost(found)
+    )

@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from .options import check_choice
-
 
 def check_weights(weights: Any, zero_allowed: bool) -> tuple[float, ...] | str | None:
     """None, "scaled", or a tuple of finite numbers."""
     if weights is None or isinstance(weights, str):
-        return weights if weights is None else check_choice(weights, ("scaled",), "weights")
+        if weights not in (None, "scaled"):
+            raise ValueError(f"Unknown weights {weights!r}. Use 'scaled', or one for each mode.")
+        return weights
     array = np.asarray(weights)
     if array.ndim != 1 or array.dtype.kind not in "iuf" or not np.isfinite(array).all():
         raise ValueError(

@@ -1,0 +1,190 @@
+"""The template that the splitting solvers solve: a smooth term, spectral penalties, constraints.
+
+    minimise  fit(parts) + Σ_k norm_k(parts)   subject to   A vec(Σ parts) = b
+
+After section 4.5 of Signoretto, Tran Dinh, De Lathauwer and Suykens, *Learning with tensors*.
+Convex completion, the two classifiers and `composite` are its uses.
+"""
+
+from __future__ import annotations
+
+import math
+from abc import abstractmethod
+from collections.abc import Sequence
+from contextlib import AbstractContextManager
+from functools import cached_property, partial
+from typing import NamedTuple
+
+import numpy as np
+
+from ..kernels.runtime import limited_blas, thread_count
+from ..tensors.convert import Model, as_factored
+from ..tensors.factored import FactoredTensor
+from ..terms.constraints import AffineSet
+from .base import Problem
+from .points import like
+from .prox import JointProx
+from .split import Copy, Dual, cut_to_subspaces, lower_bound
+from .structures import Parts, Structure, joined
+
+_CONVEX_SOLVERS = ("admm", "douglas_rachford")
+
+
+class Units(NamedTuple):
+    """The scales of a problem, from which steps and tolerances follow."""
+
+    length: float  # about the norm of a solution
+    curvature: float  # of the smooth term against its first gradient; 0 if it has none
+
+
+class CompositeProblem(Problem[np.ndarray, np.ndarray]):
+    """A problem in that form. A point is one array, which `structure` divides into *parts*.
+
+    A subclass gives `initial_point` and `smooth`. It can add a closed prox for some parts
+    (`fit_prox`, `iterated`), and a `dual`, with which solvers stop on a proven gap.
+    """
+
+    #: Whether there is a `dual`. The objective must then be non-negative.
+    has_dual = False
+
+    def __init__(self, structure: Structure, constraint: AffineSet | None = None) -> None:
+        self.structure, self.constraint = structure, constraint
+        self.norms, self.shape = structure.norms, structure.shape
+        self.parts, self.point = structure.parts, structure.point
+        #: The parts in which the smooth term has no closed prox.
+        self.iterated = tuple(range(len(structure.shapes)))
+        self.convex = all(norm.convex for norm in self.norms)
+        self.default_solver = "admm" if self.convex else "proximal_average"
+        #: The nearest parts that satisfy the constraints.
+        self.project = partial(_project, constraint)
+        self._joint_prox = JointProx(structure, self.project)
+
+    @abstractmethod
+    def smooth(self, parts: Parts) -> tuple[float, Parts]:
+        """The smooth term, and its gradient in each part."""
+
+    def cost(self, point: np.ndarray) -> float:
+        """The objective, penalties included."""
+        return self.objective(self.parts(point))
+
+    def smooth_cost(self, point: np.ndarray) -> float:
+        return self.fit_cost(self.parts(point))
+
+    def gradient(self, point: np.ndarray) -> np.ndarray:
+        return self.point(self.smooth(self.parts(point))[1])
+
+    def step(self, point: np.ndarray, direction: np.ndarray, size: float) -> np.ndarray:
+        """The prox of `size` times the whole penalty, within the constraints, after the move."""
+        if not 0 <= size < math.inf:
+            raise ValueError(f"size must be finite and not negative; got {size!r}.")
+        parts = self.parts(point + size * direction)
+        if size == 0 or not any(norm.weight for norm in self.norms):
+            return self.point(self.project(parts))
+        if self.constraint is not None or max(self.structure.counts) > 1:
+            present = self.feasible(self.parts(np.array(point, float)))
+            return self.point(self._joint_prox(parts, size, present))
+        for norm in self.norms:
+            parts = norm.prox(parts, size)
+        return self.point(parts)
+
+    def tensor(self, point: np.ndarray) -> FactoredTensor:
+        return self.structure.tensor(point)
+
+    def point_from(self, tensor: Model) -> np.ndarray:
+        if self.shape is None:
+            return super().point_from(tensor)
+        return self.checked_point(self.structure.point_from(as_factored(tensor, self.shape)))
+
+    def checked_point(self, point: object) -> np.ndarray:
+        return self.point(self.feasible(self.parts(like(self.initial_point(), point))))
+
+    def threads(self) -> AbstractContextManager[None]:
+        return limited_blas(thread_count())
+
+    def suits(self, solver: str) -> bool:
+        return self.convex or solver not in _CONVEX_SOLVERS
+
+    # The rest serves the splitting solvers.
+
+    def fit_cost(self, parts: Parts) -> float:
+        """The value of `smooth`."""
+        return self.smooth(parts)[0]
+
+    def objective(self, parts: Parts) -> float:
+        """The smooth term plus the norms."""
+        return self.fit_cost(parts) + sum(norm.value(parts) for norm in self.norms)
+
+    def fit_prox(self, parts: Parts, steps: Sequence[float]) -> None:
+        """Apply the smooth term's prox in place, with a step for each part not in `iterated`."""
+
+    def iterated_term(self, arrays: Parts) -> tuple[float, Parts]:
+        """`smooth` in the `iterated` parts alone."""
+        return self.smooth(arrays)
+
+    def feasible(self, parts: Parts) -> Parts:
+        """Parts near these that satisfy the constraints."""
+        return self.project(parts)
+
+    def tangent(self, directions: Parts) -> Parts:
+        """The nearest directions along which the constraints keep holding."""
+        if self.constraint is None:
+            return directions
+        normal = self.constraint.normal(sum(directions[1:], directions[0])) / len(directions)
+        return [direction - normal for direction in directions]
+
+    def candidate(self, parts: Parts, copies: Sequence[Copy]) -> tuple[Parts, float]:
+        """A feasible point near an iterate, in new arrays, and its objective."""
+        cut = self.feasible(cut_to_subspaces(parts, copies))
+        return cut, self.objective(cut)
+
+    def dual(self, parts: Parts, pulls: Parts) -> Dual:
+        """A dual point, from a primal one and from `pulls`, the sum of each part's multipliers."""
+        raise NotImplementedError
+
+    def lower_bound(self, parts: Parts, copies: Sequence[Copy], step: float) -> float:
+        """A value that the optimum cannot be below."""
+        return lower_bound(self.dual, parts, copies, step) if self.has_dual else -math.inf
+
+    def first_step(self) -> float:
+        """A step in the problem's units."""
+        length, curvature = self.units
+        weights = [norm.weight for norm in self.norms if norm.weight > 0]
+        if not weights:  # the prox is then all but the minimiser
+            return 1e10 / (curvature or 1.0)
+        return 0.3 * length / float(np.mean(weights))
+
+    @cached_property
+    def units(self) -> Units:
+        """They come from how far one must go against the first gradient to halve the slope."""
+        start = joined(self.parts(self.initial_point()))
+
+        def gradient(vector: np.ndarray) -> tuple[float, Parts]:
+            return self.smooth(self.structure.unpacked(vector))
+
+        whole, size = gradient(start)[1], float(np.linalg.norm(start))
+        first = joined(self.tangent(whole))
+        slope = float(np.linalg.norm(first))
+        if slope <= 1e-12 * np.linalg.norm(joined(whole)):
+            return Units(size or 1.0, 0.0)
+
+        def lost(distance: float) -> float:
+            value, parts = gradient(start - distance / slope * first)
+            share = 1 - float(joined(parts) @ (first / slope)) / slope
+            return share if math.isfinite(value + share) else math.inf
+
+        near, far = (size or 1.0) * 1e-40, (size or 1.0) * 1e40
+        with np.errstate(all="ignore"):
+            if lost(far) < 0.5:
+                return Units(size or 1.0, 0.0)
+            for _ in range(12):
+                middle = math.sqrt(near) * math.sqrt(far)
+                near, far = (middle, far) if lost(middle) < 0.5 else (near, middle)
+            length = near / max(lost(near), 0.25)
+        return Units(max(length, size), slope / length)
+
+
+def _project(constraint: AffineSet | None, parts: Parts) -> Parts:
+    if constraint is None:
+        return parts
+    correction = constraint.correction(sum(parts[1:], parts[0])) / len(parts)
+    return [part + correction for part in parts]

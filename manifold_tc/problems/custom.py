@@ -1,0 +1,199 @@
+"""`composite`: a user's smooth cost, differentiated by autograd, under spectral penalties."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections.abc import Callable, Sequence
+from numbers import Real
+
+import autograd.numpy as anp
+import numpy as np
+from autograd.core import make_vjp
+
+from ..data.indices import is_integer
+from ..data.memory import require_dense
+from ..terms.constraints import AffineSet, affine_set
+from ..terms.mode_weights import check_weights, weights_for
+from ..terms.penalties import Penalty, as_penalty
+from .autodiff import Derivatives
+from .composite import CompositeProblem
+from .structures import LatentStructure, OverlappedStructure, Parts, Structure
+from .sums import Term
+
+Function = Callable[[np.ndarray], float]
+
+_STRUCTURES = {"overlapped": OverlappedStructure, "latent": LatentStructure}
+#: The peak memory in dense tensors, for each part and for each norm.
+_COPIES_PER_PART, _COPIES_PER_NORM = 30, 12
+
+
+class AutogradComposite(CompositeProblem):
+    """A composite problem whose smooth term is an autograd function of the point.
+
+    It starts from the first of `starts` at which the function and its gradient are finite.
+    """
+
+    def __init__(
+        self,
+        structure: Structure,
+        function: Function,
+        constraint: AffineSet | None,
+        starts: Sequence[np.ndarray],
+    ) -> None:
+        super().__init__(structure, constraint)
+        self.function, self._traced = function, function
+        #: The penalty on each singular value, with its parameters resolved.
+        self.penalty = self.norms[0].penalty
+        for start in starts:
+            self._start = self.point(self.feasible(self.parts(start)))
+            if self._is_usable(self._start):
+                return
+        raise ValueError(
+            "The smooth cost or its gradient is not finite at the start, which for composite() "
+            "is all zeros or else all ones. Check its data for NaN and infinity."
+        )
+
+    def _is_usable(self, point: np.ndarray) -> bool:
+        """Whether a point can be the start. A function that no point would suit is refused."""
+        with warnings.catch_warnings(record=True) as caught, np.errstate(all="ignore"):
+            warnings.simplefilter("always")
+            try:
+                value = self.function(point.copy())
+            except (ValueError, IndexError) as error:
+                raise ValueError(
+                    f"The smooth cost fails on an array of shape {self.shape}: {error}"
+                ) from error
+            if np.shape(value) != () or np.asarray(value).dtype.kind not in "iuf":
+                got = f"shape {np.shape(value)}" if np.shape(value) else repr(value)
+                raise ValueError(
+                    f"The smooth cost must return one real number, a scalar; got {got}."
+                )
+            try:
+                gradient = self._gradient(point)[1]
+            except (TypeError, ValueError, AttributeError, NotImplementedError) as error:
+                raise TypeError(
+                    "autograd cannot differentiate the smooth cost. Write it with autograd.numpy "
+                    f"in place of numpy, and assign to no array. ({error})"
+                ) from error
+            if not (np.isfinite(value) and np.isfinite(gradient).all()):
+                return False
+            if any("independent of input" in str(warning.message) for warning in caught):
+                if self.function(point + np.random.default_rng(0).random(point.shape)) != value:
+                    raise TypeError(
+                        "The smooth cost changes with the tensor, but autograd sees no derivative. "
+                        "Write it with smooth functions of autograd.numpy."
+                    )
+                function = self.function  # a constant, about which autograd would keep warning
+                self._traced = lambda point: function(point) + 0.0 * anp.sum(point)
+        return True
+
+    def initial_point(self, seed: int = 0) -> np.ndarray:
+        """Nothing is random."""
+        return self._start.copy()
+
+    def _gradient(self, point: np.ndarray) -> tuple[float, np.ndarray]:
+        backward, value = make_vjp(self._traced, point)
+        return value, backward(1.0)
+
+    def fit_cost(self, parts: Parts) -> float:
+        return float(self.function(self.point(parts)))
+
+    def smooth(self, parts: Parts) -> tuple[float, Parts]:
+        value, gradient = self._gradient(np.asarray(self.point(parts), float))
+        return float(value), self.parts(np.array(gradient, float))
+
+    def hessian(self, point: np.ndarray, direction: np.ndarray) -> np.ndarray:
+        return Derivatives(self._traced, [point]).hessian([direction])[0]
+
+    def __add__(self, other: object) -> AutogradComposite:
+        if not isinstance(other, Term):
+            return NotImplemented
+        other.value(self._start)  # its own errors say more
+        function, starts = (Term(self.function) + other).function, [self._start, self._start + 1]
+        return AutogradComposite(self.structure, function, self.constraint, starts)
+
+
+def require_room(shape: Sequence[int], parts: int, norms: int) -> None:
+    """Refuse a composite problem that would not fit in memory."""
+    remedy = "Write the cost on a FixedRankTucker manifold, whose memory follows the rank."
+    copies = _COPIES_PER_PART * parts + _COPIES_PER_NORM * norms
+    require_dense(shape, copies, "A composite problem", remedy)
+
+
+def composite(
+    shape: Sequence[int],
+    smooth: Function,
+    penalty: str | Penalty = "nuclear",
+    reg: float = 1.0,
+    structure: str = "overlapped",
+    weights: Sequence[float] | str | None = None,
+    constraint: tuple[object, object] | None = None,
+) -> AutogradComposite:
+    """The problem of your own smooth cost under spectral penalties and linear constraints::
+
+        minimise  smooth(W) + reg Σ_k weights[k] Σ_i κ(σ_i(W_k))   subject to   A vec(W) = b
+
+    `minimize` solves it by "admm" or "douglas_rachford" if the penalty is the nuclear norm, and by
+    "proximal_average" for any penalty.
+
+    Parameters
+    ----------
+    shape : tuple of int
+        The shape of ``W``, which is held dense.
+    smooth : callable
+        A function of ``W`` written with `autograd.numpy`, which returns one number. If it is not
+        convex, the solvers find a stationary point.
+    penalty : str or Penalty
+        κ: "nuclear", "lsp", "capped_l1", "tnn", "scad" or "mcp". A parameter that is left out
+        follows `reg` and the cost's curvature; the result's ``penalty`` shows it.
+    reg : float
+        At 0 there is no penalty.
+    structure : {"overlapped", "latent"}
+        Whether every unfolding ``W_k`` of one tensor is penalised, or ``W`` is a sum of tensors
+        that are penalised in one mode each. A point is ``W``, or those tensors stacked.
+    weights : sequence of float or "scaled", optional
+        One for each mode, 1 by default. "scaled" is ``1/√n_k``. With "overlapped", 0 leaves a
+        mode free.
+    constraint : (A, b), optional
+        Asks for ``A @ W.ravel() == b``. ``A`` is an array, a sparse matrix or a
+        `scipy.sparse.linalg.LinearOperator`, and may have redundant rows.
+
+    Returns
+    -------
+    Problem
+
+    Examples
+    --------
+    >>> import manifold_tc as mtc
+    >>> target = np.diag([5.0, 0.5])
+    >>> problem = composite((2, 2), lambda W: 0.5 * anp.sum((W - target) ** 2), reg=0.5)
+    >>> mtc.minimize(problem).tensor.to_dense().round(3) + 0.0
+    array([[4., 0.],
+           [0., 0.]])
+    """
+    sizes = tuple(shape) if np.iterable(shape) else ()
+    if len(sizes) < 2 or not all(is_integer(size) and size > 0 for size in sizes):
+        raise ValueError(f"shape must be two or more positive integers; got {shape!r}.")
+    sizes = tuple(map(int, sizes))
+    if not callable(smooth):
+        raise TypeError(f"smooth must be a function of the dense tensor; got {smooth!r}.")
+    if isinstance(reg, bool) or not isinstance(reg, Real) or not 0 <= float(reg) < math.inf:
+        raise ValueError(f"reg must be a finite, non-negative number; got {reg!r}.")
+    if not isinstance(structure, str) or structure not in _STRUCTURES:
+        raise ValueError(f"Unknown structure {structure!r}. Use 'overlapped' or 'latent'.")
+    kind, latent, kappa = _STRUCTURES[structure], structure == "latent", as_penalty(penalty)
+    gammas = weights_for(check_weights(weights, zero_allowed=not latent), sizes)
+    levels = {mode: float(reg) * gamma for mode, gamma in enumerate(gammas) if reg * gamma > 0}
+    require_room(sizes, len(sizes) if latent else 1, len(levels))
+
+    function = (lambda point: smooth(anp.sum(point, axis=0))) if latent else smooth
+    equations, layout = affine_set(constraint, sizes), kind(sizes, levels)
+    starts = [layout.shared(np.full(sizes, level)) for level in (0.0, 1.0)]
+    problem = AutogradComposite(layout, function, equations, starts)
+    if kappa == problem.penalty or not levels:
+        return problem
+    # As in NORT, parameters suit the prox that follows a gradient step of natural length.
+    length, curvature = problem.units
+    kappa = kappa.resolved(sum(levels.values()) / curvature if curvature else 0.1 * length)
+    return AutogradComposite(kind(sizes, levels, kappa), function, equations, starts)

@@ -1,0 +1,80 @@
+"""Running a splitting solver on a composite problem, and offering the three to `minimize`."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from ..problems.composite import CompositeProblem
+from .admm import admm
+from .dense_average import dense_average
+from .douglas_rachford import douglas_rachford
+from .driver import Control, Steps, drive
+from .registry import register
+from .splitting import Memory, Splitting
+from .status import Solution
+
+Algorithm = Callable[[Splitting], Steps]
+ALGORITHMS: dict[str, Algorithm] = {
+    "admm": admm,
+    "douglas_rachford": douglas_rachford,
+    "proximal_average": dense_average,
+}
+#: A residual bounds the objective's error only up to a factor, so it is held tighter than a gap.
+_GAP_TOL, _RESIDUAL_TOL = 1e-5, 1e-6
+_MAX_ITERATIONS = 10_000
+
+
+def solve_composite(
+    algorithm: Algorithm,
+    problem: CompositeProblem,
+    point: np.ndarray | None,
+    control: Control,
+    *,
+    earlier: Memory | None = None,
+    tol: float | None = None,
+    max_iterations: int = _MAX_ITERATIONS,
+) -> tuple[Solution, Splitting]:
+    """Minimise from `point` or the problem's own start, with an `earlier` run's multipliers."""
+    tol = tol or (_GAP_TOL if problem.has_dual else _RESIDUAL_TOL)
+    # A trial step may overflow or leave the cost's domain. It is then shortened.
+    with np.errstate(all="ignore"):
+        start = problem.parts(problem.initial_point() if point is None else point)
+        run = Splitting(problem, start, earlier, control.max_iterations)
+        if point is not None and earlier is None and problem.convex and run.ending is None:
+            run.infer_multipliers()
+        del point, start
+        steps = _as_points(run, algorithm(run))
+        best = not problem.has_dual  # with a dual, the run keeps the best itself
+        solution = drive(
+            problem, steps, control, tol=tol, max_iterations=max_iterations, keep_best=best
+        )
+    run.cost = solution.cost  # after Ctrl-C the run can be ahead of what the driver saw
+    return replace(solution, gap=run.gap if problem.has_dual else None), run
+
+
+def _as_points(run: Splitting, steps: Steps) -> Steps:
+    """A solver's steps with the problem's own points."""
+    parts, point = None, None
+    while True:
+        try:
+            step = next(steps)
+        except StopIteration as finished:
+            return finished.value
+        if step.point is not parts:
+            point = run.problem.point(step.point)
+            parts = run.best = run.problem.parts(point)  # one array serves both
+        yield replace(step, point=point)
+
+
+def _run(
+    algorithm: Algorithm, problem: CompositeProblem, point: np.ndarray | None, control: Control
+) -> Solution:
+    return solve_composite(algorithm, problem, point, control)[0]
+
+
+for _name, _algorithm in ALGORITHMS.items():
+    register(CompositeProblem, _name)(partial(_run, _algorithm))

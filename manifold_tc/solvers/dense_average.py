@@ -1,0 +1,177 @@
+"""The proximal average on a composite problem, whose estimates are dense.
+
+Norms that overlap get an estimate each, and so do the constraints. At a fixed τ the estimates never
+quite agree, and their average misses the optimum by about 1/τ. So the relaxed objective gets a term
+``Σ_k ⟨M_k, Y_k − W⟩``, and each stage ends with ``M_k += τ share_k (Y_k − W)``. That is the method
+of multipliers, whose limit is a stationary point of the problem itself, without τ growing for ever.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ..problems.split import Copy
+from ..problems.structures import joined
+from ..tensors.spectra import singular_values, spectral_norm
+from ..terms.thresholds import threshold
+from .driver import Step, Steps
+from .proximal_average import DESCENT, Iterate, Relaxation, proximal_average
+from .splitting import Splitting
+from .status import Status
+
+#: A stage ends once an iteration moves by this share of the disagreement, or at the longest.
+_SETTLED, _LONGEST_STAGE = 0.3, 100
+#: A stage of the continuation ends at this move, relative to a gradient step, or at the longest.
+_ROUGHLY, _LONGEST_ROUGH_STAGE = 0.03, 30
+#: Stages over which the disagreement should halve.
+_WINDOW = 10
+
+
+class _Estimates(NamedTuple):
+    rows: np.ndarray  # each estimate, with its parts end to end
+    spectra: list[np.ndarray]  # for each norm, the singular values of its estimate
+
+
+def dense_average(run: Splitting) -> Steps:
+    """Iterate on any `CompositeProblem`. `run` lends its copies, and judges the iterates."""
+    relaxation = _DenseRelaxation(run)
+    rows = np.tile(joined(run.parts), (len(relaxation.shares), 1))
+    spectra = [singular_values(norm.matrix(run.parts)) for norm in run.problem.norms]
+    return proximal_average(relaxation, _Estimates(rows, spectra))
+
+
+class _DenseRelaxation(Relaxation[_Estimates]):
+    def __init__(self, run: Splitting) -> None:
+        self.run, self.problem = run, run.problem
+        self.unpacked = self.problem.structure.unpacked
+        penalised = [copy for copy in run.copies if copy.norm.weight > 0]
+        #: The norms that act on each estimate. With constraints, one more estimate follows.
+        self.groups: list[list[Copy]] = [penalised] if penalised else []
+        if max(run.counts) > 1:
+            self.groups = [[copy] for copy in penalised]
+        shares = [sum(copy.norm.weight for copy in group) for group in self.groups]
+        if self.problem.constraint is not None or not shares:
+            shares.append(sum(shares) or 1.0)
+        self.shares = np.array(shares) / sum(shares)
+        self.multipliers = np.zeros((len(shares), sum(part.size for part in run.parts)))
+        self.curvature = self.problem.units.curvature or max(run.counts) / run.step
+        #: The penalty is ``stretch² κ(σ / stretch)``, whose threshold is `stretch` times that of κ.
+        self.stretch = 1.0
+        self._iteration, self._age, self._slope = 0, 0, 0.0
+        self._longest, self._loosened = _LONGEST_STAGE, False
+        self._disagreements: list[float] = []
+
+    def _gradient(self, vector: np.ndarray) -> np.ndarray:
+        return joined(self.problem.smooth(self.unpacked(vector))[1])
+
+    def _disagreement(self, current: Iterate[_Estimates]) -> float:
+        return math.sqrt(self.shares @ np.sum((current.point.rows - current.measured) ** 2, axis=1))
+
+    def iterate(self, point: _Estimates) -> Iterate[_Estimates]:
+        mean = self.shares @ point.rows
+        if not np.isfinite(mean).all():
+            return Iterate(point, mean, math.nan)
+        offsets, pairs = point.rows - mean, zip(self.problem.norms, point.spectra, strict=True)
+        cost = self.problem.fit_cost(self.unpacked(mean)) + np.vdot(self.multipliers, offsets)
+        cost += self.stretch**2 * sum(norm.of_spectrum(s / self.stretch) for norm, s in pairs)
+        cost += 0.5 * self.curvature * self.shares @ np.sum(offsets**2, axis=1)
+        return Iterate(point, mean, float(cost))
+
+    def first_report(self, current: Iterate[_Estimates]) -> Step:
+        return self.run.report()
+
+    def begin(self, current: Iterate[_Estimates]) -> Iterate[_Estimates]:
+        self.stretch = math.inf
+        self._lower_threshold(current)
+        return self.iterate(current.point)
+
+    def _lower_threshold(self, current: Iterate[_Estimates]) -> None:
+        """Let in only the strongest of what is left out, which keeps the ranks low."""
+        slopes = self.problem.tangent(self.unpacked(self._gradient(current.measured)))
+        excess = 0.0
+        for group, share in zip(self.groups, self.shares, strict=False):
+            for norm in (copy.norm for copy in group):
+                level = threshold(norm.penalty, norm.weight / (share * self.curvature))
+                excess = max(excess, spectral_norm(norm.matrix(slopes)) / (self.curvature * level))
+        stretch = DESCENT * min(self.stretch, excess, 1e16)
+        self.stretch = stretch if stretch > 1.3 else 1.0
+
+    def advance(
+        self, current: Iterate[_Estimates], before: Iterate[_Estimates], momentum: float, age: int
+    ) -> _Estimates:
+        ahead = current.measured + momentum * (current.measured - before.measured)
+        gradient = self._gradient(ahead)
+        self._slope = float(np.linalg.norm(gradient))
+        rows = ahead - (gradient + self.multipliers / self.shares[:, None]) / self.curvature
+        if not math.isfinite(np.vdot(rows, rows)):
+            return _Estimates(np.full_like(rows, np.nan), [])
+        for row, group, share in zip(rows, self.groups, self.shares, strict=False):
+            parts, step = self.unpacked(row), 1 / (share * self.curvature)
+            for copy in group:
+                for at, view in copy.rest_parts.items():
+                    np.divide(parts[at], self.stretch, out=view)
+                copy.threshold(step, 0.0)
+                copy.rest *= self.run.step / step  # the multiplier, in the run's units
+                for at, view in copy.low_parts.items():
+                    np.multiply(view, self.stretch, out=parts[at])
+        if len(rows) > len(self.groups):
+            rows[-1] = joined(self.problem.project(self.unpacked(rows[-1])))
+        return _Estimates(rows, [self.stretch * c.thresholder.values for c in self.run.copies])
+
+    def is_safe(self, current: Iterate[_Estimates], new: Iterate[_Estimates]) -> bool:
+        if not math.isfinite(new.cost):
+            return False
+        move = new.measured - current.measured
+        if np.linalg.norm(move) <= 1e-14 * np.linalg.norm(new.measured):
+            return True
+        bend = (self._gradient(new.measured) - self._gradient(current.measured)) @ move
+        return bool(bend <= 1.01 * self.curvature * (move @ move))
+
+    def stiffen(self) -> None:
+        self.curvature *= 2
+        if self._loosened:  # no longer step is to be had, so momentum needs longer stages
+            self._longest, self._loosened = 4 * self._longest, False
+
+    def review(
+        self,
+        new: Iterate[_Estimates],
+        current: Iterate[_Estimates],
+        before: Iterate[_Estimates],
+        momentum: float,
+        age: int,
+    ) -> tuple[Step, bool]:
+        run, self._age = self.run, age
+        self._iteration += 1
+        if run.is_due(self._iteration):
+            run.parts = self.problem.project(self.unpacked(new.measured.copy()))
+            run.judge(on_target=self.stretch == 1)
+        ahead = current.measured + momentum * (current.measured - before.measured)
+        moved = float(np.linalg.norm(new.measured - ahead))
+        if self.stretch > 1:
+            ended = self.curvature * moved <= _ROUGHLY * self._slope or age >= _LONGEST_ROUGH_STAGE
+        else:
+            ended = moved <= _SETTLED * self._disagreement(new) or age >= self._longest
+        return run.report(), ended
+
+    def next_stage(self, current: Iterate[_Estimates]) -> None:
+        if self.stretch > 1:
+            self._lower_threshold(current)
+            return
+        offsets = current.point.rows - current.measured
+        self.multipliers += self.curvature * self.shares[:, None] * offsets
+        self.multipliers -= self.shares[:, None] * self.multipliers.sum(axis=0)  # rounding
+        seen = self._disagreements
+        seen.append(self._disagreement(current))
+        if self._age >= self._longest:  # the step is what holds it back
+            self.curvature, self._loosened = self.curvature / 2, True
+            seen.clear()
+        elif len(seen) > _WINDOW and seen[-1] > 0.5 * seen[-1 - _WINDOW]:
+            if seen[-1] > 1e-13 * np.linalg.norm(current.measured):
+                self.curvature *= 2
+            seen.clear()
+
+    def ending(self) -> Status | None:
+        return self.run.ending
