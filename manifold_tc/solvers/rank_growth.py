@@ -18,13 +18,15 @@ from .registry import Solver, runner_for
 from .semidefinite import Certificate, at_ranks, check_any_rank, spectrahedra
 from .status import Record, Solution, Status
 
-_TOL, _MAX_ITERATIONS = 1e-6, 20_000
+_TOL, _MAX_ITERATIONS = 1e-8, 20_000
+_STALLED_TOL = 1e-6  # by default, enough for a run that no step can improve
+_CHECK_EVERY = 200  # iterations, whatever the gradient does
 # A rank is used up once the gradient's norm is this share of the gap: the rest needs a column.
 _USED_UP = 1e-3
 # The same for a solver that has stopped by itself.
 _NEARLY_USED_UP = 0.1
 # Near an optimum of 0, this share of a random point's gap stands in for the cost's size.
-_LEAST_SIZE = 1e-6
+_LEAST_SIZE = 1e-4
 _ROUNDING = 1e-13  # the share of a cost that rounding may have changed
 _PATIENCE = 3  # rounds that lower neither the cost nor the gap
 
@@ -85,9 +87,11 @@ class _Growth:
             self.known = self.point, proof
         return self.known[1]
 
-    def closed(self, size: float) -> bool:
-        proof = self.certify()
-        return proof.gap <= self.tol * size + _ROUNDING * sum(map(abs, proof.levels))
+    def closed(self, stalled: bool = False) -> bool:
+        proof, allowed = self.certify(), self.tol * self.size
+        if stalled:
+            allowed = (_STALLED_TOL if self.control.tol is None else self.tol) * self.range
+        return proof.gap <= allowed + _ROUNDING * sum(map(abs, proof.levels))
 
     def gradient_norm(self) -> float:
         gradient = self.problem.gradient(self.point)
@@ -100,7 +104,7 @@ class _Growth:
             better = self.cost + _ROUNDING * abs(self.cost) < least_cost or gap < least_gap / 2
             least_cost, least_gap = min(least_cost, self.cost), min(least_gap, gap)
             if (idle := 0 if better else idle + 1) >= _PATIENCE:
-                return Status.CONVERGED if self.closed(self.range) else Status.STALLED
+                return Status.CONVERGED if self.closed(stalled=True) else Status.STALLED
             if self.gradient_norm() <= (_NEARLY_USED_UP if self.history else _USED_UP) * gap:
                 self.add_columns()
                 if (status := self.reason_to_stop()) is not None:
@@ -119,7 +123,7 @@ class _Growth:
     def reason_to_stop(self) -> Status | None:
         if self.cancelled:
             return Status.CALLBACK
-        if self.closed(self.size):
+        if self.closed():
             return Status.CONVERGED
         if len(self.history) >= self.limit:
             return Status.MAX_ITERATIONS
@@ -130,9 +134,10 @@ class _Growth:
         self.point, self.cost = record.point, record.cost
         norm = self.gradient_norm() if record.gradient_norm is None else record.gradient_norm
         done = False
-        if norm <= self.check_below:  # a certificate costs more than an iteration
+        # A certificate costs more than an iteration.
+        if norm <= self.check_below or record.iteration % _CHECK_EVERY == 0:
             gap = self.certify().gap
-            done = self.closed(self.size) or norm <= _USED_UP * gap
+            done = self.closed() or norm <= _USED_UP * gap
             self.check_below = max(_USED_UP * gap, min(self.tol * self.size, norm) / 3)
         self.note(norm)
         return done or self.cancelled or len(self.history) >= self.limit
