@@ -63,6 +63,13 @@ def test_the_derivatives_are_exact_and_the_amended_preconditioner_symmetric(
     assert 100 * both.inner(x, amended, amended) < both.inner(x, plain, plain)
 
 
+@pytest.mark.parametrize("size", [0.0, 1e-12, 1.0])
+def test_a_start_of_rank_one_at_most_reaches_the_same_cost(smooth, size):
+    both = mtc.Tucker(rank=2, reg=0).problem(smooth[1]) + 10 * roughness(1)
+    start = size * mtc.complete(smooth[0], "tucker", rank=1, reg=0).tensor.to_dense()
+    assert mtc.minimize(both, init=start).cost == pytest.approx(mtc.minimize(both).cost, rel=1e-4)
+
+
 def test_terms_add_and_scale_in_any_order(smooth):
     base = mtc.Tucker(rank=2, reg=0).problem(smooth[1])
     x, first, second = base.initial_point(), roughness(1), roughness(2)

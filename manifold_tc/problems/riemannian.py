@@ -70,7 +70,8 @@ class RiemannianProblem(Problem[P, D], pymanopt.Problem):
         return float(self.manifold.inner_product(point, first, second))
 
     def checked_point(self, point: object) -> P:
-        return point_on(self.manifold, point, self.cost)
+        own_start = None if isinstance(self, PymanoptProblem) else self.initial_point
+        return point_on(self.manifold, point, self.cost, own_start)
 
     def point_from(self, tensor: Model) -> P:
         if not isinstance(self.manifold, FixedRankTucker):
@@ -78,7 +79,7 @@ class RiemannianProblem(Problem[P, D], pymanopt.Problem):
                 f"A tensor cannot be turned into a point of the {self.manifold}. "
                 "Start from a point, or leave init out."
             )
-        return point_on(self.manifold, as_factored(tensor, self.manifold.shape), self.cost)
+        return self.checked_point(as_factored(tensor, self.manifold.shape))
 
     def tensor(self, point: Any) -> FactoredTensor:
         if not isinstance(self.manifold, FixedRankTucker):

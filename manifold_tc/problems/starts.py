@@ -16,7 +16,7 @@ from ..manifolds import FixedRankTucker, Product, Spectrahedron
 from ..manifolds.product import flatten, group
 from ..manifolds.support import draw
 from ..manifolds.tucker_points import has_full_rank, is_orthonormal, nearest_point
-from ..tensors.convert import HoldsTensor, as_factored
+from ..tensors.convert import HoldsTensor, as_factored, to_tucker
 from ..tensors.cp import CPTensor
 from ..tensors.factored import FactoredTensor
 from ..tensors.tucker import TuckerTensor
@@ -26,10 +26,24 @@ PRODUCTS = (Product, theirs.Product)
 _ROUNDING = 1e-12
 
 
-def point_on(manifold: Manifold, start: object, cost: Callable[[Any], float]) -> Any:
-    """`start` as a point in new arrays. `cost` sets the scale of what replaces a zero tensor."""
+def point_on(
+    manifold: Manifold,
+    start: object,
+    cost: Callable[[Any], float],
+    own_start: Callable[[], Any] | None = None,
+) -> Any:
+    """`start` as a point in new arrays.
+
+    A zero tensor says nothing of where to go. It gives way to the leading component of the
+    problem's `own_start`, from which the rest can enter by stages, or else to a random core.
+    """
     zeros: list[np.ndarray] = []
     point = _converted(manifold, start, zeros)
+    if zeros and own_start is not None and isinstance(manifold, FixedRankTucker):
+        core, *factors = own_start()
+        if core.any():
+            leading = to_tucker(TuckerTensor(core, tuple(factors)), (1,) * core.ndim)
+            return nearest_point(leading, manifold.rank)
     if zeros:
         _scale_cores(point, zeros, cost)
     return point

@@ -24,6 +24,7 @@ Operator = Callable[[np.ndarray], np.ndarray]
 
 _MOST_ROWS = 2000  # A is dense, and is diagonalised once
 _STIFF = 1.0  # the term's curvature over the data's, from which the block is worth replacing
+_MOST_SPREAD = 1e10  # of the curvatures in one column; beyond it, the least is rounding
 _MISFIT = 0.5  # the relative error of ``A V B`` at which it is no guide
 
 
@@ -91,7 +92,8 @@ class _Factor:
         right = half.T @ leading.T @ self._term(point, leading) @ half
         ratios, rotation = np.linalg.eigh((right + right.T) / 2)
         columns = half @ rotation
-        gains = 1 / (1 + np.outer(self.values, ratios.clip(0)))
+        stiffness = 1 + np.outer(self.values, ratios.clip(0))
+        gains = 1 / np.maximum(stiffness, stiffness[-1] / _MOST_SPREAD)
         if not self.tucker:
             return lambda part: vectors @ (gains * (vectors.T @ part @ columns)) @ columns.T
         # The metric is C itself, and each column of a step must be orthogonal to the factor.
