@@ -7,7 +7,7 @@ from pymanopt.manifolds import Euclidean, Sphere, Stiefel
 import manifold_tc as mtc
 from manifold_tc.manifolds import Product, Spectrahedron
 
-both = pytest.mark.parametrize("optimizer", ["trust_regions", "conjugate_gradients"])
+every = pytest.mark.parametrize("optimizer", ["trust_regions", "conjugate_gradients", "lbfgs"])
 MATRIX = np.random.default_rng(0).normal(size=(12, 12))
 MATRIX += MATRIX.T
 EIGENVALUES = np.linalg.eigvalsh(MATRIX)
@@ -21,7 +21,7 @@ def rayleigh(manifold, scale=1.0):
     return pymanopt.Problem(manifold, cost)
 
 
-@both
+@every
 @pytest.mark.parametrize("scale", [1e-12, 1.0, 1e12])
 @pytest.mark.parametrize(
     ("manifold", "count"), [(Sphere(12), 1), (Spectrahedron(12, 3), 1), (Stiefel(12, 3), 3)]
@@ -33,7 +33,7 @@ def test_eigenvalues_at_any_scale(optimizer, scale, manifold, count, capsys):
     assert capsys.readouterr() == ("", "")
 
 
-@both
+@every
 def test_a_start_at_the_answer_has_converged(optimizer):
     problem = rayleigh(Sphere(12))
     solution = mtc.minimize(problem, optimizer, init=np.linalg.eigh(MATRIX)[1][:, 0])
@@ -41,7 +41,7 @@ def test_a_start_at_the_answer_has_converged(optimizer):
     assert len(solution.history) <= 3
 
 
-@both
+@every
 @pytest.mark.parametrize("size", [1e-6, 1e9])
 def test_a_flat_part_of_any_size_in_a_product(optimizer, size):
     manifold = Product([Euclidean(3), Sphere(12)])
@@ -61,7 +61,7 @@ def by_hand(sign):
     return pymanopt.Problem(manifold, wrap(lambda x: x @ MATRIX @ x), euclidean_gradient=gradient)
 
 
-@both
+@every
 def test_a_gradient_alone_is_enough_and_a_wrong_one_stalls(optimizer):
     assert mtc.minimize(by_hand(1), optimizer).cost == pytest.approx(EIGENVALUES[0], rel=1e-10)
     assert mtc.minimize(by_hand(-1), optimizer).status is mtc.Status.STALLED

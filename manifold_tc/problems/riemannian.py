@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -14,6 +16,7 @@ from ..tensors.convert import Model, as_factored
 from ..tensors.factored import FactoredTensor
 from ..tensors.tucker import TuckerTensor
 from .base import Problem
+from .hessians import shared_hessian
 from .starts import point_on
 
 P = TypeVar("P")  # a point
@@ -53,6 +56,10 @@ class RiemannianProblem(Problem[P, D], pymanopt.Problem):
             point, self.euclidean_gradient(point), self.euclidean_hessian(point, tangent), tangent
         )
 
+    def hessian_at(self, point: P) -> Callable[[D], D]:
+        """`riemannian_hessian` at one point, for many products that may share work."""
+        return partial(self.riemannian_hessian, point)
+
     def preconditioner(self, point: P, tangent: D) -> D:
         """A positive definite stand-in for the inverse Hessian."""
         return tangent
@@ -67,7 +74,7 @@ class RiemannianProblem(Problem[P, D], pymanopt.Problem):
         return self.manifold.retraction(point, direction * float(size))  # type: ignore[operator]
 
     def inner(self, point: P, first: D, second: D) -> float:
-        return float(self.manifold.inner_product(point, first, second))
+        return float(self.manifold.inner_product(point, first, second).real)
 
     def checked_point(self, point: object) -> P:
         own_start = None if isinstance(self, PymanoptProblem) else self.initial_point
@@ -117,6 +124,9 @@ class PymanoptProblem(RiemannianProblem[P, D]):
 
     def riemannian_hessian(self, point: P, tangent: D) -> D:
         return self.wrapped.riemannian_hessian(point, tangent)
+
+    def hessian_at(self, point: P) -> Callable[[D], D]:
+        return shared_hessian(self.wrapped, point) or super().hessian_at(point)
 
     def preconditioner(self, point: P, tangent: D) -> D:
         return self.wrapped.preconditioner(point, tangent)

@@ -4,80 +4,55 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import Any
 
-from .driver import Step, Steps
-from .status import Status
-from .trust_regions import ROUNDING, ErrorMeasure, relative_to
+from ..problems.riemannian import RiemannianProblem
+from .driver import Steps
+from .iterates import Point, Tangent, carried
+from .line_search import line_search
+from .stopping import ErrorMeasure, Monitor
+
+_SLACK = 0.1  # directions stay conjugate only if each search ends close to its minimum
 
 
 def conjugate_gradients(
-    problem: Any,
-    point: Any,
+    problem: RiemannianProblem,
+    point: Point,
     *,
     error: ErrorMeasure | None = None,
-    step_size: Callable[[Any, Any], float] | None = None,
+    step_size: Callable[[Point, Tangent], float] | None = None,
 ) -> Steps:
-    """Steps on a pymanopt problem from `point`.
+    """Steps on a Riemannian problem from `point`.
 
     `step_size(point, direction)` is a good first guess for the line search, where there is one.
     """
-    manifold = problem.manifold
-    cost, gradient = float(problem.cost(point)), problem.riemannian_gradient(point)
-    norm = float(manifold.norm(point, gradient))
-    error = error or relative_to(norm)
-    scaled = problem.preconditioner(point, gradient)
-    direction, steepest, size = -1.0 * scaled, True, None
-    yield Step(point, cost, error(point, norm), norm)
-    while norm > 0:
-        slope = float(manifold.inner_product(point, gradient, direction))
-        if size is None:
-            size = 1.0 if scaled is not gradient else 1 / norm
-        guess = step_size(point, direction) if step_size else size
-        found = None
-        if slope < 0:
-            guess = guess if 0 < guess < math.inf else size
-            found = _line_search(problem, point, cost, direction, slope, guess, not step_size)
+    monitor = Monitor(problem, point, error)
+    yield monitor.step
+    if monitor.status:
+        return monitor.status
+    old = monitor.at
+    scaled = problem.preconditioner(point, old.gradient)
+    direction, steepest = -1.0 * scaled, True
+    size = 1.0 if scaled is not old.gradient else 1 / old.norm
+    while monitor.status is None:
+        slope = problem.inner(old.point, old.gradient, direction)
+        guess = step_size(old.point, direction) if step_size else size
+        guess = guess if 0 < guess < math.inf else size
+        slack = math.inf if step_size else _SLACK
+        found = line_search(monitor, direction, slope, guess, slack) if slope < 0 else None
         if found is None:
             if steepest:
-                is_flat = -slope * guess <= 1e3 * ROUNDING * abs(cost)
-                return Status.CONVERGED if is_flat else Status.STALLED
+                monitor.fail(guess * direction)
             direction, steepest = -1.0 * scaled, True
             continue
-        size, new_point, cost = found
-        new_gradient = problem.riemannian_gradient(new_point)
-        new_scaled = problem.preconditioner(new_point, new_gradient)
-        change = new_gradient - manifold.transport(point, new_point, gradient)
-        momentum = float(manifold.inner_product(new_point, new_scaled, change)) / float(
-            manifold.inner_product(point, scaled, gradient)
-        )
-        steepest = not momentum > 0
-        carried = manifold.transport(point, new_point, direction)
-        direction = (0.0 if steepest else momentum) * carried - new_scaled
-        point, gradient, scaled = new_point, new_gradient, new_scaled
-        norm = float(manifold.norm(point, gradient))
-        yield Step(point, cost, error(point, norm), norm)
-    return Status.CONVERGED
-
-
-def _line_search(
-    problem: Any, point: Any, cost: float, direction: Any, slope: float, size: float, refine: bool
-) -> tuple[float, Any, float] | None:
-    """A step with sufficient decrease, near the minimum of a parabola through the costs."""
-    best = None
-    for _ in range(60):
-        candidate = problem.manifold.retraction(point, size * direction)
-        value = float(problem.cost(candidate))
-        excess = value - cost - slope * size
-        factor = -0.5 * slope * size / excess if excess > 0 else math.inf
-        if value < (cost + 1e-4 * slope * size if best is None else best[2]):
-            best = size, candidate, value
-            if not refine or 0.9 < factor < 1.1:
-                break
-            refine = factor > 10  # one more trial, unless the minimum is still far ahead
-            size *= min(factor, 10.0)
-        elif best is not None or -slope * size < 1e-16 * abs(cost):
-            break
-        else:
-            size *= min(max(factor, 0.01), 0.5) if math.isfinite(value) else 0.1
-    return best
+        size, new = found
+        new_scaled = problem.preconditioner(new.point, new.gradient)
+        change = new.gradient - carried(problem, old.point, new.point, old.gradient)
+        squares = problem.inner(old.point, scaled, old.gradient)
+        momentum = problem.inner(new.point, new_scaled, change) / (squares or math.inf)
+        steepest = not 0 < momentum < math.inf
+        along = carried(problem, old.point, new.point, direction)
+        direction = -1.0 * new_scaled if steepest else momentum * along - new_scaled
+        monitor.advance(new, size * along, -0.5 * slope * size)
+        old, scaled = new, new_scaled
+        yield monitor.step
+    return monitor.status

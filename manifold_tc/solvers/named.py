@@ -7,7 +7,8 @@ from typing import Any
 from ..problems.riemannian import RiemannianProblem
 from .conjugate_gradients import conjugate_gradients
 from .driver import Steps
-from .trust_regions import ErrorMeasure, trust_regions
+from .stopping import ErrorMeasure
+from .trust_regions import trust_regions
 
 RIEMANNIAN = ("trust_regions", "conjugate_gradients")
 

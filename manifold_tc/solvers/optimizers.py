@@ -3,45 +3,62 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
+from functools import partial
+
+import numpy as np
 
 from ..problems.riemannian import RiemannianProblem
 from .conjugate_gradients import conjugate_gradients
-from .driver import Control, drive
+from .curvature import off_saddle
+from .driver import Control, Steps, drive
+from .iterates import Point, iterate_at, movement
+from .lbfgs import lbfgs
 from .registry import register
-from .status import Solution
+from .status import Solution, Status
 from .trust_regions import trust_regions
 
 _TOL = 1e-8
+_UNMOVED = 1e-6  # a run that moves the point by less than this share began at a stationary one
+
+Solver = Callable[[RiemannianProblem, Point], Steps]
 
 
 @register(RiemannianProblem, "trust_regions")
-def _trust_regions(problem: RiemannianProblem, point: Any, control: Control) -> Solution:
-    """On differences of gradients, where the problem has no Hessian."""
-    point = problem.initial_point(control.seed) if point is None else point
-    try:
-        problem.riemannian_hessian(point, problem.riemannian_gradient(point))
-        hessian = None
-    except NotImplementedError:
-        hessian = _difference_hessian(problem)
-    steps = trust_regions(problem, point, hessian=hessian, deadline=control.deadline)
-    return drive(problem, steps, control, tol=_TOL, max_iterations=1000)
+def _trust_regions(problem: RiemannianProblem, point: Point, control: Control) -> Solution:
+    solver = partial(trust_regions, max_inner=1000, deadline=control.deadline)
+    return _run(solver, problem, point, control, 1000)
 
 
 @register(RiemannianProblem, "conjugate_gradients")
-def _conjugate_gradients(problem: RiemannianProblem, point: Any, control: Control) -> Solution:
-    point = problem.initial_point(control.seed) if point is None else point
-    steps = conjugate_gradients(problem, point)
-    return drive(problem, steps, control, tol=_TOL, max_iterations=10_000)
+def _conjugate_gradients(problem: RiemannianProblem, point: Point, control: Control) -> Solution:
+    return _run(conjugate_gradients, problem, point, control, 10_000)
 
 
-def _difference_hessian(problem: Any) -> Callable[[Any, Any], Any]:
-    manifold = problem.manifold
+@register(RiemannianProblem, "lbfgs")
+def _lbfgs(problem: RiemannianProblem, point: Point, control: Control) -> Solution:
+    return _run(lbfgs, problem, point, control, 10_000)
 
-    def hessian(point: Any, tangent: Any) -> Any:
-        size = 1e-6 / float(manifold.norm(point, tangent) or 1.0)
-        moved = manifold.retraction(point, size * tangent)
-        ahead = manifold.transport(moved, point, problem.riemannian_gradient(moved))
-        return (1 / size) * (ahead - problem.riemannian_gradient(point))
 
-    return hessian
+def _run(
+    solver: Solver, problem: RiemannianProblem, point: Point, control: Control, limit: int
+) -> Solution:
+    start = problem.initial_point(control.seed) if point is None else point
+    steps = _past_a_saddle(solver, problem, start, control.seed)
+    with np.errstate(all="ignore"):  # trial steps may leave the cost's domain
+        return drive(problem, steps, control, tol=_TOL, max_iterations=limit)
+
+
+def _past_a_saddle(solver: Solver, problem: RiemannianProblem, start: Point, seed: int) -> Steps:
+    """The solver's steps. If the start is stationary but no minimum, they go on from nearby."""
+    steps = solver(problem, start)
+    try:
+        while True:
+            yield (step := next(steps))
+    except StopIteration as finished:
+        status = finished.value
+    if status is not Status.CONVERGED or movement(start, step.point) > _UNMOVED:
+        return status
+    at = iterate_at(problem, step.point, step.cost)
+    # Another stream than the start's, which would draw the point itself.
+    lower = off_saddle(problem, at, np.random.default_rng([seed, 1]))
+    return status if lower is None else (yield from solver(problem, lower))

@@ -10,27 +10,25 @@ import math
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
 
-from ..problems.points import leaves
-from .driver import Step, Steps
+from pymanopt.manifolds.manifold import Manifold
+
+from ..problems.riemannian import RiemannianProblem
+from .curvature import Hessians, Operator
+from .driver import Steps
+from .iterates import Iterate, Point, Tangent, carried, iterate_at, movement, trial
 from .status import Status
+from .stopping import ErrorMeasure, Monitor
 
-#: Maps a point and its gradient norm to the relative error that `tol` bounds.
-ErrorMeasure = Callable[[Any, float], float]
-
-#: The share of a cost that rounding may have changed.
-ROUNDING = 1e-13
-
-
-def relative_to(first_norm: float) -> ErrorMeasure:
-    """The gradient norm as a share of the first."""
-    return lambda point, norm: norm / first_norm if first_norm > 0 else 0.0
+_ACCEPT = 0.1  # the least share of the predicted decrease that a step must deliver
+_SHORT = 1e-5  # a step that moves the point by less than this share may have failed by rounding
+_REJECTIONS = 60  # in a row, after which the radius has crossed any range of units
 
 
 @dataclass(frozen=True)
 class _Proposal:
-    tangent: Any
+    tangent: Tangent
     decrease: float  # that the quadratic model predicts
     length: float  # in the preconditioner's norm
     interior: bool
@@ -38,71 +36,104 @@ class _Proposal:
 
 
 def trust_regions(
-    problem: Any,
-    point: Any,
+    problem: RiemannianProblem,
+    point: Point,
     *,
-    hessian: Callable[[Any, Any], Any] | None = None,
+    hessian: Callable[[Point, Tangent], Tangent] | None = None,
     error: ErrorMeasure | None = None,
     max_inner: int = 250,
     forcing: float = 0.1,
     deadline: float = math.inf,
 ) -> Steps:
-    """Steps on a pymanopt problem from `point`; `hessian` replaces the problem's own.
+    """Steps on a Riemannian problem from `point`; `hessian` replaces the problem's own.
 
     The inner residual falls by `forcing` at least, and by more as the error shrinks, which makes
     convergence superlinear. A long inner loop is cut short at `deadline`.
     """
-    manifold = problem.manifold
-    hessian = hessian or problem.riemannian_hessian
-    cost, gradient = float(problem.cost(point)), problem.riemannian_gradient(point)
-    norm = float(manifold.norm(point, gradient))
-    error = error or relative_to(norm)
-    step = Step(point, cost, error(point, norm), norm)
-    max_inner = max(1, min(max_inner, 2 * int(manifold.dim)))
-    radius, rejections, was_flat = None, 0, False
-    while True:
-        yield step
-        if norm == 0:
-            return Status.CONVERGED
-        target = max(min(forcing, step.error**0.75), 1e-8)
-        proposal = _truncated_cg(
-            problem, hessian, point, gradient, radius, target, max_inner, deadline
-        )
-        candidate = manifold.retraction(point, proposal.tangent)
-        new_cost = float(problem.cost(candidate))
-        noise = ROUNDING * abs(cost) + 1e-300
-        ratio = (cost - new_cost + noise) / (proposal.decrease + noise)
-        # Where the cost cannot show the decrease any more, the gradient is the judge.
-        flat = proposal.decrease <= noise
+    monitor, hessians = Monitor(problem, point, error), Hessians(problem)
+    max_inner = max(1, min(max_inner, 2 * int(problem.manifold.dim)))
+    radius, rejections = None, 0
+    yield monitor.step
+    while monitor.status is None:
+        at = monitor.at
         if rejections == 0:
-            was_flat = flat or _is_negligible(manifold, point, proposal)
-        accepted = math.isfinite(new_cost) and ratio > 0.1
-        if accepted:
-            new_gradient = problem.riemannian_gradient(candidate)
-            new_norm = float(manifold.norm(candidate, new_gradient))
-            accepted = new_norm < 0.9 * norm or not flat
-        if accepted:
-            point, cost, gradient, norm = candidate, new_cost, new_gradient, new_norm
-            step = Step(point, cost, error(point, norm), norm)
-        elif was_flat:
-            return Status.CONVERGED
-        elif flat or rejections > 40:
-            return Status.STALLED
-        rejections = 0 if accepted else rejections + 1
+            operator = partial(hessian, at.point) if hessian else hessians.at(at)
+        target = max(min(forcing, monitor.step.error**0.75), 1e-8)
+        proposal = _truncated_cg(problem, operator, at, radius, target, max_inner, deadline)
+        ratio = _try(monitor, proposal)
+        rejections = rejections + 1 if monitor.at is at else 0
+        if rejections > _REJECTIONS:
+            monitor.fail(proposal.tangent)
+        if rejections and monitor.status:
+            break
         radius = proposal.radius
-        if not accepted or ratio < 0.25:
-            radius = 0.25 * proposal.length
+        if rejections or ratio < 0.25:
+            radius = 0.25 * proposal.length or radius
         elif ratio > 0.75 and not proposal.interior:
             radius *= 4.0 if abs(ratio - 1) < 0.05 else 2.0
+        yield monitor.step
+    return monitor.status
 
 
-def _is_negligible(manifold: Any, point: Any, proposal: _Proposal) -> bool:
-    """Whether a full Newton step is lost in the rounding of the point itself."""
-    size = math.sqrt(sum(float((abs(array) ** 2).sum()) for array in leaves(point)))
-    return proposal.interior and manifold.norm(point, proposal.tangent) <= 1e-13 * size
+def _try(monitor: Monitor, proposal: _Proposal) -> float:
+    """Take the step if it is good. The result is its decrease as a share of the predicted."""
+    problem, at, tangent = monitor.problem, monitor.at, proposal.tangent
+    if not proposal.decrease > 0:  # the model is not finite, or the preconditioner not positive
+        monitor.fail(-1.0 / at.norm * at.gradient)
+        return 0.0
+    candidate, cost = trial(problem, at.point, tangent)
+    if cost == -math.inf:
+        monitor.status = Status.NOT_FINITE
+    if not math.isfinite(cost):
+        return 0.0
+
+    def shown() -> float:
+        gain = (at.cost - cost + monitor.noise) / (proposal.decrease + monitor.noise)
+        return gain if cost <= monitor.ceiling else 0.0
+
+    if shown() <= _ACCEPT and proposal.decrease > monitor.noise:
+        moved = movement(at.point, candidate)
+        if monitor.settled and moved <= 1e-12:
+            monitor.status = Status.CONVERGED
+        elif moved <= _SHORT or cost == at.cost:
+            monitor.measure(tangent)
+    ratio, blind = shown(), proposal.decrease <= monitor.noise
+    if ratio <= _ACCEPT or monitor.status:
+        if blind and monitor.settled:
+            monitor.status = Status.CONVERGED
+        elif blind and not monitor.status:
+            monitor.note(tangent, 10 * monitor.noise)
+        return 0.0
+    new = iterate_at(problem, candidate, cost)
+    if math.isnan(new.norm):
+        return 0.0
+    if blind and not monitor.settled:
+        return _try_blind(monitor, proposal, new)
+    if blind and not new.norm < 0.9 * at.norm:
+        monitor.status = Status.CONVERGED
+    else:
+        # Unless the cost has visibly fallen, the monitor may probe along the step.
+        visible = cost < at.cost - 2 * monitor.noise
+        along = tangent if visible else carried(problem, at.point, candidate, tangent)
+        monitor.advance(new, along, proposal.decrease)
+    return ratio
 
 
-def _first_radius(manifold: Any, slope: float, curvature: float, scaled: bool) -> float:
+def _try_blind(monitor: Monitor, proposal: _Proposal, new: Iterate) -> float:
+    """The same where the cost cannot show the decrease: the slopes at both ends give it."""
+    problem, at, tangent = monitor.problem, monitor.at, proposal.tangent
+    along = carried(problem, at.point, new.point, tangent)
+    before = problem.inner(at.point, at.gradient, tangent)
+    after = problem.inner(new.point, new.gradient, along)
+    ratio = -0.5 * (before + after) / proposal.decrease
+    if ratio > _ACCEPT:
+        monitor.advance(new, along, proposal.decrease, proposal.interior or after > 0.9 * before)
+    else:
+        monitor.note(tangent, 0.0)
+    return ratio
+
+
+def _first_radius(manifold: Manifold, slope: float, curvature: float, scaled: bool) -> float:
     """A few steepest-descent steps, within the manifold's size where lengths are its own."""
     length = math.sqrt(slope) * (slope / abs(curvature) if curvature else 1.0)
     if scaled:
@@ -114,22 +145,17 @@ def _first_radius(manifold: Any, slope: float, curvature: float, scaled: bool) -
 
 
 def _truncated_cg(
-    problem: Any,
-    hessian: Callable[[Any, Any], Any],
-    point: Any,
-    gradient: Any,
+    problem: RiemannianProblem,
+    hessian: Operator,
+    at: Iterate,
     radius: float | None,
     target: float,
     max_inner: int,
     deadline: float,
 ) -> _Proposal:
     """Minimise the quadratic model within `radius`, by the method of Steihaug and Toint."""
-    manifold = problem.manifold
-
-    def inner(a: Any, b: Any) -> float:
-        return float(manifold.inner_product(point, a, b))
-
-    tangent, residual = manifold.zero_vector(point), gradient
+    manifold, point, inner = problem.manifold, at.point, partial(problem.inner, at.point)
+    tangent, residual = 0.0 * at.gradient, at.gradient
     scaled = problem.preconditioner(point, residual)
     slope = first_slope = inner(residual, scaled)
     direction = -1.0 * scaled
@@ -138,13 +164,15 @@ def _truncated_cg(
     if not slope > 0:
         return _Proposal(tangent, 0.0, 0.0, True, radius or 1.0)
     for _ in range(max_inner):
-        curved = hessian(point, direction)
+        curved = hessian(direction)
         curvature = inner(direction, curved)
+        if not math.isfinite(curvature):  # go by the gradient alone
+            curvature = 0.0
         if radius is None:
             radius = _first_radius(manifold, slope, curvature, scaled is not residual)
         size = slope / curvature if curvature > 0 else math.inf
-        if curvature <= 0 or not ss + size * (2 * sd + size * dd) < radius**2:
-            size = (math.sqrt(sd**2 + dd * (radius**2 - ss)) - sd) / dd
+        if curvature <= 0 or not ss + size * (2 * sd + size * dd) < radius * radius:
+            size = (math.sqrt(sd * sd + dd * max(radius * radius - ss, 0.0)) - sd) / dd
             decrease += size * (slope - 0.5 * size * curvature)
             return _Proposal(tangent + size * direction, decrease, radius, False, radius)
         tangent = tangent + size * direction
@@ -153,10 +181,10 @@ def _truncated_cg(
         residual = residual + size * curved
         scaled = problem.preconditioner(point, residual)
         previous, slope = slope, inner(residual, scaled)
-        if slope <= target**2 * first_slope or time.monotonic() > deadline:
+        if not slope > target**2 * first_slope or time.monotonic() > deadline:
             break
         momentum = slope / previous
         direction = momentum * direction - scaled
-        sd, dd = momentum * (sd + size * dd), slope + momentum**2 * dd
+        sd, dd = momentum * (sd + size * dd), slope + momentum * momentum * dd
     assert radius is not None
     return _Proposal(tangent, decrease, math.sqrt(ss), True, radius)

@@ -1,0 +1,82 @@
+"""What the Riemannian solvers share: a point with its gradient, and moves from it."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.linalg import LinAlgError
+
+from ..problems.points import leaves
+from ..problems.riemannian import RiemannianProblem
+
+#: Both are whatever the manifold makes them. A tangent vector has ``+``, ``-`` and a scalar ``*``.
+Point = Any
+Tangent = Any
+
+
+@dataclass(frozen=True, eq=False)
+class Iterate:
+    """A point, its cost, its Riemannian gradient and that gradient's norm."""
+
+    point: Point
+    cost: float
+    gradient: Tangent
+    norm: float
+
+
+def iterate_at(problem: RiemannianProblem, point: Point, cost: float) -> Iterate:
+    """The iterate at a point whose cost is known."""
+    gradient = problem.riemannian_gradient(point)
+    return Iterate(point, cost, gradient, float(problem.manifold.norm(point, gradient).real))
+
+
+def trial(problem: RiemannianProblem, point: Point, tangent: Tangent) -> tuple[Point, float]:
+    """The end of a step and its cost, which is NaN if the step is too long to be computed."""
+    try:
+        candidate = problem.manifold.retraction(point, tangent)
+        return candidate, float(problem.cost(candidate))
+    except (LinAlgError, OverflowError):
+        return point, math.nan
+
+
+def carried(problem: RiemannianProblem, source: Point, target: Point, tangent: Tangent) -> Tangent:
+    """A tangent vector transported, or projected on a manifold that has no transport."""
+    try:
+        return problem.manifold.transport(source, target, tangent)
+    except NotImplementedError:
+        return problem.manifold.projection(target, tangent)
+
+
+def gradient_change(problem: RiemannianProblem, at: Iterate, tangent: Tangent) -> Tangent:
+    """How the gradient changes over a step, as a tangent vector at its start."""
+    moved = problem.manifold.retraction(at.point, tangent)
+    return carried(problem, moved, at.point, problem.riemannian_gradient(moved)) - at.gradient
+
+
+def length(problem: RiemannianProblem, point: Point, tangent: Tangent) -> float:
+    """The norm of a tangent vector."""
+    return math.sqrt(abs(problem.inner(point, tangent, tangent)))
+
+
+def magnitudes(value: Point | Tangent) -> list[np.ndarray]:
+    """The absolute values in each array. Retractions by the SVD flip signs at will."""
+    arrays = (np.ravel(leaf) for leaf in leaves(value))
+    return [
+        np.abs(np.concatenate([a.real, a.imag]) if a.dtype.kind == "c" else a, dtype=float)
+        for a in arrays
+        if a.dtype.kind in "iufc"
+    ]
+
+
+def norm_of(array: np.ndarray) -> float:
+    """The norm of a flat array."""
+    return math.sqrt(array @ array)
+
+
+def movement(before: Point, after: Point) -> float:
+    """The largest change of any array of a point, as a share of that array."""
+    pairs = zip(magnitudes(before), magnitudes(after), strict=True)
+    return max((norm_of(a - b) / (norm_of(a + b) / 2 or 1.0) for a, b in pairs), default=0.0)

@@ -1,0 +1,112 @@
+"""Measurements of what rounding does to a cost and its gradient.
+
+A cost's size says little about that: a constant may have been added to it, or taken off.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+from numpy.linalg import LinAlgError
+
+from ..problems.points import leaves
+from ..problems.riemannian import RiemannianProblem
+from .iterates import (
+    Iterate,
+    Point,
+    Tangent,
+    gradient_change,
+    iterate_at,
+    length,
+    magnitudes,
+    norm_of,
+    trial,
+)
+
+_JITTER = 1e-7  # far above rounding, and short enough for the gradient to change linearly
+_DECADES = 30  # how far a probe may lengthen a step
+
+
+def cost_noise(problem: RiemannianProblem, at: Iterate, tangent: Tangent) -> float:
+    """A bound on the cost's rounding error near a point, from a step that failed there.
+
+    Over the shortest steps that change the cost, its fourth differences hold nothing but noise.
+    """
+    size = 1e-3
+    for _ in range(_DECADES):
+        last = trial(problem, at.point, 7 * size * tangent)[1]
+        if not math.isfinite(last):
+            break
+        if last != at.cost:
+            between = [trial(problem, at.point, k * size * tangent)[1] for k in range(1, 7)]
+            costs = np.array([at.cost, *between, last]) - at.cost
+            if len(set(costs)) > 3:
+                noise = 4 * float(np.abs(np.diff(costs, 4)).max())
+                # Costs on a coarse grid can fall on a parabola exactly.
+                return max(noise, 4 * _grid(costs)) if math.isfinite(noise) else 0.0
+        size *= 10
+    return 0.0
+
+
+def _grid(values: np.ndarray) -> float:
+    """The largest power of two of which all the values are multiples."""
+    ratios = [float(value).as_integer_ratio() for value in values if value]
+    return min((top & -top) / bottom for top, bottom in ratios)
+
+
+def backward_error(problem: RiemannianProblem, at: Iterate) -> float:
+    """The relative change of the point's entries that would account for the whole gradient."""
+    try:
+        shaken = problem.riemannian_gradient(_jittered(at.point, np.random.default_rng(0)))
+    except (LinAlgError, ValueError):  # the cost insists on points that are exactly feasible
+        return math.inf
+    worst = 0.0
+    for part, change in zip(magnitudes(at.gradient), magnitudes(shaken - at.gradient), strict=True):
+        if part.any():
+            response = norm_of(change) / _JITTER
+            worst = max(worst, norm_of(part) / response if 0 < response < math.inf else math.inf)
+    return worst or math.inf
+
+
+def _jittered(point: Point, rng: np.random.Generator) -> Point:
+    if isinstance(point, list | tuple):
+        parts = [_jittered(part, rng) for part in point]
+        return point._make(parts) if hasattr(point, "_make") else type(point)(parts)
+    if not magnitudes(point):
+        return point
+    return point * (1 + _JITTER * rng.uniform(0.5, 1.5, np.shape(point)) * _signs(point, rng))
+
+
+def _signs(array: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    return rng.choice([-1.0, 1.0], np.shape(array))
+
+
+def is_rough(problem: RiemannianProblem, at: Iterate, tangent: Tangent) -> bool:
+    """Whether the gradient fails to change linearly over small parts of a step, as noise does."""
+    for share in (1 / 1024, 1 / 16):
+        half, whole = (gradient_change(problem, at, k * share * tangent) for k in (1, 2))
+        if length(problem, at.point, whole - 2.0 * half) < 0.25 * length(problem, at.point, whole):
+            return False
+    return True
+
+
+def is_below_resolution(
+    problem: RiemannianProblem, at: Iterate, tangent: Tangent, noise: float
+) -> bool:
+    """Whether the gradient is far smaller than at points that the cost cannot tell from this.
+
+    That is so at a smooth minimum, and not at a kink, at a wall or for a wrong gradient.
+    """
+    for decade in range(_DECADES):
+        point, cost = trial(problem, at.point, 10.0**decade * tangent)
+        if not abs(cost - at.cost) <= noise:
+            break
+        if iterate_at(problem, point, cost).norm > 100 * at.norm:
+            return True
+    return False
+
+
+def is_zero(tangent: Tangent) -> bool:
+    """Whether every entry is 0. A norm of 0 may only have underflowed."""
+    return not any(np.any(leaf) for leaf in leaves(tangent) if magnitudes(leaf))
