@@ -51,6 +51,8 @@ def describe_method(method: Method) -> str:
     options = []
     for option in fields(method):
         value = method.options[option.name]
+        if (option.name, value) == ("center", False):
+            continue
         if value is not None and repr(value) != repr(option.default):
             text = f"{value:.4g}" if isinstance(value, float) else " ".join(repr(value).split())
             options.append(f"{option.name}={text if len(text) <= 60 else '...'}")

@@ -79,7 +79,8 @@ def _held_out(fit: Completion, control: Control) -> Report | None:
     if stopped or len(obs) < 10 or fit.method.name == "auto":
         return None
     try:
-        error = Validator(obs, control).trial(fit.method).error
+        splits = fit.method.splits(obs, control.seed)
+        error = Validator(obs, control.preliminary(), splits).trial(fit.method).error
     except SearchStopped:
         return None
     return Report(metric_name(fit.method.loss_function), error, ())

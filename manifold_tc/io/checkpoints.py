@@ -101,8 +101,10 @@ def _without_later_defaults(node: Any) -> Any:
     kept = {
         name: _without_later_defaults(part)
         for name, part in node["fields"].items()
-        if part != later.get(name, MISSING)
+        if part != later.get(name, MISSING) and (name, part) != ("center", False)
     }
+    if node["class"] == "AsMatrix":  # version 1 had 0 for a mode that was left out
+        kept["mode"] = kept["mode"] or 0
     return {**node, "fields": kept}
 
 

@@ -9,6 +9,7 @@ from typing import Any, ClassVar, Generic, Protocol, TypeVar
 import numpy as np
 
 from ..data.entries import Entries
+from ..data.holdout import holdout
 from ..data.observations import canonical
 from ..problems.base import Problem
 from ..problems.riemannian import as_problem
@@ -150,6 +151,10 @@ class Method(Generic[Data]):
     def unresolved(self) -> list[str]:
         """The options that are left to held-out entries."""
         return [name for name in ("rank", "reg") if self.options.get(name, 0) is None]
+
+    def splits(self, obs: Data, seed: int) -> list[tuple[Data, Data]]:
+        """The `(train, held)` pairs on which options are chosen."""
+        return holdout(obs, seed, self.fold_count)
 
     def reg_path(self, obs: Data) -> Sequence[float]:
         """Weights to try, from one that fits almost nothing down to almost none."""

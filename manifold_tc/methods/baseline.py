@@ -3,16 +3,20 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from scipy.special import logit
 
-from ..data.entries import Entries
-from ..data.holdout import holdout
+from ..data.entries import Entries, moments, total
 from ..data.observations import Observations, with_values
 from ..tensors.offsets import simple_means
 from ..terms.losses import Logistic, Loss, Poisson, Squared, has_link
 from .base import Fit
+from .report import Report
+from .validation import constant_error
+
+_CLEARLY = 0.99  # the best of a search's candidates can gain less than this by luck alone
 
 
 def means_error(splits: list[tuple[Observations, Observations]], loss: Loss) -> float:
@@ -33,6 +37,35 @@ def means_error(splits: list[tuple[Observations, Observations]], loss: Loss) -> 
     return math.sqrt(2 * mean) if isinstance(loss, Squared) else mean
 
 
+def no_better_than_the_mean(
+    report: Report, splits: Sequence[tuple[Entries, Entries]], loss: Loss
+) -> Iterator[str]:
+    """A warning if the chosen options predict the held-out entries no better than a constant."""
+    if has_link(loss) and not isinstance(loss, Logistic | Poisson):
+        return
+    error = constant_error([(_mean_level(train, loss), held) for train, held in splits], loss)
+    if (
+        moments(splits[0][0]).deviation > 1e-12 * moments(splits[0][0]).rms
+        and report.error > _CLEARLY * error
+    ):
+        yield (
+            f"This model predicts held-out entries no better than their mean ({report.metric} "
+            f'{report.error:.4g}, against {error:.4g}). Try "auto", or compare() other methods.'
+        )
+
+
+def _positives(part: Observations) -> int:
+    return int(np.count_nonzero(part.values > 0))
+
+
+def _mean_level(train: Entries, loss: Loss) -> float:
+    """The mean, on the model's scale."""
+    if isinstance(loss, Logistic):
+        return float(logit((total(train, _positives) + 0.5) / (len(train) + 1)))
+    mean = moments(train).mean
+    return math.log(mean + 0.5 / len(train)) if isinstance(loss, Poisson) else mean
+
+
 def baseline_of(fit: Fit, obs: Entries, seed: int) -> float | None:
     """What simple means score on the entries that chose `fit`, if that can be told."""
     if hasattr(fit.report, "baseline"):
@@ -41,4 +74,4 @@ def baseline_of(fit: Fit, obs: Entries, seed: int) -> float | None:
     own_link = has_link(loss) and not isinstance(loss, Logistic | Poisson)
     if fit.report is None or own_link or not isinstance(obs, Observations):
         return None
-    return means_error(holdout(obs, seed, fit.method.fold_count), loss)
+    return means_error(fit.method.splits(obs, seed), loss)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from contextlib import AbstractContextManager
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from ..data.entries import Entries
@@ -12,11 +13,15 @@ from ..solvers.driver import Control, Step
 from ..solvers.status import Status
 from ..terms.data import needs_scale
 from .base import Fit, Method
+from .centring import Centred, fit_centred
 from .scale import fit_with_scale
 
 
 def fit_method(method: Method, obs: Entries, control: Control, start: Fit | None = None) -> Fit:
     """Fit canonical entries at a given rank and reg, finding a robust loss's scale on the way."""
+    if isinstance(method, Centred) and method.center:
+        plain = partial(fit_method, method.with_options(center=False))
+        return fit_centred(plain, method.center, method.loss_function, obs, control, start)
     journal = control.journal
     key = "" if journal is None else journal.key(method, obs)
 

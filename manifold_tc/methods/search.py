@@ -10,15 +10,17 @@ from ..data.entries import Entries
 from ..solvers.driver import Control
 from ..solvers.status import Status
 from .base import Fit, Method
+from .baseline import no_better_than_the_mean
+from .centre_search import CentreSearch, Finish
+from .centring import fit_centred
 from .fitting import blas_for, fit_method
 from .paths import Path, warm_started
 from .report import Report
 from .validation import SearchStopped, Trial, Validator, metric_name
 
-#: A last step on all the entries, after the chosen candidate has been fitted to them.
-Finish = Callable[[Fit, Control], Fit]
 # A rise of the held-out error by less than this share may be rounding, or a rough fit.
 _HARM = 0.002
+_SEARCH_TIME = 0.7  # of a time limit; the rest is for the final fit
 
 
 def follow_regs(
@@ -61,29 +63,37 @@ def resolve(method: Method, obs: Entries, control: Control, init: Fit | None = N
     """Fit canonical entries, first choosing on held-out ones whatever `method` leaves out."""
     if not method.unresolved():
         return fit_method(method, obs, control, init)
-    validator = Validator(obs, control, method.fold_count)
-    stopped = finish = None
+    centres, stopped = CentreSearch(method, obs, control.preliminary(_SEARCH_TIME)), None
     try:
         with blas_for(method):
-            finish = search(method, validator)
+            centres.run(search)
     except SearchStopped as stop:
         stopped = stop.status
     except KeyboardInterrupt:
-        if validator.best is None:
+        if centres.leader.validator.best is None:
             raise
         stopped = Status.INTERRUPTED
+    center, finish, validator = (
+        centres.leader.center,
+        centres.leader.finish,
+        centres.leader.validator,
+    )
     best = validator.best
     assert best is not None
     report = Report(metric_name(method.loss_function), best.error, tuple(validator.path))
-    chosen, fit = best.method, best.fits[0]
-    del validator, best  # the folds' copies of the entries
+    notes = tuple(no_better_than_the_mean(report, centres.splits, method.loss_function))
+    chosen, trained = best.method, best.fits[0]
+    del centres, validator, best  # the folds' copies of the entries
     if stopped is Status.INTERRUPTED:
         # No iteration, but the objective must still be that of all the entries.
         control = replace(control, max_iterations=0)
-        chosen = fit.method
+        chosen = trained.method
+
+    def final(obs: Entries, control: Control, start: Fit | None) -> Fit:
+        fit = fit_method(chosen, obs, control, start or trained)
+        return fit if finish is None else finish(fit, control)
+
     control.progress.describe(f"fitting {method.name}")
     # `init` may have seen the held-out entries, so only this last fit starts from it.
-    fit = fit_method(chosen, obs, control, fit if init is None or stopped else init)
-    if finish is not None:
-        fit = finish(fit, control)
-    return replace(fit, status=stopped or fit.status, report=report)
+    fit = fit_centred(final, center, method.loss_function, obs, control, None if stopped else init)
+    return replace(fit, status=stopped or fit.status, report=report, notes=fit.notes + notes)

@@ -3,21 +3,21 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, Generic
 
 import numpy as np
 
 from ..data.entries import Entries, total
-from ..data.holdout import holdout
 from ..data.observations import Observations
 from ..solvers.driver import Control
 from ..solvers.status import Status
+from ..tensors.cp import CPTensor
 from ..tensors.factored import FactoredTensor
 from ..terms.losses import Loss, Squared
 from ..terms.robust import RobustLoss
-from .base import Data, Fit, Method
+from .base import Data, Fit, Given, Method
 from .fitting import fit_method
 from .report import Candidate
 
@@ -64,16 +64,23 @@ def held_out_error(fits: list[Fit], parts: list[Entries]) -> float:
     return math.sqrt(2 * mean) if isinstance(fits[0].method.loss_function, Squared) else mean
 
 
+def constant_error(pairs: Sequence[tuple[float, Entries]], loss: Loss) -> float:
+    """The pooled error of models that are one number each, on their parts."""
+    fits = []
+    for level, part in pairs:
+        factors = [np.full((size, 1), 1.0 if k else level) for k, size in enumerate(part.shape)]
+        fits.append(Fit(Given(loss), CPTensor(tuple(factors)), math.nan, Status.CONVERGED))
+    return held_out_error(fits, [part for _, part in pairs])
+
+
 class Validator(Generic[Data]):
     """Fits candidates on training entries, scores them on the rest, and keeps the best.
 
     A search may overwrite `best`, to prefer a simpler candidate that is about as good.
     """
 
-    def __init__(self, obs: Data, control: Control, folds: int = 1) -> None:
-        self.obs = obs
-        self.control = control.preliminary(share=0.7)  # the rest is for the final fit
-        self.splits = holdout(obs, control.seed, folds)
+    def __init__(self, obs: Data, control: Control, splits: list[tuple[Data, Data]]) -> None:
+        self.obs, self.control, self.splits = obs, control, splits
         self.path: list[Candidate] = []
         self.best: Trial | None = None
 

@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
+import copy
 from abc import ABC, abstractmethod
 from contextlib import AbstractContextManager, nullcontext
+from functools import partial
 from typing import Any, Generic, TypeVar
 
 import numpy as np
 
 from ..kernels.runtime import serial_blas
 from ..tensors.blend import DenseTensor
-from ..tensors.convert import Model
+from ..tensors.convert import Model, as_factored
 from ..tensors.factored import FactoredTensor
+from ..tensors.shifts import Offsets, shifted
 from .points import leaves, like, moved
 
 P = TypeVar("P")  # a point
@@ -44,6 +47,8 @@ class Problem(ABC, Generic[P, D]):
     shape: tuple[int, ...] | None = None
     #: Whether compiled kernels do the heavy work, so that BLAS must leave them the cores.
     uses_kernels: bool = False
+    #: After `with_offsets`, the problem without them, which solvers run on, and the offsets.
+    centred: tuple[Problem[P, D], Offsets] | None = None
 
     @abstractmethod
     def initial_point(self, seed: int = 0) -> P:
@@ -107,6 +112,16 @@ class Problem(ABC, Generic[P, D]):
         """A context that gives the cores to whatever does this problem's heavy work."""
         return serial_blas() if self.uses_kernels else nullcontext()
 
+    def with_offsets(self, offsets: Offsets) -> Problem[P, D]:
+        """This problem on centred data, with the offsets in the tensors that it gives and takes."""
+        whole = copy.copy(self)
+        vars(whole).update(
+            tensor=partial(_whole_tensor, self, offsets),
+            point_from=partial(_centred_point, self, offsets),
+            centred=(self, offsets),
+        )
+        return whole
+
     def duality_gap(self, point: P) -> float | None:
         """A bound on the cost's relative excess over the optimum, if the point alone gives one."""
         return None
@@ -130,6 +145,15 @@ class Problem(ABC, Generic[P, D]):
     def snapshot(self, point: P) -> FactoredTensor | None:
         """As much of the model as a warm start needs, for a checkpoint."""
         return model_at(self, point)
+
+
+def _whole_tensor(problem: Problem[P, D], offsets: Offsets, point: P) -> FactoredTensor:
+    return shifted(problem.tensor(point), offsets)
+
+
+def _centred_point(problem: Problem[P, D], offsets: Offsets, tensor: Model) -> P:
+    whole = as_factored(tensor, [len(offset) for offset in offsets])
+    return problem.point_from(shifted(whole, offsets, -1.0))
 
 
 def model_at(problem: Problem[P, D], point: P) -> FactoredTensor | None:

@@ -12,6 +12,7 @@ from typing import Any, Protocol
 
 from ..data.indices import is_integer
 from ..problems.base import Problem
+from ..tensors.shifts import Offsets
 from .progress import Progress
 from .status import Record, Solution, Status
 
@@ -98,6 +99,12 @@ class Control:
     def remaining(self) -> float:
         """Seconds until the deadline."""
         return self.deadline - time.monotonic()
+
+    def with_offsets(self, offsets: Offsets) -> Control:
+        """The control for a fit of centred data, whose callback sees whole models."""
+        if (callback := self.callback) is None:
+            return self
+        return replace(self, callback=lambda record: callback(record.with_offsets(offsets)))
 
     def preliminary(self, share: float = 1.0) -> Control:
         """The control for a rough, unobserved fit that may take `share` of the time left."""

@@ -7,6 +7,8 @@ how a backend gives a general algorithm its own start and tolerance.
 from __future__ import annotations
 
 from collections.abc import Callable, Generator, Iterable
+from dataclasses import replace
+from functools import partial
 from typing import Any, TypeVar
 
 from ..problems.base import Problem
@@ -48,13 +50,19 @@ def runner_for(problem: Problem, solver: str | Solver | None) -> Runner:
         return _from_generator(solver)
     name, suited = problem.default_solver if solver is None else solver, solvers_for(problem)
     if isinstance(name, str) and name in suited:
-        return suited[name]
+        return suited[name] if problem.centred is None else partial(_on_centred, suited[name])
     exists = isinstance(name, str) and any(name in named for named in _RUNNERS.values())
     fault = f"The optimizer {name!r} does not suit this problem" if exists else None
     raise ValueError(
         f"{fault or f'Unknown optimizer {name!r}'}. Use one of {', '.join(map(repr, suited))}, "
         "or a generator function of Steps."
     )
+
+
+def _on_centred(run: Runner, problem: Problem, point: object, control: Control) -> Solution:
+    assert problem.centred is not None
+    inner, offsets = problem.centred
+    return replace(run(inner, point, control.with_offsets(offsets)), tensor=None)
 
 
 def _from_generator(solver: Solver) -> Runner:

@@ -8,6 +8,7 @@ from typing import Any
 
 from ..problems.base import Problem, model_at
 from ..tensors.factored import FactoredTensor
+from ..tensors.shifts import Offsets
 
 
 class Status(Enum):
@@ -63,6 +64,10 @@ class Record:
     def tensor(self) -> FactoredTensor | None:
         """The model at `point`, built on request; None where there is none."""
         return None if self._problem is None else model_at(self._problem, self.point)
+
+    def with_offsets(self, offsets: Offsets) -> Record:
+        """This record, with the offsets added to its tensor."""
+        return self.at(self._problem and self._problem.with_offsets(offsets), self.point)
 
     def at(self, problem: Problem | None, point: object) -> Record:
         """This record with its point, for a callback."""

@@ -42,10 +42,14 @@ class Unfolding:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class UnfoldingSum(FactoredTensor):
-    """``W = Σ_k fold_k(left_k @ right_kᵀ)``. Its rank lists the width of each mode's terms."""
+    """``W = Σ_k fold_k(left_k @ right_kᵀ)``. Its rank lists the width of each mode's terms.
+
+    A centred model also has `offsets`, one vector for each mode, and adds ``offsets[k][i_k]``.
+    """
 
     sizes: tuple[int, ...]
     terms: tuple[Unfolding, ...]
+    offsets: tuple[np.ndarray, ...] = ()
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -60,12 +64,16 @@ class UnfoldingSum(FactoredTensor):
 
     def values_at(self, indices: np.ndarray) -> np.ndarray:
         result = np.zeros(len(indices))
+        for offset, column in zip(self.offsets, indices.T, strict=False):
+            result += offset[column]
         for term in self.terms:
             result += term.entries(indices, self.sizes)
         return result
 
     def expand(self) -> np.ndarray:
         result = np.zeros(self.sizes)
+        for offset in np.ix_(*self.offsets):
+            result += offset
         for term in self.terms:
             if term.fibres is None:
                 result += fold(term.left @ term.right.T, term.mode, self.sizes)

@@ -35,7 +35,7 @@ def cp_members(ensemble: Ensemble, sampled: Member, counts: bool) -> Work:
         return
     for shift in shifts(ensemble, sampled):
         if not ensemble.settled or ensemble.best is sampled:
-            yield from named_member(ensemble, Kind.CP, CP(), shift)
+            yield from named_member(ensemble, Kind.CP, CP(center=False), shift)
     if counts:
         to_counts = Transform(zero, unit, "exp")
         yield from named_member(ensemble, Kind.POISSON_CP, CP(loss="poisson"), to_counts)

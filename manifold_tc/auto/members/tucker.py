@@ -46,7 +46,9 @@ def searched_tucker_member(ensemble: Ensemble, sampled: Member) -> Work:
     needed = ensemble.best.error > _UNEXPLAINED * ensemble.baseline.error
     possible = len(train.shape) > 2 and fewest <= len(train) <= most
     if needed and possible and not ensemble.find(Kind.TUCKER):
-        yield from named_member(ensemble, Kind.TUCKER, Tucker(), shifts(ensemble, sampled)[0])
+        yield from named_member(
+            ensemble, Kind.TUCKER, Tucker(center=False), shifts(ensemble, sampled)[0]
+        )
 
 
 def _clear_rank(tensor: CPTensor, error: float, most: int) -> tuple[int, ...] | None:

@@ -13,7 +13,8 @@ import numpy as np
 from ...data.indices import is_integer, without
 from ...data.memory import require_dense
 from ...data.observations import Observations
-from ...methods.base import Fit, Method
+from ...methods.base import Fit
+from ...methods.centring import Centred
 from ...methods.options import check_choice, check_reg
 from ...solvers.driver import Control
 from ...tensors.dense import unfold
@@ -31,7 +32,7 @@ _PATH_RATIO, _PATH_DEPTH = 0.25, 1e-5
 
 
 @dataclass(frozen=True)
-class _Convex(Method[Observations]):
+class _Convex(Centred[Observations]):
     """What the three methods share. Each has a field `reg`."""
 
     uses_blas: ClassVar[bool] = True
@@ -110,10 +111,14 @@ class AsMatrix(_Convex):
 
     Parameters
     ----------
-    mode : int
-        The mode whose unfolding is completed as a matrix.
+    mode : int, optional
+        The mode whose unfolding is completed as a matrix. Left out, it is chosen along with `reg`,
+        and is 0 if that is given.
     reg : float, optional
         At 0, the least norm that matches the data. Left out, it is chosen on held-out entries.
+    center : bool or "offsets", optional
+        Fit what is left after the mean, or after an offset for each slice, is taken off. Left out,
+        it is chosen on held-out entries along with `reg`, and is False if that is given.
 
     Examples
     --------
@@ -125,21 +130,25 @@ class AsMatrix(_Convex):
     """
 
     name = "matrix"
-    mode: int = 0
+    mode: int | None = None
     reg: float | None = None
 
     def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.mode is None:
+            self.store_options(mode=None if self.reg is None else 0, reg=check_reg(self.reg))
+            return
         if not is_integer(self.mode) or self.mode < 0:
             raise ValueError(f"mode must be an integer, counted from 0; got {self.mode!r}.")
         self.store_options(mode=int(self.mode), reg=check_reg(self.reg))
 
     def _mode_weights(self, shape: tuple[int, ...]) -> tuple[float, ...]:
-        if self.mode >= len(shape):
+        if (self.mode or 0) >= len(shape):
             raise ValueError(
                 f"mode is {self.mode}, but the tensor has {len(shape)} modes. "
                 f"Use 0 to {len(shape) - 1}."
             )
-        return tuple(float(mode == self.mode) for mode in range(len(shape)))
+        return tuple(float(mode == (self.mode or 0)) for mode in range(len(shape)))
 
 
 @dataclass(frozen=True)
@@ -154,6 +163,9 @@ class Overlapped(_Convex):
         One for each mode, 1 by default; 0 leaves a mode free. "scaled" is ``1/√n_k``.
     solver : {"admm", "douglas_rachford"}
         Both reach the same optimum, and stop on the same duality gap.
+    center : bool or "offsets", optional
+        Fit what is left after the mean, or after an offset for each slice, is taken off. Left out,
+        it is chosen on held-out entries along with `reg`, and is False if that is given.
 
     Examples
     --------
@@ -171,6 +183,7 @@ class Overlapped(_Convex):
     solver: str = "admm"
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         check_choice(self.solver, ("admm", "douglas_rachford"), "solver")
         self.store_options(
             reg=check_reg(self.reg), weights=check_weights(self.weights, zero_allowed=True)
@@ -191,8 +204,11 @@ class Latent(_Convex):
     reg : float, optional
         At 0, the least norm that matches the data. Left out, it is chosen on held-out entries.
     weights : sequence of float or "scaled", optional
-        A positive one for each mode, 1 by default. "scaled" is ``1/√n_k``, the scaled latent
-        norm, which suits modes of very different sizes.
+        A positive one for each mode. "scaled" is ``1/√n_k``, the scaled latent norm. Left out, they
+        are chosen along with `reg`, and are 1 if that is given.
+    center : bool or "offsets", optional
+        Fit what is left after the mean, or after an offset for each slice, is taken off. Left out,
+        it is chosen on held-out entries along with `reg`, and is False if that is given.
 
     Examples
     --------
@@ -211,6 +227,7 @@ class Latent(_Convex):
     weights: Sequence[float] | str | None = None
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         self.store_options(
             reg=check_reg(self.reg), weights=check_weights(self.weights, zero_allowed=False)
         )

@@ -8,7 +8,8 @@ from typing import Any
 
 from ...data.entries import Entries, moments
 from ...data.memory import require_memory
-from ...methods.base import Fit, Method
+from ...methods.base import Fit
+from ...methods.centring import Centred
 from ...methods.graph_options import (
     checked_graph_options,
     numbered_graph_options,
@@ -26,7 +27,7 @@ from .solver import SOLVERS, solve_cp
 
 
 @dataclass(frozen=True)
-class CP(Method[Entries]):
+class CP(Centred[Entries]):
     """A sum of `rank` rank-one tensors, fitted to the observed entries alone.
 
     It minimises, over the factors ``A_k`` of ``W``::
@@ -53,6 +54,9 @@ class CP(Method[Entries]):
     dtype : {"float64", "float32"}
         The precision of the factors and values in alternating sweeps. Long sums and the row
         solves are always in float64.
+    center : bool or "offsets", optional
+        Fit what is left after the mean, or after an offset for each slice, is taken off. Left out,
+        it is chosen on held-out entries along with `reg`, and is False if that is given.
 
     Examples
     --------
@@ -75,6 +79,7 @@ class CP(Method[Entries]):
     distributes = True
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         as_loss(self.loss)
         check_choice(self.optimizer, SOLVERS, "optimizer")
         self.store_options(

@@ -7,7 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...data.observations import Observations
-from ...methods.base import Fit, Method
+from ...methods.base import Fit
+from ...methods.centring import Centred
 from ...methods.options import check_choice, check_count
 from ...solvers.driver import Control
 from ...tensors.cp import CPTensor
@@ -20,7 +21,7 @@ __all__ = ["HoMP"]
 
 
 @dataclass(frozen=True)
-class HoMP(Method[Observations]):
+class HoMP(Centred[Observations]):
     """Greedy completion by rank-one tensors, called atoms.
 
     ``minimise Σ_Ω loss(W, y)`` over ``W = Σ_r α_r S_r``. Each iteration adds the atom ``S`` best
@@ -39,6 +40,9 @@ class HoMP(Method[Observations]):
     refine : bool
         Whether to correct each atom for the pattern of the gaps. False gives the paper's
         selection, which needs many more atoms where entries are few or unevenly spread.
+    center : bool or "offsets", optional
+        Fit what is left after the mean, or after an offset for each slice, is taken off. Left out,
+        it is chosen on held-out entries along with `rank`, and is False if that is given.
 
     Examples
     --------
@@ -57,6 +61,7 @@ class HoMP(Method[Observations]):
     name = "homp"
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         check_choice(self.update, UPDATES, "update")
         as_loss(self.loss)
         if not isinstance(self.refine, bool | np.bool_):

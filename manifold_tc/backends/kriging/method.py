@@ -10,7 +10,8 @@ from ...data.memory import require_dense
 from ...data.modes import mode_numbers
 from ...data.observations import Observations
 from ...data.ordering import check_ordered, find_ordered
-from ...methods.base import Fit, Method
+from ...methods.base import Fit
+from ...methods.centring import Centred
 from ...methods.options import check_reg
 from ...solvers.driver import Control
 from .covariance import Covariance
@@ -20,7 +21,7 @@ from .solver import solve_kriging
 
 
 @dataclass(frozen=True)
-class Kriging(Method[Observations]):
+class Kriging(Centred[Observations]):
     """The mean of a Gaussian tensor given its observed entries: for smooth or correlated data.
 
     Minimises ``½ Σ_Ω (W − y)² + (reg/2) ⟨W − mean, K⁻¹ (W − mean)⟩``. Time and memory follow the
@@ -35,6 +36,9 @@ class Kriging(Method[Observations]):
     covariance : list of matrices, optional
         One for each mode: then ``K = K_1 ⊗ K_2 ⊗ …`` and the mean is 0. If left out, the mean is
         that of the data, and ``K`` is learnt from them and has a mean diagonal of 1.
+    center : bool or "offsets", optional
+        Fit what is left after the mean, or after an offset for each slice, is taken off. A learnt
+        covariance covers both, so this is chosen on held-out entries only beside a given one.
 
     Examples
     --------
@@ -53,7 +57,10 @@ class Kriging(Method[Observations]):
     name = "kriging"
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         self.store_options(reg=check_reg(self.reg), ordered=check_ordered(self.ordered))
+        if self.center is None and self.covariance is None:
+            self.store_options(center=False)
         if self.reg == 0:
             raise ValueError("Kriging needs a positive reg. Use 1e-6 for data free of noise.")
         if not isinstance(self.covariance, Covariance | None):

@@ -229,6 +229,8 @@ def as_parts(tensor: FactoredTensor) -> list[Folded]:
     mode = int(np.argmax(shape))
     if isinstance(tensor, UnfoldingSum):
         sides = [(term.mode, term.left, _every_fibre(term, shape)) for term in tensor.terms]
+        for own, offset in enumerate(tensor.offsets):
+            sides.append((own, offset[:, None], np.ones((fibre_count(shape, own), 1))))
     elif isinstance(tensor, CPTensor):
         others = [factor for other, factor in enumerate(tensor.factors) if other != mode]
         sides = [(mode, tensor.factors[mode], row_products(others))]

@@ -9,9 +9,11 @@ from typing import Any
 
 import numpy as np
 
+from ...data.holdout import slice_holdout
 from ...data.modes import mode_number
 from ...data.observations import Observations
-from ...methods.base import Fit, Method
+from ...methods.base import Fit
+from ...methods.centring import Centred
 from ...methods.graph_options import (
     check_weight,
     checked_graph_options,
@@ -34,7 +36,7 @@ __all__ = ["NORT"]
 
 
 @dataclass(frozen=True)
-class NORT(Method[Observations]):
+class NORT(Centred[Observations]):
     """Completion with nonconvex penalties on the singular values of the unfoldings ``W_k``::
 
         Σ_Ω loss(W, y) + Σ_{k ∈ modes} λ_k Σ_i κ(σ_i(W_k)) + Σ_{k ∈ graphs} μ_k tr(W_kᵀ L_k W_k)
@@ -61,6 +63,9 @@ class NORT(Method[Observations]):
         is given.
     max_rank : int, optional
         A limit on the rank of each mode, and so on time and memory.
+    center : bool or "offsets", optional
+        Fit what is left after the mean, or after an offset for each slice, is taken off. Left out,
+        it is chosen on held-out entries along with `reg`, and is False if that is given.
 
     Examples
     --------
@@ -83,6 +88,7 @@ class NORT(Method[Observations]):
     name = "nort"
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         as_penalty(self.penalty), as_loss(self.loss)
         reg: Any = self.reg
         self.store_options(
@@ -99,7 +105,7 @@ class NORT(Method[Observations]):
         method = self
         if self.reg is not None and self._lacks_theta:
             method = self.with_options(penalty=TNN().resolved(0.0))
-        return Method.problem(method, obs)
+        return Centred.problem(method, obs)
 
     @property
     def _lacks_theta(self) -> bool:
@@ -128,6 +134,10 @@ class NORT(Method[Observations]):
         else:
             super().for_data(obs)
         return self.with_options(**options)
+
+    def splits(self, obs: Observations, seed: int) -> list[tuple[Observations, Observations]]:
+        split = slice_holdout(obs, self.graphs or (), seed)
+        return [split] if split else super().splits(obs, seed)
 
     def parameter_count(self, shape: tuple[int, ...]) -> int:
         sides = [(shape[mode], fibre_count(shape, mode)) for mode in self.modes]

@@ -13,7 +13,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ...data.entries import moments
-from ...data.holdout import slice_holdout
 from ...data.observations import Observations
 from ...methods.base import Fit, Method
 from ...methods.fitting import fit_method
@@ -196,8 +195,6 @@ def _first_graph_reg(method: NORT, obs: Observations) -> dict[int, float]:
 
 @search.register
 def _search_nort(method: NORT, validator: Validator[Observations]) -> None:
-    if split := slice_holdout(validator.obs, method.graphs or (), validator.control.seed):
-        validator.splits = [split]
     path, options = _Search(method, validator), method
     if method._lacks_theta:
         options = options.with_options(penalty=TNN(1))

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 
 from ...tensors.factored import FactoredTensor
+from ...tensors.unfoldings import UnfoldingSum
 from .folded import as_parts
 from .problem import NortProblem, Point
 
@@ -13,7 +14,7 @@ def point_from(
     problem: NortProblem, tensor: FactoredTensor, regs: Mapping[int, float] | None, seed: int
 ) -> Point:
     """The nearest point to `tensor`: its very estimates, if NORT fitted it with weights `regs`."""
-    if regs and all(regs.values()):
+    if regs and all(regs.values()) and not (isinstance(tensor, UnfoldingSum) and tensor.offsets):
         parts = as_parts(tensor)
         if tuple(part.mode for part in parts) == problem.modes:
             return tuple(

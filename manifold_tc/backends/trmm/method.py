@@ -6,7 +6,8 @@ import math
 from dataclasses import dataclass
 
 from ...data.observations import Observations
-from ...methods.base import Fit, Method
+from ...methods.base import Fit
+from ...methods.centring import Centred
 from ...methods.options import check_count, check_dtype, check_ranks, check_reg, ranks_for
 from ...solvers.driver import Control, drive
 from .layout import Fibres
@@ -16,7 +17,7 @@ from .start import WarmStart, starting_point
 
 
 @dataclass(frozen=True)
-class TRMM(Method[Observations]):
+class TRMM(Centred[Observations]):
     """The squared latent trace norm, by trust regions on spectrahedra, with a duality gap.
 
     ``minimise ½‖Σ_k W^(k)_Ω − y‖² + Σ_k reg · ‖W^(k)_k‖_*² / (2 n_k)``
@@ -32,6 +33,9 @@ class TRMM(Method[Observations]):
         With 2 or more, choices are made by cross-validation instead of one split.
     dtype : {"float64", "float32"}
         The precision of the model's large factors. Sums are always in float64.
+    center : bool or "offsets", optional
+        Fit what is left after the mean, or after an offset for each slice, is taken off. Left out,
+        it is chosen on held-out entries along with `reg`, and is False if that is given.
 
     Examples
     --------
@@ -51,6 +55,7 @@ class TRMM(Method[Observations]):
     name = "trmm"
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         self.store_options(rank=check_ranks(self.rank), reg=check_reg(self.reg))
         self.store_options(
             folds=check_count(self.folds, "folds") or 1, dtype=check_dtype(self.dtype)

@@ -7,7 +7,8 @@ from dataclasses import dataclass
 from ...data.entries import Entries
 from ...manifolds.cores import checked_rank
 from ...manifolds.tucker import FixedRankTucker
-from ...methods.base import Fit, Method
+from ...methods.base import Fit
+from ...methods.centring import Centred
 from ...methods.options import check_choice, check_count, check_dtype, check_ranks, check_reg
 from ...solvers.driver import Control
 from ...solvers.named import RIEMANNIAN
@@ -18,7 +19,7 @@ from .solver import solve_in_stages
 
 
 @dataclass(frozen=True)
-class Tucker(Method[Entries]):
+class Tucker(Centred[Entries]):
     """Completion on the manifold of tensors of fixed multilinear rank.
 
     Minimises ``Σ_Ω weight · loss(W, y) + (reg/2)‖W‖²``, where ``‖W‖`` is the Frobenius norm of
@@ -41,6 +42,9 @@ class Tucker(Method[Entries]):
         The precision of Hessian products. Sums, costs and gradients are always double.
     folds : int
         Above 1, options are chosen by cross-validation and not on one split.
+    center : bool or "offsets", optional
+        Fit what is left after the mean, or after an offset for each slice, is taken off. Left out,
+        it is chosen on held-out entries along with `reg`, and is False if that is given.
 
     Examples
     --------
@@ -65,6 +69,7 @@ class Tucker(Method[Entries]):
     distributes = True
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         as_loss(self.loss)
         check_choice(self.optimizer, RIEMANNIAN, "optimizer")
         check_choice(self.hessian, ("auto", "exact", "gauss_newton"), "hessian")

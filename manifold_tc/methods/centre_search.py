@@ -1,0 +1,108 @@
+"""Choosing `center` on held-out entries, at the cost of two searches at most.
+
+The most that centring alone gains is searched first, since searches do best on centred data. The
+plainer choices are then fitted once at the options found, and the better of them gets a search of
+its own if it comes close. A plainer choice wins a tie.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Generic
+
+import numpy as np
+
+from ..data.entries import slice_counts
+from ..solvers.driver import Control
+from .base import Data, Fit, Method
+from .centring import Center, Centred, can_centre, centre, without_offsets
+from .validation import Validator, constant_error
+
+#: A last step on all the entries, after the chosen candidate has been fitted to them.
+Finish = Callable[[Fit, Control], Fit]
+
+_GAIN = 0.005  # the share of the error that more centring must remove
+_GAIN_AT_A_RANK = 0.05  # the same where the rank is given, and offsets would add components
+_CLOSE = 1.03  # a plainer choice within this factor may win once its own options are tuned
+# Below this share of the mean's error the data may have an exact rank, which centring would raise.
+_NEARLY_EXACT, _EXACT = 0.02, 1e-4
+
+
+@dataclass
+class Attempt(Generic[Data]):
+    """One way to centre, with its splits and trials. `alone` is the error with no model at all."""
+
+    center: Center
+    validator: Validator[Data]
+    alone: float
+    finish: Finish | None = None
+
+
+class CentreSearch(Generic[Data]):
+    """Runs `search` under each centring that may help. `leader` is the best so far."""
+
+    def __init__(self, method: Method, obs: Data, control: Control) -> None:
+        self.obs, self.control = obs, control
+        self.splits = method.splits(obs, control.seed)
+        self.method = method.with_options(center=False) if isinstance(method, Centred) else method
+        self._empty = _share_in_empty_slices(method, obs)
+        self._attempts = self._worth_trying(method)
+        self.leader = self._attempts[-1]
+
+    def run(self, search: Callable[[Method, Validator[Data]], Finish | None]) -> None:
+        """May raise `SearchStopped`, after which the leader stands."""
+        *plainer, first = self._attempts
+        first.finish = search(self.method, first.validator)
+        if not plainer:
+            return
+        assert first.validator.best is not None
+        for attempt in plainer:
+            attempt.validator.trial(first.validator.best.method)
+        error, scale = self._error(first), first.alone
+        near_exact = error < _NEARLY_EXACT * scale
+        rival = plainer[0] if near_exact else min(plainer, key=self._error)
+        if self._error(plainer[0]) < _CLOSE * self._error(rival):
+            rival = plainer[0]
+        gain = _GAIN_AT_A_RANK if self.method.options.get("rank") else _GAIN
+        if near_exact or (1 - gain) * self._error(rival) < _CLOSE * error:
+            rival.validator.best, rival.validator.path = None, []
+            rival.finish = search(self.method, rival.validator)
+            if (1 - gain) * self._error(rival) <= max(error, _EXACT * scale):
+                self.leader = rival
+
+    def _worth_trying(self, method: Method) -> list[Attempt[Data]]:
+        """From the plainest up, each choice that by itself predicts better than the one before."""
+        center = method.center if isinstance(method, Centred) else False
+        if center is not None or not can_centre(method, self.obs):
+            return [self._attempt(center or False)]
+        attempts = [self._attempt(False)]
+        for kind in (True, "offsets"):
+            attempt = self._attempt(kind)
+            if attempt.alone < (1 - _GAIN) * attempts[-1].alone:
+                attempts.append(attempt)
+        # Without centring, an empty slice would be left at zero.
+        return attempts[1:] if self._empty and len(attempts) > 1 else attempts
+
+    def _attempt(self, center: Center) -> Attempt[Data]:
+        obs, splits, loss = self.obs, self.splits, self.method.loss_function
+        if center:  # held-out entries have no say in their offsets
+            found = [(centre(train, center, loss), held) for train, held in splits]
+            splits = [(rest, without_offsets(held, offsets)) for (offsets, rest), held in found]
+            obs = centre(obs, center, loss)[1]
+        alone = constant_error([(0.0, held) for _, held in splits], loss)
+        return Attempt(center, Validator(obs, self.control, splits), alone)
+
+    def _error(self, attempt: Attempt[Data]) -> float:
+        """The error expected over all gaps: in an empty slice, only the centre predicts."""
+        assert attempt.validator.best is not None
+        error = attempt.validator.best.error
+        return math.sqrt((1 - self._empty) * error**2 + self._empty * attempt.alone**2)
+
+
+def _share_in_empty_slices(method: Method, obs: Data) -> float:
+    """Of the gaps. A slice that a graph predicts does not count."""
+    modes = (k for k in range(len(obs.shape)) if k not in (method.options.get("graphs") or ()))
+    empty = 1 - math.prod(float(np.mean(slice_counts(obs, mode) > 0)) for mode in modes)
+    return empty and min(empty / (1 - len(obs) / math.prod(obs.shape)), 1.0)
