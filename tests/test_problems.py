@@ -31,6 +31,7 @@ VARIANTS = {
     "nort-robust": mtc.NORT("scad", reg=0.3, loss=mtc.Fair(0.5)),
     "homp-robust": mtc.HoMP(rank=3, loss=mtc.Cauchy(1.0), update="orthogonal"),
     "cp-single": mtc.CP(rank=2, reg=0.1, dtype="float32"),
+    "tucker-lbfgs": mtc.Tucker(rank=2, reg=1e-3, optimizer="lbfgs"),
 }
 RIEMANNIAN = {"trust_regions", "conjugate_gradients", "lbfgs"}
 SPLITTING = {"admm", "douglas_rachford", "proximal_average"}

@@ -32,7 +32,7 @@ def gradient_descent(problem: Problem[P, D], point: P) -> Steps:
         squares = problem.inner(point, gradient, gradient)
         # At first, the size at which the linear model would remove the whole smooth cost.
         size = size or (abs(problem.smooth_cost(point)) / squares if squares else 0.0) or 1.0
-        downhill: D = gradient * -1.0  # type: ignore[operator]
+        downhill: D = gradient * -1.0  # type: ignore[operator, assignment]
         found = _line_search(problem, point, cost, downhill, size)
         if found is None:
             return Status.CONVERGED if _is_flat(problem, point, downhill, size) else Status.STALLED

@@ -7,10 +7,16 @@ from typing import Any
 from ..problems.riemannian import RiemannianProblem
 from .conjugate_gradients import conjugate_gradients
 from .driver import Steps
+<<<<<<< HEAD
 from .stopping import ErrorMeasure
 from .trust_regions import trust_regions
+=======
+from .lbfgs import lbfgs
+from .stopping import ErrorMeasure
+from .trust_regions import trust_regions
+>>>>>>> parent of 65e2858 (Offer the backends only the solvers that exist)
 
-RIEMANNIAN = ("trust_regions", "conjugate_gradients")
+RIEMANNIAN = ("trust_regions", "conjugate_gradients", "lbfgs")
 
 
 def riemannian_steps(
@@ -19,4 +25,4 @@ def riemannian_steps(
     """The steps of one of `RIEMANNIAN`."""
     if name == "trust_regions":
         return trust_regions(problem, point, error=error, deadline=deadline)
-    return conjugate_gradients(problem, point, error=error)
+    return (lbfgs if name == "lbfgs" else conjugate_gradients)(problem, point, error=error)

@@ -12,6 +12,7 @@ import numpy as np
 from ...data.entries import moments
 from ...solvers.conjugate_gradients import conjugate_gradients
 from ...solvers.driver import Control, Steps, drive, with_points
+from ...solvers.lbfgs import lbfgs
 from ...solvers.named import RIEMANNIAN
 from ...solvers.registry import register
 from ...solvers.status import Solution
@@ -110,6 +111,8 @@ def _steps(
 
     if optimizer == "conjugate_gradients":
         return conjugate_gradients(problem, point, error=error, step_size=step_size)
+    if optimizer == "lbfgs":
+        return lbfgs(problem, point, error=error)
     return trust_regions(
         problem,
         point,
