@@ -7,6 +7,10 @@ from hypothesis import strategies as st
 
 import manifold_tc as mtc
 from manifold_tc import HoMP
+from manifold_tc.data.holdout import holdout
+from manifold_tc.data.observations import canonical
+from manifold_tc.methods.search import resolve
+from manifold_tc.solvers.driver import Control
 from manifold_tc.terms.losses import _NAMED
 
 from .helpers import hide, random_cp, relative_error, sample
@@ -134,6 +138,18 @@ def test_the_number_of_atoms_is_chosen_and_then_fitted_to_every_entry():
     assert relative_error(fit.to_dense(), TRUTH) < 0.7 * relative_error(overfit.to_dense(), TRUTH)
 
 
+def test_cross_validation_scores_each_number_of_atoms_on_every_entry():
+    obs = canonical(sample(TRUTH, 0.5, noise=0.3))
+    fit = resolve(HoMP(folds=3), obs, Control())
+    assert 3 <= fit.method.rank <= 12 and fit.method.folds == 3
+    errors = [
+        mtc.complete(train, HoMP(fit.method.rank)).predict(held.indices) - held.values
+        for train, held in holdout(obs, 0, 3)
+    ]
+    assert sum(map(len, errors)) == len(obs)
+    assert fit.report.error == pytest.approx(np.sqrt(np.mean(np.concatenate(errors) ** 2)))
+
+
 @pytest.mark.parametrize("update", UPDATES)
 def test_a_resumed_pursuit_equals_an_unbroken_one(update):
     part = mtc.complete(OBS, HoMP(9, update), max_iterations=4)
@@ -200,6 +216,7 @@ def test_the_problem_gives_the_gradient_at_the_observed_entries():
         ({"update": "greedy"}, "'plain', 'relaxed', 'orthogonal', 'lipschitz'"),
         ({"rank": (2, 2, 2)}, "positive integer"),
         ({"rank": 0}, "positive integer"),
+        ({"folds": 0}, "folds must be a positive integer"),
         ({"refine": "no"}, "True or False"),
         ({"loss": "hubert"}, "'huber'"),
     ],

@@ -39,6 +39,8 @@ class HoMP(Method[Observations]):
     refine : bool
         Whether to correct each atom for the pattern of the gaps. False gives the paper's
         selection, which needs many more atoms where entries are few or unevenly spread.
+    folds : int
+        With 2 or more, `rank` is chosen by cross-validation instead of one split. The paper has 10.
 
     Examples
     --------
@@ -53,6 +55,7 @@ class HoMP(Method[Observations]):
     update: str = "relaxed"
     loss: str | Loss = "squared"
     refine: bool = True
+    folds: int = 1
 
     name = "homp"
 
@@ -61,7 +64,11 @@ class HoMP(Method[Observations]):
         as_loss(self.loss)
         if not isinstance(self.refine, bool | np.bool_):
             raise ValueError(f"refine must be True or False; got {self.refine!r}.")
-        self.store_options(rank=check_count(self.rank), refine=bool(self.refine))
+        self.store_options(
+            rank=check_count(self.rank),
+            refine=bool(self.refine),
+            folds=check_count(self.folds, "folds") or 1,
+        )
 
     def for_data(self, obs: Observations) -> HoMP:
         if isinstance(

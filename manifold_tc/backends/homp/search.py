@@ -41,7 +41,7 @@ def _extend(method: Method, obs: Observations, control: Control, start: Fit | No
 
 @search.register
 def _search_atoms(method: HoMP, validator: Validator) -> None:
-    """One pursuit, scored as it grows. More atoms must earn their place by 0.1%."""
+    """One pursuit a fold, scored as it grows. More atoms must earn their place by 0.1%."""
     trial = best = None
     for count in atom_counts():
         trial = validator.trial(method.with_options(rank=count), trial, _extend)
