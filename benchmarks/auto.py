@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 import manifold_tc as mtc
+from manifold_tc.tensors.offsets import simple_means
 
 from .cases import OBSERVED, Case, hangzhou_protocol, load_case
 from .harness import in_fresh_process, print_table, run_parts, timed
@@ -48,6 +49,10 @@ def intervals(case: Case, fit: mtc.Completion) -> tuple[float, float]:
     return coverage, float(np.mean(upper - lower) / constant)
 
 
+def means_of(gappy: np.ndarray) -> np.ndarray:
+    return simple_means(mtc.Observations.from_dense(gappy)).to_dense()
+
+
 def best_of(case: Case, peer: str) -> tuple[float, str]:
     return min((case.rmse(estimate), name) for name, estimate in PEERS[peer](case.gappy))
 
@@ -60,7 +65,8 @@ def real_cases(names: list[str], peers: tuple[str, ...] = tuple(PEERS)) -> None:
         for case in map(load_case, names):
             fit, seconds = timed(mtc.complete, case.gappy)
             error = case.rmse(fit.to_dense())
-            row = [case.name, error, seconds, *intervals(case, fit)]
+            row = [case.name, error, case.rmse(means_of(case.gappy)), seconds]
+            row += intervals(case, fit)
             results = [timed(best_of, case, peer) for peer in peers]
             for (theirs, setting), spent in results:
                 row += [f"{theirs:.4g} ({setting})", spent]
@@ -70,7 +76,7 @@ def real_cases(names: list[str], peers: tuple[str, ...] = tuple(PEERS)) -> None:
             yield row
 
     warm_up()
-    header = ["case", "RMSE", "seconds", "coverage", "width / constant"]
+    header = ["case", "RMSE", "simple means", "seconds", "coverage", "width / constant"]
     header += [cell for peer in peers for cell in (peer, "seconds")]
     print_table("Real data", header + ["ours / best"] * bool(peers), rows())
     if ratios:
@@ -82,9 +88,11 @@ def hangzhou() -> None:
         for setting, published in PUBLISHED.items():
             case = hangzhou_protocol(*setting)
             fit, seconds = timed(mtc.complete, case.gappy)
-            yield [case.name, case.rmse(fit.to_dense()), *published, seconds]
+            errors = case.rmse(fit.to_dense()), case.rmse(means_of(case.gappy))
+            yield [case.name, *errors, *published, seconds]
 
-    print_table("Hangzhou metro", ["gaps", "RMSE", "LRTC-TNN", "LATC", "seconds"], rows())
+    header = ["gaps", "RMSE", "simple means", "LRTC-TNN", "LATC", "seconds"]
+    print_table("Hangzhou metro", header, rows())
 
 
 def synthetic() -> None:
@@ -98,12 +106,15 @@ def synthetic() -> None:
             ("5000 entries with noise 0.1", small, rng.normal(0, 0.1, small.shape), 5000),
         ]:
             known = rng.permutation(truth.size).reshape(truth.shape) < count
-            fit, seconds = timed(mtc.complete, np.where(known, truth + noise, np.nan))
-            error = np.linalg.norm(fit.to_dense() - truth) / np.linalg.norm(truth)
-            yield [name, float(error), fit.rank, seconds]
+            gappy = np.where(known, truth + noise, np.nan)
+            fit, seconds = timed(mtc.complete, gappy)
+            fills = fit.to_dense(), means_of(gappy)
+            errors = (mtc.metrics.relative_error(fill[~known], truth[~known]) for fill in fills)
+            yield [name, *errors, fit.rank, seconds]
 
     warm_up()
-    print_table("Generated data", ["case", "relative error", "rank", "seconds"], rows())
+    header = ["case", "relative test error", "simple means", "rank", "seconds"]
+    print_table("Generated data", header, rows())
 
 
 def _fit_ratings(count: int) -> tuple[Any, ...]:
@@ -117,7 +128,8 @@ def _fit_ratings(count: int) -> tuple[Any, ...]:
 def huge(count: int = 10_000_000) -> None:
     result, peak = in_fresh_process(_fit_ratings, count)
     header = ["entries", "RMSE / noise, well observed", "all", "seconds", "status", "peak GB"]
-    print_table("Ratings", header, [[f"{count:,}", *result, peak / 1e9]])
+    means = ["simple means", *ratings(count).means_score(), "-", "-", "-"]
+    print_table("Ratings", header, [[f"{count:,}", *result, peak / 1e9], means])
 
 
 if __name__ == "__main__":

@@ -20,6 +20,7 @@ import manifold_tc as mtc
 from manifold_tc import AsMatrix, Latent, Overlapped, core_cp
 from manifold_tc.kernels.runtime import limited_blas
 from manifold_tc.tensors.dense import fold, unfold
+from manifold_tc.tensors.offsets import simple_means
 
 from .convex_reference import cases
 from .harness import data_path, print_table, run_parts
@@ -243,6 +244,8 @@ def speed(target=1e-3):
     results["overlapped, default tolerance"] = ours(None)
     for step in (0.1, 0.03, 0.01, 0.003):
         results[f"textbook, step {step}/std(y)"] = textbook(step)
+    began, means = time.process_time(), simple_means(obs).to_dense()
+    results["simple means"] = "-", gap_error(means, truth, data), time.process_time() - began
     base = next(iter(results.values()))[2]
     rows = (
         (name, n, f"{e:.1e}", f"{s:.2f}", f"{s / base:.1f}") for name, (n, e, s) in results.items()

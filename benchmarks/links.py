@@ -9,6 +9,7 @@ import numpy as np
 
 import manifold_tc as mtc
 from manifold_tc.metrics import auc, link_scores
+from manifold_tc.tensors.offsets import simple_means
 
 from .harness import data_path, print_table, run_parts
 
@@ -89,6 +90,19 @@ def ranking(name):
     )
 
 
+def _pair_counts(train, test):
+    """How often a triple's head, and how often its tail, has its relation in the training links.
+
+    A negative has a random entity at one end, which has seldom had that relation.
+    """
+    links, counts = train.indices[train.values > 0], []
+    for end in ENTITY_MODES:
+        table = np.zeros((train.shape[end], train.shape[2]))
+        np.add.at(table, (links[:, end], links[:, 2]), 1)
+        counts.append(table[test.indices[:, end], test.indices[:, 2]])
+    return counts
+
+
 def freebase():
     *parts, shape = load_graph("FB15k-237")
     positives = _positives(np.concatenate(parts), shape)
@@ -97,10 +111,18 @@ def freebase():
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "No observation")  # some entities are never a head
         fit = mtc.complete(train, "trmm", rank=(20, 20, 1), reg=10.0, max_iterations=10)
+    heads, tails = _pair_counts(train, test)
+    scores = {
+        "TR-MM at rank (20, 20, 1) and reg=10, after 10 iterations": fit.predict(test.indices),
+        "Counting pairs: the head's count plus the tail's": heads + tails,
+        "Counting pairs: their product": heads * tails,
+        "Simple means": simple_means(train).values_at(test.indices),
+    }
     print_table(
-        "FB15k-237: TR-MM at rank (20, 20, 1), after 10 iterations",
-        ["Entries", "reg", "AUC", "Paper", "Target"],
-        [[len(data), fit.reg, auc(fit.predict(test.indices), test.values), 0.823, 0.82]],
+        f"FB15k-237, {len(data):,} entries. The paper's 0.823 is on negatives of its own, "
+        "and is not comparable",
+        ["Scores", "Test AUC"],
+        ((name, auc(each, test.values)) for name, each in scores.items()),
     )
 
 

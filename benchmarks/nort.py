@@ -15,6 +15,7 @@ import manifold_tc as mtc
 from manifold_tc.backends.nort.solver import proximal_average
 from manifold_tc.kernels.runtime import serial_blas
 from manifold_tc.tensors.dense import unfold
+from manifold_tc.tensors.offsets import simple_means
 
 from .harness import (
     data_path,
@@ -55,6 +56,10 @@ def _rmse(estimate: np.ndarray, truth: np.ndarray) -> float:
     return float(np.sqrt(np.mean((estimate - truth) ** 2)))
 
 
+def _means_rmse(obs: mtc.Observations, indices: np.ndarray, truth: np.ndarray) -> float:
+    return _rmse(simple_means(obs).values_at(indices), truth)
+
+
 def _best_nuclear(
     obs: mtc.Observations, indices: np.ndarray, truth: np.ndarray
 ) -> tuple[float, float]:
@@ -81,6 +86,7 @@ def synthetic() -> None:
             yield penalty, _rmse(fit.predict(indices), truth), theirs, fit.rank, seconds
         (error, reg), seconds = timed(_best_nuclear, obs, indices, truth)
         yield f"nuclear, at its best on the test set (reg {reg:g})", error, 0.011, "-", seconds
+        yield "simple means", _means_rmse(obs, indices, truth), "-", "-", "-"
 
     print_table(
         "200³ of CP rank 5, 4.77% observed, noise 0.01; reg chosen on held-out entries",
@@ -96,13 +102,14 @@ def _large_fit() -> tuple[Any, ...]:
     reset_peak()  # drawing the entries is not the method's work, but holding them is
     fit, seconds = timed(mtc.complete, obs, "nort", penalty="capped_l1")
     megabytes = (resident_bytes(peak=True) - interpreter) / 1e6
-    return _rmse(fit.predict(indices), truth), 0.0006, fit.rank, seconds, megabytes, 512
+    errors = _rmse(fit.predict(indices), truth), _means_rmse(obs, indices, truth)
+    return *errors, 0.0006, fit.rank, seconds, megabytes, 512
 
 
 def memory() -> None:
     print_table(
         "400³, 2.7% observed, capped-ℓ1; reg chosen; peak above the interpreter, data included",
-        ["Test RMSE", "Paper", "Rank", "Seconds", "Peak MB", "Dense tensor MB"],
+        ["Test RMSE", "Simple means", "Paper", "Rank", "Seconds", "Peak MB", "Dense tensor MB"],
         [in_fresh_process(_large_fit)[0]],
     )
 
@@ -122,12 +129,20 @@ def speed() -> None:
     for _ in range(count):  # in turn, so that a drift in the machine's speed affects both
         time.sleep(0.3)  # BLAS's threads spin for a while after their work
         with serial_blas():
-            structured += timed(next, ours)[1]
-        dense += timed(next, theirs)[1]
+            step, seconds = timed(next, ours)
+        structured += seconds
+        model, seconds = timed(next, theirs)
+        dense += seconds
+    estimates = problem.tensor(step.point).values_at(indices), model[tuple(indices.T)]
+    errors = [_rmse(estimate, truth) for estimate in estimates]
     print_table(
         f"400³, TNN: seconds an iteration over {count}, both by {width}-column power steps",
-        ["Sparse plus low-rank", "Dense", "Ratio"],
-        [(structured / count, dense / count, dense / structured)],
+        ["Iteration", "Seconds", "Ratio", "Test RMSE by then"],
+        [
+            ("Sparse plus low-rank", structured / count, 1.0, errors[0]),
+            ("Dense", dense / count, dense / structured, errors[1]),
+            ("None: simple means", "-", "-", _means_rmse(obs, indices, truth)),
+        ],
     )
 
 
@@ -180,12 +195,15 @@ def climate(draws: int = 5) -> None:
     graph = mtc.neighbor_graph(source["locations"], sphere=True)
     tenth = len(records) // 10
 
-    def score(seed: int, options: dict[str, Any]) -> float:
+    def score(seed: int, options: dict[str, Any] | None) -> float:
         # The second tenth is the paper's validation set, and goes unused.
         stations = np.random.default_rng(seed).permutation(len(records))
         train, test = stations[:tenth], stations[2 * tenth + 1 :]
         known = np.full(records.shape, np.nan)
         known[train] = records[train]
+        if options is None:
+            means = simple_means(mtc.Observations.from_dense(known))
+            return _rmse(means.to_dense()[test], records[test])
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "No observation in")
             fit = mtc.complete(known, "nort", **options)
@@ -196,13 +214,14 @@ def climate(draws: int = 5) -> None:
             ("6 neighbours; all modes penalised", {"graphs": {0: graph}}, 0.793),
             ("6 neighbours; modes=0", {"graphs": {0: graph}, "modes": 0}, 0.793),
             ("None; modes=0", {"modes": 0}, 0.997),
+            ("None; simple means", None, "-"),
         ]:
             errors, seconds = timed(lambda: [score(seed, options) for seed in range(draws)])  # noqa: B023
-            yield name, float(np.mean(errors)), float(np.std(errors)), paper, seconds / draws
+            yield name, float(np.median(errors)), float(np.std(errors)), paper, seconds / draws
 
     print_table(
         f"Climate, {tenth} of {len(records)} stations observed; {draws} draws, every weight chosen",
-        ["Graph", "Test RMSE", "Deviation", "Paper", "Seconds a fit"],
+        ["Graph", "Median test RMSE", "Deviation", "Paper", "Seconds a fit"],
         rows(),
     )
 

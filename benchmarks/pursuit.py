@@ -7,6 +7,7 @@ from scipy.io import loadmat
 
 import manifold_tc as mtc
 from manifold_tc.metrics import relative_error
+from manifold_tc.tensors.offsets import simple_means
 
 from .harness import data_path, print_table, run_parts, timed
 
@@ -29,6 +30,12 @@ def _rank_ten(size, rng):
     return mtc.CPTensor(tuple(rng.normal(size=(3, size, 10)))).to_dense()
 
 
+def _test_error(model, truth, obs):
+    """The relative error on the entries that `obs` lacks."""
+    gaps = np.isnan(obs.to_dense())
+    return relative_error(model.to_dense()[gaps], truth[gaps])
+
+
 def _never_rises(fit):
     return bool(np.all(np.diff([record.cost for record in fit.history]) <= 0))
 
@@ -44,11 +51,12 @@ def _update_rules(refine):
         cells, falling = [], True
         for update in UPDATES:
             fit, seconds = timed(mtc.complete, obs, mtc.HoMP(ATOMS, update, refine=refine))
-            cells.append(f"{relative_error(fit.to_dense(), truth):.2g} in {seconds:.1f} s")
+            cells.append(f"{_test_error(fit, truth, obs):.2g} in {seconds:.1f} s")
             falling &= _never_rises(fit)
         yield (
             f"{missing}%",
             *cells,
+            _test_error(simple_means(obs), truth, obs),
             " / ".join(f"{s:.1f}" for s in paper),
             "no" if falling else "YES",
         )
@@ -56,13 +64,13 @@ def _update_rules(refine):
 
 def updates(refine=True):
     print_table(
-        f"Relative error after {ATOMS} atoms on 200³ of CP rank 10, refine={refine}",
-        ["Missing", *UPDATES, "Paper's seconds", "Cost rose"],
+        f"Relative test error after {ATOMS} atoms on 200³ of CP rank 10, refine={refine}",
+        ["Missing", *UPDATES, "Simple means", "Paper's seconds", "Cost rose"],
         _update_rules(refine),
     )
 
 
-def _robust_rows():
+def _robust_rows(methods):
     rng = np.random.default_rng(0)
     truth = _rank_ten(100, rng)
     truth /= np.abs(truth).max()
@@ -70,27 +78,33 @@ def _robust_rows():
     chance = rng.random(truth.shape)
     for missing in (30, 60, 90):
         obs = mtc.Observations.from_dense(spoiled, chance >= missing / 100)
-        fits = [mtc.complete(obs, "homp", loss=loss) for loss in ("squared", mtc.Cauchy(0.08))]
-        fits.append(mtc.complete(obs, "homp", loss="cauchy"))
-        squared, given, estimated = (relative_error(fit.to_dense(), truth) for fit in fits)
+        fits = [mtc.complete(obs, method) for method in methods]
+        cells = (f"{_test_error(fit, truth, obs):.3g} ({fit.rank})" for fit in fits)
         rose = "no" if all(map(_never_rises, fits)) else "YES"
-        yield f"{missing}%", squared, given, given / squared, estimated, estimated / squared, rose
+        yield f"{missing}%", *cells, _test_error(simple_means(obs), truth, obs), rose
+
+
+def _robust(title, methods):
+    print_table(
+        f"{title}: relative test error (atoms) on 100³ of CP rank 10 with 10% outliers",
+        ["Missing", *methods, "Simple means", "Cost rose"],
+        _robust_rows(methods.values()),
+    )
 
 
 def robust():
-    print_table(
-        "Relative error on 100³ of CP rank 10 with 10% outliers (target: a ratio of at most 0.2)",
-        [
-            "Missing",
-            "Squared",
-            "Cauchy(0.08)",
-            "Ratio",
-            "Cauchy, scale estimated",
-            "Ratio",
-            "Cost rose",
-        ],
-        _robust_rows(),
-    )
+    losses = {
+        "Squared": "squared",
+        "Cauchy(0.08)": mtc.Cauchy(0.08),
+        "Cauchy, scale estimated": "cauchy",
+    }
+    _robust("The relaxed rule", {name: mtc.HoMP(loss=loss) for name, loss in losses.items()})
+
+
+def robust_paper():
+    """The paper's HoMP-G, with its selection and its scale, at the most atoms that it tries."""
+    method = mtc.HoMP(500, "lipschitz", mtc.Cauchy(0.08), refine=False)
+    _robust("The Lipschitz rule", {"Cauchy(0.08), refine=False": method})
 
 
 def load_school():
@@ -150,6 +164,7 @@ PARTS = {
     "updates": updates,
     "updates-paper": lambda: updates(refine=False),
     "robust": robust,
+    "robust-paper": robust_paper,
     "school": school,
 }
 

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 import manifold_tc as mtc
+from manifold_tc.tensors.offsets import simple_means
 
 SHAPE = (71567, 10681, 731)
 EXPONENTS = (0.8, 1.0, 0.5)  # of each mode's Zipf law: the top item has a tenth of the ratings
@@ -30,7 +31,14 @@ class Ratings:
 
     def score(self, fit: mtc.Completion) -> tuple[float, float]:
         """Held-out RMSE over the noise's deviation: in well-observed slices, and in all."""
-        squares = ((fit.predict(self.test_indices) - self.test_values) / NOISE) ** 2
+        return self._errors(fit.predict(self.test_indices))
+
+    def means_score(self) -> tuple[float, float]:
+        """The same for simple means."""
+        return self._errors(simple_means(self.observations()).values_at(self.test_indices))
+
+    def _errors(self, predicted: np.ndarray) -> tuple[float, float]:
+        squares = ((predicted - self.test_values) / NOISE) ** 2
         return float(np.sqrt(squares[self.well_observed].mean())), float(np.sqrt(squares.mean()))
 
 

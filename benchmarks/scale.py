@@ -25,7 +25,7 @@ from .harness import (
     run_parts,
     timed,
 )
-from .ratings import ratings
+from .ratings import NOISE, Ratings, ratings
 
 FITS: dict[str, tuple[str, dict[str, Any]]] = {
     "cp": ("cp", {"rank": 10, "reg": 2.0}),
@@ -34,11 +34,18 @@ FITS: dict[str, tuple[str, dict[str, Any]]] = {
 }
 
 
-def _stored(count: int, folder: str) -> Path:
-    """The ratings in a file, so that making them is no part of a fit's peak memory."""
-    path = Path(folder) / f"{count}.pickle"
-    path.write_bytes(pickle.dumps(ratings(count)))
-    return path
+def _fit_apart(
+    count: int, method: str, options: dict[str, Any]
+) -> tuple[dict[str, Any], int, tuple[float, float]]:
+    """A fit's figures, its peak bytes, and the test errors of simple means.
+
+    The ratings go by file to a new process, so that making them is no part of its peak.
+    """
+    data = ratings(count)
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder) / "ratings.pickle"
+        path.write_bytes(pickle.dumps(data))
+        return *in_fresh_process(_fit, path, method, options), data.means_score()
 
 
 def _fit(path: Path, method: str, options: dict[str, Any]) -> dict[str, Any]:
@@ -53,30 +60,31 @@ def _fit(path: Path, method: str, options: dict[str, Any]) -> dict[str, Any]:
     return {
         "seconds": seconds,
         "sweep": float(np.median(np.diff(times, prepend=0))),
-        "row": [fit.rank, fit.reg, len(times), fit.status.name.lower(), *data.score(fit)],
+        "row": [fit.rank, fit.reg, len(times), fit.status.name.lower()],
+        "errors": data.score(fit),
         "before": before,
     }
 
 
 def fit_ten_million(name: str) -> None:
-    with tempfile.TemporaryDirectory() as folder:
-        result, peak = in_fresh_process(_fit, _stored(10_000_000, folder), *FITS[name])
+    result, peak, means = _fit_apart(10_000_000, *FITS[name])
     header = ["Fit", "Seconds", "A sweep", "Peak GB", "Rank", "reg", "Sweeps", "Status"]
     header += ["RMSE / noise, well observed", "All"]
-    row = [name, result["seconds"], result["sweep"], peak / 1e9, *result["row"]]
-    print_table("Ten million ratings", header, [row])
+    row = [name, result["seconds"], result["sweep"], peak / 1e9, *result["row"], *result["errors"]]
+    print_table("Ten million ratings", header, [row, ["simple means", *"-" * 7, *means]])
 
 
 def growth() -> None:
     counts, rows = (1_000_000, 2_000_000, 5_000_000, 10_000_000), []
     options = {**FITS["cp"][1], "max_iterations": 9, "tol": 0}
-    with tempfile.TemporaryDirectory() as folder:
-        for count in counts:
-            result, peak = in_fresh_process(_fit, _stored(count, folder), "cp", options)
-            rows.append([count, result["sweep"], peak / 1e9, (peak - result["before"]) / 1e9])
-    ratios = ["Growth", *(np.array(rows[-1]) / rows[0])[1:]]
+    for count in counts:
+        result, peak, means = _fit_apart(count, "cp", options)
+        memory = peak / 1e9, (peak - result["before"]) / 1e9
+        rows.append([count, result["sweep"], *memory, result["errors"][1], means[1]])
+    ratios = ["Growth", *(np.array(rows[-1]) / rows[0])[1:4], "-", "-"]
     header = ["Entries", "Seconds a sweep", "Peak GB", "GB above the interpreter's"]
-    print_table("CP at rank 10", header, [*rows, ratios])
+    header += ["RMSE / noise", "Simple means"]
+    print_table("CP at rank 10, nine sweeps", header, [*rows, ratios])
     _plot(np.array(rows))
 
 
@@ -94,16 +102,17 @@ def _plot(rows: np.ndarray) -> None:
     figure.savefig(ROOT / "docs" / "images" / "scaling.png", dpi=120)
 
 
-def _write_parquet(count: int, folder: str) -> None:
+def _write_parquet(data: Ratings, folder: str) -> None:
     import pandas as pd
 
-    data = ratings(count)
     table = pd.DataFrame(data.indices, columns=["user", "item", "week"]).assign(value=data.values)
-    for start in range(0, count, 500_000):
+    for start in range(0, len(table), 500_000):
         table[start : start + 500_000].to_parquet(f"{folder}/{start:09}.parquet", index=False)
 
 
-def _client_run(address: str, folder: str) -> tuple[float, float, float, float]:
+def _client_run(
+    address: str, folder: str, test: np.ndarray, values: np.ndarray
+) -> tuple[float, ...]:
     """A client of its own, as a user has beside a scheduler."""
     import dask.dataframe as dd
 
@@ -125,18 +134,24 @@ def _client_run(address: str, folder: str) -> tuple[float, float, float, float]:
     near = fit(mtc.Observations(indices, table["value"].to_numpy(), SHAPE))
     ours, theirs = (result.predict(indices[:100_000]) for result in (far, near))
     difference = float(np.linalg.norm(ours - theirs) / np.linalg.norm(theirs))
-    return loading, far.history[-1].time / len(far.history), peak / 1e6, difference
+    error = mtc.metrics.rmse(far.predict(test), values) / NOISE
+    return loading, far.history[-1].time / len(far.history), peak / 1e6, difference, error
 
 
 def cluster() -> None:
     def rows() -> Iterator[list[Any]]:
         for count in (1_000_000, 4_000_000):
             with tempfile.TemporaryDirectory() as folder, connect() as client:
-                _write_parquet(count, folder)
-                yield [count, *in_fresh_process(_client_run, client.scheduler.address, folder)[0]]
+                _write_parquet(data := ratings(count), folder)
+                test = data.test_indices, data.test_values
+                figures, _ = in_fresh_process(_client_run, client.scheduler.address, folder, *test)
+                yield [count, *figures, data.means_score()[1]]
 
     header = ["Entries", "Seconds to load", "A sweep", "Client's peak MB", "Off one process by"]
-    print_table("CP at rank 10 on a local cluster, from the same seed", header, rows())
+    header += ["RMSE / noise", "Simple means"]
+    print_table(
+        "Three sweeps of CP at rank 10 on a local cluster, from the same seed", header, rows()
+    )
 
 
 if __name__ == "__main__":
