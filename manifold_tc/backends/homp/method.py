@@ -43,6 +43,8 @@ class HoMP(Centred[Observations]):
     center : bool or "offsets", optional
         Fit what is left after the mean, or after an offset for each slice, is taken off. Left out,
         it is chosen on held-out entries along with `rank`, and is False if that is given.
+    folds : int
+        With 2 or more, `rank` is chosen by cross-validation instead of one split. The paper has 10.
 
     Examples
     --------
@@ -57,6 +59,7 @@ class HoMP(Centred[Observations]):
     update: str = "relaxed"
     loss: str | Loss = "squared"
     refine: bool = True
+    folds: int = 1
 
     name = "homp"
 
@@ -66,7 +69,11 @@ class HoMP(Centred[Observations]):
         as_loss(self.loss)
         if not isinstance(self.refine, bool | np.bool_):
             raise ValueError(f"refine must be True or False; got {self.refine!r}.")
-        self.store_options(rank=check_count(self.rank), refine=bool(self.refine))
+        self.store_options(
+            rank=check_count(self.rank),
+            refine=bool(self.refine),
+            folds=check_count(self.folds, "folds") or 1,
+        )
 
     def for_data(self, obs: Observations) -> HoMP:
         if isinstance(
