@@ -7,14 +7,9 @@ from typing import Any
 from ..problems.riemannian import RiemannianProblem
 from .conjugate_gradients import conjugate_gradients
 from .driver import Steps
-<<<<<<< HEAD
-from .stopping import ErrorMeasure
-from .trust_regions import trust_regions
-=======
 from .lbfgs import lbfgs
 from .stopping import ErrorMeasure
 from .trust_regions import trust_regions
->>>>>>> parent of 65e2858 (Offer the backends only the solvers that exist)
 
 RIEMANNIAN = ("trust_regions", "conjugate_gradients", "lbfgs")
 
