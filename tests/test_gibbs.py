@@ -15,7 +15,7 @@ def test_grams_and_entries_match_numpy(rank):
     others = rng.integers(9, size=(600, 3)).astype(np.uint32)
     values, roots = rng.random((2, 600), np.float32)
     pointers, grams = np.array([0, 10, 10, 600]), np.empty((3, rank + 1, rank + 1), np.float32)
-    row_grams(0, 3, pointers, others, values, roots, table, grams)
+    row_grams(0, 3, (pointers, others, values, roots), table, grams)
     rows = np.column_stack([table[others].prod(axis=1), values]) * roots[:, None]
     expected = [part.T @ part for part in np.split(rows, pointers[1:-1])]
     np.testing.assert_allclose(grams, expected, atol=1e-3)
@@ -48,7 +48,7 @@ def test_a_row_is_drawn_from_its_conditional_under_the_dense_precision(lags):
             precision, pull - prior[own] @ rows.ravel() + prior[own, own] @ rows[row]
         )
         means = np.empty((count, rank), np.float32)
-        draw_rows(row, row + 1, grams, 2.0, centre, couplings, edge, noise, rows, means)
+        draw_rows(row, row + 1, grams, 2.0, (centre, couplings, edge), noise, rows, means)
         np.testing.assert_allclose(means[row], mean, atol=1e-3)
         scatter = np.linalg.solve(np.linalg.cholesky(precision).T, noise[row])
         np.testing.assert_allclose(rows[row], mean + scatter, atol=1e-3)

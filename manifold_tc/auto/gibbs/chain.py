@@ -167,13 +167,13 @@ class Chain:
             centre, couplings, edge = self._priors[mode]
             grams = np.empty((len(factor), rank + 1, rank + 1), np.float32)
             entries = (part.pointers, part.rows, self._values[mode], self._roots[mode])
-            run_chunks(row_grams, self._bounds[mode], *entries, self.table, grams)
+            run_chunks(row_grams, self._bounds[mode], entries, self.table, grams)
             rows = factor - centre
             # Under an autoregression, rows depend on their neighbours and are drawn in turn.
             bounds = even_bounds(len(rows), rank**3 / 2, _TASKS if len(couplings) == 1 else 1)
             noise = heat * self.rng.standard_normal(rows.shape)
             prior = (centre, couplings, edge)
-            run_chunks(draw_rows, bounds, grams, self.precision, *prior, noise, rows, means)
+            run_chunks(draw_rows, bounds, grams, self.precision, prior, noise, rows, means)
             factor[:] = rows + centre
             means += centre
         self.sweeps += 1

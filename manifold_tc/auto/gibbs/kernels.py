@@ -11,21 +11,14 @@ from ...kernels.runtime import kernel
 from ...kernels.simd.intrinsics import lane_sum, load, splat, store
 
 Array = np.ndarray
+Arrays = tuple[Array, ...]
 _BLOCK = 256  # entries whose products stay in cache until BLAS reads them
 
 
 @kernel
-def row_grams(
-    start: int,
-    stop: int,
-    pointers: Array,
-    others: Array,
-    values: Array,
-    roots: Array,
-    table: Array,
-    grams: Array,
-) -> None:
+def row_grams(start: int, stop: int, entries: Arrays, table: Array, grams: Array) -> None:
     """``grams[i] = Σ z zᵀ`` over slice i, for ``z = root · (Π table[others], value)``."""
+    pointers, others, values, roots = entries
     rank = table.shape[1]
     block = np.empty((_BLOCK, rank + 1), np.float32)
     product = np.empty((rank + 1, rank + 1), np.float32)
@@ -65,9 +58,7 @@ def draw_rows(
     stop: int,
     grams: Array,
     precision: float,
-    centre: Array,
-    couplings: Array,
-    edge: Array,
+    prior: Arrays,
     noise: Array,
     rows: Array,
     means: Array,
@@ -78,6 +69,7 @@ def draw_rows(
     the number of lags. Rows before that have the diagonal precision `edge` too. `means` gets the
     conditional means.
     """
+    centre, couplings, edge = prior
     count, rank = rows.shape
     lags = len(couplings) - 1
     lower, pull = np.empty((rank, rank)), np.empty(rank)

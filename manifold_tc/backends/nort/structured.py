@@ -26,7 +26,7 @@ _TILE = 2048
 def coordinates(obs: Observations, mode: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """One unfolding in coordinate form: runs of entries by tile of columns, rows, and columns.
 
-    Unlike a `Grouping` it has no loop for each fibre, which pays where fibres hold few entries.
+    Unlike a `Grouping` it has no loop for each fibre, which pays on flat tensors such as images.
     """
 
     def build() -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -1,7 +1,6 @@
 """Products with the unfolding of a sparse tensor, fused over its fibres.
 
-`pointers`, `rows` and `order` are those of a `Grouping` by fibres. Factor tables are padded to
-whole vectors.
+Factor tables are padded to whole vectors.
 """
 
 from __future__ import annotations
@@ -16,6 +15,7 @@ from ...kernels.simd.intrinsics import fma, lane_sum, load, prefetch, splat, sto
 from ...kernels.simd.operations import Value
 
 Array = np.ndarray
+Layout = tuple[Array, Array, Array]  # the pointers, rows and order of a `Grouping` by fibres
 #: How many slots ahead a scattered layout fetches. `rows` and `order` are padded by as many.
 AHEAD = 24
 
@@ -28,7 +28,7 @@ def lanes_for(width: int) -> int:
 @inlined
 def _fibre_sum(
     slots: range,
-    layout: tuple[Array, Array],
+    layout: Layout,
     values: Array,
     table: Array,
     block: int,
@@ -41,7 +41,7 @@ def _fibre_sum(
 
     If `scattered`, it prefetches for later slots, in the arrays that the caller uses next too.
     """
-    rows, order = layout
+    _, rows, order = layout
     width, total = table.shape[1], splat(0.0, lanes)
     for slot in slots:
         if scattered:
@@ -63,23 +63,14 @@ def project_kernel(lanes: int, scattered: bool) -> Callable[..., None]:
 
     @kernel
     def project(
-        start: int,
-        stop: int,
-        pointers: Array,
-        rows: Array,
-        order: Array,
-        left: Array,
-        right: Array,
-        values: Array,
-        out: Array,
+        start: int, stop: int, layout: Layout, left: Array, right: Array, values: Array, out: Array
     ) -> None:
+        pointers, rows, order = layout
         width = left.shape[1]
         for block in range(0, width, lanes):
             for fibre in range(np.uint64(start), np.uint64(stop)):
                 slots = range(pointers[fibre], pointers[fibre + np.uint64(1)])
-                total = _fibre_sum(
-                    slots, (rows, order), values, right, block, lanes, scattered, out, None
-                )
+                total = _fibre_sum(slots, layout, values, right, block, lanes, scattered, out, None)
                 for slot in slots:
                     row = load(left, rows[slot] * width + block, lanes)
                     out[order[slot]] += lane_sum(row * total)
@@ -93,23 +84,14 @@ def gram_kernel(lanes: int, scattered: bool) -> Callable[..., None]:
 
     @kernel
     def gram(
-        start: int,
-        stop: int,
-        pointers: Array,
-        rows: Array,
-        order: Array,
-        outer: Array,
-        inner: Array,
-        table: Array,
-        out: Array,
+        start: int, stop: int, layout: Layout, outer: Array, inner: Array, table: Array, out: Array
     ) -> None:
+        pointers, rows, order = layout
         width = table.shape[1]
         for block in range(0, width, lanes):
             for fibre in range(np.uint64(start), np.uint64(stop)):
                 slots = range(pointers[fibre], pointers[fibre + np.uint64(1)])
-                total = _fibre_sum(
-                    slots, (rows, order), inner, table, block, lanes, scattered, outer, out
-                )
+                total = _fibre_sum(slots, layout, inner, table, block, lanes, scattered, outer, out)
                 for slot in slots:
                     at = rows[slot] * width + block
                     value = splat(outer[order[slot]], lanes)
@@ -120,16 +102,10 @@ def gram_kernel(lanes: int, scattered: bool) -> Callable[..., None]:
 
 @kernel
 def fibre_coefficients(
-    start: int,
-    stop: int,
-    pointers: Array,
-    rows: Array,
-    order: Array,
-    values: Array,
-    factor: Array,
-    out: Array,
+    start: int, stop: int, layout: Layout, values: Array, factor: Array, out: Array
 ) -> None:
     """``out = Z.T @ factor``."""
+    pointers, rows, order = layout
     total = np.empty(factor.shape[1])
     for fibre in range(start, stop):
         for column in range(len(total)):
@@ -143,8 +119,9 @@ def fibre_coefficients(
 
 
 @kernel
-def lower_gram(pointers: Array, rows: Array, order: Array, values: Array, out: Array) -> None:
+def lower_gram(layout: Layout, values: Array, out: Array) -> None:
     """Add the lower triangle of ``Z @ Z.T`` to `out`. Rows ascend within a fibre."""
+    pointers, rows, order = layout
     gathered = np.empty(len(out))
     for fibre in range(len(pointers) - 1):
         first = np.int64(pointers[fibre])

@@ -48,14 +48,14 @@ class Fibres:
     ) -> None:
         """``out += (left @ right.T @ Z)`` at the entries, for two tables of one shape."""
         project = loops.project_kernel(loops.lanes_for(left.shape[1]), self._scattered)
-        run_chunks(project, self._bounds, *self._layout, left, right, values, out)
+        run_chunks(project, self._bounds, self._layout, left, right, values, out)
 
     def gram_product(self, outer: np.ndarray, inner: np.ndarray, factor: np.ndarray) -> np.ndarray:
         """``A @ B.T @ factor``, where A and B hold the values `outer` and `inner`."""
         table, edges = table_for(factor), self._gram_bounds
         parts = [aligned_zeros(table.shape) for _ in edges[1:]]
         tasks = [
-            (start, stop, *self._layout, outer, inner, table, part)
+            (start, stop, self._layout, outer, inner, table, part)
             for start, stop, part in zip(edges, edges[1:], parts, strict=False)
         ]
         run_tasks(loops.gram_kernel(loops.lanes_for(table.shape[1]), self._scattered), tasks)
@@ -71,7 +71,7 @@ class Fibres:
         count = min(count, self.size)
         if self.size <= max(400, 4 * count) and self._pairs <= 400 * len(values):
             gram = np.zeros((self.size, self.size))
-            loops.lower_gram(*self._layout, values, gram)
+            loops.lower_gram(self._layout, values, gram)
             # The drivers for a subset can fail on the repeated eigenvalues of an optimum.
             squares, vectors = scipy.linalg.eigh(gram, driver="evd")
             return squares[::-1][:count], vectors[:, ::-1][:, :count]
@@ -103,7 +103,7 @@ class Fibres:
         """``factor @ factor.T @ Z`` on every fibre, observed or not."""
         right = np.empty((self.count, factor.shape[1]), dtype)
         arrays = values, np.ascontiguousarray(factor), right
-        run_chunks(loops.fibre_coefficients, self._bounds, *self._layout, *arrays)
+        run_chunks(loops.fibre_coefficients, self._bounds, self._layout, *arrays)
         pointers, _, order = self._layout
         members = order[pointers[:-1]]
         narrow = np.int32 if self._indices.max() < 2**31 else np.int64

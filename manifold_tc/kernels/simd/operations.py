@@ -151,6 +151,12 @@ class Buffer:
         self.builder.call(hint, [address, LANE(0), LANE(3), LANE(1)])
 
 
+def _strided(kind: types.Type) -> bool:
+    if isinstance(kind, types.Tuple | types.UniTuple):
+        return any(map(_strided, kind))
+    return isinstance(kind, types.Array) and kind.layout != "C"
+
+
 def expose(
     emit: Callable[..., Value | None],
     result: Callable[..., types.Type | None],
@@ -159,13 +165,16 @@ def expose(
     """Make `emit` a function that kernels can call.
 
     It gets arrays as `Buffer` and numbers as `Value`, or with `literals` constant integers as
-    `int`. `result` maps the arguments' numba types to the result's, or to None to refuse them.
+    `int`; tuples stay tuples. `result` maps their numba types to the result's, or to None to
+    refuse them.
     """
 
     def generate(
         context: BaseContext, builder: ir.IRBuilder, signature: Signature, packed: list[ir.Value]
     ) -> ir.Value:
-        def wrap(kind: types.Type, raw: ir.Value) -> Buffer | Value | int:
+        def wrap(kind: types.Type, raw: ir.Value) -> object:
+            if isinstance(kind, types.Tuple | types.UniTuple):
+                return tuple(map(wrap, kind, cgutils.unpack_tuple(builder, raw)))
             if isinstance(kind, types.Array):
                 array = context.make_array(kind)(context, builder, raw)
                 return Buffer(builder, array, lane_count(kind.dtype.name))
@@ -178,8 +187,7 @@ def expose(
         return context.get_constant_null(signature.return_type) if value is None else value.raw
 
     def typer(_context: object, *kinds: types.Type) -> tuple[Signature, Callable] | None:
-        strided = any(isinstance(kind, types.Array) and kind.layout != "C" for kind in kinds)
-        returned = None if strided else result(*kinds)
+        returned = None if _strided(types.Tuple(kinds)) else result(*kinds)
         if returned is None:
             return None
         return returned(types.StarArgTuple.from_types(kinds)), generate

@@ -77,8 +77,9 @@ def unrolled(write: Callable[..., Value | None]) -> Callable[..., float]:
     ``write`` returns nothing.
     """
 
-    def emit(*arguments: Buffer | Value) -> Value | None:
-        result = write(Code(arguments[0].builder), *arguments)
+    def emit(*arguments: object) -> Value | None:
+        builder = next(x.builder for x in arguments if isinstance(x, Buffer | Value))
+        result = write(Code(builder), *arguments)
         return None if result is None else result.cast()
 
     emit.__name__ = write.__name__

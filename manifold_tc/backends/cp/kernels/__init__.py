@@ -109,7 +109,7 @@ def solve_packed(
 
     def work(first: int, last: int) -> None:
         scratch = aligned_zeros((width, width)), aligned_zeros((2, width))
-        cp_rows.solve_packed(first, last, rows, counts, packed, *terms, *scratch, factor, explained)
+        cp_rows.solve_packed(first, last, rows, counts, packed, terms, *scratch, factor, explained)
 
     run_chunks(work, even_bounds(len(rows), _solve_cost(width)))
     return float(explained.sum())
@@ -157,7 +157,7 @@ def _update(
 ) -> tuple[Array, float]:
     array, rank, width = stack.array, stack.rank, stack.array.shape[1]
     packed, explained = np.empty((slots, rank * (rank + 3) // 2)), np.zeros(len(factor))
-    terms = (runs, array, slices.others, slices.values, slices.roots, *_terms(penalty, factor))
+    terms = runs, (array, slices.others, slices.values, slices.roots), _terms(penalty, factor)
     lanes, marker = lane_count(array.dtype), np.zeros(width, array.dtype)
     marker[rank] = 1
 
@@ -172,7 +172,7 @@ def _update(
 
 
 def _evaluate(slices: Slices, stack: Stack, values: Array) -> float:
-    terms = (stack.array, slices.others, slices.values, slices.roots, stack.offsets[slices.mode])
+    terms = (stack.array, slices.others, slices.values, slices.roots), stack.offsets[slices.mode]
 
     def work(first: int, last: int) -> float:
         batch = np.empty(2 * cp_rows.BATCH)
@@ -181,7 +181,7 @@ def _evaluate(slices: Slices, stack: Stack, values: Array) -> float:
     return sum(run_chunks(work, _bounds(slices.runs, 4 * stack.array.shape[1], 100)))
 
 
-def _terms(penalty: RowPenalty, factor: Array) -> tuple[Array, Array, Array, Array, float]:
+def _terms(penalty: RowPenalty, factor: Array) -> cp_rows.Penalty:
     epsilon = float(np.finfo(factor.dtype).eps)
     return penalty.ridge, penalty.shared, penalty.fixed, penalty.noise, epsilon
 

@@ -29,27 +29,20 @@ from .tiles import (
 )
 
 Array = np.ndarray
+#: The stacked factors, and the `others`, `values` and `roots` of `Slices`.
+Entries = tuple[Array, Array, Array, Array]
+#: The fields of a `RowPenalty`, and the rounding error of the sums.
+Penalty = tuple[Array, Array, Array, Array, float]
 BATCH = 128  # entries summed in the working precision before they join the float64 sums
 
 
 @lean_kernel
-def solve(
-    gram: Array,
-    count: int,
-    row: int,
-    ridge: Array,
-    shared: Array,
-    fixed: Array,
-    noise: Array,
-    epsilon: float,
-    work: Array,
-    factor: Array,
-) -> float:
+def solve(gram: Array, count: int, row: int, penalty: Penalty, work: Array, factor: Array) -> float:
     """Minimise ``½ aᵀ(H + shared + diag(ridge))a - bᵀa`` over ``a = factor[row]``.
 
-    Returns ``bᵀa``. The columns ``fixed`` keep their values. ``epsilon`` is the rounding error of
-    the sums in ``gram``, which is overwritten.
+    Returns ``bᵀa``. The columns ``fixed`` keep their values, and ``gram`` is overwritten.
     """
+    ridge, shared, fixed, noise, epsilon = penalty
     rank = ridge.shape[1]
     for i in range(len(shared)):
         for j in range(i, rank):
@@ -95,15 +88,8 @@ def update_runs(
     first: int,
     last: int,
     runs: Array,
-    stack: Array,
-    others: Array,
-    targets: Array,
-    roots: Array,
-    ridge: Array,
-    shared: Array,
-    fixed: Array,
-    noise: Array,
-    epsilon: float,
+    entries: Entries,
+    penalty: Penalty,
     marker: Array,
     block: Array,
     gram: Array,
@@ -116,7 +102,7 @@ def update_runs(
 
     `marker` is 1 in the column of the target. `block`, `gram` and `work` are scratch space.
     """
-    rank = ridge.shape[1]
+    rank = penalty[0].shape[1]
     for run in range(first, last):
         start, stop, row, slot = runs[run, 0], runs[run, 1], runs[run, 2], runs[run, 3]
         clear(gram)
@@ -124,19 +110,17 @@ def update_runs(
         for low in range(start, stop, step):
             high = min(low + step, stop)
             if rank <= 3:
-                add_rank3(stack, others, targets, roots, low, high, marker, gram)
+                add_rank3(entries, low, high, marker, gram)
             elif rank <= 7:
-                add_rank7(stack, others, targets, roots, low, high, marker, gram)
+                add_rank7(entries, low, high, marker, gram)
             elif rank <= 11:
-                add_rank11(stack, others, targets, roots, low, high, marker, gram)
+                add_rank11(entries, low, high, marker, gram)
             else:
-                gather(stack, others, targets, roots, low, high, marker, block)
+                gather(entries, low, high, marker, block)
                 for top in range(0, rank, PANEL):
                     add_panel(block, high - low, top, gram)
         if slot < 0:
-            explained[row] = solve(
-                gram, stop - start, row, ridge, shared, fixed, noise, epsilon, work, factor
-            )
+            explained[row] = solve(gram, stop - start, row, penalty, work, factor)
             continue
         place = 0
         for i in range(rank):
@@ -152,18 +136,14 @@ def solve_packed(
     rows: Array,
     counts: Array,
     packed: Array,
-    ridge: Array,
-    shared: Array,
-    fixed: Array,
-    noise: Array,
-    epsilon: float,
+    penalty: Penalty,
     gram: Array,
     work: Array,
     factor: Array,
     explained: Array,
 ) -> None:
     """Solve for ``factor[rows]`` from their packed normal equations."""
-    rank = ridge.shape[1]
+    rank = penalty[0].shape[1]
     for slot in range(first, last):
         clear(gram)
         place = 0
@@ -172,25 +152,15 @@ def solve_packed(
                 gram[i, j] = packed[slot, place]
                 place += 1
         row = rows[slot]
-        explained[row] = solve(
-            gram, counts[slot], row, ridge, shared, fixed, noise, epsilon, work, factor
-        )
+        explained[row] = solve(gram, counts[slot], row, penalty, work, factor)
 
 
 @lean_kernel
 def evaluate_runs(
-    first: int,
-    last: int,
-    runs: Array,
-    stack: Array,
-    others: Array,
-    targets: Array,
-    roots: Array,
-    offset: int,
-    batch: Array,
-    values: Array,
+    first: int, last: int, runs: Array, entries: Entries, offset: int, batch: Array, values: Array
 ) -> float:
     """Write the model's `values`, or if that is empty return the weighted squared error."""
+    stack, others, targets, roots = entries
     error = 0.0
     for run in range(first, last):
         for low in range(runs[run, 0], runs[run, 1], len(batch)):

@@ -30,15 +30,13 @@ def _narrow(rank: int) -> Callable[..., float]:
 
     def add_narrow(
         code: Code,
-        stack: Buffer,
-        others: Buffer,
-        targets: Buffer,
-        roots: Buffer,
+        entries: tuple[Buffer, ...],
         first: Value,
         last: Value,
         marker: Buffer,
         gram: Buffer,
     ) -> None:
+        stack, others, targets, roots = entries
         lanes = stack.lanes
         columns = list(range(0, rank + 1, lanes))
         width, target_lane = len(columns) * lanes, marker.vector(columns[-1])
@@ -78,10 +76,7 @@ def clear(code: Code, gram: Buffer) -> None:
 @unrolled
 def gather(
     code: Code,
-    stack: Buffer,
-    others: Buffer,
-    targets: Buffer,
-    roots: Buffer,
+    entries: tuple[Buffer, ...],
     first: Value,
     last: Value,
     marker: Buffer,
@@ -91,6 +86,7 @@ def gather(
 
     Vector ``v`` of entry ``e`` is ``block[v, e]``, so that a tile reads contiguous memory.
     """
+    stack, others, targets, roots = entries
     lanes, width, strip = stack.lanes, stack.shape[1], block.shape[1]
 
     def fill(columns: list[Value]) -> None:

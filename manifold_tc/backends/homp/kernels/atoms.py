@@ -15,6 +15,7 @@ from manifold_tc.kernels.simd import padded
 from manifold_tc.kernels.simd.intrinsics import fma, lane_sum, load, splat, store
 
 Array = np.ndarray
+Layout = tuple[Array, Array, Array]
 _LANES = 8
 
 
@@ -32,25 +33,18 @@ class AtomMatrix:
         """``S weights``."""
         wide, result = np.zeros(self._width), np.empty(self._size)
         wide[: self._count] = weights
-        run_chunks(_combine, self._bounds, *self._layout, wide, result)
+        run_chunks(_combine, self._bounds, self._layout, wide, result)
         return result
 
     def correlate(self, values: Array) -> Array:
         """``Sᵀ values``."""
-        sums = run_chunks(_correlate, self._bounds, *self._layout, values)
+        sums = run_chunks(_correlate, self._bounds, self._layout, values)
         return np.sum(sums, axis=0)[: self._count]
 
 
 @kernel
-def _combine(
-    start: int,
-    stop: int,
-    pointers: Array,
-    places: Array,
-    stack: Array,
-    weights: Array,
-    result: Array,
-) -> None:
+def _combine(start: int, stop: int, layout: Layout, weights: Array, result: Array) -> None:
+    pointers, places, stack = layout
     width = stack.shape[1]
     shared = np.empty(width)
     for fibre in range(start, stop):
@@ -68,9 +62,8 @@ def _combine(
 
 
 @kernel
-def _correlate(
-    start: int, stop: int, pointers: Array, places: Array, stack: Array, values: Array
-) -> Array:
+def _correlate(start: int, stop: int, layout: Layout, values: Array) -> Array:
+    pointers, places, stack = layout
     width = stack.shape[1]
     result = np.zeros(width)
     for fibre in range(start, stop):

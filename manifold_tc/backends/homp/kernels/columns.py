@@ -10,6 +10,7 @@ import numpy as np
 from manifold_tc.kernels.runtime import balanced_bounds, kernel, run_chunks
 
 Array = np.ndarray
+Pair = tuple[Array, Array]
 T = TypeVar("T")
 
 _ENTRY_FLOPS, _COLUMN_FLOPS = 4.0, 16.0  # the end of a column is often a mispredicted branch
@@ -34,8 +35,8 @@ class Columns:
         #: The share of entries present, among the rows and columns that hold any.
         self.density = self.size / filled
 
-    def _run(self, function: Callable[..., T], *args: Array | int) -> list[T]:
-        return run_chunks(function, self._bounds, self.pointers, self.rows, *args)
+    def _run(self, function: Callable[..., T], *args: object) -> list[T]:
+        return run_chunks(function, self._bounds, (self.pointers, self.rows), *args)
 
     def _sum(self, function: Callable[..., Array], *args: Array) -> Array:
         first, *others = self._run(function, *args, self.height)
@@ -63,22 +64,21 @@ class Columns:
         self._run(_outer, left, right, result)
         return result
 
-    def times_both(self, values: Array, weights: Array, right: Array) -> tuple[Array, Array]:
+    def times_both(self, values: Array, weights: Array, right: Array) -> Pair:
         """``A right`` and ``B right²``."""
         sums = self._sum(_times_both, values, weights, right)
         return sums[:, 0].copy(), sums[:, 1].copy()
 
-    def contract_both(self, values: Array, weights: Array, left: Array) -> tuple[Array, Array]:
+    def contract_both(self, values: Array, weights: Array, left: Array) -> Pair:
         """``Aᵀ left`` and ``Bᵀ left²``."""
-        first, second = np.empty(self.width), np.empty(self.width)
-        self._run(_contract_both, values, weights, left, first, second)
-        return first, second
+        out = np.empty(self.width), np.empty(self.width)
+        self._run(_contract_both, values, weights, left, out)
+        return out
 
 
 @kernel
-def _times(
-    start: int, stop: int, pointers: Array, rows: Array, values: Array, right: Array, height: int
-) -> Array:
+def _times(start: int, stop: int, pattern: Pair, values: Array, right: Array, height: int) -> Array:
+    pointers, rows = pattern
     result = np.zeros(height)
     for column in range(start, stop):
         scale = right[column]
@@ -89,8 +89,9 @@ def _times(
 
 @kernel
 def _contract(
-    start: int, stop: int, pointers: Array, rows: Array, values: Array, left: Array, result: Array
+    start: int, stop: int, pattern: Pair, values: Array, left: Array, result: Array
 ) -> None:
+    pointers, rows = pattern
     for column in range(start, stop):
         total = 0.0
         for entry in range(np.uint64(pointers[column]), np.uint64(pointers[column + 1])):
@@ -99,9 +100,8 @@ def _contract(
 
 
 @kernel
-def _gram(
-    start: int, stop: int, pointers: Array, rows: Array, values: Array, left: Array, height: int
-) -> Array:
+def _gram(start: int, stop: int, pattern: Pair, values: Array, left: Array, height: int) -> Array:
+    pointers, rows = pattern
     result = np.zeros(height)
     for column in range(start, stop):
         first, last = np.uint64(pointers[column]), np.uint64(pointers[column + 1])
@@ -121,9 +121,8 @@ def _gram(
 
 
 @kernel
-def _outer(
-    start: int, stop: int, pointers: Array, rows: Array, left: Array, right: Array, result: Array
-) -> None:
+def _outer(start: int, stop: int, pattern: Pair, left: Array, right: Array, result: Array) -> None:
+    pointers, rows = pattern
     for column in range(start, stop):
         scale = right[column]
         for entry in range(np.uint64(pointers[column]), np.uint64(pointers[column + 1])):
@@ -132,15 +131,9 @@ def _outer(
 
 @kernel
 def _times_both(
-    start: int,
-    stop: int,
-    pointers: Array,
-    rows: Array,
-    values: Array,
-    weights: Array,
-    right: Array,
-    height: int,
+    start: int, stop: int, pattern: Pair, values: Array, weights: Array, right: Array, height: int
 ) -> Array:
+    pointers, rows = pattern
     result = np.zeros((height, 2))
     for column in range(start, stop):
         scale = right[column]
@@ -154,20 +147,13 @@ def _times_both(
 
 @kernel
 def _contract_both(
-    start: int,
-    stop: int,
-    pointers: Array,
-    rows: Array,
-    values: Array,
-    weights: Array,
-    left: Array,
-    first: Array,
-    second: Array,
+    start: int, stop: int, pattern: Pair, values: Array, weights: Array, left: Array, out: Pair
 ) -> None:
+    pointers, rows = pattern
     for column in range(start, stop):
         total = squares = 0.0
         for entry in range(np.uint64(pointers[column]), np.uint64(pointers[column + 1])):
             scale = left[rows[entry]]
             total += values[entry] * scale
             squares += weights[entry] * (scale * scale)
-        first[column], second[column] = total, squares
+        out[0][column], out[1][column] = total, squares
