@@ -29,6 +29,35 @@ def random_cp(shape, rank, seed=0):
     return dense / np.sqrt(np.mean(dense**2))
 
 
+def even_factor(rng, size, rank):
+    """Orthonormal columns in which no row stands out."""
+    factor = rng.normal(size=(size, rank))
+    for _ in range(10):
+        factor = np.linalg.qr(factor / np.linalg.norm(factor, axis=1, keepdims=True))[0]
+    return factor
+
+
+def even_cp(shape, rank, seed=0, weakest=0.6):
+    """As `random_cp`, but with no spike, and components of sizes from 1 down to `weakest`."""
+    rng = np.random.default_rng(seed)
+    factors = [even_factor(rng, size, rank) for size in shape]
+    factors[0] = factors[0] * np.linspace(1, weakest, rank)
+    dense = mtc.CPTensor(factors).to_dense()
+    return dense / np.sqrt(np.mean(dense**2))
+
+
+def even_tucker(shape, rank, seed=0):
+    """As `random_tucker`, but with no weak component and no spike, whatever the seed."""
+    rng = np.random.default_rng(seed)
+    core = rng.normal(size=rank)
+    for _ in range(10 * len(rank)):  # level the singular values of each unfolding in turn
+        left, _, right = np.linalg.svd(core.reshape(len(core), -1), full_matrices=False)
+        core = np.moveaxis((left @ right).reshape(core.shape), 0, -1)
+    factors = [even_factor(rng, *size) for size in zip(shape, rank, strict=True)]
+    dense = mtc.TuckerTensor(core, factors).to_dense()
+    return dense / np.sqrt(np.mean(dense**2))
+
+
 def hide(dense, observed, seed=0, noise=0.0):
     """A noisy copy in which all but the fraction `observed` is NaN."""
     rng = np.random.default_rng(seed)

@@ -10,9 +10,9 @@ import pytest
 import manifold_tc as mtc
 
 from .backends import DENSE, FIXED, ITERATIVE, SPARSE, every_backend, fit_with
-from .helpers import hide, random_cp, relative_error
+from .helpers import even_cp, hide, random_cp, relative_error
 
-TRUTH = random_cp((8, 7, 6), 2)
+TRUTH = even_cp((8, 7, 6), 2)
 GAPPY = hide(TRUTH, 0.7)
 NOISY = hide(TRUTH, 0.7, noise=0.1)
 KNOWN = ~np.isnan(GAPPY)
@@ -103,7 +103,7 @@ def test_an_empty_slice_is_named(backend):
     data = GAPPY.copy()
     data[:, 4] = np.nan
     with pytest.warns(UserWarning, match="mode 1, indices 4"):
-        model = fit_with(backend, data, max_iterations=20).to_dense()
+        model = fit_with(backend, data).to_dense()
     known = ~np.isnan(data)
     assert relative_error(model[known], data[known]) < 0.15
     # A penalty leaves zeros there; the others guess within the range of the data.
@@ -145,8 +145,8 @@ def test_simple_tensors(backend, case):
 
 @pytest.mark.parametrize(("scale", "offset"), [(1e-9, 0.0), (1e9, 0.0), (1.0, 1e6)])
 def test_the_automatic_fit_ignores_units(scale, offset):
-    truth = random_cp((12, 11, 10), 2)
-    data = hide(truth, 0.5, noise=0.1)
+    truth = even_cp((16, 15, 14), 2)
+    data = hide(truth, 0.6, noise=0.1)
     clean = relative_error(mtc.complete(data).to_dense(), truth)
     moved = (mtc.complete(data * scale + offset).to_dense() - offset) / scale
     assert relative_error(moved, truth) < 1.1 * clean

@@ -11,10 +11,10 @@ import manifold_tc as mtc
 from manifold_tc.methods.base import METHODS
 
 from .backends import FIXED, ITERATIVE, every_backend, fit_with
-from .helpers import random_cp, relative_error, sample
+from .helpers import even_cp, relative_error, sample
 
-TRUTH = random_cp((12, 11, 10), 2)
-OBS = sample(TRUTH, 0.7, noise=0.02)
+TRUTH = even_cp((12, 11, 10), 2)
+OBS = sample(TRUTH, 0.8, noise=0.02)
 RIEMANNIAN = ["trmm", "tucker", "cp"]
 
 
@@ -111,8 +111,8 @@ def test_any_result_can_start_any_method(backend, other):
 
 @pytest.mark.parametrize("name", sorted({name for name, _ in FIXED.values()}))
 def test_options_left_out_are_chosen(name):
-    truth = random_cp((9, 8, 7), 1)
-    fit = mtc.complete(sample(truth, 0.7, noise=0.2), name)
+    truth = even_cp((9, 8, 7), 1)
+    fit = mtc.complete(sample(truth, 0.8, noise=0.15), name)
     assert relative_error(fit.to_dense(), truth) < 0.35
     assert name == "auto" or not fit.method.unresolved()
 

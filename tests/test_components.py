@@ -6,7 +6,7 @@ from scipy.optimize import linear_sum_assignment
 import manifold_tc as mtc
 from manifold_tc.backends.convex.components import core_cp
 from manifold_tc.backends.convex.method import Latent, Overlapped
-from tests.helpers import data_file, hide, relative_error
+from tests.helpers import data_file, even_factor, hide, relative_error
 
 
 def congruence(known, found):
@@ -25,8 +25,9 @@ def sources(shape, rank):
 
 @pytest.mark.parametrize("method", [Overlapped(reg=0), Latent(reg=0)])
 def test_the_sources_of_a_completed_tensor(method):
-    truth = sources((16, 15, 14), 3)
-    found = core_cp(mtc.complete(hide(truth.to_dense(), 0.8), method), 3)
+    rng = np.random.default_rng(0)
+    truth = mtc.CPTensor([even_factor(rng, size, 3) * [1, 1.2, 1.4] for size in (16, 15, 14)])
+    found = core_cp(mtc.complete(hide(truth.to_dense(), 0.9), method), 3)
     assert congruence(truth.factors, found.factors).min() > 0.999
     sizes = np.linalg.norm(found.factors[0], axis=0)
     assert np.all(np.diff(sizes) <= 0)

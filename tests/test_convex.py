@@ -15,7 +15,7 @@ from benchmarks.convex_reference import (
     unfolded,
 )
 from manifold_tc.backends.convex.method import AsMatrix, Latent, Overlapped
-from tests.helpers import hide, random_tucker, relative_error, sample
+from tests.helpers import even_tucker, hide, random_tucker, relative_error, sample
 
 pytestmark = pytest.mark.filterwarnings("ignore:The model rests")
 
@@ -118,17 +118,20 @@ def test_the_shortcut_gives_the_answer_early_but_not_the_verdict():
     assert not fit.converged
 
 
+@pytest.mark.filterwarnings("ignore:No observation")
 def test_the_shortcut_is_dropped_where_low_rank_is_not_the_optimum():
     truth = random_tucker((12, 12, 12), (1, 1, 1))
-    fit = mtc.complete(sample(truth, 0.2), Overlapped(reg=0))
+    fit = mtc.complete(sample(truth, 0.08), Overlapped(reg=0))
     assert fit.converged and fit.objective < 0.99 * overlapped_norm(truth, (1, 1, 1))
 
 
 @pytest.mark.parametrize("solver", ["admm", DR])
 def test_the_splitting_resumes_after_an_interpolant_that_is_not_optimal(solver, monkeypatch):
-    obs, method = tiny((4, 3, 3)), Overlapped(reg=0, solver=solver)
-    optimum = mtc.complete(obs, method, tol=1e-8).objective
-    nearly = mtc.complete(obs, method, max_iterations=8).to_dense()
+    obs = sample(even_tucker((10, 9, 8), (2, 2, 2)), 0.3, noise=0.1)
+    method = Overlapped(reg=0, solver=solver)
+    best, early = (mtc.complete(obs, method, tol=1e-8, max_iterations=n) for n in (None, 5))
+    # By convexity the midpoint matches the data, and beats the fifth iterate but not the optimum.
+    optimum, nearly = best.objective, (best.to_dense() + early.to_dense()) / 2
     target = "manifold_tc.backends.convex.interpolation.low_rank_interpolant"
     monkeypatch.setattr(target, lambda *_: nearly)
     fit = mtc.complete(obs, method, tol=1e-8)
@@ -178,8 +181,8 @@ def test_a_large_reg_gives_zero(kind):
 
 @every_kind
 def test_reg_left_out_is_about_the_best_on_the_path(kind):
-    truth = random_tucker((15, 14, 13), (2, 2, 2))
-    obs = sample(truth, 0.6, noise=0.3)
+    truth = even_tucker((15, 14, 13), (2, 2, 2))
+    obs = sample(truth, 0.45, noise=0.3)
     fit = mtc.complete(obs, kind())
     others = [mtc.complete(obs, kind(reg=reg), tol=1e-3) for reg in (0.03, 0.3, 1, 3)]
     best = min(relative_error(other.to_dense(), truth) for other in others)

@@ -11,7 +11,7 @@ from .helpers import random_cp, relative_error, sample
 @pytest.mark.parametrize("rank", [3, 8, 11, 31])
 def test_grams_and_entries_match_numpy(rank):
     rng = np.random.default_rng(0)
-    table = rng.normal(size=(9, rank)).astype(np.float32)
+    table = rng.uniform(-1.5, 1.5, (9, rank)).astype(np.float32)
     others = rng.integers(9, size=(600, 3)).astype(np.uint32)
     values, roots = rng.random((2, 600), np.float32)
     pointers, grams = np.array([0, 10, 10, 600]), np.empty((3, rank + 1, rank + 1), np.float32)

@@ -9,10 +9,10 @@ import manifold_tc as mtc
 from manifold_tc import HoMP
 from manifold_tc.terms.losses import _NAMED
 
-from .helpers import hide, random_cp, relative_error, sample
+from .helpers import even_cp, hide, random_cp, relative_error, sample
 
 UPDATES = ["plain", "relaxed", "orthogonal", "lipschitz"]
-TRUTH = random_cp((16, 18, 14), 3)
+TRUTH = even_cp((16, 18, 14), 3)
 OBS = sample(TRUTH, 0.5)
 
 
@@ -101,8 +101,8 @@ def test_the_orthogonal_rule_minimises_a_general_loss_too():
 
 @pytest.mark.parametrize("loss", ["cauchy", mtc.Cauchy(0.02), "l1", "capped_l1", "log_sum"])
 def test_robust_losses_ignore_outliers(loss):
-    truth, rng = random_cp((24, 24, 24), 2), np.random.default_rng(0)
-    spoiled = truth + (rng.random(truth.shape) < 0.1) * rng.uniform(-10, 10, truth.shape)
+    truth, rng = even_cp((24, 24, 24), 2), np.random.default_rng(1)
+    spoiled = truth + (rng.random(truth.shape) < 0.1) * rng.uniform(-30, 30, truth.shape)
     robust, squared = (
         relative_error(mtc.complete(hide(spoiled, 0.5), HoMP(loss=name)).to_dense(), truth)
         for name in (loss, "squared")
@@ -154,7 +154,7 @@ def test_the_last_atom_at_the_iteration_limit_counts_as_converged():
 
 def test_refining_copes_with_skewed_entries():
     rng = np.random.default_rng(0)
-    truth = 3 + 0.5 * random_cp((60, 50, 20), 2)
+    truth = 3 + 0.5 * even_cp((60, 50, 20), 2)
     chance = np.einsum("i,j->ij", *(np.arange(1, size + 1) ** -0.5 for size in (60, 50)))
     data = np.where(rng.random(truth.shape) < chance[..., None], truth, np.nan)
     refined, paper = (

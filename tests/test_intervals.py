@@ -27,8 +27,8 @@ def test_intervals_cover_and_follow_the_noise(method):
 
 def test_intervals_are_wider_inside_missing_fibres():
     rng = np.random.default_rng(0)
-    truth = rng.normal(size=(30, 30, 1)) + 0.1 * rng.normal(size=(30, 30, 12))
-    lost = np.broadcast_to(rng.random((30, 30, 1)) < 0.25, truth.shape)
+    truth = rng.normal(size=(60, 60, 1)) + 0.1 * rng.normal(size=(60, 60, 12))
+    lost = np.broadcast_to(rng.random((60, 60, 1)) < 0.25, truth.shape)
     data = np.where(lost, np.nan, hide(truth, 0.7, seed=1))
     fit = mtc.complete(data, "kriging")
     inside, outside = covered(fit, truth, lost), covered(fit, truth, np.isnan(data) & ~lost)

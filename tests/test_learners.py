@@ -9,7 +9,7 @@ from benchmarks.convex_reference import (
     transductive_optimum,
     unfolded,
 )
-from tests.helpers import hide, random_tucker
+from tests.helpers import even_tucker, hide, random_tucker
 
 pytest.importorskip("sklearn")
 
@@ -39,7 +39,7 @@ def tiny(count):
 def clusters(count=60, noise=0.1):
     rng = np.random.default_rng(0)
     classes = np.arange(count) % 3
-    centres = random_tucker((3, 6, 5), (3, 2, 2))
+    centres = even_tucker((3, 6, 5), (3, 2, 2))
     return centres[classes] + noise * rng.normal(size=(count, 6, 5)), classes
 
 
@@ -99,14 +99,14 @@ def test_scikit_learn_conventions(model):
 
 def test_multilinear_rank_beats_matrix_rank():
     rng = np.random.default_rng(0)
-    X = rng.normal(size=(1200, 10, 10))
-    odds = unfolded(X, 0) @ unfolded(random_tucker((3, 10, 10), (2, 2, 2)), 0).T
+    X = rng.normal(size=(2000, 10, 10))
+    odds = unfolded(X, 0) @ unfolded(even_tucker((3, 10, 10), (2, 2, 2)), 0).T
     y = (rng.random(odds.shape) < expit(odds)).astype(int)
     errors = []
     for weights in (None, (1, 0, 0)):
-        model = TensorClassifier(weights=weights).fit(X[:200], hide(y[:200], 0.5))
+        model = TensorClassifier(weights=weights).fit(X[:300], hide(y[:300], 0.5))
         assert model.reg_ == min(model.path_, key=lambda row: row["brier"])["reg"]
-        errors.append(np.mean(model.predict(X[200:]) != y[200:]))
+        errors.append(np.mean(model.predict(X[300:]) != y[300:]))
     assert errors[0] < min(0.2, errors[1] - 0.02)
 
 

@@ -18,9 +18,9 @@ from manifold_tc.solvers.driver import Control
 from manifold_tc.terms.data import DataTerm
 from manifold_tc.terms.designs import TaskDesign
 
-from .helpers import random_cp, relative_error
+from .helpers import even_cp, relative_error
 
-WEIGHTS = random_cp((4, 8, 5), 2)
+WEIGHTS = even_cp((4, 8, 5), 2)
 
 
 def samples(count, seed=0, noise=0.1):

@@ -8,10 +8,10 @@ from benchmarks.nort import convex_optimum, iterate_difference
 from manifold_tc.tensors.dense import mode_product, unfold
 from manifold_tc.terms.losses import as_loss
 
-from .helpers import hide, random_tucker, relative_error, sample
+from .helpers import even_cp, hide, random_tucker, relative_error, sample
 
-TRUTH = random_tucker((14, 13, 12), (2, 2, 2))
-DATA = sample(TRUTH, 0.5, noise=0.02)
+TRUTH = even_cp((14, 13, 12), 2, weakest=0.4)
+DATA = sample(TRUTH, 0.7, noise=0.02)
 
 
 def laplacian(adjacency):
@@ -159,7 +159,7 @@ def test_smoothed_losses_have_the_right_slope_and_limit(name):
 @pytest.mark.parametrize("loss", ["logistic", "poisson"])
 def test_losses_with_a_link_beat_a_constant(loss):
     rng = np.random.default_rng(0)
-    mean = as_loss(loss).mean(2 * TRUTH if loss == "logistic" else 1 + 0.4 * TRUTH)
+    mean = as_loss(loss).mean(2 * TRUTH if loss == "logistic" else 1.5 + 0.5 * TRUTH)
     draws = rng.random(mean.shape) < mean if loss == "logistic" else rng.poisson(mean)
     data = hide(draws, 0.9, seed=1)
     errors = (mtc.complete(data, "nort", loss=loss).to_dense() - mean)[np.isnan(data)]

@@ -65,7 +65,7 @@ def test_atoms_on_a_tree_equal_outer_products(shape, count, seed):
 def test_subroutine_1_equals_its_dense_statement(shape):
     rng = np.random.default_rng(1)
     known = some(shape, rng, 0.9)
-    dense = (rng.normal(size=shape) + 9 * outer([rng.normal(size=n) for n in shape])) * known
+    dense = (rng.normal(size=shape) + 9 * outer([rng.uniform(1, 2, n) for n in shape])) * known
     tree, values = on_tree(dense, known)
     found = approximate_spectral(tree, values, rng)
     modes = [mode for level in tree.levels for mode in level.modes]

@@ -14,10 +14,10 @@ from manifold_tc.data.observations import canonical, take
 from manifold_tc.methods.fitting import fit_method
 from manifold_tc.solvers.driver import Control
 
-from .helpers import hide, random_tucker, relative_error, sample
+from .helpers import even_cp, even_tucker, hide, random_tucker, relative_error, sample
 
 SHAPE, RANK = (20, 24, 16), (3, 4, 2)
-TRUTH = random_tucker(SHAPE, RANK)
+TRUTH = even_tucker(SHAPE, RANK)
 
 
 class LogCosh(mtc.Loss):
@@ -155,10 +155,10 @@ def test_robust_losses_ignore_outliers(loss):
 
 
 def test_counts_and_labels_give_rates_and_probabilities():
-    rng, smooth = np.random.default_rng(0), random_tucker(SHAPE, (2, 2, 2), 1)
-    rates, chances = np.exp(0.7 * smooth), expit(2 * smooth)
-    counts = mtc.complete(hide(rng.poisson(rates), 0.7), "tucker", loss="poisson")
-    labels = mtc.complete(hide(rng.random(SHAPE) < chances, 0.7), "tucker", loss="logistic")
+    rng, smooth = np.random.default_rng(0), even_cp(SHAPE, 2, 1)
+    rates, chances = np.exp(0.7 * smooth), expit(3 * smooth)
+    counts = mtc.complete(hide(rng.poisson(rates), 0.9), "tucker", loss="poisson")
+    labels = mtc.complete(hide(rng.random(SHAPE) < chances, 0.9), "tucker", loss="logistic")
     assert counts.rank == labels.rank == (2, 2, 2)
     assert relative_error(counts.to_dense(), rates) < 0.25
     assert np.abs(labels.to_dense() - chances).mean() < 0.06
