@@ -20,7 +20,7 @@ plugins:
             filters:
               - "!^_"
               - "!^(result|source|seed|fitted_entries|axes|cache|sort_order|hold|sum_over_parts)$"
-              - "!^(values_at|expand|core_metric|working_weight|held_out_error|unit|smoothed)$"
+              - "!^(values_at|expand|core_metric|working_weight|held_out_error|scale_or_one|smoothed)$"
               - "!^(for_values|efficient_scale|uses_blas|distributes|store_options)$"
 validation:
   anchors: warn

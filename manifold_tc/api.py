@@ -116,13 +116,13 @@ def _data_notes(obs: Entries, method: Method) -> tuple[str, ...]:
     notes = []
     for mode in range(len(obs.shape)):
         empty = np.flatnonzero(slice_counts(obs, mode) == 0)
-        if len(empty) and mode not in (method.options.get("graphs") or {}):
+        if len(empty) and mode not in (method.option_values.get("graphs") or {}):
             more = f" and {len(empty) - 10:,} more" if len(empty) > 10 else ""
             notes.append(
                 f"No observation in {obs.axes.describe(mode, empty[:10].tolist())}{more}. "
                 "Predictions in these empty slices rest on no data of their own."
             )
-    if method.options.get("reg") == 0 and not method.unresolved():
+    if method.option_values.get("reg") == 0 and not method.unresolved():
         count = method.parameter_count(obs.shape)
         if count > len(obs):
             notes.append(

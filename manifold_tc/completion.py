@@ -118,7 +118,7 @@ class Completion:
     @property
     def reg(self) -> float | tuple[float, ...] | None:
         """The regularisation weight used, or None if the method has none."""
-        return self.method.options.get("reg")
+        return self.method.option_values.get("reg")
 
     @property
     def objective(self) -> float:

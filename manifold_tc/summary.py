@@ -50,7 +50,7 @@ def describe_method(method: Method) -> str:
     """A method's name, with the options that are not at their defaults."""
     options = []
     for option in fields(method):
-        value = method.options[option.name]
+        value = method.option_values[option.name]
         if value is not None and repr(value) != repr(option.default):
             text = f"{value:.4g}" if isinstance(value, float) else " ".join(repr(value).split())
             options.append(f"{option.name}={text if len(text) <= 60 else '...'}")
@@ -69,7 +69,7 @@ def _facts(fit: Fit, obs: Entries, seed: int, advise: bool) -> list[tuple[str, s
     if any(names := [axes.name(mode) for mode in range(len(obs.shape))]):
         facts.append(("modes", ", ".join(map(str, names))))
     if isinstance(report, AutoReport):
-        ordered = [axes.title(mode) for mode in fit.method.options.get("ordered", ())]
+        ordered = [axes.title(mode) for mode in fit.method.option_values.get("ordered", ())]
         facts.append(("ordered", ", ".join(ordered) or "no mode"))
         if report.binary:
             facts.append(("values", "two only, so a prediction is a probability between them"))
@@ -85,7 +85,9 @@ def _facts(fit: Fit, obs: Entries, seed: int, advise: bool) -> list[tuple[str, s
         advice = ", as nothing was chosen; see compare()" if advise else ""
         facts.append(("held-out error", f"not measured{advice}"))
     else:
-        baseline = baseline_of(fit, obs, seed)
+        baseline = (
+            report.baseline if isinstance(report, AutoReport) else baseline_of(fit, obs, seed)
+        )
         beside = "" if baseline is None else f" (simple means: {baseline:.4g})"
         facts.append((f"held-out {report.metric}", f"{report.error:.4g}{beside}"))
     if not isinstance(report, AutoReport):

@@ -1,6 +1,6 @@
 """A solver or a backend in the user's own file, with public names only."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import matplotlib
 import numpy as np
@@ -114,3 +114,43 @@ def test_a_wrong_gradient_stalls():
     problem = RowMeans(OBS, 1.0)
     problem.gradient = lambda x: -RowMeans.gradient(problem, x)
     assert mtc.minimize(problem).status is mtc.Status.STALLED
+
+
+def test_the_first_names_of_the_hooks_work_in_both_directions():
+    class Logged(mtc.CP):
+        def _solve(self, obs, control, start):
+            return replace(super()._solve(obs, control, start), notes=("first",))
+
+    class Renamed(Logged):
+        def fit_entries(self, obs, control, start):
+            fit = super().fit_entries(obs, control, start)
+            return replace(fit, objective=len(fit.notes), notes=())
+
+    class Grandchild(Renamed):
+        pass
+
+    assert mtc.complete(OBS, Grandchild(rank=1, reg=0.1)).objective == 1
+
+    class Rates(Rows):
+        _loss = property(lambda self: mtc.Poisson())
+
+    rates = mtc.complete(OBS, Rates(reg=0.0)).to_dense()[:, 0, 0]
+    np.testing.assert_allclose(rates, np.exp(SUMS / COUNTS), rtol=1e-4)
+
+
+def test_a_method_may_use_everyday_names_for_its_own_members():
+    @dataclass(frozen=True)
+    class Everyday(mtc.Method):
+        options: dict | None = None
+        steps: int = 5
+        reg = 0.5
+
+        def solve(self):
+            return self.reg
+
+        def build_problem(self, obs):
+            return RowMeans(obs, self.solve())
+
+    fit = mtc.complete(OBS, Everyday())
+    assert fit.reg == 0.5
+    np.testing.assert_allclose(fit.to_dense()[:, 0, 0], SUMS / (COUNTS + 0.5), rtol=1e-5)

@@ -83,5 +83,5 @@ class Auto(Method[Observations]):
     def build_problem(self, obs: Observations) -> NoReturn:
         self.problem(obs)
 
-    def solve(self, obs: Observations, control: Control, start: Fit | None) -> Fit:
+    def fit_entries(self, obs: Observations, control: Control, start: Fit | None) -> Fit:
         raise TypeError('"auto" cannot be fitted without its search. Use complete().')

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, fields, replace
 from typing import Any, ClassVar, Generic, Protocol, TypeVar
@@ -28,7 +29,12 @@ METHODS: dict[str, type[Method]] = {}
 
 
 # The manual first gave these hooks under the names on the left, which keep working.
-_EARLIER_HOOKS = {"_problem": "build_problem", "_solve": "solve", "_reg_path": "reg_path"}
+_EARLIER_HOOKS = {
+    "_problem": "build_problem",
+    "_solve": "fit_entries",
+    "_reg_path": "reg_path",
+    "_loss": "loss_function",
+}
 
 
 class Calibrator(Protocol):
@@ -91,9 +97,7 @@ class Method(Generic[Data]):
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
-        for earlier, current in _EARLIER_HOOKS.items():
-            if hasattr(cls, earlier) and current not in vars(cls):
-                setattr(cls, current, getattr(cls, earlier))
+        _alias_hooks(cls)
         # A class that is defined again, as in a notebook, takes over its name. Ours keep theirs.
         holder = METHODS.get(cls.name)
         if vars(cls).get("name") and not (holder and holder.__module__.startswith("manifold_tc.")):
@@ -123,7 +127,7 @@ class Method(Generic[Data]):
         """A generator of `Step` objects from `point`. Left out, the problem's own solver runs."""
         raise NotImplementedError
 
-    def solve(self, obs: Data, control: Control, start: Fit | None) -> Fit:
+    def fit_entries(self, obs: Data, control: Control, start: Fit | None) -> Fit:
         """Fit sorted entries of positive weight, with every option resolved.
 
         `start` has the same shape, but may come from other entries, options or methods.
@@ -132,7 +136,8 @@ class Method(Generic[Data]):
         if start is not None:
             own = type(start.method) is type(self) and start.state is not None
             point = start.state if own else problem.point_from(start.tensor)
-        run = runner_for(problem, None if type(self).steps is Method.steps else self.steps)
+        own_solver = callable(self.steps) and type(self).steps is not Method.steps
+        run = runner_for(problem, self.steps if own_solver else None)
         found = with_model(problem, run(problem, point, control))
         if found.tensor is None or found.tensor.shape != obs.shape:
             raise ValueError(
@@ -149,7 +154,7 @@ class Method(Generic[Data]):
 
     def unresolved(self) -> list[str]:
         """The options that are left to held-out entries."""
-        return [name for name in ("rank", "reg") if self.options.get(name, 0) is None]
+        return [name for name in ("rank", "reg") if self.option_values.get(name, 0) is None]
 
     def reg_path(self, obs: Data) -> Sequence[float]:
         """Weights to try, from one that fits almost nothing down to almost none."""
@@ -160,21 +165,21 @@ class Method(Generic[Data]):
         return 0
 
     @property
-    def options(self) -> dict[str, Any]:
-        """Every option, by name."""
-        return {option.name: getattr(self, option.name) for option in fields(self)}
+    def option_values(self) -> dict[str, Any]:
+        """Every option by name, and a rank, weight or count of folds that the class fixes."""
+        names = [option.name for option in fields(self)]
+        names += [name for name in ("rank", "reg", "folds") if hasattr(self, name)]
+        return {name: getattr(self, name) for name in names}
 
     @property
     def loss_function(self) -> Loss:
         """The option ``loss`` as an object; the squared loss where there is no such option."""
         return as_loss(getattr(self, "loss", None) or "squared")
 
-    _loss = loss_function  # its first name in the manual
-
     @property
     def fold_count(self) -> int:
         """The number of folds on which options are chosen. One is a single split."""
-        return int(self.options.get("folds", 1))
+        return int(self.option_values.get("folds", 1))
 
     def with_options(self: M, **options: Any) -> M:
         """A copy with some options changed."""
@@ -184,6 +189,18 @@ class Method(Generic[Data]):
         """Replace options by their checked forms. Only for `__post_init__`."""
         for name, value in options.items():
             object.__setattr__(self, name, value)
+
+
+def _alias_hooks(kind: type) -> None:
+    """Give each hook both names, with the definition that is nearest in the class's ancestry."""
+    for names in _EARLIER_HOOKS.items():
+        hook = next(vars(c)[name] for c in kind.__mro__ for name in names if name in vars(c))
+        inherited = {id(inspect.getattr_static(kind, name, None)) for name in names}
+        for name in names if inherited != {id(hook)} else ():
+            setattr(kind, name, hook)
+
+
+_alias_hooks(Method)
 
 
 @dataclass(frozen=True)

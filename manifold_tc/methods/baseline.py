@@ -35,8 +35,6 @@ def means_error(splits: list[tuple[Observations, Observations]], loss: Loss) -> 
 
 def baseline_of(fit: Fit, obs: Entries, seed: int) -> float | None:
     """What simple means score on the entries that chose `fit`, if that can be told."""
-    if hasattr(fit.report, "baseline"):
-        return float(fit.report.baseline)  # type: ignore[union-attr]
     loss = fit.method.loss_function
     own_link = has_link(loss) and not isinstance(loss, Logistic | Poisson)
     if fit.report is None or own_link or not isinstance(obs, Observations):

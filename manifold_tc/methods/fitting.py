@@ -8,6 +8,7 @@ from typing import Any
 
 from ..data.entries import Entries
 from ..kernels.runtime import limited_blas, thread_count
+from ..problems.base import Problem
 from ..solvers.driver import Control, Step
 from ..solvers.status import Status
 from ..terms.data import needs_scale
@@ -22,18 +23,18 @@ def fit_method(method: Method, obs: Entries, control: Control, start: Fit | None
 
     def solve(method: Method, control: Control, start: Fit | None) -> Fit:
         if journal is None:
-            return method.solve(obs, control, start)
+            return method.fit_entries(obs, control, start)
 
         def snapshot() -> Fit:
             problem, step = latest
             return Fit(method, problem.snapshot(step.point), step.cost, Status.INTERRUPTED)
 
-        def observer(problem: Any, step: Step) -> None:
+        def observer(problem: Problem, step: Step) -> None:
             latest[:] = problem, step
             journal.record(key, snapshot)
 
         latest: list[Any] = []
-        fit = method.solve(obs, replace(control, observer=observer), start)
+        fit = method.fit_entries(obs, replace(control, observer=observer), start)
         if latest:
             journal.record(key, snapshot, finished=True)
         return fit

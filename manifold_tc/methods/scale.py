@@ -33,10 +33,10 @@ def fit_with_scale(
     assert isinstance(loss, RobustLoss)
 
     def scale_of(fit: Fit) -> float:
-        return scaled_loss(loss, obs, fit.tensor).unit
+        return scaled_loss(loss, obs, fit.tensor).scale_or_one
 
     earlier = start.method.loss_function if start else loss
-    scale = scaled_loss(earlier if type(earlier) is type(loss) else loss, obs).unit
+    scale = scaled_loss(earlier if type(earlier) is type(loss) else loss, obs).scale_or_one
     rough = control if control.rough else control.preliminary()
     tried: list[tuple[float, Fit]] = []
     estimate = math.inf
@@ -67,6 +67,6 @@ def _gives_up(obs: Entries, wider: Fit, narrower: Fit) -> bool:
     """Whether a nonconvex loss has dropped entries that it fitted closely at a wider scale."""
     loss = wider.method.loss_function
     assert isinstance(loss, RobustLoss)
-    if loss.curvature(np.array([3 * loss.unit]), np.zeros(1))[0] >= 0:
+    if loss.curvature(np.array([3 * loss.scale_or_one]), np.zeros(1))[0] >= 0:
         return False
     return total_loss(loss, obs, narrower.tensor) > 30 * total_loss(loss, obs, wider.tensor)

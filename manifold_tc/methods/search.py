@@ -44,7 +44,7 @@ def follow_regs(
         falling = gain > 0 and best.error < (1 - gain) * errors[0]
         return falling or trial.error > (1 + _HARM) * best.error
 
-    reg = method.options.get("reg")
+    reg = method.option_values.get("reg")
     regs = method.reg_path(validator.train) if reg is None else [reg]
     return Path(miss, gain).follow(warm_started(tried, regs))
 

@@ -89,7 +89,7 @@ class Validator(Generic[Data]):
         fit: Callable[[Method, Data, Control, Fit | None], Fit] = fit_method,
     ) -> Trial:
         """Fit and score `method`, warm-started from `start`. May raise `SearchStopped`."""
-        options = {name: method.options.get(name) for name in ("rank", "reg")}
+        options = {name: method.option_values.get(name) for name in ("rank", "reg")}
         self.control.progress.describe(f"choosing options for {method.name}")
         fits: list[Fit] = []
         stopped = None

@@ -109,7 +109,7 @@ class _SaturatingLoss(NonsmoothLoss):
             raise ValueError(f"scale must be positive, or left out; got {self.scale!r}.")
 
     @property
-    def unit(self) -> float:
+    def scale_or_one(self) -> float:
         """The scale, or 1 while it is left out."""
         return self.scale or 1.0
 
@@ -118,7 +118,7 @@ class _SaturatingLoss(NonsmoothLoss):
 
     def smoothed(self, width: float) -> Smoothed:
         # While the fit is still far off, a narrow scale would take every entry for an outlier.
-        return Smoothed(replace(self, scale=max(self.unit, 4 * width)), width)
+        return Smoothed(replace(self, scale=max(self.scale_or_one, 4 * width)), width)
 
 
 @dataclass(frozen=True)
@@ -134,10 +134,10 @@ class CappedL1Loss(_SaturatingLoss):
     name = "capped_l1"
 
     def _kappa(self, size: np.ndarray) -> np.ndarray:
-        return np.minimum(size, self.unit)
+        return np.minimum(size, self.scale_or_one)
 
     def _slope(self, size: np.ndarray) -> np.ndarray:
-        return (size < self.unit).astype(np.float64)
+        return (size < self.scale_or_one).astype(np.float64)
 
 
 @dataclass(frozen=True)
@@ -153,7 +153,7 @@ class LogSumLoss(_SaturatingLoss):
     name = "log_sum"
 
     def _kappa(self, size: np.ndarray) -> np.ndarray:
-        return self.unit * np.log1p(size / self.unit)
+        return self.scale_or_one * np.log1p(size / self.scale_or_one)
 
     def _slope(self, size: np.ndarray) -> np.ndarray:
-        return 1 / (1 + size / self.unit)
+        return 1 / (1 + size / self.scale_or_one)

@@ -42,21 +42,21 @@ class RobustLoss(Loss):
         """ρ″(size)."""
 
     @property
-    def unit(self) -> float:
+    def scale_or_one(self) -> float:
         """The scale, or 1 while it is left out."""
         return 1.0 if self.scale is None else self.scale
 
     def value(self, predicted: np.ndarray, observed: np.ndarray) -> np.ndarray:
-        return self.unit**2 * self._rho(np.abs(predicted - observed) / self.unit)
+        return self.scale_or_one**2 * self._rho(np.abs(predicted - observed) / self.scale_or_one)
 
     def derivative(self, predicted: np.ndarray, observed: np.ndarray) -> np.ndarray:
         return (predicted - observed) * self.working_weight(predicted, observed)
 
     def curvature(self, predicted: np.ndarray, observed: np.ndarray) -> np.ndarray:
-        return self._second(np.abs(predicted - observed) / self.unit)
+        return self._second(np.abs(predicted - observed) / self.scale_or_one)
 
     def working_weight(self, predicted: np.ndarray, observed: np.ndarray) -> np.ndarray:
-        return self._secant(np.abs(predicted - observed) / self.unit)
+        return self._secant(np.abs(predicted - observed) / self.scale_or_one)
 
     def held_out_error(self, predicted: np.ndarray, observed: np.ndarray) -> np.ndarray:
         return np.abs(predicted - observed)  # comparable between fits of different scale

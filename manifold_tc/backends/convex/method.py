@@ -54,7 +54,7 @@ class _Convex(Method[Observations]):
         return super().for_data(obs)
 
     def build_problem(self, obs: Observations) -> TraceNormProblem:
-        reg, solver = self.options["reg"], self.options.get("solver", "admm")
+        reg, solver = self.option_values["reg"], self.option_values.get("solver", "admm")
         return self._formulation(obs, reg, self._mode_weights(obs.shape), solver)
 
     def _zero_reg(self, sizes: np.ndarray, weights: np.ndarray) -> float:
@@ -74,7 +74,7 @@ class _Convex(Method[Observations]):
         count = math.ceil(math.log(_PATH_DEPTH * variation(obs), _PATH_RATIO))
         return [top * _PATH_RATIO**power for power in range(1, count + 1)]
 
-    def solve(self, obs: Observations, control: Control, start: Fit | None) -> Fit:
+    def fit_entries(self, obs: Observations, control: Control, start: Fit | None) -> Fit:
         problem = self.build_problem(obs)
         earlier = None
         if start is not None and type(start.method) is type(self):

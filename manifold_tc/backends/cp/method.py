@@ -112,7 +112,7 @@ class CP(Method[Entries]):
         assert self.rank is not None
         return CPProblem(self._blocks(obs), self.rank, self.optimizer, self.dtype)
 
-    def solve(self, obs: Entries, control: Control, start: Fit | None) -> Fit:
+    def fit_entries(self, obs: Entries, control: Control, start: Fit | None) -> Fit:
         problem = self.build_problem(obs)
         known = to_cp(start.tensor, problem.rank) if start else None
         earlier = start.method if start else None

@@ -154,7 +154,7 @@ class _Search:
         """Multiply one weight by `step` while that helps, or else divide it while that gains."""
 
         def move(best: Trial, factor: float) -> Trial | None:
-            weight = scaled_weight(best.method.options[name], factor)
+            weight = scaled_weight(best.method.option_values[name], factor)
             trial = self.validator.trial(best.method.with_options(**{name: weight}), best)
             if not self._better(trial, best, _TUNING_GAIN if factor > 1 else gain_down):
                 return None

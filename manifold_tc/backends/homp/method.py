@@ -76,7 +76,7 @@ class HoMP(Method[Observations]):
         problem.update, problem.refine = self.update, self.refine
         return problem
 
-    def solve(self, obs: Observations, control: Control, start: Fit | None) -> Fit:
+    def fit_entries(self, obs: Observations, control: Control, start: Fit | None) -> Fit:
         problem, given = self.build_problem(obs), None
         if start and isinstance(start.method, HoMP) and isinstance(start.tensor, CPTensor):
             atoms = Atoms.of(start.tensor)  # in the order found, so the first are a pursuit too

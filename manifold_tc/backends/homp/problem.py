@@ -240,7 +240,7 @@ class PursuitProblem(Problem["Atoms | CPTensor", np.ndarray]):
         size = typical_size(self._measured(entries)[some] - self.data.targets[some])
         if isinstance(loss, NonsmoothLoss):
             loss = loss.smoothed(2 * size)
-        elif (scale := loss.efficient_scale * 1.4826 * size) > 1.5 * loss.unit:
+        elif (scale := loss.efficient_scale * 1.4826 * size) > 1.5 * loss.scale_or_one:
             loss = replace(loss, scale=scale)
         else:
             return self

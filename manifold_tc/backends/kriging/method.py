@@ -91,7 +91,7 @@ class Kriging(Method[Observations]):
         assert self.reg is not None
         return KrigingProblem(obs, self._learnt(obs, Control()).covariance, self.reg)
 
-    def solve(self, obs: Observations, control: Control, start: Fit | None) -> Fit:
+    def fit_entries(self, obs: Observations, control: Control, start: Fit | None) -> Fit:
         method = self
         if self.covariance is None and start and isinstance(start.method, Kriging):
             method = self.with_options(covariance=start.method.covariance)

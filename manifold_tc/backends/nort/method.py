@@ -143,7 +143,7 @@ class NORT(Method[Observations]):
         penalty = as_penalty(self.penalty)
         return NortProblem(obs, self.loss_function, penalty, self._regs(), weighted, self.max_rank)
 
-    def solve(self, obs: Observations, control: Control, start: Fit | None) -> Fit:
+    def fit_entries(self, obs: Observations, control: Control, start: Fit | None) -> Fit:
         problem = self.build_problem(obs)
         solution = solve_nort(problem, starting_point(problem, start, control.seed), control)
         ranks = {part.mode: part.rank for part in solution.point}

@@ -78,7 +78,7 @@ class TRMM(Method[Observations]):
         longest = max(weight / Fibres.of(obs, mode).count for mode in range(len(obs.shape)))
         return [float(longest / 3.0**step) for step in range(1, 22)]
 
-    def solve(self, obs: Observations, control: Control, start: Fit | None) -> Fit:
+    def fit_entries(self, obs: Observations, control: Control, start: Fit | None) -> Fit:
         problem = self.build_problem(obs, inexact=True, deadline=control.deadline)
         # Small problems can afford the digits that make the certificate sharp.
         tol = 1e-2 if control.rough else 1e-7 if len(obs) < 10_000 else 1e-4

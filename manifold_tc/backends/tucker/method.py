@@ -94,7 +94,7 @@ class Tucker(Method[Entries]):
             obs, rank, self.reg, self.loss_function, self.dtype, self.optimizer, self.hessian
         )
 
-    def solve(self, obs: Entries, control: Control, start: Fit | None) -> Fit:
+    def fit_entries(self, obs: Entries, control: Control, start: Fit | None) -> Fit:
         problem = self.build_problem(obs)
         rank = problem.manifold.rank
         point = trimmed(obs, start.tensor, rank) if start else None

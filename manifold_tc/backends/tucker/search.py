@@ -83,7 +83,7 @@ class _Chooser:
         if self.counts:
             return math.sqrt(2 * max(trial.error, 0.0) / self.curvature)
         loss = trial.fits[0].method.loss_function
-        return min(trial.error, loss.unit) if isinstance(loss, RobustLoss) else trial.error
+        return min(trial.error, loss.scale_or_one) if isinstance(loss, RobustLoss) else trial.error
 
     def _better(self, trial: Trial, than: Trial, gain: float = _GAIN) -> bool:
         return than.error > self.exact and beats(trial, than, gain)
