@@ -13,7 +13,7 @@ from .helpers import random_cp, sample
 
 matplotlib.use("Agg")
 
-OBS = sample(3 + random_cp((9, 8, 7), 1), 0.6, noise=0.1)
+OBS = sample(1 + np.abs(random_cp((9, 8, 7), 1)), 0.6, noise=0.1)
 SEEN = ~np.isnan(OBS.to_dense())
 SUMS, COUNTS = np.nansum(OBS.to_dense(), axis=(1, 2)), SEEN.sum(axis=(1, 2))
 

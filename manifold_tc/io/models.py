@@ -23,7 +23,7 @@ def own_terms(fit: Fit) -> dict[str, Loss | Penalty]:
     known = set(storable_classes().values())
     return {
         name: value
-        for name, value in fit.method.options.items()
+        for name, value in fit.method.option_values.items()
         if isinstance(value, Loss | Penalty) and type(value) not in known
     }
 
