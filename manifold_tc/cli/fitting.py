@@ -27,7 +27,7 @@ def chosen_method(arguments: argparse.Namespace, **defaults: object) -> Method:
     if arguments.method == "auto" and {"rank", "reg"} & set(options):
         raise ValueError("--rank and --reg need a named method, such as --method cp.")
     bare = as_method(arguments.method, {})
-    defaults = {name: value for name, value in defaults.items() if name in bare.options}
+    defaults = {name: value for name, value in defaults.items() if name in bare.option_values}
     return as_method(arguments.method, {**defaults, **dict(arguments.option or ()), **options})
 
 
