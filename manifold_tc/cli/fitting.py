@@ -79,7 +79,7 @@ def _held_out(fit: Completion, control: Control) -> Report | None:
     if stopped or len(obs) < 10 or fit.method.name == "auto":
         return None
     try:
-        splits = fit.method.splits(obs, control.seed)
+        splits = fit.method.holdout_splits(obs, control.seed)
         error = Validator(obs, control.preliminary(), splits).trial(fit.method).error
     except SearchStopped:
         return None

@@ -157,7 +157,7 @@ class Method(Generic[Data]):
         """The options that are left to held-out entries."""
         return [name for name in ("rank", "reg") if self.option_values.get(name, 0) is None]
 
-    def splits(self, obs: Data, seed: int) -> list[tuple[Data, Data]]:
+    def holdout_splits(self, obs: Data, seed: int) -> list[tuple[Data, Data]]:
         """The `(train, held)` pairs on which options are chosen."""
         return holdout(obs, seed, self.fold_count)
 

@@ -72,4 +72,4 @@ def baseline_of(fit: Fit, obs: Entries, seed: int) -> float | None:
     own_link = has_link(loss) and not isinstance(loss, Logistic | Poisson)
     if fit.report is None or own_link or not isinstance(obs, Observations):
         return None
-    return means_error(fit.method.splits(obs, seed), loss)
+    return means_error(fit.method.holdout_splits(obs, seed), loss)

@@ -45,7 +45,7 @@ class CentreSearch(Generic[Data]):
 
     def __init__(self, method: Method, obs: Data, control: Control) -> None:
         self.obs, self.control = obs, control
-        self.splits = method.splits(obs, control.seed)
+        self.splits = method.holdout_splits(obs, control.seed)
         self.method = method.with_options(center=False) if isinstance(method, Centred) else method
         self._empty = _share_in_empty_slices(method, obs)
         self._attempts = self._worth_trying(method)
@@ -65,7 +65,7 @@ class CentreSearch(Generic[Data]):
         rival = plainer[0] if near_exact else min(plainer, key=self._error)
         if self._error(plainer[0]) < _CLOSE * self._error(rival):
             rival = plainer[0]
-        gain = _GAIN_AT_A_RANK if self.method.options.get("rank") else _GAIN
+        gain = _GAIN_AT_A_RANK if self.method.option_values.get("rank") else _GAIN
         if near_exact or (1 - gain) * self._error(rival) < _CLOSE * error:
             rival.validator.best, rival.validator.path = None, []
             rival.finish = search(self.method, rival.validator)
@@ -103,6 +103,8 @@ class CentreSearch(Generic[Data]):
 
 def _share_in_empty_slices(method: Method, obs: Data) -> float:
     """Of the gaps. A slice that a graph predicts does not count."""
-    modes = (k for k in range(len(obs.shape)) if k not in (method.options.get("graphs") or ()))
+    modes = (
+        k for k in range(len(obs.shape)) if k not in (method.option_values.get("graphs") or ())
+    )
     empty = 1 - math.prod(float(np.mean(slice_counts(obs, mode) > 0)) for mode in modes)
     return empty and min(empty / (1 - len(obs) / math.prod(obs.shape)), 1.0)

@@ -43,7 +43,7 @@ class Centred(Method[Data]):
                 f"Values cannot be centred under the {type(self.loss_function).__name__} loss, "
                 "whose model is on another scale. Leave center out."
             )
-        given = self.options["reg" if "reg" in self.options else "rank"] is not None
+        given = self.option_values["reg" if "reg" in self.option_values else "rank"] is not None
         self.store_options(center=False if center is None and given else center)
 
     def problem(self, obs: Data) -> Problem:

@@ -135,9 +135,11 @@ class NORT(Centred[Observations]):
             super().for_data(obs)
         return self.with_options(**options)
 
-    def splits(self, obs: Observations, seed: int) -> list[tuple[Observations, Observations]]:
+    def holdout_splits(
+        self, obs: Observations, seed: int
+    ) -> list[tuple[Observations, Observations]]:
         split = slice_holdout(obs, self.graphs or (), seed)
-        return [split] if split else super().splits(obs, seed)
+        return [split] if split else super().holdout_splits(obs, seed)
 
     def parameter_count(self, shape: tuple[int, ...]) -> int:
         sides = [(shape[mode], fibre_count(shape, mode)) for mode in self.modes]
