@@ -22,8 +22,12 @@ CHOICES = {
 }
 
 
-# None stands for the problem's own solver, which for a pymanopt problem is still trust regions.
-WIDENED = {"mtc.minimize changed the default of optimizer from 'trust_regions' to None"}
+WIDENED = {
+    # None stands for the problem's own solver, which for a pymanopt problem is still trust regions.
+    "mtc.minimize changed the default of optimizer from 'trust_regions' to None",
+    # Beside a given reg it is still 0. Otherwise held-out entries choose it, as they do reg.
+    "mtc.AsMatrix changed the default of mode from 0 to None",
+}
 
 
 def broken_since(path):
