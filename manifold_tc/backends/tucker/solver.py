@@ -34,11 +34,18 @@ _FILLING = 1e-6
 
 
 def solve_in_stages(
-    problem: TuckerProblem, point: Point | None, control: Control, optimizer: str
+    problem: TuckerProblem,
+    point: Point | None,
+    control: Control,
+    optimizer: str,
+    fitted: bool = True,
 ) -> Solution:
-    """Minimise from `point`, whose rank may be lower, or from the data's leading subspaces."""
+    """Minimise from `point`, or from the data's leading subspaces.
+
+    A point of lower rank is extended along its residual: at once if it is `fitted` to these data.
+    """
     limit = 30 if control.rough else 100
-    steps = _stages(problem, point, control, optimizer)
+    steps = _stages(problem, point, control, optimizer, fitted)
     return drive(
         problem,
         with_points(steps, lambda point: padded(point, problem.manifold.rank, control.seed)),
@@ -52,18 +59,20 @@ def _run(solver: str, problem: TuckerProblem, point: Point | None, control: Cont
     if point is not None:  # components that only fill a place come back by stages, from the data
         kept = trimmed(problem.obs, problem.tensor(point), problem.manifold.rank, _FILLING)
         point = point if kept and kept[0].shape == point[0].shape else kept
-    return solve_in_stages(problem, point, control, solver)
+    return solve_in_stages(problem, point, control, solver, fitted=False)
 
 
 for _name in RIEMANNIAN:
     register(TuckerProblem, _name)(partial(_run, _name))
 
 
-def _stages(problem: TuckerProblem, point: Point | None, control: Control, optimizer: str) -> Steps:
+def _stages(
+    problem: TuckerProblem, point: Point | None, control: Control, optimizer: str, fitted: bool
+) -> Steps:
     """Steps at rising ranks up to the problem's. Every one of them is an iteration."""
     obs, rank, first = problem.obs, problem.manifold.rank, True
     while True:
-        if point is None or point[0].shape != rank:
+        if point is None or (point[0].shape != rank and (fitted or not first)):
             point = next_stage(obs, point, rank, problem.reg, problem.loss, control.seed)
         last = point[0].shape == rank
         stage = problem if last else problem.at_rank(point[0].shape)
