@@ -101,7 +101,8 @@ def _blind_spots(obs: Observations, modes: list[int]) -> tuple[str, ...]:
         return ()
     return (
         f"The model rests on mode {modes[0]} alone, and {1 - seen.mean():.0%} of the fibres along "
-        "it hold no observation, so it predicts nothing but the centre there. Use 'overlapped' on every mode.",
+        "it hold no observation, so it predicts nothing but the centre there. "
+        "Use 'overlapped' on every mode.",
     )
 
 
