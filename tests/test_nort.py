@@ -120,6 +120,21 @@ def test_the_relaxed_cost_never_rises_from_a_warm_start():
     assert len(costs) > 10 and np.diff(costs).max() <= 1e-10 * costs[0]
 
 
+@pytest.mark.parametrize("modes", [0, None])
+def test_without_momentum_the_same_optimum_takes_longer(modes):
+    obs = sample(random_tucker((8, 7, 6), (2, 2, 2)), 0.4, noise=0.1)
+    fast, plain = (
+        mtc.complete(obs, mtc.NORT("nuclear", 0.1, modes, momentum=momentum), tol=1e-5)
+        for momentum in (True, False)
+    )
+    assert fast.converged and plain.converged
+    assert plain.objective == pytest.approx(fast.objective, rel=1e-5)
+    assert len(plain.history) > 1.5 * len(fast.history)
+    costs = [record.cost for record in plain.history]
+    assert np.diff(costs).max() <= 1e-10 * costs[0]
+    assert len(mtc.minimize(plain.method.problem(obs), tol=1e-5).history) > 1.5 * len(fast.history)
+
+
 def test_a_users_own_penalty_and_loss():
     class SquareRoot(mtc.Penalty):
         def value(self, sigma):
@@ -213,6 +228,7 @@ def test_too_many_fibres_are_refused_before_any_work():
         ({"modes": ()}, "at least one"),
         ({"reg": (1, 2)}, "2 weights for the 3 modes"),
         ({"reg": (1, None, 2)}, "non-negative"),
+        ({"momentum": 0.9}, "True or False"),
         ({"graph_reg": 1}, "Give graphs"),
         ({"graphs": {0: np.ones((14, 14))}, "graph_reg": {1: 1}}, "one for each graph"),
         ({"loss": "logistic"}, "labels"),

@@ -83,13 +83,13 @@ class Relaxation(ABC, Generic[Y]):
         return None
 
 
-def proximal_average(relaxation: Relaxation[Y], point: Y) -> Steps:
-    """Yield the iterates from the estimates `point`."""
+def proximal_average(relaxation: Relaxation[Y], point: Y, accelerated: bool = True) -> Steps:
+    """Yield the iterates from the estimates `point`. Unless `accelerated`, γ is always 0."""
     current = relaxation.iterate(point)
     del point  # estimates can fill much of the memory
     yield relaxation.first_report(current)
     before = current = relaxation.begin(current)
-    momentum, age = _FIRST_MOMENTUM, 0
+    momentum, age = _FIRST_MOMENTUM if accelerated else 0.0, 0
     while (status := relaxation.ending()) is None:
         used = momentum if age else 0.0
         for _ in range(_TRIALS):

@@ -63,6 +63,8 @@ class NORT(Centred[Observations]):
         is given.
     max_rank : int, optional
         A limit on the rank of each mode, and so on time and memory.
+    momentum : bool
+        False gives the paper's sNORT, which takes many more iterations.
     center : bool or "offsets", optional
         Fit what is left after the mean, or after an offset for each slice, is taken off. Left out,
         it is chosen on held-out entries along with `reg`, and is False if that is given.
@@ -84,12 +86,15 @@ class NORT(Centred[Observations]):
     graphs: Mapping[Any, Any] | None = None
     graph_reg: float | Mapping[Any, float] | None = None
     max_rank: int | None = None
+    momentum: bool = True
 
     name = "nort"
 
     def __post_init__(self) -> None:
         super().__post_init__()
         as_penalty(self.penalty), as_loss(self.loss)
+        if not isinstance(self.momentum, bool | np.bool_):
+            raise ValueError(f"momentum must be True or False; got {self.momentum!r}.")
         reg: Any = self.reg
         self.store_options(
             reg=tuple(check_weight(each, "reg") for each in reg)
@@ -97,6 +102,7 @@ class NORT(Centred[Observations]):
             else check_reg(reg),
             modes=None if self.modes is None else _as_tuple(self.modes),
             max_rank=check_count(self.max_rank, "max_rank"),
+            momentum=bool(self.momentum),
             **checked_graph_options(self.graphs, self.graph_reg),
         )
 
@@ -153,7 +159,9 @@ class NORT(Centred[Observations]):
     def build_problem(self, obs: Observations) -> NortProblem:
         weighted = weighted_laplacians(self.graphs, self.graph_reg, obs.shape)
         penalty = as_penalty(self.penalty)
-        return NortProblem(obs, self.loss_function, penalty, self._regs(), weighted, self.max_rank)
+        return NortProblem(
+            obs, self.loss_function, penalty, self._regs(), weighted, self.max_rank, self.momentum
+        )
 
     def fit_entries(self, obs: Observations, control: Control, start: Fit | None) -> Fit:
         problem = self.build_problem(obs)

@@ -91,7 +91,10 @@ class NortProblem(Problem[Point, SparsePlusLowRank]):
         regs: Mapping[int, float],
         laplacians: Mapping[int, sparse.csr_array],
         max_rank: int | None = None,
+        momentum: bool = True,
     ) -> None:
+        #: Whether its own solver extrapolates.
+        self.momentum = momentum
         self.obs, self.shape, self.laplacians = obs, obs.shape, laplacians
         self.data = DataTerm.sampled(obs, loss)
         self.reg = sum(regs.values())

@@ -211,7 +211,8 @@ def nort_steps(
     the ranks low. A non-smooth loss is rounded ever less, until that changes the cost by under
     `tol`. With `exact`, every SVD is a full one.
     """
-    return proximal_average(_Factored(problem, point, seed, tol, continuation, exact), point)
+    relaxation = _Factored(problem, point, seed, tol, continuation, exact)
+    return proximal_average(relaxation, point, problem.momentum)
 
 
 @register(NortProblem, "proximal_average")
