@@ -217,11 +217,11 @@ def climate(draws: int = 5) -> None:
             ("None; simple means", None, "-"),
         ]:
             errors, seconds = timed(lambda: [score(seed, options) for seed in range(draws)])  # noqa: B023
-            yield name, float(np.median(errors)), float(np.std(errors)), paper, seconds / draws
+            yield name, float(np.mean(errors)), float(np.std(errors)), paper, seconds / draws
 
     print_table(
         f"Climate, {tenth} of {len(records)} stations observed; {draws} draws, every weight chosen",
-        ["Graph", "Median test RMSE", "Deviation", "Paper", "Seconds a fit"],
+        ["Graph", "Test RMSE", "Deviation", "Paper", "Seconds a fit"],
         rows(),
     )
 

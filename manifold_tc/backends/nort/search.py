@@ -22,6 +22,7 @@ from ...methods.search import search
 from ...methods.validation import Trial, Validator
 from ...solvers.driver import Control
 from ...solvers.proximal_average import DESCENT
+from ...solvers.status import Status
 from ...terms.data import scaled_loss
 from ...terms.graphs import laplacians
 from ...terms.nonsmooth import NonsmoothLoss, typical_size
@@ -33,6 +34,7 @@ from .problem import loss_curvature
 from .structured import SparsePlusLowRank
 
 _MOST_STEPS = 40
+_SURE = 2.0  # standard errors
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,10 +44,17 @@ class _Stop:
     options: NORT
     steepness: float
     trial: Trial
+    #: The least error it is credited with: the best before it, where its gain may be chance.
+    floor: float = -math.inf
 
     @property
     def error(self) -> float:
-        return self.trial.error
+        return max(self.trial.error, self.floor)
+
+    @property
+    def slow(self) -> bool:
+        """Whether even the rough fit ran out of iterations."""
+        return self.trial.fits[0].status is Status.MAX_ITERATIONS
 
     @property
     def rank(self) -> int:
@@ -73,6 +82,16 @@ class _Search:
     def beats(self, one: _Stop | Trial, other: _Stop | Trial | None) -> bool:
         """Whether the gain is enough to give up the simpler candidate that came before."""
         return other is None or beats(one, other, self.margin)
+
+    def surely_beats(self, one: _Stop, other: _Stop) -> bool:
+        """Whether the gain is beyond chance, by a paired test on the held-out entries."""
+        held, loss = self.validator.splits[0][1], one.trial.fits[0].method.loss_function
+        own, others = (
+            loss.held_out_error(stop.trial.fits[0].tensor.values_at(held.indices), held.values)
+            for stop in (one, other)
+        )
+        gains = (others - own) * (1.0 if held.weights is None else held.weights)
+        return bool(gains.mean() * math.sqrt(len(gains)) > _SURE * gains.std())
 
     def with_reg(self, options: NORT, steepness: float, obs: Observations) -> NORT:
         loss = scaled_loss(options.loss_function, obs)
@@ -141,12 +160,18 @@ class _Search:
         return max(below, 0.75 * min(edge, last.steepness))
 
     def descend(self, start: _Stop) -> _Stop:
-        """Lower reg until the held-out error stops falling."""
+        """Lower reg until the held-out error stops falling.
+
+        As the fit comes to interpolate few entries, only the weak penalty holds the rest, and the
+        solver slows down manyfold. From there on a gain must be sure, since a few large errors
+        would otherwise lead the path to a weight that is no better, and at which no fit converges.
+        """
         perfect = 1e-6 * moments(self.validator.train).deviation
         previous = start
 
         def miss(last: _Stop, best: _Stop) -> float:
-            if last.error < previous.error and best.error > 0.98 * self.validator.path[0].error:
+            falling = last.trial.error < previous.trial.error
+            if falling and best.error > 0.98 * self.validator.path[0].error:
                 return 0.25  # a slow start, as when a graph must carry the fit to empty slices
             if last.at_cap:
                 return 2
@@ -154,7 +179,7 @@ class _Search:
 
         def stops() -> Iterator[_Stop]:
             nonlocal previous
-            last, retreats = start, True
+            last, retreats, slow = start, True, False
             for _ in range(_MOST_STEPS):
                 best = path.best or start
                 self.validator.best = best.trial
@@ -166,6 +191,9 @@ class _Search:
                     back = self.step(previous.steepness, last, previous.room)
                     retreats = not self.beats(last, back)
                     last = back if retreats else last
+                slow = last.slow or slow and previous is not best
+                if slow and not self.surely_beats(last, best):
+                    last = replace(last, floor=best.error)
                 yield last
 
         path = Path(miss, self.margin, simplest=True, best=start)
