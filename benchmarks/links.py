@@ -91,16 +91,18 @@ def ranking(name):
 
 
 def _pair_counts(train, test):
-    """How often a triple's head, and how often its tail, has its relation in the training links.
+    """The product of how often each of a triple's three pairs occurs in the training links.
 
-    A negative has a random entity at one end, which has seldom had that relation.
+    A negative has a random entity at one end, which has seldom had that relation or partner.
     """
-    links, counts = train.indices[train.values > 0], []
-    for end in ENTITY_MODES:
-        table = np.zeros((train.shape[end], train.shape[2]))
-        np.add.at(table, (links[:, end], links[:, 2]), 1)
-        counts.append(table[test.indices[:, end], test.indices[:, 2]])
-    return counts
+    links, product = train.indices[train.values > 0], np.ones(len(test))
+    for pair in ([0, 1], [0, 2], [1, 2]):
+        sizes = [train.shape[mode] for mode in pair]
+        known, asked = (np.ravel_multi_index(at[:, pair].T, sizes) for at in (links, test.indices))
+        known.sort()
+        counts = np.searchsorted(known, asked, "right") - np.searchsorted(known, asked)
+        product *= counts + 0.01  # or one unseen pair would hide the other two
+    return product
 
 
 def freebase():
@@ -111,11 +113,9 @@ def freebase():
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "No observation")  # some entities are never a head
         fit = mtc.complete(train, "trmm", rank=(20, 20, 1), reg=10.0, max_iterations=10)
-    heads, tails = _pair_counts(train, test)
     scores = {
         "TR-MM at rank (20, 20, 1) and reg=10, after 10 iterations": fit.predict(test.indices),
-        "Counting pairs: the head's count plus the tail's": heads + tails,
-        "Counting pairs: their product": heads * tails,
+        "Counting pairs": _pair_counts(train, test),
         "Simple means": simple_means(train).values_at(test.indices),
     }
     print_table(

@@ -4,11 +4,12 @@ import numpy as np
 import pytest
 
 import manifold_tc as mtc
+from benchmarks.cases import load_case
 from benchmarks.nort import convex_optimum, iterate_difference
 from manifold_tc.tensors.dense import mode_product, unfold
 from manifold_tc.terms.losses import as_loss
 
-from .helpers import even_cp, hide, random_tucker, relative_error, sample
+from .helpers import data_file, even_cp, hide, random_tucker, relative_error, sample
 
 TRUTH = even_cp((14, 13, 12), 2, weakest=0.4)
 DATA = sample(TRUTH, 0.7, noise=0.02)
@@ -101,6 +102,14 @@ def test_the_path_finds_the_rank(penalty):
     assert relative_error(fit.to_dense(), TRUTH) < 0.01
     again = mtc.complete(DATA, fit.method)
     assert relative_error(again.to_dense(), fit.to_dense()) < 1e-3
+
+
+def test_chance_gains_do_not_lead_the_path_to_a_weight_that_never_converges():
+    data_file("amino/aminoacids.mat")
+    case = load_case("amino")
+    fit = mtc.complete(case.gappy, "nort", center=False)
+    assert fit.converged
+    assert case.rmse(fit.to_dense()) < 0.1 * case.truth.std()
 
 
 def test_tnn_chooses_theta_when_reg_is_given():
