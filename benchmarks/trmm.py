@@ -137,7 +137,7 @@ def _move_rows(start, stop, pointers, rows, order, table, outer, inner, sums):
 
 def _moved_gram(fibres, table, outer, inner):
     chunks = itertools.pairwise(fibres._gram_bounds)
-    tasks = [(*ends, *fibres._layout, table, outer, inner, np.zeros_like(table)) for ends in chunks]
+    tasks = [(*ends, *fibres.layout, table, outer, inner, np.zeros_like(table)) for ends in chunks]
     run_tasks(_move_rows, tasks)
 
 
@@ -149,7 +149,7 @@ def _kernel_rows(name, obs, rank):
         table = table_for(factor)
         calls = [
             partial(fibres.add_projection, table, table, values, out),
-            partial(run_chunks, _move, fibres._bounds, *fibres._layout, table, values, out),
+            partial(run_chunks, _move, fibres._bounds, *fibres.layout, table, values, out),
             partial(fibres.gram_product, values, out, factor),
             partial(_moved_gram, fibres, table, values, out),
         ]

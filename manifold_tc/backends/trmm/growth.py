@@ -12,7 +12,7 @@ from .problem import Factors, TRMMProblem
 @at_ranks.register
 def _at_ranks(problem: TRMMProblem, ranks: Sequence[int]) -> TRMMProblem:
     resized = TRMMProblem(problem.obs, ranks, problem.obs.shape[0] / problem.mus[0])
-    resized.guess = problem.guess
+    resized.guess, resized.default_solver = problem.guess, problem.default_solver
     return resized
 
 

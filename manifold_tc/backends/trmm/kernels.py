@@ -102,9 +102,9 @@ def gram_kernel(lanes: int, scattered: bool) -> Callable[..., None]:
 
 @kernel
 def fibre_coefficients(
-    start: int, stop: int, layout: Layout, values: Array, factor: Array, out: Array
+    start: int, stop: int, layout: Layout, values: Array, factor: Array, places: Array, out: Array
 ) -> None:
-    """``out = Z.T @ factor``."""
+    """``out[places] = Z.T @ factor``."""
     pointers, rows, order = layout
     total = np.empty(factor.shape[1])
     for fibre in range(start, stop):
@@ -115,7 +115,46 @@ def fibre_coefficients(
             for column in range(len(total)):
                 total[column] += value * factor[row, column]
         for column in range(len(total)):
-            out[fibre, column] = total[column]
+            out[places[fibre], column] = total[column]
+
+
+@kernel
+def spread_rows(start: int, stop: int, layout: Layout, table: Array, out: Array) -> None:
+    """Add its row's number in `table` to the entry of each of some slots."""
+    _, rows, order = layout
+    for slot in range(np.uint64(start), np.uint64(stop)):
+        out[order[slot]] += table[rows[slot]]
+
+
+@kernel
+def spread_rows_by_length(start: int, stop: int, layout: Layout, table: Array, out: Array) -> None:
+    """The same over some fibres, divided by each one's length."""
+    pointers, rows, order = layout
+    for fibre in range(np.uint64(start), np.uint64(stop)):
+        first, last = pointers[fibre], pointers[fibre + np.uint64(1)]
+        share = 1.0 / (last - first)
+        for slot in range(first, last):
+            out[order[slot]] += share * table[rows[slot]]
+
+
+@kernel
+def row_products(stop: int, layout: Layout, a: Array, b: Array, out: Array) -> None:
+    """Add ``a * b`` of the first `stop` slots to their rows of `out`."""
+    _, rows, order = layout
+    for slot in range(np.uint64(stop)):
+        out[rows[slot]] += a[order[slot]] * b[order[slot]]
+
+
+@kernel
+def regroup(places: Array, layout: Layout, new: Layout) -> None:
+    """Copy the fibres at `places`, in that order, to a `new` layout."""
+    (pointers, rows, order), (new_pointers, new_rows, new_order) = layout, new
+    filled = 0
+    for fibre, place in enumerate(places):
+        for slot in range(pointers[place], pointers[place + 1]):
+            new_rows[filled], new_order[filled] = rows[slot], order[slot]
+            filled += 1
+        new_pointers[fibre + 1] = filled
 
 
 @kernel

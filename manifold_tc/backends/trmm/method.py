@@ -8,17 +8,25 @@ from dataclasses import dataclass
 from ...data.observations import Observations
 from ...methods.base import Fit
 from ...methods.centring import Centred
-from ...methods.options import check_count, check_dtype, check_ranks, check_reg, ranks_for
-from ...solvers.driver import Control, drive
-from .layout import Fibres
+from ...methods.options import (
+    check_choice,
+    check_count,
+    check_dtype,
+    check_ranks,
+    check_reg,
+    ranks_for,
+)
+from ...solvers.driver import Control
+from ...solvers.named import RIEMANNIAN
+from .layout import SHARP, Fibres
 from .problem import TRMMProblem
-from .solver import trmm_steps
+from .solver import solved, working_problem
 from .start import WarmStart, starting_point
 
 
 @dataclass(frozen=True)
 class TRMM(Centred[Observations]):
-    """The squared latent trace norm, by trust regions on spectrahedra, with a duality gap.
+    """The squared latent trace norm, minimised on spectrahedra, with a duality gap.
 
     ``minimise ½‖Σ_k W^(k)_Ω − y‖² + Σ_k reg · ‖W^(k)_k‖_*² / (2 n_k)``
 
@@ -33,6 +41,8 @@ class TRMM(Centred[Observations]):
         With 2 or more, choices are made by cross-validation instead of one split.
     dtype : {"float64", "float32"}
         The precision of the model's large factors. Sums are always in float64.
+    optimizer : {"lbfgs", "trust_regions", "conjugate_gradients"}
+        By default L-BFGS, with trust regions as its finish. The paper has trust regions alone.
     center : bool or "offsets", optional
         Fit what is left after the mean, or after an offset for each slice, is taken off. Left out,
         it is chosen on held-out entries along with `reg`, and is False if that is given.
@@ -51,6 +61,7 @@ class TRMM(Centred[Observations]):
     reg: float | None = None
     folds: int = 1
     dtype: str = "float64"
+    optimizer: str = "lbfgs"
 
     name = "trmm"
 
@@ -60,6 +71,7 @@ class TRMM(Centred[Observations]):
         self.store_options(
             folds=check_count(self.folds, "folds") or 1, dtype=check_dtype(self.dtype)
         )
+        check_choice(self.optimizer, RIEMANNIAN, "optimizer")
         if self.reg == 0:
             raise ValueError(
                 "TR-MM divides by reg, so it must be positive. Use a small one such as 1e-6, or "
@@ -71,28 +83,26 @@ class TRMM(Centred[Observations]):
             self if self.rank is None else self.with_options(rank=ranks_for(self.rank, obs.shape))
         )
 
-    def build_problem(
-        self, obs: Observations, inexact: bool = False, deadline: float = math.inf
-    ) -> TRMMProblem:
+    def build_problem(self, obs: Observations) -> TRMMProblem:
         assert isinstance(self.rank, tuple) and self.reg is not None
-        return TRMMProblem(obs, self.rank, self.reg, inexact, deadline)
+        return TRMMProblem(obs, self.rank, self.reg, optimizer=self.optimizer)
 
     def reg_path(self, obs: Observations) -> list[float]:
-        # A fibre's data and its penalty weigh the same where reg is the fibre's total weight.
-        weight = len(obs) if obs.weights is None else obs.weights.sum()
-        longest = max(weight / Fibres.of(obs, mode).count for mode in range(len(obs.shape)))
-        return [float(longest / 3.0**step) for step in range(1, 22)]
+        # A factor can gather on a few busy rows, so a fit is slight only once μ_k is near 1.
+        # A typical fibre's data and its penalty weigh the same where reg is the fibre's weight.
+        weight = 1.0 if obs.weights is None else float(obs.weights.mean())
+        fibre = max(len(obs) / Fibres.of(obs, mode).count for mode in range(len(obs.shape)))
+        above = math.floor(math.log(max(obs.shape) / fibre, 3) + 1e-9)
+        return [weight * fibre / 3.0**step for step in range(-above, 22)]
 
     def fit_entries(self, obs: Observations, control: Control, start: Fit | None) -> Fit:
-        problem = self.build_problem(obs, inexact=True, deadline=control.deadline)
+        problem = working_problem(self.build_problem(obs), self.optimizer, control.deadline)
         # Small problems can afford the digits that make the certificate sharp.
         tol = 1e-2 if control.rough else 1e-7 if len(obs) < 10_000 else 1e-4
-        tol = tol if control.tol is None else control.tol
-        steps = trmm_steps(
-            problem, starting_point(problem, start, control.seed), tol, control.deadline
-        )
-        solution = drive(problem, steps, control, tol=tol, max_iterations=200)
-        proof = problem.certificate(solution.point)
+        solution = solved(problem, starting_point(problem, start, control.seed), control, tol)
+        # The certificate needs no more digits than the point has.
+        accuracy = min(max(0.1 * problem.error(solution.point), SHARP), 1e-3)
+        proof = problem.certificate(solution.point, accuracy)
         tensor = problem.tensor(solution.point, self.dtype)
         state = WarmStart(obs, problem.guess, proof.mode_gaps)
         status, history = solution.status, solution.history

@@ -21,53 +21,39 @@ from ...tensors.convert import Model, as_factored, mode_spectrum, with_factors
 from ...tensors.spectra import exact_spectrum
 from ...tensors.unfoldings import Unfolding, UnfoldingSum
 from .columns import extended
-from .layout import Fibres, table_for
+from .layout import SHARP, Fibres, table_for
 from .linear import ShiftedSolver
+from .system import Preconditioner, System
 
 Factors = Sequence[np.ndarray]
 
 _EXACT = 1e-13
 # Inner accuracies of an inexact problem: of a Hessian product, and of z as a share of the error.
 _HESSIAN_ACCURACY, _GRADIENT_ACCURACY = 0.2, 0.2
+_PASSING_ACCURACY = 3.0  # the second, at a point that L-BFGS only passes through
 # Refitting the fibres' coefficients takes back part of a row's curvature.
 _CURVATURE_LEFT = 0.5
 
 
-class _System:
-    """``z ↦ z + Σ_k μ_k (Z ×_k U_k U_kᵀ)_Ω`` at one point.
-
-    With weights w on the entries, it acts on ``z / √w``, and stays the identity plus a
-    semidefinite part.
-    """
-
-    def __init__(self, problem: TRMMProblem, point: Factors) -> None:
-        self._modes, self._root = problem.modes, problem.root_weights
-        self.factors = [math.sqrt(mu) * u for mu, u in zip(problem.mus, point, strict=True)]
-        self._tables = [table_for(factor) for factor in self.factors]
-
-    def weigh(self, vector: np.ndarray) -> np.ndarray:
-        return vector if self._root is None else vector * self._root
-
-    def __call__(self, vector: np.ndarray, out: np.ndarray) -> None:
-        values = self.weigh(vector)
-        out[:] = vector if self._root is None else 0.0
-        for fibres, table in zip(self._modes, self._tables, strict=True):
-            fibres.add_projection(table, table, values, out)
-        if self._root is not None:
-            out *= self._root
-            out += vector
-
-
 @dataclass(frozen=True, eq=False)
-class _State:
+class State:
     """What is known at a point once its inner system is solved."""
 
-    system: _System
     dual: np.ndarray  # z
+    #: Below the true cost by at most the share `accuracy` squared.
     cost: float
+    accuracy: float
     gradient: list[np.ndarray]
+    tangent: list[np.ndarray]  # the gradient on the manifold
     #: For each mode, a basis and the curvature of each row along it.
     curvatures: list[tuple[np.ndarray, np.ndarray]]
+
+    @cached_property
+    def error(self) -> float:
+        """The preconditioned gradient norm, relative to the cost."""
+        pairs = zip(self.tangent, self.curvatures, strict=True)
+        slope = sum(np.sum((part @ basis) ** 2 / curvature) for part, (basis, curvature) in pairs)
+        return math.sqrt(slope / self.cost) if self.cost > 0 else 0.0
 
     def precondition(self, tangent: Factors) -> list[np.ndarray]:
         pairs = zip(tangent, self.curvatures, strict=True)
@@ -109,6 +95,7 @@ class TRMMProblem(RiemannianProblem[Factors, Factors]):
         reg: float,
         inexact: bool = False,
         deadline: float = math.inf,
+        optimizer: str = "lbfgs",
     ) -> None:
         super().__init__(
             Product([Spectrahedron(*size) for size in zip(obs.shape, rank, strict=True)])
@@ -120,7 +107,22 @@ class TRMMProblem(RiemannianProblem[Factors, Factors]):
         self.targets = obs.values * (1.0 if self.root_weights is None else self.root_weights)
         self._inexact, self._deadline = inexact, deadline
         self.guess: np.ndarray | None = None  # the last inner solution starts the next
+        self.default_solver = optimizer
+        self._request: tuple[float, float] | None = None
+        self.forget()
+
+    def forget(self) -> None:
+        """Drop what is known of points, so that the next question is answered anew."""
         self._at = PointCache(self._evaluate)
+        self._systems = PointCache(self._system, size=1)
+
+    def state(self, point: Factors, accuracy: float, tol: float) -> State:
+        """The state from an inner solve to about `accuracy`, unless the point may meet `tol`."""
+        self._request = accuracy, tol
+        try:
+            return self._at(point)
+        finally:
+            self._request = None
 
     def initial_point(self, seed: int = 0) -> list[np.ndarray]:
         """Near the leading subspaces of the zero-filled unfoldings, from a random draw."""
@@ -169,14 +171,13 @@ class TRMMProblem(RiemannianProblem[Factors, Factors]):
 
     def euclidean_hessian(self, point: Factors, tangent: Factors) -> list[np.ndarray]:
         """``−μ_k (Z_k Z_kᵀ V_k + (Ż_k Z_kᵀ + Z_k Ż_kᵀ) U_k)``."""
-        state = self._at(point)
-        system, dual = state.system, state.dual
+        dual, (system, inverse) = self.dual(point), self._systems(point)
         parts = list(zip(self.modes, self.mus, point, tangent, strict=True))
         right = np.zeros_like(dual)
         for fibres, mu, u, v in parts:
             pair = table_for(-mu * np.hstack([u, v])), table_for(np.hstack([v, u]))
             fibres.add_projection(*pair, dual, right)
-        solver = ShiftedSolver(system, system.weigh(right))
+        solver = ShiftedSolver(system, inverse, system.weigh(right))
         solver.refine(_HESSIAN_ACCURACY if self._inexact else _EXACT, self._deadline)
         change = system.weigh(solver.solution)
         return [
@@ -195,13 +196,12 @@ class TRMMProblem(RiemannianProblem[Factors, Factors]):
 
     def error(self, point: Factors, gradient_norm: float = 0.0) -> float:
         """The preconditioned gradient norm, relative to the cost."""
-        return self._error(point, self._at(point))
+        return self._at(point).error
 
     def tensor(self, point: Factors, dtype: str = "float64") -> UnfoldingSum:
         """``W = Σ_k μ_k Z ×_k U_k U_kᵀ``."""
-        state = self._at(point)
-        pairs = zip(self.modes, state.system.factors, strict=True)
-        terms = (fibres.unfolding(factor, state.dual, dtype) for fibres, factor in pairs)
+        dual, parts = self.dual(point), zip(self.modes, self.mus, point, strict=True)
+        terms = (fibres.unfolding(math.sqrt(mu) * u, dual, dtype) for fibres, mu, u in parts)
         return UnfoldingSum(self.obs.shape, tuple(terms))
 
     def snapshot(self, point: Factors) -> UnfoldingSum:
@@ -209,15 +209,16 @@ class TRMMProblem(RiemannianProblem[Factors, Factors]):
         terms = (Unfolding(mode, u, u[:0], none) for mode, u in enumerate(point))
         return UnfoldingSum(self.obs.shape, tuple(terms))
 
-    def certificate(self, point: Factors) -> Certificate:
+    def certificate(self, point: Factors, accuracy: float = SHARP) -> Certificate:
         """The primal objective of the point's tensor, and a bound on its relative excess.
 
         Any multiple of z is feasible for the convex dual, and the best one gives the bound.
+        A coarser `accuracy` of its eigenvalues raises the gap by up to that much.
         """
         state = self._at(point)
         scaled = state.dual if self.root_weights is None else state.dual / self.root_weights
         image = np.empty_like(scaled)
-        state.system(scaled, image)
+        self._systems(point)[0](scaled, image)
         primal = 0.5 * float(np.sum((image - scaled - self.targets) ** 2))
         curvature, shares = float(scaled @ scaled), []
         for fibres, mu, u, gradient in zip(
@@ -227,7 +228,7 @@ class TRMMProblem(RiemannianProblem[Factors, Factors]):
             triangle = np.linalg.qr(u)[1]
             squares = np.linalg.eigvalsh(-mu * triangle @ (u.T @ gradient) @ triangle.T)
             primal += float(np.sqrt(squares.clip(0)).sum()) ** 2 / (2 * mu)
-            top = mu * float(fibres.top_eigenpairs(state.dual, 1)[0][0])
+            top = mu * fibres.top_eigenvalue(state.dual, accuracy)
             curvature += top
             shares.append(0.5 * (top + float(np.vdot(u, gradient))) / (state.cost or 1.0))
         if curvature == 0:
@@ -241,35 +242,38 @@ class TRMMProblem(RiemannianProblem[Factors, Factors]):
         weight = 1.0 if self.obs.weights is None else float(self.obs.weights.mean())
         return [weight * slice_counts(self.obs, f.mode)[:, None] / f.count for f in self.modes]
 
-    def _evaluate(self, point: Factors) -> _State:
-        system = _System(self, point)
-        solver = ShiftedSolver(system, self.targets, self.guess)
-        accuracy = 1e-2 if self._inexact else _EXACT
+    def _system(self, point: Factors) -> tuple[System, Preconditioner]:
+        system = System(self.modes, self.mus, point, self.root_weights)
+        return system, Preconditioner(system)
+
+    def _evaluate(self, point: Factors) -> State:
+        system, inverse = self._systems(point)
+        solver = ShiftedSolver(system, inverse, self.targets, self.guess)
+        accuracy, tol = self._request or (1e-2 if self._inexact else _EXACT, math.inf)
         while True:
             reached = solver.refine(accuracy, self._deadline)
-            state = self._state(point, system, solver)
-            wanted = max(_GRADIENT_ACCURACY * self._error(point, state), _EXACT)
+            state = self._state(point, system, solver, accuracy)
+            share = _GRADIENT_ACCURACY if state.error <= tol else _PASSING_ACCURACY
+            wanted = max(share * state.error, _EXACT)
             if not reached or accuracy <= wanted:
                 self.guess = solver.solution
                 return state
             accuracy = max(0.5 * wanted, 0.03 * accuracy)
 
-    def _state(self, point: Factors, system: _System, solver: ShiftedSolver) -> _State:
+    def _state(
+        self, point: Factors, system: System, solver: ShiftedSolver, accuracy: float
+    ) -> State:
         dual = system.weigh(solver.solution)
         # This form's error is quadratic in that of z.
-        cost = 0.5 * float(solver.solution @ (self.targets + solver.residual))
-        gradient, curvatures = [], []
+        cost = 0.5 * float(solver.solution @ self.targets + solver.solution @ solver.residual)
+        gradient, tangent, curvatures = [], [], []
         for fibres, mu, u, shares in zip(
             self.modes, self.mus, point, self._row_shares, strict=True
         ):
             gradient.append(-mu * fibres.gram_product(dual, dual, u))
+            tangent.append(gradient[-1] - np.vdot(u, gradient[-1]) * u)
             energies, basis = np.linalg.eigh(-u.T @ gradient[-1])
-            energies = energies.clip(0)
+            energies = np.maximum(energies, 0.0)
             ridge = energies.sum() + 1e-12 * cost or 1.0
-            curvatures.append((basis, ridge + _CURVATURE_LEFT * mu * shares * energies))
-        return _State(system, dual, cost, gradient, curvatures)
-
-    def _error(self, point: Factors, state: _State) -> float:
-        gradient = self.manifold.projection(point, state.gradient)
-        slope = self.manifold.inner_product(point, gradient, state.precondition(gradient))
-        return math.sqrt(max(slope, 0.0) / state.cost) if state.cost > 0 else 0.0
+            curvatures.append((basis, ridge + shares * (_CURVATURE_LEFT * mu * energies)))
+        return State(dual, cost, accuracy, gradient, tangent, curvatures)

@@ -19,6 +19,7 @@ from .method import TRMM
 # Gaps below these count as closed, in a rough fit and in the final one.
 _ROUGHLY_CLOSED, _CLOSED = 1e-2, 1e-4
 _GAIN = 0.005  # the share of the error that a lower weight or a higher rank must remove
+_SHARE_OF_CHANGE, _LEAST_GAIN = 0.05, 1e-4
 
 
 def _grown(fit: Fit, closed: float) -> TRMM | None:
@@ -44,7 +45,10 @@ def _grow(validator: Validator, trial: Trial) -> Trial:
         method := _grown(trial.fits[0], _ROUGHLY_CLOSED)
     ):
         trial = validator.trial(method, trial)
-        misses = 0 if beats(trial, best, _GAIN) else misses + 1
+        # Where noise is most of the error, a gain is judged beside what the model has changed.
+        changed = abs(validator.path[0].error - best.error) / (best.error or 1.0)
+        gain = min(_GAIN, max(_SHARE_OF_CHANGE * changed, _LEAST_GAIN))
+        misses = 0 if beats(trial, best, gain) else misses + 1
         best = trial if trial.error < best.error else best
     return best
 

@@ -1,11 +1,11 @@
-"""TR-MM: trust regions on the spectrahedra, guided by the duality certificate."""
+"""TR-MM: L-BFGS and trust regions on the spectrahedra, guided by the duality certificate."""
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
+from itertools import islice
 
 import numpy as np
 
@@ -15,7 +15,13 @@ from ...solvers.registry import register
 from ...solvers.status import Solution, Status
 from ...solvers.trust_regions import trust_regions
 from .columns import extended, live_columns
+from .layout import SHARP
 from .problem import TRMMProblem
+from .quasi_newton import quasi_newton
+
+# Trust regions take over at this error, or after this many steps of L-BFGS.
+_FINISH, _QUASI_NEWTON_STEPS = 1e-5, 200
+_MAX_ITERATIONS = {"lbfgs": 400, "trust_regions": 200, "conjugate_gradients": 5000}
 
 
 def descent_columns(
@@ -25,7 +31,9 @@ def descent_columns(
 
     Each must account for more than `margin` of the cost in the duality gap.
     """
-    squares, vectors = problem.modes[mode].top_eigenpairs(problem.dual(point), count)
+    squares, vectors = problem.modes[mode].top_eigenpairs(
+        problem.dual(point), count, max(0.1 * margin, SHARP)
+    )
     level = -float(np.vdot(point[mode], problem.euclidean_gradient(point)[mode]))
     return vectors[:, problem.mus[mode] * squares - level > 2 * margin * problem.cost(point)]
 
@@ -52,22 +60,28 @@ def _revived(problem: TRMMProblem, point: Sequence[np.ndarray], tol: float) -> l
     return None
 
 
-def trmm_steps(
-    problem: TRMMProblem,
-    point: list,
-    tol: float,
-    deadline: float = math.inf,
-    solver: str = "trust_regions",
-) -> Steps:
-    """Riemannian steps that start again wherever a collapsed column can be put to use."""
+def _steps(problem: TRMMProblem, point: list, tol: float, deadline: float) -> Steps:
+    solver = problem.default_solver
+    if solver == "conjugate_gradients":
+        return (yield from riemannian_steps(solver, problem, point, problem.error, deadline))
+    if solver == "lbfgs":
+        for step in islice(quasi_newton(problem, point, tol), _QUASI_NEWTON_STEPS + 1):
+            yield step
+            if step.error <= _FINISH:
+                break
+        point = step.point
+        problem.forget()  # trust regions need more digits of the same point
+    finish = trust_regions(problem, point, error=problem.error, max_inner=40, deadline=deadline)
+    if solver == "lbfgs":
+        next(finish)  # its start has been yielded
+    return (yield from finish)
+
+
+def trmm_steps(problem: TRMMProblem, point: list, tol: float, deadline: float) -> Steps:
+    """The problem's solver, started again wherever a collapsed column can be put to use."""
     point, revivals = _revived(problem, point, tol) or point, 0
     while True:
-        if solver == "trust_regions":
-            steps = trust_regions(
-                problem, point, error=problem.error, max_inner=40, deadline=deadline
-            )
-        else:
-            steps = riemannian_steps(solver, problem, point, problem.error, deadline)
+        steps = _steps(problem, point, tol, deadline)
         status: Status | None = None
         try:
             while (step := next(steps)).error > tol:
@@ -83,14 +97,24 @@ def trmm_steps(
         point = revived
 
 
+def solved(problem: TRMMProblem, point: list, control: Control, tol: float) -> Solution:
+    """Run the problem's solver to `tol`, unless `control` has its own."""
+    tol = tol if control.tol is None else control.tol
+    steps = trmm_steps(problem, point, tol, control.deadline)
+    limit = _MAX_ITERATIONS[problem.default_solver]
+    return drive(problem, steps, control, tol=tol, max_iterations=limit)
+
+
+def working_problem(problem: TRMMProblem, solver: str, deadline: float) -> TRMMProblem:
+    """The problem as `solver` works on it. Only conjugate gradients need exact inner solves."""
+    inexact = solver != "conjugate_gradients"
+    return TRMMProblem(problem.obs, problem.rank, problem.reg, inexact, deadline, solver)
+
+
 def _run(solver: str, problem: TRMMProblem, point: list | None, control: Control) -> Solution:
-    """Trust regions solve the inner systems only as well as they need; a line search cannot."""
-    inexact = solver == "trust_regions"
-    working = TRMMProblem(problem.obs, problem.rank, problem.reg, inexact, control.deadline)
-    tol = (1e-2 if control.rough else 1e-7) if control.tol is None else control.tol
+    working = working_problem(problem, solver, control.deadline)
     start = problem.initial_point(control.seed) if point is None else point
-    steps = trmm_steps(working, start, tol, control.deadline, solver)
-    solution = drive(working, steps, control, tol=tol, max_iterations=200 if inexact else 5000)
+    solution = solved(working, start, control, 1e-2 if control.rough else 1e-7)
     problem.guess = working.guess
     return replace(solution, cost=problem.cost(solution.point))
 
