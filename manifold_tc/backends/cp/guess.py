@@ -70,15 +70,20 @@ def typical_squares(obs: Entries, factor: Array, mode: int) -> Array:
     return slice_counts(obs, mode) @ np.square(factor, dtype=np.float64) / len(obs)
 
 
-def is_plentiful(obs: Entries) -> bool:
-    """Whether the entries are so many that a random start is as good as a costlier one.
+def entries_per_fibre(obs: Entries) -> float:
+    """The mean number of entries in a fibre along the mode of median size.
 
-    That takes several entries in each fibre. Under skew the busy slices lead the way, so a mode
-    counts as the number of equal slices in which two entries would meet as often.
+    Under skew the busy slices lead the way, so a mode counts as the number of equal slices in
+    which two entries would meet as often.
     """
     shares = [slice_counts(obs, mode) / len(obs) for mode in range(len(obs.shape))]
     sizes = np.array([1 / (share @ share) for share in shares])
-    return bool(len(obs) > max(2e5, 4 * sizes.prod() / np.median(sizes)))
+    return float(len(obs) * np.median(sizes) / sizes.prod())
+
+
+def is_plentiful(obs: Entries) -> bool:
+    """Whether the entries are so many that a random start is as good as a costlier one."""
+    return len(obs) > 2e5 and entries_per_fibre(obs) > 4
 
 
 def first_guess(

@@ -13,14 +13,13 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import DTypeLike
 
-from ...data.entries import total
-from ...solvers.driver import Control, Step, Steps, drive
+from ...data.observations import Observations
+from ...solvers.driver import Control, drive
 from ...solvers.status import Status
 from ...tensors.cp import CPTensor
 from ...terms.data import scaled_loss
 from ...terms.losses import has_link
 from ...terms.robust import Cauchy, RobustLoss
-from . import sums
 from .blocks import CPBlocks
 from .guess import (
     Linked,
@@ -28,14 +27,13 @@ from .guess import (
     first_guess,
     is_plentiful,
     living_components,
-    model_moments,
-    typical_squares,
 )
 from .kernels import Stack
 from .penalty import CPPenalty
+from .restarts import may_restart, restarted
+from .sweeps import sampled_steps, sweep_work
 
 _TEMPERATURE = 0.6  # 1 would sample the posterior; a little less settles sooner
-_CAUCHY_SCALE = 2.5  # settles at one and a half standard deviations of Gaussian errors
 _BUDGET = 2e9  # multiply-adds that a start may spend beyond its first sweeps
 
 
@@ -76,66 +74,24 @@ def good_start(
         loss = scaled_loss(Cauchy(), obs, known)
     loose = CPBlocks(obs, loss, CPPenalty(0.0))
     guess = first_guess(blocks, wide, rng, known, dtype)
-    work = len(obs) * len(obs.shape) * (wide**2 / 2 + 100)
+    work = sweep_work(obs, wide)
     limit = int(np.clip(_BUDGET / work, 4 if known else 12, 30 if known else 150))
     limits = Control(control.seed, deadline=control.deadline, progress=control.progress)
-    sampling = _sample(loose, guess, rng, _TEMPERATURE, patience=max(6, limit // 4))
+    sampling = sampled_steps(loose, guess, rng, _TEMPERATURE, patience=max(6, limit // 4))
     sampled = drive(None, sampling, limits, tol=0.0, max_iterations=limit)
     stack = sampled.point
     if wide > rank:
         stack = Stack.of(compress(obs, stack.factors, rank), dtype)
-    if sampled.status not in (Status.INTERRUPTED, Status.MAX_TIME):
-        if isinstance(loss, RobustLoss):
-            loose = replace(loose, loss=scaled_loss(Cauchy(), obs, loose.tensor(stack)))
-        settling = _sample(loose, stack, rng, temperature=0.0, patience=6)
-        sampled = drive(None, settling, limits, tol=0.0, max_iterations=min(limit // 4, 5))
-        stack = sampled.point
-        for mode in blocks.penalty.laplacians:  # empty slices are still zero, which is rough
-            replace(blocks, penalty=replace(blocks.penalty, reg=0.0)).update(stack, mode)
-    return stack, sampled.status is Status.INTERRUPTED
-
-
-def _sample(
-    blocks: CPBlocks, stack: Stack, rng: np.random.Generator, temperature: float, patience: int
-) -> Steps:
-    """Noisy sweeps, until the fit is all but exact or has stopped improving."""
-    obs, order = blocks.obs, len(blocks.modes)
-    deviation, weight = model_moments(obs, blocks.loss)[1], blocks.mean_weight
-    variances = [_variance(blocks, stack)]
-    if temperature > 0:
-        # A guess may be further from the data than their mean is.
-        variances[0] = min(variances[0], deviation**2 * weight)
-    yield Step(stack, variances[0])
-    if has_link(blocks.loss):
-        temperature = 0.0
-    while True:
-        stack, variance = stack.copy(), variances[-1]
-        if isinstance(blocks.loss, RobustLoss):
-            scale = _CAUCHY_SCALE * np.sqrt(variance / weight) + 1e-12 * (deviation or 1.0)
-            blocks = replace(blocks, loss=Cauchy(scale))
-        # Even an idle column keeps room to grow to the size of the error.
-        floor = 0.3 * (variance / weight / stack.rank) ** (1 / order) + 1e-300
-        for mode in blocks.modes:
-            factor = stack.factors[mode]
-            ridge = variance / (floor + typical_squares(obs, factor, mode))
-            noise = None
-            if temperature > 0:
-                noise = np.sqrt(temperature * variance) * rng.standard_normal(factor.shape)
-            blocks.update(stack, mode, ridge, noise)
-        blocks.balance(stack)
-        variances.append(_variance(blocks, stack))
-        yield Step(stack, variances[-1])
-        unexplained = variances[-1] / (deviation**2 * weight or np.inf)
-        # A level stretch with little explained may still end in a breakthrough.
-        window = patience if unexplained < 0.2 else 3 * patience
-        level = min(variances[-window:]) > 0.98 * min(variances[:-window], default=np.inf)
-        if level or unexplained < 1e-7:
-            return Status.CONVERGED
-
-
-def _variance(blocks: CPBlocks, stack: Stack) -> float:
-    """The noise variance, times the mean weight, that the residuals suggest."""
-    if sums.is_squared(blocks.loss):
-        return 2 * blocks.cost(stack) / len(blocks.obs)
-    squares, curvature, weight = total(blocks.obs, sums.dispersion, stack, blocks.loss)
-    return float(squares / curvature * weight / len(blocks.obs))
+    if sampled.status in (Status.INTERRUPTED, Status.MAX_TIME):
+        return stack, sampled.status is Status.INTERRUPTED
+    if isinstance(loss, RobustLoss):
+        loose = replace(loose, loss=scaled_loss(Cauchy(), obs, loose.tensor(stack)))
+    settling = sampled_steps(loose, stack, rng, temperature=0.0, patience=6)
+    sampled = drive(None, settling, limits, tol=0.0, max_iterations=min(limit // 4, 5))
+    stack, interrupted = sampled.point, sampled.status is Status.INTERRUPTED
+    if known is None and not interrupted and may_restart(obs, blocks.loss, rank):
+        assert isinstance(obs, Observations)
+        stack, interrupted = restarted(obs, stack, limits, rng)
+    for mode in blocks.penalty.laplacians:  # empty slices are still zero, which is rough
+        replace(blocks, penalty=replace(blocks.penalty, reg=0.0)).update(stack, mode)
+    return stack, interrupted
