@@ -17,6 +17,7 @@ from ...data.entries import Entries, moments
 from ...data.observations import Observations, with_values
 from ...solvers.driver import Control, Steps, drive
 from ...solvers.status import Status
+from ...tensors.cp import CPTensor
 from ...terms.losses import Loss, Squared
 from . import sums
 from .blocks import CPBlocks
@@ -32,23 +33,37 @@ Guess = Callable[[Observations, int, np.random.Generator], tuple[list[Array], fl
 
 _SPARSE = 2.0  # entries in a fibre, above which the first start is reliable
 _BUDGET = 4e10  # multiply-adds for all the rounds
-_ROUND_SWEEPS, _MOST_ROUNDS = 80, 10
-_PATIENCE = 3  # rounds without progress
+_ROUND_SWEEPS, _MOST_ROUNDS = 80, 12
+_PATIENCE = 5  # rounds without progress
 _PROGRESS = 0.1  # the share of the cost that a round must remove
-_SAME = 0.01  # costs this close come from one minimum
+_SAME = 0.003  # costs this close come from one minimum
 _SOLVED = 1e-4  # a share of the variance that is too small to hide a component
 _NOISE_KURTOSIS = 3.6  # Gaussian noise has 3. A product of factors has far heavier tails
 _UNCLIPPED = 0.8  # the share of a residual's entries that keep their values
 _RIDGE = 2.5  # on values of unit mean square, it just crushes what fits sampling noise
 
 
-def may_restart(obs: Entries, loss: Loss, rank: int) -> bool:
-    """Whether the data are so sparse that a start can fail, and few enough to try others."""
+def may_be_stuck(obs: Entries, loss: Loss, stack: Stack) -> bool:
+    """Whether the data are so sparse that a start can fail, and `stack` leaves more than noise."""
     if not (isinstance(obs, Observations) and len(obs.shape) > 2 and sums.is_squared(loss)):
         return False
     # With fewer entries than parameters, every start explains them all.
-    determined = len(obs) > rank * sum(obs.shape) and moments(obs).deviation > 0
-    return determined and _rounds(obs, rank) > 0 and entries_per_fibre(obs) < _SPARSE
+    determined = len(obs) > stack.rank * sum(obs.shape) and moments(obs).deviation > 0
+    if not (determined and _rounds(obs, stack.rank) and entries_per_fibre(obs) < _SPARSE):
+        return False
+    squares = (_residual(obs, stack) / moments(obs).deviation) ** 2
+    if obs.weights is not None:
+        squares *= obs.weights / obs.weights.mean()
+    if (share := squares.mean()) < _SOLVED:
+        return False
+    heavy_tails = np.mean(squares**2) > _NOISE_KURTOSIS * share**2
+    # Above order 3, a start can miss even components whose entries are all of one size.
+    return bool(heavy_tails or (share > _PROGRESS and len(obs.shape) > 3))
+
+
+def _residual(obs: Observations, stack: Stack) -> Array:
+    factors = tuple(factor.astype(np.float64) for factor in stack.factors)
+    return obs.values - CPTensor(factors).values_at(obs.indices)
 
 
 def _rounds(obs: Entries, rank: int) -> int:
@@ -61,15 +76,13 @@ def restarted(
     """`first`, or factors with a clearly lower squared error, and whether Ctrl-C came."""
     rounds = _Rounds(obs, first.rank, control, rng)
     best, lowest = first, rounds.blocks.cost(first)
-    if rounds.leaves_only_noise(first):
-        return first, False
     try:
         for stack, cost in rounds.candidates():
-            if abs(cost - lowest) < _SAME * lowest and rounds.unexplained(cost) < _PROGRESS:
+            if best is first and abs(cost - lowest) < _SAME * lowest:
                 break
-            if cost < (1 - _PROGRESS) * lowest:
+            if cost < (1 - (_PROGRESS if best is first else 0)) * lowest:
                 best, lowest = Stack.of(stack.factors, first.array.dtype), cost
-                if rounds.leaves_only_noise(stack):
+                if not may_be_stuck(obs, Squared(), stack):
                     break
     except TimeoutError:
         pass
@@ -85,24 +98,10 @@ class _Rounds:
         self.obs, self.rank, self.control, self.rng = obs, rank, control, rng
         self.blocks = CPBlocks(obs, Squared(), CPPenalty(0.0))
 
-    def unexplained(self, cost: float) -> float:
-        """A cost as a share of the mean's."""
-        variance = moments(self.obs).deviation ** 2 * self.blocks.mean_weight
-        return 2 * cost / len(self.obs) / variance
-
-    def leaves_only_noise(self, stack: Stack) -> bool:
-        share = self.unexplained(self.blocks.cost(stack))
-        if share < _SOLVED:
-            return True
-        squares = (self._residual(stack) / moments(self.obs).deviation) ** 2
-        squares *= 1.0 if self.obs.weights is None else self.obs.weights
-        gaussian = np.mean(squares**2) < _NOISE_KURTOSIS * np.mean(squares) ** 2
-        # Above order 3, a start can miss even components whose entries are all of one size.
-        return bool(gaussian and (share < _PROGRESS or len(self.obs.shape) == 3))
-
     def candidates(self) -> Iterator[tuple[Stack, float]]:
         """Each round's factors and cost. A round that gains little changes the kind of guess."""
-        guesses, kept, lowest, failures = _guesses(self.obs), None, np.inf, 0
+        guesses, lowest, failures = _guesses(self.obs), np.inf, 0
+        kept: Stack | None = None
         for _ in range(_rounds(self.obs, self.rank)):
             stack = self._round(kept, guesses[0])
             settled = self._run(sampled_steps(self.blocks, stack, self.rng, 0.0, patience=3), 15)
@@ -111,14 +110,20 @@ class _Rounds:
             failures = 0 if cost < (1 - _PROGRESS) * lowest else failures + 1
             if failures == _PATIENCE:
                 return
-            if failures or self.unexplained(cost) > 1 - _PROGRESS:
-                guesses.append(guesses.pop(0))
             if cost < lowest:
                 kept, lowest = stack, cost
+            if failures:
+                guesses.append(guesses.pop(0))
+                kept = self._strongest(kept or stack)
+
+    def _strongest(self, stack: Stack) -> Stack | None:
+        """Half of the components. Weak ones may fit only sampling noise, and hide the rest."""
+        count = stack.rank // 2
+        return Stack.of(compress(self.obs, stack.factors, count)) if count else None
 
     def _round(self, kept: Stack | None, guess: Guess) -> Stack:
         obs, order = self.obs, len(self.obs.shape)
-        residual = obs.values if kept is None else self._residual(kept)
+        residual = obs.values if kept is None else _residual(obs, kept)
         limit = np.quantile(np.abs(residual[residual != 0]), _UNCLIPPED)
         clipped = with_values(obs, residual.clip(-limit, limit))
         count = max(self.rank + 2, 8 if order == 3 else 4)
@@ -148,9 +153,6 @@ class _Rounds:
         if self.control.remaining <= 0:
             raise TimeoutError
         return solution.point
-
-    def _residual(self, stack: Stack) -> Array:
-        return self.obs.values - self.blocks.tensor(stack).values_at(self.obs.indices)
 
 
 def _guesses(obs: Observations) -> list[Guess]:

@@ -25,8 +25,10 @@ from . import sums
 from .guess import living_components, model_moments
 from .kernels import Stack
 from .method import CP
+from .restarts import may_be_stuck
 
 _RANKS = (1, 2, 3, 4, 6, 8, 11, 15, 20, 27, 36, 48, 64, 85, 113, 150, 200)
+_FRESH_RANK = 6
 _GAIN = 0.005  # the share of the error that a larger model must remove
 _TUNING_GAIN = 0.0005  # and that another weight must
 _GRAPH_PULL = 100.0  # how much harder than the ridge a graph pulls on a row, at first
@@ -60,6 +62,7 @@ class _Search:
         most = min(math.prod(shape) // max(shape), max(4, 2 * len(self.train) // sum(shape)))
         ranks = [self.method.rank] if self.method.rank else sorted({min(r, most) for r in _RANKS})
         best = self._grow(None, ranks)
+        best = best if self.method.rank else self._restart(best, ranks)
         for _ in range(3):
             boost, rank = self.boosts["reg"], best.method.rank
             best = self._tune(best)
@@ -87,6 +90,22 @@ class _Search:
             if best.error <= self.exact or (failures >= 2 and not blind):
                 break
         assert best is not None
+        return best
+
+    def _restart(self, best: Trial, ranks: list[int]) -> Trial:
+        """On very sparse data components may show only together, so start afresh with more."""
+        while best.error > self.exact and best.method.rank < ranks[-1]:
+            if not may_be_stuck(
+                self.train, self.method.loss_function, Stack.of(_model(best).factors)
+            ):
+                break
+            rank = min(max(2 * best.method.rank, _FRESH_RANK), ranks[-1])
+            fresh = self._at_rank(rank, None, best)
+            if not self._better(fresh, best, 10 * _GAIN):
+                break
+            best = fresh
+            if best.error > self.exact:
+                best = self._grow(best, [larger for larger in ranks if larger > rank])
         return best
 
     def _at_rank(self, rank: int, start: Trial | None, best: Trial | None) -> Trial:

@@ -30,7 +30,7 @@ from .guess import (
 )
 from .kernels import Stack
 from .penalty import CPPenalty
-from .restarts import may_restart, restarted
+from .restarts import may_be_stuck, restarted
 from .sweeps import sampled_steps, sweep_work
 
 _TEMPERATURE = 0.6  # 1 would sample the posterior; a little less settles sooner
@@ -89,7 +89,7 @@ def good_start(
     settling = sampled_steps(loose, stack, rng, temperature=0.0, patience=6)
     sampled = drive(None, settling, limits, tol=0.0, max_iterations=min(limit // 4, 5))
     stack, interrupted = sampled.point, sampled.status is Status.INTERRUPTED
-    if known is None and not interrupted and may_restart(obs, blocks.loss, rank):
+    if known is None and not interrupted and may_be_stuck(obs, blocks.loss, stack):
         assert isinstance(obs, Observations)
         stack, interrupted = restarted(obs, stack, limits, rng)
     for mode in blocks.penalty.laplacians:  # empty slices are still zero, which is rough
