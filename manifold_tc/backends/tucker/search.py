@@ -21,19 +21,23 @@ from ...terms.losses import Poisson, Squared
 from ...terms.robust import RobustLoss
 from .method import Tucker
 from .ranks import as_tensor, singular_values, trimmed
+from .scores import Scores
 from .start import next_stage
 
 # A candidate must lower the held-out error by this share to count as better.
 _GAIN = 0.003
 # While the rank is sought, the weight biases the model by this share of its error.
 _BIAS = 0.15
+# Where that holds a larger model back, the share falls by a factor, unless it is tiny already.
+_LIGHTER, _LEAST_BIAS = 0.15, 0.01
 
 
 @search.register
 def _search(method: Tucker, validator: Validator) -> None:
     chooser = _Chooser(method, validator)
     best = chooser.rank() if method.rank is None else chooser.trial(method.rank, None)
-    validator.best = chooser.reg(best) if method.reg is None else best
+    best = chooser.reg(best) if method.reg is None else best
+    validator.best = chooser.scores.in_full(best)
 
 
 def _model(trial: Trial) -> TuckerTensor:
@@ -48,6 +52,7 @@ class _Chooser:
     def __init__(self, method: Tucker, validator: Validator) -> None:
         self.method, self.validator, self.train = method, validator, validator.train
         summary, loss = moments(self.train), method.loss_function
+        self.scores = Scores(validator)
         self.started: set[tuple[int, ...]] = set()  # ranks that have had a fresh start
         self.signal, self.deviation = summary.rms or 1.0, summary.deviation
         #: Whether the held-out error is in the data's units, and is zero for a perfect model.
@@ -66,7 +71,7 @@ class _Chooser:
     def trial(self, rank: object, start: Trial | None, reg: float | None = None) -> Trial:
         if reg is None:
             reg = self._working_reg(start) if self.method.reg is None else self.method.reg
-        return self.validator.trial(self.method.with_options(rank=rank, reg=reg), start)
+        return self.scores.trial(self.method.with_options(rank=rank, reg=reg), start)
 
     def _working_reg(self, start: Trial | None) -> float:
         """A weight that keeps spare components off single entries, with a bias below the error."""
@@ -128,11 +133,26 @@ class _Chooser:
             if math.prod(larger) <= rank.prod() or not self._affordable(larger):
                 break
             current = self._settled(self.trial(larger, start))
+            if not (failures or self._better(current, best)) and self._may_lighten(best):
+                lighter = self.trial(larger, start, _LIGHTER * current.method.reg)
+                if self._better(lighter, best, 3 * _GAIN):
+                    current, self.bias = self._settled(lighter), _LIGHTER * self.bias
+                else:
+                    failures += 1  # in place of a still larger model
             failures = 0 if self._better(current, best) else failures + 1
             best = current if current.error < best.error else best
             if self._better(best, current, 0.1):
                 break
         return best
+
+    def _may_lighten(self, best: Trial) -> bool:
+        """Whether the weight, and not noise, may be why a larger model has failed.
+
+        A large model can lower its norm by shrinking the gaps alone, above all in missing fibres.
+        That bias grows with the rank, and shows once the error is small beside the signal.
+        """
+        free = self.method.reg is None and self.in_units and self.bias > _LEAST_BIAS
+        return free and best.error < 0.5 * self.deviation
 
     def _extended(self, trial: Trial, rank: tuple[int, ...]) -> Trial:
         """`trial` as a start, with its first fold taken one stage towards `rank`."""
