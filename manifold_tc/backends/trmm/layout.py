@@ -135,10 +135,11 @@ class Fibres:
         """Restarted block Krylov iteration: a block costs a kernel little more than a vector."""
         width = min(max(count + 2, 8), self.size)
         block = np.random.default_rng(0).standard_normal((self.size, width))
+        depth = 2 if width > 16 and accuracy >= 0.1 else 5  # wide bases are dear to orthogonalise
         for _ in range(12):
             basis = np.linalg.qr(block)[0]
             images = block = self.gram_product(values, values, basis)
-            for _ in range(min(5, self.size // width - 1)):
+            for _ in range(min(depth, self.size // width - 1)):
                 for _ in range(2):
                     block = np.linalg.qr(block - basis @ (basis.T @ block))[0]
                 if np.abs(basis.T @ block).max() > 1e-8:  # the range is exhausted

@@ -102,7 +102,7 @@ class TRMM(Centred[Observations]):
         solution = solved(problem, starting_point(problem, start, control.seed), control, tol)
         # The certificate needs no more digits than the point has.
         accuracy = min(max(0.1 * problem.error(solution.point), SHARP), 1e-3)
-        proof = problem.certificate(solution.point, accuracy)
+        proof = problem.certificate(solution.point, 1e-2 if control.rough else accuracy)
         tensor = problem.tensor(solution.point, self.dtype)
         state = WarmStart(obs, problem.guess, proof.mode_gaps)
         status, history = solution.status, solution.history

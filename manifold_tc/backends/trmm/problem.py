@@ -201,6 +201,7 @@ class TRMMProblem(RiemannianProblem[Factors, Factors]):
     def tensor(self, point: Factors, dtype: str = "float64") -> UnfoldingSum:
         """``W = Σ_k μ_k Z ×_k U_k U_kᵀ``."""
         dual, parts = self.dual(point), zip(self.modes, self.mus, point, strict=True)
+        self._systems = PointCache(self._system, size=1)  # the model may need its memory
         terms = (fibres.unfolding(math.sqrt(mu) * u, dual, dtype) for fibres, mu, u in parts)
         return UnfoldingSum(self.obs.shape, tuple(terms))
 

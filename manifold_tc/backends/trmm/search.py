@@ -20,6 +20,7 @@ from .method import TRMM
 _ROUGHLY_CLOSED, _CLOSED = 1e-2, 1e-4
 _GAIN = 0.005  # the share of the error that a lower weight or a higher rank must remove
 _SHARE_OF_CHANGE, _LEAST_GAIN = 0.05, 1e-4
+_LOST = 0.002  # a weight whose error is this share above the best has lost
 
 
 def _grown(fit: Fit, closed: float) -> TRMM | None:
@@ -70,7 +71,11 @@ def _search(method: TRMM, validator: Validator) -> Finish | None:
 
     def attempt(candidate: Method, start: Trial | None) -> Trial:
         rank = start.method.rank if start else (1,) * len(validator.obs.shape)
-        return _grow(validator, validator.trial(candidate.with_options(rank=rank), start))
+        trial = validator.trial(candidate.with_options(rank=rank), start)
+        assert validator.best is not None
+        # Columns did not save the weight before this one, and this one is worse still.
+        lost = start and beats(validator.best, start, _LOST) and beats(start, trial)
+        return trial if lost else _grow(validator, trial)
 
     best = follow_regs(method, validator, _GAIN, attempt)
     closed = _grown(best.fits[0], _ROUGHLY_CLOSED) is None

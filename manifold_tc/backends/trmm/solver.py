@@ -31,8 +31,9 @@ def descent_columns(
 
     Each must account for more than `margin` of the cost in the duality gap.
     """
+    # A column is kept only if it lowers the cost, so a rough one will do.
     squares, vectors = problem.modes[mode].top_eigenpairs(
-        problem.dual(point), count, max(0.1 * margin, SHARP)
+        problem.dual(point), count, max(10 * margin, SHARP)
     )
     level = -float(np.vdot(point[mode], problem.euclidean_gradient(point)[mode]))
     return vectors[:, problem.mus[mode] * squares - level > 2 * margin * problem.cost(point)]
