@@ -1,4 +1,4 @@
-"""TR-MM beside a plain implementation, its growth with the entries, and its start-up."""
+"""TR-MM beside a plain implementation, on ratings, as the entries grow, and at start-up."""
 
 from __future__ import annotations
 
@@ -18,6 +18,7 @@ import manifold_tc as mtc
 from manifold_tc.backends.trmm.layout import Fibres, table_for
 from manifold_tc.data.observations import canonical
 from manifold_tc.kernels.runtime import run_chunks, run_tasks
+from manifold_tc.tensors.offsets import simple_means
 
 from .harness import (
     best_time,
@@ -46,33 +47,90 @@ def spectral_scene(shape):
     return 0.5 + mtc.CPTensor(factors).to_dense() + 0.01 * rng.normal(size=shape)
 
 
-def race(name, obs, rank, reg):
+def race(name, obs, rank, reg, starts):
+    """One plain run, and from each of our starts how many times sooner we reach its objective."""
     plain = PlainTRMM(obs, rank, reg)
     cost, plain_seconds = timed(plain.run)
+    method, target = mtc.TRMM(rank=rank, reg=reg), cost * (1 + 1e-6)
+    exact = method.problem(obs)
 
-    def ours():
+    def reached(record):
+        # A recorded cost comes from an inexact solve, and may be a little low.
+        return record.cost <= target and exact.cost(record.point) <= target
+
+    def ours(seed, **limits):
         fresh = mtc.Observations(obs.indices, obs.values, obs.shape)
-        reached = lambda record: record.cost <= cost * (1 + 1e-6)  # noqa: E731
-        return mtc.complete(fresh, "trmm", rank=rank, reg=reg, tol=1e-6, callback=reached)
+        return mtc.complete(fresh, method, seed=seed, tol=1e-6, **limits)
 
-    fit, seconds = ours(), best_time(ours, 3)
-    header = ["case", "plain cost", "products", "plain s", "our cost", "our s", "sooner"]
-    row = [f"{cost:.6f}", plain.products, plain_seconds, f"{fit.history[-1].cost:.6f}", seconds]
-    print_table("Time to the plain objective", header, [[name, *row, plain_seconds / seconds]])
+    gains, misses = [], []
+    for seed in range(starts):
+        fit = ours(seed, callback=reached)
+        if fit.status is mtc.Status.CALLBACK:
+            seconds = best_time(partial(ours, seed, max_iterations=len(fit.history)), 3)
+            gains.append(plain_seconds / seconds)
+        else:  # a local minimum above the plain version's
+            gains.append(0.0)
+            misses.append(f"{fit.history[-1].cost / cost - 1:.0e}")
+    row = [name, reg, f"{cost:.6f}", plain_seconds, " ".join(f"{gain:.0f}" for gain in gains)]
+    return gains, [*row, " ".join(misses)]
+
+
+def _print_races(races):
+    gains, rows = zip(*races, strict=True)
+    header = [
+        "case",
+        "reg",
+        "plain cost",
+        "plain s",
+        "times sooner, by start",
+        "misses end above by",
+    ]
+    print_table("Time to the plain objective; 0 is a start that misses it", header, rows)
+    gains = np.concatenate(gains)
+    summary = [np.median(gains), min(gains[gains > 0], default=0.0), np.count_nonzero(gains == 0)]
+    print_table("All starts", ["median", "worst that reaches it", "misses"], [summary])
+
+
+def _image(name):
+    return np.asarray(Image.open(data_path(f"images/{name}.bmp"))) / 255
 
 
 def image():
-    truth = np.asarray(Image.open(data_path("images/baboon.bmp"))) / 255
+    cases = itertools.product(("baboon", "facade", "peppers"), (1.0, 0.1))
+    _print_races(race(name, sampled(_image(name), 0.1), (4, 4, 3), reg, 5) for name, reg in cases)
+    truth = _image("baboon")
     obs = sampled(truth, 0.1)
-    race("baboon", obs, (4, 4, 3), 1.0)
     fit, seconds = timed(mtc.complete, obs, "trmm", rank=(4, 4, 3))
-    error = np.sqrt(np.mean((fit.to_dense() - truth)[np.isnan(obs.to_dense())] ** 2))
-    header = ["paper RMSE", "our RMSE", "reg", "seconds"]
-    print_table("baboon, reg left out", header, [[0.121, float(error), fit.reg, seconds]])
+    gaps = np.isnan(obs.to_dense())
+    errors = [_rmse(model.to_dense()[gaps], truth[gaps]) for model in (fit, simple_means(obs))]
+    header = ["paper RMSE", "our RMSE", "simple means", "reg", "seconds"]
+    print_table("baboon, reg left out", header, [[0.121, *errors, fit.reg, seconds]])
 
 
 def cube():
-    race("203×268×33", sampled(spectral_scene((203, 268, 33)), 0.1), (5, 5, 5), 1.0)
+    obs = sampled(spectral_scene((203, 268, 33)), 0.1)
+    _print_races([race("203×268×33", obs, (5, 5, 5), 1.0, 3)])
+
+
+def _rmse(estimate, truth):
+    return float(np.sqrt(np.mean((estimate - truth) ** 2)))
+
+
+def _rating_rows(name):
+    file = np.load(data_path(f"ratings/{name}.npz"))
+    at, values, test = file["indices"], file["values"].astype(float), file["test"]
+    entries = partial(mtc.Observations, at[~test], values[~test], tuple(file["shape"]))
+    yield [name, "simple means", "", _rmse(simple_means(entries()).entries(at[test]), values[test])]
+    for method in ("cp", "trmm"):
+        runs = [timed(mtc.complete, entries(), method, seed=seed) for seed in range(3)]
+        errors = [_rmse(fit.predict(at[test]), values[test]) for fit, _ in runs]
+        yield [name, method, np.median([seconds for _, seconds in runs]), np.median(errors)]
+
+
+def real_ratings():
+    warnings.simplefilter("ignore")  # some users have no training rating
+    rows = itertools.chain.from_iterable(map(_rating_rows, ("douban", "flixster")))
+    print_table("Defaults, median of three seeds", ["data", "method", "seconds", "test RMSE"], rows)
 
 
 def _iterations(shape):
@@ -93,27 +151,6 @@ def growth():
         ["ratio", *(large / small for small, large in zip(rows[0][1:], rows[1][1:], strict=True))]
     )
     print_table("Rank 5, 10% observed", ["shape", "entries", "s per iteration", "MB added"], rows)
-
-
-def _ratings(count):
-    warnings.simplefilter("ignore")
-    rank = (20, 10, 1)
-    mtc.complete(ratings(100_000).observations(), "trmm", rank=rank, reg=1e3, max_iterations=1)
-    obs = ratings(count).observations()
-    # The penalty keeps its weight against each fibre's data as the entries grow.
-    fit, seconds = timed(mtc.complete, obs, "trmm", rank=rank, reg=count / 1e4, max_iterations=5)
-    steps = len(fit.history)
-    return len(obs), fit.reg, seconds, steps, fit.history[-1].time / steps, fit.gap
-
-
-def scale():
-    def rows():
-        for count in (10**6, 10**7):
-            row, peak = in_fresh_process(_ratings, count)
-            yield [*row, peak / 1e9]
-
-    header = ["entries", "reg", "seconds", "iterations", "s per iteration", "gap", "peak GB"]
-    print_table("71567×10681×731 ratings, rank (20, 10, 1)", header, rows())
 
 
 @numba.njit(nogil=True)
@@ -148,8 +185,8 @@ def _kernel_rows(name, obs, rank):
         fibres, factor = Fibres(obs, mode), np.ones((obs.shape[mode], width))
         table = table_for(factor)
         calls = [
-            partial(fibres.add_projection, table, table, values, out),
-            partial(run_chunks, _move, fibres._bounds, *fibres.layout, table, values, out),
+            partial(fibres.add_projection, table, table, values, out, singles=False),
+            partial(run_chunks, _move, fibres.shared_bounds, *fibres.layout, table, values, out),
             partial(fibres.gram_product, values, out, factor),
             partial(_moved_gram, fibres, table, values, out),
         ]
@@ -192,5 +229,5 @@ data[rng.random(data.shape) < 0.4] = np.nan
 
 
 if __name__ == "__main__":
-    parts = (image, cube, growth, scale, kernels, start)
+    parts = (image, cube, real_ratings, growth, kernels, start)
     run_parts(__doc__, {part.__name__: part for part in parts})

@@ -7,7 +7,9 @@ from hypothesis import strategies as st
 
 import manifold_tc as mtc
 from manifold_tc.backends.trmm.layout import Fibres, table_for
+from manifold_tc.backends.trmm.system import Preconditioner, System
 from manifold_tc.tensors.dense import unfold
+from manifold_tc.tensors.offsets import simple_means
 
 from .helpers import data_file, even_tucker, random_tucker, relative_error, sample
 
@@ -103,6 +105,81 @@ def test_rank_grows_until_the_gap_closes():
     fit = mtc.complete(sample(random_tucker((30, 25), (3, 3)), 0.7), "trmm", reg=0.1)
     assert sum(fit.rank) >= 3
     assert fit.gap < 1e-2
+
+
+@pytest.mark.parametrize("optimizer", ["lbfgs", "trust_regions", "conjugate_gradients"])
+def test_minimize_takes_the_steps_of_complete(optimizer):
+    obs, method = tiny((5, 4, 3), True), mtc.TRMM(rank=5, reg=0.5, optimizer=optimizer)
+    fit, solution = mtc.complete(obs, method), mtc.minimize(method.problem(obs))
+    costs = [[record.cost for record in result.history[:3]] for result in (fit, solution)]
+    assert costs[0] == pytest.approx(costs[1], rel=1e-9)
+    assert solution.cost == pytest.approx(fit.objective, rel=1e-6)
+    assert fit.gap < 1e-4
+
+
+def test_recorded_costs_have_their_stated_accuracy():
+    obs, method = tiny((12, 10, 3)), mtc.TRMM(rank=2, reg=0.1)
+    exact, seen = method.problem(obs), []
+    mtc.complete(
+        obs, method, callback=lambda record: seen.append((record, exact.cost(record.point)))
+    )
+    assert len(seen) > 5
+    for record, cost in seen:
+        assert -1e-11 <= cost / record.cost - 1 <= min(0.1, 3 * record.error) ** 2 + 1e-11
+
+
+def test_the_default_takes_fewer_products_than_trust_regions(monkeypatch):
+    obs, apply, counts = (
+        sample(random_tucker((40, 40, 3), (6, 6, 3)), 0.3, noise=0.3),
+        System.__call__,
+        [],
+    )
+
+    def counted(system, vector, out):
+        counts[-1] += 1
+        apply(system, vector, out)
+
+    monkeypatch.setattr(System, "__call__", counted)
+    for optimizer in ("lbfgs", "trust_regions"):
+        counts.append(0)
+        assert mtc.complete(obs, "trmm", rank=3, reg=1.0, tol=1e-3, optimizer=optimizer).converged
+    assert counts[0] < counts[1]
+
+
+@pytest.mark.parametrize("weighted", [False, True])
+@pytest.mark.parametrize("short", [4, 9])
+def test_the_preconditioner_inverts_short_fibres_and_the_diagonal_of_long_ones(short, weighted):
+    obs = tiny((7, 6, short), weighted)
+    problem = mtc.TRMM(rank=3, reg=0.1).problem(obs)
+    # With weight on the last mode alone, the system is that mode's blocks.
+    system = System(problem.modes, [0, 0, 30], problem.initial_point(), problem.root_weights)
+    inverse, identity = Preconditioner(system), np.eye(len(obs))
+    matrix, solved = np.empty_like(identity), identity * inverse.scales
+    for unit, image, column in zip(identity, matrix, solved, strict=True):
+        system(unit, image)
+        inverse.solve_blocks(unit, column)
+    expected = np.linalg.inv(matrix) if short == 4 else np.diag(1 / np.diag(matrix))
+    np.testing.assert_allclose(solved, expected, atol=1e-7)
+
+
+@pytest.mark.parametrize(("scale", "offset"), [(1.0, 3.5), (1e-6, 3e-4)])
+def test_defaults_beat_simple_means_on_ratings(scale, offset):
+    rng = np.random.default_rng(0)
+    tastes = 0.5 * rng.normal(size=(120, 2)) @ rng.normal(size=(2, 90))
+    noisy = tastes + rng.normal(0, 0.5, (120, 1)) + rng.normal(0, 0.5, tastes.shape)
+    truth = offset + scale * noisy
+    known = rng.random(truth.shape) < np.linspace(0.02, 0.6, 90)
+    obs = mtc.Observations.from_dense(truth, known)
+    ours, means = (
+        np.linalg.norm((model.to_dense() - truth)[~known])
+        for model in (mtc.complete(obs, "trmm"), simple_means(obs))
+    )
+    assert ours < 0.92 * means
+
+
+def test_an_unknown_optimizer_is_refused():
+    with pytest.raises(ValueError, match="trust_regions"):
+        mtc.TRMM(optimizer="newton")
 
 
 def test_zero_reg_is_refused():
