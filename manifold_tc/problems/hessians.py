@@ -7,6 +7,7 @@ and its gradient anew as well. Neither depends on the direction.
 from __future__ import annotations
 
 import inspect
+import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
@@ -52,9 +53,10 @@ def _is_given(derivative: Callable[..., Any]) -> bool:
 
 def _traced(cost: Function, manifold: Any, point: Any) -> tuple[Any, Callable[[Any], Any]]:
     """The Euclidean gradient, and the Hessian as a backward pass over that gradient's trace."""
-    backward, gradient = autograd.make_vjp(autograd.grad(lambda arrays: cost(*arrays)))(
-        tuple(leaves(point))
-    )
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Output seems independent")  # a linear cost's gradient
+        trace = autograd.make_vjp(autograd.grad(lambda arrays: cost(*arrays)))
+        backward, gradient = trace(tuple(leaves(point)))
 
     def product(tangent: Any) -> Any:
         return _nested(point, iter(backward(tuple(leaves(manifold.embedding(point, tangent))))))

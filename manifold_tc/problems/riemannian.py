@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 import pymanopt
+from pymanopt.manifolds import Euclidean, Grassmann, Oblique, PSDFixedRank, Sphere, Stiefel
 from pymanopt.manifolds.manifold import Manifold
 
 from ..manifolds.support import draw
@@ -21,6 +22,9 @@ from .starts import point_on
 
 P = TypeVar("P")  # a point
 D = TypeVar("D")  # a tangent vector
+
+# Their metric is the plain dot product, which pymanopt takes a slow way to.
+_FROBENIUS = (Euclidean, Grassmann, Oblique, PSDFixedRank, Sphere, Stiefel)
 
 
 class RiemannianProblem(Problem[P, D], pymanopt.Problem):
@@ -124,6 +128,11 @@ class PymanoptProblem(RiemannianProblem[P, D]):
 
     def riemannian_hessian(self, point: P, tangent: D) -> D:
         return self.wrapped.riemannian_hessian(point, tangent)
+
+    def inner(self, point: P, first: Any, second: Any) -> float:
+        if type(self.manifold) in _FROBENIUS:
+            return float(np.vdot(first, second).real)
+        return super().inner(point, first, second)
 
     def hessian_at(self, point: P) -> Callable[[D], D]:
         return shared_hessian(self.wrapped, point) or super().hessian_at(point)

@@ -11,7 +11,9 @@ from .iterates import Point, Tangent, carried
 from .line_search import line_search
 from .stopping import ErrorMeasure, Monitor
 
-_SLACK = 0.1  # directions stay conjugate only if each search ends close to its minimum
+# Directions stay conjugate only if each search ends close to its minimum. That matters most on
+# an ill-conditioned problem, which a preconditioned one is not.
+_SLACK, _PRECONDITIONED_SLACK = 1e-6, 0.1
 
 
 def conjugate_gradients(
@@ -32,12 +34,12 @@ def conjugate_gradients(
     old = monitor.at
     scaled = problem.preconditioner(point, old.gradient)
     direction, steepest = -1.0 * scaled, True
-    size = 1.0 if scaled is not old.gradient else 1 / old.norm
+    size, slack = (1 / old.norm, _SLACK) if scaled is old.gradient else (1.0, _PRECONDITIONED_SLACK)
+    slack = math.inf if step_size else slack
     while monitor.status is None:
         slope = problem.inner(old.point, old.gradient, direction)
         guess = step_size(old.point, direction) if step_size else size
         guess = guess if 0 < guess < math.inf else size
-        slack = math.inf if step_size else _SLACK
         found = line_search(monitor, direction, slope, guess, slack) if slope < 0 else None
         if found is None:
             if steepest:

@@ -8,14 +8,14 @@ from collections.abc import Callable
 import numpy as np
 
 from ..problems.riemannian import RiemannianProblem
-from .iterates import Iterate, Point, Tangent, gradient_change, length, movement, trial
+from .iterates import Iterate, Point, Tangent, gradient_change, length, movement, random_unit, trial
 from .rounding import cost_noise
 from .stopping import ROUNDING
 
 Operator = Callable[[Tangent], Tangent]
 
 _CHANGE = 1e-6  # the share by which a difference should change the gradient
-_MOVE = 1e-8  # and the least share by which it should move the point
+_MOVE = 1e-6  # and the least share by which it should move the point
 _PRODUCTS = 50  # spent on looking for negative curvature
 
 
@@ -63,11 +63,8 @@ class Hessians:
 
 def off_saddle(problem: RiemannianProblem, at: Iterate, rng: np.random.Generator) -> Point | None:
     """A cheaper point near a stationary one, or None if it seems to be a local minimum."""
-    try:
-        direction = problem.random_direction(at.point, rng)
-    except NotImplementedError:
-        return None
-    if not 0 < length(problem, at.point, direction) < math.inf:
+    direction = random_unit(problem, at.point, rng)
+    if direction is None:
         return None
     direction = _least_curved(problem, at, direction)
     direction = (1e-30 / length(problem, at.point, direction)) * direction

@@ -50,6 +50,14 @@ def carried(problem: RiemannianProblem, source: Point, target: Point, tangent: T
         return problem.manifold.projection(target, tangent)
 
 
+def projected(problem: RiemannianProblem, point: Point, vector: Tangent) -> Tangent:
+    """A vector that has drifted a little, back in the tangent space."""
+    try:
+        return problem.manifold.to_tangent_space(point, vector)
+    except NotImplementedError:
+        return carried(problem, point, point, vector)
+
+
 def gradient_change(problem: RiemannianProblem, at: Iterate, tangent: Tangent) -> Tangent:
     """How the gradient changes over a step, as a tangent vector at its start."""
     moved = problem.manifold.retraction(at.point, tangent)
@@ -59,6 +67,18 @@ def gradient_change(problem: RiemannianProblem, at: Iterate, tangent: Tangent) -
 def length(problem: RiemannianProblem, point: Point, tangent: Tangent) -> float:
     """The norm of a tangent vector."""
     return math.sqrt(abs(problem.inner(point, tangent, tangent)))
+
+
+def random_unit(
+    problem: RiemannianProblem, point: Point, rng: np.random.Generator
+) -> Tangent | None:
+    """A random tangent vector of norm 1, if the manifold can draw one."""
+    try:
+        direction = problem.random_direction(point, rng)
+    except NotImplementedError:
+        return None
+    norm = length(problem, point, direction)
+    return (1 / norm) * direction if 0 < norm < math.inf else None
 
 
 def magnitudes(value: Point | Tangent) -> list[np.ndarray]:

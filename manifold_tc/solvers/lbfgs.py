@@ -13,7 +13,7 @@ from dataclasses import dataclass
 
 from ..problems.riemannian import RiemannianProblem
 from .driver import Steps
-from .iterates import Iterate, Point, Tangent, carried, length
+from .iterates import Iterate, Point, Tangent, carried, length, projected
 from .line_search import line_search
 from .stopping import ErrorMeasure, Monitor
 
@@ -82,19 +82,12 @@ def _direction(
         weights.append(problem.inner(point, pair.step, vector) / pair.curvature)
         vector = vector - weights[-1] * pair.change
     if not plain:
-        vector = problem.preconditioner(point, _tangent(problem, point, vector))
+        vector = problem.preconditioner(point, projected(problem, point, vector))
     vector = scale * vector
     for pair, weight in zip(pairs, reversed(weights), strict=True):
         excess = weight - problem.inner(point, pair.change, vector) / pair.curvature
         vector = vector + excess * pair.step
-    return -1.0 * _tangent(problem, point, vector)
-
-
-def _tangent(problem: RiemannianProblem, point: Point, vector: Tangent) -> Tangent:
-    try:
-        return problem.manifold.to_tangent_space(point, vector)
-    except NotImplementedError:
-        return carried(problem, point, point, vector)
+    return -1.0 * projected(problem, point, vector)
 
 
 def _transported(

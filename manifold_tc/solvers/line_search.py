@@ -75,6 +75,7 @@ def _by_slopes(
             ahead = problem.inner(candidate, found.gradient, along)
             if abs(ahead) <= -slack * slope or (ahead < 0 and value < at.cost - 10 * monitor.noise):
                 return size, found
+        slack = max(slack, 0.1)  # a secant is exact on a parabola, and elsewhere this will do
         if ahead < 0:
             low, low_slope = size, ahead
         else:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -11,14 +12,16 @@ from ..problems.riemannian import RiemannianProblem
 from .conjugate_gradients import conjugate_gradients
 from .curvature import off_saddle
 from .driver import Control, Steps, drive
-from .iterates import Point, iterate_at, movement
+from .iterates import Point, iterate_at, movement, random_unit
 from .lbfgs import lbfgs
 from .registry import register
+from .rounding import slopes_down
 from .status import Solution, Status
 from .trust_regions import trust_regions
 
 _TOL = 1e-8
 _UNMOVED = 1e-6  # a run that moves the point by less than this share began at a stationary one
+_ESCAPES = 4  # a gradient that vanishes at so many ever cheaper points is wrong
 
 Solver = Callable[[RiemannianProblem, Point], Steps]
 
@@ -43,22 +46,36 @@ def _run(
     solver: Solver, problem: RiemannianProblem, point: Point, control: Control, limit: int
 ) -> Solution:
     start = problem.initial_point(control.seed) if point is None else point
-    steps = _past_a_saddle(solver, problem, start, control.seed)
+    steps = _past_saddles(solver, problem, start, control.seed)
     with np.errstate(all="ignore"):  # trial steps may leave the cost's domain
-        return drive(problem, steps, control, tol=_TOL, max_iterations=limit)
+        solution = drive(problem, steps, control, tol=_TOL, max_iterations=limit)
+        if solution.converged and _is_refuted(problem, solution, control.seed):
+            return replace(solution, status=Status.STALLED)
+    return solution
 
 
-def _past_a_saddle(solver: Solver, problem: RiemannianProblem, start: Point, seed: int) -> Steps:
+def _is_refuted(problem: RiemannianProblem, solution: Solution, seed: int) -> bool:
+    """Whether the cost shows that the gradient has vanished only because it is wrong."""
+    unit = random_unit(problem, solution.point, np.random.default_rng([seed, 2]))
+    if unit is None or not solution.history:
+        return False
+    norm = solution.history[-1].gradient_norm or 0.0
+    return slopes_down(problem, solution.point, solution.cost, norm, unit)
+
+
+def _past_saddles(solver: Solver, problem: RiemannianProblem, start: Point, seed: int) -> Steps:
     """The solver's steps. If the start is stationary but no minimum, they go on from nearby."""
-    steps = solver(problem, start)
-    try:
-        while True:
-            yield (step := next(steps))
-    except StopIteration as finished:
-        status = finished.value
-    if status is not Status.CONVERGED or movement(start, step.point) > _UNMOVED:
-        return status
-    at = iterate_at(problem, step.point, step.cost)
-    # Another stream than the start's, which would draw the point itself.
-    lower = off_saddle(problem, at, np.random.default_rng([seed, 1]))
-    return status if lower is None else (yield from solver(problem, lower))
+    rng = np.random.default_rng([seed, 1])  # the start's own stream would draw the start again
+    for _ in range(_ESCAPES):
+        steps = solver(problem, start)
+        try:
+            while True:
+                yield (step := next(steps))
+        except StopIteration as finished:
+            status = finished.value
+        if status is not Status.CONVERGED or movement(start, step.point) > _UNMOVED:
+            return status
+        start = off_saddle(problem, iterate_at(problem, step.point, step.cost), rng)
+        if start is None:
+            return status
+    return Status.STALLED

@@ -20,6 +20,7 @@ from .iterates import (
     iterate_at,
     length,
     magnitudes,
+    movement,
     norm_of,
     trial,
 )
@@ -75,11 +76,8 @@ def _jittered(point: Point, rng: np.random.Generator) -> Point:
         return point._make(parts) if hasattr(point, "_make") else type(point)(parts)
     if not magnitudes(point):
         return point
-    return point * (1 + _JITTER * rng.uniform(0.5, 1.5, np.shape(point)) * _signs(point, rng))
-
-
-def _signs(array: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    return rng.choice([-1.0, 1.0], np.shape(array))
+    shape = np.shape(point)
+    return point * (1 + _JITTER * rng.uniform(0.5, 1.5, shape) * rng.choice([-1.0, 1.0], shape))
 
 
 def is_rough(problem: RiemannianProblem, at: Iterate, tangent: Tangent) -> bool:
@@ -98,13 +96,45 @@ def is_below_resolution(
 
     That is so at a smooth minimum, and not at a kink, at a wall or for a wrong gradient.
     """
-    for decade in range(_DECADES):
-        point, cost = trial(problem, at.point, 10.0**decade * tangent)
-        if not abs(cost - at.cost) <= noise:
-            break
-        if iterate_at(problem, point, cost).norm > 100 * at.norm:
+
+    def hidden(size: float) -> Iterate | None:
+        point, cost = trial(problem, at.point, size * tangent)
+        return iterate_at(problem, point, cost) if abs(cost - at.cost) <= noise else None
+
+    longer = hidden(1.0) is not None
+    for decade in range(1, _DECADES):
+        found = hidden(10.0 ** (decade - 1 if longer else -decade))
+        if found is not None and found.norm > 100 * at.norm:
             return True
+        if (found is None) == longer:
+            break
     return False
+
+
+def slopes_down(
+    problem: RiemannianProblem, point: Point, cost: float, norm: float, unit: Tangent
+) -> bool:
+    """Whether the cost falls along or against a unit vector faster than the gradient's `norm`.
+
+    Then the gradient is wrong, and its being small means nothing.
+    """
+    size = 1e-5
+    for _ in range(4):  # find a length that suits the units of the point
+        moved, ahead = trial(problem, point, size * unit)
+        factor = 1e-5 / (movement(point, moved) or 1e-16)
+        if 0.03 < factor < 30:
+            break
+        size *= factor
+    else:
+        return False
+    behind = trial(problem, point, -size * unit)[1]
+    fall = cost - min(ahead, behind)
+    if not fall > 10 * (norm * size + 1e-13 * abs(cost)):
+        return False
+    step = (size if ahead < behind else -size) * unit
+    # A fall by curvature or by noise is not in proportion to the step.
+    falls = [cost - trial(problem, point, share * step)[1] for share in (0.3, 0.1)]
+    return abs(falls[0] / fall - 0.3) < 0.02 and abs(falls[1] / fall - 0.1) < 0.01
 
 
 def is_zero(tangent: Tangent) -> bool:

@@ -6,12 +6,16 @@ Nothing here depends on the units of the cost or of the point, or on a constant 
 from __future__ import annotations
 
 import math
+from collections import deque
 from collections.abc import Callable
+from functools import reduce
+
+import numpy as np
 
 from ..problems.riemannian import RiemannianProblem
 from . import rounding
 from .driver import Step
-from .iterates import Iterate, Point, Tangent, iterate_at, magnitudes, norm_of
+from .iterates import Iterate, Point, Tangent, iterate_at, magnitudes, movement, norm_of
 from .status import Status
 
 #: Maps a point and its gradient norm to the relative error that `tol` bounds.
@@ -21,38 +25,44 @@ ErrorMeasure = Callable[[Point, float], float]
 ROUNDING = 1e-13
 _NEAR = 1e-6  # an error at which a point that no step improves has converged
 _ORIGIN = 1e-20  # an array that has shrunk to this share of its start counts as zero
+_FALLS = 3  # how many earlier tenfold falls of the gradient the distance is judged by
 _PRECISION = 1e-15  # a backward error of a few units in the last place
 
 
 class RelativeError:
     """The larger of the gradient's share of its peak, and the relative distance still to go.
 
-    The first alone is met too soon after a distant start, or in a flat valley. The second takes
-    the move over which the gradient last fell tenfold, and scales it by what is left of the
-    gradient. Each array of the point is measured against its own size.
+    The first alone is met too soon after a distant start, or in a flat valley. For the second,
+    each tenfold fall of the gradient shows how far the point moves for a unit of gradient. The
+    largest recent such rate, times the gradient, is set against the size of each array.
     """
 
     def __init__(self, start: Point) -> None:
-        self._floors = [_ORIGIN * norm_of(array) for array in magnitudes(start)]
+        self._floors = _ORIGIN * np.array([norm_of(array) for array in magnitudes(start)])
         self._peak = 0.0
         # The gradient norm and the arrays at the last two tenfold falls.
-        self._marks: list[tuple[float, list]] = []
+        self._marks: list[tuple[float, list[np.ndarray]]] = []
+        self._rates: deque[np.ndarray] = deque(maxlen=_FALLS)
 
     def __call__(self, point: Point, norm: float) -> float:
         arrays, marks = magnitudes(point), self._marks
         if not marks or norm > min(self._peak, 100 * marks[0][0]):
             self._peak, marks[:] = max(self._peak, norm), [(norm, arrays)]
-        elif norm <= marks[-1][0] / 10:
-            marks[:] = [marks[-1], (norm, arrays)]
-        if len(marks) < 2 or not marks[0][0]:
+            self._rates.clear()
             return 1.0
-        moved = 0.0
-        for now, then, floor in zip(arrays, marks[0][1], self._floors, strict=True):
-            if change := norm_of(now - then):
-                moved = max(moved, change / (norm_of(now) + floor or change))
+        fallen = 0 < norm <= marks[-1][0] / 10
+        if fallen:
+            marks[:] = [marks[-1], (norm, arrays)]
+        if len(marks) < 2:
+            return 1.0
+        moves = np.array([norm_of(a - b) for a, b in zip(arrays, marks[0][1], strict=True)])
+        rates = reduce(np.maximum, self._rates, moves / marks[0][0])
+        if fallen:
+            self._rates.append(moves / marks[0][0])
+        sizes = np.array([norm_of(array) for array in arrays]) + self._floors + 1e-300
         # No method converges faster than quadratically, whatever the gradient suggests.
-        left = moved * max(norm / marks[0][0], min(moved, 1.0))
-        return min(max(norm / self._peak, left), 1.0)
+        left = np.maximum(rates * norm / sizes, (moves / sizes) ** 2)
+        return min(1.0, float(left.max(initial=norm / self._peak)))
 
 
 class Monitor:
@@ -75,7 +85,9 @@ class Monitor:
         self.problem, self._own_error = problem, error is not None
         self._error = error or RelativeError(point)
         self.status: Status | None = None
-        self._measured, self._measured_at = 0.0, None  # type: float, Iterate | None
+        self._measured = 0.0  # the cost's noise
+        self._measured_at: Iterate | None = None
+        self._first = error is None
         self._idle, self._best_norm = 0, math.inf  # blind steps since the gradient last halved
         self._promised = 0.0  # the decrease predicted since the cost last fell visibly
         self._lowest = self._level = cost = float(problem.cost(point))
@@ -101,6 +113,12 @@ class Monitor:
 
         `tangent` is at `new`. `idle` is false for a step that was too short to lower the gradient.
         """
+        first, self._first = self._first, False
+        short = first and movement(self.at.point, new.point) <= _NEAR
+        if short and rounding.backward_error(self.problem, self.at) <= 4 * _PRECISION:
+            self.status = Status.CONVERGED  # the start was the answer, and the step is noise
+        if self.status:
+            return
         halved = new.norm < self._best_norm / 2
         self._move(new)
         if new.cost < self._level - self.noise:
@@ -122,7 +140,8 @@ class Monitor:
             if rounding.backward_error(self.problem, self.at) <= _PRECISION * min(self._idle, 16):
                 self.status = Status.CONVERGED
             elif self._idle >= 4 and rounding.is_rough(self.problem, self.at, tangent):
-                self.status = self._verdict(tangent)
+                near = self.step.error <= _NEAR
+                self.status = Status.CONVERGED if near else self._verdict(tangent)
 
     def measure(self, tangent: Tangent) -> bool:
         """Find out whether a step failed by rounding. True if there is more than was thought."""
@@ -146,10 +165,10 @@ class Monitor:
             self.status = self.status or self._verdict(tangent)
 
     def _verdict(self, tangent: Tangent) -> Status:
-        stationary = (
-            self.step.error <= _NEAR
-            or rounding.backward_error(self.problem, self.at) <= 1e3 * _PRECISION
-            or rounding.is_below_resolution(self.problem, self.at, tangent, self.noise)
+        stationary = rounding.backward_error(
+            self.problem, self.at
+        ) <= 1e3 * _PRECISION or rounding.is_below_resolution(
+            self.problem, self.at, tangent, self.noise
         )
         return Status.CONVERGED if stationary else Status.STALLED
 
