@@ -11,20 +11,25 @@ import pymanopt
 from pymanopt.manifolds import Euclidean, Grassmann, Oblique, PSDFixedRank, Sphere, Stiefel
 from pymanopt.manifolds.manifold import Manifold
 
+from ..manifolds.spectrahedron import Spectrahedron
 from ..manifolds.support import draw
 from ..manifolds.tucker import FixedRankTucker
 from ..tensors.convert import Model, as_factored
 from ..tensors.factored import FactoredTensor
 from ..tensors.tucker import TuckerTensor
 from .base import Problem
-from .hessians import shared_hessian
+from .derivatives import Derivatives
 from .starts import point_on
 
 P = TypeVar("P")  # a point
 D = TypeVar("D")  # a tangent vector
 
-# Their metric is the plain dot product, which pymanopt takes a slow way to.
-_FROBENIUS = (Euclidean, Grassmann, Oblique, PSDFixedRank, Sphere, Stiefel)
+_DOT_METRIC = (Euclidean, Grassmann, Oblique, PSDFixedRank, Spectrahedron, Sphere, Stiefel)
+
+
+def has_dot_metric(manifold: Manifold) -> bool:
+    """Whether the metric is the arrays' dot product, and transport the orthogonal projection."""
+    return type(manifold) in _DOT_METRIC
 
 
 class RiemannianProblem(Problem[P, D], pymanopt.Problem):
@@ -59,6 +64,10 @@ class RiemannianProblem(Problem[P, D], pymanopt.Problem):
         return self.manifold.euclidean_to_riemannian_hessian(
             point, self.euclidean_gradient(point), self.euclidean_hessian(point, tangent), tangent
         )
+
+    def cost_and_gradient(self, point: P) -> tuple[float, Callable[[], D]]:
+        """The cost, and a function for `riemannian_gradient` that may reuse its work."""
+        return float(self.cost(point)), partial(self.riemannian_gradient, point)
 
     def hessian_at(self, point: P) -> Callable[[D], D]:
         """`riemannian_hessian` at one point, for many products that may share work."""
@@ -106,7 +115,7 @@ class PymanoptProblem(RiemannianProblem[P, D]):
 
     def __init__(self, problem: pymanopt.Problem) -> None:
         super().__init__(problem.manifold)
-        self.wrapped = problem
+        self.wrapped, self._shared = problem, Derivatives(problem)
 
     def initial_point(self, seed: int = 0) -> P:
         """A random point, unless the user's problem has a start of its own."""
@@ -130,12 +139,15 @@ class PymanoptProblem(RiemannianProblem[P, D]):
         return self.wrapped.riemannian_hessian(point, tangent)
 
     def inner(self, point: P, first: Any, second: Any) -> float:
-        if type(self.manifold) in _FROBENIUS:
+        if has_dot_metric(self.manifold):  # pymanopt takes a slow way to it
             return float(np.vdot(first, second).real)
         return super().inner(point, first, second)
 
     def hessian_at(self, point: P) -> Callable[[D], D]:
-        return shared_hessian(self.wrapped, point) or super().hessian_at(point)
+        return self._shared.hessian_at(point) or super().hessian_at(point)
+
+    def cost_and_gradient(self, point: P) -> tuple[float, Callable[[], D]]:
+        return self._shared.cost_and_gradient(point) or super().cost_and_gradient(point)
 
     def preconditioner(self, point: P, tangent: D) -> D:
         return self.wrapped.preconditioner(point, tangent)

@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.linalg import LinAlgError
 
 from ..problems.points import leaves
-from ..problems.riemannian import RiemannianProblem
+from ..problems.riemannian import RiemannianProblem, has_dot_metric
 
 #: Both are whatever the manifold makes them. A tangent vector has ``+``, ``-`` and a scalar ``*``.
 Point = Any
@@ -29,7 +31,10 @@ class Iterate:
 
 def iterate_at(problem: RiemannianProblem, point: Point, cost: float) -> Iterate:
     """The iterate at a point whose cost is known."""
-    gradient = problem.riemannian_gradient(point)
+    return _iterate(problem, point, cost, problem.riemannian_gradient(point))
+
+
+def _iterate(problem: RiemannianProblem, point: Point, cost: float, gradient: Tangent) -> Iterate:
     return Iterate(point, cost, gradient, float(problem.manifold.norm(point, gradient).real))
 
 
@@ -42,12 +47,32 @@ def trial(problem: RiemannianProblem, point: Point, tangent: Tangent) -> tuple[P
         return point, math.nan
 
 
+def likely_trial(
+    problem: RiemannianProblem, point: Point, tangent: Tangent
+) -> tuple[Point, float, Callable[[], Iterate]]:
+    """The same for a step that will probably be taken, and a function that gives its iterate."""
+    try:
+        candidate = problem.manifold.retraction(point, tangent)
+        cost, gradient = problem.cost_and_gradient(candidate)
+    except (LinAlgError, OverflowError):
+        candidate, cost, gradient = point, math.nan, partial(problem.riemannian_gradient, point)
+    return candidate, cost, lambda: _iterate(problem, candidate, cost, gradient())
+
+
 def carried(problem: RiemannianProblem, source: Point, target: Point, tangent: Tangent) -> Tangent:
     """A tangent vector transported, or projected on a manifold that has no transport."""
     try:
         return problem.manifold.transport(source, target, tangent)
     except NotImplementedError:
         return problem.manifold.projection(target, tangent)
+
+
+def comparable(
+    problem: RiemannianProblem, source: Point, target: Point, tangent: Tangent
+) -> Tangent:
+    """A vector with the same inner products with tangent vectors at `target` as the transport."""
+    flat = has_dot_metric(problem.manifold)
+    return tangent if flat else carried(problem, source, target, tangent)
 
 
 def projected(problem: RiemannianProblem, point: Point, vector: Tangent) -> Tangent:
@@ -83,6 +108,8 @@ def random_unit(
 
 def magnitudes(value: Point | Tangent) -> list[np.ndarray]:
     """The absolute values in each array. Retractions by the SVD flip signs at will."""
+    if isinstance(value, np.ndarray) and value.dtype == float:
+        return [np.abs(value).ravel()]
     arrays = (np.ravel(leaf) for leaf in leaves(value))
     return [
         np.abs(np.concatenate([a.real, a.imag]) if a.dtype.kind == "c" else a, dtype=float)
@@ -93,7 +120,7 @@ def magnitudes(value: Point | Tangent) -> list[np.ndarray]:
 
 def norm_of(array: np.ndarray) -> float:
     """The norm of a flat array."""
-    return math.sqrt(array @ array)
+    return math.sqrt(array.dot(array))
 
 
 def movement(before: Point, after: Point) -> float:

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import math
+from functools import partial
 
-from .iterates import Iterate, Tangent, carried, iterate_at, trial
+from .iterates import Iterate, Tangent, comparable, iterate_at, likely_trial, trial
 from .stopping import Monitor
 
 _TRIALS = 60
@@ -33,12 +34,16 @@ def _by_costs(
     """A step with sufficient decrease, near the minimum of a parabola through the costs."""
     problem, at, best, refine = monitor.problem, monitor.at, None, True
     floor = 1e-16 * abs(at.cost) if monitor.settled else monitor.noise
-    for _ in range(_TRIALS):
-        candidate, value = trial(problem, at.point, size * direction)
+    for count in range(_TRIALS):
+        if count or slack > 1:
+            candidate, value, finish = likely_trial(problem, at.point, size * direction)
+        else:  # a guess seldom comes within a small slack
+            candidate, value = trial(problem, at.point, size * direction)
+            finish = partial(iterate_at, problem, candidate, value)
         excess = value - at.cost - slope * size
         factor = -0.5 * slope * size / excess if excess > 0 else math.inf
         if -math.inf < value < (at.cost + 1e-4 * slope * size if best is None else best[2]):
-            best = size, candidate, value
+            best = size, finish, value
             if not refine or abs(factor - 1) < slack:
                 break
             refine = factor > 10  # one more trial, unless the minimum is still far ahead
@@ -49,7 +54,7 @@ def _by_costs(
             size *= min(max(factor, 0.01), 0.5) if math.isfinite(value) else 0.1
     if best is None:
         return size, None
-    size, found = best[0], iterate_at(problem, *best[1:])
+    size, found = best[0], best[1]()
     for _ in range(_TRIALS):
         if not math.isnan(found.norm):
             return size, found
@@ -67,11 +72,10 @@ def _by_slopes(
     problem, at = monitor.problem, monitor.at
     low, low_slope, high, high_slope, left = 0.0, slope, math.inf, math.nan, _BLIND_TRIALS
     for _ in range(_TRIALS):
-        candidate, value = trial(problem, at.point, size * direction)
+        candidate, value, finish = likely_trial(problem, at.point, size * direction)
         ahead = math.nan
         if -math.inf < value <= monitor.ceiling:
-            found = iterate_at(problem, candidate, value)
-            along = carried(problem, at.point, candidate, direction)
+            found, along = finish(), comparable(problem, at.point, candidate, direction)
             ahead = problem.inner(candidate, found.gradient, along)
             if abs(ahead) <= -slack * slope or (ahead < 0 and value < at.cost - 10 * monitor.noise):
                 return size, found

@@ -8,7 +8,6 @@ from __future__ import annotations
 import math
 from collections import deque
 from collections.abc import Callable
-from functools import reduce
 
 import numpy as np
 
@@ -37,14 +36,20 @@ class RelativeError:
     largest recent such rate, times the gradient, is set against the size of each array.
     """
 
-    def __init__(self, start: Point) -> None:
-        self._floors = _ORIGIN * np.array([norm_of(array) for array in magnitudes(start)])
+    def __init__(self, start: Point, superlinear: bool) -> None:
+        # When a first-order method's gradient drops at once, only its stiff part has gone.
+        self._pace, self._last = 0.0 if superlinear else 0.1, 1.0
+        self._floors = [_ORIGIN * norm_of(array) + 1e-300 for array in magnitudes(start)]
         self._peak = 0.0
         # The gradient norm and the arrays at the last two tenfold falls.
         self._marks: list[tuple[float, list[np.ndarray]]] = []
-        self._rates: deque[np.ndarray] = deque(maxlen=_FALLS)
+        self._rates: deque[list[float]] = deque(maxlen=_FALLS)
 
     def __call__(self, point: Point, norm: float) -> float:
+        self._last = max(self._estimate(point, norm), self._pace * self._last if norm else 0.0)
+        return self._last
+
+    def _estimate(self, point: Point, norm: float) -> float:
         arrays, marks = magnitudes(point), self._marks
         if not marks or norm > min(self._peak, 100 * marks[0][0]):
             self._peak, marks[:] = max(self._peak, norm), [(norm, arrays)]
@@ -55,14 +60,17 @@ class RelativeError:
             marks[:] = [marks[-1], (norm, arrays)]
         if len(marks) < 2:
             return 1.0
-        moves = np.array([norm_of(a - b) for a, b in zip(arrays, marks[0][1], strict=True)])
-        rates = reduce(np.maximum, self._rates, moves / marks[0][0])
+        moves = [norm_of(a - b) for a, b in zip(arrays, marks[0][1], strict=True)]
+        rates, error = [move / marks[0][0] for move in moves], norm / self._peak
+        for array, floor, move, *seen in zip(
+            arrays, self._floors, moves, rates, *self._rates, strict=True
+        ):
+            size = norm_of(array) + floor
+            # No method converges faster than quadratically, whatever the gradient suggests.
+            error = max(error, max(seen) * norm / size, (move / size) * (move / size))
         if fallen:
-            self._rates.append(moves / marks[0][0])
-        sizes = np.array([norm_of(array) for array in arrays]) + self._floors + 1e-300
-        # No method converges faster than quadratically, whatever the gradient suggests.
-        left = np.maximum(rates * norm / sizes, (moves / sizes) ** 2)
-        return min(1.0, float(left.max(initial=norm / self._peak)))
+            self._rates.append(rates)
+        return min(1.0, error)
 
 
 class Monitor:
@@ -81,9 +89,15 @@ class Monitor:
         Set once there is no use in going on.
     """
 
-    def __init__(self, problem: RiemannianProblem, point: Point, error: ErrorMeasure | None):
+    def __init__(
+        self,
+        problem: RiemannianProblem,
+        point: Point,
+        error: ErrorMeasure | None,
+        superlinear: bool = False,
+    ) -> None:
         self.problem, self._own_error = problem, error is not None
-        self._error = error or RelativeError(point)
+        self._error = error or RelativeError(point, superlinear)
         self.status: Status | None = None
         self._measured = 0.0  # the cost's noise
         self._measured_at: Iterate | None = None

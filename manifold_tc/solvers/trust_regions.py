@@ -15,7 +15,7 @@ from numpy.linalg import LinAlgError
 from ..problems.riemannian import RiemannianProblem
 from .curvature import Hessians
 from .driver import Steps
-from .iterates import Iterate, Point, Tangent, carried, iterate_at, movement, trial
+from .iterates import Iterate, Point, Tangent, carried, likely_trial, movement
 from .status import Status
 from .stopping import ErrorMeasure, Monitor
 from .truncated_cg import Proposal, truncated_cg
@@ -42,7 +42,7 @@ def trust_regions(
     The inner residual falls by `forcing` at least, and by more as the error shrinks, which makes
     convergence superlinear. A long inner loop is cut short at `deadline`.
     """
-    monitor, hessians = Monitor(problem, point, error), Hessians(problem)
+    monitor, hessians = Monitor(problem, point, error, superlinear=True), Hessians(problem)
     # A problem with a measure of its own is one of ours: preconditioned, with a tangent Hessian.
     # On another, rounding can draw the inner solve out to several times the dimension.
     foreign = error is None
@@ -92,7 +92,7 @@ def _try(monitor: Monitor, proposal: Proposal) -> float:
     if not proposal.decrease > 0:  # the model is not finite, or the preconditioner not positive
         monitor.fail(-1.0 / at.norm * at.gradient)
         return 0.0
-    candidate, cost = trial(problem, at.point, tangent)
+    candidate, cost, finish = likely_trial(problem, at.point, tangent)
     if cost == -math.inf:
         monitor.status = Status.NOT_FINITE
     if not math.isfinite(cost):
@@ -115,7 +115,7 @@ def _try(monitor: Monitor, proposal: Proposal) -> float:
         elif blind and not monitor.status:
             monitor.note(tangent, 10 * monitor.noise)
         return 0.0
-    new = iterate_at(problem, candidate, cost)
+    new = finish()
     if math.isnan(new.norm):
         return 0.0
     if blind and not monitor.settled:

@@ -1,0 +1,108 @@
+"""A pymanopt problem's derivatives, without the work that pymanopt repeats.
+
+pymanopt computes the Euclidean gradient anew for each Hessian product. Under autograd it also
+traces the cost and its gradient anew, though neither depends on the direction, and it evaluates
+the cost a second time for the gradient.
+"""
+
+from __future__ import annotations
+
+import inspect
+import warnings
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
+
+import autograd
+import numpy as np
+import pymanopt
+from autograd.core import make_vjp
+from pymanopt.autodiff import Function
+
+from .points import leaves
+
+
+class Derivatives:
+    """Shortcuts for one problem. Each gives None where the problem must be asked itself."""
+
+    def __init__(self, problem: pymanopt.Problem) -> None:
+        self._problem, self._manifold = problem, problem.manifold
+        self._plain = type(problem) is pymanopt.Problem and not _is_given(
+            problem.riemannian_gradient
+        )
+        self._cost = inspect.unwrap(problem.cost)
+        self._traceable = (
+            self._plain
+            and str(self._cost) == "Function <Autograd>"
+            and not _is_given(problem.euclidean_gradient)
+        )
+
+    def cost_and_gradient(self, point: Any) -> tuple[float, Callable[[], Any]] | None:
+        """The cost, and the Riemannian gradient as a backward pass over the cost's trace."""
+        if not self._traceable:
+            return None
+        backward, cost = make_vjp(self._flat_cost, _flat(point))
+
+        def gradient() -> Any:
+            euclidean = _nested(point, leaves(backward(np.ones_like(cost))))
+            return self._manifold.euclidean_to_riemannian_gradient(point, euclidean)
+
+        return float(np.asarray(cost).item()), gradient
+
+    def hessian_at(self, point: Any) -> Callable[[Any], Any] | None:
+        """The Riemannian Hessian at a point."""
+        problem, manifold = self._problem, self._manifold
+        if not self._plain or _is_given(problem.riemannian_hessian):
+            return None
+        by_hand = _is_given(problem.euclidean_hessian)
+        if by_hand or not self._traceable:
+            gradient = problem.euclidean_gradient(point)
+            euclidean: Callable[[Any], Any] = partial(problem.euclidean_hessian, point)
+        else:
+            gradient, euclidean = self._traced(point)
+        checked = by_hand
+
+        def product(tangent: Any) -> Any:
+            nonlocal checked
+            if not checked and _shapes(point) != _shapes(manifold.embedding(point, tangent)):
+                raise NotImplementedError(f"The {manifold} has no Hessian by differentiation.")
+            checked = True
+            return manifold.euclidean_to_riemannian_hessian(
+                point, gradient, euclidean(tangent), tangent
+            )
+
+        return product
+
+    def _flat_cost(self, arrays: Any) -> Any:
+        return self._cost(arrays) if self._manifold.point_layout == 1 else self._cost(*arrays)
+
+    def _traced(self, point: Any) -> tuple[Any, Callable[[Any], Any]]:
+        """The Euclidean gradient, and the Hessian as a backward pass over that gradient's trace."""
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Output seems independent")  # a linear cost's
+            backward, gradient = make_vjp(autograd.grad(self._flat_cost), _flat(point))
+
+        def product(tangent: Any) -> Any:
+            return _nested(point, leaves(backward(_flat(self._manifold.embedding(point, tangent)))))
+
+        return _nested(point, leaves(gradient)), product
+
+
+def _is_given(derivative: Callable[..., Any]) -> bool:
+    """Whether the user wrote a derivative, as opposed to pymanopt deriving it."""
+    return isinstance(inspect.unwrap(derivative), Function)
+
+
+def _shapes(value: Any) -> list[tuple[int, ...]]:
+    return [np.shape(leaf) for leaf in leaves(value)]
+
+
+def _flat(value: Any) -> Any:
+    return tuple(leaves(value)) if isinstance(value, list | tuple) else value
+
+
+def _nested(point: Any, arrays: Iterator[np.ndarray]) -> Any:
+    """Autograd's flat derivatives, in the point's layout and pymanopt's complex convention."""
+    if isinstance(point, list | tuple):
+        return [_nested(part, arrays) for part in point]
+    return np.conj(next(arrays))
