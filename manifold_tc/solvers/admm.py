@@ -24,6 +24,7 @@ def admm(run: Splitting) -> Steps:
     yield run.report()
     inner = InexactProx(run)
     for iteration in itertools.count(1):
+        run.extrapolate(+1)
         for copy in run.copies:
             for at, view in copy.rest_parts.items():
                 view += run.parts[at]

@@ -61,6 +61,7 @@ class _DenseRelaxation(Relaxation[_Estimates]):
         #: The penalty is ``stretch² κ(σ / stretch)``, whose threshold is `stretch` times that of κ.
         self.stretch = 1.0
         self._iteration, self._age, self._slope = 0, 0, 0.0
+        self._ahead = np.empty(0)  # where the last gradient was taken
         self._longest, self._loosened = _LONGEST_STAGE, False
         self._disagreements: list[float] = []
 
@@ -102,7 +103,7 @@ class _DenseRelaxation(Relaxation[_Estimates]):
     def advance(
         self, current: Iterate[_Estimates], before: Iterate[_Estimates], momentum: float, age: int
     ) -> _Estimates:
-        ahead = current.measured + momentum * (current.measured - before.measured)
+        self._ahead = ahead = current.measured + momentum * (current.measured - before.measured)
         gradient = self._gradient(ahead)
         self._slope = float(np.linalg.norm(gradient))
         rows = ahead - (gradient + self.multipliers / self.shares[:, None]) / self.curvature
@@ -130,6 +131,15 @@ class _DenseRelaxation(Relaxation[_Estimates]):
         bend = (self._gradient(new.measured) - self._gradient(current.measured)) @ move
         return bool(bend <= 1.01 * self.curvature * (move @ move))
 
+    def accepts(
+        self, current: Iterate[_Estimates], new: Iterate[_Estimates], momentum: float
+    ) -> bool:
+        if not abs(new.cost - current.cost) <= 1e-13 * abs(current.cost):
+            return math.isfinite(new.cost) and super().accepts(current, new, momentum)
+        # The costs differ by rounding, so ask whether the step turned back on the momentum.
+        onward = (new.measured - self._ahead) @ (new.measured - current.measured) >= 0
+        return bool(onward) and self.is_safe(current, new)
+
     def stiffen(self) -> None:
         self.curvature *= 2
         if self._loosened:  # no longer step is to be had, so momentum needs longer stages
@@ -148,8 +158,7 @@ class _DenseRelaxation(Relaxation[_Estimates]):
         if run.is_due(self._iteration):
             run.parts = self.problem.project(self.unpacked(new.measured.copy()))
             run.judge(on_target=self.stretch == 1)
-        ahead = current.measured + momentum * (current.measured - before.measured)
-        moved = float(np.linalg.norm(new.measured - ahead))
+        moved = float(np.linalg.norm(new.measured - self._ahead))
         if self.stretch > 1:
             ended = self.curvature * moved <= _ROUGHLY * self._slope or age >= _LONGEST_ROUGH_STAGE
         else:

@@ -26,6 +26,7 @@ def douglas_rachford(run: Splitting) -> Steps:
     problem, inner = run.problem, InexactProx(run)
     for iteration in itertools.count(1):
         # Each `rest` holds y − w, so the mean of a part's w needs no array of its own.
+        run.extrapolate(-1)
         before = inner.held()
         for copy in run.copies:
             for at, view in copy.rest_parts.items():

@@ -18,6 +18,8 @@ from .splitting import Splitting
 #: The error of iteration k is below the first one's scale over k to this power.
 _DECAY = 1.1
 _MOST_STEPS = 200
+#: Extrapolation magnifies errors, so an accelerated run allows this share of them.
+_ACCELERATED_SHARE = 0.1
 #: A call that takes this many steps shows an ill-conditioned term.
 _SLOW = 15
 #: L-BFGS keeps as many pairs as hold this many numbers, within these limits.
@@ -34,6 +36,7 @@ class InexactProx:
         self.counts = np.repeat([float(run.counts[at]) for at in self.iterated], sizes)
         self.length = self._step = run.step
         self.scale, self.wanted = 0.0, math.inf
+        self._centre: np.ndarray | None = None
         #: Moves, the gradient's changes along them, and their products.
         self._pairs: deque[tuple[np.ndarray, np.ndarray, float]] = deque(maxlen=0)
 
@@ -52,7 +55,7 @@ class InexactProx:
             return
         run, problem = self.run, self.run.problem
         centre = joined([run.parts[at] for at in self.iterated])
-        point = joined(problem.project(start))
+        point = joined(problem.project(self._carried(start, centre)))
 
         def evaluate(vector: np.ndarray) -> tuple[float, np.ndarray]:
             value, gradients = problem.iterated_term(split_like(vector, self.shapes))
@@ -66,6 +69,7 @@ class InexactProx:
         self.scale = self.scale or first_error
         rounding = 1e-15 * float(np.linalg.norm(point))
         allowed = min(self.scale / iteration**_DECAY, 0.1 * first_error, self.wanted)
+        allowed *= _ACCELERATED_SHARE if run.accelerated else 1.0
         recent, move = deque([value], maxlen=10), None
         for count in range(_MOST_STEPS):
             if run.step * np.linalg.norm(gradient) <= max(allowed, 10 * rounding):
@@ -90,6 +94,17 @@ class InexactProx:
             recent.append(value)
         for at, array in zip(self.iterated, split_like(point, self.shapes), strict=True):
             run.parts[at][...] = array
+
+    def _carried(self, start: Parts, centre: np.ndarray) -> Parts:
+        """The start, moved with the centre in the directions that leave a sum of parts alone.
+
+        A term of the sum is flat there, so gradient steps would be slowest where none is needed.
+        """
+        if len(start) == 1 or self.run.problem.shape is None:
+            return start
+        earlier, self._centre = joined(start) if self._centre is None else self._centre, centre
+        change = (centre - earlier).reshape(len(start), *start[0].shape)
+        return list(start + change - change.mean(axis=0))
 
     def _tangent(self, vector: np.ndarray) -> np.ndarray:
         if self.run.problem.constraint is None:

@@ -64,6 +64,10 @@ class Relaxation(ABC, Generic[Y]):
     def is_safe(self, current: Iterate[Y], new: Iterate[Y]) -> bool:
         """Whether the smooth term bent no more than τ, so that a rise is only rounding."""
 
+    def accepts(self, current: Iterate[Y], new: Iterate[Y], momentum: float) -> bool:
+        """Whether to keep the result of the last `advance`."""
+        return new.cost <= current.cost or not momentum and self.is_safe(current, new)
+
     @abstractmethod
     def stiffen(self) -> None:
         """Double τ."""
@@ -94,7 +98,7 @@ def proximal_average(relaxation: Relaxation[Y], point: Y) -> Steps:
         used = momentum if age else 0.0
         for _ in range(_TRIALS):
             new = relaxation.iterate(relaxation.advance(current, before, used, age))
-            if new.cost <= current.cost or not used and relaxation.is_safe(current, new):
+            if relaxation.accepts(current, new, used):
                 break
             del new
             if used:

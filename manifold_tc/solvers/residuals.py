@@ -24,10 +24,10 @@ _ROUNDING_SHARE, _UNPENALISED_SHARE = 1e-7, 1e-4
 _NUDGE = 1e-6  # the relative move over which the curvature is measured
 
 
-def relative_residual(
+def relative_residuals(
     problem: CompositeProblem, parts: Parts, copies: Sequence[Copy], step: float
-) -> float:
-    """The larger of the two residuals, each as a share of its own scale."""
+) -> tuple[float, float]:
+    """The primal and the dual residual, each as a share of its own scale."""
     penalised = [copy for copy in copies if copy.norm.weight > 0]
     size = _length(parts)
     reach = size if problem.constraint and problem.constraint.targets.any() else 0.0
@@ -41,8 +41,8 @@ def relative_residual(
     cancelling = _length(gradient) + (bend if math.isfinite(bend) else 0.0)
     share = _ROUNDING_SHARE if penalised and problem.convex else _UNPENALISED_SHARE
     scale = _length(copy.rest for copy in penalised) / step + share * cancelling
-    error = float(np.max([primal / reach, dual and dual / scale]))
-    return error if math.isfinite(error) else math.inf
+    both = primal / reach, dual and dual / scale
+    return both if math.isfinite(sum(both)) else (math.inf, math.inf)
 
 
 def _length(arrays: Iterable[np.ndarray]) -> float:

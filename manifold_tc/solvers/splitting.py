@@ -8,10 +8,11 @@ import numpy as np
 
 from ..problems.composite import CompositeProblem
 from ..problems.split import Copy
-from ..problems.structures import Parts
+from ..problems.structures import Parts, joined, split_like
 from ..tensors.spectra import spectral_norm
+from .anderson import Anderson
 from .driver import Step
-from .residuals import relative_residual
+from .residuals import relative_residuals
 from .status import Status
 
 #: Over-relaxation. Any value below 2 converges, and this one saves about a third of the work.
@@ -22,6 +23,9 @@ _ROUNDING = 1e-11
 _PERIOD = 5
 #: The entries of each copy that are watched to adapt the step.
 _WATCHED = 20_000
+#: An accelerated run loses its history with each new step, so it adapts the step ever more rarely,
+#: at iterations that grow by one factor, and by up to another.
+_SPACING, _RARE_CHANGE = 1.3, 3.0
 #: An iterate this many times the problem's length has run off, as on an unbounded problem.
 _ESCAPE = 1e30
 
@@ -33,6 +37,7 @@ class Splitting:
     """A run on a `CompositeProblem`, with the best point and the best lower bound found so far.
 
     A problem with no dual has no bound. `best` is then the latest point, with its residual.
+    That must get much smaller than a gap, so such a run is accelerated.
 
     Parameters
     ----------
@@ -57,7 +62,8 @@ class Splitting:
         self.parts = [np.array(part, dtype=float, order="C") for part in self.best]
         self.copies = [Copy(norm) for norm in problem.norms]
         self.counts = problem.structure.counts
-        self._error = math.inf
+        #: The primal and the dual one, where there is no gap.
+        self.residuals = math.inf, math.inf
         self.step = problem.first_step()
         #: How far the copies were from agreeing, at the last iteration.
         self.residual = 0.0
@@ -73,6 +79,9 @@ class Splitting:
             for size in (copy.low.size for copy in self._penalised)
         ]
         self._seen: tuple[np.ndarray, np.ndarray] | None = None
+        self.accelerated = not problem.has_dual and bool(self._penalised)
+        self._anderson: Anderson | None = None
+        self._next_change = 0.0
 
     @property
     def gap(self) -> float:
@@ -104,7 +113,7 @@ class Splitting:
     def report(self) -> Step:
         """The best point so far, for the driver."""
         if not self.problem.has_dual:
-            return Step(self.best, self.cost, self._error)
+            return Step(self.best, self.cost, max(self.residuals))
         return Step(self.best, self.cost, self.gap, gap=self.gap)
 
     def offer(self, parts: Parts, cost: float) -> None:
@@ -141,6 +150,17 @@ class Splitting:
             for copy in self._penalised
         ]
 
+    def extrapolate(self, sign: int) -> None:
+        """Accelerate an iteration whose whole state is each `rest` plus `sign` times the parts."""
+        if not self.accelerated:
+            return
+        views = [pair for copy in self.copies for pair in copy.rest_parts.items()]
+        image = joined([view + sign * self.parts[at] for at, view in views])
+        self._anderson = self._anderson or Anderson(len(image))
+        changes = split_like(self._anderson(image) - image, [view.shape for _, view in views])
+        for (_, view), change in zip(views, changes, strict=True):
+            view += change
+
     def threshold(self) -> None:
         """The prox of the penalty: split each copy's `rest` into `low` and `rest`."""
         for copy in self.copies:
@@ -154,7 +174,8 @@ class Splitting:
         """Right after `threshold`, and when it is due: judge the iterate and adapt the step."""
         if self.is_due(iteration):
             self.judge()
-        if iteration % _PERIOD == 0 and self._penalised:
+        if iteration % _PERIOD == 0 and self._penalised and iteration >= self._next_change:
+            self._next_change = _SPACING * iteration * self.accelerated
             self._adapt(iteration)
 
     def judge(self, on_target: bool = True) -> None:
@@ -170,15 +191,15 @@ class Splitting:
             if not cost <= (uncut := problem.objective(whole)) + 1e-14 * abs(uncut):
                 best, cost = whole, uncut
             if math.isfinite(cost):
-                self.best, self.cost, self._error = best, cost, math.inf
+                self.best, self.cost, self.residuals = best, cost, (math.inf, math.inf)
                 if on_target:
-                    self._error = relative_residual(problem, self.parts, self.copies, self.step)
+                    self.residuals = relative_residuals(problem, self.parts, self.copies, self.step)
 
     def _adapt(self, iteration: int) -> None:
         """Move the step towards the ratio of the primal to the dual distance lately travelled.
 
         That ratio estimates the one of the distances still to go, at which the bound on the
-        method's error is least. The changes are summable, so convergence is kept.
+        method's error is least. The changes die out, so convergence is kept.
         """
         pairs = list(zip(self._penalised, self._watched, strict=True))
         low = np.concatenate([copy.low.ravel("K")[where] for copy, where in pairs])
@@ -190,12 +211,14 @@ class Splitting:
         dual_move = self.step * float(np.linalg.norm(dual - seen[1]))
         if primal_move == dual_move:
             return
-        limit = 1 + 1 / (1 + (iteration / 300) ** 2)
+        limit = _RARE_CHANGE if self.accelerated else 1 + 1 / (1 + (iteration / 300) ** 2)
         self.rescale(min(max(math.sqrt(primal_move / (dual_move or 1e-300)), 1 / limit), limit))
 
     def rescale(self, factor: float) -> None:
         """Multiply the step by `factor`, and keep the multipliers."""
         self.step *= factor
+        if self._anderson:
+            self._anderson.reset()
         for copy in self.copies:
             copy.rest *= factor
 
