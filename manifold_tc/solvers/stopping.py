@@ -6,12 +6,15 @@ Nothing here depends on the units of the cost or of the point, or on a constant 
 from __future__ import annotations
 
 import math
+from collections import deque
 from collections.abc import Callable
+
+import numpy as np
 
 from ..problems.riemannian import RiemannianProblem
 from . import rounding
 from .driver import Step
-from .iterates import Iterate, Point, Tangent, iterate_at, magnitudes, norm_of
+from .iterates import Iterate, Point, Tangent, iterate_at, magnitudes, movement, norm_of
 from .status import Status
 
 #: Maps a point and its gradient norm to the relative error that `tol` bounds.
@@ -21,38 +24,53 @@ ErrorMeasure = Callable[[Point, float], float]
 ROUNDING = 1e-13
 _NEAR = 1e-6  # an error at which a point that no step improves has converged
 _ORIGIN = 1e-20  # an array that has shrunk to this share of its start counts as zero
+_FALLS = 3  # how many earlier tenfold falls of the gradient the distance is judged by
 _PRECISION = 1e-15  # a backward error of a few units in the last place
 
 
 class RelativeError:
     """The larger of the gradient's share of its peak, and the relative distance still to go.
 
-    The first alone is met too soon after a distant start, or in a flat valley. The second takes
-    the move over which the gradient last fell tenfold, and scales it by what is left of the
-    gradient. Each array of the point is measured against its own size.
+    The first alone is met too soon after a distant start, or in a flat valley. For the second,
+    each tenfold fall of the gradient shows how far the point moves for a unit of gradient. The
+    largest recent such rate, times the gradient, is set against the size of each array.
     """
 
-    def __init__(self, start: Point) -> None:
-        self._floors = [_ORIGIN * norm_of(array) for array in magnitudes(start)]
+    def __init__(self, start: Point, superlinear: bool) -> None:
+        # When a first-order method's gradient drops at once, only its stiff part has gone.
+        self._pace, self._last = 0.0 if superlinear else 0.1, 1.0
+        self._floors = [_ORIGIN * norm_of(array) + 1e-300 for array in magnitudes(start)]
         self._peak = 0.0
         # The gradient norm and the arrays at the last two tenfold falls.
-        self._marks: list[tuple[float, list]] = []
+        self._marks: list[tuple[float, list[np.ndarray]]] = []
+        self._rates: deque[list[float]] = deque(maxlen=_FALLS)
 
     def __call__(self, point: Point, norm: float) -> float:
+        self._last = max(self._estimate(point, norm), self._pace * self._last if norm else 0.0)
+        return self._last
+
+    def _estimate(self, point: Point, norm: float) -> float:
         arrays, marks = magnitudes(point), self._marks
         if not marks or norm > min(self._peak, 100 * marks[0][0]):
             self._peak, marks[:] = max(self._peak, norm), [(norm, arrays)]
-        elif norm <= marks[-1][0] / 10:
-            marks[:] = [marks[-1], (norm, arrays)]
-        if len(marks) < 2 or not marks[0][0]:
+            self._rates.clear()
             return 1.0
-        moved = 0.0
-        for now, then, floor in zip(arrays, marks[0][1], self._floors, strict=True):
-            if change := norm_of(now - then):
-                moved = max(moved, change / (norm_of(now) + floor or change))
-        # No method converges faster than quadratically, whatever the gradient suggests.
-        left = moved * max(norm / marks[0][0], min(moved, 1.0))
-        return min(max(norm / self._peak, left), 1.0)
+        fallen = 0 < norm <= marks[-1][0] / 10
+        if fallen:
+            marks[:] = [marks[-1], (norm, arrays)]
+        if len(marks) < 2:
+            return 1.0
+        moves = [norm_of(a - b) for a, b in zip(arrays, marks[0][1], strict=True)]
+        rates, error = [move / marks[0][0] for move in moves], norm / self._peak
+        for array, floor, move, *seen in zip(
+            arrays, self._floors, moves, rates, *self._rates, strict=True
+        ):
+            size = norm_of(array) + floor
+            # No method converges faster than quadratically, whatever the gradient suggests.
+            error = max(error, max(seen) * norm / size, (move / size) * (move / size))
+        if fallen:
+            self._rates.append(rates)
+        return min(1.0, error)
 
 
 class Monitor:
@@ -71,11 +89,19 @@ class Monitor:
         Set once there is no use in going on.
     """
 
-    def __init__(self, problem: RiemannianProblem, point: Point, error: ErrorMeasure | None):
+    def __init__(
+        self,
+        problem: RiemannianProblem,
+        point: Point,
+        error: ErrorMeasure | None,
+        superlinear: bool = False,
+    ) -> None:
         self.problem, self._own_error = problem, error is not None
-        self._error = error or RelativeError(point)
+        self._error = error or RelativeError(point, superlinear)
         self.status: Status | None = None
-        self._measured, self._measured_at = 0.0, None  # type: float, Iterate | None
+        self._measured = 0.0  # the cost's noise
+        self._measured_at: Iterate | None = None
+        self._first = error is None
         self._idle, self._best_norm = 0, math.inf  # blind steps since the gradient last halved
         self._promised = 0.0  # the decrease predicted since the cost last fell visibly
         self._lowest = self._level = cost = float(problem.cost(point))
@@ -101,6 +127,12 @@ class Monitor:
 
         `tangent` is at `new`. `idle` is false for a step that was too short to lower the gradient.
         """
+        first, self._first = self._first, False
+        short = first and movement(self.at.point, new.point) <= _NEAR
+        if short and rounding.backward_error(self.problem, self.at) <= 4 * _PRECISION:
+            self.status = Status.CONVERGED  # the start was the answer, and the step is noise
+        if self.status:
+            return
         halved = new.norm < self._best_norm / 2
         self._move(new)
         if new.cost < self._level - self.noise:
@@ -122,7 +154,8 @@ class Monitor:
             if rounding.backward_error(self.problem, self.at) <= _PRECISION * min(self._idle, 16):
                 self.status = Status.CONVERGED
             elif self._idle >= 4 and rounding.is_rough(self.problem, self.at, tangent):
-                self.status = self._verdict(tangent)
+                near = self.step.error <= _NEAR
+                self.status = Status.CONVERGED if near else self._verdict(tangent)
 
     def measure(self, tangent: Tangent) -> bool:
         """Find out whether a step failed by rounding. True if there is more than was thought."""
@@ -146,10 +179,10 @@ class Monitor:
             self.status = self.status or self._verdict(tangent)
 
     def _verdict(self, tangent: Tangent) -> Status:
-        stationary = (
-            self.step.error <= _NEAR
-            or rounding.backward_error(self.problem, self.at) <= 1e3 * _PRECISION
-            or rounding.is_below_resolution(self.problem, self.at, tangent, self.noise)
+        stationary = rounding.backward_error(
+            self.problem, self.at
+        ) <= 1e3 * _PRECISION or rounding.is_below_resolution(
+            self.problem, self.at, tangent, self.noise
         )
         return Status.CONVERGED if stationary else Status.STALLED
 
