@@ -130,3 +130,13 @@ def test_shifting_adds_the_offsets_and_keeps_the_class(shape, seed, constant):
         np.testing.assert_allclose(
             shifted(moved, offsets, -1).to_dense(), tensor.to_dense(), atol=1e-10
         )
+
+
+def test_a_centred_problem_keeps_its_offsets_under_a_term_and_a_growing_rank():
+    raised = mtc.Observations.from_dense(OBS.to_dense() + 100)
+    both = mtc.Overlapped(reg=0.1, center=True).problem(raised) + mtc.term(
+        lambda w: 1e-4 * (w**2).sum()
+    )
+    grown = mtc.minimize(mtc.TRMM(rank=1, reg=0.1, center=True).problem(raised), grow_rank=True)
+    for solution in (mtc.minimize(both), grown):
+        assert np.abs(solution.tensor.to_dense() - 100 - TRUTH).mean() < 0.2

@@ -10,6 +10,7 @@ import numpy as np
 
 from ...data.entries import moments
 from ...data.observations import Observations
+from ...problems.base import Problem
 from ...problems.composite import CompositeProblem
 from ...problems.custom import AutogradComposite, require_room
 from ...problems.split import Dual
@@ -78,7 +79,7 @@ class TraceNormProblem(CompositeProblem):
     def hessian(self, point: np.ndarray, direction: np.ndarray) -> np.ndarray:
         return self.point(self._spread(self.data.weighted(self.measure(self.parts(direction)))))
 
-    def __add__(self, other: object) -> AutogradComposite:
+    def __add__(self, other: object) -> Problem:
         """With a term the dual is unknown, so the sum is a general composite problem."""
         if not isinstance(other, Term):
             return NotImplemented
@@ -94,7 +95,7 @@ class TraceNormProblem(CompositeProblem):
         whole = other if self.exact else Term(squared_error) + other
         problem = AutogradComposite(self.structure, whole.function, self.constraint, [start])
         problem.default_solver = self.default_solver
-        return problem
+        return problem if self.centred is None else problem.with_offsets(self.centred[1])
 
     def smooth(self, parts: Parts) -> tuple[float, Parts]:
         measured = self.data.targets if self.exact else self.measure(parts)
