@@ -11,8 +11,9 @@ from typing import Any
 import numpy as np
 
 import manifold_tc as mtc
+from manifold_tc.tensors.offsets import simple_means
 
-from .harness import print_table, run_parts, timed
+from .harness import print_table, run_parts, timed, with_medians
 
 TARGET = 1e-6
 #: Seconds after which a peer is stopped.
@@ -26,8 +27,8 @@ class Finished(Exception):
 class Race:
     """The data, and a clock that stands still while a peer's test error is measured."""
 
-    def __init__(self, size: int = 200, rank: int = 5, observed: float = 0.05) -> None:
-        rng = np.random.default_rng(0)
+    def __init__(self, seed: int, size: int = 200, rank: int = 5, observed: float = 0.05) -> None:
+        self.seed, rng = seed, np.random.default_rng(seed)
         self.rank, self.truth = rank, mtc.CPTensor(rng.normal(size=(3, size, rank)))
         self.mask = rng.random(self.truth.shape) < observed
         self.data = self.truth.to_dense() * self.mask
@@ -35,7 +36,7 @@ class Race:
         self.test = test[~self.mask[tuple(test.T)]]
         self.began, self.seconds, self.error, self.iterations = 0.0, 0.0, 1.0, 0
 
-    def test_error(self, model: mtc.CPTensor) -> float:
+    def test_error(self, model: Any) -> float:
         expected = self.truth.entries(self.test)
         return float(np.linalg.norm(model.entries(self.test) - expected) / np.linalg.norm(expected))
 
@@ -73,7 +74,7 @@ def gcp_opt(race: Race) -> None:
     from pyttb.gcp.optimizers import LBFGSB
 
     logging.disable(logging.WARNING)
-    size, rng = len(race.data), np.random.default_rng(1)
+    size, rng = len(race.data), np.random.default_rng([race.seed, 1])
 
     def watch(vector: np.ndarray) -> None:
         race.check([part.reshape(size, -1, order="F") for part in np.split(vector, 3)])
@@ -91,18 +92,23 @@ def parafac(race: Race) -> None:
     def watch(model: Any, _error: float) -> None:
         race.check(list(model[1]))
 
-    options = {"n_iter_max": 100_000, "tol": 1e-300, "random_state": 0, "callback": watch}
+    options = {"n_iter_max": 100_000, "tol": 1e-300, "random_state": race.seed, "callback": watch}
     parafac(race.data, race.rank, mask=race.mask.astype(float), init="random", **options)
 
 
-def beside(name: str, peer: Callable[[Race], None]) -> None:
-    race = Race()
-    ours, theirs = race.ours(), race.run(peer)
-    lead = f"{'' if theirs[1] < TARGET else 'over '}{theirs[0] / ours[0]:.0f}×"
-    header = ["Method", "Seconds", "Test error", "Iterations", "Our lead"]
-    print_table(
-        f"Time to a test error of {TARGET:g}", header, [["cp", *ours, ""], [name, *theirs, lead]]
-    )
+def beside(name: str, peer: Callable[[Race], None], draws: int) -> None:
+    """A peer that is stopped at the cap counts with that time, which understates our lead."""
+
+    def row(seed: int) -> list[float]:
+        race = Race(seed)
+        means = race.test_error(simple_means(mtc.Observations.from_dense(race.data, race.mask)))
+        ours, theirs = race.ours(), race.run(peer)
+        return [*ours, *theirs, theirs[0] / ours[0], means]
+
+    header = ["Draw", "Our seconds", "Test error", "Iterations", "Its seconds", "Test error"]
+    header += ["Iterations", "Our lead", "Simple means' error"]
+    title = f'Time to a test error of {TARGET:g}: "cp" beside {name}'
+    print_table(title, header, with_medians(map(row, range(draws))))
 
 
 def outliers() -> None:
@@ -127,8 +133,8 @@ def outliers() -> None:
 
 if __name__ == "__main__":
     parts = {
-        "pyttb": lambda: beside("pyttb gcp_opt, L-BFGS-B", gcp_opt),
-        "tensorly": lambda: beside("TensorLy parafac", parafac),
+        "pyttb": lambda: beside("pyttb gcp_opt, L-BFGS-B", gcp_opt, draws=5),
+        "tensorly": lambda: beside("TensorLy parafac", parafac, draws=3),
         "outliers": outliers,
     }
     run_parts(__doc__, parts)

@@ -6,8 +6,9 @@ import argparse
 import ctypes
 import multiprocessing
 import os
+import statistics
 import time
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
@@ -64,6 +65,15 @@ def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[Any]]
     for row in rows:
         cells = (f"{cell:.4g}" if isinstance(cell, float) else str(cell) for cell in row)
         print(f"| {' | '.join(cells)} |", flush=True)
+
+
+def with_medians(rows: Iterable[Sequence[float]]) -> Iterator[list[Any]]:
+    """The rows of a table of draws, numbered, and then each column's median."""
+    seen = []
+    for draw, row in enumerate(rows):
+        seen.append(row)
+        yield [draw, *row]
+    yield ["Median", *(float(statistics.median(column)) for column in zip(*seen, strict=True))]
 
 
 def run_parts(description: str | None, parts: dict[str, Callable[[], None]]) -> None:

@@ -8,8 +8,9 @@ import time
 import numpy as np
 
 import manifold_tc as mtc
+from manifold_tc.tensors.offsets import simple_means
 
-from .harness import in_fresh_process, print_table, run_parts, timed
+from .harness import in_fresh_process, print_table, run_parts, timed, with_medians
 
 
 class Case:
@@ -69,18 +70,19 @@ def recovery():
 
 def rank():
     def row(noise):
-        found, seconds = 0, []
+        found, figures = 0, []
         for seed in range(10):
             case = Case((50, 50, 20), (7, 8, 9), 15_000, seed)
             values = case.obs.values + noise * case.rng.normal(size=len(case.obs))
             obs = mtc.Observations(case.obs.indices, values, case.obs.shape)
             fit, elapsed = timed(mtc.complete, obs, "tucker")
             found += fit.rank == (7, 8, 9)
-            seconds.append(elapsed)
-        return noise, f"{found} of 10", float(np.median(seconds))
+            figures.append([elapsed, case.error(fit.tensor), case.error(simple_means(obs))])
+        return noise, f"{found} of 10", *np.median(figures, axis=0).tolist()
 
     title = "50×50×20 of rank (7, 8, 9), 30% observed, rank and reg left out"
-    print_table(title, ["Noise", "Rank found", "Median seconds"], map(row, (0, 0.1)))
+    header = ["Noise", "Rank found", "Median seconds", "Test error", "Simple means'"]
+    print_table(title, header, map(row, (0, 0.1)))
 
 
 def outliers():
@@ -96,12 +98,12 @@ def outliers():
 def _large():
     case = Case((1000,) * 3, (5,) * 3, 1_000_000)
     fit, seconds = timed(mtc.complete, case.obs, "tucker", rank=5, reg=0)
-    return case.error(fit.tensor), len(fit.history), seconds
+    return case.error(fit.tensor), case.error(simple_means(case.obs)), len(fit.history), seconds
 
 
 def large():
     row, peak = in_fresh_process(_large)
-    header = ["Test error", "Iterations", "Seconds", "Peak GB of the process"]
+    header = ["Test error", "Simple means'", "Iterations", "Seconds", "Peak GB of the process"]
     print_table("1000³ of rank (5, 5, 5), a million entries", header, [(*row, peak / 1e9)])
 
 
@@ -125,18 +127,23 @@ def _tensorly(case, limit):
 
 
 def peer():
-    case = Case((200,) * 3, (5,) * 3, 400_000)
     mtc.complete(Case((30,) * 3, (5,) * 3, 5000).obs, "tucker", rank=5, reg=0)  # loads the kernels
 
-    def rows():
+    def row(seed):
+        case = Case((200,) * 3, (5,) * 3, 400_000, seed)
+        error, iterations, theirs = _tensorly(case, limit=150)
+        cells = [theirs, error, iterations]
         for optimizer in ("trust_regions", "conjugate_gradients"):
             options = {"rank": 5, "reg": 0, "tol": 5e-7, "optimizer": optimizer}
             fit, seconds = timed(mtc.complete, case.obs, "tucker", **options)
-            yield optimizer, case.error(fit.tensor), len(fit.history), seconds
-        yield "TensorLy masked tucker", *_tensorly(case, limit=150)
+            cells += [seconds, case.error(fit.tensor), theirs / seconds]
+        return [*cells, case.error(simple_means(case.obs))]
 
-    header = ["Method", "Test error", "Iterations", "Seconds"]
-    print_table("200³ of rank (5, 5, 5), 5% observed, to a test error of 1e-6", header, rows())
+    header = ["Draw", "TensorLy's seconds", "Test error", "Iterations"]
+    for name in ("Trust regions'", "Conjugate gradients'"):
+        header += [f"{name} seconds", "Test error", "Lead"]
+    title = "200³ of rank (5, 5, 5), 5% observed, to a test error of 1e-6"
+    print_table(title, [*header, "Simple means' error"], with_medians(map(row, range(3))))
 
 
 if __name__ == "__main__":
