@@ -76,8 +76,9 @@ def _jittered(point: Point, rng: np.random.Generator) -> Point:
         return point._make(parts) if hasattr(point, "_make") else type(point)(parts)
     if not magnitudes(point):
         return point
-    shape = np.shape(point)
-    return point * (1 + _JITTER * rng.uniform(0.5, 1.5, shape) * rng.choice([-1.0, 1.0], shape))
+    shape = (2, *np.shape(point))
+    real, imaginary = _JITTER * rng.uniform(0.5, 1.5, shape) * rng.choice([-1.0, 1.0], shape)
+    return point * (1 + real + 1j * imaginary if np.iscomplexobj(point) else 1 + real)
 
 
 def is_rough(problem: RiemannianProblem, at: Iterate, tangent: Tangent) -> bool:

@@ -194,6 +194,7 @@ class Monitor:
         if not math.isfinite(new.norm) or abs(new.cost) > 1e300:
             self.status, error = Status.NOT_FINITE, math.inf
         elif new.norm == 0:
-            exact = self._own_error or rounding.is_zero(new.gradient)
+            # A norm also underflows on the way to an infimum that is never reached.
+            exact = self._own_error or error <= _NEAR or rounding.is_zero(new.gradient)
             self.status = Status.CONVERGED if exact else Status.STALLED
         self.step = Step(new.point, new.cost, error, new.norm)

@@ -13,6 +13,9 @@ from ..problems.riemannian import RiemannianProblem
 from .curvature import Operator
 from .iterates import Iterate, Tangent, projected
 
+# While a projection removes less than this share of the squared residual, a few can be skipped.
+_STRAY, _UNPROJECTED = 1e-22, 5
+
 
 @dataclass(frozen=True)
 class Proposal:
@@ -51,9 +54,10 @@ def truncated_cg(
     direction = -1.0 * scaled
     # Inner products of the step (s) and the direction (d) in the preconditioner's norm.
     ss, sd, dd, decrease = 0.0, 0.0, slope, 0.0
+    due = 0
     if not slope > 0:
         return Proposal(tangent, 0.0, 0.0, True, radius or 1.0)
-    for _ in range(max_inner):
+    for count in range(max_inner):
         curved = hessian(direction)
         curvature = inner(direction, curved)
         if not math.isfinite(curvature):  # go by the gradient alone
@@ -71,7 +75,10 @@ def truncated_cg(
         decrease += 0.5 * size * slope
         ss += size * (2 * sd + size * dd)
         residual = residual + size * curved
-        residual = projected(problem, point, residual) if project else residual
+        if project and count >= due:
+            raw, residual = residual, projected(problem, point, residual)
+            stray = raw - residual
+            due = count + (1 if inner(stray, stray) > _STRAY * slope else _UNPROJECTED)
         scaled = problem.preconditioner(point, residual)
         previous, slope = slope, inner(residual, scaled)
         if not slope > target**2 * first_slope or time.monotonic() > deadline:
