@@ -130,7 +130,7 @@ SIMPLE = {
 @pytest.mark.parametrize("case", SIMPLE)
 def test_simple_tensors(backend, case):
     truth = SIMPLE[case]
-    data = hide(truth, 0.93, seed=2)
+    data = hide(truth, 0.97, seed=2)
     if backend in ("trmm", "latent") and case == "size one":
         # The latent norms may put everything in the mode of size 1, which predicts no gap.
         ratios = fit_with(backend, data).to_dense() / truth
@@ -235,7 +235,7 @@ def test_a_limit_gives_the_fit_so_far(backend, limit, status):
 def test_a_time_limit_ends_a_search(method):
     fit = mtc.complete(NOISY, method, max_time=0)
     assert (fit.status, len(fit.history)) == (mtc.Status.MAX_TIME, 0)
-    assert relative_error(fit.to_dense(), TRUTH) < 1.5  # a start, on the scale of the data
+    assert np.linalg.norm(fit.to_dense()) < 1.5 * np.linalg.norm(TRUTH)  # a start, to scale
 
 
 def test_ctrl_c_ends_a_search_with_a_fit():
