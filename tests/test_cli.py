@@ -19,6 +19,7 @@ from manifold_tc.cli import main
 FIT = ["--method", "tucker", "--rank", "1", "--reg", "1e-9"]
 TRUTH = np.einsum("i,j,k", [1.0, 2, 3, 4], [1.0, 1.5, 2, 3, 5], [2.0, 2.25, 4])
 KNOWN = np.random.default_rng(0).random(TRUTH.shape) < 0.8
+KNOWN[0, 0, 0] = True  # a test reads the first row as written
 GAPPY = np.where(KNOWN, TRUTH, np.nan)
 SITES, DAYS = ["007", "=1+1", "NA", "Zürich"], [f"2024-02-{day}" for day in range(11, 16)]
 FULL = pd.DataFrame(itertools.product(SITES, DAYS, [6, 12, 18]), columns=["site", "day", "hour"])

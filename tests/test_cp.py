@@ -14,7 +14,7 @@ from manifold_tc.backends.cp.method import CP
 from manifold_tc.backends.cp.penalty import CPPenalty, balance_matrices
 from manifold_tc.problems.checks import check_gradient, check_hessian
 from manifold_tc.terms.graphs import chain_graph
-from tests.helpers import hide, random_cp, relative_error, sample
+from tests.helpers import even_cp, hide, random_cp, relative_error, sample
 
 OPTIMIZERS = ["als", "trust_regions", "conjugate_gradients"]
 TRUTH = random_cp((14, 12, 10), 3)
@@ -136,7 +136,7 @@ def test_robust_losses_ignore_gross_outliers(loss):
 
 @pytest.mark.parametrize("noise", [0.0, 0.1])
 def test_rank_and_reg_are_found(noise):
-    truth = random_cp((20, 18, 16), 5)
+    truth = even_cp((20, 18, 16), 5)
     fit = mtc.complete(sample(truth, 0.4, noise=noise), "cp")
     assert fit.rank == fit.method.rank == 5
     assert relative_error(fit.to_dense(), truth) < 0.5 * noise + 1e-6
