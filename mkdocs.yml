@@ -49,6 +49,7 @@ nav:
       - link-prediction.md
   - Building on it:
       - custom-problems.md
+      - solvers.md
       - extending.md
   - Reference:
       - mathematics.md

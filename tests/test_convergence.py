@@ -125,10 +125,13 @@ def test_an_unbounded_cost_never_converges(optimizer, cost):
 
 @every
 def test_steps_keep_to_where_the_cost_is_defined(optimizer):
-    barrier = problem_of(Euclidean(2), lambda x: anp.sum(x - anp.log(x)))
-    solution = mtc.minimize(barrier, optimizer, init=np.array([30.0, 5]))
-    assert solution.converged
-    np.testing.assert_allclose(solution.point, 1, rtol=1e-6)
+    def barrier(x):
+        return anp.sum(x - anp.log(x))
+
+    for cost in (barrier, lambda x: barrier(x) if anp.min(x) > 0 else np.inf):
+        solution = mtc.minimize(problem_of(Euclidean(2), cost), optimizer, init=np.array([30.0, 5]))
+        assert solution.converged
+        np.testing.assert_allclose(solution.point, 1, rtol=1e-6)
     wall = problem_of(Euclidean(2), lambda x: x @ x if x[0] > 1 else np.nan, lambda x: 2 * x)
     assert mtc.minimize(wall, optimizer, init=np.array([5.0, 3])).status is mtc.Status.STALLED
 

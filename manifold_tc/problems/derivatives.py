@@ -14,9 +14,11 @@ from functools import partial
 from typing import Any
 
 import autograd
+import autograd.numpy as anp
 import numpy as np
 import pymanopt
 from autograd.core import make_vjp
+from autograd.tracer import getval, isbox
 from pymanopt.autodiff import Function
 
 from .points import leaves
@@ -41,7 +43,7 @@ class Derivatives:
         """The cost, and the Riemannian gradient as a backward pass over the cost's trace."""
         if not self._traceable:
             return None
-        backward, cost = make_vjp(self._flat_cost, _flat(point))
+        backward, cost = make_vjp(partial(_tied, self._flat_cost), _flat(point))
 
         def gradient() -> Any:
             euclidean = _nested(point, leaves(backward(np.ones_like(cost))))
@@ -78,14 +80,24 @@ class Derivatives:
 
     def _traced(self, point: Any) -> tuple[Any, Callable[[Any], Any]]:
         """The Euclidean gradient, and the Hessian as a backward pass over that gradient's trace."""
+        first = autograd.grad(partial(_tied, self._flat_cost))
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Output seems independent")  # a linear cost's
-            backward, gradient = make_vjp(autograd.grad(self._flat_cost), _flat(point))
+            backward, gradient = make_vjp(first, _flat(point))
 
         def product(tangent: Any) -> Any:
             return _nested(point, leaves(backward(_flat(self._manifold.embedding(point, tangent)))))
 
         return _nested(point, leaves(gradient)), product
+
+
+def _tied(cost: Callable[[Any], Any], arrays: Any) -> Any:
+    """The cost, kept in the trace where it is a constant, such as infinity outside its domain."""
+    value = cost(arrays)
+    if isbox(value):
+        return value
+    first = arrays[0] if isinstance(getval(arrays), tuple) else arrays
+    return value + 0.0 * anp.sum(anp.real(first))
 
 
 def _is_given(derivative: Callable[..., Any]) -> bool:

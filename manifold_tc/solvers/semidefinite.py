@@ -139,6 +139,8 @@ class _Resized(PymanoptProblem):
 
     riemannian_gradient = RiemannianProblem.riemannian_gradient
     riemannian_hessian = RiemannianProblem.riemannian_hessian
+    cost_and_gradient = RiemannianProblem.cost_and_gradient
+    hessian_at = RiemannianProblem.hessian_at
 
     def euclidean_gradient(self, point: Any) -> Any:
         try:
