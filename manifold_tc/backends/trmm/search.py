@@ -21,6 +21,7 @@ _ROUGHLY_CLOSED, _CLOSED = 1e-2, 1e-4
 _GAIN = 0.005  # the share of the error that a lower weight or a higher rank must remove
 _SHARE_OF_CHANGE, _LEAST_GAIN = 0.05, 1e-4
 _LOST = 0.002  # a weight whose error is this share above the best has lost
+_TIE = 0.001  # within this share of the error, the stronger weight is the safer
 
 
 def _grown(fit: Fit, closed: float) -> TRMM | None:
@@ -69,14 +70,21 @@ def _search(method: TRMM, validator: Validator) -> Finish | None:
         follow_regs(method, validator, _GAIN)
         return None
 
+    best: Trial | None = None
+
     def attempt(candidate: Method, start: Trial | None) -> Trial:
+        nonlocal best
         rank = start.method.rank if start else (1,) * len(validator.obs.shape)
         trial = validator.trial(candidate.with_options(rank=rank), start)
         assert validator.best is not None
         # Columns did not save the weight before this one, and this one is worse still.
         lost = start and beats(validator.best, start, _LOST) and beats(start, trial)
-        return trial if lost else _grow(validator, trial)
+        trial = trial if lost else _grow(validator, trial)
+        best = trial if best is None or beats(trial, best, _TIE) else best
+        return trial
 
-    best = follow_regs(method, validator, _GAIN, attempt)
+    follow_regs(method, validator, _GAIN, attempt)
+    assert best is not None
+    validator.best = best
     closed = _grown(best.fits[0], _ROUGHLY_CLOSED) is None
     return partial(_close_gap, validator.obs) if closed else None
