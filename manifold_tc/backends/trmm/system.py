@@ -78,15 +78,9 @@ class Preconditioner:
         if blocks is not None:
             self._inverses = np.empty((blocks.entries - blocks.singles, _BLOCK))
             root = np.ones_like(diagonal) if root is None else root
-            arrays = np.ascontiguousarray(system.factors[blocks.mode]), root, diagonal
-            run_chunks(
-                _invert,
-                blocks.shared_bounds,
-                blocks.layout,
-                blocks.singles,
-                *arrays,
-                self._inverses,
-            )
+            factor = np.ascontiguousarray(system.factors[blocks.mode])
+            arrays = blocks.layout, blocks.singles, factor, root, diagonal, self._inverses
+            run_chunks(_invert, blocks.shared_bounds, *arrays)
         self.scales = np.reciprocal(diagonal, out=diagonal)
 
     def solve_blocks(self, residual: Array, out: Array) -> float:
