@@ -48,6 +48,7 @@ nav:
       - learners.md
       - link-prediction.md
   - Building on it:
+      - composite.md
       - custom-problems.md
       - solvers.md
       - extending.md

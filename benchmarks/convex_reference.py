@@ -52,9 +52,9 @@ def _logistic(scores, labels):
     return cp.sum(cp.logistic(-cp.multiply(labels[rows, tasks], odds)))
 
 
-def _minimum(objective, constraints=()):
+def _minimum(objective, constraints=(), **options):
     problem = _cvxpy().Problem(_cvxpy().Minimize(objective), list(constraints))
-    problem.solve(solver="CLARABEL")
+    problem.solve(solver="CLARABEL", **options)
     assert problem.status in ("optimal", "optimal_inaccurate")
     return problem.value
 
@@ -69,6 +69,18 @@ def completion_optimum(method, obs):
     if method.reg == 0:
         return _minimum(norm, [residual[trust > 0] == 0])
     return _minimum(0.5 * trust @ cp.square(residual) + method.reg * norm)
+
+
+def composite_optimum(shape, smooth, reg, structure="overlapped", weights=None, constraint=None):
+    """The optimum and the flat solution, for a CVXPY function `smooth` of the flat tensor."""
+    weights = np.ones(len(shape)) if weights is None else weights
+    rows = np.diag(weights) if structure == "latent" else [weights]
+    parts = [_cvxpy().Variable(int(np.prod(shape))) for _ in rows]
+    norm = sum(_norms(part, shape, row) for part, row in zip(parts, rows, strict=True))
+    flat = sum(parts)
+    equations = [constraint[0] @ flat == constraint[1]] if constraint else []
+    accuracy = {"tol_gap_abs": 1e-10, "tol_gap_rel": 1e-10}
+    return _minimum(smooth(flat) + reg * norm, equations, **accuracy), flat.value
 
 
 def inductive_optimum(X, labels, reg, weights):

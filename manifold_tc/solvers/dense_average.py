@@ -62,7 +62,8 @@ class _DenseRelaxation(Relaxation[_Estimates]):
         self.stretch = 1.0
         self._iteration, self._age, self._slope = 0, 0, 0.0
         self._ahead = np.empty(0)  # where the last gradient was taken
-        self._longest, self._loosened = _LONGEST_STAGE, False
+        #: The longest stage, and the factor by which τ was last lowered without being raised again.
+        self._longest, self._loosened = _LONGEST_STAGE, 1.0
         self._disagreements: list[float] = []
 
     def _gradient(self, vector: np.ndarray) -> np.ndarray:
@@ -142,8 +143,8 @@ class _DenseRelaxation(Relaxation[_Estimates]):
 
     def stiffen(self) -> None:
         self.curvature *= 2
-        if self._loosened:  # no longer step is to be had, so momentum needs longer stages
-            self._longest, self._loosened = 4 * self._longest, False
+        if self._loosened > 1:  # no longer step is to be had, so momentum needs longer stages
+            self._longest, self._loosened = 4 * self._longest, 1.0
 
     def review(
         self,
@@ -175,7 +176,8 @@ class _DenseRelaxation(Relaxation[_Estimates]):
         seen = self._disagreements
         seen.append(self._disagreement(current))
         if self._age >= self._longest:  # the step is what holds it back
-            self.curvature, self._loosened = self.curvature / 2, True
+            self._loosened = min(2 * self._loosened, 100.0)
+            self.curvature /= self._loosened
             seen.clear()
         elif len(seen) > _WINDOW and seen[-1] > 0.5 * seen[-1 - _WINDOW]:
             if seen[-1] > 1e-13 * np.linalg.norm(current.measured):

@@ -16,8 +16,6 @@ from ..problems.composite import CompositeProblem
 from ..problems.split import Copy, total_pulls
 from ..problems.structures import Parts
 
-#: A solution of zero has no size, so it is measured against this share of the problem's length.
-_LEAST_LENGTH = 1e-4
 #: The dual residual is measured against the multipliers, plus a share of the terms that cancel in
 #: the gradient: a tiny one for rounding, or a larger one where the multipliers may all vanish.
 _ROUNDING_SHARE, _UNPENALISED_SHARE = 1e-7, 1e-4
@@ -29,9 +27,6 @@ def relative_residuals(
 ) -> tuple[float, float]:
     """The primal and the dual residual, each as a share of its own scale."""
     penalised = [copy for copy in copies if copy.norm.weight > 0]
-    size = _length(parts)
-    reach = size if problem.constraint and problem.constraint.targets.any() else 0.0
-    reach = reach or max(size, _LEAST_LENGTH * problem.units.length)
     primal = _length(view - parts[at] for c in penalised for at, view in c.low_parts.items())
 
     gradient, pulls = problem.smooth(parts)[1], total_pulls(parts, copies, step)
@@ -41,8 +36,15 @@ def relative_residuals(
     cancelling = _length(gradient) + (bend if math.isfinite(bend) else 0.0)
     share = _ROUNDING_SHARE if penalised and problem.convex else _UNPENALISED_SHARE
     scale = _length(copy.rest for copy in penalised) / step + share * cancelling
-    both = primal / reach, dual and dual / scale
+    size = _length(parts)
+    if not size and problem.convex:  # where the multipliers may vanish too
+        scale += min((copy.norm.weight for copy in penalised), default=0.0)
+    both = _share(primal, size), _share(dual, scale)
     return both if math.isfinite(sum(both)) else (math.inf, math.inf)
+
+
+def _share(residual: float, scale: float) -> float:
+    return residual and (residual / scale if scale else math.inf)
 
 
 def _length(arrays: Iterable[np.ndarray]) -> float:

@@ -82,6 +82,7 @@ class Splitting:
         self.accelerated = not problem.has_dual and bool(self._penalised)
         self._anderson: Anderson | None = None
         self._next_change = 0.0
+        self._first_size = math.hypot(*(np.linalg.norm(part) for part in self.parts))
 
     @property
     def gap(self) -> float:
@@ -174,9 +175,13 @@ class Splitting:
         """Right after `threshold`, and when it is due: judge the iterate and adapt the step."""
         if self.is_due(iteration):
             self.judge()
-        if iteration % _PERIOD == 0 and self._penalised and iteration >= self._next_change:
-            self._next_change = _SPACING * iteration * self.accelerated
+        if iteration % _PERIOD or iteration < self._next_change:
+            return
+        self._next_change = _SPACING * iteration * self.accelerated
+        if self._penalised:
             self._adapt(iteration)
+        elif max(self.residuals) > 1e-9 and iteration <= 30 * _PERIOD:
+            self.rescale(10.0)  # with no penalty, a longer step is always nearer the minimiser
 
     def judge(self, on_target: bool = True) -> None:
         """Tighten the gap, or measure the residual if the copies are those of this very penalty."""
@@ -193,7 +198,20 @@ class Splitting:
             if math.isfinite(cost):
                 self.best, self.cost, self.residuals = best, cost, (math.inf, math.inf)
                 if on_target:
-                    self.residuals = relative_residuals(problem, self.parts, self.copies, self.step)
+                    self._measure_residuals()
+
+    def _measure_residuals(self) -> None:
+        """At the iterate, or at zero if it tends there, since it then has no size to compare to."""
+        problem = self.problem
+        self.residuals = relative_residuals(problem, self.parts, self.copies, self.step)
+        if self._penalised:
+            vanishing = not any(len(copy.thresholder.values) for copy in self._penalised)
+        else:
+            vanishing = float(np.linalg.norm(joined(self.parts))) <= 1e-12 * self._first_size
+        if vanishing and not (problem.constraint and problem.constraint.targets.any()):
+            zero = [np.zeros_like(part) for part in self.parts]
+            there = relative_residuals(problem, zero, self.copies, self.step)
+            self.residuals = min(self.residuals, there, key=max)
 
     def _adapt(self, iteration: int) -> None:
         """Move the step towards the ratio of the primal to the dual distance lately travelled.

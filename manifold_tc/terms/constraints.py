@@ -102,7 +102,7 @@ def _row_scales(lengths: np.ndarray, targets: np.ndarray) -> np.ndarray:
     return 1 / np.where(lengths > 0, lengths, 1.0)
 
 
-def _require_consistent(misfit: float, size: float) -> None:
+def _require_consistent(misfit: float | np.floating, size: float | np.floating) -> None:
     if not misfit <= _CONSISTENT * size:
         raise ValueError(
             "The constraints are inconsistent: no tensor satisfies A @ W.ravel() == b. Remove the "
