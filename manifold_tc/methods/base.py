@@ -105,7 +105,11 @@ class Method(Generic[Data]):
             METHODS[cls.name] = cls
 
     def problem(self, obs: Data) -> Problem:
-        """The optimization problem that this method solves on `obs`."""
+        """The optimization problem that this method solves on `obs`.
+
+        A robust loss with no scale gets that of the data's spread, where `complete` only starts.
+        For the scale that it finds, call ``fit.method.problem(obs)``.
+        """
         if not isinstance(obs, Entries):
             raise TypeError("problem() takes Observations. Use Observations.from_dense(array).")
         if missing := self.unresolved():

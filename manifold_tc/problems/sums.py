@@ -167,7 +167,7 @@ class RiemannianSum(Sum[P, D], RiemannianProblem[P, D]):
         return own + self.base.riemannian_gradient(point)
 
     def riemannian_hessian(self, point: P, tangent: D) -> D:
-        theirs = self.base.riemannian_hessian(point, tangent)
+        theirs = self.base.hessian_at(point)(tangent)
         partials = nested(point, iter(self.derivatives(point).gradient))
         product = nested(point, iter(self._product(point, tangent)))
         own = self.manifold.euclidean_to_riemannian_hessian(point, partials, product, tangent)

@@ -101,4 +101,5 @@ def start_from(problem: Problem[P, D], init: object) -> P | None:
         tensor = init.tensor if isinstance(init, Solution) else init
         if isinstance(tensor, FactoredTensor | np.ndarray) and tensor.shape == problem.shape:
             return problem.point_from(tensor)
-        raise ValueError(f"init is no point of this problem. {error}") from None
+        also = f" A tensor must have the shape {problem.shape}." if problem.shape else ""
+        raise ValueError(f"init is no point of this problem. {error}{also}") from None
