@@ -124,19 +124,25 @@ class _DenseRelaxation(Relaxation[_Estimates]):
         return _Estimates(rows, [self.stretch * c.thresholder.values for c in self.run.copies])
 
     def is_safe(self, current: Iterate[_Estimates], new: Iterate[_Estimates]) -> bool:
-        if not math.isfinite(new.cost):
+        return math.isfinite(new.cost) and not self._bends(current.measured, new.measured)
+
+    def _bends(self, start: np.ndarray, end: np.ndarray) -> bool:
+        """Whether the smooth term's curvature between two points exceeds τ."""
+        move = end - start
+        if not np.linalg.norm(move) > 1e-14 * np.linalg.norm(end):
             return False
-        move = new.measured - current.measured
-        if np.linalg.norm(move) <= 1e-14 * np.linalg.norm(new.measured):
-            return True
-        bend = (self._gradient(new.measured) - self._gradient(current.measured)) @ move
-        return bool(bend <= 1.01 * self.curvature * (move @ move))
+        bend = (self._gradient(end) - self._gradient(start)) @ move
+        return not bend <= 1.01 * self.curvature * (move @ move)
 
     def accepts(
         self, current: Iterate[_Estimates], new: Iterate[_Estimates], momentum: float
     ) -> bool:
         if not abs(new.cost - current.cost) <= 1e-13 * abs(current.cost):
-            return math.isfinite(new.cost) and super().accepts(current, new, momentum)
+            kept = math.isfinite(new.cost) and super().accepts(current, new, momentum)
+            # A step that is a little too long still lowers the cost, but makes momentum unstable.
+            if not kept and momentum and self._bends(self._ahead, new.measured):
+                self.stiffen()
+            return kept
         # The costs differ by rounding, so ask whether the step turned back on the momentum.
         onward = (new.measured - self._ahead) @ (new.measured - current.measured) >= 0
         return bool(onward) and self.is_safe(current, new)
