@@ -21,6 +21,7 @@ BAD = r"_$\nope$"  # as a formula it raises, and a legend would drop it
 
 @pytest.fixture(autouse=True)
 def close_figures():
+    pyplot.close("all")  # a doctest on the same worker may have left one
     yield
     pyplot.close("all")
 

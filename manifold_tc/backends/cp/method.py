@@ -60,6 +60,7 @@ class CP(Centred[Entries]):
 
     Examples
     --------
+    >>> import numpy as np
     >>> import manifold_tc as mtc
     >>> cube = np.einsum("i,j,k->ijk", *[np.arange(1.0, 6)] * 3)
     >>> cube[1, 2, 3] = np.nan

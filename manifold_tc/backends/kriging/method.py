@@ -42,6 +42,7 @@ class Kriging(Centred[Observations]):
 
     Examples
     --------
+    >>> import numpy as np
     >>> import manifold_tc as mtc
     >>> wave = np.sin(np.add.outer(np.arange(20), np.arange(30)) / 5)
     >>> gappy = np.where(np.random.default_rng(0).random(wave.shape) < 0.5, wave, np.nan)

@@ -48,6 +48,7 @@ class Tucker(Centred[Entries]):
 
     Examples
     --------
+    >>> import numpy as np
     >>> import manifold_tc as mtc
     >>> rng = np.random.default_rng(0)
     >>> factors = [rng.normal(size=(n, r)) for n, r in [(15, 2), (12, 3), (10, 2)]]
