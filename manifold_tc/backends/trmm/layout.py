@@ -42,7 +42,11 @@ class Fibres:
         # Within the cache, runs of equal lengths spare mispredicted loops. Beyond, order is better.
         classes = np.minimum(lengths, 2 if self._scattered else 255).astype(np.uint8)
         self._places = np.argsort(classes, kind="stable").astype(fibres.pointers.dtype)
-        self.layout = np.zeros_like(given[0]), np.zeros_like(given[1]), np.zeros_like(given[2])
+        self.layout: loops.Layout = (
+            np.zeros_like(given[0]),
+            np.zeros_like(given[1]),
+            np.zeros_like(given[2]),
+        )
         loops.regroup(self._places, given, self.layout)
         shared = self.layout[0][self.singles :] - self.singles
         self._single_bounds = even_bounds(self.singles, 20.0)

@@ -84,7 +84,7 @@ class ShiftedSolver:
         """Move along the direction, and find the next."""
         vectors = self._direction, self._image, self.solution, self.residual, self._inverse.scales
         sums = run_chunks(_advance, self._bounds, size, *vectors)
-        self._squares, product = map(sum, zip(*sums, strict=True))
+        self._squares, product = (math.fsum(column) for column in zip(*sums, strict=True))
         product += self._inverse.solve_blocks(self.residual, self._image)
         run_chunks(_turn, self._bounds, product / self._product, self._image, self._direction)
         self._product = product

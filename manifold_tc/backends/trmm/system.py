@@ -79,16 +79,16 @@ class Preconditioner:
             self._inverses = np.empty((blocks.entries - blocks.singles, _BLOCK))
             root = np.ones_like(diagonal) if root is None else root
             factor = np.ascontiguousarray(system.factors[blocks.mode])
-            arrays = blocks.layout, blocks.singles, factor, root, diagonal, self._inverses
-            run_chunks(_invert, blocks.shared_bounds, *arrays)
+            bounds, layout, singles = blocks.shared_bounds, blocks.layout, blocks.singles
+            run_chunks(_invert, bounds, layout, singles, factor, root, diagonal, self._inverses)
         self.scales = np.reciprocal(diagonal, out=diagonal)
 
     def solve_blocks(self, residual: Array, out: Array) -> float:
         """Write the blocks' entries of `out`, and return their inner product with `residual`."""
         if (blocks := self._blocks) is None:
             return 0.0
-        arrays = blocks.layout, blocks.singles, self._inverses, residual, out
-        return sum(run_chunks(_multiply, blocks.shared_bounds, *arrays))
+        bounds, layout, singles = blocks.shared_bounds, blocks.layout, blocks.singles
+        return sum(run_chunks(_multiply, bounds, layout, singles, self._inverses, residual, out))
 
 
 @kernel
