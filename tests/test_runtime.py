@@ -6,6 +6,7 @@ import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from types import SimpleNamespace
 
 import grimp
 import numpy as np
@@ -80,7 +81,9 @@ def test_the_shifted_solver_matches_numpy():
     rng = np.random.default_rng(0)
     root, right = rng.normal(size=(30, 8)), rng.normal(size=30)
     matrix = np.eye(30) + root @ root.T
-    solver = ShiftedSolver(lambda v, out: np.dot(matrix, v, out=out), right, rng.normal(size=30))
+    jacobi = SimpleNamespace(scales=1 / matrix.diagonal(), solve_blocks=lambda *_: 0.0)
+    guess = rng.normal(size=30)
+    solver = ShiftedSolver(lambda v, out: np.dot(matrix, v, out=out), jacobi, right, guess)
     assert solver.refine(1e-13)
     np.testing.assert_allclose(solver.solution, np.linalg.solve(matrix, right), atol=1e-11)
     assert solver.energy == pytest.approx(right @ solver.solution)

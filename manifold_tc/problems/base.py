@@ -19,6 +19,7 @@ from .points import leaves, like, moved
 
 P = TypeVar("P")  # a point
 D = TypeVar("D")  # a direction
+Own = TypeVar("Own", bound="Problem[Any, Any]")
 
 
 class Problem(ABC, Generic[P, D]):
@@ -112,7 +113,7 @@ class Problem(ABC, Generic[P, D]):
         """A context that gives the cores to whatever does this problem's heavy work."""
         return serial_blas() if self.uses_kernels else nullcontext()
 
-    def with_offsets(self, offsets: Offsets) -> Problem[P, D]:
+    def with_offsets(self: Own, offsets: Offsets) -> Own:
         """This problem on centred data, with the offsets in the tensors that it gives and takes."""
         whole = copy.copy(self)
         vars(whole).update(

@@ -4,14 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-from ...problems.base import Problem
 from ...solvers.lanczos import LowSpectrum
 from ...solvers.semidefinite import at_ranks, gradient_spectrum
 from .problem import Factors, TRMMProblem
 
 
 @at_ranks.register
-def _at_ranks(problem: TRMMProblem, ranks: Sequence[int]) -> Problem:
+def _at_ranks(problem: TRMMProblem, ranks: Sequence[int]) -> TRMMProblem:
     resized = TRMMProblem(problem.obs, ranks, problem.obs.shape[0] / problem.mus[0])
     resized.guess, resized.default_solver = problem.guess, problem.default_solver
     return resized if problem.centred is None else resized.with_offsets(problem.centred[1])
