@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import uuid
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 from pymanopt.manifolds import Euclidean
@@ -45,8 +46,15 @@ class CPProblem(RiemannianProblem[Factors, Factors]):
         self.blocks, self.rank, self.shape = blocks, rank, blocks.obs.shape
         self.default_solver, self.dtype = solver, dtype
         self._token = uuid.uuid4().hex
-        self._gradient = PointCache(lambda point: self._derivative(point, None))
-        self._scaling = PointCache(self._row_scaling)
+
+    # Made on first use: each refers back to the problem, and so would keep the entries alive.
+    @cached_property
+    def _gradient(self) -> PointCache[TangentVector]:
+        return PointCache(lambda point: self._derivative(point, None))
+
+    @cached_property
+    def _scaling(self) -> PointCache[list[tuple[np.ndarray, np.ndarray]]]:
+        return PointCache(self._row_scaling)
 
     def initial_point(self, seed: int = 0) -> list[np.ndarray]:
         stack = first_guess(self.blocks, self.rank, np.random.default_rng(seed))
