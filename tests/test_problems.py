@@ -24,7 +24,7 @@ METHODS = {
     "latent": mtc.Latent(reg=0.3),
     "nort": mtc.NORT(reg=0.3),
     "homp": mtc.HoMP(rank=8),
-    "kriging": mtc.Kriging(reg=0.01),
+    "kriging": mtc.Kriging(reg=0.01, covariance=[np.eye(size) + 0.05 for size in OBS.shape]),
 }
 VARIANTS = {
     "nort-graphs": mtc.NORT(reg=(0.3, 1.0), modes=(0, 2), graphs={1: mtc.chain_graph(8)}),
@@ -49,7 +49,18 @@ each_variant = pytest.mark.parametrize("name", ALL)
 
 @cache
 def fitted(name):
-    return mtc.complete(OBS, ALL.get(name, "auto"))
+    return mtc.complete(OBS, ALL[name])
+
+
+@cache
+def near_the_truth(name):
+    return mtc.complete(TRUTH, ALL.get(name, "auto"))
+
+
+def test_a_kriging_problem_learns_the_covariance_that_complete_does():
+    method = mtc.Kriging(reg=0.01)
+    objective = mtc.complete(OBS, method).objective
+    assert mtc.minimize(method.problem(OBS)).cost == pytest.approx(objective, rel=1e-5)
 
 
 @each_variant
@@ -163,7 +174,7 @@ def test_a_fit_becomes_a_point_of_the_same_cost(name):
 @pytest.mark.parametrize("form", ["trmm", "tucker", "cp", "latent", "auto", "array"])
 def test_a_start_of_any_form_is_used(name, form):
     """With no iteration, the result is the converted start."""
-    init = TRUTH if form == "array" else fitted(form)
+    init = TRUTH if form == "array" else near_the_truth(form)
     method = METHODS[name]
     fit = mtc.complete(OBS, method, init=init, max_iterations=0)
     solution = mtc.minimize(method.problem(OBS), init=init, max_iterations=0)
