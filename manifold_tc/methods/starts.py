@@ -11,7 +11,7 @@ from scipy.special import logit
 from ..solvers.status import Status
 from ..tensors.blend import DenseTensor
 from ..tensors.convert import as_factored, dense_start
-from ..terms.losses import Logistic, Loss, Poisson, has_link
+from ..terms.losses import Logistic, Loss, Poisson, has_link, same_link
 from .base import Fit, Given, Method
 
 _EDGE = 1e-3  # how near a start may come to a probability of 0 or 1, or a rate of 0
@@ -23,8 +23,8 @@ def as_start(init: object, method: Method, shape: tuple[int, ...]) -> Fit:
     if not isinstance(init, Fit):
         return Fit(Given(loss), as_factored(init, shape), math.nan, Status.INTERRUPTED)
     as_factored(init.tensor, shape)
-    earlier, probe = init.method.loss_function, np.array([-1.0, 0.5, 2.0])
-    if np.array_equal(earlier.mean(probe), loss.mean(probe)):
+    earlier = init.method.loss_function
+    if same_link(earlier, loss):
         return replace(init, calibration=None, notes=())
     values = _link(loss, earlier.mean(dense_start(init.tensor)))
     return Fit(Given(loss), DenseTensor(values), math.nan, Status.INTERRUPTED)

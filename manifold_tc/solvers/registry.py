@@ -25,14 +25,20 @@ _RUNNERS: dict[type, dict[str, Runner]] = {}
 _TOL, _MAX_ITERATIONS = 1e-8, 1000  # for a solver that states none
 
 
-def register(kind: type, *names: str) -> Callable[[R], R]:
-    """A decorator that offers a runner for the problems of a class, under each of `names`."""
+def register(kind: type, name: str) -> Callable[[R], R]:
+    """A decorator that offers a runner for the problems of a class, under a name."""
 
     def add(runner: R) -> R:
-        _RUNNERS.setdefault(kind, {}).update(dict.fromkeys(names, runner))
+        _RUNNERS.setdefault(kind, {})[name] = runner
         return runner
 
     return add
+
+
+def register_each(kind: type, names: Iterable[str], run: Callable[..., Solution]) -> None:
+    """Offer one runner under several names. It takes the name before its other arguments."""
+    for name in names:
+        register(kind, name)(partial(run, name))
 
 
 def solvers_for(problem: Problem) -> dict[str, Runner]:

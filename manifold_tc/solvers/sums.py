@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 from ..manifolds.tucker import FixedRankTucker
@@ -12,7 +11,7 @@ from ..problems.riemannian import PymanoptProblem
 from ..problems.sums import RiemannianSum
 from ..tensors.factored import FactoredTensor
 from .driver import Control
-from .registry import register, runner_for
+from .registry import register_each, runner_for
 from .status import Solution, Status
 from .stiff_terms import preconditioner_for
 
@@ -52,5 +51,6 @@ def _solve(name: str, problem: RiemannianSum, point: Any, control: Control) -> S
     return runner_for(started, name)(started, point, control)
 
 
-for _name in ("trust_regions", "conjugate_gradients", "lbfgs", "gradient_descent"):
-    register(RiemannianSum, _name)(partial(_solve, _name))
+register_each(
+    RiemannianSum, ("trust_regions", "conjugate_gradients", "lbfgs", "gradient_descent"), _solve
+)

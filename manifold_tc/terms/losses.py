@@ -157,10 +157,15 @@ class Poisson(Loss):
         return self.value(predicted, observed) - self.value(best, observed)
 
 
+def same_link(first: Loss, second: Loss) -> bool:
+    """Whether the models of two losses are on the same scale."""
+    probe = np.array([-1.0, 0.5, 2.0])
+    return np.array_equal(first.mean(probe), second.mean(probe))
+
+
 def has_link(loss: Loss) -> bool:
     """Whether the model's scale differs from the data's."""
-    probe = np.array([-1.0, 0.5, 2.0])
-    return not np.array_equal(loss.mean(probe), probe)
+    return not same_link(loss, Squared())
 
 
 def as_loss(loss: object) -> Loss:

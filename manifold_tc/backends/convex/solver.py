@@ -2,13 +2,11 @@
 
 from __future__ import annotations
 
-from functools import partial
-
 import numpy as np
 
 from ...solvers.composite import ALGORITHMS, solve_composite
 from ...solvers.driver import Control, Steps
-from ...solvers.registry import register
+from ...solvers.registry import register_each
 from ...solvers.splitting import Memory, Splitting
 from ...solvers.status import Solution
 from .interpolation import with_interpolation
@@ -50,5 +48,4 @@ def _run(
     return solve_split(solver, problem, point, control)[0]
 
 
-for _name in ALGORITHMS:
-    register(TraceNormProblem, _name)(partial(_run, _name))
+register_each(TraceNormProblem, ALGORITHMS, _run)

@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
 from ...data.entries import total
 from ...solvers.driver import Control, drive, with_points
 from ...solvers.named import RIEMANNIAN, riemannian_steps
-from ...solvers.registry import register
+from ...solvers.registry import register_each
 from ...solvers.status import Solution, Status
 from ...tensors.cp import CPTensor
 from . import sums
@@ -57,5 +56,4 @@ def _run(solver: str, problem: CPProblem, point: Factors | None, control: Contro
     return solve_cp(problem, known, control, solver, settled=False)
 
 
-for _name in SOLVERS:
-    register(CPProblem, _name)(partial(_run, _name))
+register_each(CPProblem, SOLVERS, _run)

@@ -11,7 +11,7 @@ from .problem import Factors, TRMMProblem
 
 @at_ranks.register
 def _at_ranks(problem: TRMMProblem, ranks: Sequence[int]) -> TRMMProblem:
-    resized = TRMMProblem(problem.obs, ranks, problem.obs.shape[0] / problem.mus[0])
+    resized = TRMMProblem(problem.obs, ranks, problem.reg)
     resized.guess, resized.default_solver = problem.guess, problem.default_solver
     return resized if problem.centred is None else resized.with_offsets(problem.centred[1])
 

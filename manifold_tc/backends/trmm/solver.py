@@ -4,14 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
 from itertools import islice
 
 import numpy as np
 
 from ...solvers.driver import Control, Steps, drive
 from ...solvers.named import RIEMANNIAN, riemannian_steps
-from ...solvers.registry import register
+from ...solvers.registry import register_each
 from ...solvers.status import Solution, Status
 from ...solvers.trust_regions import trust_regions
 from .columns import extended, live_columns
@@ -120,5 +119,4 @@ def _run(solver: str, problem: TRMMProblem, point: list | None, control: Control
     return replace(solution, cost=problem.cost(solution.point))
 
 
-for _name in RIEMANNIAN:
-    register(TRMMProblem, _name)(partial(_run, _name))
+register_each(TRMMProblem, RIEMANNIAN, _run)

@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
@@ -14,7 +13,7 @@ from ...solvers.conjugate_gradients import conjugate_gradients
 from ...solvers.driver import Control, Steps, drive, with_points
 from ...solvers.lbfgs import lbfgs
 from ...solvers.named import RIEMANNIAN
-from ...solvers.registry import register
+from ...solvers.registry import register_each
 from ...solvers.status import Solution
 from ...solvers.trust_regions import trust_regions
 from .problem import TuckerProblem
@@ -62,8 +61,7 @@ def _run(solver: str, problem: TuckerProblem, point: Point | None, control: Cont
     return solve_in_stages(problem, point, control, solver, fitted=False)
 
 
-for _name in RIEMANNIAN:
-    register(TuckerProblem, _name)(partial(_run, _name))
+register_each(TuckerProblem, RIEMANNIAN, _run)
 
 
 def _stages(
