@@ -29,6 +29,7 @@ from .solvers.minimize import minimize
 from .solvers.status import Record, Solution, Status
 from .tensors.components import core_cp
 from .tensors.cp import CPTensor
+from .tensors.tt import TTTensor
 from .tensors.tucker import TuckerTensor
 from .tensors.unfoldings import UnfoldingSum
 from .terms.graphs import chain_graph, neighbor_graph
@@ -87,6 +88,7 @@ __all__ = [
     "Step",
     "TNN",
     "TRMM",
+    "TTTensor",
     "Tucker",
     "TuckerTensor",
     "UnfoldingSum",

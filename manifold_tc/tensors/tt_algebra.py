@@ -1,0 +1,180 @@
+"""Algebra on tensor trains, held as lists of cores of shape ``(r_{k−1}, n_k, r_k)``.
+
+A core is left-orthogonal if its `tall` matrix has orthonormal columns, and right-orthogonal if
+its `wide` matrix has orthonormal rows. No function changes its arguments, and only
+`from_dense` sees a full tensor. Reference: Oseledets, *Tensor-train decomposition*.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+import scipy.linalg
+
+from .spectra import exact_spectrum
+from .tt_ranks import attainable_rank
+
+Cores = Sequence[np.ndarray]
+
+
+def check_cores(shapes: Sequence[tuple[int, ...]]) -> None:
+    """Refuse cores of these shapes unless they form a train."""
+    if len(shapes) < 2 or any(len(shape) != 3 or 0 in shape for shape in shapes):
+        raise ValueError(
+            "A tensor train needs 2 or more cores, each of shape (left rank, size, right rank) "
+            f"and not empty; got shapes {list(shapes)}."
+        )
+    if shapes[0][0] != 1 or shapes[-1][2] != 1:
+        raise ValueError(
+            "A train's first core must have shape (1, size, rank) and its last (rank, size, 1); "
+            f"got {shapes[0]} and {shapes[-1]}."
+        )
+    for bond, (left, right) in enumerate(zip(shapes[:-1], shapes[1:], strict=True)):
+        if left[2] != right[0]:
+            raise ValueError(
+                f"Cores {bond} and {bond + 1} must agree on the rank of their bond, but have "
+                f"shapes {left} and {right}."
+            )
+
+
+def tall(core: np.ndarray) -> np.ndarray:
+    """The core as a matrix of shape ``(r_{k−1} n_k, r_k)``."""
+    return core.reshape(-1, core.shape[2])
+
+
+def wide(core: np.ndarray) -> np.ndarray:
+    """The core as a matrix of shape ``(r_{k−1}, n_k r_k)``."""
+    return core.reshape(len(core), -1)
+
+
+def from_left(matrix: np.ndarray, core: np.ndarray) -> np.ndarray:
+    """The core with slices ``matrix @ core[:, i, :]``."""
+    return (matrix @ wide(core)).reshape(len(matrix), *core.shape[1:])
+
+
+def from_right(core: np.ndarray, matrix: np.ndarray) -> np.ndarray:
+    """The core with slices ``core[:, i, :] @ matrix``."""
+    return (tall(core) @ matrix).reshape(*core.shape[:2], matrix.shape[1])
+
+
+def mirrored(cores: Cores) -> list[np.ndarray]:
+    """The train with its modes in reverse order, which swaps left and right."""
+    return [np.ascontiguousarray(core.T) for core in reversed(cores)]
+
+
+def split_left(core: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A left-orthogonal core and a triangle, whose `from_right` product is `core`.
+
+    The triangle's diagonal is not negative, so a left-orthogonal core comes back as it is.
+    """
+    basis, triangle = np.linalg.qr(tall(core))
+    signs = np.where(triangle.diagonal() < 0, -1.0, 1.0)
+    return (basis * signs).reshape(*core.shape[:2], -1), signs[:, None] * triangle
+
+
+def left_orthogonal(cores: Cores) -> list[np.ndarray]:
+    """The same tensor, with every core but the last left-orthogonal.
+
+    A rank above ``r_{k−1} n_k`` falls to that.
+    """
+    result, carried = [], np.ones((1, 1))
+    for core in cores[:-1]:
+        basis, carried = split_left(from_left(carried, core))
+        result.append(basis)
+    return [*result, from_left(carried, cores[-1])]
+
+
+def right_orthogonal(cores: Cores) -> list[np.ndarray]:
+    """The same tensor, with every core but the first right-orthogonal."""
+    return mirrored(left_orthogonal(mirrored(cores)))
+
+
+def norm(cores: Cores) -> float:
+    """The Frobenius norm. That of a difference is right to the rounding of its two terms."""
+    return float(scipy.linalg.norm(left_orthogonal(cores)[-1].ravel(), check_finite=False))
+
+
+def inner(first: Cores, second: Cores) -> float:
+    """The Frobenius inner product of two trains of one shape."""
+    overlap = np.ones((1, 1))
+    for a, b in zip(first, second, strict=True):
+        overlap = tall(a).T @ tall(from_left(overlap, b))
+    return float(overlap[0, 0])
+
+
+def scaled(cores: Cores, factor: float) -> list[np.ndarray]:
+    """The train of ``factor · W``."""
+    return [*cores[:-1], factor * cores[-1]]
+
+
+def summed(*trains: Cores) -> list[np.ndarray]:
+    """The sum of trains of one shape. Their ranks add up."""
+    result = []
+    for parts in zip(*trains, strict=True):
+        rows, columns = (np.cumsum([0, *(part.shape[end] for part in parts)]) for end in (0, 2))
+        core = np.zeros((rows[-1], parts[0].shape[1], columns[-1]))
+        for k, part in enumerate(parts):
+            core[rows[k] : rows[k + 1], :, columns[k] : columns[k + 1]] = part
+        result.append(core)
+    result[0] = result[0].sum(axis=0, keepdims=True)
+    result[-1] = result[-1].sum(axis=2, keepdims=True)
+    return result
+
+
+def bond_spectra(cores: Cores) -> list[np.ndarray]:
+    """For each bond, the singular values of the matrix with the modes before it as rows."""
+    spectra, carried = [], np.ones((1, 1))
+    for core in right_orthogonal(cores)[:-1]:
+        carried = split_left(from_left(carried, core))[1]
+        spectra.append(np.linalg.svd(carried, compute_uv=False))
+    return spectra
+
+
+def rounded(
+    cores: Cores, rank: Sequence[int] | None = None, floor: float | None = None
+) -> list[np.ndarray]:
+    """A left-orthogonal train near this one, of an attainable rank within `rank`.
+
+    Its error is at most ``√(K − 1)`` times the least possible. With a `floor`, each bond also
+    drops its singular values that are not above that share of its largest, but keeps one.
+    """
+    cores = right_orthogonal(cores)
+    shape = [core.shape[1] for core in cores]
+    limits = attainable_rank(shape, [len(core) for core in cores[1:]] if rank is None else rank)
+    result, carried = [], np.ones((1, 1))
+    for core, limit in zip(cores[:-1], limits, strict=True):
+        core = from_left(carried, core)
+        basis, carried = _truncated(tall(core), limit, floor)
+        result.append(basis.reshape(*core.shape[:2], -1))
+    return _attainable([*result, from_left(carried, cores[-1])])
+
+
+def from_dense(
+    array: np.ndarray, rank: Sequence[int] | None = None, floor: float | None = None
+) -> list[np.ndarray]:
+    """`rounded` for a dense array: the TT-SVD."""
+    limits = attainable_rank(array.shape, [array.size] * (array.ndim - 1) if rank is None else rank)
+    result, rest = [], np.asarray(array, np.float64).reshape(1, -1)
+    for size, limit in zip(array.shape[:-1], limits, strict=True):
+        basis, rest = _truncated(rest.reshape(len(rest) * size, -1), limit, floor)
+        result.append(basis.reshape(-1, size, len(rest)))
+    return _attainable([*result, rest[:, :, None]])
+
+
+def _truncated(
+    matrix: np.ndarray, limit: int, floor: float | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """The leading left singular vectors, and the matrix in that basis."""
+    vectors, values = exact_spectrum(matrix)
+    if floor is not None:
+        limit = min(limit, max(1, int(np.count_nonzero(values > floor * values[0]))))
+    basis = np.ascontiguousarray(vectors[:, :limit])
+    return basis, basis.T @ matrix
+
+
+def _attainable(cores: list[np.ndarray]) -> list[np.ndarray]:
+    """Cutting one bond can leave the bond before it above its limit."""
+    if all(len(core) <= core[0].size for core in cores):
+        return cores
+    return left_orthogonal(right_orthogonal(cores))

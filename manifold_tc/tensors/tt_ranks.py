@@ -1,0 +1,78 @@
+"""Which ranks a tensor train can have.
+
+Bond ``k`` joins modes ``k`` and ``k + 1``. Its rank is at most ``r_{k−1} n_k`` and at most
+``n_{k+1} r_{k+1}``, where the ranks beyond the ends are 1.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+from ..data.indices import is_integer
+
+
+def attainable_rank(shape: Sequence[int], rank: Iterable[int]) -> tuple[int, ...]:
+    """The largest bond ranks that a tensor of this shape can have within `rank`.
+
+    Examples
+    --------
+    >>> attainable_rank((2, 3, 4, 2), (5, 5, 5))
+    (2, 5, 2)
+    """
+    ranks = [1, *map(int, rank), 1]
+    for k in range(1, len(shape)):
+        ranks[k] = min(ranks[k], ranks[k - 1] * int(shape[k - 1]))
+    for k in reversed(range(1, len(shape))):
+        ranks[k] = min(ranks[k], int(shape[k]) * ranks[k + 1])
+    return tuple(ranks[1:-1])
+
+
+def checked_rank(shape: Sequence[int], rank: int | Sequence[int]) -> tuple[int, ...]:
+    """An integer cut to what each bond allows, or a tuple that is a tensor-train rank.
+
+    The tuple has a value for each bond. It may also list the outer ranks of 1, as TensorLy does.
+    """
+    bonds = len(shape) - 1
+    if not isinstance(rank, Sequence) and np.ndim(rank) == 0:
+        return attainable_rank(shape, [_positive(rank, "rank")] * bonds)
+    ranks = tuple(_positive(r, "Each rank") for r in rank)  # type: ignore[union-attr]
+    if len(ranks) == bonds + 2 and ranks[0] == ranks[-1] == 1:
+        ranks = ranks[1:-1]
+    if len(ranks) != bonds:
+        raise ValueError(
+            f"rank {ranks} has {len(ranks)} values, but a train of {len(shape)} modes has "
+            f"{bonds} bonds. Give one rank for each bond, or one integer for all."
+        )
+    padded = (1, *ranks, 1)
+    for bond, r in enumerate(ranks):
+        sides = [(bond, padded[bond], bond - 1), (bond + 1, padded[bond + 2], bond + 1)]
+        mode, beside, other = min(sides, key=lambda side: int(shape[side[0]]) * side[1])
+        if r > (limit := int(shape[mode]) * beside):
+            times = f" times the rank of bond {other}" if 0 <= other < bonds else ""
+            raise ValueError(
+                f"No tensor has tensor-train rank {ranks}: the rank of bond {bond}, between modes "
+                f"{bond} and {bond + 1}, can be at most {limit}, the size of mode {mode}{times}. "
+                f"The largest rank within it is {attainable_rank(shape, ranks)}."
+            )
+    return ranks
+
+
+def core_shapes(shape: Sequence[int], rank: Sequence[int]) -> list[tuple[int, int, int]]:
+    """``(r_{k−1}, n_k, r_k)`` for each mode."""
+    return list(zip((1, *rank), shape, (*rank, 1), strict=True))
+
+
+def dimension(shape: Sequence[int], rank: Sequence[int]) -> int:
+    """The degrees of freedom at an attainable rank: ``Σ r_{k−1} n_k r_k − Σ r_k²``."""
+    return sum(a * n * b for a, n, b in core_shapes(shape, rank)) - sum(r * r for r in rank)
+
+
+def _positive(value: Any, name: str) -> int:
+    if not is_integer(value):
+        raise TypeError(f"{name} must be an integer, not {value!r}.")
+    if value < 1:
+        raise ValueError(f"{name} must be at least 1, not {value}.")
+    return int(value)
