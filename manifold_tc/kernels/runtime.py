@@ -23,6 +23,8 @@ import numpy as np
 from numba.core import event
 from threadpoolctl import ThreadpoolController
 
+from .cache import OptionalCache
+
 if TYPE_CHECKING:
     from typing_extensions import TypeVarTuple, Unpack
 
@@ -88,10 +90,10 @@ def kernel(function: F, allocates: bool = True) -> F:
     for cell in function.__closure__ or ():
         if isinstance(cell.cell_contents, int):
             function.__qualname__ += f"_{cell.cell_contents:d}"
-    try:
-        return cast(F, numba.njit(cache=True, **options)(function))
-    except RuntimeError:  # no folder is writable
-        return cast(F, numba.njit(**options)(function))
+    compiled: Any = numba.njit(**options)(function)
+    with suppress(RuntimeError, OSError):  # no folder is writable
+        compiled._cache = OptionalCache(function)  # where cache=True would put numba's own
+    return cast(F, compiled)
 
 
 def lean_kernel(function: F) -> F:
