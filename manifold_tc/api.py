@@ -91,10 +91,10 @@ def complete(
     notes = _data_notes(obs, method)
     for note in notes:
         warnings.warn(note, stacklevel=2)
-    with open_progress(progress) as bar:
+    with open_progress(progress, control.deadline) as bar:
         fit = resolve(method, obs, replace(control, progress=bar, journal=journal), start)
     if journal is not None:
-        journal.write()
+        journal.close()
     for note in fit.notes:
         warnings.warn(note, stacklevel=2)
     obs.cache.clear()  # the result keeps the entries, and should not keep their layouts

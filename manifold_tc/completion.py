@@ -20,6 +20,7 @@ from .io.models import load_model, own_terms, save_model
 from .io.sources import Source, is_a
 from .methods.base import Calibrator, Fit, Method
 from .ranking import rank_candidates
+from .solvers.driver import Control, deadline_after
 from .solvers.status import Record, Status
 from .summary import summarize
 from .tensors.factored import FactoredTensor, Rank
@@ -53,21 +54,24 @@ class Completion:
         """The input with only its gaps filled, in the type that it came in."""
         return self.source.fill(self.to_dense, self.result.predict)
 
-    def interval(self, indices: Lookup, level: float = 0.9) -> tuple[np.ndarray, np.ndarray]:
+    def interval(
+        self, indices: Lookup, level: float = 0.9, *, max_time: float | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
         """`(lower, upper)` bounds for the values at `indices`, by split conformal prediction.
 
         They cover the share `level` of entries that are missing at random. After a named
-        method, the first call costs one more fit.
+        method, the first call costs one more fit, of at most `max_time` seconds.
         """
         check_level(level)
         positions = self.source.observations.axes.locate(indices)
-        return self._calibrate().bounds(self.result, positions, level)
+        limits = Control(deadline=deadline_after(max_time))
+        return self.calibration(limits).bounds(self.result, positions, level)
 
-    def _calibrate(self) -> Calibrator:
-        """The held-out errors behind intervals, which the first call may have to measure."""
+    def calibration(self, limits: Control | None = None) -> Calibrator:
+        """Internal: the held-out errors behind intervals, which may take another fit."""
         calibration = self.result.calibration
         if calibration is None:
-            calibration = calibrate(self.result, self.fitted_entries(), self.seed)
+            calibration = calibrate(self.result, self.fitted_entries(), self.seed, limits)
             self.result = replace(self.result, calibration=calibration)
         return calibration
 
@@ -97,7 +101,7 @@ class Completion:
         The write is atomic: if it fails, an earlier file stays whole. `load` reads it.
         """
         if own_terms(self.result) or isinstance(self.source.observations, ClusterEntries):
-            self._calibrate()  # a loaded model could not refit
+            self.calibration()  # a loaded model could not refit
         save_model(path, self.result, self.source, self.seed)
 
     @property
@@ -148,4 +152,4 @@ class Completion:
 
 def load(path: str | os.PathLike[str]) -> Completion:
     """Read a model that `Completion.save` wrote, in this release or an earlier one."""
-    return Completion(*load_model(path))
+    return Completion(*load_model(os.path.expanduser(path)))

@@ -26,7 +26,7 @@ def run(output: str | os.PathLike[str] = "demo.png") -> float:
     truth = photograph()
     hidden = np.random.default_rng(0).random(truth.shape) < 0.9
     began = time.monotonic()
-    filled = complete(np.where(hidden, np.nan, truth), progress=True).fill()
+    filled = complete(np.where(hidden, np.nan, truth)).fill()
     seconds = time.monotonic() - began
     error = float(np.sqrt(np.mean((filled - truth)[hidden] ** 2)))
 

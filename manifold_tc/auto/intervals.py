@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real
 
 import numpy as np
@@ -90,14 +90,15 @@ def calibration_from(
     return Calibration(spread, (outside, inside), holes)
 
 
-def calibrate(fit: Fit, obs: Entries, seed: int) -> Calibration:
+def calibrate(fit: Fit, obs: Entries, seed: int, limits: Control | None = None) -> Calibration:
     """Fit the resolved method again without some canonical entries, and calibrate on those."""
+    control = replace(limits or Control(), seed=seed)
     if not isinstance(obs, Observations):
-        return _calibrate_on_cluster(fit, obs, seed)
+        return _calibrate_on_cluster(fit, obs, control)
     if len(obs) < 2:
         return Calibration(constant_spread(obs.shape), (np.zeros(0), np.zeros(0)))
     held, imitating = imitate_gaps(obs, seed)
-    pilot = _pilot(fit, take(obs, ~held), seed)
+    pilot = _pilot(fit, take(obs, ~held), control)
     if isinstance(fit.method.loss_function, Logistic):
         obs = with_values(obs, (obs.values > 0) * 1.0)
     train, indices = take(obs, ~held), obs.indices[held]
@@ -107,14 +108,20 @@ def calibrate(fit: Fit, obs: Entries, seed: int) -> Calibration:
     return calibration_from(pilot.predict, train, *parts)
 
 
-def _pilot(fit: Fit, train: Entries, seed: int) -> Fit:
+def _pilot(fit: Fit, train: Entries, control: Control) -> Fit:
     """The same method on `train` alone. It starts cold, as `fit` has seen the held-out entries."""
     # A fit that the user cut short is judged by one with as few iterations.
     cut = fit.status not in (Status.CONVERGED, Status.STALLED)
     limit = max(len(fit.history), 1) if cut and fit.report is None else None
-    pilot = fit_method(fit.method, train, Control(seed, max_iterations=limit))
+    pilot = fit_method(fit.method, train, replace(control, max_iterations=limit))
     if pilot.status is Status.INTERRUPTED:
         raise KeyboardInterrupt
+    if pilot.status is Status.MAX_TIME and fit.status is not Status.MAX_TIME:
+        warnings.warn(
+            "The time limit cut short the fit behind the intervals, so they may be too wide. "
+            "Raise max_time.",
+            stacklevel=2,
+        )
     return pilot
 
 
@@ -126,11 +133,11 @@ def _error_histogram(part: Observations, pilot: Fit, unit: float) -> np.ndarray:
     return np.bincount(bins, minlength=len(_EDGES))
 
 
-def _calibrate_on_cluster(fit: Fit, obs: Entries, seed: int) -> Calibration:
+def _calibrate_on_cluster(fit: Fit, obs: Entries, control: Control) -> Calibration:
     """One width for all, from a histogram of the errors, so that no entry travels."""
-    train, held = holdout(obs, seed)[0]
+    train, held = holdout(obs, control.seed)[0]
     unit = moments(obs).rms or 1.0
-    counts = total(held, _error_histogram, _pilot(fit, train, seed), unit)
+    counts = total(held, _error_histogram, _pilot(fit, train, control), unit)
     places = np.linspace(1, len(held), min(len(held), _MOST_SCORES)).round()
     scores = unit * _EDGES[np.searchsorted(np.cumsum(counts), places)]
     return Calibration(constant_spread(obs.shape), (scores, scores))

@@ -8,6 +8,7 @@ import os
 import secrets
 import shutil
 from pathlib import Path
+from typing import Any
 
 from .._optional import require
 from ..io.cluster import connect, from_dask
@@ -15,9 +16,9 @@ from ..io.contents import Options
 from ..io.limits import FileError
 from ..io.reading import reading
 from ..io.registry import detect_format
-from ..solvers.status import Status
 from .console import Console
-from .files import check_targets, extent
+from .delivery import Delivery
+from .files import extent
 from .fitting import chosen_method, fit_model
 
 _TAKEN = ("modes", "value", "shape", "duplicates", "date_order")
@@ -44,24 +45,30 @@ def run(arguments: argparse.Namespace, console: Console) -> int:
             marker += "_"
         entries.frame = frame.assign(**{marker: gaps})
 
-        fit, summary = fit_model(entries, method, arguments, console)
-        if arguments.save_model:
-            fit.save(arguments.save_model)
-        draft = target.with_name(f".{target.name}.{secrets.token_hex(4)}.part")
-        try:
-            fit.fill().to_parquet(os.fspath(draft), write_index=frame.index.name is not None)
-            if not any(draft.glob("*.parquet")):
-                raise FileError(target, "was not written; the workers must share its file system")
-            draft.rename(target)
-        finally:
-            shutil.rmtree(draft, ignore_errors=True)
-        count = int(gaps.sum().compute())
+        # A saved model has no entries to refit on, so it gets its intervals now.
+        fitted = fit_model(entries, method, arguments, console, refit=bool(arguments.save_model))
+        delivery, counts = Delivery(fitted, arguments, console), []
 
-    names = [name for name in (arguments.output, arguments.save_model) if name]
-    console.say(f"filled the {count:,} gaps that the table lists; wrote {', '.join(names)}")
-    if arguments.json:
-        console.print_json({"input": arguments.input, **summary, "filled": count, "files": names})
-    return 130 if fit.status is Status.INTERRUPTED else 0
+        def write() -> list[Path]:
+            _write_folder(fitted.fit.fill(), target, frame.index.name is not None)
+            counts.append(int(gaps.sum().compute()))
+            return [Path(arguments.output)]
+
+        if delivery.write(arguments.output, write, vital=True) and arguments.save_model:
+            delivery.calibrate()
+        delivery.save_model()
+        return delivery.finish(counts[0] if counts else None, "gaps that the table lists")
+
+
+def _write_folder(frame: Any, target: Path, index: bool) -> None:
+    draft = target.with_name(f".{target.name}.{secrets.token_hex(4)}.part")
+    try:
+        frame.to_parquet(os.fspath(draft), write_index=index)
+        if not any(draft.glob("*.parquet")):
+            raise FileError(target, "was not written; the workers must share its file system")
+        draft.rename(target)
+    finally:
+        shutil.rmtree(draft, ignore_errors=True)
 
 
 def _checked_paths(arguments: argparse.Namespace) -> tuple[Path, Path]:
@@ -71,6 +78,8 @@ def _checked_paths(arguments: argparse.Namespace) -> tuple[Path, Path]:
         given = getattr(arguments, name)
         if given is not None and given is not False:
             raise ValueError(f"--{name.replace('_', '-')} does not apply on a cluster.")
+    if arguments.model:
+        raise ValueError("--load-model does not apply on a cluster. Use predict.")
     if arguments.gaps == "all" or len(arguments.value or ()) > 1:
         raise ValueError("A cluster fills the listed gaps of one --value column.")
     source, target = Path(arguments.input), Path(arguments.output)
@@ -79,5 +88,4 @@ def _checked_paths(arguments: argparse.Namespace) -> tuple[Path, Path]:
             raise FileError(source, "is not Parquet, which is what a cluster reads")
     if arguments.output == "-" or target.suffix not in ("", ".parquet") or target.exists():
         raise FileError(target, "must be a new name for a folder of Parquet files")
-    check_targets(arguments)
     return source, target.resolve()

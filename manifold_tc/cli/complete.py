@@ -3,36 +3,22 @@
 from __future__ import annotations
 
 import argparse
-import math
-from dataclasses import replace
 from pathlib import Path
 
-import numpy as np
-
-from ..completion import Completion
-from ..data.indices import find_rows
-from ..data.memory import require_dense
-from ..data.observations import canonical
-from ..io.forms import Filler, float_type, is_huge, unlisted
-from ..io.reading import Document
 from ..io.registry import TABLES
-from ..io.tables.long import Layout
-from ..io.tables.output import filled_sheet, new_sheet
-from ..io.tables.sinks import check_workbook, write_sheet
-from ..io.tables.table import FORMULA
-from ..io.writing import check_output, write_contents
-from ..solvers.status import Status
 from . import cluster
 from .console import Console
-from .files import announce, check_targets, destination, open_input
+from .delivery import Delivery
+from .files import announce, destination, open_input
 from .fitting import chosen_method, fit_model
 from .links import link_examples, write_links
+from .output import fills_whole_grid, write_filled
+from .paths import on_cluster
 
 
 def run(arguments: argparse.Namespace, console: Console) -> int:
-    if arguments.cluster or arguments.scheduler:
+    if on_cluster(arguments):
         return cluster.run(arguments, console)
-    check_targets(arguments)
     method = chosen_method(arguments)
     document = open_input(arguments, console)
     triples, obs = document.format == "triples", document.observations
@@ -45,145 +31,19 @@ def run(arguments: argparse.Namespace, console: Console) -> int:
         if method.name != "auto":  # which sees by itself that there are two values
             method = chosen_method(arguments, loss="logistic")
     else:
-        whole = _fills_whole_grid(document, path, kind, arguments.gaps, console)
+        whole = fills_whole_grid(document, path, kind, arguments.gaps, console)
 
-    fit, summary = fit_model(obs, method, arguments, console)
-    files = []
-    if arguments.interval:  # calibrate first, so that a saved model has its intervals
-        fit.interval(obs.indices[:1], arguments.interval)
-    if arguments.save_model:
-        fit.save(arguments.save_model)
-        files.append(Path(arguments.save_model))
-    if triples:
-        count, written = write_links(document, fit, arguments.top, arguments.interval, path, kind)
-    elif isinstance(layout := document.contents.style, Layout) and kind in TABLES:
-        count, written = _write_table(document, layout, fit, whole, arguments.interval, path, kind)
-    else:
-        count, written = _write_tensor(document, fit, whole, arguments.interval, path, kind)
-    names = [str(file) for file in written + files]
-    console.say(f"filled {count:,} gaps" + "; wrote " * bool(names) + ", ".join(names))
-    if arguments.json:
-        console.print_json({"input": arguments.input, **summary, "filled": count, "files": names})
-    return 130 if fit.status is Status.INTERRUPTED else 0
+    fitted = fit_model(obs, method, arguments, console, refit=bool(arguments.interval))
+    fit, delivery, count = fitted.fit, Delivery(fitted, arguments, console), None
 
+    def write(level: float | None) -> list[Path]:
+        nonlocal count
+        if triples:
+            count, files = write_links(document, fit, arguments.top, level, path, kind)
+        else:
+            count, files = write_filled(document, fit, whole, level, path, kind)
+        return files
 
-def _fills_whole_grid(
-    document: Document, path: Path | None, kind: str, gaps: str | None, console: Console
-) -> bool:
-    """Decide which gaps to fill, and refuse before the fit what could not be written after it."""
-    contents, obs = document.contents, document.observations
-    size, listed = math.prod(obs.shape), int(np.isnan(contents.values).sum())
-    if path is not None:
-        check_output(path, kind, contents.axes)
-    width = len(contents.style.roles.values) if isinstance(contents.style, Layout) else 1
-    if contents.indices is None or kind in ("npy", "netcdf", "image"):
-        if gaps == "listed":
-            raise ValueError("--gaps listed needs a list of entries, as input and as output.")
-        whole = True
-    elif gaps is None:
-        crowded = kind == "xlsx" and size // width > 1_000_000
-        whole = size == contents.values.size or not (
-            crowded or is_huge(obs.shape, len(contents.values))
-        )
-        if not whole:
-            advice = "--gaps all fills every one" if listed else "use --save-model and then predict"
-            console.warn(
-                f"The full grid has {size:,} entries, so only the {listed:,} gaps that the file "
-                f"lists are filled; {advice}."
-            )
-    else:
-        whole = gaps == "all"
-    if whole:
-        copies = 2 * len(obs.shape) + 6 if kind in (*TABLES, "tns") else 3
-        require_dense(obs.shape, copies, "Filling every gap", "Write a table, with --gaps listed.")
-    if path is not None and kind == "xlsx":
-        check_workbook(path, (size if whole else contents.values.size) // width, width)
-
-    if size == len(obs):
-        zeros = int((obs.values == 0).sum())
-        advice = f" If its {zeros:,} zeros are gaps, pass --missing 0." * bool(zeros)
-        advice = (
-            " Mark them with --mask, or by transparency." if document.format == "image" else advice
-        )
-        console.warn(f"{document.path} has no gaps, so the output has the same values.{advice}")
-    if kind in ("tns", "npy", "mat", "image") and any(a is not None for a in obs.labels):
-        console.warn(f"{path} cannot hold the labels; a table, .npz or .nc file would.")
-    if kind == document.format == "csv":
-        texts = (a.tolist() for a in obs.labels if a is not None and a.dtype.kind == "U")
-        if risky := next((text for along in texts for text in along if FORMULA.match(text)), None):
-            console.warn(
-                f"The label {risky!r} is kept as typed, and a spreadsheet would run it as a "
-                "formula. In .xlsx output it stays text."
-            )
-    return whole
-
-
-def _bounds(
-    fit: Completion, level: float | None, gaps: np.ndarray, at: np.ndarray, given: np.ndarray
-) -> dict[str, np.ndarray]:
-    """Arrays like `given`, with an interval in the `gaps`, whose indices are `at`."""
-    if level is None:
-        return {}
-    bounds = {"lower": given.copy(), "upper": given.copy()}
-    if len(at):
-        bounds["lower"][gaps], bounds["upper"][gaps] = fit.interval(at, level)
-    return bounds
-
-
-def _write_table(
-    document: Document,
-    layout: Layout,
-    fit: Completion,
-    whole: bool,
-    level: float | None,
-    path: Path | None,
-    kind: str,
-) -> tuple[int, list[Path]]:
-    contents, obs = document.contents, document.observations
-    width, modes = len(layout.roles.values), layout.positions.shape[1]
-    added = unlisted(layout.positions, obs.shape[:modes]) if whole else layout.positions[:0]
-    blank = np.full((len(added), width), np.nan)
-    values = np.vstack([contents.values.reshape(-1, width), blank])
-    gaps = np.isnan(values)
-    rows, columns = np.nonzero(gaps)
-    at = np.vstack([layout.positions, added])[rows]
-    at = np.column_stack([at, columns]) if width > 1 else at
-    values[gaps] = Filler(obs, fit.to_dense, fit.predict).at(at)
-    bounds = _bounds(fit, level, gaps, at, np.full(values.shape, np.nan))
-    write_sheet(filled_sheet(layout, added, values, gaps, bounds, path, kind), path, kind)
-    return len(at), [path] if path else []
-
-
-def _write_tensor(
-    document: Document,
-    fit: Completion,
-    whole: bool,
-    level: float | None,
-    path: Path | None,
-    kind: str,
-) -> tuple[int, list[Path]]:
-    contents, obs = document.contents, canonical(document.observations)
-    if whole:
-        gaps = np.ones(obs.shape, bool)
-        gaps[tuple(obs.indices.T)] = False
-        values = Filler(obs, fit.to_dense, fit.predict).everywhere()
-        at = np.argwhere(gaps) if level else obs.indices[:0]
-        filled = replace(contents, values=values, indices=None, weights=None)
-    else:
-        assert contents.indices is not None
-        at = np.unique(contents.indices[np.isnan(contents.values)], axis=0)
-        at = at[find_rows(obs.indices, at, obs.shape) < 0]
-        gaps = np.arange(len(obs) + len(at)) >= len(obs)
-        values = np.concatenate([obs.values, fit.predict(at)])
-        filled = replace(
-            contents, values=values, indices=np.vstack([obs.indices, at]), weights=None
-        )
-    if kind in TABLES:
-        bounds = _bounds(fit, level, gaps, at, np.full(values.shape, np.nan))
-        filled.extras = {"filled": gaps, **bounds}
-        write_sheet(new_sheet(filled, path, kind), path, kind)
-        return int(gaps.sum()), [path] if path else []
-    assert path is not None
-    filled.values = values.astype(float_type(contents.values.dtype), copy=False)
-    filled.extras = _bounds(fit, level, gaps, at, filled.values)
-    return int(gaps.sum()), write_contents(filled, path, kind)
+    delivery.write_output(path, write)
+    delivery.save_model()
+    return delivery.finish(count)

@@ -5,8 +5,10 @@ from __future__ import annotations
 import dataclasses
 import json
 import math
+import os
 import re
 import sys
+from contextlib import suppress
 
 import numpy as np
 
@@ -30,7 +32,8 @@ def in_flags(message: str) -> str:
 def explain(error: BaseException) -> str:
     if isinstance(error, OSError) and error.filename and error.strerror:
         return printable(f"{error.filename}: {error.strerror}.")
-    return in_flags(str(error) or "There is not enough memory.")
+    bare = "There is not enough memory." if isinstance(error, MemoryError) else repr(error)
+    return in_flags(str(error) or bare)
 
 
 class Console:
@@ -50,6 +53,14 @@ class Console:
             self.warnings.append(message)
             self._print(f"warning: {message}")
 
+    def error(self, message: str) -> None:
+        self._held = None
+        self._print(f"manifold-tc: error: {printable(message)}")
+
+    def close_output(self) -> None:
+        """Drop what is left for standard output, whose reader has gone."""
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+
     def release(self) -> None:
         held, self._held = self._held, None
         for line in held or ():
@@ -57,7 +68,8 @@ class Console:
 
     def _print(self, line: str) -> None:
         if self._held is None:
-            print(line, file=sys.stderr, flush=True)
+            with suppress(OSError):  # a log that is full or closed must not cost the fit
+                print(line, file=sys.stderr, flush=True)
         else:
             self._held.append(line)
 

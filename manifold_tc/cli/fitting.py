@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import argparse
 import time
-from dataclasses import replace
+from dataclasses import dataclass, replace
+
+import numpy as np
 
 from ..api import complete
-from ..completion import Completion
+from ..completion import Completion, load
 from ..data.entries import Entries
 from ..data.observations import Observations, canonical
 from ..methods.base import Method, as_method
@@ -17,7 +19,19 @@ from ..solvers.driver import Control, deadline_after
 from ..solvers.status import Status
 from ..summary import summarize
 from ..tables import text_lines
-from .console import Console
+from .console import Console, explain
+
+_FIT_SHARE = 0.6  # of --max-time, where intervals need a second fit, on fewer entries
+
+
+@dataclass(frozen=True)
+class Fitted:
+    """A fit, what --json says of it, when --max-time runs out, and whether Ctrl-C came."""
+
+    fit: Completion
+    summary: dict[str, object]
+    deadline: float
+    interrupted: bool
 
 
 def chosen_method(arguments: argparse.Namespace, **defaults: object) -> Method:
@@ -32,25 +46,64 @@ def chosen_method(arguments: argparse.Namespace, **defaults: object) -> Method:
 
 
 def fit_model(
-    data: Entries, method: Method, arguments: argparse.Namespace, console: Console
-) -> tuple[Completion, dict[str, object]]:
-    """The fit, and what --json says of it."""
+    data: Entries, method: Method, arguments: argparse.Namespace, console: Console, refit: bool
+) -> Fitted:
+    """Fit the data. With `refit`, part of the time is kept for the fit that intervals need."""
     began = time.perf_counter()
-    deadline = deadline_after(arguments.max_time)
-    if isinstance(data, Observations):
-        method.for_data(canonical(data))
+    deadline, seconds = deadline_after(arguments.max_time), arguments.max_time
+    if seconds and refit and method.name != "auto":  # which calibrates as it fits
+        seconds *= _FIT_SHARE
     limits = {name: getattr(arguments, name) for name in ("seed", "tol", "max_iterations")}
-    extra = {"checkpoint": arguments.checkpoint} if arguments.checkpoint else {}
-    console.say(f"fitting with the method {method.name}")
-    console.release()
-    progress = False if console.quiet else None
-    fit = complete(data, method, max_time=arguments.max_time, progress=progress, **limits, **extra)
+    control = Control(**limits, deadline=deadline_after(seconds))
+    interrupted = False
+    if arguments.model:
+        fit = _saved_fit(arguments.model, data)
+        console.release()
+    else:
+        if isinstance(data, Observations):
+            method.for_data(canonical(data))
+        extra = {"checkpoint": arguments.checkpoint} if arguments.checkpoint else {}
+        console.say(f"fitting with the method {method.name}")
+        console.release()
+        progress = False if console.quiet else None
+        fit = complete(data, method, max_time=seconds, progress=progress, **limits, **extra)
+    record: dict[str, object] = {}
+    try:
+        if fit.result.report is None and not arguments.model:
+            fit.result = replace(fit.result, report=_held_out(fit, control))
+    except KeyboardInterrupt:
+        interrupted = True
+    except (MemoryError, ValueError) as error:
+        console.warn(f"The held-out error could not be measured. {explain(error)}")
+    try:
+        record = _record(fit, time.perf_counter() - began)
+        _describe(fit, console)
+    except KeyboardInterrupt:
+        interrupted = True
+    return Fitted(fit, record, deadline, interrupted or fit.status is Status.INTERRUPTED)
 
-    if fit.result.report is None:
-        measured = replace(fit.result, report=_held_out(fit, Control(**limits, deadline=deadline)))
-        fit = Completion(measured, fit.source, fit.seed)
+
+def _saved_fit(path: str, data: Entries) -> Completion:
+    """The model in a file, which must be a fit of these very entries."""
+    fit = load(path)
+    own, given = fit.fitted_entries(), canonical(data)
+    if not (
+        isinstance(own, Observations)
+        and isinstance(given, Observations)
+        and own.shape == given.shape
+        and np.array_equal(own.indices, given.indices)
+        and np.array_equal(own.values, given.values)
+    ):
+        raise ValueError(
+            f"{path} is a fit of other data. Give the input and the reading flags that it was "
+            "fitted with, or use predict."
+        )
+    return fit
+
+
+def _record(fit: Completion, seconds: float) -> dict[str, object]:
     report = fit.result.report
-    record: dict[str, object] = {
+    return {
         "shape": fit.tensor.shape,
         "observed": len(fit.source.observations),
         "method": fit.method.name,
@@ -60,8 +113,11 @@ def fit_model(
         "held_out_error": report and report.error,
         "status": fit.status.name.lower(),
         "converged": fit.converged,
-        "seconds": round(time.perf_counter() - began, 3),
+        "seconds": round(seconds, 3),
     }
+
+
+def _describe(fit: Completion, console: Console) -> None:
     summary = summarize(fit.result, fit.fitted_entries(), fit.seed, advise=False)
     for line in text_lines(summary.facts, "  ") + text_lines(summary.members, "  "):
         console.say(line)
@@ -69,18 +125,19 @@ def fit_model(
         console.warn(warning)
     if not fit.converged:
         console.warn(fit.status.message)
-    return fit, record
 
 
 def _held_out(fit: Completion, control: Control) -> Report | None:
     """Where no option had to be chosen, the held-out error takes one more fit."""
     obs = fit.fitted_entries()
     stopped = fit.status in (Status.INTERRUPTED, Status.MAX_TIME)
-    if stopped or len(obs) < 10 or fit.method.name == "auto":
+    if stopped or control.remaining <= 0 or len(obs) < 10 or fit.method.name == "auto":
         return None
     try:
         splits = fit.method.holdout_splits(obs, control.seed)
         error = Validator(obs, control.preliminary(), splits).trial(fit.method).error
-    except SearchStopped:
+    except SearchStopped as stop:
+        if stop.status is Status.INTERRUPTED:
+            raise KeyboardInterrupt from None
         return None
     return Report(metric_name(fit.method.loss_function), error, ())

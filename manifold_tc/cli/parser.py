@@ -138,9 +138,7 @@ def build() -> argparse.ArgumentParser:
     parser = _Parser(prog="manifold-tc", description="Fill the gaps in a multi-way array.")
     parser.add_argument("--version", action="version", version=f"manifold-tc {__version__}")
     # Flags that only some commands have, and that shared code reads.
-    parser.set_defaults(
-        quiet=False, json=False, model=None, mask=None, save_model=None, checkpoint=None
-    )
+    parser.set_defaults(quiet=False, json=False)
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
 
     def command(
@@ -150,7 +148,7 @@ def build() -> argparse.ArgumentParser:
         child = commands.add_parser(
             name, help=text, description=f"{text.capitalize()}.", usage=usage
         )
-        child.set_defaults(run=run)
+        child.set_defaults(run=run, command=name)
         if "INPUT" in usage:
             child.add_argument("input", metavar="INPUT", help="a table, array file or image")
             child.add_argument("--json", action="store_true", help="print the result as JSON")
@@ -163,6 +161,7 @@ def build() -> argparse.ArgumentParser:
     add("-o", "--output", required=True, help="its suffix gives the format; - prints a table")
     _add_interval(add)
     add("--save-model", metavar="FILE", help="save the model, for predict")
+    add("--load-model", dest="model", metavar="FILE", help="use this input's saved fit")
     add("--gaps", choices=("all", "listed"), help="fill the whole grid, or only the empty values")
     add("--top", type=_COUNT, default=5, metavar="K", help="new tails for each head and relation")
     add = child.add_argument_group("fitting").add_argument
@@ -185,6 +184,8 @@ def build() -> argparse.ArgumentParser:
     child.add_argument("input", metavar="QUERY", help="a table of labels, or a .tns file")
     child.add_argument("-o", "--output", default="-", help="a table (default: print it)")
     _add_interval(child.add_argument)
+    text = "for the fit that intervals may need"
+    child.add_argument("--max-time", type=_POSITIVE, metavar="SECONDS", help=text)
     _add_reading(child, tensor=False)
 
     child = command("compare", compare.run, "score the methods on held-out entries", "INPUT")

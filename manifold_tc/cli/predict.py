@@ -24,11 +24,10 @@ from ..io.tables.sinks import Sheet, write_sheet
 from ..io.tables.table import Table, clean, fold, listing
 from ..io.text import plain_suffix
 from .console import Console
-from .files import check_targets, destination
+from .files import destination
 
 
 def run(arguments: argparse.Namespace, console: Console) -> None:
-    check_targets(arguments)
     path, kind = destination(arguments.output, "csv")
     fit = load(arguments.model)
     axes = fit.source.observations.axes
@@ -36,6 +35,8 @@ def run(arguments: argparse.Namespace, console: Console) -> None:
     labelled = any(labels is not None for labels in axes.labels)
     if kind not in (TABLES if labelled else (*TABLES, "tns")):
         raise ValueError("Predictions are written as a table. Give -o a .csv name.")
+    if kind == "tns" and arguments.interval:
+        raise ValueError("A .tns file has no room for intervals. Give -o a .csv name.")
     with reading(query):
         source = arguments.format or detect_format(query, options, values=False)
         if source == "tns" and not labelled:
@@ -55,13 +56,11 @@ def run(arguments: argparse.Namespace, console: Console) -> None:
 
     values = fit.predict(indices)
     if path is not None and kind == "tns":
-        if arguments.interval:
-            raise ValueError("A .tns file has no room for intervals. Give -o a .csv name.")
         write_tns(Contents(axes, values, indices), path)
         return
     add_column(sheet, "prediction", values)
     if arguments.interval:
-        bounds = fit.interval(indices, arguments.interval)
+        bounds = fit.interval(indices, arguments.interval, max_time=arguments.max_time)
         for name, bound in zip(("lower", "upper"), bounds, strict=True):
             add_column(sheet, name, bound)
     write_sheet(sheet, path, kind)

@@ -15,10 +15,11 @@ from typing import BinaryIO
 
 def check_writable(path: str | os.PathLike[str]) -> None:
     """Raise now the error that writing to `path` would raise after a long computation."""
+    path = os.path.expanduser(path)
     target = Path(os.path.realpath(path))
     if target.is_dir():
         raise IsADirectoryError(errno.EISDIR, "It is a folder; give a file name", str(path))
-    if _is_device(path):
+    if is_device(path):
         return
     if not target.parent.is_dir():
         raise FileNotFoundError(errno.ENOENT, "Its folder does not exist", str(path))
@@ -34,8 +35,8 @@ def atomic_path(path: str | os.PathLike[str]) -> Iterator[Path]:
 
     For libraries that want a file name. The temporary name ends with the same suffix.
     """
-    check_writable(path)
-    if _is_device(path):  # renaming onto a pipe or a device would destroy it
+    check_writable(path := os.path.expanduser(path))
+    if is_device(path):  # renaming onto a pipe or a device would destroy it
         with tempfile.TemporaryDirectory() as folder:
             yield (draft := Path(folder, Path(path).name))
             with open(draft, "rb") as source, open(path, "wb") as sink:
@@ -59,7 +60,8 @@ def atomic_path(path: str | os.PathLike[str]) -> Iterator[Path]:
         reason = f"{os.strerror(error.errno)}; nothing was written"
         raise OSError(error.errno, reason, str(path)) from error
     finally:
-        draft.unlink(missing_ok=True)
+        with contextlib.suppress(OSError):  # it is gone, or so is the disk
+            draft.unlink()
 
 
 @contextlib.contextmanager
@@ -69,5 +71,6 @@ def atomic_write(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
         yield file
 
 
-def _is_device(path: str | os.PathLike[str]) -> bool:
+def is_device(path: str | os.PathLike[str]) -> bool:
+    """Whether `path` is a pipe or a device, which takes a stream and cannot be replaced."""
     return os.path.exists(path) and not os.path.isfile(path) and not os.path.isdir(path)

@@ -10,7 +10,9 @@ import hashlib
 import json
 import os
 import time
+import warnings
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import MISSING, fields, replace
 from typing import Any
 
@@ -135,8 +137,9 @@ class Checkpoint:
     def __init__(
         self, path: str | os.PathLike[str], obs: Entries, method: Method, seed: int
     ) -> None:
+        self._path = path = os.path.abspath(os.path.expanduser(path))  # a callback may chdir
         check_writable(path)
-        self._path = path
+        self._warned = False
         self._call = {"data": _data_digest(obs), "options": _options_digest(method), "seed": seed}
         self._due = 0.0
         self._earlier: dict[str, Fit] = {}
@@ -175,6 +178,21 @@ class Checkpoint:
             self._due = time.monotonic() + _WAIT * (time.monotonic() - began)
 
     def write(self) -> None:
-        """Replace the file, atomically."""
+        """Replace the file, atomically. If that fails, the fit goes on, and so do the attempts."""
         fits = {key: fit for key, (fit, _) in self._fits.items()}
-        write_archive(self._path, "checkpoint", {"call": self._call, "fits": fits})
+        try:
+            write_archive(self._path, "checkpoint", {"call": self._call, "fits": fits})
+        except (OSError, MemoryError) as error:
+            if not self._warned:
+                self._warned = True
+                reason = getattr(error, "strerror", None) or "there is not enough memory"
+                warnings.warn(
+                    f"The checkpoint {self._path} could not be written ({reason}). The fit is not "
+                    "affected, but a later call may have to repeat it.",
+                    stacklevel=2,
+                )
+
+    def close(self) -> None:
+        """Write the last state. The fit is over by now, so Ctrl-C only skips this."""
+        with suppress(KeyboardInterrupt):
+            self.write()

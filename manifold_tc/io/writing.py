@@ -104,19 +104,23 @@ def check_output(path: Path, kind: str, axes: Axes | None = None) -> None:
             check_image(axes, path)
 
 
+def extra_path(path: Path, name: str) -> Path:
+    """Where a format of one array keeps an extra one: out.lower.npy, beside out.npy."""
+    stem, dot, suffixes = path.name.rpartition(".")
+    if suffixes.lower() in ("gz", "bz2", "xz") and "." in stem:
+        stem, inner = stem.rsplit(".", 1)
+        suffixes = f"{inner}.{suffixes}"
+    return path.with_name(f"{stem}{dot}{name}.{suffixes}")
+
+
 def write_contents(contents: Contents, path: Path, kind: str) -> list[Path]:
     """Write the contents, and return the files. A format of one array gives each extra its own."""
     writer = FORMATS[kind].write
     assert writer is not None
     files = {path: contents}
     if not FORMATS[kind].holds_extras:
-        stem, dot, suffixes = path.name.rpartition(".")
-        if suffixes.lower() in ("gz", "bz2", "xz") and "." in stem:
-            stem, inner = stem.rsplit(".", 1)
-            suffixes = f"{inner}.{suffixes}"
         for name, values in contents.extras.items():
-            beside = path.with_name(f"{stem}{dot}{name}.{suffixes}")
-            files[beside] = replace(contents, values=values, extras={})
+            files[extra_path(path, name)] = replace(contents, values=values, extras={})
     for target, part in files.items():
         writer(part, target)
     return list(files)

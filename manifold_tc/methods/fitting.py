@@ -41,7 +41,10 @@ def fit_method(method: Method, obs: Entries, control: Control, start: Fit | None
         latest: list[Any] = []
         fit = method.fit_entries(obs, replace(control, observer=observer), start)
         if latest:
-            journal.record(key, snapshot, finished=True)
+            try:
+                journal.record(key, snapshot, finished=True)
+            except KeyboardInterrupt:
+                return replace(fit, status=Status.INTERRUPTED)
         return fit
 
     if journal is not None:

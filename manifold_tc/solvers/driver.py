@@ -143,6 +143,7 @@ def drive(
             f"The cost at the starting point is {step.cost}. Rescale the data, or start elsewhere."
         )
     status = None
+    control.progress.begin_fit(None if control.rough else limit)
     try:
         while (status := status or _stop(step, tol, len(history) >= limit, control)) is None:
             following = next(steps)

@@ -76,7 +76,7 @@ def minimize(
     control = Control(seed, tol, max_iterations, deadline_after(max_time), callback)
     if grow_rank:
         problem, run = at_rank_of(problem, init, seed), partial(with_growing_rank, optimizer)
-    with open_progress(progress) as bar, problem.threads():
+    with open_progress(progress, control.deadline) as bar, problem.threads():
         solution = run(problem, start_from(problem, init), replace(control, progress=bar))
         return with_model(problem, solution)
 

@@ -1,0 +1,91 @@
+"""Every path that a command reads or writes, resolved and checked before any work starts."""
+
+from __future__ import annotations
+
+import argparse
+import os
+import sys
+from pathlib import Path
+
+from ..io.atomic import check_writable
+from ..io.limits import FileError
+from ..io.registry import FORMATS, output_format
+from ..io.writing import extra_path
+
+#: The arguments that name files. A new one needs only its place here.
+_READ = ("input", "model", "mask", "where")
+_WRITTEN = ("output", "save_model", "checkpoint", "plot")
+
+
+def resolve_paths(arguments: argparse.Namespace) -> None:
+    """Expand ``~``, and refuse an output that cannot be written or would replace another file."""
+    for name in (*_READ, *_WRITTEN):
+        if (given := getattr(arguments, name, None)) is not None:
+            setattr(arguments, name, _expanded(given))
+    if getattr(arguments, "output", None) == "-" and arguments.json:
+        raise ValueError("--json and -o - cannot both print. Give -o a file name.")
+
+    inputs = [Path(given) for name in _READ if (given := getattr(arguments, name, None))]
+    targets = _targets(arguments)
+    for number, (flag, target) in enumerate(targets):
+        remedy = f"give {flag} another name"
+        for source in inputs:
+            if any(_same(target, file) for file in _files_of(source)):
+                raise FileError(target, f"is an input, and would be overwritten; {remedy}")
+            if source.is_dir() and any(_same(source, up) for up in _real(target).parents):
+                raise FileError(target, f"would become part of the input {source}; {remedy}")
+        for other_flag, other in targets[:number]:
+            if _same(target, other):
+                problem = f"is written by {other_flag} too, and would be overwritten"
+                raise FileError(target, f"{problem}; {remedy}")
+        if not (flag == "-o" and on_cluster(arguments) and target.is_dir()):  # it has its own rule
+            check_writable(target)
+
+
+def on_cluster(arguments: argparse.Namespace) -> bool:
+    return bool(getattr(arguments, "cluster", None) or getattr(arguments, "scheduler", None))
+
+
+def _expanded(given: str) -> str:
+    """A name that no later `expanduser` changes, so that what is checked is what is opened."""
+    if not given:
+        raise ValueError("A file name is empty. Give a name, or leave its flag out.")
+    path = os.path.expanduser(given)
+    return os.path.abspath(path) if str(Path(path)).startswith("~") else path
+
+
+def _targets(arguments: argparse.Namespace) -> list[tuple[str, Path]]:
+    """Each file that the command may write, with the flag that names it."""
+    targets = []
+    for name in _WRITTEN:
+        given = getattr(arguments, name, None)
+        if given is not None and (name, given) != ("output", "-"):
+            flag = "-o" if name == "output" else f"--{name.replace('_', '-')}"
+            targets.append((flag, Path(given)))
+    bounded = arguments.command == "complete" and arguments.interval and not on_cluster(arguments)
+    if bounded and arguments.output != "-":
+        output = Path(arguments.output)
+        # A name such as out.txt takes the input's format, which may prove to be .tns.
+        if not FORMATS[output_format(output, None, "tns")].holds_extras:
+            targets += [("-o", extra_path(output, side)) for side in ("lower", "upper")]
+    return targets
+
+
+def _files_of(source: Path) -> list[Path]:
+    """An input, and if it is a folder, its parts, which may be links to files elsewhere."""
+    return [source, *source.rglob("*")] if source.is_dir() else [source]
+
+
+def _real(path: Path) -> Path:
+    return Path(os.path.realpath(path))
+
+
+def _same(first: Path, second: Path) -> bool:
+    """Whether two names lead to one file, through any kind of link, or will once it exists."""
+    try:
+        return _real(first).samefile(_real(second))
+    except OSError:
+        names = [str(_real(path)) for path in (first, second)]
+        if sys.platform in ("darwin", "win32"):  # their file systems ignore case by default
+            names = [name.casefold() for name in names]
+        return names[0] == names[1]
