@@ -1,15 +1,26 @@
 """Manifolds for pymanopt. This layer is geometry only and knows nothing of completion."""
 
-from .differentiable import mode_product, tucker_dense, tucker_entries, tucker_norm
+from .differentiable import (
+    mode_product,
+    tt_dense,
+    tt_entries,
+    tucker_dense,
+    tucker_entries,
+    tucker_norm,
+)
 from .product import Product
 from .spectrahedron import Spectrahedron
+from .tt import FixedRankTT
 from .tucker import FixedRankTucker
 
 __all__ = [
+    "FixedRankTT",
     "FixedRankTucker",
     "Product",
     "Spectrahedron",
     "mode_product",
+    "tt_dense",
+    "tt_entries",
     "tucker_dense",
     "tucker_entries",
     "tucker_norm",

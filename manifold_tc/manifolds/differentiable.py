@@ -1,4 +1,4 @@
-"""Operations on a Tucker tensor that autograd and JAX can differentiate, for writing costs."""
+"""Operations on factored tensors that autograd and JAX can differentiate, for writing costs."""
 
 from __future__ import annotations
 
@@ -10,6 +10,9 @@ from typing import Any
 import autograd.numpy as anp
 import numpy as np
 from numpy.typing import ArrayLike
+
+from ..data.memory import require_dense
+from ..tensors.tt_algebra import check_cores
 
 
 def mode_product(tensor: Any, matrix: Any, mode: int) -> Any:
@@ -84,6 +87,46 @@ def tucker_norm(core: Any, factors: Sequence[Any], *, squared: bool = False) -> 
     xp = _namespace(core, *factors)
     square = xp.sum(core * tucker_dense(core, [xp.dot(u.T, u) for u in factors]))
     return square if squared else xp.sqrt(xp.abs(square))
+
+
+def tt_dense(cores: Sequence[Any]) -> Any:
+    """The full tensor of a train, whose cores have shapes ``(r_{k−1}, n_k, r_k)``.
+
+    Examples
+    --------
+    >>> tt_dense([np.ones((1, 2, 3)), np.ones((3, 1, 1))])
+    array([[3.],
+           [3.]])
+    """
+    shape = _train_shape(cores)
+    require_dense(shape, 2, "tt_dense", "Use tt_entries(cores, indices) for the entries needed.")
+    xp, result = _namespace(*cores), cores[0]
+    for core in cores[1:]:
+        rank = core.shape[0]
+        result = xp.dot(xp.reshape(result, (-1, rank)), xp.reshape(core, (rank, -1)))
+    return xp.reshape(result, shape)
+
+
+def tt_entries(cores: Sequence[Any], indices: ArrayLike) -> Any:
+    """A train's values at ``(m, K)`` indices, without building the full tensor.
+
+    Examples
+    --------
+    >>> tt_entries([np.ones((1, 2, 3)), np.ones((3, 1, 1))], [[1, 0]])
+    array([3.])
+    """
+    columns = _checked_indices(indices, _train_shape(cores)).T
+    xp = _namespace(*cores)
+    values = cores[0][0][columns[0]]
+    for core, column in zip(cores[1:], columns[1:], strict=True):
+        values = xp.einsum("er,ers->es", values, xp.transpose(core, (1, 0, 2))[column])
+    return xp.ravel(values)
+
+
+def _train_shape(cores: Sequence[Any]) -> tuple[int, ...]:
+    shapes = [anp.shape(core) for core in cores]
+    check_cores(shapes)
+    return tuple(shape[1] for shape in shapes)
 
 
 def _namespace(*arrays: Any) -> ModuleType:

@@ -54,22 +54,22 @@ def nested(template: object, arrays: Iterator[np.ndarray], kind: type = TangentV
 
 
 class Recent(Generic[T]):
-    """Remember a function's results for the last few arrays.
+    """Remember a function's results for the last few sets of arrays.
 
     Arrays are compared by content, so changing one in place is safe.
     """
 
-    def __init__(self, function: Callable[[np.ndarray], T], size: int = 4) -> None:
+    def __init__(self, function: Callable[..., T], size: int = 4) -> None:
         self._function = function
         self._size = size
-        self._results: list[tuple[tuple, T]] = []
+        self._results: list[tuple[list, T]] = []
 
-    def __call__(self, array: np.ndarray) -> T:
-        key = (array.shape, array.tobytes())
+    def __call__(self, *arrays: np.ndarray) -> T:
+        key = [(array.shape, array.tobytes()) for array in arrays]
         for known, result in self._results:
             if known == key:
                 return result
-        result = self._function(array)
+        result = self._function(*arrays)
         self._results = [(key, result), *self._results[: self._size - 1]]
         return result
 

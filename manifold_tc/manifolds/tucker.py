@@ -7,16 +7,17 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from pymanopt.manifolds.manifold import Manifold, RetrAsExpMixin
 
+from ..tensors.convert import to_tucker
+from ..tensors.factored import FactoredTensor
+from ..tensors.tucker import TuckerTensor
+from . import tucker_points
 from .cores import CoreMetric, checked_rank, multiply, multiply_all, product_rule, unfold
-from .support import Recent, Seed, TangentVector, positive_integer
-from .tucker_points import midpoint
-
-Arrays = Sequence[np.ndarray]
+from .fixed_rank import LOST, Arrays, FixedRank, checked_shape, outside
+from .support import Recent, Seed, TangentVector
 
 
-class FixedRankTucker(RetrAsExpMixin, Manifold):
+class FixedRankTucker(FixedRank):
     """Tensors of a given shape and multilinear rank, with the Frobenius metric.
 
     A point is ``[core, u1, …, uK]``, which stands for ``X = G ×_1 U_1 ⋯ ×_K U_K``, with
@@ -50,20 +51,15 @@ class FixedRankTucker(RetrAsExpMixin, Manifold):
     [(3, 4, 2), (30, 3), (40, 4), (20, 2)]
     """
 
+    scale_index = 0
+
     def __init__(self, shape: Sequence[int], rank: int | Sequence[int]) -> None:
-        self.shape = tuple(positive_integer(n, "Each mode's size") for n in shape)
-        if len(self.shape) < 2:
-            raise ValueError(f"A tensor needs at least two modes, but shape is {self.shape}.")
+        self.shape = checked_shape(shape)
         self.rank = checked_rank(self.shape, rank)
         free = sum(r * (n - r) for n, r in zip(self.shape, self.rank, strict=True))
         name = f"Manifold of {'x'.join(map(str, self.shape))} tensors of rank {self.rank}"
         super().__init__(name, math.prod(self.rank) + free, point_layout=len(self.shape) + 1)
         self.core_metric = Recent(CoreMetric)
-
-    @property
-    def typical_dist(self) -> float:
-        # pymanopt caps its trust region here, so allow for a tensor with entries of size 1.
-        return max(float(self.dim), math.sqrt(math.prod(self.shape)))
 
     def inner_product(
         self, point: Arrays, tangent_vector_a: Arrays, tangent_vector_b: Arrays
@@ -74,9 +70,6 @@ class FixedRankTucker(RetrAsExpMixin, Manifold):
             scaled = a @ root
             total += np.vdot(scaled, scaled if b is a else b @ root)
         return total
-
-    def norm(self, point: Arrays, tangent_vector: Arrays) -> float:
-        return np.sqrt(self.inner_product(point, tangent_vector, tangent_vector))
 
     def dist(self, point_a: Arrays, point_b: Arrays) -> float:
         """The Frobenius distance, which is the geodesic distance to second order."""
@@ -118,7 +111,7 @@ class FixedRankTucker(RetrAsExpMixin, Manifold):
         metric = self.core_metric(point[0])
         result = TangentVector([euclidean_gradient[0]])
         for mode, (u, partial) in enumerate(zip(point[1:], euclidean_gradient[1:], strict=True)):
-            result.append(_outside(u, metric.divide(_outside(u, partial), mode)))
+            result.append(outside(u, metric.divide(outside(u, partial), mode)))
         return result
 
     def euclidean_to_riemannian_hessian(
@@ -137,7 +130,7 @@ class FixedRankTucker(RetrAsExpMixin, Manifold):
         partials = list(euclidean_hessian)
         for mode, unfolding in enumerate(metric.unfoldings):
             u, v, partial = point[mode + 1], tangent_vector[mode + 1], euclidean_gradient[mode + 1]
-            w = metric.divide(_outside(u, partial), mode)
+            w = metric.divide(outside(u, partial), mode)
             # Zero for a function of the tensor alone, but not for one that relies on
             # orthonormal factors, such as the core's norm.
             stretch = u.T @ partial - unfold(euclidean_gradient[0], mode) @ unfolding.T
@@ -195,7 +188,7 @@ class FixedRankTucker(RetrAsExpMixin, Manifold):
 
     def pair_mean(self, point_a: Arrays, point_b: Arrays) -> list[np.ndarray]:
         """The truncated higher-order SVD of ``(A + B) / 2``."""
-        return midpoint(point_a, point_b)
+        return tucker_points.midpoint(point_a, point_b)
 
     def random_point(self, seed: Seed = None) -> list[np.ndarray]:
         """A Gaussian core with random orthonormal factors; ``seed`` may be a ``Generator``."""
@@ -209,21 +202,22 @@ class FixedRankTucker(RetrAsExpMixin, Manifold):
         rng = np.random.default_rng(seed)
         vector = TangentVector([rng.standard_normal(self.rank)])
         for u, root in zip(point[1:], self.core_metric(point[0]).inverse_roots, strict=True):
-            vector.append(_outside(u, rng.standard_normal(u.shape)) @ root.T)
+            vector.append(outside(u, rng.standard_normal(u.shape)) @ root.T)
         return vector / self.norm(point, vector)
 
-    def zero_vector(self, point: Arrays) -> TangentVector:
-        return TangentVector(np.zeros(array.shape) for array in point)
+    def tensor(self, point: Arrays) -> TuckerTensor:
+        return TuckerTensor(point[0], tuple(point[1:]))
+
+    def nearest_point(self, tensor: FactoredTensor, leading: bool = False) -> list[np.ndarray]:
+        if leading:
+            tensor = to_tucker(tensor, (1,) * len(self.rank))
+        return tucker_points.nearest_point(tensor, self.rank)
+
+    def has_full_rank(self, point: Arrays, lost: float = LOST) -> bool:
+        return point[0].shape == self.rank and tucker_points.has_full_rank(point[0], lost)
 
     def _rotated(self, point: Arrays, rng: np.random.Generator) -> list[np.ndarray]:
         """Other arrays for the same point."""
         rotations = [np.linalg.qr(rng.standard_normal((r, r)))[0] for r in self.rank]
         factors = [u @ q.T for u, q in zip(point[1:], rotations, strict=True)]
         return [multiply_all(point[0], rotations), *factors]
-
-
-def _outside(basis: np.ndarray, matrix: np.ndarray) -> np.ndarray:
-    """The part of ``matrix`` orthogonal to ``basis``: exactly zero in a mode of full rank."""
-    if basis.shape[0] == basis.shape[1]:
-        return np.zeros(matrix.shape)
-    return matrix - basis @ (basis.T @ matrix)

@@ -11,23 +11,10 @@ from ..tensors.cp import CPTensor
 from ..tensors.factored import FactoredTensor
 from ..tensors.tucker import TuckerTensor
 from .cores import unfold
-
-Arrays = Sequence[np.ndarray]
-
-# A core whose smallest singular value is below this share of its largest has lost rank.
-_LOST = 1e-10
-# Missing components enter at this share of the core: too small to matter in the tensor, and
-# large enough for a step along them to show in a cost.
-_ENTERING = 1e-8
+from .fixed_rank import ENTERING, LOST, Arrays
 
 
-def is_orthonormal(factor: np.ndarray) -> bool:
-    """Whether the columns are orthonormal to rounding."""
-    with np.errstate(all="ignore"):
-        return bool(np.abs(factor.T @ factor - np.eye(factor.shape[1])).max() <= 1e-12)
-
-
-def has_full_rank(core: np.ndarray, lost: float = _LOST) -> bool:
+def has_full_rank(core: np.ndarray, lost: float = LOST) -> bool:
     """Whether a core's multilinear rank is its shape, counting components above a share `lost`."""
     spectra = (np.linalg.svd(unfold(core, mode), compute_uv=False) for mode in range(core.ndim))
     return all(values[-1] > lost * values[0] for values in spectra)
@@ -47,7 +34,7 @@ def nearest_point(tensor: FactoredTensor, rank: Sequence[int]) -> list[np.ndarra
         core, factors = truncated.core, list(truncated.factors)
     core = np.pad(core, [(0, r - kept) for r, kept in zip(rank, core.shape, strict=True)])
     if not has_full_rank(core):
-        core = core + _ENTERING * np.abs(core).max() * rng.standard_normal(core.shape)
+        core = core + ENTERING * np.abs(core).max() * rng.standard_normal(core.shape)
     return [core, *(_completed(u, r, rng) for u, r in zip(factors, rank, strict=True))]
 
 

@@ -177,7 +177,7 @@ def _check_along(
         values = np.array([along(step) for step in steps])
         changes = np.array([term * steps**power for power, term in enumerate(terms)][1:])
         errors = np.abs(values - terms[0] - changes.sum(axis=0))
-        noise = _noise(along, 30 * steps[0]) + np.spacing(np.abs(values) + abs(terms[0]))
+        noise = _noise(along, steps) + np.spacing(np.abs(values) + abs(terms[0]))
         floor = 30 * noise
         # A derivative that vanishes is all rounding error, so a defect must also be large
         # enough to show in the cost.
@@ -236,9 +236,13 @@ def _cost_along(problem: Problem, point: Any, direction: Any) -> Callable[[float
     return lambda step: float(problem.cost(move(point, float(step) * direction)))
 
 
-def _noise(along: Callable[[float], float], spacing: float) -> float:
+def _noise(along: Callable[[float], float], steps: np.ndarray) -> float:
     """The cost's rounding error: fourth differences at a tiny spacing hold nothing else."""
-    values = [along(spacing * count) for count in range(1, 13)]
+    # Beside a huge array the smallest steps move nothing, and so show no rounding.
+    for spacing in 30 * steps[: max(1, len(steps) - 9 * _STEPS_PER_DECADE) : _STEPS_PER_DECADE]:
+        values = [along(spacing * count) for count in range(1, 13)]
+        if len(set(values)) > len(values) / 2:
+            break
     return float(np.abs(np.diff(values, 4)).max() / 8)
 
 

@@ -11,12 +11,11 @@ import pymanopt
 from pymanopt.manifolds import Euclidean, Grassmann, Oblique, PSDFixedRank, Sphere, Stiefel
 from pymanopt.manifolds.manifold import Manifold
 
+from ..manifolds.fixed_rank import FixedRank
 from ..manifolds.spectrahedron import Spectrahedron
 from ..manifolds.support import draw
-from ..manifolds.tucker import FixedRankTucker
 from ..tensors.convert import Model, as_factored
 from ..tensors.factored import FactoredTensor
-from ..tensors.tucker import TuckerTensor
 from .base import Problem
 from .derivatives import Derivatives
 from .starts import point_on
@@ -44,7 +43,7 @@ class RiemannianProblem(Problem[P, D], pymanopt.Problem):
 
     def __init__(self, manifold: Manifold) -> None:
         self.manifold = manifold
-        if isinstance(manifold, FixedRankTucker):
+        if isinstance(manifold, FixedRank):
             self.shape = manifold.shape
 
     def euclidean_gradient(self, point: P) -> Any:
@@ -94,7 +93,7 @@ class RiemannianProblem(Problem[P, D], pymanopt.Problem):
         return point_on(self.manifold, point, self.cost, own_start)
 
     def point_from(self, tensor: Model) -> P:
-        if not isinstance(self.manifold, FixedRankTucker):
+        if not isinstance(self.manifold, FixedRank):
             raise ValueError(
                 f"A tensor cannot be turned into a point of the {self.manifold}. "
                 "Start from a point, or leave init out."
@@ -102,9 +101,9 @@ class RiemannianProblem(Problem[P, D], pymanopt.Problem):
         return self.checked_point(as_factored(tensor, self.manifold.shape))
 
     def tensor(self, point: Any) -> FactoredTensor:
-        if not isinstance(self.manifold, FixedRankTucker):
+        if not isinstance(self.manifold, FixedRank):
             raise NotImplementedError(f"A point of the {self.manifold} stands for no tensor.")
-        return TuckerTensor(point[0], tuple(point[1:]))
+        return self.manifold.tensor(point)
 
     def random_direction(self, point: P, rng: np.random.Generator) -> D:
         return draw(self.manifold.random_tangent_vector, rng, point)

@@ -12,15 +12,12 @@ import numpy as np
 import pymanopt.manifolds as theirs
 from pymanopt.manifolds.manifold import Manifold
 
-from ..manifolds import FixedRankTucker, Product, Spectrahedron
+from ..manifolds import Product, Spectrahedron
+from ..manifolds.fixed_rank import FixedRank, is_orthonormal
 from ..manifolds.product import flatten, group
 from ..manifolds.support import draw
-from ..manifolds.tucker_points import has_full_rank, is_orthonormal, nearest_point
-from ..tensors.convert import HoldsTensor, as_factored, to_tucker
-from ..tensors.cp import CPTensor
-from ..tensors.factored import FactoredTensor
-from ..tensors.tucker import TuckerTensor
 from .points import leaves, like
+from .tensor_starts import tensor_point
 
 PRODUCTS = (Product, theirs.Product)
 _ROUNDING = 1e-12
@@ -39,11 +36,10 @@ def point_on(
     """
     zeros: list[np.ndarray] = []
     point = _converted(manifold, start, zeros)
-    if zeros and own_start is not None and isinstance(manifold, FixedRankTucker):
-        core, *factors = own_start()
-        if core.any():
-            leading = to_tucker(TuckerTensor(core, tuple(factors)), (1,) * core.ndim)
-            return nearest_point(leading, manifold.rank)
+    if zeros and own_start is not None and isinstance(manifold, FixedRank):
+        own = own_start()
+        if own[manifold.scale_index].any():
+            return manifold.nearest_point(manifold.tensor(own), leading=True)
     if zeros:
         _scale_cores(point, zeros, cost)
     return point
@@ -64,11 +60,14 @@ def _scale_cores(point: Any, cores: list[np.ndarray], cost: Callable[[Any], floa
 
 
 def _converted(manifold: Manifold, start: object, zeros: list) -> Any:
-    """The point, whose Tucker cores are noted in `zeros` if they are zero."""
+    """The point, whose cores are noted in `zeros` if they make a tensor zero."""
     if isinstance(manifold, PRODUCTS):
         return _on_product(manifold, start, zeros)
-    if isinstance(manifold, FixedRankTucker):
-        return _on_tucker(manifold, start, zeros)
+    if isinstance(manifold, FixedRank):
+        point = tensor_point(manifold, start)
+        if not point[manifold.scale_index].any():
+            zeros.append(point[manifold.scale_index])
+        return point
     template = draw(manifold.random_point, np.random.default_rng(0))
     point = like(template, start)
     if isinstance(manifold, Spectrahedron):
@@ -109,44 +108,6 @@ def _on_nested(product: Any, item: Any, zeros: list) -> Any:
     if isinstance(item, list | tuple) and len(item) != len(layout):
         item = group(item, layout)
     return flatten(_on_product(product, item, zeros), layout)
-
-
-def _on_tucker(manifold: FixedRankTucker, start: Any, zeros: list) -> list[np.ndarray]:
-    if isinstance(start, FactoredTensor | HoldsTensor | np.ndarray):
-        try:
-            tensor = as_factored(start, manifold.shape)
-        except TypeError as error:
-            raise ValueError(str(error)) from None
-    else:
-        tensor = _as_tucker(start, manifold.shape)
-    if isinstance(tensor, TuckerTensor):
-        arrays = [tensor.core, *tensor.factors]
-        core, *factors = point = like([np.empty(array.shape) for array in arrays], arrays)
-        if (
-            core.shape == manifold.rank
-            and has_full_rank(core)
-            and all(map(is_orthonormal, factors))
-        ):
-            return point
-    elif isinstance(tensor, CPTensor):
-        tensor = CPTensor(like(tuple(np.empty(a.shape) for a in tensor.factors), tensor.factors))
-    point = nearest_point(tensor, manifold.rank)
-    if not point[0].any():
-        zeros.append(point[0])
-    return point
-
-
-def _as_tucker(start: object, shape: tuple[int, ...]) -> TuckerTensor:
-    """``[core, u1, …, uK]`` or ``(core, factors)``, of any rank."""
-    if isinstance(start, list | tuple) and len(start) == 2 and isinstance(start[1], list | tuple):
-        start = [start[0], *start[1]]
-    if not isinstance(start, list | tuple) or len(start) != len(shape) + 1:
-        raise ValueError(f"A point is a list of a core and {len(shape)} factors.")
-    rank = np.shape(start[0])
-    if len(rank) != len(shape):
-        raise ValueError(f"The core must have {len(shape)} modes; it has shape {rank}.")
-    core, *factors = like([*map(np.empty, [rank, *zip(shape, rank, strict=True)])], start)
-    return TuckerTensor(core, tuple(factors))
 
 
 def _with_unit_norm(factor: np.ndarray) -> np.ndarray:

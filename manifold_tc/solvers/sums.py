@@ -5,8 +5,7 @@ from __future__ import annotations
 from dataclasses import replace
 from typing import Any
 
-from ..manifolds.tucker import FixedRankTucker
-from ..manifolds.tucker_points import has_full_rank
+from ..manifolds.fixed_rank import FixedRank
 from ..problems.riemannian import PymanoptProblem
 from ..problems.sums import RiemannianSum
 from ..tensors.factored import FactoredTensor
@@ -31,8 +30,9 @@ class _Started(PymanoptProblem):
 
 
 def _lacks_components(problem: RiemannianSum, point: Any) -> bool:
-    """Whether a Tucker start had a lower rank. The first part's solver finds the rest best."""
-    return isinstance(problem.manifold, FixedRankTucker) and not has_full_rank(point[0], 1e-6)
+    """Whether a start had a lower rank. The first part's solver finds the rest best."""
+    manifold = problem.manifold
+    return isinstance(manifold, FixedRank) and not manifold.has_full_rank(point, 1e-6)
 
 
 def _solve(name: str, problem: RiemannianSum, point: Any, control: Control) -> Solution:

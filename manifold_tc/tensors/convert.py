@@ -7,12 +7,14 @@ from typing import Protocol, runtime_checkable
 
 import numpy as np
 
-from ..data.memory import require_dense
+from ..data.memory import require_dense, require_memory
+from . import tt_algebra
 from .blend import DenseTensor
 from .cp import CPTensor
 from .dense import mode_product, unfold
 from .factored import FactoredTensor
 from .spectra import exact_spectrum
+from .tt import TTTensor
 from .tucker import TuckerTensor
 
 _REMEDY = "Start from a result of the same method, or leave init out."
@@ -95,3 +97,33 @@ def to_tucker(tensor: FactoredTensor, rank: Sequence[int]) -> TuckerTensor:
     small = tuple(basis.T @ factor for basis, factor in zip(bases, tensor.factors, strict=True))
     inner = CPTensor(small) if isinstance(tensor, CPTensor) else TuckerTensor(tensor.core, small)
     return TuckerTensor(inner.to_dense(), bases)
+
+
+def to_tt(tensor: FactoredTensor, rank: Sequence[int]) -> TTTensor:
+    """The TT-SVD, of at most this rank, with left-orthogonal cores.
+
+    The rank is lower where the form of `tensor` shows that less will do.
+    """
+    if isinstance(tensor, TTTensor):
+        return TTTensor(tuple(tt_algebra.rounded(tensor.cores, rank)))
+    if isinstance(tensor, CPTensor | TuckerTensor) and not np.all(tensor.rank):
+        return to_tt(TTTensor(tuple(np.zeros((1, size, 1)) for size in tensor.shape)), rank)
+    if isinstance(tensor, CPTensor):
+        bases, triangles = zip(
+            *(np.linalg.qr(a.astype(float)) for a in tensor.factors), strict=True
+        )
+        small = tt_algebra.rounded(_diagonal_cores(triangles), rank)
+    elif isinstance(tensor := with_factors(tensor), TuckerTensor):
+        bases, small = tensor.factors, tt_algebra.from_dense(tensor.core, rank)
+    else:
+        return TTTensor(tuple(tt_algebra.from_dense(tensor.expand(), rank)))
+    return TTTensor(tuple(basis @ core for basis, core in zip(bases, small, strict=True)))
+
+
+def _diagonal_cores(factors: Sequence[np.ndarray]) -> list[np.ndarray]:
+    """A CP tensor as a train whose bonds all have its rank."""
+    count = factors[0].shape[1]
+    needed = 32.0 * count**2 * sum(map(len, factors[1:-1]))
+    require_memory(needed, f"Converting a CPTensor of rank {count}", _REMEDY)
+    middle = [np.eye(count)[:, None, :] * factor for factor in factors[1:-1]]
+    return [factors[0][None], *middle, factors[-1].T[:, :, None]]

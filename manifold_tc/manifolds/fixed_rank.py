@@ -1,0 +1,82 @@
+"""What the manifolds of low-rank tensors share, and what problems and solvers ask of them."""
+
+from __future__ import annotations
+
+import math
+from abc import abstractmethod
+from collections.abc import Sequence
+
+import numpy as np
+from pymanopt.manifolds.manifold import Manifold, RetrAsExpMixin
+
+from ..tensors.factored import FactoredTensor
+from .support import TangentVector, positive_integer
+
+Arrays = Sequence[np.ndarray]
+
+#: A point whose smallest singular value is below this share of its largest has lost rank.
+LOST = 1e-10
+#: Missing components enter at this share of the tensor: too small to matter in it, and large
+#: enough for a step along them to show in a cost.
+ENTERING = 1e-8
+_MOST_DIGITS = 100  # of a distance, whose square must stay finite
+
+
+class FixedRank(RetrAsExpMixin, Manifold):
+    """Tensors of one `shape` and `rank`, with the Frobenius metric.
+
+    A point is a list of arrays, and a tangent vector is a change of those arrays.
+    """
+
+    shape: tuple[int, ...]
+    rank: tuple[int, ...]
+    #: The array that carries the tensor's size. The others are orthonormal.
+    scale_index: int
+
+    @abstractmethod
+    def tensor(self, point: Arrays) -> FactoredTensor:
+        """The tensor that a point stands for."""
+
+    @abstractmethod
+    def nearest_point(self, tensor: FactoredTensor, leading: bool = False) -> list[np.ndarray]:
+        """A point near any tensor of this shape, or near its `leading` component alone.
+
+        Where the rank falls short, tiny random components make it up, since a solver could not
+        leave a lower rank. A zero tensor gives them no scale, and stays zero.
+        """
+
+    @abstractmethod
+    def has_full_rank(self, point: Arrays, lost: float = LOST) -> bool:
+        """Whether no singular value of a point is below the share `lost` of the largest."""
+
+    @property
+    def typical_dist(self) -> float:
+        # pymanopt caps its trust region here, so allow for a tensor with entries of size 1.
+        return max(float(self.dim), math.sqrt(min(math.prod(self.shape), 100**_MOST_DIGITS)))
+
+    def norm(self, point: Arrays, tangent_vector: Arrays) -> float:
+        return np.sqrt(self.inner_product(point, tangent_vector, tangent_vector))
+
+    def zero_vector(self, point: Arrays) -> TangentVector:
+        return TangentVector(np.zeros(array.shape) for array in point)
+
+
+def checked_shape(shape: Sequence[int]) -> tuple[int, ...]:
+    """The sizes of two or more modes."""
+    sizes = tuple(positive_integer(n, "Each mode's size") for n in shape)
+    if len(sizes) < 2:
+        raise ValueError(f"A tensor needs at least two modes, but shape is {sizes}.")
+    return sizes
+
+
+def is_orthonormal(matrix: np.ndarray) -> bool:
+    """Whether the columns are orthonormal to rounding."""
+    with np.errstate(all="ignore"):
+        return bool(np.abs(matrix.T @ matrix - np.eye(matrix.shape[1])).max() <= 1e-12)
+
+
+def outside(basis: np.ndarray, matrix: np.ndarray) -> np.ndarray:
+    """The part of ``matrix`` orthogonal to ``basis``: exactly zero if the basis is complete."""
+    if basis.shape[0] == basis.shape[1]:
+        return np.zeros(matrix.shape)
+    return matrix - basis @ (basis.T @ matrix)
