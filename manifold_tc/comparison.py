@@ -20,6 +20,7 @@ from .io.sources import adapt
 from .methods.base import Method, as_method
 from .methods.baseline import means_error
 from .solvers.driver import Control, deadline_after
+from .solvers.progress import numbered
 from .solvers.status import Status
 from .summary import describe_method
 from .tables import html_table, text_lines
@@ -143,9 +144,10 @@ def compare(
         raise ValueError("compare needs at least 2 observed entries, to hold one out.")
     train, test = holdout(obs, seed)[0]
     rows = []
-    for label, method in chosen:
+    for number, (label, method) in enumerate(chosen, 1):
         try:
-            rows.append(_run(label, method, train, test, seed, max_time, progress))
+            with numbered(number, len(chosen), "method"):
+                rows.append(_run(label, method, train, test, seed, max_time, progress))
         except KeyboardInterrupt:
             rows.append(Outcome(label, math.nan, math.nan, None, 0.0, "interrupted"))
         if rows[-1].status == Status.INTERRUPTED.name.lower():

@@ -9,7 +9,7 @@ import numpy as np
 
 from ._optional import require
 from .api import complete
-from .io.atomic import atomic_path, check_writable
+from .plots.files import figure_format, save_figure
 
 
 def photograph() -> np.ndarray:
@@ -22,7 +22,7 @@ def photograph() -> np.ndarray:
 
 def run(output: str | os.PathLike[str] = "demo.png") -> float:
     """Draw the input, the result and the truth in `output`, and return the test error."""
-    check_writable(output)
+    figure_format(output)
     truth = photograph()
     hidden = np.random.default_rng(0).random(truth.shape) < 0.9
     began = time.monotonic()
@@ -40,8 +40,7 @@ def run(output: str | os.PathLike[str] = "demo.png") -> float:
         axes.imshow(image)
         axes.set_title(title)
         axes.set_axis_off()
-    with atomic_path(output) as draft:
-        figure.savefig(draft, dpi=100, bbox_inches="tight", format=draft.suffix[1:] or "png")
+    save_figure(figure, output, bbox_inches="tight")
     print(f"Test RMSE {error:.4f} on {hidden.sum():,} hidden values in [0, 1], in {seconds:.1f} s.")
     print(f"Wrote {os.fspath(output)}")
     return error

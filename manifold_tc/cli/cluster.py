@@ -54,7 +54,9 @@ def run(arguments: argparse.Namespace, console: Console) -> int:
             counts.append(int(gaps.sum().compute()))
             return [Path(arguments.output)]
 
-        if delivery.write(arguments.output, write, vital=True) and arguments.save_model:
+        written = delivery.write(arguments.output, write, vital=True)
+        delivery.assess(last=not arguments.save_model)
+        if written and arguments.save_model:
             delivery.calibrate()
         delivery.save_model()
         return delivery.finish(counts[0] if counts else None, "gaps that the table lists")
@@ -74,7 +76,7 @@ def _write_folder(frame: Any, target: Path, index: bool) -> None:
 def _checked_paths(arguments: argparse.Namespace) -> tuple[Path, Path]:
     """The input and the output, once the flags are known to suit a cluster."""
     local = [field.name for field in dataclasses.fields(Options) if field.name not in _TAKEN]
-    for name in (*local, "interval"):
+    for name in (*local, "interval", "plot"):
         given = getattr(arguments, name)
         if given is not None and given is not False:
             raise ValueError(f"--{name.replace('_', '-')} does not apply on a cluster.")

@@ -3,27 +3,37 @@
 from __future__ import annotations
 
 import argparse
+from functools import partial
 from pathlib import Path
 
-from ..io.registry import TABLES
+from ..io.atomic import is_device
+from ..io.limits import FileError
+from ..io.registry import FORMATS, TABLES
+from ..plots.files import figure_format
 from . import cluster
 from .console import Console
 from .delivery import Delivery
 from .files import announce, destination, open_input
-from .fitting import chosen_method, fit_model
+from .fitting import chosen_method, fit_model, needs_bounds
 from .links import link_examples, write_links
 from .output import fills_whole_grid, write_filled
 from .paths import on_cluster
+from .picture import write_picture
 
 
 def run(arguments: argparse.Namespace, console: Console) -> int:
     if on_cluster(arguments):
         return cluster.run(arguments, console)
     method = chosen_method(arguments)
+    if arguments.plot:
+        figure_format(arguments.plot)
     document = open_input(arguments, console)
     triples, obs = document.format == "triples", document.observations
     path, kind = destination(arguments.output, "csv" if triples else document.format)
+    if arguments.interval and path and is_device(path) and not FORMATS[kind].holds_extras:
+        raise FileError(path, "is a pipe or a device, and the bounds need files beside it")
     announce(document, console)
+    whole = False
     if triples:
         if kind not in TABLES:
             raise ValueError("Triples are completed into a table. Give -o a .tsv or .csv name.")
@@ -33,7 +43,7 @@ def run(arguments: argparse.Namespace, console: Console) -> int:
     else:
         whole = fills_whole_grid(document, path, kind, arguments.gaps, console)
 
-    fitted = fit_model(obs, method, arguments, console, refit=bool(arguments.interval))
+    fitted = fit_model(obs, method, arguments, console, refit=needs_bounds(arguments))
     fit, delivery, count = fitted.fit, Delivery(fitted, arguments, console), None
 
     def write(level: float | None) -> list[Path]:
@@ -46,4 +56,8 @@ def run(arguments: argparse.Namespace, console: Console) -> int:
 
     delivery.write_output(path, write)
     delivery.save_model()
+    if arguments.plot:
+        delivery.write_picture(
+            partial(write_picture, arguments.plot, document, fit, whole, arguments.top)
+        )
     return delivery.finish(count)

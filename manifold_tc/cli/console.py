@@ -58,8 +58,9 @@ class Console:
         self._print(f"manifold-tc: error: {printable(message)}")
 
     def close_output(self) -> None:
-        """Drop what is left for standard output, whose reader has gone."""
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        """Drop what is left for standard output, which can take no more."""
+        with suppress(OSError), open(os.devnull, "wb") as sink:  # the stream may have no file
+            os.dup2(sink.fileno(), sys.stdout.fileno())
 
     def release(self) -> None:
         held, self._held = self._held, None

@@ -4,17 +4,24 @@ from __future__ import annotations
 
 import argparse
 import os
+import sys
 import tempfile
-from collections.abc import Callable, Sequence
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import replace
 from pathlib import Path
 
 from ..io.atomic import is_device
 from ..io.models import save_model
 from ..solvers.driver import Control
 from ..solvers.progress import open_progress
+from ..solvers.status import Status
 from .console import Console, explain
-from .fitting import Fitted
+from .fitting import FIT_SHARE, Fitted, describe, fit_limits, held_out, needs_bounds, record
 from .paths import on_cluster
+
+DEFAULT_LEVEL = 0.9
 
 
 class Delivery:
@@ -22,11 +29,12 @@ class Delivery:
 
     def __init__(self, fitted: Fitted, arguments: argparse.Namespace, console: Console) -> None:
         self.fit, self.arguments, self.console = fitted.fit, arguments, console
-        self._summary, self._deadline = fitted.summary, fitted.deadline
+        self._seconds, self._spare = fitted.seconds, fitted.spare
         self.files: list[str] = []
-        self.interrupted = fitted.interrupted
+        self.interrupted = not arguments.model and self.fit.status is Status.INTERRUPTED
         self._failures: list[str] = []
         self._needs_model = False  # whether something is missing that only the fit can give
+        self._calibrated: bool | None = None
         self._model: str | None = arguments.model
 
     def write(self, name: str, step: Callable[[], Sequence[Path]], vital: bool = False) -> bool:
@@ -35,14 +43,18 @@ class Delivery:
         """
         try:
             self.files += [str(file) for file in step() if str(file) not in self.files]
+            if name == "-":  # a full disk may only show now
+                sys.stdout.flush()
             return True
         except KeyboardInterrupt:
             self.interrupted = True
             self.console.warn(f"Interrupted before {name} could be written.")
         except Exception as error:  # each library has its own for a full disk
-            if isinstance(error, BrokenPipeError) and name == "-":  # head has seen enough
+            if name == "-" and isinstance(error, OSError):
                 self.console.close_output()
-                return False
+                if isinstance(error, BrokenPipeError):  # head has seen enough
+                    return False
+            name = "the standard output" if name == "-" else name
             reason = explain(error).rstrip(".")
             named = reason.startswith(f"{Path(name)}:")
             self._failures.append(f"{reason}." if named else f"Could not write {name}: {reason}.")
@@ -52,30 +64,72 @@ class Delivery:
     def write_output(self, path: Path | None, step: Callable[[float | None], list[Path]]) -> None:
         """Write the output by `step`, which takes the level of its bounds, or None for none."""
         name, level = self.arguments.output, self.arguments.interval
-        if not level:
-            self.write(name, lambda: step(None), vital=True)
-        elif path is None or is_device(path):  # a stream can be written only once
+        if level and (path is None or is_device(path)):  # a stream can be written only once
+            self.assess(last=False)
             level = level if self.calibrate() else None
             self.write(name, lambda: step(level), vital=True)
+            return
         # The bounds may take another fit and three times the room, so the fill does not wait.
-        elif self.write(name, lambda: step(None), vital=True) and self.calibrate():
+        written = self.write(name, lambda: step(None), vital=True)
+        self.assess(last=not needs_bounds(self.arguments))
+        if written and level and self.calibrate():
             self.write("the intervals", lambda: step(level), vital=True)
+
+    def write_picture(self, step: Callable[[float | None], list[Path]]) -> None:
+        """Write the plot by `step`, which takes the level of its bounds, or None for none."""
+        level = (self.arguments.interval or DEFAULT_LEVEL) if self.calibrate() else None
+        self.write(self.arguments.plot, lambda: step(level), vital=True)
+
+    def assess(self, last: bool) -> None:
+        """Say how good the fit is. That may take another fit, which need not be the `last`."""
+        fit, arguments = self.fit, self.arguments
+        kept = 0.0 if last else (1 - FIT_SHARE) * (arguments.max_time or 0.0)
+        with self._optional("The held-out error could not be measured."):
+            if fit.result.report is None and not (arguments.model or self.interrupted):
+                with self._further_fit("measuring the held-out error", kept) as control:
+                    report = held_out(fit, replace(control, **fit_limits(arguments)))
+                fit.result = replace(fit.result, report=report)
+        with self._optional("The fit could not be described."):
+            describe(fit, self.console)
 
     def calibrate(self) -> bool:
         """Measure the errors behind intervals, if the fit has not, and say whether it has them."""
 
         def measure() -> list[Path]:
-            with open_progress(False if self.console.quiet else None, self._deadline) as bar:
-                bar.describe("calibrating intervals")
-                self.fit.calibration(Control(deadline=self._deadline, progress=bar))
+            with self._further_fit("calibrating intervals") as control:
+                self.fit.calibration(control)
             return []
 
         if self.fit.result.calibration is not None:
             return True
-        if self.interrupted:
-            self.console.warn("The intervals are left out, since the fit was interrupted.")
-            return False
-        return self.write("the intervals", measure)
+        if self._calibrated is None:  # one attempt serves the output and the plot
+            if self.interrupted:
+                self.console.warn("The intervals are left out, since the fit was interrupted.")
+            self._calibrated = not self.interrupted and self.write("the intervals", measure)
+        return self._calibrated
+
+    @contextmanager
+    def _further_fit(self, stage: str, kept: float = 0.0) -> Iterator[Control]:
+        """A bar and the time that is left, less `kept`. Writing files uses none of that time."""
+        began = time.monotonic()
+        deadline = began + self._spare - kept
+        try:
+            with open_progress(False if self.console.quiet else None, deadline) as bar:
+                bar.describe(stage)
+                yield Control(deadline=deadline, progress=bar)
+        finally:
+            spent = time.monotonic() - began
+            self._seconds, self._spare = self._seconds + spent, self._spare - spent
+
+    @contextmanager
+    def _optional(self, problem: str) -> Iterator[None]:
+        """Work that nobody asked for by a flag, whose failure is only a warning."""
+        try:
+            yield
+        except KeyboardInterrupt:
+            self.interrupted = True
+        except Exception as error:  # a cluster's workers have their own
+            self.console.warn(f"{problem} {explain(error)}")
 
     def save_model(self) -> None:
         """Write the model, if one is asked for."""
@@ -96,7 +150,7 @@ class Delivery:
         if self._failures:
             self.console.error(" ".join(self._failures))
         if self.arguments.json and count is not None:
-            facts = {**self._summary, "filled": count, "files": self.files}
+            facts = {**record(self.fit, self._seconds), "filled": count, "files": self.files}
             self.console.print_json({"input": self.arguments.input, **facts})
         return 2 if self._failures else 130 if self.interrupted else 0
 
@@ -122,7 +176,8 @@ class Delivery:
         os.close(handle)
         try:
             self._save(name)
-        except (OSError, MemoryError, TypeError):
-            os.unlink(name)
+        except Exception:  # the failure that led here is the one to report
+            with suppress(OSError):
+                os.unlink(name)
             return None
         return name

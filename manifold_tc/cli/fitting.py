@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import argparse
+import math
 import time
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -15,23 +17,22 @@ from ..data.observations import Observations, canonical
 from ..methods.base import Method, as_method
 from ..methods.report import Report
 from ..methods.validation import SearchStopped, Validator, metric_name
-from ..solvers.driver import Control, deadline_after
+from ..solvers.driver import Control
 from ..solvers.status import Status
 from ..summary import summarize
 from ..tables import text_lines
-from .console import Console, explain
+from .console import Console
 
-_FIT_SHARE = 0.6  # of --max-time, where intervals need a second fit, on fewer entries
+FIT_SHARE = 0.6  # of --max-time, where intervals need a second fit, on fewer entries
 
 
 @dataclass(frozen=True)
 class Fitted:
-    """A fit, what --json says of it, when --max-time runs out, and whether Ctrl-C came."""
+    """A fit, the seconds that it took, and those that --max-time leaves for further fits."""
 
     fit: Completion
-    summary: dict[str, object]
-    deadline: float
-    interrupted: bool
+    seconds: float
+    spare: float
 
 
 def chosen_method(arguments: argparse.Namespace, **defaults: object) -> Method:
@@ -49,38 +50,33 @@ def fit_model(
     data: Entries, method: Method, arguments: argparse.Namespace, console: Console, refit: bool
 ) -> Fitted:
     """Fit the data. With `refit`, part of the time is kept for the fit that intervals need."""
-    began = time.perf_counter()
-    deadline, seconds = deadline_after(arguments.max_time), arguments.max_time
-    if seconds and refit and method.name != "auto":  # which calibrates as it fits
-        seconds *= _FIT_SHARE
-    limits = {name: getattr(arguments, name) for name in ("seed", "tol", "max_iterations")}
-    control = Control(**limits, deadline=deadline_after(seconds))
-    interrupted = False
+    began, seconds = time.monotonic(), arguments.max_time
     if arguments.model:
         fit = _saved_fit(arguments.model, data)
         console.release()
     else:
+        if seconds and refit and method.name != "auto":  # which calibrates as it fits
+            seconds *= FIT_SHARE
         if isinstance(data, Observations):
             method.for_data(canonical(data))
         extra = {"checkpoint": arguments.checkpoint} if arguments.checkpoint else {}
         console.say(f"fitting with the method {method.name}")
         console.release()
         progress = False if console.quiet else None
+        limits = fit_limits(arguments)
         fit = complete(data, method, max_time=seconds, progress=progress, **limits, **extra)
-    record: dict[str, object] = {}
-    try:
-        if fit.result.report is None and not arguments.model:
-            fit.result = replace(fit.result, report=_held_out(fit, control))
-    except KeyboardInterrupt:
-        interrupted = True
-    except (MemoryError, ValueError) as error:
-        console.warn(f"The held-out error could not be measured. {explain(error)}")
-    try:
-        record = _record(fit, time.perf_counter() - began)
-        _describe(fit, console)
-    except KeyboardInterrupt:
-        interrupted = True
-    return Fitted(fit, record, deadline, interrupted or fit.status is Status.INTERRUPTED)
+    spent = time.monotonic() - began
+    return Fitted(fit, spent, (arguments.max_time or math.inf) - spent)
+
+
+def needs_bounds(arguments: argparse.Namespace) -> bool:
+    """Whether some output shows intervals."""
+    return bool(arguments.interval or arguments.plot)
+
+
+def fit_limits(arguments: argparse.Namespace) -> dict[str, Any]:
+    """The flags that every fit of the command obeys, beside the time."""
+    return {name: getattr(arguments, name) for name in ("seed", "tol", "max_iterations")}
 
 
 def _saved_fit(path: str, data: Entries) -> Completion:
@@ -101,7 +97,8 @@ def _saved_fit(path: str, data: Entries) -> Completion:
     return fit
 
 
-def _record(fit: Completion, seconds: float) -> dict[str, object]:
+def record(fit: Completion, seconds: float) -> dict[str, object]:
+    """What --json says of a fit."""
     report = fit.result.report
     return {
         "shape": fit.tensor.shape,
@@ -117,7 +114,8 @@ def _record(fit: Completion, seconds: float) -> dict[str, object]:
     }
 
 
-def _describe(fit: Completion, console: Console) -> None:
+def describe(fit: Completion, console: Console) -> None:
+    """Say how the fit went."""
     summary = summarize(fit.result, fit.fitted_entries(), fit.seed, advise=False)
     for line in text_lines(summary.facts, "  ") + text_lines(summary.members, "  "):
         console.say(line)
@@ -127,7 +125,7 @@ def _describe(fit: Completion, console: Console) -> None:
         console.warn(fit.status.message)
 
 
-def _held_out(fit: Completion, control: Control) -> Report | None:
+def held_out(fit: Completion, control: Control) -> Report | None:
     """Where no option had to be chosen, the held-out error takes one more fit."""
     obs = fit.fitted_entries()
     stopped = fit.status in (Status.INTERRUPTED, Status.MAX_TIME)

@@ -30,15 +30,21 @@ def link_examples(positives: Observations, seed: int, console: Console) -> Obser
     return examples
 
 
+def likeliest_links(document: Document, fit: Completion, top: int) -> np.ndarray:
+    """The indices of the `top` likeliest new tails for each head and relation."""
+    known = document.observations.indices
+    pairs = np.unique(known[:, [0, 2]], axis=0)
+    tails, _ = top_k(fit.tensor, pairs, 1, top, known)
+    rows, ranks = np.nonzero(tails >= 0)
+    return np.column_stack([pairs[rows, 0], tails[rows, ranks], pairs[rows, 1]])
+
+
 def write_links(
     document: Document, fit: Completion, top: int, level: float | None, path: Path | None, kind: str
 ) -> tuple[int, list[Path]]:
     """Write the given triples, then the likeliest new tails for each head and relation."""
     known, axes = document.observations.indices, document.observations.axes
-    pairs = np.unique(known[:, [0, 2]], axis=0)
-    tails, _ = top_k(fit.tensor, pairs, 1, top, known)
-    rows, ranks = np.nonzero(tails >= 0)
-    new = np.column_stack([pairs[rows, 0], tails[rows, ranks], pairs[rows, 1]])
+    new = likeliest_links(document, fit, top)
     scores = fit.predict(new)
     order = np.argsort(-scores, kind="stable")
     indices = np.vstack([known, new[order]])

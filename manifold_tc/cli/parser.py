@@ -16,6 +16,7 @@ from ..io.registry import FORMATS
 from ..methods.base import METHODS
 from . import compare, complete, info, predict
 from .console import Console
+from .delivery import DEFAULT_LEVEL
 
 T = TypeVar("T")
 
@@ -124,7 +125,7 @@ def _add_limits(add: Callable[..., argparse.Action]) -> None:
 def _add_interval(add: Callable[..., argparse.Action]) -> None:
     level = _converter("a level such as 0.9", _level)
     text = "add lower and upper bounds at this level (default 0.9)"
-    add("--interval", type=level, nargs="?", const=0.9, metavar="LEVEL", help=text)
+    add("--interval", type=level, nargs="?", const=DEFAULT_LEVEL, metavar="LEVEL", help=text)
 
 
 def _demo(arguments: argparse.Namespace, console: Console) -> None:
@@ -160,6 +161,7 @@ def build() -> argparse.ArgumentParser:
     add = child.add_argument
     add("-o", "--output", required=True, help="its suffix gives the format; - prints a table")
     _add_interval(add)
+    add("--plot", metavar="FILE", help="draw what was filled: a .png, .pdf or .svg file")
     add("--save-model", metavar="FILE", help="save the model, for predict")
     add("--load-model", dest="model", metavar="FILE", help="use this input's saved fit")
     add("--gaps", choices=("all", "listed"), help="fill the whole grid, or only the empty values")

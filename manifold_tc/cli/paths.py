@@ -7,7 +7,7 @@ import os
 import sys
 from pathlib import Path
 
-from ..io.atomic import check_writable
+from ..io.atomic import check_writable, is_device
 from ..io.limits import FileError
 from ..io.registry import FORMATS, output_format
 from ..io.writing import extra_path
@@ -27,6 +27,7 @@ def resolve_paths(arguments: argparse.Namespace) -> None:
 
     inputs = [Path(given) for name in _READ if (given := getattr(arguments, name, None))]
     targets = _targets(arguments)
+    _check_standard_output(arguments, inputs)
     for number, (flag, target) in enumerate(targets):
         remedy = f"give {flag} another name"
         for source in inputs:
@@ -35,7 +36,7 @@ def resolve_paths(arguments: argparse.Namespace) -> None:
             if source.is_dir() and any(_same(source, up) for up in _real(target).parents):
                 raise FileError(target, f"would become part of the input {source}; {remedy}")
         for other_flag, other in targets[:number]:
-            if _same(target, other):
+            if _same(target, other) and not is_device(target):
                 problem = f"is written by {other_flag} too, and would be overwritten"
                 raise FileError(target, f"{problem}; {remedy}")
         if not (flag == "-o" and on_cluster(arguments) and target.is_dir()):  # it has its own rule
@@ -44,6 +45,19 @@ def resolve_paths(arguments: argparse.Namespace) -> None:
 
 def on_cluster(arguments: argparse.Namespace) -> bool:
     return bool(getattr(arguments, "cluster", None) or getattr(arguments, "scheduler", None))
+
+
+def _check_standard_output(arguments: argparse.Namespace, inputs: list[Path]) -> None:
+    """Refuse to print a result onto the end of an input, as ``>> input.csv`` would."""
+    if getattr(arguments, "output", None) != "-" and not arguments.json:
+        return
+    for source in filter(Path.is_file, inputs):
+        try:
+            same = os.path.samestat(os.fstat(sys.stdout.fileno()), source.stat())
+        except (AttributeError, OSError, ValueError):  # the stream has no file
+            return
+        if same:
+            raise FileError(source, "is an input, and would be added to; print to another file")
 
 
 def _expanded(given: str) -> str:
@@ -63,7 +77,7 @@ def _targets(arguments: argparse.Namespace) -> list[tuple[str, Path]]:
             flag = "-o" if name == "output" else f"--{name.replace('_', '-')}"
             targets.append((flag, Path(given)))
     bounded = arguments.command == "complete" and arguments.interval and not on_cluster(arguments)
-    if bounded and arguments.output != "-":
+    if bounded and arguments.output != "-" and not is_device(arguments.output):
         output = Path(arguments.output)
         # A name such as out.txt takes the input's format, which may prove to be .tns.
         if not FORMATS[output_format(output, None, "tns")].holds_extras:

@@ -23,6 +23,8 @@ from ..io.tables.roles import is_movielens
 from ..io.tables.sinks import Sheet, write_sheet
 from ..io.tables.table import Table, clean, fold, listing
 from ..io.text import plain_suffix
+from ..solvers.driver import Control, deadline_after
+from ..solvers.progress import open_progress
 from .console import Console
 from .files import destination
 
@@ -60,7 +62,11 @@ def run(arguments: argparse.Namespace, console: Console) -> None:
         return
     add_column(sheet, "prediction", values)
     if arguments.interval:
-        bounds = fit.interval(indices, arguments.interval, max_time=arguments.max_time)
+        deadline = deadline_after(arguments.max_time)
+        with open_progress(False if console.quiet else None, deadline) as bar:
+            bar.describe("calibrating intervals")
+            fit.calibration(Control(deadline=deadline, progress=bar))
+        bounds = fit.interval(indices, arguments.interval)
         for name, bound in zip(("lower", "upper"), bounds, strict=True):
             add_column(sheet, name, bound)
     write_sheet(sheet, path, kind)

@@ -1,8 +1,17 @@
-"""Plots of fits and checks. Each takes and returns matplotlib axes, and needs the `plot` extra."""
+"""Plots of fits and checks. Most take and return matplotlib axes. All need the `plot` extra."""
 
 from .choices import comparison, validation_path
+from .fills.figure import overview
 from .model_factors import factors
 from .optimization import convergence, taylor
 from .slices import filled_slice
 
-__all__ = ["comparison", "convergence", "factors", "filled_slice", "taylor", "validation_path"]
+__all__ = [
+    "comparison",
+    "convergence",
+    "factors",
+    "filled_slice",
+    "overview",
+    "taylor",
+    "validation_path",
+]

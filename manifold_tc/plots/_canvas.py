@@ -68,6 +68,11 @@ def whole_ticks(axis: Axis, most: int = 6) -> None:
     axis.set_major_locator(locator)
 
 
+def shortened(text: str, most: int = 24) -> str:
+    """At most `most` characters, so that a long label leaves room for the plot."""
+    return text if len(text) <= most else f"{text[: most - 1]}…"
+
+
 def label_mode(axis: XAxis | YAxis, axes: Axes, mode: int, positions: Sequence[int]) -> None:
     """Title an axis that runs over `positions` of a mode, and mark it with their labels."""
     axis.set_label_text(axes.name(mode) or f"mode {mode}", **PLAIN)
@@ -77,7 +82,7 @@ def label_mode(axis: XAxis | YAxis, axes: Axes, mode: int, positions: Sequence[i
         return
     horizontal = axis.axis_name == "x"
     shown = list(positions[:: -(-len(positions) // (8 if horizontal else 12))])
-    texts = [text if len(text) <= 24 else f"{text[:23]}…" for text in as_texts(labels[shown])]
+    texts = [shortened(text) for text in as_texts(labels[shown])]
     crowded = horizontal and len(texts) * max(map(len, texts)) > 28
     slant = {"rotation": 40, "ha": "right", "rotation_mode": "anchor"} if crowded else {}
     axis.set_ticks(shown, texts, minor=False, **slant, **PLAIN)

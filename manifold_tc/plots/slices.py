@@ -16,7 +16,7 @@ from ..data.indices import is_integer
 from ..data.labels import as_texts
 from ..data.modes import mode_number
 from ..data.observations import Observations
-from ._canvas import PLAIN, Panels, expect, label_mode, legend, name, panels
+from ._canvas import PLAIN, Panels, expect, label_mode, legend, name, panels, shortened
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes as Panel
@@ -54,7 +54,7 @@ def _choose(at: Mapping[Any, object] | None, names: Axes) -> tuple[list[range], 
     return spans, sorted(free)
 
 
-def _observed(part: Observations, spans: list[range]) -> np.ndarray:
+def observed_within(part: Observations, spans: list[range]) -> np.ndarray:
     """The observed values within `spans`, and 1 where there is one."""
     rows = np.arange(len(part))
     for mode, span in enumerate(spans):
@@ -110,11 +110,13 @@ def filled_slice(
         )
     shape = [len(spans[mode]) for mode in free]
     indices = np.stack(np.meshgrid(*spans, indexing="ij"), axis=-1).reshape(cells, -1)
-    values, known = total(obs, _observed, spans).reshape(2, *shape)
+    values, known = total(obs, observed_within, spans).reshape(2, *shape)
     observed, model = np.where(known, values, np.nan), fit.predict(indices).reshape(shape)
     bounds = None if level is None else np.reshape(fit.interval(indices, level), (2, *shape))
     interval = "" if level is None else f"{100 * level:g}% interval"
-    place = ", ".join(_fixed(names, k, span[0]) for k, span in enumerate(spans) if k not in free)
+    place = ", ".join(
+        position_text(names, k, span[0]) for k, span in enumerate(spans) if k not in free
+    )
 
     if len(free) == 1:
         (ax,) = axes = panels(axes, 1, (8.0, 3.5))
@@ -149,10 +151,13 @@ def filled_slice(
     return axes
 
 
-def _fixed(names: Axes, mode: int, position: int) -> str:
+def position_text(names: Axes, mode: int, position: int, base: int = 0) -> str:
+    """A mode's name, with the label at `position`, or else its index counted from `base`."""
     labels = names.along(mode)
-    label = position if labels is None else as_texts(labels[position : position + 1])[0]
-    return f"{names.name(mode) or f'mode {mode}'}: {label}"
+    label = position + base if labels is None else as_texts(labels[position : position + 1])[0]
+    if labels is not None and labels.dtype.kind == "f":
+        label = f"{labels[position]:.7g}"
+    return f"{names.name(mode) or f'mode {mode}'}: {shortened(str(label), 40)}"
 
 
 def _show(

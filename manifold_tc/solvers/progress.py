@@ -7,9 +7,12 @@ import sys
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 from .status import Record
+
+_heading: ContextVar[str] = ContextVar("heading", default="")
 
 
 class Progress:
@@ -37,7 +40,7 @@ class Progress:
     def describe(self, stage: str) -> None:
         """Name the work in hand."""
         if self._bar is not None:
-            self._bar.set_description_str(stage, refresh=False)
+            self._bar.set_description_str(_heading.get() + stage, refresh=False)
 
     def expect(self, total: float, unit: str = "steps") -> None:
         """Say that the work from now on has `total` parts, which `advance` counts off."""
@@ -97,6 +100,16 @@ class Progress:
 
 
 @contextmanager
+def numbered(number: int, total: int, unit: str) -> Iterator[None]:
+    """Head the bars that open inside the block with their place among `total` such calls."""
+    token = _heading.set(f"{unit} {number} of {total}, ")
+    try:
+        yield
+    finally:
+        _heading.reset(token)
+
+
+@contextmanager
 def open_progress(wanted: bool | None, deadline: float = math.inf) -> Iterator[Progress]:
     """A bar if `wanted`; if that is None, only for long work in a terminal or a notebook."""
     watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
@@ -105,7 +118,7 @@ def open_progress(wanted: bool | None, deadline: float = math.inf) -> Iterator[P
         return
     from tqdm import tqdm
 
-    look = {"desc": "fitting", "bar_format": "{desc}", "leave": bool(wanted)}
+    look = {"desc": f"{_heading.get()}fitting", "bar_format": "{desc}", "leave": bool(wanted)}
     with tqdm(total=1, delay=0 if wanted else 1.0, miniters=0, **look) as bar:
         yield (progress := Progress(bar, deadline))
         progress.finish()

@@ -1,0 +1,1 @@
+"""One figure of what a fit fills, in the form that suits the data."""

@@ -1,0 +1,113 @@
+"""Fields and images as maps: given, filled, and the width of the intervals."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ..._optional import require
+from .._canvas import PLAIN, label_mode
+from .roles import Roles, coordinates
+from .series import draw_line, time_title
+from .view import Fills, Values, selection
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes as Panel
+    from matplotlib.figure import Figure
+
+_MAPS, _MOST_VARIABLES = 3, 6  # rows of the figure
+_SIDE = 600  # about a panel's width in pixels: a larger map skips rows and columns
+_EMPTY, _HOLE = "0.88", (1.0, 0.0, 1.0)  # for no value in a map, and in a photograph
+_WIDTH, _HEIGHTS, _LINE_HEIGHT = 4.4, (2.2, 4.4), 2.2  # of a panel, in inches
+
+
+def draw_maps(figure: Figure, fills: Fills, roles: Roles) -> str:
+    """Draw some slices over `roles.plane` and, if there is a time, one series. Return a caption."""
+    plane, shape = roles.plane, fills.obs.shape
+    colour = bool(fills.axes.pixel_type and fills.axes.names) and shape[2:] in ((3,), (4,))
+    free = (*plane, 2) if colour else plane
+    places, total = fills.choose(free, _MAPS, roles.variables, _MOST_VARIABLES)
+    down, across = (shape[mode] for mode in plane)
+    step, columns = -(-max(down, across) // _SIDE), 2 if fills.level is None else 3
+    heights = [float(np.clip(0.85 * _WIDTH * down / across, *_HEIGHTS))] * len(places)
+    heights += [_LINE_HEIGHT] * bool(roles.time)
+    figure.set_size_inches(_WIDTH * columns, 1 + sum(heights))
+    grid = figure.add_gridspec(len(heights), columns, height_ratios=heights)
+    for number, fixed in enumerate(places):
+        row = [figure.add_subplot(grid[number, column]) for column in range(columns)]
+        _draw_row(row, fills, plane, fills.block(free, fixed, step), step)
+        titles = [" · ".join(filter(None, ["given", fills.place(fixed)])), "filled"]
+        for ax, title in zip(row, [*titles, f"width of the {fills.interval_name}"], strict=False):
+            ax.set_title(title, loc="left", fontsize="medium", **PLAIN)
+    if roles.time:
+        points = fills.choose(roles.time, _MAPS)[0]
+        middle = points[len(points) // 2]  # neither the emptiest place nor the fullest
+        values = Values(*(a.ravel() for a in vars(fills.block(roles.time, middle)).values()))
+        ax = figure.add_subplot(grid[-1, :])
+        draw_line(ax, fills, roles.time, values, fills.place(middle))
+        ax.set_xlabel(time_title(fills, roles.time), **PLAIN)
+    notes = [selection(len(places), total, "slices"), f"1 row and column in {step}" * (step > 1)]
+    return "; ".join(filter(None, notes))
+
+
+def _draw_row(
+    row: list[Panel], fills: Fills, plane: tuple[int, ...], values: Values, step: int
+) -> None:
+    whole = np.where(np.isnan(values.filled), values.given, values.filled)
+    widths = values.upper - values.lower
+    if whole.ndim == 3:
+        kind = np.dtype(fills.axes.pixel_type)
+        white = np.iinfo(kind.name).max if kind.kind in "iu" else _limits(whole)[1] or 1.0
+        for ax, image in zip(row, (values.given, whole), strict=False):
+            pixels = (image[..., :3] / white).clip(0, 1)
+            pixels[np.isnan(pixels).any(axis=2)] = _HOLE
+            height, width = step * np.array(pixels.shape[:2])
+            ax.imshow(pixels, extent=(-0.5, width - 0.5, height - 0.5, -0.5))
+        widths = np.fmax.reduce(widths, axis=2)
+    else:
+        for ax, image in zip(row, (values.given, whole), strict=False):
+            drawn = _draw_map(ax, fills, plane, image, step, "viridis", _limits(whole))
+        row[1].figure.colorbar(drawn, ax=row[1])
+    if len(row) > 2:
+        drawn = _draw_map(row[2], fills, plane, widths, step, "magma", (0, _limits(widths)[1]))
+        row[2].figure.colorbar(drawn, ax=row[2])
+    for ax in row[1:]:
+        ax.set_ylabel("")
+        ax.tick_params(labelleft=False)
+
+
+def _limits(image: np.ndarray) -> tuple[float, float]:
+    shown = image[np.isfinite(image)]
+    return (float(shown.min()), float(shown.max())) if len(shown) else (0.0, 1.0)
+
+
+def _draw_map(
+    ax: Panel,
+    fills: Fills,
+    plane: tuple[int, ...],
+    image: np.ndarray,
+    step: int,
+    colours: str,
+    limits: tuple[float, float],
+) -> Any:
+    """Rows rise with their coordinates, so north is up. Without any, they run down."""
+    along = [coordinates(fills.axes, (mode,)) for mode in plane]
+    y, x = (
+        (np.arange(fills.obs.shape[mode]) if numbers is None else numbers)[::step]
+        for mode, numbers in zip(plane, along, strict=True)
+    )
+    scale = require("matplotlib", "plot").colormaps[colours].with_extremes(bad=_EMPTY)
+    look: dict[str, Any] = {"cmap": scale, "vmin": limits[0], "vmax": limits[1]}
+    drawn = ax.pcolormesh(x, y, image, shading="nearest", rasterized=True, **look)
+    if along[0] is None:
+        ax.invert_yaxis()
+    if fills.axes.pixel_type is not None:
+        ax.set_aspect("equal")
+        return drawn
+    for side, (mode, numbers) in enumerate(zip(plane, along, strict=True)):
+        axis = ax.xaxis if side else ax.yaxis
+        if numbers is None:
+            label_mode(axis, fills.axes, mode, range(fills.obs.shape[mode]))
+        axis.set_label_text(time_title(fills, (mode,)), **PLAIN)
+    return drawn

@@ -1,0 +1,124 @@
+"""Series as lines: each in full, and a long one again around its longest gap."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ..._optional import require
+from ...data.labels import as_texts
+from .._canvas import PLAIN, shortened
+from .roles import coordinates
+from .view import BAND, FILLED, GIVEN, Fills, Values, evenly, selection
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes as Panel
+    from matplotlib.figure import Figure
+
+_SERIES, _MOST_VARIABLES = 6, 14  # rows of the figure
+_LEGIBLE = 400  # points that can be told apart across a panel
+_COLUMNS = 1500  # about a panel's width in pixels: more points are drawn by their extremes
+_CLOSE_UP, _CONTEXT = 100, 4  # a close-up has at least so many points, and gap lengths
+_TICKS = 6
+
+
+def draw_series(figure: Figure, fills: Fills, time: tuple[int, ...], variables: int | None) -> str:
+    """Draw along the modes `time`, and return a caption."""
+    places, total = fills.choose(time, _SERIES, variables, _MOST_VARIABLES)
+    long = fills.count > 0 and np.prod([fills.obs.shape[mode] for mode in time]) > _LEGIBLE
+    figure.set_size_inches(13 if long else 10, 1.6 + 1.7 * len(places))
+    ratios = (2, 1) if long else (1,)
+    grid = figure.subplots(len(places), len(ratios), squeeze=False, width_ratios=ratios)
+    for row, fixed in zip(grid, places, strict=True):
+        values = Values(*(array.ravel() for array in vars(fills.block(time, fixed)).values()))
+        count = int(np.isfinite(values.filled).sum())
+        title = " · ".join(filter(None, [fills.place(fixed), f"{count:,} filled"]))
+        draw_line(row[0], fills, time, values, title)
+        if long:
+            window, length = _longest_gap(values)
+            draw_line(row[1], fills, time, values, f"longest gap: {length:,} in a row", window)
+    for ax in grid[:-1, 0]:  # they all run over the same times
+        ax.tick_params(labelbottom=False)
+        ax.xaxis.get_offset_text().set_visible(False)
+    for ax in grid[-1]:
+        ax.set_xlabel(time_title(fills, time), **PLAIN)
+    return selection(len(places), total, "series")
+
+
+def time_title(fills: Fills, time: tuple[int, ...]) -> str:
+    """The name of an axis that runs along these modes."""
+    return ", ".join(shortened(fills.axes.name(mode) or f"mode {mode}") for mode in time)
+
+
+def draw_line(
+    ax: Panel,
+    fills: Fills,
+    time: tuple[int, ...],
+    values: Values,
+    title: str,
+    window: slice = slice(None),
+) -> None:
+    """One series, or a `window` of it."""
+    positions = np.arange(len(values.given))[window]
+    along = coordinates(fills.axes, time)
+    x = positions + (fills.axes.index_base or 0) if along is None else along[window]
+    (_near if len(x) <= _LEGIBLE else _far)(ax, x, values.part(window))
+    ax.set_title(title, loc="left", fontsize="medium", **PLAIN)
+    if x[0] != x[-1]:  # the same for each series, wherever its values end
+        margin = (x.max() - x.min()) / 100
+        ax.set_xlim(x.min() - margin, x.max() + margin)
+    if x.dtype.kind == "M":
+        dates = require("matplotlib.dates", "plot")
+        ax.xaxis.set_major_locator(locator := dates.AutoDateLocator(minticks=3, maxticks=8))
+        ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
+    elif along is None and (len(time) > 1 or fills.axes.along(time[0]) is not None):
+        shown = evenly(np.arange(len(x)), _TICKS if window == slice(None) else _TICKS // 2)
+        ax.set_xticks(x[shown], _tick_texts(fills, time, positions[shown]), **PLAIN)
+
+
+def _tick_texts(fills: Fills, time: tuple[int, ...], positions: np.ndarray) -> list[str]:
+    places = np.unravel_index(positions, [fills.obs.shape[mode] for mode in time])
+    parts = [
+        as_texts(place if (labels := fills.axes.along(mode)) is None else labels[place])
+        for mode, place in zip(time, places, strict=True)
+    ]
+    return [shortened(" ".join(words)) for words in zip(*parts, strict=True)]
+
+
+def _near(ax: Panel, x: np.ndarray, values: Values) -> None:
+    """Every point. A fill's line and band run on to the given values beside it."""
+    gaps = np.isfinite(values.filled)
+    beside = np.convolve(gaps, np.ones(3))[1:-1] > 0
+    ends = np.where(beside, values.given, np.nan)
+    line, lower, upper = (
+        np.where(gaps, part, ends) for part in (values.filled, values.lower, values.upper)
+    )
+    ax.fill_between(x, lower, upper, color=BAND, alpha=0.6, linewidth=0)
+    ax.vlines(x[gaps], values.lower[gaps], values.upper[gaps], color=BAND, zorder=1)
+    ax.plot(x, line, color=FILLED, linewidth=1)
+    ax.plot(x, values.given, ".-", color=GIVEN, linewidth=0.8, markersize=3, gid="given")
+    ax.plot(x[gaps], values.filled[gaps], ".", color=FILLED, markersize=5, gid="filled")
+
+
+def _far(ax: Panel, x: np.ndarray, values: Values) -> None:
+    """The least and the greatest value in each column of pixels, so that no spike is lost."""
+    starts = np.arange(0, len(x), -(-len(x) // _COLUMNS))
+    given, filled = (
+        np.column_stack([np.fmin.reduceat(part, starts), np.fmax.reduceat(part, starts)]).ravel()
+        for part in (values.given, values.filled)
+    )
+    lower, upper = np.fmin.reduceat(values.lower, starts), np.fmax.reduceat(values.upper, starts)
+    bounded, twice = np.isfinite(lower), np.repeat(x[starts], 2)
+    ax.vlines(x[starts][bounded], lower[bounded], upper[bounded], color=BAND, zorder=1)
+    ax.plot(twice, given, ".-", color=GIVEN, linewidth=0.5, markersize=0.7, gid="given")
+    ax.plot(twice, filled, ".-", color=FILLED, linewidth=0.5, markersize=2, gid="filled")
+
+
+def _longest_gap(values: Values) -> tuple[slice, int]:
+    """A window about the longest run of fills, and that run's length."""
+    edges = np.flatnonzero(np.diff(np.isfinite(values.filled), prepend=False, append=False))
+    start, stop = max(edges.reshape(-1, 2).tolist(), key=lambda run: run[1] - run[0])
+    width = max(_CLOSE_UP, _CONTEXT * (stop - start))
+    first = max(0, min((start + stop - width) // 2, len(values.filled) - width))
+    return slice(first, first + width), stop - start
