@@ -93,3 +93,14 @@ def test_limits_seeds_and_callbacks():
 def test_bad_options_are_named(options):
     with pytest.raises(ValueError, match=next(iter(options))):
         mtc.minimize(rayleigh(Sphere(12)), **options)
+
+
+@pytest.mark.parametrize("start", [0.0, 3.0, -1e6])
+def test_gradient_descent_goes_on_after_a_step_to_the_same_height(start):
+    manifold = pymanopt.manifolds.Euclidean(3)
+    cost = pymanopt.function.autograd(manifold)(lambda x: ((x - 1) ** 2).sum())
+    solution = mtc.minimize(
+        pymanopt.Problem(manifold, cost), "gradient_descent", init=np.full(3, start)
+    )
+    assert solution.converged
+    np.testing.assert_allclose(solution.point, 1, atol=1e-6)

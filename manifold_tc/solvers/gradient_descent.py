@@ -46,16 +46,18 @@ def _line_search(
     problem: Problem[P, D], point: P, cost: float, direction: D, size: float
 ) -> tuple[float, P, float] | None:
     """From four times `size` down, the cheapest step before the cost rises again."""
-    best, size = None, 4 * size
+    best, size, level = None, 4 * size, False
     for _ in range(_TRIALS):
         try:
             trial = problem.step(point, direction, size)
             value = problem.cost(trial)
         except (LinAlgError, OverflowError):  # a size far too large
             value = math.inf
+        # One step can land across the valley at the same height. Two in a row move nothing.
+        was_level, level = level, abs(value - cost) <= _ROUNDING * abs(cost) / 100
         if value < (cost if best is None else best[2]):
             best = size, trial, value
-        elif best is not None or abs(value - cost) <= _ROUNDING * abs(cost) / 100:
+        elif best is not None or (level and was_level):
             break
         size /= 2.5 if best else 4
     return best
