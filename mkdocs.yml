@@ -50,6 +50,7 @@ nav:
   - Building on it:
       - composite.md
       - custom-problems.md
+      - trains.md
       - solvers.md
       - extending.md
   - Reference:

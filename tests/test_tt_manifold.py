@@ -1,3 +1,4 @@
+import itertools
 import warnings
 
 import autograd.numpy as anp
@@ -10,7 +11,14 @@ from numpy.testing import assert_allclose
 from pymanopt.manifolds import Sphere
 
 import manifold_tc as mtc
-from manifold_tc.manifolds import FixedRankTT, FixedRankTucker, Product, tt_dense, tt_entries
+from manifold_tc.manifolds import (
+    FixedRankTT,
+    FixedRankTucker,
+    Product,
+    tt_dense,
+    tt_entries,
+    tt_norm,
+)
 
 CASES = [
     ((7, 6), (3,)),
@@ -195,7 +203,7 @@ def test_order_30():
     assert manifold.dist(x, y) == pytest.approx(1e12, rel=1e-5)
     indices = np.random.default_rng(0).integers(10, size=(50, 30))
     problem = autograd_problem(manifold, lambda *x: anp.sum((tt_entries(x, indices) - 1) ** 2))
-    assert mtc.check_hessian(problem, x, vector).slope == pytest.approx(3, abs=0.15)
+    assert mtc.check_hessian(problem, x).slope == pytest.approx(3, abs=0.15)
     with pytest.raises(MemoryError, match="tt_entries"):
         tt_dense(x)
     assert np.isfinite(FixedRankTT((10,) * 1000, 2).typical_dist ** 2)
@@ -263,7 +271,9 @@ def test_a_jax_cost_has_the_derivatives_of_an_autograd_cost():
     manifold, indices = FixedRankTT((3, 3, 3), 2), np.array([[0, 1, 2], [2, 2, 0]])
 
     def cost(*cores):
-        return (tt_entries(cores, indices) ** 3).sum() + (tt_dense(cores) ** 4).sum()
+        return (
+            (tt_entries(cores, indices) ** 3).sum() + (tt_dense(cores) ** 4).sum() + tt_norm(cores)
+        )
 
     x = skewed(manifold.random_point(0))
     vector = manifold.random_tangent_vector(x, 1)
@@ -338,3 +348,44 @@ def test_an_integer_rank_is_cut_and_the_outer_ranks_may_be_listed():
 def test_indices_never_wrap():
     with pytest.raises(ValueError, match="row 1, mode 0"):
         tt_entries([np.ones((1, 2, 1))] * 2, [[0, 0], [-1, 0]])
+
+
+@pytest.mark.parametrize("kind", [FixedRankTT, FixedRankTucker])
+@pytest.mark.parametrize("rank", [1, 2])
+def test_the_seed_of_a_point_gives_a_direction_that_moves_every_array(kind, rank):
+    manifold = kind((4, 5, 3), rank)
+    vector = manifold.random_tangent_vector(manifold.random_point(0), 0)
+    assert min(np.linalg.norm(part) for part in vector) > 1e-6
+
+
+def test_the_norm_and_its_derivatives_for_cores_in_any_form():
+    manifold = FixedRankTT((4, 5, 3, 4), (2, 3, 2))
+    x = skewed(manifold.random_point(0))
+    assert tt_norm(x) == pytest.approx(np.linalg.norm(dense(x)))
+    problem = autograd_problem(manifold, lambda *cores: tt_norm(cores, squared=True))
+    assert_allclose(ambient(x, problem.riemannian_gradient(x)), 2 * dense(x), atol=1e-10)
+    assert mtc.check_hessian(problem, x).passed
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize(("shape", "rank"), [((1, 1, 1), 3), ((3, 1), 2), ((2, 2, 2), 2)])
+def test_every_solver_on_a_manifold_that_is_flat(shape, rank, solver):
+    manifold = FixedRankTT(shape, rank)
+    target = dense(manifold.random_point(7))
+    solution = mtc.minimize(fitting(manifold, target), solver)
+    assert solution.converged
+    assert_allclose(solution.tensor.to_dense(), target, atol=1e-6)
+
+
+@pytest.mark.parametrize("name", ["ParticleSwarm", "NelderMead"])
+def test_stock_optimizers_without_derivatives(name):
+    manifold = FixedRankTT((2, 2, 2), 1)
+    problem = fitting(manifold, dense(manifold.random_point(7)))
+    count = manifold.dim + 1
+    starts = [manifold.random_point(seed) for seed in range(count)]
+    options = {"population_size": count} if name == "ParticleSwarm" else {}
+    optimizer = getattr(pymanopt.optimizers, name)(verbosity=0, max_iterations=3, **options)
+    manifold.random_point = itertools.cycle(starts).__next__
+    result = optimizer.run(problem)
+    assert is_left_orthogonal(result.point)
+    assert problem.cost(result.point) <= min(map(problem.cost, starts)) + 1e-12

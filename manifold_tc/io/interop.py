@@ -10,12 +10,13 @@ from scipy.sparse import issparse
 from .._optional import require
 from ..tensors.cp import CPTensor
 from ..tensors.factored import FactoredTensor
+from ..tensors.tt import TTTensor
 from ..tensors.tucker import TuckerTensor
 from .sources import is_a
 
 
 def to_tensorly(tensor: FactoredTensor) -> Any:
-    """A `CPTensor` or `TuckerTensor` as TensorLy's. Other forms give a dense array.
+    """A `CPTensor`, `TuckerTensor` or `TTTensor` as TensorLy's. Other forms give a dense array.
 
     Examples
     --------
@@ -30,6 +31,8 @@ def to_tensorly(tensor: FactoredTensor) -> Any:
     if isinstance(tensor, TuckerTensor):
         factors = [tl.tensor(np.array(factor)) for factor in tensor.factors]
         return tl.tucker_tensor.TuckerTensor((tl.tensor(np.array(tensor.core)), factors))
+    if isinstance(tensor, TTTensor):
+        return tl.tt_tensor.TTTensor([tl.tensor(np.array(core)) for core in tensor.cores])
     return tl.tensor(_dense(tensor))
 
 
@@ -44,12 +47,18 @@ def to_pyttb(tensor: FactoredTensor) -> Any:
     return ttb.tensor(_dense(tensor))
 
 
-def from_tensorly(tensor: Any) -> CPTensor | TuckerTensor:
-    """TensorLy's ``CPTensor`` or ``TuckerTensor``, or the pair that stands for one, as ours."""
+def from_tensorly(tensor: Any) -> CPTensor | TuckerTensor | TTTensor:
+    """TensorLy's ``CPTensor``, ``TuckerTensor`` or ``TTTensor`` as ours.
+
+    The pair or the list of cores that stands for one will also do.
+    """
+    if is_a(tensor, "tensorly", "TTTensor") or _is_list_of_cores(tensor):
+        return TTTensor(tuple(np.array(require("tensorly", "interop").to_numpy(c)) for c in tensor))
     pair = isinstance(tensor, tuple | list) and len(tensor) == 2
     if not (pair or is_a(tensor, "tensorly", "CPTensor", "TuckerTensor")):
         raise TypeError(
-            f"Expected TensorLy's CPTensor or TuckerTensor; got {type(tensor).__name__}."
+            "Expected TensorLy's CPTensor or TuckerTensor, or its TTTensor; "
+            f"got {type(tensor).__name__}."
         )
     to_numpy = require("tensorly", "interop").to_numpy
     first, factors = tensor
@@ -68,6 +77,16 @@ def from_pyttb(tensor: Any) -> CPTensor | TuckerTensor:
     if is_a(tensor, "pyttb", "ktensor"):
         return CPTensor((factors[0] * tensor.weights, *factors[1:]))
     return TuckerTensor(np.array(tensor.core.full().data), tuple(factors))
+
+
+def _is_list_of_cores(value: object) -> bool:
+    if not isinstance(value, tuple | list) or len(value) < 2:
+        return False
+    shapes = [getattr(part, "shape", ()) for part in value]
+    # A pair may also be a Tucker core with its factors in one array.
+    return all(len(shape) == 3 for shape in shapes) and (
+        len(shapes) > 2 or (shapes[0][0] == 1 and shapes[0][2] == shapes[1][0])
+    )
 
 
 def _dense(tensor: object) -> np.ndarray:

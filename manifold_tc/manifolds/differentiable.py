@@ -123,6 +123,23 @@ def tt_entries(cores: Sequence[Any], indices: ArrayLike) -> Any:
     return xp.ravel(values)
 
 
+def tt_norm(cores: Sequence[Any], *, squared: bool = False) -> Any:
+    """The Frobenius norm of a train, for cores in any form, without building the full tensor.
+
+    With ``squared=True`` it is the square, which is differentiable at zero too.
+
+    Examples
+    --------
+    >>> float(tt_norm([np.ones((1, 4, 3)), np.ones((3, 1, 1))]))
+    6.0
+    """
+    _train_shape(cores)
+    xp, gram = _namespace(*cores), np.ones((1, 1))
+    for core in cores:
+        gram = xp.tensordot(core, xp.tensordot(gram, core, 1), ((0, 1), (0, 1)))
+    return gram[0, 0] if squared else xp.sqrt(xp.abs(gram[0, 0]))
+
+
 def _train_shape(cores: Sequence[Any]) -> tuple[int, ...]:
     shapes = [anp.shape(core) for core in cores]
     check_cores(shapes)

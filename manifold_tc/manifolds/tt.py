@@ -171,7 +171,9 @@ class FixedRankTT(FixedRank):
 
     def random_tangent_vector(self, point: Cores, seed: Seed = None) -> TangentVector:
         """A tangent vector of norm 1, uniform in the metric."""
-        rng, frame = np.random.default_rng(seed), self.frame(point)
+        # A stream of its own: the seed that made the point would draw the point again.
+        rng = np.random.default_rng(np.random.default_rng(seed).integers(2**63))
+        frame = self.frame(point)
         parts = [rng.standard_normal(shape) for shape in self._core_shapes]
         vector = _tangent(frame, frame.from_orthonormal(parts))
         return vector / self.norm(point, vector)

@@ -201,6 +201,10 @@ class FixedRankTucker(FixedRank):
         """A tangent vector of norm 1, uniform in the metric."""
         rng = np.random.default_rng(seed)
         vector = TangentVector([rng.standard_normal(self.rank)])
+        # The seed that made the point draws the point again, and no factor would move.
+        if np.allclose(vector[0] * point[0].flat[0], point[0] * vector[0].flat[0], atol=0):
+            rng = np.random.default_rng(rng.integers(2**63))
+            vector[0] = rng.standard_normal(self.rank)
         for u, root in zip(point[1:], self.core_metric(point[0]).inverse_roots, strict=True):
             vector.append(outside(u, rng.standard_normal(u.shape)) @ root.T)
         return vector / self.norm(point, vector)

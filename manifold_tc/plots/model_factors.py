@@ -11,10 +11,12 @@ from ..data.axes import Axes
 from ..data.memory import require_dense
 from ..data.modes import chosen_modes
 from ..methods.options import check_count
+from ..tensors import tt_algebra
 from ..tensors.cp import CPTensor
 from ..tensors.dense import mode_product, unfold
 from ..tensors.factored import FactoredTensor
 from ..tensors.spectra import exact_spectrum
+from ..tensors.tt import TTTensor
 from ..tensors.tucker import TuckerTensor
 from ..tensors.unfoldings import UnfoldingSum
 from ._canvas import Panels, expect, label_mode, legend, name, panels
@@ -50,6 +52,8 @@ def _directions(tensor: FactoredTensor, mode: int) -> np.ndarray:
             if other != mode:
                 core = mode_product(core, _triangle(factor), other)
         matrix = tensor.factors[mode] @ _triangle(unfold(core, mode).T).T
+    elif isinstance(tensor, TTTensor):
+        matrix = unfold(tt_algebra.centre_cores(tensor.cores)[mode], 1)
     else:
         require_dense(tensor.shape, 4, "Finding factors", 'Plot those of a "cp" or "tucker" fit.')
         matrix = unfold(tensor.to_dense(), mode)

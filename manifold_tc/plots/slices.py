@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from matplotlib.image import AxesImage
 
 _MOST_CELLS = 4_000_000
+_MOST_NAMED = 3  # fixed modes that a title has room for
 
 
 def _choose(at: Mapping[Any, object] | None, names: Axes) -> tuple[list[range], list[int]]:
@@ -55,15 +56,17 @@ def _choose(at: Mapping[Any, object] | None, names: Axes) -> tuple[list[range], 
 
 
 def observed_within(part: Observations, spans: list[range]) -> np.ndarray:
-    """The observed values within `spans`, and 1 where there is one."""
+    """Two flat rows: the observed values within `spans`, and 1 where there is one."""
     rows = np.arange(len(part))
     for mode, span in enumerate(spans):
         offsets = part.indices[rows, mode] - span.start
         rows = rows[
             (offsets >= 0) & (offsets % span.step == 0) & (offsets // span.step < len(span))
         ]
-    where = tuple((part.indices[rows, k] - s.start) // s.step for k, s in enumerate(spans))
-    result = np.zeros((2, *map(len, spans)))
+    where = np.zeros(len(rows), np.int64)  # flat, since an array has at most 64 modes
+    for mode, span in enumerate(spans):
+        where = where * len(span) + (part.indices[rows, mode] - span.start) // span.step
+    result = np.zeros((2, math.prod(map(len, spans))))
     result[0][where], result[1][where] = part.values[rows], 1
     return result
 
@@ -109,14 +112,15 @@ def filled_slice(
             f"Narrow it, as in at={{{free[0]}: slice(0, 500), …}}."
         )
     shape = [len(spans[mode]) for mode in free]
-    indices = np.stack(np.meshgrid(*spans, indexing="ij"), axis=-1).reshape(cells, -1)
+    indices = np.tile([span[0] for span in spans], (cells, 1))
+    grid = np.meshgrid(*(spans[mode] for mode in free), indexing="ij")
+    indices[:, free] = np.stack(grid, axis=-1).reshape(cells, -1)
     values, known = total(obs, observed_within, spans).reshape(2, *shape)
     observed, model = np.where(known, values, np.nan), fit.predict(indices).reshape(shape)
     bounds = None if level is None else np.reshape(fit.interval(indices, level), (2, *shape))
     interval = "" if level is None else f"{100 * level:g}% interval"
-    place = ", ".join(
-        position_text(names, k, span[0]) for k, span in enumerate(spans) if k not in free
-    )
+    fixed = [position_text(names, k, span[0]) for k, span in enumerate(spans) if k not in free]
+    place = ", ".join(fixed) if len(fixed) <= _MOST_NAMED else f"{len(fixed)} modes fixed"
 
     if len(free) == 1:
         (ax,) = axes = panels(axes, 1, (8.0, 3.5))

@@ -9,15 +9,18 @@ import numpy as np
 
 from ..data.indices import is_integer
 from ..data.memory import require_dense
-from .convert import HoldsTensor, Model, to_tucker, with_factors
+from .convert import HoldsTensor, Model, mode_spectrum, to_tucker, with_factors
 from .cp import CPTensor
 from .dense import row_products, unfold
 from .factored import FactoredTensor
 from .spectra import hosvd, mode_ranks
+from .tt import TTTensor
+from .tt_components import cp_factors
 from .tucker import TuckerTensor
 
 _STARTS, _TRIAL_SWEEPS, _SWEEPS = 6, 40, 1500
 _START_FLOPS = 1e8  # multiply-adds for each mode that a mere start may spend
+_LARGEST_CORE = 10**4  # entries; beyond it, a train is quicker to decompose than its Tucker core
 _LEAST_RIDGE, _NOISE_SHARE, _MOST_NOISE = 1e-12, 0.1, 0.03
 
 
@@ -32,7 +35,7 @@ def core_cp(model: Model, rank: int, *, cutoff: float = 0.01, seed: int = 0) -> 
     Parameters
     ----------
     model : Completion or factored tensor
-        Any other form than a `TuckerTensor` is first written out densely.
+        Any other form than a `TuckerTensor` or `TTTensor` is first written out densely.
     rank : int
         The number of components.
     cutoff : float
@@ -64,16 +67,25 @@ def core_cp(model: Model, rank: int, *, cutoff: float = 0.01, seed: int = 0) -> 
         raise ValueError(f"rank must be a positive integer; got {rank!r}.")
     if not 0 <= cutoff < 1:
         raise ValueError(f"cutoff must be at least 0 and below 1; got {cutoff!r}.")
-    return _decomposed(_orthonormal_form(tensor), rank, cutoff, seed, _SWEEPS)
+    return _decomposed(_orthonormal_form(tensor, cutoff), rank, cutoff, seed, _SWEEPS)
 
 
 def to_cp(tensor: FactoredTensor, rank: int) -> CPTensor:
-    """A CP model near `tensor`, for a start. One that is CP already keeps its own rank."""
+    """A CP model near `tensor`, for a start. One that is CP already keeps its own rank.
+
+    The others get balanced factors. At high order, a ridge would else shrink them to zero.
+    """
     if isinstance(tensor, CPTensor):
         return tensor
+    if isinstance(tensor, TTTensor) and _core_size(tensor, rank) > _LARGEST_CORE:
+        return CPTensor(tuple(_balanced(cp_factors(tensor.cores, rank))))
     tucker = to_tucker(tensor, [rank] * len(tensor.shape))
     sweeps = int(np.clip(_START_FLOPS / (tucker.core.size * rank), _TRIAL_SWEEPS, _SWEEPS))
-    return _decomposed(tucker, rank, 1e-9, 0, sweeps)
+    return CPTensor(tuple(_balanced(list(_decomposed(tucker, rank, 1e-9, 0, sweeps).factors))))
+
+
+def _core_size(tensor: FactoredTensor, rank: int) -> int:
+    return math.prod(min(size, rank) for size in tensor.shape)
 
 
 def _decomposed(tensor: TuckerTensor, rank: int, cutoff: float, seed: int, sweeps: int) -> CPTensor:
@@ -96,9 +108,15 @@ def _decomposed(tensor: TuckerTensor, rank: int, cutoff: float, seed: int, sweep
     return _ordered(lifted)
 
 
-def _orthonormal_form(tensor: FactoredTensor) -> TuckerTensor:
+def _orthonormal_form(tensor: FactoredTensor, cutoff: float) -> TuckerTensor:
+    remedy = "Fit with method 'tucker' or 'cp' instead."
+    if isinstance(tensor, TTTensor):
+        spectra = (mode_spectrum(tensor, mode)[1] for mode in range(len(tensor.shape)))
+        rank = [max(1, int(np.sum(values > cutoff * values[0]))) for values in spectra]
+        require_dense(rank, 5, "core_cp", remedy)
+        return to_tucker(tensor, rank)
     if not isinstance(tensor, TuckerTensor):
-        require_dense(tensor.shape, 5, "core_cp", "Fit with method 'tucker' or 'cp' instead.")
+        require_dense(tensor.shape, 5, "core_cp", remedy)
         tensor = hosvd(tensor.to_dense())
     return cast(TuckerTensor, with_factors(tensor))
 

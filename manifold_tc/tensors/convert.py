@@ -17,6 +17,9 @@ from .spectra import exact_spectrum
 from .tt import TTTensor
 from .tucker import TuckerTensor
 
+#: The forms whose unfoldings' spectra `mode_spectrum` can find.
+WithFactors = CPTensor | TuckerTensor | TTTensor | DenseTensor
+
 _REMEDY = "Start from a result of the same method, or leave init out."
 
 
@@ -58,7 +61,7 @@ def dense_start(tensor: FactoredTensor) -> np.ndarray:
     return tensor.expand()
 
 
-def with_factors(tensor: FactoredTensor) -> CPTensor | TuckerTensor | DenseTensor:
+def with_factors(tensor: FactoredTensor) -> WithFactors:
     """The tensor in a form whose unfoldings' spectra `mode_spectrum` can find."""
     if isinstance(tensor, TuckerTensor):
         core, bases = np.asarray(tensor.core, float), []
@@ -67,18 +70,18 @@ def with_factors(tensor: FactoredTensor) -> CPTensor | TuckerTensor | DenseTenso
             core = mode_product(core, triangle, mode)
             bases.append(basis)
         return TuckerTensor(core, tuple(bases))
-    return tensor if isinstance(tensor, CPTensor) else DenseTensor(dense_start(tensor))
+    return tensor if isinstance(tensor, CPTensor | TTTensor) else DenseTensor(dense_start(tensor))
 
 
-def mode_spectrum(
-    tensor: CPTensor | TuckerTensor | DenseTensor, mode: int
-) -> tuple[np.ndarray, np.ndarray]:
+def mode_spectrum(tensor: WithFactors, mode: int) -> tuple[np.ndarray, np.ndarray]:
     """The left singular vectors and the singular values of an unfolding of `with_factors`."""
     if isinstance(tensor, DenseTensor):
         return exact_spectrum(unfold(tensor.values, mode))
     if isinstance(tensor, TuckerTensor):
         vectors, values = exact_spectrum(unfold(tensor.core, mode))
         return tensor.factors[mode] @ vectors, values
+    if isinstance(tensor, TTTensor):
+        return exact_spectrum(unfold(tt_algebra.centre_cores(tensor.cores)[mode], 1))
     grams = [factor.T @ factor for k, factor in enumerate(tensor.factors) if k != mode]
     basis, triangle = np.linalg.qr(tensor.factors[mode])
     squares, vectors = np.linalg.eigh(triangle @ np.prod(grams, axis=0) @ triangle.T)
@@ -94,6 +97,10 @@ def to_tucker(tensor: FactoredTensor, rank: Sequence[int]) -> TuckerTensor:
         for mode, basis in enumerate(bases):
             core = mode_product(core, basis.T, mode)
         return TuckerTensor(np.ascontiguousarray(core), bases)
+    require_dense([basis.shape[1] for basis in bases], 5, "Finding a Tucker core", _REMEDY)
+    if isinstance(tensor, TTTensor):
+        cores = tuple(basis.T @ core for basis, core in zip(bases, tensor.cores, strict=True))
+        return TuckerTensor(TTTensor(cores).expand(), bases)
     small = tuple(basis.T @ factor for basis, factor in zip(bases, tensor.factors, strict=True))
     inner = CPTensor(small) if isinstance(tensor, CPTensor) else TuckerTensor(tensor.core, small)
     return TuckerTensor(inner.to_dense(), bases)
@@ -112,18 +119,11 @@ def to_tt(tensor: FactoredTensor, rank: Sequence[int]) -> TTTensor:
         bases, triangles = zip(
             *(np.linalg.qr(a.astype(float)) for a in tensor.factors), strict=True
         )
-        small = tt_algebra.rounded(_diagonal_cores(triangles), rank)
+        needed = 32.0 * tensor.rank**2 * sum(map(len, triangles[1:-1]))
+        require_memory(needed, f"Converting a CPTensor of rank {tensor.rank}", _REMEDY)
+        small = tt_algebra.rounded(tt_algebra.from_cp(triangles), rank)
     elif isinstance(tensor := with_factors(tensor), TuckerTensor):
         bases, small = tensor.factors, tt_algebra.from_dense(tensor.core, rank)
     else:
         return TTTensor(tuple(tt_algebra.from_dense(tensor.expand(), rank)))
     return TTTensor(tuple(basis @ core for basis, core in zip(bases, small, strict=True)))
-
-
-def _diagonal_cores(factors: Sequence[np.ndarray]) -> list[np.ndarray]:
-    """A CP tensor as a train whose bonds all have its rank."""
-    count = factors[0].shape[1]
-    needed = 32.0 * count**2 * sum(map(len, factors[1:-1]))
-    require_memory(needed, f"Converting a CPTensor of rank {count}", _REMEDY)
-    middle = [np.eye(count)[:, None, :] * factor for factor in factors[1:-1]]
-    return [factors[0][None], *middle, factors[-1].T[:, :, None]]

@@ -7,10 +7,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from . import tt_algebra
 from .blend import DenseTensor
 from .convert import dense_start, with_factors
 from .cp import CPTensor
 from .factored import FactoredTensor
+from .tt import TTTensor
 from .tucker import TuckerTensor
 from .unfoldings import UnfoldingSum
 
@@ -30,6 +32,8 @@ def shifted(tensor: FactoredTensor, offsets: Offsets, sign: float = 1.0) -> Fact
         return _shifted_cp(tensor, offsets)
     if isinstance(tensor, TuckerTensor):
         return _shifted_tucker(tensor, offsets)
+    if isinstance(tensor, TTTensor):
+        return _shifted_train(tensor, offsets, taken_off=sign < 0)
     values = dense_start(tensor)
     for offset in np.ix_(*offsets):
         values += offset
@@ -54,6 +58,21 @@ def _shifted_cp(tensor: CPTensor, offsets: Offsets) -> CPTensor:
         added = (summed[mode] if mode == own else np.ones(len(factor)) for own in used)
         factors.append(np.column_stack([factor[:, ~earlier], *added]))
     return CPTensor(tuple(factors))
+
+
+def _shifted_train(tensor: TTTensor, offsets: Offsets, taken_off: bool) -> TTTensor:
+    """Each bond gains a rank of 1 or 2. Offsets that are `taken_off` give back what cancels."""
+    if not any(map(np.any, offsets)):
+        return tensor
+    added = tt_algebra.from_offsets(offsets)
+    cores = tt_algebra.summed(tensor.cores, added)
+    # Rounding is relative to the norm, where few entries of a huge tensor count for nothing.
+    # That will do for a start, but a fitted model must keep them.
+    if taken_off:
+        left = tt_algebra.norm(cores)
+        lost = max(1.0, tt_algebra.norm(added) / left) if left else 1.0
+        cores = tt_algebra.rounded(cores, floor=_CANCELLED * lost)
+    return TTTensor(tuple(cores))
 
 
 def _shifted_tucker(tensor: TuckerTensor, offsets: Offsets) -> FactoredTensor:

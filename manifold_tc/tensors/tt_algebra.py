@@ -122,13 +122,43 @@ def summed(*trains: Cores) -> list[np.ndarray]:
     return result
 
 
+def from_cp(factors: Sequence[np.ndarray]) -> list[np.ndarray]:
+    """A CP tensor as a train whose bonds all have its rank."""
+    middle = [np.eye(factor.shape[1])[:, None, :] * factor for factor in factors[1:-1]]
+    return [factors[0][None], *middle, factors[-1].T[:, :, None]]
+
+
+def from_offsets(offsets: Sequence[np.ndarray]) -> list[np.ndarray]:
+    """The train of ``offsets[0][i] + offsets[1][j] + …``, of rank 1 or 2 at each bond."""
+    varying = [mode for mode, offset in enumerate(offsets) if np.ptp(offset)] or [0]
+    level = sum(offset[0] for mode, offset in enumerate(offsets) if mode not in varying)
+    cores = []
+    for mode, offset in enumerate(offsets):
+        if not varying[0] <= mode <= varying[-1]:
+            cores.append(np.ones((1, len(offset), 1)))
+            continue
+        # The row (1, sum so far) passes from core to core.
+        core = np.repeat(np.eye(2)[:, None, :], len(offset), axis=1)
+        core[0, :, 1] = offset * (mode in varying) + level * (mode == varying[0])
+        cores.append(core[: 1 + (mode > varying[0]), :, int(mode == varying[-1]) :])
+    return cores
+
+
 def bond_spectra(cores: Cores) -> list[np.ndarray]:
     """For each bond, the singular values of the matrix with the modes before it as rows."""
-    spectra, carried = [], np.ones((1, 1))
-    for core in right_orthogonal(cores)[:-1]:
-        carried = split_left(from_left(carried, core))[1]
-        spectra.append(np.linalg.svd(carried, compute_uv=False))
-    return spectra
+    return [np.linalg.svd(tall(core), compute_uv=False) for core in centre_cores(cores)[:-1]]
+
+
+def centre_cores(cores: Cores) -> list[np.ndarray]:
+    """Each core as it is when those before it are left-orthogonal, and those after it right.
+
+    Its unfolding along the middle has the spectrum and left singular vectors of the tensor's.
+    """
+    result, carried = [], np.ones((1, 1))
+    for core in right_orthogonal(cores):
+        result.append(from_left(carried, core))
+        carried = split_left(result[-1])[1]
+    return result
 
 
 def rounded(

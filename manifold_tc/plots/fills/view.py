@@ -87,7 +87,7 @@ class Fills:
         ]
         gaps = self.mask[tuple(slice(span.start, span.stop, span.step) for span in spans)]
         starts, steps = np.array([(span.start, span.step) for span in spans]).T
-        values, known = observed_within(self.obs, spans)
+        values, known = observed_within(self.obs, spans).reshape(2, *gaps.shape)
         arrays = [np.where(known, values, np.nan), *np.full((3, *gaps.shape), np.nan)]
         found = self.at(starts + steps * np.argwhere(gaps))
         for array, part in zip(arrays[1:], (found.filled, found.lower, found.upper), strict=True):
