@@ -82,7 +82,7 @@ def from_pyttb(tensor: Any) -> CPTensor | TuckerTensor:
 def _is_list_of_cores(value: object) -> bool:
     if not isinstance(value, tuple | list) or len(value) < 2:
         return False
-    shapes = [getattr(part, "shape", ()) for part in value]
+    shapes: list[tuple[int, ...]] = [getattr(part, "shape", ()) for part in value]
     # A pair may also be a Tucker core with its factors in one array.
     return all(len(shape) == 3 for shape in shapes) and (
         len(shapes) > 2 or (shapes[0][0] == 1 and shapes[0][2] == shapes[1][0])
