@@ -12,6 +12,7 @@ import numpy as np
 
 from .completion import Completion
 from .data.entries import Entries, slice_counts
+from .data.memory import require_slices
 from .data.observations import Observations, canonical
 from .io.checkpoints import Checkpoint
 from .io.sources import adapt, is_a
@@ -85,6 +86,7 @@ def complete(
     obs = source.observations
     obs = canonical(obs)
     method = method.for_data(obs)
+    require_slices(obs.shape, method.slice_floats, f"Method {method.name!r}")
     given = init.result if isinstance(init, Completion) else init
     start = None if given is None else as_start(given, method, obs.shape)
     journal = None if checkpoint is None else Checkpoint(checkpoint, obs, method, seed)

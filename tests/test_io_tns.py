@@ -146,3 +146,10 @@ def test_pyttb_reads_ours_and_we_read_its(tmp_path):
     np.testing.assert_array_equal(read(path).to_dense(), dense[0])
     write(obs, path, format="frostt")
     assert np.loadtxt(path).tolist() == [[1, 2, 1, np.pi], [2, 3, 1, -1e-300]]
+
+
+def test_genten_comments(tmp_path):
+    text = "// By hand\nsptensor\n3 // order\n2 2 2\n2\n0 0 0 1.5 // first\n// 9 9 9 9\n1 1 1 2.5\n"
+    (path := tmp_path / "a.txt").write_text(text)
+    obs = read(path)
+    assert obs.indices.tolist() == [[0, 0, 0], [1, 1, 1]] and obs.values.tolist() == [1.5, 2.5]

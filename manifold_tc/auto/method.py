@@ -46,6 +46,7 @@ class Auto(Method[Observations]):
     ordered: int | str | Sequence[int | str] | None = None
 
     name = "auto"
+    slice_floats = 56
 
     def __post_init__(self) -> None:
         if self.loss is not None:

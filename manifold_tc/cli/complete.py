@@ -7,8 +7,9 @@ from functools import partial
 from pathlib import Path
 
 from ..io.atomic import is_device
+from ..io.formats.original import warn_left_out
 from ..io.limits import FileError
-from ..io.registry import FORMATS, TABLES
+from ..io.registry import FORMATS, KEEP_OTHERS, TABLES
 from ..plots.files import figure_format
 from . import cluster
 from .console import Console
@@ -34,6 +35,8 @@ def run(arguments: argparse.Namespace, console: Console) -> int:
         raise FileError(path, "is a pipe or a device, and the bounds need files beside it")
     announce(document, console)
     whole = False
+    if kind != document.format or kind not in KEEP_OTHERS:
+        warn_left_out(path or "the output", document.contents.others, "the input still has them")
     if triples:
         if kind not in TABLES:
             raise ValueError("Triples are completed into a table. Give -o a .tsv or .csv name.")

@@ -13,7 +13,7 @@ from .axes import Axes
 from .entries import Entries
 from .frames import long_frame_entries
 from .indices import check_indices, check_shape, row_keys, run_pointers, sorting_order
-from .memory import require_dense
+from .memory import listed_indices, require_dense
 from .values import DuplicateError, finite_values, merge_duplicates, real_array
 
 if TYPE_CHECKING:
@@ -150,7 +150,7 @@ class Observations(Entries):
             known &= mask.astype(bool)
         if weights is not None:
             weights = np.broadcast_to(weights, shape)[known]
-        return cls(np.argwhere(known), data[known], shape, weights=weights)
+        return cls(listed_indices(known), data[known], shape, weights=weights)
 
     @classmethod
     def from_frame(
@@ -264,7 +264,7 @@ def from_array(array: ArrayLike, axes: Axes) -> Observations:
     """The entries of a dense array that has names or labels."""
     array = real_array(array, "The array")
     known = ~np.isnan(array)
-    return with_gaps(np.argwhere(known), array[known], axes)
+    return with_gaps(listed_indices(known), array[known], axes)
 
 
 def trusted(

@@ -11,8 +11,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..data.axes import Axes
-from ..data.memory import require_dense
-from .limits import FileError, check_limits
+from ..data.memory import listed_indices, require_dense
+from .limits import FileError, check_limits, some_names
 
 
 @dataclass(frozen=True)
@@ -56,6 +56,8 @@ class Contents:
     warnings: list[str] = field(default_factory=list)
     #: Where a row of `indices` stands in the file.
     place: Callable[[int], str] = "entry {}".format
+    #: The names of the file's other variables or sheets.
+    others: list[str] = field(default_factory=list)
 
     @classmethod
     def of_array(
@@ -93,8 +95,9 @@ class Contents:
         if self.indices is not None:
             return self
         kept = gaps | ~np.isnan(self.values)
+        indices = listed_indices(kept)
         extras = {name: values[kept] for name, values in self.extras.items()}
-        return replace(self, values=self.values[kept], indices=np.argwhere(kept), extras=extras)
+        return replace(self, values=self.values[kept], indices=indices, extras=extras)
 
 
 def from_coordinates(
@@ -151,17 +154,18 @@ def choose_variable(path: Path, orders: Mapping[str, int], options: Options) -> 
     """The variable that was asked for, or else the only one of the highest order."""
     if options.variable is not None:
         if options.variable not in orders:
-            found = ", ".join(orders) or "none"
+            found = some_names(list(orders), 40) or "none"
             raise FileError(path, f"has no numeric variable {options.variable!r}; it has {found}")
         return options.variable
     bounds = {f"{name}_{side}" for name in orders for side in ("lower", "upper")}
     mask = options.mask if isinstance(options.mask, str) else None
     orders = {name: n for name, n in orders.items() if name not in bounds and name != mask}
-    best = [name for name, order in orders.items() if order == max(2, *orders.values())]
+    highest = max([2, *orders.values()])
+    best = [name for name, order in orders.items() if order == highest]
     if len(best) > 1:
         raise FileError(
             path,
-            f"holds several tensors ({', '.join(best[:12])}); pass variable= to choose one, and "
+            f"holds several tensors ({some_names(best)}); pass variable= to choose one, and "
             "mask= if another marks the observed entries",
         )
     if not best:

@@ -9,7 +9,17 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from .contents import Contents, Options
-from .formats import images, matlab, netcdf, numpy, tns, triples
+from .formats import (
+    images,
+    matlab,
+    matlab_output,
+    netcdf,
+    netcdf_output,
+    numpy,
+    tns,
+    triples,
+    workbook,
+)
 from .limits import FileError
 from .tables.delimited import read_delimited
 from .tables.long import table_contents
@@ -19,8 +29,12 @@ from .tables.sinks import write_sheet
 from .tables.table import Table
 from .tables.typed import read_parquet, read_workbook
 from .text import COMPRESSORS, blocks, marked_style, open_bytes, plain_suffix
+from .unpacking import check_compressed
 
 TABLES = ("csv", "xlsx", "parquet")
+#: The formats whose writers carry over the rest of an input of the same format.
+KEEP_OTHERS = ("mat", "npz", "netcdf")
+_ROW_BYTES = 64  # the least that a row of a table takes, beside its text
 
 
 @dataclass(frozen=True)
@@ -39,13 +53,21 @@ def read_table(path: Path, kind: str, options: Options) -> Table:
         return read_workbook(path, options.sheet, options.header)
     if kind == "parquet":
         return read_parquet(path)
+    check_compressed(path, per_line=_ROW_BYTES, per_byte=1)
     return read_delimited(path, options.encoding, options.delimiter, options.header)
 
 
 def _table(kind: str, suffixes: tuple[str, ...], options: str, *needs: str) -> Format:
+    def read(path: Path, given: Options) -> Contents:
+        table = read_table(path, kind, given)
+        contents = table_contents(table, given)
+        if kind == "xlsx":
+            contents.others = workbook.other_sheets(path, table.sheet)
+        return contents
+
     return Format(
         suffixes,
-        lambda path, given: table_contents(read_table(path, kind, given), given),
+        read,
         lambda contents, path: write_sheet(new_sheet(contents, path, kind), path, kind),
         f"index_base modes value decimal date_order {options}",
         needs,
@@ -56,14 +78,14 @@ _MASK = "mask invert_mask"
 FORMATS = {
     "tns": Format((".tns",), tns.read_tns, tns.write_tns, f"index_base {_MASK}", (), False),
     "mat": Format(
-        (".mat",), matlab.read_matlab, matlab.write_matlab, f"index_base variable {_MASK}"
+        (".mat",), matlab.read_matlab, matlab_output.write_matlab, f"index_base variable {_MASK}"
     ),
     "npy": Format((".npy",), numpy.read_npy, numpy.write_npy, _MASK, (), False),
     "npz": Format((".npz",), numpy.read_npz, numpy.write_npz, f"index_base variable {_MASK}"),
     "netcdf": Format(
         (".nc", ".nc4", ".cdf"),
         netcdf.read_netcdf,
-        netcdf.write_netcdf,
+        netcdf_output.write_netcdf,
         f"variable {_MASK}",
         ("xarray", "netCDF4"),
     ),

@@ -95,6 +95,8 @@ class Method(Generic[Data]):
     uses_blas: ClassVar[bool] = False
     #: Whether it reaches the entries only through `total`, and so runs on a cluster.
     distributes: ClassVar[bool] = False
+    #: The numbers that it holds for each slice at its lowest rank, as measured on a long mode.
+    slice_floats: ClassVar[int] = 16
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()

@@ -64,6 +64,7 @@ class TRMM(Centred[Observations]):
     optimizer: str = "lbfgs"
 
     name = "trmm"
+    slice_floats = 108
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -67,6 +67,7 @@ class Tucker(Centred[Entries]):
     folds: int = 1
 
     name = "tucker"
+    slice_floats = 36
     distributes = True
 
     def __post_init__(self) -> None:

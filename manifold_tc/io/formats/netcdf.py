@@ -1,108 +1,145 @@
-"""NetCDF, through xarray."""
+"""Reading NetCDF. A gap is what the netCDF4 library masks; xarray decodes the coordinates."""
 
 from __future__ import annotations
 
-import re
+import math
+import warnings
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Literal
+from typing import Any
 
 import numpy as np
 
 from ..._optional import require
-from ..atomic import atomic_path
+from ...data.axes import Axes
+from ...data.labels import as_labels
 from ..contents import Contents, Options, choose_variable
 from ..forms import float_type
-from ..labelled import data_array_axes
 from ..limits import check_claim, check_dense
+from .netcdf_packing import Packing
+from .original import Original
 
-if TYPE_CHECKING:
-    import xarray as xr
-
-# What the library leaves in entries that were never written, if no fill value is declared.
-_UNWRITTEN = {"i2": -32767, "i4": -2147483647, "f4": 9.969209968386869e36}
-_UNWRITTEN.update(f8=_UNWRITTEN["f4"], i8=-9223372036854775806, u2=65535, u4=4294967295)
-_PACKING = ("dtype", "scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsigned")
+_LABEL_BYTES = 100  # for each label while it is decoded, as dates may become objects
 
 
 @dataclass(frozen=True)
-class Dataset:
-    dataset: xr.Dataset
-    name: str
-
-
-def _engine(classic: bool) -> Literal["scipy", "netcdf4"]:
-    if classic:  # netCDF4 reads zeros past the end of a file that was cut short
-        return "scipy"
-    require("netCDF4", "io")
-    return "netcdf4"
+class Variable:
+    name: str  # with its groups, as in "ocean/sst"
+    original: Original
 
 
 def read_netcdf(path: Path, options: Options) -> Contents:
-    xarray = require("xarray", "io")
-    with open(path, "rb") as file:
-        engine = _engine(file.read(4) in (b"CDF\x01", b"CDF\x02"))
-    with xarray.open_dataset(path.resolve(), engine=engine, decode_cf=False) as raw:
-        helpers = {
-            word
-            for variable in raw.variables.values()
-            for key in ("bounds", "coordinates")
-            for word in str(variable.attrs.get(key, "")).split()
-        }
-        orders = {
-            str(name): array.ndim
-            for name, array in raw.data_vars.items()
-            if array.dtype.kind in "biuf" and (name not in helpers or name == options.variable)
-        }
-        name = choose_variable(path, orders, options)
-        check_dense(path, raw[name].shape)
-        check_claim(path, raw.nbytes, "loading the variables")
-        raw.load()
-    stored = raw.variables[name]
-    unwritten = _UNWRITTEN.get(stored.dtype.str[1:])
-    if "_FillValue" not in stored.attrs and unwritten is not None:
-        marker = stored.dtype.type(unwritten)
-        if (stored.values == marker).any():
-            stored.attrs["_FillValue"] = marker
-    try:
-        dataset = xarray.decode_cf(raw, decode_timedelta=False).load()
-    except ValueError:  # units such as "months since", which have no fixed length
-        dataset = xarray.decode_cf(raw, decode_times=False, decode_timedelta=False).load()
-    array = dataset[name]
-    return Contents.of_array(
+    require("xarray", "io")
+    _check_classic_length(path)
+    with require("netCDF4", "io").Dataset(path.resolve()) as file:
+        variables = dict(_variables(file))
+        name = _choose(path, variables, options)
+        variable = variables[name]
+        check_dense(path, variable.shape)
+        check_claim(path, _LABEL_BYTES * float(sum(variable.shape)), f"labelling {name}")
+        values, doubts = decoded(variable), _invalid_values(variable, name)
+        coordinates = [_coordinate(dimension) for dimension in variable.get_dims()]
+        labels = tuple(None if along is None else _labels(along) for along in coordinates)
+        axes = Axes(values.shape, variable.dimensions, labels)
+        own = [variable, *coordinates]
+        others = [key for key, other in variables.items() if all(other is not v for v in own)]
+    contents = Contents.of_array(
         path,
-        array.values,
-        axes=data_array_axes(array),
-        style=Dataset(dataset, name),
-        notes=[f"NetCDF variable {name}; NaN and the fill value are gaps"],
+        values,
+        axes=axes,
+        style=Variable(name, Original.of(path, others)),
+        notes=[f"NetCDF variable {name}; NaN, fill values and invalid values are gaps"],
     )
+    contents.warnings, contents.others = doubts, others
+    return contents
 
 
-def write_netcdf(contents: Contents, path: Path) -> None:
-    """Into the dataset that it came from, or else as the variable ``values``."""
+def _check_classic_length(path: Path) -> None:
+    """Raise if a classic file was cut short: netCDF4 would read zeros past its end."""
+    import scipy.io
+
+    with open(path, "rb") as file:
+        if file.read(4) not in (b"CDF\x01", b"CDF\x02"):
+            return
+        file.seek(0)
+        scipy.io.netcdf_file(file, mmap=True).close()  # maps each variable, and reads none
+
+
+def _variables(group: Any, prefix: str = "") -> Iterator[tuple[str, Any]]:
+    for name, variable in group.variables.items():
+        yield prefix + name, variable
+    for name, inner in group.groups.items():
+        yield from _variables(inner, f"{prefix}{name}/")
+
+
+def _choose(path: Path, variables: dict[str, Any], options: Options) -> str:
+    helpers = {
+        word
+        for variable in variables.values()
+        for key in ("bounds", "coordinates")
+        for word in str(variable.__dict__.get(key, "")).split()
+    }
+    orders = {
+        name: variable.ndim
+        for name, variable in variables.items()
+        if isinstance(getattr(variable.datatype, "dtype", variable.datatype), np.dtype)
+        and type(variable.datatype).__name__ != "VLType"
+        and variable.dtype.kind in "biuf"
+        and variable.dimensions != (variable.name,)
+        and (variable.name not in helpers or name == options.variable)
+    }
+    top = {name: order for name, order in orders.items() if "/" not in name}
+    in_top = options.variable is None and max(top.values(), default=0) >= 2
+    return choose_variable(path, top if in_top else orders, options)
+
+
+def decoded(variable: Any) -> np.ndarray:
+    """A variable's values in their real units, with NaN in the gaps."""
+    variable.set_auto_maskandscale(True)
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.filterwarnings("ignore", "(?s).*cannot be safely cast")
+        masked = variable[...]
+    values = np.ma.getdata(masked).astype(float_type(masked.dtype), copy=False)
+    values[np.ma.getmaskarray(masked)] = np.nan
+    packing = Packing.of(variable)
+    if packing.dtype.kind == "f" and not packing.scaled:
+        # netCDF4 passes over a marker such as -999.9 if it is a double and the data are not.
+        values[packing.is_marker(values) | packing.is_outside(values)] = np.nan
+    return values
+
+
+def stored(variable: Any) -> np.ndarray:
+    """A variable's values as the file holds them."""
+    variable.set_auto_maskandscale(False)
+    return np.asarray(variable[...])
+
+
+def _invalid_values(variable: Any, name: str) -> list[str]:
+    packing = Packing.of(variable)
+    if not packing.limited:
+        return []
+    values = packing.view(stored(variable))
+    count = np.count_nonzero(packing.is_outside(values) & ~packing.is_marker(values))
+    doubt = f"{count:,} of the {math.prod(values.shape):,} values of {name} are outside its valid"
+    return [f"{doubt} range, and are taken for gaps"] if count else []
+
+
+def _coordinate(dimension: Any) -> Any:
+    variable = dimension.group().variables.get(dimension.name)
+    if variable is None or variable.dimensions[:1] != (dimension.name,):
+        return None
+    letters = variable.ndim == 2 and variable.dtype == "S1"  # how a classic file holds text
+    return variable if variable.ndim == 1 or letters else None
+
+
+def _labels(variable: Any) -> np.ndarray:
     xarray = require("xarray", "io")
-    engine = _engine(classic=False)
-    contents, axes = contents.dense(), contents.axes
-    if isinstance(contents.style, Dataset):
-        dataset, name = contents.style.dataset.copy(), contents.style.name
-        template = dataset[name]
-    else:
-        dims, coords = [re.sub(r"^\W|/|\s$", "_", name) for name in axes.column_names], {}
-        for mode, labels in enumerate(axes.labels):
-            if labels is not None:
-                typed = axes.typed(mode)  # text stays text, as 007 must, unless it spells dates
-                coords[dims[mode]] = (
-                    typed if typed is not None and typed.dtype.kind == "M" else labels
-                )
-        dataset, name = xarray.Dataset(), "values"
-        template = xarray.DataArray(contents.values, coords, dims)
-    extras = {f"{name}_{key}": values for key, values in contents.extras.items()}
-    for key, values in {name: contents.values, **extras}.items():
-        array = template.copy(data=np.asarray(values, float_type(values.dtype)))
-        if any(word in array.encoding for word in ("scale_factor", "add_offset")):
-            for word in ("valid_range", "valid_min", "valid_max"):  # these are in packed units
-                array.attrs.pop(word, None)
-        array.encoding = {k: v for k, v in array.encoding.items() if k not in _PACKING}
-        dataset[key] = array
-    with atomic_path(path) as draft:
-        dataset.to_netcdf(draft, engine=engine)
+    check_claim(Path(variable.group().filepath()), 8.0 * math.prod(variable.shape), variable.name)
+    variable.set_auto_chartostring(False)
+    raw = xarray.Dataset({"labels": (variable.dimensions, stored(variable), variable.__dict__)})
+    try:
+        labels = xarray.decode_cf(raw, decode_timedelta=False)["labels"].values
+    except (ValueError, OverflowError):  # units such as "months since" have no fixed length
+        labels = xarray.decode_cf(raw, decode_times=False, decode_timedelta=False)["labels"].values
+    return as_labels(labels)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import shutil
 import zipfile
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -16,6 +17,7 @@ from ...data.axes import Axes
 from ..atomic import atomic_write
 from ..contents import Contents, Options, choose_variable, from_coordinates
 from ..limits import FileError, check_archive, check_claim, check_dense
+from .original import Original, warn_left_out
 
 _PICKLED = "holds Python objects, which are never unpickled; save it as an array of floats"
 
@@ -23,6 +25,8 @@ _PICKLED = "holds Python objects, which are never unpickled; save it as an array
 @dataclass(frozen=True)
 class Member:
     name: str
+    original: Original
+    own: frozenset[str]  # the arrays that make up the tensor, which the output replaces
 
 
 def _header(file: IO[bytes]) -> tuple[tuple[int, ...], np.dtype]:
@@ -58,12 +62,14 @@ def read_npz(path: Path, options: Options) -> Contents:
         raise FileError(path, _PICKLED)
     with open(path, "rb") as file, np.load(file, allow_pickle=False) as arrays:
         contents = _coordinates(path, arrays, plain, options) if not options.variable else None
+        name, own = "values", _own_coordinates(plain)
         if contents is None:
             orders = {name: len(shape) for name, shape in plain.items()}
             name = choose_variable(path, orders, options)
             check_dense(path, plain[name])
             notes = [f"the array {name} of a NumPy archive"]
-            contents = Contents.of_array(path, arrays[name], style=Member(name), notes=notes)
+            contents = Contents.of_array(path, arrays[name], notes=notes)
+            own = frozenset([name])
         shape = contents.axes.shape
         names = arrays["mode_names"].tolist() if plain.get("mode_names") == (len(shape),) else ()
         labels = [
@@ -72,7 +78,20 @@ def read_npz(path: Path, options: Options) -> Contents:
         ]
     axes = Axes.checked(shape, [name or None for name in names] or None, labels)
     contents.axes = replace(contents.axes, names=axes.names, labels=axes.labels)
+    labelling = {f"labels_{mode}" for mode, along in enumerate(labels) if along is not None}
+    contents.others = [key for key in headers if key not in {*own, *labelling, "mode_names"}]
+    contents.style = Member(name, Original.of(path, contents.others), own)
     return contents
+
+
+def _own_coordinates(plain: dict[str, tuple[int, ...]]) -> frozenset[str]:
+    """The names that the kind of archive which `_coordinates` finds has for its entries."""
+    if {"indices", "values"} <= set(plain):
+        return frozenset({"indices", "values", "shape", "weights"})
+    if "coords" in plain:
+        return frozenset({"coords", "data", "shape", "fill_value", "format", "_is_array"})
+    scipy = {"indices", "indptr", "row", "col", "offsets", "_is_array"}
+    return frozenset({"format", "data", "shape", *scipy})
 
 
 def _coordinates(
@@ -123,6 +142,30 @@ def write_npz(contents: Contents, path: Path) -> None:
     arrays.update({f"labels_{n}": a for n, a in enumerate(axes.labels) if a is not None})
     # np.savez would take an array named "file" for its own argument.
     with atomic_write(path) as file, zipfile.ZipFile(file, "w") as archive:
+        source = contents.style
+        if isinstance(source, Member) and source.original.usable_for(path):
+            _copy_members(source, archive, arrays)
         for key, array in arrays.items():
-            with archive.open(f"{key}.npy", "w", force_zip64=True) as member:
-                npy.write_array(member, array, allow_pickle=False)
+            _add(archive, key, array)
+
+
+def _add(archive: zipfile.ZipFile, name: str, array: np.ndarray) -> None:
+    with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+        npy.write_array(member, array, allow_pickle=False)
+
+
+def _copy_members(source: Member, archive: zipfile.ZipFile, arrays: dict[str, np.ndarray]) -> None:
+    """Copy the original's members in order, as bytes. Those among `arrays` are taken from it."""
+    with zipfile.ZipFile(source.original.path) as original:
+        for item in original.infolist():
+            name, archive.compression = item.filename.removesuffix(".npy"), item.compress_type
+            if name in arrays:
+                if name in source.original.others:
+                    warn_left_out("the output", [f"the input's {name}"], "a result takes its name")
+                _add(archive, name, arrays.pop(name))
+            elif name not in source.own:
+                with (
+                    original.open(item) as member,
+                    archive.open(item.filename, "w", force_zip64=True) as copy,
+                ):
+                    shutil.copyfileobj(member, copy)

@@ -11,14 +11,16 @@ from pathlib import Path
 
 import numpy as np
 
+from ...data.memory import entry_bytes
 from ...kernels.runtime import run_tasks, thread_count
 from ..contents import Contents, Options, from_coordinates
 from ..limits import MAX_ORDER, FileError, check_claim, check_dense, check_limits
 from ..text import BLOCK, blocks, marked_style, write_text
+from ..unpacking import check_compressed
 from .tns_kernels import parse_lines
 
 KEYWORDS = ("sptensor", "tensor", "matrix", "ktensor", "ttensor")
-_COMMENT = re.compile(r"#.*|^[ \t]*;.*", re.M)
+_COMMENT = re.compile(r"#.*|//.*|^[ \t]*;.*", re.M)
 _COMPILE_ABOVE = 4_000_000  # characters; below this, Python is done before the kernel has loaded
 
 
@@ -99,7 +101,7 @@ def _parse(path: Path, first: int, block: str, width: int) -> np.ndarray:
 
 def _numbers(path: Path, start: int, width: int) -> Iterator[np.ndarray]:
     """The numbers from line `start` on, a block at a time."""
-    size, held = path.stat().st_size, 0
+    size = path.stat().st_size
 
     def parse(block: str, compiled: bool) -> np.ndarray | None:
         return parse_lines(block.encode(), width) if compiled else None
@@ -115,9 +117,7 @@ def _numbers(path: Path, start: int, width: int) -> Iterator[np.ndarray]:
             tasks.append((block, size > 2 * _COMPILE_ABOVE))
         # Faults are looked for in order, so that the first is the one reported.
         for first, (block, _), numbers in zip(firsts, tasks, run_tasks(parse, tasks), strict=True):
-            numbers = _parse(path, first, block, width) if numbers is None else numbers
-            check_claim(path, held := held + 2 * numbers.nbytes, f"reading beyond line {first:,}")
-            yield numbers
+            yield _parse(path, first, block, width) if numbers is None else numbers
 
 
 def read_tns(path: Path, options: Options, order: int | None = None, base: int = 1) -> Contents:
@@ -130,7 +130,7 @@ def read_tns(path: Path, options: Options, order: int | None = None, base: int =
     if header.shape and dense:
         check_dense(path, header.shape)
     elif header.shape and header.count:
-        size = 16.0 * header.count * (len(header.shape) + 1)
+        size = header.count * entry_bytes(len(header.shape))
         check_claim(path, size, f"the {header.count:,} entries that the header claims")
     if len(top) <= header.lines:
         raise FileError(path, "has no entry")
@@ -142,14 +142,20 @@ def read_tns(path: Path, options: Options, order: int | None = None, base: int =
             raise FileError(path, f"{problem}; it may have been cut short")
 
     if header.shape and dense:
-        values = np.concatenate(list(_numbers(path, start, 0)))
-        check_count(len(values))
+        values, count = np.empty(math.prod(header.shape)), 0
+        for numbers in _numbers(path, start, 0):
+            if count + len(numbers) > len(values):
+                raise FileError(path, f"has more entries than its header says, {len(values):,}")
+            values[count : count + len(numbers)] = numbers
+            count += len(numbers)
+        check_count(count)
         array = values.reshape(header.shape, order="F" if header.kind == "tensor" else "C")
         return Contents.of_array(path, array, style=header, notes=["dense Tensor Toolbox text"])
 
     modes = len(header.shape) if header.shape else order or len(row) - 1
     check_limits(path, [1] * modes, start)
     width = modes if order and len(row) == modes else modes + 1
+    check_compressed(path, per_line=entry_bytes(modes))
     indices, values = _entries(path, start, modes, width)
     check_count(len(values))
 
@@ -172,8 +178,8 @@ def _entries(path: Path, start: int, modes: int, width: int) -> tuple[np.ndarray
         end = count + len(rows)
         if end > len(values):
             expected = 0 if count else int(len(rows) * 1.1 * path.stat().st_size / BLOCK)
-            check_claim(path, 16.0 * width * expected, f"reading about {expected:,} entries")
-            size = max(end, 2 * count, expected)
+            size, least = max(end, 2 * count, expected), max(end, expected)
+            check_claim(path, least * entry_bytes(modes), f"reading some {least:,} entries")
             indices, values = _grown(indices[:count], size), _grown(values[:count], size)
         for mode in range(modes):  # NumPy is slow along short rows
             with np.errstate(invalid="ignore"):
@@ -183,6 +189,8 @@ def _entries(path: Path, start: int, modes: int, width: int) -> tuple[np.ndarray
                 indices[count:end, mode] = rows[:, mode]
         values[count:end] = rows[:, modes] if width > modes else np.nan
         count = end
+    sorting = count * (entry_bytes(modes) - 8 * width)  # what is needed beside these arrays
+    check_claim(path, sorting, f"sorting {count:,} entries")
     return indices[:count], values[:count]
 
 

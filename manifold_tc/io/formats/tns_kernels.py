@@ -33,6 +33,8 @@ def parse_lines(text: bytes, width: int) -> np.ndarray | None:
 
     Any count will do if `width` is 0. A comment runs from ``#`` to the end of its line.
     """
+    if not text.endswith(b"\n"):  # the scan relies on it to stop
+        text += b"\n"
     numbers = np.empty(len(text) // 2)
     doubts = np.empty((len(numbers), 3), np.int32)
     count, doubtful = _scan(np.frombuffer(text, np.uint8), width, *_powers(), numbers, doubts)

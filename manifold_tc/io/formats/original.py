@@ -1,0 +1,44 @@
+"""The file that a tensor came from, whose other parts go into the output unchanged."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from ..limits import some_names
+
+
+@dataclass(frozen=True)
+class Original:
+    """A file as it was when it was read. It is read again at writing, not held in memory."""
+
+    path: Path
+    stamp: tuple[int, int]
+    others: tuple[str, ...]  # the names of its other parts
+
+    @classmethod
+    def of(cls, path: Path, others: Sequence[str]) -> Original:
+        return cls(path.resolve(), _stamp(path), tuple(others))
+
+    def usable_for(self, output: Path) -> bool:
+        """Whether it is still the same file. If not, a warning says what `output` will lack."""
+        try:
+            if _stamp(self.path) == self.stamp:
+                return True
+        except OSError:
+            pass
+        warn_left_out(output, self.others, f"{self.path} has changed since it was read")
+        return False
+
+
+def _stamp(path: Path) -> tuple[int, int]:
+    status = path.stat()
+    return status.st_size, status.st_mtime_ns
+
+
+def warn_left_out(output: Path | str, names: Sequence[str], reason: str) -> None:
+    """Say which parts of the input are not in the output, if there are any."""
+    if names:
+        warnings.warn(f"Left out of {output}: {some_names(names)}; {reason}.", stacklevel=2)

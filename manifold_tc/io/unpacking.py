@@ -1,0 +1,37 @@
+"""Refusing compressed text that is too large, before any of it is parsed or kept."""
+
+from __future__ import annotations
+
+import io
+import os
+from pathlib import Path
+
+import numpy as np
+
+from ..data.memory import memory_limit
+from .limits import check_claim
+from .text import open_bytes
+
+_PIECE = 2**22  # bytes unpacked at a time
+_SAMPLE = 2**20  # compressed bytes that show the ratio, well above what a decoder reads ahead
+_SAFE_SHARE = 0.25  # of the memory; a smaller estimate is not worth a pass over the file
+
+
+def check_compressed(path: Path, per_line: float, per_byte: float = 0) -> None:
+    """Refuse a compressed file whose lines and bytes, at these costs, would not fit in memory.
+
+    No format states its unpacked size reliably, so the text is counted as a stream. That stops
+    at the limit, or once a sample shows that the whole is far below it.
+    """
+    packed, lines, size = path.stat().st_size, 0, 0
+    with open_bytes(path) as file:
+        if isinstance(file, io.BufferedReader):  # not compressed
+            return
+        while piece := file.read(_PIECE):
+            lines += int(np.count_nonzero(np.frombuffer(piece, np.uint8) == 10))
+            size += len(piece)
+            needed = per_line * lines + per_byte * size
+            check_claim(path, needed, f"unpacking its first {lines:,} lines")
+            used = os.lseek(file.fileno(), 0, os.SEEK_CUR)
+            if _SAMPLE <= used < packed and needed * packed / used < _SAFE_SHARE * memory_limit():
+                return
