@@ -78,7 +78,7 @@ class Progress:
         """Fill the bar: a fit that converges ends before its limits."""
         if self._bar is not None:
             self._bar.n, self._bar.total = 1, 1
-            self._bar.bar_format = f"{{desc}}: {self._iterations:,} iterations in {{elapsed}}"
+            self._bar.bar_format = f"{{desc}}: {self._iterations}it [{{elapsed}}]"  # as tqdm does
 
     def _draw(self) -> None:
         if (bar := self._bar) is None:
