@@ -1,8 +1,10 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+LOWEST_PYTHON ?= python3.10
+LOWEST ?= .venv-lowest
 
-.PHONY: demo test test-generic lint docs
+.PHONY: demo test test-generic test-lowest lint docs
 
 demo: $(VENV)/.plot
 	$(BIN)/manifold-tc demo
@@ -13,6 +15,10 @@ test: $(VENV)/.dev
 # The same on another processor's rounding: no vector extensions, and older BLAS kernels.
 test-generic: $(VENV)/.dev
 	NUMBA_CPU_NAME=generic OPENBLAS_CORETYPE=Nehalem $(BIN)/python -m pytest -n auto
+
+# The same on the oldest Python, and the lowest version of each package that setup.cfg allows.
+test-lowest: $(LOWEST)/.lowest
+	$(LOWEST)/bin/python -m pytest -n auto
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -30,3 +36,10 @@ $(VENV)/.plot $(VENV)/.dev: $(VENV)/.%: setup.cfg | $(BIN)/python
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
+
+# Each floor becomes an exact pin, so floors that cannot be installed together are an error.
+$(LOWEST)/.lowest: setup.cfg
+	$(LOWEST_PYTHON) -m venv $(LOWEST)
+	sed -nE 's/^ +([A-Za-z0-9_.-]+)(\[.*\])?>=([0-9.]+).*/\1==\3/p' setup.cfg > $(LOWEST)/floors.txt
+	$(LOWEST)/bin/python -m pip install --quiet --constraint $(LOWEST)/floors.txt --editable ".[dev]"
+	touch $@

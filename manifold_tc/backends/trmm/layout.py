@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import numpy as np
-import scipy.linalg
 from numpy.typing import DTypeLike
 
 from ...data.entries import cached
@@ -116,7 +115,7 @@ class Fibres:
         if (gram := self._small_gram(values, count)) is None:
             return self._block_lanczos(values, count, accuracy)
         # The drivers for a subset can fail on the repeated eigenvalues of an optimum.
-        squares, vectors = scipy.linalg.eigh(gram, driver="evd")
+        squares, vectors = np.linalg.eigh(gram)
         return squares[::-1][:count], vectors[:, ::-1][:, :count]
 
     def top_eigenvalue(self, values: np.ndarray, accuracy: float = SHARP) -> float:
