@@ -16,6 +16,7 @@ from hypothesis import strategies as st
 
 import manifold_tc as mtc
 from manifold_tc.data.labels import natural_order
+from manifold_tc.io.archive import read_archive, write_archive
 from manifold_tc.io.interop import from_pyttb, from_tensorly, to_pyttb, to_tensorly
 from manifold_tc.io.sources import adapt
 
@@ -27,24 +28,14 @@ CITIES, DAYS, HOURS = ["Bern", "NA"], pd.date_range("2024-01-30", periods=3), [6
 INDEX = pd.MultiIndex.from_product([CITIES, DAYS, HOURS], names=["city", "day", "hour"])
 
 
-def described(value):
-    """`value` rebuilt from its fields alone, as a model file rebuilds it."""
-    if dataclasses.is_dataclass(value):
-        fields = {f.name: described(getattr(value, f.name)) for f in dataclasses.fields(value)}
-        return type(value)(**fields)
-    if isinstance(value, tuple):
-        return tuple(map(described, value))
-    plain = str | int | float | dict | None | mtc.Observations
-    assert isinstance(value, plain) or (isinstance(value, np.ndarray) and value.dtype != object)
-    return value
-
-
 @pytest.fixture(params=["live", "pickled", "saved"])
-def fill(request):
+def fill(request, tmp_path):
     def fill(data):
         source = adapt(data)
         source = pickle.loads(pickle.dumps(source)) if request.param == "pickled" else source
-        source = described(source) if request.param == "saved" else source
+        if request.param == "saved":
+            write_archive(tmp_path / "form", "form", {"form": source.form})
+            source = dataclasses.replace(source, **read_archive(tmp_path / "form", "form"))
         shape = source.observations.shape
         model = -np.arange(np.prod(shape), dtype=float).reshape(shape)
         return source.fill(model.copy, lambda indices: model[tuple(indices.T)])

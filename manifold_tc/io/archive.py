@@ -29,16 +29,19 @@ from ..terms.graphs import Graph
 from ..terms.losses import Loss
 from ..terms.penalties import Penalty
 from .atomic import atomic_write
+from .exact import Described, Held
 from .forms import Form
 from .labelled import StoredIndex, StoredLevels
+from .xarrays import DataArrayForm, DatasetForm
 
-VERSION = 1
+VERSION = 2  # version 1 lacks `Described` nodes, and is read as it is
 
 # A file can name only these classes and the package's subclasses of them.
 _STORABLE: tuple[type, ...] = (
     *(Fit, Method, Loss, Penalty, Graph, Record, Report, Candidate),
     *(Covariance, Calibration, Spread),
     *(FactoredTensor, Unfolding, Axes, Form, StoredIndex, StoredLevels),
+    *(DataArrayForm, DatasetForm, Described),
 )
 
 
@@ -65,6 +68,8 @@ def encode(
             value = value.item()
         if value is None or type(value) in (bool, int, float, str):
             return value
+        if isinstance(value, Held):
+            return visit(value.described())
         if isinstance(value, Status):
             return {"status": value.name}
         if isinstance(value, np.ndarray | np.generic) and not value.dtype.hasobject:

@@ -1,29 +1,25 @@
-"""pandas and xarray objects: to observations, and back with their labels."""
+"""pandas objects: to observations, and back with their labels."""
 
 from __future__ import annotations
 
 import warnings
 from collections.abc import Hashable
-from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from .._optional import require
 from ..data.axes import Axes
 from ..data.frames import FOR_LONG, Level, series_entries, wide_frame_entries
-from ..data.indices import check_shape, row_keys
-from ..data.labels import as_labels
-from ..data.observations import Observations, from_array, with_gaps
+from ..data.indices import row_keys
+from ..data.observations import Observations, with_gaps
 from ..data.values import DuplicateError
+from .exact import Described, Held
 from .forms import Filler, Form, float_type, is_huge, unlisted
 
 if TYPE_CHECKING:
     import pandas as pd
-    import xarray as xr
-
-
-S = TypeVar("S", "StoredIndex", "DataArrayForm")
 
 
 def _plain(value: object) -> Any:
@@ -34,15 +30,6 @@ def _plain(value: object) -> Any:
     return value if isinstance(value, str | int | float | None) else str(value)
 
 
-def _keep(stored: S, original: object) -> S:
-    """Attach the original object to its description, so that it is restored exactly.
-
-    A saved model holds only the description, from which the common types are rebuilt.
-    """
-    object.__setattr__(stored, "_original", original)
-    return stored
-
-
 @dataclass(frozen=True, eq=False)
 class StoredIndex:
     """A pandas Index of one level."""
@@ -50,25 +37,18 @@ class StoredIndex:
     labels: np.ndarray
     name: Hashable
     dtype: str
+    # Format 1 has only these two, and rebuilds the common types from the labels.
     detail: str | bool | None = None  # the frequency of dates, or whether categories are ordered
     categories: StoredIndex | None = None
-    _original: ClassVar[pd.Index | None] = None  # see _keep; no field, so never saved
+    exact: Held | Described | None = None
 
     @classmethod
     def of(cls, index: pd.Index, labels: np.ndarray) -> StoredIndex:
-        dtype, detail, categories = str(index.dtype), getattr(index, "freqstr", None), None
-        if dtype == "category":
-            detail = bool(index.ordered)
-            categories = cls.of(index.categories, as_labels(index.categories))
-        elif getattr(index, "tz", None) is not None:
-            dtype = f"zone {index.unit} {index.tz}"
-        elif index.inferred_type == "date":
-            dtype = "date"
-        return _keep(cls(labels, _plain(index.name), dtype, detail, categories), index)
+        return cls(labels, _plain(index.name), str(index.dtype), exact=Held(index))
 
     def rebuild(self) -> pd.Index:
-        if self._original is not None:
-            return self._original
+        if self.exact is not None:
+            return self.exact.rebuild()
         pd = require("pandas", "io")
         if self.categories is not None:
             codes = pd.Index(self.categories.labels).get_indexer(self.labels)
@@ -210,49 +190,3 @@ def _looks_long(frame: pd.DataFrame) -> bool:
         and (labels.nunique() <= len(frame) / 2).all()
         and not labels.duplicated().any()
     )
-
-
-@dataclass(frozen=True, eq=False)
-class DataArrayForm(Form):
-    dims: tuple[Hashable, ...]
-    name: Hashable
-    dtype: str
-    attrs: dict[str, object] = field(default_factory=dict)
-    #: For each coordinate: its name, dimensions, values and attributes.
-    coords: tuple[tuple[Any, ...], ...] = ()
-    _original: ClassVar[xr.DataArray | None] = None  # see _keep
-
-    def restore(self, filler: Filler) -> object:
-        values = filler.everywhere().astype(self.dtype, copy=False)
-        if self._original is not None:
-            return self._original.copy(data=values)
-        coords = {name: tuple(rest) for name, *rest in self.coords}
-        xarray = require("xarray", "io")
-        return xarray.DataArray(values, coords, self.dims, self.name, dict(self.attrs))
-
-
-def data_array_axes(array: xr.DataArray) -> Axes:
-    """The dimensions and their coordinates, as names and labels."""
-    labels = [as_labels(array.get_index(d)) if d in array.coords else None for d in array.dims]
-    return Axes(check_shape(array.shape), tuple(map(str, array.dims)), tuple(labels))
-
-
-def from_data_array(array: xr.DataArray) -> tuple[Observations, Form]:
-    def attributes(owner: xr.DataArray) -> dict[str, object]:
-        return {str(key): _plain(value) for key, value in owner.attrs.items()}
-
-    def values(coord: xr.DataArray) -> np.ndarray:
-        return as_labels(coord.values.ravel()).reshape(coord.shape)
-
-    obs = from_array(array.values, data_array_axes(array))
-    coords = [
-        (_plain(n), _plain(c.dims), values(c), attributes(c)) for n, c in array.coords.items()
-    ]
-    dtype = float_type(array.dtype)
-    form = DataArrayForm(
-        _plain(array.dims), _plain(array.name), dtype, attributes(array), tuple(coords)
-    )
-    blank = array.copy(deep=False, data=np.broadcast_to(np.zeros((), dtype), array.shape))
-    for key in ("dtype", "scale_factor", "add_offset"):  # filled values may not fit the packing
-        blank.encoding.pop(key, None)
-    return obs, _keep(form, blank)

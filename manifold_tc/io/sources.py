@@ -12,7 +12,7 @@ import numpy as np
 from ..data.cluster import ClusterEntries
 from ..data.entries import Entries
 from ..data.observations import Observations
-from . import labelled
+from . import labelled, xarrays
 from .cluster import DaskForm, fill_frame, from_dask
 from .forms import ArrayForm, Filler, Form, float_type, from_sparse
 
@@ -54,7 +54,7 @@ def adapt(data: Any) -> Source:
     if is_a(data, "pandas", "DataFrame"):
         return Source(*labelled.from_wide_frame(data))
     if is_a(data, "xarray", "DataArray"):
-        return Source(*labelled.from_data_array(data))
+        return Source(*xarrays.from_data_array(data))
     if is_a(data, "scipy.sparse"):
         return Source(*from_sparse(data, "scipy"))
     if is_a(data, "sparse", "SparseArray"):
@@ -65,10 +65,7 @@ def adapt(data: Any) -> Source:
         form = ArrayForm(float_type(data.data.dtype), "pyttb")
         return Source(Observations.from_dense(data.data), form)
     if is_a(data, "xarray", "Dataset"):
-        raise TypeError(
-            f"Choose one variable of the Dataset ({', '.join(map(str, data.data_vars))}), or stack "
-            "them with dataset.to_dataarray()."
-        )
+        return Source(*xarrays.from_dataset(data))
     if isinstance(data, str | os.PathLike):
         raise TypeError(f"Read the file first: mtc.read({os.fspath(data)!r}).")
     array = np.asanyarray(data)

@@ -6,7 +6,7 @@ import os
 import warnings
 from dataclasses import replace
 from pathlib import Path
-from typing import Protocol, runtime_checkable
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 
@@ -18,12 +18,15 @@ from ..tensors.factored import FactoredTensor
 from .atomic import check_writable
 from .contents import Contents
 from .formats.images import check_image
+from .formats.netcdf_output import write_dataset
+from .formats.original import warn_left_out
 from .formats.tns import Header
 from .forms import Filler, SparseForm
 from .labelled import SeriesForm
 from .limits import check_limits
 from .registry import FORMATS, output_format
-from .sources import Source, adapt
+from .sources import Source, adapt, is_a
+from .xarrays import DatasetForm
 
 
 @runtime_checkable
@@ -63,13 +66,27 @@ def write(data: object, path: str | os.PathLike[str], *, format: str | None = No
     """
     path = Path(path).expanduser()
     kind = output_format(path, "tns" if format == "frostt" else format)
+    if (dataset := _dataset(data)) is not None and kind == "netcdf":
+        check_output(path, kind)
+        return write_dataset(dataset, path)
     contents = _contents(data)
+    if dataset is not None:
+        form = (data.source if isinstance(data, _Fitted) else adapt(data)).form
+        assert isinstance(form, DatasetForm)
+        warn_left_out(path, form.other_variables(), "a .nc file would hold them")
     if format == "frostt":
         contents.style, contents.axes = Header("frostt"), Axes(contents.axes.shape)
     if contents.weights is not None and kind != "npz":
         warnings.warn(f"{path} does not hold the weights; a .npz file would.", stacklevel=2)
     check_output(path, kind, contents.axes)
     write_contents(contents, path, kind)
+
+
+def _dataset(data: Any) -> Any:
+    """The xarray Dataset that `data` is or fills, or None."""
+    if isinstance(data, _Fitted) and isinstance(data.source.form, DatasetForm):
+        return data.source.fill(data.to_dense, data.predict)
+    return data if is_a(data, "xarray", "Dataset") else None
 
 
 def _contents(data: object) -> Contents:
