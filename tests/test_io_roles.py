@@ -59,17 +59,25 @@ def test_long_tables(tmp_path, name, reverse):
 @pytest.mark.parametrize(
     ("frame", "message"),
     [
-        (TOWNS.assign(a=counts(TOWNS, 30), b=counts(TOWNS, 30)), r"\(a, b\); pass value="),
-        (TOWNS.assign(a=readings(TOWNS, 0.2), b=readings(TOWNS)), r"\(a, b\); pass value="),
         (pd.concat([TOWNS] * 2).assign(y=rng.normal(size=2 * len(TOWNS))), "Monat .* duplicate"),
         (pd.concat([SEA, SEA[:1]]).assign(y=rng.normal(size=len(SEA) + 1)), "duplicate"),
-        (TOWNS[["Ort"]].assign(y=readings(TOWNS)), "two or more label columns"),
+        (TOWNS[["Ort"]].assign(y=readings(TOWNS)), "Ort .* duplicate.*duplicates="),
+        (pd.DataFrame({"y": readings(TOWNS)}), "needs a column of times or labels"),
     ],
 )
 def test_doubts_are_refused(tmp_path, frame, message):
     frame.to_csv(tmp_path / "a.csv", index=False)
     with pytest.raises(ValueError, match=message):
         mtc.read(tmp_path / "a.csv")
+
+
+@pytest.mark.parametrize("first", [counts(TOWNS, 30), readings(TOWNS, 0.2)], ids=["counts", "gaps"])
+def test_several_measurements_are_a_last_mode(tmp_path, first):
+    frame = TOWNS.assign(a=first, sky=rng.choice(["sun", "fog"], len(TOWNS)), b=counts(TOWNS, 30))
+    frame.to_csv(tmp_path / "a.csv", index=False)
+    obs = mtc.read(tmp_path / "a.csv")
+    assert obs.mode_names == ("Ort", "Jahr", "Monat", "column")
+    assert obs.values.tolist() == frame[["a", "b"]].stack().dropna().tolist()
 
 
 WHOLE, REAL = rng.integers(0, 255, (30, 12)), rng.normal(size=(30, 4))

@@ -141,7 +141,6 @@ def test_labels_that_look_alike_stay_apart_with_a_warning(tmp_path):
         (CLEAN.encode() + b"Z\xfcrich,2024-01-31,7,1\n", "line 20: is not valid utf-8.*encoding="),
         ("a;b;v\nx;p;987\nx;q;1.234\ny;p;5\n", "line 3: .*'1.234' could be.*decimal="),
         ("a,b,v\nx,01/02/2024,1\ny,02/01/2024,2\n", "line 2: .*date_order="),
-        (csv(FRAME.assign(level=np.linspace(0, 1, 18) ** 2)), r"\(flow, level\); pass value="),
         (csv(FRAME.dropna().drop(columns="at")), "duplicate"),
         (csv(FRAME.assign(flow=np.nan)), "no value in the column 'flow'"),
     ],

@@ -149,15 +149,14 @@ def test_from_frame(long):
 def test_from_frame_refusals(long):
     for frame, value, message in [
         (long, "temp", "no column 'temp'"),
-        (long, None, "value="),
         (long.assign(t="1.5"), "t", "real numbers"),
         (long.assign(city=long.city.where(long.hour != 9)), "t", "'city' is missing in row"),
         (pd.concat([long, long.loc[[0]]]), "t", r"city 'Bern', day 2024-01-30, hour 6\).* 24\."),
     ]:
         with pytest.raises(ValueError, match=message):
             mtc.Observations.from_frame(frame, value=value)
-    with pytest.raises(ValueError, match="from_frame"):
-        adapt(long)
+    with pytest.raises(ValueError, match="duplicate.*from_frame"):
+        adapt(pd.concat([long, long]))
     with pytest.warns(UserWarning, match="from_frame"):
         adapt(pd.DataFrame({"i": [0, 0, 1, 1], "j": [0, 1, 0, 1], "v": [0.5, 1, 2, 3]}))
 

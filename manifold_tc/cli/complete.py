@@ -20,6 +20,7 @@ from .links import link_examples, write_links
 from .output import fills_whole_grid, write_filled
 from .paths import on_cluster
 from .picture import write_picture
+from .remarks import describe_fill
 
 
 def run(arguments: argparse.Namespace, console: Console) -> int:
@@ -58,6 +59,8 @@ def run(arguments: argparse.Namespace, console: Console) -> int:
         return files
 
     delivery.write_output(path, write)
+    if count:
+        delivery.write("the summary", partial(describe_fill, document, fit, whole, console))
     delivery.save_model()
     if arguments.plot:
         delivery.write_picture(

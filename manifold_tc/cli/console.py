@@ -16,7 +16,7 @@ from ..io.contents import Options
 from ..tables import printable
 
 _FLAGS = [field.name for field in dataclasses.fields(Options)] + ["format", "rank", "reg"]
-_KEYWORD = re.compile(rf"""(?<![\w'(])({"|".join(_FLAGS)})=("[^"]*"|\w+)?""")
+_KEYWORD = re.compile(rf"""(?<![\w'(])({"|".join(_FLAGS)})=("[^"]*"|-?[\w.]*\w)?""")
 
 
 def in_flags(message: str) -> str:

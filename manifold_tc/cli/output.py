@@ -12,15 +12,16 @@ from ..completion import Completion
 from ..data.indices import find_rows
 from ..data.memory import require_dense
 from ..data.observations import canonical
-from ..io.forms import Filler, float_type, is_huge, unlisted
+from ..data.tables.layout import Layout
+from ..io.forms import Filler, float_type, is_huge
 from ..io.reading import Document
 from ..io.registry import TABLES
-from ..io.tables.long import Layout
-from ..io.tables.output import filled_sheet, new_sheet
+from ..io.tables.filled import filled_sheet
+from ..io.tables.output import new_sheet
 from ..io.tables.sinks import check_workbook, write_sheet
-from ..io.tables.table import FORMULA
 from ..io.writing import check_output, write_contents
 from .console import Console
+from .remarks import added_rows, warn_of_formulas, warn_of_rows
 
 
 def write_filled(
@@ -45,11 +46,14 @@ def fills_whole_grid(
     size, listed = math.prod(obs.shape), int(np.isnan(contents.values).sum())
     if path is not None:
         check_output(path, kind, contents.axes)
-    width = len(contents.style.roles.values) if isinstance(contents.style, Layout) else 1
+    layout = contents.style if isinstance(contents.style, Layout) else None
+    width = len(layout.roles.values) if layout else 1
     if contents.indices is None or kind in ("npy", "netcdf", "image"):
         if gaps == "listed":
             raise ValueError("--gaps listed needs a list of entries, as input and as output.")
         whole = True
+    elif gaps is None and layout and not layout.roles.gridded and layout.extended is None:
+        whole = False
     elif gaps is None:
         crowded = kind == "xlsx" and size // width > 1_000_000
         whole = size == contents.values.size or not (
@@ -78,13 +82,10 @@ def fills_whole_grid(
         console.warn(f"{document.path} has no gaps, so the output has the same values.{advice}")
     if kind in ("tns", "npy", "mat", "image") and any(a is not None for a in obs.labels):
         console.warn(f"{path} cannot hold the labels; a table, .npz or .nc file would.")
-    if kind == document.format == "csv":
-        texts = (a.tolist() for a in obs.labels if a is not None and a.dtype.kind == "U")
-        if risky := next((text for along in texts for text in along if FORMULA.match(text)), None):
-            console.warn(
-                f"The label {risky!r} is kept as typed, and a spreadsheet would run it as a "
-                "formula. In .xlsx output it stays text."
-            )
+    if layout and kind in TABLES:
+        warn_of_rows(layout, whole, gaps is not None, console)
+        if kind == document.format == "csv":
+            warn_of_formulas(layout.table, console)
     return whole
 
 
@@ -109,15 +110,12 @@ def _write_table(
     path: Path | None,
     kind: str,
 ) -> tuple[int, list[Path]]:
-    contents, obs = document.contents, document.observations
-    width, modes = len(layout.roles.values), layout.positions.shape[1]
-    added = unlisted(layout.positions, obs.shape[:modes]) if whole else layout.positions[:0]
-    blank = np.full((len(added), width), np.nan)
-    values = np.vstack([contents.values.reshape(-1, width), blank])
+    obs, added = document.observations, added_rows(layout, whole)
+    values = np.vstack([layout.values, np.full((len(added), layout.values.shape[1]), np.nan)])
     gaps = np.isnan(values)
     rows, columns = np.nonzero(gaps)
     at = np.vstack([layout.positions, added])[rows]
-    at = np.column_stack([at, columns]) if width > 1 else at
+    at = np.column_stack([at, columns]) if layout.roles.wide else at
     values[gaps] = Filler(obs, fit.to_dense, fit.predict).at(at)
     bounds = _bounds(fit, level, gaps, at, np.full(values.shape, np.nan))
     write_sheet(filled_sheet(layout, added, values, gaps, bounds, path, kind), path, kind)

@@ -108,6 +108,7 @@ def _add_reading(parser: argparse.ArgumentParser, tensor: bool = True) -> None:
         add("--shape", type=_converter("sizes such as 30,20,10", _sizes), metavar="N,N,N")
         add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark: . or ,")
         add("--date-order", choices=("dmy", "mdy"), help="how to read 01/02/2024")
+        add("--every", metavar="STEP", help="add the rows of absent times: 15min, 1h, 1d, 1mo")
     add("--index-base", type=int, choices=(0, 1), help="what indices count from")
     add("--format", choices=FORMATS, metavar="NAME", help=", ".join(FORMATS))
     add("--sheet", metavar="NAME", help="which sheet of a workbook")

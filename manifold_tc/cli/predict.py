@@ -10,6 +10,9 @@ import numpy as np
 
 from ..completion import load
 from ..data.axes import Axes, UnknownLabel
+from ..data.tables.numbers import is_number
+from ..data.tables.sparse import is_movielens
+from ..data.tables.table import clean, fold, listing
 from ..io.contents import Contents, Options
 from ..io.formats import triples
 from ..io.formats.tns import read_tns, write_tns
@@ -17,11 +20,9 @@ from ..io.limits import FileError
 from ..io.reading import as_options, reading
 from ..io.registry import TABLES, detect_format, read_table
 from ..io.tables.long import column_numbers
-from ..io.tables.numbers import is_number
 from ..io.tables.output import add_column, extended, own_sheet
-from ..io.tables.roles import is_movielens
 from ..io.tables.sinks import Sheet, write_sheet
-from ..io.tables.table import Table, clean, fold, listing
+from ..io.tables.table import Table
 from ..io.text import plain_suffix
 from ..solvers.driver import Control, deadline_after
 from ..solvers.progress import open_progress
@@ -48,7 +49,7 @@ def run(arguments: argparse.Namespace, console: Console) -> None:
             table, columns = _read_table(query, source, axes, options)
             indices, base = _locate(table, columns, axes, options)
             sheet = own_sheet(table, path, kind, "," if table.delimiter == ";" else ".")
-            sheet.columns = [extended(column, np.empty(0, int), kind) for column in table.columns]
+            sheet.columns = [extended(column, kind) for column in table.columns]
             for mode, n in enumerate(() if table.header else columns):
                 sheet.names[n] = axes.column_names[mode]
         else:
@@ -140,7 +141,7 @@ def _locate(
                 raise table.error(f"{problem} to {last}; check index_base=", int(np.argmin(valid)))
             indices[:, mode] = plain[mode] - base
             continue
-        codes, texts = table.columns[n].factors
+        codes, texts = table.columns[n].codes, table.columns[n].distinct
         try:
             indices[:, mode] = axes.find(mode, [clean(text) for text in texts])[codes]
         except UnknownLabel as error:

@@ -11,6 +11,11 @@ import numpy as np
 MONTHS = ("january", "february", "march", "april", "may", "june", "july", "august", "september",
           "october", "november", "december")  # fmt: skip
 
+_PIVOT = 69  # years of two digits below it are in this century, as in POSIX
+_FEW = 50  # texts that are parsed faster one by one than as an array
+_RUN = 2**15  # texts whose characters fit in the processor's cache
+_LONGEST = 40  # characters in a date with nanoseconds and an offset, and some to spare
+
 _CLOCK = r"(\d{1,6}):(\d\d)(?::(\d\d)(?:[.,](\d{1,9}))?)?\s?([ap]m)?"
 _TIME = re.compile(rf"(?:^|t|,?\s+){_CLOCK}\s?(z|utc|gmt|[+-]\d\d(?::?\d\d)?)?$", re.A)
 _YEAR_FIRST = re.compile(r"(\d{4})([-/.])(\d{1,2})(?:\2(\d{1,2}))?", re.A)
@@ -27,13 +32,96 @@ def parse_dates(texts: Sequence[str], day_first: bool) -> np.ndarray | None:
 
     `day_first` settles 01/02/2024. Dates with dots, 01.02.2024, always have the day first.
     """
-    moments = []
-    for text in texts:
-        try:
-            moments.append(_moment(text.strip().lower(), day_first))
-        except (ValueError, OverflowError):
-            return None
-    return np.array(moments, "datetime64[us]")
+    try:
+        if len(texts) < _FEW:
+            return _one_by_one(texts, day_first)
+        _moment(texts[0].strip().lower(), day_first)  # most text is refused here
+        runs = (texts[start : start + _RUN] for start in range(0, len(texts), _RUN))
+        return np.concatenate([_by_pattern(run, day_first) for run in runs])
+    except (ValueError, OverflowError):
+        return None
+
+
+def _one_by_one(texts: Sequence[str], day_first: bool) -> np.ndarray:
+    return np.array([_moment(text.strip().lower(), day_first) for text in texts], "datetime64[us]")
+
+
+def _by_pattern(texts: Sequence[str], day_first: bool) -> np.ndarray:
+    """Parse together the texts that differ only in their digits."""
+    if max(map(len, texts)) > _LONGEST or not "".join(texts).isascii():
+        return _one_by_one(texts, day_first)
+    chars = np.array(texts, "S").view(np.uint8).reshape(len(texts), -1)
+    digits = chars - np.uint8(ord("0"))
+    patterns = (chars - digits * (digits < 10)).view(f"S{chars.shape[1]}").ravel()
+    moments, left = np.empty(len(texts), "datetime64[us]"), np.arange(len(texts))
+    while len(left) >= _FEW:
+        pattern = patterns[left[0]].decode().lower()
+        if (spans := date_fields(pattern, day_first)) is None:
+            break
+        alike = patterns[left] == patterns[left[0]]
+        rows, left = left[alike], left[~alike]
+        moments[rows] = _from_digits(digits[rows], pattern, spans)
+    moments[left] = _one_by_one([texts[n] for n in left.tolist()], day_first)
+    return moments
+
+
+def date_fields(text: str, day_first: bool) -> dict[str, tuple[int, int]] | None:
+    """Where each field stands in a date or a time in lower case, if it is written in digits."""
+    spans, time = {}, _TIME.search(text)
+    if time:
+        names = ("hour", "minute", "second", "fraction", "half", "zone")
+        spans = {name: time.span(n) for n, name in enumerate(names, 1) if time[n]}
+    day = text[: time.start()] if time else text
+    if (found := _YEAR_FIRST.fullmatch(day)) and (found[4] or found[2] != "."):
+        groups = {"year": 1, "month": 3, "day": 4}
+    elif (found := _YEAR_LAST.fullmatch(day)) and not _is_version(found):
+        first, second = ("day", "month") if day_first or found[2] == "." else ("month", "day")
+        groups = {first: 1, second: 3, "year": 4}
+    else:
+        return spans if time and not day else None
+    return spans | {name: found.span(n) for name, n in groups.items() if found[n]}
+
+
+def _from_digits(digits: np.ndarray, pattern: str, spans: dict[str, tuple[int, int]]) -> np.ndarray:
+    def number(start: int, end: int) -> np.ndarray:
+        total = np.zeros(len(digits), np.int64)
+        for place in range(start, end):
+            total = 10 * total + digits[:, place]
+        return total
+
+    def field(name: str) -> np.ndarray:
+        return number(*spans.get(name, (0, 0)))
+
+    def text(name: str) -> str:
+        return pattern[slice(*spans.get(name, (0, 0)))]
+
+    year = field("year") if len(text("year")) == 4 else full_years(field("year"))
+    days = calendar_days(year, field("month"), field("day") + ("day" not in spans))
+    if np.isnat(days).any():
+        raise ValueError(pattern)
+    hours = field("hour") % 12 + 12 * (text("half") == "pm") if text("half") else field("hour")
+    minutes = 60 * hours + field("minute")
+    if text("zone")[:1] in ("+", "-"):
+        start, end = spans["zone"]
+        offset = 60 * number(start + 1, start + 3) + number(max(end - 2, start + 3), end)
+        minutes -= offset if pattern[start] == "+" else -offset
+    fraction = np.rint(field("fraction") * 10.0 ** (6 - len(text("fraction")))).astype(np.int64)
+    return days + ((60 * minutes + field("second")) * 10**6 + fraction).astype("timedelta64[us]")
+
+
+def calendar_days(year: np.ndarray, month: np.ndarray, day: np.ndarray) -> np.ndarray:
+    """The dates of these integers, with NaT for one that does not exist."""
+    months = (12 * (year - 1970) + month - 1).astype("datetime64[M]")
+    days = months.astype("datetime64[D]") + (day - 1).astype("timedelta64[D]")
+    exists = (year >= 1) & (year <= 9999) & (month >= 1) & (month <= 12) & (day >= 1)
+    late = np.flatnonzero(day > 28)
+    exists[late] &= days[late].astype("datetime64[M]") == months[late]
+    return np.where(exists, days, np.datetime64("NaT", "D"))
+
+
+def full_years(years: np.ndarray) -> np.ndarray:
+    """Years of two digits, with their century."""
+    return years + np.where(years < _PIVOT, 2000, 1900)
 
 
 def date_readings(texts: Sequence[str], date_order: str | None) -> list[np.ndarray]:
@@ -41,7 +129,8 @@ def date_readings(texts: Sequence[str], date_order: str | None) -> list[np.ndarr
     if date_order:
         orders = [date_order == "dmy"]
     else:
-        orders = [True, False] if any(_YEAR_LAST.match(text.strip()) for text in texts) else [True]
+        starts = {text[:4] for text in texts}
+        orders = [True] if all(map(str.isdigit, starts)) else [True, False]
     found = [dates for first in orders if (dates := parse_dates(texts, first)) is not None]
     return found[:1] if len(found) == 2 and (found[0] == found[1]).all() else found
 
@@ -87,7 +176,7 @@ def _day(text: str, day_first: bool) -> datetime:
     if found := _YEAR_LAST.fullmatch(text):
         first, mark, second, year = found.groups()
         day, month = (first, second) if day_first or mark == "." else (second, first)
-        if mark == "/" or len(year) == 4 or len(first + second) == 4:  # not 1.2.10, a version
+        if not _is_version(found):
             return datetime(_year(year), int(month), int(day))
     if found := _MONTH_YEAR.fullmatch(text):
         return datetime(int(found[2]), int(found[1]), 1)
@@ -100,6 +189,11 @@ def _day(text: str, day_first: bool) -> datetime:
     raise ValueError(text)
 
 
+def _is_version(found: re.Match[str]) -> bool:
+    """Whether what could be a date with its year last is rather a version, as 1.2.10 is."""
+    return found[2] != "/" and len(found[4]) < 4 and len(found[1] + found[3]) < 4
+
+
 def _year(text: str) -> int:
     year = int(text)
-    return year if len(text) == 4 else year + (2000 if year < 69 else 1900)
+    return year if len(text) == 4 else year + (2000 if year < _PIVOT else 1900)

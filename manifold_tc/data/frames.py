@@ -112,6 +112,19 @@ def wide_frame_entries(frame: pd.DataFrame) -> tuple[np.ndarray, list[Level], li
     return np.column_stack(columns).ravel(), _levels(frame.index), _levels(frame.columns)
 
 
+def is_plain_long(
+    frame: object, modes: list[Hashable] | None, value: Hashable, weights: Hashable
+) -> bool:
+    """Whether the arguments leave a pandas frame one column of values and two or more modes."""
+    if not is_frame(frame):
+        return False
+    rest = [name for name in frame.columns if name not in (modes or ()) and name != weights]
+    if value is None and len(rest) != 1:
+        return False
+    names = {*(name for name in frame.index.names if name is not None), *frame.columns}
+    return len(modes) > 1 if modes is not None else len(names - {weights}) > 2
+
+
 def long_frame_entries(
     frame: pd.DataFrame,
     modes: Sequence[Hashable] | None,
@@ -120,8 +133,6 @@ def long_frame_entries(
     date_order: str | None,
 ) -> tuple[np.ndarray, np.ndarray, Axes, np.ndarray | None]:
     """The indices, values (with NaN), axes and weights of a long table."""
-    if not is_frame(frame):
-        raise TypeError(f"from_frame takes a pandas DataFrame; got {type(frame).__name__}.")
     levels = [name for name in frame.index.names if name is not None]
     names = [*(name for name in levels if name not in frame.columns), *frame.columns]
 
@@ -131,14 +142,10 @@ def long_frame_entries(
             raise ValueError(f"The frame has {problem} {name!r}. Its columns are {names}.")
         return frame[name] if name in frame.columns else frame.index.get_level_values(name)
 
-    modes = [modes] if isinstance(modes, str) else None if modes is None else list(modes)
     for name in modes or ():
         column(name)
     if value is None:
-        rest = [name for name in frame.columns if name not in (modes or ()) and name != weights]
-        if len(rest) != 1:
-            raise ValueError(f"Pass value= to name the column of values, one of {rest}.")
-        value = rest[0]
+        (value,) = (n for n in frame.columns if n not in (modes or ()) and n != weights)
     if modes is None:
         modes = [name for name in names if name not in (value, weights)]
     if len(modes) < 2 or len({*modes, value}) <= len(modes):

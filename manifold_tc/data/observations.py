@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable, Hashable, Iterable, Sequence
+from datetime import timedelta
 from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 import numpy as np
@@ -11,13 +13,16 @@ from numpy.typing import ArrayLike
 from ..kernels.sorting import sort_with_order
 from .axes import Axes
 from .entries import Entries
-from .frames import long_frame_entries
+from .frames import is_plain_long, long_frame_entries
 from .indices import check_indices, check_shape, row_keys, run_pointers, sorting_order
 from .memory import listed_indices, require_dense
+from .tables.frames import FrameColumns, frame_layout
+from .tables.layout import Layout
 from .values import DuplicateError, finite_values, merge_duplicates, real_array
 
 if TYPE_CHECKING:
     import pandas as pd
+    import polars as pl
 
 T = TypeVar("T")
 E = TypeVar("E", bound=Entries)
@@ -155,31 +160,35 @@ class Observations(Entries):
     @classmethod
     def from_frame(
         cls,
-        frame: pd.DataFrame,
+        frame: pd.DataFrame | pl.DataFrame,
         modes: Sequence[Hashable] | None = None,
-        value: Hashable = None,
+        value: Hashable | list[Hashable] = None,
         *,
         weights: Hashable = None,
         duplicates: str | None = None,
         date_order: str | None = None,
+        every: str | timedelta | None = None,
     ) -> Observations:
-        """The entries of a long table: one column for each mode, and one of values.
+        """The entries of a table, with the roles of its columns named or worked out.
 
         Labels are put in their natural order, and a row whose value is missing is a gap.
 
         Parameters
         ----------
-        frame : pandas.DataFrame
+        frame : DataFrame of pandas or polars
         modes : list, optional
-            The columns, or index levels, that hold labels. By default, all the others.
+            The columns, or index levels, that hold labels. By default, all the others beside one
+            `value`, and otherwise the fewest that tell the rows apart.
         value : optional
-            The column of values. By default, the one column that is not a mode.
+            The column of values, or a list of them, which makes a last mode.
         weights : optional
             The name of a column of weights.
         duplicates : {"mean", "sum", "last"}, optional
             How to merge rows with the same labels.
         date_order : {"dmy", "mdy"}, optional
             How to read dates held as text, such as 01/02/2024.
+        every : str or timedelta, optional
+            The step of the times, such as "15min", "1h", "1d" or "1mo". Absent ones are added.
 
         Examples
         --------
@@ -188,8 +197,28 @@ class Observations(Entries):
         >>> Observations.from_frame(frame, modes=["city", "year"], value="t").labels[0].tolist()
         ['Bern', 'Oslo']
         """
-        entries = long_frame_entries(frame, modes, value, weights, date_order)
-        return with_gaps(*entries, duplicates)
+        named: list[Hashable] | None
+        named = [modes] if isinstance(modes, str) else None if modes is None else list(modes)
+        if (
+            every is None
+            and not isinstance(value, list)
+            and is_plain_long(frame, named, value, weights)
+        ):
+            entries = long_frame_entries(frame, named, value, weights, date_order)
+            return with_gaps(*entries, duplicates)
+        layout, given = frame_layout(
+            FrameColumns(frame),
+            named,
+            value if isinstance(value, list) else None if value is None else [value],
+            weights=weights,
+            duplicates=duplicates,
+            date_order=date_order,
+            every=every,
+        )
+        obs = from_layout(layout, given)
+        for doubt in layout.doubts:
+            warnings.warn(f"In the frame, {doubt}.", stacklevel=2)
+        return obs
 
     @property
     def mode_names(self) -> tuple[str | None, ...]:
@@ -258,6 +287,20 @@ def with_gaps(
         rows = np.flatnonzero(known)[list(error.rows)].tolist()
         raise DuplicateError.of(error.entry, *rows) from None
     return result
+
+
+def from_layout(layout: Layout, weights: np.ndarray | None = None) -> Observations:
+    """The entries of a frame whose columns have their roles."""
+    values, width = layout.values.ravel(), layout.values.shape[1]
+    try:
+        return with_gaps(layout.indices(), values, layout.axes, weights, layout.duplicates)
+    except DuplicateError as error:
+        first, second = (row // width for row in error.rows)
+        raise DuplicateError(
+            f"Index {error.entry} is a duplicate: it is in rows {first} and {second}. Pass "
+            'duplicates="mean", "sum" or "last" to Observations.from_frame to merge such rows, or '
+            "modes= if a column of labels was left out."
+        ) from None
 
 
 def from_array(array: ArrayLike, axes: Axes) -> Observations:

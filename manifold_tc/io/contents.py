@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
+from datetime import timedelta
 from pathlib import Path
 
 import numpy as np
@@ -34,6 +35,7 @@ class Options:
     decimal: str | None = None
     encoding: str | None = None
     date_order: str | None = None
+    every: str | timedelta | None = None
 
 
 @dataclass

@@ -8,6 +8,7 @@ import stat
 import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, fields
+from datetime import timedelta
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +17,8 @@ from numpy.typing import ArrayLike
 
 from ..data.indices import check_shape
 from ..data.observations import Observations, with_gaps
+from ..data.tables.layout import Layout
+from ..data.tables.spacing import as_step
 from ..data.values import DuplicateError
 from .contents import Contents, Options
 from .limits import FileError
@@ -44,6 +47,7 @@ def read(
     decimal: str | None = None,
     encoding: str | None = None,
     date_order: str | None = None,
+    every: str | timedelta | None = None,
 ) -> Observations:
     """Read the known entries of a tensor from a file, with its labels.
 
@@ -73,6 +77,8 @@ def read(
         How to merge entries with the same index.
     header, delimiter, decimal, encoding, date_order : optional
         How a table is written. `decimal` is "." or ","; `date_order` is "dmy" or "mdy".
+    every : str or timedelta, optional
+        The step of a table's times, such as "15min", "1h", "1d" or "1mo". Absent ones are added.
 
     Examples
     --------
@@ -108,6 +114,8 @@ def as_options(given: dict[str, Any]) -> Options:
             options[name] = (item,) if np.ndim(item) == 0 else tuple(item)
     if options["shape"] is not None:
         options["shape"] = check_shape(options["shape"])
+    if options["every"] is not None:
+        as_step(options["every"])
     options["invert_mask"] = options["invert_mask"] or None
     if options["invert_mask"] and options["mask"] is None:
         raise ValueError("invert_mask= needs a mask.")
@@ -185,10 +193,9 @@ def open_document(path: str | os.PathLike[str], kind: str | None, options: Optio
         raise FileError(path, f"the value {where} is infinite; if that is a gap, pass missing=inf")
     if np.isnan(entries.values).all():
         raise FileError(path, "has no observed entry; at least one value must be known")
+    merge = contents.style.duplicates if isinstance(contents.style, Layout) else options.duplicates
     try:
-        obs = with_gaps(
-            entries.indices, entries.values, entries.axes, entries.weights, options.duplicates
-        )
+        obs = with_gaps(entries.indices, entries.values, entries.axes, entries.weights, merge)
     except DuplicateError as error:
         first, second = map(contents.place, error.rows)
         problem = f"{error.entry} is a duplicate: it is in {first} and {second}. {error.REMEDY}"

@@ -8,6 +8,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
+from ..data.tables.sparse import looks_like_ratings
 from .contents import Contents, Options
 from .formats import (
     images,
@@ -24,7 +25,6 @@ from .limits import FileError
 from .tables.delimited import read_delimited
 from .tables.long import table_contents
 from .tables.output import new_sheet
-from .tables.roles import looks_like_ratings
 from .tables.sinks import write_sheet
 from .tables.table import Table
 from .tables.typed import read_parquet, read_workbook
@@ -69,7 +69,7 @@ def _table(kind: str, suffixes: tuple[str, ...], options: str, *needs: str) -> F
         suffixes,
         read,
         lambda contents, path: write_sheet(new_sheet(contents, path, kind), path, kind),
-        f"index_base modes value decimal date_order {options}",
+        f"index_base modes value decimal date_order every {options}",
         needs,
     )
 
@@ -158,7 +158,7 @@ def _text_format(path: Path, named: str | None, options: Options, values: bool) 
         return "tns"
     head = next(blocks(path, marked_style(path), errors="replace"), (1, ""))[1]
     lines = [line for line in head.split("\n", 1000)[:1000] if tns.words(line)]
-    if not lines or options.modes or options.value or options.decimal:
+    if not lines or options.modes or options.value or options.decimal or options.every:
         return "csv"
     rows = [tns.words(line) for line in lines]
     if rows[0][0].lower() in tns.KEYWORDS and len(rows[0]) <= 2:

@@ -15,6 +15,7 @@ from ..data.observations import Observations
 from . import labelled, xarrays
 from .cluster import DaskForm, fill_frame, from_dask
 from .forms import ArrayForm, Filler, Form, float_type, from_sparse
+from .frames import from_any_frame
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,8 +52,10 @@ def adapt(data: Any) -> Source:
         return Source(data)
     if is_a(data, "pandas", "Series"):
         return Source(*labelled.from_series(data))
-    if is_a(data, "pandas", "DataFrame"):
-        return Source(*labelled.from_wide_frame(data))
+    if is_a(data, "pandas", "DataFrame") or is_a(data, "polars", "DataFrame"):
+        return Source(*from_any_frame(data))
+    if is_a(data, "polars", "LazyFrame"):
+        raise TypeError("Give the frame itself: lazy.collect().")
     if is_a(data, "xarray", "DataArray"):
         return Source(*xarrays.from_data_array(data))
     if is_a(data, "scipy.sparse"):

@@ -9,11 +9,11 @@ import numpy as np
 
 from ...data.axes import Axes
 from ...data.indices import row_keys
+from ...data.tables.layout import label_modes
+from ...data.tables.numbers import is_gap, is_quantity
 from ..contents import Contents, Options
 from ..limits import FileError
 from ..tables.delimited import read_delimited
-from ..tables.long import label_modes
-from ..tables.numbers import is_gap, is_quantity
 from ..tables.table import Table
 from ..text import blocks, marked_style
 

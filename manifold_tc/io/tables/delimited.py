@@ -5,16 +5,20 @@ from __future__ import annotations
 import csv
 import io
 import re
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
+from ...data.tables.cells import SAMPLE
+from ...data.tables.numbers import is_number
 from ..limits import FileError
-from ..text import blocks, detect_style
-from .numbers import is_number
+from ..text import BLOCK, blocks, detect_style
+from .bulk import Batch, cut, has_arrow
+from .header import nonblank
 from .table import Row, Table, build_table
 
 DELIMITERS = {"::": "'::'", "\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas"}
+_END_LINES = SAMPLE + 100  # at each end of a large file, which may be a title or a footnote
 _HINT = re.compile(r'"?sep=(.)"?\n')
 
 
@@ -30,13 +34,14 @@ def read_delimited(
     hint = _HINT.match(head)
     delimiter = delimiter or (hint[1] if hint else find_delimiter(head))
 
-    def lines() -> Iterator[str]:
+    def texts() -> Iterator[tuple[int, str]]:
         for line, block in blocks(path, style):
-            if hint and line == 1:
-                block = block[hint.end() - 1 :]
-            yield from io.StringIO(block.replace("\0", ""))  # fixed-width exports pad with NUL
+            yield line, block[hint.end() - 1 :] if hint and line == 1 else block
 
-    table = build_table(path, _rows(path, lines(), delimiter, quoted), False, header)
+    simple = quoted and delimiter in ("\t", ";", "|", ",")
+    bulk = simple and len(head) >= BLOCK and has_arrow()
+    pieces = _with_ends_apart(texts()) if bulk else ((*piece, False) for piece in texts())
+    table = build_table(path, _rows(path, pieces, delimiter, quoted), False, header, bulk)
     table.delimiter, table.style = delimiter, style
     return table
 
@@ -73,17 +78,55 @@ def _split(lines: Iterable[str], delimiter: str, strict: bool) -> Iterator[list[
     return csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=strict)
 
 
-def _rows(path: Path, lines: Iterator[str], delimiter: str, quoted: bool) -> Iterator[Row]:
-    if not quoted:
-        yield from enumerate((line.rstrip("\n").split(delimiter) for line in lines), 1)
-        return
-    reader = _split(lines, delimiter, strict=True)
-    line = 1
-    try:
-        for cells in reader:
-            yield line, cells
-            line = getattr(reader, "line_num", line) + 1
-    except csv.Error as error:
-        raise FileError(
-            path, f"has a quote that is not closed at the end of its field ({error})", line
-        ) from None
+def _with_ends_apart(texts: Iterator[tuple[int, str]]) -> Iterator[tuple[int, str, bool]]:
+    """The blocks, and whether each is clear of the first and last lines, which take more care."""
+    line, block = next(texts)
+    head = "\n".join(block.split("\n", _END_LINES)[:-1]) + "\n"
+    yield line, head, False
+    held = deque([(line + head.count("\n"), block[len(head) :])])
+    for piece in texts:
+        held.append(piece)
+        if len(held) > 2:
+            yield *held.popleft(), True
+    line, block = held[0][0], "".join(text for _, text in held)
+    parts = block.rsplit("\n", _END_LINES)
+    middle = parts[0] + "\n" if len(parts) > _END_LINES else ""
+    yield line, middle, True
+    yield line + middle.count("\n"), block[len(middle) :], False
+
+
+def _rows(
+    path: Path, pieces: Iterator[tuple[int, str, bool]], delimiter: str, quoted: bool
+) -> Iterator[Row | Batch]:
+    pending: deque[str] = deque()
+
+    def add(block: str) -> None:
+        pending.extend(io.StringIO(block.replace("\0", "")))  # fixed-width exports pad with NUL
+
+    def lines() -> Iterator[str]:
+        while True:
+            while not pending:  # a quoted field goes on in the next block
+                if (piece := next(pieces, None)) is None:
+                    return
+                add(piece[1])
+            yield pending.popleft()
+
+    seen, fields = 0, 0
+    for start, block, inner in pieces:
+        if inner and block and seen >= SAMPLE and (batch := cut(start, block, delimiter, fields)):
+            yield batch
+            continue
+        add(block)
+        plain = (text.rstrip("\n").split(delimiter) for text in lines())
+        reader, line = _split(lines(), delimiter, strict=True) if quoted else plain, start
+        try:
+            while pending:
+                cells = next(reader)
+                yield line, cells
+                line = start + getattr(reader, "line_num", line + 1 - start)
+                seen += seen < SAMPLE and bool(nonblank(cells))
+                fields = len(cells) or fields
+        except csv.Error as error:
+            raise FileError(
+                path, f"has a quote that is not closed at the end of its field ({error})", line
+            ) from None

@@ -2,13 +2,20 @@
 
 from __future__ import annotations
 
+import re
 from collections import Counter
 from collections.abc import Sequence
 
 import numpy as np
 
-from .columns import as_text
-from .numbers import is_gap, is_number, is_quantity
+from ...data.tables.cells import as_text
+from ...data.tables.numbers import is_gap, is_number, is_quantity
+
+_UNIT = re.compile(
+    r"[\[(].*[\])]|.*[°%‰µμ²³/^€$£].*|deg.{0,8}|[kmch]?(m|g|l|Pa|W|Wh|J|Hz|bar|mol)[23]?"
+    r"|[km]?[sVA]|[CKFLh]|MWh?|pp[mbt]|min|sec|ft|in|mph|kts?|knots|psi|dB|lux|percent|mb|USD|EUR"
+)
+_MOST_UNIT_ROWS = 2  # loggers add one for the statistic, such as Avg
 
 
 def nonblank(cells: Sequence[object]) -> list[int]:
@@ -23,11 +30,7 @@ def find_start(rows: list[list[str]], typed: bool, header: bool | None) -> tuple
     counts = Counter(n for row in body for n in nonblank(row))
     used = {n for n, count in counts.items() if count > len(body) / 2}
     fields = Counter(map(len, body)).most_common(1)[0][0]
-    numeric = set()
-    for n in counts:
-        given = [row[n] for row in body if n < len(row) and not is_gap(row[n])]
-        if sum(map(is_quantity, given)) > len(given) / 2:
-            numeric.add(n)
+    numeric = _numeric(body)
 
     def spans(row: list[str]) -> bool:
         filled = nonblank(row)
@@ -48,6 +51,7 @@ def find_start(rows: list[list[str]], typed: bool, header: bool | None) -> tuple
             spans(rows[first + 1])
             and wordy
             and fresh
+            and not _are_units(rows[first + 1], numeric)
             and len(set(names)) == len(names) >= len(used)
         ):
             first += not any(char.isdigit() for n in numeric for char in "".join(names[n : n + 1]))
@@ -59,6 +63,40 @@ def find_start(rows: list[list[str]], typed: bool, header: bool | None) -> tuple
     while first and is_data(rows[first - 1]):  # rows whose value is a gap
         first -= 1
     return first, False, max(counts) + 1
+
+
+def _numeric(rows: list[list[str]]) -> set[int]:
+    """The columns in which most cells are numbers."""
+    numeric = set()
+    for n in {n for row in rows for n in nonblank(row)}:
+        given = [row[n] for row in rows if n < len(row) and not is_gap(row[n])]
+        if sum(map(is_quantity, given)) > len(given) / 2:
+            numeric.add(n)
+    return numeric
+
+
+def _are_units(row: list[str], numeric: set[int]) -> bool:
+    cells = [row[n] for n in numeric if n < len(row) and not is_gap(row[n])]
+    return sum(bool(_UNIT.fullmatch(cell)) for cell in cells) >= max(len(cells) / 2, 1)
+
+
+def count_units(rows: list[list[str]]) -> int:
+    """How many of the rows under a header give units, and not data."""
+    count = 0
+    while count < min(_MOST_UNIT_ROWS, len(rows) - 2):
+        row, below = rows[count], rows[count + 1 : count + 100]
+        numeric = _numeric(below)
+        given = {n: row[n] for n in nonblank(row) if not is_gap(row[n])}
+        words = [cell for n, cell in given.items() if n in numeric]
+        # A word that recurs below is a label, or marks a gap.
+        recurs = any(other[n : n + 1] == [given[n]] for n in given for other in below[1:])
+        counted = (cell[0].isdigit() and cell[:2] != "1/" for cell in given.values())
+        if recurs or any(counted) or any(map(is_quantity, words)):
+            break
+        if not (_are_units(row, numeric) or (words and count) or len(set(words)) > 1):
+            break
+        count += 1
+    return count
 
 
 def _is_header(row: list[str], below: list[list[str]], numeric: set[int]) -> bool:

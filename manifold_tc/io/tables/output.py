@@ -1,25 +1,24 @@
-"""The tables that we write: a tensor as a new one, and a user's own with its gaps filled."""
+"""The tables that we write: a tensor as a new one, and the form and cells of a user's own."""
 
 from __future__ import annotations
 
+import datetime
 import itertools
-import math
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ..._optional import require
 from ...data.axes import Axes
 from ...data.labels import as_texts
+from ...data.tables.cells import ArrowColumn, Column, as_text
 from ..contents import Contents
 from ..text import plain_suffix
-from .columns import ArrowColumn, Column
-from .long import Layout
-from .profile import Profile
-from .sinks import Sheet, cells_of
+from .sinks import Sheet, Texts, cells_of, inert
 from .table import Table
 
 if TYPE_CHECKING:
@@ -28,48 +27,72 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Extended:
-    """A column's own cells, then copies of the cells in `donors`; -1 gives a blank."""
+    """A column's own cells, then copies of the cells in the rows `donors`.
+
+    The `new` cells count as further rows, and -1 gives a blank.
+    """
 
     column: Column
     donors: np.ndarray
+    new: Sequence[object]
 
     def __iter__(self) -> Iterator[object]:
-        kept: dict[int, object] = dict.fromkeys([-1, *np.unique(self.donors).tolist()])
-        for row, cell in enumerate(self.column.cells()):
-            if row in kept:
-                kept[row] = cell
-            yield cell
-        yield from map(kept.__getitem__, cells_of(self.donors))
+        return itertools.chain.from_iterable(self._runs())
+
+    def _runs(self) -> Iterator[Iterable[object]]:
+        rows, start = np.unique(self.donors), 0
+        kept: dict[int, object] = {-1: None if self.column.typed else ""}
+        for run in self.column.runs():
+            low, high = np.searchsorted(rows, [start, start + len(run)])
+            kept.update((row, run[row - start]) for row in rows[low:high].tolist())
+            start += len(run)
+            yield run
+        kept.update(enumerate(self.new, start))
+        yield map(kept.__getitem__, cells_of(self.donors))
 
 
 class ExtendedArrow(Extended):
     def to_arrow(self) -> pa.ChunkedArray:
         assert isinstance(self.column, ArrowColumn)
-        rows = np.concatenate([np.arange(len(self.column.array)), self.donors])
-        return self.column.array.take(np.ma.masked_less(rows, 0))
+        arrow, array = require("pyarrow", "io"), self.column.array
+        rows = np.concatenate([np.arange(len(array)), self.donors])
+        if self.new:
+            timed = any(isinstance(cell, datetime.datetime) for cell in self.new)
+            if timed and str(array.type).startswith("date"):
+                array = array.cast(arrow.timestamp("us"))
+            new = [
+                np.datetime64(c, "us").item() if timed and type(c) is datetime.date else c
+                for c in self.new
+            ]
+            array = arrow.chunked_array([*array.chunks, arrow.array(new).cast(array.type)])
+        return array.take(np.ma.masked_less(rows, 0))
 
 
 class ExtendedNumbers(Extended):
     """Text that spells numbers, for a file whose cells have types."""
 
     def __iter__(self) -> Iterator[object]:
-        whole = not any("." in text for text in self.column.factors[1])
+        whole = not any("." in text for text in self.column.distinct)
         return (
             (int if whole else float)(str(cell)) if cell else None for cell in super().__iter__()
         )
 
 
-def extended(column: Column, donors: np.ndarray, kind: str) -> Extended:
+def extended(
+    column: Column, kind: str, donors: np.ndarray | None = None, new: Sequence[object] = ()
+) -> Iterable[object]:
     """The kind of `Extended` that keeps the column's type in the format `kind`."""
+    parts = column, np.empty(0, int) if donors is None else donors, new
     if isinstance(column, ArrowColumn):
-        return ExtendedArrow(column, donors)
-    if kind != "csv" and type(column) is Column:
-        plain = re.compile(r"|0|-?[1-9]\d{0,14}|-?(0|[1-9]\d{0,8})\.\d{0,5}[1-9]", re.A)
-        if all(map(plain.fullmatch, column.sample)) and all(
-            map(plain.fullmatch, column.factors[1])
-        ):
-            return ExtendedNumbers(column, donors)  # no spelling is lost, as 007 or 1.10 would be
-    return Extended(column, donors)
+        return ExtendedArrow(*parts)
+    if column.typed:
+        return Extended(*parts)
+    if kind == "csv":
+        return Texts(Extended(*parts))
+    plain = re.compile(r"|0|-?[1-9]\d{0,14}|-?(0|[1-9]\d{0,8})\.\d{0,5}[1-9]", re.A)
+    if all(map(plain.fullmatch, column.sample)) and all(map(plain.fullmatch, column.distinct)):
+        return ExtendedNumbers(*parts)  # no spelling is lost, as 007 or 1.10 would be
+    return Extended(*parts)
 
 
 def add_column(sheet: Sheet, name: str, column: Iterable[object]) -> None:
@@ -88,9 +111,10 @@ def label_cells(axes: Axes, mode: int, positions: np.ndarray, kind: str) -> Iter
     if kind == "parquet":
         return labels[positions]
     cells = list(cells_of(labels))
-    if kind == "csv" and labels.dtype.kind in "mM":
-        cells = as_texts(labels)
-    return map(cells.__getitem__, cells_of(positions))
+    if kind != "csv":
+        return map(cells.__getitem__, cells_of(positions))
+    cells = as_texts(labels) if labels.dtype.kind in "mM" else list(map(as_text, cells))
+    return Texts(map(list(map(inert, cells)).__getitem__, cells_of(positions)))
 
 
 def new_sheet(contents: Contents, path: Path | None, kind: str) -> Sheet:
@@ -121,6 +145,7 @@ def own_sheet(table: Table, path: Path | None, kind: str, decimal: str = ".") ->
     names = list(table.header or table.names)
     sheet = Sheet(names, [], len(table), bool(table.header) or not same, table.title)
     sheet.footer, sheet.name = [cells for _, cells in table.footer], table.sheet or sheet.name
+    sheet.units = table.units
     if kind == "csv" and table.delimiter:
         sheet = replace(sheet, style=table.style, verbatim=True, decimal=decimal)
         if same or suffix != ".csv":
@@ -130,71 +155,3 @@ def own_sheet(table: Table, path: Path | None, kind: str, decimal: str = ".") ->
     if suffix in (".tsv", ".tab") and not same:
         sheet.delimiter = "\t"
     return sheet
-
-
-def filled_sheet(
-    layout: Layout,
-    added: np.ndarray,
-    values: np.ndarray,
-    gaps: np.ndarray,
-    bounds: dict[str, np.ndarray],
-    path: Path | None,
-    kind: str,
-) -> Sheet:
-    """The user's table, then a row for each of `added`.
-
-    `values`, `gaps` and `bounds` have a row for each of those, and a column for each value column.
-    """
-    table, roles = layout.table, layout.roles
-    sheet = own_sheet(table, path, kind, layout.decimal)
-    sheet.length = len(values)
-    firsts = [np.unique(column, return_index=True) for column in layout.positions.T]
-
-    def donors(mode: int) -> np.ndarray:
-        positions, rows = firsts[mode]
-        at = np.minimum(np.searchsorted(positions, added[:, mode]), len(rows) - 1)
-        return np.where(positions[at] == added[:, mode], rows[at], -1)
-
-    for n, column in enumerate(table.columns):
-        cells: Iterable[object]
-        if n in roles.values:
-            at = roles.values.index(n)
-            cells = values[:, at]
-            if kind == "csv":
-                cells = _with_given(column, values[:, at], gaps[:, at])
-        elif n in roles.modes:
-            mode = roles.modes.index(n)
-            cells = extended(column, donors(mode), kind)
-            if layout.base is not None:  # indices: a position may have no row to copy from
-                cells = np.concatenate([layout.positions[:, mode], added[:, mode]]) + layout.base
-        else:
-            mode_of = _described_mode(layout, n) if len(added) else None
-            rows = np.full(len(added), -1) if mode_of is None else donors(mode_of)
-            cells = extended(column, rows, kind)
-        sheet.columns.append(cells)
-
-    names = [table.names[n] for n in roles.values]
-    if len(names) == 1:
-        add_column(sheet, "filled", gaps[:, 0])
-    else:
-        add_column(sheet, "filled", (" ".join(itertools.compress(names, row)) for row in gaps))
-    for at, name in enumerate(names):
-        for side, bound in bounds.items():
-            add_column(sheet, side if len(names) == 1 else f"{name}_{side}", bound[:, at])
-    return sheet
-
-
-def _with_given(column: Column, values: np.ndarray, gaps: np.ndarray) -> Iterator[object]:
-    cells = itertools.chain(column.cells(), itertools.repeat(math.nan))
-    for value, gap, cell in zip(cells_of(values), cells_of(gaps), cells, strict=False):
-        yield value if gap else cell
-
-
-def _described_mode(layout: Layout, n: int) -> int | None:
-    """The mode that an unused column describes, as a latitude describes a station."""
-    columns = layout.table.columns
-    unused = Profile(n, "", columns[n])
-    for mode, position in enumerate(layout.roles.modes):
-        if unused.follows_from(Profile(position, "", columns[position])):
-            return mode
-    return None

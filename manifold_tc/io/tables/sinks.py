@@ -16,16 +16,17 @@ from typing import IO, TYPE_CHECKING, Any, Protocol, runtime_checkable
 import numpy as np
 
 from ..._optional import require
+from ...data.tables.cells import as_text
+from ...data.tables.table import FORMULA
 from ..atomic import atomic_write
 from ..limits import FileError
 from ..text import TextStyle, write_text
-from .columns import as_text
-from .table import FORMULA
 
 if TYPE_CHECKING:
     import pyarrow as pa
 
 WORKBOOK_ROWS, WORKBOOK_COLUMNS = 1_048_576, 16_384
+_RUN = 2**14  # cells of an array that are Python objects at one time
 
 
 @runtime_checkable
@@ -33,6 +34,16 @@ class _ArrowCells(Protocol):
     """A column that came from Parquet, and goes back with its own type."""
 
     def to_arrow(self) -> pa.ChunkedArray: ...
+
+
+@dataclass(frozen=True)
+class Texts:
+    """Cells that go into a CSV file as they are."""
+
+    cells: Iterable[Any]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.cells)
 
 
 @dataclass
@@ -50,13 +61,39 @@ class Sheet:
     decimal: str = "."
     style: TextStyle = field(default_factory=TextStyle)
     verbatim: bool = False  # its text came from a CSV file, and goes back into one unchanged
+    units: Sequence[Sequence[object]] = ()  # rows under the header
+    order: np.ndarray | None = None  # of the rows, if not that of the columns' cells
+
+    def above(self) -> list[Sequence[object]]:
+        """The rows above the data."""
+        units = [[*row, *[""] * (len(self.names) - len(row))] for row in self.units]
+        return [*self.title, *[self.names] * self.header, *units]
+
+    def body(self, columns: Iterable[Iterable[Any]]) -> Iterable[Sequence[Any]]:
+        """The rows of data, from the cells of each column."""
+        rows = zip(*columns, strict=True)
+        return rows if self.order is None else map(list(rows).__getitem__, cells_of(self.order))
 
     def rows(self) -> Iterator[Sequence[object]]:
-        yield from self.title
-        if self.header:
-            yield self.names
-        yield from zip(*map(cells_of, self.columns), strict=True)
-        yield from self.footer
+        return itertools.chain(self.above(), self.body(map(cells_of, self.columns)), self.footer)
+
+
+def inert(text: str) -> str:
+    """Text for a CSV file, with an apostrophe before what a spreadsheet would run."""
+    return "'" + text if FORMULA.match(text) else text
+
+
+def number_texts(values: np.ndarray, decimal: str) -> Iterator[str]:
+    """`as_text` of each of an array of floats."""
+
+    def texts(run: np.ndarray) -> list[str]:
+        cells = list(map(repr, run.tolist()))
+        for row in np.flatnonzero((run == np.rint(run)) | np.isnan(run)).tolist():
+            cells[row] = as_text(float(run[row]))  # whole numbers and blanks
+        return cells if decimal == "." else [cell.replace(".", decimal) for cell in cells]
+
+    runs = (values[start : start + _RUN] for start in range(0, len(values), _RUN))
+    return itertools.chain.from_iterable(map(texts, runs))
 
 
 def cells_of(column: Iterable[object]) -> Iterable[Any]:
@@ -65,7 +102,7 @@ def cells_of(column: Iterable[object]) -> Iterable[Any]:
         return column
     if column.dtype.kind in "mM":
         column = column.astype(f"{column.dtype.kind}8[us]")
-    runs = (column[start : start + 2**14].tolist() for start in range(0, len(column), 2**14))
+    runs = (column[start : start + _RUN].tolist() for start in range(0, len(column), _RUN))
     return itertools.chain.from_iterable(runs)
 
 
@@ -87,10 +124,23 @@ def write_sheet(sheet: Sheet, path: Path | None, kind: str) -> None:
 def _write_delimited(sheet: Sheet, file: IO[str]) -> None:
     def text(cell: object) -> str:
         if type(cell) is str:
-            return cell if sheet.verbatim or not FORMULA.match(cell) else "'" + cell
-        return as_text(cell).replace(".", sheet.decimal) if type(cell) is float else as_text(cell)
+            return cell if sheet.verbatim else inert(cell)
+        if type(cell) is float:
+            return as_text(cell).replace(".", sheet.decimal)
+        return as_text(cell) if type(cell) is int else inert(as_text(cell))
 
-    rows = (map(text, row) for row in sheet.rows())
+    def texts(column: Iterable[object]) -> Iterable[str]:
+        if isinstance(column, np.ndarray) and column.dtype.kind == "f":
+            return number_texts(column, sheet.decimal)
+        if isinstance(column, np.ndarray) and column.dtype.kind in "biu":
+            spell = ("false", "true").__getitem__ if column.dtype.kind == "b" else str
+            return map(spell, cells_of(column))
+        return column if isinstance(column, Texts) else map(text, cells_of(column))
+
+    above, below = (
+        [list(map(text, row)) for row in rows] for rows in (sheet.above(), sheet.footer)
+    )
+    rows = itertools.chain(above, sheet.body(map(texts, sheet.columns)), below)
     if len(sheet.delimiter) > 1:
         file.writelines(sheet.delimiter.join(row) + "\n" for row in rows)
     else:
@@ -106,7 +156,11 @@ def check_workbook(path: Path, rows: int, columns: int) -> None:
 
 def _write_workbook(sheet: Sheet, path: Path) -> None:
     openpyxl = require("openpyxl", "io")
-    check_workbook(path, sheet.length + len(sheet.title) + len(sheet.footer), len(sheet.columns))
+    check_workbook(
+        path,
+        sheet.length + len(sheet.title) + len(sheet.units) + len(sheet.footer),
+        len(sheet.columns),
+    )
     book = openpyxl.Workbook(write_only=True)
     page = book.create_sheet(sheet.name)
 
@@ -150,5 +204,7 @@ def _write_parquet(sheet: Sheet, path: Path) -> None:
             return arrow.array([None if cell is None else as_text(cell) for cell in cells])
 
     table = arrow.table(list(map(array, sheet.columns)), list(map(as_text, sheet.names)))
+    if sheet.order is not None:
+        table = table.take(sheet.order)
     with atomic_write(path) as file:
         parquet.write_table(table, file)

@@ -4,28 +4,29 @@ from __future__ import annotations
 
 import itertools
 import re
-import unicodedata
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from ...data.dates import date_readings
+from ...data.tables.cells import SAMPLE, Column, TypedColumn, as_text
+from ...data.tables.numbers import is_number
+from ...data.tables.table import Columns, clean
 from ..limits import FileError, check_claim
 from ..text import TextStyle
-from .columns import SAMPLE, Column, TypedColumn, as_text
-from .header import find_start, nonblank
-from .numbers import is_number
+from .bulk import Batch, BulkColumn
+from .header import count_units, find_start, nonblank
 
 Row = tuple[int, Sequence[Any]]  # a line's number, and its cells: text, unless the file has types
-#: Text that a spreadsheet would run. In a CSV file that we write, an apostrophe precedes it.
-FORMULA = re.compile(r"\s*(=|(?![-+][\d.,]+([eE][-+]?\d+)?$)[-+@].*[(|!*+])", re.S)
+_RUN = 1024  # rows that are checked and stored together
 _TOTAL = re.compile(r"(grand |sub)?totals?:?|summe?|gesamt|average|mean", re.I)
 
 
 @dataclass
-class Table:
+class Table(Columns):
     """The cells of a table, and enough of its form to write it back the same way."""
 
     path: Path
@@ -38,6 +39,8 @@ class Table:
     style: TextStyle = field(default_factory=TextStyle)
     sheet: str | None = None
     known_names: Sequence[str] = ()  # for a format whose columns are known without a header
+    units: list[Sequence[object]] = field(default_factory=list)  # rows under the header
+    spare: int = 0  # empty fields at the end of every line
 
     def __len__(self) -> int:
         return len(self.lines)
@@ -47,9 +50,13 @@ class Table:
         header = self.header or _pad(self.known_names, len(self.columns))
         return [clean(as_text(name)) or f"column_{n}" for n, name in enumerate(header, 1)]
 
-    def error(self, problem: str, row: int) -> FileError:
+    def error(self, problem: str, row: int | None = None) -> FileError:
         unit = "line" if self.delimiter else "row"
-        return FileError(self.path, problem, int(self.lines[row]), unit)
+        return FileError(self.path, problem, None if row is None else int(self.lines[row]), unit)
+
+    def margins(self) -> list[object]:
+        rows = [*self.title, self.header or (), *self.units, *(row for _, row in self.footer)]
+        return [cell for row in rows for cell in row]
 
     def doubts(self) -> list[str]:
         """What was guessed or skipped, and could be wrong."""
@@ -69,73 +76,87 @@ class Table:
                 doubts.append(f"the line {text!r} {place} the table is skipped")
         return doubts
 
-    def find(self, name: str | int) -> int:
-        """The column with this name, in any case and spacing, or with this number from 1."""
-        for same in (str, fold):
-            found = [n for n, own in enumerate(self.names) if same(own) == same(str(name))]
-            if len(found) > 1:
-                raise FileError(self.path, f"has {len(found)} columns named {name!r}; rename one")
-            if found:
-                return found[0]
-        if str(name).isdecimal() and 1 <= int(name) <= len(self.columns):
-            return int(name) - 1
-        raise FileError(self.path, f"has no column {name!r}; it has {listing(self.names)}")
 
+def build_table(
+    path: Path, rows: Iterable[Row | Batch], typed: bool, header: bool | None, bulk: bool = False
+) -> Table:
+    """Find the header and the data among `rows`. With `header=None` the header is detected.
 
-def clean(text: str) -> str:
-    """A label without outer spaces, and with one spelling of its accents and inner spaces."""
-    if not text.isascii():
-        text = unicodedata.normalize("NFC", text).replace("\xa0", " ").strip("\ufeff\u200b")
-    text = text.strip()
-    return text[1:] if text[:1] == "'" and FORMULA.match(text[1:]) else text
-
-
-def fold(text: str) -> str:
-    """A name without its case, spacing and punctuation."""
-    return re.sub(r"[\W_]+", "", unicodedata.normalize("NFKC", text).casefold())
-
-
-def listing(names: Sequence[str]) -> str:
-    return ", ".join(names[:8]) + (f" and {len(names) - 8} more" if len(names) > 8 else "")
-
-
-def build_table(path: Path, rows: Iterable[Row], typed: bool, header: bool | None) -> Table:
-    """Find the header and the data among `rows`. With `header=None` the header is detected."""
+    With `bulk`, batches may follow the first `SAMPLE` rows that are not blank.
+    """
     rows = iter(rows)
-    top = list(itertools.islice((row for row in rows if nonblank(row[1])), SAMPLE))
+    filled = (row for row in rows if not isinstance(row, Batch) and nonblank(row[1]))
+    top = list(itertools.islice(filled, SAMPLE))
     if not top:
         raise FileError(path, "is empty")
     texts = [[as_text(cell).strip() for cell in cells] for _, cells in top]
     first, has_header, width = find_start(texts, typed, header)
     names = _pad(top[first][1], width) if has_header else None
     table = Table(path, names, [], np.empty(0), [cells for _, cells in top[:first]])
-    table.columns = [TypedColumn() if typed else Column() for _ in range(width)]
+    kind = TypedColumn if typed else BulkColumn if bulk else Column
+    table.columns = [kind() for _ in range(width)]
+    start = first + has_header
+    if has_header:
+        units = count_units(texts[start:])
+        table.units = [_pad(cells, width) for _, cells in top[start : start + units]]
+        start += units
+    if not typed and (spare := min(map(len, texts[first:])) - width) > 1:  # one only ends a line
+        table.spare = spare
 
-    rows = itertools.chain(top[first + has_header :], rows)
     lines, held = [], 0
-    following = list(itertools.islice(rows, 1024))
-    while run := following:
-        following = list(itertools.islice(rows, 1024))
-        if len(following) < 1024:  # the last run must be long enough to judge its last row
-            run, following = run + following, []
-        # Whole rows with a first and a second cell, nearly all of them, skip the checks.
-        plain = not typed and not table.footer and width > 1
-        if not (plain and all(len(c) == width and c[0] > "#~" and c[1] for _, c in run)):
-            run = [kept for row in run for kept in _checked(table, row, typed)]
-        if run and width > 1 and not following and _is_total(run):
-            table.footer.insert(0, run.pop())
-        if run:
-            numbers, cells = zip(*run, strict=True)
-            lines.append(np.array(numbers))
-            for column, part in zip(table.columns, zip(*cells, strict=True), strict=True):
-                column.extend(part)
-            held += len(run) * 40 + sum(len(str(cell)) + 8 for cell in cells[0]) * len(run)
-            if len(lines) % 256 == 0:
-                check_claim(path, held, f"a table of over {numbers[-1]:,} rows")
+    for run, last in _runs(itertools.chain(top[start:], rows)):
+        if isinstance(run, Batch) and run.fits(width) and not table.footer:
+            numbers, parts = run.line + np.arange(len(run.columns[0])), run.columns[:width]
+            held += sum(part.nbytes + 40 * len(part) for part in parts)
+        elif kept := _data_rows(table, run.rows() if isinstance(run, Batch) else run, typed, last):
+            numbers = np.array([line for line, _ in kept])
+            parts = list(itertools.islice(zip(*(cells for _, cells in kept), strict=False), width))
+            held += len(kept) * (40 + sum(len(str(cell)) + 8 for cell in kept[0][1]))
+        else:
+            continue
+        lines.append(numbers)
+        for column, part in zip(table.columns, parts, strict=True):
+            column.extend(part)
+        if len(lines) % 64 == 0:
+            check_claim(path, held, f"a table of over {numbers[-1]:,} rows")
     if not lines:
         raise FileError(path, "has no rows of data")
     table.lines = np.concatenate(lines)
     return table
+
+
+def _runs(rows: Iterable[Row | Batch]) -> Iterator[tuple[list[Row] | Batch, bool]]:
+    """Runs of rows, and whether each is the last, which is long enough to judge its last row."""
+    run: list[Row] = []
+    for row in rows:
+        if isinstance(row, Batch):
+            yield from ((run, False), (row, False))
+            run = []
+            continue
+        run.append(row)
+        if len(run) == 2 * _RUN:
+            yield run[:_RUN], False
+            run = run[_RUN:]
+    yield run, True
+
+
+def _data_rows(table: Table, run: list[Row], typed: bool, last: bool) -> list[Row]:
+    """The rows without empty ones, comments, footnotes and a last row of totals."""
+    width = len(table.columns)
+    # Whole rows with a first cell, nearly all of them, skip the checks.
+    plain = not (typed or last or table.footer) and all(
+        len(c) >= width
+        and c[0] > "#~"
+        and c[0][0] != "`"
+        and not c[0].isspace()
+        and (len(c) == width or not any(c[width:]))
+        for _, c in run
+    )
+    if not plain:
+        run = [kept for row in run for kept in _checked(table, row, typed)]
+    if run and width > 1 and last and _is_total(run):
+        table.footer.insert(0, run.pop())
+    return run
 
 
 def _pad(cells: Sequence[object], width: int) -> list[object]:
@@ -152,7 +173,7 @@ def _checked(table: Table, row: Row, typed: bool) -> list[Row]:
     first = as_text(cells[filled[0]]).lstrip()
     if first.startswith(("#", "```")) and (lone or len(cells) != width and not typed):
         return []
-    if lone and re.search(r"[^\W\d]{3}.* ", first):
+    if lone and re.search(r"[^\W\d]{3}.* ", first) and not date_readings([first], None):
         table.footer.append(row)
         return []
     rows, table.footer = [*table.footer, row], []  # what data follow was no footnote

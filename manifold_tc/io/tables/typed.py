@@ -12,9 +12,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ..._optional import require
+from ...data.tables.cells import ArrowColumn, Column
+from ...data.tables.table import listing
 from ..limits import FileError, check_archive, check_claim
-from .columns import ArrowColumn, Column
-from .table import Row, Table, build_table, listing
+from .table import Row, Table, build_table
 
 if TYPE_CHECKING:
     import pyarrow as pa

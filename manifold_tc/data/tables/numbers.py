@@ -11,7 +11,7 @@ import numpy as np
 
 GAP_WORDS = frozenset(
     ["", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "-nan", "null", "none", "\\n", "-", "--",
-     "–", "—", "?", ".", "..", "..."]
+     "–", "—", "?", ".", "..", "...", ":"]
 )  # fmt: skip
 
 
@@ -26,6 +26,9 @@ _STRIP = {
     ",": str.maketrans(",", ".", ". '’"),
 }
 _WITH_UNIT = re.compile(r"[-+(<>~]?[$€£¥]?\s?[-+]?\d[\d.,' ]*(?:[-)]|\s?[^\d\s:/-][^\d]{0,6})")
+#: Eurostat's letters after a number or a gap: p for provisional, e for estimated, and so on.
+FLAGS = "bcdefnprsuz"
+FLAGGED = re.compile(rf"\s*([-+]?[\d.,]*\d|:) ?[{FLAGS}]{{1,3}}\s*\Z")
 
 
 class BadNumber(ValueError):
@@ -43,8 +46,15 @@ def tidy(text: str) -> str:
     return text.strip()
 
 
+def unflagged(text: str) -> str:
+    """A cell without the flags after its number."""
+    found = FLAGGED.match(text) if text[-1:] in FLAGS else None
+    return found[1] if found else text
+
+
 def is_gap(text: str) -> bool:
-    return text.strip().lower() in GAP_WORDS
+    text = text.strip().lower()
+    return text in GAP_WORDS or (text[0] == ":" and unflagged(text) == ":")
 
 
 def is_number(text: str) -> bool:
@@ -65,7 +75,7 @@ def decimal_mark(cells: Iterable[str], delimiter: str) -> tuple[str, str | None]
     """
     doubtful, bare = None, False
     for cell in cells:
-        text = tidy(cell)
+        text = unflagged(tidy(cell))
         if "." not in text and "," not in text:
             bare = bare or text[-1:].isdigit()
             continue
@@ -104,10 +114,11 @@ def parse_numbers(cells: list[str], decimal: str, missing: frozenset[str]) -> np
 
 def _parse(cell: str, decimal: str, missing: frozenset[str]) -> float:
     text = tidy(cell)
-    if text.lower() in GAP_WORDS or text in missing:
+    if is_gap(text) or text in missing:
         return math.nan
     if text.lower() in ("true", "false"):
         return float(text.lower() == "true")
+    text = unflagged(text)
     if _PATTERNS[decimal].fullmatch(text):
         if math.isfinite(value := float(text.translate(_STRIP[decimal]))):
             return value

@@ -1,65 +1,18 @@
-"""Decide which columns of a table are modes and which hold the values."""
+"""Roles in tables whose labels are no sure guide: sparse tensors, small ones and bare matrices."""
 
 from __future__ import annotations
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
 
-from ..limits import FileError
-from .profile import Profile, fill_a_grid, identify_rows
-from .table import Table, fold, listing
+from .keys import fill_a_grid, identify_rows
+from .profile import Profile
+from .table import Columns, fold, listing
 
-Names = Sequence[str | int] | None
 _MOST_MODES = 8  # more columns of numbers than this are series, not indices
-ADDED_COLUMN = re.compile(r"(filled|(.*_)?(lower|upper))_*")  # what a filled table gains
 
 
-@dataclass(frozen=True)
-class Roles:
-    """Column numbers. Several value columns make one more mode, and no modes means the rows."""
-
-    modes: list[int]
-    values: list[int]
-
-
-def assign_roles(table: Table, modes: Names, value: Names) -> Roles:
-    """Take the roles that were given, and work out the others, or refuse where in doubt."""
-    columns = [Profile(n, *pair) for n, pair in enumerate(zip(table.names, table.columns))]  # noqa: B905
-    chosen_modes = [columns[table.find(name)] for name in modes or ()]
-    values = [columns[table.find(name)] for name in value or ()]
-    if len({*chosen_modes, *values}) < len(chosen_modes) + len(values):
-        raise FileError(table.path, "cannot use one column twice; check modes= and value=")
-    free = [c for c in columns if c not in chosen_modes and c not in values]
-    if "filled" in table.names:
-        free = [c for c in free if not ADDED_COLUMN.fullmatch(c.name)]
-    elif not table.header:  # the same columns, without their names
-        marks = [c.position for c in columns[3:] if set(c.given) <= {"true", "false"} and c.given]
-        if marks and any(c.has_fractions for c in columns[: marks[0]]):
-            free = [c for c in free if c.position < marks[0]]
-
-    if not chosen_modes and not values and (layout := _known_layout(table, free)):
-        return layout
-    guessed = not values
-    if guessed:
-        values = [_value_column(table, free, chosen_modes)]
-        free.remove(values[0])
-    if chosen_modes:
-        spare = free
-    else:
-        chosen_modes, spare = _mode_columns(free, wide=len(values) > 1)
-    if guessed and not values[0].named_as_value:
-        values = _with_rivals(table, values[0], spare, chosen_modes)
-    if len(values) == 1 and len(chosen_modes) < 2:
-        raise FileError(
-            table.path,
-            f"needs two or more label columns beside the value column {values[0].name!r}, but "
-            f"has {listing(table.names)}; check modes=, value= and delimiter=",
-        )
-    return Roles([c.position for c in chosen_modes], [c.position for c in values])
-
-
-def is_movielens(table: Table) -> bool:
+def is_movielens(table: Columns) -> bool:
     """User, item, rating and a Unix time. The time is not a mode: nearly each is new."""
     if table.header:
         return sorted(map(fold, table.names)) == ["movieid", "rating", "timestamp", "userid"]
@@ -74,12 +27,8 @@ def looks_like_ratings(rows: Sequence[Sequence[str]]) -> bool:
     return sum(map(bool, found)) > 0.8 * len(rows) and any(match and match[1] for match in found)
 
 
-def _known_layout(table: Table, columns: list[Profile]) -> Roles | None:
-    """MovieLens, or a wide table: one row a label, and one column a series."""
-    if is_movielens(table):
-        if not table.header:
-            return Roles([0, 1], [2])
-        return Roles([table.find("userId"), table.find("movieId")], [table.find("rating")])
+def as_matrix(table: Columns, columns: list[Profile]) -> tuple[list[Profile], list[Profile]] | None:
+    """The label, if any, and the series of a table with one row a label and one column a series."""
     if any(c.named_as_value for c in columns) or len(columns) < 3:
         return None
     series = [c for c in columns if (c.numeric or not c.given) and not c.named_as_label]
@@ -92,16 +41,16 @@ def _known_layout(table: Table, columns: list[Profile]) -> Roles | None:
     if long and max(2, len(columns) - 2) <= keys and len(columns) <= _MOST_MODES + 1:
         return None
     if not labels:
-        return Roles([], [c.position for c in series]) if surely_wide else None
+        return ([], series) if surely_wide else None
     if len(labels) > 1 or len(series) < 2 or not identify_rows(labels):
         return None
     index = labels[0].counts_rows or (labels[0].numeric and not labels[0].in_steps)
     if (index or not table.header) and not surely_wide:
         return None  # as likely to be a row number or an index, then other indices
-    return Roles([labels[0].position], [c.position for c in series])
+    return labels, series
 
 
-def _value_column(table: Table, free: list[Profile], modes: list[Profile]) -> Profile:
+def value_column(table: Columns, free: list[Profile], modes: list[Profile]) -> Profile:
     named = [c for c in free if c.named_as_value]
     if len(named) == 1:
         return named[0]
@@ -110,13 +59,12 @@ def _value_column(table: Table, free: list[Profile], modes: list[Profile]) -> Pr
         return free[-1]
     empty = [c for c in free if not c.given and "column_" not in c.name]
     if empty and all(c.named_as_label or c.even for c in numeric):
-        raise FileError(table.path, f"has no value in the column {empty[-1].name!r}")
+        raise table.error(f"has no value in the column {empty[-1].name!r}")
     rivals = [c for c in numeric if not c.named_as_label and not c.counts_rows]
     if not rivals and numeric and (numeric[-1].measured or numeric[-1] is free[-1]):
         rivals = numeric[-1:]
     if not rivals:
-        raise FileError(
-            table.path,
+        raise table.error(
             f"has no column of numbers among {listing(table.names)}; pass value= to name it, or "
             'format="triples" if each line is a head, a relation and a tail',
         )
@@ -138,11 +86,11 @@ def _value_column(table: Table, free: list[Profile], modes: list[Profile]) -> Pr
     scattered = scattered or [c for c in possible if c.scattered]
     best = (scattered or possible or [c for c in rivals if c.scattered] or rivals)[-1]
     if possible and best not in possible and best is not rivals[-1]:
-        raise _several(table, [best, possible[-1]])
+        raise several(table, [best, possible[-1]])
     return best
 
 
-def _mode_columns(free: list[Profile], wide: bool) -> tuple[list[Profile], list[Profile]]:
+def mode_columns(free: list[Profile], wide: bool) -> tuple[list[Profile], list[Profile]]:
     """The modes, and the columns that the rows do not need to be told apart."""
     least = 1 if wide else 2
     modes = [c for c in free if c.blank_share < 0.5]
@@ -178,29 +126,8 @@ def _mode_columns(free: list[Profile], wide: bool) -> tuple[list[Profile], list[
     return modes, [c for c in free if c not in modes]
 
 
-def _with_rivals(
-    table: Table, value: Profile, spare: list[Profile], modes: list[Profile]
-) -> list[Profile]:
-    """The value columns, given that some unused columns may be measurements too."""
-    rivals = [
-        c
-        for c in spare
-        if c.numeric and c.size > 1 and not c.named_as_label and not c.counts_rows
-        if not any(c.follows_from(mode) for mode in modes)
-    ]
-    if not rivals:
-        return [value]
-    rivals = sorted([value, *rivals], key=lambda c: c.position)
-    if len(modes) == 1 or (table.header and len({re.sub(r"\d+", "", c.name) for c in rivals}) == 1):
-        return rivals  # one series a column: h0, h1, h2 or 2021, 2022
-    if value.scattered and all(c is value or c.is_flag_or_id for c in rivals):
-        return [value]
-    raise _several(table, rivals)
-
-
-def _several(table: Table, rivals: list[Profile]) -> FileError:
-    return FileError(
-        table.path,
+def several(table: Columns, rivals: list[Profile]) -> ValueError:
+    return table.error(
         f"has several columns that could hold the values ({listing([c.name for c in rivals])}); "
         "pass value= with one of them, or with several to fill them together",
     )

@@ -2,15 +2,14 @@
 
 from __future__ import annotations
 
-import math
 import re
-from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 
-from .columns import Column
+from ..dates import date_readings, parse_dates
+from .cells import ArrayColumn, Column
 from .numbers import is_gap, is_number, is_quantity, tidy
 from .table import fold
 
@@ -20,13 +19,29 @@ _LABEL_NAME = re.compile(
     r"|hour|minute|user|item|station|sensor|sample|subject|row|col|column|wavelength"
 )
 _ID_NAME = re.compile(r"(?i:(^|[\W_])(id|index|idx|code|no))$|[a-z]I[dD]$")
+_SOURCE_NAME = re.compile(
+    r"(station|site|sensor|device|meter|user|item|subject|patient|city|location|country)(name)?"
+)
+_GLANCE = 20  # cells that show whether a column is worth parsing as dates
 
 
 @dataclass(eq=False)
 class Profile:
+    """A column, or one time that several columns spell together."""
+
     position: int
     name: str
     column: Column
+    date_order: str | None = None
+    #: Further words for a gap.
+    missing: frozenset[str] = frozenset()
+    #: The columns of a time in parts, under "year", "month", "date", "clock" and so on.
+    parts: dict[str, Profile] = field(default_factory=dict)
+    #: Whether it is a level of a frame's index, which holds labels whatever their type.
+    in_index: bool = False
+
+    def is_gap(self, text: str) -> bool:
+        return is_gap(text) or text.strip() in self.missing
 
     @property
     def named_as_value(self) -> bool:
@@ -34,37 +49,84 @@ class Profile:
 
     @property
     def named_as_label(self) -> bool:
-        return bool(_LABEL_NAME.fullmatch(fold(self.name)) or _ID_NAME.search(self.name))
+        return self.in_index or bool(_LABEL_NAME.fullmatch(fold(self.name)) or self._id_word)
+
+    @property
+    def named_as_source(self) -> bool:
+        """Whether its name is that of something that has readings of its own."""
+        return bool(_SOURCE_NAME.fullmatch(fold(self.name)) or re.search("(?i)id$", self._id_word))
+
+    @property
+    def _id_word(self) -> str:
+        return found[0] if (found := _ID_NAME.search(self.name)) else ""
+
+    @property
+    def is_label(self) -> bool:
+        """Whether it is text, or is named as a label and is no measurement, as NO or K can be."""
+        if not self.numeric or self.named_as_source or self._id_word.lower().endswith("code"):
+            return True
+        doubtful = not self.in_index and (bool(self._id_word) or fold(self.name) == "k")
+        return self.named_as_label and not (doubtful and self.scattered and not self.recurs)
 
     @property
     def codes(self) -> np.ndarray:
-        return self.column.factors[0]
+        return self.column.codes
+
+    @cached_property
+    def size(self) -> int:
+        return int(self.codes.max()) + 1
 
     @property
-    def size(self) -> int:
-        return len(self.column.factors[1])
+    def varies(self) -> bool:
+        return len(set(self.column.sample)) > 1 or self.size > 1
 
     @cached_property
     def given(self) -> list[str]:
         """Some of the distinct cells that are not gaps."""
-        given = [tidy(text) for text in dict.fromkeys(self.column.sample) if not is_gap(text)]
-        return given or [tidy(text) for text in self.column.factors[1] if not is_gap(text)][:2000]
+        given = [tidy(text) for text in dict.fromkeys(self.column.sample) if not self.is_gap(text)]
+        return given or [tidy(t) for t in self.column.distinct if not self.is_gap(t)][:2000]
 
     @cached_property
     def numeric(self) -> bool:
-        cells = [text for text in self.column.sample if not is_gap(text)] or self.given
+        return self.column.castable and self.spells_numbers
+
+    @cached_property
+    def spells_numbers(self) -> bool:
+        cells = [text for text in self.column.sample if not self.is_gap(text)] or self.given
         padded = any(re.fullmatch(r"0\d+", text) for text in self.given)  # 007 is a label
         boolean = bool(cells) and {text.lower() for text in self.given} <= {"true", "false"}
-        return boolean or (sum(map(is_quantity, cells)) > len(cells) / 2 and not padded)
+        if boolean or padded or parse_dates(cells[:_GLANCE], True) is not None:
+            return boolean
+        return sum(map(is_quantity, cells)) > len(cells) / 2
+
+    @cached_property
+    def readings(self) -> list[np.ndarray]:
+        """Each way to read all of its distinct cells as dates: none, one, or two."""
+        if isinstance(self.column, ArrayColumn):
+            dated = self.column.array.dtype.kind == "M" and not np.isnat(self.column.array).any()
+            return [self.column.labels] if dated else []
+        if not self.looks_dated:
+            return []
+        return date_readings(self.column.distinct, self.date_order)
+
+    @cached_property
+    def looks_dated(self) -> bool:
+        """Whether most of its first cells are dates."""
+        first = self.given[:_GLANCE]
+        return sum(bool(date_readings([text], None)) for text in first) > len(first) / 2
 
     @cached_property
     def blank_share(self) -> float:
-        blank = np.array([not text.strip() for text in self.column.factors[1]])
+        if self.readings:
+            return 0.0
+        blank = np.array([not text.strip() for text in self.column.distinct])
         return float(blank[self.codes].mean())
 
     @cached_property
     def has_gaps(self) -> bool:
-        return any(map(is_gap, self.column.factors[1]))
+        if any(map(self.is_gap, self.column.sample)):
+            return True
+        return not self.readings and any(map(self.is_gap, self.column.distinct))
 
     @property
     def even(self) -> bool:
@@ -75,6 +137,8 @@ class Profile:
     @property
     def recurs(self) -> bool:
         """Whether it could be labels, each of which has several rows."""
+        if any(map(self.is_gap, self.column.sample)):
+            return False
         return self.size <= len(self.codes) / 3 and not self.has_gaps
 
     @property
@@ -123,28 +187,9 @@ class Profile:
 
     def follows_from(self, other: Profile) -> bool:
         """Whether `other` fixes it, as a station fixes its latitude."""
-        if not self.size <= other.size <= len(self.codes) / 2:
+        pairs = set(zip(other.column.sample, self.column.sample, strict=True))
+        if len(pairs) > len(dict(pairs)) or not self.size <= other.size <= len(self.codes) / 2:
             return False
         implied = np.empty(other.size, self.codes.dtype)
         implied[other.codes] = self.codes
         return bool((implied[other.codes] == self.codes).all())
-
-
-def identify_rows(columns: Sequence[Profile]) -> bool:
-    """Whether no two rows agree in all of these columns."""
-    if not columns or math.prod(c.size for c in columns) < len(columns[0].codes):
-        return False
-    key, size = np.zeros(len(columns[0].codes), np.int64), 1
-    for column in columns:
-        if size * column.size >= 2**62:
-            key, size = np.unique(key, return_inverse=True)[1], len(key)
-        key, size = key * column.size + column.codes, size * column.size
-    key.sort()
-    return bool((key[1:] != key[:-1]).all())
-
-
-def fill_a_grid(columns: Sequence[Profile]) -> bool:
-    """Whether the rows cover so much of these columns' grid that it cannot be by chance."""
-    rows = len(columns[0].codes)
-    density = rows / math.prod(column.size for column in columns)
-    return density > 0.9 or (density >= 0.25 and rows * density >= 10)

@@ -1,0 +1,86 @@
+"""What the command says of a table: the rows that it adds, and what it filled in each column."""
+
+from __future__ import annotations
+
+import itertools
+import warnings
+from pathlib import Path
+
+import numpy as np
+
+from ..completion import Completion
+from ..data.tables.cells import as_text
+from ..data.tables.doubts import code_doubts
+from ..data.tables.layout import Layout
+from ..data.tables.table import FORMULA, Columns, listing
+from ..io.forms import unlisted
+from ..io.reading import Document
+from .console import Console
+
+_MANY_ROWS = 0.5  # added rows, as a share of the table's own, that call for a reason
+_LEVEL = 0.9
+_MOST_GAPS = 2000  # of a column, whose intervals show their typical width
+_MOST_COLUMNS = 16  # that fit in a line or two
+
+
+def added_rows(layout: Layout, whole: bool) -> np.ndarray:
+    """The positions of the rows that the output gains."""
+    if not whole:
+        return layout.positions[:0]
+    absent = unlisted(layout.positions, layout.axes.shape[: layout.positions.shape[1]])
+    return absent[layout.exist(absent)]
+
+
+def warn_of_rows(layout: Layout, whole: bool, asked: bool, console: Console) -> None:
+    """Say why rows are added, and which fills will be unlike their column."""
+    added, modes = len(added_rows(layout, whole)), layout.roles.modes
+    if added:
+        grid = " × ".join(mode.name for mode in modes)
+        remark = f"{added:,} rows are added to the {len(layout.table):,} given, one for each {grid}"
+        if asked or added <= _MANY_ROWS * len(layout.table):
+            console.say(f"{remark} that had none")
+        else:
+            console.warn(f"{remark} that had none; --gaps listed adds no row.")
+    filled = np.isnan(layout.values).any(axis=0) | bool(added)
+    for doubt in code_doubts(layout.values, [c.name for c in layout.roles.values], filled):
+        console.warn(f"{doubt[0].upper()}{doubt[1:]}.")
+
+
+def warn_of_formulas(table: Columns, console: Console) -> None:
+    """Text goes from one CSV file into another unchanged, even if a spreadsheet would run it."""
+    around = filter(FORMULA.match, map(as_text, table.margins()))
+    inside = (column.search(FORMULA, "=+-@＝＋－＠") for column in table.columns)
+    if risky := next(filter(None, itertools.chain(around, inside)), None):
+        console.warn(
+            f"The text {risky[:60]!r} is kept as typed, and a spreadsheet would run it as a "
+            "formula. In .xlsx output it stays text."
+        )
+
+
+def describe_fill(document: Document, fit: Completion, whole: bool, console: Console) -> list[Path]:
+    """Say how many gaps each column had, and how far a fill may be off. No file is written."""
+    layout = document.contents.style
+    if console.quiet or not isinstance(layout, Layout):
+        return []
+    added = added_rows(layout, whole)
+    parts: list[str] = []
+    for n, column in enumerate(layout.roles.values):
+        rows = np.vstack([layout.positions[np.isnan(layout.values[:, n])], added])
+        if len(rows):
+            some = rows[:: len(rows) // _MOST_GAPS + 1]
+            at = np.column_stack([some, np.full(len(some), n)]) if layout.roles.wide else some
+            shown = len(parts) < _MOST_COLUMNS
+            parts.append(f"{column.name} {len(rows):,}{_reach(fit, at) if shown else ''}")
+    legend = f" (± half the median {_LEVEL:.0%} interval)" * any("±" in part for part in parts)
+    console.say(f"gaps filled{legend}: {listing(parts, _MOST_COLUMNS)}")
+    return []
+
+
+def _reach(fit: Completion, at: np.ndarray) -> str:
+    if fit.result.calibration is None:  # which would take another fit
+        return ""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # of too few entries for bounds
+        lower, upper = fit.interval(at, _LEVEL)
+    reach = float(np.median(upper - lower)) / 2
+    return f" ± {float(f'{reach:.2g}'):,g}" if np.isfinite(reach) else ""

@@ -1,0 +1,162 @@
+"""A user's own table, with its gaps filled and the rows that it lacked."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
+
+import numpy as np
+
+from ...data.tables.cells import ArrowColumn, Column
+from ...data.tables.layout import Layout, profiles
+from ...data.tables.profile import Profile
+from .output import add_column, extended, own_sheet
+from .sinks import Sheet, Texts, cells_of, inert, number_texts
+from .spelling import speller
+from .table import Table
+
+
+def filled_sheet(
+    layout: Layout,
+    added: np.ndarray,
+    values: np.ndarray,
+    gaps: np.ndarray,
+    bounds: dict[str, np.ndarray],
+    path: Path | None,
+    kind: str,
+) -> Sheet:
+    """The user's table, and a row for each of the positions `added`.
+
+    `values`, `gaps` and `bounds` have a row for each of those, and a column for each value column.
+    """
+    table, roles = layout.table, layout.roles
+    assert isinstance(table, Table)
+    sheet = own_sheet(table, path, kind, layout.decimal)
+    sheet.length = len(values)
+    cells = _label_cells(layout, added, kind)
+    for at, variable in enumerate(roles.values):
+        column = variable.column
+        cells[variable.position] = _value_cells(column, values[:, at], gaps[:, at], sheet, kind)
+    sheet.columns = [cells[n] for n in range(len(table.columns))]
+    if sheet.verbatim:
+        sheet.names += [""] * table.spare
+        sheet.columns += [Texts(itertools.repeat("", len(values))) for _ in range(table.spare)]
+
+    names = [column.name for column in roles.values]
+    add_column(sheet, "filled", gaps[:, 0] if len(names) == 1 else _gap_names(gaps, names, kind))
+    for at, name in enumerate(names):
+        for side, bound in bounds.items():
+            title = side if len(names) == 1 else f"{name}_{side}"
+            add_column(sheet, inert(title) if sheet.verbatim else title, bound[:, at])
+    if layout.extended is not None and len(added):
+        sheet.order = _merged_order(layout.positions, added, layout.extended)
+    return sheet
+
+
+def _gap_names(gaps: np.ndarray, names: list[str], kind: str) -> Iterable[object]:
+    """For each row, the names of the columns that were filled."""
+    packed = np.packbits(gaps, axis=1)
+    keys = packed[:, 0] if packed.shape[1] == 1 else packed.view(f"V{packed.shape[1]}").ravel()
+    _, rows, codes = np.unique(keys, return_index=True, return_inverse=True)
+    texts = [" ".join(itertools.compress(names, gaps[row])) for row in rows]
+    if kind == "csv":
+        return Texts(map(list(map(inert, texts)).__getitem__, cells_of(codes)))
+    return map(texts.__getitem__, cells_of(codes))
+
+
+def _value_cells(
+    column: Column, values: np.ndarray, gaps: np.ndarray, sheet: Sheet, kind: str
+) -> Iterable[object]:
+    """The given cells as they were, and the fills between them."""
+    if kind == "csv":
+        fills = number_texts(values[gaps], sheet.decimal)
+        cells = itertools.chain.from_iterable(_patched(column.runs(), gaps, fills))
+        return Texts(cells) if sheet.verbatim else cells
+    if isinstance(column, ArrowColumn) and kind == "parquet":
+        if not gaps.any():
+            return extended(column, kind)
+        return values.astype(np.float32) if str(column.array.type) == "float" else values
+    return values
+
+
+def _patched(
+    runs: Iterable[Sequence[object]], gaps: np.ndarray, fills: Iterator[str]
+) -> Iterator[Iterable[object]]:
+    start = 0
+    for run in map(list, runs):
+        for row in np.flatnonzero(gaps[start : start + len(run)]).tolist():
+            run[row] = next(fills)
+        start += len(run)
+        yield run
+    yield fills  # of the added rows
+
+
+def _label_cells(layout: Layout, added: np.ndarray, kind: str) -> dict[int, Iterable[object]]:
+    """The cells of each column that is not filled. An added row copies those of its labels."""
+    table, modes = layout.table, layout.roles.modes
+    others = profiles(table, None)
+    if not len(added):
+        return {column.position: extended(column.column, kind) for column in others}
+    donors = []
+    for mode, size in enumerate(layout.axes.shape[: len(modes)]):
+        rows = np.full(size, -1)
+        rows[layout.positions[::-1, mode]] = np.arange(len(table))[::-1]
+        donors.append(rows)
+
+    cells: dict[int, Iterable[object]] = {}
+    for mode, label in enumerate(modes):
+        for part, column in (label.parts or {"time": label}).items():
+            rows = donors[mode]
+            new: list[object] = []
+            if mode == layout.extended:
+                rows, new = _new_times(layout, mode, column, part, rows)
+            cells[column.position] = extended(column.column, kind, rows[added[:, mode]], new)
+        if (base := layout.axes.index_base) is not None:  # an index may have no row to copy from
+            cells[label.position] = np.append(layout.positions[:, mode], added[:, mode]) + base
+    for column in others:
+        if column.position not in layout.roles.used:
+            described = next((n for n, mode in enumerate(modes) if column.follows_from(mode)), None)
+            if not column.varies or described is None:
+                rows = np.full(len(added), -1 if column.varies else 0)
+            else:  # as a latitude describes a station
+                rows = donors[described][added[:, described]]
+            cells[column.position] = extended(column.column, kind, rows)
+    return cells
+
+
+def _new_times(
+    layout: Layout, mode: int, column: Profile, part: str, donors: np.ndarray
+) -> tuple[np.ndarray, list[object]]:
+    """The cells of the times that no row has, and `donors` with those after the table's rows."""
+    labels = layout.axes.labels[mode]
+    assert labels is not None
+    times, absent = labels.astype("datetime64[us]"), np.flatnonzero(donors < 0)
+    before = np.maximum.accumulate(np.where(donors < 0, 0, np.arange(len(donors))))[absent]
+    wanted = set(donors[before].tolist())
+    kept = {row: cell for row, cell in enumerate(column.column.cells()) if row in wanted}
+    spell = speller(column.column, part, layout.axes.date_order)
+    cells = map(kept.__getitem__, donors[before].tolist())
+    new = list(map(spell, cells, times[before].tolist(), times[absent].tolist()))
+    donors = donors.copy()
+    donors[absent] = len(layout.table) + np.arange(len(absent))
+    return donors, new
+
+
+def _merged_order(positions: np.ndarray, added: np.ndarray, time: int) -> np.ndarray | None:
+    """The order that puts added rows in their place, if the table is sorted in some way."""
+    both = np.vstack([positions, added])
+    keys = {}
+    for mode, column in enumerate(positions.T):
+        if mode == time:
+            keys[mode] = both[:, mode] if column[0] <= column[-1] else -both[:, mode]
+        else:  # labels count in the order in which they first appear
+            keys[mode] = np.unique(column, return_index=True)[1][both[:, mode]]
+    if len(keys) == 1:  # which may go back for an hour, as clocks do
+        own = keys[time][: len(positions)]
+        reached = np.maximum.accumulate(own)
+        if np.isin(own[own < reached], own[own == reached]).all():
+            own[:] = reached
+    changes = [np.count_nonzero(np.diff(column)) for column in positions.T]
+    order = np.lexsort([keys[mode] for mode in np.argsort(changes)[::-1]])
+    return order if (np.diff(order[order < len(positions)]) > 0).all() else None
