@@ -31,9 +31,22 @@ def timed(function: Callable[..., Any], *args: Any, **options: Any) -> tuple[Any
     return result, time.perf_counter() - began
 
 
-def best_time(function: Callable[[], Any], repeats: int = 5) -> float:
+def cpu_seconds() -> float:
+    """The processor time of this process, and of its children that have ended."""
+    times = os.times()
+    return time.process_time() + times.children_user + times.children_system
+
+
+def cpu_timed(function: Callable[..., Any], *args: Any, **options: Any) -> tuple[Any, float]:
+    """The same in processor seconds, which other work disturbs less. Run it on one thread."""
+    began = cpu_seconds()
+    result = function(*args, **options)
+    return result, cpu_seconds() - began
+
+
+def best_time(function: Callable[[], Any], repeats: int = 5, timer: Callable = timed) -> float:
     """The seconds of the fastest of several calls, which noise disturbs least."""
-    return min(timed(function)[1] for _ in range(repeats))
+    return min(timer(function)[1] for _ in range(repeats))
 
 
 def resident_bytes(peak: bool = False) -> int:

@@ -14,18 +14,23 @@ from typing import Any
 import numpy as np
 
 import manifold_tc as mtc
+from manifold_tc.data.observations import canonical
 from manifold_tc.io.cluster import connect
+from manifold_tc.methods.centring import centre
+from manifold_tc.tensors.shifts import shifted
+from manifold_tc.terms.losses import Squared
 
 from .harness import (
     ROOT,
+    cpu_seconds,
+    cpu_timed,
     in_fresh_process,
     print_table,
     reset_peak,
     resident_bytes,
     run_parts,
-    timed,
 )
-from .ratings import NOISE, Ratings, ratings
+from .ratings import NOISE, SHAPE, Ratings, ratings, true_model
 
 FITS: dict[str, tuple[str, dict[str, Any]]] = {
     "cp": ("cp", {"rank": 10, "reg": 2.0}),
@@ -51,16 +56,17 @@ def _fit_apart(
 
 def _fit(path: Path, method: str, options: dict[str, Any]) -> dict[str, Any]:
     warnings.simplefilter("ignore")  # the rarest users may have no rating
-    small = ratings(20_000, (300, 200, 50)).observations()
+    small = ratings(70_000, (300, 200, 50)).observations()
     mtc.complete(small, method, **{**options, "max_iterations": 1})  # loads the kernels
     before = resident_bytes()
     with path.open("rb") as file:
         data = pickle.load(file)
-    fit, seconds = timed(lambda: mtc.complete(data.observations(), method, **options))
-    times = [record.time for record in fit.history]
+    times: list[float] = []
+    options = {**options, "callback": lambda _: times.append(cpu_seconds())}
+    fit, seconds = cpu_timed(lambda: mtc.complete(data.observations(), method, **options))
     return {
         "seconds": seconds,
-        "sweep": float(np.median(np.diff(times, prepend=0))),
+        "sweep": float(np.median(np.diff(times))),
         "row": [fit.rank, fit.reg, len(times), fit.status.name.lower()],
         "errors": data.score(fit),
         "before": before,
@@ -69,10 +75,33 @@ def _fit(path: Path, method: str, options: dict[str, Any]) -> dict[str, Any]:
 
 def fit_ten_million(name: str) -> None:
     result, peak, means = _fit_apart(10_000_000, *FITS[name])
-    header = ["Fit", "Seconds", "A sweep", "Peak GB", "Rank", "reg", "Sweeps", "Status"]
+    header = ["Fit", "CPU seconds", "A sweep", "Peak GB", "Rank", "reg", "Sweeps", "Status"]
     header += ["RMSE / noise, well observed", "All"]
     row = [name, result["seconds"], result["sweep"], peak / 1e9, *result["row"], *result["errors"]]
     print_table("Ten million ratings", header, [row, ["simple means", *"-" * 7, *means]])
+
+
+def trmm_limit() -> None:
+    """TR-MM's model when it is handed the generator's own factors, and has only fibres to fit."""
+    data, truth = ratings(), true_model(SHAPE, np.random.default_rng(0))
+    offsets, rest = centre(canonical(data.observations()), "offsets", Squared())
+    users, items, weeks = (factor[:, 3:] for factor in truth.factors)
+    tastes = users, items * users.std(axis=0), weeks * users.std(axis=0)
+    point = [factor / np.linalg.norm(factor) for factor in tastes]
+
+    def row(weights: tuple[float, ...]) -> list[Any]:
+        problem = mtc.TRMM(rank=7, reg=1.0).problem(rest)
+        problem.mus = [weight * size for weight, size in zip(weights, SHAPE, strict=True)]
+        problem.state(point, 1e-2, 0.0)
+        model = shifted(problem.tensor(point, "float32"), offsets)
+        problem.forget()
+        return [weights, *data.errors(model.values_at(data.test_indices))]
+
+    print_table(
+        "Ten million ratings: TR-MM at the true factors",
+        ["μ / n in each mode", "RMSE / noise, well observed", "All"],
+        map(row, [(1.0, 1.0, 1.0), (2.0, 0.5, 1.0), (1.0, 0.25, 0.5)]),
+    )
 
 
 def growth() -> None:
@@ -83,7 +112,7 @@ def growth() -> None:
         memory = peak / 1e9, (peak - result["before"]) / 1e9
         rows.append([count, result["sweep"], *memory, result["errors"][1], means[1]])
     ratios = ["Growth", *(np.array(rows[-1]) / rows[0])[1:4], "-", "-"]
-    header = ["Entries", "Seconds a sweep", "Peak GB", "GB above the interpreter's"]
+    header = ["Entries", "CPU seconds a sweep", "Peak GB", "GB above the interpreter's"]
     header += ["RMSE / noise", "Simple means"]
     print_table("CP at rank 10, nine sweeps", header, [*rows, ratios])
     _plot(np.array(rows))
@@ -93,7 +122,7 @@ def _plot(rows: np.ndarray) -> None:
     from matplotlib.figure import Figure
 
     figure, millions = Figure((8, 3), layout="constrained"), rows[:, 0] / 1e6
-    panels = (("Seconds a sweep", rows[:, 1]), ("GB above the interpreter's", rows[:, 3]))
+    panels = (("CPU seconds a sweep", rows[:, 1]), ("GB above the interpreter's", rows[:, 3]))
     for axes, (title, values) in zip(figure.subplots(1, 2), panels, strict=True):
         axes.plot(millions, values, "o-", label="CP, rank 10")
         axes.plot(millions, values[0] * millions / millions[0], ":", color="grey", label="Linear")
@@ -116,8 +145,6 @@ def _client_run(
 ) -> tuple[float, ...]:
     """A client of its own, as a user has beside a scheduler."""
     import dask.dataframe as dd
-
-    from .ratings import SHAPE
 
     warnings.simplefilter("ignore")
     rng = np.random.default_rng(0)
@@ -157,4 +184,4 @@ def cluster() -> None:
 
 if __name__ == "__main__":
     fits = {name: partial(fit_ten_million, name) for name in FITS}
-    run_parts(__doc__, {**fits, "growth": growth, "cluster": cluster})
+    run_parts(__doc__, {**fits, "trmm-limit": trmm_limit, "growth": growth, "cluster": cluster})

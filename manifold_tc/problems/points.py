@@ -79,3 +79,7 @@ class PointCache(Generic[T]):
         value = self._compute(point)
         self._slots = [([np.array(array) for array in arrays], value), *slots]
         return value
+
+    def keep(self, count: int) -> None:
+        """Forget all but the `count` points that were asked about last."""
+        self._slots = self._slots[:count]

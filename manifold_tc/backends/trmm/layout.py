@@ -16,6 +16,7 @@ from . import kernels as loops
 
 #: The relative residual of an eigenvalue that is wanted in full.
 SHARP = 1e-7
+_BLOCK = 2**16  # fibres at a time, where all at once would raise the peak of memory
 
 
 def table_for(factor: np.ndarray) -> np.ndarray:
@@ -162,9 +163,15 @@ class Fibres:
         right = np.empty((self.count, factor.shape[1]), dtype)
         arrays = values, np.ascontiguousarray(factor), self._places, right
         run_chunks(loops.fibre_coefficients, self._bounds, self.layout, *arrays)
+        return Unfolding(self.mode, factor, right, self._fibre_indices())
+
+    def _fibre_indices(self) -> np.ndarray:
+        """Each fibre's indices in the other modes, in C order."""
         pointers, _, order = self.layout
-        members = np.empty(self.count, order.dtype)
-        members[self._places] = order[pointers[:-1]]
         narrow = np.int32 if self._indices.max() < 2**31 else np.int64
-        fibres = np.column_stack([self._indices[members, k].astype(narrow) for k in self._others])
-        return Unfolding(self.mode, factor, right, fibres)
+        fibres = np.empty((self.count, len(self._others)), narrow)
+        for start in range(0, self.count, _BLOCK):
+            block = slice(start, start + _BLOCK)
+            members = self._indices[order[pointers[:-1][block]]]
+            fibres[self._places[block]] = members[:, self._others]
+        return fibres

@@ -106,5 +106,6 @@ class TRMM(Centred[Observations]):
         proof = problem.certificate(solution.point, 1e-2 if control.rough else accuracy)
         tensor = problem.tensor(solution.point, self.dtype)
         state = WarmStart(obs, problem.guess, proof.mode_gaps)
+        problem.forget()
         status, history = solution.status, solution.history
         return Fit(self, tensor, proof.objective, status, history, proof.gap, state=state)

@@ -104,17 +104,25 @@ class TRMMProblem(RiemannianProblem[Factors, Factors]):
         self.mus = [size / reg for size in obs.shape]
         self.modes = [Fibres.of(obs, mode) for mode in range(len(obs.shape))]
         self.root_weights = None if obs.weights is None else np.sqrt(obs.weights)
-        self.targets = obs.values * (1.0 if self.root_weights is None else self.root_weights)
+        self.targets = obs.values if self.root_weights is None else obs.values * self.root_weights
         self._inexact, self._deadline = inexact, deadline
         self.guess: np.ndarray | None = None  # the last inner solution starts the next
         self.default_solver = optimizer
         self._request: tuple[float, float] | None = None
-        self.forget()
+
+    # Made on first use: each refers back to the problem, and so would keep the entries alive.
+    @cached_property
+    def _at(self) -> PointCache[State]:
+        return PointCache(self._evaluate)
+
+    @cached_property
+    def _systems(self) -> PointCache[tuple[System, Preconditioner]]:
+        return PointCache(self._system, size=1)
 
     def forget(self) -> None:
         """Drop what is known of points, so that the next question is answered anew."""
-        self._at = PointCache(self._evaluate)
-        self._systems = PointCache(self._system, size=1)
+        for name in ("_at", "_systems"):
+            vars(self).pop(name, None)
 
     def state(self, point: Factors, accuracy: float, tol: float) -> State:
         """The state from an inner solve to about `accuracy`, unless the point may meet `tol`."""
@@ -201,7 +209,8 @@ class TRMMProblem(RiemannianProblem[Factors, Factors]):
     def tensor(self, point: Factors, dtype: str = "float64") -> UnfoldingSum:
         """``W = Σ_k μ_k Z ×_k U_k U_kᵀ``."""
         dual, parts = self.dual(point), zip(self.modes, self.mus, point, strict=True)
-        self._systems = PointCache(self._system, size=1)  # the model may need its memory
+        self._systems.keep(0)  # the model may need their memory
+        self._at.keep(1)
         terms = (fibres.unfolding(math.sqrt(mu) * u, dual, dtype) for fibres, mu, u in parts)
         return UnfoldingSum(self.obs.shape, tuple(terms))
 
@@ -220,7 +229,9 @@ class TRMMProblem(RiemannianProblem[Factors, Factors]):
         scaled = state.dual if self.root_weights is None else state.dual / self.root_weights
         image = np.empty_like(scaled)
         self._systems(point)[0](scaled, image)
-        primal = 0.5 * float(np.sum((image - scaled - self.targets) ** 2))
+        image -= scaled
+        image -= self.targets
+        primal = 0.5 * float(image @ image)
         curvature, shares = float(scaled @ scaled), []
         for fibres, mu, u, gradient in zip(
             self.modes, self.mus, point, state.gradient, strict=True
