@@ -10,6 +10,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Generic
 
 import numpy as np
@@ -17,7 +18,7 @@ import numpy as np
 from ..data.entries import slice_counts
 from ..solvers.driver import Control
 from .base import Data, Fit, Method
-from .centring import Center, Centred, can_centre, centre, without_offsets
+from .centring import Center, Centred, can_centre, centre, offsets_of, without_offsets
 from .validation import Validator, constant_error
 
 #: A last step on all the entries, after the chosen candidate has been fitted to them.
@@ -35,9 +36,14 @@ class Attempt(Generic[Data]):
     """One way to centre, with its splits and trials. `alone` is the error with no model at all."""
 
     center: Center
-    validator: Validator[Data]
+    build: Callable[[], Validator[Data]]
     alone: float
     finish: Finish | None = None
+
+    @cached_property
+    def validator(self) -> Validator[Data]:
+        """Made on first use, since it holds a copy of the training values."""
+        return self.build()
 
 
 class CentreSearch(Generic[Data]):
@@ -58,8 +64,10 @@ class CentreSearch(Generic[Data]):
         if not plainer:
             return
         assert first.validator.best is not None
+        first.validator.release()  # each attempt has layouts of its own: hold one set at a time
         for attempt in plainer:
             attempt.validator.trial(first.validator.best.method)
+            attempt.validator.release()
         error, scale = self._error(first), first.alone
         near_exact = error < _NEARLY_EXACT * scale
         rival = plainer[0] if near_exact else min(plainer, key=self._error)
@@ -86,13 +94,22 @@ class CentreSearch(Generic[Data]):
         return attempts[1:] if self._empty and len(attempts) > 1 else attempts
 
     def _attempt(self, center: Center) -> Attempt[Data]:
-        obs, splits, loss = self.obs, self.splits, self.method.loss_function
-        if center:  # held-out entries have no say in their offsets
-            found = [(centre(train, center, loss), held) for train, held in splits]
-            splits = [(rest, without_offsets(held, offsets)) for (offsets, rest), held in found]
-            obs = centre(obs, center, loss)[1]
-        alone = constant_error([(0.0, held) for _, held in splits], loss)
-        return Attempt(center, Validator(obs, self.control, splits), alone)
+        obs, splits, control, loss = self.obs, self.splits, self.control, self.method.loss_function
+        # Held-out entries have no say in their offsets.
+        offsets = [offsets_of(train, center, loss) if center else None for train, _ in splits]
+
+        def centred(side: int) -> list[Data]:
+            pairs = zip(splits, offsets, strict=True)
+            return [s[side] if own is None else without_offsets(s[side], own) for s, own in pairs]
+
+        held = centred(1)
+        alone = constant_error([(0.0, part) for part in held], loss)
+
+        def build() -> Validator[Data]:
+            whole = (lambda: centre(obs, center, loss)[1]) if center else obs
+            return Validator(whole, control, list(zip(centred(0), held, strict=True)))
+
+        return Attempt(center, build, alone)
 
     def _error(self, attempt: Attempt[Data]) -> float:
         """The error expected over all gaps: in an empty slice, only the centre predicts."""

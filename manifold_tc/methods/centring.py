@@ -65,20 +65,27 @@ def can_centre(method: Method, obs: Entries) -> bool:
 
 def centre(obs: Data, center: Center, loss: Loss) -> tuple[Offsets, Data]:
     """The offsets that `center` asks for, and the entries without them."""
+    offsets = offsets_of(obs, center, loss)
+    key = "centred", center, isinstance(loss, RobustLoss | NonsmoothLoss)
+    return offsets, cached(obs, key, lambda: without_offsets(obs, offsets))
+
+
+def offsets_of(obs: Entries, center: Center, loss: Loss) -> Offsets:
+    """The offsets that `center` asks for. The first holds the mean."""
     if not isinstance(obs, Observations):
         raise ValueError("Entries on a cluster cannot be centred. Subtract the mean in the frame.")
     robust = isinstance(loss, RobustLoss | NonsmoothLoss)
 
-    def build() -> tuple[Offsets, Data]:
+    def build() -> Offsets:
         trusted: Observations = obs
         if robust:
             middle, reach = np.median(obs.values), _CLIP * spread(obs.values)
             trusted = with_values(obs, obs.values.clip(middle - reach, middle + reach))
         mean, offsets = fit_offsets(trusted) if center == "offsets" else fit_offsets(trusted, 0)
         offsets[0] += mean
-        return offsets, without_offsets(cast(Data, obs), offsets)
+        return offsets
 
-    return cached(obs, ("centred", center, robust), build)
+    return cached(obs, ("offsets", center, robust), build)
 
 
 def without_offsets(obs: Data, offsets: Offsets) -> Data:

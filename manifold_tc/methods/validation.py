@@ -79,15 +79,27 @@ class Validator(Generic[Data]):
     A search may overwrite `best`, to prefer a simpler candidate that is about as good.
     """
 
-    def __init__(self, obs: Data, control: Control, splits: list[tuple[Data, Data]]) -> None:
-        self.obs, self.control, self.splits = obs, control, splits
+    def __init__(
+        self, obs: Data | Callable[[], Data], control: Control, splits: list[tuple[Data, Data]]
+    ) -> None:
+        self._obs, self.control, self.splits = obs, control, splits
         self.path: list[Candidate] = []
         self.best: Trial | None = None
+
+    @property
+    def obs(self) -> Data:
+        """All the entries. Few searches read them, so a centred copy can wait until one does."""
+        return self._obs() if callable(self._obs) else self._obs
 
     @property
     def train(self) -> Data:
         """The training entries of the first fold."""
         return self.splits[0][0]
+
+    def release(self) -> None:
+        """Free the layouts that fits have built on the training entries."""
+        for train, _ in self.splits:
+            train.cache.clear()
 
     def trial(
         self,

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,17 +18,34 @@ class Unfolding:
 
     `right` has a row for each fibre, in C order of the other modes. With `fibres`, the sorted
     indices in those modes, it has rows for the listed fibres only, and the others are zero.
+    With `across`, it has a row for each index of that mode, and the rest have no effect.
     """
 
     mode: int
     left: np.ndarray
     right: np.ndarray
     fibres: np.ndarray | None = None
+    across: int | None = None
+
+    def every_fibre(self, shape: tuple[int, ...]) -> np.ndarray:
+        """`right` with a row for each fibre of a tensor of `shape`."""
+        sizes, width = without(shape, self.mode), self.right.shape[1]
+        if self.across is not None:
+            spread = without([n if k == self.across else 1 for k, n in enumerate(shape)], self.mode)
+            rows = np.broadcast_to(self.right.reshape(*spread, width), (*sizes, width))
+            return rows.reshape(math.prod(sizes), width)
+        if self.fibres is None:
+            return self.right
+        right = np.zeros((math.prod(sizes), width))
+        right[row_keys(list(self.fibres.T), sizes)] = self.right
+        return right
 
     def entries(self, indices: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
         """The values at valid indices of a tensor of `shape`."""
         others, sizes = np.delete(indices, self.mode, axis=1), without(shape, self.mode)
-        if self.fibres is None:
+        if self.across is not None:
+            columns = indices[:, self.across]
+        elif self.fibres is None:
             columns = row_keys(list(others.T), sizes)
         else:
             columns = find_rows(self.fibres, others, sizes)
@@ -75,7 +93,10 @@ class UnfoldingSum(FactoredTensor):
         for offset in np.ix_(*self.offsets):
             result += offset
         for term in self.terms:
-            if term.fibres is None:
+            if term.across is not None:
+                view = np.moveaxis(result, (term.mode, term.across), (-2, -1))
+                view += term.left @ term.right.T
+            elif term.fibres is None:
                 result += fold(term.left @ term.right.T, term.mode, self.sizes)
             else:
                 np.moveaxis(result, term.mode, -1)[tuple(term.fibres.T)] += term.right @ term.left.T

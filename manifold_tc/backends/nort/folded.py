@@ -17,7 +17,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from ...data.indices import row_keys, without
+from ...data.indices import without
 from ...kernels.runtime import chunk_count, run_tasks
 from ...tensors.cp import CPTensor
 from ...tensors.dense import mode_product, row_products, tall_gram, tall_product, unfold
@@ -228,7 +228,7 @@ def as_parts(tensor: FactoredTensor) -> list[Folded]:
     shape = tensor.shape
     mode = int(np.argmax(shape))
     if isinstance(tensor, UnfoldingSum):
-        sides = [(term.mode, term.left, _every_fibre(term, shape)) for term in tensor.terms]
+        sides = [(term.mode, term.left, term.every_fibre(shape)) for term in tensor.terms]
         for own, offset in enumerate(tensor.offsets):
             sides.append((own, offset[:, None], np.ones((fibre_count(shape, own), 1))))
     elif isinstance(tensor, CPTensor):
@@ -246,11 +246,3 @@ def as_parts(tensor: FactoredTensor) -> list[Folded]:
         Folded(shape, mode, np.ascontiguousarray(left, float), np.ascontiguousarray(right, float))
         for mode, left, right in sides
     ]
-
-
-def _every_fibre(term: Unfolding, shape: tuple[int, ...]) -> np.ndarray:
-    if term.fibres is None:
-        return term.right
-    right = np.zeros((fibre_count(shape, term.mode), term.right.shape[1]))
-    right[row_keys(list(term.fibres.T), without(shape, term.mode))] = term.right
-    return right

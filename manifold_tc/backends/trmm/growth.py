@@ -11,8 +11,8 @@ from .problem import Factors, TRMMProblem
 
 @at_ranks.register
 def _at_ranks(problem: TRMMProblem, ranks: Sequence[int]) -> TRMMProblem:
-    resized = TRMMProblem(problem.obs, ranks, problem.reg)
-    resized.guess, resized.default_solver = problem.guess, problem.default_solver
+    resized = problem.varied(ranks)
+    resized.guess = problem.guess
     return resized if problem.centred is None else resized.with_offsets(problem.centred[1])
 
 

@@ -51,7 +51,7 @@ class Fibres:
         shared = self.layout[0][self.singles :] - self.singles
         self._single_bounds = even_bounds(self.singles, 20.0)
         self.shared_bounds = self.singles + balanced_bounds(shared, 20.0, 20.0)
-        self._bounds = np.concatenate([self._single_bounds[:-1], self.shared_bounds])
+        self.bounds = np.concatenate([self._single_bounds[:-1], self.shared_bounds])
         # Each chunk of a Gram product has its own accumulator.
         chunks = 1 << min(4, max(0, (int(shared[-1]) // (32 * self.size)).bit_length() - 1))
         self._gram_bounds = self.singles + balanced_bounds(shared, 20.0, 20.0, most=chunks)
@@ -71,7 +71,7 @@ class Fibres:
     ) -> None:
         """``out += (left @ right.T @ Z)`` at the entries, for two tables of one shape."""
         project = loops.project_kernel(loops.lanes_for(left.shape[1]), self._scattered)
-        bounds = self._bounds if singles else self.shared_bounds
+        bounds = self.bounds if singles else self.shared_bounds
         run_chunks(project, bounds, self.layout, left, right, values, out)
 
     def add_single_diagonal(self, by_row: np.ndarray, out: np.ndarray) -> None:
@@ -162,7 +162,7 @@ class Fibres:
         """``factor @ factor.T @ Z`` on every fibre, observed or not."""
         right = np.empty((self.count, factor.shape[1]), dtype)
         arrays = values, np.ascontiguousarray(factor), self._places, right
-        run_chunks(loops.fibre_coefficients, self._bounds, self.layout, *arrays)
+        run_chunks(loops.fibre_coefficients, self.bounds, self.layout, *arrays)
         return Unfolding(self.mode, factor, right, self._fibre_indices())
 
     def _fibre_indices(self) -> np.ndarray:

@@ -8,7 +8,7 @@ import time
 import numpy as np
 
 from ...kernels.runtime import even_bounds, kernel, run_chunks
-from .system import Preconditioner, System
+from .system import Inverse, System
 
 Array = np.ndarray
 
@@ -50,7 +50,7 @@ class ShiftedSolver:
     """
 
     def __init__(
-        self, system: System, inverse: Preconditioner, right: Array, guess: Array | None = None
+        self, system: System, inverse: Inverse, right: Array, guess: Array | None = None
     ) -> None:
         self._system, self._inverse = system, inverse
         self._image, self._direction = np.zeros_like(right), np.zeros_like(right)
@@ -74,6 +74,7 @@ class ShiftedSolver:
                 return True
             if count >= 10 and time.monotonic() > deadline:
                 break
+            self._new_direction()
             self._system(self._direction, self._image)
             size = self._product / float(self._direction @ self._image)
             self.energy += size * self._product
@@ -81,10 +82,12 @@ class ShiftedSolver:
         return False
 
     def _step(self, size: float) -> None:
-        """Move along the direction, and find the next."""
+        """Move along the direction."""
         vectors = self._direction, self._image, self.solution, self.residual, self._inverse.scales
         sums = run_chunks(_advance, self._bounds, size, *vectors)
-        self._squares, product = (math.fsum(column) for column in zip(*sums, strict=True))
-        product += self._inverse.solve_blocks(self.residual, self._image)
+        self._squares, self._scaled = (math.fsum(column) for column in zip(*sums, strict=True))
+
+    def _new_direction(self) -> None:
+        product = self._scaled + self._inverse.solve_blocks(self.residual, self._image)
         run_chunks(_turn, self._bounds, product / self._product, self._image, self._direction)
         self._product = product

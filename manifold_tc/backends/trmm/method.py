@@ -3,8 +3,14 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Literal
 
+import numpy as np
+
+from ...data.entries import cached
+from ...data.indices import is_integer, without
+from ...data.layouts import mode_keys
 from ...data.observations import Observations
 from ...methods.base import Fit
 from ...methods.centring import Centred
@@ -18,7 +24,8 @@ from ...methods.options import (
 )
 from ...solvers.driver import Control
 from ...solvers.named import RIEMANNIAN
-from .layout import SHARP, Fibres
+from .layout import SHARP
+from .pair import Pair, PairProblem
 from .problem import TRMMProblem
 from .solver import solved, working_problem
 from .start import WarmStart, starting_point
@@ -46,6 +53,10 @@ class TRMM(Centred[Observations]):
     center : bool or "offsets", optional
         Fit what is left after the mean, or after an offset for each slice, is taken off. Left out,
         it is chosen on held-out entries along with `reg`, and is False if that is given.
+    pair : tuple of two int, or False, optional
+        Fit a matrix M in these two modes, constant along the others, under the penalty
+        ``reg · ‖M‖_*² / (2 (n_i + n_j))``. Left out along with `reg`, held-out entries may choose a
+        pair where fibres are nearly empty, as in ratings by user, item and week.
 
     Examples
     --------
@@ -62,6 +73,7 @@ class TRMM(Centred[Observations]):
     folds: int = 1
     dtype: str = "float64"
     optimizer: str = "lbfgs"
+    pair: Pair | Literal[False] | None = field(default=None, kw_only=True)
 
     name = "trmm"
     slice_floats = 108
@@ -69,6 +81,7 @@ class TRMM(Centred[Observations]):
     def __post_init__(self) -> None:
         super().__post_init__()
         self.store_options(rank=check_ranks(self.rank), reg=check_reg(self.reg))
+        self.store_options(pair=_check_pair(self.pair))
         self.store_options(
             folds=check_count(self.folds, "folds") or 1, dtype=check_dtype(self.dtype)
         )
@@ -80,19 +93,35 @@ class TRMM(Centred[Observations]):
             )
 
     def for_data(self, obs: Observations) -> TRMM:
-        return (
-            self if self.rank is None else self.with_options(rank=ranks_for(self.rank, obs.shape))
-        )
+        modes = range(len(obs.shape))
+        if self.pair and self.pair[1] not in modes:
+            raise ValueError(f"pair is {self.pair}, but the modes are 0 to {modes[-1]}.")
+        if self.rank is None:
+            return self
+        rank = ranks_for(self.rank, obs.shape)
+        if self.pair:
+            rank = tuple(min(rank[k] for k in self.pair) if m in self.pair else 1 for m in modes)
+        return self.with_options(rank=rank)
 
     def build_problem(self, obs: Observations) -> TRMMProblem:
         assert isinstance(self.rank, tuple) and self.reg is not None
-        return TRMMProblem(obs, self.rank, self.reg, optimizer=self.optimizer)
+        problem = (
+            PairProblem(obs, [self.rank[self.pair[0]]], self.reg, self.pair)
+            if self.pair
+            else TRMMProblem(obs, self.rank, self.reg)
+        )
+        problem.default_solver = self.optimizer
+        return problem
 
     def reg_path(self, obs: Observations) -> list[float]:
         # A factor can gather on a few busy rows, so a fit is slight only once μ_k is near 1.
         # A typical fibre's data and its penalty weigh the same where reg is the fibre's weight.
         weight = 1.0 if obs.weights is None else float(obs.weights.mean())
-        fibre = max(len(obs) / Fibres.of(obs, mode).count for mode in range(len(obs.shape)))
+        if self.pair:  # where the data of a mean fibre of the matrix weigh as much as its penalty
+            rows, columns = (obs.shape[mode] for mode in self.pair)
+            top = weight * len(obs) * (rows + columns) / (rows * columns)
+            return [top / 3.0**step for step in range(24)]
+        fibre = fibre_length(obs)
         above = math.floor(math.log(max(obs.shape) / fibre, 3) + 1e-9)
         return [weight * fibre / 3.0**step for step in range(-above, 22)]
 
@@ -105,7 +134,29 @@ class TRMM(Centred[Observations]):
         accuracy = min(max(0.1 * problem.error(solution.point), SHARP), 1e-3)
         proof = problem.certificate(solution.point, 1e-2 if control.rough else accuracy)
         tensor = problem.tensor(solution.point, self.dtype)
-        state = WarmStart(obs, problem.guess, proof.mode_gaps)
+        state = WarmStart(problem.obs, problem.guess, proof.mode_gaps)
         problem.forget()
         status, history = solution.status, solution.history
-        return Fit(self, tensor, proof.objective, status, history, proof.gap, state=state)
+        rank = self.rank if self.pair else None
+        return Fit(self, tensor, proof.objective, status, history, proof.gap, rank, state)
+
+
+def fibre_length(obs: Observations) -> float:
+    """The mean number of entries in a non-empty fibre, in the mode where that is most."""
+
+    def count(mode: int) -> int:
+        keys = np.sort(mode_keys(obs.indices, obs.shape, without(range(len(obs.shape)), mode)))
+        return 1 + int(np.count_nonzero(keys[1:] != keys[:-1]))
+
+    return cached(obs, "fibre length", lambda: len(obs) / min(map(count, range(len(obs.shape)))))
+
+
+def _check_pair(pair: object) -> Pair | Literal[False] | None:
+    if pair is None or pair is False:
+        return pair
+    modes = list(pair) if isinstance(pair, tuple | list | np.ndarray) else []
+    if not (len(modes) == 2 and all(map(is_integer, modes)) and 0 <= min(modes) < max(modes)):
+        raise ValueError(
+            f"pair must be two different modes such as (0, 1), False, or left out; got {pair!r}."
+        )
+    return int(min(modes)), int(max(modes))

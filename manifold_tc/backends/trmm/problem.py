@@ -5,6 +5,7 @@ Nimishakavi, Jawanpuria and Mishra, *A dual framework for low-rank tensor comple
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -12,7 +13,6 @@ from functools import cached_property
 
 import numpy as np
 
-from ...data.entries import slice_counts
 from ...data.observations import Observations
 from ...manifolds import Product, Spectrahedron
 from ...problems.points import PointCache
@@ -23,7 +23,7 @@ from ...tensors.unfoldings import Unfolding, UnfoldingSum
 from .columns import extended
 from .layout import SHARP, Fibres, table_for
 from .linear import ShiftedSolver
-from .system import Preconditioner, System
+from .system import Inverse, Preconditioner, System
 
 Factors = Sequence[np.ndarray]
 
@@ -72,7 +72,7 @@ class Certificate:
 def _root_factor(term: Unfolding) -> np.ndarray:
     """A root of ``(W_k W_kᵀ)^(1/2)``, up to scale. TR-MM's own terms, by fibre, hold it already."""
     left = np.asarray(term.left, float)
-    if term.fibres is not None:
+    if term.fibres is not None or term.across is not None:
         return left
     vectors, values = exact_spectrum(left @ np.transpose(np.linalg.qr(term.right, mode="r")))
     return vectors * np.sqrt(values)
@@ -86,29 +86,47 @@ class TRMMProblem(RiemannianProblem[Factors, Factors]):
     """
 
     shape: tuple[int, ...]
-    uses_kernels = True
+    uses_kernels, default_solver = True, "lbfgs"
+    constant = 0.0  # the part of the loss that no model changes
+    coarsest = math.inf  # of an inner solve's accuracy
 
-    def __init__(
-        self,
-        obs: Observations,
-        rank: Sequence[int],
-        reg: float,
-        inexact: bool = False,
-        deadline: float = math.inf,
-        optimizer: str = "lbfgs",
-    ) -> None:
-        super().__init__(
-            Product([Spectrahedron(*size) for size in zip(obs.shape, rank, strict=True)])
-        )
-        self.obs, self.shape, self.rank, self.reg = obs, obs.shape, tuple(rank), reg
+    def __init__(self, obs: Observations, rank: Sequence[int], reg: float) -> None:
+        self.obs, self.shape, self.reg = obs, obs.shape, reg
+        self._set_rank(rank)
+        #: For each factor, its mode in the tensor.
+        self.sides = tuple(range(len(rank)))
         self.mus = [size / reg for size in obs.shape]
-        self.modes = [Fibres.of(obs, mode) for mode in range(len(obs.shape))]
+        self.modes = [Fibres.of(obs, mode) for mode in self.sides]
         self.root_weights = None if obs.weights is None else np.sqrt(obs.weights)
         self.targets = obs.values if self.root_weights is None else obs.values * self.root_weights
-        self._inexact, self._deadline = inexact, deadline
+        self._inexact, self._deadline = False, math.inf
         self.guess: np.ndarray | None = None  # the last inner solution starts the next
-        self.default_solver = optimizer
         self._request: tuple[float, float] | None = None
+
+    def _set_rank(self, rank: Sequence[int]) -> None:
+        self.rank, self.sizes = tuple(rank), list(zip(self.obs.shape, rank, strict=False))
+        # pymanopt's problems refuse a second assignment.
+        vars(self)["manifold"] = Product([Spectrahedron(*size) for size in self.sizes])
+
+    def varied(
+        self, rank: Sequence[int], inexact: bool = False, deadline: float = math.inf
+    ) -> TRMMProblem:
+        """A copy without offsets, whose inner solves end at `deadline`."""
+        plain = self if self.centred is None else self.centred[0]
+        assert isinstance(plain, TRMMProblem)
+        other = copy.copy(plain)
+        other.forget()
+        other._set_rank(rank)
+        other._inexact, other._deadline, other.guess = inexact, deadline, None
+        return other
+
+    def inverse_of(self, system: System) -> Inverse:
+        """The preconditioner of an inner system."""
+        return Preconditioner(system)
+
+    def placed(self, term: Unfolding) -> Unfolding:
+        """A term on the problem's entries, as a term of the tensor."""
+        return term
 
     # Made on first use: each refers back to the problem, and so would keep the entries alive.
     @cached_property
@@ -116,7 +134,7 @@ class TRMMProblem(RiemannianProblem[Factors, Factors]):
         return PointCache(self._evaluate)
 
     @cached_property
-    def _systems(self) -> PointCache[tuple[System, Preconditioner]]:
+    def _systems(self) -> PointCache[tuple[System, Inverse]]:
         return PointCache(self._system, size=1)
 
     def forget(self) -> None:
@@ -153,11 +171,13 @@ class TRMMProblem(RiemannianProblem[Factors, Factors]):
         model = as_factored(tensor, self.shape)
         if not isinstance(model, UnfoldingSum):
             factored = with_factors(model)
-            spectra = (mode_spectrum(factored, mode) for mode in range(len(self.shape)))
-            factors = {k: vectors * np.sqrt(values) for k, (vectors, values) in enumerate(spectra)}
+            spectra = ((mode, *mode_spectrum(factored, mode)) for mode in self.sides)
+            factors = {mode: vectors * np.sqrt(values) for mode, vectors, values in spectra}
         else:
             factors = {term.mode: _root_factor(term) for term in model.terms}
-        usable = {mode: factor for mode, factor in factors.items() if np.any(factor)}
+        usable = {
+            k: factors[mode] for k, mode in enumerate(self.sides) if np.any(factors.get(mode, 0))
+        }
         point = self.initial_point(seed) if len(usable) < len(self.rank) else [*usable.values()]
         for mode, factor in usable.items():
             point[mode] = extended(factor, factor[:, :0], self.rank[mode])
@@ -212,12 +232,12 @@ class TRMMProblem(RiemannianProblem[Factors, Factors]):
         self._systems.keep(0)  # the model may need their memory
         self._at.keep(1)
         terms = (fibres.unfolding(math.sqrt(mu) * u, dual, dtype) for fibres, mu, u in parts)
-        return UnfoldingSum(self.obs.shape, tuple(terms))
+        return UnfoldingSum(self.shape, tuple(map(self.placed, terms)))
 
     def snapshot(self, point: Factors) -> UnfoldingSum:
-        none = np.empty((0, len(point) - 1), np.int64)
-        terms = (Unfolding(mode, u, u[:0], none) for mode, u in enumerate(point))
-        return UnfoldingSum(self.obs.shape, tuple(terms))
+        none = np.empty((0, len(self.shape) - 1), np.int64)
+        terms = (Unfolding(mode, u, u[:0], none) for mode, u in zip(self.sides, point, strict=True))
+        return UnfoldingSum(self.shape, tuple(terms))
 
     def certificate(self, point: Factors, accuracy: float = SHARP) -> Certificate:
         """The primal objective of the point's tensor, and a bound on its relative excess.
@@ -231,7 +251,7 @@ class TRMMProblem(RiemannianProblem[Factors, Factors]):
         self._systems(point)[0](scaled, image)
         image -= scaled
         image -= self.targets
-        primal = 0.5 * float(image @ image)
+        primal = self.constant + 0.5 * float(image @ image)
         curvature, shares = float(scaled @ scaled), []
         for fibres, mu, u, gradient in zip(
             self.modes, self.mus, point, state.gradient, strict=True
@@ -244,24 +264,27 @@ class TRMMProblem(RiemannianProblem[Factors, Factors]):
             curvature += top
             shares.append(0.5 * (top + float(np.vdot(u, gradient))) / (state.cost or 1.0))
         if curvature == 0:
-            return Certificate(primal, 0.0 if primal == 0 else math.inf, tuple(shares))
-        bound = float(scaled @ self.targets) ** 2 / (2 * curvature)
+            return Certificate(primal, 0.0 if primal == self.constant else math.inf, tuple(shares))
+        bound = self.constant + float(scaled @ self.targets) ** 2 / (2 * curvature)
         return Certificate(primal, max(primal / bound - 1, 0.0), tuple(shares))
 
     @cached_property
     def _row_shares(self) -> list[np.ndarray]:
         """The share of each mode's fibres in which a row is observed, by weight."""
-        weight = 1.0 if self.obs.weights is None else float(self.obs.weights.mean())
-        return [weight * slice_counts(self.obs, f.mode)[:, None] / f.count for f in self.modes]
+        indices, weights = self.obs.indices, self.obs.weights
+        return [
+            np.bincount(indices[:, f.mode], weights, f.size)[:, None] / f.count for f in self.modes
+        ]
 
-    def _system(self, point: Factors) -> tuple[System, Preconditioner]:
+    def _system(self, point: Factors) -> tuple[System, Inverse]:
         system = System(self.modes, self.mus, point, self.root_weights)
-        return system, Preconditioner(system)
+        return system, self.inverse_of(system)
 
     def _evaluate(self, point: Factors) -> State:
         system, inverse = self._systems(point)
         solver = ShiftedSolver(system, inverse, self.targets, self.guess)
         accuracy, tol = self._request or (1e-2 if self._inexact else _EXACT, math.inf)
+        accuracy = min(accuracy, self.coarsest)
         while True:
             reached = solver.refine(accuracy, self._deadline)
             state = self._state(point, system, solver, accuracy)
@@ -278,6 +301,7 @@ class TRMMProblem(RiemannianProblem[Factors, Factors]):
         dual = system.weigh(solver.solution)
         # This form's error is quadratic in that of z.
         cost = 0.5 * float(solver.solution @ self.targets + solver.solution @ solver.residual)
+        cost += self.constant
         gradient, tangent, curvatures = [], [], []
         for fibres, mu, u, shares in zip(
             self.modes, self.mus, point, self._row_shares, strict=True

@@ -35,7 +35,7 @@ class _Iterate:
 
     @classmethod
     def at(cls, problem: TRMMProblem, vector: np.ndarray, accuracy: float, tol: float) -> _Iterate:
-        parts = _split(vector, problem.shape, problem.rank)
+        parts = _split(vector, problem)
         norms = [math.sqrt(np.vdot(part, part)) for part in parts]
         point = [part / norm for part, norm in zip(parts, norms, strict=True)]
         state = problem.state(point, accuracy, tol)
@@ -43,7 +43,7 @@ class _Iterate:
         return cls(vector, point, norms, state, gradient)
 
     def precondition(self, problem: TRMMProblem, vector: np.ndarray) -> np.ndarray:
-        parts = self.state.precondition(_split(vector, problem.shape, problem.rank))
+        parts = self.state.precondition(_split(vector, problem))
         return _joined([part * norm**2 for part, norm in zip(parts, self.norms, strict=True)])
 
     def step(self) -> Step:
@@ -128,9 +128,9 @@ def _joined(parts: Factors) -> np.ndarray:
     return np.concatenate([part.ravel() for part in parts])
 
 
-def _split(vector: np.ndarray, shape: tuple[int, ...], rank: tuple[int, ...]) -> list[np.ndarray]:
+def _split(vector: np.ndarray, problem: TRMMProblem) -> list[np.ndarray]:
     parts, start = [], 0
-    for rows, columns in zip(shape, rank, strict=True):
+    for rows, columns in problem.sizes:
         parts.append(vector[start : start + rows * columns].reshape(rows, columns))
         start += rows * columns
     return parts

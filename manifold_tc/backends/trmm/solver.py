@@ -107,8 +107,9 @@ def solved(problem: TRMMProblem, point: list, control: Control, tol: float) -> S
 
 def working_problem(problem: TRMMProblem, solver: str, deadline: float) -> TRMMProblem:
     """The problem as `solver` works on it. Only conjugate gradients need exact inner solves."""
-    inexact = solver != "conjugate_gradients"
-    return TRMMProblem(problem.obs, problem.rank, problem.reg, inexact, deadline, solver)
+    working = problem.varied(problem.rank, solver != "conjugate_gradients", deadline)
+    working.default_solver = solver
+    return working
 
 
 def _run(solver: str, problem: TRMMProblem, point: list | None, control: Control) -> Solution:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from typing import Protocol
 
 import numpy as np
 
@@ -55,6 +56,14 @@ class System:
         if self.root_weights is not None:
             out *= self.root_weights
             out += self.diagonal * vector
+
+
+class Inverse(Protocol):
+    """What conjugate gradients need of a preconditioner: a diagonal, and the blocks beside it."""
+
+    scales: Array
+
+    def solve_blocks(self, residual: Array, out: Array) -> float: ...
 
 
 class Preconditioner:
