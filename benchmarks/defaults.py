@@ -1,9 +1,10 @@
 """Every method with its defaults, on every real tensor and ratings set, in three units.
 
-    python -m benchmarks.defaults [--methods cp,trmm] [--data amino] [--record FILE]
+    python -m benchmarks.defaults [--methods cp,trmm] [--data amino] [--max-time 5] [--record FILE]
 
 A cell fails if it loses to the mean and gives no warning. With `--record`, finished cells are kept
-in a file, and a second run goes on from it.
+in a file, and a second run goes on from it. `--max-time` is in processor seconds, so that other
+work does not change the errors; run it on one thread. A cell that it cut short is marked with *.
 """
 
 from __future__ import annotations
@@ -11,9 +12,11 @@ from __future__ import annotations
 import argparse
 import itertools
 import json
+import time
 import warnings
 from functools import cache
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 
@@ -21,7 +24,7 @@ import manifold_tc as mtc
 from manifold_tc.tensors.offsets import simple_means
 
 from .cases import OBSERVED, read_tensor
-from .harness import data_path, print_table, timed
+from .harness import cpu_timed, data_path, print_table
 
 METHODS = (
     "trmm",
@@ -63,13 +66,20 @@ def load(name: str, gaps: str) -> tuple:
     return tuple(mtc.Observations(at[p], file["values"][p], shape) for p in (~test, test))
 
 
-def run_cell(method: str, train: mtc.Observations, test: mtc.Observations, unit: str) -> dict:
+def run_cell(
+    method: str,
+    train: mtc.Observations,
+    test: mtc.Observations,
+    unit: str,
+    max_time: float | None = None,
+) -> dict:
     """Test RMSEs in the data's own units, the seconds, and whether the fit owned up to a loss."""
     factor, offset = UNITS[unit]
     given = mtc.Observations(train.indices, factor * train.values + offset, train.shape)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        fit, seconds = timed(mtc.complete, given, method)
+        with mock.patch("time.monotonic", time.process_time):
+            fit, seconds = cpu_timed(mtc.complete, given, method, max_time=max_time)
 
     def rmse(predicted: np.ndarray) -> float:
         return float(np.sqrt(np.mean((predicted - test.values) ** 2)))
@@ -80,6 +90,7 @@ def run_cell(method: str, train: mtc.Observations, test: mtc.Observations, unit:
         "mean": rmse(train.values.mean()),
         "means": rmse(simple_means(train).entries(test.indices)),
         "seconds": seconds,
+        "cut": fit.status is mtc.Status.MAX_TIME,
         "warned": "no better than" in said or "No model predicts" in said,
     }
 
@@ -89,14 +100,15 @@ def main() -> None:
     lists = {"methods": METHODS, "data": (*OBSERVED, *RATINGS), "gaps": GAPS, "units": tuple(UNITS)}
     for name, default in lists.items():
         parser.add_argument(f"--{name}", type=lambda text: text.split(","), default=default)
+    parser.add_argument("--max-time", type=float)
     parser.add_argument("--record", type=Path)
     given = parser.parse_args()
     kept = given.record.read_text().splitlines() if given.record and given.record.exists() else []
     done = dict(map(json.loads, kept))
 
     def cell(name: str, gaps: str, method: str, unit: str) -> dict:
-        if (key := f"{name}/{gaps}/{method}/{unit}") not in done:
-            done[key] = run_cell(method, *load(name, gaps), unit)
+        if (key := f"{name}/{gaps}/{method}/{unit}/{given.max_time}") not in done:
+            done[key] = run_cell(method, *load(name, gaps), unit, given.max_time)
             if given.record:
                 with given.record.open("a") as file:
                     print(json.dumps([key, done[key]]), file=file)
@@ -107,11 +119,13 @@ def main() -> None:
         marks = [
             "" if c["rmse"] < c["mean"] else " warned" if c["warned"] else " FAILS" for c in cells
         ]
-        errors = [f"{c['rmse']:.4g}{mark}" for c, mark in zip(cells, marks, strict=True)]
+        errors = [
+            f"{c['rmse']:.4g}{'*' * c['cut']}{mark}" for c, mark in zip(cells, marks, strict=True)
+        ]
         seconds = float(np.median([c["seconds"] for c in cells]))
         return [name, gaps, method, *errors, cells[0]["mean"], cells[0]["means"], seconds]
 
-    header = ["Data", "Gaps", "Method", *given.units, "The mean", "Simple means", "Seconds"]
+    header = ["Data", "Gaps", "Method", *given.units, "The mean", "Simple means", "CPU seconds"]
     rows = itertools.starmap(row, itertools.product(given.data, given.gaps, given.methods))
     print_table("Test RMSE with default options", header, rows)
 

@@ -36,7 +36,7 @@ FITS: dict[str, tuple[str, dict[str, Any]]] = {
     "cp": ("cp", {"rank": 10, "reg": 2.0}),
     "cp-float32": ("cp", {"rank": 10, "reg": 2.0, "dtype": "float32"}),
     "cp-search": ("cp", {}),
-    "trmm": ("trmm", {"rank": 8, "reg": 20.0, "pair": (0, 1), "center": "offsets", "tol": 0.01}),
+    "trmm": ("trmm", {"rank": 8, "reg": 5.0, "pair": (0, 1), "center": "offsets", "tol": 0.01}),
     "trmm-full": ("trmm", {"rank": (8, 8, 1), "reg": 20.0, "center": "offsets", "tol": 0.01}),
     "trmm-search": ("trmm", {"tol": 0.01}),
 }

@@ -76,6 +76,7 @@ class FibreInverse:
     """The inverse of a `System` of one part, by Woodbury's formula in each fibre."""
 
     def __init__(self, system: System) -> None:
+        assert system.root_weights is not None  # pooled entries have weights
         self._fibres, self._root = system.modes[0], system.root_weights
         self._factor = np.ascontiguousarray(system.factors[0])
         self.scales = np.zeros(self._fibres.entries)

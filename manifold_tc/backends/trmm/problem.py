@@ -106,7 +106,7 @@ class TRMMProblem(RiemannianProblem[Factors, Factors]):
     def _set_rank(self, rank: Sequence[int]) -> None:
         self.rank, self.sizes = tuple(rank), list(zip(self.obs.shape, rank, strict=False))
         # pymanopt's problems refuse a second assignment.
-        vars(self)["manifold"] = Product([Spectrahedron(*size) for size in self.sizes])
+        self.__dict__["manifold"] = Product([Spectrahedron(*size) for size in self.sizes])
 
     def varied(
         self, rank: Sequence[int], inexact: bool = False, deadline: float = math.inf
@@ -140,7 +140,7 @@ class TRMMProblem(RiemannianProblem[Factors, Factors]):
     def forget(self) -> None:
         """Drop what is known of points, so that the next question is answered anew."""
         for name in ("_at", "_systems"):
-            vars(self).pop(name, None)
+            self.__dict__.pop(name, None)
 
     def state(self, point: Factors, accuracy: float, tol: float) -> State:
         """The state from an inner solve to about `accuracy`, unless the point may meet `tol`."""
