@@ -40,6 +40,7 @@ class Axes:
     `names` and `labels` are empty, or have one item for each mode, which may be None.
     `date_order` says how to read labels such as 01/02/2024. `index_base` and `pixel_type` are
     those of the file that the data came from, for the files that are later read or written.
+    `where` is a mask that broadcasts: a cell with no entry is a gap only where it is true.
     """
 
     shape: tuple[int, ...]
@@ -48,6 +49,7 @@ class Axes:
     date_order: str | None = None
     index_base: int | None = None
     pixel_type: str | None = None
+    where: np.ndarray | None = None
 
     @classmethod
     def checked(

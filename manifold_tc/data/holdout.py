@@ -14,7 +14,7 @@ import numpy as np
 
 from .entries import Entries, slice_counts
 from .holes import find_holes, unit_numbers
-from .indices import pick
+from .imitation import copy_holes
 from .observations import Observations, take
 
 E = TypeVar("E", bound=Entries)
@@ -87,8 +87,10 @@ def imitate_gaps(obs: Observations, seed: int) -> tuple[np.ndarray, np.ndarray]:
     in_holes = np.zeros(count, bool)
     for holes, share in zip(found, shares, strict=True):
         wanted = quota * share * min(1.0, 0.85 / sum(shares))
-        imitate = _shifted_blocks if holes.kind == "blocks" else _whole_units
-        in_holes |= imitate(obs, holes.mask, wanted, rng)
+        if holes.kind == "blocks" or holes.along:
+            in_holes |= copy_holes(obs, holes, wanted, rng)
+        else:
+            in_holes |= _some_groups(unit_numbers(obs, holes.mask.shape), wanted, rng)
     held = in_holes.copy()
     rest = np.flatnonzero(~held)
     wanted = max(quota - int(held.sum()), math.ceil(0.15 * quota))
@@ -103,26 +105,3 @@ def _some_groups(groups: np.ndarray, wanted: float, rng: np.random.Generator) ->
     chosen = np.zeros(len(sizes), bool)
     chosen[order[np.cumsum(sizes[order]) - sizes[order] / 2 <= wanted]] = True
     return chosen[groups]
-
-
-def _whole_units(
-    obs: Observations, mask: np.ndarray, wanted: float, rng: np.random.Generator
-) -> np.ndarray:
-    return _some_groups(unit_numbers(obs, mask.shape), wanted, rng)
-
-
-def _shifted_blocks(
-    obs: Observations, mask: np.ndarray, wanted: float, rng: np.random.Generator
-) -> np.ndarray:
-    """The entries under copies of the real holes, moved at random and cut to the quota."""
-    shape = np.array(obs.shape)
-    pieces = np.where(np.array(mask.shape) >= 16, 4, 1)
-    tiles = np.ravel_multi_index(tuple((obs.indices * pieces // shape).T), pieces)
-    held = np.zeros(len(obs), bool)
-    for _ in range(12):
-        if held.sum() >= 0.8 * wanted:
-            break
-        under = np.flatnonzero(pick(mask, (obs.indices + rng.integers(shape)) % shape) & ~held)
-        if len(under):
-            held[under[_some_groups(tiles[under], wanted - held.sum(), rng)]] = True
-    return held

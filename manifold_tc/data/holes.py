@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -19,6 +19,7 @@ _LEAST_SHARE, _LEAST_RUN_SHARE = 0.02, 0.05  # of the gaps; runs arise by chance
 _SPARSE_SLICES, _WELL_FILLED = 0.1, 5  # all but this share of the other slices have so many entries
 _BEYOND_CHANCE = 3  # times as many empty fibres as chance would leave
 _SHORTEST_MODE, _RUN_SURPRISE = 8, 9  # a run needs room, and a chance below e⁻⁹, about 1 in 8,000
+_RUN_EXCESS = 0.4  # of the way from chance to certainty
 _MOST_DENSITY = 0.99  # keeps the log of the chance of a gap finite
 
 
@@ -29,11 +30,65 @@ class Holes:
     kind: str  # "slices", "fibres" or "blocks"
     mask: np.ndarray
     share: float
+    along: tuple[int, ...] = ()  # the modes along which the holes come in runs
 
 
 def find_holes(obs: Observations) -> tuple[Holes, ...]:
     """The holes that make up at least 2% of the gaps, coarsest first."""
-    return cached(obs, "holes", lambda: _find_holes(obs))
+    return cached(obs, "holes", lambda: _described(obs, _within(obs, _find_holes(obs))))
+
+
+def _within(obs: Observations, found: tuple[Holes, ...]) -> tuple[Holes, ...]:
+    """What is left of the holes among the cells that count as gaps, if only some do."""
+    where, cells = obs.axes.where, math.prod(obs.shape)
+    if where is None or not found or cells > _LARGEST_GRID:
+        return found
+    gaps = max(float(where.mean()) * cells - np.count_nonzero(pick(where, obs.indices)), 1.0)
+    kept, cut = [], np.zeros(obs.shape, bool)
+    for holes in found:
+        if (mask := holes.mask & where).shape == holes.mask.shape and holes.kind != "blocks":
+            kept.append(Holes(holes.kind, mask, float(mask.mean()) * cells / gaps))
+        else:
+            cut |= mask
+    kept.append(Holes("blocks", cut, float(cut.sum()) / gaps))
+    return tuple(holes for holes in kept if holes.share >= _LEAST_SHARE)
+
+
+def _described(obs: Observations, found: tuple[Holes, ...]) -> tuple[Holes, ...]:
+    """The holes with their runs. Where long runs are many, the short ones are outages too."""
+    found, cells = tuple(map(_with_runs, found)), math.prod(obs.shape)
+    last = found[-1] if found else None
+    if last is None or last.kind != "blocks" or last.mask.size < cells or len(obs) < cells / 2:
+        return found
+    gaps = (
+        np.ones(obs.shape, bool)
+        if obs.axes.where is None
+        else np.broadcast_to(obs.axes.where, obs.shape).copy()
+    )
+    gaps[tuple(obs.indices.T)] = False
+    total, mask = gaps.sum(), last.mask.copy()
+    for holes in found[:-1]:
+        gaps &= ~holes.mask
+    for mode in last.along if len(last.along) == 1 else ():
+        own, joined = np.moveaxis(gaps, mode, 0), np.moveaxis(mask, mode, 0)
+        pairs = own[1:] & own[:-1]
+        joined[1:] |= pairs
+        joined[:-1] |= pairs
+    return (*found[:-1], replace(last, mask=mask, share=float(mask.sum() / total)))
+
+
+def _with_runs(holes: Holes) -> Holes:
+    """`holes` with the modes along which one hole follows another far more often than by chance."""
+    along, density = [], float(holes.mask.mean())
+    for mode, size in enumerate(holes.mask.shape):
+        if size >= _SHORTEST_MODE:
+            mask = np.moveaxis(holes.mask, mode, 0)
+            # Chance is each fibre's own share of holes, as some sensors fail more than others.
+            chance = float(np.mean(mask.mean(axis=0) ** 2)) / density
+            followed = np.count_nonzero(mask[1:] & mask[:-1]) / max(np.count_nonzero(mask[1:]), 1)
+            if followed > chance + _RUN_EXCESS * (1 - chance):
+                along.append(mode)
+    return replace(holes, along=tuple(along))
 
 
 def _find_holes(obs: Observations) -> tuple[Holes, ...]:

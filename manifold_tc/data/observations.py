@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable, Hashable, Iterable, Sequence
+from dataclasses import replace
 from datetime import timedelta
 from typing import TYPE_CHECKING, Any, TypeVar, cast
 
@@ -329,6 +330,15 @@ def take(obs: Observations, rows: np.ndarray) -> Observations:
 def with_values(obs: Observations, values: np.ndarray) -> Observations:
     """The same sorted entries with other values."""
     return trusted(obs.indices, values, obs.weights, obs.axes)
+
+
+def within(obs: Observations, where: np.ndarray) -> Observations:
+    """The same entries, with gaps only where a mask that broadcasts is true."""
+    result = Observations.__new__(Observations)
+    result.hold(
+        obs.indices, obs.values, obs.weights, replace(obs.axes, where=where), obs.sort_order
+    )
+    return result
 
 
 def canonical(obs: E) -> E:

@@ -6,12 +6,14 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from .axes import Axes
 from .entries import slice_counts
 from .indices import is_integer
 from .layouts import group_by_fibres
 from .observations import Observations
 
 _SIGNIFICANT = 3.5  # standard errors
+_MUCH_LONGER = 8  # times the next ordered mode; the sides of a picture or map differ less
 _ENOUGH = 300_000  # entries
 
 
@@ -29,6 +31,22 @@ def check_ordered(ordered: int | str | Iterable[int | str] | None) -> tuple[int 
             )
         return tuple(np.flatnonzero(modes).tolist())
     return tuple(mode if isinstance(mode, str) else int(mode) for mode in modes)
+
+
+def dated_modes(axes: Axes) -> tuple[int, ...]:
+    """The modes whose labels are dates or durations."""
+    typed = (axes.typed(mode) for mode in range(len(axes.shape)))
+    return tuple(k for k, t in enumerate(typed) if t is not None and t.dtype.kind in "mM")
+
+
+def time_mode(axes: Axes, ordered: tuple[int, ...]) -> int | None:
+    """The ordered mode that runs as time does: one with dates, the only one, or a very long one."""
+    shape = axes.shape
+    modes = [mode for mode in dated_modes(axes) if mode in ordered] or list(ordered)
+    modes = sorted((mode for mode in modes if shape[mode] > 2), key=lambda mode: -shape[mode])
+    if len(modes) > 1 and not dated_modes(axes):
+        return modes[0] if shape[modes[0]] >= _MUCH_LONGER * shape[modes[1]] else None
+    return modes[0] if modes else None
 
 
 def find_ordered(obs: Observations) -> tuple[int, ...]:
