@@ -30,6 +30,7 @@ METHODS = (
     "trmm",
     "tucker",
     "cp",
+    "tt",
     "matrix",
     "overlapped",
     "latent",

@@ -12,6 +12,7 @@ from .backends.homp.method import HoMP
 from .backends.kriging.method import Kriging
 from .backends.nort.method import NORT
 from .backends.trmm.method import TRMM
+from .backends.tt.method import TT
 from .backends.tucker.method import Tucker
 from .comparison import Comparison, compare
 from .completion import Completion, load
@@ -88,6 +89,7 @@ __all__ = [
     "Step",
     "TNN",
     "TRMM",
+    "TT",
     "TTTensor",
     "Tucker",
     "TuckerTensor",

@@ -8,6 +8,7 @@ FIXED = {
     "trmm": ("trmm", {"rank": 2, "reg": 0.05}),
     "tucker": ("tucker", {"rank": 2, "reg": 1e-3}),
     "cp": ("cp", {"rank": 2, "reg": 0.01}),
+    "tt": ("tt", {"rank": 2, "reg": 1e-3}),
     "matrix": ("matrix", {"mode": 0, "reg": 0.05}),
     "overlapped": ("overlapped", {"reg": 0.05}),
     "douglas_rachford": ("overlapped", {"reg": 0.05, "solver": "douglas_rachford"}),
@@ -18,7 +19,7 @@ FIXED = {
     "auto": ("auto", {}),
 }
 DENSE = ["matrix", "overlapped", "douglas_rachford", "latent"]
-SPARSE = ["trmm", "tucker", "cp", "homp", "auto"]
+SPARSE = ["trmm", "tucker", "cp", "tt", "homp", "auto"]
 ITERATIVE = [name for name in FIXED if name != "auto"]
 
 every_backend = pytest.mark.parametrize("backend", FIXED)

@@ -137,7 +137,7 @@ def test_simple_tensors(backend, case):
         np.testing.assert_allclose(ratios[~np.isnan(data)], 1, atol=0.05)
         assert ratios.min() > -0.1 and ratios.max() < 1.1
         return
-    rank = {"rank": 1} if backend in ("trmm", "tucker", "cp") else {}
+    rank = {"rank": 1} if backend in ("trmm", "tucker", "cp", "tt") else {}
     assert np.linalg.norm(fit_with(backend, data, **rank).fill() - truth) <= 0.05 * np.linalg.norm(
         truth
     )

@@ -15,7 +15,7 @@ from .helpers import even_cp, even_tucker, relative_error, sample
 
 TRUTH = even_cp((12, 11, 10), 2)
 OBS = sample(TRUTH, 0.8, noise=0.02)
-RIEMANNIAN = ["trmm", "tucker", "cp"]
+RIEMANNIAN = ["trmm", "tucker", "cp", "tt"]
 
 
 def test_the_grid_has_every_method():

@@ -19,6 +19,7 @@ METHODS = {
     "trmm": mtc.TRMM(rank=3, reg=0.05),
     "tucker": mtc.Tucker(rank=2, reg=1e-3),
     "cp": mtc.CP(rank=2, reg=0.1),
+    "tt": mtc.TT(rank=2, reg=1e-3),
     "matrix": mtc.AsMatrix(reg=0.3),
     "overlapped": mtc.Overlapped(reg=0.3),
     "latent": mtc.Latent(reg=0.3),
@@ -38,7 +39,7 @@ SPLITTING = {"admm", "douglas_rachford", "proximal_average"}
 SUITED = {
     **dict.fromkeys(["trmm", "tucker", "kriging"], RIEMANNIAN),
     **dict.fromkeys(["matrix", "overlapped", "latent"], SPLITTING),
-    "cp": RIEMANNIAN | {"als"},
+    **dict.fromkeys(["cp", "tt"], RIEMANNIAN | {"als"}),
     "nort": {"proximal_average"},
     "homp": {"pursuit"},
 }

@@ -59,6 +59,8 @@ class CentreSearch(Generic[Data]):
 
     def run(self, search: Callable[[Method, Validator[Data]], Finish | None]) -> None:
         """May raise `SearchStopped`, after which the leader stands."""
+        if isinstance(self.method, Centred) and self.method.holds_offsets:
+            return self._run_from_the_plainest(search)
         *plainer, first = self._attempts
         first.finish = search(self.method, first.validator)
         if not plainer:
@@ -79,6 +81,18 @@ class CentreSearch(Generic[Data]):
             rival.finish = search(self.method, rival.validator)
             if (1 - gain) * self._error(rival) <= max(error, _EXACT * scale):
                 self.leader = rival
+
+    def _run_from_the_plainest(
+        self, search: Callable[[Method, Validator[Data]], Finish | None]
+    ) -> None:
+        plain, most = self._attempts[0], self._attempts[-1]
+        self.leader = plain
+        plain.finish = search(self.method, plain.validator)
+        if most is not plain and self._error(plain) > _NEARLY_EXACT * most.alone:
+            most.finish = search(self.method, most.validator)
+            gain = _GAIN_AT_A_RANK if self.method.option_values.get("rank") else _GAIN
+            if self._error(most) < (1 - gain) * self._error(plain):
+                self.leader = most
 
     def _worth_trying(self, method: Method) -> list[Attempt[Data]]:
         """From the plainest up, each choice that by itself predicts better than the one before."""

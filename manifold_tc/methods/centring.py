@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Literal, cast
+from typing import ClassVar, Literal, cast
 
 import numpy as np
 
@@ -33,6 +33,9 @@ class Centred(Method[Data]):
     """A method with the option `center`. Left out beside a given weight, that is False."""
 
     center: Center | None = field(default=None, kw_only=True)
+
+    #: Whether the model takes in offsets at little cost, so that centring is seldom needed.
+    holds_offsets: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         center = bool(self.center) if isinstance(self.center, np.bool_) else self.center

@@ -28,13 +28,13 @@ def check_count(count: Any, name: str = "rank") -> int | None:
     return None if count is None else int(count)
 
 
-def check_ranks(rank: Any) -> int | tuple[int, ...] | None:
-    """An integer from 1, a tuple of them, or None."""
+def check_ranks(rank: Any, part: str = "mode") -> int | tuple[int, ...] | None:
+    """An integer from 1, a tuple with one for each `part` of a model, or None."""
     if isinstance(rank, str) or not np.iterable(rank):
         return check_count(rank)
-    for mode, size in enumerate(rank):
+    for k, size in enumerate(rank):
         if not (is_integer(size) and size >= 1):
-            raise ValueError(f"The rank of mode {mode} must be an integer from 1; got {size!r}.")
+            raise ValueError(f"The rank of {part} {k} must be an integer from 1; got {size!r}.")
     return tuple(int(size) for size in rank)
 
 
