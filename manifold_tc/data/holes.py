@@ -106,7 +106,7 @@ def _find_holes(obs: Observations) -> tuple[Holes, ...]:
                 continue
             counts = np.bincount(unit_numbers(obs, shape), minlength=math.prod(shape))
             counts = counts.reshape(shape)
-            if width > 1 and np.count_nonzero(counts) * (cells // counts.size) == len(obs):
+            if width > 1 and int(np.count_nonzero(counts)) * (cells // counts.size) == len(obs):
                 return _holes_of_whole_units(counts > 0)
             mask = _empty_units(obs, counts, found)
             share = float(mask.mean()) * cells / gaps

@@ -90,7 +90,7 @@ class _Chooser:
                 break
             if reg > trial.method.reg / 2:
                 break
-            if not self._better(lighter := self._at(rank, reg, trial), trial):
+            if not beats(lighter := self._at(rank, reg, trial), trial):
                 break
             trial = lighter
         return trial
