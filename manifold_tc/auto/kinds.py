@@ -15,6 +15,7 @@ class Kind(Enum):
     SQUARE_ROOTS = auto()
     UNEVEN_NOISE = auto()
     TUCKER = auto()
+    TT = auto()
     CP = auto()
     LOGISTIC_CP = auto()
     POISSON_CP = auto()
@@ -44,6 +45,7 @@ LABELS = {
     Kind.SQUARE_ROOTS: "Bayesian CP of square roots",
     Kind.UNEVEN_NOISE: "Bayesian CP with uneven noise",
     Kind.TUCKER: "Tucker",
+    Kind.TT: "tensor train",
     Kind.CP: "CP",
     Kind.LOGISTIC_CP: "logistic CP",
     Kind.POISSON_CP: "Poisson CP",

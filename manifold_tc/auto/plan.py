@@ -25,6 +25,7 @@ from .members.kriging import FAR_BEHIND, kriging_members, suits_kriging
 from .members.neighbors import neighbor_member, sample_mode
 from .members.probit import probit_member
 from .members.square_roots import root_member
+from .members.tt import train_member
 from .members.tucker import searched_tucker_member, tucker_members
 from .members.uneven_noise import has_uneven_noise, uneven_member
 from .units import relative_levels
@@ -46,7 +47,8 @@ _UNEVEN_FEWEST, _UNEVEN_MOST = 20_000, 500_000
 
 
 def first_members(ensemble: Ensemble) -> Work:
-    """The plain chain, and Tucker at the rank that it shows."""
+    """A train where the order is high, the plain chain, and Tucker at the rank that it shows."""
+    yield from ensemble.stage("a tensor train", _MAJOR_TIME, train_member(ensemble))
     share = _BEFORE_KRIGING_TIME if suits_kriging(ensemble) else _FIRST_TIME
     work = bayesian_cp_member(ensemble, affordable_rank(ensemble.train))
     yield from ensemble.stage("low-rank models", share, work)

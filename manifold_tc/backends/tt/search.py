@@ -25,6 +25,7 @@ from .sweeps import State, averaging
 
 _GAIN = 0.003  # a candidate must lower the held-out error by this share to count as better
 _FINE_GAIN = 0.2  # or by this share, where the error is small and comes from a few entries
+_SURE = 1.5  # standard errors, by which a larger model must be better
 _EXACT = 1e-8  # of the data's deviation: a held-out error that no rank need improve
 _BIAS = 0.1  # while the rank is sought, the weight is this times the unexplained share
 _HELD_BACK = 0.1  # it is lowered while its bias is above this share of the residual
@@ -101,6 +102,17 @@ class _Chooser:
     def _better(self, trial: Trial, than: Trial, gain: float = _GAIN) -> bool:
         return than.error > self.exact and beats(trial, than, gain)
 
+    def _clearly_better(self, trial: Trial, than: Trial, gain: float = _GAIN) -> bool:
+        """Whether the gain is also more than the luck of the held-out entries would give."""
+        if not self._better(trial, than, gain) or self._better(trial, than, _FINE_GAIN):
+            return self._better(trial, than, gain)
+        loss, held = self.method.loss_function, self.held
+        new, old = (
+            loss.held_out_error(self._held_out(t).values, held.values) for t in (trial, than)
+        )
+        gains = (old - new) * (1.0 if held.weights is None else held.weights)
+        return self._is_small(trial) or gains.sum() > _SURE * gains.std() * math.sqrt(len(gains))
+
     def _affordable(self, rank: Sequence[int]) -> bool:
         return dimension(self.shape, rank) <= len(self.train)
 
@@ -112,7 +124,7 @@ class _Chooser:
                 best = self._rival(route(), best)
         assert best is not None
         while nearby := next(
-            (t for t in self._nearby(best) if self._better(t, best, 3 * _GAIN)), None
+            (t for t in self._nearby(best) if self._clearly_better(t, best)), None
         ):
             best = self._trim(self._grow(nearby))
         return best
@@ -128,8 +140,10 @@ class _Chooser:
         state = self.starter.raised(state, state.rank)
         fit = Fit(method, TTTensor(tuple(state.cores)), math.nan, Status.CONVERGED)
         trial = self.trial(state.rank, Trial(method, (fit,), math.inf))
-        trial = self._trim(self._grow(self._trim(trial)))
-        return trial if best is None or self._better(trial, best) else best
+        trial = self._trim(trial)
+        if best is None or trial.method.rank != best.method.rank or self._better(trial, best):
+            trial = self._trim(self._grow(trial))
+        return trial if best is None or self._clearly_better(trial, best) else best
 
     def _grow(self, current: Trial) -> Trial:
         """Raise every bond's rank by steps, until that has failed twice in a row."""
@@ -170,7 +184,7 @@ class _Chooser:
                 return best
             dropped = np.bincount(weak[: int(count)], minlength=len(self.shape) - 1)
             trial = self.trial(attainable_rank(self.shape, best.method.rank - dropped), best)
-            if trial.error > self.exact and beats(lowest, trial, _GAIN / 3):
+            if self._clearly_better(lowest, trial, _GAIN / 3):
                 count //= 2
             else:
                 best, lowest = trial, min(lowest, trial, key=lambda each: each.error)
@@ -198,8 +212,9 @@ class _Chooser:
             trial = self._at(rank, reg, best)
             return trial if self._better(trial, best, _GAIN / 10) else None
 
-        if self._is_small(best):  # the working weight has next to no effect, and none is tidier
+        # Outliers among the held-out entries hide the small gains of a walk towards 0.
+        if self._is_small(best) or isinstance(self.method.loss_function, RobustLoss):
             plain = self._at(rank, 0.0, best) if best.method.reg else best
-            if not self._better(best, plain):
+            if not self._better(best, plain, _GAIN if self._is_small(best) else 0.0):
                 return plain
         return walk(best, move, (0.2, 4.0), most=30)
