@@ -95,6 +95,14 @@ def encode(
 
 
 def _decode(node: object, arrays: Mapping[str, np.ndarray], classes: dict[str, type]) -> Any:
+    used: set[str] = set()
+
+    def member(name: str) -> np.ndarray:
+        if name in used:  # each use would take memory that was counted once
+            raise ValueError(f"{name} is used twice.")
+        used.add(name)
+        return arrays[name]
+
     def visit(node: object) -> Any:
         match node:
             case list():
@@ -106,9 +114,9 @@ def _decode(node: object, arrays: Mapping[str, np.ndarray], classes: dict[str, t
             case {"status": name}:
                 return Status[name]
             case {"array": name}:
-                return arrays[name]
+                return member(name)
             case {"scalar": name}:
-                return arrays[name][()]
+                return member(name)[()]
             case dict():
                 parts = {name: visit(part) for name, part in node["fields"].items()}
                 return classes[node["class"]](**parts)

@@ -2,19 +2,27 @@
 
 from __future__ import annotations
 
+import math
 import os
-from dataclasses import fields, replace
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
 from ..data.axes import Axes
 from ..data.cluster import DetachedEntries
-from ..data.indices import check_indices
-from ..data.observations import Observations
+from ..data.entries import Entries
+from ..data.indices import check_indices, check_shape, without
+from ..data.observations import Observations, with_gaps
 from ..methods.base import Fit
+from ..solvers.status import Status
+from ..tensors.factored import FactoredTensor
+from ..tensors.unfoldings import UnfoldingSum
 from ..terms.losses import Loss, has_link
 from ..terms.penalties import Penalty
 from .archive import read_archive, storable_classes, unreadable, write_archive
+from .forms import Form
 from .sources import Source
 
 
@@ -58,6 +66,28 @@ def save_model(path: str | os.PathLike[str], fit: Fit, source: Source, seed: int
     write_archive(path, "model", content)
 
 
+@dataclass(frozen=True, eq=False)
+class _LoadedSource(Source):
+    """A source from a file. Its labels are rebuilt, and so checked, only when it is filled."""
+
+    path: str = ""
+
+    def fill(
+        self, to_dense: Callable[[], np.ndarray], predict: Callable[[np.ndarray], np.ndarray]
+    ) -> object:
+        if not isinstance(self.observations, Observations):
+            return super().fill(to_dense, predict)
+        try:
+            return super().fill(to_dense, predict)
+        except (ImportError, MemoryError, Warning):
+            raise
+        except Exception as error:
+            raise ValueError(
+                f"The data's type and labels cannot be rebuilt from {self.path}, which may be "
+                f"damaged ({error!r}). Use predict or to_dense."
+            ) from error
+
+
 def _observations(
     indices: np.ndarray,
     values: np.ndarray,
@@ -65,19 +95,58 @@ def _observations(
     axes: Axes,
     order: np.ndarray | None,
 ) -> Observations:
-    obs = Observations.__new__(Observations)
-    obs.hold(check_indices(indices, axes.shape), values.reshape(len(indices)), weights, axes, order)
-    return obs
+    """The entries, checked and sorted afresh: compiled code trusts them."""
+    if np.isnan(values).any():
+        raise ValueError("An observed value is missing.")
+    return with_gaps(indices, values, axes, weights)
+
+
+def _check_model(fit: Fit, obs: Entries, form: Form) -> None:
+    """Raise unless the parts of a model fit together, so that no later call meets the damage."""
+    shape, axes = obs.shape, obs.axes
+    kinds = (fit, Fit), (fit.status, Status), (axes, Axes), (form, Form)
+    if not all(isinstance(part, kind) for part, kind in kinds):
+        raise TypeError("A part has the wrong class.")
+    if fit.tensor.shape != shape or check_shape(shape) != shape:
+        raise ValueError("The model and its entries disagree.")
+    if any(not isinstance(part, tuple) for part in (axes.names, axes.labels)):
+        raise TypeError("The names or labels are no list.")
+    Axes.checked(shape, axes.names or None, axes.labels or None)
+    _check_parts(fit.tensor)
+    # An array that is too short, or has the wrong type or order, fails at one of these.
+    corners = np.array([[0] * len(shape), [size - 1 for size in shape]], np.int64)
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("ignore")
+        found = [fit.predict(corners)]
+        if fit.calibration is not None:
+            found += fit.calibration.bounds(fit, corners, 0.5)
+    if any(values.shape != (2,) or values.dtype.kind != "f" for values in found):
+        raise ValueError("The predictions are no real numbers.")
+
+
+def _check_parts(part: object) -> None:
+    """Check what predictions at the corners do not reach, in a tensor and those within it."""
+    if isinstance(part, UnfoldingSum):
+        for term in part.terms:
+            others = without(part.sizes, term.mode)
+            listed = None if term.fibres is None else check_indices(term.fibres, others)
+            rows = math.prod(others) if listed is None else len(listed)
+            if (len(term.left), len(term.right)) != (part.sizes[term.mode], rows):
+                raise ValueError("An unfolding has the wrong size.")
+    elif isinstance(part, FactoredTensor | tuple):
+        for inner in part if isinstance(part, tuple) else vars(part).values():
+            _check_parts(inner)
 
 
 def load_model(path: str | os.PathLike[str]) -> tuple[Fit, Source, int]:
     """Read what `save_model` wrote."""
     content = read_archive(path, "model")
     try:
-        entries = content["entries"]
+        fit, entries, form, seed = (content[key] for key in ("fit", "entries", "form", "seed"))
         obs = DetachedEntries(*entries) if len(entries) == 2 else _observations(*entries)
-        if content["fit"].tensor.shape != obs.shape:
-            raise ValueError("The model and its entries disagree.")
-        return content["fit"], Source(obs, content["form"]), content["seed"]
-    except (AttributeError, KeyError, TypeError, ValueError) as error:
+        _check_model(fit, obs, form)
+    except MemoryError:
+        raise
+    except Exception as error:  # damage can surface in any class
         raise unreadable(path, "model") from error
+    return fit, _LoadedSource(obs, form, path=os.fspath(path)), seed
