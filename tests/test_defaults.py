@@ -93,6 +93,19 @@ def test_data_of_an_exact_rank_are_not_centred(method):
     assert relative_error(fit.to_dense(), truth) < 1e-4
 
 
+@pytest.mark.parametrize("method", ["cp", "tucker"])
+def test_noisy_data_of_a_clear_rank_seldom_get_offsets(method):
+    """Offsets explain much of a product of positive factors, but only add to its rank."""
+    centres = []
+    for seed in range(4):
+        rng = np.random.default_rng(seed)
+        truth = np.einsum("ir,jr,kr->ijk", *rng.normal(1.0, size=(3, 16, 2)))
+        centres.append(
+            mtc.complete(hide(truth / truth.std(), 0.4, noise=0.1), method).method.center
+        )
+    assert centres.count("offsets") <= 1
+
+
 def test_outliers_do_not_drag_a_robust_centre():
     data = OBS.to_dense() + 1e4 * (np.random.default_rng(1).random(SHAPE) < 0.03)
     fit = mtc.complete(data, "cp", rank=2, reg=0.1, loss=mtc.Cauchy(0.5), center=True)

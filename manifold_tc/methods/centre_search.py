@@ -2,7 +2,7 @@
 
 The most that centring alone gains is searched first, since searches do best on centred data. The
 plainer choices are then fitted once at the options found, and the better of them gets a search of
-its own if it comes close. A plainer choice wins a tie.
+its own if it comes close, or if the data have a clear rank. A plainer choice wins a tie.
 """
 
 from __future__ import annotations
@@ -29,6 +29,9 @@ _GAIN_AT_A_RANK = 0.05  # the same where the rank is given, and offsets would ad
 _CLOSE = 1.03  # a plainer choice within this factor may win once its own options are tuned
 # Below this share of the mean's error the data may have an exact rank, which centring would raise.
 _NEARLY_EXACT, _EXACT = 0.02, 1e-4
+# Below this share they have a clear rank. Offsets raise it, and one fit at the raised rank says
+# little about a plainer choice.
+_CLEAR_RANK, _CLOSE_AT_A_HIGH_RANK = 0.3, 1.25
 
 
 @dataclass
@@ -72,11 +75,14 @@ class CentreSearch(Generic[Data]):
             attempt.validator.release()
         error, scale = self._error(first), first.alone
         near_exact = error < _NEARLY_EXACT * scale
+        clear = "rank" in self.method.unresolved() and error < _CLEAR_RANK * scale
         rival = plainer[0] if near_exact else min(plainer, key=self._error)
-        if self._error(plainer[0]) < _CLOSE * self._error(rival):
+        if self._error(plainer[0]) < (_CLOSE_AT_A_HIGH_RANK if clear else _CLOSE) * self._error(
+            rival
+        ):
             rival = plainer[0]
         gain = _GAIN_AT_A_RANK if self.method.option_values.get("rank") else _GAIN
-        if near_exact or (1 - gain) * self._error(rival) < _CLOSE * error:
+        if near_exact or clear or (1 - gain) * self._error(rival) < _CLOSE * error:
             rival.validator.best, rival.validator.path = None, []
             rival.finish = search(self.method, rival.validator)
             if (1 - gain) * self._error(rival) <= max(error, _EXACT * scale):

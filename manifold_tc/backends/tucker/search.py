@@ -187,6 +187,7 @@ class _Chooser:
         shape, lowest = self.train.shape, best
         entries = math.sqrt(math.prod(map(float, shape)))
         refused: set[int] = set()
+        stale: set[int] = set()  # refused while another mode had a spare component
         while True:
             rank = np.array(best.method.rank)
             spectra = singular_values(self.train, _model(best))
@@ -195,7 +196,10 @@ class _Chooser:
             modes = [k for k, values in enumerate(spectra) if rank[k] > 1 and k not in refused]
             modes = [k for k in modes if spectra[k][-1] <= 2 * noise]
             if not modes:
-                return best
+                if not stale:
+                    return best
+                refused, stale = refused - stale, set()
+                continue
             mode = min(modes, key=lambda k: spectra[k][-1])
             smaller = rank - (np.arange(len(rank)) == mode)
             if best.error <= self.exact and not refused:
@@ -204,7 +208,7 @@ class _Chooser:
             if self._better(lowest, trial, _GAIN / 3):
                 refused.add(mode)
             else:
-                best = self._settled(trial)
+                best, stale = self._settled(trial), set(refused)
                 if self._better(best, lowest, 0.1):
                     refused.clear()
                 lowest = best if best.error < lowest.error else lowest
