@@ -96,6 +96,13 @@ def run_cell(
     }
 
 
+@cache
+def warm_up(method: str) -> None:
+    """Load a method's usual kernels, so that a time limit is not spent on that."""
+    data = np.einsum("ir,jr,kr->ijk", *np.random.default_rng(0).normal(size=(3, 8, 1)))
+    run_cell(method, *split_tensor(data, 0.6, "scattered"), "as it is")
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     lists = {"methods": METHODS, "data": (*OBSERVED, *RATINGS), "gaps": GAPS, "units": tuple(UNITS)}
@@ -109,6 +116,7 @@ def main() -> None:
 
     def cell(name: str, gaps: str, method: str, unit: str) -> dict:
         if (key := f"{name}/{gaps}/{method}/{unit}/{given.max_time}") not in done:
+            warm_up(method)
             done[key] = run_cell(method, *load(name, gaps), unit, given.max_time)
             if given.record:
                 with given.record.open("a") as file:

@@ -18,6 +18,7 @@ from manifold_tc.tensors.dense import unfold
 from manifold_tc.tensors.offsets import simple_means
 
 from .harness import (
+    cpu_timed,
     data_path,
     in_fresh_process,
     print_table,
@@ -146,6 +147,19 @@ def speed() -> None:
     )
 
 
+def momentum() -> None:
+    obs, indices, truth = synthetic_case(60, 0.15)
+    chosen, rows = mtc.complete(obs, "nort", center=False).method, []
+    for name, accelerated in (("NORT", True), ("sNORT", False)):
+        method = chosen.with_options(momentum=accelerated)
+        fit, seconds = cpu_timed(mtc.complete, obs, method, max_iterations=20_000)
+        error = _rmse(fit.predict(indices), truth)
+        rows.append([name, len(fit.history), fit.status.name.lower(), seconds, error])
+    rows.append(["Simple means", "-", "-", "-", _means_rmse(obs, indices, truth)])
+    header = ["Model", "Iterations", "Status", "CPU seconds", "Test RMSE"]
+    print_table("60³ at 15% observed, at the options that NORT chose", header, rows)
+
+
 def iterate_difference(obs: mtc.Observations, method: mtc.NORT, count: int) -> float:
     """The largest relative difference between our iterates and the dense ones, with exact SVDs."""
     problem = method.problem(obs)
@@ -226,7 +240,7 @@ def climate(draws: int = 5) -> None:
     )
 
 
-PARTS = {part.__name__: part for part in (synthetic, memory, exact, speed, climate)}
+PARTS = {part.__name__: part for part in (synthetic, memory, exact, speed, momentum, climate)}
 
 if __name__ == "__main__":
     run_parts(__doc__, PARTS)

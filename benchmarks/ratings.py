@@ -31,14 +31,13 @@ class Ratings:
 
     def score(self, fit: mtc.Completion) -> tuple[float, float]:
         """Held-out RMSE over the noise's deviation: in well-observed slices, and in all."""
-        return self.errors(fit.predict(self.test_indices))
+        return self._errors(fit.predict(self.test_indices))
 
     def means_score(self) -> tuple[float, float]:
         """The same for simple means."""
-        return self.errors(simple_means(self.observations()).values_at(self.test_indices))
+        return self._errors(simple_means(self.observations()).values_at(self.test_indices))
 
-    def errors(self, predicted: np.ndarray) -> tuple[float, float]:
-        """The same for predictions of the held-out entries."""
+    def _errors(self, predicted: np.ndarray) -> tuple[float, float]:
         squares = ((predicted - self.test_values) / NOISE) ** 2
         return float(np.sqrt(squares[self.well_observed].mean())), float(np.sqrt(squares.mean()))
 

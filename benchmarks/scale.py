@@ -14,11 +14,7 @@ from typing import Any
 import numpy as np
 
 import manifold_tc as mtc
-from manifold_tc.data.observations import canonical
 from manifold_tc.io.cluster import connect
-from manifold_tc.methods.centring import centre
-from manifold_tc.tensors.shifts import shifted
-from manifold_tc.terms.losses import Squared
 
 from .harness import (
     ROOT,
@@ -30,7 +26,7 @@ from .harness import (
     resident_bytes,
     run_parts,
 )
-from .ratings import NOISE, SHAPE, Ratings, ratings, true_model
+from .ratings import NOISE, SHAPE, Ratings, ratings
 
 FITS: dict[str, tuple[str, dict[str, Any]]] = {
     "cp": ("cp", {"rank": 10, "reg": 2.0}),
@@ -81,29 +77,6 @@ def fit_ten_million(name: str) -> None:
     header += ["RMSE / noise, well observed", "All"]
     row = [name, result["seconds"], result["sweep"], peak / 1e9, *result["row"], *result["errors"]]
     print_table("Ten million ratings", header, [row, ["simple means", *"-" * 7, *means]])
-
-
-def trmm_limit() -> None:
-    """TR-MM's model when it is handed the generator's own factors, and has only fibres to fit."""
-    data, truth = ratings(), true_model(SHAPE, np.random.default_rng(0))
-    offsets, rest = centre(canonical(data.observations()), "offsets", Squared())
-    users, items, weeks = (factor[:, 3:] for factor in truth.factors)
-    tastes = users, items * users.std(axis=0), weeks * users.std(axis=0)
-    point = [factor / np.linalg.norm(factor) for factor in tastes]
-
-    def row(weights: tuple[float, ...]) -> list[Any]:
-        problem = mtc.TRMM(rank=7, reg=1.0).problem(rest)
-        problem.mus = [weight * size for weight, size in zip(weights, SHAPE, strict=True)]
-        problem.state(point, 1e-2, 0.0)
-        model = shifted(problem.tensor(point, "float32"), offsets)
-        problem.forget()
-        return [weights, *data.errors(model.values_at(data.test_indices))]
-
-    print_table(
-        "Ten million ratings: TR-MM at the true factors",
-        ["μ / n in each mode", "RMSE / noise, well observed", "All"],
-        map(row, [(1.0, 1.0, 1.0), (2.0, 0.5, 1.0), (1.0, 0.25, 0.5)]),
-    )
 
 
 def growth() -> None:
@@ -186,4 +159,4 @@ def cluster() -> None:
 
 if __name__ == "__main__":
     fits = {name: partial(fit_ten_million, name) for name in FITS}
-    run_parts(__doc__, {**fits, "trmm-limit": trmm_limit, "growth": growth, "cluster": cluster})
+    run_parts(__doc__, {**fits, "growth": growth, "cluster": cluster})

@@ -95,9 +95,22 @@ def _image(name):
     return np.asarray(Image.open(data_path(f"images/{name}.bmp"))) / 255
 
 
+def image_errors():
+    """The test errors of the raced fits, each from seed 0 and to convergence."""
+    rows = []
+    for name, reg in itertools.product(("baboon", "facade", "peppers"), (1.0, 0.1)):
+        truth = _image(name)
+        obs = sampled(truth, 0.1)
+        models = mtc.complete(obs, "trmm", rank=(4, 4, 3), reg=reg), simple_means(obs)
+        gaps = np.isnan(obs.to_dense())
+        rows.append([name, reg, *(_rmse(model.to_dense()[gaps], truth[gaps]) for model in models)])
+    print_table("Test RMSE of the raced fits", ["case", "reg", "TR-MM", "simple means"], rows)
+
+
 def image():
     cases = itertools.product(("baboon", "facade", "peppers"), (1.0, 0.1))
     _print_races(race(name, sampled(_image(name), 0.1), (4, 4, 3), reg, 5) for name, reg in cases)
+    image_errors()
     truth = _image("baboon")
     obs = sampled(truth, 0.1)
     fit, seconds = timed(mtc.complete, obs, "trmm", rank=(4, 4, 3))
