@@ -32,6 +32,7 @@ nav:
       - auto.md
       - intervals.md
       - data.md
+      - tables.md
       - formats.md
       - command-line.md
       - saving.md

@@ -31,12 +31,12 @@ def lines(obs):
     return SimpleNamespace(to_dense=model.copy, predict=lambda indices: model[tuple(indices.T)])
 
 
-def fill_file(source, target, **options):
+def fill_file(source, target, model=lines, **options):
     """Fill a file as the command does. Gives the observations, and the warnings as one text."""
     document, console = open_document(source, None, as_options(options)), Console(quiet=True)
     kind = output_format(Path(target), None)
     whole = fills_whole_grid(document, Path(target), kind, None, console)
-    write_filled(document, lines(document.observations), whole, None, Path(target), kind)
+    write_filled(document, model(document.observations), whole, None, Path(target), kind)
     return document.observations, " ".join(document.contents.warnings + console.warnings)
 
 

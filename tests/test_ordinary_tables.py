@@ -118,7 +118,7 @@ def test_every_is_refused_where_it_cannot_apply(tmp_path):
         (daily, "1h", "cannot hold times 1h apart"),
         (daily, "5m", "such as 30s, 15min"),
         (GAPPY, "1h", "has no dates"),
-        (GAPPY.assign(time=HOURS), "1us", "Adding .* times.*longer step"),
+        (GAPPY.assign(time=HOURS), "1us", "would gain .* times, most .* 2023-02-27.*longer step"),
     ]:
         with pytest.raises(ValueError, match=message):
             fill_text(tmp_path, table, every=every)
@@ -189,6 +189,14 @@ def test_one_series_by_numbers(tmp_path, header):
     text, obs, _ = fill_text(tmp_path, table)
     assert obs.shape == (90, 1)
     np.testing.assert_allclose(parsed(text).iloc[:, 1], TRUTH.temp)
+
+
+def test_counts_are_no_modes(tmp_path):
+    yearly = pd.DataFrame({"year": 1900 + STEP, "wins": STEP % 4, "draws": STEP % 5})
+    assert fill_text(tmp_path, yearly.sample(frac=1, random_state=0))[1].shape == (90, 2)
+    visits = {"date": HOURS[STEP[:20] // 2], "ward": [f"w{n % 13}" for n in range(20)]}
+    table = pd.DataFrame(visits).assign(beds=STEP[:20] ** 2 % 17, staff=STEP[:20] ** 3 % 19)
+    assert fill_text(tmp_path, table)[1].mode_names == ("date", "ward", "column")
 
 
 def test_gases_are_measurements_whatever_their_names(tmp_path):

@@ -28,6 +28,7 @@ from ..solvers.driver import Control, deadline_after
 from ..solvers.progress import open_progress
 from .console import Console
 from .files import destination
+from .remarks import warn_of_formulas
 
 
 def run(arguments: argparse.Namespace, console: Console) -> None:
@@ -50,6 +51,8 @@ def run(arguments: argparse.Namespace, console: Console) -> None:
             indices, base = _locate(table, columns, axes, options)
             sheet = own_sheet(table, path, kind, "," if table.delimiter == ";" else ".")
             sheet.columns = [extended(column, kind) for column in table.columns]
+            if sheet.verbatim:
+                warn_of_formulas(table, console)
             for mode, n in enumerate(() if table.header else columns):
                 sheet.names[n] = axes.column_names[mode]
         else:

@@ -129,8 +129,7 @@ def date_readings(texts: Sequence[str], date_order: str | None) -> list[np.ndarr
     if date_order:
         orders = [date_order == "dmy"]
     else:
-        starts = {text[:4] for text in texts}
-        orders = [True] if all(map(str.isdigit, starts)) else [True, False]
+        orders = [True] if np.char.isdigit(np.array(texts, "U4")).all() else [True, False]
     found = [dates for first in orders if (dates := parse_dates(texts, first)) is not None]
     return found[:1] if len(found) == 2 and (found[0] == found[1]).all() else found
 

@@ -279,7 +279,7 @@ def with_gaps(
     check_shape(axes.shape)
     known = ~np.isnan(real_array(values, "values"))
     if not known.all():
-        indices, values = indices[known], values[known]
+        indices, values = np.compress(known, indices, axis=0), values[known]
         weights = None if weights is None else weights[known]
     result = Observations.__new__(Observations)
     try:

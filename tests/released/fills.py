@@ -8,6 +8,8 @@ def summarise(filled):
     """Its layout, which must match exactly, and sums that every entry and its place bear on."""
     if hasattr(filled, "data_vars"):
         filled = filled.to_dataarray()
+    if hasattr(filled, "select_dtypes"):
+        filled = filled.select_dtypes("number")
     values = filled.toarray() if scipy.sparse.issparse(filled) else np.asarray(filled)
     labels = filled.indexes.values() if hasattr(filled, "indexes") else getattr(filled, "axes", ())
     levels = [axis.get_level_values(k) for axis in labels for k in range(axis.nlevels)]

@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Sequence
+from contextlib import suppress
 
 import numpy as np
 
@@ -65,10 +66,11 @@ def find_key(columns: list[Profile]) -> list[Profile]:
     labels = [c for c in labels if not (c.numeric and c.has_gaps) or c.named_as_source]
     if not columns:
         return []
-    rows = len(labels[0].codes) if labels else len(columns[0].codes)
+    rows = len((labels or columns)[0].codes)
     alone = [c for c in labels if rows - c.size <= tolerated(rows)]
     times = [c for c in alone if c.looks_dated]
-    if steady := [c for c in times if _is_steady(c)]:
+    counted = [c for c in alone if c.named_as_time and c.numeric and rows >= _FEWEST_ROWS]
+    if steady := [c for c in times + counted if _is_steady(c)]:
         return steady[:1]
 
     labels = [c for c in labels if c not in alone]
@@ -83,7 +85,18 @@ def find_key(columns: list[Profile]) -> list[Profile]:
 
 
 def _is_steady(time: Profile) -> bool:
+    if time.numeric:  # years, or seconds since some start
+        steps = np.diff(np.unique(_numbers(time)))
+        return len(steps) > 0 and np.isclose(steps, np.median(steps)).mean() >= _STEADY
     return any(even_share(np.sort(reading)) >= _STEADY for reading in time.readings)
+
+
+def _numbers(column: Profile) -> np.ndarray:
+    """A column's numbers under either decimal mark, or only gaps if it has a bad cell."""
+    for decimal in ".,":
+        with suppress(BadNumber):
+            return column.column.numbers(decimal, column.missing)
+    return np.full(len(column.codes), np.nan)
 
 
 def _densest(candidates: list[Profile], rows: int, on_grid: bool = False) -> list[Profile]:
@@ -127,16 +140,11 @@ def sources_beside(time: Profile, others: list[Profile], value: Profile) -> list
 
 def _splits_series(time: Profile, column: Profile, value: Profile) -> bool:
     """Whether a value is nearer to the last one with the same label than to the last of all."""
-    try:
-        values = value.column.numbers(".", value.missing)
-    except BadNumber:
-        try:
-            values = value.column.numbers(",", value.missing)
-        except BadNumber:
-            return False
+    values = _numbers(value)
     order = np.argsort(time.readings[0][time.codes]) if time.readings else np.arange(len(values))
     order = order[np.isfinite(values[order])]
     split = order[np.argsort(column.codes[order], kind="stable")]
+    values = values / np.abs(values[order]).max(initial=1)  # so that no sum overflows
     within = np.abs(np.diff(values[split]))[np.diff(column.codes[split]) == 0]
     if len(within) < _FEWEST_ROWS:
         return False

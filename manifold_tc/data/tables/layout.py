@@ -17,10 +17,11 @@ from .doubts import label_doubts, outage_doubts, sentinel_doubts
 from .keys import repeats, tolerated
 from .profile import Profile
 from .roles import Roles
-from .spacing import Step, absent_times, likelier
+from .spacing import Step, absent_after, absent_times, likelier
 from .table import Columns, clean, listing
 from .times import can_spell, named_parts, part_numbers
 
+_MOST_ADDED = 1_000_000  # times; more suggest a mistyped year or step
 _LAST_CHANGE = np.timedelta64(4, "h")  # clocks go back before this time of night
 
 
@@ -107,13 +108,7 @@ def lay_out(
         raise _no_time(table, roles)
     else:
         extended = max(times, key=lambda n: len(times[n]))
-        absent = absent_times(times[extended], every)
-        if not can_spell(roles.modes[extended], absent):
-            name = roles.modes[extended].name
-            raise table.error(
-                f"cannot hold times {every} apart in {name!r}; give every= a longer step"
-            )
-        whole = np.union1d(times[extended], absent)
+        whole = _with_absent(table, roles.modes[extended], times[extended], every)
         places = np.searchsorted(whole, times[extended])
         numbered[extended] = NumberedColumn(places[numbered[extended].positions], whole, whole)
 
@@ -134,6 +129,21 @@ def lay_out(
         (mode_of_time,) = times
         _keep_repeated_times(layout, numbered[mode_of_time])
     return layout
+
+
+def _with_absent(table: Columns, mode: Profile, times: np.ndarray, every: Step) -> np.ndarray:
+    counts = absent_after(times, every)
+    if counts.sum(dtype=float) > max(_MOST_ADDED, 10 * len(times)):
+        at = int(np.argmax(counts))
+        raise table.error(
+            f"would gain {counts.sum():,} times, most of them between {show(times[at])} and "
+            f"{show(times[at + 1])}; check these, or give every= a longer step"
+        )
+    absent = absent_times(times, every)
+    if not can_spell(mode, absent):
+        problem = f"cannot hold times {every} apart in {mode.name!r}; give every= a longer step"
+        raise table.error(problem)
+    return np.union1d(times, absent)
 
 
 def _agree(readings: list[np.ndarray]) -> bool:

@@ -19,6 +19,7 @@ _LABEL_NAME = re.compile(
     r"|hour|minute|user|item|station|sensor|sample|subject|row|col|column|wavelength"
 )
 _ID_NAME = re.compile(r"(?i:(^|[\W_])(id|index|idx|code|no))$|[a-z]I[dD]$")
+_TIME_NAME = re.compile(r"year|quarter|month|week|day|date|datetime|time|timestamp|hour|minute")
 _SOURCE_NAME = re.compile(
     r"(station|site|sensor|device|meter|user|item|subject|patient|city|location|country)(name)?"
 )
@@ -50,6 +51,10 @@ class Profile:
     @property
     def named_as_label(self) -> bool:
         return self.in_index or bool(_LABEL_NAME.fullmatch(fold(self.name)) or self._id_word)
+
+    @property
+    def named_as_time(self) -> bool:
+        return bool(_TIME_NAME.fullmatch(fold(self.name)))
 
     @property
     def named_as_source(self) -> bool:

@@ -69,7 +69,8 @@ def assign_roles(
         if (key := find_key(rest)) and fill_a_grid(key) and identify_rows(key):
             time = None  # the hour only remarks on the day, as that of sunrise does
     roles = _infer(table, _joined(free, time), values)
-    if time and not one_time and len(roles.values) == 1 and spans_a_grid(time):
+    one_quantity = len(roles.values) == 1 or _numbered(roles.values)
+    if time and not one_time and (values or one_quantity) and spans_a_grid(time):
         return _infer(table, free, roles.values)
     if len(roles.modes) == len(roles.values) == 1:  # a series, perhaps by dates such as 20240131
         time = join_time(roles.modes, True)
@@ -107,8 +108,20 @@ def _infer(table: Columns, free: list[Profile], values: list[Profile]) -> Roles:
     measured = [c for c in (*values, *free) if _is_measurement(c)]
     others = [c for c in free if c not in measured]
     named = any(c.named_as_value for c in measured) and len(others) > 1
-    if len(measured) > 1 and not values and not named:
+    folded = len(others) > 1 and _numbered(measured) and not any(map(_names_rows, others))
+    if len(measured) > 1 and not (values or named or folded):
         return _by_labels([c for c in free if c not in variables], variables)
+
+    labels = [c for c in free if c.is_label and c.size < len(table)]
+    several_counts = _numbered(variables) or sum(not c.recurs for c in variables) > 1
+    if (
+        dated
+        and not (values or named)
+        and len(variables) > 1
+        and several_counts
+        and identify_rows(labels)
+    ):
+        return _by_labels(labels, variables)
 
     chosen = values or [value_column(table, free, [])]
     rest = [c for c in free if c not in chosen and not _is_measurement(c)]
@@ -132,6 +145,10 @@ def _is_measurement(column: Profile) -> bool:
     if column.is_label or column.in_steps or not column.scattered:
         return False
     return not column.recurs and not column.even
+
+
+def _names_rows(column: Profile) -> bool:
+    return column.is_label and identify_rows([column])
 
 
 def _nearly_identify(columns: list[Profile]) -> bool:
@@ -183,7 +200,7 @@ def _variables(free: list[Profile], modes: list[Profile]) -> list[Profile]:
     found = [c for c in found if c.varies and not c.counts_rows]
     found = [c for c in found if not any(map(c.follows_from, modes))]
     measured = [c for c in found if not c.is_flag_or_id]
-    if len(found) > 1 and len(measured) == 1 and measured[0].scattered and not _alike(found):
+    if len(found) > 1 and len(measured) == 1 and measured[0].scattered and not _numbered(found):
         return measured
     return found
 
@@ -196,7 +213,7 @@ def _without_blanks(series: list[Profile]) -> list[Profile]:
         for c in series
         if c.given
         or (given and given[0].position < c.position < given[-1].position and _has_name(c))
-        or (_has_name(c) and any(_alike([c, other]) for other in given))
+        or (_has_name(c) and any(_numbered([c, o]) or _lettered([c, o]) for o in given))
     ]
 
 
@@ -206,10 +223,15 @@ def _has_name(column: Profile) -> bool:
     )
 
 
-def _alike(columns: list[Profile]) -> bool:
-    """Whether the names are those of one series a column: h0, h1, h2, or 2021, 2022, or x, y."""
-    stems = {re.sub(r"\d+|(^|[\W_])[A-Za-z]$", "", c.name) for c in columns}
+def _numbered(columns: list[Profile]) -> bool:
+    """Whether the names are those of one quantity along a mode: h0, h1, h2, or 2021, 2022."""
+    stems = {re.sub(r"\d+", "", c.name) for c in columns}
     return len(stems) == 1 and stems != {"column_"}
+
+
+def _lettered(columns: list[Profile]) -> bool:
+    """Whether the names differ only in a last letter: x, y, or probe_a, probe_b."""
+    return len({re.sub(r"(^|[\W_])[A-Za-z]$", "", c.name) for c in columns}) == 1
 
 
 def _beside_modes(table: Columns, modes: list[Profile], free: list[Profile]) -> list[Profile]:
@@ -232,7 +254,7 @@ def _with_rivals(
     if not rivals:
         return [value]
     rivals = sorted([value, *rivals], key=lambda c: c.position)
-    if len(modes) < 2 or _alike(rivals):
+    if len(modes) < 2 or _numbered(rivals):
         return rivals
     if value.scattered and all(c is value or c.is_flag_or_id for c in rivals):
         return [value]

@@ -8,8 +8,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..memory import require_memory
-
 _SECOND = 10**6
 _DAY = 86_400 * _SECOND
 _MICROSECONDS = {"w": 7 * _DAY, "d": _DAY, "h": 3600 * _SECOND, "min": 60 * _SECOND}
@@ -20,7 +18,6 @@ _WORDS |= {"hour": "h", "hr": "h", "minute": "min", "second": "s", "sec": "s"}
 _PANDAS = {"MS": "mo", "ME": "mo", "M": "mo", "QS": "q", "QE": "q", "YS": "y", "YE": "y"}
 _JITTER = 0.1  # of a step, by which a logger may be early or late
 _REGULAR = 0.6  # share of equal steps above which the longer ones are taken for outages
-_BYTES_A_TIME = 400  # in the arrays and the text of an added row
 
 
 @dataclass(frozen=True)
@@ -80,15 +77,15 @@ def even_share(times: np.ndarray) -> float:
     return 1.0 if step is None else float(np.mean(np.abs(step.between(times) - 1) <= _JITTER))
 
 
-def _absent_after(times: np.ndarray, step: Step) -> np.ndarray:
+def absent_after(times: np.ndarray, step: Step) -> np.ndarray:
+    """How many times are absent after each of the sorted `times` but the last."""
     return np.maximum(np.rint(step.between(times)) - 1, 0).astype(np.int64)
 
 
 def absent_times(times: np.ndarray, step: Step) -> np.ndarray:
     """The times that close each longer stretch between sorted `times`, in steps from its start."""
-    counts = _absent_after(times, step)
+    counts = absent_after(times, step)
     total = int(counts.sum())
-    require_memory(_BYTES_A_TIME * total, f"Adding {total:,} times", "Give every= a longer step.")
     starts = np.repeat(times[:-1].astype("datetime64[us]"), counts)
     steps = (np.arange(total) - np.repeat(np.cumsum(counts) - counts, counts) + 1) * step.count
     if not step.monthly:
@@ -110,7 +107,7 @@ def outages(times: np.ndarray) -> tuple[int, Step, np.datetime64] | None:
     step = usual_step(times)
     if step is None or even_share(times) < _REGULAR:
         return None
-    counts = _absent_after(times, step)
+    counts = absent_after(times, step)
     if step == Step(_DAY) and len(times) > 10 and np.is_busday(days := times.astype("M8[D]")).all():
         counts = np.maximum(np.busday_count(days[:-1], days[1:]) - 1, 0)
     if not counts.any():
