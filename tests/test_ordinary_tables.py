@@ -73,7 +73,7 @@ def test_a_time_in_any_spelling(tmp_path, name, columns):
     ("times", "pattern", "every"),
     [
         (pd.date_range("2019-11", periods=30, freq="MS"), "%Y-%m", "1mo"),
-        (pd.date_range("2019-11", periods=30, freq="ME"), "%Y-%m-%d", "1mo"),
+        (pd.date_range("2019-11", periods=30, freq=pd.offsets.MonthEnd()), "%Y-%m-%d", "1mo"),
         (pd.date_range("2019-11", periods=30, freq="MS"), "%B %Y", "1mo"),
         (pd.date_range("1990", periods=30, freq="YS"), "%Y-%m-%d", "1y"),
         (pd.date_range("2020", periods=30, freq="W"), "%Y/%m/%d", "1w"),

@@ -12,6 +12,7 @@ from PIL import Image
 
 import manifold_tc as mtc
 from manifold_tc.cli import main, picture
+from manifold_tc.data.observations import within
 from manifold_tc.plots import overview
 
 from .helpers import hide, random_cp
@@ -106,6 +107,29 @@ def test_a_field_is_a_map_with_north_up(plot):
             np.testing.assert_allclose(image, expected[:, 4].T)
             assert ax.get_ylim() == pytest.approx((40.5, 50.5)) and ax.get_xlabel() == "lon"
     assert any(ax.get_xlabel() == "time" and len(drawn(ax, "filled")[1]) for ax in figure.axes)
+
+
+@pytest.mark.filterwarnings("ignore:No observation")
+def test_cells_outside_where_are_not_drawn_as_fills():
+    values, sea = hide(random_cp((10, 12), 1), 0.7), np.arange(12)[None] >= 4
+    values[:, :4] = np.nan
+    known = np.argwhere(~np.isnan(values))
+    obs = mtc.Observations(known, values[tuple(known.T)], (10, 12), mode_names=["lat", "lon"])
+    obs = within(obs, sea)
+    figure = overview(mtc.complete(obs, "homp", rank=1), level=None)
+    empty = figure.axes[1].collections[0].get_array().mask.reshape(10, 12)
+    assert (empty == ~sea).all()
+    assert figure.texts[0].get_text() == f"{np.isnan(values[:, 4:]).sum()} gaps filled"
+
+
+def test_added_rows_are_drawn_unless_only_listed_gaps_are_filled(plot):
+    table = sensors(60).set_axis(list("abc"), axis=1).reset_index().melt("time", var_name="site")
+    table.drop(index=[3, 70, 71]).to_csv("in.csv", index=False)
+    for gaps in ("all", "listed"):
+        figure = plot("in.csv", "out.csv", "--gaps", gaps)
+        shown = np.concatenate([drawn(ax, "filled")[1] for ax in figure.axes])
+        written = pd.read_csv("out.csv").query("filled").value
+        np.testing.assert_allclose(np.sort(shown), np.sort(written), rtol=1e-3)
 
 
 def test_a_photograph_keeps_its_colours(plot):

@@ -127,9 +127,11 @@ class _Search:
         used = [ensemble.members[number] for number in np.flatnonzero(heavy)]
         bases = [base for member in used for base in member.bases]
         used = [member for member in ensemble.members if member in used or member in bases]
+        self.control.progress.expect(len(used), "models")
         for done, member in enumerate(used):
             ensemble.allot(_REFIT_TIME / (len(used) - done))
             yield from ensemble.refit(member)
+            self.control.progress.advance()
 
     def _set_outliers_aside(self, forced: bool) -> Work:
         ensemble = self.ensemble

@@ -9,27 +9,41 @@ import numpy as np
 
 from .._optional import require
 from ..completion import Completion
+from ..data.tables.layout import Layout
+from ..io.contents import Contents
 from ..io.reading import Document
 from ..plots.files import save_figure
 from ..plots.fills.figure import draw
 from ..plots.fills.view import Fills
 from .links import likeliest_links
+from .remarks import added_rows
 
 
 def write_picture(
     path: str, document: Document, fit: Completion, whole: bool, top: int, level: float | None
 ) -> list[Path]:
     """Draw the gaps that the output has filled: the `whole` grid's, or those that it lists."""
-    contents = document.contents
     if document.format == "triples":
         fills = Fills(fit, level, likeliest_links(document, fit, top), gridded=False)
-    elif whole or contents.indices is None:
-        fills = Fills(fit, level)
     else:
-        fills = Fills(fit, level, np.unique(contents.indices[np.isnan(contents.values)], axis=0))
+        fills = Fills(fit, level, _filled_gaps(document.contents, whole))
     figure = require("matplotlib.figure", "plot").Figure(layout="constrained")
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")  # one for each letter, drawn as a box
         draw(figure, fills, document.path.name)
         save_figure(figure, path)
     return [Path(path)]
+
+
+def _filled_gaps(contents: Contents, whole: bool) -> np.ndarray | None:
+    """Their indices, or None if they are all the gaps of the grid."""
+    layout = contents.style if isinstance(contents.style, Layout) else None
+    if contents.indices is None or (whole and layout is None):
+        return None
+    gaps = [contents.indices[np.isnan(contents.values)]]
+    if layout is not None:  # it gains no row for a date that does not exist
+        added = added_rows(layout, whole)
+        columns = range(len(layout.roles.values))
+        wide = [np.column_stack([added, np.full(len(added), n)]) for n in columns]
+        gaps += wide if layout.roles.wide else [added]
+    return np.unique(np.vstack(gaps), axis=0)

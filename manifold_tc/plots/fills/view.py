@@ -10,7 +10,7 @@ import numpy as np
 
 from ...completion import Completion
 from ...data.axes import Axes
-from ...data.indices import find_rows
+from ...data.indices import find_rows, pick
 from ...data.observations import Observations
 from ..slices import observed_within, position_text
 
@@ -36,7 +36,7 @@ class Values:
 
 
 class Fills:
-    """The gaps of a fit: those `listed` as (m, K) indices, or else all of them.
+    """The gaps of a fit: those `listed` as (m, K) indices, or else all within its `where`.
 
     `mask` marks them on the grid. It is None if the grid is too large, or `gridded` is false.
     """
@@ -52,14 +52,20 @@ class Fills:
         if not isinstance(obs, Observations):
             raise ValueError("This plot needs the entries on one machine. Use filled_slice.")
         self.fit, self.level, self.obs, self.axes = fit, level, obs, obs.axes
-        self.listed, self.mask = listed, None
-        cells = math.prod(obs.shape)
-        self.count = cells - len(obs) if listed is None else len(listed)
+        cells, where = math.prod(obs.shape), obs.axes.where
+        self._where = np.ones((1,) * len(obs.shape), bool) if where is None else where
+        self.listed = None if listed is None else listed[pick(self._where, listed)]
+        self.mask = None
+        inside = int(self._where.sum()) * (cells // self._where.size)
+        self.count = inside - int(pick(self._where, obs.indices).sum())
+        if self.listed is not None:
+            self.count = len(self.listed)
         if gridded and cells <= max(_MASK_CELLS, _MASK_CELLS_PER_ENTRY * len(obs)):
             self.mask = np.full(obs.shape, listed is None)
             if listed is not None:
                 self.mask[tuple(listed.T)] = True
             self.mask[tuple(obs.indices.T)] = False
+            self.mask &= self._where
             self.count = int(self.mask.sum())
 
     @property
@@ -131,7 +137,7 @@ class Fills:
         if self.listed is not None:
             return rng.choice(self.listed, min(most, len(self.listed)), replace=False)
         drawn = rng.integers(0, shape, (most, len(shape)))
-        return drawn[find_rows(self.obs.indices, drawn, shape) < 0]
+        return drawn[(find_rows(self.obs.indices, drawn, shape) < 0) & pick(self._where, drawn)]
 
     def place(self, fixed: Mapping[int, int]) -> str:
         """A slice's name, in the user's words."""
