@@ -38,8 +38,10 @@ $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 # Each floor becomes an exact pin, so floors that cannot be installed together are an error.
+# The oldest pandas reads private fields of dateutil's time zones, which dateutil 3 dropped.
 $(LOWEST)/.lowest: setup.cfg
 	$(LOWEST_PYTHON) -m venv $(LOWEST)
 	sed -nE 's/^ +([A-Za-z0-9_.-]+)(\[.*\])?>=([0-9.]+).*/\1==\3/p' setup.cfg > $(LOWEST)/floors.txt
+	echo 'python-dateutil<3' >> $(LOWEST)/floors.txt
 	$(LOWEST)/bin/python -m pip install --quiet --constraint $(LOWEST)/floors.txt --editable ".[dev]"
 	touch $@

@@ -62,7 +62,7 @@ def test_a_saved_model_gives_the_frame_back(tmp_path, library):
 
 def test_unusual_columns_pass_through():
     days = [datetime.date(2024, 1, n) for n in range(1, 7)]
-    price = [decimal.Decimal(n) / 2 if n != 2 else None for n in range(6)]
+    price = [decimal.Decimal(f"{n / 2:.1f}") if n != 2 else None for n in range(6)]
     columns = {"day": days, "price": price, "tags": [["a"]] * 6, "at": [datetime.time(9)] * 6}
     for frame in (pd.DataFrame(columns), pl.DataFrame(columns)):
         filled = fill_frame(frame)[0]
@@ -108,7 +108,7 @@ def test_from_frame(convert):
 def random_table(rng):
     """A table with gaps, its truth, and the columns that have gaps."""
     count, sites = int(rng.integers(30, 60)), ["Oslo", "007", "NA"][: rng.integers(1, 4)]
-    step = pd.Timedelta(rng.choice(["10min", "1h", "24h", "168h"]))
+    step = pd.Timedelta(str(rng.choice(["10min", "1h", "24h", "168h"])))
     times = pd.date_range("2023-12-24 03:00", periods=count, freq=step)
     times = times.delete(rng.choice(count, rng.choice([0, 3]), replace=False))
     table = pd.MultiIndex.from_product([sites, times], names=["place", "when"]).to_frame(

@@ -125,7 +125,7 @@ def _of_polars(cells: pl.Series) -> Column:
     if kind in ("String", "Categorical", "Enum"):
         present = cells.drop_nulls()
         distinct = (present.unique().sort() if kind == "Enum" else present.unique()).to_list()
-        codes = cells.cast(str).replace_strict(distinct, range(len(distinct)), default=-1)
+        codes = cells.cast(str).replace_strict(distinct, [*range(len(distinct))], default=-1)
         return _coded(codes.to_numpy(), distinct, kind == "Enum")
     texts = np.array([_text(cell) for cell in cells.to_list()], object)
     found, places = np.unique(texts, return_inverse=True)
