@@ -1,5 +1,6 @@
 """The bar shows a total and the time left where they are known, and only to someone watching."""
 
+import logging
 import re
 import sys
 from types import SimpleNamespace
@@ -50,6 +51,15 @@ def test_a_search_shows_the_time_left_only_under_a_limit(eager, capsys):
         mtc.complete(DATA, "homp", max_time=limit, progress=True)
         lines = [line for line in capsys.readouterr().err.split("\r") if "choosing" in line]
         assert lines and all(("left" in line) == bool(limit) for line in lines)
+
+
+def test_a_notice_does_not_run_on_from_the_bar(eager, capsys, monkeypatch):
+    logger = logging.getLogger("manifold_tc")
+    monkeypatch.setattr(logger, "handlers", [logging.StreamHandler(sys.stderr)])
+    with progress.open_progress(True) as bar:
+        bar.advance()
+        logger.warning("compiling")
+    assert "\rcompiling\n" in capsys.readouterr().err and not logger.filters
 
 
 def test_a_comparison_numbers_its_methods(eager, capsys):

@@ -7,6 +7,7 @@ import pickle
 import uuid
 from fractions import Fraction
 from pathlib import Path
+from zoneinfo import ZoneInfo
 
 import dateutil.tz
 import numpy as np
@@ -91,7 +92,7 @@ def test_an_unknown_type_is_saved_as_text_with_a_warning(tmp_path):
 
 def every_label():
     """The Dataset of ``saved_models/dataset_format_2.npz``, with each kind of described value."""
-    moment = pd.Timestamp("2024-10-27 02:30", tz="UTC").tz_convert("Europe/Berlin")
+    moment = pd.Timestamp("2024-10-27 02:30", tz="UTC").tz_convert(ZoneInfo("Europe/Berlin"))
     attrs = {
         "indexes": [index for kind, index in INDEXES.items() if kind != "calendar"],
         "levels": pd.MultiIndex.from_product([["a"], [1, 2]], names=["x", None]),

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import math
 import sys
 import time
@@ -120,5 +121,15 @@ def open_progress(wanted: bool | None, deadline: float = math.inf) -> Iterator[P
 
     look = {"desc": f"{_heading.get()}fitting", "bar_format": "{desc}", "leave": bool(wanted)}
     with tqdm(total=1, delay=0 if wanted else 1.0, miniters=0, **look) as bar:
-        yield (progress := Progress(bar, deadline))
+
+        def make_room(record: logging.LogRecord) -> bool:  # or a notice would run on from the bar
+            bar.clear()
+            return True
+
+        logger = logging.getLogger("manifold_tc")
+        logger.addFilter(make_room)
+        try:
+            yield (progress := Progress(bar, deadline))
+        finally:
+            logger.removeFilter(make_room)
         progress.finish()
