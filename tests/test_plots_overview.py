@@ -73,7 +73,7 @@ def test_series_show_the_fills_and_bounds_of_the_output(plot):
     figure.savefig("p.svg")  # the name with dollars is not a formula
 
 
-@pytest.mark.filterwarnings("ignore:No observation")
+@pytest.mark.filterwarnings("ignore:No observation", "ignore:.*lies far outside")
 def test_a_long_series_keeps_its_spikes_and_has_a_close_up():
     frame = sensors(4000)
     frame.iloc[1234, 0] = 99.0
