@@ -12,10 +12,12 @@ import numpy as np
 
 from .completion import Completion
 from .data.entries import Entries, slice_counts
+from .data.land import find_land
 from .data.memory import require_slices
-from .data.observations import Observations, canonical
+from .data.observations import Observations, canonical, trusted
 from .io.checkpoints import Checkpoint
-from .io.sources import adapt, is_a
+from .io.sources import is_a
+from .io.where import adapt_within
 from .methods.base import METHODS, Method, as_method
 from .methods.search import resolve
 from .methods.starts import as_start
@@ -29,6 +31,7 @@ def complete(
     data: Any,
     method: str | Method = "auto",
     *,
+    where: Any = None,
     seed: int = 0,
     init: Model | None = None,
     tol: float | None = None,
@@ -47,6 +50,10 @@ def complete(
         An array with NaN in its gaps, `Observations`, or another supported type.
     method : str or Method
         A method, or its name. A `rank` or `reg` left out is chosen on held-out entries.
+    where : mask or "seen", optional
+        Only the gaps where it is true are filled; the others, such as land, stay empty. It
+        broadcasts, by name and label for xarray and pandas. "seen" stands for the cells that are
+        observed at some time. Observed values are kept and fitted wherever they lie.
     seed : int
         Seeds every random choice. NumPy's global generator is left alone.
     init : result, factored tensor or array, optional
@@ -82,7 +89,7 @@ def complete(
     control = Control(seed, tol, max_iterations, deadline_after(max_time), callback)
     method = as_method(method, options)
     _check_place(data, method)
-    source = adapt(data)
+    source = adapt_within(data, where)
     obs = source.observations
     obs = canonical(obs)
     method = method.for_data(obs)
@@ -113,16 +120,39 @@ def _check_place(data: Any, method: Method) -> None:
         )
 
 
+def land_notes(obs: Entries) -> list[str]:
+    """Internal: a note if cells that are never observed would be filled, and perhaps only those."""
+    if not isinstance(obs, Observations):
+        return []
+    where, unlimited = obs.axes.where, replace(obs.axes, where=None)
+    land = find_land(obs if where is None else trusted(obs.indices, obs.values, None, unlimited))
+    if land is not None and where is None:
+        return [
+            f"{np.count_nonzero(land):,} of the {land.size:,} cells are empty at every time, as "
+            "land is in a field of the sea, and count as gaps. To leave them empty, pass "
+            'where="seen" or a mask of the cells to fill.'
+        ]
+    if land is not None and where is not None and not (where & ~land).any():
+        return [
+            "The mask of where= is true only at cells that are empty at every time, so no other "
+            "gap is filled. If it marks the land, give its opposite."
+        ]
+    return []
+
+
 def _data_notes(obs: Entries, method: Method) -> tuple[str, ...]:
     """What the user should know about fitting these entries with this method."""
-    notes = []
+    notes, where = land_notes(obs), obs.axes.where
     for mode in range(len(obs.shape)):
-        empty = np.flatnonzero(slice_counts(obs, mode) == 0)
+        others = tuple(other for other in range(len(obs.shape)) if other != mode)
+        wanted = True if where is None else where.any(axis=others)
+        empty = np.flatnonzero((slice_counts(obs, mode) == 0) & wanted)
         if len(empty) and mode not in (method.option_values.get("graphs") or {}):
             more = f" and {len(empty) - 10:,} more" if len(empty) > 10 else ""
             notes.append(
                 f"No observation in {obs.axes.describe(mode, empty[:10].tolist())}{more}. "
-                "Predictions in these empty slices rest on no data of their own."
+                "Predictions in these empty slices rest on no data of their own. To leave them "
+                "empty, give where= a mask that is false there."
             )
     if method.option_values.get("reg") == 0 and not method.unresolved():
         count = method.parameter_count(obs.shape)

@@ -12,11 +12,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ._optional import require
-from .api import complete
+from .api import complete, land_notes
 from .completion import Completion
 from .data.holdout import holdout
 from .data.observations import Observations, canonical
-from .io.sources import adapt
+from .io.where import adapt_within
 from .methods.base import Method, as_method
 from .methods.baseline import means_error
 from .solvers.driver import Control, deadline_after
@@ -102,6 +102,7 @@ def compare(
     data: object,
     methods: Iterable[str | Method] | Mapping[str, str | Method] = ("auto", "cp", "tucker", "trmm"),
     *,
+    where: Any = None,
     seed: int = 0,
     max_time: float | None = None,
     progress: bool | None = None,
@@ -116,6 +117,8 @@ def compare(
         Anything that `complete` takes, held on one machine.
     methods : list or dict
         Names or method objects. A dict's keys label the rows.
+    where : mask or "seen", optional
+        As in `complete`. The held-out entries imitate only the gaps inside it.
     seed : int
         Seeds the split and the fits.
     max_time : float, optional
@@ -137,11 +140,13 @@ def compare(
     """
     chosen = _labelled(methods)
     Control(seed, deadline=deadline_after(max_time))  # refuses bad values before any work
-    obs = adapt(data).observations
+    obs = adapt_within(data, where).observations
     if not isinstance(obs, Observations):
         raise ValueError("compare needs the entries on one machine. Load them, or a sample.")
     if len(obs := canonical(obs)) < 2:
         raise ValueError("compare needs at least 2 observed entries, to hold one out.")
+    for note in land_notes(obs):
+        warnings.warn(note, stacklevel=2)
     train, test = holdout(obs, seed)[0]
     rows = []
     for number, (label, method) in enumerate(chosen, 1):
@@ -180,7 +185,8 @@ def _run(
     began = time.perf_counter()
     try:
         with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "No observation in")  # the split may empty a slice
+            # The split may empty a slice or a cell.
+            warnings.filterwarnings("ignore", "No observation in|.* empty at every time")
             fit = complete(train, method, seed=seed, max_time=max_time, progress=progress)
     except (MemoryError, ValueError) as error:
         seconds = time.perf_counter() - began

@@ -51,7 +51,10 @@ class Completion:
         return self.method.loss_function.mean(self.tensor.to_dense())
 
     def fill(self) -> Any:
-        """The input with only its gaps filled, in the type that it came in."""
+        """The input with only its gaps filled, in the type that it came in.
+
+        Gaps outside the mask `where` of `complete` stay empty.
+        """
         return self.source.fill(self.to_dense, self.result.predict)
 
     def interval(

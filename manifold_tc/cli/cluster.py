@@ -76,7 +76,7 @@ def _write_folder(frame: Any, target: Path, index: bool) -> None:
 def _checked_paths(arguments: argparse.Namespace) -> tuple[Path, Path]:
     """The input and the output, once the flags are known to suit a cluster."""
     local = [field.name for field in dataclasses.fields(Options) if field.name not in _TAKEN]
-    for name in (*local, "interval", "plot"):
+    for name in (*local, "interval", "plot", "where"):
         given = getattr(arguments, name)
         if given is not None and given is not False:
             raise ValueError(f"--{name.replace('_', '-')} does not apply on a cluster.")

@@ -9,11 +9,12 @@ from ..methods.base import as_method
 from .console import Console
 from .files import announce, open_input
 from .links import link_examples
+from .where import apply_where
 
 
 def run(arguments: argparse.Namespace, console: Console) -> int:
     chosen = [[as_method(name, {}) for name in arguments.methods]] if arguments.methods else []
-    document = open_input(arguments, console)
+    document = apply_where(open_input(arguments, console), arguments)
     announce(document, console)
     obs = document.observations
     if document.format == "triples":

@@ -21,6 +21,7 @@ from .output import fills_whole_grid, write_filled
 from .paths import on_cluster
 from .picture import write_picture
 from .remarks import describe_fill
+from .where import apply_where
 
 
 def run(arguments: argparse.Namespace, console: Console) -> int:
@@ -29,7 +30,7 @@ def run(arguments: argparse.Namespace, console: Console) -> int:
     method = chosen_method(arguments)
     if arguments.plot:
         figure_format(arguments.plot)
-    document = open_input(arguments, console)
+    document = apply_where(open_input(arguments, console), arguments)
     triples, obs = document.format == "triples", document.observations
     path, kind = destination(arguments.output, "csv" if triples else document.format)
     if arguments.interval and path and is_device(path) and not FORMATS[kind].holds_extras:

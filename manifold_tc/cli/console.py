@@ -15,7 +15,7 @@ import numpy as np
 from ..io.contents import Options
 from ..tables import printable
 
-_FLAGS = [field.name for field in dataclasses.fields(Options)] + ["format", "rank", "reg"]
+_FLAGS = [field.name for field in dataclasses.fields(Options)] + ["format", "rank", "reg", "where"]
 _KEYWORD = re.compile(rf"""(?<![\w'(])({"|".join(_FLAGS)})=("[^"]*"|-?[\w.]*\w)?""")
 
 

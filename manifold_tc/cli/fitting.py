@@ -5,7 +5,7 @@ from __future__ import annotations
 import argparse
 import math
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -94,6 +94,7 @@ def _saved_fit(path: str, data: Entries) -> Completion:
             f"{path} is a fit of other data. Give the input and the reading flags that it was "
             "fitted with, or use predict."
         )
+    fit.source = replace(fit.source, observations=data)  # --where may differ from the fit's
     return fit
 
 

@@ -13,7 +13,7 @@ from ..data.indices import find_rows
 from ..data.memory import require_dense
 from ..data.observations import canonical
 from ..data.tables.layout import Layout
-from ..io.forms import Filler, float_type, is_huge
+from ..io.forms import Filler, float_type, is_huge, predict_wanted
 from ..io.reading import Document
 from ..io.registry import TABLES
 from ..io.tables.filled import filled_sheet
@@ -21,7 +21,8 @@ from ..io.tables.output import new_sheet
 from ..io.tables.sinks import check_workbook, write_sheet
 from ..io.writing import check_output, write_contents
 from .console import Console
-from .remarks import added_rows, warn_of_formulas, warn_of_rows
+from .remarks import added_rows, wanted_cells, warn_of_formulas, warn_of_rows
+from .where import check_image_gaps
 
 
 def write_filled(
@@ -46,6 +47,8 @@ def fills_whole_grid(
     size, listed = math.prod(obs.shape), int(np.isnan(contents.values).sum())
     if path is not None:
         check_output(path, kind, contents.axes)
+        if kind == "image":
+            check_image_gaps(obs, path)
     layout = contents.style if isinstance(contents.style, Layout) else None
     width = len(layout.roles.values) if layout else 1
     if contents.indices is None or kind in ("npy", "netcdf", "image"):
@@ -112,9 +115,10 @@ def _write_table(
 ) -> tuple[int, list[Path]]:
     obs, added = document.observations, added_rows(layout, whole)
     values = np.vstack([layout.values, np.full((len(added), layout.values.shape[1]), np.nan)])
-    gaps = np.isnan(values)
+    positions = np.vstack([layout.positions, added])
+    gaps = np.isnan(values) & wanted_cells(layout, positions)
     rows, columns = np.nonzero(gaps)
-    at = np.vstack([layout.positions, added])[rows]
+    at = positions[rows]
     at = np.column_stack([at, columns]) if layout.roles.wide else at
     values[gaps] = Filler(obs, fit.to_dense, fit.predict).at(at)
     bounds = _bounds(fit, level, gaps, at, np.full(values.shape, np.nan))
@@ -132,7 +136,7 @@ def _write_tensor(
 ) -> tuple[int, list[Path]]:
     contents, obs = document.contents, canonical(document.observations)
     if whole:
-        gaps = np.ones(obs.shape, bool)
+        gaps = np.full(obs.shape, True if obs.axes.where is None else obs.axes.where)
         gaps[tuple(obs.indices.T)] = False
         values = Filler(obs, fit.to_dense, fit.predict).everywhere()
         at = np.argwhere(gaps) if level else obs.indices[:0]
@@ -141,11 +145,12 @@ def _write_tensor(
         assert contents.indices is not None
         at = np.unique(contents.indices[np.isnan(contents.values)], axis=0)
         at = at[find_rows(obs.indices, at, obs.shape) < 0]
-        gaps = np.arange(len(obs) + len(at)) >= len(obs)
-        values = np.concatenate([obs.values, fit.predict(at)])
+        gaps = np.concatenate([np.zeros(len(obs), bool), obs.axes.wanted(at)])
+        values = np.concatenate([obs.values, predict_wanted(fit.predict, obs.axes, at)])
         filled = replace(
             contents, values=values, indices=np.vstack([obs.indices, at]), weights=None
         )
+        at = at[gaps[len(obs) :]]
     if kind in TABLES:
         bounds = _bounds(fit, level, gaps, at, np.full(values.shape, np.nan))
         filled.extras = {"filled": gaps, **bounds}

@@ -17,6 +17,7 @@ from ..methods.base import METHODS
 from . import compare, complete, info, predict
 from .console import Console
 from .delivery import DEFAULT_LEVEL
+from .where import WhereFlag
 
 T = TypeVar("T")
 
@@ -129,6 +130,11 @@ def _add_interval(add: Callable[..., argparse.Action]) -> None:
     add("--interval", type=level, nargs="?", const=DEFAULT_LEVEL, metavar="LEVEL", help=text)
 
 
+def _add_where(add: Callable[..., argparse.Action]) -> None:
+    text = "fill only there: a variable, column or file, as sea or land=0; or seen, for the cells"
+    add("--where", action=WhereFlag, metavar="MASK", help=f"{text} observed at some time")
+
+
 def _demo(arguments: argparse.Namespace, console: Console) -> None:
     from ..demo import run
 
@@ -166,6 +172,7 @@ def build() -> argparse.ArgumentParser:
     add("--save-model", metavar="FILE", help="save the model, for predict")
     add("--load-model", dest="model", metavar="FILE", help="use this input's saved fit")
     add("--gaps", choices=("all", "listed"), help="fill the whole grid, or only the empty values")
+    _add_where(add)
     add("--top", type=_COUNT, default=5, metavar="K", help="new tails for each head and relation")
     add = child.add_argument_group("fitting").add_argument
     add("--method", default="auto", help=f"{', '.join(sorted(METHODS))} (default auto)")
@@ -193,6 +200,7 @@ def build() -> argparse.ArgumentParser:
 
     child = command("compare", compare.run, "score the methods on held-out entries", "INPUT")
     child.add_argument("--methods", type=_names, metavar="A,B,C", help="only these")
+    _add_where(child.add_argument)
     _add_limits(child.add_argument)
     _add_reading(child)
 

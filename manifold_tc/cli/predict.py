@@ -29,6 +29,7 @@ from ..solvers.progress import open_progress
 from .console import Console
 from .files import destination
 from .remarks import warn_of_formulas
+from .where import outside_gaps
 
 
 def run(arguments: argparse.Namespace, console: Console) -> None:
@@ -60,7 +61,10 @@ def run(arguments: argparse.Namespace, console: Console) -> None:
     if not labelled:
         console.say(f"the indices in {query} count from {base}")
 
-    values = fit.predict(indices)
+    values, empty = fit.predict(indices), outside_gaps(fit.source.observations, indices)
+    if empty.any():
+        console.warn(f"{empty.sum():,} rows are outside the model's --where, and stay empty.")
+        values = np.where(empty, np.nan, values)
     if path is not None and kind == "tns":
         write_tns(Contents(axes, values, indices), path)
         return
@@ -72,7 +76,7 @@ def run(arguments: argparse.Namespace, console: Console) -> None:
             fit.calibration(Control(deadline=deadline, progress=bar))
         bounds = fit.interval(indices, arguments.interval)
         for name, bound in zip(("lower", "upper"), bounds, strict=True):
-            add_column(sheet, name, bound)
+            add_column(sheet, name, np.where(empty, np.nan, bound))
     write_sheet(sheet, path, kind)
 
 

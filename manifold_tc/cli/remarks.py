@@ -23,12 +23,20 @@ _MOST_GAPS = 2000  # of a column, whose intervals show their typical width
 _MOST_COLUMNS = 16  # that fit in a line or two
 
 
+def wanted_cells(layout: Layout, rows: np.ndarray) -> np.ndarray:
+    """For each of the positions `rows` and each column of values, whether --where covers it."""
+    shape = len(rows), layout.values.shape[1]
+    if layout.axes.where is None:
+        return np.broadcast_to(True, shape)
+    return layout.axes.wanted(layout.indices(rows)).reshape(shape)
+
+
 def added_rows(layout: Layout, whole: bool) -> np.ndarray:
     """The positions of the rows that the output gains."""
     if not whole:
         return layout.positions[:0]
     absent = unlisted(layout.positions, layout.axes.shape[: layout.positions.shape[1]])
-    return absent[layout.exist(absent)]
+    return absent[layout.exist(absent) & wanted_cells(layout, absent).any(axis=1)]
 
 
 def warn_of_rows(layout: Layout, whole: bool, asked: bool, console: Console) -> None:
@@ -41,7 +49,8 @@ def warn_of_rows(layout: Layout, whole: bool, asked: bool, console: Console) -> 
             console.say(f"{remark} that had none")
         else:
             console.warn(f"{remark} that had none; --gaps listed adds no row.")
-    filled = np.isnan(layout.values).any(axis=0) | bool(added)
+    gaps = np.isnan(layout.values) & wanted_cells(layout, layout.positions)
+    filled = gaps.any(axis=0) | bool(added)
     for doubt in code_doubts(layout.values, [c.name for c in layout.roles.values], filled):
         console.warn(f"{doubt[0].upper()}{doubt[1:]}.")
 
@@ -63,9 +72,11 @@ def describe_fill(document: Document, fit: Completion, whole: bool, console: Con
     if console.quiet or not isinstance(layout, Layout):
         return []
     added = added_rows(layout, whole)
+    gaps = np.isnan(layout.values) & wanted_cells(layout, layout.positions)
+    new = wanted_cells(layout, added)
     parts: list[str] = []
     for n, column in enumerate(layout.roles.values):
-        rows = np.vstack([layout.positions[np.isnan(layout.values[:, n])], added])
+        rows = np.vstack([layout.positions[gaps[:, n]], added[new[:, n]]])
         if len(rows):
             some = rows[:: len(rows) // _MOST_GAPS + 1]
             at = np.column_stack([some, np.full(len(some), n)]) if layout.roles.wide else some

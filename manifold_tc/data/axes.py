@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .indices import check_indices
+from .indices import check_indices, pick
 from .labels import as_labels, coordinates_of, show
 from .lookup import AMBIGUOUS, find_labels
 from .pandas_like import is_frame, is_index, is_series
@@ -76,6 +76,10 @@ class Axes:
     def along(self, mode: int) -> np.ndarray | None:
         """The labels of a mode, if it has any."""
         return self.labels[mode] if self.labels else None
+
+    def wanted(self, indices: np.ndarray) -> np.ndarray:
+        """Which of the (m, K) indices lie inside `where`."""
+        return np.ones(len(indices), bool) if self.where is None else pick(self.where, indices)
 
     @property
     def column_names(self) -> list[str]:

@@ -68,7 +68,10 @@ def _entry_hashes(part: Observations) -> int:
 
 def _data_digest(obs: Entries) -> str:
     """A sum of the entries' hashes, so that neither their order nor their place matters."""
-    return cached(obs, "digest", lambda: f"{obs.shape} {total(obs, _entry_hashes) % 2**64:x}")
+    digest = cached(obs, "digest", lambda: f"{obs.shape} {total(obs, _entry_hashes) % 2**64:x}")
+    if (where := obs.axes.where) is not None:  # it changes what is held out
+        digest += f" {where.shape} {hashlib.sha256(where.tobytes()).hexdigest()}"
+    return digest
 
 
 def _options_digest(method: Method) -> str:

@@ -20,7 +20,7 @@ from ..data.values import DuplicateError
 
 @dataclass(frozen=True)
 class Filler:
-    """The known entries, with a model's values in the gaps."""
+    """The known entries, with a model's values in the gaps. Outside `Axes.where`, they are NaN."""
 
     observations: Observations
     to_dense: Callable[[], np.ndarray]
@@ -29,6 +29,8 @@ class Filler:
     def everywhere(self) -> np.ndarray:
         """The whole filled tensor."""
         filled = self.to_dense()
+        if (where := self.observations.axes.where) is not None:
+            np.copyto(filled, np.nan, where=~where)
         filled[tuple(self.observations.indices.T)] = self.observations.values
         return filled
 
@@ -38,8 +40,20 @@ class Filler:
         rows = find_rows(known.indices, indices, known.shape)
         values = known.values[rows]
         if (rows < 0).any():
-            values[rows < 0] = self.predict(indices[rows < 0])
+            values[rows < 0] = predict_wanted(self.predict, known.axes, indices[rows < 0])
         return values
+
+
+def predict_wanted(
+    predict: Callable[[np.ndarray], np.ndarray], axes: Axes, indices: np.ndarray
+) -> np.ndarray:
+    """A model's values at `indices`, with NaN outside `axes.where`."""
+    if axes.where is None:
+        return predict(indices)
+    values, wanted = np.full(len(indices), np.nan), axes.wanted(indices)
+    if wanted.any():
+        values[wanted] = predict(indices[wanted])
+    return values
 
 
 class Form:
@@ -77,7 +91,7 @@ class ArrayForm(Form):
         filled = filler.everywhere().astype(self.dtype, copy=False)
         if self.kind == "pyttb":
             return require("pyttb", "interop").tensor(filled)
-        return np.ma.masked_array(filled, mask=False) if self.kind == "masked" else filled
+        return np.ma.masked_array(filled, np.isnan(filled)) if self.kind == "masked" else filled
 
 
 @dataclass(frozen=True)
@@ -93,6 +107,8 @@ class SparseForm(Form):
         require_dense(shape, 2 * len(shape) + 3, "fill", "Use predict(indices) instead.")
         values = filler.everywhere().astype(self.dtype, copy=False).ravel()
         indices = np.indices(shape).reshape(len(shape), -1)
+        if filler.observations.axes.where is not None:
+            indices, values = indices[:, ~np.isnan(values)], values[~np.isnan(values)]
         if self.library == "pyttb":
             return require("pyttb", "interop").sptensor(indices.T, values[:, None], shape)
         if self.library == "sparse":

@@ -54,7 +54,7 @@ class TableForm(Form):
         frame = self._rebuild() if self._original is None else self._original
         frame = frame.clone() if is_polars(frame) else frame.copy()
         for n, gaps, fill in zip(self.filled, self.gaps.T, fills.T, strict=True):
-            if not gaps.any():
+            if np.isnan(fill).all():
                 continue
             if is_polars(frame):
                 frame.replace_column(n, _filled_polars(frame.to_series(n), gaps, fill))

@@ -127,7 +127,9 @@ class SeriesForm(Form):
             )
         else:
             was_sorted = (np.diff(row_keys(list(positions.T), shape)) >= 0).all()
-            positions = np.concatenate([positions, unlisted(positions, shape)])
+            absent = unlisted(positions, shape)
+            absent = absent[filler.observations.axes.wanted(absent)]
+            positions = np.concatenate([positions, absent])
             if was_sorted:
                 positions = positions[np.lexsort(positions.T[::-1])]
         index = self.rows.rebuild(positions)

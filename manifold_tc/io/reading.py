@@ -150,7 +150,8 @@ def reading(path: Path) -> Iterator[None]:
         ) from error
 
 
-def _contents(path: Path, kind: str | None, options: Options) -> tuple[str, Contents]:
+def read_contents(path: Path, kind: str | None, options: Options) -> tuple[str, Contents]:
+    """A file's format, and what it holds."""
     if kind is not None and kind not in FORMATS:
         raise ValueError(f"Unknown format {kind!r}. Use one of {', '.join(FORMATS)}.")
     with reading(path):
@@ -165,7 +166,7 @@ def _contents(path: Path, kind: str | None, options: Options) -> tuple[str, Cont
 def open_document(path: str | os.PathLike[str], kind: str | None, options: Options) -> Document:
     """Read a file of the format `kind`, or of the one that its content shows."""
     path = Path(path).expanduser()
-    kind, contents = _contents(path, kind, options)
+    kind, contents = read_contents(path, kind, options)
     shape = contents.axes.shape
     if options.shape not in (None, shape):
         raise FileError(path, f"has the shape {shape}, but shape= is {options.shape}")
@@ -213,11 +214,11 @@ def _mask(path: Path, kind: str, options: Options, shape: tuple[int, ...]) -> np
     """Where the mask says that entries are observed. It may leave out the last modes."""
     mask = options.mask
     if isinstance(mask, str) and "variable" in FORMATS[kind].options and not Path(mask).suffix:
-        mask = _contents(path, kind, Options(variable=mask))[1].dense().values
+        mask = read_contents(path, kind, Options(variable=mask))[1].dense().values
     elif isinstance(mask, str | os.PathLike):
         path = Path(mask).expanduser()
         sized = Options(shape=shape if plain_suffix(path) == ".tns" else None)
-        kind, contents = _contents(path, None, sized)
+        kind, contents = read_contents(path, None, sized)
         mask = np.nan_to_num(contents.dense().values)
         if kind == "image":  # halfway to the brightest, since JPEG and resizing leave greys
             clear = np.isnan(contents.values)

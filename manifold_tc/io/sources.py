@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,7 @@ from ..data.entries import Entries
 from ..data.observations import Observations
 from . import labelled, xarrays
 from .cluster import DaskForm, fill_frame, from_dask
-from .forms import ArrayForm, Filler, Form, float_type, from_sparse
+from .forms import ArrayForm, Filler, Form, float_type, from_sparse, predict_wanted
 from .frames import from_any_frame
 
 
@@ -30,7 +31,8 @@ class Source:
     ) -> object:
         """The data with their gaps taken from a model."""
         if not isinstance(self.observations, Observations):
-            return fill_frame(self.observations, predict)
+            wanted = partial(predict_wanted, predict, self.observations.axes)
+            return fill_frame(self.observations, wanted)
         return self.form.restore(Filler(self.observations, to_dense, predict))
 
 

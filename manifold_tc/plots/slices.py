@@ -118,6 +118,9 @@ def filled_slice(
     values, known = total(obs, observed_within, spans).reshape(2, *shape)
     observed, model = np.where(known, values, np.nan), fit.predict(indices).reshape(shape)
     bounds = None if level is None else np.reshape(fit.interval(indices, level), (2, *shape))
+    shown = (known > 0) | names.wanted(indices).reshape(shape)
+    model = np.where(shown, model, np.nan)
+    bounds = None if bounds is None else np.where(shown, bounds, np.nan)
     interval = "" if level is None else f"{100 * level:g}% interval"
     fixed = [position_text(names, k, span[0]) for k, span in enumerate(spans) if k not in free]
     place = ", ".join(fixed) if len(fixed) <= _MOST_NAMED else f"{len(fixed)} modes fixed"
@@ -136,7 +139,8 @@ def filled_slice(
         return axes
 
     filled = np.where(known, observed, model)
-    shared = {"cmap": "viridis", "vmin": filled.min(), "vmax": filled.max()}
+    drawable = filled[shown] if shown.any() else np.zeros(1)
+    shared = {"cmap": "viridis", "vmin": drawable.min(), "vmax": drawable.max()}
     images = [(f"Observed, {place}" if place else "Observed", observed, shared)]
     images.append(("Filled", filled, shared))
     if bounds is not None:

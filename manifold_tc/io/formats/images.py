@@ -16,6 +16,7 @@ from ..limits import FileError, check_dense
 
 SUFFIXES = {".png": "PNG", ".bmp": "BMP", ".jpg": "JPEG", ".jpeg": "JPEG", ".webp": "WEBP",
             ".tif": "TIFF", ".tiff": "TIFF", ".ppm": "PPM", ".pgm": "PPM"}  # fmt: skip
+TRANSPARENT = ("PNG", "TIFF", "WEBP")
 
 
 @dataclass(frozen=True)
@@ -154,7 +155,7 @@ def write_image(contents: Contents, path: Path) -> None:
     colour = pixels.shape[2:] in ((3,), (4,)) and not picture.stack
     flat = colour or pixels.shape[2:] in ((), (1,))
     clear = gaps.reshape(*gaps.shape[:2], -1).any(axis=2)
-    can_be_clear = kind in ("PNG", "TIFF", "WEBP") and flat and pixels.shape[2:] != (4,)
+    can_be_clear = kind in TRANSPARENT and flat and pixels.shape[2:] != (4,)
     alpha = can_be_clear and (picture.alpha is not None or bool(gaps.any()))
     if pixels.dtype.kind == "f":
         pixels[gaps], alpha = np.nan, False

@@ -35,9 +35,11 @@ def filled_sheet(
     sheet = own_sheet(table, path, kind, layout.decimal)
     sheet.length = len(values)
     cells = _label_cells(layout, added, kind)
+    fresh = gaps.copy()
+    fresh[len(table) :] = True  # an added row has no cell to keep, even where it stays empty
     for at, variable in enumerate(roles.values):
         column = variable.column
-        cells[variable.position] = _value_cells(column, values[:, at], gaps[:, at], sheet, kind)
+        cells[variable.position] = _value_cells(column, values[:, at], fresh[:, at], sheet, kind)
     sheet.columns = [cells[n] for n in range(len(table.columns))]
     if sheet.verbatim:
         sheet.names += [""] * table.spare

@@ -1,0 +1,188 @@
+"""``--where``: the cells to fill, from a variable, a column or a file, or those ever seen."""
+
+from __future__ import annotations
+
+import argparse
+import os
+import re
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..completion import load
+from ..data.axes import Axes
+from ..data.entries import Entries
+from ..data.indices import find_rows
+from ..data.observations import Observations, canonical
+from ..data.tables.layout import Layout
+from ..data.tables.table import clean, fold, listing
+from ..io.contents import Options
+from ..io.formats.images import SUFFIXES, TRANSPARENT
+from ..io.limits import FileError
+from ..io.masks import aligned, broadcasting
+from ..io.reading import Document, read_contents
+from ..io.registry import FORMATS
+from ..io.text import plain_suffix
+from ..io.where import SEEN, limited, seen_mask
+from ..io.where_frames import cell_mask
+
+_EVERYWHERE = "all"
+_TRUE, _FALSE = ("1", "1.0", "true", "yes"), ("0", "0.0", "false", "no", "")
+
+
+@dataclass(frozen=True)
+class Choice:
+    """The rest of ``NAME[:VARIABLE][=VALUES]``, and the flag as it was typed."""
+
+    text: str
+    variable: str | None = None
+    values: tuple[str, ...] = ()
+
+
+class WhereFlag(argparse.Action):
+    """Keeps the name apart, in `where`, so that it is checked as every other path is."""
+
+    def __call__(self, parser: Any, arguments: Any, text: Any, flag: Any = None) -> None:
+        name, values, variable = text, "", None
+        if "=" in text and not os.path.isfile(os.path.expanduser(text)):
+            name, _, values = text.rpartition("=")
+        file, _, inner = name.rpartition(":")
+        if os.path.isfile(os.path.expanduser(file)):
+            name, variable = file, inner
+        arguments.where = name
+        arguments.where_choice = Choice(text, variable, tuple(filter(None, values.split(","))))
+
+
+def apply_where(document: Document, arguments: argparse.Namespace) -> Document:
+    """The document, with its gaps limited by the flag or else by the model that is loaded."""
+    obs, contents, mask = document.observations, document.contents, None
+    if arguments.where is not None:
+        mask = _mask(document, arguments.where, arguments.where_choice)
+    elif getattr(arguments, "model", None):
+        saved = load(arguments.model).source.observations
+        mask = saved.axes.where if saved.shape == obs.shape else None
+    if mask is None:
+        return document
+    obs = limited(obs, mask)
+    contents.axes = replace(contents.axes, where=obs.axes.where)
+    contents.notes.append(f"only gaps in the {mask.mean():.1%} of cells inside --where count")
+    if isinstance(contents.style, Layout):
+        contents.style.axes = contents.axes
+    return replace(document, observations=obs)
+
+
+def _mask(document: Document, name: str, choice: Choice) -> np.ndarray:
+    obs, layout = document.observations, document.contents.style
+    if document.format == "triples":
+        raise ValueError("--where does not apply to triples, which have no gaps.")
+    known = document.contents.others if "variable" in FORMATS[document.format].options else []
+    if isinstance(layout, Layout):
+        known = layout.table.names
+        if fold(name) in map(fold, known) and not os.path.isfile(name):
+            return _column_mask(layout, name, choice)
+    elif name in known:
+        return _file_mask(document.path, document.format, replace(choice, variable=name), obs.axes)
+    if name.partition(":")[0] == SEEN and not choice.values:
+        return seen_mask(obs, name)
+    if name == _EVERYWHERE and not choice.values:
+        return np.ones((1,) * len(obs.shape), bool)
+    if not os.path.exists(name):
+        inside = f", and {document.path} has only {listing(known)}" if known else ""
+        raise ValueError(
+            f"--where {choice.text}: there is no such file{inside}. Give a mask, or {SEEN} for the "
+            "cells that are observed at some time."
+        )
+    return _file_mask(Path(name), None, choice, obs.axes)
+
+
+def _column_mask(layout: Layout, name: str, choice: Choice) -> np.ndarray:
+    """The rows that a column picks. If it describes one mode, it speaks for absent rows too."""
+    column = layout.table.columns[layout.table.find(name)]
+    texts = [clean(text).casefold() for text in column.distinct]
+    wanted = [value.strip().casefold() for value in choice.values]
+    if not wanted and (other := [text for text in texts if text not in _TRUE + _FALSE]):
+        raise _not_a_mask(choice, other)
+    rows = np.isin(texts, wanted or _TRUE)[column.codes]
+    shape, positions = layout.axes.shape, layout.positions
+    for mode, along in enumerate(positions.T):
+        mask = np.bincount(along[rows], minlength=shape[mode]) > 0
+        if np.array_equal(mask[along], rows) and np.bincount(along, minlength=shape[mode]).all():
+            return mask.reshape([-1 if other == mode else 1 for other in range(len(shape))])
+    columns = np.zeros((1, len(shape) - positions.shape[1]), int)
+    return cell_mask(rows[:, None], positions, columns, shape)
+
+
+def _not_a_mask(choice: Choice, found: list[str]) -> ValueError:
+    return ValueError(
+        f"--where {choice.text} holds {listing(found)}, and not only 1 and 0. Say which values "
+        f"mark the cells to fill, as in --where {choice.text}={found[0]}."
+    )
+
+
+def _file_mask(path: Path, kind: str | None, choice: Choice, axes: Axes) -> np.ndarray:
+    """Where an array is 1 or white, or has the chosen values. A missing value counts as 0."""
+    shape = axes.shape if plain_suffix(path) == ".tns" else None
+    try:
+        kind, contents = read_contents(path, kind, Options(shape, variable=choice.variable))
+    except FileError as error:  # whose advice would be a flag of the input
+        if several := re.search(r"holds several tensors \((\w+).*\)", str(error)):
+            raise FileError(path, f"{several[0]}; name one, as in {path}:{several[1]}") from None
+        raise
+    raw, own = contents.dense().values, contents.axes
+    values = np.nan_to_num(raw)
+    if kind == "image":
+        if choice.values in ((), ("0",)):  # halfway, since JPEG and resizing leave greys
+            values = ~np.isnan(raw) if np.isnan(raw).any() else values > values.max() / 2
+        own = Axes(values.shape)
+    if choice.values:
+        try:
+            chosen = np.array(choice.values, float).astype(np.result_type(values, np.float32))
+        except ValueError:
+            raise ValueError(f"--where {choice.text}: give numbers after =, as in =0.") from None
+        mask = np.isin(values, chosen)
+    elif np.isin(values, (0, 1)).all() or np.isin(values, (0, 255)).all():
+        mask = values != 0
+    else:
+        raise _not_a_mask(choice, [f"{value:g}" for value in np.unique(values[values != 0])])
+    if kind == "image" and mask.ndim == 3 and mask.shape != axes.shape:
+        mask = mask.all(axis=2)
+    return _placed(mask, own, axes, path)
+
+
+def _placed(mask: np.ndarray, own: Axes, axes: Axes, path: Path) -> np.ndarray:
+    """By name if the two files share any, or else along the last modes or the first ones."""
+    if (set(own.names) & set(axes.names)) - {None}:
+        return aligned(mask, own, axes)
+    spare = len(axes.shape) - mask.ndim
+    first, last = mask.shape == axes.shape[: mask.ndim], mask.shape == axes.shape[spare:]
+    if spare > 0 and first and last and not axes.pixel_type:
+        raise FileError(
+            path,
+            f"has the shape {mask.shape}, which fits both the first and the last modes of "
+            f"{axes.shape}; save it with size 1 along the other modes",
+        )
+    placed = mask.reshape(mask.shape + (1,) * spare) if first else broadcasting(mask, axes.shape)
+    if not any(labels is not None for labels in own.labels):
+        return placed
+    start = 0 if first else spare
+    return aligned(mask, replace(own, names=tuple(axes.column_names[start:][: mask.ndim])), axes)
+
+
+def outside_gaps(obs: Entries, indices: np.ndarray) -> np.ndarray:
+    """Which of `indices` are neither observed nor inside the mask."""
+    outside = ~obs.axes.wanted(indices)
+    if outside.any() and isinstance(obs, Observations):
+        outside &= find_rows(canonical(obs).indices, indices, obs.shape) < 0
+    return outside
+
+
+def check_image_gaps(obs: Observations, path: Path) -> None:
+    """Refuse, before the fit, a format in which the pixels outside the mask cannot stay empty."""
+    if obs.axes.where is None or SUFFIXES.get(path.suffix.lower(), "PNG") in TRANSPARENT:
+        return
+    empty = np.full(obs.shape, ~obs.axes.where)
+    empty[tuple(obs.indices.T)] = False
+    if empty.any():
+        raise FileError(path, "cannot leave the gaps outside --where empty; write a .png file")
