@@ -147,7 +147,7 @@ def _file_mask(path: Path, kind: str | None, choice: Choice, axes: Axes) -> np.n
     else:
         raise _not_a_mask(choice, [f"{value:g}" for value in np.unique(values[values != 0])])
     if kind == "image" and mask.ndim == 3 and mask.shape != axes.shape:
-        mask = mask.all(axis=2)
+        mask = np.asarray(mask.all(axis=2))
     return _placed(mask, own, axes, path)
 
 
