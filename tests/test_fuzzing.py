@@ -83,6 +83,7 @@ DAMAGE = {
     "no method": ("cp", lambda c, edit: fit(c).update(method="x")),
     "no form": ("cp", lambda c, edit: c.update(form="x")),
     "a broken calibration": ("auto", lambda c, edit: spread(c).update(dict.fromkeys(spread(c)))),
+    "a list for a number": ("auto", lambda c, edit: spread(c).update(unit=[1.0, 1.0])),
     "an array used twice": ("cp", lambda c, edit: c.update(more=[entries(c)[0]] * 2)),
 }
 

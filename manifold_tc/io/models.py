@@ -115,13 +115,14 @@ def _check_model(fit: Fit, obs: Entries, form: Form) -> None:
     _check_parts(fit.tensor)
     # An array that is too short, or has the wrong type or order, fails at one of these.
     corners = np.array([[0] * len(shape), [size - 1 for size in shape]], np.int64)
-    with warnings.catch_warnings(), np.errstate(all="ignore"):
-        warnings.simplefilter("ignore")
-        found = [fit.predict(corners)]
-        if fit.calibration is not None:
-            found += fit.calibration.bounds(fit, corners, 0.5)
-    if any(values.shape != (2,) or values.dtype.kind != "f" for values in found):
-        raise ValueError("The predictions are no real numbers.")
+    for indices in (corners, corners[:1]):  # a stray array could broadcast with one count
+        with warnings.catch_warnings(), np.errstate(all="ignore"):
+            warnings.simplefilter("ignore")
+            found = [fit.predict(indices)]
+            if fit.calibration is not None:
+                found += fit.calibration.bounds(fit, indices, 0.5)
+        if any(values.shape != (len(indices),) or values.dtype.kind != "f" for values in found):
+            raise ValueError("The predictions are no real numbers.")
 
 
 def _check_parts(part: object) -> None:
