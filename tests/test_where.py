@@ -244,7 +244,8 @@ def test_plots_leave_the_land_empty():
     result = fit(ARRAY, MASK)
     assert (
         mtc.plots.overview(result, level=None)
-        .get_suptitle()
+        .texts[0]
+        .get_text()
         .startswith(f"{(CLOUDS & SEA).sum()} gaps filled")
     )
     drawn = mtc.plots.filled_slice(result, {0: "2024-01-01"}, level=None)[1].images[0].get_array()
