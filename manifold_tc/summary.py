@@ -7,6 +7,7 @@ from dataclasses import dataclass, fields
 from html import escape
 
 from .auto.report import AutoReport, Share
+from .data.axes import Axes
 from .data.entries import Entries
 from .methods.base import Fit, Method
 from .methods.baseline import baseline_of
@@ -71,31 +72,55 @@ def _facts(fit: Fit, obs: Entries, seed: int, advise: bool) -> list[tuple[str, s
     if any(names := [axes.name(mode) for mode in range(len(obs.shape))]):
         facts.append(("modes", ", ".join(map(str, names))))
     if isinstance(report, AutoReport):
-        ordered = [axes.title(mode) for mode in fit.method.option_values.get("ordered", ())]
-        facts.append(("ordered", ", ".join(ordered) or "no mode"))
-        if report.binary:
-            facts.append(("values", "two only, so a prediction is a probability between them"))
-        if report.unit_mode is not None:
-            facts.append(("units", f"differ along {axes.title(report.unit_mode)}"))
-        if report.outliers:
-            facts.append(("outliers", f"{report.outliers:,} set aside, in the errors below too"))
-        kinds = "".join(f", whole {kind}" for kind in report.holes)
-        facts.append(("held out", f"{report.held_out:,} entries: scattered ones{kinds}"))
-    elif (rank := fit.tensor.rank if fit.rank is None else fit.rank) is not None:
+        return facts + _automatic_facts(report, fit.method.option_values.get("ordered", ()), axes)
+    if (rank := fit.tensor.rank if fit.rank is None else fit.rank) is not None:
         facts.append(("rank", str(rank)))
     if report is None:
         advice = ", as nothing was chosen; see compare()" if advise else ""
         facts.append(("held-out error", f"not measured{advice}"))
     else:
-        baseline = (
-            report.baseline if isinstance(report, AutoReport) else baseline_of(fit, obs, seed)
-        )
+        baseline = baseline_of(fit, obs, seed)
         beside = "" if baseline is None else f" (simple means: {baseline:.4g})"
         facts.append((f"held-out {report.metric}", f"{report.error:.4g}{beside}"))
-    if not isinstance(report, AutoReport):
-        gap = "" if fit.gap is None else f", within {fit.gap:.1e} of the optimum"
-        facts.append(("objective", f"{fit.objective:.6g}{gap}"))
-    return facts
+    gap = "" if fit.gap is None else f", within {fit.gap:.1e} of the optimum"
+    return [*facts, ("objective", f"{fit.objective:.6g}{gap}")]
+
+
+def _automatic_facts(
+    report: AutoReport, ordered: tuple[int, ...], axes: Axes
+) -> list[tuple[str, str]]:
+    """What the automatic method chose, and its error beside the plain members'."""
+    facts, mode = [("ordered", ", ".join(map(axes.title, ordered)) or "no mode")], report.unit_mode
+    if report.sorted_modes:
+        facts.append(("sorted", ", ".join(map(axes.title, report.sorted_modes))))
+    if report.periods:
+        facts.append(("periods", ", ".join(report.periods)))
+    if report.binary:
+        facts.append(("values", "two only, so a prediction is a probability between them"))
+    if mode is not None:
+        facts.append(("units", f"differ along {axes.title(mode)}"))
+    if report.logged is not None:
+        which = "all values" if mode is None else axes.describe(mode, report.logged)
+        facts.append(("logarithms", f"of {which}"))
+    if report.bounded and not report.binary:
+        which = "all values" if report.bounded < 0 else f"{report.bounded:,} of the variables"
+        facts.append(("bounds", f"on {which}"))
+    if report.outliers:
+        counted = "but counted" if any(share.plain for share in report.path) else "and left out"
+        facts.append(("outliers", f"{report.outliers:,} set aside, {counted} in the errors below"))
+    kinds = "".join(f", whole {kind}" for kind in report.holes)
+    facts.append(("held out", f"{report.held_out:,} entries: scattered ones{kinds}"))
+    plain = [share for share in report.path if share.plain]
+    beside = [f"simple means: {_shown(plain[0]) if plain else report.baseline:.4g}"]
+    if plain and (best := min(plain, key=_shown)) is not plain[0]:
+        beside.insert(0, f"best plain member, {best.name}: {_shown(best):.4g}")
+    unit = " standard deviations" * math.isfinite(report.standard_error)
+    return [*facts, ("held-out RMSE", f"{_shown(report):.4g}{unit} ({'; '.join(beside)})")]
+
+
+def _shown(scored: AutoReport | Share) -> float:
+    """An error in standard deviations where variables have their own units, else in the data's."""
+    return scored.standard_error if math.isfinite(scored.standard_error) else scored.error
 
 
 def _members(fit: Fit) -> list[tuple[str, ...]]:
@@ -103,16 +128,23 @@ def _members(fit: Fit) -> list[tuple[str, ...]]:
         return []
     tried = [share for share in fit.report.path if isinstance(share, Share)]
     rows = [
-        (s.name, "" if s.rank is None else str(s.rank), f"{s.error:.4g}", f"{s.weight:.2f}")
-        for s in sorted(tried, key=lambda share: (-share.weight, share.error))
+        (
+            s.name,
+            "" if s.rank is None else str(s.rank),
+            f"{_shown(s):.4g}",
+            f"{s.weight:.2f}",
+            s.setting,
+        )
+        for s in sorted(tried, key=lambda share: (-share.weight, _shown(share)))
     ]
-    return [("member", "rank", "RMSE", "weight"), *rows]
+    width = 5 if any(share.setting for share in tried) else 4
+    return [row[:width] for row in [("member", "rank", "RMSE", "weight", "setting"), *rows]]
 
 
 def _warnings(fit: Fit) -> list[str]:
     notes, report = list(fit.notes), fit.report
     if isinstance(report, AutoReport) and report.baseline > 0:
-        if report.error > 0.99 * report.baseline:
+        if _shown(report) > 0.99 * _shown(report.path[0]) and not report.outliers:
             notes.append("No model predicts held-out entries clearly better than simple means.")
         if report.held_out < 20:
             notes.append("So few entries were held out that the errors above are rough.")

@@ -65,3 +65,24 @@ def test_a_hole_in_a_picture_holds_out_blocks_of_whole_pixels():
     assert kinds == ["blocks"]
     np.testing.assert_array_equal(cells.any(axis=2), cells.all(axis=2))
     assert binary_erosion(cells[..., 0], np.ones((7, 7))).any()
+
+
+def run_lengths(cells):
+    edges = np.flatnonzero(np.diff(np.pad(cells.T, ((0, 0), (1, 1))).ravel()))
+    return edges[1::2] - edges[::2]
+
+
+@pytest.mark.parametrize("columns", [[2], slice(None)])
+def test_outages_are_imitated_in_their_length_and_their_series(columns):
+    known = np.ones((3000, 5), bool)
+    known[np.ix_(np.arange(3000) % 200 // 20 == 4, np.arange(5)[columns])] = False
+    cells = held_cells(known)[1]
+    np.testing.assert_array_equal(cells.any(axis=0), ~known.all(axis=0))
+    assert np.median(run_lengths(cells)) >= 10
+
+
+@pytest.mark.parametrize("series", [1, 3, 20])
+def test_a_gap_at_the_end_is_imitated_at_the_end(series):
+    known = np.ones((500, series), bool)
+    known[-40:] = False
+    np.testing.assert_array_equal(np.flatnonzero(held_cells(known)[1].all(axis=1)), range(420, 460))

@@ -9,13 +9,17 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from ..data.holes import Holes
 from ..data.observations import Observations, take
+from ..data.ordering import time_mode
 from ..solvers.driver import Control
 from ..tensors.blend import Blend, DenseTensor
 from ..tensors.factored import FactoredTensor, Rank
+from .cycles import Season
+from .depth import MOST_CELLS, depth_weights, depths
 from .kinds import Kind
+from .scaling import choose_units
 from .stacking import stack
-from .units import find_units
 
 #: Work that pauses after each iteration, so that the driver can report it or stop it.
 Work = Generator[None, None, None]
@@ -25,7 +29,8 @@ EXACT = 1e-6
 _SETTLED = 100 * EXACT  # below this, smoothing and blending have nothing to add
 _REFIT_SLACK, _ROUNDING = 1.5, 1e-12  # a refit that errs more on entries it has seen has diverged
 _FEWEST_TO_WEIGH = 100  # held-out entries for weights of their own, inside or outside holes
-_TILES = 8  # along each mode: entries of one tile stand for one block-shaped hole
+_CLEAR = 1.5  # standard errors
+_TILES = 49  # entries of one tile stand for one hole, where holes have no fixed extent
 # A dense tensor is cheap if it is small, or in proportion to the entries and within memory.
 _SMALL_CELLS, CELLS_PER_ENTRY, _MOST_CELLS = 200_000, 100, 30_000_000
 
@@ -38,9 +43,11 @@ class Member:
     tensor: FactoredTensor
     refit: Callable[[Member], Work]
     rank: Rank | None = None
+    setting: str = ""  # what was chosen for it, for display
     errors: np.ndarray = field(init=False)  # at the held-out entries
     error: float = math.inf
     fills_holes: bool = True  # whether it may have weight inside holes
+    quick: bool = False  # whether a refit costs so little that any weight repays it
     bases: Sequence[Member] = ()  # the members that this one corrects
 
 
@@ -55,14 +62,19 @@ class Ensemble:
         obs: Observations,
         held: np.ndarray,
         imitating: np.ndarray,
-        holes: tuple[np.ndarray, ...],
+        holes: tuple[Holes, ...],
         control: Control,
     ) -> None:
-        self.units = find_units(obs)
+        self.units = choose_units(obs, held)
         self.obs = self.units.standardise(obs)
         self.train = take(self.obs, ~held) if not held.all() else self.obs
         self.held = take(self.obs, held)
-        self.holes, self.imitating = holes, imitating[held] & bool(holes)
+        self.found_holes, self.holes = holes, tuple(found.mask for found in holes)
+        self.imitating = imitating[held] & bool(holes)
+        #: Where a cell with no entry is a gap. It broadcasts.
+        self.domain = (
+            np.ones((1,) * len(obs.shape), bool) if obs.axes.where is None else obs.axes.where
+        )
         self.control, self.cells = control, math.prod(obs.shape)
         #: The standard value of a 0 in the data.
         self.zero = -self.units.centre / self.units.scale
@@ -70,11 +82,31 @@ class Ensemble:
         self.anchor: Member | None = None
         self.ordered: tuple[int, ...] = ()
         self.detects_order = False
+        #: The mode that is time, if any, and the periods that have won along it.
+        self.time: int | None = None
+        self.seasons: tuple[Season, ...] = ()
         self.members: list[Member] = []
         #: When the work in hand must end, and whether some work was cut short for that.
         self.deadline, self.hurried = control.deadline, False
         given = self.held.weights
-        self._weights = np.ones(len(self.held)) if given is None else given / given.mean()
+        self.held_weights = np.ones(len(self.held)) if given is None else given / given.mean()
+        #: Each cell's depth in its gap and whether it is alone there, where gaps come in runs.
+        self.depths: tuple[np.ndarray, np.ndarray] | None = None
+
+    def set_order(self, ordered: tuple[int, ...]) -> None:
+        """Name the ordered modes. Held-out entries then count as real gaps of their depth do."""
+        self.ordered, self.time = ordered, time_mode(self.obs.axes, ordered)
+        if ordered and self.holes and self.is_dense and self.cells <= MOST_CELLS:
+            modes = ordered if self.time is None or len(self.obs.shape) > 2 else (self.time,)
+            self.depths = depths(self.obs, self.held.indices, modes)
+            gaps = np.isnan(self.grid(self.obs)) & self.domain
+            self.held_weights *= depth_weights(self.depths[0], gaps, self.held.indices)
+
+    def grid(self, obs: Observations) -> np.ndarray:
+        """Some entries as a dense array with NaN in the gaps."""
+        values = np.full(obs.shape, np.nan)
+        values[tuple(obs.indices.T)] = obs.values
+        return values
 
     def allot(self, share: float) -> None:
         """Give the next piece of work this share of the time that is left."""
@@ -95,17 +127,28 @@ class Ensemble:
 
     def size_of(self, errors: np.ndarray) -> float:
         """The root mean square of errors at the held-out entries."""
-        size = math.sqrt(np.mean(self._weights * errors**2))
+        size = math.sqrt(np.mean(self.held_weights * errors**2))
         return size if math.isfinite(size) else math.inf
 
     def score(self, tensor: FactoredTensor) -> float:
         """A model's held-out error."""
         return self.size_of(tensor.values_at(self.held.indices) - self.held.values)
 
-    def add(self, member: Member) -> None:
-        """Score a member and keep it, in place of a worse one of the same kind."""
+    def judge(self, member: Member) -> Member:
+        """The `member`, with its held-out errors."""
         member.errors = member.tensor.values_at(self.held.indices) - self.held.values
         member.error = self.size_of(member.errors)
+        return member
+
+    def clearly_beats(self, member: Member, rival: Member) -> bool:
+        """Whether `member` errs less by more than the luck of which holes were held out."""
+        gains = self.held_weights * (rival.errors**2 - member.errors**2)
+        by_hole = np.bincount(self.groups(), gains - gains.mean())
+        return bool(gains.sum() > _CLEAR * math.sqrt(by_hole @ by_hole))
+
+    def add(self, member: Member) -> None:
+        """Score a member and keep it, in place of a worse one of the same kind."""
+        self.judge(member)
         rival = self.find(member.kind)
         if member.error < (rival.error if rival else math.inf):
             self.members = [other for other in self.members if other is not rival] + [member]
@@ -155,22 +198,31 @@ class Ensemble:
             if row and not self.holes:
                 return weights[[0, 0]], blended
             rows = part if part.sum() >= _FEWEST_TO_WEIGH else np.ones(len(part), bool)
-            groups = self._hole_numbers() if row else np.arange(len(part))
-            shares, left = stack(errors[rows][:, allowed[row]], self._weights[rows], groups[rows])
+            groups = self.hole_numbers() if row else np.arange(len(part))
+            shares, left = stack(
+                errors[rows][:, allowed[row]], self.held_weights[rows], groups[rows], bool(row)
+            )
             weights[row, allowed[row]], blended[part] = shares, left[part[rows]]
         return weights, blended
 
-    def _hole_numbers(self) -> np.ndarray:
+    def hole_numbers(self) -> np.ndarray:
         """For each held-out entry, a number that it shares with the rest of its hole."""
-        sizes = np.array(max(self.holes, key=np.mean).shape)
-        whole = np.array_equal(sizes, self.obs.shape)  # blocks, which have no fixed extent
-        places = self.held.indices % sizes // np.where(whole, 1 + sizes // _TILES, 1)
+        holes = max(self.found_holes, key=lambda found: found.share)
+        sizes, steps = np.array(holes.mask.shape), np.ones(holes.mask.ndim, int)
+        runs = list(holes.along or (range(len(sizes)) if holes.kind == "blocks" else ()))
+        steps[runs] += sizes[runs] // round(_TILES ** (1 / max(len(runs), 1)))
+        places = self.held.indices % sizes // steps
         return np.unique(np.ravel_multi_index(tuple(places.T), sizes), return_inverse=True)[1]
 
-    def blend(self, weights: np.ndarray) -> FactoredTensor:
-        """The weighted mean of the members as they stand, in standard units."""
+    def groups(self) -> np.ndarray:
+        """For each held-out entry, a number that it shares with those that err with it."""
+        single = np.arange(len(self.held))
+        return np.where(self.imitating, self.hole_numbers(), single) if self.holes else single
+
+    def blend(self, weights: np.ndarray, members: Sequence[Member] = ()) -> FactoredTensor:
+        """The weighted mean of some or all members as they stand, in standard units."""
         used = np.flatnonzero(weights.any(axis=0))
-        parts = tuple(self.members[number].tensor for number in used)
+        parts = tuple((members or self.members)[number].tensor for number in used.tolist())
         if len(parts) == 1 and self.exact:
             return parts[0]
         blend = Blend(parts, weights[:, used], self.holes)

@@ -10,7 +10,7 @@ from numbers import Real
 import numpy as np
 
 from ..data.entries import Entries, moments, total
-from ..data.holdout import holdout, imitate_gaps
+from ..data.holdout import holdout, imitate_gaps, partition
 from ..data.holes import find_holes
 from ..data.observations import Observations, take, with_values
 from ..data.ordering import find_ordered
@@ -18,9 +18,12 @@ from ..methods.base import Fit
 from ..methods.fitting import fit_method
 from ..solvers.driver import Control
 from ..solvers.status import Status
-from ..tensors.blend import Mapped, in_holes
+from ..tensors.blend import Mapped, in_holes, moved
 from ..terms.losses import Logistic
+from .depth import depth_hints
+from .scaling import MOST_COLUMNS, choose_units, standard_units, variable_mode
 from .spread import Predictor, Spread, constant_spread, fit_spread
+from .units import Units, along
 
 _FEWEST_APART = 50  # held-out entries to calibrate inside or outside holes on their own
 _ROUNDING = 1e-14  # of the largest value: even an exact fit errs by this much
@@ -31,14 +34,22 @@ _MOST_SCORES = 100_000  # quantiles kept from that histogram, which bounds the m
 
 @dataclass(frozen=True, eq=False)
 class Calibration:
-    """Sorted held-out errors, each divided by its `spread`: outside the `holes`, and inside."""
+    """Sorted held-out errors, each divided by its `spread`: outside the `holes`, and inside.
+
+    The errors are in standard `units`, if there are any, and the maps in the sorted `positions`.
+    """
 
     spread: Spread
     scores: tuple[np.ndarray, np.ndarray]
     holes: tuple[np.ndarray, ...] = ()
+    units: Units | None = None
+    positions: tuple[np.ndarray | None, ...] = ()
 
     def bounds(self, fit: Fit, indices: np.ndarray, level: float) -> tuple[np.ndarray, np.ndarray]:
         """Lower and upper bounds that hold a share `level` of the values at valid `indices`."""
+        back = tuple(along if along is None else np.argsort(along) for along in self.positions)
+        predict = _standard(lambda at: fit.predict(moved(at, back)), self.units)
+        indices = moved(indices, self.positions)
         check_level(level)
         inside = in_holes(self.holes, indices).view(np.int8)
         reach = np.array([_quantile(scores, level) for scores in self.scores])[inside]
@@ -48,12 +59,22 @@ class Calibration:
                 f"share of {level:g}, so the interval is infinite. Ask for a lower level.",
                 stacklevel=3,
             )
-        values = fit.predict(indices)
-        reach *= self.spread.at(fit.predict, indices, values)
-        lower, upper = values - reach, values + reach
+        values = predict(indices)
+        reach *= self.spread.at(predict, indices, values)
+        ends = values - reach, values + reach
+        if self.units is not None:
+            lower, upper = (self.units.from_standard(end, indices) for end in ends)
+            # Rounding on the way back must not leave the prediction outside.
+            middle = fit.predict(moved(indices, back))
+            lower, upper = (self.units.clip(end, indices) for end in (lower, upper))
+            return np.minimum(lower, middle), np.maximum(upper, middle)
         if isinstance(fit.tensor, Mapped):
-            lower, upper = lower.clip(min=fit.tensor.lower), upper.clip(max=fit.tensor.upper)
-        return lower, upper
+            return ends[0].clip(min=fit.tensor.lower), ends[1].clip(max=fit.tensor.upper)
+        return ends
+
+
+def _standard(predict: Predictor, units: Units | None) -> Predictor:
+    return predict if units is None else lambda at: units.to_standard(predict(at), at)
 
 
 def check_level(level: object) -> None:
@@ -71,23 +92,34 @@ def _quantile(scores: np.ndarray, level: float) -> float:
 def calibration_from(
     predict: Predictor,
     train: Observations,
-    indices: np.ndarray,
-    errors: np.ndarray,
+    held: Observations,
+    predicted: np.ndarray,
     imitating: np.ndarray,
     holes: tuple[np.ndarray, ...],
     ordered: tuple[int, ...],
+    units: Units,
+    hints: tuple[np.ndarray, ...] = (),
+    groups: np.ndarray | None = None,
 ) -> Calibration:
-    """Calibrate on the `errors` at held-out `indices` of a model that saw only `train`."""
-    sizes = np.abs(errors)
-    spread, scales = fit_spread(predict, train, indices, sizes, ordered)
-    scores = (sizes + _ROUNDING * np.abs(train.values).max()) / scales
+    """Calibrate on what a model that saw only `train` has `predicted` for the `held` entries.
+
+    `hints` and `groups` are as in `fit_spread`.
+    """
+    at, deep = held.indices, bool(hints and holes and ordered)
+    sizes = np.abs(units.to_standard(predicted, at) - units.to_standard(held.values, at))
+    predict, standard = _standard(predict, units), units.standardise(train)
+    if (mode := variable_mode(train, units)) is not None and train.shape[mode] <= MOST_COLUMNS:
+        hints += tuple(along(row, mode, len(train.shape)) for row in np.eye(train.shape[mode]))
+    spread, scales = fit_spread(predict, standard, at, sizes, ordered, hints, groups, deep)
+    largest = np.abs(standard.values).max() + np.abs(units.centre / units.scale).max()
+    scores = (sizes + _ROUNDING * largest) / scales
     outside, inside = (
         np.sort(scores[part] if part.sum() >= _FEWEST_APART else scores)
         for part in (~imitating, imitating)
     )
     if imitating.sum() < _FEWEST_APART:
         inside, holes = outside, ()
-    return Calibration(spread, (outside, inside), holes)
+    return Calibration(spread, (outside, inside), holes, units)
 
 
 def calibrate(fit: Fit, obs: Entries, seed: int, limits: Control | None = None) -> Calibration:
@@ -101,11 +133,15 @@ def calibrate(fit: Fit, obs: Entries, seed: int, limits: Control | None = None) 
     pilot = _pilot(fit, take(obs, ~held), control)
     if isinstance(fit.method.loss_function, Logistic):
         obs = with_values(obs, (obs.values > 0) * 1.0)
-    train, indices = take(obs, ~held), obs.indices[held]
-    errors = pilot.predict(indices) - obs.values[held]
-    holes = tuple(found.mask for found in find_holes(obs))
-    parts = (indices, errors, imitating[held], holes, find_ordered(train))
-    return calibration_from(pilot.predict, train, *parts)
+    (train, test), units = partition(obs, held), choose_units(obs, held)
+    if units.logged is not None:  # a named method may predict what has no logarithm
+        units = standard_units(obs, units.mode)
+    # It may also pass the bounds that the automatic method keeps to.
+    units = replace(units, lower=-math.inf, upper=math.inf)
+    holes, ordered = tuple(found.mask for found in find_holes(obs)), find_ordered(train)
+    hints = depth_hints(obs, test.indices, ordered) if holes else ()
+    parts = (pilot.predict(test.indices), imitating[held], holes, ordered, units, hints)
+    return calibration_from(pilot.predict, train, test, *parts)
 
 
 def _pilot(fit: Fit, train: Entries, control: Control) -> Fit:

@@ -9,6 +9,20 @@ class Kind(Enum):
     """A model that the automatic method can try. It keeps at most one member of each kind."""
 
     MEANS = auto()
+    INTERPOLATION = auto()
+    SPLINE = auto()
+    SEASONAL_MEAN = auto()
+    SEASONAL_INTERPOLATION = auto()
+    REGRESSION = auto()
+    WARPED_REGRESSION = auto()
+    FOREST = auto()
+    AUTOREGRESSION = auto()
+    SEASONAL_AUTOREGRESSION = auto()
+    MARKOV = auto()
+    MARKOV_ANOMALIES = auto()
+    FACTORS = auto()
+    EXACT_FACTORS = auto()
+    FOLDED_KRIGING = auto()
     BAYESIAN_CP = auto()
     ROBUST = auto()
     PROBIT = auto()
@@ -27,6 +41,9 @@ class Kind(Enum):
     NEIGHBORS = auto()
 
 
+#: What a user could do by hand. The printed error stands beside the best of these.
+PLAIN = (Kind.MEANS, Kind.INTERPOLATION, Kind.SEASONAL_MEAN, Kind.REGRESSION)
+
 #: The kinds that are Gibbs chains, each with the number that sets its random stream apart.
 #: The numbers are arbitrary, but changing one changes what a seed gives.
 STREAMS = {
@@ -39,6 +56,20 @@ STREAMS = {
 
 LABELS = {
     Kind.MEANS: "simple means",
+    Kind.INTERPOLATION: "interpolation",
+    Kind.SPLINE: "smoothing spline",
+    Kind.SEASONAL_MEAN: "seasonal mean",
+    Kind.SEASONAL_INTERPOLATION: "seasonal interpolation",
+    Kind.REGRESSION: "column regression",
+    Kind.WARPED_REGRESSION: "column regression of warped values",
+    Kind.FOREST: "forests",
+    Kind.AUTOREGRESSION: "autoregression",
+    Kind.SEASONAL_AUTOREGRESSION: "seasonal autoregression",
+    Kind.MARKOV: "Markov field",
+    Kind.MARKOV_ANOMALIES: "Markov field of anomalies",
+    Kind.FACTORS: "Bayesian matrix factors",
+    Kind.EXACT_FACTORS: "least-squares matrix factors",
+    Kind.FOLDED_KRIGING: "kriging of folded time",
     Kind.BAYESIAN_CP: "Bayesian CP",
     Kind.ROBUST: "robust Bayesian CP",
     Kind.PROBIT: "Bayesian CP of probabilities",

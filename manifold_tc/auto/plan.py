@@ -8,10 +8,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..tensors.blend import DenseTensor
 from .anchors import choose_anchor
 from .ensemble import Ensemble, Member, Work
 from .kinds import STREAMS, Kind
+from .members.autoregression import autoregression_members, suits_autoregression
 from .members.bayesian_cp import (
     affordable_rank,
     bayesian_cp_member,
@@ -21,9 +21,16 @@ from .members.bayesian_cp import (
     useful_rank,
 )
 from .members.cp import cp_members, suits_rank_search
+from .members.folded import folded_members
+from .members.forest import forest_member, suits_forest
+from .members.interpolation import interpolation_members
 from .members.kriging import FAR_BEHIND, kriging_members, suits_kriging
+from .members.markov import markov_members, plane_of
+from .members.matrix_factors import factor_members, is_small_matrix
 from .members.neighbors import neighbor_member, sample_mode
 from .members.probit import probit_member
+from .members.regression import column_mode, regression_members
+from .members.seasonal import seasonal_members
 from .members.square_roots import root_member
 from .members.tt import train_member
 from .members.tucker import searched_tucker_member, tucker_members
@@ -44,15 +51,46 @@ _PROGRESS = 0.9  # the last doubling cut the error to this share
 _VARIANT_REACH, _ANCHORED_ROOT_REACH = 1.4, 2.5
 # Entries for uneven noise: small data gain little beyond square roots, and large data take long.
 _UNEVEN_FEWEST, _UNEVEN_MOST = 20_000, 500_000
+_MOST_PLAIN_CELLS = 20_000_000  # the plain members hold several dense arrays
+_OUTAGES, _SCOUT_RANK, _SCOUT_REACH = 0.5, 7, 1.5  # of the gaps; a rank; times the best error
+_SCOUT_GAIN = 0.85  # of the error of simple means: a scout that gains less has found no low rank
+_FOREST_REACH = 1.75  # times the best error: trees mend a column regression no further
+_RELATIVE = (Kind.RELATIVE_SMOOTH_KRIGING, Kind.RELATIVE_LEARNT_KRIGING)
 
 
 def first_members(ensemble: Ensemble) -> Work:
-    """A train where the order is high, the plain chain, and Tucker at the rank that it shows."""
+    """The plain members, then a train if the order is high, the chain, and Tucker at its rank."""
+    yield from ensemble.stage("plain models", _MINOR_TIME, _plain_members(ensemble))
+    if is_small_matrix(ensemble):
+        yield from ensemble.stage("low-rank models", _MINOR_TIME, factor_members(ensemble))
+        return
     yield from ensemble.stage("a tensor train", _MAJOR_TIME, train_member(ensemble))
     share = _BEFORE_KRIGING_TIME if suits_kriging(ensemble) else _FIRST_TIME
-    work = bayesian_cp_member(ensemble, affordable_rank(ensemble.train))
+    rank = affordable_rank(ensemble.train)
+    work = bayesian_cp_member(ensemble, min(rank, _SCOUT_RANK) if _has_outages(ensemble) else rank)
     yield from ensemble.stage("low-rank models", share, work)
     yield from _tucker(ensemble)
+
+
+def _has_outages(ensemble: Ensemble) -> bool:
+    """Whether most gaps are runs or clouds, where low rank seldom leads: a small chain scouts."""
+    share = sum(holes.share for holes in ensemble.found_holes if holes.along)
+    return share > _OUTAGES and ensemble.is_dense and bool(ensemble.ordered)
+
+
+def _full_chain(ensemble: Ensemble, rank: int) -> Work:
+    """The chain at the affordable `rank`, if the scout came near the best member."""
+    scout = ensemble.find(Kind.BAYESIAN_CP)
+    if (
+        scout is not None
+        and scout.error < _SCOUT_GAIN * ensemble.baseline.error
+        and chain_rank(scout) < rank
+        and scout.error < _SCOUT_REACH * ensemble.best.error
+    ):
+        yield from ensemble.stage(
+            "low-rank models", _MAJOR_TIME, bayesian_cp_member(ensemble, rank)
+        )
+        yield from _tucker(ensemble)
 
 
 def other_members(ensemble: Ensemble, counts: bool) -> Work:
@@ -63,10 +101,14 @@ def other_members(ensemble: Ensemble, counts: bool) -> Work:
     if ensemble.settled:
         return
     levels = None
-    if ensemble.units.mode is None and ensemble.units.kind != "binary":
+    units = ensemble.units
+    if units.mode is None and units.kind != "binary" and units.logged is None:
         levels = relative_levels(ensemble.train, ensemble.zero.item())
+    if ensemble.is_dense:
+        yield from _series_and_fields(ensemble, levels)
     if ensemble.ordered:
         yield from _kriging(ensemble, levels)
+    yield from _full_chain(ensemble, rank)
     yield from _higher_ranks(ensemble)
     if not ensemble.ordered:
         yield from _kriging(ensemble, levels)
@@ -74,8 +116,38 @@ def other_members(ensemble: Ensemble, counts: bool) -> Work:
         yield from stage("probabilities", _MINOR_TIME, probit_member(ensemble, rank))
     else:
         yield from _variants(ensemble, rank, levels)
-    if (mode := sample_mode(ensemble)) is not None:
-        yield from stage("neighbours", _MINOR_TIME, neighbor_member(ensemble, mode))
+    yield from _tables(ensemble)
+
+
+def _plain_members(ensemble: Ensemble) -> Work:
+    if not ensemble.is_dense or ensemble.cells > _MOST_PLAIN_CELLS:
+        return
+    if (mode := column_mode(ensemble)) is not None:
+        yield from regression_members(ensemble, mode)
+    if ensemble.ordered:
+        yield from interpolation_members(ensemble)
+    if ensemble.time is not None:
+        yield from seasonal_members(ensemble, ensemble.time)
+
+
+def _series_and_fields(ensemble: Ensemble, levels: np.ndarray | None) -> Work:
+    time, stage = ensemble.time, ensemble.stage
+    if time is not None and suits_autoregression(ensemble, time):
+        yield from stage("dynamics", _MAJOR_TIME, autoregression_members(ensemble, time))
+    if time is not None and ensemble.seasons:
+        yield from stage("folding time", _MAJOR_TIME, folded_members(ensemble, time, levels))
+    if (plane := plane_of(ensemble)) is not None:
+        yield from stage("Markov field", _MAJOR_TIME, markov_members(ensemble, plane))
+
+
+def _tables(ensemble: Ensemble) -> Work:
+    """The members that bend, where rows are samples."""
+    mode, linear = column_mode(ensemble), ensemble.find(Kind.REGRESSION)
+    near = linear is not None and linear.error < _FOREST_REACH * ensemble.best.error
+    if mode is not None and near and suits_forest(ensemble, mode):
+        yield from ensemble.stage("forests", _MAJOR_TIME, forest_member(ensemble, mode))
+    if ensemble.find(Kind.MARKOV) is None and (mode := sample_mode(ensemble)) is not None:
+        yield from ensemble.stage("neighbours", _MINOR_TIME, neighbor_member(ensemble, mode))
 
 
 def _tucker(ensemble: Ensemble) -> Work:
@@ -96,7 +168,7 @@ def _kriging(ensemble: Ensemble, levels: np.ndarray | None) -> Work:
     yield from ensemble.stage("kriging", _KRIGING_TIME, kriging_members(ensemble, levels=levels))
     if levels is not None:
         scattered = {m: ensemble.size_of(m.errors * ~ensemble.imitating) for m in ensemble.members}
-        kriged = [error for m, error in scattered.items() if isinstance(m.tensor, DenseTensor)]
+        kriged = [error for m, error in scattered.items() if m.kind in _RELATIVE]
         if min(kriged, default=0.0) > FAR_BEHIND * min(scattered.values()):  # the levels misled
             yield from ensemble.stage("kriging", _MAJOR_TIME, kriging_members(ensemble))
 
@@ -123,7 +195,7 @@ def _higher_ranks(ensemble: Ensemble) -> Work:
 def _variants(ensemble: Ensemble, rank: int, levels: np.ndarray | None) -> Work:
     """Variants of Bayesian CP, and kriging of their residuals, if it is near the best member."""
     plain, stage = ensemble.find(Kind.BAYESIAN_CP), ensemble.stage
-    if plain is None:
+    if plain is None or chain_rank(plain) < min(rank, _SCOUT_RANK + 1):
         return
     if ensemble.imitating.any() and (anchor := choose_anchor(ensemble, plain)):
         ensemble.anchor = anchor

@@ -10,10 +10,16 @@ from ..methods.report import Candidate, Report
 
 @dataclass(frozen=True)
 class Share(Candidate):
-    """A member that was tried, with its `weight` in the result. `name` is for display."""
+    """A member that was tried, with its `weight` in the result. `name` is for display.
+
+    Where variables have their own units, `standard_error` is in their standard deviations.
+    """
 
     name: str = ""
     weight: float = 0.0
+    setting: str = ""
+    plain: bool = False
+    standard_error: float = math.nan
 
 
 @dataclass(frozen=True)
@@ -27,3 +33,9 @@ class AutoReport(Report):
     binary: bool = False
     unit_mode: int | None = None  # the mode whose slices were scaled one by one
     outliers: int = 0
+    standard_error: float = math.nan
+    variable_errors: tuple[float, ...] = ()  # the RMSE of each slice of `unit_mode`, in its unit
+    logged: tuple[int, ...] | None = None  # the slices taken as logarithms; () for the whole tensor
+    bounded: int = 0  # variables with a bound; -1 for a bound on the whole tensor
+    periods: tuple[str, ...] = ()
+    sorted_modes: tuple[int, ...] = ()

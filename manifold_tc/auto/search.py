@@ -10,34 +10,33 @@ import numpy as np
 from ..data.holdout import imitate_gaps
 from ..data.holes import find_holes
 from ..data.indices import pick
-from ..data.observations import Observations, take, with_values
-from ..data.ordering import find_ordered
+from ..data.land import find_land
+from ..data.observations import Observations, take, with_values, within
+from ..data.ordering import dated_modes, find_ordered
 from ..kernels.runtime import serial_blas
 from ..methods.base import Fit, as_method
 from ..methods.search import resolve
 from ..solvers.driver import Control, Step, Steps, drive
 from ..solvers.status import Record, Status
-from ..tensors.blend import Mapped
-from ..tensors.factored import FactoredTensor
+from ..tensors.blend import Reordered
 from ..terms.losses import Logistic, Poisson
 from ..terms.robust import RobustLoss
+from .coordinates import Positions, sort_modes
 from .ensemble import Ensemble, Work
-from .intervals import calibrate, calibration_from
-from .kinds import LABELS, Kind
-from .members.bayesian_cp import affordable_rank
+from .intervals import calibrate
 from .members.means import add_simple_means
-from .members.robust import robust_member
 from .method import Auto
-from .outliers import find_outliers, has_heavy_tails, outliers_mislead
+from .outcome import Outcome, held_predictions
+from .outliers import has_heavy_tails, nominate, wins
 from .plan import first_members, other_members
-from .report import AutoReport, Share
 from .start import better_of
 
 # Shares of the time left under a limit. Weighing and calibrating, which cannot stop, get the rest.
-_SEARCH_TIME, _OUTLIER_TIME, _REFIT_TIME = 0.9, 0.2, 0.85
-_OUTLIER_PASSES = 3  # the largest outliers can hide smaller ones, but each pass starts afresh
+_SEARCH_TIME, _REFIT_TIME = 0.9, 0.85
+_OUTLIER_PASSES = 4  # the largest outliers can hide smaller ones, but each pass starts afresh
 _FEWEST_FOR_OUTLIERS = 50  # entries; fewer cannot tell an outlier from signal
-_REFIT_WEIGHT = 0.08  # a lighter member changes the blend too little to repay a refit
+# A lighter member changes the blend too little to repay a refit, or even a quick one.
+_REFIT_WEIGHT, _QUICK_REFIT_WEIGHT = 0.08, 0.02
 
 
 @resolve.register
@@ -53,37 +52,46 @@ def _resolve(method: Auto, obs: Observations, control: Control, init: Fit | None
         solution = drive(None, search.steps(), quiet, tol=-1.0, max_iterations=sys.maxsize)
         hurried = solution.converged and search.hurried
         fit = search.result(Status.MAX_TIME if hurried else solution.status, solution.history)
-    return fit if init is None else better_of(fit, init, obs, search.held, control)
+    if init is None:
+        return fit
+    return better_of(fit, init, obs, search.given_order(search.held), control)
 
 
 class _Search:
     """One run. It can give a result after any iteration."""
 
     def __init__(self, method: Auto, obs: Observations, control: Control) -> None:
+        self.positions: Positions
+        obs, self.positions = sort_modes(obs, method._ordered_modes(obs))
+        if (land := find_land(obs)) is not None:  # its fill cannot be tested, and must not steer
+            obs = within(obs, ~land)
         self.method, self.obs = method, obs
         self.control = control.preliminary(share=_SEARCH_TIME)
         self.held = self.imitating = np.ones(len(obs), bool)
         if len(obs) > 1:
             self.held, self.imitating = imitate_gaps(obs, control.seed)
         self.trusted = np.ones(len(obs), bool)
-        self.holes = find_holes(obs)
         self.hurried = False
-        self.ensemble = self._new_ensemble(self.trusted)
-        self._chosen: tuple[np.ndarray, FactoredTensor, np.ndarray] | None = None
+        self.ensemble = self._new_ensemble(self.trusted, self.held)
+        self._outcome: Outcome | None = None
 
-    def _new_ensemble(self, trusted: np.ndarray) -> Ensemble:
+    def given_order(self, mask: np.ndarray) -> np.ndarray:
+        """A mask over the sorted entries, for the entries as they came."""
+        if not self.positions:
+            return mask
+        pairs = zip(self.obs.indices.T, self.positions, strict=True)
+        keys = [column if along is None else np.argsort(along)[column] for column, along in pairs]
+        return mask[np.lexsort(keys[::-1])]
+
+    def _new_ensemble(self, trusted: np.ndarray, held: np.ndarray) -> Ensemble:
         obs = self.obs if trusted.all() else take(self.obs, trusted)
-        masks = tuple(holes.mask for holes in self.holes)
-        split = self.held[trusted], self.imitating[trusted]
-        ensemble = Ensemble(obs, *split, masks, self.control)
-        add_simple_means(ensemble)
-        if (given := self.method._ordered_modes(obs)) is not None:
-            ensemble.ordered = given
-        else:
+        split = held[trusted], self.imitating[trusted]
+        ensemble = Ensemble(obs, *split, find_holes(self.obs), self.control)
+        if (ordered := self.method._ordered_modes(obs)) is None:
             ensemble.detects_order = True
-            typed = [obs.axes.typed(mode) for mode in range(len(obs.shape))]
-            dates = {k for k, t in enumerate(typed) if t is not None and t.dtype.kind in "mM"}
-            ensemble.ordered = tuple(sorted(dates.union(find_ordered(ensemble.obs))))
+            ordered = tuple(sorted({*dated_modes(obs.axes), *find_ordered(ensemble.obs)}))
+        ensemble.set_order(ordered)
+        add_simple_means(ensemble)
         return ensemble
 
     def steps(self) -> Steps:
@@ -107,24 +115,27 @@ class _Search:
         loss = self.method._asked_loss
         yield from first_members(self.ensemble)
         forced = isinstance(loss, RobustLoss)
-        for attempt in range(_OUTLIER_PASSES if loss is None or forced else 0):
+        for _ in range(_OUTLIER_PASSES if loss is None or forced else 0):
             ensemble = self.ensemble
             few = len(ensemble.train) < _FEWEST_FOR_OUTLIERS
             if ensemble.units.kind == "binary" or few or ensemble.settled:
                 break
-            if (forced and attempt == 0) or has_heavy_tails(ensemble):
-                yield from self._set_outliers_aside(forced and attempt == 0)
+            first = bool(self.trusted.all())
+            if (forced and first) or has_heavy_tails(ensemble):
+                yield from self._try_without_outliers(forced and first)
             if self.ensemble is ensemble:
                 break
         ensemble = self.ensemble
         whole = ensemble.units.kind == "skewed" and not np.any(self.obs.values % 1)
         asked = isinstance(loss, Poisson) and ensemble.units.mode is None
-        yield from other_members(ensemble, counts=whole or asked)
-        weights = self._choose()[0]
+        yield from other_members(
+            ensemble, counts=whole or (asked and ensemble.units.logged is None)
+        )
+        shares = self.outcome().mixture.shares
         ensemble.train.cache.clear()
         self.control.progress.describe("refitting on all entries")
-        heavy = ensemble.mean_weights(weights) >= _REFIT_WEIGHT
-        used = [ensemble.members[number] for number in np.flatnonzero(heavy)]
+        pairs = zip(ensemble.members, shares, strict=True)
+        used = [m for m, w in pairs if w >= (_QUICK_REFIT_WEIGHT if m.quick else _REFIT_WEIGHT)]
         bases = [base for member in used for base in member.bases]
         used = [member for member in ensemble.members if member in used or member in bases]
         self.control.progress.expect(len(used), "models")
@@ -133,59 +144,46 @@ class _Search:
             yield from ensemble.refit(member)
             self.control.progress.advance()
 
-    def _set_outliers_aside(self, forced: bool) -> Work:
-        ensemble = self.ensemble
-        work = robust_member(ensemble, affordable_rank(ensemble.train))
-        yield from ensemble.stage("looking for outliers", _OUTLIER_TIME, work)
-        if (robust := ensemble.find(Kind.ROBUST)) is None:
+    def _try_without_outliers(self, forced: bool) -> Work:
+        """Nominate outliers, fit the first members without them, and keep that if it wins."""
+        ensemble, held = self.ensemble, self.held[self.trusted]
+        test = take(self.obs, self.held)
+        trusting = _blend_errors(ensemble, test)
+        if (nominated := (yield from nominate(ensemble, held, forced))) is None:
             return
-        flagged = find_outliers(ensemble, robust, held := self.held[self.trusted])
-        if flagged.any() and (forced or outliers_mislead(ensemble, robust, flagged, held)):
-            trusted = self.trusted.copy()
-            trusted[trusted] = ~flagged
-            self.hurried |= ensemble.hurried
-            self.trusted, self.ensemble = trusted, self._new_ensemble(trusted)
+        flagged, untested = nominated
+        if untested is not None:  # it joins the training entries, where its harm can show
+            self.held = self.held.copy()
+            self.held[np.flatnonzero(self.trusted)[untested]] = False
+            self._adopt(self._new_ensemble(self.trusted, self.held), self.trusted)
             yield from first_members(self.ensemble)
+            return
+        trusted = self.trusted.copy()
+        trusted[self.trusted] = ~flagged
+        rival = self._new_ensemble(trusted, self.held)
+        yield from first_members(rival)
+        scale = pick(rival.units.scale, test.indices) if rival.units.logged is None else test.values
+        if forced or wins(_blend_errors(rival, test) / scale, trusting / scale, trusted[self.held]):
+            self._adopt(rival, trusted)
 
-    def _choose(self) -> tuple[np.ndarray, FactoredTensor, np.ndarray]:
-        """The weights, the blend before any refit, and its errors on the data's scale."""
-        if self._chosen is None:
-            ensemble = self.ensemble
-            weights, errors = ensemble.weigh()
-            pilot = self._restored(ensemble.blend(weights))
-            held = take(self.obs, self.held)
-            predicted = pilot.values_at(held.indices)
-            out_of_sample = self._restored_values(ensemble.held.values + errors)
-            predicted[self.trusted[self.held]] = out_of_sample
-            self._chosen = weights, pilot, predicted - held.values
-        return self._chosen
+    def _adopt(self, ensemble: Ensemble, trusted: np.ndarray) -> None:
+        self.hurried |= self.ensemble.hurried
+        self.ensemble, self.trusted = ensemble, trusted
 
-    def _restored(self, tensor: FactoredTensor) -> Mapped:
-        restored = self.ensemble.units.restore(tensor, clip=not self.ensemble.exact)
-        if isinstance(self.method._asked_loss, Poisson):
-            restored = replace(restored, lower=max(restored.lower, 0.0))
-        return restored
-
-    def _restored_values(self, standard: np.ndarray) -> np.ndarray:
-        units, indices = self.ensemble.units, self.ensemble.held.indices
-        values = pick(units.centre, indices) + pick(units.scale, indices) * standard
-        return values if self.ensemble.exact else values.clip(units.lower, units.upper)
+    def outcome(self) -> Outcome:
+        """The weights and held-out errors, which are fixed before any refit."""
+        if self._outcome is None:
+            masks, rates = (
+                (self.held, self.imitating, self.trusted),
+                isinstance(self.method._asked_loss, Poisson),
+            )
+            self._outcome = Outcome(self.ensemble, self.obs, *masks, rates)
+        return self._outcome
 
     def result(self, status: Status, history: tuple[Record, ...]) -> Fit:
         """The blend of the members as they stand, with its report and calibration."""
-        ensemble, obs = self.ensemble, self.obs
-        weights, pilot, errors = self._choose()
-        tensor = self._restored(ensemble.blend(weights))
-        calibration = calibration_from(
-            pilot.values_at,
-            take(obs, ~self.held & self.trusted) if len(obs) > 1 else obs,
-            obs.indices[self.held],
-            errors,
-            self.imitating[self.held],
-            ensemble.holes,
-            ensemble.ordered if ensemble.is_dense else (),
-        )
-        report = self._report(weights, errors[self.trusted[self.held]])
+        obs, outcome = self.obs, self.outcome()
+        tensor, report = outcome.tensor(), outcome.report()
         misfit = (tensor.values_at(obs.indices) - obs.values) ** 2
         objective = 0.5 * float(misfit.sum() if obs.weights is None else misfit @ obs.weights)
         ranked = [share for share in report.path if share.rank is not None and share.weight]
@@ -196,26 +194,22 @@ class _Search:
                 f"{report.outliers:,} of {len(obs):,} entries look like gross errors, and the "
                 'model ignores them. To trust every entry, pass loss="squared".',
             )
-        method = self.method.with_options(ordered=ensemble.ordered)
-        fit = Fit(method, tensor, objective, status, history, rank=rank)
-        return replace(fit, report=report, calibration=calibration, notes=notes)
+        moved = tuple(mode for mode, along in enumerate(self.positions) if along is not None)
+        return Fit(
+            self.method.with_options(ordered=self.ensemble.ordered),
+            Reordered(tensor, self.positions) if moved else tensor,
+            objective,
+            status,
+            history,
+            rank=rank,
+            report=replace(report, sorted_modes=moved),
+            calibration=replace(outcome.calibration(), positions=self.positions),
+            notes=notes,
+        )
 
-    def _report(self, weights: np.ndarray, errors: np.ndarray) -> AutoReport:
-        ensemble = self.ensemble
-        scales = pick(ensemble.units.scale, ensemble.held.indices)
-        shares = ensemble.mean_weights(weights).tolist()
-        path = tuple(
-            Share(m.rank, None, ensemble.size_of(m.errors * scales), LABELS[m.kind], weight)
-            for m, weight in zip(ensemble.members, shares, strict=True)
-        )
-        return AutoReport(
-            "RMSE",
-            ensemble.size_of(errors),
-            path,
-            baseline=path[0].error,
-            held_out=len(errors),
-            holes=tuple(dict.fromkeys(holes.kind for holes in self.holes)),
-            binary=ensemble.units.kind == "binary",
-            unit_mode=ensemble.units.mode,
-            outliers=int(np.sum(~self.trusted)),
-        )
+
+def _blend_errors(ensemble: Ensemble, test: Observations) -> np.ndarray:
+    """The errors of the members' best blend so far, on the data's scale."""
+    return (
+        held_predictions(ensemble, test) @ ensemble.mean_weights(ensemble.weigh()[0]) - test.values
+    )

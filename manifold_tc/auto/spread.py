@@ -25,6 +25,7 @@ _LIMITS = (0.002, 0.998)  # quantiles of the fitted scales, beyond which none is
 # Following the error in full widens some intervals by more than their coverage repays. So the
 # scale is raised to the power that gives the narrowest intervals at levels around 90%.
 _POWERS, _LEVELS = (0.4, 0.55, 0.7, 0.85, 1.0), np.linspace(0.86, 0.94, 9)
+_HEADROOM = 1.0  # on the log of the scale, beyond the largest fitted one
 _RIDGE = 20  # shrinks each slope as this many entries with no effect would
 _STEPS, _DAMPING, _LOG_LIMIT = 12, 0.8, 20  # Fisher scoring, damped and clipped against overshoot
 # The maps of counts and residuals.
@@ -82,19 +83,26 @@ def fit_spread(
     indices: np.ndarray,
     sizes: np.ndarray,
     ordered: tuple[int, ...],
+    hints: tuple[np.ndarray, ...] = (),
+    groups: np.ndarray | None = None,
+    deep: bool = False,
 ) -> tuple[Spread, np.ndarray]:
     """A model of the error `sizes` at held-out `indices`, and its scale at each of them.
 
-    The scales are cross-fitted, so the same entries can calibrate the intervals too.
+    The scales are cross-fitted, so the same entries can calibrate the intervals too. `hints` are
+    further maps, and errors in one of the `groups` stay in one fold. Holes may be `deep`.
     """
     unit = float(np.minimum(sizes, _ERROR_CAP * np.quantile(sizes, _BULK)).mean())
     if len(sizes) < _FEWEST or unit == 0:
         return constant_spread(train.shape), np.ones(len(sizes))
     values = predict(indices)
     knots = np.unique(np.quantile(values, _KNOTS))
-    spread = Spread(train.shape, _maps(predict, train, ordered), knots, ordered, unit, np.zeros(0))
+    maps = (*_maps(predict, train, ordered), *(hint.astype(np.float16) for hint in hints))
+    spread = Spread(train.shape, maps, knots, ordered, unit, np.zeros(0))
     features = spread.features(predict, indices, values)
     folds = np.arange(len(sizes)) % _FOLDS
+    if groups is not None and np.bincount(groups % _FOLDS).max() < len(sizes) / 2:
+        folds = groups % _FOLDS
     logs, slopes = np.empty(len(sizes)), np.zeros(features.shape[1])
     for fold in range(_FOLDS):
         own = _regress(features[folds != fold], sizes[folds != fold] / unit)
@@ -107,7 +115,8 @@ def fit_spread(
         scales = np.exp(power * logs)
         return float(scales.mean() * np.quantile(sizes / scales, _LEVELS).mean())
 
-    power = min(_POWERS, key=width)
+    # Real gaps may lie deeper than any held-out entry, so there the scale must follow in full.
+    power, high = (1.0, high + _HEADROOM) if deep else (min(_POWERS, key=width), high)
     spread = replace(spread, slopes=power * slopes, limits=(power * low, power * high))
     return spread, unit * np.exp(power * logs)
 

@@ -16,13 +16,14 @@ _NNLS_STEPS = 100  # for each model; generous, because SciPy raises an error at 
 
 
 def stack(
-    errors: np.ndarray, weights: np.ndarray, groups: np.ndarray
+    errors: np.ndarray, weights: np.ndarray, groups: np.ndarray, paired: bool = False
 ) -> tuple[np.ndarray, np.ndarray]:
     """Non-negative weights that sum to 1 for the columns of `errors`, and the errors they leave.
 
     Column 0 belongs to simple means, which are kept unless the rest are clearly better. The weights
     are a mean over resamples of the `groups` of entries that err together, and each entry's error
-    comes from resamples that left it out.
+    comes from resamples that left it out. Holes differ far more than models do, so there the models
+    are compared `paired`, hole by hole.
     """
     count, models = errors.shape
     weighted = errors * np.sqrt(weights)[:, None]
@@ -42,6 +43,9 @@ def stack(
     # Models within two standard errors of the best share weight, the more the larger that error.
     noise = float(np.std(grams[:, best, best]) / np.mean(grams[:, best, best])) / size**0.5
     peers = squares < squares[best] * (1 + 2 * noise)
+    if paired:
+        excess = np.einsum("gii->gi", grams) - grams[:, best, best, None]
+        peers &= excess.mean(axis=0) <= excess.std(axis=0) / size**0.5
     bags += min(_SHRINKAGE * noise, _MOST_SHRINKAGE) * (peers / peers.sum() - bags)
     left_out = (draws == 0).T + _IN_BAG
     unseen = left_out @ bags / left_out.sum(axis=1, keepdims=True)

@@ -41,10 +41,16 @@ def better_of(fit: Fit, init: Fit, obs: Observations, held: np.ndarray, control:
         error = max(error, _rmse(fit_method(method, train, control.preliminary()), test))
     if not error < report.error:
         return fit
-    others = (replace(share, weight=0.0) for share in report.path)
+    others = (replace(share, weight=0.0, standard_error=math.nan) for share in report.path)
     rank = init.tensor.rank if init.rank is None else init.rank
     label = "the start" if unseen else "the start, which may have seen these entries"
-    report = replace(report, error=error, path=(*others, Share(rank, None, error, label, 1.0)))
+    report = replace(
+        report,
+        error=error,
+        standard_error=math.nan,
+        variable_errors=(),
+        path=(*others, Share(rank, None, error, label, 1.0)),
+    )
     weight = len(obs) if obs.weights is None else obs.weights.sum()
     objective = 0.5 * float(weight) * _rmse(init, obs) ** 2
     return replace(fit, tensor=init.tensor, objective=objective, rank=rank, report=report)

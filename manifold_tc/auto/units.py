@@ -1,4 +1,4 @@
-"""What kind of values the data hold, and how to bring them to unit size."""
+"""Changes of units: from the data's own to the standard ones that members model, and back."""
 
 from __future__ import annotations
 
@@ -11,26 +11,17 @@ import numpy as np
 from ..data.entries import slice_counts
 from ..data.indices import pick
 from ..data.observations import Observations, with_values
-from ..tensors.blend import Mapped
+from ..tensors.blend import Mapped, picked
 from ..tensors.factored import FactoredTensor
 
 #: The median, and about one Gaussian deviation to each side: a spread that outliers cannot inflate.
 BULK = (0.15, 0.5, 0.85)
 _DECIMALS = 9  # labels and counts must come back from standard units free of rounding errors
-_FEWEST_BINARY = 5  # entries; fewer can take two values by chance
-_PILE, _PILE_SHARE = 10, 0.005  # entries at an extreme value that show a limit of the scale
-_SKEWNESS, _NEAR_ZERO = 2, 3  # as skewed as an exponential, with a mean this few deviations above 0
+_TINY = 1e-300  # keeps a logarithm finite
 # Relative levels.
 _ROUNDING = 1e-9  # a zero may come back from standard units this far below 0
 _LEVEL_RATIO, _LEVEL_RANGE = 3, (0.05, 0.95)  # means differ by this factor between these quantiles
 _LEVEL_SLICES, _LEVEL_ENTRIES = 3, 20  # slices, and entries in a typical one, to trust their means
-# Mixed units.
-_UNIT_RATIO, _UNIT_RANGE = 30, (0.1, 0.9)  # high, as scaling slices apart changes what is minimised
-_CENTRE_WEIGHT = 3  # centres ten typical spreads apart then count as mixed units too
-_SPARSE_SLICES, _UNIT_ENTRIES = 0.1, 8  # all but this share of slices have so many entries
-_SPREAD_ENTRIES, _NO_SPREAD = 4, 1e-14  # a slice with fewer entries, or constant, has no own scale
-_TREND_SLICES = 12  # fewer can look smooth by chance
-_SAMPLE, _SAMPLE_PER_SLICE = 300_000, 100  # entries that are enough for quantiles, and sort quickly
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,54 +46,49 @@ class Transform:
 
 @dataclass(frozen=True, eq=False)
 class Units:
-    """``value = centre + scale · standard value``. Both broadcast, and vary only along `mode`."""
+    """``value = centre + scale · standard value``, or the exponential of that where `logged`.
+
+    The arrays broadcast. `centre`, `scale` and `logged` vary only along `mode`.
+    """
 
     centre: np.ndarray
     scale: np.ndarray
-    mode: int | None
-    kind: Literal["binary", "skewed", "real"]  # skewed values are also non-negative
-    lower: float
-    upper: float
+    mode: int | None = None
+    kind: Literal["binary", "skewed", "real"] = "real"  # skewed values are also non-negative
+    lower: float | np.ndarray = -math.inf
+    upper: float | np.ndarray = math.inf
+    logged: np.ndarray | None = None
+
+    def to_standard(self, values: np.ndarray, indices: np.ndarray) -> np.ndarray:
+        """The standard form of the `values` at (m, K) `indices`."""
+        if self.logged is not None:
+            values = np.where(pick(self.logged, indices), np.log(values.clip(_TINY)), values)
+        return (values - pick(self.centre, indices)) / pick(self.scale, indices)
 
     def standardise(self, obs: Observations) -> Observations:
         """The same entries, with standard values."""
-        return Transform(self.centre, self.scale).forward(obs)
+        return with_values(obs, self.to_standard(obs.values, obs.indices))
 
     def restore(self, tensor: FactoredTensor, clip: bool = True) -> Mapped:
         """A model of the standard values, on the data's scale."""
         bounds = (self.lower, self.upper) if clip else (-math.inf, math.inf)
-        return Mapped(tensor, self.centre, self.scale, "identity", *bounds)
+        return Mapped(tensor, self.centre, self.scale, "identity", *bounds, self.logged)
+
+    def from_standard(self, values: np.ndarray, indices: np.ndarray) -> np.ndarray:
+        """Standard `values` at (m, K) `indices` on the data's scale, with no bound."""
+        values = pick(self.centre, indices) + pick(self.scale, indices) * values
+        if self.logged is None:
+            return values
+        return np.where(pick(self.logged, indices), np.exp(values.clip(max=300.0)), values)
+
+    def clip(self, values: np.ndarray, indices: np.ndarray) -> np.ndarray:
+        """`values` on the data's scale, brought within the bounds."""
+        return values.clip(picked(self.lower, indices), picked(self.upper, indices))
 
 
-def find_units(obs: Observations) -> Units:
-    """One centre and scale, or one for each slice of a mode whose slices differ in units."""
-    values = obs.values
-    least, most = float(values.min()), float(values.max())
-    ones = np.ones((1,) * len(obs.shape))
-    if least == most:
-        return Units(least * ones, ones, None, "real", -math.inf, math.inf)
-    mean = float(values.mean())
-    unit = max(most - mean, mean - least)  # keeps squares of extreme values finite
-    scaled = (values - mean) / unit
-    spread = math.sqrt(scaled @ scaled / len(obs))
-    at_least, at_most = int(np.sum(values == least)), int(np.sum(values == most))
-    if at_least + at_most == len(obs) >= _FEWEST_BINARY:
-        return Units(mean * ones, unit * spread * ones, None, "binary", least, most)
-    # Values that pile up at an end show a limit of the scale, as of ratings or pixels.
-    pile = max(_PILE, _PILE_SHARE * len(obs))
-    near_zero = least >= 0 and mean < _NEAR_ZERO * unit * spread
-    skewed = near_zero and (scaled**2) @ scaled > _SKEWNESS * len(obs) * spread**3
-    lower = least if at_least >= pile else 0.0 if skewed else -math.inf
-    upper = most if at_most >= pile else math.inf
-    mixed = [_mixed_units(obs, scaled, mode) for mode in range(len(obs.shape))]
-    mode = int(np.argmax([found[0] for found in mixed]))
-    contrast, centres, spreads = mixed[mode]
-    if contrast > _UNIT_RATIO:
-        shape = [size if other == mode else 1 for other, size in enumerate(obs.shape)]
-        centre, scale = (mean + unit * centres).reshape(shape), (unit * spreads).reshape(shape)
-        return Units(centre, scale, mode, "real", lower, upper)
-    centre, scale = mean * ones, unit * spread * ones
-    return Units(centre, scale, None, "skewed" if skewed else "real", lower, upper)
+def along(values: np.ndarray, mode: int | None, order: int) -> np.ndarray:
+    """One value for each slice of `mode`, or one for all, as an array that broadcasts."""
+    return np.reshape(values, [-1 if other == mode else 1 for other in range(order)])
 
 
 def relative_levels(obs: Observations, zero: float) -> np.ndarray | None:
@@ -121,54 +107,12 @@ def relative_levels(obs: Observations, zero: float) -> np.ndarray | None:
         levels = (np.bincount(obs.indices[:, mode], values / mean, size) + 1) / (counts + 1)
         logs = np.log(levels)
         width = float(np.ptp(np.quantile(logs, _LEVEL_RANGE)))
-        if width > widest and not _is_smooth(logs):
+        if width > widest and not is_smooth(logs):
             shape = [size if other == mode else 1 for other in range(len(obs.shape))]
             found, widest = levels.reshape(shape), width
     return found
 
 
-def _is_smooth(series: np.ndarray) -> bool:
+def is_smooth(series: np.ndarray) -> bool:
     """Whether neighbours are alike, by von Neumann's ratio, which is 2 for independent values."""
     return bool(np.mean(np.diff(series) ** 2) < 0.5 * series.var())
-
-
-def _mixed_units(
-    obs: Observations, values: np.ndarray, mode: int
-) -> tuple[float, np.ndarray, np.ndarray]:
-    """By what factor slices of `mode` differ in spread or centre; their centres and scales."""
-    counts = slice_counts(obs, mode)
-    alike = 0.0, counts, counts
-    if (
-        np.count_nonzero(counts) < 2
-        or np.quantile(counts[counts > 0], _SPARSE_SLICES) < _UNIT_ENTRIES
-    ):
-        return alike
-    column = obs.indices[:, mode]
-    if len(obs) > (enough := max(_SAMPLE, _SAMPLE_PER_SLICE * len(counts))):
-        rows = np.random.default_rng(0).choice(len(obs), enough, replace=False)
-        column, values = column[rows], values[rows]
-        counts = np.bincount(column, minlength=len(counts))
-    means = np.bincount(column, values, len(counts)) / counts.clip(1)
-    squares = np.bincount(column, (values - means[column]) ** 2, len(counts))
-    deviations = np.sqrt(squares / (counts - 1).clip(1))
-    # Quantiles, so that an outlier does not pass for a unit.
-    ranked, firsts = values[np.lexsort((values, column))], np.cumsum(counts) - counts
-    low, middle, high = (
-        ranked.take(firsts + np.rint(share * (counts - 1)).astype(int), mode="clip")
-        for share in BULK
-    )
-    spreads = np.where(high > low, (high - low) / 2, deviations)
-    varied = (spreads > _NO_SPREAD) & (counts >= _SPREAD_ENTRIES)
-    if varied.sum() < 2:
-        return alike
-    logs = np.log(spreads[varied])
-    if len(logs) >= _TREND_SLICES and _is_smooth(logs):
-        return alike  # a size that changes smoothly is a signal, not a unit
-    typical = math.exp(np.median(logs))
-    contrast = max(
-        math.exp(np.ptp(np.quantile(logs, _UNIT_RANGE))),
-        math.exp(logs.max()) / typical,
-        _CENTRE_WEIGHT * float(middle[counts > 0].std()) / typical,
-    )
-    scales = np.where(varied, np.minimum(deviations, 2 * spreads), typical)
-    return contrast, np.where(counts > 0, middle, 0.0), scales

@@ -19,6 +19,7 @@ from .observations import Observations, take
 
 E = TypeVar("E", bound=Entries)
 
+_LEAST_SHARE, _RUN_SHARE = 0.06, 0.04  # on large data, and the most that runs add to it
 _SHARE = 0.15  # held out: enough to rank candidates, and few enough to change little
 
 
@@ -80,8 +81,10 @@ def imitate_gaps(obs: Observations, seed: int) -> tuple[np.ndarray, np.ndarray]:
     """Masks over the entries: those to hold out, and those of them that imitate holes."""
     rng, count = np.random.default_rng([seed, 2]), len(obs)
     # Fewer where that many would add little to the estimate of the error.
-    quota = max(1, round(min(_SHARE * count, 3000 + 0.06 * count, 300_000)))
+    # The entries of a run err together, so runs need more.
     found = find_holes(obs)
+    least = _LEAST_SHARE + _RUN_SHARE * min(sum(h.share for h in found if h.along), 1.0)
+    quota = max(1, round(min(_SHARE * count, 3000 + least * count, 300_000)))
     # Some scattered entries are always held: nothing but smoothness can fill an empty slice.
     shares = [min(holes.share, 0.5 if holes.kind == "slices" else 1.0) for holes in found]
     in_holes = np.zeros(count, bool)

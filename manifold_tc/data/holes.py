@@ -17,9 +17,10 @@ _FEWEST_ENTRIES = 50  # fewer show no pattern
 _MOST_SUBSETS = 20  # of the modes, for each size of subset, which bounds the work at high orders
 _LEAST_SHARE, _LEAST_RUN_SHARE = 0.02, 0.05  # of the gaps; runs arise by chance more easily
 _SPARSE_SLICES, _WELL_FILLED = 0.1, 5  # all but this share of the other slices have so many entries
+_NARROW = 12  # cells in a slice
 _BEYOND_CHANCE = 3  # times as many empty fibres as chance would leave
 _SHORTEST_MODE, _RUN_SURPRISE = 8, 9  # a run needs room, and a chance below e⁻⁹, about 1 in 8,000
-_RUN_EXCESS = 0.4  # of the way from chance to certainty
+_RUN_EXCESS, _LINGERING = 0.4, 0.1  # of the way from chance to certainty
 _MOST_DENSITY = 0.99  # keeps the log of the chance of a gap finite
 
 
@@ -79,16 +80,17 @@ def _described(obs: Observations, found: tuple[Holes, ...]) -> tuple[Holes, ...]
 
 def _with_runs(holes: Holes) -> Holes:
     """`holes` with the modes along which one hole follows another far more often than by chance."""
-    along, density = [], float(holes.mask.mean())
+    excess, density = np.zeros(holes.mask.ndim), float(holes.mask.mean())
     for mode, size in enumerate(holes.mask.shape):
         if size >= _SHORTEST_MODE:
             mask = np.moveaxis(holes.mask, mode, 0)
             # Chance is each fibre's own share of holes, as some sensors fail more than others.
             chance = float(np.mean(mask.mean(axis=0) ** 2)) / density
-            followed = np.count_nonzero(mask[1:] & mask[:-1]) / max(np.count_nonzero(mask[1:]), 1)
-            if followed > chance + _RUN_EXCESS * (1 - chance):
-                along.append(mode)
-    return replace(holes, along=tuple(along))
+            followed = float(np.sum(mask[1:] & mask[:-1])) / max(int(mask[1:].sum()), 1)
+            excess[mode] = (followed - chance) / max(1 - chance, 1e-9)
+    # A cloud that lingers at all hides the same place twice, which matters to its fill.
+    least = _LINGERING if np.sum(excess > _RUN_EXCESS) > 1 else _RUN_EXCESS
+    return replace(holes, along=tuple(np.flatnonzero(excess > least).tolist()))
 
 
 def _find_holes(obs: Observations) -> tuple[Holes, ...]:
@@ -139,7 +141,9 @@ def _surprise(obs: Observations, shape: tuple[int, ...], found: list[Holes]) -> 
     expected = np.full(shape, len(obs), np.float32)
     for mode, counts in enumerate(np.ix_(*(slice_counts(obs, k) for k in range(len(shape))))):
         if shape[mode] > 1:
-            expected *= counts / len(obs)
+            # A narrow slice, such as one time of a few series, cannot show a rate of its own.
+            narrow = math.prod(obs.shape) < _NARROW * shape[mode]
+            expected *= 1 / shape[mode] if narrow else counts / len(obs)
     size = math.prod(obs.shape) / math.prod(shape)
     surprise = -size * np.log1p(-np.minimum(expected / size, _MOST_DENSITY))
     for holes in found:
@@ -153,7 +157,10 @@ def _empty_units(obs: Observations, counts: np.ndarray, found: list[Holes]) -> n
     shape = counts.shape
     if sum(size > 1 for size in shape) == 1:
         # Slices are empty by chance where many others are nearly so, as among rare users.
-        return (counts == 0) & (np.quantile(counts[counts > 0], _SPARSE_SLICES) >= _WELL_FILLED)
+        width, filled = math.prod(obs.shape) // counts.size, counts[counts > 0]
+        by_chance = counts.size * (1 - filled.mean() / width) ** width
+        unlikely = width < _NARROW and counts.size - len(filled) > _BEYOND_CHANCE * by_chance + 1
+        return (counts == 0) & (unlikely or np.quantile(filled, _SPARSE_SLICES) >= _WELL_FILLED)
     surprise = _surprise(obs, shape, found)
     telling = surprise > 1
     empty = telling & (counts == 0)

@@ -1,6 +1,7 @@
 """Copies of real holes, laid over observed entries: as long, of the same shape, and in like places.
 
-A hole inside the data moves along the modes in which it is a run, so it stays with its own sensor.
+A hole inside the data moves along the modes in which it is a run, so it stays with its own sensor,
+and not far, so it stays in its own season or region.
 A hole at the end of a series is a forecast, and is imitated by the last entries before it.
 """
 
@@ -11,9 +12,10 @@ import numpy as np
 from .holes import Holes, unit_numbers
 from .observations import Observations
 
-_PIECES = 4  # at least, so that no one place decides; larger holes are cut
+_PIECES = 3  # at least, so that no one place decides; larger holes are cut
 _ATTEMPTS = 6  # places tried for each copy, of which the best observed is taken
-_WELL_OBSERVED = 0.8  # of the usual share: such a place is taken at once
+_NEAR = 1  # lengths of a hole by which its copy moves at first, and one more at each attempt
+_WELL_OBSERVED = 0.6  # of the usual share: such a place is taken at once
 _MOST_COPIES = 4000
 _LONGEST_END = 0.25  # of a fibre's known cells, so that most are left to learn from
 _END_EXCESS = 2.0  # times its quota: a forecast is not shortened lightly
@@ -29,8 +31,10 @@ def copy_holes(
     if len(holes.along) == 1:
         (mode,) = holes.along
         for step in (-1, 1):
-            views = (np.moveaxis(a, mode, -1)[..., ::step] for a in (mask, counts, chosen))
-            ends = _copy_ends(*views, wanted / mask.sum(), rng)
+            own, weights, marks = (
+                np.moveaxis(a, mode, -1)[..., ::step] for a in (mask, counts, chosen)
+            )
+            ends = _copy_ends(own, weights, marks, wanted / mask.sum(), rng)
             inner = inner & ~np.moveaxis(ends[..., ::step], -1, mode)
     along = holes.along or tuple(mode for mode, size in enumerate(mask.shape) if size > 1)
     if inner.any():
@@ -82,13 +86,16 @@ def _copy_pieces(
     draws = np.concatenate([rng.permutation(draws) for _ in range(1 + _MOST_COPIES // len(draws))])
     for number in draws[:_MOST_COPIES]:
         box = boxes[number]
-        piece = _window(labels[box] == number + 1, largest, rng)
+        piece, corner = _window(labels[box] == number + 1, largest, rng)
         best, gain = box, 0
-        for _ in range(_ATTEMPTS):
+        for attempt in range(_ATTEMPTS):
             place = list(box)
             for mode in along:
-                first = int(rng.integers(mask.shape[mode] - piece.shape[mode] + 1))
-                place[mode] = slice(first, first + piece.shape[mode])
+                size, origin = piece.shape[mode], box[mode].start + corner[mode]
+                reach = (_NEAR + attempt) * size
+                last = min(origin + reach, mask.shape[mode] - size)
+                first = int(rng.integers(max(origin - reach, 0), last + 1))
+                place[mode] = slice(first, first + size)
             under = int(counts[tuple(place)][piece & ~chosen[tuple(place)]].sum())
             if under > gain:
                 best, gain = tuple(place), under
@@ -101,15 +108,16 @@ def _copy_pieces(
             return
 
 
-def _window(piece: np.ndarray, largest: float, rng: np.random.Generator) -> np.ndarray:
-    """`piece`, cut down around one of its cells until it has no more than the `largest` size."""
-    if piece.sum() <= largest:
-        return piece
+def _window(
+    piece: np.ndarray, largest: float, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """`piece`, cut down around one of its cells to the `largest` size, and the window's corner."""
+    corner = np.zeros(piece.ndim, int)
     centre = np.array(np.unravel_index(rng.choice(np.flatnonzero(piece)), piece.shape))
     while piece.sum() > largest:
         mode = int(np.argmax(piece.shape))
         size = piece.shape[mode] * 3 // 4
-        first = int(np.clip(centre[mode] - size // 2, 0, piece.shape[mode] - size))
+        first = int(np.clip(centre[mode] - corner[mode] - size // 2, 0, piece.shape[mode] - size))
         piece = piece.take(np.arange(first, first + size), mode)
-        centre[mode] -= first
-    return piece
+        corner[mode] += first
+    return piece, corner

@@ -17,6 +17,7 @@ import numpy as np
 
 from ..auto.intervals import Calibration
 from ..auto.spread import Spread
+from ..auto.units import Units
 from ..backends.kriging.covariance import Covariance
 from ..data.axes import Axes
 from ..data.memory import require_memory
@@ -39,7 +40,7 @@ VERSION = 2  # version 1 lacks `Described` nodes, and is read as it is
 # A file can name only these classes and the package's subclasses of them.
 _STORABLE: tuple[type, ...] = (
     *(Fit, Method, Loss, Penalty, Graph, Record, Report, Candidate),
-    *(Covariance, Calibration, Spread),
+    *(Covariance, Calibration, Spread, Units),
     *(FactoredTensor, Unfolding, Axes, Form, StoredIndex, StoredLevels),
     *(DataArrayForm, DatasetForm, Described),
 )

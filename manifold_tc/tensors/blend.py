@@ -47,15 +47,17 @@ class Mapped(FactoredTensor):
     """``clip(centre + scale · link(inner), lower, upper)``, entry by entry.
 
     `centre` and `scale` have one axis for each mode, and broadcast. `link` is ``"identity"``,
-    ``"probit"``, ``"logistic"``, ``"exp"`` or ``"square"``.
+    ``"probit"``, ``"logistic"``, ``"exp"`` or ``"square"``. The bounds may broadcast too. Where
+    the mask `logged` is true, the exponential is taken before clipping.
     """
 
     inner: FactoredTensor
     centre: np.ndarray
     scale: np.ndarray
     link: str = "identity"
-    lower: float = -math.inf
-    upper: float = math.inf
+    lower: float | np.ndarray = -math.inf
+    upper: float | np.ndarray = math.inf
+    logged: np.ndarray | None = None
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -65,18 +67,59 @@ class Mapped(FactoredTensor):
     def rank(self) -> Rank | None:
         return self.inner.rank
 
-    def _map(self, values: np.ndarray, centre: np.ndarray, scale: np.ndarray) -> np.ndarray:
-        values = _LINKS[self.link](values)
-        values *= scale
-        values += centre
-        return values.clip(self.lower, self.upper, out=values)
+    def outer(self, inner: np.ndarray, indices: np.ndarray | None = None) -> np.ndarray:
+        """The map of `inner` values, which it overwrites: at `indices`, or of the whole tensor."""
+        values = _LINKS[self.link](inner)
+        values *= picked(self.scale, indices)
+        values += picked(self.centre, indices)
+        if self.logged is not None:
+            values = np.where(picked(self.logged, indices), _LINKS["exp"](values), values)
+        return values.clip(picked(self.lower, indices), picked(self.upper, indices), out=values)
 
     def values_at(self, indices: np.ndarray) -> np.ndarray:
-        inner = self.inner.values_at(indices)
-        return self._map(inner, pick(self.centre, indices), pick(self.scale, indices))
+        return self.outer(self.inner.values_at(indices), indices)
 
     def expand(self) -> np.ndarray:
-        return self._map(self.inner.expand(), self.centre, self.scale)
+        return self.outer(self.inner.expand())
+
+
+def picked(table: float | np.ndarray, indices: np.ndarray | None) -> float | np.ndarray:
+    """A number as it is, or an array that broadcasts at any (m, K) `indices`."""
+    return table if indices is None or not isinstance(table, np.ndarray) else pick(table, indices)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Reordered(FactoredTensor):
+    """`inner` with its slices in another order: slice i of mode k is its ``positions[k][i]``."""
+
+    inner: FactoredTensor
+    positions: tuple[np.ndarray | None, ...]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.inner.shape
+
+    @property
+    def rank(self) -> Rank | None:
+        return self.inner.rank
+
+    def values_at(self, indices: np.ndarray) -> np.ndarray:
+        return self.inner.values_at(moved(indices, self.positions))
+
+    def expand(self) -> np.ndarray:
+        values = self.inner.expand()
+        for mode, along in enumerate(self.positions):
+            values = values if along is None else values.take(along, mode)
+        return values
+
+
+def moved(indices: np.ndarray, positions: tuple[np.ndarray | None, ...]) -> np.ndarray:
+    """A copy of (m, K) `indices`, with each mode's looked up in its `positions`, if it has any."""
+    indices = indices.copy()
+    for mode, along in enumerate(positions):
+        if along is not None:
+            indices[:, mode] = along[indices[:, mode]]
+    return indices
 
 
 def rescaled(inner: FactoredTensor, centre: float, scale: float, link: str = "identity") -> Mapped:

@@ -15,7 +15,9 @@ from ...backends.kriging.mode_covariances import has_matrix
 from ...backends.kriging.problem import KrigingProblem
 from ...backends.kriging.search import scored_rounds
 from ...backends.kriging.solver import solve_roughly
+from ...data.axes import Axes
 from ...data.memory import memory_limit
+from ...data.observations import Observations, trusted
 from ...data.ordering import find_ordered
 from ...tensors.blend import DenseTensor
 from ..ensemble import CELLS_PER_ENTRY, Ensemble, Member, Work
@@ -44,6 +46,19 @@ def suits_kriging(ensemble: Ensemble) -> bool:
     return learnable and ensemble.is_dense and cells <= _MOST_CELLS
 
 
+def _padded(ensemble: Ensemble) -> tuple[int, ...]:
+    """The shape, with empty slices that bring each long mode to a length with a quick transform."""
+    from scipy.fft import next_fast_len
+
+    shape = ensemble.obs.shape
+    return tuple(
+        next_fast_len(size, real=True)
+        if k in ensemble.ordered and not has_matrix(shape, k)
+        else size
+        for k, size in enumerate(shape)
+    )
+
+
 def kriging_members(
     ensemble: Ensemble, bases: Sequence[Member] = (), levels: np.ndarray | None = None
 ) -> Work:
@@ -53,22 +68,29 @@ def kriging_members(
     """
     scale = np.ones_like(ensemble.zero) if levels is None else levels
     patchy = bool(ensemble.imitating.mean() > _PATCHY)
+    lost_fibres = sum(h.share for h in ensemble.found_holes if h.kind != "blocks" and not h.along)
+    shape = _padded(ensemble)
+    own = tuple(map(slice, ensemble.obs.shape))
+
+    def relative(obs: Observations, trend: np.ndarray) -> Observations:
+        obs = Transform(trend, scale).forward(obs)
+        return trusted(obs.indices, obs.values, obs.weights, Axes(shape))
 
     def current_trend() -> np.ndarray:
         parts = [base.tensor.expand() for base in bases] or [(levels is not None) * ensemble.zero]
         return np.asarray(sum(parts) / len(parts), np.float32)
 
     def with_trend(part: DenseTensor, trend: np.ndarray) -> DenseTensor:
-        return DenseTensor(np.multiply(part.values, scale, dtype=np.float32) + trend)
+        return DenseTensor(np.multiply(part.values[own], scale, dtype=np.float32) + trend)
 
     def as_member(kind: Kind, learnt: Round) -> Member:
         covariance, reg, schedule = learnt.covariance, learnt.reg, tuple(done)
 
         def refit(member: Member) -> Work:
             latest = current_trend()
-            obs = Transform(latest, scale).forward(ensemble.obs)
+            obs = relative(ensemble.obs, latest)
             chosen = covariance, reg
-            if not bases and ensemble.imitating.mean() > _RELEARN:
+            if not bases and lost_fibres > _RELEARN:
                 # Whole fibres were held out, and a covariance has few fibres to learn from.
                 again = CovarianceLearner(obs, ordered, seed, None, patchy)
                 for free, rounds in enumerate(schedule):
@@ -79,7 +101,9 @@ def kriging_members(
                         if ensemble.out_of_time():
                             return
             problem = KrigingProblem(obs, *chosen, np.float32, patchy)
-            start = problem.point_near((member.tensor.expand() - trend) / scale)
+            near = (member.tensor.expand() - trend) / scale
+            padding = [(0, size - given) for size, given in zip(shape, near.shape, strict=True)]
+            start = problem.point_near(np.pad(near, padding, "symmetric"))
             point = solve_roughly(problem, start, None, ensemble.deadline, care=_REFIT_CARE)
             if not ensemble.out_of_time():
                 member.tensor = with_trend(problem.tensor(point), latest)
@@ -91,7 +115,7 @@ def kriging_members(
         return ensemble.score(with_trend(learnt.tensor, trend))
 
     trend, seed = current_trend(), ensemble.control.seed
-    train, ordered = Transform(trend, scale).forward(ensemble.train), ensemble.ordered
+    train, ordered = relative(ensemble.train, trend), ensemble.ordered
     if levels is not None and ensemble.detects_order:  # the levels may have hidden an order
         ordered = tuple({*ordered, *find_ordered(train)})
     learner = CovarianceLearner(train, ordered, seed, None, patchy)

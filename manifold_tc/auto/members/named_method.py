@@ -17,7 +17,7 @@ from ..kinds import Kind
 from ..units import Transform
 
 SHARP = 0.003  # a held-out error that only data of an exact rank allow
-_LARGEST_OFFSET = 100  # in standard deviations; a larger one drowns the other components
+LARGEST_OFFSET = 100  # in standard deviations; a larger one drowns the other components
 _OFFSET_ROUNDS = 3  # of alternating between the offset and the model, each a warm fit
 # Below this held-out error a loose tolerance is what limits the fit, so it is solved in full.
 _POLISH_BELOW, _POLISH_ITERATIONS = 1e-3, 100
@@ -29,7 +29,7 @@ def shifts(ensemble: Ensemble, sampled: Member) -> list[Transform]:
     Centring adds one to the rank, so the origin comes first unless it is very far away.
     """
     origin = -ensemble.zero
-    offsets = [origin] if np.abs(origin).max() < _LARGEST_OFFSET else []
+    offsets = [origin] if np.abs(origin).max() < LARGEST_OFFSET else []
     offsets += [0 * origin] if sampled.error < SHARP or not offsets else []
     return [Transform(-offset, np.ones_like(offset)) for offset in offsets]
 

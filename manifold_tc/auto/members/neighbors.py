@@ -80,24 +80,31 @@ def sample_mode(ensemble: Ensemble) -> int | None:
 
 def neighbor_member(ensemble: Ensemble, mode: int) -> Work:
     """Add the regression for the slices of `mode`, starting from the blend so far."""
-    estimate = ensemble.blend(ensemble.weigh()[0]).expand()
+    weights, earlier = ensemble.weigh()[0], [*ensemble.members]
 
-    def refit(member: Member) -> Work:
-        values = regress_on_neighbors(ensemble.obs, member.tensor.expand(), mode, [ridge])[0]
-        member.tensor = DenseTensor(values)
-        yield
+    def start() -> np.ndarray:
+        return ensemble.blend(weights, earlier).expand()
 
-    ridges, least = list(_RIDGES), math.inf
-    for _ in range(_PASSES):
+    def as_member(fit: DenseTensor, ridge: float, passes: int) -> Member:
+        def refit(member: Member) -> Work:
+            values = start()  # the others have been refitted by now
+            for _ in range(passes):
+                values = regress_on_neighbors(ensemble.obs, values, mode, [ridge])[0]
+                yield
+            member.tensor = DenseTensor(values)
+
+        return Member(Kind.NEIGHBORS, fit, refit)
+
+    ridges, least, estimate = list(_RIDGES), math.inf, start()
+    for done in range(_PASSES):
         fits = [
             DenseTensor(v) for v in regress_on_neighbors(ensemble.train, estimate, mode, ridges)
         ]
         errors = [ensemble.score(fit) for fit in fits]
         best = int(np.argmin(errors))
         gained, least = errors[best] < _PROGRESS * least, errors[best]
-        ridge, estimate = ridges[best], fits[best].values
-        ridges = [ridge]
-        ensemble.add(Member(Kind.NEIGHBORS, fits[best], refit))
+        ridges, estimate = [ridges[best]], fits[best].values
+        ensemble.add(as_member(fits[best], ridges[0], done + 1))
         yield
         if not gained or least > _NEAR_BEST * ensemble.best.error or ensemble.out_of_time():
             return

@@ -65,7 +65,9 @@ def solve_roughly(
     excess = float(np.clip(point.size * 4e-8, 1.5e-3, 1e-2)) / (care * (8 if problem.patchy else 1))
     # The sparser the entries, the more the preconditioner understates the excess.
     tol = math.sqrt(excess * len(problem.targets) / point.size)
-    limit = int(np.clip(2e8 / point.size, 60, 250))
+    # Wide holes converge slowly, and the next round of learning goes on from here anyway.
+    work = 4e7 if problem.patchy and care == 1 else 2e8
+    limit = int(np.clip(work / point.size, 60, 250))
     for count, step in enumerate(kriging_steps(problem, point, targets)):
         point = step.point
         if (count >= 3 and step.error <= tol) or count == limit or time.monotonic() > deadline:

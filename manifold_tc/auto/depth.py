@@ -1,0 +1,65 @@
+"""How deep each cell lies in a gap, and whether other series keep it company there."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from ..data.observations import Observations
+
+MOST_CELLS = 5_000_000  # a distance transform of more takes seconds, and swells a saved model
+DEPTH_EDGES = (1.5, 3.0, 6.0, 12.0, 24.0, 48.0)  # between the classes of depth
+_MOST_WEIGHT = 8.0  # of a class that few held-out entries stand for
+_ALONE = 0.2  # of the usual share of known cells at one time or place
+
+
+def depths(
+    obs: Observations, held: np.ndarray, ordered: tuple[int, ...]
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each cell's distance along the `ordered` modes to another entry, and whether it is alone.
+
+    A gap is measured among all entries, and a cell at the `held` indices among the others.
+    """
+    known, at = np.zeros(obs.shape, bool), tuple(held.T)
+    known[tuple(obs.indices.T)] = True
+    depth, alone = _measure(known, ordered)
+    known[at] = False
+    for table, own in zip((depth, alone), _measure(known, ordered), strict=True):
+        table[at] = own[at]
+    return depth, alone
+
+
+def _measure(known: np.ndarray, ordered: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
+    from scipy.ndimage import distance_transform_edt
+
+    longest = math.hypot(*(known.shape[mode] for mode in ordered))
+    steps = [1.0 if mode in ordered else longest for mode in range(known.ndim)]
+    depth = distance_transform_edt(~known, steps).clip(1, longest).astype(np.float32)
+    company = known.mean(tuple(set(range(known.ndim)) - set(ordered)), keepdims=True)
+    alone = (company < _ALONE * known.mean()) & (company.size < known.size)
+    return depth, np.broadcast_to(alone, known.shape).copy()
+
+
+def depth_weights(depth: np.ndarray, gaps: np.ndarray, held: np.ndarray) -> np.ndarray:
+    """Weights, of mean 1, that give the `held` indices the depths that the real `gaps` have."""
+    own = np.searchsorted(DEPTH_EDGES, depth[tuple(held.T)])
+    real = np.minimum(np.searchsorted(DEPTH_EDGES, depth[gaps]), own.max())
+    wanted, found = (np.bincount(part, minlength=own.max() + 1) + 1.0 for part in (real, own))
+    ratios = wanted / wanted.sum() / (found / found.sum())
+    weights = ratios.clip(1 / _MOST_WEIGHT, _MOST_WEIGHT)[own]
+    return weights / weights.mean()
+
+
+def depth_hints(
+    obs: Observations, held: np.ndarray, ordered: tuple[int, ...]
+) -> tuple[np.ndarray, ...]:
+    """Maps for a model of the error's size, if they are affordable."""
+    if not ordered or math.prod(obs.shape) > MOST_CELLS:
+        return ()
+    return as_hints(*depths(obs, held, ordered))
+
+
+def as_hints(depth: np.ndarray, alone: np.ndarray) -> tuple[np.ndarray, ...]:
+    """An error grows fast near a gap's edge, and then levels off. A cell alone errs more."""
+    return (np.log(depth), depth**-0.5, *([alone] if alone.any() else []))

@@ -1,0 +1,98 @@
+"""The seasonal mean: each series' usual value at that hour, weekday or time of year.
+
+Tried for every period that `cycles` nominates. Those that lower the held-out error are kept, and
+later members use them.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+
+from ..cycles import Season, nominate_cycles
+from ..ensemble import Ensemble, Work
+from ..kinds import Kind
+from .dense import add_dense, known_mean, known_spread, on_columns
+from .interpolation import straight_lines
+
+_SMOOTHING = (0.01, 0.05)  # of a period: deviations of a window, beside none and one phase
+_REWEIGHTINGS, _USUAL = 2, 0.5  # a holiday weighs less: 1 / (its misfit + this share of the usual)
+_PRIOR_TURNS = 0.25  # pseudo-turns that shrink a phase seen only in odd times
+_GAIN = 0.99  # a period must cut the held-out error to this share
+
+
+def seasonal_part(series: np.ndarray, seasons: Sequence[Season], fair: bool = False) -> np.ndarray:
+    """The sum of the seasons' profiles, for a matrix with a row for each time.
+
+    If `fair`, each entry is left out of its own value.
+    """
+    from scipy.ndimage import gaussian_filter1d, uniform_filter1d
+    from scipy.sparse import csr_array
+
+    known, times = ~np.isnan(series), np.arange(len(series))
+    centred = np.where(known, series - known_mean(series, 0), 0.0)
+    scale, trust = known_spread(series, 0), np.ones((len(series), 1))
+    for again in range(_REWEIGHTINGS, -1, -1):
+        weights, total, own = known * trust, np.zeros(series.shape), np.zeros(series.shape)
+        for season in seasons:
+            phase, width = season.cycle.phase, season.smoothing
+            gather = csr_array((np.ones(len(phase)), (phase, times)))
+            sums, counts = gather @ (weights * (centred - total)), gather @ weights
+            if width:
+                area = np.sqrt(2 * np.pi) * width  # the window's centre then weighs 1
+                sums, counts = (
+                    area * gaussian_filter1d(a, width, 0, mode="wrap") for a in (sums, counts)
+                )
+            counts += _PRIOR_TURNS
+            total += (sums / counts)[phase]
+            if fair and not again:
+                own += (1 - own) * weights / counts[phase]
+        if again:
+            misfit = np.sum(known * ((centred - total) / scale) ** 2, axis=1)
+            window = min(seasons[0].cycle.phases, len(series))
+            misfit = uniform_filter1d(misfit, window) / (
+                uniform_filter1d(known.sum(1) * 1.0, window) + 1e-9
+            )
+            trust = 1 / (misfit.clip(0) + _USUAL * np.mean(misfit) + 1e-12)[:, None]
+            trust = (trust / np.median(trust)).clip(max=1.0)
+    return total - own / (1 - own) * (centred - total)
+
+
+def seasonal_members(ensemble: Ensemble, time: int) -> Work:
+    """Test the periods. Add the seasonal mean, and that with its residuals interpolated."""
+
+    def means(series: np.ndarray, seasons: Sequence[Season]) -> np.ndarray:
+        part = seasonal_part(series, seasons, fair=True)
+        return part + known_mean(series - part, 0)
+
+    def bridged(series: np.ndarray, seasons: Sequence[Season]) -> np.ndarray:
+        part = seasonal_part(series, seasons, fair=True)
+        return part + np.nan_to_num(straight_lines(series - part, 0))
+
+    def errors(seasons: Sequence[Season]) -> np.ndarray:
+        part = seasonal_part(series, seasons) if seasons else np.zeros(series.shape)
+        rest = series - part
+        fills = part + known_mean(rest, 0), part + np.nan_to_num(straight_lines(rest, 0))
+        return np.array([ensemble.size_of(fill[at] - ensemble.held.values) for fill in fills])
+
+    grid = np.moveaxis(ensemble.grid(ensemble.train), time, 0)
+    series, held = grid.reshape(len(grid), -1), ensemble.held.indices
+    others = np.delete(held, time, axis=1)
+    at = held[:, time], np.ravel_multi_index(tuple(others.T), grid.shape[1:])
+    whole = np.where(np.isnan(series), np.nan_to_num(straight_lines(series, 0)), series)
+    kept: list[Season] = []
+    least = errors(kept)
+    for cycle in nominate_cycles(ensemble.obs.axes, time, whole):
+        widths = sorted({0.0, 1.0, *(max(share * cycle.phases, 1.0) for share in _SMOOTHING)})
+        trials = [(errors([*kept, Season(cycle, w)]), Season(cycle, w)) for w in widths]
+        found, season = min(trials, key=lambda trial: float(trial[0][0]))
+        if np.any(found < _GAIN * least):
+            kept, least = [*kept, season], found
+        yield
+    if kept:
+        ensemble.seasons = tuple(kept)
+        names = ", ".join(season.cycle.name for season in kept)
+        for kind, fill in ((Kind.SEASONAL_MEAN, means), (Kind.SEASONAL_INTERPOLATION, bridged)):
+            add_dense(ensemble, kind, on_columns(partial(fill, seasons=kept), time), names)

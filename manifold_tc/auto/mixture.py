@@ -1,0 +1,89 @@
+"""The members' weights, once all are tried: common ones, or local ones where those do better."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..tensors.blend import DenseTensor
+from ..tensors.factored import FactoredTensor
+from .depth import DEPTH_EDGES, MOST_CELLS, as_hints
+from .ensemble import Ensemble
+from .local_weights import LocalWeights, weigh_locally
+from .scaling import MOST_COLUMNS, variable_mode
+from .units import along
+
+_LEAST_DISAGREEMENT = 0.1  # of the mean one, which keeps its logarithm finite
+_ADVISER = 2.0  # times the best error: a worse member's dissent says nothing
+
+
+class Mixture:
+    """The blend's held-out `errors`, each member's mean `shares`, and `hints` for intervals."""
+
+    def __init__(self, ensemble: Ensemble) -> None:
+        self.ensemble = ensemble
+        self.weights, self.errors = ensemble.weigh()
+        self.shares = ensemble.mean_weights(self.weights)
+        self.hints: tuple[np.ndarray, ...] = ()
+        self._local: tuple[np.ndarray, np.ndarray] | None = None
+        informed = self.shares[0] < 1 and not ensemble.settled
+        if informed and ensemble.is_dense and ensemble.cells <= MOST_CELLS:
+            self._refine()
+            self.hints += (self._disagreement(),)
+
+    def _refine(self) -> None:
+        ensemble, shape = self.ensemble, self.ensemble.obs.shape
+        at, zeros = tuple(ensemble.held.indices.T), np.zeros((1,) * len(shape), int)
+        inside, alone, depth, variable = np.zeros(shape, bool), zeros, zeros, zeros
+        if ensemble.holes:
+            for hole in (*ensemble.holes, ~ensemble.domain):
+                inside |= hole
+            inside[at] = ensemble.imitating
+        if ensemble.depths is not None:
+            distance, alone = ensemble.depths
+            self.hints, depth = as_hints(distance, alone), np.searchsorted(DEPTH_EDGES, distance)
+        mode = variable_mode(ensemble.obs, ensemble.units)
+        if mode is not None and shape[mode] <= MOST_COLUMNS:
+            variable = along(np.arange(shape[mode]), mode, len(shape))
+        factors = inside, alone, depth, variable
+        grid = tuple(int(factor.max()) + 1 for factor in factors)
+        if max(grid[1:]) == 1:
+            return
+        classes = np.ravel_multi_index(np.broadcast_arrays(*factors), grid)
+        count = len(ensemble.members)
+        allowed = np.ones((*grid, count), bool)
+        allowed[1:] = [member.fills_holes for member in ensemble.members]
+        table = np.broadcast_to(self.weights[: grid[0], None, None, None], allowed.shape)
+        errors = np.column_stack([member.errors for member in ensemble.members])
+        common = LocalWeights(table, self.errors)
+        found = weigh_locally(
+            errors, ensemble.held_weights, ensemble.groups(), classes[at], common, allowed
+        )
+        table = found.table.reshape(-1, count)
+        self._local, self.errors, self.shares = (
+            (table, classes),
+            found.errors,
+            table[classes[at]].mean(axis=0),
+        )
+
+    def blend(self) -> FactoredTensor:
+        """The weighted mean of the members as they stand, in standard units."""
+        if self._local is None:
+            return self.ensemble.blend(self.weights)
+        (table, classes), values = self._local, np.zeros(self.ensemble.obs.shape)
+        for member, column in zip(self.ensemble.members, table.T, strict=True):
+            if column.any():
+                values += column[classes] * member.tensor.expand()
+        return DenseTensor(values)
+
+    def _disagreement(self) -> np.ndarray:
+        """The logarithm of how far the good members lie from the blend."""
+        ensemble, middle = self.ensemble, self.blend().expand()
+        sizes = np.zeros(middle.shape)
+        for member, share in zip(ensemble.members, self.shares, strict=True):
+            if share or (
+                isinstance(member.tensor, DenseTensor)
+                and member.error < _ADVISER * ensemble.best.error
+            ):
+                sizes += (share + 1 / len(self.shares)) * np.abs(member.tensor.expand() - middle)
+        usual = float(sizes[tuple(ensemble.held.indices.T)].mean()) or 1.0
+        return np.log(sizes / usual + _LEAST_DISAGREEMENT)

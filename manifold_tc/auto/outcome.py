@@ -1,0 +1,129 @@
+"""From a finished ensemble to a result: the model on the data's scale, its intervals and report."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from ..data.observations import Observations, take
+from ..tensors.blend import Mapped
+from .ensemble import Ensemble
+from .intervals import Calibration, calibration_from
+from .kinds import LABELS, PLAIN
+from .mixture import Mixture
+from .report import AutoReport, Share
+
+
+def held_predictions(ensemble: Ensemble, held: Observations) -> np.ndarray:
+    """A column for each member, of its values on the data's scale at the `held` entries."""
+    units, at = ensemble.units, held.indices
+    return np.column_stack(
+        [units.from_standard(m.tensor.values_at(at), at) for m in ensemble.members]
+    )
+
+
+class Outcome:
+    """What the held-out entries say of the members before their refit.
+
+    The masks `held`, `imitating` and `trusted` are over `obs`. Every error counts the entries that
+    are not trusted too.
+    """
+
+    def __init__(
+        self,
+        ensemble: Ensemble,
+        obs: Observations,
+        held: np.ndarray,
+        imitating: np.ndarray,
+        trusted: np.ndarray,
+        rates: bool,
+    ) -> None:
+        self.ensemble, self.mixture = ensemble, Mixture(ensemble)
+        self.units = ensemble.units
+        if ensemble.exact:
+            self.units = replace(self.units, lower=-math.inf, upper=math.inf)
+        if rates:
+            self.units = replace(self.units, lower=np.maximum(self.units.lower, 0.0))
+        self._held, self._imitating, self._trusted = take(obs, held), imitating[held], trusted
+        self._train = take(obs, ~held & trusted) if len(obs) > 1 else obs
+        self._pilot, at, kept = self.tensor(), ensemble.held.indices, trusted[held]
+        self._predicted = self._pilot.values_at(self._held.indices)
+        unseen = self.units.from_standard(ensemble.held.values + self.mixture.errors, at)
+        self._predicted[kept] = self.units.clip(unseen, at)
+        self._groups = np.arange(len(kept))
+        self._groups[kept] = ensemble.groups()
+        self._errors = [self._sizes(column) for column in held_predictions(ensemble, self._held).T]
+
+    def tensor(self) -> Mapped:
+        """The blend of the members as they stand."""
+        return self.units.restore(self.mixture.blend())
+
+    def calibration(self) -> Calibration:
+        """The held-out errors behind intervals."""
+        ensemble = self.ensemble
+        return calibration_from(
+            self._pilot.values_at,
+            self._train,
+            self._held,
+            self._predicted,
+            self._imitating,
+            ensemble.holes,
+            ensemble.ordered if ensemble.is_dense else (),
+            self.units,
+            self.mixture.hints,
+            self._groups,
+        )
+
+    def _sizes(self, predicted: np.ndarray) -> tuple[float, float]:
+        """The RMSE on the data's scale, and in standard units if those are more than a factor."""
+        held, units = self._held, self.units
+        raw = _root_mean_square(predicted - held.values, held.weights)
+        if units.mode is None and units.logged is None:
+            return raw, math.nan
+        ours, true = (
+            units.to_standard(values, held.indices) for values in (predicted, held.values)
+        )
+        return raw, _root_mean_square(ours - true, held.weights)
+
+    def report(self) -> AutoReport:
+        """What was tried and chosen."""
+        ensemble, units, held = self.ensemble, self.units, self._held
+        rows = zip(ensemble.members, self._errors, self.mixture.shares.tolist(), strict=True)
+        path = tuple(
+            Share(m.rank, None, raw, LABELS[m.kind], weight, m.setting, m.kind in PLAIN, standard)
+            for m, (raw, standard), weight in rows
+        )
+        each: list[float] = []
+        if units.mode is not None:
+            column, size = held.indices[:, units.mode], held.shape[units.mode]
+            scale, counts = units.scale.ravel(), np.bincount(column, minlength=size)
+            squares = np.bincount(
+                column, ((self._predicted - held.values) / scale[column]) ** 2, size
+            )
+            each = (scale * np.sqrt(squares / np.where(counts, counts, np.nan))).tolist()
+        logged = None if units.logged is None else tuple(np.flatnonzero(units.logged).tolist())
+        bounded = np.isfinite(units.lower) | np.isfinite(units.upper)
+        error, standard = self._sizes(self._predicted)
+        return AutoReport(
+            "RMSE",
+            error,
+            path,
+            baseline=path[0].error,
+            held_out=len(held),
+            holes=tuple(dict.fromkeys(holes.kind for holes in ensemble.found_holes)),
+            binary=units.kind == "binary",
+            unit_mode=units.mode,
+            outliers=int(np.sum(~self._trusted)),
+            standard_error=standard,
+            variable_errors=tuple(each),
+            logged=() if logged is not None and units.mode is None else logged,
+            bounded=-1 if np.all(bounded) else int(np.sum(bounded)),
+            periods=tuple(season.cycle.name for season in ensemble.seasons),
+        )
+
+
+def _root_mean_square(errors: np.ndarray, weights: np.ndarray | None) -> float:
+    unit = float(np.abs(errors).max()) or 1.0  # keeps squares of extreme values finite
+    return unit * math.sqrt(np.average((errors / unit) ** 2, weights=weights))
