@@ -77,11 +77,25 @@ def compare(kinds: tuple[str, ...], rows: int, repeats: int) -> None:
     print_table(f"{rows:,} rows, CPU time", header, lines())
 
 
+def growth() -> None:
+    """The long table, and the same with ten times as many places."""
+
+    def lines():
+        with tempfile.TemporaryDirectory() as folder:
+            source, target = Path(folder, "in.csv"), Path(folder, "out.csv")
+            write_sample(source, "long", 1_000_000)
+            header, body = source.read_bytes().split(b"\n", 1)
+            for copies in (1, 10):
+                with open(source, "wb") as file:
+                    file.write(header + b"\n")
+                    file.writelines(body.replace(b"place", b"plac%d" % n) for n in range(copies))
+                (read, write), peak = in_fresh_process(ours, source, target)
+                yield f"{copies:,},000,000", read, write, (read + write) / copies, peak / 1e6
+
+    header = ["rows", "read s", "write s", "s a million rows", "peak MB"]
+    print_table("Growth, CPU time", header, lines())
+
+
 if __name__ == "__main__":
-    run_parts(
-        __doc__,
-        {
-            "million": lambda: compare(("wide", "long"), 1_000_000, 3),
-            "ten-million": lambda: compare(("long",), 10_000_000, 1),
-        },
-    )
+    parts = {"million": lambda: compare(("wide", "long"), 1_000_000, 3), "ten-million": growth}
+    run_parts(__doc__, parts)

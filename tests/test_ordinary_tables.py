@@ -199,6 +199,33 @@ def test_counts_are_no_modes(tmp_path):
     assert fill_text(tmp_path, table)[1].mode_names == ("date", "ward", "column")
 
 
+def test_rounded_measurements_are_no_modes(tmp_path):
+    sizes = {name: rng.normal(5, 0.4, 90).round(1) for name in ("length", "width")}
+    table = pd.DataFrame({"species": SKY, **sizes, "mass": GAPPY.temp})
+    assert fill_text(tmp_path, table)[1].shape == (90, 3)
+
+
+def test_samples_of_whole_numbers_take_the_option_that_the_refusal_names(tmp_path):
+    table = pd.DataFrame({"age": STEP % 7, "kids": STEP % 2, "sex": SKY, "mass": GAPPY.temp})
+    with pytest.raises(ValueError, match="samples, pass value="):
+        fill_text(tmp_path, table)
+    assert fill_text(tmp_path, table, value=["age", "kids", "mass"])[1].shape == (90, 3)
+    merged = fill_text(tmp_path, table, value=["kids", "mass"], duplicates="mean")[1]
+    assert merged.mode_names == ("age", "sex", "column")
+
+
+def test_a_stretch_logged_twice_makes_no_remark_a_mode(tmp_path):
+    table = GAPPY.assign(time=HOURS, sky=SKY)
+    obs = fill_text(tmp_path, pd.concat([table, table[:15]]), duplicates="last")[1]
+    assert obs.shape == (90, 2)
+
+
+def test_the_hours_show_which_number_is_the_day(tmp_path):
+    table = GAPPY.assign(**TIMES["date and time"])[43:]
+    _, obs, said = fill_text(tmp_path, table.assign(Date=table.Date.str.replace(".", "/")))
+    assert (obs.labels[0] == HOURS[43:]).all() and "read as dmy" in said
+
+
 def test_gases_are_measurements_whatever_their_names(tmp_path):
     table = pd.DataFrame({"time": HOURS, "NO": GAPPY.temp, "K": GAPPY.load, "site_id": 7})
     assert fill_text(tmp_path, table)[1].labels[1].tolist() == ["NO", "K"]

@@ -202,6 +202,7 @@ def open_document(path: str | os.PathLike[str], kind: str | None, options: Optio
         problem = f"{error.entry} is a duplicate: it is in {first} and {second}. {error.REMEDY}"
         if kind in TABLES and options.modes is None:
             problem += " If a column of labels was left out, pass modes=."
+            problem += " If the rows are samples, pass value= for each measurement."
         raise FileError(path, problem) from None
     return Document(path, kind, contents, obs)
 

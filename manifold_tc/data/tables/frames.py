@@ -173,7 +173,15 @@ def frame_layout(
     apart = [] if weights is None else [table.find(str(weights))]
     for column in columns[: table.levels]:
         column.in_index = True
-    roles = assign_roles(table, columns, names[0], names[1], step is not None, apart)
+    roles = assign_roles(
+        table,
+        columns,
+        names[0],
+        names[1],
+        one_time=bool(step),
+        merging=bool(duplicates),
+        apart=apart,
+    )
     values = np.column_stack([table.numbers(column.position) for column in roles.values])
     layout = lay_out(table, roles, values, date_order, step, duplicates)
     return layout, np.repeat(table.numbers(apart[0]), len(roles.values)) if apart else None

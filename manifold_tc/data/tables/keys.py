@@ -12,9 +12,11 @@ import numpy as np
 from .numbers import BadNumber
 from .profile import Profile
 from .spacing import even_share
+from .table import fold
 
 _NEARLY = 0.05  # of the rows may repeat another's labels, as when clocks go back
 _FEWEST_ROWS = 10  # in a smaller table, one repeat is no exception
+_MOSTLY = 0.75  # of the rows have a time of their own in a series that repeats a stretch
 _EVIDENCE = 5  # repeats that chance would make: it makes none once in 150 tables
 _MOST_CANDIDATES = 10  # whose subsets are tried
 _MOST_TRIES = 40  # of those subsets, each of which costs a pass over the rows
@@ -60,6 +62,15 @@ def tolerated(rows: int) -> int:
     return max(int(_NEARLY * rows), 1) if rows >= _FEWEST_ROWS else 0
 
 
+def by_chance(columns: Sequence[Profile]) -> bool:
+    """Whether these columns repeat as often as unrelated ones would, or are too sparse to tell."""
+    rows = len(columns[0].codes)
+    expected = rows * rows / (2 * cells(columns))
+    if expected < _EVIDENCE and not fill_a_grid(columns):
+        return True
+    return repeats(columns) > min(tolerated(rows), max(expected - _EVIDENCE, 0) / 4)
+
+
 def find_key(columns: list[Profile]) -> list[Profile]:
     """A time that tells the rows apart, or several columns that do so beyond chance, or none."""
     labels = [c for c in columns if c.is_label and c.given and c.blank_share < 0.5 and c.varies]
@@ -72,6 +83,8 @@ def find_key(columns: list[Profile]) -> list[Profile]:
     counted = [c for c in alone if c.named_as_time and c.numeric and rows >= _FEWEST_ROWS]
     if steady := [c for c in times + counted if _is_steady(c)]:
         return steady[:1]
+    if rows >= _FEWEST_ROWS and _is_elapsed(columns[0]):
+        return columns[:1]
 
     labels = [c for c in labels if c not in alone]
     key = _densest(labels, rows)
@@ -81,6 +94,9 @@ def find_key(columns: list[Profile]) -> list[Profile]:
         numbers = [c for c in numbers if c.varies]
         if labels or len(numbers) < _MOST_CANDIDATES:
             key = _densest(labels + numbers, rows, on_grid=True) or key
+        remarks = not any(c.named_as_label and not c.looks_dated for c in labels)
+        if remarks and not (key or times or identify_rows(labels + numbers)):  # the time repeats
+            times = [c for c in labels if c.looks_dated and c.size > _MOSTLY * rows]
     return times[:1] if times and not (key and fill_a_grid(key)) else key
 
 
@@ -89,6 +105,15 @@ def _is_steady(time: Profile) -> bool:
         steps = np.diff(np.unique(_numbers(time)))
         return len(steps) > 0 and np.isclose(steps, np.median(steps)).mean() >= _STEADY
     return any(even_share(np.sort(reading)) >= _STEADY for reading in time.readings)
+
+
+def _is_elapsed(column: Profile) -> bool:
+    """Whether a first column is a time in numbers, under a name that a temperature could have."""
+    if fold(column.name) not in ("t", "ts", "epoch", "seconds") or not column.numeric:
+        return False
+    numbers = _numbers(column)
+    distinct = not np.isnan(numbers).any() and column.size == len(numbers)
+    return distinct and (bool((numbers[1:] > numbers[:-1]).all()) or _is_steady(column))
 
 
 def _numbers(column: Profile) -> np.ndarray:
@@ -109,11 +134,7 @@ def _densest(candidates: list[Profile], rows: int, on_grid: bool = False) -> lis
         if cells(subset) >= rows - tolerated(rows) and (not on_grid or fill_a_grid(subset))
     )
     for subset in sorted(subsets, key=cells)[:_MOST_TRIES]:
-        by_chance = rows * rows / (2 * cells(subset))
-        if by_chance < _EVIDENCE and not fill_a_grid(subset):
-            break
-        allowed = min(tolerated(rows), max(by_chance - _EVIDENCE, 0) / 4)
-        if repeats(subset) <= allowed:
+        if not by_chance(subset):
             return sorted(subset, key=lambda c: c.position)
     return []
 

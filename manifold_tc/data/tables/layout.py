@@ -89,10 +89,15 @@ def lay_out(
     """Number the labels of each mode. `values` has a column for each of `roles.values`."""
     numbered, doubts = [], []
     for mode in roles.modes:
-        date = mode.parts.get("date", mode)
-        meant = likelier(date.readings) if len(date.readings) == 2 else None
-        if meant is not None and (mode.parts or _agree(date.readings)):
-            date_order = ("dmy", "mdy")[meant]
+        if len(mode.readings) == 2 and _agree(mode.readings):
+            meant = likelier(mode.readings)
+            date_order = date_order if meant is None else ("dmy", "mdy")[meant]
+        elif mode.parts and mode.date_order:
+            date_order = mode.date_order
+            advice = table.OPTION_ADVICE.format("date_order=")
+            doubts.append(
+                f"the dates are read as {date_order}, by their spacing; if wrong, {advice}"
+            )
         numbered.append(_number(table, mode, date_order))
         doubts += label_doubts(numbered[-1], mode.name) + _date_doubts(mode)
     times = {
@@ -166,7 +171,7 @@ def _no_time(table: Columns, roles: Roles) -> ValueError:
 
 def _number(table: Columns, mode: Profile, date_order: str | None) -> NumberedColumn:
     column = mode.column
-    if (date := mode.parts.get("date")) and likelier(date.readings) is None:
+    if (date := mode.parts.get("date")) and len(date.readings) == 2 and not mode.date_order:
         raise _ambiguous(table, date)
     if isinstance(column, ArrayColumn) and column.labels[-1] == column.labels[-1]:  # no blank
         return NumberedColumn(column.codes, column.labels, column.labels)

@@ -6,13 +6,24 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from .keys import fill_a_grid, find_key, identify_rows, repeats, sources_beside, tolerated
+import numpy as np
+
+from .keys import (
+    by_chance,
+    fill_a_grid,
+    find_key,
+    identify_rows,
+    repeats,
+    sources_beside,
+    tolerated,
+)
 from .profile import Profile
 from .sparse import as_matrix, is_movielens, mode_columns, several, value_column
 from .table import Columns, listing
 from .times import join_time, spans_a_grid
 
 Names = Sequence[str | int] | None
+_CROWDED = 1.5  # the variance of counts over their mean, which is 1 for labels drawn evenly
 ADDED_COLUMN = re.compile(r"(filled|(.*_)?(lower|upper))_*")  # what a filled table gains
 
 
@@ -41,13 +52,15 @@ def assign_roles(
     columns: list[Profile],
     modes: Names,
     value: Names,
+    *,
     one_time: bool = False,
+    merging: bool = False,
     apart: Sequence[int] = (),
 ) -> Roles:
     """Take the roles that were given, and work out the others, or refuse where in doubt.
 
-    With `one_time`, the parts of a time are joined even where they could be modes. The columns
-    `apart` have another use.
+    With `one_time`, the parts of a time are joined even where they could be modes. With `merging`,
+    labels are expected to repeat. The columns `apart` have another use.
     """
     chosen = [columns[table.find(name)] for name in modes or ()]
     values = [columns[table.find(name)] for name in value or ()]
@@ -68,10 +81,10 @@ def assign_roles(
         rest = [c for c in free if c is time.parts["date"] or c not in time.parts.values()]
         if (key := find_key(rest)) and fill_a_grid(key) and identify_rows(key):
             time = None  # the hour only remarks on the day, as that of sunrise does
-    roles = _infer(table, _joined(free, time), values)
+    roles = _infer(table, _joined(free, time), values, merging)
     one_quantity = len(roles.values) == 1 or _numbered(roles.values)
     if time and not one_time and (values or one_quantity) and spans_a_grid(time):
-        return _infer(table, free, roles.values)
+        return _infer(table, free, roles.values, merging)
     if len(roles.modes) == len(roles.values) == 1:  # a series, perhaps by dates such as 20240131
         time = join_time(roles.modes, True)
         if time and "digits" in time.parts:
@@ -98,7 +111,7 @@ def _joined(columns: list[Profile], time: Profile | None) -> list[Profile]:
     return [time if c.position == time.position else c for c in kept]
 
 
-def _infer(table: Columns, free: list[Profile], values: list[Profile]) -> Roles:
+def _infer(table: Columns, free: list[Profile], values: list[Profile], merging: bool) -> Roles:
     if roles := _by_key(free, values):
         return roles
     dated = any(c.looks_dated for c in free)
@@ -127,8 +140,12 @@ def _infer(table: Columns, free: list[Profile], values: list[Profile]) -> Roles:
     rest = [c for c in free if c not in chosen and not _is_measurement(c)]
     modes, spare = mode_columns(rest, wide=len(chosen) > 1)
     modes = [c for c in modes if c.given]
-    if len(measured) > 1 and not dated and not (modes and _nearly_identify(modes)):
-        return _by_labels([c for c in free if c not in variables], variables)
+    if not dated and not (merging and modes):
+        apart = bool(modes) and _nearly_identify(modes)
+        if (max(len(measured), len(values)) > 1 and not apart) or (
+            not values and _are_samples(chosen[0], modes)
+        ):
+            return _by_labels([c for c in free if c not in variables], variables)
     if not values and not chosen[0].named_as_value:
         spare += [c for c in free if c not in chosen and c not in rest]
         chosen = _with_rivals(table, chosen[0], spare, modes)
@@ -145,6 +162,16 @@ def _is_measurement(column: Profile) -> bool:
     if column.is_label or column.in_steps or not column.scattered:
         return False
     return not column.recurs and not column.even
+
+
+def _are_samples(value: Profile, modes: list[Profile]) -> bool:
+    """Whether the would-be modes are measurements that were rounded, and so recur."""
+    rounded = [c for c in modes if not c.is_label and c.has_fractions]
+    if not rounded or value.named_as_value or not value.has_gaps or not by_chance(modes):
+        return False
+    # Labels come about equally often, and measurements crowd around their mean.
+    counts = (np.bincount(c.codes) for c in rounded)
+    return not identify_rows(modes) or any(n.var() > _CROWDED * n.mean() for n in counts)
 
 
 def _names_rows(column: Profile) -> bool:

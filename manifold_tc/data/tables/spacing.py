@@ -17,6 +17,7 @@ _WORDS = {"year": "y", "yr": "y", "quarter": "q", "month": "mo", "week": "w", "d
 _WORDS |= {"hour": "h", "hr": "h", "minute": "min", "second": "s", "sec": "s"}
 _PANDAS = {"MS": "mo", "ME": "mo", "M": "mo", "QS": "q", "QE": "q", "YS": "y", "YE": "y"}
 _JITTER = 0.1  # of a step, by which a logger may be early or late
+_LIKELIER = 4  # times as much of its span must one reading of dates cover as the other
 _REGULAR = 0.6  # share of equal steps above which the longer ones are taken for outages
 
 
@@ -116,8 +117,13 @@ def outages(times: np.ndarray) -> tuple[int, Step, np.datetime64] | None:
 
 
 def likelier(readings: list[np.ndarray]) -> int | None:
-    """Which of the readings of some dates is meant: the only one, or the only steady one."""
+    """Which of the readings of some dates is meant: the only one, or the only one without voids."""
     if len(readings) == 1:
         return 0
-    steady = [n for n, reading in enumerate(readings) if even_share(np.unique(reading)) == 1]
-    return steady[0] if len(steady) == 1 else None
+    first, second = (_coverage(np.unique(reading)) for reading in readings)
+    return 0 if first > _LIKELIER * second else 1 if second > _LIKELIER * first else None
+
+
+def _coverage(times: np.ndarray) -> float:
+    step = usual_step(times)
+    return 1.0 if step is None else len(times) / (len(times) + absent_after(times, step).sum())

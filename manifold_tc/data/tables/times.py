@@ -87,14 +87,18 @@ def join_time(columns: list[Profile], always: bool = False) -> Profile | None:
     days = _days(parts)
     if days is None or (days != days.astype("datetime64[D]")).any():
         return None
-    times = days.astype("datetime64[us]")
+    times, date_order = days.astype("datetime64[us]"), None
     if set(parts) - {"year", "month"}:
-        times = times + _time_of_day(columns, named, parts)
+        times = times + (clock := _time_of_day(columns, named, parts))
+        if (date := parts.get("date")) and len(date.readings) == 2 and len(parts) > 1:
+            readings = [reading[date.codes] + clock for reading in date.readings]
+            if (meant := likelier(readings)) is not None:
+                times, date_order = readings[meant], ("dmy", "mdy")[meant]
     if len(parts) == 1 and ("date" in parts or not always):
         return None
     ordered = sorted(parts.values(), key=lambda c: c.position)
     name = "+".join(column.name for column in ordered)
-    return Profile(ordered[0].position, name, ArrayColumn(times), parts=parts)
+    return Profile(ordered[0].position, name, ArrayColumn(times), date_order, parts=parts)
 
 
 def _by_row(parts: dict[str, Profile], part: str) -> np.ndarray:
@@ -116,7 +120,7 @@ def _in_digits(column: Profile) -> np.ndarray | None:
 def _days(parts: dict[str, Profile]) -> np.ndarray | None:
     """Each row's date, or None if one does not exist."""
     if date := parts.get("date"):
-        return date.readings[likelier(date.readings) or 0][date.codes]
+        return date.readings[0][date.codes]
     if date := parts.get("digits"):
         days = _in_digits(date)
         return None if days is None else days[date.codes]

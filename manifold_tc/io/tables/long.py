@@ -27,7 +27,14 @@ def table_contents(table: Table, options: Options) -> Contents:
     if not table.header and is_movielens(table):
         table.known_names = ("user", "item", "rating", "timestamp")
     columns = profiles(table, options.date_order, words)
-    roles = assign_roles(table, columns, options.modes, options.value, every is not None)
+    roles = assign_roles(
+        table,
+        columns,
+        options.modes,
+        options.value,
+        one_time=bool(every),
+        merging=bool(options.duplicates),
+    )
     notes, warnings = _describe(table, roles), table.doubts()
     values, decimal = _values(table, roles, options.decimal, words, warnings)
     if markers := [word for word in options.missing or () if not isinstance(word, str)]:
