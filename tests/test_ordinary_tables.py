@@ -42,7 +42,7 @@ TIMES = {
     "parts": {"year": HOURS.year, "month": HOURS.month, "day": HOURS.day, "hour": HOURS.hour},
     "buoy": spelt(YY="%y", MM="%m", DD="%d", hh="%H", mm="%M"),
     "no year": spelt(Hour="%H", Day="%d", Month="%b"),
-    "day of year": {"YEAR": HOURS.year, "DOY": HOURS.dayofyear, "HR": HOURS.hour},
+    "day of year": {"YEAR": HOURS.year, "DOY": HOURS.day_of_year, "HR": HOURS.hour},
 }
 
 
@@ -256,7 +256,9 @@ def test_codes_get_a_warning(tmp_path):
     )
 
 
-@pytest.mark.parametrize("units", [",°C,kW", "UTC,degC,W/m2", "TS,[K],[-]", ",Celsius,watts"])
+@pytest.mark.parametrize(
+    "units", [",°C,kW", "UTC,degC,W/m2", "TS,[K],[-]", ",Celsius,watts", ",-,-"]
+)
 def test_a_row_of_units_comes_back(tmp_path, units):
     header, body = GAPPY.set_index(HOURS.rename("time")).to_csv(lineterminator="\n").split("\n", 1)
     text, obs, _ = fill_text(tmp_path, f"{header}\n{units}\n{body}")

@@ -93,7 +93,8 @@ def count_units(rows: list[list[str]]) -> int:
         counted = (cell[0].isdigit() and cell[:2] != "1/" for cell in given.values())
         if recurs or any(counted) or any(map(is_quantity, words)):
             break
-        if not (_are_units(row, numeric) or (words and count) or len(set(words)) > 1):
+        dashes = not given and "-" in row and bool(set(nonblank(below[0])) - numeric)  # no label
+        if not (dashes or _are_units(row, numeric) or (words and count) or len(set(words)) > 1):
             break
         count += 1
     return count
