@@ -6,6 +6,7 @@ They see standardised columns, and each is then given its best setting on the te
 from __future__ import annotations
 
 import json
+import os
 import warnings
 from collections.abc import Callable
 from pathlib import Path
@@ -189,12 +190,18 @@ def run_peer(case: GapCase, name: str) -> dict | None:
 
 def peer_results(case: GapCase, cache: Path | None = None) -> dict[str, dict]:
     """The result of each peer that suits the case. Those in the JSON file `cache` are not rerun."""
-    stored = json.loads(cache.read_text()) if cache and cache.exists() else {}
-    results = stored.setdefault(case.name, {})
-    for name in (name for name in PEERS if name not in results):
-        results[name] = run_peer(case, name)
-        if cache:
-            draft = cache.with_name(f"{cache.name}.part")
-            draft.write_text(json.dumps(stored, indent=1))
+
+    def stored() -> dict[str, dict]:
+        return json.loads(cache.read_text()) if cache and cache.exists() else {}
+
+    results: dict[str, dict | None] = {}
+    for name in PEERS:
+        known = stored().get(case.name, {})
+        results[name] = known[name] if name in known else run_peer(case, name)
+        if cache and name not in known:
+            every = stored()  # another run may have added to it meanwhile
+            every.setdefault(case.name, {})[name] = results[name]
+            draft = cache.with_name(f"{cache.name}.{os.getpid()}.part")
+            draft.write_text(json.dumps(every, indent=1))
             draft.replace(cache)
     return {name: result for name, result in results.items() if result}

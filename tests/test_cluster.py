@@ -30,6 +30,7 @@ def long_table(array):
 
 TABLE = long_table(hide(TRUTH, 0.5, noise=0.05))
 LOCAL = mtc.Observations.from_frame(TABLE, MODES)
+EARLY = np.arange(20) < 10
 
 
 @pytest.fixture(scope="module")
@@ -124,6 +125,9 @@ def test_filling_and_predicting_stay_distributed(frame, entries, tmp_path, short
     assert isinstance(filled, dd.DataFrame)
     np.testing.assert_allclose(filled.compute().sales, TABLE.sales.fillna(pd.Series(expected)))
     np.testing.assert_allclose(predicted.compute(), expected)
+    early = mtc.complete(entries, near.method, init=near, max_iterations=0, where=EARLY[:, None])
+    inside = pd.Series(expected).where(TABLE.day < 10)
+    np.testing.assert_allclose(early.fill().compute().sales, TABLE.sales.fillna(inside))
     unsaved = pickle.loads(pickle.dumps(fit))
     with pytest.raises(ValueError, match="no longer connected"):
         unsaved.interval(TABLE)

@@ -89,7 +89,7 @@ def _mask(document: Document, name: str, choice: Choice) -> np.ndarray:
     if name == _EVERYWHERE and not choice.values:
         return np.ones((1,) * len(obs.shape), bool)
     if not os.path.exists(name):
-        inside = f", and {document.path} has only {listing(known)}" if known else ""
+        inside = f", nor is it one of the input's {listing(known)}" if known else ""
         raise ValueError(
             f"--where {choice.text}: there is no such file{inside}. Give a mask, or {SEEN} for the "
             "cells that are observed at some time."
