@@ -103,3 +103,8 @@ def test_the_largest_floats_do_not_overflow(tmp_path):
     times = pd.Timestamp("2024") + pd.to_timedelta(np.arange(40) ** 2, "s")
     table = pd.DataFrame({"t": times, "kind": list("ab") * 20, "x": [1e308, 1.5] * 20})
     assert fill_text(tmp_path, table, model=fuzz_tables.zeros)[1].shape == (40, 2)
+
+
+def test_an_invisible_mark_after_a_date_does_not_stop_added_times(tmp_path):
+    text = "t,x\n" + "".join(f"1/{day}/24\ufeff,{day}\n" for day in (11, 12, 14, 15))
+    assert "\n1/13/24,13,true\n" in fill_text(tmp_path, text, every="1d")[0]

@@ -10,6 +10,7 @@ import numpy as np
 
 from ...data.dates import MONTHS, date_fields, parse_dates, without_zone
 from ...data.tables.cells import SAMPLE, Column, as_text
+from ...data.tables.table import clean
 from ...data.tables.times import with_colons
 
 #: From a cell, the time that it stands for and a later time, to the cell of that later time.
@@ -19,11 +20,11 @@ _FIELDS = ("year", "month", "day", "hour", "minute", "second")
 
 def speller(column: Column, part: str, date_order: str | None) -> Speller:
     """How to write a whole "time" in a column, or a part of one such as "date" or "hour"."""
-    sample = [text.strip() for text in column.distinct[:: len(column.distinct) // SAMPLE + 1]]
+    sample = [clean(text) for text in column.distinct[:: len(column.distinct) // SAMPLE + 1]]
     if part not in ("time", "date", "clock"):
         return lambda cell, old, new: _number(cell, part, new, sample)
     day_first = date_order != "mdy" and (
-        part == "clock" or parse_dates(column.distinct, True) is not None
+        part == "clock" or parse_dates(list(map(clean, column.distinct)), True) is not None
     )
     found = (date_fields(text.lower(), day_first) or {} for text in sample)
     unpadded = {name for spans in found for name, (a, b) in spans.items() if b - a == 1}
@@ -40,7 +41,7 @@ def speller(column: Column, part: str, date_order: str | None) -> Speller:
             return (cell.astimezone(datetime.timezone.utc) + span).astimezone(cell.tzinfo)
         if isinstance(cell, datetime.date):
             return new if span.seconds else cell + span
-        text = str(cell).strip()
+        text = clean(str(cell))
         local = parse_dates([without_zone(text)], day_first)
         assert local is not None
         return _respelt(text, local[0].item() + span, day_first, unpadded)
