@@ -138,7 +138,7 @@ def test_a_shape_beyond_int64_is_fitted_saved_and_given_intervals(tmp_path):
     assert isinstance(fit.tensor, mtc.TTTensor)
     assert np.std(fit.predict(unseen) - unseen.sum(axis=1)) < 0.1
     (lower, upper), values = fit.interval(unseen, 0.9), unseen.sum(axis=1) + noise[:300]
-    assert 0.75 < np.mean((lower < values) & (values < upper)) and np.mean(upper - lower) < 1
+    assert np.mean((lower < values) & (values < upper)) > 0.75 and np.mean(upper - lower) < 1
 
 
 def test_outliers_are_ignored_under_a_robust_loss():
