@@ -99,12 +99,12 @@ def scale_row(order: int, count: int) -> list:
     rng, shape = np.random.default_rng(0), (SIZE,) * order
     indices = rng.permutation(np.unique(rng.integers(0, SIZE, (count + UNSEEN, order)), axis=0))
     angles = rng.random((order, SIZE))[np.arange(order), indices]
-    values = np.sin(angles.sum(axis=1) / order**0.5) + angles.mean(axis=1)  # of rank 4
+    values = np.sin(4 * angles.sum(axis=1) / order**0.5)  # of rank 2
     parts = slice(UNSEEN, None), slice(UNSEEN)
     train, test = (mtc.Observations(indices[part], values[part], shape) for part in parts)
     tracemalloc.start()
     began = time.process_time()
-    fit = mtc.complete(train, "tt", rank=4, reg=0)
+    fit = mtc.complete(train, "tt", rank=2, reg=0)
     seconds, peak = time.process_time() - began, tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     errors = error_of(fit.predict(test.indices), test), error_of(train.values.mean(), test)
@@ -117,7 +117,7 @@ def scale() -> None:
     sizes = [(10, 100_000), (20, 100_000), (30, 100_000), (30, 300_000), (30, 1_000_000)]
     header = ["Order", "Entries", "Error", "The mean", "Seconds", "µs / (entry · mode)", "Peak MB"]
     rows = (scale_row(*size) for size in sizes)
-    print_table("A whole fit at rank 4", [*header, "Bytes / (entry · mode)"], rows)
+    print_table("A whole fit at rank 2", [*header, "Bytes / (entry · mode)"], rows)
 
 
 if __name__ == "__main__":

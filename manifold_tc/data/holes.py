@@ -104,7 +104,7 @@ def _find_holes(obs: Observations) -> tuple[Holes, ...]:
     for width in range(1, len(modes)):
         for kept in itertools.islice(itertools.combinations(modes, width), _MOST_SUBSETS):
             shape = tuple(size if mode in kept else 1 for mode, size in enumerate(obs.shape))
-            if math.prod(shape) > largest:
+            if math.prod(shape) > largest or (width > 1 and _too_sparse_to_tell(obs, kept)):
                 continue
             counts = np.bincount(unit_numbers(obs, shape), minlength=math.prod(shape))
             counts = counts.reshape(shape)
@@ -119,6 +119,12 @@ def _find_holes(obs: Observations) -> tuple[Holes, ...]:
         if (share := float(mask.sum()) / gaps) >= _LEAST_RUN_SHARE:
             found.append(Holes("blocks", mask, share))
     return tuple(found)
+
+
+def _too_sparse_to_tell(obs: Observations, kept: tuple[int, ...]) -> bool:
+    """Whether no cell over the modes `kept` can be whole, or is expected to hold an entry."""
+    most = len(obs) * math.prod(slice_counts(obs, mode).max() / len(obs) for mode in kept)
+    return most < 0.5 and math.prod(n for k, n in enumerate(obs.shape) if k not in kept) > len(obs)
 
 
 def _holes_of_whole_units(known: np.ndarray) -> tuple[Holes, ...]:

@@ -4,11 +4,14 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Sequence
+from typing import cast
 
 import numpy as np
 
+from ...data.observations import Observations
 from ...methods.base import Fit
 from ...methods.paths import beats, walk
+from ...methods.scores import Scores
 from ...methods.search import search
 from ...methods.validation import Trial, Validator
 from ...solvers.status import Status
@@ -39,7 +42,8 @@ _HOPELESS = 1.1  # growth ends at once where it raises the error by this factor
 def _search(method: TT, validator: Validator) -> None:
     chooser = _Chooser(method, validator)
     best = chooser.rank() if method.rank is None else chooser.trial(method.rank, None)
-    validator.best = chooser.reg(best) if method.reg is None else best
+    best = chooser.reg(best) if method.reg is None else best
+    validator.best = chooser.scores.in_full(best)
 
 
 def _cores(trial: Trial) -> tt_algebra.Cores:
@@ -52,8 +56,8 @@ class _Chooser:
     """One search: the rank first, under a weight that follows the error, and then the weight."""
 
     def __init__(self, method: TT, validator: Validator) -> None:
-        self.method, self.validator = method, validator
-        self.train, self.held = validator.splits[0]
+        self.method, self.scores = method, Scores(validator)
+        self.train, self.held = validator.train, cast(Observations, self.scores.reached[0])
         self.shape, self.cells = self.train.shape, float(math.prod(self.train.shape))
         loss, control = scaled_loss(method.loss_function, self.train), validator.control
         ridge = (method.reg or 0.0) * self.cells
@@ -97,7 +101,7 @@ class _Chooser:
         return trial
 
     def _at(self, rank: int | Sequence[int], reg: float, start: Trial | None) -> Trial:
-        return self.validator.trial(self.method.with_options(rank=rank, reg=reg), start)
+        return self.scores.trial(self.method.with_options(rank=rank, reg=reg), start)
 
     def _better(self, trial: Trial, than: Trial, gain: float = _GAIN) -> bool:
         return than.error > self.exact and beats(trial, than, gain)

@@ -20,7 +20,7 @@ from .sweeps import State, rank_of, sweeps
 SOLVERS = ("als", *RIEMANNIAN)
 
 _TOLERANCE = 1e-6
-_ROUGH_TOLERANCE = 0.05  # a rough fit ends once its step is this share of its residual
+_ROUGH_TOLERANCE = 0.1  # a rough fit ends once its step is this share of its residual
 _SETTLED = 0.25  # no fit ends while its step is above this share of its residual
 _EXACT, _ROUGH_EXACT = 1e-12, 1e-9  # unless it is below this share of the model
 _SLOW = 0.8  # sweeps give way once one moves this share as far as the one before

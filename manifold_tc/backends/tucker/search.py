@@ -13,6 +13,7 @@ from ...data.entries import moments
 from ...manifolds.cores import attainable_rank
 from ...manifolds.tucker import FixedRankTucker
 from ...methods.paths import beats, walk
+from ...methods.scores import Scores
 from ...methods.search import search
 from ...methods.validation import Trial, Validator
 from ...solvers.subspaces import slice_weights
@@ -21,7 +22,6 @@ from ...terms.losses import Poisson, Squared
 from ...terms.robust import RobustLoss
 from .method import Tucker
 from .ranks import as_tensor, singular_values, trimmed
-from .scores import Scores
 from .start import next_stage
 
 # A candidate must lower the held-out error by this share to count as better.

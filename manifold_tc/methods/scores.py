@@ -1,4 +1,4 @@
-"""Scoring candidates on the held-out entries that a Tucker model can predict."""
+"""Scoring candidates on the held-out entries that a low-rank model can predict."""
 
 from __future__ import annotations
 
@@ -6,10 +6,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...data.entries import Entries, slice_counts
-from ...data.observations import Observations, take
-from ...methods.base import Method
-from ...methods.validation import Trial, Validator, held_out_error
+from ..data.entries import Entries, slice_counts
+from ..data.observations import Observations, take
+from .base import Method
+from .validation import Trial, Validator, held_out_error
 
 
 class Scores:
