@@ -42,6 +42,7 @@ nav:
       - methods/trmm.md
       - methods/tucker.md
       - methods/cp.md
+      - methods/tt.md
       - methods/convex.md
       - methods/nort.md
       - methods/homp.md

@@ -114,7 +114,7 @@ def scale_row(order: int, count: int) -> list:
 
 def scale() -> None:
     scale_row(6, 2000)  # compiles
-    sizes = [(10, 100_000), (20, 100_000), (30, 100_000), (30, 300_000), (30, 1_000_000)]
+    sizes = [(10, 100_000), (20, 100_000), (30, 100_000), (30, 1_000_000)]
     header = ["Order", "Entries", "Error", "The mean", "Seconds", "µs / (entry · mode)", "Peak MB"]
     rows = (scale_row(*size) for size in sizes)
     print_table("A whole fit at rank 2", [*header, "Bytes / (entry · mode)"], rows)

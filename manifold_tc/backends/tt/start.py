@@ -28,6 +28,7 @@ from .sweeps import State, relaxation_after
 #: A start that leaves less than this share of a constant's residual needs no rival.
 SOLVED = 0.01
 _LITTLE = 0.95  # a model that leaves more than this share has found nothing
+_PROMISING = 0.7  # a product that leaves more than this share waits for the spectral start
 _LEVEL_STEPS = 12  # of Newton's method, for the best constant
 _SPARE = 2  # components beyond the wanted rank, in a spectral start
 # With fewer entries than this in a row, a spectral start succeeds only some of the time. While it
@@ -89,7 +90,9 @@ class Starter:
         """The starts, each at a rank of its own, with the likeliest first."""
         product = self.product()
         routes = [lambda: product, self.marginals, lambda: self.spectral(width)]
-        return iter(routes) if self._finds_something(product) else reversed(routes)
+        dense_enough = entries_per_row(self.obs.shape, len(self.obs)) >= 1
+        last = not self._leaves_under(product, _PROMISING if dense_enough else _LITTLE)
+        return reversed(routes) if last else iter(routes)
 
     def product(self) -> State:
         """A train of rank 1."""
@@ -104,7 +107,7 @@ class Starter:
         values = self._level + self._deviations()
         cores = marginal_train(with_values(self.obs, values), self.rng)
         state = self.constant.at(tt_algebra.rounded(cores, floor=1e-10))
-        return state if self._finds_something(state) else None
+        return state if self._leaves_under(state, _LITTLE) else None
 
     def spectral(self, width: int) -> State | None:
         """The leading subspaces, at ranks up to `width`, if there are entries enough."""
@@ -128,10 +131,11 @@ class Starter:
         weights, moves = self.constant.weighted(None).model
         return weights * moves / (weights.mean() or 1.0)
 
-    def _finds_something(self, state: State) -> bool:
+    def _leaves_under(self, state: State, share: float) -> bool:
+        """Whether a model leaves less than this share of the constant's residual."""
         gain = self.constant.cost(0.0) - state.cost(0.0)
         whole = 0.5 * self.constant.model[0].sum() * self.constant.residual**2
-        return bool(gain > (1 - _LITTLE**2) * whole)
+        return bool(gain > (1 - share**2) * whole)
 
     def cut(self, state: State, rank: Sequence[int]) -> State:
         """The train rounded to at most `rank`."""
