@@ -5,10 +5,11 @@ They see standardised columns, and each is then given its best setting on the te
 
 from __future__ import annotations
 
+import itertools
 import json
 import os
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import numpy as np
@@ -20,7 +21,7 @@ from .peers import Estimates
 #: Rows x columns² of the largest table that gets forests, which take minutes even there.
 _FOREST_WORK = 6e6
 _DINEOF_RANKS = 20
-_DINEOF_SWEEPS = 50  # at each rank, which starts from the last one's fill
+_DINEOF_SWEEPS = (5, 30)  # at each rank, from the last one's fill; stopping early regularises
 _LAGGED_ROUNDS = 6
 
 
@@ -38,18 +39,27 @@ def interpolation(case: GapCase, values: np.ndarray) -> Estimates:
 
 
 def dineof(case: GapCase, values: np.ndarray) -> Estimates:
-    """Iterated truncated SVD of the first mode's unfolding."""
+    """Iterated truncated SVD of the first mode's unfolding, about each column's mean or not."""
     matrix = values.reshape(len(values), -1)
+    means = {"": 0.0}
+    if case.family in ("field", "panel"):  # the columns of the others have no mean left
+        means[", centred"] = np.nan_to_num(np.nanmean(matrix, axis=0))
+    for (name, mean), sweeps in itertools.product(means.items(), _DINEOF_SWEEPS):
+        for rank, filled in enumerate(_truncations(matrix - mean, sweeps), 1):
+            yield f"rank {rank}, {sweeps} sweeps{name}", (mean + filled).reshape(values.shape)
+
+
+def _truncations(matrix: np.ndarray, sweeps: int) -> Iterator[np.ndarray]:
     flip = len(matrix) > matrix.shape[1]
     matrix = matrix.T if flip else matrix
     gaps, filled = np.isnan(matrix), np.nan_to_num(matrix)
     for rank in range(1, min(_DINEOF_RANKS + 1, len(matrix))):
-        for _ in range(_DINEOF_SWEEPS):
+        for _ in range(sweeps):
             basis = np.linalg.eigh(filled @ filled.T)[1][:, -rank:]
             before, filled = filled, np.where(gaps, basis @ (basis.T @ filled), matrix)
             if np.sum((filled - before) ** 2) < 1e-6 * gaps.sum():
                 break
-        yield f"rank {rank}", (filled.T if flip else filled).reshape(values.shape)
+        yield filled.T if flip else filled
 
 
 def _by_imputer(imputer, values: np.ndarray) -> np.ndarray:
@@ -81,8 +91,9 @@ def miss_forest(case: GapCase, values: np.ndarray) -> Estimates:
     from sklearn.ensemble import ExtraTreesRegressor
 
     if case.family != "field" and values.size * values.shape[-1] <= _FOREST_WORK:
-        trees = ExtraTreesRegressor(50, random_state=0)
-        yield "", _by_imputer(_chained(estimator=trees, max_iter=3), values)
+        for leaf in (1, 3):
+            trees = ExtraTreesRegressor(50, min_samples_leaf=leaf, random_state=0)
+            yield f"leaves of {leaf}", _by_imputer(_chained(estimator=trees, max_iter=3), values)
 
 
 def lagged_regression(case: GapCase, values: np.ndarray) -> Estimates:
@@ -107,8 +118,10 @@ def weekly_mean(case: GapCase, values: np.ndarray) -> Estimates:
 
     if case.time is not None:
         times = pd.DatetimeIndex(case.time)
-        means = pd.DataFrame(values).groupby([times.dayofweek, times.time]).transform("mean")
-        yield "", np.nan_to_num(means.to_numpy())
+        frame = pd.DataFrame(values)
+        means = frame.groupby([times.dayofweek, times.time]).transform("mean")
+        daily = frame.groupby(times.time).transform("mean")  # for a time that a weekday never has
+        yield "", np.nan_to_num(means.fillna(daily).to_numpy())
 
 
 def _by_scene(fill: Callable[[np.ndarray], np.ndarray], values: np.ndarray) -> np.ndarray:
