@@ -19,12 +19,13 @@ from ...methods.fitting import fit_method
 from ...methods.graph_options import scaled_weight
 from ...methods.paths import Path, beats, walk, warm_started
 from ...methods.search import search
-from ...methods.validation import Trial, Validator
+from ...methods.validation import Trial, Validator, constant_error
 from ...solvers.driver import Control
 from ...solvers.proximal_average import DESCENT
 from ...solvers.status import Status
 from ...terms.data import scaled_loss
 from ...terms.graphs import laplacians
+from ...terms.losses import has_link
 from ...terms.nonsmooth import NonsmoothLoss, typical_size
 from ...terms.penalties import TNN, as_penalty
 from ...terms.robust import RobustLoss
@@ -34,6 +35,7 @@ from .problem import loss_curvature
 from .structured import SparsePlusLowRank
 
 _MOST_STEPS = 40
+_MOST_RAISES, _HARM = 5, 1.02  # of the first weight; the error's ratio that calls for one
 _SURE = 2.0  # standard errors
 
 
@@ -133,6 +135,23 @@ class _Search:
             trial = replace(trial, method=final.with_options(max_rank=cap))
         validator.best = trial if self.beats(trial, leader) else leader
         return _Stop(options, steepness, trial)
+
+    def first_stop(self, options: NORT, steepness: float) -> _Stop:
+        """A start that is no worse than a constant.
+
+        On very sparse data a component of noise can enter even here, and a nonconvex penalty
+        lets it grow large in the gaps.
+        """
+        stop, loss = self.visit(options, steepness, None, 8), options.loss_function
+        if has_link(loss):
+            return stop
+        mean = moments(self.validator.train).mean
+        constant = constant_error([(mean, held) for _, held in self.validator.splits], loss)
+        for _ in range(_MOST_RAISES):
+            if stop.error <= _HARM * constant:
+                break
+            stop = self.visit(options, 2 * stop.steepness, None, 8)
+        return stop
 
     def step(self, steepness: float, start: _Stop, cap: int) -> _Stop:
         """Move to another steepness; then let TNN free the singular values that came in."""
@@ -234,7 +253,7 @@ def _search_nort(method: NORT, validator: Validator[Observations]) -> None:
     # Data that a constant fits exactly have no steepness, and any small reg will do.
     steepness = max(path.steepness_after(options, None))
     steepness = steepness or 1e-9 * (moments(validator.train).rms or 1.0)
-    best = path.descend(path.visit(options, 1.1 * steepness, None, 8))
+    best = path.descend(path.first_stop(options, 1.1 * steepness))
     if weighs_graphs and (moved := path.weigh_graphs(best)) is not best:
         best = path.descend(moved)
     validator.best = best.trial
