@@ -110,6 +110,13 @@ def _automatic_facts(
         facts.append(("outliers", f"{report.outliers:,} set aside, {counted} in the errors below"))
     kinds = "".join(f", whole {kind}" for kind in report.holes)
     facts.append(("held out", f"{report.held_out:,} entries: scattered ones{kinds}"))
+    if report.trials > 1:
+        facts.append(
+            (
+                "trials",
+                f"the mean of {report.trials}, on different hold-outs; the first is shown",
+            )
+        )
     plain = [share for share in report.path if share.plain]
     beside = [f"simple means: {_shown(plain[0]) if plain else report.baseline:.4g}"]
     if plain and (best := min(plain, key=_shown)) is not plain[0]:

@@ -258,7 +258,7 @@ print(fit.status.name, len(calls), np.linalg.norm(fit.to_dense() - data) < np.li
 
 
 def test_misspellings_list_the_valid_names():
-    with pytest.raises(ValueError, match="'trmm', 'tucker'"):
+    with pytest.raises(ValueError, match="'trmm', 'tt', 'tucker'"):
         mtc.complete(GAPPY, "trnm")
     with pytest.raises(TypeError, match="rank, reg"):
         mtc.complete(GAPPY, "trmm", rnak=2)

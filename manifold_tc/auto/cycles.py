@@ -12,7 +12,7 @@ from ..data.ordering import dated_modes
 _CALENDAR = {"day": 1.0, "week": 7.0, "year": 365.2425}  # in days
 _FEWEST_PHASES, _MOST_PHASES, _FEWEST_TURNS = 3, 2100, 1.9  # a week of 5 minutes is 2016 phases
 _LEAST_PEAK = 0.05  # of the autocorrelation, above the troughs on both sides
-_BETTER_MULTIPLE = 0.02  # a multiple of a period is a period too if its correlation gains this
+_BETTER_MULTIPLE = 0.02  # a multiple of a period is a period too if it correlates so much better
 _NEARBY = 20  # a peak may miss its period by one part in so many
 _MOST_SERIES = 64  # enough to show a period
 
@@ -105,5 +105,7 @@ def _from_correlations(series: np.ndarray) -> list[int]:
     turns = np.arange(1, (size - 1) // near[-1] + 1)
     first = min(int(near[np.argmax(whole[np.outer(near, turns)].sum(axis=1))]), len(curve) - 1)
     multiples = np.arange(first, len(curve), first)
-    longer = int(multiples[np.argmax(curve[multiples])])
-    return [first, longer] if curve[longer] > curve[first] + _BETTER_MULTIPLE else [first]
+    earlier = np.cumsum(curve[multiples])[:-1] / np.arange(1, len(multiples))
+    gains = np.append(0.0, curve[multiples[1:]] - earlier)
+    longer = int(multiples[np.argmax(gains > 0.8 * gains.max())])
+    return [first, longer] if gains.max() > _BETTER_MULTIPLE else [first]

@@ -18,7 +18,8 @@ import numpy as np
 Array = np.ndarray
 
 _ROUNDS, _ROUND_STEPS, _FINAL_STEPS, _TOLERANCE = 4, 7, 25, 1e-5
-_SHORT = 3  # lags in the preconditioner
+_SHORT = 13  # the longest lag that the preconditioner holds in full
+_SMALL = 50_000  # cells, below which the rounds can afford closer solves
 _POOLING = 2.0  # shrinks a series' own coefficients towards those of all, in shocks' variances
 _MOST_ENTITIES = 600  # for a covariance between them
 _WINDOW = 4.0  # steps: the deviation of the window in which volatility is measured
@@ -31,7 +32,7 @@ class Settings:
     """The series' own `lags`, the `ridge` on the others', and how far the shocks' size may vary."""
 
     lags: tuple[int, ...] = (1, 2, 3)
-    ridge: float = 3.0
+    ridge: float = 1.5
     volatility: float = 0.0
 
 
@@ -54,7 +55,9 @@ class Autoregression:
         for _ in range(_ROUNDS):
             self._learn()
             noise = self.rng.standard_normal(self.known.shape, np.float32)
-            self.draw = self._solve(self.draw, _ROUND_STEPS, noise)
+            self.draw = self._solve(
+                self.draw, _ROUND_STEPS * (1 + 2 * (noise.size < _SMALL)), noise
+            )
         self._learn()
         mean = self._solve(self.draw, _FINAL_STEPS, None)
         left_out = self._gradient(mean, self.drift, None) / self.diagonal
@@ -123,10 +126,12 @@ class Autoregression:
         taps = dict(zip((0, *self.settings.lags), (1.0, *(-self.own)), strict=True))
         for lag, cross in zip(self.cross_lags, self.cross, strict=True):
             taps[lag] = taps[lag] - np.diag(cross)
-        bands = np.zeros((_SHORT + 1, *self.gaps.shape))
+        band = max(lag for lag in taps if lag <= _SHORT)
+        bands = np.zeros((band + 1, *self.gaps.shape))
         for lag, tap in taps.items():
-            for step in range(_SHORT + 1):
-                if lag - step in taps:
+            for step in range(band + 1):
+                # Long lags add to the diagonal alone, which keeps the band definite.
+                if lag - step in taps and (lag <= band or not step):
                     self._lagged(bands[step], lag)[...] += weights * tap * taps[lag - step]
         bands[0, :, : self.lead] += _START_PRECISION
         self.diagonal = bands[0] * (1 + _FLOOR)
@@ -135,11 +140,11 @@ class Autoregression:
         for offset in range(min(len(bands), len(cells))):
             first, second = cells[: len(cells) - offset], cells[offset:]
             steps, other = np.divmod(second - first, width)
-            near = (other == 0) & (steps >= 0) & (steps <= _SHORT)
+            near = (other == 0) & (steps >= 0) & (steps <= band)
             system[offset, : len(first)][near] = flat[steps[near], first[near]]
         try:
             return cholesky_banded(system, lower=True, check_finite=False)
-        except np.linalg.LinAlgError:  # cutting off the long lags can leave it indefinite
+        except np.linalg.LinAlgError:  # rounding, where shocks differ hugely in size
             return np.sqrt(system[:1])
 
     def _solve(self, start: Array, steps: int, noise: Array | None) -> Array:

@@ -20,6 +20,7 @@ from .depth import MOST_CELLS, depth_weights, depths
 from .kinds import Kind
 from .scaling import choose_units
 from .stacking import stack
+from .units import Units
 
 #: Work that pauses after each iteration, so that the driver can report it or stop it.
 Work = Generator[None, None, None]
@@ -29,7 +30,6 @@ EXACT = 1e-6
 _SETTLED = 100 * EXACT  # below this, smoothing and blending have nothing to add
 _REFIT_SLACK, _ROUNDING = 1.5, 1e-12  # a refit that errs more on entries it has seen has diverged
 _FEWEST_TO_WEIGH = 100  # held-out entries for weights of their own, inside or outside holes
-_CLEAR = 1.5  # standard errors
 _TILES = 49  # entries of one tile stand for one hole, where holes have no fixed extent
 # A dense tensor is cheap if it is small, or in proportion to the entries and within memory.
 _SMALL_CELLS, CELLS_PER_ENTRY, _MOST_CELLS = 200_000, 100, 30_000_000
@@ -64,8 +64,9 @@ class Ensemble:
         imitating: np.ndarray,
         holes: tuple[Holes, ...],
         control: Control,
+        units: Units | None = None,
     ) -> None:
-        self.units = choose_units(obs, held)
+        self.units = units or choose_units(obs, held)
         self.obs = self.units.standardise(obs)
         self.train = take(self.obs, ~held) if not held.all() else self.obs
         self.held = take(self.obs, held)
@@ -140,11 +141,11 @@ class Ensemble:
         member.error = self.size_of(member.errors)
         return member
 
-    def clearly_beats(self, member: Member, rival: Member) -> bool:
-        """Whether `member` errs less by more than the luck of which holes were held out."""
+    def clearly_beats(self, member: Member, rival: Member, margin: float) -> bool:
+        """Whether `member` errs less, by a `margin` in standard errors over the held-out holes."""
         gains = self.held_weights * (rival.errors**2 - member.errors**2)
         by_hole = np.bincount(self.groups(), gains - gains.mean())
-        return bool(gains.sum() > _CLEAR * math.sqrt(by_hole @ by_hole))
+        return bool(gains.sum() > margin * math.sqrt(by_hole @ by_hole))
 
     def add(self, member: Member) -> None:
         """Score a member and keep it, in place of a worse one of the same kind."""

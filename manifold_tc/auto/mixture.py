@@ -10,6 +10,7 @@ from .depth import DEPTH_EDGES, MOST_CELLS, as_hints
 from .ensemble import Ensemble
 from .local_weights import LocalWeights, weigh_locally
 from .scaling import MOST_COLUMNS, variable_mode
+from .stacking import MEANS_BEHIND
 from .units import along
 
 _LEAST_DISAGREEMENT = 0.1  # of the mean one, which keeps its logarithm finite
@@ -52,6 +53,8 @@ class Mixture:
         count = len(ensemble.members)
         allowed = np.ones((*grid, count), bool)
         allowed[1:] = [member.fills_holes for member in ensemble.members]
+        allowed[1:, ..., 0] = ensemble.baseline.error <= MEANS_BEHIND * ensemble.best.error
+        allowed[..., 0] |= ~allowed.any(axis=-1)
         table = np.broadcast_to(self.weights[: grid[0], None, None, None], allowed.shape)
         errors = np.column_stack([member.errors for member in ensemble.members])
         common = LocalWeights(table, self.errors)

@@ -53,6 +53,8 @@ _VARIANT_REACH, _ANCHORED_ROOT_REACH = 1.4, 2.5
 _UNEVEN_FEWEST, _UNEVEN_MOST = 20_000, 500_000
 _MOST_PLAIN_CELLS = 20_000_000  # the plain members hold several dense arrays
 _OUTAGES, _SCOUT_RANK, _SCOUT_REACH = 0.5, 7, 1.5  # of the gaps; a rank; times the best error
+_FEWEST_SCOUTED = 30_000  # entries; with fewer, the full chain is quick
+_FIELD_SCOUT_REACH = 1.2  # kriging has a field's low-rank part already
 _SCOUT_GAIN = 0.85  # of the error of simple means: a scout that gains less has found no low rank
 _FOREST_REACH = 1.75  # times the best error: trees mend a column regression no further
 _RELATIVE = (Kind.RELATIVE_SMOOTH_KRIGING, Kind.RELATIVE_LEARNT_KRIGING)
@@ -75,22 +77,22 @@ def first_members(ensemble: Ensemble) -> Work:
 def _has_outages(ensemble: Ensemble) -> bool:
     """Whether most gaps are runs or clouds, where low rank seldom leads: a small chain scouts."""
     share = sum(holes.share for holes in ensemble.found_holes if holes.along)
-    return share > _OUTAGES and ensemble.is_dense and bool(ensemble.ordered)
+    large = len(ensemble.obs) > _FEWEST_SCOUTED
+    return share > _OUTAGES and large and ensemble.is_dense and bool(ensemble.ordered)
 
 
 def _full_chain(ensemble: Ensemble, rank: int) -> Work:
     """The chain at the affordable `rank`, if the scout came near the best member."""
     scout = ensemble.find(Kind.BAYESIAN_CP)
-    if (
-        scout is not None
-        and scout.error < _SCOUT_GAIN * ensemble.baseline.error
-        and chain_rank(scout) < rank
-        and scout.error < _SCOUT_REACH * ensemble.best.error
-    ):
-        yield from ensemble.stage(
-            "low-rank models", _MAJOR_TIME, bayesian_cp_member(ensemble, rank)
-        )
-        yield from _tucker(ensemble)
+    if scout is None or chain_rank(scout) >= rank:
+        return
+    reach = _SCOUT_REACH if ensemble.find(Kind.MARKOV) is None else _FIELD_SCOUT_REACH
+    bar = min(_SCOUT_GAIN * ensemble.baseline.error, reach * ensemble.best.error)
+    if scout.error > bar:
+        ensemble.members.remove(scout)  # it has done its job, and could only win weight by luck
+        return
+    yield from ensemble.stage("low-rank models", _MAJOR_TIME, bayesian_cp_member(ensemble, rank))
+    yield from _tucker(ensemble)
 
 
 def other_members(ensemble: Ensemble, counts: bool) -> Work:
@@ -195,7 +197,7 @@ def _higher_ranks(ensemble: Ensemble) -> Work:
 def _variants(ensemble: Ensemble, rank: int, levels: np.ndarray | None) -> Work:
     """Variants of Bayesian CP, and kriging of their residuals, if it is near the best member."""
     plain, stage = ensemble.find(Kind.BAYESIAN_CP), ensemble.stage
-    if plain is None or chain_rank(plain) < min(rank, _SCOUT_RANK + 1):
+    if plain is None:
         return
     if ensemble.imitating.any() and (anchor := choose_anchor(ensemble, plain)):
         ensemble.anchor = anchor

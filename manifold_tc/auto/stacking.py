@@ -4,6 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
+#: Times the best error. Simple means so far behind get no weight in holes: a pull towards them that
+#: suits a few held-out holes can be far off in a real one.
+MEANS_BEHIND = 1.3
 _BAGS, _GROUPS = 32, 40  # bootstrap resamples, and the groups they draw: more cost time
 _FEWEST = 8  # held-out entries; with fewer, one model is picked
 _EXACT = 1e-12  # a mean square error that no blend can improve on
@@ -39,7 +42,11 @@ def stack(
     groups %= size
     grams = np.array([part.T @ part for part in (weighted[groups == g] for g in range(size))])
     draws = rng.multinomial(size, np.full(size, 1 / size), _BAGS)
-    bags = np.array([_simplex_minimum(np.tensordot(draw, grams, 1)) for draw in draws])
+    first = int(paired and squares[0] > MEANS_BEHIND**2 * squares[best])
+    bags = np.zeros((_BAGS, models))
+    bags[:, first:] = [
+        _simplex_minimum(np.tensordot(d, grams[:, first:, first:], 1)) for d in draws
+    ]
     # Models within two standard errors of the best share weight, the more the larger that error.
     noise = float(np.std(grams[:, best, best]) / np.mean(grams[:, best, best])) / size**0.5
     peers = squares < squares[best] * (1 + 2 * noise)
@@ -51,8 +58,9 @@ def stack(
     unseen = left_out @ bags / left_out.sum(axis=1, keepdims=True)
     blended = np.einsum("ij,ij->i", errors, unseen[groups])
     gains = weights * (errors[:, 0] ** 2 - blended**2)
-    significant = gains.mean() > _SIGNIFICANT * gains.std() / np.sqrt(count)
-    if not (significant or gains.mean() > _LARGE_GAIN * squares[0]):
+    # The larger the gain, the less sure it need be: luck alone seldom gives a large one.
+    doubt = _SIGNIFICANT * (1 - gains.mean() / (_LARGE_GAIN * squares[0]))
+    if not gains.mean() > doubt * gains.std() / np.sqrt(count):
         return np.eye(models)[0], errors[:, 0]
     shares = bags.mean(axis=0)
     shares[shares < min(_LEAST_WEIGHT, shares.max())] = 0.0

@@ -14,7 +14,8 @@ from .observations import Observations
 
 _PIECES = 3  # at least, so that no one place decides; larger holes are cut
 _ATTEMPTS = 6  # places tried for each copy, of which the best observed is taken
-_NEAR = 1  # lengths of a hole by which its copy moves at first, and one more at each attempt
+# Lengths of a hole by which its copy moves at first. A cloud's copy may join it, to be as deep.
+_NEAR_RUN, _NEAR_CLOUD = 3, 1
 _WELL_OBSERVED = 0.6  # of the usual share: such a place is taken at once
 _MOST_COPIES = 4000
 _LONGEST_END = 0.25  # of a fibre's known cells, so that most are left to learn from
@@ -92,7 +93,7 @@ def _copy_pieces(
             place = list(box)
             for mode in along:
                 size, origin = piece.shape[mode], box[mode].start + corner[mode]
-                reach = (_NEAR + attempt) * size
+                reach = ((_NEAR_RUN if len(along) == 1 else _NEAR_CLOUD) + attempt) * size
                 last = min(origin + reach, mask.shape[mode] - size)
                 first = int(rng.integers(max(origin - reach, 0), last + 1))
                 place[mode] = slice(first, first + size)

@@ -6,17 +6,17 @@ one mode is time. Its settings are changed one at a time, and held-out entries k
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..coordinates import uneven_places
 from ..dynamics import Autoregression, Settings
-from ..ensemble import Ensemble, Work
+from ..ensemble import Ensemble, Member, Work
 from ..kinds import Kind
-from .dense import Filler, Warp, add_dense, known_mean, known_spread, nominate_warp, on_columns
+from .dense import Filler, Warp, dense_member, known_mean, known_spread, nominate_warp, on_columns
 from .interpolation import straight_lines
 from .seasonal import seasonal_part
 
@@ -25,6 +25,7 @@ _MOST_CELLS, _SEARCHED_CELLS = 20_000_000, 2_000_000  # beyond the second, the f
 _TIMES_PER_LAG = 4  # a longer lag leaves too few turns to learn from
 _RIDGE_STEP, _VOLATILITY = 30.0, 0.7
 _MOST_SLOTS = 4  # for each time, on an even lattice that has room for the absent ones
+_CLEAR = 0.7  # standard errors by which a change must win
 _FAR_BEHIND = 2.0  # times the best error: no setting makes up for that
 
 
@@ -105,8 +106,6 @@ def _changes(ensemble: Ensemble, time: int, best: list[_Variant]) -> Iterator[_V
 
     longest = ensemble.obs.shape[time] / _TIMES_PER_LAG
     periods = [s.cycle.phases for s in ensemble.seasons if s.cycle.phases < longest]
-    if ensemble.seasons:
-        yield replace(best[0], adjusted=not best[0].adjusted)
     if periods:
         lags = {period + step for period in periods for step in (-1, 0, 1)}
         yield settled(lags=tuple(sorted(lags.union(best[0].settings.lags))))
@@ -118,30 +117,33 @@ def _changes(ensemble: Ensemble, time: int, best: list[_Variant]) -> Iterator[_V
     if _variables(ensemble, time) is not None:
         ridge = best[0].settings.ridge
         yield settled(ridge=ridge * _RIDGE_STEP)
-        step = _RIDGE_STEP**2 if best[0].settings.ridge > ridge else 1 / _RIDGE_STEP
-        yield settled(ridge=ridge * step)
+        if best[0].settings.ridge > ridge:
+            yield settled(ridge=ridge * _RIDGE_STEP**2)
+    if ensemble.seasons:
+        yield replace(best[0], adjusted=False)
 
 
 def autoregression_members(ensemble: Ensemble, time: int) -> Work:
-    """Add the best variant, and the best that treats the seasons in the other way."""
+    """Add the best variant, and one that keeps the seasons in, if there are any."""
 
-    def error_of(variant: _Variant) -> float:
+    def tried(variant: _Variant) -> Member | None:
         kind = Kind.SEASONAL_AUTOREGRESSION if variant.adjusted else Kind.AUTOREGRESSION
-        try:
-            return add_dense(ensemble, kind, _filler(ensemble, time, variant), variant.name).error
-        except np.linalg.LinAlgError:
-            return math.inf
+        with suppress(np.linalg.LinAlgError):
+            return dense_member(ensemble, kind, _filler(ensemble, time, variant), variant.name)
+        return None
 
     best = [_Variant(Settings(), adjusted=bool(ensemble.seasons))]
-    least = error_of(best[0])
+    if (leader := tried(best[0])) is None:
+        return
+    ensemble.add(leader)
     yield
     for count, variant in enumerate(_changes(ensemble, time, best)):
-        behind = count > 2 and least > _FAR_BEHIND * ensemble.best.error
+        behind = count > 2 and leader.error > _FAR_BEHIND * ensemble.best.error
         if behind or ensemble.cells > _SEARCHED_CELLS or ensemble.out_of_time():
             return
-        if (error := error_of(variant)) < least:
-            best[0], least = variant, error
-        yield
-    if ensemble.seasons and not ensemble.out_of_time():
-        error_of(replace(best[0], adjusted=not best[0].adjusted))
+        member = tried(variant)
+        if member is not None and ensemble.clearly_beats(member, leader, _CLEAR):
+            best[0], leader = variant, member
+        if member is not None and (member is leader or member.kind is not leader.kind):
+            ensemble.add(member)
         yield

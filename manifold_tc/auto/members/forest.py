@@ -1,8 +1,7 @@
 """Forests: each column of a table from the others, by randomised trees that can bend and branch.
 
 The trees see the other columns, filled without the column in hand, and the column regression's
-own prediction. In a series they also see the time and its phases, and learn from other blocks of
-time than the one that they predict.
+own prediction. In a series they also see the time, and its phase in each period.
 """
 
 from __future__ import annotations
@@ -20,8 +19,8 @@ from .regression import GaussianRows, on_rows
 
 _FEWEST_ROWS, _FEWEST_KNOWN = 100, 20  # in the table, and in a column
 _MOST_NUMBERS = 60_000_000  # rows · columns², which the fills without each column take
-_TREES, _FEWEST_TREES, _WORK = 64, 16, 2.5e7  # fewer trees where trees · cells · tries exceeds this
-_BAG, _MOST_IN_BAG = 0.8, 20_000  # the share and number of known rows that a tree learns from
+_TREES, _FEWEST_TREES, _WORK = 128, 24, 3e7  # fewer trees where trees · cells · tries exceeds this
+_BAG, _MOST_IN_BAG = 0.88, 20_000  # the share and number of known rows that a tree learns from
 _TRIES, _MOST_TRIES = 0.8, 16  # cuts tried at a node, for each feature
 _RIDGE = 3.0
 
@@ -32,8 +31,8 @@ def suits_forest(ensemble: Ensemble, mode: int) -> bool:
     return ensemble.cells >= _FEWEST_ROWS * width and ensemble.cells * width <= _MOST_NUMBERS
 
 
-def grow_forests(table: np.ndarray, seed: int, extra: np.ndarray, blocks: np.ndarray) -> np.ndarray:
-    """Every cell from trees that have not seen its block of rows. `extra` has more features."""
+def grow_forests(table: np.ndarray, seed: int, extra: np.ndarray) -> np.ndarray:
+    """Every cell from trees that have not seen its row. `extra` has more features."""
     model, rng = GaussianRows(table, _RIDGE), np.random.default_rng([seed, 5])
     tries = min(math.ceil(_TRIES * (table.shape[1] + len(extra))) + 1, _MOST_TRIES)
     trees = int(np.clip(_WORK / (table.size * tries), _FEWEST_TREES, _TREES))
@@ -44,7 +43,7 @@ def grow_forests(table: np.ndarray, seed: int, extra: np.ndarray, blocks: np.nda
         result[:, column] = linear
         if known.sum() >= _FEWEST_KNOWN:
             share = min(_BAG, _MOST_IN_BAG / known.sum())
-            bags = (rng.random((trees, blocks.max() + 1), np.float32) < share)[:, blocks] & known
+            bags = (rng.random((trees, len(table)), np.float32) < share) & known
             features = np.vstack([filled.T, extra])
             # Half of the trees correct the regression, as trees alone cannot extrapolate.
             bent = forest(features, np.nan_to_num(targets), bags[::2], tries, rng)
@@ -57,11 +56,11 @@ def grow_forests(table: np.ndarray, seed: int, extra: np.ndarray, blocks: np.nda
 def forest_member(ensemble: Ensemble, mode: int) -> Work:
     """Add the forests for the slices of `mode`."""
     rows = ensemble.cells // ensemble.obs.shape[mode]
-    extra, blocks = np.zeros((0, rows)), np.arange(rows)
+    extra = np.zeros((0, rows))
     if (time := ensemble.time) is not None and time != mode:
         shape = [size for other, size in enumerate(ensemble.obs.shape) if other != mode]
-        times = np.unravel_index(blocks, shape)[time - (time > mode)]
+        times = np.unravel_index(np.arange(rows), shape)[time - (time > mode)]
         extra = np.array([times, *(season.cycle.phase[times] for season in ensemble.seasons)])
-    fill = partial(grow_forests, seed=ensemble.control.seed, extra=extra, blocks=blocks)
+    fill = partial(grow_forests, seed=ensemble.control.seed, extra=extra)
     add_dense(ensemble, Kind.FOREST, on_rows(fill, mode))
     yield

@@ -76,6 +76,10 @@ def kriging_members(
         obs = Transform(trend, scale).forward(obs)
         return trusted(obs.indices, obs.values, obs.weights, Axes(shape))
 
+    def padded(values: np.ndarray) -> np.ndarray:
+        padding = [(0, size - given) for size, given in zip(shape, values.shape, strict=True)]
+        return np.pad(values, padding, "symmetric")
+
     def current_trend() -> np.ndarray:
         parts = [base.tensor.expand() for base in bases] or [(levels is not None) * ensemble.zero]
         return np.asarray(sum(parts) / len(parts), np.float32)
@@ -101,9 +105,7 @@ def kriging_members(
                         if ensemble.out_of_time():
                             return
             problem = KrigingProblem(obs, *chosen, np.float32, patchy)
-            near = (member.tensor.expand() - trend) / scale
-            padding = [(0, size - given) for size, given in zip(shape, near.shape, strict=True)]
-            start = problem.point_near(np.pad(near, padding, "symmetric"))
+            start = problem.point_near(padded((member.tensor.expand() - trend) / scale))
             point = solve_roughly(problem, start, None, ensemble.deadline, care=_REFIT_CARE)
             if not ensemble.out_of_time():
                 member.tensor = with_trend(problem.tensor(point), latest)
@@ -119,6 +121,8 @@ def kriging_members(
     if levels is not None and ensemble.detects_order:  # the levels may have hidden an order
         ordered = tuple({*ordered, *find_ordered(train)})
     learner = CovarianceLearner(train, ordered, seed, None, patchy)
+    if not bases and (field := ensemble.find(Kind.MARKOV_ANOMALIES) or ensemble.find(Kind.MARKOV)):
+        learner.start_from(padded((field.tensor.expand() - trend) / scale))
     done = [0, 0]  # rounds of each stage
     most = _ROUNDS if ensemble.cells <= _LARGE_CELLS else _LARGE_ROUNDS
     smooth_rounds = min(most, _SMOOTH_ROUNDS) if ensemble.ordered else _UNORDERED_ROUNDS

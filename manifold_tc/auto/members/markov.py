@@ -18,6 +18,7 @@ from .dense import dense_member, known_mean
 _SHORTEST_SIDE, _MOST_GAPS, _MOST_IN_SCENE = 8, 2_000_000, 600_000
 _FIRST_BEND = 3.0
 _CHANGES = ((1, 2), (1, 0), (0.1, None), (10, None))  # a factor on the bend, and another stretch
+_CLEAR = 3.0  # standard errors
 _PULL = 1e-6  # towards the scene's mean, which an island with no entry gets
 _NEIGHBOURS = ((0, 1), (1, 0), (1, 1), (1, -1))
 _LEAST_LINK = 0.02  # of the strongest, for the two axes, so that the grid stays connected
@@ -153,7 +154,7 @@ def markov_members(ensemble: Ensemble, plane: tuple[int, int]) -> Work:
         filler = partial(fill, bend=bend, stretch=stretch, anomalies=anomalies)
         return dense_member(ensemble, kind, filler, f"bend {bend:g}, stretch {stretch}")
 
-    # Few clouds can be held out, so a setting must win clearly to replace a more moderate one.
+    # Few clouds can be held out, so a bend must win clearly to replace a more moderate one.
     bend, stretch = _FIRST_BEND, 1
     ensemble.add(best := tried(bend, stretch))
     for factor, other in _CHANGES:
@@ -163,7 +164,7 @@ def markov_members(ensemble: Ensemble, plane: tuple[int, int]) -> Work:
         if (other is not None and stretch != 1) or (factor > 1 and bend < _FIRST_BEND):
             continue  # the opposite change has won
         setting = bend * factor, stretch if other is None else other
-        if ensemble.clearly_beats(member := tried(*setting), best):
+        if ensemble.clearly_beats(member := tried(*setting), best, _CLEAR * (other is None)):
             ensemble.add(best := member)
             bend, stretch = setting
     gaps = np.moveaxis(np.isnan(ensemble.grid(ensemble.obs)), plane, (-2, -1)).reshape(-1, *sides)

@@ -20,7 +20,7 @@ from .interpolation import straight_lines
 _SMOOTHING = (0.01, 0.05)  # of a period: deviations of a window, beside none and one phase
 _REWEIGHTINGS, _USUAL = 2, 0.5  # a holiday weighs less: 1 / (its misfit + this share of the usual)
 _PRIOR_TURNS = 0.25  # pseudo-turns that shrink a phase seen only in odd times
-_GAIN = 0.99  # a period must cut the held-out error to this share
+_GAIN = 0.99  # a period must cut the held-out error to this share, and by more than chance
 
 
 def seasonal_part(series: np.ndarray, seasons: Sequence[Season], fair: bool = False) -> np.ndarray:
@@ -88,7 +88,7 @@ def seasonal_members(ensemble: Ensemble, time: int) -> Work:
         widths = sorted({0.0, 1.0, *(max(share * cycle.phases, 1.0) for share in _SMOOTHING)})
         trials = [(errors([*kept, Season(cycle, w)]), Season(cycle, w)) for w in widths]
         found, season = min(trials, key=lambda trial: float(trial[0][0]))
-        if np.any(found < _GAIN * least):
+        if np.any(found < least * min(_GAIN, 1 - len(held) ** -0.5)):
             kept, least = [*kept, season], found
         yield
     if kept:

@@ -63,6 +63,10 @@ class CovarianceLearner:
         self._solved: tuple[KrigingProblem, np.ndarray, np.ndarray, np.ndarray] | None = None
         self._updates, self._root = 0, 1.0
 
+    def start_from(self, values: np.ndarray) -> None:
+        """Begin at a fill. The middle of a wide hole is slow to move, so it should start well."""
+        self._fitted = ((values - self._mean) / self._unit).astype(np.float32)
+
     def rounds(self, count: int, free: bool, deadline: float = math.inf) -> Iterator[Round]:
         """Learn the weights of fixed kernels, or if `free` each mode's whole covariance."""
         for _ in range(count):
