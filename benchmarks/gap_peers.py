@@ -128,8 +128,8 @@ def _by_scene(fill: Callable[[np.ndarray], np.ndarray], values: np.ndarray) -> n
     """A fill of each two-dimensional scene: the bands come last, or else the times come first."""
     if values.ndim == 2:
         return fill(values)
-    mode = 2 if values.shape[2] < min(values.shape[:2]) else 0
-    return np.stack([fill(scene) for scene in np.moveaxis(values, mode, 0)], mode)
+    mode = values.ndim - 1 if values.shape[-1] < min(values.shape[:2]) else 0
+    return np.stack([_by_scene(fill, part) for part in np.moveaxis(values, mode, 0)], mode)
 
 
 def griddata(case: GapCase, values: np.ndarray) -> Estimates:

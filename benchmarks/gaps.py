@@ -3,6 +3,7 @@
     python -m benchmarks.gaps [CASE ...] [--peers FILE]
     python -m benchmarks.gaps [CASE ...] --part time --checkout ../release
     python -m benchmarks.gaps --part first --checkout ../release
+    python -m benchmarks.gaps [CASE ...] --part spare
 
 A CASE is a name or a family. For the other checkout: git worktree add ../release COMMIT
 """
@@ -26,6 +27,7 @@ import numpy as np
 
 from .gap_cases import FAMILIES, NAMES, GapCase, load_gap_case
 from .gap_peers import peer_results, simple_means
+from .gap_spare import SPARE, load_spare
 from .harness import DATA, ROOT, cpu_timed, print_table, timed
 
 LEVEL = 0.9
@@ -78,7 +80,7 @@ def run_auto(case: GapCase, intervals: bool = True) -> Run:
 def accuracy(names: list[str], cache: Path | None) -> None:
     def rows() -> Iterator[list]:
         ratios, runs = [], []
-        for case in map(load_gap_case, names):
+        for case in (load_spare(n) if n in SPARE else load_gap_case(n) for n in names):
             peer, best = min(peer_results(case, cache).items(), key=lambda item: item[1]["rmse"])
             runs.append(run := run_auto(case))
             ratios.append(run.rmse / best["rmse"])
@@ -163,11 +165,15 @@ def main() -> None:
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     parser.add_argument("cases", nargs="*", metavar="CASE", help="default all")
-    parser.add_argument("--part", choices=("accuracy", "time", "first"), default="accuracy")
+    parser.add_argument(
+        "--part", choices=("accuracy", "time", "first", "spare"), default="accuracy"
+    )
     parser.add_argument("--peers", type=Path, metavar="FILE", help="a JSON cache of their results")
     parser.add_argument("--checkout", type=Path, help="the one to time beside this one")
     parser.add_argument("--runs", type=int, help="for a median: 1 for time, 3 for first")
     given = parser.parse_args()
+    if given.part == "spare":
+        return accuracy([name for name in SPARE if name in (given.cases or SPARE)], given.peers)
     names = [name for word in given.cases for name in FAMILIES.get(word, [word])] or NAMES
     if unknown := [name for name in names if name not in NAMES]:
         parser.error(f"unknown case {unknown[0]!r}; choose from {', '.join([*FAMILIES, *NAMES])}")
