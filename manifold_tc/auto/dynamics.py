@@ -17,7 +17,8 @@ import numpy as np
 
 Array = np.ndarray
 
-_ROUNDS, _ROUND_STEPS, _FINAL_STEPS, _TOLERANCE = 4, 7, 25, 1e-5
+# Rounds, the solver's steps in each, and its steps for the mean.
+_ROUGH, _ORDINARY, _THOROUGH, _TOLERANCE = (2, 6, 12), (4, 8, 25), (4, 20, 25), 1e-5
 _SHORT = 13  # the longest lag that the preconditioner holds in full
 _SMALL = 50_000  # cells, below which the rounds can afford closer solves
 _POOLING = 2.0  # shrinks a series' own coefficients towards those of all, in shocks' variances
@@ -50,16 +51,16 @@ class Autoregression:
         self.size: Array = np.ones(self.known.shape, np.float32)  # of each shock
         self.rng = np.random.default_rng([seed, 3])
 
-    def predictions(self) -> Array:
+    def predictions(self, rough: bool = False) -> Array:
         """Learn, and return the gaps' mean. A known cell gets what the rest predict for it."""
-        for _ in range(_ROUNDS):
+        small = self.known.size < _SMALL
+        rounds, steps, final = _THOROUGH if small else _ROUGH if rough else _ORDINARY
+        for _ in range(rounds):
             self._learn()
             noise = self.rng.standard_normal(self.known.shape, np.float32)
-            self.draw = self._solve(
-                self.draw, _ROUND_STEPS * (1 + 2 * (noise.size < _SMALL)), noise
-            )
+            self.draw = self._solve(self.draw, steps, noise)
         self._learn()
-        mean = self._solve(self.draw, _FINAL_STEPS, None)
+        mean = self._solve(self.draw, final, None)
         left_out = self._gradient(mean, self.drift, None) / self.diagonal
         return (mean - np.where(self.gaps, 0, left_out))[:, self.lead :].astype(np.float64)
 

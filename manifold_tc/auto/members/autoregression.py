@@ -65,7 +65,7 @@ def _slots(ensemble: Ensemble, time: int) -> np.ndarray | None:
     return slots if len(slots) <= slots[-1] < _MOST_SLOTS * len(slots) else None
 
 
-def _filler(ensemble: Ensemble, time: int, variant: _Variant) -> Filler:
+def _filler(ensemble: Ensemble, time: int, variant: _Variant, rough: bool) -> Filler:
     mode = _variables(ensemble, time)
     slots = _slots(ensemble, time) if variant.lattice else None
 
@@ -83,7 +83,7 @@ def _filler(ensemble: Ensemble, time: int, variant: _Variant) -> Filler:
         guess = np.nan_to_num(straight_lines(series, 1))
         model = Autoregression(series, guess, variant.settings, ensemble.control.seed)
         with np.errstate(over="ignore", invalid="ignore"):  # a model that diverges just loses
-            filled = (centre + scale * model.predictions())[
+            filled = (centre + scale * model.predictions(rough))[
                 :, slice(None) if slots is None else slots
             ]
         return np.moveaxis(
@@ -129,7 +129,8 @@ def autoregression_members(ensemble: Ensemble, time: int) -> Work:
     def tried(variant: _Variant) -> Member | None:
         kind = Kind.SEASONAL_AUTOREGRESSION if variant.adjusted else Kind.AUTOREGRESSION
         with suppress(np.linalg.LinAlgError):
-            return dense_member(ensemble, kind, _filler(ensemble, time, variant), variant.name)
+            rough, careful = (_filler(ensemble, time, variant, flag) for flag in (True, False))
+            return dense_member(ensemble, kind, rough, variant.name, careful)
         return None
 
     best = [_Variant(Settings(), adjusted=bool(ensemble.seasons))]

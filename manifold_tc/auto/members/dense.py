@@ -22,11 +22,13 @@ _ROUNDING = 1e-6  # a zero may come back from standard units this far below 0
 _HEADROOM = 1.0  # above the largest logarithm seen, so that no prediction explodes
 
 
-def dense_member(ensemble: Ensemble, kind: Kind, fill: Filler, setting: str = "") -> Member:
-    """`fill` of the training entries, with its held-out errors."""
+def dense_member(
+    ensemble: Ensemble, kind: Kind, fill: Filler, setting: str = "", refill: Filler | None = None
+) -> Member:
+    """`fill` of the training entries, with its held-out errors. `refill` may refit finer."""
 
     def refit(member: Member) -> Work:
-        member.tensor = DenseTensor(fill(ensemble.grid(ensemble.obs)))
+        member.tensor = DenseTensor((refill or fill)(ensemble.grid(ensemble.obs)))
         yield
 
     tensor = DenseTensor(fill(ensemble.grid(ensemble.train)))

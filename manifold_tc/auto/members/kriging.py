@@ -33,6 +33,8 @@ _RELEARN, _REFIT_ROUNDS = 0.5, 2  # at this share the refit learns again, for a 
 _REFIT_CARE = 5.0  # the refit is returned, so it is solved this much closer than a trial
 # Rounds of learning trade accuracy for time. With no order, smooth kernels have little to learn.
 _ROUNDS, _SMOOTH_ROUNDS, _UNORDERED_ROUNDS = 8, 6, 2
+_QUICK_CELLS = 100_000
+_LOCAL = 1.15  # a Markov field within this factor of the best leaves no covariance worth learning
 _LARGE_CELLS, _LARGE_ROUNDS = 3_000_000, 4
 
 
@@ -111,7 +113,8 @@ def kriging_members(
                 member.tensor = with_trend(problem.tensor(point), latest)
             yield
 
-        return Member(kind, with_trend(learnt.tensor, trend), refit, bases=bases)
+        quick = ensemble.cells <= _QUICK_CELLS
+        return Member(kind, with_trend(learnt.tensor, trend), refit, quick=quick, bases=bases)
 
     def score(learnt: Round) -> float:
         return ensemble.score(with_trend(learnt.tensor, trend))
@@ -121,7 +124,8 @@ def kriging_members(
     if levels is not None and ensemble.detects_order:  # the levels may have hidden an order
         ordered = tuple({*ordered, *find_ordered(train)})
     learner = CovarianceLearner(train, ordered, seed, None, patchy)
-    if not bases and (field := ensemble.find(Kind.MARKOV_ANOMALIES) or ensemble.find(Kind.MARKOV)):
+    field = ensemble.find(Kind.MARKOV_ANOMALIES) or ensemble.find(Kind.MARKOV)
+    if not bases and field is not None:
         learner.start_from(padded((field.tensor.expand() - trend) / scale))
     done = [0, 0]  # rounds of each stage
     most = _ROUNDS if ensemble.cells <= _LARGE_CELLS else _LARGE_ROUNDS
@@ -130,6 +134,8 @@ def kriging_members(
     if levels is not None:
         kinds = Kind.RELATIVE_SMOOTH_KRIGING, Kind.RELATIVE_LEARNT_KRIGING
     for free, rounds in ((False, smooth_rounds), (True, most)):
+        if free and field is not None and field.error < _LOCAL * ensemble.best.error:
+            return
         kind = Kind.KRIGED_RESIDUALS if bases else kinds[free]
         stage = scored_rounds(learner, score, free, rounds, ensemble.deadline)
         for count, (learnt, error) in enumerate(stage):

@@ -21,6 +21,7 @@ _SMOOTHING = (0.01, 0.05)  # of a period: deviations of a window, beside none an
 _REWEIGHTINGS, _USUAL = 2, 0.5  # a holiday weighs less: 1 / (its misfit + this share of the usual)
 _PRIOR_TURNS = 0.25  # pseudo-turns that shrink a phase seen only in odd times
 _GAIN = 0.99  # a period must cut the held-out error to this share, and by more than chance
+_MEAN_GAIN = 0.9  # or the seasonal mean alone to this share, which matters deep in a gap
 
 
 def seasonal_part(series: np.ndarray, seasons: Sequence[Season], fair: bool = False) -> np.ndarray:
@@ -88,7 +89,8 @@ def seasonal_members(ensemble: Ensemble, time: int) -> Work:
         widths = sorted({0.0, 1.0, *(max(share * cycle.phases, 1.0) for share in _SMOOTHING)})
         trials = [(errors([*kept, Season(cycle, w)]), Season(cycle, w)) for w in widths]
         found, season = min(trials, key=lambda trial: float(trial[0][0]))
-        if np.any(found < least * min(_GAIN, 1 - len(held) ** -0.5)):
+        gains = found.min() < least.min() * min(_GAIN, 1 - len(held) ** -0.5)
+        if gains or found[0] < _MEAN_GAIN * least[0]:
             kept, least = [*kept, season], found
         yield
     if kept:
