@@ -19,8 +19,8 @@ from ..kinds import Kind
 _NEIGHBORS, _POOL_PER_NEIGHBOR = 40, 4  # more give a steadier regression, but a less local one
 _CANDIDATES = 5000  # slices searched for neighbours, so that the cost stays linear
 _BLOCK = 256  # slices solved together, which bounds memory
-_GAP_WEIGHT = 0.25  # in a distance, an estimated value counts for less than an observed one
-_RANK_OFFSET = 5.0  # the k-th nearest weighs 1 / (k + this), so that none dominates
+_GAP_WEIGHT = 0.12  # in a distance, an estimated value counts for less than an observed one
+_RANK_OFFSET = 2.0  # the k-th nearest weighs 1 / (k + this), so that none dominates
 _RIDGES = (0.3, 1.5, 8.0)  # relative to the neighbours' variance; held-out entries choose
 _TINY = 1e-9  # keeps the ridge positive among identical neighbours
 # Each pass starts from the last one's fill. They go on while the error falls and is near the best.
