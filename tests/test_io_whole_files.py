@@ -179,3 +179,41 @@ def test_the_other_sheets_of_a_workbook(complete):
     book.create_sheet("Notes")["A1"] = "Measured by hand"
     book.save("in.xlsx")
     assert "Left out of out.xlsx: the sheet 'Notes'" in complete("in.xlsx", "out.xlsx")
+
+
+@pytest.mark.parametrize("kind", ["virtual", "link", "storage"])
+def test_the_files_that_an_input_points_to_are_never_changed(complete, tmp_path, kind):
+    DATA.tofile("part.bin")
+    with h5py.File("part.h5", "w") as file:
+        file["x"] = DATA
+    with h5py.File("in.nc", "w") as file:
+        group, file["ids"] = file.create_group("g"), np.arange(4)
+        if kind == "virtual":
+            layout = h5py.VirtualLayout(DATA.shape, "f8")
+            layout[:] = h5py.VirtualSource("part.h5", "x", DATA.shape)
+            group.create_virtual_dataset("v", layout)
+        elif kind == "link":
+            group["v"] = h5py.ExternalLink("part.h5", "x")
+        else:
+            group.create_dataset("v", DATA.shape, "f8", external=[("part.bin", 0, DATA.nbytes)])
+    before = {path: path.read_bytes() for path in tmp_path.iterdir()}
+    assert "Left out of out.nc: the attributes, ids;" in complete("in.nc", "out.nc")
+    assert {path: path.read_bytes() for path in before} == before
+    np.testing.assert_allclose(mtc.read("out.nc").to_dense(), TRUTH, rtol=1e-3)
+
+
+def test_a_bound_replaces_no_variable_of_the_input(complete):
+    with new_file() as file:
+        add(file, "v", "f8", DATA)
+        add(file, "v_lower", "i2", 7, ("b",), scale_factor=0.5)
+    assert "are v_lower_ and v_upper_" in complete("in.nc", "out.nc", "--interval")
+    with netCDF4.Dataset("out.nc") as file:
+        assert file["v_lower"][...].tolist() == [3.5] * 6
+        for name in ("v_lower_", "v_upper_"):
+            np.testing.assert_allclose(file[name][...], TRUTH, rtol=0.05)
+
+
+def test_weights_that_a_filled_archive_lacks_are_named(complete):
+    known = TRUTH[~GAPS]
+    np.savez("in.npz", indices=np.argwhere(~GAPS), values=known, weights=np.ones_like(known))
+    assert "Left out of out.npz: the weights;" in complete("in.npz", "out.npz")

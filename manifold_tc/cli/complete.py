@@ -39,6 +39,8 @@ def run(arguments: argparse.Namespace, console: Console) -> int:
     whole = False
     if kind != document.format or kind not in KEEP_OTHERS:
         warn_left_out(path or "the output", document.contents.others, "the input still has them")
+    if document.contents.weights is not None:
+        warn_left_out(path or "the output", ["the weights"], "the input still has them")
     if triples:
         if kind not in TABLES:
             raise ValueError("Triples are completed into a table. Give -o a .tsv or .csv name.")

@@ -19,6 +19,7 @@ from ..contents import Contents
 from ..forms import float_type
 from .netcdf import Variable, decoded, stored
 from .netcdf_packing import Packing
+from .original import Original, warn_left_out
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -33,7 +34,7 @@ def write_netcdf(contents: Contents, path: Path) -> None:
     """Into a copy of the file that it came from, or else as the variable ``values``."""
     require("netCDF4", "io")
     contents, source = contents.dense(), contents.style
-    if isinstance(source, Variable) and source.original.usable_for(path):
+    if isinstance(source, Variable) and _can_copy(source.original, path):
         with _draft(path) as draft:
             shutil.copyfile(source.original.path, draft)
             _fill_copy(draft, source.name, contents, path)
@@ -46,6 +47,40 @@ def write_dataset(dataset: xr.Dataset, path: Path) -> None:
     """Write an xarray Dataset, atomically."""
     with _draft(path) as draft:
         dataset.to_netcdf(draft, engine="netcdf4")
+
+
+def _can_copy(original: Original, path: Path) -> bool:
+    if not original.usable_for(path):
+        return False
+    if not _points_elsewhere(original.path):
+        return True
+    reason = f"{original.path.name} keeps values in other files, which a copy of it would change"
+    warn_left_out(path, ["the attributes", *original.others], reason)
+    return False
+
+
+def _points_elsewhere(path: Path) -> bool:
+    """Whether an HDF5 file has external links, external storage or virtual datasets."""
+    try:
+        h5py = require("h5py", "io")
+    except ImportError:  # netCDF4 makes none of these, and only changes files that it made
+        return False
+    if not h5py.is_hdf5(path):
+        return False
+    with h5py.File(path) as file:
+        groups, seen = [file], {file}
+        while groups:
+            for name in (group := groups.pop()):
+                link = group.get(name, getlink=True)
+                if isinstance(link, h5py.ExternalLink):
+                    return True
+                item = group[name] if isinstance(link, h5py.HardLink) else None
+                if isinstance(item, h5py.Dataset) and (item.is_virtual or item.external):
+                    return True
+                if isinstance(item, h5py.Group) and item not in seen:
+                    seen.add(item)
+                    groups.append(item)
+    return False
 
 
 @contextmanager
@@ -77,12 +112,13 @@ def _fill_copy(draft: Path, name: str, contents: Contents, path: Path) -> None:
         packing, rounds = Packing.of(variable), _ROUNDING in variable.ncattrs()
         filled = ~np.isnan(contents.values) & (contents.values != decoded(variable))
         raw = stored(variable)
+        names = _bound_names(variable, name, list(contents.extras), path)
     numbers = packing.view(raw)
     numbers[filled], clipped = packing.pack(contents.values[filled])
     raw = numbers.view(raw.dtype.newbyteorder("="))
     _warn_of_changes(path, name, packing, clipped, bool(filled.any()))
     extras = {
-        f"{name}_{side}": _around(bound, side, filled, packing, numbers)
+        names[side]: _around(bound, side, filled, packing, numbers)
         for side, bound in contents.extras.items()
     }
     try:
@@ -102,6 +138,22 @@ def _fill_copy(draft: Path, name: str, contents: Contents, path: Path) -> None:
             _sibling(variable, key.rpartition("/")[2], values.dtype)[...] = values
         if rounds:
             variable.renameAttribute(_HIDDEN, _ROUNDING)
+
+
+def _bound_names(variable: Any, name: str, sides: list[str], path: Path) -> dict[str, str]:
+    """A name for each bound that replaces nothing in the input."""
+    group, mark = variable.group(), ""
+    taken = {*group.variables, *group.groups, *group.dimensions}
+    while any(f"{variable.name}_{side}{mark}" in taken for side in sides):
+        mark += "_"
+    names = {side: f"{name}_{side}{mark}" for side in sides}
+    if mark:
+        warnings.warn(
+            f"The input already uses the name of a bound, so the bounds in {path} are "
+            f"{' and '.join(names.values())}.",
+            stacklevel=2,
+        )
+    return names
 
 
 def _warn_of_changes(path: Path, name: str, packing: Packing, clipped: int, filled: bool) -> None:
@@ -136,10 +188,6 @@ def _around(
 def _sibling(variable: Any, name: str, dtype: np.dtype) -> Any:
     """A variable of floats beside `variable`, with its description and compression."""
     group = variable.group()
-    if name in group.variables:  # the bounds of an earlier run
-        if group[name].dimensions != variable.dimensions:
-            raise ValueError(f"The input has a variable {name} of another shape. Rename it.")
-        return group[name]
     compressed = any((variable.filters() or {}).get(k) for k in ("zlib", "zstd", "szip", "bzip2"))
     sibling = group.createVariable(
         name, dtype.newbyteorder("="), variable.dimensions, zlib=compressed, fill_value=np.nan
