@@ -48,7 +48,7 @@ def fits(data, tmp_path):
     return fit, mtc.load(tmp_path / "second"), pickle.loads(pickle.dumps(fit))
 
 
-@pytest.mark.parametrize("kind", [kind for kind in INDEXES if kind != "calendar"])
+@pytest.mark.parametrize("kind", INDEXES)
 def test_an_index(tmp_path, kind):
     index = INDEXES[kind].rename("when")
     frame = pd.DataFrame(DATA, index, list("abcd"))
@@ -94,7 +94,7 @@ def every_label():
     """The Dataset of ``saved_models/dataset_format_2.npz``, with each kind of described value."""
     moment = pd.Timestamp("2024-10-27 02:30", tz="UTC").tz_convert(ZoneInfo("Europe/Berlin"))
     attrs = {
-        "indexes": [index for kind, index in INDEXES.items() if kind != "calendar"],
+        "indexes": list(INDEXES.values()),
         "levels": pd.MultiIndex.from_product([["a"], [1, 2]], names=["x", None]),
         "times": [moment, moment.to_pydatetime(), dt.timedelta(1, 2), pd.Timedelta(3), pd.NaT],
         "others": [pd.Period("2020-02"), pd.Interval(0, 1), pd.NA, np.int8(1), np.dtype("i2")],

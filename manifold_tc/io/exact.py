@@ -159,6 +159,8 @@ def _of_index(index: Any) -> tuple[Any, ...]:
             return "periods", index.asi8, str(index.dtype)
         case pd.IntervalIndex():
             return "intervals", index.left, index.right, index.closed
+    if type(index).__name__ == "CFTimeIndex":
+        return "calendar", index.values
     if isinstance(index.dtype, np.dtype):
         return "index", index.values
     if isinstance(index.dtype, pd.ArrowDtype):
@@ -247,6 +249,7 @@ _BUILDERS: dict[str, Callable[..., Any]] = {
     "periods": lambda *parts: _pandas().Index(_pandas().arrays.PeriodArray(*parts[:2])),
     "intervals": lambda *parts: _pandas().IntervalIndex.from_arrays(*parts),
     "index": lambda values: _pandas().Index(values, values.dtype, tupleize_cols=False),
+    "calendar": lambda values: require("xarray", "io").CFTimeIndex(values),
     "arrow": _arrow_index,
     "typed": _typed,
 }
