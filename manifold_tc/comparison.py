@@ -15,6 +15,7 @@ from ._optional import require
 from .api import complete, land_notes
 from .completion import Completion
 from .data.holdout import holdout
+from .data.memory import require_slices
 from .data.observations import Observations, canonical
 from .io.where import adapt_within
 from .methods.base import Method, as_method
@@ -145,6 +146,7 @@ def compare(
         raise ValueError("compare needs the entries on one machine. Load them, or a sample.")
     if len(obs := canonical(obs)) < 2:
         raise ValueError("compare needs at least 2 observed entries, to hold one out.")
+    require_slices(obs.shape, min(method.slice_floats for _, method in chosen), "Comparing")
     for note in land_notes(obs):
         warnings.warn(note, stacklevel=2)
     train, test = holdout(obs, seed)[0]

@@ -81,16 +81,27 @@ def test_memory_in_use_counts(tmp_path, monkeypatch):
 def test_a_huge_index(small_job, method):
     obs = mtc.Observations([[0, 0, 0], [1, 1, 1], [2 * 10**9, 1, 0]], [1, 2, 3], (2**31 - 1, 2, 2))
     refused(lambda: mtc.complete(obs, method))
+    refused(lambda: mtc.compare(obs, method))
 
 
 @pytest.mark.parametrize(
     ("name", "pack", "line"),
-    [("a.tns.gz", gzip.compress, b"1 1 1 1\n"), ("a.csv.bz2", bz2.compress, b"a,b,1.5\n")],
-    ids=["coordinates", "table"],
+    [
+        ("a.tns.gz", gzip.compress, b"1 1 1 1\n"),
+        ("a.tns.gz", gzip.compress, b"1 1 1 1\r"),
+        ("a.csv.bz2", bz2.compress, b"a,b,1.5\n"),
+        ("a.tsv.gz", gzip.compress, b"a\tlikes\tb\n"),
+    ],
+    ids=["coordinates", "old line ends", "table", "triples"],
 )
 def test_compressed_text(small_job, tmp_path, name, pack, line):
     (tmp_path / name).write_bytes(pack(line * 2**13) * 2000)
     refused(lambda: mtc.read(tmp_path / name))
+
+
+def test_a_compressed_table_of_many_columns(small_job, tmp_path):
+    (tmp_path / "a.csv.gz").write_bytes(gzip.compress((b"1," * 999 + b"1\n") * 100) * 200)
+    refused(lambda: mtc.read(tmp_path / "a.csv.gz"))
 
 
 def test_an_array_whose_indices_outweigh_it(small_job, tmp_path):

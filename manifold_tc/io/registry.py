@@ -29,12 +29,10 @@ from .tables.sinks import write_sheet
 from .tables.table import Table
 from .tables.typed import read_parquet, read_workbook
 from .text import COMPRESSORS, blocks, marked_style, open_bytes, plain_suffix
-from .unpacking import check_compressed
 
 TABLES = ("csv", "xlsx", "parquet")
 #: The formats whose writers carry over the rest of an input of the same format.
 KEEP_OTHERS = ("mat", "npz", "netcdf")
-_ROW_BYTES = 64  # the least that a row of a table takes, beside its text
 
 
 @dataclass(frozen=True)
@@ -53,7 +51,6 @@ def read_table(path: Path, kind: str, options: Options) -> Table:
         return read_workbook(path, options.sheet, options.header)
     if kind == "parquet":
         return read_parquet(path)
-    check_compressed(path, per_line=_ROW_BYTES, per_byte=1)
     return read_delimited(path, options.encoding, options.delimiter, options.header)
 
 

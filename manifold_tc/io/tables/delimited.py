@@ -13,6 +13,7 @@ from ...data.tables.cells import SAMPLE
 from ...data.tables.numbers import is_number
 from ..limits import FileError
 from ..text import BLOCK, blocks, detect_style
+from ..unpacking import check_compressed
 from .bulk import Batch, cut, has_arrow
 from .header import nonblank
 from .table import Row, Table, build_table
@@ -20,6 +21,7 @@ from .table import Row, Table, build_table
 DELIMITERS = {"::": "'::'", "\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas"}
 _END_LINES = SAMPLE + 100  # at each end of a large file, which may be a title or a footnote
 _HINT = re.compile(r'"?sep=(.)"?\n')
+_ROW_BYTES, _CELL_BYTES = 64, 8  # the least that a row and a cell take, beside their text
 
 
 def read_delimited(
@@ -29,6 +31,7 @@ def read_delimited(
     header: bool | None,
     quoted: bool = True,
 ) -> Table:
+    check_compressed(path, per_line=_ROW_BYTES, per_cell=_CELL_BYTES, per_byte=1)
     style = detect_style(path, encoding)
     head = next(blocks(path, style), (1, ""))[1]
     hint = _HINT.match(head)
