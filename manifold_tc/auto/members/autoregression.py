@@ -25,7 +25,7 @@ _MOST_CELLS, _SEARCHED_CELLS = 20_000_000, 2_000_000  # beyond the second, the f
 _TIMES_PER_LAG = 4  # a longer lag leaves too few turns to learn from
 _RIDGE_STEP, _VOLATILITY = 30.0, 0.7
 _MOST_SLOTS = 4  # for each time, on an even lattice that has room for the absent ones
-_CLEAR = 0.7  # standard errors by which a change must win
+_CLEAR = 1.5  # standard errors by which a change must win
 _FAR_BEHIND = 2.0  # times the best error: no setting makes up for that
 
 
