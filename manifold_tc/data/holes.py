@@ -78,15 +78,20 @@ def _described(obs: Observations, found: tuple[Holes, ...]) -> tuple[Holes, ...]
     return (*found[:-1], replace(last, mask=mask, share=float(mask.sum() / total)))
 
 
+def _following(mask: np.ndarray, mode: int) -> tuple[float, float]:
+    """How often one true cell follows another along `mode`, and how often it would by chance."""
+    mask = np.moveaxis(mask, mode, 0)
+    # Chance is each fibre's own share of holes, as some sensors fail more than others.
+    chance = float(np.mean(mask.mean(axis=0) ** 2)) / float(mask.mean())
+    return float(np.sum(mask[1:] & mask[:-1])) / max(int(mask[1:].sum()), 1), chance
+
+
 def _with_runs(holes: Holes) -> Holes:
     """`holes` with the modes along which one hole follows another far more often than by chance."""
-    excess, density = np.zeros(holes.mask.ndim), float(holes.mask.mean())
+    excess = np.zeros(holes.mask.ndim)
     for mode, size in enumerate(holes.mask.shape):
         if size >= _SHORTEST_MODE:
-            mask = np.moveaxis(holes.mask, mode, 0)
-            # Chance is each fibre's own share of holes, as some sensors fail more than others.
-            chance = float(np.mean(mask.mean(axis=0) ** 2)) / density
-            followed = float(np.sum(mask[1:] & mask[:-1])) / max(int(mask[1:].sum()), 1)
+            followed, chance = _following(holes.mask, mode)
             excess[mode] = (followed - chance) / max(1 - chance, 1e-9)
     # A cloud that lingers at all hides the same place twice, which matters to its fill.
     least = _LINGERING if np.sum(excess > _RUN_EXCESS) > 1 else _RUN_EXCESS
@@ -116,6 +121,8 @@ def _find_holes(obs: Observations) -> tuple[Holes, ...]:
                 found.append(Holes("slices" if width == 1 else "fibres", mask, share))
     if cells <= largest:
         mask = _long_runs(obs, found)
+        if mask.sum() < _LEAST_RUN_SHARE * gaps and len(obs) >= cells / 2:
+            mask = _short_runs(obs, found)
         if (share := float(mask.sum()) / gaps) >= _LEAST_RUN_SHARE:
             found.append(Holes("blocks", mask, share))
     return tuple(found)
@@ -188,4 +195,25 @@ def _long_runs(obs: Observations, found: list[Holes]) -> np.ndarray:
         long = np.add.reduceat(own, firsts) > _RUN_SURPRISE
         inside = np.repeat(long, np.diff(firsts, append=len(own))) & (own > 0)
         mask |= np.moveaxis(inside.reshape(breaks.shape), -1, mode)
+    return mask
+
+
+def _short_runs(obs: Observations, found: list[Holes]) -> np.ndarray:
+    """The gaps in runs that chance explains one by one but not together, as late starts are."""
+    gaps, mask = np.ones(obs.shape, bool), np.zeros(obs.shape, bool)
+    gaps[tuple(obs.indices.T)] = False
+    for holes in found:
+        gaps &= ~holes.mask
+    for mode, size in enumerate(obs.shape):
+        if size < _SHORTEST_MODE or not gaps.any():
+            continue
+        followed, chance = _following(gaps, mode)
+        if followed - chance <= _RUN_EXCESS * (1 - chance):
+            continue
+        own, joined = np.moveaxis(gaps, mode, 0), np.moveaxis(mask, mode, 0)
+        pairs, expected = own[1:] & own[:-1], chance * own[1:].sum()
+        # Minus the log of a Poisson bound on the chance of so many pairs.
+        if pairs.sum() * (math.log(followed / chance) - 1) + expected > _RUN_SURPRISE:
+            joined[1:] |= pairs
+            joined[:-1] |= pairs
     return mask
