@@ -10,6 +10,7 @@ import tempfile
 from pathlib import Path
 from types import SimpleNamespace
 
+import netCDF4
 import numpy as np
 import pytest
 
@@ -168,6 +169,33 @@ def test_a_full_standard_output_is_one_line_and_keeps_the_fit(run):
     last = done.stderr.splitlines()[-1]
     assert done.returncode == 2 and "No space left" in last and "Traceback" not in done.stderr
     np.testing.assert_allclose(mtc.load(last.split()[-1]).fill(), TRUTH, rtol=1e-3)
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs a limit on the size of files")
+def test_a_disk_that_fills_up_within_a_library_is_one_line(run):
+    with netCDF4.Dataset("in.nc", "w", format="NETCDF3_CLASSIC") as file:
+        for name, size in zip("abc", (6, 6, 200), strict=True):
+            file.createDimension(name, size)
+        values = np.random.default_rng(0).normal(size=(6, 6, 200))
+        file.createVariable("v", "f8", tuple("abc"))[:] = np.where(values > 1.5, values, np.nan)
+    program = (
+        "import gc, os, resource, sys; from manifold_tc.cli import main\n"
+        "resource.setrlimit(resource.RLIMIT_FSIZE, (os.path.getsize('in.nc') + 20_000,) * 2)\n"
+        "for name in 'out.nc', 'out.xlsx':\n"
+        "    assert main(['complete', 'in.nc', '-o', name, '--interval', *sys.argv[1:]]) == 2\n"
+        "    gc.collect()"
+    )
+    paths = {"TMPDIR": tempfile.gettempdir(), "PYTHONPATH": str(Path(mtc.__file__).parents[1])}
+    run("complete", "in.nc", "-o", "warm.npy", "--interval", *FIT)  # compiles while there is room
+    done = subprocess.run(
+        [sys.executable, "-c", program, *FIT],
+        capture_output=True,
+        text=True,
+        env=os.environ | paths,
+    )
+    assert done.returncode == 0 and "Traceback" not in done.stderr, done.stderr
+    assert done.stderr.count("The fit is kept") == 2
+    assert len(mtc.read("out.nc")) == values.size
 
 
 def test_a_lost_checkpoint_is_one_warning(tmp_path):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import gc
 import os
 import sys
 import tempfile
@@ -41,6 +42,16 @@ class Delivery:
         """Run a step that writes `name` and returns its files. Without a `vital` one, the fit is
         kept in a file of its own.
         """
+        # A half-written file fails again when its library frees it, which prints a traceback.
+        usual, sys.unraisablehook = sys.unraisablehook, lambda _: None
+        try:
+            if not (written := self._attempt(name, step, vital)):
+                gc.collect()
+        finally:
+            sys.unraisablehook = usual
+        return written
+
+    def _attempt(self, name: str, step: Callable[[], Sequence[Path]], vital: bool) -> bool:
         try:
             self.files += [str(file) for file in step() if str(file) not in self.files]
             if name == "-":  # a full disk may only show now

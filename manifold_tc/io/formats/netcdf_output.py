@@ -127,10 +127,10 @@ def _fill_copy(draft: Path, name: str, contents: Contents, path: Path) -> None:
         _fill_hdf5(draft, {name: raw, **extras})
         return
     if rounds:  # it is looked for when the file is opened
-        with file:
+        with _closing(file):
             file[name].renameAttribute(_ROUNDING, _HIDDEN)
         file = netcdf.Dataset(draft, "r+")
-    with file:
+    with _closing(file):
         variable = file[name]
         variable.set_auto_maskandscale(False)
         variable[...] = raw
@@ -138,6 +138,18 @@ def _fill_copy(draft: Path, name: str, contents: Contents, path: Path) -> None:
             _sibling(variable, key.rpartition("/")[2], values.dtype)[...] = values
         if rounds:
             variable.renameAttribute(_HIDDEN, _ROUNDING)
+
+
+@contextmanager
+def _closing(file: Any) -> Iterator[None]:
+    """Close a file once. If a classic one fails to close, netCDF4 tries again, and crashes."""
+    classic = file.data_model.startswith("NETCDF3")
+    try:
+        with file:
+            yield
+    finally:
+        if classic and file.isopen():
+            type(file)._isopen.__set__(file, 0)  # plain assignment is refused
 
 
 def _bound_names(variable: Any, name: str, sides: list[str], path: Path) -> dict[str, str]:
@@ -199,7 +211,8 @@ def _sibling(variable: Any, name: str, dtype: np.dtype) -> Any:
 
 
 def _fill_hdf5(draft: Path, arrays: dict[str, np.ndarray]) -> None:
-    with require("h5py", "io").File(draft, "r+") as file:
+    # Without a cache, a full disk raises at the write, and not while an object is freed.
+    with require("h5py", "io").File(draft, "r+", rdcc_nbytes=0) as file:
         for name, values in arrays.items():
             if name in file:
                 file[name][...] = values
