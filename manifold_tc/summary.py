@@ -70,7 +70,7 @@ def _facts(fit: Fit, obs: Entries, seed: int, advise: bool) -> list[tuple[str, s
     report, axes = fit.report, obs.axes
     facts = [("method", "auto" if isinstance(report, AutoReport) else describe_method(fit.method))]
     if any(names := [axes.name(mode) for mode in range(len(obs.shape))]):
-        facts.append(("modes", ", ".join(map(str, names))))
+        facts.append(("modes", ", ".join(name or f"mode {n}" for n, name in enumerate(names))))
     if isinstance(report, AutoReport):
         return facts + _automatic_facts(report, fit.method.option_values.get("ordered", ()), axes)
     if (rank := fit.tensor.rank if fit.rank is None else fit.rank) is not None:

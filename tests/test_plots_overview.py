@@ -195,3 +195,12 @@ def test_a_plot_that_cannot_be_drawn_is_refused_first(tmp_path, monkeypatch, cap
     monkeypatch.setitem(sys.modules, "matplotlib.backend_bases", None)
     assert main(["complete", "absent.csv", "-o", "out.csv", "--plot", "p.png"]) == 2
     assert "'plot' extra" in capsys.readouterr().err
+
+
+def test_a_column_for_each_year_gives_a_line_for_each_row(plot):
+    table = pd.DataFrame(np.outer(np.arange(1, 21), np.arange(8) + 5.5), columns=range(2010, 2018))
+    table.iloc[4, 3] = np.nan
+    table.rename(index="place {}".format).to_csv("in.csv", index_label="place")
+    ax = plot("in.csv", "out.csv").axes[0]
+    assert "place 4" in title(ax)
+    np.testing.assert_allclose(drawn(ax, "filled")[0], [2013])

@@ -20,6 +20,7 @@ _CLOCK = r"(\d{1,6}):(\d\d)(?::(\d\d)(?:[.,](\d{1,9}))?)?\s?([ap]m)?"
 _TIME = re.compile(rf"(?:^|t|,?\s+){_CLOCK}\s?(z|utc|gmt|[+-]\d\d(?::?\d\d)?)?$", re.A)
 _YEAR_FIRST = re.compile(r"(\d{4})([-/.])(\d{1,2})(?:\2(\d{1,2}))?", re.A)
 _YEAR_LAST = re.compile(r"(\d{1,2})([-/.])\s?(\d{1,2})\2\s?(\d{4}|\d\d)", re.A)
+_WEEKDAY = re.compile(r"^(mon|tues?|wed(nes)?|thu(rs?)?|fri|sat(ur)?|sun)(day)?\.?,? +", re.A)
 _MONTH_YEAR = re.compile(r"(\d{1,2})[-/](\d{4})", re.A)
 _QUARTER = re.compile(r"(\d{4})[- ]?q([1-4])|q([1-4])[-/ ]?(\d{4})", re.A)
 _NAMED = re.compile(
@@ -159,6 +160,7 @@ def _since_midnight(found: re.Match[str]) -> timedelta:
 
 
 def _moment(text: str, day_first: bool) -> datetime:
+    text = _WEEKDAY.sub("", text)
     time = _TIME.search(text)
     if not time:
         return _day(text, day_first)

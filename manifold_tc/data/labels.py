@@ -93,7 +93,7 @@ def sort_labels(labels: np.ndarray, date_order: str | None) -> tuple[np.ndarray,
         day_first, month_first = readings
         if (np.argsort(day_first, kind="stable") != np.argsort(month_first, kind="stable")).any():
             raise AmbiguousDates(texts[int(np.argmax(day_first != month_first))])
-    keys = readings[0] if readings else _calendar_positions(texts)
+    keys = readings[0] if readings else calendar_positions(texts)
     if keys is not None:
         return np.lexsort((labels, keys)), keys if len(readings) == 1 else None
     order = sorted(range(len(texts)), key=lambda n: (_digits_as_numbers(texts[n]), texts[n]))
@@ -126,7 +126,8 @@ def _numbers(texts: Sequence[str]) -> np.ndarray:
     return np.array([float(text.replace("−", "-").replace(",", comma)) for text in texts])
 
 
-def _calendar_positions(texts: Sequence[str]) -> np.ndarray | None:
+def calendar_positions(texts: Sequence[str]) -> np.ndarray | None:
+    """The places of English months in the year, or of weekdays in the week, if all are such."""
     for names in (MONTHS, _WEEKDAYS):
         known = {name[:size]: n for n, name in enumerate(names) for size in (3, 4, 5, None)}
         if all(text.lower() in known for text in texts):

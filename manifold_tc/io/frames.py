@@ -18,7 +18,9 @@ from ..data.tables.doubts import code_doubts, outage_doubts, sentinel_doubts
 from ..data.tables.frames import FrameColumns, frame_layout, holds_numbers, is_polars
 from ..data.tables.layout import Layout, cell_indices, lay_out, profiles
 from ..data.tables.roles import Roles
+from ..data.tables.table import listing
 from ..data.tables.times import join_time
+from ..data.tables.unread import key_names
 from .forms import Filler, Form
 from .labelled import StoredIndex, from_wide_frame
 
@@ -153,11 +155,15 @@ def _matrix_doubts(frame: pd.DataFrame) -> list[str]:
 
 def _label_doubts(table: FrameColumns) -> list[str]:
     columns = profiles(table, None)[table.levels :]
-    if (time := join_time(columns)) is None:
+    if time := join_time(columns):
+        names, remedy = time.name, "a time, make it one column of dates"
+    elif names := listing(key_names(columns)):
+        remedy = "labels, make them text"
+    else:
         return []
     return [
-        f"every column holds numbers, so it is read as a matrix, and {time.name} as measurements; "
-        "to read them as a time, make it one column of dates, or use Observations.from_frame"
+        f"every column holds numbers, so it is read as a matrix, and {names} as measurements; "
+        f"to read them as {remedy}, or use Observations.from_frame"
     ]
 
 

@@ -141,7 +141,7 @@ def from_series(series: pd.Series) -> tuple[Observations, Form]:
     if series.index.nlevels < 2:
         raise ValueError(
             "A Series needs a MultiIndex with one level for each of 2 or more modes, such as day "
-            "and hour."
+            "and hour. To fill a single series, pass series.to_frame()."
         )
     values, levels = series_entries(series)
     rows = StoredLevels.of(levels)

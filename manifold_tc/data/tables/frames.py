@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import datetime
 from collections.abc import Hashable, Sequence
+from dataclasses import replace
 from decimal import Decimal
 from numbers import Real
 from typing import TYPE_CHECKING, Any
@@ -182,6 +183,7 @@ def frame_layout(
         merging=bool(duplicates),
         apart=apart,
     )
+    roles = replace(roles, chosen=bool(value))
     values = np.column_stack([table.numbers(column.position) for column in roles.values])
     layout = lay_out(table, roles, values, date_order, step, duplicates)
     return layout, np.repeat(table.numbers(apart[0]), len(roles.values)) if apart else None

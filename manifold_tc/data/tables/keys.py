@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
+import re
 from collections.abc import Sequence
 from contextlib import suppress
 
@@ -22,6 +23,7 @@ _MOST_CANDIDATES = 10  # whose subsets are tried
 _MOST_TRIES = 40  # of those subsets, each of which costs a pass over the rows
 _STEADY = 0.9  # share of equal steps above which times are evenly spaced
 _SMOOTHER = 0.7  # how much smaller the jumps of a series must get when it is split by a column
+_ELAPSED = re.compile(r"t|epoch|seconds|(t|time|elapsed(time)?|unix(time)?)(s|secs?|ms|min|h)?")
 
 
 def repeats(columns: Sequence[Profile]) -> int:
@@ -109,7 +111,7 @@ def _is_steady(time: Profile) -> bool:
 
 def _is_elapsed(column: Profile) -> bool:
     """Whether a first column is a time in numbers, under a name that a temperature could have."""
-    if fold(column.name) not in ("t", "ts", "epoch", "seconds") or not column.numeric:
+    if not _ELAPSED.fullmatch(fold(column.name)) or not column.numeric:
         return False
     numbers = _numbers(column)
     distinct = not np.isnan(numbers).any() and column.size == len(numbers)

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..axes import Axes
 from ..columns import BadLabel, NumberedColumn, TextColumn, number_columns
-from ..dates import calendar_days, date_readings
+from ..dates import calendar_days
 from ..labels import AmbiguousDates, show
 from ..memory import require_memory
 from .cells import ArrayColumn, CodedColumn, Column
@@ -20,6 +20,7 @@ from .roles import Roles
 from .spacing import Step, absent_after, absent_times, likelier
 from .table import Columns, clean, listing
 from .times import can_spell, named_parts, part_numbers
+from .unread import order_times_in_words, unused_doubts
 
 _MOST_ADDED = 1_000_000  # times; more suggest a mistyped year or step
 _LAST_CHANGE = np.timedelta64(4, "h")  # clocks go back before this time of night
@@ -98,8 +99,11 @@ def lay_out(
             doubts.append(
                 f"the dates are read as {date_order}, by their spacing; if wrong, {advice}"
             )
-        numbered.append(_number(table, mode, date_order))
-        doubts += label_doubts(numbered[-1], mode.name) + _date_doubts(mode)
+        column, unordered = order_times_in_words(
+            mode, _number(table, mode, date_order), alone=len(roles.modes) == 1
+        )
+        numbered.append(column)
+        doubts += label_doubts(column, mode.name) + unordered
     times = {
         n: column.coordinates
         for n, column in enumerate(numbered)
@@ -127,7 +131,10 @@ def lay_out(
         labels.append(header[0].labels if table.header else None)
         sizes, names = [*sizes, len(series)], [*names, "column"]
     axes = Axes(tuple(sizes), tuple(names), tuple(labels), date_order)
-    doubts += sentinel_doubts(values, series, table.GAP_ADVICE) + _unused_doubts(table, roles)
+    doubts += sentinel_doubts(values, series, table.GAP_ADVICE)
+    used = roles.used
+    unused = [c for c in profiles(table, None) if c.position not in used]
+    doubts += unused_doubts(table, unused, roles.chosen)
     positions = np.column_stack(codes).astype(np.int64, copy=False)
     layout = Layout(table, roles, positions, values, axes, doubts, duplicates, extended)
     if duplicates is None and len(times) == 1:
@@ -217,22 +224,6 @@ def _stacked(columns: list[Column]) -> TextColumn:
         codes.append(column.codes + len(texts))
         texts += map(clean, column.distinct)
     return TextColumn(np.concatenate(codes), texts)
-
-
-def _date_doubts(mode: Profile) -> list[str]:
-    if mode.readings or not mode.looks_dated:
-        return []
-    bad = next((t for t in mode.column.distinct if not date_readings([t], mode.date_order)), None)
-    cause = "mixes day-first and month-first dates" if bad is None else f"holds {bad[:40]!r}"
-    return [f"{mode.name!r} {cause}, so it is read as text and not put in the order of time"]
-
-
-def _unused_doubts(table: Columns, roles: Roles) -> list[str]:
-    unused = [c for c in profiles(table, None) if c.position not in roles.used]
-    texts = [c for c in unused if not c.column.castable and not c.named_as_label]
-    if names := listing([c.name for c in texts if c.spells_numbers]):
-        return [f"the numbers in {names} are text, so they are not filled; convert them"]
-    return []
 
 
 def _keep_repeated_times(layout: Layout, time: NumberedColumn) -> None:

@@ -24,6 +24,7 @@ from .times import join_time, spans_a_grid
 
 Names = Sequence[str | int] | None
 _CROWDED = 1.5  # the variance of counts over their mean, which is 1 for labels drawn evenly
+_RECORDS = 0.25  # of the rows repeat another's labels: more than a stretch logged twice
 ADDED_COLUMN = re.compile(r"(filled|(.*_)?(lower|upper))_*")  # what a filled table gains
 
 
@@ -35,6 +36,8 @@ class Roles:
     values: list[Profile]
     #: Whether a combination of labels that has no row is a gap.
     gridded: bool = True
+    #: Whether the user named the columns to fill.
+    chosen: bool = False
 
     @property
     def wide(self) -> bool:
@@ -121,6 +124,8 @@ def _infer(table: Columns, free: list[Profile], values: list[Profile], merging: 
     measured = [c for c in (*values, *free) if _is_measurement(c)]
     others = [c for c in free if c not in measured]
     named = any(c.named_as_value for c in measured) and len(others) > 1
+    if named and len(measured) > 1 and any(map(_names_rows, others)):  # a list, as of films
+        named = identify_rows([c for c in others if not _names_rows(c)])
     folded = len(others) > 1 and _numbered(measured) and not any(map(_names_rows, others))
     if len(measured) > 1 and not (values or named or folded):
         return _by_labels([c for c in free if c not in variables], variables)
@@ -140,6 +145,8 @@ def _infer(table: Columns, free: list[Profile], values: list[Profile], merging: 
     rest = [c for c in free if c not in chosen and not _is_measurement(c)]
     modes, spare = mode_columns(rest, wide=len(chosen) > 1)
     modes = [c for c in modes if c.given]
+    if dated and len(values) > 1 and modes and not merging and _are_records(modes):
+        return Roles([], values)
     if not dated and not (merging and modes):
         apart = bool(modes) and _nearly_identify(modes)
         if (max(len(measured), len(values)) > 1 and not apart) or (
@@ -174,6 +181,11 @@ def _are_samples(value: Profile, modes: list[Profile]) -> bool:
     return not identify_rows(modes) or any(n.var() > _CROWDED * n.mean() for n in counts)
 
 
+def _are_records(labels: list[Profile]) -> bool:
+    """Whether so many rows share their labels that this is no slip, as with sales by date."""
+    return repeats(labels) > _RECORDS * len(labels[0].codes)
+
+
 def _names_rows(column: Profile) -> bool:
     return column.is_label and identify_rows([column])
 
@@ -199,6 +211,8 @@ def _by_key(free: list[Profile], values: list[Profile]) -> Roles | None:
         extra = [c for c in extra if not c.varies or not dense and c.recurs]
         extra = [c for c in extra if not c.varies or not any(map(c.follows_from, key))]
     modes = sorted(key + extra, key=lambda c: c.position)
+    if len(key) > 1 and len(variables) > 1 and not (dense or values):
+        return Roles(modes, variables, gridded=False)  # as visits of patients, each on its own day
     return Roles(modes, variables, gridded=len(key) > 1 or not extra)
 
 

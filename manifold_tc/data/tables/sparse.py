@@ -34,7 +34,7 @@ def as_matrix(table: Columns, columns: list[Profile]) -> tuple[list[Profile], li
     series = [c for c in columns if (c.numeric or not c.given) and not c.named_as_label]
     labels = [c for c in columns if c not in series and c.size > 1 and c.blank_share < 0.5]
     if not labels and (columns[0].counts_rows or columns[0].in_steps):
-        labels, series = columns[:1], columns[1:]
+        labels, series = columns[:1], [c for c in columns[1:] if c.numeric or not c.given]
     surely_wide = len(series) > _MOST_MODES or sum(c.scattered for c in series) > 1
     keys = sum(c.recurs for c in columns)  # fractions can be labels too, as latitudes are
     long = keys < len(columns) or identify_rows(columns[:-1])

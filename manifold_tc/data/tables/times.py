@@ -22,6 +22,15 @@ _NAMES = {
     "minute": "minute minutes min mn mi mm",
     "second": "second seconds sec ss",
 }
+# These count only in a whole date, since "tag" or "an" alone is as likely something else.
+_FOREIGN = {
+    "year": "jahr année annee an año ano anno jaar",
+    "month": "monat mois mes mês mese maand",
+    "day": "tag jour día dia giorno dag",
+    "hour": "stunde heure hora ora uur",
+    "minute": "minuto minuut",
+}
+_ENGLISH = {word: part for part, words in _FOREIGN.items() for word in words.split()}
 _RANGES = {"year": (0, 9999), "month": (1, 12), "day": (1, 31), "yearday": (1, 366)}
 _RANGES |= {"hour": (0, 24), "minute": (0, 59), "second": (0, 60), "digits": (10**7, 10**8)}
 _SECONDS = {"hour": 3600, "minute": 60, "second": 1}
@@ -54,6 +63,8 @@ def named_parts(columns: list[Profile]) -> dict[str, Profile]:
     """The columns that are named as parts of a time, and hold such numbers."""
     parts: dict[str, Profile] = {}
     names = [fold(column.name) for column in columns]
+    if {"month", "day"} <= set(map(_ENGLISH.get, names)):
+        names = [_ENGLISH.get(name, name) for name in names]
     letters = {"y", "m", "d"} <= set(names)
     for name, column in zip(names, columns, strict=True):
         if (len(name) == 1 and not letters) or (name == "min" and "max" in names):

@@ -35,6 +35,7 @@ def table_contents(table: Table, options: Options) -> Contents:
         one_time=bool(every),
         merging=bool(options.duplicates),
     )
+    roles = replace(roles, chosen=bool(options.value))
     notes, warnings = _describe(table, roles), table.doubts()
     values, decimal = _values(table, roles, options.decimal, words, warnings)
     if markers := [word for word in options.missing or () if not isinstance(word, str)]:

@@ -23,6 +23,7 @@ _DATE, _TIME_OF_DAY = 3, 4  # their places above
 _NORTH = ("lat", "latitude", "y", "northing", "rlat")
 _EAST = ("lon", "long", "lng", "longitude", "x", "easting", "rlon")
 _VARIABLES = ("column", "variable")
+_YEARS = range(1800, 2101)
 _MAP_SIDE, _MAP_ASPECT = 8, 20  # a smaller or longer grid without names is a set of series
 
 
@@ -75,6 +76,8 @@ def _time_scale(axes: Axes, mode: int, name: str) -> int | None:
     typed = axes.typed(mode)
     if typed is not None and typed.dtype.kind in "mM":
         return _DATE if typed.dtype.kind == "M" else _TIME_OF_DAY
+    if name in _VARIABLES and typed is not None and np.isin(typed, _YEARS).all():
+        return 0  # a table with a column for each year
     return next((scale for scale, known in enumerate(_TIMES) if name in known), None)
 
 
