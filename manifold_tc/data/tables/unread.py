@@ -11,6 +11,7 @@ from ..dates import MONTHS, date_readings
 from ..labels import calendar_positions
 from .keys import identify_rows
 from .profile import Profile
+from .roles import ADDED_COLUMN
 from .table import Columns, fold, listing
 
 _TIME_NAME = re.compile(r"period|season|datum|zeit|monat|mois|mes|fecha")
@@ -68,7 +69,9 @@ def unused_doubts(table: Columns, unused: list[Profile], chosen: bool) -> list[s
     texts = [c for c in unused if not c.column.castable and not c.named_as_label]
     if names := listing([c.name for c in texts if c.spells_numbers]):
         doubts.append(f"the numbers in {names} are text, so they are not filled; convert them")
-    gappy = [] if chosen else [c for c in unused if c.given and c.numeric and c.has_gaps]
+    # The rows that an earlier fill added have no timestamp, and its bounds have gaps.
+    own = [c for c in unused if c.name != "timestamp" and not ADDED_COLUMN.fullmatch(c.name)]
+    gappy = [] if chosen else [c for c in own if c.given and c.numeric and c.has_gaps]
     if names := listing([c.name for c in gappy]):
         advice = table.OPTION_ADVICE.format("value= with each column to fill")
         doubts.append(f"the gaps in {names} stay; if these are measurements too, {advice}")
