@@ -1,6 +1,7 @@
 """The automatic method on short series: late starts, a trend under a season, and bare years."""
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import manifold_tc as mtc
@@ -24,3 +25,21 @@ def test_scattered_gaps_are_no_runs(shape):
     for seed in range(10):
         data = np.where(np.random.default_rng(seed).random(shape) < 0.25, np.nan, 1.0)
         assert not any(holes.along for holes in find_holes(mtc.Observations.from_dense(data)))
+
+
+@pytest.mark.parametrize("dated", [True, False])
+def test_a_trend_does_not_hide_the_season(dated):
+    months = np.arange(120)[:, None]
+    truth = 50 + months / 2 + 5 * np.sin(months * np.pi / 6)
+    noisy = truth + np.random.default_rng(1).normal(size=truth.shape)
+    data = np.where(months < 108, noisy, np.nan)
+    frame = pd.DataFrame(data, pd.date_range("2010", periods=120, freq="MS"))
+    filled = np.asarray(mtc.complete(frame if dated else data).fill())
+    assert np.sqrt(np.mean((filled - truth)[108:] ** 2)) < 1.8  # the season's own is 3.5
+
+
+def test_a_few_years_are_in_order():
+    truth = pd.DataFrame({"output": 2.0 * np.arange(15)}, pd.Index(range(2000, 2015), name="year"))
+    data = truth.copy()
+    data.iloc[[1, 5, 13]] = np.nan
+    np.testing.assert_allclose(mtc.complete(data).fill(), truth, atol=0.5)

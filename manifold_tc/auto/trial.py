@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
+from ..data.axes import Axes
 from ..data.holdout import imitate_gaps
 from ..data.holes import find_holes
 from ..data.indices import pick
+from ..data.land import time_modes
 from ..data.observations import Observations, take
 from ..data.ordering import dated_modes, find_ordered
 from ..solvers.driver import Control
@@ -54,6 +56,7 @@ class Trial:
         if (ordered := self.method._ordered_modes(obs)) is None:
             ensemble.detects_order = True
             ordered = tuple(sorted({*dated_modes(obs.axes), *find_ordered(ensemble.obs)}))
+            ordered = ordered or _counted_times(obs.axes)
         ensemble.set_order(ordered)
         add_simple_means(ensemble)
         return ensemble
@@ -127,6 +130,12 @@ class Trial:
             )
             self._outcome = Outcome(self.ensemble, self.obs, *masks, rates)
         return self._outcome
+
+
+def _counted_times(axes: Axes) -> tuple[int, ...]:
+    """The modes named as times that count up, such as years. A few values cannot show an order."""
+    lines = {mode: axes.coordinates(mode) for mode in time_modes(axes)}
+    return tuple(k for k, line in lines.items() if line is not None and np.all(np.diff(line) > 0))
 
 
 def _blend_errors(ensemble: Ensemble, test: Observations) -> np.ndarray:

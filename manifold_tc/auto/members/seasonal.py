@@ -1,7 +1,7 @@
 """The seasonal mean: each series' usual value at that hour, weekday or time of year.
 
 Tried for every period that `cycles` nominates. Those that lower the held-out error are kept, and
-later members use them.
+later members use them. A strong trend hides a period, so such series are tried again without it.
 """
 
 from __future__ import annotations
@@ -22,6 +22,7 @@ _REWEIGHTINGS, _USUAL = 2, 0.5  # a holiday weighs less: 1 / (its misfit + this 
 _PRIOR_TURNS = 0.25  # pseudo-turns that shrink a phase seen only in odd times
 _GAIN = 0.99  # a period must cut the held-out error to this share, and by more than chance
 _MEAN_GAIN = 0.9  # or the seasonal mean alone to this share, which matters deep in a gap
+_TRENDING = 0.5  # of the variance within series, which straight lines must explain
 
 
 def seasonal_part(series: np.ndarray, seasons: Sequence[Season], fair: bool = False) -> np.ndarray:
@@ -61,28 +62,48 @@ def seasonal_part(series: np.ndarray, seasons: Sequence[Season], fair: bool = Fa
     return total - own / (1 - own) * (centred - total)
 
 
+def _trend(series: np.ndarray) -> np.ndarray:
+    """Each column's least-squares line, less its mean."""
+    times = np.arange(len(series))[:, None]
+    times = times - known_mean(times + 0 * series, 0)
+    squares = known_mean(times**2 + 0 * series, 0)
+    return times * known_mean(times * series, 0) / np.where(squares > 0, squares, 1.0)
+
+
 def seasonal_members(ensemble: Ensemble, time: int) -> Work:
     """Test the periods. Add the seasonal mean, and that with its residuals interpolated."""
+    grid = np.moveaxis(ensemble.grid(ensemble.train), time, 0)
+    series = grid.reshape(len(grid), -1)
+    yield from _test_periods(ensemble, time, series, trending=False)
+    centred = series - known_mean(series, 0)
+    if np.nansum((centred - _trend(series)) ** 2) < (1 - _TRENDING) * np.nansum(centred**2):
+        yield from _test_periods(ensemble, time, series, trending=True)
+
+
+def _test_periods(ensemble: Ensemble, time: int, series: np.ndarray, trending: bool) -> Work:
+    def regular(series: np.ndarray, seasons: Sequence[Season], fair: bool = False) -> np.ndarray:
+        line = _trend(series) if trending else np.zeros(series.shape)
+        return line + seasonal_part(series - line, seasons, fair) if seasons else line
 
     def means(series: np.ndarray, seasons: Sequence[Season]) -> np.ndarray:
-        part = seasonal_part(series, seasons, fair=True)
+        part = regular(series, seasons, fair=True)
         return part + known_mean(series - part, 0)
 
     def bridged(series: np.ndarray, seasons: Sequence[Season]) -> np.ndarray:
-        part = seasonal_part(series, seasons, fair=True)
+        part = regular(series, seasons, fair=True)
         return part + np.nan_to_num(straight_lines(series - part, 0))
 
     def errors(seasons: Sequence[Season]) -> np.ndarray:
-        part = seasonal_part(series, seasons) if seasons else np.zeros(series.shape)
+        part = regular(series, seasons)
         rest = series - part
         fills = part + known_mean(rest, 0), part + np.nan_to_num(straight_lines(rest, 0))
         return np.array([ensemble.size_of(fill[at] - ensemble.held.values) for fill in fills])
 
-    grid = np.moveaxis(ensemble.grid(ensemble.train), time, 0)
-    series, held = grid.reshape(len(grid), -1), ensemble.held.indices
+    held, shape = ensemble.held.indices, ensemble.obs.shape
     others = np.delete(held, time, axis=1)
-    at = held[:, time], np.ravel_multi_index(tuple(others.T), grid.shape[1:])
-    whole = np.where(np.isnan(series), np.nan_to_num(straight_lines(series, 0)), series)
+    at = held[:, time], np.ravel_multi_index(tuple(others.T), shape[:time] + shape[time + 1 :])
+    level = series - regular(series, ())
+    whole = np.where(np.isnan(level), np.nan_to_num(straight_lines(level, 0)), level)
     kept: list[Season] = []
     least = errors(kept)
     for cycle in nominate_cycles(ensemble.obs.axes, time, whole):
@@ -94,7 +115,7 @@ def seasonal_members(ensemble: Ensemble, time: int) -> Work:
             kept, least = [*kept, season], found
         yield
     if kept:
-        ensemble.seasons = tuple(kept)
-        names = ", ".join(season.cycle.name for season in kept)
+        ensemble.seasons = ensemble.seasons or tuple(kept)
+        names = ", ".join(season.cycle.name for season in kept) + ", on a trend" * trending
         for kind, fill in ((Kind.SEASONAL_MEAN, means), (Kind.SEASONAL_INTERPOLATION, bridged)):
             add_dense(ensemble, kind, on_columns(partial(fill, seasons=kept), time), names)
