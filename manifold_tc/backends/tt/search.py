@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import cast
 
 import numpy as np
@@ -21,6 +22,7 @@ from ...tensors.tt_ranks import attainable_rank, dimension
 from ...terms.data import scaled_loss
 from ...terms.losses import Squared
 from ...terms.robust import RobustLoss
+from .balance import divided, slice_sizes
 from .growth import next_rank, promise
 from .method import TT
 from .start import SOLVED, Starter
@@ -41,7 +43,7 @@ _HOPELESS = 1.1  # growth ends at once where it raises the error by this factor
 @search.register
 def _search(method: TT, validator: Validator) -> None:
     chooser = _Chooser(method, validator)
-    best = chooser.rank() if method.rank is None else chooser.trial(method.rank, None)
+    best = chooser.balanced(chooser.first())
     best = chooser.reg(best) if method.reg is None else best
     validator.best = chooser.scores.in_full(best)
 
@@ -119,6 +121,24 @@ class _Chooser:
 
     def _affordable(self, rank: Sequence[int]) -> bool:
         return dimension(self.shape, rank) <= len(self.train)
+
+    def first(self) -> Trial:
+        """The best trial at the method's rank, or at any if it has none."""
+        return self.rank() if self.method.rank is None else self.trial(self.method.rank, None)
+
+    def balanced(self, best: Trial) -> Trial:
+        """The better of `best` and a start found with all slices brought to one size."""
+        if not isinstance(self.method.loss_function, Squared) or best.error <= self.exact:
+            return best
+        if (sizes := slice_sizes(self.train)) is None:
+            return best
+        split = divided(self.train, sizes), divided(self.held, sizes)
+        validator = Validator(split[0], self.scores.validator.control, [split])
+        found = _Chooser(self.method.with_options(reg=None), validator).first()
+        cores = [core * size[:, None] for core, size in zip(_cores(found), sizes, strict=True)]
+        fit = replace(found.fits[0], tensor=TTTensor(tuple(cores)))
+        trial = self.trial(found.method.rank, Trial(found.method, (fit,), math.inf))
+        return trial if self._clearly_better(trial, best) else best
 
     def rank(self) -> Trial:
         """The best of the starts, each grown and trimmed."""
