@@ -129,6 +129,26 @@ def test_an_interaction_of_distant_variables_is_found():
     assert fit.rank == (2,) * 7 and relative_error(fit.predict(unseen), function(unseen)) < 1e-7
 
 
+@pytest.mark.parametrize("rank", [None, 3])
+def test_slices_that_differ_by_decades_are_recovered(rank):
+    def function(indices):
+        return 6.0 ** indices[:, 0] * (2 + np.sin(indices.sum(axis=1) / 5))
+
+    obs, unseen = sampled(function, (6,) * 8, 3000)
+    fit = mtc.complete(obs, "tt", rank=rank)
+    assert relative_error(fit.predict(unseen), function(unseen)) < 1e-5
+
+
+def test_the_automatic_method_recovers_a_train_that_it_would_take_logarithms_of(tmp_path):
+    truth = mtc.TTTensor([np.exp(1.4 * core) for core in random_train((5,) * 10, (2,) * 9).cores])
+    obs, unseen = sampled(truth.entries, truth.shape, 4000)
+    fit = mtc.complete(obs)
+    fit.save(tmp_path / "model.npz")
+    assert "logarithms" in str(fit) and fit.rank == truth.rank
+    predicted = mtc.load(tmp_path / "model.npz").predict(unseen)
+    np.testing.assert_allclose(predicted, truth.entries(unseen), rtol=1e-4)
+
+
 def test_a_shape_beyond_int64_is_fitted_saved_and_given_intervals(tmp_path):
     obs, unseen = sampled(lambda indices: indices.sum(axis=1), (5,) * 28, 3000)
     noise = 0.1 * np.random.default_rng(1).normal(size=len(obs) + len(unseen))

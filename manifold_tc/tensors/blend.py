@@ -17,6 +17,7 @@ _LINKS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "probit": ndtr,
     "logistic": expit,
     "exp": lambda values: np.exp(np.minimum(values, 300.0)),
+    "log": lambda values: np.log(np.maximum(values, 1e-300)),
     "square": lambda values: np.maximum(values, 0.0) ** 2,
 }
 
@@ -47,8 +48,8 @@ class Mapped(FactoredTensor):
     """``clip(centre + scale · link(inner), lower, upper)``, entry by entry.
 
     `centre` and `scale` have one axis for each mode, and broadcast. `link` is ``"identity"``,
-    ``"probit"``, ``"logistic"``, ``"exp"`` or ``"square"``. The bounds may broadcast too. Where
-    the mask `logged` is true, the exponential is taken before clipping.
+    ``"probit"``, ``"logistic"``, ``"exp"``, ``"log"`` or ``"square"``. The bounds may broadcast
+    too. Where the mask `logged` is true, the exponential is taken before clipping.
     """
 
     inner: FactoredTensor
