@@ -27,7 +27,8 @@ validation:
   omitted_files: warn
 nav:
   - index.md
-  - Completing:
+  - glossary.md
+  - Filling gaps:
       - choosing.md
       - auto.md
       - intervals.md
@@ -38,10 +39,17 @@ nav:
       - saving.md
       - plots.md
       - scale.md
+  - Research:
+      - custom-problems.md
+      - trains.md
+      - composite.md
+      - solvers.md
+      - extending.md
   - Methods:
       - methods/trmm.md
       - methods/tucker.md
       - methods/cp.md
+      - methods/bayesian-cp.md
       - methods/tt.md
       - methods/convex.md
       - methods/nort.md
@@ -49,13 +57,8 @@ nav:
   - Learning:
       - learners.md
       - link-prediction.md
-  - Building on it:
-      - composite.md
-      - custom-problems.md
-      - trains.md
-      - solvers.md
-      - extending.md
   - Reference:
       - mathematics.md
       - api.md
       - benchmarks.md
+      - contributing.md
