@@ -38,10 +38,10 @@ class Trial:
         self.held = self.imitating = np.ones(len(obs), bool)
         if len(obs) > 1:
             self.held, self.imitating = imitate_gaps(obs, control.seed)
-        self.trusted = np.ones(len(obs), bool) if earlier is None else earlier.trusted
+        self.trusted: np.ndarray = np.ones(len(obs), bool) if earlier is None else earlier.trusted
         self._units = None if earlier is None else earlier.ensemble.units
         self._passes, self._hurried = _OUTLIER_PASSES * (earlier is None), False
-        self.ensemble = self._new_ensemble(self.trusted, self.held)
+        self.ensemble: Ensemble = self._new_ensemble(self.trusted, self.held)
         self._outcome: Outcome | None = None
 
     @property
