@@ -150,8 +150,12 @@ def griddata(case: GapCase, values: np.ndarray) -> Estimates:
 def biharmonic(case: GapCase, values: np.ndarray) -> Estimates:
     from skimage.restoration import inpaint_biharmonic
 
+    def fill(scene: np.ndarray) -> np.ndarray:
+        gaps, zeros = np.isnan(scene), np.nan_to_num(scene)
+        return zeros if gaps.all() else inpaint_biharmonic(zeros, gaps)
+
     if case.family == "field":
-        yield "", _by_scene(lambda s: inpaint_biharmonic(np.nan_to_num(s), np.isnan(s)), values)
+        yield "", _by_scene(fill, values)
 
 
 PEERS = {

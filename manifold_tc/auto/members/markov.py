@@ -34,7 +34,7 @@ def plane_of(ensemble: Ensemble) -> tuple[int, int] | None:
         len(holes.along) > 1 or holes.kind == "blocks" for holes in ensemble.found_holes
     ):
         return None
-    first, second = modes[:2] if shape[-1] <= 4 else modes[-2:]  # channels come last, times first
+    first, second = modes[-2:]  # times come first, and channels are too few to count
     gaps = float(np.mean(ensemble.domain)) * ensemble.cells - len(ensemble.train)
     in_scene = gaps * shape[first] * shape[second] / ensemble.cells
     return (first, second) if gaps <= _MOST_GAPS and in_scene <= _MOST_IN_SCENE else None
