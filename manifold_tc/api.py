@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import os
 import warnings
 from collections.abc import Callable
@@ -147,7 +148,12 @@ def _data_notes(obs: Entries, method: Method) -> tuple[str, ...]:
         others = tuple(other for other in range(len(obs.shape)) if other != mode)
         wanted = True if where is None else where.any(axis=others)
         empty = np.flatnonzero((slice_counts(obs, mode) == 0) & wanted)
-        if len(empty) and mode not in (method.option_values.get("graphs") or {}):
+        single = math.prod(obs.shape) == obs.shape[mode]  # every gap of one series is a slice
+        if (
+            len(empty)
+            and not (single and method.name == "auto")
+            and mode not in (method.option_values.get("graphs") or {})
+        ):
             more = f" and {len(empty) - 10:,} more" if len(empty) > 10 else ""
             notes.append(
                 f"No observation in {obs.axes.describe(mode, empty[:10].tolist())}{more}. "

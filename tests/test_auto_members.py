@@ -14,6 +14,7 @@ from manifold_tc.auto.members.markov import fill_scenes
 from manifold_tc.auto.members.matrix_factors import bayesian_factors
 from manifold_tc.auto.members.regression import GaussianRows
 from manifold_tc.auto.members.seasonal import seasonal_part
+from manifold_tc.auto.stacking import stack
 from manifold_tc.auto.trees import forest
 from manifold_tc.data.axes import Axes
 
@@ -139,3 +140,10 @@ def test_each_variable_gets_the_member_that_suits_it():
     found = weigh_locally(errors, np.ones(2000), groups, variable, common, allowed)
     np.testing.assert_allclose(found.table[0, 0, 0], np.eye(2), atol=0.1)
     assert found.errors.std() < 0.15
+
+
+def test_a_wild_member_cannot_leave_the_weight_to_simple_means():
+    errors = np.random.default_rng(0).normal(size=(3000, 3)) * [1, 0.3, 1e14]
+    shares, left = stack(errors, np.ones(3000), np.zeros(3000, int), paired=True)
+    assert shares[1] > 0.8
+    assert left.std() < 0.35

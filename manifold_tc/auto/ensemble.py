@@ -30,6 +30,7 @@ EXACT = 1e-6
 _SETTLED = 100 * EXACT  # below this, smoothing and blending have nothing to add
 _REFIT_SLACK, _ROUNDING = 1.5, 1e-12  # a refit that errs more on entries it has seen has diverged
 _FEWEST_TO_WEIGH = 100  # held-out entries for weights of their own, inside or outside holes
+_DIVERGED = 100  # times the error of simple means: even a tiny weight would spoil the blend
 _TILES = 49  # entries of one tile stand for one hole, where holes have no fixed extent
 # A dense tensor is cheap if it is small, or in proportion to the entries and within memory.
 _SMALL_CELLS, CELLS_PER_ENTRY, _MOST_CELLS = 200_000, 100, 30_000_000
@@ -151,7 +152,8 @@ class Ensemble:
         """Score a member and keep it, in place of a worse one of the same kind."""
         self.judge(member)
         rival = self.find(member.kind)
-        if member.error < (rival.error if rival else math.inf):
+        diverged = bool(self.members) and member.error > _DIVERGED * self.baseline.error
+        if member.error < (rival.error if rival else math.inf) and not diverged:
             self.members = [other for other in self.members if other is not rival] + [member]
 
     def refit(self, member: Member) -> Work:

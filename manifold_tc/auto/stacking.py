@@ -57,14 +57,21 @@ def stack(
     left_out = (draws == 0).T + _IN_BAG
     unseen = left_out @ bags / left_out.sum(axis=1, keepdims=True)
     blended = np.einsum("ij,ij->i", errors, unseen[groups])
-    gains = weights * (errors[:, 0] ** 2 - blended**2)
-    # The larger the gain, the less sure it need be: luck alone seldom gives a large one.
-    doubt = _SIGNIFICANT * (1 - gains.mean() / (_LARGE_GAIN * squares[0]))
-    if not gains.mean() > doubt * gains.std() / np.sqrt(count):
-        return np.eye(models)[0], errors[:, 0]
+    if not _beats(blended, errors[:, 0], weights):
+        chosen = best if _beats(errors[:, best], errors[:, 0], weights, models) else 0
+        return np.eye(models)[chosen], errors[:, chosen]
     shares = bags.mean(axis=0)
     shares[shares < min(_LEAST_WEIGHT, shares.max())] = 0.0
     return shares / shares.sum(), blended
+
+
+def _beats(errors: np.ndarray, baseline: np.ndarray, weights: np.ndarray, tries: int = 1) -> bool:
+    """Whether `errors`, the best of so many `tries`, are smaller than luck would make them."""
+    gains = weights * (baseline**2 - errors**2)
+    # The larger the gain, the less sure it need be: luck alone seldom gives a large one.
+    doubt = _SIGNIFICANT * (1 - gains.mean() / (_LARGE_GAIN * np.mean(weights * baseline**2)))
+    doubt = max(doubt, 0.0) + np.sqrt(2 * np.log(tries))
+    return bool(gains.mean() > doubt * gains.std() / np.sqrt(len(gains)))
 
 
 def _simplex_minimum(gram: np.ndarray) -> np.ndarray:

@@ -132,6 +132,7 @@ def _check_parts(part: object) -> None:
             others = without(part.sizes, term.mode)
             listed = None if term.fibres is None else check_indices(term.fibres, others)
             rows = math.prod(others) if listed is None else len(listed)
+            rows = rows if term.across is None else part.sizes[term.across]
             if (len(term.left), len(term.right)) != (part.sizes[term.mode], rows):
                 raise ValueError("An unfolding has the wrong size.")
     elif isinstance(part, FactoredTensor | tuple):
