@@ -59,6 +59,7 @@ def complete(
         Seeds every random choice. NumPy's global generator is left alone.
     init : result, factored tensor or array, optional
         A model of any form to start from. It is converted to the method's own, or refused.
+        Under ``"auto"`` it is a rival, which is returned if it predicts better.
     tol : float, optional
         The relative tolerance. Each method has its own default.
     max_iterations : int, optional

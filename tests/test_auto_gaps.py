@@ -173,3 +173,10 @@ def test_a_small_matrix_of_exact_rank_is_recovered(shape):
     fit = mtc.complete(np.where(rng.random(shape) < 0.85, truth, np.nan))
     assert np.abs(fit.fill() - truth).max() < 1e-5
     assert fit.rank == (2, 2)
+
+
+def test_a_hole_too_wide_to_imitate_brings_a_warning():
+    scene = gaussian_filter(np.random.default_rng(0).normal(size=(30, 30)), 3)
+    scene[:16, :16] = np.nan
+    with pytest.warns(UserWarning, match="deeper in their holes"):
+        mtc.complete(scene)

@@ -20,13 +20,13 @@ from ..terms.robust import RobustLoss
 class Auto(Method[Observations]):
     """A weighted mean of several models, chosen on held-out entries: nothing to tune.
 
-    The models are simple means, Bayesian CP, kriging, Tucker and nearest neighbours, each where
-    the data suit it. Print the result to see which were used.
+    The models run from interpolation and seasonal means to autoregressions, forests, kriging and
+    Bayesian CP, each where the data suit it. Print the result to see which were used.
 
     Parameters
     ----------
     loss : str or Loss, optional
-        Left out, outliers, counts and 0/1 data are detected. ``"squared"`` trusts every entry,
+        Left out, held-out entries decide on outliers. ``"squared"`` trusts every entry,
         a robust loss such as ``"huber"`` sets outliers aside, ``"logistic"`` gives probabilities
         and ``"poisson"`` gives rates. Any other loss is minimised by CP alone.
     ordered : tuple of int or str, optional

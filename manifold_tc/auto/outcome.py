@@ -15,6 +15,8 @@ from .kinds import LABELS, PLAIN
 from .mixture import Mixture
 from .report import AutoReport, Share
 
+_NEARLY_ALL = 0.98
+
 
 def held_predictions(ensemble: Ensemble, held: Observations) -> np.ndarray:
     """A column for each member, of its values on the data's scale at the `held` entries."""
@@ -87,6 +89,14 @@ class Outcome:
         )
         return raw, _root_mean_square(ours - true, held.weights)
 
+    def _too_deep(self) -> float:
+        ensemble = self.ensemble
+        if ensemble.depths is None:
+            return 0.0
+        depth, gaps = ensemble.depths[0], np.isnan(ensemble.grid(ensemble.obs)) & ensemble.domain
+        tested = np.quantile(depth[tuple(ensemble.held.indices.T)], _NEARLY_ALL)
+        return float(np.sum(depth[gaps] > tested) / max(gaps.sum(), 1))
+
     def report(self) -> AutoReport:
         """What was tried and chosen."""
         ensemble, units, held = self.ensemble, self.units, self._held
@@ -120,6 +130,7 @@ class Outcome:
             variable_errors=tuple(each),
             logged=() if logged is not None and units.mode is None else logged,
             bounded=-1 if np.all(bounded) else int(np.sum(bounded)),
+            too_deep=self._too_deep(),
             periods=tuple(season.cycle.name for season in ensemble.seasons),
         )
 

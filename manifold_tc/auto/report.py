@@ -38,5 +38,6 @@ class AutoReport(Report):
     logged: tuple[int, ...] | None = None  # the slices taken as logarithms; () for the whole tensor
     bounded: int = 0  # variables with a bound; -1 for a bound on the whole tensor
     periods: tuple[str, ...] = ()
+    too_deep: float = 0.0  # the share of the gaps that lie deeper than nearly all held-out entries
     trials: int = 1  # with their own hold-outs; the errors and weights are those of the first
     sorted_modes: tuple[int, ...] = ()

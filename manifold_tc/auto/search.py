@@ -29,6 +29,7 @@ from .trial import Trial
 _SEARCH_TIME = 0.9  # of a time limit. Weighing and calibrating, which cannot stop, get the rest
 # Small data hold out few holes, so chance sways the weights. More trials average that out.
 _MOST_REPEATS, _REPEATED_ENTRIES, _MOST_ENTRIES = 4, 60_000, 30_000
+_UNTESTED = 0.1  # of the gaps: about what 90% intervals may miss in all
 _TIME_TO_SPARE = 1.5  # times the first trial's, for one more under a time limit
 
 
@@ -126,6 +127,11 @@ class _Search:
             notes = (
                 f"{report.outliers:,} of {len(obs):,} entries look like gross errors, and the "
                 'model ignores them. To trust every entry, pass loss="squared".',
+            )
+        if report.too_deep > _UNTESTED:
+            notes += (
+                f"{report.too_deep:.0%} of the gaps lie deeper in their holes than could be held "
+                "out. Expect larger errors there than the printed one and the intervals say.",
             )
         moved = tuple(mode for mode, along in enumerate(self.positions) if along is not None)
         return Fit(

@@ -25,7 +25,7 @@ def check_shape(shape: Any) -> tuple[int, ...]:
     if len(sizes) < 2:
         raise ValueError(
             f"A tensor needs at least 2 modes, and shape {sizes} has {len(sizes)}. "
-            "Reshape a series into a table, such as days × hours."
+            "Reshape a series into a table: one column, as series[:, None] or to_frame() gives."
         )
     return tuple(int(size) for size in sizes)
 

@@ -1,7 +1,7 @@
 """Bayesian CP with Gaussian noise: the mean of Gibbs draws, at a cost that follows the entries.
 
-Always tried, at the largest rank that is affordable. Its error and its singular values decide
-which other members are tried.
+Tried on all but small matrices, at the largest rank that is affordable. Its error and its singular
+values decide which other members are tried.
 """
 
 from __future__ import annotations
