@@ -154,5 +154,5 @@ def _warnings(fit: Fit) -> list[str]:
         if _shown(report) > 0.99 * _shown(report.path[0]) and not report.outliers:
             notes.append("No model predicts held-out entries clearly better than simple means.")
         if report.held_out < 20:
-            notes.append("So few entries were held out that the errors above are rough.")
+            notes.append("So few entries were held out that the held-out errors are rough.")
     return notes

@@ -49,7 +49,7 @@ def stack(
     ]
     # Models within two standard errors of the best share weight, the more the larger that error.
     noise = float(np.std(grams[:, best, best]) / np.mean(grams[:, best, best])) / size**0.5
-    peers = squares < squares[best] * (1 + 2 * noise)
+    peers = squares <= squares[best] * (1 + 2 * noise)
     if paired:
         excess = np.einsum("gii->gi", grams) - grams[:, best, best, None]
         peers &= excess.mean(axis=0) <= excess.std(axis=0) / size**0.5
