@@ -157,6 +157,7 @@ def test_every_kind_of_member_has_its_own_label():
 
 
 def test_labels_are_only_for_display(monkeypatch):
+    monkeypatch.setattr("manifold_tc.auto.search._MOST_REPEATS", 0)
     rng = np.random.default_rng(0)
     daily = 1.5 + np.sin(np.arange(24) / 4)
     rates = np.geomspace(5, 200, 12)[rng.permutation(12), None, None] * daily
