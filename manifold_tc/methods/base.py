@@ -97,6 +97,8 @@ class Method(Generic[Data]):
     distributes: ClassVar[bool] = False
     #: The numbers that it holds for each slice at its lowest rank, as measured on a long mode.
     slice_floats: ClassVar[int] = 16
+    #: The options that its search chooses, where it has them and they are left out.
+    searched: ClassVar[tuple[str, ...]] = ("rank", "reg", "center")
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()

@@ -10,13 +10,12 @@ from ..data.entries import Entries
 from ..solvers.driver import Control
 from ..solvers.status import Status
 from .base import Fit, Method
-from .baseline import no_better_than_the_mean
 from .centre_search import CentreSearch, Finish
 from .centring import fit_centred
+from .choice import after_a_limit, choice_of
 from .fitting import blas_for, fit_method
 from .paths import Path, warm_started
-from .report import Report
-from .validation import SearchStopped, Trial, Validator, metric_name
+from .validation import SearchStopped, Trial, Validator
 
 # A rise of the held-out error by less than this share may be rounding, or a rough fit.
 _HARM = 0.002
@@ -73,27 +72,20 @@ def resolve(method: Method, obs: Entries, control: Control, init: Fit | None = N
         if centres.leader.validator.best is None:
             raise
         stopped = Status.INTERRUPTED
-    center, finish, validator = (
-        centres.leader.center,
-        centres.leader.finish,
-        centres.leader.validator,
-    )
-    best = validator.best
-    assert best is not None
-    report = Report(metric_name(method.loss_function), best.error, tuple(validator.path))
-    notes = tuple(no_better_than_the_mean(report, centres.splits, method.loss_function))
-    chosen, trained = best.method, best.fits[0]
-    del centres, validator, best  # the folds' copies of the entries
+    choice = choice_of(centres, init)
+    if stopped:
+        choice = after_a_limit(choice, method, obs, [held for _, held in centres.splits])
+    del centres  # the folds' copies of the entries
     if stopped is Status.INTERRUPTED:
         # No iteration, but the objective must still be that of all the entries.
         control = replace(control, max_iterations=0)
-        chosen = trained.method
+        choice = replace(choice, method=choice.trained.method) if choice.trained else choice
 
     def final(obs: Entries, control: Control, start: Fit | None) -> Fit:
-        fit = fit_method(chosen, obs, control, start or trained)
-        return fit if finish is None else finish(fit, control)
+        fit = fit_method(choice.method, obs, control, start or choice.trained)
+        return fit if choice.finish is None else choice.finish(fit, control)
 
     control.progress.describe(f"fitting {method.name}")
-    # `init` may have seen the held-out entries, so only this last fit starts from it.
-    fit = fit_centred(final, center, method.loss_function, obs, control, None if stopped else init)
-    return replace(fit, status=stopped or fit.status, report=report, notes=fit.notes + notes)
+    fit = fit_centred(final, choice.center, method.loss_function, obs, control, choice.init)
+    notes = fit.notes + choice.notes
+    return replace(fit, status=stopped or fit.status, report=choice.report, notes=notes)

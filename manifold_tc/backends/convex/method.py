@@ -131,6 +131,7 @@ class AsMatrix(_Convex):
     """
 
     name = "matrix"
+    searched = (*Centred.searched, "mode")
     mode: int | None = None
     reg: float | None = None
 
@@ -222,6 +223,7 @@ class Latent(_Convex):
     """
 
     name = "latent"
+    searched = (*Centred.searched, "weights")
     _formulation = LatentProblem
     _copies_per_mode = 7
     reg: float | None = None

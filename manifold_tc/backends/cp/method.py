@@ -77,6 +77,7 @@ class CP(Centred[Entries]):
     dtype: str = "float64"
 
     name = "cp"
+    searched = (*Centred.searched, "graph_reg")
     distributes = True
 
     def __post_init__(self) -> None:

@@ -64,7 +64,11 @@ def _resolve_scale(
         for count in (*(count for count in atom_counts() if count < last), last):
             fit = _extend(method.with_options(rank=count), obs, rough, fit)
             if fit.status is Status.INTERRUPTED:
-                return replace(fit, method=fit.method.with_options(rank=method.rank))
+                scaled = fit.method.with_options(rank=method.rank)
+                if init is None:
+                    return replace(fit, method=scaled)
+                kept = fit_method(scaled, obs, replace(control, max_iterations=0), init)
+                return replace(kept, status=Status.INTERRUPTED)
             if fit.status is not Status.CONVERGED or not fit.history:
                 break
         assert fit is not None

@@ -89,6 +89,7 @@ class NORT(Centred[Observations]):
     momentum: bool = True
 
     name = "nort"
+    searched = (*Centred.searched, "graph_reg", "max_rank")
 
     def __post_init__(self) -> None:
         super().__post_init__()

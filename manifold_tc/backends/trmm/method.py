@@ -76,6 +76,7 @@ class TRMM(Centred[Observations]):
     pair: Pair | Literal[False] | None = field(default=None, kw_only=True)
 
     name = "trmm"
+    searched = (*Centred.searched, "pair")
     slice_floats = 108
 
     def __post_init__(self) -> None:
