@@ -8,9 +8,11 @@ import numpy as np
 
 from ...problems.split import Copy
 from ...problems.structures import LatentStructure, Parts
+from ...tensors.dense import unfold
 from ...tensors.factored import FactoredTensor
-from ...tensors.spectra import singular_values
-from ...tensors.unfoldings import UnfoldingSum
+from ...tensors.spectra import column_basis, singular_values
+from ...tensors.unfoldings import Unfolding, UnfoldingSum
+from .large import thin_span
 from .problem import RANK_SHARE, TraceNormProblem
 
 
@@ -26,6 +28,16 @@ class LatentProblem(TraceNormProblem):
         """The prox of `step` times the penalty."""
         parts = self.parts(point)
         return np.stack([norm.prox(parts, step)[norm.mode] for norm in self.norms])
+
+    def tensor(self, point: np.ndarray) -> FactoredTensor:
+        if not self.large:
+            return super().tensor(point)
+        terms = []
+        for mode in (mode for mode, part in enumerate(point) if part.any()):
+            span = thin_span(matrix := unfold(point[mode], mode))
+            left = column_basis(matrix) if span is None else span @ column_basis(span.T @ matrix)
+            terms.append(Unfolding(mode, left, matrix.T @ left))
+        return UnfoldingSum(self.shape, tuple(terms))
 
     def rank(self, tensor: FactoredTensor) -> tuple[int, ...]:
         """The largest value is taken over all components, so an idle mode has rank 0."""

@@ -18,9 +18,9 @@ from ...methods.centring import Centred
 from ...methods.options import check_choice, check_reg
 from ...solvers.driver import Control
 from ...tensors.dense import unfold
-from ...tensors.spectra import spectral_norm
 from ...terms.data import DataTerm
 from ...terms.mode_weights import check_weights, weights_for
+from .large import sampled_norm
 from .latent import LatentProblem
 from .overlapped import OverlappedProblem
 from .problem import TraceNormProblem, variation
@@ -63,14 +63,12 @@ class _Convex(Centred[Observations]):
         return float(1 / np.sum(weights / sizes))
 
     def reg_path(self, obs: Observations) -> Sequence[float]:
-        data, weights = (
-            DataTerm.sampled(obs, self.loss_function),
-            np.array(self._mode_weights(obs.shape)),
-        )
+        data = DataTerm.sampled(obs, self.loss_function)
+        weights = np.array(self._mode_weights(obs.shape))
         slope = data.measurement.adjoint(data.derivative(np.zeros(len(obs))))
         if not slope.any():
             return [1.0]
-        sizes = np.array([spectral_norm(unfold(slope, int(k))) for k in np.flatnonzero(weights)])
+        sizes = np.array([sampled_norm(unfold(slope, int(k))) for k in np.flatnonzero(weights)])
         top = self._zero_reg(sizes, weights[weights > 0])
         count = math.ceil(math.log(_PATH_DEPTH * variation(obs), _PATH_RATIO))
         return [top * _PATH_RATIO**power for power in range(1, count + 1)]

@@ -10,9 +10,10 @@ from ...problems.split import Copy
 from ...problems.structures import OverlappedStructure, Parts
 from ...tensors.dense import mode_product, unfold
 from ...tensors.factored import FactoredTensor
-from ...tensors.spectra import mode_ranks, singular_values
+from ...tensors.spectra import hosvd, mode_ranks, singular_values
 from ...tensors.tucker import TuckerTensor
 from ...terms.trace_norms import TraceNorm
+from .large import thin_span
 from .problem import RANK_SHARE, TraceNormProblem
 
 
@@ -28,12 +29,20 @@ class OverlappedProblem(TraceNormProblem):
         proximal average, which approaches it as the step shrinks; `step` finds the true one.
         """
         if mode is not None:
-            return TraceNorm(self.levels.get(mode, 0.0), mode, {0: self.shape}).prox([point], step)[
-                0
-            ]
+            norm = TraceNorm(self.levels.get(mode, 0.0), mode, {0: self.shape})
+            return norm.prox([point], step)[0]
         shares = np.array([norm.weight for norm in self.norms]) / sum(self.levels.values())
         pairs = zip(shares, self.norms, strict=True)
         return np.asarray(sum(share * norm.prox([point], step / share)[0] for share, norm in pairs))
+
+    def tensor(self, point: np.ndarray) -> TuckerTensor:
+        core, spans = point, {}
+        for mode in self.levels if self.large else ():
+            if (span := thin_span(unfold(core, mode))) is not None:
+                core, spans[mode] = mode_product(core, span.T, mode), span
+        small = hosvd(core)
+        factors = (spans[k] @ u if k in spans else u for k, u in enumerate(small.factors))
+        return TuckerTensor(small.core, tuple(factors))
 
     def rank(self, tensor: FactoredTensor) -> tuple[int, ...]:
         assert isinstance(tensor, TuckerTensor)

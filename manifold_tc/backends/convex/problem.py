@@ -18,10 +18,11 @@ from ...problems.structures import LatentStructure, OverlappedStructure, Parts
 from ...problems.sums import Term
 from ...tensors.dense import unfold
 from ...tensors.factored import FactoredTensor
-from ...tensors.spectra import spectral_norm
+from ...tensors.spectra import singular_values
 from ...terms.constraints import AffineSet
 from ...terms.data import DataTerm, Sampling
 from ...terms.losses import Squared
+from .large import is_large, sampled_norm, thin_span
 
 #: The rank counts the singular values above this share of the largest.
 RANK_SHARE = 0.01
@@ -50,6 +51,7 @@ class TraceNormProblem(CompositeProblem):
         self.variation = variation(obs)
         #: The factor on the norm of each penalised mode.
         self.levels = {mode: (reg or 1.0) * w for mode, w in enumerate(weights) if w > 0}
+        self.large = is_large(obs.shape, self.levels)
         constraint = AffineSet.sampled(self.sampling, self.data.targets) if self.exact else None
         super().__init__(self._structure(obs.shape, self.levels), constraint)
         self.iterated, self.default_solver = (), solver
@@ -115,6 +117,15 @@ class TraceNormProblem(CompositeProblem):
     def fit_cost(self, parts: Parts) -> float:
         return 0.0 if self.exact else self.data.cost(self.measure(parts))
 
+    def objective(self, parts: Parts) -> float:
+        if self.exact or not self.large:  # a point that matches the data seldom has low rank
+            return super().objective(parts)
+        cost = self.fit_cost(parts)
+        for norm in self.norms:
+            span = thin_span(matrix := norm.matrix(parts))
+            cost += norm.of_spectrum(singular_values(matrix if span is None else span.T @ matrix))
+        return cost
+
     def fit_prox(self, parts: Parts, steps: Sequence[float]) -> None:
         weights = 1.0 if self.data.weights is None else self.data.weights
         slack = 0.0 if self.exact else 1 / weights
@@ -150,7 +161,7 @@ class TraceNormProblem(CompositeProblem):
         centred = values - values.mean()
         if np.abs(centred).max() <= 1e-12 * np.abs(values).max():
             centred = values
-        size = spectral_norm(unfold(self.sampling.adjoint(centred), min(self.levels)))
+        size = sampled_norm(unfold(self.sampling.adjoint(centred), min(self.levels)))
         return 0.7 * (size or 1.0) / float(np.mean(list(self.levels.values())))
 
 

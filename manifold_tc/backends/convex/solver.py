@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
 from ...solvers.composite import ALGORITHMS, solve_composite
 from ...solvers.driver import Control, Steps
 from ...solvers.registry import register_each
 from ...solvers.splitting import Memory, Splitting
-from ...solvers.status import Solution
+from ...solvers.status import Solution, Status
 from .interpolation import with_interpolation
 from .problem import TraceNormProblem
 
@@ -26,6 +28,9 @@ def solve_split(
     earlier: Memory | None = None,
 ) -> tuple[Solution, Memory | None]:
     """Minimise from `point`, or from the data. A rough fit comes with its memory."""
+    hasty = problem.large and not problem.exact
+    if hasty and control.remaining <= 0:
+        return _unsolved(problem, point), None
     # The gap is relative to the whole objective, and an offset must not hide the rest of it.
     default = max((_ROUGH_TOL if control.rough else _TOL) * min(1, 3 * problem.variation), 1e-8)
     tol = default if control.tol is None else control.tol
@@ -39,7 +44,19 @@ def solve_split(
     solution, run = solve_composite(
         algorithm, problem, point, control, earlier=earlier, tol=tol, max_iterations=limit
     )
+    if hasty and point is None and solution.status is Status.MAX_TIME and not solution.history:
+        return _unsolved(problem, None), None
     return solution, run.memory() if control.rough else None
+
+
+def _unsolved(problem: TraceNormProblem, point: np.ndarray | None) -> Solution:
+    """The result of a large fit with no time for an iteration: its start, or else the mean.
+
+    The usual first point fills the gaps with the mean too, but has full rank and is slow to factor.
+    """
+    if point is None:
+        point = problem.structure.shared(np.full(problem.shape, problem.data.targets.mean()))
+    return Solution(point, problem.cost(point), Status.MAX_TIME, (), gap=math.inf)
 
 
 def _run(
