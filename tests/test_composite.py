@@ -233,3 +233,19 @@ ONES = np.ones((2, SIZE))
 def test_bad_input_is_refused_at_once(options, error, message):
     with pytest.raises(error, match=message):
         mtc.composite(**{"shape": SHAPE, "smooth": distance, **options})
+
+
+@pytest.mark.parametrize("solver", CONVEX)
+def test_a_minimum_on_the_edge_of_the_domain_stalls_and_one_just_inside_is_found(solver):
+    def poisson(least):
+        counts = np.r_[least, np.arange(5.0, 22)].reshape(SHAPE)
+        return mtc.composite(SHAPE, lambda W: anp.sum(W - counts * anp.log(W)), reg=0.1)
+
+    assert mtc.minimize(poisson(0.0), solver, max_iterations=300).status is mtc.Status.STALLED
+    assert mtc.minimize(poisson(0.01), solver).converged
+
+
+def test_gaps_behind_a_where_are_refused_with_the_remedy():
+    data = np.where(TRUTH.max() > TRUTH, TRUTH, np.nan)
+    with pytest.raises(ValueError, match="multiply by a mask"):
+        mtc.composite(SHAPE, lambda W: anp.sum(anp.where(np.isnan(data), 0, (W - data) ** 2)))

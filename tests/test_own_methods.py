@@ -154,3 +154,54 @@ def test_a_method_may_use_everyday_names_for_its_own_members():
     fit = mtc.complete(OBS, Everyday())
     assert fit.reg == 0.5
     np.testing.assert_allclose(fit.to_dense()[:, 0, 0], SUMS / (COUNTS + 0.5), rtol=1e-5)
+
+
+class Effects(mtc.Problem):
+    """A level plus a vector for each of two modes, under a ridge. A point is a plain list."""
+
+    def initial_point(self, seed=0):
+        return [0.0, np.zeros(9), np.zeros(8)]
+
+    def residual(self, x):
+        return x[0] + x[1][OBS.indices[:, 0]] + x[2][OBS.indices[:, 1]] - OBS.values
+
+    def cost(self, x):
+        return 0.5 * (np.sum(self.residual(x) ** 2) + 20 * np.sum(np.hstack(x) ** 2))
+
+    def gradient(self, x):
+        residual = self.residual(x)
+        sums = [residual.sum(), *(np.bincount(OBS.indices[:, k], residual) for k in (0, 1))]
+        return [total + 20 * part for total, part in zip(sums, x, strict=True)]
+
+    def tensor(self, x):
+        return np.broadcast_to((x[0] + x[1][:, None] + x[2])[:, :, None], OBS.shape)
+
+
+@pytest.mark.parametrize("solver", [None, "trust_regions", "conjugate_gradients", "lbfgs"])
+def test_a_point_may_be_a_plain_list_for_every_smooth_solver(solver):
+    rows, columns, _ = OBS.indices.T
+    design = np.column_stack([np.ones(len(OBS)), np.eye(9)[rows], np.eye(8)[columns]])
+    ridge = mtc.term(lambda level, a, b: level**2 + a @ a + b @ b)
+    for problem, reg in ((Effects(), 20), (Effects() + ridge, 22)):
+        exact = np.linalg.solve(design.T @ design + reg * np.eye(18), design.T @ OBS.values)
+        solution = mtc.minimize(problem, solver, callback=lambda record: record.tensor is None)
+        assert solution.converged and mtc.check_gradient(problem).passed
+        np.testing.assert_allclose(np.hstack(solution.point), exact, atol=1e-4)
+
+
+def test_a_problem_names_its_solver_which_must_heed_its_step(tmp_path):
+    class Quick(RowMeans):
+        default_solver = "lbfgs"
+
+    class QuickRows(Rows):
+        def build_problem(self, obs):
+            return Quick(obs, self.reg)
+
+    class Bounded(Quick):
+        def step(self, x, direction, size):
+            return np.minimum(x + size * direction, 1.0)
+
+    fit = mtc.complete(OBS, QuickRows(reg=2.0), checkpoint=tmp_path / "fit")
+    np.testing.assert_allclose(fit.to_dense()[:, 0, 0], SUMS / (COUNTS + 2), rtol=1e-5)
+    with pytest.raises(ValueError, match="'lbfgs' does not suit"):
+        mtc.minimize(Bounded(OBS, 1.0))

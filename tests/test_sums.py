@@ -132,3 +132,19 @@ def test_bad_terms_are_reported_when_they_are_added(smooth):
     for method in (mtc.NORT(reg=1.0), mtc.HoMP(rank=2)):
         with pytest.raises(TypeError, match="composite"):
             method.problem(smooth[1]) + roughness(0)
+
+
+def test_terms_can_be_subtracted_and_divided(smooth):
+    problem, rough = mtc.CP(rank=2, reg=0.1).problem(smooth[1]), roughness(0)
+    point = problem.initial_point()
+    expected = problem.cost(point) - 0.75 * np.sum(np.diff(point[0], 2, axis=0) ** 2)
+    assert (problem - (rough - rough / 4)).cost(point) == pytest.approx(expected)
+
+
+def test_a_sum_of_the_wrong_things_says_what_to_write(smooth):
+    method = mtc.CP(rank=2, reg=0.1)
+    with pytest.raises(TypeError, match=r"method\.problem\(obs\) \+ term"):
+        method + roughness(0)
+    for problem in (method.problem(smooth[1]), mtc.composite((2, 2), anp.sum)):
+        with pytest.raises(TypeError, match=r"mtc\.term\(function\)"):
+            problem + (lambda *arrays: 0.0)

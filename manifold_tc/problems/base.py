@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import inspect
 from abc import ABC, abstractmethod
 from contextlib import AbstractContextManager, nullcontext
 from functools import partial
@@ -11,6 +12,7 @@ from typing import Any, Generic, TypeVar
 import numpy as np
 
 from ..kernels.runtime import serial_blas
+from ..manifolds.support import nested
 from ..tensors.blend import DenseTensor
 from ..tensors.convert import Model, as_factored
 from ..tensors.factored import FactoredTensor
@@ -96,11 +98,15 @@ class Problem(ABC, Generic[P, D]):
         )
 
     def hessian(self, point: P, direction: D) -> D:
-        """The derivative of `gradient` along a direction. Only `check_hessian` needs it."""
+        """The derivative of `gradient` along a direction. No solver insists on it."""
         raise NotImplementedError(f"{type(self).__name__} has no hessian method.")
 
     def __add__(self, other: Any) -> Problem[P, D]:
         """The problem with a `term` added to its smooth part."""
+        if inspect.isroutine(other):
+            raise TypeError(
+                "To add a function to a problem, wrap it: problem + mtc.term(function)."
+            )
         return NotImplemented  # the term does the adding
 
     # The rest serves `minimize` and the checks.
@@ -134,9 +140,8 @@ class Problem(ABC, Generic[P, D]):
     def random_direction(self, point: P, rng: np.random.Generator) -> D:
         """A direction of no particular length."""
         gradient: Any = self.gradient(point)
-        if isinstance(gradient, list | tuple):
-            return type(gradient)([rng.standard_normal(np.shape(part)) for part in gradient])  # type: ignore[return-value]
-        return rng.standard_normal(np.shape(gradient))  # type: ignore[return-value]
+        arrays = (rng.standard_normal(np.shape(array)) for array in leaves(gradient))
+        return nested(gradient, arrays, type(gradient))
 
     def smooth_cost_along(self, point: P, direction: D, size: float) -> float:
         """`smooth_cost` on a curve from the point with velocity `direction`: no prox is taken."""

@@ -14,6 +14,7 @@ from pymanopt.manifolds.manifold import Manifold
 
 from ..manifolds.support import Seed, draw, rotated
 from .base import Problem
+from .points import as_direction
 from .riemannian import RiemannianProblem, as_problem
 
 __all__ = ["TaylorCheck", "check_gradient", "check_hessian"]
@@ -131,7 +132,7 @@ def _check(given: object, point: Any, direction: Any, seed: Seed, order: int) ->
         point = draw(problem.manifold.random_point, rng)
     elif point is None:  # a start is often special, with a gradient of zero
         point = problem.initial_point(int(rng.integers(2**31)))
-        away = problem.random_direction(point, rng)
+        away = as_direction(problem.random_direction(point, rng))
         length = 0.3 * max(_sizes(point), default=1.0) / (_norm(problem, point, away) or 1.0)
         point = problem.step(point, away * (length / _SMALL_SIZE), _SMALL_SIZE)
     check = _check_along(problem, point, direction, rng, order)
@@ -156,7 +157,7 @@ def _check_along(
     length = _norm(problem, point, direction)
     if not length > 0 and (manifold is None or manifold.dim):
         raise ValueError("The direction of a Taylor check must be finite and not zero.")
-    direction = direction * (1 / (length or 1.0))
+    direction = as_direction(direction) * (1 / (length or 1.0))
     derivative = problem.gradient(point)
     terms = [float(problem.smooth_cost(point)), problem.inner(point, derivative, direction)]
     defects = {}
@@ -164,7 +165,7 @@ def _check_along(
         derivative = problem.hessian(point, direction)
         terms.append(problem.inner(point, derivative, direction) / 2)
         other = problem.random_direction(point, rng)
-        other = other * (1 / (_norm(problem, point, other) or 1.0))
+        other = as_direction(other) * (1 / (_norm(problem, point, other) or 1.0))
         backward = problem.inner(point, direction, problem.hessian(point, other))
         defects["it is not symmetric"] = abs(problem.inner(point, derivative, other) - backward)
     if manifold is not None:

@@ -17,6 +17,7 @@ from ..terms.constraints import AffineSet, affine_set
 from ..terms.mode_weights import check_weights, weights_for
 from ..terms.penalties import Penalty, as_penalty
 from .autodiff import Derivatives
+from .base import Problem
 from .composite import CompositeProblem
 from .structures import LatentStructure, OverlappedStructure, Parts, Structure
 from .sums import Term
@@ -51,7 +52,8 @@ class AutogradComposite(CompositeProblem):
                 return
         raise ValueError(
             "The smooth cost or its gradient is not finite at the start, which for composite() "
-            "is all zeros or else all ones. Check its data for NaN and infinity."
+            "is all zeros or else all ones. Check its data for NaN and infinity: anp.where does "
+            "not keep them out of a gradient, so replace them and multiply by a mask."
         )
 
     def _is_usable(self, point: np.ndarray) -> bool:
@@ -106,9 +108,9 @@ class AutogradComposite(CompositeProblem):
     def hessian(self, point: np.ndarray, direction: np.ndarray) -> np.ndarray:
         return Derivatives(self._traced, [point]).hessian([direction])[0]
 
-    def __add__(self, other: object) -> AutogradComposite:
+    def __add__(self, other: object) -> Problem[np.ndarray, np.ndarray]:
         if not isinstance(other, Term):
-            return NotImplemented
+            return super().__add__(other)
         other.value(self._start)  # its own errors say more
         function, starts = (Term(self.function) + other).function, [self._start, self._start + 1]
         return AutogradComposite(self.structure, function, self.constraint, starts)

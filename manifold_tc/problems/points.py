@@ -7,6 +7,8 @@ from typing import Any, Generic, TypeVar
 
 import numpy as np
 
+from ..manifolds.support import nested
+
 T = TypeVar("T")
 
 
@@ -25,6 +27,11 @@ def moved(point: Any, direction: Any, size: float) -> Any:
         parts = [moved(*pair, size) for pair in zip(point, direction, strict=True)]
         return tuple(parts) if isinstance(point, tuple) else parts
     return point + size * direction
+
+
+def as_direction(value: Any) -> Any:
+    """A direction with ``+``, ``-`` and a scalar ``*``, which a plain list of arrays lacks."""
+    return nested(value, leaves(value)) if type(value) in (list, tuple) else value
 
 
 def like(template: Any, point: Any) -> Any:

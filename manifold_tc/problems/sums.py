@@ -66,6 +66,8 @@ class Term:
             return _added(other, self) if result is NotImplemented else result
         if isinstance(other, pymanopt.Problem):
             return _added(as_problem(other), self)
+        if callable(getattr(other, "build_problem", None)):
+            raise TypeError("A term is added to a method's problem: method.problem(obs) + term.")
         return self if isinstance(other, int) and other == 0 else NotImplemented  # for sum()
 
     __radd__ = __add__
@@ -78,6 +80,18 @@ class Term:
         return Term(lambda *arrays: float(weight) * self.function(*arrays))
 
     __rmul__ = __mul__
+
+    def __truediv__(self, divisor: float) -> Term:
+        return self * (1 / divisor) if isinstance(divisor, Real) else NotImplemented
+
+    def __neg__(self) -> Term:
+        return self * -1.0
+
+    def __sub__(self, other: object) -> Term:
+        return self + -other if isinstance(other, Term) else NotImplemented
+
+    def __rsub__(self, other: object) -> Any:
+        return (-self).__add__(other)
 
     def value(self, point: object) -> float:
         """The term at a point of any nesting."""

@@ -12,6 +12,7 @@ import numpy as np
 from numpy.linalg import LinAlgError
 
 from ..problems.base import D, P, Problem
+from ..problems.points import as_direction
 from .driver import Control, Step, Steps, drive
 from .registry import register
 from .status import Solution, Status
@@ -28,11 +29,11 @@ def gradient_descent(problem: Problem[P, D], point: P) -> Steps:
     recent = deque([cost], maxlen=_WINDOW + 1)
     yield Step(point, cost)
     while True:
-        gradient = problem.gradient(point)
+        gradient = as_direction(problem.gradient(point))
         squares = problem.inner(point, gradient, gradient)
         # At first, the size at which the linear model would remove the whole smooth cost.
         size = size or (abs(problem.smooth_cost(point)) / squares if squares else 0.0) or 1.0
-        downhill: D = gradient * -1.0  # type: ignore[operator, assignment]
+        downhill: D = gradient * -1.0
         found = _line_search(problem, point, cost, downhill, size)
         if found is None:
             return Status.CONVERGED if _is_flat(problem, point, downhill, size) else Status.STALLED

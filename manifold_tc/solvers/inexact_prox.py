@@ -22,6 +22,9 @@ _MOST_STEPS = 200
 _ACCELERATED_SHARE = 0.1
 #: A call that takes this many steps shows an ill-conditioned term.
 _SLOW = 15
+#: A run is stuck after so many calls in a row in which the edge of the term's domain let the point
+#: move by no more than this share.
+_MOST_BLOCKED, _STILL = 30, 1e-10
 #: L-BFGS keeps as many pairs as hold this many numbers, within these limits.
 _PAIR_ENTRIES, _FEWEST_PAIRS, _MOST_PAIRS = 2_000_000, 5, 30
 
@@ -36,6 +39,7 @@ class InexactProx:
         self.counts = np.repeat([float(run.counts[at]) for at in self.iterated], sizes)
         self.length = self._step = run.step
         self.scale, self.wanted = 0.0, math.inf
+        self._blocked = 0
         self._centre: np.ndarray | None = None
         #: Moves, the gradient's changes along them, and their products.
         self._pairs: deque[tuple[np.ndarray, np.ndarray, float]] = deque(maxlen=0)
@@ -70,7 +74,7 @@ class InexactProx:
         rounding = 1e-15 * float(np.linalg.norm(point))
         allowed = min(self.scale / iteration**_DECAY, 0.1 * first_error, self.wanted)
         allowed *= _ACCELERATED_SHARE if run.accelerated else 1.0
-        recent, move = deque([value], maxlen=10), None
+        recent, move, first, at_edge = deque([value], maxlen=10), None, point, False
         for count in range(_MOST_STEPS):
             if run.step * np.linalg.norm(gradient) <= max(allowed, 10 * rounding):
                 break
@@ -88,10 +92,14 @@ class InexactProx:
             lower = value <= max(recent) + 1e-14 * abs(max(recent)) + 1e-4 * slope
             if not (math.isfinite(value + later_slope) and (lower or later_slope <= 0)):
                 move, self.length = move / 4, self.length / 4
+                at_edge = at_edge or not math.isfinite(value)
                 continue
             self._learn(move, following - gradient)
             point, gradient, move = point + move, following, None
             recent.append(value)
+        blocked = at_edge and np.linalg.norm(point - first) <= _STILL * np.linalg.norm(point)
+        self._blocked = self._blocked + 1 if blocked else 0
+        run.stuck = self._blocked >= _MOST_BLOCKED
         for at, array in zip(self.iterated, split_like(point, self.shapes), strict=True):
             run.parts[at][...] = array
 

@@ -22,14 +22,19 @@ Solver = Callable[[Any, Any], Iterable[Step]]
 R = TypeVar("R", bound=Runner)
 
 _RUNNERS: dict[type, dict[str, Runner]] = {}
+_CONDITIONS: dict[Runner, Callable[[Problem], bool]] = {}
 _TOL, _MAX_ITERATIONS = 1e-8, 1000  # for a solver that states none
 
 
-def register(kind: type, name: str) -> Callable[[R], R]:
-    """A decorator that offers a runner for the problems of a class, under a name."""
+def register(
+    kind: type, name: str, only_if: Callable[[Problem], bool] | None = None
+) -> Callable[[R], R]:
+    """A decorator that offers a runner under a name, for all or some problems of a class."""
 
     def add(runner: R) -> R:
         _RUNNERS.setdefault(kind, {})[name] = runner
+        if only_if is not None:
+            _CONDITIONS[runner] = only_if
         return runner
 
     return add
@@ -46,6 +51,7 @@ def solvers_for(problem: Problem) -> dict[str, Runner]:
     found: dict[str, Runner] = {}
     for kind in type(problem).__mro__:
         found = _RUNNERS.get(kind, {}) | found
+    found = {n: run for n, run in found.items() if _CONDITIONS.get(run, lambda _: True)(problem)}
     names = sorted(found, key=lambda name: (name != problem.default_solver, name))
     return {name: found[name] for name in names if problem.suits(name)}
 

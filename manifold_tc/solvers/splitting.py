@@ -67,6 +67,8 @@ class Splitting:
         self.step = problem.first_step()
         #: How far the copies were from agreeing, at the last iteration.
         self.residual = 0.0
+        #: Whether the iterate is held at the edge of the smooth term's domain.
+        self.stuck = False
         self._penalised = [copy for copy in self.copies if copy.norm.weight > 0]
         self._top_weight = max(norm.weight for norm in problem.norms)
         if earlier is not None:
@@ -109,7 +111,9 @@ class Splitting:
         """The reason why no further iteration can help, if there is one."""
         if self.problem.has_dual:
             return Status.STALLED if self.stalled else None
-        return Status.NOT_FINITE if self.escaped or not math.isfinite(self.cost) else None
+        if self.escaped or not math.isfinite(self.cost):
+            return Status.NOT_FINITE
+        return Status.STALLED if self.stuck else None
 
     def report(self) -> Step:
         """The best point so far, for the driver."""

@@ -1,0 +1,96 @@
+"""The Riemannian solvers for a smooth `Problem` whose point is a number or some arrays."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+from pymanopt.manifolds.manifold import Manifold
+
+from ..manifolds.support import nested
+from ..problems.base import Problem
+from ..problems.points import as_direction, leaves, moved
+from ..problems.riemannian import RiemannianProblem
+from ..problems.sums import Sum
+from ..tensors.factored import FactoredTensor
+from .driver import Control
+from .named import RIEMANNIAN
+from .registry import register, runner_for
+from .status import Solution
+
+
+class _Arrays(Manifold):
+    """The flat space of arrays that nest and are shaped like those of a point."""
+
+    def __init__(self, point: Any) -> None:
+        super().__init__("Space of arrays", sum(map(np.size, leaves(point))))
+
+    def inner_product(self, point: Any, first: Any, second: Any) -> float:
+        return sum(np.vdot(a, b).real for a, b in zip(leaves(first), leaves(second), strict=True))
+
+    def norm(self, point: Any, tangent: Any) -> float:
+        return np.sqrt(self.inner_product(point, tangent, tangent))
+
+    def projection(self, point: Any, vector: Any) -> Any:
+        return vector
+
+    to_tangent_space = projection
+
+    def retraction(self, point: Any, tangent: Any) -> Any:
+        return moved(point, tangent, 1.0)
+
+    def transport(self, source: Any, target: Any, tangent: Any) -> Any:
+        return tangent
+
+    def zero_vector(self, point: Any) -> Any:
+        return nested(point, (0.0 * array for array in leaves(point)))
+
+    def random_point(self) -> Any:
+        raise NotImplementedError  # the problem gives the start
+
+    def random_tangent_vector(self, point: Any) -> Any:
+        raise NotImplementedError  # and the random directions
+
+
+class _OnArrays(RiemannianProblem):
+    """A flat problem as the Riemannian solvers see it. Its points stay as they are."""
+
+    def __init__(self, problem: Problem, start: Any) -> None:
+        super().__init__(_Arrays(start))
+        self._problem = problem
+
+    def initial_point(self, seed: int = 0) -> Any:
+        return self._problem.initial_point(seed)
+
+    def cost(self, point: Any) -> float:
+        return float(self._problem.cost(point))
+
+    def riemannian_gradient(self, point: Any) -> Any:
+        return as_direction(self._problem.gradient(point))
+
+    def riemannian_hessian(self, point: Any, tangent: Any) -> Any:
+        return as_direction(self._problem.hessian(point, tangent))
+
+    def random_direction(self, point: Any, rng: np.random.Generator) -> Any:
+        return as_direction(self._problem.random_direction(point, rng))
+
+    def tensor(self, point: Any) -> FactoredTensor:
+        return self._problem.tensor(point)
+
+
+def _is_flat(problem: Problem) -> bool:
+    """Whether a problem has no penalty, move or metric of its own, which these would ignore."""
+    kind = type(problem.base if isinstance(problem, Sum) else problem)
+    members = ("smooth_cost", "step", "inner")
+    return all(getattr(kind, name) is getattr(Problem, name) for name in members)
+
+
+def _run(name: str, problem: Problem, point: Any, control: Control) -> Solution:
+    start = problem.initial_point(control.seed) if point is None else point
+    flat = _OnArrays(problem, start)
+    return runner_for(flat, name)(flat, start, control)
+
+
+for _name in RIEMANNIAN:
+    register(Problem, _name, only_if=_is_flat)(partial(_run, _name))
