@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
+import inspect
 import math
 import os
-import warnings
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import fields, replace
 from typing import Any
 
 import numpy as np
@@ -15,17 +15,22 @@ from .completion import Completion
 from .data.entries import Entries, slice_counts
 from .data.land import find_land
 from .data.memory import require_slices
+from .data.messages import warn
 from .data.observations import Observations, canonical, trusted
 from .io.checkpoints import Checkpoint
+from .io.contents import Options
 from .io.sources import is_a
 from .io.where import adapt_within
-from .methods.base import METHODS, Method, as_method
+from .methods.base import METHODS, Method, OptionError, as_method
 from .methods.search import resolve
 from .methods.starts import as_start
 from .solvers.driver import Control, deadline_after
 from .solvers.progress import open_progress
 from .solvers.status import Record
 from .tensors.convert import Model
+
+#: Internal: how a note starts its advice to pass `where`.
+LEAVE_EMPTY = "To leave them empty"
 
 
 def complete(
@@ -89,7 +94,7 @@ def complete(
     12
     """
     control = Control(seed, tol, max_iterations, deadline_after(max_time), callback)
-    method = as_method(method, options)
+    method = _chosen_method(method, options)
     _check_place(data, method)
     source = adapt_within(data, where)
     obs = source.observations
@@ -101,15 +106,29 @@ def complete(
     journal = None if checkpoint is None else Checkpoint(checkpoint, obs, method, seed)
     notes = _data_notes(obs, method)
     for note in notes:
-        warnings.warn(note, stacklevel=2)
+        warn(note)
     with open_progress(progress, control.deadline) as bar:
         fit = resolve(method, obs, replace(control, progress=bar, journal=journal), start)
     if journal is not None:
         journal.close()
     for note in fit.notes:
-        warnings.warn(note, stacklevel=2)
+        warn(note)
     obs.cache.clear()  # the result keeps the entries, and should not keep their layouts
     return Completion(replace(fit, notes=notes + fit.notes), source, seed)
+
+
+def _chosen_method(method: str | Method, options: dict[str, Any]) -> Method:
+    """`as_method`, with an error that says where an option of reading belongs."""
+    try:
+        return as_method(method, options)
+    except OptionError as error:
+        for name in (option.name for option in fields(Options)):
+            if f"no option {name!r}" in str(error):
+                frames = name in inspect.signature(Observations.from_frame).parameters
+                advice = f"Give {name}= to mtc.read{' or Observations.from_frame' * frames}."
+                advice += " The cells to fill are given by where=." * (name == "mask")
+                raise OptionError(f"{error} {advice}") from None
+        raise
 
 
 def _check_place(data: Any, method: Method) -> None:
@@ -131,7 +150,7 @@ def land_notes(obs: Entries) -> list[str]:
     if land is not None and where is None:
         return [
             f"{np.count_nonzero(land):,} of the {land.size:,} cells are empty at every time, as "
-            "land is in a field of the sea, and count as gaps. To leave them empty, pass "
+            f"land is in a field of the sea, and count as gaps. {LEAVE_EMPTY}, pass "
             'where="seen" or a mask of the cells to fill.'
         ]
     if land is not None and where is not None and not (where & ~land).any():
@@ -158,8 +177,8 @@ def _data_notes(obs: Entries, method: Method) -> tuple[str, ...]:
             more = f" and {len(empty) - 10:,} more" if len(empty) > 10 else ""
             notes.append(
                 f"No observation in {obs.axes.describe(mode, empty[:10].tolist())}{more}. "
-                "Predictions in these empty slices rest on no data of their own. To leave them "
-                "empty, give where= a mask that is false there."
+                "Predictions in these empty slices rest on no data of their own. "
+                f"{LEAVE_EMPTY}, give where= a mask that is false there."
             )
     if method.option_values.get("reg") == 0 and not method.unresolved():
         count = method.parameter_count(obs.shape)

@@ -16,6 +16,7 @@ from .api import complete, land_notes
 from .completion import Completion
 from .data.holdout import holdout
 from .data.memory import require_slices
+from .data.messages import warn
 from .data.observations import Observations, canonical
 from .io.where import adapt_within
 from .methods.base import Method, as_method
@@ -148,7 +149,7 @@ def compare(
         raise ValueError("compare needs at least 2 observed entries, to hold one out.")
     require_slices(obs.shape, min(method.slice_floats for _, method in chosen), "Comparing")
     for note in land_notes(obs):
-        warnings.warn(note, stacklevel=2)
+        warn(note)
     train, test = holdout(obs, seed)[0]
     rows = []
     for number, (label, method) in enumerate(chosen, 1):

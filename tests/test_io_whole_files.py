@@ -197,6 +197,10 @@ def test_the_files_that_an_input_points_to_are_never_changed(complete, tmp_path,
         else:
             group.create_dataset("v", DATA.shape, "f8", external=[("part.bin", 0, DATA.nbytes)])
     before = {path: path.read_bytes() for path in tmp_path.iterdir()}
+    part = "part.bin" if kind == "storage" else "part.h5"
+    assert main(["complete", "in.nc", "-o", "out.nc", "--save-model", part]) == 2
+    os.link(part, "alias.nc")
+    assert main(["complete", "in.nc", "-o", "alias.nc"]) == 2
     assert "Left out of out.nc: the attributes, ids;" in complete("in.nc", "out.nc")
     assert {path: path.read_bytes() for path in before} == before
     np.testing.assert_allclose(mtc.read("out.nc").to_dense(), TRUTH, rtol=1e-3)

@@ -6,6 +6,8 @@ import tracemalloc
 
 import netCDF4
 import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 import scipy.io
 
@@ -126,3 +128,16 @@ def test_a_large_array_within_a_struct(small_job, tmp_path):
     large = np.broadcast_to(np.uint8(0), (7000, 7000))
     scipy.io.savemat(tmp_path / "a.mat", {"s": {"X": large}}, do_compression=True)
     refused(lambda: mtc.read(tmp_path / "a.mat"))
+
+
+@pytest.mark.parametrize("coded", [True, False])
+def test_parquet_text_is_counted_before_it_is_unpacked(small_job, tmp_path, coded):
+    rows = np.arange(1000)
+    texts = pa.DictionaryArray.from_arrays(0 * rows, ["x" * (LIMIT // len(rows))])
+    table = pa.table({"i": rows // 10, "j": rows % 10, "value": rows / 7, "note": texts})
+    path = tmp_path / "a.parquet"
+    pq.write_table(table, path, use_dictionary=coded, compression="zstd", store_schema=False)
+    assert path.stat().st_size < LIMIT / 100
+    refused(lambda: mtc.read(path))
+    pq.write_table(table[:30], path, use_dictionary=coded, store_schema=False)
+    assert mtc.read(path).shape == (3, 10)

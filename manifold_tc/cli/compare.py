@@ -21,9 +21,8 @@ def run(arguments: argparse.Namespace, console: Console) -> int:
         obs = link_examples(obs, arguments.seed, console)
     if len(obs) > 1:  # or else compare refuses, and its error stands alone
         console.release()
-    progress = False if console.quiet else None
     table = compare(
-        obs, *chosen, seed=arguments.seed, max_time=arguments.max_time, progress=progress
+        obs, *chosen, seed=arguments.seed, max_time=arguments.max_time, progress=console.progress
     )
     if arguments.json:
         facts = {"held_out": table.held_out, "baseline": table.baseline, "best": table.best.method}

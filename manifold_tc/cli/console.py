@@ -44,6 +44,11 @@ class Console:
         self.warnings: list[str] = []
         self._held: list[str] | None = []
 
+    @property
+    def progress(self) -> bool | None:
+        """The `progress` of a fit: off if quiet, and else left to the terminal."""
+        return False if self.quiet else None
+
     def say(self, remark: str) -> None:
         if not self.quiet:
             self._print(printable(remark))

@@ -19,10 +19,17 @@ from ..solvers.driver import Control
 from ..solvers.progress import open_progress
 from ..solvers.status import Status
 from .console import Console, explain
-from .fitting import FIT_SHARE, Fitted, describe, fit_limits, held_out, needs_bounds, record
+from .fitting import (
+    DEFAULT_LEVEL,
+    FIT_SHARE,
+    Fitted,
+    describe,
+    fit_limits,
+    held_out,
+    needs_bounds,
+    record,
+)
 from .paths import on_cluster
-
-DEFAULT_LEVEL = 0.9
 
 
 class Delivery:
@@ -125,7 +132,7 @@ class Delivery:
         began = time.monotonic()
         deadline = began + self._spare - kept
         try:
-            with open_progress(False if self.console.quiet else None, deadline) as bar:
+            with open_progress(self.console.progress, deadline) as bar:
                 bar.describe(stage)
                 yield Control(deadline=deadline, progress=bar)
         finally:

@@ -23,6 +23,7 @@ from ..summary import summarize
 from ..tables import text_lines
 from .console import Console
 
+DEFAULT_LEVEL = 0.9  # of intervals
 FIT_SHARE = 0.6  # of --max-time, where intervals need a second fit, on fewer entries
 
 
@@ -59,12 +60,17 @@ def fit_model(
             seconds *= FIT_SHARE
         if isinstance(data, Observations):
             method.for_data(canonical(data))
-        extra = {"checkpoint": arguments.checkpoint} if arguments.checkpoint else {}
         console.say(f"fitting with the method {method.name}")
         console.release()
-        progress = False if console.quiet else None
         limits = fit_limits(arguments)
-        fit = complete(data, method, max_time=seconds, progress=progress, **limits, **extra)
+        fit = complete(
+            data,
+            method,
+            max_time=seconds,
+            progress=console.progress,
+            checkpoint=arguments.checkpoint,
+            **limits,
+        )
     spent = time.monotonic() - began
     return Fitted(fit, spent, (arguments.max_time or math.inf) - spent)
 

@@ -16,12 +16,12 @@ from ..data.tables.layout import Layout
 from ..io.forms import Filler, float_type, is_huge, predict_wanted
 from ..io.reading import Document
 from ..io.registry import TABLES
-from ..io.tables.filled import filled_sheet
+from ..io.tables.filled import added_rows, filled_sheet, wanted_cells
 from ..io.tables.output import new_sheet
 from ..io.tables.sinks import check_workbook, write_sheet
 from ..io.writing import check_output, write_contents
 from .console import Console
-from .remarks import added_rows, wanted_cells, warn_of_formulas, warn_of_rows
+from .remarks import warn_of_formulas, warn_of_rows
 from .where import check_image_gaps
 
 

@@ -12,11 +12,12 @@ from collections.abc import Callable, Sequence
 from typing import Any, NoReturn, TypeVar
 
 from .. import __version__
+from ..data.values import MERGE_RULES
 from ..io.registry import FORMATS
 from ..methods.base import METHODS
 from . import compare, complete, info, predict
 from .console import Console
-from .delivery import DEFAULT_LEVEL
+from .fitting import DEFAULT_LEVEL
 from .where import WhereFlag
 
 T = TypeVar("T")
@@ -104,7 +105,7 @@ def _add_reading(parser: argparse.ArgumentParser, tensor: bool = True) -> None:
         add("--mask", metavar="FILE", help="white or 1 where observed; or a variable's name")
         add("--invert-mask", action="store_true", help="the mask marks the gaps instead")
         add("--missing", action="append", type=_marker, metavar="X", help="X marks a gap, as 0 may")
-        add("--duplicates", choices=("mean", "sum", "last"), help="merge entries with one index")
+        add("--duplicates", choices=MERGE_RULES, help="merge entries with one index")
         add("--variable", metavar="NAME", help="which array of a .mat, .npz or NetCDF file")
         add("--shape", type=_converter("sizes such as 30,20,10", _sizes), metavar="N,N,N")
         add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark: . or ,")
@@ -199,7 +200,9 @@ def build() -> argparse.ArgumentParser:
     _add_reading(child, tensor=False)
 
     child = command("compare", compare.run, "score the methods on held-out entries", "INPUT")
-    child.add_argument("--methods", type=_names, metavar="A,B,C", help="only these")
+    child.add_argument(
+        "--methods", type=_names, metavar="A,B,C", help="default: auto,cp,tucker,trmm"
+    )
     _add_where(child.add_argument)
     _add_limits(child.add_argument)
     _add_reading(child)

@@ -8,6 +8,7 @@ import sys
 from pathlib import Path
 
 from ..io.atomic import check_writable, is_device
+from ..io.formats.hdf5_links import linked_files
 from ..io.limits import FileError
 from ..io.registry import FORMATS, output_format
 from ..io.writing import extra_path
@@ -28,10 +29,11 @@ def resolve_paths(arguments: argparse.Namespace) -> None:
     inputs = [Path(given) for name in _READ if (given := getattr(arguments, name, None))]
     targets = _targets(arguments)
     _check_standard_output(arguments, inputs)
+    files = {source: _files_of(source) for source in inputs if targets}
     for number, (flag, target) in enumerate(targets):
         remedy = f"give {flag} another name"
         for source in inputs:
-            if any(_same(target, file) for file in _files_of(source)):
+            if any(_same(target, file) for file in files[source]):
                 raise FileError(target, f"is an input, and would be overwritten; {remedy}")
             if source.is_dir() and any(_same(source, up) for up in _real(target).parents):
                 raise FileError(target, f"would become part of the input {source}; {remedy}")
@@ -86,8 +88,8 @@ def _targets(arguments: argparse.Namespace) -> list[tuple[str, Path]]:
 
 
 def _files_of(source: Path) -> list[Path]:
-    """An input, and if it is a folder, its parts, which may be links to files elsewhere."""
-    return [source, *source.rglob("*")] if source.is_dir() else [source]
+    """An input and its parts: a folder's files, or those in which an HDF5 file keeps values."""
+    return [source, *(source.rglob("*") if source.is_dir() else linked_files(source))]
 
 
 def _real(path: Path) -> Path:

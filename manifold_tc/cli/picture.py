@@ -12,11 +12,11 @@ from ..completion import Completion
 from ..data.tables.layout import Layout
 from ..io.contents import Contents
 from ..io.reading import Document
+from ..io.tables.filled import added_rows
 from ..plots.files import save_figure
 from ..plots.fills.figure import draw
 from ..plots.fills.view import Fills
 from .links import likeliest_links
-from .remarks import added_rows
 
 
 def write_picture(

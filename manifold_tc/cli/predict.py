@@ -10,9 +10,10 @@ import numpy as np
 
 from ..completion import load
 from ..data.axes import Axes, UnknownLabel
+from ..data.messages import listing
 from ..data.tables.numbers import is_number
 from ..data.tables.sparse import is_movielens
-from ..data.tables.table import clean, fold, listing
+from ..data.tables.table import clean, fold
 from ..io.contents import Contents, Options
 from ..io.formats import triples
 from ..io.formats.tns import read_tns, write_tns
@@ -71,7 +72,7 @@ def run(arguments: argparse.Namespace, console: Console) -> None:
     add_column(sheet, "prediction", values)
     if arguments.interval:
         deadline = deadline_after(arguments.max_time)
-        with open_progress(False if console.quiet else None, deadline) as bar:
+        with open_progress(console.progress, deadline) as bar:
             bar.describe("calibrating intervals")
             fit.calibration(Control(deadline=deadline, progress=bar))
         bounds = fit.interval(indices, arguments.interval)

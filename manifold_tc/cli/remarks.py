@@ -9,34 +9,19 @@ from pathlib import Path
 import numpy as np
 
 from ..completion import Completion
+from ..data.messages import listing
 from ..data.tables.cells import as_text
 from ..data.tables.doubts import code_doubts
 from ..data.tables.layout import Layout
-from ..data.tables.table import FORMULA, Columns, listing
-from ..io.forms import unlisted
+from ..data.tables.table import FORMULA, Columns
 from ..io.reading import Document
+from ..io.tables.filled import added_rows, wanted_cells
 from .console import Console
+from .fitting import DEFAULT_LEVEL
 
 _MANY_ROWS = 0.5  # added rows, as a share of the table's own, that call for a reason
-_LEVEL = 0.9
 _MOST_GAPS = 2000  # of a column, whose intervals show their typical width
 _MOST_COLUMNS = 16  # that fit in a line or two
-
-
-def wanted_cells(layout: Layout, rows: np.ndarray) -> np.ndarray:
-    """For each of the positions `rows` and each column of values, whether --where covers it."""
-    shape = len(rows), layout.values.shape[1]
-    if layout.axes.where is None:
-        return np.broadcast_to(True, shape)
-    return layout.axes.wanted(layout.indices(rows)).reshape(shape)
-
-
-def added_rows(layout: Layout, whole: bool) -> np.ndarray:
-    """The positions of the rows that the output gains."""
-    if not whole:
-        return layout.positions[:0]
-    absent = unlisted(layout.positions, layout.axes.shape[: layout.positions.shape[1]])
-    return absent[layout.exist(absent) & wanted_cells(layout, absent).any(axis=1)]
 
 
 def warn_of_rows(layout: Layout, whole: bool, asked: bool, console: Console) -> None:
@@ -82,7 +67,9 @@ def describe_fill(document: Document, fit: Completion, whole: bool, console: Con
             at = np.column_stack([some, np.full(len(some), n)]) if layout.roles.wide else some
             shown = len(parts) < _MOST_COLUMNS
             parts.append(f"{column.name} {len(rows):,}{_reach(fit, at) if shown else ''}")
-    legend = f" (± half the median {_LEVEL:.0%} interval)" * any("±" in part for part in parts)
+    legend = f" (± half the median {DEFAULT_LEVEL:.0%} interval)" * any(
+        "±" in part for part in parts
+    )
     console.say(f"gaps filled{legend}: {listing(parts, _MOST_COLUMNS)}")
     return []
 
@@ -92,6 +79,6 @@ def _reach(fit: Completion, at: np.ndarray) -> str:
         return ""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # of too few entries for bounds
-        lower, upper = fit.interval(at, _LEVEL)
+        lower, upper = fit.interval(at, DEFAULT_LEVEL)
     reach = float(np.median(upper - lower)) / 2
     return f" ± {float(f'{reach:.2g}'):,g}" if np.isfinite(reach) else ""

@@ -15,11 +15,12 @@ from ..completion import load
 from ..data.axes import Axes
 from ..data.entries import Entries
 from ..data.indices import find_rows
+from ..data.messages import listing
 from ..data.observations import Observations, canonical
 from ..data.tables.layout import Layout
-from ..data.tables.table import clean, fold, listing
+from ..data.tables.table import clean, fold
 from ..io.contents import Options
-from ..io.formats.images import SUFFIXES, TRANSPARENT
+from ..io.formats.images import SUFFIXES, TRANSPARENT, marked_pixels
 from ..io.limits import FileError
 from ..io.masks import aligned, broadcasting
 from ..io.reading import Document, read_contents
@@ -133,8 +134,8 @@ def _file_mask(path: Path, kind: str | None, choice: Choice, axes: Axes) -> np.n
     raw, own = contents.dense().values, contents.axes
     values = np.nan_to_num(raw)
     if kind == "image":
-        if choice.values in ((), ("0",)):  # halfway, since JPEG and resizing leave greys
-            values = ~np.isnan(raw) if np.isnan(raw).any() else values > values.max() / 2
+        if choice.values in ((), ("0",)):
+            values = marked_pixels(raw)
         own = Axes(values.shape)
     if choice.values:
         try:

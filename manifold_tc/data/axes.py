@@ -187,9 +187,14 @@ class Axes:
         unnamed = not all(self.names or [None]) or not any(isinstance(n, str) for n in names)
         if len(columns) == len(wanted) and unnamed and not misplaced:
             return columns
-        raise ValueError(
+        problem = (
             f"The labels must come under the names {', '.join(wanted)}; got {', '.join(found)}."
         )
+        last = self.along(len(wanted) - 1)
+        if last is not None and [name for name in wanted if name not in found] == wanted[-1:]:
+            example = f"{{{wanted[-1]!r}: {show(last[0])}}}"  # as for a table's columns of values
+            problem += f" Say which {wanted[-1]} is meant, as in dict(rows) | {example}."
+        raise ValueError(problem)
 
     def title(self, mode: int) -> str:
         """A mode's number and name, for a message."""

@@ -17,9 +17,6 @@ if TYPE_CHECKING:
     import pandas as pd
 
 
-FOR_LONG = "For a long table, use Observations.from_frame(frame, modes=[...], value=...)."
-
-
 def real_values(column: pd.Series | pd.Index, what: str) -> np.ndarray:
     """A Series as floats, with NaN for every kind of missing value. Text is never cast."""
     column = column.infer_objects()
@@ -103,12 +100,7 @@ def series_entries(series: pd.Series) -> tuple[np.ndarray, list[Level]]:
 def wide_frame_entries(frame: pd.DataFrame) -> tuple[np.ndarray, list[Level], list[Level]]:
     """A matrix's values (with NaN) row by row, and the modes of its rows and of its columns."""
     check_shape(frame.shape)
-    try:
-        columns = [real_values(column, f"The column {name!r}") for name, column in frame.items()]
-    except ValueError as error:
-        raise ValueError(
-            f"{error} A DataFrame is read as a matrix, with its labels in the index. {FOR_LONG}"
-        ) from None
+    columns = [real_values(column, f"The column {name!r}") for name, column in frame.items()]
     return np.column_stack(columns).ravel(), _levels(frame.index), _levels(frame.columns)
 
 

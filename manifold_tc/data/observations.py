@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import replace
 from datetime import timedelta
@@ -17,9 +16,10 @@ from .entries import Entries
 from .frames import is_plain_long, long_frame_entries
 from .indices import check_indices, check_shape, row_keys, run_pointers, sorting_order
 from .memory import listed_indices, require_dense
+from .messages import warn
 from .tables.frames import FrameColumns, frame_layout
 from .tables.layout import Layout
-from .values import DuplicateError, finite_values, merge_duplicates, real_array
+from .values import MERGE_RULES, DuplicateError, finite_values, merge_duplicates, real_array
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -28,7 +28,6 @@ if TYPE_CHECKING:
 T = TypeVar("T")
 E = TypeVar("E", bound=Entries)
 
-_DUPLICATES = ("mean", "sum", "last")
 _RADIX_ABOVE = 500_000  # rows; fewer are sorted before the kernel has loaded
 
 
@@ -88,8 +87,8 @@ class Observations(Entries):
         duplicates: str | None,
         copy: bool,
     ) -> None:
-        if duplicates is not None and duplicates not in _DUPLICATES:
-            raise ValueError(f"duplicates must be one of {_DUPLICATES}; got {duplicates!r}.")
+        if duplicates is not None and duplicates not in MERGE_RULES:
+            raise ValueError(f"duplicates must be one of {MERGE_RULES}; got {duplicates!r}.")
         shape = axes.shape
         positions = check_indices(indices, shape)
         if len(positions) == 0:
@@ -218,7 +217,7 @@ class Observations(Entries):
         )
         obs = from_layout(layout, given)
         for doubt in layout.doubts:
-            warnings.warn(f"In the frame, {doubt}.", stacklevel=2)
+            warn(f"In the frame, {doubt}.")
         return obs
 
     @property

@@ -7,6 +7,8 @@ from numpy.typing import ArrayLike
 
 from .axes import Axes
 
+MERGE_RULES = ("mean", "sum", "last")  # the values of `duplicates`
+
 
 class DuplicateError(ValueError):
     """The same index twice. A reader can say where the two `rows` were in its file."""

@@ -11,8 +11,11 @@ from typing import Any
 
 import numpy as np
 from scipy.special import expit
+from sklearn.base import BaseEstimator, ClassifierMixin
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.utils import check_consistent_length, check_random_state
+from sklearn.utils.validation import check_is_fitted, validate_data
 
-from .._optional import require
 from ..backends.convex.learning import InductiveProblem, TransductiveProblem
 from ..data.indices import is_integer
 from ..methods.paths import Path, warm_started
@@ -23,15 +26,7 @@ from ..solvers.driver import Control
 from ..solvers.splitting import Memory
 from ..solvers.status import Status
 from ..terms.mode_weights import check_weights, weights_for
-
-require("sklearn", "sklearn")
-
-from sklearn.base import BaseEstimator, ClassifierMixin  # noqa: E402
-from sklearn.exceptions import ConvergenceWarning  # noqa: E402
-from sklearn.utils import check_consistent_length, check_random_state  # noqa: E402
-from sklearn.utils.validation import check_is_fitted, validate_data  # noqa: E402
-
-from ._labels import LabelCode, encode, read_labels  # noqa: E402
+from ._labels import LabelCode, encode, read_labels
 
 Learning = InductiveProblem | TransductiveProblem
 #: Each step of a path multiplies reg by this.

@@ -32,6 +32,8 @@ from ._tasks import as_table, find_columns, learn_labels, locate_labels, split_c
 
 __all__ = ["MultitaskRegressor"]
 
+_MAD_TO_DEVIATION = 1.4826  # for normal errors
+
 
 class MultitaskRegressor(RegressorMixin, BaseEstimator):
     """One linear model for each task, where a task is a combination of labels.
@@ -225,7 +227,9 @@ def _shared_model(
     scaled, fitted, working = loss, np.zeros(len(y)), weights
     for _ in range(1 if type(loss) is Squared else 30):
         before, fitted = fitted, ridge.fit(features, y, working).predict(features)
-        deviation = 1.4826 * float(np.median(np.abs(y - fitted))) or float(np.std(y)) or 1.0
+        deviation = (
+            _MAD_TO_DEVIATION * float(np.median(np.abs(y - fitted))) or float(np.std(y)) or 1.0
+        )
         if needs_scale(loss):
             scaled = replace(loss, scale=loss.efficient_scale * deviation)  # type: ignore[attr-defined, type-var]
         working = weights * scaled.working_weight(fitted, y)

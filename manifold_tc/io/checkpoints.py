@@ -10,7 +10,6 @@ import hashlib
 import json
 import os
 import time
-import warnings
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import MISSING, fields, replace
@@ -19,6 +18,7 @@ from typing import Any
 import numpy as np
 
 from ..data.entries import Entries, cached, total
+from ..data.messages import warn
 from ..data.observations import Observations
 from ..methods.base import Fit, Given, Method
 from .archive import encode, read_archive, storable_classes, write_archive
@@ -189,10 +189,9 @@ class Checkpoint:
             if not self._warned:
                 self._warned = True
                 reason = getattr(error, "strerror", None) or "there is not enough memory"
-                warnings.warn(
+                warn(
                     f"The checkpoint {self._path} could not be written ({reason}). The fit is not "
-                    "affected, but a later call may have to repeat it.",
-                    stacklevel=2,
+                    "affected, but a later call may have to repeat it."
                 )
 
     def close(self) -> None:

@@ -17,6 +17,7 @@ from ..data.cluster import ClusterEntries, gather_sum
 from ..data.entries import Entries
 from ..data.frames import real_values
 from ..data.indices import check_shape
+from ..data.values import MERGE_RULES
 from ..kernels.runtime import thread_count
 from . import partitions
 from .forms import Form, float_type
@@ -116,7 +117,7 @@ def from_dask(
     dask = require("dask", "dask")
     if not isinstance(frame, require("dask.dataframe", "dask").DataFrame):
         raise TypeError(f"from_dask takes a Dask DataFrame; got {type(frame).__name__}.")
-    if duplicates not in (None, "mean", "sum", "last"):
+    if duplicates not in (None, *MERGE_RULES):
         raise ValueError(f'duplicates must be "mean", "sum" or "last"; got {duplicates!r}.')
     columns = Columns.of(
         frame, modes, value, weights, None if shape is None else check_shape(shape)

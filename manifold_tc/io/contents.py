@@ -13,7 +13,8 @@ from numpy.typing import ArrayLike
 
 from ..data.axes import Axes
 from ..data.memory import listed_indices, require_dense
-from .limits import FileError, check_limits, some_names
+from ..data.messages import some_names
+from .limits import FileError, check_limits
 
 
 @dataclass(frozen=True)

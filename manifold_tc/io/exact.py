@@ -11,7 +11,6 @@ import datetime as dt
 import decimal
 import fractions
 import uuid
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -19,6 +18,7 @@ from typing import Any
 import numpy as np
 
 from .._optional import require
+from ..data.messages import warn
 from .zones import describe_zone, rebuild_zone
 
 
@@ -70,10 +70,9 @@ def describe(value: Any) -> Any:
     in_pandas = library == "pandas" or type(value).__name__ == "CFTimeIndex"
     found = _of_pandas(value) if in_pandas else _of_python(value, library)
     if found is None:
-        warnings.warn(
+        warn(
             f"Labels or attributes of the type {type(value).__name__} are saved as text. To keep "
-            "them, use pickle or joblib.",
-            stacklevel=1,
+            "them, use pickle or joblib."
         )
         return str(value)
     return _node(*found)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import io
 import math
-import warnings
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, ClassVar
 
@@ -13,12 +12,12 @@ import numpy as np
 from .._optional import require
 from ..data.frames import real_values
 from ..data.labels import as_labels
+from ..data.messages import listing, warn
 from ..data.observations import Observations, from_layout
 from ..data.tables.doubts import code_doubts, outage_doubts, sentinel_doubts
 from ..data.tables.frames import FrameColumns, frame_layout, holds_numbers, is_polars
 from ..data.tables.layout import Layout, cell_indices, lay_out, profiles
 from ..data.tables.roles import Roles
-from ..data.tables.table import listing
 from ..data.tables.times import join_time
 from ..data.tables.unread import key_names
 from .forms import Filler, Form
@@ -26,8 +25,6 @@ from .labelled import StoredIndex, from_wide_frame
 
 if TYPE_CHECKING:
     import pandas as pd
-
-_CALLER = 5  # frames from a warning here up to the call of `complete` or `fill`
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,7 +111,7 @@ def _unpack(distinct: StoredIndex | None, codes: np.ndarray, dtype: str) -> pd.S
 
 def _warn(doubts: tuple[str, ...] | list[str]) -> None:
     for doubt in doubts:
-        warnings.warn(f"In the frame, {doubt}.", stacklevel=_CALLER)
+        warn(f"In the frame, {doubt}.")
 
 
 def from_any_frame(frame: Any) -> tuple[Observations, Form]:
@@ -175,6 +172,12 @@ def _form(frame: Any, table: FrameColumns, layout: Layout) -> TableForm:
         notes.append(
             f"no row lacks a value, so nothing is filled. {absent:,} combinations of labels have "
             "no row; use predict for those"
+        )
+    elif 0 < absent < len(table) and roles.gridded and any(mode.readings for mode in roles.modes):
+        grid = " × ".join(mode.name for mode in roles.modes)
+        notes.append(
+            f"{absent:,} combinations of {grid} have no row, and fill() adds none; add them with "
+            "empty values first, or use predict for those"
         )
     filled = tuple(column.position - table.levels for column in roles.values)
     stored: dict[str, Any]

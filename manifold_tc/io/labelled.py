@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -11,8 +10,9 @@ import numpy as np
 
 from .._optional import require
 from ..data.axes import Axes
-from ..data.frames import FOR_LONG, Level, series_entries, wide_frame_entries
+from ..data.frames import Level, series_entries, wide_frame_entries
 from ..data.indices import row_keys
+from ..data.messages import warn
 from ..data.observations import Observations, with_gaps
 from ..data.values import DuplicateError
 from .exact import Described, Held
@@ -120,10 +120,9 @@ class SeriesForm(Form):
     def restore(self, filler: Filler) -> object:
         positions, shape = self.rows.positions, filler.observations.shape
         if is_huge(shape, len(positions)):
-            warnings.warn(
+            warn(
                 f"The full {'×'.join(map(str, shape))} grid would be huge, so only the rows of "
-                "the Series are filled. Use predict for other entries.",
-                stacklevel=4,
+                "the Series are filled. Use predict for other entries."
             )
         else:
             was_sorted = (np.diff(row_keys(list(positions.T), shape)) >= 0).all()
@@ -173,10 +172,9 @@ class FrameForm(Form):
 def from_wide_frame(frame: pd.DataFrame) -> tuple[Observations, Form]:
     values, row_levels, column_levels = wide_frame_entries(frame)
     if _looks_long(frame):
-        warnings.warn(
-            f"The DataFrame is read as a matrix, but its first columns look like labels. "
-            f"{FOR_LONG}",
-            stacklevel=4,
+        warn(
+            "The DataFrame is read as a matrix, but its first columns look like labels. "
+            "For a long table, use Observations.from_frame(frame, modes=[...], value=...)."
         )
     rows, names = StoredLevels.of(row_levels), StoredLevels.of(column_levels)
     form = FrameForm(rows, names, tuple(map(_filled_type, frame.dtypes)))

@@ -23,12 +23,6 @@ class FileError(ValueError):
         super().__init__(f"{where}: {problem.rstrip('.')}." if problem else where)
 
 
-def some_names(names: Sequence[str], most: int = 12) -> str:
-    """The first names, for a message."""
-    more = f" and {len(names) - most:,} more" if len(names) > most else ""
-    return ", ".join(names[:most]) + more
-
-
 def check_limits(path: Path, shape: Sequence[int], line: int | None = None) -> None:
     """Refuse a shape that no method could use."""
     if len(shape) < 2:

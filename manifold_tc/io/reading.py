@@ -5,7 +5,6 @@ from __future__ import annotations
 import contextlib
 import os
 import stat
-import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, fields
 from datetime import timedelta
@@ -16,11 +15,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..data.indices import check_shape
+from ..data.messages import warn
 from ..data.observations import Observations, with_gaps
 from ..data.tables.layout import Layout
 from ..data.tables.spacing import as_step
-from ..data.values import DuplicateError
+from ..data.values import MERGE_RULES, DuplicateError
 from .contents import Contents, Options
+from .formats.images import marked_pixels
 from .limits import FileError
 from .registry import FORMATS, TABLES, detect_format
 from .text import plain_suffix
@@ -92,7 +93,7 @@ def read(
     given = locals()
     document = open_document(path, format, as_options(given))
     for doubt in document.contents.warnings:
-        warnings.warn(f"{document.path}: {doubt}.", stacklevel=2)
+        warn(f"{document.path}: {doubt}.")
     return document.observations
 
 
@@ -123,7 +124,7 @@ def as_options(given: dict[str, Any]) -> Options:
         "index_base": (0, 1),
         "decimal": (".", ","),
         "date_order": ("dmy", "mdy"),
-        "duplicates": ("mean", "sum", "last"),
+        "duplicates": MERGE_RULES,
         "header": (True, False),
     }.items():
         if options[name] not in (None, *valid):
@@ -221,14 +222,16 @@ def _mask(path: Path, kind: str, options: Options, shape: tuple[int, ...]) -> np
         sized = Options(shape=shape if plain_suffix(path) == ".tns" else None)
         kind, contents = read_contents(path, None, sized)
         mask = np.nan_to_num(contents.dense().values)
-        if kind == "image":  # halfway to the brightest, since JPEG and resizing leave greys
-            clear = np.isnan(contents.values)
-            mask = ~clear if clear.any() else mask > mask.max() / 2
+        if kind == "image":
+            mask = marked_pixels(contents.values)
             if mask.ndim == 3 and mask.shape != shape:
                 mask = mask.all(axis=2)
     mask = np.asarray(mask)
     if mask.shape != shape[: mask.ndim] or mask.ndim < 2:
-        raise FileError(path, f"the mask has the shape {mask.shape}, and the data have {shape}")
+        problem = f"the mask has the shape {mask.shape}, and the data have {shape}"
+        if mask.ndim and mask.shape == shape[-mask.ndim :]:  # a map, beside a field over time
+            problem += "; it marks the observed entries, and to leave land empty, use where="
+        raise FileError(path, problem)
     if not (np.isin(mask, (0, 1)).all() or np.isin(mask, (0, 255)).all()):
         raise FileError(path, "the mask must hold 1 (or True) where observed, and 0 in the gaps")
     observed = mask.astype(bool) != bool(options.invert_mask)

@@ -72,7 +72,11 @@ def adapt(data: Any) -> Source:
     if is_a(data, "xarray", "Dataset"):
         return Source(*xarrays.from_dataset(data))
     if isinstance(data, str | os.PathLike):
-        raise TypeError(f"Read the file first: mtc.read({os.fspath(data)!r}).")
+        raise TypeError(
+            f"Read the file first: mtc.read({os.fspath(data)!r}), whose fit fills an array. To "
+            "get a table or a Dataset back, open it with pandas or xarray instead, or run "
+            "manifold-tc complete on the file."
+        )
     array = np.asanyarray(data)
     if array.ndim == 0 and array.dtype == object:
         raise TypeError(

@@ -9,13 +9,12 @@ import numpy as np
 
 from ..data.axes import Axes
 from ..data.entries import Entries
-from ..data.labels import as_labels
 from ..data.land import find_land, seen_cells, time_modes
 from ..data.observations import Observations, within
 from .masks import aligned, booleans, broadcasting, compact
 from .sources import Source, adapt, is_a
 from .where_frames import frame_mask, labelled_mask, rows_of
-from .xarrays import DatasetForm
+from .xarrays import DatasetForm, axes_of
 
 SEEN = "seen"
 
@@ -46,7 +45,10 @@ def seen_mask(obs: Entries, text: str) -> np.ndarray:
     """The cells that are observed at some time. ``seen:MODE`` says which mode is time."""
     word, _, named = text.partition(":")
     if word != SEEN:
-        raise ValueError(f'where= takes a mask of booleans, or "{SEEN}"; got {text!r}.')
+        raise ValueError(
+            f'where= takes a mask of booleans, or "{SEEN}"; got {text!r}. For a variable or a '
+            'column of the data, pass a comparison, such as data["land"] == 0.'
+        )
     if not isinstance(obs, Observations):
         raise ValueError(f'where="{SEEN}" needs the entries on one machine. Give a mask.')
     axes = obs.axes
@@ -95,9 +97,7 @@ def _variables(source: Source) -> list[str]:
 
 
 def _array_mask(array: Any, axes: Axes) -> np.ndarray:
-    labels = [as_labels(array.get_index(d)) if d in array.coords else None for d in array.dims]
-    own = Axes(array.shape, tuple(map(str, array.dims)), tuple(labels))
-    return aligned(booleans(array.values), own, axes)
+    return aligned(booleans(array.values), axes_of(array), axes)
 
 
 def _dataset_mask(dataset: Any, source: Source) -> np.ndarray:

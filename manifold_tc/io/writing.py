@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-import warnings
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, Protocol, runtime_checkable
@@ -13,6 +12,7 @@ import numpy as np
 from .._optional import require
 from ..data.axes import Axes
 from ..data.entries import Entries
+from ..data.messages import warn
 from ..data.observations import Observations
 from ..tensors.factored import FactoredTensor
 from .atomic import check_writable
@@ -26,6 +26,7 @@ from .labelled import SeriesForm
 from .limits import check_limits
 from .registry import FORMATS, output_format
 from .sources import Source, adapt, is_a
+from .text import COMPRESSORS
 from .xarrays import DatasetForm
 
 
@@ -77,7 +78,7 @@ def write(data: object, path: str | os.PathLike[str], *, format: str | None = No
     if format == "frostt":
         contents.style, contents.axes = Header("frostt"), Axes(contents.axes.shape)
     if contents.weights is not None and kind != "npz":
-        warnings.warn(f"{path} does not hold the weights; a .npz file would.", stacklevel=2)
+        warn(f"{path} does not hold the weights; a .npz file would.")
     check_output(path, kind, contents.axes)
     write_contents(contents, path, kind)
 
@@ -124,7 +125,7 @@ def check_output(path: Path, kind: str, axes: Axes | None = None) -> None:
 def extra_path(path: Path, name: str) -> Path:
     """Where a format of one array keeps an extra one: out.lower.npy, beside out.npy."""
     stem, dot, suffixes = path.name.rpartition(".")
-    if suffixes.lower() in ("gz", "bz2", "xz") and "." in stem:
+    if f".{suffixes.lower()}" in COMPRESSORS and "." in stem:
         stem, inner = stem.rsplit(".", 1)
         suffixes = f"{inner}.{suffixes}"
     return path.with_name(f"{stem}{dot}{name}.{suffixes}")

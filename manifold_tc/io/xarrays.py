@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copy
-import warnings
 from collections.abc import Hashable
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
@@ -15,10 +14,10 @@ from ..data.axes import Axes
 from ..data.indices import check_shape
 from ..data.labels import as_labels
 from ..data.memory import require_dense
+from ..data.messages import some_names, warn
 from ..data.observations import Observations, from_array
 from .exact import Described, Held
 from .forms import Filler, Form, float_type
-from .limits import some_names
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -68,7 +67,8 @@ def _variable(dims: tuple[Hashable, ...], data: Any, attrs: Any, encoding: Any) 
     return variable(dims, data.copy(), copy.deepcopy(attrs), dict(encoding))
 
 
-def _axes(array: xr.DataArray) -> Axes:
+def axes_of(array: xr.DataArray) -> Axes:
+    """The names of an array's dimensions, and their coordinates as labels."""
     labels = [as_labels(array.get_index(d)) if d in array.coords else None for d in array.dims]
     return Axes(array.shape, tuple(map(str, array.dims)), tuple(labels))
 
@@ -98,7 +98,7 @@ class DataArrayForm(Form):
 
 def from_data_array(array: xr.DataArray) -> tuple[Observations, Form]:
     require_dense(check_shape(array.shape), 1, "Working", _REMEDY)  # it may not be loaded yet
-    obs = from_array(array.values, _axes(array))
+    obs = from_array(array.values, axes_of(array))
     exact = Held((array.name, _parts(array.variable, None, filled=True), _coordinates(array)))
     return obs, DataArrayForm(dtype=float_type(array.dtype), exact=exact)
 
@@ -137,7 +137,7 @@ def from_dataset(dataset: xr.Dataset) -> tuple[Observations, Form]:
     """The variables that share dimensions, stacked along a last mode in their own units."""
     names = _chosen_variables(dataset)
     first = dataset[names[0]]
-    axes = _axes(first)
+    axes = axes_of(first)
     if len(names) > 1 or first.ndim == 1:
         mode = "variable"
         while mode in axes.names:
@@ -196,10 +196,9 @@ def _chosen_variables(dataset: xr.Dataset) -> list[Hashable]:
         key=lambda names: (any(map(gaps.get, names)), len(names) * dataset[names[0]].size),
     )
     if left := [str(name) for name, count in gaps.items() if count and name not in chosen]:
-        warnings.warn(
+        warn(
             f"The gaps of {some_names(left)} stay: they have other dimensions than "
             f"{some_names(list(map(str, chosen)))}, or no value at all. To fill those that have "
-            "values, complete dataset[[name, ...]] too.",
-            stacklevel=5,
+            "values, complete dataset[[name, ...]] too."
         )
     return chosen

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import datetime as dt
 import re
-import warnings
 import zoneinfo
 
 from .._optional import require
+from ..data.messages import warn
 
 _NAME = re.compile(r"[\w+-]+(/[\w+-]+)*", re.A)  # never a path that leads out of the database
 
@@ -24,7 +24,7 @@ def describe_zone(zone: dt.tzinfo) -> tuple[str, str | float]:
         return library, name
     offset = zone.utcoffset(None)
     if offset is None:
-        warnings.warn(f"The time zone {zone!r} has no name, and is saved as UTC.", stacklevel=1)
+        warn(f"The time zone {zone!r} has no name, and is saved as UTC.")
     return "fixed", offset.total_seconds() if offset else 0.0
 
 

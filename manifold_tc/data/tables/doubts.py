@@ -9,10 +9,11 @@ import numpy as np
 
 from ..columns import NumberedColumn
 from ..labels import show
+from ..messages import listing
 from .cells import as_text
 from .numbers import tidy
 from .spacing import outages
-from .table import fold, listing
+from .table import fold
 
 _PLAIN_MARKS = str.maketrans("‘’“”–—", "''\"\"--")
 _NINES = re.compile(r"-?9{2,}(\.9+)?|-?3276[78]|65535")  # what loggers write for no reading

@@ -12,13 +12,14 @@ from ..columns import BadLabel, NumberedColumn, TextColumn, number_columns
 from ..dates import calendar_days
 from ..labels import AmbiguousDates, show
 from ..memory import require_memory
+from ..messages import listing
 from .cells import ArrayColumn, CodedColumn, Column
 from .doubts import label_doubts, outage_doubts, sentinel_doubts
 from .keys import repeats, tolerated
 from .profile import Profile
 from .roles import Roles
 from .spacing import Step, absent_after, absent_times, likelier
-from .table import Columns, clean, listing
+from .table import Columns, clean, is_unnamed
 from .times import can_spell, named_parts, part_numbers
 from .unread import order_times_in_words, unused_doubts
 
@@ -124,7 +125,7 @@ def lay_out(
     codes = [column.positions for column in numbered] or [np.arange(len(table))]
     sizes = [len(column.labels) for column in numbered] or [len(table)]
     labels: list[np.ndarray | None] = [column.labels for column in numbered] or [None]
-    names = [None if "column_" in mode.name else mode.name for mode in roles.modes] or [None]
+    names = [None if is_unnamed(mode.name) else mode.name for mode in roles.modes] or [None]
     series = [column.name for column in roles.values]
     if roles.wide:
         header = number_columns([TextColumn(np.arange(len(series)), series, sort=False)])

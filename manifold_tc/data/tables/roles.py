@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..messages import listing
 from .keys import (
     by_chance,
     fill_a_grid,
@@ -19,7 +20,7 @@ from .keys import (
 )
 from .profile import Profile
 from .sparse import as_matrix, is_movielens, mode_columns, several, value_column
-from .table import Columns, listing
+from .table import Columns, is_unnamed
 from .times import join_time, spans_a_grid
 
 Names = Sequence[str | int] | None
@@ -232,7 +233,7 @@ def _by_labels(labels: list[Profile], variables: list[Profile]) -> Roles:
 def _variables(free: list[Profile], modes: list[Profile]) -> list[Profile]:
     """The numeric columns that are neither labels, nor row numbers, nor facts about a label."""
     found = [c for c in free if not c.is_label or not c.given and not c.named_as_label]
-    found = [c for c in found if not (c.counts_rows and (c is free[0] or "column_" in c.name))]
+    found = [c for c in found if not (c.counts_rows and (c is free[0] or is_unnamed(c.name)))]
     found = _without_blanks(found)
     if len(modes) < 2:
         return found
@@ -259,7 +260,7 @@ def _without_blanks(series: list[Profile]) -> list[Profile]:
 
 
 def _has_name(column: Profile) -> bool:
-    return "column_" not in column.name and not re.match(
+    return not is_unnamed(column.name) and not re.match(
         "(?i)unnamed|note|remark|comment|flag|status|label|name", column.name
     )
 

@@ -5,9 +5,10 @@ from __future__ import annotations
 import re
 from collections.abc import Sequence
 
+from ..messages import listing
 from .keys import fill_a_grid, identify_rows
 from .profile import Profile
-from .table import Columns, fold, listing
+from .table import Columns, fold, is_unnamed
 
 _MOST_MODES = 8  # more columns of numbers than this are series, not indices
 
@@ -57,7 +58,7 @@ def value_column(table: Columns, free: list[Profile], modes: list[Profile]) -> P
     numeric = [c for c in free if c.numeric]
     if not table.header and free and (free[-1].numeric or not free[-1].given):
         return free[-1]
-    empty = [c for c in free if not c.given and "column_" not in c.name]
+    empty = [c for c in free if not c.given and not is_unnamed(c.name)]
     if empty and all(c.named_as_label or c.even for c in numeric):
         raise table.error(f"has no value in the column {empty[-1].name!r}")
     rivals = [c for c in numeric if not c.named_as_label and not c.counts_rows]

@@ -5,8 +5,8 @@ from __future__ import annotations
 import re
 import unicodedata
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
 
+from ..messages import listing
 from .cells import Column
 
 #: Text that a spreadsheet would run: whatever starts with = + - or @, but for a number, a span of
@@ -70,5 +70,6 @@ def fold(text: str) -> str:
     return re.sub(r"[\W_]+", "", unicodedata.normalize("NFKC", text).casefold())
 
 
-def listing(names: Sequence[str], most: int = 8) -> str:
-    return ", ".join(names[:most]) + f" and {len(names) - most} more" * (len(names) > most)
+def is_unnamed(name: str) -> bool:
+    """Whether a name stands in for an empty header, as column_3 does, also in a joined time."""
+    return bool(re.search(r"(^|\+)column_\d+($|\+)", name))

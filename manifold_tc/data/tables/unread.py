@@ -9,10 +9,11 @@ import numpy as np
 from ..columns import NumberedColumn
 from ..dates import MONTHS, date_readings
 from ..labels import calendar_positions
+from ..messages import listing
 from .keys import identify_rows
 from .profile import Profile
 from .roles import ADDED_COLUMN
-from .table import Columns, fold, listing
+from .table import Columns, fold
 
 _TIME_NAME = re.compile(r"period|season|datum|zeit|monat|mois|mes|fecha")
 _MONTH = "(" + "|".join(f"{name[:3]}(?:{name[3:]})?" for name in MONTHS) + ")"

@@ -117,6 +117,12 @@ def _load_tiff(path: Path) -> tuple[np.ndarray, Picture] | None:
         return _split(pixels, tuple(page.extrasamples)[-1:] in ((1,), (2,)))
 
 
+def marked_pixels(pixels: np.ndarray) -> np.ndarray:
+    """An image as a mask: what is opaque if some of it is clear, and else what is white."""
+    clear = np.isnan(pixels)
+    return ~clear if clear.any() else pixels > pixels.max() / 2  # JPEG and resizing leave greys
+
+
 def _pixels(contents: Contents, kind: str) -> np.ndarray:
     """The values rounded and clipped to the type of the image that they came from."""
     values, dtype = np.nan_to_num(contents.values), contents.axes.pixel_type

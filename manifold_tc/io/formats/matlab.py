@@ -11,8 +11,9 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from ...data.messages import some_names
 from ..contents import Contents, Options, choose_variable, from_coordinates
-from ..limits import FileError, check_claim, check_dense, some_names
+from ..limits import FileError, check_claim, check_dense
 from .matlab_elements import HEADER_SIZE, Element, is_native, list_elements
 from .matlab_hdf5 import is_hdf5, load_hdf5, variable_names
 from .matlab_tensors import Place, Tensor, find_tensors

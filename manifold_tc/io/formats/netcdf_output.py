@@ -5,7 +5,6 @@ from __future__ import annotations
 import errno
 import re
 import shutil
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -14,9 +13,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..._optional import require
+from ...data.messages import warn
 from ..atomic import atomic_path
 from ..contents import Contents
 from ..forms import float_type
+from .hdf5_links import link_names
 from .netcdf import Variable, decoded, stored
 from .netcdf_packing import Packing
 from .original import Original, warn_left_out
@@ -52,34 +53,10 @@ def write_dataset(dataset: xr.Dataset, path: Path) -> None:
 def _can_copy(original: Original, path: Path) -> bool:
     if not original.usable_for(path):
         return False
-    if not _points_elsewhere(original.path):
+    if not list(link_names(original.path)):
         return True
     reason = f"{original.path.name} keeps values in other files, which a copy of it would change"
     warn_left_out(path, ["the attributes", *original.others], reason)
-    return False
-
-
-def _points_elsewhere(path: Path) -> bool:
-    """Whether an HDF5 file has external links, external storage or virtual datasets."""
-    try:
-        h5py = require("h5py", "io")
-    except ImportError:  # netCDF4 makes none of these, and only changes files that it made
-        return False
-    if not h5py.is_hdf5(path):
-        return False
-    with h5py.File(path) as file:
-        groups, seen = [file], {file}
-        while groups:
-            for name in (group := groups.pop()):
-                link = group.get(name, getlink=True)
-                if isinstance(link, h5py.ExternalLink):
-                    return True
-                item = group[name] if isinstance(link, h5py.HardLink) else None
-                if isinstance(item, h5py.Dataset) and (item.is_virtual or item.external):
-                    return True
-                if isinstance(item, h5py.Group) and item not in seen:
-                    seen.add(item)
-                    groups.append(item)
     return False
 
 
@@ -160,10 +137,9 @@ def _bound_names(variable: Any, name: str, sides: list[str], path: Path) -> dict
         mark += "_"
     names = {side: f"{name}_{side}{mark}" for side in sides}
     if mark:
-        warnings.warn(
+        warn(
             f"The input already uses the name of a bound, so the bounds in {path} are "
-            f"{' and '.join(names.values())}.",
-            stacklevel=2,
+            f"{' and '.join(names.values())}."
         )
     return names
 
@@ -171,16 +147,14 @@ def _bound_names(variable: Any, name: str, sides: list[str], path: Path) -> dict
 def _warn_of_changes(path: Path, name: str, packing: Packing, clipped: int, filled: bool) -> None:
     if clipped:
         low, high = sorted(packing.unpack(np.array([packing.lowest, packing.highest])))
-        warnings.warn(
+        warn(
             f"{name} can hold values from {low:.6g} to {high:.6g}, so {clipped:,} fills in {path} "
-            "are clipped to that range. A .npz file would hold them as they are.",
-            stacklevel=2,
+            "are clipped to that range. A .npz file would hold them as they are."
         )
     if filled and packing.dtype.kind != "f" and not packing.scaled:
-        warnings.warn(
+        warn(
             f"{name} holds integers, so its fills in {path} are rounded. A .npz file would hold "
-            "them as they are.",
-            stacklevel=2,
+            "them as they are."
         )
 
 

@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from ..limits import some_names
+from ...data.messages import some_names, warn
 
 
 @dataclass(frozen=True)
@@ -41,4 +40,4 @@ def _stamp(path: Path) -> tuple[int, int]:
 def warn_left_out(output: Path | str, names: Sequence[str], reason: str) -> None:
     """Say which parts of the input are not in the output, if there are any."""
     if names:
-        warnings.warn(f"Left out of {output}: {some_names(names)}; {reason}.", stacklevel=2)
+        warn(f"Left out of {output}: {some_names(names)}; {reason}.")

@@ -21,6 +21,7 @@ from .tns_kernels import parse_lines
 
 KEYWORDS = ("sptensor", "tensor", "matrix", "ktensor", "ttensor")
 _COMMENT = re.compile(r"#.*|//.*|^[ \t]*;.*", re.M)
+_RUN = 2**16  # entries that are Python objects at one time
 _COMPILE_ABOVE = 4_000_000  # characters; below this, Python is done before the kernel has loaded
 
 
@@ -106,7 +107,7 @@ def _numbers(path: Path, start: int, width: int) -> Iterator[np.ndarray]:
     def parse(block: str, compiled: bool) -> np.ndarray | None:
         return parse_lines(block.encode(), width) if compiled else None
 
-    source = iter(blocks(path, marked_style(path), errors="replace"))
+    source = blocks(path, marked_style(path), errors="replace")
     while batch := list(itertools.islice(source, 2 * min(thread_count(), 4))):
         firsts, tasks = [], []
         for first, block in batch:
@@ -212,8 +213,8 @@ def write_tns(contents: Contents, path: Path) -> None:
         if whole and kind in ("tensor", "matrix"):
             file.write(f"{kind}\n{len(shape)}\n{sizes}\n")
             flat = contents.values.ravel("F" if kind == "tensor" else "C")
-            for start in range(0, len(flat), 2**16):
-                run = flat[start : start + 2**16].astype(np.float64)
+            for start in range(0, len(flat), _RUN):
+                run = flat[start : start + _RUN].astype(np.float64)
                 file.write("\n".join(map(repr, run.tolist())) + "\n")
             return
         contents = contents.listed()
@@ -227,7 +228,7 @@ def write_tns(contents: Contents, path: Path) -> None:
         }
         file.write(headers.get(kind, f"{word}\n{len(shape)}\n{sizes}\n{count}\n"))
         line = "%d " * len(shape) + "%r\n"
-        for start in range(0, count, 2**16):
-            columns = (contents.indices[start : start + 2**16] + base).T.tolist()
-            run = contents.values[start : start + 2**16].astype(np.float64)
+        for start in range(0, count, _RUN):
+            columns = (contents.indices[start : start + _RUN] + base).T.tolist()
+            run = contents.values[start : start + _RUN].astype(np.float64)
             file.write("".join(map(line.__mod__, zip(*columns, run.tolist(), strict=True))))

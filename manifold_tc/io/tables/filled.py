@@ -11,10 +11,27 @@ import numpy as np
 from ...data.tables.cells import ArrowColumn, Column
 from ...data.tables.layout import Layout, profiles
 from ...data.tables.profile import Profile
+from ..forms import unlisted
 from .output import add_column, extended, own_sheet
 from .sinks import Sheet, Texts, cells_of, inert, number_texts
 from .spelling import speller
 from .table import Table
+
+
+def wanted_cells(layout: Layout, rows: np.ndarray) -> np.ndarray:
+    """For each of the positions `rows` and each column of values, whether `where` covers it."""
+    shape = len(rows), layout.values.shape[1]
+    if layout.axes.where is None:
+        return np.broadcast_to(True, shape)
+    return layout.axes.wanted(layout.indices(rows)).reshape(shape)
+
+
+def added_rows(layout: Layout, whole: bool) -> np.ndarray:
+    """The positions of the rows that the output gains."""
+    if not whole:
+        return layout.positions[:0]
+    absent = unlisted(layout.positions, layout.axes.shape[: layout.positions.shape[1]])
+    return absent[layout.exist(absent) & wanted_cells(layout, absent).any(axis=1)]
 
 
 def filled_sheet(

@@ -7,13 +7,14 @@ from dataclasses import replace
 
 import numpy as np
 
+from ...data.messages import listing
 from ...data.tables.doubts import sentinel_doubts
 from ...data.tables.layout import Layout, lay_out, profiles
 from ...data.tables.numbers import FLAGGED, FLAGS, BadNumber, decimal_mark, tidy
 from ...data.tables.roles import Roles, assign_roles
 from ...data.tables.spacing import as_step
 from ...data.tables.sparse import is_movielens
-from ...data.tables.table import listing
+from ...data.tables.table import is_unnamed
 from ..contents import Contents, Options, from_coordinates
 from ..limits import check_limits
 from .delimited import DELIMITERS
@@ -50,7 +51,7 @@ def table_contents(table: Table, options: Options) -> Contents:
         indices = np.column_stack([column_numbers(table, c.position, decimal) for c in roles.modes])
         counted = from_coordinates(table.path, indices, values[:, 0], options, 1, place=place)
         assert counted.indices is not None
-        names = tuple(None if "column_" in mode.name else mode.name for mode in roles.modes)
+        names = tuple(None if is_unnamed(mode.name) else mode.name for mode in roles.modes)
         doubts = sentinel_doubts(values, [roles.values[0].name], table.GAP_ADVICE)
         axes = replace(counted.axes, names=names)
         layout = Layout(table, roles, counted.indices, values, axes, doubts, options.duplicates)
@@ -121,7 +122,7 @@ def _describe(table: Table, roles: Roles) -> list[str]:
     unused = [
         name
         for n, (name, column) in enumerate(zip(table.names, table.columns, strict=True))
-        if n not in used and ("column_" not in name or any(column.sample))
+        if n not in used and (not is_unnamed(name) or any(column.sample))
     ]
     notes += [f"not used: {listing(unused)}"] * bool(unused)
     return notes

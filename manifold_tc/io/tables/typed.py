@@ -12,8 +12,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ..._optional import require
+from ...data.messages import listing
 from ...data.tables.cells import ArrowColumn, Column
-from ...data.tables.table import listing
 from ..limits import FileError, check_archive, check_claim
 from .table import Row, Table, build_table
 
@@ -21,6 +21,9 @@ if TYPE_CHECKING:
     import pyarrow as pa
     from openpyxl.cell.read_only import ReadOnlyCell
     from openpyxl.worksheet.worksheet import Worksheet
+    from pyarrow.dataset import ParquetFileFragment
+
+_CELL_BYTES = 24.0  # in Arrow's memory, as a code, and as a number
 
 
 def read_workbook(path: Path, sheet: str | None, header: bool | None) -> Table:
@@ -87,7 +90,8 @@ def read_parquet(path: Path) -> Table:
     parquet = require("pyarrow.parquet", "io")
     dataset = parquet.ParquetDataset(path.resolve())
     rows = sum(fragment.metadata.num_rows for fragment in dataset.fragments)
-    check_claim(path, 24.0 * rows * len(dataset.schema), f"a table of {rows:,} rows")
+    check_claim(path, _CELL_BYTES * rows * len(dataset.schema), f"a table of {rows:,} rows")
+    _check_unpacked(path, dataset.fragments)
     data = dataset.read()
     if not len(data):
         raise FileError(path, "has no rows of data")
@@ -95,6 +99,34 @@ def read_parquet(path: Path) -> Table:
     kept = [n for n, name in enumerate(data.column_names) if not _is_row_number(name, data[n])]
     columns: list[Column] = [ArrowColumn(data[n]) for n in kept]
     return Table(path, [data.column_names[n] for n in kept], columns, np.arange(1, len(data) + 1))
+
+
+def _check_unpacked(path: Path, fragments: list[ParquetFileFragment]) -> None:
+    """Refuse Parquet files whose few rows hide long texts or lists."""
+    parquet, compute = require("pyarrow.parquet", "io"), require("pyarrow.compute", "io")
+    needed = 0.0
+    for fragment in fragments:
+        groups = map(fragment.metadata.row_group, range(fragment.metadata.num_row_groups))
+        chunks = [group.column(n) for group in groups for n in range(group.num_columns)]
+        needed += sum(max(c.total_uncompressed_size, 8.0 * c.num_values) for c in chunks)
+        check_claim(path, needed, "unpacking")
+        # A text that recurs is stored once, so only its codes tell what the copies will take.
+        coded = {
+            c.path_in_schema
+            for c in chunks
+            if c.physical_type == "BYTE_ARRAY" and c.has_dictionary_page
+        }
+        names = [
+            field.name
+            for field in fragment.physical_schema
+            if field.name in coded and str(field.type).endswith(("string", "binary"))
+        ]
+        with parquet.ParquetFile(fragment.path, read_dictionary=names) as file:
+            for column in file.read(names).columns:
+                for part in column.chunks:
+                    lengths = compute.binary_length(part.dictionary).take(part.indices)
+                    needed += compute.sum(lengths).as_py() or 0
+        check_claim(path, needed, "unpacking its text")
 
 
 def _is_row_number(name: str, array: pa.ChunkedArray) -> bool:
