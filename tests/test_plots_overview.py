@@ -204,3 +204,17 @@ def test_a_column_for_each_year_gives_a_line_for_each_row(plot):
     ax = plot("in.csv", "out.csv").axes[0]
     assert "place 4" in title(ax)
     np.testing.assert_allclose(drawn(ax, "filled")[0], [2013])
+
+
+@pytest.mark.parametrize(
+    ("start", "corner"), [("2024-02-10", "2024-Feb to 2024-Mar"), ("2024-05-03", "2024-May")]
+)
+def test_a_wide_frame_shows_its_columns_and_the_months_that_it_spans(start, corner):
+    days = pd.date_range(start, periods=26)
+    frame = pd.DataFrame(np.outer(np.arange(1.0, 27), [1, 2]), days, ["load", "flow"])
+    frame.iloc[3:5, 0] = np.nan
+    figure = overview(mtc.complete(frame, "homp", rank=1), level=None)
+    figure.draw_without_rendering()
+    (ax,) = figure.axes
+    assert ax.get_title("left") == "load · 2 filled"
+    assert ax.xaxis.get_offset_text().get_text() == corner

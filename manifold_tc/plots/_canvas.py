@@ -10,13 +10,12 @@ from weakref import WeakSet
 import numpy as np
 
 from .._optional import require
-from ..data.axes import Axes
-from ..data.labels import as_texts
 
 if TYPE_CHECKING:
     from matplotlib.artist import Artist
     from matplotlib.axes import Axes as Panel
-    from matplotlib.axis import Axis, XAxis, YAxis
+    from matplotlib.axis import Axis
+    from matplotlib.colors import Colormap
 
 #: Without these, matplotlib reads what stands between two $ signs as a formula.
 PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
@@ -68,24 +67,20 @@ def whole_ticks(axis: Axis, most: int = 6) -> None:
     axis.set_major_locator(locator)
 
 
-def shortened(text: str, most: int = 24) -> str:
-    """At most `most` characters, so that a long label leaves room for the plot."""
-    return text if len(text) <= most else f"{text[: most - 1]}…"
+def colour_scale(scale: str) -> Colormap:
+    """One of matplotlib's colour maps, with light grey where there is no value."""
+    return require("matplotlib", "plot").colormaps[scale].with_extremes(bad="0.88")
 
 
-def label_mode(axis: XAxis | YAxis, axes: Axes, mode: int, positions: Sequence[int]) -> None:
-    """Title an axis that runs over `positions` of a mode, and mark it with their labels."""
-    axis.set_label_text(axes.name(mode) or f"mode {mode}", **PLAIN)
-    labels = axes.along(mode)
-    if labels is None:
-        whole_ticks(axis)
-        return
-    horizontal = axis.axis_name == "x"
-    shown = list(positions[:: -(-len(positions) // (8 if horizontal else 12))])
-    texts = [shortened(text) for text in as_texts(labels[shown])]
-    crowded = horizontal and len(texts) * max(map(len, texts)) > 28
-    slant = {"rotation": 40, "ha": "right", "rotation_mode": "anchor"} if crowded else {}
-    axis.set_ticks(shown, texts, minor=False, **slant, **PLAIN)
+def hide_y_labels(ax: Panel) -> None:
+    """For a panel whose neighbour on the left has the same axis."""
+    ax.set_ylabel("")
+    ax.tick_params(labelleft=False)
+
+
+def scale_y(ax: Panel, values: np.ndarray) -> None:
+    """A log scale if the values are positive and span more than a factor of ten."""
+    ax.set_yscale("log" if len(values) and values.max() > 10 * values.min() > 0 else "linear")
 
 
 def expect(value: object, kind: type | UnionType, what: str) -> None:

@@ -11,12 +11,14 @@ from ..comparison import Comparison
 from ..completion import Completion
 from ..methods.options import check_choice
 from ..methods.report import Candidate, Report
-from ._canvas import PLAIN, expect, legend, name, panel, whole_ticks
+from ._canvas import PLAIN, expect, legend, name, panel, scale_y, whole_ticks
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes as Panel
 
 _METRICS = {"rmse": "held-out RMSE", "mae": "held-out mean absolute error", "time": "seconds"}
+# More lines would repeat colours, and more for each candidate would be mostly single points.
+_MOST_LINES, _LINES_PER_CANDIDATE = 10, 0.6
 
 
 @runtime_checkable
@@ -35,7 +37,7 @@ def _series(path: list[Candidate]) -> tuple[str, dict[str | None, list[Candidate
     counts = {option: len({getattr(c, option) for c in path}) for option in ("reg", "rank")}
     along = "reg" if counts["reg"] >= counts["rank"] and path[0].reg is not None else "rank"
     other = "rank" if along == "reg" else "reg"
-    if counts[other] == 1 or counts[other] > min(10, 0.6 * len(path)):
+    if counts[other] == 1 or counts[other] > min(_MOST_LINES, _LINES_PER_CANDIDATE * len(path)):
         return along, {None: path}
     lines: dict[str | None, list[Candidate]] = {}
     for candidate in path:
@@ -94,8 +96,7 @@ def validation_path(fit: Completion | Searched, *, ax: Panel | None = None) -> P
         whole_ticks(ax.xaxis)
     elif min(values) > 0:
         ax.set_xscale("log")
-    errors = [candidate.error for candidate in path]
-    ax.set_yscale("log" if max(errors) > 10 * min(errors) > 0 else "linear")
+    scale_y(ax, np.array([candidate.error for candidate in path]))
     ax.set(xlabel=along, ylabel=f"held-out {report.metric}")
     legend(ax)
     return ax

@@ -19,7 +19,8 @@ from ..tensors.spectra import exact_spectrum
 from ..tensors.tt import TTTensor
 from ..tensors.tucker import TuckerTensor
 from ..tensors.unfoldings import UnfoldingSum
-from ._canvas import Panels, expect, label_mode, legend, name, panels
+from ._canvas import Panels, expect, legend, name, panels
+from ._labels import label_mode
 
 
 def _cp_columns(tensor: CPTensor) -> list[np.ndarray]:

@@ -11,7 +11,7 @@ from ..completion import Completion
 from ..methods.options import check_choice
 from ..problems.checks import TaylorCheck
 from ..solvers.status import Solution
-from ._canvas import expect, legend, name, panel, whole_ticks
+from ._canvas import expect, legend, name, panel, scale_y, whole_ticks
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes as Panel
@@ -21,7 +21,7 @@ Result = Completion | Solution
 _ALONG = {"iteration": "iteration", "time": "seconds"}
 _MEASURES = {
     "cost": "cost",
-    "error": "relative error that tol bounds",
+    "error": "solver's error (stops at tol)",
     "gradient_norm": "gradient norm",
     "gap": "relative duality gap",
 }
@@ -73,8 +73,7 @@ def convergence(
         if label is not None:
             name(line, label)
     values = np.concatenate([[], *(np.asarray(line.get_ydata(), float) for line in ax.lines)])
-    values = values[np.isfinite(values) & (values != 0)]
-    ax.set_yscale("log" if len(values) and values.max() > 10 * values.min() > 0 else "linear")
+    scale_y(ax, values[np.isfinite(values) & (values != 0)])
     ax.set(xlabel=_ALONG[x], ylabel=_MEASURES[y])
     if x == "iteration":
         whole_ticks(ax.xaxis)

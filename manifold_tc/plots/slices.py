@@ -8,15 +8,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._optional import require
 from ..completion import Completion
 from ..data.axes import Axes
 from ..data.entries import total
 from ..data.indices import is_integer
-from ..data.labels import as_texts
 from ..data.modes import mode_number
-from ..data.observations import Observations
-from ._canvas import PLAIN, Panels, expect, label_mode, legend, name, panels, shortened
+from ._canvas import PLAIN, Panels, colour_scale, expect, hide_y_labels, legend, name, panels
+from ._entries import observed_within
+from ._labels import label_mode, position_text
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes as Panel
@@ -53,22 +52,6 @@ def _choose(at: Mapping[Any, object] | None, names: Axes) -> tuple[list[range], 
     if len(free) not in (1, 2):
         raise ValueError(f"at must leave one or two modes free, and it leaves {len(free)}.")
     return spans, sorted(free)
-
-
-def observed_within(part: Observations, spans: list[range]) -> np.ndarray:
-    """Two flat rows: the observed values within `spans`, and 1 where there is one."""
-    rows = np.arange(len(part))
-    for mode, span in enumerate(spans):
-        offsets = part.indices[rows, mode] - span.start
-        rows = rows[
-            (offsets >= 0) & (offsets % span.step == 0) & (offsets // span.step < len(span))
-        ]
-    where = np.zeros(len(rows), np.int64)  # flat, since an array has at most 64 modes
-    for mode, span in enumerate(spans):
-        where = where * len(span) + (part.indices[rows, mode] - span.start) // span.step
-    result = np.zeros((2, math.prod(map(len, spans))))
-    result[0][where], result[1][where] = part.values[rows], 1
-    return result
 
 
 def filled_slice(
@@ -154,18 +137,8 @@ def filled_slice(
         ax.set_title(title, fontsize="medium", **PLAIN)
         if number:
             ax.figure.colorbar(drawn, ax=ax)
-            ax.set_ylabel("")
-            ax.tick_params(labelleft=False)
+            hide_y_labels(ax)
     return axes
-
-
-def position_text(names: Axes, mode: int, position: int, base: int = 0) -> str:
-    """A mode's name, with the label at `position`, or else its index counted from `base`."""
-    labels = names.along(mode)
-    label = position + base if labels is None else as_texts(labels[position : position + 1])[0]
-    if labels is not None and labels.dtype.kind == "f":
-        label = f"{labels[position]:.7g}"
-    return f"{names.name(mode) or f'mode {mode}'}: {shortened(str(label), 40)}"
 
 
 def _show(
@@ -176,12 +149,11 @@ def _show(
     vmin: float,
     vmax: float | None = None,
 ) -> AxesImage:
-    colours = require("matplotlib", "plot").colormaps[cmap].with_extremes(bad="0.9")
     (top, bottom), sides = ((s[0] - s.step / 2, s[-1] + s.step / 2) for s in spans)
     extent = (*sides, bottom, top)
     return ax.imshow(
         image,
-        colours,
+        colour_scale(cmap),
         aspect="auto",
         interpolation="nearest",
         origin="upper",

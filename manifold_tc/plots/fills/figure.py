@@ -11,7 +11,8 @@ import numpy as np
 from ..._optional import require
 from ...auto.intervals import check_level
 from ...completion import Completion
-from .._canvas import PLAIN, expect, shortened
+from .._canvas import PLAIN, expect
+from .._labels import shortened
 from .maps import draw_maps
 from .points import draw_columns, draw_scattered, given_table, likeness
 from .roles import find_roles

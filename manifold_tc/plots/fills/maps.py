@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..._optional import require
-from .._canvas import PLAIN, label_mode
+from .._canvas import PLAIN, colour_scale, hide_y_labels
+from .._labels import axis_title, label_mode
 from .roles import Roles, coordinates
-from .series import draw_line, time_title
+from .series import draw_line
 from .view import Fills, Values, selection
 
 if TYPE_CHECKING:
@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 _MAPS, _MOST_VARIABLES = 3, 6  # rows of the figure
 _SIDE = 600  # about a panel's width in pixels: a larger map skips rows and columns
-_EMPTY, _HOLE = "0.88", (1.0, 0.0, 1.0)  # for no value in a map, and in a photograph
+_HOLE = (1.0, 0.0, 1.0)  # magenta, as grey could be part of a photograph
 _WIDTH, _HEIGHTS, _LINE_HEIGHT = 4.4, (2.2, 4.4), 2.2  # of a panel, in inches
 
 
@@ -43,10 +43,9 @@ def draw_maps(figure: Figure, fills: Fills, roles: Roles) -> str:
     if roles.time:
         points = fills.choose(roles.time, _MAPS)[0]
         middle = points[len(points) // 2]  # neither the emptiest place nor the fullest
-        values = Values(*(a.ravel() for a in vars(fills.block(roles.time, middle)).values()))
         ax = figure.add_subplot(grid[-1, :])
-        draw_line(ax, fills, roles.time, values, fills.place(middle))
-        ax.set_xlabel(time_title(fills, roles.time), **PLAIN)
+        draw_line(ax, fills, roles.time, fills.series(roles.time, middle), fills.place(middle))
+        ax.set_xlabel(axis_title(fills.axes, roles.time), **PLAIN)
     notes = [selection(len(places), total, "slices"), f"1 row and column in {step}" * (step > 1)]
     return "; ".join(filter(None, notes))
 
@@ -73,8 +72,7 @@ def _draw_row(
         drawn = _draw_map(row[2], fills, plane, widths, step, "magma", (0, _limits(widths)[1]))
         row[2].figure.colorbar(drawn, ax=row[2])
     for ax in row[1:]:
-        ax.set_ylabel("")
-        ax.tick_params(labelleft=False)
+        hide_y_labels(ax)
 
 
 def _limits(image: np.ndarray) -> tuple[float, float]:
@@ -97,8 +95,7 @@ def _draw_map(
         (np.arange(fills.obs.shape[mode]) if numbers is None else numbers)[::step]
         for mode, numbers in zip(plane, along, strict=True)
     )
-    scale = require("matplotlib", "plot").colormaps[colours].with_extremes(bad=_EMPTY)
-    look: dict[str, Any] = {"cmap": scale, "vmin": limits[0], "vmax": limits[1]}
+    look: dict[str, Any] = {"cmap": colour_scale(colours), "vmin": limits[0], "vmax": limits[1]}
     drawn = ax.pcolormesh(x, y, image, shading="nearest", rasterized=True, **look)
     if along[0] is None:
         ax.invert_yaxis()
@@ -109,5 +106,5 @@ def _draw_map(
         axis = ax.xaxis if side else ax.yaxis
         if numbers is None:
             label_mode(axis, fills.axes, mode, range(fills.obs.shape[mode]))
-        axis.set_label_text(time_title(fills, (mode,)), **PLAIN)
+        axis.set_label_text(axis_title(fills.axes, (mode,)), **PLAIN)
     return drawn

@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .._canvas import PLAIN, shortened
+from .._canvas import PLAIN
+from .._labels import shortened
 from .view import BAND, FILLED, GIVEN, Fills, Values, evenly, selection
 
 if TYPE_CHECKING:

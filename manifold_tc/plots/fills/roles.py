@@ -8,7 +8,8 @@ import numpy as np
 
 from ...data.axes import Axes
 from ...data.ordering import find_ordered
-from .view import Fills, has_words
+from .._labels import has_words
+from .view import Fills
 
 # Names of times, coarsest first. Several such modes are laid end to end, as one time.
 _TIMES = (

@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..._optional import require
 from ...data.labels import as_texts
-from .._canvas import PLAIN, shortened
+from .._canvas import PLAIN
+from .._labels import axis_title, shortened
 from .roles import coordinates
 from .view import BAND, FILLED, GIVEN, Fills, Values, evenly, selection
 
@@ -31,7 +31,7 @@ def draw_series(figure: Figure, fills: Fills, time: tuple[int, ...], variables: 
     ratios = (2, 1) if long else (1,)
     grid = figure.subplots(len(places), len(ratios), squeeze=False, width_ratios=ratios)
     for row, fixed in zip(grid, places, strict=True):
-        values = Values(*(array.ravel() for array in vars(fills.block(time, fixed)).values()))
+        values = fills.series(time, fixed)
         count = int(np.isfinite(values.filled).sum())
         title = " · ".join(filter(None, [fills.place(fixed), f"{count:,} filled"]))
         draw_line(row[0], fills, time, values, title)
@@ -42,13 +42,8 @@ def draw_series(figure: Figure, fills: Fills, time: tuple[int, ...], variables: 
         ax.tick_params(labelbottom=False)
         ax.xaxis.get_offset_text().set_visible(False)
     for ax in grid[-1]:
-        ax.set_xlabel(time_title(fills, time), **PLAIN)
+        ax.set_xlabel(axis_title(fills.axes, time), **PLAIN)
     return selection(len(places), total, "series")
-
-
-def time_title(fills: Fills, time: tuple[int, ...]) -> str:
-    """The name of an axis that runs along these modes."""
-    return ", ".join(shortened(fills.axes.name(mode) or f"mode {mode}") for mode in time)
 
 
 def draw_line(
@@ -69,9 +64,9 @@ def draw_line(
         margin = (x.max() - x.min()) / 100
         ax.set_xlim(x.min() - margin, x.max() + margin)
     if x.dtype.kind == "M":
-        dates = require("matplotlib.dates", "plot")
-        ax.xaxis.set_major_locator(locator := dates.AutoDateLocator(minticks=3, maxticks=8))
-        ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
+        from .dates import date_ticks  # late, as it imports matplotlib
+
+        date_ticks(ax.xaxis)
     elif along is None and (len(time) > 1 or fills.axes.along(time[0]) is not None):
         shown = evenly(np.arange(len(x)), _TICKS if window == slice(None) else _TICKS // 2)
         ax.set_xticks(x[shown], _tick_texts(fills, time, positions[shown]), **PLAIN)

@@ -9,10 +9,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...completion import Completion
-from ...data.axes import Axes
 from ...data.indices import find_rows, pick
 from ...data.observations import Observations
-from ..slices import observed_within, position_text
+from .._entries import observed_within
+from .._labels import has_words, position_text
 
 #: Dark grey and orange, which differ in any kind of colour vision and in print.
 GIVEN, FILLED = "0.25", "#e66100"
@@ -101,6 +101,10 @@ class Fills:
         shape = [len(spans[mode]) for mode in free]
         return Values(*(np.moveaxis(a, free, range(len(free))).reshape(shape) for a in arrays))
 
+    def series(self, time: Sequence[int], fixed: Mapping[int, int]) -> Values:
+        """The slice along the modes `time`, laid end to end."""
+        return Values(*(array.ravel() for array in vars(self.block(time, fixed)).values()))
+
     def choose(
         self, free: Sequence[int], count: int, variables: int | None = None, most: int = 0
     ) -> tuple[list[dict[int, int]], int]:
@@ -144,16 +148,10 @@ class Fills:
         modes = [mode for mode in fixed if self.obs.shape[mode] > 1 or self.axes.name(mode)]
         base = self.axes.index_base or 0
         texts = {mode: position_text(self.axes, mode, fixed[mode], base) for mode in modes}
-        # The name of a table's column speaks for itself.
-        return ", ".join(
-            text.removeprefix("column: ") if has_words(self.axes, mode) else text
-            for mode, text in texts.items()
-        )
-
-
-def has_words(axes: Axes, mode: int) -> bool:
-    """Whether a mode's labels are neither numbers nor times."""
-    return axes.along(mode) is not None and axes.typed(mode) is None
+        for mode in modes:  # the name of a table's column speaks for itself
+            if has_words(self.axes, mode) and self.axes.name(mode) in (None, "column"):
+                texts[mode] = texts[mode].partition(": ")[2]
+        return ", ".join(texts.values())
 
 
 def evenly(items: np.ndarray, most: int) -> np.ndarray:
