@@ -1,4 +1,4 @@
-"""One solver, written once against `mtc.Problem`, lowers the cost on all eight backends.
+"""One solver, written once against `mtc.Problem`, lowers the cost on every backend.
 
 It is gradient descent with backtracking. `step` makes it Riemannian on a manifold, proximal under a
 penalty, and greedy in a pursuit.
@@ -28,11 +28,13 @@ METHODS = [
     mtc.TRMM(rank=3, reg=0.5),
     mtc.Tucker(rank=2, reg=1e-3),
     mtc.CP(rank=2, reg=0.1),
+    mtc.TT(rank=2, reg=1e-3),
     mtc.AsMatrix(reg=0.5),
     mtc.Overlapped(reg=0.5),
     mtc.Latent(reg=0.5),
     mtc.NORT(reg=1.0),
     mtc.HoMP(rank=20),
+    mtc.Kriging(reg=0.01, covariance=[np.eye(10) + 0.05] * 3),
 ]
 
 rng = np.random.default_rng(0)

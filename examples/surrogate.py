@@ -46,7 +46,7 @@ def mean_given(variable):
 
 points = rng.random((20_000, VARIABLES))
 truth = simulate(points)
-error = np.linalg.norm(surrogate(points) - truth) / np.linalg.norm(truth)
+error = mtc.metrics.relative_error(surrogate(points), truth)
 mean = weights @ mean_given(0)
 square = mtc.TTTensor([core * np.sqrt(weights)[:, None] for core in cores]).norm() ** 2
 variance = square - mean**2
