@@ -1,14 +1,18 @@
-"""What keeps the suite the same in every process, and the switch that draws other data."""
+"""What keeps the suite the same in every process and test, and the switch that draws other data."""
 
 import inspect
 import os
 import re
+import sys
 import tempfile
 from pathlib import Path
 
+import matplotlib
 import numpy as np
 import pytest
 from hypothesis import HealthCheck, settings
+
+from manifold_tc.methods import base
 
 TESTS = Path(__file__).parent
 #: Any number but 0 gives the tests other random data, and hypothesis other examples.
@@ -28,6 +32,20 @@ settings.register_profile(
     suppress_health_check=[HealthCheck.too_slow],
 )
 settings.load_profile("quick")
+
+
+@pytest.fixture
+def as_a_program(tmp_path, monkeypatch):
+    """An empty folder, no arguments and no screen. Methods and figures are forgotten afterwards."""
+    matplotlib.use("Agg")
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "argv", ["program"])
+    methods = dict(base.METHODS)
+    yield
+    base.METHODS.clear()
+    base.METHODS.update(methods)
+    if "matplotlib.pyplot" in sys.modules:
+        sys.modules["matplotlib.pyplot"].close("all")
 
 
 def shifted(default_rng):

@@ -3,19 +3,17 @@
 import os
 import re
 import runpy
-import sys
+from textwrap import dedent
 
-import matplotlib
 import nbclient
 import nbformat
 import pytest
 
 from benchmarks.harness import ROOT
-from manifold_tc.methods import base
 
 from .helpers import relative_error
 
-matplotlib.use("Agg")
+pytestmark = pytest.mark.usefixtures("as_a_program")
 
 BLOCK = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
 ASSERT = re.compile(r"^ *assert ", re.MULTILINE)
@@ -29,10 +27,41 @@ CHECKS = {
     "intervals.md": "y = noisy[~known]; assert 0.85 < np.mean((lower < y) & (y < upper)) < 0.95",
     "plots.md": "assert len(left.lines[0].get_xdata()) == len(fit.history)",
     "scale.md": "assert error(fit.to_dense(), truth.to_dense()) < 1e-3",
-    "all_backends.ipynb": "assert table.best.rmse < 0.4 and all(row.rmse < 1.2 for row in table)",
-    "custom_manifold_problem.ipynb": "assert all(s.cost < 1e-12 for s in solutions.values())",
-    "image_by_trust_regions.ipynb": "assert mtc.metrics.rmse(fit.fill(), truth) < 0.12",
-    "sensor_table.ipynb": "assert 0.85 < inside.mean() < 0.95",
+}
+# What the prose of each notebook says of its outputs.
+CLAIMS = {
+    "trust_region_completion.ipynb": """
+        assert fit.gap < 1e-5 and max(error, chosen_error) < baseline / 3
+        newton, conjugate = solutions.values()
+        assert newton.converged and len(newton.history) < len(conjugate.history)
+        assert gaps[0] > 1 and gaps[-1] < 1e-5 and errors[1] < errors[-1]
+        assert max(objectives / (1 + gaps)) <= min(objectives) * (1 + 1e-8)
+    """,
+    "custom_manifold_problem.ipynb": """
+        assert manifold.dim == 65 and all(check.passed for check in checks)
+        assert error(least_norm) > 0.5
+        assert all(s.cost < 1e-12 and error(s.tensor.to_dense()) < 1e-5 for s in solutions.values())
+        assert min(solutions, key=lambda name: len(solutions[name].history)) == "trust_regions"
+    """,
+    "new_solver.ipynb": """
+        import inspect
+        assert len(inspect.getsourcelines(descend)[0]) <= 20
+        excess = {name: r["descend"].cost / r["built-in"].cost - 1 for name, r in races.items()}
+        assert {name for name in excess if abs(excess[name]) > 1e-5} == {"cp", "latent"}
+        assert min(excess["cp"], excess["latent"]) > 0 and max(errors.values()) < baseline / 2
+        assert all(abs(errors[n, "descend"] - errors[n, "built-in"]) < 0.1 for n in races)
+    """,
+    "tensor_train_surrogate.ipynb": """
+        assert errors["tensor train"] < errors["quadratic"] / 10
+        assert sum(core.size for core in cores) < 2000
+        assert np.allclose([mean, variance], [flows.mean(), flows.var()], rtol=0.02)
+        assert np.allclose(shares, sampled, atol=0.02) and min(shares[0], sampled[0]) > 0.8
+    """,
+    "sensor_table.ipynb": """
+        assert (errors.idxmin(axis=1) == "manifold-tc").all() and 0.85 < coverage < 0.95
+        written = pd.read_csv("meters_filled.csv", parse_dates=["time"])
+        assert written.notna().all(axis=None) and written[table.notna()].equals(table)
+    """,
 }
 
 
@@ -40,17 +69,6 @@ def each(paths):
     return pytest.mark.parametrize(
         "path", list(paths), ids=lambda path: str(path.relative_to(ROOT))
     )
-
-
-@pytest.fixture(autouse=True)
-def scratch(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    methods = dict(base.METHODS)
-    yield
-    base.METHODS.clear()
-    base.METHODS.update(methods)
-    if "matplotlib.pyplot" in sys.modules:
-        sys.modules["matplotlib.pyplot"].close("all")
 
 
 @each(page for page in PAGES if BLOCK.search(page.read_text("utf-8")))
@@ -65,8 +83,7 @@ def test_the_code_of_a_page_runs(path):
 
 
 @each(sorted(ROOT.glob("examples/*.py")))
-def test_an_example_runs(path, monkeypatch, capsys):
-    monkeypatch.setattr(sys, "argv", [str(path)])
+def test_an_example_runs(path, capsys):
     runpy.run_path(str(path), run_name="__main__")
     if path.name != "phase_transition.py":
         assert ASSERT.search(path.read_text("utf-8"))
@@ -84,7 +101,7 @@ def test_a_notebook_runs(path, tmp_path, monkeypatch):
     monkeypatch.setenv("PYTHONPATH", str(ROOT), prepend=os.pathsep)
     monkeypatch.delenv("MPLBACKEND", raising=False)
     notebook = nbformat.read(path, as_version=4)
-    notebook.cells.append(nbformat.v4.new_code_cell(CHECKS[path.name]))
+    notebook.cells.append(nbformat.v4.new_code_cell(dedent(CLAIMS[path.name])))
     notebook = nbclient.execute(notebook, cwd=str(tmp_path), timeout=300)
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
     assert any("image/png" in output.get("data", {}) for output in outputs)

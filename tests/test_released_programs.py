@@ -1,32 +1,17 @@
 """The programs in a released manual keep running."""
 
-import sys
 from dataclasses import dataclass
 
-import matplotlib
 import numpy as np
 import pytest
 
 import manifold_tc as mtc
 from benchmarks.harness import ROOT
-from manifold_tc.methods import base
 
 from .released import FOLDER, recorded, short_name
 from .released.programs import program_in
 
-matplotlib.use("Agg")
-
-
-@pytest.fixture(autouse=True)
-def scratch(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(sys, "argv", ["program"])
-    methods = dict(base.METHODS)
-    yield
-    base.METHODS.clear()
-    base.METHODS.update(methods)
-    if "matplotlib.pyplot" in sys.modules:
-        sys.modules["matplotlib.pyplot"].close("all")
+pytestmark = pytest.mark.usefixtures("as_a_program")
 
 
 def run(path):
