@@ -10,7 +10,8 @@ import numpy as np
 from pymanopt.manifolds.manifold import Manifold, RetrAsExpMixin
 
 from ..tensors.factored import FactoredTensor
-from .support import TangentVector, positive_integer
+from ..tensors.sizes import positive_integer
+from .support import TangentVector
 
 Arrays = Sequence[np.ndarray]
 

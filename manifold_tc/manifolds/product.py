@@ -44,8 +44,7 @@ class Product(Manifold):
             if not isinstance(part, Manifold):
                 raise TypeError(f"Part {position} is not a pymanopt manifold: {part!r}.")
         self._parts: list[Any] = [
-            _Nested(part) if isinstance(part, Product | pymanopt.manifolds.Product) else part
-            for part in self.manifolds
+            _Nested(part) if isinstance(part, PRODUCTS) else part for part in self.manifolds
         ]
         super().__init__(
             "Product of " + " x ".join(f"({part})" for part in self.manifolds),
@@ -145,6 +144,10 @@ class Product(Manifold):
     def _rotated(self, point: Sequence, rng: np.random.Generator) -> list:
         """Other arrays for the same point."""
         return [rotated(part, x, rng) for part, x in zip(self._parts, point, strict=True)]
+
+
+#: Ours and pymanopt's, which serve alike as a part.
+PRODUCTS = (Product, pymanopt.manifolds.Product)
 
 
 class _ListOfOne(int):

@@ -5,7 +5,8 @@ from __future__ import annotations
 import numpy as np
 from pymanopt.manifolds.manifold import Manifold
 
-from .support import Recent, Seed, positive_integer
+from ..tensors.sizes import positive_integer
+from .support import Recent, Seed
 
 
 class Spectrahedron(Manifold):

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import inspect
-import operator
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, Generic, TypeVar
@@ -94,14 +93,3 @@ def draw(method: Callable[..., T], rng: np.random.Generator, *args: Any) -> T:
 def rotated(manifold: Any, point: Any, rng: np.random.Generator) -> Any:
     """Other arrays that stand for the same point, where the manifold knows of any."""
     return manifold._rotated(point, rng) if hasattr(manifold, "_rotated") else point
-
-
-def positive_integer(value: Any, name: str) -> int:
-    """Return ``value`` as an ``int``, or say why it cannot be a size."""
-    try:
-        number = operator.index(value)
-    except TypeError:
-        raise TypeError(f"{name} must be an integer, not {value!r}.") from None
-    if number < 1:
-        raise ValueError(f"{name} must be at least 1, not {number}.")
-    return number

@@ -9,12 +9,15 @@ from typing import Any
 import numpy as np
 
 from ..tensors.convert import to_tucker
+from ..tensors.dense import unfold
 from ..tensors.factored import FactoredTensor
 from ..tensors.tucker import TuckerTensor
+from ..tensors.tucker_algebra import multiply, multiply_all, product_rule
+from ..tensors.tucker_ranks import checked_rank
 from . import tucker_points
-from .cores import CoreMetric, checked_rank, multiply, multiply_all, product_rule, unfold
 from .fixed_rank import LOST, Arrays, FixedRank, checked_shape, outside
 from .support import Recent, Seed, TangentVector
+from .tucker_metric import CoreMetric
 
 
 class FixedRankTucker(FixedRank):

@@ -8,9 +8,9 @@ import numpy as np
 
 from ..tensors.convert import to_tucker
 from ..tensors.cp import CPTensor
+from ..tensors.dense import unfold
 from ..tensors.factored import FactoredTensor
 from ..tensors.tucker import TuckerTensor
-from .cores import unfold
 from .fixed_rank import ENTERING, LOST, Arrays
 
 

@@ -13,7 +13,7 @@ from ..data.entries import Entries, total
 from ..data.observations import Observations
 from ..solvers.driver import Control
 from ..solvers.status import Status
-from ..tensors.cp import CPTensor
+from ..tensors.cp import constant_tensor
 from ..tensors.factored import FactoredTensor
 from ..terms.losses import Loss, Squared
 from ..terms.robust import RobustLoss
@@ -68,8 +68,9 @@ def constant_error(pairs: Sequence[tuple[float, Entries]], loss: Loss) -> float:
     """The pooled error of models that are one number each, on their parts."""
     fits = []
     for level, part in pairs:
-        factors = [np.full((size, 1), 1.0 if k else level) for k, size in enumerate(part.shape)]
-        fits.append(Fit(Given(loss), CPTensor(tuple(factors)), math.nan, Status.CONVERGED))
+        fits.append(
+            Fit(Given(loss), constant_tensor(part.shape, level), math.nan, Status.CONVERGED)
+        )
     return held_out_error(fits, [part for _, part in pairs])
 
 

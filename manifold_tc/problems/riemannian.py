@@ -17,7 +17,7 @@ from ..manifolds.support import draw
 from ..tensors.convert import Model, as_factored
 from ..tensors.factored import FactoredTensor
 from .base import Problem
-from .derivatives import Derivatives
+from .shortcuts import Shortcuts
 from .starts import point_on
 
 P = TypeVar("P")  # a point
@@ -114,7 +114,7 @@ class PymanoptProblem(RiemannianProblem[P, D]):
 
     def __init__(self, problem: pymanopt.Problem) -> None:
         super().__init__(problem.manifold)
-        self.wrapped, self._shared = problem, Derivatives(problem)
+        self.wrapped, self._shared = problem, Shortcuts(problem)
 
     def initial_point(self, seed: int = 0) -> P:
         """A random point, unless the user's problem has a start of its own."""

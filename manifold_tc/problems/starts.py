@@ -12,14 +12,13 @@ import numpy as np
 import pymanopt.manifolds as theirs
 from pymanopt.manifolds.manifold import Manifold
 
-from ..manifolds import Product, Spectrahedron
+from ..manifolds import Spectrahedron
 from ..manifolds.fixed_rank import FixedRank, is_orthonormal
-from ..manifolds.product import flatten, group
+from ..manifolds.product import PRODUCTS, flatten, group
 from ..manifolds.support import draw
 from .points import leaves, like
 from .tensor_starts import tensor_point
 
-PRODUCTS = (Product, theirs.Product)
 _ROUNDING = 1e-12
 
 

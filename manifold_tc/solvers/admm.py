@@ -16,7 +16,7 @@ import itertools
 
 from .driver import Steps
 from .inexact_prox import InexactProx
-from .splitting import RELAXATION, Splitting
+from .splitting import Splitting
 
 
 def admm(run: Splitting) -> Steps:
@@ -41,9 +41,7 @@ def admm(run: Splitting) -> Steps:
             _fit(run, inner, iteration)
         run.disagreement()
         inner.note_disagreement()
-        for copy in run.copies:
-            copy.low *= RELAXATION - 1
-            copy.rest -= copy.low
+        run.relax()
     return run.ending
 
 

@@ -9,10 +9,11 @@ from functools import partial
 import numpy as np
 
 from ..problems.composite import CompositeProblem
+from ..problems.structures import Parts
 from .admm import admm
 from .dense_average import dense_average
 from .douglas_rachford import douglas_rachford
-from .driver import Control, Steps, drive
+from .driver import Control, Steps, drive, with_points
 from .registry import register
 from .splitting import Memory, Splitting
 from .status import Solution
@@ -58,16 +59,17 @@ def solve_composite(
 
 def _as_points(run: Splitting, steps: Steps) -> Steps:
     """A solver's steps with the problem's own points."""
-    parts, point = None, None
-    while True:
-        try:
-            step = next(steps)
-        except StopIteration as finished:
-            return finished.value
-        if step.point is not parts:
-            point = run.problem.point(step.point)
+    parts: Parts | None = None
+    point: np.ndarray | None = None
+
+    def convert(latest: Parts) -> np.ndarray | None:
+        nonlocal parts, point
+        if latest is not parts:
+            point = run.problem.point(latest)
             parts = run.best = run.problem.parts(point)  # one array serves both
-        yield replace(step, point=point)
+        return point
+
+    return with_points(steps, convert)
 
 
 def _run(

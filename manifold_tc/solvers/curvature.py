@@ -9,8 +9,7 @@ import numpy as np
 
 from ..problems.riemannian import RiemannianProblem
 from .iterates import Iterate, Point, Tangent, gradient_change, length, movement, random_unit, trial
-from .rounding import cost_noise
-from .stopping import ROUNDING
+from .rounding import ROUNDING, cost_noise
 
 Operator = Callable[[Tangent], Tangent]
 

@@ -17,7 +17,7 @@ import numpy as np
 
 from .driver import Steps
 from .inexact_prox import InexactProx
-from .splitting import RELAXATION, Splitting
+from .splitting import Splitting
 
 
 def douglas_rachford(run: Splitting) -> Steps:
@@ -50,7 +50,5 @@ def douglas_rachford(run: Splitting) -> Steps:
             break
         run.disagreement()
         inner.note_disagreement()
-        for copy in run.copies:
-            copy.low *= RELAXATION - 1
-            copy.rest -= copy.low
+        run.relax()
     return run.ending

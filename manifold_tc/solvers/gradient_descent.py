@@ -15,10 +15,10 @@ from ..problems.base import D, P, Problem
 from ..problems.points import as_direction
 from .driver import Control, Step, Steps, drive
 from .registry import register
+from .rounding import ROUNDING
 from .status import Solution, Status
 
 _TOL, _MAX_ITERATIONS = 1e-12, 10_000
-_ROUNDING = 1e-13  # the share of a cost that rounding may have changed
 _TRIALS = 100  # quarterings of a size, enough to cross any range of units
 _WINDOW = 5  # iterations over which the decrease is judged, since one can be small by chance
 
@@ -55,7 +55,7 @@ def _line_search(
         except (LinAlgError, OverflowError):  # a size far too large
             value = math.inf
         # One step can land across the valley at the same height. Two in a row move nothing.
-        was_level, level = level, abs(value - cost) <= _ROUNDING * abs(cost) / 100
+        was_level, level = level, abs(value - cost) <= ROUNDING * abs(cost) / 100
         if value < (cost if best is None else best[2]):
             best = size, trial, value
         elif best is not None or (level and was_level):
@@ -68,7 +68,7 @@ def _is_flat(problem: Problem[P, D], point: P, downhill: D, size: float) -> bool
     """Whether the smooth cost does not rise against the gradient, as it would were that wrong."""
     level = problem.smooth_cost(point)
     ahead, behind = (problem.smooth_cost_along(point, downhill, s * size) for s in (1e-4, -1e-4))
-    return ahead - behind <= 100 * _ROUNDING * abs(level) or problem.cost(point) == 0
+    return ahead - behind <= 100 * ROUNDING * abs(level) or problem.cost(point) == 0
 
 
 @register(Problem, "gradient_descent")

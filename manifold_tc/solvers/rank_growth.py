@@ -15,6 +15,7 @@ from ..problems.points import leaves
 from ..problems.riemannian import RiemannianProblem
 from .driver import Control
 from .registry import Solver, runner_for
+from .rounding import ROUNDING
 from .semidefinite import Certificate, at_ranks, check_any_rank, spectrahedra
 from .status import Record, Solution, Status
 
@@ -27,7 +28,6 @@ _USED_UP = 1e-3
 _NEARLY_USED_UP = 0.1
 # Near an optimum of 0, this share of a random point's gap stands in for the cost's size.
 _LEAST_SIZE = 1e-4
-_ROUNDING = 1e-13  # the share of a cost that rounding may have changed
 _PATIENCE = 3  # rounds that lower neither the cost nor the gap
 
 
@@ -91,7 +91,7 @@ class _Growth:
         proof, allowed = self.certify(), self.tol * self.size
         if stalled:
             allowed = (_STALLED_TOL if self.control.tol is None else self.tol) * self.range
-        return proof.gap <= allowed + _ROUNDING * sum(map(abs, proof.levels))
+        return proof.gap <= allowed + ROUNDING * sum(map(abs, proof.levels))
 
     def gradient_norm(self) -> float:
         gradient = self.problem.gradient(self.point)
@@ -101,7 +101,7 @@ class _Growth:
         least_cost, least_gap, idle = math.inf, math.inf, 0
         while (status := self.reason_to_stop()) is None:
             gap = self.certify().gap
-            better = self.cost + _ROUNDING * abs(self.cost) < least_cost or gap < least_gap / 2
+            better = self.cost + ROUNDING * abs(self.cost) < least_cost or gap < least_gap / 2
             least_cost, least_gap = min(least_cost, self.cost), min(least_gap, gap)
             if (idle := 0 if better else idle + 1) >= _PATIENCE:
                 return Status.CONVERGED if self.closed(stalled=True) else Status.STALLED
@@ -162,7 +162,7 @@ class _Growth:
         """
         old = list(leaves(self.point))
         new = self.certify().columns([u.shape[1] for u in old])
-        ceiling = self.cost + _ROUNDING * abs(self.cost)
+        ceiling = self.cost + ROUNDING * abs(self.cost)
         for share in 0.5 / 4.0 ** np.arange(25):
             factors = [_mixed(u, v, share) for u, v in zip(old, new, strict=True)]
             problem, point = self.resized(factors)

@@ -25,6 +25,8 @@ from .iterates import (
     trial,
 )
 
+#: The share of a cost that rounding may have changed, until more is measured.
+ROUNDING = 1e-13
 _JITTER = 1e-7  # far above rounding, and short enough for the gradient to change linearly
 _DECADES = 30  # how far a probe may lengthen a step
 
@@ -130,7 +132,7 @@ def slopes_down(
         return False
     behind = trial(problem, point, -size * unit)[1]
     fall = cost - min(ahead, behind)
-    if not fall > 10 * (norm * size + 1e-13 * abs(cost)):
+    if not fall > 10 * (norm * size + ROUNDING * abs(cost)):
         return False
     step = (size if ahead < behind else -size) * unit
     # A fall by curvature or by noise is not in proportion to the step.

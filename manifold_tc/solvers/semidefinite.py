@@ -19,10 +19,10 @@ import numpy as np
 from pymanopt.manifolds.manifold import Manifold
 
 from ..manifolds import Product, Spectrahedron
+from ..manifolds.product import PRODUCTS
 from ..manifolds.support import draw, nested
 from ..problems.points import leaves
 from ..problems.riemannian import PymanoptProblem, RiemannianProblem
-from ..problems.starts import PRODUCTS
 from ..problems.sums import RiemannianSum
 from .lanczos import LowSpectrum, low_spectrum
 

@@ -16,7 +16,7 @@ from .residuals import relative_residuals
 from .status import Status
 
 #: Over-relaxation. Any value below 2 converges, and this one saves about a third of the work.
-RELAXATION = 1.6
+_RELAXATION = 1.6
 #: Added to the gap, for the rounding errors in both bounds.
 _ROUNDING = 1e-11
 #: Iterations between two evaluations of the gap, which costs as much as one or two of them.
@@ -250,3 +250,9 @@ class Splitting:
             for at, view in copy.low_parts.items():
                 view -= self.parts[at]
         self.residual = math.hypot(*(np.linalg.norm(copy.low) for copy in self.copies))
+
+    def relax(self) -> None:
+        """After `disagreement`, move the multipliers further than the plain iteration would."""
+        for copy in self.copies:
+            copy.low *= _RELAXATION - 1
+            copy.rest -= copy.low

@@ -20,8 +20,6 @@ from .status import Status
 #: Maps a point and its gradient norm to the relative error that `tol` bounds.
 ErrorMeasure = Callable[[Point, float], float]
 
-#: The share of a cost that rounding may have changed, until more is measured.
-ROUNDING = 1e-13
 _NEAR = 1e-6  # an error at which a point that no step improves has converged
 _ORIGIN = 1e-20  # an array that has shrunk to this share of its start counts as zero
 _FALLS = 3  # how many earlier tenfold falls of the gradient the distance is judged by
@@ -110,7 +108,7 @@ class Monitor:
     @property
     def noise(self) -> float:
         """The change of the cost that rounding may account for."""
-        return max(ROUNDING * abs(self.at.cost), self._measured, 1e-300)
+        return max(rounding.ROUNDING * abs(self.at.cost), self._measured, 1e-300)
 
     @property
     def ceiling(self) -> float:

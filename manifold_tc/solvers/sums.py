@@ -10,6 +10,7 @@ from ..problems.riemannian import PymanoptProblem
 from ..problems.sums import RiemannianSum
 from ..tensors.factored import FactoredTensor
 from .driver import Control
+from .named import RIEMANNIAN
 from .registry import register_each, runner_for
 from .status import Solution, Status
 from .stiff_terms import preconditioner_for
@@ -51,6 +52,4 @@ def _solve(name: str, problem: RiemannianSum, point: Any, control: Control) -> S
     return runner_for(started, name)(started, point, control)
 
 
-register_each(
-    RiemannianSum, ("trust_regions", "conjugate_gradients", "lbfgs", "gradient_descent"), _solve
-)
+register_each(RiemannianSum, (*RIEMANNIAN, "gradient_descent"), _solve)

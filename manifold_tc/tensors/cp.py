@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from .dense import row_products
 from .factored import FactoredTensor, in_blocks
+from .sizes import even_cut
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -48,8 +50,11 @@ class CPTensor(FactoredTensor):
         return in_blocks(block, indices, self.rank)
 
     def expand(self) -> np.ndarray:
-        # Two halves of like size keep the Khatri–Rao products far smaller than the result.
-        before = np.cumsum(np.log(self.shape))
-        cut = 1 + int(np.argmin(np.maximum(before, before[-1] - before)[:-1]))
+        cut = even_cut(self.shape)
         factors = [np.asarray(factor, np.float64) for factor in self.factors]
         return (row_products(factors[:cut]) @ row_products(factors[cut:]).T).reshape(self.shape)
+
+
+def constant_tensor(shape: Sequence[int], value: float) -> CPTensor:
+    """The tensor with one value everywhere, which its first factor carries."""
+    return CPTensor(tuple(np.full((n, 1), 1.0 if k else value) for k, n in enumerate(shape)))

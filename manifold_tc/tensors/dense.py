@@ -12,7 +12,8 @@ from ..kernels.simd import aligned_zeros
 
 def unfold(array: np.ndarray, mode: int) -> np.ndarray:
     """The matrix whose columns are the fibres along `mode`."""
-    return np.moveaxis(array, mode, 0).reshape(array.shape[mode], -1)
+    axes = list(range(array.ndim))  # on a small core, np.moveaxis would cost more than the copy
+    return array.transpose(axes.pop(mode), *axes).reshape(array.shape[mode], -1)
 
 
 def fold(matrix: np.ndarray, mode: int, shape: Sequence[int]) -> np.ndarray:

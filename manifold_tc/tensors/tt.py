@@ -8,6 +8,7 @@ import numpy as np
 
 from . import tt_algebra
 from .factored import FactoredTensor, in_blocks
+from .sizes import even_cut
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -60,9 +61,7 @@ class TTTensor(FactoredTensor):
         return in_blocks(block, indices, max(matrices[0].size for matrices in slices))
 
     def expand(self) -> np.ndarray:
-        # Two halves of like size keep the partial products far smaller than the result.
-        before = np.cumsum(np.log(self.shape))
-        cut = 1 + int(np.argmin(np.maximum(before, before[-1] - before)[:-1]))
+        cut = even_cut(self.shape)
         left, right = np.ones((1, 1)), np.ones((1, 1))
         for core in self.cores[:cut]:
             left = tt_algebra.tall(tt_algebra.from_left(left, core))

@@ -95,14 +95,6 @@ def norm(cores: Cores) -> float:
     return float(scipy.linalg.norm(left_orthogonal(cores)[-1].ravel(), check_finite=False))
 
 
-def inner(first: Cores, second: Cores) -> float:
-    """The Frobenius inner product of two trains of one shape."""
-    overlap = np.ones((1, 1))
-    for a, b in zip(first, second, strict=True):
-        overlap = tall(a).T @ tall(from_left(overlap, b))
-    return float(overlap[0, 0])
-
-
 def scaled(cores: Cores, factor: float) -> list[np.ndarray]:
     """The train of ``factor · W``."""
     return [*cores[:-1], factor * cores[-1]]

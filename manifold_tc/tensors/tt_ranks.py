@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from ..data.indices import is_integer
+from .sizes import positive_integer
 
 
 def attainable_rank(shape: Sequence[int], rank: Iterable[int]) -> tuple[int, ...]:
@@ -71,8 +72,6 @@ def dimension(shape: Sequence[int], rank: Sequence[int]) -> int:
 
 
 def _positive(value: Any, name: str) -> int:
-    if not is_integer(value):
+    if not is_integer(value):  # a bool would pass for one
         raise TypeError(f"{name} must be an integer, not {value!r}.")
-    if value < 1:
-        raise ValueError(f"{name} must be at least 1, not {value}.")
-    return int(value)
+    return positive_integer(value, name)

@@ -11,6 +11,7 @@ import math
 import numpy as np
 
 from ...data.observations import Observations
+from ...tensors.convert import mode_spectrum
 from ...tensors.cp import CPTensor
 from ..ensemble import Ensemble, Member, Work
 from ..kinds import Kind
@@ -24,7 +25,7 @@ _ENTRY_COST, _ROW_COST = (15, 0.3, 0.06), (400, 0, 4, 0.2)
 _BUDGET, _BUDGET_ENTRIES, _BUDGET_POWER, _BUDGET_FLOOR = 3e6, 5000, 0.8, 3000
 _ENTRIES_PER_COMPONENT = 10  # fewer cannot determine one
 _SPECTRUM_DRAWS = 6  # enough to average out some noise, and few enough to decompose quickly
-_TINY = 1e-300  # keeps singular values positive
+_TINY = 1e-150  # keeps singular values positive
 
 
 def bayesian_cp_member(ensemble: Ensemble, rank: int) -> Work:
@@ -71,11 +72,6 @@ def latest_draws(member: Member, count: int = _SPECTRUM_DRAWS) -> CPTensor:
 
 def spectra(tensor: CPTensor) -> list[np.ndarray]:
     """The singular values of each unfolding, scaled so that their squares sum to a mean square."""
-    grams = [factor.T @ factor / len(factor) for factor in tensor.factors]
-    result = []
-    for mode, factor in enumerate(tensor.factors):
-        others = np.prod([gram for k, gram in enumerate(grams) if k != mode], axis=0)
-        triangle = np.linalg.qr(factor)[1]
-        squares = np.linalg.eigvalsh(triangle @ others @ triangle.T / len(factor))
-        result.append(np.sqrt(squares[::-1].clip(_TINY)))
-    return result
+    scale = math.prod(map(math.sqrt, tensor.shape))
+    modes = range(len(tensor.shape))
+    return [(mode_spectrum(tensor, mode)[1] / scale).clip(_TINY) for mode in modes]

@@ -9,8 +9,8 @@ from __future__ import annotations
 import numpy as np
 
 from ...backends.tucker.method import Tucker
-from ...manifolds.cores import attainable_rank
 from ...tensors.cp import CPTensor
+from ...tensors.tucker_ranks import attainable_rank
 from ..ensemble import Ensemble, Member, Work
 from ..kinds import Kind
 from .bayesian_cp import chain_rank, latest_draws, spectra

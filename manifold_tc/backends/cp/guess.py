@@ -11,7 +11,7 @@ from numpy.typing import DTypeLike
 from ...data.entries import Entries, cached, slice_counts, total
 from ...data.observations import Observations
 from ...solvers.subspaces import Residual, leading_directions, release
-from ...tensors.cp import CPTensor
+from ...tensors.cp import CPTensor, constant_tensor
 from ...terms.losses import Loss, Poisson, Squared, has_link
 from ...terms.robust import RobustLoss
 from .blocks import CPBlocks
@@ -100,7 +100,7 @@ def first_guess(
     obs = blocks.obs
     mean, deviation = model_moments(obs, blocks.loss)
     size, new = float(np.hypot(mean, deviation)), rank - (known.rank if known else 0)
-    constant = CPTensor(tuple(np.full((n, 1), 1.0 if k else mean) for k, n in enumerate(obs.shape)))
+    constant = constant_tensor(obs.shape, mean)
     # Clipping keeps a few large entries from passing for a direction.
     unit = deviation or 1.0
     residual = Residual(known or constant, Linked(blocks.loss, unit), unit)

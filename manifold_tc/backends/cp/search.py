@@ -10,14 +10,12 @@ from __future__ import annotations
 import math
 from typing import Any
 
-import numpy as np
-
 from ...data.entries import slice_counts, total
 from ...methods.graph_options import scaled_weight
 from ...methods.paths import beats, walk
 from ...methods.search import search
 from ...methods.validation import Trial, Validator
-from ...tensors.cp import CPTensor
+from ...tensors.cp import CPTensor, constant_tensor
 from ...terms.data import scaled_loss
 from ...terms.graphs import laplacians
 from ...terms.losses import has_link
@@ -138,8 +136,7 @@ class _Search:
             return 0.0
         held = self.validator.splits[0][1]
         mean = model_moments(self.train, self.method.loss_function)[0]
-        constant = [np.full((n, 1), 1.0 if k else mean) for k, n in enumerate(held.shape)]
-        stack = Stack.of(_model(trial).factors if trial else constant)
+        stack = Stack.of((_model(trial) if trial else constant_tensor(held.shape, mean)).factors)
         loss = scaled_loss(
             (trial.fits[0].method if trial else self.method).loss_function, self.train
         )

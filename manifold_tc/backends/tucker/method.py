@@ -5,13 +5,13 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from ...data.entries import Entries
-from ...manifolds.cores import checked_rank
 from ...manifolds.tucker import FixedRankTucker
 from ...methods.base import Fit
 from ...methods.centring import Centred
 from ...methods.options import check_choice, check_count, check_dtype, check_ranks, check_reg
 from ...solvers.driver import Control
 from ...solvers.named import RIEMANNIAN
+from ...tensors.tucker_ranks import checked_rank
 from ...terms.losses import Loss, as_loss
 from .problem import TuckerProblem
 from .ranks import trimmed

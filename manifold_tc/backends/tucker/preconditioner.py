@@ -7,9 +7,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ...manifolds.cores import CoreMetric, multiply_all, unfold
 from ...manifolds.support import TangentVector
 from ...manifolds.tucker import FixedRankTucker
+from ...manifolds.tucker_metric import CoreMetric
+from ...tensors.dense import unfold
+from ...tensors.tucker_algebra import multiply_all
 
 Arrays = Sequence[np.ndarray]
 

@@ -7,11 +7,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from ...data.entries import Entries
-from ...manifolds.cores import attainable_rank, multiply_all, unfold
 from ...solvers import subspaces
 from ...tensors.convert import to_tucker
+from ...tensors.dense import unfold
 from ...tensors.factored import FactoredTensor
 from ...tensors.tucker import TuckerTensor
+from ...tensors.tucker_algebra import multiply_all
+from ...tensors.tucker_ranks import attainable_rank
 
 Point = list[np.ndarray]
 

@@ -10,7 +10,6 @@ from dataclasses import replace
 import numpy as np
 
 from ...data.entries import moments
-from ...manifolds.cores import attainable_rank
 from ...manifolds.tucker import FixedRankTucker
 from ...methods.paths import beats, walk
 from ...methods.scores import Scores
@@ -18,6 +17,7 @@ from ...methods.search import search
 from ...methods.validation import Trial, Validator
 from ...solvers.subspaces import slice_weights
 from ...tensors.tucker import TuckerTensor
+from ...tensors.tucker_ranks import attainable_rank
 from ...terms.losses import Poisson, Squared
 from ...terms.robust import RobustLoss
 from .method import Tucker

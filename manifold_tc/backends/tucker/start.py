@@ -8,9 +8,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from ...data.entries import Entries, moments, total
-from ...manifolds.cores import attainable_rank, multiply_all
 from ...solvers import subspaces
 from ...tensors.cp import CPTensor
+from ...tensors.tucker_algebra import multiply_all
+from ...tensors.tucker_ranks import attainable_rank
 from ...terms.data import scaled_loss
 from ...terms.losses import Loss, Poisson, Squared
 from ...terms.robust import Huber, RobustLoss

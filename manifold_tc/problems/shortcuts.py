@@ -21,11 +21,12 @@ from autograd.core import make_vjp
 from autograd.tracer import getval, isbox
 from pymanopt.autodiff import Function
 
+from ..manifolds.support import nested
 from .points import leaves
 
 
-class Derivatives:
-    """Shortcuts for one problem. Each gives None where the problem must be asked itself."""
+class Shortcuts:
+    """Quicker derivatives of a problem. Each gives None where it must be asked itself."""
 
     def __init__(self, problem: pymanopt.Problem) -> None:
         self._problem, self._manifold = problem, problem.manifold
@@ -115,6 +116,4 @@ def _flat(value: Any) -> Any:
 
 def _nested(point: Any, arrays: Iterator[np.ndarray]) -> Any:
     """Autograd's flat derivatives, in the point's layout and pymanopt's complex convention."""
-    if isinstance(point, list | tuple):
-        return [_nested(part, arrays) for part in point]
-    return np.conj(next(arrays))
+    return nested(point, map(np.conj, arrays), list)
