@@ -10,8 +10,8 @@ from sklearn.model_selection import cross_val_score
 from sklearn.utils.estimator_checks import check_estimator
 
 import manifold_tc as mtc
+from manifold_tc.backends.homp.atoms import Atoms
 from manifold_tc.backends.homp.multitask import MultitaskProblem
-from manifold_tc.backends.homp.problem import Atoms
 from manifold_tc.backends.homp.solver import UPDATES, pursue
 from manifold_tc.estimators.multitask import MultitaskRegressor
 from manifold_tc.solvers.driver import Control

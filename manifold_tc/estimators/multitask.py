@@ -16,9 +16,9 @@ from sklearn.utils.validation import (
     validate_data,
 )
 
+from ..backends.homp.atoms import Atoms
 from ..backends.homp.multitask import MultitaskProblem
 from ..backends.homp.multitask_search import pursue_to_end, search_multitask, split_tasks
-from ..backends.homp.problem import Atoms
 from ..backends.homp.solver import UPDATES
 from ..kernels.runtime import serial_blas
 from ..methods.options import check_choice, check_count, check_reg

@@ -11,10 +11,10 @@ from scipy.special import logit
 from ..data.entries import Entries, moments, total
 from ..data.observations import Observations, with_values
 from ..tensors.offsets import simple_means
-from ..terms.losses import Logistic, Loss, Poisson, Squared, has_link
+from ..terms.losses import Logistic, Loss, Poisson, has_link
 from .base import Fit
 from .report import Report
-from .validation import constant_error
+from .validation import constant_error, metric_of
 
 _CLEARLY = 0.99  # the best of a search's candidates can gain less than this by luck alone
 
@@ -34,24 +34,27 @@ def means_error(splits: list[tuple[Observations, Observations]], loss: Loss) -> 
         errors.append(loss.held_out_error(predicted, held.values))
         weights.append(np.ones(len(held)) if held.weights is None else held.weights)
     mean = float(np.average(np.concatenate(errors), weights=np.concatenate(weights)))
-    return math.sqrt(2 * mean) if isinstance(loss, Squared) else mean
+    return metric_of(mean, loss)
 
 
 def no_better_than_the_mean(
     report: Report, splits: Sequence[tuple[Entries, Entries]], loss: Loss
 ) -> Iterator[str]:
     """A warning if the chosen options predict the held-out entries no better than a constant."""
-    if has_link(loss) and not isinstance(loss, Logistic | Poisson):
+    if _has_unknown_link(loss):
         return
     error = constant_error([(_mean_level(train, loss), held) for train, held in splits], loss)
-    if (
-        moments(splits[0][0]).deviation > 1e-12 * moments(splits[0][0]).rms
-        and report.error > _CLEARLY * error
-    ):
+    summary = moments(splits[0][0])
+    if summary.deviation > 1e-12 * summary.rms and report.error > _CLEARLY * error:
         yield (
             f"This model predicts held-out entries no better than their mean ({report.metric} "
             f'{report.error:.4g}, against {error:.4g}). Try "auto", or compare() other methods.'
         )
+
+
+def _has_unknown_link(loss: Loss) -> bool:
+    """Whether a mean cannot be put on the model's scale."""
+    return has_link(loss) and not isinstance(loss, Logistic | Poisson)
 
 
 def _positives(part: Observations) -> int:
@@ -69,7 +72,6 @@ def _mean_level(train: Entries, loss: Loss) -> float:
 def baseline_of(fit: Fit, obs: Entries, seed: int) -> float | None:
     """What simple means score on the entries that chose `fit`, if that can be told."""
     loss = fit.method.loss_function
-    own_link = has_link(loss) and not isinstance(loss, Logistic | Poisson)
-    if fit.report is None or own_link or not isinstance(obs, Observations):
+    if fit.report is None or _has_unknown_link(loss) or not isinstance(obs, Observations):
         return None
     return means_error(fit.method.holdout_splits(obs, seed), loss)

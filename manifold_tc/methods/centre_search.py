@@ -56,6 +56,7 @@ class CentreSearch(Generic[Data]):
         self.obs, self.control = obs, control
         self.splits = method.holdout_splits(obs, control.seed)
         self.method = method.with_options(center=False) if isinstance(method, Centred) else method
+        self._gain = _GAIN_AT_A_RANK if method.option_values.get("rank") else _GAIN
         self._empty = _share_in_empty_slices(method, obs)
         self._attempts = self._worth_trying(method)
         self.leader = self._attempts[-1]
@@ -77,15 +78,13 @@ class CentreSearch(Generic[Data]):
         near_exact = error < _NEARLY_EXACT * scale
         clear = "rank" in self.method.unresolved() and error < _CLEAR_RANK * scale
         rival = plainer[0] if near_exact else min(plainer, key=self._error)
-        if self._error(plainer[0]) < (_CLOSE_AT_A_HIGH_RANK if clear else _CLOSE) * self._error(
-            rival
-        ):
+        close = _CLOSE_AT_A_HIGH_RANK if clear else _CLOSE
+        if self._error(plainer[0]) < close * self._error(rival):
             rival = plainer[0]
-        gain = _GAIN_AT_A_RANK if self.method.option_values.get("rank") else _GAIN
-        if near_exact or clear or (1 - gain) * self._error(rival) < _CLOSE * error:
+        if near_exact or clear or (1 - self._gain) * self._error(rival) < _CLOSE * error:
             rival.validator.best, rival.validator.path = None, []
             rival.finish = search(self.method, rival.validator)
-            if (1 - gain) * self._error(rival) <= max(error, _EXACT * scale):
+            if (1 - self._gain) * self._error(rival) <= max(error, _EXACT * scale):
                 self.leader = rival
 
     def _run_from_the_plainest(
@@ -96,8 +95,7 @@ class CentreSearch(Generic[Data]):
         plain.finish = search(self.method, plain.validator)
         if most is not plain and self._error(plain) > _NEARLY_EXACT * most.alone:
             most.finish = search(self.method, most.validator)
-            gain = _GAIN_AT_A_RANK if self.method.option_values.get("rank") else _GAIN
-            if self._error(most) < (1 - gain) * self._error(plain):
+            if self._error(most) < (1 - self._gain) * self._error(plain):
                 self.leader = most
 
     def _worth_trying(self, method: Method) -> list[Attempt[Data]]:

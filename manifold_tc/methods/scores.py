@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 
 import numpy as np
 
 from ..data.entries import Entries, slice_counts
 from ..data.observations import Observations, take
+from ..terms.losses import Loss
 from .base import Method
 from .validation import Trial, Validator, held_out_error
 
@@ -35,6 +37,15 @@ class Scores:
         if all(some is whole for some, whole in zip(self.reached, self.held, strict=True)):
             return trial
         return replace(trial, error=held_out_error(list(trial.fits), parts))
+
+
+def is_sure_gain(
+    held: Observations, loss: Loss, new: np.ndarray, old: np.ndarray, standard_errors: float
+) -> bool:
+    """Whether the values `new` predict `held` better than `old` beyond chance, by a paired test."""
+    gains = loss.held_out_error(old, held.values) - loss.held_out_error(new, held.values)
+    gains = gains * (1.0 if held.weights is None else held.weights)
+    return bool(gains.sum() > standard_errors * gains.std() * math.sqrt(len(gains)))
 
 
 def _within_reach(train: Entries, held: Entries) -> Entries:

@@ -5,11 +5,11 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, Generic
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 
-from ..data.entries import Entries, total
+from ..data.entries import Entries, moments, total
 from ..data.observations import Observations
 from ..solvers.driver import Control
 from ..solvers.status import Status
@@ -21,6 +21,8 @@ from .base import Data, Fit, Given, Method
 from .fitting import fit_method
 from .report import Candidate
 
+F = TypeVar("F", bound=FactoredTensor)
+
 
 @dataclass(frozen=True, eq=False)
 class Trial:
@@ -29,6 +31,12 @@ class Trial:
     method: Any
     fits: tuple[Fit, ...]
     error: float
+
+    def tensor(self, kind: type[F]) -> F:
+        """The model of the first fold, which is of this `kind`."""
+        tensor = self.fits[0].tensor
+        assert isinstance(tensor, kind)
+        return tensor
 
 
 class SearchStopped(Exception):
@@ -52,6 +60,11 @@ def metric_name(loss: Loss) -> str:
     return "mean absolute error" if isinstance(loss, RobustLoss) else "mean loss"
 
 
+def metric_of(mean: float, loss: Loss) -> float:
+    """That metric, from the mean of the loss's `held_out_error`."""
+    return math.sqrt(2 * mean) if isinstance(loss, Squared) else mean
+
+
 def held_out_error(fits: list[Fit], parts: list[Entries]) -> float:
     """The error of each fit on its part, pooled."""
     sums = sum(
@@ -59,18 +72,13 @@ def held_out_error(fits: list[Fit], parts: list[Entries]) -> float:
         for fit, part in zip(fits, parts, strict=True)
     )
     mean = float(np.divide(*np.asarray(sums)))
-    if not math.isfinite(mean):
-        return math.inf
-    return math.sqrt(2 * mean) if isinstance(fits[0].method.loss_function, Squared) else mean
+    return metric_of(mean, fits[0].method.loss_function) if math.isfinite(mean) else math.inf
 
 
 def constant_error(pairs: Sequence[tuple[float, Entries]], loss: Loss) -> float:
     """The pooled error of models that are one number each, on their parts."""
-    fits = []
-    for level, part in pairs:
-        fits.append(
-            Fit(Given(loss), constant_tensor(part.shape, level), math.nan, Status.CONVERGED)
-        )
+    models = (constant_tensor(part.shape, level) for level, part in pairs)
+    fits = [Fit(Given(loss), model, math.nan, Status.CONVERGED) for model in models]
     return held_out_error(fits, [part for _, part in pairs])
 
 
@@ -96,6 +104,11 @@ class Validator(Generic[Data]):
     def train(self) -> Data:
         """The training entries of the first fold."""
         return self.splits[0][0]
+
+    def error_of_the_mean(self, loss: Loss) -> float:
+        """The held-out error of the training entries' mean, for a loss with no link."""
+        mean = moments(self.train).mean
+        return constant_error([(mean, held) for _, held in self.splits], loss)
 
     def release(self) -> None:
         """Free the layouts that fits have built on the training entries."""

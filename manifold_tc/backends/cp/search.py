@@ -37,12 +37,6 @@ def _search(method: CP, validator: Validator) -> None:
     validator.best = _Search(method, validator).run()
 
 
-def _model(trial: Trial) -> CPTensor:
-    tensor = trial.fits[0].tensor
-    assert isinstance(tensor, CPTensor)
-    return tensor
-
-
 class _Search:
     def __init__(self, method: CP, validator: Validator) -> None:
         self.method, self.validator, self.train = method, validator, validator.train
@@ -93,9 +87,8 @@ class _Search:
     def _restart(self, best: Trial, ranks: list[int]) -> Trial:
         """On very sparse data components may show only together, so start afresh with more."""
         while best.error > self.exact and best.method.rank < ranks[-1]:
-            if not may_be_stuck(
-                self.train, self.method.loss_function, Stack.of(_model(best).factors)
-            ):
+            stack = Stack.of(best.tensor(CPTensor).factors)
+            if not may_be_stuck(self.train, self.method.loss_function, stack):
                 break
             rank = min(max(2 * best.method.rank, _FRESH_RANK), ranks[-1])
             fresh = self._at_rank(rank, None, best)
@@ -127,7 +120,7 @@ class _Search:
         return trial
 
     def _living(self, trial: Trial) -> int:
-        alive = living_components(_model(trial), self.train, self.method.loss_function)
+        alive = living_components(trial.tensor(CPTensor), self.train, self.method.loss_function)
         return alive.rank if alive else 0
 
     def _variance(self, trial: Trial | None) -> float:
@@ -136,10 +129,9 @@ class _Search:
             return 0.0
         held = self.validator.splits[0][1]
         mean = model_moments(self.train, self.method.loss_function)[0]
-        stack = Stack.of((_model(trial) if trial else constant_tensor(held.shape, mean)).factors)
-        loss = scaled_loss(
-            (trial.fits[0].method if trial else self.method).loss_function, self.train
-        )
+        model = trial.tensor(CPTensor) if trial else constant_tensor(held.shape, mean)
+        fitted = trial.fits[0].method if trial else self.method
+        stack, loss = Stack.of(model.factors), scaled_loss(fitted.loss_function, self.train)
         linked = has_link(self.method.loss_function)
         squares, curvature, weight = total(held, sums.dispersion, stack, loss)
         # A likelihood has no variance to estimate.

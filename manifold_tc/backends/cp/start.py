@@ -21,13 +21,7 @@ from ...terms.data import scaled_loss
 from ...terms.losses import has_link
 from ...terms.robust import Cauchy, RobustLoss
 from .blocks import CPBlocks
-from .guess import (
-    Linked,
-    compress,
-    first_guess,
-    is_plentiful,
-    living_components,
-)
+from .guess import Linked, compress, first_guess, is_plentiful, living_components
 from .kernels import Stack
 from .penalty import CPPenalty
 from .restarts import may_be_stuck, restarted

@@ -14,10 +14,9 @@ from ...solvers.driver import Control
 from ...tensors.cp import CPTensor
 from ...terms.losses import Loss, as_loss
 from ...terms.nonsmooth import NonsmoothLoss
-from .problem import Atoms, PursuitProblem
+from .atoms import Atoms
+from .problem import PursuitProblem
 from .solver import UPDATES, solve_pursuit
-
-__all__ = ["HoMP"]
 
 
 @dataclass(frozen=True)
@@ -76,9 +75,7 @@ class HoMP(Centred[Observations]):
         )
 
     def for_data(self, obs: Observations) -> HoMP:
-        if isinstance(
-            self.loss_function, NonsmoothLoss
-        ):  # the solver smooths it, so it is not refused
+        if isinstance(self.loss_function, NonsmoothLoss):  # not refused: the solver smooths it
             return self.with_options(loss=self.loss_function.for_values(obs.values))
         return super().for_data(obs)
 

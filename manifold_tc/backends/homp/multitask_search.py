@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -10,14 +9,13 @@ import numpy as np
 from ...data.holdout import deal_folds
 from ...methods.paths import beats, walk
 from ...methods.report import Candidate, Report
-from ...methods.validation import metric_name
+from ...methods.validation import metric_name, metric_of
 from ...solvers.driver import Control
 from ...solvers.status import Status
 from ...terms.data import DataTerm
 from ...terms.designs import TaskDesign
-from ...terms.losses import Squared
+from .atoms import Atoms
 from .multitask import MultitaskProblem
-from .problem import Atoms
 from .search import atom_counts, exhausted
 from .solver import pursue
 
@@ -49,8 +47,7 @@ def _held_out(folds: Sequence[Fold], points: Sequence[Atoms]) -> float:
         )
         errors += float(held.weighted(each).sum())
         weights += float(held.weighted(np.ones(len(each))).sum())
-    squared = isinstance(held.loss, Squared)
-    return math.sqrt(2 * errors / weights) if squared else errors / weights
+    return metric_of(errors / weights, held.loss)
 
 
 def _grow(

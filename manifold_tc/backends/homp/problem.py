@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -21,35 +21,11 @@ from ...terms.data import DataTerm, Sampling
 from ...terms.losses import Loss, Squared
 from ...terms.nonsmooth import NonsmoothLoss, typical_size
 from ...terms.robust import RobustLoss
+from .atoms import Atoms
 from .layout import PairTree
 from .rank_one import best_aligned
 
 _BLOCK = 2**15  # entries whose temporaries stay in cache
-
-
-@dataclass(frozen=True, eq=False)
-class Atoms:
-    """``Σ_r weights[r] · vectors[r][0] ⊗ vectors[r][1] ⊗ ⋯``, which grows without copying."""
-
-    vectors: tuple[Sequence[np.ndarray], ...] = ()
-    weights: np.ndarray = field(default_factory=lambda: np.zeros(0))
-
-    @classmethod
-    def of(cls, tensor: CPTensor) -> Atoms:
-        """The components of `tensor` that are not zero."""
-        lengths = [np.linalg.norm(factor.astype(float), axis=0) for factor in tensor.factors]
-        weights = np.prod(lengths, axis=0)
-        kept = np.flatnonzero(weights)
-        units = [f[:, kept] / n[kept] for f, n in zip(tensor.factors, lengths, strict=True)]
-        rows = (np.ascontiguousarray(factor.T) for factor in units)
-        return cls(tuple(zip(*rows, strict=True)), weights[kept])
-
-    def __len__(self) -> int:
-        return len(self.weights)
-
-    def factors(self) -> list[np.ndarray]:
-        """The vectors of each mode, as columns."""
-        return [np.array(columns).T for columns in zip(*self.vectors, strict=True)]
 
 
 class _TreeSampling(Sampling):
@@ -109,11 +85,8 @@ class PursuitProblem(Problem["Atoms | CPTensor", np.ndarray]):
         return result
 
     def hessian(self, point: Atoms | CPTensor, direction: np.ndarray) -> np.ndarray:
-        curvatures, order = (
-            self.data.curvature(self._measured(self.entries(point))),
-            self.tree.order,
-        )
-        result = np.empty(len(direction))
+        curvatures = self.data.curvature(self._measured(self.entries(point)))
+        result, order = np.empty(len(direction)), self.tree.order
         result[order] = self.hessian_times(curvatures, direction[order])
         return result
 

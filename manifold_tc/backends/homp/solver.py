@@ -11,7 +11,8 @@ import numpy as np
 from ...solvers.driver import Control, Step, Steps, drive
 from ...solvers.registry import register
 from ...solvers.status import Solution, Status
-from .problem import Atoms, PursuitProblem
+from .atoms import Atoms
+from .problem import PursuitProblem
 from .rank_one import Vectors, approximate_spectral, best_aligned, fit_to_pattern
 
 

@@ -136,6 +136,11 @@ class Folded:
         return _spread(self.right, self.shape, self.mode)
 
 
+#: One estimate of the tensor for each penalised mode, held as an SVD along that mode with the
+#: singular values in `left`.
+Point = tuple[Folded, ...]
+
+
 def merged(parts: Sequence[Folded]) -> list[Folded]:
     """The same sum as one SVD for each mode, so that repeated sums do not grow without bound."""
     result = []

@@ -27,12 +27,11 @@ from ...solvers.driver import Control
 from ...terms.losses import Loss, as_loss
 from ...terms.nonsmooth import NonsmoothLoss
 from ...terms.penalties import TNN, Penalty, as_penalty
-from .folded import fibre_count
-from .problem import NortProblem, Point, affordable_rank
+from .bounds import affordable_rank
+from .folded import Point, fibre_count
+from .problem import NortProblem
 from .solver import solve_nort
-from .start import point_from
-
-__all__ = ["NORT"]
+from .start import earlier_estimates
 
 
 @dataclass(frozen=True)
@@ -193,5 +192,7 @@ def starting_point(problem: NortProblem, start: Fit | None, seed: int) -> Point:
     """The best constant, or the nearest point to an earlier fit."""
     if start is None:
         return problem.initial_point(seed)
-    regs = start.method._regs() if isinstance(start.method, NORT) else None
-    return point_from(problem, start.tensor, regs, seed)
+    own = None
+    if isinstance(start.method, NORT):
+        own = earlier_estimates(start.tensor, start.method._regs(), problem.modes)
+    return own or problem.point_near(start.tensor, seed)

@@ -6,12 +6,10 @@ import itertools
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from ...data.memory import memory_limit, require_memory
 from ...data.observations import Observations
 from ...problems.base import Problem
 from ...tensors.blend import DenseTensor
@@ -22,11 +20,12 @@ from ...tensors.tucker import TuckerTensor
 from ...tensors.unfoldings import UnfoldingSum
 from ...terms.data import DataTerm
 from ...terms.graphs import laplacian_norm_bound
-from ...terms.losses import Loss, Poisson, has_link
-from ...terms.nonsmooth import NonsmoothLoss, spread
+from ...terms.losses import Loss
 from ...terms.penalties import Penalty
+from .bounds import affordable_rank, loss_curvature
 from .folded import (
     Folded,
+    Point,
     as_parts,
     as_tensor,
     fibre_count,
@@ -34,43 +33,11 @@ from .folded import (
     singular_values,
     squared_distance,
 )
+from .start import best_constant
 from .structured import SparsePlusLowRank, observed_values
 
-#: One estimate of the tensor for each penalised mode, held as an SVD along that mode with the
-#: singular values in `left`.
-Point = tuple[Folded, ...]
-
-# Three iterates are alive at once, and products and graphs need room for as many again.
-_COPIES = 6
 # `step` takes exact SVDs of a tensor this small, and else lets each rank grow by so many.
 _SMALL, _GROWTH = 100_000, 4
-
-
-def affordable_rank(shape: tuple[int, ...], modes: Sequence[int]) -> int:
-    """The largest rank whose factors fit in memory. Refuses a shape that allows next to none."""
-    fibres = [fibre_count(shape, mode) for mode in modes]
-    column = 8.0 * _COPIES * (sum(fibres) + sum(shape[mode] for mode in modes))
-    require_memory(
-        8 * column,
-        f"NORT, whose factors have a row for each of up to {max(fibres):,} fibres,",
-        "Use 'cp' or 'tucker', whose memory follows the observed entries, or penalise only the "
-        "longest modes with `modes`.",
-    )
-    return max(int(0.6 * memory_limit() / column), 1)
-
-
-def loss_curvature(obs: Observations, loss: Loss) -> float:
-    """A bound on the weighted loss's curvature or, where there is none, its likely size."""
-    values = obs.values
-    curvature: Any = loss.lipschitz
-    if isinstance(loss, NonsmoothLoss):
-        curvature = 1 / spread(values)
-    elif isinstance(loss, Poisson):
-        curvature = np.maximum(values, values.mean() or 1.0)
-    elif curvature is None:
-        zeros = np.zeros(len(obs))
-        curvature = loss.working_weight(zeros if has_link(loss) else values, values)
-    return float(np.max(curvature * (1.0 if obs.weights is None else obs.weights)))
 
 
 class NortProblem(Problem[Point, SparsePlusLowRank]):
@@ -110,7 +77,7 @@ class NortProblem(Problem[Point, SparsePlusLowRank]):
 
     def initial_point(self, seed: int = 0) -> Point:
         """The constant tensor that fits best."""
-        level = self._best_constant()
+        level = best_constant(self.data)
         return tuple(Folded.constant(self.shape, mode, level) for mode in self.modes)
 
     def point_from(self, tensor: Model) -> Point:
@@ -148,9 +115,8 @@ class NortProblem(Problem[Point, SparsePlusLowRank]):
 
     def cost(self, point: Point) -> float:
         """The objective at the average, whose singular values come from the factors alone."""
-        return (
-            self.data.cost(self.measure(point)) + self._penalty_at(point) + self.graph_cost(point)
-        )
+        misfit = self.data.cost(self.measure(point))
+        return misfit + self._penalty_at(point) + self.graph_cost(point)
 
     def _penalty_at(self, point: Point) -> float:
         parts = [part.trimmed() for part in self.parts(point)]
@@ -288,18 +254,3 @@ class NortProblem(Problem[Point, SparsePlusLowRank]):
             float(gradient.leading(start, min(4, self.side(start.mode)), passes, rng)[1][0])
             for start in starts
         )
-
-    def _best_constant(self) -> float:
-        from scipy.optimize import brentq
-
-        def slope(level: float) -> float:
-            return float(self.data.derivative(np.full(len(values), level)).sum())
-
-        values, loss = self.obs.values, self.data.loss
-        if not has_link(loss):
-            # The median leaves a robust loss nothing to be misled by, and is near enough.
-            return float(np.median(values))
-        low, high = -15.0, 30.0
-        if slope(low) * slope(high) < 0:
-            return float(brentq(slope, low, high, xtol=1e-3))
-        return math.copysign(low, -slope(0.0))

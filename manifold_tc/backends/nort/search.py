@@ -18,8 +18,9 @@ from ...methods.base import Fit, Method
 from ...methods.fitting import fit_method
 from ...methods.graph_options import scaled_weight
 from ...methods.paths import Path, beats, walk, warm_started
+from ...methods.scores import is_sure_gain
 from ...methods.search import search
-from ...methods.validation import Trial, Validator, constant_error
+from ...methods.validation import Trial, Validator
 from ...solvers.driver import Control
 from ...solvers.proximal_average import DESCENT
 from ...solvers.status import Status
@@ -30,8 +31,8 @@ from ...terms.nonsmooth import NonsmoothLoss, typical_size
 from ...terms.penalties import TNN, as_penalty
 from ...terms.robust import RobustLoss
 from ...terms.thresholds import weight_for_threshold
+from .bounds import loss_curvature
 from .method import NORT, starting_point
-from .problem import loss_curvature
 from .structured import SparsePlusLowRank
 
 _MOST_STEPS = 40
@@ -88,12 +89,8 @@ class _Search:
     def surely_beats(self, one: _Stop, other: _Stop) -> bool:
         """Whether the gain is beyond chance, by a paired test on the held-out entries."""
         held, loss = self.validator.splits[0][1], one.trial.fits[0].method.loss_function
-        own, others = (
-            loss.held_out_error(stop.trial.fits[0].tensor.values_at(held.indices), held.values)
-            for stop in (one, other)
-        )
-        gains = (others - own) * (1.0 if held.weights is None else held.weights)
-        return bool(gains.mean() * math.sqrt(len(gains)) > _SURE * gains.std())
+        new, old = (stop.trial.fits[0].tensor.values_at(held.indices) for stop in (one, other))
+        return is_sure_gain(held, loss, new, old, _SURE)
 
     def with_reg(self, options: NORT, steepness: float, obs: Observations) -> NORT:
         loss = scaled_loss(options.loss_function, obs)
@@ -145,8 +142,7 @@ class _Search:
         stop, loss = self.visit(options, steepness, None, 8), options.loss_function
         if has_link(loss):
             return stop
-        mean = moments(self.validator.train).mean
-        constant = constant_error([(mean, held) for _, held in self.validator.splits], loss)
+        constant = self.validator.error_of_the_mean(loss)
         for _ in range(_MOST_RAISES):
             if stop.error <= _HARM * constant:
                 break

@@ -20,8 +20,8 @@ from ...solvers.status import Solution, Status
 from ...terms.data import DataTerm
 from ...terms.nonsmooth import NonsmoothLoss, typical_size
 from ...terms.thresholds import threshold
-from .folded import Folded, squared_distance
-from .problem import NortProblem, Point
+from .folded import Folded, Point, squared_distance
+from .problem import NortProblem
 from .structured import SparsePlusLowRank
 
 _TOL, _MAX_ITERATIONS = 1e-3, 2000

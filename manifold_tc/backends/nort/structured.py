@@ -92,12 +92,10 @@ class SparsePlusLowRank:
 
     def inner(self, other: SparsePlusLowRank) -> float:
         """The Frobenius inner product."""
-        sparse = self.values @ other.measured() + other.values @ observed_values(
-            self.obs, self.parts
-        )
-        return float(
-            sparse + sum(mine.inner(theirs) for mine in self.parts for theirs in other.parts)
-        )
+        sparse = self.values @ other.measured()
+        sparse += other.values @ observed_values(self.obs, self.parts)
+        low_rank = sum(mine.inner(theirs) for mine in self.parts for theirs in other.parts)
+        return float(sparse + low_rank)
 
     def to_dense(self) -> np.ndarray:
         """Every value, as a new array."""

@@ -1,8 +1,11 @@
-"""Changing the columns of a point on a spectrahedron."""
+"""Finding and changing the columns of a point on a spectrahedron."""
 
 from __future__ import annotations
 
 import numpy as np
+
+from ...tensors.spectra import exact_spectrum
+from ...tensors.unfoldings import Unfolding
 
 # A column whose share of the trace is below this has collapsed.
 _COLLAPSED = 1e-5
@@ -12,6 +15,15 @@ def live_columns(factor: np.ndarray) -> np.ndarray:
     """`factor` rotated to orthogonal columns, without the collapsed ones."""
     basis, values, _ = np.linalg.svd(factor, full_matrices=False)
     return (basis * values)[:, values**2 > _COLLAPSED * values[0] ** 2]
+
+
+def root_factor(term: Unfolding) -> np.ndarray:
+    """A root of ``(W_k W_kᵀ)^(1/2)``, up to scale. TR-MM's own terms, by fibre, hold it already."""
+    left = np.asarray(term.left, float)
+    if term.fibres is not None or term.across is not None:
+        return left
+    vectors, values = exact_spectrum(left @ np.transpose(np.linalg.qr(term.right, mode="r")))
+    return vectors * np.sqrt(values)
 
 
 def extended(factor: np.ndarray, columns: np.ndarray, rank: int, size: float = 0.5) -> np.ndarray:

@@ -6,7 +6,8 @@ from collections.abc import Sequence
 
 from ...solvers.lanczos import LowSpectrum
 from ...solvers.semidefinite import at_ranks, gradient_spectrum
-from .problem import Factors, TRMMProblem
+from .problem import TRMMProblem
+from .state import Factors
 
 
 @at_ranks.register

@@ -27,8 +27,11 @@ from ...solvers.named import RIEMANNIAN
 from .layout import SHARP
 from .pair import Pair, PairProblem
 from .problem import TRMMProblem
-from .solver import solved, working_problem
+from .solver import ROUGH_TOLERANCE, TOLERANCE, solved, working_problem
 from .start import WarmStart, starting_point
+
+# Only small problems can afford the digits that make the certificate sharp.
+_MANY_ENTRIES, _LOOSE_TOLERANCE = 10_000, 1e-4
 
 
 @dataclass(frozen=True)
@@ -128,8 +131,8 @@ class TRMM(Centred[Observations]):
 
     def fit_entries(self, obs: Observations, control: Control, start: Fit | None) -> Fit:
         problem = working_problem(self.build_problem(obs), self.optimizer, control.deadline)
-        # Small problems can afford the digits that make the certificate sharp.
-        tol = 1e-2 if control.rough else 1e-7 if len(obs) < 10_000 else 1e-4
+        tol = TOLERANCE if len(obs) < _MANY_ENTRIES else _LOOSE_TOLERANCE
+        tol = ROUGH_TOLERANCE if control.rough else tol
         solution = solved(problem, starting_point(problem, start, control.seed), control, tol)
         # The certificate needs no more digits than the point has.
         accuracy = min(max(0.1 * problem.error(solution.point), SHARP), 1e-3)

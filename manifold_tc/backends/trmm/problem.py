@@ -8,7 +8,6 @@ from __future__ import annotations
 import copy
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -18,14 +17,12 @@ from ...manifolds import Product, Spectrahedron
 from ...problems.points import PointCache
 from ...problems.riemannian import RiemannianProblem
 from ...tensors.convert import Model, as_factored, mode_spectrum, with_factors
-from ...tensors.spectra import exact_spectrum
 from ...tensors.unfoldings import Unfolding, UnfoldingSum
-from .columns import extended
+from .columns import extended, root_factor
 from .layout import SHARP, Fibres, table_for
 from .linear import ShiftedSolver
+from .state import Certificate, Factors, State
 from .system import Inverse, Preconditioner, System
-
-Factors = Sequence[np.ndarray]
 
 _EXACT = 1e-13
 # Inner accuracies of an inexact problem: of a Hessian product, and of z as a share of the error.
@@ -33,49 +30,6 @@ _HESSIAN_ACCURACY, _GRADIENT_ACCURACY = 0.2, 0.2
 _PASSING_ACCURACY = 3.0  # the second, at a point that L-BFGS only passes through
 # Refitting the fibres' coefficients takes back part of a row's curvature.
 _CURVATURE_LEFT = 0.5
-
-
-@dataclass(frozen=True, eq=False)
-class State:
-    """What is known at a point once its inner system is solved."""
-
-    dual: np.ndarray  # z
-    #: Below the true cost by at most the share `accuracy` squared.
-    cost: float
-    accuracy: float
-    gradient: list[np.ndarray]
-    tangent: list[np.ndarray]  # the gradient on the manifold
-    #: For each mode, a basis and the curvature of each row along it.
-    curvatures: list[tuple[np.ndarray, np.ndarray]]
-
-    @cached_property
-    def error(self) -> float:
-        """The preconditioned gradient norm, relative to the cost."""
-        pairs = zip(self.tangent, self.curvatures, strict=True)
-        slope = sum(np.sum((part @ basis) ** 2 / curvature) for part, (basis, curvature) in pairs)
-        return math.sqrt(slope / self.cost) if self.cost > 0 else 0.0
-
-    def precondition(self, tangent: Factors) -> list[np.ndarray]:
-        pairs = zip(tangent, self.curvatures, strict=True)
-        return [(part @ basis / curvature) @ basis.T for part, (basis, curvature) in pairs]
-
-
-@dataclass(frozen=True)
-class Certificate:
-    """A tensor's primal `objective`, a bound on its relative excess, and each mode's part."""
-
-    objective: float
-    gap: float
-    mode_gaps: tuple[float, ...]
-
-
-def _root_factor(term: Unfolding) -> np.ndarray:
-    """A root of ``(W_k W_kᵀ)^(1/2)``, up to scale. TR-MM's own terms, by fibre, hold it already."""
-    left = np.asarray(term.left, float)
-    if term.fibres is not None or term.across is not None:
-        return left
-    vectors, values = exact_spectrum(left @ np.transpose(np.linalg.qr(term.right, mode="r")))
-    return vectors * np.sqrt(values)
 
 
 class TRMMProblem(RiemannianProblem[Factors, Factors]):
@@ -174,7 +128,7 @@ class TRMMProblem(RiemannianProblem[Factors, Factors]):
             spectra = ((mode, *mode_spectrum(factored, mode)) for mode in self.sides)
             factors = {mode: vectors * np.sqrt(values) for mode, vectors, values in spectra}
         else:
-            factors = {term.mode: _root_factor(term) for term in model.terms}
+            factors = {term.mode: root_factor(term) for term in model.terms}
         usable = {
             k: factors[mode] for k, mode in enumerate(self.sides) if np.any(factors.get(mode, 0))
         }

@@ -14,8 +14,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...kernels.runtime import kernel
+from ...problems.structures import joined, split_like
 from ...solvers.driver import Step
-from .problem import Factors, State, TRMMProblem
+from .problem import TRMMProblem
+from .state import Factors, State
 
 _MEMORY, _MEMORY_BYTES = 40, 2**27  # pairs: at most, and as many as fit, but 5 at least
 _FORCING = 0.7  # the inner accuracy, over the root of the share of the cost that a step predicts
@@ -35,16 +37,16 @@ class _Iterate:
 
     @classmethod
     def at(cls, problem: TRMMProblem, vector: np.ndarray, accuracy: float, tol: float) -> _Iterate:
-        parts = _split(vector, problem)
+        parts = split_like(vector, problem.sizes)
         norms = [math.sqrt(np.vdot(part, part)) for part in parts]
         point = [part / norm for part, norm in zip(parts, norms, strict=True)]
         state = problem.state(point, accuracy, tol)
-        gradient = _joined([part / norm for part, norm in zip(state.tangent, norms, strict=True)])
+        gradient = joined([part / norm for part, norm in zip(state.tangent, norms, strict=True)])
         return cls(vector, point, norms, state, gradient)
 
     def precondition(self, problem: TRMMProblem, vector: np.ndarray) -> np.ndarray:
-        parts = self.state.precondition(_split(vector, problem))
-        return _joined([part * norm**2 for part, norm in zip(parts, self.norms, strict=True)])
+        parts = self.state.precondition(split_like(vector, problem.sizes))
+        return joined([part * norm**2 for part, norm in zip(parts, self.norms, strict=True)])
 
     def step(self) -> Step:
         norm = math.sqrt(sum(np.vdot(part, part) for part in self.state.tangent))
@@ -98,7 +100,7 @@ class _Memory:
 
 def quasi_newton(problem: TRMMProblem, point: Factors, tol: float) -> Iterator[Step]:
     """Steps from `point`, for as long as a line search finds a lower cost."""
-    old = _Iterate.at(problem, _joined(point), _COARSEST, tol)
+    old = _Iterate.at(problem, joined(point), _COARSEST, tol)
     memory = _Memory(len(old.vector))
     while True:
         yield old.step()
@@ -122,15 +124,3 @@ def _search(
             return new
         size *= max(0.1, min(0.5, -0.5 * size * slope / (rise - size * slope)))
     return None
-
-
-def _joined(parts: Factors) -> np.ndarray:
-    return np.concatenate([part.ravel() for part in parts])
-
-
-def _split(vector: np.ndarray, problem: TRMMProblem) -> list[np.ndarray]:
-    parts, start = [], 0
-    for rows, columns in problem.sizes:
-        parts.append(vector[start : start + rows * columns].reshape(rows, columns))
-        start += rows * columns
-    return parts

@@ -5,13 +5,13 @@ from __future__ import annotations
 from functools import partial
 from itertools import combinations
 
-from ...data.entries import Entries, moments
+from ...data.entries import Entries
 from ...data.observations import Observations
 from ...methods.base import Fit, Method
 from ...methods.fitting import fit_method
 from ...methods.paths import beats
 from ...methods.search import Finish, follow_regs, search
-from ...methods.validation import Trial, Validator, constant_error
+from ...methods.validation import Trial, Validator
 from ...solvers.driver import Control
 from ...solvers.status import Status
 from ...tensors.unfoldings import UnfoldingSum
@@ -114,10 +114,7 @@ def _pairs(method: TRMM, obs: Observations) -> list[Pair]:
 
 def _beyond_fibres(trial: Trial, validator: Validator) -> bool:
     """Whether a pair has found more components than a fibre of the full model has entries for."""
-    mean = moments(validator.train).mean
-    constant = constant_error(
-        [(mean, held) for _, held in validator.splits], trial.method.loss_function
-    )
+    constant = validator.error_of_the_mean(trial.method.loss_function)
     clear = trial.error < (1 - _CLEAR) * constant
     return clear and max(trial.method.rank) > fibre_length(validator.train)
 

@@ -18,6 +18,7 @@ from .layout import SHARP
 from .problem import TRMMProblem
 from .quasi_newton import quasi_newton
 
+TOLERANCE, ROUGH_TOLERANCE = 1e-7, 1e-2
 # Trust regions take over at this error, or after this many steps of L-BFGS.
 _FINISH, _QUASI_NEWTON_STEPS = 1e-5, 200
 _MAX_ITERATIONS = {"lbfgs": 400, "trust_regions": 200, "conjugate_gradients": 5000}
@@ -115,7 +116,7 @@ def working_problem(problem: TRMMProblem, solver: str, deadline: float) -> TRMMP
 def _run(solver: str, problem: TRMMProblem, point: list | None, control: Control) -> Solution:
     working = working_problem(problem, solver, control.deadline)
     start = problem.initial_point(control.seed) if point is None else point
-    solution = solved(working, start, control, 1e-2 if control.rough else 1e-7)
+    solution = solved(working, start, control, ROUGH_TOLERANCE if control.rough else TOLERANCE)
     problem.guess = working.guess
     return replace(solution, cost=problem.cost(solution.point))
 

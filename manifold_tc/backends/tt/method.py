@@ -87,11 +87,9 @@ class TT(Centred[Observations]):
             f"A tensor train of rank {max(rank)} on shape {obs.shape}",
             "Lower the rank, or renumber each mode's indices so that none is unused.",
         )
-        return (
-            self
-            if self.rank is None
-            else self.with_options(rank=checked_rank(obs.shape, self.rank))
-        )
+        if self.rank is None:
+            return self
+        return self.with_options(rank=rank)
 
     def parameter_count(self, shape: tuple[int, ...]) -> int:
         assert self.rank is not None

@@ -8,10 +8,10 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from ...data.entries import moments
 from ...data.observations import Observations
 from ...manifolds.support import TangentVector
 from ...manifolds.tt import FixedRankTT
+from ...problems.data_sized import DataSized
 from ...problems.points import PointCache
 from ...problems.riemannian import RiemannianProblem
 from ...tensors import tt_algebra
@@ -124,17 +124,8 @@ def _moving(cores: Cores, changes: Cores) -> list[np.ndarray]:
     return [doubled[0][:1], *doubled[1:-1], doubled[-1][:, :, 1:]]
 
 
-class _DataSizedTT(FixedRankTT):
-    """pymanopt caps its trust region at `typical_dist`, which must follow the data's units."""
-
-    def __init__(self, obs: Observations, rank: Sequence[int]) -> None:
-        super().__init__(obs.shape, rank)
-        self._obs = obs
-
-    @property
-    def typical_dist(self) -> float:
-        # Its radius is measured in the preconditioner's norm, that of the observed entries.
-        return math.sqrt(len(self._obs)) * (moments(self._obs).rms or 1.0)
+class _DataSizedTT(DataSized, FixedRankTT):
+    """The manifold, in the data's units."""
 
 
 class _AtPoint:

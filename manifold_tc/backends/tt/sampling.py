@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
@@ -11,9 +10,8 @@ from ...data.entries import cached
 from ...data.layouts import Grouping, group_by_slices
 from ...data.observations import Observations
 from ...kernels.runtime import balanced_bounds, even_bounds, run_chunks
+from ...tensors.tt_algebra import Cores
 from . import kernels
-
-Cores = Sequence[np.ndarray]
 
 _PIECE = 8192  # entries whose interfaces stay in cache
 _STEPS = 8  # of conjugate gradients, for a core that is too large to solve for

@@ -12,7 +12,7 @@ import numpy as np
 from ...data.observations import Observations
 from ...methods.base import Fit
 from ...methods.paths import beats, walk
-from ...methods.scores import Scores
+from ...methods.scores import Scores, is_sure_gain
 from ...methods.search import search
 from ...methods.validation import Trial, Validator
 from ...solvers.status import Status
@@ -48,10 +48,9 @@ def _search(method: TT, validator: Validator) -> None:
     validator.best = chooser.scores.in_full(best)
 
 
-def _cores(trial: Trial) -> tt_algebra.Cores:
-    tensor = trial.fits[0].tensor
-    assert isinstance(tensor, TTTensor)
-    return tensor.cores
+def _state(obs: Observations, trial: Trial) -> State:
+    """The trial's model at some entries, under the loss that it was fitted with."""
+    return State.of(obs, trial.fits[0].method.loss_function, trial.tensor(TTTensor).cores)
 
 
 class _Chooser:
@@ -73,7 +72,7 @@ class _Chooser:
 
     def _held_out(self, trial: Trial) -> State:
         """The trial's model at the held-out entries."""
-        return State.of(self.held, trial.fits[0].method.loss_function, _cores(trial))
+        return _state(self.held, trial)
 
     def _working_reg(self, trial: Trial) -> float:
         """A weight that keeps spare components off single entries, with a bias below the error.
@@ -81,7 +80,7 @@ class _Chooser:
         It follows the training residual. A spare component can lower the norm by shrinking the
         gaps alone, so a weight that followed the held-out error would sustain itself.
         """
-        state = State.of(self.train, trial.fits[0].method.loss_function, _cores(trial))
+        state = _state(self.train, trial)
         left = state.residual**2
         return _BIAS * self.unit * left / (left + state.norm(state.values) ** 2 or 1.0)
 
@@ -112,12 +111,8 @@ class _Chooser:
         """Whether the gain is also more than the luck of the held-out entries would give."""
         if not self._better(trial, than, gain) or self._better(trial, than, _FINE_GAIN):
             return self._better(trial, than, gain)
-        loss, held = self.method.loss_function, self.held
-        new, old = (
-            loss.held_out_error(self._held_out(t).values, held.values) for t in (trial, than)
-        )
-        gains = (old - new) * (1.0 if held.weights is None else held.weights)
-        return self._is_small(trial) or gains.sum() > _SURE * gains.std() * math.sqrt(len(gains))
+        loss, (new, old) = self.method.loss_function, map(self._held_out, (trial, than))
+        return self._is_small(trial) or is_sure_gain(self.held, loss, new.values, old.values, _SURE)
 
     def _affordable(self, rank: Sequence[int]) -> bool:
         return dimension(self.shape, rank) <= len(self.train)
@@ -135,7 +130,8 @@ class _Chooser:
         split = divided(self.train, sizes), divided(self.held, sizes)
         validator = Validator(split[0], self.scores.validator.control, [split])
         found = _Chooser(self.method.with_options(reg=None), validator).first()
-        cores = [core * size[:, None] for core, size in zip(_cores(found), sizes, strict=True)]
+        pairs = zip(found.tensor(TTTensor).cores, sizes, strict=True)
+        cores = [core * size[:, None] for core, size in pairs]
         fit = replace(found.fits[0], tensor=TTTensor(tuple(cores)))
         trial = self.trial(found.method.rank, Trial(found.method, (fit,), math.inf))
         return trial if self._clearly_better(trial, best) else best
@@ -192,8 +188,7 @@ class _Chooser:
         """One more component in a single bond, where one more in all would only fit noise."""
         if best.error <= self.exact or self._is_small(best):
             return
-        rank, loss = best.method.rank, best.fits[0].method.loss_function
-        strengths = promise(State.of(self.train, loss, _cores(best)), self.starter.rng)
+        rank, strengths = best.method.rank, promise(_state(self.train, best), self.starter.rng)
         for bond in np.argsort(-strengths)[:_SINGLE_BONDS]:
             larger = attainable_rank(self.shape, rank + (np.arange(len(rank)) == bond))
             if larger != rank and self._affordable(larger):
@@ -219,8 +214,8 @@ class _Chooser:
         reach = 2 * max(self._held_out(trial).residual, self.exact)
         # A small error comes from a few entries and overstates the noise, so a gap must show too.
         gap = _GAP if trial.error > self.exact and self._is_small(trial) else 1.0
-        weak = []
-        for bond, values in enumerate(tt_algebra.bond_spectra(averaging(_cores(trial)))):
+        cores, weak = averaging(trial.tensor(TTTensor).cores), []
+        for bond, values in enumerate(tt_algebra.bond_spectra(cores)):
             limit = min(reach, gap * values[values > reach].min(initial=math.inf))
             weak += [(value, bond) for value in values[1:] if value <= limit]
         return [bond for _, bond in sorted(weak)]

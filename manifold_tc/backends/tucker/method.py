@@ -84,11 +84,9 @@ class Tucker(Centred[Entries]):
 
     def for_data(self, obs: Entries) -> Tucker:
         super().for_data(obs)
-        return (
-            self
-            if self.rank is None
-            else self.with_options(rank=checked_rank(obs.shape, self.rank))
-        )
+        if self.rank is None:
+            return self
+        return self.with_options(rank=checked_rank(obs.shape, self.rank))
 
     def parameter_count(self, shape: tuple[int, ...]) -> int:
         assert self.rank is not None

@@ -9,15 +9,17 @@ from typing import Any
 
 import numpy as np
 
-from ...data.entries import Entries, moments, total
+from ...data.entries import Entries, total
 from ...manifolds.support import TangentVector
 from ...manifolds.tucker import FixedRankTucker
+from ...problems.data_sized import DataSized
 from ...problems.points import PointCache
 from ...problems.riemannian import RiemannianProblem
 from ...tensors.tucker import TuckerTensor
 from ...terms.losses import Loss
 from . import sums
 from .preconditioner import Scaling
+from .ranks import as_tensor
 from .start import grown
 
 Arrays = Sequence[np.ndarray]
@@ -59,7 +61,7 @@ class TuckerProblem(RiemannianProblem[Arrays, Arrays]):
         )
 
     def tensor(self, point: Arrays) -> TuckerTensor:
-        return TuckerTensor(point[0], tuple(point[1:]))
+        return as_tensor(point)
 
     def cost(self, point: Arrays) -> float:
         return self._at(point).cost
@@ -93,17 +95,8 @@ class TuckerProblem(RiemannianProblem[Arrays, Arrays]):
         return at.step, math.sqrt(at.derivatives[2]), at.scaling.model_norm
 
 
-class _DataSizedTucker(FixedRankTucker):
-    """pymanopt caps its trust region at `typical_dist`, which must follow the data's units."""
-
-    def __init__(self, obs: Entries, rank: Sequence[int]) -> None:
-        super().__init__(obs.shape, rank)
-        self._obs = obs
-
-    @property
-    def typical_dist(self) -> float:
-        # Its radius is measured in the preconditioner's norm, that of the observed entries.
-        return math.sqrt(len(self._obs)) * (moments(self._obs).rms or 1.0)
+class _DataSizedTucker(DataSized, FixedRankTucker):
+    """The manifold, in the data's units."""
 
 
 class _AtPoint:

@@ -40,12 +40,6 @@ def _search(method: Tucker, validator: Validator) -> None:
     validator.best = chooser.scores.in_full(best)
 
 
-def _model(trial: Trial) -> TuckerTensor:
-    tensor = trial.fits[0].tensor
-    assert isinstance(tensor, TuckerTensor)
-    return tensor
-
-
 class _Chooser:
     """One search: the rank first, under a weight that follows the error, and then the weight."""
 
@@ -129,7 +123,7 @@ class _Chooser:
             rank = np.array(current.method.rank)
             larger = attainable_rank(self.train.shape, rank + np.maximum(rank // 4, 1))
             start = current if failures else self._extended(current, larger)
-            larger = larger if failures else _model(start).rank
+            larger = larger if failures else start.tensor(TuckerTensor).rank
             if math.prod(larger) <= rank.prod() or not self._affordable(larger):
                 break
             current = self._settled(self.trial(larger, start))
@@ -190,7 +184,7 @@ class _Chooser:
         stale: set[int] = set()  # refused while another mode had a spare component
         while True:
             rank = np.array(best.method.rank)
-            spectra = singular_values(self.train, _model(best))
+            spectra = singular_values(self.train, best.tensor(TuckerTensor))
             # Dropping a component adds its energy to the squared error, unless it fitted noise.
             noise = max(best.error, 100 * self.exact) * entries if self.in_units else math.inf
             modes = [k for k, values in enumerate(spectra) if rank[k] > 1 and k not in refused]
