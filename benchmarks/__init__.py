@@ -1,1 +1,1 @@
-"""Benchmarks. Run each from the checkout as ``python -m benchmarks.<name>``."""
+"""Benchmarks. In the checkout, ``python -m benchmarks SECTION`` prints a section's figures."""

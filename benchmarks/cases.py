@@ -1,4 +1,4 @@
-"""The eight real completion cases, and the published Hangzhou protocol."""
+"""The eight real completion cases, the published Hangzhou protocol, and the real ratings."""
 
 from __future__ import annotations
 
@@ -7,9 +7,13 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.io import loadmat
 
+import manifold_tc as mtc
+from manifold_tc.tensors.offsets import simple_means
+
 from .harness import data_path
 
 IMAGES = ("baboon", "facade", "peppers")
+RATINGS = ("douban", "flixster")
 OBSERVED = dict.fromkeys(IMAGES, 0.1) | {
     "hangzhou": 0.3,
     "birmingham": 0.3,
@@ -38,6 +42,17 @@ class Case:
     def rmse(self, estimate: np.ndarray) -> float:
         return float(np.sqrt(np.mean((estimate - self.truth)[self.test] ** 2)))
 
+    def observations(self) -> mtc.Observations:
+        return mtc.Observations.from_dense(self.truth, self.train)
+
+    def means_rmse(self) -> float:
+        return self.rmse(means_of(self.gappy))
+
+
+def means_of(gappy: np.ndarray) -> np.ndarray:
+    """Simple means, as an array."""
+    return simple_means(mtc.Observations.from_dense(gappy)).to_dense()
+
 
 def read_tensor(name: str) -> np.ndarray:
     if name in IMAGES:
@@ -56,10 +71,22 @@ def read_tensor(name: str) -> np.ndarray:
     return np.where(counts == 0, np.nan, counts)
 
 
-def load_case(name: str) -> Case:
-    truth = read_tensor(name)
-    drawn = np.random.default_rng(0).random(truth.shape) < OBSERVED[name]
+def sampled(name: str, truth: np.ndarray, share: float, seed: int = 0) -> Case:
+    drawn = np.random.default_rng(seed).random(truth.shape) < share
     return Case(name, truth, drawn & ~np.isnan(truth))
+
+
+def load_case(name: str, seed: int = 0) -> Case:
+    return sampled(name, read_tensor(name), OBSERVED[name], seed)
+
+
+def load_ratings(name: str, new_users: float = 0.0) -> tuple[mtc.Observations, ...]:
+    """Training and test entries: Monti et al.'s split, or all ratings of a share of the users."""
+    file = np.load(data_path(f"ratings/{name}.npz"))
+    at, test, shape = file["indices"], file["test"], tuple(file["shape"])
+    if new_users:
+        test = (np.random.default_rng(0).random(shape[0]) < new_users)[at[:, 0]]
+    return tuple(mtc.Observations(at[p], file["values"][p], shape) for p in (~test, test))
 
 
 def hangzhou_protocol(gaps: str, rate: float) -> Case:

@@ -10,20 +10,19 @@ second paper's, and give the mean (standard deviation) of ten trials, as ours do
 import itertools
 import time
 import warnings
+from functools import partial
 
 import numpy as np
-from scipy.io import loadmat
 from scipy.optimize import linear_sum_assignment
 from scipy.special import expit
 
 import manifold_tc as mtc
 from manifold_tc import AsMatrix, Latent, Overlapped, core_cp
-from manifold_tc.kernels.runtime import limited_blas
 from manifold_tc.tensors.dense import fold, unfold
-from manifold_tc.tensors.offsets import simple_means
 
+from .cases import means_of, read_tensor
 from .convex_reference import cases
-from .harness import data_path, print_table, run_parts
+from .harness import cpu_timed, figure, median_times, print_table, run_parts, threads
 
 TRIALS = 10
 # Table 5 at σ = 0.02: NRMSE × 100 of tensor completion, at ω = 0.3, 0.6 and 0.9.
@@ -83,8 +82,11 @@ def draw_labels(odds, rng):
 
 def optimum():
     warnings.filterwarnings("ignore", "The model rests on")  # tiny tensors have empty fibres
-    rows = ((name, f"{cost / best - 1:.1e}", f"{gap:.1e}") for name, cost, gap, best in cases())
-    print_table("Tiny problems, default tolerance", ["Problem", "Excess over CVXPY", "gap"], rows)
+    excess, gaps = np.array([(cost / best - 1, gap) for _, cost, gap, best in cases()]).T
+    print(
+        f"\nOn {len(gaps)} tiny problems the objective is within {np.abs(excess).max():.1e} of "
+        f"CVXPY's, and `gap` is above the excess in {np.sum(gaps >= excess)}."
+    )
 
 
 def recovery():
@@ -98,7 +100,7 @@ def recovery():
             errors.append(gap_error(fit.to_dense(), truth, data))
             ranks.add(fit.rank)
         label = method.name + (f", mode {method.mode}" if method.name == "matrix" else "")
-        return rank, fraction, label, f"{max(errors):.1e}", " ".join(map(str, sorted(ranks)))
+        return rank, f"{fraction:.0%}", label, max(errors), " ".join(map(str, sorted(ranks)))
 
     cases = [((7, 8, 9), 0.35, Overlapped(0))]
     cases += [((50, 50, 5), 0.8, method) for method in (Latent(0), AsMatrix(2, 0), Overlapped(0))]
@@ -109,7 +111,7 @@ def recovery():
 def amino():
     from tensorly.decomposition import parafac
 
-    full = loadmat(data_path("amino/aminoacids.mat"))["X"]["data"][0, 0].astype(float)
+    full = read_tensor("amino")
     known = parafac(full, 3, n_iter_max=1000, tol=1e-12).factors
 
     def rows():
@@ -147,7 +149,7 @@ def hard():
         return error, 2 * error
 
     rows = (
-        (rank, fraction, paper, *spreads(trial, rank, fraction, digits=2))
+        (rank, figure(fraction, 1), paper, *spreads(trial, rank, fraction, digits=2))
         for rank, figures in TABLE_5.items()
         for fraction, paper in zip((0.3, 0.6, 0.9), figures, strict=True)
     )
@@ -218,18 +220,22 @@ def textbook_admm(data, step):
             multipliers[mode] += point - copies[mode]
 
 
-@limited_blas(1)
+@threads(1)
 def speed(target=1e-3):
     rng = np.random.default_rng(0)
     truth = tucker((100,) * 3, (10, 10, 10), rng.normal, orthonormal=True)
     data = hide(truth, 0.3, rng)
     obs = mtc.Observations.from_dense(data)
 
-    def ours(limit):
-        began = time.process_time()
-        fit = mtc.complete(obs, Overlapped(reg=0), max_iterations=limit)
-        seconds = time.process_time() - began
-        return len(fit.history), gap_error(fit.to_dense(), truth, data), seconds
+    ours = partial(mtc.complete, obs, Overlapped(reg=0))
+
+    def error_of(fit):
+        return gap_error(fit.to_dense(), truth, data)
+
+    def measured(limit):
+        call = partial(ours, max_iterations=limit)
+        fit = call()
+        return len(fit.history), error_of(fit), *median_times(call, repeats=3, timer=cpu_timed)
 
     def textbook(step):
         seconds, began = 0.0, time.process_time()
@@ -239,17 +245,14 @@ def speed(target=1e-3):
                 return iteration, error, seconds
             began = time.process_time()
 
-    limit = next(limit for limit in range(5, 200, 5) if ours(limit)[1] <= target)
-    results = {"overlapped, stopped at the target": ours(limit)}
-    results["overlapped, default tolerance"] = ours(None)
+    limit = next(n for n in range(5, 200, 5) if error_of(ours(max_iterations=n)) <= target)
+    results = {"overlapped, stopped at the target": measured(limit)}
+    results["overlapped, default tolerance"] = measured(None)
     for step in (0.1, 0.03, 0.01, 0.003):
         results[f"textbook, step {step}/std(y)"] = textbook(step)
-    began, means = time.process_time(), simple_means(obs).to_dense()
-    results["simple means"] = "-", gap_error(means, truth, data), time.process_time() - began
     base = next(iter(results.values()))[2]
-    rows = (
-        (name, n, f"{e:.1e}", f"{s:.2f}", f"{s / base:.1f}") for name, (n, e, s) in results.items()
-    )
+    rows = [(name, *figures, f"{figures[2] / base:.1f}") for name, figures in results.items()]
+    rows.append(("Simple means", "", gap_error(means_of(data), truth, data), "", ""))
     header = ["Solver", "Iterations", "Test error", "CPU seconds, one thread", "Ratio"]
     print_table(f"100³ of rank (10, 10, 10), 30% observed: time to error {target:g}", header, rows)
 

@@ -2,9 +2,10 @@
 
     python -m benchmarks.defaults [--methods cp,trmm] [--data amino] [--max-time 5] [--record FILE]
 
-A cell fails if it loses to the mean and gives no warning. With `--record`, finished cells are kept
-in a file, and a second run goes on from it. `--max-time` is in processor seconds, so that other
-work does not change the errors; run it on one thread. A cell that it cut short is marked with *.
+Each cell is the worst test RMSE over the units. It fails if it loses to the mean and gives no
+warning. With `--record`, finished fits are kept in a file, and a second run goes on from it.
+`--max-time` is in processor seconds on one thread, so that other work does not change the errors.
+A cell that it cut short is marked with *.
 """
 
 from __future__ import annotations
@@ -14,6 +15,7 @@ import itertools
 import json
 import time
 import warnings
+from collections.abc import Iterator
 from functools import cache
 from pathlib import Path
 from unittest import mock
@@ -23,8 +25,8 @@ import numpy as np
 import manifold_tc as mtc
 from manifold_tc.tensors.offsets import simple_means
 
-from .cases import OBSERVED, read_tensor
-from .harness import cpu_timed, data_path, print_table
+from .cases import OBSERVED, RATINGS, load_ratings, read_tensor
+from .harness import figure, print_table, threads
 
 METHODS = (
     "trmm",
@@ -39,7 +41,6 @@ METHODS = (
     "kriging",
     "auto",
 )
-RATINGS = ("flixster", "douban")
 #: Each as a factor and an offset.
 UNITS = {"as it is": (1.0, 0.0), "plus 300": (1.0, 300.0), "times 1e-6": (1e-6, 0.0)}
 GAPS = ("scattered", "fibres")
@@ -58,13 +59,9 @@ def split_tensor(truth: np.ndarray, observed: float, gaps: str, seed: int = 0) -
 
 @cache
 def load(name: str, gaps: str) -> tuple:
-    if name not in RATINGS:
-        return split_tensor(read_tensor(name), OBSERVED[name], gaps)
-    file = np.load(data_path(f"ratings/{name}.npz"))
-    at, test, shape = file["indices"], file["test"], tuple(file["shape"])
-    if gaps == "fibres":  # users who have rated nothing yet
-        test = (np.random.default_rng(0).random(shape[0]) < FIBRES)[at[:, 0]]
-    return tuple(mtc.Observations(at[p], file["values"][p], shape) for p in (~test, test))
+    if name in RATINGS:
+        return load_ratings(name, new_users=FIBRES * (gaps == "fibres"))
+    return split_tensor(read_tensor(name), OBSERVED[name], gaps)
 
 
 def run_cell(
@@ -74,13 +71,13 @@ def run_cell(
     unit: str,
     max_time: float | None = None,
 ) -> dict:
-    """Test RMSEs in the data's own units, the seconds, and whether the fit owned up to a loss."""
+    """Test RMSEs in the data's own units, and whether the fit owned up to a loss."""
     factor, offset = UNITS[unit]
     given = mtc.Observations(train.indices, factor * train.values + offset, train.shape)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         with mock.patch("time.monotonic", time.process_time):
-            fit, seconds = cpu_timed(mtc.complete, given, method, max_time=max_time)
+            fit = mtc.complete(given, method, max_time=max_time)
 
     def rmse(predicted: np.ndarray) -> float:
         return float(np.sqrt(np.mean((predicted - test.values) ** 2)))
@@ -90,7 +87,6 @@ def run_cell(
         "rmse": rmse((fit.predict(test.indices) - offset) / factor),
         "mean": rmse(train.values.mean()),
         "means": rmse(simple_means(train).entries(test.indices)),
-        "seconds": seconds,
         "cut": fit.status is mtc.Status.MAX_TIME,
         "warned": "no better than" in said or "No model predicts" in said,
     }
@@ -103,6 +99,7 @@ def warm_up(method: str) -> None:
     run_cell(method, *split_tensor(data, 0.6, "scattered"), "as it is")
 
 
+@threads(1)
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     lists = {"methods": METHODS, "data": (*OBSERVED, *RATINGS), "gaps": GAPS, "units": tuple(UNITS)}
@@ -123,20 +120,22 @@ def main() -> None:
                     print(json.dumps([key, done[key]]), file=file)
         return done[key]
 
-    def row(name: str, gaps: str, method: str) -> list:
+    def worst(name: str, gaps: str, method: str) -> str:
         cells = [cell(name, gaps, method, unit) for unit in given.units]
-        marks = [
-            "" if c["rmse"] < c["mean"] else " warned" if c["warned"] else " FAILS" for c in cells
-        ]
-        errors = [
-            f"{c['rmse']:.4g}{'*' * c['cut']}{mark}" for c, mark in zip(cells, marks, strict=True)
-        ]
-        seconds = float(np.median([c["seconds"] for c in cells]))
-        return [name, gaps, method, *errors, cells[0]["mean"], cells[0]["means"], seconds]
+        warned = [c["warned"] for c in cells if not c["rmse"] < c["mean"]]
+        mark = "" if not warned else " warned" if all(warned) else " FAILS"
+        return figure(max(c["rmse"] for c in cells)) + "*" * any(c["cut"] for c in cells) + mark
 
-    header = ["Data", "Gaps", "Method", *given.units, "The mean", "Simple means", "CPU seconds"]
-    rows = itertools.starmap(row, itertools.product(given.data, given.gaps, given.methods))
-    print_table("Test RMSE with default options", header, rows)
+    columns = list(itertools.product(given.data, given.gaps))
+
+    def rows() -> Iterator[list]:
+        for method in given.methods:
+            yield [f'`"{method}"`', *(worst(*column, method) for column in columns)]
+        cells = [cell(*column, given.methods[0], given.units[0]) for column in columns]
+        yield ["Simple means", *(c["means"] for c in cells)]
+        yield ["The mean", *(c["mean"] for c in cells)]
+
+    print_table("Default options", ["Method", *map(", ".join, columns)], rows())
 
 
 if __name__ == "__main__":

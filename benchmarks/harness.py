@@ -10,11 +10,15 @@ import statistics
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 ROOT = Path(__file__).resolve().parents[1]
 DATA = Path(os.environ.get("MANIFOLD_TC_DATA", ROOT.parent / "shared" / "data"))
+PICTURES = ROOT / "docs" / "images"
+SHORT = 5.0  # seconds below which one run is too noisy to report
 
 
 def data_path(name: str) -> Path:
@@ -44,9 +48,40 @@ def cpu_timed(function: Callable[..., Any], *args: Any, **options: Any) -> tuple
     return result, cpu_seconds() - began
 
 
-def best_time(function: Callable[[], Any], repeats: int = 5, timer: Callable = timed) -> float:
-    """The seconds of the fastest of several calls, which noise disturbs least."""
-    return min(timer(function)[1] for _ in range(repeats))
+def warm_timed(function: Callable[..., Any], *args: Any, **options: Any) -> tuple[Any, float]:
+    """The same as `timed`, less the seconds that numba took to compile or load kernels."""
+    from numba.core.event import install_timer
+
+    compiling: list[float] = []
+    with install_timer("numba:compiler_lock", compiling.append):
+        result, seconds = timed(function, *args, **options)
+    return result, seconds - sum(compiling)
+
+
+def median_timed(function: Callable[..., Any], *args: Any, **options: Any) -> tuple[Any, float]:
+    """The same as `warm_timed`, with the median seconds of three calls if the first is short."""
+    result, seconds = warm_timed(function, *args, **options)
+    again = [warm_timed(function, *args, **options)[1] for _ in range(2 * (seconds < SHORT))]
+    return result, statistics.median([seconds, *again])
+
+
+def median_times(
+    *functions: Callable[[], Any], repeats: int = 5, timer: Callable = warm_timed
+) -> list[float]:
+    """The median seconds of each function. They take turns, so a busy spell slows them alike."""
+    rounds = [[timer(function)[1] for function in functions] for _ in range(repeats)]
+    return [statistics.median(column) for column in zip(*rounds, strict=True)]
+
+
+@contextmanager
+def threads(count: int) -> Iterator[None]:
+    """Give our kernels `count` threads, and BLAS and OpenMP one. It is also a decorator."""
+    from threadpoolctl import threadpool_limits
+
+    from manifold_tc.kernels.runtime import THREADS_VARIABLE
+
+    with mock.patch.dict(os.environ, {THREADS_VARIABLE: str(count)}), threadpool_limits(1):
+        yield
 
 
 def resident_bytes(peak: bool = False) -> int:
@@ -72,21 +107,30 @@ def in_fresh_process(function: Callable[..., Any], *args: Any) -> tuple[Any, int
         return pool.submit(_with_peak, function, *args).result()
 
 
+def figure(value: float, digits: int = 3) -> str:
+    """A number as the page has it: 0.0250, 1159 or 3e-14."""
+    if 0 < abs(value) < 1e-4:
+        return f"{value:.0e}".replace("e-0", "e-")
+    text = f"{value:#.{digits}g}"
+    return f"{value:.0f}" if "e" in text else text.removesuffix(".")
+
+
+def span(values: Iterable[float], digits: int = 2) -> str:
+    """The least and the greatest, or one number if they print alike."""
+    ordered = sorted(values)
+    return " to ".join(dict.fromkeys(figure(end, digits) for end in (ordered[0], ordered[-1])))
+
+
+def shape_name(shape: Sequence[int]) -> str:
+    return "×".join(map(str, shape))
+
+
 def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
     """Print a Markdown table, a row at a time as they come."""
     print(f"\n{title}\n\n| {' | '.join(header)} |\n|{'---|' * len(header)}", flush=True)
     for row in rows:
-        cells = (f"{cell:.4g}" if isinstance(cell, float) else str(cell) for cell in row)
+        cells = (figure(cell) if isinstance(cell, float) else str(cell) for cell in row)
         print(f"| {' | '.join(cells)} |", flush=True)
-
-
-def with_medians(rows: Iterable[Sequence[float]]) -> Iterator[list[Any]]:
-    """The rows of a table of draws, numbered, and then each column's median."""
-    seen = []
-    for draw, row in enumerate(rows):
-        seen.append(row)
-        yield [draw, *row]
-    yield ["Median", *(float(statistics.median(column)) for column in zip(*seen, strict=True))]
 
 
 def run_parts(description: str | None, parts: dict[str, Callable[[], None]]) -> None:

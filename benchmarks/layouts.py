@@ -6,14 +6,11 @@ order wherever the method could keep them so.
 
 from __future__ import annotations
 
-import os
-import time
 from collections.abc import Callable, Iterator
 from types import SimpleNamespace
 
 import numba
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 import manifold_tc as mtc
 from manifold_tc.backends.homp.layout import PairTree
@@ -24,11 +21,10 @@ from manifold_tc.backends.tucker.layout import Chunk, Layout, Operand, partials
 from manifold_tc.data.indices import without
 from manifold_tc.data.layouts import group_by_fibres, group_by_slices, mode_keys
 from manifold_tc.data.observations import canonical
-from manifold_tc.kernels.runtime import THREADS_VARIABLE
 from manifold_tc.kernels.simd import aligned_zeros, padded
 from manifold_tc.kernels.simd.intrinsics import fma, lane_sum, load, splat, store
 
-from .harness import print_table
+from .harness import cpu_timed, median_times, print_table, shape_name, threads
 from .ratings import ratings
 
 Product = Callable[[], list[np.ndarray]]
@@ -144,25 +140,20 @@ def nort(obs: mtc.Observations) -> tuple[Product, Product]:
 
 
 def _ratio(special: Product, shared: Product) -> float:
-    """The least processor time on the shared layout over that on the special one, in turns."""
+    """The median processor time on the shared layout over that on the special one, in turns."""
     for ours, theirs in zip(special(), shared(), strict=True):
         np.testing.assert_allclose(ours, theirs, atol=1e-9 * np.abs(ours).max())
 
-    def seconds(product: Product) -> float:
-        began = time.process_time()
-        product()
-        return time.process_time() - began
-
-    best = np.min([[seconds(special), seconds(shared)] for _ in range(7)], axis=0)
-    return round(float(best[1] / best[0]), 2)
+    own, common = median_times(special, shared, repeats=7, timer=cpu_timed)
+    return common / own
 
 
+@threads(1)
 def compare_layouts() -> None:
-    os.environ[THREADS_VARIABLE] = "1"
     rng, tensors = np.random.default_rng(0), {}
     for shape, share in SHARES.items():
         indices = np.argwhere(rng.random(shape) < share)
-        name = f"{'×'.join(map(str, shape))} at {share:.0%}"
+        name = f"{shape_name(shape)} at {share:.0%}"
         tensors[name] = mtc.Observations(indices, rng.normal(size=len(indices)), shape)
     tensors["A million ratings"] = canonical(ratings(1_000_000).observations())
 
@@ -170,8 +161,7 @@ def compare_layouts() -> None:
         for name, obs in tensors.items():
             fits = np.prod(obs.shape, dtype=float) < 1e8  # NORT keeps a dense row for each fibre
             ratios = [_ratio(*tucker(obs)), _ratio(*pursuit(obs))]
-            yield [name, *ratios, _ratio(*nort(obs)) if fits else "–"]
+            yield [name, *ratios, _ratio(*nort(obs)) if fits else ""]
 
     header = ["Tensor", "Tucker's gradient", "Pursuit's sweep", "NORT's products"]
-    with threadpool_limits(1):
-        print_table("Time on the shared grouping over time on the special layout", header, rows())
+    print_table("Time on the shared grouping over time on the special layout", header, rows())

@@ -21,8 +21,7 @@ CANDIDATES = {
     "nort": ({"penalty": "nuclear", "max_iterations": 30}, (1.6, 0.8, 0.4, 0.2)),
     "cp": ({"rank": 96, "dtype": "float32", "max_iterations": 15}, (2.0, 3.0, 4.5, 7.0, 10.0)),
 }
-# Filtered MRR: the target, and ConvE's from its README.
-FIGURES = {"kinship": (0.77, 0.83), "umls": (0.82, 0.94)}
+CONVE = {"kinship": "0.83", "umls": "0.94"}  # its filtered MRR, from its README
 
 
 def load_graph(name):
@@ -70,24 +69,13 @@ def _ranking_rows(name):
             _self_links_last(best, train), test, modes=ENTITY_MODES, known=[train, valid]
         )
         figures = scores.mrr, *scores.hits.values(), ruled.mrr
-        yield method, best.reg, *(f"{figure:.3f}" for figure in figures)
+        yield name, f'`"{method}"`', f"{best.reg:g}", *figures, CONVE[name]
 
 
-def ranking(name):
-    target, neural = FIGURES[name]
-    print_table(
-        f"{name}: filtered ranks of the test triples (target MRR {target}; ConvE has {neural})",
-        [
-            "Method",
-            "reg chosen on validation",
-            "MRR",
-            "Hits@1",
-            "Hits@3",
-            "Hits@10",
-            "MRR, self-links last",
-        ],
-        _ranking_rows(name),
-    )
+def ranking():
+    header = ["Data", "Method", "`reg`", "MRR", "Hits@1", "Hits@3", "Hits@10"]
+    rows = (row for name in CONVE for row in _ranking_rows(name))
+    print_table("Filtered ranks", [*header, "MRR, self-links last", "ConvE's MRR"], rows)
 
 
 def _pair_counts(train, test):
@@ -114,23 +102,13 @@ def freebase():
         warnings.filterwarnings("ignore", "No observation")  # some entities are never a head
         fit = mtc.complete(train, "trmm", rank=(20, 20, 1), reg=10.0, max_iterations=10)
     scores = {
-        "TR-MM at rank (20, 20, 1) and reg=10, after 10 iterations": fit.predict(test.indices),
+        "TR-MM": fit.predict(test.indices),
         "Counting pairs": _pair_counts(train, test),
         "Simple means": simple_means(train).values_at(test.indices),
     }
-    print_table(
-        f"FB15k-237, {len(data):,} entries. The paper's 0.823 is on negatives of its own, "
-        "and is not comparable",
-        ["Scores", "Test AUC"],
-        ((name, auc(each, test.values)) for name, each in scores.items()),
-    )
+    row = ["Test AUC", *(auc(each, test.values) for each in scores.values())]
+    print_table(f"FB15k-237, {len(data):,} entries", ["Scores", *scores], [row])
 
-
-PARTS = {
-    "kinship": lambda: ranking("kinship"),
-    "umls": lambda: ranking("umls"),
-    "freebase": freebase,
-}
 
 if __name__ == "__main__":
-    run_parts(__doc__, PARTS)
+    run_parts(__doc__, {part.__name__: part for part in (ranking, freebase)})

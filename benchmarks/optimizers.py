@@ -10,7 +10,6 @@ thread, and each figure is the median over the draws.
 from __future__ import annotations
 
 import math
-import time
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -20,15 +19,14 @@ import numpy as np
 import pymanopt
 from pymanopt.manifolds import Grassmann, PSDFixedRank, Sphere, Stiefel
 from pymanopt.optimizers import ConjugateGradient, TrustRegions
-from threadpoolctl import threadpool_limits
 
 import manifold_tc as mtc
 from manifold_tc.manifolds import FixedRankTucker, Spectrahedron, tucker_dense
 from manifold_tc.manifolds.support import draw
 
-from .harness import print_table, run_parts
+from .harness import cpu_timed, median_times, print_table, run_parts, threads
 
-DRAWS, REPEATS, ACCURACY = 5, 2, 1e-10
+DRAWS, REPEATS, ACCURACY = 5, 3, 1e-10
 PEERS = {"trust_regions": TrustRegions, "conjugate_gradients": ConjugateGradient}
 
 
@@ -132,12 +130,6 @@ def _theirs(name: str, problem: pymanopt.Problem, start: Any, limit: int | None)
     return [*costs[1:], result.cost]
 
 
-def _cpu_time(function: Callable[[], object]) -> float:
-    began = time.process_time()
-    function()
-    return time.process_time() - began
-
-
 def _race(build: Callable[[np.random.Generator], pymanopt.Problem], seed: int) -> list[float]:
     """Each solver's milliseconds to the target, infinite if it stops short of it."""
     rng = np.random.default_rng(seed)
@@ -148,13 +140,14 @@ def _race(build: Callable[[np.random.Generator], pymanopt.Problem], seed: int) -
     paths = [np.array(solver(None)) for solver in solvers]
     least = min(path.min() for path in paths)
     target = least + ACCURACY * (problem.cost(start) - least)
-    times = [math.inf] * len(solvers)
-    for _ in range(REPEATS):  # in turns, so that a busy moment falls on all alike
-        for index, (solver, path) in enumerate(zip(solvers, paths, strict=True)):
-            if path.min() <= target:
-                limit = int(np.argmax(path <= target)) + 1
-                times[index] = min(times[index], 1e3 * _cpu_time(partial(solver, limit)))
-    return times
+    calls = {
+        index: partial(solver, int(np.argmax(path <= target)) + 1)
+        for index, (solver, path) in enumerate(zip(solvers, paths, strict=True))
+        if path.min() <= target
+    }
+    seconds = median_times(*calls.values(), repeats=REPEATS, timer=cpu_timed)
+    reached = dict(zip(calls, seconds, strict=True))
+    return [1e3 * reached.get(index, math.inf) for index in range(len(solvers))]
 
 
 def _row(name: str) -> list[str]:
@@ -164,10 +157,10 @@ def _row(name: str) -> list[str]:
     return [name, *medians[:2], gains[0], *medians[2:4], gains[1], medians[4]]
 
 
+@threads(1)
 def speed() -> None:
     header = ["Problem", "Their TR", "Our TR", "Ratio", "Their CG", "Our CG", "Ratio", "L-BFGS"]
-    with threadpool_limits(1):
-        print_table("Milliseconds to the same cost", header, map(_row, PROBLEMS))
+    print_table("Milliseconds to the same cost", header, map(_row, PROBLEMS))
 
 
 if __name__ == "__main__":

@@ -52,9 +52,7 @@ def pyttb_grid(gappy: np.ndarray) -> Estimates:
     logging.disable(logging.NOTSET)
 
 
-def plain_grid(gappy: np.ndarray) -> Estimates:
-    from sklearn.impute import KNNImputer
-
+def interpolations(gappy: np.ndarray) -> Estimates:
     mean = np.nanmean(gappy)
 
     def interpolate(fibre: np.ndarray) -> np.ndarray:
@@ -65,12 +63,22 @@ def plain_grid(gappy: np.ndarray) -> Estimates:
 
     for mode in range(gappy.ndim):
         yield f"interpolation {mode}", np.apply_along_axis(interpolate, mode, gappy)
-    rows = gappy.reshape(len(gappy), -1)
+
+
+def nearest_slices(gappy: np.ndarray) -> Estimates:
+    from sklearn.impute import KNNImputer
+
+    rows, mean = gappy.reshape(len(gappy), -1), np.nanmean(gappy)
     seen = ~np.isnan(rows).all(axis=0)
     for neighbours in (3, 5, 10):
         filled = np.full(rows.shape, mean)
         filled[:, seen] = KNNImputer(n_neighbors=neighbours).fit_transform(rows[:, seen])
         yield f"KNN {neighbours}", filled.reshape(gappy.shape)
+
+
+def plain_grid(gappy: np.ndarray) -> Estimates:
+    yield from interpolations(gappy)
+    yield from nearest_slices(gappy)
     if gappy.ndim == 3 and gappy.shape[2] == 3:
         from skimage.restoration import inpaint_biharmonic
 

@@ -9,7 +9,7 @@ import manifold_tc as mtc
 from manifold_tc.metrics import relative_error
 from manifold_tc.tensors.offsets import simple_means
 
-from .harness import data_path, print_table, run_parts, timed
+from .harness import data_path, figure, median_timed, print_table, run_parts
 
 UPDATES = ("plain", "relaxed", "orthogonal", "lipschitz")
 ATOMS = 100  # the least that the paper tries
@@ -36,75 +36,56 @@ def _test_error(model, truth, obs):
     return relative_error(model.to_dense()[gaps], truth[gaps])
 
 
-def _never_rises(fit):
-    return bool(np.all(np.diff([record.cost for record in fit.history]) <= 0))
+def _rises(fit):
+    """A mark for a fit whose cost rose in some iteration, which none should."""
+    return " (COST ROSE)" * bool(np.any(np.diff([record.cost for record in fit.history]) > 0))
 
 
-def _update_rules(refine):
+def _update_rows():
     rng = np.random.default_rng(0)
     truth = _rank_ten(200, rng)
     chance = rng.random(truth.shape)
-    mtc.complete(np.where(chance < 0.5, truth, np.nan)[:9, :9, :9], "homp", update="orthogonal")
-    for missing in PAPER_SECONDS if refine else (70, 90, 99):
-        paper = PAPER_SECONDS[missing]
-        obs = mtc.Observations.from_dense(truth, chance >= missing / 100)
-        cells, falling = [], True
-        for update in UPDATES:
-            fit, seconds = timed(mtc.complete, obs, mtc.HoMP(ATOMS, update, refine=refine))
-            cells.append(f"{_test_error(fit, truth, obs):.2g} in {seconds:.1f} s")
-            falling &= _never_rises(fit)
-        yield (
-            f"{missing}%",
-            *cells,
-            _test_error(simple_means(obs), truth, obs),
-            " / ".join(f"{s:.1f}" for s in paper),
-            "no" if falling else "YES",
-        )
+    for refine, rates in ((True, PAPER_SECONDS), (False, (70, 90, 99))):
+        for missing in rates:
+            obs = mtc.Observations.from_dense(truth, chance >= missing / 100)
+            row = [f"{missing}%" + ("" if refine else ", `refine=False`")]
+            for update in UPDATES:
+                fit, seconds = median_timed(
+                    mtc.complete, obs, mtc.HoMP(ATOMS, update, refine=refine)
+                )
+                error = figure(_test_error(fit, truth, obs), 2)
+                row.append(f"{error} in {seconds:.1f} s{_rises(fit)}")
+            paper = " / ".join(f"{seconds:.1f}" for seconds in PAPER_SECONDS[missing])
+            yield *row, _test_error(simple_means(obs), truth, obs), paper
 
 
-def updates(refine=True):
-    print_table(
-        f"Relative test error after {ATOMS} atoms on 200³ of CP rank 10, refine={refine}",
-        ["Missing", *UPDATES, "Simple means", "Paper's seconds", "Cost rose"],
-        _update_rules(refine),
-    )
+def updates():
+    header = ["Missing", *(f'`"{name}"`' for name in UPDATES), "Simple means", "Paper's seconds"]
+    print_table(f"{ATOMS} atoms on 200³ of CP rank 10", header, _update_rows())
 
 
-def _robust_rows(methods):
+def robust():
     rng = np.random.default_rng(0)
     truth = _rank_ten(100, rng)
     truth /= np.abs(truth).max()
     spoiled = truth + (rng.random(truth.shape) < 0.1) * rng.uniform(-1, 1, truth.shape)
     chance = rng.random(truth.shape)
-    for missing in (30, 60, 90):
-        obs = mtc.Observations.from_dense(spoiled, chance >= missing / 100)
-        fits = [mtc.complete(obs, method) for method in methods]
-        cells = (f"{_test_error(fit, truth, obs):.3g} ({fit.rank})" for fit in fits)
-        rose = "no" if all(map(_never_rises, fits)) else "YES"
-        yield f"{missing}%", *cells, _test_error(simple_means(obs), truth, obs), rose
-
-
-def _robust(title, methods):
-    print_table(
-        f"{title}: relative test error (atoms) on 100³ of CP rank 10 with 10% outliers",
-        ["Missing", *methods, "Simple means", "Cost rose"],
-        _robust_rows(methods.values()),
-    )
-
-
-def robust():
-    losses = {
-        "Squared": "squared",
-        "Cauchy(0.08)": mtc.Cauchy(0.08),
-        "Cauchy, scale estimated": "cauchy",
+    methods = {
+        "Squared": mtc.HoMP(),
+        "`Cauchy(0.08)`": mtc.HoMP(loss=mtc.Cauchy(0.08)),
+        '`"cauchy"`, scale estimated': mtc.HoMP(loss="cauchy"),
+        # Its HoMP-G, with its selection and its scale, at the most atoms that it tries.
+        "The paper's algorithm": mtc.HoMP(500, "lipschitz", mtc.Cauchy(0.08), refine=False),
     }
-    _robust("The relaxed rule", {name: mtc.HoMP(loss=loss) for name, loss in losses.items()})
 
+    def row(missing):
+        obs = mtc.Observations.from_dense(spoiled, chance >= missing / 100)
+        fits = [mtc.complete(obs, method) for method in methods.values()]
+        cells = (figure(_test_error(fit, truth, obs)) + _rises(fit) for fit in fits)
+        return f"{missing}%", *cells, _test_error(simple_means(obs), truth, obs)
 
-def robust_paper():
-    """The paper's HoMP-G, with its selection and its scale, at the most atoms that it tries."""
-    method = mtc.HoMP(500, "lipschitz", mtc.Cauchy(0.08), refine=False)
-    _robust("The Lipschitz rule", {"Cauchy(0.08), refine=False": method})
+    header = ["Missing", *methods, "Simple means"]
+    print_table("100³ of CP rank 10 with 10% outliers", header, map(row, (30, 60, 90)))
 
 
 def load_school():
@@ -147,26 +128,24 @@ def _school_rows(draws=5):
                 100 * (1 - np.mean((guess - y)[:, ~train] ** 2, axis=1).min() / y[~train].var())
                 for guess in (model.predict(table)[None], *_ridges(table, y, train))
             ]
-            results.append([*scores, model.rank_, scores[0] > max(scores[1:])])
-        *means, atoms, wins = np.mean(results, axis=0).tolist()
-        yield count, *means, round(atoms), f"{round(wins * draws)} of {draws}"
+            results.append([*scores, scores[0] > max(scores[1:])])
+        *means, wins = np.mean(results, axis=0).tolist()
+        yield count, *means, f"{round(wins * draws)} of {draws}"
 
 
 def school():
     print_table(
         "School: explained variance in %. The ridge models get their best penalty on the test set",
-        ["Students", "Pursuit", "One ridge", "A ridge for each task", "Atoms", "Draws won"],
+        [
+            "Training students",
+            "`MultitaskRegressor`",
+            "One ridge",
+            "One for each task",
+            "Draws won",
+        ],
         _school_rows(),
     )
 
 
-PARTS = {
-    "updates": updates,
-    "updates-paper": lambda: updates(refine=False),
-    "robust": robust,
-    "robust-paper": robust_paper,
-    "school": school,
-}
-
 if __name__ == "__main__":
-    run_parts(__doc__, PARTS)
+    run_parts(__doc__, {part.__name__: part for part in (updates, robust, school)})

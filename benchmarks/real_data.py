@@ -19,10 +19,9 @@ from sklearn.model_selection import train_test_split
 import manifold_tc as mtc
 from manifold_tc.metrics import rmse
 from manifold_tc.tensors.dense import fold, unfold
-from manifold_tc.tensors.offsets import simple_means
 
-from .cases import OBSERVED, Case, read_tensor
-from .harness import print_table, run_parts, timed
+from .cases import Case, load_case, means_of
+from .harness import print_table, run_parts, warm_timed
 
 DRAWS = 3
 Figures = Iterator[tuple[Any, ...]]  # for each model, its name and then numbers
@@ -31,10 +30,6 @@ Figures = Iterator[tuple[Any, ...]]  # for each model, its name and then numbers
 def _medians(draw: Callable[[int], Figures]) -> Figures:
     for rows in zip(*(list(draw(seed)) for seed in range(DRAWS)), strict=True):
         yield rows[0][0], *np.median([row[1:] for row in rows], axis=0).tolist()
-
-
-def _means(gappy: np.ndarray) -> np.ndarray:
-    return simple_means(mtc.Observations.from_dense(gappy)).to_dense()
 
 
 def _logistic(images: np.ndarray, labels: np.ndarray, others: np.ndarray) -> np.ndarray:
@@ -51,7 +46,7 @@ def _nearest_mean(images: np.ndarray, labels: np.ndarray, others: np.ndarray) ->
     return ((others[:, None] - centres) ** 2).sum(axis=(2, 3)).argmin(axis=1)
 
 
-BASELINES = {"LogisticRegressionCV": _logistic, "The nearest class mean": _nearest_mean}
+BASELINES = {"`LogisticRegressionCV`": _logistic, "The nearest class mean": _nearest_mean}
 
 
 def _digits(count: int, seed: int) -> list[np.ndarray]:
@@ -68,8 +63,8 @@ def digits() -> None:
 
     def draw(seed: int) -> Figures:
         images, others, labels, truth = _digits(300, seed)
-        for name, classify in {"TensorClassifier": ours, **BASELINES}.items():
-            guess, seconds = timed(classify, images, labels, others)
+        for name, classify in {"`TensorClassifier`": ours, **BASELINES}.items():
+            guess, seconds = warm_timed(classify, images, labels, others)
             yield name, float(np.mean(guess != truth)), seconds
 
     header = ["Model", "Test error", "Seconds"]
@@ -85,22 +80,24 @@ def digits_with_gaps() -> None:
         gaps = np.random.default_rng(seed).random(images.shape) < 0.3
         gappy, labels = np.where(gaps, np.nan, images), truth.copy()
         labels[unknown] = -1
-        model, seconds = timed(mtc.TransductiveClassifier().fit, gappy, labels)
+        model = mtc.TransductiveClassifier().fit(gappy, labels)
         wrong = float(np.mean((model.transduction_ != truth)[unknown]))
-        yield "TransductiveClassifier", wrong, rmse(model.features_[gaps], images[gaps]), seconds
+        yield "`TransductiveClassifier`", wrong, rmse(model.features_[gaps], images[gaps])
         fills = {
-            "KNNImputer": lambda: KNNImputer().fit_transform(unfold(gappy, 0)).reshape(gaps.shape),
-            "Simple means": lambda: np.where(gaps, _means(gappy), gappy),
+            "`KNNImputer`": lambda: (
+                KNNImputer().fit_transform(unfold(gappy, 0)).reshape(gaps.shape)
+            ),
+            "Simple means": lambda: np.where(gaps, means_of(gappy), gappy),
         }
         for (first, fill), (second, classify) in zip(fills.items(), BASELINES.items(), strict=True):
-            filled, filling = timed(fill)
-            guess, seconds = timed(classify, filled[known], truth[known], filled[unknown])
+            filled = fill()
+            guess = classify(filled[known], truth[known], filled[unknown])
             errors = float(np.mean(guess != truth[unknown])), rmse(filled[gaps], images[gaps])
-            yield f"{first}; {second}", *errors, filling + seconds
+            yield f"{first}, then {second[0].lower()}{second[1:]}", *errors
 
     print_table(
         "Digits: 300 images lack 30% of their pixels, and 200 of them their labels",
-        ["Model", "Label error", "RMSE of the missing pixels", "Seconds"],
+        ["Model", "Label error", "RMSE of the missing pixels"],
         _medians(draw),
     )
 
@@ -119,26 +116,24 @@ def _best_neighbours(case: Case) -> np.ndarray:
 
 
 def car_parks() -> None:
-    truth = read_tensor("birmingham")
     fills: dict[str, Callable[[Case], np.ndarray]] = {
-        '"nort"': lambda case: mtc.complete(case.gappy, "nort").to_dense(),
-        '"homp"': lambda case: mtc.complete(case.gappy, "homp").to_dense(),
-        '"homp", folds=5': lambda case: mtc.complete(case.gappy, "homp", folds=5).to_dense(),
-        "KNNImputer, best of 12 settings": _best_neighbours,
-        "Simple means": lambda case: _means(case.gappy),
+        '`"nort"`': lambda case: mtc.complete(case.gappy, "nort").to_dense(),
+        '`"homp"`': lambda case: mtc.complete(case.gappy, "homp").to_dense(),
+        '`"homp"`, `folds=5`': lambda case: mtc.complete(case.gappy, "homp", folds=5).to_dense(),
+        "`KNNImputer`": _best_neighbours,
+        "Simple means": lambda case: means_of(case.gappy),
     }
 
     def draw(seed: int) -> Figures:
-        drawn = np.random.default_rng(seed).random(truth.shape) < OBSERVED["birmingham"]
-        case = Case("birmingham", truth, drawn & ~np.isnan(truth))
+        case = load_case("birmingham", seed)
         for name, fill in fills.items():
             with warnings.catch_warnings():
                 warnings.filterwarnings("ignore", "No observation in")  # days with no record
-                estimate, seconds = timed(fill, case)
-            yield name, case.rmse(estimate), seconds
+                estimate = fill(case)
+            yield name, case.rmse(estimate)
 
-    header = ["Model", "Test RMSE", "Seconds"]
-    print_table("Birmingham's car parks, 30% observed", header, _medians(draw))
+    names, errors = zip(*_medians(draw), strict=True)
+    print_table("Birmingham's car parks, 30% observed", ["Model", *names], [["Test RMSE", *errors]])
 
 
 if __name__ == "__main__":

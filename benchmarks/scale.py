@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import pickle
 import tempfile
 import time
@@ -9,7 +10,7 @@ import warnings
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,94 +18,116 @@ import manifold_tc as mtc
 from manifold_tc.io.cluster import connect
 
 from .harness import (
-    ROOT,
-    cpu_seconds,
-    cpu_timed,
+    PICTURES,
     in_fresh_process,
     print_table,
     reset_peak,
     resident_bytes,
     run_parts,
+    warm_timed,
 )
 from .ratings import NOISE, SHAPE, Ratings, ratings
 
-FITS: dict[str, tuple[str, dict[str, Any]]] = {
-    "cp": ("cp", {"rank": 10, "reg": 2.0}),
-    "cp-float32": ("cp", {"rank": 10, "reg": 2.0, "dtype": "float32"}),
-    "cp-search": ("cp", {}),
-    "trmm": ("trmm", {"rank": 8, "reg": 5.0, "pair": (0, 1), "center": "offsets", "tol": 0.01}),
-    "trmm-full": ("trmm", {"rank": (8, 8, 1), "reg": 20.0, "center": "offsets", "tol": 0.01}),
-    "trmm-search": ("trmm", {"tol": 0.01}),
-}
+MILLION = 1_000_000
+CP = {"rank": 10, "reg": 2.0}
+TRMM = {"center": "offsets", "tol": 0.01}
 
 
-def _fit_apart(
-    count: int, method: str, options: dict[str, Any]
-) -> tuple[dict[str, Any], int, tuple[float, float]]:
-    """A fit's figures, its peak bytes, and the test errors of simple means.
+class Figures(NamedTuple):
+    seconds: float
+    iteration: float  # the median seconds of one
+    peak: float  # GB, as is the next
+    added: float  # to the interpreter's
+    well_observed: float  # test RMSE over the noise, as is the next
+    error: float
+
+
+def _fit_apart(data: Ratings, method: str, options: dict[str, Any], runs: int = 1) -> Figures:
+    """The median figures of a fit.
 
     The ratings go by file to a new process, so that making them is no part of its peak.
     """
-    data = ratings(count)
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "ratings.pickle"
         path.write_bytes(pickle.dumps(data))
-        return *in_fresh_process(_fit, path, method, options), data.means_score()
+        made = [in_fresh_process(_fit, path, method, options)[0] for _ in range(runs)]
+    return Figures(*np.median(made, axis=0))
 
 
-def _fit(path: Path, method: str, options: dict[str, Any]) -> dict[str, Any]:
+def _fit(path: Path, method: str, options: dict[str, Any]) -> Figures:
     warnings.simplefilter("ignore")  # the rarest users may have no rating
     small = ratings(70_000, (300, 200, 50)).observations()
     mtc.complete(small, method, **{**options, "max_iterations": 1})  # loads the kernels
-    before = resident_bytes()
+    before = reset_peak()
     with path.open("rb") as file:
         data = pickle.load(file)
-    times: list[float] = []
-    options = {**options, "callback": lambda _: times.append(cpu_seconds())}
-    fit, seconds = cpu_timed(lambda: mtc.complete(data.observations(), method, **options))
-    return {
-        "seconds": seconds,
-        "sweep": float(np.median(np.diff(times))),
-        "row": [fit.rank, fit.reg, len(times), fit.status.name.lower()],
-        "errors": data.score(fit),
-        "before": before,
+    fit, seconds = warm_timed(lambda: mtc.complete(data.observations(), method, **options))
+    peak = resident_bytes(peak=True)
+    iteration = np.median(np.diff([record.time for record in fit.history]))
+    return Figures(seconds, iteration, peak / 1e9, (peak - before) / 1e9, *data.score(fit))
+
+
+def _tucker(data: Ratings) -> Figures:
+    reg = 0.003 * len(data.values) / math.prod(data.shape)
+    return _fit_apart(data, "tucker", {"rank": (10, 10, 3), "reg": reg, "max_iterations": 12})
+
+
+def fits() -> None:
+    data = ratings(10 * MILLION)
+    apart, found = partial(_fit_apart, data), {}
+    tucker = '`"tucker"`, rank (10, 10, 3), 12 iterations'
+    pair = {**TRMM, "rank": 8, "reg": 5.0, "pair": (0, 1)}
+    full = {**TRMM, "rank": (8, 8, 1), "reg": 20.0}
+    calls = {
+        '`"cp"`, rank 10, to convergence': partial(apart, "cp", CP, runs=3),
+        '`"auto"`': partial(apart, "auto", {}),
+        tucker: partial(_tucker, data),
+        '`"trmm"`, `pair=(0, 1)`, rank 8, `reg=5`': partial(apart, "trmm", pair),
+        '`"trmm"`, the full model, rank (8, 8, 1), `reg=20`': partial(apart, "trmm", full),
     }
 
+    def rows() -> Iterator[list[Any]]:
+        for name, call in calls.items():
+            fit = found[name] = call()
+            yield [name, f"{fit.seconds:.0f}", fit.peak, *(f"{error:.3f}" for error in fit[-2:])]
+        yield ["Simple means", "", "", *(f"{error:.3f}" for error in data.means_score())]
 
-def fit_ten_million(name: str) -> None:
-    result, peak, means = _fit_apart(10_000_000, *FITS[name])
-    header = ["Fit", "CPU seconds", "A sweep", "Peak GB", "Rank", "reg", "Sweeps", "Status"]
-    header += ["RMSE / noise, well observed", "All"]
-    row = [name, result["seconds"], result["sweep"], peak / 1e9, *result["row"], *result["errors"]]
-    print_table("Ten million ratings", header, [row, ["simple means", *"-" * 7, *means]])
+    header = ["Fit", "Seconds", "Peak GB", "RMSE / noise, well observed", "All"]
+    print_table(
+        f"Ten million ratings; {data.well_observed.mean():.0%} well observed", header, rows()
+    )
+    small, large = _tucker(fewer := ratings(MILLION)), found[tucker]
+    print(
+        f"\nFrom one to ten million entries, Tucker's time for an iteration grows "
+        f"{large.iteration / small.iteration:.1f}× and its peak memory "
+        f"{large.peak / small.peak:.1f}×. At one million its error over all slices is "
+        f"{small.error:.2f} times the noise, and that of simple means {fewer.means_score()[1]:.2f}."
+    )
 
 
 def growth() -> None:
-    counts, rows = (1_000_000, 2_000_000, 5_000_000, 10_000_000), []
-    options = {**FITS["cp"][1], "max_iterations": 9, "tol": 0}
-    for count in counts:
-        result, peak, means = _fit_apart(count, "cp", options)
-        memory = peak / 1e9, (peak - result["before"]) / 1e9
-        rows.append([count, result["sweep"], *memory, result["errors"][1], means[1]])
-    ratios = ["Growth", *(np.array(rows[-1]) / rows[0])[1:4], "-", "-"]
-    header = ["Entries", "CPU seconds a sweep", "Peak GB", "GB above the interpreter's"]
-    header += ["RMSE / noise", "Simple means"]
-    print_table("CP at rank 10, nine sweeps", header, [*rows, ratios])
+    rows = []
+    for millions in (1, 2, 5, 10):
+        data = ratings(millions * MILLION)
+        fit = _fit_apart(data, "cp", {**CP, "max_iterations": 9, "tol": 0})
+        rows.append([millions, fit.iteration, fit.added, fit.error, data.means_score()[1]])
+    ratios = ["Growth", *(f"{rows[-1][k] / rows[0][k]:.1f}×" for k in (1, 2)), "", ""]
+    header = ["Million entries", "Seconds a sweep", "GB above the interpreter's"]
+    print_table("CP's growth", [*header, "RMSE / noise", "Simple means"], [*rows, ratios])
     _plot(np.array(rows))
 
 
 def _plot(rows: np.ndarray) -> None:
     from matplotlib.figure import Figure
 
-    figure, millions = Figure((8, 3), layout="constrained"), rows[:, 0] / 1e6
-    panels = (("CPU seconds a sweep", rows[:, 1]), ("GB above the interpreter's", rows[:, 3]))
+    figure, millions = Figure((8, 3), layout="constrained"), rows[:, 0]
+    panels = (("Seconds a sweep", rows[:, 1]), ("GB above the interpreter's", rows[:, 2]))
     for axes, (title, values) in zip(figure.subplots(1, 2), panels, strict=True):
         axes.plot(millions, values, "o-", label="CP, rank 10")
         axes.plot(millions, values[0] * millions / millions[0], ":", color="grey", label="Linear")
         axes.set(title=title, xlabel="Million entries", xlim=0, ylim=0)
         axes.legend(frameon=False)
-    (ROOT / "docs" / "images").mkdir(exist_ok=True)
-    figure.savefig(ROOT / "docs" / "images" / "scaling.png", dpi=120)
+    figure.savefig(PICTURES / "scaling.png", dpi=120)
 
 
 def _write_parquet(data: Ratings, folder: str) -> None:
@@ -124,7 +147,7 @@ def _client_run(
     warnings.simplefilter("ignore")
     rng = np.random.default_rng(0)
     few = mtc.Observations(rng.integers(SHAPE, size=(99, 3)), rng.normal(size=99), SHAPE)
-    fit = partial(mtc.complete, method="cp", rank=10, reg=2.0, max_iterations=3)
+    fit = partial(mtc.complete, method="cp", max_iterations=3, **CP)
     fit(few, max_time=0)
     with connect(address):
         reset_peak()
@@ -138,25 +161,23 @@ def _client_run(
     ours, theirs = (result.predict(indices[:100_000]) for result in (far, near))
     difference = float(np.linalg.norm(ours - theirs) / np.linalg.norm(theirs))
     error = mtc.metrics.rmse(far.predict(test), values) / NOISE
-    return loading, far.history[-1].time / len(far.history), peak / 1e6, difference, error
+    sweeps = (np.median(np.diff([step.time for step in each.history])) for each in (far, near))
+    return loading, *sweeps, peak / 1e6, difference, error
 
 
 def cluster() -> None:
     def rows() -> Iterator[list[Any]]:
-        for count in (1_000_000, 4_000_000):
+        for count in (MILLION, 4 * MILLION):
             with tempfile.TemporaryDirectory() as folder, connect() as client:
                 _write_parquet(data := ratings(count), folder)
                 test = data.test_indices, data.test_values
                 figures, _ = in_fresh_process(_client_run, client.scheduler.address, folder, *test)
-                yield [count, *figures, data.means_score()[1]]
+                yield [f"{count:,}", *figures, data.means_score()[1]]
 
-    header = ["Entries", "Seconds to load", "A sweep", "Client's peak MB", "Off one process by"]
-    header += ["RMSE / noise", "Simple means"]
-    print_table(
-        "Three sweeps of CP at rank 10 on a local cluster, from the same seed", header, rows()
-    )
+    header = ["Entries", "Seconds to load", "Seconds a sweep", "In one process", "Client's peak MB"]
+    header += ["Relative difference", "RMSE / noise", "Simple means"]
+    print_table("A local cluster", header, rows())
 
 
 if __name__ == "__main__":
-    fits = {name: partial(fit_ten_million, name) for name in FITS}
-    run_parts(__doc__, {**fits, "growth": growth, "cluster": cluster})
+    run_parts(__doc__, {part.__name__: part for part in (fits, growth, cluster)})

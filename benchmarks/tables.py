@@ -4,8 +4,6 @@ from __future__ import annotations
 
 import statistics
 import tempfile
-import time
-from collections.abc import Callable
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -17,7 +15,7 @@ from manifold_tc.cli.output import fills_whole_grid, write_filled
 from manifold_tc.io.contents import Options
 from manifold_tc.io.reading import open_document
 
-from .harness import in_fresh_process, print_table, run_parts
+from .harness import cpu_timed, in_fresh_process, print_table, run_parts
 
 PLACES = 50
 
@@ -36,25 +34,20 @@ def write_sample(path: Path, kind: str, rows: int) -> None:
     table.to_csv(path, index=False)
 
 
-def cpu_time(function: Callable[[], object]) -> tuple[object, float]:
-    start = time.process_time()
-    return function(), time.process_time() - start
-
-
 def ours(source: Path, target: Path) -> tuple[float, float]:
-    document, reading = cpu_time(lambda: open_document(source, None, Options()))
+    document, reading = cpu_timed(lambda: open_document(source, None, Options()))
     model = SimpleNamespace(to_dense=None, predict=lambda at: 20 + at[:, 0] / 7e6)
 
     def write() -> None:
         whole = fills_whole_grid(document, target, "csv", None, Console(quiet=True))
         write_filled(document, model, whole, None, target, "csv")
 
-    return reading, cpu_time(write)[1]
+    return reading, cpu_timed(write)[1]
 
 
 def theirs(source: Path, target: Path) -> tuple[float, float]:
-    frame, reading = cpu_time(lambda: pd.read_csv(source))
-    return reading, cpu_time(lambda: frame.fillna(20 + 1 / 7).to_csv(target, index=False))[1]
+    frame, reading = cpu_timed(lambda: pd.read_csv(source))
+    return reading, cpu_timed(lambda: frame.fillna(20 + 1 / 7).to_csv(target, index=False))[1]
 
 
 def medians(source: Path, target: Path, repeats: int) -> list[float]:
@@ -71,28 +64,29 @@ def compare(kinds: tuple[str, ...], rows: int, repeats: int) -> None:
                 times, _ = in_fresh_process(medians, source, target, repeats)
                 read, write, their_read, their_write = times
                 both = (read + write) / (their_read + their_write)
-                yield kind, read, write, read / their_read, write / their_write, both
+                yield kind.title(), read, write, read / their_read, write / their_write, both
 
-    header = ["table", "read s", "write s", "read / pandas", "write / pandas", "both / pandas"]
+    header = [f"Table of {rows:,} rows", "Read (s)", "Write (s)", "Read / pandas", "Write / pandas"]
+    header.append("Both / pandas")
     print_table(f"{rows:,} rows, CPU time", header, lines())
 
 
-def growth() -> None:
+def growth(rows: int = 1_000_000) -> None:
     """The long table, and the same with ten times as many places."""
 
     def lines():
         with tempfile.TemporaryDirectory() as folder:
             source, target = Path(folder, "in.csv"), Path(folder, "out.csv")
-            write_sample(source, "long", 1_000_000)
+            write_sample(source, "long", rows)
             header, body = source.read_bytes().split(b"\n", 1)
             for copies in (1, 10):
                 with open(source, "wb") as file:
                     file.write(header + b"\n")
                     file.writelines(body.replace(b"place", b"plac%d" % n) for n in range(copies))
                 (read, write), peak = in_fresh_process(ours, source, target)
-                yield f"{copies:,},000,000", read, write, (read + write) / copies, peak / 1e6
+                yield f"{copies * rows:,}", read, write, peak / 1e9
 
-    header = ["rows", "read s", "write s", "s a million rows", "peak MB"]
+    header = ["Rows of the long table", "Read (s)", "Write (s)", "Peak GB"]
     print_table("Growth, CPU time", header, lines())
 
 

@@ -2,18 +2,19 @@
 
 from __future__ import annotations
 
-import time
 from collections.abc import Iterator
 
 import autograd.numpy as anp
 import numpy as np
 
 import manifold_tc as mtc
+from manifold_tc.metrics import rmse
 
-from .harness import print_table, run_parts
+from .harness import print_table, run_parts, span, warm_timed
 
 SIZE, RANK, COUNT, DRAWS = 200, 5, 100_000, 3
-WEIGHTS = {"weak": 1.0, "moderate": 1e3, "strong": 1e6}
+WEIGHTS = ("1", "1e3", "1e6")
+NOISES = (0.0, 0.1)
 SOLVERS = (None, "lbfgs")
 DIFFERENCES = np.diff(np.eye(SIZE), axis=0)
 LAPLACIAN = DIFFERENCES.T @ DIFFERENCES
@@ -38,45 +39,42 @@ def draw(seed: int, noise: float) -> tuple[mtc.Observations, np.ndarray, np.ndar
     return mtc.Observations(indices[:COUNT], seen, shape), indices[COUNT:], values[COUNT:]
 
 
-def rows(noise: float) -> Iterator[list]:
-    draws, method = [draw(seed, noise) for seed in range(DRAWS)], mtc.Tucker(rank=RANK, reg=0)
+def run(draws: list, added: object = None, solver: str | None = None) -> np.ndarray:
+    """For each draw: the seconds, the test error, and whether it converged."""
 
-    def run(added: object, solver: str | None) -> np.ndarray:
-        """For each draw: seconds, iterations, the test error, and whether it converged."""
-        results = []
-        for obs, indices, values in draws:
-            began = time.perf_counter()
-            problem = method.problem(obs) + added if added else method.problem(obs)
-            found = mtc.minimize(problem, solver)
-            seconds = time.perf_counter() - began
-            error = np.sqrt(np.mean((found.tensor.entries(indices) - values) ** 2))
-            results.append([seconds, len(found.history), error, found.converged])
-        return np.array(results)
+    def fit(obs: mtc.Observations) -> object:
+        problem = mtc.Tucker(rank=RANK, reg=0).problem(obs)
+        return mtc.minimize(problem + added if added else problem, solver)
 
-    def row(name: str, solver: str | None, results: np.ndarray) -> list:
-        seconds, iterations, error, _ = np.median(results, axis=0)
-        ratio = np.median(results[:, 0] / alone[:, 0])
-        converged = f"{results[:, 3].sum():.0f} of {DRAWS}"
-        return [name, solver or "default", seconds, round(ratio, 2), iterations, error, converged]
-
-    for added in FORMS.values():
-        assert mtc.check_hessian(method.problem(draws[0][0]) + WEIGHTS["moderate"] * added).passed
-    run(None, None)  # loads the kernels, and sorts the entries
-    alone = run(None, None)
-    errors = [np.sqrt(np.mean((obs.values.mean() - values) ** 2)) for obs, _, values in draws]
-    yield ["the mean", "", "", "", "", np.median(errors), ""]
-    yield row("no term", None, alone)
-    for strength, weight in WEIGHTS.items():
-        for form, added in FORMS.items():
-            for solver in SOLVERS:
-                yield row(f"{strength}, {form}", solver, run(weight * added, solver))
+    results = []
+    for obs, indices, values in draws:
+        found, seconds = warm_timed(fit, obs)
+        results.append([seconds, rmse(found.tensor.entries(indices), values), found.converged])
+    return np.array(results)
 
 
-def table(noise: float) -> None:
-    title = f"Tucker of rank {RANK}, {SIZE}³ from {COUNT:,} entries, noise {noise}: medians"
-    header = ["Term", "Solver", "Seconds", "Ratio", "Iterations", "Test RMSE", "Converged"]
-    print_table(title, header, rows(noise))
+def rows() -> Iterator[list]:
+    draws = [[draw(seed, noise) for seed in range(DRAWS)] for noise in NOISES]
+    for each in draws:
+        run(each)  # sorts the entries
+    alone = np.array([run(each) for each in draws])
+    seconds = f"{span(np.median(alone[..., 0], axis=1))} s"
+    yield ["No term", seconds, "", np.median(alone[-1, :, 1]), f"{alone[..., 2].mean():.0%}"]
+    for weight in WEIGHTS:
+        terms = [float(weight) * added for added in FORMS.values()]
+        # By solver, form, noise, draw and figure.
+        found = np.array([[[run(d, t, s) for d in draws] for t in terms] for s in SOLVERS])
+        ratios = np.median(found[..., 0] / alone[..., 0], axis=-1)
+        error, converged = np.median(found[:, :, -1, :, 1]), f"{found[..., 2].mean():.0%}"
+        yield [weight, *(span(each.ravel()) for each in ratios), error, converged]
+    errors = [np.sqrt(np.mean((obs.values.mean() - values) ** 2)) for obs, _, values in draws[-1]]
+    yield ["The mean", "", "", np.median(errors), ""]
+
+
+def cost() -> None:
+    header = ["Weight", "Ratio, default solver", 'Ratio, `"lbfgs"`', "Test RMSE at noise 0.1"]
+    print_table("The cost of a term", [*header, "Converged"], rows())
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, {"noisy": lambda: table(0.1), "exact": lambda: table(0.0)})
+    run_parts(__doc__, {"cost": cost})

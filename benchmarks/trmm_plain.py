@@ -15,6 +15,7 @@ class PlainTRMM:
     """
 
     def __init__(self, obs, rank, reg):
+        self.obs = obs
         self.values, self.mus = obs.values, [size / reg for size in obs.shape]
         self.manifold = Product(
             [Spectrahedron(*pair) for pair in zip(obs.shape, rank, strict=True)]
@@ -77,4 +78,12 @@ class PlainTRMM:
             euclidean_hessian=wrap(lambda *arrays: self.hessian(*arrays)),
         )
         optimizer = pymanopt.optimizers.TrustRegions(max_iterations=30, max_time=1e9, verbosity=0)
-        return optimizer.run(problem, initial_point=self.manifold.random_point(seed=0)).cost
+        return optimizer.run(problem, initial_point=self.manifold.random_point(seed=0))
+
+    def to_dense(self, point):
+        z = np.zeros(self.obs.shape)
+        z[tuple(self.obs.indices.T)] = self.dual(point)
+        return sum(
+            mu * np.moveaxis(np.tensordot(u @ u.T, z, (1, mode)), 0, mode)
+            for mode, (mu, u) in enumerate(zip(self.mus, point, strict=True))
+        )

@@ -8,12 +8,14 @@ from __future__ import annotations
 import time
 import tracemalloc
 import warnings
+from functools import partial
 
 import numpy as np
 
 import manifold_tc as mtc
+from manifold_tc.metrics import relative_error
 
-from .harness import print_table, run_parts
+from .harness import SHORT, cpu_timed, print_table, run_parts, span, threads
 
 SIZE, UNSEEN, SEEDS = 10, 10_000, range(5)
 #: Each case's order, its number of entries, and the rank that teneva is told.
@@ -23,6 +25,13 @@ CASES = {
     "gauss8": (8, 50_000, 4),
     "exp10": (10, 20_000, 3),
     "chain10": (10, 20_000, 5),
+}
+TITLES = {
+    "uniform8": "Uniform cores of rank 4",
+    "gauss6": "Gaussian cores of rank 4",
+    "gauss8": "Gaussian cores of rank 4",
+    "exp10": "`exp(−‖x‖)`",
+    "chain10": "`exp(−Σ (x_{k+1} − x_k)²)`",
 }
 
 
@@ -49,7 +58,7 @@ def draw(name: str, seed: int) -> tuple[mtc.Observations, mtc.Observations]:
 
 
 def error_of(predicted: np.ndarray, test: mtc.Observations) -> float:
-    return float(np.linalg.norm(predicted - test.values) / np.linalg.norm(test.values))
+    return relative_error(np.broadcast_to(predicted, test.values.shape), test.values)
 
 
 def with_teneva(train: mtc.Observations, test: mtc.Observations, rank: int, seed: int) -> tuple:
@@ -74,25 +83,29 @@ def time_to(goal: float, train: mtc.Observations, test: mtc.Observations, rank: 
     return next(met, np.inf) - began
 
 
-def recovery_row(name: str, seed: int) -> list:
+def recovery_draw(name: str, seed: int) -> list[float]:
     (train, test), rank = draw(name, seed), CASES[name][2]
     peer, peer_seconds = with_teneva(train, test, rank, seed)
-    began = time.process_time()
-    fit = mtc.complete(train, "tt")
-    seconds = time.process_time() - began
+    fit, seconds = cpu_timed(mtc.complete, train, "tt")
     errors = error_of(fit.predict(test.indices), test), peer, error_of(train.values.mean(), test)
     sooner = peer_seconds / time_to(peer, train, test, rank)
-    ranks = "–".join(map(str, sorted({min(fit.rank), max(fit.rank)})))
-    return [name, seed, ranks, *errors, seconds, peer_seconds, seconds / peer_seconds, sooner]
+    return [max(fit.rank), *errors, seconds, seconds / peer_seconds, sooner]
 
 
+def recovery_row(name: str) -> list:
+    ranks, *errors, seconds, share, sooner = np.transpose([recovery_draw(name, k) for k in SEEDS])
+    size = "{}, {:,}".format(*CASES[name])
+    medians = (np.median(column) for column in (seconds, share, sooner))
+    found = " to ".join(f"{rank:.0f}" for rank in np.unique([ranks.min(), ranks.max()]))
+    return [TITLES[name], size, found, *map(span, errors), *medians]
+
+
+@threads(1)
 def recovery() -> None:
     mtc.complete(np.random.default_rng(0).random((4, 4, 4)), "tt")  # compiles
-    header = ["Case", "Seed", "Ranks", "Error", "teneva", "The mean", "Seconds", "teneva's"]
-    rows = (recovery_row(name, seed) for name in CASES for seed in SEEDS)
-    print_table(
-        "Relative test error", [*header, "Ours / teneva", "Times sooner, given the rank"], rows
-    )
+    header = ["Case", "Order, entries", "Largest rank found", '`"tt"`', "teneva", "The mean"]
+    header += ["Seconds", "Time / teneva's", "Times sooner"]
+    print_table("Beside teneva", header, map(recovery_row, CASES))
 
 
 def scale_row(order: int, count: int) -> list:
@@ -102,16 +115,18 @@ def scale_row(order: int, count: int) -> list:
     values = np.sin(4 * angles.sum(axis=1) / order**0.5)  # of rank 2
     parts = slice(UNSEEN, None), slice(UNSEEN)
     train, test = (mtc.Observations(indices[part], values[part], shape) for part in parts)
+    call = partial(mtc.complete, train, "tt", rank=2, reg=0)
     tracemalloc.start()
-    began = time.process_time()
-    fit = mtc.complete(train, "tt", rank=2, reg=0)
-    seconds, peak = time.process_time() - began, tracemalloc.get_traced_memory()[1]
+    (fit, seconds), peak = cpu_timed(call), tracemalloc.get_traced_memory()[1]
+    if seconds < SHORT:
+        seconds = np.median([seconds, cpu_timed(call)[1], cpu_timed(call)[1]])
     tracemalloc.stop()
     errors = error_of(fit.predict(test.indices), test), error_of(train.values.mean(), test)
     work = order * len(train)
-    return [order, count, *errors, seconds, 1e6 * seconds / work, peak / 1e6, peak / work]
+    return [order, f"{count:,}", *errors, seconds, 1e6 * seconds / work, peak / 1e6, peak / work]
 
 
+@threads(1)
 def scale() -> None:
     scale_row(6, 2000)  # compiles
     sizes = [(10, 100_000), (20, 100_000), (30, 100_000), (30, 1_000_000)]

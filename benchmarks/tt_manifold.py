@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import math
-import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import partial
 
 import autograd.numpy as anp
@@ -14,7 +13,7 @@ import pymanopt
 import manifold_tc as mtc
 from manifold_tc.manifolds import FixedRankTT, tt_dense, tt_entries
 
-from .harness import print_table, run_parts
+from .harness import cpu_timed, median_times, print_table, run_parts, shape_name, span, threads
 
 DRAWS, SAMPLES, DENSE_LIMIT = 5, 50, 1000
 CASES = [
@@ -59,22 +58,12 @@ def slopes(manifold: FixedRankTT, seed: int) -> tuple[float, float]:
 
 def accuracy_rows() -> Iterator[list[object]]:
     for shape, rank in CASES:
-        manifold, error = FixedRankTT(shape, rank), "too large"
+        manifold, error = FixedRankTT(shape, rank), "Too large"
         found = np.array([slopes(manifold, seed) for seed in range(DRAWS)])
         if math.prod(shape) <= DENSE_LIMIT:
-            error = f"{max(projection_error(manifold, seed) for seed in range(DRAWS)):.0e}"
-        ranges = [f"{column.min():.2f} to {column.max():.2f}" for column in found.T]
-        yield [len(shape), max(manifold.rank), *ranges, error]
-
-
-def milliseconds(call: Callable[[], object]) -> float:
-    times = []
-    for _ in range(DRAWS):
-        start = time.process_time()
-        for _ in range(5):
-            call()
-        times.append(time.process_time() - start)
-    return 200 * float(np.median(times))
+            error = max(projection_error(manifold, seed) for seed in range(DRAWS))
+        name = shape_name(shape) if len(set(shape)) > 1 else f"{len(shape)} modes of {shape[0]}"
+        yield [name, max(manifold.rank), *(span(column, 3) for column in found.T), error]
 
 
 def growth_rows() -> Iterator[list[object]]:
@@ -87,14 +76,16 @@ def growth_rows() -> Iterator[list[object]]:
             partial(manifold.transport, x, y, v),
             partial(manifold.euclidean_to_riemannian_hessian, x, y, y, v),
         ]
-        yield [order, *(f"{milliseconds(call) / order:.3f}" for call in calls)]
+        seconds = median_times(*calls, repeats=25, timer=cpu_timed)
+        yield [order, *(1e3 * each / order for each in seconds)]
 
 
 def accuracy() -> None:
-    columns = ["Order", "Largest rank", "Gradient's slope", "Hessian's slope", "Projection's error"]
+    columns = ["Shape", "Largest rank", "Gradient's slope", "Hessian's slope", "Projection's error"]
     print_table(f"Over {DRAWS} random points", columns, accuracy_rows())
 
 
+@threads(1)
 def growth() -> None:
     print_table(
         "Milliseconds a core", ["Order", "Retraction", "Transport", "Hessian"], growth_rows()

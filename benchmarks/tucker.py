@@ -1,16 +1,16 @@
-"""The "tucker" method: recovery, rank search, outliers, memory, and time beside TensorLy."""
+"""Tucker's recovery, rank search and large fits, and Tucker and CP under gross outliers."""
 
 from __future__ import annotations
 
 import math
-import time
 
 import numpy as np
 
 import manifold_tc as mtc
+from manifold_tc.metrics import relative_error
 from manifold_tc.tensors.offsets import simple_means
 
-from .harness import in_fresh_process, print_table, run_parts, timed, with_medians
+from .harness import figure, in_fresh_process, median_timed, print_table, run_parts
 
 
 class Case:
@@ -27,11 +27,12 @@ class Case:
         train, self.test = np.split(np.column_stack(np.unravel_index(flat, shape)), [count])
         self.obs = mtc.Observations(train, self.truth.entries(train), shape)
 
+    def noisy(self, deviation):
+        values = self.obs.values + deviation * self.rng.normal(size=len(self.obs))
+        return mtc.Observations(self.obs.indices, values, self.obs.shape)
+
     def error(self, tensor):
-        expected = self.truth.entries(self.test)
-        return float(
-            np.linalg.norm(tensor.entries(self.test) - expected) / np.linalg.norm(expected)
-        )
+        return relative_error(tensor.entries(self.test), self.truth.entries(self.test))
 
 
 def conditioned_core(condition, rng, diagonal):
@@ -52,19 +53,19 @@ def recovery():
         errors = np.array([case.error(fit.tensor) for case, fit in fits])
         counts = [len(fit.history) for _, fit in fits]
         recovered = f"{np.sum(errors < 1e-8)} of {len(fits)}"
-        return name, recovered, errors.max(), float(np.median(counts)), max(counts)
+        return name, recovered, errors.max(), f"{np.median(counts):g}", max(counts)
 
     def rows():
         shape, rank = (100,) * 3, (5,) * 3
-        yield row("3%, Gaussian core", (Case(shape, rank, 30_000, seed) for seed in range(20)))
+        yield row("3%, Gaussian", (Case(shape, rank, 30_000, seed) for seed in range(20)))
         for diagonal in (False, True):
             for condition in (1, 100):
                 rng = np.random.default_rng(0)
                 cores = [conditioned_core(condition, rng, diagonal) for _ in range(10)]
-                name = f"5%, {'diagonal' if diagonal else 'full'} core of condition {condition}"
+                name = f"5%, {'diagonal' if diagonal else 'full'}, condition {condition}"
                 yield row(name, (Case(shape, rank, 50_000, *pair) for pair in enumerate(cores)))
 
-    header = ["Case", "Error below 1e-8", "Worst error", "Median iterations", "Most"]
+    header = ["Observed, core", "Error below 1e-8", "Worst error", "Median iterations", "Most"]
     print_table("100³ of rank (5, 5, 5)", header, rows())
 
 
@@ -73,78 +74,68 @@ def rank():
         found, figures = 0, []
         for seed in range(10):
             case = Case((50, 50, 20), (7, 8, 9), 15_000, seed)
-            values = case.obs.values + noise * case.rng.normal(size=len(case.obs))
-            obs = mtc.Observations(case.obs.indices, values, case.obs.shape)
-            fit, elapsed = timed(mtc.complete, obs, "tucker")
+            obs = case.noisy(noise)
+            fit = mtc.complete(obs, "tucker")
             found += fit.rank == (7, 8, 9)
-            figures.append([elapsed, case.error(fit.tensor), case.error(simple_means(obs))])
-        return noise, f"{found} of 10", *np.median(figures, axis=0).tolist()
+            figures.append([case.error(fit.tensor), case.error(simple_means(obs))])
+        return f"{noise:g}", f"{found} of 10", *np.median(figures, axis=0).tolist()
 
     title = "50×50×20 of rank (7, 8, 9), 30% observed, rank and reg left out"
-    header = ["Noise", "Rank found", "Median seconds", "Test error", "Simple means'"]
+    header = ["Noise", "Rank found", "Median test error", "Simple means"]
     print_table(title, header, map(row, (0, 0.1)))
 
 
-def outliers():
+def _tucker_outliers():
     case = Case((50, 50, 50), (4, 4, 4), 25_000)
     rng, count = case.rng, len(case.obs)
     errors = 0.01 * rng.normal(size=count) + (rng.random(count) < 0.1) * rng.uniform(-20, 20, count)
     obs = mtc.Observations(case.obs.indices, case.obs.values + errors, case.obs.shape)
+    return "tucker", 4, obs, case.error
+
+
+def _cp_outliers():
+    rng = np.random.default_rng(0)
+    truth = mtc.CPTensor(rng.normal(size=(3, 60, 5))).to_dense()
+    truth /= truth.std()
+    noisy = truth + 0.01 * rng.normal(size=truth.shape)
+    noisy += (rng.random(truth.shape) < 0.1) * rng.normal(0, 10, truth.shape)
+    hidden = rng.random(truth.shape) > 0.1
+    obs = mtc.Observations.from_dense(noisy, ~hidden)
+    return "cp", 5, obs, lambda model: relative_error(model.to_dense()[hidden], truth[hidden])
+
+
+def outliers():
     losses = ["squared", "huber", "generalized_huber", "l1_l2", "fair", "cauchy"]
-    rows = ((k, case.error(mtc.complete(obs, "tucker", rank=4, loss=k).tensor)) for k in losses)
-    print_table("50³ of rank 4, 20% observed, 10% outliers", ["Loss", "Test error"], rows)
+
+    def row(method, rank, obs, error):
+        models = [mtc.complete(obs, method, rank=rank, loss=loss).tensor for loss in losses]
+        return f'`"{method}"`', *(figure(error(m), 2) for m in (*models, simple_means(obs)))
+
+    rows = (row(*make()) for make in (_tucker_outliers, _cp_outliers))
+    print_table("A tenth of the entries are outliers", ["Method", *losses, "Simple means"], rows)
 
 
-def _large():
-    case = Case((1000,) * 3, (5,) * 3, 1_000_000)
-    fit, seconds = timed(mtc.complete, case.obs, "tucker", rank=5, reg=0)
-    return case.error(fit.tensor), case.error(simple_means(case.obs)), len(fit.history), seconds
+def _large_fit(shape, rank, count, noise, given):
+    case = Case(shape, (rank,) * 3, count)
+    obs, options = case.noisy(noise), {"rank": rank, "reg": 0} if given else {}
+    fit, seconds = median_timed(mtc.complete, obs, "tucker", **options)
+    return fit.rank, case.error(fit.tensor), case.error(simple_means(obs)), f"{seconds:.1f}"
 
 
 def large():
-    row, peak = in_fresh_process(_large)
-    header = ["Test error", "Simple means'", "Iterations", "Seconds", "Peak GB of the process"]
-    print_table("1000³ of rank (5, 5, 5), a million entries", header, [(*row, peak / 1e9)])
+    def row(name, *case):
+        figures, peak = in_fresh_process(_large_fit, *case)
+        return name, *figures, f"{peak / 1e9:.2f}"
 
-
-def _tensorly(case, limit):
-    """Masked HOOI, resumed every ten iterations until it is at 1e-6 or out of time."""
-    from tensorly.decomposition import tucker
-
-    data, mask = np.full(case.obs.shape, case.obs.values.mean()), np.zeros(case.obs.shape)
-    data[tuple(case.obs.indices.T)], mask[tuple(case.obs.indices.T)] = case.obs.values, 1
-    # Its default start repeats a full SVD, and can take longer than all the iterations together.
-    model, seconds = timed(
-        tucker, data, [5] * 3, n_iter_max=1, svd="randomized_svd", random_state=0
-    )
-    iterations, error = 0, math.inf
-    while error > 1e-6 and seconds < limit:
-        began = time.perf_counter()
-        model = tucker(data, [5, 5, 5], n_iter_max=10, init=model, tol=0, mask=mask, random_state=0)
-        seconds, iterations = seconds + time.perf_counter() - began, iterations + 10
-        error = case.error(mtc.TuckerTensor(*model))
-    return error, iterations, seconds
-
-
-def peer():
-    mtc.complete(Case((30,) * 3, (5,) * 3, 5000).obs, "tucker", rank=5, reg=0)  # loads the kernels
-
-    def row(seed):
-        case = Case((200,) * 3, (5,) * 3, 400_000, seed)
-        error, iterations, theirs = _tensorly(case, limit=150)
-        cells = [theirs, error, iterations]
-        for optimizer in ("trust_regions", "conjugate_gradients"):
-            options = {"rank": 5, "reg": 0, "tol": 5e-7, "optimizer": optimizer}
-            fit, seconds = timed(mtc.complete, case.obs, "tucker", **options)
-            cells += [seconds, case.error(fit.tensor), theirs / seconds]
-        return [*cells, case.error(simple_means(case.obs))]
-
-    header = ["Draw", "TensorLy's seconds", "Test error", "Iterations"]
-    for name in ("Trust regions'", "Conjugate gradients'"):
-        header += [f"{name} seconds", "Test error", "Lead"]
-    title = "200³ of rank (5, 5, 5), 5% observed, to a test error of 1e-6"
-    print_table(title, [*header, "Simple means' error"], with_medians(map(row, range(3))))
+    cube = (242, 320, 167), 10, 1_293_000, 0.1
+    cases = [
+        ("1000³, a million entries, rank given", (1000,) * 3, 5, 1_000_000, 0.0, True),
+        ("242×320×167 at 10%, noise 0.1, rank given", *cube, True),
+        ("The same, rank left out", *cube, False),
+    ]
+    header = ["Case", "Rank", "Test error", "Simple means", "Seconds", "Peak GB"]
+    print_table("Large Tucker fits", header, (row(*case) for case in cases))
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, {part.__name__: part for part in (recovery, rank, outliers, large, peer)})
+    run_parts(__doc__, {part.__name__: part for part in (recovery, rank, outliers, large)})

@@ -1,0 +1,39 @@
+"""Print the figures of the named sections of docs/benchmarks.md, or of them all."""
+
+from __future__ import annotations
+
+import subprocess
+import sys
+from functools import partial
+
+from .harness import ROOT, run_parts
+
+#: Each section's commands, in the page's order. A module also runs alone, and has ``--help``.
+SECTIONS = {
+    "race": ["-m benchmarks.race"],
+    "auto": ["-m benchmarks.auto"],
+    "defaults": ["-m benchmarks.defaults --data birmingham,amino"],
+    "trmm": ["-m benchmarks.trmm image real_ratings growth"],
+    "tucker-cp": ["-m benchmarks.sooner", "-m benchmarks.tucker"],
+    "convex": ["-m benchmarks.convex", "examples/phase_transition.py --paper"],
+    "nort": ["-m benchmarks.nort"],
+    "links": ["-m benchmarks.links"],
+    "pursuit": ["-m benchmarks.pursuit"],
+    "sklearn": ["-m benchmarks.real_data"],
+    "scale": ["-m benchmarks.scale"],
+    "kernels": ["-m benchmarks.kernels"],
+    "solvers": ["-m benchmarks.optimizers", "-m benchmarks.terms"],
+    "trains": ["-m benchmarks.tt", "-m benchmarks.tt_manifold"],
+    "files": ["-m benchmarks.files", "-m benchmarks.tables", "-m benchmarks.startup"],
+}
+
+
+def run_section(name: str) -> None:
+    """Each command has a process of its own, so that none inherits another's memory or threads."""
+    for command in SECTIONS[name]:
+        if status := subprocess.call([sys.executable, *command.split()], cwd=ROOT):
+            raise SystemExit(status)
+
+
+if __name__ == "__main__":
+    run_parts(__doc__, {name: partial(run_section, name) for name in SECTIONS})
