@@ -156,7 +156,9 @@ def draw() -> None:
         _draw_panel(axes, curves)
         axes.set_title(title, fontsize=10)
         axes.spines[["top", "right"]].set_visible(False)
-        axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 3, 5, 7)))
+        low, high = axes.get_ylim()
+        steps = (1, 2, 3, 5) if high > 3 * low else range(1, 10)
+        axes.yaxis.set_major_locator(LogLocator(subs=steps))
         for axis in (axes.xaxis, axes.yaxis):
             axis.set_major_formatter("{x:g}")
             axis.set_minor_formatter(NullFormatter())
