@@ -8,6 +8,7 @@ from textwrap import dedent
 import nbclient
 import nbformat
 import pytest
+from nbformat.v4 import new_code_cell, new_notebook
 
 from benchmarks.harness import ROOT
 
@@ -96,12 +97,23 @@ def test_an_example_runs(path, capsys):
     assert second[4] < second[3]
 
 
+@pytest.fixture(scope="module")
+def client(tmp_path_factory):
+    """One kernel for all notebooks, as starting one costs as much as a notebook's own work."""
+    environment = {name: value for name, value in os.environ.items() if name != "MPLBACKEND"}
+    environment["PYTHONPATH"] = os.pathsep.join([str(ROOT), os.environ.get("PYTHONPATH", "")])
+    client = nbclient.NotebookClient(new_notebook(), timeout=300)
+    with client.setup_kernel(cwd=str(tmp_path_factory.mktemp("notebooks")), env=environment):
+        yield client
+
+
 @each(sorted(ROOT.glob("notebooks/*.ipynb")))
-def test_a_notebook_runs(path, tmp_path, monkeypatch):
-    monkeypatch.setenv("PYTHONPATH", str(ROOT), prepend=os.pathsep)
-    monkeypatch.delenv("MPLBACKEND", raising=False)
-    notebook = nbformat.read(path, as_version=4)
-    notebook.cells.append(nbformat.v4.new_code_cell(dedent(CLAIMS[path.name])))
-    notebook = nbclient.execute(notebook, cwd=str(tmp_path), timeout=300)
-    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
-    assert any("image/png" in output.get("data", {}) for output in outputs)
+def test_a_notebook_runs(path, client):
+    cells = nbformat.read(path, as_version=4).cells
+    cells = [new_code_cell("%reset -f"), *cells, new_code_cell(dedent(CLAIMS[path.name]))]
+    client.nb = new_notebook(cells=cells)
+    for number, cell in enumerate(cells):
+        client.execute_cell(cell, number)
+    outputs = [output for cell in cells for output in cell.get("outputs", [])]
+    figures = sum("image/png" in output.get("data", {}) for output in outputs)
+    assert figures == sum("plt.show()" in cell.source for cell in cells) > 0
