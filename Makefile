@@ -4,6 +4,9 @@ BIN := $(VENV)/bin
 LOWEST_PYTHON ?= python3.10
 LOWEST ?= .venv-lowest
 
+# An install compiles no module ahead, as most are never imported. The others are kept when they are.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: demo test test-generic test-lowest lint docs
 
 demo: $(VENV)/.plot
@@ -31,7 +34,7 @@ docs: $(VENV)/.dev
 
 # Each stamp stands for one installed extra.
 $(VENV)/.plot $(VENV)/.dev: $(VENV)/.%: setup.cfg | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	$(BIN)/python -m pip install --quiet --no-compile --editable ".[$*]"
 	touch $@
 
 $(BIN)/python:
