@@ -64,6 +64,8 @@ CLAIMS = {
         assert written.notna().all(axis=None) and written[table.notna()].equals(table)
     """,
 }
+# No name is left from the last notebook. Cropping a figure would draw it a second time.
+FRESH_START = "%reset -f\n%config InlineBackend.print_figure_kwargs = {'bbox_inches': None}"
 
 
 def each(paths):
@@ -110,7 +112,7 @@ def client(tmp_path_factory):
 @each(sorted(ROOT.glob("notebooks/*.ipynb")))
 def test_a_notebook_runs(path, client):
     cells = nbformat.read(path, as_version=4).cells
-    cells = [new_code_cell("%reset -f"), *cells, new_code_cell(dedent(CLAIMS[path.name]))]
+    cells = [new_code_cell(FRESH_START), *cells, new_code_cell(dedent(CLAIMS[path.name]))]
     client.nb = new_notebook(cells=cells)
     for number, cell in enumerate(cells):
         client.execute_cell(cell, number)
