@@ -13,6 +13,7 @@ class Kind(Enum):
     SPLINE = auto()
     SEASONAL_MEAN = auto()
     SEASONAL_INTERPOLATION = auto()
+    DRIFTING_SEASON = auto()
     REGRESSION = auto()
     WARPED_REGRESSION = auto()
     FOREST = auto()
@@ -20,6 +21,8 @@ class Kind(Enum):
     SEASONAL_AUTOREGRESSION = auto()
     MARKOV = auto()
     MARKOV_ANOMALIES = auto()
+    STEERED_MARKOV = auto()
+    SUPPLE_MARKOV = auto()
     FACTORS = auto()
     EXACT_FACTORS = auto()
     FOLDED_KRIGING = auto()
@@ -39,6 +42,7 @@ class Kind(Enum):
     RELATIVE_LEARNT_KRIGING = auto()
     KRIGED_RESIDUALS = auto()
     NEIGHBORS = auto()
+    MATCHES = auto()
 
 
 #: What a user could do by hand. The printed error stands beside the best of these.
@@ -60,6 +64,7 @@ LABELS = {
     Kind.SPLINE: "smoothing spline",
     Kind.SEASONAL_MEAN: "seasonal mean",
     Kind.SEASONAL_INTERPOLATION: "seasonal interpolation",
+    Kind.DRIFTING_SEASON: "seasonal mean of drifting level and size",
     Kind.REGRESSION: "column regression",
     Kind.WARPED_REGRESSION: "column regression of warped values",
     Kind.FOREST: "forests",
@@ -67,6 +72,8 @@ LABELS = {
     Kind.SEASONAL_AUTOREGRESSION: "seasonal autoregression",
     Kind.MARKOV: "Markov field",
     Kind.MARKOV_ANOMALIES: "Markov field of anomalies",
+    Kind.STEERED_MARKOV: "Markov field along edges",
+    Kind.SUPPLE_MARKOV: "supple Markov field along edges",
     Kind.FACTORS: "Bayesian matrix factors",
     Kind.EXACT_FACTORS: "least-squares matrix factors",
     Kind.FOLDED_KRIGING: "kriging of folded time",
@@ -86,4 +93,5 @@ LABELS = {
     Kind.RELATIVE_LEARNT_KRIGING: "relative kriging with learnt covariances",
     Kind.KRIGED_RESIDUALS: "Bayesian CP with kriged residuals",
     Kind.NEIGHBORS: "nearest neighbours",
+    Kind.MATCHES: "matching rows",
 }

@@ -13,9 +13,9 @@ import numpy as np
 from ..data.indices import pick
 from ..data.observations import Observations, take, with_values
 from .ensemble import Ensemble
+from .grids import known_mean
 from .kinds import Kind
 from .members.bayesian_cp import affordable_rank
-from .members.dense import known_mean
 from .members.interpolation import straight_lines
 from .members.matrix_factors import is_small_matrix
 from .members.regression import column_mode, regression

@@ -25,7 +25,8 @@ from .members.folded import folded_members
 from .members.forest import forest_member, suits_forest
 from .members.interpolation import interpolation_members
 from .members.kriging import FAR_BEHIND, kriging_members, suits_kriging
-from .members.markov import markov_members, plane_of
+from .members.markov import markov_members, plane_of, steered_members
+from .members.matches import match_member
 from .members.matrix_factors import factor_members, is_small_matrix
 from .members.neighbors import neighbor_member, sample_mode
 from .members.probit import probit_member
@@ -52,9 +53,8 @@ _VARIANT_REACH, _ANCHORED_ROOT_REACH = 1.4, 2.5
 # Entries for uneven noise: small data gain little beyond square roots, and large data take long.
 _UNEVEN_FEWEST, _UNEVEN_MOST = 20_000, 500_000
 _MOST_PLAIN_CELLS = 20_000_000  # the plain members hold several dense arrays
-_OUTAGES, _SCOUT_RANK, _SCOUT_REACH = 0.5, 7, 1.5  # of the gaps; a rank; times the best error
+_OUTAGES, _SCOUT_RANK, _SCOUT_REACH = 0.5, 7, 1.2  # of the gaps; a rank; times the best error
 _FEWEST_SCOUTED = 30_000  # entries; with fewer, the full chain is quick
-_FIELD_SCOUT_REACH = 1.2  # kriging has a field's low-rank part already
 _SCOUT_GAIN = 0.85  # of the error of simple means: a scout that gains less has found no low rank
 _FOREST_REACH = 1.75  # times the best error: trees mend a column regression no further
 _RELATIVE = (Kind.RELATIVE_SMOOTH_KRIGING, Kind.RELATIVE_LEARNT_KRIGING)
@@ -86,8 +86,7 @@ def _full_chain(ensemble: Ensemble, rank: int) -> Work:
     scout = ensemble.find(Kind.BAYESIAN_CP)
     if scout is None or chain_rank(scout) >= rank:
         return
-    reach = _SCOUT_REACH if ensemble.find(Kind.MARKOV) is None else _FIELD_SCOUT_REACH
-    bar = min(_SCOUT_GAIN * ensemble.baseline.error, reach * ensemble.best.error)
+    bar = min(_SCOUT_GAIN * ensemble.baseline.error, _SCOUT_REACH * ensemble.best.error)
     if scout.error > bar:
         ensemble.members.remove(scout)  # it has done its job, and could only win weight by luck
         return
@@ -110,6 +109,8 @@ def other_members(ensemble: Ensemble, counts: bool) -> Work:
         yield from _series_and_fields(ensemble, levels)
     if ensemble.ordered:
         yield from _kriging(ensemble, levels)
+    if (plane := plane_of(ensemble)) is not None:
+        yield from stage("following edges", _MAJOR_TIME, steered_members(ensemble, plane))
     yield from _full_chain(ensemble, rank)
     yield from _higher_ranks(ensemble)
     if not ensemble.ordered:
@@ -150,6 +151,8 @@ def _tables(ensemble: Ensemble) -> Work:
         yield from ensemble.stage("forests", _MAJOR_TIME, forest_member(ensemble, mode))
     if ensemble.find(Kind.MARKOV) is None and (mode := sample_mode(ensemble)) is not None:
         yield from ensemble.stage("neighbours", _MINOR_TIME, neighbor_member(ensemble, mode))
+        if mode not in ensemble.ordered:
+            yield from ensemble.stage("matching rows", _MINOR_TIME, match_member(ensemble, mode))
 
 
 def _tucker(ensemble: Ensemble) -> Work:

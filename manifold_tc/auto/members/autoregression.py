@@ -15,8 +15,9 @@ import numpy as np
 from ..coordinates import uneven_places
 from ..dynamics import Autoregression, Settings
 from ..ensemble import Ensemble, Member, Work
+from ..grids import Filler, known_mean, known_spread, slices_as_rows
 from ..kinds import Kind
-from .dense import Filler, Warp, dense_member, known_mean, known_spread, nominate_warp, on_columns
+from .dense import Warp, dense_member, nominate_warp
 from .interpolation import straight_lines
 from .seasonal import seasonal_part
 
@@ -91,7 +92,7 @@ def _filler(ensemble: Ensemble, time: int, variant: _Variant, rough: bool) -> Fi
         )[..., 0]
 
     def adjusted(grid: np.ndarray) -> np.ndarray:
-        part = on_columns(lambda s: seasonal_part(s, ensemble.seasons, fair=True), time)(grid)
+        part = slices_as_rows(lambda s: seasonal_part(s, ensemble.seasons, fair=True), time)(grid)
         return part + dynamic(grid - part)
 
     fill = adjusted if variant.adjusted else dynamic

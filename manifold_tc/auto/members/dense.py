@@ -6,16 +6,14 @@ gives what the other cells predict, so its residuals are as large as its errors.
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from ...tensors.blend import DenseTensor
 from ..ensemble import Ensemble, Member, Work
+from ..grids import Filler, known_mean, known_spread
 from ..kinds import Kind
-
-Filler = Callable[[np.ndarray], np.ndarray]
 
 _SKEWED = 0.8  # skewness below which a variable is left as it is
 _ROUNDING = 1e-6  # a zero may come back from standard units this far below 0
@@ -39,29 +37,6 @@ def add_dense(ensemble: Ensemble, kind: Kind, fill: Filler, setting: str = "") -
     """Try `fill`. It replaces a worse member of its kind."""
     ensemble.add(member := dense_member(ensemble, kind, fill, setting))
     return member
-
-
-def on_columns(fill: Filler, mode: int) -> Filler:
-    """`fill`, which takes a matrix with a row for each slice of `mode`, for the whole tensor."""
-
-    def wrapped(grid: np.ndarray) -> np.ndarray:
-        moved = np.moveaxis(grid, mode, 0)
-        return np.moveaxis(fill(moved.reshape(len(moved), -1)).reshape(moved.shape), 0, mode)
-
-    return wrapped
-
-
-def known_mean(values: np.ndarray, axis: int | tuple[int, ...] | None) -> np.ndarray:
-    """The mean of what is not NaN, or 0 where all is, with the axes kept."""
-    known = ~np.isnan(values)
-    sums = np.sum(values, axis, where=known, keepdims=True)
-    return sums / known.sum(axis, keepdims=True).clip(1)
-
-
-def known_spread(values: np.ndarray, axis: int | tuple[int, ...] | None) -> np.ndarray:
-    """The deviation of what is not NaN, or 1 where there is none, with the axes kept."""
-    spread = np.sqrt(known_mean((values - known_mean(values, axis)) ** 2, axis))
-    return np.where(spread > 1e-9, spread, 1.0)
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,11 +11,13 @@ from functools import partial
 
 import numpy as np
 
+from ...kernels.runtime import run_tasks
 from ..ensemble import Ensemble, Work
+from ..grids import slices_as_columns
 from ..kinds import Kind
 from ..trees import forest
 from .dense import add_dense
-from .regression import GaussianRows, on_rows
+from .regression import GaussianRows
 
 _FEWEST_ROWS, _FEWEST_KNOWN = 100, 20  # in the table, and in a column
 _MOST_NUMBERS = 60_000_000  # rows · columns², which the fills without each column take
@@ -33,24 +35,27 @@ def suits_forest(ensemble: Ensemble, mode: int) -> bool:
 
 def grow_forests(table: np.ndarray, seed: int, extra: np.ndarray) -> np.ndarray:
     """Every cell from trees that have not seen its row. `extra` has more features."""
-    model, rng = GaussianRows(table, _RIDGE), np.random.default_rng([seed, 5])
+    model = GaussianRows(table, _RIDGE)
     tries = min(math.ceil(_TRIES * (table.shape[1] + len(extra))) + 1, _MOST_TRIES)
     trees = int(np.clip(_WORK / (table.size * tries), _FEWEST_TREES, _TREES))
-    result = np.empty(table.shape)
-    for column, filled in enumerate(model.without_each_column()):
+    without = model.without_a_column()
+
+    def predict(column: int) -> np.ndarray:
+        filled, rng = without(column), np.random.default_rng([seed, 5, column])
         targets, linear = model.standard[:, column], filled[:, column]
-        known = ~np.isnan(targets)
-        result[:, column] = linear
-        if known.sum() >= _FEWEST_KNOWN:
-            share = min(_BAG, _MOST_IN_BAG / known.sum())
-            bags = (rng.random((trees, len(table)), np.float32) < share) & known
-            features = np.vstack([filled.T, extra])
-            # Half of the trees correct the regression, as trees alone cannot extrapolate.
-            bent = forest(features, np.nan_to_num(targets), bags[::2], tries, rng)
-            mended = forest(features, np.nan_to_num(targets - linear), bags[1::2], tries, rng)
-            both = np.array([bent, linear + mended])
-            result[:, column] = np.where(np.isnan(both), linear, both).mean(axis=0)
-    return model.centre + model.scale * result
+        if (known := ~np.isnan(targets)).sum() < _FEWEST_KNOWN:
+            return linear
+        share = min(_BAG, _MOST_IN_BAG / known.sum())
+        bags = (rng.random((trees, len(table)), np.float32) < share) & known
+        features = np.vstack([filled.T, extra])
+        # Half of the trees correct the regression, as trees alone cannot extrapolate.
+        bent = forest(features, np.nan_to_num(targets), bags[::2], tries, rng)
+        mended = forest(features, np.nan_to_num(targets - linear), bags[1::2], tries, rng)
+        both = np.array([bent, linear + mended])
+        return np.where(np.isnan(both), linear, both).mean(axis=0)
+
+    columns = run_tasks(predict, [(column,) for column in range(table.shape[1])])
+    return model.centre + model.scale * np.column_stack(columns)
 
 
 def forest_member(ensemble: Ensemble, mode: int) -> Work:
@@ -62,5 +67,5 @@ def forest_member(ensemble: Ensemble, mode: int) -> Work:
         times = np.unravel_index(np.arange(rows), shape)[time - (time > mode)]
         extra = np.array([times, *(season.cycle.phase[times] for season in ensemble.seasons)])
     fill = partial(grow_forests, seed=ensemble.control.seed, extra=extra)
-    add_dense(ensemble, Kind.FOREST, on_rows(fill, mode))
+    add_dense(ensemble, Kind.FOREST, slices_as_columns(fill, mode))
     yield

@@ -11,8 +11,9 @@ import numpy as np
 
 from ..coordinates import uneven_places
 from ..ensemble import Ensemble, Work
+from ..grids import known_mean
 from ..kinds import Kind
-from .dense import add_dense, known_mean
+from .dense import add_dense
 
 _FIRST_STIFFNESS, _STIFFNESS_STEP, _STIFFNESS_TRIALS = 0.03, 30.0, 4  # in steps³
 _SLACK = (0.03, 1e-7)  # weights of the slope beside the curvature: a spline that levels off, or not

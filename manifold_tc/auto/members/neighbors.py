@@ -15,14 +15,13 @@ from ...tensors.blend import DenseTensor
 from ...tensors.dense import fold, unfold
 from ..ensemble import Ensemble, Member, Work
 from ..kinds import Kind
+from ..nearness import from_neighbors
 
-_NEIGHBORS, _POOL_PER_NEIGHBOR = 40, 4  # more give a steadier regression, but a less local one
-_CANDIDATES = 5000  # slices searched for neighbours, so that the cost stays linear
-_BLOCK = 256  # slices solved together, which bounds memory
-_GAP_WEIGHT = 0.12  # in a distance, an estimated value counts for less than an observed one
-_RANK_OFFSET = 2.0  # the k-th nearest weighs 1 / (k + this), so that none dominates
-_RIDGES = (0.3, 1.5, 8.0)  # relative to the neighbours' variance; held-out entries choose
-_TINY = 1e-9  # keeps the ridge positive among identical neighbours
+# More neighbours give a steadier regression, but a less local one. Wide rows can afford fewer.
+_NEIGHBORS, _WIDE_NEIGHBORS, _NARROW = 120, 40, 60
+_RANK_OFFSET = 3.0  # the k-th nearest weighs 1 / (k + this), so that none dominates
+_RIDGES = (0.05, 0.3, 1.5, 8.0)  # relative to the neighbours' variance; held-out entries choose
+_TINY = 1e-6  # keeps the ridge positive among identical neighbours
 # Each pass starts from the last one's fill. They go on while the error falls and is near the best.
 _PASSES, _PROGRESS, _NEAR_BEST = 3, 0.99, 1.1
 # Distances mean little among few samples, or samples with very few, very many or mostly lost cells.
@@ -31,40 +30,41 @@ _MOST_WORK, _SOLVE_WORK = 4_000_000, 64  # in cells: a bound on time, and one re
 
 
 def regress_on_neighbors(
-    obs: Observations, estimate: np.ndarray, mode: int, ridges: Sequence[float]
+    obs: Observations, estimate: np.ndarray, mode: int, ridges: Sequence[float], lagged: bool
 ) -> list[np.ndarray]:
     """One dense prediction for each ridge.
 
     A Gaussian is fitted to each slice's neighbours, whose gaps are filled from `estimate`. The
-    prediction is its conditional mean, given the slice's observed entries.
+    prediction is its conditional mean, given the slice's observed entries, and if `lagged` those of
+    the slices on either side.
     """
     known, filled = np.zeros(obs.shape, bool), estimate.astype(np.float32)
     known[tuple(obs.indices.T)], filled[tuple(obs.indices.T)] = True, obs.values
     known, filled = unfold(known, mode), unfold(filled, mode)
-    pool = np.unique(np.linspace(0, len(filled) - 1, _CANDIDATES).astype(np.int64))
-    count = min(_NEIGHBORS, len(pool) // _POOL_PER_NEIGHBOR)
-    candidates = filled[pool]
-    features = np.hstack([candidates**2, -2 * candidates])
-    results = [np.empty_like(filled) for _ in ridges]
-    for first in range(0, len(filled), _BLOCK):
-        rows = np.arange(first, min(first + _BLOCK, len(filled)))
-        trust = np.where(known[rows], 1.0, _GAP_WEIGHT).astype(np.float32)
-        distances = np.hstack([trust, trust * filled[rows]]) @ features.T
-        distances[rows[:, None] == pool] = np.inf
-        nearest = np.argpartition(distances, count, axis=1)[:, :count]
-        places = np.take_along_axis(distances, nearest, 1).argsort(axis=1).argsort(axis=1)
-        weights = (1 / (places + _RANK_OFFSET)).astype(np.float32)
-        weights /= weights.sum(axis=1, keepdims=True)
-        around = candidates[nearest]
-        centre = (weights[:, None] @ around)[:, 0]
-        around = (around - centre[:, None]) * np.sqrt(weights)[..., None]
-        seen = around * known[rows, None]
-        gram = (seen @ seen.transpose(0, 2, 1)).astype(np.float64)
-        pull = seen @ (filled[rows] - centre)[..., None]
+    width = filled.shape[1]
+    if lagged:
+        around = np.clip(np.arange(len(known))[:, None] + (0, -1, 1), 0, len(known) - 1)
+        known, filled = (part[around].reshape(len(around), -1) for part in (known, filled))
+
+    def predict(rows: slice, nearest: np.ndarray) -> np.ndarray:
+        weights = 1 / (np.arange(nearest.shape[1], dtype=np.float32) + _RANK_OFFSET)
+        weights /= weights.sum()
+        spread = filled[nearest]
+        centre = weights @ spread
+        spread = (spread - centre[:, None]) * np.sqrt(weights)[:, None]
+        seen, wanted = spread * known[rows, None], spread[..., :width].transpose(0, 2, 1)
+        pull = ((filled[rows] - centre) * known[rows])[..., None]
+        if seen.shape[2] <= seen.shape[1]:  # solve among columns or neighbours, whichever are fewer
+            gram, wanted = seen.transpose(0, 2, 1) @ seen, wanted @ seen
+        else:
+            gram, pull = seen @ seen.transpose(0, 2, 1), seen @ pull
         level = np.einsum("nii->n", gram) / known[rows].sum(axis=1).clip(1) + _TINY
-        for ridge, result in zip(ridges, results, strict=True):
-            mix = np.linalg.solve(gram + ridge * level[:, None, None] * np.eye(count), pull)
-            result[rows] = centre + (mix.transpose(0, 2, 1) @ around)[:, 0]
+        unit = level[:, None, None] * np.eye(gram.shape[1])
+        moves = [wanted @ np.linalg.solve(gram + ridge * unit, pull) for ridge in ridges]
+        return centre[:, :width] + np.array(moves, np.float32)[..., 0]
+
+    most = _NEIGHBORS if filled.shape[1] <= _NARROW else _WIDE_NEIGHBORS
+    results = from_neighbors(predict, filled, known, most)
     return [np.ascontiguousarray(fold(result, mode, obs.shape)) for result in results]
 
 
@@ -81,6 +81,7 @@ def sample_mode(ensemble: Ensemble) -> int | None:
 def neighbor_member(ensemble: Ensemble, mode: int) -> Work:
     """Add the regression for the slices of `mode`, starting from the blend so far."""
     weights, earlier = ensemble.weigh()[0], [*ensemble.members]
+    lagged = mode == ensemble.time and 3 * ensemble.cells <= _NARROW * ensemble.obs.shape[mode]
 
     def start() -> np.ndarray:
         return ensemble.blend(weights, earlier).expand()
@@ -89,7 +90,7 @@ def neighbor_member(ensemble: Ensemble, mode: int) -> Work:
         def refit(member: Member) -> Work:
             values = start()  # the others have been refitted by now
             for _ in range(passes):
-                values = regress_on_neighbors(ensemble.obs, values, mode, [ridge])[0]
+                values = regress_on_neighbors(ensemble.obs, values, mode, [ridge], lagged)[0]
                 yield
             member.tensor = DenseTensor(values)
 
@@ -98,7 +99,8 @@ def neighbor_member(ensemble: Ensemble, mode: int) -> Work:
     ridges, least, estimate = list(_RIDGES), math.inf, start()
     for done in range(_PASSES):
         fits = [
-            DenseTensor(v) for v in regress_on_neighbors(ensemble.train, estimate, mode, ridges)
+            DenseTensor(v)
+            for v in regress_on_neighbors(ensemble.train, estimate, mode, ridges, lagged)
         ]
         errors = [ensemble.score(fit) for fit in fits]
         best = int(np.argmin(errors))

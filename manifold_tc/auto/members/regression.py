@@ -6,13 +6,14 @@ what chained ridge regressions converge to, at a small part of their cost.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
 from ..ensemble import Ensemble, Work
+from ..grids import Filler, known_mean, known_spread, slices_as_columns
 from ..kinds import Kind
-from .dense import Filler, add_dense, known_mean, known_spread, nominate_warp
+from .dense import add_dense, nominate_warp
 
 WIDEST = 100  # columns; each row costs the cube of its gaps
 _ROUNDS, _LEARNING_CELLS, _FEWEST_ROWS = 8, 100_000, 1500  # a larger table learns from a sample
@@ -82,16 +83,19 @@ class GaussianRows:
             result[group] = filled - misses
         return self.centre + self.scale * result
 
-    def without_each_column(self) -> Iterator[np.ndarray]:
-        """For each column, the standard table filled as if that column were empty."""
+    def without_a_column(self) -> Callable[[int], np.ndarray]:
+        """From a column to the standard table, filled as if that column were empty."""
         parts = list(self._left_out())
-        for column in range(self.standard.shape[1]):
+
+        def without(column: int) -> np.ndarray:
             result = np.empty(self.standard.shape)
             for group, gaps, follows, filled, misses in parts:
                 result[group] = filled
                 result[group[:, None], gaps] -= follows[..., column] * misses[:, column, None]
                 result[group, column] -= misses[:, column]
-            yield result
+            return result
+
+        return without
 
 
 def column_mode(ensemble: Ensemble) -> int | None:
@@ -105,19 +109,9 @@ def column_mode(ensemble: Ensemble) -> int | None:
     return mode if ensemble.cells >= _ROWS_PER_COLUMN * shape[mode] ** 2 else None
 
 
-def on_rows(fill: Filler, mode: int) -> Filler:
-    """`fill`, which takes a table with a column for each slice of `mode`, for the whole tensor."""
-
-    def wrapped(grid: np.ndarray) -> np.ndarray:
-        moved = np.moveaxis(grid, mode, -1)
-        return np.moveaxis(fill(moved.reshape(-1, moved.shape[-1])).reshape(moved.shape), -1, mode)
-
-    return wrapped
-
-
 def regression(mode: int, ridge: float = _RIDGES[0]) -> Filler:
     """The regression among the slices of `mode`."""
-    return on_rows(lambda table: GaussianRows(table, ridge).predictions(), mode)
+    return slices_as_columns(lambda table: GaussianRows(table, ridge).predictions(), mode)
 
 
 def regression_members(ensemble: Ensemble, mode: int) -> Work:

@@ -6,6 +6,7 @@ later members use them. A strong trend hides a period, so such series are tried 
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from functools import partial
 
@@ -13,8 +14,9 @@ import numpy as np
 
 from ..cycles import Season, nominate_cycles
 from ..ensemble import Ensemble, Work
+from ..grids import known_mean, known_spread, slices_as_rows
 from ..kinds import Kind
-from .dense import add_dense, known_mean, known_spread, on_columns
+from .dense import add_dense
 from .interpolation import straight_lines
 
 _SMOOTHING = (0.01, 0.05)  # of a period: deviations of a window, beside none and one phase
@@ -23,6 +25,8 @@ _PRIOR_TURNS = 0.25  # pseudo-turns that shrink a phase seen only in odd times
 _GAIN = 0.99  # a period must cut the held-out error to this share, and by more than chance
 _MEAN_GAIN = 0.9  # or the seasonal mean alone to this share, which matters deep in a gap
 _TRENDING = 0.5  # of the variance within series, which straight lines must explain
+_MEMORIES = (0.3, 1.0, 4.0)  # of the shortest period: how quickly a level and a size drift
+_DRIFT_PRIOR = 0.03  # of a memory: pseudo-entries that bring both back to the usual in a long gap
 
 
 def seasonal_part(series: np.ndarray, seasons: Sequence[Season], fair: bool = False) -> np.ndarray:
@@ -62,6 +66,27 @@ def seasonal_part(series: np.ndarray, seasons: Sequence[Season], fair: bool = Fa
     return total - own / (1 - own) * (centred - total)
 
 
+def drift(residuals: np.ndarray, profile: np.ndarray, memory: float) -> np.ndarray:
+    """``a + b · profile`` at each time, fitted to the `residuals` at the other times near it.
+
+    Their weights fall as ``exp(−distance / memory)``, as in Holt and Winters's forecasts.
+    """
+    from scipy.linalg import solve_banded
+
+    known, shape = ~np.isnan(residuals), profile / known_spread(profile, 0)
+    decay = np.broadcast_to([[1.0], [-np.exp(-1 / memory)]], (2, len(known)))
+
+    def nearby(values: np.ndarray | float) -> np.ndarray:
+        own = np.where(known, values, 0.0)
+        before, after = (solve_banded((1, 0), decay, own[::step])[::step] for step in (1, -1))
+        return before + after - 2 * own
+
+    count, power = (nearby(values) + _DRIFT_PRIOR * memory for values in (1.0, shape**2))
+    mixed, total, along = nearby(shape), nearby(residuals), nearby(residuals * shape)
+    level, size = power * total - mixed * along, count * along - mixed * total
+    return (level + size * shape) / (count * power - mixed**2)
+
+
 def _trend(series: np.ndarray) -> np.ndarray:
     """Each column's least-squares line, less its mean."""
     times = np.arange(len(series))[:, None]
@@ -93,6 +118,10 @@ def _test_periods(ensemble: Ensemble, time: int, series: np.ndarray, trending: b
         part = regular(series, seasons, fair=True)
         return part + np.nan_to_num(straight_lines(series - part, 0))
 
+    def drifting(series: np.ndarray, memory: float) -> np.ndarray:
+        usual = means(series, kept)
+        return usual + drift(series - usual, usual - known_mean(usual, 0), memory)
+
     def errors(seasons: Sequence[Season]) -> np.ndarray:
         part = regular(series, seasons)
         rest = series - part
@@ -118,4 +147,14 @@ def _test_periods(ensemble: Ensemble, time: int, series: np.ndarray, trending: b
         ensemble.seasons = ensemble.seasons or tuple(kept)
         names = ", ".join(season.cycle.name for season in kept) + ", on a trend" * trending
         for kind, fill in ((Kind.SEASONAL_MEAN, means), (Kind.SEASONAL_INTERPOLATION, bridged)):
-            add_dense(ensemble, kind, on_columns(partial(fill, seasons=kept), time), names)
+            add_dense(ensemble, kind, slices_as_rows(partial(fill, seasons=kept), time), names)
+        least_error = math.inf
+        for memory in _MEMORIES:
+            yield
+            fill = partial(drifting, memory=memory * kept[0].cycle.phases)
+            error = add_dense(
+                ensemble, Kind.DRIFTING_SEASON, slices_as_rows(fill, time), names
+            ).error
+            if not error < least_error or ensemble.out_of_time():
+                return
+            least_error = error
