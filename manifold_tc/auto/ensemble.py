@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import time
 from collections.abc import Callable, Generator, Sequence
+from contextlib import ExitStack, closing
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -12,6 +13,7 @@ import numpy as np
 from ..data.holes import Holes
 from ..data.observations import Observations, take
 from ..data.ordering import time_mode
+from ..kernels.runtime import run_tasks
 from ..solvers.driver import Control
 from ..tensors.blend import Blend, DenseTensor
 from ..tensors.factored import FactoredTensor, Rank
@@ -49,6 +51,7 @@ class Member:
     error: float = math.inf
     fills_holes: bool = True  # whether it may have weight inside holes
     quick: bool = False  # whether a refit costs so little that any weight repays it
+    serial: bool = False  # whether a refit leaves cores free, and so may run beside others
     bases: Sequence[Member] = ()  # the members that this one corrects
 
 
@@ -164,6 +167,15 @@ class Ensemble:
         finally:
             if not self.score(member.tensor) <= _REFIT_SLACK * member.error + _ROUNDING:
                 member.tensor = earlier
+
+    def refit_together(self, members: Sequence[Member]) -> Work:
+        """Refit members that do not depend on each other, each on a thread."""
+        with ExitStack() as works:
+            running = [works.enter_context(closing(self.refit(member))) for member in members]
+            while running:
+                ended = run_tasks(next, [(work, True) for work in running])
+                running = [work for work, end in zip(running, ended, strict=True) if not end]
+                yield
 
     def find(self, kind: Kind) -> Member | None:
         """The member of that kind, if there is one."""

@@ -7,13 +7,15 @@ held-out entries better: all of those, the suspects among them too.
 from __future__ import annotations
 
 from collections.abc import Generator
+from functools import partial
+from itertools import compress
 
 import numpy as np
 
 from ..data.indices import pick
 from ..data.observations import Observations, take, with_values
 from .ensemble import Ensemble
-from .grids import known_mean
+from .grids import Filler, known_mean
 from .kinds import Kind
 from .members.bayesian_cp import affordable_rank
 from .members.interpolation import straight_lines
@@ -41,6 +43,7 @@ _PILE = 0.2  # of the entries: a value so common, as a dry day's 0 is, says noth
 _MOST_VARIABLES = 64  # among which such a value may be one variable's alone
 _MOST_FLAGGED = 0.3  # of the entries; more are the data, not errors in them
 _CLUSTERING = 0.1  # the excess chance that a suspect follows another
+_PLAIN_REACH = 1.1  # times the least error: a worse plain fit drops out of later passes
 _PLAIN_PASSES = 3  # an outlier makes its neighbours look wrong until it is left out
 # Whether to ignore them: the share of the absolute error that is gained, and standard errors.
 _STEADY = (0.02, 0.98)
@@ -139,13 +142,15 @@ def _plain_fit(ensemble: Ensemble, held: np.ndarray) -> np.ndarray:
         np.where(np.isnan(grid).all(others, keepdims=True), 0, grid), others, keepdims=True
     )
     fitted = np.broadcast_to(middle, obs.shape)[at]
+    fills: list[Filler] = [lambda grid: np.broadcast_to(known_mean(grid, others), obs.shape)]
+    fills += [] if columns is None else [regression(columns)]
+    fills += [partial(straight_lines, mode=along) for along in ensemble.ordered]
     for _ in range(_PLAIN_PASSES):
         grid = ensemble.grid(take(obs, ~_flagged(ensemble, fitted, held)))
-        fills = [np.broadcast_to(known_mean(grid, others), obs.shape)]
-        fills += [] if columns is None else [regression(columns)(grid)]
-        fills += [straight_lines(grid, along) for along in ensemble.ordered]
-        trials = [np.where(np.isnan(fill[at]), fitted, fill[at]) for fill in fills]
-        fitted = min(trials, key=lambda trial: np.mean(np.abs(trial - obs.values)))
+        trials = [np.where(np.isnan(new := fill(grid)[at]), fitted, new) for fill in fills]
+        errors = np.mean(np.abs(np.array(trials) - obs.values), axis=1)
+        fitted, near = trials[int(np.argmin(errors))], errors <= _PLAIN_REACH * errors.min()
+        fills = list(compress(fills, near))
     return fitted
 
 

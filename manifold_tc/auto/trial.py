@@ -26,6 +26,7 @@ _OUTLIER_PASSES = 4  # the largest outliers can hide smaller ones, but each pass
 _FEWEST_FOR_OUTLIERS = 50  # entries; fewer cannot tell an outlier from signal
 # A lighter member changes the blend too little to repay a refit, or even a quick one.
 _REFIT_WEIGHT, _QUICK_REFIT_WEIGHT = 0.08, 0.02
+_MOST_CELLS_TOGETHER = 2_000_000  # refits side by side add up their memory
 
 
 class Trial:
@@ -82,18 +83,26 @@ class Trial:
         yield from other_members(
             ensemble, counts=whole or (asked and ensemble.units.logged is None)
         )
-        shares = self.outcome().mixture.shares
+        yield from self._refit()
+
+    def _refit(self) -> Work:
+        """Fit the members that have weight to all the entries, after those that they build on."""
+        ensemble, shares = self.ensemble, self.outcome().mixture.shares
         ensemble.train.cache.clear()
         self.control.progress.describe("refitting on all entries")
         pairs = zip(ensemble.members, shares, strict=True)
         used = [m for m, w in pairs if w >= (_QUICK_REFIT_WEIGHT if m.quick else _REFIT_WEIGHT)]
         bases = [base for member in used for base in member.bases]
         used = [member for member in ensemble.members if member in used or member in bases]
-        self.control.progress.expect(len(used), "models")
-        for done, member in enumerate(used):
-            ensemble.allot(_REFIT_TIME / (len(used) - done))
-            yield from ensemble.refit(member)
-            self.control.progress.advance()
+        small = ensemble.cells <= _MOST_CELLS_TOGETHER
+        together = [member for member in used if small and member.serial and not member.bases]
+        groups = [together, *([member] for member in used if member not in together)]
+        self.control.progress.expect(left := len(used), "models")
+        for group in filter(None, groups):
+            ensemble.allot(_REFIT_TIME * len(group) / left)
+            yield from ensemble.refit_together(group[::-1])  # the costliest were added last
+            left -= len(group)
+            self.control.progress.advance(len(group))
 
     def _try_without_outliers(self, forced: bool) -> Work:
         """Nominate outliers, fit the first members without them, and keep that if it wins."""

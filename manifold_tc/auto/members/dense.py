@@ -30,7 +30,7 @@ def dense_member(
         yield
 
     tensor = DenseTensor(fill(ensemble.grid(ensemble.train)))
-    return ensemble.judge(Member(kind, tensor, refit, setting=setting, quick=True))
+    return ensemble.judge(Member(kind, tensor, refit, setting=setting, quick=True, serial=True))
 
 
 def add_dense(ensemble: Ensemble, kind: Kind, fill: Filler, setting: str = "") -> Member:

@@ -92,4 +92,4 @@ def folded_members(ensemble: Ensemble, time: int, levels: np.ndarray | None) -> 
             DenseTensor(inner.tensor.expand()[at]),
             " x ".join(map(str, view.obs.shape)),
         )
-        ensemble.add(Member(Kind.FOLDED_KRIGING, tensor, refit, None, setting))
+        ensemble.add(Member(Kind.FOLDED_KRIGING, tensor, refit, None, setting, serial=True))

@@ -35,6 +35,7 @@ _REFIT_CARE = 5.0  # the refit is returned, so it is solved this much closer tha
 _ROUNDS, _SMOOTH_ROUNDS, _UNORDERED_ROUNDS = 8, 6, 2
 _QUICK_CELLS = 100_000
 _LOCAL = 1.15  # a Markov field within this factor of the best leaves no covariance worth learning
+_LOCAL_ROUNDS = 3
 _LARGE_CELLS, _LARGE_ROUNDS = 3_000_000, 4
 
 
@@ -114,7 +115,8 @@ def kriging_members(
             yield
 
         quick = ensemble.cells <= _QUICK_CELLS
-        return Member(kind, with_trend(learnt.tensor, trend), refit, quick=quick, bases=bases)
+        tensor = with_trend(learnt.tensor, trend)
+        return Member(kind, tensor, refit, quick=quick, serial=True, bases=bases)
 
     def score(learnt: Round) -> float:
         return ensemble.score(with_trend(learnt.tensor, trend))
@@ -130,11 +132,15 @@ def kriging_members(
     done = [0, 0]  # rounds of each stage
     most = _ROUNDS if ensemble.cells <= _LARGE_CELLS else _LARGE_ROUNDS
     smooth_rounds = min(most, _SMOOTH_ROUNDS) if ensemble.ordered else _UNORDERED_ROUNDS
+
+    def is_local() -> bool:
+        return field is not None and field.error < _LOCAL * ensemble.best.error
+
     kinds = Kind.SMOOTH_KRIGING, Kind.LEARNT_KRIGING
     if levels is not None:
         kinds = Kind.RELATIVE_SMOOTH_KRIGING, Kind.RELATIVE_LEARNT_KRIGING
     for free, rounds in ((False, smooth_rounds), (True, most)):
-        if free and field is not None and field.error < _LOCAL * ensemble.best.error:
+        if free and is_local():
             return
         kind = Kind.KRIGED_RESIDUALS if bases else kinds[free]
         stage = scored_rounds(learner, score, free, rounds, ensemble.deadline)
@@ -144,4 +150,6 @@ def kriging_members(
             yield
             bar = min(FAR_BEHIND * ensemble.best.error, _BEATS_BASELINE * ensemble.baseline.error)
             if ensemble.out_of_time() or (free and count and error > bar):
+                return
+            if count + 1 >= _LOCAL_ROUNDS and is_local():
                 return

@@ -11,11 +11,11 @@ from ..ensemble import Ensemble, Member, Work
 from ..fields import Field, fill_scenes, mean_of_others
 from ..grids import Filler
 from ..kinds import Kind
-from .dense import add_dense
+from .dense import add_dense, dense_member
 
 _SHORTEST_SIDE, _MOST_GAPS, _MOST_IN_SCENE = 8, 2_000_000, 600_000
 _BEND, _SUPPLE_BEND = 3.0, 0.3  # for smooth scenes and for rough ones; a blend lies between
-_CLEAR = 3.0  # standard errors
+_CLEAR = 2.0  # standard errors
 _FAR_BEHIND = 1.3  # times the best error: other links or another bend do not make up for that
 _FEWEST_SCENES = 4  # for a mean field of the other scenes
 
@@ -81,7 +81,12 @@ def steered_members(ensemble: Ensemble, plane: tuple[int, int]) -> Work:
         return
     scenes = _Scenes(ensemble, plane)
 
-    for kind, bend in ((Kind.STEERED_MARKOV, _BEND), (Kind.SUPPLE_MARKOV, _SUPPLE_BEND)):
-        if not ensemble.out_of_time():
-            add_dense(ensemble, kind, scenes.filler(Field(bend, steered=True)))
-            yield
+    stiff = add_dense(ensemble, Kind.STEERED_MARKOV, scenes.filler(Field(_BEND, steered=True)))
+    yield
+    if not ensemble.out_of_time():
+        fill = scenes.filler(Field(_SUPPLE_BEND, steered=True))
+        supple = dense_member(ensemble, Kind.SUPPLE_MARKOV, fill)
+        # It sags to the mean in holes deeper than those held out, so it must win clearly.
+        if ensemble.clearly_beats(supple, stiff, _CLEAR):
+            ensemble.add(supple)
+        yield

@@ -98,10 +98,8 @@ def neighbor_member(ensemble: Ensemble, mode: int) -> Work:
 
     ridges, least, estimate = list(_RIDGES), math.inf, start()
     for done in range(_PASSES):
-        fits = [
-            DenseTensor(v)
-            for v in regress_on_neighbors(ensemble.train, estimate, mode, ridges, lagged)
-        ]
+        found = regress_on_neighbors(ensemble.train, estimate, mode, ridges, lagged)
+        fits = [DenseTensor(values) for values in found]
         errors = [ensemble.score(fit) for fit in fits]
         best = int(np.argmin(errors))
         gained, least = errors[best] < _PROGRESS * least, errors[best]

@@ -51,13 +51,14 @@ class GaussianRows:
         covariance, and the rows less the mean, with the gaps' conditional mean.
         """
         self.precision, absent = np.linalg.inv(self.covariance), np.isnan(rows)
-        counts, width = absent.sum(axis=1), rows.shape[1]
+        width = rows.shape[1]
+        counts = absent.sum(axis=1) % width  # an empty row gets the mean, and needs no solve
         for count in np.unique(counts):
             members = np.flatnonzero(counts == count)
             for group in np.array_split(
                 members, 1 + len(members) * count * width // _BLOCK_NUMBERS
             ):
-                gaps = np.nonzero(absent[group])[1].reshape(len(group), count)
+                gaps = np.argsort(~absent[group], axis=1, kind="stable")[:, :count]
                 inverses = np.linalg.inv(self.precision[gaps[:, :, None], gaps[:, None]])
                 completed = np.where(absent[group], 0.0, rows[group] - self.mean)
                 pulls = np.take_along_axis(completed @ self.precision, gaps, 1)
