@@ -57,6 +57,7 @@ def folded_ensemble(ensemble: Ensemble, time: int, places: np.ndarray) -> Ensemb
     view = copy.copy(ensemble)
     view.obs, view.train, view.held = map(fold, (ensemble.obs, ensemble.train, ensemble.held))
     view.zero, view.holes = spread(ensemble.zero), tuple(map(spread, ensemble.holes))
+    view.domain = spread(ensemble.domain)
     view.cells, view.time, view.detects_order = math.prod(axes.shape), None, False
     others = [mode + added * (mode > time) for mode in ensemble.ordered if mode != time]
     view.ordered = tuple(sorted([*others, *range(time, time + added + 1)]))

@@ -16,6 +16,7 @@ from ...backends.kriging.problem import KrigingProblem
 from ...backends.kriging.search import scored_rounds
 from ...backends.kriging.solver import solve_roughly
 from ...data.axes import Axes
+from ...data.entries import slice_counts
 from ...data.memory import memory_limit
 from ...data.observations import Observations, trusted
 from ...data.ordering import find_ordered
@@ -35,7 +36,6 @@ _REFIT_CARE = 5.0  # the refit is returned, so it is solved this much closer tha
 _ROUNDS, _SMOOTH_ROUNDS, _UNORDERED_ROUNDS = 8, 6, 2
 _QUICK_CELLS = 100_000
 _LOCAL = 1.15  # a Markov field within this factor of the best leaves no covariance worth learning
-_LOCAL_ROUNDS = 3
 _LARGE_CELLS, _LARGE_ROUNDS = 3_000_000, 4
 
 
@@ -49,17 +49,40 @@ def suits_kriging(ensemble: Ensemble) -> bool:
     return learnable and ensemble.is_dense and cells <= _MOST_CELLS
 
 
-def _padded(ensemble: Ensemble) -> tuple[int, ...]:
-    """The shape, with empty slices that bring each long mode to a length with a quick transform."""
-    from scipy.fft import next_fast_len
+class _Frame:
+    """The part of the tensor that is kriged: without margins of land, and with empty slices that
+    bring each long mode to a length with a quick transform.
+    """
 
-    shape = ensemble.obs.shape
-    return tuple(
-        next_fast_len(size, real=True)
-        if k in ensemble.ordered and not has_matrix(shape, k)
-        else size
-        for k, size in enumerate(shape)
-    )
+    def __init__(self, ensemble: Ensemble) -> None:
+        from scipy.fft import next_fast_len
+
+        whole, self._margins = ensemble.obs.shape, []
+        for mode, size in enumerate(whole):
+            wanted = ensemble.domain.any(tuple(k for k in range(len(whole)) if k != mode))
+            used = np.flatnonzero(wanted | (slice_counts(ensemble.obs, mode) > 0))
+            self._margins.append((int(used[0]), size - 1 - int(used[-1])))
+        self._box = tuple(slice(a, n - b) for (a, b), n in zip(self._margins, whole, strict=True))
+        self._inner = tuple(part.stop - part.start for part in self._box)
+        self._shape = tuple(
+            next_fast_len(size, real=True)
+            if mode in ensemble.ordered and not has_matrix(self._inner, mode)
+            else size
+            for mode, size in enumerate(self._inner)
+        )
+
+    def entries(self, obs: Observations) -> Observations:
+        corner = np.array([part.start for part in self._box], obs.indices.dtype)
+        indices = obs.indices - corner if corner.any() else obs.indices
+        return trusted(indices, obs.values, obs.weights, Axes(self._shape))
+
+    def inside(self, values: np.ndarray) -> np.ndarray:
+        padding = [(0, size - own) for size, own in zip(self._shape, self._inner, strict=True)]
+        return np.pad(values[self._box], padding, "symmetric")
+
+    def outside(self, values: np.ndarray) -> np.ndarray:
+        values = values[tuple(map(slice, self._inner))]
+        return np.pad(values, self._margins, "edge") if np.any(self._margins) else values
 
 
 def kriging_members(
@@ -72,23 +95,17 @@ def kriging_members(
     scale = np.ones_like(ensemble.zero) if levels is None else levels
     patchy = bool(ensemble.imitating.mean() > _PATCHY)
     lost_fibres = sum(h.share for h in ensemble.found_holes if h.kind != "blocks" and not h.along)
-    shape = _padded(ensemble)
-    own = tuple(map(slice, ensemble.obs.shape))
+    frame = _Frame(ensemble)
 
     def relative(obs: Observations, trend: np.ndarray) -> Observations:
-        obs = Transform(trend, scale).forward(obs)
-        return trusted(obs.indices, obs.values, obs.weights, Axes(shape))
-
-    def padded(values: np.ndarray) -> np.ndarray:
-        padding = [(0, size - given) for size, given in zip(shape, values.shape, strict=True)]
-        return np.pad(values, padding, "symmetric")
+        return frame.entries(Transform(trend, scale).forward(obs))
 
     def current_trend() -> np.ndarray:
         parts = [base.tensor.expand() for base in bases] or [(levels is not None) * ensemble.zero]
         return np.asarray(sum(parts) / len(parts), np.float32)
 
     def with_trend(part: DenseTensor, trend: np.ndarray) -> DenseTensor:
-        return DenseTensor(np.multiply(part.values[own], scale, dtype=np.float32) + trend)
+        return DenseTensor(np.multiply(frame.outside(part.values), scale, dtype=np.float32) + trend)
 
     def as_member(kind: Kind, learnt: Round) -> Member:
         covariance, reg, schedule = learnt.covariance, learnt.reg, tuple(done)
@@ -108,7 +125,7 @@ def kriging_members(
                         if ensemble.out_of_time():
                             return
             problem = KrigingProblem(obs, *chosen, np.float32, patchy)
-            start = problem.point_near(padded((member.tensor.expand() - trend) / scale))
+            start = problem.point_near(frame.inside((member.tensor.expand() - trend) / scale))
             point = solve_roughly(problem, start, None, ensemble.deadline, care=_REFIT_CARE)
             if not ensemble.out_of_time():
                 member.tensor = with_trend(problem.tensor(point), latest)
@@ -128,19 +145,15 @@ def kriging_members(
     learner = CovarianceLearner(train, ordered, seed, None, patchy)
     field = ensemble.find(Kind.MARKOV_ANOMALIES) or ensemble.find(Kind.MARKOV)
     if not bases and field is not None:
-        learner.start_from(padded((field.tensor.expand() - trend) / scale))
+        learner.start_from(frame.inside((field.tensor.expand() - trend) / scale))
     done = [0, 0]  # rounds of each stage
     most = _ROUNDS if ensemble.cells <= _LARGE_CELLS else _LARGE_ROUNDS
     smooth_rounds = min(most, _SMOOTH_ROUNDS) if ensemble.ordered else _UNORDERED_ROUNDS
-
-    def is_local() -> bool:
-        return field is not None and field.error < _LOCAL * ensemble.best.error
-
     kinds = Kind.SMOOTH_KRIGING, Kind.LEARNT_KRIGING
     if levels is not None:
         kinds = Kind.RELATIVE_SMOOTH_KRIGING, Kind.RELATIVE_LEARNT_KRIGING
     for free, rounds in ((False, smooth_rounds), (True, most)):
-        if free and is_local():
+        if free and field is not None and field.error < _LOCAL * ensemble.best.error:
             return
         kind = Kind.KRIGED_RESIDUALS if bases else kinds[free]
         stage = scored_rounds(learner, score, free, rounds, ensemble.deadline)
@@ -150,6 +163,4 @@ def kriging_members(
             yield
             bar = min(FAR_BEHIND * ensemble.best.error, _BEATS_BASELINE * ensemble.baseline.error)
             if ensemble.out_of_time() or (free and count and error > bar):
-                return
-            if count + 1 >= _LOCAL_ROUNDS and is_local():
                 return

@@ -79,6 +79,8 @@ def steered_members(ensemble: Ensemble, plane: tuple[int, int]) -> Work:
     plain = ensemble.find(Kind.MARKOV)
     if plain is None or plain.error > _FAR_BEHIND * ensemble.best.error:
         return
+    if (anomalies := ensemble.find(Kind.MARKOV_ANOMALIES)) and anomalies.error < plain.error:
+        return  # the other scenes show the edges under a cloud better than its own rim does
     scenes = _Scenes(ensemble, plane)
 
     stiff = add_dense(ensemble, Kind.STEERED_MARKOV, scenes.filler(Field(_BEND, steered=True)))
