@@ -81,13 +81,13 @@ class Outcome:
     def _sizes(self, predicted: np.ndarray) -> tuple[float, float]:
         """The RMSE on the data's scale, and in standard units if those are more than a factor."""
         held, units = self._held, self.units
-        raw = _root_mean_square(predicted - held.values, held.weights)
+        raw = root_mean_square(predicted - held.values, held.weights)
         if units.mode is None and units.logged is None:
             return raw, math.nan
         ours, true = (
             units.to_standard(values, held.indices) for values in (predicted, held.values)
         )
-        return raw, _root_mean_square(ours - true, held.weights)
+        return raw, root_mean_square(ours - true, held.weights)
 
     def _too_deep(self) -> float:
         ensemble = self.ensemble
@@ -135,6 +135,13 @@ class Outcome:
         )
 
 
-def _root_mean_square(errors: np.ndarray, weights: np.ndarray | None) -> float:
+def squared_loss(predicted: np.ndarray, obs: Observations) -> float:
+    """Half of the weighted sum of squared errors."""
+    size = root_mean_square(predicted - obs.values, obs.weights)
+    return 0.5 * size * size * float(len(obs) if obs.weights is None else obs.weights.sum())
+
+
+def root_mean_square(errors: np.ndarray, weights: np.ndarray | None) -> float:
+    """The root of the weighted mean square."""
     unit = float(np.abs(errors).max()) or 1.0  # keeps squares of extreme values finite
     return unit * math.sqrt(np.average((errors / unit) ** 2, weights=weights))

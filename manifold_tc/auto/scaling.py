@@ -36,6 +36,7 @@ _SAMPLE, _SAMPLE_PER_SLICE = 300_000, 100  # entries that are enough for quantil
 _LOG_RANGE, _VARIABLE_RATIO, _TENSOR_RATIO = (0.01, 0.99), 30, 3000
 # The most that a candidate may err, over its rival. A tie keeps variables apart, as it is safe.
 _TIE, _CLEAR_WIN = 1.05, 0.8
+_TINY = 1e-300
 _FEWEST_TO_JUDGE = 20  # held-out entries
 
 
@@ -57,7 +58,7 @@ def choose_units(obs: Observations, held: np.ndarray) -> Units:
         units = replace(units, kind="skewed")
     sample, hidden = _sample(obs, held)
     judged = _FEWEST_TO_JUDGE <= hidden.sum() < len(sample)
-    if (mode := _nominate_mode(obs, standard)) is not None:
+    if (mode := _nominate_mode(obs)) is not None:
         apart = standard_units(obs, mode)
         scale = pick(apart.scale, sample.indices[hidden])
         if not judged or _ratio(sample, hidden, apart, units, scale) < _TIE:
@@ -80,12 +81,13 @@ def _column_mode(shape: tuple[int, ...]) -> int | None:
     return mode if 1 < shape[mode] <= min(MOST_COLUMNS, rows / _ROWS_PER_COLUMN) else None
 
 
-def _nominate_mode(obs: Observations, standard: np.ndarray) -> int | None:
-    contrasts = [_contrast(obs, standard, mode) for mode in range(len(obs.shape))]
+def _nominate_mode(obs: Observations) -> int | None:
+    contrasts = [_contrast(obs, mode) for mode in range(len(obs.shape))]
     columns = _column_mode(obs.shape)
-    if columns is not None and contrasts[columns] > max(_COLUMN_RATIO, max(contrasts) / 2):
+    bar = max(math.log(_COLUMN_RATIO), max(contrasts) - math.log(2))
+    if columns is not None and contrasts[columns] > bar:
         return columns
-    return int(np.argmax(contrasts)) if max(contrasts) > _UNIT_RATIO else None
+    return int(np.argmax(contrasts)) if max(contrasts) > math.log(_UNIT_RATIO) else None
 
 
 def _slices(obs: Observations, mode: int | None) -> tuple[np.ndarray, int]:
@@ -95,22 +97,31 @@ def _slices(obs: Observations, mode: int | None) -> tuple[np.ndarray, int]:
     return obs.indices[:, mode], obs.shape[mode]
 
 
+def _largest(values: np.ndarray, column: np.ndarray, size: int) -> np.ndarray:
+    """The largest absolute value in each slice, or 1 where that is 0."""
+    largest = np.zeros(size)
+    np.maximum.at(largest, column, np.abs(values))
+    return np.where(largest > 0, largest, 1.0)
+
+
 def standard_units(obs: Observations, mode: int | None, logged: np.ndarray | None = None) -> Units:
     """The mean and deviation of each slice of `mode`."""
     (column, size), values = _slices(obs, mode), obs.values
     if logged is not None:
         values = np.log(values, where=logged[column], out=values.copy())
     counts = np.bincount(column, minlength=size)
-    unit = float(np.abs(values).max()) or 1.0  # keeps squares of extreme values finite
-    means = np.bincount(column, values / unit, size) / counts.clip(1)
-    sizes = np.abs(values / unit - means[column])
+    unit = _largest(values, column, size)  # keeps squares of extreme values finite
+    values = values / unit[column]
+    means = np.bincount(column, values, size) / counts.clip(1)
+    sizes = np.abs(values - means[column])
     typical = (np.bincount(column, sizes, size) / counts.clip(1)).clip(np.finfo(float).tiny)
     spreads = typical * np.sqrt(np.bincount(column, (sizes / typical[column]) ** 2, size))
     spreads /= np.sqrt(counts.clip(1))
     varied = (spreads > _NO_SPREAD * np.abs(means)) & (counts >= min(_SPREAD_ENTRIES, counts.max()))
-    spreads[~varied] = np.median(spreads[varied]) if varied.any() else 1.0
+    means, spreads = unit * means, unit * spreads
+    spreads[~varied] = np.median(spreads[varied]) if varied.any() else unit.max()
     means[counts == 0] = np.median(means[counts > 0])
-    centre, scale = (along(unit * part, mode, len(obs.shape)) for part in (means, spreads))
+    centre, scale = (along(part, mode, len(obs.shape)) for part in (means, spreads))
     mask = None if logged is None else along(logged, mode, len(obs.shape))
     return Units(centre, scale, mode, logged=mask)
 
@@ -132,10 +143,11 @@ def _ratio(
     obs: Observations, held: np.ndarray, candidate: Units, rival: Units, scale: np.ndarray
 ) -> float:
     """The held-out error in the `candidate` units over that in the `rival` ones."""
-    ours, theirs = (
-        np.mean(np.abs(_probe(obs, held, units) - obs.values[held]) / scale)
-        for units in (candidate, rival)
-    )
+    with np.errstate(over="ignore"):  # one unit for all can err beyond any number
+        ours, theirs = (
+            np.mean(np.abs(_probe(obs, held, units) - obs.values[held]) / scale)
+            for units in (candidate, rival)
+        )
     return float(ours / theirs) if theirs > 0 else math.inf
 
 
@@ -189,19 +201,21 @@ def _bound(obs: Observations, mode: int | None, sign: float) -> float | np.ndarr
     return sign * (float(each[0]) if same else along(each, mode, len(obs.shape))) + 0.0
 
 
-def _contrast(obs: Observations, values: np.ndarray, mode: int) -> float:
-    """By what factor the slices of `mode` differ in spread or centre."""
+def _contrast(obs: Observations, mode: int) -> float:
+    """The logarithm of the factor by which the slices of `mode` differ in spread or centre."""
     counts = slice_counts(obs, mode)
     if (
         np.count_nonzero(counts) < 2
         or np.quantile(counts[counts > 0], _SPARSE_SLICES) < _UNIT_ENTRIES
     ):
         return 0.0
-    column = obs.indices[:, mode]
+    column, values = obs.indices[:, mode], obs.values
     if len(obs) > (enough := max(_SAMPLE, _SAMPLE_PER_SLICE * len(counts))):
         rows = np.random.default_rng(0).choice(len(obs), enough, replace=False)
         column, values = column[rows], values[rows]
         counts = np.bincount(column, minlength=len(counts))
+    unit = _largest(values, column, len(counts))  # its own, or a giant would round the rest to 0
+    values = values / unit[column]
     means = np.bincount(column, values, len(counts)) / counts.clip(1)
     squares = np.bincount(column, (values - means[column]) ** 2, len(counts))
     deviations = np.sqrt(squares / (counts - 1).clip(1))
@@ -215,12 +229,9 @@ def _contrast(obs: Observations, values: np.ndarray, mode: int) -> float:
     varied = (spreads > _NO_SPREAD) & (counts >= _SPREAD_ENTRIES)
     if varied.sum() < 2:
         return 0.0
-    logs = np.log(spreads[varied])
+    logs = np.log(spreads[varied]) + np.log(unit[varied])
     if len(logs) >= _TREND_SLICES and is_smooth(logs):
         return 0.0  # a size that changes smoothly is a signal, not a unit
-    typical = math.exp(np.median(logs))
-    return max(
-        math.exp(np.ptp(np.quantile(logs, _UNIT_RANGE))),
-        math.exp(logs.max()) / typical,
-        _CENTRE_WEIGHT * float(middle[counts > 0].std()) / typical,
-    )
+    typical, centres = float(np.median(logs)), (middle * (unit / unit.max()))[counts > 0]
+    apart = math.log(_CENTRE_WEIGHT * centres.std() + _TINY) + math.log(unit.max())
+    return max(np.ptp(np.quantile(logs, _UNIT_RANGE)), logs.max() - typical, apart - typical)

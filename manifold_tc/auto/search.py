@@ -22,7 +22,7 @@ from .coordinates import sort_modes
 from .ensemble import Work
 from .intervals import calibrate
 from .method import Auto
-from .outcome import Outcome
+from .outcome import Outcome, squared_loss
 from .start import better_of
 from .trial import Trial
 
@@ -118,8 +118,7 @@ class _Search:
         """The blend of the members as they stand, with its report and calibration."""
         obs, outcome = self.obs, self.first.outcome()
         tensor, report = self._mean_of_trials(), outcome.report()
-        misfit = (tensor.values_at(obs.indices) - obs.values) ** 2
-        objective = 0.5 * float(misfit.sum() if obs.weights is None else misfit @ obs.weights)
+        objective = squared_loss(tensor.values_at(obs.indices), obs)
         ranked = [share for share in report.path if share.rank is not None and share.weight]
         rank = max(ranked, key=lambda share: share.weight).rank if ranked else None
         notes: tuple[str, ...] = ()

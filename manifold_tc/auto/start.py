@@ -17,6 +17,7 @@ from ..methods.fitting import fit_method
 from ..solvers.driver import Control
 from ..solvers.status import Status
 from .method import Auto
+from .outcome import root_mean_square, squared_loss
 from .report import AutoReport, Share
 
 
@@ -51,10 +52,9 @@ def better_of(fit: Fit, init: Fit, obs: Observations, held: np.ndarray, control:
         variable_errors=(),
         path=(*others, Share(rank, None, error, label, 1.0)),
     )
-    weight = len(obs) if obs.weights is None else obs.weights.sum()
-    objective = 0.5 * float(weight) * _rmse(init, obs) ** 2
+    objective = squared_loss(init.predict(obs.indices), obs)
     return replace(fit, tensor=init.tensor, objective=objective, rank=rank, report=report)
 
 
 def _rmse(fit: Fit, obs: Observations) -> float:
-    return math.sqrt(np.average((fit.predict(obs.indices) - obs.values) ** 2, weights=obs.weights))
+    return root_mean_square(fit.predict(obs.indices) - obs.values, obs.weights)

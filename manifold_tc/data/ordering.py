@@ -94,4 +94,5 @@ def _means_score(obs: Observations, mode: int) -> float:
     means = sums[seen] / np.sqrt(counts[seen])
     means -= means.mean()
     energy = float(means @ means)
-    return float(means[1:] @ means[:-1]) / energy * len(means) ** 0.5 if energy > 0 else 0.0
+    alike = float(means[1:] @ means[:-1]) / energy if energy > 0 else 0.0
+    return alike * (len(means) / (1 - alike**2)) ** 0.5  # Student's t, which a short series can pass
