@@ -11,6 +11,7 @@ from ..data.observations import Observations
 MOST_CELLS = 5_000_000  # a distance transform of more takes seconds, and swells a saved model
 DEPTH_EDGES = (1.5, 3.0, 6.0, 12.0, 24.0, 48.0)  # between the classes of depth
 _MOST_WEIGHT = 8.0  # of a class that few held-out entries stand for
+_SPANS, _FEWEST_LINES = 8, 30  # at which straight lines are tried, and how many make a mean
 _ALONE = 0.2  # of the usual share of known cells at one time or place
 
 
@@ -49,6 +50,28 @@ def depth_weights(depth: np.ndarray, gaps: np.ndarray, held: np.ndarray) -> np.n
     ratios = wanted / wanted.sum() / (found / found.sum())
     weights = ratios.clip(1 / _MOST_WEIGHT, _MOST_WEIGHT)[own]
     return weights / weights.mean()
+
+
+def widening(
+    grid: np.ndarray, modes: tuple[int, ...], depth: np.ndarray, tested: float
+) -> np.ndarray:
+    """The logarithm of the factor by which errors at each `depth` exceed those at the `tested` one.
+
+    No held-out entry can show that. But the errors of a straight line across a span can be measured
+    on the known cells of `grid` at any span, and ours are taken to grow as they do.
+    """
+    spans = np.unique(np.geomspace(1, max(float(depth.max()), tested), _SPANS).round()).astype(int)
+    errors = np.zeros(len(spans))
+    for number, span in enumerate(spans):
+        lines = (np.moveaxis(grid, mode, 0) for mode in modes if grid.shape[mode] > 2 * span)
+        bends = [(x[2 * span :] + x[: -2 * span] - 2 * x[span:-span]).ravel() for x in lines]
+        known = np.abs(np.concatenate([bend[~np.isnan(bend)] for bend in bends] or [np.zeros(0)]))
+        errors[number] = known.mean() if len(known) >= _FEWEST_LINES else 0.0
+    if not errors[0] > 0:
+        return np.zeros(depth.shape, np.float32)
+    logs = np.log(np.maximum.accumulate(errors))
+    growth = np.interp(np.log(depth), np.log(spans), logs)
+    return (growth - np.interp(math.log(tested), np.log(spans), logs)).clip(0).astype(np.float32)
 
 
 def depth_hints(

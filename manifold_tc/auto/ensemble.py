@@ -102,10 +102,14 @@ class Ensemble:
         """Name the ordered modes. Held-out entries then count as real gaps of their depth do."""
         self.ordered, self.time = ordered, time_mode(self.obs.axes, ordered)
         if ordered and self.holes and self.is_dense and self.cells <= MOST_CELLS:
-            modes = ordered if self.time is None or len(self.obs.shape) > 2 else (self.time,)
-            self.depths = depths(self.obs, self.held.indices, modes)
+            self.depths = depths(self.obs, self.held.indices, self.depth_modes)
             gaps = np.isnan(self.grid(self.obs)) & self.domain
             self.held_weights *= depth_weights(self.depths[0], gaps, self.held.indices)
+
+    @property
+    def depth_modes(self) -> tuple[int, ...]:
+        """The modes along which the depth of a gap is measured."""
+        return self.ordered if self.time is None or len(self.obs.shape) > 2 else (self.time,)
 
     def grid(self, obs: Observations) -> np.ndarray:
         """Some entries as a dense array with NaN in the gaps."""

@@ -12,6 +12,7 @@ import numpy as np
 from ..data.entries import Entries, moments, total
 from ..data.holdout import holdout, imitate_gaps, partition
 from ..data.holes import find_holes
+from ..data.indices import pick
 from ..data.observations import Observations, take, with_values
 from ..data.ordering import find_ordered
 from ..methods.base import Fit
@@ -100,17 +101,22 @@ def calibration_from(
     units: Units,
     hints: tuple[np.ndarray, ...] = (),
     groups: np.ndarray | None = None,
+    wider: np.ndarray | None = None,
 ) -> Calibration:
     """Calibrate on what a model that saw only `train` has `predicted` for the `held` entries.
 
-    `hints` and `groups` are as in `fit_spread`.
+    `hints` and `groups` are as in `fit_spread`, and `wider` as in `Spread.widened`.
     """
     at, deep = held.indices, bool(hints and holes and ordered)
     sizes = np.abs(units.to_standard(predicted, at) - units.to_standard(held.values, at))
     predict, standard = _standard(predict, units), units.standardise(train)
     if (mode := variable_mode(train, units)) is not None and train.shape[mode] <= MOST_COLUMNS:
         hints += tuple(along(row, mode, len(train.shape)) for row in np.eye(train.shape[mode]))
+    if wider is not None:
+        sizes = sizes * np.exp(-pick(wider, at))
     spread, scales = fit_spread(predict, standard, at, sizes, ordered, hints, groups, deep)
+    if wider is not None and wider.any():
+        spread = spread.widened(wider)
     largest = np.abs(standard.values).max() + np.abs(units.centre / units.scale).max()
     scores = (sizes + _ROUNDING * largest) / scales
     outside, inside = (

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..tensors.blend import DenseTensor
 from ..tensors.factored import FactoredTensor
-from .depth import DEPTH_EDGES, MOST_CELLS, as_hints
+from .depth import DEPTH_EDGES, MOST_CELLS
 from .ensemble import Ensemble
 from .local_weights import LocalWeights, weigh_locally
 from .scaling import MOST_COLUMNS, variable_mode
@@ -29,7 +29,7 @@ class Mixture:
         informed = self.shares[0] < 1 and not ensemble.settled
         if informed and ensemble.is_dense and ensemble.cells <= MOST_CELLS:
             self._refine()
-            self.hints += (self._disagreement(),)
+            self.hints = (self._disagreement(),)
 
     def _refine(self) -> None:
         ensemble, shape = self.ensemble, self.ensemble.obs.shape
@@ -41,7 +41,7 @@ class Mixture:
             inside[at] = ensemble.imitating
         if ensemble.depths is not None:
             distance, alone = ensemble.depths
-            self.hints, depth = as_hints(distance, alone), np.searchsorted(DEPTH_EDGES, distance)
+            depth = np.searchsorted(DEPTH_EDGES, distance)
         mode = variable_mode(ensemble.obs, ensemble.units)
         if mode is not None and shape[mode] <= MOST_COLUMNS:
             variable = along(np.arange(shape[mode]), mode, len(shape))

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..data.observations import Observations, take
 from ..tensors.blend import Mapped
+from .depth import as_hints, widening
 from .ensemble import Ensemble
 from .intervals import Calibration, calibration_from
 from .kinds import LABELS, PLAIN
@@ -16,6 +17,7 @@ from .mixture import Mixture
 from .report import AutoReport, Share
 
 _NEARLY_ALL = 0.98
+_FEWEST_DEEP = 150  # entries: those of one hole err together, so fewer show no law of depth
 
 
 def held_predictions(ensemble: Ensemble, held: Observations) -> np.ndarray:
@@ -64,7 +66,11 @@ class Outcome:
 
     def calibration(self) -> Calibration:
         """The held-out errors behind intervals."""
-        ensemble = self.ensemble
+        ensemble, hints, wider = self.ensemble, self.mixture.hints, None
+        if ensemble.depths is not None and hints:
+            (depth, alone), tested = ensemble.depths, self._tested_depth(_FEWEST_DEEP)
+            hints = (*as_hints(depth.clip(max=tested), alone), *hints)
+            wider = widening(ensemble.grid(ensemble.obs), ensemble.depth_modes, depth, tested)
         return calibration_from(
             self._pilot.values_at,
             self._train,
@@ -74,8 +80,9 @@ class Outcome:
             ensemble.holes,
             ensemble.ordered if ensemble.is_dense else (),
             self.units,
-            self.mixture.hints,
+            hints,
             self._groups,
+            wider,
         )
 
     def _sizes(self, predicted: np.ndarray) -> tuple[float, float]:
@@ -89,13 +96,18 @@ class Outcome:
         )
         return raw, root_mean_square(ours - true, held.weights)
 
+    def _tested_depth(self, fewest: int = 0) -> float:
+        """The depth that nearly all held-out entries keep within, and the `fewest` reach."""
+        assert self.ensemble.depths is not None
+        held = self.ensemble.depths[0][tuple(self.ensemble.held.indices.T)]
+        return float(np.quantile(held, np.clip(1 - fewest / len(held), 0.5, _NEARLY_ALL)))
+
     def _too_deep(self) -> float:
         ensemble = self.ensemble
         if ensemble.depths is None:
             return 0.0
         depth, gaps = ensemble.depths[0], np.isnan(ensemble.grid(ensemble.obs)) & ensemble.domain
-        tested = np.quantile(depth[tuple(ensemble.held.indices.T)], _NEARLY_ALL)
-        return float(np.sum(depth[gaps] > tested) / max(gaps.sum(), 1))
+        return float(np.sum(depth[gaps] > self._tested_depth()) / max(gaps.sum(), 1))
 
     def report(self) -> AutoReport:
         """What was tried and chosen."""

@@ -190,7 +190,7 @@ def _higher_ranks(ensemble: Ensemble) -> Work:
         spare = len(values) <= rank or values[rank - 2] < _RANK_IN_USE * error
         if spare or len(train) * rank**2 > _MOST_WORK:
             return
-        work = bayesian_cp_member(ensemble, min(2 * rank + 1, useful_rank(train)))
+        work = bayesian_cp_member(ensemble, min(2 * rank + 1, useful_rank(train), _MOST_RANK))
         yield from ensemble.stage("a higher rank", _MAJOR_TIME, work)
         if ensemble.best.error > _PROGRESS * error or ensemble.find(Kind.BAYESIAN_CP) is plain:
             return

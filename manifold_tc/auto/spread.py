@@ -71,6 +71,15 @@ class Spread:
             logs[rows] = self.features(predict, indices[rows], values[rows]) @ self.slopes
         return self.unit * np.exp(logs.clip(*self.limits))
 
+    def widened(self, logs: np.ndarray) -> Spread:
+        """This model, with a map of `logs` added to the logarithm of its scale."""
+        return replace(
+            self,
+            maps=(logs.astype(np.float16), *self.maps),
+            slopes=np.append(1.0, self.slopes),
+            limits=(self.limits[0], self.limits[1] + float(logs.max())),
+        )
+
 
 def constant_spread(shape: tuple[int, ...]) -> Spread:
     """A scale of 1 everywhere."""

@@ -95,4 +95,4 @@ def _means_score(obs: Observations, mode: int) -> float:
     means -= means.mean()
     energy = float(means @ means)
     alike = float(means[1:] @ means[:-1]) / energy if energy > 0 else 0.0
-    return alike * (len(means) / (1 - alike**2)) ** 0.5  # Student's t, which a short series can pass
+    return alike * (len(means) / (1 - alike**2)) ** 0.5  # Student's t
