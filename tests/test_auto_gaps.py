@@ -180,3 +180,28 @@ def test_a_hole_too_wide_to_imitate_brings_a_warning():
     scene[:16, :16] = np.nan
     with pytest.warns(UserWarning, match="deeper in their holes"):
         mtc.complete(scene)
+
+
+@pytest.mark.parametrize("sizes", [(1e-200, 1, 1e200, 3), (1, 2, 1e18, 1)])
+def test_a_giant_column_does_not_round_the_others_away(sizes):
+    rng = np.random.default_rng(0)
+    truth = rng.normal(size=(200, 1)) + rng.normal(0, 0.1, (200, 4))
+    gaps = (np.arange(200)[:, None] % 8) == np.arange(4)
+    errors = mtc.complete(np.where(gaps, np.nan, truth * sizes)).fill() / sizes - truth
+    assert np.abs(errors).max() < 0.6
+
+
+def test_a_short_smooth_series_needs_no_labels():
+    truth = np.sin(np.arange(20) / 4 + 4)[:, None]
+    gaps = np.isin(np.arange(20), [3, 8, 12, 16])[:, None]
+    assert np.abs(mtc.complete(np.where(gaps, np.nan, truth)).fill() - truth).max() < 0.15
+
+
+def test_a_forecast_keeps_the_size_that_the_season_has_lately_had():
+    rng, hours = np.random.default_rng(0), np.arange(24 * 40)[:, None]
+    size = np.where(hours < 24 * 28, 1.0, 2.0)
+    truth = size * rng.normal(size=(24, 3))[hours[:, 0] % 24]
+    series = np.where(hours < 24 * 38, rng.normal(truth, 0.1), np.nan)
+    dates = np.datetime64("2021-03-01T00") + hours[:, 0]
+    filled = mtc.complete(pd.DataFrame(series, dates)).fill().to_numpy()
+    assert np.std((filled - truth)[-48:]) < 0.3  # the mean of each hour errs by 0.7

@@ -5,15 +5,22 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.interpolate import CubicSpline
+from scipy.stats import rankdata
 
+from manifold_tc import Observations
 from manifold_tc.auto.cycles import Cycle, Season, nominate_cycles
+from manifold_tc.auto.depth import widening
 from manifold_tc.auto.dynamics import Autoregression, Settings
+from manifold_tc.auto.fields import Field, even_links, fill_scenes, precision
 from manifold_tc.auto.local_weights import LocalWeights, weigh_locally
 from manifold_tc.auto.members.interpolation import spline, straight_lines
-from manifold_tc.auto.members.markov import fill_scenes
+from manifold_tc.auto.members.matches import match_rows
 from manifold_tc.auto.members.matrix_factors import bayesian_factors
+from manifold_tc.auto.members.neighbors import regress_on_neighbors
+from manifold_tc.auto.members.partners import from_partners
 from manifold_tc.auto.members.regression import GaussianRows
-from manifold_tc.auto.members.seasonal import seasonal_part
+from manifold_tc.auto.members.seasonal import drift, seasonal_part
+from manifold_tc.auto.nearness import from_neighbors, quantiles
 from manifold_tc.auto.stacking import stack
 from manifold_tc.auto.trees import forest
 from manifold_tc.data.axes import Axes
@@ -43,10 +50,10 @@ def test_a_limp_spline_is_the_natural_cubic_one():
 def test_column_regression_is_the_conditional_mean_without_the_cell(seed):
     rng = np.random.default_rng(seed)
     table = rng.normal(size=(40, 4)) @ rng.normal(size=(4, 4))
-    table[rng.random(table.shape) < 0.3] = np.nan
+    table[rng.random(table.shape) < 0.3] = table[0] = np.nan
     model = GaussianRows(table, 1.0)
     predicted = (model.predictions() - model.centre) / model.scale
-    for column, without in enumerate(model.without_each_column()):
+    for column, without in enumerate(map(model.without_a_column(), range(4))):
         for row, values in enumerate(model.standard[:8]):
             given = ~np.isnan(values) & (np.arange(4) != column)
             pull = np.linalg.solve(model.covariance[given][:, given], (values - model.mean)[given])
@@ -87,10 +94,80 @@ def test_a_markov_field_solves_its_equations():
     laplacian = np.kron(steps[0].T @ steps[0], np.eye(9)) + np.kron(
         np.eye(7), steps[1].T @ steps[1]
     )
-    precision, free = laplacian + 2 * laplacian @ laplacian, gaps.ravel()
-    expected = np.linalg.solve(precision[free][:, free], -precision[free][:, ~free] @ scene[~gaps])
-    filled = fill_scenes(np.where(gaps, np.nan, scene)[None], np.ones((7, 9), bool), 2.0, 0, False)
-    np.testing.assert_allclose(filled[0][gaps], expected, atol=1e-4)
+    domain, free = np.ones((7, 9), bool), gaps.ravel()
+    found = precision(domain, np.array([1.0, 1.0, 0.0, 0.0]), 2.0).toarray()
+    np.testing.assert_allclose(found, laplacian + 2 * laplacian @ laplacian, atol=1e-5)
+    holed = np.where(gaps, np.nan, scene)[None]
+    own = precision(domain, even_links(holed), 2.0).toarray()
+    expected = np.linalg.solve(own[free][:, free], -own[free][:, ~free] @ scene[~gaps])
+    np.testing.assert_allclose(fill_scenes(holed, domain, Field(2.0))[0][gaps], expected, atol=1e-4)
+
+
+def test_a_steered_field_carries_stripes_of_each_direction_through_a_hole():
+    rows, columns = np.indices((40, 80))
+    scene = np.where(columns < 40, np.sin(rows), np.sin(columns))
+    gaps = (np.abs(rows - 20) < 4) & (np.abs(columns % 40 - 20) < 4)
+    holed, domain = np.where(gaps, np.nan, scene)[None], np.ones(scene.shape, bool)
+    even, steered = (fill_scenes(holed, domain, Field(3.0, flag))[0] for flag in (False, True))
+    assert np.std((steered - scene)[gaps]) < 0.3 * np.std((even - scene)[gaps])
+
+
+@given(st.integers(0, 99))
+def test_a_drift_is_a_weighted_regression_on_the_other_times(seed):
+    rng = np.random.default_rng(seed)
+    profile, residuals = rng.normal(size=(2, 30, 1))
+    residuals[rng.random(30) < 0.3] = np.nan
+    design = np.hstack([np.ones((30, 1)), profile / profile.std()])
+    for time, found in enumerate(drift(residuals, profile, 4.0)[:, 0]):
+        apart = np.abs(np.arange(30) - time)
+        weighted = design.T * np.exp(-apart / 4) * (apart > 0) * ~np.isnan(residuals[:, 0])
+        system = weighted @ design + 0.03 * 4 * np.eye(2)
+        slopes = np.linalg.solve(system, weighted @ np.nan_to_num(residuals[:, 0]))
+        assert found == pytest.approx(design[time] @ slopes, abs=1e-9)
+
+
+def test_neighbours_are_the_nearest_other_rows():
+    table = np.random.default_rng(0).normal(size=(600, 3)).round(1).astype(np.float32)
+    np.testing.assert_allclose(quantiles(table), (rankdata(table, axis=0) - 0.5) / 600, atol=1e-6)
+    places = table + 12**0.5 * quantiles(table)
+    distances = np.sum((places[:, None] - places) ** 2, axis=2) + np.diag(np.full(600, np.inf))
+    nearest = from_neighbors(lambda _, rows: rows, table, np.ones(table.shape, bool), 5)
+    found = np.take_along_axis(distances, nearest, 1)
+    np.testing.assert_allclose(found, np.sort(distances)[:, :5], atol=1e-3)
+
+
+@pytest.mark.parametrize("width", [6, 80])  # solved among the columns, and among the neighbours
+def test_a_regression_on_neighbours_recovers_a_plane(width):
+    rng = np.random.default_rng(0)
+    truth = rng.normal(size=(500, 2)) @ rng.normal(size=(2, width))
+    gaps = (rng.random((500, 1)) < 0.1) & (np.arange(width) == 0)
+    obs = Observations.from_dense(np.where(gaps, np.nan, truth))
+    filled = regress_on_neighbors(obs, truth + 0.01, 0, [0.01], False)[0]
+    assert np.std((filled - truth)[gaps]) < 0.05 * truth.std()
+
+
+def test_a_repeated_record_fills_its_twin():
+    table = np.tile(np.random.default_rng(0).normal(size=(100, 6)), (2, 1))
+    gaps = np.eye(200, 6, dtype=bool)
+    filled = match_rows(np.where(gaps, np.nan, table), np.zeros(table.shape))
+    np.testing.assert_allclose(filled[gaps], table[gaps], atol=0.01)
+
+
+def test_a_column_follows_its_partner_round_a_bend():
+    rng = np.random.default_rng(0)
+    truth = rng.normal(size=(1000, 40))
+    truth[:, 7] = np.sign(truth[:, 30])
+    gaps = (np.arange(1000) < 100)[:, None] & (np.arange(40) == 7)
+    filled = from_partners(np.where(gaps, np.nan, truth), np.zeros(truth.shape), False, 0)
+    assert np.std((filled - truth)[gaps]) < 0.4  # the best straight line errs by 0.6
+
+
+def test_errors_beyond_the_tested_depth_grow_as_those_of_straight_lines():
+    depth, rng = np.array([1.0, 4.0, 16.0]), np.random.default_rng(0)
+    steps = rng.normal(size=(2000, 20))
+    for series, growth in ((steps, 1), (steps.cumsum(0), 2), (np.arange(99.0)[:, None] ** 2, 16)):
+        found = np.exp(widening(series, (0,), depth, 4.0))
+        np.testing.assert_allclose(found, [1, 1, growth], rtol=0.15)
 
 
 def test_matrix_factors_find_the_rank():

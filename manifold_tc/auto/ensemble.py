@@ -250,6 +250,14 @@ class Ensemble:
             return DenseTensor(blend.expand())
         return blend
 
+    def blend_so_far(self) -> Callable[[], np.ndarray]:
+        """What expands the blend of the present members, for a later one to start from.
+
+        After their refit, it gives the blend of the refitted ones.
+        """
+        weights, members = self.weigh()[0], [*self.members]
+        return lambda: self.blend(weights, members).expand()
+
     @property
     def is_dense(self) -> bool:
         """Whether the whole tensor costs little more to hold than its entries."""

@@ -17,6 +17,7 @@ class Kind(Enum):
     REGRESSION = auto()
     WARPED_REGRESSION = auto()
     FOREST = auto()
+    PARTNERS = auto()
     AUTOREGRESSION = auto()
     SEASONAL_AUTOREGRESSION = auto()
     MARKOV = auto()
@@ -68,6 +69,7 @@ LABELS = {
     Kind.REGRESSION: "column regression",
     Kind.WARPED_REGRESSION: "column regression of warped values",
     Kind.FOREST: "forests",
+    Kind.PARTNERS: "forests of similar columns",
     Kind.AUTOREGRESSION: "autoregression",
     Kind.SEASONAL_AUTOREGRESSION: "seasonal autoregression",
     Kind.MARKOV: "Markov field",

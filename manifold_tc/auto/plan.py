@@ -29,6 +29,7 @@ from .members.markov import markov_members, plane_of, steered_members
 from .members.matches import match_member
 from .members.matrix_factors import factor_members, is_small_matrix
 from .members.neighbors import neighbor_member, sample_mode
+from .members.partners import partner_member, suits_partners
 from .members.probit import probit_member
 from .members.regression import column_mode, regression_members
 from .members.seasonal import seasonal_members
@@ -149,6 +150,8 @@ def _tables(ensemble: Ensemble) -> Work:
     near = linear is not None and linear.error < _FOREST_REACH * ensemble.best.error
     if mode is not None and near and suits_forest(ensemble, mode):
         yield from ensemble.stage("forests", _MAJOR_TIME, forest_member(ensemble, mode))
+    elif suits_partners(ensemble):
+        yield from ensemble.stage("forests", _MAJOR_TIME, partner_member(ensemble))
     if ensemble.find(Kind.MARKOV) is None and (mode := sample_mode(ensemble)) is not None:
         yield from ensemble.stage("neighbours", _MINOR_TIME, neighbor_member(ensemble, mode))
         if mode not in ensemble.ordered:

@@ -80,11 +80,8 @@ def sample_mode(ensemble: Ensemble) -> int | None:
 
 def neighbor_member(ensemble: Ensemble, mode: int) -> Work:
     """Add the regression for the slices of `mode`, starting from the blend so far."""
-    weights, earlier = ensemble.weigh()[0], [*ensemble.members]
+    start = ensemble.blend_so_far()
     lagged = mode == ensemble.time and 3 * ensemble.cells <= _NARROW * ensemble.obs.shape[mode]
-
-    def start() -> np.ndarray:
-        return ensemble.blend(weights, earlier).expand()
 
     def as_member(fit: DenseTensor, ridge: float, passes: int) -> Member:
         def refit(member: Member) -> Work:
