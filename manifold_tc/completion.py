@@ -16,7 +16,7 @@ from .data.observations import canonical
 from .data.pandas_like import is_frame
 from .data.queries import TrueEntries
 from .io.cluster import predict_frame
-from .io.models import load_model, own_terms, save_model
+from .io.models import has_own_method, load_model, own_terms, save_model
 from .io.sources import Source, is_a
 from .methods.base import Calibrator, Fit, Method
 from .ranking import rank_candidates
@@ -103,7 +103,8 @@ class Completion:
 
         The write is atomic: if it fails, an earlier file stays whole. `load` reads it.
         """
-        if own_terms(self.result) or isinstance(self.source.observations, ClusterEntries):
+        own = has_own_method(self.result) or own_terms(self.result)
+        if own or isinstance(self.source.observations, ClusterEntries):
             self.calibration()  # a loaded model could not refit
         save_model(path, self.result, self.source, self.seed)
 

@@ -57,7 +57,8 @@ def describe_method(method: Method) -> str:
         if value is not None and repr(value) != repr(option.default):
             text = f"{value:.4g}" if isinstance(value, float) else " ".join(repr(value).split())
             options.append(f"{option.name}={text if len(text) <= 60 else '...'}")
-    return f"{method.name} ({', '.join(options)})" if options else method.name
+    name = method.name or type(method).__name__
+    return f"{name} ({', '.join(options)})" if options else name
 
 
 def _title(obs: Entries) -> str:

@@ -205,3 +205,22 @@ def test_a_problem_names_its_solver_which_must_heed_its_step(tmp_path):
     np.testing.assert_allclose(fit.to_dense()[:, 0, 0], SUMS / (COUNTS + 2), rtol=1e-5)
     with pytest.raises(ValueError, match="'lbfgs' does not suit"):
         mtc.minimize(Bounded(OBS, 1.0))
+
+
+def test_a_result_is_saved_without_its_method(tmp_path):
+    fit = mtc.complete(OBS.to_dense(), Rows())
+    fit.save(tmp_path / "fit")
+    loaded = mtc.load(tmp_path / "fit")
+    np.testing.assert_array_equal(loaded.fill(), fit.fill())
+    np.testing.assert_array_equal(loaded.interval([[0, 1, 2]]), fit.interval([[0, 1, 2]]))
+    assert "Rows" in repr(fit) and "Rows" in loaded.result.notes[-1] and repr(loaded)
+
+
+def test_an_option_that_cannot_work_is_refused_with_the_remedy():
+    class Undecorated(Rows):
+        rank: int | None = None
+
+    with pytest.raises(TypeError, match="@dataclass"):
+        mtc.complete(OBS, Undecorated(), rank=2)
+    with pytest.raises(ValueError, match="cannot choose rank"):
+        mtc.complete(OBS, dataclass(frozen=True)(Undecorated)(reg=1.0))

@@ -15,7 +15,7 @@ from ..data.cluster import DetachedEntries
 from ..data.entries import Entries
 from ..data.indices import check_indices, check_shape, without
 from ..data.observations import Observations, with_gaps
-from ..methods.base import Fit
+from ..methods.base import Fit, Given
 from ..solvers.status import Status
 from ..tensors.factored import FactoredTensor
 from ..tensors.unfoldings import UnfoldingSum
@@ -36,6 +36,11 @@ def own_terms(fit: Fit) -> dict[str, Loss | Penalty]:
     }
 
 
+def has_own_method(fit: Fit) -> bool:
+    """Whether the method's class is a user's own, which no file can hold."""
+    return type(fit.method) not in storable_classes().values()
+
+
 def without_own_terms(fit: Fit) -> Fit:
     """`fit` with the defaults in place of a user's own terms, and a note that says so."""
     own = own_terms(fit)
@@ -52,6 +57,10 @@ def without_own_terms(fit: Fit) -> Fit:
 
 def save_model(path: str | os.PathLike[str], fit: Fit, source: Source, seed: int) -> None:
     """Write a model, atomically."""
+    if has_own_method(fit):
+        note = f"This model was fitted by {type(fit.method).__name__}, which a file cannot hold."
+        method = Given(fit.method.loss_function)
+        fit = replace(fit, method=method, state=None, notes=(*fit.notes, note))
     if "loss" in own_terms(fit) and has_link(fit.method.loss_function):
         raise TypeError(
             "Predictions need the mean() of your own loss, which a file cannot hold. "

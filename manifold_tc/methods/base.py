@@ -233,6 +233,8 @@ def as_method(method: Any, options: dict[str, Any]) -> Method:
         )
     valid = [option.name for option in fields(kind)]
     for name in options:
+        if name not in valid and name in inspect.get_annotations(kind):
+            raise OptionError(f"{kind.__name__} needs @dataclass(frozen=True) to take {name!r}.")
         if name not in valid:
             raise OptionError(
                 f"Method {kind.name!r} has no option {name!r}. Its options are {', '.join(valid)}."

@@ -53,6 +53,8 @@ def follow_regs(
 @singledispatch
 def search(method: Method, validator: Validator) -> Finish | None:
     """Try candidates, leaving the choice in `validator.best`. By default, a path over reg."""
+    if "rank" in method.unresolved():
+        raise ValueError(f"{type(method).__name__} cannot choose rank. Give it a value.")
     follow_regs(method, validator)
     return None
 
