@@ -101,6 +101,7 @@ class _Search:
         for number in range(min(_MOST_REPEATS, _REPEATED_ENTRIES // len(self.obs))):
             if control.remaining < _TIME_TO_SPARE * spent:
                 return
+            control.progress.expect(0)  # the last refit's count is over
             seed = int(np.random.default_rng([control.seed, number]).integers(2**31))
             again = Trial(self.method, self.obs, replace(control, seed=seed), first)
             yield from again.work()

@@ -151,8 +151,8 @@ def _test_periods(ensemble: Ensemble, time: int, series: np.ndarray, trending: b
         least_error = math.inf
         for memory in _MEMORIES:
             yield
-            fill = slices_as_rows(partial(drifting, memory=memory * kept[0].cycle.phases), time)
-            error = add_dense(ensemble, Kind.DRIFTING_SEASON, fill, names).error
+            moving = slices_as_rows(partial(drifting, memory=memory * kept[0].cycle.phases), time)
+            error = add_dense(ensemble, Kind.DRIFTING_SEASON, moving, names).error
             if not error < least_error or ensemble.out_of_time():
                 return
             least_error = error
