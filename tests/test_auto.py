@@ -75,7 +75,9 @@ def test_clustered_samples_use_their_neighbours():
     rng = np.random.default_rng(0)
     samples = rng.normal(size=(20, 12))[rng.integers(20, size=400)]
     fit = mtc.complete(hide(samples, 0.8, noise=0.05))
-    assert weights_of(fit)["nearest neighbours"] > 0.5
+    weights = weights_of(fit)
+    assert weights["nearest neighbours"] + weights["matching rows"] > 0.8
+    assert np.std(fit.fill() - samples) < 0.15  # the noise is 0.05, and a mean errs by 1
 
 
 def test_the_objective_is_that_of_the_predictions_and_a_seed_repeats():
