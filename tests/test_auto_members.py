@@ -162,6 +162,15 @@ def test_a_column_follows_its_partner_round_a_bend():
     assert np.std((filled - truth)[gaps]) < 0.4  # the best straight line errs by 0.6
 
 
+def test_a_sensor_keeps_its_own_bias_through_a_short_gap():
+    rng, times = np.random.default_rng(0), np.arange(1000)
+    truth = rng.normal(size=(1000, 1)) + rng.normal(0, 0.02, (1000, 40))
+    truth[:, 7] += np.sin(times / 8)
+    gaps = (times % 50 == 25)[:, None] & (np.arange(40) == 7)
+    filled = from_partners(np.where(gaps, np.nan, truth), np.zeros(truth.shape), True, 0)
+    assert np.std((filled - truth)[gaps]) < 0.3  # its partners alone err by 0.7
+
+
 def test_errors_beyond_the_tested_depth_grow_as_those_of_straight_lines():
     depth, rng = np.array([1.0, 4.0, 16.0]), np.random.default_rng(0)
     steps = rng.normal(size=(2000, 20))

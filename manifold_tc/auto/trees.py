@@ -85,3 +85,18 @@ def forest(
         _grow(features, targets, rows, int(bag.sum()), tries, dice, out)
     votes = len(bags) - bags.sum(axis=0)
     return out / np.where(votes, votes, np.nan)
+
+
+def bend(
+    features: Array,
+    targets: Array,
+    linear: Array,
+    bags: Array,
+    tries: int,
+    rng: np.random.Generator,
+) -> Array:
+    """A `forest` of which half corrects a `linear` prediction, as trees cannot extrapolate."""
+    bent = forest(features, np.nan_to_num(targets), bags[::2], tries, rng)
+    mended = forest(features, np.nan_to_num(targets - linear), bags[1::2], tries, rng)
+    both = np.array([bent, linear + mended])
+    return np.where(np.isnan(both), linear, both).mean(axis=0)

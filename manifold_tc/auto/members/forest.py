@@ -15,7 +15,7 @@ from ...kernels.runtime import run_tasks
 from ..ensemble import Ensemble, Work
 from ..grids import slices_as_columns
 from ..kinds import Kind
-from ..trees import forest
+from ..trees import bend
 from .dense import add_dense
 from .regression import GaussianRows
 
@@ -47,12 +47,7 @@ def grow_forests(table: np.ndarray, seed: int, extra: np.ndarray) -> np.ndarray:
             return linear
         share = min(_BAG, _MOST_IN_BAG / known.sum())
         bags = (rng.random((trees, len(table)), np.float32) < share) & known
-        features = np.vstack([filled.T, extra])
-        # Half of the trees correct the regression, as trees alone cannot extrapolate.
-        bent = forest(features, np.nan_to_num(targets), bags[::2], tries, rng)
-        mended = forest(features, np.nan_to_num(targets - linear), bags[1::2], tries, rng)
-        both = np.array([bent, linear + mended])
-        return np.where(np.isnan(both), linear, both).mean(axis=0)
+        return bend(np.vstack([filled.T, extra]), targets, linear, bags, tries, rng)
 
     columns = run_tasks(predict, [(column,) for column in range(table.shape[1])])
     return model.centre + model.scale * np.column_stack(columns)

@@ -2,7 +2,7 @@
 
 A jam spreads to the next sensors on a road, and a linear model blurs it. The partners' gaps are
 filled by the blend so far. In a series the trees also see the time, and the nearest partners one
-step before and after.
+step before and after, and the residuals at the two ends of a gap fade into it.
 """
 
 from __future__ import annotations
@@ -13,16 +13,15 @@ from ...kernels.runtime import run_tasks
 from ..ensemble import Ensemble, Work
 from ..grids import known_spread
 from ..kinds import Kind
-from ..trees import forest
+from ..trees import bend
 from .dense import add_dense
+from .interpolation import nearest_known
 
-_PARTNERS, _LAGGED = 8, 2
+_PARTNERS, _LAGGED, _LINEAR_PARTNERS = 8, 2, 12
 _TREES, _BAG, _TRIES = 20, 0.8, 6  # few, as there are many columns
-_NARROWEST, _WIDEST, _MOST_CELLS = (
-    32,
-    2000,
-    3_000_000,
-)  # narrower tables have forests of all columns
+_RIDGE, _MOST_MEMORY = 0.002, 0.99  # for each row; of a residual, from one step to the next
+_NARROWEST, _WIDEST = 32, 2000  # narrower tables have forests of all columns
+_MOST_CELLS = 3_000_000
 _FEWEST_ROWS, _FEWEST_KNOWN, _LEAST_OBSERVED = 200, 20, 0.5  # else the trees learn mostly estimates
 
 
@@ -45,6 +44,31 @@ def _squared_correlations(table: np.ndarray) -> np.ndarray:
     return (standard.T @ standard / len(table)) ** 2
 
 
+def _lags(rows: np.ndarray) -> np.ndarray:
+    wider = np.pad(rows, ((0, 0), (1, 1)), "edge")
+    return np.vstack([wider[:, :-2], wider[:, 2:]])
+
+
+def _ridge(features: np.ndarray, values: np.ndarray, known: np.ndarray) -> np.ndarray:
+    """The regression of the `known` values on the rows of `features`, at all of their columns."""
+    features = features - features[:, known].mean(axis=1, keepdims=True, dtype=np.float64)
+    own, level = features[:, known], values[known].mean()
+    gram = own @ own.T + _RIDGE * known.sum() * np.eye(len(own))
+    return level + np.linalg.solve(gram, own @ (values[known] - level)) @ features
+
+
+def _faded(residuals: np.ndarray) -> np.ndarray:
+    """Each residual's mean in a first-order autoregression, given those on either side."""
+    known, times = ~np.isnan(residuals), np.arange(len(residuals))
+    pairs, own = known[1:] & known[:-1], np.nan_to_num(residuals)
+    memory = (own[1:] @ own[:-1]) / (np.sum(own[1:][pairs] ** 2) or 1.0)
+    memory, (before, after) = np.clip(memory, 0, _MOST_MEMORY), nearest_known(known)
+    p = memory ** (times - before) * (before >= 0)
+    q = memory ** (after - times) * (after < len(times))
+    sides = p * (1 - q * q) * own[before] + q * (1 - p * p) * own[after % len(times)]
+    return sides / (1 - (p * q) ** 2)
+
+
 def from_partners(table: np.ndarray, estimate: np.ndarray, series: bool, seed: int) -> np.ndarray:
     """Every cell of a `table` with NaN in its gaps, by trees that have not seen its row."""
     known = ~np.isnan(table)
@@ -58,13 +82,15 @@ def from_partners(table: np.ndarray, estimate: np.ndarray, series: bool, seed: i
         own, rng = known[:, column], np.random.default_rng([seed, 6, column])
         if own.sum() < _FEWEST_KNOWN:
             return estimate[:, column]
-        features = filled[:, np.argsort(-alike[column])[:_PARTNERS]].T
+        partners = filled[:, np.argsort(-alike[column])[:_LINEAR_PARTNERS]].T
+        features, values = partners[:_PARTNERS], filled[:, column]
         if series:
-            wider = np.pad(features[:_LAGGED], ((0, 0), (1, 1)), "edge")
-            features = np.vstack([features, wider[:, :-2], wider[:, 2:], np.arange(len(table))])
+            features = np.vstack([features, _lags(partners[:_LAGGED]), np.arange(len(table))])
+            partners = np.vstack([partners, _lags(partners)])
+        linear = _ridge(partners, values, own)
         bags = (rng.random((_TREES, len(table)), np.float32) < _BAG) & own
-        values = forest(features, filled[:, column], bags, _TRIES, rng)
-        return np.where(np.isnan(values), estimate[:, column], values)
+        bent = bend(np.vstack([features, linear]), values, linear, bags, _TRIES, rng)
+        return bent + _faded(table[:, column] - bent) if series else bent
 
     return np.column_stack(run_tasks(predict, [(column,) for column in range(table.shape[1])]))
 
