@@ -83,7 +83,7 @@ def _facts(fit: Fit, obs: Entries, seed: int, advise: bool) -> list[tuple[str, s
         baseline = baseline_of(fit, obs, seed)
         beside = "" if baseline is None else f" (simple means: {baseline:.4g})"
         facts.append((f"held-out {report.metric}", f"{report.error:.4g}{beside}"))
-    gap = "" if fit.gap is None else f", within {fit.gap:.1e} of the optimum"
+    gap = "" if fit.gap in (None, math.inf) else f", within {fit.gap:.1e} of the optimum"
     return [*facts, ("objective", f"{fit.objective:.6g}{gap}")]
 
 

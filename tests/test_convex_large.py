@@ -38,6 +38,7 @@ def test_nothing_large_is_decomposed_once_the_time_is_up(name, monkeypatch):
     fit = mtc.complete(DATA, name, center=False, max_time=0)
     assert 0 < max(sides) < SIDE / 4
     assert fit.status is mtc.Status.MAX_TIME and fit.gap == np.inf
+    assert "of the optimum" not in repr(fit)
     np.testing.assert_allclose(fit.to_dense(), np.nanmean(DATA), rtol=0.02)
     assert fit.objective == pytest.approx(objective(fit), rel=1e-9)
 
