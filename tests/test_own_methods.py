@@ -224,3 +224,51 @@ def test_an_option_that_cannot_work_is_refused_with_the_remedy():
         mtc.complete(OBS, Undecorated(), rank=2)
     with pytest.raises(ValueError, match="cannot choose rank"):
         mtc.complete(OBS, dataclass(frozen=True)(Undecorated)(reg=1.0))
+
+
+class Bowl(mtc.Problem):
+    """A quadratic with its minimum at `centre`, whose gradient is always the same array."""
+
+    CURVATURES = np.array([1.0, 30.0, 900.0])
+
+    def __init__(self, centre):
+        self.centre, self.slope = centre, np.zeros_like(centre)
+
+    def initial_point(self, seed=0):
+        return np.zeros_like(self.centre)
+
+    def cost(self, x):
+        return 0.5 * np.sum(self.CURVATURES * np.abs(x - self.centre) ** 2)
+
+    def gradient(self, x):
+        return np.multiply(self.CURVATURES, x - self.centre, out=self.slope)
+
+    def tensor(self, x):
+        raise NotImplementedError
+
+
+@pytest.mark.parametrize("solver", ["trust_regions", "conjugate_gradients", "lbfgs"])
+def test_a_gradient_may_reuse_its_array(solver):
+    solution = mtc.minimize(Bowl(np.full(3, 0.4)), solver, max_iterations=200)
+    assert solution.converged
+    np.testing.assert_allclose(solution.point, 0.4, atol=1e-5)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_point_may_be_complex():
+    solution = mtc.minimize(Bowl(np.array([0, 0, 1 + 2j])))
+    np.testing.assert_allclose(solution.point, [0, 0, 1 + 2j], atol=1e-5)
+
+
+@pytest.mark.parametrize("solver", [None, "trust_regions", "conjugate_gradients", "lbfgs"])
+def test_a_gradient_that_would_be_broadcast_is_refused(solver):
+    problem = Bowl(np.full(3, 0.4))
+    problem.gradient = lambda x: (Bowl.CURVATURES * (x - 0.4))[..., None]
+    with pytest.raises(ValueError, match=r"shape of its point, \(3,\); got \(3, 1\)"):
+        mtc.minimize(problem, solver)
+
+
+def test_a_checkpoint_that_the_problem_cannot_resume_is_named(tmp_path):
+    mtc.complete(OBS, Rows(reg=1.0), checkpoint=tmp_path / "fit")
+    with pytest.raises(ValueError, match="point_from.*checkpoint"):
+        mtc.complete(OBS, Rows(reg=1.0), checkpoint=tmp_path / "fit")

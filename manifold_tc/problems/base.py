@@ -85,7 +85,7 @@ class Problem(ABC, Generic[P, D]):
     def inner(self, point: P, first: D, second: D) -> float:
         """The inner product of two directions at a point."""
         pairs = zip(leaves(first), leaves(second), strict=True)
-        return float(sum(np.vdot(a, b) for a, b in pairs))
+        return float(sum(np.vdot(a, b).real for a, b in pairs))
 
     def point_from(self, tensor: Model) -> P:
         """A point whose model is `tensor`, or is as near to it as the problem allows.
@@ -94,7 +94,7 @@ class Problem(ABC, Generic[P, D]):
         """
         raise ValueError(
             f"{type(self).__name__} cannot turn a tensor into one of its points. Give it a "
-            "point_from method, start from a point, or leave init out."
+            "point_from method, start from a point, or leave init out and delete any checkpoint."
         )
 
     def hessian(self, point: P, direction: D) -> D:

@@ -26,7 +26,13 @@ def moved(point: Any, direction: Any, size: float) -> Any:
     if isinstance(point, list | tuple):
         parts = [moved(*pair, size) for pair in zip(point, direction, strict=True)]
         return tuple(parts) if isinstance(point, tuple) else parts
-    return point + size * direction
+    result = point + size * direction
+    if isinstance(point, np.ndarray) and np.shape(result) != point.shape:  # it was broadcast
+        raise ValueError(
+            f"A gradient or direction must have the shape of its point, {point.shape}; got "
+            f"{np.shape(direction)}."
+        )
+    return result
 
 
 def as_direction(value: Any) -> Any:

@@ -67,10 +67,11 @@ class _OnArrays(RiemannianProblem):
         return float(self._problem.cost(point))
 
     def riemannian_gradient(self, point: Any) -> Any:
-        return as_direction(self._problem.gradient(point))
+        # A copy, since the solvers keep gradients and the problem may write each into one array.
+        return as_direction(self._problem.gradient(point)) * 1.0
 
     def riemannian_hessian(self, point: Any, tangent: Any) -> Any:
-        return as_direction(self._problem.hessian(point, tangent))
+        return as_direction(self._problem.hessian(point, tangent)) * 1.0
 
     def random_direction(self, point: Any, rng: np.random.Generator) -> Any:
         return as_direction(self._problem.random_direction(point, rng))
