@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import math
+import threading
 import time
 from collections.abc import Callable, Generator, Sequence
 from contextlib import ExitStack, closing
 from dataclasses import dataclass, field
+from itertools import compress
 
 import numpy as np
 
@@ -53,6 +55,23 @@ class Member:
     quick: bool = False  # whether a refit costs so little that any weight repays it
     serial: bool = False  # whether a refit leaves cores free, and so may run beside others
     bases: Sequence[Member] = ()  # the members that this one corrects
+
+
+class _SharedWork:
+    """Work that one thread may close while another is advancing it, as after Ctrl-C."""
+
+    def __init__(self, work: Work) -> None:
+        self._work, self._lock = work, threading.RLock()
+
+    def advance(self) -> bool:
+        """Do one iteration. False once the work has ended."""
+        with self._lock:
+            return next(self._work, True) is None
+
+    def close(self) -> None:
+        """Wait for the iteration in hand, and end the work."""
+        with self._lock:
+            self._work.close()
 
 
 class Ensemble:
@@ -175,10 +194,10 @@ class Ensemble:
     def refit_together(self, members: Sequence[Member]) -> Work:
         """Refit members that do not depend on each other, each on a thread."""
         with ExitStack() as works:
-            running = [works.enter_context(closing(self.refit(member))) for member in members]
+            running = [works.enter_context(closing(_SharedWork(self.refit(m)))) for m in members]
             while running:
-                ended = run_tasks(next, [(work, True) for work in running])
-                running = [work for work, end in zip(running, ended, strict=True) if not end]
+                going = run_tasks(_SharedWork.advance, [(work,) for work in running])
+                running = list(compress(running, going))
                 yield
 
     def find(self, kind: Kind) -> Member | None:

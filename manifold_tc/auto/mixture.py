@@ -62,11 +62,8 @@ class Mixture:
             errors, ensemble.held_weights, ensemble.groups(), classes[at], common, allowed
         )
         table = found.table.reshape(-1, count)
-        self._local, self.errors, self.shares = (
-            (table, classes),
-            found.errors,
-            table[classes[at]].mean(axis=0),
-        )
+        self._local, self.errors = (table, classes), found.errors
+        self.shares = table[classes[at]].mean(axis=0)
 
     def blend(self) -> FactoredTensor:
         """The weighted mean of the members as they stand, in standard units."""

@@ -208,7 +208,7 @@ def _variants(ensemble: Ensemble, rank: int, levels: np.ndarray | None) -> Work:
     if ensemble.imitating.any() and (anchor := choose_anchor(ensemble, plain)):
         ensemble.anchor = anchor
         for member in ensemble.members:
-            member.fills_holes = member.kind not in STREAMS  # chains so far had no anchor
+            member.fills_holes &= member.kind not in STREAMS  # chains so far had no anchor
     skewed = ensemble.units.kind == "skewed" or levels is not None
     reach = _ANCHORED_ROOT_REACH if ensemble.anchor and skewed else _VARIANT_REACH
     if plain.error > reach * ensemble.best.error:

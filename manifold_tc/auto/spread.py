@@ -26,6 +26,7 @@ _LIMITS = (0.002, 0.998)  # quantiles of the fitted scales, beyond which none is
 # scale is raised to the power that gives the narrowest intervals at levels around 90%.
 _POWERS, _LEVELS = (0.4, 0.55, 0.7, 0.85, 1.0), np.linspace(0.86, 0.94, 9)
 _HEADROOM = 1.0  # on the log of the scale, beyond the largest fitted one
+_UNINFORMED = 1.0  # standard deviation: the mean errs no more on average, so widening ends here
 _RIDGE = 20  # shrinks each slope as this many entries with no effect would
 _STEPS, _DAMPING, _LOG_LIMIT = 12, 0.8, 20  # Fisher scoring, damped and clipped against overshoot
 # The maps of counts and residuals.
@@ -72,12 +73,14 @@ class Spread:
         return self.unit * np.exp(logs.clip(*self.limits))
 
     def widened(self, logs: np.ndarray) -> Spread:
-        """This model, with a map of `logs` added to the logarithm of its scale."""
+        """This model of standard errors, with a map of `logs` added to the log of its scale."""
+        low, high = self.limits
+        most = min(high + float(logs.max()), math.log(_UNINFORMED / self.unit))
         return replace(
             self,
             maps=(logs.astype(np.float16), *self.maps),
             slopes=np.append(1.0, self.slopes),
-            limits=(self.limits[0], self.limits[1] + float(logs.max())),
+            limits=(low, max(high, most)),
         )
 
 

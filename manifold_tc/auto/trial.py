@@ -133,10 +133,8 @@ class Trial:
     def outcome(self) -> Outcome:
         """The weights and held-out errors, which are fixed before any refit."""
         if self._outcome is None:
-            masks, rates = (
-                (self.held, self.imitating, self.trusted),
-                isinstance(self.method._asked_loss, Poisson),
-            )
+            masks = self.held, self.imitating, self.trusted
+            rates = isinstance(self.method._asked_loss, Poisson)
             self._outcome = Outcome(self.ensemble, self.obs, *masks, rates)
         return self._outcome
 

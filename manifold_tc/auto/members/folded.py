@@ -80,6 +80,7 @@ def folded_members(ensemble: Ensemble, time: int, levels: np.ndarray | None) -> 
     def refit(member: Member) -> Work:
         view.deadline = ensemble.deadline
         yield from view.refit(inner)
+        ensemble.hurried |= view.hurried
         member.tensor = DenseTensor(inner.tensor.expand()[at])
 
     if not suits_kriging(view):
@@ -89,8 +90,6 @@ def folded_members(ensemble: Ensemble, time: int, levels: np.ndarray | None) -> 
     ensemble.hurried |= view.hurried
     if added := view.members[earlier:]:
         inner = min(added, key=lambda member: member.error)
-        tensor, setting = (
-            DenseTensor(inner.tensor.expand()[at]),
-            " x ".join(map(str, view.obs.shape)),
-        )
+        tensor = DenseTensor(inner.tensor.expand()[at])
+        setting = " x ".join(map(str, view.obs.shape))
         ensemble.add(Member(Kind.FOLDED_KRIGING, tensor, refit, None, setting, serial=True))

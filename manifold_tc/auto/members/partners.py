@@ -7,6 +7,8 @@ step before and after, and the residuals at the two ends of a gap fade into it.
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 
 from ...kernels.runtime import run_tasks
@@ -69,8 +71,17 @@ def _faded(residuals: np.ndarray) -> np.ndarray:
     return sides / (1 - (p * q) ** 2)
 
 
-def from_partners(table: np.ndarray, estimate: np.ndarray, series: bool, seed: int) -> np.ndarray:
-    """Every cell of a `table` with NaN in its gaps, by trees that have not seen its row."""
+def from_partners(
+    table: np.ndarray,
+    estimate: np.ndarray,
+    series: bool,
+    seed: int,
+    late: Callable[[], bool] = lambda: False,
+) -> np.ndarray:
+    """Every cell of a `table` with NaN in its gaps, by trees that have not seen its row.
+
+    Once it is `late`, the remaining columns keep their `estimate`.
+    """
     known = ~np.isnan(table)
     filled = np.where(known, table, estimate).astype(np.float32)
     alike = _squared_correlations(filled)
@@ -80,7 +91,7 @@ def from_partners(table: np.ndarray, estimate: np.ndarray, series: bool, seed: i
 
     def predict(column: int) -> np.ndarray:
         own, rng = known[:, column], np.random.default_rng([seed, 6, column])
-        if own.sum() < _FEWEST_KNOWN:
+        if own.sum() < _FEWEST_KNOWN or late():
             return estimate[:, column]
         partners = filled[:, np.argsort(-alike[column])[:_LINEAR_PARTNERS]].T
         features, values = partners[:_PARTNERS], filled[:, column]
@@ -98,10 +109,11 @@ def from_partners(table: np.ndarray, estimate: np.ndarray, series: bool, seed: i
 def partner_member(ensemble: Ensemble) -> Work:
     """Add the forests, starting from the blend so far."""
     mode, start = _row_mode(ensemble), ensemble.blend_so_far()
+    series, seed = ensemble.time is not None, ensemble.control.seed
 
     def fill(grid: np.ndarray) -> np.ndarray:
         table, estimate = (np.moveaxis(part, mode, 0) for part in (grid, start()))
-        values = from_partners(table, estimate, ensemble.time is not None, ensemble.control.seed)
+        values = from_partners(table, estimate, series, seed, ensemble.out_of_time)
         return np.ascontiguousarray(np.moveaxis(values, 0, mode))
 
     add_dense(ensemble, Kind.PARTNERS, fill).serial = False  # it waits for the others' refits

@@ -15,7 +15,7 @@ from ..grids import Filler, known_mean, known_spread, slices_as_columns
 from ..kinds import Kind
 from .dense import add_dense, nominate_warp
 
-WIDEST = 100  # columns; each row costs the cube of its gaps
+_WIDEST = 100  # columns; each row costs the cube of its gaps
 _ROUNDS, _LEARNING_CELLS, _FEWEST_ROWS = 8, 100_000, 1500  # a larger table learns from a sample
 _BLOCK_NUMBERS = 2**21  # of the rows' inverses at a time, which bounds memory
 _RIDGES = (1.0, 20.0)  # pseudo-rows of independent columns, for each ten columns
@@ -105,7 +105,7 @@ def column_mode(ensemble: Ensemble) -> int | None:
     wide = [k for k, size in enumerate(shape) if size > 1]
     if len(wide) == 2:
         mode = min(wide, key=lambda k: (shape[k], -k))
-    if mode is None or not 1 < shape[mode] <= WIDEST:
+    if mode is None or not 1 < shape[mode] <= _WIDEST:
         return None
     return mode if ensemble.cells >= _ROWS_PER_COLUMN * shape[mode] ** 2 else None
 

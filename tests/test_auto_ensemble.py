@@ -1,0 +1,76 @@
+"""How the automatic method refits and stops its members, and how far it widens intervals."""
+
+import threading
+import time
+from concurrent.futures import Future
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import manifold_tc as mtc
+from manifold_tc.auto.ensemble import Ensemble, Member
+from manifold_tc.auto.kinds import Kind
+from manifold_tc.auto.members.means import add_simple_means
+from manifold_tc.auto.members.partners import partner_member
+from manifold_tc.auto.plan import _variants
+from manifold_tc.auto.spread import constant_spread
+from manifold_tc.solvers.driver import Control
+from manifold_tc.tensors.blend import DenseTensor
+
+
+def ensemble_of(values):
+    obs = mtc.Observations.from_dense(values)
+    held = np.arange(len(obs)) % 7 == 0
+    return Ensemble(obs, held, np.zeros(len(obs), bool), (), Control())
+
+
+def test_ctrl_c_waits_for_a_refit_on_another_thread(monkeypatch):
+    ensemble = ensemble_of(np.random.default_rng(0).normal(size=(10, 10)))
+    before, after = DenseTensor(np.zeros((10, 10))), DenseTensor(ensemble.grid(ensemble.obs))
+    caller, both = threading.current_thread(), threading.Barrier(2, timeout=60)
+
+    def refit(member):
+        both.wait()
+        if threading.current_thread() is not caller:
+            time.sleep(0.2)
+        member.tensor = after
+        yield
+
+    def interrupt(future):
+        raise KeyboardInterrupt
+
+    monkeypatch.setenv("MANIFOLD_TC_THREADS", "2")
+    monkeypatch.setattr(Future, "result", interrupt)  # it comes while the caller waits
+    members = [ensemble.judge(Member(kind, before, refit)) for kind in (Kind.SPLINE, Kind.FOREST)]
+    with pytest.raises(KeyboardInterrupt):
+        list(ensemble.refit_together(members))
+    assert all(member.tensor is after for member in members)
+
+
+def test_forests_of_similar_columns_stop_at_the_deadline():
+    ensemble = ensemble_of(np.random.default_rng(0).normal(size=(200, 40)))
+    add_simple_means(ensemble)
+    ensemble.deadline = 0.0
+    list(partner_member(ensemble))
+    assert ensemble.hurried
+    found = ensemble.find(Kind.PARTNERS).tensor.expand()
+    np.testing.assert_allclose(found, ensemble.baseline.tensor.expand(), atol=1e-6)
+
+
+@pytest.mark.parametrize(("unit", "scales"), [(0.1, [0.1, 0.4, 1.0]), (3.0, [3.0, 3.0, 3.0])])
+def test_depth_widens_an_error_no_further_than_the_deviation_of_the_data(unit, scales):
+    spread = replace(constant_spread((3,)), unit=unit).widened(np.log([1.0, 4.0, 100.0]))
+    found = spread.at(lambda at: np.zeros(len(at)), np.arange(3)[:, None], np.zeros(3))
+    np.testing.assert_allclose(found, scales, rtol=1e-2)
+
+
+def test_an_anchor_does_not_readmit_a_member_to_the_holes():
+    ensemble = ensemble_of(np.random.default_rng(0).normal(size=(10, 10)))
+    ensemble.imitating[:] = True
+    truth = ensemble.grid(ensemble.obs)
+    for kind, error in ((Kind.INTERPOLATION, 1.0), (Kind.MARKOV, 0.1), (Kind.BAYESIAN_CP, 1.0)):
+        ensemble.add(Member(kind, DenseTensor(truth + error), iter))
+    ensemble.find(Kind.INTERPOLATION).fills_holes = False
+    list(_variants(ensemble, 2, None))
+    assert [member.kind for member in ensemble.members if member.fills_holes] == [Kind.MARKOV]
