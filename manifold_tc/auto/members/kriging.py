@@ -34,7 +34,7 @@ _RELEARN, _REFIT_ROUNDS = 0.5, 2  # at this share the refit learns again, for a 
 _REFIT_CARE = 5.0  # the refit is returned, so it is solved this much closer than a trial
 # Rounds of learning trade accuracy for time. With no order, smooth kernels have little to learn.
 _ROUNDS, _SMOOTH_ROUNDS, _UNORDERED_ROUNDS = 8, 6, 2
-_QUICK_CELLS = 100_000
+_SMALL_CELLS, _QUICK_CELLS = 20_000, 100_000  # learning again costs little; so does a refit
 _LOCAL = 1.15  # a Markov field within this factor of the best leaves no covariance worth learning
 _LARGE_CELLS, _LARGE_ROUNDS = 3_000_000, 4
 
@@ -114,8 +114,8 @@ def kriging_members(
             latest = current_trend()
             obs = relative(ensemble.obs, latest)
             chosen = covariance, reg
-            if not bases and lost_fibres > _RELEARN:
-                # Whole fibres were held out, and a covariance has few fibres to learn from.
+            if not bases and (lost_fibres > _RELEARN or ensemble.cells <= _SMALL_CELLS):
+                # A covariance has few fibres to learn from, and so gains by the held-out entries.
                 again = CovarianceLearner(obs, ordered, seed, None, patchy)
                 for free, rounds in enumerate(schedule):
                     longer = rounds + _REFIT_ROUNDS if rounds else 0

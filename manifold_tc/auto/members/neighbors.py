@@ -18,12 +18,12 @@ from ..kinds import Kind
 from ..nearness import from_neighbors
 
 # More neighbours give a steadier regression, but a less local one. Wide rows can afford fewer.
-_NEIGHBORS, _WIDE_NEIGHBORS, _NARROW = 120, 40, 60
+_NEIGHBORS, _LAGGED_NEIGHBORS, _WIDE_NEIGHBORS, _NARROW = 64, 120, 40, 60
 _RANK_OFFSET = 3.0  # the k-th nearest weighs 1 / (k + this), so that none dominates
 _RIDGES = (0.05, 0.3, 1.5, 8.0)  # relative to the neighbours' variance; held-out entries choose
 _TINY = 1e-6  # keeps the ridge positive among identical neighbours
 # Each pass starts from the last one's fill. They go on while the error falls and is near the best.
-_PASSES, _PROGRESS, _NEAR_BEST = 3, 0.99, 1.1
+_PASSES, _PROGRESS, _NEAR_BEST = 4, 0.995, 1.1
 # Distances mean little among few samples, or samples with very few, very many or mostly lost cells.
 _FEWEST_SAMPLES, _NARROWEST, _WIDEST, _LEAST_OBSERVED = 100, 3, 1024, 0.1
 _MOST_WORK, _SOLVE_WORK = 4_000_000, 64  # in cells: a bound on time, and one regression's part
@@ -63,7 +63,7 @@ def regress_on_neighbors(
         moves = [wanted @ np.linalg.solve(gram + ridge * unit, pull) for ridge in ridges]
         return centre[:, :width] + np.array(moves, np.float32)[..., 0]
 
-    most = _NEIGHBORS if filled.shape[1] <= _NARROW else _WIDE_NEIGHBORS
+    most = _LAGGED_NEIGHBORS if lagged else _NEIGHBORS if width <= _NARROW else _WIDE_NEIGHBORS
     results = from_neighbors(predict, filled, known, most)
     return [np.ascontiguousarray(fold(result, mode, obs.shape)) for result in results]
 
