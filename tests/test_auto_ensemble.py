@@ -15,6 +15,7 @@ from manifold_tc.auto.members.means import add_simple_means
 from manifold_tc.auto.members.partners import partner_member
 from manifold_tc.auto.plan import _variants
 from manifold_tc.auto.spread import constant_spread
+from manifold_tc.data.holes import find_holes
 from manifold_tc.solvers.driver import Control
 from manifold_tc.tensors.blend import DenseTensor
 
@@ -74,3 +75,17 @@ def test_an_anchor_does_not_readmit_a_member_to_the_holes():
     ensemble.find(Kind.INTERPOLATION).fills_holes = False
     list(_variants(ensemble, 2, None))
     assert [member.kind for member in ensemble.members if member.fills_holes] == [Kind.MARKOV]
+
+
+def test_an_exact_member_fills_the_holes_though_another_met_the_held_out_ones():
+    values = np.random.default_rng(0).normal(size=(40, 40))
+    values[30:38, 5:25] = np.nan
+    obs = mtc.Observations.from_dense(values)
+    inside = obs.indices[:, 0] < 4
+    held = inside | (np.arange(len(obs)) % 7 == 0)
+    ensemble = Ensemble(obs, held, inside, find_holes(obs), Control())
+    add_simple_means(ensemble)
+    truth, elsewhere = ensemble.grid(ensemble.obs), np.arange(40)[:, None] >= 4
+    ensemble.add(Member(Kind.INTERPOLATION, DenseTensor(truth + elsewhere), iter))
+    ensemble.add(Member(Kind.TUCKER, DenseTensor(truth + 1e-12), iter))
+    np.testing.assert_array_equal(ensemble.weigh()[0], [[0, 0, 1], [0, 0, 1]])

@@ -235,7 +235,9 @@ class Ensemble:
         for row, part in enumerate((~self.imitating, self.imitating)):
             if row and not self.holes:
                 return weights[[0, 0]], blended
-            rows = part if part.sum() >= _FEWEST_TO_WEIGH else np.ones(len(part), bool)
+            # A member that is right everywhere must not lose to one that is right in a few holes.
+            apart = part.sum() >= _FEWEST_TO_WEIGH and not self.settled
+            rows = part if apart else np.ones(len(part), bool)
             groups = self.hole_numbers() if row else np.arange(len(part))
             shares, left = stack(
                 errors[rows][:, allowed[row]], self.held_weights[rows], groups[rows], bool(row)
