@@ -28,7 +28,7 @@ from .members.kriging import FAR_BEHIND, kriging_members, suits_kriging
 from .members.markov import markov_members, plane_of, steered_members
 from .members.matches import match_member
 from .members.matrix_factors import factor_members, is_small_matrix
-from .members.neighbors import neighbor_member, sample_mode
+from .members.neighbors import LAGGED, neighbor_member, sample_mode
 from .members.partners import partner_member, suits_partners
 from .members.probit import probit_member
 from .members.regression import column_mode, regression_members
@@ -154,7 +154,7 @@ def _tables(ensemble: Ensemble) -> Work:
         yield from ensemble.stage("forests", _MAJOR_TIME, partner_member(ensemble))
     if ensemble.find(Kind.MARKOV) is None and (mode := sample_mode(ensemble)) is not None:
         yield from ensemble.stage("neighbours", _MINOR_TIME, neighbor_member(ensemble, mode))
-        if mode not in ensemble.ordered:
+        if (local := ensemble.find(Kind.NEIGHBORS)) is not None and local.setting != LAGGED:
             yield from ensemble.stage("matching rows", _MINOR_TIME, match_member(ensemble, mode))
 
 

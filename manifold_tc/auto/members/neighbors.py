@@ -6,7 +6,8 @@ Tried when one mode holds many small samples, as the rows of a table, which may 
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,6 +18,8 @@ from ..ensemble import Ensemble, Member, Work
 from ..kinds import Kind
 from ..nearness import from_neighbors
 
+#: The setting of a member that also looks one step back and ahead.
+LAGGED = "with the steps on either side"
 # More neighbours give a steadier regression, but a less local one. Wide rows can afford fewer.
 _NEIGHBORS, _LAGGED_NEIGHBORS, _WIDE_NEIGHBORS, _NARROW = 64, 120, 40, 60
 _RANK_OFFSET = 3.0  # the k-th nearest weighs 1 / (k + this), so that none dominates
@@ -78,30 +81,43 @@ def sample_mode(ensemble: Ensemble) -> int | None:
     return mode if many and known and shape[mode] * (width + _SOLVE_WORK) <= _MOST_WORK else None
 
 
+class _Pass(NamedTuple):
+    error: float
+    ridge: float
+    lagged: bool
+    fit: DenseTensor
+
+
 def neighbor_member(ensemble: Ensemble, mode: int) -> Work:
     """Add the regression for the slices of `mode`, starting from the blend so far."""
     start = ensemble.blend_so_far()
-    lagged = mode == ensemble.time and 3 * ensemble.cells <= _NARROW * ensemble.obs.shape[mode]
 
-    def as_member(fit: DenseTensor, ridge: float, passes: int) -> Member:
+    def tried(estimate: np.ndarray, ridges: Sequence[float], lagged: bool) -> Iterator[_Pass]:
+        found = regress_on_neighbors(ensemble.train, estimate, mode, ridges, lagged)
+        for fit, ridge in zip(map(DenseTensor, found), ridges, strict=True):
+            yield _Pass(ensemble.score(fit), ridge, lagged, fit)
+
+    def as_member(chosen: _Pass, passes: int) -> Member:
         def refit(member: Member) -> Work:
-            values = start()  # the others have been refitted by now
+            values, options = start(), ([chosen.ridge], chosen.lagged)  # the others are refitted
             for _ in range(passes):
-                values = regress_on_neighbors(ensemble.obs, values, mode, [ridge], lagged)[0]
+                values = regress_on_neighbors(ensemble.obs, values, mode, *options)[0]
                 yield
             member.tensor = DenseTensor(values)
 
-        return Member(Kind.NEIGHBORS, fit, refit)
+        return Member(Kind.NEIGHBORS, chosen.fit, refit, setting=LAGGED * chosen.lagged)
 
-    ridges, least, estimate = list(_RIDGES), math.inf, start()
+    narrow = mode == ensemble.time and 3 * ensemble.cells <= _NARROW * ensemble.obs.shape[mode]
+    trials = [
+        each for lagged in (False, True)[: 1 + narrow] for each in tried(start(), _RIDGES, lagged)
+    ]
+    least = math.inf
     for done in range(_PASSES):
-        found = regress_on_neighbors(ensemble.train, estimate, mode, ridges, lagged)
-        fits = [DenseTensor(values) for values in found]
-        errors = [ensemble.score(fit) for fit in fits]
-        best = int(np.argmin(errors))
-        gained, least = errors[best] < _PROGRESS * least, errors[best]
-        ridges, estimate = [ridges[best]], fits[best].values
-        ensemble.add(as_member(fits[best], ridges[0], done + 1))
+        best = min(trials, key=lambda trial: trial.error)
+        gained, least = best.error < _PROGRESS * least, best.error
+        ensemble.add(as_member(best, done + 1))
         yield
-        if not gained or least > _NEAR_BEST * ensemble.best.error or ensemble.out_of_time():
+        behind = least > _NEAR_BEST * ensemble.best.error
+        if not gained or behind or done + 1 == _PASSES or ensemble.out_of_time():
             return
+        trials = [*tried(best.fit.values, [best.ridge], best.lagged)]
