@@ -14,6 +14,7 @@ from manifold_tc.auto.kinds import Kind
 from manifold_tc.auto.members.means import add_simple_means
 from manifold_tc.auto.members.partners import partner_member
 from manifold_tc.auto.plan import _variants
+from manifold_tc.auto.scaling import choose_units
 from manifold_tc.auto.spread import constant_spread
 from manifold_tc.data.holes import find_holes
 from manifold_tc.solvers.driver import Control
@@ -89,3 +90,14 @@ def test_an_exact_member_fills_the_holes_though_another_met_the_held_out_ones():
     ensemble.add(Member(Kind.INTERPOLATION, DenseTensor(truth + elsewhere), iter))
     ensemble.add(Member(Kind.TUCKER, DenseTensor(truth + 1e-12), iter))
     np.testing.assert_array_equal(ensemble.weigh()[0], [[0, 0, 1], [0, 0, 1]])
+
+
+def test_the_slices_of_a_plain_low_rank_tensor_share_one_unit():
+    rng = np.random.default_rng(0)
+    factors = rng.normal(size=(3, 30, 3)) * np.geomspace(1, 3, 30)[rng.permutation(30), None]
+    values = np.einsum("ir,jr,kr->ijk", *factors)
+    obs = mtc.Observations.from_dense(values, rng.random(values.shape) < 0.3)
+    held = rng.random(len(obs)) < 0.15
+    assert choose_units(obs, held).mode is None
+    apart = mtc.Observations(obs.indices, obs.values * 10.0 ** (obs.indices[:, 2] % 4), obs.shape)
+    assert choose_units(apart, held).mode == 2

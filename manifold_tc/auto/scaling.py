@@ -58,10 +58,11 @@ def choose_units(obs: Observations, held: np.ndarray) -> Units:
         units = replace(units, kind="skewed")
     sample, hidden = _sample(obs, held)
     judged = _FEWEST_TO_JUDGE <= hidden.sum() < len(sample)
-    if (mode := _nominate_mode(obs)) is not None:
+    mode, bar = _nominate_mode(obs)
+    if mode is not None:
         apart = standard_units(obs, mode)
         scale = pick(apart.scale, sample.indices[hidden])
-        if not judged or _ratio(sample, hidden, apart, units, scale) < _TIE:
+        if not judged or _ratio(sample, hidden, apart, units, scale) < bar:
             units = apart
     if judged:
         units = _with_logarithms(obs, sample, hidden, units)
@@ -81,13 +82,15 @@ def _column_mode(shape: tuple[int, ...]) -> int | None:
     return mode if 1 < shape[mode] <= min(MOST_COLUMNS, rows / _ROWS_PER_COLUMN) else None
 
 
-def _nominate_mode(obs: Observations) -> int | None:
+def _nominate_mode(obs: Observations) -> tuple[int | None, float]:
+    """The mode whose slices may have their own units, and the most that those may err."""
     contrasts = [_contrast(obs, mode) for mode in range(len(obs.shape))]
-    columns = _column_mode(obs.shape)
-    bar = max(math.log(_COLUMN_RATIO), max(contrasts) - math.log(2))
-    if columns is not None and contrasts[columns] > bar:
-        return columns
-    return int(np.argmax(contrasts)) if max(contrasts) > math.log(_UNIT_RATIO) else None
+    columns, wide = _column_mode(obs.shape), math.log(_UNIT_RATIO)
+    least = max(math.log(_COLUMN_RATIO), max(contrasts) - math.log(2))
+    if columns is not None and contrasts[columns] > least:
+        # The slices of any tensor of low rank differ somewhat, so there a tie is not enough.
+        return columns, _TIE if len(obs.shape) == 2 or contrasts[columns] > wide else 1 / _TIE
+    return int(np.argmax(contrasts)) if max(contrasts) > wide else None, _TIE
 
 
 def _slices(obs: Observations, mode: int | None) -> tuple[np.ndarray, int]:

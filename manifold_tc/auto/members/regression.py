@@ -16,6 +16,7 @@ from ..kinds import Kind
 from .dense import add_dense, nominate_warp
 
 _WIDEST = 100  # columns; each row costs the cube of its gaps
+_NARROW, _LEAST_OBSERVED = 32, 0.2  # wider rows that are nearly all gaps cost much and tell little
 _ROUNDS, _LEARNING_CELLS, _FEWEST_ROWS = 8, 100_000, 1500  # a larger table learns from a sample
 _BLOCK_NUMBERS = 2**21  # of the rows' inverses at a time, which bounds memory
 _RIDGES = (1.0, 20.0)  # pseudo-rows of independent columns, for each ten columns
@@ -106,6 +107,8 @@ def column_mode(ensemble: Ensemble) -> int | None:
     if len(wide) == 2:
         mode = min(wide, key=lambda k: (shape[k], -k))
     if mode is None or not 1 < shape[mode] <= _WIDEST:
+        return None
+    if shape[mode] > _NARROW and len(ensemble.obs) < _LEAST_OBSERVED * ensemble.cells:
         return None
     return mode if ensemble.cells >= _ROWS_PER_COLUMN * shape[mode] ** 2 else None
 
