@@ -74,8 +74,12 @@ def hangzhou() -> None:
     def rows() -> Iterator[list[Any]]:
         for setting, published in PUBLISHED.items():
             case = hangzhou_protocol(*setting)
-            errors = case.rmse(mtc.complete(case.gappy).to_dense()), *published, case.means_rmse()
-            yield [case.name, *(figure(error, 4) for error in errors)]
+            seeds = range(5 if setting[0] == "days" else 1)  # one day sways those
+            ours = [case.rmse(mtc.complete(case.gappy, seed=seed).to_dense()) for seed in seeds]
+            errors = statistics.median(ours), *published, case.means_rmse()
+            cells = [figure(error, 4) for error in errors]
+            cells[0] += f" ({min(ours):.1f} to {max(ours):.1f})" * (len(ours) > 1)
+            yield [case.name, *cells]
 
     header = ["Gaps", '`"auto"`', "LRTC-TNN", "LATC (best of 20 settings)", "Simple means"]
     print_table("Hangzhou metro", header, rows())
