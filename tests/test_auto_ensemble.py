@@ -28,8 +28,8 @@ def ensemble_of(values):
 
 
 def test_ctrl_c_waits_for_a_refit_on_another_thread(monkeypatch):
-    ensemble = ensemble_of(np.random.default_rng(0).normal(size=(10, 10)))
-    before, after = DenseTensor(np.zeros((10, 10))), DenseTensor(ensemble.grid(ensemble.obs))
+    ensemble = ensemble_of(np.random.default_rng(0).normal(size=(250, 200)))  # worth a thread
+    before, after = DenseTensor(np.zeros((250, 200))), DenseTensor(ensemble.grid(ensemble.obs))
     caller, both = threading.current_thread(), threading.Barrier(2, timeout=60)
 
     def refit(member):

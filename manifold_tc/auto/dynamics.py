@@ -17,8 +17,9 @@ import numpy as np
 
 Array = np.ndarray
 
-# Rounds, the solver's steps in each, and its steps for the mean.
-_ROUGH, _ORDINARY, _THOROUGH, _TOLERANCE = (2, 6, 12), (4, 8, 25), (4, 20, 25), 1e-5
+# Rounds, the solver's steps in each, and its steps for the mean: to compare settings, and to refit.
+_LARGE_EFFORTS, _SMALL_EFFORTS = ((2, 6, 12), (4, 8, 25)), ((4, 20, 25), (8, 20, 40))
+_TOLERANCE = 1e-5
 _SHORT = 13  # the longest lag that the preconditioner holds in full
 _SMALL = 50_000  # cells, below which the rounds can afford closer solves
 _POOLING = 2.0  # shrinks a series' own coefficients towards those of all, in shocks' variances
@@ -54,7 +55,7 @@ class Autoregression:
     def predictions(self, rough: bool = False) -> Array:
         """Learn, and return the gaps' mean. A known cell gets what the rest predict for it."""
         small = self.known.size < _SMALL
-        rounds, steps, final = _THOROUGH if small else _ROUGH if rough else _ORDINARY
+        rounds, steps, final = (_SMALL_EFFORTS if small else _LARGE_EFFORTS)[not rough]
         for _ in range(rounds):
             self._learn()
             noise = self.rng.standard_normal(self.known.shape, np.float32)

@@ -7,24 +7,28 @@ import threading
 import time
 from collections.abc import Callable, Generator, Sequence
 from contextlib import ExitStack, closing
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from itertools import compress
+from typing import Any
 
 import numpy as np
 
 from ..data.holes import Holes
 from ..data.observations import Observations, take
 from ..data.ordering import time_mode
-from ..kernels.runtime import run_tasks
+from ..kernels.runtime import run_array_tasks
 from ..solvers.driver import Control
 from ..tensors.blend import Blend, DenseTensor
 from ..tensors.factored import FactoredTensor, Rank
 from .cycles import Season
 from .depth import MOST_CELLS, depth_weights, depths
+from .groups import run_numbers, tile_numbers
 from .kinds import Kind
 from .scaling import choose_units
 from .stacking import stack
 from .units import Units
+from .warps import Warp
 
 #: Work that pauses after each iteration, so that the driver can report it or stop it.
 Work = Generator[None, None, None]
@@ -35,9 +39,9 @@ _SETTLED = 100 * EXACT  # below this, smoothing and blending have nothing to add
 _REFIT_SLACK, _ROUNDING = 1.5, 1e-12  # a refit that errs more on entries it has seen has diverged
 _FEWEST_TO_WEIGH = 100  # held-out entries for weights of their own, inside or outside holes
 _DIVERGED = 100  # times the error of simple means: even a tiny weight would spoil the blend
-_TILES = 49  # entries of one tile stand for one hole, where holes have no fixed extent
 # A dense tensor is cheap if it is small, or in proportion to the entries and within memory.
 _SMALL_CELLS, CELLS_PER_ENTRY, _MOST_CELLS = 200_000, 100, 30_000_000
+_QUICK_CELLS = 100_000
 
 
 @dataclass(eq=False)
@@ -54,6 +58,7 @@ class Member:
     fills_holes: bool = True  # whether it may have weight inside holes
     quick: bool = False  # whether a refit costs so little that any weight repays it
     serial: bool = False  # whether a refit leaves cores free, and so may run beside others
+    follows: bool = False  # whether it starts from the blend, and so is refitted after the rest
     bases: Sequence[Member] = ()  # the members that this one corrects
 
 
@@ -78,6 +83,7 @@ class Ensemble:
     """The members, with the entries in standard units: `obs`, split into `train` and `held`.
 
     `imitating` marks the held-out entries that were taken as whole holes, like those in `holes`.
+    An `earlier` ensemble of the same entries passes on its units and settings.
     """
 
     def __init__(
@@ -87,9 +93,9 @@ class Ensemble:
         imitating: np.ndarray,
         holes: tuple[Holes, ...],
         control: Control,
-        units: Units | None = None,
+        earlier: Ensemble | None = None,
     ) -> None:
-        self.units = units or choose_units(obs, held)
+        self.units: Units = choose_units(obs, held) if earlier is None else earlier.units
         self.obs = self.units.standardise(obs)
         self.train = take(self.obs, ~held) if not held.all() else self.obs
         self.held = take(self.obs, held)
@@ -101,7 +107,7 @@ class Ensemble:
         )
         self.control, self.cells = control, math.prod(obs.shape)
         #: The standard value of a 0 in the data.
-        self.zero = -self.units.centre / self.units.scale
+        self.zero = self.units.zero
         #: The member that gives the chains pseudo-observations inside holes, if any.
         self.anchor: Member | None = None
         self.ordered: tuple[int, ...] = ()
@@ -109,6 +115,10 @@ class Ensemble:
         #: The mode that is time, if any, and the periods that have won along it.
         self.time: int | None = None
         self.seasons: tuple[Season, ...] = ()
+        #: Square roots, while they have lowered the error of each model that tried them.
+        self.roots: Warp | None = None if earlier is None else earlier.roots
+        #: What members have searched for and found, so that a repeat need not.
+        self.settings: dict[Kind, Any] = {} if earlier is None else earlier.settings
         self.members: list[Member] = []
         #: When the work in hand must end, and whether some work was cut short for that.
         self.deadline, self.hurried = control.deadline, False
@@ -122,8 +132,7 @@ class Ensemble:
         self.ordered, self.time = ordered, time_mode(self.obs.axes, ordered)
         if ordered and self.holes and self.is_dense and self.cells <= MOST_CELLS:
             self.depths = depths(self.obs, self.held.indices, self.depth_modes)
-            gaps = np.isnan(self.grid(self.obs)) & self.domain
-            self.held_weights *= depth_weights(self.depths[0], gaps, self.held.indices)
+            self.held_weights *= depth_weights(self.depths[0], self.gaps(), self.held.indices)
 
     @property
     def depth_modes(self) -> tuple[int, ...]:
@@ -135,6 +144,10 @@ class Ensemble:
         values = np.full(obs.shape, np.nan)
         values[tuple(obs.indices.T)] = obs.values
         return values
+
+    def gaps(self) -> np.ndarray:
+        """The mask of the cells to fill."""
+        return np.isnan(self.grid(self.obs)) & self.domain
 
     def allot(self, share: float) -> None:
         """Give the next piece of work this share of the time that is left."""
@@ -171,16 +184,33 @@ class Ensemble:
     def clearly_beats(self, member: Member, rival: Member, margin: float) -> bool:
         """Whether `member` errs less, by a `margin` in standard errors over the held-out holes."""
         gains = self.held_weights * (rival.errors**2 - member.errors**2)
-        by_hole = np.bincount(self.groups(), gains - gains.mean())
+        by_hole = np.bincount(self.groups, gains - gains.mean())
         return bool(gains.sum() > margin * math.sqrt(by_hole @ by_hole))
 
     def add(self, member: Member) -> None:
-        """Score a member and keep it, in place of a worse one of the same kind."""
-        self.judge(member)
+        """Score a member and `keep` it."""
+        self.keep(self.judge(member))
+
+    def keep(self, member: Member) -> None:
+        """Keep a scored member, in place of a worse one of the same kind."""
         rival = self.find(member.kind)
         diverged = bool(self.members) and member.error > _DIVERGED * self.baseline.error
         if member.error < (rival.error if rival else math.inf) and not diverged:
             self.members = [other for other in self.members if other is not rival] + [member]
+
+    def as_ours(
+        self, view: Ensemble, inner: Member, back: Callable[[np.ndarray], np.ndarray]
+    ) -> Member:
+        """The `inner` member of a `view` of these entries, with its values brought `back`."""
+
+        def refit(member: Member) -> Work:
+            view.deadline = self.deadline
+            yield from view.refit(inner)
+            self.hurried |= view.hurried
+            member.tensor = DenseTensor(back(inner.tensor.expand()))
+
+        tensor = DenseTensor(back(inner.tensor.expand()))
+        return self.judge(replace(inner, tensor=tensor, refit=refit))
 
     def refit(self, member: Member) -> Work:
         """Fit a member to all the entries, but keep the earlier fit if the new one diverges."""
@@ -196,7 +226,7 @@ class Ensemble:
         with ExitStack() as works:
             running = [works.enter_context(closing(_SharedWork(self.refit(m)))) for m in members]
             while running:
-                going = run_tasks(_SharedWork.advance, [(work,) for work in running])
+                going = run_array_tasks(_SharedWork.advance, [(w,) for w in running], self.cells)
                 running = list(compress(running, going))
                 yield
 
@@ -238,31 +268,31 @@ class Ensemble:
             # A member that is right everywhere must not lose to one that is right in a few holes.
             apart = part.sum() >= _FEWEST_TO_WEIGH and not self.settled
             rows = part if apart else np.ones(len(part), bool)
-            groups = self.hole_numbers() if row else np.arange(len(part))
+            groups = self.groups if row else np.arange(len(part))
             shares, left = stack(
                 errors[rows][:, allowed[row]], self.held_weights[rows], groups[rows], bool(row)
             )
             weights[row, allowed[row]], blended[part] = shares, left[part[rows]]
         return weights, blended
 
-    def hole_numbers(self) -> np.ndarray:
-        """For each held-out entry, a number that it shares with the rest of its hole."""
-        holes = max(self.found_holes, key=lambda found: found.share)
-        sizes, steps = np.array(holes.mask.shape), np.ones(holes.mask.ndim, int)
-        runs = list(holes.along or (range(len(sizes)) if holes.kind == "blocks" else ()))
-        steps[runs] += sizes[runs] // round(_TILES ** (1 / max(len(runs), 1)))
-        places = self.held.indices % sizes // steps
-        return np.unique(np.ravel_multi_index(tuple(places.T), sizes), return_inverse=True)[1]
-
+    @cached_property
     def groups(self) -> np.ndarray:
         """For each held-out entry, a number that it shares with those that err with it."""
-        single = np.arange(len(self.held))
-        return np.where(self.imitating, self.hole_numbers(), single) if self.holes else single
+        single, at = np.arange(len(self.held)), self.held.indices
+        if not self.holes:
+            return single
+        holes = max(self.found_holes, key=lambda found: found.share)
+        # Among the many series of a panel, no one run can sway the weights.
+        if len(holes.along) == 1 and len(self.obs.shape) == 2 and self.is_dense:
+            numbers = run_numbers(holes, ~np.isnan(self.grid(self.train)), at, self.imitating)
+        else:
+            numbers = tile_numbers(holes, at)
+        return np.where(self.imitating, numbers, single)
 
-    def blend(self, weights: np.ndarray, members: Sequence[Member] = ()) -> FactoredTensor:
-        """The weighted mean of some or all members as they stand, in standard units."""
+    def blend(self, weights: np.ndarray) -> FactoredTensor:
+        """The weighted mean of the members as they stand, in standard units."""
         used = np.flatnonzero(weights.any(axis=0))
-        parts = tuple((members or self.members)[number].tensor for number in used.tolist())
+        parts = tuple(self.members[number].tensor for number in used.tolist())
         if len(parts) == 1 and self.exact:
             return parts[0]
         blend = Blend(parts, weights[:, used], self.holes)
@@ -271,18 +301,15 @@ class Ensemble:
             return DenseTensor(blend.expand())
         return blend
 
-    def blend_so_far(self) -> Callable[[], np.ndarray]:
-        """What expands the blend of the present members, for a later one to start from.
-
-        After their refit, it gives the blend of the refitted ones.
-        """
-        weights, members = self.weigh()[0], [*self.members]
-        return lambda: self.blend(weights, members).expand()
-
     @property
     def is_dense(self) -> bool:
         """Whether the whole tensor costs little more to hold than its entries."""
         return self.cells <= min(max(_SMALL_CELLS, CELLS_PER_ENTRY * len(self.obs)), _MOST_CELLS)
+
+    @property
+    def is_small(self) -> bool:
+        """Whether even a costly model of the cells takes a fraction of a second."""
+        return self.cells <= _QUICK_CELLS
 
     def mean_weights(self, weights: np.ndarray) -> np.ndarray:
         """Each member's weight over the gaps as a whole."""

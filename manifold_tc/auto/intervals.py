@@ -21,6 +21,7 @@ from ..solvers.driver import Control
 from ..solvers.status import Status
 from ..tensors.blend import Mapped, in_holes, moved
 from ..terms.losses import Logistic
+from .chance import allow_for_chance, independent_count
 from .depth import depth_hints
 from .scaling import MOST_COLUMNS, choose_units, standard_units, variable_mode
 from .spread import Predictor, Spread, constant_spread, fit_spread
@@ -46,22 +47,32 @@ class Calibration:
     units: Units | None = None
     positions: tuple[np.ndarray | None, ...] = ()
 
+    def scaled(self, outside: float, inside: float) -> Calibration:
+        """This calibration with wider or narrower intervals, outside and inside the holes."""
+        return replace(self, scores=(outside * self.scores[0], inside * self.scores[1]))
+
+    def reach(
+        self, predict: Predictor, indices: np.ndarray, values: np.ndarray, level: float
+    ) -> np.ndarray:
+        """Half the intervals' width around standard `values`, at `indices` in sorted positions."""
+        inside = in_holes(self.holes, indices).view(np.int8)
+        quantiles = np.array([_quantile(scores, level) for scores in self.scores])
+        return quantiles[inside] * self.spread.at(predict, indices, values)
+
     def bounds(self, fit: Fit, indices: np.ndarray, level: float) -> tuple[np.ndarray, np.ndarray]:
         """Lower and upper bounds that hold a share `level` of the values at valid `indices`."""
         back = tuple(along if along is None else np.argsort(along) for along in self.positions)
         predict = _standard(lambda at: fit.predict(moved(at, back)), self.units)
         indices = moved(indices, self.positions)
         check_level(level)
-        inside = in_holes(self.holes, indices).view(np.int8)
-        reach = np.array([_quantile(scores, level) for scores in self.scores])[inside]
+        values = predict(indices)
+        reach = self.reach(predict, indices, values, level)
         if np.isinf(reach).any():
             warnings.warn(
                 f"Only {min(map(len, self.scores))} entries could be held out, too few to bound a "
                 f"share of {level:g}, so the interval is infinite. Ask for a lower level.",
                 stacklevel=3,
             )
-        values = predict(indices)
-        reach *= self.spread.at(predict, indices, values)
         ends = values - reach, values + reach
         if self.units is not None:
             lower, upper = (self.units.from_standard(end, indices) for end in ends)
@@ -108,7 +119,8 @@ def calibration_from(
     `hints` and `groups` are as in `fit_spread`, and `wider` as in `Spread.widened`.
     """
     at, deep = held.indices, bool(hints and holes and ordered)
-    sizes = np.abs(units.to_standard(predicted, at) - units.to_standard(held.values, at))
+    errors = units.to_standard(predicted, at) - units.to_standard(held.values, at)
+    sizes = np.abs(errors)
     predict, standard = _standard(predict, units), units.standardise(train)
     if (mode := variable_mode(train, units)) is not None and train.shape[mode] <= MOST_COLUMNS:
         hints += tuple(along(row, mode, len(train.shape)) for row in np.eye(train.shape[mode]))
@@ -123,7 +135,11 @@ def calibration_from(
         np.sort(scores[part] if part.sum() >= _FEWEST_APART else scores)
         for part in (~imitating, imitating)
     )
-    if imitating.sum() < _FEWEST_APART:
+    if deep and imitating.any():
+        signed = np.copysign(scores, errors)[imitating]
+        count = independent_count(signed, at[imitating], train.shape, ordered)
+        inside = allow_for_chance(inside, count)
+    elif imitating.sum() < _FEWEST_APART:
         inside, holes = outside, ()
     return Calibration(spread, (outside, inside), holes, units)
 

@@ -43,6 +43,7 @@ class Kind(Enum):
     RELATIVE_LEARNT_KRIGING = auto()
     KRIGED_RESIDUALS = auto()
     NEIGHBORS = auto()
+    LAGGED_NEIGHBORS = auto()
     MATCHES = auto()
 
 
@@ -95,5 +96,6 @@ LABELS = {
     Kind.RELATIVE_LEARNT_KRIGING: "relative kriging with learnt covariances",
     Kind.KRIGED_RESIDUALS: "Bayesian CP with kriged residuals",
     Kind.NEIGHBORS: "nearest neighbours",
+    Kind.LAGGED_NEIGHBORS: "nearest neighbours over three steps",
     Kind.MATCHES: "matching rows",
 }

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from ..data.observations import Observations, take
-from ..tensors.blend import Mapped
+from ..tensors.blend import DenseTensor, Mapped
+from .chance import calmness
 from .depth import as_hints, widening
 from .ensemble import Ensemble
 from .intervals import Calibration, calibration_from
@@ -17,6 +19,9 @@ from .mixture import Mixture
 from .report import AutoReport, Share
 
 _NEARLY_ALL = 0.98
+# Trials' intervals are compared at so many gaps and at this level, which spans so many deviations.
+_COMPARED_GAPS, _LEVEL, _DEVIATIONS = 5000, 0.9, 1.645
+_MOST_AVERAGED = 0.5  # of a squared error: trials that differ more show too narrow an interval
 _FEWEST_DEEP = 150  # entries: those of one hole err together, so fewer show no law of depth
 
 
@@ -45,7 +50,7 @@ class Outcome:
         rates: bool,
     ) -> None:
         self.ensemble, self.mixture = ensemble, Mixture(ensemble)
-        self.units = ensemble.units
+        self.units, self._hints = ensemble.units, self.mixture.hints()
         if ensemble.exact:
             self.units = replace(self.units, lower=-math.inf, upper=math.inf)
         if rates:
@@ -57,7 +62,7 @@ class Outcome:
         unseen = self.units.from_standard(ensemble.held.values + self.mixture.errors, at)
         self._predicted[kept] = self.units.clip(unseen, at)
         self._groups = np.arange(len(kept))
-        self._groups[kept] = ensemble.groups()
+        self._groups[kept] = ensemble.groups
         self._errors = [self._sizes(column) for column in held_predictions(ensemble, self._held).T]
 
     def tensor(self) -> Mapped:
@@ -66,12 +71,12 @@ class Outcome:
 
     def calibration(self) -> Calibration:
         """The held-out errors behind intervals."""
-        ensemble, hints, wider = self.ensemble, self.mixture.hints, None
+        ensemble, hints, wider = self.ensemble, self._hints, None
         if ensemble.depths is not None and hints:
             (depth, alone), tested = ensemble.depths, self._tested_depth(_FEWEST_DEEP)
             hints = (*as_hints(depth.clip(max=tested), alone), *hints)
             wider = widening(ensemble.grid(ensemble.obs), ensemble.depth_modes, depth, tested)
-        return calibration_from(
+        found = calibration_from(
             self._pilot.values_at,
             self._train,
             self._held,
@@ -84,6 +89,11 @@ class Outcome:
             self._groups,
             wider,
         )
+        if ensemble.depths is None or len(ensemble.depth_modes) > 1 or not ensemble.imitating.any():
+            return found
+        grid, seen = ensemble.grid(ensemble.obs), ~np.isnan(ensemble.grid(ensemble.train))
+        at = ensemble.held.indices[ensemble.imitating]
+        return found.scaled(1.0, calmness(grid, seen, at, *ensemble.depth_modes))
 
     def _sizes(self, predicted: np.ndarray) -> tuple[float, float]:
         """The RMSE on the data's scale, and in standard units if those are more than a factor."""
@@ -106,7 +116,7 @@ class Outcome:
         ensemble = self.ensemble
         if ensemble.depths is None:
             return 0.0
-        depth, gaps = ensemble.depths[0], np.isnan(ensemble.grid(ensemble.obs)) & ensemble.domain
+        depth, gaps = ensemble.depths[0], ensemble.gaps()
         return float(np.sum(depth[gaps] > self._tested_depth()) / max(gaps.sum(), 1))
 
     def report(self) -> AutoReport:
@@ -145,6 +155,27 @@ class Outcome:
             too_deep=self._too_deep(),
             periods=tuple(season.cycle.name for season in ensemble.seasons),
         )
+
+
+def mean_of_trials(outcomes: Sequence[Outcome]) -> tuple[Mapped, Calibration]:
+    """The mean model, with the first one's intervals at the mean width that all the trials give.
+
+    A mean's squared error is that of its parts less their variance, which narrows the intervals.
+    """
+    first, calibrations = outcomes[0], [outcome.calibration() for outcome in outcomes]
+    if len(outcomes) == 1:
+        return first.tensor(), calibrations[0]
+    parts = np.array([outcome.mixture.blend().expand() for outcome in outcomes])
+    mean, at = DenseTensor(parts.mean(axis=0)), np.argwhere(first.ensemble.gaps())
+    at, factor = at[:: 1 + len(at) // _COMPARED_GAPS], 1.0
+    values = mean.values_at(at)
+    reaches = np.array([each.reach(mean.values_at, at, values, _LEVEL) for each in calibrations])
+    if len(at) and np.all((reaches > 0) & np.isfinite(reaches)):
+        usual = np.exp(np.log(reaches).mean(axis=0))
+        shares = parts.var(axis=0)[tuple(at.T)] / (usual / _DEVIATIONS) ** 2
+        left = 1 - shares.clip(max=_MOST_AVERAGED).mean()
+        factor = float(np.exp(np.log(usual / reaches[0]).mean()) * np.sqrt(left))
+    return first.units.restore(mean), calibrations[0].scaled(factor, factor)
 
 
 def squared_loss(predicted: np.ndarray, obs: Observations) -> float:

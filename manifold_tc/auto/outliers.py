@@ -44,6 +44,7 @@ _MOST_VARIABLES = 64  # among which such a value may be one variable's alone
 _MOST_FLAGGED = 0.3  # of the entries; more are the data, not errors in them
 _CLUSTERING = 0.1  # the excess chance that a suspect follows another
 _PLAIN_REACH = 1.1  # times the least error: a worse plain fit drops out of later passes
+_LINEAR_REACH = 1.25  # outliers bring all errors closer, so a regression further behind is no help
 _PLAIN_PASSES = 3  # an outlier makes its neighbours look wrong until it is left out
 # Whether to ignore them: the share of the absolute error that is gained, and standard errors.
 _STEADY = (0.02, 0.98)
@@ -114,8 +115,9 @@ def _flagged(ensemble: Ensemble, fitted: np.ndarray, held: np.ndarray) -> np.nda
 def _far(obs: Observations, fitted: np.ndarray, held: np.ndarray) -> np.ndarray:
     """The entries far from a fit, for the noise level of their slices and fitted value."""
     sizes = np.abs(obs.values - fitted) + _TINY
-    _, numbers, counts = np.unique(obs.values, return_inverse=True, return_counts=True)
-    telling = counts[numbers] < _PILE * len(obs) / min(*obs.shape, _MOST_VARIABLES)
+    values, counts = np.unique(obs.values, return_counts=True)
+    piles = values[counts >= _PILE * len(obs) / min(*obs.shape, _MOST_VARIABLES)]
+    telling = ~np.isin(obs.values, piles)
     if not held[telling].any():
         return np.zeros(len(obs), bool)
     levels = np.searchsorted(np.quantile(fitted, _LEVELS), fitted)
@@ -143,7 +145,9 @@ def _plain_fit(ensemble: Ensemble, held: np.ndarray) -> np.ndarray:
     )
     fitted = np.broadcast_to(middle, obs.shape)[at]
     fills: list[Filler] = [lambda grid: np.broadcast_to(known_mean(grid, others), obs.shape)]
-    fills += [] if columns is None else [regression(columns)]
+    linear = ensemble.find(Kind.REGRESSION)
+    if columns is not None and linear and linear.error < _LINEAR_REACH * ensemble.best.error:
+        fills.append(regression(columns))
     fills += [partial(straight_lines, mode=along) for along in ensemble.ordered]
     for _ in range(_PLAIN_PASSES):
         grid = ensemble.grid(take(obs, ~_flagged(ensemble, fitted, held)))

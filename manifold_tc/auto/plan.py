@@ -6,6 +6,8 @@ held-out errors decide, never a clock, unless the caller has set a time limit.
 
 from __future__ import annotations
 
+from functools import partial
+
 import numpy as np
 
 from .anchors import choose_anchor
@@ -28,10 +30,11 @@ from .members.kriging import FAR_BEHIND, kriging_members, suits_kriging
 from .members.markov import markov_members, plane_of, steered_members
 from .members.matches import match_member
 from .members.matrix_factors import factor_members, is_small_matrix
-from .members.neighbors import LAGGED, neighbor_member, sample_mode
+from .members.neighbors import neighbor_member, sample_mode
 from .members.partners import partner_member, suits_partners
 from .members.probit import probit_member
 from .members.regression import column_mode, regression_members
+from .members.rooted import rooted_member
 from .members.seasonal import seasonal_members
 from .members.square_roots import root_member
 from .members.tt import train_member
@@ -56,9 +59,12 @@ _UNEVEN_FEWEST, _UNEVEN_MOST = 20_000, 500_000
 _MOST_PLAIN_CELLS = 20_000_000  # the plain members hold several dense arrays
 _OUTAGES, _SCOUT_RANK, _SCOUT_REACH = 0.5, 7, 1.2  # of the gaps; a rank; times the best error
 _FEWEST_SCOUTED = 30_000  # entries; with fewer, the full chain is quick
+_SCOUT_EFFORT = 0.4  # of the sweeps: enough to tell whether low rank comes near
 _SCOUT_GAIN = 0.85  # of the error of simple means: a scout that gains less has found no low rank
 _FOREST_REACH = 1.75  # times the best error: trees mend a column regression no further
 _RELATIVE = (Kind.RELATIVE_SMOOTH_KRIGING, Kind.RELATIVE_LEARNT_KRIGING)
+_KRIGED = (Kind.FOLDED_KRIGING, Kind.SMOOTH_KRIGING, Kind.LEARNT_KRIGING, *_RELATIVE)
+_ROOTS_REACH = 1.15  # times the best error: square roots make up no more
 
 
 def first_members(ensemble: Ensemble) -> Work:
@@ -70,7 +76,8 @@ def first_members(ensemble: Ensemble) -> Work:
     yield from ensemble.stage("a tensor train", _MAJOR_TIME, train_member(ensemble))
     share = _BEFORE_KRIGING_TIME if suits_kriging(ensemble) else _FIRST_TIME
     rank = affordable_rank(ensemble.train)
-    work = bayesian_cp_member(ensemble, min(rank, _SCOUT_RANK) if _has_outages(ensemble) else rank)
+    scouts = rank > _SCOUT_RANK and _has_outages(ensemble)
+    work = bayesian_cp_member(ensemble, *((_SCOUT_RANK, _SCOUT_EFFORT) if scouts else (rank,)))
     yield from ensemble.stage("low-rank models", share, work)
     yield from _tucker(ensemble)
 
@@ -108,8 +115,10 @@ def other_members(ensemble: Ensemble, counts: bool) -> Work:
         levels = relative_levels(ensemble.train, ensemble.zero.item())
     if ensemble.is_dense:
         yield from _series_and_fields(ensemble, levels)
-    if ensemble.ordered:
+    # Folded kriging learns nearly all that the plain one does, so large data afford only one.
+    if ensemble.ordered and (ensemble.is_small or ensemble.find(Kind.FOLDED_KRIGING) is None):
         yield from _kriging(ensemble, levels)
+    yield from _kriging_of_roots(ensemble, levels)
     if (plane := plane_of(ensemble)) is not None:
         yield from stage("following edges", _MAJOR_TIME, steered_members(ensemble, plane))
     yield from _full_chain(ensemble, rank)
@@ -154,7 +163,7 @@ def _tables(ensemble: Ensemble) -> Work:
         yield from ensemble.stage("forests", _MAJOR_TIME, partner_member(ensemble))
     if ensemble.find(Kind.MARKOV) is None and (mode := sample_mode(ensemble)) is not None:
         yield from ensemble.stage("neighbours", _MINOR_TIME, neighbor_member(ensemble, mode))
-        if (local := ensemble.find(Kind.NEIGHBORS)) is not None and local.setting != LAGGED:
+        if ensemble.find(Kind.NEIGHBORS) is not None:
             yield from ensemble.stage("matching rows", _MINOR_TIME, match_member(ensemble, mode))
 
 
@@ -179,6 +188,21 @@ def _kriging(ensemble: Ensemble, levels: np.ndarray | None) -> Work:
         kriged = [error for m, error in scattered.items() if m.kind in _RELATIVE]
         if min(kriged, default=0.0) > FAR_BEHIND * min(scattered.values()):  # the levels misled
             yield from ensemble.stage("kriging", _MAJOR_TIME, kriging_members(ensemble))
+
+
+def _kriging_of_roots(ensemble: Ensemble, levels: np.ndarray | None) -> Work:
+    """One kriging again, if it is near the best member. A folded one gains the most."""
+    roots, time, bar = ensemble.roots, ensemble.time, _ROOTS_REACH * ensemble.best.error
+    near = [member for member in ensemble.members if member.kind in _KRIGED and member.error < bar]
+    if roots is None or time is None or not near:
+        return
+    rival = min(near, key=lambda member: (member.kind is not Kind.FOLDED_KRIGING, member.error))
+    levels = None if levels is None else np.sqrt(levels)
+    members = partial(kriging_members, levels=levels)
+    if rival.kind is Kind.FOLDED_KRIGING:
+        members = partial(folded_members, time=time, levels=levels)
+    work = rooted_member(ensemble, roots, rival, members)
+    yield from ensemble.stage("square roots", _MINOR_TIME, work)
 
 
 def _higher_ranks(ensemble: Ensemble) -> Work:

@@ -16,13 +16,13 @@ from ..methods.base import Fit, as_method
 from ..methods.search import resolve
 from ..solvers.driver import Control, Step, Steps, drive
 from ..solvers.status import Record, Status
-from ..tensors.blend import DenseTensor, Mapped, Reordered
+from ..tensors.blend import Reordered
 from ..terms.losses import Logistic
 from .coordinates import sort_modes
 from .ensemble import Work
 from .intervals import calibrate
 from .method import Auto
-from .outcome import Outcome, squared_loss
+from .outcome import Outcome, mean_of_trials, squared_loss
 from .start import better_of
 from .trial import Trial
 
@@ -108,17 +108,10 @@ class _Search:
             if not again.hurried:
                 self.repeats.append(again.outcome())
 
-    def _mean_of_trials(self) -> Mapped:
-        outcome = self.first.outcome()
-        if not self.repeats:
-            return outcome.tensor()
-        parts = [trial.mixture.blend().expand() for trial in (outcome, *self.repeats)]
-        return outcome.units.restore(DenseTensor(np.mean(parts, axis=0)))
-
     def result(self, status: Status, history: tuple[Record, ...]) -> Fit:
         """The blend of the members as they stand, with its report and calibration."""
         obs, outcome = self.obs, self.first.outcome()
-        tensor, report = self._mean_of_trials(), outcome.report()
+        (tensor, calibration), report = mean_of_trials([outcome, *self.repeats]), outcome.report()
         objective = squared_loss(tensor.values_at(obs.indices), obs)
         ranked = [share for share in report.path if share.rank is not None and share.weight]
         rank = max(ranked, key=lambda share: share.weight).rank if ranked else None
@@ -142,6 +135,6 @@ class _Search:
             history,
             rank=rank,
             report=replace(report, sorted_modes=moved, trials=1 + len(self.repeats)),
-            calibration=replace(outcome.calibration(), positions=self.positions),
+            calibration=replace(calibration, positions=self.positions),
             notes=notes,
         )

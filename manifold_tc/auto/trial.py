@@ -40,7 +40,7 @@ class Trial:
         if len(obs) > 1:
             self.held, self.imitating = imitate_gaps(obs, control.seed)
         self.trusted: np.ndarray = np.ones(len(obs), bool) if earlier is None else earlier.trusted
-        self._units = None if earlier is None else earlier.ensemble.units
+        self._earlier = None if earlier is None else earlier.ensemble
         self._passes, self._hurried = _OUTLIER_PASSES * (earlier is None), False
         self.ensemble: Ensemble = self._new_ensemble(self.trusted, self.held)
         self._outcome: Outcome | None = None
@@ -53,7 +53,7 @@ class Trial:
     def _new_ensemble(self, trusted: np.ndarray, held: np.ndarray) -> Ensemble:
         obs = self.obs if trusted.all() else take(self.obs, trusted)
         split = held[trusted], self.imitating[trusted]
-        ensemble = Ensemble(obs, *split, find_holes(self.obs), self.control, self._units)
+        ensemble = Ensemble(obs, *split, find_holes(self.obs), self.control, self._earlier)
         if (ordered := self.method._ordered_modes(obs)) is None:
             ensemble.detects_order = True
             ordered = tuple(sorted({*dated_modes(obs.axes), *find_ordered(ensemble.obs)}))
@@ -95,7 +95,7 @@ class Trial:
         bases = [base for member in used for base in member.bases]
         used = [member for member in ensemble.members if member in used or member in bases]
         small = ensemble.cells <= _MOST_CELLS_TOGETHER
-        together = [member for member in used if small and member.serial and not member.bases]
+        together = [m for m in used if small and m.serial and not (m.bases or m.follows)]
         groups = [together, *([member] for member in used if member not in together)]
         self.control.progress.expect(left := len(used), "models")
         for group in filter(None, groups):

@@ -69,6 +69,11 @@ class Units:
         """The same entries, with standard values."""
         return with_values(obs, self.to_standard(obs.values, obs.indices))
 
+    @property
+    def zero(self) -> np.ndarray:
+        """The standard value of a 0 in the data."""
+        return -self.centre / self.scale
+
     def restore(self, tensor: FactoredTensor, clip: bool = True) -> Mapped:
         """A model of the standard values, on the data's scale."""
         bounds = (self.lower, self.upper) if clip else (-math.inf, math.inf)

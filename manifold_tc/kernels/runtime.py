@@ -37,6 +37,8 @@ THREADS_VARIABLE = "MANIFOLD_TC_THREADS"
 
 # Waking a thread costs some 50 microseconds, so a chunk must hold several times that.
 _CHUNK_FLOPS = 1_000_000
+# Threads that work on smaller arrays mostly wait for the GIL, and take twice as long as one.
+_FEWEST_CELLS = 40_000
 
 
 _PACKAGE = Path(__file__).parents[1]
@@ -209,6 +211,15 @@ def run_tasks(
             if not future.cancel():
                 future.result()
     return [results[number] for number in range(len(tasks))]
+
+
+def run_array_tasks(
+    function: Callable[[Unpack[Args]], T], tasks: Sequence[tuple[Unpack[Args]]], cells: int
+) -> list[T]:
+    """`run_tasks` for NumPy code on arrays of so many `cells`. Small ones stay on this thread."""
+    if cells < _FEWEST_CELLS:
+        return [function(*task) for task in tasks]
+    return run_tasks(function, tasks)
 
 
 def run_chunks(

@@ -17,7 +17,8 @@ from ..dynamics import Autoregression, Settings
 from ..ensemble import Ensemble, Member, Work
 from ..grids import Filler, known_mean, known_spread, slices_as_rows
 from ..kinds import Kind
-from .dense import Warp, dense_member, nominate_warp
+from ..warps import Warp, nominate_roots
+from .dense import dense_member
 from .interpolation import straight_lines
 from .seasonal import seasonal_part
 
@@ -112,7 +113,7 @@ def _changes(ensemble: Ensemble, time: int, best: list[_Variant]) -> Iterator[_V
         yield settled(lags=tuple(sorted(lags.union(best[0].settings.lags))))
     if _slots(ensemble, time) is not None:
         yield replace(best[0], lattice=True)
-    if (warp := nominate_warp(ensemble, logarithms=False)) is not None:
+    if (warp := nominate_roots(ensemble.grid(ensemble.obs), ensemble.units)) is not None:
         yield replace(best[0], warp=warp)
     yield settled(volatility=_VOLATILITY)
     if _variables(ensemble, time) is not None:
@@ -120,32 +121,48 @@ def _changes(ensemble: Ensemble, time: int, best: list[_Variant]) -> Iterator[_V
         yield settled(ridge=ridge * _RIDGE_STEP)
         if best[0].settings.ridge > ridge:
             yield settled(ridge=ridge * _RIDGE_STEP**2)
-    if ensemble.seasons:
-        yield replace(best[0], adjusted=False)
 
 
 def autoregression_members(ensemble: Ensemble, time: int) -> Work:
-    """Add the best variant, and one that keeps the seasons in, if there are any."""
+    """Add the best variant, and one that keeps the seasons in, unless they dominate."""
 
     def tried(variant: _Variant) -> Member | None:
         kind = Kind.SEASONAL_AUTOREGRESSION if variant.adjusted else Kind.AUTOREGRESSION
         with suppress(np.linalg.LinAlgError):
             rough, careful = (_filler(ensemble, time, variant, flag) for flag in (True, False))
-            return dense_member(ensemble, kind, rough, variant.name, careful)
+            member = dense_member(ensemble, kind, rough, variant.name, careful)
+            member.quick = ensemble.is_small
+            return member
         return None
 
-    best = [_Variant(Settings(), adjusted=bool(ensemble.seasons))]
+    first = _Variant(Settings(), adjusted=bool(ensemble.seasons))
+    found = ensemble.settings.get(Kind.AUTOREGRESSION)
+    best = [first if found is None else replace(found, adjusted=first.adjusted)]
     if (leader := tried(best[0])) is None:
         return
-    ensemble.add(leader)
+    ensemble.keep(leader)
     yield
-    for count, variant in enumerate(_changes(ensemble, time, best)):
-        behind = count > 2 and leader.error > _FAR_BEHIND * ensemble.best.error
-        if behind or ensemble.cells > _SEARCHED_CELLS or ensemble.out_of_time():
+    if ensemble.cells > _SEARCHED_CELLS:
+        return
+    for count, variant in enumerate(_changes(ensemble, time, best) if found is None else ()):
+        if ensemble.out_of_time() or (count > 2 and _is_behind(leader, ensemble.best)):
             return
-        member = tried(variant)
-        if member is not None and ensemble.clearly_beats(member, leader, _CLEAR):
-            best[0], leader = variant, member
-        if member is not None and (member is leader or member.kind is not leader.kind):
-            ensemble.add(member)
+        if (member := tried(variant)) is not None:
+            telling = member.error < leader.error and not _is_behind(member, ensemble.best)
+            if telling and variant.warp is not best[0].warp:
+                ensemble.roots = variant.warp
+            if ensemble.clearly_beats(member, leader, _CLEAR):
+                best[0], leader = variant, member
+                ensemble.keep(member)
         yield
+    ensemble.settings[Kind.AUTOREGRESSION] = best[0]
+    lines, seasonal = map(ensemble.find, (Kind.INTERPOLATION, Kind.SEASONAL_INTERPOLATION))
+    if seasonal is None or (lines is not None and _is_behind(lines, seasonal)):
+        return
+    if not ensemble.out_of_time() and (member := tried(replace(best[0], adjusted=False))):
+        ensemble.keep(member)
+        yield
+
+
+def _is_behind(member: Member, rival: Member) -> bool:
+    return member.error > _FAR_BEHIND * rival.error

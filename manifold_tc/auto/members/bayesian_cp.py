@@ -28,9 +28,9 @@ _SPECTRUM_DRAWS = 6  # enough to average out some noise, and few enough to decom
 _TINY = 1e-150  # keeps singular values positive
 
 
-def bayesian_cp_member(ensemble: Ensemble, rank: int) -> Work:
+def bayesian_cp_member(ensemble: Ensemble, rank: int, effort: float = 1.0) -> Work:
     """Add the plain chain. Components that the data do not need fade, so `rank` is a bound."""
-    return sampled_member(ensemble, Kind.BAYESIAN_CP, rank)
+    return sampled_member(ensemble, Kind.BAYESIAN_CP, rank, effort=effort)
 
 
 def affordable_rank(obs: Observations) -> int:

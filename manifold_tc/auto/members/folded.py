@@ -13,9 +13,8 @@ import numpy as np
 
 from ...data.axes import Axes
 from ...data.observations import Observations, trusted
-from ...tensors.blend import DenseTensor
 from ..cycles import Season
-from ..ensemble import Ensemble, Member, Work
+from ..ensemble import Ensemble, Work
 from ..kinds import Kind
 from .kriging import kriging_members, suits_kriging
 
@@ -77,12 +76,6 @@ def folded_members(ensemble: Ensemble, time: int, levels: np.ndarray | None) -> 
     else:
         levels = None
 
-    def refit(member: Member) -> Work:
-        view.deadline = ensemble.deadline
-        yield from view.refit(inner)
-        ensemble.hurried |= view.hurried
-        member.tensor = DenseTensor(inner.tensor.expand()[at])
-
     if not suits_kriging(view):
         return
     earlier = len(view.members)
@@ -90,6 +83,6 @@ def folded_members(ensemble: Ensemble, time: int, levels: np.ndarray | None) -> 
     ensemble.hurried |= view.hurried
     if added := view.members[earlier:]:
         inner = min(added, key=lambda member: member.error)
-        tensor = DenseTensor(inner.tensor.expand()[at])
-        setting = " x ".join(map(str, view.obs.shape))
-        ensemble.add(Member(Kind.FOLDED_KRIGING, tensor, refit, None, setting, serial=True))
+        member = ensemble.as_ours(view, inner, lambda values: values[at])
+        member.kind, member.setting = Kind.FOLDED_KRIGING, " x ".join(map(str, view.obs.shape))
+        ensemble.keep(member)

@@ -34,7 +34,7 @@ _RELEARN, _REFIT_ROUNDS = 0.5, 2  # at this share the refit learns again, for a 
 _REFIT_CARE = 5.0  # the refit is returned, so it is solved this much closer than a trial
 # Rounds of learning trade accuracy for time. With no order, smooth kernels have little to learn.
 _ROUNDS, _SMOOTH_ROUNDS, _UNORDERED_ROUNDS = 8, 6, 2
-_SMALL_CELLS, _QUICK_CELLS = 20_000, 100_000  # learning again costs little; so does a refit
+_SMALL_CELLS = 20_000  # learning again costs little
 _LOCAL = 1.15  # a Markov field within this factor of the best leaves no covariance worth learning
 _LARGE_CELLS, _LARGE_ROUNDS = 3_000_000, 4
 
@@ -131,9 +131,8 @@ def kriging_members(
                 member.tensor = with_trend(problem.tensor(point), latest)
             yield
 
-        quick = ensemble.cells <= _QUICK_CELLS
         tensor = with_trend(learnt.tensor, trend)
-        return Member(kind, tensor, refit, quick=quick, serial=True, bases=bases)
+        return Member(kind, tensor, refit, quick=ensemble.is_small, serial=True, bases=bases)
 
     def score(learnt: Round) -> float:
         return ensemble.score(with_trend(learnt.tensor, trend))

@@ -16,12 +16,11 @@ from ...tensors.blend import DenseTensor
 from ...tensors.dense import fold, unfold
 from ..ensemble import Ensemble, Member, Work
 from ..kinds import Kind
+from ..mixture import blend_so_far
 from ..nearness import from_neighbors
 
-#: The setting of a member that also looks one step back and ahead.
-LAGGED = "with the steps on either side"
 # More neighbours give a steadier regression, but a less local one. Wide rows can afford fewer.
-_NEIGHBORS, _LAGGED_NEIGHBORS, _WIDE_NEIGHBORS, _NARROW = 64, 120, 40, 60
+_NEIGHBORS, _LAGGED_NEIGHBORS, _WIDE_NEIGHBORS, _NARROW = 64, 160, 40, 60
 _RANK_OFFSET = 3.0  # the k-th nearest weighs 1 / (k + this), so that none dominates
 _RIDGES = (0.05, 0.3, 1.5, 8.0)  # relative to the neighbours' variance; held-out entries choose
 _TINY = 1e-6  # keeps the ridge positive among identical neighbours
@@ -90,7 +89,7 @@ class _Pass(NamedTuple):
 
 def neighbor_member(ensemble: Ensemble, mode: int) -> Work:
     """Add the regression for the slices of `mode`, starting from the blend so far."""
-    start = ensemble.blend_so_far()
+    start = blend_so_far(ensemble)
 
     def tried(estimate: np.ndarray, ridges: Sequence[float], lagged: bool) -> Iterator[_Pass]:
         found = regress_on_neighbors(ensemble.train, estimate, mode, ridges, lagged)
@@ -105,12 +104,12 @@ def neighbor_member(ensemble: Ensemble, mode: int) -> Work:
                 yield
             member.tensor = DenseTensor(values)
 
-        return Member(Kind.NEIGHBORS, chosen.fit, refit, setting=LAGGED * chosen.lagged)
+        kind = Kind.LAGGED_NEIGHBORS if chosen.lagged else Kind.NEIGHBORS
+        return Member(kind, chosen.fit, refit, follows=True)
 
     narrow = mode == ensemble.time and 3 * ensemble.cells <= _NARROW * ensemble.obs.shape[mode]
-    trials = [
-        each for lagged in (False, True)[: 1 + narrow] for each in tried(start(), _RIDGES, lagged)
-    ]
+    first, lags = start(), (False, True)[: 1 + narrow]
+    trials = [each for lagged in lags for each in tried(first, _RIDGES, lagged)]
     least = math.inf
     for done in range(_PASSES):
         best = min(trials, key=lambda trial: trial.error)

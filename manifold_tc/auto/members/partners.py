@@ -15,6 +15,7 @@ from ...kernels.runtime import run_tasks
 from ..ensemble import Ensemble, Work
 from ..grids import known_spread
 from ..kinds import Kind
+from ..mixture import blend_so_far
 from ..trees import bend
 from .dense import add_dense
 from .interpolation import nearest_known
@@ -108,7 +109,7 @@ def from_partners(
 
 def partner_member(ensemble: Ensemble) -> Work:
     """Add the forests, starting from the blend so far."""
-    mode, start = _row_mode(ensemble), ensemble.blend_so_far()
+    mode, start = _row_mode(ensemble), blend_so_far(ensemble)
     series, seed = ensemble.time is not None, ensemble.control.seed
 
     def fill(grid: np.ndarray) -> np.ndarray:
@@ -116,5 +117,5 @@ def partner_member(ensemble: Ensemble) -> Work:
         values = from_partners(table, estimate, series, seed, ensemble.out_of_time)
         return np.ascontiguousarray(np.moveaxis(values, 0, mode))
 
-    add_dense(ensemble, Kind.PARTNERS, fill).serial = False  # it waits for the others' refits
+    add_dense(ensemble, Kind.PARTNERS, fill).follows = True
     yield

@@ -13,7 +13,8 @@ import numpy as np
 from ..ensemble import Ensemble, Work
 from ..grids import Filler, known_mean, known_spread, slices_as_columns
 from ..kinds import Kind
-from .dense import add_dense, nominate_warp
+from ..warps import nominate_powers
+from .dense import add_dense
 
 _WIDEST = 100  # columns; each row costs the cube of its gaps
 _NARROW, _LEAST_OBSERVED = 32, 0.2  # wider rows that are nearly all gaps cost much and tell little
@@ -124,7 +125,8 @@ def regression_members(ensemble: Ensemble, mode: int) -> Work:
     for ridge in _RIDGES[: 1 + few]:
         errors.append(add_dense(ensemble, Kind.REGRESSION, regression(mode, ridge)).error)
         yield
-    if not ensemble.out_of_time() and (warp := nominate_warp(ensemble, logarithms=True)):
+    warp = nominate_powers(ensemble.grid(ensemble.obs), ensemble.units)
+    if warp is not None and not ensemble.out_of_time():
         fill = warp.around(regression(mode, _RIDGES[int(np.argmin(errors))]))
         add_dense(ensemble, Kind.WARPED_REGRESSION, fill, warp.name)
         yield

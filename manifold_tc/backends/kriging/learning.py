@@ -14,7 +14,7 @@ import numpy as np
 
 from ...data.entries import moments
 from ...data.observations import Observations, with_values
-from ...kernels.runtime import run_tasks
+from ...kernels.runtime import run_array_tasks
 from ...tensors.blend import DenseTensor
 from .covariance import Covariance, hats, transform
 from .mode_covariances import mode_covariance
@@ -97,7 +97,7 @@ class CovarianceLearner:
             (problem, problem.point_near(self._fitted), None, deadline),
             (problem, root * problem.to_spectrum(self._simulated), targets, deadline),
         ]
-        real, simulated = run_tasks(solve_roughly, tasks)
+        real, simulated = run_array_tasks(solve_roughly, tasks, self._draw.size)
         self._fitted = problem.tensor(real).values
         self._simulated = problem.from_spectrum(simulated) / root
         self._solved = (problem, real / root, simulated / root, targets / root)

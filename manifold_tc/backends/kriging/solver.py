@@ -66,8 +66,8 @@ def solve_roughly(
     # The sparser the entries, the more the preconditioner understates the excess.
     tol = math.sqrt(excess * len(problem.targets) / point.size)
     # Wide holes converge slowly, and the next round of learning goes on from here anyway.
-    work = 4e7 if problem.patchy and care == 1 else 2e8
-    limit = int(np.clip(work / point.size, 60, 250))
+    work, fewest = (2.4e7, 40) if problem.patchy and care == 1 else (2e8, 60)
+    limit = int(np.clip(work / point.size, fewest, 250))
     for count, step in enumerate(kriging_steps(problem, point, targets)):
         point = step.point
         if (count >= 3 and step.error <= tol) or count == limit or time.monotonic() > deadline:
