@@ -11,11 +11,14 @@ import pytest
 import manifold_tc as mtc
 from manifold_tc.auto.ensemble import Ensemble, Member
 from manifold_tc.auto.kinds import Kind
+from manifold_tc.auto.members.dense import add_dense
 from manifold_tc.auto.members.means import add_simple_means
 from manifold_tc.auto.members.partners import partner_member
+from manifold_tc.auto.members.rooted import rooted_member
 from manifold_tc.auto.plan import _variants
 from manifold_tc.auto.scaling import choose_units
 from manifold_tc.auto.spread import constant_spread
+from manifold_tc.auto.warps import nominate_roots
 from manifold_tc.data.holes import find_holes
 from manifold_tc.solvers.driver import Control
 from manifold_tc.tensors.blend import DenseTensor
@@ -101,3 +104,29 @@ def test_the_slices_of_a_plain_low_rank_tensor_share_one_unit():
     assert choose_units(obs, held).mode is None
     apart = mtc.Observations(obs.indices, obs.values * 10.0 ** (obs.indices[:, 2] % 4), obs.shape)
     assert choose_units(apart, held).mode == 2
+
+
+def test_a_model_of_square_roots_replaces_its_rival_on_the_original_scale():
+    rng = np.random.default_rng(0)
+    roots = rng.exponential(2, (60, 1)) + rng.uniform(1, 2, 40)
+    ensemble = ensemble_of(roots**2)
+    add_simple_means(ensemble)
+    rival = add_dense(ensemble, Kind.FOLDED_KRIGING, lambda grid: np.zeros(grid.shape))
+
+    def additive(view):
+        def fill(grid):
+            rows = np.zeros((60, 1))
+            for _ in range(20):
+                columns = np.nanmean(grid - rows, axis=0)
+                rows = np.nanmean(grid - columns, axis=1, keepdims=True)
+            return rows + columns
+
+        add_dense(view, Kind.SMOOTH_KRIGING, fill)
+        yield
+
+    warp = nominate_roots(ensemble.grid(ensemble.obs), ensemble.units)
+    list(rooted_member(ensemble, warp, rival, additive))
+    member = ensemble.find(Kind.FOLDED_KRIGING)
+    list(ensemble.refit(member))
+    assert member.setting == "square roots"
+    np.testing.assert_allclose(ensemble.units.restore(member.tensor).expand(), roots**2, rtol=0.01)

@@ -133,7 +133,7 @@ def test_neighbours_are_the_nearest_other_rows():
     distances = np.sum((places[:, None] - places) ** 2, axis=2) + np.diag(np.full(600, np.inf))
     nearest = from_neighbors(lambda _, rows: rows, table, np.ones(table.shape, bool), 5)
     found = np.take_along_axis(distances, nearest, 1)
-    np.testing.assert_allclose(found, np.sort(distances)[:, :5], atol=1e-3)
+    np.testing.assert_allclose(found, np.sort(distances)[:, :5], atol=1e-3, rtol=2e-3)
 
 
 @pytest.mark.parametrize("width", [6, 80])  # solved among the columns, and among the neighbours

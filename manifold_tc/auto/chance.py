@@ -11,8 +11,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .grids import known_mean
-from .members.interpolation import nearest_known
+from .grids import known_mean, nearest_known
 
 _FEWEST = 2.0  # degrees of freedom; with fewer, an interval would have no useful bound
 _CAP = 0.9  # the quantile at which errors are capped, so that a few giants do not count as all

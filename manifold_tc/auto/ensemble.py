@@ -3,13 +3,10 @@
 from __future__ import annotations
 
 import math
-import threading
 import time
-from collections.abc import Callable, Generator, Sequence
-from contextlib import ExitStack, closing
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -17,7 +14,6 @@ import numpy as np
 from ..data.holes import Holes
 from ..data.observations import Observations, take
 from ..data.ordering import time_mode
-from ..kernels.runtime import run_array_tasks
 from ..solvers.driver import Control
 from ..tensors.blend import Blend, DenseTensor
 from ..tensors.factored import FactoredTensor, Rank
@@ -29,9 +25,7 @@ from .scaling import choose_units
 from .stacking import stack
 from .units import Units
 from .warps import Warp
-
-#: Work that pauses after each iteration, so that the driver can report it or stop it.
-Work = Generator[None, None, None]
+from .work import Work, side_by_side
 
 #: A held-out error below this, in standard deviations of the data, counts as none.
 EXACT = 1e-6
@@ -60,23 +54,6 @@ class Member:
     serial: bool = False  # whether a refit leaves cores free, and so may run beside others
     follows: bool = False  # whether it starts from the blend, and so is refitted after the rest
     bases: Sequence[Member] = ()  # the members that this one corrects
-
-
-class _SharedWork:
-    """Work that one thread may close while another is advancing it, as after Ctrl-C."""
-
-    def __init__(self, work: Work) -> None:
-        self._work, self._lock = work, threading.RLock()
-
-    def advance(self) -> bool:
-        """Do one iteration. False once the work has ended."""
-        with self._lock:
-            return next(self._work, True) is None
-
-    def close(self) -> None:
-        """Wait for the iteration in hand, and end the work."""
-        with self._lock:
-            self._work.close()
 
 
 class Ensemble:
@@ -223,12 +200,7 @@ class Ensemble:
 
     def refit_together(self, members: Sequence[Member]) -> Work:
         """Refit members that do not depend on each other, each on a thread."""
-        with ExitStack() as works:
-            running = [works.enter_context(closing(_SharedWork(self.refit(m)))) for m in members]
-            while running:
-                going = run_array_tasks(_SharedWork.advance, [(w,) for w in running], self.cells)
-                running = list(compress(running, going))
-                yield
+        return side_by_side([self.refit(member) for member in members], self.cells)
 
     def find(self, kind: Kind) -> Member | None:
         """The member of that kind, if there is one."""

@@ -23,6 +23,17 @@ def known_spread(values: np.ndarray, axis: int | tuple[int, ...] | None) -> np.n
     return np.where(spread > 1e-9, spread, 1.0)
 
 
+def nearest_known(known: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Along the last axis, the known positions before and after each one: -1 and n for none."""
+    size = known.shape[-1]
+    places = np.arange(size, dtype=np.int32)
+    before, after = np.full(known.shape, -1, np.int32), np.full(known.shape, size, np.int32)
+    before[..., 1:] = np.maximum.accumulate(np.where(known, places, -1), axis=-1)[..., :-1]
+    backwards = np.minimum.accumulate(np.where(known, places, size)[..., ::-1], axis=-1)
+    after[..., :-1] = backwards[..., ::-1][..., 1:]
+    return before, after
+
+
 def slices_as_rows(fill: Filler, mode: int) -> Filler:
     """`fill`, which takes a matrix with a row for each slice of `mode`, for the whole tensor."""
 

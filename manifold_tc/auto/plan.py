@@ -11,7 +11,7 @@ from functools import partial
 import numpy as np
 
 from .anchors import choose_anchor
-from .ensemble import Ensemble, Member, Work
+from .ensemble import Ensemble, Member
 from .kinds import STREAMS, Kind
 from .members.autoregression import autoregression_members, suits_autoregression
 from .members.bayesian_cp import (
@@ -41,6 +41,7 @@ from .members.tt import train_member
 from .members.tucker import searched_tucker_member, tucker_members
 from .members.uneven_noise import has_uneven_noise, uneven_member
 from .units import relative_levels
+from .work import Work
 
 # Under a time limit, each stage gets a share of what is left: more, the likelier it is to lead.
 _FIRST_TIME, _BEFORE_KRIGING_TIME, _KRIGING_TIME = 0.5, 0.2, 0.55

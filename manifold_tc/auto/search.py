@@ -19,12 +19,12 @@ from ..solvers.status import Record, Status
 from ..tensors.blend import Reordered
 from ..terms.losses import Logistic
 from .coordinates import sort_modes
-from .ensemble import Work
 from .intervals import calibrate
 from .method import Auto
 from .outcome import Outcome, mean_of_trials, squared_loss
 from .start import better_of
 from .trial import Trial
+from .work import Work
 
 _SEARCH_TIME = 0.9  # of a time limit. Weighing and calibrating, which cannot stop, get the rest
 # Small data hold out few holes, so chance sways the weights. More trials average that out.

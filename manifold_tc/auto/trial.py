@@ -14,12 +14,13 @@ from ..data.ordering import dated_modes, find_ordered
 from ..solvers.driver import Control
 from ..terms.losses import Poisson
 from ..terms.robust import RobustLoss
-from .ensemble import Ensemble, Work
+from .ensemble import Ensemble
 from .members.means import add_simple_means
 from .method import Auto
 from .outcome import Outcome, held_predictions
 from .outliers import has_heavy_tails, nominate, wins
 from .plan import first_members, other_members
+from .work import Work
 
 _REFIT_TIME = 0.85  # of the time left under a limit
 _OUTLIER_PASSES = 4  # the largest outliers can hide smaller ones, but each pass starts afresh

@@ -14,10 +14,11 @@ import numpy as np
 
 from ..coordinates import uneven_places
 from ..dynamics import Autoregression, Settings
-from ..ensemble import Ensemble, Member, Work
+from ..ensemble import Ensemble, Member
 from ..grids import Filler, known_mean, known_spread, slices_as_rows
 from ..kinds import Kind
 from ..warps import Warp, nominate_roots
+from ..work import Work
 from .dense import dense_member
 from .interpolation import straight_lines
 from .seasonal import seasonal_part

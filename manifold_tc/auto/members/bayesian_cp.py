@@ -13,8 +13,9 @@ import numpy as np
 from ...data.observations import Observations
 from ...tensors.convert import mode_spectrum
 from ...tensors.cp import CPTensor
-from ..ensemble import Ensemble, Member, Work
+from ..ensemble import Ensemble, Member
 from ..kinds import Kind
+from ..work import Work
 from .sampling import sampled_member
 
 _RANKS = (3, 7, 11, 15, 23, 31, 47, 63)  # with the column of values, these fill SIMD vectors

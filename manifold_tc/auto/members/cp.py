@@ -6,9 +6,10 @@ Tried on data of moderate size, if no mode is ordered or the rank is clear.
 from __future__ import annotations
 
 from ...backends.cp.method import CP
-from ..ensemble import Ensemble, Member, Work
+from ..ensemble import Ensemble, Member
 from ..kinds import Kind
 from ..units import Transform
+from ..work import Work
 from .named_method import SHARP, named_member, shifts
 
 _FEWEST_ENTRIES, _FEWEST_PER_SLICE = 20, 3  # with fewer, only a prior can help

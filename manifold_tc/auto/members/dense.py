@@ -7,9 +7,10 @@ gives what the other cells predict, so its residuals are as large as its errors.
 from __future__ import annotations
 
 from ...tensors.blend import DenseTensor
-from ..ensemble import Ensemble, Member, Work
+from ..ensemble import Ensemble, Member
 from ..grids import Filler
 from ..kinds import Kind
+from ..work import Work
 
 
 def dense_member(

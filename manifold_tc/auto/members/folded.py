@@ -14,8 +14,9 @@ import numpy as np
 from ...data.axes import Axes
 from ...data.observations import Observations, trusted
 from ..cycles import Season
-from ..ensemble import Ensemble, Work
+from ..ensemble import Ensemble
 from ..kinds import Kind
+from ..work import Work
 from .kriging import kriging_members, suits_kriging
 
 _MOST_GROWTH = 2.0  # of the cells, by turns and phases that have no time

@@ -12,10 +12,11 @@ from functools import partial
 import numpy as np
 
 from ...kernels.runtime import run_tasks
-from ..ensemble import Ensemble, Work
+from ..ensemble import Ensemble
 from ..grids import slices_as_columns
 from ..kinds import Kind
 from ..trees import bend
+from ..work import Work
 from .dense import add_dense
 from .regression import GaussianRows
 

@@ -10,26 +10,16 @@ from functools import partial
 import numpy as np
 
 from ..coordinates import uneven_places
-from ..ensemble import Ensemble, Work
-from ..grids import known_mean
+from ..ensemble import Ensemble
+from ..grids import known_mean, nearest_known
 from ..kinds import Kind
+from ..work import Work
 from .dense import add_dense
 
 _FIRST_STIFFNESS, _STIFFNESS_STEP, _STIFFNESS_TRIALS = 0.03, 30.0, 4  # in steps³
 _SLACK = (0.03, 1e-7)  # weights of the slope beside the curvature: a spline that levels off, or not
 _SPLINE_REACH = 1.5  # times the best error; straight lines further behind show no smoothness
 _PULL = 1e-9  # towards the fibre's mean, which keeps the system definite
-
-
-def nearest_known(known: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Along the last axis, the known positions before and after each one: -1 and n for none."""
-    size = known.shape[-1]
-    places = np.arange(size, dtype=np.int32)
-    before, after = np.full(known.shape, -1, np.int32), np.full(known.shape, size, np.int32)
-    before[..., 1:] = np.maximum.accumulate(np.where(known, places, -1), axis=-1)[..., :-1]
-    backwards = np.minimum.accumulate(np.where(known, places, size)[..., ::-1], axis=-1)
-    after[..., :-1] = backwards[..., ::-1][..., 1:]
-    return before, after
 
 
 def straight_lines(grid: np.ndarray, mode: int, places: np.ndarray | None = None) -> np.ndarray:

@@ -21,9 +21,10 @@ from ...data.memory import memory_limit
 from ...data.observations import Observations, trusted
 from ...data.ordering import find_ordered
 from ...tensors.blend import DenseTensor
-from ..ensemble import CELLS_PER_ENTRY, Ensemble, Member, Work
+from ..ensemble import CELLS_PER_ENTRY, Ensemble, Member
 from ..kinds import Kind
 from ..units import Transform
+from ..work import Work
 
 FAR_BEHIND = 1.6  # times the least error: more rounds are unlikely to close such a gap
 _BEATS_BASELINE = 0.99  # of its error: above this, nothing has been learnt

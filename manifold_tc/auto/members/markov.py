@@ -7,10 +7,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..ensemble import Ensemble, Member, Work
+from ..ensemble import Ensemble, Member
 from ..fields import Field, fill_scenes, mean_of_others
 from ..grids import Filler
 from ..kinds import Kind
+from ..work import Work
 from .dense import add_dense, dense_member
 
 _SHORTEST_SIDE, _MOST_GAPS, _MOST_IN_SCENE = 8, 2_000_000, 600_000

@@ -8,10 +8,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..ensemble import Ensemble, Work
+from ..ensemble import Ensemble
 from ..grids import slices_as_rows
 from ..kinds import Kind
 from ..nearness import from_neighbors, quantiles
+from ..work import Work
 from .dense import add_dense
 
 _NEIGHBORS, _WIDEST = 100, 32  # wider rows agree too seldom

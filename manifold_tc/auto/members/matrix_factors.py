@@ -9,9 +9,10 @@ from __future__ import annotations
 import numpy as np
 
 from ...tensors.cp import CPTensor
-from ..ensemble import EXACT, Ensemble, Member, Work
+from ..ensemble import EXACT, Ensemble, Member
 from ..grids import known_mean
 from ..kinds import Kind
+from ..work import Work
 from .named_method import LARGEST_OFFSET
 
 _SMALL_CELLS, _NARROW, _ROWS_PER_COLUMN, _LEAST_OBSERVED = 5000, 64, 4, 0.3

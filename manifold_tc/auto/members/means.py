@@ -6,8 +6,9 @@ Always the first member. It is the baseline that the others must beat.
 from __future__ import annotations
 
 from ...tensors.offsets import simple_means
-from ..ensemble import Ensemble, Member, Work
+from ..ensemble import Ensemble, Member
 from ..kinds import Kind
+from ..work import Work
 
 
 def add_simple_means(ensemble: Ensemble) -> None:

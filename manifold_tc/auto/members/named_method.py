@@ -12,9 +12,10 @@ from ...methods.base import Fit, Method
 from ...methods.search import resolve
 from ...solvers.status import Status
 from ...tensors.factored import FactoredTensor
-from ..ensemble import Ensemble, Member, Work
+from ..ensemble import Ensemble, Member
 from ..kinds import Kind
 from ..units import Transform
+from ..work import Work
 
 SHARP = 0.003  # a held-out error that only data of an exact rank allow
 LARGEST_OFFSET = 100  # in standard deviations; a larger one drowns the other components

@@ -14,10 +14,11 @@ import numpy as np
 from ...data.observations import Observations
 from ...tensors.blend import DenseTensor
 from ...tensors.dense import fold, unfold
-from ..ensemble import Ensemble, Member, Work
+from ..ensemble import Ensemble, Member
 from ..kinds import Kind
 from ..mixture import blend_so_far
 from ..nearness import from_neighbors
+from ..work import Work
 
 # More neighbours give a steadier regression, but a less local one. Wide rows can afford fewer.
 _NEIGHBORS, _LAGGED_NEIGHBORS, _WIDE_NEIGHBORS, _NARROW = 64, 160, 40, 60

@@ -12,13 +12,13 @@ from collections.abc import Callable
 import numpy as np
 
 from ...kernels.runtime import run_tasks
-from ..ensemble import Ensemble, Work
-from ..grids import known_spread
+from ..ensemble import Ensemble
+from ..grids import known_spread, nearest_known
 from ..kinds import Kind
 from ..mixture import blend_so_far
 from ..trees import bend
+from ..work import Work
 from .dense import add_dense
-from .interpolation import nearest_known
 
 _PARTNERS, _LAGGED, _LINEAR_PARTNERS = 8, 2, 12
 _TREES, _BAG, _TRIES = 20, 0.8, 6  # few, as there are many columns

@@ -12,9 +12,10 @@ import numpy as np
 from ...tensors.blend import rescaled
 from ...tensors.cp import CPTensor
 from ...tensors.factored import FactoredTensor
-from ..ensemble import Ensemble, Work
+from ..ensemble import Ensemble
 from ..gibbs.chain import Chain
 from ..kinds import Kind
+from ..work import Work
 from .sampling import sampled_member
 
 _EFFORT = 1.5  # a chain with latent scores mixes more slowly

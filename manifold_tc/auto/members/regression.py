@@ -10,10 +10,11 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from ..ensemble import Ensemble, Work
+from ..ensemble import Ensemble
 from ..grids import Filler, known_mean, known_spread, slices_as_columns
 from ..kinds import Kind
 from ..warps import nominate_powers
+from ..work import Work
 from .dense import add_dense
 
 _WIDEST = 100  # columns; each row costs the cube of its gaps

@@ -11,10 +11,11 @@ from ...data.observations import Observations, with_values
 from ...tensors.blend import rescaled
 from ...tensors.cp import CPTensor
 from ...tensors.factored import FactoredTensor
-from ..ensemble import Ensemble, Work
+from ..ensemble import Ensemble
 from ..gibbs.chain import Chain
 from ..kinds import Kind
 from ..units import BULK
+from ..work import Work
 from .sampling import sampled_member
 
 # Components that the entries cannot determine would be spent on outliers.

@@ -13,10 +13,11 @@ import numpy as np
 from ...data.indices import pick
 from ...data.observations import Observations, with_values
 from ...tensors.blend import DenseTensor
-from ..ensemble import Ensemble, Member, Work
+from ..ensemble import Ensemble, Member
 from ..grids import known_mean, known_spread
 from ..kinds import Kind
 from ..warps import Warp
+from ..work import Work
 
 _CLEAR = 1.5  # standard errors by which the square roots must win
 

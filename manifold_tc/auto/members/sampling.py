@@ -14,10 +14,11 @@ from ...solvers.status import Status
 from ...tensors.cp import CPTensor
 from ...tensors.factored import FactoredTensor
 from ..anchors import anchored
-from ..ensemble import Ensemble, Member, Work
+from ..ensemble import Ensemble, Member
 from ..gibbs.chain import Chain, MeanOfDraws, Noise
 from ..kinds import STREAMS, Kind
 from ..method import Auto
+from ..work import Work
 
 # Counts of sweeps trade Monte Carlo error for time.
 _BURN_IN, _SWEEPS = 40, 30

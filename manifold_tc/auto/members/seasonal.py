@@ -13,9 +13,10 @@ from functools import partial
 import numpy as np
 
 from ..cycles import Season, nominate_cycles
-from ..ensemble import Ensemble, Work
+from ..ensemble import Ensemble
 from ..grids import known_mean, known_spread, slices_as_rows
 from ..kinds import Kind
+from ..work import Work
 from .dense import add_dense
 from .interpolation import straight_lines
 

@@ -13,9 +13,10 @@ from ...data.observations import Observations, with_values
 from ...tensors.blend import Mapped
 from ...tensors.cp import CPTensor
 from ...tensors.factored import FactoredTensor
-from ..ensemble import Ensemble, Work
+from ..ensemble import Ensemble
 from ..gibbs.chain import Chain
 from ..kinds import Kind
+from ..work import Work
 from .sampling import sampled_member
 
 

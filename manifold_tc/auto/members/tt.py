@@ -7,9 +7,10 @@ import numpy as np
 from ...backends.tt.method import MOST_CELLS, TT
 from ...data.indices import pick
 from ...data.observations import Observations, with_values
-from ..ensemble import Ensemble, Work
+from ..ensemble import Ensemble
 from ..kinds import Kind
 from ..units import Transform
+from ..work import Work
 from .named_method import named_member, shifts
 
 _LEAST_ORDER = 5  # modes with more than one index

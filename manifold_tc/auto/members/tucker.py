@@ -11,8 +11,9 @@ import numpy as np
 from ...backends.tucker.method import Tucker
 from ...tensors.cp import CPTensor
 from ...tensors.tucker_ranks import attainable_rank
-from ..ensemble import Ensemble, Member, Work
+from ..ensemble import Ensemble, Member
 from ..kinds import Kind
+from ..work import Work
 from .bayesian_cp import chain_rank, latest_draws, spectra
 from .named_method import named_member, shifts
 

@@ -11,9 +11,10 @@ import math
 import numpy as np
 
 from ...data.indices import pick
-from ..ensemble import Ensemble, Work
+from ..ensemble import Ensemble
 from ..kinds import Kind
 from ..units import Transform
+from ..work import Work
 from .sampling import sampled_member
 
 _ERROR_CAP = 5.0  # in mean errors, so that one outlier cannot make its slice look noisy
