@@ -18,7 +18,8 @@ from manifold_tc.auto.members.rooted import rooted_member
 from manifold_tc.auto.plan import _variants
 from manifold_tc.auto.scaling import choose_units
 from manifold_tc.auto.spread import constant_spread
-from manifold_tc.auto.warps import nominate_roots
+from manifold_tc.auto.units import Units
+from manifold_tc.auto.warps import Warp, nominate_roots
 from manifold_tc.data.holes import find_holes
 from manifold_tc.solvers.driver import Control
 from manifold_tc.tensors.blend import DenseTensor
@@ -108,7 +109,7 @@ def test_the_slices_of_a_plain_low_rank_tensor_share_one_unit():
 
 def test_a_model_of_square_roots_replaces_its_rival_on_the_original_scale():
     rng = np.random.default_rng(0)
-    roots = rng.exponential(2, (60, 1)) + rng.uniform(1, 2, 40)
+    roots = rng.uniform(1, 2, (60, 1)) + rng.uniform(1, 2, 40)
     ensemble = ensemble_of(roots**2)
     add_simple_means(ensemble)
     rival = add_dense(ensemble, Kind.FOLDED_KRIGING, lambda grid: np.zeros(grid.shape))
@@ -124,9 +125,17 @@ def test_a_model_of_square_roots_replaces_its_rival_on_the_original_scale():
         add_dense(view, Kind.SMOOTH_KRIGING, fill)
         yield
 
-    warp = nominate_roots(ensemble.grid(ensemble.obs), ensemble.units)
+    warp = Warp(ensemble.zero, np.full((1, 1), 0.5))
     list(rooted_member(ensemble, warp, rival, additive))
     member = ensemble.find(Kind.FOLDED_KRIGING)
     list(ensemble.refit(member))
     assert member.setting == "square roots"
     np.testing.assert_allclose(ensemble.units.restore(member.tensor).expand(), roots**2, rtol=0.01)
+
+
+def test_one_skewed_variable_nominates_the_roots_of_all_that_have_them():
+    rng, units = np.random.default_rng(0), Units(np.zeros((1, 3)), np.ones((1, 3)), 1)
+    table = np.column_stack([rng.random(500), rng.normal(size=500), rng.random(500)])
+    assert nominate_roots(table, units) is None
+    table[:, 2] = rng.exponential(size=500)
+    np.testing.assert_array_equal(nominate_roots(table, units).power, [[0.5, 1, 0.5]])
