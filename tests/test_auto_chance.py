@@ -121,3 +121,11 @@ def test_forecasts_of_drifting_walks_follow_the_drift_and_cover():
         naive.append(truth[179] - truth[180:])
     assert np.linalg.norm(ours) < 0.85 * np.linalg.norm(naive)
     assert np.mean(covered) > 0.7
+
+
+def test_stuck_series_leave_the_intervals_of_the_others_alone():
+    truth = np.random.default_rng(4).normal(size=(200, 4)).cumsum(axis=0)
+    truth[:, 1], truth[100:, 2], truth[180:] = 5, truth[100, 2], np.nan
+    fit = mtc.complete(pd.DataFrame(truth, pd.date_range("2020", periods=200)))
+    lower, upper = fit.interval(np.argwhere(np.isnan(truth)))
+    assert (upper - lower).reshape(20, 4)[:, [0, 3]].mean() < 30  # 10 if the law were known

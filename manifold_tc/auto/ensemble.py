@@ -248,18 +248,27 @@ class Ensemble:
         return weights, blended
 
     @cached_property
-    def groups(self) -> np.ndarray:
-        """For each held-out entry, a number that it shares with those that err with it."""
-        single, at = np.arange(len(self.held)), self.held.indices
+    def tiles(self) -> np.ndarray:
+        """For each held-out entry, a number that it shares with those near it in its hole."""
+        single = np.arange(len(self.held))
         if not self.holes:
             return single
-        holes = max(self.found_holes, key=lambda found: found.share)
+        return np.where(self.imitating, tile_numbers(self._main_holes, self.held.indices), single)
+
+    @cached_property
+    def groups(self) -> np.ndarray:
+        """For each held-out entry, a number that it shares with those that err with it."""
         # Among the many series of a panel, no one run can sway the weights.
-        if len(holes.along) == 1 and len(self.obs.shape) == 2 and self.is_dense:
-            numbers = run_numbers(holes, ~np.isnan(self.grid(self.train)), at, self.imitating)
-        else:
-            numbers = tile_numbers(holes, at)
-        return np.where(self.imitating, numbers, single)
+        table = len(self.obs.shape) == 2 and self.is_dense
+        if not (self.holes and table and len(self._main_holes.along) == 1):
+            return self.tiles
+        known = ~np.isnan(self.grid(self.train))
+        runs = run_numbers(self._main_holes, known, self.held.indices, self.imitating)
+        return np.where(self.imitating, runs, self.tiles)
+
+    @property
+    def _main_holes(self) -> Holes:
+        return max(self.found_holes, key=lambda found: found.share)
 
     def blend(self, weights: np.ndarray) -> FactoredTensor:
         """The weighted mean of the members as they stand, in standard units."""

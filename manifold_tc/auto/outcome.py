@@ -62,7 +62,7 @@ class Outcome:
         unseen = self.units.from_standard(ensemble.held.values + self.mixture.errors, at)
         self._predicted[kept] = self.units.clip(unseen, at)
         self._groups = np.arange(len(kept))
-        self._groups[kept] = ensemble.groups
+        self._groups[kept] = ensemble.tiles  # each series needs errors of its own in all folds
         self._errors = [self._sizes(column) for column in held_predictions(ensemble, self._held).T]
 
     def tensor(self) -> Mapped:

@@ -21,6 +21,7 @@ _BARE_FEATURES = 3  # one knot, the rate of change and the constant
 _KNOTS = (0.01, 0.1, 0.3, 0.5, 0.7, 0.9, 0.99)  # quantiles of the prediction, closer at the ends
 _FLAT = 0.05  # added to the squared change, so that its log is finite. Saved models rely on it
 _ERROR_CAP, _BULK = 5.0, 0.8  # errors are capped at 5 typical ones, so that outliers set no width
+_FLOOR = 0.05  # of a typical error: the exact fill of a stuck series must not bend the slopes
 _LIMITS = (0.002, 0.998)  # quantiles of the fitted scales, beyond which none is extrapolated
 # Following the error in full widens some intervals by more than their coverage repays. So the
 # scale is raised to the power that gives the narrowest intervals at levels around 90%.
@@ -117,7 +118,7 @@ def fit_spread(
         folds = groups % _FOLDS
     logs, slopes = np.empty(len(sizes)), np.zeros(features.shape[1])
     for fold in range(_FOLDS):
-        own = _regress(features[folds != fold], sizes[folds != fold] / unit)
+        own = _regress(features[folds != fold], np.maximum(sizes[folds != fold] / unit, _FLOOR))
         logs[folds == fold] = features[folds == fold] @ own
         slopes += own / _FOLDS
     low, high = np.quantile(logs, _LIMITS).tolist()
