@@ -19,9 +19,7 @@ from .mixture import Mixture
 from .report import AutoReport, Share
 
 _NEARLY_ALL = 0.98
-# Trials' intervals are compared at so many gaps and at this level, which spans so many deviations.
-_COMPARED_GAPS, _LEVEL, _DEVIATIONS = 5000, 0.9, 1.645
-_MOST_AVERAGED = 0.5  # of a squared error: trials that differ more show too narrow an interval
+_COMPARED_GAPS, _LEVEL = 5000, 0.9  # trials' intervals are compared at so many gaps, at this level
 _FEWEST_DEEP = 150  # entries: those of one hole err together, so fewer show no law of depth
 
 
@@ -158,23 +156,17 @@ class Outcome:
 
 
 def mean_of_trials(outcomes: Sequence[Outcome]) -> tuple[Mapped, Calibration]:
-    """The mean model, with the first one's intervals at the mean width that all the trials give.
-
-    A mean's squared error is that of its parts less their variance, which narrows the intervals.
-    """
+    """The mean model, with the first one's intervals at the mean width that all the trials give."""
     first, calibrations = outcomes[0], [outcome.calibration() for outcome in outcomes]
     if len(outcomes) == 1:
         return first.tensor(), calibrations[0]
-    parts = np.array([outcome.mixture.blend().expand() for outcome in outcomes])
-    mean, at = DenseTensor(parts.mean(axis=0)), np.argwhere(first.ensemble.gaps())
+    parts = [outcome.mixture.blend().expand() for outcome in outcomes]
+    mean, at = DenseTensor(np.mean(parts, axis=0)), np.argwhere(first.ensemble.gaps())
     at, factor = at[:: 1 + len(at) // _COMPARED_GAPS], 1.0
     values = mean.values_at(at)
     reaches = np.array([each.reach(mean.values_at, at, values, _LEVEL) for each in calibrations])
     if len(at) and np.all((reaches > 0) & np.isfinite(reaches)):
-        usual = np.exp(np.log(reaches).mean(axis=0))
-        shares = parts.var(axis=0)[tuple(at.T)] / (usual / _DEVIATIONS) ** 2
-        left = 1 - shares.clip(max=_MOST_AVERAGED).mean()
-        factor = float(np.exp(np.log(usual / reaches[0]).mean()) * np.sqrt(left))
+        factor = float(np.exp(np.log(reaches.mean(axis=0) / reaches[0]).mean()))
     return first.units.restore(mean), calibrations[0].scaled(factor, factor)
 
 
