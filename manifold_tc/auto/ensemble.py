@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Generator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -122,9 +122,13 @@ class Ensemble:
         values[tuple(obs.indices.T)] = obs.values
         return values
 
+    def known(self, obs: Observations) -> np.ndarray:
+        """The mask of the cells that have one of these entries."""
+        return ~np.isnan(self.grid(obs))
+
     def gaps(self) -> np.ndarray:
         """The mask of the cells to fill."""
-        return np.isnan(self.grid(self.obs)) & self.domain
+        return ~self.known(self.obs) & self.domain
 
     def allot(self, share: float) -> None:
         """Give the next piece of work this share of the time that is left."""
@@ -175,19 +179,24 @@ class Ensemble:
         if member.error < (rival.error if rival else math.inf) and not diverged:
             self.members = [other for other in self.members if other is not rival] + [member]
 
-    def as_ours(
-        self, view: Ensemble, inner: Member, back: Callable[[np.ndarray], np.ndarray]
-    ) -> Member:
-        """The `inner` member of a `view` of these entries, with its values brought `back`."""
+    def best_of(
+        self, view: Ensemble, work: Work, back: Callable[[Member], np.ndarray]
+    ) -> Generator[None, None, Member | None]:
+        """The best member that `work` adds to a `view` of these entries, brought `back` to ours."""
+        earlier = len(view.members)
+        yield from work
+        self.hurried |= view.hurried
+        if not (added := view.members[earlier:]):
+            return None
+        inner = min(added, key=lambda member: member.error)
 
         def refit(member: Member) -> Work:
             view.deadline = self.deadline
             yield from view.refit(inner)
             self.hurried |= view.hurried
-            member.tensor = DenseTensor(back(inner.tensor.expand()))
+            member.tensor = DenseTensor(back(inner))
 
-        tensor = DenseTensor(back(inner.tensor.expand()))
-        return self.judge(replace(inner, tensor=tensor, refit=refit))
+        return self.judge(replace(inner, tensor=DenseTensor(back(inner)), refit=refit))
 
     def refit(self, member: Member) -> Work:
         """Fit a member to all the entries, but keep the earlier fit if the new one diverges."""
@@ -262,7 +271,7 @@ class Ensemble:
         table = len(self.obs.shape) == 2 and self.is_dense
         if not (self.holes and table and len(self._main_holes.along) == 1):
             return self.tiles
-        known = ~np.isnan(self.grid(self.train))
+        known = self.known(self.train)
         runs = run_numbers(self._main_holes, known, self.held.indices, self.imitating)
         return np.where(self.imitating, runs, self.tiles)
 

@@ -89,7 +89,7 @@ class Outcome:
         )
         if ensemble.depths is None or len(ensemble.depth_modes) > 1 or not ensemble.imitating.any():
             return found
-        grid, seen = ensemble.grid(ensemble.obs), ~np.isnan(ensemble.grid(ensemble.train))
+        grid, seen = ensemble.grid(ensemble.obs), ensemble.known(ensemble.train)
         at = ensemble.held.indices[ensemble.imitating]
         return found.scaled(1.0, calmness(grid, seen, at, *ensemble.depth_modes))
 

@@ -77,8 +77,10 @@ def first_members(ensemble: Ensemble) -> Work:
     yield from ensemble.stage("a tensor train", _MAJOR_TIME, train_member(ensemble))
     share = _BEFORE_KRIGING_TIME if suits_kriging(ensemble) else _FIRST_TIME
     rank = affordable_rank(ensemble.train)
-    scouts = rank > _SCOUT_RANK and _has_outages(ensemble)
-    work = bayesian_cp_member(ensemble, *((_SCOUT_RANK, _SCOUT_EFFORT) if scouts else (rank,)))
+    if rank > _SCOUT_RANK and _has_outages(ensemble):
+        work = bayesian_cp_member(ensemble, _SCOUT_RANK, _SCOUT_EFFORT)
+    else:
+        work = bayesian_cp_member(ensemble, rank)
     yield from ensemble.stage("low-rank models", share, work)
     yield from _tucker(ensemble)
 

@@ -79,11 +79,8 @@ def folded_members(ensemble: Ensemble, time: int, levels: np.ndarray | None) -> 
 
     if not suits_kriging(view):
         return
-    earlier = len(view.members)
-    yield from kriging_members(view, levels=levels)
-    ensemble.hurried |= view.hurried
-    if added := view.members[earlier:]:
-        inner = min(added, key=lambda member: member.error)
-        member = ensemble.as_ours(view, inner, lambda values: values[at])
+    work = kriging_members(view, levels=levels)
+    member = yield from ensemble.best_of(view, work, lambda inner: inner.tensor.expand()[at])
+    if member is not None:
         member.kind, member.setting = Kind.FOLDED_KRIGING, " x ".join(map(str, view.obs.shape))
         ensemble.keep(member)

@@ -40,7 +40,7 @@ class _Scenes:
 
     def __init__(self, ensemble: Ensemble, plane: tuple[int, int]) -> None:
         self.plane = plane
-        self.known = self.of(~np.isnan(ensemble.grid(ensemble.obs)))
+        self.known = self.of(ensemble.known(ensemble.obs))
         inside = self.of(np.broadcast_to(ensemble.domain, ensemble.obs.shape))
         self.domain = (inside | self.known).any(axis=0)
 

@@ -39,8 +39,8 @@ def rooted_member(
         tensor = DenseTensor((roots.forward(member.tensor.expand()) - centre) / scale)
         return view.judge(Member(Kind.MEANS, tensor, member.refit))
 
-    def back(values: np.ndarray) -> np.ndarray:
-        values = centre + scale * values
+    def back(inner: Member) -> np.ndarray:
+        values = centre + scale * inner.tensor.expand()
         squares = values.clip(0) ** 2 + (scale * inner.error) ** 2  # the mean, not the median
         return np.where(roots.power == 1, values, roots.zero + squares)
 
@@ -48,14 +48,10 @@ def rooted_member(
     view.obs, view.train, view.held = map(forward, (ensemble.obs, ensemble.train, ensemble.held))
     view.zero = -centre / scale
     view.members = [yardstick(ensemble.baseline), yardstick(ensemble.best)]
-    yield from members(view)
-    ensemble.hurried |= view.hurried
-    if added := view.members[2:]:
-        inner = min(added, key=lambda member: member.error)
-        member = ensemble.as_ours(view, inner, back)
-        if ensemble.clearly_beats(member, rival, _CLEAR):
-            member.kind = rival.kind
-            member.setting = ", ".join(filter(None, [member.setting, roots.name]))
-            ensemble.keep(member)
-            return
-    ensemble.roots = None
+    member = yield from ensemble.best_of(view, members(view), back)
+    if member is None or not ensemble.clearly_beats(member, rival, _CLEAR):
+        ensemble.roots = None
+        return
+    member.kind = rival.kind
+    member.setting = ", ".join(filter(None, [member.setting, roots.name]))
+    ensemble.keep(member)
