@@ -53,7 +53,7 @@ def shifted(default_rng):
 
     def generator(seed=None):
         frame, callers = inspect.currentframe().f_back, []
-        while frame and (file := Path(frame.f_code.co_filename)).parent == TESTS:
+        while frame and TESTS in (file := Path(frame.f_code.co_filename)).parents:
             callers.append(file.name)
             frame = frame.f_back
         free = callers and not any(name.startswith(FIXED_DATA) for name in callers)

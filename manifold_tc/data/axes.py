@@ -41,6 +41,7 @@ class Axes:
     `date_order` says how to read labels such as 01/02/2024. `index_base` and `pixel_type` are
     those of the file that the data came from, for the files that are later read or written.
     `where` is a mask that broadcasts: a cell with no entry is a gap only where it is true.
+    `left_out` names the parts of that file which the entries do not hold, for a warning.
     """
 
     shape: tuple[int, ...]
@@ -50,6 +51,7 @@ class Axes:
     index_base: int | None = None
     pixel_type: str | None = None
     where: np.ndarray | None = None
+    left_out: tuple[str, ...] = ()
 
     @classmethod
     def checked(

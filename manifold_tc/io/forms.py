@@ -63,6 +63,10 @@ class Form:
         """The filled tensor, as the type that the data came in."""
         raise NotImplementedError
 
+    def left_out(self) -> list[str]:
+        """The names of the parts that a file of the tensor alone would lack, for a warning."""
+        return []
+
 
 def float_type(dtype: DTypeLike) -> str:
     """The type of a filled result: floats keep theirs, and integers could not hold it."""
