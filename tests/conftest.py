@@ -18,7 +18,7 @@ TESTS = Path(__file__).parent
 #: Any number but 0 gives the tests other random data, and hypothesis other examples.
 SEED = int(os.environ.get("MANIFOLD_TC_TEST_SEED") or 0)
 #: These compare with committed files, so their data must stay as they are.
-FIXED_DATA = ("test_released", "test_saving", "test_checkpoints")
+FIXED_DATA = ("released/", "io/test_saving", "io/test_checkpoints")
 #: An address, a time of day or a temporary file.
 UNSTABLE = re.compile(rf" at 0x|\d\d:\d\d:\d\d\.\d{{6}}|{re.escape(tempfile.gettempdir())}.tmp")
 
@@ -54,7 +54,7 @@ def shifted(default_rng):
     def generator(seed=None):
         frame, callers = inspect.currentframe().f_back, []
         while frame and TESTS in (file := Path(frame.f_code.co_filename)).parents:
-            callers.append(file.name)
+            callers.append(file.relative_to(TESTS).as_posix())
             frame = frame.f_back
         free = callers and not any(name.startswith(FIXED_DATA) for name in callers)
         return default_rng([SEED, seed] if free and isinstance(seed, int | np.integer) else seed)

@@ -11,8 +11,7 @@ import pytest
 from nbformat.v4 import new_code_cell, new_notebook
 
 from benchmarks.harness import ROOT
-
-from .helpers import relative_error
+from tests.helpers import relative_error
 
 pytestmark = pytest.mark.usefixtures("as_a_program")
 

@@ -1,0 +1,145 @@
+import errno
+import json
+import os
+import re
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import manifold_tc as mtc
+from manifold_tc.io import archive
+from tests.backends.catalogue import every_backend, fit_with
+from tests.helpers import hide, random_cp
+from tests.released.fills import summarise
+
+DATA = hide(random_cp((8, 7, 6), 2), 0.7, noise=0.05)
+GAPS = np.argwhere(np.isnan(DATA))
+SAVED = Path(__file__).parents[1] / "saved_models"
+
+
+@every_backend
+def test_a_loaded_model_is_the_saved_one(backend, tmp_path):
+    fit = fit_with(backend, DATA, max_iterations=10)
+    fit.save(tmp_path / "model")
+    loaded = mtc.load(tmp_path / "model")
+    np.testing.assert_array_equal(loaded.predict(GAPS), fit.predict(GAPS))
+    np.testing.assert_array_equal(loaded.fill(), fit.fill())
+    np.testing.assert_array_equal(loaded.interval(GAPS), fit.interval(GAPS))
+    for name in ("rank", "reg", "objective", "gap", "status", "history"):
+        assert getattr(loaded, name) == getattr(fit, name)
+    assert repr(loaded) == repr(fit)
+    with np.load(tmp_path / "model", allow_pickle=False) as members:
+        assert not any(members[name].dtype.hasobject for name in members)
+
+
+def test_labels_survive(tmp_path):
+    days = pd.date_range("2024-03-30", periods=8, tz="Europe/Paris", name="day")
+    frame = pd.DataFrame(DATA[:, :, 0], index=days, columns=list("abcdefg"))
+    fit = fit_with("trmm", frame)
+    fit.save(tmp_path / "model.npz")
+    loaded = mtc.load(tmp_path / "model.npz")
+    pd.testing.assert_frame_equal(loaded.fill(), fit.fill())
+    assert loaded.predict([(days[2], "c")]) == fit.predict(np.array([[2, 2]]))
+
+
+class Quartic(mtc.Loss):
+    def value(self, predicted, observed):
+        return (predicted - observed) ** 2 / 2 + (predicted - observed) ** 4 / 4
+
+    def derivative(self, predicted, observed):
+        return (predicted - observed) + (predicted - observed) ** 3
+
+
+class Doubled(Quartic):
+    def mean(self, predicted):
+        return 2 * predicted
+
+
+def test_a_users_loss_is_saved_unless_predictions_need_it(tmp_path):
+    fit = fit_with("cp", DATA, loss=Quartic())
+    fit.save(tmp_path / "model")
+    loaded = mtc.load(tmp_path / "model")
+    np.testing.assert_array_equal(loaded.interval(GAPS), fit.interval(GAPS))
+    assert "Quartic" in repr(loaded)
+    with pytest.raises(TypeError, match="pickle"):
+        fit_with("cp", DATA, loss=Doubled()).save(tmp_path / "model")
+
+
+@pytest.fixture
+def saved(tmp_path):
+    fit_with("trmm", DATA, max_iterations=2).save(tmp_path / "model.npz")
+    return tmp_path / "model.npz"
+
+
+def test_damaged_and_foreign_files_are_refused(saved):
+    whole = saved.read_bytes()
+    flipped = bytearray(whole)
+    flipped[whole.index(DATA[~np.isnan(DATA)].tobytes())] ^= 0xFF
+    for content in (b"", b"plain text", whole[: len(whole) // 2], whole[:-9], bytes(flipped)):
+        saved.write_bytes(content)
+        with pytest.raises(ValueError, match="not a manifold-tc model"):
+            mtc.load(saved)
+    np.savez(saved, values=np.arange(3))
+    with pytest.raises(ValueError, match="not a manifold-tc model"):
+        mtc.load(saved)
+
+
+def test_a_later_format_asks_for_an_upgrade(saved):
+    with np.load(saved) as file:
+        members = dict(file)
+    manifest = json.loads(members["manifest"].tobytes()) | {"version": archive.VERSION + 1}
+    np.savez(saved, **members | {"manifest": np.frombuffer(json.dumps(manifest).encode(), "u1")})
+    with pytest.raises(ValueError, match="Upgrade"):
+        mtc.load(saved)
+
+
+def test_a_full_disk_leaves_the_earlier_file(saved, monkeypatch):
+    def fail(file, **arrays):
+        file.write(b"half")
+        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+    before = saved.read_bytes()
+    monkeypatch.setattr(np, "savez", fail)
+    with pytest.raises(OSError, match="No space"):
+        mtc.load(saved).save(saved)
+    assert saved.read_bytes() == before
+    assert list(saved.parent.iterdir()) == [saved]
+
+
+def test_stored_class_names_are_distinct():
+    kinds = set(archive._with_subclasses(archive._STORABLE))
+    assert len(kinds) == len(archive.storable_classes())
+
+
+@pytest.mark.parametrize("path", sorted(SAVED.glob("*.npz")), ids=lambda path: path.stem)
+def test_a_released_file_still_opens_whole(path):
+    expected = json.loads((SAVED / "expected.json").read_text())[path.stem]
+    fit, indices = mtc.load(path), np.array(expected["indices"])
+    np.testing.assert_allclose(fit.predict(indices), expected["predict"], rtol=1e-6)
+    np.testing.assert_allclose(fit.interval(indices, 0.8), expected["interval"], rtol=1e-6)
+    assert fit.method.name == expected["method"]
+    assert fit.status.message in repr(fit)
+    if expected["fill"] is None:  # the entries stayed on their cluster
+        with pytest.raises(ValueError, match="Use predict"):
+            fit.fill()
+        return
+    assert type(filled := fit.fill()).__name__ == expected["fill"]
+    found, kept = summarise(filled), json.loads((SAVED / "fills.json").read_text())[path.stem]
+    assert found["layout"] == kept["layout"]
+    np.testing.assert_allclose(found["sums"], kept["sums"], rtol=1e-5, atol=1e-4)
+
+
+def test_every_released_class_is_in_a_released_file():
+    held = set()
+    for path in SAVED.glob("*.npz"):
+        with np.load(path) as members:
+            held.update(re.findall(r'"class": "(\w+)"', members["manifest"].tobytes().decode()))
+    assert held == set(json.loads((SAVED / "fields.json").read_text()))
+
+
+def test_no_stored_class_or_field_is_renamed():
+    classes = archive.storable_classes()
+    for name, stored in json.loads((SAVED / "fields.json").read_text()).items():
+        assert set(stored) <= set(classes[name].__dataclass_fields__)
