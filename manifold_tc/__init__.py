@@ -16,11 +16,12 @@ from .backends.tt.method import TT
 from .backends.tucker.method import Tucker
 from .comparison import Comparison, compare
 from .completion import Completion, load
+from .data.messages import DataWarning, FitWarning
 from .data.observations import Observations
 from .io.cluster import from_dask
 from .io.interop import from_pyttb, from_tensorly, to_pyttb, to_tensorly
+from .links.negatives import with_negatives
 from .methods.base import Method
-from .negatives import with_negatives
 from .problems.base import Problem
 from .problems.checks import check_gradient, check_hessian
 from .problems.custom import composite
@@ -60,7 +61,9 @@ __all__ = [
     "Cauchy",
     "Comparison",
     "Completion",
+    "DataWarning",
     "Fair",
+    "FitWarning",
     "GeneralizedHuber",
     "HoMP",
     "Huber",

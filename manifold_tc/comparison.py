@@ -18,14 +18,14 @@ from .data.holdout import holdout
 from .data.memory import require_slices
 from .data.messages import warn
 from .data.observations import Observations, canonical
+from .display.summary import describe_method
+from .display.tables import html_table, text_lines
 from .io.where import adapt_within
 from .methods.base import Method, as_method
 from .methods.baseline import means_error
 from .solvers.driver import Control, deadline_after
 from .solvers.progress import numbered
 from .solvers.status import Status
-from .summary import describe_method
-from .tables import html_table, text_lines
 from .tensors.factored import Rank
 from .terms.losses import Squared
 

@@ -15,14 +15,14 @@ from .data.entries import Entries
 from .data.observations import canonical
 from .data.pandas_like import is_frame
 from .data.queries import TrueEntries
+from .display.summary import summarize
 from .io.cluster import predict_frame
 from .io.models import has_own_method, load_model, own_terms, save_model
 from .io.sources import Source, is_a
+from .links.ranking import rank_candidates
 from .methods.base import Calibrator, Fit, Method
-from .ranking import rank_candidates
 from .solvers.driver import Control, deadline_after
 from .solvers.status import Record, Status
-from .summary import summarize
 from .tensors.factored import FactoredTensor, Rank
 
 

@@ -16,8 +16,8 @@ from .data.indices import check_shape, is_integer
 from .data.modes import chosen_modes
 from .data.observations import Observations
 from .data.queries import TrueEntries, true_entries
+from .links.ranking import scored_fibres
 from .methods.options import check_choice
-from .ranking import scored_fibres
 from .tensors.factored import FactoredTensor
 
 __all__ = ["LinkScores", "auc", "link_scores", "relative_error", "rmse"]

@@ -12,8 +12,8 @@ from contextlib import suppress
 
 import numpy as np
 
+from ..display.tables import printable
 from ..io.contents import Options
-from ..tables import printable
 
 _FLAGS = [field.name for field in dataclasses.fields(Options)] + ["format", "rank", "reg", "where"]
 _KEYWORD = re.compile(rf"""(?<![\w'(])({"|".join(_FLAGS)})=("[^"]*"|-?[\w.]*\w)?""")

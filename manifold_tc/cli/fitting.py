@@ -14,13 +14,13 @@ from ..api import complete
 from ..completion import Completion, load
 from ..data.entries import Entries
 from ..data.observations import Observations, canonical
+from ..display.summary import summarize
+from ..display.tables import text_lines
 from ..methods.base import Method, as_method
 from ..methods.report import Report
 from ..methods.validation import SearchStopped, Validator, metric_name
 from ..solvers.driver import Control
 from ..solvers.status import Status
-from ..summary import summarize
-from ..tables import text_lines
 from .console import Console
 
 DEFAULT_LEVEL = 0.9  # of intervals

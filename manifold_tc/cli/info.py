@@ -10,7 +10,7 @@ import numpy as np
 
 from ..data.labels import as_texts
 from ..data.observations import Observations
-from ..tables import printable
+from ..display.tables import printable
 from .console import Console
 from .files import open_input
 

@@ -13,8 +13,8 @@ from ..io.reading import Document
 from ..io.tables.output import add_column, label_cells
 from ..io.tables.sinks import Sheet, write_sheet
 from ..io.text import plain_suffix
-from ..negatives import with_negatives
-from ..ranking import top_k
+from ..links.negatives import with_negatives
+from ..links.ranking import top_k
 from .console import Console
 
 _EVERY_ABSENT = 2_000_000  # up to this size, every absent triple is a negative example

@@ -103,7 +103,7 @@ class TensorImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
             warnings.filterwarnings("ignore", f".*{LEAVE_EMPTY}")
             self.completion_ = complete(tensor, method, seed=seed, max_time=self.max_time)
         for note in self.completion_.result.notes:
-            fact, advice, _ = note.partition(LEAVE_EMPTY)
+            fact, advice, _ = str(note).partition(LEAVE_EMPTY)
             if advice:  # an imputer leaves nothing empty
                 warn(fact.rstrip())
         self.sample_shape_ = X.shape[1:]

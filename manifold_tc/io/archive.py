@@ -21,6 +21,7 @@ from ..auto.units import Units
 from ..backends.kriging.covariance import Covariance
 from ..data.axes import Axes
 from ..data.memory import require_memory
+from ..data.messages import DataWarning, FitWarning, Note
 from ..methods.base import Fit, Method
 from ..methods.report import Candidate, Report
 from ..solvers.status import Record, Status
@@ -71,6 +72,9 @@ def encode(
             return value
         if isinstance(value, Held):
             return visit(value.described())
+        if isinstance(value, Note):
+            about = "data" if isinstance(value, DataWarning) else "fit"
+            return {"note": about, "code": value.code, "fact": value.fact, "remedy": value.remedy}
         if isinstance(value, Status):
             return {"status": value.name}
         if isinstance(value, np.ndarray | np.generic) and not value.dtype.hasobject:
@@ -114,6 +118,8 @@ def _decode(node: object, arrays: Mapping[str, np.ndarray], classes: dict[str, t
                 return dict(visit(pairs))
             case {"status": name}:
                 return Status[name]
+            case {"note": about, "code": str(code), "fact": str(fact), "remedy": str(remedy)}:
+                return {"data": DataWarning, "fit": FitWarning}[about](fact, remedy, code=code)
             case {"array": name}:
                 return member(name)
             case {"scalar": name}:

@@ -11,6 +11,7 @@ import numpy as np
 
 from ..data.entries import Entries
 from ..data.holdout import holdout
+from ..data.messages import Note
 from ..data.observations import canonical
 from ..problems.base import Problem
 from ..problems.riemannian import as_problem
@@ -60,7 +61,7 @@ class Fit:
     state: Any = field(default=None, repr=False)
     report: Report | None = None  # how the options were chosen
     calibration: Calibrator | None = None  # for intervals, where the search has one to hand
-    notes: tuple[str, ...] = ()  # raised as warnings for the final fit only
+    notes: tuple[Note | str, ...] = ()  # raised as warnings for the final fit only
 
     def predict(self, indices: np.ndarray) -> np.ndarray:
         """Values on the data's scale, at valid indices."""

@@ -8,11 +8,11 @@ from numbers import Real
 
 import numpy as np
 
-from .data.indices import row_keys
-from .data.memory import require_memory
-from .data.modes import chosen_modes
-from .data.observations import Observations, canonical, trusted
-from .data.queries import TrueEntries, true_entries
+from ..data.indices import row_keys
+from ..data.memory import require_memory
+from ..data.modes import chosen_modes
+from ..data.observations import Observations, canonical, trusted
+from ..data.queries import TrueEntries, true_entries
 
 __all__ = ["with_negatives"]
 

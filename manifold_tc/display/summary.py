@@ -6,11 +6,11 @@ import math
 from dataclasses import dataclass, fields
 from html import escape
 
-from .auto.report import AutoReport, Share
-from .data.axes import Axes
-from .data.entries import Entries
-from .methods.base import Fit, Method
-from .methods.baseline import baseline_of
+from ..auto.report import AutoReport, Share
+from ..data.axes import Axes
+from ..data.entries import Entries
+from ..methods.base import Fit, Method
+from ..methods.baseline import baseline_of
 from .tables import html_table, printable, text_lines
 
 
@@ -150,7 +150,7 @@ def _members(fit: Fit) -> list[tuple[str, ...]]:
 
 
 def _warnings(fit: Fit) -> list[str]:
-    notes, report = list(fit.notes), fit.report
+    notes, report = [str(note) for note in fit.notes], fit.report
     if isinstance(report, AutoReport) and report.baseline > 0:
         if _shown(report) > 0.99 * _shown(report.path[0]) and not report.outliers:
             notes.append("No model predicts held-out entries clearly better than simple means.")

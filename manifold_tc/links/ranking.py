@@ -7,16 +7,16 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .data.axes import Lookup
-from .data.entries import Entries
-from .data.indices import check_indices, is_integer, row_keys, without
-from .data.memory import require_memory
-from .data.modes import mode_number
-from .data.queries import TrueEntries, check_queries, locate_queries, true_entries
-from .methods.base import Fit
-from .tensors.cp import CPTensor
-from .tensors.factored import FactoredTensor
-from .tensors.tucker import TuckerTensor
+from ..data.axes import Lookup
+from ..data.entries import Entries
+from ..data.indices import check_indices, is_integer, row_keys, without
+from ..data.memory import require_memory
+from ..data.modes import mode_number
+from ..data.queries import TrueEntries, check_queries, locate_queries, true_entries
+from ..methods.base import Fit
+from ..tensors.cp import CPTensor
+from ..tensors.factored import FactoredTensor
+from ..tensors.tucker import TuckerTensor
 
 _BLOCK = 2**20  # scores held at once
 

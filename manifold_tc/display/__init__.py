@@ -1,0 +1,1 @@
+"""How results are shown: tables in text and HTML, and the summary of a fit."""

@@ -1,0 +1,1 @@
+"""Link prediction and recommendation: sampled negatives, and ranked candidates."""
