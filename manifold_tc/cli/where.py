@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import argparse
 import os
-import re
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -15,11 +14,11 @@ from ..completion import load
 from ..data.axes import Axes
 from ..data.entries import Entries
 from ..data.indices import find_rows
-from ..data.messages import listing
+from ..data.messages import listing, some_names
 from ..data.observations import Observations, canonical
 from ..data.tables.layout import Layout
 from ..data.tables.table import clean, fold
-from ..io.contents import Options
+from ..io.contents import Options, SeveralTensors
 from ..io.formats.images import SUFFIXES, TRANSPARENT, marked_pixels
 from ..io.limits import FileError
 from ..io.masks import aligned, broadcasting
@@ -127,10 +126,9 @@ def _file_mask(path: Path, kind: str | None, choice: Choice, axes: Axes) -> np.n
     shape = axes.shape if plain_suffix(path) == ".tns" else None
     try:
         kind, contents = read_contents(path, kind, Options(shape, variable=choice.variable))
-    except FileError as error:  # whose advice would be a flag of the input
-        if several := re.search(r"holds several tensors \((\w+).*\)", str(error)):
-            raise FileError(path, f"{several[0]}; name one, as in {path}:{several[1]}") from None
-        raise
+    except SeveralTensors as error:  # whose advice would be a flag of the input
+        problem = f"holds several tensors ({some_names(error.names)})"
+        raise FileError(path, f"{problem}; name one, as in {path}:{error.names[0]}") from None
     raw, own = contents.dense().values, contents.axes
     values = np.nan_to_num(raw)
     if kind == "image":

@@ -23,11 +23,20 @@ Lookup: TypeAlias = "ArrayLike | Iterable[object] | pd.DataFrame"
 
 
 class UnknownLabel(KeyError, ValueError):
-    """A label that names no position along its mode."""
+    """A label that names no position along its mode.
 
-    def __init__(self, message: str, row: int = 0) -> None:
+    Attributes
+    ----------
+    row : int
+        Which of the labels that were asked for it is, from 0.
+    problem : str
+        The message without the row, for a caller that counts rows in its own way.
+    """
+
+    def __init__(self, message: str, row: int = 0, problem: str | None = None) -> None:
         super().__init__(message)
         self.row = row
+        self.problem = message if problem is None else problem
 
     def __str__(self) -> str:
         return str(self.args[0])
@@ -131,18 +140,28 @@ class Axes:
         if (found >= 0).all():
             return found
         row = int(np.argmax(found < 0))
-        where = f"{show(asked[row])} (row {row}) in {self.title(mode)}"
-        if found[row] == AMBIGUOUS:
-            problem = f"The label {where} stands for several positions."
-        elif labels is None:
-            problem = f"Index {where} is not a whole number from 0 to {self.shape[mode] - 1}."
-        else:
+        label, ambiguous = show(asked[row]), bool(found[row] == AMBIGUOUS)
+        advice = ""
+        if labels is not None and (asked.dtype.kind in "iu" or ambiguous):
+            advice = " To give positions, pass a NumPy array of integers."
+        raise UnknownLabel(
+            self._why_unknown(mode, f"{label} (row {row})", ambiguous) + advice,
+            row,
+            problem=self._why_unknown(mode, label, ambiguous) + advice,
+        )
+
+    def _why_unknown(self, mode: int, label: str, ambiguous: bool) -> str:
+        """A sentence that says why `label` names no single position along `mode`."""
+        labels, where = self.along(mode), f"{label} in {self.title(mode)}"
+        if ambiguous:
+            return f"The label {where} stands for several positions."
+        if labels is None:
+            return f"Index {where} is not a whole number from 0 to {self.shape[mode] - 1}."
+        if len(labels) > 4:
             known = [*map(show, labels[:3]), "…", show(labels[-1])]
-            known = known if len(labels) > 4 else list(map(show, labels))
-            problem = f"The fit never saw the label {where}, whose labels are {', '.join(known)}."
-        if labels is not None and (asked.dtype.kind in "iu" or found[row] == AMBIGUOUS):
-            problem += " To give positions, pass a NumPy array of integers."
-        raise UnknownLabel(problem, row)
+        else:
+            known = list(map(show, labels))
+        return f"The fit never saw the label {where}, whose labels are {', '.join(known)}."
 
     def label_columns(self, indices: Lookup) -> Sequence[Collection[object]] | None:
         """The labels asked for in each mode, or None if `indices` holds positions."""

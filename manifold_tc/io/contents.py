@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import timedelta
 from pathlib import Path
@@ -13,8 +13,20 @@ from numpy.typing import ArrayLike
 
 from ..data.axes import Axes
 from ..data.memory import listed_indices, require_dense
-from ..data.messages import some_names
+from ..data.messages import DataWarning, some_names
 from .limits import FileError, check_limits
+
+
+class SeveralTensors(FileError):
+    """A file holds more than one array that could be the tensor. `names` lists them."""
+
+    def __init__(self, path: Path, names: Sequence[str] = ()) -> None:
+        super().__init__(
+            path,
+            f"holds several tensors ({some_names(names)}); pass variable= to choose one, and "
+            "mask= if another marks the observed entries",
+        )
+        self.names = list(names)
 
 
 @dataclass(frozen=True)
@@ -56,7 +68,7 @@ class Contents:
     style: object = None
     #: How the file was read, and the part of that which the user must not miss.
     notes: list[str] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
+    warnings: list[DataWarning] = field(default_factory=list)
     #: Where a row of `indices` stands in the file.
     place: Callable[[int], str] = "entry {}".format
     #: The names of the file's other variables or sheets.
@@ -77,6 +89,20 @@ class Contents:
             kind = {"c": "complex", "U": "text", "S": "text"}.get(array.dtype.kind, array.dtype)
             raise FileError(path, f"holds {kind} values, and only real numbers can be completed")
         return cls(axes or Axes(array.shape), array, style=style, notes=notes)
+
+    def warnings_about(self, path: Path) -> list[DataWarning]:
+        """The warnings as the user gets them: each starts with `path` and ends with a stop."""
+        about = []
+        for warning in self.warnings:
+            if isinstance(warning, str):
+                warning = DataWarning(warning, code="read-as")
+            fact, remedy = f"{path}: {warning.fact}", warning.remedy
+            if remedy:
+                remedy = f"{remedy.removesuffix('.')}."
+            else:
+                fact = f"{fact.removesuffix('.')}."
+            about.append(DataWarning(fact, remedy, code=warning.code))
+        return about
 
     def dense(self) -> Contents:
         """The same as a dense array."""
@@ -166,11 +192,7 @@ def choose_variable(path: Path, orders: Mapping[str, int], options: Options) -> 
     highest = max([2, *orders.values()])
     best = [name for name, order in orders.items() if order == highest]
     if len(best) > 1:
-        raise FileError(
-            path,
-            f"holds several tensors ({some_names(best)}); pass variable= to choose one, and "
-            "mask= if another marks the observed entries",
-        )
+        raise SeveralTensors(path, best)
     if not best:
         raise FileError(path, "holds no array of numbers with 2 or more modes")
     return best[0]

@@ -12,7 +12,7 @@ import numpy as np
 from .._optional import require
 from ..data.axes import Axes
 from ..data.entries import Entries
-from ..data.messages import warn
+from ..data.messages import DataWarning, warn
 from ..data.observations import Observations
 from ..tensors.factored import FactoredTensor
 from .atomic import check_writable
@@ -21,7 +21,7 @@ from .formats.images import check_image
 from .formats.netcdf_output import write_dataset
 from .formats.original import warn_left_out
 from .formats.tns import Header
-from .forms import Filler, SparseForm
+from .forms import Filler, Form, SparseForm
 from .labelled import SeriesForm
 from .limits import check_limits
 from .registry import FORMATS, output_format
@@ -70,15 +70,17 @@ def write(data: object, path: str | os.PathLike[str], *, format: str | None = No
     if (dataset := _dataset(data)) is not None and kind == "netcdf":
         check_output(path, kind)
         return write_dataset(dataset, path)
-    contents = _contents(data)
-    if dataset is not None:
-        form = (data.source if isinstance(data, _Fitted) else adapt(data)).form
-        assert isinstance(form, DatasetForm)
-        warn_left_out(path, form.other_variables(), "a .nc file would hold them")
+    contents, form = _contents(data)
+    if isinstance(form, DatasetForm):
+        lost = form.left_out() or form.other_variables()
+        warn_left_out(path, lost, "a .nc file would hold them")
+    else:
+        warn_left_out(path, form.left_out(), "write what fill() returns with its own library")
+    warn_left_out(path, contents.axes.left_out, "manifold-tc complete keeps the rest of a file")
     if format == "frostt":
         contents.style, contents.axes = Header("frostt"), Axes(contents.axes.shape)
     if contents.weights is not None and kind != "npz":
-        warn(f"{path} does not hold the weights; a .npz file would.")
+        warn(DataWarning(f"{path} does not hold the weights; a .npz file would.", code="left-out"))
     check_output(path, kind, contents.axes)
     write_contents(contents, path, kind)
 
@@ -90,19 +92,20 @@ def _dataset(data: Any) -> Any:
     return data if is_a(data, "xarray", "Dataset") else None
 
 
-def _contents(data: object) -> Contents:
+def _contents(data: object) -> tuple[Contents, Form]:
     if isinstance(data, FactoredTensor):
-        return Contents(Axes(data.shape), data.to_dense())
+        return Contents(Axes(data.shape), data.to_dense()), Form()
     if isinstance(data, _Fitted):
         obs = _local(data.source.observations)
-        return Contents(obs.axes, Filler(obs, data.to_dense, data.predict).everywhere())
+        filled = Filler(obs, data.to_dense, data.predict).everywhere()
+        return Contents(obs.axes, filled), data.source.form
     if type(data) is np.ndarray and data.dtype.kind in "biuf":
-        return Contents(Axes(data.shape), data)
+        return Contents(Axes(data.shape), data), Form()
     source = adapt(data)
     obs = _local(source.observations)
     contents = Contents(obs.axes, obs.values, obs.indices, obs.weights)
     listed = data is obs or isinstance(source.form, SparseForm | SeriesForm)
-    return contents if listed else contents.dense()
+    return (contents if listed else contents.dense()), source.form
 
 
 def _local(obs: Entries) -> Observations:

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from ...data.messages import some_names, warn
+from ...data.messages import DataWarning, some_names, warn
 
 
 @dataclass(frozen=True)
@@ -40,4 +40,5 @@ def _stamp(path: Path) -> tuple[int, int]:
 def warn_left_out(output: Path | str, names: Sequence[str], reason: str) -> None:
     """Say which parts of the input are not in the output, if there are any."""
     if names:
-        warn(f"Left out of {output}: {some_names(names)}; {reason}.")
+        fact = f"Left out of {output}: {some_names(names)}; {reason}."
+        warn(DataWarning(fact, code="left-out"))
