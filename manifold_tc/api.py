@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from . import catalogue  # noqa: F401  (importing it gives the methods their names)
 from .completion import Completion
 from .data.entries import Entries, slice_counts
 from .data.land import find_land

@@ -15,6 +15,7 @@ from typing import Any
 
 import numpy as np
 
+from .. import catalogue  # noqa: F401  (its classes are storable)
 from ..auto.intervals import Calibration
 from ..auto.spread import Spread
 from ..auto.units import Units
