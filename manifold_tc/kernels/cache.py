@@ -1,4 +1,8 @@
-"""Compiled code on disk, as a convenience that no fit depends on."""
+"""The cache of compiled kernels on disk.
+
+numba's own cache raises an error when its folder is full or read-only, or a file is damaged.
+The cache only saves time, so here such a failure means compiling again and never stops a fit.
+"""
 
 from __future__ import annotations
 
@@ -12,20 +16,22 @@ from numba.core.caching import FunctionCache
 class OptionalCache(FunctionCache):
     """numba's cache, but a full, read-only or damaged one costs only the time to compile."""
 
-    warned = False
+    warned = False  # a failure to save is logged once in a process
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
+        """The cached code for the signature `sig`, or None, which makes numba compile it."""
         try:
             return super().load_overload(sig, target_context)
         except Exception:  # unpickling a damaged file may raise anything
-            self._forget()
+            self._clear_index()
             return None
 
     def save_overload(self, sig: Any, data: Any) -> None:
+        """Write the code for the signature `sig`, or log why it cannot be written."""
         try:
             super().save_overload(sig, data)
         except Exception as error:  # saving reads the index too
-            self._forget()  # the index is written first, and may now name an older file
+            self._clear_index()  # the index is written first, and may now name an older file
             if not OptionalCache.warned:
                 OptionalCache.warned = True
                 logging.getLogger("manifold_tc").warning(
@@ -35,6 +41,7 @@ class OptionalCache(FunctionCache):
                     getattr(error, "strerror", None) or error,
                 )
 
-    def _forget(self) -> None:
+    def _clear_index(self) -> None:
+        """Empty this function's list of cached files, if the folder allows it."""
         with suppress(OSError):
             self.flush()

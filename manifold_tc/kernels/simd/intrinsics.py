@@ -19,6 +19,7 @@ from numba.extending import lower_builtin, models, register_model, type_callable
 from . import lane_count
 from .operations import DOUBLE, INDEX, Buffer, Value, expose
 
+# LLVM's fast-math flags: operations may be fused and reordered, and the sign of zero ignored.
 _REORDERABLE = ("contract", "reassoc", "nsz")
 
 
@@ -26,18 +27,22 @@ class _Vector(types.Type):
     """The numba type of `lanes` floats in a register."""
 
     def __init__(self, dtype: types.Type, lanes: int) -> None:
-        self.dtype, self.lanes = dtype, lanes
+        self.dtype = dtype
+        self.lanes = lanes
         super().__init__(f"Vector({dtype}x{lanes})")
 
 
 @register_model(_Vector)
 class _VectorModel(models.PrimitiveModel):
+    """Tells numba that a `_Vector` is held as an LLVM vector."""
+
     def __init__(self, manager: object, vector: _Vector) -> None:
         element = DOUBLE if vector.dtype == types.float64 else ir.FloatType()
         super().__init__(manager, vector, ir.VectorType(element, vector.lanes))
 
 
 def _vector(element: types.Type, lanes: types.Type) -> _Vector | None:
+    """The type of a vector of floats. None, which refuses the call, unless `lanes` is constant."""
     if isinstance(element, types.Float) and isinstance(lanes, types.IntegerLiteral):
         return _Vector(element, lanes.literal_value)
     return None
@@ -57,15 +62,15 @@ prefetch: Callable[[np.ndarray, SupportsIndex], None] = expose(
 )
 #: ``splat(value, lanes)``: a float in every lane, in its own precision.
 splat: Callable[[SupportsFloat, int], Value] = expose(Value.splat, _vector, literals=True)
-#: A vector in double precision.
+#: ``widen(vector)``: the same lanes in double precision.
 widen: Callable[[Value], Value] = expose(Value.cast, lambda v: _Vector(types.float64, v.lanes))
 #: ``fma(a, b, c)`` is ``a * b + c``, fused where the processor can.
 fma: Callable[[Value, Value, Value], Value] = expose(
     Value.fma, lambda a, b, c: a if a == b == c else None
 )
-#: The sum of the lanes, whose count is a power of two.
+#: ``lane_sum(vector)``: the sum of the lanes, whose count is a power of two.
 lane_sum: Callable[[Value], float] = expose(lambda v: v.sum(flags=()), lambda v: v.dtype)
-#: `lane_count` of an array's type, as a constant.
+#: ``lanes_of(array)``: `lane_count` of the array's type, as a constant.
 lanes_of: Callable[[np.ndarray], int] = expose(
     lambda array: Value(array.builder, INDEX(array.lanes)),
     lambda array: types.IntegerLiteral(lane_count(array.dtype.name)),
@@ -73,15 +78,19 @@ lanes_of: Callable[[np.ndarray], int] = expose(
 
 
 def _define_operator(operation: Callable, name: str) -> None:
+    """Let kernels apply `operation` to two vectors of one type, by the instruction `name`."""
+
     @type_callable(operation)
     def typing(_context: Context) -> Callable[[types.Type, types.Type], _Vector | None]:
         return lambda a, b: a if isinstance(a, _Vector) and a == b else None
 
     @lower_builtin(operation, _Vector, _Vector)
     def emit(_context: object, builder: ir.IRBuilder, _: Signature, raw: list) -> ir.Value:
-        return Value(builder, raw[0]).apply(name, Value(builder, raw[1]), _REORDERABLE).raw
+        left = Value(builder, raw[0])
+        right = Value(builder, raw[1])
+        return left.apply(name, right, _REORDERABLE).raw
 
 
 for _name in ("add", "sub", "mul"):
     _define_operator(getattr(operator, _name), _name)
-    _define_operator(getattr(operator, f"i{_name}"), _name)
+    _define_operator(getattr(operator, f"i{_name}"), _name)  # +=, -= and *=

@@ -1,4 +1,10 @@
-"""The vector operations. Each method emits LLVM instructions while a kernel compiles."""
+"""The vector operations, as Python objects that write LLVM instructions.
+
+Nothing here computes. While a kernel compiles, a `Value` stands for a number or a vector in a
+register, and a `Buffer` for an array. Each of their methods appends instructions to the kernel
+through llvmlite's `builder`, and returns a `Value` that stands for the result. `expose` turns a
+Python function of such objects into one that a numba kernel can call.
+"""
 
 from __future__ import annotations
 
@@ -13,23 +19,37 @@ from numba.extending import intrinsic
 
 from . import lane_count
 
-INDEX, LANE, DOUBLE = ir.IntType(64), ir.IntType(32), ir.DoubleType()
+INDEX = ir.IntType(64)  # the type of offsets and counters
+LANE = ir.IntType(32)  # the type of a position within a vector
+DOUBLE = ir.DoubleType()
 _FUSABLE = ("contract",)  # a product and a sum may fuse, and nothing is reordered
+# In bytes. A vector may start at any element, so LLVM may assume only a float32's alignment.
+_ALIGNMENT = 4
+# The arguments of ``llvm.prefetch``.
+_FOR_READING = 0
+_KEEP_IN_ALL_CACHES = 3
+_DATA_CACHE = 1
 
 
 class Value:
-    """An integer, a float or a vector of floats in a register."""
+    """An integer, a float or a vector of floats in a register. `raw` is its LLVM value."""
 
     def __init__(self, builder: ir.IRBuilder, raw: ir.Value) -> None:
-        self.builder, self.raw = builder, raw
+        self.builder = builder
+        self.raw = raw
 
     def _like(self, other: Value | int) -> ir.Value:
+        """`other` as an LLVM operand. A Python integer becomes a constant of this value's type."""
         return other.raw if isinstance(other, Value) else self.raw.type(other)
 
     def apply(self, name: str, other: Value | int, flags: Sequence[str] = _FUSABLE) -> Value:
-        """The binary instruction `name`. Floats without fast-math `flags` get their kernel's."""
+        """Combine this value with `other` by the instruction `name`, such as "add" or "mul".
+
+        `flags` are the fast-math flags for floats. With none, they get those of their kernel.
+        """
         if isinstance(self.raw.type, ir.IntType):
-            return Value(self.builder, getattr(self.builder, name)(self.raw, self._like(other)))
+            operation = getattr(self.builder, name)
+            return Value(self.builder, operation(self.raw, self._like(other)))
         operation = getattr(self.builder, "f" + name)
         return Value(self.builder, operation(self.raw, self._like(other), flags=flags))
 
@@ -68,7 +88,7 @@ class Value:
         """This float in every lane."""
         empty = ir.VectorType(self.raw.type, lanes)(ir.Undefined)
         first = self.builder.insert_element(empty, self.raw, LANE(0))
-        everywhere = ir.VectorType(LANE, lanes)(None)
+        everywhere = ir.VectorType(LANE, lanes)(None)  # all zeros: each lane copies lane 0
         return Value(self.builder, self.builder.shuffle_vector(first, empty, everywhere))
 
     def cast(self, element: ir.Type = DOUBLE) -> Value:
@@ -84,43 +104,57 @@ class Value:
         """``1 / √self`` where this float is above `floor`, and 0 otherwise."""
         builder, kind = self.builder, self.raw.type
         root = builder.call(builder.module.declare_intrinsic("llvm.sqrt", [kind]), [self.raw])
-        # The root and the division run side by side.
+        # As √x · (1 / x), since the processor can take the root and divide at the same time.
         inverse = builder.fmul(root, builder.fdiv(kind(1), self.raw))
         above = builder.fcmp_ordered(">", self.raw, floor.raw)
         return Value(builder, builder.select(above, inverse, kind(0)))
 
     def sum(self, flags: Sequence[str] = _FUSABLE) -> Value:
-        """The sum of the lanes, whose count is a power of two."""
+        """The sum of the lanes, whose count is a power of two, by adding halves repeatedly."""
         half = self.raw.type.count // 2
         if half == 0:
             return self.lane(0)
-        picks = (ir.VectorType(LANE, half)(list(range(at, at + half))) for at in (0, half))
-        low, high = (self.builder.shuffle_vector(self.raw, self.raw, pick) for pick in picks)
-        return Value(self.builder, low).apply("add", Value(self.builder, high), flags).sum(flags)
+        low = self._lanes(0, half)
+        high = self._lanes(half, half)
+        return low.apply("add", high, flags).sum(flags)
+
+    def _lanes(self, start: int, count: int) -> Value:
+        """The shorter vector of `count` lanes from `start`."""
+        positions = ir.VectorType(LANE, count)(list(range(start, start + count)))
+        return Value(self.builder, self.builder.shuffle_vector(self.raw, self.raw, positions))
 
 
 class Buffer:
-    """A C-contiguous array of any dimension, indexed flat and without checks."""
+    """A C-contiguous array of any dimension, indexed flat and without checks.
+
+    `element` is the LLVM type of its elements, and `lanes` the number of them in 256 bits.
+    """
 
     def __init__(self, builder: ir.IRBuilder, array: cgutils.Structure, lanes: int) -> None:
-        self.builder, self._array, self.lanes = builder, array, lanes
+        self.builder = builder
+        self._array = array
+        self.lanes = lanes
         self.data = array.data
         self.element = self.data.type.pointee
 
     @property
     def size(self) -> Value:
+        """The number of elements."""
         return Value(self.builder, self._array.nitems)
 
     @property
     def shape(self) -> list[Value]:
+        """The length of each dimension."""
         sizes = cgutils.unpack_tuple(self.builder, self._array.shape)
         return [Value(self.builder, size) for size in sizes]
 
     def _at(self, index: Value | int, kind: ir.Type) -> ir.Value:
+        """The address of element `index`, as a pointer to the type `kind`."""
         offset = index.raw if isinstance(index, Value) else INDEX(index)
         return self.builder.bitcast(self.builder.gep(self.data, [offset]), kind.as_pointer())
 
     def __getitem__(self, index: Value | int) -> Value:
+        """Load one element. A 32-bit integer is widened to 64 bits, as unsigned."""
         raw = self.builder.load(self._at(index, self.element))
         unsigned = self.element == LANE  # our only 32-bit integers are row numbers
         return Value(self.builder, self.builder.zext(raw, INDEX) if unsigned else raw)
@@ -128,12 +162,12 @@ class Buffer:
     def __setitem__(self, index: Value | int, value: Value) -> None:
         """Store a float or a whole vector, in the array's precision."""
         raw = value.cast(self.element).raw
-        self.builder.store(raw, self._at(index, raw.type), align=4)
+        self.builder.store(raw, self._at(index, raw.type), align=_ALIGNMENT)
 
     def vector(self, index: Value | int, lanes: int | None = None) -> Value:
         """Load `lanes` elements from `index`; by default 256 bits."""
         kind = ir.VectorType(self.element, lanes or self.lanes)
-        return Value(self.builder, self.builder.load(self._at(index, kind), align=4))
+        return Value(self.builder, self.builder.load(self._at(index, kind), align=_ALIGNMENT))
 
     def zeros(self) -> Value:
         """A vector of zeros in the array's precision."""
@@ -148,10 +182,12 @@ class Buffer:
         address = self._at(index, ir.IntType(8))
         kind = ir.FunctionType(ir.VoidType(), [address.type, LANE, LANE, LANE])
         hint = self.builder.module.declare_intrinsic("llvm.prefetch", [address.type], kind)
-        self.builder.call(hint, [address, LANE(0), LANE(3), LANE(1)])
+        options = [LANE(_FOR_READING), LANE(_KEEP_IN_ALL_CACHES), LANE(_DATA_CACHE)]
+        self.builder.call(hint, [address, *options])
 
 
 def _strided(kind: types.Type) -> bool:
+    """Whether a numba type is or holds an array that is not C-contiguous, as `Buffer` needs."""
     if isinstance(kind, types.Tuple | types.UniTuple):
         return any(map(_strided, kind))
     return isinstance(kind, types.Array) and kind.layout != "C"
@@ -164,15 +200,29 @@ def expose(
 ) -> Callable:
     """Make `emit` a function that kernels can call.
 
-    It gets arrays as `Buffer` and numbers as `Value`, or with `literals` constant integers as
-    `int`; tuples stay tuples. `result` maps their numba types to the result's, or to None to
-    refuse them.
+    Parameters
+    ----------
+    emit : callable
+        Writes the instructions. It gets arrays as `Buffer` and numbers as `Value`; tuples stay
+        tuples. It returns a `Value`, or None for a result of zero or of no value.
+    result : callable
+        Maps the numba types of the arguments to that of the result, or to None to refuse them.
+    literals : bool
+        Whether `emit` gets constant integers as Python's `int`.
+
+    Returns
+    -------
+    callable
+        A numba intrinsic, whose instructions are written into each kernel that calls it.
     """
 
     def generate(
         context: BaseContext, builder: ir.IRBuilder, signature: Signature, packed: list[ir.Value]
     ) -> ir.Value:
+        """Write the instructions of one call, whose arguments come packed in one tuple."""
+
         def wrap(kind: types.Type, raw: ir.Value) -> object:
+            """The argument `raw`, of the numba type `kind`, in the form that `emit` takes."""
             if isinstance(kind, types.Tuple | types.UniTuple):
                 return tuple(map(wrap, kind, cgutils.unpack_tuple(builder, raw)))
             if isinstance(kind, types.Array):
@@ -180,14 +230,19 @@ def expose(
                 return Buffer(builder, array, lane_count(kind.dtype.name))
             if isinstance(kind, types.IntegerLiteral):
                 return kind.literal_value
-            whole = isinstance(kind, types.Integer)
-            return Value(builder, context.cast(builder, raw, kind, types.intp) if whole else raw)
+            if isinstance(kind, types.Integer):
+                return Value(builder, context.cast(builder, raw, kind, types.intp))
+            return Value(builder, raw)
 
-        value = emit(*map(wrap, signature.args[0], cgutils.unpack_tuple(builder, packed[0])))
+        arguments = cgutils.unpack_tuple(builder, packed[0])
+        value = emit(*map(wrap, signature.args[0], arguments))
         return context.get_constant_null(signature.return_type) if value is None else value.raw
 
     def typer(_context: object, *kinds: types.Type) -> tuple[Signature, Callable] | None:
-        returned = None if _strided(types.Tuple(kinds)) else result(*kinds)
+        """The signature and the code generator for arguments of these types, or None to refuse."""
+        if _strided(types.Tuple(kinds)):
+            return None
+        returned = result(*kinds)
         if returned is None:
             return None
         return returned(types.StarArgTuple.from_types(kinds)), generate

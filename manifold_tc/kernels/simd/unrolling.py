@@ -18,7 +18,11 @@ from .operations import INDEX, LANE, Buffer, Value, expose
 
 
 class Variable:
-    """A register whose value may change inside a run-time loop or branch."""
+    """A register whose value may change inside a run-time loop or branch.
+
+    It starts as `start`, and is read and assigned through `value`. It is written as a slot on the
+    stack, which LLVM then turns into a register.
+    """
 
     def __init__(self, start: Value) -> None:
         self.builder = start.builder
@@ -27,6 +31,7 @@ class Variable:
 
     @property
     def value(self) -> Value:
+        """What the variable holds at this point of the code."""
         return Value(self.builder, self.builder.load(self.slot))
 
     @value.setter
@@ -35,7 +40,7 @@ class Variable:
 
 
 class Code:
-    """Run-time control flow, and values made from others."""
+    """Writes loops, branches and new values into the kernel that is being compiled."""
 
     def __init__(self, builder: ir.IRBuilder) -> None:
         self.builder = builder
@@ -57,13 +62,20 @@ class Code:
         bounds = (self.index(bound).raw for bound in (start, stop, step))
         with cgutils.for_range_slice(self.builder, *bounds) as (counter, _):
             yield Value(self.builder, counter)
-        # The loops here are either very short or unrolled already; LLVM's own attempts only
-        # add set-up code and compile time.
+        self._keep_as_written(counter)
+
+    def _keep_as_written(self, counter: ir.PhiInstr) -> None:
+        """Tell LLVM neither to unroll nor to vectorise the loop that `counter` counts.
+
+        The loops here are either very short or unrolled already; LLVM's own attempts only add
+        set-up code and compile time.
+        """
         module = self.builder.module
         hint = module.add_metadata(["llvm.loop.disable_nonforced"])
         node = ir.MDValue(module, [], name=str(len(module.metadata)))
-        node.operands = (node, hint)
-        counter.incomings[-1][1].terminator.set_metadata("llvm.loop", node)
+        node.operands = (node, hint)  # a loop's metadata must begin with a reference to itself
+        _, last_block = counter.incomings[-1]  # the block that branches back to the loop's start
+        last_block.terminator.set_metadata("llvm.loop", node)
 
     def when(self, condition: ir.Value, likely: bool | None = None) -> AbstractContextManager:
         """Run the block only if `condition` holds at run time."""
@@ -73,11 +85,19 @@ class Code:
 def unrolled(write: Callable[..., Value | None]) -> Callable[..., float]:
     """Turn ``write(code, *arguments)`` into a function that kernels can call.
 
-    Arrays arrive as `Buffer`, numbers as `Value`. The call gives a float64, which is 0 if
-    ``write`` returns nothing.
+    Parameters
+    ----------
+    write : callable
+        Gets a `Code`, and then the kernel's arguments: arrays as `Buffer`, numbers as `Value`.
+
+    Returns
+    -------
+    callable
+        Takes the arguments alone. It gives a float64, which is 0 if `write` returns nothing.
     """
 
     def emit(*arguments: object) -> Value | None:
+        """Call `write` with a `Code` for the kernel that the arguments belong to."""
         builder = next(x.builder for x in arguments if isinstance(x, Buffer | Value))
         result = write(Code(builder), *arguments)
         return None if result is None else result.cast()
