@@ -25,6 +25,39 @@ class DuplicateError(ValueError):
         return cls(message, entry, (first, second))
 
 
+def as_real(array: ArrayLike, what: str) -> np.ndarray:
+    """Convert to float64 as ``np.asarray(array, float)`` does, but lose nothing in silence.
+
+    Parameters
+    ----------
+    array : array_like
+        Dense numbers of any shape. For a sparse matrix, check its ``data``.
+    what : str
+        What an error calls it, at the start of a sentence, such as "factors[0]".
+
+    Returns
+    -------
+    ndarray of float64
+        `array` itself if it is one. Masked values become NaN.
+
+    Raises
+    ------
+    ValueError
+        If it is complex, even with imaginary parts of zero.
+    """
+    numbers = np.asanyarray(array)
+    if numbers.dtype == object:
+        is_complex = any(np.iscomplexobj(item) for item in numbers.flat)
+    else:
+        is_complex = numbers.dtype.kind == "c"
+    if is_complex:
+        raise ValueError(
+            f"{what} must hold real numbers, not complex values. Take the real part, or treat "
+            "the real and imaginary parts separately."
+        )
+    return np.asarray(np.ma.filled(numbers.astype(np.float64, copy=False), np.nan))
+
+
 def real_array(values: ArrayLike, name: str) -> np.ndarray:
     """`values` as an array of real numbers. `name` is what an error calls them."""
     array = np.asarray(values)
