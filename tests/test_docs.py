@@ -13,7 +13,7 @@ from nbformat.v4 import new_code_cell, new_notebook
 from benchmarks.harness import ROOT
 from tests.helpers import relative_error
 
-pytestmark = pytest.mark.usefixtures("as_a_program")
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("as_a_program")]
 
 BLOCK = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
 ASSERT = re.compile(r"^ *assert ", re.MULTILINE)

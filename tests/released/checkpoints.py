@@ -31,6 +31,10 @@ CALLS = {
     "tucker_cauchy": lambda: mtc.Tucker(rank=2, reg=1e-3, loss=mtc.Cauchy(0.5)),
     "cp_own_loss": lambda: mtc.CP(rank=2, reg=0.01, loss=OwnHuber(0.5)),
     "cp_graph": lambda: mtc.CP(rank=2, reg=0.01, graphs={0: mtc.chain_graph(10)}, graph_reg=0.01),
+    "tt": lambda: mtc.TT(rank=2, reg=1e-3),
+    "tt_search": lambda: mtc.TT(reg=1e-3),
+    "tucker_centred": lambda: mtc.Tucker(rank=2, reg=1e-3, center=True),
+    "trmm_lbfgs": lambda: mtc.TRMM(rank=2, reg=0.05, optimizer="lbfgs"),
 }
 
 

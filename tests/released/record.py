@@ -1,7 +1,7 @@
 """Record what this version promises: ``python -m tests.released.record``, once for each release.
 
-It writes the interface, the manual's programs and checkpoints to a new folder beside this file.
-A folder that is there is never written again.
+It writes the interface, the manual's programs, saved models and checkpoints to a new folder beside
+this file. A folder that is there is never written again.
 """
 
 import json
@@ -12,7 +12,7 @@ import numpy as np
 
 import manifold_tc as mtc
 
-from . import FOLDER, checkpoints
+from . import FOLDER, checkpoints, models
 from .interface import write_table
 from .programs import program_in, sources
 from .subjects import CHOICES, describe_choice, describe_package
@@ -61,8 +61,20 @@ def record_checkpoints(folder):
     (folder / "predictions.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
 
 
+def record_models(folder):
+    folder.mkdir()
+    lines = []
+    for name, call in models.CALLS.items():
+        fit = call()
+        described = models.describe(fit)  # before saving, so that the file holds its calibration
+        fit.save(folder / f"{name}.npz")
+        lines.append(f'"{name}": {json.dumps(described)}')
+    (folder / "expected.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
+
+
 if __name__ == "__main__":
     (release := FOLDER / mtc.__version__).mkdir()
     record_interface(release)
     record_programs(release / "programs")
+    record_models(release / "models")
     record_checkpoints(release / "checkpoints")

@@ -21,19 +21,32 @@ _DATA = np.where(_RNG.random(_FULL.shape) < 0.8, _FULL, np.nan)
 _TASKS = np.column_stack([np.arange(40) % 4, _RNG.random(40)]), _RNG.random(40)
 _FIXED = {
     "auto": {},
-    **{name: {"rank": 2, "reg": 0.1} for name in ("cp", "trmm", "tucker")},
+    **{name: {"rank": 2, "reg": 0.1} for name in ("cp", "trmm", "tt", "tucker")},
     **{name: {"reg": 0.1} for name in ("kriging", "latent", "matrix", "nort", "overlapped")},
     "homp": {"rank": 2},
 }
 
 # Problems are private classes, so only what the manual says of them is promised.
-_ANY_PROBLEM = ("initial_point", "cost", "gradient", "tensor")
+_ANY_PROBLEM = ("initial_point", "point_from", "tensor")
+_ANY_PROBLEM += ("cost", "smooth_cost", "gradient", "inner", "step")
 _ANY_TENSOR = ("entries", "rank", "shape", "to_dense")
 _RIEMANNIAN = (*_ANY_PROBLEM, "manifold", "riemannian_gradient", "riemannian_hessian")
 _PROBLEMS = {
-    **dict.fromkeys(("cp", "trmm", "tucker"), _RIEMANNIAN),
+    **dict.fromkeys(("cp", "trmm", "tt", "tucker"), _RIEMANNIAN),
     **dict.fromkeys(("latent", "matrix", "overlapped"), (*_ANY_PROBLEM, "prox")),
     **dict.fromkeys(("homp", "kriging", "nort"), _ANY_PROBLEM),
+}
+
+# Members that have no underscore, but that the manual leaves out: no release promises them.
+_UNLISTED = {
+    *("result", "source", "seed", "fitted_entries", "calibration"),
+    *("axes", "cache", "sort_order", "hold", "sum_over_parts"),
+    *("values_at", "expand", "core_metric"),
+    *("working_weight", "held_out_error", "scale_or_one", "smoothed", "for_values"),
+    *("efficient_scale", "uses_blas", "distributes", "store_options", "slice_floats", "searched"),
+    *("for_data", "unresolved", "holdout_splits", "parameter_count", "option_values"),
+    *("fold_count", "with_options", "with_offsets", "holds_offsets", "every_fibre"),
+    *("has_full_rank", "nearest_point", "scale_index"),
 }
 
 # What the backend in docs/extending.md imports. Its hooks are guarded by running it.
@@ -72,6 +85,8 @@ CHOICES = {
     "Latent weights": lambda name: mtc.Latent(weights=name),
     "Overlapped solver": lambda name: mtc.Overlapped(solver=name),
     "Overlapped weights": lambda name: mtc.Overlapped(weights=name),
+    "TRMM optimizer": lambda name: mtc.TRMM(optimizer=name),
+    "TT optimizer": lambda name: mtc.TT(optimizer=name),
     "TRMM dtype": lambda name: mtc.TRMM(dtype=name),
     "Tucker dtype": lambda name: mtc.Tucker(dtype=name),
     "Tucker hessian": lambda name: mtc.Tucker(hessian=name),
@@ -130,6 +145,8 @@ def _instances(fits):
         "Status": fits["cp"].status,
         "CPTensor": fits["cp"].tensor,
         "TuckerTensor": fits["tucker"].tensor,
+        "TTTensor": fits["tt"].tensor,
+        "Step": mtc.Step(0.0, 0.0),
         "UnfoldingSum": fits["trmm"].tensor,
         "UnfoldingSum.terms[0]": fits["trmm"].tensor.terms[0],
         "Comparison": comparison,
@@ -138,6 +155,7 @@ def _instances(fits):
         "Solution": mtc.minimize(_own_problem(), max_iterations=1),
         "LinkScores": mtc.metrics.link_scores(fits["cp"], obs.indices[:3], modes=[0]),
         "FixedRankTucker": tucker,
+        "FixedRankTT": mtc.manifolds.FixedRankTT((4, 3), 2),
         "Spectrahedron": spectrahedron,
         "Product": mtc.manifolds.Product([tucker, spectrahedron]),
         "Loss": _OwnLoss(),
@@ -208,6 +226,12 @@ def describe_package(promised_only=False):
             table |= describe_name(f"mtc.{module}.{name}", value)
     term = importlib.import_module("manifold_tc.terms.data").DataTerm.sampled(obs, mtc.Squared())
     table |= _only(describe_instance("<DataTerm>", term), "<DataTerm>", ("cost", "derivative"))
+    composite = describe_instance("<composite()>", mtc.composite((3, 2), lambda w: (w**2).sum()))
+    table |= _only(composite, "<composite()>", (*_ANY_PROBLEM, "prox"))
     if promised_only:
-        table = {name: text for name, text in (table | _USED).items() if text is not None}
+        table = {
+            name: text
+            for name, text in (table | _USED).items()
+            if text is not None and name.rpartition(">.")[2] not in _UNLISTED
+        }
     return table | describe_command("manifold-tc", capture_parser(main))

@@ -20,9 +20,14 @@ def run(path):
     return namespace
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", recorded("programs/**/*.txt"), ids=short_name)
 def test_a_released_program_runs(path):
-    source = ROOT.joinpath(*path.relative_to(FOLDER).parts[2:]).with_suffix("")
+    version, _, *place = path.relative_to(FOLDER).parts
+    later = [other for other in recorded("/".join(["programs", *place])) if other > path]
+    if any(other.read_text("utf-8").startswith(path.read_text("utf-8")) for other in later):
+        pytest.skip(f"a release after {version} has this program too, and it runs there")
+    source = ROOT.joinpath(*place).with_suffix("")
     if source.exists() and program_in(source).startswith(path.read_text("utf-8")):
         pytest.skip("the manual still has this program, and test_docs.py runs it")
     assert len(run(path)) > 2
