@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence, Sized
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
@@ -43,6 +43,38 @@ class UnknownLabel(KeyError, ValueError):
 
 
 @dataclass(frozen=True, eq=False)
+class Storage:
+    """How an array file or an image held a tensor, so that it can be written in the same way.
+
+    Attributes
+    ----------
+    format : str
+        The file's format, as `read` names it.
+    dtype : str
+        The type of its values, with the byte order.
+    order : str
+        "C" or "F", for a dense array.
+    variable : str or None
+        The tensor's name in a file that can hold several.
+    markers : tuple of float
+        The values that the user said mark a gap. No fill may equal one.
+    exact_indices, exact_values : ndarray of shape (m, K) and (m,), or None
+        The values that a float64 rounds, such as 64-bit ids, as the file has them.
+    content : ndarray of uint8, or None
+        An image's whole file. The output is a copy of it, with other pixels in the gaps.
+    """
+
+    format: str
+    dtype: str
+    order: str = "C"
+    variable: str | None = None
+    markers: tuple[float, ...] = ()
+    exact_indices: np.ndarray | None = field(default=None, repr=False)
+    exact_values: np.ndarray | None = field(default=None, repr=False)
+    content: np.ndarray | None = field(default=None, repr=False)
+
+
+@dataclass(frozen=True, eq=False)
 class Axes:
     """What the user calls each mode and each position along it.
 
@@ -51,6 +83,7 @@ class Axes:
     those of the file that the data came from, for the files that are later read or written.
     `where` is a mask that broadcasts: a cell with no entry is a gap only where it is true.
     `left_out` names the parts of that file which the entries do not hold, for a warning.
+    `storage` says how that file held the values.
     """
 
     shape: tuple[int, ...]
@@ -61,6 +94,7 @@ class Axes:
     pixel_type: str | None = None
     where: np.ndarray | None = None
     left_out: tuple[str, ...] = ()
+    storage: Storage | None = None
 
     @classmethod
     def checked(
