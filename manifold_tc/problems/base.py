@@ -1,12 +1,14 @@
-"""The interface that every problem has, whichever solver it is given to."""
+"""The interface that every problem has, whichever solver it is given to.
+
+A *point* is whatever the problem optimizes over: an array, a list of factors, a sum of atoms. A
+*direction* is a change of a point. A solver handles both through the problem's members alone.
+"""
 
 from __future__ import annotations
 
-import copy
 import inspect
 from abc import ABC, abstractmethod
 from contextlib import AbstractContextManager, nullcontext
-from functools import partial
 from typing import Any, Generic, TypeVar
 
 import numpy as np
@@ -14,14 +16,14 @@ import numpy as np
 from ..kernels.runtime import serial_blas
 from ..manifolds.support import nested
 from ..tensors.blend import DenseTensor
-from ..tensors.convert import Model, as_factored
+from ..tensors.convert import Model
 from ..tensors.factored import FactoredTensor
-from ..tensors.shifts import Offsets, shifted
+from ..tensors.shifts import Offsets
 from .points import leaves, like, moved
+from .traits import Trait
 
 P = TypeVar("P")  # a point
 D = TypeVar("D")  # a direction
-Own = TypeVar("Own", bound="Problem[Any, Any]")
 
 
 class Problem(ABC, Generic[P, D]):
@@ -50,8 +52,7 @@ class Problem(ABC, Generic[P, D]):
     shape: tuple[int, ...] | None = None
     #: Whether compiled kernels do the heavy work, so that BLAS must leave them the cores.
     uses_kernels: bool = False
-    #: After `with_offsets`, the problem without them, which solvers run on, and the offsets.
-    centred: tuple[Problem[P, D], Offsets] | None = None
+    centred: Any = None  # no longer set
 
     @abstractmethod
     def initial_point(self, seed: int = 0) -> P:
@@ -119,51 +120,62 @@ class Problem(ABC, Generic[P, D]):
         """A context that gives the cores to whatever does this problem's heavy work."""
         return serial_blas() if self.uses_kernels else nullcontext()
 
-    def with_offsets(self: Own, offsets: Offsets) -> Own:
-        """This problem on centred data, with the offsets in the tensors that it gives and takes."""
-        whole = copy.copy(self)
-        vars(whole).update(
-            tensor=partial(_whole_tensor, self, offsets),
-            point_from=partial(_centred_point, self, offsets),
-            centred=(self, offsets),
-        )
-        return whole
+    def with_offsets(self, offsets: Offsets) -> Any:
+        from .offsets import with_offsets
+
+        return with_offsets(self, offsets)
 
     def duality_gap(self, point: P) -> float | None:
         """A bound on the cost's relative excess over the optimum, if the point alone gives one."""
         return None
 
-    def suits(self, solver: str) -> bool:
-        """Whether a solver that is registered for this class can solve this very problem."""
-        return True
-
     def random_direction(self, point: P, rng: np.random.Generator) -> D:
-        """A direction of no particular length."""
+        """A random direction at a point, of no particular length."""
         gradient: Any = self.gradient(point)
         arrays = (rng.standard_normal(np.shape(array)) for array in leaves(gradient))
         return nested(gradient, arrays, type(gradient))
 
     def smooth_cost_along(self, point: P, direction: D, size: float) -> float:
         """`smooth_cost` on a curve from the point with velocity `direction`: no prox is taken."""
-        smooth = type(self).smooth_cost is Problem.smooth_cost
-        return self.smooth_cost((self.step if smooth else moved)(point, direction, size))
+        move = moved if self._has_penalty() else self.step
+        return self.smooth_cost(move(point, direction, size))
 
     def snapshot(self, point: P) -> FactoredTensor | None:
         """As much of the model as a warm start needs, for a checkpoint."""
         return model_at(self, point)
 
+    def _traits(self) -> frozenset[Trait]:
+        """What this problem offers to solvers. Each solver says which traits it needs."""
+        # The smooth solvers would ignore a subclass's own penalty, move or metric.
+        if self._has_penalty() or self._overrides("step") or self._overrides("inner"):
+            return frozenset()
+        return frozenset({Trait.SMOOTH})
 
-def _whole_tensor(problem: Problem[P, D], offsets: Offsets, point: P) -> FactoredTensor:
-    return shifted(problem.tensor(point), offsets)
+    def _has_penalty(self) -> bool:
+        """Whether `cost` may be more than `smooth_cost`, so that `step` takes a prox."""
+        return self._overrides("smooth_cost")
 
+    def _overrides(self, member: str) -> bool:
+        return getattr(type(self), member) is not getattr(Problem, member)
 
-def _centred_point(problem: Problem[P, D], offsets: Offsets, tensor: Model) -> P:
-    whole = as_factored(tensor, [len(offset) for offset in offsets])
-    return problem.point_from(shifted(whole, offsets, -1.0))
+    def _without_offsets(self) -> tuple[Problem[P, D], Offsets] | None:
+        """The problem on centred data that this one wraps, and the offsets; else None."""
+        return None
 
 
 def model_at(problem: Problem[P, D], point: P) -> FactoredTensor | None:
-    """The problem's tensor, or None where its points stand for none."""
+    """Build the model that a point stands for.
+
+    Parameters
+    ----------
+    problem : Problem
+    point : point of that problem
+
+    Returns
+    -------
+    FactoredTensor or None
+        None where the problem's points stand for no tensor. A user's dense array is wrapped.
+    """
     try:
         tensor = problem.tensor(point)
     except NotImplementedError:

@@ -26,8 +26,7 @@ from .points import like
 from .prox import JointProx
 from .split import Copy, Dual, cut_to_subspaces, lower_bound
 from .structures import Parts, Structure, joined
-
-_CONVEX_SOLVERS = ("admm", "douglas_rachford")
+from .traits import Trait
 
 
 class Units(NamedTuple):
@@ -101,8 +100,10 @@ class CompositeProblem(Problem[np.ndarray, np.ndarray]):
     def threads(self) -> AbstractContextManager[None]:
         return limited_blas(thread_count())
 
-    def suits(self, solver: str) -> bool:
-        return self.convex or solver not in _CONVEX_SOLVERS
+    def _traits(self) -> frozenset[Trait]:
+        if self.convex:
+            return frozenset({Trait.COMPOSITE, Trait.CONVEX_PENALTY})
+        return frozenset({Trait.COMPOSITE})
 
     # The rest serves the splitting solvers.
 

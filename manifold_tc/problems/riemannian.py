@@ -19,6 +19,7 @@ from ..tensors.factored import FactoredTensor
 from .base import Problem
 from .shortcuts import Shortcuts
 from .starts import point_on
+from .traits import Trait
 
 P = TypeVar("P")  # a point
 D = TypeVar("D")  # a tangent vector
@@ -40,6 +41,8 @@ class RiemannianProblem(Problem[P, D], pymanopt.Problem):
     """
 
     default_solver = "trust_regions"
+    #: Whether `initial_point` comes from data, and the problem has a minimum without added terms.
+    is_fitted_to_data = True
 
     def __init__(self, manifold: Manifold) -> None:
         self.manifold = manifold
@@ -89,7 +92,7 @@ class RiemannianProblem(Problem[P, D], pymanopt.Problem):
         return float(self.manifold.inner_product(point, first, second).real)
 
     def checked_point(self, point: object) -> P:
-        own_start = None if isinstance(self, PymanoptProblem) else self.initial_point
+        own_start = self.initial_point if self.is_fitted_to_data else None
         return point_on(self.manifold, point, self.cost, own_start)
 
     def point_from(self, tensor: Model) -> P:
@@ -108,9 +111,14 @@ class RiemannianProblem(Problem[P, D], pymanopt.Problem):
     def random_direction(self, point: P, rng: np.random.Generator) -> D:
         return draw(self.manifold.random_tangent_vector, rng, point)
 
+    def _traits(self) -> frozenset[Trait]:
+        return frozenset({Trait.SMOOTH})
+
 
 class PymanoptProblem(RiemannianProblem[P, D]):
     """A user's `pymanopt.Problem`, behind the common interface."""
+
+    is_fitted_to_data = False
 
     def __init__(self, problem: pymanopt.Problem) -> None:
         super().__init__(problem.manifold)

@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 import warnings
 from collections.abc import Callable, Iterable
-from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any
@@ -14,12 +13,12 @@ import numpy as np
 import pymanopt
 
 from ..manifolds.support import draw, nested, rotated
-from ..tensors.convert import Model
-from ..tensors.factored import FactoredTensor
 from .autodiff import Derivatives
 from .base import D, P, Problem
 from .points import PointCache, leaves, moved
 from .riemannian import RiemannianProblem, as_problem
+from .traits import Trait
+from .wrapper import Wrapper
 
 
 def term(function: Callable[..., Any]) -> Term:
@@ -110,11 +109,13 @@ class Term:
         return float(value)
 
 
-class Sum(Problem[P, D]):
+class Sum(Wrapper[P, D]):
     """``base + term``, where a direction is a change of the point's arrays."""
 
     def __init__(self, base: Problem[P, D], added: Term) -> None:
-        self.base, self.term, self.shape = base, added, base.shape
+        Wrapper.__init__(self, base)
+        self.term = added
+        #: Gives the term's `Derivatives` at a point.
         self.derivatives = PointCache(lambda x: Derivatives(added.function, list(leaves(x))))
 
     def cost(self, point: P) -> float:
@@ -130,30 +131,9 @@ class Sum(Problem[P, D]):
         product = self.base.hessian(point, direction)
         return _plus(product, self.derivatives(point).hessian(list(leaves(direction))))
 
-    def smooth_cost_along(self, point: P, direction: D, size: float) -> float:
-        smooth = type(self.base).smooth_cost is Problem.smooth_cost
-        return self.smooth_cost((self.step if smooth else moved)(point, direction, size))
-
-    def initial_point(self, seed: int = 0) -> P:
-        return self.base.initial_point(seed)
-
-    def step(self, point: P, direction: D, size: float) -> P:
-        return self.base.step(point, direction, size)
-
-    def tensor(self, point: P) -> FactoredTensor:
-        return self.base.tensor(point)
-
-    def point_from(self, tensor: Model) -> P:
-        return self.base.point_from(tensor)
-
-    def checked_point(self, point: object) -> P:
-        return self.base.checked_point(point)
-
-    def random_direction(self, point: P, rng: np.random.Generator) -> D:
-        return self.base.random_direction(point, rng)
-
-    def threads(self) -> AbstractContextManager[None]:
-        return self.base.threads()
+    def _traits(self) -> frozenset[Trait]:
+        # A solver that needs more of the base than smoothness would not know of the term.
+        return self.base._traits() & {Trait.SMOOTH}
 
 
 class RiemannianSum(Sum[P, D], RiemannianProblem[P, D]):
@@ -163,7 +143,6 @@ class RiemannianSum(Sum[P, D], RiemannianProblem[P, D]):
     gradient = RiemannianProblem.gradient
     hessian = RiemannianProblem.hessian
     smooth_cost = RiemannianProblem.smooth_cost
-    smooth_cost_along = RiemannianProblem.smooth_cost_along
 
     def __init__(self, base: RiemannianProblem[P, D], added: Term) -> None:
         RiemannianProblem.__init__(self, base.manifold)
@@ -227,7 +206,9 @@ def _check_invariance(problem: RiemannianProblem, added: Term) -> None:
 
 def _check_arrays(problem: Problem, added: Term) -> None:
     """Refuse a problem whose gradient is not the partial derivatives in its point's arrays."""
-    name, point = type(problem).__name__, problem.initial_point()
+    unwrapped = problem._without_offsets()
+    name = type(unwrapped[0] if unwrapped else problem).__name__
+    point = problem.initial_point()
     remedy = (
         "Add it to the problem of Tucker or CP, or write the whole smooth cost for mtc.composite."
     )

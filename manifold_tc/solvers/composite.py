@@ -10,11 +10,12 @@ import numpy as np
 
 from ..problems.composite import CompositeProblem
 from ..problems.structures import Parts
+from ..problems.traits import Trait
 from .admm import admm
 from .dense_average import dense_average
 from .douglas_rachford import douglas_rachford
 from .driver import Control, Steps, drive, with_points
-from .registry import register
+from .registry import offer
 from .splitting import Memory, Splitting
 from .status import Solution
 
@@ -78,5 +79,7 @@ def _run(
     return solve_composite(algorithm, problem, point, control)[0]
 
 
-for _name, _algorithm in ALGORITHMS.items():
-    register(CompositeProblem, _name)(partial(_run, _algorithm))
+_CONVEX = (Trait.COMPOSITE, Trait.CONVEX_PENALTY)
+offer("admm", partial(_run, admm), needs=_CONVEX)
+offer("douglas_rachford", partial(_run, douglas_rachford), needs=_CONVEX)
+offer("proximal_average", partial(_run, dense_average), needs=[Trait.COMPOSITE])

@@ -104,7 +104,7 @@ class Control:
         """The control for a fit of centred data, whose callback sees whole models."""
         if (callback := self.callback) is None:
             return self
-        return replace(self, callback=lambda record: callback(record.with_offsets(offsets)))
+        return replace(self, callback=lambda record: callback(record._with_offsets(offsets)))
 
     def preliminary(self, share: float = 1.0) -> Control:
         """The control for a rough, unobserved fit that may take `share` of the time left."""
@@ -164,7 +164,9 @@ def drive(
             control.progress.update(record)
             if control.observer is not None:
                 control.observer(problem, step)
-            if control.callback is not None and control.callback(record.at(problem, step.point)):
+            if control.callback is not None and control.callback(
+                record._with_point(problem, step.point)
+            ):
                 status = Status.CALLBACK
     except StopIteration as finished:
         status = finished.value or Status.CONVERGED

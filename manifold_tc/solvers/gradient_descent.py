@@ -14,7 +14,7 @@ from numpy.linalg import LinAlgError
 from ..problems.base import D, P, Problem
 from ..problems.points import as_direction
 from .driver import Control, Step, Steps, drive
-from .registry import register
+from .registry import offer
 from .rounding import ROUNDING
 from .status import Solution, Status
 
@@ -71,9 +71,11 @@ def _is_flat(problem: Problem[P, D], point: P, downhill: D, size: float) -> bool
     return ahead - behind <= 100 * ROUNDING * abs(level) or problem.cost(point) == 0
 
 
-@register(Problem, "gradient_descent")
 def _run(problem: Problem, point: object, control: Control) -> Solution:
     start = problem.initial_point(control.seed) if point is None else point
     steps = gradient_descent(problem, start)
     with np.errstate(over="ignore", invalid="ignore"):
         return drive(problem, steps, control, tol=_TOL, max_iterations=_MAX_ITERATIONS)
+
+
+offer("gradient_descent", _run, needs=[])

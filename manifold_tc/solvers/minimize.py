@@ -13,7 +13,7 @@ from ..problems.base import D, P, Problem, model_at
 from ..problems.riemannian import as_problem
 from ..tensors.convert import HoldsTensor
 from ..tensors.factored import FactoredTensor
-from . import composite, flat, gradient_descent, optimizers, sums  # noqa: F401  (they register)
+from . import composite, gradient_descent, named, sums  # noqa: F401  (they register solvers)
 from .driver import Control, deadline_after
 from .progress import open_progress
 from .rank_growth import at_rank_of, with_growing_rank

@@ -1,17 +1,24 @@
-"""Which solvers suit which problems.
+"""Which solver runs on which problem.
 
-A solver is registered for a class of problems. One for a subclass replaces its namesake, which is
-how a backend gives a general algorithm its own start and tolerance.
+A *runner* solves a problem from start to finish: it chooses the start and the tolerance, and drives
+a solver's steps. Runners get their names in two ways.
+
+- `offer` is for a general algorithm. It declares the traits that it needs, and runs on every
+  problem that has them. Any other problem is refused, with the need that it does not meet.
+- `register` is for a backend's runner, which is written for one class of problems. It replaces a
+  general namesake there. That is how a backend gives an algorithm its own start and tolerance.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable, Generator, Iterable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, TypeVar
 
 from ..problems.base import Problem
+from ..problems.traits import Trait
+from ..tensors.shifts import Offsets
 from .driver import Control, Step, Steps, drive
 from .status import Solution, Status
 
@@ -21,79 +28,157 @@ Runner = Callable[[Any, Any, Control], Solution]
 Solver = Callable[[Any, Any], Iterable[Step]]
 R = TypeVar("R", bound=Runner)
 
-_RUNNERS: dict[type, dict[str, Runner]] = {}
-_CONDITIONS: dict[Runner, Callable[[Problem], bool]] = {}
-_TOL, _MAX_ITERATIONS = 1e-8, 1000  # for a solver that states none
+# The limits of a user's solver, which states none.
+_TOL = 1e-8
+_MAX_ITERATIONS = 1000
 
 
-def register(
-    kind: type, name: str, only_if: Callable[[Problem], bool] | None = None
-) -> Callable[[R], R]:
-    """A decorator that offers a runner under a name, for all or some problems of a class."""
+@dataclass(frozen=True)
+class _Offer:
+    """A general runner, and what it needs of a problem."""
+
+    run: Runner
+    needs: tuple[Trait, ...]
+
+    def unmet(self, problem: Problem) -> list[Trait]:
+        traits = problem._traits()
+        return [need for need in self.needs if need not in traits]
+
+
+_GENERAL: dict[str, _Offer] = {}
+_BY_CLASS: dict[type, dict[str, Runner]] = {}
+
+
+def offer(name: str, run: Runner, *, needs: Iterable[Trait]) -> None:
+    """Make a general algorithm available to `minimize`.
+
+    Parameters
+    ----------
+    name : str
+        What a user passes as `optimizer`.
+    run : callable
+        ``run(problem, point, control)`` gives a `Solution`. `point` may be None.
+    needs : iterable of Trait
+        What a problem must have, the most basic first. With none, it runs on every problem.
+    """
+    _GENERAL[name] = _Offer(run, tuple(needs))
+
+
+def register(kind: type, name: str) -> Callable[[R], R]:
+    """Make a backend's own runner available to `minimize`.
+
+    Parameters
+    ----------
+    kind : type
+        The class of problems that it solves, subclasses included.
+    name : str
+        What a user passes as `optimizer`.
+
+    Returns
+    -------
+    callable
+        A decorator for ``run(problem, point, control)``.
+    """
 
     def add(runner: R) -> R:
-        _RUNNERS.setdefault(kind, {})[name] = runner
-        if only_if is not None:
-            _CONDITIONS[runner] = only_if
+        _BY_CLASS.setdefault(kind, {})[name] = runner
         return runner
 
     return add
 
 
 def register_each(kind: type, names: Iterable[str], run: Callable[..., Solution]) -> None:
-    """Offer one runner under several names. It takes the name before its other arguments."""
+    """`register` one runner under several names.
+
+    Parameters
+    ----------
+    kind : type
+    names : iterable of str
+    run : callable
+        It is called as ``run(name, problem, point, control)``.
+    """
     for name in names:
         register(kind, name)(partial(run, name))
 
 
-def solvers_for(problem: Problem) -> dict[str, Runner]:
-    """The solvers that suit a problem, by name, with its own first."""
-    found: dict[str, Runner] = {}
-    for kind in type(problem).__mro__:
-        found = _RUNNERS.get(kind, {}) | found
-    found = {n: run for n, run in found.items() if _CONDITIONS.get(run, lambda _: True)(problem)}
-    names = sorted(found, key=lambda name: (name != problem.default_solver, name))
-    return {name: found[name] for name in names if problem.suits(name)}
-
-
 def runner_for(problem: Problem, solver: str | Solver | None) -> Runner:
-    """The runner that a name or a generator function stands for; for None, the problem's own."""
+    """Find the runner that a user's choice of solver stands for.
+
+    Parameters
+    ----------
+    problem : Problem
+    solver : str, generator function or None
+        None means the problem's `default_solver`.
+
+    Returns
+    -------
+    callable
+        ``run(problem, point, control)``, which gives a `Solution`.
+
+    Raises
+    ------
+    ValueError
+        If the name is unknown, or the problem lacks something that the solver needs.
+    """
     if callable(solver):
-        return _from_generator(solver)
-    name, suited = problem.default_solver if solver is None else solver, solvers_for(problem)
+        return partial(_run_generator, solver)
+    name = problem.default_solver if solver is None else solver
+    if (unwrapped := problem._without_offsets()) is not None:
+        centred, offsets = unwrapped
+        return partial(_run_centred, runner_for(centred, name), centred, offsets)
+    suited = _runners(problem)
     if isinstance(name, str) and name in suited:
-        return suited[name] if problem.centred is None else partial(_on_centred, suited[name])
-    exists = isinstance(name, str) and any(name in named for named in _RUNNERS.values())
-    fault = f"The optimizer {name!r} does not suit this problem" if exists else None
+        return suited[name]
+    names = sorted(suited, key=lambda other: (other != problem.default_solver, other))
     raise ValueError(
-        f"{fault or f'Unknown optimizer {name!r}'}. Use one of {', '.join(map(repr, suited))}, "
+        f"{_why_refused(problem, name)}. Use one of {', '.join(map(repr, names))}, "
         "or a generator function of Steps."
     )
 
 
-def _on_centred(run: Runner, problem: Problem, point: object, control: Control) -> Solution:
-    assert problem.centred is not None
-    inner, offsets = problem.centred
-    return replace(run(inner, point, control.with_offsets(offsets)), tensor=None)
+def _runners(problem: Problem) -> dict[str, Runner]:
+    """The runners that suit a problem, by name. The most specific class has the last word."""
+    found = {name: each.run for name, each in _GENERAL.items() if not each.unmet(problem)}
+    for kind in reversed(type(problem).__mro__):
+        found.update(_BY_CLASS.get(kind, {}))
+    return found
 
 
-def _from_generator(solver: Solver) -> Runner:
-    def run(problem: Problem, point: object, control: Control) -> Solution:
-        start = problem.initial_point(control.seed) if point is None else point
-        steps = _checked(solver(problem, start))
-        return drive(
-            problem, steps, control, tol=_TOL, max_iterations=_MAX_ITERATIONS, keep_best=True
-        )
+def _why_refused(problem: Problem, name: object) -> str:
+    unsuited = f"The optimizer {name!r} does not suit this problem"
+    if isinstance(name, str):
+        if name in _GENERAL:
+            return f"{unsuited}: it needs {_GENERAL[name].unmet(problem)[0].value}"
+        if any(name in runners for runners in _BY_CLASS.values()):
+            return f"{unsuited}: it belongs to another method"
+    return f"Unknown optimizer {name!r}"
 
-    return run
+
+def _run_centred(
+    run: Runner, centred: Problem, offsets: Offsets, _: Problem, point: object, control: Control
+) -> Solution:
+    """Solve a problem with offsets through the `centred` one that it wraps.
+
+    The solution's tensor would lack the offsets, so it is left for the caller to build.
+    """
+    solution = run(centred, point, control.with_offsets(offsets))
+    return replace(solution, tensor=None)
+
+
+def _run_generator(solver: Solver, problem: Problem, point: object, control: Control) -> Solution:
+    """Drive a user's solver. Its cost may rise, so a run that is stopped gives its best point."""
+    start = problem.initial_point(control.seed) if point is None else point
+    steps = _checked(solver(problem, start))
+    return drive(problem, steps, control, tol=_TOL, max_iterations=_MAX_ITERATIONS, keep_best=True)
 
 
 def _checked(steps: object) -> Steps:
-    """A user's steps, with a clear error for what is not one."""
+    """Pass on a user's steps and status, with a clear error for anything else."""
     usage = "A solver is a generator function that yields mtc.Step(point, cost), from its start on"
     if not isinstance(steps, Iterable):
         raise TypeError(f"{usage}; this one returned {type(steps).__name__}.")
-    source, started = iter(steps), False
+    source = iter(steps)
+    started = False
     try:
         while True:
             try:

@@ -21,6 +21,7 @@ from pymanopt.manifolds.manifold import Manifold
 from ..manifolds import Product, Spectrahedron
 from ..manifolds.product import PRODUCTS
 from ..manifolds.support import draw, nested
+from ..problems.offsets import RiemannianOffsetProblem, with_offsets
 from ..problems.points import leaves
 from ..problems.riemannian import PymanoptProblem, RiemannianProblem
 from ..problems.sums import RiemannianSum
@@ -49,8 +50,13 @@ def at_ranks(problem: RiemannianProblem, ranks: Sequence[int]) -> RiemannianProb
 
 
 @at_ranks.register
-def _(problem: RiemannianSum, ranks: Sequence[int]) -> RiemannianProblem:
+def _sum_at_ranks(problem: RiemannianSum, ranks: Sequence[int]) -> RiemannianProblem:
     return RiemannianSum(at_ranks(problem.base, ranks), problem.term)
+
+
+@at_ranks.register
+def _offsets_at_ranks(problem: RiemannianOffsetProblem, ranks: Sequence[int]) -> Any:
+    return with_offsets(at_ranks(problem.base, ranks), problem.offsets)
 
 
 @singledispatch
@@ -73,6 +79,13 @@ def gradient_spectrum(
         return image
 
     return low_spectrum(multiply, factor, level, accuracy)
+
+
+@gradient_spectrum.register
+def _offsets_spectrum(
+    problem: RiemannianOffsetProblem, point: Any, part: int, level: float, accuracy: float
+) -> LowSpectrum:
+    return gradient_spectrum(problem.base, point, part, level, accuracy)
 
 
 @dataclass(frozen=True, eq=False)

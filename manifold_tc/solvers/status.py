@@ -1,4 +1,4 @@
-"""What a solver reports."""
+"""What a solver reports: a record of each iteration, why it stopped, and what it reached."""
 
 from __future__ import annotations
 
@@ -7,6 +7,7 @@ from enum import Enum
 from typing import Any
 
 from ..problems.base import Problem, model_at
+from ..problems.offsets import with_offsets
 from ..tensors.factored import FactoredTensor
 from ..tensors.shifts import Offsets
 
@@ -65,14 +66,15 @@ class Record:
         """The model at `point`, built on request; None where there is none."""
         return None if self._problem is None else model_at(self._problem, self.point)
 
-    def with_offsets(self, offsets: Offsets) -> Record:
-        """This record, with the offsets added to its tensor."""
-        return self.at(self._problem and self._problem.with_offsets(offsets), self.point)
+    def _with_offsets(self, offsets: Offsets) -> Record:
+        """Copy this record, with the offsets added to its tensor."""
+        whole = None if self._problem is None else with_offsets(self._problem, offsets)
+        return self._with_point(whole, self.point)
 
-    def at(self, problem: Problem | None, point: object) -> Record:
-        """This record with its point, for a callback."""
+    def _with_point(self, problem: Problem | None, point: object) -> Record:
+        """Copy this record for a callback, which may read the point and its tensor."""
         record = replace(self)
-        vars(record).update(point=point, _problem=problem)
+        vars(record).update(point=point, _problem=problem)  # the class is frozen
         return record
 
 

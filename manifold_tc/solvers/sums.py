@@ -38,7 +38,7 @@ def _lacks_components(problem: RiemannianSum, point: Any) -> bool:
 
 def _solve(name: str, problem: RiemannianSum, point: Any, control: Control) -> Solution:
     base = problem.base
-    if isinstance(base, PymanoptProblem):
+    if not base.is_fitted_to_data:
         # It has no solver of its own, and without the term it may have no minimum.
         return runner_for(base, name)(PymanoptProblem(problem), point, control)
     if point is None or _lacks_components(problem, point):

@@ -1,23 +1,41 @@
-"""The Riemannian solvers for a smooth `Problem` whose point is a number or some arrays."""
+"""A smooth `Problem` whose point is a number or some arrays, as a problem on a manifold.
+
+The manifold is the flat space of those arrays. Through it, the Riemannian solvers run on a user's
+own `Problem`.
+"""
 
 from __future__ import annotations
 
-from functools import partial
 from typing import Any
 
 import numpy as np
 from pymanopt.manifolds.manifold import Manifold
 
 from ..manifolds.support import nested
-from ..problems.base import Problem
-from ..problems.points import as_direction, leaves, moved
-from ..problems.riemannian import RiemannianProblem
-from ..problems.sums import Sum
 from ..tensors.factored import FactoredTensor
-from .driver import Control
-from .named import RIEMANNIAN
-from .registry import register, runner_for
-from .status import Solution
+from .base import Problem
+from .points import as_direction, leaves, moved
+from .riemannian import RiemannianProblem
+
+
+def as_riemannian(problem: Problem, start: Any) -> RiemannianProblem:
+    """View a smooth problem as one on a manifold.
+
+    Parameters
+    ----------
+    problem : Problem
+        It must have `Trait.SMOOTH`.
+    start : point
+        Any of its points, which shows the shapes of the arrays.
+
+    Returns
+    -------
+    RiemannianProblem
+        It has the same points. A problem that is on a manifold already is returned as it is.
+    """
+    if isinstance(problem, RiemannianProblem):
+        return problem
+    return _OnArrays(problem, start)
 
 
 class _Arrays(Manifold):
@@ -78,20 +96,3 @@ class _OnArrays(RiemannianProblem):
 
     def tensor(self, point: Any) -> FactoredTensor:
         return self._problem.tensor(point)
-
-
-def _is_flat(problem: Problem) -> bool:
-    """Whether a problem has no penalty, move or metric of its own, which these would ignore."""
-    kind = type(problem.base if isinstance(problem, Sum) else problem)
-    members = ("smooth_cost", "step", "inner")
-    return all(getattr(kind, name) is getattr(Problem, name) for name in members)
-
-
-def _run(name: str, problem: Problem, point: Any, control: Control) -> Solution:
-    start = problem.initial_point(control.seed) if point is None else point
-    flat = _OnArrays(problem, start)
-    return runner_for(flat, name)(flat, start, control)
-
-
-for _name in RIEMANNIAN:
-    register(Problem, _name, only_if=_is_flat)(partial(_run, _name))
