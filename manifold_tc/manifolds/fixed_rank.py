@@ -50,6 +50,10 @@ class FixedRank(RetrAsExpMixin, Manifold):
     def has_full_rank(self, point: Arrays, lost: float = LOST) -> bool:
         """Whether no singular value of a point is below the share `lost` of the largest."""
 
+    @abstractmethod
+    def _holds(self, tensor: FactoredTensor) -> bool:
+        """Tell whether the tensor's own arrays are a point of full rank, in orthogonal form."""
+
     @property
     def typical_dist(self) -> float:
         # pymanopt caps its trust region here, so allow for a tensor with entries of size 1.

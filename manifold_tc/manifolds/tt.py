@@ -12,7 +12,7 @@ from ..tensors.convert import to_tt
 from ..tensors.factored import FactoredTensor
 from ..tensors.tt import TTTensor
 from ..tensors.tt_algebra import Cores, from_left, from_right, tall
-from .fixed_rank import ENTERING, LOST, FixedRank, checked_shape
+from .fixed_rank import ENTERING, LOST, FixedRank, checked_shape, is_orthonormal
 from .support import Recent, Seed, TangentVector
 from .tt_curvature import Curvature
 from .tt_frame import Frame
@@ -195,6 +195,11 @@ class FixedRankTT(FixedRank):
         return [core.shape for core in point] == self._core_shapes and all(
             values[-1] > lost * values[0] for values in tt_algebra.bond_spectra(point)
         )
+
+    def _holds(self, tensor: FactoredTensor) -> bool:
+        if not isinstance(tensor, TTTensor) or not self.has_full_rank(tensor.cores):
+            return False
+        return all(is_orthonormal(tall(core)) for core in tensor.cores[:-1])
 
     def _rotated(self, point: Cores, rng: np.random.Generator) -> list[np.ndarray]:
         """Other arrays for the same point."""

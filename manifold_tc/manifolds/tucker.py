@@ -15,7 +15,7 @@ from ..tensors.tucker import TuckerTensor
 from ..tensors.tucker_algebra import multiply, multiply_all, product_rule
 from ..tensors.tucker_ranks import checked_rank
 from . import tucker_points
-from .fixed_rank import LOST, Arrays, FixedRank, checked_shape, outside
+from .fixed_rank import LOST, Arrays, FixedRank, checked_shape, is_orthonormal, outside
 from .support import Recent, Seed, TangentVector
 from .tucker_metric import CoreMetric
 
@@ -222,6 +222,11 @@ class FixedRankTucker(FixedRank):
 
     def has_full_rank(self, point: Arrays, lost: float = LOST) -> bool:
         return point[0].shape == self.rank and tucker_points.has_full_rank(point[0], lost)
+
+    def _holds(self, tensor: FactoredTensor) -> bool:
+        if not isinstance(tensor, TuckerTensor) or not self.has_full_rank(tensor._arrays):
+            return False
+        return all(map(is_orthonormal, tensor.factors))
 
     def _rotated(self, point: Arrays, rng: np.random.Generator) -> list[np.ndarray]:
         """Other arrays for the same point."""

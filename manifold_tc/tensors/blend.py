@@ -10,6 +10,7 @@ import numpy as np
 from scipy.special import expit, ndtr
 
 from ..data.indices import pick
+from .factored import DenseTensor as DenseTensor
 from .factored import FactoredTensor, Rank
 
 _LINKS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
@@ -20,27 +21,6 @@ _LINKS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "log": lambda values: np.log(np.maximum(values, 1e-300)),
     "square": lambda values: np.maximum(values, 0.0) ** 2,
 }
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class DenseTensor(FactoredTensor):
-    """A model with no smaller form than its `values`."""
-
-    values: np.ndarray
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return self.values.shape
-
-    @property
-    def rank(self) -> None:
-        return None
-
-    def values_at(self, indices: np.ndarray) -> np.ndarray:
-        return self.values[tuple(indices.T)].astype(np.float64)
-
-    def expand(self) -> np.ndarray:
-        return self.values.astype(np.float64)
 
 
 @dataclass(frozen=True, eq=False, repr=False)

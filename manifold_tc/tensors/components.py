@@ -9,18 +9,15 @@ import numpy as np
 
 from ..data.indices import is_integer
 from ..data.memory import require_dense
-from .convert import HoldsTensor, Model, mode_spectrum, to_tucker, with_factors
+from .convert import HoldsTensor, Model, to_tucker
 from .cp import CPTensor
 from .dense import row_products, unfold
 from .factored import FactoredTensor
 from .spectra import hosvd, mode_ranks
-from .tt import TTTensor
-from .tt_components import cp_factors
 from .tucker import TuckerTensor
 
 _STARTS, _TRIAL_SWEEPS, _SWEEPS = 6, 40, 1500
 _START_FLOPS = 1e8  # multiply-adds for each mode that a mere start may spend
-_LARGEST_CORE = 10**4  # entries; beyond it, a train is quicker to decompose than its Tucker core
 _LEAST_RIDGE, _NOISE_SHARE, _MOST_NOISE = 1e-12, 0.1, 0.03
 
 
@@ -75,17 +72,14 @@ def to_cp(tensor: FactoredTensor, rank: int) -> CPTensor:
 
     The others get balanced factors. At high order, a ridge would else shrink them to zero.
     """
-    if isinstance(tensor, CPTensor):
-        return tensor
-    if isinstance(tensor, TTTensor) and _core_size(tensor, rank) > _LARGEST_CORE:
-        return CPTensor(tuple(_balanced(cp_factors(tensor.cores, rank))))
+    if tensor._cp_factors is not None:
+        return cast(CPTensor, tensor)
+    factors = tensor._cp_without_core(rank)
+    if factors is not None:
+        return CPTensor(tuple(_balanced(factors)))
     tucker = to_tucker(tensor, [rank] * len(tensor.shape))
     sweeps = int(np.clip(_START_FLOPS / (tucker.core.size * rank), _TRIAL_SWEEPS, _SWEEPS))
     return CPTensor(tuple(_balanced(list(_decomposed(tucker, rank, 1e-9, 0, sweeps).factors))))
-
-
-def _core_size(tensor: FactoredTensor, rank: int) -> int:
-    return math.prod(min(size, rank) for size in tensor.shape)
 
 
 def _decomposed(tensor: TuckerTensor, rank: int, cutoff: float, seed: int, sweeps: int) -> CPTensor:
@@ -110,15 +104,14 @@ def _decomposed(tensor: TuckerTensor, rank: int, cutoff: float, seed: int, sweep
 
 def _orthonormal_form(tensor: FactoredTensor, cutoff: float) -> TuckerTensor:
     remedy = "Fit with method 'tucker' or 'cp' instead."
-    if isinstance(tensor, TTTensor):
-        spectra = (mode_spectrum(tensor, mode)[1] for mode in range(len(tensor.shape)))
-        rank = [max(1, int(np.sum(values > cutoff * values[0]))) for values in spectra]
+    if tensor._has_core:
+        return cast(TuckerTensor, tensor._spectral_form())
+    rank = tensor._tucker_rank(cutoff)
+    if rank is not None:
         require_dense(rank, 5, "core_cp", remedy)
         return to_tucker(tensor, rank)
-    if not isinstance(tensor, TuckerTensor):
-        require_dense(tensor.shape, 5, "core_cp", remedy)
-        tensor = hosvd(tensor.to_dense())
-    return cast(TuckerTensor, with_factors(tensor))
+    require_dense(tensor.shape, 5, "core_cp", remedy)
+    return hosvd(tensor.to_dense())._spectral_form()
 
 
 def _best_start(

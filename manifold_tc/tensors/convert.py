@@ -1,4 +1,9 @@
-"""From a model of any form to the form that a solver starts from."""
+"""From a model of any form to the form that a solver starts from.
+
+A user's `init` may be an earlier result, a factored tensor or a dense array. Each form knows its
+own shortest way to the others (see `factored`), so no conversion here writes out a CP, Tucker or
+TT tensor. `components.to_cp` is the conversion to CP.
+"""
 
 from __future__ import annotations
 
@@ -7,20 +12,9 @@ from typing import Protocol, runtime_checkable
 
 import numpy as np
 
-from ..data.memory import require_dense, require_memory
-from . import tt_algebra
-from .blend import DenseTensor
-from .cp import CPTensor
-from .dense import mode_product, unfold
-from .factored import FactoredTensor
-from .spectra import exact_spectrum
+from .factored import DenseTensor, FactoredTensor, SpectralTensor
 from .tt import TTTensor
 from .tucker import TuckerTensor
-
-#: The forms whose unfoldings' spectra `mode_spectrum` can find.
-WithFactors = CPTensor | TuckerTensor | TTTensor | DenseTensor
-
-_REMEDY = "Start from a result of the same method, or leave init out."
 
 
 @runtime_checkable
@@ -36,7 +30,15 @@ Model = FactoredTensor | HoldsTensor | np.ndarray
 
 
 def as_factored(model: object, shape: Sequence[int]) -> FactoredTensor:
-    """The finite tensor of this shape that a `Model` stands for."""
+    """Return the tensor that a user's `init` stands for, or say why it cannot be a start.
+
+    Parameters
+    ----------
+    model : Model
+        A result, a factored tensor, or a real array with no gap.
+    shape : sequence of int
+        The shape that it must have.
+    """
     tensor = model.tensor if isinstance(model, HoldsTensor) else model
     if isinstance(tensor, np.ndarray) and tensor.dtype.kind in "biuf":
         if not np.isfinite(np.ma.filled(tensor.astype(float), np.nan)).all():
@@ -56,74 +58,71 @@ def as_factored(model: object, shape: Sequence[int]) -> FactoredTensor:
 
 
 def dense_start(tensor: FactoredTensor) -> np.ndarray:
-    """Every value of a start that has no better way into another form."""
-    require_dense(tensor.shape, 5, f"Converting a {type(tensor).__name__}", _REMEDY)
-    return tensor.expand()
+    """Return every value of a start as a new array, or raise if there is no room to convert it."""
+    return tensor._dense_start()
 
 
-def with_factors(tensor: FactoredTensor) -> WithFactors:
-    """The tensor in a form whose unfoldings' spectra `mode_spectrum` can find."""
-    if isinstance(tensor, TuckerTensor):
-        core, bases = np.asarray(tensor.core, float), []
-        for mode, factor in enumerate(tensor.factors):
-            basis, triangle = np.linalg.qr(factor)
-            core = mode_product(core, triangle, mode)
-            bases.append(basis)
-        return TuckerTensor(core, tuple(bases))
-    return tensor if isinstance(tensor, CPTensor | TTTensor) else DenseTensor(dense_start(tensor))
+def with_factors(tensor: FactoredTensor) -> SpectralTensor:
+    """Return the same tensor in a form that `mode_spectrum` takes.
+
+    A Tucker tensor gets orthonormal factors, CP and TT stay as they are, and the rest become dense.
+    """
+    return tensor._spectral_form()
 
 
-def mode_spectrum(tensor: WithFactors, mode: int) -> tuple[np.ndarray, np.ndarray]:
-    """The left singular vectors and the singular values of an unfolding of `with_factors`."""
-    if isinstance(tensor, DenseTensor):
-        return exact_spectrum(unfold(tensor.values, mode))
-    if isinstance(tensor, TuckerTensor):
-        vectors, values = exact_spectrum(unfold(tensor.core, mode))
-        return tensor.factors[mode] @ vectors, values
-    if isinstance(tensor, TTTensor):
-        return exact_spectrum(unfold(tt_algebra.centre_cores(tensor.cores)[mode], 1))
-    grams = [factor.T @ factor for k, factor in enumerate(tensor.factors) if k != mode]
-    basis, triangle = np.linalg.qr(tensor.factors[mode])
-    squares, vectors = np.linalg.eigh(triangle @ np.prod(grams, axis=0) @ triangle.T)
-    return basis @ vectors[:, ::-1], np.sqrt(squares[::-1].clip(0))
+def mode_spectrum(tensor: SpectralTensor, mode: int) -> tuple[np.ndarray, np.ndarray]:
+    """Find the SVD of an unfolding from the tensor's parts.
+
+    Parameters
+    ----------
+    tensor : SpectralTensor
+        A result of `with_factors`.
+    mode : int
+
+    Returns
+    -------
+    vectors : (n_mode, r) array
+        The left singular vectors.
+    values : (r,) array
+        The singular values, largest first.
+    """
+    return tensor._mode_spectrum(mode)
 
 
 def to_tucker(tensor: FactoredTensor, rank: Sequence[int]) -> TuckerTensor:
-    """The truncated higher-order SVD, of at most this rank, with orthonormal factors."""
-    tensor = with_factors(tensor)
-    bases = tuple(mode_spectrum(tensor, mode)[0][:, :r] for mode, r in enumerate(rank))
-    if isinstance(tensor, DenseTensor):
-        core = tensor.values
-        for mode, basis in enumerate(bases):
-            core = mode_product(core, basis.T, mode)
-        return TuckerTensor(np.ascontiguousarray(core), bases)
-    require_dense([basis.shape[1] for basis in bases], 5, "Finding a Tucker core", _REMEDY)
-    if isinstance(tensor, TTTensor):
-        cores = tuple(basis.T @ core for basis, core in zip(bases, tensor.cores, strict=True))
-        return TuckerTensor(TTTensor(cores).expand(), bases)
-    small = tuple(basis.T @ factor for basis, factor in zip(bases, tensor.factors, strict=True))
-    inner = CPTensor(small) if isinstance(tensor, CPTensor) else TuckerTensor(tensor.core, small)
-    return TuckerTensor(inner.to_dense(), bases)
+    """Approximate any tensor by its truncated higher-order SVD.
+
+    Parameters
+    ----------
+    tensor : FactoredTensor
+    rank : sequence of int
+        The most columns for each mode's factor.
+
+    Returns
+    -------
+    TuckerTensor
+        With orthonormal factors.
+    """
+    form = tensor._spectral_form()
+    bases = tuple(form._mode_spectrum(mode)[0][:, :count] for mode, count in enumerate(rank))
+    return TuckerTensor(form._core_in(bases), bases)
 
 
 def to_tt(tensor: FactoredTensor, rank: Sequence[int]) -> TTTensor:
-    """The TT-SVD, of at most this rank, with left-orthogonal cores.
+    """Approximate any tensor by its TT-SVD.
 
-    The rank is lower where the form of `tensor` shows that less will do.
+    Parameters
+    ----------
+    tensor : FactoredTensor
+    rank : sequence of int
+        The most for each of the ``K − 1`` bonds.
+
+    Returns
+    -------
+    TTTensor
+        With left-orthogonal cores. Its rank is lower where the form of `tensor` shows that less
+        will do.
     """
-    if isinstance(tensor, TTTensor):
-        return TTTensor(tuple(tt_algebra.rounded(tensor.cores, rank)))
-    if isinstance(tensor, CPTensor | TuckerTensor) and not np.all(tensor.rank):
-        return to_tt(TTTensor(tuple(np.zeros((1, size, 1)) for size in tensor.shape)), rank)
-    if isinstance(tensor, CPTensor):
-        bases, triangles = zip(
-            *(np.linalg.qr(a.astype(float)) for a in tensor.factors), strict=True
-        )
-        needed = 32.0 * tensor.rank**2 * sum(map(len, triangles[1:-1]))
-        require_memory(needed, f"Converting a CPTensor of rank {tensor.rank}", _REMEDY)
-        small = tt_algebra.rounded(tt_algebra.from_cp(triangles), rank)
-    elif isinstance(tensor := with_factors(tensor), TuckerTensor):
-        bases, small = tensor.factors, tt_algebra.from_dense(tensor.core, rank)
-    else:
-        return TTTensor(tuple(tt_algebra.from_dense(tensor.expand(), rank)))
-    return TTTensor(tuple(basis @ core for basis, core in zip(bases, small, strict=True)))
+    if tensor._has_zero_rank:
+        tensor = TTTensor(tuple(np.zeros((1, size, 1)) for size in tensor.shape))
+    return TTTensor(tuple(tensor._train_cores(rank)))

@@ -34,6 +34,30 @@ def row_products(matrices: Sequence[np.ndarray]) -> np.ndarray:
     return result
 
 
+def exact_spectrum(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Find the left singular vectors and the singular values of a matrix, to full precision.
+
+    Parameters
+    ----------
+    matrix : (m, n) array
+
+    Returns
+    -------
+    vectors : (m, min(m, n)) array
+    values : (min(m, n),) array
+        Largest first.
+    """
+    if matrix.shape[0] < matrix.shape[1]:
+        matrix = triangle(matrix.T).T  # spares the SVD the long right singular vectors
+    vectors, values, _ = np.linalg.svd(matrix, full_matrices=False)
+    return vectors, values
+
+
+def triangle(matrix: np.ndarray) -> np.ndarray:
+    """Return ``R`` of the QR decomposition: a small matrix with the same Gram matrix."""
+    return np.asarray(np.linalg.qr(matrix, mode="r"))
+
+
 # BLAS takes a tall, thin matrix three times as fast in slabs of this many rows.
 _SLAB = 2048
 

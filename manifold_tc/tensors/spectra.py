@@ -9,6 +9,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from .dense import exact_spectrum as exact_spectrum
 from .dense import mode_product, unfold
 from .tucker import TuckerTensor
 
@@ -27,14 +28,6 @@ def gram_spectrum(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The left singular vectors and the singular values of a wide matrix, largest first."""
     squares, vectors = np.linalg.eigh(matrix @ matrix.T)
     return vectors[:, ::-1].copy(), np.sqrt(np.maximum(squares[::-1], 0.0))
-
-
-def exact_spectrum(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The same to full precision, for a matrix of any shape, at several times the cost."""
-    if matrix.shape[0] < matrix.shape[1]:
-        matrix = np.transpose(np.linalg.qr(matrix.T, mode="r"))
-    vectors, values, _ = np.linalg.svd(matrix, full_matrices=False)
-    return vectors, values
 
 
 def singular_values(matrix: np.ndarray) -> np.ndarray:

@@ -1,18 +1,28 @@
-"""A train of three-way cores, whose size grows only linearly with the order."""
+"""The tensor-train (TT) form: a chain of three-way cores, whose size is linear in the order.
+
+`tt_algebra` has the algorithms, on plain lists of cores. Reference: Oseledets, *Tensor-train
+decomposition*.
+"""
 
 from __future__ import annotations
 
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from . import tt_algebra
-from .factored import FactoredTensor, in_blocks
+from .dense import exact_spectrum, unfold
+from .factored import CANCELLED, Offsets, SpectralTensor, in_blocks, require_core
 from .sizes import even_cut
+from .tt_components import cp_factors
+
+_LARGEST_CORE = 10**4  # entries; beyond it, a train is quicker to decompose than its Tucker core
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class TTTensor(FactoredTensor):
+class TTTensor(SpectralTensor):
     """``W[i, j, …] = cores[0][:, i, :] @ cores[1][:, j, :] ⋯``, a tensor train.
 
     Core ``k`` has shape ``(r_{k−1}, n_k, r_k)``, and the two outer ranks are 1. Bond ``k`` joins
@@ -28,6 +38,8 @@ class TTTensor(FactoredTensor):
     """
 
     cores: tuple[np.ndarray, ...]
+
+    _format = "tt"
 
     def __post_init__(self) -> None:
         cores = tuple(np.asarray(core) for core in self.cores)
@@ -61,6 +73,7 @@ class TTTensor(FactoredTensor):
         return in_blocks(block, indices, max(matrices[0].size for matrices in slices))
 
     def expand(self) -> np.ndarray:
+        # One matrix product of the two halves of the train, each far smaller than the result.
         cut = even_cut(self.shape)
         left, right = np.ones((1, 1)), np.ones((1, 1))
         for core in self.cores[:cut]:
@@ -68,3 +81,49 @@ class TTTensor(FactoredTensor):
         for core in reversed(self.cores[cut:]):
             right = tt_algebra.wide(tt_algebra.from_right(core, right))
         return (left @ right).reshape(self.shape)
+
+    def _plus_offsets(self, offsets: Offsets, taken_off: bool) -> TTTensor:
+        """Raise each bond's rank by 1 or 2. If `taken_off`, drop the ranks that then cancel."""
+        if not any(map(np.any, offsets)):
+            return self
+        added = tt_algebra.from_offsets(offsets)
+        cores = tt_algebra.summed(self.cores, added)
+        # Rounding is relative to the norm, where few entries of a huge tensor count for nothing.
+        # That will do for a start, but a fitted model must keep them.
+        if taken_off:
+            remaining = tt_algebra.norm(cores)
+            cancellation = max(1.0, tt_algebra.norm(added) / remaining) if remaining else 1.0
+            cores = tt_algebra.rounded(cores, floor=CANCELLED * cancellation)
+        return TTTensor(tuple(cores))
+
+    @property
+    def _arrays(self) -> tuple[np.ndarray, ...]:
+        return self.cores
+
+    def _with_arrays(self, arrays: Sequence[np.ndarray]) -> TTTensor:
+        return TTTensor(tuple(arrays))
+
+    def _mode_directions(self, mode: int) -> np.ndarray:
+        return unfold(tt_algebra.centre_cores(self.cores)[mode], 1)
+
+    def _spectral_form(self) -> TTTensor:
+        return self
+
+    def _mode_spectrum(self, mode: int) -> tuple[np.ndarray, np.ndarray]:
+        return exact_spectrum(self._mode_directions(mode))
+
+    def _core_in(self, bases: Sequence[np.ndarray]) -> np.ndarray:
+        require_core(bases)
+        small = [basis.T @ core for basis, core in zip(bases, self.cores, strict=True)]
+        return TTTensor(tuple(small)).expand()
+
+    def _train_cores(self, rank: Sequence[int]) -> list[np.ndarray]:
+        return tt_algebra.rounded(self.cores, rank)
+
+    def _tucker_rank(self, cutoff: float) -> list[int]:
+        spectra = [self._mode_spectrum(mode)[1] for mode in range(len(self.cores))]
+        return [max(1, int(np.sum(values > cutoff * values[0]))) for values in spectra]
+
+    def _cp_without_core(self, rank: int) -> list[np.ndarray] | None:
+        core_size = math.prod(min(size, rank) for size in self.shape)
+        return cp_factors(self.cores, rank) if core_size > _LARGEST_CORE else None

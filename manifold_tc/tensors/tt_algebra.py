@@ -12,7 +12,7 @@ from collections.abc import Sequence
 import numpy as np
 import scipy.linalg
 
-from .spectra import exact_spectrum
+from .dense import exact_spectrum
 from .tt_ranks import attainable_rank
 
 Cores = Sequence[np.ndarray]

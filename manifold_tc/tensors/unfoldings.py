@@ -1,15 +1,21 @@
-"""A sum of tensors that each have low rank in one mode."""
+"""A sum of tensors that each have low rank in one mode: the model of the latent trace norm.
+
+A *fibre* of mode ``k`` is a vector of entries along that mode, and the *unfolding* is the matrix
+with those fibres as columns. Each term of the sum is a product of two thin matrices, folded back.
+Reference: Tomioka and Suzuki, *Convex tensor decomposition via structured Schatten norm
+regularization*.
+"""
 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..data.indices import find_rows, row_keys, without
-from .dense import fold
-from .factored import FactoredTensor, in_blocks
+from ..data.indices import check_indices, find_rows, row_keys, without
+from .dense import fold, triangle
+from .factored import FactoredTensor, Offsets, UnfoldingTerm, in_blocks, summed_offsets
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,3 +107,35 @@ class UnfoldingSum(FactoredTensor):
             else:
                 np.moveaxis(result, term.mode, -1)[tuple(term.fibres.T)] += term.right @ term.left.T
         return result
+
+    def _plus_offsets(self, offsets: Offsets, taken_off: bool) -> UnfoldingSum:
+        earlier = self.offsets or [0.0 * offset for offset in offsets]
+        summed = summed_offsets(offsets, earlier)
+        return replace(self, offsets=tuple(summed) if any(map(np.any, summed)) else ())
+
+    def _check_parts(self) -> None:
+        for term in self.terms:
+            others = without(self.sizes, term.mode)
+            rows = math.prod(others)
+            if term.fibres is not None:
+                rows = len(check_indices(term.fibres, others))
+            if term.across is not None:
+                rows = self.sizes[term.across]
+            if len(term.left) != self.sizes[term.mode] or len(term.right) != rows:
+                raise ValueError("An unfolding has the wrong size.")
+
+    def _unfolding_terms(self) -> list[UnfoldingTerm]:
+        terms = [(term.mode, term.left, term.every_fibre(self.sizes)) for term in self.terms]
+        for mode, offset in enumerate(self.offsets):
+            fibres = math.prod(without(self.sizes, mode))
+            terms.append((mode, offset[:, None], np.ones((fibres, 1))))
+        return terms
+
+    def _start_rank(self, mode: int) -> int:
+        return max(1, sum(self.rank) + len(self.offsets))
+
+    def _mode_directions(self, mode: int) -> np.ndarray:
+        if not self.rank[mode]:
+            return super()._mode_directions(mode)
+        own = [term for term in self.terms if term.mode == mode and term.left.size]
+        return np.hstack([term.left @ triangle(term.right).T for term in own])

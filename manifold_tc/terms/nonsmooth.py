@@ -1,7 +1,10 @@
 """Robust losses with a kink at zero, and the smooth losses that approach them.
 
-Section 4.1 of Yao, Wang, Han and Kwok, *Low-rank tensor learning with nonconvex overlapped
-nuclear norm regularization*.
+Each is ``κ(|t|)`` for the residual ``t``, where κ is concave and has slope 1 at zero. Gradient
+methods stall at the kink, so they minimise a `Smoothed` loss, and narrow its width as they go.
+
+Reference: section 4.1 of Yao, Wang, Han and Kwok, *Low-rank tensor learning with nonconvex
+overlapped nuclear norm regularization*.
 """
 
 from __future__ import annotations
@@ -16,20 +19,28 @@ from .losses import Loss
 
 __all__ = ["CappedL1Loss", "L1Loss", "LogSumLoss"]
 
+#: A saturating loss's default scale, in median absolute deviations of the data.
+_DEFAULT_SCALE = 4
+#: The least scale of a smoothed saturating loss, in widths of its rounded kink.
+_LEAST_SCALE = 4
+
 
 def typical_size(residuals: np.ndarray) -> float:
-    """The median size, or failing that the mean, or 1: always positive."""
+    """Return the median absolute value of an array. If that is 0, return the mean, or else 1."""
     sizes = np.abs(residuals)
     return float(np.median(sizes) or np.mean(sizes) or 1.0)
 
 
 def spread(values: np.ndarray) -> float:
-    """The typical distance from the median."""
+    """Return the median absolute deviation of an array, made positive as in `typical_size`."""
     return typical_size(values - np.median(values))
 
 
 class NonsmoothLoss(Loss):
     """``κ(|t|)`` for the residual ``t``, with κ concave and of slope 1 at zero."""
+
+    _is_smooth = False
+    _is_robust = True
 
     @abstractmethod
     def _kappa(self, size: np.ndarray) -> np.ndarray:
@@ -39,13 +50,22 @@ class NonsmoothLoss(Loss):
     def _slope(self, size: np.ndarray) -> np.ndarray:
         """κ′ there."""
 
+    def _for_values(self, observed: np.ndarray) -> NonsmoothLoss:
+        return self
+
+    def _smoothed(self, width: float) -> Smoothed:
+        return Smoothed(self, width)
+
+    def _likely_curvature(self, observed: np.ndarray) -> float:
+        return 1 / spread(observed)  # that of the loss when smoothed over the data's spread
+
     def for_values(self, observed: np.ndarray) -> NonsmoothLoss:
         """This loss with any parameter that was left out set from the data."""
-        return self
+        return self._for_values(observed)
 
     def smoothed(self, width: float) -> Smoothed:
         """This loss with its kink rounded over `width`."""
-        return Smoothed(self, width)
+        return self._smoothed(width)
 
     def value(self, predicted: np.ndarray, observed: np.ndarray) -> np.ndarray:
         return self._kappa(np.abs(predicted - observed))
@@ -102,6 +122,8 @@ class L1Loss(NonsmoothLoss):
 
 @dataclass(frozen=True)
 class _SaturatingLoss(NonsmoothLoss):
+    """A loss that flattens out beyond `scale`, so that gross outliers hardly pull."""
+
     scale: float | None = None
 
     def __post_init__(self) -> None:
@@ -109,16 +131,18 @@ class _SaturatingLoss(NonsmoothLoss):
             raise ValueError(f"scale must be positive, or left out; got {self.scale!r}.")
 
     @property
-    def scale_or_one(self) -> float:
-        """The scale, or 1 while it is left out."""
+    def _scale_or_one(self) -> float:
         return self.scale or 1.0
 
-    def for_values(self, observed: np.ndarray) -> NonsmoothLoss:
-        return replace(self, scale=self.scale or 4 * spread(observed))
+    scale_or_one = _scale_or_one
 
-    def smoothed(self, width: float) -> Smoothed:
+    def _for_values(self, observed: np.ndarray) -> NonsmoothLoss:
+        return replace(self, scale=self.scale or _DEFAULT_SCALE * spread(observed))
+
+    def _smoothed(self, width: float) -> Smoothed:
         # While the fit is still far off, a narrow scale would take every entry for an outlier.
-        return Smoothed(replace(self, scale=max(self.scale_or_one, 4 * width)), width)
+        scale = max(self._scale_or_one, _LEAST_SCALE * width)
+        return Smoothed(replace(self, scale=scale), width)
 
 
 @dataclass(frozen=True)
@@ -134,10 +158,10 @@ class CappedL1Loss(_SaturatingLoss):
     name = "capped_l1"
 
     def _kappa(self, size: np.ndarray) -> np.ndarray:
-        return np.minimum(size, self.scale_or_one)
+        return np.minimum(size, self._scale_or_one)
 
     def _slope(self, size: np.ndarray) -> np.ndarray:
-        return (size < self.scale_or_one).astype(np.float64)
+        return (size < self._scale_or_one).astype(np.float64)
 
 
 @dataclass(frozen=True)
@@ -153,7 +177,7 @@ class LogSumLoss(_SaturatingLoss):
     name = "log_sum"
 
     def _kappa(self, size: np.ndarray) -> np.ndarray:
-        return self.scale_or_one * np.log1p(size / self.scale_or_one)
+        return self._scale_or_one * np.log1p(size / self._scale_or_one)
 
     def _slope(self, size: np.ndarray) -> np.ndarray:
-        return 1 / (1 + size / self.scale_or_one)
+        return 1 / (1 + size / self._scale_or_one)

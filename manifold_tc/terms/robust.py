@@ -1,15 +1,27 @@
-"""Losses that give outliers less weight."""
+"""Smooth losses that give outliers less weight: the M-estimators of robust statistics.
+
+Each is ``scale² · ρ(u)`` for ``u = |t| / scale`` and the residual ``t``. A subclass gives ``ρ``,
+its secant ``ρ′(u)/u`` and ``ρ″``. The secant never rises with ``u``, so squares weighted by it lie
+above the loss, and reweighted least squares always descends.
+
+Reference: Zhang, *Parameter estimation techniques: a tutorial with application to conic fitting*.
+"""
 
 from __future__ import annotations
 
 import math
 from abc import abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import numpy as np
 
 from .losses import Loss
+
+#: The standard deviation of Gaussian noise, over its median absolute value.
+DEVIATION_PER_MEDIAN = 1.4826
+#: `_widened` changes a scale only if the residuals call for this many times as much.
+_WORTH_WIDENING = 1.5
 
 
 @dataclass(frozen=True)
@@ -24,6 +36,12 @@ class RobustLoss(Loss):
     lipschitz = 1.0
     #: The scale in standard deviations that is 95% efficient on Gaussian noise.
     efficient_scale: ClassVar[float] = 1.345
+    _is_majorized = True
+    _is_robust = True
+    _has_robust_scale = True
+    _predicts_mean = True
+    _metric_name = "mean absolute error"
+    _metric_in_data_units = True
 
     def __post_init__(self) -> None:
         if self.scale is not None and not 0 < self.scale < math.inf:
@@ -42,21 +60,32 @@ class RobustLoss(Loss):
         """ρ″(size)."""
 
     @property
-    def scale_or_one(self) -> float:
-        """The scale, or 1 while it is left out."""
+    def _needs_scale(self) -> bool:
+        return self.scale is None
+
+    @property
+    def _scale_or_one(self) -> float:
         return 1.0 if self.scale is None else self.scale
 
+    scale_or_one = _scale_or_one
+
+    def _widened(self, typical_residual: float) -> Loss:
+        scale = self.efficient_scale * DEVIATION_PER_MEDIAN * typical_residual
+        if scale > _WORTH_WIDENING * self._scale_or_one:
+            return replace(self, scale=scale)
+        return self
+
     def value(self, predicted: np.ndarray, observed: np.ndarray) -> np.ndarray:
-        return self.scale_or_one**2 * self._rho(np.abs(predicted - observed) / self.scale_or_one)
+        return self._scale_or_one**2 * self._rho(np.abs(predicted - observed) / self._scale_or_one)
 
     def derivative(self, predicted: np.ndarray, observed: np.ndarray) -> np.ndarray:
         return (predicted - observed) * self.working_weight(predicted, observed)
 
     def curvature(self, predicted: np.ndarray, observed: np.ndarray) -> np.ndarray:
-        return self._second(np.abs(predicted - observed) / self.scale_or_one)
+        return self._second(np.abs(predicted - observed) / self._scale_or_one)
 
     def working_weight(self, predicted: np.ndarray, observed: np.ndarray) -> np.ndarray:
-        return self._secant(np.abs(predicted - observed) / self.scale_or_one)
+        return self._secant(np.abs(predicted - observed) / self._scale_or_one)
 
     def held_out_error(self, predicted: np.ndarray, observed: np.ndarray) -> np.ndarray:
         return np.abs(predicted - observed)  # comparable between fits of different scale
