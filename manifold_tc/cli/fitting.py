@@ -22,8 +22,8 @@ from ..methods.validation import SearchStopped, Validator, metric_name
 from ..solvers.driver import Control
 from ..solvers.status import Status
 from .console import Console
+from .parser import DEFAULT_LEVEL as DEFAULT_LEVEL
 
-DEFAULT_LEVEL = 0.9  # of intervals
 FIT_SHARE = 0.6  # of --max-time, where intervals need a second fit, on fewer entries
 
 
