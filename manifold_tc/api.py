@@ -1,23 +1,26 @@
-"""`complete`: from data with gaps to a fitted model."""
+"""`complete`: from data with gaps to a fitted model.
+
+It only joins the layers: `io` turns the user's data into observed entries, and `methods` chooses
+the options that were left out and fits. Whatever can be refused is refused before the fit starts.
+"""
 
 from __future__ import annotations
 
 import inspect
-import math
 import os
 from collections.abc import Callable
 from dataclasses import fields, replace
-from typing import Any
+from typing import Any, overload
 
 import numpy as np
 
 from . import catalogue  # noqa: F401  (importing it gives the methods their names)
-from .completion import Completion
-from .data.entries import Entries, slice_counts
-from .data.land import find_land
+from .completion import Completion, Filled
+from .data.entries import Entries
 from .data.memory import require_slices
 from .data.messages import warn
-from .data.observations import Observations, canonical, trusted
+from .data.observations import Observations, canonical
+from .input_notes import input_notes
 from .io.checkpoints import Checkpoint
 from .io.contents import Options
 from .io.sources import is_a
@@ -30,8 +33,41 @@ from .solvers.progress import open_progress
 from .solvers.status import Record
 from .tensors.convert import Model
 
-#: Internal: how a note starts its advice to pass `where`.
-LEAVE_EMPTY = "To leave them empty"
+
+@overload
+def complete(
+    data: np.ndarray | Entries | list[Any] | tuple[Any, ...],
+    method: str | Method = ...,
+    *,
+    where: Any = ...,
+    seed: int = ...,
+    init: Model | None = ...,
+    tol: float | None = ...,
+    max_iterations: int | None = ...,
+    max_time: float | None = ...,
+    callback: Callable[[Record], Any] | None = ...,
+    progress: bool | None = ...,
+    checkpoint: str | os.PathLike[str] | None = ...,
+    **options: Any,
+) -> Completion[np.ndarray]: ...
+
+
+@overload
+def complete(
+    data: Filled,
+    method: str | Method = ...,
+    *,
+    where: Any = ...,
+    seed: int = ...,
+    init: Model | None = ...,
+    tol: float | None = ...,
+    max_iterations: int | None = ...,
+    max_time: float | None = ...,
+    callback: Callable[[Record], Any] | None = ...,
+    progress: bool | None = ...,
+    checkpoint: str | os.PathLike[str] | None = ...,
+    **options: Any,
+) -> Completion[Filled]: ...
 
 
 def complete(
@@ -48,7 +84,7 @@ def complete(
     progress: bool | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     **options: Any,
-) -> Completion:
+) -> Completion[Any]:
     """Fit a model to the known entries of a tensor.
 
     Parameters
@@ -96,16 +132,16 @@ def complete(
     """
     control = Control(seed, tol, max_iterations, deadline_after(max_time), callback)
     method = _chosen_method(method, options)
-    _check_place(data, method)
+    _check_runs_on_cluster(data, method)
     source = adapt_within(data, where)
-    obs = source.observations
-    obs = canonical(obs)
+    obs = canonical(source.observations)
     method = method.for_data(obs)
     require_slices(obs.shape, method.slice_floats, f"Method {method.name!r}")
     given = init.result if isinstance(init, Completion) else init
     start = None if given is None else as_start(given, method, obs.shape)
     journal = None if checkpoint is None else Checkpoint(checkpoint, obs, method, seed)
-    notes = _data_notes(obs, method)
+
+    notes = input_notes(obs, method)
     for note in notes:
         warn(note)
     with open_progress(progress, control.deadline) as bar:
@@ -114,25 +150,29 @@ def complete(
         journal.close()
     for note in fit.notes:
         warn(note)
+
     obs.cache.clear()  # the result keeps the entries, and should not keep their layouts
     return Completion(replace(fit, notes=notes + fit.notes), source, seed)
 
 
 def _chosen_method(method: str | Method, options: dict[str, Any]) -> Method:
-    """`as_method`, with an error that says where an option of reading belongs."""
+    """Build the method, and say where an option belongs if it is one of reading a file."""
     try:
         return as_method(method, options)
     except OptionError as error:
-        for name in (option.name for option in fields(Options)):
-            if f"no option {name!r}" in str(error):
-                frames = name in inspect.signature(Observations.from_frame).parameters
-                advice = f"Give {name}= to mtc.read{' or Observations.from_frame' * frames}."
-                advice += " The cells to fill are given by where=." * (name == "mask")
-                raise OptionError(f"{error} {advice}") from None
-        raise
+        name = next((key for key in options if f"no option {key!r}" in str(error)), "")
+        if name not in (option.name for option in fields(Options)):
+            raise
+        readers = "mtc.read"
+        if name in inspect.signature(Observations.from_frame).parameters:
+            readers += " or Observations.from_frame"
+        advice = f"Give {name}= to {readers}."
+        if name == "mask":
+            advice += " The cells to fill are given by where=."
+        raise OptionError(f"{error} {advice}") from None
 
 
-def _check_place(data: Any, method: Method) -> None:
+def _check_runs_on_cluster(data: Any, method: Method) -> None:
     """Refuse data for a cluster before one is started, if the method cannot run there."""
     remote = isinstance(data, Entries) and not isinstance(data, Observations)
     if (remote or is_a(data, "dask", "DataFrame")) and not method.distributes:
@@ -140,52 +180,3 @@ def _check_place(data: Any, method: Method) -> None:
         raise ValueError(
             f"Method {method.name!r} needs the entries on one machine. Use {able}, or load them."
         )
-
-
-def land_notes(obs: Entries) -> list[str]:
-    """Internal: a note if cells that are never observed would be filled, and perhaps only those."""
-    if not isinstance(obs, Observations):
-        return []
-    where, unlimited = obs.axes.where, replace(obs.axes, where=None)
-    land = find_land(obs if where is None else trusted(obs.indices, obs.values, None, unlimited))
-    if land is not None and where is None:
-        return [
-            f"{np.count_nonzero(land):,} of the {land.size:,} cells are empty at every time, as "
-            f"land is in a field of the sea, and count as gaps. {LEAVE_EMPTY}, pass "
-            'where="seen" or a mask of the cells to fill.'
-        ]
-    if land is not None and where is not None and not (where & ~land).any():
-        return [
-            "The mask of where= is true only at cells that are empty at every time, so no other "
-            "gap is filled. If it marks the land, give its opposite."
-        ]
-    return []
-
-
-def _data_notes(obs: Entries, method: Method) -> tuple[str, ...]:
-    """What the user should know about fitting these entries with this method."""
-    notes, where = land_notes(obs), obs.axes.where
-    for mode in range(len(obs.shape)):
-        others = tuple(other for other in range(len(obs.shape)) if other != mode)
-        wanted = True if where is None else where.any(axis=others)
-        empty = np.flatnonzero((slice_counts(obs, mode) == 0) & wanted)
-        single = math.prod(obs.shape) == obs.shape[mode]  # every gap of one series is a slice
-        if (
-            len(empty)
-            and not (single and method.name == "auto")
-            and mode not in (method.option_values.get("graphs") or {})
-        ):
-            more = f" and {len(empty) - 10:,} more" if len(empty) > 10 else ""
-            notes.append(
-                f"No observation in {obs.axes.describe(mode, empty[:10].tolist())}{more}. "
-                "Predictions in these empty slices rest on no data of their own. "
-                f"{LEAVE_EMPTY}, give where= a mask that is false there."
-            )
-    if method.option_values.get("reg") == 0 and not method.unresolved():
-        count = method.parameter_count(obs.shape)
-        if count > len(obs):
-            notes.append(
-                f"The model has {count:,} free parameters and only {len(obs):,} observations, so "
-                "the fit is not unique at reg=0. Lower the rank, or raise reg."
-            )
-    return tuple(notes)

@@ -1,10 +1,13 @@
-"""`compare`: several methods on one split of the data."""
+"""`compare`: several methods on one split of the data.
+
+A method's own held-out error is optimistic, since it chose its options there, and each method
+holds out other entries. Here all are scored on one set of test entries that none of them has seen.
+"""
 
 from __future__ import annotations
 
 import math
 import time
-import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
@@ -12,14 +15,15 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ._optional import require
-from .api import complete, land_notes
+from .api import complete
 from .completion import Completion
 from .data.holdout import holdout
 from .data.memory import require_slices
-from .data.messages import warn
+from .data.messages import muted, warn
 from .data.observations import Observations, canonical
 from .display.summary import describe_method
 from .display.tables import html_table, text_lines
+from .input_notes import LEAVE_EMPTY_CODES, land_notes
 from .io.where import adapt_within
 from .methods.base import Method, as_method
 from .methods.baseline import means_error
@@ -67,7 +71,9 @@ class Comparison:
 
     def __getitem__(self, key: int | str) -> Outcome:
         """A row, by its place or its method's label."""
-        return {row.method: row for row in self}[key] if isinstance(key, str) else self.rows[key]
+        if isinstance(key, str):
+            return {row.method: row for row in self}[key]
+        return self.rows[key]
 
     @property
     def best(self) -> Outcome:
@@ -83,6 +89,7 @@ class Comparison:
         return require("pandas", "io").DataFrame(self.to_records(), columns=_COLUMNS)
 
     def _cells(self) -> list[tuple[str, ...]]:
+        """Format the table as rows of text, with the header first."""
         cells: list[tuple[str, ...]] = [("method", "RMSE", "MAE", "rank", "time (s)", "status")]
         for row in self:
             errors = ["-" if math.isnan(e) else f"{e:.4g}" for e in (row.rmse, row.mae)]
@@ -140,22 +147,24 @@ def compare(
     >>> compare(table, {"free": mtc.CP(rank=1, reg=0), "stiff": mtc.CP(rank=1, reg=99)}).best.method
     'free'
     """
-    chosen = _labelled(methods)
+    chosen = _labelled_methods(methods)
     Control(seed, deadline=deadline_after(max_time))  # refuses bad values before any work
     obs = adapt_within(data, where).observations
     if not isinstance(obs, Observations):
         raise ValueError("compare needs the entries on one machine. Load them, or a sample.")
-    if len(obs := canonical(obs)) < 2:
+    obs = canonical(obs)
+    if len(obs) < 2:
         raise ValueError("compare needs at least 2 observed entries, to hold one out.")
     require_slices(obs.shape, min(method.slice_floats for _, method in chosen), "Comparing")
     for note in land_notes(obs):
         warn(note)
+
     train, test = holdout(obs, seed)[0]
     rows = []
     for number, (label, method) in enumerate(chosen, 1):
         try:
             with numbered(number, len(chosen), "method"):
-                rows.append(_run(label, method, train, test, seed, max_time, progress))
+                rows.append(_fit_and_score(label, method, train, test, seed, max_time, progress))
         except KeyboardInterrupt:
             rows.append(Outcome(label, math.nan, math.nan, None, 0.0, "interrupted"))
         if rows[-1].status == Status.INTERRUPTED.name.lower():
@@ -163,20 +172,22 @@ def compare(
     return Comparison(tuple(rows), means_error([(train, test)], Squared()), len(test))
 
 
-def _labelled(
+def _labelled_methods(
     methods: Iterable[str | Method] | Mapping[str, str | Method],
 ) -> list[tuple[str, Method]]:
+    """Build each method, and pair it with its row's label: a dict's key, or else a description."""
     if isinstance(methods, Mapping):
         chosen = [(str(label), as_method(method, {})) for label, method in methods.items()]
     else:
         listed = [methods] if isinstance(methods, str | Method) else methods
-        chosen = [(describe_method(m), m) for m in (as_method(method, {}) for method in listed)]
+        built = [as_method(method, {}) for method in listed]
+        chosen = [(describe_method(method), method) for method in built]
     if not chosen:
         raise ValueError('methods is empty. List at least one, such as ["auto", "cp"].')
     return chosen
 
 
-def _run(
+def _fit_and_score(
     label: str,
     method: Method,
     train: Observations,
@@ -185,11 +196,14 @@ def _run(
     max_time: float | None,
     progress: bool | None,
 ) -> Outcome:
+    """Fit one method to `train`, and score it on `test`.
+
+    A method that refuses the data gets a row that says why, so that the others still run.
+    """
     began = time.perf_counter()
     try:
-        with warnings.catch_warnings():
-            # The split may empty a slice or a cell.
-            warnings.filterwarnings("ignore", "No observation in|.* empty at every time")
+        # The split may empty a slice or a cell, which says nothing about the user's data.
+        with muted(*LEAVE_EMPTY_CODES, "inverted-where"):
             fit = complete(train, method, seed=seed, max_time=max_time, progress=progress)
     except (MemoryError, ValueError) as error:
         seconds = time.perf_counter() - began

@@ -1,10 +1,14 @@
-"""The result of every method."""
+"""`Completion`, the result of every method, and `load`.
+
+It joins two things that know nothing of each other: a `Fit`, which predicts at indices, and a
+`Source`, which holds the user's data and puts predictions back into their type.
+"""
 
 from __future__ import annotations
 
 import os
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any, Generic, Protocol, TypeVar, cast, overload
 
 import numpy as np
 
@@ -25,8 +29,25 @@ from .solvers.driver import Control, deadline_after
 from .solvers.status import Record, Status
 from .tensors.factored import FactoredTensor, Rank
 
+if TYPE_CHECKING:
+    from dask.dataframe import Series as DaskSeries
+else:
 
-class Completion:
+    class DaskSeries(Protocol):
+        """Stands for Dask's class in annotations, as Dask is optional and slow to import."""
+
+
+#: The type that the data came in, and so the type of `Completion.fill`.
+Filled = TypeVar("Filled", covariant=True)
+
+
+class DaskFrame(Protocol):
+    """What tells a Dask DataFrame from other tables, for a type checker."""
+
+    def map_partitions(self, *arguments: Any, **options: Any) -> Any: ...
+
+
+class Completion(Generic[Filled]):
     """A fitted model of a tensor, as `complete` returns it."""
 
     def __init__(self, fit: Fit, source: Source, seed: int) -> None:
@@ -36,7 +57,13 @@ class Completion:
         self.source = source
         self.seed = seed
 
-    def predict(self, indices: Lookup) -> Any:
+    @overload
+    def predict(self, indices: DaskFrame) -> DaskSeries: ...
+
+    @overload
+    def predict(self, indices: Lookup) -> np.ndarray: ...
+
+    def predict(self, indices: Lookup | DaskFrame) -> np.ndarray | DaskSeries:
         """The model's values at (m, K) indices or labels, without building the dense tensor.
 
         A Dask DataFrame of labels gives a lazy Dask Series.
@@ -50,12 +77,12 @@ class Completion:
         """The model's values everywhere."""
         return self.method.loss_function.mean(self.tensor.to_dense())
 
-    def fill(self) -> Any:
+    def fill(self) -> Filled:
         """The input with only its gaps filled, in the type that it came in.
 
         Gaps outside the mask `where` of `complete` stay empty.
         """
-        return self.source.fill(self.to_dense, self.result.predict)
+        return cast(Filled, self.source.fill(self.to_dense, self.result.predict))
 
     def interval(
         self, indices: Lookup, level: float = 0.9, *, max_time: float | None = None
@@ -154,6 +181,6 @@ class Completion:
         return self.result.history
 
 
-def load(path: str | os.PathLike[str]) -> Completion:
+def load(path: str | os.PathLike[str]) -> Completion[Any]:
     """Read a model that `Completion.save` wrote, in this release or an earlier one."""
     return Completion(*load_model(os.path.expanduser(path)))

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import warnings
 from dataclasses import dataclass, replace
 from numbers import Real
 
@@ -13,6 +12,7 @@ from ..data.entries import Entries, moments, total
 from ..data.holdout import holdout, imitate_gaps, partition
 from ..data.holes import find_holes
 from ..data.indices import pick
+from ..data.messages import FitWarning, warn
 from ..data.observations import Observations, take, with_values
 from ..data.ordering import find_ordered
 from ..methods.base import Fit
@@ -68,11 +68,11 @@ class Calibration:
         values = predict(indices)
         reach = self.reach(predict, indices, values, level)
         if np.isinf(reach).any():
-            warnings.warn(
+            fact = (
                 f"Only {min(map(len, self.scores))} entries could be held out, too few to bound a "
-                f"share of {level:g}, so the interval is infinite. Ask for a lower level.",
-                stacklevel=3,
+                f"share of {level:g}, so the interval is infinite."
             )
+            warn(FitWarning(fact, "Ask for a lower level.", code="infinite-interval"))
         ends = values - reach, values + reach
         if self.units is not None:
             lower, upper = (self.units.from_standard(end, indices) for end in ends)
@@ -175,11 +175,8 @@ def _pilot(fit: Fit, train: Entries, control: Control) -> Fit:
     if pilot.status is Status.INTERRUPTED:
         raise KeyboardInterrupt
     if pilot.status is Status.MAX_TIME and fit.status is not Status.MAX_TIME:
-        warnings.warn(
-            "The time limit cut short the fit behind the intervals, so they may be too wide. "
-            "Raise max_time.",
-            stacklevel=2,
-        )
+        fact = "The time limit cut short the fit behind the intervals, so they may be too wide."
+        warn(FitWarning(fact, "Raise max_time.", code="intervals-cut-short"))
     return pilot
 
 

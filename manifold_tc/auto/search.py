@@ -10,6 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..data.land import find_land
+from ..data.messages import DataWarning, FitWarning, Note
 from ..data.observations import Observations, with_values, within
 from ..kernels.runtime import serial_blas
 from ..methods.base import Fit, as_method
@@ -115,17 +116,20 @@ class _Search:
         objective = squared_loss(tensor.values_at(obs.indices), obs)
         ranked = [share for share in report.path if share.rank is not None and share.weight]
         rank = max(ranked, key=lambda share: share.weight).rank if ranked else None
-        notes: tuple[str, ...] = ()
+        notes: list[Note] = []
         if report.outliers and self.method.loss is None:
-            notes = (
+            fact = (
                 f"{report.outliers:,} of {len(obs):,} entries look like gross errors, and the "
-                'model ignores them. To trust every entry, pass loss="squared".',
+                "model ignores them."
             )
+            remedy = 'To trust every entry, pass loss="squared".'
+            notes.append(DataWarning(fact, remedy, code="outliers-ignored"))
         if report.too_deep > _UNTESTED:
-            notes += (
+            fact = (
                 f"{report.too_deep:.0%} of the gaps lie deeper in their holes than could be held "
-                "out. Expect larger errors there than the printed one and the intervals say.",
+                "out. Expect larger errors there than the printed one and the intervals say."
             )
+            notes.append(FitWarning(fact, code="untested-gaps"))
         moved = tuple(mode for mode, along in enumerate(self.positions) if along is not None)
         return Fit(
             self.method.with_options(ordered=self.first.ensemble.ordered),
@@ -136,5 +140,5 @@ class _Search:
             rank=rank,
             report=replace(report, sorted_modes=moved, trials=1 + len(self.repeats)),
             calibration=replace(calibration, positions=self.positions),
-            notes=notes,
+            notes=tuple(notes),
         )

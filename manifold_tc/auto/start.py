@@ -11,6 +11,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..data.holdout import partition
+from ..data.messages import FitWarning
 from ..data.observations import Observations
 from ..methods.base import Fit, Given
 from ..methods.fitting import fit_method
@@ -33,10 +34,12 @@ def better_of(fit: Fit, init: Fit, obs: Observations, held: np.ndarray, control:
     elif fit.status is not Status.CONVERGED:
         unseen = False  # a search that was cut short must not lose what it began with
     elif isinstance(init.method, Given | Auto) or not len(train):
-        note = "init cannot be tested on entries that it has not seen, so the search's own model "
-        return replace(
-            fit, notes=(*fit.notes, note + "stands. A named method would start from it.")
+        fact = (
+            "init cannot be tested on entries that it has not seen, so the search's own model "
+            "stands."
         )
+        note = FitWarning(fact, "A named method would start from it.", code="init-unused")
+        return replace(fit, notes=(*fit.notes, note))
     else:
         method = init.method.for_data(train)
         error = max(error, _rmse(fit_method(method, train, control.preliminary()), test))

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import warnings
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -13,9 +12,10 @@ from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin
 from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from ..api import LEAVE_EMPTY, complete
+from ..api import complete
 from ..data.indices import is_integer
-from ..data.messages import warn
+from ..data.messages import DataWarning, muted, warn
+from ..input_notes import LEAVE_EMPTY_CODES
 from ..kernels.runtime import serial_blas
 from ..methods.base import Method, as_method
 from ..tensors.factored import Rank
@@ -99,13 +99,11 @@ class TensorImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         given = {"rank": self.rank, "reg": self.reg}
         method = as_method(self.method, {k: v for k, v in given.items() if v is not None})
         tensor = X.astype(np.float64).reshape(len(X), *shape)
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", f".*{LEAVE_EMPTY}")
+        with muted(*LEAVE_EMPTY_CODES):
             self.completion_ = complete(tensor, method, seed=seed, max_time=self.max_time)
         for note in self.completion_.result.notes:
-            fact, advice, _ = str(note).partition(LEAVE_EMPTY)
-            if advice:  # an imputer leaves nothing empty
-                warn(fact.rstrip())
+            if getattr(note, "code", "") in LEAVE_EMPTY_CODES:
+                warn(DataWarning(note.fact, code=note.code))  # an imputer leaves nothing empty
         self.sample_shape_ = X.shape[1:]
 
         filled = self.completion_.fill().reshape(len(X), -1)

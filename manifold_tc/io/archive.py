@@ -20,7 +20,7 @@ from ..auto.intervals import Calibration
 from ..auto.spread import Spread
 from ..auto.units import Units
 from ..backends.kriging.covariance import Covariance
-from ..data.axes import Axes
+from ..data.axes import Axes, Storage
 from ..data.memory import require_memory
 from ..data.messages import DataWarning, FitWarning, Note
 from ..methods.base import Fit, Method
@@ -43,7 +43,7 @@ VERSION = 2  # version 1 lacks `Described` nodes, and is read as it is
 _STORABLE: tuple[type, ...] = (
     *(Fit, Method, Loss, Penalty, Graph, Record, Report, Candidate),
     *(Covariance, Calibration, Spread, Units),
-    *(FactoredTensor, Unfolding, Axes, Form, StoredIndex, StoredLevels),
+    *(FactoredTensor, Unfolding, Axes, Storage, Form, StoredIndex, StoredLevels),
     *(DataArrayForm, DatasetForm, Described),
 )
 

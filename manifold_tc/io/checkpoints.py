@@ -18,7 +18,7 @@ from typing import Any
 import numpy as np
 
 from ..data.entries import Entries, cached, total
-from ..data.messages import warn
+from ..data.messages import FitWarning, warn
 from ..data.observations import Observations
 from ..methods.base import Fit, Given, Method
 from .archive import encode, read_archive, storable_classes, write_archive
@@ -189,10 +189,11 @@ class Checkpoint:
             if not self._warned:
                 self._warned = True
                 reason = getattr(error, "strerror", None) or "there is not enough memory"
-                warn(
+                fact = (
                     f"The checkpoint {self._path} could not be written ({reason}). The fit is not "
                     "affected, but a later call may have to repeat it."
                 )
+                warn(FitWarning(fact, code="checkpoint-not-written"))
 
     def close(self) -> None:
         """Write the last state. The fit is over by now, so Ctrl-C only skips this."""

@@ -14,6 +14,7 @@ from ..data.axes import Axes
 from ..data.cluster import DetachedEntries
 from ..data.entries import Entries
 from ..data.indices import check_indices, check_shape, without
+from ..data.messages import FitWarning
 from ..data.observations import Observations, with_gaps
 from ..methods.base import Fit, Given
 from ..solvers.status import Status
@@ -48,8 +49,11 @@ def without_own_terms(fit: Fit) -> Fit:
         return fit
     defaults = {option.name: option.default for option in fields(fit.method) if option.name in own}
     notes = tuple(
-        f"This model was fitted with the {name} {type(value).__name__}, which a file cannot hold. "
-        f"Its method shows the default {name} instead."
+        FitWarning(
+            f"This model was fitted with the {name} {type(value).__name__}, which a file cannot "
+            f"hold. Its method shows the default {name} instead.",
+            code="own-code-not-saved",
+        )
         for name, value in own.items()
     )
     return replace(fit, method=fit.method.with_options(**defaults), notes=fit.notes + notes)
@@ -58,7 +62,8 @@ def without_own_terms(fit: Fit) -> Fit:
 def save_model(path: str | os.PathLike[str], fit: Fit, source: Source, seed: int) -> None:
     """Write a model, atomically."""
     if has_own_method(fit):
-        note = f"This model was fitted by {type(fit.method).__name__}, which a file cannot hold."
+        fact = f"This model was fitted by {type(fit.method).__name__}, which a file cannot hold."
+        note = FitWarning(fact, code="own-code-not-saved")
         method = Given(fit.method.loss_function)
         fit = replace(fit, method=method, state=None, notes=(*fit.notes, note))
     if "loss" in own_terms(fit) and has_link(fit.method.loss_function):
