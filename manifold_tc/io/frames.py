@@ -5,22 +5,24 @@ from __future__ import annotations
 import io
 import math
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from .._optional import require
 from ..data.frames import real_values
-from ..data.labels import as_labels
-from ..data.messages import listing, warn
+from ..data.messages import DataWarning, listing
 from ..data.observations import Observations, from_layout
 from ..data.tables.doubts import code_doubts, outage_doubts, sentinel_doubts
-from ..data.tables.frames import FrameColumns, frame_layout, holds_numbers, is_polars
+from ..data.tables.frames import FrameColumns, frame_layout, holds_numbers, is_polars, warn_of_frame
 from ..data.tables.layout import Layout, cell_indices, lay_out, profiles
 from ..data.tables.roles import Roles
 from ..data.tables.times import join_time
 from ..data.tables.unread import key_names
+from .exact import Described, Held
+from .filled_columns import EXACT_INTEGERS, filled_pandas, filled_polars, warn_of_types
 from .forms import Filler, Form
+from .held_frames import HeldFrame, held_frame, lost_as_tensor
 from .labelled import StoredIndex, from_wide_frame
 
 if TYPE_CHECKING:
@@ -29,39 +31,55 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False)
 class TableForm(Form):
-    """A frame with its own rows, of which some columns are filled.
+    """A frame with its own rows, of which some columns are filled."""
 
-    A model file holds a frame of polars in Arrow's format, and one of pandas as the distinct
-    cells and the codes of each of its columns, of each level of its index, and of its header.
-    """
-
+    #: For each row, its position along each mode of labels.
     positions: np.ndarray
-    filled: tuple[int, ...]  # the columns of values
+    #: The numbers of the columns of values.
+    filled: tuple[int, ...]
+    #: For each row and each column of values, whether it is a gap.
     gaps: np.ndarray
-    notes: tuple[str, ...] = ()
+    #: The warnings that come with a fill. Files of earlier releases hold them as text.
+    notes: tuple[DataWarning | str, ...] = ()
+    # Files of earlier releases hold a frame of polars in Arrow's format, and one of pandas as the
+    # distinct cells, codes and type of each column, and of each level of its index and header.
     arrow: np.ndarray | None = None
     columns: tuple[tuple[StoredIndex | None, np.ndarray, str], ...] = ()
     index: tuple[tuple[StoredIndex | None, np.ndarray, str], ...] = ()
     header: tuple[tuple[StoredIndex | None, np.ndarray, str], ...] = ()
-    _original: ClassVar[Any] = None  # no field, so never saved
+    frame: Held | Described | None = None
+    #: Phrases for the columns and levels of the index that are neither labels nor values.
+    unused: tuple[str, ...] = ()
 
     def restore(self, filler: Filler) -> object:
-        _warn(self.notes)
+        warn_of_frame(map(_as_warning, self.notes))
         cells = cell_indices(self.positions, filler.observations.shape)
         fills = np.full(self.gaps.shape, np.nan)
         fills[self.gaps] = filler.at(cells[self.gaps.ravel()])
-        frame = self._rebuild() if self._original is None else self._original
-        frame = frame.clone() if is_polars(frame) else frame.copy()
-        for n, gaps, fill in zip(self.filled, self.gaps.T, fills.T, strict=True):
-            if np.isnan(fill).all():
+        frame, types = self._given_frame(), []
+        for n, column_fills in zip(self.filled, fills.T, strict=True):
+            if np.isnan(column_fills).all():
                 continue
+            given = _column(frame, n)
             if is_polars(frame):
-                frame.replace_column(n, _filled_polars(frame.to_series(n), gaps, fill))
+                filled = filled_polars(given, column_fills)
+                frame.replace_column(n, filled)
             else:
-                frame.isetitem(n, _filled_pandas(frame.iloc[:, n], gaps, fill))
+                filled = filled_pandas(given, column_fills)
+                frame.isetitem(n, filled.array)
+            types.append((given.name, given.dtype, filled.dtype))
+        warn_of_types(types)
         return frame
 
-    def _rebuild(self) -> Any:
+    def left_out(self) -> list[str]:
+        frame = self._given_frame()
+        values = [(frame.columns[n], _column(frame, n)) for n in self.filled]
+        return [*self.unused, *lost_as_tensor(frame, values)]
+
+    def _given_frame(self) -> Any:
+        """A new copy of the frame as it was given."""
+        if self.frame is not None:
+            return held_frame(self.frame)
         if self.arrow is not None:
             return require("polars", "polars").read_ipc(io.BytesIO(self.arrow.tobytes()))
         pd = require("pandas", "io")
@@ -73,34 +91,16 @@ class TableForm(Form):
         return frame
 
 
-def _filled_polars(cells: Any, gaps: np.ndarray, fill: np.ndarray) -> Any:
-    values = np.where(gaps, fill, cells.cast(float).to_numpy())
-    filled = type(cells)(cells.name, values, nan_to_null=True)
-    return filled.cast(cells.dtype) if cells.dtype.is_float() else filled
+def _column(frame: Any, n: int) -> Any:
+    return frame.to_series(n) if is_polars(frame) else frame.iloc[:, n]
 
 
-def _filled_pandas(cells: pd.Series, gaps: np.ndarray, fill: np.ndarray) -> Any:
-    fill[~gaps] = cells[~gaps].to_numpy(np.float64)
-    plain = isinstance(cells.dtype, np.dtype)
-    dtype = cells.dtype if cells.dtype.kind == "f" else "float64" if plain else "Float64"
-    return type(cells)(fill).astype(dtype).array
-
-
-def _pack(cells: pd.Series | pd.Index) -> tuple[StoredIndex | None, np.ndarray, str]:
-    """A column's distinct cells, its codes, and its type."""
-    pd = require("pandas", "io")
-    plain = isinstance(cells.dtype, np.dtype) and cells.dtype.kind in "biufmM"
-    if plain and isinstance(cells, pd.Series):
-        return None, cells.to_numpy(copy=True), str(cells.dtype)
-    try:
-        codes, distinct = cells.factorize()
-    except (TypeError, NotImplementedError):  # lists and the like are saved as their text
-        codes, distinct = cells.map(str).factorize()
-    distinct = distinct.rename(cells.name if isinstance(cells, pd.Index) else None)
-    return StoredIndex.of(distinct, as_labels(distinct)), codes, str(cells.dtype)
+def _as_warning(note: DataWarning | str) -> DataWarning:
+    return DataWarning(f"{note}.", code="saved-note") if isinstance(note, str) else note
 
 
 def _unpack(distinct: StoredIndex | None, codes: np.ndarray, dtype: str) -> pd.Series:
+    """A column from a file of an earlier release. Without `distinct`, `codes` are its values."""
     pd = require("pandas", "io")
     if distinct is None:
         return pd.Series(codes)
@@ -109,27 +109,22 @@ def _unpack(distinct: StoredIndex | None, codes: np.ndarray, dtype: str) -> pd.S
     return cells.astype(object) if dtype == "object" else cells
 
 
-def _warn(doubts: tuple[str, ...] | list[str]) -> None:
-    for doubt in doubts:
-        warn(f"In the frame, {doubt}.")
-
-
 def from_any_frame(frame: Any) -> tuple[Observations, Form]:
     """A frame of numbers alone is a matrix. In any other, the columns get their roles."""
     if not is_polars(frame) and (0 in frame.shape or all(map(_is_numbers, frame.items()))):
         obs, matrix = from_wide_frame(frame)
-        _warn(_matrix_doubts(frame))
+        warn_of_frame(_matrix_doubts(frame))
         return obs, matrix
     table = FrameColumns(frame)
     if is_polars(frame) and all(map(holds_numbers, frame.get_columns())):
         columns = profiles(table, None)
         values = np.column_stack([table.numbers(n) for n in range(len(columns))])
         layout = lay_out(table, Roles([], columns), values)
-        layout.doubts += _label_doubts(table)
+        layout.doubts += _label_doubts(table) + _id_doubts(frame, values)
     else:
         layout = frame_layout(table)[0]
     obs = from_layout(layout)
-    _warn(layout.doubts)
+    warn_of_frame(layout.doubts)
     return obs, _form(frame, table, layout)
 
 
@@ -140,9 +135,10 @@ def _is_numbers(item: tuple[object, pd.Series]) -> bool:
         return False
 
 
-def _matrix_doubts(frame: pd.DataFrame) -> list[str]:
+def _matrix_doubts(frame: pd.DataFrame) -> list[DataWarning]:
     values = np.column_stack([real_values(cells, "") for _, cells in frame.items()])
     doubts = sentinel_doubts(values, list(map(str, frame.columns)), FrameColumns.GAP_ADVICE)
+    doubts += _id_doubts(frame, values)
     if frame.index.dtype.kind == "M":
         times = np.unique(frame.index.dropna().to_numpy("datetime64[us]"))
         name = str(frame.index.name or "the index")
@@ -150,7 +146,23 @@ def _matrix_doubts(frame: pd.DataFrame) -> list[str]:
     return doubts + _label_doubts(FrameColumns(frame))
 
 
-def _label_doubts(table: FrameColumns) -> list[str]:
+def _id_doubts(frame: Any, values: np.ndarray) -> list[DataWarning]:
+    """A warning if a matrix has 64-bit ids beside its measurements, which they would swamp."""
+    is_huge = (np.abs(values) > EXACT_INTEGERS).any(axis=0)
+    is_whole = ["int" in str(dtype).lower() for dtype in frame.dtypes]
+    ids = [str(frame.columns[n]) for n in np.flatnonzero(is_huge & is_whole).tolist()]
+    if not ids or is_huge.all():
+        return []
+    return [
+        DataWarning(
+            f"the integers in {listing(ids)} are as long as ids, but are fitted as measurements.",
+            "If they are ids, make them the index or text, or they may spoil the fills.",
+            code="ids-as-values",
+        )
+    ]
+
+
+def _label_doubts(table: FrameColumns) -> list[DataWarning]:
     columns = profiles(table, None)[table.levels :]
     if time := join_time(columns):
         names, remedy = time.name, "a time, make it one column of dates"
@@ -159,43 +171,52 @@ def _label_doubts(table: FrameColumns) -> list[str]:
     else:
         return []
     return [
-        f"every column holds numbers, so it is read as a matrix, and {names} as measurements; "
-        f"to read them as {remedy}, or use Observations.from_frame"
+        DataWarning(
+            f"every column holds numbers, so it is read as a matrix, and {names} as measurements.",
+            f"To read them as {remedy}, or use Observations.from_frame.",
+            code="labels-as-values",
+        )
     ]
 
 
 def _form(frame: Any, table: FrameColumns, layout: Layout) -> TableForm:
     gaps, roles = np.isnan(layout.values), layout.roles
     notes = code_doubts(layout.values, [c.name for c in roles.values], gaps.any(axis=0))
-    absent = math.prod(layout.axes.shape[: layout.positions.shape[1]]) - len(table)
-    if absent > 0 and not gaps.any():
-        notes.append(
+    notes += _absent_row_warnings(layout, has_gaps=bool(gaps.any()))
+    return TableForm(
+        layout.positions,
+        tuple(column.position - table.levels for column in roles.values),
+        gaps,
+        tuple(notes),
+        frame=HeldFrame.of(frame),
+        unused=_unused_parts(frame, table, roles),
+    )
+
+
+def _absent_row_warnings(layout: Layout, has_gaps: bool) -> list[DataWarning]:
+    """A warning if the user may expect `fill` to add rows for combinations of labels."""
+    roles, rows = layout.roles, len(layout.table)
+    absent = math.prod(layout.axes.shape[: layout.positions.shape[1]]) - rows
+    if absent > 0 and not has_gaps:
+        fact = (
             f"no row lacks a value, so nothing is filled. {absent:,} combinations of labels have "
-            "no row; use predict for those"
+            "no row."
         )
-    elif 0 < absent < len(table) and roles.gridded and any(mode.readings for mode in roles.modes):
+        return [DataWarning(fact, "Use predict for those.", code="absent-rows")]
+    if 0 < absent < rows and roles.gridded and any(mode.readings for mode in roles.modes):
         grid = " × ".join(mode.name for mode in roles.modes)
-        notes.append(
-            f"{absent:,} combinations of {grid} have no row, and fill() adds none; add them with "
-            "empty values first, or use predict for those"
-        )
-    filled = tuple(column.position - table.levels for column in roles.values)
-    stored: dict[str, Any]
-    if is_polars(frame):
-        original = frame.clone()
-        texts = [
-            type(cells)(cells.name, list(map(str, cells)))
-            for cells in frame.get_columns()
-            if cells.dtype.base_type().__name__ == "Object"
-        ]
-        stored = {
-            "arrow": np.frombuffer(frame.with_columns(texts).write_ipc(None).getvalue(), "u1")
-        }
-    else:
-        original = frame.copy()
-        stored = {"columns": tuple(_pack(cells) for _, cells in frame.items())}
-        for name, index in (("index", frame.index), ("header", frame.columns)):
-            stored[name] = tuple(_pack(index.get_level_values(n)) for n in range(index.nlevels))
-    form = TableForm(layout.positions, filled, gaps, tuple(notes), **stored)
-    object.__setattr__(form, "_original", original)
-    return form
+        fact = f"{absent:,} combinations of {grid} have no row, and fill() adds none."
+        remedy = "Add them with empty values first, or use predict for those."
+        return [DataWarning(fact, remedy, code="absent-rows")]
+    return []
+
+
+def _unused_parts(frame: Any, table: FrameColumns, roles: Roles) -> tuple[str, ...]:
+    """Phrases for the columns and the index of `frame` that are no part of its tensor."""
+    used, names = roles.used, table.names
+    parts = [f"the column {names[n]!r}" for n in range(table.levels, len(names)) if n not in used]
+    if table.levels:
+        is_index_used = used.issuperset(range(table.levels))
+    else:  # numbers from 0 say nothing
+        is_index_used = is_polars(frame) or np.array_equal(frame.index, np.arange(len(frame)))
+    return tuple(parts if is_index_used else ["the index", *parts])

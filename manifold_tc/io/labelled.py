@@ -12,11 +12,13 @@ from .._optional import require
 from ..data.axes import Axes
 from ..data.frames import Level, series_entries, wide_frame_entries
 from ..data.indices import row_keys
-from ..data.messages import warn
+from ..data.messages import DataWarning, warn
 from ..data.observations import Observations, with_gaps
 from ..data.values import DuplicateError
 from .exact import Described, Held
-from .forms import Filler, Form, float_type, is_huge, unlisted
+from .filled_columns import filled_pandas, warn_of_types
+from .forms import Filler, Form, is_huge, unlisted
+from .held_frames import HeldFrame, copy_metadata, held_frame, lost_as_tensor
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -75,13 +77,20 @@ class StoredLevels:
 
     levels: tuple[StoredIndex, ...]
     positions: np.ndarray
+    #: A MultiIndex itself, which has its own order within each level, and may have unused labels.
+    exact: Held | Described | None = None
 
     @classmethod
-    def of(cls, levels: list[Level]) -> StoredLevels:
+    def of(cls, levels: list[Level], index: pd.Index) -> StoredLevels:
+        """The stored form of `index`, whose modes are `levels`."""
         stored = tuple(StoredIndex.of(level.index, level.labels) for level in levels)
-        return cls(stored, np.column_stack([level.positions for level in levels]))
+        positions = np.column_stack([level.positions for level in levels])
+        return cls(stored, positions, Held(index.copy()) if hasattr(index, "levels") else None)
 
     def rebuild(self, positions: np.ndarray) -> pd.Index:
+        """The index with a row for each of `positions`, which are its own or include them."""
+        if self.exact is not None and np.array_equal(positions, self.positions):
+            return self.exact.rebuild().copy()
         levels = [level.rebuild() for level in self.levels]
         if len(levels) == 1:
             return levels[0].copy()
@@ -95,10 +104,21 @@ def _axes(levels: tuple[StoredIndex, ...]) -> Axes:
     return Axes(tuple(map(len, labels)), names, labels)
 
 
-def _filled_type(dtype: object) -> str:
-    if isinstance(dtype, np.dtype):
-        return float_type(dtype)
-    return str(dtype) if str(dtype).startswith(("Float", "double[", "float[")) else "Float64"
+def _is_plain_float(dtype: object) -> bool:
+    """Whether the entries of a tensor, which are doubles, give such a column back exactly."""
+    return isinstance(dtype, np.dtype) and dtype.name in ("float16", "float32", "float64")
+
+
+def _entry_type(dtype: object) -> str:
+    """The type in which a column's entries are taken from the tensor."""
+    return str(dtype) if _is_plain_float(dtype) else "float64"
+
+
+def _beside_entries(frame: pd.DataFrame) -> HeldFrame:
+    """The frame's metadata, and each column that is not of plain floats, under its position."""
+    positions = [n for n, dtype in enumerate(frame.dtypes) if not _is_plain_float(dtype)]
+    rest = frame.iloc[:, positions].reset_index(drop=True)
+    return HeldFrame.of(rest.set_axis(positions, axis=1))
 
 
 def _entries(indices: np.ndarray, values: np.ndarray, axes: Axes) -> Observations:
@@ -113,27 +133,59 @@ def _entries(indices: np.ndarray, values: np.ndarray, axes: Axes) -> Observation
 
 @dataclass(frozen=True, eq=False)
 class SeriesForm(Form):
+    """A Series with a mode for each level of its index. It gains the rows that it lacks."""
+
     rows: StoredLevels
     name: Hashable
     dtype: str
+    #: What `_beside_entries` keeps. Files of earlier releases lack it.
+    rest: Held | Described | None = None
+    exact_name: Held | Described | None = None
 
     def restore(self, filler: Filler) -> object:
-        positions, shape = self.rows.positions, filler.observations.shape
+        pd = require("pandas", "io")
+        positions, origins = self._output_rows(filler.observations.axes)
+        values = filler.at(positions)
+        name = self.name if self.exact_name is None else self.exact_name.rebuild()
+        rest = held_frame(self.rest)
+        series = pd.Series(values).astype(self.dtype)
+        if 0 in rest.columns:
+            # An added row starts as a copy of the first, and is then filled.
+            given = rest[0].take(np.maximum(origins, 0)).reset_index(drop=True)
+            is_gap = given.isna().to_numpy() | (origins < 0)
+            series = filled_pandas(given, np.where(is_gap, values, np.nan))
+            warn_of_types([("the Series" if name is None else name, given.dtype, series.dtype)])
+        series.index = self.rows.rebuild(positions)
+        series.name = name
+        return copy_metadata(rest, series)
+
+    def _output_rows(self, axes: Axes) -> tuple[np.ndarray, np.ndarray]:
+        """The position of each row of the result, and its row in the input, or -1 if it is new."""
+        positions, shape = self.rows.positions, axes.shape
+        origins = np.arange(len(positions))
         if is_huge(shape, len(positions)):
             warn(
-                f"The full {'×'.join(map(str, shape))} grid would be huge, so only the rows of "
-                "the Series are filled. Use predict for other entries."
+                DataWarning(
+                    f"The full {'×'.join(map(str, shape))} grid would be huge, so only the rows "
+                    "of the Series are filled.",
+                    "Use predict for other entries.",
+                    code="huge-grid",
+                )
             )
-        else:
-            was_sorted = (np.diff(row_keys(list(positions.T), shape)) >= 0).all()
-            absent = unlisted(positions, shape)
-            absent = absent[filler.observations.axes.wanted(absent)]
-            positions = np.concatenate([positions, absent])
-            if was_sorted:
-                positions = positions[np.lexsort(positions.T[::-1])]
-        index = self.rows.rebuild(positions)
-        series = require("pandas", "io").Series(filler.at(positions), index, name=self.name)
-        return series.astype(self.dtype)
+            return positions, origins
+        was_sorted = (np.diff(row_keys(list(positions.T), shape)) >= 0).all()
+        absent = unlisted(positions, shape)
+        absent = absent[axes.wanted(absent)]
+        positions = np.concatenate([positions, absent])
+        origins = np.concatenate([origins, np.full(len(absent), -1)])
+        if not was_sorted:
+            return positions, origins
+        order = np.lexsort(positions.T[::-1])
+        return positions[order], origins[order]
+
+    def left_out(self) -> list[str]:
+        rest = held_frame(self.rest)
+        return lost_as_tensor(rest, [("the Series", cells) for _, cells in rest.items()])
 
 
 def from_series(series: pd.Series) -> tuple[Observations, Form]:
@@ -143,16 +195,22 @@ def from_series(series: pd.Series) -> tuple[Observations, Form]:
             "and hour. To fill a single series, pass series.to_frame()."
         )
     values, levels = series_entries(series)
-    rows = StoredLevels.of(levels)
+    rows = StoredLevels.of(levels, series.index)
     obs = _entries(rows.positions.copy(), values, _axes(rows.levels))
-    return obs, SeriesForm(rows, _plain(series.name), _filled_type(series.dtype))
+    rest = _beside_entries(series.to_frame(name=0))
+    dtype = _entry_type(series.dtype)
+    return obs, SeriesForm(rows, _plain(series.name), dtype, rest, Held(series.name))
 
 
 @dataclass(frozen=True, eq=False)
 class FrameForm(Form):
+    """A frame of numbers, read as a matrix. Each level of its index and its header is a mode."""
+
     rows: StoredLevels
     columns: StoredLevels
     dtypes: tuple[str, ...]
+    #: What `_beside_entries` keeps. Files of earlier releases lack it.
+    rest: Held | Described | None = None
 
     def cells(self) -> np.ndarray:
         """The index of each cell, row by row."""
@@ -160,24 +218,43 @@ class FrameForm(Form):
         return np.hstack([np.repeat(rows, len(columns), 0), np.tile(columns, (len(rows), 1))])
 
     def restore(self, filler: Filler) -> object:
+        pd = require("pandas", "io")
         values = filler.at(self.cells()).reshape(-1, len(self.dtypes))
-        frame = require("pandas", "io").DataFrame(values)
+        header = self.columns.rebuild(self.columns.positions)
+        rest = held_frame(self.rest)
+        frame = pd.DataFrame(values)
         if set(self.dtypes) != {"float64"}:
             frame = frame.astype(dict(enumerate(self.dtypes)))
+        if len(rest.columns):
+            columns, types = dict(frame.items()), []
+            for n, given in rest.items():
+                columns[n] = filled_pandas(given, np.where(given.isna(), values[:, n], np.nan))
+                types.append((header[n], given.dtype, columns[n].dtype))
+            warn_of_types(types)
+            frame = pd.DataFrame(columns)
         frame.index = self.rows.rebuild(self.rows.positions)
-        frame.columns = self.columns.rebuild(self.columns.positions)
-        return frame
+        frame.columns = header
+        return copy_metadata(rest, frame)
+
+    def left_out(self) -> list[str]:
+        header = self.columns.rebuild(self.columns.positions)
+        rest = held_frame(self.rest)
+        return lost_as_tensor(rest, [(header[n], cells) for n, cells in rest.items()])
 
 
 def from_wide_frame(frame: pd.DataFrame) -> tuple[Observations, Form]:
     values, row_levels, column_levels = wide_frame_entries(frame)
     if _looks_long(frame):
         warn(
-            "The DataFrame is read as a matrix, but its first columns look like labels. "
-            "For a long table, use Observations.from_frame(frame, modes=[...], value=...)."
+            DataWarning(
+                "The DataFrame is read as a matrix, but its first columns look like labels.",
+                "For a long table, use Observations.from_frame(frame, modes=[...], value=...).",
+                code="labels-as-values",
+            )
         )
-    rows, names = StoredLevels.of(row_levels), StoredLevels.of(column_levels)
-    form = FrameForm(rows, names, tuple(map(_filled_type, frame.dtypes)))
+    rows = StoredLevels.of(row_levels, frame.index)
+    names = StoredLevels.of(column_levels, frame.columns)
+    form = FrameForm(rows, names, tuple(map(_entry_type, frame.dtypes)), _beside_entries(frame))
     return _entries(form.cells(), values, _axes(rows.levels + names.levels)), form
 
 

@@ -7,7 +7,7 @@ import re
 import zoneinfo
 
 from .._optional import require
-from ..data.messages import warn
+from ..data.messages import DataWarning, warn
 
 _NAME = re.compile(r"[\w+-]+(/[\w+-]+)*", re.A)  # never a path that leads out of the database
 
@@ -24,7 +24,8 @@ def describe_zone(zone: dt.tzinfo) -> tuple[str, str | float]:
         return library, name
     offset = zone.utcoffset(None)
     if offset is None:
-        warn(f"The time zone {zone!r} has no name, and is saved as UTC.")
+        fact = f"The time zone {zone!r} has no name, and is saved as UTC."
+        warn(DataWarning(fact, code="unnamed-time-zone"))
     return "fixed", offset.total_seconds() if offset else 0.0
 
 

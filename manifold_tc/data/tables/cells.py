@@ -53,6 +53,8 @@ class Column:
     typed = False
     #: Whether the cells may be read as numbers. A frame's text is never cast.
     castable = True
+    #: Whether some cells have the type of a complex number.
+    has_complex = False
 
     def __init__(self) -> None:
         self._runs: list[str] = []
@@ -226,8 +228,15 @@ class CodedColumn(Column):
 
     castable = False
 
-    def __init__(self, codes: np.ndarray, distinct: list[str], ordered: bool = False) -> None:
+    def __init__(
+        self,
+        codes: np.ndarray,
+        distinct: list[str],
+        ordered: bool = False,
+        has_complex: bool = False,
+    ) -> None:
         self.codes, self.distinct, self.ordered = codes, distinct, ordered
+        self.has_complex = has_complex
 
     def text_runs(self) -> Iterator[list[str]]:
         for start in range(0, len(self.codes), SAMPLE):

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..columns import NumberedColumn
 from ..labels import show
-from ..messages import listing
+from ..messages import DataWarning, listing
 from .cells import as_text
 from .numbers import tidy
 from .spacing import outages
@@ -21,7 +21,7 @@ _MOST_CODES = 10
 _MOST_SENTINELS = 3  # at each end of a column
 
 
-def sentinel_doubts(values: np.ndarray, names: Sequence[str], advice: str) -> list[str]:
+def sentinel_doubts(values: np.ndarray, names: Sequence[str], advice: str) -> list[DataWarning]:
     """A warning for each value that stands far outside the rest of a column of `values`."""
     suspects = {value for column in values.T for value in _sentinels(column[np.isfinite(column)])}
     doubts = []
@@ -29,8 +29,12 @@ def sentinel_doubts(values: np.ndarray, names: Sequence[str], advice: str) -> li
         counts, text = (values == value).sum(axis=0), as_text(value)
         where = listing([name for name, count in zip(names, counts, strict=True) if count])
         doubts.append(
-            f"{text} lies far outside the other values, {counts.sum():,} times in {where}, and is "
-            f"read as data; if it marks a gap, {advice.format(text)}"
+            DataWarning(
+                f"{text} lies far outside the other values, {counts.sum():,} times in {where}, "
+                "and is read as data.",
+                f"If it marks a gap, {advice.format(text)}.",
+                code="possible-gap-marker",
+            )
         )
     return doubts
 
@@ -57,7 +61,7 @@ def _sentinels(values: np.ndarray) -> list[float]:
     return found
 
 
-def code_doubts(values: np.ndarray, names: Sequence[str], filled: np.ndarray) -> list[str]:
+def code_doubts(values: np.ndarray, names: Sequence[str], filled: np.ndarray) -> list[DataWarning]:
     """A warning if a column that is `filled` holds only a few integers."""
     coded = []
     for n in np.flatnonzero(filled).tolist():
@@ -69,24 +73,30 @@ def code_doubts(values: np.ndarray, names: Sequence[str], filled: np.ndarray) ->
     if not coded:
         return []
     return [
-        f"only a few whole numbers occur in {listing(coded)}, and the fills are fractions; round "
-        "them if these are counts or grades, and do not use them if they are codes"
+        DataWarning(
+            f"only a few whole numbers occur in {listing(coded)}, and the fills are fractions.",
+            "Round them if these are counts or grades, and do not use them if they are codes.",
+            code="fractional-fills",
+        )
     ]
 
 
-def outage_doubts(times: np.ndarray, name: str, advice: str = "pass {}") -> list[str]:
+def outage_doubts(times: np.ndarray, name: str, advice: str = "pass {}") -> list[DataWarning]:
     """A warning if sorted `times` at a steady step skip some."""
     if (found := outages(times)) is None:
         return []
     count, step, before = found
     option = advice.format(f'every="{step}"')
     return [
-        f"{count:,} times in {name!r} are absent, with no row, the first after {show(before)}; to "
-        f"add and fill them, {option}"
+        DataWarning(
+            f"{count:,} times in {name!r} are absent, with no row, the first after {show(before)}.",
+            f"To add and fill them, {option}.",
+            code="absent-times",
+        )
     ]
 
 
-def label_doubts(column: NumberedColumn, name: str) -> list[str]:
+def label_doubts(column: NumberedColumn, name: str) -> list[DataWarning]:
     """A warning if two labels differ only by case, spacing or punctuation, or spell one number."""
     numbers = column.coordinates
     if column.labels.dtype.kind != "U" or (numbers is not None and numbers.dtype.kind in "mM"):
@@ -95,7 +105,8 @@ def label_doubts(column: NumberedColumn, name: str) -> list[str]:
     for n, label in enumerate(column.labels.tolist()):
         key = _unstyled(label) if numbers is None else numbers[n]
         if key in seen and len(label) > 1 and (numbers is None or len(fold(label)) < 16):
-            return [f"{seen[key]!r} and {label!r} in {name!r} are read as different labels"]
+            fact = f"{seen[key]!r} and {label!r} in {name!r} are read as different labels."
+            return [DataWarning(fact, code="similar-labels")]
         seen[key] = label
     return []
 

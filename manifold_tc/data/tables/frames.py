@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import datetime
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import replace
 from decimal import Decimal
 from numbers import Real
@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ..messages import DataWarning, warn
 from ..pandas_like import is_frame
 from .cells import ArrayColumn, CodedColumn, Column, as_text, time_texts
 from .layout import Layout, lay_out, profiles
@@ -33,6 +34,12 @@ def is_polars(frame: object) -> bool:
 def holds_numbers(cells: pl.Series) -> bool:
     """Whether a column of polars could hold values."""
     return cells.dtype.is_numeric() or cells.dtype.base_type().__name__ in ("Boolean", "Null")
+
+
+def warn_of_frame(notes: Iterable[DataWarning]) -> None:
+    """Raise warnings about a table, each with the remark that the table is a frame."""
+    for note in notes:
+        warn(DataWarning(f"In the frame, {note.fact}", note.remedy, code=note.code))
 
 
 class FrameColumns(Columns):
@@ -94,12 +101,8 @@ def _of_pandas(cells: pd.Series | pd.Index) -> Column:
     cells = cells.to_series() if hasattr(cells, "to_series") else cells
     cells = cells.infer_objects()
     kind = cells.dtype.kind
-    if kind == "M" and cells.dt.tz is not None:
-        local = cells.dt.tz_localize(None).to_numpy("datetime64[us]", na_value=_NO_TIME)
-        return _zoned(cells.dt.tz_convert(None).to_numpy("M8[us]", na_value=_NO_TIME), local)
     if kind == "M":
-        plain = isinstance(cells.dtype, np.dtype)
-        return ArrayColumn(cells.to_numpy(None if plain else "M8[us]", na_value=_NO_TIME))
+        return _of_times(cells)
     if kind in "biu" and not cells.isna().any():
         return ArrayColumn(cells.to_numpy(getattr(cells.dtype, "numpy_dtype", None)))
     if kind in "biuf":
@@ -115,6 +118,19 @@ def _of_pandas(cells: pd.Series | pd.Index) -> Column:
     return _coded(codes, items, ordered)
 
 
+def _of_times(cells: pd.Series) -> Column:
+    """A pandas column of dates or times, of a NumPy or an Arrow type, with or without a zone."""
+    dtype = getattr(cells.dtype, "pyarrow_dtype", cells.dtype)
+    if isinstance(dtype, np.dtype):
+        return ArrayColumn(cells.to_numpy())
+    if getattr(dtype, "tz", None) is None:
+        unit = "ns" if getattr(dtype, "unit", None) == "ns" else "us"  # Arrow's dates have none
+        return ArrayColumn(cells.to_numpy(f"M8[{unit}]", na_value=_NO_TIME))
+    local = cells.dt.tz_localize(None).to_numpy("M8[us]", na_value=_NO_TIME)
+    instants = cells.dt.tz_convert("UTC").dt.tz_localize(None)
+    return _zoned(instants.to_numpy("M8[us]", na_value=_NO_TIME), local)
+
+
 def _of_polars(cells: pl.Series) -> Column:
     kind = cells.dtype.base_type().__name__
     if kind == "Datetime" and getattr(cells.dtype, "time_zone", None):
@@ -128,9 +144,13 @@ def _of_polars(cells: pl.Series) -> Column:
         distinct = (present.unique().sort() if kind == "Enum" else present.unique()).to_list()
         codes = cells.cast(str).replace_strict(distinct, [*range(len(distinct))], default=-1)
         return _coded(codes.to_numpy(), distinct, kind == "Enum")
-    texts = np.array([_text(cell) for cell in cells.to_list()], object)
-    found, places = np.unique(texts, return_inverse=True)
-    return CodedColumn(places, found.tolist())
+    items = cells.to_list()
+    found, places = np.unique(np.array(list(map(_text, items)), object), return_inverse=True)
+    return CodedColumn(places, found.tolist(), has_complex=_has_complex(items))
+
+
+def _has_complex(items: list[object]) -> bool:
+    return any(issubclass(kind, complex | np.complexfloating) for kind in set(map(type, items)))
 
 
 def _text(cell: object) -> str:
@@ -143,7 +163,7 @@ def _text(cell: object) -> str:
 def _coded(codes: np.ndarray, items: list[object], ordered: bool = False) -> Column:
     """The column of `items[codes]`, where -1 is a blank."""
     texts = list(map(_text, items)) + [""] * bool((codes < 0).any())
-    return CodedColumn(codes.astype(np.int64) % len(texts), texts, ordered)
+    return CodedColumn(codes.astype(np.int64) % len(texts), texts, ordered, _has_complex(items))
 
 
 def _zoned(instants: np.ndarray, local: np.ndarray) -> Column:
@@ -174,6 +194,10 @@ def frame_layout(
     apart = [] if weights is None else [table.find(str(weights))]
     for column in columns[: table.levels]:
         column.in_index = True
+    if not value:  # complex numbers would pass for labels or remarks, and keep their gaps
+        for column in columns[table.levels :]:
+            if column.column.has_complex and column.name not in names[0]:
+                raise table.complex_error(column.position)
     roles = assign_roles(
         table,
         columns,

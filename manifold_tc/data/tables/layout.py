@@ -12,7 +12,7 @@ from ..columns import BadLabel, NumberedColumn, TextColumn, number_columns
 from ..dates import calendar_days
 from ..labels import AmbiguousDates, show
 from ..memory import require_memory
-from ..messages import listing
+from ..messages import DataWarning, listing
 from .cells import ArrayColumn, CodedColumn, Column
 from .doubts import label_doubts, outage_doubts, sentinel_doubts
 from .keys import repeats, tolerated
@@ -36,7 +36,7 @@ class Layout:
     positions: np.ndarray
     values: np.ndarray
     axes: Axes
-    doubts: list[str] = field(default_factory=list)
+    doubts: list[DataWarning] = field(default_factory=list)
     #: How rows with the same labels are merged.
     duplicates: str | None = None
     #: The mode to which absent times were added.
@@ -98,7 +98,11 @@ def lay_out(
             date_order = mode.date_order
             advice = table.OPTION_ADVICE.format("date_order=")
             doubts.append(
-                f"the dates are read as {date_order}, by their spacing; if wrong, {advice}"
+                DataWarning(
+                    f"the dates are read as {date_order}, by their spacing.",
+                    f"If wrong, {advice}.",
+                    code="date-order-guessed",
+                )
             )
         column, unordered = order_times_in_words(
             mode, _number(table, mode, date_order), alone=len(roles.modes) == 1
@@ -242,6 +246,10 @@ def _keep_repeated_times(layout: Layout, time: NumberedColumn) -> None:
         layout.duplicates = "mean"
         advice = layout.table.OPTION_ADVICE.format("duplicates= or modes=")
         layout.doubts.append(
-            f"the time {show(twice[0])} comes more than once ({count:,} repeated rows in all), as "
-            f"when clocks go back. The rows are kept, and fitted by their mean; otherwise {advice}"
+            DataWarning(
+                f"the time {show(twice[0])} comes more than once ({count:,} repeated rows in all), "
+                "as when clocks go back. The rows are kept, and fitted by their mean.",
+                f"Otherwise {advice}.",
+                code="repeated-times",
+            )
         )

@@ -40,6 +40,14 @@ class Columns(ABC):
     def error(self, problem: str, row: int | None = None) -> ValueError:
         """The error for a problem of the table, or of one row."""
 
+    def complex_error(self, n: int) -> ValueError:
+        """The error for column `n`, which holds complex numbers."""
+        return self.error(
+            f"has complex numbers in the column {self.names[n]!r}, and only real numbers can be "
+            "completed; split it into its real and imaginary parts, or name other columns with "
+            "value="
+        )
+
     def margins(self) -> list[object]:
         """The cells above and below the data."""
         return self.header or []

@@ -9,7 +9,7 @@ import numpy as np
 from ..columns import NumberedColumn
 from ..dates import MONTHS, date_readings
 from ..labels import calendar_positions
-from ..messages import listing
+from ..messages import DataWarning, listing
 from .keys import identify_rows
 from .profile import Profile
 from .roles import ADDED_COLUMN
@@ -27,7 +27,7 @@ _GLANCE = 50  # labels that show what kind they all are
 
 def order_times_in_words(
     mode: Profile, column: NumberedColumn, alone: bool
-) -> tuple[NumberedColumn, list[str]]:
+) -> tuple[NumberedColumn, list[DataWarning]]:
     """Warn of times that cannot be parsed, such as Apr-23, and that the alphabet would shuffle.
 
     A mode that is `alone` has nothing but its order to go by, and takes that of the rows.
@@ -55,27 +55,30 @@ def _are_times(mode: Profile, labels: np.ndarray) -> bool:
     return len(words) > 1 and calendar_positions(some) is None
 
 
-def _doubt(mode: Profile, order: str) -> str:
+def _doubt(mode: Profile, order: str) -> DataWarning:
     bad = next((t for t in mode.column.distinct if not date_readings([t], mode.date_order)), None)
     cause = "mixes day-first and month-first dates" if bad is None else f"holds {bad[:40]!r}"
-    return (
-        f"{mode.name!r} {cause}, so it is read as text, in the order of the {order}; if it holds "
-        "times, write them like 2024-01-31"
+    return DataWarning(
+        f"{mode.name!r} {cause}, so it is read as text, in the order of the {order}.",
+        "If it holds times, write them like 2024-01-31.",
+        code="unparsed-times",
     )
 
 
-def unused_doubts(table: Columns, unused: list[Profile], chosen: bool) -> list[str]:
+def unused_doubts(table: Columns, unused: list[Profile], chosen: bool) -> list[DataWarning]:
     """Warnings about numbers that are not filled. The user knows of it, if values were `chosen`."""
     doubts = []
     texts = [c for c in unused if not c.column.castable and not c.named_as_label]
     if names := listing([c.name for c in texts if c.spells_numbers]):
-        doubts.append(f"the numbers in {names} are text, so they are not filled; convert them")
+        fact = f"the numbers in {names} are text, so they are not filled."
+        doubts.append(DataWarning(fact, "Convert them.", code="numbers-as-text"))
     # The rows that an earlier fill added have no timestamp, and its bounds have gaps.
     own = [c for c in unused if c.name != "timestamp" and not ADDED_COLUMN.fullmatch(c.name)]
     gappy = [] if chosen else [c for c in own if c.given and c.numeric and c.has_gaps]
     if names := listing([c.name for c in gappy]):
         advice = table.OPTION_ADVICE.format("value= with each column to fill")
-        doubts.append(f"the gaps in {names} stay; if these are measurements too, {advice}")
+        remedy = f"If these are measurements too, {advice}."
+        doubts.append(DataWarning(f"the gaps in {names} stay.", remedy, code="unfilled-columns"))
     return doubts
 
 

@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 import itertools
+import re
 from dataclasses import replace
 
 import numpy as np
 
-from ...data.messages import listing
+from ...data.messages import DataWarning, listing
 from ...data.tables.doubts import sentinel_doubts
 from ...data.tables.layout import Layout, lay_out, profiles
 from ...data.tables.numbers import FLAGGED, FLAGS, BadNumber, decimal_mark, tidy
+from ...data.tables.profile import Profile
 from ...data.tables.roles import Roles, assign_roles
 from ...data.tables.spacing import as_step
 from ...data.tables.sparse import is_movielens
@@ -20,6 +22,10 @@ from ..limits import check_limits
 from .delimited import DELIMITERS
 from .table import Table
 
+_REAL = r"(\d+[.,]?\d*|[.,]\d+)(e[-+]?\d+)?"
+#: A complex number as Python, MATLAB, R and spreadsheets write it: (1+2j), or 1.5 - 2i.
+_COMPLEX = re.compile(rf"\(?[-+]?{_REAL} ?[-+] ?{_REAL}[ij]\)?", re.ASCII | re.IGNORECASE)
+
 
 def table_contents(table: Table, options: Options) -> Contents:
     """Give the columns their roles, then read the values and number the labels."""
@@ -28,6 +34,8 @@ def table_contents(table: Table, options: Options) -> Contents:
     if not table.header and is_movielens(table):
         table.known_names = ("user", "item", "rating", "timestamp")
     columns = profiles(table, options.date_order, words)
+    if not options.value:
+        _refuse_complex(table, columns, options)
     roles = assign_roles(
         table,
         columns,
@@ -66,6 +74,17 @@ def table_contents(table: Table, options: Options) -> Contents:
     )
 
 
+def _refuse_complex(table: Table, columns: list[Profile], options: Options) -> None:
+    """Raise if a column spells complex numbers, which would otherwise pass for labels."""
+    modes = {table.find(name) for name in options.modes or ()}
+    for column in columns:
+        cells = column.column.sample
+        if column.position in modes or not any(map(_COMPLEX.fullmatch, cells)):
+            continue
+        if sum(bool(_COMPLEX.fullmatch(cell)) for cell in column.given) > len(column.given) / 2:
+            raise table.complex_error(column.position)
+
+
 def column_numbers(
     table: Table, n: int, decimal: str, missing: frozenset[str] = frozenset()
 ) -> np.ndarray:
@@ -85,7 +104,11 @@ def _located(table: Table, columns: list[int], error: BadNumber) -> Exception:
 
 
 def _values(
-    table: Table, roles: Roles, decimal: str | None, missing: frozenset[str], warnings: list[str]
+    table: Table,
+    roles: Roles,
+    decimal: str | None,
+    missing: frozenset[str],
+    warnings: list[DataWarning],
 ) -> tuple[np.ndarray, str]:
     places = [column.position for column in roles.values]
     if decimal is None:
@@ -96,13 +119,15 @@ def _values(
             raise _located(table, places, error) from None
         if doubt is not None:
             other = "," if decimal == "." else "."
-            advice = f'for thousands, pass decimal="{other}"'
-            warnings.append(f"{doubt.strip()!r} is read as a fraction; {advice}")
+            fact = f"{doubt.strip()!r} is read as a fraction."
+            remedy = f'For thousands, pass decimal="{other}".'
+            warnings.append(DataWarning(fact, remedy, code="decimal-mark-guessed"))
     values = np.column_stack([column_numbers(table, n, decimal, missing) for n in places])
     if "\\" not in table.names[0]:  # which shows a file of Eurostat's, where flags are expected
         flagged = (table.columns[n].search(FLAGGED, FLAGS) for n in places)
         if cell := next(filter(None, flagged), None):
-            warnings.append(f"the letters in {cell.strip()!r} are taken for a flag, and ignored")
+            fact = f"the letters in {cell.strip()!r} are taken for a flag, and ignored."
+            warnings.append(DataWarning(fact, code="flag-ignored"))
     return values, decimal
 
 

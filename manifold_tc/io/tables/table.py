@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from ...data.dates import date_readings
+from ...data.messages import DataWarning
 from ...data.tables.cells import SAMPLE, Column, TypedColumn, as_text
 from ...data.tables.numbers import is_number
 from ...data.tables.table import Columns, clean
@@ -58,7 +59,7 @@ class Table(Columns):
         rows = [*self.title, self.header or (), *self.units, *(row for _, row in self.footer)]
         return [cell for row in rows for cell in row]
 
-    def doubts(self) -> list[str]:
+    def doubts(self) -> list[DataWarning]:
         """What was guessed or skipped, and could be wrong."""
         doubts = []
         if self.style.guessed:
@@ -67,13 +68,18 @@ class Table(Columns):
             example = next((f", as in {text!r}" for text in texts if not text.isascii()), "")
             page = self.style.encoding
             doubts.append(
-                f"not UTF-8, so read as {page}{example}; if that is wrong, pass encoding="
+                DataWarning(
+                    f"not UTF-8, so read as {page}{example}.",
+                    "If that is wrong, pass encoding=.",
+                    code="encoding-guessed",
+                )
             )
         above = [c for c in self.title if sum(is_number(as_text(cell)) for cell in c) > 1]
         for place, rows in (("above", above), ("below", [cells for _, cells in self.footer])):
             for row in rows[:3]:
                 text = " ".join(filter(None, map(as_text, row)))[:60]
-                doubts.append(f"the line {text!r} {place} the table is skipped")
+                fact = f"the line {text!r} {place} the table is skipped."
+                doubts.append(DataWarning(fact, code="skipped-line"))
         return doubts
 
 

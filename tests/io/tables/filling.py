@@ -37,7 +37,7 @@ def fill_file(source, target, model=lines, **options):
     kind = output_format(Path(target), None)
     whole = fills_whole_grid(document, Path(target), kind, None, console)
     write_filled(document, model(document.observations), whole, None, Path(target), kind)
-    return document.observations, " ".join(document.contents.warnings + console.warnings)
+    return document.observations, " ".join(map(str, document.contents.warnings + console.warnings))
 
 
 def fill_text(folder, text, **options):
