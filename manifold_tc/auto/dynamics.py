@@ -15,6 +15,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..solvers.linear_cg import LinearCG
+
 Array = np.ndarray
 
 # Rounds, the solver's steps in each, and its steps for the mean: to compare settings, and to refit.
@@ -156,17 +158,19 @@ class Autoregression:
         cells = numbers.transpose(0, 2, 1)[self.gaps.transpose(0, 2, 1)]
         factor, values, spread = self._preconditioner(cells), start.copy(), np.zeros_like(start)
         residual = -self._gradient(values, self.drift, noise).ravel()[cells].astype(np.float64)
-        direction, move, previous = np.zeros(len(cells)), np.zeros(len(cells)), np.inf
-        for _ in range(steps):
-            scaled = cho_solve_banded((factor, True), residual, check_finite=False)
-            if not (size := float(residual @ scaled)) > _TOLERANCE * len(cells):
-                break
-            direction, previous = scaled + size / previous * direction, size
+
+        def multiply(direction: Array) -> Array:
             spread.ravel()[cells] = direction
-            image = self._gradient(spread, 0.0, None).ravel()[cells]
-            length = size / float(direction @ image)
-            move += length * direction
-            residual -= length * image
+            return self._gradient(spread, 0.0, None).ravel()[cells]
+
+        def precondition(vector: Array) -> Array:
+            return cho_solve_banded((factor, True), vector, check_finite=False)
+
+        solver, move = LinearCG(multiply, residual, precondition), np.zeros(len(cells))
+        for _ in range(steps):
+            if not solver.energy > _TOLERANCE * len(cells) or not solver.advance():
+                break
+            move += solver.length * solver.direction
         values.ravel()[cells] += move
         return values
 

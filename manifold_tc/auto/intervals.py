@@ -20,7 +20,6 @@ from ..methods.fitting import fit_method
 from ..solvers.driver import Control
 from ..solvers.status import Status
 from ..tensors.blend import Mapped, in_holes, moved
-from ..terms.losses import Logistic
 from .chance import allow_for_chance, independent_count
 from .depth import depth_hints
 from .scaling import MOST_COLUMNS, choose_units, standard_units, variable_mode
@@ -153,7 +152,7 @@ def calibrate(fit: Fit, obs: Entries, seed: int, limits: Control | None = None) 
         return Calibration(constant_spread(obs.shape), (np.zeros(0), np.zeros(0)))
     held, imitating = imitate_gaps(obs, seed)
     pilot = _pilot(fit, take(obs, ~held), control)
-    if isinstance(fit.method.loss_function, Logistic):
+    if fit.method.loss_function._takes_labels:
         obs = with_values(obs, (obs.values > 0) * 1.0)
     (train, test), units = partition(obs, held), choose_units(obs, held)
     if units.logged is not None:  # a named method may predict what has no logarithm
@@ -181,9 +180,7 @@ def _pilot(fit: Fit, train: Entries, control: Control) -> Fit:
 
 
 def _error_histogram(part: Observations, pilot: Fit, unit: float) -> np.ndarray:
-    values = (
-        (part.values > 0) * 1.0 if isinstance(pilot.method.loss_function, Logistic) else part.values
-    )
+    values = (part.values > 0) * 1.0 if pilot.method.loss_function._takes_labels else part.values
     bins = np.searchsorted(_EDGES[:-1], np.abs(pilot.predict(part.indices) - values) / unit)
     return np.bincount(bins, minlength=len(_EDGES))
 

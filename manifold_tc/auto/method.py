@@ -12,8 +12,7 @@ from ..data.ordering import check_ordered
 from ..methods.base import Fit, Method
 from ..solvers.driver import Control
 from ..terms.data import check_values
-from ..terms.losses import Logistic, Loss, Poisson, Squared, as_loss
-from ..terms.robust import RobustLoss
+from ..terms.losses import Loss, Squared, as_loss
 
 
 @dataclass(frozen=True)
@@ -68,7 +67,7 @@ class Auto(Method[Observations]):
     @property
     def _blends(self) -> bool:
         """Whether the loss asks for a mean, which a weighted mean of models can give."""
-        return isinstance(self._asked_loss, Squared | RobustLoss | Logistic | Poisson | None)
+        return self._asked_loss is None or self._asked_loss._predicts_mean
 
     @property
     def loss_function(self) -> Loss:

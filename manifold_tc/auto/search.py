@@ -18,7 +18,6 @@ from ..methods.search import resolve
 from ..solvers.driver import Control, Step, Steps, drive
 from ..solvers.status import Record, Status
 from ..tensors.blend import Reordered
-from ..terms.losses import Logistic
 from .coordinates import sort_modes
 from .intervals import calibrate
 from .method import Auto
@@ -42,7 +41,7 @@ def _resolve(method: Auto, obs: Observations, control: Control, init: Fit | None
             fit = replace(fit, calibration=calibrate(fit, obs, control.seed, control.preliminary()))
             return replace(fit, method=method)
         return fit
-    if isinstance(method._asked_loss, Logistic):
+    if method._asked_loss is not None and method._asked_loss._takes_labels:
         obs = with_values(obs, (obs.values > 0) * 1.0)
     with serial_blas():
         search = _Search(method, obs, control)

@@ -12,8 +12,6 @@ from ..data.land import time_modes
 from ..data.observations import Observations, take
 from ..data.ordering import dated_modes, find_ordered
 from ..solvers.driver import Control
-from ..terms.losses import Poisson
-from ..terms.robust import RobustLoss
 from .ensemble import Ensemble
 from .members.means import add_simple_means
 from .method import Auto
@@ -67,7 +65,7 @@ class Trial:
         """Try the members, weigh them, and refit those that have weight."""
         loss = self.method._asked_loss
         yield from first_members(self.ensemble)
-        forced = isinstance(loss, RobustLoss)
+        forced = loss is not None and loss._has_robust_scale
         for _ in range(self._passes if loss is None or forced else 0):
             ensemble = self.ensemble
             few = len(ensemble.train) < _FEWEST_FOR_OUTLIERS
@@ -80,7 +78,7 @@ class Trial:
                 break
         ensemble = self.ensemble
         whole = ensemble.units.kind == "skewed" and not np.any(self.obs.values % 1)
-        asked = isinstance(loss, Poisson) and ensemble.units.mode is None
+        asked = loss is not None and loss._takes_counts and ensemble.units.mode is None
         yield from other_members(
             ensemble, counts=whole or (asked and ensemble.units.logged is None)
         )
@@ -135,7 +133,7 @@ class Trial:
         """The weights and held-out errors, which are fixed before any refit."""
         if self._outcome is None:
             masks = self.held, self.imitating, self.trusted
-            rates = isinstance(self.method._asked_loss, Poisson)
+            rates = self.method._asked_loss is not None and self.method._asked_loss._takes_counts
             self._outcome = Outcome(self.ensemble, self.obs, *masks, rates)
         return self._outcome
 

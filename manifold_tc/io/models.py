@@ -1,8 +1,12 @@
-"""Saved models: the fit, with the entries and labels that `fill` and `interval` need."""
+"""Saved models: the fit, with the entries and labels that `fill` and `interval` need.
+
+A file holds no code. So a user's own method, loss or penalty is left out when a model is saved,
+and a note says so. When it is loaded, its parts are checked against each other, since compiled
+kernels trust their arrays' sizes.
+"""
 
 from __future__ import annotations
 
-import math
 import os
 import warnings
 from collections.abc import Callable
@@ -13,37 +17,35 @@ import numpy as np
 from ..data.axes import Axes
 from ..data.cluster import DetachedEntries
 from ..data.entries import Entries
-from ..data.indices import check_indices, check_shape, without
+from ..data.indices import check_shape
 from ..data.messages import FitWarning
 from ..data.observations import Observations, with_gaps
 from ..methods.base import Fit, Given
 from ..solvers.status import Status
-from ..tensors.factored import FactoredTensor
-from ..tensors.unfoldings import UnfoldingSum
-from ..terms.losses import Loss, has_link
+from ..terms.losses import Loss
 from ..terms.penalties import Penalty
-from .archive import read_archive, storable_classes, unreadable, write_archive
+from .archive import read_archive, unreadable, write_archive
 from .forms import Form
 from .sources import Source
+from .tags import tag_of
 
 
 def own_terms(fit: Fit) -> dict[str, Loss | Penalty]:
-    """The method's options that are a user's own loss or penalty, which no file can hold."""
-    known = set(storable_classes().values())
+    """Find the options of `fit` that are a user's own loss or penalty, by their names."""
     return {
         name: value
         for name, value in fit.method.option_values.items()
-        if isinstance(value, Loss | Penalty) and type(value) not in known
+        if isinstance(value, Loss | Penalty) and tag_of(type(value)) is None
     }
 
 
 def has_own_method(fit: Fit) -> bool:
     """Whether the method's class is a user's own, which no file can hold."""
-    return type(fit.method) not in storable_classes().values()
+    return tag_of(type(fit.method)) is None
 
 
 def without_own_terms(fit: Fit) -> Fit:
-    """`fit` with the defaults in place of a user's own terms, and a note that says so."""
+    """Copy `fit` with the defaults in place of a user's own terms, and a note that says so."""
     own = own_terms(fit)
     if not own:
         return fit
@@ -60,13 +62,24 @@ def without_own_terms(fit: Fit) -> Fit:
 
 
 def save_model(path: str | os.PathLike[str], fit: Fit, source: Source, seed: int) -> None:
-    """Write a model, atomically."""
+    """Write a model, atomically.
+
+    Parameters
+    ----------
+    path : path
+    fit : Fit
+        The model, with its calibration if the file could not compute one.
+    source : Source
+        The observed entries, and the way back to the user's type.
+    seed : int
+        The seed of any later hold-out.
+    """
     if has_own_method(fit):
         fact = f"This model was fitted by {type(fit.method).__name__}, which a file cannot hold."
         note = FitWarning(fact, code="own-code-not-saved")
         method = Given(fit.method.loss_function)
         fit = replace(fit, method=method, state=None, notes=(*fit.notes, note))
-    if "loss" in own_terms(fit) and has_link(fit.method.loss_function):
+    if "loss" in own_terms(fit) and fit.method.loss_function._has_link:
         raise TypeError(
             "Predictions need the mean() of your own loss, which a file cannot hold. "
             "To keep this result, use pickle or joblib."
@@ -74,7 +87,8 @@ def save_model(path: str | os.PathLike[str], fit: Fit, source: Source, seed: int
     obs = source.observations
     entries: tuple[object, ...] = (obs.axes, len(obs))  # those on a cluster stay there
     if isinstance(obs, Observations):
-        indices = obs.indices.astype(np.min_scalar_type(max(obs.shape) - 1))
+        narrowest = np.min_scalar_type(max(obs.shape) - 1)
+        indices = obs.indices.astype(narrowest)
         entries = indices, obs.values, obs.weights, obs.axes, obs.sort_order
     content = {"fit": without_own_terms(fit), "entries": entries, "form": source.form, "seed": seed}
     write_archive(path, "model", content)
@@ -109,7 +123,7 @@ def _observations(
     axes: Axes,
     order: np.ndarray | None,
 ) -> Observations:
-    """The entries, checked and sorted afresh: compiled code trusts them."""
+    """Rebuild the stored entries. They are checked and sorted afresh, so `order` is not trusted."""
     if np.isnan(values).any():
         raise ValueError("An observed value is missing.")
     return with_gaps(indices, values, axes, weights)
@@ -126,7 +140,8 @@ def _check_model(fit: Fit, obs: Entries, form: Form) -> None:
     if any(not isinstance(part, tuple) for part in (axes.names, axes.labels)):
         raise TypeError("The names or labels are no list.")
     Axes.checked(shape, axes.names or None, axes.labels or None)
-    _check_parts(fit.tensor)
+    fit.tensor._check_parts()
+
     # An array that is too short, or has the wrong type or order, fails at one of these.
     corners = np.array([[0] * len(shape), [size - 1 for size in shape]], np.int64)
     for indices in (corners, corners[:1]):  # a stray array could broadcast with one count
@@ -139,27 +154,19 @@ def _check_model(fit: Fit, obs: Entries, form: Form) -> None:
             raise ValueError("The predictions are no real numbers.")
 
 
-def _check_parts(part: object) -> None:
-    """Check what predictions at the corners do not reach, in a tensor and those within it."""
-    if isinstance(part, UnfoldingSum):
-        for term in part.terms:
-            others = without(part.sizes, term.mode)
-            listed = None if term.fibres is None else check_indices(term.fibres, others)
-            rows = math.prod(others) if listed is None else len(listed)
-            rows = rows if term.across is None else part.sizes[term.across]
-            if (len(term.left), len(term.right)) != (part.sizes[term.mode], rows):
-                raise ValueError("An unfolding has the wrong size.")
-    elif isinstance(part, FactoredTensor | tuple):
-        for inner in part if isinstance(part, tuple) else vars(part).values():
-            _check_parts(inner)
-
-
 def load_model(path: str | os.PathLike[str]) -> tuple[Fit, Source, int]:
-    """Read what `save_model` wrote."""
+    """Read what `save_model` wrote, in this release or an earlier one.
+
+    Returns
+    -------
+    fit, source, seed
+        As `save_model` took them.
+    """
     content = read_archive(path, "model")
     try:
         fit, entries, form, seed = (content[key] for key in ("fit", "entries", "form", "seed"))
-        obs = DetachedEntries(*entries) if len(entries) == 2 else _observations(*entries)
+        stayed_on_cluster = len(entries) == 2  # the file has only their axes and their count
+        obs = DetachedEntries(*entries) if stayed_on_cluster else _observations(*entries)
         _check_model(fit, obs, form)
     except MemoryError:
         raise

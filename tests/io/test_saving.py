@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 import manifold_tc as mtc
-from manifold_tc.io import archive
+from manifold_tc.io import archive, migrations, tags
 from tests.backends.catalogue import every_backend, fit_with
 from tests.helpers import hide, random_cp
 from tests.released.fills import summarise
@@ -109,8 +109,8 @@ def test_a_full_disk_leaves_the_earlier_file(saved, monkeypatch):
 
 
 def test_stored_class_names_are_distinct():
-    kinds = set(archive._with_subclasses(archive._STORABLE))
-    assert len(kinds) == len(archive.storable_classes())
+    kinds = set(tags._with_subclasses(tags._STORABLE))
+    assert len(kinds) == len(tags.storable_classes())
 
 
 @pytest.mark.parametrize("path", sorted(SAVED.glob("*.npz")), ids=lambda path: path.stem)
@@ -140,6 +140,39 @@ def test_every_released_class_is_in_a_released_file():
 
 
 def test_no_stored_class_or_field_is_renamed():
-    classes = archive.storable_classes()
+    classes = tags.storable_classes()
     for name, stored in json.loads((SAVED / "fields.json").read_text()).items():
         assert set(stored) <= set(classes[name].__dataclass_fields__)
+
+
+def test_the_notes_of_format_2_become_warnings():
+    fit = mtc.load(SAVED.parent / "released/0.2.0/models/with_a_note.npz")
+    (note,) = fit.result.notes
+    assert isinstance(note, mtc.FitWarning) and note.code == "from-earlier-release"
+    assert f"Warning: {note}" in repr(fit) and "No observation in" in note.fact
+
+
+def test_notes_keep_their_class_and_code(tmp_path):
+    data = DATA.copy()
+    data[2] = np.nan
+    with pytest.warns(mtc.DataWarning) as said:
+        fit_with("cp", data).save(tmp_path / "model")
+    assert mtc.load(tmp_path / "model").result.notes == (said[0].message,)
+    assert said[0].message.code == "empty-slice"
+
+
+def test_a_migration_can_rename_a_field_at_any_depth(saved, monkeypatch):
+    with np.load(saved) as file:
+        members = dict(file)
+    text = members["manifest"].tobytes().replace(b'"left":', b'"basis":')
+    np.savez(saved.with_name("old.npz"), **members | {"manifest": np.frombuffer(text, "u1")})
+
+    def rename(node):
+        if node["class"] == "Unfolding":
+            node["fields"]["left"] = node["fields"].pop("basis")
+        return node
+
+    expected = mtc.load(saved).to_dense()
+    monkeypatch.setitem(migrations._MIGRATIONS, migrations.VERSION, rename)
+    monkeypatch.setattr(migrations, "VERSION", migrations.VERSION + 1)
+    np.testing.assert_array_equal(mtc.load(saved.with_name("old.npz")).to_dense(), expected)
