@@ -1,6 +1,9 @@
 """The interface to the observed entries, wherever they are kept.
 
-Code that reaches the entries only through `total` runs unchanged on a cluster.
+Entries are held in parts, each of which is `Observations`: one part on this machine, or many on a
+cluster. A cost, a gradient or a count is a sum over the entries, so `total` computes it on each
+part and adds the results. Code that reaches the entries only through `total` runs unchanged on a
+cluster.
 """
 
 from __future__ import annotations
@@ -49,16 +52,40 @@ class Entries(ABC):
 
 
 def total(entries: Entries, function: Callable[..., T], *args: object) -> T:
-    """The sum of `function(part, *args)` over the parts.
+    """Add up ``function(part, *args)`` over the parts of the entries.
 
-    `function` is defined at module level, and returns a number, an array, or nested tuples
-    and lists of them, which add element by element.
+    Parameters
+    ----------
+    entries : Entries
+    function : callable
+        Defined at module level. It returns a number, an array, or nested tuples and lists of them.
+    *args
+        The same for each part. On a cluster they are pickled and sent to the workers.
+
+    Returns
+    -------
+    object
+        The sum, element by element, in the form of one result.
     """
     return entries.sum_over_parts(function, *args)
 
 
 def cached(entries: Entries, key: Hashable, build: Callable[[], T]) -> T:
-    """`build()`, kept with the entries so that the fits of a path share it."""
+    """Compute something once for these entries, so that all the fits to them share it.
+
+    Parameters
+    ----------
+    entries : Entries
+    key : hashable
+        It must tell apart everything but the entries that the result depends on.
+    build : callable
+        Called without arguments, the first time.
+
+    Returns
+    -------
+    object
+        What `build` returned, which the caller must not change.
+    """
     if key not in entries.cache:
         entries.cache[key] = build()
     return entries.cache[key]
@@ -74,11 +101,23 @@ class Moments:
 
 
 def _power_sum(part: _Rows, centre: float, power: int) -> float:
+    """The sum of ``(value − centre) ** power`` over one part."""
     return float(np.sum((part.values - centre) ** power))
 
 
 def moments(entries: Entries) -> Moments:
-    """Summaries of the values, in two passes so that a large offset costs no precision."""
+    """Summarise the values, in two passes so that a large offset costs no precision.
+
+    Parameters
+    ----------
+    entries : Entries
+        Their weights are ignored.
+
+    Returns
+    -------
+    Moments
+        In the units of the values. It is cached.
+    """
 
     def build() -> Moments:
         mean = total(entries, _power_sum, 0.0, 1) / len(entries)
@@ -89,9 +128,21 @@ def moments(entries: Entries) -> Moments:
 
 
 def _slice_counts(part: _Rows, mode: int) -> np.ndarray:
+    """The number of one part's entries at each index of `mode`."""
     return np.bincount(part.indices[:, mode], minlength=part.shape[mode])
 
 
 def slice_counts(entries: Entries, mode: int) -> np.ndarray:
-    """The number of observations at each index of `mode`."""
+    """Count the observations at each index of `mode`.
+
+    Parameters
+    ----------
+    entries : Entries
+    mode : int
+
+    Returns
+    -------
+    ndarray of shape (entries.shape[mode],)
+        It is cached, and must not be changed.
+    """
     return cached(entries, ("counts", mode), lambda: total(entries, _slice_counts, mode))

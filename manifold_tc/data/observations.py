@@ -1,4 +1,12 @@
-"""The observed entries of a tensor."""
+"""`Observations`: the known entries of a tensor, as a list of indices and values.
+
+Every input is converted to this one form, whose memory follows the number of entries and not the
+size of the tensor. A row is one entry. The user's order of rows is kept, beside the permutation
+that sorts them in C order; methods fit the sorted rows, which `canonical` gives.
+
+The class checks what users give it. The functions after it build observations within the package,
+and skip the checks and copies that their callers do not need.
+"""
 
 from __future__ import annotations
 
@@ -15,11 +23,19 @@ from .axes import Axes
 from .entries import Entries
 from .frames import is_plain_long, long_frame_entries
 from .indices import check_indices, check_shape, row_keys, run_pointers, sorting_order
+from .masked import as_array, rounding_warning
 from .memory import listed_indices, require_dense
-from .messages import warn
+from .messages import Note, warn
 from .tables.frames import FrameColumns, frame_layout
 from .tables.layout import Layout
-from .values import MERGE_RULES, DuplicateError, finite_values, merge_duplicates, real_array
+from .values import (
+    MERGE_RULES,
+    DuplicateError,
+    finite_values,
+    inexact_positions,
+    merge_duplicates,
+    values_and_gaps,
+)
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -28,7 +44,8 @@ if TYPE_CHECKING:
 T = TypeVar("T")
 E = TypeVar("E", bound=Entries)
 
-_RADIX_ABOVE = 500_000  # rows; fewer are sorted before the kernel has loaded
+# More rows than this get the radix sort. NumPy sorts fewer before the kernel would have loaded.
+_RADIX_ABOVE = 500_000
 
 
 class Observations(Entries):
@@ -39,7 +56,7 @@ class Observations(Entries):
     indices : (m, K) array of int
         Positions, counted from 0, in any order.
     values : (m,) array
-        Finite real numbers.
+        Finite real numbers, none of them masked. They are held as float64.
     shape : tuple of int
         The size of each of the K ≥ 2 modes.
     weights : (m,) array, optional
@@ -76,7 +93,11 @@ class Observations(Entries):
         labels: Sequence[Iterable[object] | None] | None = None,
     ) -> None:
         axes = Axes.checked(check_shape(shape), mode_names, labels)
-        self._check_and_hold(indices, values, axes, weights, duplicates, copy=True)
+        given = as_array(values)
+        self._check_and_hold(as_array(indices), given, axes, weights, duplicates, copy=True)
+        rounded = inexact_positions(np.asarray(given))
+        if len(rounded):
+            warn(rounding_warning(len(rounded)))
 
     def _check_and_hold(
         self,
@@ -87,10 +108,13 @@ class Observations(Entries):
         duplicates: str | None,
         copy: bool,
     ) -> None:
+        """Check the rows, merge or refuse duplicates, and keep the result.
+
+        With `copy` false, `indices` itself may be kept, and is then made read-only.
+        """
         if duplicates is not None and duplicates not in MERGE_RULES:
             raise ValueError(f"duplicates must be one of {MERGE_RULES}; got {duplicates!r}.")
-        shape = axes.shape
-        positions = check_indices(indices, shape)
+        positions = check_indices(indices, axes.shape)
         if len(positions) == 0:
             raise ValueError("There is no observed entry. At least one value must be known.")
         if copy and np.may_share_memory(positions, indices):
@@ -100,22 +124,19 @@ class Observations(Entries):
             weights = finite_values(weights, positions, axes, "weights")
             if weights.min() < 0 or weights.max() == 0:
                 raise ValueError("weights must be non-negative, and not all zero.")
-        keys = row_keys(list(positions.T), shape)
-        order: np.ndarray | None
-        if len(keys) > _RADIX_ABOVE and np.any(keys[1:] < keys[:-1]):
-            order = sort_with_order(keys)
-        else:
-            order = sorting_order(keys)
-            keys = keys if order is None else keys[order]
-        if np.any(keys[1:] == keys[:-1]):
-            order = np.arange(len(keys)) if order is None else order
+        keys, order = _sorted_keys(positions, axes.shape)
+        repeated = keys[1:] == keys[:-1]
+        if repeated.any():
+            if order is None:
+                order = np.arange(len(keys))
             if duplicates is None:
-                first, second = order[np.argmax(keys[1:] == keys[:-1]) :][:2].tolist()
+                at = int(np.argmax(repeated))
+                first, second = order[at : at + 2].tolist()
                 raise DuplicateError.of(axes.entry(positions[first]), first, second)
             positions, values, weights = merge_duplicates(
                 positions, values, weights, order, run_pointers(keys), duplicates
             )
-            order = None
+            order = None  # merging sorts the rows
         self.hold(positions, values, weights, axes, order)
 
     def hold(
@@ -130,8 +151,11 @@ class Observations(Entries):
         for array in (indices, values, weights):
             if array is not None:
                 array.flags.writeable = False  # layouts are cached, and would go stale
-        self.indices, self.values, self.weights = indices, values, weights
-        self.shape, self.axes = axes.shape, axes
+        self.indices = indices
+        self.values = values
+        self.weights = weights
+        self.shape = axes.shape
+        self.axes = axes
         self.sort_order = order
         self.cache = {}
 
@@ -141,21 +165,23 @@ class Observations(Entries):
     ) -> Observations:
         """The entries of `array` that are not NaN, not masked, and True in `mask`.
 
-        `weights`, if given, has the array's shape or broadcasts to it.
+        Parameters
+        ----------
+        array : array_like
+            An array, a masked array, a Dask array, or a list of these.
+        mask : array_like of bool, optional
+            True where a value is observed, in the shape of `array`. A masked cell is not True.
+        weights : array_like, optional
+            It has the array's shape or broadcasts to it, and may be masked in the gaps.
         """
-        data = real_array(np.ma.getdata(array), "The array")
-        shape = check_shape(data.shape)
-        known = ~(np.isnan(data) | np.ma.getmask(array))
+        numbers, gaps = values_and_gaps(array, "The array")
+        shape = check_shape(numbers.shape)
+        known = ~gaps
         if mask is not None:
-            mask = np.asarray(mask)
-            if mask.shape != shape:
-                raise ValueError(f"mask has shape {mask.shape}; it must be the array's, {shape}.")
-            if mask.dtype != bool and not np.isin(mask, (0, 1)).all():
-                raise ValueError("mask must hold True (or 1) where observed, False (or 0) in gaps.")
-            known &= mask.astype(bool)
+            known &= _observed_cells(mask, shape)
         if weights is not None:
-            weights = np.broadcast_to(weights, shape)[known]
-        return cls(listed_indices(known), data[known], shape, weights=weights)
+            weights = _weights_at(weights, known)
+        return cls(listed_indices(known), numbers[known], shape, weights=weights)
 
     @classmethod
     def from_frame(
@@ -197,27 +223,25 @@ class Observations(Entries):
         >>> Observations.from_frame(frame, modes=["city", "year"], value="t").labels[0].tolist()
         ['Bern', 'Oslo']
         """
-        named: list[Hashable] | None
-        named = [modes] if isinstance(modes, str) else None if modes is None else list(modes)
-        if (
-            every is None
-            and not isinstance(value, list)
-            and is_plain_long(frame, named, value, weights)
-        ):
+        if isinstance(modes, str):
+            modes = [modes]
+        named = None if modes is None else list(modes)
+        several_values = isinstance(value, list)
+        if every is None and not several_values and is_plain_long(frame, named, value, weights):
             entries = long_frame_entries(frame, named, value, weights, date_order)
             return with_gaps(*entries, duplicates)
         layout, given = frame_layout(
             FrameColumns(frame),
             named,
-            value if isinstance(value, list) else None if value is None else [value],
+            value if value is None or isinstance(value, list) else [value],
             weights=weights,
             duplicates=duplicates,
             date_order=date_order,
             every=every,
         )
         obs = from_layout(layout, given)
-        for doubt in layout.doubts:
-            warn(f"In the frame, {doubt}.")
+        for note in layout.doubts:
+            warn(note if isinstance(note, Note) else f"In the frame, {note}.")
         return obs
 
     @property
@@ -267,6 +291,37 @@ class Observations(Entries):
         return function(self, *args)
 
 
+def _sorted_keys(
+    indices: np.ndarray, shape: tuple[int, ...]
+) -> tuple[np.ndarray, np.ndarray | None]:
+    """The sorted keys of the rows, and the order that sorts them, or None if they are sorted."""
+    keys = row_keys(list(indices.T), shape)
+    if len(keys) > _RADIX_ABOVE and np.any(keys[1:] < keys[:-1]):
+        return keys, sort_with_order(keys)  # which sorts the keys in place
+    order = sorting_order(keys)
+    return (keys, None) if order is None else (keys[order], order)
+
+
+def _observed_cells(mask: ArrayLike, shape: tuple[int, ...]) -> np.ndarray:
+    """The user's `mask` as checked booleans, which are false wherever it is itself masked."""
+    given = as_array(mask)
+    if given.shape != shape:
+        raise ValueError(f"mask has shape {given.shape}; it must be the array's, {shape}.")
+    flags = np.asarray(np.ma.filled(given, 0))
+    if flags.dtype != bool and (np.iscomplexobj(flags) or not np.isin(flags, (0, 1)).all()):
+        raise ValueError("mask must hold True (or 1) where observed, False (or 0) in gaps.")
+    return flags.astype(bool)
+
+
+def _weights_at(weights: ArrayLike, known: np.ndarray) -> np.ndarray:
+    """Broadcast `weights` and pick those at the `known` cells, still masked if they were."""
+    given = as_array(weights)
+    picked = np.broadcast_to(given, known.shape)[known]
+    if not np.ma.is_masked(given):
+        return picked
+    return np.ma.masked_array(picked, np.broadcast_to(np.ma.getmask(given), known.shape)[known])
+
+
 def with_gaps(
     indices: np.ndarray,
     values: np.ndarray,
@@ -274,11 +329,29 @@ def with_gaps(
     weights: np.ndarray | None = None,
     duplicates: str | None = None,
 ) -> Observations:
-    """Checked observations from rows in which NaN is a gap. `indices` is not copied."""
+    """Build checked observations from rows among which some are gaps.
+
+    Parameters
+    ----------
+    indices : ndarray of shape (m, K)
+        It may be kept without a copy, and made read-only.
+    values : ndarray of shape (m,)
+        A row whose value is NaN or masked is left out.
+    axes : Axes
+    weights : ndarray of shape (m,), optional
+    duplicates : {"mean", "sum", "last"}, optional
+        Without it, a `DuplicateError` names two rows, counted with the gaps.
+
+    Returns
+    -------
+    Observations
+    """
     check_shape(axes.shape)
-    known = ~np.isnan(real_array(values, "values"))
-    if not known.all():
-        indices, values = np.compress(known, indices, axis=0), values[known]
+    values, gaps = values_and_gaps(values, "values")
+    known = ~gaps
+    if gaps.any():
+        indices = np.compress(known, indices, axis=0)
+        values = values[known]
         weights = None if weights is None else weights[known]
     result = Observations.__new__(Observations)
     try:
@@ -290,12 +363,25 @@ def with_gaps(
 
 
 def from_layout(layout: Layout, weights: np.ndarray | None = None) -> Observations:
-    """The entries of a frame whose columns have their roles."""
-    values, width = layout.values.ravel(), layout.values.shape[1]
+    """Build the entries of a table whose columns have been given their roles.
+
+    Parameters
+    ----------
+    layout : Layout
+        The table's values, one column for each measurement, with their indices.
+    weights : ndarray, optional
+        One for each of ``layout.values.ravel()``.
+
+    Returns
+    -------
+    Observations
+    """
+    values = layout.values.ravel()
     try:
         return with_gaps(layout.indices(), values, layout.axes, weights, layout.duplicates)
     except DuplicateError as error:
-        first, second = (row // width for row in error.rows)
+        values_per_row = layout.values.shape[1]
+        first, second = (row // values_per_row for row in error.rows)
         raise DuplicateError(
             f"Index {error.entry} is a duplicate: it is in rows {first} and {second}. Pass "
             'duplicates="mean", "sum" or "last" to Observations.from_frame to merge such rows, or '
@@ -304,50 +390,134 @@ def from_layout(layout: Layout, weights: np.ndarray | None = None) -> Observatio
 
 
 def from_array(array: ArrayLike, axes: Axes) -> Observations:
-    """The entries of a dense array that has names or labels."""
-    array = real_array(array, "The array")
-    known = ~np.isnan(array)
-    return with_gaps(listed_indices(known), array[known], axes)
+    """Build the entries of a dense array that has names or labels.
+
+    Parameters
+    ----------
+    array : array_like of shape ``axes.shape``
+        NaN or masked in its gaps.
+    axes : Axes
+
+    Returns
+    -------
+    Observations
+        With sorted rows.
+    """
+    numbers, gaps = values_and_gaps(array, "The array")
+    known = ~gaps
+    return with_gaps(listed_indices(known), numbers[known], axes)
 
 
 def trusted(
     indices: np.ndarray, values: np.ndarray, weights: np.ndarray | None, axes: Axes
 ) -> Observations:
-    """Observations from valid, distinct, sorted rows, with no check and no copy."""
+    """Wrap arrays as observations with no check and no copy. They become read-only.
+
+    Parameters
+    ----------
+    indices : ndarray of shape (m, K)
+        C-contiguous int64, with valid, distinct and sorted rows.
+    values : ndarray of shape (m,)
+        Finite float64.
+    weights : ndarray of shape (m,), or None
+    axes : Axes
+
+    Returns
+    -------
+    Observations
+    """
     result = Observations.__new__(Observations)
     result.hold(indices, values, weights, axes, None)
     return result
 
 
 def take(obs: Observations, rows: np.ndarray) -> Observations:
-    """The entries that `rows` (a mask or positions) picks, which must come out sorted."""
-    rows = np.flatnonzero(rows) if rows.dtype == bool else rows
+    """Copy some of the entries, with their weights.
+
+    Parameters
+    ----------
+    obs : Observations
+    rows : ndarray
+        A mask over the rows, or their positions. The rows that it picks must come out sorted.
+
+    Returns
+    -------
+    Observations
+    """
+    if rows.dtype == bool:
+        rows = np.flatnonzero(rows)
     weights = None if obs.weights is None else obs.weights[rows]
     return trusted(np.take(obs.indices, rows, axis=0), obs.values[rows], weights, obs.axes)
 
 
 def with_values(obs: Observations, values: np.ndarray) -> Observations:
-    """The same sorted entries with other values."""
+    """Give the same indices and weights other values, such as residuals.
+
+    Parameters
+    ----------
+    obs : Observations
+        With sorted rows.
+    values : ndarray of shape (len(obs),)
+        Finite float64. It is not copied, and becomes read-only.
+
+    Returns
+    -------
+    Observations
+    """
     return trusted(obs.indices, values, obs.weights, obs.axes)
 
 
 def within(obs: Observations, where: np.ndarray) -> Observations:
-    """The same entries, with gaps only where a mask that broadcasts is true."""
+    """Record which of the empty cells count as gaps.
+
+    Parameters
+    ----------
+    obs : Observations
+    where : ndarray of bool
+        It has an axis for each mode and broadcasts. An empty cell is a gap only where it is true.
+
+    Returns
+    -------
+    Observations
+        The same entries, whose ``axes.where`` is the mask.
+    """
+    axes = replace(obs.axes, where=where)
     result = Observations.__new__(Observations)
-    result.hold(
-        obs.indices, obs.values, obs.weights, replace(obs.axes, where=where), obs.sort_order
-    )
+    result.hold(obs.indices, obs.values, obs.weights, axes, obs.sort_order)
     return result
 
 
-def canonical(obs: E) -> E:
-    """What methods fit: rows sorted, so that their order cannot matter, and no zero weight.
+def in_sorted_order(obs: Observations) -> Observations:
+    """Sort the rows by their indices, in C order.
 
-    Entries on a cluster are canonical already.
+    Parameters
+    ----------
+    obs : Observations
+
+    Returns
+    -------
+    Observations
+        `obs` itself if it is sorted.
+    """
+    return obs if obs.sort_order is None else take(obs, obs.sort_order)
+
+
+def canonical(obs: E) -> E:
+    """Prepare entries for a fit: sort the rows, so that their order cannot matter.
+
+    Parameters
+    ----------
+    obs : Entries
+        Those on a cluster are canonical already.
+
+    Returns
+    -------
+    Entries
+        Sorted, and without the rows of weight zero. `obs` itself if nothing changes.
     """
     if not isinstance(obs, Observations):
         return obs
-    rows = obs if obs.sort_order is None else take(obs, obs.sort_order)
-    if rows.weights is not None and rows.weights.min() == 0:
-        rows = take(rows, rows.weights > 0)
-    return cast(E, rows)
+    result = in_sorted_order(obs)
+    if result.weights is not None and result.weights.min() == 0:
+        result = take(result, result.weights > 0)
+    return cast(E, result)

@@ -9,8 +9,9 @@ from numpy.typing import ArrayLike
 
 from .axes import Axes, Lookup, UnknownLabel
 from .entries import Entries
-from .indices import check_indices, without
+from .indices import check_indices, refuse_masked_indices, without
 from .lookup import find_labels
+from .masked import as_array
 from .observations import Observations
 
 #: What `true_entries` takes.
@@ -19,7 +20,7 @@ TrueEntries: TypeAlias = "Observations | Lookup | None"
 
 def check_queries(queries: Lookup, shape: tuple[int, ...], mode: int) -> np.ndarray:
     """Positions in every mode but `mode`, as full indices with 0 there."""
-    array = np.asarray(queries)
+    array = as_array(queries)
     if array.shape == (0,):
         array = np.empty((0, len(shape)), np.int64)
     if array.ndim != 2 or array.shape[1] not in (len(shape) - 1, len(shape)):
@@ -29,7 +30,8 @@ def check_queries(queries: Lookup, shape: tuple[int, ...], mode: int) -> np.ndar
         )
     if array.shape[1] == len(shape):
         array = np.delete(array, mode, axis=1)
-    return check_indices(np.insert(array, mode, 0, axis=1), shape)
+    refuse_masked_indices(array)
+    return check_indices(np.insert(np.asarray(array), mode, 0, axis=1), shape)
 
 
 def locate_queries(queries: Lookup, axes: Axes, mode: int) -> tuple[np.ndarray, bool]:

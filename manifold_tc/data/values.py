@@ -1,4 +1,8 @@
-"""Checking observed values, and merging those that share an index."""
+"""Checking observed values, and merging those that share an index.
+
+Models are fitted to real numbers in float64. Complex numbers are refused, because a cast would
+drop their imaginary parts, and a masked value is never read as the number under its mask.
+"""
 
 from __future__ import annotations
 
@@ -6,27 +10,38 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .axes import Axes
+from .masked import as_array
 
 MERGE_RULES = ("mean", "sum", "last")  # the values of `duplicates`
 
 
 class DuplicateError(ValueError):
-    """The same index twice. A reader can say where the two `rows` were in its file."""
+    """The same index twice.
+
+    Attributes
+    ----------
+    entry : str
+        The index, in the user's labels.
+    rows : tuple of int
+        The two rows that hold it, from 0, so that a reader can say where they are in its file.
+    """
 
     REMEDY = 'Pass duplicates="mean", "sum" or "last" to merge such rows.'
 
     def __init__(self, message: str, entry: str = "", rows: tuple[int, int] = (0, 0)) -> None:
         super().__init__(message)
-        self.entry, self.rows = entry, rows
+        self.entry = entry
+        self.rows = rows
 
     @classmethod
     def of(cls, entry: str, first: int, second: int) -> DuplicateError:
+        """The error, in its usual words, for an `entry` that is in rows `first` and `second`."""
         message = f"Index {entry} is a duplicate: it is in rows {first} and {second}. {cls.REMEDY}"
         return cls(message, entry, (first, second))
 
 
 def as_real(array: ArrayLike, what: str) -> np.ndarray:
-    """Convert to float64 as ``np.asarray(array, float)`` does, but lose nothing in silence.
+    """Convert to float64 as ``np.asarray(array, float)`` does, but refuse complex values.
 
     Parameters
     ----------
@@ -45,7 +60,9 @@ def as_real(array: ArrayLike, what: str) -> np.ndarray:
     ValueError
         If it is complex, even with imaginary parts of zero.
     """
-    numbers = np.asanyarray(array)
+    if type(array) is np.ndarray and array.dtype == np.float64:
+        return array
+    numbers = as_array(array)
     if numbers.dtype == object:
         is_complex = any(np.iscomplexobj(item) for item in numbers.flat)
     else:
@@ -58,33 +75,99 @@ def as_real(array: ArrayLike, what: str) -> np.ndarray:
     return np.asarray(np.ma.filled(numbers.astype(np.float64, copy=False), np.nan))
 
 
-def real_array(values: ArrayLike, name: str) -> np.ndarray:
-    """`values` as an array of real numbers. `name` is what an error calls them."""
-    array = np.asarray(values)
+def values_and_gaps(values: ArrayLike, what: str) -> tuple[np.ndarray, np.ndarray]:
+    """Separate real numbers from the marks of their gaps. Any other type is refused.
+
+    Parameters
+    ----------
+    values : array_like
+        Booleans, integers or floats, in any container that `as_array` takes.
+    what : str
+        What an error calls them, at the start of a sentence.
+
+    Returns
+    -------
+    numbers : ndarray
+        A plain array in the type of `values`, not a copy. In the gaps it may hold anything.
+    gaps : ndarray of bool
+        True where a value is NaN or masked.
+    """
+    array = as_array(values)
     if array.dtype.kind not in "biuf":
         kind = {"c": "complex", "U": "text", "S": "text"}.get(array.dtype.kind, str(array.dtype))
         raise ValueError(
-            f"{name} must hold real numbers, not {kind} values. Convert them, with NaN for gaps."
+            f"{what} must hold real numbers, not {kind} values. Convert them, with NaN for gaps."
         )
-    return array
+    numbers = np.asarray(array)
+    gaps = np.isnan(numbers)
+    if np.ma.is_masked(array):
+        gaps |= np.ma.getmaskarray(array)
+    return numbers, gaps
 
 
-def finite_values(values: ArrayLike, indices: np.ndarray, axes: Axes, name: str) -> np.ndarray:
-    """One finite float for each row of `indices`, as a copy."""
-    array = real_array(values, name).astype(np.float64)
-    if array.shape != (len(indices),):
+def finite_values(values: ArrayLike, indices: np.ndarray, axes: Axes, what: str) -> np.ndarray:
+    """Check that there is one finite, unmasked real number for each row of `indices`.
+
+    Parameters
+    ----------
+    values : array_like of shape (m,)
+    indices : ndarray of shape (m, K)
+    axes : Axes
+        The labels by which an error names an entry.
+    what : str
+        What an error calls the numbers, such as "values" or "weights".
+
+    Returns
+    -------
+    ndarray of shape (m,)
+        A copy in float64.
+    """
+    given = as_array(values)
+    numbers, gaps = values_and_gaps(given, what)
+    if numbers.shape != (len(indices),):
         raise ValueError(
-            f"{name} must have shape ({len(indices)},), one for each index; got {array.shape}."
+            f"{what} must have shape ({len(indices)},), one for each index; got {numbers.shape}."
         )
-    bad = ~np.isfinite(array) | np.ma.getmask(values)
-    if bad.any():
-        row = int(np.argmax(bad))
-        found = "masked" if np.isfinite(array[row]) else array[row]
-        raise ValueError(
-            f"Observed {name} must be finite, and the one at index {axes.entry(indices[row])} "
-            f"(row {row}) is {found}. Leave it out, or mark it as a gap."
-        )
-    return array
+    with np.errstate(over="ignore"):  # a long double may overflow, which is reported below
+        floats = numbers.astype(np.float64)
+    bad = gaps | np.isinf(floats)
+    if not bad.any():
+        return floats
+
+    row = int(np.argmax(bad))
+    found = str(numbers[row])
+    if np.ma.getmaskarray(given)[row]:
+        found = "masked"
+    elif np.isfinite(numbers[row]):
+        found += ", too large for float64"
+    raise ValueError(
+        f"Observed {what} must be finite, and the one at index {axes.entry(indices[row])} "
+        f"(row {row}) is {found}. Leave it out, or mark it as a gap."
+    )
+
+
+def inexact_positions(numbers: np.ndarray) -> np.ndarray:
+    """Find the numbers that float64 cannot hold: some 64-bit integers and long doubles.
+
+    Parameters
+    ----------
+    numbers : ndarray of shape (m,)
+        Real numbers of any type, within the range of float64.
+
+    Returns
+    -------
+    ndarray of int
+        Their positions, in rising order.
+    """
+    is_float = numbers.dtype.kind == "f"
+    if numbers.dtype.itemsize <= (8 if is_float else 4):
+        return np.empty(0, np.intp)
+    floats = numbers.astype(np.float64)
+    if is_float:
+        return np.flatnonzero((floats != numbers) & ~np.isnan(floats))
+    # The largest integers round up to a power of two, which cannot be converted back.
+    floats[floats >= float(np.iinfo(numbers.dtype).max)] = 0
+    return np.flatnonzero(floats.astype(numbers.dtype) != numbers)
 
 
 def merge_duplicates(
@@ -95,15 +178,36 @@ def merge_duplicates(
     pointers: np.ndarray,
     rule: str,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
-    """One row for each index. `order` sorts the rows, and `pointers` bound its equal runs."""
-    starts, counts, last = pointers[:-1], np.diff(pointers), order[pointers[1:] - 1]
+    """Merge the rows that have the same index into one.
+
+    Parameters
+    ----------
+    indices : ndarray of shape (m, K)
+    values : ndarray of shape (m,)
+    weights : ndarray of shape (m,), or None
+    order : ndarray of shape (m,)
+        The stable permutation that sorts the rows.
+    pointers : ndarray of shape (distinct + 1,)
+        Where each run of equal indices starts among the sorted rows, and then ``m``.
+    rule : {"mean", "sum", "last"}
+        "last" keeps the last row of a run. The others add its weights; the mean is weighted.
+
+    Returns
+    -------
+    indices, values, weights
+        One row for each distinct index, sorted.
+    """
+    starts = pointers[:-1]
+    last = order[pointers[1:] - 1]
     if rule == "last":
         return indices[last], values[last], None if weights is None else weights[last]
     merged = np.add.reduceat(values[order], starts)
-    summed = None if weights is None else np.add.reduceat(weights[order], starts)
     if rule == "mean":
-        merged /= counts
-        if weights is not None and summed is not None:
-            weighted = np.add.reduceat((values * weights)[order], starts)
-            np.divide(weighted, summed, out=merged, where=summed > 0)
-    return indices[last], merged, summed
+        merged /= np.diff(pointers)
+    if weights is None:
+        return indices[last], merged, None
+    total_weights = np.add.reduceat(weights[order], starts)
+    if rule == "mean":  # a run whose weights are all zero keeps its plain mean
+        weighted = np.add.reduceat((values * weights)[order], starts)
+        np.divide(weighted, total_weights, out=merged, where=total_weights > 0)
+    return indices[last], merged, total_weights

@@ -1,10 +1,15 @@
-"""From the user's value to observations, and from a model back to the user's type."""
+"""From the user's data to observations, and from a model back to the user's container.
+
+`adapt` picks the reader for the container's class. Each reader gives the entries and a `Form`,
+which can build the container again; a `Source` holds the two. Classes are recognised by name,
+since their libraries are optional and slow to import.
+"""
 
 from __future__ import annotations
 
 import os
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -15,7 +20,16 @@ from ..data.entries import Entries
 from ..data.observations import Observations
 from . import labelled, xarrays
 from .cluster import DaskForm, fill_frame, from_dask
-from .forms import ArrayForm, Filler, Form, float_type, from_sparse, predict_wanted
+from .forms import (
+    ArrayForm,
+    Filler,
+    Form,
+    from_dense,
+    from_pydata,
+    from_scipy,
+    from_sptensor,
+    predict_wanted,
+)
 from .frames import from_any_frame
 
 
@@ -29,7 +43,20 @@ class Source:
     def fill(
         self, to_dense: Callable[[], np.ndarray], predict: Callable[[np.ndarray], np.ndarray]
     ) -> object:
-        """The data with their gaps taken from a model."""
+        """Give back the data with their gaps taken from a model.
+
+        Parameters
+        ----------
+        to_dense : callable
+            Gives the model's values everywhere, as a new array.
+        predict : callable
+            Maps (m, K) indices to the model's m values there.
+
+        Returns
+        -------
+        object
+            A new container like the one that was given. That of a Dask DataFrame is lazy.
+        """
         if not isinstance(self.observations, Observations):
             wanted = partial(predict_wanted, predict, self.observations.axes)
             return fill_frame(self.observations, wanted)
@@ -37,7 +64,20 @@ class Source:
 
 
 def is_a(data: object, library: str, *names: str) -> bool:
-    """Whether `data` is of a library's class, found without importing the library."""
+    """Whether `data` is of a library's class, found without importing the library.
+
+    Parameters
+    ----------
+    data : object
+    library : str
+        The package that defines the class, such as "pandas" or "scipy.sparse".
+    *names : str
+        The names of the classes that count, with their subclasses. By default, any does.
+
+    Returns
+    -------
+    bool
+    """
     return any(
         f"{kind.__module__}.".startswith(f"{library}.") and (not names or kind.__name__ in names)
         for kind in type(data).__mro__
@@ -45,7 +85,17 @@ def is_a(data: object, library: str, *names: str) -> bool:
 
 
 def adapt(data: Any) -> Source:
-    """The source for anything that `complete` takes."""
+    """Read the entries of anything that `complete` takes.
+
+    Parameters
+    ----------
+    data : object
+        An array, a sparse array, a frame, an xarray or pyttb object, or entries.
+
+    Returns
+    -------
+    Source
+    """
     if is_a(data, "dask", "DataFrame") or is_a(data, "dask_expr", "DataFrame"):
         data = from_dask(data)
     if isinstance(data, ClusterEntries):
@@ -60,28 +110,21 @@ def adapt(data: Any) -> Source:
         raise TypeError("Give the frame itself: lazy.collect().")
     if is_a(data, "xarray", "DataArray"):
         return Source(*xarrays.from_data_array(data))
-    if is_a(data, "scipy.sparse"):
-        return Source(*from_sparse(data, "scipy"))
-    if is_a(data, "sparse", "SparseArray"):
-        return Source(*from_sparse(data, "sparse"))
-    if is_a(data, "pyttb", "sptensor"):
-        return Source(*from_sparse(data, "pyttb"))
-    if is_a(data, "pyttb", "tensor"):
-        form = ArrayForm(float_type(data.data.dtype), "pyttb")
-        return Source(Observations.from_dense(data.data), form)
     if is_a(data, "xarray", "Dataset"):
         return Source(*xarrays.from_dataset(data))
+    if is_a(data, "scipy.sparse"):
+        return Source(*from_scipy(data))
+    if is_a(data, "sparse", "SparseArray"):
+        return Source(*from_pydata(data))
+    if is_a(data, "pyttb", "sptensor"):
+        return Source(*from_sptensor(data))
+    if is_a(data, "pyttb", "tensor"):
+        obs, form = from_dense(data.data)
+        return Source(obs, replace(form, kind="pyttb"))
     if isinstance(data, str | os.PathLike):
         raise TypeError(
             f"Read the file first: mtc.read({os.fspath(data)!r}), whose fit fills an array. To "
             "get a table or a Dataset back, open it with pandas or xarray instead, or run "
             "manifold-tc complete on the file."
         )
-    array = np.asanyarray(data)
-    if array.ndim == 0 and array.dtype == object:
-        raise TypeError(
-            f"A {type(data).__name__} is not a tensor with gaps. Give an array with NaN, "
-            "Observations, a sparse array, or a pandas, xarray or pyttb object."
-        )
-    form = ArrayForm(float_type(array.dtype), "masked" if np.ma.isMaskedArray(array) else "plain")
-    return Source(Observations.from_dense(array), form)
+    return Source(*from_dense(data))
