@@ -1,18 +1,29 @@
-"""The CP objective as a function of one factor at a time."""
+"""The CP objective as a function of one factor at a time: the updates of alternating least squares.
+
+With the other factors held, the model is linear in a factor, and each of its rows meets only the
+entries of one slice. Under the squared loss, a row ``a`` then has the exact minimum::
+
+    (Σ w z zᵀ + reg I + shared) a = Σ w y z
+
+The sums run over the slice's entries, with weights ``w`` and values ``y``, and ``z`` is the
+elementwise product of an entry's rows in the other factors. ``shared`` comes from graphs on the
+other modes. A graph on the factor's own mode ties its rows together; see `graphs`. Any other loss
+is replaced by its quadratic model at the current point (iteratively reweighted least squares).
+
+A *sweep* updates every factor once. The *data term* is the objective without its penalty.
+"""
 
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from ...data.entries import Entries, slice_counts, total
 from ...data.observations import Observations
 from ...tensors.cp import CPTensor
-from ...terms.losses import Loss, Squared
-from ...terms.robust import RobustLoss
+from ...terms.losses import Loss
 from . import sums
 from .graphs import solve_coupled_rows
 from .kernels import RowPenalty, Stack, solve_packed, unpack
@@ -20,15 +31,28 @@ from .penalty import CPPenalty, balance, balance_matrices, gram_product, squared
 
 Array = np.ndarray
 _STEP_SIZES = (0.4, 0.1, 0.01, 1e-4, 0.0)  # tried in turn on rows whose cost has risen
+_ROUNDING_UNITS = 64  # a row's cost may seem to rise by this many times the machine epsilon
+# A data term found as a difference is trusted only above this share of the numbers subtracted.
+_LEAST_DIFFERENCE = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
 class CPBlocks:
-    """Lowers the objective in one factor, in place. Its points are `Stack` objects.
+    """Lowers the objective in one factor at a time, by changing a `Stack` of factors in place.
 
     Under the squared loss each update is the exact minimum. Under another it is a reweighted
     least-squares (for the logistic and Poisson losses, Newton) step that never raises the cost.
-    `fixed` names, by mode, columns that keep their values.
+
+    Attributes
+    ----------
+    obs : Entries
+        The observed entries, here or on a cluster.
+    loss : Loss
+        A smooth loss, with its scale if it takes one.
+    penalty : CPPenalty
+        The ridge and the graphs.
+    fixed : dict
+        By mode, the columns that keep their values.
     """
 
     obs: Entries
@@ -42,7 +66,8 @@ class CPBlocks:
         return np.argsort(np.negative(self.obs.shape), kind="stable").tolist()
 
     @cached_property
-    def _at_zero(self) -> Array:
+    def _loss_at_zero(self) -> Array:
+        """The zero tensor's loss, and the part of that which a model can remove."""
         return total(self.obs, sums.loss_at_zero, self.loss)
 
     @cached_property
@@ -53,12 +78,16 @@ class CPBlocks:
     @property
     def energy(self) -> float:
         """How much of the zero tensor's loss a model could remove."""
-        return abs(float(self._at_zero[1]))
+        return abs(float(self._loss_at_zero[1]))
 
     def excess(self, cost: float) -> float:
-        """The size of a cost: how far it is above a perfect fit's, but at least its rounding."""
-        constant = self._at_zero[0] - self._at_zero[1]
-        return float(abs(cost - constant) + 1e-16 * self.energy + 1e-7 * abs(constant))
+        """How far `cost` is above a perfect fit's, plus a floor for its rounding.
+
+        Decreases are judged beside this, since a likelihood's cost has an arbitrary constant.
+        """
+        whole, removable = self._loss_at_zero
+        perfect = whole - removable
+        return float(abs(cost - perfect) + 1e-16 * self.energy + 1e-7 * abs(perfect))
 
     def cost(self, stack: Stack) -> float:
         """The objective, in the stack's precision."""
@@ -74,23 +103,55 @@ class CPBlocks:
         for mode in self.modes:
             data = self.update(stack, mode)
         self.balance(stack)
-        return self.cost(stack) if data is None else data + self.penalty.value(stack.factors)
+        if data is None:
+            return self.cost(stack)
+        return data + self.penalty.value(stack.factors)
 
     def balance(self, stack: Stack) -> None:
         """Share each component's size among the modes, which lowers the ridge for free."""
-        if not self.fixed:
-            balance(stack.factors)
-            if len(self.modes) == 2 and self.penalty.reg > 0:
-                balance_matrices(*stack.factors)
+        if self.fixed:
+            return
+        balance(stack.factors)
+        if len(self.modes) == 2 and self.penalty.reg > 0:
+            balance_matrices(*stack.factors)
 
     def update(
         self, stack: Stack, mode: int, ridge: Array | None = None, noise: Array | None = None
     ) -> float | None:
-        """Update one factor, and return the data term if that is known at no cost.
+        """Update one factor in place.
 
-        `ridge` replaces ``reg`` with one weight for each column, or for each row and column.
-        `noise` is as in `RowPenalty`, and goes without a safeguard.
+        Parameters
+        ----------
+        stack : Stack
+            The factors.
+        mode : int
+            The one to update.
+        ridge : array of shape (rank,) or (size, rank), optional
+            Replaces ``reg`` with a weight for each column, or for each row and column.
+        noise : array of shape (size, rank), optional
+            Makes the rows random draws, as in `RowPenalty`. The cost may then rise.
+
+        Returns
+        -------
+        float or None
+            The new data term, if it is known without another pass over the entries.
         """
+        penalty = self._row_penalty(stack, mode, ridge, noise)
+        # A robust loss lies below its reweighted squares, so their minimum cannot cost more.
+        may_overshoot = not self.loss._is_majorized
+        if may_overshoot and noise is None:
+            old = stack.factors[mode].copy()
+            _, old_losses = self._solve(stack, mode, penalty, with_losses=True)
+            return self._backtrack(stack, mode, penalty, old, old_losses.dense(len(old)))
+        explained, _ = self._solve(stack, mode, penalty, with_losses=False)
+        if ridge is not None or mode != self.modes[-1]:  # only a sweep's last is asked for
+            return None
+        return self._data_term_from(stack, mode, explained)
+
+    def _row_penalty(
+        self, stack: Stack, mode: int, ridge: Array | None, noise: Array | None
+    ) -> RowPenalty:
+        """What each row of a factor pays, as the kernels take it. The arguments are `update`'s."""
         weights = np.full(stack.rank, self.penalty.reg) if ridge is None else ridge
         penalty = RowPenalty(
             np.array(weights, np.float64, order="C", ndmin=2),
@@ -98,80 +159,98 @@ class CPBlocks:
         )
         if self.penalty.laplacians:
             penalty = replace(penalty, shared=self.penalty.shared(stack.factors, mode))
-        # A robust loss lies below its reweighted squares, so their minimum cannot cost more.
-        guarded = not isinstance(self.loss, Squared | RobustLoss)
         if noise is not None:
-            penalty, guarded = replace(penalty, noise=noise), False
-        old = stack.factors[mode].copy() if guarded else None
-        explained, losses = self._solve(stack, mode, penalty, guarded)
-        if old is not None:
-            return self._shorten(stack, mode, penalty, old, losses.dense(len(old)))
-        if ridge is not None or mode != self.modes[-1] or not self._cost_is_free:
-            return None
-        return self._data_cost(stack, mode, explained)
+            penalty = replace(penalty, noise=noise)
+        return penalty
 
     def _solve(
-        self, stack: Stack, mode: int, penalty: RowPenalty, guarded: bool
+        self, stack: Stack, mode: int, penalty: RowPenalty, with_losses: bool
     ) -> tuple[float, sums.RowSums]:
-        block, counts = stack.block(mode), slice_counts(self.obs, mode)
-        laplacian, task = self.penalty.laplacians.get(mode), (stack, mode, self.loss, guarded)
+        """Set a factor to the solution of its reweighted least squares.
+
+        Returns the explained sum of squares ``Σ bᵀa``, for right sides b and new rows a, and if
+        `with_losses` each slice's loss before the step.
+        """
+        if mode in self.penalty.laplacians:
+            return 0.0, self._solve_with_graph(stack, mode, penalty, with_losses)
+        block = stack.block(mode)
+        counts = slice_counts(self.obs, mode)
+        task = (stack, mode, self.loss, with_losses)
         # On a cluster, only the slices of the longest mode lie whole in one part.
-        if laplacian is None and (isinstance(self.obs, Observations) or mode == self.modes[0]):
+        if isinstance(self.obs, Observations) or mode == self.modes[0]:
             solved, explained, losses = total(self.obs, sums.solved_rows, *task, penalty)
-            block[slice(None) if len(solved.rows) == len(block) else solved.rows] = solved.values
+            if len(solved.rows) == len(block):
+                block[:] = solved.values
+            else:
+                block[solved.rows] = solved.values
         else:
             packed, losses = total(self.obs, sums.normal_equations, *task)
-            if laplacian is not None:
-                grams, sides = unpack(packed.dense(len(block)), stack.rank)
-                coupling = 2 * gram_product(stack.factors, {mode})
-                solve_coupled_rows(grams, sides, penalty, laplacian, coupling, stack.factors[mode])
-                return 0.0, losses
             rows = packed.rows
             explained = solve_packed(rows, counts[rows], packed.values, penalty, block)
-        if not counts.all():
+        if not counts.all():  # a row without entries has only its penalty, which is least at zero
             free = np.setdiff1d(np.arange(stack.rank), penalty.fixed)
             block[np.ix_(counts == 0, free)] = 0
         return explained, losses
 
-    @cached_property
-    def _cost_is_free(self) -> bool:
-        plain = not self.fixed and not self.penalty.laplacians
-        return plain and sums.is_squared(self.loss)
+    def _solve_with_graph(
+        self, stack: Stack, mode: int, penalty: RowPenalty, with_losses: bool
+    ) -> sums.RowSums:
+        """`_solve` for a mode whose graph ties its rows into one system. Returns the old losses."""
+        factor = stack.factors[mode]
+        packed, losses = total(self.obs, sums.normal_equations, stack, mode, self.loss, with_losses)
+        grams, sides = unpack(packed.dense(len(factor)), stack.rank)
+        coupling = 2 * gram_product(stack.factors, without={mode})
+        solve_coupled_rows(grams, sides, penalty, self.penalty.laplacians[mode], coupling, factor)
+        return losses
 
-    def _data_cost(self, stack: Stack, mode: int, explained: float) -> float | None:
-        """The data term as a by-product of the last solve, unless rounding would swamp it."""
+    def _data_term_from(self, stack: Stack, mode: int, explained: float) -> float | None:
+        """The data term after an exact solve of `mode`, from its `explained` sum of squares.
+
+        At the minimum, the data term plus this factor's ridge is ``½ Σ w y² − ½ explained``. The
+        result is None where that does not hold, or where rounding would swamp the difference.
+        """
+        if self.fixed or self.penalty.laplacians or not self.loss._is_plain_squared:
+            return None
         counts = slice_counts(self.obs, mode)
-        if stack.array.dtype != np.float64 or np.any((counts > 0) & (counts < stack.rank)):
+        has_damped_rows = np.any((counts > 0) & (counts < stack.rank))
+        if stack.array.dtype != np.float64 or has_damped_rows:
             return None
         norms = squared_norms(stack.factors)
-        data = self._at_zero[0] - 0.5 * explained - 0.5 * self.penalty.reg * norms[mode].sum()
-        components = np.prod(norms / np.array(self.obs.shape)[:, None], axis=0).sum()
-        summed = max(self._at_zero[0], 0.5 * components * self.mean_weight * len(self.obs))
-        return float(data) if data > 1e-3 * summed else None
+        loss_at_zero = self._loss_at_zero[0]
+        data = loss_at_zero - 0.5 * explained - 0.5 * self.penalty.reg * norms[mode].sum()
+        # Components that cancel can be far larger than the data, and then so is the rounding.
+        mean_squares = np.prod(norms / np.array(self.obs.shape)[:, None], axis=0).sum()
+        largest = max(loss_at_zero, 0.5 * mean_squares * self.mean_weight * len(self.obs))
+        return float(data) if data > _LEAST_DIFFERENCE * largest else None
 
-    def _shorten(
+    def _backtrack(
         self, stack: Stack, mode: int, penalty: RowPenalty, old: Array, old_losses: Array
     ) -> float:
-        """Take back part of the step where it raised the cost, and return the data term."""
-        factor, laplacian = stack.factors[mode], self.penalty.laplacians.get(mode)
-
-        def row_costs(rows: Array, losses: Array) -> Any:
-            costs = losses + 0.5 * np.sum(penalty.ridge * rows**2, axis=1)
-            if len(penalty.shared):
-                costs += 0.5 * np.sum(rows @ penalty.shared * rows, axis=1)
-            if laplacian is None:
-                return costs
-            # A graph ties the rows together, so they share one cost and one step size.
-            smoothed = laplacian @ rows @ gram_product(stack.factors, {mode})
-            return np.full(len(rows), costs.sum() + np.sum(smoothed * rows))
-
-        limit = row_costs(old, old_losses)
-        limit += 64 * np.finfo(old.dtype).eps * (np.abs(limit) + np.abs(limit).mean())
+        """Move each row whose cost has risen back towards its `old` value; return the data term."""
+        factor = stack.factors[mode]
+        limit = self._row_costs(stack, mode, penalty, old, old_losses)
+        rounding = _ROUNDING_UNITS * np.finfo(old.dtype).eps
+        limit += rounding * (np.abs(limit) + np.abs(limit).mean())
         step = np.nan_to_num(factor - old, posinf=0.0, neginf=0.0)
         for size in _STEP_SIZES:
             losses = total(self.obs, sums.slice_losses, stack, mode, self.loss).dense(len(old))
-            risen = ~(row_costs(factor, losses) <= limit)
+            risen = ~(self._row_costs(stack, mode, penalty, factor, losses) <= limit)  # or is NaN
             if not risen.any():
                 break
             factor[risen] = old[risen] + size * step[risen]
+        # The last size is 0, so any row that is still marked has its old value again.
         return float(np.where(risen, old_losses, losses).sum())
+
+    def _row_costs(
+        self, stack: Stack, mode: int, penalty: RowPenalty, rows: Array, losses: Array
+    ) -> Array:
+        """Each row's loss plus its penalty, were `rows` the factor of `mode`."""
+        costs = losses + 0.5 * np.sum(penalty.ridge * rows**2, axis=1)
+        if len(penalty.shared):
+            costs += 0.5 * np.sum(rows @ penalty.shared * rows, axis=1)
+        laplacian = self.penalty.laplacians.get(mode)
+        if laplacian is None:
+            return costs
+        # A graph ties the rows together, so they share one cost and one step size.
+        smoothed = laplacian @ rows @ gram_product(stack.factors, without={mode})
+        return np.full(len(rows), costs.sum() + np.sum(smoothed * rows))

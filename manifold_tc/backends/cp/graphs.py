@@ -1,4 +1,13 @@
-"""The least squares in one CP factor whose rows a graph ties together."""
+"""The least squares in one CP factor whose rows a graph ties together.
+
+Without a graph, row ``a_i`` of the factor ``A`` has its own normal equations ``H_i a_i = b_i``. The
+penalty ``tr(W_kᵀ L W_k)``, for the graph's Laplacian ``L``, joins them into one sparse system::
+
+    H_i a_i + (L A C)_i = b_i      for each row i
+
+``C`` is twice the elementwise product of the other factors' Gram matrices. The system is solved by
+conjugate gradients, preconditioned with the inverse of each row's own block.
+"""
 
 from __future__ import annotations
 
@@ -9,6 +18,9 @@ from .kernels import RowPenalty
 
 Array = np.ndarray
 
+_BLOCK_FLOOR = 1e-10  # of a block's trace, added to its diagonal so that it has an inverse
+_TOLERANCE = 1e-5  # the share of the first residual that a solve may leave
+
 
 def solve_coupled_rows(
     grams: Array,
@@ -18,17 +30,32 @@ def solve_coupled_rows(
     coupling: Array,
     factor: Array,
 ) -> None:
-    """Move `factor` towards the ``A`` with ``H_i a_i + (L A coupling)_i = b_i`` in each row.
+    """Move `factor` in place towards the solution of the module's system.
 
-    ``H_i`` is ``grams[i]`` plus the penalty, and ``b_i`` is ``sides[i]``. Every step of conjugate
-    gradients lowers the objective, so an inexact solve is safe; the next sweep goes on from it.
+    Every step of conjugate gradients lowers the objective, so an inexact solve is safe; the next
+    sweep goes on from it.
+
+    Parameters
+    ----------
+    grams : array of shape (size, rank, rank)
+        The data's part of each ``H_i``. The penalty's is added in place.
+    sides : array of shape (size, rank)
+        The ``b_i``.
+    penalty : RowPenalty
+        The ridge, and the term of the graphs on other modes.
+    laplacian : sparse array of shape (size, size)
+        ``L``, times the graph's weight.
+    coupling : array of shape (rank, rank)
+        ``C``.
+    factor : array of shape (size, rank)
+        ``A``.
     """
     size, rank = factor.shape
     diagonal = np.arange(rank)
     grams += penalty.shared
     grams[:, diagonal, diagonal] += penalty.ridge
     blocks = grams + laplacian.diagonal()[:, None, None] * coupling
-    floor = 1e-10 * np.trace(blocks, axis1=1, axis2=2)
+    floor = _BLOCK_FLOOR * np.trace(blocks, axis1=1, axis2=2)
     blocks[:, diagonal, diagonal] += np.where(floor > 0, floor, 1.0)[:, None]
     inverses = np.linalg.inv(blocks)
 
@@ -47,7 +74,7 @@ def solve_coupled_rows(
     step, _ = cg(
         LinearOperator(square, apply, dtype=float),
         residual,
-        rtol=1e-5,
+        rtol=_TOLERANCE,
         atol=1e-14 * float(np.linalg.norm(sides)),
         maxiter=max(100, min(2 * size, 1000)),
         M=LinearOperator(square, lambda flat: by_row(inverses, flat), dtype=float),

@@ -1,4 +1,13 @@
-"""Regularised CP: the workhorse for very sparse data."""
+"""The ``"cp"`` method: regularised CP, which suits very sparse data.
+
+A CP (canonical polyadic) model of rank R has one factor ``A_k`` of shape (n_k, R) for each mode::
+
+    W[i_1, …, i_K] = Σ_r A_1[i_1, r] ⋯ A_K[i_K, r]
+
+Column r of all the factors is a *component*. See Kolda and Bader, *Tensor decompositions and
+applications*. This file has the options. `solver` runs a fit: `start` finds its first factors, and
+`sweeps` improves them by the updates in `blocks`, or a Riemannian optimizer does on `problem`.
+"""
 
 from __future__ import annotations
 
@@ -8,6 +17,7 @@ from typing import Any
 
 from ...data.entries import Entries, moments
 from ...data.memory import require_memory
+from ...data.messages import FitWarning
 from ...methods.base import Fit
 from ...methods.centring import Centred
 from ...methods.graph_options import (
@@ -24,6 +34,10 @@ from .blocks import CPBlocks
 from .penalty import CPPenalty
 from .problem import CPProblem
 from .solver import SOLVERS, solve_cp
+
+_EXTRA_COLUMNS = 12  # beyond the rank: a start's spare components, and the kernels' padding
+# Of float32's seven digits, values whose deviation is below this share of their size keep four.
+_FLOAT32_SPREAD = 1e-3
 
 
 @dataclass(frozen=True)
@@ -92,8 +106,9 @@ class CP(Centred[Entries]):
         )
 
     def for_data(self, obs: Entries) -> CP:
+        """Refuse a rank that memory cannot hold, and key the graphs by the modes' numbers."""
         super().for_data(obs)
-        width = (self.rank or 1) + 12
+        width = (self.rank or 1) + _EXTRA_COLUMNS
         require_memory(
             8.0 * (6 * sum(obs.shape) * width + 600 * width**2),
             f"CP of rank {self.rank or 1} on shape {obs.shape}",
@@ -101,37 +116,47 @@ class CP(Centred[Entries]):
         )
         if not self.graphs:
             return self
-        weight = 1.0 if self.graph_reg is None and self.reg is not None else self.graph_reg
+        weight = self.graph_reg
+        if weight is None and self.reg is not None:  # no search will choose it
+            weight = 1.0
         return self.with_options(**numbered_graph_options(self.graphs, weight, obs))
 
     def parameter_count(self, shape: tuple[int, ...]) -> int:
+        """The factors' elements, less the changes of them that leave the tensor as it is."""
         rank = self.rank or 0
-        if len(shape) == 2:
-            return min(rank, *shape) * (sum(shape) - min(rank, *shape))
+        if len(shape) == 2:  # a matrix's factors can be mixed, and not only rescaled
+            rank = min(rank, *shape)
+            return rank * (sum(shape) - rank)
         return rank * (sum(shape) - len(shape) + 1)
 
-    def _blocks(self, obs: Entries) -> CPBlocks:
-        assert self.reg is not None
-        weighted = weighted_laplacians(self.graphs, self.graph_reg, obs.shape)
-        return CPBlocks(obs, self.loss_function, CPPenalty(self.reg, weighted))
-
     def build_problem(self, obs: Entries) -> CPProblem:
-        assert self.rank is not None
-        return CPProblem(self._blocks(obs), self.rank, self.optimizer, self.dtype)
+        """The objective on these entries, as a function of the list of factors."""
+        assert self.rank is not None and self.reg is not None
+        laplacians = weighted_laplacians(self.graphs, self.graph_reg, obs.shape)
+        blocks = CPBlocks(obs, self.loss_function, CPPenalty(self.reg, laplacians))
+        return CPProblem(blocks, self.rank, self.optimizer, self.dtype)
 
     def fit_entries(self, obs: Entries, control: Control, start: Fit | None) -> Fit:
+        """Fit the factors, from `start`'s model in CP form if there is one."""
         problem = self.build_problem(obs)
+        penalty = problem.blocks.penalty
         known = to_cp(start.tensor, problem.rank) if start else None
         earlier = start.method if start else None
-        settled = isinstance(earlier, CP) and (earlier.reg or 0.0) <= problem.blocks.penalty.reg
-        found = solve_cp(problem, known, control, self.optimizer, settled)
-        notes = (*stranded_notes(obs, problem.blocks.penalty.laplacians), *self._notes(obs))
+        # What a ridge no stronger than this one has shrunk to zero, this one would too.
+        keep_zeros = isinstance(earlier, CP) and (earlier.reg or 0.0) <= penalty.reg
+        found = solve_cp(problem, known, control, self.optimizer, keep_zeros)
+        notes = (*stranded_notes(obs, penalty.laplacians), *self._precision_notes(obs))
         tensor = problem.tensor(found.point)
         return Fit(self, tensor, found.cost, found.status, found.history, notes=notes)
 
-    def _notes(self, obs: Entries) -> Iterator[str]:
-        if self.dtype == "float32" and 0 < moments(obs).deviation < 1e-3 * moments(obs).rms:
-            yield (
-                "The values vary too little beside their mean for float32 to resolve. Subtract "
-                'the mean, or use dtype="float64".'
+    def _precision_notes(self, obs: Entries) -> Iterator[FitWarning]:
+        """Warn if float32 has too few digits for what varies in the values."""
+        if self.dtype != "float32":
+            return
+        values = moments(obs)
+        if 0 < values.deviation < _FLOAT32_SPREAD * values.rms:
+            yield FitWarning(
+                "The values vary too little beside their mean for float32 to resolve.",
+                'Subtract the mean, or use dtype="float64".',
+                code="float32-precision",
             )

@@ -1,4 +1,13 @@
-"""The penalty of a CP model: a ridge on its factors, and graphs on its modes."""
+"""The penalty of a CP model, and the rescalings of its factors that lower it.
+
+    (reg/2) Σ_k ‖A_k‖² + Σ_k tr(W_kᵀ L_k W_k)
+
+``A_k`` is the factor of mode k, and ``W_k`` is the model's unfolding along that mode. ``L_k`` is
+the weighted Laplacian of a graph on the mode's slices, which pulls neighbours together.
+
+A graph's term needs no dense tensor. It is the sum of the elementwise product of ``A_kᵀ L_k A_k``
+with the Gram matrices ``A_jᵀ A_j`` of the other factors.
+"""
 
 from __future__ import annotations
 
@@ -10,13 +19,20 @@ from scipy import sparse
 
 Factors = Sequence[np.ndarray]
 
+_COMPLEX_STEP = 1e-40  # no difference is taken, so it can lie far below rounding
+_GRAM_FLOOR = 1e-6  # of the traces, added to Gram matrices so that they have inverses
+
 
 @dataclass(frozen=True, eq=False)
 class CPPenalty:
-    """``(reg/2) Σ_k ‖A_k‖² + Σ_k tr(W_kᵀ L_k W_k)``, for the Laplacians ``L_k`` by mode.
+    """A ridge on the factors, and graphs on some modes. Its methods take the list of factors.
 
-    A graph's term needs no dense tensor: it is the sum of the elementwise product of
-    ``A_kᵀ L_k A_k`` with the Gram matrices of the other factors.
+    Attributes
+    ----------
+    reg : float
+        The weight of the ridge.
+    laplacians : dict
+        For each mode that has a graph, its Laplacian times the graph's weight.
     """
 
     reg: float
@@ -27,7 +43,7 @@ class CPPenalty:
         value = 0.5 * self.reg * float(squared_norms(factors).sum()) if self.reg else 0.0
         for mode, laplacian in self.laplacians.items():
             roughness = factors[mode].T @ (laplacian @ factors[mode])
-            value += float(np.sum(roughness * gram_product(factors, {mode})))
+            value += float(np.sum(roughness * gram_product(factors, without={mode})))
         return value
 
     def shared(self, factors: Factors, mode: int) -> np.ndarray:
@@ -37,16 +53,19 @@ class CPPenalty:
         for other, laplacian in self.laplacians.items():
             if other != mode:
                 roughness = factors[other].T @ (laplacian @ factors[other])
-                result = result + 2 * roughness * gram_product(factors, {mode, other})
+                result = result + 2 * roughness * gram_product(factors, without={mode, other})
         return result
 
     def gradient(self, factors: Factors) -> list[np.ndarray]:
         """The gradient in each factor."""
         parts = [self.reg * factor for factor in factors]
-        for mode, factor in enumerate(factors if self.laplacians else ()):
+        if not self.laplacians:
+            return parts
+        for mode, factor in enumerate(factors):
             parts[mode] = parts[mode] + factor @ self.shared(factors, mode)
             if mode in self.laplacians:
-                parts[mode] += 2 * self.laplacians[mode] @ factor @ gram_product(factors, {mode})
+                others = gram_product(factors, without={mode})
+                parts[mode] += 2 * self.laplacians[mode] @ factor @ others
         return parts
 
     def hessian(self, factors: Factors, tangent: Factors) -> list[np.ndarray]:
@@ -54,7 +73,7 @@ class CPPenalty:
         if not self.laplacians:
             return self.gradient(tangent)
         # The gradient is a polynomial, so a tiny imaginary step differentiates it exactly.
-        step = 1e-40
+        step = _COMPLEX_STEP
         moved = [factor + 1j * step * part for factor, part in zip(factors, tangent, strict=True)]
         return [part.imag / step for part in self.gradient(moved)]
 
@@ -70,13 +89,17 @@ def gram_product(factors: Factors, without: set[int]) -> np.ndarray:
     product = np.ones((rank, rank))
     for mode, factor in enumerate(factors):
         if mode not in without:
-            wide = factor.astype(np.result_type(factor, np.float64), copy=False)
-            product = product * (wide.T @ wide)
+            # In double precision, and complex for the imaginary step of `CPPenalty.hessian`.
+            precise = factor.astype(np.result_type(factor, np.float64), copy=False)
+            product = product * (precise.T @ precise)
     return product
 
 
 def balance(factors: Factors) -> None:
-    """Rescale in place to the least ``Σ_k ‖A_k‖²`` that leaves the tensor as it is."""
+    """Rescale in place to the least ``Σ_k ‖A_k‖²`` that leaves the tensor as it is.
+
+    Each of a component's columns gets the geometric mean of their norms.
+    """
     norms = np.sqrt(squared_norms(factors))
     common = np.prod(norms ** (1 / len(factors)), axis=0)
     # A column on its way to zero would pass through denormal numbers, which are slow.
@@ -86,9 +109,13 @@ def balance(factors: Factors) -> None:
 
 
 def balance_matrices(left: np.ndarray, right: np.ndarray) -> None:
-    """`balance` for order 2, where any ``left T`` and ``right T⁻¹`` give the same matrix."""
-    first, second = gram_product([left], set()), gram_product([right], set())
-    floor = 1e-6 * (np.trace(first) + np.trace(second)) * np.eye(len(first))
+    """Mix a matrix's two factors in place, to the least ``‖left‖² + ‖right‖²``.
+
+    Any ``left T`` and ``right T⁻¹``, for a symmetric T, give the same matrix ``left rightᵀ``. The
+    least norm comes with the T that makes their Gram matrices equal.
+    """
+    first, second = gram_product([left], without=set()), gram_product([right], without=set())
+    floor = _GRAM_FLOOR * (np.trace(first) + np.trace(second)) * np.eye(len(first))
     if not floor.any():
         return
     # T² is the geometric mean of the inverse of one Gram matrix and the other.

@@ -1,4 +1,8 @@
-"""Minimising the CP objective from a good start, by sweeps or by a Riemannian optimizer."""
+"""Running a CP fit: a start, and then alternating least squares or a Riemannian optimizer.
+
+This file sets each solver's tolerance and limit on iterations, and registers them for `minimize`.
+A *rough* fit, which a search asks for, stops much sooner.
+"""
 
 from __future__ import annotations
 
@@ -19,41 +23,94 @@ from .sweeps import alternating_steps
 
 SOLVERS = ("als", *RIEMANNIAN)
 
+# Tolerances of alternating least squares, on the cost's relative decrease in a sweep. With many
+# entries, the last digits of the cost take long and change no prediction, so it grows with them.
+_SWEEP_TOL_PER_ENTRY = 1e-12
+_TIGHTEST_SWEEP_TOL = {"float64": 1e-9, "float32": 1e-6}
+_LOOSEST_SWEEP_TOL = 1e-5
+_ROUGH_SWEEP_TOL = 1e-3
+_MOST_SWEEPS = 2000
+_MOST_ROUGH_SWEEPS = 100
+# Tolerances of the Riemannian optimizers, on `CPProblem.relative_gradient`.
+_GRADIENT_TOL = 1e-10
+_ROUGH_GRADIENT_TOL = 1e-4
+_MOST_TRUST_REGION_STEPS = 300
+_MOST_LINE_SEARCH_STEPS = 3000
+
 
 def solve_cp(
-    problem: CPProblem, known: CPTensor | None, control: Control, solver: str, settled: bool
+    problem: CPProblem, known: CPTensor | None, control: Control, solver: str, keep_zeros: bool
 ) -> Solution:
-    """Minimise from near the `known` model, or from a sampled start. See `starting_factors`."""
-    blocks, dtype = problem.blocks, problem.dtype if solver == "als" else "float64"
-    stack, interrupted = starting_factors(blocks, problem.rank, control, known, settled, dtype)
+    """Minimise a CP problem.
+
+    Parameters
+    ----------
+    problem : CPProblem
+        The objective and the rank.
+    known : CPTensor or None
+        A model of any rank to start near. Without one, a start is sampled.
+    control : Control
+        The seed and the limits.
+    solver : str
+        One of `SOLVERS`.
+    keep_zeros : bool
+        Whether components of `known` that are zero may stay so, and not be drawn afresh.
+
+    Returns
+    -------
+    Solution
+        Its point lists the factors, and its cost is the objective, both in float64.
+    """
+    blocks = problem.blocks
+    dtype = problem.dtype if solver == "als" else "float64"
+    stack, interrupted = starting_factors(blocks, problem.rank, control, known, keep_zeros, dtype)
     if interrupted:
         control = replace(control, max_iterations=0)
     if solver == "als":
-        # With many entries, the last digits of the cost take long and change no prediction.
-        tol = min(max(1e-12 * len(blocks.obs), 1e-9 if dtype == "float64" else 1e-6), 1e-5)
-        tol, limit = (1e-3, 100) if control.rough else (tol, 2000)
+        tol, limit = _sweep_limits(len(blocks.obs), dtype, control.rough)
         steps = with_points(alternating_steps(blocks, stack), lambda stack: stack.factors)
     else:
-        limit = 300 if solver == "trust_regions" else 3000
-        tol, limit = (1e-4, limit // 10) if control.rough else (1e-10, limit)
+        tol, limit = _optimizer_limits(solver, control.rough)
         point = list(blocks.tensor(stack).factors)
         steps = riemannian_steps(
             solver, problem, point, problem.relative_gradient, control.deadline
         )
     solution = drive(problem, steps, control, tol=tol, max_iterations=limit)
     tensor = CPTensor(tuple(np.array(factor, np.float64) for factor in solution.point))
-    if problem.dtype == "float64":
-        cost = problem.cost(tensor.factors)
-    else:
-        cost = total(blocks.obs, sums.exact_data_cost, tensor, blocks.loss)
-        cost += blocks.penalty.value(tensor.factors)
     status = Status.INTERRUPTED if interrupted else solution.status
+    cost = _float64_cost(problem, tensor)
     return Solution(list(tensor.factors), cost, status, solution.history, tensor)
 
 
+def _sweep_limits(entries: int, dtype: str, rough: bool) -> tuple[float, int]:
+    """The tolerance and the most iterations of alternating least squares."""
+    if rough:
+        return _ROUGH_SWEEP_TOL, _MOST_ROUGH_SWEEPS
+    tol = max(_SWEEP_TOL_PER_ENTRY * entries, _TIGHTEST_SWEEP_TOL[dtype])
+    return min(tol, _LOOSEST_SWEEP_TOL), _MOST_SWEEPS
+
+
+def _optimizer_limits(solver: str, rough: bool) -> tuple[float, int]:
+    """The tolerance and the most iterations of a Riemannian optimizer."""
+    limit = _MOST_TRUST_REGION_STEPS if solver == "trust_regions" else _MOST_LINE_SEARCH_STEPS
+    if rough:
+        return _ROUGH_GRADIENT_TOL, limit // 10
+    return _GRADIENT_TOL, limit
+
+
+def _float64_cost(problem: CPProblem, tensor: CPTensor) -> float:
+    """The objective in float64. A float32 fit gets it without a second layout of its entries."""
+    if problem.dtype == "float64":
+        return problem.cost(tensor.factors)
+    blocks = problem.blocks
+    data = total(blocks.obs, sums.exact_data_cost, tensor, blocks.loss)
+    return data + blocks.penalty.value(tensor.factors)
+
+
 def _run(solver: str, problem: CPProblem, point: Factors | None, control: Control) -> Solution:
+    """`solve_cp` as `minimize` calls it, from a point of the problem or from none."""
     known = None if point is None else problem.tensor(point)
-    return solve_cp(problem, known, control, solver, settled=False)
+    return solve_cp(problem, known, control, solver, keep_zeros=False)
 
 
 register_each(CPProblem, SOLVERS, _run)

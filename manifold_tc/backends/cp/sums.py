@@ -1,4 +1,12 @@
-"""What CP asks of the entries. Each function here is summed over their parts by `total`."""
+"""What CP asks of the observed entries, as sums over the parts in which they are kept.
+
+``total(obs, function, *args)`` calls a function here on each `part`, and adds the results. Data in
+memory are one part; on a cluster each worker has some. So every result can be added: a number, an
+array, a `RowSums`, or a tuple or list of those. A `stack` holds the factors.
+
+A loss's *slope* and *curvature* are its derivatives in the model's value. Its *working weight* is
+the curvature of the quadratic that stands in for it in iteratively reweighted least squares.
+"""
 
 from __future__ import annotations
 
@@ -16,7 +24,7 @@ from ...kernels.simd import aligned_zeros
 from ...problems.points import PointCache
 from ...tensors.factored import FactoredTensor
 from ...terms.data import DataTerm
-from ...terms.losses import Loss, Poisson, Squared
+from ...terms.losses import Loss
 from . import kernels
 from .kernels import RowPenalty, Stack
 from .kernels.slices import Slices, slice_layouts
@@ -27,7 +35,10 @@ _LOSS_BLOCK = 2**15  # entries for which a loss's temporaries stay in the cache
 
 @dataclass(frozen=True, eq=False)
 class RowSums:
-    """Values for some rows of a factor, in order, and zero for the rest."""
+    """Values for some rows of a factor, and zero for the rest, so that a part sends only its own.
+
+    ``values[i]`` belongs to the row ``rows[i]``, and `rows` is ascending.
+    """
 
     rows: Array
     values: Array
@@ -48,13 +59,8 @@ class RowSums:
         return result
 
 
-def is_squared(loss: Loss) -> bool:
-    """Whether the kernels' own loss applies. A subclass may have changed it."""
-    return type(loss) is Squared
-
-
 def layouts(part: Observations, dtype: DTypeLike) -> list[Slices]:
-    """The entries grouped by the slices of each mode."""
+    """The entries grouped by the slices of each mode, built once for each precision."""
     return cached(
         part,
         ("slices", np.dtype(dtype).name),
@@ -63,29 +69,33 @@ def layouts(part: Observations, dtype: DTypeLike) -> list[Slices]:
 
 
 def _per_entry(function: Callable[..., Array], slices: Slices, predicted: Array) -> Array:
-    """One of a loss's functions at each entry, times its weight."""
+    """Evaluate ``weight · function(predicted, observed)`` at each entry, on all threads."""
     result = np.empty(len(predicted))
 
-    def work(start: int, stop: int) -> None:
+    def evaluate_block(start: int, stop: int) -> None:
         observed = slices.values[start:stop].astype(np.float64, copy=False)
         result[start:stop] = function(predicted[start:stop], observed)
         if len(slices.roots):
             result[start:stop] *= slices.roots[start:stop] ** 2
 
-    run_chunks(work, np.append(np.arange(0, len(result), _LOSS_BLOCK), len(result)))
+    run_chunks(evaluate_block, np.append(np.arange(0, len(result), _LOSS_BLOCK), len(result)))
     return result
 
 
 def _least_squares(
-    part: Observations, stack: Stack, mode: int, loss: Loss, guarded: bool
+    part: Observations, stack: Stack, mode: int, loss: Loss, with_losses: bool
 ) -> tuple[Slices, RowSums]:
-    """The reweighted least squares (IRLS) at `stack`, and if `guarded` each slice's loss."""
+    """The least-squares problem that stands in for the loss at `stack`, laid out for `mode`.
+
+    Its weights are the working weights, and its targets ``predicted − slope / weight``. The second
+    result is each slice's loss if `with_losses`, and is empty otherwise.
+    """
     slices = layouts(part, stack.array.dtype)[mode]
     losses = RowSums(slices.rows[:0], np.empty(0))
-    if is_squared(loss):
+    if loss._is_plain_squared:
         return slices, losses
     predicted = kernels.model_values(slices, stack)
-    if guarded:
+    if with_losses:
         values = _per_entry(loss.value, slices, predicted)
         losses = RowSums(slices.rows, slices.sum_by_slice(values))
     weights = _per_entry(loss.working_weight, slices, predicted)
@@ -95,10 +105,14 @@ def _least_squares(
 
 
 def solved_rows(
-    part: Observations, stack: Stack, mode: int, loss: Loss, guarded: bool, penalty: RowPenalty
+    part: Observations, stack: Stack, mode: int, loss: Loss, with_losses: bool, penalty: RowPenalty
 ) -> tuple[RowSums, float, RowSums]:
-    """New rows for slices that lie whole in one part, their ``Σ bᵀa``, and the old losses."""
-    slices, losses = _least_squares(part, stack, mode, loss, guarded)
+    """Solve for the rows of `mode` that have entries here. Their slices must lie whole in `part`.
+
+    Returns the new rows with their padding, their explained sum of squares, and if `with_losses`
+    each slice's loss before the step.
+    """
+    slices, losses = _least_squares(part, stack, mode, loss, with_losses)
     factor = aligned_zeros(stack.block(mode).shape, stack.array.dtype)
     factor[:, penalty.fixed] = stack.block(mode)[:, penalty.fixed]
     explained = kernels.solve_rows(slices, stack, penalty, factor)
@@ -107,15 +121,15 @@ def solved_rows(
 
 
 def normal_equations(
-    part: Observations, stack: Stack, mode: int, loss: Loss, guarded: bool
+    part: Observations, stack: Stack, mode: int, loss: Loss, with_losses: bool
 ) -> tuple[RowSums, RowSums]:
-    """The packed normal equations of each slice, and its loss."""
-    slices, losses = _least_squares(part, stack, mode, loss, guarded)
+    """Each slice's packed normal equations, and if `with_losses` its loss."""
+    slices, losses = _least_squares(part, stack, mode, loss, with_losses)
     return RowSums(slices.rows, kernels.packed_equations(slices, stack)), losses
 
 
 def slice_losses(part: Observations, stack: Stack, mode: int, loss: Loss) -> RowSums:
-    """The loss in each slice."""
+    """The loss in each slice of `mode`."""
     slices = layouts(part, stack.array.dtype)[mode]
     values = _per_entry(loss.value, slices, kernels.model_values(slices, stack))
     return RowSums(slices.rows, slices.sum_by_slice(values))
@@ -124,7 +138,7 @@ def slice_losses(part: Observations, stack: Stack, mode: int, loss: Loss) -> Row
 def data_cost(part: Observations, stack: Stack, loss: Loss) -> float:
     """The whole loss, in the stack's precision."""
     mode = int(np.argmax(part.shape))  # its factor is then read in order
-    if is_squared(loss):
+    if loss._is_plain_squared:
         return 0.5 * kernels.squared_error(layouts(part, stack.array.dtype)[mode], stack)
     return float(slice_losses(part, stack, mode, loss).values.sum())
 
@@ -135,13 +149,16 @@ def weight_sum(part: Observations) -> float:
 
 
 def dispersion(part: Observations, stack: Stack, loss: Loss) -> Array:
-    """The sums of the loss's squared slopes, of its working weights and of the given weights."""
+    """The sums of the loss's squared slopes, of its working weights and of the entries' weights.
+
+    The first over the second estimates the noise variance: under the squared loss, it is the mean
+    squared residual.
+    """
     slices = layouts(part, stack.array.dtype)[int(np.argmax(part.shape))]
     predicted = kernels.model_values(slices, stack)
     squares = _per_entry(lambda p, y: loss.derivative(p, y) ** 2, slices, predicted).sum()
-    return np.array(
-        [squares, _per_entry(loss.working_weight, slices, predicted).sum(), weight_sum(part)]
-    )
+    working_weights = _per_entry(loss.working_weight, slices, predicted).sum()
+    return np.array([squares, working_weights, weight_sum(part)])
 
 
 def exact_data_cost(part: Observations, tensor: FactoredTensor, loss: Loss) -> float:
@@ -152,28 +169,33 @@ def exact_data_cost(part: Observations, tensor: FactoredTensor, loss: Loss) -> f
 def loss_at_zero(part: Observations, loss: Loss) -> Array:
     """The loss of the zero tensor, and the part of it that a model can remove."""
     term, zeros = DataTerm.sampled(part, loss), np.zeros(len(part))
-    removable = loss.held_out_error if isinstance(loss, Poisson) else loss.value
-    excess = term.weighted(removable(zeros, part.values)).sum()
+    excess = term.weighted(loss._excess(zeros, part.values)).sum()
     return np.array([term.cost(zeros), excess])
 
 
 def _derivatives(
     part: Observations, stack: Stack, loss: Loss, token: str
-) -> list[tuple[Array, ...]]:
-    """For each layout the loss's slopes and curvatures, kept for the products at one point."""
+) -> list[tuple[Array, Array]]:
+    """The loss's slopes and curvatures at `stack`, in the order of each mode's layout.
 
-    def compute(array: Array) -> list[tuple[Array, ...]]:
+    An optimizer asks for many Hessian products at one point, so the part keeps those of the latest
+    point of the latest problem. `token` names the problem.
+    """
+
+    def compute(array: Array) -> list[tuple[Array, Array]]:
+        point = Stack(array, stack.offsets, stack.rank)
         result = []
         for slices in layouts(part, array.dtype):
-            predicted = kernels.model_values(slices, Stack(array, stack.offsets, stack.rank))
-            functions = loss.derivative, loss.curvature
-            result.append(tuple(_per_entry(f, slices, predicted) for f in functions))
+            predicted = kernels.model_values(slices, point)
+            slopes = _per_entry(loss.derivative, slices, predicted)
+            curvatures = _per_entry(loss.curvature, slices, predicted)
+            result.append((slopes, curvatures))
         return result
 
-    slot = cached(part, "cp derivatives", list[Any])
-    if not slot or slot[0] != token:
-        slot[:] = token, PointCache(compute, size=1)
-    return slot[1](stack.array)
+    latest = cached(part, "cp derivatives", dict[str, Any])
+    if latest.get("token") != token:
+        latest.update(token=token, derivatives=PointCache(compute, size=1))
+    return latest["derivatives"](stack.array)
 
 
 def data_derivative(

@@ -1,9 +1,12 @@
 """Sweeps over the factors of a CP model: with momentum to minimise, and with noise to start.
 
-Plain sweeps crawl through "swamps", where components are nearly collinear. Each sweep here starts
-a little ahead along the last move, and starts again without that if the cost rises (Mitchell, Ye
-and De Sterck, *Nesterov acceleration of alternating least squares for canonical tensor
-decomposition*).
+A sweep solves for each factor in turn, with the others held. Plain sweeps crawl through "swamps",
+where components are nearly collinear. In `alternating_steps` each sweep starts a little ahead along
+the last move, and starts again without that if the cost rises (Mitchell, Ye and De Sterck,
+*Nesterov acceleration of alternating least squares for canonical tensor decomposition*).
+
+`sampled_steps` resembles a Gibbs sampler with Gaussian noise and a Gaussian prior on each column.
+Its ridge and its noise both follow the current error, and so fade as the fit improves.
 """
 
 from __future__ import annotations
@@ -17,14 +20,20 @@ import numpy as np
 from ...data.entries import Entries, total
 from ...solvers.driver import Step, Steps
 from ...solvers.status import Status
-from ...terms.losses import has_link
-from ...terms.robust import Cauchy, RobustLoss
+from ...terms.robust import Cauchy
 from . import sums
 from .blocks import CPBlocks
 from .guess import model_moments, typical_squares
 from .kernels import Stack
 
 _CAUCHY_SCALE = 2.5  # settles at one and a half standard deviations of Gaussian errors
+_RECENT_SWEEPS = 3  # one small decrease, such as the first after a restart, is no convergence
+# The least prior variance of a column, as a share of what a component of the error's size has.
+_PRIOR_FLOOR = 0.3
+# Sampling stops at these shares of the data's variance, and of the lowest variance so far.
+_EXACT = 1e-7  # unexplained, below which the fit is all but exact
+_MOSTLY_EXPLAINED = 0.2  # unexplained, above which a plateau is given three times as long
+_PLATEAU = 0.98  # recent sweeps that stay above this have stopped improving
 
 
 def sweep_work(obs: Entries, rank: int) -> float:
@@ -33,24 +42,29 @@ def sweep_work(obs: Entries, rank: int) -> float:
 
 
 def alternating_steps(blocks: CPBlocks, stack: Stack) -> Steps:
-    """Sweeps from `stack`. The cost never rises, and the error is its relative decrease."""
-    cost, previous, streak = blocks.cost(stack), stack, 0
-    # One small decrease, such as the first after a restart, is no sign of convergence.
-    decreases: deque[float] = deque(maxlen=3)
+    """Yield `stack`, and then the result of each accelerated sweep that lowers the cost.
+
+    A step's error is the largest relative decrease of the last few. `stack` is not changed.
+    """
+    cost = blocks.cost(stack)
+    previous = stack
+    streak = 0  # sweeps since the momentum was last dropped
+    decreases: deque[float] = deque(maxlen=_RECENT_SWEEPS)
     yield Step(stack, cost)
     while True:
-        trial = stack.copy()
-        if streak > 1:
-            np.subtract(stack.array, previous.array, out=trial.array)
-            np.multiply(trial.array, (streak - 1) / (streak + 2), out=trial.array)
-            np.add(trial.array, stack.array, out=trial.array)
+        has_momentum = streak > 1
+        if has_momentum:
+            candidate = _extrapolated(stack, previous, momentum=(streak - 1) / (streak + 2))
+        else:
+            candidate = stack.copy()
         with np.errstate(over="ignore", invalid="ignore"):
-            new_cost = blocks.sweep(trial)
+            new_cost = blocks.sweep(candidate)
         if new_cost < cost:
             decreases.append((cost - new_cost) / (blocks.excess(new_cost) or 1.0))
-            previous, stack, cost, streak = stack, trial, new_cost, streak + 1
+            previous, stack, cost = stack, candidate, new_cost
+            streak += 1
             yield Step(stack, cost, max(decreases))
-        elif streak > 1:
+        elif has_momentum:
             streak = 0
         elif math.isfinite(new_cost):
             # A plain sweep cannot raise the cost, except by rounding.
@@ -60,47 +74,88 @@ def alternating_steps(blocks: CPBlocks, stack: Stack) -> Steps:
             return Status.NOT_FINITE
 
 
+def _extrapolated(stack: Stack, previous: Stack, momentum: float) -> Stack:
+    """``stack + momentum · (stack − previous)``, computed without temporary arrays."""
+    result = stack.copy()
+    np.subtract(stack.array, previous.array, out=result.array)
+    np.multiply(result.array, momentum, out=result.array)
+    np.add(result.array, stack.array, out=result.array)
+    return result
+
+
 def sampled_steps(
     blocks: CPBlocks, stack: Stack, rng: np.random.Generator, temperature: float, patience: int
 ) -> Steps:
-    """Noisy sweeps, until the fit is all but exact or has stopped improving."""
-    obs, order = blocks.obs, len(blocks.modes)
-    deviation, weight = model_moments(obs, blocks.loss)[1], blocks.mean_weight
-    variances = [_variance(blocks, stack)]
+    """Yield noisy sweeps from `stack`, until the fit is all but exact or has stopped improving.
+
+    Parameters
+    ----------
+    blocks : CPBlocks
+        The entries and the loss. Its penalty should be zero, as these sweeps set their own ridge.
+    stack : Stack
+        The first factors, which are not changed.
+    rng : Generator
+        The source of the noise.
+    temperature : float
+        The noise's variance as a share of the posterior's. With 0, only the ridge adapts.
+    patience : int
+        The sweeps without improvement after which to stop.
+
+    Yields
+    ------
+    Step
+        The factors, with the estimated noise variance in place of a cost.
+    """
+    deviation = model_moments(blocks.obs, blocks.loss)[1]
+    weight = blocks.mean_weight
+    data_variance = deviation**2 * weight
+    variances = [_noise_variance(blocks, stack)]
     if temperature > 0:
         # A guess may be further from the data than their mean is.
-        variances[0] = min(variances[0], deviation**2 * weight)
+        variances[0] = min(variances[0], data_variance)
     yield Step(stack, variances[0])
-    if has_link(blocks.loss):
+    if blocks.loss._has_link:  # noisy rows would skip the backtracking that Newton steps need
         temperature = 0.0
     while True:
-        stack, variance = stack.copy(), variances[-1]
-        if isinstance(blocks.loss, RobustLoss):
-            scale = _CAUCHY_SCALE * np.sqrt(variance / weight) + 1e-12 * (deviation or 1.0)
+        stack = stack.copy()
+        if blocks.loss._has_robust_scale:
+            # A scale that follows the error sets more outliers aside as the fit improves.
+            scale = _CAUCHY_SCALE * np.sqrt(variances[-1] / weight) + 1e-12 * (deviation or 1.0)
             blocks = replace(blocks, loss=Cauchy(scale))
-        # Even an idle column keeps room to grow to the size of the error.
-        floor = 0.3 * (variance / weight / stack.rank) ** (1 / order) + 1e-300
-        for mode in blocks.modes:
-            factor = stack.factors[mode]
-            ridge = variance / (floor + typical_squares(obs, factor, mode))
-            noise = None
-            if temperature > 0:
-                noise = np.sqrt(temperature * variance) * rng.standard_normal(factor.shape)
-            blocks.update(stack, mode, ridge, noise)
-        blocks.balance(stack)
-        variances.append(_variance(blocks, stack))
+        _sampled_sweep(blocks, stack, variances[-1], temperature, rng)
+        variances.append(_noise_variance(blocks, stack))
         yield Step(stack, variances[-1])
-        unexplained = variances[-1] / (deviation**2 * weight or np.inf)
-        # A level stretch with little explained may still end in a breakthrough.
-        window = patience if unexplained < 0.2 else 3 * patience
-        level = min(variances[-window:]) > 0.98 * min(variances[:-window], default=np.inf)
-        if level or unexplained < 1e-7:
+        unexplained = variances[-1] / (data_variance or np.inf)
+        # A plateau with little explained may still end in a breakthrough.
+        window = patience if unexplained < _MOSTLY_EXPLAINED else 3 * patience
+        stalled = min(variances[-window:]) > _PLATEAU * min(variances[:-window], default=np.inf)
+        if stalled or unexplained < _EXACT:
             return Status.CONVERGED
 
 
-def _variance(blocks: CPBlocks, stack: Stack) -> float:
-    """The noise variance, times the mean weight, that the residuals suggest."""
-    if sums.is_squared(blocks.loss):
+def _sampled_sweep(
+    blocks: CPBlocks, stack: Stack, variance: float, temperature: float, rng: np.random.Generator
+) -> None:
+    """Draw each factor in place, under a ridge of the noise's `variance` over each column's own."""
+    order = len(blocks.modes)
+    # Even an idle column keeps room to grow to the size of the error.
+    floor = _PRIOR_FLOOR * (variance / blocks.mean_weight / stack.rank) ** (1 / order) + 1e-300
+    for mode in blocks.modes:
+        factor = stack.factors[mode]
+        ridge = variance / (floor + typical_squares(blocks.obs, factor, mode))
+        noise = None
+        if temperature > 0:
+            noise = np.sqrt(temperature * variance) * rng.standard_normal(factor.shape)
+        blocks.update(stack, mode, ridge, noise)
+    blocks.balance(stack)
+
+
+def _noise_variance(blocks: CPBlocks, stack: Stack) -> float:
+    """Estimate the noise variance from the residuals, times the entries' mean weight.
+
+    Under other losses than the squared one, it is the squared slopes' sum over the curvatures'.
+    """
+    if blocks.loss._is_plain_squared:
         return 2 * blocks.cost(stack) / len(blocks.obs)
     squares, curvature, weight = total(blocks.obs, sums.dispersion, stack, blocks.loss)
     return float(squares / curvature * weight / len(blocks.obs))

@@ -2,7 +2,8 @@
 
 Where no two entries share a fibre, the unfoldings along single modes show nothing. Entries still
 share the rows of an unfolding that has half the modes on each side (Montanari and Sun, *Spectral
-algorithms for tensor completion*).
+algorithms for tensor completion*). Each singular vector of that matrix is a tensor over half the
+modes, and its nearest rank-one tensor gives a component's columns in them.
 """
 
 from __future__ import annotations
@@ -19,46 +20,73 @@ _ITERATIONS = 15  # of each power method: the sweeps that follow do the rest
 
 
 def square_guess(obs: Observations, rank: int, rng: np.random.Generator) -> list[Array]:
-    """Factors of any scale, nearest to the leading singular vectors of a square unfolding."""
-    halves = _halves(obs.shape, rng)
-    sides = [np.unique(obs.indices[:, half], axis=0, return_inverse=True) for half in halves]
-    numbers = tuple(inverse.ravel() for _, inverse in sides)
-    values = obs.values / np.abs(obs.values).max()
-    # Rows and columns of about equal norm, or the few largest would be the singular vectors.
-    for number, squares in [(number, np.bincount(number, values**2)) for number in numbers]:
-        values = values / np.sqrt(squares + squares.mean())[number]
-    matrix = sparse.csr_array((values, numbers))
+    """Guess `rank` components from the leading singular vectors of a nearly square unfolding.
+
+    Returns a factor of shape (size, rank) for each mode, with columns of unit norm.
+    """
+    row_modes, column_modes = _halves(obs.shape, rng)
+    # Only the rows and columns that hold entries are numbered.
+    row_indices, rows = np.unique(obs.indices[:, row_modes], axis=0, return_inverse=True)
+    column_indices, columns = np.unique(obs.indices[:, column_modes], axis=0, return_inverse=True)
+    matrix = _equilibrated(obs.values, rows.ravel(), columns.ravel())
+
     left = rng.standard_normal((matrix.shape[0], rank))
     for _ in range(_ITERATIONS):
         left = np.linalg.qr(matrix @ (matrix.T @ (matrix @ (matrix.T @ left))))[0]
     left = left[:, np.arange(rank) % left.shape[1]]  # there may be fewer rows than components
+    right = matrix.T @ left
+
     factors: dict[int, Array] = {}
-    for half, (indices, _), vectors in zip(halves, sides, (left, matrix.T @ left), strict=True):
-        sizes = [obs.shape[mode] for mode in half]
-        factors.update(zip(half, _rank_one(indices, vectors, sizes, rng), strict=True))
+    for modes, indices, vectors in (
+        (row_modes, row_indices, left),
+        (column_modes, column_indices, right),
+    ):
+        sizes = [obs.shape[mode] for mode in modes]
+        factors.update(zip(modes, _rank_one(indices, vectors, sizes, rng), strict=True))
     return [factors[mode] for mode in range(len(obs.shape))]
 
 
+def _equilibrated(values: Array, rows: Array, columns: Array) -> sparse.csr_array:
+    """The sparse matrix of `values`, scaled so that its rows and columns have about equal norms.
+
+    Otherwise the few largest rows and columns would be its singular vectors.
+    """
+    values = values / np.abs(values).max()
+    row_squares = np.bincount(rows, values**2)
+    column_squares = np.bincount(columns, values**2)
+    values = values / np.sqrt(row_squares + row_squares.mean())[rows]
+    values = values / np.sqrt(column_squares + column_squares.mean())[columns]
+    return sparse.csr_array((values, (rows, columns)))
+
+
 def _halves(shape: tuple[int, ...], rng: np.random.Generator) -> tuple[list[int], list[int]]:
-    """A random split of the modes into two groups of about equal size."""
+    """Split the modes into two groups with about as many cells, differently on each call."""
     halves: tuple[list[int], list[int]] = ([], [])
-    for mode in np.argsort(-np.array(shape) * rng.uniform(1, 1.5, len(shape))).tolist():
-        min(halves, key=lambda half: (math.prod(shape[k] for k in half), len(half))).append(mode)
+    jittered_sizes = np.array(shape) * rng.uniform(1, 1.5, len(shape))
+    for mode in np.argsort(-jittered_sizes).tolist():
+        smaller = min(halves, key=lambda half: (math.prod(shape[k] for k in half), len(half)))
+        smaller.append(mode)
     return halves
 
 
 def _rank_one(
     indices: Array, vectors: Array, sizes: list[int], rng: np.random.Generator
 ) -> list[Array]:
-    """For each column of `vectors`, a sparse tensor at `indices`, its best rank-one factors."""
+    """Approximate each column of `vectors` by a rank-one tensor, by the higher-order power method.
+
+    A column holds the values at `indices` of a sparse tensor of shape `sizes`. Returns one factor
+    for each of those modes, with a unit column for each column of `vectors`.
+    """
     count = len(indices)
-    adders = [
+    # For each mode, the matrix that adds up the entries of each slice.
+    slice_sums = [
         sparse.csr_array((np.ones(count), (column, np.arange(count))), shape=(size, count))
         for column, size in zip(indices.T, sizes, strict=True)
     ]
     factors = [rng.standard_normal((size, vectors.shape[1])) for size in sizes]
-    for mode in [*range(len(sizes))] * _ITERATIONS:
-        others = (a.take(indices[:, k], axis=0) for k, a in enumerate(factors) if k != mode)
-        image = adders[mode] @ math.prod(others, start=vectors)
-        factors[mode] = image / (np.linalg.norm(image, axis=0) + 1e-300)
+    for _ in range(_ITERATIONS):
+        for mode in range(len(sizes)):
+            others = (a.take(indices[:, k], axis=0) for k, a in enumerate(factors) if k != mode)
+            image = slice_sums[mode] @ math.prod(others, start=vectors)
+            factors[mode] = image / (np.linalg.norm(image, axis=0) + 1e-300)
     return factors

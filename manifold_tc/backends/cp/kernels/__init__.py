@@ -1,4 +1,18 @@
-"""The passes over observed entries that fit a CP model, spread over threads."""
+"""The passes over observed entries that fit a CP model, spread over threads.
+
+The model's value at an entry is ``aᵀz``, where ``a`` is the entry's row of one factor and ``z`` is
+the elementwise product of its rows in the other factors. With those others held, each row ``a``
+has a least-squares problem of its own over the entries of its slice, with weights ``w`` and
+targets ``y``::
+
+    minimise  ½ Σ w (aᵀz − y)² + ½ aᵀ(diag(ridge) + shared) a
+
+Its *normal equations* are the Gram matrix ``H = Σ w z zᵀ`` and the right side ``b = Σ w y z``.
+
+This file holds the Python entry points, which allocate scratch space and cut the work into chunks.
+`slices` lays the entries out, `rows` has the compiled loops over slices, and `products` and `tiles`
+their inner loops. A *vector* is 256 bits, and its elements are *lanes*. No kernel checks bounds.
+"""
 
 from __future__ import annotations
 
@@ -12,6 +26,7 @@ from manifold_tc.kernels.runtime import balanced_bounds, even_bounds, run_chunks
 from manifold_tc.kernels.simd import aligned_zeros, lane_count
 
 from . import rows as cp_rows
+from .rows import NO_SLOT, ROW, SLOT, STOP
 from .slices import Slices
 
 Array = np.ndarray
@@ -19,7 +34,18 @@ Array = np.ndarray
 
 @dataclass(frozen=True)
 class Stack:
-    """The factors one above the other, padded with at least one zero column to whole vectors."""
+    """The factors of a CP model one above the other, so that one row number finds any row.
+
+    Attributes
+    ----------
+    array : array of shape (sum of the modes' sizes, width)
+        The rows, padded with zeros to whole vectors. There is at least one column of padding,
+        where the kernels put an entry's target.
+    offsets : tuple of int
+        The factor of mode k has the rows from ``offsets[k]`` to ``offsets[k + 1]``.
+    rank : int
+        The number of columns that are not padding.
+    """
 
     array: Array
     offsets: tuple[int, ...]
@@ -27,9 +53,12 @@ class Stack:
 
     @classmethod
     def of(cls, factors: Sequence[Array], dtype: DTypeLike = np.float64) -> Stack:
-        rank, lanes = factors[0].shape[1], lane_count(dtype)
+        """Copy `factors`, each of shape (size, rank), into a new stack of this precision."""
+        rank = factors[0].shape[1]
+        lanes = lane_count(dtype)
+        width = (rank // lanes + 1) * lanes
         offsets = tuple(np.cumsum([0, *map(len, factors)]).tolist())
-        stack = cls(aligned_zeros((offsets[-1], (rank // lanes + 1) * lanes), dtype), offsets, rank)
+        stack = cls(aligned_zeros((offsets[-1], width), dtype), offsets, rank)
         for view, factor in zip(stack.factors, factors, strict=True):
             view[:] = factor
         return stack
@@ -40,14 +69,15 @@ class Stack:
 
     @property
     def factors(self) -> list[Array]:
-        """Views of the factors."""
+        """Views of the factors without their padding. Writing to them changes the stack."""
         return [self.block(mode)[:, : self.rank] for mode in range(len(self.offsets) - 1)]
 
     def __reduce__(self) -> tuple[object, ...]:
-        """Travel without the padding, and arrive aligned."""
+        """Pickle the factors alone, so that a cluster's worker pads and aligns them again."""
         return Stack.of, (self.factors, self.array.dtype)
 
     def copy(self) -> Stack:
+        """A copy that starts on a cache line, which NumPy's own would not."""
         array = aligned_zeros(self.array.shape, self.array.dtype)
         array[:] = self.array
         return Stack(array, self.offsets, self.rank)
@@ -57,9 +87,18 @@ class Stack:
 class RowPenalty:
     """What each row ``a`` of a factor pays beside its data: ``½ aᵀ(diag(ridge) + shared)a``.
 
-    ``ridge`` has a column for each component, and either one row or one for each row of the
-    factor. The components ``fixed`` keep their values. With standard normal ``noise`` of the
-    factor's shape, rows are not minimisers but draws from the density ``exp(-objective)``.
+    An option that is not used is an empty array, so that one compiled kernel serves all cases.
+
+    Attributes
+    ----------
+    ridge : array of shape (1, rank) or (size, rank)
+        A weight for each column, or for each row and column.
+    shared : array of shape (rank, rank)
+        A symmetric matrix that is the same for every row.
+    fixed : int64 array
+        The columns that keep their values.
+    noise : array of shape (size, rank)
+        If it is standard normal, rows are not minimisers but draws from ``exp(-objective)``.
     """
 
     ridge: Array
@@ -69,31 +108,54 @@ class RowPenalty:
 
 
 def solve_rows(slices: Slices, stack: Stack, penalty: RowPenalty, factor: Array) -> float:
-    """Set ``factor[slices.rows]`` to the penalised least-squares rows, given the other modes.
+    """Solve the least-squares problem of each row of one mode, with the other modes held.
 
-    ``factor`` may be ``stack.block(slices.mode)``. Without fixed columns, the least value of the
-    objective is half of ``Σ w y²`` less half of the number returned.
+    Parameters
+    ----------
+    slices : Slices
+        The entries, laid out for that mode.
+    stack : Stack
+        The current factors.
+    penalty : RowPenalty
+        What a row pays beside its data.
+    factor : array of shape (size, width)
+        Receives the rows ``slices.rows``, and holds the values of any fixed columns. It may be
+        ``stack.block(slices.mode)``.
+
+    Returns
+    -------
+    float
+        The explained sum of squares, ``Σ bᵀa`` over the rows. Without fixed columns, the least
+        value of the objective is half of ``Σ w y²`` less half of this.
     """
     runs = slices.runs
-    cut_rows = runs[runs[:, 3] >= 0, 2]
-    packed, explained = _update(slices, runs, len(cut_rows), stack, penalty, factor)
+    cut_rows = runs[runs[:, SLOT] != NO_SLOT, ROW]
+    packed, explained = _solve_or_pack(slices, runs, len(cut_rows), stack, penalty, factor)
     if len(cut_rows):
-        rows, firsts = np.unique(cut_rows, return_index=True)
+        # A slice that was cut into several runs is solved once their equations are added up.
+        rows, first_runs = np.unique(cut_rows, return_index=True)
         counts = slices.counts[np.searchsorted(slices.rows, rows)]
-        explained += solve_packed(rows, counts, np.add.reduceat(packed, firsts), penalty, factor)
+        summed = np.add.reduceat(packed, first_runs)
+        explained += solve_packed(rows, counts, summed, penalty, factor)
     return explained
 
 
 def packed_equations(slices: Slices, stack: Stack) -> Array:
-    """The normal equations of ``slices.rows``, packed as the module `rows` describes."""
+    """Build the normal equations of ``slices.rows`` without solving them.
+
+    Each row of the result is one slice's equations, *packed*: the upper triangle of ``H`` row by
+    row, each row followed by its element of ``b``. Packed equations add like the sums they are.
+    """
     runs = slices.runs.copy()
-    runs[:, 3] = np.arange(len(runs))
-    unused = RowPenalty(np.zeros((1, stack.rank)))
-    return slices.merge_runs(_update(slices, runs, len(runs), stack, unused, stack.array[:0])[0])
+    runs[:, SLOT] = np.arange(len(runs))  # a run with a slot is packed, and not solved
+    no_penalty = RowPenalty(np.zeros((1, stack.rank)))
+    no_factor = stack.array[:0]
+    packed, _ = _solve_or_pack(slices, runs, len(runs), stack, no_penalty, no_factor)
+    return slices.merge_runs(packed)
 
 
 def unpack(packed: Array, rank: int) -> tuple[Array, Array]:
-    """The Gram matrices ``(n, rank, rank)`` and right sides ``(n, rank)``."""
+    """Split `packed_equations` into Gram matrices (n, rank, rank) and right sides (n, rank)."""
     places = np.zeros((rank + 1, rank + 1), np.intp)
     rows, columns = np.triu_indices(rank, m=rank + 1)
     places[rows, columns] = places[columns, rows] = np.arange(len(rows))
@@ -103,15 +165,19 @@ def unpack(packed: Array, rank: int) -> tuple[Array, Array]:
 def solve_packed(
     rows: Array, counts: Array, packed: Array, penalty: RowPenalty, factor: Array
 ) -> float:
-    """`solve_rows` from equations that are summed already, over ``counts`` entries each."""
-    width, explained = factor.shape[1], np.zeros(len(factor))
-    terms = _terms(penalty, factor)
+    """Set ``factor[rows]`` from their `packed_equations`, which sum over `counts` entries each.
 
-    def work(first: int, last: int) -> None:
+    Returns the explained sum of squares, as `solve_rows` does.
+    """
+    width = factor.shape[1]
+    explained = np.zeros(len(factor))
+    terms = _penalty_tuple(penalty, factor)
+
+    def solve_chunk(first: int, last: int) -> None:
         scratch = aligned_zeros((width, width)), aligned_zeros((2, width))
         cp_rows.solve_packed(first, last, rows, counts, packed, terms, *scratch, factor, explained)
 
-    run_chunks(work, even_bounds(len(rows), _solve_cost(width)))
+    run_chunks(solve_chunk, even_bounds(len(rows), _solve_cost(width)))
     return float(explained.sum())
 
 
@@ -123,7 +189,7 @@ def model_values(slices: Slices, stack: Stack) -> Array:
 
 
 def squared_error(slices: Slices, stack: Stack) -> float:
-    """``Σ w (model - y)²``."""
+    """The weighted squared error ``Σ w (model − y)²``, without an array of the model's values."""
     return _evaluate(slices, stack, np.empty(0))
 
 
@@ -134,54 +200,88 @@ def derivative_rows(
     curvatures: Array | None = None,
     direction: Stack | None = None,
 ) -> Array:
-    """The gradient of a sum over entries in ``slices.rows``, or its derivative along a direction.
+    """The gradient of a summed loss in one factor, or that gradient's derivative along a direction.
 
-    ``slopes`` and ``curvatures`` are each term's first two derivatives in the model value.
+    Parameters
+    ----------
+    slices : Slices
+        The entries, laid out for that factor's mode.
+    stack : Stack
+        The point.
+    slopes, curvatures : arrays
+        The loss's first and second derivatives in the model's value, in the layout's order.
+        `curvatures` is needed only with a direction.
+    direction : Stack, optional
+        A change of all the factors.
+
+    Returns
+    -------
+    array of shape (len(slices.rows), rank)
     """
-    runs, array, width = slices.runs, stack.array, stack.array.shape[1]
+    runs, array = slices.runs, stack.array
+    width = array.shape[1]
     out = aligned_zeros((len(runs), width))
+    slopes = np.asarray(slopes, array.dtype)
+    # The kernel takes an array of the right type even for what it does not read.
+    curvatures = slopes if curvatures is None else np.asarray(curvatures, array.dtype)
     along = array[:0] if direction is None else direction.array
-    first_two = [np.asarray(x, array.dtype) for x in (slopes, curvatures) if x is not None]
-    terms = (array, along, slices.others, first_two[0], first_two[-1], stack.offsets[slices.mode])
+    operands = (array, along, slices.others, slopes, curvatures, stack.offsets[slices.mode])
 
-    def work(first: int, last: int) -> None:
+    def differentiate_chunk(first: int, last: int) -> None:
         scratch = aligned_zeros((2, width), array.dtype)
-        cp_rows.differentiate_runs(first, last, runs, *terms, scratch, out)
+        cp_rows.differentiate_runs(first, last, runs, *operands, scratch, out)
 
-    run_chunks(work, _bounds(runs, 4 * width, width))
+    run_chunks(differentiate_chunk, _chunk_bounds(runs, per_entry=4 * width, per_run=width))
     return slices.merge_runs(out)[:, : stack.rank]
 
 
-def _update(
+def _solve_or_pack(
     slices: Slices, runs: Array, slots: int, stack: Stack, penalty: RowPenalty, factor: Array
 ) -> tuple[Array, float]:
-    array, rank, width = stack.array, stack.rank, stack.array.shape[1]
-    packed, explained = np.empty((slots, rank * (rank + 3) // 2)), np.zeros(len(factor))
-    terms = runs, (array, slices.others, slices.values, slices.roots), _terms(penalty, factor)
-    lanes, marker = lane_count(array.dtype), np.zeros(width, array.dtype)
-    marker[rank] = 1
+    """Build each run's normal equations. Solve them into `factor`, or pack them in the run's slot.
 
-    def work(first: int, last: int) -> None:
-        # The spare entries keep the strips out of each other's cache sets.
+    Returns the `slots` packed equations, and the explained sum of squares of the solved rows.
+    """
+    array, rank = stack.array, stack.rank
+    width = array.shape[1]
+    lanes = lane_count(array.dtype)
+    packed = np.empty((slots, rank * (rank + 3) // 2))
+    explained = np.zeros(len(factor))
+    operands = runs, _entry_tuple(slices, stack), _penalty_tuple(penalty, factor)
+    marker = np.zeros(width, array.dtype)
+    marker[rank] = 1  # the column of padding that carries the target
+
+    def update_chunk(first: int, last: int) -> None:
+        # The two spare entries keep the block's strips out of each other's cache sets.
         block = aligned_zeros((width // lanes, cp_rows.BATCH + 2, lanes), array.dtype)
         scratch = marker, block, aligned_zeros((width, width)), aligned_zeros((2, width))
-        cp_rows.update_runs(first, last, *terms, *scratch, packed, factor, explained)
+        cp_rows.update_runs(first, last, *operands, *scratch, packed, factor, explained)
 
-    run_chunks(work, _bounds(runs, width * (width + 4) // 2, _solve_cost(width)))
+    bounds = _chunk_bounds(runs, per_entry=width * (width + 4) // 2, per_run=_solve_cost(width))
+    run_chunks(update_chunk, bounds)
     return packed, float(explained.sum())
 
 
 def _evaluate(slices: Slices, stack: Stack, values: Array) -> float:
-    terms = (stack.array, slices.others, slices.values, slices.roots), stack.offsets[slices.mode]
+    """Write the model to `values`, or if that is empty return the weighted squared error."""
+    entries = _entry_tuple(slices, stack)
+    offset = stack.offsets[slices.mode]
 
-    def work(first: int, last: int) -> float:
+    def evaluate_chunk(first: int, last: int) -> float:
         batch = np.empty(2 * cp_rows.BATCH)
-        return cp_rows.evaluate_runs(first, last, slices.runs, *terms, batch, values)
+        return cp_rows.evaluate_runs(first, last, slices.runs, entries, offset, batch, values)
 
-    return sum(run_chunks(work, _bounds(slices.runs, 4 * stack.array.shape[1], 100)))
+    bounds = _chunk_bounds(slices.runs, per_entry=4 * stack.array.shape[1], per_run=100)
+    return sum(run_chunks(evaluate_chunk, bounds))
 
 
-def _terms(penalty: RowPenalty, factor: Array) -> cp_rows.Penalty:
+def _entry_tuple(slices: Slices, stack: Stack) -> cp_rows.Entries:
+    """The factors and the entries as a tuple of arrays, which a kernel can take."""
+    return stack.array, slices.others, slices.values, slices.roots
+
+
+def _penalty_tuple(penalty: RowPenalty, factor: Array) -> cp_rows.Penalty:
+    """The penalty as a tuple that a kernel can take, with the rounding error of `factor`'s type."""
     epsilon = float(np.finfo(factor.dtype).eps)
     return penalty.ridge, penalty.shared, penalty.fixed, penalty.noise, epsilon
 
@@ -191,6 +291,8 @@ def _solve_cost(width: int) -> int:
     return width**3 // 6 + 8 * width**2 + 400 * width
 
 
-def _bounds(runs: Array, per_entry: int, per_run: int) -> Array:
+def _chunk_bounds(runs: Array, per_entry: int, per_run: int) -> Array:
+    """Cut `runs` into chunks of equal cost, given the multiply-adds for each entry and run."""
+    pointers = np.concatenate([[0], runs[:, STOP]])
     # These kernels are fast, and each chunk sets up its own scratch space: ask for fewer.
-    return balanced_bounds(np.concatenate([[0], runs[:, 1]]), per_entry / 4, per_run / 4)
+    return balanced_bounds(pointers, per_entry / 4, per_run / 4)

@@ -1,7 +1,12 @@
-"""The inner loops that evaluate and differentiate a CP model along a run of entries.
+"""The inner loops that evaluate and differentiate a CP model along a run of entries in one slice.
 
-All factors lie in one ``stack``, whose rows are padded with zeros to whole vectors. For an entry,
-``z`` is the elementwise product of the stack's rows ``others[entry]``.
+All factors lie in one ``stack``, whose rows are padded with zeros to a ``width`` of whole vectors.
+For an entry, ``z`` is the elementwise product of the stack's rows ``others[entry]``, and the
+model's value is ``aᵀz`` for the slice's own row ``a``.
+
+These functions write code (see `manifold_tc.kernels.simd.unrolling`): Python's loops and lists run
+while a kernel compiles, and ``code.loop`` and ``code.when`` run in the kernel. Arrays are indexed
+flat, so a row starts at ``row * width``.
 """
 
 from __future__ import annotations
@@ -23,7 +28,10 @@ def prefetch_rows(
     width: Value | int,
     position: Value | int = 0,
 ) -> None:
-    """Ask for a later entry's row in one mode; by default the longest, which may not be cached."""
+    """Prefetch `columns` of the row ``others[entry + LOOKAHEAD, position]`` of the stack.
+
+    Position 0 is the longest of the other modes, whose factor is the least likely to be cached.
+    """
     start = others[(entry + LOOKAHEAD) * others.shape[1] + position] * width
     for column in columns:
         stack.prefetch(start + column)
@@ -32,7 +40,7 @@ def prefetch_rows(
 def row_product(
     code: Code, stack: Buffer, others: Buffer, entry: Value, columns: Columns, width: Value | int
 ) -> list[Value]:
-    """The vectors of ``z`` that start at `columns`."""
+    """Multiply an entry's rows in the other modes: the vectors of ``z`` that start at `columns`."""
     count = others.shape[1]
     first = others[entry * count] * width
     product = [Variable(stack.vector(first + column)) for column in columns]
@@ -42,6 +50,7 @@ def row_product(
         for part, column in zip(product, columns, strict=True):
             part.value = part.value * stack.vector(start + column)
 
+    # Order 3 is the usual case, so its one product is written out ahead of the loop.
     with code.when(count > 1):
         multiply(1)
         with code.when(count > 2, likely=False), code.loop(2, count) as position:
@@ -50,8 +59,13 @@ def row_product(
 
 
 def column_groups(code: Code, stack: Buffer, write: Callable[[list[Value]], None]) -> None:
-    """Cover the stack's width with calls to `write`, each on a few vectors' first columns."""
-    lanes, done = stack.lanes, Variable(code.index(0))
+    """Cover the stack's width with groups of 6, 3, 2 or 1 vectors, the widest that fit first.
+
+    ``write(columns)`` writes the code for one group, given the column at which each of its vectors
+    starts. A group's size is known while compiling, so its vectors stay in registers at any rank.
+    """
+    lanes = stack.lanes
+    done = Variable(code.index(0))
     for vectors in (6, 3, 2, 1):
         span = vectors * lanes
         with code.loop(done.value, stack.shape[1] - (span - lanes), span) as start:
@@ -59,23 +73,28 @@ def column_groups(code: Code, stack: Buffer, write: Callable[[list[Value]], None
             done.value = start + span
 
 
+def _one_per_cache_line(columns: list[Value]) -> list[Value]:
+    """Every second vector's column, and the last: a cache line holds two vectors."""
+    return [*columns[:-1:2], columns[-1]]
+
+
 @unrolled
 def add_values(
     code: Code, stack: Buffer, others: Buffer, first: Value, last: Value, row: Value, out: Buffer
 ) -> None:
-    """Add to ``out[entry - first]`` the model's values for a run of entries in stack row `row`."""
+    """Add ``aᵀz`` to ``out[entry - first]`` for entries `first` to `last`; a is `stack[row]`."""
     width = stack.shape[1]
 
-    def add(columns: list[Value]) -> None:
+    def add_group(columns: list[Value]) -> None:
         own = [stack.vector(row * width + column) for column in columns]
         with code.loop(first, last) as entry:
-            prefetch_rows(stack, others, entry, [*columns[:-1:2], columns[-1]], width)
+            prefetch_rows(stack, others, entry, _one_per_cache_line(columns), width)
             parts = row_product(code, stack, others, entry, columns, width)
             terms = [part * factor for part, factor in zip(parts, own, strict=True)]
             value = sum(terms[1:], terms[0]).sum().cast(out.element)
             out[entry - first] = out[entry - first] + value
 
-    column_groups(code, stack, add)
+    column_groups(code, stack, add_group)
 
 
 @unrolled
@@ -89,20 +108,20 @@ def add_gradient(
     out: Buffer,
     slot: Value,
 ) -> None:
-    """Add ``Σ slope z`` over a run of entries to ``out[slot]``."""
+    """Add ``Σ slope z`` over the entries `first` to `last` to ``out[slot]``: the gradient in a."""
     width = stack.shape[1]
 
-    def add(columns: list[Value]) -> None:
+    def add_group(columns: list[Value]) -> None:
         sums = [Variable(stack.zeros()) for _ in columns]
         with code.loop(first, last) as entry:
-            prefetch_rows(stack, others, entry, [*columns[:-1:2], columns[-1]], width)
+            prefetch_rows(stack, others, entry, _one_per_cache_line(columns), width)
             parts = row_product(code, stack, others, entry, columns, width)
             for total, part in zip(sums, parts, strict=True):
                 total.value = total.value + slopes[entry].splat(stack.lanes) * part
         for column, total in zip(columns, sums, strict=True):
             out.add(slot * width + column, total.value)
 
-    column_groups(code, stack, add)
+    column_groups(code, stack, add_group)
 
 
 @unrolled
@@ -120,27 +139,30 @@ def add_hessian(
     out: Buffer,
     slot: Value,
 ) -> None:
-    """Add the derivative of that sum along `direction`: ``Σ slope ż + curvature ṗ z``.
+    """Add to ``out[slot]`` the derivative of ``Σ slope z`` along `direction`.
 
-    Here ``p`` is the model's value.
+    That is ``Σ slope ż + curvature ṗ z`` over the entries `first` to `last`. A dot marks a
+    derivative along `direction`, and ``p = aᵀz`` is the model's value, with ``a = stack[row]``.
     """
     lanes, width, count = stack.lanes, stack.shape[1], others.shape[1]
     with code.loop(first, last) as entry:
         for array in (stack, direction):
             prefetch_rows(array, others, entry, [0, width - 1], width)
-        slope, change = slopes[entry].splat(lanes), Variable(stack.zeros())
+        slope = slopes[entry].splat(lanes)
+        p_dot = Variable(stack.zeros())
+        # ṗ sums over the whole row, so a first pass finds it, and keeps z and slope ż in `scratch`.
         with code.loop(0, width, lanes) as column:
             at = others[entry * count] * width + column
-            value, rate = Variable(stack.vector(at)), Variable(direction.vector(at))
-            with code.loop(1, count) as position:
+            z, z_dot = Variable(stack.vector(at)), Variable(direction.vector(at))
+            with code.loop(1, count) as position:  # the product rule, one mode at a time
                 at = others[entry * count + position] * width + column
-                rate.value = rate.value * stack.vector(at) + value.value * direction.vector(at)
-                value.value = value.value * stack.vector(at)
+                z_dot.value = z_dot.value * stack.vector(at) + z.value * direction.vector(at)
+                z.value = z.value * stack.vector(at)
             at = row * width + column
-            change.value = change.value + value.value * direction.vector(at)
-            change.value = change.value + rate.value * stack.vector(at)
-            scratch[column], scratch[width + column] = value.value, rate.value * slope
-        weight = (change.value.sum() * curvatures[entry]).splat(lanes)
+            p_dot.value = p_dot.value + z.value * direction.vector(at)
+            p_dot.value = p_dot.value + z_dot.value * stack.vector(at)
+            scratch[column], scratch[width + column] = z.value, z_dot.value * slope
+        weight = (p_dot.value.sum() * curvatures[entry]).splat(lanes)
         with code.loop(0, width, lanes) as column:
             term = weight * scratch.vector(column) + scratch.vector(width + column)
             out.add(slot * width + column, term)

@@ -1,11 +1,17 @@
 """Compiled loops over the slices of one mode of a CP model.
 
-Each takes the runs ``first`` to ``last`` of a `Slices` layout. A run is ``(start, stop, row,
-slot)``: entries of one slice. A heavy slice is cut into several runs, so that threads can share
-it; each of those has a slot for its partial sums, and every other run has the slot -1.
+For an entry with weight ``w`` and target ``y``, ``z`` is the elementwise product of its rows in
+the other modes' factors. A row ``a`` of this mode's factor has the normal equations ``H a = b``,
+with ``H = Σ w z zᵀ`` and ``b = Σ w y z`` over the entries of its slice.
 
-A row's normal equations travel *packed*: the upper triangle of ``Σ w z zᵀ`` row by row, each row
-followed by its element of ``Σ w y z``.
+Each loop takes the runs `first` to `last` of a `Slices` layout. A *run* is ``(start, stop, row,
+slot)``: the entries from ``start`` to ``stop``, which lie in the slice ``row``. A heavy slice is
+cut into several runs, so that threads can share it. Each of those has a *slot*, a row of an array
+of partial sums; every other run has `NO_SLOT`.
+
+``gram`` is a float64 scratch matrix of shape (width, width), with the upper triangle of ``H`` in
+its first ``rank`` columns and ``b`` in the next. *Packed* equations are those elements row by row.
+``work`` is scratch of shape (2, width).
 """
 
 from __future__ import annotations
@@ -29,21 +35,28 @@ from .tiles import (
 )
 
 Array = np.ndarray
-#: The stacked factors, and the `others`, `values` and `roots` of `Slices`.
+#: The stacked factors; and for each entry its rows there, its target and its weight's square root.
 Entries = tuple[Array, Array, Array, Array]
-#: The fields of a `RowPenalty`, and the rounding error of the sums.
+#: `ridge`, `shared`, `fixed` and `noise` of a `RowPenalty`, and the rounding error of the sums.
 Penalty = tuple[Array, Array, Array, Array, float]
 BATCH = 128  # entries summed in the working precision before they join the float64 sums
+#: The columns of an array of runs.
+START, STOP, ROW, SLOT = range(4)
+NO_SLOT = -1
 
 
 @lean_kernel
 def solve(gram: Array, count: int, row: int, penalty: Penalty, work: Array, factor: Array) -> float:
-    """Minimise ``½ aᵀ(H + shared + diag(ridge))a - bᵀa`` over ``a = factor[row]``.
+    """Minimise ``½ aᵀ(H + shared + diag(ridge))a − bᵀa`` over ``a = factor[row]``, by Cholesky.
 
-    Returns ``bᵀa``. The columns ``fixed`` keep their values, and ``gram`` is overwritten.
+    `gram` holds the sums over `count` entries, and is overwritten. The columns ``fixed`` keep their
+    values. With ``noise``, the row is the minimiser plus ``R⁻¹ noise[row]``, for the upper Cholesky
+    factor ``R``. Returns the minimiser's ``bᵀa``.
     """
     ridge, shared, fixed, noise, epsilon = penalty
     rank = ridge.shape[1]
+
+    # Add the penalty to H.
     for i in range(len(shared)):
         for j in range(i, rank):
             gram[i, j] += shared[i, j]
@@ -53,18 +66,24 @@ def solve(gram: Array, count: int, row: int, penalty: Penalty, work: Array, fact
         for i in range(rank):
             damping += gram[i, i]
         damping *= np.sqrt(epsilon) / (64 * rank)
+    ridge_row = min(row, len(ridge) - 1)  # a single row serves all
     for i in range(rank):
-        gram[i, i] += max(ridge[min(row, len(ridge) - 1), i], damping)
+        gram[i, i] += max(ridge[ridge_row, i], damping)
+
+    # Move the fixed columns to the right side. Their zero pivots are then passed over.
     for held in fixed:
         for i in range(rank):
             upper, right = min(i, held), max(i, held)
             gram[i, rank] -= gram[upper, right] * factor[row, held]
             gram[upper, right] = 0.0
+
+    # work[0] starts as the noise and ends as the solution. work[1] has the least pivots that count.
     for i in range(rank):
         work[0, i] = noise[row, i] if len(noise) else 0.0
         work[1, i] = 16 * epsilon * gram[i, i]
     for i in range(rank, len(gram)):
-        work[0, i], work[1, i] = 0.0, np.inf  # padding never makes a pivot
+        work[0, i] = 0.0
+        work[1, i] = np.inf  # padding never makes a pivot
 
     # The right side is the last column, so factorising also substitutes forwards.
     for top in range(0, rank, PANEL):
@@ -73,7 +92,8 @@ def solve(gram: Array, count: int, row: int, penalty: Penalty, work: Array, fact
         eliminate(gram, top, work)
     for top in range((rank - 1) // PANEL * PANEL, -1, -PANEL):
         substitute(gram, top, rank, work)
-    explained = 0.0
+
+    explained = 0.0  # bᵀa is the squared norm of R⁻ᵀb
     for i in range(rank):
         explained += gram[i, rank] ** 2
     for held in fixed:
@@ -98,13 +118,16 @@ def update_runs(
     factor: Array,
     explained: Array,
 ) -> None:
-    """Solve for the row of each run without a slot, and pack the equations of the others.
+    """Build each run's normal equations. Solve them into `factor`, or pack them if it has a slot.
 
-    `marker` is 1 in the column of the target. `block`, `gram` and `work` are scratch space.
+    Up to rank 11 the sums stay in registers. Above that, a batch of entries is gathered into
+    `block` and added to `gram` a panel of rows at a time. `marker` is a row that is 1 in the column
+    of the target. ``explained[row]`` receives what `solve` returns.
     """
     rank = penalty[0].shape[1]
     for run in range(first, last):
-        start, stop, row, slot = runs[run, 0], runs[run, 1], runs[run, 2], runs[run, 3]
+        start, stop = runs[run, START], runs[run, STOP]
+        row, slot = runs[run, ROW], runs[run, SLOT]
         clear(gram)
         step = 4 * BATCH if rank <= 11 else BATCH
         for low in range(start, stop, step):
@@ -119,7 +142,7 @@ def update_runs(
                 gather(entries, low, high, marker, block)
                 for top in range(0, rank, PANEL):
                     add_panel(block, high - low, top, gram)
-        if slot < 0:
+        if slot == NO_SLOT:
             explained[row] = solve(gram, stop - start, row, penalty, work, factor)
             continue
         place = 0
@@ -142,7 +165,7 @@ def solve_packed(
     factor: Array,
     explained: Array,
 ) -> None:
-    """Solve for ``factor[rows]`` from their packed normal equations."""
+    """Solve for ``factor[rows[first:last]]`` from packed equations over `counts` entries each."""
     rank = penalty[0].shape[1]
     for slot in range(first, last):
         clear(gram)
@@ -159,21 +182,26 @@ def solve_packed(
 def evaluate_runs(
     first: int, last: int, runs: Array, entries: Entries, offset: int, batch: Array, values: Array
 ) -> float:
-    """Write the model's `values`, or if that is empty return the weighted squared error."""
+    """Write the model's `values`, or if that is empty return the weighted squared error.
+
+    `offset` is the first row of this mode's factor in the stack. For the error, the values pass
+    through the small array `batch`, and so never leave the cache.
+    """
     stack, others, targets, roots = entries
     error = 0.0
     for run in range(first, last):
-        for low in range(runs[run, 0], runs[run, 1], len(batch)):
-            high = min(low + len(batch), runs[run, 1])
+        for low in range(runs[run, START], runs[run, STOP], len(batch)):
+            high = min(low + len(batch), runs[run, STOP])
             out = values[low:high] if len(values) else batch[: high - low]
             for i in range(len(out)):
                 out[i] = 0.0
-            add_values(stack, others, low, high, offset + runs[run, 2], out)
+            add_values(stack, others, low, high, offset + runs[run, ROW], out)
             if len(values):
                 continue
             observed, root = targets[low:high], roots[low:high]
             for i in range(len(out)):
-                error += ((out[i] - observed[i]) * (root[i] if len(root) else 1.0)) ** 2
+                root_weight = root[i] if len(root) else 1.0
+                error += ((out[i] - observed[i]) * root_weight) ** 2
     return error
 
 
@@ -191,9 +219,15 @@ def differentiate_runs(
     scratch: Array,
     out: Array,
 ) -> None:
-    """Each run's share of the gradient, or of a Hessian product if there is a `direction`."""
+    """Add to ``out[run]`` the run's share of the gradient, ``Σ slope z``.
+
+    Unless `direction` is empty, add that sum's derivative along it instead. `slopes` and
+    `curvatures` are the loss's first two derivatives at each entry, and `offset` is the first row
+    of this mode's factor in `stack`.
+    """
     for run in range(first, last):
-        start, stop, row = runs[run, 0], runs[run, 1], offset + runs[run, 2]
+        start, stop = runs[run, START], runs[run, STOP]
+        row = offset + runs[run, ROW]
         if len(direction):
             add_hessian(
                 stack, direction, others, slopes, curvatures, start, stop, row, scratch, out, run

@@ -1,4 +1,9 @@
-"""Entries grouped by the slices of each mode, for loops that own one factor row at a time."""
+"""Entries grouped by the slices of each mode, for loops that own one factor row at a time.
+
+A slice is the entries that share an index in one mode, and so share a row of that mode's factor.
+Each mode keeps its own sorted copy of the entries. That costs memory, but a pass then reads them
+in order, and no two threads write to one row.
+"""
 
 from __future__ import annotations
 
@@ -11,9 +16,11 @@ from numpy.typing import DTypeLike
 from manifold_tc.data.layouts import Grouping, group_by_slices
 
 from .products import LOOKAHEAD
+from .rows import NO_SLOT, ROW
 
 Array = np.ndarray
 SHORTEST_CUT = 8192  # a slice is never cut into runs shorter than this
+_MOST_CUTS = 256  # nor into runs shorter than all the entries divided by this
 
 
 @dataclass(frozen=True)
@@ -22,10 +29,13 @@ class Slices:
 
     Attributes
     ----------
+    mode : int
+        The mode whose slices these are.
     rows, counts : arrays
         The slices that hold entries, and how many each holds.
     runs : array of shape (count, 4)
-        ``(start, stop, row, slot)``, as `manifold_tc.backends.cp.kernels.rows` describes them.
+        ``(start, stop, row, slot)``: the entries from ``start`` to ``stop`` lie in slice ``row``.
+        Only the runs of a slice that is cut have a ``slot``, which numbers their partial sums.
     others : uint32 array
         For each entry, its rows of the stacked factors in the other modes, longest mode first.
     values, roots : arrays
@@ -54,7 +64,7 @@ class Slices:
         """Add up one row of ``sums`` for each run into one for each of `rows`."""
         if len(self.runs) == len(self.rows):
             return sums
-        return np.add.reduceat(sums, np.searchsorted(self.runs[:, 2], self.rows))
+        return np.add.reduceat(sums, np.searchsorted(self.runs[:, ROW], self.rows))
 
 
 def slice_layouts(
@@ -64,39 +74,68 @@ def slice_layouts(
     shape: Sequence[int],
     dtype: DTypeLike = np.float64,
 ) -> list[Slices]:
-    """One layout for each mode.
+    """Lay the entries out once for each mode.
 
     Within a slice the entries follow the longest mode, so its factor is read in order.
+
+    Parameters
+    ----------
+    indices : array of shape (count, order)
+        The entries' positions, in any order.
+    values, weights : arrays of shape (count,)
+        `weights` is None if all are 1.
+    shape : sequence of int
+        The tensor's shape.
+    dtype : data type
+        The precision in which values and weights are kept.
+
+    Returns
+    -------
+    list of Slices
+        One for each mode.
     """
+    modes = range(len(shape))
     by_size = np.argsort(np.negative(shape), kind="stable").tolist()
     values = np.asarray(values, dtype)
     roots = np.empty(0, dtype) if weights is None else np.sqrt(weights).astype(dtype, copy=False)
 
-    def arranged(slices: Grouping) -> tuple[Array, Array, Array]:
-        return slices.rows, values[slices.order], roots[slices.order] if len(roots) else roots
-
-    def layout(mode: int) -> Slices:
-        slices = group_by_slices(indices, shape, mode, [k for k in by_size if k != mode], LOOKAHEAD)
-        rows = np.flatnonzero(slices.lengths)
-        counts = slices.lengths[rows]
-        return Slices(mode, rows, counts, _cut_runs(rows, counts), *arranged(slices))
-
-    longest, modes = indices[:, by_size[0]], range(len(shape))
+    longest = indices[:, by_size[0]]
     if (longest[1:] < longest[:-1]).any():
-        indices, values, roots = arranged(
-            group_by_slices(indices, shape, by_size[0], modes, stacked=False)
-        )
-    return [layout(mode) for mode in modes]
+        # Grouping is stable, so every layout inherits this order within its slices.
+        grouping = group_by_slices(indices, shape, by_size[0], modes, stacked=False)
+        indices = grouping.rows
+        values, roots = _in_order(grouping, values, roots)
+
+    layouts = []
+    for mode in modes:
+        others = [other for other in by_size if other != mode]
+        grouping = group_by_slices(indices, shape, mode, others, LOOKAHEAD)
+        rows = np.flatnonzero(grouping.lengths)
+        counts = grouping.lengths[rows]
+        ordered = _in_order(grouping, values, roots)
+        layouts.append(Slices(mode, rows, counts, _cut_runs(rows, counts), grouping.rows, *ordered))
+        del grouping  # its order is as long as the entries
+    return layouts
+
+
+def _in_order(grouping: Grouping, values: Array, roots: Array) -> tuple[Array, Array]:
+    """The values and root weights in the grouping's order. Empty `roots` stay empty."""
+    return values[grouping.order], roots[grouping.order] if len(roots) else roots
 
 
 def _cut_runs(rows: Array, counts: Array) -> Array:
-    """Cut heavy slices. The cuts ignore the thread count, and so the results do too."""
-    longest = max(SHORTEST_CUT, int(counts.sum()) // 256)
-    pieces = -(-counts // longest)
+    """Make the `Slices.runs` of slices with `counts` entries: one each, or more for a heavy one.
+
+    The cuts ignore the number of threads, so that the results do too.
+    """
+    longest = max(SHORTEST_CUT, int(counts.sum()) // _MOST_CUTS)
+    pieces = -(-counts // longest)  # for each slice, rounded up
+    # The rest has one item for each run.
     owner = np.repeat(np.arange(len(rows)), pieces)
-    within = np.arange(len(owner)) - (np.cumsum(pieces) - pieces)[owner]
-    ends = np.cumsum(counts)[owner]
-    starts = ends - counts[owner] + within * longest
-    cut = pieces[owner] > 1
-    slots = np.where(cut, np.cumsum(cut) - 1, -1)
-    return np.column_stack([starts, np.minimum(starts + longest, ends), rows[owner], slots])
+    place_in_slice = np.arange(len(owner)) - (np.cumsum(pieces) - pieces)[owner]
+    slice_ends = np.cumsum(counts)[owner]
+    starts = slice_ends - counts[owner] + place_in_slice * longest
+    stops = np.minimum(starts + longest, slice_ends)
+    is_cut = pieces[owner] > 1
+    slots = np.where(is_cut, np.cumsum(is_cut) - 1, NO_SLOT)
+    return np.column_stack([starts, stops, rows[owner], slots])

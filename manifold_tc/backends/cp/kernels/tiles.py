@@ -1,8 +1,18 @@
-"""The register-blocked inner loops that build and solve a row's normal equations.
+"""The register-blocked inner loops that build and solve the normal equations of a CP factor's row.
 
-For an entry, ``z`` is the elementwise product of its rows in the other factors. Its target rides
-in the first padding column, so one Gram matrix ``Σ z zᵀ`` holds both sides of the equations.
-Only upper triangles are meaningful.
+For an entry, ``z`` is the elementwise product of its rows in the other factors, times the square
+root of its weight. Its target, weighted alike, is put in the first column of padding. So one Gram
+matrix ``gram = Σ z zᵀ`` holds both sides of the equations: the matrix in its first ``rank``
+columns, and the right side in the next. Only its upper triangle is meaningful.
+
+A *panel* is `PANEL` rows of ``gram``, and a *tile* is a few vectors' width of a panel, whose sums
+stay in registers. The solve is a left-looking blocked Cholesky factorisation ``RᵀR`` in place:
+`subtract_panel` and `eliminate` for each panel, and then `substitute` from the last panel up.
+
+``entries`` is ``(stack, others, targets, roots)``: the stacked factors, and for each entry its rows
+there, its target, and its weight's square root. ``marker`` is a row that is 1 in the target's
+column. These functions write code: Python's loops run while a kernel compiles, and ``code.loop``
+and ``code.when`` run in the kernel. Arrays are indexed flat.
 """
 
 from __future__ import annotations
@@ -14,10 +24,11 @@ from manifold_tc.kernels.simd.unrolling import Code, Variable, unrolled
 
 from .products import column_groups, prefetch_rows, row_product
 
-PANEL = 4  # rows of a tile
+PANEL = 4  # rows of the Gram matrix that are worked on together
 
 
 def _weighted(code: Code, parts: list[Value], roots: Buffer, entry: Value) -> list[Value]:
+    """Multiply the vectors `parts` by the entry's root weight. `roots` is empty if all are 1."""
     scaled = [Variable(part) for part in parts]
     with code.when(roots.size > 0):
         for part in scaled:
@@ -25,8 +36,11 @@ def _weighted(code: Code, parts: list[Value], roots: Buffer, entry: Value) -> li
     return [part.value for part in scaled]
 
 
-def _narrow(rank: int) -> Callable[..., float]:
-    """Gather and accumulate in one loop, with the whole triangle of `rank` in registers."""
+def _register_accumulator(rank: int) -> Callable[..., float]:
+    """Make the function that adds ``z zᵀ`` for entries `first` to `last` to `gram`, up to `rank`.
+
+    At a low rank the whole triangle is summed in registers, so the entries need no copy in between.
+    """
 
     def add_narrow(
         code: Code,
@@ -39,7 +53,8 @@ def _narrow(rank: int) -> Callable[..., float]:
         stack, others, targets, roots = entries
         lanes = stack.lanes
         columns = list(range(0, rank + 1, lanes))
-        width, target_lane = len(columns) * lanes, marker.vector(columns[-1])
+        width = len(columns) * lanes
+        target_lane = marker.vector(columns[-1])
         sums = {
             (row, column): Variable(stack.zeros())
             for row in range(rank)
@@ -63,11 +78,15 @@ def _narrow(rank: int) -> Callable[..., float]:
     return unrolled(add_narrow)
 
 
-add_rank3, add_rank7, add_rank11 = map(_narrow, (3, 7, 11))
+# With the target, these ranks fill one, two and three vectors of float64.
+add_rank3 = _register_accumulator(3)
+add_rank7 = _register_accumulator(7)
+add_rank11 = _register_accumulator(11)
 
 
 @unrolled
 def clear(code: Code, gram: Buffer) -> None:
+    """Set `gram` to zero. Its size is a multiple of `PANEL` vectors."""
     with code.loop(0, gram.size, PANEL * gram.lanes) as start:
         for vector in range(PANEL):
             gram[start + vector * gram.lanes] = gram.zeros()
@@ -82,9 +101,9 @@ def gather(
     marker: Buffer,
     block: Buffer,
 ) -> None:
-    """Write each entry's weighted ``z`` and target to `block`, in strips one vector wide.
+    """Write ``z`` and the target of the entries `first` to `last` to `block`, for `add_panel`.
 
-    Vector ``v`` of entry ``e`` is ``block[v, e]``, so that a tile reads contiguous memory.
+    Vector ``v`` of entry ``e`` is ``block[v, e - first]``, so that a tile reads contiguous memory.
     """
     stack, others, targets, roots = entries
     lanes, width, strip = stack.lanes, stack.shape[1], block.shape[1]
@@ -102,21 +121,30 @@ def gather(
 
 
 def _update_panel(
-    code: Code, block: Buffer, count: Value, row: Value, gram: Buffer, steps: tuple, sign: int
+    code: Code,
+    block: Buffer,
+    count: Value,
+    row: Value,
+    gram: Buffer,
+    entry_step: Value | int,
+    column_step: Value | int,
+    sign: int,
 ) -> None:
-    """``gram[row : row + 4, row:] ± Z[:count, row : row + 4]ᵀ Z[:count, row:]``.
+    """Add ``sign · Z[:count, row : row + PANEL]ᵀ Z[:count, row:]`` to that panel of `gram`.
 
-    The vector of ``Z`` at ``(entry, column)`` starts in `block` at their products with `steps`.
+    The matrix ``Z`` lies in `block`: its vector at ``(entry, column)`` starts at
+    ``entry * entry_step + column * column_step``.
     """
     lanes, width = block.lanes, gram.shape[1]
-    done = Variable(row & -lanes)
-    scalars = done.value * steps[1] + (row & (lanes - 1))
+    done = Variable(row & -lanes)  # the first column to do: the start of the diagonal's vector
+    scalars = done.value * column_step + (row & (lanes - 1))  # where Z[0, row] lies
 
     def tile(vectors: int) -> None:
+        """Update the panel's next `vectors` vectors of columns."""
         columns = [done.value + v * lanes for v in range(vectors)]
-        starts = [column * steps[1] for column in columns]
+        starts = [column * column_step for column in columns]
         sums = [[Variable(block.zeros()) for _ in columns] for _ in range(PANEL)]
-        with code.loop(0, count * steps[0], steps[0]) as entry:
+        with code.loop(0, count * entry_step, entry_step) as entry:
             parts = [block.vector(start + entry) for start in starts]
             for offset, line in enumerate(sums):
                 scalar = block[scalars + offset + entry].splat(lanes)
@@ -140,25 +168,26 @@ def _update_panel(
 
 @unrolled
 def add_panel(code: Code, block: Buffer, count: Value, row: Value, gram: Buffer) -> None:
-    """Add `count` gathered entries to four rows of `gram`."""
-    _update_panel(code, block, count, row, gram, (block.lanes, block.shape[1]), 1)
+    """Add ``z zᵀ`` for `count` entries from `gather` to the panel of `gram` at `row`."""
+    _update_panel(code, block, count, row, gram, block.lanes, block.shape[1], sign=1)
 
 
 @unrolled
 def subtract_panel(code: Code, gram: Buffer, row: Value) -> None:
-    """Take the finished rows of the Cholesky factor out of the next four."""
-    _update_panel(code, gram, row, row, gram, (gram.shape[1], 1), -1)
+    """Take the finished rows of ``R``, those above `row`, out of the panel that starts there."""
+    _update_panel(code, gram, row, row, gram, gram.shape[1], 1, sign=-1)
 
 
 @unrolled
 def eliminate(code: Code, gram: Buffer, top: Value, floors: Buffer) -> None:
-    """Finish four rows of the Cholesky factor.
+    """Turn the panel that starts at row `top` into rows of the Cholesky factor ``R``.
 
-    ``floors[1]`` holds the least pivots that count, and is left with their inverse roots. A pivot
-    lost in rounding marks a column that the others span: its row becomes zero.
+    ``floors[1]`` holds the least pivots that count, and is left with the inverse diagonal of ``R``.
+    A pivot lost in rounding marks a column that the others span: its row becomes zero.
     """
     width, lanes = gram.shape[1], gram.lanes
     rows = [(top + i) * width for i in range(PANEL)]
+    # Factorise the square on the diagonal in scalar registers.
     corner = {(i, j): gram[rows[i] + top + j] for i in range(PANEL) for j in range(i, PANEL)}
     scales = []
     for i in range(PANEL):
@@ -168,6 +197,7 @@ def eliminate(code: Code, gram: Buffer, top: Value, floors: Buffer) -> None:
             corner[i, j] = corner[i, j] * scales[i]
             for k in range(i + 1, j + 1):
                 corner[k, j] = corner[k, j] - corner[i, k] * corner[i, j]
+    # Apply the same row operations to the whole panel, a vector at a time.
     with code.loop(top, width, lanes) as column:
         finished: list[Value] = []
         for i in range(PANEL):
@@ -180,7 +210,11 @@ def eliminate(code: Code, gram: Buffer, top: Value, floors: Buffer) -> None:
 
 @unrolled
 def substitute(code: Code, gram: Buffer, top: Value, rank: Value, work: Buffer) -> None:
-    """Solve backwards for four elements of ``work[0]``, with inverse pivots in ``work[1]``."""
+    """Substitute backwards for the elements ``work[0, top : top + PANEL]`` of the solution.
+
+    The later elements are solved already. These come in holding noise, which is added to the right
+    side ``gram[:, rank]``. ``work[1]`` has the inverse diagonal of ``R``.
+    """
     width, lanes = gram.shape[1], gram.lanes
     rows = [(top + i) * width for i in range(PANEL)]
     sums = [Variable(gram.zeros()) for _ in rows]
