@@ -8,6 +8,8 @@ step ``t``, copies ``Z_k`` and scaled multipliers ``A_k``, an iteration is
 For the latent norm each copy has a tensor of its own. These are then the iterates of ADMM on the
 dual problem, with the ``Z_k`` as its multipliers, since by Moreau's identity ``A_k`` is the
 projection onto a ball of the spectral norm. A data term with no closed prox gets an inexact one.
+
+In the code, ``W`` is `run.parts`, ``Z_k`` is a copy's `low`, and ``A_k`` is its `rest`.
 """
 
 from __future__ import annotations
@@ -20,16 +22,27 @@ from .splitting import Splitting
 
 
 def admm(run: Splitting) -> Steps:
-    """Iterate on a convex `CompositeProblem`."""
+    """Minimise a convex `CompositeProblem` by ADMM.
+
+    Parameters
+    ----------
+    run : Splitting
+        The state, which is changed in place.
+
+    Returns
+    -------
+    generator of Step
+        Their points are lists of parts. `solve_composite` drives them.
+    """
     yield run.report()
-    inner = InexactProx(run)
+    prox = InexactProx(run)
     for iteration in itertools.count(1):
         run.extrapolate(+1)
         for copy in run.copies:
             for at, view in copy.rest_parts.items():
                 view += run.parts[at]
         run.threshold()
-        _fit(run, inner, iteration)
+        _update_parts(run, prox, iteration)
         if run.escaped:
             break
         step = run.step
@@ -37,17 +50,17 @@ def admm(run: Splitting) -> Steps:
         yield run.report()
         if run.ending:
             break
-        if run.step != step:
-            _fit(run, inner, iteration)
+        if run.step != step:  # the review has adapted it
+            _update_parts(run, prox, iteration)
         run.disagreement()
-        inner.note_disagreement()
+        prox.note_disagreement()
         run.relax()
     return run.ending
 
 
-def _fit(run: Splitting, inner: InexactProx, iteration: int) -> None:
-    """The data term's prox at the mean of each part's copies, less their multipliers."""
-    before = inner.held()
+def _update_parts(run: Splitting, prox: InexactProx, iteration: int) -> None:
+    """Set each part to the data term's prox at the mean of its copies less their multipliers."""
+    before = prox.current()
     for part in run.parts:
         part.fill(0.0)
     for copy in run.copies:
@@ -57,4 +70,4 @@ def _fit(run: Splitting, inner: InexactProx, iteration: int) -> None:
     for part, count in zip(run.parts, run.counts, strict=True):
         part /= count
     run.problem.fit_prox(run.parts, [run.step / count for count in run.counts])
-    inner.solve(before, iteration)
+    prox.solve(before, iteration)

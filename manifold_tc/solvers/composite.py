@@ -26,7 +26,8 @@ ALGORITHMS: dict[str, Algorithm] = {
     "proximal_average": dense_average,
 }
 #: A residual bounds the objective's error only up to a factor, so it is held tighter than a gap.
-_GAP_TOL, _RESIDUAL_TOL = 1e-5, 1e-6
+_GAP_TOL = 1e-5
+_RESIDUAL_TOL = 1e-6
 _MAX_ITERATIONS = 10_000
 
 
@@ -40,7 +41,28 @@ def solve_composite(
     tol: float | None = None,
     max_iterations: int = _MAX_ITERATIONS,
 ) -> tuple[Solution, Splitting]:
-    """Minimise from `point` or the problem's own start, with an `earlier` run's multipliers."""
+    """Minimise a composite problem by a splitting algorithm.
+
+    Parameters
+    ----------
+    algorithm : callable
+        One of `ALGORITHMS`, or another function from a `Splitting` to its steps.
+    problem : CompositeProblem
+    point : ndarray or None
+        The start. None means the problem's own.
+    control : Control
+    earlier : Memory, optional
+        `Splitting.memory` of a run on arrays of the same shapes, whose multipliers start this one.
+    tol, max_iterations : optional
+        They apply where `control` has none. `tol` bounds the relative duality gap if the problem
+        has a dual, and else the relative residuals.
+
+    Returns
+    -------
+    solution : Solution
+    run : Splitting
+        The state at the end.
+    """
     tol = tol or (_GAP_TOL if problem.has_dual else _RESIDUAL_TOL)
     # A trial step may overflow or leave the cost's domain. It is then shortened.
     with np.errstate(all="ignore"):
@@ -48,18 +70,18 @@ def solve_composite(
         run = Splitting(problem, start, earlier, control.max_iterations)
         if point is not None and earlier is None and problem.convex and run.ending is None:
             run.infer_multipliers()
-        del point, start
+        del point, start  # each is as large as the dense tensor
         steps = _as_points(run, algorithm(run))
-        best = not problem.has_dual  # with a dual, the run keeps the best itself
+        keep_best = not problem.has_dual  # with a dual, the run keeps the best itself
         solution = drive(
-            problem, steps, control, tol=tol, max_iterations=max_iterations, keep_best=best
+            problem, steps, control, tol=tol, max_iterations=max_iterations, keep_best=keep_best
         )
     run.cost = solution.cost  # after Ctrl-C the run can be ahead of what the driver saw
     return replace(solution, gap=run.gap if problem.has_dual else None), run
 
 
 def _as_points(run: Splitting, steps: Steps) -> Steps:
-    """A solver's steps with the problem's own points."""
+    """Convert each step's list of parts to the problem's own point, once for each new list."""
     parts: Parts | None = None
     point: np.ndarray | None = None
 

@@ -6,7 +6,8 @@ convex optimization and spectral regularization*. With step ``τ``, an iteration
     y ≈ argmin fit(y) + ‖y − w‖² / 2τ   among points whose copies agree
     r = the penalties' prox at 2y − w,      w += relaxation · (r − y)
 
-The errors allowed in the first line are summable, which keeps convergence.
+The errors allowed in the first line are summable, which keeps convergence. In the code, ``y`` is
+`run.parts` and ``r`` is each copy's `low`. Between iterations, each copy's `rest` holds ``y − w``.
 """
 
 from __future__ import annotations
@@ -21,24 +22,29 @@ from .splitting import Splitting
 
 
 def douglas_rachford(run: Splitting) -> Steps:
-    """Iterate on a convex `CompositeProblem`."""
+    """Minimise a convex `CompositeProblem` by Douglas–Rachford splitting.
+
+    Parameters
+    ----------
+    run : Splitting
+        The state, which is changed in place.
+
+    Returns
+    -------
+    generator of Step
+        Their points are lists of parts. `solve_composite` drives them.
+    """
     yield run.report()
-    problem, inner = run.problem, InexactProx(run)
+    prox = InexactProx(run)
     for iteration in itertools.count(1):
-        # Each `rest` holds y − w, so the mean of a part's w needs no array of its own.
         run.extrapolate(-1)
-        before = inner.held()
-        for copy in run.copies:
-            for at, view in copy.rest_parts.items():
-                np.multiply(view, 1 / run.counts[at], out=copy.low_parts[at])
-                view -= run.parts[at]
-        for copy in run.copies:
-            for at, view in copy.low_parts.items():
-                run.parts[at] -= view
-        problem.fit_prox(run.parts, [run.step / count for count in run.counts])
-        inner.solve(before, iteration)
+        before = prox.current()
+        _average_copies(run)
+        run.problem.fit_prox(run.parts, [run.step / count for count in run.counts])
+        prox.solve(before, iteration)
         if run.escaped:
             break
+        # Make each `rest` 2y − w. Adding twice needs no temporary array.
         for copy in run.copies:
             for at, view in copy.rest_parts.items():
                 view += run.parts[at]
@@ -49,6 +55,20 @@ def douglas_rachford(run: Splitting) -> Steps:
         if run.ending:
             break
         run.disagreement()
-        inner.note_disagreement()
+        prox.note_disagreement()
         run.relax()
     return run.ending
+
+
+def _average_copies(run: Splitting) -> None:
+    """Set each part to the mean of its copies' ``w``, and each `rest` to ``−w``.
+
+    The mean is ``y`` less the mean of the `rest`s, whose terms are held in the `low`s meanwhile.
+    """
+    for copy in run.copies:
+        for at, view in copy.rest_parts.items():
+            np.multiply(view, 1 / run.counts[at], out=copy.low_parts[at])
+            view -= run.parts[at]
+    for copy in run.copies:
+        for at, view in copy.low_parts.items():
+            run.parts[at] -= view

@@ -1,4 +1,9 @@
-"""The one loop that every solver runs in."""
+"""The one loop that every solver runs in.
+
+A solver is a generator of `Step`s, and knows nothing of limits. `drive` draws its steps, keeps the
+history, tells the callback and the progress bar, and stops at the tolerance, at a limit or on
+Ctrl-C. A `Control` carries the caller's settings to it, through any searches on the way.
+"""
 
 from __future__ import annotations
 
@@ -70,18 +75,34 @@ class Journal(Protocol):
 
 @dataclass(frozen=True)
 class Control:
-    """The caller's wishes. A `tol` or `max_iterations` of None means the solver's own."""
+    """The settings of a call, which every fit within it obeys.
+
+    Attributes
+    ----------
+    seed : int
+    tol, max_iterations : optional
+        None means the solver's own.
+    deadline : float
+        The time, on `time.monotonic`, at which to stop.
+    callback : callable, optional
+        The user's function of each `Record`. A true result stops the fit.
+    progress : Progress
+    observer : callable, optional
+        Our own function of the problem and each `Step`, such as one that writes checkpoints.
+    journal : Journal, optional
+        The checkpoint, if there is one.
+    rough : bool
+        True for a fit that only guides a choice, and may stop at a looser tolerance.
+    """
 
     seed: int = 0
     tol: float | None = None
     max_iterations: int | None = None
-    deadline: float = math.inf  # on time.monotonic
+    deadline: float = math.inf
     callback: Callable[[Record], Any] | None = None
     progress: Progress = field(default_factory=Progress)
-    #: Called with the problem and each step.
     observer: Callable[[Any, Step], None] | None = None
     journal: Journal | None = None
-    #: True for a fit that only guides a choice, and may stop at a looser tolerance.
     rough: bool = False
 
     def __post_init__(self) -> None:
@@ -113,7 +134,18 @@ class Control:
 
 
 def deadline_after(max_time: float | None) -> float:
-    """The deadline that a time limit in seconds sets from now."""
+    """Turn a user's time limit into a deadline.
+
+    Parameters
+    ----------
+    max_time : float or None
+        Seconds from now, or None for no limit.
+
+    Returns
+    -------
+    float
+        A time on `time.monotonic`, or infinity.
+    """
     if max_time is not None and not (isinstance(max_time, Real) and max_time >= 0):
         raise ValueError(f"max_time must be a non-negative number of seconds; got {max_time!r}.")
     return math.inf if max_time is None else time.monotonic() + float(max_time)
@@ -130,8 +162,22 @@ def drive(
 ) -> Solution:
     """Run a solver until it converges, meets a limit or is interrupted.
 
-    `tol` and `max_iterations` apply where `control` has none. With `keep_best`, a solver whose
-    cost can rise and that stops early gives its cheapest point, not its last.
+    Parameters
+    ----------
+    problem : Problem or None
+        It is passed to the observer, and builds the tensors that a callback asks for.
+    steps : generator of Step
+        The start, and then one step for each iteration. It is closed at the end.
+    control : Control
+    tol, max_iterations : float, int
+        They apply where `control` has none.
+    keep_best : bool
+        For a solver whose cost can rise: if it stops early, give its cheapest point, not its last.
+
+    Returns
+    -------
+    Solution
+        It has no tensor yet.
     """
     tol = tol if control.tol is None else control.tol
     limit = max_iterations if control.max_iterations is None else control.max_iterations
@@ -145,13 +191,17 @@ def drive(
     status = None
     control.progress.begin_fit(None if control.rough else limit)
     try:
-        while (status := status or _stop(step, tol, len(history) >= limit, control)) is None:
+        while status is None:
+            status = _reason_to_stop(step, tol, len(history) >= limit, control)
+            if status is not None:
+                break
             following = next(steps)
             if not math.isfinite(following.cost):
                 status = Status.NOT_FINITE
                 break
             step = following
-            best = step if not keep_best or step.cost <= best.cost else best
+            if not keep_best or step.cost <= best.cost:
+                best = step
             record = Record(
                 len(history) + 1,
                 float(step.cost),
@@ -161,12 +211,7 @@ def drive(
                 step.gap,
             )
             history.append(record)
-            control.progress.update(record)
-            if control.observer is not None:
-                control.observer(problem, step)
-            if control.callback is not None and control.callback(
-                record._with_point(problem, step.point)
-            ):
+            if _announce(problem, step, record, control):
                 status = Status.CALLBACK
     except StopIteration as finished:
         status = finished.value or Status.CONVERGED
@@ -178,7 +223,19 @@ def drive(
 
 
 def with_points(steps: Steps, convert: Callable[[Any], Any]) -> Steps:
-    """The same steps and status, with each point converted to the problem's own form."""
+    """Convert the points of a solver that works in a form of its own.
+
+    Parameters
+    ----------
+    steps : generator of Step
+    convert : callable
+        From the solver's point to the problem's.
+
+    Returns
+    -------
+    generator of Step
+        The same steps and status, with the points converted.
+    """
     with closing(steps):
         while True:
             try:
@@ -188,7 +245,18 @@ def with_points(steps: Steps, convert: Callable[[Any], Any]) -> Steps:
             yield replace(step, point=convert(step.point))
 
 
-def _stop(step: Step, tol: float, exhausted: bool, control: Control) -> Status | None:
+def _announce(problem: Problem | None, step: Step, record: Record, control: Control) -> bool:
+    """Tell the bar, the observer and the callback of an iteration. True if the last says stop."""
+    control.progress.update(record)
+    if control.observer is not None:
+        control.observer(problem, step)
+    if control.callback is None:
+        return False
+    return bool(control.callback(record._with_point(problem, step.point)))
+
+
+def _reason_to_stop(step: Step, tol: float, exhausted: bool, control: Control) -> Status | None:
+    """The status to end with at this step, if any. `exhausted` means that no iteration is left."""
     if step.error <= tol:
         return Status.CONVERGED
     if exhausted:

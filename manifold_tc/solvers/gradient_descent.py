@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import math
 from collections import deque
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.linalg import LinAlgError
@@ -18,63 +19,88 @@ from .registry import offer
 from .rounding import ROUNDING
 from .status import Solution, Status
 
-_TOL, _MAX_ITERATIONS = 1e-12, 10_000
-_TRIALS = 100  # quarterings of a size, enough to cross any range of units
-_WINDOW = 5  # iterations over which the decrease is judged, since one can be small by chance
+_TOL = 1e-12
+_MAX_ITERATIONS = 10_000
+#: Quarterings of a step's size, enough to cross any range of units.
+_MOST_TRIALS = 100
+#: Iterations over which the decrease is judged, since one can be small by chance.
+_WINDOW = 5
+#: The share of a step over which the gradient is compared with the cost.
+_PROBE = 1e-4
+
+
+class _Move(NamedTuple):
+    size: float
+    point: Any
+    cost: float
 
 
 def gradient_descent(problem: Problem[P, D], point: P) -> Steps:
-    """Steps from `point`. The error is the recent decrease, as a share of the cost."""
-    cost, size = problem.cost(point), None
+    """Yield the steps from `point`. The error is the recent decrease, as a share of the cost."""
+    cost = problem.cost(point)
+    size = 0.0
     recent = deque([cost], maxlen=_WINDOW + 1)
     yield Step(point, cost)
     while True:
         gradient = as_direction(problem.gradient(point))
-        squares = problem.inner(point, gradient, gradient)
-        # At first, the size at which the linear model would remove the whole smooth cost.
-        size = size or (abs(problem.smooth_cost(point)) / squares if squares else 0.0) or 1.0
+        squared_norm = problem.inner(point, gradient, gradient)
+        size = size or _first_size(problem, point, squared_norm)
         downhill: D = gradient * -1.0
         found = _line_search(problem, point, cost, downhill, size)
         if found is None:
-            return Status.CONVERGED if _is_flat(problem, point, downhill, size) else Status.STALLED
+            trusted = _gradient_is_plausible(problem, point, downhill, size)
+            return Status.CONVERGED if trusted else Status.STALLED
         size, point, cost = found
         recent.append(cost)
-        error = (recent[0] - cost) / (abs(cost) or 1e-300) if len(recent) > _WINDOW else math.inf
-        yield Step(point, cost, error, math.sqrt(squares))
+        error = math.inf
+        if len(recent) > _WINDOW:
+            error = (recent[0] - cost) / (abs(cost) or 1e-300)
+        yield Step(point, cost, error, math.sqrt(squared_norm))
+
+
+def _first_size(problem: Problem[P, D], point: P, squared_norm: float) -> float:
+    """The size at which the linear model would remove the whole smooth cost, or else 1."""
+    if not squared_norm:
+        return 1.0
+    return abs(problem.smooth_cost(point)) / squared_norm or 1.0
 
 
 def _line_search(
     problem: Problem[P, D], point: P, cost: float, direction: D, size: float
-) -> tuple[float, P, float] | None:
-    """From four times `size` down, the cheapest step before the cost rises again."""
-    best, size, level = None, 4 * size, False
-    for _ in range(_TRIALS):
+) -> _Move | None:
+    """Shorten the step from four times `size`, and give the cheapest before the cost rises."""
+    best: _Move | None = None
+    size = 4 * size
+    was_level = False
+    for _ in range(_MOST_TRIALS):
         try:
-            trial = problem.step(point, direction, size)
-            value = problem.cost(trial)
+            candidate = problem.step(point, direction, size)
+            value = problem.cost(candidate)
         except (LinAlgError, OverflowError):  # a size far too large
             value = math.inf
         # One step can land across the valley at the same height. Two in a row move nothing.
-        was_level, level = level, abs(value - cost) <= ROUNDING * abs(cost) / 100
-        if value < (cost if best is None else best[2]):
-            best = size, trial, value
-        elif best is not None or (level and was_level):
+        is_level = abs(value - cost) <= ROUNDING * abs(cost) / 100
+        if value < (cost if best is None else best.cost):
+            best = _Move(size, candidate, value)
+        elif best is not None or (is_level and was_level):
             break
-        size /= 2.5 if best else 4
+        was_level = is_level
+        size /= 4 if best is None else 2.5
     return best
 
 
-def _is_flat(problem: Problem[P, D], point: P, downhill: D, size: float) -> bool:
-    """Whether the smooth cost does not rise against the gradient, as it would were that wrong."""
+def _gradient_is_plausible(problem: Problem[P, D], point: P, downhill: D, size: float) -> bool:
+    """Whether the smooth cost does not rise `downhill`, as it would if the gradient were wrong."""
     level = problem.smooth_cost(point)
-    ahead, behind = (problem.smooth_cost_along(point, downhill, s * size) for s in (1e-4, -1e-4))
+    ahead = problem.smooth_cost_along(point, downhill, _PROBE * size)
+    behind = problem.smooth_cost_along(point, downhill, -_PROBE * size)
     return ahead - behind <= 100 * ROUNDING * abs(level) or problem.cost(point) == 0
 
 
 def _run(problem: Problem, point: object, control: Control) -> Solution:
     start = problem.initial_point(control.seed) if point is None else point
     steps = gradient_descent(problem, start)
-    with np.errstate(over="ignore", invalid="ignore"):
+    with np.errstate(over="ignore", invalid="ignore"):  # a trial step may be far too long
         return drive(problem, steps, control, tol=_TOL, max_iterations=_MAX_ITERATIONS)
 
 

@@ -1,8 +1,14 @@
 """The smooth term's prox where it has no closed form, by gradient steps within the constraints.
 
-The errors that it allows are summable, which keeps ADMM and Douglas–Rachford convergent. Step
-lengths follow Barzilai and Borwein, with backtracking, so no Lipschitz constant is needed. Where
-that proves slow, it turns to L-BFGS, whose curvature pairs serve every later call too.
+ADMM and Douglas–Rachford need, in each iteration, the solution of the *subproblem*
+
+    minimise  f(x) + Σ_i counts_i (x_i − centre_i)² / (2 step)
+
+where ``x`` holds the problem's `iterated` parts end to end, and ``counts_i`` is the number of
+copies of entry ``i``. The errors that are allowed in it are summable, which keeps both convergent.
+
+Step lengths follow Barzilai and Borwein, with backtracking, so no Lipschitz constant is needed.
+Where that proves slow, it turns to L-BFGS, whose curvature pairs serve every later call too.
 """
 
 from __future__ import annotations
@@ -14,134 +20,174 @@ import numpy as np
 
 from ..problems.structures import Parts, joined, split_like
 from .splitting import Splitting
+from .two_loop import Pair, inverse_hessian_times
 
-#: The error of iteration k is below the first one's scale over k to this power.
+#: The error of iteration k is below the first one's over k to this power, so the errors are
+#: summable.
 _DECAY = 1.1
-_MOST_STEPS = 200
+#: Each call lowers its own first error to this share at least.
+_REDUCTION = 0.1
+#: The error also stays below this share of the copies' disagreement.
+_DISAGREEMENT_SHARE = 0.2
 #: Extrapolation magnifies errors, so an accelerated run allows this share of them.
 _ACCELERATED_SHARE = 0.1
+_MOST_STEPS = 200
 #: A call that takes this many steps shows an ill-conditioned term.
-_SLOW = 15
-#: A run is stuck after so many calls in a row in which the edge of the term's domain let the point
-#: move by no more than this share.
-_MOST_BLOCKED, _STILL = 30, 1e-10
-#: L-BFGS keeps as many pairs as hold this many numbers, within these limits.
-_PAIR_ENTRIES, _FEWEST_PAIRS, _MOST_PAIRS = 2_000_000, 5, 30
+_SLOW_STEPS = 15
+#: A step must beat the worst of this many recent values, since these steps are not monotone.
+_RECENT_VALUES = 10
+#: Armijo's condition: a step must gain this share of what its slope predicts.
+_SUFFICIENT = 1e-4
+#: A call is blocked if the edge of the term's domain lets the point move by this share at most.
+_BLOCKED_MOVE = 1e-10
+#: A run is stuck after so many blocked calls in a row.
+_MOST_BLOCKED = 30
+#: L-BFGS keeps as many pairs as hold this many numbers, within the two limits.
+_PAIR_ENTRIES = 2_000_000
+_FEWEST_PAIRS = 5
+_MOST_PAIRS = 30
 
 
 class InexactProx:
-    """The subproblem is strongly convex, so its gradient bounds the distance to its solution."""
+    """Solves the subproblems of one run. They are strongly convex, so gradients bound the error."""
 
     def __init__(self, run: Splitting) -> None:
-        self.run, self.iterated = run, run.problem.iterated
-        self.shapes = [run.parts[at].shape for at in self.iterated]
-        sizes = [run.parts[at].size for at in self.iterated]
-        self.counts = np.repeat([float(run.counts[at]) for at in self.iterated], sizes)
-        self.length = self._step = run.step
-        self.scale, self.wanted = 0.0, math.inf
-        self._blocked = 0
-        self._centre: np.ndarray | None = None
-        #: Moves, the gradient's changes along them, and their products.
-        self._pairs: deque[tuple[np.ndarray, np.ndarray, float]] = deque(maxlen=0)
+        self._run = run
+        self._iterated = run.problem.iterated
+        self._shapes = [run.parts[at].shape for at in self._iterated]
+        sizes = [run.parts[at].size for at in self._iterated]
+        self._counts = np.repeat([float(run.counts[at]) for at in self._iterated], sizes)
+        self._length = run.step  # the multiple of the gradient in a step without pairs
+        self._pairs: deque[Pair] = deque(maxlen=0)  # none are kept until a call proves slow
+        self._step_of_pairs = run.step
+        self._first_error = 0.0
+        self._error_cap = math.inf
+        self._blocked_calls = 0
+        self._last_centre: np.ndarray | None = None
 
-    def held(self) -> Parts:
-        """The iterated parts as they are now, for the next `solve` to start from."""
-        return [self.run.parts[at].copy() for at in self.iterated]
+    def current(self) -> Parts:
+        """Copy the iterated parts as they are now, for the next `solve` to start from."""
+        return [self._run.parts[at].copy() for at in self._iterated]
 
     def note_disagreement(self) -> None:
-        """Ask for an error well below the outer one, so that it never sets the pace."""
-        views = (copy.low_parts.get(at, 0.0) for copy in self.run.copies for at in self.iterated)
-        self.wanted = 0.2 * math.hypot(*(np.linalg.norm(view) for view in views))
+        """After `Splitting.disagreement`, ask for an error too far below it to set the pace."""
+        views = [c.low_parts.get(at, 0.0) for c in self._run.copies for at in self._iterated]
+        self._error_cap = _DISAGREEMENT_SHARE * math.hypot(*map(np.linalg.norm, views))
 
     def solve(self, start: Parts, iteration: int) -> None:
-        """Replace the iterated parts by their prox, searching from `start`."""
-        if not self.iterated:
+        """Replace the iterated parts, which hold the centre, by their prox. Search from `start`."""
+        if not self._iterated:
             return
-        run, problem = self.run, self.run.problem
-        centre = joined([run.parts[at] for at in self.iterated])
-        point = joined(problem.project(self._carried(start, centre)))
+        run = self._run
+        centre = joined([run.parts[at] for at in self._iterated])
+        first = joined(run.problem.project(self._moved_with_centre(start, centre)))
+        self._correct_pairs()
+        point, met_edge = self._descend(first, centre, iteration)
 
-        def evaluate(vector: np.ndarray) -> tuple[float, np.ndarray]:
-            value, gradients = problem.iterated_term(split_like(vector, self.shapes))
-            pull = self.counts * (vector - centre) / run.step
-            gradient = self._tangent(joined(gradients) + pull)
-            return value + 0.5 * float(pull @ (vector - centre)), gradient
-
-        self._follow_step()
-        value, gradient = evaluate(point)
-        first_error = run.step * float(np.linalg.norm(gradient))
-        self.scale = self.scale or first_error
-        rounding = 1e-15 * float(np.linalg.norm(point))
-        allowed = min(self.scale / iteration**_DECAY, 0.1 * first_error, self.wanted)
-        allowed *= _ACCELERATED_SHARE if run.accelerated else 1.0
-        recent, move, first, at_edge = deque([value], maxlen=10), None, point, False
-        for count in range(_MOST_STEPS):
-            if run.step * np.linalg.norm(gradient) <= max(allowed, 10 * rounding):
-                break
-            if count == _SLOW and not self._pairs.maxlen:
-                kept = min(max(_PAIR_ENTRIES // len(point), _FEWEST_PAIRS), _MOST_PAIRS)
-                self._pairs = deque(maxlen=kept)
-            move = self._move(gradient) if move is None else move
-            if np.linalg.norm(move) <= rounding:
-                self.length = run.step
-                self._pairs.clear()
-                break
-            value, following = evaluate(point + move)
-            slope, later_slope = float(gradient @ move), float(following @ move)
-            # A slope that is still downhill proves a decrease that the value may be too coarse for.
-            lower = value <= max(recent) + 1e-14 * abs(max(recent)) + 1e-4 * slope
-            if not (math.isfinite(value + later_slope) and (lower or later_slope <= 0)):
-                move, self.length = move / 4, self.length / 4
-                at_edge = at_edge or not math.isfinite(value)
-                continue
-            self._learn(move, following - gradient)
-            point, gradient, move = point + move, following, None
-            recent.append(value)
-        blocked = at_edge and np.linalg.norm(point - first) <= _STILL * np.linalg.norm(point)
-        self._blocked = self._blocked + 1 if blocked else 0
-        run.stuck = self._blocked >= _MOST_BLOCKED
-        for at, array in zip(self.iterated, split_like(point, self.shapes), strict=True):
+        if met_edge and np.linalg.norm(point - first) <= _BLOCKED_MOVE * np.linalg.norm(point):
+            self._blocked_calls += 1
+        else:
+            self._blocked_calls = 0
+        run.stuck = self._blocked_calls >= _MOST_BLOCKED
+        for at, array in zip(self._iterated, split_like(point, self._shapes), strict=True):
             run.parts[at][...] = array
 
-    def _carried(self, start: Parts, centre: np.ndarray) -> Parts:
-        """The start, moved with the centre in the directions that leave a sum of parts alone.
+    def _descend(
+        self, point: np.ndarray, centre: np.ndarray, iteration: int
+    ) -> tuple[np.ndarray, bool]:
+        """Minimise the subproblem from `point`. Also say whether a trial left the term's domain."""
+        step = self._run.step
+        value, gradient = self._evaluate(point, centre)
+        rounding = 1e-15 * float(np.linalg.norm(point))
+        allowed = self._allowed_error(step * float(np.linalg.norm(gradient)), iteration)
+        recent = deque([value], maxlen=_RECENT_VALUES)
+        move = None
+        met_edge = False
+        for count in range(_MOST_STEPS):
+            if step * np.linalg.norm(gradient) <= max(allowed, 10 * rounding):
+                break
+            if count == _SLOW_STEPS and not self._pairs.maxlen:
+                kept = min(max(_PAIR_ENTRIES // len(point), _FEWEST_PAIRS), _MOST_PAIRS)
+                self._pairs = deque(maxlen=kept)
+            if move is None:
+                move = self._quasi_newton_move(gradient)
+            if np.linalg.norm(move) <= rounding:  # what was learnt has misled, so forget it
+                self._length = step
+                self._pairs.clear()
+                break
+            value, new_gradient = self._evaluate(point + move, centre)
+            if _is_progress(value, max(recent), gradient @ move, new_gradient @ move):
+                self._learn(move, new_gradient - gradient)
+                point, gradient = point + move, new_gradient
+                move = None
+                recent.append(value)
+            else:
+                move = move / 4
+                self._length /= 4
+                met_edge = met_edge or not math.isfinite(value)
+        return point, met_edge
+
+    def _evaluate(self, point: np.ndarray, centre: np.ndarray) -> tuple[float, np.ndarray]:
+        """The subproblem's value, and its gradient along the constraints."""
+        value, gradients = self._run.problem.iterated_term(split_like(point, self._shapes))
+        pull = self._counts * (point - centre) / self._run.step
+        gradient = self._tangent(joined(gradients) + pull)
+        return value + 0.5 * float(pull @ (point - centre)), gradient
+
+    def _allowed_error(self, error_at_start: float, iteration: int) -> float:
+        """The distance to the subproblem's solution that this call may leave."""
+        self._first_error = self._first_error or error_at_start
+        summable = self._first_error / iteration**_DECAY
+        allowed = min(summable, _REDUCTION * error_at_start, self._error_cap)
+        return _ACCELERATED_SHARE * allowed if self._run.accelerated else allowed
+
+    def _moved_with_centre(self, start: Parts, centre: np.ndarray) -> Parts:
+        """Move the start as the centre has moved, in the directions that keep the parts' sum.
 
         A term of the sum is flat there, so gradient steps would be slowest where none is needed.
         """
-        if len(start) == 1 or self.run.problem.shape is None:
+        if len(start) == 1 or self._run.problem.shape is None:
             return start
-        earlier, self._centre = joined(start) if self._centre is None else self._centre, centre
+        earlier = joined(start) if self._last_centre is None else self._last_centre
+        self._last_centre = centre
         change = (centre - earlier).reshape(len(start), *start[0].shape)
         return list(start + change - change.mean(axis=0))
 
     def _tangent(self, vector: np.ndarray) -> np.ndarray:
-        if self.run.problem.constraint is None:
+        """Project a direction onto those along which the constraints keep holding."""
+        if self._run.problem.constraint is None:
             return vector
-        return joined(self.run.problem.tangent(split_like(vector, self.shapes)))
+        return joined(self._run.problem.tangent(split_like(vector, self._shapes)))
 
     def _learn(self, move: np.ndarray, change: np.ndarray) -> None:
-        bend = float(move @ change)
-        self.length = bend / float(change @ change) if bend > 0 else self.run.step
-        if bend > 0:
-            self._pairs.append((move, change, bend))
+        """Keep a move with the gradient's `change` over it, and take Barzilai–Borwein's length."""
+        curvature = float(move @ change)
+        if curvature > 0:
+            self._length = curvature / float(change @ change)
+            self._pairs.append(Pair(move, change, curvature))
+        else:
+            self._length = self._run.step
 
-    def _follow_step(self) -> None:
+    def _correct_pairs(self) -> None:
         """Correct the pairs for a new outer step, which changes the subproblem by a quadratic."""
-        added, self._step = 1 / self.run.step - 1 / self._step, self.run.step
-        if added and self._pairs:
+        added_curvature = 1 / self._run.step - 1 / self._step_of_pairs
+        self._step_of_pairs = self._run.step
+        if added_curvature and self._pairs:
             pairs = list(self._pairs)
             self._pairs.clear()
             for move, change, _ in pairs:
-                self._learn(move, change + added * self.counts * move)
+                self._learn(move, change + added_curvature * self._counts * move)
 
-    def _move(self, gradient: np.ndarray) -> np.ndarray:
-        """The two-loop recursion, which without pairs is a gradient step."""
-        move, factors = -gradient, []
-        for earlier, change, bend in reversed(self._pairs):
-            factors.append(earlier @ move / bend)
-            move -= factors[-1] * change
-        move *= self.length
-        for earlier, change, bend in self._pairs:
-            move += (factors.pop() - change @ move / bend) * earlier
+    def _quasi_newton_move(self, gradient: np.ndarray) -> np.ndarray:
+        """The L-BFGS step, which without pairs is a gradient step."""
+        move = inverse_hessian_times(-gradient, self._pairs, lambda vector: self._length * vector)
         # Long steps would magnify the rounding errors that lead off the constraints.
         return self._tangent(move)
+
+
+def _is_progress(value: float, reference: float, slope: float, end_slope: float) -> bool:
+    """Whether to keep a move, from the value at its end and the slopes along it at both ends."""
+    if not math.isfinite(value + end_slope):
+        return False
+    # A slope that is still downhill proves a decrease that the value may be too coarse for.
+    return value <= reference + 1e-14 * abs(reference) + _SUFFICIENT * slope or end_slope <= 0

@@ -1,4 +1,8 @@
-"""What the Riemannian solvers share: a point with its gradient, and moves from it."""
+"""What the Riemannian solvers share: a point with its gradient, and moves from it.
+
+pymanopt's manifolds leave out some operations, and their points come in many layouts. The functions
+here hide both from the solvers.
+"""
 
 from __future__ import annotations
 
@@ -35,11 +39,12 @@ def iterate_at(problem: RiemannianProblem, point: Point, cost: float) -> Iterate
 
 
 def _iterate(problem: RiemannianProblem, point: Point, cost: float, gradient: Tangent) -> Iterate:
+    # A complex manifold may give its norm a complex type.
     return Iterate(point, cost, gradient, float(problem.manifold.norm(point, gradient).real))
 
 
-def trial(problem: RiemannianProblem, point: Point, tangent: Tangent) -> tuple[Point, float]:
-    """The end of a step and its cost, which is NaN if the step is too long to be computed."""
+def try_step(problem: RiemannianProblem, point: Point, tangent: Tangent) -> tuple[Point, float]:
+    """Retract a step, and give its end and its cost: NaN if it is too long to be computed."""
     try:
         candidate = problem.manifold.retraction(point, tangent)
         return candidate, float(problem.cost(candidate))
@@ -47,46 +52,56 @@ def trial(problem: RiemannianProblem, point: Point, tangent: Tangent) -> tuple[P
         return point, math.nan
 
 
-def likely_trial(
+def try_likely_step(
     problem: RiemannianProblem, point: Point, tangent: Tangent
 ) -> tuple[Point, float, Callable[[], Iterate]]:
-    """The same for a step that will probably be taken, and a function that gives its iterate."""
+    """Do `try_step` for a step that will probably be taken, and so will need its gradient.
+
+    The third result is a function that gives the iterate there, and reuses the cost's work.
+    """
     try:
         candidate = problem.manifold.retraction(point, tangent)
         cost, gradient = problem.cost_and_gradient(candidate)
     except (LinAlgError, OverflowError):
-        candidate, cost, gradient = point, math.nan, partial(problem.riemannian_gradient, point)
+        candidate, cost = point, math.nan
+        gradient = partial(problem.riemannian_gradient, point)
     return candidate, cost, lambda: _iterate(problem, candidate, cost, gradient())
 
 
-def carried(problem: RiemannianProblem, source: Point, target: Point, tangent: Tangent) -> Tangent:
-    """A tangent vector transported, or projected on a manifold that has no transport."""
+def transported(
+    problem: RiemannianProblem, source: Point, target: Point, tangent: Tangent
+) -> Tangent:
+    """Transport a tangent vector, or project it on a manifold that has no transport."""
     try:
         return problem.manifold.transport(source, target, tangent)
     except NotImplementedError:
         return problem.manifold.projection(target, tangent)
 
 
-def comparable(
+def for_inner_products(
     problem: RiemannianProblem, source: Point, target: Point, tangent: Tangent
 ) -> Tangent:
-    """A vector with the same inner products with tangent vectors at `target` as the transport."""
-    flat = has_dot_metric(problem.manifold)
-    return tangent if flat else carried(problem, source, target, tangent)
+    """Transport a vector that will only be multiplied with tangent vectors at `target`.
+
+    Where transport is an orthogonal projection, it changes no such product, and is skipped.
+    """
+    if has_dot_metric(problem.manifold):
+        return tangent
+    return transported(problem, source, target, tangent)
 
 
 def projected(problem: RiemannianProblem, point: Point, vector: Tangent) -> Tangent:
-    """A vector that has drifted a little, back in the tangent space."""
+    """Put a vector that has drifted a little back into the tangent space."""
     try:
         return problem.manifold.to_tangent_space(point, vector)
     except NotImplementedError:
-        return carried(problem, point, point, vector)
+        return transported(problem, point, point, vector)
 
 
 def gradient_change(problem: RiemannianProblem, at: Iterate, tangent: Tangent) -> Tangent:
     """How the gradient changes over a step, as a tangent vector at its start."""
     moved = problem.manifold.retraction(at.point, tangent)
-    return carried(problem, moved, at.point, problem.riemannian_gradient(moved)) - at.gradient
+    return transported(problem, moved, at.point, problem.riemannian_gradient(moved)) - at.gradient
 
 
 def length(problem: RiemannianProblem, point: Point, tangent: Tangent) -> float:
@@ -107,15 +122,20 @@ def random_unit(
 
 
 def magnitudes(value: Point | Tangent) -> list[np.ndarray]:
-    """The absolute values in each array. Retractions by the SVD flip signs at will."""
-    if isinstance(value, np.ndarray) and value.dtype == float:
+    """The absolute values in each numeric array, as flat real vectors.
+
+    Points are compared through these, because retractions by the SVD flip signs at will.
+    """
+    if isinstance(value, np.ndarray) and value.dtype == float:  # the usual case, kept quick
         return [np.abs(value).ravel()]
-    arrays = (np.ravel(leaf) for leaf in leaves(value))
-    return [
-        np.abs(np.concatenate([a.real, a.imag]) if a.dtype.kind == "c" else a, dtype=float)
-        for a in arrays
-        if a.dtype.kind in "iufc"
-    ]
+    vectors = []
+    for leaf in leaves(value):
+        vector = np.ravel(leaf)
+        if vector.dtype.kind == "c":
+            vector = np.concatenate([vector.real, vector.imag])
+        if vector.dtype.kind in "iuf":
+            vectors.append(np.abs(vector, dtype=float))
+    return vectors
 
 
 def norm_of(array: np.ndarray) -> float:

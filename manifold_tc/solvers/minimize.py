@@ -9,6 +9,7 @@ from functools import partial
 import numpy as np
 import pymanopt
 
+from ..data.values import as_real
 from ..problems.base import D, P, Problem, model_at
 from ..problems.riemannian import as_problem
 from ..tensors.convert import HoldsTensor
@@ -75,21 +76,34 @@ def minimize(
     run = runner_for(problem, optimizer)
     control = Control(seed, tol, max_iterations, deadline_after(max_time), callback)
     if grow_rank:
-        problem, run = at_rank_of(problem, init, seed), partial(with_growing_rank, optimizer)
+        problem = at_rank_of(problem, init, seed)
+        run = partial(with_growing_rank, optimizer)
     with open_progress(progress, control.deadline) as bar, problem.threads():
-        solution = run(problem, start_from(problem, init), replace(control, progress=bar))
+        solution = run(problem, _start_from(problem, init), replace(control, progress=bar))
         return with_model(problem, solution)
 
 
 def with_model(problem: Problem, solution: Solution) -> Solution:
-    """The solution with its tensor and its gap, where the solver has not given them."""
+    """Complete a solver's result.
+
+    Parameters
+    ----------
+    problem : Problem
+    solution : Solution
+        What a runner gave for that problem.
+
+    Returns
+    -------
+    Solution
+        It has the problem's tensor and duality gap, where the solver had not given them.
+    """
     tensor = solution.tensor or model_at(problem, solution.point)
     gap = problem.duality_gap(solution.point) if solution.gap is None else solution.gap
     return replace(solution, tensor=tensor, gap=gap)
 
 
-def start_from(problem: Problem[P, D], init: object) -> P | None:
-    """The point that a user's `init` stands for."""
+def _start_from(problem: Problem[P, D], init: object) -> P | None:
+    """Convert a user's `init` to a point: as a point if it is one, and else as a tensor."""
     if init is None:
         return None
     if isinstance(init, FactoredTensor | HoldsTensor) and not isinstance(init, Solution):
@@ -100,6 +114,8 @@ def start_from(problem: Problem[P, D], init: object) -> P | None:
         # Another problem's solution, or a dense array, may still serve as a tensor.
         tensor = init.tensor if isinstance(init, Solution) else init
         if isinstance(tensor, FactoredTensor | np.ndarray) and tensor.shape == problem.shape:
+            if isinstance(tensor, np.ndarray):
+                tensor = as_real(tensor, "init")
             return problem.point_from(tensor)
         also = f" A tensor must have the shape {problem.shape}." if problem.shape else ""
         raise ValueError(f"init is no point of this problem. {error}{also}") from None

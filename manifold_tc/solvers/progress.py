@@ -1,4 +1,9 @@
-"""One progress bar for a whole call, however many fits it takes."""
+"""One progress bar for a whole call, however many fits it takes.
+
+A call that plans its work says how many parts it has, and counts them off. Otherwise the bar
+follows the iterations of the current fit. tqdm draws it, and is imported only when there is one to
+draw.
+"""
 
 from __future__ import annotations
 
@@ -32,10 +37,15 @@ class Progress:
     """
 
     def __init__(self, bar: Any = None, deadline: float = math.inf) -> None:
-        self._bar, self._deadline = bar, deadline
-        self._opened = self._began = time.monotonic()
-        self._iterations, self._cost = 0, math.nan
-        self._done, self._total, self._unit = 0.0, 0.0, ""
+        self._bar = bar  # of tqdm
+        self._deadline = deadline
+        self._opened = time.monotonic()
+        self._began = self._opened  # when the expected work began
+        self._iterations = 0
+        self._cost = math.nan
+        self._done = 0.0
+        self._total = 0.0  # 0 where it is unknown
+        self._unit = ""
         self._planned = False  # whether the total counts calls of `advance`, and not iterations
 
     def describe(self, stage: str) -> None:
@@ -45,7 +55,10 @@ class Progress:
 
     def expect(self, total: float, unit: str = "steps") -> None:
         """Say that the work from now on has `total` parts, which `advance` counts off."""
-        self._done, self._total, self._unit, self._planned = 0.0, total, unit, True
+        self._done = 0.0
+        self._total = total
+        self._unit = unit
+        self._planned = True
         self._began = time.monotonic()
 
     def advance(self, parts: float = 1) -> None:
@@ -61,17 +74,22 @@ class Progress:
 
     def update(self, record: Record) -> None:
         """Count one iteration."""
-        self._iterations, self._cost = self._iterations + 1, record.cost
+        self._iterations += 1
+        self._cost = record.cost
         self.advance(0 if self._planned else 1)
 
     def outlook(self) -> tuple[float | None, float | None]:
         """The share that is done and the seconds left, each None where it cannot be known."""
-        now, shares, times = time.monotonic(), [], []
+        now = time.monotonic()
+        shares, times = [], []
         if self._total:
-            shares.append(share := min(self._done / self._total, 1.0))
-            times += [(now - self._began) * (1 - share) / share] if share else []
+            share = min(self._done / self._total, 1.0)
+            shares.append(share)
+            if share:
+                times.append((now - self._began) * (1 - share) / share)
         if math.isfinite(self._deadline):
-            times.append(left := max(self._deadline - now, 0.0))
+            left = max(self._deadline - now, 0.0)
+            times.append(left)
             shares.append(1 - left / (self._deadline - self._opened) if left else 1.0)
         return max(shares, default=None), min(times, default=None)
 
@@ -82,6 +100,7 @@ class Progress:
             self._bar.bar_format = f"{{desc}}: {self._iterations}it [{{elapsed}}]"  # as tqdm does
 
     def _draw(self) -> None:
+        """Write the count, the times and the cost into the bar. tqdm fills in the braces."""
         if (bar := self._bar) is None:
             return
         share, left = self.outlook()
@@ -89,9 +108,8 @@ class Progress:
         if self._total:
             facts[0] = f"{min(self._done, self._total):,.0f}/{self._total:,.0f} {self._unit}"
         if left is not None:
-            facts.append(
-                f"{'about' if self._planned else 'up to'} {bar.format_interval(left)} left"
-            )
+            certainty = "about" if self._planned else "up to"
+            facts.append(f"{certainty} {bar.format_interval(left)} left")
         if not math.isnan(self._cost):
             facts.append(f"cost {self._cost:.4g}")
         gauge = "" if share is None else "{percentage:3.0f}%|{bar}| "
@@ -102,7 +120,15 @@ class Progress:
 
 @contextmanager
 def numbered(number: int, total: int, unit: str) -> Iterator[None]:
-    """Head the bars that open inside the block with their place among `total` such calls."""
+    """Head the bars that open inside the block with their place, as in "method 2 of 5".
+
+    Parameters
+    ----------
+    number, total : int
+        The place of this call, counted from 1, and the number of calls.
+    unit : str
+        What each call is.
+    """
     token = _heading.set(f"{unit} {number} of {total}, ")
     try:
         yield
@@ -112,7 +138,20 @@ def numbered(number: int, total: int, unit: str) -> Iterator[None]:
 
 @contextmanager
 def open_progress(wanted: bool | None, deadline: float = math.inf) -> Iterator[Progress]:
-    """A bar if `wanted`; if that is None, only for long work in a terminal or a notebook."""
+    """Open the progress bar of a call, and close it at the end of the block.
+
+    Parameters
+    ----------
+    wanted : bool or None
+        Whether to draw it. None means only for long work in a terminal or a notebook.
+    deadline : float
+        The call's time limit, on `time.monotonic`.
+
+    Yields
+    ------
+    Progress
+        It counts silently where nothing is drawn.
+    """
     watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
     if not (watched if wanted is None else wanted):
         yield Progress(None, deadline)
@@ -128,8 +167,9 @@ def open_progress(wanted: bool | None, deadline: float = math.inf) -> Iterator[P
 
         logger = logging.getLogger("manifold_tc")
         logger.addFilter(make_room)
+        progress = Progress(bar, deadline)
         try:
-            yield (progress := Progress(bar, deadline))
+            yield progress
         finally:
             logger.removeFilter(make_room)
         progress.finish()

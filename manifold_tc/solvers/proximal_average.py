@@ -10,7 +10,9 @@ and without momentum it cannot raise the relaxed objective
 
     f(W) + Σ_k g_k(Y_k) + (τ/2) Σ_k share_k ‖Y_k − W‖²,
 
-by which momentum is accepted or cut back. How the ``Y_k`` are held is left to a `Relaxation`.
+by which momentum is accepted or cut back. Here ``f`` is the smooth term, ``g_k`` a penalty, ``Y_k``
+its *estimate* of the tensor, γ the momentum, and τ a bound on the curvature of ``f``. How the
+estimates are held, dense or factored, is left to a `Relaxation`.
 """
 
 from __future__ import annotations
@@ -46,7 +48,7 @@ class Relaxation(ABC, Generic[Y]):
 
     @abstractmethod
     def iterate(self, point: Y) -> Iterate[Y]:
-        """Estimates with their cost at the present stage."""
+        """Evaluate estimates: give them with their cost at the present stage."""
 
     @abstractmethod
     def first_report(self, current: Iterate[Y]) -> Step:
@@ -66,7 +68,7 @@ class Relaxation(ABC, Generic[Y]):
 
     def accepts(self, current: Iterate[Y], new: Iterate[Y], momentum: float) -> bool:
         """Whether to keep the result of the last `advance`."""
-        return new.cost <= current.cost or not momentum and self.is_safe(current, new)
+        return new.cost <= current.cost or (not momentum and self.is_safe(current, new))
 
     @abstractmethod
     def stiffen(self) -> None:
@@ -88,12 +90,28 @@ class Relaxation(ABC, Generic[Y]):
 
 
 def proximal_average(relaxation: Relaxation[Y], point: Y, accelerated: bool = True) -> Steps:
-    """Yield the iterates from the estimates `point`. Unless `accelerated`, γ is always 0."""
+    """Minimise by the proximal average.
+
+    Parameters
+    ----------
+    relaxation : Relaxation
+        The objective, and the operations on estimates.
+    point : object
+        The estimates to start from, in the relaxation's form.
+    accelerated : bool
+        If false, γ is always 0.
+
+    Returns
+    -------
+    generator of Step
+        The relaxation's reports, for `drive`.
+    """
     current = relaxation.iterate(point)
     del point  # estimates can fill much of the memory
     yield relaxation.first_report(current)
     before = current = relaxation.begin(current)
-    momentum, age = _FIRST_MOMENTUM if accelerated else 0.0, 0
+    momentum = _FIRST_MOMENTUM if accelerated else 0.0
+    age = 0  # iterations in this stage
     while (status := relaxation.ending()) is None:
         used = momentum if age else 0.0
         for _ in range(_TRIALS):
@@ -101,14 +119,17 @@ def proximal_average(relaxation: Relaxation[Y], point: Y, accelerated: bool = Tr
             if relaxation.accepts(current, new, used):
                 break
             del new
-            if used:
-                used, momentum = 0.0, momentum / 2
-            else:
+            if used:  # try again without momentum, and with less of it next time
+                used = 0.0
+                momentum /= 2
+            else:  # even the plain step was too long
                 relaxation.stiffen()
                 current = relaxation.iterate(current.point)
         else:
             return Status.STALLED
-        momentum, age = min(2 * momentum, 1.0) if used else momentum, age + 1
+        if used:
+            momentum = min(2 * momentum, 1.0)
+        age += 1
         step, ended = relaxation.review(new, current, before, used, age)
         before, current = current, new
         yield step

@@ -2,11 +2,15 @@
 
 Off its diagonal, the Gram matrix of a sampled unfolding is on average a multiple of the whole
 unfolding's. The diagonal is inflated by the sampling, so it is left out (Cai, Li, Chi, Poor and
-Chen, *Subspace estimation from unbalanced and incomplete data matrices*).
+Chen, *Subspace estimation from unbalanced and incomplete data matrices*). Its leading eigenvectors
+give the backends their starts, and the directions in which to raise a rank.
+
+A function that takes a `part` runs on each part of the data, which may be on a cluster.
 """
 
 from __future__ import annotations
 
+import math
 import uuid
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -23,6 +27,7 @@ from ..tensors.factored import FactoredTensor
 from ..terms.data import DataTerm
 from ..terms.losses import Loss
 
+#: The products with the Gram matrix in one search, each with a block of columns.
 _KRYLOV_BLOCKS = 5
 
 
@@ -33,6 +38,7 @@ class Residual:
     model: FactoredTensor | None
     loss: Loss
     unit: float
+    #: Names this residual in the parts' caches, also after it has been sent to another process.
     token: uuid.UUID = field(default_factory=uuid.uuid4)
 
 
@@ -44,15 +50,31 @@ def leading_directions(
     count: int,
     rng: np.random.Generator,
 ) -> np.ndarray:
-    """`count` orthonormal columns outside `known` that hold the most of the residual's unfolding.
+    """Find the directions in one mode that hold the most of a residual, by a block Krylov method.
 
-    Fibres along `mode` must each lie within one part of the data.
+    Parameters
+    ----------
+    obs : Entries
+        Fibres along `mode` must each lie within one part of the data.
+    residual : Residual
+    mode : int
+    known : ndarray of shape (size of the mode, r)
+        Orthonormal columns to stay outside of. There may be none.
+    count : int
+    rng : numpy.random.Generator
+
+    Returns
+    -------
+    ndarray of shape (size of the mode, count)
+        Orthonormal columns, orthogonal to `known`. Call `release` on each part afterwards.
     """
     scales = slice_scales(obs)
-    size, scale = obs.shape[mode], scales[mode][:, None]
+    size = obs.shape[mode]
+    scale = scales[mode][:, None]
     basis = np.linalg.qr(known / scale)[0]
-    width = -(-(count + 2) // LANES) * LANES
+    width = math.ceil((count + 2) / LANES) * LANES  # the kernel takes whole vectors of columns
     free = size - known.shape[1]
+    # Where the Krylov space would fill all the room, one block spans it at once.
     block = rng.standard_normal((size, free if free <= _KRYLOV_BLOCKS * width else width))
     images = []
     while basis.shape[1] < known.shape[1] + min(free, _KRYLOV_BLOCKS * width):
@@ -66,11 +88,25 @@ def leading_directions(
 
 
 def completion(basis: np.ndarray, block: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """Orthonormal columns outside `basis` that span `block`, and random ones where it is short."""
+    """Extend an orthonormal basis by the directions of a block.
+
+    Parameters
+    ----------
+    basis : ndarray of shape (n, r)
+        Orthonormal columns.
+    block : ndarray of shape (n, k)
+    rng : numpy.random.Generator
+        It fills in where the block has fewer than k directions outside the basis.
+
+    Returns
+    -------
+    ndarray of shape (n, k)
+        The new orthonormal columns alone.
+    """
     size = float(np.abs(block).max(initial=0.0)) or 1.0
     # The noise decides the missing directions, so rounding, which varies by machine, does not.
     block = block / size + 1e-6 / len(block) ** 0.5 * rng.standard_normal(block.shape)
-    for _ in range(2):
+    for _ in range(2):  # one pass leaves rounding errors along the basis
         block = np.linalg.qr(block - basis @ (basis.T @ block))[0]
     return block
 
@@ -81,7 +117,17 @@ def slice_scales(obs: Entries) -> list[np.ndarray]:
 
 
 def slice_weights(obs: Entries) -> list[np.ndarray]:
-    """For each mode, the observations' total weight in each slice."""
+    """Sum the observations' weights in each slice.
+
+    Parameters
+    ----------
+    obs : Entries
+
+    Returns
+    -------
+    list of ndarray
+        For each mode, a vector of its size. Without weights, these are counts. It is cached.
+    """
     return cached(obs, "slice weights", lambda: total(obs, _slice_weights))
 
 
@@ -102,6 +148,7 @@ def _shared_fibres(part: Observations, mode: int) -> Grouping:
 def _scaled_values(
     part: Observations, residual: Residual, scales: Sequence[np.ndarray]
 ) -> np.ndarray:
+    """The residual at each entry of a part, times the scales of the slices that it lies in."""
     term = DataTerm.sampled(part, residual.loss)
     model = residual.model
     values = term.derivative(model.values_at(part.indices) if model else np.zeros(len(part)))
@@ -109,6 +156,20 @@ def _scaled_values(
     for column, scale in zip(part.indices.T, scales, strict=True):
         values *= scale[column]
     return values
+
+
+def _values_by_fibre(
+    part: Observations, residual: Residual, scales: Sequence[np.ndarray], mode: int
+) -> np.ndarray:
+    """`_scaled_values` in the order of a mode's shared fibres. The latest are kept on the part."""
+    token, values, ordered_mode, ordered = part.cache.get("spectral values", (None,) * 4)
+    if token != residual.token:
+        values = _scaled_values(part, residual, scales)
+        ordered_mode = None
+    if ordered_mode != mode:
+        ordered = values[_shared_fibres(part, mode).order]
+    part.cache["spectral values"] = residual.token, values, mode, ordered
+    return ordered
 
 
 def _apply_gram(
@@ -120,12 +181,7 @@ def _apply_gram(
 ) -> np.ndarray:
     """The off-diagonal Gram matrix of the scaled residual's unfolding, times `block`."""
     fibres = _shared_fibres(part, mode)
-    token, values, sorted_mode, ordered = part.cache.get("spectral values", (None,) * 4)
-    if token != residual.token:
-        values, sorted_mode = _scaled_values(part, residual, scales), None
-    if sorted_mode != mode:
-        ordered = values[fibres.order]
-    part.cache["spectral values"] = residual.token, values, mode, ordered
+    ordered = _values_by_fibre(part, residual, scales, mode)
     wide = padded(block, LANES)
 
     def run(start: int, stop: int) -> np.ndarray:
@@ -138,6 +194,16 @@ def _apply_gram(
 
 
 def release(part: Observations) -> int:
-    """Free the residual that `leading_directions` keeps on a part."""
+    """Free the residual that `leading_directions` keeps on a part.
+
+    Parameters
+    ----------
+    part : Observations
+
+    Returns
+    -------
+    int
+        Always 0, so that `total` can run it over all the parts.
+    """
     part.cache.pop("spectral values", None)
     return 0

@@ -1,4 +1,8 @@
-"""Solving ``problem + term`` on a manifold: from the problem's rough solution, by any solver."""
+"""Solving ``problem + term`` on a manifold.
+
+A backend's own solver knows nothing of the term, but finds a good start. So it first solves the
+*base* problem roughly, and a general solver goes on from there with the whole sum.
+"""
 
 from __future__ import annotations
 
@@ -16,7 +20,7 @@ from .status import Solution, Status
 from .stiff_terms import preconditioner_for
 
 
-class _Started(PymanoptProblem):
+class _Preconditioned(PymanoptProblem):
     """A sum as the general solvers see it, with a preconditioner that knows of the term."""
 
     def __init__(self, problem: RiemannianSum, start: Any) -> None:
@@ -31,16 +35,18 @@ class _Started(PymanoptProblem):
 
 
 def _lacks_components(problem: RiemannianSum, point: Any) -> bool:
-    """Whether a start had a lower rank. The first part's solver finds the rest best."""
+    """Whether a start had a lower rank. The base's solver finds the rest best."""
     manifold = problem.manifold
     return isinstance(manifold, FixedRank) and not manifold.has_full_rank(point, 1e-6)
 
 
 def _solve(name: str, problem: RiemannianSum, point: Any, control: Control) -> Solution:
+    """Minimise a sum by the general solver `name`, from the base's rough solution if need be."""
     base = problem.base
     if not base.is_fitted_to_data:
-        # It has no solver of its own, and without the term it may have no minimum.
-        return runner_for(base, name)(PymanoptProblem(problem), point, control)
+        # A user's cost has no solver of its own, and without the term it may have no minimum.
+        plain: PymanoptProblem = PymanoptProblem(problem)
+        return runner_for(plain, name)(plain, point, control)
     if point is None or _lacks_components(problem, point):
         rough = replace(control.preliminary(0.5), max_iterations=None)
         first = runner_for(base, None)(base, point, rough)
@@ -48,8 +54,8 @@ def _solve(name: str, problem: RiemannianSum, point: Any, control: Control) -> S
         point = found if point is None else min(point, found, key=problem.cost)
         if first.status is Status.INTERRUPTED:
             return Solution(point, problem.cost(point), first.status, ())
-    started: _Started = _Started(problem, point)
-    return runner_for(started, name)(started, point, control)
+    general: _Preconditioned = _Preconditioned(problem, point)
+    return runner_for(general, name)(general, point, control)
 
 
 register_each(RiemannianSum, (*RIEMANNIAN, "gradient_descent"), _solve)

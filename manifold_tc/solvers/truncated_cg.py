@@ -1,4 +1,12 @@
-"""The trust-region step: truncated conjugate gradients on the quadratic model."""
+"""The trust-region step: truncated conjugate gradients on the quadratic model.
+
+It minimises ``⟨grad, s⟩ + ½⟨s, Hess s⟩`` over steps ``s`` within a radius, which is measured in the
+norm of the inverse preconditioner. Steihaug, *The conjugate gradient method and trust regions in
+large scale optimization*.
+
+This is another algorithm than `linear_cg`. It tracks the step's length, stops on the boundary,
+follows directions of negative curvature, and projects its residuals as it goes.
+"""
 
 from __future__ import annotations
 
@@ -13,8 +21,10 @@ from ..problems.riemannian import RiemannianProblem
 from .curvature import Operator
 from .iterates import Iterate, Tangent, projected
 
-# While a projection removes less than this share of the squared residual, a few can be skipped.
-_STRAY, _UNPROJECTED = 1e-22, 5
+#: While a projection removes less than this share of the squared residual, it is only done in one
+#: iteration of so many.
+_NEGLIGIBLE_DRIFT = 1e-22
+_PROJECTION_PERIOD = 5
 
 
 @dataclass(frozen=True)
@@ -23,9 +33,35 @@ class Proposal:
 
     tangent: Tangent
     decrease: float  # that the quadratic model predicts
-    length: float  # in the preconditioner's norm
-    interior: bool
+    length: float  # in the norm of the radius
+    interior: bool  # whether it ended before the boundary
     radius: float
+
+
+@dataclass
+class _Lengths:
+    """Inner products of the step ``s`` and the direction ``d``, in the norm of the radius.
+
+    Only the preconditioner is at hand, and not its inverse, so they are kept by recurrences.
+    """
+
+    ss: float
+    sd: float
+    dd: float
+
+    def square_after(self, size: float) -> float:
+        """The squared length of ``s + size d``."""
+        return self.ss + size * (2 * self.sd + size * self.dd)
+
+    def size_to_boundary(self, radius: float) -> float:
+        """The positive size at which ``s + size d`` has the length `radius`."""
+        room = max(radius * radius - self.ss, 0.0)
+        return (math.sqrt(self.sd * self.sd + self.dd * room) - self.sd) / self.dd
+
+    def turn(self, size: float, beta: float, energy: float) -> None:
+        """Follow ``d ← β d − M r`` after a step of `size`, where `energy` is ``⟨r, M r⟩``."""
+        self.sd = beta * (self.sd + size * self.dd)
+        self.dd = energy + beta * beta * self.dd
 
 
 def truncated_cg(
@@ -39,60 +75,71 @@ def truncated_cg(
     deadline: float,
     project: bool,
 ) -> Proposal:
-    """Minimise the quadratic model within `radius`, by the method of Steihaug and Toint.
+    """Minimise the quadratic model at an iterate within `radius`, or choose one if that is None.
 
-    It ends once the residual has fallen to the share `target`. With `project`, residuals are kept
-    in the tangent space, outside which some manifolds' Hessians have large false curvatures.
+    It ends once the residual has fallen to the share `target`, after `max_inner` Hessian products,
+    or at `deadline`. With `project`, residuals are kept in the tangent space, outside which some
+    manifolds' Hessians have large false curvatures.
     """
-    point, inner = at.point, partial(problem.inner, at.point)
+    point = at.point
+    inner = partial(problem.inner, point)
     # Curvatures are cubic in the cost's unit, and would overflow. A power of two rounds nothing.
     unit = 2.0 ** math.frexp(at.norm)[1]
-    tangent, residual = 0.0 * at.gradient, (1 / unit) * at.gradient
-    residual = projected(problem, point, residual) if project else residual
+    step = 0.0 * at.gradient
+    residual = (1 / unit) * at.gradient
+    if project:
+        residual = projected(problem, point, residual)
     scaled = problem.preconditioner(point, residual)
-    slope = first_slope = inner(residual, scaled)
+    energy = first_energy = inner(residual, scaled)
+    if not energy > 0:
+        return Proposal(step, 0.0, 0.0, True, radius or 1.0)
     direction = -1.0 * scaled
-    # Inner products of the step (s) and the direction (d) in the preconditioner's norm.
-    ss, sd, dd, decrease = 0.0, 0.0, slope, 0.0
-    due = 0
-    if not slope > 0:
-        return Proposal(tangent, 0.0, 0.0, True, radius or 1.0)
+    lengths = _Lengths(ss=0.0, sd=0.0, dd=energy)
+    decrease = 0.0
+    next_projection = 0
     for count in range(max_inner):
-        curved = hessian(direction)
-        curvature = inner(direction, curved)
+        image = hessian(direction)
+        curvature = inner(direction, image)
         if not math.isfinite(curvature):  # go by the gradient alone
             curvature = 0.0
         if radius is None:
-            length = unit * math.sqrt(slope) * (slope / abs(curvature) if curvature else 1.0)
-            radius = 2 * length if scaled is not residual else _capped(problem.manifold, length)
-        size, bound = slope / curvature if curvature > 0 else math.inf, radius / unit
-        if curvature <= 0 or not ss + size * (2 * sd + size * dd) < bound * bound:
-            size = (math.sqrt(sd * sd + dd * max(bound * bound - ss, 0.0)) - sd) / dd
-            decrease += size * (slope - 0.5 * size * curvature)
-            tangent = tangent + size * direction
-            return Proposal(unit * tangent, decrease * unit * unit, radius, False, radius)
-        tangent = tangent + size * direction
-        decrease += 0.5 * size * slope
-        ss += size * (2 * sd + size * dd)
-        residual = residual + size * curved
-        if project and count >= due:
-            raw, residual = residual, projected(problem, point, residual)
-            stray = raw - residual
-            due = count + (1 if inner(stray, stray) > _STRAY * slope else _UNPROJECTED)
+            descent = unit * math.sqrt(energy) * (energy / abs(curvature) if curvature else 1.0)
+            radius = _first_radius(problem.manifold, descent, scaled is not residual)
+        size = energy / curvature if curvature > 0 else math.inf
+        bound = radius / unit
+        if curvature <= 0 or not lengths.square_after(size) < bound * bound:
+            size = lengths.size_to_boundary(bound)
+            decrease += size * (energy - 0.5 * size * curvature)
+            step = step + size * direction
+            return Proposal(unit * step, decrease * unit * unit, radius, False, radius)
+
+        step = step + size * direction
+        decrease += 0.5 * size * energy
+        lengths.ss = lengths.square_after(size)
+        residual = residual + size * image
+        if project and count >= next_projection:
+            tangent = projected(problem, point, residual)
+            drift = residual - tangent
+            residual = tangent
+            drifts = inner(drift, drift) > _NEGLIGIBLE_DRIFT * energy
+            next_projection = count + (1 if drifts else _PROJECTION_PERIOD)
+
         scaled = problem.preconditioner(point, residual)
-        previous, slope = slope, inner(residual, scaled)
-        if not slope > target**2 * first_slope or time.monotonic() > deadline:
+        previous, energy = energy, inner(residual, scaled)
+        if not energy > target**2 * first_energy or time.monotonic() > deadline:
             break
-        momentum = slope / previous
-        direction = momentum * direction - scaled
-        sd, dd = momentum * (sd + size * dd), slope + momentum * momentum * dd
+        beta = energy / previous
+        direction = beta * direction - scaled
+        lengths.turn(size, beta, energy)
     assert radius is not None
-    return Proposal(unit * tangent, decrease * unit * unit, unit * math.sqrt(ss), True, radius)
+    return Proposal(unit * step, decrease * unit * unit, unit * math.sqrt(lengths.ss), True, radius)
 
 
-def _capped(manifold: Manifold, length: float) -> float:
-    """A first radius of a few steepest-descent steps of `length`, within the manifold's size."""
+def _first_radius(manifold: Manifold, descent: float, preconditioned: bool) -> float:
+    """A radius of a few steepest-descent steps, each of length `descent`."""
+    if preconditioned:  # the manifold's size is in another norm
+        return 2 * descent
     try:
-        return min(4 * length, manifold.typical_dist / 4)
+        return min(4 * descent, manifold.typical_dist / 4)
     except NotImplementedError:
-        return length
+        return descent

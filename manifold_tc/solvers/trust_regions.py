@@ -1,5 +1,10 @@
 """Riemannian trust regions, with truncated conjugate gradients for the step.
 
+Each iteration minimises the quadratic model ``⟨grad, s⟩ + ½⟨s, Hess s⟩`` within a *radius*. The
+*ratio* of the actual to the predicted decrease decides whether the step is taken, and how the
+radius changes. A step is *blind* if its predicted decrease is below the cost's rounding error. Its
+ratio then comes from the slopes at both its ends.
+
 Absil, Baker and Gallivan, *Trust-region methods on Riemannian manifolds*. No constant here
 has a unit, so rescaling the cost changes nothing.
 """
@@ -15,16 +20,29 @@ from numpy.linalg import LinAlgError
 from ..problems.riemannian import RiemannianProblem
 from .curvature import Hessians
 from .driver import Steps
-from .iterates import Iterate, Point, Tangent, carried, likely_trial, movement
+from .iterates import Iterate, Point, Tangent, movement, transported, try_likely_step
 from .status import Status
 from .stopping import ErrorMeasure, Monitor
 from .truncated_cg import Proposal, truncated_cg
 
-_ACCEPT = 0.1  # the least share of the predicted decrease that a step must deliver
-_SHORT = 1e-5  # a step that moves the point by less than this share may have failed by rounding
-_HELD = 4  # middling steps on the boundary, after which a larger radius is tried
-_SETBACKS = 25  # cuts of a radius that is near rounding already, while the gradient stays
-_REJECTIONS = 60  # in a row, after which the radius has crossed any range of units
+# A step is taken above the first ratio. The radius shrinks below the second, and grows above the
+# third.
+_ACCEPTED_RATIO = 0.1
+_POOR_RATIO = 0.25
+_GOOD_RATIO = 0.75
+#: Within this of a ratio of 1 the model is all but exact, and the radius grows faster.
+_EXACT_MARGIN = 0.05
+#: The inner residual falls to the error to this power, which makes convergence superlinear.
+_FORCING_POWER = 0.75
+_LEAST_FORCING = 1e-8
+#: A step that moves the point by less than this share may have failed by rounding.
+_SHORT = 1e-5
+#: Middling steps on the boundary, after which a larger radius is tried.
+_MOST_ON_BOUNDARY = 4
+#: Cuts of a radius that is near rounding already, while the gradient does not halve.
+_MOST_SETBACKS = 25
+#: Rejections in a row, after which the radius has crossed any range of units.
+_MOST_REJECTIONS = 60
 
 
 def trust_regions(
@@ -37,46 +55,106 @@ def trust_regions(
     forcing: float = 0.1,
     deadline: float = math.inf,
 ) -> Steps:
-    """Steps on a Riemannian problem from `point`; `hessian` replaces the problem's own.
+    """Minimise a smooth problem by trust regions.
 
-    The inner residual falls by `forcing` at least, and by more as the error shrinks, which makes
-    convergence superlinear. A long inner loop is cut short at `deadline`.
+    Parameters
+    ----------
+    problem : RiemannianProblem
+    point : point of its manifold
+        The start.
+    hessian : callable, optional
+        ``hessian(point, tangent)`` replaces the problem's own, as a Gauss–Newton model does.
+    error : callable, optional
+        ``error(point, gradient_norm)`` gives what `tol` bounds. By default, `RelativeError`.
+        A problem that brings one is taken to be a backend's: preconditioned, and with a Hessian
+        that gives tangent vectors.
+    max_inner : int
+        The most Hessian products in one step.
+    forcing : float
+        The share to which the inner residual falls at least. It falls further as the error shrinks.
+    deadline : float
+        The time, on `time.monotonic`, at which a long step is cut short.
+
+    Returns
+    -------
+    generator of Step
+        For `drive`. A rejected step counts as an iteration.
     """
-    monitor, hessians = Monitor(problem, point, error, superlinear=True), Hessians(problem)
-    # A problem with a measure of its own is one of ours: preconditioned, with a tangent Hessian.
-    # On another, rounding can draw the inner solve out to several times the dimension.
-    foreign = error is None
-    max_inner = max(1, min(max_inner, (10 if foreign else 2) * int(problem.manifold.dim)))
-    solve = partial(truncated_cg, problem, max_inner=max_inner, deadline=deadline, project=foreign)
-    radius, rejections, setbacks, held, level = None, 0, 0, 0, math.inf
+    monitor = Monitor(problem, point, error, superlinear=True)
+    hessians = Hessians(problem)
+    is_users = error is None
+    # On a user's cost, rounding can draw the inner solve out to several times the dimension.
+    products_per_dimension = 10 if is_users else 2
+    max_inner = max(1, min(max_inner, products_per_dimension * int(problem.manifold.dim)))
+    solve = partial(truncated_cg, problem, max_inner=max_inner, deadline=deadline, project=is_users)
+    radius = _Radius(grows_when_held=is_users)
+    setbacks = _Setbacks()
+    rejections = 0
     yield monitor.step
     while monitor.status is None:
         at = monitor.at
-        if rejections == 0:
+        if rejections == 0:  # else the point is the same, and so is its Hessian
             operator = partial(hessian, at.point) if hessian else hessians.at(at)
-        target = max(min(forcing, monitor.step.error**0.75), 1e-8)
-        proposal = solve(operator, at, radius, target=target)
-        ratio = _try(monitor, proposal)
-        rejections = rejections + 1 if monitor.at is at else 0
-        if monitor.at.norm < level / 2:
-            setbacks, level = 0, monitor.at.norm
-        elif ratio < 0.25 and proposal.decrease <= 1e3 * monitor.noise:
-            setbacks += _is_short(problem, at.point, proposal.tangent)
-        if not monitor.status and (rejections > _REJECTIONS or setbacks > _SETBACKS):
-            monitor.fail(proposal.tangent if monitor.at is at else -1.0 * monitor.at.gradient)
-        if rejections and monitor.status:
+        target = max(min(forcing, monitor.step.error**_FORCING_POWER), _LEAST_FORCING)
+        proposal = solve(operator, at, radius.value, target=target)
+        ratio = _take_if_good(monitor, proposal)
+        rejected = monitor.at is at
+        rejections = rejections + 1 if rejected else 0
+        setbacks.update(monitor, at, proposal, ratio)
+        stuck = rejections > _MOST_REJECTIONS or setbacks.count > _MOST_SETBACKS
+        if stuck and not monitor.status:
+            monitor.fail(proposal.tangent if rejected else -1.0 * monitor.at.gradient)
+        if rejected and monitor.status:
             break
-        held = held + 1 if foreign and not proposal.interior else 0
-        radius = proposal.radius
-        if rejections or ratio < 0.25:
-            radius = 0.25 * proposal.length or radius
-        elif ratio > 0.75 and not proposal.interior:
-            radius *= 4.0 if abs(ratio - 1) < 0.05 else 2.0
-        elif held > _HELD:
-            radius *= 2.0
-        held *= radius == proposal.radius
+        radius.update(proposal, ratio, rejected)
         yield monitor.step
     return monitor.status
+
+
+class _Radius:
+    """The trust region's radius. It is None at first, and the first proposal chooses it."""
+
+    def __init__(self, grows_when_held: bool) -> None:
+        self.value: float | None = None
+        self._grows_when_held = grows_when_held
+        self._on_boundary = 0  # steps in a row that ended on the boundary, at this radius
+
+    def update(self, proposal: Proposal, ratio: float, rejected: bool) -> None:
+        """Shrink the radius after a poor step, and grow it after a good one that it cut short."""
+        if self._grows_when_held and not proposal.interior:
+            self._on_boundary += 1
+        else:
+            self._on_boundary = 0
+        radius = proposal.radius
+        if rejected or ratio < _POOR_RATIO:
+            radius = 0.25 * proposal.length or radius
+        elif ratio > _GOOD_RATIO and not proposal.interior:
+            radius *= 4.0 if abs(ratio - 1) < _EXACT_MARGIN else 2.0
+        elif self._on_boundary > _MOST_ON_BOUNDARY:
+            radius *= 2.0
+        if radius != proposal.radius:
+            self._on_boundary = 0
+        self.value = radius
+
+
+class _Setbacks:
+    """Counts the poor steps at the level of rounding since the gradient's norm last halved.
+
+    Such steps can alternate with accepted ones for ever, so rejections in a row do not show them.
+    """
+
+    def __init__(self) -> None:
+        self.count = 0
+        self._norm = math.inf
+
+    def update(self, monitor: Monitor, start: Iterate, proposal: Proposal, ratio: float) -> None:
+        if monitor.at.norm < self._norm / 2:
+            self.count = 0
+            self._norm = monitor.at.norm
+            return
+        is_poor = ratio < _POOR_RATIO and proposal.decrease <= 1e3 * monitor.noise
+        if is_poor and _is_short(monitor.problem, start.point, proposal.tangent):
+            self.count += 1
 
 
 def _is_short(problem: RiemannianProblem, point: Point, tangent: Tangent) -> bool:
@@ -86,59 +164,66 @@ def _is_short(problem: RiemannianProblem, point: Point, tangent: Tangent) -> boo
         return False
 
 
-def _try(monitor: Monitor, proposal: Proposal) -> float:
-    """Take the step if it is good. The result is its decrease as a share of the predicted."""
+def _ratio(monitor: Monitor, proposal: Proposal, cost: float) -> float:
+    """The decrease to `cost` over the predicted one. It tends to 1 where rounding hides both."""
+    if cost > monitor.ceiling:
+        return 0.0
+    return (monitor.at.cost - cost + monitor.noise) / (proposal.decrease + monitor.noise)
+
+
+def _take_if_good(monitor: Monitor, proposal: Proposal) -> float:
+    """Move the monitor by the step if it is good, and return its ratio. It may also end the run."""
     problem, at, tangent = monitor.problem, monitor.at, proposal.tangent
     if not proposal.decrease > 0:  # the model is not finite, or the preconditioner not positive
         monitor.fail(-1.0 / at.norm * at.gradient)
         return 0.0
-    candidate, cost, finish = likely_trial(problem, at.point, tangent)
+    candidate, cost, finish = try_likely_step(problem, at.point, tangent)
     if cost == -math.inf:
         monitor.status = Status.NOT_FINITE
     if not math.isfinite(cost):
         return 0.0
 
-    def shown() -> float:
-        gain = (at.cost - cost + monitor.noise) / (proposal.decrease + monitor.noise)
-        return gain if cost <= monitor.ceiling else 0.0
-
-    if shown() <= _ACCEPT and proposal.decrease > monitor.noise:
+    if _ratio(monitor, proposal, cost) <= _ACCEPTED_RATIO and proposal.decrease > monitor.noise:
+        # A very short step that fails may show that the cost is noisier than was thought.
         moved = movement(at.point, candidate)
         if monitor.settled and moved <= 1e-12:
             monitor.status = Status.CONVERGED
         elif moved <= _SHORT or cost == at.cost:
-            monitor.measure(tangent)
-    ratio, blind = shown(), proposal.decrease <= monitor.noise
-    if ratio <= _ACCEPT or monitor.status:
+            monitor.measure_noise(tangent)
+    ratio = _ratio(monitor, proposal, cost)
+    blind = proposal.decrease <= monitor.noise
+    if ratio <= _ACCEPTED_RATIO or monitor.status:
         if blind and monitor.settled:
             monitor.status = Status.CONVERGED
         elif blind and not monitor.status:
-            monitor.note(tangent, 10 * monitor.noise)
+            monitor.count_blind_step(tangent, 10 * monitor.noise)
         return 0.0
+
     new = finish()
     if math.isnan(new.norm):
         return 0.0
     if blind and not monitor.settled:
-        return _try_blind(monitor, proposal, new)
+        return _take_blind_if_good(monitor, proposal, new)
     if blind and not new.norm < 0.9 * at.norm:
         monitor.status = Status.CONVERGED
-    else:
-        # Unless the cost has visibly fallen, the monitor may probe along the step.
-        visible = cost < at.cost - 2 * monitor.noise
-        along = tangent if visible else carried(problem, at.point, candidate, tangent)
-        monitor.advance(new, along, proposal.decrease)
+        return ratio
+    # Unless the cost has visibly fallen, the monitor may probe along the step from its end.
+    if not cost < at.cost - 2 * monitor.noise:
+        tangent = transported(problem, at.point, candidate, tangent)
+    monitor.advance(new, tangent, proposal.decrease)
     return ratio
 
 
-def _try_blind(monitor: Monitor, proposal: Proposal, new: Iterate) -> float:
-    """The same where the cost cannot show the decrease: the slopes at both ends give it."""
+def _take_blind_if_good(monitor: Monitor, proposal: Proposal, new: Iterate) -> float:
+    """Judge a blind step to `new` by the mean of its two slopes, and return its ratio."""
     problem, at, tangent = monitor.problem, monitor.at, proposal.tangent
-    along = carried(problem, at.point, new.point, tangent)
-    before = problem.inner(at.point, at.gradient, tangent)
-    after = problem.inner(new.point, new.gradient, along)
-    ratio = -0.5 * (before + after) / proposal.decrease
-    if ratio > _ACCEPT:
-        monitor.advance(new, along, proposal.decrease, proposal.interior or after > 0.9 * before)
+    along = transported(problem, at.point, new.point, tangent)
+    slope_before = problem.inner(at.point, at.gradient, tangent)
+    slope_after = problem.inner(new.point, new.gradient, along)
+    ratio = -0.5 * (slope_before + slope_after) / proposal.decrease
+    if ratio > _ACCEPTED_RATIO:
+        long_enough = proposal.interior or slope_after > 0.9 * slope_before
+        monitor.advance(new, along, proposal.decrease, long_enough)
     else:
-        monitor.note(tangent, 0.0)
+        monitor.count_blind_step(tangent, 0.0)
     return ratio
