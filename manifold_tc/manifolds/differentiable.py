@@ -1,4 +1,9 @@
-"""Operations on factored tensors that autograd and JAX can differentiate, for writing costs."""
+"""Operations on factored tensors that autograd and JAX can differentiate, for writing costs.
+
+They take the plain arrays of a manifold's point, and use only operations that both libraries can
+trace: nothing is assigned in place. ``xp`` is the NumPy-like module of whichever is tracing.
+Values and products are right for complex arrays too. The norms do not conjugate, and refuse them.
+"""
 
 from __future__ import annotations
 
@@ -12,6 +17,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..data.memory import require_dense
+from ..tensors.dense import require_real
 from ..tensors.tt_algebra import check_cores
 
 
@@ -67,7 +73,8 @@ def tucker_entries(core: Any, factors: Sequence[Any], indices: ArrayLike) -> Any
     unfolding = xp.reshape(xp.transpose(core, (first, *rest)), (core.shape[first], -1))
     values = xp.dot(factors[first][columns[first]], unfolding)
     for mode in rest:
-        (count, width), rank = values.shape, core.shape[mode]
+        count, width = values.shape
+        rank = core.shape[mode]
         blocks = xp.reshape(values, (count, rank, width // rank))
         values = xp.einsum("er,ers->es", factors[mode][columns[mode]], blocks)
     return xp.ravel(values)
@@ -84,8 +91,11 @@ def tucker_norm(core: Any, factors: Sequence[Any], *, squared: bool = False) -> 
     10.0
     """
     _check_factors(core, factors)
+    for array in (core, *factors):
+        require_real(array, "The core and factors of tucker_norm")
     xp = _namespace(core, *factors)
-    square = xp.sum(core * tucker_dense(core, [xp.dot(u.T, u) for u in factors]))
+    grams = [xp.dot(factor.T, factor) for factor in factors]
+    square = xp.sum(core * tucker_dense(core, grams))
     return square if squared else xp.sqrt(xp.abs(square))
 
 
@@ -100,7 +110,8 @@ def tt_dense(cores: Sequence[Any]) -> Any:
     """
     shape = _train_shape(cores)
     require_dense(shape, 2, "tt_dense", "Use tt_entries(cores, indices) for the entries needed.")
-    xp, result = _namespace(*cores), cores[0]
+    xp = _namespace(*cores)
+    result = cores[0]
     for core in cores[1:]:
         rank = core.shape[0]
         result = xp.dot(xp.reshape(result, (-1, rank)), xp.reshape(core, (rank, -1)))
@@ -134,26 +145,32 @@ def tt_norm(cores: Sequence[Any], *, squared: bool = False) -> Any:
     6.0
     """
     _train_shape(cores)
-    xp, gram = _namespace(*cores), np.ones((1, 1))
+    for core in cores:
+        require_real(core, "The cores of tt_norm")
+    xp = _namespace(*cores)
+    gram = np.ones((1, 1))  # the cores before a bond, contracted with themselves
     for core in cores:
         gram = xp.tensordot(core, xp.tensordot(gram, core, 1), ((0, 1), (0, 1)))
     return gram[0, 0] if squared else xp.sqrt(xp.abs(gram[0, 0]))
 
 
 def _train_shape(cores: Sequence[Any]) -> tuple[int, ...]:
+    """Return the shape of the tensor, or raise if the cores do not form a train."""
     shapes = [anp.shape(core) for core in cores]
     check_cores(shapes)
     return tuple(shape[1] for shape in shapes)
 
 
 def _namespace(*arrays: Any) -> ModuleType:
-    """``jax.numpy`` if an array is JAX's, which it can be only once JAX has been imported."""
+    """Return ``jax.numpy`` if an array is JAX's, and otherwise ``autograd.numpy``."""
+    # JAX is slow to import, and an array can be its own only if the user has imported it.
     jax = sys.modules.get("jax")
     traced = jax is not None and any(isinstance(array, jax.Array) for array in arrays)
     return sys.modules["jax.numpy"] if traced else anp
 
 
 def _check_factors(core: Any, factors: Sequence[Any]) -> None:
+    """Refuse factors unless there is one for each mode of the core, with as many columns."""
     shapes = [anp.shape(factor) for factor in factors]
     if [shape[1:] for shape in shapes] != [(rank,) for rank in anp.shape(core)]:
         raise ValueError(
@@ -163,6 +180,7 @@ def _check_factors(core: Any, factors: Sequence[Any]) -> None:
 
 
 def _checked_indices(indices: ArrayLike, shape: Sequence[int]) -> np.ndarray:
+    """Return `indices` as an (m, K) integer array, or raise if any lies outside `shape`."""
     indices = np.asarray(indices)
     if indices.ndim != 2 or indices.shape[1] != len(shape) or indices.dtype.kind not in "iu":
         raise ValueError(

@@ -1,4 +1,11 @@
-"""What the manifolds of low-rank tensors share, and what problems and solvers ask of them."""
+"""What the manifolds of low-rank tensors share, and what problems and solvers ask of them.
+
+The tensors of one shape and one Tucker or tensor-train rank form a smooth manifold inside the
+space of all tensors, and take its Frobenius metric. The manifold is open: towards its edge, a
+singular value tends to zero, the rank falls, and the curvature grows without bound.
+
+Reference: Uschmajew and Vandereycken, *Geometric methods on low-rank matrix and tensor manifolds*.
+"""
 
 from __future__ import annotations
 
@@ -20,7 +27,11 @@ LOST = 1e-10
 #: Missing components enter at this share of the tensor: too small to matter in it, and large
 #: enough for a step along them to show in a cost.
 ENTERING = 1e-8
-_MOST_DIGITS = 100  # of a distance, whose square must stay finite
+#: Singular values below this share of the largest are raised to it, so that they can be inverted.
+SMALLEST_SINGULAR_VALUE = 1e-12
+
+_MOST_ENTRIES = 10**200  # that `typical_dist` counts, so that its square stays finite
+_ORTHONORMAL = 1e-12  # how far an entry of UᵀU may be from the identity's
 
 
 class FixedRank(RetrAsExpMixin, Manifold):
@@ -57,7 +68,7 @@ class FixedRank(RetrAsExpMixin, Manifold):
     @property
     def typical_dist(self) -> float:
         # pymanopt caps its trust region here, so allow for a tensor with entries of size 1.
-        return max(float(self.dim), math.sqrt(min(math.prod(self.shape), 100**_MOST_DIGITS)))
+        return max(float(self.dim), math.sqrt(min(math.prod(self.shape), _MOST_ENTRIES)))
 
     def norm(self, point: Arrays, tangent_vector: Arrays) -> float:
         return np.sqrt(self.inner_product(point, tangent_vector, tangent_vector))
@@ -67,7 +78,7 @@ class FixedRank(RetrAsExpMixin, Manifold):
 
 
 def checked_shape(shape: Sequence[int]) -> tuple[int, ...]:
-    """The sizes of two or more modes."""
+    """Return a user's `shape` as a tuple of two or more positive integers, or raise."""
     sizes = tuple(positive_integer(n, "Each mode's size") for n in shape)
     if len(sizes) < 2:
         raise ValueError(f"A tensor needs at least two modes, but shape is {sizes}.")
@@ -75,13 +86,26 @@ def checked_shape(shape: Sequence[int]) -> tuple[int, ...]:
 
 
 def is_orthonormal(matrix: np.ndarray) -> bool:
-    """Whether the columns are orthonormal to rounding."""
+    """Tell whether the columns of an (n, r) matrix are orthonormal, to rounding."""
     with np.errstate(all="ignore"):
-        return bool(np.abs(matrix.T @ matrix - np.eye(matrix.shape[1])).max() <= 1e-12)
+        return bool(np.abs(matrix.T @ matrix - np.eye(matrix.shape[1])).max() <= _ORTHONORMAL)
 
 
 def outside(basis: np.ndarray, matrix: np.ndarray) -> np.ndarray:
-    """The part of ``matrix`` orthogonal to ``basis``: exactly zero if the basis is complete."""
+    """Return ``(I − U Uᵀ) M``, the part of a matrix that is orthogonal to a basis.
+
+    Parameters
+    ----------
+    basis : (n, r) array
+        ``U``, with orthonormal columns. If it is square, the result is exactly zero.
+    matrix : (n, c) array
+    """
     if basis.shape[0] == basis.shape[1]:
         return np.zeros(matrix.shape)
     return matrix - basis @ (basis.T @ matrix)
+
+
+def invertible(singular_values: np.ndarray) -> np.ndarray:
+    """Raise singular values (largest first) to a floor, or to 1 if they are all zero."""
+    floor = SMALLEST_SINGULAR_VALUE * singular_values[0]
+    return np.maximum(singular_values, floor or 1.0)

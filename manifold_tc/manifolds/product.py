@@ -1,4 +1,12 @@
-"""Products of manifolds, which nest and take parts of any layout."""
+"""Products of manifolds, which nest and take parts of any layout.
+
+Every operation of a product is that of each part on its own item. pymanopt's own product refuses
+another product as a part, and cannot be seeded.
+
+A product's *layout* is the number of arrays in each part's item. pymanopt hands a cost all arrays
+in one flat list, and groups them again by that layout, one level deep only. So a product that is
+itself a part has a flat list as its item, and `_Nested` converts between that and its own groups.
+"""
 
 from __future__ import annotations
 
@@ -54,6 +62,7 @@ class Product(Manifold):
 
     @property
     def num_values(self) -> int:
+        """The number of arrays in a point."""
         count = sum(self.point_layout)
         return _ListOfOne(1) if count == 1 else count
 
@@ -62,6 +71,7 @@ class Product(Manifold):
         return np.sqrt(sum(_typical_dist(part) ** 2 for part in self.manifolds))
 
     def _each(self, method: str, *arguments: Sequence) -> list:
+        """Call `method` of each part on its own item of each argument, and list the results."""
         rows = zip(self._parts, *arguments, strict=True)
         return [getattr(part, method)(*values) for part, *values in rows]
 
@@ -135,14 +145,16 @@ class Product(Manifold):
     def random_tangent_vector(self, point: Sequence, seed: Seed = None) -> TangentVector:
         """A random tangent vector of norm 1 (zero if the manifold is a single point)."""
         rng = np.random.default_rng(seed)
-        vector = TangentVector(
-            draw(part.random_tangent_vector, rng, x) if manifold.dim else part.zero_vector(x)
-            for manifold, part, x in zip(self.manifolds, self._parts, point, strict=True)
-        )
+        vector = TangentVector()
+        for manifold, part, item in zip(self.manifolds, self._parts, point, strict=True):
+            if manifold.dim:
+                vector.append(draw(part.random_tangent_vector, rng, item))
+            else:
+                vector.append(part.zero_vector(item))
         return vector / (self.norm(point, vector) or 1.0)
 
     def _rotated(self, point: Sequence, rng: np.random.Generator) -> list:
-        """Other arrays for the same point."""
+        """Return other arrays for the same point, from each part that has any."""
         return [rotated(part, x, rng) for part, x in zip(self._parts, point, strict=True)]
 
 
@@ -170,6 +182,7 @@ class _Nested:
         self._product = product if isinstance(product, Product) else Product(product.manifolds)
 
     def __getattr__(self, name: str) -> Any:
+        """Return the product's method of this name, made to take and return flat items."""
         if name.startswith("_"):
             raise AttributeError(name)
         method = getattr(self._product, name)
@@ -185,6 +198,7 @@ class _Nested:
         return self._flat(self._product._rotated(self._grouped(point), rng))
 
     def _flat(self, groups: list) -> Any:
+        """Turn the product's point or tangent vector into the outer product's item."""
         layout = self._product.point_layout
         if layout == (1,):
             return groups[0]
@@ -193,6 +207,7 @@ class _Nested:
         return flatten(groups, layout)
 
     def _grouped(self, arrays: Any) -> list:
+        """Turn the outer product's item into this product's point or tangent vector."""
         layout = self._product.point_layout
         if layout == (1,):
             return [arrays]
@@ -232,23 +247,48 @@ class _FlatVector(list):
 
 
 def flatten(groups: Sequence, layout: tuple[int, ...]) -> list:
-    """The arrays of a product's items, in order."""
-    pairs = zip(groups, layout, strict=True)
-    return [array for item, size in pairs for array in ([item] if size == 1 else item)]
+    """List the arrays of a product's point or tangent vector, in order.
+
+    Parameters
+    ----------
+    groups : sequence
+        One item for each part: an array, or a sequence of several.
+    layout : tuple of int
+        The number of arrays in each item.
+    """
+    arrays = []
+    for item, size in zip(groups, layout, strict=True):
+        if size == 1:
+            arrays.append(item)
+        else:
+            arrays.extend(item)
+    return arrays
 
 
 def group(arrays: Sequence, layout: tuple[int, ...]) -> list:
-    """The inverse of `flatten`."""
+    """Gather a flat list of arrays into one item for each part: the inverse of `flatten`.
+
+    Parameters
+    ----------
+    arrays : sequence of arrays
+    layout : tuple of int
+        The number of arrays in each item. An item of one is the array itself, and not a list.
+    """
     if len(arrays) != sum(layout):
         raise ValueError(
             f"A nested product's item is the flat list of its {sum(layout)} arrays, "
             f"but this one has {len(arrays)} items."
         )
+    groups = []
     rest = iter(arrays)
-    return [next(rest) if size == 1 else [next(rest) for _ in range(size)] for size in layout]
+    for size in layout:
+        item = [next(rest) for _ in range(size)]
+        groups.append(item[0] if size == 1 else item)
+    return groups
 
 
 def _typical_dist(manifold: Manifold) -> float:
+    """Return a part's typical distance, or the root of its dimension if it states none."""
     try:
         return manifold.typical_dist
     except NotImplementedError:

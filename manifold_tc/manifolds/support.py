@@ -1,18 +1,29 @@
-"""What the manifolds share: tangent vectors in parts, seeded draws and a small cache."""
+"""What the manifolds share: tangent vectors in parts, seeded draws, a cache and a type check.
+
+pymanopt's solvers add and scale tangent vectors, so one that has several arrays needs arithmetic
+of its own (`TangentVector`). They also call many operations at one point, passing only its
+arrays, so whatever is derived from a point is kept in a small cache (`Recent`).
+"""
 
 from __future__ import annotations
 
+import functools
 import inspect
 import threading
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, TypeVar, cast
 
 import numpy as np
 
+from ..tensors.dense import require_real
+
 Seed = int | np.random.Generator | np.random.SeedSequence | None
 T = TypeVar("T")
+Operation = TypeVar("Operation", bound=Callable[..., Any])
 
 _GLOBAL_GENERATOR_LOCK = threading.Lock()
+_FLOAT = np.dtype(np.float64)
+_SEQUENCES = (list, tuple)
 
 
 class TangentVector(list):
@@ -46,7 +57,17 @@ class TangentVector(list):
 
 
 def nested(template: object, arrays: Iterator[np.ndarray], kind: type = TangentVector) -> Any:
-    """The arrays, in lists of a `kind` that nest as those of `template` do."""
+    """Arrange a flat run of arrays in the nested lists of a point or a tangent vector.
+
+    Parameters
+    ----------
+    template : array, or nested lists of arrays
+        Only its nesting is used.
+    arrays : iterator of arrays
+        One is taken for each array of `template`.
+    kind : type
+        The class of each list: `list` for a point.
+    """
     if isinstance(template, list | tuple):
         return kind([nested(part, arrays, kind) for part in template])
     return next(arrays)
@@ -56,6 +77,13 @@ class Recent(Generic[T]):
     """Remember a function's results for the last few sets of arrays.
 
     Arrays are compared by content, so changing one in place is safe.
+
+    Parameters
+    ----------
+    function : callable
+        Takes any number of arrays. Calling the `Recent` calls it, unless the result is known.
+    size : int
+        How many results to keep.
     """
 
     def __init__(self, function: Callable[..., T], size: int = 4) -> None:
@@ -78,6 +106,15 @@ def draw(method: Callable[..., T], rng: np.random.Generator, *args: Any) -> T:
 
     pymanopt's own manifolds can only use NumPy's global generator, so it is seeded for the
     call and then put back as it was.
+
+    Parameters
+    ----------
+    method : callable
+        One of those two bound methods.
+    rng : Generator
+        The source of the draw.
+    *args
+        The method's own arguments: the point, for a tangent vector.
     """
     if "seed" in inspect.signature(method).parameters:
         return method(*args, seed=rng)
@@ -91,5 +128,36 @@ def draw(method: Callable[..., T], rng: np.random.Generator, *args: Any) -> T:
 
 
 def rotated(manifold: Any, point: Any, rng: np.random.Generator) -> Any:
-    """Other arrays that stand for the same point, where the manifold knows of any."""
+    """Return other arrays that stand for the same point, where the manifold knows of any.
+
+    A cost must have the same value at both, so this lets a check find one that is not well
+    defined on the manifold.
+
+    Parameters
+    ----------
+    manifold : pymanopt manifold
+        Any other than ours gives `point` back.
+    point : array or list of arrays
+    rng : Generator
+        Draws the rotations.
+    """
     return manifold._rotated(point, rng) if hasattr(manifold, "_rotated") else point
+
+
+def real_only(operation: Operation) -> Operation:
+    """Make a manifold's method refuse complex points and vectors.
+
+    The formulas transpose without conjugating, so they would give a wrong answer in silence.
+    """
+
+    @functools.wraps(operation)
+    def checked(manifold: Any, *args: Any, **kwargs: Any) -> Any:
+        for argument in (*args, *kwargs.values()):
+            arrays = argument if isinstance(argument, _SEQUENCES) else (argument,)
+            for array in arrays:
+                # Solvers call these methods in their inner loops, so the usual case must be quick.
+                if getattr(array, "dtype", None) is not _FLOAT:
+                    require_real(array, f"Points and vectors of {type(manifold).__name__}")
+        return operation(manifold, *args, **kwargs)
+
+    return cast(Operation, checked)

@@ -1,4 +1,10 @@
-"""The manifold of tensors of fixed tensor-train rank."""
+"""The manifold of tensors of fixed tensor-train rank.
+
+A point's cores may be in any form, but the formulas are simple only for orthogonal ones. So each
+operation finds the point's `Frame` (its orthogonal forms), rewrites its arguments as changes of
+the left-orthogonal cores, works there, and rewrites the result for the given cores. ``X`` is a
+point's tensor, and ``ξ`` a tangent vector's. The class gives the geometry and its references.
+"""
 
 from __future__ import annotations
 
@@ -13,7 +19,7 @@ from ..tensors.factored import FactoredTensor
 from ..tensors.tt import TTTensor
 from ..tensors.tt_algebra import Cores, from_left, from_right, tall
 from .fixed_rank import ENTERING, LOST, FixedRank, checked_shape, is_orthonormal
-from .support import Recent, Seed, TangentVector
+from .support import Recent, Seed, TangentVector, real_only
 from .tt_curvature import Curvature
 from .tt_frame import Frame
 
@@ -62,21 +68,27 @@ class FixedRankTT(FixedRank):
         self._core_shapes = tt_ranks.core_shapes(self.shape, self.rank)
         name = f"Manifold of {'x'.join(map(str, self.shape))} tensors of TT rank {self.rank}"
         super().__init__(name, tt_ranks.dimension(self.shape, self.rank), len(self.shape))
-        self._frames, self._curvatures = Recent(self._new_frame), Recent(self._new_curvature, 2)
+        self._frames = Recent(self._new_frame)
+        self._curvatures = Recent(self._new_curvature, size=2)
 
     def frame(self, point: Cores) -> Frame:
         """The point's orthogonal forms. Those of the last few points are remembered."""
         return self._frames(*point)
 
     def _new_frame(self, *cores: np.ndarray) -> Frame:
-        if (shapes := [core.shape for core in cores]) != self._core_shapes:
+        """Check the shapes of a point that is not in the cache, and find its orthogonal forms."""
+        shapes = [core.shape for core in cores]
+        if shapes != self._core_shapes:
             raise ValueError(f"A point's cores have shapes {self._core_shapes}, not {shapes}.")
         return Frame(*cores)
 
     def _new_curvature(self, *arrays: np.ndarray) -> Curvature:
-        frame = self.frame(arrays[: len(self.shape)])
-        return Curvature(frame, frame.partials_in_left(arrays[len(self.shape) :]))
+        """Prepare the Hessian from a point's cores, followed by the cost's partial derivatives."""
+        cores, partials = arrays[: len(self.shape)], arrays[len(self.shape) :]
+        frame = self.frame(cores)
+        return Curvature(frame, frame.partials_in_left(partials))
 
+    @real_only
     def inner_product(
         self, point: Cores, tangent_vector_a: Cores, tangent_vector_b: Cores
     ) -> float:
@@ -90,10 +102,12 @@ class FixedRankTT(FixedRank):
             total += np.vdot(scaled, scaled if same else tall(b) @ root)
         return total
 
+    @real_only
     def dist(self, point_a: Cores, point_b: Cores) -> float:
         """The Frobenius distance, which is the geodesic distance to second order."""
         return tt_algebra.norm(tt_algebra.summed(point_a, tt_algebra.scaled(point_b, -1.0)))
 
+    @real_only
     def projection(self, point: Cores, vector: np.ndarray | TTTensor | Cores) -> TangentVector:
         """Project a dense tensor, a `TTTensor` of any rank, or a change of the point's cores."""
         if not isinstance(vector, np.ndarray | TTTensor):
@@ -105,18 +119,21 @@ class FixedRankTT(FixedRank):
             return _tangent(frame, frame.project_train(vector.cores))
         return _tangent(frame, frame.project_dense(vector))
 
+    @real_only
     def to_tangent_space(self, point: Cores, vector: Cores) -> TangentVector:
         """Rewrite a change of the cores so that its terms are orthogonal; its tensor is kept."""
         frame = self.frame(point)
-        result, inside = [], np.zeros((1, 1))
-        for mode, (u, change) in enumerate(
-            zip(frame.left, frame.changes_of_left(vector), strict=True)
-        ):
+        changes = frame.changes_of_left(vector)
+        result = []
+        # The part of a change that lies inside its own core is handed on to the next core.
+        inside = np.zeros((1, 1))
+        for mode, (u, change) in enumerate(zip(frame.left, changes, strict=True)):
             change = change + from_left(inside, u)
             inside = tall(u).T @ tall(change)
             result.append(frame.horizontal(change, mode))
         return _tangent(frame, result)
 
+    @real_only
     def euclidean_to_riemannian_gradient(
         self, point: Cores, euclidean_gradient: Cores
     ) -> TangentVector:
@@ -124,6 +141,7 @@ class FixedRankTT(FixedRank):
         frame = self.frame(point)
         return _tangent(frame, frame.gradient(frame.partials_in_left(euclidean_gradient)))
 
+    @real_only
     def euclidean_to_riemannian_hessian(
         self,
         point: Cores,
@@ -132,10 +150,12 @@ class FixedRankTT(FixedRank):
         tangent_vector: Cores,
     ) -> TangentVector:
         """From the partial derivatives and their own derivatives along the tangent vector."""
-        frame, curvature = self.frame(point), self._curvatures(*point, *euclidean_gradient)
+        frame = self.frame(point)
+        curvature = self._curvatures(*point, *euclidean_gradient)
         products = frame.partials_in_left(euclidean_hessian)
         return _tangent(frame, curvature.hessian(products, frame.changes_of_left(tangent_vector)))
 
+    @real_only
     def retraction(self, point: Cores, tangent_vector: Cores) -> list[np.ndarray]:
         """``X + ξ`` rounded to the manifold's rank, a retraction of second order.
 
@@ -145,19 +165,22 @@ class FixedRankTT(FixedRank):
         moved = frame.train(frame.changes_of_left(tangent_vector), plus_point=True)
         return frame.aligned(tt_algebra.rounded(moved, self.rank))
 
+    @real_only
     def transport(self, point_a: Cores, point_b: Cores, tangent_vector_a: Cores) -> TangentVector:
         """Project the tangent vector's tensor onto the tangent space at ``point_b``."""
         source, target = self.frame(point_a), self.frame(point_b)
         train = source.train(source.changes_of_left(tangent_vector_a))
         return _tangent(target, target.project_train(train))
 
+    @real_only
     def log(self, point_a: Cores, point_b: Cores) -> TangentVector:
         """The projection of ``B − A``, which inverts `retraction` to second order."""
         frame = self.frame(point_a)
         changes = frame.project_train(point_b)
-        changes[-1] -= frame.left[-1]
+        changes[-1] -= frame.left[-1]  # A itself is the change of its last core by that core
         return _tangent(frame, changes)
 
+    @real_only
     def pair_mean(self, point_a: Cores, point_b: Cores) -> list[np.ndarray]:
         """``(A + B) / 2`` rounded to the manifold's rank."""
         mean = tt_algebra.scaled(tt_algebra.summed(point_a, point_b), 0.5)
@@ -169,6 +192,7 @@ class FixedRankTT(FixedRank):
         *cores, last = (rng.standard_normal(shape) for shape in self._core_shapes)
         return [*(tt_algebra.split_left(core)[0] for core in cores), last]
 
+    @real_only
     def random_tangent_vector(self, point: Cores, seed: Seed = None) -> TangentVector:
         """A tangent vector of norm 1, uniform in the metric."""
         # A stream of its own: the seed that made the point would draw the point again.
@@ -182,19 +206,21 @@ class FixedRankTT(FixedRank):
         return TTTensor(tuple(point))
 
     def nearest_point(self, tensor: FactoredTensor, leading: bool = False) -> list[np.ndarray]:
-        cores = list(to_tt(tensor, (1,) * len(self.rank) if leading else self.rank).cores)
+        rank = (1,) * len(self.rank) if leading else self.rank
+        cores = list(to_tt(tensor, rank).cores)
         if self.has_full_rank(cores):
             return cores
         noise = self.random_point(0)
         noise[-1] *= ENTERING * np.abs(cores[-1]).max()
-        if not noise[-1].any():
+        if not noise[-1].any():  # the tensor is zero
             return noise
         return tt_algebra.rounded(tt_algebra.summed(cores, noise), self.rank)
 
+    @real_only
     def has_full_rank(self, point: Cores, lost: float = LOST) -> bool:
-        return [core.shape for core in point] == self._core_shapes and all(
-            values[-1] > lost * values[0] for values in tt_algebra.bond_spectra(point)
-        )
+        if [core.shape for core in point] != self._core_shapes:
+            return False
+        return all(values[-1] > lost * values[0] for values in tt_algebra.bond_spectra(point))
 
     def _holds(self, tensor: FactoredTensor) -> bool:
         if not isinstance(tensor, TTTensor) or not self.has_full_rank(tensor.cores):
@@ -202,7 +228,7 @@ class FixedRankTT(FixedRank):
         return all(is_orthonormal(tall(core)) for core in tensor.cores[:-1])
 
     def _rotated(self, point: Cores, rng: np.random.Generator) -> list[np.ndarray]:
-        """Other arrays for the same point."""
+        """Return the same point with each bond rotated at random."""
         cores = list(point)
         for bond, r in enumerate(self.rank):
             rotation = np.linalg.qr(rng.standard_normal((r, r)))[0]
@@ -212,5 +238,5 @@ class FixedRankTT(FixedRank):
 
 
 def _tangent(frame: Frame, changes: Cores) -> TangentVector:
-    """Changes of the frame's left-orthogonal cores, as a tangent vector at its point."""
+    """Rewrite changes of the frame's left-orthogonal cores as a tangent vector at its point."""
     return TangentVector(frame.changes_of_given(changes))

@@ -1,5 +1,7 @@
 """The Riemannian Hessian on tensor trains, from derivatives in the cores.
 
+The symbols are those of `tt_frame`: left-orthogonal cores ``U_k``, and their changes ``D_k``.
+
 Along any curve ``c``, ``⟨Hess f[c'], c'⟩ = (f∘c)'' − ⟨grad f, c''⟩``. Take the curve with cores
 ``U_k + t D_k − t² U_k D_kᵀ D_k / 2``, which stay left-orthogonal, and write ``W_k`` for the parts
 of the gradient. Then ``c''`` has a term for each pair of cores. Since ``U_kᵀ D_k = U_kᵀ W_k = 0``,
@@ -18,12 +20,24 @@ from .tt_frame import Frame
 
 
 class Curvature:
-    """The part of the Hessian that the point and the first derivatives settle."""
+    """The part of the Hessian that the point and the first derivatives settle.
+
+    A trust-region solver takes many Hessian products at one point, so this is found only once.
+
+    Parameters
+    ----------
+    frame : Frame
+        The point.
+    partials : list of arrays
+        The cost's partial derivatives in ``frame.left``.
+    """
 
     def __init__(self, frame: Frame, partials: Cores) -> None:
-        self._frame, self._gradient = frame, frame.gradient(partials)
+        self._frame = frame
+        self._gradient = frame.gradient(partials)
+        # For each core, the cost's slope as the core's columns stretch away from orthonormal.
         self._stretches = [np.zeros((1, 1))]
-        later = np.zeros((1, 1))  # the gradient's parts after a bond, against the cores there
+        later = np.zeros((1, 1))  # the partials after a bond, contracted with the cores there
         for mode in reversed(range(1, len(partials))):
             u, before = frame.left[mode], frame.left[mode - 1]
             later = wide(frame.horizontal(partials[mode], mode) + from_right(u, later)) @ wide(u).T
@@ -33,12 +47,18 @@ class Curvature:
             self._stretches.insert(0, (stretch + stretch.T) / 2)
 
     def hessian(self, products: Cores, changes: Cores) -> list[np.ndarray]:
-        """The Hessian's product, from the partial derivatives' own derivatives along `changes`."""
+        """Return the Riemannian Hessian times a tangent vector, as changes of ``frame.left``.
+
+        `changes` are the vector's ``D_k``, and `products` the derivatives along it of the cost's
+        partial derivatives.
+        """
         frame, gradient = self._frame, self._gradient
         partials = list(products)
-        later = np.zeros((1, 1))  # the changes after a bond, against the cores there
+        later = np.zeros((1, 1))  # the changes after a bond, contracted with the cores there
         for mode in reversed(range(len(partials))):
-            u, change, root = frame.left[mode], changes[mode], frame.roots[mode]
+            u = frame.left[mode]
+            change = changes[mode]
+            root = frame.roots[mode]
             partials[mode] = (
                 partials[mode]
                 - from_right(gradient[mode], later)
@@ -47,7 +67,7 @@ class Curvature:
             later = wide(from_right(u, later)) @ wide(u).T
             later += wide(from_right(u, root)) @ wide(from_right(change, root)).T
         result = frame.gradient(partials)
-        earlier = np.zeros((1, 1))  # the changes before a bond, against the gradient's parts
+        earlier = np.zeros((1, 1))  # the changes before a bond, contracted with the W_k there
         for mode, u in enumerate(frame.left):
             passed = from_left(earlier, u)
             result[mode] -= frame.horizontal(passed, mode)

@@ -6,6 +6,10 @@ with ``U_kᵀ D_k = 0`` in all but the last. It is the sum of ``K`` mutually ort
 
     ξ = Σ_k U_1 ⋯ U_{k−1} (D_k T_k) V_{k+1} ⋯ V_K,        ‖ξ‖² = Σ_k ‖D_k T_k‖²
 
+The *given* cores ``G_k`` are the point's own arrays. If they are not left-orthogonal, they are
+related to the ``U_k`` by an invertible matrix on each bond, its *gauge* ``S_k``, with
+``U_k = S_{k−1} G_k S_k⁻¹``. A change that meets the condition on ``D_k`` is called *horizontal*.
+
 Reference: Holtz, Rohwedder and Schneider, *On manifolds of tensors of fixed TT-rank*.
 """
 
@@ -15,12 +19,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ..tensors.dense import require_real
 from ..tensors.tt_algebra import Cores, from_left, from_right, split_left, tall, wide
-from .fixed_rank import is_orthonormal, outside
+from .fixed_rank import invertible, is_orthonormal, outside
 
-# Singular values of a bond below this fraction of the largest are treated as equal to it.
-_SMALLEST_SINGULAR_VALUE = 1e-12
-_ONE = np.ones((1, 1))
+_ONE = np.ones((1, 1))  # the matrix on the bond beyond either end of a train
 
 
 class Frame:
@@ -37,84 +40,78 @@ class Frame:
     """
 
     def __init__(self, *cores: np.ndarray) -> None:
+        for core in cores:
+            require_real(core, "A point's cores")
         self.left = [np.array(core, np.float64, order="C") for core in cores]
-        self._gauges: list[tuple[np.ndarray, np.ndarray]] = []
+        # S_k and its inverse for all K + 1 bonds, or nothing if the given cores are `left`.
+        self._gauges: list[np.ndarray] = []
+        self._inverse_gauges: list[np.ndarray] = []
         if not all(is_orthonormal(tall(core)) for core in self.left[:-1]):
             self._orthogonalise()
-        self.right, self.roots, self.inverse_roots = [], [_ONE], [_ONE]
-        carried = _ONE
-        for core in reversed(self.left[1:]):
-            matrix = wide(from_right(core, carried))
-            vectors, values, rows = np.linalg.svd(matrix, full_matrices=False)
-            carried = vectors * values
-            values = np.maximum(values, _SMALLEST_SINGULAR_VALUE * values[0] or 1.0)
-            self.right.append(rows.reshape(core.shape))
-            self.roots.append(vectors * values)
-            self.inverse_roots.append(vectors / values)
-        self.right.append(from_right(self.left[0], carried))
-        for each in (self.right, self.roots, self.inverse_roots):
-            each.reverse()
+        self.right, self.roots, self.inverse_roots = _right_form(self.left)
 
     def _orthogonalise(self) -> None:
-        """Find ``U_k = S_{k−1} G_k S_k⁻¹`` for the given cores ``G_k``, and keep each ``S_k``."""
+        """Make `left` left-orthogonal by a sweep of QR decompositions, and keep the gauges."""
         triangle = _ONE
-        self._gauges.append((_ONE, _ONE))
+        gauges = []
         for mode, core in enumerate(self.left[:-1]):
             self.left[mode], triangle = split_left(from_left(triangle, core))
-            # A train of lower rank has no inverse here, but must still give finite results.
-            sizes = np.abs(triangle).max(axis=0)
-            least = np.finfo(float).eps * np.where(sizes > 0, sizes, sizes.max())
-            gauge = triangle.copy()
-            np.fill_diagonal(gauge, np.maximum(triangle.diagonal(), least if least.all() else 1.0))
-            self._gauges.append((gauge, np.linalg.inv(gauge)))
+            gauges.append(_nonsingular(triangle))
         self.left[-1] = from_left(triangle, self.left[-1])
-        self._gauges.append((_ONE, _ONE))
+        self._gauges = [_ONE, *gauges, _ONE]
+        self._inverse_gauges = [_ONE, *map(np.linalg.inv, gauges), _ONE]
 
     def changes_of_left(self, changes: Cores) -> Cores:
-        """Changes of the given cores, as changes of `left`."""
+        """Rewrite changes of the given cores as changes of `left`."""
         if not self._gauges:
             return changes
-        return _between([s for s, _ in self._gauges], changes, [i for _, i in self._gauges])
+        return _between(self._gauges, changes, self._inverse_gauges)
 
     def changes_of_given(self, changes: Cores) -> Cores:
-        """The inverse of `changes_of_left`."""
+        """Rewrite changes of `left` as changes of the given cores."""
         if not self._gauges:
             return changes
-        return _between([i for _, i in self._gauges], changes, [s for s, _ in self._gauges])
+        return _between(self._inverse_gauges, changes, self._gauges)
 
     def partials_in_left(self, partials: Cores) -> Cores:
-        """Partial derivatives in the given cores, as those in `left`."""
+        """Rewrite partial derivatives in the given cores as those in `left`, by the chain rule."""
         if not self._gauges:
             return partials
-        return _between([i.T for _, i in self._gauges], partials, [s.T for s, _ in self._gauges])
+        before = [inverse.T for inverse in self._inverse_gauges]
+        after = [gauge.T for gauge in self._gauges]
+        return _between(before, partials, after)
 
     def horizontal(self, change: np.ndarray, mode: int) -> np.ndarray:
-        """The part of a change of one core that meets the condition ``U_kᵀ D_k = 0``."""
+        """Return the part of a change of one core that meets the condition ``U_kᵀ D_k = 0``."""
         if mode == len(self.left) - 1:
             return np.array(change, np.float64)
         return outside(tall(self.left[mode]), tall(change)).reshape(change.shape)
 
     def divide(self, partial: np.ndarray, mode: int) -> np.ndarray:
-        """``partial (T_k T_kᵀ)⁻¹``."""
+        """Return ``partial (T_k T_kᵀ)⁻¹``, which undoes the metric's weight on this core."""
         root = self.inverse_roots[mode]
         return (tall(partial) @ root @ root.T).reshape(partial.shape)
 
     def gradient(self, partials: Cores) -> list[np.ndarray]:
-        """The tangent vector that represents partial derivatives in `left`."""
+        """Return the Riemannian gradient, from a cost's partial derivatives in `left`."""
+        # Dividing magnifies what rounding leaves inside the core, so project again.
         return [
             self.horizontal(self.divide(self.horizontal(partial, mode), mode), mode)
             for mode, partial in enumerate(partials)
         ]
 
     def from_orthonormal(self, parts: Cores) -> list[np.ndarray]:
-        """The tangent vector whose ``D_k T_k`` are nearest to these parts."""
+        """Return the tangent vector whose ``D_k T_k`` are nearest to these parts."""
         return [
             self.horizontal(from_right(self.horizontal(part, mode), root.T), mode)
             for mode, (part, root) in enumerate(zip(parts, self.inverse_roots, strict=True))
         ]
 
     def train(self, changes: Cores, plus_point: bool = False) -> list[np.ndarray]:
-        """The tensor of changes of `left`, or the point plus that, as a train of twice the rank."""
+        """Return ``ξ`` for these changes of `left`, or ``X + ξ``, as a train of twice the rank.
+
+        Each inner core is the block matrix ``[[U_k, D_k T_k], [0, V_k]]``.
+        """
         parts = [from_right(d, root) for d, root in zip(changes, self.roots, strict=True)]
         if plus_point:
             parts[-1] = parts[-1] + self.left[-1]
@@ -122,17 +119,20 @@ class Frame:
         for u, part, v in zip(self.left[1:-1], parts[1:-1], self.right[1:-1], strict=True):
             rows, size, columns = u.shape
             core = np.zeros((2 * rows, size, 2 * columns))
-            core[:rows, :, :columns], core[:rows, :, columns:] = u, part
+            core[:rows, :, :columns] = u
+            core[:rows, :, columns:] = part
             core[rows:, :, columns:] = v
             cores.append(core)
         return [*cores, np.concatenate([parts[-1], self.right[-1]])]
 
     def project_train(self, cores: Cores) -> list[np.ndarray]:
-        """The tangent vector nearest to a train of any rank."""
+        """Return the tangent vector nearest to a train of any rank, as changes of `left`."""
+        # For each bond from the last: the train's cores after it, contracted with the V_k there.
         overlaps = [_ONE]
-        for core, v in zip(cores[:0:-1], self.right[:0:-1], strict=True):
+        for core, v in zip(reversed(cores[1:]), reversed(self.right[1:]), strict=True):
             overlaps.append(wide(from_right(core, overlaps[-1])) @ wide(v).T)
-        parts, before = [], _ONE
+        parts = []
+        before = _ONE  # likewise, the cores before a bond with the U_k there
         for core, u, after in zip(cores, self.left, reversed(overlaps), strict=True):
             core = from_left(before, core)
             parts.append(from_right(core, after))
@@ -140,9 +140,9 @@ class Frame:
         return self.from_orthonormal(parts)
 
     def project_dense(self, array: np.ndarray) -> list[np.ndarray]:
-        """The tangent vector nearest to a dense tensor."""
-        bases = [_ONE]
-        for v in self.right[:0:-1]:
+        """Return the tangent vector nearest to a dense tensor, as changes of `left`."""
+        bases = [_ONE]  # for each bond from the last, V_{k+1} ⋯ V_K as a matrix
+        for v in reversed(self.right[1:]):
             bases.append(wide(from_right(v, bases[-1])))
         parts = []
         for u, after in zip(self.left, reversed(bases), strict=True):
@@ -152,21 +152,58 @@ class Frame:
         return self.from_orthonormal(parts)
 
     def aligned(self, cores: Cores) -> list[np.ndarray]:
-        """A left-orthogonal train of the same rank, with its bonds rotated to lie nearest."""
-        result, rotation, overlap = [], _ONE, _ONE
+        """Rotate the bonds of a left-orthogonal train so that its cores lie nearest to `left`.
+
+        The train has this point's rank, and its tensor is kept. Each rotation solves an
+        orthogonal Procrustes problem.
+        """
+        result = []
+        rotation = _ONE
+        overlap = _ONE  # of the two trains' cores before a bond
         for core, u in zip(cores[:-1], self.left, strict=False):
             core = from_left(rotation.T, core)
             overlap = tall(core).T @ tall(from_left(overlap, u))
             left, values, right = np.linalg.svd(overlap)
-            # Only its direction matters, and it shrinks at every core when the trains differ.
-            rotation, overlap = left @ right, (right.T * (values / (values[0] or 1.0))) @ right
+            rotation = left @ right
+            # The overlap after that rotation. It shrinks at every core where the trains differ,
+            # and only its direction matters, so it is scaled to a norm of 1.
+            overlap = (right.T * (values / (values[0] or 1.0))) @ right
             result.append(from_right(core, rotation))
         return [*result, from_left(rotation.T, cores[-1])]
+
+
+def _right_form(left: Cores) -> tuple[list[np.ndarray], list[np.ndarray], list[np.ndarray]]:
+    """Return the ``V_k``, ``T_k`` and ``T_k⁻ᵀ`` of left-orthogonal cores, by SVDs from the right."""
+    right = []
+    roots = [_ONE]
+    inverse_roots = [_ONE]
+    carried = _ONE
+    for core in reversed(left[1:]):
+        vectors, values, rows = np.linalg.svd(wide(from_right(core, carried)), full_matrices=False)
+        carried = vectors * values
+        values = invertible(values)
+        right.append(rows.reshape(core.shape))
+        roots.append(vectors * values)
+        inverse_roots.append(vectors / values)
+    right.append(from_right(left[0], carried))
+    return right[::-1], roots[::-1], inverse_roots[::-1]
+
+
+def _nonsingular(triangle: np.ndarray) -> np.ndarray:
+    """Return a copy of a QR triangle whose diagonal is at least the rounding of its columns.
+
+    A train of lower rank has a singular triangle, but must still give finite results.
+    """
+    sizes = np.abs(triangle).max(axis=0)
+    least = np.finfo(float).eps * np.where(sizes > 0, sizes, sizes.max())
+    result = triangle.copy()
+    np.fill_diagonal(result, np.maximum(triangle.diagonal(), least if least.all() else 1.0))
+    return result
 
 
 def _between(
     before: Sequence[np.ndarray], cores: Cores, after: Sequence[np.ndarray]
 ) -> list[np.ndarray]:
-    """Each core times a matrix of the bond before it and one of the bond after it."""
+    """Return ``before[k] · cores[k] · after[k + 1]``, for lists with a matrix for each bond."""
     triples = zip(before[:-1], cores, after[1:], strict=True)
     return [from_right(from_left(a, core), b) for a, core, b in triples]

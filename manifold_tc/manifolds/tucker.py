@@ -1,4 +1,9 @@
-"""The manifold of tensors of fixed multilinear rank."""
+"""The manifold of tensors of fixed multilinear rank.
+
+``G`` is the core, ``G_k`` its unfolding along mode ``k``, and ``Γ_k = G_k G_kᵀ``. ``U_k`` is the
+orthonormal factor of that mode, and ``V_k`` a change of it. ``X`` is a point's tensor, and ``ξ``
+a tangent vector's. The class gives the geometry and its references.
+"""
 
 from __future__ import annotations
 
@@ -9,14 +14,13 @@ from typing import Any
 import numpy as np
 
 from ..tensors.convert import to_tucker
-from ..tensors.dense import unfold
+from ..tensors.dense import triangle, unfold
 from ..tensors.factored import FactoredTensor
 from ..tensors.tucker import TuckerTensor
 from ..tensors.tucker_algebra import multiply, multiply_all, product_rule
 from ..tensors.tucker_ranks import checked_rank
-from . import tucker_points
-from .fixed_rank import LOST, Arrays, FixedRank, checked_shape, is_orthonormal, outside
-from .support import Recent, Seed, TangentVector
+from .fixed_rank import ENTERING, LOST, Arrays, FixedRank, checked_shape, is_orthonormal, outside
+from .support import Recent, Seed, TangentVector, real_only
 from .tucker_metric import CoreMetric
 
 
@@ -59,11 +63,13 @@ class FixedRankTucker(FixedRank):
     def __init__(self, shape: Sequence[int], rank: int | Sequence[int]) -> None:
         self.shape = checked_shape(shape)
         self.rank = checked_rank(self.shape, rank)
-        free = sum(r * (n - r) for n, r in zip(self.shape, self.rank, strict=True))
+        subspaces = sum(r * (n - r) for n, r in zip(self.shape, self.rank, strict=True))
+        dimension = math.prod(self.rank) + subspaces
         name = f"Manifold of {'x'.join(map(str, self.shape))} tensors of rank {self.rank}"
-        super().__init__(name, math.prod(self.rank) + free, point_layout=len(self.shape) + 1)
+        super().__init__(name, dimension, point_layout=len(self.shape) + 1)
         self.core_metric = Recent(CoreMetric)
 
+    @real_only
     def inner_product(
         self, point: Arrays, tangent_vector_a: Arrays, tangent_vector_b: Arrays
     ) -> float:
@@ -74,39 +80,46 @@ class FixedRankTucker(FixedRank):
             total += np.vdot(scaled, scaled if b is a else b @ root)
         return total
 
+    @real_only
     def dist(self, point_a: Arrays, point_b: Arrays) -> float:
         """The Frobenius distance, which is the geodesic distance to second order."""
         # Project b onto a's subspaces a mode at a time. The pieces that fall away are mutually
         # orthogonal, so no digits are lost to cancellation.
-        core, squared = point_b[0], 0.0
+        core = point_b[0]
+        squared = 0.0
         for mode, (u, w) in enumerate(zip(point_a[1:], point_b[1:], strict=True)):
             overlap = u.T @ w
-            outside: Any = np.linalg.qr(w - u @ overlap, mode="r")
-            squared += np.sum(multiply(core, outside, mode) ** 2)
+            remainder = triangle(w - u @ overlap)
+            squared += np.sum(multiply(core, remainder, mode) ** 2)
             core = multiply(core, overlap, mode)
         return np.sqrt(squared + np.sum((core - point_a[0]) ** 2))
 
+    @real_only
     def projection(self, point: Arrays, vector: np.ndarray | Arrays) -> TangentVector:
         """Project a dense tensor, or a change ``[dG, dU_1, …]`` of the point's arrays."""
         if not isinstance(vector, np.ndarray):
             return self.to_tangent_space(point, vector)
         if vector.shape != self.shape:
             raise ValueError(f"Expected a tensor of shape {self.shape}, not {vector.shape}.")
+        # The projection is the Riemannian gradient of the linear function ⟨vector, X⟩.
         transposed = [u.T for u in point[1:]]
         partials = [multiply_all(vector, transposed)]
         for mode, unfolding in enumerate(self.core_metric(point[0]).unfoldings):
             partials.append(unfold(multiply_all(vector, transposed, mode), mode) @ unfolding.T)
         return self.euclidean_to_riemannian_gradient(point, partials)
 
+    @real_only
     def to_tangent_space(self, point: Arrays, vector: Arrays) -> TangentVector:
         """Rewrite a change of the point's arrays so that ``U_kᵀ V_k = 0``; its tensor is kept."""
         result = TangentVector([vector[0]])
         for mode, (u, change) in enumerate(zip(point[1:], vector[1:], strict=True)):
             inside = u.T @ change
             result[0] = result[0] + multiply(point[0], inside, mode)
-            result.append(change - u @ inside if len(u) > len(inside) else np.zeros(u.shape))
+            is_square = len(u) == len(inside)  # then nothing lies outside the factor
+            result.append(np.zeros(u.shape) if is_square else change - u @ inside)
         return result
 
+    @real_only
     def euclidean_to_riemannian_gradient(
         self, point: Arrays, euclidean_gradient: Arrays
     ) -> TangentVector:
@@ -114,9 +127,11 @@ class FixedRankTucker(FixedRank):
         metric = self.core_metric(point[0])
         result = TangentVector([euclidean_gradient[0]])
         for mode, (u, partial) in enumerate(zip(point[1:], euclidean_gradient[1:], strict=True)):
+            # Γ⁻¹ magnifies what rounding leaves inside the factor, so project again.
             result.append(outside(u, metric.divide(outside(u, partial), mode)))
         return result
 
+    @real_only
     def euclidean_to_riemannian_hessian(
         self,
         point: Arrays,
@@ -132,8 +147,10 @@ class FixedRankTucker(FixedRank):
         core, metric = point[0], self.core_metric(point[0])
         partials = list(euclidean_hessian)
         for mode, unfolding in enumerate(metric.unfoldings):
-            u, v, partial = point[mode + 1], tangent_vector[mode + 1], euclidean_gradient[mode + 1]
-            w = metric.divide(outside(u, partial), mode)
+            u = point[mode + 1]
+            v = tangent_vector[mode + 1]
+            partial = euclidean_gradient[mode + 1]
+            w = metric.divide(outside(u, partial), mode)  # this mode's part of the gradient
             # Zero for a function of the tensor alone, but not for one that relies on
             # orthonormal factors, such as the core's norm.
             stretch = u.T @ partial - unfold(euclidean_gradient[0], mode) @ unfolding.T
@@ -145,53 +162,75 @@ class FixedRankTucker(FixedRank):
             )
         return self.euclidean_to_riemannian_gradient(point, partials)
 
+    @real_only
     def retraction(self, point: Arrays, tangent_vector: Arrays) -> list[np.ndarray]:
         """The truncated higher-order SVD of ``X + ξ``, a retraction of second order.
 
         The new factors are rotated to lie nearest the old ones, so the arrays move smoothly.
         """
-        core, moved = point[0], point[0] + tangent_vector[0]
-        bases, olds, changes, leaks = [], [], [], []
+        core = point[0]
+        moved_core = point[0] + tangent_vector[0]
+        # Write each factor and its change in one orthonormal basis, of at most 2 r columns.
+        bases, factors, changes = [], [], []
+        outer_blocks = []  # for each mode, the core times the change's part outside the factor
         for mode, r in enumerate(self.rank):
-            basis, triangle = np.linalg.qr(np.hstack([point[mode + 1], tangent_vector[mode + 1]]))
+            both = np.hstack([point[mode + 1], tangent_vector[mode + 1]])
+            basis, coordinates = np.linalg.qr(both)
             bases.append(basis)
-            olds.append(triangle[:, :r])
-            changes.append(triangle[:, r:])
-            leaks.append(multiply(core, triangle[r:, r:], mode))
+            factors.append(coordinates[:, :r])
+            changes.append(coordinates[:, r:])
+            outer_blocks.append(multiply(core, coordinates[r:, r:], mode))
         # In these bases X + ξ has K + 1 blocks of the core's size, and zeros elsewhere.
-        for mode, r in enumerate(self.rank):
-            blocks = [olds[mode] @ unfold(moved, mode) + changes[mode] @ unfold(core, mode)]
-            for other, leak in enumerate(leaks):
-                if other != mode and leak.size:
-                    blocks.append(olds[mode] @ unfold(leak, mode))
-            kept = np.linalg.svd(np.hstack(blocks), full_matrices=False)[0][:, :r]
-            left, _, right = np.linalg.svd(kept.T @ olds[mode])
-            kept = kept @ (left @ right)
+        for mode in range(len(self.rank)):
+            factor, change = factors[mode], changes[mode]
+            blocks = [factor @ unfold(moved_core, mode) + change @ unfold(core, mode)]
+            for other, block in enumerate(outer_blocks):
+                if other != mode and block.size:
+                    blocks.append(factor @ unfold(block, mode))
+            kept = _leading_subspace(np.hstack(blocks), near=factor)
             bases[mode] = bases[mode] @ kept
-            olds[mode], changes[mode] = kept.T @ olds[mode], kept.T @ changes[mode]
-        return [product_rule(core, moved, olds, changes)[1], *bases]
+            factors[mode] = kept.T @ factor
+            changes[mode] = kept.T @ change
+        _, new_core = product_rule(core, moved_core, factors, changes)
+        return [new_core, *bases]
 
+    @real_only
     def transport(
         self, point_a: Arrays, point_b: Arrays, tangent_vector_a: Arrays
     ) -> TangentVector:
         """Project the tangent vector's tensor onto the tangent space at ``point_b``."""
         overlaps = [w.T @ u for w, u in zip(point_b[1:], point_a[1:], strict=True)]
         changes = [w.T @ v for w, v in zip(point_b[1:], tangent_vector_a[1:], strict=True)]
+        # The projection is the Riemannian gradient at B of the linear function ⟨ξ, X⟩.
         parts = point_a[0], tangent_vector_a[0], overlaps, changes
-        partials = [product_rule(*parts)[1]]
+        _, core_partial = product_rule(*parts)
+        partials = [core_partial]
         for mode, unfolding in enumerate(self.core_metric(point_b[0]).unfoldings):
-            plain, varied = (unfold(c, mode) @ unfolding.T for c in product_rule(*parts, mode))
-            partials.append(point_a[mode + 1] @ varied + tangent_vector_a[mode + 1] @ plain)
+            product, derivative = product_rule(*parts, skip=mode)
+            along_factor = unfold(derivative, mode) @ unfolding.T
+            along_change = unfold(product, mode) @ unfolding.T
+            partials.append(
+                point_a[mode + 1] @ along_factor + tangent_vector_a[mode + 1] @ along_change
+            )
         return self.euclidean_to_riemannian_gradient(point_b, partials)
 
+    @real_only
     def log(self, point_a: Arrays, point_b: Arrays) -> TangentVector:
         """The projection of ``B − A``, which inverts `retraction` to second order."""
-        a, b = (TangentVector([x[0], *self.zero_vector(x)[1:]]) for x in (point_a, point_b))
+        # A tensor is tangent at its own point: it is the change of the core by itself.
+        a = TangentVector([point_a[0], *self.zero_vector(point_a)[1:]])
+        b = TangentVector([point_b[0], *self.zero_vector(point_b)[1:]])
         return self.transport(point_b, point_a, b) - a
 
+    @real_only
     def pair_mean(self, point_a: Arrays, point_b: Arrays) -> list[np.ndarray]:
         """The truncated higher-order SVD of ``(A + B) / 2``."""
-        return tucker_points.midpoint(point_a, point_b)
+        # The sum has both sets of factors side by side, and the two cores on its diagonal.
+        rank = point_a[0].shape
+        first = np.pad(point_a[0], [(0, r) for r in rank])
+        second = np.pad(point_b[0], [(r, 0) for r in rank])
+        factors = tuple(np.hstack(pair) for pair in zip(point_a[1:], point_b[1:], strict=True))
+        return _nearest_point(TuckerTensor((first + second) / 2, factors), rank)
 
     def random_point(self, seed: Seed = None) -> list[np.ndarray]:
         """A Gaussian core with random orthonormal factors; ``seed`` may be a ``Generator``."""
@@ -200,6 +239,7 @@ class FixedRankTucker(FixedRank):
         factors = [np.linalg.qr(rng.standard_normal(size))[0] for size in sizes]
         return [rng.standard_normal(self.rank), *factors]
 
+    @real_only
     def random_tangent_vector(self, point: Arrays, seed: Seed = None) -> TangentVector:
         """A tangent vector of norm 1, uniform in the metric."""
         rng = np.random.default_rng(seed)
@@ -218,10 +258,11 @@ class FixedRankTucker(FixedRank):
     def nearest_point(self, tensor: FactoredTensor, leading: bool = False) -> list[np.ndarray]:
         if leading:
             tensor = to_tucker(tensor, (1,) * len(self.rank))
-        return tucker_points.nearest_point(tensor, self.rank)
+        return _nearest_point(tensor, self.rank)
 
+    @real_only
     def has_full_rank(self, point: Arrays, lost: float = LOST) -> bool:
-        return point[0].shape == self.rank and tucker_points.has_full_rank(point[0], lost)
+        return point[0].shape == self.rank and _has_full_rank(point[0], lost)
 
     def _holds(self, tensor: FactoredTensor) -> bool:
         if not isinstance(tensor, TuckerTensor) or not self.has_full_rank(tensor._arrays):
@@ -229,7 +270,46 @@ class FixedRankTucker(FixedRank):
         return all(map(is_orthonormal, tensor.factors))
 
     def _rotated(self, point: Arrays, rng: np.random.Generator) -> list[np.ndarray]:
-        """Other arrays for the same point."""
+        """Return the same point with each factor rotated at random, and the core rotated back."""
         rotations = [np.linalg.qr(rng.standard_normal((r, r)))[0] for r in self.rank]
         factors = [u @ q.T for u, q in zip(point[1:], rotations, strict=True)]
         return [multiply_all(point[0], rotations), *factors]
+
+
+def _leading_subspace(matrix: np.ndarray, near: np.ndarray) -> np.ndarray:
+    """Return as many left singular vectors as `near` has columns, rotated to lie nearest to it."""
+    vectors = np.linalg.svd(matrix, full_matrices=False)[0][:, : near.shape[1]]
+    left, _, right = np.linalg.svd(vectors.T @ near)  # the orthogonal Procrustes problem
+    return vectors @ (left @ right)
+
+
+def _has_full_rank(core: np.ndarray, lost: float = LOST) -> bool:
+    """Tell whether each unfolding's singular values are all above `lost` times its largest."""
+    spectra = (np.linalg.svd(unfold(core, mode), compute_uv=False) for mode in range(core.ndim))
+    return all(values[-1] > lost * values[0] for values in spectra)
+
+
+def _nearest_point(tensor: FactoredTensor, rank: Sequence[int]) -> list[np.ndarray]:
+    """Return the truncated higher-order SVD, with tiny random components if its rank falls short.
+
+    The manifold has no tangent space at a lower rank, so a solver could not leave it. A zero
+    tensor gives those components no scale, and its core stays zero.
+    """
+    rng = np.random.default_rng(0)
+    if tensor._has_zero_rank:
+        core = np.zeros((0,) * len(rank))
+        factors = [np.zeros((size, 0)) for size in tensor.shape]
+    else:
+        core, *factors = to_tucker(tensor, rank)._arrays
+    core = np.pad(core, [(0, r - kept) for r, kept in zip(rank, core.shape, strict=True)])
+    if not _has_full_rank(core):
+        core = core + ENTERING * np.abs(core).max() * rng.standard_normal(core.shape)
+    return [core, *(_completed(u, r, rng) for u, r in zip(factors, rank, strict=True))]
+
+
+def _completed(basis: np.ndarray, rank: int, rng: np.random.Generator) -> np.ndarray:
+    """Extend an orthonormal basis to `rank` columns, with random ones."""
+    known = basis.shape[1]
+    extra = rng.standard_normal((len(basis), rank - known))
+    orthonormal, _ = np.linalg.qr(np.hstack([basis, extra]))
+    return np.hstack([basis, orthonormal[:, known:]])

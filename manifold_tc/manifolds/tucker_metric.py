@@ -1,13 +1,16 @@
-"""The weights that a Tucker core gives to changes of its factors."""
+"""The weights that a Tucker core gives to changes of its factors.
+
+A change ``V`` of factor ``k`` moves the tensor by ``‖V G_k‖``, where ``G_k`` is the core's
+unfolding along that mode. So the Frobenius metric, written in the factors, is ``tr(V Γ_k Vᵀ)``
+with ``Γ_k = G_k G_kᵀ``, and a gradient is a partial derivative times ``Γ_k⁻¹``.
+"""
 
 from __future__ import annotations
 
 import numpy as np
 
 from ..tensors.dense import unfold
-
-# Singular values of a core below this fraction of the largest are treated as equal to it.
-_SMALLEST_SINGULAR_VALUE = 1e-12
+from .fixed_rank import invertible
 
 
 class CoreMetric:
@@ -15,6 +18,13 @@ class CoreMetric:
 
     Working through the roots loses digits in proportion to the core's condition number,
     where ``Γ_k`` itself would lose them in proportion to its square.
+
+    Attributes
+    ----------
+    unfoldings : list of arrays
+        ``G_k`` for each mode.
+    roots, inverse_roots : list of (r_k, r_k) arrays
+        ``R_k`` with ``R_k R_kᵀ = Γ_k``, and ``R_k⁻ᵀ``.
     """
 
     def __init__(self, core: np.ndarray) -> None:
@@ -22,10 +32,10 @@ class CoreMetric:
         self.roots, self.inverse_roots = [], []
         for unfolding in self.unfoldings:
             vectors, values, _ = np.linalg.svd(unfolding, full_matrices=False)
-            values = np.maximum(values, _SMALLEST_SINGULAR_VALUE * values[0] or 1.0)
+            values = invertible(values)
             self.roots.append(vectors * values)
             self.inverse_roots.append(vectors / values)
 
     def divide(self, matrix: np.ndarray, mode: int) -> np.ndarray:
-        """``matrix Γ⁻¹``."""
+        """Return ``matrix Γ⁻¹`` for an (n, r_mode) matrix."""
         return matrix @ self.inverse_roots[mode] @ self.inverse_roots[mode].T

@@ -13,7 +13,7 @@ import numpy as np
 
 from ..data.memory import require_memory
 from . import tt_algebra
-from .dense import row_products
+from .dense import require_real, row_products
 from .factored import (
     START_REMEDY,
     Offsets,
@@ -49,6 +49,8 @@ class CPTensor(SpectralTensor):
             factor.ndim != 2 or factor.shape[1] != factors[0].shape[1] for factor in factors
         ):
             raise ValueError("CP factors must be 2 or more matrices with equally many columns.")
+        for factor in factors:
+            require_real(factor, "A CP tensor's factors")
         object.__setattr__(self, "factors", factors)
 
     @property

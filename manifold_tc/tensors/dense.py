@@ -3,11 +3,33 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 from ..data.indices import without
 from ..kernels.simd import aligned_zeros
+
+
+def require_real(array: Any, what: str) -> None:
+    """Refuse a complex array. Unlike `as_real`, this converts nothing.
+
+    Parameters
+    ----------
+    array : array
+        NumPy's, or one that autograd or JAX is tracing.
+    what : str
+        What the error calls it, at the start of a sentence.
+    """
+    if isinstance(array, np.ndarray) and array.dtype == object:
+        is_complex = any(np.iscomplexobj(item) for item in array.flat)
+    else:
+        is_complex = np.iscomplexobj(array)
+    if is_complex:
+        raise ValueError(
+            f"{what} must hold real numbers, not complex values. Only real tensors are supported: "
+            "treat the real and imaginary parts of the whole tensor separately."
+        )
 
 
 def unfold(array: np.ndarray, mode: int) -> np.ndarray:

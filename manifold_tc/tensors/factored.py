@@ -23,7 +23,7 @@ import numpy as np
 from ..data.indices import check_indices
 from ..data.memory import require_dense
 from . import tt_algebra
-from .dense import exact_spectrum, mode_product, unfold
+from .dense import exact_spectrum, mode_product, require_real, unfold
 
 #: One number, or one for each mode.
 Rank = int | tuple[int, ...]
@@ -73,7 +73,9 @@ class FactoredTensor(ABC):
         result = np.empty(math.prod(self.shape))
         for start in range(0, len(result), _EXPAND_BLOCK):
             flat = np.arange(start, min(start + _EXPAND_BLOCK, len(result)))
-            result[flat] = self.values_at(np.column_stack(np.unravel_index(flat, self.shape)))
+            values = self.values_at(np.column_stack(np.unravel_index(flat, self.shape)))
+            require_real(values, "A factored tensor")
+            result[flat] = values
         return result.reshape(self.shape)
 
     def entries(self, indices: Any) -> np.ndarray:
@@ -108,6 +110,8 @@ class FactoredTensor(ABC):
                 f"A tensor of shape {self.shape} needs one vector of offsets for each mode, of "
                 f"that mode's size; got shapes {shapes}."
             )
+        for vector in vectors:
+            require_real(vector, "Offsets")
         return self._plus_offsets([float(sign) * vector for vector in vectors], taken_off=sign < 0)
 
     def __repr__(self) -> str:
@@ -179,6 +183,14 @@ class FactoredTensor(ABC):
         mode = int(np.argmin(self.shape))
         return [(mode, np.eye(self.shape[mode]), unfold(self.to_dense(), mode).T)]
 
+    def _split_by_mode(self) -> np.ndarray:
+        """Return a dense part for each mode, stacked as ``(K, *shape)``, that sum to this tensor.
+
+        A sum of unfoldings gives each mode its own terms, and any other form equal shares.
+        """
+        order = len(self.shape)
+        return np.stack([self.to_dense() / order] * order)
+
     def _start_rank(self, mode: int) -> int:
         """Return how many singular vectors of this unfolding a start should look for."""
         return self.shape[mode]
@@ -236,6 +248,9 @@ class DenseTensor(SpectralTensor):
     """A model with no smaller form than its `values`."""
 
     values: np.ndarray
+
+    def __post_init__(self) -> None:
+        require_real(self.values, "A dense tensor")
 
     @property
     def shape(self) -> tuple[int, ...]:

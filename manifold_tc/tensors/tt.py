@@ -13,7 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from . import tt_algebra
-from .dense import exact_spectrum, unfold
+from .dense import exact_spectrum, require_real, unfold
 from .factored import CANCELLED, Offsets, SpectralTensor, in_blocks, require_core
 from .sizes import even_cut
 from .tt_components import cp_factors
@@ -45,6 +45,7 @@ class TTTensor(SpectralTensor):
         cores = tuple(np.asarray(core) for core in self.cores)
         tt_algebra.check_cores([core.shape for core in cores])
         for mode, core in enumerate(cores):
+            require_real(core, f"Core {mode}")
             if core.dtype.kind not in "biuf":
                 raise ValueError(f"Core {mode} must hold real numbers; its type is {core.dtype}.")
         object.__setattr__(self, "cores", cores)

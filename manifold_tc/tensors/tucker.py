@@ -12,8 +12,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from . import tt_algebra
-from .dense import exact_spectrum, mode_product, triangle, unfold
+from .dense import exact_spectrum, mode_product, require_real, triangle, unfold
 from .factored import Offsets, SpectralTensor, UnfoldingTerm, in_blocks, require_core
+
+#: `values_at` takes blocks this many times as long as those that would stay in cache.
+_BLOCK_STRETCH = 8
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -41,6 +44,8 @@ class TuckerTensor(SpectralTensor):
                 f"A core of shape {self.core.shape} needs one matrix for each mode, with that "
                 f"many columns; got shapes {[factor.shape for factor in self.factors]}."
             )
+        for array in self._arrays:
+            require_real(array, "A Tucker tensor's core and factors")
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -63,7 +68,7 @@ class TuckerTensor(SpectralTensor):
                 partial = np.einsum("mr,mrs->ms", factor[column], stacked)
             return partial[:, 0]
 
-        return in_blocks(block, indices, core.shape[1] // 8)
+        return in_blocks(block, indices, core.shape[1] // _BLOCK_STRETCH)
 
     def expand(self) -> np.ndarray:
         result = np.asarray(self.core, np.float64)

@@ -14,7 +14,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..data.indices import check_indices, find_rows, row_keys, without
-from .dense import fold, triangle
+from .dense import fold, require_real, triangle
 from .factored import FactoredTensor, Offsets, UnfoldingTerm, in_blocks, summed_offsets
 
 
@@ -33,12 +33,18 @@ class Unfolding:
     fibres: np.ndarray | None = None
     across: int | None = None
 
+    def __post_init__(self) -> None:
+        require_real(self.left, "An unfolding's left factor")
+        require_real(self.right, "An unfolding's right factor")
+
     def every_fibre(self, shape: tuple[int, ...]) -> np.ndarray:
-        """`right` with a row for each fibre of a tensor of `shape`."""
-        sizes, width = without(shape, self.mode), self.right.shape[1]
+        """Return `right` with a row for each fibre of a tensor of `shape`, in C order."""
+        sizes = without(shape, self.mode)
+        width = self.right.shape[1]
         if self.across is not None:
-            spread = without([n if k == self.across else 1 for k, n in enumerate(shape)], self.mode)
-            rows = np.broadcast_to(self.right.reshape(*spread, width), (*sizes, width))
+            only_across = [size if mode == self.across else 1 for mode, size in enumerate(shape)]
+            rows = self.right.reshape(*without(only_across, self.mode), width)
+            rows = np.broadcast_to(rows, (*sizes, width))
             return rows.reshape(math.prod(sizes), width)
         if self.fibres is None:
             return self.right
@@ -47,8 +53,10 @@ class Unfolding:
         return right
 
     def entries(self, indices: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-        """The values at valid indices of a tensor of `shape`."""
-        others, sizes = np.delete(indices, self.mode, axis=1), without(shape, self.mode)
+        """Return the (m,) values at valid (m, K) `indices` of a tensor of `shape`."""
+        others = np.delete(indices, self.mode, axis=1)
+        sizes = without(shape, self.mode)
+        # Each entry's column of the unfolding is a row of `right`, or −1 if it is not listed.
         if self.across is not None:
             columns = indices[:, self.across]
         elif self.fibres is None:
@@ -74,6 +82,10 @@ class UnfoldingSum(FactoredTensor):
     sizes: tuple[int, ...]
     terms: tuple[Unfolding, ...]
     offsets: tuple[np.ndarray, ...] = ()
+
+    def __post_init__(self) -> None:
+        for offset in self.offsets:
+            require_real(offset, "Offsets")
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -130,6 +142,14 @@ class UnfoldingSum(FactoredTensor):
             fibres = math.prod(without(self.sizes, mode))
             terms.append((mode, offset[:, None], np.ones((fibres, 1))))
         return terms
+
+    def _split_by_mode(self) -> np.ndarray:
+        parts = np.zeros((len(self.sizes), *self.sizes))
+        for term in self.terms:
+            parts[term.mode] += UnfoldingSum(self.sizes, (term,)).to_dense()
+        for mode, offset in enumerate(np.ix_(*self.offsets)):
+            parts[mode] += offset
+        return parts
 
     def _start_rank(self, mode: int) -> int:
         return max(1, sum(self.rank) + len(self.offsets))
