@@ -1,4 +1,9 @@
-"""Factored tensors to and from those of TensorLy and pyttb."""
+"""Factored tensors to and from those of TensorLy and pyttb.
+
+Both libraries have the CP and Tucker forms, and TensorLy has tensor trains. Their CP tensors keep
+a weight for each component, which ours hold in the first factor. Arrays are always copied, and
+complex ones are refused.
+"""
 
 from __future__ import annotations
 
@@ -25,26 +30,29 @@ def to_tensorly(tensor: FactoredTensor) -> Any:
     [1.0, 1.0]
     """
     tl = require("tensorly", "interop")
-    if isinstance(tensor, CPTensor):
-        factors = [tl.tensor(np.array(factor)) for factor in tensor.factors]
-        return tl.cp_tensor.CPTensor((None, factors))
-    if isinstance(tensor, TuckerTensor):
-        factors = [tl.tensor(np.array(factor)) for factor in tensor.factors]
-        return tl.tucker_tensor.TuckerTensor((tl.tensor(np.array(tensor.core)), factors))
-    if isinstance(tensor, TTTensor):
-        return tl.tt_tensor.TTTensor([tl.tensor(np.array(core)) for core in tensor.cores])
-    return tl.tensor(_dense(tensor))
+    constructors = {
+        "cp": lambda arrays: tl.cp_tensor.CPTensor((None, arrays)),
+        "tucker": lambda arrays: tl.tucker_tensor.TuckerTensor((arrays[0], arrays[1:])),
+        "tt": lambda arrays: tl.tt_tensor.TTTensor(arrays),
+    }
+    _check_factored(tensor)
+    if tensor._format not in constructors:
+        return tl.tensor(tensor.to_dense())
+    return constructors[tensor._format]([tl.tensor(np.array(part)) for part in tensor._arrays])
 
 
 def to_pyttb(tensor: FactoredTensor) -> Any:
     """A `CPTensor` as a ``ktensor``, a `TuckerTensor` as a ``ttensor``, others as a ``tensor``."""
     ttb = require("pyttb", "interop")
-    if isinstance(tensor, CPTensor):
-        return ttb.ktensor([np.array(factor, np.float64, order="F") for factor in tensor.factors])
-    if isinstance(tensor, TuckerTensor):
-        factors = [np.array(factor, np.float64, order="F") for factor in tensor.factors]
-        return ttb.ttensor(ttb.tensor(np.array(tensor.core, np.float64, order="F")), factors)
-    return ttb.tensor(_dense(tensor))
+    constructors = {
+        "cp": lambda arrays: ttb.ktensor(arrays),
+        "tucker": lambda arrays: ttb.ttensor(ttb.tensor(arrays[0]), arrays[1:]),
+    }
+    _check_factored(tensor)
+    if tensor._format not in constructors:
+        return ttb.tensor(tensor.to_dense())
+    arrays = [np.array(part, np.float64, order="F") for part in tensor._arrays]
+    return constructors[tensor._format](arrays)
 
 
 def from_tensorly(tensor: Any) -> CPTensor | TuckerTensor | TTTensor:
@@ -53,17 +61,16 @@ def from_tensorly(tensor: Any) -> CPTensor | TuckerTensor | TTTensor:
     The pair or the list of cores that stands for one will also do.
     """
     if is_a(tensor, "tensorly", "TTTensor") or _is_list_of_cores(tensor):
-        return TTTensor(tuple(np.array(require("tensorly", "interop").to_numpy(c)) for c in tensor))
+        return TTTensor(tuple(map(_from_backend, tensor)))
     pair = isinstance(tensor, tuple | list) and len(tensor) == 2
     if not (pair or is_a(tensor, "tensorly", "CPTensor", "TuckerTensor")):
         raise TypeError(
             "Expected TensorLy's CPTensor or TuckerTensor, or its TTTensor; "
             f"got {type(tensor).__name__}."
         )
-    to_numpy = require("tensorly", "interop").to_numpy
-    first, factors = tensor
-    factors = [np.array(to_numpy(factor)) for factor in factors]
-    first = np.ones(1) if first is None else np.array(to_numpy(first))
+    first, factors = tensor  # CP's weights, which may be None, or Tucker's core
+    factors = [_from_backend(factor) for factor in factors]
+    first = np.ones(1) if first is None else _from_backend(first)
     if first.ndim == 1:
         return CPTensor((factors[0] * first, *factors[1:]))
     return TuckerTensor(first, tuple(factors))
@@ -79,19 +86,28 @@ def from_pyttb(tensor: Any) -> CPTensor | TuckerTensor:
     return TuckerTensor(np.array(tensor.core.full().data), tuple(factors))
 
 
+def _from_backend(array: Any) -> np.ndarray:
+    """Copy an array of whichever backend TensorLy is using into NumPy."""
+    return np.array(require("tensorly", "interop").to_numpy(array))
+
+
 def _is_list_of_cores(value: object) -> bool:
+    """Tell whether `value` is a plain list of a train's cores, which TensorLy also accepts."""
     if not isinstance(value, tuple | list) or len(value) < 2:
         return False
     shapes: list[tuple[int, ...]] = [getattr(part, "shape", ()) for part in value]
+    if any(len(shape) != 3 for shape in shapes):
+        return False
+    if len(shapes) > 2:
+        return True
     # A pair may also be a Tucker core with its factors in one array.
-    return all(len(shape) == 3 for shape in shapes) and (
-        len(shapes) > 2 or (shapes[0][0] == 1 and shapes[0][2] == shapes[1][0])
-    )
+    first, second = shapes
+    return first[0] == 1 and first[2] == second[0]
 
 
-def _dense(tensor: object) -> np.ndarray:
+def _check_factored(tensor: object) -> None:
+    """Refuse anything but one of our factored tensors."""
     if not isinstance(tensor, FactoredTensor):
         raise TypeError(
             f"Expected a factored tensor, such as fit.tensor; got {type(tensor).__name__}."
         )
-    return tensor.to_dense()

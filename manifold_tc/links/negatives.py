@@ -1,4 +1,12 @@
-"""Negative examples, for data that list only what is true."""
+"""Negative examples, for data that list only what is true.
+
+A knowledge graph or a list of purchases has no zeros, and a model fitted to it alone would predict
+1 everywhere. So absent entries are added as zeros. Each is a true entry with one index replaced,
+which keeps the negatives among the entries that the model will be asked to rank.
+
+Reference: Bordes, Usunier, García-Durán, Weston and Yakhnenko, *Translating embeddings for
+modeling multi-relational data*.
+"""
 
 from __future__ import annotations
 
@@ -15,6 +23,11 @@ from ..data.observations import Observations, canonical, trusted
 from ..data.queries import TrueEntries, true_entries
 
 __all__ = ["with_negatives"]
+
+# A batch has more draws than are needed, as some will be rejected.
+_SPARE_DIVISOR = 4  # one more for every so many negatives
+_SPARE_DRAWS = 64  # and these, for small counts
+_MOST_DRAWS_EACH = 20  # where a new negative takes more draws than this, candidates are listed
 
 
 def with_negatives(
@@ -52,7 +65,8 @@ def with_negatives(
             f"positives must be Observations, not {type(positives).__name__}. "
             "Use Observations(triples, np.ones(len(triples)), shape), or read(path)."
         )
-    if (others := positives.values[positives.values != 1]).size:
+    others = positives.values[positives.values != 1]
+    if others.size:
         raise ValueError(
             f"Every positive must have the value 1, and one has {others[0]:g}. Keep the true "
             "entries only, with the value 1."
@@ -82,13 +96,14 @@ def with_negatives(
 
 
 def _require_room(count: int, shape: tuple[int, ...], remedy: str) -> None:
+    """Raise if `count` entries, with the copies made to sort them, would not fit in memory."""
     require_memory(count * 8.0 * (3 * len(shape) + 4), f"Listing {count:,} entries", remedy)
 
 
 def _unseen(seen: np.ndarray, candidates: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-    """The first of each distinct row of `candidates` that is not in `seen`, in their order."""
+    """Return the distinct rows of `candidates` that are not in `seen`, in their order."""
     keys = row_keys(list(np.concatenate([seen, candidates]).T), shape)
-    first = np.unique(keys, return_index=True)[1] - len(seen)
+    first = np.unique(keys, return_index=True)[1] - len(seen)  # negative for a row of `seen`
     return candidates[np.sort(first[first >= 0])]
 
 
@@ -99,31 +114,39 @@ def _draw(
     modes: list[int],
     rng: np.random.Generator,
 ) -> np.ndarray:
-    shape, taken, wanted = positives.shape, known, len(known) + count
-    while (short := wanted - len(taken)) > 0:
-        size = short + count // 4 + 64
+    """Return (count, K) distinct indices, none `known`: positives with one of `modes` replaced.
+
+    They are drawn in batches, and repeats are rejected. Once nearly all are rejected, the
+    remaining candidates are listed instead, which also shows whether there are enough.
+    """
+    shape = positives.shape
+    taken = known
+    while len(taken) < len(known) + count:
+        needed = len(known) + count - len(taken)
+        size = needed + count // _SPARE_DIVISOR + _SPARE_DRAWS
         candidates = positives.indices[rng.integers(len(positives), size=size)]
         replaced = rng.choice(modes, size)
         candidates[np.arange(size), replaced] = rng.integers(np.array(shape)[replaced])
         fresh = _unseen(taken, candidates, shape)
-        if len(fresh) < min(short, size // 20):  # few are left, so list them
+        if len(fresh) < min(needed, size // _MOST_DRAWS_EACH):
             fresh = rng.permutation(_unseen(taken, _neighbours(positives, modes), shape))
-            if len(fresh) < short:
+            if len(fresh) < needed:
                 raise ValueError(
                     f"{count:,} negatives were asked for, and replacing an index in modes {modes} "
-                    f'gives only {count - short + len(fresh):,}. Ask for fewer, or for "all".'
+                    f'gives only {count - needed + len(fresh):,}. Ask for fewer, or for "all".'
                 )
-        taken = np.concatenate([taken, fresh[:short]])
+        taken = np.concatenate([taken, fresh[:needed]])
     return taken[len(known) :]
 
 
 def _neighbours(positives: Observations, modes: list[int]) -> np.ndarray:
-    """Every entry that differs from a positive in at most one of `modes`, some more than once."""
-    parts, shape = [], positives.shape
+    """List every entry that differs from a positive in at most one of `modes`, with repeats."""
+    shape = positives.shape
+    parts = []
     for mode in modes:
         fibres = positives.indices.copy()
         fibres[:, mode] = 0
-        fibres = _unseen(fibres[:0], fibres, shape)
+        fibres = _unseen(fibres[:0], fibres, shape)  # each fibre once
         _require_room(len(fibres) * shape[mode] * len(modes), shape, "Ask for fewer negatives.")
         parts.append(np.repeat(fibres, shape[mode], axis=0))
         parts[-1][:, mode] = np.tile(np.arange(shape[mode]), len(fibres))

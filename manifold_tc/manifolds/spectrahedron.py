@@ -2,7 +2,7 @@
 
 The factor ``U`` of ``X = U Uᵀ`` lies on a sphere, and its rotations ``U Q`` are the same point.
 So a tangent vector ``V`` is one of the sphere's with no part ``U Λ`` along those rotations, where
-``Λ`` is skew-symmetric. Finding ``Λ`` is a Lyapunov equation, which the SVD of ``U`` makes diagonal.
+``Λ`` is skew-symmetric. Finding ``Λ`` is a Lyapunov equation, made diagonal by ``U``'s SVD.
 """
 
 from __future__ import annotations
@@ -84,13 +84,11 @@ class Spectrahedron(Manifold):
 
     to_tangent_space = projection
 
-    @real_only
     def euclidean_to_riemannian_gradient(
         self, point: np.ndarray, euclidean_gradient: np.ndarray
     ) -> np.ndarray:
         return self.projection(point, euclidean_gradient)
 
-    @real_only
     def euclidean_to_riemannian_hessian(
         self,
         point: np.ndarray,

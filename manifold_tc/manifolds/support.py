@@ -152,12 +152,22 @@ def real_only(operation: Operation) -> Operation:
 
     @functools.wraps(operation)
     def checked(manifold: Any, *args: Any, **kwargs: Any) -> Any:
-        for argument in (*args, *kwargs.values()):
-            arrays = argument if isinstance(argument, _SEQUENCES) else (argument,)
-            for array in arrays:
-                # Solvers call these methods in their inner loops, so the usual case must be quick.
-                if getattr(array, "dtype", None) is not _FLOAT:
-                    require_real(array, f"Points and vectors of {type(manifold).__name__}")
+        for argument in args:
+            # Solvers call these methods in their inner loops, so the usual case must be quick.
+            if getattr(argument, "dtype", None) is not _FLOAT:
+                _require_real_parts(argument)
+        if kwargs:
+            _require_real_parts(list(kwargs.values()))
         return operation(manifold, *args, **kwargs)
 
     return cast(Operation, checked)
+
+
+def _require_real_parts(argument: object) -> None:
+    """Refuse a complex array, alone or within lists."""
+    if not isinstance(argument, _SEQUENCES):
+        require_real(argument, "This manifold's points and vectors")
+        return
+    for part in argument:
+        if getattr(part, "dtype", None) is not _FLOAT:
+            _require_real_parts(part)

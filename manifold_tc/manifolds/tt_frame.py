@@ -173,7 +173,7 @@ class Frame:
 
 
 def _right_form(left: Cores) -> tuple[list[np.ndarray], list[np.ndarray], list[np.ndarray]]:
-    """Return the ``V_k``, ``T_k`` and ``T_k⁻ᵀ`` of left-orthogonal cores, by SVDs from the right."""
+    """Return the ``V_k``, ``T_k`` and ``T_k⁻ᵀ`` of left-orthogonal cores, by a sweep of SVDs."""
     right = []
     roots = [_ONE]
     inverse_roots = [_ONE]

@@ -1,4 +1,9 @@
-"""Tensors built from other tensors, as the automatic method returns them."""
+"""Tensors built from other tensors, as the automatic method returns them.
+
+That method fits several models, each to the data in its own units or order, and averages them.
+`Mapped` undoes the change of units, `Reordered` the change of order, and `Blend` is the average.
+They wrap the fitted models instead of writing them out, so predictions need no dense tensor.
+"""
 
 from __future__ import annotations
 
@@ -13,12 +18,15 @@ from ..data.indices import pick
 from .factored import DenseTensor as DenseTensor
 from .factored import FactoredTensor, Rank
 
+_LARGEST_EXPONENT = 300.0  # keeps an exponential, and its square, finite
+_SMALLEST_POSITIVE = 1e-300  # keeps a logarithm finite
+
 _LINKS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "identity": lambda values: values,
     "probit": ndtr,
     "logistic": expit,
-    "exp": lambda values: np.exp(np.minimum(values, 300.0)),
-    "log": lambda values: np.log(np.maximum(values, 1e-300)),
+    "exp": lambda values: np.exp(np.minimum(values, _LARGEST_EXPONENT)),
+    "log": lambda values: np.log(np.maximum(values, _SMALLEST_POSITIVE)),
     "square": lambda values: np.maximum(values, 0.0) ** 2,
 }
 
@@ -49,7 +57,10 @@ class Mapped(FactoredTensor):
         return self.inner.rank
 
     def outer(self, inner: np.ndarray, indices: np.ndarray | None = None) -> np.ndarray:
-        """The map of `inner` values, which it overwrites: at `indices`, or of the whole tensor."""
+        """Apply the map to values of the inner tensor, which it may overwrite.
+
+        They are the (m,) values at (m, K) `indices`, or without those the whole dense tensor.
+        """
         values = _LINKS[self.link](inner)
         values *= picked(self.scale, indices)
         values += picked(self.centre, indices)
@@ -65,8 +76,23 @@ class Mapped(FactoredTensor):
 
 
 def picked(table: float | np.ndarray, indices: np.ndarray | None) -> float | np.ndarray:
-    """A number as it is, or an array that broadcasts at any (m, K) `indices`."""
-    return table if indices is None or not isinstance(table, np.ndarray) else pick(table, indices)
+    """Look up a number or an array at some entries of a tensor.
+
+    Parameters
+    ----------
+    table : float or array
+        An array has one axis for each mode, of the mode's size or of size 1.
+    indices : (m, K) array or None
+        None stands for the whole tensor.
+
+    Returns
+    -------
+    float or array
+        The (m,) values, or `table` itself if it is a number or there are no indices.
+    """
+    if indices is None or not isinstance(table, np.ndarray):
+        return table
+    return pick(table, indices)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -90,12 +116,25 @@ class Reordered(FactoredTensor):
     def expand(self) -> np.ndarray:
         values = self.inner.expand()
         for mode, along in enumerate(self.positions):
-            values = values if along is None else values.take(along, mode)
+            if along is not None:
+                values = values.take(along, mode)
         return values
 
 
 def moved(indices: np.ndarray, positions: tuple[np.ndarray | None, ...]) -> np.ndarray:
-    """A copy of (m, K) `indices`, with each mode's looked up in its `positions`, if it has any."""
+    """Return where entries go when the slices of a tensor are reordered.
+
+    Parameters
+    ----------
+    indices : (m, K) array
+    positions : tuple
+        For each mode, the new position of each slice, or None if its order is kept.
+
+    Returns
+    -------
+    (m, K) array
+        A copy.
+    """
     indices = indices.copy()
     for mode, along in enumerate(positions):
         if along is not None:
@@ -104,7 +143,7 @@ def moved(indices: np.ndarray, positions: tuple[np.ndarray | None, ...]) -> np.n
 
 
 def rescaled(inner: FactoredTensor, centre: float, scale: float, link: str = "identity") -> Mapped:
-    """``centre + scale · link(inner)`` for two numbers."""
+    """Return the tensor ``centre + scale · link(inner)``, for two numbers and a `Mapped` link."""
     ones = np.ones((1,) * len(inner.shape))
     return Mapped(inner, centre * ones, scale * ones, link)
 
@@ -113,7 +152,8 @@ def rescaled(inner: FactoredTensor, centre: float, scale: float, link: str = "id
 class Blend(FactoredTensor):
     """``Σ_j weights[0, j] · parts[j]``, and the same with ``weights[1]`` inside the `holes`.
 
-    Each of `holes` is a boolean array that broadcasts to the tensor's shape.
+    A hole is a region with little or no data, such as an empty fibre, where other models do best
+    than among scattered gaps. Each is a boolean array that broadcasts to the tensor's shape.
     """
 
     parts: tuple[FactoredTensor, ...]
@@ -129,10 +169,10 @@ class Blend(FactoredTensor):
         return None
 
     def values_at(self, indices: np.ndarray) -> np.ndarray:
-        kinds = in_holes(self.holes, indices).view(np.int8)
+        rows = in_holes(self.holes, indices).view(np.int8)  # of `weights`: 1 inside a hole
         result = np.zeros(len(indices))
         for part, weights in zip(self.parts, self.weights.T, strict=True):
-            result += weights[kinds] * part.values_at(indices)
+            result += weights[rows] * part.values_at(indices)
         return result
 
     def expand(self) -> np.ndarray:
@@ -148,7 +188,18 @@ class Blend(FactoredTensor):
 
 
 def in_holes(holes: tuple[np.ndarray, ...], indices: np.ndarray) -> np.ndarray:
-    """Whether each of the (m, K) indices lies in one of the `holes`."""
+    """Tell which entries lie in any of the `holes` of a `Blend`.
+
+    Parameters
+    ----------
+    holes : tuple of boolean arrays
+        Each broadcasts to the tensor's shape.
+    indices : (m, K) array
+
+    Returns
+    -------
+    (m,) boolean array
+    """
     inside = np.zeros(len(indices), bool)
     for hole in holes:
         inside |= pick(hole, indices)

@@ -1,4 +1,8 @@
-"""Algebra on dense arrays. Columns of an unfolding run over the other modes in C order."""
+"""Algebra on dense arrays.
+
+A *fibre* is a vector of entries along one mode. The *unfolding* along a mode is the matrix with
+those fibres as columns, which run over the other modes in C order.
+"""
 
 from __future__ import annotations
 
@@ -33,23 +37,49 @@ def require_real(array: Any, what: str) -> None:
 
 
 def unfold(array: np.ndarray, mode: int) -> np.ndarray:
-    """The matrix whose columns are the fibres along `mode`."""
-    axes = list(range(array.ndim))  # on a small core, np.moveaxis would cost more than the copy
-    return array.transpose(axes.pop(mode), *axes).reshape(array.shape[mode], -1)
+    """Return the unfolding of `array` along `mode`, of shape ``(n_mode, array.size / n_mode)``.
+
+    It is a view where the layout allows, and otherwise a copy.
+    """
+    others = list(range(array.ndim))  # on a small core, np.moveaxis would cost more than the copy
+    first = others.pop(mode)
+    return array.transpose(first, *others).reshape(array.shape[mode], -1)
 
 
 def fold(matrix: np.ndarray, mode: int, shape: Sequence[int]) -> np.ndarray:
-    """The inverse of `unfold`, as a view where possible."""
+    """Return the array of `shape` whose unfolding along `mode` is `matrix`: a view if possible."""
     return np.moveaxis(matrix.reshape(shape[mode], *without(shape, mode)), 0, mode)
 
 
 def mode_product(array: np.ndarray, matrix: np.ndarray, mode: int) -> np.ndarray:
-    """Multiply every fibre along `mode` by `matrix`."""
+    """Multiply every fibre along `mode` by `matrix`.
+
+    Parameters
+    ----------
+    array : array
+    matrix : (p, n_mode) array
+    mode : int
+
+    Returns
+    -------
+    array
+        Of the same shape, but for size ``p`` in that mode.
+    """
     return np.moveaxis(np.tensordot(matrix, array, (1, mode)), 0, mode)
 
 
 def row_products(matrices: Sequence[np.ndarray]) -> np.ndarray:
-    """The Khatri–Rao product: one row for each choice of a row from every matrix."""
+    """Form the Khatri–Rao product: one row for each choice of a row from every matrix.
+
+    Parameters
+    ----------
+    matrices : sequence of (n_k, R) arrays
+
+    Returns
+    -------
+    (n_1 ⋯ n_K, R) array
+        The entrywise products of the chosen rows, with the choices in C order.
+    """
     result = matrices[0]
     for matrix in matrices[1:]:
         result = (result[:, None] * matrix).reshape(len(result) * len(matrix), matrix.shape[1])
@@ -82,24 +112,28 @@ def triangle(matrix: np.ndarray) -> np.ndarray:
 
 # BLAS takes a tall, thin matrix three times as fast in slabs of this many rows.
 _SLAB = 2048
+# The most columns of a matrix that counts as thin.
+_THIN = 32
 
 
 def _in_slabs(tall: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Split a matrix into a stack of slabs of `_SLAB` rows, and the rows left over."""
     count = len(tall) // _SLAB
     return tall[: count * _SLAB].reshape(count, _SLAB, tall.shape[1]), tall[count * _SLAB :]
 
 
 def tall_gram(left: np.ndarray, right: np.ndarray) -> np.ndarray:
-    """``left.T @ right``, for many rows and few columns."""
-    if len(left) < _SLAB or max(left.shape[1], right.shape[1]) > 32:
+    """Return ``left.T @ right`` for (n, p) and (n, q) arrays; quicker if they are tall and thin."""
+    if len(left) < _SLAB or max(left.shape[1], right.shape[1]) > _THIN:
         return left.T @ right
-    (lefts, left_rest), (rights, right_rest) = _in_slabs(left), _in_slabs(right)
+    lefts, left_rest = _in_slabs(left)
+    rights, right_rest = _in_slabs(right)
     return (lefts.swapaxes(1, 2) @ rights).sum(axis=0) + left_rest.T @ right_rest
 
 
 def tall_product(tall: np.ndarray, small: np.ndarray) -> np.ndarray:
-    """``tall @ small``, for many rows and few columns."""
-    if len(tall) < _SLAB or max(small.shape) > 32:
+    """Return ``tall @ small`` for (n, p) and (p, q) arrays; quicker if `tall` is tall and thin."""
+    if len(tall) < _SLAB or max(small.shape) > _THIN:
         return tall @ small
     result = aligned_zeros((len(tall), small.shape[1]))
     for part, out in zip(_in_slabs(tall), _in_slabs(result), strict=True):

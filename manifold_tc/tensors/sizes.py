@@ -1,4 +1,4 @@
-"""The sizes of modes and of ranks."""
+"""Checks and choices on the sizes of modes and of ranks, which every form of tensor shares."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ import numpy as np
 
 
 def positive_integer(value: Any, name: str) -> int:
-    """Return ``value`` as an ``int``, or say why it cannot be a size."""
+    """Return `value` as an `int` of at least 1, or raise an error that calls it `name`."""
     try:
         number = operator.index(value)
     except TypeError:
@@ -21,6 +21,10 @@ def positive_integer(value: Any, name: str) -> int:
 
 
 def even_cut(shape: Sequence[int]) -> int:
-    """How many leading modes split a tensor most evenly, which keeps partial products small."""
-    before = np.cumsum(np.log(shape))
-    return 1 + int(np.argmin(np.maximum(before, before[-1] - before)[:-1]))
+    """Return how many leading modes to take so that `shape` splits into two most equal halves.
+
+    Each half has at least one mode. Products over a half then stay as small as they can.
+    """
+    log_before = np.cumsum(np.log(shape))
+    log_larger_half = np.maximum(log_before, log_before[-1] - log_before)
+    return 1 + int(np.argmin(log_larger_half[:-1]))

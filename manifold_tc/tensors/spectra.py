@@ -1,6 +1,11 @@
 """Singular values and subspaces of dense unfoldings, through the Gram matrix of the short side.
 
-Squaring costs accuracy: a singular value ``s`` comes out with an error near ``eps · s_max² / s``.
+An unfolding ``M`` is usually very wide, so the eigenvalues of the small ``M Mᵀ`` are several times
+cheaper than an SVD. Squaring costs accuracy: a singular value ``s`` comes out with an error near
+``eps · s_max² / s``. Where that matters, use `dense.exact_spectrum`.
+
+Reference for `hosvd`: Vannieuwenhoven, Vandebril and Meerbergen, *A new truncation strategy for
+the higher-order singular value decomposition*.
 """
 
 from __future__ import annotations
@@ -20,18 +25,29 @@ _ROUNDING = 1e-13
 
 
 def wide(matrix: np.ndarray) -> np.ndarray:
-    """The matrix or its transpose, whichever has fewer rows."""
+    """Return the matrix itself or its transposed view, whichever has fewer rows."""
     return matrix if matrix.shape[0] <= matrix.shape[1] else matrix.T
 
 
 def gram_spectrum(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The left singular vectors and the singular values of a wide matrix, largest first."""
+    """Find the left singular vectors and the singular values of a wide matrix.
+
+    Parameters
+    ----------
+    matrix : (m, n) array
+
+    Returns
+    -------
+    vectors : (m, m) array
+    values : (m,) array
+        Largest first. Those below `GRAM_FLOOR` of the largest are inexact.
+    """
     squares, vectors = np.linalg.eigh(matrix @ matrix.T)
     return vectors[:, ::-1].copy(), np.sqrt(np.maximum(squares[::-1], 0.0))
 
 
 def singular_values(matrix: np.ndarray) -> np.ndarray:
-    """All singular values, largest first, each to about 1e-12 of the largest."""
+    """Return all singular values of a matrix, largest first, each to about 1e-12 of the largest."""
     matrix = wide(matrix)
     vectors, values = gram_spectrum(matrix)
     small = values < GRAM_FLOOR * values.max(initial=0.0)
@@ -41,35 +57,53 @@ def singular_values(matrix: np.ndarray) -> np.ndarray:
 
 
 def spectral_norm(matrix: np.ndarray) -> float:
-    """The largest singular value."""
+    """Return the largest singular value of a matrix."""
     matrix = wide(matrix)
     return float(np.sqrt(np.linalg.eigvalsh(matrix @ matrix.T).max(initial=0.0)))
 
 
 def mode_ranks(array: np.ndarray, share: float) -> tuple[int, ...]:
-    """For each mode, the number of singular values above `share` of the largest."""
+    """Count, for each unfolding of `array`, the singular values above `share` of the largest."""
     spectra = (singular_values(unfold(array, mode)) for mode in range(array.ndim))
     return tuple(int(np.count_nonzero(values > share * values[0])) for values in spectra)
 
 
 def column_basis(matrix: np.ndarray) -> np.ndarray:
-    """An orthonormal basis that loses only rounding errors. A zero matrix gets one column."""
+    """Return an orthonormal basis for the columns of a matrix, leaving out only rounding errors.
+
+    A zero matrix gets one column.
+    """
     vectors, values = exact_spectrum(matrix)
-    return vectors[:, : max(1, int(np.count_nonzero(values > _ROUNDING * values[0])))].copy()
+    rank = max(1, int(np.count_nonzero(values > _ROUNDING * values[0])))
+    return vectors[:, :rank].copy()
 
 
 def _leading_basis(matrix: np.ndarray, count: int) -> np.ndarray:
+    """Return an orthonormal basis for the first `count` left singular vectors."""
     vectors = gram_spectrum(wide(matrix))[0][:, :count]
-    return vectors if wide(matrix) is matrix else np.linalg.qr(matrix @ vectors)[0]
+    if wide(matrix) is matrix:
+        return vectors
+    return np.linalg.qr(matrix @ vectors)[0]  # for a tall matrix, those were the right vectors
 
 
 def hosvd(array: np.ndarray, ranks: Sequence[int] | None = None) -> TuckerTensor:
-    """The higher-order SVD, truncated mode by mode to `ranks`, or else without loss."""
+    """Find the higher-order SVD of a dense array, truncating one mode after another.
+
+    Parameters
+    ----------
+    array : array
+    ranks : sequence of int, optional
+        The most columns for each factor. By default, only rounding errors are dropped.
+
+    Returns
+    -------
+    TuckerTensor
+        With orthonormal factors.
+    """
     factors = []
     for mode in range(array.ndim):
         matrix = unfold(array, mode)
-        factors.append(
-            column_basis(matrix) if ranks is None else _leading_basis(matrix, ranks[mode])
-        )
-        array = mode_product(array, factors[-1].T, mode)
+        basis = column_basis(matrix) if ranks is None else _leading_basis(matrix, ranks[mode])
+        factors.append(basis)
+        array = mode_product(array, basis.T, mode)
     return TuckerTensor(np.ascontiguousarray(array), tuple(factors))

@@ -1,8 +1,15 @@
 """Algebra on tensor trains, held as lists of cores of shape ``(r_{k−1}, n_k, r_k)``.
 
-A core is left-orthogonal if its `tall` matrix has orthonormal columns, and right-orthogonal if
-its `wide` matrix has orthonormal rows. No function changes its arguments, and only
-`from_dense` sees a full tensor. Reference: Oseledets, *Tensor-train decomposition*.
+A train of ``K`` cores has ``K − 1`` *bonds*: bond ``k`` joins cores ``k`` and ``k + 1``, and has
+the rank ``r_k``. A core is left-orthogonal if its `tall` matrix has orthonormal columns, and
+right-orthogonal if its `wide` matrix has orthonormal rows. A train is called so if all its cores
+are, but for the last (or the first), which then has the tensor's norm.
+
+Unless it says otherwise, a function takes a list of cores and returns a new list. None changes
+its arguments, and only `from_dense` sees a full tensor. The algorithms are sweeps that factor one
+core, and multiply the small factor (`carried`) into the next.
+
+Reference: Oseledets, *Tensor-train decomposition*.
 """
 
 from __future__ import annotations
@@ -39,34 +46,40 @@ def check_cores(shapes: Sequence[tuple[int, ...]]) -> None:
 
 
 def tall(core: np.ndarray) -> np.ndarray:
-    """The core as a matrix of shape ``(r_{k−1} n_k, r_k)``."""
+    """Return the core as a matrix of shape ``(r_{k−1} n_k, r_k)``."""
     return core.reshape(-1, core.shape[2])
 
 
 def wide(core: np.ndarray) -> np.ndarray:
-    """The core as a matrix of shape ``(r_{k−1}, n_k r_k)``."""
+    """Return the core as a matrix of shape ``(r_{k−1}, n_k r_k)``."""
     return core.reshape(len(core), -1)
 
 
 def from_left(matrix: np.ndarray, core: np.ndarray) -> np.ndarray:
-    """The core with slices ``matrix @ core[:, i, :]``."""
+    """Return the core with slices ``matrix @ core[:, i, :]``."""
     return (matrix @ wide(core)).reshape(len(matrix), *core.shape[1:])
 
 
 def from_right(core: np.ndarray, matrix: np.ndarray) -> np.ndarray:
-    """The core with slices ``core[:, i, :] @ matrix``."""
+    """Return the core with slices ``core[:, i, :] @ matrix``."""
     return (tall(core) @ matrix).reshape(*core.shape[:2], matrix.shape[1])
 
 
 def mirrored(cores: Cores) -> list[np.ndarray]:
-    """The train with its modes in reverse order, which swaps left and right."""
+    """Return the train with its modes in reverse order, which swaps left and right."""
     return [np.ascontiguousarray(core.T) for core in reversed(cores)]
 
 
 def split_left(core: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """A left-orthogonal core and a triangle, whose `from_right` product is `core`.
+    """Factor a core by a QR decomposition of its `tall` matrix.
 
-    The triangle's diagonal is not negative, so a left-orthogonal core comes back as it is.
+    Returns
+    -------
+    core : (r_{k−1}, n_k, r) array
+        Left-orthogonal.
+    triangle : (r, r_k) array
+        `from_right` of the two gives the argument back. Its diagonal is not negative, so a
+        left-orthogonal core comes back as it is.
     """
     basis, triangle = np.linalg.qr(tall(core))
     signs = np.where(triangle.diagonal() < 0, -1.0, 1.0)
@@ -74,11 +87,12 @@ def split_left(core: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def left_orthogonal(cores: Cores) -> list[np.ndarray]:
-    """The same tensor, with every core but the last left-orthogonal.
+    """Return the same tensor, with every core but the last left-orthogonal.
 
     A rank above ``r_{k−1} n_k`` falls to that.
     """
-    result, carried = [], np.ones((1, 1))
+    result = []
+    carried = np.ones((1, 1))
     for core in cores[:-1]:
         basis, carried = split_left(from_left(carried, core))
         result.append(basis)
@@ -86,67 +100,85 @@ def left_orthogonal(cores: Cores) -> list[np.ndarray]:
 
 
 def right_orthogonal(cores: Cores) -> list[np.ndarray]:
-    """The same tensor, with every core but the first right-orthogonal."""
+    """Return the same tensor, with every core but the first right-orthogonal."""
     return mirrored(left_orthogonal(mirrored(cores)))
 
 
 def norm(cores: Cores) -> float:
-    """The Frobenius norm. That of a difference is right to the rounding of its two terms."""
+    """Return the Frobenius norm.
+
+    It comes from QR decompositions and not from squares, so the norm of a difference is right to
+    the rounding of its two terms.
+    """
     return float(scipy.linalg.norm(left_orthogonal(cores)[-1].ravel(), check_finite=False))
 
 
 def scaled(cores: Cores, factor: float) -> list[np.ndarray]:
-    """The train of ``factor · W``."""
+    """Return the train times a number, which goes into the last core."""
     return [*cores[:-1], factor * cores[-1]]
 
 
 def summed(*trains: Cores) -> list[np.ndarray]:
-    """The sum of trains of one shape. Their ranks add up."""
+    """Return the sum of trains of one shape. Its cores are block diagonal, so the ranks add up."""
     result = []
     for parts in zip(*trains, strict=True):
-        rows, columns = (np.cumsum([0, *(part.shape[end] for part in parts)]) for end in (0, 2))
+        rows = np.cumsum([0, *(part.shape[0] for part in parts)])
+        columns = np.cumsum([0, *(part.shape[2] for part in parts)])
         core = np.zeros((rows[-1], parts[0].shape[1], columns[-1]))
         for k, part in enumerate(parts):
             core[rows[k] : rows[k + 1], :, columns[k] : columns[k + 1]] = part
         result.append(core)
+    # The outer ranks must be 1, so the end cores hold their blocks side by side.
     result[0] = result[0].sum(axis=0, keepdims=True)
     result[-1] = result[-1].sum(axis=2, keepdims=True)
     return result
 
 
 def from_cp(factors: Sequence[np.ndarray]) -> list[np.ndarray]:
-    """A CP tensor as a train whose bonds all have its rank."""
+    """Return the CP tensor with these (n_k, R) factors, as a train whose bonds all have rank R."""
     middle = [np.eye(factor.shape[1])[:, None, :] * factor for factor in factors[1:-1]]
     return [factors[0][None], *middle, factors[-1].T[:, :, None]]
 
 
 def from_offsets(offsets: Sequence[np.ndarray]) -> list[np.ndarray]:
-    """The train of ``offsets[0][i] + offsets[1][j] + …``, of rank 1 or 2 at each bond."""
+    """Return the train of ``offsets[0][i] + offsets[1][j] + …``, for one vector for each mode.
+
+    Bonds between two modes whose offsets vary have rank 2, and the others rank 1.
+    """
     varying = [mode for mode, offset in enumerate(offsets) if np.ptp(offset)] or [0]
-    level = sum(offset[0] for mode, offset in enumerate(offsets) if mode not in varying)
+    first, last = varying[0], varying[-1]
+    constant = sum(offset[0] for mode, offset in enumerate(offsets) if mode not in varying)
     cores = []
     for mode, offset in enumerate(offsets):
-        if not varying[0] <= mode <= varying[-1]:
+        if not first <= mode <= last:
             cores.append(np.ones((1, len(offset), 1)))
             continue
-        # The row (1, sum so far) passes from core to core.
+        # Each slice is [[1, offset], [0, 1]], so the row (1, sum so far) passes from core to core.
         core = np.repeat(np.eye(2)[:, None, :], len(offset), axis=1)
-        core[0, :, 1] = offset * (mode in varying) + level * (mode == varying[0])
-        cores.append(core[: 1 + (mode > varying[0]), :, int(mode == varying[-1]) :])
+        if mode in varying:
+            core[0, :, 1] = offset
+        if mode == first:
+            core[0, :, 1] += constant
+            core = core[:1]  # the row starts as (1, 0)
+        if mode == last:
+            core = core[:, :, 1:]  # only the sum is wanted
+        cores.append(core)
     return cores
 
 
 def bond_spectra(cores: Cores) -> list[np.ndarray]:
-    """For each bond, the singular values of the matrix with the modes before it as rows."""
+    """Return, for each bond, the singular values of the matrix with the modes before it as rows."""
     return [np.linalg.svd(tall(core), compute_uv=False) for core in centre_cores(cores)[:-1]]
 
 
 def centre_cores(cores: Cores) -> list[np.ndarray]:
-    """Each core as it is when those before it are left-orthogonal, and those after it right.
+    """Return each core as it is when those before it are left-orthogonal, and those after right.
 
-    Its unfolding along the middle has the spectrum and left singular vectors of the tensor's.
+    These do not form a train together. Each one's unfolding along its middle has the singular
+    values and left singular vectors of the tensor's unfolding along that mode.
     """
-    result, carried = [], np.ones((1, 1))
+    result = []
+    carried = np.ones((1, 1))
     for core in right_orthogonal(cores):
         result.append(from_left(carried, core))
         carried = split_left(result[-1])[1]
@@ -156,15 +188,30 @@ def centre_cores(cores: Cores) -> list[np.ndarray]:
 def rounded(
     cores: Cores, rank: Sequence[int] | None = None, floor: float | None = None
 ) -> list[np.ndarray]:
-    """A left-orthogonal train near this one, of an attainable rank within `rank`.
+    """Approximate a train by one of lower rank, by truncated SVDs (TT rounding).
 
-    Its error is at most ``√(K − 1)`` times the least possible. With a `floor`, each bond also
-    drops its singular values that are not above that share of its largest, but keeps one.
+    Parameters
+    ----------
+    cores : list of arrays
+    rank : sequence of int, optional
+        The most for each bond.
+    floor : float, optional
+        Each bond also drops singular values that are not above this share of its largest, but
+        keeps one.
+
+    Returns
+    -------
+    list of arrays
+        A left-orthogonal train of an attainable rank. Its error is at most ``√(K − 1)`` times
+        the least possible.
     """
     cores = right_orthogonal(cores)
     shape = [core.shape[1] for core in cores]
-    limits = attainable_rank(shape, [len(core) for core in cores[1:]] if rank is None else rank)
-    result, carried = [], np.ones((1, 1))
+    if rank is None:
+        rank = [len(core) for core in cores[1:]]
+    limits = attainable_rank(shape, rank)
+    result = []
+    carried = np.ones((1, 1))
     for core, limit in zip(cores[:-1], limits, strict=True):
         core = from_left(carried, core)
         basis, carried = _truncated(tall(core), limit, floor)
@@ -175,9 +222,12 @@ def rounded(
 def from_dense(
     array: np.ndarray, rank: Sequence[int] | None = None, floor: float | None = None
 ) -> list[np.ndarray]:
-    """`rounded` for a dense array: the TT-SVD."""
-    limits = attainable_rank(array.shape, [array.size] * (array.ndim - 1) if rank is None else rank)
-    result, rest = [], np.asarray(array, np.float64).reshape(1, -1)
+    """Approximate a dense array by a train (the TT-SVD). The rest is as for `rounded`."""
+    if rank is None:
+        rank = [array.size] * (array.ndim - 1)
+    limits = attainable_rank(array.shape, rank)
+    result = []
+    rest = np.asarray(array, np.float64).reshape(1, -1)
     for size, limit in zip(array.shape[:-1], limits, strict=True):
         basis, rest = _truncated(rest.reshape(len(rest) * size, -1), limit, floor)
         result.append(basis.reshape(-1, size, len(rest)))
@@ -187,7 +237,7 @@ def from_dense(
 def _truncated(
     matrix: np.ndarray, limit: int, floor: float | None
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The leading left singular vectors, and the matrix in that basis."""
+    """Return the left singular vectors that `limit` and `floor` keep, and `matrix` in them."""
     vectors, values = exact_spectrum(matrix)
     if floor is not None:
         limit = min(limit, max(1, int(np.count_nonzero(values > floor * values[0]))))
@@ -196,7 +246,10 @@ def _truncated(
 
 
 def _attainable(cores: list[np.ndarray]) -> list[np.ndarray]:
-    """Cutting one bond can leave the bond before it above its limit."""
+    """Lower any rank that exceeds ``n_{k+1} r_{k+1}``, and keep the train left-orthogonal.
+
+    Cutting one bond can leave the bond before it above that limit.
+    """
     if all(len(core) <= core[0].size for core in cores):
         return cores
     return left_orthogonal(right_orthogonal(cores))

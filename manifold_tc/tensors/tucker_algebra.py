@@ -1,4 +1,9 @@
-"""Products of the small cores of Tucker tensors with matrices."""
+"""Products of the small cores of Tucker tensors with matrices.
+
+``core ×_k M`` multiplies every fibre along mode ``k`` by ``M``. Solvers take thousands of these on
+tiny arrays, where NumPy's overhead counts for more than the arithmetic. So they are written as one
+reshape and one matrix product, where `dense.mode_product` moves axes about.
+"""
 
 from __future__ import annotations
 
@@ -9,7 +14,7 @@ import numpy as np
 
 
 def multiply(core: np.ndarray, matrix: np.ndarray, mode: int) -> np.ndarray:
-    """``core ×_mode matrix``, with little overhead on tiny arrays."""
+    """Return ``core ×_mode matrix``, for a matrix with as many columns as that mode's size."""
     shape = core.shape
     if mode == len(shape) - 1:
         product = core.reshape(-1, shape[mode]) @ matrix.T
@@ -21,7 +26,19 @@ def multiply(core: np.ndarray, matrix: np.ndarray, mode: int) -> np.ndarray:
 def multiply_all(
     core: np.ndarray, matrices: Sequence[np.ndarray], skip: int | None = None
 ) -> np.ndarray:
-    """The core times a matrix in each mode but `skip`."""
+    """Multiply the core by a matrix in each mode.
+
+    Parameters
+    ----------
+    core : (r_1, …, r_K) array
+    matrices : sequence of (p_k, r_k) arrays
+    skip : int, optional
+        A mode to leave as it is.
+
+    Returns
+    -------
+    (p_1, …, p_K) array
+    """
     for mode, matrix in enumerate(matrices):
         if mode != skip:
             core = multiply(core, matrix, mode)
@@ -35,7 +52,11 @@ def product_rule(
     changes: Sequence[np.ndarray],
     skip: int | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """``multiply_all(core, matrices, skip)`` and its derivative along the changes."""
+    """Return ``multiply_all(core, matrices, skip)``, and its derivative.
+
+    The derivative is along `core_change` in the core and `changes` in the matrices, each of the
+    shape of what it changes.
+    """
     for mode, (matrix, change) in enumerate(zip(matrices, changes, strict=True)):
         if mode != skip:
             core_change = multiply(core_change, matrix, mode) + multiply(core, change, mode)

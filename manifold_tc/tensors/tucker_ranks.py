@@ -1,4 +1,8 @@
-"""Which multilinear ranks a tensor can have."""
+"""Which multilinear ranks a tensor can have.
+
+The multilinear rank lists the rank of the unfolding along each mode. Each is at most the size of
+its mode, and at most the product of the other ranks.
+"""
 
 from __future__ import annotations
 
@@ -11,14 +15,22 @@ from .sizes import positive_integer
 
 
 def attainable_rank(shape: Iterable[int], rank: Iterable[int]) -> tuple[int, ...]:
-    """The largest multilinear rank that a tensor of this shape can have within ``rank``."""
+    """Return the largest multilinear rank that a tensor of `shape` can have within `rank`."""
     ranks = [min(int(r), int(n)) for r, n in zip(rank, shape, strict=True)]
     # Only the largest can exceed the product of the others.
     return tuple(min(r, math.prod(ranks) // r) for r in ranks)
 
 
 def checked_rank(shape: Sequence[int], rank: int | Sequence[int]) -> tuple[int, ...]:
-    """An integer cut to what each mode allows, or a tuple that is a multilinear rank."""
+    """Return the multilinear rank that a user's `rank` stands for, or say why it cannot be one.
+
+    Parameters
+    ----------
+    shape : sequence of int
+    rank : int or sequence of int
+        An integer is cut to what each mode allows. A sequence has a value for each mode, and
+        must be attainable.
+    """
     if not isinstance(rank, Sequence) and np.ndim(rank) == 0:
         return attainable_rank(shape, [positive_integer(rank, "rank")] * len(shape))
     ranks = tuple(positive_integer(r, "Each rank") for r in rank)  # type: ignore[union-attr]
@@ -30,7 +42,8 @@ def checked_rank(shape: Sequence[int], rank: int | Sequence[int]) -> tuple[int, 
         if r > n:
             raise ValueError(f"rank {r} in mode {mode} is above that mode's size, {n}.")
     for mode, r in enumerate(ranks):
-        if r > (others := math.prod(ranks) // r):
+        others = math.prod(ranks) // r
+        if r > others:
             raise ValueError(
                 f"No tensor has multilinear rank {ranks}: the rank in mode {mode} can be at most "
                 f"{others}, the product of the other ranks."

@@ -1,4 +1,12 @@
-"""Linear constraints ``A vec(W) = b`` on a dense tensor, and the projection onto them."""
+"""Linear constraints ``A vec(W) = b`` on a dense tensor, and the projection onto them.
+
+``vec(W)`` lists the entries in C order. The projection adds ``A⁺ (b − A vec(W))``, so the work is
+to apply the pseudo-inverse ``A⁺``: by an SVD for a small ``A``, by factoring ``A Aᵀ`` for a sparse
+one, and otherwise by LSQR. Rows may be redundant, but must not contradict each other.
+
+Reference: Paige and Saunders, *LSQR: an algorithm for sparse linear equations and sparse least
+squares*.
+"""
 
 from __future__ import annotations
 
@@ -21,7 +29,19 @@ _CONSISTENT = 1e-8
 _SMALL = 2_000_000
 #: Added to the unit diagonal of ``A Aᵀ``, so that redundant rows leave it invertible.
 _RIDGE = 1e-13
+#: ``A Aᵀ`` is factored only if it has at most this many times the entries of ``A``, or of `_SMALL`.
+_MOST_FILL = 10
+#: The bytes that an SVD holds for each entry of its matrix: five float64 copies.
+_SVD_BYTES = 40.0
+#: Random vectors from which an operator's row lengths are estimated.
+_PROBES = 64
+#: The relative residual at which a solve is exact to rounding.
+_SOLVED = 1e-14
+#: The condition number at which LSQR gives up.
+_MOST_CONDITION = 1e12
+#: Refinement ends after this many rounds, or once a round leaves this share of the residual.
 _REFINEMENTS = 30
+_STALLED = 0.9
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,25 +54,39 @@ class AffineSet:
 
     @classmethod
     def sampled(cls, sampling: Sampling, values: np.ndarray) -> AffineSet:
-        """The tensors that have these values at the sampled entries."""
+        """Return the set of tensors that have these `values` at the sampled entries."""
         return cls(sampling.measure, sampling.adjoint, values)
 
     def correction(self, dense: np.ndarray) -> np.ndarray:
-        """The shortest move from a tensor into the set."""
+        """Return the shortest move from a tensor into the set, in the tensor's shape."""
         return self.solve(self.targets - self.apply(dense.ravel())).reshape(dense.shape)
 
     def normal(self, direction: np.ndarray) -> np.ndarray:
-        """The part of a direction that leaves the set."""
+        """Return the part of a direction that is orthogonal to the set, in its shape."""
         return self.solve(self.apply(direction.ravel())).reshape(direction.shape)
 
 
 def affine_set(constraint: object, shape: tuple[int, ...]) -> AffineSet | None:
-    """The set that a user's ``(A, b)`` stands for, or None if it holds no equation."""
+    """Check a user's constraint, and prepare the projection onto it.
+
+    Parameters
+    ----------
+    constraint : (A, b) or None
+        ``A`` is an array, a sparse matrix or a `LinearOperator`, with a column for each entry.
+    shape : tuple of int
+        The tensor's.
+
+    Returns
+    -------
+    AffineSet or None
+        None if there is no equation.
+    """
     if constraint is None:
         return None
     if not isinstance(constraint, tuple | list) or len(constraint) != 2:
         raise ValueError("constraint must be a pair (A, b), which asks for A @ W.ravel() == b.")
-    matrix, size = constraint[0], math.prod(shape)
+    matrix = constraint[0]
+    size = math.prod(shape)
     if not (sparse.issparse(matrix) or isinstance(matrix, LinearOperator)):
         matrix = np.atleast_2d(_real(matrix, "A"))
     if matrix.shape[1:] != (size,):
@@ -82,6 +116,7 @@ def affine_set(constraint: object, shape: tuple[int, ...]) -> AffineSet | None:
 
 
 def _real(value: object, name: str) -> np.ndarray:
+    """Return part `name` of the constraint as a float array, or raise unless finite and real."""
     array = np.asarray(value)
     if array.dtype.kind not in "biuf" or not np.isfinite(array).all():
         raise ValueError(f"The constraint's {name} must hold finite, real numbers only.")
@@ -89,6 +124,7 @@ def _real(value: object, name: str) -> np.ndarray:
 
 
 def _written_out(operator: LinearOperator) -> np.ndarray:
+    """Return an operator's matrix: row by row if it has a transpose, else column by column."""
     rows, columns = operator.shape
     try:
         return np.array([operator.rmatvec(np.eye(1, rows, k)[0]) for k in range(rows)])
@@ -97,12 +133,16 @@ def _written_out(operator: LinearOperator) -> np.ndarray:
 
 
 def _row_scales(lengths: np.ndarray, targets: np.ndarray) -> np.ndarray:
-    """Factors that give each row unit length, so that an equation's units do not matter."""
+    """Return factors that give each row unit length, so that an equation's units do not matter.
+
+    A row of zeros is refused unless its target is zero too.
+    """
     _require_consistent(np.abs(targets[lengths == 0]).sum(), 0.0)
     return 1 / np.where(lengths > 0, lengths, 1.0)
 
 
 def _require_consistent(misfit: float | np.floating, size: float | np.floating) -> None:
+    """Raise if the least `misfit` of the equations is more than rounding beside their `size`."""
     if not misfit <= _CONSISTENT * size:
         raise ValueError(
             "The constraints are inconsistent: no tensor satisfies A @ W.ravel() == b. Remove the "
@@ -111,33 +151,40 @@ def _require_consistent(misfit: float | np.floating, size: float | np.floating) 
 
 
 def _from_array(matrix: np.ndarray, targets: np.ndarray) -> AffineSet:
-    """The same equations on orthonormal rows."""
-    require_memory(40.0 * matrix.size, "Factoring the constraint", "Give A as a sparse matrix.")
+    """Rewrite the equations on orthonormal rows, whose pseudo-inverse is their transpose."""
+    require_memory(
+        _SVD_BYTES * matrix.size, "Factoring the constraint", "Give A as a sparse matrix."
+    )
     scales = _row_scales(np.linalg.norm(matrix, axis=1), targets)
     left, values, rows = np.linalg.svd(matrix * scales[:, None], full_matrices=False)
     kept = values > max(matrix.shape) * np.finfo(float).eps * values[0]
-    left, rows, targets = left[:, kept], rows[kept], targets * scales
+    left = left[:, kept]
+    rows = rows[kept]
+    targets = targets * scales
     inside = left.T @ targets
     _require_consistent(np.linalg.norm(targets - left @ inside), np.linalg.norm(targets))
     return AffineSet(rows.dot, rows.T.dot, inside / values[kept])
 
 
 def _from_sparse(matrix: sparse.csr_array, targets: np.ndarray) -> AffineSet:
-    """By a factorisation of ``A Aᵀ``, or by LSQR where a shared column would make that dense."""
+    """Build the set by factoring ``A Aᵀ``, or by LSQR if shared columns would make that dense."""
     scales = _row_scales(np.sqrt(matrix.multiply(matrix).sum(axis=1)), targets)
     matrix = sparse.csr_array(sparse.diags(scales) @ matrix)
-    shared = np.bincount(matrix.indices).astype(float)
-    if min(shared @ shared, float(len(targets)) ** 2) > 10 * max(_SMALL, matrix.nnz):
+    # A column with c entries adds up to c² entries to A Aᵀ.
+    column_counts = np.bincount(matrix.indices).astype(float)
+    gram_entries = min(column_counts @ column_counts, float(len(targets)) ** 2)
+    if gram_entries > _MOST_FILL * max(_SMALL, matrix.nnz):
         return _iterative(matrix, targets * scales)
     gram = matrix @ matrix.T + _RIDGE * sparse.identity(len(targets))
-    factors, transpose = splu(sparse.csc_matrix(gram)), matrix.T
+    factors = splu(sparse.csc_matrix(gram))
+    transpose = matrix.T
     return _refined(matrix.dot, lambda r: transpose @ factors.solve(r), targets * scales)
 
 
 def _from_operator(operator: LinearOperator, targets: np.ndarray) -> AffineSet:
-    """By LSQR, with the rows' lengths estimated from random vectors."""
+    """Build the set by LSQR, with the rows' lengths estimated from vectors of random signs."""
     rng = np.random.default_rng(0)
-    probes = [operator.matvec(rng.choice([-1.0, 1.0], operator.shape[1])) for _ in range(64)]
+    probes = [operator.matvec(rng.choice([-1.0, 1.0], operator.shape[1])) for _ in range(_PROBES)]
     scales = _row_scales(np.sqrt(np.mean(_real(probes, "A") ** 2, axis=0)), targets)
     try:
         operator.rmatvec(targets)
@@ -153,24 +200,33 @@ def _from_operator(operator: LinearOperator, targets: np.ndarray) -> AffineSet:
 
 
 def _iterative(matrix: LinearOperator | sparse.csr_array, targets: np.ndarray) -> AffineSet:
+    """Build the set with LSQR as its pseudo-inverse, for rows that are already scaled."""
+
     def solve(residual: np.ndarray) -> np.ndarray:
         size = np.linalg.norm(residual) or 1.0  # LSQR's tests are not free of units
-        return size * lsqr(matrix, residual / size, atol=1e-14, btol=1e-14, conlim=1e12)[0]
+        found = lsqr(matrix, residual / size, atol=_SOLVED, btol=_SOLVED, conlim=_MOST_CONDITION)
+        return size * found[0]
 
     return _refined(matrix.dot, solve, targets)
 
 
 def _refined(apply: Map, roughly: Map, targets: np.ndarray) -> AffineSet:
-    """The set, with a rough pseudo-inverse repeated on its own residual while that helps."""
+    """Build the set from an approximate pseudo-inverse, `roughly`, by iterative refinement.
+
+    That applies it again to its own residual, for as long as the residual falls.
+    """
 
     def solve(wanted: np.ndarray) -> np.ndarray:
-        found, size = roughly(wanted), np.linalg.norm(wanted)
+        found = roughly(wanted)
+        size = np.linalg.norm(wanted)
         before = size
         for _ in range(_REFINEMENTS):
             residual = wanted - apply(found)
-            if not 1e-14 * size < (left := np.linalg.norm(residual)) < 0.9 * before:
+            remaining = np.linalg.norm(residual)
+            if not _SOLVED * size < remaining < _STALLED * before:
                 break
-            found, before = found + roughly(residual), left
+            found = found + roughly(residual)
+            before = remaining
         return found
 
     reached = apply(solve(targets))

@@ -1,4 +1,11 @@
-"""The measurement of multitask regression: a design matrix for each task."""
+"""The measurement of multitask regression: a design matrix for each task.
+
+The tensor ``W`` holds the regression coefficients. Its first mode runs over the ``D`` features,
+and its other ``N`` modes over the labels that together name a task. Each of ``m`` samples belongs
+to one task, and measures the inner product of its features with that task's coefficients.
+
+Reference: Romera-Paredes, Aung, Bianchi-Berthouze and Pontil, *Multilinear multitask learning*.
+"""
 
 from __future__ import annotations
 
@@ -15,6 +22,13 @@ from .data import Measurement, Sampling
 class TaskDesign(Measurement):
     """Sample ``i`` measures ``⟨features[i], W[:, *tasks[i]]⟩``, for W of features × task labels.
 
+    Parameters
+    ----------
+    features : (m, D) array
+    tasks : (m, N) array of int
+    task_shape : sequence of int
+        The number of values of each task label.
+
     Attributes
     ----------
     support : (T·D, 1 + N) array
@@ -27,7 +41,8 @@ class TaskDesign(Measurement):
 
     def __init__(self, features: np.ndarray, tasks: np.ndarray, task_shape: Sequence[int]) -> None:
         count, width = features.shape
-        self.features, self.shape = features, (width, *task_shape)
+        self.features = features
+        self.shape = (width, *task_shape)
         keys = row_keys(list(tasks.T), task_shape)
         _, first, self.owner = np.unique(keys, return_index=True, return_inverse=True)
         self.support = np.column_stack(
@@ -47,7 +62,10 @@ class TaskDesign(Measurement):
         return self._sampling.adjoint(self.matrix.T @ vector)
 
     def squared_norm(self, weights: np.ndarray | None = None) -> float:
-        """The largest eigenvalue of any task's weighted Gram matrix."""
+        """Return the squared operator norm of the map, with (m,) `weights` on the samples.
+
+        Tasks share no coefficient, so it is the largest eigenvalue of any task's Gram matrix.
+        """
         rows = self.features if weights is None else self.features * np.sqrt(weights)[:, None]
         ends = np.cumsum(np.bincount(self.owner))[:-1]
         blocks = np.split(rows[np.argsort(self.owner)], ends)

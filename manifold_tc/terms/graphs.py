@@ -19,6 +19,10 @@ from ..data.modes import mode_number
 
 __all__ = ["chain_graph", "neighbor_graph"]
 
+_ASYMMETRY = 1e-6  # as a share of the largest weight, what may be put down to rounding
+_POWER_STEPS = 20  # each gives a valid bound on an eigenvalue, and tightens the last
+_LEAST_COMPONENT = 1e-12  # keeps their vector positive at a node with no edge
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Graph:
@@ -29,10 +33,12 @@ class Graph:
     weights: np.ndarray
 
     def adjacency(self) -> sparse.csr_array:
+        """Return the symmetric (size, size) matrix of edge weights."""
         upper = sparse.coo_array((self.weights, tuple(self.edges.T)), shape=(self.size, self.size))
         return sparse.csr_array(upper + upper.T)
 
     def laplacian(self) -> sparse.csr_array:
+        """Return ``diag(A 1) − A``, for the adjacency matrix ``A``."""
         from scipy.sparse.csgraph import laplacian
 
         return sparse.csr_array(laplacian(self.adjacency()))
@@ -50,7 +56,15 @@ class Graph:
 
 
 def as_graph(adjacency: Any, what: str = "The graph") -> Graph:
-    """Check a dense or sparse adjacency matrix. Loops are dropped: they cost nothing."""
+    """Check a user's adjacency matrix, and return its graph.
+
+    Parameters
+    ----------
+    adjacency : (n, n) array, sparse matrix or Graph
+        Symmetric, with finite weights of at least 0. Loops are dropped: they cost nothing.
+    what : str
+        What an error calls it, at the start of a sentence.
+    """
     if isinstance(adjacency, Graph):
         return adjacency
     matrix = adjacency if sparse.issparse(adjacency) else np.asarray(adjacency)
@@ -63,7 +77,7 @@ def as_graph(adjacency: Any, what: str = "The graph") -> Graph:
         raise ValueError(f"{what} has a NaN or infinite weight. Use 0 where there is no edge.")
     if (matrix.data < 0).any():
         raise ValueError(f"{what} has a negative weight. Pass the adjacency, not its Laplacian.")
-    if matrix.nnz and abs(matrix - matrix.T).max() > 1e-6 * matrix.max():
+    if matrix.nnz and abs(matrix - matrix.T).max() > _ASYMMETRY * matrix.max():
         raise ValueError(f"{what} is not symmetric. For a directed graph A, pass (A + A.T) / 2.")
     upper = sparse.triu((matrix + matrix.T) / 2, k=1, format="csr").tocoo()
     edges = np.column_stack([upper.row, upper.col]).astype(np.int64)
@@ -71,23 +85,42 @@ def as_graph(adjacency: Any, what: str = "The graph") -> Graph:
 
 
 def as_graphs(graphs: Mapping[Any, Any] | None) -> dict[Any, Graph] | None:
-    """Check ``{mode: adjacency}`` as far as is possible without the tensor's shape."""
+    """Check a user's ``{mode: adjacency}`` as far as is possible without the tensor's shape.
+
+    Returns
+    -------
+    dict or None
+        A `Graph` for each mode's number or name, or None if there is none.
+    """
     if graphs is None:
         return None
     if not isinstance(graphs, Mapping):
         raise TypeError("graphs must map modes to adjacency matrices, as in graphs={0: adjacency}.")
-    return {
-        int(mode) if isinstance(mode, numbers.Integral) else mode: as_graph(
-            adjacency, f"The graph on mode {mode!r}"
-        )
-        for mode, adjacency in graphs.items()
-    } or None
+    checked = {}
+    for mode, adjacency in graphs.items():
+        key = int(mode) if isinstance(mode, numbers.Integral) else mode
+        checked[key] = as_graph(adjacency, f"The graph on mode {mode!r}")
+    return checked or None
 
 
 def laplacians(
     graphs: Mapping[Any, Any] | None, shape: Sequence[int], names: Sequence[Any] = ()
 ) -> dict[int, sparse.csr_array]:
-    """The Laplacian of each graph by mode number, checked against the tensor's shape."""
+    """Check a user's graphs against the tensor, and return their Laplacians.
+
+    Parameters
+    ----------
+    graphs : mapping or None
+        An adjacency matrix for some of the modes, by number or name.
+    shape : sequence of int
+    names : sequence
+        The modes' names, if they have any.
+
+    Returns
+    -------
+    dict
+        A sparse (n_k, n_k) Laplacian by mode number.
+    """
     result = {}
     for key, graph in (as_graphs(graphs) or {}).items():
         mode = mode_number(key, len(shape), names)
@@ -103,16 +136,17 @@ def laplacians(
 
 
 def laplacian_norm_bound(laplacian: sparse.csr_array) -> float:
-    """An upper bound on the largest eigenvalue, tight for a chain and close for most graphs."""
+    """Bound a Laplacian's largest eigenvalue from above: tightly for a chain, closely for most."""
     # The spectral radius of |L| is no smaller, and any positive vector bounds that from above.
     magnitudes = abs(laplacian)
-    vector, bound = np.ones(laplacian.shape[0]), 0.0
-    for _ in range(20):
+    vector = np.ones(laplacian.shape[0])
+    bound = 0.0
+    for _ in range(_POWER_STEPS):
         image = magnitudes @ vector
         bound = float((image / vector).max())
         if bound == 0:
             break
-        vector = np.maximum(image / bound, 1e-12)
+        vector = np.maximum(image / bound, _LEAST_COMPONENT)
     return bound
 
 
@@ -135,7 +169,8 @@ def chain_graph(size: int, *, cyclic: bool = False) -> sparse.csr_array:
     """
     if not isinstance(size, numbers.Integral) or size < 1:
         raise ValueError(f"size must be the number of slices, at least 1, not {size!r}.")
-    first = np.arange(size if cyclic and size > 2 else size - 1)
+    closed = cyclic and size > 2  # with two slices, the last is joined to the first already
+    first = np.arange(size if closed else size - 1)
     edges = np.column_stack([first, (first + 1) % size])
     return Graph(int(size), edges, np.ones(len(first))).adjacency()
 
@@ -189,14 +224,17 @@ def neighbor_graph(
     edges = np.unique(np.sort(np.column_stack([rows, found[rows, places]]), axis=1), axis=0)
     lengths = np.linalg.norm(points[edges[:, 0]] - points[edges[:, 1]], axis=1)
     if sphere:
-        lengths = 2 * np.arcsin(np.minimum(lengths / 2, 1.0))
+        lengths = 2 * np.arcsin(np.minimum(lengths / 2, 1.0))  # from chords to angles
     if bandwidth is None:
         bandwidth = float(np.median(lengths[lengths > 0])) if lengths.any() else 1.0
     return Graph(size, edges, np.exp(-lengths / bandwidth)).adjacency()
 
 
 def _points(coordinates: ArrayLike, sphere: bool) -> np.ndarray:
-    """Checked coordinates in a space where nearer means a shorter straight line."""
+    """Check coordinates, and return them as rows in a space where distance is a straight line.
+
+    Latitudes and longitudes become unit vectors in three dimensions.
+    """
     points = np.asarray(coordinates)
     if points.dtype.kind not in "iuf":
         raise TypeError(f"coordinates must be real numbers, not {points.dtype}.")

@@ -1,4 +1,9 @@
-"""The option that weights each mode's nuclear norm."""
+"""The option `weights`, which gives each mode's nuclear norm a factor of its own.
+
+Left out, every factor is 1. With "scaled", mode ``k`` gets ``1 / √n_k``, which suits modes of very
+different sizes. Reference: Wimalawarne, Sugiyama and Tomioka, *Multitask learning meets tensor
+factorization: task imputation via convex optimization*.
+"""
 
 from __future__ import annotations
 
@@ -8,7 +13,19 @@ import numpy as np
 
 
 def check_weights(weights: Any, zero_allowed: bool) -> tuple[float, ...] | str | None:
-    """None, "scaled", or a tuple of finite numbers."""
+    """Check the option as far as is possible without the tensor's shape.
+
+    Parameters
+    ----------
+    weights : None, "scaled" or a sequence of numbers
+    zero_allowed : bool
+        Whether a weight may be 0. That leaves a mode out of an overlapped norm, but would let a
+        latent norm's component fit anything.
+
+    Returns
+    -------
+    None, "scaled", or a tuple of floats
+    """
     if weights is None or isinstance(weights, str):
         if weights not in (None, "scaled"):
             raise ValueError(f"Unknown weights {weights!r}. Use 'scaled', or one for each mode.")
@@ -30,8 +47,11 @@ def check_weights(weights: Any, zero_allowed: bool) -> tuple[float, ...] | str |
 
 
 def weights_for(weights: Any, shape: tuple[int, ...]) -> tuple[float, ...]:
-    if weights is None or isinstance(weights, str):
-        return tuple(1.0 if weights is None else size**-0.5 for size in shape)
+    """Return one weight for each mode of `shape`, from a result of `check_weights`."""
+    if weights is None:
+        return (1.0,) * len(shape)
+    if isinstance(weights, str):
+        return tuple(size**-0.5 for size in shape)
     if len(weights) != len(shape):
         raise ValueError(
             f"weights has length {len(weights)}, but the tensor has {len(shape)} modes. "

@@ -1,5 +1,10 @@
 """Spectral penalties: functions ``sum_i kappa(sigma_i)`` of a matrix's singular values.
 
+The nuclear norm shrinks every singular value alike. The nonconvex penalties flatten out, so they
+remove small values and leave large ones nearly unbiased. Solvers need each one's *prox* (proximal
+map), which acts on each singular value alone. Where its objective has several local minima, the
+closed forms below list the candidates and take the best.
+
 The formulas are those of Yao, Wang, Han and Kwok, *Low-rank tensor learning with nonconvex
 overlapped nuclear norm regularization*, Table 1, with SCAD's last piece made continuous.
 """
@@ -13,6 +18,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 __all__ = ["LSP", "MCP", "SCAD", "TNN", "CappedL1", "Nuclear", "Penalty"]
+
+#: The sizes of the grids of a numerical prox. The first is fine, so as to find the right local
+#: minimum, and each later one spans the two cells around the best point so far.
+_GRID_SIZES = (513, 65, 65, 65, 65)
 
 
 class Penalty(ABC):
@@ -37,35 +46,49 @@ class Penalty(ABC):
     def prox(self, sigma: np.ndarray, weight: float) -> np.ndarray:
         """For each ``sigma``, the ``y >= 0`` of least ``(y - sigma)²/2 + weight kappa(y)``."""
         # The minimiser lies in [0, sigma], because kappa does not decrease.
-        best, radius = sigma / 2.0, sigma / 2.0
-        for points in (513, 65, 65, 65, 65):
+        best = sigma / 2.0
+        radius = sigma / 2.0
+        for points in _GRID_SIZES:
             grid = best + radius * np.linspace(-1.0, 1.0, points)[:, None]
-            best, radius = self._best_of(grid, sigma, weight), radius * 2 / (points - 1)
+            best = self._best_of(grid, sigma, weight)
+            radius = radius * 2 / (points - 1)
         return self._best_of([0 * sigma, best], sigma, weight)
 
     def resolved(self, weight: float) -> Penalty:
         """This penalty with any parameter that was left out set to suit ``prox(., weight)``."""
         return self
 
+    @property
+    def _is_nuclear_norm(self) -> bool:
+        """Whether this is exactly the nuclear norm: convex, with soft thresholding as its prox."""
+        return False
+
+    @property
+    def _free_values(self) -> int:
+        """How many of the largest singular values carry no penalty."""
+        return 0
+
     def _best_of(
         self, candidates: list[np.ndarray] | np.ndarray, sigma: np.ndarray, weight: float
     ) -> np.ndarray:
-        """The candidate of least prox objective, for each singular value."""
+        """Return, for each singular value, the candidate at which the prox's objective is least."""
         stacked = np.clip(candidates, 0.0, sigma)
         costs = 0.5 * (stacked - sigma) ** 2 + weight * self.value(stacked)
         return np.take_along_axis(stacked, costs.argmin(axis=0)[None], axis=0)[0]
 
 
 def _check_above(penalty: Penalty, name: str, bound: float) -> None:
+    """Refuse the parameter `name` unless it is left out, or finite and above `bound`."""
     value = getattr(penalty, name)
-    if value is not None and not (
-        isinstance(value, numbers.Real) and bound < float(value) < np.inf
-    ):
+    if value is None:
+        return
+    if not (isinstance(value, numbers.Real) and bound < float(value) < np.inf):
         owner = type(penalty).__name__
         raise ValueError(f"{owner} needs a finite {name} above {bound:g}, not {value!r}.")
 
 
 def _given(value: float | None, name: str = "theta") -> float:
+    """Return a parameter's value, or raise if it was left out and has not been `resolved`."""
     if value is None:
         raise ValueError(f"This penalty has no {name} yet: give one, or call resolved(weight).")
     return value
@@ -86,6 +109,10 @@ class Nuclear(Penalty):
 
     def prox(self, sigma: np.ndarray, weight: float) -> np.ndarray:
         return np.maximum(sigma - weight, 0.0)
+
+    @property
+    def _is_nuclear_norm(self) -> bool:
+        return type(self) is Nuclear  # a subclass may have changed `value`
 
 
 @dataclass(frozen=True)
@@ -173,6 +200,10 @@ class TNN(Penalty):
     def resolved(self, weight: float) -> Penalty:
         return replace(self, theta=1 if self.theta is None else self.theta)
 
+    @property
+    def _free_values(self) -> int:
+        return self.theta or 0
+
 
 @dataclass(frozen=True)
 class SCAD(Penalty):
@@ -255,7 +286,7 @@ _BY_NAME: dict[str, type[Penalty]] = {
 
 
 def as_penalty(penalty: str | Penalty) -> Penalty:
-    """The penalty that a name stands for, or the object itself."""
+    """Return the penalty that a user's option stands for: a name gives default parameters."""
     if isinstance(penalty, Penalty):
         return penalty
     names = ", ".join(map(repr, _BY_NAME))

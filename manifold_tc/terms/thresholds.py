@@ -1,4 +1,8 @@
-"""The singular value below which a penalty's prox gives zero, for any penalty."""
+"""The singular value below which a penalty's prox gives zero, for any penalty.
+
+For the nuclear norm this *threshold* is the weight itself. For the others it depends on their
+parameters, and a user's own has no formula, so it is found by bisection on the prox.
+"""
 
 from __future__ import annotations
 
@@ -7,28 +11,44 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .penalties import TNN, Penalty
+from .penalties import Penalty
+
+_RANGE = 1e40  # the search spans this factor on each side of its first guess
+_BISECTIONS = 40  # enough to narrow that to ten digits
 
 
 def _boundary(holds: Callable[[float], bool], near: float) -> float:
-    """Where `holds` turns false as a positive number grows, by bisection on its logarithm."""
-    low, high = near * 1e-40, near * 1e40
-    for _ in range(40):
+    """Find the positive number at which `holds` turns false, by bisection on its logarithm."""
+    low = near * (1 / _RANGE)
+    high = near * _RANGE
+    for _ in range(_BISECTIONS):
         middle = math.sqrt(low) * math.sqrt(high)
-        low, high = (middle, high) if holds(middle) else (low, middle)
+        if holds(middle):
+            low = middle
+        else:
+            high = middle
     return high
 
 
 def _survives(penalty: Penalty, sigma: float, weight: float) -> bool:
-    free = penalty.theta or 0 if isinstance(penalty, TNN) else 0
-    return bool(penalty.prox(np.full(free + 1, sigma), weight)[-1] > 0)
+    """Tell whether the prox leaves a penalised singular value of this size above zero."""
+    values = np.full(penalty._free_values + 1, sigma)
+    return bool(penalty.prox(values, weight)[-1] > 0)
 
 
 def threshold(penalty: Penalty, weight: float) -> float:
-    """The largest penalised singular value that the prox sets to zero."""
-    return weight and _boundary(lambda sigma: not _survives(penalty, sigma, weight), weight)
+    """Return the largest penalised singular value that ``penalty.prox(·, weight)`` sets to zero.
+
+    The penalty's parameters must be set: see `Penalty.resolved`.
+    """
+    if weight == 0:
+        return 0.0
+    return _boundary(lambda sigma: not _survives(penalty, sigma, weight), weight)
 
 
 def weight_for_threshold(penalty: Penalty, sigma: float) -> float:
-    """The inverse of `threshold`, with parameters that were left out following the weight."""
+    """Return the weight whose `threshold` is the positive singular value `sigma`.
+
+    Parameters of `penalty` that were left out follow the weight.
+    """
     return _boundary(lambda weight: _survives(penalty.resolved(weight), sigma, weight), sigma)

@@ -1,4 +1,8 @@
-"""Spectral penalties on one unfolding, or on several unfoldings side by side."""
+"""Spectral penalties on one unfolding, or on several unfoldings side by side.
+
+The *trace norm*, or nuclear norm, ``‖·‖_*`` is the sum of a matrix's singular values. A *point* is
+the list of dense arrays that a convex problem optimizes: one tensor, or several that are coupled.
+"""
 
 from __future__ import annotations
 
@@ -11,6 +15,8 @@ import numpy as np
 from ..tensors.spectra import singular_values
 from .penalties import Nuclear, Penalty
 from .thresholding import Thresholder
+
+_ROUNDING = 1e-12  # the error of `singular_values`, as a share of the largest
 
 
 @dataclass(frozen=True)
@@ -50,47 +56,49 @@ class TraceNorm:
     @property
     def convex(self) -> bool:
         """Whether it is known to be convex, which a subclass of `Nuclear` need not be."""
-        return type(self.penalty) is Nuclear
+        return self.penalty._is_nuclear_norm
 
     def zeros(self) -> np.ndarray:
-        """A matrix for this norm's copy, laid out as nearly like the arrays as it can be."""
+        """Return a zero matrix for this norm's copy, in the memory order nearest to the arrays'."""
         first = next(iter(self.shapes.values()))
         rows = first[self.mode]
         columns = sum(math.prod(shape) for shape in self.shapes.values()) // rows
-        return np.zeros((rows, columns), order="F" if self.mode == len(first) - 1 else "C")
+        is_last_mode = self.mode == len(first) - 1
+        return np.zeros((rows, columns), order="F" if is_last_mode else "C")
 
     def views(self, matrix: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
-        """Each array's position, and its part of ``matrix`` as a writable view of its shape."""
+        """Yield each array's position, and its part of `matrix` as a writable view in its shape."""
         start = 0
         for position, shape in self.shapes.items():
             others = shape[: self.mode] + shape[self.mode + 1 :]
             stop = start + math.prod(others)
+            # The rows go back from the first axis to that of `mode`.
             axes = (*range(1, self.mode + 1), 0, *range(self.mode + 1, len(shape)))
             yield position, matrix[:, start:stop].reshape(len(matrix), *others).transpose(axes)
             start = stop
 
     def matrix(self, point: Sequence[np.ndarray]) -> np.ndarray:
-        """A new matrix that holds the unfoldings."""
+        """Return a new matrix that holds the unfoldings of the point's arrays side by side."""
         matrix = self.zeros()
         for position, view in self.views(matrix):
             view[...] = point[position]
         return matrix
 
     def value(self, point: Sequence[np.ndarray]) -> float:
-        """The weighted norm."""
+        """Return the weighted penalty at a point."""
         if self.weight == 0:
             return 0.0
         values = singular_values(self.matrix(point))
         if not self.convex:  # a penalty that is steep at zero would magnify rounding errors
-            values[values < 1e-12 * values[0]] = 0.0
+            values[values < _ROUNDING * values[0]] = 0.0
         return self.of_spectrum(values)
 
     def of_spectrum(self, values: np.ndarray) -> float:
-        """The same, from the singular values, largest first."""
+        """Return the weighted penalty, from the matrix's singular values, largest first."""
         return self.weight * float(np.sum(self.penalty.value(values))) if len(values) else 0.0
 
     def prox(self, point: Sequence[np.ndarray], step: float) -> list[np.ndarray]:
-        """The minimiser of ``step * value(x) + ½‖x - point‖²``."""
+        """Return the minimiser of ``step * value(x) + ½‖x - point‖²``."""
         matrix = Thresholder(self.penalty)(self.matrix(point), step * self.weight)
         shrunk = dict(self.views(matrix))
         return [shrunk.get(position, array) for position, array in enumerate(point)]

@@ -183,6 +183,7 @@ def test_the_plot_of_factors_needs_no_dense_tensor():
 
 
 @pytest.mark.filterwarnings("ignore:No observation")
+@pytest.mark.slow
 def test_a_slice_of_a_tensor_with_more_modes_than_an_array_can_have():
     pyplot = pytest.importorskip("matplotlib.pyplot")
     shape = (3, 4) + (3,) * 68
