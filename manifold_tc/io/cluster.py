@@ -1,8 +1,14 @@
-"""Dask DataFrames as data: reaching a cluster, and sending it entries and models."""
+"""Dask DataFrames as data: reaching a cluster, and sending it entries and models.
+
+A frame comes in *partitions*, which are runs of its rows. The solvers work on *parts*, each of
+which holds all the entries of some slices of the longest mode. `from_dask` turns the one into the
+other, with the steps in `partitions.py`. Fills and predictions go back into the partitions lazily.
+"""
 
 from __future__ import annotations
 
 import atexit
+import math
 import operator
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
@@ -20,21 +26,25 @@ from ..data.indices import check_shape
 from ..data.values import MERGE_RULES
 from ..kernels.runtime import thread_count
 from . import partitions
-from .forms import Form, float_type
+from .filled_columns import filled_pandas, pandas_keeps_type, warn_of_types
+from .forms import Form
 from .partitions import Columns
 
 if TYPE_CHECKING:
     import dask.dataframe as dd
     import pandas as pd
-    from distributed import Client, LocalCluster
+    from dask.delayed import Delayed
+    from distributed import Client, Future, LocalCluster
 
 _PART_ENTRIES = 2**24  # a worker's share is cut into parts of at most about this many
+_THREADS_PER_WORKER = 4  # in a local cluster, on a machine with enough cores
+#: The client of the local cluster, once `current_client` has had to start one.
 _own_client: list[Client] = []
 
 
 def _local_cluster() -> LocalCluster:
     """Worker processes that share this machine's cores and listen on loopback only."""
-    workers = min(thread_count(), max(2, thread_count() // 4))
+    workers = min(thread_count(), max(2, thread_count() // _THREADS_PER_WORKER))
     try:
         return require("distributed", "dask").LocalCluster(
             n_workers=workers,
@@ -52,7 +62,17 @@ def _local_cluster() -> LocalCluster:
 
 @contextmanager
 def connect(address: str | None = None) -> Iterator[Client]:
-    """Make the scheduler at `address`, or else a new local cluster, the one that is used."""
+    """Connect to a cluster for the length of a `with` block, as Dask's default client.
+
+    Parameters
+    ----------
+    address : str, optional
+        That of a scheduler. Without it, a local cluster is started, and closed afterwards.
+
+    Returns
+    -------
+    context manager of distributed.Client
+    """
     distributed = require("distributed", "dask")
     with ExitStack() as stack:
         target = stack.enter_context(_local_cluster()) if address is None else address
@@ -114,48 +134,65 @@ def from_dask(
     >>> frame = dask.dataframe.read_parquet("ratings/")  # doctest: +SKIP
     >>> entries = from_dask(frame, ["user", "item", "week"], "stars")  # doctest: +SKIP
     """
-    dask = require("dask", "dask")
     if not isinstance(frame, require("dask.dataframe", "dask").DataFrame):
         raise TypeError(f"from_dask takes a Dask DataFrame; got {type(frame).__name__}.")
     if duplicates not in (None, *MERGE_RULES):
         raise ValueError(f'duplicates must be "mean", "sum" or "last"; got {duplicates!r}.')
-    columns = Columns.of(
-        frame, modes, value, weights, None if shape is None else check_shape(shape)
-    )
+    sizes = None if shape is None else check_shape(shape)
+    columns = Columns.of(frame, modes, value, weights, sizes)
     client = client or current_client()
     tables = frame[columns.used].to_delayed()
-
-    tallies = client.compute([dask.delayed(partitions.tally)(table, columns) for table in tables])
-    counted = gather_sum(client, tallies, partitions.merge_tallies)
-    axes, labels, counts = partitions.number(counted, columns, date_order)
     workers = sorted(client.nthreads())
-    share = max(len(workers), 1)
-    pieces = share * -(-int(counts.sum()) // (share * _PART_ENTRIES))
-    if pieces == 0:
-        raise ValueError("There is no observed entry. At least one value must be known.")
-    # A slice goes to the part in which its middle entry falls.
-    owners = ((np.cumsum(counts) - counts / 2) * pieces / counts.sum()).astype(np.int64)
-
-    plan = partitions.Plan(columns, axes, labels, np.minimum(owners, pieces - 1), pieces)
-    shared = dask.delayed(plan, traverse=False)
-    cuts = [dask.delayed(partitions.cut)(table, shared) for table in tables]
-    parts = []
-    for piece in range(pieces):
-        rows = [dask.delayed(operator.getitem)(cut, piece) for cut in cuts]
-        with dask.annotate(**_placement(workers, piece)):
-            parts.append(dask.delayed(partitions.join)(shared, duplicates, *rows))
-    futures = client.compute(parts, optimize_graph=False)
-    entries = ClusterEntries(client, futures, axes, frame, columns.value)
+    plan = _plan_parts(client, tables, columns, date_order, max(len(workers), 1))
+    parts = _build_parts(client, tables, plan, duplicates, workers)
+    entries = ClusterEntries(client, parts, plan.axes, frame, columns.value)
     if not len(entries):
         raise ValueError("weights must be non-negative, and not all zero.")
     return entries
 
 
-def _placement(workers: list[str], piece: int) -> dict[str, object]:
-    """Spread the parts evenly, but let any worker take over from a lost one."""
+def _plan_parts(
+    client: Client, tables: list[Delayed], columns: Columns, date_order: str | None, workers: int
+) -> partitions.Plan:
+    """Read the partitions once, to number the labels and share the slices evenly among parts."""
+    delayed = require("dask", "dask").delayed
+    tallies = client.compute([delayed(partitions.tally)(table, columns) for table in tables])
+    tally = gather_sum(client, tallies, partitions.merge_tallies)
+    axes, labels, slice_sizes = partitions.number(tally, columns, date_order)
+    total = int(slice_sizes.sum())
+    if total == 0:
+        raise ValueError("There is no observed entry. At least one value must be known.")
+    part_count = workers * math.ceil(total / (workers * _PART_ENTRIES))
+    # A slice goes to the part in which its middle entry falls.
+    middles = np.cumsum(slice_sizes) - slice_sizes / 2
+    owners = (middles * part_count / total).astype(np.int64)
+    return partitions.Plan(columns, axes, labels, np.minimum(owners, part_count - 1), part_count)
+
+
+def _build_parts(
+    client: Client,
+    tables: list[Delayed],
+    plan: partitions.Plan,
+    duplicates: str | None,
+    workers: list[str],
+) -> list[Future]:
+    """Read the partitions again, cut each into a piece for every part, and join the pieces."""
+    dask = require("dask", "dask")
+    shared_plan = dask.delayed(plan, traverse=False)
+    cuts = [dask.delayed(partitions.cut)(table, shared_plan) for table in tables]
+    parts = []
+    for number in range(plan.pieces):
+        pieces = [dask.delayed(operator.getitem)(cut, number) for cut in cuts]
+        with dask.annotate(**_placement(workers, number)):
+            parts.append(dask.delayed(partitions.join)(shared_plan, duplicates, *pieces))
+    return client.compute(parts, optimize_graph=False)
+
+
+def _placement(workers: list[str], part: int) -> dict[str, object]:
+    """Dask's annotations that spread the parts evenly, and let any worker replace a lost one."""
     if not workers:
         return {}
-    return {"workers": [workers[piece % len(workers)]], "allow_other_workers": True}
+    return {"workers": [workers[part % len(workers)]], "allow_other_workers": True}
 
 
 @dataclass(frozen=True)
@@ -164,49 +201,102 @@ class DaskForm(Form):
 
 
 def fill_frame(entries: Entries, predict: Callable[[np.ndarray], np.ndarray]) -> dd.DataFrame:
-    """The frame that `entries` came from, with its missing values filled lazily."""
+    """The frame that `entries` came from, with its missing values filled lazily.
+
+    A column of values that are not floats is read once at this call, to settle its type.
+
+    Parameters
+    ----------
+    entries : Entries
+        As `from_dask` gave them.
+    predict : callable
+        From (n, order) positions to n values.
+
+    Returns
+    -------
+    dask.dataframe.DataFrame
+    """
     if not isinstance(entries, ClusterEntries) or entries.frame is None:
         raise ValueError("This model has no Dask DataFrame to fill. Use predict(frame).")
     frame, value = entries.frame, entries.value
-    meta = frame._meta.astype({value: _filled_type(frame._meta[value])})
-    return _on_partitions(frame, _fill, _Model(predict, entries.axes), meta, value)
+    keep_type = _keeps_type(frame[value], entries.client)
+    meta = frame._meta.copy()
+    meta[value] = filled_pandas(meta[value], np.empty(0), keep_type)
+    warn_of_types([(value, frame.dtypes[value], meta.dtypes[value])])
+    return _on_partitions(frame, _fill, RowModel(predict, entries.axes), meta, value, keep_type)
+
+
+def _keeps_type(column: dd.Series, client: Client) -> bool:
+    """Whether a column keeps its type when it is filled. All its partitions have to agree."""
+    if column.dtype.kind == "f":
+        return True
+    survey = require("dask", "dask").delayed(_gaps_and_type)
+    found = client.gather(client.compute([survey(cells) for cells in column.to_delayed()]))
+    has_gaps, keeps_type = np.any(found, axis=0)
+    return bool(keeps_type or not has_gaps)
+
+
+def _gaps_and_type(cells: pd.Series) -> tuple[bool, bool]:
+    """Whether a partition's column has gaps, and whether its values forbid a change to doubles."""
+    # Dask gives floats for those partitions of a column of NumPy's integers that have gaps.
+    return bool(cells.isna().any()), cells.dtype.kind != "f" and pandas_keeps_type(cells)
 
 
 def predict_frame(
     frame: dd.DataFrame, predict: Callable[[np.ndarray], np.ndarray], axes: Axes
 ) -> dd.Series:
-    """A lazy Dask Series of a model's values at the labels in each row of `frame`."""
+    """A model's values at the labels in each row of a frame, computed lazily.
+
+    Parameters
+    ----------
+    frame : dask.dataframe.DataFrame
+        With a column for each mode.
+    predict : callable
+        From (n, order) positions to n values.
+    axes : Axes
+        The model's labels.
+
+    Returns
+    -------
+    dask.dataframe.Series
+    """
     axes.locate(frame._meta)  # wrong columns are refused now, not when computed
-    return _on_partitions(frame, _predict, _Model(predict, axes), ("prediction", "float64"))
+    return _on_partitions(frame, _predict, RowModel(predict, axes), ("prediction", "float64"))
 
 
-class _Model:
+class RowModel:
+    """A model that workers can call on a pandas frame of labels, for the value of each row."""
+
     def __init__(self, predict: Callable[[np.ndarray], np.ndarray], axes: Axes) -> None:
-        self.predict, self.axes = predict, axes
+        self.predict = predict
+        self.axes = axes
 
     def __call__(self, table: pd.DataFrame) -> np.ndarray:
         return self.predict(self.axes.locate(table)) if len(table) else np.empty(0)
 
 
 def _on_partitions(
-    frame: dd.DataFrame, function: Callable[..., object], model: _Model, meta: object, *args: object
+    frame: dd.DataFrame,
+    function: Callable[..., object],
+    model: RowModel,
+    meta: object,
+    *args: object,
 ) -> Any:
-    """The model goes into the graph once, and not with every partition."""
+    """Apply `function(partition, model, *args)` lazily. `meta` describes its result to Dask."""
+    # Delayed, so that the model goes into the graph once, and not with every partition.
     shared = require("dask", "dask").delayed(model, traverse=False)
     return frame.map_partitions(function, shared, *args, meta=meta)
 
 
-def _predict(table: pd.DataFrame, model: _Model) -> pd.Series:
+def _predict(table: pd.DataFrame, model: RowModel) -> pd.Series:
     return require("pandas", "dask").Series(model(table), table.index, name="prediction")
 
 
-def _filled_type(column: pd.Series) -> str:
-    return float_type(column.dtype) if isinstance(column.dtype, np.dtype) else "float64"
-
-
-def _fill(table: pd.DataFrame, model: _Model, value: Hashable) -> pd.DataFrame:
-    values = np.array(real_values(table[value], f"The column {value!r}"))
-    gaps, filled = np.isnan(values), table.copy()
-    values[gaps] = model(table[gaps])
-    filled[value] = values.astype(_filled_type(table[value]))
+def _fill(table: pd.DataFrame, model: RowModel, value: Hashable, keep_type: bool) -> pd.DataFrame:
+    """A copy of a partition, with the gaps in its column `value` filled."""
+    gaps = np.isnan(real_values(table[value], f"The column {value!r}"))
+    fills = np.full(len(table), np.nan)
+    fills[gaps] = model(table[gaps])
+    filled = table.copy()
+    filled[value] = filled_pandas(table[value], fills, keep_type).array
     return filled

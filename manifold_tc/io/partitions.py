@@ -48,6 +48,13 @@ class Columns:
         for name in (*(() if modes is None else modes), value, weights):
             if name is not None and names.count(name) != 1:
                 raise ValueError(f"The frame needs one column {name!r}. Its columns are {names}.")
+        for name in names:  # it would pass for a mode, or be left with its gaps
+            is_assumed = value is None or modes is None
+            if is_assumed and frame.dtypes[name].kind == "c" and name not in (modes or ()):
+                raise ValueError(
+                    f"The column {name!r} holds complex numbers, and only real numbers can be "
+                    "completed. Split it into its real and imaginary parts, or leave it out."
+                )
         if value is None:
             rest = [name for name in names if name != weights and name not in (modes or ())]
             floats = [name for name in rest if frame.dtypes[name].kind == "f"]

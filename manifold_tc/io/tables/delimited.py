@@ -46,6 +46,7 @@ def read_delimited(
     pieces = _with_ends_apart(texts()) if bulk else ((*piece, False) for piece in texts())
     table = build_table(path, _rows(path, pieces, delimiter, quoted), False, header, bulk)
     table.delimiter, table.style = delimiter, style
+    table.has_hint = bool(hint)
     return table
 
 

@@ -3,19 +3,28 @@
 from __future__ import annotations
 
 import itertools
+import re
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ..._optional import require
 from ...data.tables.cells import ArrowColumn, Column
 from ...data.tables.layout import Layout, profiles
 from ...data.tables.profile import Profile
+from ..filled_columns import EXACT_INTEGERS, filled_arrow, replaced_arrow
 from ..forms import unlisted
 from .output import add_column, extended, own_sheet
-from .sinks import Sheet, Texts, cells_of, inert, number_texts
+from .sinks import ArrowCells, Sheet, Texts, cells_of, inert, number_texts
 from .spelling import speller
 from .table import Table
+
+if TYPE_CHECKING:
+    import pyarrow as pa
+
+_INTEGER = re.compile(r"[-+]?[0-9]+")
 
 
 def wanted_cells(layout: Layout, rows: np.ndarray) -> np.ndarray:
@@ -55,8 +64,9 @@ def filled_sheet(
     fresh = gaps.copy()
     fresh[len(table) :] = True  # an added row has no cell to keep, even where it stays empty
     for at, variable in enumerate(roles.values):
-        column = variable.column
-        cells[variable.position] = _value_cells(column, values[:, at], fresh[:, at], sheet, kind)
+        cells[variable.position] = _value_cells(
+            variable.column, values[:, at], fresh[:, at], sheet, kind, layout.decimal
+        )
     sheet.columns = [cells[n] for n in range(len(table.columns))]
     if sheet.verbatim:
         sheet.names += [""] * table.spare
@@ -85,22 +95,69 @@ def _gap_names(gaps: np.ndarray, names: list[str], kind: str) -> Iterable[object
 
 
 def _value_cells(
-    column: Column, values: np.ndarray, gaps: np.ndarray, sheet: Sheet, kind: str
+    column: Column, values: np.ndarray, gaps: np.ndarray, sheet: Sheet, kind: str, decimal: str
 ) -> Iterable[object]:
-    """The given cells as they were, and the fills between them."""
+    """The given cells as they were, and the fills between them. `decimal` is the input's mark."""
     if kind == "csv":
         fills = number_texts(values[gaps], sheet.decimal)
         cells = itertools.chain.from_iterable(_patched(column.runs(), gaps, fills))
         return Texts(cells) if sheet.verbatim else cells
-    if isinstance(column, ArrowColumn) and kind == "parquet":
-        if not gaps.any():
-            return extended(column, kind)
-        return values.astype(np.float32) if str(column.array.type) == "float" else values
-    return values
+    if kind == "parquet" and isinstance(column, ArrowColumn):
+        return ArrowCells(_arrow_values(column.array, np.where(gaps, values, np.nan), decimal))
+    if kind == "xlsx" and column.typed:
+        numbers = iter(cells_of(values[gaps]))
+        return itertools.chain.from_iterable(_patched(column.runs(), gaps, numbers))
+    return _typed_values(column, values, gaps)
+
+
+def _arrow_values(cells: pa.ChunkedArray, fills: np.ndarray, decimal: str) -> pa.ChunkedArray:
+    """A Parquet column, lengthened to `fills`, which are NaN where a cell stays or is blank."""
+    arrow, is_filled = require("pyarrow", "io"), ~np.isnan(fills)
+    if added := len(fills) - len(cells):
+        cells = arrow.chunked_array([*cells.chunks, arrow.nulls(added, cells.type)])
+    if not is_filled.any():
+        return cells
+    if arrow.types.is_dictionary(cells.type):  # which has no category for a fill
+        cells = cells.cast(cells.type.value_type)
+    if not re.search("string|binary", str(cells.type)):
+        return filled_arrow(cells, fills)
+    texts = arrow.array(list(number_texts(fills[is_filled], decimal)), "large_string")
+    return replaced_arrow(cells.cast("large_string"), is_filled, texts).cast(cells.type)
+
+
+def _typed_values(column: Column, values: np.ndarray, gaps: np.ndarray) -> Iterable[object]:
+    """The values of a column that goes into another format, in a type that holds the given ones.
+
+    They are doubles, but for integers and booleans without a gap, and integers that doubles would
+    round, such as 64-bit ids.
+    """
+    is_given = ~gaps & ~np.isnan(values)
+    if (values[is_given] % 1).any():
+        return values
+    has_long = (np.abs(values[is_given]) >= EXACT_INTEGERS).any()
+    if is_given.all() and not has_long:
+        spellings = {text.strip().lower() for text in column.distinct}
+        if spellings <= {"true", "false"}:
+            return values.astype(bool)
+        return values.astype(np.int64) if all(map(_INTEGER.fullmatch, spellings)) else values
+    if not has_long:
+        return values
+    texts = [text.strip() for text in itertools.compress(column.texts(), is_given)]
+    if not all(map(_INTEGER.fullmatch, texts)):
+        return values
+    integers = map(int, texts)
+    return [
+        next(integers) if given else _rounded(value)
+        for value, given in zip(values.tolist(), is_given.tolist(), strict=True)
+    ]
+
+
+def _rounded(fill: float) -> int | None:
+    return None if np.isnan(fill) else round(fill)
 
 
 def _patched(
-    runs: Iterable[Sequence[object]], gaps: np.ndarray, fills: Iterator[str]
+    runs: Iterable[Sequence[object]], gaps: np.ndarray, fills: Iterator[object]
 ) -> Iterator[Iterable[object]]:
     start = 0
     for run in map(list, runs):
@@ -132,7 +189,8 @@ def _label_cells(layout: Layout, added: np.ndarray, kind: str) -> dict[int, Iter
                 rows, new = _new_times(layout, mode, column, part, rows)
             cells[column.position] = extended(column.column, kind, rows[added[:, mode]], new)
         if (base := layout.axes.index_base) is not None:  # an index may have no row to copy from
-            cells[label.position] = np.append(layout.positions[:, mode], added[:, mode]) + base
+            indices = np.append(layout.positions[:, mode], added[:, mode]) + base
+            cells[label.position] = _in_type_of(label.column, indices)
     for column in others:
         if column.position not in layout.roles.used:
             described = next((n for n, mode in enumerate(modes) if column.follows_from(mode)), None)
@@ -142,6 +200,14 @@ def _label_cells(layout: Layout, added: np.ndarray, kind: str) -> dict[int, Iter
                 rows = donors[described][added[:, described]]
             cells[column.position] = extended(column.column, kind, rows)
     return cells
+
+
+def _in_type_of(column: Column, indices: np.ndarray) -> np.ndarray:
+    """`indices` in the type of a Parquet column of integers, if that holds them all."""
+    if not isinstance(column, ArrowColumn) or not re.fullmatch(r"u?int\d+", str(column.array.type)):
+        return indices
+    narrowed = indices.astype(str(column.array.type))
+    return narrowed if np.array_equal(narrowed, indices) else indices
 
 
 def _new_times(

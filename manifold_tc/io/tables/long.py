@@ -34,6 +34,9 @@ def table_contents(table: Table, options: Options) -> Contents:
     if not table.header and is_movielens(table):
         table.known_names = ("user", "item", "rating", "timestamp")
     columns = profiles(table, options.date_order, words)
+    index_names = table.index_names
+    for column in columns:
+        column.in_index = column.name in index_names
     if not options.value:
         _refuse_complex(table, columns, options)
     roles = assign_roles(

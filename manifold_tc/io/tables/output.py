@@ -17,6 +17,7 @@ from ...data.axes import Axes
 from ...data.labels import as_texts
 from ...data.tables.cells import ArrowColumn, Column, as_text
 from ..contents import Contents
+from ..formats.original import warn_left_out
 from ..text import plain_suffix
 from .sinks import Sheet, Texts, cells_of, inert
 from .table import Table
@@ -55,6 +56,8 @@ class ExtendedArrow(Extended):
     def to_arrow(self) -> pa.ChunkedArray:
         assert isinstance(self.column, ArrowColumn)
         arrow, array = require("pyarrow", "io"), self.column.array
+        if not len(self.donors):
+            return array
         rows = np.concatenate([np.arange(len(array)), self.donors])
         if self.new:
             timed = any(isinstance(cell, datetime.datetime) for cell in self.new)
@@ -143,7 +146,7 @@ def own_sheet(table: Table, path: Path | None, kind: str, decimal: str = ".") ->
     suffix = plain_suffix(path) if path else ".csv"
     same = suffix == plain_suffix(table.path)
     names = list(table.header or table.names)
-    sheet = Sheet(names, [], len(table), bool(table.header) or not same, table.title)
+    sheet = Sheet(names, [], len(table), bool(table.header) or not same, _title_rows(table))
     sheet.footer, sheet.name = [cells for _, cells in table.footer], table.sheet or sheet.name
     sheet.units = table.units
     if kind == "csv" and table.delimiter:
@@ -154,4 +157,37 @@ def own_sheet(table: Table, path: Path | None, kind: str, decimal: str = ".") ->
             sheet.delimiter = ";"
     if suffix in (".tsv", ".tab") and not same:
         sheet.delimiter = "\t"
+    if table.has_hint and sheet.verbatim and len(sheet.delimiter) == 1:
+        sheet.title = [["sep=", ""], *sheet.title]  # the delimiter comes between the two
+    sheet.parquet = table.parquet if kind == "parquet" else None
+    sheet.workbook = table.workbook if kind == "xlsx" else None
+    warn_left_out(path or "the output", _left_out(table, kind), "the input still has them")
     return sheet
+
+
+def _title_rows(table: Table) -> list[Sequence[object]]:
+    """The rows above the header, with the empty ones, so that the table starts on its own line."""
+    rows: list[Sequence[object]] = []
+    line = 2 if table.has_hint else 1
+    for start, cells in zip(table.top_lines, [*table.title, None], strict=False):
+        rows += [[]] * (start - line)
+        if cells is not None:
+            rows.append(cells)
+            breaks = sum(as_text(cell).count("\n") for cell in cells) if table.delimiter else 0
+            line = start + breaks + 1
+    return rows
+
+
+def _left_out(table: Table, kind: str) -> list[str]:
+    """Phrases for the parts of `table` that an output of the format `kind` lacks."""
+    parts = [f"the comment in line {line}" for line in table.comments]
+    if kind == "parquet":
+        margins = {"the title": table.title, "the units": table.units, "the footer": table.footer}
+        parts += [name for name, rows in margins.items() if rows]
+    elif table.parquet:
+        parts += table.parquet.lost_elsewhere()
+    if kind == "xlsx" and table.workbook:
+        parts += table.workbook.lost
+        if table.lines[-1] - table.lines[0] >= len(table) + len(table.comments):
+            parts.append("the empty rows within the table")
+    return parts

@@ -16,10 +16,13 @@ from ...data.messages import DataWarning
 from ...data.tables.cells import SAMPLE, Column, TypedColumn, as_text
 from ...data.tables.numbers import is_number
 from ...data.tables.table import Columns, clean
+from ..formats.workbook import WorkbookStyle
 from ..limits import FileError, check_claim
 from ..text import TextStyle
 from .bulk import Batch, BulkColumn
 from .header import count_units, find_start, nonblank
+from .parquet import ParquetStyle
+from .parquet_schema import index_columns
 
 Row = tuple[int, Sequence[Any]]  # a line's number, and its cells: text, unless the file has types
 _RUN = 1024  # rows that are checked and stored together
@@ -42,6 +45,14 @@ class Table(Columns):
     known_names: Sequence[str] = ()  # for a format whose columns are known without a header
     units: list[Sequence[object]] = field(default_factory=list)  # rows under the header
     spare: int = 0  # empty fields at the end of every line
+    #: The line of each row of the title, and then that of the table's first row.
+    top_lines: list[int] = field(default_factory=list)
+    #: The lines among the data that are comments.
+    comments: list[int] = field(default_factory=list)
+    #: Whether the first line names the delimiter for Excel, as in ``sep=;``.
+    has_hint: bool = False
+    parquet: ParquetStyle | None = None
+    workbook: WorkbookStyle | None = None
 
     def __len__(self) -> int:
         return len(self.lines)
@@ -50,6 +61,11 @@ class Table(Columns):
     def names(self) -> list[str]:
         header = self.header or _pad(self.known_names, len(self.columns))
         return [clean(as_text(name)) or f"column_{n}" for n, name in enumerate(header, 1)]
+
+    @property
+    def index_names(self) -> list[str]:
+        """The columns that pandas stored as its index, and that hold labels whatever their type."""
+        return index_columns(self.parquet.schema) if self.parquet else []
 
     def error(self, problem: str, row: int | None = None) -> FileError:
         unit = "line" if self.delimiter else "row"
@@ -99,6 +115,7 @@ def build_table(
     first, has_header, width = find_start(texts, typed, header)
     names = _pad(top[first][1], width) if has_header else None
     table = Table(path, names, [], np.empty(0), [cells for _, cells in top[:first]])
+    table.top_lines = [line for line, _ in top[: first + 1]]
     kind = TypedColumn if typed else BulkColumn if bulk else Column
     table.columns = [kind() for _ in range(width)]
     start = first + has_header
@@ -178,6 +195,7 @@ def _checked(table: Table, row: Row, typed: bool) -> list[Row]:
     lone = len(filled) == 1 and width > 1
     first = as_text(cells[filled[0]]).lstrip()
     if first.startswith(("#", "```")) and (lone or len(cells) != width and not typed):
+        table.comments.append(row[0])
         return []
     if lone and re.search(r"[^\W\d]{3}.* ", first) and not date_readings([first], None):
         table.footer.append(row)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import itertools
-import re
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
@@ -13,17 +12,14 @@ import numpy as np
 
 from ..._optional import require
 from ...data.messages import listing
-from ...data.tables.cells import ArrowColumn, Column
-from ..limits import FileError, check_archive, check_claim
+from ..formats.workbook import PADDED, WorkbookStyle, parts_beside_cells
+from ..limits import FileError, check_archive
+from .parquet import read_columns
 from .table import Row, Table, build_table
 
 if TYPE_CHECKING:
-    import pyarrow as pa
     from openpyxl.cell.read_only import ReadOnlyCell
     from openpyxl.worksheet.worksheet import Worksheet
-    from pyarrow.dataset import ParquetFileFragment
-
-_CELL_BYTES = 24.0  # in Arrow's memory, as a code, and as a number
 
 
 def read_workbook(path: Path, sheet: str | None, header: bool | None) -> Table:
@@ -41,21 +37,32 @@ def read_workbook(path: Path, sheet: str | None, header: bool | None) -> Table:
             sheet = (tables or names)[0]
         if sheet not in names:
             raise FileError(path, f"has no sheet {sheet!r}; it has {listing(names)}")
-        table = build_table(path, _rows(book[sheet]), True, header)
+        formats: dict[int, tuple[str | None, ...]] = {}
+        table = build_table(path, _rows(book[sheet], formats), True, header)
         if any(cell is None for column in table.columns for cell in column.cells()):
             _refuse_formulas(openpyxl.load_workbook(file, read_only=True)[sheet], table)
     table.sheet = sheet
+    table.workbook = WorkbookStyle(
+        [formats[line] for line in table.lines.tolist()],
+        book.properties,
+        book.custom_doc_props,
+        parts_beside_cells(path, sheet),
+    )
     return table
 
 
-def _rows(page: Worksheet) -> Iterator[Row]:
+def _rows(page: Worksheet, formats: dict[int, tuple[str | None, ...]]) -> Iterator[Row]:
+    """The rows of a sheet. The number formats of each are put in `formats`, under its number."""
+    distinct: dict[tuple[str | None, ...], tuple[str | None, ...]] = {}
     page.reset_dimensions()  # some programs write a wrong size, which would cut the table short
     for number, cells in enumerate(page.iter_rows(), 1):
+        found = tuple(cell.number_format for cell in cells)
+        formats[number] = distinct.setdefault(found, found)  # most rows can share one tuple
         yield number, [_value(cell) for cell in cells]
 
 
 def _value(cell: ReadOnlyCell) -> object:
-    if isinstance(cell.value, int) and re.fullmatch("00+", cell.number_format or ""):
+    if isinstance(cell.value, int) and PADDED.fullmatch(cell.number_format or ""):
         return str(cell.value).zfill(len(cell.number_format))  # 7 shown as 007
     if cell.value is None and cell.data_type == "str":  # a formula whose result is ""
         return ""
@@ -63,7 +70,8 @@ def _value(cell: ReadOnlyCell) -> object:
 
 
 def _holds_table(page: Worksheet) -> bool:
-    rows = [[c for c in cells if c is not None] for _, cells in itertools.islice(_rows(page), 50)]
+    top = itertools.islice(_rows(page, {}), 50)
+    rows = [[c for c in cells if c is not None] for _, cells in top]
     return (
         sum(
             len(row) > 2 and any(not isinstance(c, str) or c[-1:].isdigit() for c in row)
@@ -87,47 +95,5 @@ def _refuse_formulas(page: Worksheet, table: Table) -> None:
 
 def read_parquet(path: Path) -> Table:
     """One file, or a folder of them."""
-    parquet = require("pyarrow.parquet", "io")
-    dataset = parquet.ParquetDataset(path.resolve())
-    rows = sum(fragment.metadata.num_rows for fragment in dataset.fragments)
-    check_claim(path, _CELL_BYTES * rows * len(dataset.schema), f"a table of {rows:,} rows")
-    _check_unpacked(path, dataset.fragments)
-    data = dataset.read()
-    if not len(data):
-        raise FileError(path, "has no rows of data")
-    # pandas stores a nameless index, which only numbers the rows, under such a name.
-    kept = [n for n, name in enumerate(data.column_names) if not _is_row_number(name, data[n])]
-    columns: list[Column] = [ArrowColumn(data[n]) for n in kept]
-    return Table(path, [data.column_names[n] for n in kept], columns, np.arange(1, len(data) + 1))
-
-
-def _check_unpacked(path: Path, fragments: list[ParquetFileFragment]) -> None:
-    """Refuse Parquet files whose few rows hide long texts or lists."""
-    parquet, compute = require("pyarrow.parquet", "io"), require("pyarrow.compute", "io")
-    needed = 0.0
-    for fragment in fragments:
-        groups = map(fragment.metadata.row_group, range(fragment.metadata.num_row_groups))
-        chunks = [group.column(n) for group in groups for n in range(group.num_columns)]
-        needed += sum(max(c.total_uncompressed_size, 8.0 * c.num_values) for c in chunks)
-        check_claim(path, needed, "unpacking")
-        # A text that recurs is stored once, so only its codes tell what the copies will take.
-        coded = {
-            c.path_in_schema
-            for c in chunks
-            if c.physical_type == "BYTE_ARRAY" and c.has_dictionary_page
-        }
-        names = [
-            field.name
-            for field in fragment.physical_schema
-            if field.name in coded and str(field.type).endswith(("string", "binary"))
-        ]
-        with parquet.ParquetFile(fragment.path, read_dictionary=names) as file:
-            for column in file.read(names).columns:
-                for part in column.chunks:
-                    lengths = compute.binary_length(part.dictionary).take(part.indices)
-                    needed += compute.sum(lengths).as_py() or 0
-        check_claim(path, needed, "unpacking its text")
-
-
-def _is_row_number(name: str, array: pa.ChunkedArray) -> bool:
-    return name in ("__index_level_0__", "__null_dask_index__") and str(array.type) == "int64"
+    names, columns, style = read_columns(path)
+    return Table(path, list(names), columns, np.arange(1, style.rows + 1), parquet=style)
