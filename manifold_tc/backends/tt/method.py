@@ -1,4 +1,14 @@
-"""The ``"tt"`` method."""
+"""The ``"tt"`` method: completion by a tensor train of fixed rank.
+
+A train has a *core* ``G_k`` of shape (r_{k−1}, n_k, r_k) for each mode, with ``r_0 = r_K = 1``::
+
+    W[i_1, …, i_K] = G_1[:, i_1, :] ⋯ G_K[:, i_K, :]
+
+A *bond* joins two neighbouring cores, and ``r_k`` is its rank. See Steinlechner, *Riemannian
+optimization for high-dimensional tensor completion*. This file has the options. `solver` runs a
+fit: a start from `start`, alternating least squares from `sweeps`, and then a Riemannian optimizer
+on `problem`.
+"""
 
 from __future__ import annotations
 
@@ -7,6 +17,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from ...data.memory import require_memory
+from ...data.messages import FitWarning
 from ...data.observations import Observations
 from ...methods.base import Fit
 from ...methods.centring import Centred
@@ -21,7 +32,7 @@ from .solver import SOLVERS, solve_tt
 
 #: A tensor's squared norm must stay finite, with room to spare for the data's own size.
 MOST_CELLS = 10**200
-_CRUSHING = 10.0  # times the observed fraction: a weight that leaves under a tenth of the model
+_HEAVY_REG = 10.0  # times the observed fraction: a weight that leaves under a tenth of the model
 
 
 @dataclass(frozen=True)
@@ -74,6 +85,7 @@ class TT(Centred[Observations]):
         self.store_options(rank=check_ranks(self.rank, "bond"), reg=check_reg(self.reg))
 
     def for_data(self, obs: Observations) -> TT:
+        """Refuse a shape or a rank that is too large, and give the rank for each bond."""
         super().for_data(obs)
         if math.prod(obs.shape) > MOST_CELLS:
             raise ValueError(
@@ -81,9 +93,11 @@ class TT(Centred[Observations]):
                 "double precision. The limit is 1e200: leave out modes, or coarsen them."
             )
         rank = checked_rank(obs.shape, self.rank or 1)
+        # A sweep keeps a row for each entry and bond. Those and the cores are padded for kernels.
+        interfaces = len(obs) * sum(r + 4 for r in rank)
         cores = sum(map(math.prod, core_shapes(obs.shape, [r + 3 for r in rank])))
         require_memory(
-            8.0 * (len(obs) * sum(r + 4 for r in rank) + 10 * cores),
+            8.0 * (interfaces + 10 * cores),
             f"A tensor train of rank {max(rank)} on shape {obs.shape}",
             "Lower the rank, or renumber each mode's indices so that none is unused.",
         )
@@ -92,29 +106,40 @@ class TT(Centred[Observations]):
         return self.with_options(rank=rank)
 
     def parameter_count(self, shape: tuple[int, ...]) -> int:
+        """The dimension of the manifold of trains of this rank."""
         assert self.rank is not None
         return dimension(shape, checked_rank(shape, self.rank))
 
     def build_problem(self, obs: Observations) -> TTProblem:
+        """The objective on these entries, over the manifold of trains of this rank."""
         assert self.rank is not None and self.reg is not None
         rank = checked_rank(obs.shape, self.rank)
         return TTProblem(obs, rank, self.reg, self.loss_function, self.optimizer)
 
     def fit_entries(self, obs: Observations, control: Control, start: Fit | None) -> Fit:
+        """Fit the cores, from `start`'s model as a train if there is one."""
         problem = self.build_problem(obs)
         rank = problem.manifold.rank
         known = to_tt(start.tensor, rank).cores if start else None
         found = solve_tt(problem, known, control, self.optimizer)
-        tensor, notes = TTTensor(tuple(found.point)), tuple(_notes(problem))
+        tensor = TTTensor(tuple(found.point))
+        notes = tuple(_shrinkage_notes(problem))
         method = self.with_options(rank=rank)
         return Fit(method, tensor, found.cost, found.status, found.history, notes=notes)
 
 
-def _notes(problem: TTProblem) -> Iterator[str]:
+def _shrinkage_notes(problem: TTProblem) -> Iterator[FitWarning]:
+    """Warn of a `reg` that outweighs the data: it acts on every cell, and they only on a few.
+
+    The data's weight is known only for a loss whose curvature has a bound.
+    """
     obs = problem.obs
-    fraction = (len(obs) if obs.weights is None else float(obs.weights.sum())) / problem.cells
-    if problem.reg > _CRUSHING * fraction and problem.loss.lipschitz:
-        yield (
+    observed = len(obs) if obs.weights is None else float(obs.weights.sum())
+    fraction = observed / problem.cells
+    if problem.reg > _HEAVY_REG * fraction and problem.loss.lipschitz:
+        yield FitWarning(
             f"reg={problem.reg:g} is far above the observed fraction, {fraction:.2g}, and shrinks "
-            "the model to nearly zero. Give a weight below that fraction, or leave reg out."
+            "the model to nearly zero.",
+            "Give a weight below that fraction, or leave reg out.",
+            code="reg-too-large",
         )

@@ -1,4 +1,15 @@
-"""Completion on the manifold of tensor trains of fixed rank."""
+"""Completion on the manifold of tensor trains of fixed rank.
+
+    minimise  Σ_Ω weight · loss(W, y) + (reg/2)‖W‖²
+
+``y`` holds the values at the observed entries Ω, and ``‖W‖`` is the Frobenius norm over all cells.
+See Steinlechner, *Riemannian optimization for high-dimensional tensor completion*. This file gives
+the derivatives in the cores, and the manifold turns them into Riemannian ones.
+
+A loss's *slope* and *curvature* are its derivatives in the model's value. Its *working weight* is a
+positive curvature for reweighted least squares. *Partials* are derivatives in the cores, one array
+of each core's shape.
+"""
 
 from __future__ import annotations
 
@@ -30,6 +41,19 @@ class TTProblem(RiemannianProblem[Cores, Cores]):
 
     A point is a list of cores of which all but the last are left-orthogonal, so ``‖W‖`` is the
     last core's norm.
+
+    Parameters
+    ----------
+    obs : Observations
+        The entries.
+    rank : sequence of int
+        The rank of each bond.
+    reg : float
+        The weight of the norm.
+    loss : Loss
+        A smooth loss, with its scale if it takes one.
+    solver : str
+        The solver that `minimize` uses unless it is given another.
     """
 
     uses_kernels = True
@@ -38,14 +62,18 @@ class TTProblem(RiemannianProblem[Cores, Cores]):
         self, obs: Observations, rank: Sequence[int], reg: float, loss: Loss, solver: str
     ) -> None:
         super().__init__(_DataSizedTT(obs, rank))
-        self.obs, self.reg, self.loss = obs, reg, loss
-        self.shape, self.default_solver = obs.shape, solver
-        self.samples, self.cells = samples_of(obs), float(math.prod(obs.shape))
+        self.obs = obs
+        self.reg = reg
+        self.loss = loss
+        self.shape = obs.shape
+        self.default_solver = solver
+        self.samples = samples_of(obs)
+        self.cells = float(math.prod(obs.shape))
         self._at = PointCache(partial(_AtPoint, self.samples, DataTerm.sampled(obs, loss)))
 
     @property
     def ridge(self) -> float:
-        """`reg` as a weight on the mean square."""
+        """`reg` as a weight on the mean square over all cells, which is how sweeps take it."""
         return self.reg * self.cells
 
     def initial_point(self, seed: int = 0) -> list[np.ndarray]:
@@ -58,7 +86,7 @@ class TTProblem(RiemannianProblem[Cores, Cores]):
         return TTProblem(self.obs, rank, self.reg, self.loss, self.default_solver)
 
     def point_of(self, cores: Cores) -> list[np.ndarray]:
-        """Cores that are left-orthogonal under the mean, as a point."""
+        """Rescale the cores of a sweep, orthogonal under the mean, to a point's, under the sum."""
         return tt_algebra.scaled(averaging(cores), math.sqrt(self.cells))
 
     def cost(self, point: Cores) -> float:
@@ -66,54 +94,69 @@ class TTProblem(RiemannianProblem[Cores, Cores]):
         return self._at(point).cost + penalty
 
     def euclidean_gradient(self, point: Cores) -> list[np.ndarray]:
-        return self._with_ridge(self._at(point).partials, point)
+        return self._with_penalty(self._at(point).partials, point)
 
     def euclidean_hessian(self, point: Cores, tangent: Cores) -> list[np.ndarray]:
-        at, moving = self._at(point), _moving(point, tangent)
+        """The derivative of the partials along `tangent`, by the product rule."""
+        at = self._at(point)
+        moving = _tangent_train(point, tangent)
+        # One term comes from the change of the slopes.
         products = self.samples.partials(point, at.curvature * self.samples.values(moving))
-        # Each core occurs twice in `moving`: before the core that changes, and after it.
-        for mode, twice in enumerate(self.samples.partials(moving, at.slopes)):
+        # The other comes from the change of the other cores. Each core occurs twice in `moving`:
+        # in its lower block after the core that changes, and in its upper block before it.
+        for mode, doubled in enumerate(self.samples.partials(moving, at.slopes)):
             rows, _, columns = point[mode].shape
-            if mode:
-                products[mode] += twice[rows:, :, -columns:]
+            if mode > 0:
+                products[mode] += doubled[rows:, :, -columns:]
             if mode < len(point) - 1:
-                products[mode] += twice[:rows, :, :columns]
-        return self._with_ridge(products, tangent)
+                products[mode] += doubled[:rows, :, :columns]
+        return self._with_penalty(products, tangent)
 
     def gauss_newton(self, point: Cores, tangent: Cores) -> TangentVector:
         """The Hessian without the manifold's curvature, and with the loss's working weights."""
-        moves = self._at(point).weights * self.samples.values(_moving(point, tangent))
+        moves = self._at(point).weights * self.samples.values(_tangent_train(point, tangent))
         partials = self.samples.partials(point, moves)
         product = self.manifold.euclidean_to_riemannian_gradient(point, partials)
         return product + self.reg * TangentVector(tangent)
 
-    def _with_ridge(self, partials: Cores, cores: Cores) -> list[np.ndarray]:
+    def _with_penalty(self, partials: Cores, cores: Cores) -> list[np.ndarray]:
+        """Add the penalty's derivative to `partials`. It lies in the last of `cores` alone."""
         return [*partials[:-1], partials[-1] + self.reg * cores[-1]]
 
     def preconditioner(self, point: Cores, tangent: Cores) -> TangentVector:
-        """Each slice divided by the curvature that its entries would have if spread evenly."""
-        frame, scaled = self.manifold.frame(point), []
+        """Divide each slice of a core by the curvature its entries would have if spread evenly."""
+        frame = self.manifold.frame(point)
         changes = frame.changes_of_left(tangent)
+        scaled = []
         for mode, sums in enumerate(self._at(point).slice_weights):
-            density = (sums + _LEAST_SLICE * (sums.mean() or 1.0)) * len(sums) / self.cells
+            floor = _LEAST_SLICE * (sums.mean() or 1.0)
+            density = (sums + floor) * len(sums) / self.cells  # the weight for each cell of a slice
             scaled.append(frame.horizontal(changes[mode] / (density + self.reg)[:, None], mode))
         return TangentVector(frame.changes_of_given(scaled))
 
     def norms(self, point: Cores) -> tuple[float, float, float]:
-        """The sizes of the next step, the residual and the model, at a typical entry."""
+        """The sizes of the preconditioned gradient step, the residual and the model, for stopping.
+
+        Each is a root mean square over the entries, under the working weights.
+        """
         at = self._at(point)
-        total = float(at.weights.sum()) or 1.0
-        if at.step is None:
+        total_weight = float(at.weights.sum()) or 1.0
+        if at.squared_step is None:
             gradient = self.riemannian_gradient(point)
             scaled = self.preconditioner(point, gradient)
-            at.step = max(self.manifold.inner_product(point, gradient, scaled), 0.0)
-        residual = np.divide(at.slopes**2, at.weights, out=0 * at.slopes, where=at.weights > 0)
-        squares = np.array([at.step, residual.sum(), at.weights @ at.values**2])
-        return tuple(np.sqrt(squares / total))
+            at.squared_step = max(self.manifold.inner_product(point, gradient, scaled), 0.0)
+        # A residual is slope / weight, so its weighted square is slope² / weight.
+        residuals = np.divide(at.slopes**2, at.weights, out=0 * at.slopes, where=at.weights > 0)
+        squares = np.array([at.squared_step, residuals.sum(), at.weights @ at.values**2])
+        return tuple(np.sqrt(squares / total_weight))
 
 
-def _moving(cores: Cores, changes: Cores) -> list[np.ndarray]:
-    """The derivative of a train along `changes` of its cores, as a train of twice the rank."""
+def _tangent_train(cores: Cores, changes: Cores) -> list[np.ndarray]:
+    """The derivative of a train along `changes` of its cores, as a train of twice the rank.
+
+    Its slices are ``[[core, change], [0, core]]``, whose product has the sum over the modes in its
+    upper right block. The first core keeps only the upper row, and the last the right column.
+    """
     doubled = []
     for core, change in zip(cores, changes, strict=True):
         rows, size, columns = core.shape
@@ -125,18 +168,19 @@ def _moving(cores: Cores, changes: Cores) -> list[np.ndarray]:
 
 
 class _DataSizedTT(DataSized, FixedRankTT):
-    """The manifold, in the data's units."""
+    """The manifold, with typical distances in the data's units."""
 
 
 class _AtPoint:
     """What is known of the data term at one point, each computed when it is first needed."""
 
     def __init__(self, samples: Samples, term: DataTerm, point: Cores) -> None:
-        self._samples, self._term = samples, term
+        self._samples = samples
+        self._term = term
         self._cores = [np.array(core, np.float64) for core in point]
         self.values = samples.values(self._cores)
         self.cost = term.cost(self.values)
-        self.step: float | None = None
+        self.squared_step: float | None = None  # set by `TTProblem.norms`
 
     @cached_property
     def slopes(self) -> np.ndarray:
@@ -148,13 +192,16 @@ class _AtPoint:
 
     @cached_property
     def weights(self) -> np.ndarray:
+        """The working weight of each entry."""
         return self._term.working_weights(self.values)
 
     @cached_property
     def partials(self) -> list[np.ndarray]:
+        """The data term's derivative in each core."""
         return self._samples.partials(self._cores, self.slopes)
 
     @cached_property
     def slice_weights(self) -> list[np.ndarray]:
+        """For each mode, the sum of the working weights in each slice."""
         pairs = zip(self._samples.columns, self._samples.shape, strict=True)
         return [np.bincount(column, self.weights, size) for column, size in pairs]

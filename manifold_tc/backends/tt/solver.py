@@ -1,4 +1,12 @@
-"""Minimising the tensor-train objective: sweeps while they are quick, then Riemannian steps."""
+"""Running a tensor-train fit: sweeps while they are quick, and then Riemannian steps.
+
+A sweep of alternating least squares gains much at first, and then converges only linearly. So the
+chosen optimizer takes over once sweeps slow down. A *rough* fit, which a search asks for, has
+sweeps alone and stops much sooner.
+
+Both phases stop by one measure, `_error`. It compares three root mean squares over the entries: of
+the latest *step* in the model's values, of the *residual*, and of the model's values themselves.
+"""
 
 from __future__ import annotations
 
@@ -19,49 +27,87 @@ from .sweeps import State, rank_of, sweeps
 
 SOLVERS = ("als", *RIEMANNIAN)
 
-_TOLERANCE = 1e-6
+_TOLERANCE = 1e-6  # a fit ends once its step is this share of the model
 _ROUGH_TOLERANCE = 0.1  # a rough fit ends once its step is this share of its residual
-_SETTLED = 0.25  # no fit ends while its step is above this share of its residual
-_EXACT, _ROUGH_EXACT = 1e-12, 1e-9  # unless it is below this share of the model
-_SLOW = 0.8  # sweeps give way once one moves this share as far as the one before
-_FIRST_SWEEPS, _MOST_SWEEPS = 4, 40  # but not before the first count
-_FAR = 10.0  # and before the second, only with an error this many times the tolerance
-_FILLING = 1e-7  # in a given start, a component below this share of the largest only fills a place
-_UNMISSED = 1e-3  # unless the cost rises by this share without it
+_SETTLED = 0.25  # no fit ends while its step is above this share of its residual,
+_EXACT = 1e-12  # unless the step is below this share of the model
+_ROUGH_EXACT = 1e-9  # the same in a rough fit
+_LEAST_SIGNAL = 1e-2  # the share of the model that counts as signal, however large the data's mean
+
+_SLOW = 0.8  # sweeps give way once one moves this share as far as the one before,
+_FEWEST_SWEEPS = 4  # but not before this many
+_NEAR = 10.0  # within this many times the tolerance, slow sweeps go on
+_MOST_SLOW_SWEEPS = 40  # up to this many
+
+_MOST_ROUGH_SWEEPS = 30
+_MOST_TRUST_REGION_STEPS = 200
+_MOST_OTHER_STEPS = 2000
+_MOST_INNER_STEPS = 50  # of truncated conjugate gradients, in one step of trust regions
+
+_PADDING = 1e-7  # in a given start, a component below this share of the largest only fills a place,
+_PADDING_COST = 1e-3  # unless the cost rises by this share without it
 
 
 def solve_tt(problem: TTProblem, known: Cores | None, control: Control, solver: str) -> Solution:
-    """Minimise from a `known` train of any rank, or from a start that the data suggest."""
+    """Minimise a tensor-train problem.
+
+    Parameters
+    ----------
+    problem : TTProblem
+        The objective and the rank.
+    known : sequence of arrays, or None
+        The cores of a train of any rank to start near. Without them, the data suggest a start.
+    control : Control
+        The seed and the limits.
+    solver : str
+        One of `SOLVERS`: what takes over from the sweeps.
+
+    Returns
+    -------
+    Solution
+        Its point is a list of cores, of which all but the last are left-orthogonal.
+    """
     state, interrupted = _start(problem, known, control)
     if interrupted:
         control = replace(control, max_iterations=0)
-    steps = _steps(problem, state, control, "als" if control.rough else solver)
-    limit = 30 if control.rough else 200 if solver == "trust_regions" else 2000
-    tol = _ROUGH_TOLERANCE if control.rough else _TOLERANCE
+    if control.rough:
+        solver, tol, limit = "als", _ROUGH_TOLERANCE, _MOST_ROUGH_SWEEPS
+    elif solver == "trust_regions":
+        tol, limit = _TOLERANCE, _MOST_TRUST_REGION_STEPS
+    else:
+        tol, limit = _TOLERANCE, _MOST_OTHER_STEPS
+    steps = _steps(problem, state, control, solver)
     solution = drive(problem, steps, control, tol=tol, max_iterations=limit)
     return replace(solution, status=Status.INTERRUPTED) if interrupted else solution
 
 
 def _run(solver: str, problem: TTProblem, point: Cores | None, control: Control) -> Solution:
-    if point is not None:  # components that only fill a place come back by steps, from the data
-        kept = tt_algebra.left_orthogonal(tt_algebra.rounded(point, floor=_FILLING))
-        cost = problem.cost(point)
-        if problem.at_rank(rank_of(kept)).cost(kept) <= cost + _UNMISSED * abs(cost):
-            point = kept
-    return solve_tt(problem, point, control, solver)
+    """`solve_tt` as `minimize` calls it, from a point of the problem or from none."""
+    known = None if point is None else _without_padding(problem, point)
+    return solve_tt(problem, known, control, solver)
 
 
 register_each(TTProblem, SOLVERS, _run)
 
 
+def _without_padding(problem: TTProblem, point: Cores) -> Cores:
+    """Drop components that only fill out the rank, so that the start grows them from the data."""
+    kept = tt_algebra.left_orthogonal(tt_algebra.rounded(point, floor=_PADDING))
+    cost = problem.cost(point)
+    if problem.at_rank(rank_of(kept)).cost(kept) <= cost + _PADDING_COST * abs(cost):
+        return kept
+    return point
+
+
 def _start(problem: TTProblem, known: Cores | None, control: Control) -> tuple[State, bool]:
-    """A train of the problem's rank, and whether the search for it was interrupted."""
+    """Find a train of the problem's rank, near `known` if given. Also says if Ctrl-C came."""
     rank = problem.manifold.rank
     starter = Starter(problem.obs, problem.loss, problem.ridge, control.seed, control.deadline)
     try:
         if known is None or not tt_algebra.norm(known):
             return starter.best(rank), False
-        starter.latest = state = starter.cut(starter.constant.at(known), rank)
+        state = starter.cut(starter.constant.at(known), rank)
+        starter.latest = state
         if state.rank == rank or control.max_iterations == 0:
             return starter.padded(state.cores, rank), False
         return starter.raised(state, rank), False
@@ -70,39 +116,43 @@ def _start(problem: TTProblem, known: Cores | None, control: Control) -> tuple[S
 
 
 def _error(data: Moments, rough: bool, step: float, residual: float, size: float) -> float:
-    """A step as a share of the model, or in a rough fit as a share of the residual."""
+    """Measure a `step` beside the model's `size`, or in a rough fit beside the `residual`."""
     if not step:
         return 0.0
     if data.deviation > 0:
-        size *= max(data.deviation / data.rms, 1e-2)  # an offset is not signal
+        size *= max(data.deviation / data.rms, _LEAST_SIGNAL)  # the data's mean is not signal
     if rough:
         return step / (residual + _ROUGH_EXACT * size / _ROUGH_TOLERANCE)
-    unsettled = step / (residual + _EXACT * size / _SETTLED)
-    # A step that removes much of the residual is not small: the fit may be about to be exact.
-    return max(step / max(size, residual, step), min(unsettled / _SETTLED, 2.0) * _TOLERANCE)
+    beside_model = step / max(size, residual, step)
+    # A step that removes much of the residual is not small: the fit may be about to be exact. Its
+    # error stays above the default tolerance, but by so little that a looser one still stops it.
+    beside_residual = step / (residual + _EXACT * size / _SETTLED)
+    return max(beside_model, min(beside_residual / _SETTLED, 2.0) * _TOLERANCE)
 
 
 def _steps(problem: TTProblem, state: State, control: Control, solver: str) -> Steps:
+    """Yield the start, then sweeps until they slow down, and then the steps of `solver`."""
     tol = _TOLERANCE if control.tol is None else control.tol
-    error = partial(_error, moments(problem.obs), control.rough)
+    error_of = partial(_error, moments(problem.obs), control.rough)
     point = problem.point_of(state.cores)
     yield Step(point, state.cost(problem.ridge))
     for count, new in enumerate(sweeps(state, problem.ridge), 1):
-        point, size = problem.point_of(new.cores), new.norm(new.values)
-        yield (step := Step(point, new.cost(problem.ridge), error(new.moved, new.residual, size)))
-        slow = count >= _FIRST_SWEEPS and new.moved > _SLOW * state.moved
-        if solver != "als" and slow and (step.error > _FAR * tol or count >= _MOST_SWEEPS):
+        point = problem.point_of(new.cores)
+        error = error_of(new.moved, new.residual, new.norm(new.values))
+        yield Step(point, new.cost(problem.ridge), error)
+        slow = count >= _FEWEST_SWEEPS and new.moved > _SLOW * state.moved
+        if solver != "als" and slow and (error > _NEAR * tol or count >= _MOST_SLOW_SWEEPS):
             break
         state = new
 
-    def measure(point: Cores, _: float) -> float:
-        return error(*problem.norms(point))
+    def error_at(point: Cores, _gradient_norm: float) -> float:
+        return error_of(*problem.norms(point))
 
     if solver == "trust_regions":
         steps = trust_regions(
-            problem, point, error=measure, max_inner=50, deadline=control.deadline
+            problem, point, error=error_at, max_inner=_MOST_INNER_STEPS, deadline=control.deadline
         )
     else:
-        steps = riemannian_steps(solver, problem, point, measure, control.deadline)
-    next(steps)  # the point of the last sweep
+        steps = riemannian_steps(solver, problem, point, error_at, control.deadline)
+    next(steps)  # their start is the last sweep's point, which has been yielded
     return (yield from steps)

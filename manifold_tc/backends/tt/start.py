@@ -1,8 +1,12 @@
-"""Finding a train from which a local method reaches a good minimum.
+"""Finding a tensor train from which a local method reaches a good minimum.
 
 No one start suits all data, so there are three: a product of one factor for each mode, the
-low-order marginals, and the leading subspaces of an unfolding. Each is raised to the wanted rank by
-steps, with sweeps in between.
+low-order marginals, and the leading subspaces of an unfolding (the *spectral* start). Each is
+raised to the wanted rank by steps, with sweeps of alternating least squares in between.
+
+Starts are judged by the share that they leave of the best constant's residual. A `State` is a train
+with its values at the entries; its ``model`` holds the loss's working weight at each entry and the
+move of that entry's value that the loss calls for, and its ``residual`` is the size of those moves.
 """
 
 from __future__ import annotations
@@ -25,29 +29,52 @@ from .marginals import marginal_train
 from .spectral import clipped, entries_per_row, spectral_train
 from .sweeps import State, relaxation_after
 
-#: A start that leaves less than this share of a constant's residual needs no rival.
+#: Once a start leaves less than this share of a constant's residual, no other is tried.
 SOLVED = 0.01
 _LITTLE = 0.95  # a model that leaves more than this share has found nothing
 _PROMISING = 0.7  # a product that leaves more than this share waits for the spectral start
-_LEVEL_STEPS = 12  # of Newton's method, for the best constant
+
+_LEVEL_STEPS = 12  # the most of Newton's method, for the best constant
+_LEVEL_TOL = 0.01  # a step below this share of the residual is the last
+_LEAST_LEVEL = 1e-3  # of the residual: a constant nearer to zero would give a sweep no direction
+_MARGINAL_FLOOR = 1e-10  # the marginals' components below this share of the largest are rounding
+
 _SPARE = 2  # components beyond the wanted rank, in a spectral start
-# With fewer entries than this in a row, a spectral start succeeds only some of the time. While it
-# leaves this share of the values, it is tried again: with more components, and other clipping.
-_SPARSE, _FAINT = 15.0, 0.88
+_SPARSE = 15.0  # with fewer entries than this in a row, it succeeds only some of the time
+_FAILED = 0.88  # so while it leaves this share of the values, it is tried again
+# Each attempt's further components, and its bound on the values in multiples of their median size.
 _ATTEMPTS = ((0, 1.5), (4, 0.5), (4, 1.5), (6, 0.5), (6, 1.0))
-_CLIPPED_SWEEPS, _CLIPPED_RIDGE = 3, 0.2  # on the clipped values, and for each entry
+_CLIPPED_SWEEPS = 3  # on the bounded values
+_CLIPPED_RIDGE = 0.2  # in those sweeps, for each entry
+
 _RIDGE = 0.3  # for each entry, times the share of the model's square that is left to fit
 _DAMPING = 3.0  # an entry's weight is halved at this many times the median leverage
-_EARLY_SWEEPS, _SWEEPS = 5, 24  # the most at a rank on the way, and at the last
+_EARLY_SWEEPS = 5  # the most at a rank on the way
+_FINAL_SWEEPS = 24  # and at the wanted rank
 _SETTLED = 0.1  # a sweep that moves the values by less than this share of the residual is the last
 _FOUND = 1e-3  # and so is one that leaves this share of the residual that the rank began with
 
 
 class Starter:
-    """The starts for one data set and loss, under a `ridge` on the mean square.
+    """The starts for one data set and loss.
+
+    Parameters
+    ----------
+    obs : Observations
+        The entries.
+    loss : Loss
+        A smooth loss, with its scale if it takes one.
+    ridge : float
+        The fit's weight on the model's mean square over all cells.
+    seed : int
+        For the random directions.
+    deadline : float
+        The reading of `time.monotonic` after which every step takes its shortest way.
 
     Attributes
     ----------
+    constant : State
+        The best constant, as a train of rank 1.
     latest : State
         The train in hand, which stands if the work is interrupted.
     """
@@ -55,19 +82,12 @@ class Starter:
     def __init__(
         self, obs: Observations, loss: Loss, ridge: float, seed: int, deadline: float = math.inf
     ) -> None:
-        self.obs, self.ridge, self.deadline = obs, ridge, deadline
+        self.obs = obs
+        self.ridge = ridge
+        self.deadline = deadline
         self.rng = np.random.default_rng(seed)
-        ones = [np.ones((1, size, 1)) for size in obs.shape]
-        state, level = State.of(obs, loss, tt_algebra.scaled(ones, 0.0)), 0.0
-        for _ in range(_LEVEL_STEPS):
-            weights, moves = state.model
-            level += (move := float(weights @ moves / (weights.sum() or 1.0)))
-            cores = tt_algebra.scaled(ones, level)
-            state = State(state.samples, state.term, cores, np.full(len(obs), level))
-            if abs(move) <= 0.01 * state.residual:
-                break
-        self.constant = self.latest = state
-        self._level = level
+        self.constant, self._level = _best_constant(obs, loss)
+        self.latest = self.constant
 
     @property
     def late(self) -> bool:
@@ -75,113 +95,161 @@ class Starter:
         return time.monotonic() > self.deadline
 
     def best(self, rank: Sequence[int]) -> State:
-        """The cheapest of the starts, at this rank."""
+        """Bring each start to `rank`, and return the one of least cost."""
         best = None
-        for route in self.routes(max(rank) + _SPARE):
-            if (state := route()) is not None:
-                state = self.raised(self.cut(state, rank), rank)
-                best = min(best or state, state, key=lambda each: each.cost(self.ridge))
-                if self.late or best.residual <= SOLVED * self.constant.residual:
-                    break
+        for make_start in self.routes(max(rank) + _SPARE):
+            state = make_start()
+            if state is None:
+                continue
+            state = self.raised(self.cut(state, rank), rank)
+            if best is None or state.cost(self.ridge) < best.cost(self.ridge):
+                best = state
+            if self.late or best.residual <= SOLVED * self.constant.residual:
+                break
         assert best is not None
         return best
 
     def routes(self, width: int) -> Iterator[Callable[[], State | None]]:
-        """The starts, each at a rank of its own, with the likeliest first."""
+        """List functions that each make a start, with the likeliest to succeed first.
+
+        Each start has a rank of its own, the spectral one up to `width`. A function gives None if
+        its start does not suit the data. The caller can stop before paying for the later ones.
+        """
         product = self.product()
-        routes = [lambda: product, self.marginals, lambda: self.spectral(width)]
-        dense_enough = entries_per_row(self.obs.shape, len(self.obs)) >= 1
-        last = not self._leaves_under(product, _PROMISING if dense_enough else _LITTLE)
-        return reversed(routes) if last else iter(routes)
+        makers = [lambda: product, self.marginals, lambda: self.spectral(width)]
+        spectral_can_work = entries_per_row(self.obs.shape, len(self.obs)) >= 1
+        if self._leaves_under(product, _PROMISING if spectral_can_work else _LITTLE):
+            return iter(makers)
+        return reversed(makers)
 
     def product(self) -> State:
-        """A train of rank 1."""
+        """Fit a train of rank 1, by sweeps from the best constant."""
         constant = self.constant
-        if abs(self._level) < 1e-3 * constant.residual:  # a zero train would have no direction
+        least = _LEAST_LEVEL * constant.residual
+        if abs(self._level) < least:
             ones = [np.ones_like(core) for core in constant.cores]
-            constant = constant.at(tt_algebra.scaled(ones, 1e-3 * constant.residual))
-        return self.settled(constant, _EARLY_SWEEPS)
+            constant = constant.at(tt_algebra.scaled(ones, least))
+        return self._settled(constant, _EARLY_SWEEPS)
 
     def marginals(self) -> State | None:
-        """The sum of the low-order marginals, if they explain anything."""
-        values = self._level + self._deviations()
-        cores = marginal_train(with_values(self.obs, values), self.rng)
-        state = self.constant.at(tt_algebra.rounded(cores, floor=1e-10))
+        """Add up the effects of single modes and of pairs. None if they explain next to nothing."""
+        cores = marginal_train(with_values(self.obs, self._working_values()), self.rng)
+        state = self.constant.at(tt_algebra.rounded(cores, floor=_MARGINAL_FLOOR))
         return state if self._leaves_under(state, _LITTLE) else None
 
     def spectral(self, width: int) -> State | None:
-        """The leading subspaces, at ranks up to `width`, if there are entries enough."""
+        """Fit from the leading subspaces, at ranks up to `width`. None if entries are too few."""
         density = entries_per_row(self.obs.shape, len(self.obs))
         if density < 1:
             return None
-        values = self._level + self._deviations()
-        for spare, reach in _ATTEMPTS if density < _SPARSE else _ATTEMPTS[:1]:
-            tame = with_values(self.obs, clipped(values, reach))
-            cores = spectral_train(self.constant.samples, tame.values, width + spare, self.rng)
+        values = self._working_values()
+        attempts = _ATTEMPTS if density < _SPARSE else _ATTEMPTS[:1]
+        for spare, medians in attempts:
+            bounded = with_values(self.obs, clipped(values, medians))
+            cores = spectral_train(self.constant.samples, bounded.values, width + spare, self.rng)
             cores = tt_algebra.rounded(cores, [width] * (len(cores) - 1))
-            state = replace(self.constant, term=DataTerm.sampled(tame, Squared())).at(cores)
+            state = replace(self.constant, term=DataTerm.sampled(bounded, Squared())).at(cores)
             for _ in range(_CLIPPED_SWEEPS):
-                state = state.swept(_CLIPPED_RIDGE * float(state.model[0].sum()))
-            if self.late or state.residual < _FAINT * state.norm(tame.values):
+                state = state.swept(_CLIPPED_RIDGE * _total_weight(state))
+            if self.late or state.residual < _FAILED * state.norm(bounded.values):
                 break
-        return self.settled(self.constant.at(state.cores), _EARLY_SWEEPS)
+        return self._settled(self.constant.at(state.cores), _EARLY_SWEEPS)
 
-    def _deviations(self) -> np.ndarray:
-        """The values about the best constant, on the model's scale and tempered by the loss."""
+    def _working_values(self) -> np.ndarray:
+        """The data on the model's scale: the best constant, less the loss's scaled slopes there.
+
+        Under the squared loss they are the observed values. A robust loss draws outliers in.
+        """
         weights, moves = self.constant.weighted(None).model
-        return weights * moves / (weights.mean() or 1.0)
+        return self._level + weights * moves / (weights.mean() or 1.0)
 
     def _leaves_under(self, state: State, share: float) -> bool:
         """Whether a model leaves less than this share of the constant's residual."""
         gain = self.constant.cost(0.0) - state.cost(0.0)
-        whole = 0.5 * self.constant.model[0].sum() * self.constant.residual**2
-        return bool(gain > (1 - share**2) * whole)
+        possible_gain = 0.5 * _total_weight(self.constant) * self.constant.residual**2
+        return bool(gain > (1 - share**2) * possible_gain)
 
     def cut(self, state: State, rank: Sequence[int]) -> State:
-        """The train rounded to at most `rank`."""
+        """Round the train to at most `rank` in each bond."""
         if all(own <= limit for own, limit in zip(state.rank, rank, strict=True)):
             return state
         return state.at(tt_algebra.rounded(state.cores, rank))
 
     def raised(self, state: State, rank: Sequence[int]) -> State:
-        """The train taken up to `rank` by steps, so that strong components enter first."""
+        """Take the train up to `rank` by steps and sweeps, so strong components enter first."""
         shape, rank = self.obs.shape, tuple(rank)
-        if state.rank != rank and math.isinf(state.moved):
-            state = self.settled(state, _EARLY_SWEEPS)
+        never_swept = math.isinf(state.moved)
+        if state.rank != rank and never_swept:
+            state = self._settled(state, _EARLY_SWEEPS)
         while state.rank != rank:
-            step = attainable_rank(shape, np.minimum(next_rank(shape, state.rank), rank))
-            step = rank if self.late or step == state.rank else step
-            state = grown(state, step, self.rng)
-            state = state if step == rank else self.settled(state, _EARLY_SWEEPS)
-        return self.settled(state, _SWEEPS)
+            higher = attainable_rank(shape, np.minimum(next_rank(shape, state.rank), rank))
+            if self.late or higher == state.rank:
+                higher = rank
+            state = grown(state, higher, self.rng)
+            if higher != rank:
+                state = self._settled(state, _EARLY_SWEEPS)
+        return self._settled(state, _FINAL_SWEEPS)
 
-    def settled(self, state: State, most: int) -> State:
-        """Up to `most` sweeps that are guarded against the usual traps.
+    def padded(self, cores: Cores, rank: Sequence[int]) -> State:
+        """Cut or pad any train to exactly `rank`, without a sweep."""
+        return grown(self.cut(self.constant.at(cores), rank), rank, self.rng)
 
-        A ridge falls with the residual. Entries of high leverage count less, or else a new
-        component fits one of them alone and is wrong at the gaps that resemble it.
+    def _settled(self, state: State, most: int) -> State:
+        """Run up to `most` sweeps that are guarded against overfitting.
+
+        They have a ridge that falls with the residual, and give less weight to entries of high
+        leverage. The result has the entries' own weights again.
         """
-        given, relaxation, first = self.obs.weights, 1.0, state.residual
+        first_residual = state.residual
+        relaxation = 1.0
         self.latest = state
         for count in range(most):
             if self.late:
                 break
-            weights = given
-            if state.leverage is not None and (typical := float(np.median(state.leverage))):
-                weights = 1 / (1 + state.leverage / (_DAMPING * typical))
-                weights = weights if given is None else weights * given
-            damped = state.weighted(weights)
-            left = damped.residual**2
-            share = left / (left + damped.norm(state.values) ** 2 or 1.0)
-            ridge = max(self.ridge, _RIDGE * share * float(damped.model[0].sum()))
-            new = damped.swept(ridge, relaxation)
-            done = new.moved <= _SETTLED * new.residual or new.residual <= _FOUND * first
-            relaxation = relaxation_after(state, new, relaxation) if count > 1 else 1.0
-            self.latest = state = new.weighted(given)
-            if count and done:
+            damped = state.weighted(self._damped_weights(state))
+            unfitted = damped.residual**2
+            share = unfitted / (unfitted + damped.norm(state.values) ** 2 or 1.0)
+            new = damped.swept(max(self.ridge, _RIDGE * share * _total_weight(damped)), relaxation)
+            done = new.moved <= _SETTLED * new.residual or new.residual <= _FOUND * first_residual
+            if count > 1:
+                relaxation = relaxation_after(state, new, relaxation)
+            self.latest = state = new.weighted(self.obs.weights)
+            if done and count > 0:
                 break
         return state
 
-    def padded(self, cores: Cores, rank: Sequence[int]) -> State:
-        """Any train as one of exactly `rank`, at once."""
-        return grown(self.cut(self.constant.at(cores), rank), rank, self.rng)
+    def _damped_weights(self, state: State) -> np.ndarray | None:
+        """The entries' weights, lowered where their leverage in the latest sweep was high.
+
+        Otherwise a new component fits one such entry alone, and is wrong at the gaps like it.
+        """
+        given = self.obs.weights
+        if state.leverage is None:
+            return given
+        typical = float(np.median(state.leverage))
+        if typical == 0:
+            return given
+        damping = 1 / (1 + state.leverage / (_DAMPING * typical))
+        return damping if given is None else damping * given
+
+
+def _best_constant(obs: Observations, loss: Loss) -> tuple[State, float]:
+    """Find the constant of least loss by Newton's method. Returns it as a train and as a number."""
+    ones = [np.ones((1, size, 1)) for size in obs.shape]
+    level = 0.0
+    state = State.of(obs, loss, tt_algebra.scaled(ones, level))
+    for _ in range(_LEVEL_STEPS):
+        weights, moves = state.model
+        move = float(weights @ moves / (weights.sum() or 1.0))
+        level += move
+        cores = tt_algebra.scaled(ones, level)
+        state = State(state.samples, state.term, cores, np.full(len(obs), level))
+        if abs(move) <= _LEVEL_TOL * state.residual:
+            break
+    return state, level
+
+
+def _total_weight(state: State) -> float:
+    """The sum of the working weights, which under the plain squared loss is the entries' count."""
+    weights, _ = state.model
+    return float(weights.sum())

@@ -1,7 +1,17 @@
 """The Tucker kernel's work on the entries of a batch of fibres.
 
-From `at` on, `work` holds four matrices with one row for each fibre: ``T = aᵀM``, its change,
-the sum ``S`` of the entries' rows of `b` that this code fills, and the like sum for the gradient.
+A fibre's entries share a row vector ``T``, and an entry's value is ``T · b`` for its own row ``b``
+of the last factor. With the loss's `slopes` and `curvatures`, and a direction in which ``T`` and
+``b`` change by ``dT`` and ``db``, the tasks are::
+
+                    z                               S, by fibre           added to sum_b[row]
+    GRADIENT        slope                           Σ z b                 z T
+    GAUSS_NEWTON    curvature (dT · b + T · db)     Σ z b                 z T
+    HESSIAN         the same                        Σ z b + slope db      z T + slope dT
+
+`HESSIAN` also sums ``S0 = Σ slope b``, and `VALUES` only writes the values to `slopes`. From offset
+`at`, `work` holds ``T``, ``dT``, ``S`` and ``S0``, each with `BATCH` rows of `b`'s padded width.
+Fibre f has the entries from ``fibres[f]`` to ``fibres[f + 1]``, and entry e has ``b[rows[e]]``.
 """
 
 from __future__ import annotations
@@ -11,18 +21,20 @@ import numpy as np
 from manifold_tc.kernels.runtime import inlined
 from manifold_tc.kernels.simd.intrinsics import fma, lane_sum, lanes_of, load, splat, store, widen
 
-from .blocks import fetch_row, read_row, write_row
+from .blocks import fetch_row, plus_multiple, read_row, write_row, zero_row
 
+#: The tasks. Those from `GAUSS_NEWTON` on have a direction.
 VALUES, GRADIENT, GAUSS_NEWTON, HESSIAN = range(4)
-#: Not a power of two, or loads would wait on unrelated stores a multiple of 4 KiB away.
+#: The fibres in a batch. With a power of two, loads would wait on unrelated stores 4 KiB away.
 BATCH = 28
 #: The rows of a factor with more elements than this are prefetched.
 CACHED = 2**15
-_AHEAD = 12
+_AHEAD = 12  # entries between a prefetch and its use
 
 
 @inlined
 def _fetch(task, e, rows, b, db, sum_b, width):  # type: ignore[no-untyped-def]
+    """Prefetch the rows that `task` needs for a later entry than `e`, if `b` exceeds the cache."""
     if b.size > CACHED and e + np.uint64(_AHEAD) < np.uint64(len(rows)):
         row = rows[e + np.uint64(_AHEAD)]
         fetch_row(b, row, width)
@@ -34,6 +46,7 @@ def _fetch(task, e, rows, b, db, sum_b, width):  # type: ignore[no-untyped-def]
 
 @inlined
 def _dot(left, right, vectors):  # type: ignore[no-untyped-def]
+    """Multiply two rows of up to three `vectors`, into one vector whose lanes sum to the result."""
     result = left[0] * right[0]
     if vectors > 1:
         result = fma(left[1], right[1], result)
@@ -43,58 +56,64 @@ def _dot(left, right, vectors):  # type: ignore[no-untyped-def]
 
 
 @inlined
-def _plus(sums, scale, row):  # type: ignore[no-untyped-def]
-    return fma(scale, row[0], sums[0]), fma(scale, row[1], sums[1]), fma(scale, row[2], sums[2])
+def narrow_fibres(task, fibres, first, count, entries, work, at, vectors):  # type: ignore[no-untyped-def]
+    """Do `task` for `count` fibres from `first`, with rows of at most three `vectors`.
 
-
-@inlined
-def narrow_fibres(task, fibres, first, count, leaves, work, at, vectors):  # type: ignore[no-untyped-def]
-    """For rows of at most three vectors, so that a fibre's own stay in registers."""
-    rows, b, db, slopes, curvatures, sum_b = leaves
-    real, lanes, weighted = work.dtype.type, lanes_of(work), len(curvatures) > 0
-    width, yes, no = vectors * lanes, vectors > 0, vectors < 0
-    apart = BATCH * width
+    A fibre's T, dT, S and S0 then stay in registers, each as a tuple of three vectors.
+    """
+    rows, b, db, slopes, curvatures, sum_b = entries
+    real = work.dtype.type
+    lanes = lanes_of(work)
+    has_curvatures = len(curvatures) > 0
+    width = vectors * lanes
+    to_dt, to_s, to_s0 = BATCH * width, 2 * BATCH * width, 3 * BATCH * width
     for fibre in range(np.uint64(first), np.uint64(first + count)):
-        entries = range(np.uint64(fibres[fibre]), np.uint64(fibres[fibre + np.uint64(1)]))
-        t = read_row(work, at, vectors, yes)
+        members = range(np.uint64(fibres[fibre]), np.uint64(fibres[fibre + np.uint64(1)]))
+        t = read_row(work, at, vectors)
         if task == VALUES:
-            for e in entries:
+            for e in members:
                 _fetch(task, e, rows, b, db, sum_b, width)
-                slopes[e] = lane_sum(_dot(t, read_row(b, rows[e] * width, vectors, yes), vectors))
+                slopes[e] = lane_sum(_dot(t, read_row(b, rows[e] * width, vectors), vectors))
             at += width
             continue
-        dt = read_row(work, at + apart, vectors, yes)
-        s = s0 = read_row(work, at, vectors, no)
-        for e in entries:
+        dt = read_row(work, at + to_dt, vectors)
+        s = s0 = zero_row(work)
+        for e in members:
             _fetch(task, e, rows, b, db, sum_b, width)
             row = rows[e] * width
-            own = change = read_row(b, row, vectors, yes)
+            b_row = db_row = read_row(b, row, vectors)  # numba wants both set on every path
             if task == GRADIENT:
                 z = splat(real(slopes[e]), lanes)
             else:
-                change = read_row(db, row, vectors, yes)
-                value = lane_sum(_dot(dt, own, vectors) + _dot(t, change, vectors))
-                z = splat(value * real(curvatures[e]) if weighted else value, lanes)
-            s, part = _plus(s, z, own), (z * t[0], z * t[1], z * t[2])
+                db_row = read_row(db, row, vectors)
+                change = lane_sum(_dot(dt, b_row, vectors) + _dot(t, db_row, vectors))
+                z = splat(change * real(curvatures[e]) if has_curvatures else change, lanes)
+            s = plus_multiple(s, z, b_row)
+            to_b = z * t[0], z * t[1], z * t[2]
             if task == HESSIAN:
                 slope = splat(real(slopes[e]), lanes)
-                s, s0, part = _plus(s, slope, change), _plus(s0, slope, own), _plus(part, slope, dt)
-            store(sum_b, row, load(sum_b, row, lanes) + widen(part[0]))
+                s = plus_multiple(s, slope, db_row)
+                s0 = plus_multiple(s0, slope, b_row)
+                to_b = plus_multiple(to_b, slope, dt)
+            store(sum_b, row, load(sum_b, row, lanes) + widen(to_b[0]))
             if vectors > 1:
-                store(sum_b, row + lanes, load(sum_b, row + lanes, lanes) + widen(part[1]))
+                store(sum_b, row + lanes, load(sum_b, row + lanes, lanes) + widen(to_b[1]))
             if vectors > 2:
-                store(sum_b, row + 2 * lanes, load(sum_b, row + 2 * lanes, lanes) + widen(part[2]))
-        write_row(work, at + 2 * apart, vectors, s)
-        write_row(work, at + 3 * apart, vectors, s0)
+                store(sum_b, row + 2 * lanes, load(sum_b, row + 2 * lanes, lanes) + widen(to_b[2]))
+        write_row(work, at + to_s, vectors, s)
+        write_row(work, at + to_s0, vectors, s0)
         at += width
 
 
 @inlined
-def wide_fibres(task, fibres, first, count, leaves, work, at):  # type: ignore[no-untyped-def]
-    """The same for rows of any width."""
-    rows, b, db, slopes, curvatures, sum_b = leaves
-    real, lanes, weighted = work.dtype.type, lanes_of(work), len(curvatures) > 0
-    width, zero = b.shape[1], splat(real(0), lanes)
+def wide_fibres(task, fibres, first, count, entries, work, at):  # type: ignore[no-untyped-def]
+    """Do `task` for `count` fibres from `first`, with rows of any width, which stay in `work`."""
+    rows, b, db, slopes, curvatures, sum_b = entries
+    real = work.dtype.type
+    lanes = lanes_of(work)
+    has_curvatures = len(curvatures) > 0
+    width = b.shape[1]
+    zero = splat(real(0), lanes)
     to_dt, to_s, to_s0 = BATCH * width, 2 * BATCH * width, 3 * BATCH * width
     for fibre in range(first, first + count):
         for c in range(0, width, lanes):
@@ -114,16 +133,17 @@ def wide_fibres(task, fibres, first, count, leaves, work, at):  # type: ignore[n
                 for c in range(0, width, lanes):
                     value += load(work, at + to_dt + c, lanes) * load(b, row + c, lanes)
                     value += load(work, at + c, lanes) * load(db, row + c, lanes)
-                z = splat(lane_sum(value) * real(curvatures[e] if weighted else 1.0), lanes)
+                curvature = real(curvatures[e] if has_curvatures else 1.0)
+                z = splat(lane_sum(value) * curvature, lanes)
             for c in range(0, width, lanes):
                 here, there = at + c, row + c
-                own = load(b, there, lanes)
-                to_leaf, to_fibre = z * load(work, here, lanes), z * own
+                b_part = load(b, there, lanes)
+                to_b, to_fibre = z * load(work, here, lanes), z * b_part
                 if task == HESSIAN:
                     slope = splat(real(slopes[e]), lanes)
-                    to_leaf = fma(slope, load(work, here + to_dt, lanes), to_leaf)
+                    to_b = fma(slope, load(work, here + to_dt, lanes), to_b)
                     to_fibre = fma(slope, load(db, there, lanes), to_fibre)
-                    store(work, here + to_s0, fma(slope, own, load(work, here + to_s0, lanes)))
+                    store(work, here + to_s0, fma(slope, b_part, load(work, here + to_s0, lanes)))
                 store(work, here + to_s, load(work, here + to_s, lanes) + to_fibre)
-                store(sum_b, there, load(sum_b, there, lanes) + widen(to_leaf))
+                store(sum_b, there, load(sum_b, there, lanes) + widen(to_b))
         at += width
