@@ -11,7 +11,6 @@ from manifold_tc.tensors import tt_algebra
 from manifold_tc.tensors.components import to_cp
 from manifold_tc.tensors.convert import mode_spectrum, to_tt, to_tucker
 from manifold_tc.tensors.dense import unfold
-from manifold_tc.tensors.shifts import shifted
 from tests.backends.catalogue import ITERATIVE, fit_with
 from tests.helpers import hide, random_cp
 
@@ -115,17 +114,17 @@ def test_offsets_are_added_and_taken_off(shape, kinds):
         {"zero": np.zeros(n), "level": np.full(n, 1e4), "varying": rng.normal(size=n)}[kind]
         for n, kind in zip(shape, kinds, strict=False)
     ]
-    moved = shifted(train, offsets)
+    moved = train.shifted(offsets)
     assert isinstance(moved, mtc.TTTensor) and max(moved.rank) <= 2 + ("varying" in kinds)
     assert_allclose(moved.to_dense(), train.to_dense() + sum(np.ix_(*offsets)), atol=1e-9)
-    back = shifted(moved, offsets, -1.0)
+    back = moved.shifted(offsets, -1.0)
     assert back.rank == train.rank
     assert_allclose(back.to_dense(), train.to_dense(), atol=1e-8)
 
 
 def test_an_offset_keeps_the_one_entry_of_a_huge_tensor():
     spike = mtc.TTTensor([np.eye(10)[:1, :, None]] * 30)
-    moved = shifted(spike, [np.full(10, 0.1)] * 30)
+    moved = spike.shifted([np.full(10, 0.1)] * 30)
     assert moved.entries([[0] * 30, [1] * 30]) == pytest.approx([4, 3])
 
 
