@@ -1,4 +1,4 @@
-"""Complete a photograph from a tenth of its values."""
+"""The demo behind ``manifold-tc demo``: complete a photograph from a tenth of its values."""
 
 from __future__ import annotations
 
@@ -17,7 +17,8 @@ def photograph() -> np.ndarray:
     sample = require("matplotlib.cbook", "plot").get_sample_data("grace_hopper.jpg")
     with sample:
         pixels = require("matplotlib.image", "plot").imread(sample) / 255
-    return pixels.reshape(len(pixels) // 2, 2, -1, 2, 3).mean(axis=(1, 3))
+    blocks = pixels.reshape(len(pixels) // 2, 2, -1, 2, 3)  # of 2 × 2 pixels
+    return blocks.mean(axis=(1, 3))
 
 
 def run(output: str | os.PathLike[str] = "demo.png") -> float:

@@ -1,4 +1,8 @@
-"""Scores for predicted values, and for ranked links."""
+"""Scores for predicted values, and for ranked links.
+
+Each takes the predictions first. Actual values that are missing are skipped, so a score can be
+taken against data that have gaps of their own.
+"""
 
 from __future__ import annotations
 
@@ -24,7 +28,7 @@ __all__ = ["LinkScores", "auc", "link_scores", "relative_error", "rmse"]
 
 
 def _paired(predicted: ArrayLike, actual: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
-    """Both as flat arrays, at the places where `actual` is known."""
+    """Check both, and give them as flat float arrays at the places where `actual` is known."""
     arrays: list[np.ndarray] = [np.ma.asarray(values) for values in (predicted, actual)]
     if any(array.dtype.kind not in "biuf" for array in arrays):
         raise ValueError(f"Scores need real numbers; got {arrays[0].dtype} and {arrays[1].dtype}.")
@@ -86,8 +90,9 @@ def auc(predicted: ArrayLike, actual: ArrayLike) -> float:
             f"AUC needs both classes, as 0/1 or ±1, in its second argument; got {classes[:4]}."
         )
     positive, negative = scores[labels > 0], np.sort(scores[labels <= 0])
-    beaten = negative.searchsorted(positive).sum() + negative.searchsorted(positive, "right").sum()
-    return float(beaten / (2 * len(positive) * len(negative)))
+    below = negative.searchsorted(positive).sum()
+    below_or_tied = negative.searchsorted(positive, "right").sum()
+    return float((below + below_or_tied) / (2 * len(positive) * len(negative)))
 
 
 @dataclass(frozen=True)
@@ -166,8 +171,11 @@ def link_scores(
     if not len(entries):
         raise ValueError("test holds no true entry to rank.")
     known = np.concatenate([entries, true_entries(known, axes)])
-    counts = [_standing(tensor, entries, mode, known) for mode in chosen_modes(modes, axes)]
+    counts = [
+        _count_above_and_tied(tensor, entries, mode, known) for mode in chosen_modes(modes, axes)
+    ]
     above, tied = np.concatenate(counts, axis=1)
+    # The mean of 1 / rank over the ranks above + 1, …, above + tied.
     harmonic = (digamma(above + tied + 1) - digamma(above + 1)) / tied
     return LinkScores(
         mrr=float(np.mean(np.where(tied == 1, 1 / (above + 1), harmonic))),
@@ -177,13 +185,18 @@ def link_scores(
     )
 
 
-def _standing(
+def _count_above_and_tied(
     tensor: FactoredTensor | np.ndarray, entries: np.ndarray, mode: int, known: np.ndarray
 ) -> np.ndarray:
-    """For each entry, the candidates above it, and those level with it, itself included."""
+    """Count, for each entry, the candidates along `mode` that score higher, and those that tie.
+
+    The result has a row for each count. The `known` entries are no candidates, but an entry ties
+    with itself.
+    """
     counts = np.empty((2, len(entries)))
     for block, scores, excluded in scored_fibres(tensor, entries, mode, known):
         own = np.take_along_axis(scores, entries[block, mode, None], axis=1)
         scores[excluded] = -np.inf
-        counts[:, block] = (scores > own).sum(axis=1), 1 + (scores == own).sum(axis=1)
+        counts[0, block] = (scores > own).sum(axis=1)
+        counts[1, block] = 1 + (scores == own).sum(axis=1)
     return counts

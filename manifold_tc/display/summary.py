@@ -1,4 +1,9 @@
-"""What printing a result says."""
+"""What printing a result says.
+
+A summary is made once, as plain facts, and laid out as text or HTML. Every held-out error stands
+beside that of simple means, since an error says little alone. The automatic method blends several
+models, its *members*. A *plain* member is a usual way to fill gaps, such as interpolation.
+"""
 
 from __future__ import annotations
 
@@ -12,6 +17,10 @@ from ..data.entries import Entries
 from ..methods.base import Fit, Method
 from ..methods.baseline import baseline_of
 from .tables import html_table, printable, text_lines
+
+_LONGEST_OPTION = 60  # characters: a longer value, such as a graph, is left out
+_CLEARLY_BETTER = 0.99  # an error above this share of the means' may be ahead by luck alone
+_FEW_HELD_OUT = 20
 
 
 @dataclass(frozen=True)
@@ -42,13 +51,28 @@ class Summary:
 
 
 def summarize(fit: Fit, obs: Entries, seed: int, *, advise: bool = True) -> Summary:
-    """The summary of a `fit` of the sorted entries `obs`. Only with `advise` does it name calls."""
+    """Gather what there is to say of a fit.
+
+    Parameters
+    ----------
+    fit : Fit
+    obs : Entries
+        The entries that it was fitted to, sorted and of positive weight.
+    seed : int
+        The fit's seed, from which its hold-out is made again to score simple means.
+    advise : bool
+        Whether the summary may name Python functions. The command's should not.
+
+    Returns
+    -------
+    Summary
+    """
     facts = _facts(fit, obs, seed, advise)
     return Summary(_title(obs), facts, fit.status.message, _members(fit), _warnings(fit))
 
 
 def describe_method(method: Method) -> str:
-    """A method's name, with the options that are not at their defaults."""
+    """Name a method with the options that are not at their defaults, as in ``cp (rank=2)``."""
     options = []
     for option in fields(method):
         value = method.option_values[option.name]
@@ -56,25 +80,29 @@ def describe_method(method: Method) -> str:
             continue
         if value is not None and repr(value) != repr(option.default):
             text = f"{value:.4g}" if isinstance(value, float) else " ".join(repr(value).split())
-            options.append(f"{option.name}={text if len(text) <= 60 else '...'}")
+            options.append(f"{option.name}={text if len(text) <= _LONGEST_OPTION else '...'}")
     name = method.name or type(method).__name__
     return f"{name} ({', '.join(options)})" if options else name
 
 
 def _title(obs: Entries) -> str:
+    """State the tensor's shape, and how much of it is observed."""
     share = 100 * len(obs) / math.prod(obs.shape)
     size = " x ".join(map(str, obs.shape))
     return f"Completion of a {size} tensor from {len(obs):,} entries ({share:.3g}%)"
 
 
 def _facts(fit: Fit, obs: Entries, seed: int, advise: bool) -> list[tuple[str, str]]:
+    """List the method, the modes, the rank, the held-out error and the objective."""
     report, axes = fit.report, obs.axes
     facts = [("method", "auto" if isinstance(report, AutoReport) else describe_method(fit.method))]
-    if any(names := [axes.name(mode) for mode in range(len(obs.shape))]):
+    names = [axes.name(mode) for mode in range(len(obs.shape))]
+    if any(names):
         facts.append(("modes", ", ".join(name or f"mode {n}" for n, name in enumerate(names))))
     if isinstance(report, AutoReport):
         return facts + _automatic_facts(report, fit.method.option_values.get("ordered", ()), axes)
-    if (rank := fit.tensor.rank if fit.rank is None else fit.rank) is not None:
+    rank = fit.tensor.rank if fit.rank is None else fit.rank
+    if rank is not None:
         facts.append(("rank", str(rank)))
     if report is None:
         advice = ", as nothing was chosen; see compare()" if advise else ""
@@ -90,8 +118,9 @@ def _facts(fit: Fit, obs: Entries, seed: int, advise: bool) -> list[tuple[str, s
 def _automatic_facts(
     report: AutoReport, ordered: tuple[int, ...], axes: Axes
 ) -> list[tuple[str, str]]:
-    """What the automatic method chose, and its error beside the plain members'."""
-    facts, mode = [("ordered", ", ".join(map(axes.title, ordered)) or "no mode")], report.unit_mode
+    """List what the automatic method found in the data, what it held out, and its error."""
+    facts = [("ordered", ", ".join(map(axes.title, ordered)) or "no mode")]
+    mode = report.unit_mode
     if report.sorted_modes:
         facts.append(("sorted", ", ".join(map(axes.title, report.sorted_modes))))
     if report.periods:
@@ -112,48 +141,53 @@ def _automatic_facts(
     kinds = "".join(f", whole {kind}" for kind in report.holes)
     facts.append(("held out", f"{report.held_out:,} entries: scattered ones{kinds}"))
     if report.trials > 1:
-        facts.append(
-            (
-                "trials",
-                f"the mean of {report.trials}, on different hold-outs; the first is shown",
-            )
-        )
-    plain = [share for share in report.path if share.plain]
-    beside = [f"simple means: {_shown(plain[0]) if plain else report.baseline:.4g}"]
-    if plain and (best := min(plain, key=_shown)) is not plain[0]:
-        beside.insert(0, f"best plain member, {best.name}: {_shown(best):.4g}")
-    unit = " standard deviations" * math.isfinite(report.standard_error)
-    return [*facts, ("held-out RMSE", f"{_shown(report):.4g}{unit} ({'; '.join(beside)})")]
+        trials = f"the mean of {report.trials}, on different hold-outs; the first is shown"
+        facts.append(("trials", trials))
+    return [*facts, ("held-out RMSE", _error_beside_plain_members(report))]
 
 
-def _shown(scored: AutoReport | Share) -> float:
-    """An error in standard deviations where variables have their own units, else in the data's."""
+def _error_beside_plain_members(report: AutoReport) -> str:
+    """Put the blend's error beside those of the best plain member and of simple means."""
+    plain = [share for share in report.path if share.plain]  # the first is simple means
+    beside = []
+    if plain:
+        best = min(plain, key=_shown_error)
+        if best is not plain[0]:
+            beside.append(f"best plain member, {best.name}: {_shown_error(best):.4g}")
+    means_error = _shown_error(plain[0]) if plain else report.baseline
+    beside.append(f"simple means: {means_error:.4g}")
+    unit = " standard deviations" if math.isfinite(report.standard_error) else ""
+    return f"{_shown_error(report):.4g}{unit} ({'; '.join(beside)})"
+
+
+def _shown_error(scored: AutoReport | Share) -> float:
+    """Give an error in the data's unit, or in standard deviations if there are several units."""
     return scored.standard_error if math.isfinite(scored.standard_error) else scored.error
 
 
 def _members(fit: Fit) -> list[tuple[str, ...]]:
+    """Tabulate the members of a blend, heaviest first, under a header. Other fits have none."""
     if not isinstance(fit.report, AutoReport):
         return []
     tried = [share for share in fit.report.path if isinstance(share, Share)]
-    rows = [
-        (
-            s.name,
-            "" if s.rank is None else str(s.rank),
-            f"{_shown(s):.4g}",
-            f"{s.weight:.2f}",
-            s.setting,
-        )
-        for s in sorted(tried, key=lambda share: (-share.weight, _shown(share)))
-    ]
-    width = 5 if any(share.setting for share in tried) else 4
-    return [row[:width] for row in [("member", "rank", "RMSE", "weight", "setting"), *rows]]
+    rows = [("member", "rank", "RMSE", "weight", "setting")]
+    for share in sorted(tried, key=lambda share: (-share.weight, _shown_error(share))):
+        rank = "" if share.rank is None else str(share.rank)
+        error = f"{_shown_error(share):.4g}"
+        rows.append((share.name, rank, error, f"{share.weight:.2f}", share.setting))
+    if any(share.setting for share in tried):
+        return list(rows)
+    return [row[:-1] for row in rows]
 
 
 def _warnings(fit: Fit) -> list[str]:
-    notes, report = [str(note) for note in fit.notes], fit.report
+    """Give the texts of the fit's notes, and of any reason to distrust a blend's printed error."""
+    texts = [str(note) for note in fit.notes]
+    report = fit.report
     if isinstance(report, AutoReport) and report.baseline > 0:
-        if _shown(report) > 0.99 * _shown(report.path[0]) and not report.outliers:
-            notes.append("No model predicts held-out entries clearly better than simple means.")
-        if report.held_out < 20:
-            notes.append("So few entries were held out that the held-out errors are rough.")
-    return notes
+        means_error = _shown_error(report.path[0])
+        if _shown_error(report) > _CLEARLY_BETTER * means_error and not report.outliers:
+            texts.append("No model predicts held-out entries clearly better than simple means.")
+        if report.held_out < _FEW_HELD_OUT:
+            texts.append("So few entries were held out that the held-out errors are rough.")
+    return texts

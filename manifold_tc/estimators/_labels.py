@@ -1,4 +1,8 @@
-"""Class labels and label matrices, as one matrix of signs with 0 for unknown."""
+"""Class labels and label matrices, as one matrix of signs with 0 for unknown.
+
+The classifiers solve only yes-or-no *tasks*. Whatever form `y` has, it becomes a samples × tasks
+matrix of +1, −1 and 0, and a `LabelCode` turns the tasks' log-odds back into that form.
+"""
 
 from __future__ import annotations
 
@@ -22,7 +26,7 @@ class LabelCode:
     multilabel: bool
 
     def classes(self, scores: np.ndarray) -> np.ndarray:
-        """The most likely labels."""
+        """Turn samples × tasks log-odds into the most likely labels."""
         if self.multilabel:
             return self.values[(scores > 0).astype(int)]
         if len(self.values) == 2:
@@ -30,7 +34,7 @@ class LabelCode:
         return self.values[scores.argmax(axis=1)]
 
     def probabilities(self, scores: np.ndarray) -> np.ndarray:
-        """Of each class, or of a yes in each column."""
+        """Turn log-odds into the probability of each class, or of a yes in each column."""
         if self.multilabel:
             return expit(scores)
         if len(self.values) == 2:
@@ -38,21 +42,25 @@ class LabelCode:
         return softmax(log_expit(scores), axis=1)
 
     def folds(self, signs: np.ndarray, count: int, rng: np.random.RandomState) -> list[np.ndarray]:
-        """Masks that share out the known labels, each class as evenly as it can be."""
+        """Split the known labels into at most `count` stratified folds, as masks like `signs`.
+
+        A label matrix is split entry by entry, and a vector of classes sample by sample.
+        """
         if self.multilabel:
-            where: Any = np.nonzero(signs)
-            groups = 2 * where[1] + (signs[where] > 0)
+            known: Any = np.nonzero(signs)
+            strata = 2 * known[1] + (signs[known] > 0)  # one for each column and answer
         else:
-            where = np.flatnonzero(signs[:, 0])
-            groups = 2 * signs[where].argmax(axis=1) + (signs[where, 0] > 0)
-        turns = deal_folds(rng.permutation(len(groups)), count, groups)
+            known = np.flatnonzero(signs[:, 0])
+            # The task that says yes tells the class. With two classes there is only one task.
+            strata = 2 * signs[known].argmax(axis=1) + (signs[known, 0] > 0)
+        numbers = deal_folds(rng.permutation(len(strata)), count, strata)
         fold = np.full(signs.shape, -1)
-        fold[where] = turns if self.multilabel else turns[:, None]
-        return [fold == turn for turn in range(min(count, len(groups)))]
+        fold[known] = numbers if self.multilabel else numbers[:, None]
+        return [fold == number for number in range(min(count, len(strata)))]
 
 
 def read_labels(y: Any) -> tuple[np.ndarray, np.ndarray]:
-    """`y` as a vector or a matrix, and a mask of its entries that are not NaN, None or masked."""
+    """Give `y` as a vector or matrix, and a mask that is false at NaN, None and masked entries."""
     if y is None:
         raise ValueError("This classifier requires y to be passed, but the target y is None.")
     if hasattr(y, "toarray"):
@@ -75,7 +83,11 @@ def read_labels(y: Any) -> tuple[np.ndarray, np.ndarray]:
 
 
 def encode(y: Any, minus_one_unlabelled: bool) -> tuple[LabelCode, np.ndarray]:
-    """The code for `y`, and its samples × tasks signs."""
+    """Turn labels into a code and its samples × tasks signs.
+
+    With `minus_one_unlabelled`, −1 in a vector of classes is an unknown label, as it is in
+    scikit-learn's semi-supervised estimators.
+    """
     labels, known = read_labels(y)
     if labels.ndim == 2:
         return _encode_matrix(labels, known)
@@ -96,10 +108,13 @@ def encode(y: Any, minus_one_unlabelled: bool) -> tuple[LabelCode, np.ndarray]:
         raise ValueError(f"y holds {found}. Samples of at least 2 classes are needed.")
     signs = np.zeros((len(labels), len(classes)), np.int8)
     signs[known] = np.where(codes[:, None] == np.arange(len(classes)), 1, -1)
-    return LabelCode(classes, False), signs[:, 1:] if len(classes) == 2 else signs
+    if len(classes) == 2:
+        signs = signs[:, 1:]  # the other task would be its mirror image
+    return LabelCode(classes, multilabel=False), signs
 
 
 def _encode_matrix(labels: np.ndarray, known: np.ndarray) -> tuple[LabelCode, np.ndarray]:
+    """Encode a matrix of yes-or-no labels, with one task for each column."""
     present = set(labels[known].tolist())
     if not (present <= {0, 1} or present <= {-1, 1}):
         raise ValueError(
@@ -111,4 +126,4 @@ def _encode_matrix(labels: np.ndarray, known: np.ndarray) -> tuple[LabelCode, np
     signs = np.zeros(labels.shape, np.int8)
     signs[known] = np.where(labels[known] == 1, 1, -1)
     dtype = labels.dtype if labels.dtype.kind in "biuf" else float
-    return LabelCode(np.array(sorted(present), dtype), True), signs
+    return LabelCode(np.array(sorted(present), dtype), multilabel=True), signs

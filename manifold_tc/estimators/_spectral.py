@@ -1,9 +1,13 @@
-"""What the two nuclear-norm classifiers share: checks, solving, and the choice of weights."""
+"""What the two nuclear-norm classifiers share: checks, solving, and the choice of weights.
+
+Both come from Signoretto, Tran Dinh, De Lathauwer and Suykens, *Learning with tensors: a framework
+based on convex optimization and spectral regularization*. A *setting* is a tuple of the weights
+that a classifier may choose: ``(reg,)`` or ``(reg, label_weight)``.
+"""
 
 from __future__ import annotations
 
 import math
-import warnings
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from numbers import Real
@@ -18,6 +22,8 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from ..backends.convex.learning import InductiveProblem, TransductiveProblem
 from ..data.indices import is_integer
+from ..data.messages import FitWarning, warn
+from ..data.values import as_real
 from ..methods.paths import Path, warm_started
 from ..problems.structures import Parts
 from ..solvers.composite import solve_composite
@@ -30,8 +36,23 @@ from ._labels import LabelCode, encode, read_labels
 
 Learning = InductiveProblem | TransductiveProblem
 #: Each step of a path multiplies reg by this.
-PATH_RATIO, PATH_LENGTH = 0.25, 8
+PATH_RATIO = 0.25
+#: The most steps on a path.
+PATH_LENGTH = 8
+
+# Factors from 1 to 4, by which scores may be stretched before they are judged.
 _STRETCHES = 2 ** np.linspace(0, 2, 5)
+# A fold's fit only has to rank the settings, so it is rough.
+_FOLD_TOLERANCE = 3e-3
+_FOLD_ITERATIONS = 60
+# A setting counts as better or worse than the best if its error differs by this share.
+_CLEAR_CHANGE = 0.01
+# Below this share of the first error, the path has left the flat stretch at its start.
+_LEFT_PLATEAU = 0.95
+
+
+class UnconvergedWarning(FitWarning, ConvergenceWarning):
+    """A `FitWarning` that scikit-learn's filters for `ConvergenceWarning` also catch."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,8 +68,10 @@ class Solved:
 
 
 def solve(problem: Learning, start: Solved | None, tol: float, limit: int) -> Solved:
-    """Run Douglas–Rachford until the relative duality gap is within `tol`."""
-    point, earlier = (problem.point(start.parts), start.memory) if start else (None, None)
+    """Run Douglas–Rachford to a relative duality gap of `tol`, or for `limit` iterations."""
+    point, earlier = None, None
+    if start is not None:
+        point, earlier = problem.point(start.parts), start.memory
     control = Control(tol=tol, max_iterations=limit)
     with problem.threads():
         solution, run = solve_composite(douglas_rachford, problem, point, control, earlier=earlier)
@@ -58,7 +81,7 @@ def solve(problem: Learning, start: Solved | None, tol: float, limit: int) -> So
 
 
 @dataclass(frozen=True, eq=False)
-class _Trial:
+class _ScoredSetting:
     """A setting of the weights, its cross-validated error, and its fit on each fold."""
 
     setting: tuple[float, ...]
@@ -67,26 +90,33 @@ class _Trial:
 
 
 class Search:
-    """Scores settings by cross-validation on the known labels, each fold from its last fit."""
+    """Scores settings by cross-validation on the known labels, each fold from its last fit.
+
+    `build(signs, *setting)` makes the problem, and `folds` are masks of the labels to hold out.
+    `path` collects each setting that was tried with its error, and `best` is the best of them.
+    """
 
     def __init__(
         self, build: Callable[..., Learning], signs: np.ndarray, folds: list[np.ndarray]
     ) -> None:
         self._build, self._signs, self._folds = build, signs, folds
         self.path: list[tuple[tuple[float, ...], float]] = []
-        self.best = _Trial((), math.inf, [None] * len(folds))
+        self.best = _ScoredSetting((), math.inf, [None] * len(folds))
 
     def follow(self, settings: Iterable[tuple[float, ...]], patience: int = 2) -> None:
         """Go on from the best so far, until `patience` settings in a row have gained nothing."""
 
-        def miss(trial: _Trial, best: _Trial) -> bool:
-            return trial.error >= 1.01 * best.error or best.error <= 0.95 * self.path[0][1]
+        def miss(trial: _ScoredSetting, best: _ScoredSetting) -> bool:
+            # Strong weights all give nearly the same empty model, and that is no reason to stop.
+            first_error = self.path[0][1]
+            clearly_worse = trial.error >= (1 + _CLEAR_CHANGE) * best.error
+            return clearly_worse or best.error <= _LEFT_PLATEAU * first_error
 
-        path = Path(miss, gain=0.01, patience=patience, best=self.best)
+        path = Path(miss, gain=_CLEAR_CHANGE, patience=patience, best=self.best)
         self.best = path.follow(warm_started(self._score, settings, self.best))
 
-    def _score(self, setting: tuple[float, ...], last: _Trial | None) -> _Trial:
-        """The Brier score, which is less noisy than the error rate.
+    def _score(self, setting: tuple[float, ...], last: _ScoredSetting | None) -> _ScoredSetting:
+        """Cross-validate a setting by the Brier score, which is less noisy than the error rate.
 
         The penalty shrinks the scores, which harms probabilities and not decisions, so they may
         be stretched first.
@@ -95,12 +125,13 @@ class Search:
         margins = []
         for held, start in zip(self._folds, (last or self.best).fits, strict=True):
             problem = self._build(np.where(held, 0, self._signs), *setting)
-            fits.append(fit := solve(problem, start, tol=3e-3, limit=60))
+            fit = solve(problem, start, _FOLD_TOLERANCE, _FOLD_ITERATIONS)
+            fits.append(fit)
             margins.append(problem.scores(fit.parts)[held] * self._signs[held])
         stretched = np.multiply.outer(_STRETCHES, np.concatenate(margins))
         error = float(np.mean(expit(-stretched) ** 2, axis=1).min())
         self.path.append((setting, error))
-        return _Trial(setting, error, fits)
+        return _ScoredSetting(setting, error, fits)
 
 
 class SpectralClassifier(ClassifierMixin, BaseEstimator):
@@ -117,17 +148,21 @@ class SpectralClassifier(ClassifierMixin, BaseEstimator):
     _code: LabelCode
 
     def _scores(self, features: np.ndarray) -> np.ndarray:
-        """The log-odds of checked features, samples × tasks."""
+        """Compute the log-odds of checked features, as samples × tasks."""
         raise NotImplementedError
 
     def _features(self, X: Any, reset: bool) -> np.ndarray:
+        """Check `X`, and give it as floats of shape samples × the shape of a sample.
+
+        `reset` is true in `fit`, which sets the shape that later calls must match.
+        """
         if np.ma.isMaskedArray(X):
-            X = np.ma.filled(X.astype(float), np.nan)
+            X = as_real(X, "X")
         finite = "allow-nan" if self._transductive else True
         X = validate_data(
             self, X, reset=reset, allow_nd=True, dtype=np.float64, ensure_all_finite=finite
         )
-        shape = self.sample_shape_ if not reset else self.sample_shape
+        shape = self.sample_shape if reset else self.sample_shape_
         shape = X.shape[1:] if shape is None else tuple(np.atleast_1d(shape).tolist())
         if min(shape, default=0) < 1 or X.shape[1:] not in (shape, (math.prod(shape),)):
             raise ValueError(
@@ -137,14 +172,18 @@ class SpectralClassifier(ClassifierMixin, BaseEstimator):
         return X.reshape(len(X), *shape)
 
     def _prepare(self, X: Any, y: Any, **positive: Any) -> tuple[np.ndarray, np.ndarray]:
-        """Check the options and the data. Returns the features and the labels' signs."""
+        """Check the options and the data, and return the features and the labels' signs.
+
+        `positive` holds the options, by name, that must be positive numbers or None.
+        """
         for name, value in positive.items():
             if value is not None and not (isinstance(value, Real) and 0 < float(value) < math.inf):
                 raise ValueError(f"{name} must be a positive number, or None; got {value!r}.")
         if not (isinstance(self.tol, Real) and self.tol >= 0):
             raise ValueError(f"tol must be a non-negative number; got {self.tol!r}.")
         for name, least in (("cv", 2), ("max_iter", 1)):
-            if not is_integer(value := getattr(self, name)) or value < least:
+            value = getattr(self, name)
+            if not is_integer(value) or value < least:
                 raise ValueError(f"{name} must be an integer from {least}; got {value!r}.")
         features = self._features(X, reset=True)
         self._code, signs = encode(y, minus_one_unlabelled=self._transductive)
@@ -153,9 +192,11 @@ class SpectralClassifier(ClassifierMixin, BaseEstimator):
         return features, signs
 
     def _mode_weights(self, shape: tuple[int, ...]) -> np.ndarray:
+        """Resolve the option `weights` into one number for each mode of `shape`."""
         return np.array(weights_for(check_weights(self.weights, zero_allowed=True), shape))
 
     def _search(self, build: Callable[..., Learning], signs: np.ndarray) -> Search:
+        """Set up cross-validation on `cv` folds of the known labels."""
         rng = check_random_state(self.random_state)
         return Search(build, signs, self._code.folds(signs, self.cv, rng))
 
@@ -163,18 +204,19 @@ class SpectralClassifier(ClassifierMixin, BaseEstimator):
         """Fit all the labels, from the best fit of the search."""
         fit = solve(problem, search.best.fits[0], self.tol, self.max_iter)
         if fit.status is Status.MAX_ITERATIONS:
-            warnings.warn(
+            fact = (
                 f"The duality gap is {fit.gap:.1e} after {fit.iterations} iterations, above "
-                f"tol={self.tol:g}. Raise max_iter or reg, or loosen tol.",
-                ConvergenceWarning,
-                stacklevel=3,
+                f"tol={self.tol:g}."
             )
+            remedy = "Raise max_iter or reg, or loosen tol."
+            warn(UnconvergedWarning(fact, remedy, code="not-converged"))
         tasks = len(fit.parts[-1])
         self.classes_ = np.arange(tasks) if self._code.multilabel else self._code.values
         self.gap_, self.n_iter_ = fit.gap, fit.iterations
         return fit
 
     def _checked_scores(self, X: Any) -> np.ndarray:
+        """Compute the log-odds of a user's `X`, after checking it and that there is a fit."""
         check_is_fitted(self, "classes_")
         return self._scores(self._features(X, reset=False))
 
@@ -206,9 +248,8 @@ class SpectralClassifier(ClassifierMixin, BaseEstimator):
         if len(counted) == 0:
             raise ValueError("y holds no known label to score against.")
         weights = None if sample_weight is None else np.asarray(sample_weight)[counted]
-        return float(
-            np.average(~wrong[counted].reshape(len(counted), -1).any(axis=1), weights=weights)
-        )
+        all_right = ~wrong[counted].reshape(len(counted), -1).any(axis=1)
+        return float(np.average(all_right, weights=weights))
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

@@ -1,4 +1,8 @@
-"""The columns of a table that name a task."""
+"""The columns of a table that name a task.
+
+`MultitaskRegressor` gets labels and features in one table, as scikit-learn's pipelines require.
+These functions take the two apart, and turn each row's labels into positions along the modes.
+"""
 
 from __future__ import annotations
 
@@ -13,12 +17,14 @@ from ..data.pandas_like import is_frame
 
 
 def as_table(X: ArrayLike) -> ArrayLike:
-    """`X`, ready to become one array: categories and dates share no type with numbers."""
-    return X.astype(object) if is_frame(X) and any(d.kind not in "biuf" for d in X.dtypes) else X
+    """Make `X` ready to become one array: categories and dates share no type with numbers."""
+    if is_frame(X) and any(dtype.kind not in "biuf" for dtype in X.dtypes):
+        return X.astype(object)
+    return X
 
 
 def find_columns(wanted: Any, width: int, names: np.ndarray | None) -> list[int]:
-    """The positions of columns given by position or by name."""
+    """Locate the `wanted` columns, in a table of this `width` with these `names`."""
     known = [] if names is None else names.tolist()
     columns = []
     given: Any = [wanted] if isinstance(wanted, str) or not np.iterable(wanted) else wanted
@@ -41,7 +47,7 @@ def find_columns(wanted: Any, width: int, names: np.ndarray | None) -> list[int]
 def split_columns(
     X: ArrayLike, table: np.ndarray, columns: list[int]
 ) -> tuple[list[np.ndarray], np.ndarray]:
-    """The label columns and the numeric features of `X`, which `table` holds as one array."""
+    """Split `X` into its label `columns` and its numeric features. `table` is `X` as one array."""
     features = check_array(
         np.delete(table, columns, axis=1),
         dtype=np.float64,
@@ -56,12 +62,13 @@ def split_columns(
 
 
 def _is_missing(label: object) -> bool:
+    """Whether a label is None, NaN, NaT or pandas' NA."""
     same = label == label  # false for NaN and NaT, and no boolean at all for pandas' NA
     return label is None or not (isinstance(same, bool | np.bool_) and same)
 
 
 def learn_labels(columns: list[np.ndarray], count: int) -> tuple[list[np.ndarray], np.ndarray]:
-    """The sorted labels of each column, and every row's positions among them."""
+    """Collect the sorted labels of each column, and the positions of `count` rows among them."""
     labels = []
     for column in columns:
         distinct = set(column.tolist())
@@ -79,7 +86,11 @@ def learn_labels(columns: list[np.ndarray], count: int) -> tuple[list[np.ndarray
 def locate_labels(
     columns: list[np.ndarray], labels: list[np.ndarray], count: int, places: list[int], unknown: str
 ) -> np.ndarray:
-    """Every row's positions among the labels, or −1. With no column, all rows are one task."""
+    """Find each of `count` rows' positions among the `labels`, as a rows × columns array.
+
+    An unseen label gets −1, or is refused if `unknown` is "error". `places` are the columns'
+    positions in the user's table, for that message. With no column, all rows are one task.
+    """
     tasks = np.zeros((count, max(len(columns), 1)), np.int64)
     for number, (column, known) in enumerate(zip(columns, labels, strict=True)):
         positions = {label: position for position, label in enumerate(known.tolist())}

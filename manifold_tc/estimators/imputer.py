@@ -1,4 +1,8 @@
-"""Tensor completion as a scikit-learn imputer."""
+"""Tensor completion as a scikit-learn imputer.
+
+A completion knows only the samples that it was fitted to, while a transformer must fill new ones.
+So the completed samples are summarised by principal components, which can fill any sample.
+"""
 
 from __future__ import annotations
 
@@ -27,6 +31,11 @@ __all__ = ["TensorImputer"]
 
 _MOST_COMPONENTS = 200
 _NOISE_SHARES = 10.0 ** np.arange(-10, 1.1, 0.5)  # of the samples' variance
+# The noise is chosen by cross-validation on so many samples, with one entry in five hidden.
+_MOST_TESTED_SAMPLES = 200
+_FOLDS = 5
+_HIDDEN_ONE_IN = 5
+_NEGLIGIBLE = 1e-9  # a singular value below this share of the largest is rounding
 
 
 class TensorImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
@@ -102,7 +111,7 @@ class TensorImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         with muted(*LEAVE_EMPTY_CODES):
             self.completion_ = complete(tensor, method, seed=seed, max_time=self.max_time)
         for note in self.completion_.result.notes:
-            if getattr(note, "code", "") in LEAVE_EMPTY_CODES:
+            if note.code in LEAVE_EMPTY_CODES:
                 warn(DataWarning(note.fact, code=note.code))  # an imputer leaves nothing empty
         self.sample_shape_ = X.shape[1:]
 
@@ -129,6 +138,7 @@ class TensorImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         return rows.reshape(X.shape)
 
     def _validated(self, X: ArrayLike, reset: bool) -> np.ndarray:
+        """Check `X` as scikit-learn does, and give it as floats with NaN in the gaps."""
         if isinstance(X, np.ma.MaskedArray):  # scikit-learn would expose what lies under the mask
             X = np.where(np.ma.getmaskarray(X), np.nan, X.data)
         dtype = [np.float64, np.float32]
@@ -144,32 +154,39 @@ class TensorImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
 
 
 def _principal_components(samples: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Compute the rows' mean and leading components ``B``, so that ``BᵀB`` is their covariance."""
     mean = samples.mean(axis=0)
     _, sizes, directions = np.linalg.svd(samples - mean, full_matrices=False)
-    count = min(int((sizes > 1e-9 * sizes[0]).sum()), _MOST_COMPONENTS)
+    count = min(int((sizes > _NEGLIGIBLE * sizes[0]).sum()), _MOST_COMPONENTS)
     return mean, sizes[:count, None] * directions[:count] / math.sqrt(len(samples))
 
 
 def _scores(centred: np.ndarray, components: np.ndarray, noises: np.ndarray) -> np.ndarray:
-    """One sample's ``z`` for each of several noise variances."""
+    """Solve the ridge regression for one sample's ``z``, in a row for each noise variance.
+
+    `centred` is the sample less the mean, with NaN in its gaps. One eigendecomposition serves all.
+    """
     known = ~np.isnan(centred)
     seen = components[:, known]
-    powers, axes = np.linalg.eigh(seen @ seen.T)
-    return (axes.T @ (seen @ centred[known]) / (powers.clip(0) + noises[:, None])) @ axes.T
+    eigenvalues, eigenvectors = np.linalg.eigh(seen @ seen.T)
+    projected = eigenvectors.T @ (seen @ centred[known])
+    return (projected / (eigenvalues.clip(0) + noises[:, None])) @ eigenvectors.T
 
 
 def _choose_noise(gappy: np.ndarray, filled: np.ndarray, seed: int) -> float:
-    """The variance that best predicts hidden entries of samples that the components never saw."""
+    """Find the variance that best predicts hidden entries of held-out samples."""
     rng = np.random.default_rng(seed)
     noises = _NOISE_SHARES * (filled.var(axis=0).mean() or 1.0)
     errors = np.zeros(len(noises))
-    tested = rng.permutation(len(gappy))[:200]
-    for fold in np.array_split(tested, min(5, len(tested))) if len(tested) > 2 else ():
+    tested = rng.permutation(len(gappy))[:_MOST_TESTED_SAMPLES]
+    folds = np.array_split(tested, min(_FOLDS, len(tested))) if len(tested) > 2 else []
+    for fold in folds:
         mean, components = _principal_components(np.delete(filled, fold, axis=0))
         for sample in gappy[fold] - mean:
             known = np.flatnonzero(~np.isnan(sample))
-            hidden = rng.permutation(known)[: math.ceil(len(known) / 5)]
-            truth, sample[hidden] = sample[hidden], np.nan
+            hidden = rng.permutation(known)[: math.ceil(len(known) / _HIDDEN_ONE_IN)]
+            truth = sample[hidden]
+            sample[hidden] = np.nan
             guesses = _scores(sample, components, noises) @ components[:, hidden]
             errors += ((guesses - truth) ** 2).sum(axis=1)
     return float(noises[np.argmin(errors)] if errors.any() else np.median(noises))

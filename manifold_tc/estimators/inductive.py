@@ -1,4 +1,8 @@
-"""Logistic classification of matrices and tensors, with weights of low multilinear rank."""
+"""Logistic classification of matrices and tensors, with weights of low multilinear rank.
+
+This is the inductive model of Signoretto, Tran Dinh, De Lathauwer and Suykens, *Learning with
+tensors: a framework based on convex optimization and spectral regularization*.
+"""
 
 from __future__ import annotations
 
@@ -99,8 +103,9 @@ class TensorClassifier(SpectralClassifier):
 
         search = self._search(build, signs)
         if self.reg is None:
-            top = build(signs, 1.0).zero_scale()
+            top = build(signs, 1.0).zero_scale()  # the reg from which all coefficients are 0
             search.follow((top * PATH_RATIO**power,) for power in range(1, PATH_LENGTH + 1))
+            # The path's steps are fourfold, so try halfway to each neighbour.
             (coarse,) = search.best.setting
             search.follow([(coarse * 2,), (coarse / 2,)])
         self.reg_ = float(search.best.setting[0] if self.reg is None else self.reg)
@@ -115,5 +120,6 @@ class TensorClassifier(SpectralClassifier):
         return self
 
     def _scores(self, features: np.ndarray) -> np.ndarray:
+        """Compute ``⟨X_n, W_t⟩ + b_t`` for each sample and task."""
         flat = self.coef_.reshape(len(self.coef_), -1)
         return features.reshape(len(features), -1) @ flat.T + self.intercept_

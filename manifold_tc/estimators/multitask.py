@@ -1,4 +1,8 @@
-"""Multilinear multitask regression."""
+"""Multilinear multitask regression, as a scikit-learn estimator.
+
+The model is that of Yang, Mehrkanoon and Suykens, *Higher order matching pursuit for low rank
+tensor learning*. This file prepares the table, and `backends/homp/` runs the pursuit.
+"""
 
 from __future__ import annotations
 
@@ -24,15 +28,19 @@ from ..kernels.runtime import serial_blas
 from ..methods.options import check_choice, check_count, check_reg
 from ..solvers.driver import Control
 from ..tensors.cp import CPTensor
-from ..terms.data import DataTerm, needs_scale
+from ..terms.data import DataTerm
 from ..terms.designs import TaskDesign
-from ..terms.losses import Loss, Squared, as_loss, has_link
-from ..terms.nonsmooth import NonsmoothLoss
+from ..terms.losses import Loss, as_loss
 from ._tasks import as_table, find_columns, learn_labels, locate_labels, split_columns
 
 __all__ = ["MultitaskRegressor"]
 
 _MAD_TO_DEVIATION = 1.4826  # for normal errors
+_ROUNDING = 1e-12  # a feature that varies by less than this share of its mean is constant
+_RIDGE_WEIGHTS = np.logspace(-6, 4, 21)  # for the shared model, in units of samples
+# Reweighting ends once no fitted value moves by this share of the residuals' deviation.
+_SETTLED = 1e-2
+_MOST_REWEIGHTINGS = 30
 
 
 class MultitaskRegressor(RegressorMixin, BaseEstimator):
@@ -133,13 +141,16 @@ class MultitaskRegressor(RegressorMixin, BaseEstimator):
         labels, features = split_columns(X, table, self._columns)
         weights = _check_sample_weight(sample_weight, features, ensure_non_negative=True)
         used = weights > 0
-        features, y, weights = features[used], check_array(y, ensure_2d=False)[used], weights[used]
+        y = check_array(y, ensure_2d=False)
+        features, y, weights = features[used], y[used], weights[used]
         self.labels_, tasks = learn_labels([column[used] for column in labels], len(y))
         shape = tuple(len(known) for known in self.labels_) or (1,)
 
-        centre = np.average(features, 0, weights) * bool(self.fit_intercept)
+        centre = np.zeros(features.shape[1])
+        if self.fit_intercept:
+            centre = np.average(features, 0, weights)
         scale = np.sqrt(np.average((features - centre) ** 2, 0, weights))
-        scale[scale <= 1e-12 * np.abs(centre)] = np.inf  # a constant feature says nothing
+        scale[scale <= _ROUNDING * np.abs(centre)] = np.inf  # a constant feature says nothing
         ones = np.full(len(y), float(bool(self.fit_intercept)))
         design = TaskDesign(np.column_stack([(features - centre) / scale, ones]), tasks, shape)
         if self.balance_tasks:
@@ -152,6 +163,7 @@ class MultitaskRegressor(RegressorMixin, BaseEstimator):
             departures = self._pursue(data, tasks, rank, reg)
 
         def in_own_units(rows: np.ndarray) -> np.ndarray:
+            """Undo the standardisation in rows of slopes, with the intercept's row last."""
             slopes = rows[:-1] / scale[:, None]
             return np.vstack([slopes, ones[0] * rows[-1] - centre @ slopes])
 
@@ -161,24 +173,25 @@ class MultitaskRegressor(RegressorMixin, BaseEstimator):
         return self
 
     def _check_options(self) -> tuple[int | None, float | None, Loss]:
+        """Refuse bad options, and give the rank, the weight and the loss."""
         check_choice(self.update, UPDATES, "update")
         check_choice(self.unknown, ("error", "shared"), "unknown")
         if (check_count(self.folds, "folds") or 0) < 2:
             raise ValueError(f"folds must be at least 2; got {self.folds!r}.")
         loss = as_loss(self.loss)
-        if has_link(loss):
+        if loss._has_link:
             raise ValueError(
                 f"The {type(loss).__name__} loss is not one of the residual. Use the squared loss "
                 "or a robust one."
             )
-        if isinstance(loss, NonsmoothLoss):
+        if not loss._is_smooth:
             raise ValueError(f"The {loss.name!r} loss is not smooth. Use 'huber' or 'cauchy'.")
         return check_count(self.rank), check_reg(self.reg), loss
 
     def _pursue(
         self, data: DataTerm, tasks: np.ndarray, rank: int | None, reg: float | None
     ) -> CPTensor:
-        """The departures from the shared model, choosing first whatever was left out."""
+        """Fit the departures from the shared model, after choosing a rank or weight left out."""
         random = check_random_state(self.random_state)
         control = Control(seed=int(random.randint(2**31)))
         self.report_ = None
@@ -201,6 +214,7 @@ class MultitaskRegressor(RegressorMixin, BaseEstimator):
         slopes, *factors = self.tensor_.factors
         terms = features @ slopes[:-1] + slopes[-1]
         for factor, column in zip(factors, tasks.T, strict=True):
+            # An unseen label is −1, and leaves the shared model alone.
             terms *= factor[column] * (column >= 0)[:, None]
         return features @ self.shared_coef_ + self.shared_intercept_ + terms.sum(axis=1)
 
@@ -219,20 +233,21 @@ class MultitaskRegressor(RegressorMixin, BaseEstimator):
 def _shared_model(
     features: np.ndarray, y: np.ndarray, weights: np.ndarray, loss: Loss
 ) -> tuple[np.ndarray, Loss]:
-    """One ridge model for all tasks, by reweighted least squares; and the loss with its scale.
+    """Fit one ridge model to all tasks, by reweighted least squares.
 
-    The last feature is 1 where there is an intercept, and else 0.
+    The last feature is 1 where there is an intercept, and else 0. Returns the coefficients, with
+    the intercept last, and the loss with any scale that was left out set from the residuals.
     """
-    ridge = RidgeCV(np.logspace(-6, 4, 21) * weights.mean(), fit_intercept=bool(features[0, -1]))
+    ridge = RidgeCV(_RIDGE_WEIGHTS * weights.mean(), fit_intercept=bool(features[0, -1]))
     scaled, fitted, working = loss, np.zeros(len(y)), weights
-    for _ in range(1 if type(loss) is Squared else 30):
-        before, fitted = fitted, ridge.fit(features, y, working).predict(features)
-        deviation = (
-            _MAD_TO_DEVIATION * float(np.median(np.abs(y - fitted))) or float(np.std(y)) or 1.0
-        )
-        if needs_scale(loss):
+    for _ in range(1 if loss._is_plain_squared else _MOST_REWEIGHTINGS):
+        before = fitted
+        fitted = ridge.fit(features, y, working).predict(features)
+        deviation = _MAD_TO_DEVIATION * float(np.median(np.abs(y - fitted)))
+        deviation = deviation or float(np.std(y)) or 1.0  # most residuals may be exactly 0
+        if loss._needs_scale:
             scaled = replace(loss, scale=loss.efficient_scale * deviation)  # type: ignore[attr-defined, type-var]
         working = weights * scaled.working_weight(fitted, y)
-        if np.abs(fitted - before).max() < 1e-2 * deviation:
+        if np.abs(fitted - before).max() < _SETTLED * deviation:
             break
     return np.append(ridge.coef_[:-1], ridge.intercept_), scaled

@@ -1,7 +1,12 @@
-"""Soft completion: incomplete tensor features and incomplete labels, completed together."""
+"""Soft completion: incomplete tensor features and incomplete labels, completed together.
+
+This is the transductive model of Signoretto, Tran Dinh, De Lathauwer and Suykens, *Learning with
+tensors: a framework based on convex optimization and spectral regularization*.
+"""
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -10,10 +15,16 @@ from ..backends.convex.learning import LabelTerm, TransductiveProblem
 from ..backends.convex.problem import RANK_SHARE
 from ..data.memory import require_dense
 from ..tensors.spectra import exact_spectrum, mode_ranks, spectral_norm
-from ._spectral import PATH_LENGTH, PATH_RATIO, SpectralClassifier
+from ._spectral import PATH_LENGTH, PATH_RATIO, Learning, Search, SpectralClassifier
 
 # Labels should follow the features' subspace without bending it, so they enter the norm small.
 _LABEL_SHARE = 0.02
+# A strength is label_weight / reg, as a multiple of the ratio at which the labels begin to pull
+# the scores out of the features' span. The search starts at the first, and goes up or else down.
+_FIRST_STRENGTH = 2.0
+_HIGHER_STRENGTHS = (8.0, 32.0, 128.0)
+_LOWER_STRENGTHS = (0.5, 0.125)
+_NEGLIGIBLE = 1e-9  # a singular value below this share of the largest is rounding
 
 
 class TransductiveClassifier(SpectralClassifier):
@@ -113,11 +124,15 @@ class TransductiveClassifier(SpectralClassifier):
             raise ValueError("weights[0] must be positive: it is what ties labels to features.")
         if np.isnan(features).all():
             raise ValueError("X has no observed entry. At least one value must be known.")
+        # Dense copies of X at the peak: the solver's own, and each fold's warm starts.
         copies = 4 * features.ndim + 12 + 3 * self.cv * (1 + features.ndim / 2)
         remedy = "Fill X by complete() with 'tucker' or 'cp', and fit TensorClassifier."
         require_dense(features.shape, copies, type(self).__name__, remedy)
-        own = _LABEL_SHARE * float(np.sqrt(np.nanmean(features**2))) if self.reg is None else 1.0
-        scale = self.label_scale_ = float(self.label_scale or own or 1.0)
+
+        default_scale = 1.0
+        if self.reg is None:
+            default_scale = _LABEL_SHARE * float(np.sqrt(np.nanmean(features**2))) or 1.0
+        scale = self.label_scale_ = float(self.label_scale or default_scale)
         features = features / scale
 
         def build(known: np.ndarray, reg: float, label_weight: float) -> TransductiveProblem:
@@ -127,20 +142,7 @@ class TransductiveClassifier(SpectralClassifier):
         # At this label_weight / reg, the labels begin to pull the scores out of the features' span.
         pull = scale * weights[0] / (spectral_norm(LabelTerm(signs).first_slope) or 1.0)
         search = self._search(build, signs)
-
-        def setting(reg: float, strength: float) -> tuple[float, float]:
-            return float(reg), float(self.label_weight or strength * pull * reg)
-
-        if self.reg is None:
-            top = build(signs, 1.0, 1.0).zero_scale()
-            search.follow(setting(top * PATH_RATIO**k, 2.0) for k in range(1, PATH_LENGTH + 1))
-        reg = self.reg or search.best.setting[0]
-        if self.label_weight is None:
-            strengths = [2.0] * (self.reg is not None) + [8.0, 32.0, 128.0]
-            search.follow((setting(reg, strength) for strength in strengths), patience=1)
-            if search.best.setting == setting(reg, 2.0):
-                search.follow((setting(reg, strength) for strength in (0.5, 0.125)), patience=1)
-        self.reg_, self.label_weight_ = search.best.setting or setting(reg, 0.0)
+        self.reg_, self.label_weight_ = self._choose_weights(search, build, signs, pull)
 
         problem = build(signs, self.reg_, self.label_weight_)
         fit = self._finish(problem, search)
@@ -159,21 +161,51 @@ class TransductiveClassifier(SpectralClassifier):
         """Fit, and return `transduction_`."""
         return self.fit(X, y).transduction_
 
+    def _choose_weights(
+        self, search: Search, build: Callable[..., Learning], signs: np.ndarray, pull: float
+    ) -> tuple[float, ...]:
+        """Cross-validate `reg` and then `label_weight`, each if it was left out, and give both.
+
+        `pull` is the ratio of `label_weight` to `reg` that has the strength 1.
+        """
+
+        def setting(reg: float, strength: float) -> tuple[float, float]:
+            return float(reg), float(self.label_weight or strength * pull * reg)
+
+        if self.reg is None:
+            top = build(signs, 1.0, 1.0).zero_scale()  # the reg from which the model is 0
+            regs = [top * PATH_RATIO**power for power in range(1, PATH_LENGTH + 1)]
+            search.follow(setting(reg, _FIRST_STRENGTH) for reg in regs)
+        reg = self.reg or search.best.setting[0]
+        if self.label_weight is None:
+            strengths = list(_HIGHER_STRENGTHS)
+            if self.reg is not None:  # no path over reg has tried the first strength
+                strengths.insert(0, _FIRST_STRENGTH)
+            search.follow((setting(reg, strength) for strength in strengths), patience=1)
+            if search.best.setting == setting(reg, _FIRST_STRENGTH):
+                search.follow((setting(reg, strength) for strength in _LOWER_STRENGTHS), patience=1)
+        return search.best.setting or setting(reg, 0.0)  # both were given, and nothing was tried
+
     def _keep_subspace(self, ridge: float) -> None:
-        """Factor ``[F_0, S]`` evenly, as the nuclear norm does, and keep the columns' factor."""
+        """Keep what `_scores` needs to place new samples among the fitted ones.
+
+        The nuclear norm of ``[F_0, S] = U Vᵀ`` is the least ``(‖U‖² + ‖V‖²)/2``. So with ``V``
+        fixed, a new sample's row of ``U`` is a ridge regression, of weight `ridge`.
+        """
         flat = self.features_.reshape(len(self.features_), -1)
         vectors, values = exact_spectrum(np.hstack([flat, self.label_scale_ * self.scores_]).T)
-        kept = values > 1e-9 * values[0]
+        kept = values > _NEGLIGIBLE * values[0]
         loadings = vectors[:, kept] * np.sqrt(values[kept])
         self._feature_loadings = loadings[: flat.shape[1]]
         self._score_loadings = loadings[flat.shape[1] :] / self.label_scale_
         self._ridge = ridge
 
     def _scores(self, features: np.ndarray) -> np.ndarray:
-        """New samples are placed in the fitted subspace one by one, by ridge regression."""
+        """Place new samples in the fitted subspace by ridge regression, and give their scores."""
         flat = features.reshape(len(features), -1)
         ridge = self._ridge * np.eye(self._feature_loadings.shape[1])
         scores = np.empty((len(flat), len(self.intercept_)))
+        # Samples with the same gaps share one linear system.
         patterns: dict[bytes, list[int]] = {}
         for row, gaps in enumerate(np.isnan(flat)):
             patterns.setdefault(gaps.tobytes(), []).append(row)
