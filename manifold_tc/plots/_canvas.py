@@ -1,7 +1,12 @@
-"""Axes to draw on, and users' words drawn as plain text."""
+"""What all plots share: axes to draw on, legends, and users' words drawn as plain text.
+
+A *panel* is a matplotlib ``Axes``. It has another name here because the package's own `Axes` are
+a tensor's names and labels. Matplotlib is optional, so it is imported only when a plot is drawn.
+"""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from types import UnionType
 from typing import TYPE_CHECKING, Any, TypeAlias
@@ -26,26 +31,27 @@ Panels: TypeAlias = "Panel | Sequence[Panel] | np.ndarray | None"
 
 
 def panels(given: Panels, count: int, size: tuple[float, float] = (3.8, 3.2)) -> np.ndarray:
-    """`count` axes: the caller's, or those of a new figure with `size` inches for each."""
+    """Give `count` panels: the caller's, or those of a new figure with `size` inches for each."""
     if given is None:
         pyplot = require("matplotlib.pyplot", "plot")
         columns = count if count <= 4 else 3
-        rows = -(-count // columns)
+        rows = math.ceil(count / columns)
         figure = pyplot.figure(figsize=(size[0] * columns, size[1] * rows), layout="constrained")
         return np.array([figure.add_subplot(rows, columns, n + 1) for n in range(count)])
-    axes, kind = np.array(given, object).ravel(), require("matplotlib.axes", "plot").Axes
+    axes = np.array(given, object).ravel()
+    kind = require("matplotlib.axes", "plot").Axes
     if len(axes) != count or not all(isinstance(ax, kind) for ax in axes):
         raise ValueError(f"This plot needs {count} matplotlib axes, or None for a new figure.")
     return axes
 
 
 def panel(given: Panel | None) -> Panel:
-    """One axes: the caller's, or that of a new figure."""
+    """Give one panel: the caller's, or that of a new figure."""
     return panels(given, 1, (6.0, 4.0))[0]
 
 
 def legend(ax: Panel, **options: Any) -> None:
-    """A legend of everything labelled so far, by `name` or by the caller."""
+    """Draw a legend of everything labelled so far, by `name_in_legend` or by the caller."""
     theirs = ax.get_legend_handles_labels()[0]
     named = [artist for artist in ax.get_children() if artist in _NAMED or artist in theirs]
     if named:
@@ -55,32 +61,33 @@ def legend(ax: Panel, **options: Any) -> None:
             text.set(text=artist.get_label(), **(PLAIN if artist in _NAMED else {}))
 
 
-def name(artist: Artist, label: object) -> None:
+def name_in_legend(artist: Artist, label: object) -> None:
     """Give an artist its entry in the legend, as plain text."""
     _NAMED.add(artist)
     artist.set_label(str(label))
 
 
 def whole_ticks(axis: Axis, most: int = 6) -> None:
-    """Ticks at whole numbers only."""
+    """Put about `most` ticks on an axis, at whole numbers only."""
     locator = require("matplotlib.ticker", "plot").MaxNLocator(most, integer=True, min_n_ticks=1)
     axis.set_major_locator(locator)
 
 
 def colour_scale(scale: str) -> Colormap:
-    """One of matplotlib's colour maps, with light grey where there is no value."""
+    """Give the colour map of that name, with light grey where there is no value."""
     return require("matplotlib", "plot").colormaps[scale].with_extremes(bad="0.88")
 
 
 def hide_y_labels(ax: Panel) -> None:
-    """For a panel whose neighbour on the left has the same axis."""
+    """Hide the y title and tick labels, where the panel on the left has the same axis."""
     ax.set_ylabel("")
     ax.tick_params(labelleft=False)
 
 
 def scale_y(ax: Panel, values: np.ndarray) -> None:
-    """A log scale if the values are positive and span more than a factor of ten."""
-    ax.set_yscale("log" if len(values) and values.max() > 10 * values.min() > 0 else "linear")
+    """Use a log scale if the values are positive and span more than a factor of ten."""
+    wide = len(values) > 0 and values.min() > 0 and values.max() > 10 * values.min()
+    ax.set_yscale("log" if wide else "linear")
 
 
 def expect(value: object, kind: type | UnionType, what: str) -> None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
@@ -12,22 +13,24 @@ from ._canvas import PLAIN, whole_ticks
 if TYPE_CHECKING:
     from matplotlib.axis import XAxis, YAxis
 
-_TICKS_ACROSS, _TICKS_DOWN = 8, 12  # labels that fit along a panel's sides
+# Labels that fit along a panel's sides.
+_TICKS_ACROSS = 8
+_TICKS_DOWN = 12
 _LETTERS_ACROSS = 28  # more would run into each other, and are slanted
 
 
 def shortened(text: str, most: int = 24) -> str:
-    """At most `most` characters, so that a long label leaves room for the plot."""
+    """Cut `text` to `most` characters, so that a long label leaves room for the plot."""
     return text if len(text) <= most else f"{text[: most - 1]}…"
 
 
 def mode_name(axes: Axes, mode: int) -> str:
-    """A mode's name, or else its number."""
+    """Give a mode's name, or else its number."""
     return axes.name(mode) or f"mode {mode}"
 
 
 def axis_title(axes: Axes, modes: Sequence[int]) -> str:
-    """The name of an axis that runs along these modes, laid end to end."""
+    """Name an axis that runs along these modes, laid end to end."""
     return ", ".join(shortened(mode_name(axes, mode)) for mode in modes)
 
 
@@ -36,13 +39,21 @@ def has_words(axes: Axes, mode: int) -> bool:
     return axes.along(mode) is not None and axes.typed(mode) is None
 
 
-def position_text(axes: Axes, mode: int, position: int, base: int = 0) -> str:
-    """A mode's name, with the label at `position`, or else its index counted from `base`."""
+def label_text(axes: Axes, mode: int, position: int, base: int = 0) -> str:
+    """Give the label at `position` of a mode, or else that index counted from `base`."""
     labels = axes.along(mode)
-    label = position + base if labels is None else as_texts(labels[position : position + 1])[0]
-    if labels is not None and labels.dtype.kind == "f":
-        label = f"{labels[position]:.7g}"
-    return f"{mode_name(axes, mode)}: {shortened(str(label), 40)}"
+    if labels is None:
+        text = str(position + base)
+    elif labels.dtype.kind == "f":
+        text = f"{labels[position]:.7g}"
+    else:
+        text = str(as_texts(labels[position : position + 1])[0])
+    return shortened(text, 40)
+
+
+def position_text(axes: Axes, mode: int, position: int, base: int = 0) -> str:
+    """Put a mode's name before its `label_text`, as in ``station: Oslo``."""
+    return f"{mode_name(axes, mode)}: {label_text(axes, mode, position, base)}"
 
 
 def label_mode(axis: XAxis | YAxis, axes: Axes, mode: int, positions: Sequence[int]) -> None:
@@ -54,7 +65,8 @@ def label_mode(axis: XAxis | YAxis, axes: Axes, mode: int, positions: Sequence[i
         return
     horizontal = axis.axis_name == "x"
     most = _TICKS_ACROSS if horizontal else _TICKS_DOWN
-    shown = list(positions[:: -(-len(positions) // most)])
+    stride = math.ceil(len(positions) / most)
+    shown = list(positions[::stride])
     texts = [shortened(text) for text in as_texts(labels[shown])]
     crowded = horizontal and len(texts) * max(map(len, texts)) > _LETTERS_ACROSS
     slant = {"rotation": 40, "ha": "right", "rotation_mode": "anchor"} if crowded else {}

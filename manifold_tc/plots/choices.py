@@ -11,14 +11,15 @@ from ..comparison import Comparison
 from ..completion import Completion
 from ..methods.options import check_choice
 from ..methods.report import Candidate, Report
-from ._canvas import PLAIN, expect, legend, name, panel, scale_y, whole_ticks
+from ._canvas import PLAIN, expect, legend, name_in_legend, panel, scale_y, whole_ticks
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes as Panel
 
 _METRICS = {"rmse": "held-out RMSE", "mae": "held-out mean absolute error", "time": "seconds"}
 # More lines would repeat colours, and more for each candidate would be mostly single points.
-_MOST_LINES, _LINES_PER_CANDIDATE = 10, 0.6
+_MOST_LINES = 10
+_LINES_PER_CANDIDATE = 0.6
 
 
 @runtime_checkable
@@ -28,20 +29,26 @@ class Searched(Protocol):
     report_: Report | None
 
 
-def _words(option: str, value: object) -> str:
+def _option_text(option: str, value: object) -> str:
+    """Write an option with its value, as in ``reg 0.125``."""
     return f"{option} {value:.3g}" if isinstance(value, float) else f"{option} {value}"
 
 
-def _series(path: list[Candidate]) -> tuple[str, dict[str | None, list[Candidate]]]:
-    """The option to run along, and a line for each value of the other, if those make lines."""
+def _split_into_lines(path: list[Candidate]) -> tuple[str, dict[str | None, list[Candidate]]]:
+    """Choose which of rank and reg runs along the x axis, and group the candidates into lines.
+
+    Each value of the other option gets a line, by its label. Where that would make one line or
+    too many, all candidates form one line, without a label.
+    """
     counts = {option: len({getattr(c, option) for c in path}) for option in ("reg", "rank")}
     along = "reg" if counts["reg"] >= counts["rank"] and path[0].reg is not None else "rank"
     other = "rank" if along == "reg" else "reg"
-    if counts[other] == 1 or counts[other] > min(_MOST_LINES, _LINES_PER_CANDIDATE * len(path)):
+    most_lines = min(_MOST_LINES, _LINES_PER_CANDIDATE * len(path))
+    if counts[other] == 1 or counts[other] > most_lines:
         return along, {None: path}
     lines: dict[str | None, list[Candidate]] = {}
     for candidate in path:
-        lines.setdefault(_words(other, getattr(candidate, other)), []).append(candidate)
+        lines.setdefault(_option_text(other, getattr(candidate, other)), []).append(candidate)
     return along, lines
 
 
@@ -69,8 +76,9 @@ def validation_path(fit: Completion | Searched, *, ax: Panel | None = None) -> P
     if report is None or not path:
         raise ValueError("This fit followed no path. Leave out rank or reg, so that it is chosen.")
     if isinstance(report, AutoReport):
-        return _members(panel(ax), report, [share for share in path if isinstance(share, Share)])
-    along, lines = _series(path)
+        members = [share for share in path if isinstance(share, Share)]
+        return _draw_members(panel(ax), report, members)
+    along, lines = _split_into_lines(path)
     values = {getattr(candidate, along) for candidate in path}
     # Ranks that are tuples have no scale, so they stand evenly in order of their sum.
     listed = None if all(np.ndim(v) == 0 for v in values) else sorted(values, key=np.sum)
@@ -84,12 +92,14 @@ def validation_path(fit: Completion | Searched, *, ax: Panel | None = None) -> P
         candidates = sorted(candidates, key=place)
         (line,) = ax.plot(list(map(place, candidates)), [c.error for c in candidates], ".-")
         if label is not None:
-            name(line, label)
+            name_in_legend(line, label)
     best = min(path, key=lambda candidate: abs(candidate.error - report.error))
     options = ((option, getattr(best, option)) for option in ("rank", "reg"))
-    chosen = ", ".join(_words(option, value) for option, value in options if value is not None)
+    chosen = ", ".join(
+        _option_text(option, value) for option, value in options if value is not None
+    )
     ring = ax.plot(place(best), best.error, "ko", fillstyle="none", markersize=11)[0]
-    name(ring, f"chosen: {chosen}")
+    name_in_legend(ring, f"chosen: {chosen}")
     if listed is not None:
         ax.set_xticks(range(len(listed)), map(str, listed), rotation=40, ha="right")
     elif along == "rank":
@@ -102,8 +112,13 @@ def validation_path(fit: Completion | Searched, *, ax: Panel | None = None) -> P
     return ax
 
 
-def _bars(ax: Panel, rows: list[tuple[str, float, str]], best: int | None, baseline: float) -> None:
-    """A bar for each (label, value, note), from the top, and a line for simple means."""
+def _draw_bars(
+    ax: Panel, rows: list[tuple[str, float, str]], best: int | None, baseline: float
+) -> None:
+    """Draw a bar for each (label, value, note), from the top, and a line at a finite `baseline`.
+
+    The bar of the row numbered `best` has another colour.
+    """
     labels, values, notes = zip(*rows, strict=True)
     colours = ["C1" if number == best else "C0" for number in range(len(rows))]
     lengths = np.where(np.isfinite(values), values, 0.0)
@@ -111,18 +126,23 @@ def _bars(ax: Panel, rows: list[tuple[str, float, str]], best: int | None, basel
     backing = {"facecolor": "white", "edgecolor": "none", "pad": 1, "alpha": 0.8}
     ax.bar_label(bars, notes, padding=4, fontsize="small", bbox=backing, **PLAIN)
     ax.set_yticks(range(len(rows)), labels, **PLAIN)
+    # The x axis reaches past the longest bar, to leave room for its note.
     reach = (1.15 + 0.03 * len(notes[int(np.argmax(lengths))])) * lengths.max()
     if np.isfinite(baseline):
-        name(ax.axvline(baseline, color="gray", linestyle="--"), f"simple means: {baseline:.3g}")
+        name_in_legend(
+            ax.axvline(baseline, color="gray", linestyle="--"), f"simple means: {baseline:.3g}"
+        )
         # A baseline far to the right would flatten every bar, and the legend gives its value.
-        reach = max(reach, 1.05 * baseline) if baseline < 3 * reach else reach
+        if baseline < 3 * reach:
+            reach = max(reach, 1.05 * baseline)
     ax.set(xlim=(0, reach or 1.0), ylim=(len(rows) - 0.4, -0.6))
     legend(ax, loc="lower right", bbox_to_anchor=(1, 1), frameon=False, borderaxespad=0)
 
 
-def _members(ax: Panel, report: AutoReport, path: list[Share]) -> Panel:
+def _draw_members(ax: Panel, report: AutoReport, path: list[Share]) -> Panel:
+    """Draw the held-out error of each model in a blend, and last that of the blend itself."""
     rows = [(m.name, m.error, f"{m.error:.3g}, weight {m.weight:.2f}") for m in path]
-    _bars(ax, [*rows, ("result", report.error, f"{report.error:.3g}")], len(rows), np.nan)
+    _draw_bars(ax, [*rows, ("result", report.error, f"{report.error:.3g}")], len(rows), np.nan)
     ax.set_xlabel(f"held-out {report.metric}")
     return ax
 
@@ -154,6 +174,6 @@ def comparison(result: Comparison, *, metric: str = "rmse", ax: Panel | None = N
     values = np.array([value for _, value, _ in rows])
     best = None if np.isnan(values).all() else int(np.nanargmin(values))
     ax = panel(ax)
-    _bars(ax, rows, best, result.baseline if metric == "rmse" else np.nan)
+    _draw_bars(ax, rows, best, result.baseline if metric == "rmse" else np.nan)
     ax.set_xlabel(_METRICS[metric])
     return ax

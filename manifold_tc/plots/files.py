@@ -1,4 +1,4 @@
-"""Figures as files."""
+"""Figures as files. A path can be checked before the fit, so that a bad one costs no work."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
 
 def figure_format(path: str | os.PathLike[str]) -> str:
-    """The format that the suffix names, or PNG without one. Refuses what could not be written."""
+    """Give the format that the suffix names, or "png". Refuse a path that cannot be written."""
     check_writable(path)
     known = require("matplotlib.backend_bases", "plot").FigureCanvasBase.get_supported_filetypes()
     kind = Path(path).suffix[1:].lower() or "png"
@@ -25,7 +25,7 @@ def figure_format(path: str | os.PathLike[str]) -> str:
 
 
 def save_figure(figure: Figure, path: str | os.PathLike[str], **options: Any) -> None:
-    """Write a figure, atomically."""
+    """Write a figure atomically. `options` go to matplotlib's ``savefig``."""
     kind = figure_format(path)
     with atomic_path(path) as draft:
         figure.savefig(draft, dpi=100, format=kind, **options)

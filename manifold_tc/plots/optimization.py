@@ -11,13 +11,14 @@ from ..completion import Completion
 from ..methods.options import check_choice
 from ..problems.checks import TaylorCheck
 from ..solvers.status import Solution
-from ._canvas import expect, legend, name, panel, scale_y, whole_ticks
+from ._canvas import expect, legend, name_in_legend, panel, scale_y, whole_ticks
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes as Panel
 
 Result = Completion | Solution
 
+_MOST_MARKERS = 50  # a longer history is drawn without its points
 _ALONG = {"iteration": "iteration", "time": "seconds"}
 _MEASURES = {
     "cost": "cost",
@@ -69,9 +70,10 @@ def convergence(
         curves.append((label, points.reshape(-1, 2)))
     ax = panel(ax)
     for label, points in curves:
-        (line,) = ax.plot(*points.T, marker="." if len(points) <= 50 else None)
+        (line,) = ax.plot(*points.T, marker="." if len(points) <= _MOST_MARKERS else None)
         if label is not None:
-            name(line, label)
+            name_in_legend(line, label)
+    # The scale must suit the lines that were on the axes before, too.
     values = np.concatenate([[], *(np.asarray(line.get_ydata(), float) for line in ax.lines)])
     scale_y(ax, values[np.isfinite(values) & (values != 0)])
     ax.set(xlabel=_ALONG[x], ylabel=_MEASURES[y])
@@ -84,6 +86,12 @@ def convergence(
 def taylor(check: TaylorCheck, *, ax: Panel | None = None) -> Panel:
     """The errors behind `check_gradient` or `check_hessian`, beside the slope that is due.
 
+    Parameters
+    ----------
+    check
+        What one of those two returned.
+    ax : matplotlib axes, optional
+
     Examples
     --------
     >>> import manifold_tc as mtc
@@ -92,17 +100,22 @@ def taylor(check: TaylorCheck, *, ax: Panel | None = None) -> Panel:
     'Gradient passes: slope 2.00'
     """
     expect(check, TaylorCheck, "the result of check_gradient() or check_hessian()")
-    ax, shown = panel(ax), np.isfinite(check.errors) & (check.errors > 0)
-    name(ax.plot(check.steps[shown], check.errors[shown], ".-")[0], "error of the Taylor model")
+    ax = panel(ax)
+    shown = np.isfinite(check.errors) & (check.errors > 0)
+    name_in_legend(
+        ax.plot(check.steps[shown], check.errors[shown], ".-")[0], "error of the Taylor model"
+    )
     ax.set(xscale="log", xlabel="step", ylabel="error")
     if shown.any():
         ax.set_yscale("log")
     if check.fitted.any():
         steps, errors = check.steps[check.fitted], check.errors[check.fitted]
-        name(ax.plot(steps, errors, "o", fillstyle="none")[0], "where the slope was fitted")
+        name_in_legend(
+            ax.plot(steps, errors, "o", fillstyle="none")[0], "where the slope was fitted"
+        )
         limits = ax.get_ylim()
         due = errors[0] * (check.steps / steps[0]) ** check.expected
-        name(ax.plot(check.steps, due, "--", color="gray")[0], f"slope {check.expected}")
+        name_in_legend(ax.plot(check.steps, due, "--", color="gray")[0], f"slope {check.expected}")
         ax.set_ylim(limits)
     subject = "Gradient" if check.expected == 2 else "Hessian"
     detail = f"slope {check.slope:.2f}" if np.isfinite(check.slope) else "exact to rounding"

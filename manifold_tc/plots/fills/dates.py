@@ -1,4 +1,4 @@
-"""Ticks on an axis of dates."""
+"""Ticks on an axis of dates. This file imports matplotlib, so it must be imported late."""
 
 from __future__ import annotations
 
@@ -9,7 +9,10 @@ from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 
 
 class _SpanFormatter(ConciseDateFormatter):
-    """Names both ends in the corner. Its parent writes "Mar" under days that are February's."""
+    """Short date labels, with the month or year of both ends of the axis in its corner.
+
+    Matplotlib's formatter names only the last tick's, so it writes "Mar" under February's days.
+    """
 
     _corner = ""
 
@@ -26,6 +29,7 @@ class _SpanFormatter(ConciseDateFormatter):
 
 
 def date_ticks(axis: Axis) -> None:
-    """A few short ticks, with what they leave out in the corner."""
-    axis.set_major_locator(locator := AutoDateLocator(minticks=3, maxticks=8))
+    """Give an axis a few short ticks, with what they leave out in the corner."""
+    locator = AutoDateLocator(minticks=3, maxticks=8)
+    axis.set_major_locator(locator)
     axis.set_major_formatter(_SpanFormatter(locator))

@@ -1,4 +1,4 @@
-"""The choice between lines, maps and points, and what all of them share."""
+"""`overview`: the choice between lines, maps and points, and the title and legend of each."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from ...completion import Completion
 from .._canvas import PLAIN, expect
 from .._labels import shortened
 from .maps import draw_maps
-from .points import draw_columns, draw_scattered, given_table, likeness
+from .points import draw_columns, draw_scattered, given_table, rank_correlation
 from .roles import find_roles
 from .series import draw_series
 from .view import BAND, FILLED, GIVEN, Fills
@@ -59,10 +59,21 @@ def overview(fit: Completion, *, level: float | None = 0.9) -> Figure:
 
 
 def draw(figure: Figure, fills: Fills, source: str = "") -> None:
-    """Lay out an empty figure. `source` names the data in its title."""
+    """Draw the overview, with its title and legend.
+
+    Parameters
+    ----------
+    figure : matplotlib figure
+        An empty one. Its size is set to suit the panels.
+    fills : Fills
+        What to draw.
+    source : str
+        The data's name, such as a file's, for the title.
+    """
     caption = _draw_panels(figure, fills)
     title = f"{fills.count:,} {'gap' if fills.count == 1 else 'gaps'} filled"
-    title += f" in {shortened(source, 50)}" if source else ""
+    if source:
+        title += f" in {shortened(source, 50)}"
     figure.suptitle(f"{title}\nDrawn: {caption}" if caption else title, **PLAIN)
     if any(artist.get_gid() == "given" for ax in figure.axes for artist in ax.get_children()):
         patch = require("matplotlib.patches", "plot").Patch
@@ -72,29 +83,37 @@ def draw(figure: Figure, fills: Fills, source: str = "") -> None:
 
 
 def _draw_panels(figure: Figure, fills: Fills) -> str:
-    if fills.mask is None:
+    """Choose the form that suits the data, draw it, and return a caption of what was left out."""
+    if fills.mask is None:  # the grid is too large to look at
         return draw_scattered(figure, fills)
-    roles, shape = find_roles(fills), fills.obs.shape
+    roles = find_roles(fills)
     if roles.plane:
         return draw_maps(figure, fills, roles)
-    modes = sorted((k for k, size in enumerate(shape) if size > 1), key=lambda k: -shape[k])
-    share = len(fills.obs) / math.prod(shape)
+
+    shape = fills.obs.shape
+    modes = [mode for mode, size in enumerate(shape) if size > 1]
+    modes.sort(key=lambda mode: -shape[mode])
+    share_given = len(fills.obs) / math.prod(shape)
+    # Without a named time, the longest ordered mode serves as one.
     time = roles.time or tuple(mode for mode in modes if mode in roles.ordered)[:1]
-    if len(modes) == 2 and not roles.time and share >= _SPARSE:
+
+    if len(modes) == 2 and not roles.time and share_given >= _SPARSE:  # perhaps a table of samples
         rows, columns = modes[::-1] if modes[0] == roles.variables else modes
         narrow = columns == roles.variables or shape[columns] <= _TABLE_COLUMNS
         if narrow and columns not in time and not (time and _is_smooth(fills, rows, columns)):
             return draw_columns(figure, fills, rows, columns)
     if len(modes) < 2:
         return draw_series(figure, fills, tuple(modes) or (0,), None)
-    if time and share * math.prod(shape[mode] for mode in time) >= _SERIES_POINTS:
+    if time and share_given * math.prod(shape[mode] for mode in time) >= _SERIES_POINTS:
         return draw_series(figure, fills, time, roles.variables)
     plane = tuple(sorted([mode for mode in modes if mode != roles.variables][:2]))
-    if share < _SPARSE or len(plane) < 2:
+    if share_given < _SPARSE or len(plane) < 2:
         return draw_scattered(figure, fills)
     return draw_maps(figure, fills, replace(roles, plane=plane, time=()))
 
 
 def _is_smooth(fills: Fills, rows: int, columns: int) -> bool:
+    """Whether a table's typical column is so like itself a row later that it is a series."""
     table = given_table(fills, rows, columns)
-    return bool(np.median([likeness(column[1:], column[:-1]) for column in table.T]) >= _SMOOTH)
+    correlations = [rank_correlation(column[1:], column[:-1]) for column in table.T]
+    return bool(np.median(correlations) >= _SMOOTH)

@@ -1,7 +1,11 @@
-"""Fields and images as maps: given, filled, and the width of the intervals."""
+"""Fields and images as maps: given, filled, and the width of the intervals.
+
+A *plane* is the two modes that a map spans, down and across. Each row of the figure is one slice.
+"""
 
 from __future__ import annotations
 
+import math
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -16,10 +20,14 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes as Panel
     from matplotlib.figure import Figure
 
-_MAPS, _MOST_VARIABLES = 3, 6  # rows of the figure
+_MAPS = 3  # rows of the figure
+_MOST_VARIABLES = 6  # each variable gets a row, up to so many
 _SIDE = 600  # about a panel's width in pixels: a larger map skips rows and columns
 _HOLE = (1.0, 0.0, 1.0)  # magenta, as grey could be part of a photograph
-_WIDTH, _HEIGHTS, _LINE_HEIGHT = 4.4, (2.2, 4.4), 2.2  # of a panel, in inches
+# Sizes of a panel, in inches.
+_WIDTH = 4.4
+_HEIGHTS = (2.2, 4.4)  # the least and the most for a map
+_LINE_HEIGHT = 2.2
 
 
 def draw_maps(figure: Figure, fills: Fills, roles: Roles) -> str:
@@ -29,9 +37,11 @@ def draw_maps(figure: Figure, fills: Fills, roles: Roles) -> str:
     free = (*plane, 2) if colour else plane
     places, total = fills.choose(free, _MAPS, roles.variables, _MOST_VARIABLES)
     down, across = (shape[mode] for mode in plane)
-    step, columns = -(-max(down, across) // _SIDE), 2 if fills.level is None else 3
+    step = math.ceil(max(down, across) / _SIDE)
+    columns = 2 if fills.level is None else 3
     heights = [float(np.clip(0.85 * _WIDTH * down / across, *_HEIGHTS))] * len(places)
-    heights += [_LINE_HEIGHT] * bool(roles.time)
+    if roles.time:
+        heights.append(_LINE_HEIGHT)
     figure.set_size_inches(_WIDTH * columns, 1 + sum(heights))
     grid = figure.add_gridspec(len(heights), columns, height_ratios=heights)
     for number, fixed in enumerate(places):
@@ -46,18 +56,26 @@ def draw_maps(figure: Figure, fills: Fills, roles: Roles) -> str:
         ax = figure.add_subplot(grid[-1, :])
         draw_line(ax, fills, roles.time, fills.series(roles.time, middle), fills.place(middle))
         ax.set_xlabel(axis_title(fills.axes, roles.time), **PLAIN)
-    notes = [selection(len(places), total, "slices"), f"1 row and column in {step}" * (step > 1)]
+    notes = [selection(len(places), total, "slices")]
+    if step > 1:
+        notes.append(f"1 row and column in {step}")
     return "; ".join(filter(None, notes))
 
 
 def _draw_row(
     row: list[Panel], fills: Fills, plane: tuple[int, ...], values: Values, step: int
 ) -> None:
+    """Draw one slice in a `row` of panels: given, filled and, in a third, the intervals' width.
+
+    `values` hold every `step`-th row and column, and a third axis if they are a colour image.
+    """
     whole = np.where(np.isnan(values.filled), values.given, values.filled)
     widths = values.upper - values.lower
     if whole.ndim == 3:
         kind = np.dtype(fills.axes.pixel_type)
-        white = np.iinfo(kind.name).max if kind.kind in "iu" else _limits(whole)[1] or 1.0
+        white = _limits(whole)[1] or 1.0
+        if kind.kind in "iu":
+            white = np.iinfo(kind.name).max
         for ax, image in zip(row, (values.given, whole), strict=False):
             pixels = (image[..., :3] / white).clip(0, 1)
             pixels[np.isnan(pixels).any(axis=2)] = _HOLE
@@ -76,6 +94,7 @@ def _draw_row(
 
 
 def _limits(image: np.ndarray) -> tuple[float, float]:
+    """Give the least and greatest finite value, or 0 and 1 if there is none."""
     shown = image[np.isfinite(image)]
     return (float(shown.min()), float(shown.max())) if len(shown) else (0.0, 1.0)
 
@@ -89,7 +108,10 @@ def _draw_map(
     colours: str,
     limits: tuple[float, float],
 ) -> Any:
-    """Rows rise with their coordinates, so north is up. Without any, they run down."""
+    """Draw one map in the colour map `colours`, and return it for a colour bar.
+
+    Rows rise with their coordinates, so north is up. Without any, they run down, as in an image.
+    """
     along = [coordinates(fills.axes, (mode,)) for mode in plane]
     y, x = (
         (np.arange(fills.obs.shape[mode]) if numbers is None else numbers)[::step]
@@ -102,8 +124,7 @@ def _draw_map(
     if fills.axes.pixel_type is not None:
         ax.set_aspect("equal")
         return drawn
-    for side, (mode, numbers) in enumerate(zip(plane, along, strict=True)):
-        axis = ax.xaxis if side else ax.yaxis
+    for axis, mode, numbers in zip((ax.yaxis, ax.xaxis), plane, along, strict=True):
         if numbers is None:
             label_mode(axis, fills.axes, mode, range(fills.obs.shape[mode]))
         axis.set_label_text(axis_title(fills.axes, (mode,)), **PLAIN)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -14,24 +15,33 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes as Panel
     from matplotlib.figure import Figure
 
-_PANELS, _ACROSS = 12, 4
-_MOST_GIVEN, _MOST_FILLS = 2000, 150  # points in a panel, before they hide each other
+_PANELS = 12
+_ACROSS = 4
+# Points in a panel, before they hide each other.
+_MOST_GIVEN = 2000
+_MOST_FILLS = 150
 _ROWS = 20_000  # enough to find the column that is most like another
-_FEWEST_PAIRS = 5
-_SAMPLE, _NAMED, _BINS = 20_000, 20, 40  # gaps in the histogram, gaps in the list, and bars
+_FEWEST_PAIRS = 5  # for a correlation
+_SAMPLE = 20_000  # gaps in the histogram
+_BINS = 40
+_NAMED = 20  # gaps in the list
 
 
 def draw_columns(figure: Figure, fills: Fills, rows: int, columns: int) -> str:
-    """Each column with gaps, against the one that it follows most closely. Return a caption."""
+    """Plot each column with gaps against the one that it follows most closely. Return a caption.
+
+    `rows` and `columns` are the table's two modes. A sound fill lies among the given points.
+    """
     places, total = fills.choose((rows,), _PANELS, columns, _PANELS)
     table = given_table(fills, rows, columns)
     across = min(len(places), _ACROSS if len(places) > 4 else 2)
-    down = -(-len(places) // across)
+    down = math.ceil(len(places) / across)
     figure.set_size_inches(max(3.4 * across, 7), 1.2 + max(2.9 * down, 4))
     thinned = False
     for number, fixed in enumerate(places):
         ax = figure.add_subplot(down, across, number + 1)
-        values, other = fills.block((rows,), fixed), _closest(table, fixed[columns])
+        values = fills.block((rows,), fixed)
+        other = _most_correlated(table, fixed[columns])
         if other is None:
             x, name = np.arange(len(values.given)), "row"
             paired = values.given
@@ -49,18 +59,21 @@ def draw_columns(figure: Figure, fills: Fills, rows: int, columns: int) -> str:
         ax.plot(x[gaps], values.filled[gaps], ".", color=FILLED, gid="filled")
         ax.set_title(title, loc="left", fontsize="medium", **PLAIN)
         ax.set_xlabel(name, **PLAIN)
-    notes = [selection(len(places), total, "columns"), "a sample of the rows" * thinned]
+    notes = [selection(len(places), total, "columns")]
+    if thinned:
+        notes.append("a sample of the rows")
     return "; ".join(filter(None, notes))
 
 
 def _column_name(fills: Fills, columns: int, position: int) -> str:
+    """Name a position of the mode `columns`: by its label, or by its number in a bare array."""
     if fills.axes.along(columns) is None and not fills.axes.name(columns):
         return f"{'column' if columns else 'row'} {position + (fills.axes.index_base or 0)}"
     return fills.place({columns: position})
 
 
 def given_table(fills: Fills, rows: int, columns: int) -> np.ndarray:
-    """A table's first rows, with NaN in the gaps."""
+    """Lay out the first rows of the table over modes `rows` and `columns`, with NaN in gaps."""
     obs = fills.obs
     table = np.full((min(obs.shape[rows], _ROWS), obs.shape[columns]), np.nan)
     kept = obs.indices[:, rows] < _ROWS
@@ -68,8 +81,8 @@ def given_table(fills: Fills, rows: int, columns: int) -> np.ndarray:
     return table
 
 
-def likeness(first: np.ndarray, second: np.ndarray) -> float:
-    """The correlation of ranks, where both have a value. It is 0 if that is too seldom."""
+def rank_correlation(first: np.ndarray, second: np.ndarray) -> float:
+    """Correlate the ranks, where both have a value. Too few pairs or a constant give 0."""
     both = np.isfinite(first) & np.isfinite(second)
     if both.sum() < _FEWEST_PAIRS:
         return 0.0
@@ -77,14 +90,15 @@ def likeness(first: np.ndarray, second: np.ndarray) -> float:
     return float(np.corrcoef(*ranks)[0, 1]) if all(map(np.any, ranks)) else 0.0
 
 
-def _closest(table: np.ndarray, column: int) -> int | None:
-    scores = [abs(likeness(table[:, column], other)) for other in table.T]
+def _most_correlated(table: np.ndarray, column: int) -> int | None:
+    """Find the other column that goes most closely with `column`, or None if none does at all."""
+    scores = [abs(rank_correlation(table[:, column], other)) for other in table.T]
     scores[column] = 0.0
     return int(np.argmax(scores)) if any(scores) else None
 
 
 def draw_scattered(figure: Figure, fills: Fills) -> str:
-    """How given values and fills are spread, and some fills by name. Return a caption."""
+    """Draw histograms of the given values and the fills, and list some fills. Return a caption."""
     gaps = fills.sample(_SAMPLE)
     values = fills.at(gaps)
     figure.set_size_inches(12 if len(gaps) else 7, 5.5)
@@ -102,6 +116,7 @@ def draw_scattered(figure: Figure, fills: Fills) -> str:
 
 
 def _list_fills(ax: Panel, fills: Fills, gaps: np.ndarray, values: Values) -> None:
+    """Draw a point and its interval for each of the (m, K) `gaps`, named by its labels."""
     heights = np.arange(len(gaps))
     ax.hlines(heights, values.lower, values.upper, color=BAND, linewidth=4)
     ax.plot(values.filled, heights, "o", color=FILLED, gid="filled")

@@ -1,4 +1,7 @@
-"""What the modes stand for, as far as a picture needs to know."""
+"""What the modes stand for, as far as a picture needs to know.
+
+A wrong guess here changes only the form of a figure, never a fill, so usual names are trusted.
+"""
 
 from __future__ import annotations
 
@@ -20,12 +23,17 @@ _TIMES = (
     ("hour", "time"),
     ("minute",),
 )
-_DATE, _TIME_OF_DAY = 3, 4  # their places above
+# A time's scale is its place in that list.
+_YEAR = 0
+_DATE = 3
+_TIME_OF_DAY = 4
 _NORTH = ("lat", "latitude", "y", "northing", "rlat")
 _EAST = ("lon", "long", "lng", "longitude", "x", "easting", "rlon")
 _VARIABLES = ("column", "variable")
 _YEARS = range(1800, 2101)
-_MAP_SIDE, _MAP_ASPECT = 8, 20  # a smaller or longer grid without names is a set of series
+# A grid without names is a set of series if a side is shorter, or the ratio of its sides greater.
+_MAP_SIDE = 8
+_MAP_ASPECT = 20
 
 
 @dataclass(frozen=True)
@@ -42,7 +50,7 @@ class Roles:
 
 
 def find_roles(fills: Fills) -> Roles:
-    """Names and dates decide, and where they say nothing, the values."""
+    """Give the modes their roles, by their names and dates or, failing those, by the values."""
     axes, shape = fills.axes, fills.obs.shape
     if axes.pixel_type is not None:
         return Roles((), (0, 1), None, ())
@@ -59,45 +67,59 @@ def find_roles(fills: Fills) -> Roles:
         for mode in (find_ordered(fills.obs) if ordered is None else ordered)
         if mode in names and mode != variables and not has_words(axes, mode)
     )
-    plane = tuple(
-        mode
-        for known in (_NORTH, _EAST)
-        for mode in [mode for mode, name in names.items() if name in known][:1]
-    )
-    if len(plane) < 2:
-        plane = tuple(mode for mode in ordered if mode not in time and shape[mode] >= _MAP_SIDE)
-        plane = plane[-2:] if len(plane) > 1 else ()
-        sides = [shape[mode] for mode in plane]
-        if plane and max(sides) > _MAP_ASPECT * min(sides):
-            plane = ()
-    return Roles(time, plane, None if variables in (*time, *plane) else variables, ordered)
+    plane = _named_plane(names) or _ordered_plane(shape, [k for k in ordered if k not in time])
+    if variables in (*time, *plane):
+        variables = None
+    return Roles(time, plane, variables, ordered)
+
+
+def _named_plane(names: dict[int, str]) -> tuple[int, ...]:
+    """Find the modes that are named like north and east, if there are both."""
+    north = [mode for mode, name in names.items() if name in _NORTH]
+    east = [mode for mode, name in names.items() if name in _EAST]
+    return (north[0], east[0]) if north and east else ()
+
+
+def _ordered_plane(shape: tuple[int, ...], ordered: list[int]) -> tuple[int, ...]:
+    """Take the last two long `ordered` modes for a map, if their grid is shaped like one."""
+    plane = [mode for mode in ordered if shape[mode] >= _MAP_SIDE][-2:]
+    sides = [shape[mode] for mode in plane]
+    if len(plane) < 2 or max(sides) > _MAP_ASPECT * min(sides):
+        return ()
+    return tuple(plane)
 
 
 def _time_scale(axes: Axes, mode: int, name: str) -> int | None:
+    """Place a mode among the `_TIMES`, by its labels or its `name`. None means it is no time."""
     typed = axes.typed(mode)
     if typed is not None and typed.dtype.kind in "mM":
         return _DATE if typed.dtype.kind == "M" else _TIME_OF_DAY
     if name in _VARIABLES and typed is not None and np.isin(typed, _YEARS).all():
-        return 0  # a table with a column for each year
+        return _YEAR  # a table with a column for each year
     return next((scale for scale, known in enumerate(_TIMES) if name in known), None)
 
 
 def coordinates(axes: Axes, modes: tuple[int, ...]) -> np.ndarray | None:
-    """The dates or numbers along some modes laid end to end, if they only rise or only fall."""
+    """Give the dates or numbers at which to draw some `modes`, laid end to end.
+
+    That is one mode, or dates with times of day. The result is None for other labels, and unless
+    they only rise or only fall.
+    """
     first, *finer = (axes.typed(mode) for mode in modes)
     if first is None or len(finer) > 1:
         return None
     if finer:
-        if (offsets := finer[0]) is None or first.dtype.kind != "M":
+        offsets = finer[0]
+        if offsets is None or first.dtype.kind != "M":
             return None
         if offsets.dtype.kind in "iuf" and (axes.name(modes[1]) or "").lower() == "hour":
             offsets = (3600.0 * offsets).astype("m8[s]")
         if offsets.dtype.kind != "m":
             return None
         first = np.add.outer(first, offsets).ravel()
-    if first.dtype.kind == "M":  # matplotlib knows no other years
+    if first.dtype.kind == "M":
         years = first.astype("M8[Y]").astype(np.int64) + 1970
-        if not ((years > 1) & (years < 9999)).all():
+        if not ((years > 1) & (years < 9999)).all():  # matplotlib knows no others
             return None
         first = first.astype("M8[us]")
     elif first.dtype.kind in "iuf":

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -16,15 +17,20 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes as Panel
     from matplotlib.figure import Figure
 
-_SERIES, _MOST_VARIABLES = 6, 14  # rows of the figure
+_SERIES = 6  # rows of the figure
+_MOST_VARIABLES = 14  # each variable gets a row, up to so many
 _LEGIBLE = 400  # points that can be told apart across a panel
 _COLUMNS = 1500  # about a panel's width in pixels: more points are drawn by their extremes
-_CLOSE_UP, _CONTEXT = 100, 4  # a close-up has at least so many points, and gap lengths
+_CLOSE_UP = 100  # a close-up has at least so many points
+_CONTEXT = 4  # and is at least so many times as long as its gap
 _TICKS = 6
 
 
 def draw_series(figure: Figure, fills: Fills, time: tuple[int, ...], variables: int | None) -> str:
-    """Draw along the modes `time`, and return a caption."""
+    """Draw a few series along the modes `time`, one to a row, and return a caption.
+
+    Each position of the mode `variables`, if there is one, gets a series of its own.
+    """
     places, total = fills.choose(time, _SERIES, variables, _MOST_VARIABLES)
     long = fills.count > 0 and np.prod([fills.obs.shape[mode] for mode in time]) > _LEGIBLE
     figure.set_size_inches(13 if long else 10, 1.6 + 1.7 * len(places))
@@ -54,11 +60,12 @@ def draw_line(
     title: str,
     window: slice = slice(None),
 ) -> None:
-    """One series, or a `window` of it."""
+    """Draw one series along the modes `time`, or a `window` of it, with ticks in its labels."""
     positions = np.arange(len(values.given))[window]
     along = coordinates(fills.axes, time)
     x = positions + (fills.axes.index_base or 0) if along is None else along[window]
-    (_near if len(x) <= _LEGIBLE else _far)(ax, x, values.part(window))
+    draw = _draw_points if len(x) <= _LEGIBLE else _draw_extremes
+    draw(ax, x, values.part(window))
     ax.set_title(title, loc="left", fontsize="medium", **PLAIN)
     if x[0] != x[-1]:  # the same for each series, wherever its values end
         margin = (x.max() - x.min()) / 100
@@ -73,16 +80,17 @@ def draw_line(
 
 
 def _tick_texts(fills: Fills, time: tuple[int, ...], positions: np.ndarray) -> list[str]:
+    """Label `positions` along the modes `time`, laid end to end, with a word for each mode."""
     places = np.unravel_index(positions, [fills.obs.shape[mode] for mode in time])
-    parts = [
-        as_texts(place if (labels := fills.axes.along(mode)) is None else labels[place])
-        for mode, place in zip(time, places, strict=True)
-    ]
+    parts = []
+    for mode, place in zip(time, places, strict=True):
+        labels = fills.axes.along(mode)
+        parts.append(as_texts(place if labels is None else labels[place]))
     return [shortened(" ".join(words)) for words in zip(*parts, strict=True)]
 
 
-def _near(ax: Panel, x: np.ndarray, values: Values) -> None:
-    """Every point. A fill's line and band run on to the given values beside it."""
+def _draw_points(ax: Panel, x: np.ndarray, values: Values) -> None:
+    """Draw every point. A fill's line and band run on to the given values beside it."""
     gaps = np.isfinite(values.filled)
     beside = np.convolve(gaps, np.ones(3))[1:-1] > 0
     ends = np.where(beside, values.given, np.nan)
@@ -96,9 +104,9 @@ def _near(ax: Panel, x: np.ndarray, values: Values) -> None:
     ax.plot(x[gaps], values.filled[gaps], ".", color=FILLED, markersize=5, gid="filled")
 
 
-def _far(ax: Panel, x: np.ndarray, values: Values) -> None:
-    """The least and the greatest value in each column of pixels, so that no spike is lost."""
-    starts = np.arange(0, len(x), -(-len(x) // _COLUMNS))
+def _draw_extremes(ax: Panel, x: np.ndarray, values: Values) -> None:
+    """Draw the least and greatest value in each column of pixels, so that no spike is lost."""
+    starts = np.arange(0, len(x), math.ceil(len(x) / _COLUMNS))
     given, filled = (
         np.column_stack([np.fmin.reduceat(part, starts), np.fmax.reduceat(part, starts)]).ravel()
         for part in (values.given, values.filled)
@@ -111,7 +119,7 @@ def _far(ax: Panel, x: np.ndarray, values: Values) -> None:
 
 
 def _longest_gap(values: Values) -> tuple[slice, int]:
-    """A window about the longest run of fills, and that run's length."""
+    """Give a window about the longest run of fills, and that run's length."""
     edges = np.flatnonzero(np.diff(np.isfinite(values.filled), prepend=False, append=False))
     start, stop = max(edges.reshape(-1, 2).tolist(), key=lambda run: run[1] - run[0])
     width = max(_CLOSE_UP, _CONTEXT * (stop - start))
