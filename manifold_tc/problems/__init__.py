@@ -1,1 +1,1 @@
-"""The problem interface, and the checks of its derivatives."""
+"""The problem interface, the kinds of problem that no backend owns, and checks of derivatives."""

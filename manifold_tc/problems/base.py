@@ -15,10 +15,8 @@ import numpy as np
 
 from ..kernels.runtime import serial_blas
 from ..manifolds.support import nested
-from ..tensors.blend import DenseTensor
 from ..tensors.convert import Model
-from ..tensors.factored import FactoredTensor
-from ..tensors.shifts import Offsets
+from ..tensors.factored import DenseTensor, FactoredTensor, Offsets
 from .points import leaves, like, moved
 from .traits import Trait
 

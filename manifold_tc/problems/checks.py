@@ -1,4 +1,11 @@
-"""Taylor tests of a problem's gradient and Hessian."""
+"""Taylor tests of a problem's gradient and Hessian.
+
+The Taylor model of order ``p`` along a curve has an error of order ``t^(p+1)`` at the step ``t``.
+So ``log(error)`` against ``log(t)`` has the *slope* 2 for a right gradient and 3 for a right
+Hessian, and less for a wrong one. The slope is read at the shortest steps whose errors are clear of
+the cost's rounding, which is measured. Boumal, *An introduction to optimization on smooth
+manifolds*.
+"""
 
 from __future__ import annotations
 
@@ -6,30 +13,35 @@ import math
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field, is_dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pymanopt
 from pymanopt.manifolds.manifold import Manifold
 
+from ..data.messages import DataWarning, warn
 from ..manifolds.support import Seed, draw, rotated
 from .base import Problem
-from .points import as_direction
+from .points import as_direction, is_complex, require_real_like
 from .riemannian import RiemannianProblem, as_problem
 
 __all__ = ["TaylorCheck", "check_gradient", "check_hessian"]
 
 _STEPS_PER_DECADE = 4
+#: The shortest step is this many factors of ten below the point's smallest array.
+_DECADES_BELOW = 9
+#: How far the slope may fall short of the expected one.
 _SLOPE_MARGIN = 0.3
-_SMALL_SIZE = 1e-6  # of a step that a prox hardly changes
-# Derivatives that come from an inner solve are right only to some such relative accuracy.
+#: The other random directions to try while the slope is not near a whole number.
+_RETRIES = 3
+#: The size of a step that a prox hardly changes.
+_SMALL_SIZE = 1e-6
+#: Derivatives that come from an inner solve are right only to some such relative accuracy.
 _DERIVATIVE_ACCURACY = 1e-7
+#: The share of a derivative by which it may fail to be symmetric or tangent.
 _IDENTITY_TOLERANCE = 1e-5
-_NOT_INVARIANT = (
-    "The cost changes when a factor is rotated, so it is not a function on this manifold, and "
-    "optimizers will ignore that freedom. Write it in terms of U Uᵀ or of the tensor, or use a "
-    "Product of Stiefel, Sphere and Euclidean manifolds."
-)
+#: An error counts once it is this many times the cost's rounding error.
+_CLEARANCE = 30
 
 
 @dataclass(frozen=True, eq=False)
@@ -126,22 +138,47 @@ def check_hessian(
     return _check(problem, point, direction, seed, order=2)
 
 
+class _Errors(NamedTuple):
+    """The Taylor model's errors along a curve. Each array has an entry for each step."""
+
+    steps: np.ndarray
+    errors: np.ndarray
+    noise: np.ndarray  # the cost's rounding error
+    change: np.ndarray  # the summed sizes of the model's terms, without the constant
+
+    @property
+    def floor(self) -> np.ndarray:
+        """The errors that rounding may account for."""
+        return _CLEARANCE * self.noise
+
+
 def _check(given: object, point: Any, direction: Any, seed: Seed, order: int) -> TaylorCheck:
-    problem, rng = as_problem(given), np.random.default_rng(seed)
-    if point is None and isinstance(problem, RiemannianProblem):
-        point = draw(problem.manifold.random_point, rng)
-    elif point is None:  # a start is often special, with a gradient of zero
-        point = problem.initial_point(int(rng.integers(2**31)))
-        away = as_direction(problem.random_direction(point, rng))
-        length = 0.3 * max(_sizes(point), default=1.0) / (_norm(problem, point, away) or 1.0)
-        point = problem.step(point, away * (length / _SMALL_SIZE), _SMALL_SIZE)
+    """Test the derivative of this `order`, 1 or 2, at a random point and direction if need be."""
+    problem = as_problem(given)
+    rng = np.random.default_rng(seed)
+    if is_complex([point, direction]):
+        require_real_like(problem.initial_point(), [point, direction])
+    if point is None:
+        point = _random_point(problem, rng)
     check = _check_along(problem, point, direction, rng, order)
+    if direction is not None:
+        return check
     # Along a few directions the leading term of the error nearly vanishes, and the line bends.
-    for _ in range(3 if direction is None else 0):
+    for _ in range(_RETRIES):
         if math.isinf(check.slope) or np.abs(check.slope - np.arange(order + 2)).min() < 0.1:
             break
-        check = _check_along(problem, point, direction, rng, order)
+        check = _check_along(problem, point, None, rng, order)
     return check
+
+
+def _random_point(problem: Problem, rng: np.random.Generator) -> Any:
+    """Draw a point to test at. The start will not do: it is often special, with no gradient."""
+    if isinstance(problem, RiemannianProblem):
+        return draw(problem.manifold.random_point, rng)
+    start = problem.initial_point(int(rng.integers(2**31)))
+    away = as_direction(problem.random_direction(start, rng))
+    length = 0.3 * max(_sizes(start), default=1.0) / (_norm(problem, start, away) or 1.0)
+    return problem.step(start, away * (length / _SMALL_SIZE), _SMALL_SIZE)
 
 
 def _norm(problem: Problem, point: Any, direction: Any) -> float:
@@ -151,6 +188,7 @@ def _norm(problem: Problem, point: Any, direction: Any) -> float:
 def _check_along(
     problem: Problem, point: Any, direction: Any, rng: np.random.Generator, order: int
 ) -> TaylorCheck:
+    """Run the test along one direction, which is random if it is None."""
     manifold = problem.manifold if isinstance(problem, RiemannianProblem) else None
     if direction is None:
         direction = problem.random_direction(point, rng)
@@ -158,45 +196,86 @@ def _check_along(
     if not length > 0 and (manifold is None or manifold.dim):
         raise ValueError("The direction of a Taylor check must be finite and not zero.")
     direction = as_direction(direction) * (1 / (length or 1.0))
+
+    # The model's coefficients, and how far the derivative is from each property that it must have.
     derivative = problem.gradient(point)
-    terms = [float(problem.smooth_cost(point)), problem.inner(point, derivative, direction)]
+    coefficients = [float(problem.smooth_cost(point)), problem.inner(point, derivative, direction)]
     defects = {}
     if order == 2:
         derivative = problem.hessian(point, direction)
-        terms.append(problem.inner(point, derivative, direction) / 2)
-        other = problem.random_direction(point, rng)
-        other = as_direction(other) * (1 / (_norm(problem, point, other) or 1.0))
-        backward = problem.inner(point, direction, problem.hessian(point, other))
-        defects["it is not symmetric"] = abs(problem.inner(point, derivative, other) - backward)
+        coefficients.append(problem.inner(point, derivative, direction) / 2)
+        defects["it is not symmetric"] = _asymmetry(problem, point, direction, derivative, rng)
     if manifold is not None:
         defects["it is not a tangent vector"] = _normal_part(manifold, point, derivative)
 
-    steps = _steps(point)
-    with warnings.catch_warnings(), np.errstate(all="ignore"):
-        warnings.filterwarnings("ignore", "Exponential map")
-        along = _cost_along(problem, point, direction)
-        values = np.array([along(step) for step in steps])
-        changes = np.array([term * steps**power for power, term in enumerate(terms)][1:])
-        errors = np.abs(values - terms[0] - changes.sum(axis=0))
-        noise = _noise(along, steps) + np.spacing(np.abs(values) + abs(terms[0]))
-        floor = 30 * noise
-        # A derivative that vanishes is all rounding error, so a defect must also be large
-        # enough to show in the cost.
-        visible = 1e3 * np.nanmin(np.append(noise / steps**order, np.inf))
+    measured = _model_errors(problem, point, direction, coefficients)
+    if not np.isfinite([*coefficients, measured.floor[0]]).all():
+        return _verdict(measured, order, "the cost or a derivative is not finite at this point")
+    if order == 1 and manifold is not None:
+        change = abs(float(problem.cost(rotated(manifold, point, rng))) - coefficients[0])
+        size = abs(coefficients[0]) + np.nanmax(measured.errors)
+        if change > 1e-6 * size + 1e3 * measured.floor[0]:
+            _warn_not_invariant()
+    # A derivative that vanishes is all rounding error, so a defect must also be large enough to
+    # show in the cost.
+    with np.errstate(all="ignore"):
+        visible = 1e3 * np.nanmin(np.append(measured.noise / measured.steps**order, np.inf))
     limit = _IDENTITY_TOLERANCE * _norm(problem, point, derivative) + visible
     fault = next((text for text, defect in defects.items() if defect > limit), None)
-    if not np.isfinite([*terms, floor[0]]).all():
-        fault = "the cost or a derivative is not finite at this point"
-    elif order == 1 and manifold is not None:
-        change = abs(float(problem.cost(rotated(manifold, point, rng))) - terms[0])
-        if change > 1e-6 * (abs(terms[0]) + np.nanmax(errors)) + 1e3 * floor[0]:
-            warnings.warn(_NOT_INVARIANT, stacklevel=4)
-    slope, fitted = _fit_slope(steps, errors, floor)
+    return _verdict(measured, order, fault)
 
-    name, expected = ("gradient", "Hessian")[order - 1], order + 1
-    if slope < expected - _SLOPE_MARGIN:
-        lenient = floor + _DERIVATIVE_ACCURACY * np.abs(changes).sum(axis=0)
-        slope, fitted = max((slope, fitted), _fit_slope(steps, errors, lenient), key=lambda f: f[0])
+
+def _asymmetry(
+    problem: Problem, point: Any, direction: Any, image: Any, rng: np.random.Generator
+) -> float:
+    """``|⟨H v, w⟩ − ⟨v, H w⟩|`` for a random unit ``w``, where `image` is ``H v``."""
+    other = problem.random_direction(point, rng)
+    other = as_direction(other) * (1 / (_norm(problem, point, other) or 1.0))
+    backward = problem.inner(point, direction, problem.hessian(point, other))
+    return abs(problem.inner(point, image, other) - backward)
+
+
+def _model_errors(
+    problem: Problem, point: Any, direction: Any, coefficients: list[float]
+) -> _Errors:
+    """Compare the cost along a direction with a polynomial, whose constant comes first."""
+    steps = _steps(point)
+    cost = coefficients[0]
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.filterwarnings(
+            "ignore", "Exponential map"
+        )  # pymanopt's, where it retracts instead
+        along = _cost_along(problem, point, direction)
+        values = np.array([along(step) for step in steps])
+        terms = np.array([c * steps**power for power, c in enumerate(coefficients[1:], start=1)])
+        errors = np.abs(values - cost - terms.sum(axis=0))
+        noise = _noise(along, steps) + np.spacing(np.abs(values) + abs(cost))
+        return _Errors(steps, errors, noise, np.abs(terms).sum(axis=0))
+
+
+def _warn_not_invariant() -> None:
+    warn(
+        DataWarning(
+            "The cost changes when a factor is rotated, so it is not a function on this manifold, "
+            "and optimizers will ignore that freedom.",
+            "Write it in terms of U Uᵀ or of the tensor, or use a Product of Stiefel, Sphere and "
+            "Euclidean manifolds.",
+            code="not-invariant",
+        )
+    )
+
+
+def _verdict(measured: _Errors, order: int, fault: str | None) -> TaylorCheck:
+    """Fit the slope and word the outcome. A `fault` that is already known fails the test."""
+    steps, errors = measured.steps, measured.errors
+    name = "gradient" if order == 1 else "Hessian"
+    expected = order + 1
+    slope, fitted = _fit_slope(steps, errors, measured.floor)
+    if slope < expected - _SLOPE_MARGIN:  # try again, allowing for an inexact derivative
+        lenient = measured.floor + _DERIVATIVE_ACCURACY * measured.change
+        second_slope, second_fitted = _fit_slope(steps, errors, lenient)
+        if second_slope > slope:
+            slope, fitted = second_slope, second_fitted
     if fault is None and slope < expected - _SLOPE_MARGIN:
         fault = f"the Taylor slope is {slope:.2f} and should be {expected}"
         if order == 2 and slope < 2 - _SLOPE_MARGIN:
@@ -223,10 +302,12 @@ def _sizes(point: object) -> list[float]:
 def _steps(point: object) -> np.ndarray:
     """Steps from far below the point's smallest array up to its largest."""
     decades = np.log10([1.0, *_sizes(point)])
-    return 10 ** np.arange(decades.min() - 9, decades.max() + 0.01, 1 / _STEPS_PER_DECADE)
+    lowest = decades.min() - _DECADES_BELOW
+    return 10 ** np.arange(lowest, decades.max() + 0.01, 1 / _STEPS_PER_DECADE)
 
 
 def _cost_along(problem: Problem, point: Any, direction: Any) -> Callable[[float], float]:
+    """The smooth cost as a function of the step, along a geodesic where the manifold has one."""
     if not isinstance(problem, RiemannianProblem):
         return lambda step: float(problem.smooth_cost_along(point, direction, float(step)))
     move = problem.manifold.exp
@@ -240,7 +321,9 @@ def _cost_along(problem: Problem, point: Any, direction: Any) -> Callable[[float
 def _noise(along: Callable[[float], float], steps: np.ndarray) -> float:
     """The cost's rounding error: fourth differences at a tiny spacing hold nothing else."""
     # Beside a huge array the smallest steps move nothing, and so show no rounding.
-    for spacing in 30 * steps[: max(1, len(steps) - 9 * _STEPS_PER_DECADE) : _STEPS_PER_DECADE]:
+    # So try one spacing in each decade, until most of the values differ.
+    tiny = steps[: max(1, len(steps) - _DECADES_BELOW * _STEPS_PER_DECADE)]
+    for spacing in 30 * tiny[::_STEPS_PER_DECADE]:
         values = [along(spacing * count) for count in range(1, 13)]
         if len(set(values)) > len(values) / 2:
             break
@@ -248,7 +331,10 @@ def _noise(along: Callable[[float], float], steps: np.ndarray) -> float:
 
 
 def _fit_slope(steps: np.ndarray, errors: np.ndarray, floor: np.ndarray) -> tuple[float, Any]:
-    """Fit the first decade of steps whose errors stand clear of the floor."""
+    """Fit the first decade of steps whose errors are above the floor; give its slope and mask.
+
+    If there is none, the model is exact to rounding, and the slope is infinite.
+    """
     clear = np.isfinite(errors) & (errors > floor)
     fitted = np.zeros(len(steps), dtype=bool)
     for start in range(len(steps) - 2):
@@ -261,6 +347,7 @@ def _fit_slope(steps: np.ndarray, errors: np.ndarray, floor: np.ndarray) -> tupl
 
 
 def _normal_part(manifold: Manifold, point: Any, vector: Any) -> float:
+    """The norm of a vector's part outside the tangent space; 0 if the manifold cannot tell."""
     try:
         return manifold.norm(point, vector - manifold.to_tangent_space(point, vector))
     except NotImplementedError:

@@ -3,7 +3,9 @@
     minimise  fit(parts) + Σ_k norm_k(parts)   subject to   A vec(Σ parts) = b
 
 After section 4.5 of Signoretto, Tran Dinh, De Lathauwer and Suykens, *Learning with tensors*.
-Convex completion, the two classifiers and `composite` are its uses.
+Convex completion, the two classifiers and `composite` are its uses. The *parts* are the arrays that
+make up a point: one tensor, the latent norm's summands, or a classifier's weights and bias. ``fit``
+is the smooth term.
 """
 
 from __future__ import annotations
@@ -17,6 +19,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..data.values import as_real
 from ..kernels.runtime import limited_blas, thread_count
 from ..tensors.convert import Model, as_factored
 from ..tensors.factored import FactoredTensor
@@ -28,8 +31,15 @@ from .split import Copy, Dual, cut_to_subspaces, lower_bound
 from .structures import Parts, Structure, joined
 from .traits import Trait
 
+#: `scales` bisects the logarithm of a distance so many times, within this factor of the start's
+#: size.
+_BISECTIONS = 12
+_WIDEST_FACTOR = 1e40
+#: The first threshold, as a share of the problem's length.
+_FIRST_THRESHOLD = 0.3
 
-class Units(NamedTuple):
+
+class Scales(NamedTuple):
     """The scales of a problem, from which steps and tolerances follow."""
 
     length: float  # about the norm of a solution
@@ -47,9 +57,13 @@ class CompositeProblem(Problem[np.ndarray, np.ndarray]):
     has_dual = False
 
     def __init__(self, structure: Structure, constraint: AffineSet | None = None) -> None:
-        self.structure, self.constraint = structure, constraint
-        self.norms, self.shape = structure.norms, structure.shape
-        self.parts, self.point = structure.parts, structure.point
+        self.structure = structure
+        self.constraint = constraint
+        self.norms = structure.norms
+        self.shape = structure.shape
+        #: From a point to its parts, and back.
+        self.parts = structure.parts
+        self.point = structure.point
         #: The parts in which the smooth term has no closed prox.
         self.iterated = tuple(range(len(structure.shapes)))
         self.convex = all(norm.convex for norm in self.norms)
@@ -76,13 +90,13 @@ class CompositeProblem(Problem[np.ndarray, np.ndarray]):
         """The prox of `size` times the whole penalty, within the constraints, after the move."""
         if not 0 <= size < math.inf:
             raise ValueError(f"size must be finite and not negative; got {size!r}.")
-        parts = self.parts(point + size * direction)
+        parts = self.parts(as_real(point + size * direction, "The point and the direction"))
         if size == 0 or not any(norm.weight for norm in self.norms):
             return self.point(self.project(parts))
         if self.constraint is not None or max(self.structure.counts) > 1:
             present = self.feasible(self.parts(np.array(point, float)))
             return self.point(self._joint_prox(parts, size, present))
-        for norm in self.norms:
+        for norm in self.norms:  # no two share a part, so their proxes are independent
             parts = norm.prox(parts, size)
         return self.point(parts)
 
@@ -147,44 +161,48 @@ class CompositeProblem(Problem[np.ndarray, np.ndarray]):
         return lower_bound(self.dual, parts, copies, step) if self.has_dual else -math.inf
 
     def first_step(self) -> float:
-        """A step in the problem's units."""
-        length, curvature = self.units
+        """The splitting solvers' first step, in the problem's own units."""
+        length, curvature = self.scales
         weights = [norm.weight for norm in self.norms if norm.weight > 0]
         if not weights:  # the prox is then all but the minimiser
             return 1e10 / (curvature or 1.0)
-        return 0.3 * length / float(np.mean(weights))
+        return _FIRST_THRESHOLD * length / float(np.mean(weights))
 
     @cached_property
-    def units(self) -> Units:
-        """They come from how far one must go against the first gradient to halve the slope."""
+    def scales(self) -> Scales:
+        """Measure the scales, by how far one must go against the first gradient to halve it."""
         start = joined(self.parts(self.initial_point()))
-
-        def gradient(vector: np.ndarray) -> tuple[float, Parts]:
-            return self.smooth(self.structure.unpacked(vector))
-
-        whole, size = gradient(start)[1], float(np.linalg.norm(start))
-        first = joined(self.tangent(whole))
-        slope = float(np.linalg.norm(first))
+        size = float(np.linalg.norm(start))
+        linear = Scales(size or 1.0, 0.0)  # for a term that shows no curvature
+        whole = self.smooth(self.structure.unpacked(start))[1]
+        gradient = joined(self.tangent(whole))
+        slope = float(np.linalg.norm(gradient))
         if slope <= 1e-12 * np.linalg.norm(joined(whole)):
-            return Units(size or 1.0, 0.0)
+            return linear
 
         def lost(distance: float) -> float:
-            value, parts = gradient(start - distance / slope * first)
-            share = 1 - float(joined(parts) @ (first / slope)) / slope
+            """The share of the first slope that is gone at this distance."""
+            value, parts = self.smooth(self.structure.unpacked(start - distance / slope * gradient))
+            share = 1 - float(joined(parts) @ (gradient / slope)) / slope
             return share if math.isfinite(value + share) else math.inf
 
-        near, far = (size or 1.0) * 1e-40, (size or 1.0) * 1e40
+        near = linear.length * (1 / _WIDEST_FACTOR)
+        far = linear.length * _WIDEST_FACTOR
         with np.errstate(all="ignore"):
             if lost(far) < 0.5:
-                return Units(size or 1.0, 0.0)
-            for _ in range(12):
+                return linear
+            for _ in range(_BISECTIONS):
                 middle = math.sqrt(near) * math.sqrt(far)
-                near, far = (middle, far) if lost(middle) < 0.5 else (near, middle)
-            length = near / max(lost(near), 0.25)
-        return Units(max(length, size), slope / length)
+                if lost(middle) < 0.5:
+                    near = middle
+                else:
+                    far = middle
+            length = near / max(lost(near), 0.25)  # where a quadratic's slope would be all gone
+        return Scales(max(length, size), slope / length)
 
 
 def _project(constraint: AffineSet | None, parts: Parts) -> Parts:
+    """The nearest parts whose sum satisfies the constraints. They share the correction equally."""
     if constraint is None:
         return parts
     correction = constraint.correction(sum(parts[1:], parts[0])) / len(parts)

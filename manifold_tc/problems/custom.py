@@ -1,4 +1,8 @@
-"""`composite`: a user's smooth cost, differentiated by autograd, under spectral penalties."""
+"""`composite`: a user's smooth cost, differentiated by autograd, under spectral penalties.
+
+It checks the user's arguments and function, and builds a `CompositeProblem` from them. Mistakes in
+the function are caught here, once, so that the solvers need not explain them.
+"""
 
 from __future__ import annotations
 
@@ -16,7 +20,7 @@ from ..data.memory import require_dense
 from ..terms.constraints import AffineSet, affine_set
 from ..terms.mode_weights import check_weights, weights_for
 from ..terms.penalties import Penalty, as_penalty
-from .autodiff import Derivatives
+from .autodiff import Derivatives, depends_on_input
 from .base import Problem
 from .composite import CompositeProblem
 from .structures import LatentStructure, OverlappedStructure, Parts, Structure
@@ -26,13 +30,21 @@ Function = Callable[[np.ndarray], float]
 
 _STRUCTURES = {"overlapped": OverlappedStructure, "latent": LatentStructure}
 #: The peak memory in dense tensors, for each part and for each norm.
-_COPIES_PER_PART, _COPIES_PER_NORM = 30, 12
+_COPIES_PER_PART = 30
+_COPIES_PER_NORM = 12
 
 
 class AutogradComposite(CompositeProblem):
     """A composite problem whose smooth term is an autograd function of the point.
 
-    It starts from the first of `starts` at which the function and its gradient are finite.
+    Parameters
+    ----------
+    structure : Structure
+    function : callable
+        From a point, in the structure's layout, to one real number.
+    constraint : AffineSet or None
+    starts : sequence of ndarray
+        Points. It starts from the first at which the function and its gradient are finite.
     """
 
     def __init__(
@@ -43,7 +55,8 @@ class AutogradComposite(CompositeProblem):
         starts: Sequence[np.ndarray],
     ) -> None:
         super().__init__(structure, constraint)
-        self.function, self._traced = function, function
+        self.function = function
+        self._traced = function  # what autograd differentiates
         #: The penalty on each singular value, with its parameters resolved.
         self.penalty = self.norms[0].penalty
         for start in starts:
@@ -58,19 +71,9 @@ class AutogradComposite(CompositeProblem):
 
     def _is_usable(self, point: np.ndarray) -> bool:
         """Whether a point can be the start. A function that no point would suit is refused."""
-        with warnings.catch_warnings(record=True) as caught, np.errstate(all="ignore"):
-            warnings.simplefilter("always")
-            try:
-                value = self.function(point.copy())
-            except (ValueError, IndexError) as error:
-                raise ValueError(
-                    f"The smooth cost fails on an array of shape {self.shape}: {error}"
-                ) from error
-            if np.shape(value) != () or np.asarray(value).dtype.kind not in "iuf":
-                got = f"shape {np.shape(value)}" if np.shape(value) else repr(value)
-                raise ValueError(
-                    f"The smooth cost must return one real number, a scalar; got {got}."
-                )
+        with warnings.catch_warnings(), np.errstate(all="ignore"):
+            warnings.simplefilter("ignore")  # the point may be outside the function's domain
+            value = self._checked_value(point)
             try:
                 gradient = self._gradient(point)[1]
             except (TypeError, ValueError, AttributeError, NotImplementedError) as error:
@@ -80,18 +83,36 @@ class AutogradComposite(CompositeProblem):
                 ) from error
             if not (np.isfinite(value) and np.isfinite(gradient).all()):
                 return False
-            if any("independent of input" in str(warning.message) for warning in caught):
-                if self.function(point + np.random.default_rng(0).random(point.shape)) != value:
-                    raise TypeError(
-                        "The smooth cost changes with the tensor, but autograd sees no derivative. "
-                        "Write it with smooth functions of autograd.numpy."
-                    )
-                function = self.function  # a constant, about which autograd would keep warning
-                self._traced = lambda point: function(point) + 0.0 * anp.sum(point)
+            if not np.any(gradient) and not depends_on_input(self.function, point):
+                self._accept_constant(point, value)
         return True
 
+    def _checked_value(self, point: np.ndarray) -> float:
+        """Call the function, and refuse it unless it gives one real number."""
+        try:
+            value = self.function(point.copy())
+        except (ValueError, IndexError) as error:
+            raise ValueError(
+                f"The smooth cost fails on an array of shape {self.shape}: {error}"
+            ) from error
+        if np.shape(value) != () or np.asarray(value).dtype.kind not in "iuf":
+            got = f"shape {np.shape(value)}" if np.shape(value) else repr(value)
+            raise ValueError(f"The smooth cost must return one real number, a scalar; got {got}.")
+        return value
+
+    def _accept_constant(self, point: np.ndarray, value: float) -> None:
+        """Allow a function that autograd cannot trace, if it has the same `value` elsewhere."""
+        function = self.function
+        if function(point + np.random.default_rng(0).random(point.shape)) != value:
+            raise TypeError(
+                "The smooth cost changes with the tensor, but autograd sees no derivative. "
+                "Write it with smooth functions of autograd.numpy."
+            )
+        # Tie it to the point, or autograd would warn at every gradient.
+        self._traced = lambda point: function(point) + 0.0 * anp.sum(point)
+
     def initial_point(self, seed: int = 0) -> np.ndarray:
-        """Nothing is random."""
+        """The start that was chosen when the problem was built. Nothing is random."""
         return self._start.copy()
 
     def _gradient(self, point: np.ndarray) -> tuple[float, np.ndarray]:
@@ -112,12 +133,21 @@ class AutogradComposite(CompositeProblem):
         if not isinstance(other, Term):
             return super().__add__(other)
         other.value(self._start)  # its own errors say more
-        function, starts = (Term(self.function) + other).function, [self._start, self._start + 1]
+        function = (Term(self.function) + other).function
+        starts = [self._start, self._start + 1]
         return AutogradComposite(self.structure, function, self.constraint, starts)
 
 
 def require_room(shape: Sequence[int], parts: int, norms: int) -> None:
-    """Refuse a composite problem that would not fit in memory."""
+    """Refuse a composite problem that would not fit in memory.
+
+    Parameters
+    ----------
+    shape : sequence of int
+        The tensor's.
+    parts, norms : int
+        The number of tensors in a point, and of spectral penalties.
+    """
     remedy = "Write the cost on a FixedRankTucker manifold, whose memory follows the rank."
     copies = _COPIES_PER_PART * parts + _COPIES_PER_NORM * norms
     require_dense(shape, copies, "A composite problem", remedy)
@@ -174,28 +204,36 @@ def composite(
     array([[4., 0.],
            [0., 0.]])
     """
-    sizes = tuple(shape) if np.iterable(shape) else ()
-    if len(sizes) < 2 or not all(is_integer(size) and size > 0 for size in sizes):
-        raise ValueError(f"shape must be two or more positive integers; got {shape!r}.")
-    sizes = tuple(map(int, sizes))
+    sizes = _checked_shape(shape)
     if not callable(smooth):
         raise TypeError(f"smooth must be a function of the dense tensor; got {smooth!r}.")
     if isinstance(reg, bool) or not isinstance(reg, Real) or not 0 <= float(reg) < math.inf:
         raise ValueError(f"reg must be a finite, non-negative number; got {reg!r}.")
     if not isinstance(structure, str) or structure not in _STRUCTURES:
         raise ValueError(f"Unknown structure {structure!r}. Use 'overlapped' or 'latent'.")
-    kind, latent, kappa = _STRUCTURES[structure], structure == "latent", as_penalty(penalty)
+    kind = _STRUCTURES[structure]
+    latent = structure == "latent"
+    kappa = as_penalty(penalty)
     gammas = weights_for(check_weights(weights, zero_allowed=not latent), sizes)
     levels = {mode: float(reg) * gamma for mode, gamma in enumerate(gammas) if reg * gamma > 0}
     require_room(sizes, len(sizes) if latent else 1, len(levels))
 
     function = (lambda point: smooth(anp.sum(point, axis=0))) if latent else smooth
-    equations, layout = affine_set(constraint, sizes), kind(sizes, levels)
-    starts = [layout.shared(np.full(sizes, level)) for level in (0.0, 1.0)]
-    problem = AutogradComposite(layout, function, equations, starts)
+    equations = affine_set(constraint, sizes)
+    nuclear = kind(sizes, levels)
+    starts = [nuclear.shared(np.full(sizes, level)) for level in (0.0, 1.0)]
+    problem = AutogradComposite(nuclear, function, equations, starts)
     if kappa == problem.penalty or not levels:
         return problem
+    # Another penalty may have parameters to fill in, from the scales of this first problem.
     # As in NORT, parameters suit the prox that follows a gradient step of natural length.
-    length, curvature = problem.units
+    length, curvature = problem.scales
     kappa = kappa.resolved(sum(levels.values()) / curvature if curvature else 0.1 * length)
     return AutogradComposite(kind(sizes, levels, kappa), function, equations, starts)
+
+
+def _checked_shape(shape: Sequence[int]) -> tuple[int, ...]:
+    sizes = tuple(shape) if np.iterable(shape) else ()
+    if len(sizes) < 2 or not all(is_integer(size) and size > 0 for size in sizes):
+        raise ValueError(f"shape must be two or more positive integers; got {shape!r}.")
+    return tuple(map(int, sizes))

@@ -9,9 +9,16 @@ from ..data.entries import Entries, moments
 
 
 class DataSized:
-    """Goes before a manifold that takes a shape and a rank, and gives it the data's units.
+    """A mixin that gives a fixed-rank manifold a `typical_dist` in the data's units.
 
     pymanopt caps its trust region at `typical_dist`, which is otherwise a constant.
+
+    Parameters
+    ----------
+    obs : Entries
+        They give the shape and the size.
+    rank : sequence of int
+        It is passed on to the manifold, which must follow this class among the bases.
     """
 
     def __init__(self, obs: Entries, rank: Sequence[int]) -> None:

@@ -11,8 +11,7 @@ from collections.abc import Callable
 from typing import Any
 
 from ..tensors.convert import Model, as_factored
-from ..tensors.factored import FactoredTensor
-from ..tensors.shifts import Offsets, shifted
+from ..tensors.factored import FactoredTensor, Offsets
 from .base import D, P, Problem
 from .riemannian import RiemannianProblem
 from .traits import Trait
@@ -56,15 +55,15 @@ class OffsetProblem(Wrapper[P, D]):
         return getattr(self.base, name)
 
     def tensor(self, point: P) -> FactoredTensor:
-        return shifted(self.base.tensor(point), self.offsets)
+        return self.base.tensor(point).shifted(self.offsets)
 
     def snapshot(self, point: P) -> FactoredTensor | None:
         centred = self.base.snapshot(point)
-        return None if centred is None else shifted(centred, self.offsets)
+        return None if centred is None else centred.shifted(self.offsets)
 
     def point_from(self, tensor: Model) -> P:
         whole = as_factored(tensor, [len(offset) for offset in self.offsets])
-        return self.base.point_from(shifted(whole, self.offsets, -1.0))
+        return self.base.point_from(whole.shifted(self.offsets, -1.0))
 
     def __add__(self, other: Any) -> Problem[P, D]:
         total = self.base.__add__(other)

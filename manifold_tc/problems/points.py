@@ -1,8 +1,13 @@
-"""Points as nested lists of arrays."""
+"""Points as nested lists of arrays.
+
+A point or a direction is a number, an array, or a list or tuple of these to any depth. The
+functions here walk, move, check and remember such values, whatever their nesting.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
+from numbers import Number
 from typing import Any, Generic, TypeVar
 
 import numpy as np
@@ -13,7 +18,17 @@ T = TypeVar("T")
 
 
 def leaves(point: Any) -> Iterator[np.ndarray]:
-    """The arrays in a point of any nesting."""
+    """Walk through a point.
+
+    Parameters
+    ----------
+    point : array, or nested lists and tuples
+
+    Yields
+    ------
+    ndarray
+        Each item that is no list or tuple, depth first.
+    """
     if isinstance(point, list | tuple):
         for part in point:
             yield from leaves(part)
@@ -36,12 +51,15 @@ def moved(point: Any, direction: Any, size: float) -> Any:
 
 
 def as_direction(value: Any) -> Any:
-    """A direction with ``+``, ``-`` and a scalar ``*``, which a plain list of arrays lacks."""
+    """Give a plain list of arrays the ``+``, ``-`` and scalar ``*`` of a direction."""
     return nested(value, leaves(value)) if type(value) in (list, tuple) else value
 
 
 def like(template: Any, point: Any) -> Any:
-    """`point` as finite arrays of floats, with the nesting and the shapes of `template`."""
+    """Copy a user's `point` into finite floats, or raise ValueError if it is unlike `template`.
+
+    It must have the same nesting and shapes, and may be complex only where `template` is.
+    """
     if isinstance(template, list | tuple):
         if not isinstance(point, list | tuple) or len(point) != len(template):
             raise ValueError(f"A point is a list of {len(template)} parts; got {_describe(point)}.")
@@ -55,17 +73,34 @@ def like(template: Any, point: Any) -> Any:
         array = np.asarray(point)
     except ValueError:  # ragged
         array = np.asarray(None)
-    kinds = "biufc" if np.iscomplexobj(template) else "biuf"
-    if array.dtype.kind not in kinds or array.shape != np.shape(template):
+    require_real_like(template, array)
+    if array.dtype.kind not in "biufc" or array.shape != np.shape(template):
         raise ValueError(
             f"Expected an array of shape {np.shape(template)}; got {_describe(point)}."
         )
     if not np.isfinite(array).all():
         raise ValueError("A point must be finite, and this one holds NaN or infinity.")
+    # Indexing by () turns an array of no dimension back into a number.
     return array.astype(np.result_type(template, float), order="C")[()]
 
 
+def require_real_like(template: Any, value: Any) -> None:
+    """Refuse a complex point or direction where `template`, a point of the problem, is real."""
+    if is_complex(value) and not is_complex(template):
+        raise ValueError(
+            "This problem's points are real, and a complex array was given. Pass its real part if "
+            "that is meant, or use one of pymanopt's complex manifolds."
+        )
+
+
+def is_complex(point: Any) -> bool:
+    """Whether any array or number in a point is complex."""
+    numeric = (leaf for leaf in leaves(point) if isinstance(leaf, np.ndarray | Number))
+    return any(map(np.iscomplexobj, numeric))
+
+
 def _describe(value: object) -> str:
+    """Name what a user gave, for an error message."""
     if isinstance(value, np.ndarray):
         return f"an array of shape {value.shape} and type {value.dtype}"
     size = f" of {len(value)}" if isinstance(value, list | tuple) else ""
@@ -76,14 +111,24 @@ class PointCache(Generic[T]):
     """Remembers `compute(point)` for the current point and the one on trial.
 
     Points are compared by value, so changing one in place never gives a stale answer.
+
+    Parameters
+    ----------
+    compute : callable
+        A function of a point. Calling the cache with a point gives its result.
+    size : int
+        How many points to remember. The one that was asked about longest ago goes first.
     """
 
     def __init__(self, compute: Callable[[Any], T], size: int = 2) -> None:
-        self._compute, self._size = compute, size
+        self._compute = compute
+        self._size = size
+        #: Copies of each point's arrays with its result, the latest first.
         self._slots: list[tuple[list[np.ndarray], T]] = []
 
     def __call__(self, point: Any) -> T:
-        arrays, slots = list(leaves(point)), self._slots
+        arrays = list(leaves(point))
+        slots = self._slots
         for slot in slots:
             if all(map(np.array_equal, slot[0], arrays)):
                 self._slots = [slot, *(other for other in slots if other is not slot)]

@@ -4,13 +4,16 @@ It is found by accelerated ascent on the dual. With multipliers ``U_k`` for ``K`
 
     X = project(V − t Σ_k U_k),   Z_k = prox(X + K t U_k, K t λ_k),   U_k += (X − Z_k) / (K t)
 
-whose first pass from zero is the proximal average.
+whose first pass from zero is the proximal average. ``V`` is the target, ``t`` the step's size, and
+``K`` counts the norms that share a part. `CompositeProblem.step` uses it, so that any solver
+written against `Problem` runs under overlapping norms.
 """
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,10 +24,16 @@ from .structures import Parts, Structure, joined
 _ACCURACY = 1e-8
 #: Passes, from a warm and a cold start, after which it settles for half of the possible decrease,
 #: and then for ever less.
-_WARM_PASSES, _COLD_PASSES = 10, 100
+_WARM_PASSES = 10
+_COLD_PASSES = 100
 _MOST_PASSES = 300
 _PERIOD = 5  # passes between two evaluations of the gap
 _REMEMBERED = 3  # a line search's start, its best trial and its last
+
+
+class _Result(NamedTuple):
+    point: np.ndarray  # its parts, end to end
+    multipliers: Parts
 
 
 class JointProx:
@@ -34,68 +43,95 @@ class JointProx:
     """
 
     def __init__(self, structure: Structure, project: Callable[[Parts], Parts]) -> None:
-        self._structure, self._project = structure, project
-        self._known: list[tuple[np.ndarray, Parts]] = []
+        self._structure = structure
+        self._project = project
+        self._results: list[_Result] = []
 
     def __call__(self, target: Parts, size: float, present: Parts) -> Parts:
         """The prox of `size` times the penalty at `target`. It is never worse than `present`."""
         key = joined(present)
-        origin = [entry for entry in self._known if np.array_equal(entry[0], key)][:1]
-        found, multipliers = self._ascend(target, size, present, origin[0][1] if origin else None)
-        others = [entry for entry in self._known if not origin or entry is not origin[0]]
-        if origin or found is not present:
-            self._known = [(joined(found), multipliers), *origin, *others][:_REMEMBERED]
+        origin = next((each for each in self._results if np.array_equal(each.point, key)), None)
+        ascent = _DualAscent(self._structure, self._project, target, size)
+        found, multipliers = ascent.run(present, origin.multipliers if origin else None)
+        if origin is not None:  # a line search will step from it again, so keep it near the front
+            self._results = [origin, *(each for each in self._results if each is not origin)]
+        if origin is not None or found is not present:
+            self._results = [_Result(joined(found), multipliers), *self._results][:_REMEMBERED]
         return found
 
-    def _ascend(
-        self, target: Parts, size: float, best: Parts, start: Parts | None
-    ) -> tuple[Parts, Parts]:
-        norms, counts = self._structure.norms, self._structure.counts
-        copies = [Copy(norm) for norm in norms]
-        step, centre = size * max(counts), joined(target)
 
-        def distance(parts: Parts) -> float:
-            return float(np.sum((joined(parts) - centre) ** 2)) / (2 * size)
+class _DualAscent:
+    """One prox: the least ``‖X − target‖² / (2 size) + Σ_k norm_k(X)`` within the constraints."""
 
-        def primal(multipliers: Parts) -> Parts:
-            parts = [part.copy() for part in target]
-            for norm, multiplier in zip(norms, multipliers, strict=True):
-                for at, view in norm.views(multiplier):
-                    parts[at] -= size * view
-            return self._project(parts)
+    def __init__(
+        self, structure: Structure, project: Callable[[Parts], Parts], target: Parts, size: float
+    ) -> None:
+        self._norms = structure.norms
+        self._copies = [Copy(norm) for norm in structure.norms]
+        self._project = project
+        self._target = target
+        self._flat_target = joined(target)
+        self._size = size
+        self._step = size * max(structure.counts)  # K t
 
-        def objective(parts: Parts) -> float:
-            return distance(parts) + sum(norm.value(parts) for norm in norms)
-
-        first = least = objective(best)
-        ahead = multipliers = start or [norm.zeros() for norm in norms]
-        patience, age = _WARM_PASSES if start else _COLD_PASSES, 0
+    def run(self, best: Parts, start: Parts | None) -> tuple[Parts, Parts]:
+        """Improve on the parts `best`, from the multipliers `start` or from zero. Return both."""
+        first = least = self._objective(best)
+        ahead = multipliers = start or [norm.zeros() for norm in self._norms]
+        patience = _WARM_PASSES if start else _COLD_PASSES
+        age = 0  # passes since the momentum was last restarted
         for count in range(1, _MOST_PASSES + 1):
-            parts = primal(ahead)
-            for copy, multiplier in zip(copies, ahead, strict=True):
-                np.multiply(multiplier, step, out=copy.rest)
-                for at, view in copy.rest_parts.items():
-                    view += parts[at]
-                copy.threshold(step, 0.0)
-            before, multipliers = multipliers, [copy.rest / step for copy in copies]
+            before, multipliers = multipliers, self._ascended(ahead)
             if count == 1 or count % _PERIOD == 0:
-                parts = primal(multipliers)
-                for trial in (self._project(cut_to_subspaces(parts, copies)), parts):
-                    if (value := objective(trial)) < least:
-                        best, least = trial, value
-                # The Lagrangian. For a nonconvex penalty it is no bound, but meets the objective
-                # at a stationary point all the same.
-                lower = distance(parts) + sum(
-                    copy.norm.of_spectrum(copy.thresholder.values)
-                    + np.sum(multiplier * (copy.norm.matrix(parts) - copy.low))
-                    for copy, multiplier in zip(copies, multipliers, strict=True)
-                )
+                parts = self._primal(multipliers)
+                for candidate in (self._project(cut_to_subspaces(parts, self._copies)), parts):
+                    value = self._objective(candidate)
+                    if value < least:
+                        best, least = candidate, value
+                gap = abs(least - self._lagrangian(parts, multipliers))
                 share = _ACCURACY if count < patience else 2 ** ((count - patience) / _PERIOD)
-                if abs(least - lower) <= share * (first - least) + 1e-14 * least:
+                if gap <= share * (first - least) + 1e-14 * least:
                     break
+            # Nesterov's momentum, restarted whenever the ascent turns against it.
             moves = [new - old for new, old in zip(multipliers, before, strict=True)]
             triples = zip(multipliers, ahead, moves, strict=True)
-            age = age + 1 if math.fsum(np.sum((a - b) * m) for a, b, m in triples) >= 0 else 0
+            agreement = math.fsum(np.sum((new - old) * move) for new, old, move in triples)
+            age = age + 1 if agreement >= 0 else 0
             momentum = max(age - 1, 0) / (age + 2)
             ahead = [new + momentum * move for new, move in zip(multipliers, moves, strict=True)]
         return best, multipliers
+
+    def _primal(self, multipliers: Parts) -> Parts:
+        """The ``X`` that goes with these multipliers."""
+        parts = [part.copy() for part in self._target]
+        for norm, multiplier in zip(self._norms, multipliers, strict=True):
+            for at, view in norm.views(multiplier):
+                parts[at] -= self._size * view
+        return self._project(parts)
+
+    def _ascended(self, multipliers: Parts) -> Parts:
+        """The multipliers after one pass, which leaves each ``Z_k`` in its copy's `low`."""
+        parts = self._primal(multipliers)
+        for copy, multiplier in zip(self._copies, multipliers, strict=True):
+            np.multiply(multiplier, self._step, out=copy.rest)
+            for at, view in copy.rest_parts.items():
+                view += parts[at]
+            copy.threshold(self._step, 0.0)
+        return [copy.rest / self._step for copy in self._copies]
+
+    def _proximity(self, parts: Parts) -> float:
+        return float(np.sum((joined(parts) - self._flat_target) ** 2)) / (2 * self._size)
+
+    def _objective(self, parts: Parts) -> float:
+        return self._proximity(parts) + sum(norm.value(parts) for norm in self._norms)
+
+    def _lagrangian(self, parts: Parts, multipliers: Parts) -> float:
+        """A lower bound on the objective, from the latest pass.
+
+        For a nonconvex penalty it is no bound, but meets the objective at a stationary point.
+        """
+        return self._proximity(parts) + sum(
+            copy.norm.of_spectrum(copy.thresholder.values)
+            + np.sum(multiplier * (copy.norm.matrix(parts) - copy.low))
+            for copy, multiplier in zip(self._copies, multipliers, strict=True)
+        )

@@ -1,4 +1,9 @@
-"""Smooth problems on a manifold. They are pymanopt problems too, and pymanopt's become ours."""
+"""Smooth problems on a manifold. They are pymanopt problems too, and pymanopt's become ours.
+
+The *Euclidean* gradient and Hessian are the partial derivatives in a point's arrays. The manifold
+turns them into the *Riemannian* ones, which are tangent vectors. `RiemannianProblem` is the base of
+the backends' problems, and `PymanoptProblem` puts a user's cost behind the same interface.
+"""
 
 from __future__ import annotations
 
@@ -17,6 +22,7 @@ from ..manifolds.support import draw
 from ..tensors.convert import Model, as_factored
 from ..tensors.factored import FactoredTensor
 from .base import Problem
+from .points import is_complex
 from .shortcuts import Shortcuts
 from .starts import point_on
 from .traits import Trait
@@ -119,10 +125,12 @@ class PymanoptProblem(RiemannianProblem[P, D]):
     """A user's `pymanopt.Problem`, behind the common interface."""
 
     is_fitted_to_data = False
+    _cost_is_checked = False
 
     def __init__(self, problem: pymanopt.Problem) -> None:
         super().__init__(problem.manifold)
-        self.wrapped, self._shared = problem, Shortcuts(problem)
+        self.wrapped = problem
+        self._shortcuts = Shortcuts(problem)
 
     def initial_point(self, seed: int = 0) -> P:
         """A random point, unless the user's problem has a start of its own."""
@@ -131,7 +139,11 @@ class PymanoptProblem(RiemannianProblem[P, D]):
         return draw(self.manifold.random_point, np.random.default_rng(seed))
 
     def cost(self, point: P) -> float:
-        return float(self.wrapped.cost(point))
+        value = self.wrapped.cost(point)
+        if not self._cost_is_checked:  # at the start only: a trial step may leave the cost's domain
+            _require_real_cost(value, point)
+            self._cost_is_checked = True
+        return float(value)
 
     def euclidean_gradient(self, point: P) -> Any:
         return self.wrapped.euclidean_gradient(point)
@@ -151,17 +163,39 @@ class PymanoptProblem(RiemannianProblem[P, D]):
         return super().inner(point, first, second)
 
     def hessian_at(self, point: P) -> Callable[[D], D]:
-        return self._shared.hessian_at(point) or super().hessian_at(point)
+        return self._shortcuts.hessian_at(point) or super().hessian_at(point)
 
     def cost_and_gradient(self, point: P) -> tuple[float, Callable[[], D]]:
-        return self._shared.cost_and_gradient(point) or super().cost_and_gradient(point)
+        return self._shortcuts.cost_and_gradient(point) or super().cost_and_gradient(point)
 
     def preconditioner(self, point: P, tangent: D) -> D:
         return self.wrapped.preconditioner(point, tangent)
 
 
+def _require_real_cost(value: Any, point: Any) -> None:
+    """Refuse a cost whose imaginary part, at a real point, is more than rounding."""
+    if not np.iscomplexobj(value) or is_complex(point):
+        return
+    if np.any(np.abs(np.imag(value)) > 1e-8 * np.abs(value)):
+        raise ValueError(
+            f"The cost must be a real number; got {value}. If its data are complex, take abs() of "
+            "the residuals, or use one of pymanopt's complex manifolds."
+        )
+
+
 def as_problem(problem: object) -> Problem[Any, Any]:
-    """Any problem that `minimize` and the checks take, behind the common interface."""
+    """Put any problem that a user may give behind the common interface.
+
+    Parameters
+    ----------
+    problem : Problem or pymanopt.Problem
+        Anything else raises TypeError.
+
+    Returns
+    -------
+    Problem
+        The same object if it is one already.
+    """
     if isinstance(problem, Problem):
         return problem
     if isinstance(problem, pymanopt.Problem):

@@ -26,14 +26,17 @@ from .points import leaves
 
 
 class Shortcuts:
-    """Quicker derivatives of a problem. Each gives None where it must be asked itself."""
+    """Quicker derivatives of a problem. Each gives None where the problem's own must be used."""
 
     def __init__(self, problem: pymanopt.Problem) -> None:
-        self._problem, self._manifold = problem, problem.manifold
+        self._problem = problem
+        self._manifold = problem.manifold
+        #: Whether the Riemannian gradient is pymanopt's own conversion of the Euclidean one.
         self._plain = type(problem) is pymanopt.Problem and not _is_given(
             problem.riemannian_gradient
         )
         self._cost = inspect.unwrap(problem.cost)
+        #: Whether that comes from autograd too. pymanopt names its backend only in `str`.
         self._traceable = (
             self._plain
             and str(self._cost) == "Function <Autograd>"
@@ -63,6 +66,7 @@ class Shortcuts:
             euclidean: Callable[[Any], Any] = partial(problem.euclidean_hessian, point)
         else:
             gradient, euclidean = self._traced(point)
+        # Autograd needs a tangent vector as a change of the point's arrays, which some are not.
         checked = by_hand
 
         def product(tangent: Any) -> Any:
@@ -77,6 +81,7 @@ class Shortcuts:
         return product
 
     def _flat_cost(self, arrays: Any) -> Any:
+        """Call the user's function on one array, or on a flat tuple of them."""
         return self._cost(arrays) if self._manifold.point_layout == 1 else self._cost(*arrays)
 
     def _traced(self, point: Any) -> tuple[Any, Callable[[Any], Any]]:
@@ -93,7 +98,10 @@ class Shortcuts:
 
 
 def _tied(cost: Callable[[Any], Any], arrays: Any) -> Any:
-    """The cost, kept in the trace where it is a constant, such as infinity outside its domain."""
+    """Call the cost, and tie a constant result to the arrays, so that autograd does not warn.
+
+    A cost may return a constant such as infinity outside its domain.
+    """
     value = cost(arrays)
     if isbox(value):
         return value
@@ -111,6 +119,7 @@ def _shapes(value: Any) -> list[tuple[int, ...]]:
 
 
 def _flat(value: Any) -> Any:
+    """A nested point as the flat tuple that the user's function takes. One array stays as it is."""
     return tuple(leaves(value)) if isinstance(value, list | tuple) else value
 
 

@@ -16,7 +16,8 @@ from ..terms.thresholding import Thresholder
 from ..terms.trace_norms import TraceNorm
 from .structures import Parts
 
-#: A dual point, as an array for each part, and the best dual value among its multiples to a limit.
+#: A dual point, as an array for each part, and a function from a limit to the best dual value among
+#: that point's multiples up to the limit.
 Dual = tuple[Parts, Callable[[float], float]]
 
 
@@ -25,16 +26,21 @@ class Copy:
 
     `low` has low rank, and `rest` divided by the step is the multiplier: a subgradient of the norm
     at `low`, whose spectral norm, for a nuclear norm, cannot exceed the weight.
+
+    Both are matrices: the unfoldings of the parts, side by side. `low_parts` and `rest_parts` map
+    the number of each part to a view of them in that part's shape.
     """
 
     def __init__(self, norm: TraceNorm) -> None:
         self.norm = norm
-        self.low, self.rest = norm.zeros(), norm.zeros()
-        self.low_parts, self.rest_parts = dict(norm.views(self.low)), dict(norm.views(self.rest))
+        self.low = norm.zeros()
+        self.rest = norm.zeros()
+        self.low_parts = dict(norm.views(self.low))
+        self.rest_parts = dict(norm.views(self.rest))
         self.thresholder = Thresholder(norm.penalty)
 
     def threshold(self, step: float, error: float) -> None:
-        """Move the prox of what `rest` holds from there into `low`."""
+        """Move the prox of what `rest` holds from there into `low`, to within `error` in norm."""
         if self.norm.weight > 0:
             self.thresholder(self.rest, step * self.norm.weight, self.low, error)
         else:
@@ -47,7 +53,10 @@ class Copy:
 
 
 def cut_to_subspaces(parts: Parts, copies: Sequence[Copy]) -> Parts:
-    """An iterate, which has full rank until the very limit, at the ranks of the copies."""
+    """Project an iterate onto the column spaces of the copies, in new arrays.
+
+    The iterate itself has full rank until the very limit, but the copies find the rank early.
+    """
     cut = [part.copy() for part in parts]
     for copy in copies:
         if copy.norm.weight > 0:
@@ -58,7 +67,21 @@ def cut_to_subspaces(parts: Parts, copies: Sequence[Copy]) -> Parts:
 
 
 def total_pulls(parts: Parts, copies: Sequence[Copy], step: float) -> Parts:
-    """The sum of each part's multipliers."""
+    """Sum the multipliers on each part.
+
+    Parameters
+    ----------
+    parts : list of ndarray
+        Only their shapes matter.
+    copies : sequence of Copy
+    step : float
+        The step at which the copies were thresholded.
+
+    Returns
+    -------
+    list of ndarray
+        The *pull* of the norms on each part, which at the optimum cancels the gradient.
+    """
     pulls = [np.zeros_like(part) for part in parts]
     for copy in copies:
         for at, view in copy.rest_parts.items():
@@ -76,17 +99,17 @@ def lower_bound(
     The multipliers are shifted until they add up to the dual point, and then all shrunk
     until each one's spectral norm is within its weight.
     """
-    pulls, weights = total_pulls(parts, copies, step), np.zeros(len(parts))
+    pulls = total_pulls(parts, copies, step)
+    weights = np.zeros(len(parts))  # of all the norms on each part
     for copy in copies:
         weights[list(copy.rest_parts)] += copy.norm.weight
     targets, value = dual(parts, pulls)
-    for pull, target in zip(pulls, targets, strict=True):
-        np.subtract(target, pull, out=pull)
-    excess = 1e-300
+    shortfalls = [np.subtract(t, pull, out=pull) for t, pull in zip(targets, pulls, strict=True)]
+    excess = 1e-300  # the largest spectral norm of a shifted multiplier, over its weight
     for copy in copies:
-        if (weight := copy.norm.weight) > 0:
-            multiplier = copy.rest / (step * weight)
+        if copy.norm.weight > 0:
+            multiplier = copy.rest / (step * copy.norm.weight)
             for at, view in copy.norm.views(multiplier):
-                view += pulls[at] / weights[at]
+                view += shortfalls[at] / weights[at]
             excess = max(excess, spectral_norm(multiplier))
     return value(1 / excess)

@@ -19,6 +19,7 @@ from ..manifolds.support import draw
 from .points import leaves, like
 from .tensor_starts import tensor_point
 
+#: The relative difference below which two arrays are the same point.
 _ROUNDING = 1e-12
 
 
@@ -28,19 +29,19 @@ def point_on(
     cost: Callable[[Any], float],
     own_start: Callable[[], Any] | None = None,
 ) -> Any:
-    """`start` as a point in new arrays.
+    """Convert `start` to a point of the manifold, in new arrays, or raise ValueError.
 
     A zero tensor says nothing of where to go. It gives way to the leading component of the
     problem's `own_start`, from which the rest can enter by stages, or else to a random core.
     """
-    zeros: list[np.ndarray] = []
-    point = _converted(manifold, start, zeros)
-    if zeros and own_start is not None and isinstance(manifold, FixedRank):
+    zero_cores: list[np.ndarray] = []
+    point = _converted(manifold, start, zero_cores)
+    if zero_cores and own_start is not None and isinstance(manifold, FixedRank):
         own = own_start()
         if own[manifold.scale_index].any():
             return manifold.nearest_point(manifold.tensor(own), leading=True)
-    if zeros:
-        _scale_cores(point, zeros, cost)
+    if zero_cores:
+        _scale_cores(point, zero_cores, cost)
     return point
 
 
@@ -50,22 +51,25 @@ def _scale_cores(point: Any, cores: list[np.ndarray], cost: Callable[[Any], floa
     draws = [rng.standard_normal(core.shape) for core in cores]
 
     def cost_at(size: float) -> float:
+        """Set the cores to this multiple, and give the cost."""
         for core, values in zip(cores, draws, strict=True):
             core[...] = size * values
         return float(np.nan_to_num(cost(point), nan=np.inf))
 
+    sizes = [sign * 100.0**power for power in range(-15, 16) for sign in (1, -1)]  # any units
     with np.errstate(all="ignore"):
-        cost_at(min((sign * 100.0**k for k in range(-15, 16) for sign in (1, -1)), key=cost_at))
+        best = min(sizes, key=cost_at)
+        cost_at(best)
 
 
-def _converted(manifold: Manifold, start: object, zeros: list) -> Any:
-    """The point, whose cores are noted in `zeros` if they make a tensor zero."""
+def _converted(manifold: Manifold, start: object, zero_cores: list) -> Any:
+    """Convert a start on any manifold. A core that makes a tensor zero goes into `zero_cores`."""
     if isinstance(manifold, PRODUCTS):
-        return _on_product(manifold, start, zeros)
+        return _on_product(manifold, start, zero_cores)
     if isinstance(manifold, FixedRank):
         point = tensor_point(manifold, start)
         if not point[manifold.scale_index].any():
-            zeros.append(point[manifold.scale_index])
+            zero_cores.append(point[manifold.scale_index])
         return point
     template = draw(manifold.random_point, np.random.default_rng(0))
     point = like(template, start)
@@ -83,7 +87,8 @@ def _converted(manifold: Manifold, start: object, zeros: list) -> Any:
         return _retracted(manifold, _constrained(manifold, point), template)
 
 
-def _on_product(manifold: Any, start: object, zeros: list) -> list:
+def _on_product(manifold: Any, start: object, zero_cores: list) -> list:
+    """Convert each item of a start on a product, and say in an error which one is at fault."""
     parts = manifold.manifolds
     if not isinstance(start, list | tuple) or len(start) != len(parts):
         raise ValueError(f"A point of this product is a list of {len(parts)} items, one a part.")
@@ -91,25 +96,26 @@ def _on_product(manifold: Any, start: object, zeros: list) -> list:
     for position, (part, item) in enumerate(zip(parts, start, strict=True)):
         try:
             if isinstance(part, PRODUCTS):
-                point.append(_on_nested(part, item, zeros))
+                point.append(_on_nested(part, item, zero_cores))
             else:
-                point.append(_converted(part, item, zeros))
+                point.append(_converted(part, item, zero_cores))
         except ValueError as error:
             raise ValueError(f"In part {position}: {error}") from None
     return point
 
 
-def _on_nested(product: Any, item: Any, zeros: list) -> Any:
-    """The item of a product inside another, which is the flat list of its arrays."""
+def _on_nested(product: Any, item: Any, zero_cores: list) -> Any:
+    """Convert the item of a product inside another. It is the flat list of its arrays."""
     layout = tuple(product.point_layout)
     if layout == (1,):
-        return _on_product(product, [item], zeros)[0]
+        return _on_product(product, [item], zero_cores)[0]
     if isinstance(item, list | tuple) and len(item) != len(layout):
         item = group(item, layout)
-    return flatten(_on_product(product, item, zeros), layout)
+    return flatten(_on_product(product, item, zero_cores), layout)
 
 
 def _with_unit_norm(factor: np.ndarray) -> np.ndarray:
+    """Scale a factor onto the spectrahedron. Dividing by its largest entry avoids overflow."""
     largest = np.abs(factor).max()
     if not largest:
         raise ValueError("A point of the spectrahedron has norm 1, and this one is zero.")
@@ -118,31 +124,40 @@ def _with_unit_norm(factor: np.ndarray) -> np.ndarray:
 
 
 def _constrained(manifold: Manifold, point: Any) -> Any:
-    """The point, within those constraints of pymanopt's that a retraction does not restore."""
-    fault, nearest = None, point
+    """Enforce those constraints of pymanopt's manifolds that a retraction does not restore.
+
+    Symmetry and subspaces are restored by projection. A point that breaks another is refused.
+    """
+
+    def require(holds: object, condition: str) -> None:
+        if not holds:
+            raise ValueError(f"A point of the {manifold} must {condition}.")
+
+    nearest = point
     if isinstance(manifold, theirs.Symmetric | theirs.SkewSymmetric):
         nearest = manifold.projection(point, point)
     elif isinstance(manifold, theirs.sphere._SphereSubspaceIntersectionManifold):
         nearest = manifold._subspace_projector @ point
-        fault = None if _size(nearest) > 1e-8 * _size(point) else "lie in its subspace"
+        require(_largest(nearest) > 1e-8 * _largest(point), "lie in its subspace")
     elif isinstance(manifold, theirs.positive_definite._PositiveDefiniteBase):
         nearest = (point + np.swapaxes(point, -1, -2).conj()) / 2
-        fault = None if np.linalg.eigvalsh(nearest).min() > 0 else "be positive definite"
-    elif isinstance(manifold, theirs.Positive) and not point.min() > 0:
-        fault = "be positive"
-    elif isinstance(manifold, theirs.PoincareBall) and np.linalg.norm(point, axis=-1).max() >= 1:
-        fault = "have a norm below 1"
-    elif isinstance(manifold, theirs.SpecialOrthogonalGroup) and np.linalg.det(point).min() <= 0:
-        fault = "have a positive determinant"
+        require(np.linalg.eigvalsh(nearest).min() > 0, "be positive definite")
+    elif isinstance(manifold, theirs.Positive):
+        require(point.min() > 0, "be positive")
+    elif isinstance(manifold, theirs.PoincareBall):
+        require(np.linalg.norm(point, axis=-1).max() < 1, "have a norm below 1")
+    elif isinstance(manifold, theirs.SpecialOrthogonalGroup):
+        require(np.linalg.det(point).min() > 0, "have a positive determinant")
     elif isinstance(manifold, theirs.psd._PSDFixedRank):
-        fault = None if np.linalg.matrix_rank(point) == min(point.shape) else "have full rank"
-    if fault:
-        raise ValueError(f"A point of the {manifold} must {fault}.")
+        require(np.linalg.matrix_rank(point) == min(point.shape), "have full rank")
     return point if _same(nearest, point) else nearest
 
 
 def _retracted(manifold: Manifold, point: Any, template: Any) -> Any:
-    """A retraction of the zero vector keeps a point, and takes most other arrays to one."""
+    """Move arrays onto the manifold by retracting the zero vector, or raise ValueError.
+
+    That keeps a point, and takes most other arrays to one. `template` is a true point.
+    """
 
     def retract(at: Any) -> Any:
         return manifold.retraction(at, manifold.zero_vector(at))
@@ -162,12 +177,13 @@ def _retracted(manifold: Manifold, point: Any, template: Any) -> Any:
     raise ValueError(f"It does not lie on the {manifold}, and no point there is nearest to it.")
 
 
-def _size(array: np.ndarray) -> float:
+def _largest(array: np.ndarray) -> float:
     return float(np.abs(array).max(initial=0.0))
 
 
 def _same(first: Any, second: Any) -> bool:
+    """Whether the arrays of two points agree to rounding."""
+    pairs = zip(leaves(first), leaves(second), strict=True)
     return all(
-        _size(a - b) <= _ROUNDING * _size(b) if isinstance(b, np.ndarray) else True
-        for a, b in zip(leaves(first), leaves(second), strict=True)
+        _largest(a - b) <= _ROUNDING * _largest(b) for a, b in pairs if isinstance(b, np.ndarray)
     )

@@ -1,4 +1,11 @@
-"""How one array holds the parts of a composite problem, and which norms act on them."""
+"""How one array holds the parts of a composite problem, and which norms act on them.
+
+Users and `minimize` see a *point*, which is one array. The splitting solvers see its *parts*, a
+list of arrays. The overlapped norm has one part, penalised in every mode. The latent norm has a
+part for each mode, and their sum is the model. Tomioka and Suzuki, *Convex tensor decomposition via
+structured Schatten norm regularization*. `levels` maps each penalised mode to the weight of its
+norm.
+"""
 
 from __future__ import annotations
 
@@ -21,15 +28,39 @@ _NUCLEAR = Nuclear()
 
 
 def joined(arrays: Sequence[np.ndarray]) -> np.ndarray:
-    """The arrays end to end, as one new vector."""
+    """Put arrays end to end.
+
+    Parameters
+    ----------
+    arrays : sequence of ndarray
+
+    Returns
+    -------
+    ndarray
+        One new vector, with each array in C order.
+    """
     return np.concatenate([array.ravel() for array in arrays])
 
 
 def split_like(vector: np.ndarray, shapes: Sequence[Shape]) -> Parts:
-    """The inverse of `joined`, as views."""
-    parts, start = [], 0
+    """Undo `joined`.
+
+    Parameters
+    ----------
+    vector : ndarray
+    shapes : sequence of tuple
+
+    Returns
+    -------
+    list of ndarray
+        Views of the vector, one in each shape.
+    """
+    parts = []
+    start = 0
     for shape in shapes:
-        parts.append(vector[start : (start := start + math.prod(shape))].reshape(shape))
+        stop = start + math.prod(shape)
+        parts.append(vector[start:stop].reshape(shape))
+        start = stop
     return parts
 
 
@@ -43,7 +74,8 @@ class Structure:
     shape: Shape | None = None
 
     def __init__(self, shapes: Sequence[Shape], norms: Sequence[TraceNorm]) -> None:
-        self.shapes, self.norms = list(shapes), list(norms)
+        self.shapes = list(shapes)
+        self.norms = list(norms)
         for at, shape in enumerate(shapes):
             if not any(at in norm.shapes for norm in norms):
                 self.norms.append(TraceNorm(0.0, 0, {at: shape}))
@@ -109,11 +141,12 @@ class LatentStructure(Structure):
         return np.stack(parts)
 
     def tensor(self, point: np.ndarray) -> UnfoldingSum:
-        """Components that are zero are left out."""
+        """The sum of the parts, each factored in its own mode. Those that are zero are left out."""
         terms = []
         for mode, part in enumerate(point):
             if part.any():
-                left = column_basis(matrix := unfold(part, mode))
+                matrix = unfold(part, mode)
+                left = column_basis(matrix)
                 terms.append(Unfolding(mode, left, matrix.T @ left))
         return UnfoldingSum(self.shape, tuple(terms))
 

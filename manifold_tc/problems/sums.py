@@ -1,9 +1,13 @@
-"""A problem plus a smooth term that autograd differentiates."""
+"""A problem plus a smooth term that autograd differentiates.
+
+``problem + mtc.term(function)`` keeps the *base* problem's own cost and derivatives, compiled or
+not, and adds the term's. A term is a function of the point's arrays, so it is refused where the
+base's gradient is not made of the partial derivatives in those arrays.
+"""
 
 from __future__ import annotations
 
 import math
-import warnings
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from numbers import Real
@@ -12,6 +16,7 @@ from typing import Any
 import numpy as np
 import pymanopt
 
+from ..data.messages import DataWarning, warn
 from ..manifolds.support import draw, nested, rotated
 from .autodiff import Derivatives
 from .base import D, P, Problem
@@ -57,6 +62,7 @@ class Term:
     __array_ufunc__ = None
 
     def __add__(self, other: object) -> Any:
+        """Add another term, which gives a term, or a problem, which gives a problem."""
         if isinstance(other, Term):
             return Term(lambda *arrays: self.function(*arrays) + other.function(*arrays))
         if isinstance(other, Problem):
@@ -140,6 +146,7 @@ class RiemannianSum(Sum[P, D], RiemannianProblem[P, D]):
     """``base + term`` on a manifold. The base may have Riemannian derivatives only."""
 
     base: RiemannianProblem[P, D]
+    # These go through the Riemannian members below, and not through those of `Sum`.
     gradient = RiemannianProblem.gradient
     hessian = RiemannianProblem.hessian
     smooth_cost = RiemannianProblem.smooth_cost
@@ -152,7 +159,9 @@ class RiemannianSum(Sum[P, D], RiemannianProblem[P, D]):
         return _plus(self.base.euclidean_gradient(point), self.derivatives(point).gradient)
 
     def euclidean_hessian(self, point: P, tangent: D) -> Any:
-        return _plus(self.base.euclidean_hessian(point, tangent), self._product(point, tangent))
+        return _plus(
+            self.base.euclidean_hessian(point, tangent), self._term_product(point, tangent)
+        )
 
     def riemannian_gradient(self, point: P) -> D:
         partials = nested(point, iter(self.derivatives(point).gradient))
@@ -162,45 +171,53 @@ class RiemannianSum(Sum[P, D], RiemannianProblem[P, D]):
     def riemannian_hessian(self, point: P, tangent: D) -> D:
         theirs = self.base.hessian_at(point)(tangent)
         partials = nested(point, iter(self.derivatives(point).gradient))
-        product = nested(point, iter(self._product(point, tangent)))
+        product = nested(point, iter(self._term_product(point, tangent)))
         own = self.manifold.euclidean_to_riemannian_hessian(point, partials, product, tangent)
         return own + theirs
 
     def preconditioner(self, point: P, tangent: D) -> D:
         return self.base.preconditioner(point, tangent)
 
-    def _product(self, point: P, tangent: D) -> list[np.ndarray]:
+    def _term_product(self, point: P, tangent: D) -> list[np.ndarray]:
+        """The term's Euclidean Hessian times a tangent vector, as a flat list of arrays."""
         changes = self.manifold.embedding(point, tangent)
         return self.derivatives(point).hessian(list(leaves(changes)))
 
 
 def _added(problem: Problem, added: Term) -> Sum:
+    """Check that a term suits a problem, and build their sum. Sums are merged, not nested."""
     if isinstance(problem, RiemannianProblem):
         _check_invariance(problem, added)
     else:
         _check_arrays(problem, added)
     if isinstance(problem, Sum):
-        added, problem = problem.term + added, problem.base
+        added = problem.term + added
+        problem = problem.base
     if isinstance(problem, RiemannianProblem):
         return RiemannianSum(problem, added)
     return Sum(problem, added)
 
 
 def _check_invariance(problem: RiemannianProblem, added: Term) -> None:
+    """Warn if the term tells apart arrays that the manifold takes for the same point."""
     rng = np.random.default_rng(0)
     point = draw(problem.manifold.random_point, rng)
     with np.errstate(all="ignore"):
         value = added.value(point)
-        if (other := rotated(problem.manifold, point, rng)) is point:
+        other = rotated(problem.manifold, point, rng)
+        if other is point:  # the manifold knows of no other arrays for it
             return
         change = abs(added.value(other) - value)
         # Off the manifold too, since on it a term may be zero but for rounding.
         size = np.fmax(abs(value), abs(added.value(moved(point, point, -0.01))))
     if change > 1e-6 * size:
-        warnings.warn(
-            "The term changes when a factor is rotated, so it is not a function on this manifold, "
-            "and optimizers will ignore that freedom. Write it in terms of U Uᵀ or of the tensor.",
-            stacklevel=4,
+        warn(
+            DataWarning(
+                "The term changes when a factor is rotated, so it is not a function on this "
+                "manifold, and optimizers will ignore that freedom.",
+                "Write it in terms of U Uᵀ or of the tensor.",
+                code="not-invariant",
+            )
         )
 
 
@@ -222,6 +239,7 @@ def _check_arrays(problem: Problem, added: Term) -> None:
             f"sparse, and the gradient of a term would be dense. {remedy}"
         )
     rng = np.random.default_rng(0)
+    # A random direction, laid out like the gradient.
     probe = _plus(gradient, (rng.standard_normal(np.shape(a)) - a for a in leaves(gradient)))
     plain = Problem.inner(problem, point, probe, probe)
     if not math.isclose(problem.inner(point, probe, probe), plain, rel_tol=1e-6):

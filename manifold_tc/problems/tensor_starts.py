@@ -1,55 +1,54 @@
-"""A user's start as a point of a manifold of low-rank tensors."""
+"""A user's start as a point of a manifold of low-rank tensors.
+
+A start may be a result, a tensor of any form and rank, a dense array, or a list of arrays in the
+manifold's own layout. Each becomes a factored tensor first, and the manifold finds its nearest
+point.
+"""
 
 from __future__ import annotations
 
+from functools import singledispatch
 from typing import Any
 
 import numpy as np
 
-from ..manifolds import FixedRankTT
-from ..manifolds.fixed_rank import FixedRank, is_orthonormal
+from ..manifolds import FixedRankTT, FixedRankTucker
+from ..manifolds.fixed_rank import FixedRank
 from ..tensors.convert import HoldsTensor, as_factored
-from ..tensors.cp import CPTensor
 from ..tensors.factored import FactoredTensor
 from ..tensors.tt import TTTensor
-from ..tensors.tt_algebra import tall
 from ..tensors.tucker import TuckerTensor
-from .points import like
+from .points import like, require_real_like
 
 
 def tensor_point(manifold: FixedRank, start: Any) -> list[np.ndarray]:
-    """A copy of `start` if it is a point in orthogonal form, and else the nearest such point."""
-    is_train = isinstance(manifold, FixedRankTT)
+    """Copy `start` if it is a point in orthogonal form, and else give the nearest such point."""
+    require_real_like(0.0, start)
     if isinstance(start, FactoredTensor | HoldsTensor | np.ndarray):
         try:
             tensor = as_factored(start, manifold.shape)
         except TypeError as error:
             raise ValueError(str(error)) from None
     else:
-        tensor = (_as_train if is_train else _as_tucker)(start, manifold.shape)
-    if isinstance(tensor, TuckerTensor):
-        point = _finite([tensor.core, *tensor.factors])
-        if not is_train and _is_point(manifold, point, point[1:]):
-            return point
-    elif isinstance(tensor, TTTensor):
-        point = _finite(tensor.cores)
-        if is_train and _is_point(manifold, point, [tall(core) for core in point[:-1]]):
-            return point
-    elif isinstance(tensor, CPTensor):
-        tensor = CPTensor(tuple(_finite(tensor.factors)))
+        tensor = _from_arrays(manifold, start)
+    # `like` copies the arrays as floats, and refuses any that is not finite.
+    templates = [np.empty(array.shape) for array in tensor._arrays]
+    tensor = tensor._with_arrays(like(templates, tensor._arrays))
+    if manifold._holds(tensor):
+        return list(tensor._arrays)
     return manifold.nearest_point(tensor)
 
 
-def _finite(arrays: Any) -> list[np.ndarray]:
-    return like([np.empty(array.shape) for array in arrays], arrays)
+@singledispatch
+def _from_arrays(manifold: FixedRank, start: object) -> FactoredTensor:
+    """Read a list of arrays in a manifold's layout, of any rank, as a tensor."""
+    raise ValueError(f"Give a start on the {manifold} as a tensor.")
 
 
-def _is_point(manifold: FixedRank, point: list[np.ndarray], bases: list[np.ndarray]) -> bool:
-    return manifold.has_full_rank(point) and all(map(is_orthonormal, bases))
-
-
-def _as_tucker(start: object, shape: tuple[int, ...]) -> TuckerTensor:
-    """``[core, u1, …, uK]`` or ``(core, factors)``, of any rank."""
+@_from_arrays.register
+def _as_tucker(manifold: FixedRankTucker, start: object) -> TuckerTensor:
+    """Read ``[core, u1, …, uK]`` or ``(core, factors)``."""
+    shape = manifold.shape
     if isinstance(start, list | tuple) and len(start) == 2 and isinstance(start[1], list | tuple):
         start = [start[0], *start[1]]
     if not isinstance(start, list | tuple) or len(start) != len(shape) + 1:
@@ -57,12 +56,15 @@ def _as_tucker(start: object, shape: tuple[int, ...]) -> TuckerTensor:
     rank = np.shape(start[0])
     if len(rank) != len(shape):
         raise ValueError(f"The core must have {len(shape)} modes; it has shape {rank}.")
-    core, *factors = like([*map(np.empty, [rank, *zip(shape, rank, strict=True)])], start)
+    templates = [np.empty(rank), *(np.empty(size) for size in zip(shape, rank, strict=True))]
+    core, *factors = like(templates, start)
     return TuckerTensor(core, tuple(factors))
 
 
-def _as_train(start: object, shape: tuple[int, ...]) -> TTTensor:
-    """A list of cores, of any rank."""
+@_from_arrays.register
+def _as_train(manifold: FixedRankTT, start: object) -> TTTensor:
+    """Read a list of a tensor train's cores."""
+    shape = manifold.shape
     if not isinstance(start, list | tuple) or len(start) != len(shape):
         raise ValueError(f"A point is a list of {len(shape)} cores.")
     train = TTTensor(tuple(start))

@@ -4,6 +4,10 @@ Norms that overlap get an estimate each, and so do the constraints. At a fixed �
 quite agree, and their average misses the optimum by about 1/τ. So the relaxed objective gets a term
 ``Σ_k ⟨M_k, Y_k − W⟩``, and each stage ends with ``M_k += τ share_k (Y_k − W)``. That is the method
 of multipliers, whose limit is a stationary point of the problem itself, without τ growing for ever.
+The symbols are those of `proximal_average`.
+
+The first stages are a *continuation*: they start from a threshold so high that few singular values
+pass, and lower it to the problem's own. That keeps the ranks low on the way.
 """
 
 from __future__ import annotations
@@ -14,7 +18,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..problems.split import Copy
-from ..problems.structures import joined
+from ..problems.structures import Parts, joined
 from ..tensors.spectra import singular_values, spectral_norm
 from ..terms.thresholds import threshold
 from .driver import Step, Steps
@@ -23,9 +27,15 @@ from .splitting import Splitting
 from .status import Status
 
 #: A stage ends once an iteration moves by this share of the disagreement, or at the longest.
-_SETTLED, _LONGEST_STAGE = 0.3, 100
+_SETTLED = 0.3
+_LONGEST_STAGE = 100
 #: A stage of the continuation ends at this move, relative to a gradient step, or at the longest.
-_ROUGHLY, _LONGEST_ROUGH_STAGE = 0.03, 30
+_ROUGHLY_SETTLED = 0.03
+_LONGEST_ROUGH_STAGE = 30
+#: The continuation ends once its threshold is within this factor of the problem's own.
+_LEAST_STRETCH = 1.3
+#: The largest factor by which one stage lowers τ.
+_MOST_LOOSENING = 100.0
 #: Stages over which the disagreement should halve.
 _WINDOW = 10
 
@@ -44,8 +54,11 @@ def dense_average(run: Splitting) -> Steps:
 
 
 class _DenseRelaxation(Relaxation[_Estimates]):
+    """The relaxed objective with multipliers. An iterate's `measured` is the average, ``W``."""
+
     def __init__(self, run: Splitting) -> None:
-        self.run, self.problem = run, run.problem
+        self.run = run
+        self.problem = run.problem
         self.unpacked = self.problem.structure.unpacked
         penalised = [copy for copy in run.copies if copy.norm.weight > 0]
         #: The norms that act on each estimate. With constraints, one more estimate follows.
@@ -57,29 +70,35 @@ class _DenseRelaxation(Relaxation[_Estimates]):
             shares.append(sum(shares) or 1.0)
         self.shares = np.array(shares) / sum(shares)
         self.multipliers = np.zeros((len(shares), sum(part.size for part in run.parts)))
-        self.curvature = self.problem.units.curvature or max(run.counts) / run.step
+        #: τ
+        self.curvature = self.problem.scales.curvature or max(run.counts) / run.step
         #: The penalty is ``stretch² κ(σ / stretch)``, whose threshold is `stretch` times that of κ.
         self.stretch = 1.0
-        self._iteration, self._age, self._slope = 0, 0, 0.0
+        self._iteration = 0
+        self._age = 0  # iterations in this stage
+        self._gradient_norm = 0.0
         self._ahead = np.empty(0)  # where the last gradient was taken
-        #: The longest stage, and the factor by which τ was last lowered without being raised again.
-        self._longest, self._loosened = _LONGEST_STAGE, 1.0
+        self._longest_stage = _LONGEST_STAGE
+        #: The factor by which τ was last lowered, or 1 if it has been raised since.
+        self._loosening = 1.0
         self._disagreements: list[float] = []
 
     def _gradient(self, vector: np.ndarray) -> np.ndarray:
         return joined(self.problem.smooth(self.unpacked(vector))[1])
 
     def _disagreement(self, current: Iterate[_Estimates]) -> float:
+        """The root mean square distance of the estimates from their average."""
         return math.sqrt(self.shares @ np.sum((current.point.rows - current.measured) ** 2, axis=1))
 
     def iterate(self, point: _Estimates) -> Iterate[_Estimates]:
         mean = self.shares @ point.rows
         if not np.isfinite(mean).all():
             return Iterate(point, mean, math.nan)
-        offsets, pairs = point.rows - mean, zip(self.problem.norms, point.spectra, strict=True)
-        cost = self.problem.fit_cost(self.unpacked(mean)) + np.vdot(self.multipliers, offsets)
+        deviations = point.rows - mean
+        pairs = zip(self.problem.norms, point.spectra, strict=True)
+        cost = self.problem.fit_cost(self.unpacked(mean)) + np.vdot(self.multipliers, deviations)
         cost += self.stretch**2 * sum(norm.of_spectrum(s / self.stretch) for norm, s in pairs)
-        cost += 0.5 * self.curvature * self.shares @ np.sum(offsets**2, axis=1)
+        cost += 0.5 * self.curvature * self.shares @ np.sum(deviations**2, axis=1)
         return Iterate(point, mean, float(cost))
 
     def first_report(self, current: Iterate[_Estimates]) -> Step:
@@ -91,42 +110,47 @@ class _DenseRelaxation(Relaxation[_Estimates]):
         return self.iterate(current.point)
 
     def _lower_threshold(self, current: Iterate[_Estimates]) -> None:
-        """Let in only the strongest of what is left out, which keeps the ranks low."""
+        """Lower `stretch` until a gradient step lets its largest singular values through."""
         slopes = self.problem.tangent(self.unpacked(self._gradient(current.measured)))
-        excess = 0.0
+        excess = 0.0  # the largest singular value of a gradient step, over its threshold
         for group, share in zip(self.groups, self.shares, strict=False):
             for norm in (copy.norm for copy in group):
                 level = threshold(norm.penalty, norm.weight / (share * self.curvature))
                 excess = max(excess, spectral_norm(norm.matrix(slopes)) / (self.curvature * level))
         stretch = DESCENT * min(self.stretch, excess, 1e16)
-        self.stretch = stretch if stretch > 1.3 else 1.0
+        self.stretch = stretch if stretch > _LEAST_STRETCH else 1.0
 
     def advance(
         self, current: Iterate[_Estimates], before: Iterate[_Estimates], momentum: float, age: int
     ) -> _Estimates:
         self._ahead = ahead = current.measured + momentum * (current.measured - before.measured)
         gradient = self._gradient(ahead)
-        self._slope = float(np.linalg.norm(gradient))
+        self._gradient_norm = float(np.linalg.norm(gradient))
         rows = ahead - (gradient + self.multipliers / self.shares[:, None]) / self.curvature
         if not math.isfinite(np.vdot(rows, rows)):
             return _Estimates(np.full_like(rows, np.nan), [])
         for row, group, share in zip(rows, self.groups, self.shares, strict=False):
-            parts, step = self.unpacked(row), 1 / (share * self.curvature)
-            for copy in group:
-                for at, view in copy.rest_parts.items():
-                    np.divide(parts[at], self.stretch, out=view)
-                copy.threshold(step, 0.0)
-                copy.rest *= self.run.step / step  # the multiplier, in the run's units
-                for at, view in copy.low_parts.items():
-                    np.multiply(view, self.stretch, out=parts[at])
+            self._apply_prox(group, self.unpacked(row), 1 / (share * self.curvature))
         if len(rows) > len(self.groups):
             rows[-1] = joined(self.problem.project(self.unpacked(rows[-1])))
         return _Estimates(rows, [self.stretch * c.thresholder.values for c in self.run.copies])
 
-    def is_safe(self, current: Iterate[_Estimates], new: Iterate[_Estimates]) -> bool:
-        return math.isfinite(new.cost) and not self._bends(current.measured, new.measured)
+    def _apply_prox(self, group: list[Copy], parts: Parts, step: float) -> None:
+        """Replace an estimate's parts, in place, by the prox of its stretched penalties."""
+        for copy in group:
+            for at, view in copy.rest_parts.items():
+                np.divide(parts[at], self.stretch, out=view)
+            copy.threshold(step, 0.0)
+            copy.rest *= self.run.step / step  # the multiplier, in the run's units
+            for at, view in copy.low_parts.items():
+                np.multiply(view, self.stretch, out=parts[at])
 
-    def _bends(self, start: np.ndarray, end: np.ndarray) -> bool:
+    def is_safe(self, current: Iterate[_Estimates], new: Iterate[_Estimates]) -> bool:
+        return math.isfinite(new.cost) and not self._exceeds_curvature(
+            current.measured, new.measured
+        )
+
+    def _exceeds_curvature(self, start: np.ndarray, end: np.ndarray) -> bool:
         """Whether the smooth term's curvature between two points exceeds τ."""
         move = end - start
         if not np.linalg.norm(move) > 1e-14 * np.linalg.norm(end):
@@ -140,7 +164,7 @@ class _DenseRelaxation(Relaxation[_Estimates]):
         if not abs(new.cost - current.cost) <= 1e-13 * abs(current.cost):
             kept = math.isfinite(new.cost) and super().accepts(current, new, momentum)
             # A step that is a little too long still lowers the cost, but makes momentum unstable.
-            if not kept and momentum and self._bends(self._ahead, new.measured):
+            if not kept and momentum and self._exceeds_curvature(self._ahead, new.measured):
                 self.stiffen()
             return kept
         # The costs differ by rounding, so ask whether the step turned back on the momentum.
@@ -149,8 +173,9 @@ class _DenseRelaxation(Relaxation[_Estimates]):
 
     def stiffen(self) -> None:
         self.curvature *= 2
-        if self._loosened > 1:  # no longer step is to be had, so momentum needs longer stages
-            self._longest, self._loosened = 4 * self._longest, 1.0
+        if self._loosening > 1:  # no longer step is to be had, so momentum needs longer stages
+            self._longest_stage *= 4
+            self._loosening = 1.0
 
     def review(
         self,
@@ -160,33 +185,40 @@ class _DenseRelaxation(Relaxation[_Estimates]):
         momentum: float,
         age: int,
     ) -> tuple[Step, bool]:
-        run, self._age = self.run, age
+        run = self.run
+        self._age = age
         self._iteration += 1
         if run.is_due(self._iteration):
             run.parts = self.problem.project(self.unpacked(new.measured.copy()))
             run.judge(on_target=self.stretch == 1)
         moved = float(np.linalg.norm(new.measured - self._ahead))
         if self.stretch > 1:
-            ended = self.curvature * moved <= _ROUGHLY * self._slope or age >= _LONGEST_ROUGH_STAGE
+            settled = self.curvature * moved <= _ROUGHLY_SETTLED * self._gradient_norm
+            ended = settled or age >= _LONGEST_ROUGH_STAGE
         else:
-            ended = moved <= _SETTLED * self._disagreement(new) or age >= self._longest
+            settled = moved <= _SETTLED * self._disagreement(new)
+            ended = settled or age >= self._longest_stage
         return run.report(), ended
 
     def next_stage(self, current: Iterate[_Estimates]) -> None:
         if self.stretch > 1:
             self._lower_threshold(current)
             return
-        offsets = current.point.rows - current.measured
-        self.multipliers += self.curvature * self.shares[:, None] * offsets
-        self.multipliers -= self.shares[:, None] * self.multipliers.sum(axis=0)  # rounding
+        deviations = current.point.rows - current.measured
+        self.multipliers += self.curvature * self.shares[:, None] * deviations
+        self.multipliers -= self.shares[:, None] * self.multipliers.sum(axis=0)  # they sum to 0
+        self._adapt_curvature(current)
+
+    def _adapt_curvature(self, current: Iterate[_Estimates]) -> None:
+        """Lower τ after a stage that ran out, and raise it if the estimates are slow to agree."""
         seen = self._disagreements
         seen.append(self._disagreement(current))
-        if self._age >= self._longest:  # the step is what holds it back
-            self._loosened = min(2 * self._loosened, 100.0)
-            self.curvature /= self._loosened
+        if self._age >= self._longest_stage:  # the step is what holds it back
+            self._loosening = min(2 * self._loosening, _MOST_LOOSENING)
+            self.curvature /= self._loosening
             seen.clear()
         elif len(seen) > _WINDOW and seen[-1] > 0.5 * seen[-1 - _WINDOW]:
-            if seen[-1] > 1e-13 * np.linalg.norm(current.measured):
+            if seen[-1] > 1e-13 * np.linalg.norm(current.measured):  # not only rounding
                 self.curvature *= 2
             seen.clear()
 

@@ -17,7 +17,7 @@ from typing import Any, Protocol
 
 from ..data.indices import is_integer
 from ..problems.base import Problem
-from ..tensors.shifts import Offsets
+from ..tensors.factored import Offsets
 from .progress import Progress
 from .status import Record, Solution, Status
 

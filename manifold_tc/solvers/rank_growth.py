@@ -1,4 +1,10 @@
-"""``grow_rank=True``: solve on spectrahedra, and add columns until the certificate closes."""
+"""``grow_rank=True``: solve on spectrahedra, and add columns until the certificate closes.
+
+A point is a factor ``U`` for each spectrahedron. `semidefinite` bounds how far its cost is above
+the optimum over all ranks: the *gap*. Each *round* runs an ordinary solver at the present rank.
+Once the gradient is small beside the gap, the rank is *used up*, and the certificate's eigenvectors
+become new columns. The run has converged when the gap is within the tolerance.
+"""
 
 from __future__ import annotations
 
@@ -19,7 +25,8 @@ from .rounding import ROUNDING
 from .semidefinite import Certificate, at_ranks, check_any_rank, spectrahedra
 from .status import Record, Solution, Status
 
-_TOL, _MAX_ITERATIONS = 1e-8, 20_000
+_TOL = 1e-8
+_MAX_ITERATIONS = 20_000
 _STALLED_TOL = 1e-6  # by default, enough for a run that no step can improve
 _CHECK_EVERY = 200  # iterations, whatever the gradient does
 # A rank is used up once the gradient's norm is this share of the gap: the rest needs a column.
@@ -29,10 +36,12 @@ _NEARLY_USED_UP = 0.1
 # Near an optimum of 0, this share of a random point's gap stands in for the cost's size.
 _LEAST_SIZE = 1e-4
 _PATIENCE = 3  # rounds that lower neither the cost nor the gap
+#: The shares of the trace at which new columns are tried, down to the level of rounding.
+_NEW_SHARES = 0.5 / 4.0 ** np.arange(25)
 
 
 def at_rank_of(problem: Problem, init: object, seed: int) -> RiemannianProblem:
-    """The problem at the rank of `init`, or a ValueError if its rank cannot grow."""
+    """Resize the problem to the rank of `init`, or raise ValueError if its rank cannot grow."""
     parts = spectrahedra(problem.manifold if isinstance(problem, RiemannianProblem) else None)
     assert isinstance(problem, RiemannianProblem)
     check_any_rank(problem, seed)
@@ -62,35 +71,44 @@ class _Growth:
     """The state of a run. It stops the solver from a callback, so that any solver will do."""
 
     def __init__(self, problem: RiemannianProblem, point: Any, control: Control) -> None:
-        self.problem, self.point, self.cost = problem, point, problem.cost(point)
+        self.problem = problem
+        self.point = point
+        self.cost = problem.cost(point)
         if not math.isfinite(self.cost):
             raise ValueError(f"The cost at the starting point is {self.cost}. Start elsewhere.")
-        self.control, self.began = control, time.monotonic()
+        self.control = control
+        self.began = time.monotonic()
         self.tol = _TOL if control.tol is None else control.tol
         self.limit = _MAX_ITERATIONS if control.max_iterations is None else control.max_iterations
         self.history: list[Record] = []
-        self.cancelled, self.check_below = False, math.inf
-        self.known: tuple[Any, Certificate] | None = None
+        self.cancelled = False  # by the user's callback
+        #: The gradient norm at which the next certificate is worth its cost.
+        self.check_below = math.inf
+        #: The last point that was certified, and its certificate.
+        self.certified: tuple[Any, Certificate] | None = None
         # What the cost varies by, whatever its units and whatever constant is added to it.
         anywhere = draw(problem.manifold.random_point, np.random.default_rng(control.seed))
         usable = math.isfinite(problem.cost(anywhere))
-        self.range = Certificate.at(problem, anywhere if usable else point, 0.0).gap
+        self.cost_range = Certificate.at(problem, anywhere if usable else point, 0.0).gap
 
     @property
-    def size(self) -> float:
+    def cost_scale(self) -> float:
         """What `tol` is a share of."""
-        return min(max(abs(self.cost), _LEAST_SIZE * self.range), self.range) or 1.0
+        return min(max(abs(self.cost), _LEAST_SIZE * self.cost_range), self.cost_range) or 1.0
 
     def certify(self) -> Certificate:
-        if self.known is None or self.known[0] is not self.point:
-            proof = Certificate.at(self.problem, self.point, 0.25 * self.tol * self.size)
-            self.known = self.point, proof
-        return self.known[1]
+        """The certificate of the present point, computed once."""
+        if self.certified is None or self.certified[0] is not self.point:
+            proof = Certificate.at(self.problem, self.point, 0.25 * self.tol * self.cost_scale)
+            self.certified = self.point, proof
+        return self.certified[1]
 
-    def closed(self, stalled: bool = False) -> bool:
-        proof, allowed = self.certify(), self.tol * self.size
+    def gap_is_closed(self, stalled: bool = False) -> bool:
+        """Whether the gap is within the tolerance, which is looser for a `stalled` run."""
+        proof = self.certify()
+        allowed = self.tol * self.cost_scale
         if stalled:
-            allowed = (_STALLED_TOL if self.control.tol is None else self.tol) * self.range
+            allowed = (_STALLED_TOL if self.control.tol is None else self.tol) * self.cost_range
         return proof.gap <= allowed + ROUNDING * sum(map(abs, proof.levels))
 
     def gradient_norm(self) -> float:
@@ -98,32 +116,41 @@ class _Growth:
         return math.sqrt(self.problem.inner(self.point, gradient, gradient))
 
     def run(self, solver: str | Solver | None) -> Status:
-        least_cost, least_gap, idle = math.inf, math.inf, 0
+        """Alternate between new columns and the solver, until there is a reason to stop."""
+        least_cost = least_gap = math.inf
+        idle_rounds = 0
         while (status := self.reason_to_stop()) is None:
             gap = self.certify().gap
             better = self.cost + ROUNDING * abs(self.cost) < least_cost or gap < least_gap / 2
-            least_cost, least_gap = min(least_cost, self.cost), min(least_gap, gap)
-            if (idle := 0 if better else idle + 1) >= _PATIENCE:
-                return Status.CONVERGED if self.closed(stalled=True) else Status.STALLED
-            if self.gradient_norm() <= (_NEARLY_USED_UP if self.history else _USED_UP) * gap:
+            least_cost = min(least_cost, self.cost)
+            least_gap = min(least_gap, gap)
+            idle_rounds = 0 if better else idle_rounds + 1
+            if idle_rounds >= _PATIENCE:
+                return Status.CONVERGED if self.gap_is_closed(stalled=True) else Status.STALLED
+            used_up = _NEARLY_USED_UP if self.history else _USED_UP
+            if self.gradient_norm() <= used_up * gap:
                 self.add_columns()
                 if (status := self.reason_to_stop()) is not None:
-                    break
-            self.check_below = max(_USED_UP * gap, self.tol * self.size / 3)
-            left = self.limit - len(self.history)
-            inner = replace(self.control, tol=0.0, callback=self.watch)
-            if self.control.max_iterations is not None:
-                inner = replace(inner, max_iterations=left)
-            found = runner_for(self.problem, solver)(self.problem, self.point, inner)
-            self.point, self.cost = found.point, found.cost
-            if found.status in (Status.INTERRUPTED, Status.NOT_FINITE):
-                return found.status
+                    return status
+            ending = self.solve_at_rank(solver, gap)
+            if ending in (Status.INTERRUPTED, Status.NOT_FINITE):
+                return ending
         return status
+
+    def solve_at_rank(self, solver: str | Solver | None, gap: float) -> Status:
+        """Run the solver until `watch` or the solver itself ends the round."""
+        self.check_below = max(_USED_UP * gap, self.tol * self.cost_scale / 3)
+        control = replace(self.control, tol=0.0, callback=self.watch)
+        if self.control.max_iterations is not None:
+            control = replace(control, max_iterations=self.limit - len(self.history))
+        found = runner_for(self.problem, solver)(self.problem, self.point, control)
+        self.point, self.cost = found.point, found.cost
+        return found.status
 
     def reason_to_stop(self) -> Status | None:
         if self.cancelled:
             return Status.CALLBACK
-        if self.closed():
+        if self.gap_is_closed():
             return Status.CONVERGED
         if len(self.history) >= self.limit:
             return Status.MAX_ITERATIONS
@@ -137,18 +164,25 @@ class _Growth:
         # A certificate costs more than an iteration.
         if norm <= self.check_below or record.iteration % _CHECK_EVERY == 0:
             gap = self.certify().gap
-            done = self.closed() or norm <= _USED_UP * gap
-            self.check_below = max(_USED_UP * gap, min(self.tol * self.size, norm) / 3)
-        self.note(norm)
+            done = self.gap_is_closed() or norm <= _USED_UP * gap
+            self.check_below = max(_USED_UP * gap, min(self.tol * self.cost_scale, norm) / 3)
+        self.add_record(norm)
         return done or self.cancelled or len(self.history) >= self.limit
 
-    def note(self, norm: float) -> Record:
-        """Add the point to the history. Its error is the latest gap's, and its gap its own."""
-        assert self.known is not None
-        certified, gap = self.known[0] is self.point, self.known[1].gap
-        count, seconds = len(self.history) + 1, time.monotonic() - self.began
+    def add_record(self, norm: float) -> Record:
+        """Add the point, whose gradient has this norm, to the history, and tell the callback.
+
+        Its error comes from the latest certificate. It has a gap only if that was its own.
+        """
+        assert self.certified is not None
+        certified_point, proof = self.certified
         record = Record(
-            count, self.cost, gap / self.size, seconds, norm, gap if certified else None
+            iteration=len(self.history) + 1,
+            cost=self.cost,
+            error=proof.gap / self.cost_scale,
+            time=time.monotonic() - self.began,
+            gradient_norm=norm,
+            gap=proof.gap if certified_point is self.point else None,
         )
         self.history.append(record)
         if self.control.callback is not None:
@@ -160,12 +194,13 @@ class _Growth:
     def add_columns(self) -> None:
         """Move to ``(1 − t) U Uᵀ + t V Vᵀ``, with the largest t at which the cost still falls.
 
-        The slope decides, since it still shows what rounding hides in the cost.
+        ``V`` holds the certificate's columns. The slope decides, since it still shows what rounding
+        hides in the cost.
         """
         old = list(leaves(self.point))
         new = self.certify().columns([u.shape[1] for u in old])
         ceiling = self.cost + ROUNDING * abs(self.cost)
-        for share in 0.5 / 4.0 ** np.arange(25):
+        for share in _NEW_SHARES:
             factors = [_mixed(u, v, share) for u, v in zip(old, new, strict=True)]
             problem, point = self.resized(factors)
             if problem.cost(point) <= ceiling and _slope(problem, point, old, share) < 0:
@@ -174,18 +209,22 @@ class _Growth:
             return
         # Where an old column had collapsed, the new one takes its place.
         pairs = zip(factors, old, strict=True)
-        narrow = self.resized([_compressed(w, u.shape[1], 1e-4 * share) for w, u in pairs])
-        if narrow[0].cost(narrow[1]) <= ceiling:
-            problem, point = narrow
-        self.problem, self.point, self.cost = problem, point, problem.cost(point)
-        self.control.progress.update(self.note(self.gradient_norm()))
+        compressed = [_compressed(w, u.shape[1], 1e-4 * share) for w, u in pairs]
+        narrow_problem, narrow_point = self.resized(compressed)
+        if narrow_problem.cost(narrow_point) <= ceiling:
+            problem, point = narrow_problem, narrow_point
+        self.problem, self.point = problem, point
+        self.cost = problem.cost(point)
+        self.control.progress.update(self.add_record(self.gradient_norm()))
 
     def resized(self, factors: list[np.ndarray]) -> tuple[RiemannianProblem, Any]:
+        """The problem at the ranks of these factors, and the factors as its point."""
         problem = at_ranks(self.problem, [factor.shape[1] for factor in factors])
         return problem, nested(self.point, iter(factors), list)
 
 
 def _mixed(factor: np.ndarray, columns: np.ndarray, share: float) -> np.ndarray:
+    """Append orthonormal columns to a factor of norm 1, with `share` of the trace of ``U Uᵀ``."""
     if not columns.size:
         return factor
     return np.hstack([math.sqrt(1 - share) * factor, math.sqrt(share / columns.shape[1]) * columns])
@@ -193,10 +232,12 @@ def _mixed(factor: np.ndarray, columns: np.ndarray, share: float) -> np.ndarray:
 
 def _slope(problem: RiemannianProblem, point: Any, old: list[np.ndarray], share: float) -> float:
     """The derivative of the cost in the new columns' share of the trace, times 2."""
-    slope, gradients = 0.0, leaves(problem.euclidean_gradient(point))
+    slope = 0.0
+    gradients = leaves(problem.euclidean_gradient(point))
     for wide, gradient, factor in zip(leaves(point), gradients, old, strict=True):
-        before, after = np.split(np.sum(wide * gradient, axis=0), [factor.shape[1]])
-        slope += after.sum() / share - before.sum() / (1 - share) if after.size else 0.0
+        of_old, of_new = np.split(np.sum(wide * gradient, axis=0), [factor.shape[1]])
+        if of_new.size:
+            slope += of_new.sum() / share - of_old.sum() / (1 - share)
     return slope
 
 

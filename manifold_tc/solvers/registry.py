@@ -18,7 +18,7 @@ from typing import Any, TypeVar
 
 from ..problems.base import Problem
 from ..problems.traits import Trait
-from ..tensors.shifts import Offsets
+from ..tensors.factored import Offsets
 from .driver import Control, Step, Steps, drive
 from .status import Solution, Status
 

@@ -27,11 +27,11 @@ from ..problems.riemannian import PymanoptProblem, RiemannianProblem
 from ..problems.sums import RiemannianSum
 from .lanczos import LowSpectrum, low_spectrum
 
-_TINY = 2.0**-27  # its square is lost in rounding
+_TINY = 2.0**-27  # a power of two whose square is lost in rounding
 
 
 def spectrahedra(manifold: object) -> list[Spectrahedron]:
-    """The parts of a manifold, which must all be spectrahedra."""
+    """List the parts of a manifold, or raise ValueError unless they are all spectrahedra."""
     if isinstance(manifold, PRODUCTS):
         return [part for item in manifold.manifolds for part in spectrahedra(item)]
     if not isinstance(manifold, Spectrahedron):
@@ -45,7 +45,19 @@ def spectrahedra(manifold: object) -> list[Spectrahedron]:
 
 @singledispatch
 def at_ranks(problem: RiemannianProblem, ranks: Sequence[int]) -> RiemannianProblem:
-    """The same cost, with so many columns in each factor."""
+    """Pose the same cost at other ranks.
+
+    Parameters
+    ----------
+    problem : RiemannianProblem
+        On a spectrahedron or a product of them. It is not changed.
+    ranks : sequence of int
+        The number of columns in each factor.
+
+    Returns
+    -------
+    RiemannianProblem
+    """
     return _Resized(problem, _resized(problem.manifold, iter(ranks)))
 
 
@@ -63,7 +75,23 @@ def _offsets_at_ranks(problem: RiemannianOffsetProblem, ranks: Sequence[int]) ->
 def gradient_spectrum(
     problem: RiemannianProblem, point: Any, part: int, level: float, accuracy: float
 ) -> LowSpectrum:
-    """The low end of the spectrum of one part's ``G``; the last two are as in `low_spectrum`."""
+    """Find the least eigenvalues of one factor's ``G``.
+
+    Parameters
+    ----------
+    problem : RiemannianProblem
+    point : ndarray or list of ndarray
+    part : int
+        The factor's position in the point.
+    level : float
+        ``⟨G, U Uᵀ⟩``. An eigenvalue far from it needs few digits.
+    accuracy : float
+        The absolute error allowed in one that is near it.
+
+    Returns
+    -------
+    LowSpectrum
+    """
     factors = list(leaves(point))
     factor = factors[part]
 
@@ -97,10 +125,14 @@ class Certificate:
 
     @classmethod
     def at(cls, problem: RiemannianProblem, point: Any, accuracy: float) -> Certificate:
+        """Compute the certificate of a point, whose gap is to be right within `accuracy`."""
         pairs = zip(leaves(point), leaves(problem.euclidean_gradient(point)), strict=True)
         levels = [0.5 * float(np.vdot(u, gradient)) for u, gradient in pairs]
         share = accuracy / len(levels)
-        spectra = [gradient_spectrum(problem, point, *pair, share) for pair in enumerate(levels)]
+        spectra = [
+            gradient_spectrum(problem, point, part, level, share)
+            for part, level in enumerate(levels)
+        ]
         return cls(levels, spectra)
 
     @property
@@ -114,32 +146,41 @@ class Certificate:
         pairs = zip(self.levels, self.spectra, strict=True)
         rates = [level - spectrum.values for level, spectrum in pairs]
         best = max(rate[0] for rate in rates)
-        # Several at once only at a high rank, where one too many matters little.
-        return [
-            spectrum.vectors[:, : min(max(1, rank // 4), np.sum(rate > abs(best) / 2))]
-            for spectrum, rate, rank in zip(self.spectra, rates, ranks, strict=True)
-        ]
+        columns = []
+        for spectrum, rate, rank in zip(self.spectra, rates, ranks, strict=True):
+            # Several at once only at a high rank, where one too many matters little.
+            most = max(1, rank // 4)
+            count = min(most, np.sum(rate > abs(best) / 2))
+            columns.append(spectrum.vectors[:, :count])
+        return columns
 
 
 def check_any_rank(problem: RiemannianProblem, seed: int) -> None:
-    """Refuse a cost that is no function of ``U Uᵀ`` for a ``U`` of any width."""
+    """Refuse a cost that is no function of ``U Uᵀ`` for a ``U`` of any width.
+
+    It is tried at a random point, and at factors with one more column and the same ``U Uᵀ``.
+    """
     rng = np.random.default_rng(seed)
     point, other = (draw(problem.manifold.random_point, rng) for _ in range(2))
-    cost, mixed = problem.cost(point), []
+    cost = problem.cost(point)
+    mixed = []
     for factor in leaves(point):
         rank = factor.shape[1]
         mixed.append(factor @ np.linalg.qr(rng.standard_normal((rank + 1, rank)))[0].T)
-    wide, wider = at_ranks(problem, [u.shape[1] for u in mixed]), nested(point, iter(mixed), list)
+    wide = at_ranks(problem, [u.shape[1] for u in mixed])
+    wide_point = nested(point, iter(mixed), list)
     usage = "grow_rank needs a cost and derivatives that take a U with any number of columns"
     try:
-        change = abs(wide.cost(wider) - cost)
-        gradient = list(leaves(wide.euclidean_gradient(wider)))
+        change = abs(wide.cost(wide_point) - cost)
+        gradient = list(leaves(wide.euclidean_gradient(wide_point)))
     except (ValueError, TypeError, IndexError, AssertionError) as error:
         raise ValueError(f"{usage}. With one more, they failed: {error}") from error
     if [np.shape(part) for part in gradient] != [u.shape for u in mixed]:
         raise ValueError(f"{usage}. With one more, the gradient has the wrong shape.")
     slope = max(np.abs(part).max() for part in gradient)
-    if change > 1e-6 * abs(problem.cost(other) - cost) + 1e-10 * abs(cost) + 1e-12 * slope:
+    # A small share of what the cost varies by, plus the rounding of the cost and of the point.
+    allowed = 1e-6 * abs(problem.cost(other) - cost) + 1e-10 * abs(cost) + 1e-12 * slope
+    if change > allowed:
         raise ValueError(f"{usage}, and depend on U Uᵀ alone. This cost changes when U is rotated.")
 
 
@@ -150,6 +191,7 @@ class _Resized(PymanoptProblem):
         RiemannianProblem.__init__(self, manifold)
         self.wrapped = problem.wrapped if isinstance(problem, _Resized) else problem
 
+    # The wrapped problem's Riemannian derivatives belong to its own rank, so derive them anew.
     riemannian_gradient = RiemannianProblem.riemannian_gradient
     riemannian_hessian = RiemannianProblem.riemannian_hessian
     cost_and_gradient = RiemannianProblem.cost_and_gradient
@@ -171,6 +213,7 @@ class _Resized(PymanoptProblem):
 
 
 def _resized(manifold: Any, ranks: Iterator[int]) -> Manifold:
+    """Rebuild a spectrahedron or a nested product of them, taking each one's rank in turn."""
     if isinstance(manifold, PRODUCTS):
         return Product([_resized(part, ranks) for part in manifold.manifolds])
     return Spectrahedron(manifold.n, next(ranks))

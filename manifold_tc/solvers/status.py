@@ -8,8 +8,7 @@ from typing import Any
 
 from ..problems.base import Problem, model_at
 from ..problems.offsets import with_offsets
-from ..tensors.factored import FactoredTensor
-from ..tensors.shifts import Offsets
+from ..tensors.factored import FactoredTensor, Offsets
 
 
 class Status(Enum):

@@ -123,7 +123,7 @@ def test_a_problem_of_ones_own_takes_a_term():
 
 def test_bad_terms_are_reported_when_they_are_added(smooth):
     base = mtc.Tucker(rank=2, reg=0).problem(smooth[1])
-    with pytest.warns(UserWarning, match="rotated"):
+    with pytest.warns(mtc.DataWarning, match="rotated"):
         base + mtc.term(lambda core, u1, u2, u3: anp.sum(u1[:, 0] ** 4))
     with pytest.raises(TypeError, match="4 arrays"):
         base + mtc.term(lambda u1: anp.sum(u1))
