@@ -151,9 +151,4 @@ class LatentStructure(Structure):
         return UnfoldingSum(self.shape, tuple(terms))
 
     def point_from(self, tensor: FactoredTensor) -> np.ndarray:
-        if not isinstance(tensor, UnfoldingSum):
-            return super().point_from(tensor)
-        point = np.zeros((len(self.shape), *self.shape))
-        for term in tensor.terms:
-            point[term.mode] += UnfoldingSum(self.shape, (term,)).to_dense()
-        return point
+        return tensor._split_by_mode()

@@ -76,6 +76,7 @@ def test_a_poisson_cost_in_any_units_and_with_any_offset(solver, unit, factor, o
 
 
 @pytest.mark.parametrize("unit", [1.0, 1e-9])
+@pytest.mark.slow
 def test_a_cost_that_is_finite_only_for_positive_entries(unit):
     counts = 1.0 + np.random.default_rng(0).poisson(3, SHAPE)
 

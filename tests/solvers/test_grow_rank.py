@@ -122,6 +122,7 @@ def test_the_bound_is_not_misled_by_a_guess_that_is_an_eigenvector():
     assert -1.1e-3 < found.bound <= -1e-3
 
 
+@pytest.mark.slow
 def test_trmm_reaches_the_optimum_of_full_rank():
     rng = np.random.default_rng(0)
     data = np.where(rng.random((6, 5, 4)) < 0.7, rng.normal(size=(6, 5, 4)), np.nan)
