@@ -11,15 +11,20 @@ conjugate gradients, preconditioned with the inverse of each row's own block.
 
 from __future__ import annotations
 
+from functools import partial
+
 import numpy as np
 from scipy import sparse
 
+from ...solvers.linear_cg import LinearCG
 from .kernels import RowPenalty
 
 Array = np.ndarray
 
 _BLOCK_FLOOR = 1e-10  # of a block's trace, added to its diagonal so that it has an inverse
 _TOLERANCE = 1e-5  # the share of the first residual that a solve may leave
+_ROUNDING = 1e-14  # or this share of the right side
+_STEP_LIMITS = (100, 1000)  # a solve may take two steps for each row, within these
 
 
 def solve_coupled_rows(
@@ -59,24 +64,22 @@ def solve_coupled_rows(
     blocks[:, diagonal, diagonal] += np.where(floor > 0, floor, 1.0)[:, None]
     inverses = np.linalg.inv(blocks)
 
-    def by_row(matrices: Array, flat: Array) -> Array:
-        return np.einsum("irs,is->ir", matrices, flat.reshape(size, rank)).ravel()
-
-    def apply(flat: Array) -> Array:
-        return by_row(grams, flat) + (laplacian @ flat.reshape(size, rank) @ coupling).ravel()
+    def multiply(rows: Array) -> Array:
+        return _by_row(grams, rows) + laplacian @ rows @ coupling
 
     # A row with no entry and no edge has nothing to hold it but the ridge.
     factor[(laplacian.diagonal() == 0) & ~sides.any(axis=1)] = 0
-    residual = sides.ravel() - apply(factor.ravel())
-    square = (factor.size, factor.size)
-    from scipy.sparse.linalg import LinearOperator, cg  # late, to keep the import quick
+    residual = sides - multiply(factor)
+    allowed = max(_TOLERANCE * np.linalg.norm(residual), _ROUNDING * np.linalg.norm(sides))
+    solver = LinearCG(multiply, residual, precondition=partial(_by_row, inverses))
+    step = np.zeros_like(residual)
+    for _ in range(int(np.clip(2 * size, *_STEP_LIMITS))):
+        if np.linalg.norm(solver.residual) <= allowed or not solver.advance():
+            break
+        step += solver.length * solver.direction
+    factor += step
 
-    step, _ = cg(
-        LinearOperator(square, apply, dtype=float),
-        residual,
-        rtol=_TOLERANCE,
-        atol=1e-14 * float(np.linalg.norm(sides)),
-        maxiter=max(100, min(2 * size, 1000)),
-        M=LinearOperator(square, lambda flat: by_row(inverses, flat), dtype=float),
-    )
-    factor += step.reshape(size, rank)
+
+def _by_row(matrices: Array, rows: Array) -> Array:
+    """Multiply each of the `rows` by its own matrix."""
+    return np.einsum("irs,is->ir", matrices, rows)

@@ -1,4 +1,9 @@
-"""Finding and changing the columns of a point on a spectrahedron."""
+"""Finding and changing the columns of a TR-MM factor.
+
+A factor ``U`` has unit Frobenius norm, and only ``U Uᵀ`` matters, so its columns can be rotated
+freely. Where it has more columns than the solution's rank, the spare ones *collapse* to zero. The
+others are *live*.
+"""
 
 from __future__ import annotations
 
@@ -7,18 +12,21 @@ import numpy as np
 from ...tensors.spectra import exact_spectrum
 from ...tensors.unfoldings import Unfolding
 
-# A column whose share of the trace is below this has collapsed.
+# A column whose squared norm is below this share of the largest has collapsed.
 _COLLAPSED = 1e-5
 
 
 def live_columns(factor: np.ndarray) -> np.ndarray:
-    """`factor` rotated to orthogonal columns, without the collapsed ones."""
+    """Rotate `factor` to orthogonal columns, the largest first, and drop the collapsed ones."""
     basis, values, _ = np.linalg.svd(factor, full_matrices=False)
     return (basis * values)[:, values**2 > _COLLAPSED * values[0] ** 2]
 
 
 def root_factor(term: Unfolding) -> np.ndarray:
-    """A root of ``(W_k W_kᵀ)^(1/2)``, up to scale. TR-MM's own terms, by fibre, hold it already."""
+    """Find a ``U`` with ``U Uᵀ`` in proportion to ``(W Wᵀ)^(1/2)``, for ``W = left rightᵀ``.
+
+    A term that TR-MM made, kept by fibre or across a pair of modes, has that as its `left`.
+    """
     left = np.asarray(term.left, float)
     if term.fibres is not None or term.across is not None:
         return left
@@ -26,10 +34,16 @@ def root_factor(term: Unfolding) -> np.ndarray:
     return vectors * np.sqrt(values)
 
 
-def extended(factor: np.ndarray, columns: np.ndarray, rank: int, size: float = 0.5) -> np.ndarray:
-    """A point of `rank` columns: the leading ones of `factor`, then `columns`, then zeros.
+def resized(factor: np.ndarray, rank: int) -> np.ndarray:
+    """Cut `factor` to its leading `rank` columns, or pad it with zeros, and give it unit norm."""
+    return extended(factor, factor[:, :0], rank, size=0.0)
 
-    New columns enter at `size` times the smallest of the old.
+
+def extended(factor: np.ndarray, columns: np.ndarray, rank: int, size: float) -> np.ndarray:
+    """Make a unit factor of `rank` columns: the leading ones of `factor`, `columns`, then zeros.
+
+    The new `columns`, of unit norm, displace no live one. They enter at `size` times the norm of
+    the smallest live column.
     """
     basis, values, _ = np.linalg.svd(factor, full_matrices=False)
     live = live_columns(factor)

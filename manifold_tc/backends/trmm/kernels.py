@@ -1,6 +1,14 @@
-"""Products with the unfolding of a sparse tensor, fused over its fibres.
+"""Products with the unfolding Z of a sparse tensor, fused over its fibres.
 
-Factor tables are padded to whole vectors.
+A *fibre* is a column of Z: the entries that share every index but the row's. A product such as
+``U Uᵀ Z`` needs ``Uᵀ z`` for each fibre z, and uses it only at that fibre's entries. So the loops
+here keep it in a register, and never store the dense ``Uᵀ Z``.
+
+``layout`` is ``(pointers, rows, order)``. Fibre f has the *slots* from ``pointers[f]`` to
+``pointers[f + 1]``. A slot holds the entry ``order[slot]``, which lies in the row ``rows[slot]``.
+Values stay in the entries' own order, so that one array serves the unfoldings of all modes. A
+*table* is a factor padded with zeros to whole vectors of `lanes_for` numbers. Loops take the fibres
+from `start` to `stop` unless they say otherwise, and check no bounds.
 """
 
 from __future__ import annotations
@@ -15,20 +23,24 @@ from ...kernels.simd.intrinsics import fma, lane_sum, load, prefetch, splat, sto
 from ...kernels.simd.operations import Value
 
 Array = np.ndarray
-Layout = tuple[Array, Array, Array]  # the pointers, rows and order of a `Grouping` by fibres
-#: How many slots ahead a scattered layout fetches. `rows` and `order` are padded by as many.
+FibreArrays = tuple[Array, Array, Array]  # the pointers, rows and order of a `Grouping` by fibres
+#: How many slots ahead a loop prefetches. `rows` and `order` are padded by as many.
 AHEAD = 24
+_CACHE_LINE = 8  # float64 numbers
 
 
 def lanes_for(width: int) -> int:
-    """The vector length for factor rows of `width`. Each length compiles once."""
-    return 4 if width <= 4 else 8 if width <= 8 else 16 if width <= 16 else 32
+    """The vector length for factor rows of `width`. Each length compiles once, so they are few."""
+    for lanes in (4, 8, 16):
+        if width <= lanes:
+            return lanes
+    return 32  # wider rows take several passes
 
 
 @inlined
 def _fibre_sum(
     slots: range,
-    layout: Layout,
+    layout: FibreArrays,
     values: Array,
     table: Array,
     block: int,
@@ -39,16 +51,18 @@ def _fibre_sum(
 ) -> Value:
     """``Σ value · table[row, block : block + lanes]`` over the `slots` of one fibre.
 
-    If `scattered`, it prefetches for later slots, in the arrays that the caller uses next too.
+    `scattered` says that the arrays exceed the cache. It then prefetches for later slots, here and
+    in `next_values` and `next_table`, which the caller goes through next.
     """
     _, rows, order = layout
-    width, total = table.shape[1], splat(0.0, lanes)
+    width = table.shape[1]
+    total = splat(0.0, lanes)
     for slot in slots:
         if scattered:
             later = np.uint64(slot) + np.uint64(AHEAD)
             prefetch(values, order[later])
             prefetch(next_values, order[later])
-            for line in range(0, lanes, 8):
+            for line in range(0, lanes, _CACHE_LINE):
                 prefetch(table, rows[later] * width + block + line)
                 if next_table is not None:
                     prefetch(next_table, rows[later] * width + block + line)
@@ -59,11 +73,21 @@ def _fibre_sum(
 
 @cache
 def project_kernel(lanes: int, scattered: bool) -> Callable[..., None]:
-    """``out += (left @ right.T @ Z)`` at the entries, for the sparse unfolding Z of `values`."""
+    """Compile the loop ``out += left @ right.T @ Z`` at the entries, where Z holds `values`.
+
+    `left` and `right` are tables. `lanes` and `scattered`, which turns prefetching on, are
+    constants of the compiled code.
+    """
 
     @kernel
     def project(
-        start: int, stop: int, layout: Layout, left: Array, right: Array, values: Array, out: Array
+        start: int,
+        stop: int,
+        layout: FibreArrays,
+        left: Array,
+        right: Array,
+        values: Array,
+        out: Array,
     ) -> None:
         pointers, rows, order = layout
         width = left.shape[1]
@@ -80,11 +104,21 @@ def project_kernel(lanes: int, scattered: bool) -> Callable[..., None]:
 
 @cache
 def gram_kernel(lanes: int, scattered: bool) -> Callable[..., None]:
-    """``A @ B.T @ table`` over some fibres, for the unfoldings of `outer` and `inner`."""
+    """Compile the loop ``out += A @ B.T @ table``, where A holds `outer` and B holds `inner`.
+
+    `out` has the table's shape, and any fibre may write any row, so each thread needs its own.
+    `lanes` and `scattered` are as in `project_kernel`.
+    """
 
     @kernel
     def gram(
-        start: int, stop: int, layout: Layout, outer: Array, inner: Array, table: Array, out: Array
+        start: int,
+        stop: int,
+        layout: FibreArrays,
+        outer: Array,
+        inner: Array,
+        table: Array,
+        out: Array,
     ) -> None:
         pointers, rows, order = layout
         width = table.shape[1]
@@ -102,9 +136,15 @@ def gram_kernel(lanes: int, scattered: bool) -> Callable[..., None]:
 
 @kernel
 def fibre_coefficients(
-    start: int, stop: int, layout: Layout, values: Array, factor: Array, places: Array, out: Array
+    start: int,
+    stop: int,
+    layout: FibreArrays,
+    values: Array,
+    factor: Array,
+    places: Array,
+    out: Array,
 ) -> None:
-    """``out[places] = Z.T @ factor``."""
+    """Write each fibre's row of ``Z.T @ factor`` to ``out[places[fibre]]``. Z holds `values`."""
     pointers, rows, order = layout
     total = np.empty(factor.shape[1])
     for fibre in range(start, stop):
@@ -119,34 +159,36 @@ def fibre_coefficients(
 
 
 @kernel
-def spread_rows(start: int, stop: int, layout: Layout, table: Array, out: Array) -> None:
-    """Add its row's number in `table` to the entry of each of some slots."""
+def spread_rows(start: int, stop: int, layout: FibreArrays, by_row: Array, out: Array) -> None:
+    """``out[entry] += by_row[row]``, for the slots (not the fibres) from `start` to `stop`."""
     _, rows, order = layout
     for slot in range(np.uint64(start), np.uint64(stop)):
-        out[order[slot]] += table[rows[slot]]
+        out[order[slot]] += by_row[rows[slot]]
 
 
 @kernel
-def spread_rows_by_length(start: int, stop: int, layout: Layout, table: Array, out: Array) -> None:
-    """The same over some fibres, divided by each one's length."""
+def spread_rows_by_length(
+    start: int, stop: int, layout: FibreArrays, by_row: Array, out: Array
+) -> None:
+    """``out[entry] += by_row[row] / length``, for the entries of some fibres of that length."""
     pointers, rows, order = layout
     for fibre in range(np.uint64(start), np.uint64(stop)):
         first, last = pointers[fibre], pointers[fibre + np.uint64(1)]
         share = 1.0 / (last - first)
         for slot in range(first, last):
-            out[order[slot]] += share * table[rows[slot]]
+            out[order[slot]] += share * by_row[rows[slot]]
 
 
 @kernel
-def row_products(stop: int, layout: Layout, a: Array, b: Array, out: Array) -> None:
-    """Add ``a * b`` of the first `stop` slots to their rows of `out`."""
+def row_products(stop: int, layout: FibreArrays, a: Array, b: Array, out: Array) -> None:
+    """``out[row] += a[entry] * b[entry]``, for the first `stop` slots."""
     _, rows, order = layout
     for slot in range(np.uint64(stop)):
         out[rows[slot]] += a[order[slot]] * b[order[slot]]
 
 
 @kernel
-def regroup(places: Array, layout: Layout, new: Layout) -> None:
+def regroup(places: Array, layout: FibreArrays, new: FibreArrays) -> None:
     """Copy the fibres at `places`, in that order, to a `new` layout."""
     (pointers, rows, order), (new_pointers, new_rows, new_order) = layout, new
     filled = 0
@@ -158,7 +200,7 @@ def regroup(places: Array, layout: Layout, new: Layout) -> None:
 
 
 @kernel
-def lower_gram(layout: Layout, values: Array, out: Array) -> None:
+def lower_gram(layout: FibreArrays, values: Array, out: Array) -> None:
     """Add the lower triangle of ``Z @ Z.T`` to `out`. Rows ascend within a fibre."""
     pointers, rows, order = layout
     gathered = np.empty(len(out))

@@ -1,4 +1,12 @@
-"""The ``"trmm"`` method."""
+"""The ``"trmm"`` method: the squared latent trace norm, minimised through its dual.
+
+The model is a sum of one *part* ``W^(k)`` for each mode, whose unfolding along that mode has a low
+rank. See Nimishakavi, Jawanpuria and Mishra, *A dual framework for low-rank tensor completion*. The
+paper's λ is the inverse of `reg`, and ``μ_k = n_k / reg`` for a mode of size ``n_k``.
+
+This file has the options and the path of weights. `problem` has the dual, and `solver` minimises
+it. A *fibre* is the entries that share every index but one.
+"""
 
 from __future__ import annotations
 
@@ -27,11 +35,17 @@ from ...solvers.named import RIEMANNIAN
 from .layout import SHARP
 from .pair import Pair, PairProblem
 from .problem import TRMMProblem
-from .solver import ROUGH_TOLERANCE, TOLERANCE, solved, working_problem
-from .start import WarmStart, starting_point
+from .solver import ROUGH_TOLERANCE, TOLERANCE, solve_trmm, working_problem
 
 # Only small problems can afford the digits that make the certificate sharp.
-_MANY_ENTRIES, _LOOSE_TOLERANCE = 10_000, 1e-4
+_MANY_ENTRIES = 10_000
+_LOOSE_TOLERANCE = 1e-4
+# The relative accuracy of a certificate's eigenvalues: at the coarsest, and after a rough fit.
+_COARSEST_CERTIFICATE = 1e-3
+_ROUGH_CERTIFICATE = 1e-2
+_PATH_RATIO = 3.0  # between one weight and the next
+_PATH_STEPS = 22  # weights from the one that balances a fibre's data downwards
+_PAIR_PATH_STEPS = 24
 
 
 @dataclass(frozen=True)
@@ -84,10 +98,12 @@ class TRMM(Centred[Observations]):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self.store_options(rank=check_ranks(self.rank), reg=check_reg(self.reg))
-        self.store_options(pair=_check_pair(self.pair))
         self.store_options(
-            folds=check_count(self.folds, "folds") or 1, dtype=check_dtype(self.dtype)
+            rank=check_ranks(self.rank),
+            reg=check_reg(self.reg),
+            pair=_check_pair(self.pair),
+            folds=check_count(self.folds, "folds") or 1,
+            dtype=check_dtype(self.dtype),
         )
         check_choice(self.optimizer, RIEMANNIAN, "optimizer")
         if self.reg == 0:
@@ -97,6 +113,7 @@ class TRMM(Centred[Observations]):
             )
 
     def for_data(self, obs: Observations) -> TRMM:
+        """Check `pair`, and give the rank for each mode: with a pair, 1 outside it."""
         modes = range(len(obs.shape))
         if self.pair and self.pair[1] not in modes:
             raise ValueError(f"pair is {self.pair}, but the modes are 0 to {modes[-1]}.")
@@ -104,58 +121,108 @@ class TRMM(Centred[Observations]):
             return self
         rank = ranks_for(self.rank, obs.shape)
         if self.pair:
-            rank = tuple(min(rank[k] for k in self.pair) if m in self.pair else 1 for m in modes)
+            matrix_rank = min(rank[mode] for mode in self.pair)
+            rank = tuple(matrix_rank if mode in self.pair else 1 for mode in modes)
         return self.with_options(rank=rank)
 
     def build_problem(self, obs: Observations) -> TRMMProblem:
+        """The dual on these entries, over one spectrahedron for each part."""
         assert isinstance(self.rank, tuple) and self.reg is not None
-        problem = (
-            PairProblem(obs, [self.rank[self.pair[0]]], self.reg, self.pair)
-            if self.pair
-            else TRMMProblem(obs, self.rank, self.reg)
-        )
+        problem: TRMMProblem
+        if self.pair:
+            problem = PairProblem(obs, [self.rank[self.pair[0]]], self.reg, self.pair)
+        else:
+            problem = TRMMProblem(obs, self.rank, self.reg)
         problem.default_solver = self.optimizer
         return problem
 
     def reg_path(self, obs: Observations) -> list[float]:
-        # A factor can gather on a few busy rows, so a fit is slight only once μ_k is near 1.
-        # A typical fibre's data and its penalty weigh the same where reg is the fibre's weight.
+        """Falling weights, through the one at which a fibre's data weigh as much as its penalty."""
         weight = 1.0 if obs.weights is None else float(obs.weights.mean())
-        if self.pair:  # where the data of a mean fibre of the matrix weigh as much as its penalty
+        if self.pair:
             rows, columns = (obs.shape[mode] for mode in self.pair)
-            top = weight * len(obs) * (rows + columns) / (rows * columns)
-            return [top / 3.0**step for step in range(24)]
-        fibre = fibre_length(obs)
-        above = math.floor(math.log(max(obs.shape) / fibre, 3) + 1e-9)
-        return [weight * fibre / 3.0**step for step in range(-above, 22)]
+            balanced = weight * len(obs) * (rows + columns) / (rows * columns)
+            return [balanced / _PATH_RATIO**step for step in range(_PAIR_PATH_STEPS)]
+        length = fibre_length(obs)
+        balanced = weight * length
+        # A factor can gather on a few busy rows, so a fit is slight only once μ_k is near 1.
+        steps_above = math.floor(math.log(max(obs.shape) / length, _PATH_RATIO) + 1e-9)
+        return [balanced / _PATH_RATIO**step for step in range(-steps_above, _PATH_STEPS)]
 
     def fit_entries(self, obs: Observations, control: Control, start: Fit | None) -> Fit:
+        """Minimise the dual, and return the primal tensor with its objective and duality gap."""
         problem = working_problem(self.build_problem(obs), self.optimizer, control.deadline)
-        tol = TOLERANCE if len(obs) < _MANY_ENTRIES else _LOOSE_TOLERANCE
-        tol = ROUGH_TOLERANCE if control.rough else tol
-        solution = solved(problem, starting_point(problem, start, control.seed), control, tol)
-        # The certificate needs no more digits than the point has.
-        accuracy = min(max(0.1 * problem.error(solution.point), SHARP), 1e-3)
-        proof = problem.certificate(solution.point, 1e-2 if control.rough else accuracy)
+        point = _starting_point(problem, start, control.seed)
+        solution = solve_trmm(problem, point, control, _tolerance(len(obs), control.rough))
+        accuracy = _ROUGH_CERTIFICATE
+        if not control.rough:  # the certificate needs only a digit more than the point has
+            accuracy = min(max(0.1 * problem.error(solution.point), SHARP), _COARSEST_CERTIFICATE)
+        certificate = problem.certificate(solution.point, accuracy)
         tensor = problem.tensor(solution.point, self.dtype)
-        state = WarmStart(problem.obs, problem.guess, proof.mode_gaps)
         problem.forget()
-        status, history = solution.status, solution.history
-        rank = self.rank if self.pair else None
-        return Fit(self, tensor, proof.objective, status, history, proof.gap, rank, state)
+        return Fit(
+            self,
+            tensor,
+            certificate.objective,
+            solution.status,
+            solution.history,
+            gap=certificate.gap,
+            rank=self.rank if self.pair else None,
+            state=WarmStart(problem.obs, problem.guess, certificate.mode_gaps),
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class WarmStart:
+    """What a fit leaves for the next one of a search.
+
+    Attributes
+    ----------
+    obs : Observations
+        The entries that its problem had.
+    inner : array or None
+        The last solution of the inner system, with a number for each of those entries.
+    mode_gaps : tuple of float
+        Each part's share of the duality gap, which shows where more columns would help.
+    """
+
+    obs: Observations
+    inner: np.ndarray | None
+    mode_gaps: tuple[float, ...]
+
+
+def _starting_point(problem: TRMMProblem, earlier: Fit | None, seed: int) -> list[np.ndarray]:
+    """Start from the `earlier` fit's subspaces if there is one, and else from the data's.
+
+    If that fit had the same entries, its inner solution becomes the problem's first guess.
+    """
+    if earlier is None:
+        return problem.initial_point(seed)
+    if isinstance(earlier.state, WarmStart) and earlier.state.obs is problem.obs:
+        problem.guess = earlier.state.inner
+    return problem.point_from(earlier.tensor, seed)
+
+
+def _tolerance(entries: int, rough: bool) -> float:
+    """The relative gradient at which a fit of so many entries stops by default."""
+    if rough:
+        return ROUGH_TOLERANCE
+    return TOLERANCE if entries < _MANY_ENTRIES else _LOOSE_TOLERANCE
 
 
 def fibre_length(obs: Observations) -> float:
     """The mean number of entries in a non-empty fibre, in the mode where that is most."""
+    modes = range(len(obs.shape))
 
-    def count(mode: int) -> int:
-        keys = np.sort(mode_keys(obs.indices, obs.shape, without(range(len(obs.shape)), mode)))
+    def count_fibres(mode: int) -> int:
+        keys = np.sort(mode_keys(obs.indices, obs.shape, without(modes, mode)))
         return 1 + int(np.count_nonzero(keys[1:] != keys[:-1]))
 
-    return cached(obs, "fibre length", lambda: len(obs) / min(map(count, range(len(obs.shape)))))
+    return cached(obs, "fibre length", lambda: len(obs) / min(map(count_fibres, modes)))
 
 
 def _check_pair(pair: object) -> Pair | Literal[False] | None:
+    """Return the option `pair` as two ascending modes, None or False, or refuse it."""
     if pair is None or pair is False:
         return pair
     modes = list(pair) if isinstance(pair, tuple | list | np.ndarray) else []

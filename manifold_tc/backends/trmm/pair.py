@@ -22,7 +22,7 @@ from ...data.layouts import mode_keys
 from ...data.observations import Observations, trusted
 from ...kernels.runtime import kernel, run_chunks
 from ...tensors.unfoldings import Unfolding
-from .kernels import Layout
+from .kernels import FibreArrays
 from .problem import TRMMProblem
 from .system import System
 
@@ -30,46 +30,58 @@ Array = np.ndarray
 Pair = tuple[int, int]
 
 
-def pooled(obs: Observations, pair: Pair) -> tuple[Observations, float]:
-    """The weighted matrix of the cells' means, and the loss that is left within the cells."""
+def _pooled(obs: Observations, pair: Pair) -> tuple[Observations, float]:
+    """Pool the entries that share both indices of `pair` into their weighted mean.
 
-    def build() -> tuple[Observations, float]:
-        keys = mode_keys(obs.indices, obs.shape, pair)
-        order = sorting_order(keys)
-        rows = slice(None) if order is None else order
-        pointers = run_pointers(keys[rows])
-        starts, lengths, values = pointers[:-1], np.diff(pointers), obs.values[rows]
-        given = np.ones(len(obs)) if obs.weights is None else obs.weights[rows]
-        weights = np.add.reduceat(given, starts)
-        means = np.add.reduceat(given * values, starts) / weights
-        within = 0.5 * float(given @ (values - np.repeat(means, lengths)) ** 2)
-        members = starts if order is None else order[starts]
-        indices = np.column_stack([obs.indices[members, mode] for mode in pair])
-        return trusted(indices, means, weights, Axes(tuple(obs.shape[k] for k in pair))), within
-
-    return cached(obs, ("pooled", pair), build)
+    Returns the matrix of those means, each with its entries' total weight, and the loss that is
+    left within the cells.
+    """
+    keys = mode_keys(obs.indices, obs.shape, pair)
+    order = sorting_order(keys)  # None if they are sorted already
+    by_cell = slice(None) if order is None else order
+    pointers = run_pointers(keys[by_cell])
+    starts = pointers[:-1]
+    values = obs.values[by_cell]
+    weights = np.ones(len(obs)) if obs.weights is None else obs.weights[by_cell]
+    cell_weights = np.add.reduceat(weights, starts)
+    means = np.add.reduceat(weights * values, starts) / cell_weights
+    within = 0.5 * float(weights @ (values - np.repeat(means, np.diff(pointers))) ** 2)
+    first_entries = starts if order is None else order[starts]
+    indices = np.column_stack([obs.indices[first_entries, mode] for mode in pair])
+    axes = Axes(tuple(obs.shape[mode] for mode in pair))
+    return trusted(indices, means, cell_weights, axes), within
 
 
 class PairProblem(TRMMProblem):
-    """The problem whose only factor lies in the shorter mode of `pair`. `rank` has one item."""
+    """The problem on the pooled matrix, whose only factor lies in the shorter mode of `pair`.
 
-    coarsest = 1e-7  # the first step of an inner solve gives these digits anyway
+    `rank` has one item. The longer mode, `across`, numbers the matrix's fibres.
+    """
+
+    coarsest_accuracy = 1e-7  # the first step of an inner solve gives these digits anyway
 
     def __init__(self, obs: Observations, rank: Sequence[int], reg: float, pair: Pair) -> None:
-        side, self.across = sorted(pair, key=obs.shape.__getitem__)
-        matrix, within = pooled(obs, (side, self.across))
+        shorter, longer = sorted(pair, key=lambda mode: obs.shape[mode])
+        modes = shorter, longer
+        matrix, within = cached(obs, ("pooled", modes), lambda: _pooled(obs, modes))
         super().__init__(matrix, rank, reg)
-        self.shape, self.sides, self.constant = obs.shape, (side,), within
+        self.shape = obs.shape
+        self.tensor_modes = (shorter,)
+        self.across = longer
+        self.constant = within
         self.mus = [sum(matrix.shape) / reg]
 
     def inverse_of(self, system: System) -> FibreInverse:
+        """The exact inverse, so that an inner solve takes one step."""
         return FibreInverse(system)
 
     def placed(self, term: Unfolding) -> Unfolding:
+        """Give the matrix's term a row of coefficients for every index of `across`, seen or not."""
         assert term.fibres is not None
         right = np.zeros((self.shape[self.across], term.right.shape[1]), term.right.dtype)
         right[term.fibres[:, 0]] = term.right
-        return replace(term, mode=self.sides[0], right=right, fibres=None, across=self.across)
+        mode = self.tensor_modes[0]
+        return replace(term, mode=mode, right=right, fibres=None, across=self.across)
 
 
 class FibreInverse:
@@ -77,9 +89,10 @@ class FibreInverse:
 
     def __init__(self, system: System) -> None:
         assert system.root_weights is not None  # pooled entries have weights
-        self._fibres, self._root = system.modes[0], system.root_weights
+        self._fibres = system.modes[0]
+        self._root = system.root_weights
         self._factor = np.ascontiguousarray(system.factors[0])
-        self.scales = np.zeros(self._fibres.entries)
+        self.scales = np.zeros(self._fibres.entries)  # every entry lies in a block
 
     def solve_blocks(self, residual: Array, out: Array) -> float:
         """Write all of `out`, and return its inner product with `residual`."""
@@ -89,16 +102,28 @@ class FibreInverse:
 
 @kernel
 def _woodbury(
-    start: int, stop: int, layout: Layout, factor: Array, root: Array, values: Array, out: Array
+    start: int,
+    stop: int,
+    layout: FibreArrays,
+    factor: Array,
+    root: Array,
+    values: Array,
+    out: Array,
 ) -> float:
-    """``out = v − F (I + FᵀF)⁻¹ Fᵀ v``, where F holds a fibre's weighted rows of `factor`."""
+    """Set ``out = (I + F Fᵀ)⁻¹ v = v − F (I + FᵀF)⁻¹ Fᵀ v`` in some fibres; return ``⟨out, v⟩``.
+
+    v is `values`, and F holds a fibre's entries' rows of `factor`, times their `root` weights.
+    The second form solves a system of the rank's size, however long the fibre is. A fibre's slots
+    come from ``pointers``, and a slot has the entry ``order[slot]`` in the row ``rows[slot]``.
+    """
     pointers, rows, order = layout
-    rank, product = factor.shape[1], 0.0
+    rank = factor.shape[1]
+    product = 0.0
     gram, right = np.empty((rank, rank)), np.empty(rank)
     for fibre in range(start, stop):
         slots = range(pointers[fibre], pointers[fibre + 1])
         gram[:], right[:] = 0.0, 0.0
-        for slot in slots:
+        for slot in slots:  # the lower triangle of FᵀF, and Fᵀ v
             row, scale = rows[slot], root[order[slot]]
             for i in range(rank):
                 weighted = scale * factor[row, i]
@@ -110,16 +135,20 @@ def _woodbury(
                 total = gram[i, j]
                 for k in range(j):
                     total -= gram[i, k] * gram[j, k]
-                gram[i, j] = total / gram[j, j] if j < i else math.sqrt(1.0 + max(total, 0.0))
+                if j < i:
+                    gram[i, j] = total / gram[j, j]
+                else:  # the identity is added last, so that rounding cannot lose it
+                    gram[i, i] = math.sqrt(1.0 + max(total, 0.0))
             for j in range(i):
                 right[i] -= gram[i, j] * right[j]
             right[i] /= gram[i, i]
-        for i in range(rank - 1, -1, -1):
+        for i in range(rank - 1, -1, -1):  # the backward substitution
             right[i] /= gram[i, i]
             for j in range(i):
                 right[j] -= gram[i, j] * right[i]
         for slot in slots:
-            entry, total = order[slot], 0.0
+            entry = order[slot]
+            total = 0.0
             for i in range(rank):
                 total += factor[rows[slot], i] * right[i]
             out[entry] = values[entry] - root[entry] * total

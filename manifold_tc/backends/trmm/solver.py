@@ -1,4 +1,12 @@
-"""TR-MM: L-BFGS and trust regions on the spectrahedra, guided by the duality certificate."""
+"""Minimising TR-MM's dual: L-BFGS and trust regions on the spectrahedra, guided by the certificate.
+
+L-BFGS needs one rough inner solve for a step, and does most of the work. Trust regions, whose every
+Hessian product is another solve, give the last digits.
+
+A factor's column can *collapse* to zero, where its gradient vanishes too, so no local solver brings
+it back. The duality gap shows when it is needed after all: a top singular vector of the unfolded
+residual ``Z_k`` then lowers the cost as a new column. It is put in, and the solver starts again.
+"""
 
 from __future__ import annotations
 
@@ -18,39 +26,104 @@ from .layout import SHARP
 from .problem import TRMMProblem
 from .quasi_newton import quasi_newton
 
-TOLERANCE, ROUGH_TOLERANCE = 1e-7, 1e-2
-# Trust regions take over at this error, or after this many steps of L-BFGS.
-_FINISH, _QUASI_NEWTON_STEPS = 1e-5, 200
+#: Default tolerances on `TRMMProblem.error`, for a final fit and for a search's rough one.
+TOLERANCE = 1e-7
+ROUGH_TOLERANCE = 1e-2
+_HANDOVER_ERROR = 1e-5  # trust regions take over from L-BFGS at this error,
+_MOST_LBFGS_STEPS = 200  # or after this many steps
+_MOST_INNER_STEPS = 40  # of truncated conjugate gradients, in one step of trust regions
 _MAX_ITERATIONS = {"lbfgs": 400, "trust_regions": 200, "conjugate_gradients": 5000}
+_MOST_RESTARTS = 10
+_NEW_COLUMN_SIZES = (0.5, 0.1, 0.02)  # tried in turn, beside the smallest column that is live
 
 
-def descent_columns(
-    problem: TRMMProblem, point: Sequence[np.ndarray], mode: int, count: int, margin: float
-) -> np.ndarray:
-    """Up to `count` top singular vectors of Z that would each lower the cost as a new column.
+def solve_trmm(problem: TRMMProblem, point: list, control: Control, tol: float) -> Solution:
+    """Run the problem's default solver.
 
-    Each must account for more than `margin` of the cost in the duality gap.
+    Parameters
+    ----------
+    problem : TRMMProblem
+        From `working_problem`.
+    point : list of arrays
+        The first factors.
+    control : Control
+        The limits.
+    tol : float
+        The tolerance on `TRMMProblem.error`, unless `control` has its own.
+
+    Returns
+    -------
+    Solution
+        Its cost is the dual's, from an inner solve that may be inexact.
     """
-    # A column is kept only if it lowers the cost, so a rough one will do.
-    squares, vectors = problem.modes[mode].top_eigenpairs(
-        problem.dual(point), count, max(10 * margin, SHARP)
+    tol = tol if control.tol is None else control.tol
+    steps = _restarted_steps(problem, point, tol, control.deadline)
+    limit = _MAX_ITERATIONS[problem.default_solver]
+    return drive(problem, steps, control, tol=tol, max_iterations=limit)
+
+
+def working_problem(problem: TRMMProblem, solver: str, deadline: float) -> TRMMProblem:
+    """Copy the problem for `solver` to use. Only conjugate gradients need exact inner solves."""
+    inexact = solver != "conjugate_gradients"
+    working = problem.varied(problem.rank, inexact, deadline)
+    working.default_solver = solver
+    return working
+
+
+def _restarted_steps(problem: TRMMProblem, point: list, tol: float, deadline: float) -> Steps:
+    """Yield the solver's steps, and start it again whenever a collapsed column can be put to use.
+
+    A step within `tol` would end the run, so it is held back until no such column is found.
+    """
+    point = _with_columns_restored(problem, point, tol) or point
+    restarts = 0
+    while True:
+        steps = _solver_steps(problem, point, tol, deadline)
+        status: Status | None = None
+        try:
+            while (step := next(steps)).error > tol:
+                yield step
+        except StopIteration as finished:
+            status = finished.value
+        restored = None
+        if restarts < _MOST_RESTARTS:
+            restored = _with_columns_restored(problem, step.point, tol)
+        if restored is None:
+            if status is None:
+                yield step
+            return status
+        point = restored
+        restarts += 1
+
+
+def _solver_steps(problem: TRMMProblem, point: list, tol: float, deadline: float) -> Steps:
+    """Yield the steps of the problem's default solver from `point`, which is the first."""
+    solver = problem.default_solver
+    if solver == "conjugate_gradients":
+        return (yield from riemannian_steps(solver, problem, point, problem.error, deadline))
+    if solver == "lbfgs":
+        for step in islice(quasi_newton(problem, point, tol), _MOST_LBFGS_STEPS + 1):
+            yield step
+            if step.error <= _HANDOVER_ERROR:
+                break
+        point = step.point
+        problem.forget()  # trust regions need more digits of the same point
+    finish = trust_regions(
+        problem, point, error=problem.error, max_inner=_MOST_INNER_STEPS, deadline=deadline
     )
-    level = -float(np.vdot(point[mode], problem.euclidean_gradient(point)[mode]))
-    return vectors[:, problem.mus[mode] * squares - level > 2 * margin * problem.cost(point)]
+    if solver == "lbfgs":
+        next(finish)  # its start has been yielded
+    return (yield from finish)
 
 
-def _revived(problem: TRMMProblem, point: Sequence[np.ndarray], tol: float) -> list | None:
-    """A cheaper point whose collapsed columns follow the certificate, if there is one.
-
-    The gradient vanishes along a zero column, so trust regions alone would not wake it.
-    """
-    columns = []
-    for mode, factor in enumerate(point):
-        spare = factor.shape[1] - live_columns(factor).shape[1]
-        columns.append(
-            descent_columns(problem, point, mode, spare, tol) if spare else factor[:, :0]
-        )
-    for size in (0.5, 0.1, 0.02) if any(new.size for new in columns) else ():
+def _with_columns_restored(
+    problem: TRMMProblem, point: Sequence[np.ndarray], tol: float
+) -> list | None:
+    """Replace collapsed columns by descent directions. None if that does not lower the cost."""
+    columns = [_descent_columns(problem, point, part, tol) for part in range(len(point))]
+    if not any(new.size for new in columns):
+        return None
+    for size in _NEW_COLUMN_SIZES:
         cost = problem.cost(point)
         candidate = [
             extended(factor, new, factor.shape[1], size) if new.size else factor
@@ -61,62 +134,30 @@ def _revived(problem: TRMMProblem, point: Sequence[np.ndarray], tol: float) -> l
     return None
 
 
-def _steps(problem: TRMMProblem, point: list, tol: float, deadline: float) -> Steps:
-    solver = problem.default_solver
-    if solver == "conjugate_gradients":
-        return (yield from riemannian_steps(solver, problem, point, problem.error, deadline))
-    if solver == "lbfgs":
-        for step in islice(quasi_newton(problem, point, tol), _QUASI_NEWTON_STEPS + 1):
-            yield step
-            if step.error <= _FINISH:
-                break
-        point = step.point
-        problem.forget()  # trust regions need more digits of the same point
-    finish = trust_regions(problem, point, error=problem.error, max_inner=40, deadline=deadline)
-    if solver == "lbfgs":
-        next(finish)  # its start has been yielded
-    return (yield from finish)
+def _descent_columns(
+    problem: TRMMProblem, point: Sequence[np.ndarray], part: int, margin: float
+) -> np.ndarray:
+    """Find top singular vectors of ``Z_k`` for one part, at most one for each collapsed column.
 
-
-def trmm_steps(problem: TRMMProblem, point: list, tol: float, deadline: float) -> Steps:
-    """The problem's solver, started again wherever a collapsed column can be put to use."""
-    point, revivals = _revived(problem, point, tol) or point, 0
-    while True:
-        steps = _steps(problem, point, tol, deadline)
-        status: Status | None = None
-        try:
-            while (step := next(steps)).error > tol:
-                yield step
-        except StopIteration as finished:
-            status = finished.value
-        revivals += 1
-        revived = _revived(problem, step.point, tol) if revivals <= 10 else None
-        if revived is None:
-            if status is None:
-                yield step
-            return status
-        point = revived
-
-
-def solved(problem: TRMMProblem, point: list, control: Control, tol: float) -> Solution:
-    """Run the problem's solver to `tol`, unless `control` has its own."""
-    tol = tol if control.tol is None else control.tol
-    steps = trmm_steps(problem, point, tol, control.deadline)
-    limit = _MAX_ITERATIONS[problem.default_solver]
-    return drive(problem, steps, control, tol=tol, max_iterations=limit)
-
-
-def working_problem(problem: TRMMProblem, solver: str, deadline: float) -> TRMMProblem:
-    """The problem as `solver` works on it. Only conjugate gradients need exact inner solves."""
-    working = problem.varied(problem.rank, solver != "conjugate_gradients", deadline)
-    working.default_solver = solver
-    return working
+    Each must add more than the share `margin` of the cost to the duality gap, in which a singular
+    value σ counts as ``(μ_k/2) (σ² − ‖U_kᵀ Z_k‖²)``.
+    """
+    factor = point[part]
+    collapsed = factor.shape[1] - live_columns(factor).shape[1]
+    if not collapsed:
+        return factor[:, :0]
+    # A column is kept only if it lowers the cost, so a rough one will do.
+    accuracy = max(10 * margin, SHARP)
+    squares, vectors = problem.modes[part].top_eigenpairs(problem.dual(point), collapsed, accuracy)
+    captured = -float(np.vdot(factor, problem.euclidean_gradient(point)[part]))  # μ ‖Uᵀ Z‖²
+    return vectors[:, problem.mus[part] * squares - captured > 2 * margin * problem.cost(point)]
 
 
 def _run(solver: str, problem: TRMMProblem, point: list | None, control: Control) -> Solution:
+    """`solve_trmm` as `minimize` calls it. The cost that it reports is from an exact solve."""
     working = working_problem(problem, solver, control.deadline)
     start = problem.initial_point(control.seed) if point is None else point
-    solution = solved(working, start, control, ROUGH_TOLERANCE if control.rough else TOLERANCE)
+    solution = solve_trmm(working, start, control, ROUGH_TOLERANCE if control.rough else TOLERANCE)
     problem.guess = working.guess
     return replace(solution, cost=problem.cost(solution.point))
 

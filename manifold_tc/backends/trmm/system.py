@@ -1,4 +1,15 @@
-"""TR-MM's inner linear system at one point, and its preconditioner."""
+"""TR-MM's inner linear system at one point, and its preconditioner.
+
+    z + Σ_k μ_k (Z ×_k U_k U_kᵀ)_Ω = y
+
+``z`` and ``y`` have a number for each observed entry, and ``Z`` is the sparse tensor of ``z``. Part
+k couples only the entries of one *fibre*, which share every index but the k-th. There it is the
+block ``F Fᵀ``, where ``F`` holds those entries' rows of ``√μ_k U_k``. The matrix is never formed.
+
+In the kernels, ``layout`` is ``(pointers, rows, order)``: fibre f has the *slots* from
+``pointers[f]`` to ``pointers[f + 1]``, and a slot holds the entry ``order[slot]``, which lies in
+the row ``rows[slot]``. The fibres of a single entry come first.
+"""
 
 from __future__ import annotations
 
@@ -9,11 +20,12 @@ from typing import Protocol
 import numpy as np
 
 from ...kernels.runtime import kernel, run_chunks
-from .kernels import Layout
+from .kernels import FibreArrays
 from .layout import Fibres, table_for
 
 Array = np.ndarray
-_BLOCK = 4  # the longest fibre whose block is worth inverting
+_LONGEST_BLOCK = 4  # the longest fibre whose block is worth inverting
+_MARGIN = 1e-10  # of a block's diagonal: keeps it definite where rounding would lose the identity
 
 
 class System:
@@ -22,6 +34,24 @@ class System:
     With weights w on the entries, it acts on ``z / √w``, and stays the identity plus a
     semidefinite part. A fibre of one entry only scales it, and on sparse data most fibres are
     such, so they are gathered into `diagonal`.
+
+    Parameters
+    ----------
+    modes : sequence of Fibres
+        The entries by fibre, for each part.
+    mus : sequence of float
+        The ``μ_k``.
+    point : sequence of arrays
+        The ``U_k``.
+    root : array or None
+        ``√w`` at each entry, or None if all are 1.
+
+    Attributes
+    ----------
+    factors, row_squares : lists of arrays
+        Each ``√μ_k U_k``, and the squared norms of its rows.
+    diagonal : array
+        The identity, plus the terms of the fibres of one entry.
     """
 
     def __init__(
@@ -31,7 +61,8 @@ class System:
         point: Sequence[Array],
         root: Array | None,
     ) -> None:
-        self.modes, self.root_weights = modes, root
+        self.modes = modes
+        self.root_weights = root
         self.factors = [math.sqrt(mu) * u for mu, u in zip(mus, point, strict=True)]
         self.row_squares = [np.einsum("ir,ir->i", factor, factor) for factor in self.factors]
         self._tables = [table_for(factor) for factor in self.factors]
@@ -43,27 +74,34 @@ class System:
         self.diagonal += 1.0
 
     def weigh(self, vector: Array) -> Array:
+        """Multiply by ``√w``, which turns the system's unknown into z. It may return `vector`."""
         return vector if self.root_weights is None else vector * self.root_weights
 
     def __call__(self, vector: Array, out: Array) -> None:
-        values = self.weigh(vector)
+        """Write the system's product with `vector` to `out`."""
         if self.root_weights is None:
             np.multiply(self.diagonal, vector, out=out)
+            self._add_shared_fibres(vector, out)
         else:
             out[:] = 0.0
-        for fibres, table in zip(self.modes, self._tables, strict=True):
-            fibres.add_projection(table, table, values, out, singles=False)
-        if self.root_weights is not None:
+            self._add_shared_fibres(vector * self.root_weights, out)
             out *= self.root_weights
             out += self.diagonal * vector
+
+    def _add_shared_fibres(self, values: Array, out: Array) -> None:
+        """Add ``F Fᵀ values`` to `out`, in every fibre that has more than one entry."""
+        for fibres, table in zip(self.modes, self._tables, strict=True):
+            fibres.add_projection(table, table, values, out, singles=False)
 
 
 class Inverse(Protocol):
     """What conjugate gradients need of a preconditioner: a diagonal, and the blocks beside it."""
 
+    #: The inverse diagonal at each entry, which is zero at the entries that lie in blocks.
     scales: Array
 
-    def solve_blocks(self, residual: Array, out: Array) -> float: ...
+    def solve_blocks(self, residual: Array, out: Array) -> float:
+        """Write the blocks' entries of `out`, and return their inner product with `residual`."""
 
 
 class Preconditioner:
@@ -75,9 +113,11 @@ class Preconditioner:
     """
 
     def __init__(self, system: System) -> None:
-        short = [fibres for fibres in system.modes if 1 < fibres.longest <= _BLOCK]
-        self._blocks = blocks = min(short, key=lambda fibres: fibres.count, default=None)
-        diagonal, root = np.zeros_like(system.diagonal), system.root_weights
+        short = [fibres for fibres in system.modes if 1 < fibres.longest <= _LONGEST_BLOCK]
+        blocks = min(short, key=lambda fibres: fibres.count, default=None)
+        self._blocks = blocks  # the part whose fibres are inverted, if any
+        root = system.root_weights
+        diagonal = np.zeros_like(system.diagonal)
         for fibres, squares in zip(system.modes, system.row_squares, strict=True):
             if fibres is not blocks:
                 fibres.add_shared_diagonal(squares, diagonal, by_length=blocks is not None)
@@ -85,37 +125,43 @@ class Preconditioner:
             diagonal *= root**2
         diagonal += system.diagonal
         if blocks is not None:
-            self._inverses = np.empty((blocks.entries - blocks.singles, _BLOCK))
+            self._inverses = np.empty((blocks.entries - blocks.singles, _LONGEST_BLOCK))
             root = np.ones_like(diagonal) if root is None else root
             factor = np.ascontiguousarray(system.factors[blocks.mode])
-            bounds, layout, singles = blocks.shared_bounds, blocks.layout, blocks.singles
-            run_chunks(_invert, bounds, layout, singles, factor, root, diagonal, self._inverses)
+            arguments = blocks.layout, blocks.singles, factor, root, diagonal, self._inverses
+            run_chunks(_invert_blocks, blocks.shared_bounds, *arguments)
         self.scales = np.reciprocal(diagonal, out=diagonal)
 
     def solve_blocks(self, residual: Array, out: Array) -> float:
         """Write the blocks' entries of `out`, and return their inner product with `residual`."""
-        if (blocks := self._blocks) is None:
+        blocks = self._blocks
+        if blocks is None:
             return 0.0
-        bounds, layout, singles = blocks.shared_bounds, blocks.layout, blocks.singles
-        return sum(run_chunks(_multiply, bounds, layout, singles, self._inverses, residual, out))
+        arguments = blocks.layout, blocks.singles, self._inverses, residual, out
+        return sum(run_chunks(_multiply_blocks, blocks.shared_bounds, *arguments))
 
 
 @kernel
-def _invert(
+def _invert_blocks(
     start: int,
     stop: int,
-    layout: Layout,
-    skipped: int,
+    layout: FibreArrays,
+    singles: int,
     factor: Array,
     root: Array,
     diagonal: Array,
     out: Array,
 ) -> None:
-    """Each fibre's inverse block, by Gauss–Jordan. Its entries' `diagonal` becomes infinite."""
+    """Invert ``diag(diagonal) + F Fᵀ`` in some fibres, where F is `root` times rows of `factor`.
+
+    A slot's row of its inverse block goes to ``out[slot - singles]``. The entries' `diagonal`
+    becomes infinite, so that its reciprocal leaves them to the blocks.
+    """
     pointers, rows, order = layout
     for fibre in range(start, stop):
         first = np.int64(pointers[fibre])
-        size, at = np.int64(pointers[fibre + 1]) - first, first - skipped
+        size = np.int64(pointers[fibre + 1]) - first
+        at = first - singles
         for i in range(size):
             entry = order[first + i]
             for j in range(size):
@@ -123,36 +169,40 @@ def _invert(
                 for column in range(factor.shape[1]):
                     total += factor[rows[first + i], column] * factor[rows[first + j], column]
                 out[at + i, j] = total * root[entry] * root[order[first + j]]
-            # The margin keeps the block definite where rounding would lose the identity.
-            out[at + i, i] += diagonal[entry] + 1e-10 * out[at + i, i]
+            out[at + i, i] += diagonal[entry] + _MARGIN * out[at + i, i]
             diagonal[entry] = np.inf
+        # Gauss–Jordan elimination in place: the inverse's column takes the eliminated one's room.
         for i in range(size):
-            scale, out[at + i, i] = 1.0 / out[at + i, i], 1.0
+            scale = 1.0 / out[at + i, i]
+            out[at + i, i] = 1.0
             for j in range(size):
                 out[at + i, j] *= scale
             for other in range(size):
                 if other != i:
-                    share, out[at + other, i] = out[at + other, i], 0.0
+                    share = out[at + other, i]
+                    out[at + other, i] = 0.0
                     for j in range(size):
                         out[at + other, j] -= share * out[at + i, j]
 
 
 @kernel
-def _multiply(
+def _multiply_blocks(
     start: int,
     stop: int,
-    layout: Layout,
-    skipped: int,
+    layout: FibreArrays,
+    singles: int,
     inverses: Array,
     values: Array,
     out: Array,
 ) -> float:
+    """Set ``out = inverse @ values`` in some fibres, and return ``⟨out, values⟩`` over them."""
     pointers, _, order = layout
     product = 0.0
     for fibre in range(np.uint64(start), np.uint64(stop)):
         first, last = np.uint64(pointers[fibre]), np.uint64(pointers[fibre + np.uint64(1)])
         for slot in range(first, last):
-            total, row = 0.0, slot - np.uint64(skipped)
+            row = slot - np.uint64(singles)
+            total = 0.0
             for other in range(first, last):
                 total += inverses[row, other - first] * values[order[other]]
             out[order[slot]] = total
