@@ -63,6 +63,8 @@ class TaylorCheck:
         The step lengths and the Taylor model's absolute errors, for a log-log plot.
     fitted : ndarray of bool
         The steps that the slope was fitted on.
+    fault : str
+        What is wrong, as `message` words it. It is empty if the check passed.
     """
 
     passed: bool
@@ -72,6 +74,7 @@ class TaylorCheck:
     steps: np.ndarray = field(repr=False)
     errors: np.ndarray = field(repr=False)
     fitted: np.ndarray = field(repr=False)
+    fault: str = field(default="", repr=False)
 
     def __bool__(self) -> bool:
         return self.passed
@@ -286,7 +289,7 @@ def _verdict(measured: _Errors, order: int, fault: str | None) -> TaylorCheck:
         message = f"The {name} passes: the Taylor model is exact to rounding."
     else:
         message = f"The {name} passes: the Taylor slope is {slope:.2f}, and {expected} is enough."
-    return TaylorCheck(fault is None, slope, expected, message, steps, errors, fitted)
+    return TaylorCheck(fault is None, slope, expected, message, steps, errors, fitted, fault or "")
 
 
 def _sizes(point: object) -> list[float]:

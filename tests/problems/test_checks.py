@@ -65,3 +65,13 @@ def test_the_seed_fixes_the_curve():
     first, second, third = (check_gradient(quadratic(Sphere(6)), seed=s) for s in (1, 1, 2))
     assert (first.errors == second.errors).all() and (first.errors != third.errors).any()
     assert first.steps.shape == first.errors.shape == first.fitted.shape
+
+
+def test_a_check_says_what_is_wrong_apart_from_its_message():
+    space = pymanopt.manifolds.Euclidean(3)
+    given = pymanopt.function.numpy(space)
+    cost = given(lambda x: x @ x)
+    right = pymanopt.Problem(space, cost, euclidean_gradient=given(lambda x: 2 * x))
+    wrong = pymanopt.Problem(space, cost, euclidean_gradient=given(lambda x: 9 * x))
+    assert check_gradient(right).fault == ""
+    assert check_gradient(wrong).fault == "the Taylor slope is 1.00 and should be 2"
