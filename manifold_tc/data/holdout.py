@@ -2,6 +2,7 @@
 
 Held-out entries should be missing the way the real gaps are. Predicting inside a hole (an empty
 slice, fibre or run) is a different task from predicting a scattered gap, so holes get their share.
+`holes` finds them, and `imitation` lays copies of them over the entries.
 """
 
 from __future__ import annotations
@@ -13,18 +14,46 @@ from typing import TypeVar, cast
 import numpy as np
 
 from .entries import Entries, slice_counts
-from .holes import find_holes, unit_numbers
+from .holes import Holes, find_holes, unit_numbers
 from .imitation import copy_holes
 from .observations import Observations, take
 
 E = TypeVar("E", bound=Entries)
 
-_LEAST_SHARE, _RUN_SHARE = 0.06, 0.04  # on large data, and the most that runs add to it
-_SHARE = 0.15  # held out: enough to rank candidates, and few enough to change little
+# The share that is held out: enough to rank candidates, and few enough to change little.
+_SHARE = 0.15
+# On large data, that many would add little to the estimate of the error. There, a fixed number
+# and a smaller share are held out, up to a limit.
+_BASE_ENTRIES = 3000
+_LARGE_DATA_SHARE = 0.06
+_MOST_ENTRIES = 300_000
+# The entries of a run err together, so up to this much is added to that share for runs.
+_RUN_SHARE = 0.04
+# Of the held-out entries, some are always scattered, and at most half lie in whole slices:
+# nothing but smoothness can fill an empty slice.
+_LEAST_SCATTERED = 0.15
+_MOST_IN_HOLES = 1 - _LEAST_SCATTERED
+_MOST_IN_SLICES = 0.5
+# A split by slices holds out this many, if that leaves twice as many to fit.
+_FEWEST_SLICES = 3
 
 
 def holdout(obs: E, seed: int, folds: int = 1) -> list[tuple[E, E]]:
-    """`(train, held)` pairs: one that imitates the gaps, or `folds` that hold each entry once."""
+    """Split the entries for validation.
+
+    Parameters
+    ----------
+    obs : Entries
+        With sorted rows. Those on a cluster are split once, at random.
+    seed : int
+    folds : int
+        With 1, the held-out entries imitate the gaps. With more, each entry is held out once.
+
+    Returns
+    -------
+    list of (Entries, Entries)
+        The training and the held-out entries of each fold. A lone entry serves as both.
+    """
     if len(obs) < 2:
         return [(obs, obs)]
     if not isinstance(obs, Observations):
@@ -36,12 +65,38 @@ def holdout(obs: E, seed: int, folds: int = 1) -> list[tuple[E, E]]:
 
 
 def partition(obs: Observations, held: np.ndarray) -> tuple[Observations, Observations]:
-    """The entries outside the mask `held`, and those inside."""
+    """Split the entries by a mask.
+
+    Parameters
+    ----------
+    obs : Observations
+        With sorted rows.
+    held : ndarray of bool, of shape (len(obs),)
+
+    Returns
+    -------
+    training, held_out : Observations
+        The entries where the mask is false, and those where it is true.
+    """
     return take(obs, ~held), take(obs, held)
 
 
 def deal_folds(shuffled: np.ndarray, folds: int, strata: np.ndarray | None = None) -> np.ndarray:
-    """Each item's fold, dealt in turn by ascending `shuffled` keys, one stratum after another."""
+    """Assign items to folds in turn, so that each fold gets an even part of each stratum.
+
+    Parameters
+    ----------
+    shuffled : ndarray of shape (n,)
+        A random key for each item. Within a stratum, items are taken in the order of their keys.
+    folds : int
+    strata : ndarray of shape (n,), optional
+        The stratum of each item, such as its class.
+
+    Returns
+    -------
+    ndarray of shape (n,)
+        The fold of each item, from 0.
+    """
     owner = np.empty(len(shuffled), np.int64)
     keys = (shuffled,) if strata is None else (shuffled, strata)
     owner[np.lexsort(keys)] = np.arange(len(shuffled)) % folds
@@ -49,62 +104,98 @@ def deal_folds(shuffled: np.ndarray, folds: int, strata: np.ndarray | None = Non
 
 
 def _fold_masks(obs: Observations, seed: int, folds: int) -> list[np.ndarray]:
-    """Folds of single entries, or of whole fibres where those are most of the gaps."""
-    folds, rng = min(folds, len(obs)), np.random.default_rng(seed)
+    """A mask of each fold's entries. Fibres stay whole if empty fibres are most of the gaps."""
+    folds = min(folds, len(obs))
+    rng = np.random.default_rng(seed)
     owner = deal_folds(rng.permutation(len(obs)), folds)
     for holes in find_holes(obs):
         if holes.kind == "fibres" and holes.share > 0.5:
-            units = np.unique(unit_numbers(obs, holes.mask.shape), return_inverse=True)[1]
-            if units.max() >= folds:
-                owner = deal_folds(rng.permutation(units.max() + 1), folds)[units]
+            fibres, fibre_of = np.unique(unit_numbers(obs, holes.mask.shape), return_inverse=True)
+            if len(fibres) > folds:
+                owner = deal_folds(rng.permutation(len(fibres)), folds)[fibre_of]
     return [owner == fold for fold in range(folds)]
 
 
 def slice_holdout(
     obs: Observations, modes: Iterable[int], seed: int
 ) -> tuple[Observations, Observations] | None:
-    """A split by whole slices, if the empty slices of one of `modes` are most of the gaps.
+    """Hold out whole slices, if the empty slices of one of `modes` are most of the gaps.
 
     It is for models that can predict an empty slice, as those with a graph on that mode can.
+
+    Parameters
+    ----------
+    obs : Observations
+        With sorted rows.
+    modes : iterable of int
+        The modes whose slices may be held out. The first that qualifies is used.
+    seed : int
+
+    Returns
+    -------
+    (Observations, Observations) or None
+        The training and the held-out entries, or None if no mode qualifies.
     """
-    gaps = 1 - len(obs) / math.prod(obs.shape)
+    gap_share = 1 - len(obs) / math.prod(obs.shape)
     for mode in modes:
         seen = np.flatnonzero(slice_counts(obs, mode))
-        if len(seen) >= 3 and 1 - len(seen) / obs.shape[mode] > gaps / 2:
-            count = max(round(_SHARE * len(seen)), min(3, len(seen) // 3))
+        empty_share = 1 - len(seen) / obs.shape[mode]
+        a_third = len(seen) // 3
+        if a_third > 0 and empty_share > gap_share / 2:
+            count = max(round(_SHARE * len(seen)), min(_FEWEST_SLICES, a_third))
             chosen = np.random.default_rng(seed).permutation(seen)[:count]
             return partition(obs, np.isin(obs.indices[:, mode], chosen))
     return None
 
 
 def imitate_gaps(obs: Observations, seed: int) -> tuple[np.ndarray, np.ndarray]:
-    """Masks over the entries: those to hold out, and those of them that imitate holes."""
-    rng, count = np.random.default_rng([seed, 2]), len(obs)
-    # Fewer where that many would add little to the estimate of the error.
-    # The entries of a run err together, so runs need more.
+    """Choose entries to hold out, with each kind of hole in about its share of the gaps.
+
+    Parameters
+    ----------
+    obs : Observations
+        At least two entries.
+    seed : int
+
+    Returns
+    -------
+    held : ndarray of bool, of shape (len(obs),)
+        The entries to hold out.
+    in_holes : ndarray of bool, of shape (len(obs),)
+        Those of them that imitate holes. The others are scattered.
+    """
+    rng = np.random.default_rng([seed, 2])  # a stream apart from others with this seed
     found = find_holes(obs)
-    least = _LEAST_SHARE + _RUN_SHARE * min(sum(h.share for h in found if h.along), 1.0)
-    quota = max(1, round(min(_SHARE * count, 3000 + least * count, 300_000)))
-    # Some scattered entries are always held: nothing but smoothness can fill an empty slice.
-    shares = [min(holes.share, 0.5 if holes.kind == "slices" else 1.0) for holes in found]
-    in_holes = np.zeros(count, bool)
+    quota = _quota(len(obs), found)
+    shares = [min(h.share, _MOST_IN_SLICES if h.kind == "slices" else 1.0) for h in found]
+    in_holes = np.zeros(len(obs), bool)
     for holes, share in zip(found, shares, strict=True):
-        wanted = quota * share * min(1.0, 0.85 / sum(shares))
+        wanted = quota * share * min(1.0, _MOST_IN_HOLES / sum(shares))
         if holes.kind == "blocks" or holes.along:
             in_holes |= copy_holes(obs, holes, wanted, rng)
         else:
             in_holes |= _some_groups(unit_numbers(obs, holes.mask.shape), wanted, rng)
+
     held = in_holes.copy()
     rest = np.flatnonzero(~held)
-    wanted = max(quota - int(held.sum()), math.ceil(0.15 * quota))
-    held[rng.choice(rest, min(wanted, len(rest) - 1), replace=False)] = True
+    scattered = max(quota - int(held.sum()), math.ceil(_LEAST_SCATTERED * quota))
+    scattered = min(scattered, len(rest) - 1)  # one entry at least is left to fit
+    held[rng.choice(rest, scattered, replace=False)] = True
     return held, in_holes
 
 
+def _quota(count: int, found: tuple[Holes, ...]) -> int:
+    """How many of `count` entries to hold out, given the holes `found` among them."""
+    in_runs = min(sum(holes.share for holes in found if holes.along), 1.0)
+    on_large_data = _BASE_ENTRIES + (_LARGE_DATA_SHARE + _RUN_SHARE * in_runs) * count
+    return max(1, round(min(_SHARE * count, on_large_data, _MOST_ENTRIES)))
+
+
 def _some_groups(groups: np.ndarray, wanted: float, rng: np.random.Generator) -> np.ndarray:
-    """A mask of whole random groups that have about `wanted` members in all."""
+    """A mask of about `wanted` items in whole random groups. `groups` has each item's group."""
     sizes = np.bincount(groups)
     order = rng.permutation(np.flatnonzero(sizes))
+    midpoints = np.cumsum(sizes[order]) - sizes[order] / 2  # a group is taken if half of it fits
     chosen = np.zeros(len(sizes), bool)
-    chosen[order[np.cumsum(sizes[order]) - sizes[order] / 2 <= wanted]] = True
+    chosen[order[midpoints <= wanted]] = True
     return chosen[groups]

@@ -1,5 +1,9 @@
 """Sparse entries grouped by the fibres along a mode, or by the slices of a mode.
 
+A fibre along a mode is the entries that share their indices in all the other modes. A slice of a
+mode is the entries that share their index in it. Kernels work through one group at a time, so
+they need each group's entries side by side. A slot is a position in that arrangement.
+
 A grouping depends on the indices alone. Its users keep it on the entries, with `cached`.
 """
 
@@ -41,9 +45,9 @@ class Grouping:
 
     def same_as_next(self) -> np.ndarray:
         """For each slot but the last, whether the next one is in the same group."""
-        same = np.ones(int(self.pointers[-1]) + 1, bool)
-        same[self.pointers] = False
-        return same[1:-1]
+        continues_group = np.ones(int(self.pointers[-1]) + 1, bool)
+        continues_group[self.pointers] = False
+        return continues_group[1:-1]
 
     def without_singletons(self) -> Grouping:
         """The groups that hold several entries."""
@@ -54,16 +58,40 @@ class Grouping:
 
 
 def mode_keys(indices: np.ndarray, shape: Sequence[int], modes: Sequence[int]) -> np.ndarray:
-    """A sort key for each entry from its indices in `modes`, of which the last varies fastest."""
+    """Give each entry a sort key from its indices in some of the modes.
+
+    Parameters
+    ----------
+    indices : ndarray of shape (m, K)
+    shape : sequence of int
+    modes : sequence of int
+        The last of them varies fastest.
+
+    Returns
+    -------
+    ndarray of shape (m,)
+        int64, and equal for entries that agree in all of `modes`.
+    """
     return row_keys([indices[:, mode] for mode in modes], [shape[mode] for mode in modes])
 
 
 def group_by_fibres(
     indices: np.ndarray, shape: Sequence[int], mode: int, spare: int = 0
 ) -> Grouping:
-    """The non-empty fibres along `mode`, in C order. `rows` holds the indices in `mode`.
+    """Group the entries by the fibres along `mode`.
 
-    `order` and `rows` end in `spare` more valid slots, for kernels that prefetch.
+    Parameters
+    ----------
+    indices : ndarray of shape (m, K)
+    shape : sequence of int
+    mode : int
+    spare : int
+        Further valid slots at the end of `order` and `rows`, for kernels that prefetch.
+
+    Returns
+    -------
+    Grouping
+        The fibres that have entries, in C order. `rows` holds each slot's index in `mode`.
     """
     keys = mode_keys(indices, shape, without(range(len(shape)), mode))
     order = sorting_order(keys)
@@ -82,13 +110,28 @@ def group_by_slices(
     spare: int = 0,
     stacked: bool = True,
 ) -> Grouping:
-    """Every slice of `mode`, empty or not. `rows` has a column for each of the modes `others`.
+    """Group the entries by the slices of `mode`.
 
-    If `stacked`, they number the rows of all the factors, laid one above the other. `rows` ends
-    in `spare` more valid slots, for kernels that prefetch.
+    Parameters
+    ----------
+    indices : ndarray of shape (m, K)
+    shape : sequence of int
+    mode : int
+    others : sequence of int
+        The modes whose indices `rows` holds, one in each column.
+    spare : int
+        Further valid slots at the end of `rows`, for kernels that prefetch.
+    stacked : bool
+        Whether those indices count the rows of all the factors, laid one above the other.
+
+    Returns
+    -------
+    Grouping
+        A group for every slice, empty or not. `rows` is uint32, of shape (m + spare, len(others)).
     """
     columns = np.array(others, np.int64)
-    offsets = np.cumsum([0, *shape])[columns] * stacked
+    first_rows = np.cumsum([0, *shape])[columns]
+    offsets = first_rows if stacked else np.zeros_like(first_rows)
     pointers = np.zeros(shape[mode] + 1, np.int64)
     order = np.empty(len(indices), _unsigned(len(indices)))
     rows = np.zeros((len(indices) + spare, len(columns)), np.uint32)
@@ -99,4 +142,5 @@ def group_by_slices(
 
 
 def _unsigned(largest: int) -> type[np.unsignedinteger]:
+    """The narrower of uint32 and uint64 that holds `largest`."""
     return np.uint32 if largest < 2**32 else np.uint64

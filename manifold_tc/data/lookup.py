@@ -1,4 +1,9 @@
-"""Finding labels, however the caller spells their type: 2020 or "2020", a date or its text."""
+"""Finding labels, however the caller spells their type: 2020 or "2020", a date or its text.
+
+A label that was read from a file may be text, while the user asks for it as a number or a date,
+or the other way round. So a label is looked up by equality first, then by its text, and last by
+the number, duration or date that the text spells.
+"""
 
 from __future__ import annotations
 
@@ -10,65 +15,120 @@ import numpy as np
 from .dates import parse_clock, parse_dates, without_zone
 from .labels import as_texts, coordinates_of
 
-ABSENT, AMBIGUOUS = -1, -2
+# What stands in place of a position, for a label that matches none, or several.
+ABSENT = -1
+AMBIGUOUS = -2
+
+_NUMERIC_KINDS = set("biuf")
 
 
 def find_labels(labels: np.ndarray, asked: np.ndarray, date_order: str | None) -> np.ndarray:
-    """The position of each of `asked` in `labels`, or `ABSENT`, or `AMBIGUOUS`."""
+    """Find the position of each of `asked` among a mode's labels.
+
+    Parameters
+    ----------
+    labels : ndarray of shape (n,)
+    asked : ndarray of shape (m,)
+        Both are as `as_labels` gives them, and may differ in type.
+    date_order : {"dmy", "mdy"} or None
+        How to read dates such as 01/02/2024.
+
+    Returns
+    -------
+    ndarray of shape (m,)
+        Positions, or `ABSENT`, or `AMBIGUOUS`.
+    """
     kinds = {labels.dtype.kind, asked.dtype.kind}
-    if len(kinds) == 1 or kinds <= set("biuf"):
-        found = _search(labels, asked)
-        if kinds != {"U"} or (found != ABSENT).all():
+    if len(kinds) == 1 or kinds <= _NUMERIC_KINDS:
+        found = _by_equality(labels, asked)
+        if kinds != {"U"} or (found != ABSENT).all():  # only text has other spellings
             return found
     else:
         found = np.full(len(asked), ABSENT)
-    distinct, rows = np.unique(asked[found == ABSENT], return_inverse=True)
-    found[found == ABSENT] = _by_meaning(labels, as_texts(distinct), date_order)[rows]
+    absent = found == ABSENT
+    distinct, rows = np.unique(asked[absent], return_inverse=True)
+    found[absent] = _by_meaning(labels, as_texts(distinct), date_order)[rows]
     return found
 
 
-def _search(labels: np.ndarray, asked: np.ndarray) -> np.ndarray:
+def _by_equality(labels: np.ndarray, asked: np.ndarray) -> np.ndarray:
+    """`find_labels` by binary search, for arrays whose types can be compared."""
     if labels.dtype.kind == asked.dtype.kind == "f":  # 0.1 finds the float32 nearest to it
         asked = asked.astype(labels.dtype)
     order = np.argsort(labels, kind="stable")
-    first, last = (np.searchsorted(labels[order], asked, side) for side in ("left", "right"))
+    in_order = labels[order]
+    first = np.searchsorted(in_order, asked, "left")
+    matches = np.searchsorted(in_order, asked, "right") - first
     found = order[np.minimum(first, len(labels) - 1)]
-    return np.select([first == last, last - first > 1], [ABSENT, AMBIGUOUS], found)
+    return np.select([matches == 0, matches > 1], [ABSENT, AMBIGUOUS], found)
 
 
 def _by_meaning(labels: np.ndarray, asked: list[str], date_order: str | None) -> np.ndarray:
+    """`find_labels` for texts: by the labels' own text, or else by what both spell."""
     texts = as_texts(labels)
-    table = _table(enumerate(texts))
-    found = np.array([table.get(text, ABSENT) for text in asked], np.int64)
-    typed = coordinates_of(texts, date_order) if labels.dtype.kind == "U" else labels
-    if typed is None or (found != ABSENT).all():
+    positions = _positions_of(texts)
+    found = np.array([positions.get(text, ABSENT) for text in asked], np.int64)
+    meanings = coordinates_of(texts, date_order) if labels.dtype.kind == "U" else labels
+    absent = np.flatnonzero(found == ABSENT)
+    if meanings is None or not len(absent):
         return found
 
-    if typed.dtype.kind == "M":
-        # A time without an offset means the same reading of the clock, not UTC.
-        table = _table(enumerate(typed.astype("datetime64[us]").tolist()))
-        local = coordinates_of([without_zone(text) for text in texts], date_order)
-        clocks = table if local is None else _table(enumerate(local.tolist()))
-        day_first = date_order == "dmy" if date_order else None
-        for n in np.flatnonzero(found == ABSENT):
-            readings = {
-                _date(asked[n], first) for first in (True, False) if day_first != (not first)
-            }
-            readings -= {None}
-            if len(readings) == 1:
-                zoned = without_zone(asked[n]) != asked[n]
-                found[n] = (table if zoned else clocks).get(readings.pop(), ABSENT)
-    elif typed.dtype.kind == "m":
-        table = _table(enumerate(typed.astype("timedelta64[us]").tolist()))
-        for n in np.flatnonzero(found == ABSENT):
-            if (span := parse_clock([asked[n]])) is not None:
-                found[n] = table.get(span[0].item(), ABSENT)
+    remaining = [asked[row] for row in absent]
+    if meanings.dtype.kind == "M":
+        found[absent] = _find_dates(meanings, texts, remaining, date_order)
+    elif meanings.dtype.kind == "m":
+        found[absent] = _find_durations(meanings, remaining)
     elif not any(map(_is_code, texts)):
-        for n in np.flatnonzero(found == ABSENT):
-            number = coordinates_of([asked[n]])
-            if number is not None and number.dtype.kind == "f" and not _is_code(asked[n]):
-                found[n] = _search(typed, number)[0]
+        found[absent] = [_find_number(meanings, text) for text in remaining]
     return found
+
+
+def _find_dates(
+    dates: np.ndarray, texts: list[str], asked: list[str], date_order: str | None
+) -> list[int]:
+    """The position among `dates`, which are written as `texts`, of each date that `asked` spells.
+
+    A time with an offset is matched as an instant. One without means the same reading of the
+    local clock, not UTC. A text that could be two dates is absent.
+    """
+    by_instant = _positions_of(dates.astype("datetime64[us]").tolist())
+    local = coordinates_of([without_zone(text) for text in texts], date_order)
+    by_clock = by_instant if local is None else _positions_of(local.tolist())
+    found = []
+    for text in asked:
+        readings = _date_readings(text, date_order)
+        positions = by_clock if without_zone(text) == text else by_instant
+        found.append(positions.get(readings.pop(), ABSENT) if len(readings) == 1 else ABSENT)
+    return found
+
+
+def _date_readings(text: str, date_order: str | None) -> set[Hashable]:
+    """The dates that `text` may spell. Without `date_order`, the day may come first or second."""
+    day_first_options = [date_order == "dmy"] if date_order else [True, False]
+    readings = set()
+    for day_first in day_first_options:
+        dates = parse_dates([text], day_first)
+        if dates is not None and not np.isnat(dates[0]):
+            readings.add(dates[0].item())
+    return readings
+
+
+def _find_durations(durations: np.ndarray, asked: list[str]) -> list[int]:
+    """The position among `durations` of each time, such as "6:30", that `asked` spells."""
+    positions = _positions_of(durations.astype("timedelta64[us]").tolist())
+    found = []
+    for text in asked:
+        parsed = parse_clock([text])
+        found.append(ABSENT if parsed is None else positions.get(parsed[0].item(), ABSENT))
+    return found
+
+
+def _find_number(numbers: np.ndarray, text: str) -> int:
+    """The position among `numbers` of the one that `text` spells, unless it is a code."""
+    parsed = coordinates_of([text])
+    if parsed is None or parsed.dtype.kind != "f" or _is_code(text):
+        return ABSENT
+    return int(_by_equality(numbers, parsed)[0])
 
 
 def _is_code(text: str) -> bool:
@@ -76,13 +136,9 @@ def _is_code(text: str) -> bool:
     return bool(re.fullmatch(r"0\d+|\d{16,}", text))
 
 
-def _date(text: str, day_first: bool) -> Hashable:
-    moments = parse_dates([text], day_first)
-    return None if moments is None else moments[0].item()
-
-
-def _table(pairs: Iterable[tuple[int, Hashable]]) -> dict[Hashable, int]:
-    table: dict[Hashable, int] = {}
-    for position, key in pairs:
-        table[key] = AMBIGUOUS if key in table else position
-    return table
+def _positions_of(keys: Iterable[Hashable]) -> dict[Hashable, int]:
+    """Map each key to its position, or to `AMBIGUOUS` if it occurs more than once."""
+    positions: dict[Hashable, int] = {}
+    for position, key in enumerate(keys):
+        positions[key] = AMBIGUOUS if key in positions else position
+    return positions

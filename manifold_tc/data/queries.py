@@ -1,4 +1,10 @@
-"""Reading the modes, queries and lists of true entries that rankings are asked about."""
+"""Reading the queries, and the lists of true entries, that rankings are asked about.
+
+A ranking orders the positions of one mode, such as items, for each query. A query is an index in
+every other mode, such as a user and a day. True entries are those known to hold, such as the items
+that a user did choose: a ranking is scored on them, or leaves them out. Users give both as
+positions or as labels, and these functions turn them into positions.
+"""
 
 from __future__ import annotations
 
@@ -17,9 +23,25 @@ from .observations import Observations
 #: What `true_entries` takes.
 TrueEntries: TypeAlias = "Observations | Lookup | None"
 
+_WORDS = ("observed", "positive")  # which stand for the fitted entries
+
 
 def check_queries(queries: Lookup, shape: tuple[int, ...], mode: int) -> np.ndarray:
-    """Positions in every mode but `mode`, as full indices with 0 there."""
+    """Check queries that are given as positions.
+
+    Parameters
+    ----------
+    queries : array_like of shape (m, K - 1) or (m, K)
+        If it has a column for `mode`, that is ignored.
+    shape : tuple of int
+    mode : int
+        The mode that is ranked.
+
+    Returns
+    -------
+    ndarray of shape (m, K)
+        Full indices, with 0 in `mode`.
+    """
     array = as_array(queries)
     if array.shape == (0,):
         array = np.empty((0, len(shape)), np.int64)
@@ -35,7 +57,23 @@ def check_queries(queries: Lookup, shape: tuple[int, ...], mode: int) -> np.ndar
 
 
 def locate_queries(queries: Lookup, axes: Axes, mode: int) -> tuple[np.ndarray, bool]:
-    """`check_queries` for positions or labels, and whether they were labels."""
+    """Find the positions of queries that are given as positions or as labels.
+
+    Parameters
+    ----------
+    queries : Lookup
+        A position or a label in every mode but `mode`.
+    axes : Axes
+    mode : int
+        The mode that is ranked.
+
+    Returns
+    -------
+    indices : ndarray of shape (m, K)
+        Full indices, with 0 in `mode`.
+    by_label : bool
+        Whether the queries were labels, as the answer should then be.
+    """
     others = [other for other in range(len(axes.shape)) if other != mode]
     names = tuple(axes.column_names[other] for other in others) if axes.names else ()
     rest = Axes(without(axes.shape, mode), names, tuple(map(axes.along, others)))
@@ -49,9 +87,23 @@ def locate_queries(queries: Lookup, axes: Axes, mode: int) -> tuple[np.ndarray, 
 def true_entries(
     entries: TrueEntries, axes: Axes, *, skip_unknown: bool = True, fitted: Entries | None = None
 ) -> np.ndarray:
-    """Positions from indices, labels, the positive values of `Observations`, or a list of these.
+    """Find the positions of true entries, in any of the ways that users list them.
 
-    With `fitted` entries, "observed" stands for all of them and "positive" for those above 0.
+    Parameters
+    ----------
+    entries : Observations, Lookup, str, list of these, or None
+        Of `Observations`, those with a positive value count. "observed" stands for all the
+        `fitted` entries, and "positive" for those above 0.
+    axes : Axes
+        Those of the model.
+    skip_unknown : bool
+        Whether to drop entries of `Observations` whose labels `axes` lack, or to raise an error.
+    fitted : Entries, optional
+        The entries that the model was fitted to.
+
+    Returns
+    -------
+    ndarray of shape (m, K)
     """
     if entries is None:
         return np.empty((0, len(axes.shape)), np.int64)
@@ -62,32 +114,36 @@ def true_entries(
         return fitted.indices if entries == "observed" else fitted.indices[fitted.values > 0]
     if isinstance(entries, Observations):
         return _renumbered(entries, axes, skip_unknown)
-    if isinstance(entries, list | tuple) and any(map(_is_collection, entries[:1])):
+    if isinstance(entries, list | tuple) and len(entries) > 0 and _is_collection(entries[0]):
         parts = (true_entries(e, axes, skip_unknown=skip_unknown, fitted=fitted) for e in entries)
         return np.concatenate(list(parts))
     return axes.locate(entries)
 
 
-_WORDS = ("observed", "positive")
-
-
 def _is_collection(part: Observations | ArrayLike) -> bool:
+    """Whether an item of a list stands for many entries, and is not the row of a single one."""
     if isinstance(part, str):
         return part in _WORDS
     return isinstance(part, Observations) or np.ndim(part) == 2
 
 
 def _renumbered(obs: Observations, axes: Axes, skip_unknown: bool) -> np.ndarray:
-    """Where the positive entries of `obs` lie on `axes`. Each file numbers its own labels."""
+    """The positions on `axes` of the entries of `obs` that have a positive value.
+
+    Each file numbers its own labels, so positions are matched through the labels. Modes are
+    matched by name if both have the same names, and otherwise by their order.
+    """
     if len(obs.shape) != len(axes.shape):
         raise ValueError(f"The entries have {len(obs.shape)} modes, not {len(axes.shape)}.")
-    own, names = obs.axes, axes.column_names
+    own = obs.axes
+    names = axes.column_names
     modes = list(range(len(names)))
     if sorted(own.column_names) == sorted(set(names)):
         modes = [own.column_names.index(name) for name in names]
     indices = obs.indices[obs.values > 0][:, modes]
     for mode, source in enumerate(modes):
-        labels, given = axes.along(mode), own.along(source)
+        labels = axes.along(mode)
+        given = own.along(source)
         if labels is None or given is None:
             continue
         found = find_labels(labels, given, axes.date_order)[indices[:, mode]]

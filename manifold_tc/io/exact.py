@@ -1,5 +1,8 @@
 """Labels and attributes of other libraries' types, in a form that a file holds without pickles.
 
+A loaded model must give back a frame with exactly its own index, time zone and attributes. A pickle
+would do that, but loading one can run any code.
+
 `describe` turns a value into numbers, text, plain arrays and `Described` nodes, and `rebuild`
 turns it back. A node's kind is a key of `_BUILDERS`, so a file can name no other code. Kinds and
 the order of their parts belong to the file format.
@@ -18,7 +21,7 @@ from typing import Any
 import numpy as np
 
 from .._optional import require
-from ..data.messages import warn
+from ..data.messages import DataWarning, warn
 from .zones import describe_zone, rebuild_zone
 
 
@@ -29,40 +32,62 @@ class Held:
     value: Any
 
     def rebuild(self) -> Any:
+        """The value itself, so that a caller need not know whether it came from a file."""
         return self.value
 
     def described(self) -> Described:
+        """What a file holds in its place."""
         return Described("value", (describe(self.value),))
 
 
 @dataclass(frozen=True, eq=False)
 class Described:
-    """A value as a file holds it. It is rebuilt on use, so loading needs no optional package."""
+    """A value as a file holds it. It is rebuilt on use, so loading needs no optional package.
+
+    `kind` names the function that builds it, and `parts` are that function's arguments.
+    """
 
     kind: str
     parts: tuple[Any, ...]
 
     def rebuild(self) -> Any:
+        """Build the value again, which may import its library."""
         return _BUILDERS[self.kind](*map(rebuild, self.parts))
 
 
 def rebuild(node: Any) -> Any:
+    """Undo `describe`: build every `Described` within nested dicts, lists and tuples."""
     if isinstance(node, Described):
         return node.rebuild()
     if isinstance(node, dict):
         return {rebuild(key): rebuild(item) for key, item in node.items()}
-    return type(node)(map(rebuild, node)) if isinstance(node, list | tuple) else node
+    if isinstance(node, list | tuple):
+        return type(node)(map(rebuild, node))
+    return node
 
 
 def describe(value: Any) -> Any:
-    """What a file can hold of `value`. An unknown type becomes its text, with a warning."""
+    """Turn a value into parts that a file can hold.
+
+    Parameters
+    ----------
+    value : object
+        One of an unknown type becomes its text, with a warning.
+
+    Returns
+    -------
+    object
+        None, a number, text, a plain array or a `Described`, or dicts, lists and tuples of these.
+    """
     if value is None or type(value) in (bool, int, float, str, Described):
         return value
     if isinstance(value, dict):
         return {describe(key): describe(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return (list if isinstance(value, list) else tuple)(map(describe, value))
-    if isinstance(value, np.ndarray) and value.dtype.kind not in "OT":
+    if isinstance(value, list):
+        return [describe(item) for item in value]
+    if isinstance(value, tuple):
+        return tuple(describe(item) for item in value)
+    if isinstance(value, np.ndarray) and value.dtype.kind not in "OT":  # objects, StringDType
         return np.asarray(value)
     if isinstance(value, np.generic):
         return Described("scalar", (np.asarray(value),))
@@ -70,24 +95,27 @@ def describe(value: Any) -> Any:
     in_pandas = library == "pandas" or type(value).__name__ == "CFTimeIndex"
     found = _of_pandas(value) if in_pandas else _of_python(value, library)
     if found is None:
-        warn(
-            f"Labels or attributes of the type {type(value).__name__} are saved as text. To keep "
-            "them, use pickle or joblib."
-        )
+        fact = f"Labels or attributes of the type {type(value).__name__} are saved as text."
+        warn(DataWarning(fact, "To keep them, use pickle or joblib.", code="saved-as-text"))
         return str(value)
     return _node(*found)
 
 
 def _node(kind: str, *parts: Any) -> Described:
+    """A node of this `kind`, whose `parts` are described in their turn."""
     return Described(kind, tuple(map(describe, parts)))
 
 
 def _clock(value: Any) -> tuple[int, ...]:
+    """The fields of a time of day, in the order that constructors take them."""
     return value.hour, value.minute, value.second, value.microsecond
 
 
 def _of_python(value: Any, library: str) -> tuple[Any, ...] | None:
-    """A value's kind and parts."""
+    """The kind and then the parts of a value from outside pandas, or None if it is unknown.
+
+    `library` is the package that defines its class.
+    """
     if library == "cftime" and hasattr(value, "calendar"):
         moment = value.year, value.month, value.day, *_clock(value)
         return "cftime", type(value).__name__, moment, value.calendar, value.has_year_zero
@@ -115,17 +143,26 @@ def _of_python(value: Any, library: str) -> tuple[Any, ...] | None:
             return "complex", value.real, value.imag
         case fractions.Fraction():
             return "fraction", value.numerator, value.denominator
-        case decimal.Decimal() | uuid.UUID():
-            return type(value).__name__.lower(), str(value)
-        case set() | frozenset():
-            return "set" if isinstance(value, set) else "frozenset", list(value)
-    return ("str",) if value is str else None
+        case decimal.Decimal():
+            return "decimal", str(value)
+        case uuid.UUID():
+            return "uuid", str(value)
+        case set():
+            return "set", list(value)
+        case frozenset():
+            return "frozenset", list(value)
+    if value is str:  # the class itself, used as a dtype
+        return ("str",)
+    return None
 
 
 def _of_pandas(value: Any) -> tuple[Any, ...] | None:
+    """The kind and then the parts of a pandas scalar, array or index, or None if it is unknown."""
     pd = _pandas()
-    if value is pd.NA or value is pd.NaT:
-        return ("NA" if value is pd.NA else "NaT",)
+    if value is pd.NA:
+        return ("NA",)
+    if value is pd.NaT:
+        return ("NaT",)
     match value:
         case pd.Timestamp():
             return "timestamp", value.asm8, value.tzinfo
@@ -145,6 +182,7 @@ def _of_pandas(value: Any) -> tuple[Any, ...] | None:
 
 
 def _of_index(index: Any) -> tuple[Any, ...]:
+    """The kind and then the parts of a pandas index of one level, without its name."""
     pd = _pandas()
     match index:
         case pd.RangeIndex():
@@ -153,7 +191,8 @@ def _of_index(index: Any) -> tuple[Any, ...]:
             return "categories", index.codes, index.categories, bool(index.ordered)
         case pd.DatetimeIndex() | pd.TimedeltaIndex():
             zone = getattr(index, "tz", None)
-            return "times", (index.tz_convert(None) if zone else index).values, zone, index.freqstr
+            in_utc = index.tz_convert(None) if zone else index
+            return "times", in_utc.values, zone, index.freqstr
         case pd.PeriodIndex():
             return "periods", index.asi8, str(index.dtype)
         case pd.IntervalIndex():
@@ -168,28 +207,34 @@ def _of_index(index: Any) -> tuple[Any, ...]:
 
 
 def _pandas() -> Any:
+    """The pandas module, which is optional and so imported on use."""
     return require("pandas", "io")
 
 
 def _arrow_bytes(index: Any) -> np.ndarray:
+    """An index of an Arrow type as the bytes of an Arrow stream, which keeps that type exactly."""
     arrow = require("pyarrow", "io")
-    table, sink = arrow.table([arrow.array(index.array)], ["labels"]), arrow.BufferOutputStream()
+    table = arrow.table([arrow.array(index.array)], ["labels"])
+    sink = arrow.BufferOutputStream()
     with arrow.ipc.new_stream(sink, table.schema) as writer:
         writer.write_table(table)
     return np.frombuffer(sink.getvalue(), np.uint8)
 
 
 def _arrow_index(data: np.ndarray) -> Any:
+    """Undo `_arrow_bytes`. The stream is validated, as the file may be damaged."""
     table = require("pyarrow", "io").ipc.open_stream(data.tobytes()).read_all()
     table.validate(full=True)
     return _pandas().Index(_pandas().arrays.ArrowExtensionArray(table[0]))
 
 
 def _objects(items: list[Any], shape: tuple[int, ...]) -> np.ndarray:
+    """An array of objects. Unlike ``np.array``, it keeps an item that is a tuple as one item."""
     return np.fromiter(items, object, len(items)).reshape(shape)
 
 
 def _cftime(name: str, moment: tuple[int, ...], calendar: str, has_year_zero: bool) -> Any:
+    """A date of cftime's class `name`. `moment` holds its fields from year to microsecond."""
     cftime = require("cftime", "io")
     kinds = {kind.__name__: kind for kind in cftime.datetime.__subclasses__()}
     if name in kinds:
@@ -198,10 +243,12 @@ def _cftime(name: str, moment: tuple[int, ...], calendar: str, has_year_zero: bo
 
 
 def _zoned(times: Any, zone: dt.tzinfo | None) -> Any:
+    """Convert pandas times, which were stored in UTC, to their `zone` if they had one."""
     return times if zone is None else times.tz_localize("UTC").tz_convert(zone)
 
 
 def _times(values: np.ndarray, zone: dt.tzinfo | None, frequency: str | None) -> Any:
+    """An index of dates or durations, with its zone, and its frequency if that still fits."""
     index = _zoned(_pandas().Index(values), zone)
     try:
         return type(index)(index, freq=frequency) if frequency else index
@@ -210,10 +257,24 @@ def _times(values: np.ndarray, zone: dt.tzinfo | None, frequency: str | None) ->
 
 
 def _typed(values: np.ndarray, dtype: str) -> Any:
-    known = dtype != "str" or _pandas().api.types.pandas_dtype(dtype) != np.dtype(str)
-    return _pandas().Index(values, dtype if known else object)  # pandas 2 has no type "str"
+    """An index of the pandas type named `dtype`, such as "Int64", from an array of objects."""
+    pd = _pandas()
+    if dtype == "str" and pd.api.types.pandas_dtype(dtype) == np.dtype(str):
+        return pd.Index(values, object)  # pandas 2 has no type "str" of its own
+    return pd.Index(values, dtype)
 
 
+def _categories(codes: np.ndarray, categories: Any, ordered: bool) -> Any:
+    """A categorical index, from the position of each label among `categories`."""
+    return _pandas().Index(_pandas().Categorical.from_codes(codes, categories, ordered))
+
+
+def _periods(ordinals: np.ndarray, dtype: str) -> Any:
+    """An index of periods, from their numbers and a type such as "period[M]"."""
+    return _pandas().Index(_pandas().arrays.PeriodArray(ordinals, dtype))
+
+
+# For each kind of node, the function that builds the value from the node's rebuilt parts.
 _BUILDERS: dict[str, Callable[..., Any]] = {
     "value": lambda value: value,
     "scalar": lambda array: array[()],
@@ -222,7 +283,7 @@ _BUILDERS: dict[str, Callable[..., Any]] = {
     "str": lambda: str,
     "bytes": bytes.fromhex,
     "complex": complex,
-    "fraction": lambda above, below: fractions.Fraction(above, below),
+    "fraction": lambda numerator, denominator: fractions.Fraction(numerator, denominator),
     "decimal": decimal.Decimal,
     "uuid": uuid.UUID,
     "set": set,
@@ -243,9 +304,9 @@ _BUILDERS: dict[str, Callable[..., Any]] = {
     "levels": lambda levels, codes, names: _pandas().MultiIndex(levels, codes, names=names),
     "named": lambda index, name: index.set_names([name]),
     "range": lambda start, stop, step: _pandas().RangeIndex(start, stop, step),
-    "categories": lambda *parts: _pandas().Index(_pandas().Categorical.from_codes(*parts[:3])),
+    "categories": _categories,
     "times": _times,
-    "periods": lambda *parts: _pandas().Index(_pandas().arrays.PeriodArray(*parts[:2])),
+    "periods": _periods,
     "intervals": lambda *parts: _pandas().IntervalIndex.from_arrays(*parts),
     "index": lambda values: _pandas().Index(values, values.dtype, tupleize_cols=False),
     "calendar": lambda values: require("xarray", "io").CFTimeIndex(values),
