@@ -25,8 +25,8 @@ from .frames import is_plain_long, long_frame_entries
 from .indices import check_indices, check_shape, row_keys, run_pointers, sorting_order
 from .masked import as_array, rounding_warning
 from .memory import listed_indices, require_dense
-from .messages import Note, warn
-from .tables.frames import FrameColumns, frame_layout
+from .messages import warn
+from .tables.frames import FrameColumns, frame_layout, warn_of_frame
 from .tables.layout import Layout
 from .values import (
     MERGE_RULES,
@@ -240,8 +240,7 @@ class Observations(Entries):
             every=every,
         )
         obs = from_layout(layout, given)
-        for note in layout.doubts:
-            warn(note if isinstance(note, Note) else f"In the frame, {note}.")
+        warn_of_frame(layout.doubts)
         return obs
 
     @property

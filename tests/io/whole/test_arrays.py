@@ -49,8 +49,11 @@ def gappy(draw, types=(*INTEGERS, *FLOATS, ">i2", ">i8", ">f4"), most_modes=3):
 
 def filled(data, route="live", **options):
     """What `fill` gives, and the text of the warnings."""
+    with listening():
+        shape = adapt(data).observations.shape
+    start = mtc.CPTensor([np.ones((size, 1)) for size in shape])  # finding one takes far longer
     with listening() as said, tempfile.TemporaryDirectory() as folder:
-        fit = mtc.complete(data, **QUICK, max_iterations=3, **options)
+        fit = mtc.complete(data, **QUICK, init=start, max_iterations=3, **options)
         if route == "pickled":
             fit = pickle.loads(pickle.dumps(fit))
         elif route == "saved":
