@@ -91,6 +91,7 @@ class _DenseRelaxation(Relaxation[_Estimates]):
         return math.sqrt(self.shares @ np.sum((current.point.rows - current.measured) ** 2, axis=1))
 
     def iterate(self, point: _Estimates) -> Iterate[_Estimates]:
+        """Average the estimates, and evaluate the relaxed objective with its multipliers."""
         mean = self.shares @ point.rows
         if not np.isfinite(mean).all():
             return Iterate(point, mean, math.nan)
@@ -123,6 +124,7 @@ class _DenseRelaxation(Relaxation[_Estimates]):
     def advance(
         self, current: Iterate[_Estimates], before: Iterate[_Estimates], momentum: float, age: int
     ) -> _Estimates:
+        """Take a gradient step from the extrapolated average, and then each estimate's prox."""
         self._ahead = ahead = current.measured + momentum * (current.measured - before.measured)
         gradient = self._gradient(ahead)
         self._gradient_norm = float(np.linalg.norm(gradient))
@@ -161,6 +163,7 @@ class _DenseRelaxation(Relaxation[_Estimates]):
     def accepts(
         self, current: Iterate[_Estimates], new: Iterate[_Estimates], momentum: float
     ) -> bool:
+        """Whether to keep the new iterate: by its cost, or by its direction if costs are level."""
         if not abs(new.cost - current.cost) <= 1e-13 * abs(current.cost):
             kept = math.isfinite(new.cost) and super().accepts(current, new, momentum)
             # A step that is a little too long still lowers the cost, but makes momentum unstable.
@@ -185,6 +188,7 @@ class _DenseRelaxation(Relaxation[_Estimates]):
         momentum: float,
         age: int,
     ) -> tuple[Step, bool]:
+        """Have the run judge the average when that is due, and say whether the stage is over."""
         run = self.run
         self._age = age
         self._iteration += 1
@@ -201,6 +205,7 @@ class _DenseRelaxation(Relaxation[_Estimates]):
         return run.report(), ended
 
     def next_stage(self, current: Iterate[_Estimates]) -> None:
+        """Lower the threshold during the continuation, and after it update the multipliers."""
         if self.stretch > 1:
             self._lower_threshold(current)
             return

@@ -148,6 +148,7 @@ class _Growth:
         return found.status
 
     def reason_to_stop(self) -> Status | None:
+        """The status that the whole run ends with at this point, if it ends."""
         if self.cancelled:
             return Status.CALLBACK
         if self.gap_is_closed():

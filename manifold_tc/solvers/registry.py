@@ -145,6 +145,7 @@ def _runners(problem: Problem) -> dict[str, Runner]:
 
 
 def _why_refused(problem: Problem, name: object) -> str:
+    """Word the reason why a name gives no runner for this problem."""
     unsuited = f"The optimizer {name!r} does not suit this problem"
     if isinstance(name, str):
         if name in _GENERAL:

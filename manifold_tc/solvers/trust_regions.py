@@ -148,6 +148,7 @@ class _Setbacks:
         self._norm = math.inf
 
     def update(self, monitor: Monitor, start: Iterate, proposal: Proposal, ratio: float) -> None:
+        """Take in the step that was just tried from `start`."""
         if monitor.at.norm < self._norm / 2:
             self.count = 0
             self._norm = monitor.at.norm

@@ -47,6 +47,7 @@ def test_pymanopt_runs_one_on_a_manifold():
     [("admm", "needs a convex penalty"), ("lbfgs", "needs a smooth"), ("als", "another method")],
 )
 def test_a_refusal_says_what_the_solver_needs(name, reason):
+    mtc.CP(rank=1, reg=0.1).problem(OBS)  # "als" is known once its backend is loaded
     problem = mtc.composite((2, 2), lambda w: ((w - 1) ** 2).sum(), penalty="lsp")
     with pytest.raises(ValueError, match=f"{reason}.*'proximal_average', 'gradient_descent'"):
         mtc.minimize(problem, name)
