@@ -12,6 +12,7 @@ import numpy as np
 
 from ...data.indices import is_integer, without
 from ...data.memory import require_dense
+from ...data.messages import FitWarning
 from ...data.observations import Observations
 from ...methods.base import Fit
 from ...methods.centring import Centred
@@ -28,7 +29,12 @@ from .solver import solve_split
 
 M = TypeVar("M", bound="_Convex")
 
-_PATH_RATIO, _PATH_DEPTH = 0.25, 1e-5
+#: Each weight of `reg_path` is this share of the one before, as in Signoretto et al.
+_PATH_RATIO = 0.25
+#: The path ends at this share of the weight that makes zero optimal.
+_PATH_DEPTH = 1e-5
+#: With more than this share of its fibres observed, a model of one mode gets no warning.
+_ENOUGH_FIBRES = 0.95
 
 
 @dataclass(frozen=True)
@@ -86,22 +92,27 @@ class _Convex(Centred[Observations]):
         fit = Fit(self, tensor, solution.cost, solution.status, solution.history, gap, rank, state)
         if control.rough:
             return fit
-        return replace(fit, notes=_blind_spots(obs, [k for k in problem.levels if rank[k]]))
+        return replace(fit, notes=_unseen_fibre_notes(obs, [k for k in problem.levels if rank[k]]))
 
 
-def _blind_spots(obs: Observations, modes: list[int]) -> tuple[str, ...]:
-    """A note if the model has low rank in one mode only, and many of its fibres are unseen."""
+def _unseen_fibre_notes(obs: Observations, modes: list[int]) -> tuple[FitWarning, ...]:
+    """Return a note if the model uses one of the `modes` only, and many of its fibres are empty.
+
+    Such a fibre is an empty column of the unfolding, which a nuclear norm leaves at zero.
+    """
     if len(modes) != 1 or len(obs.shape) == 2:  # a matrix's empty slices are noted already
         return ()
     seen = np.zeros(without(obs.shape, modes[0]), bool)
     seen[tuple(np.delete(obs.indices, modes[0], axis=1).T)] = True
-    if seen.mean() > 0.95:
+    if seen.mean() > _ENOUGH_FIBRES:
         return ()
-    return (
+    note = FitWarning(
         f"The model rests on mode {modes[0]} alone, and {1 - seen.mean():.0%} of the fibres along "
-        "it hold no observation, so it predicts nothing but the centre there. "
+        "it hold no observation, so it predicts nothing but the centre there.",
         "Use 'overlapped' on every mode.",
+        code="unseen-fibres",
     )
+    return (note,)
 
 
 @dataclass(frozen=True)

@@ -97,7 +97,7 @@ class TraceNormProblem(CompositeProblem):
         whole = other if self.exact else Term(squared_error) + other
         problem = AutogradComposite(self.structure, whole.function, self.constraint, [start])
         problem.default_solver = self.default_solver
-        return problem if self.centred is None else problem.with_offsets(self.centred[1])
+        return problem
 
     def smooth(self, parts: Parts) -> tuple[float, Parts]:
         measured = self.data.targets if self.exact else self.measure(parts)

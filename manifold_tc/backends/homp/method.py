@@ -13,7 +13,6 @@ from ...methods.options import check_choice, check_count
 from ...solvers.driver import Control
 from ...tensors.cp import CPTensor
 from ...terms.losses import Loss, as_loss
-from ...terms.nonsmooth import NonsmoothLoss
 from .atoms import Atoms
 from .problem import PursuitProblem
 from .solver import UPDATES, solve_pursuit
@@ -75,8 +74,8 @@ class HoMP(Centred[Observations]):
         )
 
     def for_data(self, obs: Observations) -> HoMP:
-        if isinstance(self.loss_function, NonsmoothLoss):  # not refused: the solver smooths it
-            return self.with_options(loss=self.loss_function.for_values(obs.values))
+        if not self.loss_function._is_smooth:  # not refused: the solver smooths it
+            return self.with_options(loss=self.loss_function._for_values(obs.values))
         return super().for_data(obs)
 
     def build_problem(self, obs: Observations) -> PursuitProblem:

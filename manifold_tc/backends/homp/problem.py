@@ -18,9 +18,8 @@ from ...tensors.convert import Model, as_factored, to_tucker
 from ...tensors.cp import CPTensor
 from ...tensors.factored import FactoredTensor
 from ...terms.data import DataTerm, Sampling
-from ...terms.losses import Loss, Squared
-from ...terms.nonsmooth import NonsmoothLoss, typical_size
-from ...terms.robust import RobustLoss
+from ...terms.losses import Loss
+from ...terms.nonsmooth import typical_size
 from .atoms import Atoms
 from .layout import PairTree
 from .rank_one import best_aligned
@@ -158,7 +157,7 @@ class PursuitProblem(Problem["Atoms | CPTensor", np.ndarray]):
     @property
     def quadratic(self) -> bool:
         """Whether one Newton step is exact."""
-        return type(self.data.loss) is Squared
+        return self.data.loss._is_plain_squared
 
     def moved(
         self, entries: np.ndarray, lengths: Sequence[float] = (), lines: Sequence[np.ndarray] = ()
@@ -207,15 +206,12 @@ class PursuitProblem(Problem["Atoms | CPTensor", np.ndarray]):
         to it too: while most residuals lie far beyond the scale, the signal passes for outliers.
         """
         loss: Loss = self.data.loss
-        if not (isinstance(loss, NonsmoothLoss) or (widen and isinstance(loss, RobustLoss))):
+        if loss._is_smooth and not (widen and loss._has_robust_scale):
             return self
         some = slice(None, None, 1 + len(self.data.targets) // 20_000)
         size = typical_size(self._measured(entries)[some] - self.data.targets[some])
-        if isinstance(loss, NonsmoothLoss):
-            loss = loss.smoothed(2 * size)
-        elif (scale := loss.efficient_scale * 1.4826 * size) > 1.5 * loss.scale_or_one:
-            loss = replace(loss, scale=scale)
-        else:
+        loss = loss._widened(size) if loss._is_smooth else loss._smoothed(2 * size)
+        if loss is self.data.loss:
             return self
         gentle = copy.copy(self)
         gentle.data = replace(self.data, loss=loss)

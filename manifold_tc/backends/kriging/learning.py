@@ -15,7 +15,7 @@ import numpy as np
 from ...data.entries import moments
 from ...data.observations import Observations, with_values
 from ...kernels.runtime import run_array_tasks
-from ...tensors.blend import DenseTensor
+from ...tensors.factored import DenseTensor
 from .covariance import Covariance, hats, transform
 from .mode_covariances import mode_covariance
 from .problem import KrigingProblem

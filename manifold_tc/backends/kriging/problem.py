@@ -8,8 +8,8 @@ from pymanopt.manifolds import Euclidean
 
 from ...data.observations import Observations
 from ...problems.riemannian import RiemannianProblem
-from ...tensors.blend import DenseTensor
 from ...tensors.convert import Model, as_factored
+from ...tensors.factored import DenseTensor
 from .covariance import Covariance, transform
 
 

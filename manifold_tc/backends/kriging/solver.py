@@ -9,6 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from ...solvers.driver import Control, Step, Steps, drive
+from ...solvers.linear_cg import LinearCG
 from ...solvers.registry import register
 from ...solvers.status import Solution
 from .problem import KrigingProblem
@@ -22,26 +23,37 @@ def kriging_steps(
     The error is the root of the cost's estimated relative excess over its minimum.
     """
     residual = problem.measure(point) - (problem.targets if targets is None else targets)
-    gradient = problem.pull_back(residual) + problem.reg * point
-    direction, previous = np.zeros_like(point), math.inf
-    while True:
-        scaled = problem.scaling * gradient
-        energy, cost = float(np.vdot(gradient, scaled)), problem.cost_at(point, residual)
-        norm = math.sqrt(np.vdot(gradient, gradient))
-        excess = 0.5 * norm**2 / problem.reg  # a bound, as the cost is reg-strongly convex
-        gap = excess / (cost - excess) if cost > excess else (math.inf if norm else 0.0)
-        yield Step(point, cost, math.sqrt(energy / (2 * cost)) if cost else 0.0, norm, gap)
-        direction *= energy / previous
-        direction -= scaled
+    change = residual  # the latest direction, at the observed entries
+
+    def multiply(direction: np.ndarray) -> np.ndarray:
+        nonlocal change
         change = problem.measure(direction)
-        curved = problem.pull_back(change)
-        curved += problem.reg * direction
-        if not (curvature := float(np.vdot(direction, curved))) > 0:
+        image = problem.pull_back(change)
+        image += problem.reg * direction
+        return image
+
+    solver = LinearCG(
+        multiply,
+        -(problem.pull_back(residual) + problem.reg * point),
+        lambda descent: problem.scaling * descent,
+    )
+    while True:
+        cost = problem.cost_at(point, residual)
+        error = math.sqrt(solver.energy / (2 * cost)) if cost else 0.0
+        gradient_norm = math.sqrt(np.vdot(solver.residual, solver.residual))
+        yield Step(point, cost, error, gradient_norm, _gap(cost, gradient_norm, problem.reg))
+        if not solver.advance():
             return None
-        length, previous = energy / curvature, energy
-        point = point + length * direction
-        residual += length * change
-        gradient += length * curved
+        point = point + solver.length * solver.direction
+        residual += solver.length * change
+
+
+def _gap(cost: float, gradient_norm: float, reg: float) -> float:
+    """Return a bound on ``(cost − optimum) / optimum``, as the cost is `reg`-strongly convex."""
+    excess = 0.5 * gradient_norm**2 / reg
+    if cost > excess:
+        return excess / (cost - excess)
+    return math.inf if gradient_norm else 0.0
 
 
 @register(KrigingProblem, "conjugate_gradients")

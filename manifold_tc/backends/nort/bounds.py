@@ -3,14 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
 from ...data.memory import memory_limit, require_memory
 from ...data.observations import Observations
-from ...terms.losses import Loss, Poisson, has_link
-from ...terms.nonsmooth import NonsmoothLoss, spread
+from ...terms.losses import Loss
 from .folded import fibre_count
 
 # Three iterates are alive at once, and products and graphs need room for as many again.
@@ -32,13 +30,5 @@ def affordable_rank(shape: tuple[int, ...], modes: Sequence[int]) -> int:
 
 def loss_curvature(obs: Observations, loss: Loss) -> float:
     """A bound on the weighted loss's curvature or, where there is none, its likely size."""
-    values = obs.values
-    curvature: Any = loss.lipschitz
-    if isinstance(loss, NonsmoothLoss):
-        curvature = 1 / spread(values)
-    elif isinstance(loss, Poisson):
-        curvature = np.maximum(values, values.mean() or 1.0)
-    elif curvature is None:
-        zeros = np.zeros(len(obs))
-        curvature = loss.working_weight(zeros if has_link(loss) else values, values)
+    curvature = loss._likely_curvature(obs.values)
     return float(np.max(curvature * (1.0 if obs.weights is None else obs.weights)))

@@ -19,10 +19,8 @@ import numpy as np
 
 from ...data.indices import without
 from ...kernels.runtime import chunk_count, run_tasks
-from ...tensors.cp import CPTensor
-from ...tensors.dense import mode_product, row_products, tall_gram, tall_product, unfold
+from ...tensors.dense import tall_gram, tall_product
 from ...tensors.factored import FactoredTensor
-from ...tensors.tucker import TuckerTensor
 from ...tensors.unfoldings import Unfolding, UnfoldingSum
 
 T = TypeVar("T")
@@ -230,24 +228,8 @@ def as_tensor(parts: Sequence[Folded]) -> UnfoldingSum:
 
 def as_parts(tensor: FactoredTensor) -> list[Folded]:
     """Parts that sum to `tensor`. Only a model with no factors to use is made dense."""
-    shape = tensor.shape
-    mode = int(np.argmax(shape))
-    if isinstance(tensor, UnfoldingSum):
-        sides = [(term.mode, term.left, term.every_fibre(shape)) for term in tensor.terms]
-        for own, offset in enumerate(tensor.offsets):
-            sides.append((own, offset[:, None], np.ones((fibre_count(shape, own), 1))))
-    elif isinstance(tensor, CPTensor):
-        others = [factor for other, factor in enumerate(tensor.factors) if other != mode]
-        sides = [(mode, tensor.factors[mode], row_products(others))]
-    elif isinstance(tensor, TuckerTensor):
-        core = tensor.core
-        for other, factor in enumerate(tensor.factors):
-            core = core if other == mode else mode_product(core, factor, other)
-        sides = [(mode, tensor.factors[mode], unfold(core, mode).T)]
-    else:
-        mode = int(np.argmin(shape))
-        sides = [(mode, np.eye(shape[mode]), unfold(tensor.to_dense(), mode).T)]
+    contiguous = partial(np.ascontiguousarray, dtype=float)
     return [
-        Folded(shape, mode, np.ascontiguousarray(left, float), np.ascontiguousarray(right, float))
-        for mode, left, right in sides
+        Folded(tensor.shape, mode, contiguous(left), contiguous(right))
+        for mode, left, right in tensor._unfolding_terms()
     ]

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from ...data.holdout import slice_holdout
+from ...data.messages import FitWarning, Note
 from ...data.modes import mode_number
 from ...data.observations import Observations
 from ...methods.base import Fit
@@ -25,7 +26,6 @@ from ...methods.options import check_count, check_reg
 from ...problems.base import Problem
 from ...solvers.driver import Control
 from ...terms.losses import Loss, as_loss
-from ...terms.nonsmooth import NonsmoothLoss
 from ...terms.penalties import TNN, Penalty, as_penalty
 from .bounds import affordable_rank
 from .folded import Point, fibre_count
@@ -135,8 +135,8 @@ class NORT(Centred[Observations]):
         options = {"modes": modes, **numbered_graph_options(self.graphs, self.graph_reg, obs)}
         if self.graphs and self.graph_reg is None and self.reg is not None:
             options["graph_reg"] = 1.0
-        if isinstance(self.loss_function, NonsmoothLoss):
-            options["loss"] = self.loss_function.for_values(obs.values)
+        if not self.loss_function._is_smooth:
+            options["loss"] = self.loss_function._for_values(obs.values)
         else:
             super().for_data(obs)
         return self.with_options(**options)
@@ -167,11 +167,14 @@ class NORT(Centred[Observations]):
         problem = self.build_problem(obs)
         solution = solve_nort(problem, starting_point(problem, start, control.seed), control)
         ranks = {part.mode: part.rank for part in solution.point}
-        notes = stranded_notes(obs, problem.laplacians)
+        notes: list[Note | str] = [*stranded_notes(obs, problem.laplacians)]
         if max(ranks.values()) == problem.max_rank != self.max_rank:
             notes.append(
-                f"The rank was held to {problem.max_rank}, the most that fits in memory. "
-                "Raise reg, or give max_rank."
+                FitWarning(
+                    f"The rank was held to {problem.max_rank}, the most that fits in memory.",
+                    "Raise reg, or give max_rank.",
+                    code="rank-memory-limit",
+                )
             )
         return Fit(
             self.with_options(penalty=problem.penalty),

@@ -12,11 +12,8 @@ from scipy import sparse
 
 from ...data.observations import Observations
 from ...problems.base import Problem
-from ...tensors.blend import DenseTensor
 from ...tensors.convert import Model, as_factored
-from ...tensors.cp import CPTensor
-from ...tensors.factored import FactoredTensor
-from ...tensors.tucker import TuckerTensor
+from ...tensors.factored import DenseTensor, FactoredTensor
 from ...tensors.unfoldings import UnfoldingSum
 from ...terms.data import DataTerm
 from ...terms.graphs import laplacian_norm_bound
@@ -96,12 +93,7 @@ class NortProblem(Problem[Point, SparsePlusLowRank]):
         parts, rng = as_parts(tensor), np.random.default_rng(seed)
         model, point = self._low_rank(parts), []
         for mode in self.modes:
-            width = max(1, sum(part.rank for part in parts))
-            if isinstance(tensor, TuckerTensor):
-                width = tensor.rank[mode]
-            elif not isinstance(tensor, CPTensor | UnfoldingSum):
-                width = self.side(mode)
-            width = min(width, self.max_rank, self.side(mode))
+            width = min(tensor._start_rank(mode), self.max_rank, self.side(mode))
             vectors, sigma = model.leading(self._zero(mode), width, 3, rng)
             point.append(replace(vectors, left=vectors.left * sigma))
         return tuple(point)

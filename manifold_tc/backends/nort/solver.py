@@ -18,7 +18,7 @@ from ...solvers.proximal_average import DESCENT, Iterate, Relaxation, proximal_a
 from ...solvers.registry import register
 from ...solvers.status import Solution, Status
 from ...terms.data import DataTerm
-from ...terms.nonsmooth import NonsmoothLoss, typical_size
+from ...terms.nonsmooth import typical_size
 from ...terms.thresholds import threshold
 from .folded import Folded, Point, squared_distance
 from .problem import NortProblem
@@ -62,8 +62,7 @@ class _Stage:
 
     def smoothed(self, width: float) -> _Stage:
         problem, weights = self.problem, self.data.weights
-        assert isinstance(problem.data.loss, NonsmoothLoss)
-        data = replace(self.data, loss=problem.data.loss.smoothed(width))
+        data = replace(self.data, loss=problem.data.loss._smoothed(width))
         curvature = (1.0 if weights is None else weights.max()) / width + problem.graph_curvature
         return replace(self, data=data, curvature=float(curvature), width=width)
 
@@ -138,7 +137,7 @@ class _Factored(Relaxation[Point]):
         self.problem, self.tol, self.falling, self.exact = problem, tol, falling, exact
         self.rng = np.random.default_rng(seed)
         self.stage = _Stage(problem, problem.data, problem.curvature)
-        if isinstance(problem.data.loss, NonsmoothLoss):
+        if not problem.data.loss._is_smooth:
             residual = problem.measure(point) - problem.obs.values
             self.stage = self.stage.smoothed(typical_size(residual))
         self._finest = 1e-6 * self.stage.width

@@ -10,7 +10,6 @@ import numpy as np
 from ...tensors.factored import FactoredTensor
 from ...tensors.unfoldings import UnfoldingSum
 from ...terms.data import DataTerm
-from ...terms.losses import has_link
 from .folded import Folded, Point, as_parts
 
 
@@ -21,7 +20,7 @@ def best_constant(data: DataTerm) -> float:
     def slope(level: float) -> float:
         return float(data.derivative(np.full(len(data.targets), level)).sum())
 
-    if not has_link(data.loss):
+    if not data.loss._has_link:
         # The median leaves a robust loss nothing to be misled by, and is near enough.
         return float(np.median(data.targets))
     low, high = -15.0, 30.0
