@@ -1,4 +1,8 @@
-"""``manifold-tc complete``: a file with gaps in, the same file without them out."""
+"""``manifold-tc complete``: a file with gaps in, the same file without them out.
+
+Everything that can be refused is checked before the fit. After it, a `Delivery` writes the output
+first, and then whatever else the flags ask for.
+"""
 
 from __future__ import annotations
 
@@ -9,13 +13,15 @@ from pathlib import Path
 from ..io.atomic import is_device
 from ..io.formats.original import warn_left_out
 from ..io.limits import FileError
+from ..io.reading import Document
 from ..io.registry import FORMATS, KEEP_OTHERS, TABLES
 from ..plots.files import figure_format
 from . import cluster
 from .console import Console
 from .delivery import Delivery
 from .files import announce, destination, open_input
-from .fitting import chosen_method, fit_model, needs_bounds
+from .fitting import Fitted, chosen_method, fit_model, needs_bounds, time_share
+from .groups import fit_further, open_further, plan_groups
 from .links import link_examples, write_links
 from .output import fills_whole_grid, write_filled
 from .paths import on_cluster
@@ -25,40 +31,77 @@ from .where import apply_where
 
 
 def run(arguments: argparse.Namespace, console: Console) -> int:
+    """Fill the input's gaps, and return the exit status."""
     if on_cluster(arguments):
         return cluster.run(arguments, console)
     method = chosen_method(arguments)
     if arguments.plot:
-        figure_format(arguments.plot)
-    document = apply_where(open_input(arguments, console), arguments)
-    triples, obs = document.format == "triples", document.observations
-    path, kind = destination(arguments.output, "csv" if triples else document.format)
-    if arguments.interval and path and is_device(path) and not FORMATS[kind].holds_extras:
-        raise FileError(path, "is a pipe or a device, and the bounds need files beside it")
+        figure_format(arguments.plot)  # only to refuse a bad suffix now
+    primary, *other_groups = plan_groups(arguments, console) or [[]]
+    document = apply_where(open_input(arguments, console, primary), arguments)
+    path, kind = _checked_output(document, arguments)
     announce(document, console)
-    whole = False
-    if kind != document.format or kind not in KEEP_OTHERS:
-        warn_left_out(path or "the output", document.contents.others, "the input still has them")
-    if document.contents.weights is not None:
-        warn_left_out(path or "the output", ["the weights"], "the input still has them")
-    if triples:
-        if kind not in TABLES:
-            raise ValueError("Triples are completed into a table. Give -o a .tsv or .csv name.")
+    further = open_further(other_groups, document, kind, method, arguments, console)
+    _warn_of_losses(document, path, kind)
+
+    obs, whole = document.observations, False
+    if document.format == "triples":
         obs = link_examples(obs, arguments.seed, console)
         if method.name != "auto":  # which sees by itself that there are two values
             method = chosen_method(arguments, loss="logistic")
     else:
-        whole = fills_whole_grid(document, path, kind, arguments.gaps, console)
+        whole = fills_whole_grid(document, path, kind, arguments.gaps, console, alone=not further)
 
-    fitted = fit_model(obs, method, arguments, console, refit=needs_bounds(arguments))
-    fit, delivery, count = fitted.fit, Delivery(fitted, arguments, console), None
+    share = time_share([len(obs), *(len(group.document.observations) for group in further)])
+    fitted = fit_model(obs, method, arguments, console, needs_bounds(arguments), share)
+    if further:
+        fitted = fit_further(fitted, further, method, arguments, console)
+    return _deliver(document, fitted, whole, path, kind, arguments, console)
+
+
+def _checked_output(document: Document, arguments: argparse.Namespace) -> tuple[Path | None, str]:
+    """The output's path (None for standard output) and format, which must suit the input."""
+    triples = document.format == "triples"
+    path, kind = destination(arguments.output, "csv" if triples else document.format)
+    if arguments.interval and path and is_device(path) and not FORMATS[kind].holds_extras:
+        raise FileError(path, "is a pipe or a device, and the bounds need files beside it")
+    if triples and kind not in TABLES:
+        raise ValueError("Triples are completed into a table. Give -o a .tsv or .csv name.")
+    return path, kind
+
+
+def _warn_of_losses(document: Document, path: Path | None, kind: str) -> None:
+    """Name the parts of the input that an output of this `kind` will not hold."""
+    contents, output = document.contents, path or "the output"
+    if kind != document.format or kind not in KEEP_OTHERS:
+        lost = list(dict.fromkeys([*contents.others, *contents.axes.left_out]))
+        warn_left_out(output, lost, "the input still has them")
+    if contents.weights is not None:
+        warn_left_out(output, ["the weights"], "the input still has them")
+
+
+def _deliver(
+    document: Document,
+    fitted: Fitted,
+    whole: bool,
+    path: Path | None,
+    kind: str,
+    arguments: argparse.Namespace,
+    console: Console,
+) -> int:
+    """Write the output, the model and the plot, and return the exit status.
+
+    `whole` says whether every gap of the grid is filled, or only those that the file lists.
+    """
+    fit, delivery = fitted.fit, Delivery(fitted, arguments, console)
+    count = None  # of the gaps filled, once an output has been written
 
     def write(level: float | None) -> list[Path]:
         nonlocal count
-        if triples:
+        if document.format == "triples":
             count, files = write_links(document, fit, arguments.top, level, path, kind)
         else:
-            count, files = write_filled(document, fit, whole, level, path, kind)
+            count, files = write_filled(document, fit, whole, level, path, kind, fitted.further)
         return files
 
     delivery.write_output(path, write)
@@ -66,7 +109,6 @@ def run(arguments: argparse.Namespace, console: Console) -> int:
         delivery.write("the summary", partial(describe_fill, document, fit, whole, console))
     delivery.save_model()
     if arguments.plot:
-        delivery.write_picture(
-            partial(write_picture, arguments.plot, document, fit, whole, arguments.top)
-        )
+        draw = partial(write_picture, arguments.plot, document, fit, whole, arguments.top)
+        delivery.write_picture(draw)
     return delivery.finish(count)

@@ -1,4 +1,9 @@
-"""What follows a fit: the output first, then the rest, and no failure that loses the fit."""
+"""What follows a fit: the output first, then the rest, and no failure that loses the fit.
+
+A fit may have taken hours, and the disk may be full. So the steps (the output, the held-out error,
+the intervals, the model, the plot) run one by one, and each may fail alone. If one fails that only
+the fit could redo, the fit is saved wherever there is room, and the last line says where.
+"""
 
 from __future__ import annotations
 
@@ -13,12 +18,13 @@ from contextlib import contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
 
+from ..completion import Completion
+from ..data.messages import FitWarning, some_names
 from ..io.atomic import is_device
 from ..io.models import save_model
 from ..solvers.driver import Control
 from ..solvers.progress import open_progress
-from ..solvers.status import Status
-from .console import Console, explain
+from .console import BAD_INPUT, INTERRUPTED, SUCCESS, Console, explain
 from .fitting import (
     DEFAULT_LEVEL,
     FIT_SHARE,
@@ -28,26 +34,45 @@ from .fitting import (
     held_out,
     needs_bounds,
     record,
+    time_share,
 )
 from .paths import on_cluster
 
+#: Writes something, and returns the files that it wrote.
+Writer = Callable[[], Sequence[Path]]
+#: The same, for something that has bounds at the given level, or none if that is None.
+WriterWithBounds = Callable[[float | None], Sequence[Path]]
+
 
 class Delivery:
-    """Runs each step whatever became of the others, and reports the failures at the end."""
+    """Runs each step whatever became of the others, and reports the failures at the end.
+
+    Attributes
+    ----------
+    files : list of str
+        Those written so far.
+    interrupted : bool
+        Whether Ctrl-C stopped a fit or a step. No further fit starts after it.
+    """
 
     def __init__(self, fitted: Fitted, arguments: argparse.Namespace, console: Console) -> None:
         self.fit, self.arguments, self.console = fitted.fit, arguments, console
-        self._seconds, self._spare = fitted.seconds, fitted.spare
         self.files: list[str] = []
-        self.interrupted = not arguments.model and self.fit.status is Status.INTERRUPTED
-        self._failures: list[str] = []
+        self.interrupted = fitted.interrupted
+        self._further = fitted.further
+        self._seconds = fitted.seconds  # that all fits have taken
+        self._spare = fitted.spare  # the seconds that --max-time leaves
+        self._failures = list(fitted.failures)
         self._needs_model = False  # whether something is missing that only the fit can give
-        self._calibrated: bool | None = None
-        self._model: str | None = arguments.model
+        self._calibration_failed = False
+        self._model: str | None = arguments.model  # a file that holds the fit
 
-    def write(self, name: str, step: Callable[[], Sequence[Path]], vital: bool = False) -> bool:
-        """Run a step that writes `name` and returns its files. Without a `vital` one, the fit is
-        kept in a file of its own.
+    # Writing
+
+    def write(self, name: str, step: Writer, vital: bool = False) -> bool:
+        """Run a step that writes what messages call `name`, and say whether it succeeded.
+
+        If a `vital` step fails, `finish` saves the fit in a file of its own.
         """
         # A half-written file fails again when its library frees it, which prints a traceback.
         usual, sys.unraisablehook = sys.unraisablehook, lambda _: None
@@ -58,7 +83,8 @@ class Delivery:
             sys.unraisablehook = usual
         return written
 
-    def _attempt(self, name: str, step: Callable[[], Sequence[Path]], vital: bool) -> bool:
+    def _attempt(self, name: str, step: Writer, vital: bool) -> bool:
+        """Run the step of `write`, and keep any failure for `finish` to report."""
         try:
             self.files += [str(file) for file in step() if str(file) not in self.files]
             if name == "-":  # a full disk may only show now
@@ -66,21 +92,19 @@ class Delivery:
             return True
         except KeyboardInterrupt:
             self.interrupted = True
-            self.console.warn(f"Interrupted before {name} could be written.")
+            fact = f"Interrupted before {name} could be written."
+            self.console.warn(FitWarning(fact, code="interrupted"))
         except Exception as error:  # each library has its own for a full disk
             if name == "-" and isinstance(error, OSError):
                 self.console.close_output()
                 if isinstance(error, BrokenPipeError):  # head has seen enough
                     return False
-            name = "the standard output" if name == "-" else name
-            reason = explain(error).rstrip(".")
-            named = reason.startswith(f"{Path(name)}:")
-            self._failures.append(f"{reason}." if named else f"Could not write {name}: {reason}.")
+            self._failures.append(_write_failure(name, error))
         self._needs_model |= vital
         return False
 
-    def write_output(self, path: Path | None, step: Callable[[float | None], list[Path]]) -> None:
-        """Write the output by `step`, which takes the level of its bounds, or None for none."""
+    def write_output(self, path: Path | None, step: WriterWithBounds) -> None:
+        """Write the output to `path` (None for standard output), and report on the fit."""
         name, level = self.arguments.output, self.arguments.interval
         if level and (path is None or is_device(path)):  # a stream can be written only once
             self.assess(last=False)
@@ -93,91 +117,132 @@ class Delivery:
         if written and level and self.calibrate():
             self.write("the intervals", lambda: step(level), vital=True)
 
-    def write_picture(self, step: Callable[[float | None], list[Path]]) -> None:
-        """Write the plot by `step`, which takes the level of its bounds, or None for none."""
-        level = (self.arguments.interval or DEFAULT_LEVEL) if self.calibrate() else None
-        self.write(self.arguments.plot, lambda: step(level), vital=True)
+    def write_picture(self, step: WriterWithBounds) -> None:
+        """Write the plot, with intervals if they can be had."""
+        level = self.arguments.interval or DEFAULT_LEVEL
+        shown = level if self._calibrate([self.fit]) else None
+        self.write(self.arguments.plot, lambda: step(shown), vital=True)
+
+    def save_model(self) -> None:
+        """Write the model, if one is asked for."""
+        name = self.arguments.save_model
+        if name and self.write(name, lambda: self._save(name), vital=True):
+            self._model = name
+
+    def _save(self, name: str) -> list[Path]:
+        """Save the fit as it stands. `Completion.save` might start another fit first."""
+        save_model(name, self.fit.result, self.fit.source, self.fit.seed)
+        return [Path(name)]
+
+    # The extra fits
 
     def assess(self, last: bool) -> None:
-        """Say how good the fit is. That may take another fit, which need not be the `last`."""
+        """Say how good the fit is, which may take another fit.
+
+        Unless that is the `last` one, it leaves the time that is kept for the intervals.
+        """
         fit, arguments = self.fit, self.arguments
         kept = 0.0 if last else (1 - FIT_SHARE) * (arguments.max_time or 0.0)
         with self._optional("The held-out error could not be measured."):
             if fit.result.report is None and not (arguments.model or self.interrupted):
-                with self._further_fit("measuring the held-out error", kept) as control:
+                with self._extra_fit("measuring the held-out error", self._spare - kept) as control:
                     report = held_out(fit, replace(control, **fit_limits(arguments)))
                 fit.result = replace(fit.result, report=report)
         with self._optional("The fit could not be described."):
             describe(fit, self.console)
+            for further in self._further:
+                self.console.say(f"{some_names(further.names)}:")
+                with self.console.about(some_names(further.names)):
+                    describe(further.fit, self.console)
 
     def calibrate(self) -> bool:
-        """Measure the errors behind intervals, if the fit has not, and say whether it has them."""
+        """Make sure that every fit can give intervals, and say whether they all can."""
+        return self._calibrate([self.fit, *(further.fit for further in self._further)])
+
+    def _calibrate(self, fits: list[Completion]) -> bool:
+        """Measure the held-out errors behind intervals, for those of `fits` that lack them."""
+        pending = [fit for fit in fits if fit.result.calibration is None]
+        sizes = [len(fit.source.observations) for fit in pending]
 
         def measure() -> list[Path]:
-            with self._further_fit("calibrating intervals") as control:
-                self.fit.calibration(control)
+            for number, fit in enumerate(pending):
+                seconds = self._spare * time_share(sizes[number:])
+                with self._extra_fit("calibrating intervals", seconds) as control:
+                    fit.calibration(control)
             return []
 
-        if self.fit.result.calibration is not None:
+        if not pending:
             return True
-        if self._calibrated is None:  # one attempt serves the output and the plot
+        if not self._calibration_failed:  # one attempt serves the output and the plot
             if self.interrupted:
-                self.console.warn("The intervals are left out, since the fit was interrupted.")
-            self._calibrated = not self.interrupted and self.write("the intervals", measure)
-        return self._calibrated
+                fact = "The intervals are left out, since the fit was interrupted."
+                self.console.warn(FitWarning(fact, code="interrupted"))
+            self._calibration_failed = self.interrupted or not self.write("the intervals", measure)
+        return not self._calibration_failed
 
     @contextmanager
-    def _further_fit(self, stage: str, kept: float = 0.0) -> Iterator[Control]:
-        """A bar and the time that is left, less `kept`. Writing files uses none of that time."""
+    def _extra_fit(self, stage: str, seconds: float) -> Iterator[Control]:
+        """Give a fit a progress bar and so many `seconds`, and charge its time to ``--max-time``.
+
+        Only fits are charged, so writing files uses none of that time.
+        """
         began = time.monotonic()
-        deadline = began + self._spare - kept
+        deadline = began + seconds
         try:
             with open_progress(self.console.progress, deadline) as bar:
                 bar.describe(stage)
                 yield Control(deadline=deadline, progress=bar)
         finally:
             spent = time.monotonic() - began
-            self._seconds, self._spare = self._seconds + spent, self._spare - spent
+            self._seconds += spent
+            self._spare -= spent
 
     @contextmanager
     def _optional(self, problem: str) -> Iterator[None]:
-        """Work that nobody asked for by a flag, whose failure is only a warning."""
+        """Run work that no flag asked for. If it fails, warn of the `problem`, and go on."""
         try:
             yield
         except KeyboardInterrupt:
             self.interrupted = True
         except Exception as error:  # a cluster's workers have their own
-            self.console.warn(f"{problem} {explain(error)}")
+            self.console.warn(FitWarning(f"{problem} {explain(error)}", code="not-assessed"))
 
-    def save_model(self) -> None:
-        """Write the model, if one is asked for."""
-        if (name := self.arguments.save_model) and self.write(name, lambda: self._save(name), True):
-            self._model = name
+    # The end
 
     def finish(self, count: int | None, gaps: str = "gaps") -> int:
-        """Say what was done, and return the exit status. `count` is None without an output."""
+        """Say what was done and what failed, and return the exit status.
+
+        `count` is how many gaps were filled, or None without an output. `gaps` is their name.
+        """
         done = [] if count is None else [f"filled {count:,} {gaps}"]
-        done += [f"wrote {', '.join(self.files)}"] if self.files else []
+        if self.files:
+            done.append(f"wrote {', '.join(self.files)}")
         if done:
             self.console.say("; ".join(done))
-        if self._needs_model:
-            if self._failures:
-                self._failures.append(self._rescue())
-            else:
-                self.console.warn(self._rescue())
+        if self._needs_model and self._failures:
+            self._failures.append(self._rescue())
+        elif self._needs_model:
+            self.console.warn(FitWarning(self._rescue(), code="interrupted"))
         if self._failures:
             self.console.error(" ".join(self._failures))
         if self.arguments.json and count is not None:
-            facts = {**record(self.fit, self._seconds), "filled": count, "files": self.files}
-            self.console.print_json({"input": self.arguments.input, **facts})
-        return 2 if self._failures else 130 if self.interrupted else 0
+            self.console.print_json(self._result(count))
+        if self._failures:
+            return BAD_INPUT
+        return INTERRUPTED if self.interrupted else SUCCESS
 
-    def _save(self, name: str) -> list[Path]:
-        save_model(name, self.fit.result, self.fit.source, self.fit.seed)  # never a further fit
-        return [Path(name)]
+    def _result(self, count: int) -> dict[str, object]:
+        """What ``--json`` prints."""
+        result = {"input": self.arguments.input, **record(self.fit, self._seconds)}
+        if self._further:
+            result["further_groups"] = [
+                {"variables": further.names, **record(further.fit, further.seconds)}
+                for further in self._further
+            ]
+        return {**result, "filled": count, "files": self.files}
 
     def _rescue(self) -> str:
-        """Keep the model under a new name wherever there is room, and say how to use it."""
+        """Save the fit under a new name wherever there is room, and say how to use it."""
         for folder in (None, Path(self.arguments.output).parent, Path()):
             self._model = self._model or self._save_in(folder)
         if self._model is None:
@@ -187,6 +252,7 @@ class Delivery:
         return f"The fit is kept: run the command again with --load-model {self._model}"
 
     def _save_in(self, folder: Path | None) -> str | None:
+        """Try to save the fit in `folder` (None for the temporary one). Return the file, if any."""
         try:
             handle, name = tempfile.mkstemp(".npz", "manifold-tc-fit-", folder)
         except OSError:
@@ -199,3 +265,13 @@ class Delivery:
                 os.unlink(name)
             return None
         return name
+
+
+def _write_failure(name: str, error: Exception) -> str:
+    """A sentence that says why `name` was not written, and names it once."""
+    if name == "-":
+        name = "the standard output"
+    reason = explain(error).rstrip(".")
+    if reason.startswith(f"{Path(name)}:"):
+        return f"{reason}."
+    return f"Could not write {name}: {reason}."

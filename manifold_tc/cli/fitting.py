@@ -1,10 +1,15 @@
-"""Fit a model as the flags say, and report how it went."""
+"""Fit a model as the flags say, and report how it went.
+
+``--max-time`` covers every fit of one command: the main one, those of a NetCDF file's further
+groups, and the extra fits that a named method needs for its held-out error and its intervals.
+"""
 
 from __future__ import annotations
 
 import argparse
 import math
 import time
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -13,9 +18,11 @@ import numpy as np
 from ..api import complete
 from ..completion import Completion, load
 from ..data.entries import Entries
+from ..data.messages import FitWarning
 from ..data.observations import Observations, canonical
 from ..display.summary import summarize
 from ..display.tables import text_lines
+from ..io.reading import Document
 from ..methods.base import Method, as_method
 from ..methods.report import Report
 from ..methods.validation import SearchStopped, Validator, metric_name
@@ -25,15 +32,47 @@ from .console import Console
 from .parser import DEFAULT_LEVEL as DEFAULT_LEVEL
 
 FIT_SHARE = 0.6  # of --max-time, where intervals need a second fit, on fewer entries
+_FEWEST_TO_HOLD_OUT = 10  # entries; with fewer, no held-out error is measured
+
+
+@dataclass(frozen=True)
+class FurtherFit:
+    """The fit of a further group of NetCDF variables (see groups.py), and the seconds it took."""
+
+    names: tuple[str, ...]
+    document: Document
+    fit: Completion
+    seconds: float
 
 
 @dataclass(frozen=True)
 class Fitted:
-    """A fit, the seconds that it took, and those that --max-time leaves for further fits."""
+    """What the fitting gave, and the time that is left.
+
+    Attributes
+    ----------
+    fit : Completion
+        The main fit.
+    seconds : float
+        The time that all fits have taken.
+    spare : float
+        The seconds that ``--max-time`` leaves. Without the flag, infinity.
+    for_further : float
+        How many of them the further groups may use. The rest is kept for intervals.
+    interrupted : bool
+        Whether Ctrl-C stopped a fit.
+    further : tuple of FurtherFit
+    failures : tuple of str
+        The error of each further group that ``--variable`` names and that could not be fitted.
+    """
 
     fit: Completion
     seconds: float
     spare: float
+    for_further: float
+    interrupted: bool
+    further: tuple[FurtherFit, ...] = ()
+    failures: tuple[str, ...] = ()
 
 
 def chosen_method(arguments: argparse.Namespace, **defaults: object) -> Method:
@@ -48,31 +87,48 @@ def chosen_method(arguments: argparse.Namespace, **defaults: object) -> Method:
 
 
 def fit_model(
-    data: Entries, method: Method, arguments: argparse.Namespace, console: Console, refit: bool
+    data: Entries,
+    method: Method,
+    arguments: argparse.Namespace,
+    console: Console,
+    refit: bool,
+    share: float = 1.0,
 ) -> Fitted:
-    """Fit the data. With `refit`, part of the time is kept for the fit that intervals need."""
-    began, seconds = time.monotonic(), arguments.max_time
+    """Fit the data, or load their fit if ``--load-model`` gives it.
+
+    With `refit`, part of the time is kept for the fit that intervals need. Of the rest, this fit
+    may use the given `share`.
+    """
+    began, limit = time.monotonic(), arguments.max_time or math.inf
+    needs_second_fit = refit and method.name != "auto"  # which calibrates as it fits
+    for_fits = limit * FIT_SHARE if needs_second_fit else limit
     if arguments.model:
         fit = _saved_fit(arguments.model, data)
         console.release()
     else:
-        if seconds and refit and method.name != "auto":  # which calibrates as it fits
-            seconds *= FIT_SHARE
         if isinstance(data, Observations):
-            method.for_data(canonical(data))
+            method.for_data(canonical(data))  # so that a refusal comes before any remark
         console.say(f"fitting with the method {method.name}")
         console.release()
-        limits = fit_limits(arguments)
         fit = complete(
             data,
             method,
-            max_time=seconds,
+            max_time=share * for_fits if arguments.max_time else None,
             progress=console.progress,
             checkpoint=arguments.checkpoint,
-            **limits,
+            **fit_limits(arguments),
         )
     spent = time.monotonic() - began
-    return Fitted(fit, spent, (arguments.max_time or math.inf) - spent)
+    interrupted = not arguments.model and fit.status is Status.INTERRUPTED
+    return Fitted(fit, spent, limit - spent, for_fits - spent, interrupted)
+
+
+def time_share(sizes: Sequence[int]) -> float:
+    """The share of the time that goes to the first of several fits, with so many entries each.
+
+    Half of the time is split by size, and half evenly, since even a small fit has fixed costs.
+    """
+    return (sizes[0] / sum(sizes) + 1 / len(sizes)) / 2
 
 
 def needs_bounds(arguments: argparse.Namespace) -> bool:
@@ -86,7 +142,7 @@ def fit_limits(arguments: argparse.Namespace) -> dict[str, Any]:
 
 
 def _saved_fit(path: str, data: Entries) -> Completion:
-    """The model in a file, which must be a fit of these very entries."""
+    """Load the model in a file, which must be a fit of these very entries."""
     fit = load(path)
     own, given = fit.fitted_entries(), canonical(data)
     if not (
@@ -113,8 +169,8 @@ def record(fit: Completion, seconds: float) -> dict[str, object]:
         "method": fit.method.name,
         "rank": fit.rank,
         "reg": fit.reg,
-        "metric": report and report.metric,
-        "held_out_error": report and report.error,
+        "metric": None if report is None else report.metric,
+        "held_out_error": None if report is None else report.error,
         "status": fit.status.name.lower(),
         "converged": fit.converged,
         "seconds": round(seconds, 3),
@@ -129,14 +185,18 @@ def describe(fit: Completion, console: Console) -> None:
     for warning in summary.warnings:
         console.warn(warning)
     if not fit.converged:
-        console.warn(fit.status.message)
+        console.warn(FitWarning(fit.status.message, code="not-converged"))
 
 
 def held_out(fit: Completion, control: Control) -> Report | None:
-    """Where no option had to be chosen, the held-out error takes one more fit."""
+    """Measure the held-out error by one more fit, for a method that had no option to choose.
+
+    There is none if time has run out, or if the entries are too few to spare some.
+    """
     obs = fit.fitted_entries()
     stopped = fit.status in (Status.INTERRUPTED, Status.MAX_TIME)
-    if stopped or control.remaining <= 0 or len(obs) < 10 or fit.method.name == "auto":
+    out_of_time = stopped or control.remaining <= 0
+    if out_of_time or len(obs) < _FEWEST_TO_HOLD_OUT or fit.method.name == "auto":
         return None
     try:
         splits = fit.method.holdout_splits(obs, control.seed)

@@ -1,8 +1,14 @@
-"""The filled file: which gaps it gets, and how it is written."""
+"""The filled file: which gaps it gets, and how it is written.
+
+A file that lists its entries, as a table or a .tns file does, has two kinds of gap: those that it
+lists with an empty value, and the cells of the grid that it does not mention. The output fills the
+*whole* grid, or only the *listed* gaps where the grid is far larger than the file.
+"""
 
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -11,8 +17,11 @@ import numpy as np
 from ..completion import Completion
 from ..data.indices import find_rows
 from ..data.memory import require_dense
-from ..data.observations import canonical
+from ..data.messages import DataWarning
+from ..data.observations import Observations, canonical
 from ..data.tables.layout import Layout
+from ..io.contents import Contents
+from ..io.formats.netcdf_output import write_groups
 from ..io.forms import Filler, float_type, is_huge, predict_wanted
 from ..io.reading import Document
 from ..io.registry import TABLES
@@ -21,8 +30,138 @@ from ..io.tables.output import new_sheet
 from ..io.tables.sinks import check_workbook, write_sheet
 from ..io.writing import check_output, write_contents
 from .console import Console
-from .remarks import warn_of_formulas, warn_of_rows
+from .fitting import FurtherFit
+from .remarks import warn_of_formulas, warn_of_rows, warn_of_unused
 from .where import check_image_gaps
+
+#: The formats that hold a full array, and no list of entries.
+_ARRAY_FORMATS = ("npy", "netcdf", "image")
+_UNLABELLED_FORMATS = ("tns", "npy", "mat", "image")
+_WORKBOOK_ROWS = 1_000_000  # a sheet holds little more
+#: Memory for filling a whole grid, in arrays of its size. A list of entries also needs the indices.
+DENSE_COPIES = 3
+_LISTED_COPIES = 6
+_LISTED_COPIES_PER_MODE = 2
+
+
+# Before the fit
+
+
+def fills_whole_grid(
+    document: Document,
+    path: Path | None,
+    kind: str,
+    gaps: str | None,
+    console: Console,
+    alone: bool = True,
+) -> bool:
+    """Decide which gaps to fill, and refuse before the fit what could not be written after it.
+
+    Parameters
+    ----------
+    document : Document
+    path, kind
+        The output, which is None for standard output, and its format.
+    gaps : {"all", "listed", None}
+        The flag ``--gaps``.
+    console : Console
+        It gets the warnings about the output.
+    alone : bool
+        Whether this is the only tensor of the file that is filled.
+
+    Returns
+    -------
+    bool
+        True for the whole grid, and False for the listed gaps.
+    """
+    contents, obs = document.contents, document.observations
+    if path is not None:
+        check_output(path, kind, contents.axes)
+        if kind == "image":
+            check_image_gaps(obs, path)
+    whole = _choose_whole_grid(contents, kind, gaps, console)
+    _check_room(contents, whole, path, kind)
+
+    if alone and math.prod(obs.shape) == len(obs):
+        console.warn(_no_gaps_warning(document))
+    if kind in _UNLABELLED_FORMATS and any(labels is not None for labels in obs.labels):
+        fact = f"{path} cannot hold the labels; a table, .npz or .nc file would."
+        console.warn(DataWarning(fact, code="left-out"))
+    layout = _layout(contents)
+    if layout and kind in TABLES:
+        warn_of_rows(layout, whole, gaps is not None, console)
+        if kind == document.format == "csv":
+            warn_of_formulas(layout.table, console)
+    elif layout:
+        warn_of_unused(layout, path)
+    return whole
+
+
+def _layout(contents: Contents) -> Layout | None:
+    """The roles of the input's rows and columns, if it is a table."""
+    return contents.style if isinstance(contents.style, Layout) else None
+
+
+def _values_per_row(contents: Contents) -> int:
+    """How many of the tensor's entries one row of an output table holds."""
+    layout = _layout(contents)
+    return len(layout.roles.values) if layout else 1
+
+
+def _choose_whole_grid(contents: Contents, kind: str, gaps: str | None, console: Console) -> bool:
+    """Whether to fill the whole grid: as the formats require, as `gaps` says, or by its size."""
+    if contents.indices is None or kind in _ARRAY_FORMATS:
+        if gaps == "listed":
+            raise ValueError("--gaps listed needs a list of entries, as input and as output.")
+        return True
+    if gaps is not None:
+        return gaps == "all"
+    layout = _layout(contents)
+    if layout and not layout.roles.gridded and layout.extended is None:
+        return False  # its rows were never meant to cover a grid, and --every adds none
+
+    size = math.prod(contents.axes.shape)
+    too_long = kind == "xlsx" and size // _values_per_row(contents) > _WORKBOOK_ROWS
+    too_large = too_long or is_huge(contents.axes.shape, len(contents.values))
+    if size == contents.values.size or not too_large:
+        return True
+    listed = int(np.isnan(contents.values).sum())
+    advice = "--gaps all fills every one" if listed else "use --save-model and then predict"
+    fact = (
+        f"The full grid has {size:,} entries, so only the {listed:,} gaps that the file lists are "
+        f"filled; {advice}."
+    )
+    console.warn(DataWarning(fact, code="listed-gaps-only"))
+    return False
+
+
+def _check_room(contents: Contents, whole: bool, path: Path | None, kind: str) -> None:
+    """Refuse an output that would not fit in memory, or in a workbook's sheet."""
+    shape = contents.axes.shape
+    if whole:
+        copies = DENSE_COPIES
+        if kind in (*TABLES, "tns"):
+            copies = _LISTED_COPIES + _LISTED_COPIES_PER_MODE * len(shape)
+        require_dense(shape, copies, "Filling every gap", "Write a table, with --gaps listed.")
+    if path is not None and kind == "xlsx":
+        entries = math.prod(shape) if whole else contents.values.size
+        width = _values_per_row(contents)
+        check_workbook(path, entries // width, width)
+
+
+def _no_gaps_warning(document: Document) -> DataWarning:
+    """Say that there is nothing to fill, and how gaps may be marked."""
+    zeros = int((document.observations.values == 0).sum())
+    remedy = ""
+    if document.format == "image":
+        remedy = "Mark them with --mask, or by transparency."
+    elif zeros:
+        remedy = f"If its {zeros:,} zeros are gaps, pass --missing 0."
+    fact = f"{document.path} has no gaps, so the output has the same values."
+    return DataWarning(fact, remedy, code="no-gaps")
+
+
+# After the fit
 
 
 def write_filled(
@@ -32,79 +171,46 @@ def write_filled(
     level: float | None,
     path: Path | None,
     kind: str,
+    further: Sequence[FurtherFit] = (),
 ) -> tuple[int, list[Path]]:
-    """Write the output, with bounds at `level` if given; return the gaps' count and the files."""
-    if isinstance(layout := document.contents.style, Layout) and kind in TABLES:
-        return _write_table(document, layout, fit, whole, level, path, kind)
-    return _write_tensor(document, fit, whole, level, path, kind)
+    """Write the output.
 
+    Parameters
+    ----------
+    document, fit
+        The input, and the fit of its observations.
+    whole : bool
+        Whether to fill the whole grid, or only the listed gaps.
+    level : float or None
+        That of the bounds to write beside the fills, if any.
+    path, kind
+        The output, which is None for standard output, and its format.
+    further : list of FurtherFit, optional
+        The other groups of a NetCDF file, which go into the same output.
 
-def fills_whole_grid(
-    document: Document, path: Path | None, kind: str, gaps: str | None, console: Console
-) -> bool:
-    """Decide which gaps to fill, and refuse before the fit what could not be written after it."""
-    contents, obs = document.contents, document.observations
-    size, listed = math.prod(obs.shape), int(np.isnan(contents.values).sum())
-    if path is not None:
-        check_output(path, kind, contents.axes)
-        if kind == "image":
-            check_image_gaps(obs, path)
-    layout = contents.style if isinstance(contents.style, Layout) else None
-    width = len(layout.roles.values) if layout else 1
-    if contents.indices is None or kind in ("npy", "netcdf", "image"):
-        if gaps == "listed":
-            raise ValueError("--gaps listed needs a list of entries, as input and as output.")
-        whole = True
-    elif gaps is None and layout and not layout.roles.gridded and layout.extended is None:
-        whole = False
-    elif gaps is None:
-        crowded = kind == "xlsx" and size // width > 1_000_000
-        whole = size == contents.values.size or not (
-            crowded or is_huge(obs.shape, len(contents.values))
-        )
-        if not whole:
-            advice = "--gaps all fills every one" if listed else "use --save-model and then predict"
-            console.warn(
-                f"The full grid has {size:,} entries, so only the {listed:,} gaps that the file "
-                f"lists are filled; {advice}."
-            )
-    else:
-        whole = gaps == "all"
-    if whole:
-        copies = 2 * len(obs.shape) + 6 if kind in (*TABLES, "tns") else 3
-        require_dense(obs.shape, copies, "Filling every gap", "Write a table, with --gaps listed.")
-    if path is not None and kind == "xlsx":
-        check_workbook(path, (size if whole else contents.values.size) // width, width)
-
-    if size == len(obs):
-        zeros = int((obs.values == 0).sum())
-        advice = f" If its {zeros:,} zeros are gaps, pass --missing 0." * bool(zeros)
-        advice = (
-            " Mark them with --mask, or by transparency." if document.format == "image" else advice
-        )
-        console.warn(f"{document.path} has no gaps, so the output has the same values.{advice}")
-    if kind in ("tns", "npy", "mat", "image") and any(a is not None for a in obs.labels):
-        console.warn(f"{path} cannot hold the labels; a table, .npz or .nc file would.")
+    Returns
+    -------
+    count : int
+        How many gaps were filled.
+    files : list of Path
+    """
+    layout = _layout(document.contents)
+    files = [path] if path else []
     if layout and kind in TABLES:
-        warn_of_rows(layout, whole, gaps is not None, console)
-        if kind == document.format == "csv":
-            warn_of_formulas(layout.table, console)
-    return whole
+        return _write_own_table(document, layout, fit, whole, level, path, kind), files
+    filled, count = _filled_contents(document, fit, whole, level, as_table=kind in TABLES)
+    if kind in TABLES:
+        write_sheet(new_sheet(filled, path, kind), path, kind)
+        return count, files
+    assert path is not None  # standard output takes a table
+    if not further:
+        return count, write_contents(filled, path, kind)
+    others = [_filled_contents(f.document, f.fit, True, level, as_table=False) for f in further]
+    write_groups([filled, *(contents for contents, _ in others)], path)
+    return count + sum(more for _, more in others), files
 
 
-def _bounds(
-    fit: Completion, level: float | None, gaps: np.ndarray, at: np.ndarray, given: np.ndarray
-) -> dict[str, np.ndarray]:
-    """Arrays like `given`, with an interval in the `gaps`, whose indices are `at`."""
-    if level is None:
-        return {}
-    bounds = {"lower": given.copy(), "upper": given.copy()}
-    if len(at):
-        bounds["lower"][gaps], bounds["upper"][gaps] = fit.interval(at, level)
-    return bounds
-
-
-def _write_table(
+def _write_own_table(
     document: Document,
     layout: Layout,
     fit: Completion,
@@ -112,51 +218,65 @@ def _write_table(
     level: float | None,
     path: Path | None,
     kind: str,
-) -> tuple[int, list[Path]]:
+) -> int:
+    """Write a table with its own rows and columns, and any added rows. Return the gaps' count."""
     obs, added = document.observations, added_rows(layout, whole)
     values = np.vstack([layout.values, np.full((len(added), layout.values.shape[1]), np.nan)])
     positions = np.vstack([layout.positions, added])
     gaps = np.isnan(values) & wanted_cells(layout, positions)
     rows, columns = np.nonzero(gaps)
     at = positions[rows]
-    at = np.column_stack([at, columns]) if layout.roles.wide else at
+    if layout.roles.wide:  # its columns of values are the tensor's last mode
+        at = np.column_stack([at, columns])
     values[gaps] = Filler(obs, fit.to_dense, fit.predict).at(at)
     bounds = _bounds(fit, level, gaps, at, np.full(values.shape, np.nan))
     write_sheet(filled_sheet(layout, added, values, gaps, bounds, path, kind), path, kind)
-    return len(at), [path] if path else []
+    return len(at)
 
 
-def _write_tensor(
-    document: Document,
-    fit: Completion,
-    whole: bool,
-    level: float | None,
-    path: Path | None,
-    kind: str,
-) -> tuple[int, list[Path]]:
+def _filled_contents(
+    document: Document, fit: Completion, whole: bool, level: float | None, as_table: bool
+) -> tuple[Contents, int]:
+    """The input's contents with their gaps filled and with any bounds, and the gaps' count.
+
+    For a table, they also mark the fills, and the bounds are empty beside the given values. In an
+    array, the bounds repeat those.
+    """
     contents, obs = document.contents, canonical(document.observations)
     if whole:
+        indices, values = None, Filler(obs, fit.to_dense, fit.predict).everywhere()
         gaps = np.full(obs.shape, True if obs.axes.where is None else obs.axes.where)
         gaps[tuple(obs.indices.T)] = False
-        values = Filler(obs, fit.to_dense, fit.predict).everywhere()
-        at = np.argwhere(gaps) if level else obs.indices[:0]
-        filled = replace(contents, values=values, indices=None, weights=None)
+        at = np.argwhere(gaps) if level else obs.indices[:0]  # only the bounds need the indices
     else:
-        assert contents.indices is not None
-        at = np.unique(contents.indices[np.isnan(contents.values)], axis=0)
-        at = at[find_rows(obs.indices, at, obs.shape) < 0]
-        gaps = np.concatenate([np.zeros(len(obs), bool), obs.axes.wanted(at)])
-        values = np.concatenate([obs.values, predict_wanted(fit.predict, obs.axes, at)])
-        filled = replace(
-            contents, values=values, indices=np.vstack([obs.indices, at]), weights=None
-        )
-        at = at[gaps[len(obs) :]]
-    if kind in TABLES:
-        bounds = _bounds(fit, level, gaps, at, np.full(values.shape, np.nan))
-        filled.extras = {"filled": gaps, **bounds}
-        write_sheet(new_sheet(filled, path, kind), path, kind)
-        return int(gaps.sum()), [path] if path else []
-    assert path is not None
-    filled.values = values.astype(float_type(contents.values.dtype), copy=False)
-    filled.extras = _bounds(fit, level, gaps, at, filled.values)
-    return int(gaps.sum()), write_contents(filled, path, kind)
+        listed = _listed_gaps(contents, obs)
+        indices = np.vstack([obs.indices, listed])
+        values = np.concatenate([obs.values, predict_wanted(fit.predict, obs.axes, listed)])
+        gaps = np.concatenate([np.zeros(len(obs), bool), obs.axes.wanted(listed)])
+        at = indices[gaps]
+    if as_table:
+        extras = {"filled": gaps, **_bounds(fit, level, gaps, at, np.full(values.shape, np.nan))}
+    else:
+        values = values.astype(float_type(contents.values.dtype), copy=False)
+        extras = _bounds(fit, level, gaps, at, values)
+    filled = replace(contents, values=values, indices=indices, weights=None, extras=extras)
+    return filled, int(gaps.sum())
+
+
+def _listed_gaps(contents: Contents, obs: Observations) -> np.ndarray:
+    """The indices that a file lists with no value, unless a duplicate row gives them one."""
+    assert contents.indices is not None
+    empty = np.unique(contents.indices[np.isnan(contents.values)], axis=0)
+    return empty[find_rows(obs.indices, empty, obs.shape) < 0]
+
+
+def _bounds(
+    fit: Completion, level: float | None, gaps: np.ndarray, at: np.ndarray, given: np.ndarray
+) -> dict[str, np.ndarray]:
+    """Two copies of `given`, with the ends of an interval in the `gaps`, whose indices are `at`."""
+    if level is None:
+        return {}
+    bounds = {"lower": given.copy(), "upper": given.copy()}
+    if len(at):
+        bounds["lower"][gaps], bounds["upper"][gaps] = fit.interval(at, level)
+    return bounds

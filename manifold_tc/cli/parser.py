@@ -218,7 +218,7 @@ def _add_reading_of_values(add: AddFlag) -> None:
     add("--missing", action="append", type=_marker, metavar="X", help="X marks a gap, as 0 may")
     add("--duplicates", choices=MERGE_RULES, help="merge entries with one index")
     text = "which array of a .mat, .npz or NetCDF file; for NetCDF, may be repeated"
-    add("--variable", metavar="NAME", help=text)
+    add("--variable", action="append", metavar="NAME", help=text)
     add("--shape", type=_sizes, metavar="N,N,N")
     add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark: . or ,")
     add("--date-order", choices=("dmy", "mdy"), help="how to read 01/02/2024")

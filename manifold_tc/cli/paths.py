@@ -29,24 +29,36 @@ def resolve_paths(arguments: argparse.Namespace) -> None:
     inputs = [Path(given) for name in _READ if (given := getattr(arguments, name, None))]
     targets = _targets(arguments)
     _check_standard_output(arguments, inputs)
-    files = {source: _files_of(source) for source in inputs if targets}
+    files = {source: _files_of(source) for source in inputs} if targets else {}
     for number, (flag, target) in enumerate(targets):
-        remedy = f"give {flag} another name"
-        for source in inputs:
-            if any(_same(target, file) for file in files[source]):
-                raise FileError(target, f"is an input, and would be overwritten; {remedy}")
-            if source.is_dir() and any(_same(source, up) for up in _real(target).parents):
-                raise FileError(target, f"would become part of the input {source}; {remedy}")
-        for other_flag, other in targets[:number]:
-            if _same(target, other) and not is_device(target):
-                problem = f"is written by {other_flag} too, and would be overwritten"
-                raise FileError(target, f"{problem}; {remedy}")
-        if not (flag == "-o" and on_cluster(arguments) and target.is_dir()):  # it has its own rule
+        _check_spares_inputs(flag, target, files)
+        _check_written_once(flag, target, targets[:number])
+        # On a cluster the output is a folder, which cluster.py checks.
+        if not (flag == "-o" and on_cluster(arguments) and target.is_dir()):
             check_writable(target)
 
 
 def on_cluster(arguments: argparse.Namespace) -> bool:
+    """Whether the flags ask for a Dask cluster."""
     return bool(getattr(arguments, "cluster", None) or getattr(arguments, "scheduler", None))
+
+
+def _check_spares_inputs(flag: str, target: Path, files: dict[Path, list[Path]]) -> None:
+    """Refuse a target that is one of the `files` of an input, or lies in an input folder."""
+    remedy = f"give {flag} another name"
+    for source, parts in files.items():
+        if any(_same(target, part) for part in parts):
+            raise FileError(target, f"is an input, and would be overwritten; {remedy}")
+        if source.is_dir() and any(_same(source, folder) for folder in _real(target).parents):
+            raise FileError(target, f"would become part of the input {source}; {remedy}")
+
+
+def _check_written_once(flag: str, target: Path, earlier: list[tuple[str, Path]]) -> None:
+    """Refuse a target that an `earlier` flag writes too. A device, as /dev/null is, may be."""
+    for other_flag, other in earlier:
+        if _same(target, other) and not is_device(target):
+            problem = f"is written by {other_flag} too, and would be overwritten"
+            raise FileError(target, f"{problem}; give {flag} another name")
 
 
 def _check_standard_output(arguments: argparse.Namespace, inputs: list[Path]) -> None:
@@ -63,7 +75,10 @@ def _check_standard_output(arguments: argparse.Namespace, inputs: list[Path]) ->
 
 
 def _expanded(given: str) -> str:
-    """A name that no later `expanduser` changes, so that what is checked is what is opened."""
+    """Expand ``~`` for good, so that the file that is checked is the one that is opened.
+
+    A name that still starts with ``~``, as ``./~`` does in a Path, is made absolute.
+    """
     if not given:
         raise ValueError("A file name is empty. Give a name, or leave its flag out.")
     path = os.path.expanduser(given)
@@ -93,6 +108,7 @@ def _files_of(source: Path) -> list[Path]:
 
 
 def _real(path: Path) -> Path:
+    """Follow a path's links. Unlike `Path.resolve`, this does not raise on a loop of them."""
     return Path(os.path.realpath(path))
 
 

@@ -22,7 +22,11 @@ from .links import likeliest_links
 def write_picture(
     path: str, document: Document, fit: Completion, whole: bool, top: int, level: float | None
 ) -> list[Path]:
-    """Draw the gaps that the output has filled: the `whole` grid's, or those that it lists."""
+    """Draw the gaps that the output has filled, and return the file.
+
+    Those are the `whole` grid's, or the ones that the input lists, or for triples the `top` new
+    tails of each head and relation. With a `level`, the picture shows intervals too.
+    """
     if document.format == "triples":
         fills = Fills(fit, level, likeliest_links(document, fit, top), gridded=False)
     else:
@@ -36,14 +40,16 @@ def write_picture(
 
 
 def _filled_gaps(contents: Contents, whole: bool) -> np.ndarray | None:
-    """Their indices, or None if they are all the gaps of the grid."""
+    """The indices of the gaps that the output fills, or None for all those of the grid."""
     layout = contents.style if isinstance(contents.style, Layout) else None
     if contents.indices is None or (whole and layout is None):
         return None
     gaps = [contents.indices[np.isnan(contents.values)]]
     if layout is not None:  # it gains no row for a date that does not exist
         added = added_rows(layout, whole)
-        columns = range(len(layout.roles.values))
-        wide = [np.column_stack([added, np.full(len(added), n)]) for n in columns]
-        gaps += wide if layout.roles.wide else [added]
+        if layout.roles.wide:  # each added row is a gap in every column of values
+            columns = range(len(layout.roles.values))
+            gaps += [np.column_stack([added, np.full(len(added), n)]) for n in columns]
+        else:
+            gaps.append(added)
     return np.unique(np.vstack(gaps), axis=0)

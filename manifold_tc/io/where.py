@@ -1,4 +1,9 @@
-"""`where=`: from the user's mask to booleans that have one axis for each mode, and broadcast."""
+"""`where=`: which empty cells are gaps to fill, and which, such as land, stay empty.
+
+The user's mask may be an array, a pandas or xarray object, or the word "seen". Each becomes an
+array of booleans with one axis for each mode, of size 1 where it does not vary, which the
+observations then keep as `Axes.where`.
+"""
 
 from __future__ import annotations
 
@@ -20,7 +25,19 @@ SEEN = "seen"
 
 
 def adapt_within(data: Any, where: Any) -> Source:
-    """The source for `data`, whose gaps count only where `where` is true."""
+    """Take the user's data apart, as `adapt` does, and limit their gaps to a mask.
+
+    Parameters
+    ----------
+    data
+        Anything that `complete` takes.
+    where
+        Its argument `where`, or None for no limit.
+
+    Returns
+    -------
+    Source
+    """
     source = adapt(data)
     if where is None:
         return source
@@ -28,7 +45,19 @@ def adapt_within(data: Any, where: Any) -> Source:
 
 
 def limited(obs: Entries, mask: np.ndarray) -> Any:
-    """The same entries, with their own copy of a mask that has one axis for each mode."""
+    """Limit the gaps of some entries to a mask.
+
+    Parameters
+    ----------
+    obs : Entries
+    mask : ndarray of bool
+        It has one axis for each mode, and broadcasts to their shape.
+
+    Returns
+    -------
+    Entries
+        Of the class of `obs`, with the same entries and their own copy of the mask.
+    """
     if not mask.any():
         raise ValueError(
             "The mask of where= is false everywhere, so there is nothing to fill. It must be "
@@ -42,7 +71,19 @@ def limited(obs: Entries, mask: np.ndarray) -> Any:
 
 
 def seen_mask(obs: Entries, text: str) -> np.ndarray:
-    """The cells that are observed at some time. ``seen:MODE`` says which mode is time."""
+    """Mark the cells that are observed at some time.
+
+    Parameters
+    ----------
+    obs : Entries
+    text : str
+        "seen", or "seen:MODE" with the name or the number of the mode that is time.
+
+    Returns
+    -------
+    ndarray of bool
+        It has one axis for each mode, of size 1 along time.
+    """
     word, _, named = text.partition(":")
     if word != SEEN:
         raise ValueError(
@@ -70,6 +111,7 @@ def seen_mask(obs: Entries, text: str) -> np.ndarray:
 
 
 def _mask(where: Any, data: Any, source: Source) -> np.ndarray:
+    """Match any kind of `where` to the modes: by names and labels if it has them, else by shape."""
     obs = source.observations
     axes = obs.axes
     if isinstance(where, str):
@@ -83,29 +125,28 @@ def _mask(where: Any, data: Any, source: Source) -> np.ndarray:
     if is_a(where, "pandas", "Series", "DataFrame") and (any(axes.names) or axes.labels):
         return labelled_mask(where, axes)
     mask = booleans(where)
-    if _variables(source) and mask.ndim < len(axes.shape):  # the user never saw the last mode
+    if _is_stacked(source) and mask.ndim < len(axes.shape):  # the user never saw the last mode
         return broadcasting(mask, axes.shape[:-1])[..., None]
     return broadcasting(mask, axes.shape)
 
 
-def _variables(source: Source) -> list[str]:
-    """The names of a Dataset's variables, if they lie along a last mode."""
-    if not isinstance(source.form, DatasetForm):
-        return []
-    names, dims, *_ = source.form.exact.rebuild()
-    return names if len(dims) < len(source.observations.shape) else []
+def _is_stacked(source: Source) -> bool:
+    """Whether the data are a Dataset whose variables lie along a last mode."""
+    form = source.form
+    return isinstance(form, DatasetForm) and len(form.parts().dims) < len(source.observations.shape)
 
 
 def _array_mask(array: Any, axes: Axes) -> np.ndarray:
+    """Match a DataArray to the modes, by the names of its dimensions and by its coordinates."""
     return aligned(booleans(array.values), axes_of(array), axes)
 
 
 def _dataset_mask(dataset: Any, source: Source) -> np.ndarray:
-    """A mask for each of the variables that are filled."""
+    """Stack a Dataset's masks, one for each variable that is filled, along the last mode."""
     axes, form = source.observations.axes, source.form
     if not isinstance(form, DatasetForm):
         raise TypeError("where= is a Dataset, and the data are not. Pass one of its variables.")
-    names = form.exact.rebuild()[0]
+    names = form.parts().names
     if absent := [str(name) for name in names if name not in dataset.data_vars]:
         raise ValueError(
             f"The Dataset of where= has no mask for {', '.join(absent)}. Give it one for each "

@@ -19,7 +19,7 @@ def weather():
     dataset = xr.Dataset(
         {
             "id": (dims, 2**60 + np.arange(40).reshape(8, 5)),
-            "wind": (dims, wind, {"units": "m/s"}, {"dtype": "i2", "scale_factor": 0.1}),
+            "wind": (dims, wind, {"units": "m/s"}, {"shuffle": True}),
             "quality": (dims, np.where(wind > 6, 1, np.nan), {"flag_values": [1]}),
             "rain": (dims[::-1], rain, {"units": "mm"}, {"zlib": True}),
             "height": ("site", np.arange(5.0)),
@@ -47,7 +47,7 @@ def test_shared_variables_are_filled_and_the_rest_is_left(tmp_path, lazy):
         np.testing.assert_allclose(filled.rain, FIELD.T, rtol=1e-3)
         assert list(filled) == list(dataset)
         assert [a.dtype for a in filled.values()] == [a.dtype for a in dataset.values()]
-        assert (filled.wind.encoding, filled.rain.encoding) == ({}, {"zlib": True})
+        assert (filled.wind.encoding, filled.rain.encoding) == ({"shuffle": True}, {"zlib": True})
         for name in ("wind", "rain"):
             filled[name].values[dataset[name].isnull().values] = np.nan
         xr.testing.assert_identical(filled, dataset)
@@ -86,7 +86,7 @@ def test_one_variable_is_fitted_as_its_array():
 
 def test_writing_keeps_the_dataset(tmp_path):
     dataset = weather().drop_vars("time_bounds")
-    dataset.time.attrs = dataset.wind.encoding = {}
+    dataset.time.attrs = {}
     fit = mtc.complete(dataset, **FIT)
     for given, expected in ((dataset, dataset), (fit, fit.fill())):
         mtc.write(given, tmp_path / "a.nc")

@@ -90,7 +90,7 @@ def test_only_the_gaps_of_a_netcdf_file_change(complete, packing, format):
         add(file, "v", dtype, np.where(GAPS, marker, raw), options=options, **attributes)
         add(file, "a", "f8", np.arange(6), ("a",), units="days since 2000-02-28", calendar="noleap")
         add(file, "two", "f4", -9, ("b",), {"fill_value": 1e20}, missing_value=np.float32(-9))
-        file.createVariable("height", "f4", ("b",))[:3] = 1
+        file.createVariable("height", "f4", ("b",))[:3] = [2, 3, 4]
         if format == "NETCDF4":
             add(file.createGroup("qc"), "id", "i8", 2**60 + np.arange(6), ("b",))
     obs = mtc.read("in.nc") if "valid" not in str(attributes) else None
@@ -100,17 +100,20 @@ def test_only_the_gaps_of_a_netcdf_file_change(complete, packing, format):
     np.testing.assert_allclose(obs.to_dense(), DATA, atol=1e-3)
     assert obs.labels[0][1].startswith("2000-03-01")
 
-    complete("in.nc", "out.nc", "--interval")
+    said = complete("in.nc", "out.nc", "--interval")
+    assert "The gaps of two stay" in said
     with netCDF4.Dataset("in.nc") as given, netCDF4.Dataset("out.nc") as result:
         if "another type" in packing:
             result.set_auto_mask(False)
         filled, lower, upper = (result[name][...] for name in ("v", "v_lower", "v_upper"))
         before, after = dump(given), dump(result)
+        assert result["height"][:3].tolist() == [2, 3, 4] and (result["height"][:] < 10).all()
         assert (result["v"][...] == given["v"][...])[~GAPS].all()
     assert not np.ma.is_masked(filled)
     np.testing.assert_allclose(filled, TRUTH, atol=0.01)
     assert (lower <= filled + 1e-6).all() and (filled <= upper + 1e-6).all()
-    assert after.pop("v")[1:] == before.pop("v")[1:]
+    for name in ("v", "height"):
+        assert after.pop(name)[1:] == before.pop(name)[1:]
     assert {name: after[name] for name in before} == before
 
 
