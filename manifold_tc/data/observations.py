@@ -226,8 +226,11 @@ class Observations(Entries):
         if isinstance(modes, str):
             modes = [modes]
         named = None if modes is None else list(modes)
-        several_values = isinstance(value, list)
-        if every is None and not several_values and is_plain_long(frame, named, value, weights):
+        if (
+            every is None
+            and not isinstance(value, list)
+            and is_plain_long(frame, named, value, weights)
+        ):
             entries = long_frame_entries(frame, named, value, weights, date_order)
             return with_gaps(*entries, duplicates)
         layout, given = frame_layout(

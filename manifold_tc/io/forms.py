@@ -278,7 +278,7 @@ def _type_name(dtype: np.dtype) -> str:
     return dtype.name if dtype.isnative else dtype.str
 
 
-def _kept_fill_value(fill_value: np.ndarray, dtype: np.dtype) -> np.generic:
+def _kept_fill_value(fill_value: np.ndarray, dtype: np.dtype) -> Any:
     """A container's `fill_value` in the type of the result, with a warning if that rounds it."""
     kept = fill_value.astype(dtype)[()]
     if fill_value.dtype.kind != "f" and kept.item() != fill_value.item():

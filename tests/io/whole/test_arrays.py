@@ -299,6 +299,12 @@ def test_observations_refuse_masked_values_weights_and_indices():
             fit.top_k(masked, mode=1, k=1)
 
 
+def test_a_masked_label_is_not_read_from_under_its_mask():
+    fit = mtc.complete(CUBE[0], **QUICK)
+    with pytest.raises(ValueError, match=r"'--' \(row 1\)"):
+        fit.predict({"mode_0": np.ma.masked_array([0, 1], [False, True]), "mode_1": 0})
+
+
 def test_from_dense_heeds_the_mask_of_each_argument():
     table = np.array([[1.0, 2], [3, 4]])
     for array, mask in zip(hiding(table), hiding(table > 0), strict=True):
