@@ -140,6 +140,12 @@ def long_frame_entries(
         (value,) = (n for n in frame.columns if n not in (modes or ()) and n != weights)
     if modes is None:
         modes = [name for name in names if name not in (value, weights)]
+        for name in modes:
+            if column(name).dtype.kind == "c":
+                raise ValueError(
+                    f"The column {name!r} holds complex numbers, which are neither labels nor "
+                    "values that can be completed. Leave it out, or name the labels with modes=."
+                )
     if len(modes) < 2 or len({*modes, value}) <= len(modes):
         raise ValueError(f"modes must name 2 or more columns, other than the values; got {modes}.")
 

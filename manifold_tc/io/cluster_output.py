@@ -119,6 +119,6 @@ def _filled_piece(
 
 def _write(table: pa.Table, path: Path, compression: str) -> int:
     """Write a filled piece, and count the gaps that its last column marks."""
-    path.parent.mkdir(exist_ok=True)
+    path.parent.mkdir(parents=True, exist_ok=True)
     require("pyarrow.parquet", "io").write_table(table, path, compression=compression)
     return int(table.columns[-1].to_numpy().sum())
