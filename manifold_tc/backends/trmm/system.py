@@ -128,8 +128,9 @@ class Preconditioner:
             self._inverses = np.empty((blocks.entries - blocks.singles, _LONGEST_BLOCK))
             root = np.ones_like(diagonal) if root is None else root
             factor = np.ascontiguousarray(system.factors[blocks.mode])
-            arguments = blocks.layout, blocks.singles, factor, root, diagonal, self._inverses
-            run_chunks(_invert_blocks, blocks.shared_bounds, *arguments)
+            bounds, layout, singles = blocks.shared_bounds, blocks.layout, blocks.singles
+            inverses = self._inverses
+            run_chunks(_invert_blocks, bounds, layout, singles, factor, root, diagonal, inverses)
         self.scales = np.reciprocal(diagonal, out=diagonal)
 
     def solve_blocks(self, residual: Array, out: Array) -> float:
@@ -137,8 +138,9 @@ class Preconditioner:
         blocks = self._blocks
         if blocks is None:
             return 0.0
-        arguments = blocks.layout, blocks.singles, self._inverses, residual, out
-        return sum(run_chunks(_multiply_blocks, blocks.shared_bounds, *arguments))
+        bounds, layout, singles = blocks.shared_bounds, blocks.layout, blocks.singles
+        sums = run_chunks(_multiply_blocks, bounds, layout, singles, self._inverses, residual, out)
+        return sum(sums)
 
 
 @kernel

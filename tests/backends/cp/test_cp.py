@@ -162,8 +162,9 @@ def test_float32_reports_the_float64_objective():
 
 
 def test_float32_warns_of_an_offset_that_it_cannot_resolve():
-    with pytest.warns(UserWarning, match="Subtract the mean"):
+    with pytest.warns(mtc.FitWarning, match="Subtract the mean") as caught:
         mtc.complete(1e6 + TRUTH, "cp", rank=4, reg=0, dtype="float32", max_iterations=1)
+    assert "float32-precision" in [warning.message.code for warning in caught]
 
 
 def test_the_search_recovers_from_a_ridge_that_crushes_everything():

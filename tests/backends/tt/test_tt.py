@@ -176,8 +176,9 @@ def test_too_few_entries_are_owned_up_to():
 
 
 def test_a_weight_that_crushes_the_model_is_named():
-    with pytest.warns(UserWarning, match="far above the observed fraction"):
+    with pytest.warns(mtc.FitWarning, match="far above the observed fraction") as caught:
         mtc.complete(sampled(wave, (6,) * 8, 500)[0], "tt", rank=2, reg=0.1, max_iterations=2)
+    assert "reg-too-large" in [warning.message.code for warning in caught]
 
 
 @pytest.mark.parametrize(
