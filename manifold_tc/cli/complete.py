@@ -23,7 +23,7 @@ from .files import announce, destination, open_input
 from .fitting import Fitted, chosen_method, fit_model, needs_bounds, time_share
 from .groups import fit_further, open_further, plan_groups
 from .links import link_examples, write_links
-from .output import fills_whole_grid, write_filled
+from .output import fills_whole_grid, write_filled, write_filled_groups
 from .paths import on_cluster
 from .picture import write_picture
 from .remarks import describe_fill
@@ -55,7 +55,7 @@ def run(arguments: argparse.Namespace, console: Console) -> int:
     share = time_share([len(obs), *(len(group.document.observations) for group in further)])
     fitted = fit_model(obs, method, arguments, console, needs_bounds(arguments), share)
     if further:
-        fitted = fit_further(fitted, further, method, arguments, console)
+        fitted = fit_further(fitted, further, arguments, console)
     return _deliver(document, fitted, whole, path, kind, arguments, console)
 
 
@@ -100,8 +100,10 @@ def _deliver(
         nonlocal count
         if document.format == "triples":
             count, files = write_links(document, fit, arguments.top, level, path, kind)
+        elif fitted.further and path is not None:
+            count, files = write_filled_groups(document, fitted, level, path, console)
         else:
-            count, files = write_filled(document, fit, whole, level, path, kind, fitted.further)
+            count, files = write_filled(document, fit, whole, level, path, kind)
         return files
 
     delivery.write_output(path, write)

@@ -24,10 +24,10 @@ from ..api import complete
 from ..data.memory import require_dense
 from ..data.messages import DataWarning, FitWarning, some_names
 from ..data.observations import Observations, canonical
-from ..io.formats.netcdf import open_file
+from ..io.formats.netcdf import open_file, variable_axes
 from ..io.formats.netcdf_groups import Chooser
 from ..io.reading import Document, as_options, checked_format, reading, variable_names
-from ..methods.base import Method
+from ..methods.base import Method, as_method
 from ..solvers.status import Status
 from .console import Console, explain
 from .files import announce, mask_variables, open_input
@@ -41,10 +41,11 @@ _LEAST_SECONDS = 1e-3
 
 @dataclass(frozen=True)
 class Group:
-    """A further group: its variables' names, and the tensor that they make."""
+    """A further group: its variables' names, the tensor that they make, and its method."""
 
     names: Sequence[str]
     document: Document
+    method: Method
 
 
 def plan_groups(arguments: argparse.Namespace, console: Console) -> list[list[str]]:
@@ -93,13 +94,14 @@ def open_further(
             if not _has_wanted_gaps(obs):
                 continue
             require_dense(obs.shape, DENSE_COPIES, "Filling every gap", "")
-            method.for_data(canonical(obs))  # refuses a rank that does not suit its shape
+            own_method = method if arguments.variable else _suited_method(document, method)
+            own_method.for_data(canonical(obs))  # refuses a rank that does not suit its shape
         except (ValueError, TypeError, MemoryError) as error:
             if arguments.variable:
                 raise ValueError(f"{some_names(names)}: {explain(error)}") from error
             console.warn(_gaps_stay(names, explain(error), _alone(names)))
         else:
-            usable.append(Group(names, document))
+            usable.append(Group(names, document, own_method))
     if usable and (arguments.save_model or arguments.checkpoint or arguments.plot):
         others = some_names([name for group in usable for name in group.names])
         fact = f"The model, checkpoint and plot do not cover {others}, which are fitted apart."
@@ -111,6 +113,18 @@ def _has_wanted_gaps(obs: Observations) -> bool:
     """Whether any empty cell lies inside ``--where``, or anywhere if there is no such mask."""
     wanted = np.broadcast_to(True if obs.axes.where is None else obs.axes.where, obs.shape)
     return bool(np.count_nonzero(wanted) > np.count_nonzero(obs.axes.wanted(obs.indices)))
+
+
+def _suited_method(document: Document, method: Method) -> Method:
+    """`method`, or the automatic one for series that are all empty at some position.
+
+    A low-rank model knows nothing of such a position, and would fill it with 0 or the mean.
+    """
+    obs = document.observations
+    are_series = len(variable_axes(document.contents).shape) == 1
+    if are_series and len(np.unique(obs.indices[:, 0])) < obs.shape[0] and method.name != "auto":
+        return as_method("auto", {})
+    return method
 
 
 def _gaps_stay(names: Sequence[str], reason: str, remedy: str = "") -> DataWarning:
@@ -126,7 +140,6 @@ def _alone(names: Sequence[str]) -> str:
 def fit_further(
     fitted: Fitted,
     groups: list[Group],
-    method: Method,
     arguments: argparse.Namespace,
     console: Console,
 ) -> Fitted:
@@ -144,7 +157,7 @@ def fit_further(
         left = fitted.for_further - (time.monotonic() - began)
         seconds = left * time_share([len(g.document.observations) for g in groups[number:]])
         try:
-            fits.append(_fit_group(group, method, seconds, arguments, console))
+            fits.append(_fit_group(group, seconds, arguments, console))
             interrupted = fits[-1].fit.status is Status.INTERRUPTED
         except KeyboardInterrupt:
             interrupted = True
@@ -167,15 +180,16 @@ def fit_further(
 
 
 def _fit_group(
-    group: Group, method: Method, seconds: float, arguments: argparse.Namespace, console: Console
+    group: Group, seconds: float, arguments: argparse.Namespace, console: Console
 ) -> FurtherFit:
     """Fit one group in at most `seconds`, which may be infinite or used up already."""
     began = time.monotonic()
     announce(group.document, console)
+    console.say(f"fitting with the method {group.method.name}")
     with console.about(some_names(group.names)):
         fit = complete(
             group.document.observations,
-            method,
+            group.method,
             max_time=None if math.isinf(seconds) else max(seconds, _LEAST_SECONDS),
             progress=console.progress,
             **fit_limits(arguments),

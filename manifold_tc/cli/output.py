@@ -8,7 +8,6 @@ lists with an empty value, and the cells of the grid that it does not mention. T
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -17,7 +16,7 @@ import numpy as np
 from ..completion import Completion
 from ..data.indices import find_rows
 from ..data.memory import require_dense
-from ..data.messages import DataWarning
+from ..data.messages import DataWarning, some_names
 from ..data.observations import Observations, canonical
 from ..data.tables.layout import Layout
 from ..io.contents import Contents
@@ -30,7 +29,7 @@ from ..io.tables.output import new_sheet
 from ..io.tables.sinks import check_workbook, write_sheet
 from ..io.writing import check_output, write_contents
 from .console import Console
-from .fitting import FurtherFit
+from .fitting import Fitted
 from .remarks import warn_of_formulas, warn_of_rows, warn_of_unused
 from .where import check_image_gaps
 
@@ -171,7 +170,6 @@ def write_filled(
     level: float | None,
     path: Path | None,
     kind: str,
-    further: Sequence[FurtherFit] = (),
 ) -> tuple[int, list[Path]]:
     """Write the output.
 
@@ -185,8 +183,6 @@ def write_filled(
         That of the bounds to write beside the fills, if any.
     path, kind
         The output, which is None for standard output, and its format.
-    further : list of FurtherFit, optional
-        The other groups of a NetCDF file, which go into the same output.
 
     Returns
     -------
@@ -203,11 +199,22 @@ def write_filled(
         write_sheet(new_sheet(filled, path, kind), path, kind)
         return count, files
     assert path is not None  # standard output takes a table
-    if not further:
-        return count, write_contents(filled, path, kind)
-    others = [_filled_contents(f.document, f.fit, True, level, as_table=False) for f in further]
-    write_groups([filled, *(contents for contents, _ in others)], path)
-    return count + sum(more for _, more in others), files
+    return count, write_contents(filled, path, kind)
+
+
+def write_filled_groups(
+    document: Document, fitted: Fitted, level: float | None, path: Path, console: Console
+) -> tuple[int, list[Path]]:
+    """`write_filled`, for a NetCDF output that holds further groups beside the primary one."""
+    filled, count = _filled_contents(document, fitted.fit, True, level, as_table=False)
+    tensors = [filled]
+    for group in fitted.further:
+        with console.about(some_names(group.names)):
+            filled, more = _filled_contents(group.document, group.fit, True, level, as_table=False)
+        tensors.append(filled)
+        count += more
+    write_groups(tensors, path)
+    return count, [path]
 
 
 def _write_own_table(
