@@ -54,7 +54,11 @@ class Chooser:
         self._surveys: dict[str, Survey] = {}
         if isinstance(options.mask, str):
             masks = [*masks, options.mask]
-        arrays = {n: v for n, v in file.numeric().items() if v.ndim and n not in masks}
+        arrays = {
+            name: variable
+            for name, variable in file.numeric().items()
+            if variable.ndim and all(variable.shape) and name not in masks
+        }
         intervals = interval_names(arrays)
         self._intervals = [name for name in arrays if name in intervals]
         self._candidates = {name: v for name, v in arrays.items() if name not in intervals}
@@ -87,9 +91,10 @@ class Chooser:
         rest = [n for n, v in self._candidates.items() if n not in primary and _may_be_measured(v)]
         surveys = self._readable(rest, plan.warnings)
         measured = [variable for variable in surveys if variable.is_measurement]
-        further = [group for group in measurement_groups(measured) if has_gaps(group)]
+        further = _groups_with_gaps(measured)
         if further and not (keep_primary or self._has_gaps_to_fill(primary)):
-            plan.groups, further = [], self._with_helpers(measured, primary)
+            former = self._measured(primary)  # they may still help a group with their dimensions
+            plan.groups, further = [], _groups_with_gaps(measured + former)
             surveys += map(self._survey, primary)
         plan.groups += map(_names, further)
 
@@ -104,23 +109,22 @@ class Chooser:
         return plan
 
     def _has_gaps_to_fill(self, names: list[str]) -> bool:
-        """Whether a group has both gaps and values. A mask, which is read later, makes gaps."""
-        if self._options.mask is not None:
+        """Whether a measurement among `names` has both gaps and values."""
+        if self._options.mask is not None:  # it is read later, and makes gaps
             return True
-        return any(0 < variable.gaps < variable.size for variable in map(self._survey, names))
+        return any(variable.gaps and not variable.is_empty for variable in self._measured(names))
 
-    def _with_helpers(self, measured: list[Survey], primary: list[str]) -> list[list[Survey]]:
-        """The groups that have gaps, once the variables of `primary` may join them to help."""
-        helpers = [variable for variable in map(self._survey, primary) if variable.is_measurement]
-        return [group for group in measurement_groups(measured + helpers) if has_gaps(group)]
+    def _measured(self, names: list[str]) -> list[Survey]:
+        """Survey those of `names` that are measurements."""
+        surveys = [self._survey(name) for name in names if _may_be_measured(self._candidates[name])]
+        return [variable for variable in surveys if variable.is_measurement]
 
     def _readable(self, names: list[str], warnings: list[DataWarning]) -> list[Survey]:
         """Survey variables that nobody asked for. One that cannot be read adds to `warnings`."""
         surveys = []
         for name in names:
             try:
-                if all(self._file.variables[name].shape):
-                    surveys.append(self._survey(name))
+                surveys.append(self._survey(name))
             except (MemoryError, FileError, RuntimeError) as error:  # the last is netCDF4's own
                 fact = f"Any gaps of {name} stay, as it cannot be read ({error})."
                 warnings.append(DataWarning(fact, code="unfilled-variables"))
@@ -156,6 +160,10 @@ def _may_be_measured(variable: Any) -> bool:
     """Whether neither its type nor its attributes say that a variable holds codes or dates."""
     is_enumeration = type(variable.datatype).__name__ == "EnumType"
     return not (is_enumeration or holds_codes(variable.__dict__) or holds_times(variable))
+
+
+def _groups_with_gaps(measurements: list[Survey]) -> list[list[Survey]]:
+    return [group for group in measurement_groups(measurements) if has_gaps(group)]
 
 
 def _names(group: list[Survey]) -> list[str]:
