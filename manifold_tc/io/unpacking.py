@@ -22,6 +22,13 @@ def check_compressed(path: Path, per_line: float, per_cell: float = 0, per_byte:
 
     No format states its unpacked size reliably, so the text is counted as a stream. That stops
     at the limit, or once a sample shows that the whole is far below it.
+
+    Parameters
+    ----------
+    path : Path
+        A text file. One that is not compressed passes at once.
+    per_line, per_cell, per_byte : float
+        The bytes of memory that the reader needs for each line, cell and byte of the text.
     """
     packed, lines, needed = path.stat().st_size, 0, 0.0
     with open_bytes(path) as file:
@@ -34,8 +41,10 @@ def check_compressed(path: Path, per_line: float, per_cell: float = 0, per_byte:
             needed += per_line * ends + per_cell * cells + per_byte * len(piece)
             check_claim(path, needed, f"unpacking its first {lines:,} lines")
             used = os.lseek(file.fileno(), 0, os.SEEK_CUR)
-            if _SAMPLE <= used < packed and needed * packed / used < _SAFE_SHARE * memory_limit():
-                return
+            if _SAMPLE <= used < packed:
+                estimate = needed * packed / used
+                if estimate < _SAFE_SHARE * memory_limit():
+                    return
 
 
 def _most_common(piece: bytes, marks: bytes) -> int:

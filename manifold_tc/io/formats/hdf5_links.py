@@ -1,4 +1,7 @@
-"""The other files in which an HDF5 file, such as one of NetCDF 4, keeps values."""
+"""The other files in which an HDF5 file, such as one of NetCDF 4, keeps values.
+
+Writing to a copy of such a file would change those others, and an output must not replace one.
+"""
 
 from __future__ import annotations
 
@@ -14,7 +17,10 @@ _STARTS = (0, 512)  # MATLAB puts a header of its own first
 
 
 def link_names(path: Path) -> Iterator[str]:
-    """The file name in each external link, external storage and virtual dataset."""
+    """The file name in each external link, external storage and virtual dataset of `path`.
+
+    A file that is not HDF5 has none.
+    """
     with open(path, "rb") as raw:
         head = raw.read(max(_STARTS) + len(_SIGNATURE))
     if not any(head.startswith(_SIGNATURE, start) for start in _STARTS):
@@ -26,7 +32,8 @@ def link_names(path: Path) -> Iterator[str]:
     with h5py.File(path) as file:
         groups, seen = [file], {file}
         while groups:
-            for name in (group := groups.pop()):
+            group = groups.pop()
+            for name in group:
                 link = group.get(name, getlink=True)
                 if isinstance(link, h5py.ExternalLink):
                     yield link.filename
@@ -41,7 +48,18 @@ def link_names(path: Path) -> Iterator[str]:
 
 
 def linked_files(path: Path) -> set[Path]:
-    """Every file that `path` may lead to, through any number of links."""
+    """Find every file that an input may lead to, through any number of links.
+
+    Parameters
+    ----------
+    path : Path
+        A file of any format.
+
+    Returns
+    -------
+    set of Path
+        The resolved paths of those that exist.
+    """
     found: set[Path] = set()
     pending = [path]
     while pending:

@@ -13,20 +13,23 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..._optional import require
-from ..limits import check_claim
+from ..limits import MAX_ORDER, check_claim
 
 if TYPE_CHECKING:
     from h5py import Dataset, Group
 
 MAX_DEPTH = 64  # of structs and cells within each other; far below Python's limit on recursion
+_OLD_STYLE_OBJECT = 2  # a value of the attribute MATLAB_object_decode
 
 
 def is_hdf5(path: Path) -> bool:
+    """Whether a MAT-file has version 7.3: HDF5 after a header of 512 bytes."""
     with open(path, "rb") as file:
         return file.read(520)[512:516] == b"\x89HDF"
 
 
 def variable_names(path: Path) -> list[str]:
+    """The variables of a version 7.3 file."""
     with require("h5py", "io").File(path, "r") as file:
         return _members(file)
 
@@ -38,26 +41,33 @@ def load_hdf5(path: Path, name: str, unread: list[str]) -> Any:
 
 
 def _members(group: Group) -> list[str]:
-    """The members that are in this file. A link could lead to any other."""
+    """A group's variables or fields, without MATLAB's own (#refs#) and links to other files."""
     hard = require("h5py", "io").HardLink
     own = [key for key in group if isinstance(group.get(key, getlink=True), hard)]
     return [key for key in own if not key.startswith("#")]
 
 
 def _class_of(node: Group | Dataset) -> str:
+    """The MATLAB class of a node, or "" if it has none."""
     kind = node.attrs.get("MATLAB_class", "")
     return kind.decode() if isinstance(kind, bytes) else str(kind)
 
 
 class _Loader:
+    """Loads one variable. Each `name` is a node's in MATLAB, and `depth` counts its containers."""
+
     def __init__(self, path: Path, unread: list[str]) -> None:
-        self.path, self.unread, self.h5py = path, unread, require("h5py", "io")
+        self.path = path
+        self.unread = unread
+        self.h5py = require("h5py", "io")
         self._containers: set[object] = set()  # references could otherwise go round in a circle
 
     def value(self, node: Group | Dataset, name: str, depth: int) -> Any:
+        """The value of any node, or an empty array if it cannot be read."""
         kind, is_group = _class_of(node), isinstance(node, self.h5py.Group)
         # An object of a newer class is a handle into MATLAB's private store.
-        opaque = kind == "function_handle" or node.attrs.get("MATLAB_object_decode", 2) != 2
+        decoding = node.attrs.get("MATLAB_object_decode", _OLD_STYLE_OBJECT)
+        opaque = kind == "function_handle" or decoding != _OLD_STYLE_OBJECT
         if opaque or depth > MAX_DEPTH or node.id in self._containers:
             self.unread.append(name)
             return np.empty((0, 0))
@@ -77,12 +87,14 @@ class _Loader:
         return array.astype(bool) if kind == "logical" else array
 
     def _array(self, node: Dataset, name: str) -> np.ndarray:
+        """A dataset in MATLAB's order of axes, if it fits in memory."""
         check_claim(self.path, 16.0 * math.prod(node.shape), f"the variable {name}")
         array = np.asarray(node[()]).T
         complex_parts = array.dtype.names == ("real", "imag")
         return array["real"] + 1j * array["imag"] if complex_parts else array
 
     def _cells(self, node: Dataset, references: np.ndarray, pattern: str, depth: int) -> np.ndarray:
+        """The values that `references` point to. `pattern` names each, with # for its number."""
         if not self.h5py.check_ref_dtype(node.dtype):
             self.unread.append(node.name)
             return np.empty((0, 0))
@@ -93,6 +105,7 @@ class _Loader:
         return cells.reshape(references.shape, order="F")
 
     def _struct(self, group: Group, name: str, depth: int) -> Any:
+        """A struct, an array of structs or an object, as records with the fields in order."""
         from scipy.io.matlab import MatlabObject
 
         keys = _members(group)
@@ -119,6 +132,7 @@ class _Loader:
         return records if kind in ("", "struct") else MatlabObject(records, kind)
 
     def _sparse(self, group: Group, name: str) -> Any:
+        """A sparse matrix, from its values, row indices (ir) and column pointers (jc)."""
         import scipy.sparse
 
         # A matrix of zeros has only its column pointers.
@@ -134,7 +148,8 @@ class _Loader:
 
 def _empty(node: Dataset, kind: str) -> np.ndarray:
     """An empty array, of which the file holds the shape."""
-    shape = tuple(map(int, np.ravel(node[()]))) if 2 <= getattr(node, "size", 0) <= 32 else ()
+    is_shape = 2 <= getattr(node, "size", 0) <= MAX_ORDER
+    shape = tuple(map(int, np.ravel(node[()]))) if is_shape else ()
     if kind == "char":
         return np.array([], str)
     return np.empty(shape if 0 in shape else (0, 0), object if kind == "cell" else float)

@@ -14,11 +14,12 @@ class Original:
     """A file as it was when it was read. It is read again at writing, not held in memory."""
 
     path: Path
-    stamp: tuple[int, int]
+    stamp: tuple[int, int]  # its size, and when it was last changed
     others: tuple[str, ...]  # the names of its other parts
 
     @classmethod
     def of(cls, path: Path, others: Sequence[str]) -> Original:
+        """The file at `path` as it is now, which holds `others` beside the tensor."""
         return cls(path.resolve(), _stamp(path), tuple(others))
 
     def usable_for(self, output: Path) -> bool:
@@ -38,7 +39,17 @@ def _stamp(path: Path) -> tuple[int, int]:
 
 
 def warn_left_out(output: Path | str, names: Sequence[str], reason: str) -> None:
-    """Say which parts of the input are not in the output, if there are any."""
+    """Say which parts of the input are not in the output, if there are any.
+
+    Parameters
+    ----------
+    output : Path or str
+        The file, or words for it.
+    names : sequence of str
+        The parts.
+    reason : str
+        Why they are left out or where they are kept, as a clause without a full stop.
+    """
     if names:
         fact = f"Left out of {output}: {some_names(names)}; {reason}."
         warn(DataWarning(fact, code="left-out"))

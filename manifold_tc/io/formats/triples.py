@@ -1,4 +1,8 @@
-"""Knowledge-graph triples: head, relation and tail, separated by tabs."""
+"""Knowledge-graph triples: head, relation and tail, separated by tabs.
+
+They give a tensor of head × tail × relation, with the value 1 at each triple. Such a file looks
+much like a table of two labels and a value, so its content must tell the two apart.
+"""
 
 from __future__ import annotations
 
@@ -17,17 +21,23 @@ from ..tables.delimited import read_delimited
 from ..tables.table import Table
 from ..text import blocks, marked_style
 
+#: The modes of the tensor. A file has the relation second.
 NAMES = ("head", "tail", "relation")
 _HEADERS = (["head", "relation", "tail"], ["subject", "predicate", "object"])
+#: The share of lines that must have three cells. The reader reports the others.
+_MOST_LINES = 0.9
 
 
 def look_like_triples(path: Path, lines: list[str]) -> bool:
-    """Whether lines of three cells hold a tail, and not a value, in the third."""
+    """Whether lines of three cells hold a tail, and not a value, in the third.
+
+    `lines` are the first of the file `path`. Raises `FileError` if both readings are likely.
+    """
     rows = [[cell.strip(' "') for cell in line.strip().split("\t")] for line in lines]
     if [cell.lower() for cell in rows[0]] in _HEADERS:
         return True
     whole = [row for row in rows if len(row) == 3]
-    if len(whole) < 0.9 * len(rows):
+    if len(whole) < _MOST_LINES * len(rows):
         return False
     heads, relations, tails = zip(*whole, strict=True)
 
@@ -36,12 +46,12 @@ def look_like_triples(path: Path, lines: list[str]) -> bool:
         return sum(is_quantity(cell) or is_gap(cell) for cell in cells) > len(cells) / 2
 
     if not mostly_numbers(tails):
-        return not mostly_numbers(relations) and bool(
-            not mostly_numbers(heads) or set(heads) & set(tails)
-        )
+        heads_are_entities = not mostly_numbers(heads) or bool(set(heads) & set(tails))
+        return heads_are_entities and not mostly_numbers(relations)
+    # Numbers in the third cell are values, unless they look like the ids in the first.
     if not all(cell.isdecimal() for cell in heads + tails):
         return False
-    if any(re.fullmatch(r"0\d+", cell) for cell in tails):
+    if any(re.fullmatch(r"0\d+", cell) for cell in tails):  # no count has a leading zero
         return True
     if not mostly_numbers(relations) and len(set(heads) & set(tails)) > len(set(tails)) / 2:
         raise FileError(
@@ -52,6 +62,19 @@ def look_like_triples(path: Path, lines: list[str]) -> bool:
 
 
 def read_triple_table(path: Path, options: Options) -> Table:
+    """Read the cells of a file of triples.
+
+    Parameters
+    ----------
+    path : Path
+    options : Options
+        Its `delimiter`, `encoding` and `header` are used.
+
+    Returns
+    -------
+    Table
+        Three columns of text: head, relation and tail.
+    """
     head = next(blocks(path, marked_style(path), errors="replace"), (1, ""))[1]
     delimiter = options.delimiter or ("\t" if "\t" in head else None)
     # In a file with tabs a quote is part of a name, unless every cell is in quotes.
