@@ -1,12 +1,16 @@
-"""``--where``: the cells to fill, from a variable, a column or a file, or those ever seen."""
+"""``--where``: the cells to fill, from a variable, a column or a file, or those ever seen.
+
+The flag is ``NAME[:VARIABLE][=VALUES]``. NAME is looked for among the input's own columns or
+variables, then among the words "seen" and "all", and last as a file. The result is a mask that
+broadcasts to the data, and is true in the cells whose gaps are to be filled.
+"""
 
 from __future__ import annotations
 
 import argparse
 import os
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -20,6 +24,7 @@ from ..data.tables.layout import Layout
 from ..data.tables.table import clean, fold
 from ..io.contents import Options, SeveralTensors
 from ..io.formats.images import SUFFIXES, TRANSPARENT, marked_pixels
+from ..io.formats.netcdf import variable_axes
 from ..io.limits import FileError
 from ..io.masks import aligned, broadcasting
 from ..io.reading import Document, read_contents
@@ -27,32 +32,12 @@ from ..io.registry import FORMATS
 from ..io.text import plain_suffix
 from ..io.where import SEEN, limited, seen_mask
 from ..io.where_frames import cell_mask
+from .where_flag import Choice
 
 _EVERYWHERE = "all"
-_TRUE, _FALSE = ("1", "1.0", "true", "yes"), ("0", "0.0", "false", "no", "")
-
-
-@dataclass(frozen=True)
-class Choice:
-    """The rest of ``NAME[:VARIABLE][=VALUES]``, and the flag as it was typed."""
-
-    text: str
-    variable: str | None = None
-    values: tuple[str, ...] = ()
-
-
-class WhereFlag(argparse.Action):
-    """Keeps the name apart, in `where`, so that it is checked as every other path is."""
-
-    def __call__(self, parser: Any, arguments: Any, text: Any, flag: Any = None) -> None:
-        name, values, variable = text, "", None
-        if "=" in text and not os.path.isfile(os.path.expanduser(text)):
-            name, _, values = text.rpartition("=")
-        file, _, inner = name.rpartition(":")
-        if os.path.isfile(os.path.expanduser(file)):
-            name, variable = file, inner
-        arguments.where = name
-        arguments.where_choice = Choice(text, variable, tuple(filter(None, values.split(","))))
+#: What a column's cells may hold, in lower case, for it to be a mask by itself.
+_TRUE = ("1", "1.0", "true", "yes")
+_FALSE = ("0", "0.0", "false", "no", "")
 
 
 def apply_where(document: Document, arguments: argparse.Namespace) -> Document:
@@ -74,6 +59,7 @@ def apply_where(document: Document, arguments: argparse.Namespace) -> Document:
 
 
 def _mask(document: Document, name: str, choice: Choice) -> np.ndarray:
+    """The mask that the flag's NAME stands for. `choice` is the rest of the flag."""
     obs, layout = document.observations, document.contents.style
     if document.format == "triples":
         raise ValueError("--where does not apply to triples, which have no gaps.")
@@ -94,27 +80,36 @@ def _mask(document: Document, name: str, choice: Choice) -> np.ndarray:
             f"--where {choice.text}: there is no such file{inside}. Give a mask, or {SEEN} for the "
             "cells that are observed at some time."
         )
-    return _file_mask(Path(name), None, choice, obs.axes)
+    # NetCDF variables that are stacked along a last mode share one mask.
+    mask = _file_mask(Path(name), None, choice, variable_axes(document.contents))
+    return mask.reshape(mask.shape + (1,) * (len(obs.shape) - mask.ndim))
 
 
 def _column_mask(layout: Layout, name: str, choice: Choice) -> np.ndarray:
-    """The rows that a column picks. If it describes one mode, it speaks for absent rows too."""
+    """The cells of the table's rows in which the column `name` is true, or has a chosen value.
+
+    If the column depends on one mode alone, such as a station's country, the mask runs along that
+    mode, and so also covers the rows that the table lacks.
+    """
     column = layout.table.columns[layout.table.find(name)]
     texts = [clean(text).casefold() for text in column.distinct]
     wanted = [value.strip().casefold() for value in choice.values]
-    if not wanted and (other := [text for text in texts if text not in _TRUE + _FALSE]):
+    other = [text for text in texts if text not in _TRUE + _FALSE]
+    if other and not wanted:
         raise _not_a_mask(choice, other)
     rows = np.isin(texts, wanted or _TRUE)[column.codes]
     shape, positions = layout.axes.shape, layout.positions
     for mode, along in enumerate(positions.T):
         mask = np.bincount(along[rows], minlength=shape[mode]) > 0
-        if np.array_equal(mask[along], rows) and np.bincount(along, minlength=shape[mode]).all():
-            return mask.reshape([-1 if other == mode else 1 for other in range(len(shape))])
+        every_position_listed = np.bincount(along, minlength=shape[mode]).all()
+        if every_position_listed and np.array_equal(mask[along], rows):
+            return mask.reshape([-1 if axis == mode else 1 for axis in range(len(shape))])
     columns = np.zeros((1, len(shape) - positions.shape[1]), int)
     return cell_mask(rows[:, None], positions, columns, shape)
 
 
 def _not_a_mask(choice: Choice, found: list[str]) -> ValueError:
+    """The error for a mask that holds the values `found`, none of which was chosen."""
     return ValueError(
         f"--where {choice.text} holds {listing(found)}, and not only 1 and 0. Say which values "
         f"mark the cells to fill, as in --where {choice.text}={found[0]}."
@@ -122,7 +117,10 @@ def _not_a_mask(choice: Choice, found: list[str]) -> ValueError:
 
 
 def _file_mask(path: Path, kind: str | None, choice: Choice, axes: Axes) -> np.ndarray:
-    """Where an array is 1 or white, or has the chosen values. A missing value counts as 0."""
+    """Where the array in a file is 1 or white, or has the chosen values. A gap counts as 0.
+
+    `kind` is the file's format if that is known, and `axes` are the data's.
+    """
     shape = axes.shape if plain_suffix(path) == ".tns" else None
     try:
         kind, contents = read_contents(path, kind, Options(shape, variable=choice.variable))
@@ -151,22 +149,29 @@ def _file_mask(path: Path, kind: str | None, choice: Choice, axes: Axes) -> np.n
 
 
 def _placed(mask: np.ndarray, own: Axes, axes: Axes, path: Path) -> np.ndarray:
-    """By name if the two files share any, or else along the last modes or the first ones."""
+    """Match the axes of a mask, `own`, to the data's `axes`. `path` is the mask's file.
+
+    They are matched by name if the two share any, or else to the data's first or last modes.
+    """
     if (set(own.names) & set(axes.names)) - {None}:
         return aligned(mask, own, axes)
     spare = len(axes.shape) - mask.ndim
-    first, last = mask.shape == axes.shape[: mask.ndim], mask.shape == axes.shape[spare:]
-    if spare > 0 and first and last and not axes.pixel_type:
+    fits_first = mask.shape == axes.shape[: mask.ndim]
+    fits_last = mask.shape == axes.shape[spare:]
+    if spare > 0 and fits_first and fits_last and not axes.pixel_type:
         raise FileError(
             path,
             f"has the shape {mask.shape}, which fits both the first and the last modes of "
             f"{axes.shape}; save it with size 1 along the other modes",
         )
-    placed = mask.reshape(mask.shape + (1,) * spare) if first else broadcasting(mask, axes.shape)
+    if fits_first:
+        placed, start = mask.reshape(mask.shape + (1,) * spare), 0
+    else:
+        placed, start = broadcasting(mask, axes.shape), spare
     if not any(labels is not None for labels in own.labels):
         return placed
-    start = 0 if first else spare
-    return aligned(mask, replace(own, names=tuple(axes.column_names[start:][: mask.ndim])), axes)
+    names = axes.column_names[start : start + mask.ndim]
+    return aligned(mask, replace(own, names=tuple(names)), axes)
 
 
 def outside_gaps(obs: Entries, indices: np.ndarray) -> np.ndarray:

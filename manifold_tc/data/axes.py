@@ -1,4 +1,9 @@
-"""Names of modes, and labels along them."""
+"""Names of modes, and labels along them.
+
+A *position* is a number from 0 along a mode, and a *label* is what the user calls it: a text, a
+number or a time. `Axes` goes from one to the other, for lookups and for messages. It also carries
+what is known of the file that the data came from, so that a fit can be written like it.
+"""
 
 from __future__ import annotations
 
@@ -20,6 +25,9 @@ if TYPE_CHECKING:
 
 #: Entries as users name them: rows of positions or of labels, or labels under their modes' names.
 Lookup: TypeAlias = "ArrayLike | Iterable[object] | pd.DataFrame"
+
+#: A message lists a mode's labels in full up to this many.
+_MOST_LABELS_SHOWN = 4
 
 
 class UnknownLabel(KeyError, ValueError):
@@ -54,10 +62,11 @@ class Storage:
         The type of its values, with the byte order.
     order : str
         "C" or "F", for a dense array.
-    variable : str or None
-        The tensor's name in a file that can hold several.
+    arrangement : tuple of str
+        What a new file of the same format would not share with this one, such as the tensor's
+        name, in words for a warning.
     markers : tuple of float
-        The values that the user said mark a gap. No fill may equal one.
+        The values that the user said mark an image's gaps. No fill may equal one.
     exact_indices, exact_values : ndarray of shape (m, K) and (m,), or None
         The values that a float64 rounds, such as 64-bit ids, as the file has them.
     content : ndarray of uint8, or None
@@ -67,7 +76,7 @@ class Storage:
     format: str
     dtype: str
     order: str = "C"
-    variable: str | None = None
+    arrangement: tuple[str, ...] = ()
     markers: tuple[float, ...] = ()
     exact_indices: np.ndarray | None = field(default=None, repr=False)
     exact_values: np.ndarray | None = field(default=None, repr=False)
@@ -78,12 +87,23 @@ class Storage:
 class Axes:
     """What the user calls each mode and each position along it.
 
-    `names` and `labels` are empty, or have one item for each mode, which may be None.
-    `date_order` says how to read labels such as 01/02/2024. `index_base` and `pixel_type` are
-    those of the file that the data came from, for the files that are later read or written.
-    `where` is a mask that broadcasts: a cell with no entry is a gap only where it is true.
-    `left_out` names the parts of that file which the entries do not hold, for a warning.
-    `storage` says how that file held the values.
+    Attributes
+    ----------
+    shape : tuple of int
+    names, labels : tuple
+        Empty, or one item for each mode, which may be None.
+    date_order : {"dmy", "mdy"} or None
+        How to read labels such as 01/02/2024.
+    index_base : int or None
+        What the indices of the data's file count from, for the files that are read or written next.
+    pixel_type : str or None
+        The type of the pixels, if the data are an image.
+    where : ndarray of bool, or None
+        A mask that broadcasts: a cell with no entry is a gap only where it is true.
+    left_out : tuple of str
+        The parts of the data's file that the entries do not hold, for a warning.
+    storage : Storage or None
+        How that file held the values.
     """
 
     shape: tuple[int, ...]
@@ -103,7 +123,20 @@ class Axes:
         names: Sequence[object] | None = None,
         labels: Sequence[Iterable[object] | None] | None = None,
     ) -> Axes:
-        """Axes from a user's names and labels."""
+        """Build axes from a user's names and labels, which are checked against the shape.
+
+        Parameters
+        ----------
+        shape : tuple of int
+        names : sequence, optional
+            A name or None for each mode.
+        labels : sequence, optional
+            For each mode, None or as many labels as it has positions.
+
+        Returns
+        -------
+        Axes
+        """
         for what, given in (("mode_names", names), ("labels", labels)):
             if given is not None and (isinstance(given, str | Mapping) or len(given) != len(shape)):
                 raise ValueError(f"{what} must be a list of {len(shape)} items, one for each mode.")
@@ -150,25 +183,46 @@ class Axes:
 
         A NumPy array of numbers always holds positions. Frames, dicts and lists hold labels,
         except for a list of integers that cannot be labels.
+
+        Parameters
+        ----------
+        indices : array, list of rows, dict or frame
+            m entries.
+
+        Returns
+        -------
+        ndarray of int64, shape (m, K)
         """
         columns = self.label_columns(indices)
         if columns is None:
-            return check_indices(np.asarray(indices), self.shape)
+            return check_indices(indices, self.shape)
         positions = np.empty((len(columns[0]), len(self.shape)), np.int64)
         for mode, column in enumerate(columns):
             positions[:, mode] = self.find(mode, column)
         return positions
 
     def find(self, mode: int, asked: Iterable[object]) -> np.ndarray:
-        """The positions of some labels. A mode without labels is labelled 0, 1, 2, …"""
+        """Find the positions of some labels. A mode without labels is labelled 0, 1, 2, …
+
+        Parameters
+        ----------
+        mode : int
+        asked : iterable
+            m labels, each as it is or as text.
+
+        Returns
+        -------
+        ndarray of int, shape (m,)
+
+        Raises
+        ------
+        UnknownLabel
+            For the first label that names no position, or several.
+        """
         labels = self.along(mode)
         asked = as_labels(asked)
         if labels is None:
-            numbers = coordinates_of(asked.tolist()) if asked.dtype.kind == "U" else asked
-            if numbers is None or numbers.dtype.kind not in "iuf":
-                numbers = np.array([float(t) if str(t).isdecimal() else -1 for t in asked])
-            valid = (numbers >= 0) & (numbers < self.shape[mode]) & (numbers == np.floor(numbers))
-            found = np.where(valid, numbers, -1).astype(np.int64)
+            found = _as_positions(asked, self.shape[mode])
         else:
             found = find_labels(labels, asked, self.date_order)
         if (found >= 0).all():
@@ -191,15 +245,25 @@ class Axes:
             return f"The label {where} stands for several positions."
         if labels is None:
             return f"Index {where} is not a whole number from 0 to {self.shape[mode] - 1}."
-        if len(labels) > 4:
+        if len(labels) > _MOST_LABELS_SHOWN:
             known = [*map(show, labels[:3]), "…", show(labels[-1])]
         else:
             known = list(map(show, labels))
         return f"The fit never saw the label {where}, whose labels are {', '.join(known)}."
 
     def label_columns(self, indices: Lookup) -> Sequence[Collection[object]] | None:
-        """The labels asked for in each mode, or None if `indices` holds positions."""
-        order = len(self.shape)
+        """Split a user's entries into the labels of each mode.
+
+        Parameters
+        ----------
+        indices : array, list of rows, dict or frame
+            As in `locate`.
+
+        Returns
+        -------
+        sequence or None
+            A column of labels for each mode, or None if `indices` holds positions.
+        """
         if is_series(indices) and indices.index.nlevels > 1:
             indices = indices.index
         if is_index(indices):
@@ -221,7 +285,11 @@ class Axes:
             return None
         if isinstance(indices, np.ndarray) and indices.dtype.kind in "biufc":
             return None
-        rows: list[Any] = list(indices)
+        return self._columns_of_rows(list(indices))
+
+    def _columns_of_rows(self, rows: list[Any]) -> Sequence[Collection[object]] | None:
+        """`label_columns` of rows. Integers are positions, unless all labels are numbers."""
+        order = len(self.shape)
         if any(isinstance(r, str) or not isinstance(r, Sized) or len(r) != order for r in rows):
             raise ValueError(
                 f"Give a list of rows, each with {order} labels: {', '.join(self.column_names)}."
@@ -239,8 +307,9 @@ class Axes:
         if all(found.count(name) == 1 for name in wanted):
             return [columns[found.index(name)] for name in wanted]
         misplaced = any(name in wanted and wanted.index(name) != n for n, name in enumerate(found))
-        unnamed = not all(self.names or [None]) or not any(isinstance(n, str) for n in names)
-        if len(columns) == len(wanted) and unnamed and not misplaced:
+        modes_are_named = bool(self.names) and all(self.names)
+        both_named = modes_are_named and any(isinstance(name, str) for name in names)
+        if len(columns) == len(wanted) and not both_named and not misplaced:
             return columns
         problem = (
             f"The labels must come under the names {', '.join(wanted)}; got {', '.join(found)}."
@@ -269,8 +338,18 @@ class Axes:
         parts = []
         for mode, position in enumerate(index):
             labels, name = self.along(mode), self.name(mode)
-            text = (
-                str(position + (self.index_base or 0)) if labels is None else show(labels[position])
-            )
+            if labels is None:
+                text = str(position + (self.index_base or 0))
+            else:
+                text = show(labels[position])
             parts.append(text if name is None else f"{name} {text}")
         return f"({', '.join(parts)})"
+
+
+def _as_positions(asked: np.ndarray, size: int) -> np.ndarray:
+    """The whole numbers below `size` that labels are or spell, with -1 for any other label."""
+    numbers = coordinates_of(asked.tolist()) if asked.dtype.kind == "U" else asked
+    if numbers is None or numbers.dtype.kind not in "iuf":
+        numbers = np.array([float(text) if str(text).isdecimal() else -1 for text in asked])
+    valid = (numbers >= 0) & (numbers < size) & (numbers == np.floor(numbers))
+    return np.where(valid, numbers, -1).astype(np.int64)

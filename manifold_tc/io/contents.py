@@ -1,4 +1,8 @@
-"""What passes between a file format and the rest: options in, contents in and out."""
+"""What passes between a file format and the rest of the package.
+
+A format's reader takes `Options` and gives `Contents`, and its writer takes `Contents`. The steps
+that several readers share are here too: checking a list of indices, and choosing a variable.
+"""
 
 from __future__ import annotations
 
@@ -15,6 +19,11 @@ from ..data.axes import Axes
 from ..data.memory import listed_indices, require_dense
 from ..data.messages import DataWarning, some_names
 from .limits import FileError, check_limits
+
+#: A float64 holds every whole number below this one.
+EXACT_INTEGERS = 2**53
+#: How many variables an error lists, where the user asked for one that is not there.
+_MOST_LISTED = 40
 
 
 class SeveralTensors(FileError):
@@ -55,7 +64,8 @@ class Options:
 class Contents:
     """A tensor as a file holds it: a dense array, or a value for each row of `indices`.
 
-    NaN is a gap in both.
+    NaN is a gap in both. `indices` has the shape (m, K) and counts from 0, and `weights` has a
+    number for each of its rows.
     """
 
     axes: Axes
@@ -83,11 +93,9 @@ class Contents:
         style: object = None,
         axes: Axes | None = None,
     ) -> Contents:
-        """The contents of a file that holds a dense array, which is checked."""
+        """The contents of a file that holds a dense `array`, whose shape and type are checked."""
         check_limits(path, array.shape)
-        if array.dtype.kind not in "biuf":
-            kind = {"c": "complex", "U": "text", "S": "text"}.get(array.dtype.kind, array.dtype)
-            raise FileError(path, f"holds {kind} values, and only real numbers can be completed")
+        check_real(path, array.dtype)
         return cls(axes or Axes(array.shape), array, style=style, notes=notes)
 
     def warnings_about(self, path: Path) -> list[DataWarning]:
@@ -105,14 +113,19 @@ class Contents:
         return about
 
     def dense(self) -> Contents:
-        """The same as a dense array."""
+        """The same as a dense array. Integers become floats if some cell is not listed."""
         if self.indices is None:
             return self
-        require_dense(self.axes.shape, 2 + len(self.extras), "Writing", "Write a .tns file.")
-        where = tuple(self.indices.T)
+        shape, where = self.axes.shape, tuple(self.indices.T)
+        require_dense(shape, 2 + len(self.extras), "Writing", "Write a .tns file.")
+        listed = np.zeros(shape, bool)
+        listed[where] = True
 
         def spread(values: np.ndarray) -> np.ndarray:
-            array = np.full(self.axes.shape, np.nan)
+            if listed.all():
+                array = np.empty(shape, values.dtype)
+            else:
+                array = np.full(shape, np.nan, values.dtype if values.dtype.kind == "f" else float)
             array[where] = values
             return array
 
@@ -129,6 +142,13 @@ class Contents:
         return replace(self, values=self.values[kept], indices=indices, extras=extras)
 
 
+def check_real(path: Path, dtype: np.dtype) -> None:
+    """Refuse the file `path` if its values, of the type `dtype`, are no real numbers."""
+    if dtype.kind not in "biuf":
+        kind = {"c": "complex", "U": "text", "S": "text"}.get(dtype.kind, dtype)
+        raise FileError(path, f"holds {kind} values, and only real numbers can be completed")
+
+
 def from_coordinates(
     path: Path,
     indices: np.ndarray,
@@ -138,9 +158,28 @@ def from_coordinates(
     shape: tuple[int, ...] | None = None,
     place: Callable[[int], str] = lambda row: f"entry {row + 1}",
 ) -> Contents:
-    """Check a file's indices, which it gives up, and count them from 0.
+    """Check the entries that a file lists, and count their indices from 0.
 
-    `base` is the format's convention. An index of 0 overrules it, and the option overrules both.
+    Parameters
+    ----------
+    path : Path
+        The file, for messages.
+    indices : ndarray of shape (m, K)
+        As the file has them. The array may be changed in place.
+    values : ndarray of shape (m,)
+    options : Options
+        Its `shape` and `index_base` are used.
+    base : {0, 1}
+        What the format counts from. An index of 0 overrules it, and the option overrules both.
+    shape : tuple of int, optional
+        The shape that the file states.
+    place : callable
+        Says where a row stands in the file.
+
+    Returns
+    -------
+    Contents
+        With notes on the base and the shape.
     """
     if not len(indices):
         raise FileError(path, "has no entry")
@@ -150,12 +189,14 @@ def from_coordinates(
     if shape and len(shape) != indices.shape[1]:
         raise FileError(path, f"has {indices.shape[1]} indices an entry, but the shape is {shape}")
 
-    def refuse(bad: np.ndarray, problem: str) -> FileError:
+    def error_at_first(bad: np.ndarray, problem: str) -> FileError:
         row, mode = divmod(int(np.argmax(bad)), bad.shape[1])
         return FileError(path, f"{place(row)}: index {indices[row, mode]} of mode {mode} {problem}")
 
-    if indices.dtype.kind == "f" and (bad := ~(np.abs(indices) < 2**53) | (indices % 1 != 0)).any():
-        raise refuse(bad, "is not a whole number")
+    if indices.dtype.kind == "f":
+        whole = (np.abs(indices) < EXACT_INTEGERS) & (indices % 1 == 0)
+        if not whole.all():
+            raise error_at_first(~whole, "is not a whole number")
     indices = indices.astype(np.int64, copy=False)
     lowest, reason = indices.min(), "the format's convention"
     if options.index_base is not None:
@@ -163,27 +204,44 @@ def from_coordinates(
     elif lowest == 0 and base:
         base, reason = 0, "since one is 0"
     if lowest < base:
-        raise refuse(indices < base, "is negative" if lowest < 0 else "is below index_base=1")
+        problem = "is negative" if lowest < 0 else "is below index_base=1"
+        raise error_at_first(indices < base, problem)
     sizes = tuple(int(column.max()) + 1 - base for column in indices.T)
     if shape and any(size > limit for size, limit in zip(sizes, shape, strict=True)):
-        raise refuse(
+        raise error_at_first(
             indices - base >= np.array(shape),
             f"is past the shape {shape} when counted from {base}; check shape= and index_base=",
         )
     check_limits(path, shape or sizes)
     indices -= base
     notes = [f"indices count from {base} ({reason})"]
-    notes += [] if shape else ["the shape is taken from the largest indices"]
-    return Contents(
-        Axes(shape or sizes, index_base=base), values, indices, notes=notes, place=place
-    )
+    if not shape:
+        notes.append("the shape is taken from the largest indices")
+    axes = Axes(shape or sizes, index_base=base)
+    return Contents(axes, values, indices, notes=notes, place=place)
 
 
 def choose_variable(path: Path, orders: Mapping[str, int], options: Options) -> str:
-    """The variable that was asked for, or else the only one of the highest order."""
+    """Choose the tensor among a file's variables.
+
+    Parameters
+    ----------
+    path : Path
+        The file, for messages.
+    orders : mapping
+        The number of modes of each numeric variable, by name.
+    options : Options
+        Its `variable` decides. Its `mask` may name a variable, which is then passed over.
+
+    Returns
+    -------
+    str
+        The variable that was asked for, or else the only one of the highest order. The bounds
+        that the command writes beside a variable do not count.
+    """
     if options.variable is not None:
         if options.variable not in orders:
-            found = some_names(list(orders), 40) or "none"
+            found = some_names(list(orders), _MOST_LISTED) or "none"
             raise FileError(path, f"has no numeric variable {options.variable!r}; it has {found}")
         return options.variable
     bounds = {f"{name}_{side}" for name in orders for side in ("lower", "upper")}

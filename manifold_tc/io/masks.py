@@ -1,4 +1,8 @@
-"""The steps that every kind of mask shares: its values, its shape and its labels."""
+"""The steps that every kind of mask shares: its values, its shape and its labels.
+
+A mask here is the argument `where`: true in the cells whose gaps are to be filled. It ends as an
+array of booleans that has an axis for each mode of the data, of the mode's size or of size 1.
+"""
 
 from __future__ import annotations
 
@@ -10,19 +14,25 @@ from ..data.axes import Axes
 from ..data.labels import show
 from ..data.land import time_modes
 from ..data.lookup import ABSENT, find_labels
+from ..data.masked import as_array
 from ..data.memory import require_dense
 from .sources import is_a
 
 
 def booleans(mask: Any) -> np.ndarray:
-    """An array of booleans from one of booleans, of 1 and 0, or of 1 and missing values."""
-    if is_a(mask, "scipy.sparse") or is_a(mask, "sparse", "SparseArray"):
-        require_dense(mask.shape, mask.dtype.itemsize / 8, "A mask", "Give one that broadcasts.")
-        mask = mask.todense()
-    elif is_a(mask, "pyttb", "tensor", "sptensor"):
-        mask = mask.full().data
-    elif is_a(mask, "pandas", "Series", "DataFrame") and mask.isna().any(axis=None):
-        mask = mask.astype(object).where(mask.notna(), np.nan)
+    """Read a user's mask as booleans.
+
+    Parameters
+    ----------
+    mask : array-like
+        Booleans, 1 and 0, or 1 and missing values, in any dense or sparse container.
+
+    Returns
+    -------
+    ndarray of bool
+        Of the same shape.
+    """
+    given_type, mask = type(mask), _dense(mask)
     values = np.asarray(mask)
     if values.dtype == bool and not np.ma.is_masked(mask):
         return values
@@ -31,10 +41,11 @@ def booleans(mask: Any) -> np.ndarray:
             raise TypeError
         values = np.where(np.ma.getmask(mask), np.nan, values.astype(np.float64))
     except (TypeError, ValueError):
-        kind = f"values of type {values.dtype}" if values.ndim else f"a {type(mask).__name__}"
+        kind = f"values of type {values.dtype}" if values.ndim else f"a {given_type.__name__}"
         raise TypeError(f"where= takes a mask of booleans; got {kind}.") from None
     missing = np.isnan(values)
-    if (other := values[(values != 0) & (values != 1) & ~missing]).size:
+    other = values[(values != 0) & (values != 1) & ~missing]
+    if other.size:
         raise ValueError(
             f"The mask of where= must hold True (or 1) and False (or 0), and holds {other[0]:g}. "
             "Pass a comparison, such as mask == 1."
@@ -47,8 +58,32 @@ def booleans(mask: Any) -> np.ndarray:
     return values == 1
 
 
+def _dense(mask: Any) -> np.ndarray:
+    """A mask in any container as an array, in which what is missing is NaN or masked."""
+    if is_a(mask, "scipy.sparse") or is_a(mask, "sparse", "SparseArray"):
+        require_dense(mask.shape, mask.dtype.itemsize / 8, "A mask", "Give one that broadcasts.")
+        mask = mask.todense()
+    elif is_a(mask, "pyttb", "tensor", "sptensor"):
+        mask = mask.full().data
+    elif is_a(mask, "pandas", "Series", "DataFrame") and mask.isna().any(axis=None):
+        mask = mask.astype(object).where(mask.notna(), np.nan)
+    return as_array(mask)
+
+
 def broadcasting(mask: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-    """`mask` with an axis for each of `shape`, by NumPy's rule."""
+    """Give a mask without names an axis for each mode, by NumPy's rule: the last axes match.
+
+    Parameters
+    ----------
+    mask : ndarray of bool
+    shape : tuple of int
+        The data's.
+
+    Returns
+    -------
+    ndarray of bool
+        A view with leading axes of size 1.
+    """
     padded = (1,) * (len(shape) - mask.ndim) + mask.shape
     if len(padded) == len(shape) and all(a in (1, b) for a, b in zip(padded, shape, strict=True)):
         return mask.reshape(padded)
@@ -71,14 +106,30 @@ def compact(mask: np.ndarray) -> np.ndarray:
 
 
 def empty_mask(shape: tuple[int, ...]) -> np.ndarray:
-    """A mask that is false everywhere, if it fits in memory."""
-    require_dense(shape, 1 / 4, "A mask", "Give one that depends on fewer modes.")
+    """A mask of `shape` that is false everywhere, if it fits in memory."""
+    # The unit is a float64, and the mask and one copy take a byte each.
+    require_dense(shape, 2 / 8, "A mask", "Give one that depends on fewer modes.")
     return np.zeros(shape, bool)
 
 
 def aligned(mask: np.ndarray, own: Axes, axes: Axes) -> np.ndarray:
-    """A `mask` whose names and labels are `own`, in the order of the data's modes and labels."""
-    names, modes = axes.column_names, {}
+    """Put a mask that has names and labels in the order of the data's modes and labels.
+
+    Parameters
+    ----------
+    mask : ndarray of bool
+    own : Axes
+        The mask's names and labels.
+    axes : Axes
+        The data's.
+
+    Returns
+    -------
+    ndarray of bool
+        With an axis for each mode of the data, of size 1 where the mask lacks that mode.
+    """
+    names = axes.column_names
+    modes = {}  # the mask's axis for each mode that it has
     for axis, name in enumerate(own.column_names):
         if name in names:
             modes[names.index(name)] = axis
@@ -95,7 +146,7 @@ def aligned(mask: np.ndarray, own: Axes, axes: Axes) -> np.ndarray:
 
 
 def _positions(labels: np.ndarray | None, size: int, axes: Axes, mode: int) -> np.ndarray:
-    """Where each position of the data's `mode` is along an axis of the mask."""
+    """Where each position of the data's `mode` is along a mask's axis of `labels` and `size`."""
     wanted = axes.along(mode)
     if size == 1 and (labels is None or wanted is None or mode in time_modes(axes)):
         return np.zeros(1, int)  # files store a fixed mask under one time

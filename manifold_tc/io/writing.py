@@ -1,4 +1,8 @@
-"""`write`: from a tensor to any format that holds one."""
+"""`write`: from a tensor to any format that holds one.
+
+Whatever the user gives is first turned into `Contents`, which each format's writer takes. What
+the output cannot hold of the input is named in a warning.
+"""
 
 from __future__ import annotations
 
@@ -24,10 +28,16 @@ from .formats.tns import Header
 from .forms import Filler, Form, SparseForm
 from .labelled import SeriesForm
 from .limits import check_limits
-from .registry import FORMATS, output_format
+from .registry import FORMATS, TABLES, output_format
 from .sources import Source, adapt, is_a
+from .storage import record_storage, warn_of_rounding
 from .text import COMPRESSORS
-from .xarrays import DatasetForm
+from .xarrays import DataArrayForm, DatasetForm
+
+#: In place of a format, for the `Storage` of data that came from no file.
+_IN_MEMORY = "memory"
+#: The formats that hold positions only.
+_WITHOUT_LABELS = ("tns", "npy", "mat", "image")
 
 
 @runtime_checkable
@@ -43,6 +53,9 @@ class _Fitted(Protocol):
 
 def write(data: object, path: str | os.PathLike[str], *, format: str | None = None) -> None:
     """Write a tensor, with its gaps and labels. An earlier file stays whole if this fails.
+
+    Given values are written exactly and in their own type. An image that came from `read` also
+    keeps its metadata. A `DataWarning` names whatever the file cannot hold.
 
     Parameters
     ----------
@@ -67,55 +80,92 @@ def write(data: object, path: str | os.PathLike[str], *, format: str | None = No
     """
     path = Path(path).expanduser()
     kind = output_format(path, "tns" if format == "frostt" else format)
-    if (dataset := _dataset(data)) is not None and kind == "netcdf":
+    labelled = _xarray_object(data) if kind == "netcdf" else None
+    if labelled is not None:
         check_output(path, kind)
-        return write_dataset(dataset, path)
+        write_dataset(labelled, path)
+        return
     contents, form = _contents(data)
-    if isinstance(form, DatasetForm):
-        lost = form.left_out() or form.other_variables()
-        warn_left_out(path, lost, "a .nc file would hold them")
-    else:
-        warn_left_out(path, form.left_out(), "write what fill() returns with its own library")
-    warn_left_out(path, contents.axes.left_out, "manifold-tc complete keeps the rest of a file")
     if format == "frostt":
-        contents.style, contents.axes = Header("frostt"), Axes(contents.axes.shape)
-    if contents.weights is not None and kind != "npz":
-        warn(DataWarning(f"{path} does not hold the weights; a .npz file would.", code="left-out"))
+        contents.style = Header("frostt")
+        contents.axes = replace(contents.axes, index_base=None)
     check_output(path, kind, contents.axes)
+    _warn_of_losses(contents, form, path, kind)
     write_contents(contents, path, kind)
 
 
-def _dataset(data: Any) -> Any:
-    """The xarray Dataset that `data` is or fills, or None."""
-    if isinstance(data, _Fitted) and isinstance(data.source.form, DatasetForm):
+def _xarray_object(data: Any) -> Any:
+    """The xarray object that `data` is or fills, or None."""
+    if isinstance(data, _Fitted) and isinstance(data.source.form, DatasetForm | DataArrayForm):
         return data.source.fill(data.to_dense, data.predict)
-    return data if is_a(data, "xarray", "Dataset") else None
+    return data if is_a(data, "xarray", "Dataset", "DataArray") else None
 
 
 def _contents(data: object) -> tuple[Contents, Form]:
+    """What there is to write of `data`, and the form of the container that it came in."""
     if isinstance(data, FactoredTensor):
         return Contents(Axes(data.shape), data.to_dense()), Form()
-    if isinstance(data, _Fitted):
-        obs = _local(data.source.observations)
-        filled = Filler(obs, data.to_dense, data.predict).everywhere()
-        return Contents(obs.axes, filled), data.source.form
     if type(data) is np.ndarray and data.dtype.kind in "biuf":
-        return Contents(Axes(data.shape), data), Form()
+        return _typed(Contents(Axes(data.shape), data)), Form()
+    if isinstance(data, _Fitted):
+        obs, form = _local(data.source.observations), data.source.form
+        values = form.filled_values(Filler(obs, data.to_dense, data.predict))
+        axes = obs.axes
+        if obs.weights is not None:  # which a dense array has no place for
+            axes = replace(axes, left_out=(*axes.left_out, "the weights"))
+        return _typed(Contents(axes, values)), form
     source = adapt(data)
-    obs = _local(source.observations)
-    contents = Contents(obs.axes, obs.values, obs.indices, obs.weights)
-    listed = data is obs or isinstance(source.form, SparseForm | SeriesForm)
-    return (contents if listed else contents.dense()), source.form
+    obs, form = _local(source.observations), source.form
+    contents = _typed(Contents(obs.axes, form.given_values(obs), obs.indices, obs.weights))
+    if data is obs or isinstance(form, SparseForm | SeriesForm):
+        return contents, form
+    return contents.dense(), form
+
+
+def _typed(contents: Contents) -> Contents:
+    """`contents`, with the type of their values on record if no file has given them one."""
+    if contents.axes.storage is None and contents.values.dtype != np.float64:
+        record_storage(contents, _IN_MEMORY)
+    return contents
 
 
 def _local(obs: Entries) -> Observations:
+    """`obs`, unless its entries are on a cluster."""
     if not isinstance(obs, Observations):
         raise TypeError("These entries are on a cluster. Write them with Dask's to_parquet.")
     return obs
 
 
+def _warn_of_losses(contents: Contents, form: Form, path: Path, kind: str) -> None:
+    """Name what the data's container or file had, and a file of the format `kind` will lack."""
+    axes, storage = contents.axes, contents.axes.storage
+    if isinstance(form, DatasetForm | DataArrayForm):
+        warn_left_out(path, form.left_out(), "a .nc file would hold them")
+    else:
+        warn_left_out(path, form.left_out(), "the container's own library can write them")
+    of_file = list(axes.left_out)
+    if storage is not None and storage.format == kind:
+        # An image's writer has the whole input, and names what it cannot keep.
+        of_file = [] if kind == "image" else [*of_file, *storage.arrangement]
+    warn_left_out(path, of_file, "the input still has them")
+    if contents.weights is not None and kind != "npz":
+        warn(DataWarning(f"{path} does not hold the weights; a .npz file would.", code="left-out"))
+    if kind in _WITHOUT_LABELS and any(labels is not None for labels in axes.labels):
+        warn_left_out(path, ["the labels"], "a table, .npz or .nc file would hold them")
+
+
 def check_output(path: Path, kind: str, axes: Axes | None = None) -> None:
-    """Refuse now, before any long work, an output that could not be written."""
+    """Refuse now, before any long work, an output that could not be written.
+
+    Parameters
+    ----------
+    path : Path
+        The output.
+    kind : str
+        Its format, a key of `FORMATS`.
+    axes : Axes, optional
+        Those of the tensor. With them, a warning also says if the format rounds given values.
+    """
     check_writable(path)
     for module in FORMATS[kind].needs:
         require(module, "io")
@@ -123,10 +173,25 @@ def check_output(path: Path, kind: str, axes: Axes | None = None) -> None:
         check_limits(path, axes.shape)
         if kind == "image":
             check_image(axes, path)
+        if kind in (*TABLES, "netcdf"):
+            warn_of_rounding(axes.storage, path)
 
 
 def extra_path(path: Path, name: str) -> Path:
-    """Where a format of one array keeps an extra one: out.lower.npy, beside out.npy."""
+    """Where a format of one array keeps an extra one.
+
+    Parameters
+    ----------
+    path : Path
+        The main output, such as out.npy or out.tns.gz.
+    name : str
+        The extra array's, such as "lower".
+
+    Returns
+    -------
+    Path
+        Such as out.lower.npy or out.lower.tns.gz.
+    """
     stem, dot, suffixes = path.name.rpartition(".")
     if f".{suffixes.lower()}" in COMPRESSORS and "." in stem:
         stem, inner = stem.rsplit(".", 1)
@@ -135,7 +200,21 @@ def extra_path(path: Path, name: str) -> Path:
 
 
 def write_contents(contents: Contents, path: Path, kind: str) -> list[Path]:
-    """Write the contents, and return the files. A format of one array gives each extra its own."""
+    """Write a tensor with the writer of a format.
+
+    Parameters
+    ----------
+    contents : Contents
+        The values may be floats: the writer gives them the type of their file again.
+    path : Path
+    kind : str
+        A key of `FORMATS`.
+
+    Returns
+    -------
+    list of Path
+        The files. A format of one array gives each of `contents.extras` a file of its own.
+    """
     writer = FORMATS[kind].write
     assert writer is not None
     files = {path: contents}

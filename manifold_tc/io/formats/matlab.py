@@ -1,36 +1,52 @@
-"""Reading MATLAB files: arrays, sparse matrices and Tensor Toolbox objects, however nested."""
+"""Reading MATLAB files: arrays, sparse matrices and Tensor Toolbox objects, however nested.
+
+Each variable is loaded alone, after its size is checked, and searched for tensors by the module
+`matlab_tensors`. SciPy loads versions 4 and 5 of the format, and `matlab_hdf5` version 7.3.
+"""
 
 from __future__ import annotations
 
 import io
 import math
 import re
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from ...data.messages import some_names
-from ..contents import Contents, Options, choose_variable, from_coordinates
+from ..contents import Contents, Options, check_real, choose_variable, from_coordinates
 from ..limits import FileError, check_claim, check_dense
+from ..storage import record_storage
 from .matlab_elements import HEADER_SIZE, Element, is_native, list_elements
 from .matlab_hdf5 import is_hdf5, load_hdf5, variable_names
 from .matlab_tensors import Place, Tensor, find_tensors
 from .original import Original
 
-_KINDS = {"array": "an array", "sparse": "a sparse matrix, whose zeros are gaps"}
+#: The variable that holds the tensor in a new file.
+DEFAULT_NAME = "X"
+_DESCRIPTIONS = {"array": "an array", "sparse": "a sparse matrix, whose zeros are gaps"}
+#: Bytes for each cell of a variable that is loaded: a complex double, or a double and its copy.
+_CELL_BYTES = 16.0
+
+#: Loads a variable. `mat_dtype=True` asks for MATLAB's classes in place of the stored types.
+Loader = Callable[..., Any]
 
 
 @dataclass(frozen=True)
 class Variable:
-    """Where a tensor stood in its file, and as what."""
+    """Where a tensor stood in its file, and as what. The first four fields are its `Tensor`'s."""
 
     name: str
     kind: str
     places: tuple[Place, ...] = ((),)
     cells: tuple[int, ...] = ()
     original: Original | None = None
+    mixed_types: tuple[str, ...] = ()  # those of the slices, if they differ
 
 
 def root_of(name: str) -> str:
@@ -39,7 +55,7 @@ def root_of(name: str) -> str:
 
 
 def read_matlab(path: Path, options: Options) -> Contents:
-    hdf5 = is_hdf5(path)
+    """The tensor that `options.variable` names, or else the file's only one of highest order."""
     loaders = list_variables(path)
     names = list(loaders)
     wanted = root_of(options.variable or "")
@@ -49,28 +65,72 @@ def read_matlab(path: Path, options: Options) -> Contents:
         for tensor in find_tensors(name, loaders[name]())
     }
     tensor = found[_choose(path, found, names, options)]
-    if tensor.kind in ("sparse", "sptensor"):
+    root = root_of(tensor.name)
+    for dtype in tensor.types:
+        check_real(path, dtype)
+    is_sparse = tensor.kind in ("sparse", "sptensor")
+    if not is_sparse:
+        check_dense(path, tensor.shape)
+    if any(dtype.kind in "iu" for dtype in tensor.types) and not is_hdf5(path):
+        tensor = _in_own_class(tensor, loaders[root])
+
+    if is_sparse:
         indices, values = tensor.entries()
-        if values.dtype.kind not in "biuf":
-            raise FileError(path, "holds values that are not real numbers")
         contents = from_coordinates(path, indices, values, options, 1, tensor.shape)
     else:
-        check_dense(path, tensor.shape)
         contents = Contents.of_array(path, tensor.dense(), [])
-    kind = _KINDS.get(tensor.kind, f"a Tensor Toolbox {tensor.kind}")
-    kind = "a cell array, stacked along the last mode" if tensor.cells else kind
-    contents.notes.insert(0, f"MATLAB{' 7.3' * hdf5} variable {tensor.name}, {kind}")
-    root = root_of(tensor.name)
+    version = "MATLAB 7.3" if is_hdf5(path) else "MATLAB"
+    contents.notes.insert(0, f"{version} variable {tensor.name}, {_description(tensor)}")
     contents.others = [name for name in names if name != root]
-    contents.others += [f"the rest of {root}"] * (root != tensor.name)
-    original = Original.of(path, contents.others)
-    places = tuple(tensor.slices)
-    contents.style = Variable(tensor.name, tensor.kind, places, tensor.cells, original)
+    if root != tensor.name:
+        contents.others.append(f"the rest of {root}")
+    types = sorted({dtype.name for dtype in tensor.types})
+    contents.style = Variable(
+        tensor.name,
+        tensor.kind,
+        places=tuple(tensor.slices),
+        cells=tensor.cells,
+        original=Original.of(path, contents.others),
+        mixed_types=tuple(types) if len(types) > 1 else (),
+    )
+    record_storage(contents, "mat", _arrangement(tensor))
     return contents
 
 
+def _in_own_class(tensor: Tensor, load: Loader) -> Tensor:
+    """`tensor` loaded again, in its MATLAB class.
+
+    MATLAB stores whole doubles and logicals as small integers, and SciPy gives those at first.
+    """
+    with warnings.catch_warnings():
+        # Asked for classes, SciPy drops imaginary parts. They can only be in other fields.
+        warnings.simplefilter("ignore", np.exceptions.ComplexWarning)
+        value = load(mat_dtype=True)
+    return next(own for own in find_tensors(root_of(tensor.name), value) if own.name == tensor.name)
+
+
+def _description(tensor: Tensor) -> str:
+    if tensor.cells:
+        return "a cell array, stacked along the last mode"
+    return _DESCRIPTIONS.get(tensor.kind, f"a Tensor Toolbox {tensor.kind}")
+
+
+def _arrangement(tensor: Tensor) -> list[str]:
+    """What a new file, which holds a plain array under `DEFAULT_NAME`, lacks of `tensor`."""
+    lacking = [] if tensor.name == DEFAULT_NAME else [f"the name {tensor.name}"]
+    if tensor.cells:
+        lacking.append("the class cell")
+    if tensor.kind != "array":
+        lacking.append(f"the class {tensor.kind}")
+    return lacking
+
+
 def _choose(path: Path, found: dict[str, Tensor], names: list[str], options: Options) -> str:
-    """The tensor asked for, or the only one of the highest order outside cells, or within them."""
+    """The name of the tensor to read, among those `found` in the variables `names`.
+
+    Unless one is asked for, it is the only one of the highest order outside cells and arrays of
+    structs. One within those is taken only if there is no other.
+    """
     if options.variable in found:
         return options.variable
     outer = {name: tensor.order for name, tensor in found.items() if not tensor.inner}
@@ -96,7 +156,7 @@ def _choose(path: Path, found: dict[str, Tensor], names: list[str], options: Opt
     )
 
 
-def list_variables(path: Path) -> dict[str, Callable[[], Any]]:
+def list_variables(path: Path) -> dict[str, Loader]:
     """For each variable, a way to load it as ``scipy.io.loadmat`` would, if it fits in memory."""
     import scipy.io
 
@@ -109,21 +169,27 @@ def list_variables(path: Path) -> dict[str, Callable[[], Any]]:
     return {row[0]: partial(_load_listed, path, *row) for row in listed}
 
 
-def _load_element(path: Path, element: Element) -> Any:
+def _load_element(path: Path, element: Element, mat_dtype: bool = False) -> Any:
+    """A variable of a native version 5 file, as SciPy loads it from a file of that one alone."""
     import scipy.io
 
     if element.opaque:
         return None
-    check_claim(path, element.length + 2.0 * element.unpacked, f"the variable {element.name}")
+    growth = 8.0 if mat_dtype else 1.0  # a byte may become a double
+    size = element.length + (1 + growth) * element.unpacked
+    check_claim(path, size, f"the variable {element.name}")
     with open(path, "rb") as file:
         alone = io.BytesIO(file.read(HEADER_SIZE) + element.read(file))
-    return scipy.io.loadmat(alone)[element.name]
+    return scipy.io.loadmat(alone, mat_dtype=mat_dtype)[element.name]
 
 
-def _load_listed(path: Path, name: str, shape: tuple[int, ...], kind: str) -> Any:
+def _load_listed(
+    path: Path, name: str, shape: tuple[int, ...], kind: str, mat_dtype: bool = False
+) -> Any:
+    """A variable of version 4, or of the other byte order, from what ``whosmat`` says of it."""
     import scipy.io
 
-    size = 16.0 * (shape[-1] if kind == "sparse" else math.prod(shape))
-    check_claim(path, size, f"the variable {name}")
+    cells = shape[-1] if kind == "sparse" else math.prod(shape)  # a pointer for each column
+    check_claim(path, _CELL_BYTES * cells, f"the variable {name}")
     with open(path, "rb") as file:
-        return scipy.io.loadmat(file, variable_names=[name])[name]
+        return scipy.io.loadmat(file, variable_names=[name], mat_dtype=mat_dtype)[name]

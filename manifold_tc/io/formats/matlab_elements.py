@@ -18,9 +18,13 @@ from typing import BinaryIO
 
 HEADER_SIZE = 128
 STORE_OFFSET = 116  # where the header points to the store of MATLAB's own objects
-_ARRAY, _COMPRESSED = 14, 15  # types of elements
+_TAG_SIZE = 8  # elements are also padded to a multiple of this
+_ARRAY = 14  # the type of an element that holds an array
+_COMPRESSED = 15  # the type of an element that holds another, compressed
 _OPAQUE = 17  # the class of an array that has no sizes
-_BEFORE_CHILDREN = {1: 3, 2: 5, 3: 6}  # elements that open a cell array, a struct and an object
+_GLOBAL = 0x400  # the flag of a global variable
+#: By the class of a cell array, a struct and an object: how many elements precede its children.
+_BEFORE_CHILDREN = {1: 3, 2: 5, 3: 6}
 _PEEK = 4096  # bytes that hold an array's flags, sizes and name
 
 
@@ -29,12 +33,13 @@ class Element:
     """One variable of a file."""
 
     name: str  # empty for the store of objects
-    start: int
+    start: int  # in the file, as are `length` bytes
     length: int
-    unpacked: int
-    opaque: bool
+    unpacked: int  # its bytes without compression
+    opaque: bool  # whether only MATLAB can read it
 
     def read(self, file: BinaryIO) -> bytes:
+        """Its bytes in the file, with the tag."""
         file.seek(self.start)
         return file.read(self.length)
 
@@ -44,7 +49,8 @@ def is_native(path: Path) -> bool:
     with open(path, "rb") as file:
         header = file.read(HEADER_SIZE)
     mark = b"\x00\x01IM" if sys.byteorder == "little" else b"\x01\x00MI"
-    return 0 not in header[:4] and header[-4:] == mark
+    is_version_4 = 0 in header[:4]
+    return not is_version_4 and header[-4:] == mark
 
 
 def list_elements(path: Path) -> list[Element]:
@@ -55,18 +61,18 @@ def list_elements(path: Path) -> list[Element]:
             file.seek(start)
             head = file.read(_PEEK)
             kind, length = struct.unpack_from("II", head)
-            if start + 8 + length > size:
+            if start + _TAG_SIZE + length > size:
                 raise ValueError("a variable runs past the end of the file")
             if kind == _COMPRESSED:
-                head = zlib.decompressobj().decompress(head[8:], _PEEK)
-            parts = _parts(head[8:])
+                head = zlib.decompressobj().decompress(head[_TAG_SIZE:], _PEEK)
+            parts = _parts(head[_TAG_SIZE:])
             opaque = _class_of(next(parts)) == _OPAQUE
             if not opaque:
-                next(parts)
+                next(parts)  # the sizes
             name = _data(next(parts)).decode("latin-1")
             unpacked = struct.unpack_from("II", head)[1]
-            elements.append(Element(name, start, 8 + length, unpacked, opaque))
-            start += 8 + length
+            elements.append(Element(name, start, _TAG_SIZE + length, unpacked, opaque))
+            start += _TAG_SIZE + length
     return elements
 
 
@@ -75,21 +81,37 @@ def _parts(data: bytes) -> Iterator[bytes]:
     at = 0
     while at < len(data):
         kind, length = struct.unpack_from("II", data, at)
-        end = at + 8 + (0 if kind >> 16 else length + -length % 8)  # 4 bytes fit in the tag
+        end = at + _TAG_SIZE
+        if not _small_length(kind):
+            end += length + -length % _TAG_SIZE
         yield data[at:end]
         at = end
 
 
+def _small_length(kind: int) -> int:
+    """The length of data that fit in the tag itself, or 0. It shares a word with the type."""
+    return kind >> 16
+
+
 def _data(part: bytes) -> bytes:
+    """An element without its tag and padding."""
     kind, length = struct.unpack_from("II", part)
-    return part[4 : 4 + (kind >> 16)] if kind >> 16 else part[8 : 8 + length]
+    if _small_length(kind):
+        return part[4 : 4 + _small_length(kind)]
+    return part[_TAG_SIZE : _TAG_SIZE + length]
+
+
+def _flag_word(flags: bytes) -> int:
+    """The class and the flags in the first element of an array."""
+    return struct.unpack_from("I", flags, _TAG_SIZE)[0]
 
 
 def _class_of(flags: bytes) -> int:
-    return struct.unpack_from("I", flags, 8)[0] & 0xFF
+    return _flag_word(flags) & 0xFF
 
 
 def _array(parts: Sequence[bytes]) -> bytes:
+    """The element of an array that holds the elements `parts`."""
     length = sum(map(len, parts))
     if length >= 2**32:
         raise ValueError("A variable of a .mat file can hold 4 GB. Write a .npz or .nc file.")
@@ -97,13 +119,16 @@ def _array(parts: Sequence[bytes]) -> bytes:
 
 
 def _saved(variables: dict[str, object]) -> bytes:
+    """The whole file that SciPy writes for `variables`."""
     import scipy.io
 
-    scipy.io.savemat(buffer := io.BytesIO(), variables, long_field_names=True)
+    buffer = io.BytesIO()
+    scipy.io.savemat(buffer, variables, long_field_names=True)
     return buffer.getvalue()
 
 
 def new_header() -> bytes:
+    """The start of a new file."""
     return _saved({})
 
 
@@ -113,6 +138,7 @@ def encode(name: str, value: object) -> bytes:
 
 
 def compress(element: bytes) -> bytes:
+    """The compressed element that holds `element`."""
     packed = zlib.compress(element)
     return struct.pack("II", _COMPRESSED, len(packed)) + packed
 
@@ -124,14 +150,17 @@ def replace(element: bytes, values: dict[tuple[int, ...], object]) -> bytes:
     in an array of structs the fields count faster still.
     """
     if struct.unpack_from("I", element)[0] == _COMPRESSED:
-        element = zlib.decompress(element[8:])
-    parts = list(_parts(element[8:]))
-    if () in values:
-        new = list(_parts(encode("x", values[()])[8:]))
-        return _array([*new[:2], parts[2], *new[3:]])
+        element = zlib.decompress(element[_TAG_SIZE:])
+    parts = list(_parts(element[_TAG_SIZE:]))
+    if () in values:  # this array itself is replaced, and keeps only its name and its scope
+        flags, sizes, _, *rest = _parts(encode("x", values[()])[_TAG_SIZE:])
+        word = _flag_word(flags) | _flag_word(parts[0]) & _GLOBAL
+        flags = flags[:_TAG_SIZE] + struct.pack("I", word) + flags[_TAG_SIZE + 4 :]
+        return _array([flags, sizes, parts[2], *rest])
+    first_child = _BEFORE_CHILDREN[_class_of(parts[0])]
     inner: dict[int, dict[tuple[int, ...], object]] = {}
     for place, value in values.items():
-        inner.setdefault(_BEFORE_CHILDREN[_class_of(parts[0])] + place[0], {})[place[1:]] = value
+        inner.setdefault(first_child + place[0], {})[place[1:]] = value
     for child, deeper in inner.items():
         parts[child] = replace(parts[child], deeper)
     return _array(parts)

@@ -1,4 +1,9 @@
-"""Finding the tensors within MATLAB variables, under the names that MATLAB gives them."""
+"""Finding the tensors within MATLAB variables, under the names that MATLAB gives them.
+
+A tensor is an array, a sparse matrix, or a `tensor` or `sptensor` of the Tensor Toolbox, at any
+depth of structs and cells. Cells that hold equal matrices are also a tensor together: a *stack*,
+whose *slices* they are.
+"""
 
 from __future__ import annotations
 
@@ -9,7 +14,9 @@ from typing import Any, TypeGuard
 
 import numpy as np
 
-Place = tuple[int, ...]  # as `matlab_elements.replace` takes it
+#: The way to a value within its variable: a child's number at each level. Cells count with the
+#: first index fastest, and in an array of structs the fields count faster still.
+Place = tuple[int, ...]
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,9 +32,17 @@ class Tensor:
 
     @property
     def order(self) -> int:
+        """The number of modes. MATLAB gives vectors and scalars two, so size 1 does not count."""
         return len(self.shape) if self.kind == "sptensor" else sum(n > 1 for n in self.shape)
 
+    @property
+    def types(self) -> list[np.dtype]:
+        """The type of the values of each slice."""
+        field = {"tensor": "data", "sptensor": "vals"}.get(self.kind)
+        return [(part if field is None else part[field]).dtype for part in self.slices.values()]
+
     def dense(self) -> np.ndarray:
+        """The array of a dense kind."""
         parts = list(self.slices.values())
         if self.kind == "tensor":
             return parts[0]["data"].reshape(self.shape, order="F")
@@ -54,23 +69,31 @@ class Tensor:
 
 
 def find_tensors(name: str, value: Any, place: Place = (), inner: bool = False) -> Iterator[Tensor]:
-    """The tensors in a value as ``scipy.io.loadmat`` gives it."""
-    if kind := _matrix_kind(value):
+    """The tensors in a `value` as ``scipy.io.loadmat`` gives it.
+
+    `name` and `place` say where the value is, and `inner` whether that is within a cell or an
+    array of structs.
+    """
+    kind = _matrix_kind(value)
+    if kind is not None:
         yield Tensor(name, kind, value.shape, {place: value}, inner=inner)
-    elif not isinstance(value, np.ndarray) or not value.size or _is_code(value):
         return
-    elif value.dtype == object:
+    if not isinstance(value, np.ndarray) or not value.size or _is_code(value):
+        return
+    keys = value.dtype.names or ()
+    if value.dtype == object:  # a cell array
         places = [(*place, n) for n in range(value.size)]
         yield from _in_cells(name, value, places, name + "{#}", inner)
-    elif (keys := value.dtype.names) and value.size > 1:
+    elif value.size > 1:  # an array of structs, each of whose fields is like a cell array
         for field, key in enumerate(keys):
             places = [(*place, n * len(keys) + field) for n in range(value.size)]
             yield from _in_cells(f"{name}.{key}", value[key], places, f"{name}(#).{key}", True)
-    elif keys:
+    elif keys:  # one struct or object
         fields = {key: value.flat[0][key] for key in keys}
-        if toolbox := _toolbox_kind(fields):
+        kind = _toolbox_kind(fields)
+        if kind is not None:
             shape = tuple(int(n) for n in np.ravel(fields["size"]))
-            yield Tensor(name, toolbox, shape, {place: fields}, inner=inner)
+            yield Tensor(name, kind, shape, {place: fields}, inner=inner)
             return
         for field, key in enumerate(keys):
             yield from find_tensors(f"{name}.{key}", fields[key], (*place, field), inner)
@@ -79,7 +102,10 @@ def find_tensors(name: str, value: Any, place: Place = (), inner: bool = False) 
 def _in_cells(
     name: str, cells: np.ndarray, places: list[Place], pattern: str, inner: bool
 ) -> Iterator[Tensor]:
-    """The stack of all cells, if they are alike, and then what each one holds."""
+    """The stack of all cells, if they are alike, and then what each one holds.
+
+    `places` has one for each cell. `pattern` is the name of a cell, with # for its number.
+    """
     values = list(np.asarray(cells).ravel("F"))
     kind = _matrix_kind(values[0])
     if kind and all(_matrix_kind(v) == kind and v.shape == values[0].shape for v in values):
@@ -92,6 +118,7 @@ def _in_cells(
 
 
 def _is_code(value: np.ndarray) -> bool:
+    """Whether a value is a function handle or an object that only MATLAB can read."""
     return type(value).__name__ in ("MatlabFunction", "MatlabOpaque")
 
 
@@ -100,12 +127,16 @@ def _numeric(value: object) -> TypeGuard[np.ndarray]:
 
 
 def _matrix_kind(value: object) -> str | None:
+    """The `Tensor.kind` of a numeric array or a sparse matrix, and None for anything else."""
     import scipy.sparse
 
-    return "array" if _numeric(value) else "sparse" if scipy.sparse.issparse(value) else None
+    if _numeric(value):
+        return "array"
+    return "sparse" if scipy.sparse.issparse(value) else None
 
 
 def _toolbox_kind(fields: dict[str, Any]) -> str | None:
+    """Which Tensor Toolbox object has these fields: "tensor", "sptensor" or None."""
     size = fields.get("size")
     if not _numeric(size) or not size.size or size.dtype.kind == "c" or not np.isfinite(size).all():
         return None
