@@ -7,19 +7,23 @@ LOWEST ?= .venv-lowest
 # An install compiles no module ahead, as most are never imported. The others are kept when they are.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-generic test-lowest lint docs
+.PHONY: demo test test-slow test-generic test-lowest lint docs
 
 demo: $(VENV)/.plot
 	$(BIN)/manifold-tc demo
 
 test: $(VENV)/.dev
-	$(BIN)/python -m pytest -n auto
+	$(BIN)/python -m pytest -n auto -m "not slow"
 
-# The same on another processor's rounding: no vector extensions, and older BLAS kernels.
+# The manual, the notebooks, fuzzing, the released programs, and checks over many seeds.
+test-slow: $(VENV)/.dev
+	$(BIN)/python -m pytest -n auto -m slow
+
+# Both kinds on another processor's rounding: no vector extensions, and older BLAS kernels.
 test-generic: $(VENV)/.dev
 	NUMBA_CPU_NAME=generic OPENBLAS_CORETYPE=Nehalem $(BIN)/python -m pytest -n auto
 
-# The same on the oldest Python, and the lowest version of each package that setup.cfg allows.
+# Both kinds on the oldest Python, and the lowest version of each package that setup.cfg allows.
 test-lowest: $(LOWEST)/.lowest
 	$(LOWEST)/bin/python -m pytest -n auto
 

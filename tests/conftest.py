@@ -12,6 +12,7 @@ import numpy as np
 import pytest
 from hypothesis import HealthCheck, settings
 
+from manifold_tc import catalogue  # noqa: F401  (so that the built-in names are never forgotten)
 from manifold_tc.methods import base
 
 TESTS = Path(__file__).parent

@@ -14,6 +14,7 @@ from html import escape
 from ..auto.report import AutoReport, Share
 from ..data.axes import Axes
 from ..data.entries import Entries
+from ..data.messages import FitWarning, Note
 from ..methods.base import Fit, Method
 from ..methods.baseline import baseline_of
 from .tables import html_table, printable, text_lines
@@ -31,14 +32,14 @@ class Summary:
     facts: list[tuple[str, str]]  # headings and values
     status: str
     members: list[tuple[str, ...]]  # a header and a row for each member of a blend, or nothing
-    warnings: list[str]
+    warnings: list[Note]
 
     def as_text(self) -> str:
         """The summary for a terminal."""
         lines = [self.title, *text_lines([*self.facts, ("status", self.status)], "  ")]
         if self.members:
             lines += ["", *text_lines(self.members, "  ")]
-        return "\n".join(lines + [f"Warning: {printable(note)}" for note in self.warnings])
+        return "\n".join(lines + [f"Warning: {printable(str(note))}" for note in self.warnings])
 
     def as_html(self) -> str:
         """The summary for a notebook."""
@@ -46,7 +47,9 @@ class Summary:
         parts.append(html_table([*self.facts, ("status", self.status)], False))
         if self.members:
             parts.append(html_table(self.members))
-        parts += [f"<p><b>Warning:</b> {escape(printable(note))}</p>" for note in self.warnings]
+        parts += [
+            f"<p><b>Warning:</b> {escape(printable(str(note)))}</p>" for note in self.warnings
+        ]
         return f"<div>{''.join(parts)}</div>"
 
 
@@ -180,14 +183,16 @@ def _members(fit: Fit) -> list[tuple[str, ...]]:
     return [row[:-1] for row in rows]
 
 
-def _warnings(fit: Fit) -> list[str]:
-    """Give the texts of the fit's notes, and of any reason to distrust a blend's printed error."""
-    texts = [str(note) for note in fit.notes]
+def _warnings(fit: Fit) -> list[Note]:
+    """List the fit's notes, and any reason to distrust the printed error of a blend."""
+    notes = list(fit.notes)
     report = fit.report
     if isinstance(report, AutoReport) and report.baseline > 0:
         means_error = _shown_error(report.path[0])
         if _shown_error(report) > _CLEARLY_BETTER * means_error and not report.outliers:
-            texts.append("No model predicts held-out entries clearly better than simple means.")
+            fact = "No model predicts held-out entries clearly better than simple means."
+            notes.append(FitWarning(fact, code="no-better-than-mean"))
         if report.held_out < _FEW_HELD_OUT:
-            texts.append("So few entries were held out that the held-out errors are rough.")
-    return texts
+            fact = "So few entries were held out that the held-out errors are rough."
+            notes.append(FitWarning(fact, code="few-held-out"))
+    return notes

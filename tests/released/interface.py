@@ -126,6 +126,8 @@ def broken(released, current):
             found.append(f"{name} is gone")
         elif was.startswith("(") and now.startswith("("):
             found += [f"{name} {difference}" for difference in differences(was, now)]
+        elif now == f"{was}, repeatable":
+            continue  # a flag that may now be given several times still works when given once
         elif was != now and (was or now.startswith("(")):
             found.append(f"{name} was {was or 'an attribute'} and is {now or 'an attribute'}")
     return found
