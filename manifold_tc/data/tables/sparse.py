@@ -46,7 +46,7 @@ def as_matrix(table: Columns, columns: list[Profile]) -> tuple[list[Profile], li
     if len(labels) > 1 or len(series) < 2 or not identify_rows(labels):
         return None
     index = labels[0].counts_rows or (labels[0].numeric and not labels[0].in_steps)
-    if (index or not table.header) and not surely_wide:
+    if (index or not table.header) and not (surely_wide or labels[0].in_index):
         return None  # as likely to be a row number or an index, then other indices
     return labels, series
 

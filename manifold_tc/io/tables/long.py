@@ -10,6 +10,7 @@ import numpy as np
 
 from ...data.messages import DataWarning, listing
 from ...data.tables.doubts import sentinel_doubts
+from ...data.tables.keys import identify_rows
 from ...data.tables.layout import Layout, lay_out, profiles
 from ...data.tables.numbers import FLAGGED, FLAGS, BadNumber, decimal_mark, tidy
 from ...data.tables.profile import Profile
@@ -35,8 +36,10 @@ def table_contents(table: Table, options: Options) -> Contents:
         table.known_names = ("user", "item", "rating", "timestamp")
     columns = profiles(table, options.date_order, words)
     index_names = table.index_names
-    for column in columns:
-        column.in_index = column.name in index_names
+    index = [column for column in columns if column.name in index_names]
+    if identify_rows(index):  # so its numbers are labels, and no measurements
+        for column in index:
+            column.in_index = True
     if not options.value:
         _refuse_complex(table, columns, options)
     roles = assign_roles(

@@ -64,7 +64,7 @@ class Table(Columns):
 
     @property
     def index_names(self) -> list[str]:
-        """The columns that pandas stored as its index, and that hold labels whatever their type."""
+        """The columns that pandas stored as its index."""
         return index_columns(self.parquet.schema) if self.parquet else []
 
     def error(self, problem: str, row: int | None = None) -> FileError:

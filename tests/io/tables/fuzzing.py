@@ -15,6 +15,7 @@ from types import SimpleNamespace
 import numpy as np
 
 from manifold_tc.data.memory import TooLargeError
+from manifold_tc.data.messages import DataWarning
 from manifold_tc.io.limits import FileError
 from tests.io.tables.filling import fill_file
 
@@ -78,6 +79,7 @@ def check(seed, folder):
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("error")
+            warnings.simplefilter("ignore", DataWarning)  # of what an output leaves out
             fill_file(folder / "a.csv", target, model=zeros, **rng.choice(OPTIONS))
     except FileError as error:
         if error.__cause__ is not None:  # the catch-all for faults in a parser

@@ -18,7 +18,16 @@ from hypothesis import strategies as st
 from manifold_tc.cli import main
 
 from ..tables.filling import fill_file
-from .frames import DAYS, ROWS, arrow_tables, masked, pandas_frames, read_arrow, read_pandas
+from .frames import (
+    DAYS,
+    INDEXES,
+    ROWS,
+    arrow_tables,
+    masked,
+    pandas_frames,
+    read_arrow,
+    read_pandas,
+)
 from .rule import QUICK_FLAGS, Reading, assert_whole, listening
 
 ADDED = ["filled"]
@@ -79,7 +88,8 @@ def test_parquet_from_arrow(tmp_path_factory, table, codec, with_metadata):
 def test_parquet_from_pandas(tmp_path_factory, frame):
     folder = tmp_path_factory.mktemp("parquet")
     source, target = folder / "in.parquet", folder / "out.parquet"
-    for name in frame.select_dtypes(object):  # Arrow infers no unsigned type from Python's integers
+    for name in frame.columns[frame.dtypes == np.dtype(object)]:
+        # Arrow infers no unsigned type from Python's integers.
         frame[name] = frame[name].map(lambda n: n // 2 if type(n) is int else n).astype(object)
     frame.to_parquet(source)
     said = fill(source, target, model=constant)
@@ -133,6 +143,17 @@ def test_delimited_text(tmp_path_factory, table, style):
     options = {"sep": delimiter, "dtype": str, "keep_default_na": False, "na_values": [""]}
     before, after = (read_pandas(pd.read_csv(path, **options)) for path in paths)
     assert_whole(before, after, said, ADDED)
+
+
+@pytest.mark.parametrize("kind", INDEXES)
+def test_no_index_adds_rows_or_is_fitted_as_values(tmp_path, kind):
+    frame = daily().set_axis(INDEXES[kind])
+    frame.to_parquet(tmp_path / "in.parquet")
+    with listening():
+        obs, _ = fill_file(tmp_path / "in.parquet", tmp_path / "out.parquet", model=constant)
+    after = pd.read_parquet(tmp_path / "out.parquet")
+    assert after.index.equals(frame.index) and not after.b.hasnans
+    assert set(obs.labels[-1]) <= {"a", "b", "c"}
 
 
 HEADERS = {
@@ -216,9 +237,9 @@ def test_other_formats_name_what_only_parquet_holds(tmp_path):
     frame = daily().reset_index().set_axis(np.arange(ROWS) ** 2).assign(sky="clear")
     frame.attrs["unit"] = "kW"
     frame.to_parquet(tmp_path / "in.parquet")
-    for name in ("out.csv", "out.xlsx"):
+    for name in ("out.csv", "out.xlsx", "out.npz"):
         said = complete(tmp_path / "in.parquet", tmp_path / name)
-        assert "the index" in said and "attrs" in said and "sky" not in said
+        assert "the index" in said and "attrs" in said and ("sky" in said) == (name == "out.npz")
 
 
 def test_a_workbook_keeps_its_cells_in_place_and_names_the_rest(tmp_path):
