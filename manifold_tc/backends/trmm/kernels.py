@@ -1,4 +1,4 @@
-"""Products with the unfolding Z of a sparse tensor, fused over its fibres.
+"""Products with the unfolding Z of a sparse tensor, and small solves, fused over its fibres.
 
 A *fibre* is a column of Z: the entries that share every index but the row's. A product such as
 ``U Uᵀ Z`` needs ``Uᵀ z`` for each fibre z, and uses it only at that fibre's entries. So the loops
@@ -13,6 +13,7 @@ from `start` to `stop` unless they say otherwise, and check no bounds.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from functools import cache
 
@@ -27,6 +28,7 @@ FibreArrays = tuple[Array, Array, Array]  # the pointers, rows and order of a `G
 #: How many slots ahead a loop prefetches. `rows` and `order` are padded by as many.
 AHEAD = 24
 _CACHE_LINE = 8  # float64 numbers
+_MARGIN = 1e-10  # of a block's diagonal: keeps it definite where rounding would lose the identity
 
 
 def lanes_for(width: int) -> int:
@@ -210,3 +212,131 @@ def lower_gram(layout: FibreArrays, values: Array, out: Array) -> None:
             gathered[i] = values[order[first + i]]
             for j in range(i + 1):
                 out[rows[first + i], rows[first + j]] += gathered[i] * gathered[j]
+
+
+@kernel
+def invert_blocks(
+    start: int,
+    stop: int,
+    layout: FibreArrays,
+    singles: int,
+    factor: Array,
+    root: Array,
+    diagonal: Array,
+    out: Array,
+) -> None:
+    """Invert ``diag(diagonal) + F Fᵀ`` in some fibres, where F is `root` times rows of `factor`.
+
+    The layout begins with `singles` fibres of one entry, which get no block. So a slot's row of its
+    inverse block goes to ``out[slot - singles]``. The entries' `diagonal` becomes infinite, so that
+    its reciprocal leaves them to the blocks.
+    """
+    pointers, rows, order = layout
+    for fibre in range(start, stop):
+        first = np.int64(pointers[fibre])
+        size = np.int64(pointers[fibre + 1]) - first
+        at = first - singles
+        for i in range(size):
+            entry = order[first + i]
+            for j in range(size):
+                total = 0.0
+                for column in range(factor.shape[1]):
+                    total += factor[rows[first + i], column] * factor[rows[first + j], column]
+                out[at + i, j] = total * root[entry] * root[order[first + j]]
+            out[at + i, i] += diagonal[entry] + _MARGIN * out[at + i, i]
+            diagonal[entry] = np.inf
+        # Gauss–Jordan elimination in place: the inverse's column takes the eliminated one's room.
+        for i in range(size):
+            scale = 1.0 / out[at + i, i]
+            out[at + i, i] = 1.0
+            for j in range(size):
+                out[at + i, j] *= scale
+            for other in range(size):
+                if other != i:
+                    share = out[at + other, i]
+                    out[at + other, i] = 0.0
+                    for j in range(size):
+                        out[at + other, j] -= share * out[at + i, j]
+
+
+@kernel
+def multiply_blocks(
+    start: int,
+    stop: int,
+    layout: FibreArrays,
+    singles: int,
+    inverses: Array,
+    values: Array,
+    out: Array,
+) -> float:
+    """Set ``out = inverse @ values`` in some fibres, and return ``⟨out, values⟩`` over them.
+
+    `inverses` and `singles` are as `invert_blocks` has them.
+    """
+    pointers, _, order = layout
+    product = 0.0
+    for fibre in range(np.uint64(start), np.uint64(stop)):
+        first, last = np.uint64(pointers[fibre]), np.uint64(pointers[fibre + np.uint64(1)])
+        for slot in range(first, last):
+            row = slot - np.uint64(singles)
+            total = 0.0
+            for other in range(first, last):
+                total += inverses[row, other - first] * values[order[other]]
+            out[order[slot]] = total
+            product += total * values[order[slot]]
+    return product
+
+
+@kernel
+def woodbury_solve(
+    start: int,
+    stop: int,
+    layout: FibreArrays,
+    factor: Array,
+    root: Array,
+    values: Array,
+    out: Array,
+) -> float:
+    """Set ``out = (I + F Fᵀ)⁻¹ v = v − F (I + FᵀF)⁻¹ Fᵀ v`` in some fibres; return ``⟨out, v⟩``.
+
+    v is `values`, and F holds a fibre's entries' rows of `factor`, times their `root` weights.
+    The second form solves a system of the rank's size, however long the fibre is.
+    """
+    pointers, rows, order = layout
+    rank = factor.shape[1]
+    product = 0.0
+    gram, right = np.empty((rank, rank)), np.empty(rank)
+    for fibre in range(start, stop):
+        slots = range(pointers[fibre], pointers[fibre + 1])
+        gram[:], right[:] = 0.0, 0.0
+        for slot in slots:  # the lower triangle of FᵀF, and Fᵀ v
+            row, scale = rows[slot], root[order[slot]]
+            for i in range(rank):
+                weighted = scale * factor[row, i]
+                right[i] += weighted * values[order[slot]]
+                for j in range(i + 1):
+                    gram[i, j] += weighted * scale * factor[row, j]
+        for i in range(rank):  # Cholesky's factor, and the forward substitution
+            for j in range(i + 1):
+                total = gram[i, j]
+                for k in range(j):
+                    total -= gram[i, k] * gram[j, k]
+                if j < i:
+                    gram[i, j] = total / gram[j, j]
+                else:  # the identity is added last, so that rounding cannot lose it
+                    gram[i, i] = math.sqrt(1.0 + max(total, 0.0))
+            for j in range(i):
+                right[i] -= gram[i, j] * right[j]
+            right[i] /= gram[i, i]
+        for i in range(rank - 1, -1, -1):  # the backward substitution
+            right[i] /= gram[i, i]
+            for j in range(i):
+                right[j] -= gram[i, j] * right[i]
+        for slot in slots:
+            entry = order[slot]
+            total = 0.0
+            for i in range(rank):
+                total += factor[rows[slot], i] * right[i]
+            out[entry] = values[entry] - root[entry] * total
+            product += out[entry] * values[entry]
+    return product

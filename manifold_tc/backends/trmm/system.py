@@ -5,10 +5,6 @@
 ``z`` and ``y`` have a number for each observed entry, and ``Z`` is the sparse tensor of ``z``. Part
 k couples only the entries of one *fibre*, which share every index but the k-th. There it is the
 block ``F Fᵀ``, where ``F`` holds those entries' rows of ``√μ_k U_k``. The matrix is never formed.
-
-In the kernels, ``layout`` is ``(pointers, rows, order)``: fibre f has the *slots* from
-``pointers[f]`` to ``pointers[f + 1]``, and a slot holds the entry ``order[slot]``, which lies in
-the row ``rows[slot]``. The fibres of a single entry come first.
 """
 
 from __future__ import annotations
@@ -19,13 +15,12 @@ from typing import Protocol
 
 import numpy as np
 
-from ...kernels.runtime import kernel, run_chunks
-from .kernels import FibreArrays
+from ...kernels.runtime import run_chunks
+from .kernels import invert_blocks, multiply_blocks
 from .layout import Fibres, table_for
 
 Array = np.ndarray
 _LONGEST_BLOCK = 4  # the longest fibre whose block is worth inverting
-_MARGIN = 1e-10  # of a block's diagonal: keeps it definite where rounding would lose the identity
 
 
 class System:
@@ -130,7 +125,7 @@ class Preconditioner:
             factor = np.ascontiguousarray(system.factors[blocks.mode])
             bounds, layout, singles = blocks.shared_bounds, blocks.layout, blocks.singles
             inverses = self._inverses
-            run_chunks(_invert_blocks, bounds, layout, singles, factor, root, diagonal, inverses)
+            run_chunks(invert_blocks, bounds, layout, singles, factor, root, diagonal, inverses)
         self.scales = np.reciprocal(diagonal, out=diagonal)
 
     def solve_blocks(self, residual: Array, out: Array) -> float:
@@ -139,74 +134,5 @@ class Preconditioner:
         if blocks is None:
             return 0.0
         bounds, layout, singles = blocks.shared_bounds, blocks.layout, blocks.singles
-        sums = run_chunks(_multiply_blocks, bounds, layout, singles, self._inverses, residual, out)
+        sums = run_chunks(multiply_blocks, bounds, layout, singles, self._inverses, residual, out)
         return sum(sums)
-
-
-@kernel
-def _invert_blocks(
-    start: int,
-    stop: int,
-    layout: FibreArrays,
-    singles: int,
-    factor: Array,
-    root: Array,
-    diagonal: Array,
-    out: Array,
-) -> None:
-    """Invert ``diag(diagonal) + F Fᵀ`` in some fibres, where F is `root` times rows of `factor`.
-
-    A slot's row of its inverse block goes to ``out[slot - singles]``. The entries' `diagonal`
-    becomes infinite, so that its reciprocal leaves them to the blocks.
-    """
-    pointers, rows, order = layout
-    for fibre in range(start, stop):
-        first = np.int64(pointers[fibre])
-        size = np.int64(pointers[fibre + 1]) - first
-        at = first - singles
-        for i in range(size):
-            entry = order[first + i]
-            for j in range(size):
-                total = 0.0
-                for column in range(factor.shape[1]):
-                    total += factor[rows[first + i], column] * factor[rows[first + j], column]
-                out[at + i, j] = total * root[entry] * root[order[first + j]]
-            out[at + i, i] += diagonal[entry] + _MARGIN * out[at + i, i]
-            diagonal[entry] = np.inf
-        # Gauss–Jordan elimination in place: the inverse's column takes the eliminated one's room.
-        for i in range(size):
-            scale = 1.0 / out[at + i, i]
-            out[at + i, i] = 1.0
-            for j in range(size):
-                out[at + i, j] *= scale
-            for other in range(size):
-                if other != i:
-                    share = out[at + other, i]
-                    out[at + other, i] = 0.0
-                    for j in range(size):
-                        out[at + other, j] -= share * out[at + i, j]
-
-
-@kernel
-def _multiply_blocks(
-    start: int,
-    stop: int,
-    layout: FibreArrays,
-    singles: int,
-    inverses: Array,
-    values: Array,
-    out: Array,
-) -> float:
-    """Set ``out = inverse @ values`` in some fibres, and return ``⟨out, values⟩`` over them."""
-    pointers, _, order = layout
-    product = 0.0
-    for fibre in range(np.uint64(start), np.uint64(stop)):
-        first, last = np.uint64(pointers[fibre]), np.uint64(pointers[fibre + np.uint64(1)])
-        for slot in range(first, last):
-            row = slot - np.uint64(singles)
-            total = 0.0
-            for other in range(first, last):
-                total += inverses[row, other - first] * values[order[other]]
-            out[order[slot]] = total
-            product += total * values[order[slot]]
-    return product
