@@ -27,6 +27,7 @@ from .forms import float_type
 from .packing import (
     CODING,
     DEFAULT_FILLS,
+    LARGEST_EXACT_INTEGER,
     RANGE,
     ROUNDING,
     Packing,
@@ -41,6 +42,7 @@ if TYPE_CHECKING:
 _REMEDY = "predict and to_dense give them as they are."
 #: How far, relative to its size, a fill may move in a few operations on float32 numbers.
 _FLOAT_TOLERANCE = 4 * float(np.finfo(np.float32).eps)
+_NOT_A_TIME = np.iinfo(np.int64).min  # NaT, as an integer
 
 
 def is_raw(variable: xr.Variable) -> bool:
@@ -62,7 +64,18 @@ def packing_of(variable: xr.Variable) -> Packing:
         return Packing.of(
             file_type, {"_Unsigned": variable.encoding["_Unsigned"], **variable.attrs}
         )
+    if _marks_missing_times(variable):
+        in_file = [variable.encoding.get(key) for key in ("_FillValue", "missing_value")]
+        markers = np.hstack([marker for marker in in_file if marker is not None])
+        gaps = {"_FillValue": _NOT_A_TIME, "missing_value": markers}
+        return Packing.of(variable.dtype, {**variable.attrs, **gaps})
     return Packing.of(variable.dtype, variable.attrs)
+
+
+def _marks_missing_times(variable: xr.Variable) -> bool:
+    """Whether the gaps are `_NOT_A_TIME`, as xarray makes them in integers that count days."""
+    has_marker = any(variable.encoding.get(k) is not None for k in ("_FillValue", "missing_value"))
+    return has_marker and variable.dtype == np.int64 and "units" in variable.attrs
 
 
 def _file_type(variable: xr.Variable) -> np.dtype:
@@ -111,7 +124,7 @@ def read_values(name: Hashable, variable: xr.Variable) -> Values:
     if from_file and packing.limited:
         invalid = packing.is_outside(stored) & ~gaps
         if invalid.any() and _range_is_credible(variable, packing, stored[~gaps]):
-            found.append(invalid_values_warning(name, np.count_nonzero(invalid), data.size))
+            found.append(invalid_values_warning(name, int(invalid.sum()), data.size))
             gaps |= invalid
     array = data.astype(float_type(data.dtype), copy=False)
     if found or is_raw(variable):
@@ -251,6 +264,18 @@ def secure_encoding(
         variable.attrs[ROUNDING] = variable.encoding.pop(ROUNDING)  # written, and not applied
     if _is_transformed(variable) and not _survives_encoding(variable, filled):
         _drop_packing(name, variable, raw)
+    _warn_of_lost_digits(name, variable)
+
+
+def _warn_of_lost_digits(name: Hashable, variable: xr.Variable) -> None:
+    """Warn of 64-bit integers, such as ids, that xarray has read as floats that are too coarse."""
+    is_converted = variable.dtype.kind == "f" and _file_type(variable).name in ("int64", "uint64")
+    if not is_converted or packing_of(variable).scaled:
+        return
+    if (np.abs(variable.values) > LARGEST_EXACT_INTEGER).any():
+        fact = f"xarray has read the 64-bit integers of {name} as floats, which rounds them."
+        remedy = "To keep them, open the file with mask_and_scale=False, or use the command."
+        warn(DataWarning(fact, remedy, code="values-rounded"))
 
 
 def _move_what_xarray_cannot_encode(variable: xr.Variable) -> None:
@@ -291,6 +316,9 @@ def _survives_encoding(variable: xr.Variable, filled: np.ndarray | None) -> bool
     """Whether encoding and decoding give the `filled` cells within a step, and the rest exactly."""
     xarray = require("xarray", "io")
     data = variable.values.ravel()
+    moves = np.zeros(data.shape, bool) if filled is None else filled.ravel()
+    if _marks_missing_times(variable):  # which xarray encodes by their units
+        data, moves = data[data != _NOT_A_TIME], moves[data != _NOT_A_TIME]
     attrs = {key: variable.attrs[key] for key in CODING if key in variable.attrs}
     encoding = {
         key: variable.encoding[key] for key in (*CODING, "dtype") if key in variable.encoding
@@ -303,7 +331,6 @@ def _survives_encoding(variable: xr.Variable, filled: np.ndarray | None) -> bool
             back = xarray.decode_cf(encoded)["data"].values
     except (ValueError, TypeError, OverflowError):  # such as a marker that the type cannot hold
         return False
-    moves = np.zeros(data.shape, bool) if filled is None else filled.ravel()
     if not np.array_equal(back[~moves], data[~moves], equal_nan=True):
         return False
     packing = packing_of(variable)

@@ -300,7 +300,7 @@ def _invalid_values(name: str, variable: Any) -> list[DataWarning]:
     if not packing.limited:
         return []
     numbers = packing.view(stored(variable))
-    count = np.count_nonzero(packing.is_outside(numbers) & ~packing.is_marker(numbers))
+    count = int(np.count_nonzero(packing.is_outside(numbers) & ~packing.is_marker(numbers)))
     return [invalid_values_warning(name, count, numbers.size)] if count else []
 
 

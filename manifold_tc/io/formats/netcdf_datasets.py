@@ -44,6 +44,8 @@ def write_dataset(data: xr.Dataset | xr.DataArray, path: Path) -> None:
         secure_encoding(name, variable)
         if variable.dtype.kind in "fmMO" and not _needs_fill_value(variable):
             variable.encoding.setdefault("_FillValue", None)  # or xarray adds one to all floats
+        if "source" in variable.encoding and "coordinates" not in variable.attrs:
+            variable.encoding.setdefault("coordinates", None)  # or xarray lists all that fit
     with netcdf_draft(path) as draft:
         dataset.to_netcdf(draft, engine="netcdf4")
     if changed:
@@ -67,8 +69,8 @@ def valid_name(name: Hashable) -> str:
     return re.sub(r"^\W|/|\s$|^$", "_", str(name))
 
 
-def _as_dataset(data: xr.Dataset | xr.DataArray) -> xr.Dataset:
-    """A Dataset that shares the data of `data`, and has its own attributes and encodings."""
+def _as_dataset(data: Any) -> xr.Dataset:
+    """Make a Dataset of an xarray object: the same data, with its own attributes and encodings."""
     if isinstance(data, require("xarray", "io").DataArray):
         name = DEFAULT_NAME if data.name is None else data.name
         while name in data.coords or name in data.dims:
