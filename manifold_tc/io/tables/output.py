@@ -15,9 +15,9 @@ import numpy as np
 from ..._optional import require
 from ...data.axes import Axes
 from ...data.labels import as_texts
+from ...data.messages import DataWarning, some_names, warn
 from ...data.tables.cells import ArrowColumn, Column, as_text
 from ..contents import Contents
-from ..formats.original import warn_left_out
 from ..text import plain_suffix
 from .sinks import Sheet, Texts, cells_of, inert
 from .table import Table
@@ -161,7 +161,9 @@ def own_sheet(table: Table, path: Path | None, kind: str, decimal: str = ".") ->
         sheet.title = [["sep=", ""], *sheet.title]  # the delimiter comes between the two
     sheet.parquet = table.parquet if kind == "parquet" else None
     sheet.workbook = table.workbook if kind == "xlsx" else None
-    warn_left_out(path or "the output", _left_out(table, kind), "the input still has them")
+    if parts := _left_out(table, kind):
+        fact = f"Left out of {path or 'the output'}: {some_names(parts)}; the input still has them."
+        warn(DataWarning(fact, code="left-out"))
     return sheet
 
 

@@ -22,10 +22,11 @@ from ...data.messages import DataWarning, listing, warn
 from ...data.tables.cells import as_text
 from ...data.tables.table import FORMULA
 from ..atomic import atomic_write
-from ..formats.workbook import PADDED, WorkbookStyle
 from ..limits import FileError
 from ..text import TextStyle, write_text
+from .header import nonblank
 from .parquet import ParquetStyle
+from .workbook_parts import PADDED, WorkbookStyle
 
 if TYPE_CHECKING:
     import pyarrow as pa
@@ -91,6 +92,14 @@ class Sheet:
         """The rows above the data."""
         units = [[*row, *[""] * (len(self.names) - len(row))] for row in self.units]
         return [*self.title, *[self.names] * self.header, *units]
+
+    def below(self) -> list[Sequence[object]]:
+        """The rows below the data. One of totals gets every column, or it would not read back."""
+        width = len(self.names)
+        return [
+            [*row, *[""] * (width - len(row))] if len(nonblank(row)) > 1 else row
+            for row in self.footer
+        ]
 
     def body(self, columns: Iterable[Iterable[Any]]) -> Iterable[Sequence[Any]]:
         """The rows of data, from the cells of each column."""
@@ -158,7 +167,7 @@ def _write_delimited(sheet: Sheet, file: IO[str]) -> None:
         return column if isinstance(column, Texts) else map(text, cells_of(column))
 
     above, below = (
-        [list(map(text, row)) for row in rows] for rows in (sheet.above(), sheet.footer)
+        [list(map(text, row)) for row in rows] for rows in (sheet.above(), sheet.below())
     )
     rows = itertools.chain(above, sheet.body(map(texts, sheet.columns)), below)
     if len(sheet.delimiter) > 1:
@@ -195,7 +204,7 @@ def _write_workbook(sheet: Sheet, path: Path) -> None:
         writer.append(row)
     for *cells, number_formats in sheet.body(columns):
         writer.append(cells, number_formats)
-    for row in sheet.footer:
+    for row in sheet.below():
         writer.append(row)
     with atomic_write(path) as file:
         book.save(file)

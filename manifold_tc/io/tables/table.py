@@ -16,13 +16,13 @@ from ...data.messages import DataWarning
 from ...data.tables.cells import SAMPLE, Column, TypedColumn, as_text
 from ...data.tables.numbers import is_number
 from ...data.tables.table import Columns, clean
-from ..formats.workbook import WorkbookStyle
 from ..limits import FileError, check_claim
 from ..text import TextStyle
 from .bulk import Batch, BulkColumn
 from .header import count_units, find_start, nonblank
 from .parquet import ParquetStyle
 from .parquet_schema import index_columns
+from .workbook_parts import WorkbookStyle
 
 Row = tuple[int, Sequence[Any]]  # a line's number, and its cells: text, unless the file has types
 _RUN = 1024  # rows that are checked and stored together

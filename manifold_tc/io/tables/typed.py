@@ -12,10 +12,10 @@ import numpy as np
 
 from ..._optional import require
 from ...data.messages import listing
-from ..formats.workbook import PADDED, WorkbookStyle, parts_beside_cells
 from ..limits import FileError, check_archive
 from .parquet import read_columns
 from .table import Row, Table, build_table
+from .workbook_parts import PADDED, WorkbookStyle, parts_beside_cells
 
 if TYPE_CHECKING:
     from openpyxl.cell.read_only import ReadOnlyCell

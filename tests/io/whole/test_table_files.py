@@ -269,6 +269,13 @@ def test_a_csv_file_keeps_the_lines_above_it_and_names_the_rest(tmp_path):
     assert "the title" in fill(tmp_path / "in.csv", tmp_path / "out.parquet")
 
 
+def test_an_output_with_a_row_of_totals_can_be_read_again(tmp_path):
+    (tmp_path / "in.csv").write_text(daily().to_csv(lineterminator="\n") + "Total,18,33,54\n")
+    fill(tmp_path / "in.csv", tmp_path / "out.csv")
+    assert (tmp_path / "out.csv").read_text().splitlines()[-1] == "Total,18,33,54,"
+    assert "is skipped" in fill(tmp_path / "out.csv", tmp_path / "again.csv")
+
+
 @pytest.mark.parametrize("spelling", ["({}+2j)", "{}.5-2.25i", "{} + 1e-3i"])
 def test_complex_numbers_in_a_file_are_refused(tmp_path, spelling):
     daily().assign(wave=list(map(spelling.format, range(ROWS)))).to_csv(tmp_path / "in.csv")
