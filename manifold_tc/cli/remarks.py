@@ -43,7 +43,7 @@ def warn_of_rows(layout: Layout, whole: bool, asked: bool, console: Console) -> 
             console.say(remark)
         else:
             console.warn(DataWarning(f"{remark}.", "--gaps listed adds no row.", code="rows-added"))
-    is_filled = _wanted_gaps(layout).any(axis=0) | bool(added)
+    is_filled = np.logical_or(_wanted_gaps(layout).any(axis=0), added > 0)
     names = [column.name for column in layout.roles.values]
     for note in code_doubts(layout.values, names, is_filled):
         sentence = note.fact[0].upper() + note.fact[1:]

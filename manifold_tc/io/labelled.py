@@ -10,7 +10,7 @@ import numpy as np
 
 from .._optional import require
 from ..data.axes import Axes
-from ..data.frames import Level, series_entries, wide_frame_entries
+from ..data.frames import Level, real_values, series_entries, wide_frame_entries
 from ..data.indices import row_keys
 from ..data.messages import DataWarning, warn
 from ..data.observations import Observations, with_gaps
@@ -114,6 +114,11 @@ def _entry_type(dtype: object) -> str:
     return str(dtype) if _is_plain_float(dtype) else "float64"
 
 
+def _gaps(cells: pd.Series) -> np.ndarray:
+    """Where a column has no value. `isna` would miss a NaN in a nullable or an Arrow type."""
+    return np.isnan(real_values(cells, "The column"))
+
+
 def _beside_entries(frame: pd.DataFrame) -> HeldFrame:
     """The frame's metadata, and each column that is not of plain floats, under its position."""
     positions = [n for n, dtype in enumerate(frame.dtypes) if not _is_plain_float(dtype)]
@@ -152,7 +157,7 @@ class SeriesForm(Form):
         if 0 in rest.columns:
             # An added row starts as a copy of the first, and is then filled.
             given = rest[0].take(np.maximum(origins, 0)).reset_index(drop=True)
-            is_gap = given.isna().to_numpy() | (origins < 0)
+            is_gap = _gaps(given) | (origins < 0)
             series = filled_pandas(given, np.where(is_gap, values, np.nan))
             warn_of_types([("the Series" if name is None else name, given.dtype, series.dtype)])
         series.index = self.rows.rebuild(positions)
@@ -228,7 +233,7 @@ class FrameForm(Form):
         if len(rest.columns):
             columns, types = dict(frame.items()), []
             for n, given in rest.items():
-                columns[n] = filled_pandas(given, np.where(given.isna(), values[:, n], np.nan))
+                columns[n] = filled_pandas(given, np.where(_gaps(given), values[:, n], np.nan))
                 types.append((header[n], given.dtype, columns[n].dtype))
             warn_of_types(types)
             frame = pd.DataFrame(columns)

@@ -152,6 +152,18 @@ def test_unusual_columns_come_back_from_a_saved_model(tmp_path, labelled):
             assert repr(filled[name].tolist()) == repr(frame[name].tolist())
 
 
+@pytest.mark.parametrize("labels", [{}, {"day": DAYS}], ids=["matrix", "table"])
+def test_nan_beside_null_is_a_gap_too(tmp_path, labels):
+    cells = [np.nan, None, *np.linspace(1, 2, ROWS - 2)]
+    frame = series_with_a_gap().assign(
+        **labels,
+        arrow=pd.arrays.ArrowExtensionArray(pa.array(cells)),
+        nullable=pd.arrays.FloatingArray(np.array(cells, float), np.arange(ROWS) == 1),
+    )
+    for filled, said in fills(frame, tmp_path):
+        assert_whole(read_pandas(frame), read_pandas(filled), said)
+
+
 def test_a_fill_shares_nothing_with_the_fit_or_the_input():
     frame = series_with_a_gap().assign(count=np.arange(ROWS))
     frame.attrs["tags"] = ["raw"]
