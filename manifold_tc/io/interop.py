@@ -1,8 +1,8 @@
 """Factored tensors to and from those of TensorLy and pyttb.
 
 Both libraries have the CP and Tucker forms, and TensorLy has tensor trains. Their CP tensors keep
-a weight for each component, which ours hold in the first factor. Arrays are always copied, and
-complex ones are refused.
+a weight for each component, which ours hold in the first factor. Arrays are always copied.
+Complex tensors go to and from TensorLy, and come from pyttb, whose own algorithms are real.
 """
 
 from __future__ import annotations
@@ -49,6 +49,7 @@ def to_pyttb(tensor: FactoredTensor) -> Any:
         "tucker": lambda arrays: ttb.ttensor(ttb.tensor(arrays[0]), arrays[1:]),
     }
     _check_factored(tensor)
+    tensor._require_real("pyttb", "Use to_tensorly, or to_dense.")
     if tensor._format not in constructors:
         return ttb.tensor(tensor.to_dense())
     arrays = [np.array(part, np.float64, order="F") for part in tensor._arrays]

@@ -28,6 +28,7 @@ _BLOCK = 2**20  # scores held at once
 def _fibres(tensor: FactoredTensor | np.ndarray, queries: np.ndarray, mode: int) -> np.ndarray:
     """Return the (m, n_mode) fibres along `mode` through each row of `queries`."""
     if isinstance(tensor, FactoredTensor):
+        tensor._require_real("Ranking", "Rank the sizes of its entries instead.")
         return tensor._fibres(queries, mode)
     others = np.delete(queries, mode, axis=1)
     return as_real(np.moveaxis(tensor, mode, -1)[tuple(others.T)], "Scores")

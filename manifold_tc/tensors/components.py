@@ -76,6 +76,7 @@ def core_cp(model: Model, rank: int, *, cutoff: float = 0.01, seed: int = 0) -> 
         raise TypeError(
             f"core_cp takes a result of complete() or its tensor; got {type(model).__name__}."
         )
+    tensor._require_real("core_cp", 'Use decompose(tensor.to_dense(), "cp", rank=...).')
     if not is_integer(rank) or rank < 1:
         raise ValueError(f"rank must be a positive integer; got {rank!r}.")
     if not 0 <= cutoff < 1:
@@ -101,6 +102,7 @@ def to_cp(tensor: FactoredTensor, rank: int) -> CPTensor:
     """
     if tensor._cp_factors is not None:
         return cast(CPTensor, tensor)
+    tensor._require_real("A conversion to CP", "Start from a CP tensor, or leave init out.")
     factors = tensor._cp_without_core(rank)
     if factors is not None:
         return CPTensor(tuple(_balanced(factors)))

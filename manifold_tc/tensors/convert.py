@@ -12,6 +12,8 @@ from typing import Protocol, runtime_checkable
 
 import numpy as np
 
+from . import tt_algebra
+from .dense import working_dtype
 from .factored import DenseTensor, FactoredTensor, SpectralTensor
 from .tt import TTTensor
 from .tucker import TuckerTensor
@@ -29,21 +31,24 @@ class HoldsTensor(Protocol):
 Model = FactoredTensor | HoldsTensor | np.ndarray
 
 
-def as_factored(model: object, shape: Sequence[int]) -> FactoredTensor:
+def as_factored(model: object, shape: Sequence[int], allow_complex: bool = False) -> FactoredTensor:
     """Return the tensor that a user's `init` stands for, or say why it cannot be a start.
 
     Parameters
     ----------
     model : Model
-        A result, a factored tensor, or a real array with no gap.
+        A result, a factored tensor, or an array with no gap.
     shape : sequence of int
         The shape that it must have.
+    allow_complex : bool
+        Whether the fit is complex. A real one refuses a complex start.
     """
     tensor = model.tensor if isinstance(model, HoldsTensor) else model
-    if isinstance(tensor, np.ndarray) and tensor.dtype.kind in "biuf":
-        if not np.isfinite(np.ma.filled(tensor.astype(float), np.nan)).all():
+    if isinstance(tensor, np.ndarray) and tensor.dtype.kind in "biufc":
+        values = np.array(np.ma.filled(tensor.astype(working_dtype(tensor)), np.nan))
+        if not np.isfinite(values).all():
             raise ValueError("init must be finite, with no gap. Fill it first, or leave it out.")
-        tensor = DenseTensor(np.array(tensor, float))
+        tensor = DenseTensor(values)
     if not isinstance(tensor, FactoredTensor):
         raise TypeError(
             "init takes an earlier result, a factored tensor or a dense array of real numbers; "
@@ -54,6 +59,8 @@ def as_factored(model: object, shape: Sequence[int]) -> FactoredTensor:
             f"init has shape {tensor.shape}, and the data have {tuple(shape)}. "
             "Start from a result of the same shape, or leave init out."
         )
+    if not allow_complex:
+        tensor._require_real("A start for real numbers", "Give a real one, or leave init out.")
     return tensor
 
 
@@ -124,5 +131,5 @@ def to_tt(tensor: FactoredTensor, rank: Sequence[int]) -> TTTensor:
         will do.
     """
     if tensor._has_zero_rank:
-        tensor = TTTensor(tuple(np.zeros((1, size, 1)) for size in tensor.shape))
+        tensor = TTTensor(tuple(tt_algebra.zeros(tensor.shape, tensor._dtype)))
     return TTTensor(tuple(tensor._train_cores(rank)))

@@ -6,13 +6,56 @@ those fibres as columns, which run over the other modes in C order.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import scipy.linalg
 
 from ..data.indices import without
 from ..kernels.simd import aligned_zeros
+
+_REAL = np.dtype(np.float64)
+_COMPLEX = np.dtype(np.complex128)
+
+
+def working_dtype(*arrays: np.ndarray) -> np.dtype:
+    """Return the type to compute in: complex128 if any array is complex, and else float64."""
+    for array in arrays:
+        if array.dtype.kind == "c":
+            return _COMPLEX
+    return _REAL
+
+
+def as_numbers(array: Any) -> np.ndarray:
+    """Return ``np.asarray(array)``, but give complex numbers held as objects a complex type."""
+    array = np.asarray(array)
+    if array.dtype == object and any(np.iscomplexobj(item) for item in array.flat):
+        return array.astype(_COMPLEX)
+    return array
+
+
+def adjoint(matrix: np.ndarray) -> np.ndarray:
+    """Return the conjugate transpose. That of a real matrix is a view, and costs nothing."""
+    return matrix.conj().T
+
+
+def frobenius(array: np.ndarray) -> float:
+    """Return the Frobenius norm of an array, even if its square would overflow or underflow."""
+    return float(scipy.linalg.norm(array.ravel(order="K"), check_finite=False))
+
+
+def binary_exponent(array: np.ndarray) -> int:
+    """Return ``e`` such that the largest entry has a size from ``2^(e−1)`` to ``2^e``."""
+    return math.frexp(np.abs(array).max(initial=0.0))[1]
+
+
+def times_power_of_two(array: Any, exponent: Any) -> np.ndarray:
+    """Return ``array · 2^exponent`` without rounding, even if that power is no float itself."""
+    if np.iscomplexobj(array):
+        return np.ldexp(array.real, exponent) + 1j * np.ldexp(array.imag, exponent)
+    return np.ldexp(array, exponent)
 
 
 def require_real(array: Any, what: str) -> None:
@@ -31,8 +74,8 @@ def require_real(array: Any, what: str) -> None:
         is_complex = np.iscomplexobj(array)
     if is_complex:
         raise ValueError(
-            f"{what} must hold real numbers, not complex values. Only real tensors are supported: "
-            "treat the real and imaginary parts of the whole tensor separately."
+            f"{what} must hold real numbers, not complex values. Treat the real and imaginary "
+            "parts of the whole tensor separately."
         )
 
 

@@ -19,11 +19,20 @@ from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from ..data.indices import check_indices
 from ..data.memory import require_dense
 from . import tt_algebra
-from .dense import exact_spectrum, mode_product, require_real, unfold
+from .dense import (
+    adjoint,
+    as_numbers,
+    exact_spectrum,
+    mode_product,
+    require_real,
+    unfold,
+    working_dtype,
+)
 
 #: One number, or one for each mode.
 Rank = int | tuple[int, ...]
@@ -70,11 +79,12 @@ class FactoredTensor(ABC):
 
     def expand(self) -> np.ndarray:
         """Return every value as a new array, with no check that it fits in memory."""
-        result = np.empty(math.prod(self.shape))
+        result = np.empty(math.prod(self.shape), self._dtype)
         for start in range(0, len(result), _EXPAND_BLOCK):
             flat = np.arange(start, min(start + _EXPAND_BLOCK, len(result)))
             values = self.values_at(np.column_stack(np.unravel_index(flat, self.shape)))
-            require_real(values, "A factored tensor")
+            if not self._is_complex:
+                require_real(values, "A factored tensor")
             result[flat] = values
         return result.reshape(self.shape)
 
@@ -84,7 +94,9 @@ class FactoredTensor(ABC):
 
     def to_dense(self) -> np.ndarray:
         """Every value, as a new array."""
-        require_dense(self.shape, 2, "Writing out", "Use predict(indices) for the entries needed.")
+        copies = 4 if self._is_complex else 2  # of real arrays
+        remedy = "Use predict(indices) for the entries needed."
+        require_dense(self.shape, copies, "Writing out", remedy)
         return self.expand()
 
     def shifted(self, offsets: Offsets, sign: float = 1.0) -> FactoredTensor:
@@ -103,7 +115,7 @@ class FactoredTensor(ABC):
             A CP, Tucker or TT tensor keeps its form, at a slightly higher rank, and so does a sum
             of unfoldings. Any other is written out densely.
         """
-        vectors = [np.asarray(offset) for offset in offsets]
+        vectors = [as_numbers(offset) for offset in offsets]
         shapes = [vector.shape for vector in vectors]
         if shapes != [(size,) for size in self.shape]:
             raise ValueError(
@@ -111,7 +123,8 @@ class FactoredTensor(ABC):
                 f"that mode's size; got shapes {shapes}."
             )
         for vector in vectors:
-            require_real(vector, "Offsets")
+            if not self._is_complex:
+                require_real(vector, "Offsets of a real tensor")
         return self._plus_offsets([float(sign) * vector for vector in vectors], taken_off=sign < 0)
 
     def __repr__(self) -> str:
@@ -125,6 +138,20 @@ class FactoredTensor(ABC):
         return DenseTensor(values)
 
     # The parts
+
+    @property
+    def _dtype(self) -> np.dtype:
+        """The type of the values: float64 or complex128."""
+        return np.dtype(np.float64)
+
+    @property
+    def _is_complex(self) -> bool:
+        return self._dtype.kind == "c"
+
+    def _require_real(self, purpose: str, remedy: str) -> None:
+        """Refuse a complex tensor. `purpose` is the subject of the error's first sentence."""
+        if self._is_complex:
+            raise ValueError(f"{purpose} needs a real tensor, and this one is complex. {remedy}")
 
     @property
     def _arrays(self) -> tuple[np.ndarray, ...]:
@@ -249,9 +276,6 @@ class DenseTensor(SpectralTensor):
 
     values: np.ndarray
 
-    def __post_init__(self) -> None:
-        require_real(self.values, "A dense tensor")
-
     @property
     def shape(self) -> tuple[int, ...]:
         return self.values.shape
@@ -261,10 +285,14 @@ class DenseTensor(SpectralTensor):
         return None
 
     def values_at(self, indices: np.ndarray) -> np.ndarray:
-        return self.values[tuple(indices.T)].astype(np.float64)
+        return self.values[tuple(indices.T)].astype(self._dtype)
 
     def expand(self) -> np.ndarray:
-        return self.values.astype(np.float64)
+        return self.values.astype(self._dtype)
+
+    @property
+    def _dtype(self) -> np.dtype:
+        return working_dtype(self.values)
 
     def _mode_spectrum(self, mode: int) -> tuple[np.ndarray, np.ndarray]:
         return exact_spectrum(unfold(self.values, mode))
@@ -272,7 +300,7 @@ class DenseTensor(SpectralTensor):
     def _core_in(self, bases: Sequence[np.ndarray]) -> np.ndarray:
         core = self.values
         for mode, basis in enumerate(bases):
-            core = mode_product(core, basis.T, mode)
+            core = mode_product(core, adjoint(basis), mode)
         return np.ascontiguousarray(core)
 
 
@@ -293,7 +321,10 @@ def summed_offsets(offsets: Offsets, others: Offsets) -> list[np.ndarray]:
 
 
 def in_blocks(
-    function: Callable[[np.ndarray], np.ndarray], indices: np.ndarray, width: int
+    function: Callable[[np.ndarray], np.ndarray],
+    indices: np.ndarray,
+    width: int,
+    dtype: DTypeLike = np.float64,
 ) -> np.ndarray:
     """Evaluate `function` on a block of indices at a time, so that its arrays stay in cache.
 
@@ -304,12 +335,14 @@ def in_blocks(
     indices : (m, K) array
     width : int
         How many temporary floats `function` holds for each row.
+    dtype : dtype
+        The type of the values.
 
     Returns
     -------
     (m,) array
     """
-    result = np.empty(len(indices))
+    result = np.empty(len(indices), dtype)
     block = max(_LEAST_BLOCK, _CACHE_FLOATS // max(width, 1))
     for start in range(0, len(indices), block):
         result[start : start + block] = function(indices[start : start + block])

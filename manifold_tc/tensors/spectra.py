@@ -14,8 +14,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from .dense import adjoint, mode_product, unfold
 from .dense import exact_spectrum as exact_spectrum
-from .dense import mode_product, unfold
 from .tucker import TuckerTensor
 
 #: Singular values above this share of the largest keep eight digits or more in the Gram matrix.
@@ -42,7 +42,7 @@ def gram_spectrum(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     values : (m,) array
         Largest first. Those below `GRAM_FLOOR` of the largest are inexact.
     """
-    squares, vectors = np.linalg.eigh(matrix @ matrix.T)
+    squares, vectors = np.linalg.eigh(matrix @ adjoint(matrix))
     return vectors[:, ::-1].copy(), np.sqrt(np.maximum(squares[::-1], 0.0))
 
 
@@ -52,14 +52,14 @@ def singular_values(matrix: np.ndarray) -> np.ndarray:
     vectors, values = gram_spectrum(matrix)
     small = values < GRAM_FLOOR * values.max(initial=0.0)
     if small.any():  # these get a Gram matrix of their own
-        values[small] = gram_spectrum(vectors[:, small].T @ matrix)[1]
+        values[small] = gram_spectrum(adjoint(vectors[:, small]) @ matrix)[1]
     return values
 
 
 def spectral_norm(matrix: np.ndarray) -> float:
     """Return the largest singular value of a matrix."""
     matrix = wide(matrix)
-    return float(np.sqrt(np.linalg.eigvalsh(matrix @ matrix.T).max(initial=0.0)))
+    return float(np.sqrt(np.linalg.eigvalsh(matrix @ adjoint(matrix)).max(initial=0.0)))
 
 
 def mode_ranks(array: np.ndarray, share: float) -> tuple[int, ...]:
@@ -83,7 +83,7 @@ def _leading_basis(matrix: np.ndarray, count: int) -> np.ndarray:
     vectors = gram_spectrum(wide(matrix))[0][:, :count]
     if wide(matrix) is matrix:
         return vectors
-    return np.linalg.qr(matrix @ vectors)[0]  # for a tall matrix, those were the right vectors
+    return np.linalg.qr(matrix @ vectors.conj())[0]  # those were a tall matrix's right vectors
 
 
 def hosvd(array: np.ndarray, ranks: Sequence[int] | None = None) -> TuckerTensor:
@@ -105,5 +105,5 @@ def hosvd(array: np.ndarray, ranks: Sequence[int] | None = None) -> TuckerTensor
         matrix = unfold(array, mode)
         basis = column_basis(matrix) if ranks is None else _leading_basis(matrix, ranks[mode])
         factors.append(basis)
-        array = mode_product(array, basis.T, mode)
+        array = mode_product(array, adjoint(basis), mode)
     return TuckerTensor(np.ascontiguousarray(array), tuple(factors))

@@ -13,20 +13,26 @@ from dataclasses import dataclass
 import numpy as np
 
 from . import tt_algebra
-from .dense import exact_spectrum, require_real, unfold
-from .factored import CANCELLED, Offsets, SpectralTensor, in_blocks, require_core
+from .arithmetic import AlgebraicTensor
+from .dense import adjoint, as_numbers, exact_spectrum, unfold
+from .factored import CANCELLED, Offsets, Rank, in_blocks, require_core
 from .sizes import even_cut
+from .truncation import ROUNDING, checked_tolerance, rank_limits, within_tolerance
 from .tt_components import cp_factors
+from .tt_ranks import without_outer_ranks
 
 _LARGEST_CORE = 10**4  # entries; beyond it, a train is quicker to decompose than its Tucker core
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class TTTensor(SpectralTensor):
+class TTTensor(AlgebraicTensor):
     """``W[i, j, …] = cores[0][:, i, :] @ cores[1][:, j, :] ⋯``, a tensor train.
 
     Core ``k`` has shape ``(r_{k−1}, n_k, r_k)``, and the two outer ranks are 1. Bond ``k`` joins
     modes ``k`` and ``k + 1``, and `rank` lists the ranks of the ``K − 1`` bonds.
+
+    The cores are real or complex. ``a + b``, ``a - b``, ``2 * a`` and ``a / 2`` work on them, and
+    build no dense tensor.
 
     Examples
     --------
@@ -40,14 +46,15 @@ class TTTensor(SpectralTensor):
     cores: tuple[np.ndarray, ...]
 
     _format = "tt"
+    _generality = 2
+    _scaled_part = -1
 
     def __post_init__(self) -> None:
-        cores = tuple(np.asarray(core) for core in self.cores)
+        cores = tuple(as_numbers(core) for core in self.cores)
         tt_algebra.check_cores([core.shape for core in cores])
         for mode, core in enumerate(cores):
-            require_real(core, f"Core {mode}")
-            if core.dtype.kind not in "biuf":
-                raise ValueError(f"Core {mode} must hold real numbers; its type is {core.dtype}.")
+            if core.dtype.kind not in "biufc":
+                raise ValueError(f"Core {mode} must hold numbers; its type is {core.dtype}.")
         object.__setattr__(self, "cores", cores)
 
     @property
@@ -62,16 +69,51 @@ class TTTensor(SpectralTensor):
         """The Frobenius norm, without building the dense tensor."""
         return tt_algebra.norm(self.cores)
 
+    def round(self, rank: Rank | None = None, tol: float | None = None) -> TTTensor:
+        """A train of lower rank near this one, by a truncated SVD at each bond.
+
+        Parameters
+        ----------
+        rank : int or sequence of int, optional
+            The most for every bond, or for each.
+        tol : float, optional
+            A bound on ``‖result − self‖ / ‖self‖``. If `rank` prevents it, a warning says so.
+            With neither, only rounding errors are dropped.
+
+        Returns
+        -------
+        TTTensor
+            With left-orthogonal cores, unless its norm is beyond the range of floats.
+
+        Examples
+        --------
+        >>> ones = TTTensor([np.ones((1, 4, 1))] * 3)
+        >>> (ones + ones).rank, (ones + ones).round(tol=1e-12).rank
+        ((2, 2), (1, 1))
+        """
+        limits = rank_limits(without_outer_ranks(rank, len(self.rank)), self.rank, "bond")
+        tol = checked_tolerance(tol)
+        self._require_finite()
+
+        def approximate(tol: float | None) -> tuple[TTTensor, float]:
+            cores, error = tt_algebra.rounded_within(self.cores, limits, tol)
+            return TTTensor(tuple(cores)), error
+
+        if rank is None and not tol:
+            return approximate(ROUNDING * len(self.cores))[0]
+        return within_tolerance(approximate, tol, has_rank=rank is not None)
+
     def values_at(self, indices: np.ndarray) -> np.ndarray:
+        dtype = self._dtype
         slices = [core.transpose(1, 0, 2) for core in self.cores]
 
         def block(rows: np.ndarray) -> np.ndarray:
-            partial = np.asarray(slices[0][rows[:, 0], 0], np.float64)
+            partial = np.asarray(slices[0][rows[:, 0], 0], dtype)
             for matrices, column in zip(slices[1:], rows.T[1:], strict=True):
                 partial = np.einsum("mr,mrs->ms", partial, matrices[column])
             return partial[:, 0]
 
-        return in_blocks(block, indices, max(matrices[0].size for matrices in slices))
+        return in_blocks(block, indices, max(matrices[0].size for matrices in slices), dtype)
 
     def expand(self) -> np.ndarray:
         # One matrix product of the two halves of the train, each far smaller than the result.
@@ -82,6 +124,20 @@ class TTTensor(SpectralTensor):
         for core in reversed(self.cores[cut:]):
             right = tt_algebra.wide(tt_algebra.from_right(core, right))
         return (left @ right).reshape(self.shape)
+
+    def _converted(self, other: AlgebraicTensor) -> TTTensor:
+        return TTTensor(tuple(other._exact_cores()))
+
+    def _plus(self, other: TTTensor) -> TTTensor:
+        return TTTensor(tuple(tt_algebra.summed(self.cores, other.cores)))
+
+    def _inner(self, other: AlgebraicTensor) -> complex:
+        if other._cp_factors is not None:
+            return tt_algebra.inner_with_cp(self.cores, other._cp_factors)
+        return tt_algebra.inner(self.cores, other._exact_cores())
+
+    def _exact_cores(self) -> list[np.ndarray]:
+        return list(self.cores)
 
     def _plus_offsets(self, offsets: Offsets, taken_off: bool) -> TTTensor:
         """Raise each bond's rank by 1 or 2. If `taken_off`, drop the ranks that then cancel."""
@@ -115,7 +171,7 @@ class TTTensor(SpectralTensor):
 
     def _core_in(self, bases: Sequence[np.ndarray]) -> np.ndarray:
         require_core(bases)
-        small = [basis.T @ core for basis, core in zip(bases, self.cores, strict=True)]
+        small = [adjoint(basis) @ core for basis, core in zip(bases, self.cores, strict=True)]
         return TTTensor(tuple(small)).expand()
 
     def _train_cores(self, rank: Sequence[int]) -> list[np.ndarray]:

@@ -3,11 +3,12 @@
 A train of ``K`` cores has ``K − 1`` *bonds*: bond ``k`` joins cores ``k`` and ``k + 1``, and has
 the rank ``r_k``. A core is left-orthogonal if its `tall` matrix has orthonormal columns, and
 right-orthogonal if its `wide` matrix has orthonormal rows. A train is called so if all its cores
-are, but for the last (or the first), which then has the tensor's norm.
+are, but for the last (or the first), which then has the tensor's norm. Cores are real
+or complex, and orthonormal then means unitary.
 
 Unless it says otherwise, a function takes a list of cores and returns a new list. None changes
-its arguments, and only `from_dense` sees a full tensor. The algorithms are sweeps that factor one
-core, and multiply the small factor (`carried`) into the next.
+its arguments, and only `from_dense` and `truncated` see a full tensor. The algorithms are sweeps
+that factor one core, and multiply the small factor (`carried`) into the next.
 
 Reference: Oseledets, *Tensor-train decomposition*.
 """
@@ -17,12 +18,23 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 import numpy as np
-import scipy.linalg
+from numpy.typing import DTypeLike
 
-from .dense import exact_spectrum
+from .dense import (
+    adjoint,
+    binary_exponent,
+    exact_spectrum,
+    frobenius,
+    times_power_of_two,
+    working_dtype,
+)
+from .truncation import Budget, Split, split_by_svd
 from .tt_ranks import attainable_rank
 
 Cores = Sequence[np.ndarray]
+
+#: One core can carry a factor of up to 2 to this power, which leaves room below 2^1024 for sums.
+_LARGEST_EXPONENT = 900
 
 
 def check_cores(shapes: Sequence[tuple[int, ...]]) -> None:
@@ -78,11 +90,11 @@ def split_left(core: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     core : (r_{k−1}, n_k, r) array
         Left-orthogonal.
     triangle : (r, r_k) array
-        `from_right` of the two gives the argument back. Its diagonal is not negative, so a
-        left-orthogonal core comes back as it is.
+        `from_right` of the two gives the argument back. Its diagonal is real and not
+        negative, so a left-orthogonal core comes back as it is.
     """
     basis, triangle = np.linalg.qr(tall(core))
-    signs = np.where(triangle.diagonal() < 0, -1.0, 1.0)
+    signs = np.where(triangle.diagonal().real < 0, -1.0, 1.0)  # LAPACK's diagonal is real
     return (basis * signs).reshape(*core.shape[:2], -1), signs[:, None] * triangle
 
 
@@ -110,10 +122,43 @@ def norm(cores: Cores) -> float:
     It comes from QR decompositions and not from squares, so the norm of a difference is right to
     the rounding of its two terms.
     """
-    return float(scipy.linalg.norm(left_orthogonal(cores)[-1].ravel(), check_finite=False))
+    return frobenius(left_orthogonal(cores)[-1])
 
 
-def scaled(cores: Cores, factor: float) -> list[np.ndarray]:
+def inner(cores: Cores, others: Cores) -> complex:
+    """Return ``Σ conj(X) · Y`` for the trains ``X`` of `cores` and ``Y`` of `others`."""
+    carried = np.ones((1, 1))
+    exponent = 0  # of a power of two that is kept apart, so that no partial product overflows
+    for core, other in zip(cores, others, strict=True):
+        half, first_shift = _normalised(tall(from_left(carried, other)))
+        carried, second_shift = _normalised(adjoint(tall(core)) @ half)
+        exponent += first_shift + second_shift
+    return times_power_of_two(carried, exponent).item()
+
+
+def inner_with_cp(cores: Cores, factors: Sequence[np.ndarray]) -> complex:
+    """Return `inner` with the CP tensor of these (n_k, R) factors, at a cost linear in R."""
+    carried = np.ones((1, factors[0].shape[1]))
+    exponent = 0
+    for core, factor in zip(cores, factors, strict=True):
+        half, first_shift = _normalised(tall(carried[:, None, :] * factor))
+        carried, second_shift = _normalised(adjoint(tall(core)) @ half)
+        exponent += first_shift + second_shift
+    return times_power_of_two(carried.sum(), exponent).item()
+
+
+def _normalised(array: np.ndarray) -> tuple[np.ndarray, int]:
+    """Return ``array / 2^e``, whose largest entry is near 1, and ``e``."""
+    exponent = binary_exponent(array)
+    return times_power_of_two(array, -exponent), exponent
+
+
+def zeros(shape: Sequence[int], dtype: DTypeLike = np.float64) -> list[np.ndarray]:
+    """Return the zero tensor as a train of rank 1."""
+    return [np.zeros((1, size, 1), dtype) for size in shape]
+
+
+def scaled(cores: Cores, factor: complex) -> list[np.ndarray]:
     """Return the train times a number, which goes into the last core."""
     return [*cores[:-1], factor * cores[-1]]
 
@@ -124,7 +169,7 @@ def summed(*trains: Cores) -> list[np.ndarray]:
     for parts in zip(*trains, strict=True):
         rows = np.cumsum([0, *(part.shape[0] for part in parts)])
         columns = np.cumsum([0, *(part.shape[2] for part in parts)])
-        core = np.zeros((rows[-1], parts[0].shape[1], columns[-1]))
+        core = np.zeros((rows[-1], parts[0].shape[1], columns[-1]), working_dtype(*parts))
         for k, part in enumerate(parts):
             core[rows[k] : rows[k + 1], :, columns[k] : columns[k + 1]] = part
         result.append(core)
@@ -145,7 +190,7 @@ def from_offsets(offsets: Sequence[np.ndarray]) -> list[np.ndarray]:
 
     Bonds between two modes whose offsets vary have rank 2, and the others rank 1.
     """
-    varying = [mode for mode, offset in enumerate(offsets) if np.ptp(offset)] or [0]
+    varying = [mode for mode, offset in enumerate(offsets) if (offset != offset[0]).any()] or [0]
     first, last = varying[0], varying[-1]
     constant = sum(offset[0] for mode, offset in enumerate(offsets) if mode not in varying)
     cores = []
@@ -154,7 +199,7 @@ def from_offsets(offsets: Sequence[np.ndarray]) -> list[np.ndarray]:
             cores.append(np.ones((1, len(offset), 1)))
             continue
         # Each slice is [[1, offset], [0, 1]], so the row (1, sum so far) passes from core to core.
-        core = np.repeat(np.eye(2)[:, None, :], len(offset), axis=1)
+        core = np.repeat(np.eye(2, dtype=working_dtype(*offsets))[:, None, :], len(offset), axis=1)
         if mode in varying:
             core[0, :, 1] = offset
         if mode == first:
@@ -219,6 +264,73 @@ def rounded(
     return _attainable([*result, from_left(carried, cores[-1])])
 
 
+def rounded_within(
+    cores: Cores, limits: Sequence[int], tol: float | None
+) -> tuple[list[np.ndarray], float]:
+    """Round a train as `rounded` does, but to a bound on its relative error.
+
+    Parameters
+    ----------
+    cores : list of arrays
+    limits : sequence of int
+        The most for each bond's rank. They come before `tol`.
+    tol : float or None
+
+    Returns
+    -------
+    cores : list of arrays
+        Left-orthogonal, unless the norm is beyond the range of floats.
+    error : float
+        Relative to the train's own norm, however much its terms cancel.
+    """
+    cores, exponent = _right_orthogonal_near_one(cores)
+    limits = attainable_rank([core.shape[1] for core in cores], limits)
+    budget = Budget(tol, frobenius(cores[0]), len(limits))
+    result = []
+    carried = np.ones((1, 1))
+    for core, limit in zip(cores[:-1], limits, strict=True):
+        core = from_left(carried, core)
+        basis, carried = split_by_svd(tall(core), limit, budget)
+        result.append(basis.reshape(*core.shape[:2], -1))
+    result = _attainable([*result, from_left(carried, cores[-1])])
+    if abs(exponent) <= _LARGEST_EXPONENT:
+        return [*result[:-1], times_power_of_two(result[-1], exponent)], budget.error
+    shares = np.diff(np.linspace(0, exponent, len(result) + 1).round()).astype(int).tolist()
+    return list(map(times_power_of_two, result, shares)), budget.error
+
+
+def _right_orthogonal_near_one(cores: Cores) -> tuple[list[np.ndarray], int]:
+    """Return the right-orthogonal train of ``X / 2^e``, whose norm is near 1, and ``e``.
+
+    At high order, the norm of a tensor with ordinary entries may itself be no float.
+    """
+    result = []
+    carried = np.ones((1, 1))
+    exponent = 0
+    for core in mirrored(cores):
+        scaled_core, shift = _normalised(from_left(carried, core))
+        exponent += shift
+        basis, carried = split_left(scaled_core)
+        result.append(basis)
+    return mirrored([*result[:-1], scaled_core]), exponent
+
+
+def truncated(
+    array: np.ndarray, limits: Sequence[int], budget: Budget, split: Split = split_by_svd
+) -> list[np.ndarray]:
+    """Find the TT-SVD of a dense array within a `budget`, which has a step for each bond.
+
+    `limits` are the most for each bond's rank, and `split` truncates one matrix. The train is
+    left-orthogonal, and of an attainable rank.
+    """
+    result = []
+    rest = array.reshape(1, -1)
+    for size, limit in zip(array.shape[:-1], attainable_rank(array.shape, limits), strict=True):
+        basis, rest = split(rest.reshape(len(rest) * size, -1), limit, budget)
+        result.append(basis.reshape(-1, size, len(rest)))
+    return _attainable([*result, rest[:, :, None]])
+
+
 def from_dense(
     array: np.ndarray, rank: Sequence[int] | None = None, floor: float | None = None
 ) -> list[np.ndarray]:
@@ -227,7 +339,7 @@ def from_dense(
         rank = [array.size] * (array.ndim - 1)
     limits = attainable_rank(array.shape, rank)
     result = []
-    rest = np.asarray(array, np.float64).reshape(1, -1)
+    rest = np.asarray(array, working_dtype(array)).reshape(1, -1)
     for size, limit in zip(array.shape[:-1], limits, strict=True):
         basis, rest = _truncated(rest.reshape(len(rest) * size, -1), limit, floor)
         result.append(basis.reshape(-1, size, len(rest)))
@@ -242,7 +354,7 @@ def _truncated(
     if floor is not None:
         limit = min(limit, max(1, int(np.count_nonzero(values > floor * values[0]))))
     basis = np.ascontiguousarray(vectors[:, :limit])
-    return basis, basis.T @ matrix
+    return basis, adjoint(basis) @ matrix
 
 
 def _attainable(cores: list[np.ndarray]) -> list[np.ndarray]:

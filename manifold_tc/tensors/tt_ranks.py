@@ -45,8 +45,7 @@ def checked_rank(shape: Sequence[int], rank: int | Sequence[int]) -> tuple[int, 
     if not isinstance(rank, Sequence) and np.ndim(rank) == 0:
         return attainable_rank(shape, [_positive(rank, "rank")] * bonds)
     ranks = tuple(_positive(r, "Each rank") for r in rank)  # type: ignore[union-attr]
-    if len(ranks) == bonds + 2 and ranks[0] == ranks[-1] == 1:
-        ranks = ranks[1:-1]
+    ranks = without_outer_ranks(ranks, bonds)
     if len(ranks) != bonds:
         raise ValueError(
             f"rank {ranks} has {len(ranks)} values, but a train of {len(shape)} modes has "
@@ -55,6 +54,13 @@ def checked_rank(shape: Sequence[int], rank: int | Sequence[int]) -> tuple[int, 
     for bond in range(bonds):
         _check_bond(shape, ranks, bond)
     return ranks
+
+
+def without_outer_ranks(rank: Any, bonds: int) -> Any:
+    """Drop the two outer ranks of 1, if a user's `rank` lists them as TensorLy does."""
+    if np.ndim(rank) == 1 and len(rank) == bonds + 2 and rank[0] == rank[-1] == 1:
+        return rank[1:-1]
+    return rank
 
 
 def _check_bond(shape: Sequence[int], ranks: tuple[int, ...], bond: int) -> None:

@@ -12,6 +12,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from .dense import fold, unfold
+from .truncation import Budget, Split, split_by_svd
+from .tucker_ranks import attainable_rank
+
 
 def multiply(core: np.ndarray, matrix: np.ndarray, mode: int) -> np.ndarray:
     """Return ``core ×_mode matrix``, for a matrix with as many columns as that mode's size."""
@@ -43,6 +47,43 @@ def multiply_all(
         if mode != skip:
             core = multiply(core, matrix, mode)
     return core
+
+
+def truncated(
+    array: np.ndarray, limits: Sequence[int], budget: Budget, split: Split = split_by_svd
+) -> tuple[np.ndarray, list[np.ndarray]]:
+    """Find the higher-order SVD of an array, truncating one mode after another.
+
+    Parameters
+    ----------
+    array : array
+    limits : sequence of int
+        The most columns for each factor.
+    budget : Budget
+        With a step for each mode.
+    split : callable
+        Truncates one unfolding.
+
+    Returns
+    -------
+    core : array
+        Of an attainable multilinear rank.
+    factors : list of (n_k, r_k) arrays
+        With orthonormal columns.
+    """
+    factors = []
+    for limit in limits:
+        # Each mode moves to the end when it is done, so the next one is always the first.
+        basis, small = split(array.reshape(len(array), -1), limit, budget)
+        factors.append(basis)
+        array = small.T.reshape(*array.shape[1:], len(small))
+    # Later truncations can leave a mode with more rows than its unfolding has columns.
+    for mode, rank in enumerate(attainable_rank(array.shape, array.shape)):
+        if rank < array.shape[mode]:
+            basis, small = np.linalg.qr(unfold(array, mode))
+            factors[mode] = factors[mode] @ basis
+            array = fold(small, mode, (*array.shape[:mode], rank, *array.shape[mode + 1 :]))
+    return np.ascontiguousarray(array), factors
 
 
 def product_rule(

@@ -8,9 +8,9 @@ from scipy.sparse.linalg import aslinearoperator
 import manifold_tc as mtc
 from manifold_tc import manifolds
 from manifold_tc.io.interop import from_pyttb, from_tensorly
-from manifold_tc.links.ranking import scored_fibres
+from manifold_tc.links.ranking import scored_fibres, top_k
 from manifold_tc.tensors.components import core_cp
-from manifold_tc.tensors.factored import DenseTensor, FactoredTensor
+from manifold_tc.tensors.factored import FactoredTensor
 from manifold_tc.tensors.unfoldings import Unfolding, UnfoldingSum
 from manifold_tc.terms.constraints import affine_set
 from manifold_tc.terms.graphs import as_graph, neighbor_graph
@@ -38,13 +38,10 @@ def _huge(kind):
 
 
 REFUSED = {
-    "cp": lambda: mtc.CPTensor([REAL, COMPLEX]),
-    "cp of lists": lambda: mtc.CPTensor([[[1j]], [[1.0]]]),
-    "cp of objects": lambda: mtc.CPTensor([REAL, COMPLEX.astype(object)]),
-    "tucker core": lambda: mtc.TuckerTensor(1j * np.eye(2), [REAL, REAL]),
-    "tucker factor": lambda: mtc.TuckerTensor(np.eye(2), [REAL, COMPLEX.astype("c8")]),
-    "tt": lambda: mtc.TTTensor(CORES),
-    "dense": lambda: DenseTensor(COMPLEX),
+    "core_cp of a train": lambda: core_cp(mtc.TTTensor(CORES), 1),
+    "top_k": lambda: top_k(mtc.TTTensor(CORES), [[0]], 1),
+    "start": lambda: mtc.complete(np.eye(3), "tt", rank=1, init=mtc.TTTensor(CORES)),
+    "dense start": lambda: mtc.complete(np.eye(3), "cp", rank=1, init=1j * np.eye(3)),
     "unfolding left": lambda: Unfolding(0, COMPLEX, REAL),
     "unfolding right": lambda: Unfolding(0, REAL, COMPLEX),
     "unfolding offsets": lambda: UnfoldingSum((3, 3), (), tuple(COMPLEX.T)),
@@ -72,22 +69,25 @@ def test_complex_input_is_refused(case):
 
 
 @pytest.mark.filterwarnings("ignore")
-def test_tensorlys_complex_tensors_are_refused():
-    pytest.importorskip("tensorly")
-    weighted = (np.array([1j, 1.0]), [REAL, REAL])
-    for tensor in (weighted, (None, [REAL, COMPLEX]), (1j * np.eye(2), [REAL, REAL]), CORES):
-        with pytest.raises(ValueError, match="complex"):
-            from_tensorly(tensor)
+def test_complex_tensors_go_to_and_from_tensorly():
+    tl = pytest.importorskip("tensorly")
+    for given, write_out in [
+        ((np.array([1j, 1.0]), [REAL, COMPLEX]), tl.cp_to_tensor),
+        ((1j * np.eye(2), [COMPLEX, REAL]), tl.tucker_to_tensor),
+        (CORES, tl.tt_to_tensor),
+    ]:
+        tensor = from_tensorly(given)
+        np.testing.assert_allclose(tensor.to_dense(), write_out(given))
+        np.testing.assert_allclose(write_out(mtc.to_tensorly(tensor)), write_out(given))
 
 
 @pytest.mark.filterwarnings("ignore")
-def test_pyttbs_complex_tensors_are_refused():
+def test_complex_tensors_come_from_pyttb_but_do_not_go_there():
     ttb = pytest.importorskip("pyttb")
-    cp = ttb.ktensor([REAL, REAL])
-    cp.factor_matrices[1] = COMPLEX  # its constructor takes only real ones
-    for tensor in (cp, ttb.ttensor(ttb.tensor(1j * np.eye(2)), [REAL, REAL])):
-        with pytest.raises(ValueError, match="complex"):
-            from_pyttb(tensor)
+    tensor = from_pyttb(ttb.ttensor(ttb.tensor(1j * np.eye(2)), [REAL, REAL]))
+    np.testing.assert_allclose(tensor.to_dense(), 1j * REAL @ REAL.T)
+    with pytest.raises(ValueError, match="complex"):
+        mtc.to_pyttb(tensor)
 
 
 def _with_last_complex(arrays):

@@ -71,7 +71,7 @@ def test_entries_of_a_shape_whose_product_overflows():
         ([np.ones((2, 1)), np.ones((2, 1))], "left rank, size, right rank"),
         ([np.ones((2, 3, 2))] * 2, "first core"),
         ([np.ones((1, 2, 2)), np.ones((3, 2, 1))], "Cores 0 and 1"),
-        ([np.ones((1, 2, 1), complex)] * 2, "real numbers"),
+        ([np.full((1, 2, 1), "a")] * 2, "must hold numbers"),
     ],
 )
 def test_cores_that_form_no_train_are_refused(cores, message):
