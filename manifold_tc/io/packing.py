@@ -42,7 +42,7 @@ DEFAULT_FILLS = {
     "f4": 9.969209968386869e36,
     "f8": 9.969209968386869e36,
 }
-LARGEST_EXACT_INTEGER = 2**53  # in a float64
+_LARGEST_EXACT_INTEGER = 2**53  # in a float64
 
 
 @dataclass(frozen=True, eq=False)
@@ -186,7 +186,7 @@ class Packing:
         exact = self.unscaled(values)
         wanted = np.rint(exact) if self.is_integer else exact
         low, high = map(float, self.extent)
-        if self.is_integer and high > LARGEST_EXACT_INTEGER:
+        if self.is_integer and high > _LARGEST_EXACT_INTEGER:
             high = float(np.nextafter(high, 0))  # it may have been rounded up, past the type
         stored = wanted.clip(low, high).astype(self.dtype)
         for marker in self.markers:

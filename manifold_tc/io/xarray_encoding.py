@@ -27,7 +27,6 @@ from .forms import float_type
 from .packing import (
     CODING,
     DEFAULT_FILLS,
-    LARGEST_EXACT_INTEGER,
     RANGE,
     ROUNDING,
     Packing,
@@ -260,20 +259,26 @@ def secure_encoding(
     _move_what_xarray_cannot_encode(variable)
     if variable.dtype.kind not in "iuf" or variable.chunks is not None:
         return
+    if not raw:
+        _warn_of_lost_digits(name, variable)
     if ROUNDING in variable.encoding and not _is_rounded(variable, filled):
         variable.attrs[ROUNDING] = variable.encoding.pop(ROUNDING)  # written, and not applied
     if _is_transformed(variable) and not _survives_encoding(variable, filled):
         _drop_packing(name, variable, raw)
-    _warn_of_lost_digits(name, variable)
 
 
 def _warn_of_lost_digits(name: Hashable, variable: xr.Variable) -> None:
-    """Warn of 64-bit integers, such as ids, that xarray has read as floats that are too coarse."""
-    is_converted = variable.dtype.kind == "f" and _file_type(variable).name in ("int64", "uint64")
-    if not is_converted or packing_of(variable).scaled:
+    """Warn if xarray has read a file's integers as floats too coarse to tell them all apart.
+
+    That befalls 64-bit ids that have a marker, and 32-bit integers under a float32 scale.
+    """
+    packing = packing_of(variable)
+    if not (variable.dtype.kind == "f" and packing.is_integer and "source" in variable.encoding):
         return
-    if (np.abs(variable.values) > LARGEST_EXACT_INTEGER).any():
-        fact = f"xarray has read the 64-bit integers of {name} as floats, which rounds them."
+    largest = np.fmax.reduce(np.abs(variable.values), axis=None, initial=0)
+    step = abs(packing.scale) / 2 if packing.scaled else 1  # scaling rounds there and back
+    if np.spacing(largest) > step:
+        fact = f"xarray has read the integers of {name} as {variable.dtype}, which rounds them."
         remedy = "To keep them, open the file with mask_and_scale=False, or use the command."
         warn(DataWarning(fact, remedy, code="values-rounded"))
 

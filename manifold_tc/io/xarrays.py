@@ -145,11 +145,6 @@ class DatasetForm(Form):
         """All of the Dataset that the tensor does not hold."""
         return DatasetParts(*self.exact.rebuild())
 
-    def other_variables(self) -> list[str]:
-        """The names of the variables that are not in the tensor."""
-        held = self.parts()
-        return [str(name) for name in held.variables if name not in held.names]
-
     def left_out(self) -> list[str]:
         held = self.parts()
         lost = [str(name) for name in held.variables if name not in held.names]

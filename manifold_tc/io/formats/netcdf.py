@@ -26,12 +26,12 @@ from ..forms import float_type
 from ..limits import FileError, check_claim, check_dense
 from ..packing import Packing, invalid_values_warning
 from ..variables import by_dimensions, describing_names, stacked_axes, transposed
+from .netcdf_classic import check_classic_length
 from .original import Original
 
 #: The name that `write` gives a tensor that has none.
 DEFAULT_NAME = "values"
 _LABEL_BYTES = 100  # for each label while it is decoded, as dates may become objects
-_CLASSIC_SIGNATURES = (b"CDF\x01", b"CDF\x02")
 
 
 @dataclass(frozen=True)
@@ -106,20 +106,9 @@ class File:
 def open_file(path: Path) -> Iterator[File]:
     """Open a NetCDF file for reading."""
     require("xarray", "io")
-    _check_classic_length(path)
+    check_classic_length(path)
     with require("netCDF4", "io").Dataset(path.resolve()) as root:
         yield File(path, root)
-
-
-def _check_classic_length(path: Path) -> None:
-    """Raise if a classic file was cut short: netCDF4 would read zeros past its end."""
-    import scipy.io
-
-    with open(path, "rb") as file:
-        if file.read(4) not in _CLASSIC_SIGNATURES:
-            return
-        file.seek(0)
-        scipy.io.netcdf_file(file, mmap=True).close()  # maps each variable, and reads none
 
 
 def _groups(group: Any) -> Iterator[Any]:
