@@ -9,7 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence, Sized
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -195,7 +195,7 @@ class Axes:
         """
         columns = self.label_columns(indices)
         if columns is None:
-            return check_indices(indices, self.shape)
+            return check_indices(cast(ArrayLike, indices), self.shape)
         positions = np.empty((len(columns[0]), len(self.shape)), np.int64)
         for mode, column in enumerate(columns):
             positions[:, mode] = self.find(mode, column)

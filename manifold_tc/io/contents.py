@@ -102,8 +102,6 @@ class Contents:
         """The warnings as the user gets them: each starts with `path` and ends with a stop."""
         about = []
         for warning in self.warnings:
-            if isinstance(warning, str):
-                warning = DataWarning(warning, code="read-as")
             fact, remedy = f"{path}: {warning.fact}", warning.remedy
             if remedy:
                 remedy = f"{remedy.removesuffix('.')}."

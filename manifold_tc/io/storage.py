@@ -87,7 +87,7 @@ def to_type(values: np.ndarray, dtype: DTypeLike, markers: Sequence[float] = ())
     if values.dtype == dtype:
         result = values.copy()
     elif dtype.kind == "f":
-        largest = np.finfo(dtype).max
+        largest = np.finfo(dtype.str).max
         with np.errstate(over="ignore"):
             result = values.astype(dtype)
         overflowed = np.isinf(result) & np.isfinite(values)

@@ -22,7 +22,7 @@ from ..tensors.factored import FactoredTensor
 from .atomic import check_writable
 from .contents import Contents
 from .formats.images import check_image
-from .formats.netcdf_output import write_dataset
+from .formats.netcdf_datasets import write_dataset
 from .formats.original import warn_left_out
 from .formats.tns import Header
 from .forms import Filler, Form, SparseForm

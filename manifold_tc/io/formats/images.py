@@ -96,6 +96,8 @@ def _decode(content: bytes, path: Path, source: Path | None = None) -> Picture:
 def marked_pixels(pixels: np.ndarray) -> np.ndarray:
     """An image as a mask: what is opaque if some of it is clear, and else what is white.
 
+    A raster of 0 and 1 is a mask as it is, even if it has nodata.
+
     Parameters
     ----------
     pixels : ndarray
@@ -107,7 +109,11 @@ def marked_pixels(pixels: np.ndarray) -> np.ndarray:
         Of the same shape.
     """
     clear = np.isnan(pixels)
-    return ~clear if clear.any() else pixels > pixels.max() / 2  # JPEG and resizing leave greys
+    if not clear.any():
+        return pixels > pixels.max() / 2  # JPEG and resizing leave greys
+    if pixels.ndim == 2 and np.array_equal(np.unique(pixels[~clear]), [0, 1]):
+        return pixels == 1
+    return ~clear
 
 
 def check_image(axes: Axes, path: Path) -> str:
@@ -245,7 +251,7 @@ def _samples(
 def _clear_pixels(gaps: np.ndarray, path: Path) -> np.ndarray:
     """The pixels (rows × columns) that are gaps. Transparency cannot hide just some channels."""
     gaps = np.atleast_3d(gaps)
-    clear = gaps.any(axis=2)
+    clear = np.asarray(gaps.any(axis=2))
     if (clear != gaps.all(axis=2)).any():
         raise _cannot_mark(path)
     return clear

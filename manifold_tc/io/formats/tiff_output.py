@@ -20,7 +20,7 @@ from ..limits import FileError
 from ..storage import stored_values, to_type
 from .pictures import ORIENTATION, Picture, nearest_entries, new_alpha
 from .tiff import GEO_TAGS, ICC_PROFILE, Raster, all_pages, marked_samples, open_tiff
-from .tiff_segments import is_plain, replace_pages
+from .tiff_segments import is_plain, replace_segments, update_tags
 
 _BYTES = 7  # the type of a tag that holds any bytes
 #: A page of the file, and its new samples as rows × columns × bands.
@@ -43,21 +43,25 @@ def write_filled_tiff(content: bytes, contents: Contents, path: Path) -> list[st
             samples, changes, lost = _plan(raster, contents)
         except _NoRoom:
             return None
-        # A contiguous stack may have no page but its first, and is replaced in one piece.
-        start = raster.series[0].dataoffset if len(raster.pages) < len(samples) else None
-        stored_type = samples.dtype.newbyteorder(file.byteorder)
-    with atomic_path(path) as draft:
-        draft.write_bytes(content)
-        if start is not None:
-            with open(draft, "rb+") as raw:
-                raw.seek(start)
-                raw.write(raster.in_tensor_axes(samples).astype(stored_type).tobytes())
-        elif changes:
-            with open_tiff(draft, "r+b") as file:
-                pages = {page.offset: page for page in all_pages(file)}
-                changed = [(pages[page.offset], new) for page, new in changes]
-                lost += replace_pages(draft, list(pages.values()), changed)
-    return lost
+        with atomic_path(path) as draft:
+            draft.write_bytes(content)
+            if len(raster.pages) < len(samples):
+                _replace_contiguous(draft, raster, samples)
+            elif changes:
+                new_tags = replace_segments(draft, all_pages(file), changes)
+                # Opened only now, as a handle would write back the old bytes in its buffer.
+                with open_tiff(draft, "r+b") as writable:
+                    for page in all_pages(writable):
+                        lost += update_tags(page, new_tags.get(page.offset, {}))
+    return list(dict.fromkeys(lost))
+
+
+def _replace_contiguous(draft: Path, raster: Raster, samples: np.ndarray) -> None:
+    """Overwrite an uncompressed stack that lists only its first page, in one piece."""
+    stored_type = samples.dtype.newbyteorder(raster.first.parent.byteorder)
+    with open(draft, "rb+") as file:
+        file.seek(raster.series[0].dataoffset)
+        file.write(raster.in_tensor_axes(samples).astype(stored_type).tobytes())
 
 
 def _plan(raster: Raster, contents: Contents) -> tuple[np.ndarray, list[Change], list[str]]:

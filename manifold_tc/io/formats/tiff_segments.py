@@ -194,9 +194,9 @@ def _encode_without_loss(samples: np.ndarray, page: Any) -> tuple[list[bytes], d
     return _encode_page(samples, page, _DEFLATE, _NO_PREDICTOR), tags
 
 
-def replace_pages(
+def replace_segments(
     draft: Path, pages: list[Any], changed: list[tuple[Any, np.ndarray]]
-) -> list[str]:
+) -> dict[int, dict[str, Any]]:
     """Put new samples into a TIFF file. All its other bytes stay where they are.
 
     Parameters
@@ -204,14 +204,14 @@ def replace_pages(
     draft : Path
         The file, which is changed in place.
     pages : list of tifffile.TiffPage
-        All its pages, from a handle that is open for writing.
+        All its pages.
     changed : list of (page, ndarray)
         The pages that get new samples, and those.
 
     Returns
     -------
-    list of str
-        The names of the settings that could not be kept.
+    dict
+        By the offset of each changed page, the values that `update_tags` must now give it.
     """
     encoded = [(page, *_encode_without_loss(samples, page)) for page, samples in changed]
     replaced = {page.offset for page, _ in changed}
@@ -222,21 +222,29 @@ def replace_pages(
     with open(draft, "rb+") as file:
         offsets = iter(_store(file, segments, freed, kept))
 
-    lost = []
     for page, own, tags in encoded:
         unit = "Tile" if page.is_tiled else "Strip"
-        wide = "Q" if page.parent.is_bigtiff else "I"
-        counts = [len(segment) for segment in own]
-        for name, numbers in ("Offsets", [next(offsets) for _ in own]), ("ByteCounts", counts):
-            tag = page.tags[f"{unit}{name}"]
-            if list(np.atleast_1d(tag.value)) != numbers:
-                tag.overwrite(numbers, dtype=wide)
-        for name, value in tags.items():
-            tag = page.tags.get(name)
-            if tag is not None and tag.value != value:
-                lost.append(f"{name} {getattr(tag.value, 'name', tag.value)}")
-                tag.overwrite(value)
-    return list(dict.fromkeys(lost))
+        tags[f"{unit}Offsets"] = tuple(next(offsets) for _ in own)
+        tags[f"{unit}ByteCounts"] = tuple(len(segment) for segment in own)
+    return {page.offset: tags for page, _, tags in encoded}
+
+
+def update_tags(page: Any, values: dict[str, Any]) -> list[str]:
+    """Give those tags of a writable page that it has their new `values`, by name.
+
+    Returns the settings that this replaces, for a warning. Where segments lie is not one.
+    """
+    lost = []
+    for name, value in values.items():
+        tag = page.tags.get(name)
+        if tag is None or np.array_equal(np.ravel(tag.value), np.ravel(value)):
+            continue
+        if name.endswith(("Offsets", "ByteCounts")):  # whose old type may be too narrow
+            tag.overwrite(value, dtype="Q" if page.parent.is_bigtiff else "I")
+        else:
+            lost.append(f"{name} {getattr(tag.value, 'name', tag.value)}")
+            tag.overwrite(value)
+    return lost
 
 
 def _spans(page: Any) -> list[tuple[int, int]]:

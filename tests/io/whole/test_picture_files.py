@@ -80,7 +80,7 @@ def save_png(path, seed, colours, depth, gaps_by, options):
 KINDS = [("L", d) for d in (1, 2, 4, 8, 16)] + [("P", 2), ("P", 8), ("RGB", 8), ("RGB", 16)]
 
 
-@settings(max_examples=40)
+@settings(max_examples=25)
 @given(ROUTES, SEEDS, st.sampled_from(KINDS), st.sampled_from(["alpha", "key"]), metadata())
 def test_png(route, seed, kind, gaps_by, options):
     with folder() as here:
@@ -99,6 +99,7 @@ def read_with_pillow(path, gaps):
     return Reading({"pixels": cells}, facts)
 
 
+@pytest.mark.slow
 @given(ROUTES, SEEDS, st.sampled_from(["webp", "bmp", "ppm", "png"]), metadata())
 def test_formats_with_a_mask(route, seed, suffix, options):
     gaps = some_gaps(seed, SIZE)

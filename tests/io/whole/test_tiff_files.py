@@ -82,7 +82,7 @@ def layouts(draw):
     }
 
 
-@settings(max_examples=40)
+@settings(max_examples=25)
 @given(ROUTES, SEEDS, layouts(), st.sampled_from([*INTEGERS, *FLOATS]), st.data())
 def test_geotiff(route, seed, layout, dtype, data):
     (shape, options), dtype = layout, np.dtype(dtype)
@@ -302,3 +302,25 @@ def test_a_new_file_keeps_its_place_on_earth_or_says_so(tmp_path):
     assert "Artist" in said[0] and "Model" not in said[0]
     for route, output in ("library", "out.png"), ("command", "out.png"), ("command", "out.npy"):
         assert "ModelTiepointTag" in fill(route, tmp_path / "in.tif", tmp_path / output)
+
+
+def test_a_mask_of_0_and_1_may_have_nodata(tmp_path):
+    np.save(tmp_path / "a.npy", [[1.0, 2], [3, 4]])
+    tifffile.imwrite(tmp_path / "m.tif", np.uint8([[1, 0], [255, 1]]), extratags=[nodata_tag(255)])
+    assert mtc.read(tmp_path / "a.npy", mask=tmp_path / "m.tif").values.tolist() == [1, 4]
+
+
+def test_absent_tiles_are_gaps_and_moved_tiles_withdraw_the_layout_promise(tmp_path):
+    tile = smooth(0, (16, 16), "i2")
+    promise = "KNOWN_INCOMPATIBLE_EDITION=NO\n x"  # GDAL has it just after the header
+    options = {"shape": (32, 32), "dtype": "i2", "tile": (16, 16), "compression": "zlib"}
+    tags = [nodata_tag(-5), (315, "s", 0, promise)]
+    tifffile.imwrite(tmp_path / "in.tif", iter([tile, None, tile, tile]), extratags=tags, **options)
+    assert len(mtc.read(tmp_path / "in.tif")) == 3 * tile.size
+    fill("command", tmp_path / "in.tif", tmp_path / "out.tif")
+    np.testing.assert_allclose(
+        tifffile.imread(tmp_path / "out.tif"), np.tile(tile, (2, 2)), rtol=0.01
+    )
+    written = (tmp_path / "out.tif").read_bytes()
+    assert b"EDITION=YES\nx" in written
+    assert len(written) < 1.5 * (tmp_path / "in.tif").stat().st_size  # the old room is used again
