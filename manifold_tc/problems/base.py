@@ -50,7 +50,6 @@ class Problem(ABC, Generic[P, D]):
     shape: tuple[int, ...] | None = None
     #: Whether compiled kernels do the heavy work, so that BLAS must leave them the cores.
     uses_kernels: bool = False
-    centred: Any = None  # no longer set
 
     @abstractmethod
     def initial_point(self, seed: int = 0) -> P:
