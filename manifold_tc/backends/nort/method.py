@@ -1,4 +1,11 @@
-"""NORT: nonconvex penalties on the unfoldings' singular values."""
+"""The method ``"nort"``: its options, and the fit that they lead to.
+
+The class states the objective. `problem` evaluates it and `solver` minimises it, on one low-rank
+*estimate* of the tensor for each penalised mode.
+
+Yao, Wang, Han and Kwok, *Low-rank tensor learning with nonconvex overlapped nuclear norm
+regularization*.
+"""
 
 from __future__ import annotations
 
@@ -92,14 +99,13 @@ class NORT(Centred[Observations]):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        as_penalty(self.penalty), as_loss(self.loss)
+        # These two refuse an unknown name.
+        as_penalty(self.penalty)
+        as_loss(self.loss)
         if not isinstance(self.momentum, bool | np.bool_):
             raise ValueError(f"momentum must be True or False; got {self.momentum!r}.")
-        reg: Any = self.reg
         self.store_options(
-            reg=tuple(check_weight(each, "reg") for each in reg)
-            if np.ndim(reg)
-            else check_reg(reg),
+            reg=_checked_regs(self.reg),
             modes=None if self.modes is None else _as_tuple(self.modes),
             max_rank=check_count(self.max_rank, "max_rank"),
             momentum=bool(self.momentum),
@@ -115,12 +121,16 @@ class NORT(Centred[Observations]):
 
     @property
     def _lacks_theta(self) -> bool:
+        """Whether the penalty is TNN, and how many singular values it leaves free is open."""
         return as_penalty(self.penalty) == TNN()
 
     def unresolved(self) -> list[str]:
-        return super().unresolved() + ["the penalty's theta"] * self._lacks_theta
+        if self._lacks_theta:
+            return [*super().unresolved(), "the penalty's theta"]
+        return super().unresolved()
 
     def for_data(self, obs: Observations) -> NORT:
+        """Check the options against `obs`, and return them with the modes as numbers."""
         order, names = len(obs.shape), obs.axes.names or ()
         given = range(order) if self.modes is None else self.modes
         modes = tuple(mode_number(mode, order, names) for mode in given)
@@ -131,28 +141,34 @@ class NORT(Centred[Observations]):
                 f"reg has {len(self.reg)} weights for the {len(modes)} modes {modes}. "
                 "Give one for each, or one number for all."
             )
-        affordable_rank(obs.shape, modes)
+        affordable_rank(obs.shape, modes)  # refuses a shape that is too large
         options = {"modes": modes, **numbered_graph_options(self.graphs, self.graph_reg, obs)}
         if self.graphs and self.graph_reg is None and self.reg is not None:
             options["graph_reg"] = 1.0
         if not self.loss_function._is_smooth:
             options["loss"] = self.loss_function._for_values(obs.values)
         else:
-            super().for_data(obs)
+            super().for_data(obs)  # checks the values, but would refuse a non-smooth loss
         return self.with_options(**options)
 
     def holdout_splits(
         self, obs: Observations, seed: int
     ) -> list[tuple[Observations, Observations]]:
+        """Hold out whole slices where a graph has empty ones to predict, and else entries."""
         split = slice_holdout(obs, self.graphs or (), seed)
         return [split] if split else super().holdout_splits(obs, seed)
 
     def parameter_count(self, shape: tuple[int, ...]) -> int:
-        sides = [(shape[mode], fibre_count(shape, mode)) for mode in self.modes]
-        ranks = [min(self.max_rank or math.inf, *pair) for pair in sides]
-        return int(min(rank * (sum(pair) - rank) for rank, pair in zip(ranks, sides, strict=True)))
+        """Return the fewest degrees of freedom of any penalised unfolding, at its highest rank."""
+        counts = []
+        for mode in self.modes:
+            rows, columns = shape[mode], fibre_count(shape, mode)
+            rank = min(self.max_rank or math.inf, rows, columns)
+            counts.append(rank * (rows + columns - rank))
+        return int(min(counts))
 
     def _regs(self) -> dict[int, float]:
+        """Return the penalty's weight for each of `modes`."""
         regs: Any = self.reg if isinstance(self.reg, tuple) else [self.reg] * len(self.modes)
         return dict(zip(self.modes, regs, strict=True))
 
@@ -168,7 +184,8 @@ class NORT(Centred[Observations]):
         solution = solve_nort(problem, starting_point(problem, start, control.seed), control)
         ranks = {part.mode: part.rank for part in solution.point}
         notes: list[Note | str] = [*stranded_notes(obs, problem.laplacians)]
-        if max(ranks.values()) == problem.max_rank != self.max_rank:
+        limited_by_memory = problem.max_rank != self.max_rank
+        if limited_by_memory and max(ranks.values()) == problem.max_rank:
             notes.append(
                 FitWarning(
                     f"The rank was held to {problem.max_rank}, the most that fits in memory.",
@@ -187,15 +204,25 @@ class NORT(Centred[Observations]):
         )
 
 
+def _checked_regs(reg: Any) -> float | tuple[float, ...] | None:
+    """Return the option `reg` as one weight or a tuple of them, or refuse it."""
+    if np.ndim(reg):
+        return tuple(check_weight(each, "reg") for each in reg)
+    return check_reg(reg)
+
+
 def _as_tuple(modes: Any) -> tuple[Any, ...]:
-    return tuple(modes) if np.iterable(modes) and not isinstance(modes, str) else (modes,)
+    """Return the option `modes` as a tuple, also if it is a single number or name."""
+    if np.iterable(modes) and not isinstance(modes, str):
+        return tuple(modes)
+    return (modes,)
 
 
 def starting_point(problem: NortProblem, start: Fit | None, seed: int) -> Point:
-    """The best constant, or the nearest point to an earlier fit."""
+    """Return the point nearest to the earlier fit `start`, or without one the best constant."""
     if start is None:
         return problem.initial_point(seed)
-    own = None
+    estimates = None
     if isinstance(start.method, NORT):
-        own = earlier_estimates(start.tensor, start.method._regs(), problem.modes)
-    return own or problem.point_near(start.tensor, seed)
+        estimates = earlier_estimates(start.tensor, start.method._regs(), problem.modes)
+    return estimates or problem.point_near(start.tensor, seed)

@@ -1,4 +1,20 @@
-"""Nonconvex penalties on the singular values of several unfoldings at once."""
+"""NORT's objective: nonconvex penalties on the singular values of several unfoldings at once.
+
+    Σ_Ω loss(W, y) + Σ_k λ_k Σ_i κ(σ_i(W_k)) + Σ_k tr(W_kᵀ L_k W_k)
+
+``y`` holds the values at the observed entries Ω. ``W_k`` is the unfolding of ``W`` along mode k,
+``σ_i`` its singular values, and κ the penalty. ``L_k`` is the Laplacian of a graph on the slices of
+mode k, times its weight. The loss and the graph terms are the *smooth* part.
+
+``W`` is never formed. A *point* holds one low-rank *estimate* ``Y_k`` for each penalised mode, and
+
+    W = Σ_k share_k Y_k,      share_k = λ_k / Σλ.
+
+The terms of such a sum are called *parts*. A gradient or direction is a `SparsePlusLowRank`.
+
+Yao, Wang, Han and Kwok, *Low-rank tensor learning with nonconvex overlapped nuclear norm
+regularization*.
+"""
 
 from __future__ import annotations
 
@@ -33,19 +49,52 @@ from .folded import (
 from .start import best_constant
 from .structured import SparsePlusLowRank, observed_values
 
-# `step` takes exact SVDs of a tensor this small, and else lets each rank grow by so many.
-_SMALL, _GROWTH = 100_000, 4
+#: `step` takes exact SVDs of a tensor with at most this many cells.
+_EXACT_CELLS = 100_000
+#: On a larger tensor, `step` lets each rank grow by this much.
+_RANK_GROWTH = 4
+#: The passes of the power method, in `step` and in `point_near`.
+_STEP_PASSES = 4
+_START_PASSES = 3
+#: The vectors that `steepness` iterates on. The largest converges sooner in a block than alone.
+_STEEPNESS_WIDTH = 4
+#: The digits of `disagreement`. It is part of a cost by which the solver compares iterates.
+_DISAGREEMENT_DIGITS = 9
 
 
 class NortProblem(Problem[Point, SparsePlusLowRank]):
-    """``Σ_Ω loss(W, y) + Σ_k λ_k Σ_i κ(σ_i(W_k)) + Σ_k tr(W_kᵀ L_k W_k)``.
+    """The objective above, on one estimate for each penalised mode.
 
-    A point holds one low-rank estimate ``Y_k`` for each penalised mode, and stands for their
-    average ``W``, weighted by the `shares` ``λ_k / Σλ``. The Laplacians include their weights.
+    Parameters
+    ----------
+    obs : Observations
+    loss : Loss
+    penalty : Penalty
+        κ. A parameter that was left out is set from the weights.
+    regs : mapping of int to float
+        ``λ_k``, by mode. A mode of weight 0 gets no estimate, unless all are 0.
+    laplacians : mapping of int to sparse array
+        ``L_k``, by mode, with the weights included.
+    max_rank : int, optional
+        A limit on the rank of each estimate. Memory may set a lower one.
+    momentum : bool
+        Whether the problem's own solver extrapolates.
+
+    Attributes
+    ----------
+    reg : float
+        ``Σλ``.
+    modes, shares : tuple
+        The mode and the share of each estimate.
+    curvature : float
+        τ, the inverse of the step length: a bound on the smooth part's curvature, if it has one.
+    graph_curvature : float
+        What the graph terms add to τ.
     """
 
     shape: tuple[int, ...]
-    default_solver, uses_kernels = "proximal_average", True
+    default_solver = "proximal_average"
+    uses_kernels = True
 
     def __init__(
         self,
@@ -57,192 +106,251 @@ class NortProblem(Problem[Point, SparsePlusLowRank]):
         max_rank: int | None = None,
         momentum: bool = True,
     ) -> None:
-        #: Whether its own solver extrapolates.
+        self.obs = obs
+        self.shape = obs.shape
+        self.laplacians = laplacians
         self.momentum = momentum
-        self.obs, self.shape, self.laplacians = obs, obs.shape, laplacians
         self.data = DataTerm.sampled(obs, loss)
         self.reg = sum(regs.values())
-        self.modes = tuple(mode for mode, reg in regs.items() if reg or not self.reg)
-        self.shares = tuple(
-            regs[mode] / self.reg if self.reg else 1 / len(regs) for mode in self.modes
-        )
-        self.max_rank = min(affordable_rank(self.shape, self.modes), max_rank or 2**62)
+        if self.reg:
+            self.modes = tuple(mode for mode, reg in regs.items() if reg)
+            self.shares = tuple(regs[mode] / self.reg for mode in self.modes)
+        else:
+            self.modes = tuple(regs)
+            self.shares = tuple(1 / len(regs) for _ in regs)
+        affordable = affordable_rank(self.shape, self.modes)
+        self.max_rank = min(affordable, max_rank or affordable)
         self.graph_curvature = 2 * sum(map(laplacian_norm_bound, laplacians.values()))
-        #: τ, the inverse of the step length.
         self.curvature = loss_curvature(obs, loss) + self.graph_curvature
         self.penalty = penalty.resolved(self.reg / self.curvature)
 
+    # Points and tensors
+
     def initial_point(self, seed: int = 0) -> Point:
-        """The constant tensor that fits best."""
+        """Return the constant tensor that fits best."""
         level = best_constant(self.data)
         return tuple(Folded.constant(self.shape, mode, level) for mode in self.modes)
 
     def point_from(self, tensor: Model) -> Point:
+        """Return a point whose average is `tensor` if its terms allow that, and else one nearby."""
         model = as_factored(tensor, self.shape)
-        if isinstance(model, UnfoldingSum):
-            own = {part.mode: part for part in merged([p for p in as_parts(model) if p.rank])}
-            if set(own) <= set(self.modes) and all(p.rank <= self.max_rank for p in own.values()):
-                return tuple(
-                    own[mode].scaled(1 / share) if mode in own else self._zero(mode)
-                    for mode, share in zip(self.modes, self.shares, strict=True)
-                )
-        return self.point_near(model)
+        if not isinstance(model, UnfoldingSum):
+            return self.point_near(model)
+        nonzero = [part for part in as_parts(model) if part.rank]
+        by_mode = {part.mode: part for part in merged(nonzero)}
+        too_large = any(part.rank > self.max_rank for part in by_mode.values())
+        if too_large or not set(by_mode) <= set(self.modes):
+            return self.point_near(model)
+        return tuple(
+            by_mode[mode].scaled(1 / share) if mode in by_mode else self._zero(mode)
+            for mode, share in zip(self.modes, self.shares, strict=True)
+        )
 
     def point_near(self, tensor: FactoredTensor, seed: int = 0) -> Point:
-        """Truncated SVDs of any model's unfoldings."""
-        parts, rng = as_parts(tensor), np.random.default_rng(seed)
-        model, point = self._low_rank(parts), []
+        """Return the point whose estimates are truncated SVDs of any model's unfoldings."""
+        model = self._low_rank(as_parts(tensor))
+        rng = np.random.default_rng(seed)
+        point = []
         for mode in self.modes:
-            width = min(tensor._start_rank(mode), self.max_rank, self.side(mode))
-            vectors, sigma = model.leading(self._zero(mode), width, 3, rng)
+            width = min(tensor._start_rank(mode), self.max_rank, self.full_rank(mode))
+            vectors, sigma = model.leading_svd(self._zero(mode), width, _START_PASSES, rng)
             point.append(replace(vectors, left=vectors.left * sigma))
         return tuple(point)
 
     def checked_point(self, point: object) -> Point:
+        """Return a user's start as a point, or refuse it."""
         parts = tuple(point) if isinstance(point, tuple | list) else ()
         found = [(part.shape, part.mode) for part in parts if isinstance(part, Folded)]
         if found != [(self.shape, mode) for mode in self.modes]:
             raise ValueError(f"A point holds an SVD for each of the modes {self.modes}.")
         return parts
 
-    def cost(self, point: Point) -> float:
-        """The objective at the average, whose singular values come from the factors alone."""
-        misfit = self.data.cost(self.measure(point))
-        return misfit + self._penalty_at(point) + self.graph_cost(point)
+    def tensor(self, point: Point) -> UnfoldingSum:
+        """Return the average ``W``, as a model."""
+        return as_tensor(self.parts(point))
 
-    def _penalty_at(self, point: Point) -> float:
+    def parts(self, point: Point, factor: float = 1.0) -> list[Folded]:
+        """Return the parts whose sum is `factor` times ``W``."""
+        return [part.scaled(factor * share) for part, share in zip(point, self.shares, strict=True)]
+
+    def measure(self, point: Point) -> np.ndarray:
+        """Return ``W`` at the observed entries."""
+        return observed_values(self.obs, self.parts(point))
+
+    def full_rank(self, mode: int) -> int:
+        """Return the largest rank that an unfolding can have."""
+        return min(self.shape[mode], fibre_count(self.shape, mode))
+
+    def _zero(self, mode: int) -> Folded:
+        return Folded.constant(self.shape, mode, 0.0)
+
+    def _low_rank(self, parts: Sequence[Folded]) -> SparsePlusLowRank:
+        """Return the sum of `parts` as a direction, whose sparse term is zero."""
+        return SparsePlusLowRank(self.obs, np.zeros(len(self.obs)), parts)
+
+    # Costs
+
+    def cost(self, point: Point) -> float:
+        """Return the objective at ``W``, whose singular values come from the factors alone."""
+        misfit = self.data.cost(self.measure(point))
+        return misfit + self._penalty_cost(point) + self.graph_cost(point)
+
+    def smooth_cost(self, point: Point) -> float:
+        """Return the loss and the graph terms."""
+        return self.data.cost(self.measure(point)) + self.graph_cost(point)
+
+    def smooth_cost_along(self, point: Point, direction: SparsePlusLowRank, size: float) -> float:
+        """Return `smooth_cost` at ``W + size · direction``, with no prox."""
+        moved = self._low_rank(self.parts(point)) + size * self._for_graphs(direction)
+        return self.data.cost(moved.measured()) + self._graph_cost_of(moved.parts)
+
+    def _penalty_cost(self, point: Point) -> float:
+        """Return ``Σ_k λ_k Σ_i κ(σ_i(W_k))``."""
         parts = [part.trimmed() for part in self.parts(point)]
         return self.reg * sum(
             share * float(np.sum(self.penalty.value(singular_values(parts, mode))))
             for mode, share in zip(self.modes, self.shares, strict=True)
         )
 
-    def smooth_cost(self, point: Point) -> float:
-        """The loss and the graph terms."""
-        return self.data.cost(self.measure(point)) + self.graph_cost(point)
-
-    def smooth_cost_along(self, point: Point, direction: SparsePlusLowRank, size: float) -> float:
-        moved = self._low_rank(self.parts(point)) + size * self._for_graphs(direction)
-        return self.data.cost(moved.measured()) + self._roughness(moved.parts)
-
-    def inner(self, point: Point, first: SparsePlusLowRank, second: SparsePlusLowRank) -> float:
-        return first.inner(second)
-
-    def hessian(self, point: Point, direction: SparsePlusLowRank) -> SparsePlusLowRank:
-        values = self.data.curvature(self.measure(point)) * direction.measured()
-        parts = self._for_graphs(direction).parts if self.laplacians else []
-        return SparsePlusLowRank(self.obs, values, self.with_graphs(parts, 0.0, 2.0))
-
-    def random_direction(self, point: Point, rng: np.random.Generator) -> SparsePlusLowRank:
-        sides = ([rng.standard_normal((len(a), 2)) for a in (p.left, p.right)] for p in point)
-        pairs = zip(self.modes, sides, strict=True)
-        return self._low_rank([Folded(self.shape, mode, *pair) for mode, pair in pairs])
-
-    def step(self, point: Point, direction: SparsePlusLowRank, size: float) -> Point:
-        """The prox of `size` times the penalty at ``W + size · direction``.
-
-        For several modes it has no closed form. This is the first of three that lowers the
-        prox's objective: the proximal average, the modes' proxes in turn, and the point itself.
-        """
-        here, rng = self._low_rank(self.parts(point)), np.random.default_rng(0)
-        target, before = here + size * direction, self._penalty_at(point)
-
-        def prox(tensor: SparsePlusLowRank, start: Folded, weight: float) -> Folded:
-            width = self.side(start.mode)
-            if math.prod(self.shape) > _SMALL:
-                width = min(width, start.rank + _GROWTH)
-            vectors, sigma = tensor.leading(start, min(width, self.max_rank), 4, rng)
-            return replace(vectors, left=vectors.left * self.penalty.prox(sigma, weight))
-
-        def is_better(other: Point) -> bool:
-            change = self._low_rank(self.parts(other)) - here
-            gain = before - self._penalty_at(other) + direction.inner(change)
-            return size * gain > 0.5 * change.inner(change)
-
-        averaged = tuple(prox(target, part, size * self.reg) for part in point)
-        if len(point) == 1 or is_better(averaged):
-            return averaged
-        for part, share in zip(point, self.shares, strict=True):
-            target = self._low_rank([prox(target, part, size * self.reg * share)])
-        in_turn = tuple(prox(target, part, 0.0) for part in point)
-        return in_turn if is_better(in_turn) else point
-
-    def _zero(self, mode: int) -> Folded:
-        return Folded.constant(self.shape, mode, 0.0)
-
-    def _low_rank(self, parts: Sequence[Folded]) -> SparsePlusLowRank:
-        return SparsePlusLowRank(self.obs, np.zeros(len(self.obs)), parts)
-
-    def _for_graphs(self, direction: SparsePlusLowRank) -> SparsePlusLowRank:
-        """A graph spreads a sparse part beyond the entries, so under one it is written out."""
-        if not (self.laplacians and direction.values.any()):
-            return direction
-        return self._low_rank(as_parts(DenseTensor(direction.to_dense())))
-
-    def gradient(self, point: Point) -> SparsePlusLowRank:
-        """The gradient of the loss and the graph terms, with respect to the average."""
-        return self.gradient_from(point, self.data.derivative(self.measure(point)))
-
-    def gradient_from(self, point: Point, slopes: np.ndarray) -> SparsePlusLowRank:
-        """The same, given the loss's derivatives."""
-        parts = self.with_graphs(self.parts(point), 0.0, 2.0) if self.laplacians else []
-        return SparsePlusLowRank(self.obs, slopes, parts)
-
-    def tensor(self, point: Point) -> UnfoldingSum:
-        return as_tensor(self.parts(point))
-
-    def parts(self, point: Point, factor: float = 1.0) -> list[Folded]:
-        """The terms whose sum is `factor` times the average."""
-        return [part.scaled(factor * share) for part, share in zip(point, self.shares, strict=True)]
-
-    def measure(self, point: Point) -> np.ndarray:
-        """The average at the observed entries."""
-        return observed_values(self.obs, self.parts(point))
-
-    def side(self, mode: int) -> int:
-        """The largest rank that an unfolding can have."""
-        return min(self.shape[mode], fibre_count(self.shape, mode))
-
     def disagreement(self, point: Point) -> float:
-        """``Σ_k share_k ‖Y_k − W‖²``."""
+        """Return ``Σ_k share_k ‖Y_k − W‖²``.
+
+        It equals ``Σ_{j<k} share_j share_k ‖Y_j − Y_k‖²``, which takes two estimates at a time.
+        """
         pairs = itertools.combinations(zip(point, self.shares, strict=True), 2)
-        return sum(a * b * squared_distance(one, [other], 9) for (one, a), (other, b) in pairs)
+        return sum(
+            share * other_share * squared_distance(estimate, [other], _DISAGREEMENT_DIGITS)
+            for (estimate, share), (other, other_share) in pairs
+        )
+
+    # The graph terms
 
     def graph_cost(self, point: Point) -> float:
-        return self._roughness(self.parts(point))
+        """Return ``Σ_k tr(W_kᵀ L_k W_k)``."""
+        return self._graph_cost_of(self.parts(point))
 
-    def _roughness(self, parts: Sequence[Folded]) -> float:
+    def _graph_cost_of(self, parts: Sequence[Folded]) -> float:
+        """Return `graph_cost` for the sum ``W`` of any parts, as ``⟨W, Σ_k W ×_k L_k⟩``."""
         if not self.laplacians:
             return 0.0
-        return sum(one.inner(other) for other in self.with_graphs(parts, 0.0, 1.0) for one in parts)
+        images = self.apply_graphs(parts, identity=0.0, graph=1.0)
+        return sum(part.inner(image) for image in images for part in parts)
 
-    def with_graphs(self, parts: Sequence[Folded], own: float, graph: float) -> list[Folded]:
-        """``own · W + graph · Σ_k W ×_k L_k`` for the sum ``W`` of `parts`, still as parts."""
+    def _graph_gradient(self, parts: Sequence[Folded]) -> list[Folded]:
+        """Return the gradient of the graph terms at the sum of `parts`, as parts."""
+        if not self.laplacians:
+            return []
+        return self.apply_graphs(parts, identity=0.0, graph=2.0)
+
+    def apply_graphs(self, parts: Sequence[Folded], identity: float, graph: float) -> list[Folded]:
+        """Return ``identity · W + graph · Σ_k W ×_k L_k`` for the sum ``W`` of `parts`, as parts.
+
+        The Laplacian of a part's own mode changes its left factor, and any other its right one.
+        So each part gives at most two, however many graphs there are.
+        """
         result = []
         for part in parts:
-            left, right = own * part.left, None
+            left = identity * part.left
+            right = None
             for mode, laplacian in self.laplacians.items():
-                moved = part.transformed(graph * laplacian, mode)
+                image = part.transformed(graph * laplacian, mode)
                 if mode == part.mode:
-                    left = left + moved.left
+                    left = left + image.left
                 else:
-                    right = moved.right if right is None else right + moved.right
+                    right = image.right if right is None else right + image.right
             if part.mode in self.laplacians or right is None:
                 result.append(replace(part, left=left))
-            elif own:
-                right += own * part.right
+            elif identity:  # only `right` changes, so it can carry the identity's term too
+                right += identity * part.right
             if right is not None:
                 result.append(replace(part, right=right))
         return result
 
-    def steepness(self, gradient: SparsePlusLowRank, seed: int, passes: int = 5) -> float:
-        """About the largest singular value of any penalised unfolding of a gradient.
+    def _for_graphs(self, direction: SparsePlusLowRank) -> SparsePlusLowRank:
+        """Return `direction` in a form whose `parts` are all that the graph terms need.
 
-        A component enters the iterate once the threshold on ``τ σ`` falls below this.
+        A graph spreads a sparse term beyond the observed entries, so under one it is made dense.
+        """
+        if not (self.laplacians and direction.values.any()):
+            return direction
+        return self._low_rank(as_parts(DenseTensor(direction.to_dense())))
+
+    # Derivatives of the smooth part, with respect to W
+
+    def gradient(self, point: Point) -> SparsePlusLowRank:
+        """Return the gradient of the loss and the graph terms."""
+        return self.gradient_from(point, self.data.derivative(self.measure(point)))
+
+    def gradient_from(self, point: Point, slopes: np.ndarray) -> SparsePlusLowRank:
+        """Return `gradient`, given the loss's derivative at each observed entry."""
+        return SparsePlusLowRank(self.obs, slopes, self._graph_gradient(self.parts(point)))
+
+    def hessian(self, point: Point, direction: SparsePlusLowRank) -> SparsePlusLowRank:
+        """Apply the Hessian of the loss and the graph terms to `direction`."""
+        values = self.data.curvature(self.measure(point)) * direction.measured()
+        parts = self._graph_gradient(self._for_graphs(direction).parts)  # that gradient is linear
+        return SparsePlusLowRank(self.obs, values, parts)
+
+    def inner(self, point: Point, first: SparsePlusLowRank, second: SparsePlusLowRank) -> float:
+        return first.inner(second)
+
+    def random_direction(self, point: Point, rng: np.random.Generator) -> SparsePlusLowRank:
+        """Return a random part of rank 2 in each penalised mode, for the derivative checks."""
+        parts = []
+        for estimate in point:
+            left = rng.standard_normal((len(estimate.left), 2))
+            right = rng.standard_normal((len(estimate.right), 2))
+            parts.append(replace(estimate, left=left, right=right))
+        return self._low_rank(parts)
+
+    def steepness(self, gradient: SparsePlusLowRank, seed: int, passes: int = 5) -> float:
+        """Return about the largest singular value of any penalised unfolding of `gradient`.
+
+        A new component enters the iterate once τ times the prox's threshold falls below this.
         """
         rng = np.random.default_rng(seed)
-        starts = map(self._zero, self.modes)
-        return max(
-            float(gradient.leading(start, min(4, self.side(start.mode)), passes, rng)[1][0])
-            for start in starts
-        )
+        largest = []
+        for mode in self.modes:
+            width = min(_STEEPNESS_WIDTH, self.full_rank(mode))
+            _, sigma = gradient.leading_svd(self._zero(mode), width, passes, rng)
+            largest.append(float(sigma[0]))
+        return max(largest)
+
+    # The proximal step, for a user's own solver
+
+    def step(self, point: Point, direction: SparsePlusLowRank, size: float) -> Point:
+        """Return the prox of `size` times the penalty at ``W + size · direction``.
+
+        For several modes it has no closed form. This is the first of three that lowers the
+        prox's objective: the proximal average, the modes' proxes in turn, and the point itself.
+        """
+        rng = np.random.default_rng(0)
+        here = self._low_rank(self.parts(point))
+        target = here + size * direction
+        penalty_here = self._penalty_cost(point)
+
+        def is_better(other: Point) -> bool:
+            """Tell whether ``size · penalty + ½‖· − target‖²`` is lower at `other` than here."""
+            change = self._low_rank(self.parts(other)) - here
+            gain = penalty_here - self._penalty_cost(other) + direction.inner(change)
+            return size * gain > 0.5 * change.inner(change)
+
+        weight = size * self.reg
+        averaged = tuple(self._mode_prox(target, estimate, weight, rng) for estimate in point)
+        if len(point) == 1 or is_better(averaged):
+            return averaged
+        for estimate, share in zip(point, self.shares, strict=True):
+            target = self._low_rank([self._mode_prox(target, estimate, weight * share, rng)])
+        # At weight 0 the prox only writes the result as an SVD along each mode.
+        in_turn = tuple(self._mode_prox(target, estimate, 0.0, rng) for estimate in point)
+        return in_turn if is_better(in_turn) else point
+
+    def _mode_prox(
+        self, target: SparsePlusLowRank, start: Folded, weight: float, rng: np.random.Generator
+    ) -> Folded:
+        """Return the prox at `target` of `weight` times the penalty on the mode of `start`."""
+        width = min(self.full_rank(start.mode), self.max_rank)
+        if math.prod(self.shape) > _EXACT_CELLS:
+            width = min(width, start.rank + _RANK_GROWTH)
+        vectors, sigma = target.leading_svd(start, width, _STEP_PASSES, rng)
+        return replace(vectors, left=vectors.left * self.penalty.prox(sigma, weight))

@@ -93,7 +93,7 @@ def test_a_tiny_distance_between_large_tensors_keeps_its_digits():
 def test_the_power_method_finds_the_leading_singular_values(mode, width, passes):
     rng = np.random.default_rng(0)
     tensor, expected = random_sum((30, 3, 4), rng)
-    _, sigma = tensor.leading(Folded.constant((30, 3, 4), mode, 0.0), width, passes, rng)
+    _, sigma = tensor.leading_svd(Folded.constant((30, 3, 4), mode, 0.0), width, passes, rng)
     np.testing.assert_allclose(sigma, np.linalg.svd(unfold(expected, mode))[1][:width], rtol=1e-6)
 
 
