@@ -1,4 +1,11 @@
-"""Completion by convex nuclear norms: of one unfolding, of all at once, or of a mixture."""
+"""Completion by convex nuclear norms: of one unfolding, of all at once, or of a mixture.
+
+Each class states its objective. There, ``y`` holds the values at the observed entries Ω, ``W_k`` is
+the unfolding of ``W`` along mode k, and ``‖·‖_*`` is the nuclear norm: the sum of singular values.
+All three work on dense arrays, and need no rank.
+
+Tomioka, Hayashi and Kashima, *Estimation of low-rank tensors via convex optimization*.
+"""
 
 from __future__ import annotations
 
@@ -18,12 +25,12 @@ from ...methods.base import Fit
 from ...methods.centring import Centred
 from ...methods.options import check_choice, check_reg
 from ...solvers.driver import Control
+from ...solvers.splitting import Memory
 from ...tensors.dense import unfold
 from ...terms.data import DataTerm
 from ...terms.mode_weights import check_weights, weights_for
 from .large import sampled_norm
-from .latent import LatentProblem
-from .overlapped import OverlappedProblem
+from .norms import LatentProblem, OverlappedProblem
 from .problem import TraceNormProblem, variation
 from .solver import solve_split
 
@@ -35,6 +42,10 @@ _PATH_RATIO = 0.25
 _PATH_DEPTH = 1e-5
 #: With more than this share of its fibres observed, a model of one mode gets no warning.
 _ENOUGH_FIBRES = 0.95
+#: The dense tensors that a fit holds at its peak, besides those for each penalised mode.
+_SHARED_COPIES = 11
+#: The numbers that a fit holds for each observed entry, besides its indices.
+_NUMBERS_PER_ENTRY = 5
 
 
 @dataclass(frozen=True)
@@ -43,56 +54,75 @@ class _Convex(Centred[Observations]):
 
     uses_blas: ClassVar[bool] = True
     _formulation: ClassVar[type[OverlappedProblem] | type[LatentProblem]] = OverlappedProblem
+    #: The dense tensors that a fit holds for each penalised mode.
     _copies_per_mode: ClassVar[int] = 3
 
     @abstractmethod
     def _mode_weights(self, shape: tuple[int, ...]) -> tuple[float, ...]:
-        """The factor on each mode's norm."""
+        """Return the factor on each mode's norm, which is 0 for a mode that is left free."""
 
     def _dense_copies(self, obs: Observations) -> float:
-        """The peak memory, in dense tensors, with the earlier fits that a path holds."""
+        """Return the peak memory, in dense tensors, with the earlier fits that a path holds."""
         penalised = int(np.count_nonzero(self._mode_weights(obs.shape)))
-        entries = (len(obs.shape) + 5) * len(obs) / math.prod(obs.shape)
-        return self._copies_per_mode * penalised + 11 + entries
+        entries = (len(obs.shape) + _NUMBERS_PER_ENTRY) * len(obs) / math.prod(obs.shape)
+        return self._copies_per_mode * penalised + _SHARED_COPIES + entries
 
     def for_data(self: M, obs: Observations) -> M:
+        """Refuse a tensor whose dense copies would not fit in memory."""
         remedy = "Use 'trmm', 'tucker' or 'cp', whose memory follows the observed entries."
         require_dense(obs.shape, self._dense_copies(obs), f"Method {self.name!r}", remedy)
         return super().for_data(obs)
 
     def build_problem(self, obs: Observations) -> TraceNormProblem:
-        reg, solver = self.option_values["reg"], self.option_values.get("solver", "admm")
+        reg = self.option_values["reg"]
+        solver = self.option_values.get("solver", "admm")
         return self._formulation(obs, reg, self._mode_weights(obs.shape), solver)
 
-    def _zero_reg(self, sizes: np.ndarray, weights: np.ndarray) -> float:
-        """A reg at which zero is optimal, from the data's spectral norm in each penalised mode."""
-        return float(1 / np.sum(weights / sizes))
+    def _zero_reg(self, spectral_norms: np.ndarray, weights: np.ndarray) -> float:
+        """Return a reg at which zero is optimal.
+
+        The arguments hold, for each penalised mode, the spectral norm of the gradient at zero and
+        the weight. At this reg that gradient can be shared among the modes, each within its bound.
+        """
+        return float(1 / np.sum(weights / spectral_norms))
 
     def reg_path(self, obs: Observations) -> Sequence[float]:
+        """Return falling weights, from just below one at which the model is zero.
+
+        The path is longer for data that vary little beside their mean, which sets its top.
+        """
         data = DataTerm.sampled(obs, self.loss_function)
         weights = np.array(self._mode_weights(obs.shape))
         slope = data.measurement.adjoint(data.derivative(np.zeros(len(obs))))
         if not slope.any():
             return [1.0]
-        sizes = np.array([sampled_norm(unfold(slope, int(k))) for k in np.flatnonzero(weights)])
-        top = self._zero_reg(sizes, weights[weights > 0])
+        modes = np.flatnonzero(weights)
+        spectral_norms = np.array([sampled_norm(unfold(slope, int(mode))) for mode in modes])
+        top = self._zero_reg(spectral_norms, weights[modes])
         count = math.ceil(math.log(_PATH_DEPTH * variation(obs), _PATH_RATIO))
         return [top * _PATH_RATIO**power for power in range(1, count + 1)]
 
     def fit_entries(self, obs: Observations, control: Control, start: Fit | None) -> Fit:
         problem = self.build_problem(obs)
-        earlier = None
-        if start is not None and type(start.method) is type(self):
-            same = start.method.with_options(reg=None) == self.with_options(reg=None)
-            earlier = start.state if same else None
         point = problem.structure.point_from(start.tensor) if start else None
-        solution, state = solve_split(problem.default_solver, problem, point, control, earlier)
+        earlier = self._reusable_memory(start)
+        solution, memory = solve_split(problem.default_solver, problem, point, control, earlier)
         tensor = problem.tensor(solution.point)
-        rank, gap = problem.rank(tensor), solution.gap
-        fit = Fit(self, tensor, solution.cost, solution.status, solution.history, gap, rank, state)
+        rank = problem.rank(tensor)
+        outcome = solution.cost, solution.status, solution.history, solution.gap
+        fit = Fit(self, tensor, *outcome, rank=rank, state=memory)
         if control.rough:
             return fit
-        return replace(fit, notes=_unseen_fibre_notes(obs, [k for k in problem.levels if rank[k]]))
+        modes_in_use = [mode for mode in problem.levels if rank[mode]]
+        return replace(fit, notes=_unseen_fibre_notes(obs, modes_in_use))
+
+    def _reusable_memory(self, start: Fit | None) -> Memory | None:
+        """Return the step and multipliers of an earlier fit, if it differs in `reg` alone."""
+        if start is None or type(start.method) is not type(self):
+            return None
+        if start.method.with_options(reg=None) != self.with_options(reg=None):
+            return None
+        return start.state
 
 
 def _unseen_fibre_notes(obs: Observations, modes: list[int]) -> tuple[FitWarning, ...]:
@@ -147,19 +177,21 @@ class AsMatrix(_Convex):
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.mode is None:
-            self.store_options(mode=None if self.reg is None else 0, reg=check_reg(self.reg))
-            return
-        if not is_integer(self.mode) or self.mode < 0:
+            mode = None if self.reg is None else 0
+        elif is_integer(self.mode) and self.mode >= 0:
+            mode = int(self.mode)
+        else:
             raise ValueError(f"mode must be an integer, counted from 0; got {self.mode!r}.")
-        self.store_options(mode=int(self.mode), reg=check_reg(self.reg))
+        self.store_options(mode=mode, reg=check_reg(self.reg))
 
     def _mode_weights(self, shape: tuple[int, ...]) -> tuple[float, ...]:
-        if (self.mode or 0) >= len(shape):
+        chosen = self.mode or 0
+        if chosen >= len(shape):
             raise ValueError(
                 f"mode is {self.mode}, but the tensor has {len(shape)} modes. "
                 f"Use 0 to {len(shape) - 1}."
             )
-        return tuple(float(mode == (self.mode or 0)) for mode in range(len(shape)))
+        return tuple(1.0 if mode == chosen else 0.0 for mode in range(len(shape)))
 
 
 @dataclass(frozen=True)
@@ -247,5 +279,6 @@ class Latent(_Convex):
     def _mode_weights(self, shape: tuple[int, ...]) -> tuple[float, ...]:
         return weights_for(self.weights, shape)
 
-    def _zero_reg(self, sizes: np.ndarray, weights: np.ndarray) -> float:
-        return float(np.max(sizes / weights))
+    def _zero_reg(self, spectral_norms: np.ndarray, weights: np.ndarray) -> float:
+        """Return the least reg at which zero is optimal. Every part sees the whole gradient."""
+        return float(np.max(spectral_norms / weights))

@@ -1,4 +1,20 @@
-"""What the overlapped and latent problems share: squared error on sampled entries."""
+"""What the overlapped and latent problems share: squared error on sampled entries, and its dual.
+
+    reg > 0:   minimise  ½ Σ_Ω w (W − y)² + Σ_k levels[k] ‖·‖_*
+    reg = 0:   minimise  Σ_k levels[k] ‖·‖_*   subject to   W_Ω = y         (*exact* completion)
+
+``y`` holds the values at the observed entries Ω, and ``w`` their weights. ``‖·‖_*`` is the nuclear
+norm of an unfolding along mode k. ``W`` is the sum of a point's *parts*, which are dense arrays:
+the overlapped problem has one, and the latent problem one for each mode.
+
+The splitting solvers keep a low-rank *copy* for each norm, and stop on the duality gap. The dual is
+
+    maximise  ⟨α, y⟩ − ½ Σ_Ω α² / w
+
+over tensors α that vanish off Ω and whose dual norm is at most 1. The square is absent at reg = 0.
+
+Tomioka, Hayashi and Kashima, *Estimation of low-rank tensors via convex optimization*.
+"""
 
 from __future__ import annotations
 
@@ -26,13 +42,41 @@ from .large import is_large, sampled_norm, thin_span
 
 #: The rank counts the singular values above this share of the largest.
 RANK_SHARE = 0.01
+#: If cutting an iterate to low rank multiplies its squared error by more than this, as it can
+#: under a tiny reg, `candidate` also tries a point that keeps the fit.
+CUT_MISFIT_FACTOR = 2
+#: Values that vary by less than this share of their size count as constant.
+_CONSTANT = 1e-12
+#: The first threshold, as a share of the centred data's largest singular value.
+_FIRST_THRESHOLD = 0.7
 
 
 class TraceNormProblem(CompositeProblem):
-    """``½‖W_Ω − y‖² + reg · norm``, or at ``reg=0`` the least norm with ``W_Ω = y``.
+    """Completion under a sum of nuclear norms. A subclass says what the norms apply to.
 
-    ``W`` is the sum of the parts. At ``reg=0``, `cost` is the norm alone, and `smooth_cost` and
-    `gradient` are still those of the squared error, which vanishes where the constraint holds.
+    At ``reg=0``, `cost` is the norm alone, and `smooth_cost` and `gradient` are still those of the
+    squared error, which vanishes where the constraint holds.
+
+    Parameters
+    ----------
+    obs : Observations
+    reg : float
+        The factor on all the norms, or 0 for exact completion.
+    weights : sequence of float
+        The factor on each mode's norm. A mode of weight 0 is not penalised.
+    solver : str
+        The name of the problem's default solver.
+
+    Attributes
+    ----------
+    exact : bool
+        Whether `reg` is 0.
+    levels : dict of int to float
+        The whole factor on the norm of each penalised mode.
+    large : bool
+        Whether a penalised unfolding is so large that its SVD is worth avoiding.
+    variation : float
+        The deviation of the values, as a share of their size.
     """
 
     has_dual = True
@@ -49,123 +93,150 @@ class TraceNormProblem(CompositeProblem):
         self.data = DataTerm(Squared(), self.sampling, obs.values[kept], entry_weights)
         self.exact = reg == 0
         self.variation = variation(obs)
-        #: The factor on the norm of each penalised mode.
-        self.levels = {mode: (reg or 1.0) * w for mode, w in enumerate(weights) if w > 0}
+        factor = 1.0 if self.exact else reg
+        self.levels = {mode: factor * weight for mode, weight in enumerate(weights) if weight > 0}
         self.large = is_large(obs.shape, self.levels)
         constraint = AffineSet.sampled(self.sampling, self.data.targets) if self.exact else None
         super().__init__(self._structure(obs.shape, self.levels), constraint)
-        self.iterated, self.default_solver = (), solver
+        self.iterated = ()  # `fit_prox` is exact in every part
+        self.default_solver = solver
 
     @abstractmethod
     def rank(self, tensor: FactoredTensor) -> tuple[int, ...]:
-        """For each mode of a model of this problem, the singular values above `RANK_SHARE`."""
+        """Count each mode's singular values above `RANK_SHARE`, in a result of `tensor`."""
 
     @abstractmethod
     def leading_part(self, parts: Parts) -> int:
-        """The part that carries most of the model."""
+        """Return the index of the part that carries most of the model."""
 
     def initial_point(self, seed: int = 0) -> np.ndarray:
-        """The data, with their mean in the gaps, in equal shares. Nothing is random."""
+        """Return the data with their mean in the gaps, shared equally among the parts."""
         dense = np.full(self.shape, self.data.targets.mean())
         dense.put(self.sampling.flat, self.data.targets)
         return self.structure.shared(dense)
 
-    def smooth_cost(self, point: np.ndarray) -> float:
-        """The squared error."""
-        return self.data.cost(self.measure(self.parts(point)))
-
-    def gradient(self, point: np.ndarray) -> np.ndarray:
-        """The gradient of the squared error."""
-        return self.point(self._spread(self.data.derivative(self.measure(self.parts(point)))))
-
-    def hessian(self, point: np.ndarray, direction: np.ndarray) -> np.ndarray:
-        return self.point(self._spread(self.data.weighted(self.measure(self.parts(direction)))))
-
-    def __add__(self, other: object) -> Problem:
-        """With a term the dual is unknown, so the sum is a general composite problem."""
-        if not isinstance(other, Term):
-            return NotImplemented
-        require_room(self.shape, len(self.structure.shapes), len(self.norms))
-        start, values = self.initial_point(), self.sampling.adjoint(self.data.targets)
-        weights = self.sampling.adjoint(self.data.weighted(np.ones(len(self.data.targets))))
-        other.value(start)  # its own errors say more
-
-        def squared_error(point: np.ndarray) -> float:
-            dense = point if point.shape == self.shape else anp.sum(point, axis=0)
-            return 0.5 * anp.sum(weights * (dense - values) ** 2)
-
-        whole = other if self.exact else Term(squared_error) + other
-        problem = AutogradComposite(self.structure, whole.function, self.constraint, [start])
-        problem.default_solver = self.default_solver
-        return problem
-
-    def smooth(self, parts: Parts) -> tuple[float, Parts]:
-        measured = self.data.targets if self.exact else self.measure(parts)
-        return self.data.cost(measured), self._spread(self.data.derivative(measured))
-
-    def _spread(self, values: np.ndarray) -> Parts:
-        """The adjoint of `measure`."""
-        return [self.sampling.adjoint(values)] * len(self.structure.shapes)
-
     def measure(self, parts: Parts) -> np.ndarray:
-        """The model's values at the observed entries."""
+        """Return the model's values at the observed entries."""
         measured = self.sampling.measure(parts[0])
         for part in parts[1:]:
             measured += self.sampling.measure(part)
         return measured
 
+    def _adjoint(self, values: np.ndarray) -> Parts:
+        """Apply the adjoint of `measure`: for each part, one tensor that is `values` on Ω."""
+        return [self.sampling.adjoint(values)] * len(self.structure.shapes)
+
+    def smooth_cost(self, point: np.ndarray) -> float:
+        """Return the squared error."""
+        return self.data.cost(self.measure(self.parts(point)))
+
+    def gradient(self, point: np.ndarray) -> np.ndarray:
+        """Return the gradient of the squared error."""
+        slopes = self.data.derivative(self.measure(self.parts(point)))
+        return self.point(self._adjoint(slopes))
+
+    def hessian(self, point: np.ndarray, direction: np.ndarray) -> np.ndarray:
+        """Apply the Hessian of the squared error to `direction`."""
+        weighted = self.data.weighted(self.measure(self.parts(direction)))
+        return self.point(self._adjoint(weighted))
+
+    def __add__(self, other: object) -> Problem:
+        """Add a user's term. The dual is then unknown, so the sum is a general composite."""
+        if not isinstance(other, Term):
+            return NotImplemented
+        require_room(self.shape, len(self.structure.shapes), len(self.norms))
+        start = self.initial_point()
+        values = self.sampling.adjoint(self.data.targets)
+        weights = self.sampling.adjoint(self.data.weighted(np.ones(len(self.data.targets))))
+        other.value(start)  # a faulty term fails here, with a clearer error than the sum's
+
+        def squared_error(point: np.ndarray) -> float:
+            dense = point if point.shape == self.shape else anp.sum(point, axis=0)
+            return 0.5 * anp.sum(weights * (dense - values) ** 2)
+
+        smooth = other if self.exact else Term(squared_error) + other
+        problem = AutogradComposite(self.structure, smooth.function, self.constraint, [start])
+        problem.default_solver = self.default_solver
+        return problem
+
+    # The rest serves the splitting solvers. For them, exact completion has no smooth term.
+
+    def smooth(self, parts: Parts) -> tuple[float, Parts]:
+        """Return `fit_cost`, and its gradient in each part."""
+        measured = self.data.targets if self.exact else self.measure(parts)
+        return self.data.cost(measured), self._adjoint(self.data.derivative(measured))
+
     def fit_cost(self, parts: Parts) -> float:
+        """Return the squared error, or 0 where the data are a constraint."""
         return 0.0 if self.exact else self.data.cost(self.measure(parts))
 
     def objective(self, parts: Parts) -> float:
+        """Return `fit_cost` plus the norms. A large unfolding of low rank is compressed first."""
         if self.exact or not self.large:  # a point that matches the data seldom has low rank
             return super().objective(parts)
         cost = self.fit_cost(parts)
         for norm in self.norms:
-            span = thin_span(matrix := norm.matrix(parts))
-            cost += norm.of_spectrum(singular_values(matrix if span is None else span.T @ matrix))
+            matrix = norm.matrix(parts)
+            span = thin_span(matrix)
+            if span is not None:
+                matrix = span.T @ matrix
+            cost += norm.of_spectrum(singular_values(matrix))
         return cost
 
     def fit_prox(self, parts: Parts, steps: Sequence[float]) -> None:
+        """Apply the squared error's prox in place, with a step for each part.
+
+        On Ω, part k moves by ``steps[k] (y − W) / (1/w + Σ steps)``. Exact completion is the limit
+        of infinite weights ``w``, in which this projects onto the constraint.
+        """
         weights = 1.0 if self.data.weights is None else self.data.weights
-        slack = 0.0 if self.exact else 1 / weights
-        pull = (self.data.targets - self.measure(parts)) / (slack + sum(steps))
+        inverse_weights = 0.0 if self.exact else 1 / weights
+        move = (self.data.targets - self.measure(parts)) / (inverse_weights + sum(steps))
         for part, step in zip(parts, steps, strict=True):
-            part.reshape(-1)[self.sampling.flat] += step * pull
+            part.reshape(-1)[self.sampling.flat] += step * move
 
     def feasible(self, parts: Parts) -> Parts:
+        """Return the parts, made to match the data if those are a constraint."""
         return self._matched(parts, self.data.targets) if self.exact else parts
 
     def _matched(self, parts: Parts, values: np.ndarray) -> Parts:
-        """The parts, with the leading one replaced so that the model has `values` on Ω."""
-        at, parts = self.leading_part(parts), list(parts)
-        parts[at] = parts[at] + self.sampling.adjoint(values - self.measure(parts))
-        return parts
+        """Return parts whose sum is `values` on Ω. Only the leading one loses its low rank."""
+        leading = self.leading_part(parts)
+        matched = list(parts)
+        matched[leading] = parts[leading] + self.sampling.adjoint(values - self.measure(parts))
+        return matched
 
     def dual(self, parts: Parts, pulls: Parts) -> Dual:
-        """The dual is ``⟨α, y⟩ − ½‖α‖²`` for ``α`` on Ω, without the square at ``reg=0``."""
+        """Make a dual point α from `pulls`, the sum of each part's multipliers.
+
+        Returns α for each part, and a function that gives the highest dual value at ``t α`` for
+        ``t`` up to a limit. The caller finds the limit, from the bound on the dual norm.
+        """
         alpha = self.measure(pulls) / len(pulls)
         slope = max(float(alpha @ self.data.targets), 0.0)
         scaled = alpha if self.data.weights is None else alpha / self.data.weights
         curvature = 0.0 if self.exact else float(alpha @ scaled)
 
-        def value(limit: float) -> float:
+        def best_value(limit: float) -> float:
             multiple = min(limit, slope / curvature) if curvature else limit
             return multiple * (slope - 0.5 * multiple * curvature)
 
-        return self._spread(alpha), value
+        return self._adjoint(alpha), best_value
 
     def first_step(self) -> float:
-        """It follows the data's deviation, so that the units do not change the iterations."""
+        """Return a step in proportion to the data, so that units do not change the iterations."""
         values = self.data.targets
         centred = values - values.mean()
-        if np.abs(centred).max() <= 1e-12 * np.abs(values).max():
+        if np.abs(centred).max() <= _CONSTANT * np.abs(values).max():
             centred = values
-        size = sampled_norm(unfold(self.sampling.adjoint(centred), min(self.levels)))
-        return 0.7 * (size or 1.0) / float(np.mean(list(self.levels.values())))
+        largest = sampled_norm(unfold(self.sampling.adjoint(centred), min(self.levels)))
+        mean_level = float(np.mean(list(self.levels.values())))
+        return _FIRST_THRESHOLD * (largest or 1.0) / mean_level
 
 
 def variation(obs: Observations) -> float:
-    """The deviation of the values as a share of their size, or 1 for a constant."""
+    """Return the values' deviation as a share of their root mean square, or 1 for a constant."""
     summary = moments(obs)
-    return summary.deviation / summary.rms if summary.deviation > 1e-12 * summary.rms else 1.0
+    if summary.deviation > _CONSTANT * summary.rms:
+        return summary.deviation / summary.rms
+    return 1.0
