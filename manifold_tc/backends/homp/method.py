@@ -1,4 +1,8 @@
-"""Higher order matching pursuit."""
+"""The method ``"homp"``, higher order matching pursuit: its options, and the fit they lead to.
+
+The class states the objective. `problem` evaluates it, `rank_one` chooses each atom, and `solver`
+weights them.
+"""
 
 from __future__ import annotations
 
@@ -64,7 +68,7 @@ class HoMP(Centred[Observations]):
     def __post_init__(self) -> None:
         super().__post_init__()
         check_choice(self.update, UPDATES, "update")
-        as_loss(self.loss)
+        as_loss(self.loss)  # refuses an unknown name
         if not isinstance(self.refine, bool | np.bool_):
             raise ValueError(f"refine must be True or False; got {self.refine!r}.")
         self.store_options(
@@ -74,22 +78,28 @@ class HoMP(Centred[Observations]):
         )
 
     def for_data(self, obs: Observations) -> HoMP:
-        if not self.loss_function._is_smooth:  # not refused: the solver smooths it
+        """Check the values. A non-smooth loss is accepted, since the solver smooths it."""
+        if not self.loss_function._is_smooth:
             return self.with_options(loss=self.loss_function._for_values(obs.values))
         return super().for_data(obs)
 
     def build_problem(self, obs: Observations) -> PursuitProblem:
         assert self.rank is not None
         problem = PursuitProblem.sampled(obs, self.loss_function, self.rank)
-        problem.update, problem.refine = self.update, self.refine
+        problem.update = self.update
+        problem.refine = self.refine
         return problem
 
     def fit_entries(self, obs: Observations, control: Control, start: Fit | None) -> Fit:
-        problem, given = self.build_problem(obs), None
-        if start and isinstance(start.method, HoMP) and isinstance(start.tensor, CPTensor):
-            atoms = Atoms.of(start.tensor)  # in the order found, so the first are a pursuit too
-            given = Atoms(atoms.vectors[: problem.rank], atoms.weights[: problem.rank])
-        elif start:
-            given = problem.point_from(start.tensor)
+        problem = self.build_problem(obs)
+        given = _starting_atoms(problem, start) if start else None
         found = solve_pursuit(problem, given, control)
         return Fit(self, problem.tensor(found.point), found.cost, found.status, found.history)
+
+
+def _starting_atoms(problem: PursuitProblem, start: Fit) -> Atoms:
+    """Return at most `problem.rank` atoms from an earlier fit, by any method."""
+    if isinstance(start.method, HoMP) and isinstance(start.tensor, CPTensor):
+        atoms = Atoms.of(start.tensor)  # in the order found, so the first are a pursuit too
+        return Atoms(atoms.vectors[: problem.rank], atoms.weights[: problem.rank])
+    return problem.point_from(start.tensor)

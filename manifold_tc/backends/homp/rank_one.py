@@ -1,7 +1,14 @@
-"""The rank-one tensor best aligned with a sparse one.
+"""The choice of the next atom: the rank-one tensor best aligned with a sparse one.
 
-Subroutines 1 and 2 are those of Yang, Mehrkanoon and Suykens, "Higher order matching pursuit
-for low rank tensor learning". An atom is a list with one unit vector for each mode.
+    maximise  ⟨G, x_1 ⊗ x_2 ⊗ ⋯⟩   over unit vectors x_k
+
+``G`` has `values` on the pattern of a `PairTree`. The problem is NP-hard, so it is approximated by
+Subroutines 1 and 2 of Yang, Mehrkanoon and Suykens, *Higher order matching pursuit for low rank
+tensor learning*. `fit_to_pattern` is a variant of the second that allows for the gaps.
+
+All three go through the tree's *levels*, each of one or two modes. A level's `unfolding` has its
+modes as rows and the later ones as columns, and its `pairs` fold those rows into a matrix. Once a
+level's vectors are found, ``G`` is contracted with them, which leaves the next level's values.
 """
 
 from __future__ import annotations
@@ -13,46 +20,68 @@ import numpy as np
 from .kernels.columns import Columns
 from .layout import PairTree
 
+#: An atom, as one unit vector for each mode.
 Vectors = list[np.ndarray]
 
 _LANCZOS_STEPS = 5
+#: Lanczos ends early if orthogonalising leaves only this share of a vector's squared length.
+_BREAKDOWN = 1e-24
+#: The rounds of Subroutine 2 in `best_aligned`.
+_BLOCK_ROUNDS = 2
+
+#: `fit_to_pattern` ends after so many sweeps, or when one gains less than this share.
 _MOST_SWEEPS = 30
+_LEAST_GAIN = 0.02
+#: A pair of modes is cheap to solve twice if the data have this many times its entries.
+_CHEAP_PAIRS = 4
+#: However noisy the data, this share of the variation between slices is taken for signal.
+_LEAST_SIGNAL = 0.1
+#: The share of a quantity that is added or kept, so that nothing is divided by zero.
+_TINY = 1e-14
 
 
 def unit(vector: np.ndarray) -> np.ndarray:
-    """`vector` at length 1, or zero."""
+    """Return `vector` at length 1, or zero if it is zero."""
     return vector / (math.sqrt(vector @ vector) or 1.0)
 
 
 def _leading_left(
     pattern: Columns, values: np.ndarray, start: np.ndarray, debias: bool = False
 ) -> np.ndarray:
-    """Nearly the leading left singular vector of A, by a few Lanczos steps on A Aᵀ.
+    """Approximate the leading left singular vector of A, by a few Lanczos steps on A Aᵀ.
 
-    Sampling a share p of a matrix scales the diagonal of A Aᵀ by p and the rest by p². On sparse
-    data the diagonal then wins, and picks out one heavy row. `debias` scales it by p again.
+    A has `values` on `pattern`. Sampling a share p of a matrix scales the diagonal of A Aᵀ by p and
+    the rest by p². On sparse data the diagonal then wins, and picks out one heavy row. `debias`
+    scales it by p again.
     """
-    excess: np.ndarray | float = 0.0
+    excess_diagonal: np.ndarray | float = 0.0
     if debias and pattern.density < 1:
-        excess = (1 - pattern.density) * pattern.times(values * values, np.ones(pattern.width))
+        diagonal = pattern.times(values * values, np.ones(pattern.width))
+        excess_diagonal = (1 - pattern.density) * diagonal
     basis, images = np.zeros((2, _LANCZOS_STEPS, pattern.height))
     vector = unit(start)
     for count in range(1, _LANCZOS_STEPS + 1):
+        image = pattern.gram(values, vector) - excess_diagonal * vector
         basis[count - 1] = vector
-        images[count - 1] = vector = pattern.gram(values, vector) - excess * vector
-        before = vector @ vector
-        for _ in range(2):
+        images[count - 1] = image
+        vector = image
+        for _ in range(2):  # one pass of Gram-Schmidt loses orthogonality
             vector = vector - (basis[:count] @ vector) @ basis[:count]
-        if vector @ vector <= 1e-24 * before:
+        if vector @ vector <= _BREAKDOWN * (image @ image):
             break
         vector = unit(vector)
-    return unit(np.linalg.eigh(basis[:count] @ images[:count].T)[1][:, -1] @ basis[:count])
+    _, eigenvectors = np.linalg.eigh(basis[:count] @ images[:count].T)
+    return unit(eigenvectors[:, -1] @ basis[:count])
 
 
 def approximate_spectral(
     tree: PairTree, values: np.ndarray, rng: np.random.Generator, debias: bool = False
 ) -> Vectors:
-    """Subroutine 1: take two modes' vectors from their unfolding, contract them, and go on."""
+    """Find a first atom for `values`, by Subroutine 1.
+
+    At each level, the unfolding's leading left singular vector is folded into a matrix, whose own
+    leading singular vectors are those of the two modes. `debias` allows for sampling in both.
+    """
 
     def leading(pattern: Columns, entries: np.ndarray) -> np.ndarray:
         start = pattern.times(entries, rng.random(pattern.width) - 0.5)
@@ -73,8 +102,9 @@ def approximate_spectral(
 
 
 def update_blocks(tree: PairTree, values: np.ndarray, vectors: Vectors) -> Vectors:
-    """Subroutine 2: the best vectors for each pair of modes in turn, with the others held."""
-    vectors, later = list(vectors), tree.outers(vectors, 1)
+    """Improve an atom by Subroutine 2: the best vectors for each level in turn, given the rest."""
+    vectors = list(vectors)
+    later = tree.outers(vectors, 1)  # for each level, the product of all the later vectors
     for number, level in enumerate(tree.levels):
         left = values if level.unfolding is None else level.unfolding.times(values, later[number])
         if level.pairs is None:
@@ -89,34 +119,52 @@ def update_blocks(tree: PairTree, values: np.ndarray, vectors: Vectors) -> Vecto
 
 
 def best_aligned(tree: PairTree, values: np.ndarray, rng: np.random.Generator) -> Vectors:
-    """The paper's selection: Subroutine 1, then two rounds of Subroutine 2."""
+    """Choose an atom for `values` as the paper does: by Subroutine 1, and then Subroutine 2."""
     vectors = approximate_spectral(tree, values, rng)
-    for _ in range(2):
+    for _ in range(_BLOCK_ROUNDS):
         vectors = update_blocks(tree, values, vectors)
     return vectors
 
 
 class _VectorFit:
-    """Solves for one vector of an atom at a time, and keeps track of what the atom explains."""
+    """Least squares for one vector of an atom at a time, with the others held.
 
-    def __init__(self, energy: float, noise_share: float) -> None:
-        self.energy, self.noise_share = energy, noise_share
+    Attributes
+    ----------
+    total_squares : float
+        The weighted sum of squares of the target, which a perfect atom would explain.
+    noise_share : float
+        The factor that turns an unexplained sum of squares into the variance of the noise.
+    explained : float
+        The sum of squares that the atom explains after the latest `solve`, at its best weight.
+    """
+
+    def __init__(self, total_squares: float, noise_share: float) -> None:
+        self.total_squares = total_squares
+        self.noise_share = noise_share
         self.explained = 0.0
 
-    def __call__(self, sums: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-        """``sums / sizes``, drawn towards its mean where a slice holds little evidence.
+    def solve(self, sums: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+        """Return the unit vector along ``sums / sizes``, shrunk where a slice has little evidence.
 
-        The amount is that of a random-effects model whose variances are found by moments.
+        For each slice of the mode, `sums` is the right side of its normal equation and `sizes` the
+        coefficient. The shrinkage, towards the mean, is that of a random-effects model whose
+        variances are found by moments.
         """
-        total = sizes.sum()
-        if not total > 0:
+        total_size = sizes.sum()
+        if not total_size > 0:
             return np.zeros_like(sums)
-        floor = 1e-14 * sizes.max()
-        mean, exact = sums.sum() / total, sums @ (sums / (sizes + floor))
-        noise = self.noise_share * max(self.energy - exact, 0.0)
-        spread = exact - mean**2 * total
-        signal = max(spread - (np.count_nonzero(sizes) - 1) * noise, 0.1 * spread, 1e-14 * exact)
-        prior = floor + noise * max(total - sizes @ sizes / total, 0.0) / (signal or 1.0)
+        floor = _TINY * sizes.max()
+        mean = sums.sum() / total_size
+        unshrunk = sums @ (sums / (sizes + floor))  # what plain least squares would explain
+        noise = self.noise_share * max(self.total_squares - unshrunk, 0.0)
+        # The sum of squares between slices, and what is left of it beyond the noise's share.
+        between = unshrunk - mean**2 * total_size
+        from_noise = (np.count_nonzero(sizes) - 1) * noise
+        signal = max(between - from_noise, _LEAST_SIGNAL * between, _TINY * unshrunk)
+        # The slices' variance is signal / effective_size, and the prior's weight noise over that.
+        effective_size = max(total_size - sizes @ sizes / total_size, 0.0)
+        prior = floor + noise * effective_size / (signal or 1.0)
         vector = unit((sums + prior * mean) / (sizes + prior))
         self.explained = (sums @ vector) ** 2 / (sizes @ vector**2 or 1.0)
         return vector
@@ -125,30 +173,46 @@ class _VectorFit:
 def fit_to_pattern(
     tree: PairTree, values: np.ndarray, weights: np.ndarray, vectors: Vectors
 ) -> Vectors:
-    """Turn an atom towards the least ``Σ weights · (S − values / weights)²`` on the pattern.
+    """Move the atom `vectors` towards the least ``Σ weights · (α S − values / weights)²``.
 
-    This is Subroutine 2 with each slice divided by how much of the atom is observed in it.
-    Without that, an atom copies the pattern of the gaps.
+    The sum runs over the pattern, and α is the atom's best weight. This is Subroutine 2 with each
+    slice divided by how much of the atom is observed in it. Without that, an atom copies the
+    pattern of the gaps.
     """
     missing = 1 - len(values) / math.prod(tree.shape)  # with no gap, nothing is to be predicted
-    solve = _VectorFit(float(values @ (values / weights)), missing / len(values))
-    vectors = list(vectors)
+    fit = _VectorFit(float(values @ (values / weights)), missing / len(values))
     for _ in range(_MOST_SWEEPS):
-        before, later = solve.explained, tree.outers(vectors, 1)
-        rest = values, weights
-        for number, level in enumerate(tree.levels):
-            unfolding, pairs = level.unfolding, level.pairs
-            left = rest if unfolding is None else unfolding.times_both(*rest, later[number])
-            if pairs is None:
-                vectors[level.modes[0]] = solve(*left)
-            else:
-                first, second = level.modes
-                for _ in range(2 if 4 * pairs.size < len(values) else 1):
-                    vectors[first] = solve(*pairs.times_both(*left, vectors[second]))
-                    vectors[second] = solve(*pairs.contract_both(*left, vectors[first]))
-            if unfolding is not None:
-                rest = unfolding.contract_both(*rest, level.rows(vectors))
+        before = fit.explained
+        vectors = _sweep(tree, values, weights, vectors, fit)
         # An atom that explains nearly everything is worth finding precisely.
-        if solve.explained - before <= 0.02 * min(before, abs(solve.energy - solve.explained)):
+        unexplained = abs(fit.total_squares - fit.explained)
+        if fit.explained - before <= _LEAST_GAIN * min(before, unexplained):
             break
+    return vectors
+
+
+def _sweep(
+    tree: PairTree, values: np.ndarray, weights: np.ndarray, vectors: Vectors, fit: _VectorFit
+) -> Vectors:
+    """Solve for each mode's vector in turn.
+
+    The values are contracted with the other vectors and the weights with their squares, which
+    gives the two sides of each slice's normal equation.
+    """
+    vectors = list(vectors)
+    later = tree.outers(vectors, 1)  # for each level, the product of all the later vectors
+    remaining = values, weights
+    for number, level in enumerate(tree.levels):
+        unfolding, pairs = level.unfolding, level.pairs
+        sides = remaining if unfolding is None else unfolding.times_both(*remaining, later[number])
+        if pairs is None:
+            vectors[level.modes[0]] = fit.solve(*sides)
+        else:
+            first, second = level.modes
+            repeats = 2 if _CHEAP_PAIRS * pairs.size < len(values) else 1
+            for _ in range(repeats):
+                vectors[first] = fit.solve(*pairs.times_both(*sides, vectors[second]))
+                vectors[second] = fit.solve(*pairs.contract_both(*sides, vectors[first]))
+        if unfolding is not None:
+            remaining = unfolding.contract_both(*remaining, level.rows(vectors))
     return vectors

@@ -1,10 +1,24 @@
-"""Higher order matching pursuit: select an atom, weight it, and repeat."""
+"""Higher order matching pursuit: select an atom, weight it, and repeat.
+
+An *atom* is a rank-one tensor of unit norm, and the model is ``W = Σ_r α_r S_r``. Each iteration
+finds the atom ``S`` best aligned with the gradient, and then sets the weights by an *update*:
+
+    plain        the best W + α S
+    relaxed      the best β W + α S
+    orthogonal   the best Σ_r α_r S_r, over all the weights
+    lipschitz    W − (⟨gradient, S⟩ / L) S, for a bound L on the Hessian
+
+Tensors are held by their *entries*: their values on the problem's sparse pattern.
+
+Yang, Mehrkanoon and Suykens, *Higher order matching pursuit for low rank tensor learning*.
+"""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,6 +29,21 @@ from .atoms import Atoms
 from .problem import PursuitProblem
 from .rank_one import Vectors, approximate_spectral, best_aligned, fit_to_pattern
 
+#: The default tolerance is all but zero, so that the number of atoms ends a pursuit.
+_TOL = 1e-12
+#: The most times that a step is halved.
+_HALVINGS = 40
+#: A rise of the cost by under this share is a rounding error, which halving cannot mend.
+_ROUNDING = 1e-14
+#: Normal equations ignore singular values below this share of the largest.
+_RCOND = 1e-13
+#: Reweighted least squares ends after so many steps, or when one adds under this share of the gain.
+_REWEIGHTINGS = 20
+_REWEIGHTING_GAIN = 0.01
+#: The same for the orthogonal update's refit.
+_REFIT_STEPS = 5
+_REFIT_GAIN = 0.02
+
 
 @dataclass(frozen=True, eq=False)
 class _State:
@@ -23,167 +52,225 @@ class _State:
     weights: np.ndarray
     entries: np.ndarray
     cost: float
-    slope: np.ndarray
+    gradient: np.ndarray
 
     @classmethod
     def at(cls, problem: PursuitProblem, weights: np.ndarray, entries: np.ndarray) -> _State:
-        return cls(weights, *problem.moved(entries))
+        """Evaluate `problem` at `entries`, which must be those of the `weights`."""
+        return cls(weights, *problem.evaluate(entries))
 
 
-#: A line to search along: the change in the weights, and that in the entries.
-Direction = tuple[np.ndarray, np.ndarray]
-Update = Callable[[PursuitProblem, _State, Direction], _State]
+class _Direction(NamedTuple):
+    """A line to search along: a change in the weights, and the change in the entries it causes."""
+
+    weights: np.ndarray
+    entries: np.ndarray
+
+
+#: Gives the state once a new atom, the direction, has been weighted.
+_Update = Callable[[PursuitProblem, _State, _Direction], _State]
 
 
 def _descend(
-    problem: PursuitProblem, state: _State, directions: list[Direction], lengths: np.ndarray
+    problem: PursuitProblem, state: _State, directions: list[_Direction], lengths: np.ndarray
 ) -> _State:
-    """Move by `lengths` along the directions, or by as many halvings of them as lower the cost."""
-    in_weights, lines = zip(*directions, strict=True)
-    for _ in range(40):
+    """Move by `lengths` along the directions, halved until the cost falls, or else stay."""
+    lines = [direction.entries for direction in directions]
+    for _ in range(_HALVINGS):
         with np.errstate(over="ignore", invalid="ignore"):  # a wild step is simply rejected
-            entries, cost, slope = problem.moved(state.entries, lengths.tolist(), lines)
+            entries, cost, gradient = problem.evaluate(state.entries, lengths.tolist(), lines)
         if cost < state.cost:
-            return _State(state.weights + lengths @ np.array(in_weights), entries, cost, slope)
-        if problem.quadratic or cost - state.cost <= 1e-14 * abs(cost) < math.inf:
+            change = lengths @ np.array([direction.weights for direction in directions])
+            return _State(state.weights + change, entries, cost, gradient)
+        only_rounding = math.isfinite(cost) and cost - state.cost <= _ROUNDING * abs(cost)
+        if problem.quadratic or only_rounding:  # for a quadratic, the step was the best there is
             break
         lengths = lengths / 2
     return state
 
 
 def _solve_gram(gram: np.ndarray, right: np.ndarray) -> np.ndarray:
-    """Solve normal equations that may be singular and badly scaled."""
+    """Solve the normal equations ``gram x = right``, which may be singular and badly scaled."""
     scale = np.sqrt(gram.diagonal())
     scale[scale == 0] = 1.0
-    return np.linalg.lstsq(gram / np.outer(scale, scale), right / scale, rcond=1e-13)[0] / scale
+    scaled = np.linalg.lstsq(gram / np.outer(scale, scale), right / scale, rcond=_RCOND)[0]
+    return scaled / scale
 
 
-def _minimise(problem: PursuitProblem, state: _State, directions: list[Direction]) -> _State:
-    """The cheapest point along the directions, by reweighted least squares."""
-    first, lines = state.cost, [entries for _, entries in directions]
-    for _ in range(1 if problem.quadratic else 20):
+def _minimise(problem: PursuitProblem, state: _State, directions: list[_Direction]) -> _State:
+    """Find the cheapest point in the span of the directions, by reweighted least squares."""
+    first_cost = state.cost
+    lines = [direction.entries for direction in directions]
+    for _ in range(1 if problem.quadratic else _REWEIGHTINGS):
         curvatures = problem.curvatures(state.entries)
         gram = np.empty((len(lines), len(lines)))
         for row, line in enumerate(lines):
             image = problem.hessian_times(curvatures, line)
             gram[row, row:] = gram[row:, row] = [image @ other for other in lines[row:]]
-        lengths = _solve_gram(gram, -np.array([state.slope @ line for line in lines]))
-        before, state = state.cost, _descend(problem, state, directions, lengths)
-        if before - state.cost <= 0.01 * (first - state.cost):
+        lengths = _solve_gram(gram, -np.array([state.gradient @ line for line in lines]))
+        cost_before = state.cost
+        state = _descend(problem, state, directions, lengths)
+        if cost_before - state.cost <= _REWEIGHTING_GAIN * (first_cost - state.cost):
             break
     return state
 
 
-def _plain(problem: PursuitProblem, state: _State, atom: Direction) -> _State:
+def _plain_update(problem: PursuitProblem, state: _State, atom: _Direction) -> _State:
+    """Fit the new atom's weight alone."""
     return _minimise(problem, state, [atom])
 
 
-def _relaxed(problem: PursuitProblem, state: _State, atom: Direction) -> _State:
-    return _minimise(problem, state, [atom, (state.weights, state.entries)])
+def _relaxed_update(problem: PursuitProblem, state: _State, atom: _Direction) -> _State:
+    """Fit the new atom's weight, and one factor on the sum of the earlier atoms."""
+    return _minimise(problem, state, [atom, _Direction(state.weights, state.entries)])
 
 
-def _lipschitz(problem: PursuitProblem, state: _State, atom: Direction) -> _State:
-    length = -(state.slope @ atom[1]) / problem.lipschitz(state.entries)
+def _lipschitz_update(problem: PursuitProblem, state: _State, atom: _Direction) -> _State:
+    """Give the new atom the weight that minimises a quadratic upper bound on the cost."""
+    length = -(state.gradient @ atom.entries) / problem.lipschitz(state.entries)
     return _descend(problem, state, [atom], np.array([length]))
 
 
-class _Orthogonal:
-    """Refits every weight. It keeps the atoms' Gram matrix, and never their entries."""
-
-    def __init__(self) -> None:
-        self.gram = np.zeros((0, 0))
-
-    def refit(
-        self, problem: PursuitProblem, state: _State, atoms: Atoms, new: np.ndarray
-    ) -> _State:
-        matrix, known, count = problem.tree.atoms(atoms.factors()), len(self.gram), len(atoms)
-        self.gram = np.pad(self.gram, (0, count - known))
-        for number in range(known, count):  # more than one only after a warm start
-            line = new if number == count - 1 else problem.tree.atom(atoms.vectors[number])
-            image = problem.hessian_times(problem.curvatures(None), line)
-            self.gram[number] = self.gram[:, number] = matrix.correlate(image)
-        # For a loss that is not squared, the Gram matrix preconditions conjugate gradients.
-        first = state.cost
-        earlier: list[Direction] = []
-        for _ in range(1 if problem.quadratic else 5):
-            change = _solve_gram(self.gram, -matrix.correlate(state.slope))
-            before = state
-            state = _minimise(problem, state, [(change, matrix.combine(change)), *earlier])
-            if problem.quadratic or before.cost - state.cost <= 0.02 * (first - state.cost):
-                break
-            earlier = [(state.weights - before.weights, state.entries - before.entries)]
-        return state
-
-
-_UPDATES: dict[str, Update] = {
-    "plain": _plain,
-    "relaxed": _relaxed,
-    "orthogonal": _plain,  # followed by a refit
-    "lipschitz": _lipschitz,
+_UPDATES: dict[str, _Update] = {
+    "plain": _plain_update,
+    "relaxed": _relaxed_update,
+    "orthogonal": _plain_update,  # followed by an `_OrthogonalRefit`
+    "lipschitz": _lipschitz_update,
 }
 UPDATES = tuple(_UPDATES)
 
 
-def _select(
+class _OrthogonalRefit:
+    """Refits every weight. To save memory it keeps the atoms' Gram matrix, never their entries."""
+
+    def __init__(self) -> None:
+        #: The Hessian in the weights, under the squared loss.
+        self.gram = np.zeros((0, 0))
+
+    def refit(
+        self, problem: PursuitProblem, state: _State, atoms: Atoms, newest: np.ndarray
+    ) -> _State:
+        """Return the state at the best weights of `atoms`. `newest` has the last one's entries.
+
+        Under the squared loss that takes one solve with the Gram matrix. Under any other, that
+        solve is a preconditioner: each step searches along it and along the step before.
+        """
+        matrix = problem.tree.atoms(atoms.factors())
+        known, count = len(self.gram), len(atoms)
+        self.gram = np.pad(self.gram, (0, count - known))
+        for number in range(known, count):  # more than one only after a warm start
+            entries = newest if number == count - 1 else problem.tree.atom(atoms.vectors[number])
+            image = problem.hessian_times(problem.curvatures(None), entries)
+            self.gram[number] = self.gram[:, number] = matrix.correlate(image)
+
+        first_cost = state.cost
+        last_step: list[_Direction] = []
+        for _ in range(_REFIT_STEPS):
+            change = _solve_gram(self.gram, -matrix.correlate(state.gradient))
+            newton = _Direction(change, matrix.combine(change))
+            before = state
+            state = _minimise(problem, state, [newton, *last_step])
+            gain = before.cost - state.cost
+            if problem.quadratic or gain <= _REFIT_GAIN * (first_cost - state.cost):
+                break
+            last_step = [_Direction(state.weights - before.weights, state.entries - before.entries)]
+        return state
+
+
+def _select_atom(
     problem: PursuitProblem, state: _State, rng: np.random.Generator, refine: bool
 ) -> Vectors:
+    """Choose an atom for the gradient: as the paper does, or if `refine` allowing for the gaps."""
     if not refine:
-        return best_aligned(problem.tree, state.slope, rng)
-    vectors = approximate_spectral(problem.tree, state.slope, rng, debias=True)
+        return best_aligned(problem.tree, state.gradient, rng)
+    vectors = approximate_spectral(problem.tree, state.gradient, rng, debias=True)
     weights = problem.diagonal(problem.curvatures(state.entries))
-    return fit_to_pattern(problem.tree, state.slope, weights, vectors)
+    return fit_to_pattern(problem.tree, state.gradient, weights, vectors)
 
 
 def _add_atom(
-    problem: PursuitProblem, state: _State, update: Update, rng: np.random.Generator, refine: bool
+    problem: PursuitProblem, state: _State, update: _Update, rng: np.random.Generator, refine: bool
 ) -> tuple[Vectors, np.ndarray, _State]:
-    """An atom, its entries, and the state once it is weighted, whose cost is no higher."""
+    """Return a new atom, its entries, and the state once it is weighted, which costs no more.
+
+    The atom is chosen on the problem's surrogate, whose loss may be smoother than its own.
+    """
     state = replace(state, weights=np.append(state.weights, 0.0))
-    guide = problem.guide(state.entries, widen=refine)
-    guided = state if guide is problem else _State.at(guide, state.weights, state.entries)
-    vectors = _select(guide, guided, rng, refine)
-    atom = np.eye(1, len(state.weights), len(state.weights) - 1)[0], problem.tree.atom(vectors)
-    if guide is not problem and not (update is _lipschitz and problem.data.loss.lipschitz):
-        # A nonconvex loss has many minima along a line, and the gentle one finds the right one.
-        guided = update(guide, guided, atom)
-        guided = _State.at(problem, guided.weights, guided.entries)
-        state = guided if guided.cost < state.cost else state
-    return vectors, atom[1], update(problem, state, atom)
+    surrogate = problem.surrogate(state.entries, widen=refine)
+    is_smoother = surrogate is not problem
+    on_surrogate = _State.at(surrogate, state.weights, state.entries) if is_smoother else state
+    vectors = _select_atom(surrogate, on_surrogate, rng, refine)
+    only_last = np.zeros(len(state.weights))
+    only_last[-1] = 1.0
+    atom = _Direction(only_last, problem.tree.atom(vectors))
+
+    has_fixed_step = update is _lipschitz_update and problem.data.loss.lipschitz
+    if is_smoother and not has_fixed_step:
+        # A nonconvex loss has many minima along a line, and the smoother one finds the right one.
+        on_surrogate = update(surrogate, on_surrogate, atom)
+        proposed = _State.at(problem, on_surrogate.weights, on_surrogate.entries)
+        if proposed.cost < state.cost:
+            state = proposed
+    return vectors, atom.entries, update(problem, state, atom)
 
 
 def _steps(problem: PursuitProblem, atoms: Atoms, update: str, refine: bool, seed: int) -> Steps:
+    """Yield `atoms`, and then one more atom at each step, until they are full or none helps."""
     state = _State.at(problem, atoms.weights, problem.entries(atoms))
-    first = np.linalg.norm(problem.moved(np.zeros_like(state.entries))[2] if atoms else state.slope)
-    orthogonal = _Orthogonal() if update == "orthogonal" else None
+    gradient_at_zero = state.gradient
+    if len(atoms):
+        _, _, gradient_at_zero = problem.evaluate(np.zeros_like(state.entries))
+    first_norm = np.linalg.norm(gradient_at_zero) or 1.0
+    del gradient_at_zero  # as large as the data
+    orthogonal = _OrthogonalRefit() if update == "orthogonal" else None
+    # Should a refined atom gain nothing, the paper's selection has a try.
+    selections = (True, False) if refine else (False,)
     while True:
-        norm = float(np.linalg.norm(state.slope))
-        yield Step(atoms, state.cost, norm / (first or 1.0), norm)
+        norm = float(np.linalg.norm(state.gradient))
+        yield Step(atoms, state.cost, norm / first_norm, norm)
         if len(atoms) >= problem.rank:
             return None
         rng = np.random.default_rng([seed, len(atoms)])  # a resumed pursuit draws the same
-        for refined in (True, False) if refine else (False,):
-            vectors, line, following = _add_atom(problem, state, _UPDATES[update], rng, refined)
+        for refined in selections:
+            vectors, entries, following = _add_atom(problem, state, _UPDATES[update], rng, refined)
             if following.cost < state.cost:
                 break
         else:
             return None  # even the best-aligned atom gains less than rounding
-        state, atoms = following, Atoms((*atoms.vectors, vectors), following.weights)
+        state = following
+        atoms = Atoms((*atoms.vectors, vectors), state.weights)
         if orthogonal is not None:
-            state = orthogonal.refit(problem, state, atoms, line)
+            state = orthogonal.refit(problem, state, atoms, entries)
             atoms = replace(atoms, weights=state.weights)
 
 
 def pursue(
     problem: PursuitProblem, start: Atoms, control: Control, update: str, refine: bool
 ) -> Solution:
-    """Add atoms to `start`, one for each iteration, until there are `problem.rank` of them.
+    """Add atoms, one for each iteration, until there are `problem.rank` of them.
 
-    `tol` bounds the gradient's norm, relative to that at zero. The cost never rises.
+    Parameters
+    ----------
+    problem : PursuitProblem
+    start : Atoms
+        The atoms to add to.
+    control : Control
+        Its `tol` bounds the gradient's norm, relative to that at zero.
+    update : str
+        One of `UPDATES`.
+    refine : bool
+        Whether each atom is corrected for the pattern of the gaps.
+
+    Returns
+    -------
+    Solution
+        Its point is `Atoms`. The cost never rises.
     """
     steps = _steps(problem, start, update, refine, control.seed)
-    solution = drive(problem, steps, control, tol=1e-12, max_iterations=problem.rank + 1)
-    limited = solution.status in (Status.MAX_ITERATIONS, Status.MAX_TIME)
-    if limited and solution.history and len(solution.point) >= problem.rank:
+    solution = drive(problem, steps, control, tol=_TOL, max_iterations=problem.rank + 1)
+    # A limit that is reached together with the last atom has cut nothing short.
+    hit_limit = solution.status in (Status.MAX_ITERATIONS, Status.MAX_TIME)
+    if hit_limit and solution.history and len(solution.point) >= problem.rank:
         return replace(solution, status=Status.CONVERGED)
     return solution
 
@@ -191,9 +278,12 @@ def pursue(
 @register(PursuitProblem, "pursuit")
 def solve_pursuit(problem: PursuitProblem, given: Atoms | None, control: Control) -> Solution:
     """Add atoms to the `given` ones. If there is no room, pursue afresh and keep the cheaper."""
-    full = given is not None and len(given) == problem.rank
-    start = Atoms() if given is None or full else given
-    solution = pursue(problem, start, control, problem.update, problem.refine)
-    if full and given is not None and (cost := problem.cost(given)) < solution.cost:
-        return replace(solution, point=given, cost=cost)
+    if given is not None and len(given) != problem.rank:
+        return pursue(problem, given, control, problem.update, problem.refine)
+    solution = pursue(problem, Atoms(), control, problem.update, problem.refine)
+    if given is None:
+        return solution
+    given_cost = problem.cost(given)
+    if given_cost < solution.cost:
+        return replace(solution, point=given, cost=given_cost)
     return solution
