@@ -1,8 +1,11 @@
-"""Kriging with a covariance that is learnt mode by mode."""
+"""The method ``"kriging"``: its options, and the fit that they lead to.
+
+The class states the objective. Unless a covariance is given, `learning` finds one in *rounds*:
+first as weighted sums of smooth kernels, and then *free* of that form. `solver` then minimises.
+"""
 
 from __future__ import annotations
 
-from collections import deque
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,9 +18,17 @@ from ...methods.centring import Centred
 from ...methods.options import check_reg
 from ...solvers.driver import Control
 from .covariance import Covariance
-from .learning import COPIES, CovarianceLearner, Round
+from .learning import COPIES, CovarianceLearner
 from .problem import KrigingProblem
 from .solver import solve_kriging
+
+#: The rounds of each stage of learning, where no held-out entries decide on them.
+_KERNEL_ROUNDS = 5
+_FREE_ROUNDS = 3
+#: The share of a time limit that learning may take.
+_LEARNING_SHARE = 0.7
+#: The weights in `reg_path`.
+_PATH_LENGTH = 15
 
 
 @dataclass(frozen=True)
@@ -70,30 +81,30 @@ class Kriging(Centred[Observations]):
             self.store_options(covariance=Covariance.of_matrices(self.covariance))
 
     def for_data(self, obs: Observations) -> Kriging:
+        """Check the memory and the covariance's shape, and settle which modes are ordered."""
         require_dense(obs.shape, COPIES, "Kriging", 'Use "auto", "cp", "tucker" or "trmm".')
         if self.covariance is not None and self.covariance.shape != obs.shape:
             raise ValueError(
                 f"covariance is for shape {self.covariance.shape}, and the data have {obs.shape}. "
                 "Give one n × n matrix for each mode."
             )
-        if self.ordered is None:
-            return (
-                self
-                if self.covariance is not None
-                else self.with_options(ordered=find_ordered(obs))
-            )
-        return self.with_options(ordered=mode_numbers(self.ordered, obs.axes))
+        if self.ordered is not None:
+            return self.with_options(ordered=mode_numbers(self.ordered, obs.axes))
+        if self.covariance is None:  # only learning needs an order
+            return self.with_options(ordered=find_ordered(obs))
+        return self
 
     def _learnt(self, obs: Observations, control: Control) -> Kriging:
-        """This method with a covariance, learnt at its own reg if it has none."""
+        """Return this method with a covariance, which is learnt at its own reg if it has none."""
         if self.covariance is not None:
             return self
         learner = CovarianceLearner(obs, self.ordered or (), control.seed, self.reg)
-        latest: deque[Round] = deque(maxlen=1)
-        for count, free in ((5, False), (3, True)):
-            if not latest or control.remaining > 0:
-                latest.extend(learner.rounds(count, free, control.deadline))
-        return self.with_options(covariance=latest[0].covariance)
+        for learnt in learner.rounds(_KERNEL_ROUNDS, free=False, deadline=control.deadline):
+            covariance = learnt.covariance
+        if control.remaining > 0:
+            for learnt in learner.rounds(_FREE_ROUNDS, free=True, deadline=control.deadline):
+                covariance = learnt.covariance
+        return self.with_options(covariance=covariance)
 
     def build_problem(self, obs: Observations) -> KrigingProblem:
         assert self.reg is not None
@@ -103,7 +114,7 @@ class Kriging(Centred[Observations]):
         method = self
         if self.covariance is None and start and isinstance(start.method, Kriging):
             method = self.with_options(covariance=start.method.covariance)
-        method = method._learnt(obs, control.preliminary(share=0.7))
+        method = method._learnt(obs, control.preliminary(share=_LEARNING_SHARE))
         problem = method.build_problem(obs)
         point = problem.point_near(start.tensor.expand()) if start else None
         found = solve_kriging(problem, point, control)
@@ -111,5 +122,6 @@ class Kriging(Centred[Observations]):
         return Fit(method, tensor, found.cost, found.status, found.history, found.gap)
 
     def reg_path(self, obs: Observations) -> list[float]:
-        level = float(self.covariance.variances().mean()) or 1.0
-        return [level * 10.0 ** (1 - step / 2) for step in range(15)]
+        """Return weights that fall by half a decade, from ten times the mean variance of ``K``."""
+        mean_variance = float(self.covariance.variances().mean()) or 1.0
+        return [mean_variance * 10.0 ** (1 - step / 2) for step in range(_PATH_LENGTH)]

@@ -1,4 +1,13 @@
-"""Preconditioned conjugate gradients for kriging."""
+"""Preconditioned conjugate gradients for kriging.
+
+The cost is a quadratic in the whitened array ``g``. With ``A`` the map from ``g`` to the observed
+entries, ``w`` their weights and ``y`` their centred values, its minimum solves
+
+    (Aᵀ diag(w) A + reg I) g = Aᵀ diag(w) y.
+
+An iteration applies ``A`` and ``Aᵀ`` once each. The residual ``A g − y`` is updated along the way,
+so the cost comes free. The cost's *excess* is how far it lies above its minimum.
+"""
 
 from __future__ import annotations
 
@@ -14,6 +23,29 @@ from ...solvers.registry import register
 from ...solvers.status import Solution
 from .problem import KrigingProblem
 
+_TOL = 1e-4
+#: The same for a fit that a search only scores.
+_ROUGH_TOL = 1e-2
+_MAX_ITERATIONS = 3000
+
+#: The relative excess that `solve_roughly` leaves, for each cell and within these bounds. Small
+#: tensors can afford more iterations.
+_EXCESS_PER_CELL = 4e-8
+_LEAST_EXCESS = 1.5e-3
+_MOST_EXCESS = 1e-2
+#: Holes need the excess to be smaller by this factor.
+_PATCHY_CARE = 8
+#: The iterations that `solve_roughly` takes at least, and at most.
+_LEAST_ROUGH_ITERATIONS = 3
+_MOST_ROUGH_ITERATIONS = 250
+#: Its budget, in iterations times cells, and the iterations that it is allowed regardless.
+_BUDGET = 2e8
+_ALWAYS_ALLOWED = 60
+#: The same for a round of learning on wide holes. They converge slowly, and the next round goes on
+#: from here anyway.
+_PATCHY_BUDGET = 2.4e7
+_PATCHY_ALWAYS_ALLOWED = 40
+
 
 def kriging_steps(
     problem: KrigingProblem, point: np.ndarray, targets: np.ndarray | None = None
@@ -26,6 +58,7 @@ def kriging_steps(
     change = residual  # the latest direction, at the observed entries
 
     def multiply(direction: np.ndarray) -> np.ndarray:
+        """Apply the Hessian, and keep what the residual's update needs."""
         nonlocal change
         change = problem.measure(direction)
         image = problem.pull_back(change)
@@ -59,10 +92,14 @@ def _gap(cost: float, gradient_norm: float, reg: float) -> float:
 @register(KrigingProblem, "conjugate_gradients")
 def solve_kriging(problem: KrigingProblem, point: np.ndarray | None, control: Control) -> Solution:
     """Minimise from `point`, or from the mean."""
-    steps = kriging_steps(problem, problem.initial_point() if point is None else point)
-    tol = 1e-2 if control.rough else 1e-4
-    solution = drive(problem, steps, control, tol=tol, max_iterations=3000)
-    return solution if math.isfinite(solution.gap or 0) else replace(solution, gap=None)
+    if point is None:
+        point = problem.initial_point()
+    tol = _ROUGH_TOL if control.rough else _TOL
+    steps = kriging_steps(problem, point)
+    del point  # as large as the tensor
+    solution = drive(problem, steps, control, tol=tol, max_iterations=_MAX_ITERATIONS)
+    has_gap = solution.gap is not None and math.isfinite(solution.gap)
+    return solution if has_gap else replace(solution, gap=None)
 
 
 def solve_roughly(
@@ -72,16 +109,38 @@ def solve_roughly(
     deadline: float,
     care: float = 1.0,
 ) -> np.ndarray:
-    """A point whose cost is within about 1% of the least, or that divided by `care`."""
-    # Small tensors can afford more iterations, and holes need them.
-    excess = float(np.clip(point.size * 4e-8, 1.5e-3, 1e-2)) / (care * (8 if problem.patchy else 1))
+    """Minimise until the cost is within about 1% of the least, or less on a small tensor.
+
+    Parameters
+    ----------
+    problem : KrigingProblem
+    point : array
+        The start.
+    targets : (entries,) array or None
+        Centred values to fit in place of the problem's own.
+    deadline : float
+        On `time.monotonic`. The solve ends early once it has passed.
+    care : float
+        The excess is made smaller by this factor. It is 1 in a round of learning.
+
+    Returns
+    -------
+    array
+        The last point.
+    """
+    cells = point.size
+    excess = float(np.clip(cells * _EXCESS_PER_CELL, _LEAST_EXCESS, _MOST_EXCESS))
+    excess /= _PATCHY_CARE * care if problem.patchy else care
     # The sparser the entries, the more the preconditioner understates the excess.
-    tol = math.sqrt(excess * len(problem.targets) / point.size)
-    # Wide holes converge slowly, and the next round of learning goes on from here anyway.
-    work, fewest = (2.4e7, 40) if problem.patchy and care == 1 else (2e8, 60)
-    limit = int(np.clip(work / point.size, fewest, 250))
-    for count, step in enumerate(kriging_steps(problem, point, targets)):
+    tol = math.sqrt(excess * len(problem.targets) / cells)
+    if problem.patchy and care == 1:
+        affordable = max(_PATCHY_BUDGET / cells, _PATCHY_ALWAYS_ALLOWED)
+    else:
+        affordable = max(_BUDGET / cells, _ALWAYS_ALLOWED)
+    limit = int(min(affordable, _MOST_ROUGH_ITERATIONS))
+    for iteration, step in enumerate(kriging_steps(problem, point, targets)):
         point = step.point
-        if (count >= 3 and step.error <= tol) or count == limit or time.monotonic() > deadline:
+        converged = iteration >= _LEAST_ROUGH_ITERATIONS and step.error <= tol
+        if converged or iteration == limit or time.monotonic() > deadline:
             break
     return point
