@@ -120,7 +120,7 @@ def taylor(check: TaylorCheck, *, ax: Panel | None = None) -> Panel:
     subject = "Gradient" if check.expected == 2 else "Hessian"
     detail = f"slope {check.slope:.2f}" if np.isfinite(check.slope) else "exact to rounding"
     if not check.passed:
-        detail = check.message.partition(": ")[2].rstrip(".").replace("; ", ";\n")
+        detail = check.fault.replace("; ", ";\n")
     ax.set_title(f"{subject} {'passes' if check.passed else 'fails'}: {detail}", fontsize="medium")
     legend(ax)
     return ax
