@@ -35,6 +35,7 @@ nav:
       - data.md
       - tables.md
       - formats.md
+      - netcdf.md
       - command-line.md
       - saving.md
       - plots.md
