@@ -17,10 +17,10 @@ from manifold_tc.backends.homp.layout import PairTree
 from manifold_tc.backends.nort.folded import fibre_count
 from manifold_tc.backends.nort.kernels import add_entries, add_product
 from manifold_tc.backends.nort.structured import coordinates
-from manifold_tc.backends.tucker.layout import Chunk, Layout, Operand, partials
 from manifold_tc.data.indices import without
 from manifold_tc.data.layouts import group_by_fibres, group_by_slices, mode_keys
 from manifold_tc.data.observations import canonical
+from manifold_tc.data.tucker_layout import Chunk, Operand, TuckerLayout, partials
 from manifold_tc.kernels.simd import aligned_zeros, padded
 from manifold_tc.kernels.simd.intrinsics import fma, lane_sum, load, splat, store
 
@@ -34,7 +34,10 @@ WIDTH = 8  # NORT's usual block
 
 def tucker(obs: mtc.Observations) -> tuple[Product, Product]:
     """The gradient at rank 5. On plain fibres, each contracts the core for itself."""
-    layout, point = Layout(obs), mtc.manifolds.FixedRankTucker(obs.shape, 5).random_point(0)
+    layout, point = (
+        TuckerLayout(obs.indices, obs.shape, obs.values, obs.weights),
+        mtc.manifolds.FixedRankTucker(obs.shape, 5).random_point(0),
+    )
     *upper, second, last = layout.modes
     fibres = group_by_fibres(obs.indices, obs.shape, last)
     heads = obs.indices[fibres.order[fibres.pointers[:-1]]].astype(np.uint32)

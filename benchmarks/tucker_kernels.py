@@ -6,7 +6,7 @@ import numba
 import numpy as np
 
 import manifold_tc as mtc
-from manifold_tc.backends.tucker.layout import Layout, Operand, model_values, partials
+from manifold_tc.data.tucker_layout import Operand, TuckerLayout, model_values, partials
 from manifold_tc.kernels.runtime import run_tasks, serial_blas
 from manifold_tc.kernels.simd import aligned_zeros
 from manifold_tc.kernels.simd.intrinsics import load, splat, store
@@ -48,7 +48,7 @@ def _move(chunk, point, tangent, reads, writes, streams):
 @serial_blas()
 def bounds_and_gains(obs):
     """For each pass, its seconds and its bound's; and what it and a plain loop gain by a thread."""
-    layout = Layout(obs)
+    layout = TuckerLayout(obs.indices, obs.shape, obs.values, obs.weights)
     chunks, manifold = layout.chunks, mtc.manifolds.FixedRankTucker(obs.shape, RANK)
     x, v = (Operand(layout, manifold.random_point(seed)) for seed in (0, 1))
     z, fibres = [chunk.values for chunk in chunks], sum(len(chunk.tree[2]) for chunk in chunks)

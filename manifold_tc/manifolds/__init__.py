@@ -1,6 +1,8 @@
 """Manifolds for pymanopt. This layer is geometry only and knows nothing of completion."""
 
 from .differentiable import (
+    cp_dense,
+    cp_entries,
     mode_product,
     tt_dense,
     tt_entries,
@@ -9,6 +11,7 @@ from .differentiable import (
     tucker_entries,
     tucker_norm,
 )
+from .operators import matmul
 from .product import Product
 from .spectrahedron import Spectrahedron
 from .tt import FixedRankTT
@@ -19,6 +22,9 @@ __all__ = [
     "FixedRankTucker",
     "Product",
     "Spectrahedron",
+    "cp_dense",
+    "cp_entries",
+    "matmul",
     "mode_product",
     "tt_dense",
     "tt_entries",

@@ -1,49 +1,94 @@
-"""Operations on factored tensors that autograd and JAX can differentiate, for writing costs.
+"""Operations on factored tensors that autograd, JAX and PyTorch can differentiate, for costs.
 
-They take the plain arrays of a manifold's point, and use only operations that both libraries can
-trace: nothing is assigned in place. ``xp`` is the NumPy-like module of whichever is tracing.
-Values and products are right for complex arrays too. The norms do not conjugate, and refuse them.
+They take the plain arrays of a manifold's point, and return an array of the same library. ``xp`` is
+that library's module. The formulas use only what all three spell alike, and assign nothing in
+place.
+
+The entries of a tensor in NumPy's or autograd's float64 arrays come from the compiled kernels
+instead. Values and products are right for complex arrays too. The norms do not conjugate, and
+refuse them.
 """
 
 from __future__ import annotations
 
-import sys
-from collections.abc import Sequence
+import functools
+from collections.abc import Callable, Sequence
 from types import ModuleType
 from typing import Any
 
 import autograd.numpy as anp
 import numpy as np
+from autograd.tracer import getval
 from numpy.typing import ArrayLike
 
+from ..data.cp_layout import CPEntries
 from ..data.memory import require_dense
+from ..data.tt_layout import TrainLayout
+from ..data.tucker_layout import TuckerEntries
 from ..tensors.dense import require_real
 from ..tensors.tt_algebra import check_cores
+from .compiled import Sampled, compiled_values
+from .layout_cache import LayoutCache, check_index_type, checked_copy, index_array
+from .libraries import in_one_library, is_torch, is_traced_by_jax
+from .operators import is_operator, matmul
+
+#: From a library, a tensor's arrays and each mode's indices, to the tensor's values there.
+Formula = Callable[[ModuleType, list[Any], Any], Any]
+
+_LAYOUTS = LayoutCache()
 
 
 def mode_product(tensor: Any, matrix: Any, mode: int) -> Any:
     """``tensor ×_mode matrix``: multiply every fibre along ``mode`` by the matrix.
+
+    Parameters
+    ----------
+    tensor : array
+    matrix : array, sparse matrix or LinearOperator, of shape (m, tensor.shape[mode])
+    mode : int
+        A negative one counts from the last.
+
+    Returns
+    -------
+    array
+        Its size in that mode is m.
 
     Examples
     --------
     >>> mode_product(np.ones((2, 3, 4)), np.ones((5, 3)), 1).shape
     (2, 5, 4)
     """
-    xp = _namespace(tensor, matrix)
-    order = xp.ndim(tensor)
+    shape, matrix_shape = _shape(tensor), _shape(matrix)
+    order = len(shape)
     if not -order <= mode < order:
         raise ValueError(f"A tensor of order {order} has no mode {mode}.")
     mode %= order
-    if xp.ndim(matrix) != 2 or matrix.shape[1] != tensor.shape[mode]:
+    if len(matrix_shape) != 2 or matrix_shape[1] != shape[mode]:
         raise ValueError(
-            f"Mode {mode} has size {tensor.shape[mode]}, so it needs a matrix with that many "
-            f"columns, not one of shape {anp.shape(matrix)}."
+            f"Mode {mode} has size {shape[mode]}, so it needs a matrix with that many "
+            f"columns, not one of shape {matrix_shape}."
         )
-    return xp.moveaxis(xp.tensordot(matrix, tensor, axes=([1], [mode])), 0, mode)
+    if is_operator(matrix):
+        xp, (tensor,) = in_one_library([tensor])
+        unfolding = xp.reshape(xp.moveaxis(tensor, mode, 0), (shape[mode], -1))
+        product = xp.reshape(matmul(matrix, unfolding), (-1, *shape[:mode], *shape[mode + 1 :]))
+    else:
+        xp, (tensor, matrix) = in_one_library([tensor, matrix])
+        product = xp.tensordot(matrix, tensor, ([1], [mode]))
+    return xp.moveaxis(product, 0, mode)
 
 
 def tucker_dense(core: Any, factors: Sequence[Any]) -> Any:
     """The full tensor ``core ×_1 factors[0] ⋯ ×_K factors[K − 1]``.
+
+    Parameters
+    ----------
+    core : array of shape (r_1, …, r_K)
+    factors : sequence of arrays of shape (n_k, r_k)
+
+    Returns
+    -------
+    array of shape (n_1, …, n_K)
 
     Examples
     --------
@@ -51,27 +96,44 @@ def tucker_dense(core: Any, factors: Sequence[Any]) -> Any:
     array([[3.],
            [6.]])
     """
-    _check_factors(core, factors)
+    _tucker_shape(core, factors)
     for mode, factor in enumerate(factors):
         core = mode_product(core, factor, mode)
     return core
 
 
 def tucker_entries(core: Any, factors: Sequence[Any], indices: ArrayLike) -> Any:
-    """The tensor's values at ``(m, K)`` indices, without building the full tensor.
+    """A Tucker tensor's values at some indices, without building the full tensor.
+
+    Parameters
+    ----------
+    core : array of shape (r_1, …, r_K)
+    factors : sequence of arrays of shape (n_k, r_k)
+    indices : integer array of shape (m, K)
+        In any order, and rows may repeat. One that is negative or too large raises ValueError.
+
+    Returns
+    -------
+    array of shape (m,)
 
     Examples
     --------
     >>> tucker_entries(np.ones((1, 1)), [np.array([[1.0], [2.0]]), np.array([[3.0]])], [[1, 0]])
     array([6.])
     """
-    _check_factors(core, factors)
-    xp = _namespace(core, *factors)
-    columns = _checked_indices(indices, [len(factor) for factor in factors]).T
+    shape = _tucker_shape(core, factors)
+    return _entries([core, *factors], indices, shape, TuckerEntries, _tucker_formula)
+
+
+def _tucker_formula(xp: ModuleType, arrays: list[Any], columns: Any) -> Any:
+    """Contract the core with each entry's row of one factor after another."""
+    core, *factors = arrays
     # The largest rank goes first, which leaves the least to hold for each entry.
-    first, *rest = sorted(range(len(factors)), key=lambda mode: -core.shape[mode])
-    unfolding = xp.reshape(xp.transpose(core, (first, *rest)), (core.shape[first], -1))
-    values = xp.dot(factors[first][columns[first]], unfolding)
+    modes = sorted(range(len(factors)), key=lambda mode: -core.shape[mode])
+    first, *rest = modes
+    ordered = xp.moveaxis(core, tuple(modes), tuple(range(len(modes))))
+    unfolding = xp.reshape(ordered, (core.shape[first], -1))
+    values = xp.matmul(factors[first][columns[first]], unfolding)
     for mode in rest:
         count, width = values.shape
         rank = core.shape[mode]
@@ -81,26 +143,43 @@ def tucker_entries(core: Any, factors: Sequence[Any], indices: ArrayLike) -> Any
 
 
 def tucker_norm(core: Any, factors: Sequence[Any], *, squared: bool = False) -> Any:
-    """The tensor's Frobenius norm, for any factors, without building the full tensor.
+    """A Tucker tensor's Frobenius norm, for any factors, without building the full tensor.
 
-    With ``squared=True`` it is the square, which is differentiable at zero too.
+    Parameters
+    ----------
+    core : array of shape (r_1, …, r_K)
+    factors : sequence of arrays of shape (n_k, r_k)
+    squared : bool
+        Return the square, which is differentiable at zero too.
+
+    Returns
+    -------
+    scalar
 
     Examples
     --------
     >>> float(tucker_norm(np.ones((1, 1)), [np.array([[3.0], [4.0]]), np.array([[2.0]])]))
     10.0
     """
-    _check_factors(core, factors)
-    for array in (core, *factors):
-        require_real(array, "The core and factors of tucker_norm")
-    xp = _namespace(core, *factors)
-    grams = [xp.dot(factor.T, factor) for factor in factors]
+    _tucker_shape(core, factors)
+    _require_real([core, *factors], "The core and factors of tucker_norm")
+    xp, (core, *factors) = in_one_library([core, *factors])
+    grams = [xp.matmul(factor.T, factor) for factor in factors]
     square = xp.sum(core * tucker_dense(core, grams))
     return square if squared else xp.sqrt(xp.abs(square))
 
 
 def tt_dense(cores: Sequence[Any]) -> Any:
-    """The full tensor of a train, whose cores have shapes ``(r_{k−1}, n_k, r_k)``.
+    """The full tensor of a train.
+
+    Parameters
+    ----------
+    cores : sequence of arrays of shape (r_{k−1}, n_k, r_k)
+        The first and last ranks are 1.
+
+    Returns
+    -------
+    array of shape (n_1, …, n_K)
 
     Examples
     --------
@@ -110,34 +189,55 @@ def tt_dense(cores: Sequence[Any]) -> Any:
     """
     shape = _train_shape(cores)
     require_dense(shape, 2, "tt_dense", "Use tt_entries(cores, indices) for the entries needed.")
-    xp = _namespace(*cores)
+    xp, cores = in_one_library(cores)
     result = cores[0]
     for core in cores[1:]:
         rank = core.shape[0]
-        result = xp.dot(xp.reshape(result, (-1, rank)), xp.reshape(core, (rank, -1)))
+        result = xp.matmul(xp.reshape(result, (-1, rank)), xp.reshape(core, (rank, -1)))
     return xp.reshape(result, shape)
 
 
 def tt_entries(cores: Sequence[Any], indices: ArrayLike) -> Any:
-    """A train's values at ``(m, K)`` indices, without building the full tensor.
+    """A train's values at some indices, without building the full tensor.
+
+    Parameters
+    ----------
+    cores : sequence of arrays of shape (r_{k−1}, n_k, r_k)
+    indices : integer array of shape (m, K)
+        In any order, and rows may repeat. One that is negative or too large raises ValueError.
+
+    Returns
+    -------
+    array of shape (m,)
 
     Examples
     --------
     >>> tt_entries([np.ones((1, 2, 3)), np.ones((3, 1, 1))], [[1, 0]])
     array([3.])
     """
-    columns = _checked_indices(indices, _train_shape(cores)).T
-    xp = _namespace(*cores)
+    return _entries(list(cores), indices, _train_shape(cores), TrainLayout, _train_formula)
+
+
+def _train_formula(xp: ModuleType, cores: list[Any], columns: Any) -> Any:
+    """Multiply each entry's slices of the cores, from the left."""
     values = cores[0][0][columns[0]]
     for core, column in zip(cores[1:], columns[1:], strict=True):
-        values = xp.einsum("er,ers->es", values, xp.transpose(core, (1, 0, 2))[column])
+        values = xp.einsum("er,ers->es", values, xp.swapaxes(core, 0, 1)[column])
     return xp.ravel(values)
 
 
 def tt_norm(cores: Sequence[Any], *, squared: bool = False) -> Any:
     """The Frobenius norm of a train, for cores in any form, without building the full tensor.
 
-    With ``squared=True`` it is the square, which is differentiable at zero too.
+    Parameters
+    ----------
+    cores : sequence of arrays of shape (r_{k−1}, n_k, r_k)
+    squared : bool
+        Return the square, which is differentiable at zero too.
+
+    Returns
+    -------
+    scalar
 
     Examples
     --------
@@ -145,53 +245,153 @@ def tt_norm(cores: Sequence[Any], *, squared: bool = False) -> Any:
     6.0
     """
     _train_shape(cores)
-    for core in cores:
-        require_real(core, "The cores of tt_norm")
-    xp = _namespace(*cores)
-    gram = np.ones((1, 1))  # the cores before a bond, contracted with themselves
-    for core in cores:
-        gram = xp.tensordot(core, xp.tensordot(gram, core, 1), ((0, 1), (0, 1)))
+    _require_real(cores, "The cores of tt_norm")
+    xp, (first, *rest) = in_one_library(cores)
+    both_axes = ([0, 1], [0, 1])
+    gram = xp.tensordot(first, first, both_axes)  # the cores before a bond, with themselves
+    for core in rest:
+        gram = xp.tensordot(core, xp.tensordot(gram, core, 1), both_axes)
     return gram[0, 0] if squared else xp.sqrt(xp.abs(gram[0, 0]))
+
+
+def cp_dense(factors: Sequence[Any]) -> Any:
+    """The full tensor ``Σ_r factors[0][:, r] ⊗ ⋯ ⊗ factors[K − 1][:, r]``.
+
+    Parameters
+    ----------
+    factors : sequence of two or more arrays of shape (n_k, rank)
+        To weigh the components, multiply one factor by the weights.
+
+    Returns
+    -------
+    array of shape (n_1, …, n_K)
+
+    Examples
+    --------
+    >>> cp_dense([np.array([[1.0, 1.0], [2.0, 0.0]]), np.array([[3.0, 4.0]])])
+    array([[7.],
+           [6.]])
+    """
+    shape = _cp_shape(factors)
+    require_dense(shape, 2, "cp_dense", "Use cp_entries(factors, indices) for the entries needed.")
+    xp, factors = in_one_library(factors)
+
+    def khatri_rao(left: Any, right: Any) -> Any:
+        products = left[:, None, :] * right[None, :, :]
+        return xp.reshape(products, (len(left) * len(right), left.shape[1]))
+
+    # One product of two halves, cut where the larger of them is smallest.
+    before = np.cumprod(shape, dtype=float)
+    cut = 1 + int(np.argmin(np.maximum(before, before[-1] / np.maximum(before, 1))[:-1]))
+    left = functools.reduce(khatri_rao, factors[:cut])
+    right = functools.reduce(khatri_rao, factors[cut:])
+    return xp.reshape(xp.matmul(left, right.T), shape)
+
+
+def cp_entries(factors: Sequence[Any], indices: ArrayLike) -> Any:
+    """A CP tensor's values at some indices, without building the full tensor.
+
+    Parameters
+    ----------
+    factors : sequence of two or more arrays of shape (n_k, rank)
+    indices : integer array of shape (m, K)
+        In any order, and rows may repeat. One that is negative or too large raises ValueError.
+
+    Returns
+    -------
+    array of shape (m,)
+
+    Examples
+    --------
+    >>> cp_entries([np.array([[1.0, 1.0], [2.0, 0.0]]), np.array([[3.0, 4.0]])], [[1, 0], [0, 0]])
+    array([6., 7.])
+    """
+    return _entries(list(factors), indices, _cp_shape(factors), CPEntries, _cp_formula)
+
+
+def _cp_formula(xp: ModuleType, factors: list[Any], columns: Any) -> Any:
+    """Sum the elementwise product of each entry's rows."""
+    product = factors[0][columns[0]]
+    for factor, column in zip(factors[1:], columns[1:], strict=True):
+        product = product * factor[column]
+    return xp.sum(product, 1)
+
+
+def _entries(
+    arrays: list[Any],
+    indices: Any,
+    shape: tuple[int, ...],
+    kind: Callable[..., Sampled],
+    formula: Formula,
+) -> Any:
+    """A tensor's values, from the kernels of this `kind` of layout or else by the `formula`."""
+    if is_traced_by_jax(indices):
+        return _entries_at_unknown(arrays, indices, shape, formula)
+    indices = index_array(indices, len(shape))
+    if len(indices) > 0 and len(shape) > 1 and _suit_kernels(arrays):
+        return compiled_values(*arrays, sampled=_LAYOUTS.layout(kind, indices, shape))
+    xp, arrays = in_one_library(arrays)
+    return formula(xp, arrays, checked_copy(indices, shape).T)
+
+
+def _entries_at_unknown(
+    arrays: list[Any], indices: Any, shape: tuple[int, ...], formula: Formula
+) -> Any:
+    """The values at indices that JAX is tracing, with NaN for any that lie outside the tensor.
+
+    Compiled code cannot raise an error, and JAX itself would wrap or clip such an index.
+    """
+    check_index_type(indices, len(shape))
+    xp, (indices, *arrays) = in_one_library([indices, *arrays])
+    inside = xp.all((indices >= 0) & (indices < np.array(shape)), axis=1)
+    values = formula(xp, arrays, indices.T)
+    return values * xp.where(inside, 1.0, np.nan)
+
+
+def _suit_kernels(arrays: Sequence[Any]) -> bool:
+    """Whether these are NumPy's arrays or autograd's, not empty, and together of type float64."""
+    plain = [getval(array) for array in arrays]
+    if not all(type(array) is np.ndarray and array.size for array in plain):
+        return False
+    return np.result_type(*{array.dtype for array in plain}) == np.float64
+
+
+def _shape(array: Any) -> tuple[int, ...]:
+    return tuple(anp.shape(array))
+
+
+def _tucker_shape(core: Any, factors: Sequence[Any]) -> tuple[int, ...]:
+    """Return the shape of the tensor, or raise unless each mode of the core has its factor."""
+    shapes = [_shape(factor) for factor in factors]
+    if [shape[1:] for shape in shapes] != [(rank,) for rank in _shape(core)]:
+        raise ValueError(
+            f"A core of shape {_shape(core)} needs one factor for each mode, with that many "
+            f"columns, but the factors have shapes {shapes}."
+        )
+    return tuple(shape[0] for shape in shapes)
 
 
 def _train_shape(cores: Sequence[Any]) -> tuple[int, ...]:
     """Return the shape of the tensor, or raise if the cores do not form a train."""
-    shapes = [anp.shape(core) for core in cores]
+    shapes = [_shape(core) for core in cores]
     check_cores(shapes)
     return tuple(shape[1] for shape in shapes)
 
 
-def _namespace(*arrays: Any) -> ModuleType:
-    """Return ``jax.numpy`` if an array is JAX's, and otherwise ``autograd.numpy``."""
-    # JAX is slow to import, and an array can be its own only if the user has imported it.
-    jax = sys.modules.get("jax")
-    traced = jax is not None and any(isinstance(array, jax.Array) for array in arrays)
-    return sys.modules["jax.numpy"] if traced else anp
-
-
-def _check_factors(core: Any, factors: Sequence[Any]) -> None:
-    """Refuse factors unless there is one for each mode of the core, with as many columns."""
-    shapes = [anp.shape(factor) for factor in factors]
-    if [shape[1:] for shape in shapes] != [(rank,) for rank in anp.shape(core)]:
+def _cp_shape(factors: Sequence[Any]) -> tuple[int, ...]:
+    """Return the shape of the tensor, or raise unless the factors are matrices of one rank."""
+    shapes = [_shape(factor) for factor in factors]
+    if len(shapes) < 2 or any(len(shape) != 2 or shape[1:] != shapes[0][1:] for shape in shapes):
         raise ValueError(
-            f"A core of shape {anp.shape(core)} needs one factor for each mode, with that many "
-            f"columns, but the factors have shapes {shapes}."
+            "A CP tensor needs 2 or more factors, each a matrix with one column for each "
+            f"component; got shapes {shapes}."
         )
+    return tuple(shape[0] for shape in shapes)
 
 
-def _checked_indices(indices: ArrayLike, shape: Sequence[int]) -> np.ndarray:
-    """Return `indices` as an (m, K) integer array, or raise if any lies outside `shape`."""
-    indices = np.asarray(indices)
-    if indices.ndim != 2 or indices.shape[1] != len(shape) or indices.dtype.kind not in "iu":
-        raise ValueError(
-            f"indices must be an (m, {len(shape)}) array of integers, not one of shape "
-            f"{indices.shape} and type {indices.dtype}."
-        )
-    outside = (indices < 0) | (indices >= np.asarray(shape))
-    if outside.any():
-        row, mode = np.argwhere(outside)[0]
-        raise ValueError(
-            f"Index {indices[row, mode]} in row {row}, mode {mode} is outside 0 to "
-            f"{shape[mode] - 1}."
-        )
-    return indices
+def _require_real(arrays: Sequence[Any], what: str) -> None:
+    """Refuse complex arrays of any library. `what` names them, at the start of a sentence."""
+    for array in arrays:
+        if is_torch(array):  # NumPy cannot read its type
+            array = np.empty(0, complex if array.is_complex() else float)
+        require_real(array, what)

@@ -12,12 +12,17 @@ from __future__ import annotations
 import math
 from abc import abstractmethod
 from collections.abc import Sequence
+from typing import Any
 
+import autograd
+import autograd.numpy as anp
 import numpy as np
+import scipy.sparse
 from pymanopt.manifolds.manifold import Manifold, RetrAsExpMixin
 
 from ..tensors.factored import FactoredTensor
 from ..tensors.sizes import positive_integer
+from .libraries import as_numpy
 from .support import TangentVector
 
 Arrays = Sequence[np.ndarray]
@@ -64,6 +69,64 @@ class FixedRank(RetrAsExpMixin, Manifold):
     @abstractmethod
     def _holds(self, tensor: FactoredTensor) -> bool:
         """Tell whether the tensor's own arrays are a point of full rank, in orthogonal form."""
+
+    @abstractmethod
+    def _dense(self, arrays: Any) -> Any:
+        """Return the full tensor of a point's arrays, in a way that autograd can differentiate."""
+
+    def _as_dense(self, point: Arrays, derivative: Any, name: str) -> np.ndarray | None:
+        """Return a Euclidean derivative that is one full tensor, or None if it comes in parts.
+
+        The parts are the partial derivatives in the point's arrays. Anything else is refused, under
+        this `name`.
+        """
+        if scipy.sparse.issparse(derivative):
+            derivative = derivative.toarray()
+        if tuple(getattr(derivative, "shape", ())) == self.shape:
+            return as_numpy(derivative)
+        expected = [array.shape for array in point]
+        if isinstance(derivative, list | tuple):
+            given: object = [np.shape(part) for part in derivative]
+            if given == expected:
+                return None
+        else:
+            given = np.shape(derivative)
+            if [np.shape(derivative)[1:]] * len(np.atleast_1d(derivative)) == expected:
+                return None  # the parts have one shape, and were stacked
+        raise ValueError(
+            f"The Euclidean {name} must be a dense tensor of shape {self.shape}, or a list of the "
+            f"partial derivatives in the point's arrays, of shapes {expected}; got {given}."
+        )
+
+    def _in_parts(
+        self, point: Arrays, gradient: Any, product: Any, tangent: Arrays
+    ) -> tuple[Arrays, Arrays]:
+        """Rewrite a Euclidean gradient and Hessian product as derivatives in the point's arrays.
+
+        With ``J`` the Jacobian of the tensor in the arrays, a dense gradient ``G`` becomes
+        ``Jᵀ G``. A dense product ``H`` becomes ``Jᵀ H`` plus the derivative of ``Jᵀ G`` along the
+        tangent vector, with ``G`` held.
+        """
+        dense_gradient = self._as_dense(point, gradient, "gradient")
+        dense_product = self._as_dense(point, product, "Hessian")
+        if dense_gradient is None:
+            if dense_product is not None:
+                raise ValueError(
+                    "The Euclidean Hessian is a dense tensor, so the gradient must be one too: the "
+                    "manifold's curvature depends on all of it."
+                )
+            return gradient, product
+
+        def pulled_back(arrays: Any, tensor: np.ndarray) -> Any:
+            return autograd.grad(lambda arrays: anp.sum(tensor * self._dense(arrays)))(arrays)
+
+        arrays = tuple(np.asarray(array, float) for array in point)
+        derivative, partials = autograd.make_vjp(pulled_back)(arrays, dense_gradient)
+        if dense_product is None:
+            return partials, product
+        # That derivative is a Hessian product, and so by symmetry a reverse pass.
+        terms = zip(pulled_back(arrays, dense_product), derivative(tuple(tangent)), strict=True)
+        return partials, [first + second for first, second in terms]
 
     @property
     def typical_dist(self) -> float:

@@ -18,6 +18,7 @@ from ..tensors.convert import to_tt
 from ..tensors.factored import FactoredTensor
 from ..tensors.tt import TTTensor
 from ..tensors.tt_algebra import Cores, from_left, from_right, tall
+from .differentiable import tt_dense
 from .fixed_rank import ENTERING, LOST, FixedRank, checked_shape, is_orthonormal
 from .support import Recent, Seed, TangentVector, real_only
 from .tt_curvature import Curvature
@@ -137,7 +138,10 @@ class FixedRankTT(FixedRank):
     def euclidean_to_riemannian_gradient(
         self, point: Cores, euclidean_gradient: Cores
     ) -> TangentVector:
-        """From the cost's partial derivatives in the cores."""
+        """From the cost's partial derivatives in the cores, or its gradient as a dense tensor."""
+        dense = self._as_dense(point, euclidean_gradient, "gradient")
+        if dense is not None:
+            return self.projection(point, dense)
         frame = self.frame(point)
         return _tangent(frame, frame.gradient(frame.partials_in_left(euclidean_gradient)))
 
@@ -149,7 +153,13 @@ class FixedRankTT(FixedRank):
         euclidean_hessian: Cores,
         tangent_vector: Cores,
     ) -> TangentVector:
-        """From the partial derivatives and their own derivatives along the tangent vector."""
+        """From the partial derivatives and their own derivatives along the tangent vector.
+
+        Both may be dense tensors instead.
+        """
+        euclidean_gradient, euclidean_hessian = self._in_parts(
+            point, euclidean_gradient, euclidean_hessian, tangent_vector
+        )
         frame = self.frame(point)
         curvature = self._curvatures(*point, *euclidean_gradient)
         products = frame.partials_in_left(euclidean_hessian)
@@ -221,6 +231,9 @@ class FixedRankTT(FixedRank):
         if [core.shape for core in point] != self._core_shapes:
             return False
         return all(values[-1] > lost * values[0] for values in tt_algebra.bond_spectra(point))
+
+    def _dense(self, arrays: Any) -> Any:
+        return tt_dense(list(arrays))
 
     def _holds(self, tensor: FactoredTensor) -> bool:
         if not isinstance(tensor, TTTensor) or not self.has_full_rank(tensor.cores):

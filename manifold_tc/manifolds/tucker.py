@@ -19,6 +19,7 @@ from ..tensors.factored import FactoredTensor
 from ..tensors.tucker import TuckerTensor
 from ..tensors.tucker_algebra import multiply, multiply_all, product_rule
 from ..tensors.tucker_ranks import checked_rank
+from .differentiable import tucker_dense
 from .fixed_rank import ENTERING, LOST, Arrays, FixedRank, checked_shape, is_orthonormal, outside
 from .support import Recent, Seed, TangentVector, real_only
 from .tucker_metric import CoreMetric
@@ -106,7 +107,7 @@ class FixedRankTucker(FixedRank):
         partials = [multiply_all(vector, transposed)]
         for mode, unfolding in enumerate(self.core_metric(point[0]).unfoldings):
             partials.append(unfold(multiply_all(vector, transposed, mode), mode) @ unfolding.T)
-        return self.euclidean_to_riemannian_gradient(point, partials)
+        return self._gradient(point, partials)
 
     @real_only
     def to_tangent_space(self, point: Arrays, vector: Arrays) -> TangentVector:
@@ -123,10 +124,20 @@ class FixedRankTucker(FixedRank):
     def euclidean_to_riemannian_gradient(
         self, point: Arrays, euclidean_gradient: Arrays
     ) -> TangentVector:
-        """From the cost's partial derivatives ``[g, E_1, …]``: ``W_k = (I − UUᵀ) E_k Γ_k⁻¹``."""
+        """From the cost's partial derivatives ``[g, E_1, …]``: ``W_k = (I − UUᵀ) E_k Γ_k⁻¹``.
+
+        The gradient in the full tensor may be given instead, as a dense array.
+        """
+        dense = self._as_dense(point, euclidean_gradient, "gradient")
+        if dense is not None:
+            return self.projection(point, dense)
+        return self._gradient(point, euclidean_gradient)
+
+    def _gradient(self, point: Arrays, partials: Arrays) -> TangentVector:
+        """Return the Riemannian gradient of a function with these partial derivatives."""
         metric = self.core_metric(point[0])
-        result = TangentVector([euclidean_gradient[0]])
-        for mode, (u, partial) in enumerate(zip(point[1:], euclidean_gradient[1:], strict=True)):
+        result = TangentVector([partials[0]])
+        for mode, (u, partial) in enumerate(zip(point[1:], partials[1:], strict=True)):
             # Γ⁻¹ magnifies what rounding leaves inside the factor, so project again.
             result.append(outside(u, metric.divide(outside(u, partial), mode)))
         return result
@@ -143,7 +154,11 @@ class FixedRankTucker(FixedRank):
 
         Along a curve ``c``, ``⟨Hess f[c'], c'⟩ = (f∘c)'' − ⟨grad f, c''⟩``. The corrections
         below are that last term for ``c = (G + t dG, U_k + t V_k − t² U_k V_kᵀ V_k / 2)``.
+        Both derivatives may be dense tensors instead.
         """
+        euclidean_gradient, euclidean_hessian = self._in_parts(
+            point, euclidean_gradient, euclidean_hessian, tangent_vector
+        )
         core, metric = point[0], self.core_metric(point[0])
         partials = list(euclidean_hessian)
         for mode, unfolding in enumerate(metric.unfoldings):
@@ -160,7 +175,7 @@ class FixedRankTucker(FixedRank):
                 - v @ ((stretch + stretch.T) / 2)
                 - w @ (unfolding @ unfold(tangent_vector[0], mode).T)
             )
-        return self.euclidean_to_riemannian_gradient(point, partials)
+        return self._gradient(point, partials)
 
     @real_only
     def retraction(self, point: Arrays, tangent_vector: Arrays) -> list[np.ndarray]:
@@ -212,7 +227,7 @@ class FixedRankTucker(FixedRank):
             partials.append(
                 point_a[mode + 1] @ along_factor + tangent_vector_a[mode + 1] @ along_change
             )
-        return self.euclidean_to_riemannian_gradient(point_b, partials)
+        return self._gradient(point_b, partials)
 
     @real_only
     def log(self, point_a: Arrays, point_b: Arrays) -> TangentVector:
@@ -263,6 +278,9 @@ class FixedRankTucker(FixedRank):
     @real_only
     def has_full_rank(self, point: Arrays, lost: float = LOST) -> bool:
         return point[0].shape == self.rank and _has_full_rank(point[0], lost)
+
+    def _dense(self, arrays: Any) -> Any:
+        return tucker_dense(arrays[0], arrays[1:])
 
     def _holds(self, tensor: FactoredTensor) -> bool:
         if not isinstance(tensor, TuckerTensor) or not self.has_full_rank(tensor._arrays):

@@ -1,13 +1,9 @@
-"""The compiled loops of tensor-train completion: products of slices, and least squares for a core.
+"""The compiled loops of tensor-train completion: least squares for one core.
 
-At an entry ``e``, the product of the slices to the left of a core is a vector, and so is that to
-its right. With these *interfaces*, the entry's value is ``left[e] · core[:, i, :] · right[e]``.
-
-Arrays of interfaces have a row for each entry. A core is passed as ``slices``, of shape (size, left
-rank, right rank), so that each slice is contiguous. The last axis of both is padded with zeros to a
-multiple of `LANES`, so that loops take whole vectors. ``index`` holds each entry's ``i``. `load`
-and `store` count elements from an array's start. Indices are unsigned where that spares numba its
-test for negative ones, and no bounds are checked.
+At an entry ``e``, the value is ``left[e] · core[:, i, :] · right[e]``, where the *interfaces*
+`left` and `right` are the products of the slices on either side. Arrays are laid out as in
+`manifold_tc.kernels.tt`: a core as ``slices`` of shape (size, left rank, right rank), and the last
+axis of slices and interfaces padded with zeros to a multiple of `LANES`. No bounds are checked.
 """
 
 from __future__ import annotations
@@ -15,41 +11,14 @@ from __future__ import annotations
 import numpy as np
 
 from ...kernels.runtime import inlined, kernel, lean_kernel
-from ...kernels.simd.intrinsics import fma, lane_sum, load, prefetch, splat, store
+from ...kernels.simd.intrinsics import fma, lane_sum, load, prefetch, splat
+from ...kernels.tt import LANES, add_outer
 
 Array = np.ndarray
-LANES = 4  # float64 numbers in a vector
 _BLOCK = 128  # entries whose products stay in cache
 _AHEAD = 16  # entries between a prefetch and its use
 _PIVOT = 1e-13  # the share of the mean diagonal that keeps a singular slice where it was
 _FLAT = 1e-10  # conjugate gradients stop at a curvature below this share of the slope
-
-
-@lean_kernel
-def advance(start: int, stop: int, rows: Array, slices: Array, index: Array, out: Array) -> None:
-    """``out[e] = rows[e] @ slices[index[e]]`` for some entries: the interfaces one core on."""
-    _, rank, width = slices.shape
-    for e in range(np.uint64(start), np.uint64(stop)):
-        first, row = np.int64(index[e]) * rank * width, np.int64(e) * width
-        for column in range(0, width, LANES):
-            total = splat(0.0, LANES)
-            for a in range(rank):
-                part = load(slices, first + a * width + column, LANES)
-                total = fma(splat(rows[e, np.uint64(a)], LANES), part, total)
-            store(out, row + column, total)
-
-
-@inlined
-def _add_outer(
-    out: Array, first: int, rank: int, left: Array, right: Array, e: int, z: float
-) -> None:
-    """Add ``z · left[e] ⊗ right[e]`` to the slice of `rank` rows at element `first` of `out`."""
-    width = right.shape[1]
-    for column in range(0, width, LANES):
-        scaled = splat(z, LANES) * load(right, e * width + column, LANES)
-        for a in range(rank):
-            at, factor = first + a * width + column, left[np.uint64(e), np.uint64(a)]
-            store(out, at, fma(splat(factor, LANES), scaled, load(out, at, LANES)))
 
 
 @inlined
@@ -60,14 +29,6 @@ def _squared_norm(rows: Array, e: int) -> float:
         part = load(rows, e * rows.shape[1] + column, LANES)
         total = fma(part, part, total)
     return lane_sum(total)
-
-
-@lean_kernel
-def add_outer_products(left: Array, right: Array, index: Array, values: Array, out: Array) -> None:
-    """``out[index[e]] += values[e] · left[e] ⊗ right[e]``: the adjoint of the values in a core."""
-    _, rank, width = out.shape
-    for e in range(len(values)):
-        _add_outer(out, np.int64(index[e]) * rank * width, rank, left, right, e, values[e])
 
 
 @lean_kernel
@@ -285,7 +246,7 @@ def improve_slices(
         for entry in entries:
             e = int(np.int64(entry))
             z = weights[e] * (targets[e] - _value(x, left, right, e))
-            _add_outer(residual, 0, rows, left, right, e, z)
+            add_outer(residual, 0, rows, left, right, e, z)
             for a in range(rows):
                 z = weights[e] * left[e, a] ** 2
                 for b in range(columns):
@@ -310,7 +271,7 @@ def improve_slices(
             for entry in entries:
                 e = int(np.int64(entry))
                 z = weights[e] * _value(direction, left, right, e)
-                _add_outer(product, 0, rows, left, right, e, z)
+                add_outer(product, 0, rows, left, right, e, z)
             for a in range(rows):
                 for b in range(columns):
                     curvature += direction[a, b] * product[a, b]

@@ -20,6 +20,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from ...data.observations import Observations
+from ...data.tt_layout import tangent_train
 from ...manifolds.support import TangentVector
 from ...manifolds.tt import FixedRankTT
 from ...problems.data_sized import DataSized
@@ -99,22 +100,16 @@ class TTProblem(RiemannianProblem[Cores, Cores]):
     def euclidean_hessian(self, point: Cores, tangent: Cores) -> list[np.ndarray]:
         """The derivative of the partials along `tangent`, by the product rule."""
         at = self._at(point)
-        moving = _tangent_train(point, tangent)
+        moving = tangent_train(point, tangent)
         # One term comes from the change of the slopes.
         products = self.samples.partials(point, at.curvature * self.samples.values(moving))
-        # The other comes from the change of the other cores. Each core occurs twice in `moving`:
-        # in its lower block after the core that changes, and in its upper block before it.
-        for mode, doubled in enumerate(self.samples.partials(moving, at.slopes)):
-            rows, _, columns = point[mode].shape
-            if mode > 0:
-                products[mode] += doubled[rows:, :, -columns:]
-            if mode < len(point) - 1:
-                products[mode] += doubled[:rows, :, :columns]
+        # The other comes from the change of the other cores.
+        self.samples.add_cross_terms(products, moving, at.slopes)
         return self._with_penalty(products, tangent)
 
     def gauss_newton(self, point: Cores, tangent: Cores) -> TangentVector:
         """The Hessian without the manifold's curvature, and with the loss's working weights."""
-        moves = self._at(point).weights * self.samples.values(_tangent_train(point, tangent))
+        moves = self._at(point).weights * self.samples.values(tangent_train(point, tangent))
         partials = self.samples.partials(point, moves)
         product = self.manifold.euclidean_to_riemannian_gradient(point, partials)
         return product + self.reg * TangentVector(tangent)
@@ -149,22 +144,6 @@ class TTProblem(RiemannianProblem[Cores, Cores]):
         residuals = np.divide(at.slopes**2, at.weights, out=0 * at.slopes, where=at.weights > 0)
         squares = np.array([at.squared_step, residuals.sum(), at.weights @ at.values**2])
         return tuple(np.sqrt(squares / total_weight))
-
-
-def _tangent_train(cores: Cores, changes: Cores) -> list[np.ndarray]:
-    """The derivative of a train along `changes` of its cores, as a train of twice the rank.
-
-    Its slices are ``[[core, change], [0, core]]``, whose product has the sum over the modes in its
-    upper right block. The first core keeps only the upper row, and the last the right column.
-    """
-    doubled = []
-    for core, change in zip(cores, changes, strict=True):
-        rows, size, columns = core.shape
-        block = np.zeros((2 * rows, size, 2 * columns))
-        block[:rows, :, :columns] = block[rows:, :, columns:] = core
-        block[:rows, :, columns:] = change
-        doubled.append(block)
-    return [doubled[0][:1], *doubled[1:-1], doubled[-1][:, :, 1:]]
 
 
 class _DataSizedTT(DataSized, FixedRankTT):

@@ -7,9 +7,9 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import manifold_tc as mtc
-from manifold_tc.backends.tucker import layout as tucker_layout
-from manifold_tc.backends.tucker.layout import Layout, Operand, model_values, partials
+from manifold_tc.data import tucker_layout
 from manifold_tc.data.observations import canonical
+from manifold_tc.data.tucker_layout import Operand, TuckerLayout, model_values, partials
 from manifold_tc.solvers import subspaces as spectral
 from manifold_tc.tensors.dense import mode_product, unfold
 from tests.helpers import random_tucker, sample
@@ -35,7 +35,7 @@ def compare(shape, rank, fraction, dtype="float64"):
     mask = rng.random(shape) < fraction
     mask.flat[0] = True
     # Each entry's value is its own flat index, which reveals the layout's order.
-    layout = Layout(mtc.Observations(np.argwhere(mask), np.flatnonzero(mask), shape))
+    layout = TuckerLayout(np.argwhere(mask), shape, np.flatnonzero(mask))
     order = [chunk.values.astype(int) for chunk in layout.chunks]
     sizes = [rank, *zip(shape, rank, strict=True)]
     point, tangent = ([rng.normal(size=size) for size in sizes] for _ in range(2))

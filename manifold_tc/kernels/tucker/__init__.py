@@ -14,7 +14,9 @@ With ``z`` the loss's derivative at an entry, and one row for each fibre of a ba
 
 A Hessian product is the derivative of these along a direction ``(dM, da, db)``. There ``S`` stands
 for its own derivative, and ``S0`` for the gradient's sum. The Gauss–Newton product leaves out the
-terms in ``z`` itself. `fibres` has the loops over entries, and `blocks` the matrix products.
+terms in ``z`` itself. The *split* Hessian has only those, and hands back the change of each value,
+for a caller that knows the loss's curvature only as a linear map. `fibres` has the loops over
+entries, and `blocks` the matrix products.
 """
 
 from __future__ import annotations
@@ -32,13 +34,23 @@ from .fibres import (
     GAUSS_NEWTON,
     GRADIENT,
     HESSIAN,
+    SPLIT_HESSIAN,
     VALUES,
     narrow_fibres,
     wide_fibres,
 )
 
 Array = np.ndarray
-__all__ = ["GAUSS_NEWTON", "GRADIENT", "HESSIAN", "VALUES", "add_rows", "sweep", "workspace"]
+__all__ = [
+    "GAUSS_NEWTON",
+    "GRADIENT",
+    "HESSIAN",
+    "SPLIT_HESSIAN",
+    "VALUES",
+    "add_rows",
+    "sweep",
+    "workspace",
+]
 
 # A group's gradient in M is summed in the working precision over at most this many fibres, and
 # then joins the sum in double precision.
@@ -72,7 +84,7 @@ def sweep(
 
     Parameters
     ----------
-    task : {VALUES, GRADIENT, GAUSS_NEWTON, HESSIAN}
+    task : {VALUES, GRADIENT, GAUSS_NEWTON, HESSIAN, SPLIT_HESSIAN}
         What to compute.
     tree : tuple of four arrays
         The groups' pointers to fibres, the fibres' pointers to entries, each fibre's row of `a`,
@@ -85,9 +97,10 @@ def sweep(
         The direction of a product, shaped like `matrices`, `a` and `b`.
     slopes, curvatures : arrays
         The loss's first and second derivatives at each entry. Empty `curvatures` stand for ones.
-        `VALUES` writes the model's values to `slopes`.
+        `VALUES` writes the model's values to `slopes`, and `SPLIT_HESSIAN` their changes to
+        `curvatures`.
     sums : tuple of four float64 arrays
-        Added to: the result's parts in `matrices`, `a` and `b`, and for `HESSIAN` also the
+        Added to: the result's parts in `matrices`, `a` and `b`, and for both Hessians the
         gradient in `matrices`, which the caller needs for the other modes.
     work : array
         From `workspace`.
@@ -158,14 +171,14 @@ def sweep(
             continues = (first - begin) % _RUN != 0
             product(work, to_m, v, one, width_a, s, rank_a, count, width_b, continues)
             product(work, to_a, s, width_b, one, m_transposed, count, rank_b, width_a, assign)
-            if task == HESSIAN:
+            if task >= HESSIAN:
                 product(work, to_m, dv, one, width_a, s0, rank_a, count, width_b, add)
                 product(work, to_a, s0, width_b, one, dm_transposed, count, rank_b, width_a, add)
                 product(work, to_gradient, v, one, width_a, s0, rank_a, count, width_b, continues)
             move_rows(scatter, work, to_a, a, sum_a, rows_a, first, count)
             if first + count == end or (first + count - begin) % _RUN == 0:
                 flush(work, to_m, sum_m[group], width_b)
-                if task == HESSIAN:
+                if task >= HESSIAN:
                     flush(work, to_gradient, gradient_m[group], width_b)
 
 

@@ -8,8 +8,10 @@ of the last factor. With the loss's `slopes` and `curvatures`, and a direction i
     GRADIENT        slope                           Σ z b                 z T
     GAUSS_NEWTON    curvature (dT · b + T · db)     Σ z b                 z T
     HESSIAN         the same                        Σ z b + slope db      z T + slope dT
+    SPLIT_HESSIAN   0                               the same              the same
 
-`HESSIAN` also sums ``S0 = Σ slope b``, and `VALUES` only writes the values to `slopes`. From offset
+The last two also sum ``S0 = Σ slope b``. `VALUES` only writes the values to `slopes`, and
+`SPLIT_HESSIAN` writes each value's change, ``dT · b + T · db``, to `curvatures`. From offset
 `at`, `work` holds ``T``, ``dT``, ``S`` and ``S0``, each with `BATCH` rows of `b`'s padded width.
 Fibre f has the entries from ``fibres[f]`` to ``fibres[f + 1]``, and entry e has ``b[rows[e]]``.
 """
@@ -23,8 +25,8 @@ from manifold_tc.kernels.simd.intrinsics import fma, lane_sum, lanes_of, load, s
 
 from .blocks import fetch_row, plus_multiple, read_row, write_row, zero_row
 
-#: The tasks. Those from `GAUSS_NEWTON` on have a direction.
-VALUES, GRADIENT, GAUSS_NEWTON, HESSIAN = range(4)
+#: The tasks. Those from `GAUSS_NEWTON` on have a direction, and from `HESSIAN` on slopes too.
+VALUES, GRADIENT, GAUSS_NEWTON, HESSIAN, SPLIT_HESSIAN = range(5)
 #: The fibres in a batch. With a power of two, loads would wait on unrelated stores 4 KiB away.
 BATCH = 28
 #: The rows of a factor with more elements than this are prefetched.
@@ -87,10 +89,15 @@ def narrow_fibres(task, fibres, first, count, entries, work, at, vectors):  # ty
             else:
                 db_row = read_row(db, row, vectors)
                 change = lane_sum(_dot(dt, b_row, vectors) + _dot(t, db_row, vectors))
-                z = splat(change * real(curvatures[e]) if has_curvatures else change, lanes)
+                if task == SPLIT_HESSIAN:
+                    curvatures[e] = change
+                    change = real(0)
+                elif has_curvatures:
+                    change *= real(curvatures[e])
+                z = splat(change, lanes)
             s = plus_multiple(s, z, b_row)
             to_b = z * t[0], z * t[1], z * t[2]
-            if task == HESSIAN:
+            if task >= HESSIAN:
                 slope = splat(real(slopes[e]), lanes)
                 s = plus_multiple(s, slope, db_row)
                 s0 = plus_multiple(s0, slope, b_row)
@@ -133,13 +140,18 @@ def wide_fibres(task, fibres, first, count, entries, work, at):  # type: ignore[
                 for c in range(0, width, lanes):
                     value += load(work, at + to_dt + c, lanes) * load(b, row + c, lanes)
                     value += load(work, at + c, lanes) * load(db, row + c, lanes)
-                curvature = real(curvatures[e] if has_curvatures else 1.0)
-                z = splat(lane_sum(value) * curvature, lanes)
+                change = lane_sum(value)
+                if task == SPLIT_HESSIAN:
+                    curvatures[e] = change
+                    change = real(0)
+                elif has_curvatures:
+                    change *= real(curvatures[e])
+                z = splat(change, lanes)
             for c in range(0, width, lanes):
                 here, there = at + c, row + c
                 b_part = load(b, there, lanes)
                 to_b, to_fibre = z * load(work, here, lanes), z * b_part
-                if task == HESSIAN:
+                if task >= HESSIAN:
                     slope = splat(real(slopes[e]), lanes)
                     to_b = fma(slope, load(work, here + to_dt, lanes), to_b)
                     to_fibre = fma(slope, load(db, there, lanes), to_fibre)
