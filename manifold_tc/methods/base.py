@@ -238,10 +238,15 @@ def as_method(method: Any, options: dict[str, Any]) -> Method:
             raise OptionError(f"{kind.__name__} needs @dataclass(frozen=True) to take {name!r}.")
         if name not in valid:
             raise OptionError(
-                f"Method {kind.name!r} has no option {name!r}. Its options are {', '.join(valid)}."
+                f"Method {kind.name!r} has no option {name!r}. Its options are {', '.join(valid)}.",
+                option=name,
             )
     return method.with_options(**options) if isinstance(method, Method) else kind(**options)
 
 
 class OptionError(TypeError, ValueError):
-    """An option that the method does not have."""
+    """An option that the method does not have. `option` is its name."""
+
+    def __init__(self, message: str, option: str = "") -> None:
+        super().__init__(message)
+        self.option = option

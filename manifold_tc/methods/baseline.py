@@ -14,7 +14,7 @@ from ..tensors.offsets import simple_means
 from ..terms.losses import Logistic, Loss, Poisson, has_link
 from .base import Fit
 from .report import Report
-from .validation import constant_error, metric_of
+from .validation import constant_error
 
 _CLEARLY = 0.99  # the best of a search's candidates can gain less than this by luck alone
 
@@ -34,7 +34,7 @@ def means_error(splits: list[tuple[Observations, Observations]], loss: Loss) -> 
         errors.append(loss.held_out_error(predicted, held.values))
         weights.append(np.ones(len(held)) if held.weights is None else held.weights)
     mean = float(np.average(np.concatenate(errors), weights=np.concatenate(weights)))
-    return metric_of(mean, loss)
+    return loss._metric(mean)
 
 
 def no_better_than_the_mean(

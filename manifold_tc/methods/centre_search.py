@@ -17,12 +17,12 @@ import numpy as np
 
 from ..data.entries import slice_counts
 from ..solvers.driver import Control
-from .base import Data, Fit, Method
+from .base import Data, Method
 from .centring import Center, Centred, can_centre, centre, offsets_of, without_offsets
+from .option_search import search
+from .scores import sure_gain
+from .search_space import Finish
 from .validation import Validator, constant_error
-
-#: A last step on all the entries, after the chosen candidate has been fitted to them.
-Finish = Callable[[Fit, Control], Fit]
 
 _GAIN = 0.005  # the share of the error that more centring must remove
 _GAIN_AT_A_RANK = 0.05  # the same where the rank is given, and offsets would add components
@@ -61,10 +61,10 @@ class CentreSearch(Generic[Data]):
         self._attempts = self._worth_trying(method)
         self.leader = self._attempts[-1]
 
-    def run(self, search: Callable[[Method, Validator[Data]], Finish | None]) -> None:
+    def run(self) -> None:
         """May raise `SearchStopped`, after which the leader stands."""
         if isinstance(self.method, Centred) and self.method.holds_offsets:
-            return self._run_from_the_plainest(search)
+            return self._run_from_the_plainest()
         *plainer, first = self._attempts
         first.finish = search(self.method, first.validator)
         if not plainer:
@@ -84,12 +84,13 @@ class CentreSearch(Generic[Data]):
         if near_exact or clear or (1 - self._gain) * self._error(rival) < _CLOSE * error:
             rival.validator.best, rival.validator.path = None, []
             rival.finish = search(self.method, rival.validator)
-            if (1 - self._gain) * self._error(rival) <= max(error, _EXACT * scale):
+            gain = self._gain
+            if clear and not self._empty:
+                gain = max(gain, sure_gain([held for _, held in self.splits]))
+            if (1 - gain) * self._error(rival) <= max(error, _EXACT * scale):
                 self.leader = rival
 
-    def _run_from_the_plainest(
-        self, search: Callable[[Method, Validator[Data]], Finish | None]
-    ) -> None:
+    def _run_from_the_plainest(self) -> None:
         plain, most = self._attempts[0], self._attempts[-1]
         self.leader = plain
         plain.finish = search(self.method, plain.validator)

@@ -15,6 +15,7 @@ import numpy as np
 from ..data.entries import Entries, cached
 from ..data.observations import Observations, canonical, with_values
 from ..problems.base import Problem
+from ..problems.offsets import with_offsets
 from ..solvers.driver import Control
 from ..tensors.offsets import fit_offsets
 from ..tensors.shifts import Offsets, shifted
@@ -57,7 +58,7 @@ class Centred(Method[Data]):
         if not self.center or not isinstance(obs, Entries):
             return super().problem(obs)
         offsets, rest = centre(canonical(obs), self.center, self.loss_function)
-        return self.with_options(center=False).problem(rest).with_offsets(offsets)
+        return with_offsets(self.with_options(center=False).problem(rest), offsets)
 
 
 def can_centre(method: Method, obs: Entries) -> bool:

@@ -8,9 +8,10 @@ from dataclasses import dataclass, replace
 from ..data.entries import Entries
 from .base import Fit, Given, Method
 from .baseline import no_better_than_the_mean
-from .centre_search import CentreSearch, Finish
+from .centre_search import CentreSearch
 from .centring import Center, Centred
 from .report import Candidate, Report
+from .search_space import Finish
 from .validation import held_out_error, metric_name
 
 _CUT = "The search for options was cut short"

@@ -1,14 +1,15 @@
-"""The two ways in which every search moves a weight: along a path, and by a walk.
+"""The two ways in which a search moves: along a path, and by a walk.
 
-A *path* goes from strong regularisation to weak, each fit starting from the one before. A *walk*
-starts from a good weight, and multiplies it by a constant factor for as long as that helps.
+A *path* goes from simple models to flexible ones, such as from a strong weight to a weak one, and
+stops early once the held-out error has ceased to fall. A *walk* starts from a good weight, and
+multiplies it by a constant factor for as long as that helps. Both take any candidates that have an
+`error`, so the estimators use them too.
 """
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
 from typing import Generic, Protocol, TypeVar
 
 
@@ -24,52 +25,98 @@ T = TypeVar("T", bound=Scored)
 
 
 def beats(one: Scored, other: Scored, gain: float = 0.0) -> bool:
-    """Whether `one` has a lower error than `other`, by more than the share `gain`."""
+    """Tell whether `one` has a lower error than `other`, by more than the share `gain`.
+
+    The share is of the error's size, since a user's loss can be negative.
+    """
     return one.error < (1 - math.copysign(gain, other.error)) * other.error
 
 
 def warm_started(
     attempt: Callable[[C, T | None], T], candidates: Iterable[C], start: T | None = None
 ) -> Iterator[T]:
-    """`attempt(candidate, start)` for each candidate, where `start` is the result before."""
-    for candidate in candidates:
-        yield (start := attempt(candidate, start))
+    """Fit candidates lazily, each from the result of the one before.
 
-
-@dataclass
-class Path(Generic[T]):
-    """Early stopping along a path.
-
-    Attributes
+    Parameters
     ----------
-    miss : callable
-        How much a candidate that fails to beat the best counts towards `patience`, given both.
-        A path can begin on a plateau, where the model fits little but the mean; there it is 0.
+    attempt : callable
+        ``attempt(candidate, start)`` fits and scores one candidate.
+    candidates : iterable
+    start : optional
+        The start of the first.
+
+    Yields
+    ------
+    Each result of `attempt`.
+    """
+    for candidate in candidates:
+        start = attempt(candidate, start)
+        yield start
+
+
+class Path(Generic[T]):
+    """Early stopping along a path: it ends once the misses in a row use up the patience.
+
+    Parameters
+    ----------
+    miss : callable, optional
+        ``miss(trial, best)`` is how much a candidate that fails to beat the best counts towards
+        `patience`; by default 1. It can be 0 on a plateau, where models fit little but the mean.
     gain : float
         The share of the best error that a candidate must remove to beat it.
     simplest : bool
         Whether a smaller gain leaves the earlier, simpler candidate as the best.
+    patience : float
+    best : optional
+        The candidate to beat, if there is one already.
     """
 
-    miss: Callable[[T, T], float]
-    gain: float = 0.0
-    simplest: bool = False
-    patience: float = 2
-    best: T | None = None
+    def __init__(
+        self,
+        miss: Callable[[T, T], float] | None = None,
+        gain: float = 0.0,
+        simplest: bool = False,
+        patience: float = 2,
+        best: T | None = None,
+    ) -> None:
+        self._miss = miss
+        self.gain = gain
+        self.simplest = simplest
+        self.patience = patience
+        self.misses = 0.0
+        if best is not None:
+            self.best = best
+
+    @property
+    def ended(self) -> bool:
+        """Whether the misses in a row have used up the patience."""
+        return self.misses >= self.patience
+
+    def miss(self, trial: T) -> float:
+        """Return how much `trial`, which has failed to beat the best, counts as a miss."""
+        return 1 if self._miss is None else self._miss(trial, self.best)
+
+    def replaces_best(self, trial: T) -> bool:
+        """Tell whether `trial` becomes the best although it has gained less than `gain`."""
+        return not self.simplest and beats(trial, self.best)
+
+    def add(self, trial: T) -> None:
+        """Take the next candidate: update the best, and count the misses."""
+        if not hasattr(self, "best") or beats(trial, self.best, self.gain):
+            self.best = trial
+            self.misses = 0.0
+            return
+        self.misses += self.miss(trial)
+        if self.replaces_best(trial):
+            self.best = trial
 
     def follow(self, trials: Iterable[T]) -> T:
-        """Take `trials` until the misses in a row use up the patience, and return the best."""
-        misses = 0.0
+        """Take `trials` until the path has ended, and return the best."""
+        self.misses = 0.0
         for trial in trials:
-            if self.best is None or beats(trial, self.best, self.gain):
-                self.best, misses = trial, 0.0
-            else:
-                misses += self.miss(trial, self.best)
-                if not self.simplest and beats(trial, self.best):
-                    self.best = trial
-            if misses >= self.patience:
+            self.add(trial)
+            if self.ended:
                 break
-        assert self.best is not None
         return self.best
 
 
@@ -79,15 +126,29 @@ def walk(
     factors: tuple[float, float],
     most: int,
 ) -> T:
-    """Move by the first of `factors` up to `most` times; if that never helps, by the second.
+    """Move a weight by one factor for as long as that helps; if it never does, by the other.
 
-    `move(best, factor)` gives the candidate at `factor` times the weight if it is better, and
-    None if it is not.
+    Parameters
+    ----------
+    best
+        The candidate to start from.
+    move : callable
+        ``move(best, factor)`` returns the candidate at `factor` times the weight if it is
+        better, and None if it is not.
+    factors : (float, float)
+        One above 1 and one below, the likelier first.
+    most : int
+        The most moves in one direction.
+
+    Returns
+    -------
+    The last candidate that was better, or `best` itself.
     """
     first = best
     for factor in factors:
         for _ in range(most):
-            if (moved := move(best, factor)) is None:
+            moved = move(best, factor)
+            if moved is None:
                 break
             best = moved
         if best is not first:

@@ -9,8 +9,9 @@ from hypothesis import strategies as st
 
 import manifold_tc as mtc
 from benchmarks.defaults import GAPS, METHODS, UNITS, run_cell, split_tensor
-from manifold_tc.backends.nort.search import _Search
+from manifold_tc.backends.nort.search import NORTSpace
 from manifold_tc.data.holdout import holdout
+from manifold_tc.methods.option_search import choose_rank
 from manifold_tc.methods.validation import Validator
 from manifold_tc.solvers.driver import Control
 from manifold_tc.tensors.offsets import simple_means
@@ -109,15 +110,16 @@ def test_noisy_data_of_a_clear_rank_seldom_get_offsets(method):
     assert centres.count("offsets") <= 1
 
 
-def test_nort_raises_a_first_weight_that_lets_noise_in():
+def test_nort_raises_a_first_weight_that_lets_noise_in(monkeypatch):
     obs = sample(np.random.default_rng(0).normal(size=(30, 30)), 0.5)
     validator = Validator(obs, Control(max_iterations=30), holdout(obs, 0))
     options = mtc.NORT(center=False).for_data(obs)
-    path = _Search(options, validator)
-    low = 0.3 * max(path.steepness_after(options, None))
+    space = NORTSpace(options, validator)
+    low = 0.3 * max(space.entering_steepness(options, None))
+    monkeypatch.setattr(space, "first_steepness", lambda options: low)
     zero = np.sqrt(np.mean(validator.splits[0][1].values ** 2))
-    assert path.visit(options, low, None, 8).error > 1.15 * zero
-    assert path.first_stop(options, low).error < 1.05 * zero
+    assert choose_rank(space).error < 1.05 * zero
+    assert validator.path[0].error > 1.15 * zero
 
 
 def test_outliers_do_not_drag_a_robust_centre():

@@ -1,24 +1,23 @@
-"""Choosing CP's rank and weights on held-out entries.
+"""The ranks and weights of ``"cp"``, described for the search in `methods.option_search`.
 
-A Gaussian model of the factors suggests a ridge: the noise variance over the variance of a
-factor's elements. The rank grows at that ridge, which falls as the error does. The weights are
-then tuned around it, and the rank is cut back to the least that predicts as well.
+A Gaussian model of the factors suggests a ridge: the variance of the noise over that of a factor's
+elements. The rank grows at that ridge, which falls as the held-out error does. The weights are
+then tuned around it, and the rank is cut back by bisection to the least that predicts as well.
 """
 
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 from ...data.entries import slice_counts, total
-from ...methods.graph_options import scaled_weight
-from ...methods.paths import beats, walk
-from ...methods.search import search
+from ...methods.search_space import Ladder, Proposal, SearchSpace, Walk, space_for
 from ...methods.validation import Trial, Validator
 from ...tensors.cp import CPTensor, constant_tensor
 from ...terms.data import scaled_loss
 from ...terms.graphs import laplacians
-from ...terms.losses import has_link
 from . import sums
 from .guess import living_components, model_moments
 from .kernels import Stack
@@ -26,162 +25,173 @@ from .method import CP
 from .restarts import may_be_stuck
 
 _RANKS = (1, 2, 3, 4, 6, 8, 11, 15, 20, 27, 36, 48, 64, 85, 113, 150, 200)
+#: On sparse data a model far too small may predict nothing, so growth from 1 goes at least so far.
+_LEAST_RANK_TRIED = 8
+#: The least rank of a fresh start.
 _FRESH_RANK = 6
-_GAIN = 0.005  # the share of the error that a larger model must remove
-_TUNING_GAIN = 0.0005  # and that another weight must
-_GRAPH_PULL = 100.0  # how much harder than the ridge a graph pulls on a row, at first
+#: The gains that a larger model, a fresh start and another weight need.
+_GAIN = 0.005
+_FRESH_GAIN = 0.05
+_TUNING_GAIN = 0.0005
+#: The gain that a weaker graph needs if it has empty slices to predict. It lets the ridge drag
+#: them to zero, which the held-out entries do not show.
+_WEAKER_GRAPH_GAIN = 0.03
+#: How much harder than the ridge a graph pulls on a row, before tuning.
+_GRAPH_PULL = 100.0
+#: The share of the data's spread below which a held-out error counts as zero.
+_PRECISION = 1e-6
+#: A rough fit of exact data stops once the ridge is most of its cost, up to this factor short.
+_ROUGHNESS = 100
+#: A fit is repeated if it suggests less than this share of the ridge that it had.
+_MUCH_LIGHTER = 0.3
+#: The share of the ridge at which a fit with crushed components is tried again.
+_RETRY_SHARE = 1 / 8
 
 
-@search.register(CP)
-def _search(method: CP, validator: Validator) -> None:
-    validator.best = _Search(method, validator).run()
+class CPSpace(SearchSpace[CP]):
+    """The number of components, the ridge, and the weights of any graphs."""
 
+    tuning_rounds = 3
 
-class _Search:
     def __init__(self, method: CP, validator: Validator) -> None:
-        self.method, self.validator, self.train = method, validator, validator.train
-        mean, deviation = model_moments(self.train, method.loss_function)
-        self.size = deviation if deviation > 1e-12 * abs(mean) else abs(mean) or 1.0
-        #: Errors this small are all as good as zero.
-        self.exact = 0.0 if has_link(method.loss_function) else 1e-6 * self.size
+        super().__init__(method, validator)
+        self.loss = method.loss_function
+        self.mean, deviation = model_moments(self.train, self.loss)
+        #: The size of the values that the components must explain.
+        self.size = deviation if deviation > 1e-12 * abs(self.mean) else abs(self.mean) or 1.0
+        self.exact = 0.0 if self.loss._has_link else _PRECISION * self.size
         self.tunes_graphs = bool(method.graphs) and method.graph_reg is None
-        #: Each weight as a multiple of what the Gaussian model suggests.
-        self.boosts = {"reg": 1.0, "graph_reg": _GRAPH_PULL}
+        self.boosts["graph_reg"] = _GRAPH_PULL
+        self.ranks = [method.rank] if method.rank else self._possible_ranks()
+        self._last_variance = 0.0
 
-    def run(self) -> Trial:
+    def _possible_ranks(self) -> list[int]:
+        """Return `_RANKS`, cut to what the shape allows and the entries can support."""
         shape = self.train.shape
-        # No tensor has a higher rank, and the entries must outnumber a fraction of the parameters.
-        most = min(math.prod(shape) // max(shape), max(4, 2 * len(self.train) // sum(shape)))
-        ranks = [self.method.rank] if self.method.rank else sorted({min(r, most) for r in _RANKS})
-        best = self._grow(None, ranks)
-        best = best if self.method.rank else self._restart(best, ranks)
-        for _ in range(3):
-            boost, rank = self.boosts["reg"], best.method.rank
-            best = self._tune(best)
-            if self.boosts["reg"] == boost or rank == ranks[-1]:
-                break
-            best = self._grow(best, [larger for larger in ranks if larger > rank])
-            if best.method.rank == rank:
-                break
-        return best if self.method.rank else self._trim(best)
+        highest_of_any_tensor = math.prod(shape) // max(shape)
+        two_parameters_for_each_entry = 2 * len(self.train) // sum(shape)
+        most = min(highest_of_any_tensor, max(4, two_parameters_for_each_entry))
+        return sorted({min(rank, most) for rank in _RANKS})
 
-    def _better(self, trial: Trial, than: Trial, gain: float) -> bool:
-        return beats(trial, than, gain) and than.error > self.exact
+    # The suggested weights
 
-    def _grow(self, best: Trial | None, ranks: list[int]) -> Trial:
-        """Raise the rank until that has failed to help twice running."""
-        latest, failures = best, 0
-        for rank in ranks:
-            latest = self._at_rank(rank, latest, best)
-            if best is None or self._better(latest, best, _GAIN):
-                best, failures = latest, 0
-            else:
-                failures += 1
-            # On sparse data, a model far too small may predict nothing at all.
-            blind = best.method.rank == 1 and rank < 8
-            if best.error <= self.exact or (failures >= 2 and not blind):
-                break
-        assert best is not None
-        return best
+    def at_rank(self, rank: int, start: Trial | None, best: Trial | None) -> Proposal:
+        """Propose `rank` from `start`, at the weights that the error of `best` suggests."""
+        self._last_variance = self._noise_variance(best)
+        return Proposal(self._suggested(rank, self._last_variance), start)
 
-    def _restart(self, best: Trial, ranks: list[int]) -> Trial:
-        """On very sparse data components may show only together, so start afresh with more."""
-        while best.error > self.exact and best.method.rank < ranks[-1]:
-            stack = Stack.of(best.tensor(CPTensor).factors)
-            if not may_be_stuck(self.train, self.method.loss_function, stack):
-                break
-            rank = min(max(2 * best.method.rank, _FRESH_RANK), ranks[-1])
-            fresh = self._at_rank(rank, None, best)
-            if not self._better(fresh, best, 10 * _GAIN):
-                break
-            best = fresh
-            if best.error > self.exact:
-                best = self._grow(best, [larger for larger in ranks if larger > rank])
-        return best
-
-    def _at_rank(self, rank: int, start: Trial | None, best: Trial | None) -> Trial:
-        """Fit at the suggested weights, and again for as long as the fit suggests lower ones."""
-        variance = self._variance(best)
-        trial = self.validator.trial(self._suggested(rank, variance), start)
-        if self.method.reg is None and self._living(trial) < rank and trial.error > self.exact:
-            # The ridge has crushed components. If they were real, it suggests too much.
-            weaker = self.validator.trial(self._suggested(rank, variance / 8), trial)
-            if self._better(weaker, trial, _GAIN):
-                trial = weaker
-                self.boosts["reg"] /= 2
-        while self.method.reg is None and trial.error > self.exact:
-            earlier, variance = variance, self._variance(trial)
-            if not variance < 0.3 * earlier:
-                break
-            again = self.validator.trial(self._suggested(rank, variance), trial)
-            if not again.error < trial.error:
-                break
-            trial = again
-        return trial
-
-    def _living(self, trial: Trial) -> int:
-        alive = living_components(trial.tensor(CPTensor), self.train, self.method.loss_function)
-        return alive.rank if alive else 0
-
-    def _variance(self, trial: Trial | None) -> float:
-        """The noise variance, times the mean weight, that a fit's held-out errors suggest."""
+    def _noise_variance(self, trial: Trial | None) -> float:
+        """Estimate the noise's variance, times the mean weight, from a fit or from the mean."""
         if self.method.reg is not None:
             return 0.0
         held = self.validator.splits[0][1]
-        mean = model_moments(self.train, self.method.loss_function)[0]
-        model = trial.tensor(CPTensor) if trial else constant_tensor(held.shape, mean)
-        fitted = trial.fits[0].method if trial else self.method
-        stack, loss = Stack.of(model.factors), scaled_loss(fitted.loss_function, self.train)
-        linked = has_link(self.method.loss_function)
-        squares, curvature, weight = total(held, sums.dispersion, stack, loss)
+        model = trial.tensor(CPTensor) if trial else constant_tensor(held.shape, self.mean)
+        loss = scaled_loss(trial.fits[0].method.loss_function if trial else self.loss, self.train)
+        squares, curvature, weight = total(held, sums.dispersion, Stack.of(model.factors), loss)
         # A likelihood has no variance to estimate.
-        return float((1.0 if linked else squares / curvature) * weight / len(held))
+        variance = 1.0 if self.loss._has_link else squares / curvature
+        return float(variance * weight / len(held))
 
     def _suggested(self, rank: int, variance: float) -> CP:
-        shape, component = self.train.shape, self.size**2 / rank
+        """Return the method at `rank`, with the Gaussian model's weights times their boosts."""
+        shape = self.train.shape
+        component_variance = self.size**2 / rank
         options: dict[str, Any] = {"rank": rank}
         if self.method.reg is None:
-            options["reg"] = self.boosts["reg"] * variance / component ** (1 / len(shape))
+            element_variance = component_variance ** (1 / len(shape))
+            options["reg"] = self.boosts["reg"] * variance / element_variance
         if self.tunes_graphs:
-            pull = self.boosts["reg"] * self.boosts["graph_reg"] * variance / component
-            options["graph_reg"] = {
-                mode: float(pull / (2 * laplacian.diagonal().mean() or 1.0))
-                / (math.prod(shape) / shape[mode])
-                for mode, laplacian in laplacians(self.method.graphs, shape).items()
-            }
+            pull = self.boosts["reg"] * self.boosts["graph_reg"] * variance / component_variance
+            options["graph_reg"] = {}
+            for mode, laplacian in laplacians(self.method.graphs, shape).items():
+                mean_degree = laplacian.diagonal().mean()
+                slice_cells = math.prod(shape) / shape[mode]
+                options["graph_reg"][mode] = float(pull / (2 * mean_degree or 1.0)) / slice_cells
         return self.method.with_options(**options)
 
-    def _tune(self, best: Trial) -> Trial:
+    def _living_rank(self, trial: Trial) -> int:
+        """Count the components that the ridge has not crushed to zero."""
+        living = living_components(trial.tensor(CPTensor), self.train, self.loss)
+        return living.rank if living else 0
+
+    def retries(self, trial: Trial) -> Iterator[Proposal]:
+        """Propose a weaker ridge if components were crushed. If they were real, it is halved."""
+        rank = trial.method.rank
+        if self.method.reg is None and self._living_rank(trial) < rank and not self.is_exact(trial):
+            weaker = self._suggested(rank, _RETRY_SHARE * self._last_variance)
+            yield Proposal(weaker, trial, gain=_GAIN, boosts={"reg": 0.5})
+
+    def lighter(self, trial: Trial) -> Proposal | None:
+        if self.method.reg is not None:
+            return None
+        suggested = self._suggested(trial.method.rank, self._noise_variance(trial))
+        if suggested.reg < _MUCH_LIGHTER * trial.method.reg:
+            return Proposal(suggested, trial)
+        return None
+
+    # The rank
+
+    def starts(self) -> Iterator[Proposal]:
+        yield self.at_rank(self.ranks[0], None, None)
+
+    def rank_ladder(self, trial: Trial) -> Ladder:
+        return _RankLadder(self, trial)
+
+    def neighbours(self, best: Trial) -> Iterator[Proposal]:
+        """Propose a fresh start with more components, as on sparse data they show only together."""
+        rank, highest = best.method.rank, self.ranks[-1]
+        factors = best.tensor(CPTensor).factors
+        if rank < highest and may_be_stuck(self.train, self.loss, Stack.of(factors)):
+            fresh = min(max(2 * rank, _FRESH_RANK), highest)
+            yield replace(self.at_rank(fresh, None, best), gain=_FRESH_GAIN)
+
+    def smaller(self, trial: Trial, verdicts: Mapping[Any, bool]) -> Proposal | None:
+        """Drop the crushed components, or at least one. If that holds, go on by bisection."""
+        if self.method.rank is not None:
+            return None
+        too_low = max((rank for rank, accepted in verdicts.items() if not accepted), default=0)
+        if verdicts:
+            rank = (too_low + trial.method.rank) // 2
+        else:
+            rank = min(trial.method.rank - 1, max(self._living_rank(trial), 1))
+        return Proposal(trial.method.with_options(rank=rank), trial) if rank > too_low else None
+
+    def does_as_well(self, smaller: Trial, lowest: Trial) -> bool:
+        if self.is_exact(lowest):
+            return smaller.error <= _ROUGHNESS * self.exact
+        return not self.surely_improves(lowest, smaller, _GAIN / 2)
+
+    # The weights
+
+    def walks(self) -> Sequence[Walk]:
+        walks = []
         if self.tunes_graphs:
-            # A weaker pull lets the ridge drag empty slices to zero, unseen by the hold-out.
-            filled = all(slice_counts(self.train, mode).all() for mode in self.method.graphs or ())
-            best = self._walk(best, "graph_reg", 4.0, _TUNING_GAIN if filled else 0.03)
-        return self._walk(best, "reg", 2.0, _TUNING_GAIN) if self.method.reg is None else best
+            modes = self.method.graphs or ()
+            all_seen = all(slice_counts(self.train, mode).all() for mode in modes)
+            gain_down = _TUNING_GAIN if all_seen else _WEAKER_GRAPH_GAIN
+            walks.append(Walk("graph_reg", (4.0, 0.25), 12, _TUNING_GAIN, gain_down))
+        if self.method.reg is None:
+            walks.append(Walk("reg", (2.0, 0.5), 12, _TUNING_GAIN, _TUNING_GAIN, reopens=True))
+        return walks
 
-    def _walk(self, best: Trial, name: str, step: float, gain_down: float) -> Trial:
-        """Multiply one weight by `step` while that helps, or else divide it while that gains."""
 
-        def move(best: Trial, factor: float) -> Trial | None:
-            weight = scaled_weight(best.method.option_values[name], factor)
-            trial = self.validator.trial(best.method.with_options(**{name: weight}), best)
-            if not self._better(trial, best, _TUNING_GAIN if factor > 1 else gain_down):
-                return None
-            self.boosts[name] *= factor
-            return trial
+class _RankLadder(Ladder):
+    """The space's ranks above the first trial's, until two in a row have failed."""
 
-        return walk(best, move, (step, 1 / step), most=12)
+    def __init__(self, space: CPSpace, first: Trial) -> None:
+        super().__init__(first, _GAIN, simplest=True)
+        self.space = space
 
-    def _trim(self, best: Trial) -> Trial:
-        """The least rank whose error is about as low, by bisection."""
-        target, failed = best.error, 0
-        rank = min(best.method.rank - 1, max(self._living(best), 1))
-        # A rough fit of exact data stops once the ridge is most of its cost, a little short.
-        floor = 100 * self.exact if target <= self.exact else 0.0
-        while rank > failed:
-            trial = self.validator.trial(best.method.with_options(rank=rank), best)
-            if trial.error <= max((1 + _GAIN / 2) * target, floor):
-                best, target = trial, min(target, trial.error)
-            else:
-                failed = rank
-            rank = (failed + best.method.rank) // 2
-        return best
+    @property
+    def ended(self) -> bool:
+        found_nothing_yet = self.best.method.rank == 1
+        if found_nothing_yet and self.latest.method.rank < _LEAST_RANK_TRIED:
+            return False
+        return super().ended
+
+    def next_step(self) -> Proposal | None:
+        larger = [rank for rank in self.space.ranks if rank > self.latest.method.rank]
+        return self.space.at_rank(larger[0], self.latest, self.best) if larger else None
+
+
+space_for.register(CP, CPSpace)

@@ -9,7 +9,7 @@ import numpy as np
 from ...data.holdout import deal_folds
 from ...methods.paths import beats, walk
 from ...methods.report import Candidate, Report
-from ...methods.validation import metric_name, metric_of
+from ...methods.validation import metric_name
 from ...solvers.driver import Control
 from ...solvers.status import Status
 from ...terms.data import DataTerm
@@ -47,7 +47,7 @@ def _held_out(folds: Sequence[Fold], points: Sequence[Atoms]) -> float:
         )
         errors += float(held.weighted(each).sum())
         weights += float(held.weighted(np.ones(len(each))).sum())
-    return metric_of(errors / weights, held.loss)
+    return held.loss._metric(errors / weights)
 
 
 def _grow(

@@ -1,16 +1,29 @@
-"""Growing TR-MM's ranks along its certificate."""
+"""The ranks and weights of ``"trmm"``, described for the search in `methods.option_search`.
+
+The weight follows its path from strong to weak. At each weight, columns are added in the modes
+whose duality gap is still open, for as long as the held-out error falls. Where fibres are nearly
+empty, the models of single *pairs* of modes are tried before the full model.
+"""
 
 from __future__ import annotations
 
+from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
 from itertools import combinations
+from typing import Any
 
 from ...data.entries import Entries
-from ...data.observations import Observations
-from ...methods.base import Fit, Method
+from ...methods.base import Fit
 from ...methods.fitting import fit_method
 from ...methods.paths import beats
-from ...methods.search import Finish, follow_regs, search
+from ...methods.search_space import (
+    Finish,
+    Ladder,
+    Proposal,
+    SearchSpace,
+    WeightLadder,
+    space_for,
+)
 from ...methods.validation import Trial, Validator
 from ...solvers.driver import Control
 from ...solvers.status import Status
@@ -19,18 +32,148 @@ from .columns import live_columns
 from .method import TRMM, fibre_length
 from .pair import Pair
 
-# Gaps below these count as closed, in a rough fit and in the final one.
-_ROUGHLY_CLOSED, _CLOSED = 1e-2, 1e-4
-_GAIN = 0.005  # the share of the error that a lower weight or a higher rank must remove
-_SHARE_OF_CHANGE, _LEAST_GAIN = 0.05, 1e-4
-_LOST = 0.002  # a weight whose error is this share above the best has lost
-_TIE = 0.001  # within this share of the error, the stronger weight is the safer
-_THIN = 6.0  # entries in a typical fibre, below which pairs of modes are tried too
-_CLEAR = 0.05  # the share of a constant's error that a pair must remove to be trusted alone
+#: A mode's gap counts as closed below these, in a rough fit and in the final one.
+_ROUGHLY_CLOSED = 1e-2
+_CLOSED = 1e-4
+#: How often the final fit may add columns to close its gap.
+_CLOSING_ROUNDS = 3
+#: The gain that a lower weight or a higher rank needs.
+_GAIN = 0.005
+#: Where noise is most of the error, a higher rank needs only this share of what the model has
+#: changed in the error so far, but at least the gain below.
+_SHARE_OF_CHANGE = 0.05
+_LEAST_GAIN = 1e-4
+#: Below this rank, growth is given a second try after a miss.
+_LOW_RANK = 3
+#: A weight whose error is this share above the lowest has lost.
+_LOST = 0.002
+#: Within this share of the error, the stronger weight is the safer.
+_TIE = 0.001
+#: Pairs of modes are tried where a typical fibre has fewer entries than this.
+_THIN_FIBRE = 6.0
+#: The gain over a constant with which a pair can be trusted without trying the full model.
+_CLEAR_GAIN = 0.05
 
 
-def _grown(fit: Fit, closed: float) -> TRMM | None:
-    """The method with more columns in the modes whose certificate asks for them, or None."""
+class TRMMSpace(SearchSpace[TRMM]):
+    """The pair of modes if any, the weight, and the columns of each mode."""
+
+    trims_early = True
+
+    def __init__(self, method: TRMM, validator: Validator) -> None:
+        super().__init__(method, validator)
+        #: The weights of the current variant, and its ladder once that has begun.
+        self._regs: Sequence[float] = ()
+        self._ladder: _WeightLadder | None = None
+
+    def starts(self) -> Iterator[Proposal]:
+        for pair in self._pairs():
+            yield self._start(self.method.with_options(pair=pair))
+            self.validator.release()
+        if self.leader is None or not self._exceeds_fibres(self.leader):
+            yield self._start(self.method)
+
+    def _start(self, variant: TRMM) -> Proposal:
+        """Begin a variant's path: propose its strongest weight, at rank 1 if no rank is given."""
+        if variant.rank is not None:
+            variant = variant.for_data(self.train)
+        self._regs = variant.reg_path(self.train) if variant.reg is None else [variant.reg]
+        self._ladder = None
+        rank = variant.rank or (1,) * len(self.train.shape)
+        return Proposal(variant.with_options(reg=self._regs[0], rank=rank))
+
+    def _pairs(self) -> list[Pair]:
+        """Return the pairs worth a trial: those of the three longest modes, the longest first."""
+        shape = self.train.shape
+        modes = sorted((k for k, size in enumerate(shape) if size > 1), key=lambda k: -shape[k])
+        is_free = self.method.pair is None and self.method.reg is None and len(modes) > 2
+        if not (is_free and fibre_length(self.train) < _THIN_FIBRE):
+            return []
+        return [(min(pair), max(pair)) for pair in combinations(modes[:3], 2)]
+
+    def _exceeds_fibres(self, pair: Trial) -> bool:
+        """Tell whether a pair has found more components than a full model's fibre has entries."""
+        constant = self.validator.error_of_the_mean(pair.method.loss_function)
+        is_clear = pair.error < (1 - _CLEAR_GAIN) * constant
+        return is_clear and max(pair.method.rank) > fibre_length(self.train)
+
+    def replaces_leader(self, trial: Trial, leader: Trial) -> bool:
+        """Let a tie go to the earlier of two pairs, and to the full model over a pair."""
+        if trial.method.pair:
+            return beats(trial, leader, _TIE)
+        return not beats(leader, trial, _TIE)
+
+    def weight_ladder(self, trial: Trial) -> Ladder:
+        tie = _TIE if self.method.rank is None else 0.0
+        self._ladder = _WeightLadder(trial, self._regs[1:], tie)
+        return self._ladder
+
+    def rank_ladder(self, trial: Trial) -> Ladder | None:
+        if self.method.rank is not None or (self._ladder and self._ladder.is_lost(trial)):
+            return None
+        return _ColumnLadder(trial, self.validator.path[0].error)
+
+    def smaller(self, trial: Trial, verdicts: Mapping[Any, bool]) -> Proposal | None:
+        """Drop a pair's weakest column. The full model's penalty empties its own spare ones."""
+        rank = max(trial.method.rank)
+        may_shrink = self.method.rank is None and trial.method.pair and rank > 1
+        if self.is_tuned or not (may_shrink and all(verdicts.values())):
+            return None
+        return Proposal(trial.method.with_options(rank=rank - 1).for_data(self.train), trial)
+
+    def does_as_well(self, smaller: Trial, lowest: Trial) -> bool:
+        return beats(smaller, lowest)
+
+    def finish(self, best: Trial) -> Finish | None:
+        """Where the gap had closed on the training entries, close it on them all."""
+        if self.method.rank is None and _with_more_columns(best.fits[0], _ROUGHLY_CLOSED) is None:
+            return partial(_close_gap, self.validator.obs)
+        return None
+
+
+class _WeightLadder(WeightLadder):
+    """The path over `reg`, on which a weaker weight must gain more than `tie` to be preferred."""
+
+    def __init__(self, first: Trial, regs: Sequence[float], tie: float) -> None:
+        super().__init__(first, regs, _GAIN)
+        self.tie = tie
+
+    def replaces_best(self, trial: Trial) -> bool:
+        return beats(trial, self.best, self.tie)
+
+    def is_lost(self, trial: Trial) -> bool:
+        """Tell whether columns did not save the weight before this one, and this is worse still."""
+        return beats(self.best, self.latest, _LOST) and beats(self.latest, trial)
+
+
+class _ColumnLadder(Ladder):
+    """More columns at one weight, until the gap closes or the held-out error stops falling.
+
+    `first_error` is that of the search's first trial, which fits almost nothing.
+    """
+
+    def __init__(self, first: Trial, first_error: float) -> None:
+        # A pair's spare columns cost little under a strong weight, and harm under a weak one.
+        super().__init__(first, simplest=bool(first.method.pair))
+        self.first_error = first_error
+
+    @property
+    def ended(self) -> bool:
+        patience = 2 if max(self.best.method.rank) < _LOW_RANK else 1
+        return self.misses >= patience
+
+    def next_step(self) -> Proposal | None:
+        change = abs(self.first_error - self.best.error) / (self.best.error or 1.0)
+        self.gain = min(_GAIN, max(_SHARE_OF_CHANGE * change, _LEAST_GAIN))
+        method = _with_more_columns(self.latest.fits[0], _ROUGHLY_CLOSED)
+        return None if method is None else Proposal(method, self.latest)
+
+
+def _with_more_columns(fit: Fit, closed: float) -> TRMM | None:
+    """Return the method with more columns in each mode that needs them, or None if none does.
+
+    A mode needs them if its gap is above `closed` although all its columns are in use.
+    """
     method, tensor = fit.method, fit.tensor
     assert isinstance(method, TRMM) and isinstance(method.rank, tuple)
     assert isinstance(tensor, UnfoldingSum)
@@ -43,92 +186,14 @@ def _grown(fit: Fit, closed: float) -> TRMM | None:
     return None if tuple(rank) == method.rank else method.with_options(rank=rank)
 
 
-def _grow(validator: Validator, trial: Trial) -> Trial:
-    """Add columns until the gap closes or the held-out error stops falling."""
-    best, misses = trial, 0
-    while misses < 1 + (max(best.method.rank) < 3) and (
-        method := _grown(trial.fits[0], _ROUGHLY_CLOSED)
-    ):
-        trial = validator.trial(method, trial)
-        # Where noise is most of the error, a gain is judged beside what the model has changed.
-        changed = abs(validator.path[0].error - best.error) / (best.error or 1.0)
-        gain = min(_GAIN, max(_SHARE_OF_CHANGE * changed, _LEAST_GAIN))
-        misses = 0 if beats(trial, best, gain) else misses + 1
-        # A pair's spare columns cost little under a strong weight, and harm under a weak one.
-        best = trial if beats(trial, best, gain if method.pair else 0.0) else best
-    return best
-
-
-def _trim(validator: Validator, best: Trial) -> Trial:
-    """Drop a pair's weakest columns for as long as that lowers the held-out error."""
-    while (rank := max(best.method.rank)) > 1:
-        trial = validator.trial(
-            best.method.with_options(rank=rank - 1).for_data(validator.train), best
-        )
-        if not beats(trial, best):
-            break
-        best = trial
-    return best
-
-
 def _close_gap(obs: Entries, fit: Fit, control: Control) -> Fit:
-    """Where the gap had closed on the training entries, close it on them all."""
-    for _ in range(3):
-        if fit.status is not Status.CONVERGED or (method := _grown(fit, _CLOSED)) is None:
+    """Add columns to a converged fit of `obs` while its duality gap asks for them."""
+    for _ in range(_CLOSING_ROUNDS):
+        method = _with_more_columns(fit, _CLOSED) if fit.status is Status.CONVERGED else None
+        if method is None:
             break
         fit = fit_method(method, obs, control, fit)
     return fit
 
 
-def _best_along_path(method: TRMM, validator: Validator) -> Trial:
-    """The best weight and rank of one model: the full one, or that of a pair."""
-    if method.rank is not None:
-        return follow_regs(method.for_data(validator.train), validator, _GAIN)
-    best: Trial | None = None
-    lowest: Trial | None = None
-
-    def attempt(candidate: Method, start: Trial | None) -> Trial:
-        nonlocal best, lowest
-        rank = start.method.rank if start else (1,) * len(validator.train.shape)
-        trial = validator.trial(candidate.with_options(rank=rank), start)
-        lowest = trial if lowest is None or beats(trial, lowest) else lowest
-        # Columns did not save the weight before this one, and this one is worse still.
-        lost = start and beats(lowest, start, _LOST) and beats(start, trial)
-        trial = trial if lost else _grow(validator, trial)
-        lowest = trial if beats(trial, lowest) else lowest
-        best = trial if best is None or beats(trial, best, _TIE) else best
-        return trial
-
-    follow_regs(method, validator, _GAIN, attempt)
-    assert best is not None
-    return _trim(validator, best) if method.pair else best
-
-
-def _pairs(method: TRMM, obs: Observations) -> list[Pair]:
-    """The pairs that are worth a trial: those of the three longest modes, the longest first."""
-    modes = sorted((k for k, n in enumerate(obs.shape) if n > 1), key=lambda k: -obs.shape[k])
-    free = method.pair is None and method.reg is None and len(modes) > 2
-    thin = free and fibre_length(obs) < _THIN
-    return [(min(pair), max(pair)) for pair in combinations(modes[:3], 2)] if thin else []
-
-
-def _beyond_fibres(trial: Trial, validator: Validator) -> bool:
-    """Whether a pair has found more components than a fibre of the full model has entries for."""
-    constant = validator.error_of_the_mean(trial.method.loss_function)
-    clear = trial.error < (1 - _CLEAR) * constant
-    return clear and max(trial.method.rank) > fibre_length(validator.train)
-
-
-@search.register
-def _search(method: TRMM, validator: Validator) -> Finish | None:
-    best: Trial | None = None
-    for pair in _pairs(method, validator.train):
-        trial = _best_along_path(method.with_options(pair=pair), validator)
-        best = trial if best is None or beats(trial, best, _TIE) else best
-        validator.release()
-    if best is None or not _beyond_fibres(best, validator):
-        trial = _best_along_path(method, validator)
-        best = best if best is not None and beats(best, trial, _TIE) else trial
-    validator.best = best
-    closed = method.rank is None and _grown(best.fits[0], _ROUGHLY_CLOSED) is None
-    return partial(_close_gap, validator.obs) if closed else None
+space_for.register(TRMM, TRMMSpace)

@@ -1,229 +1,251 @@
-"""Choosing the multilinear rank and the weight of the ``"tucker"`` method."""
+"""The ranks and weights of ``"tucker"``, described for the search in `methods.option_search`.
+
+The rank starts at 1 in every mode, and grows along the strong directions of the residual. It grows
+under a working weight whose bias is a share of the held-out error. That is far stronger than the
+light weight of `MultiRankSpace`, and leads to better minima where slices have few entries.
+
+A given rank may be too high, and its spare components would fill the gaps under such a weight. So
+it is fitted with no weight first, and the working weight is tried only if that overfits.
+"""
 
 from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from ...data.entries import moments
+from ...data.entries import Entries, moments, total
 from ...manifolds.tucker import FixedRankTucker
-from ...methods.paths import beats, walk
-from ...methods.scores import Scores
-from ...methods.search import search
+from ...methods.multirank import GAIN, REG_WALK, MultiRankSpace, RankLadder, Ranks, Sizes
+from ...methods.paths import beats
+from ...methods.search_space import Ladder, Proposal, Walk, space_for
 from ...methods.validation import Trial, Validator
-from ...solvers.subspaces import slice_weights
 from ...tensors.tucker import TuckerTensor
 from ...tensors.tucker_ranks import attainable_rank
-from ...terms.losses import Poisson, Squared
-from ...terms.robust import RobustLoss
+from ...terms.data import scaled_loss
+from ...terms.losses import Loss
+from . import sums
 from .method import Tucker
 from .ranks import as_tensor, singular_values, trimmed
 from .start import next_stage
 
-# A candidate must lower the held-out error by this share to count as better.
-_GAIN = 0.003
-# While the rank is sought, the weight biases the model by this share of its error.
+#: The share of the data's spread below which a held-out error counts as zero.
+_PRECISION = 1e-8
+#: The same under a robust loss, whose scale has a floor that leaves outliers a slight pull.
+_ROBUST_PRECISION = 1e-5
+#: The working weight biases the model by this share of its error. A robust loss pulls only weakly
+#: on large entries, so it gets less, or they would be crushed.
 _BIAS = 0.15
-# Where that holds a larger model back, the share falls by a factor, unless it is tiny already.
-_LIGHTER, _LEAST_BIAS = 0.15, 0.01
+_ROBUST_BIAS = 0.015
+#: The working weight in units, under a loss whose error says nothing of the model's.
+_BLIND_REG = 0.05
+#: The weight is lowered while the error is less than this multiple of its bias: by the first
+#: factor, or by the second if the model is nearly exact.
+_MOSTLY_BIAS = 4
+_LIGHTER = 0.2
+_FAR_LIGHTER = 0.01
+#: A step of growth that fails is tried again at this share of the weight, while the bias is above
+#: the share below.
+_RETRY_SHARE = 0.15
+_LEAST_BIAS = 0.01
+#: The gain that a retry or a neighbour needs, since each is a second chance.
+_SECOND_CHANCE_GAIN = 3 * GAIN
+#: A few large errors can hide a step's gain if its error is within this share of the best.
+_HIDDEN_GAIN_REACH = 0.1
+#: A fit overfits if its held-out residual is this many times its training residual.
+_OVERFITTED = 1.5
 
 
-@search.register
-def _search(method: Tucker, validator: Validator) -> None:
-    chooser = _Chooser(method, validator)
-    best = chooser.rank() if method.rank is None else chooser.trial(method.rank, None)
-    best = chooser.reg(best) if method.reg is None else best
-    validator.best = chooser.scores.in_full(best)
+class TuckerSpace(MultiRankSpace[Tucker]):
+    """Multilinear ranks, with one cut for each mode."""
 
-
-class _Chooser:
-    """One search: the rank first, under a weight that follows the error, and then the weight."""
+    drops_many = False
 
     def __init__(self, method: Tucker, validator: Validator) -> None:
-        self.method, self.validator, self.train = method, validator, validator.train
-        summary, loss = moments(self.train), method.loss_function
-        self.scores = Scores(validator)
-        self.started: set[tuple[int, ...]] = set()  # ranks that have had a fresh start
-        self.signal, self.deviation = summary.rms or 1.0, summary.deviation
-        #: Whether the held-out error is in the data's units, and is zero for a perfect model.
-        self.in_units = isinstance(loss, Squared | RobustLoss)
-        # A robust loss pulls only weakly on large entries, so the same weight would crush them.
-        self.bias, floor = (_BIAS / 10, 1e-5) if isinstance(loss, RobustLoss) else (_BIAS, 1e-8)
-        self.exact = floor * summary.deviation + 1e-13 * self.signal if self.in_units else -math.inf
-        self.counts = isinstance(loss, Poisson)
-        self.curvature = (summary.mean if self.counts else loss.lipschitz) or 1.0
-        if self.counts:
-            self.signal = max(abs(math.log(self.curvature)), 1.0)  # the model is a log
-        #: The weight that about halves the model: the data term's mean curvature.
-        self.unit = float(slice_weights(self.train)[0].sum()) * self.curvature
-        self.unit /= math.prod(map(float, self.train.shape))
+        super().__init__(method, validator)
+        self.single_cuts = len(self.shape)
+        self._started_afresh: set[Ranks] = set()
+        loss = scaled_loss(method.loss_function, self.train)
+        link = loss._link_function
+        level = link.level(self.train) if link.is_known else 0.0
+        ones = tuple(np.ones((size, 1)) for size in self.shape)
+        constant = TuckerTensor(np.full((1,) * len(ones), level), ones)
+        self.set_scale(constant, loss, _ROBUST_PRECISION if loss._is_robust else _PRECISION)
+        self.bias = _ROBUST_BIAS if loss._is_robust else _BIAS
+        #: The size of the model's values.
+        self.signal = max(abs(level), 1.0) if loss._takes_counts else moments(self.train).rms or 1.0
+        #: Whether the held-out error tells how far the model's values are off.
+        self.error_has_scale = loss._metric_in_data_units or loss._takes_counts
 
-    def trial(self, rank: object, start: Trial | None, reg: float | None = None) -> Trial:
-        if reg is None:
-            reg = self._working_reg(start) if self.method.reg is None else self.method.reg
-        return self.scores.trial(self.method.with_options(rank=rank, reg=reg), start)
+    def attainable(self, rank: Iterable[int]) -> Ranks:
+        return attainable_rank(self.shape, list(rank))
 
-    def _working_reg(self, start: Trial | None) -> float:
-        """A weight that keeps spare components off single entries, with a bias below the error."""
-        if not (self.in_units or self.counts):
-            return 0.05 * self.unit
-        if start is None:
-            error = self.deviation / (self.curvature if self.counts else 1.0)
-        else:
-            error = self._typical_error(start)
-        return self.bias * self.unit * min(error / self.signal, 0.5)
+    def dimension(self, rank: Ranks) -> int:
+        return FixedRankTucker(self.shape, rank).dim
 
-    def _typical_error(self, trial: Trial) -> float:
-        """The held-out error in the model's units, without what outliers add to it."""
-        if self.counts:
-            return math.sqrt(2 * max(trial.error, 0.0) / self.curvature)
-        loss = trial.fits[0].method.loss_function
-        return min(trial.error, loss.scale_or_one) if isinstance(loss, RobustLoss) else trial.error
+    def spectra(self, trial: Trial) -> Sequence[np.ndarray]:
+        root_cells = math.sqrt(math.prod(map(float, self.shape)))
+        spectra = singular_values(self.train, trial.tensor(TuckerTensor))
+        return [values / root_cells for values in spectra]
 
-    def _better(self, trial: Trial, than: Trial, gain: float = _GAIN) -> bool:
-        return than.error > self.exact and beats(trial, than, gain)
+    def sizes(self, entries: Entries, tensor: TuckerTensor, loss: Loss) -> Sizes:
+        model = sums.Model([tensor.core, *tensor.factors], loss)
+        misfit, squares, curvature = total(entries, sums.weighted_squares, model)
+        divisor = curvature or 1.0
+        return Sizes(math.sqrt(misfit / divisor), math.sqrt(squares / divisor), curvature)
 
-    def rank(self) -> Trial:
-        best = self._settled(self.trial((1,) * len(self.train.shape), None))
-        while True:
-            best = self._trim(self._grow(best))
-            nearby = next((t for t in self._nearby(best) if self._better(t, best, 3 * _GAIN)), None)
-            if nearby is None:
-                return best
-            best = self._settled(nearby)
+    # The working weight
 
-    def _nearby(self, best: Trial) -> Iterator[Trial]:
-        """Ways out of a poor local minimum: one more in few modes, or a fresh start."""
-        if best.error <= self.exact:
+    def _model_error(self, trial: Trial | None) -> float:
+        """Return the held-out error in the model's units, without what outliers add to it.
+
+        With no trial, it is that of a constant.
+        """
+        loss = trial.fits[0].method.loss_function if trial else self.method.loss_function
+        summary = moments(self.train)
+        if loss._takes_counts:  # the model is a logarithm, and the loss's curvature is the mean
+            mean = summary.mean or 1.0
+            return (
+                math.sqrt(2 * max(trial.error, 0.0) / mean) if trial else summary.deviation / mean
+            )
+        if trial is None:
+            return summary.deviation
+        return min(trial.error, loss._scale_or_one) if loss._has_robust_scale else trial.error
+
+    def working_reg(self, trial: Trial | None) -> float:
+        if not self.error_has_scale:
+            return _BLIND_REG * self.unit
+        return self.bias * self.unit * min(self._model_error(trial) / self.signal, 0.5)
+
+    def lighter(self, trial: Trial) -> Proposal | None:
+        if self.method.reg is not None or not self.error_has_scale:
+            return None
+        bias = self.signal * trial.method.reg / self.unit
+        if self._model_error(trial) >= _MOSTLY_BIAS * bias:
+            return None
+        factor = _FAR_LIGHTER if self.is_nearly_exact(trial) else _LIGHTER
+        return Proposal(trial.method.with_options(reg=factor * trial.method.reg), trial, gain=GAIN)
+
+    def may_be_held_back(self, best: Trial) -> bool:
+        """Tell whether the weight, and not noise, may be why a model above `best` has failed.
+
+        The bias grows with the rank, above all where whole fibres are missing. It shows once the
+        error is small beside the signal.
+        """
+        may_fall = self.method.reg is None and self.bias > _LEAST_BIAS
+        return may_fall and self._explains_most(best)
+
+    def _explains_most(self, trial: Trial) -> bool:
+        """Tell whether the held-out error is under half the values' deviation."""
+        in_units = self.method.loss_function._metric_in_data_units
+        return in_units and trial.error < 0.5 * moments(self.train).deviation
+
+    # Starts and growth
+
+    def starts(self) -> Iterator[Proposal]:
+        if self.method.rank is not None:
+            yield self.at_rank(self.method.rank, None)
+            if self.method.reg is not None or not self._overfits(self.leader):
+                return
+        reg = self.working_reg(None) if self.method.reg is None else self.method.reg
+        rank = self.method.rank or (1,) * len(self.shape)
+        yield Proposal(self.method.with_options(rank=rank, reg=reg))
+
+    def _overfits(self, trial: Trial | None) -> bool:
+        """Tell whether the trial predicts far worse than it fits, or its error cannot tell."""
+        assert trial is not None
+        if self.is_exact(trial):
+            return False
+        fitted = self.training_sizes(trial).residual
+        return not self.error_has_scale or self.held_out_residual(trial) > _OVERFITTED * fitted
+
+    def start_walks(self) -> Sequence[Walk]:
+        """Tune the second start at a given rank, so that it meets the first at its best."""
+        return [] if self.leader is None else [REG_WALK]
+
+    def replaces_leader(self, trial: Trial, leader: Trial) -> bool:
+        return self.surely_improves(trial, leader, GAIN)
+
+    def rank_ladder(self, trial: Trial) -> Ladder | None:
+        return _TuckerLadder(self, trial) if self.method.rank is None else None
+
+    def along_residual(self, trial: Trial) -> Proposal | None:
+        """Propose to grow the modes in which the residual is strong, from a start that has."""
+        limit, fit = self.next_rank(trial.method.rank), trial.fits[0]
+        loss, seed = fit.method.loss_function, self.validator.control.seed
+        point = trimmed(self.train, fit.tensor, limit)
+        tensor = as_tensor(next_stage(self.train, point, limit, trial.method.reg, loss, seed))
+        if math.prod(tensor.rank) <= math.prod(trial.method.rank):
+            return None
+        proposal = self.at_larger_rank(tensor.rank, trial)
+        extended = replace(trial, fits=(replace(fit, tensor=tensor), *trial.fits[1:]))
+        return proposal and replace(proposal, start=extended)
+
+    def neighbours(self, best: Trial) -> Iterator[Proposal]:
+        """Propose one more component in a few modes, and then fresh starts."""
+        if self.method.rank is not None:
             return
-        shape, rank, reg = self.train.shape, best.method.rank, best.method.reg
+        rank = best.method.rank
         steps = list(np.eye(len(rank), dtype=int))
         # A mode whose rank is the product of the others' can only grow along with a second.
-        blocked = [step for step in steps if attainable_rank(shape, rank + step) == rank]
-        for step in steps + [a + b for a, b in itertools.combinations(blocked, 2)]:
-            larger = attainable_rank(shape, rank + step)
-            if larger != rank and self._affordable(larger):
-                yield self.trial(larger, best, reg)
-        for fresh in (rank, attainable_rank(shape, [r + (r > 1) for r in rank])):
-            if max(fresh) > 1 and fresh not in self.started and self._affordable(fresh):
-                self.started.add(fresh)
-                yield self.trial(fresh, None, reg)
+        blocked = [step for step in steps if self.attainable(rank + step) == rank]
+        steps += [one + other for one, other in itertools.combinations(blocked, 2)]
+        for step in steps:
+            larger = self.attainable(rank + step)
+            if larger != rank and self.is_affordable(larger):
+                method = best.method.with_options(rank=larger)
+                yield Proposal(method, best, gain=_SECOND_CHANCE_GAIN)
+        fresh_ranks = [rank]
+        # With few entries, components may show only together.
+        if self._overfits(best) or not self._explains_most(best):
+            fresh_ranks.append(self.attainable(r + 1 if r > 1 else r for r in rank))
+        for fresh in fresh_ranks:
+            if max(fresh) > 1 and fresh not in self._started_afresh and self.is_affordable(fresh):
+                self._started_afresh.add(fresh)
+                yield Proposal(best.method.with_options(rank=fresh), gain=_SECOND_CHANCE_GAIN)
 
-    def _affordable(self, rank: tuple[int, ...]) -> bool:
-        return FixedRankTucker(self.train.shape, rank).dim <= len(self.train)
 
-    def _grow(self, current: Trial) -> Trial:
-        """Add the strong directions of the residual; after a failure, some in every mode."""
-        best, failures = current, 0
-        while best.error > self.exact and failures < 2:
-            rank = np.array(current.method.rank)
-            larger = attainable_rank(self.train.shape, rank + np.maximum(rank // 4, 1))
-            start = current if failures else self._extended(current, larger)
-            larger = larger if failures else start.tensor(TuckerTensor).rank
-            if math.prod(larger) <= rank.prod() or not self._affordable(larger):
-                break
-            current = self._settled(self.trial(larger, start))
-            if not (failures or self._better(current, best)) and self._may_lighten(best):
-                lighter = self.trial(larger, start, _LIGHTER * current.method.reg)
-                if self._better(lighter, best, 3 * _GAIN):
-                    current, self.bias = self._settled(lighter), _LIGHTER * self.bias
-                else:
-                    failures += 1  # in place of a still larger model
-            failures = 0 if self._better(current, best) else failures + 1
-            best = current if current.error < best.error else best
-            if self._better(best, current, 0.1):
-                break
-        return best
+class _TuckerLadder(RankLadder):
+    """Growth along the residual. A failed step is retried under less weight, or in all modes."""
 
-    def _may_lighten(self, best: Trial) -> bool:
-        """Whether the weight, and not noise, may be why a larger model has failed.
+    space: TuckerSpace
 
-        A large model can lower its norm by shrinking the gaps alone, above all in missing fibres.
-        That bias grows with the rank, and shows once the error is small beside the signal.
-        """
-        free = self.method.reg is None and self.in_units and self.bias > _LEAST_BIAS
-        return free and best.error < 0.5 * self.deviation
+    def __init__(self, space: TuckerSpace, first: Trial) -> None:
+        super().__init__(space, first)
+        self._proposal: Proposal | None = None
+        self._is_retry = False
+        self._has_gained = True
 
-    def _extended(self, trial: Trial, rank: tuple[int, ...]) -> Trial:
-        """`trial` as a start, with its first fold taken one stage towards `rank`."""
-        fit, seed = trial.fits[0], self.validator.control.seed
-        point = trimmed(self.train, fit.tensor, rank)
-        point = next_stage(
-            self.train, point, rank, trial.method.reg, fit.method.loss_function, seed
+    def next_step(self) -> Proposal | None:
+        space, latest = self.space, self.latest
+        is_first_miss = self.misses > 0 and not self._is_retry
+        self._is_retry = is_first_miss and space.may_be_held_back(self.best)
+        if self._is_retry:
+            assert self._proposal is not None
+            lighter = latest.method.with_options(reg=_RETRY_SHARE * latest.method.reg)
+            return Proposal(lighter, self._proposal.start)
+        if self._has_gained:
+            self._proposal = space.along_residual(latest)
+        else:
+            self._proposal = super().next_step()
+        return self._proposal
+
+    def miss(self, trial: Trial) -> float:
+        """Count no miss where most entries gain, and a few large errors hide that."""
+        is_squared = self.space.method.loss_function._is_quadratic
+        is_close = not beats(self.best, trial, _HIDDEN_GAIN_REACH)
+        return not (
+            is_squared and is_close and self.space.scores.is_surely_closer(trial, self.best)
         )
-        fit = replace(fit, tensor=as_tensor(point))
-        return replace(trial, fits=(fit, *trial.fits[1:]))
 
-    def _settled(self, trial: Trial) -> Trial:
-        """Lower the working weight for as long as its bias is much of the error."""
-        factor, free = 0.2, self.method.reg is None and (self.in_units or self.counts)
-        while free and trial.error > self.exact:
-            if self._typical_error(trial) > 4 * self.signal * trial.method.reg / self.unit:
-                break
-            lighter = self.trial(trial.method.rank, trial, factor * trial.method.reg)
-            if not self._better(lighter, trial):
-                # The weight was not what held it back. If the error is small, the start may be.
-                if self.in_units and trial.error < 0.05 * self.deviation:
-                    fresh = self.trial(trial.method.rank, None, 0.0)
-                    return fresh if fresh.error <= self.exact else trial
-                break
-            # Where the error fell in step with the weight, nothing else is in it yet.
-            factor = 0.01 if lighter.error < 1.2 * factor * trial.error else 0.2
-            trial = lighter
-        return trial
+    def add(self, trial: Trial) -> None:
+        self._has_gained = beats(trial, self.best, GAIN)
+        if self._is_retry and beats(trial, self.best, _SECOND_CHANCE_GAIN):
+            self.space.bias *= _RETRY_SHARE
+        super().add(trial)
 
-    def _trim(self, best: Trial) -> Trial:
-        """Drop the weakest components for as long as the held-out error does not mind."""
-        shape, lowest = self.train.shape, best
-        entries = math.sqrt(math.prod(map(float, shape)))
-        refused: set[int] = set()
-        stale: set[int] = set()  # refused while another mode had a spare component
-        while True:
-            rank = np.array(best.method.rank)
-            spectra = singular_values(self.train, best.tensor(TuckerTensor))
-            # Dropping a component adds its energy to the squared error, unless it fitted noise.
-            noise = max(best.error, 100 * self.exact) * entries if self.in_units else math.inf
-            modes = [k for k, values in enumerate(spectra) if rank[k] > 1 and k not in refused]
-            modes = [k for k in modes if spectra[k][-1] <= 2 * noise]
-            if not modes:
-                if not stale:
-                    return best
-                refused, stale = refused - stale, set()
-                continue
-            mode = min(modes, key=lambda k: spectra[k][-1])
-            smaller = rank - (np.arange(len(rank)) == mode)
-            if best.error <= self.exact and not refused:
-                smaller = np.minimum(smaller, [int(np.sum(s > noise)) or 1 for s in spectra])
-            trial = self.trial(attainable_rank(shape, smaller), best, best.method.reg)
-            if self._better(lowest, trial, _GAIN / 3):
-                refused.add(mode)
-            else:
-                best, stale = self._settled(trial), set(refused)
-                if self._better(best, lowest, 0.1):
-                    refused.clear()
-                lowest = best if best.error < lowest.error else lowest
 
-    def reg(self, best: Trial) -> Trial:
-        """Walk from the working weight in the direction that helps, as far as 0."""
-        rank = best.method.rank
-
-        def move(best: Trial, factor: float) -> Trial | None:
-            reg = best.method.reg * factor
-            if not (0 < reg < 30 * self.unit and best.error > self.exact):
-                return None
-            trial = self.trial(rank, best, reg)
-            if factor < 1 and self._better(trial, best, 0.6):  # the bias is most of the error
-                return min(trial, self.trial(rank, trial, 0.0), key=lambda each: each.error)
-            return trial if self._better(trial, best, _GAIN / 10) else None
-
-        best = walk(best, move, (0.2, 4.0), most=100)
-        # Under a weight, a given rank above the truth fills up. From nothing, it stays empty.
-        afresh = self.method.rank and self.in_units and best.error < 0.5 * self.deviation
-        if afresh or (best.method.reg > 0 and best.error <= self.exact):
-            trial = self.trial(rank, None if afresh else best, 0.0)
-            return trial if trial.error <= self.exact or self._better(trial, best) else best
-        return best
+space_for.register(Tucker, TuckerSpace)

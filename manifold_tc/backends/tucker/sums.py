@@ -133,3 +133,13 @@ def adjoint(part: Observations, model: Model, other: Arrays) -> list[np.ndarray]
     """The partial derivatives of ``⟨Z, other⟩``, where ``Z`` holds the slopes at `model`."""
     state = _evaluation(part, model)
     return partials(state.layout, Operand(state.layout, other), state.slopes)
+
+
+def weighted_squares(part: Observations, model: Model) -> np.ndarray:
+    """Return ``Σ slope² / weight``, ``Σ weight · value²`` and ``Σ weight``, by working weights."""
+    state = _evaluation(part, model)
+    weights = state.working_weights or [np.ones(len(values)) for values in state.values]
+    sums = np.zeros(3)
+    for slopes, values, own in zip(state.slopes, state.values, weights, strict=True):
+        sums += slopes @ (slopes / (own + 1e-300)), own @ values**2, own.sum()
+    return sums
