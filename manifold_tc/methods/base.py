@@ -1,4 +1,9 @@
-"""What a method is, and what it gives back."""
+"""What a method is, and what it gives back.
+
+A `Method` is a frozen set of options that knows how to pose and solve one completion problem. A
+`Fit` is its result. An option that is None is *unresolved*: `search.resolve` chooses it on held-out
+entries, so the hooks here only ever see a method whose options are all given.
+"""
 
 from __future__ import annotations
 
@@ -20,13 +25,14 @@ from ..solvers.minimize import with_model
 from ..solvers.registry import runner_for
 from ..solvers.status import Record, Status
 from ..tensors.factored import FactoredTensor, Rank
-from ..terms.data import check_values, needs_scale, scaled_loss
+from ..terms.data import check_values, scaled_loss
 from ..terms.losses import Loss, as_loss
 from .report import Report
 
 Data = TypeVar("Data", bound=Entries)
 M = TypeVar("M", bound="Method[Any]")
 
+#: Every method by its name, users' own included.
 METHODS: dict[str, type[Method]] = {}
 
 
@@ -64,7 +70,7 @@ class Fit:
     notes: tuple[Note | str, ...] = ()  # raised as warnings for the final fit only
 
     def predict(self, indices: np.ndarray) -> np.ndarray:
-        """Values on the data's scale, at valid indices."""
+        """Return the (m,) predictions, on the data's scale, at (m, K) valid indices."""
         return self.method.loss_function.mean(self.tensor.values_at(indices))
 
 
@@ -106,7 +112,8 @@ class Method(Generic[Data]):
         _alias_hooks(cls)
         # A class that is defined again, as in a notebook, takes over its name. Ours keep theirs.
         holder = METHODS.get(cls.name)
-        if vars(cls).get("name") and not (holder and holder.__module__.startswith("manifold_tc.")):
+        is_ours = holder is not None and holder.__module__.startswith("manifold_tc.")
+        if vars(cls).get("name") and not is_ours:
             METHODS[cls.name] = cls
 
     def problem(self, obs: Data) -> Problem:
@@ -123,7 +130,7 @@ class Method(Generic[Data]):
                 "choose and call fit.method.problem(obs)."
             )
         method = self.for_data(obs)
-        if needs_scale(self.loss_function):
+        if self.loss_function._needs_scale:
             method = method.with_options(loss=scaled_loss(self.loss_function, obs))
         return method.build_problem(canonical(obs))
 
@@ -142,10 +149,11 @@ class Method(Generic[Data]):
 
         `start` has the same shape, but may come from other entries, options or methods.
         """
-        problem, point = as_problem(self.build_problem(obs)), None
+        problem = as_problem(self.build_problem(obs))
+        point = None
         if start is not None:
-            own = type(start.method) is type(self) and start.state is not None
-            point = start.state if own else problem.point_from(start.tensor)
+            has_own_point = type(start.method) is type(self) and start.state is not None
+            point = start.state if has_own_point else problem.point_from(start.tensor)
         own_solver = callable(self.steps) and type(self).steps is not Method.steps
         run = runner_for(problem, self.steps if own_solver else None)
         found = with_model(problem, run(problem, point, control))
@@ -158,16 +166,16 @@ class Method(Generic[Data]):
         return Fit(self, found.tensor, found.cost, status, history, gap, state=found.point)
 
     def for_data(self: M, obs: Data) -> M:
-        """The options fitted to the data's shape. What cannot work is refused here, at once."""
+        """Return the options fitted to the data's shape, and refuse at once what cannot work."""
         check_values(obs, self.loss_function)
         return self
 
     def unresolved(self) -> list[str]:
-        """The options that are left to held-out entries."""
+        """Return the names of the options that are left to held-out entries."""
         return [name for name in ("rank", "reg") if self.option_values.get(name, 0) is None]
 
     def holdout_splits(self, obs: Data, seed: int) -> list[tuple[Data, Data]]:
-        """The `(train, held)` pairs on which options are chosen."""
+        """Return the `(train, held)` pairs on which options are chosen."""
         return holdout(obs, seed, self.fold_count)
 
     def reg_path(self, obs: Data) -> Sequence[float]:
@@ -175,7 +183,7 @@ class Method(Generic[Data]):
         raise ValueError(f"{type(self).__name__} cannot choose reg. Give it a value.")
 
     def parameter_count(self, shape: tuple[int, ...]) -> int:
-        """The free parameters of a model that nothing regularises at ``reg=0``."""
+        """Count the free parameters of a model that nothing regularises at ``reg=0``, or give 0."""
         return 0
 
     @property
@@ -196,7 +204,7 @@ class Method(Generic[Data]):
         return int(self.option_values.get("folds", 1))
 
     def with_options(self: M, **options: Any) -> M:
-        """A copy with some options changed."""
+        """Return a copy with some options changed."""
         return replace(self, **options)
 
     def store_options(self, **options: object) -> None:
@@ -210,8 +218,9 @@ def _alias_hooks(kind: type) -> None:
     for names in _EARLIER_HOOKS.items():
         hook = next(vars(c)[name] for c in kind.__mro__ for name in names if name in vars(c))
         inherited = {id(inspect.getattr_static(kind, name, None)) for name in names}
-        for name in names if inherited != {id(hook)} else ():
-            setattr(kind, name, hook)
+        if inherited != {id(hook)}:
+            for name in names:
+                setattr(kind, name, hook)
 
 
 _alias_hooks(Method)
@@ -225,7 +234,23 @@ class Given(Method[Entries]):
 
 
 def as_method(method: Any, options: dict[str, Any]) -> Method:
-    """The method that a name or an object stands for, with `options` applied."""
+    """Return the method that a user's argument stands for.
+
+    Parameters
+    ----------
+    method : str, Method, or a subclass of Method
+    options : dict
+        Options to set, by name.
+
+    Returns
+    -------
+    Method
+
+    Raises
+    ------
+    OptionError
+        If the method lacks one of the options.
+    """
     kind = METHODS.get(method) if isinstance(method, str) else method
     kind = type(kind) if isinstance(kind, Method) else kind
     if not (isinstance(kind, type) and issubclass(kind, Method)):

@@ -1,36 +1,51 @@
-"""The held-out error of simple means, to put a method's own error beside."""
+"""Baselines to put a method's held-out error beside: the mean, and simple means.
+
+*Simple means* are the mean plus a shrunken offset for each slice. Under a loss with a link, both
+baselines are found on the data's scale and then mapped to the model's, so they need a known link.
+"""
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterator, Sequence
 
 import numpy as np
-from scipy.special import logit
 
-from ..data.entries import Entries, moments, total
+from ..data.entries import Entries, moments
+from ..data.messages import FitWarning
 from ..data.observations import Observations, with_values
 from ..tensors.offsets import simple_means
-from ..terms.losses import Logistic, Loss, Poisson, has_link
+from ..terms.losses import Loss
 from .base import Fit
 from .report import Report
 from .validation import constant_error
 
-_CLEARLY = 0.99  # the best of a search's candidates can gain less than this by luck alone
+#: A model must leave less than this share of the mean's error. The best of a search's candidates
+#: can gain the rest by luck alone.
+_CLEARLY_BETTER = 0.99
+#: Values whose deviation is below this share of their size are constant but for rounding.
+_CONSTANT = 1e-12
 
 
 def means_error(splits: list[tuple[Observations, Observations]], loss: Loss) -> float:
-    """The error of simple means on `(train, held)` pairs, in the measure that `loss` implies."""
+    """Return the held-out error of simple means.
+
+    Parameters
+    ----------
+    splits : list of (train, held)
+    loss : Loss
+        Its link must be known.
+
+    Returns
+    -------
+    float
+        Pooled over the splits, in the loss's metric.
+    """
+    link = loss._link_function
     errors, weights = [], []
     for train, held in splits:
-        if isinstance(loss, Logistic):
-            train = with_values(train, (train.values > 0) * 1.0)
-        predicted = simple_means(train).values_at(held.indices)
-        margin = 0.05 * float(train.values.mean()) + 1e-12
-        if isinstance(loss, Logistic):
-            predicted = logit(predicted.clip(margin, 0.95 + margin - 2e-12))
-        elif isinstance(loss, Poisson):
-            predicted = np.log(predicted.clip(margin))
+        targets = link.targets(train.values)
+        means = simple_means(train if targets is train.values else with_values(train, targets))
+        predicted = link.baseline(means.values_at(held.indices), float(targets.mean()))
         errors.append(loss.held_out_error(predicted, held.values))
         weights.append(np.ones(len(held)) if held.weights is None else held.weights)
     mean = float(np.average(np.concatenate(errors), weights=np.concatenate(weights)))
@@ -39,39 +54,40 @@ def means_error(splits: list[tuple[Observations, Observations]], loss: Loss) -> 
 
 def no_better_than_the_mean(
     report: Report, splits: Sequence[tuple[Entries, Entries]], loss: Loss
-) -> Iterator[str]:
-    """A warning if the chosen options predict the held-out entries no better than a constant."""
-    if _has_unknown_link(loss):
+) -> Iterator[FitWarning]:
+    """Yield a warning if the chosen options predict held-out entries no better than a constant."""
+    link = loss._link_function
+    if not link.is_known:
         return
-    error = constant_error([(_mean_level(train, loss), held) for train, held in splits], loss)
+    error = constant_error([(link.level(train), held) for train, held in splits], loss)
     summary = moments(splits[0][0])
-    if summary.deviation > 1e-12 * summary.rms and report.error > _CLEARLY * error:
-        yield (
+    varies = summary.deviation > _CONSTANT * summary.rms
+    if varies and report.error > _CLEARLY_BETTER * error:
+        yield FitWarning(
             f"This model predicts held-out entries no better than their mean ({report.metric} "
-            f'{report.error:.4g}, against {error:.4g}). Try "auto", or compare() other methods.'
+            f"{report.error:.4g}, against {error:.4g}).",
+            'Try "auto", or compare() other methods.',
+            code="no-better-than-mean",
         )
 
 
-def _has_unknown_link(loss: Loss) -> bool:
-    """Whether a mean cannot be put on the model's scale."""
-    return has_link(loss) and not isinstance(loss, Logistic | Poisson)
-
-
-def _positives(part: Observations) -> int:
-    return int(np.count_nonzero(part.values > 0))
-
-
-def _mean_level(train: Entries, loss: Loss) -> float:
-    """The mean, on the model's scale."""
-    if isinstance(loss, Logistic):
-        return float(logit((total(train, _positives) + 0.5) / (len(train) + 1)))
-    mean = moments(train).mean
-    return math.log(mean + 0.5 / len(train)) if isinstance(loss, Poisson) else mean
-
-
 def baseline_of(fit: Fit, obs: Entries, seed: int) -> float | None:
-    """What simple means score on the entries that chose `fit`, if that can be told."""
+    """Return what simple means score on the held-out entries that chose the options of `fit`.
+
+    Parameters
+    ----------
+    fit : Fit
+    obs : Entries
+        The entries that it was fitted to.
+    seed : int
+        The seed that it was fitted with, which fixes the splits.
+
+    Returns
+    -------
+    float or None
+        None if there was no search, the link is not known, or the entries are on a cluster.
+    """
     loss = fit.method.loss_function
-    if fit.report is None or _has_unknown_link(loss) or not isinstance(obs, Observations):
+    if fit.report is None or not loss._link_function.is_known or not isinstance(obs, Observations):
         return None
     return means_error(fit.method.holdout_splits(obs, seed), loss)

@@ -1,7 +1,8 @@
 """The option `center`: fitting what is left once the mean, or the slices' offsets, are taken off.
 
 Every penalty here shrinks a model towards zero. On centred data it shrinks towards the mean or the
-offsets instead, and that is also what an empty slice or fibre gets.
+offsets instead, and that is also what an empty slice or fibre gets. The *offsets* are one vector
+for each mode, which stand for the tensor ``offsets[0][i] + offsets[1][j] + …``.
 """
 
 from __future__ import annotations
@@ -17,16 +18,17 @@ from ..data.observations import Observations, canonical, with_values
 from ..problems.base import Problem
 from ..problems.offsets import with_offsets
 from ..solvers.driver import Control
+from ..tensors.factored import Offsets
 from ..tensors.offsets import fit_offsets
-from ..tensors.shifts import Offsets, shifted
-from ..terms.losses import Loss, Squared, has_link
-from ..terms.nonsmooth import NonsmoothLoss, spread
-from ..terms.robust import RobustLoss
+from ..terms.losses import Loss
+from ..terms.nonsmooth import spread
 from .base import Data, Fit, Method
 
 Center = bool | Literal["offsets"]
 
-_CLIP = 6.0  # median absolute deviations, beyond which a robust centre counts a value no further
+#: Under a robust loss, values are clipped this many median absolute deviations from their median
+#: before the offsets are found.
+_CLIP = 6.0
 
 
 @dataclass(frozen=True)
@@ -42,13 +44,16 @@ class Centred(Method[Data]):
         center = bool(self.center) if isinstance(self.center, np.bool_) else self.center
         if not (center is None or isinstance(center, bool) or center == "offsets"):
             raise ValueError(f'center must be True, False, "offsets" or left out; got {center!r}.')
-        if center and has_link(self.loss_function):
+        if center and self.loss_function._has_link:
             raise ValueError(
                 f"Values cannot be centred under the {type(self.loss_function).__name__} loss, "
                 "whose model is on another scale. Leave center out."
             )
-        given = self.option_values["reg" if "reg" in self.option_values else "rank"] is not None
-        self.store_options(center=False if center is None and given else center)
+        # A weight suits one centring only. A method with no weight goes by its rank.
+        deciding = "reg" if "reg" in self.option_values else "rank"
+        if center is None and self.option_values[deciding] is not None:
+            center = False
+        self.store_options(center=center)
 
     def problem(self, obs: Data) -> Problem:
         """The optimization problem that this method solves on `obs`.
@@ -62,38 +67,42 @@ class Centred(Method[Data]):
 
 
 def can_centre(method: Method, obs: Entries) -> bool:
-    """Whether centring is sure to mean what it should: the loss reads the residual alone."""
-    residual = isinstance(method.loss_function, Squared | RobustLoss | NonsmoothLoss)
-    return residual and isinstance(obs, Observations) and not has_link(method.loss_function)
+    """Tell whether a search may centre: the entries are local, and the loss reads residuals only.
+
+    Under any other loss, shifting the model and the data alike would change the problem.
+    """
+    return isinstance(obs, Observations) and method.loss_function._reads_residual_only(obs.values)
 
 
 def centre(obs: Data, center: Center, loss: Loss) -> tuple[Offsets, Data]:
-    """The offsets that `center` asks for, and the entries without them."""
+    """Return the offsets that `center` asks for, and the entries without them. Both are cached."""
     offsets = offsets_of(obs, center, loss)
-    key = "centred", center, isinstance(loss, RobustLoss | NonsmoothLoss)
+    key = "centred", center, loss._is_robust
     return offsets, cached(obs, key, lambda: without_offsets(obs, offsets))
 
 
 def offsets_of(obs: Entries, center: Center, loss: Loss) -> Offsets:
-    """The offsets that `center` asks for. The first holds the mean."""
+    """Return the offsets that `center` asks for. The first mode's include the mean."""
     if not isinstance(obs, Observations):
         raise ValueError("Entries on a cluster cannot be centred. Subtract the mean in the frame.")
-    robust = isinstance(loss, RobustLoss | NonsmoothLoss)
 
     def build() -> Offsets:
-        trusted: Observations = obs
-        if robust:
+        clipped: Observations = obs
+        if loss._is_robust:
             middle, reach = np.median(obs.values), _CLIP * spread(obs.values)
-            trusted = with_values(obs, obs.values.clip(middle - reach, middle + reach))
-        mean, offsets = fit_offsets(trusted) if center == "offsets" else fit_offsets(trusted, 0)
+            clipped = with_values(obs, obs.values.clip(middle - reach, middle + reach))
+        if center == "offsets":
+            mean, offsets = fit_offsets(clipped)
+        else:
+            mean, offsets = fit_offsets(clipped, 0)  # no round of fitting leaves them at zero
         offsets[0] += mean
         return offsets
 
-    return cached(obs, ("offsets", center, robust), build)
+    return cached(obs, ("offsets", center, loss._is_robust), build)
 
 
 def without_offsets(obs: Data, offsets: Offsets) -> Data:
-    """The entries, less the offsets."""
+    """Return the entries with the offsets subtracted from their values."""
     assert isinstance(obs, Observations)
     values = obs.values.copy()
     for offset, column in zip(offsets, obs.indices.T, strict=True):
@@ -109,16 +118,19 @@ def fit_centred(
     control: Control,
     start: Fit | None,
 ) -> Fit:
-    """Call `fit` on the centred entries and start, and put the offsets back into its model."""
+    """Call `fit` on the centred entries and start, and put the offsets back into its model.
+
+    The result's rank and objective stay those of the centred part.
+    """
     if not center:
         return fit(obs, control, start)
     offsets, rest = centre(obs, center, loss)
     if start is not None:
-        start = replace(start, tensor=shifted(start.tensor, offsets, -1.0))
+        start = replace(start, tensor=start.tensor.shifted(offsets, -1.0))
     found = fit(rest, control.with_offsets(offsets), start)
     return replace(
         found,
         method=found.method.with_options(center=center),
-        tensor=shifted(found.tensor, offsets),
+        tensor=found.tensor.shifted(offsets),
         rank=found.tensor.rank if found.rank is None else found.rank,
     )

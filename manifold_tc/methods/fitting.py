@@ -1,60 +1,87 @@
-"""One fit at given options, with its checkpoint, its threads and a robust loss's scale."""
+"""One fit at given options: with its centring, checkpoint, threads and a robust loss's scale.
+
+`Method.fit_entries` does the fitting. This module adds what is the same for every method.
+"""
 
 from __future__ import annotations
 
 from contextlib import AbstractContextManager
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 from ..data.entries import Entries
 from ..kernels.runtime import limited_blas, thread_count
 from ..problems.base import Problem
-from ..solvers.driver import Control, Step
+from ..solvers.driver import Control, Journal, Step
 from ..solvers.status import Status
-from ..terms.data import needs_scale
 from .base import Fit, Method
 from .centring import Centred, fit_centred
 from .scale import fit_with_scale
 
 
 def fit_method(method: Method, obs: Entries, control: Control, start: Fit | None = None) -> Fit:
-    """Fit canonical entries at a given rank and reg, finding a robust loss's scale on the way."""
+    """Fit a method whose rank and weight are given.
+
+    Parameters
+    ----------
+    method : Method
+        A robust loss may still lack its scale, which is found on the way.
+    obs : Entries
+        Canonical: sorted, and of positive weight.
+    control : Control
+        If it has a journal, the fit is recorded there, and resumes from any earlier record.
+    start : Fit, optional
+        A model of the same shape, on the scale of the uncentred data.
+
+    Returns
+    -------
+    Fit
+    """
     if isinstance(method, Centred) and method.center:
         plain = partial(fit_method, method.with_options(center=False))
         return fit_centred(plain, method.center, method.loss_function, obs, control, start)
     journal = control.journal
-    key = "" if journal is None else journal.key(method, obs)
+    key = ""
+    if journal is not None:
+        key = journal.key(method, obs)
+        start = journal.recall(key) or start
 
     def solve(method: Method, control: Control, start: Fit | None) -> Fit:
         if journal is None:
             return method.fit_entries(obs, control, start)
+        return _fit_and_record(method, obs, control, start, journal, key)
 
-        def snapshot() -> Fit:
-            problem, step = latest
-            return Fit(method, problem.snapshot(step.point), step.cost, Status.INTERRUPTED)
-
-        def observer(problem: Problem, step: Step) -> None:
-            latest[:] = problem, step
-            journal.record(key, snapshot)
-
-        latest: list[Any] = []
-        fit = method.fit_entries(obs, replace(control, observer=observer), start)
-        if latest:
-            try:
-                journal.record(key, snapshot, finished=True)
-            except KeyboardInterrupt:
-                return replace(fit, status=Status.INTERRUPTED)
-        return fit
-
-    if journal is not None:
-        start = journal.recall(key) or start
     with blas_for(method):
-        if needs_scale(method.loss_function):
+        if method.loss_function._needs_scale:
             return fit_with_scale(solve, method, obs, control, start)
         return solve(method, control, start)
 
 
+def _fit_and_record(
+    method: Method, obs: Entries, control: Control, start: Fit | None, journal: Journal, key: str
+) -> Fit:
+    """Fit, offering each iterate to `journal` under `key`, and the last one as finished."""
+    latest: tuple[Problem, Step] | None = None
+
+    def snapshot() -> Fit:
+        assert latest is not None
+        problem, step = latest
+        return Fit(method, problem.snapshot(step.point), step.cost, Status.INTERRUPTED)
+
+    def observer(problem: Problem, step: Step) -> None:
+        nonlocal latest
+        latest = problem, step
+        journal.record(key, snapshot)
+
+    fit = method.fit_entries(obs, replace(control, observer=observer), start)
+    if latest is not None:
+        try:
+            journal.record(key, snapshot, finished=True)
+        except KeyboardInterrupt:
+            return replace(fit, status=Status.INTERRUPTED)
+    return fit
+
+
 def blas_for(method: Method) -> AbstractContextManager[None]:
-    """Give the cores to BLAS or to the kernels, whichever does the method's work."""
+    """Return a context that gives the cores to BLAS if it does the method's work, or else none."""
     return limited_blas(thread_count() if method.uses_blas else 1)

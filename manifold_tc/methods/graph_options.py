@@ -1,4 +1,9 @@
-"""The options `graphs` and `graph_reg`, for the methods that take them."""
+"""The options `graphs` and `graph_reg`, for the methods that take them.
+
+A graph on mode ``k``, with Laplacian ``L_k`` and weight ``μ_k``, adds ``μ_k tr(W_kᵀ L_k W_k)`` to
+the objective, where ``W_k`` is the unfolding. Users may name modes, so the options are checked in
+two steps: without the data when a method is made, and against it once the modes have numbers.
+"""
 
 from __future__ import annotations
 
@@ -10,6 +15,7 @@ import numpy as np
 from scipy import sparse
 
 from ..data.entries import Entries, slice_counts
+from ..data.messages import DataWarning
 from ..data.modes import mode_number
 from ..terms.graphs import as_graphs, laplacians
 from .options import check_reg
@@ -17,14 +23,29 @@ from .options import check_reg
 #: One number for every graph, or one for each by the number or name of its mode.
 Weight = float | Mapping[Any, float]
 
+#: The most slices that a warning names.
+_MOST_NAMED = 10
+
 
 def check_weight(value: object, name: str) -> float | None:
-    """One of several weights, none of which can be left out."""
+    """Check one of several weights like `check_reg`, but refuse None."""
     return check_reg(math.nan if value is None else value, name)
 
 
 def checked_graph_options(graphs: Any, graph_reg: object) -> dict[str, Any]:
-    """Both options, checked as far as is possible without the data."""
+    """Check both options as far as is possible without the data.
+
+    Parameters
+    ----------
+    graphs : dict or None
+        An adjacency matrix for each of some modes, by number or name.
+    graph_reg : float, dict or None
+
+    Returns
+    -------
+    dict
+        The two options by name, for `Method.store_options`.
+    """
     graphs = as_graphs(graphs)
     if graph_reg is not None and not graphs:
         raise ValueError("graph_reg weighs the graphs, and there are none. Give graphs too.")
@@ -36,7 +57,19 @@ def checked_graph_options(graphs: Any, graph_reg: object) -> dict[str, Any]:
 
 
 def numbered_graph_options(graphs: Any, graph_reg: Weight | None, obs: Entries) -> dict[str, Any]:
-    """Both options by mode number, checked against the data's shape."""
+    """Check both options against the data, and key them by mode number.
+
+    Parameters
+    ----------
+    graphs, graph_reg
+        From `checked_graph_options`.
+    obs : Entries
+
+    Returns
+    -------
+    dict
+        The two options by name, for `Method.with_options`. It is empty if there is no graph.
+    """
     if not graphs:
         return {}
     names = obs.axes.names or ()
@@ -52,7 +85,7 @@ def numbered_graph_options(graphs: Any, graph_reg: Weight | None, obs: Entries) 
 
 
 def scaled_weight(weight: Weight, factor: float) -> Weight:
-    """One weight, or one for each mode, times `factor`."""
+    """Return one weight, or one for each mode, times `factor`."""
     if isinstance(weight, Mapping):
         return {mode: each * factor for mode, each in weight.items()}
     return weight * factor
@@ -61,24 +94,43 @@ def scaled_weight(weight: Weight, factor: float) -> Weight:
 def weighted_laplacians(
     graphs: Any, graph_reg: Weight | None, shape: tuple[int, ...]
 ) -> dict[int, sparse.csr_array]:
-    """``μ_k L_k`` by mode, from numbered options. A `graph_reg` of None stands for 1."""
+    """Return ``μ_k L_k`` by mode, from numbered options. A `graph_reg` of None stands for 1."""
     if not isinstance(graph_reg, Mapping):
         graph_reg = dict.fromkeys(graphs or (), 1.0 if graph_reg is None else graph_reg)
     return {mode: graph_reg[mode] * each for mode, each in laplacians(graphs, shape).items()}
 
 
-def stranded_notes(obs: Entries, weighted: Mapping[int, sparse.csr_array]) -> list[str]:
-    """Warnings about empty slices that no path of edges joins to an observed one."""
+def stranded_notes(obs: Entries, weighted: Mapping[int, sparse.csr_array]) -> list[DataWarning]:
+    """Warn of empty slices that no path of edges joins to an observed one.
+
+    Parameters
+    ----------
+    obs : Entries
+    weighted : dict
+        From `weighted_laplacians`.
+
+    Returns
+    -------
+    list of DataWarning
+        One for each mode that has such slices.
+    """
     from scipy.sparse.csgraph import connected_components
 
     notes = []
     for mode, laplacian in weighted.items():
         _, component = connected_components(laplacian != 0, directed=False)
-        stranded = np.flatnonzero(np.bincount(component, slice_counts(obs, mode))[component] == 0)
-        if len(stranded):
-            more = f" and {len(stranded) - 10:,} more" if len(stranded) > 10 else ""
-            notes.append(
-                f"No observation in {obs.axes.describe(mode, stranded[:10].tolist())}{more}, nor "
-                "in any slice that the graph joins them to. Add edges to predict them."
+        entries_in_component = np.bincount(component, slice_counts(obs, mode))
+        stranded = np.flatnonzero(entries_in_component[component] == 0)
+        if not len(stranded):
+            continue
+        slices = obs.axes.describe(mode, stranded[:_MOST_NAMED].tolist())
+        if len(stranded) > _MOST_NAMED:
+            slices += f" and {len(stranded) - _MOST_NAMED:,} more"
+        notes.append(
+            DataWarning(
+                f"No observation in {slices}, nor in any slice that the graph joins them to.",
+                "Add edges to predict them.",
+                code="stranded-slices",
             )
+        )
     return notes

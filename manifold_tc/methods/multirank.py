@@ -78,6 +78,8 @@ class MultiRankSpace(SearchSpace[M]):
     trims_early = True
     #: Whether trimming first drops many components at once, even where the model is not exact.
     drops_many = True
+    #: Whether a trimmed model keeps its weight, in place of the working weight.
+    trims_at_same_weight = False
     #: How many cuts are tried alone, the weakest first, before trimming gives up.
     single_cuts = 1
 
@@ -201,7 +203,9 @@ class MultiRankSpace(SearchSpace[M]):
         rank = next(self._lower_ranks(trial, verdicts), None)
         if rank is None:
             return None
-        return Proposal(trial.method.with_options(rank=rank), trial)
+        if self.is_tuned or self.trims_at_same_weight:
+            return Proposal(trial.method.with_options(rank=rank), trial)
+        return self.at_rank(rank, trial)
 
     def _milestone_below(self, trial: Trial, verdicts: Mapping[Any, bool]) -> Proposal | None:
         """Propose the last smaller step of growth again, if its weight may have held it back.

@@ -169,7 +169,7 @@ def _trim(space: SearchSpace, best: Trial) -> Trial:
         accepted = space.does_as_well(trial, lowest)
         verdicts[proposal.method.rank] = accepted
         if accepted:
-            best = _lighten(space, trial)
+            best = trial if space.is_tuned else _lighten(space, trial)
             lowest = best if beats(best, lowest) else lowest
     return best
 

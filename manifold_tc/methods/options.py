@@ -1,4 +1,9 @@
-"""Checks on the options that methods share."""
+"""Checks on the options that methods share.
+
+Each takes what the user gave, and returns it in one plain form or raises a `ValueError` that says
+what to give instead. `name` is the option's name in that message. None passes where an option may
+be left out.
+"""
 
 from __future__ import annotations
 
@@ -13,7 +18,7 @@ from ..data.indices import is_integer
 
 
 def check_reg(reg: object, name: str = "reg") -> float | None:
-    """A finite weight from 0, or None."""
+    """Return a weight as a finite float from 0, or None."""
     if reg is None:
         return None
     if isinstance(reg, bool) or not isinstance(reg, Real) or not 0 <= float(reg) < math.inf:
@@ -22,14 +27,14 @@ def check_reg(reg: object, name: str = "reg") -> float | None:
 
 
 def check_count(count: Any, name: str = "rank") -> int | None:
-    """An integer from 1, or None."""
+    """Return a count as an int from 1, or None."""
     if count is not None and not (is_integer(count) and count >= 1):
         raise ValueError(f"{name} must be a positive integer, or left out; got {count!r}.")
     return None if count is None else int(count)
 
 
 def check_ranks(rank: Any, part: str = "mode") -> int | tuple[int, ...] | None:
-    """An integer from 1, a tuple with one for each `part` of a model, or None."""
+    """Return an int from 1, a tuple with one for each `part` ("mode" or "bond"), or None."""
     if isinstance(rank, str) or not np.iterable(rank):
         return check_count(rank)
     for k, size in enumerate(rank):
@@ -39,7 +44,7 @@ def check_ranks(rank: Any, part: str = "mode") -> int | tuple[int, ...] | None:
 
 
 def ranks_for(rank: int | tuple[int, ...], shape: Sequence[int]) -> tuple[int, ...]:
-    """One rank for each mode. An integer is cut to fit, and a tuple must fit."""
+    """Return one rank for each mode of `shape`. An integer is cut to fit, and a tuple must fit."""
     if isinstance(rank, int):
         return tuple(min(rank, size) for size in shape)
     if len(rank) != len(shape):
@@ -56,14 +61,14 @@ def ranks_for(rank: int | tuple[int, ...], shape: Sequence[int]) -> tuple[int, .
 
 
 def check_choice(value: object, choices: Sequence[str], name: str) -> str:
-    """One of `choices`."""
+    """Return `value`, which must be one of `choices`."""
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"Unknown {name} {value!r}. Use one of {', '.join(map(repr, choices))}.")
     return value
 
 
 def check_dtype(dtype: object) -> str:
-    """The name of a precision that kernels have."""
+    """Return "float64" or "float32", the precisions that kernels have, from a name or a type."""
     if dtype in (np.float32, np.float64, float) or isinstance(dtype, np.dtype):
         dtype = np.dtype(dtype).name
     return check_choice(dtype, ("float64", "float32"), "dtype")

@@ -9,8 +9,8 @@ and a gain is *sure* if ``z`` is large. Preferring the simpler candidate otherwi
 one-standard-error rule of cross-validation, with paired errors.
 
 That test is weak where a few entries hold most of the error, as on most real data: ``z`` then stays
-near 1 however much they gain. So a gain is also sure if ``m · log(old error / new error)`` is large.
-That is the log of the held-out likelihood ratio, for Gaussian noise of unknown size.
+near 1 however much they gain. So a gain is also sure if ``m · log(old error / new error)`` is
+large. That is the log of the held-out likelihood ratio, for Gaussian noise of unknown size.
 """
 
 from __future__ import annotations

@@ -244,7 +244,7 @@ class SearchSpace(Generic[M]):
     # Tuning
 
     def unweighted(self, best: Trial) -> Proposal | None:
-        """Propose a fit with no weight, which ends the tuning unless `best` beats it by its gain."""
+        """Propose no weight at all. That ends the tuning, unless `best` beats it by its gain."""
         return None
 
     def walks(self) -> Sequence[Walk]:

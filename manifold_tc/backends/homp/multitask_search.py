@@ -1,4 +1,8 @@
-"""Choosing the weight and the number of atoms of multitask regression, on held-out samples."""
+"""Choosing the weight and the number of atoms of multitask regression, on held-out samples.
+
+Its data are samples of tasks, not entries of a tensor, so it has folds of its own. It moves as the
+search of `methods` does: the atoms along a `Path`, and the weight by a `walk`.
+"""
 
 from __future__ import annotations
 
@@ -7,7 +11,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from ...data.holdout import deal_folds
-from ...methods.paths import beats, walk
+from ...methods.paths import Path, beats, walk
 from ...methods.report import Candidate, Report
 from ...methods.validation import metric_name
 from ...solvers.driver import Control
@@ -19,11 +23,32 @@ from .multitask import MultitaskProblem
 from .search import atom_counts, exhausted
 from .solver import pursue
 
-Fold = tuple[MultitaskProblem, DataTerm]  # the problem on the training samples, and the rest
+#: The problem on the training samples, and the data term of the held-out ones.
+Fold = tuple[MultitaskProblem, DataTerm]
+
+#: The first weight is that of this many samples.
+_FIRST_REG_SAMPLES = 30
+_MOST_MOVES = 10
+#: The shares of the error that more atoms, and another weight, must remove.
+_ATOM_GAIN = 0.0005
+_REG_GAIN = 0.001
 
 
 def split_tasks(data: DataTerm, tasks: np.ndarray, folds: int, seed: int) -> list[Fold]:
-    """Folds that each take a like share of every task's samples."""
+    """Deal the samples into folds that each take a like share of every task's.
+
+    Parameters
+    ----------
+    data : DataTerm
+        Weighted, and measured by a `TaskDesign`.
+    tasks : array
+        Each sample's task, as that design was given it.
+    folds, seed : int
+
+    Returns
+    -------
+    list of Fold
+    """
     design = data.measurement
     assert isinstance(design, TaskDesign) and data.weights is not None
     weights = data.weights
@@ -40,11 +65,11 @@ def split_tasks(data: DataTerm, tasks: np.ndarray, folds: int, seed: int) -> lis
 
 
 def _held_out(folds: Sequence[Fold], points: Sequence[Atoms]) -> float:
+    """Return the pooled held-out error of one model for each fold."""
     errors = weights = 0.0
     for (problem, held), point in zip(folds, points, strict=True):
-        each = held.loss.held_out_error(
-            held.measurement.measure(problem.tensor(point)), held.targets
-        )
+        predicted = held.measurement.measure(problem.tensor(point))
+        each = held.loss.held_out_error(predicted, held.targets)
         errors += float(held.weighted(each).sum())
         weights += float(held.weighted(np.ones(len(each))).sum())
     return held.loss._metric(errors / weights)
@@ -53,11 +78,13 @@ def _held_out(folds: Sequence[Fold], points: Sequence[Atoms]) -> float:
 def _grow(
     folds: Sequence[Fold], reg: float, rank: int | None, control: Control, update: str
 ) -> Iterator[Candidate]:
-    """One pursuit on each fold, scored as it grows; only at `rank`, if that is given."""
-    problems, points = [problem for problem, _ in folds], [Atoms()] * len(folds)
-    best, best_count = Candidate(0, reg, _held_out(folds, points)), 0
+    """Run one pursuit on each fold, and yield its scores as it grows; only at `rank`, if given."""
+    problems = [problem for problem, _ in folds]
+    points = [Atoms()] * len(folds)
+    no_atom = Candidate(0, reg, _held_out(folds, points))
+    path = Path(gain=_ATOM_GAIN, simplest=True, best=no_atom)
     if rank is None:
-        yield best
+        yield no_atom
     for count in atom_counts() if rank is None else [rank]:
         for problem in problems:
             problem.reg, problem.rank = reg, count
@@ -65,15 +92,19 @@ def _grow(
             pursue_to_end(problem, point, control, update)
             for problem, point in zip(problems, points, strict=True)
         ]
-        yield (candidate := Candidate(count, reg, _held_out(folds, points)))
-        if beats(candidate, best, 0.0005):
-            best, best_count = candidate, count
-        if exhausted(count, best_count):
+        candidate = Candidate(count, reg, _held_out(folds, points))
+        yield candidate
+        path.add(candidate)
+        assert isinstance(path.best.rank, int)
+        if exhausted(count, path.best.rank):
             return
 
 
 def pursue_to_end(problem: MultitaskProblem, start: Atoms, control: Control, update: str) -> Atoms:
-    """The atoms of a finished pursuit. Ctrl-C is passed on, as estimators are expected to."""
+    """Pursue from the atoms `start` up to the problem's rank, and return the atoms found.
+
+    `update` is the option of `HoMP`. Ctrl-C is passed on, as estimators are expected to do.
+    """
     solution = pursue(problem, start, control, update, refine=True)
     if solution.status is Status.INTERRUPTED:
         raise KeyboardInterrupt
@@ -83,9 +114,25 @@ def pursue_to_end(problem: MultitaskProblem, start: Atoms, control: Control, upd
 def search_multitask(
     folds: Sequence[Fold], rank: int | None, reg: float | None, control: Control, update: str
 ) -> tuple[Candidate, Report]:
-    """The best candidate, and the report. The weight moves downhill from that of 30 samples."""
+    """Choose whichever of `rank` and `reg` is None.
+
+    Parameters
+    ----------
+    folds : sequence of Fold
+        From `split_tasks`.
+    rank : int or None
+    reg : float or None
+    control : Control
+    update : str
+        The option of `HoMP`.
+
+    Returns
+    -------
+    (Candidate, Report)
+        The candidate with the lowest held-out error, and all that were tried.
+    """
     data = folds[0][0].data
-    first = 30 * float(np.mean(data.weighted(np.ones(len(data.targets))))) if reg is None else reg
+    mean_weight = float(np.mean(data.weighted(np.ones(len(data.targets)))))
     path: list[Candidate] = []
 
     def at(reg: float) -> Candidate:
@@ -95,8 +142,11 @@ def search_multitask(
 
     def move(best: Candidate, factor: float) -> Candidate | None:
         moved = at(factor * (best.reg or 0.0))
-        return moved if beats(moved, best, 0.001) else None
+        return moved if beats(moved, best, _REG_GAIN) else None
 
-    walk(at(first), move, (1 / 4, 4), most=10 if reg is None else 0)
+    if reg is None:
+        walk(at(_FIRST_REG_SAMPLES * mean_weight), move, (1 / 4, 4), _MOST_MOVES)
+    else:
+        at(reg)
     best = min(path, key=lambda candidate: candidate.error)
     return best, Report(metric_name(data.loss), best.error, tuple(path))

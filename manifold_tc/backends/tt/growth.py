@@ -59,7 +59,7 @@ def grown(state: State, rank: Sequence[int], rng: np.random.Generator) -> State:
     return state.at(wider)
 
 
-def promise(state: State, rng: np.random.Generator) -> np.ndarray:
+def bond_scores(state: State, rng: np.random.Generator) -> np.ndarray:
     """Score each bond by how much one more component there could explain.
 
     The score is the projected residual's largest singular value, in proportion to what noise would
@@ -86,7 +86,7 @@ def _residual_directions(
     each bond's score. There are fewer rows than wanted where the cores leave no room for more.
     """
     samples = state.samples
-    weights, moves = state.model
+    weights, moves = state.quadratic_model
     residual = weights * moves
     residual = np.clip(residual / (_CLIP * float(np.mean(np.abs(residual))) or 1.0), -1.0, 1.0)
     cores, rights = right_orthogonalised(samples, state.cores)

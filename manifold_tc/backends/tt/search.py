@@ -24,7 +24,7 @@ from ...tensors.tt_ranks import attainable_rank, dimension
 from ...terms.data import scaled_loss
 from ...terms.losses import Loss
 from .balance import divided, slice_sizes
-from .growth import promise
+from .growth import bond_scores
 from .method import TT
 from .start import Starter
 from .sweeps import State, averaging
@@ -63,16 +63,18 @@ class TTSpace(MultiRankSpace[TT]):
 
     def sizes(self, entries: Entries, tensor: TTTensor, loss: Loss) -> Sizes:
         state = State.of(cast(Observations, entries), loss, tensor.cores)
-        return Sizes(state.residual, state.norm(state.values), float(state.model[0].sum()))
+        return Sizes(
+            state.residual, state.norm(state.values), float(state.quadratic_model[0].sum())
+        )
 
     def starts(self) -> Iterator[Proposal]:
         if self.method.rank is not None:
             yield self.at_rank(self.method.rank, None)
             return
-        for route in self.starter.routes(_SPECTRAL_RANK):
+        for make_start in self.starter.start_makers(_SPECTRAL_RANK):
             if self.leader is not None and self.is_nearly_exact(self.leader):
                 return
-            if (state := route()) is not None:
+            if (state := make_start()) is not None:
                 yield self._from_state(state)
 
     def _from_state(self, state: State) -> Proposal:
@@ -105,7 +107,7 @@ class TTSpace(MultiRankSpace[TT]):
         """Propose to grow one bond alone, where one more in all of them would fit noise."""
         loss = best.fits[0].method.loss_function
         state = State.of(self.train, loss, best.tensor(TTTensor).cores)
-        strengths = promise(state, self.starter.rng)
+        strengths = bond_scores(state, self.starter.rng)
         steps = np.eye(len(strengths), dtype=int)
         for bond in np.argsort(-strengths)[:_SINGLE_BONDS]:
             if proposal := self.at_larger_rank(best.method.rank + steps[bond], best):

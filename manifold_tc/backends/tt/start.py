@@ -5,7 +5,7 @@ low-order marginals, and the leading subspaces of an unfolding (the *spectral* s
 raised to the wanted rank by steps, with sweeps of alternating least squares in between.
 
 Starts are judged by the share that they leave of the best constant's residual. A `State` is a train
-with its values at the entries; its ``model`` holds the loss's working weight at each entry and the
+with its values at the entries; its quadratic model has the loss's working weight at each entry and the
 move of that entry's value that the loss calls for, and its ``residual`` is the size of those moves.
 """
 
@@ -97,7 +97,7 @@ class Starter:
     def best(self, rank: Sequence[int]) -> State:
         """Bring each start to `rank`, and return the one of least cost."""
         best = None
-        for make_start in self.routes(max(rank) + _SPARE):
+        for make_start in self.start_makers(max(rank) + _SPARE):
             state = make_start()
             if state is None:
                 continue
@@ -109,7 +109,7 @@ class Starter:
         assert best is not None
         return best
 
-    def routes(self, width: int) -> Iterator[Callable[[], State | None]]:
+    def start_makers(self, width: int) -> Iterator[Callable[[], State | None]]:
         """List functions that each make a start, with the likeliest to succeed first.
 
         Each start has a rank of its own, the spectral one up to `width`. A function gives None if
@@ -160,7 +160,7 @@ class Starter:
 
         Under the squared loss they are the observed values. A robust loss draws outliers in.
         """
-        weights, moves = self.constant.weighted(None).model
+        weights, moves = self.constant.weighted(None).quadratic_model
         return self._level + weights * moves / (weights.mean() or 1.0)
 
     def _leaves_under(self, state: State, share: float) -> bool:
@@ -239,7 +239,7 @@ def _best_constant(obs: Observations, loss: Loss) -> tuple[State, float]:
     level = 0.0
     state = State.of(obs, loss, tt_algebra.scaled(ones, level))
     for _ in range(_LEVEL_STEPS):
-        weights, moves = state.model
+        weights, moves = state.quadratic_model
         move = float(weights @ moves / (weights.sum() or 1.0))
         level += move
         cores = tt_algebra.scaled(ones, level)
@@ -251,5 +251,5 @@ def _best_constant(obs: Observations, loss: Loss) -> tuple[State, float]:
 
 def _total_weight(state: State) -> float:
     """The sum of the working weights, which under the plain squared loss is the entries' count."""
-    weights, _ = state.model
+    weights, _ = state.quadratic_model
     return float(weights.sum())

@@ -148,7 +148,7 @@ class State:
         return rank_of(self.cores)
 
     @cached_property
-    def model(self) -> Squares:
+    def quadratic_model(self) -> Squares:
         """The loss's quadratic model at `values`: each entry's working weight and best move."""
         weights = self.term.working_weights(self.values)
         slopes = self.term.derivative(self.values)
@@ -158,13 +158,13 @@ class State:
 
     def norm(self, values: np.ndarray) -> float:
         """The root mean square of one number for each entry, under the working weights."""
-        weights = self.model[0]
+        weights = self.quadratic_model[0]
         return math.sqrt(weights @ values**2 / (weights.sum() or 1.0))
 
     @cached_property
     def residual(self) -> float:
         """The size of what is left to fit, in the model's units."""
-        return self.norm(self.model[1])
+        return self.norm(self.quadratic_model[1])
 
     def cost(self, ridge: float) -> float:
         """The data term plus ``ridge/2 · mean(W²)``."""
@@ -181,7 +181,7 @@ class State:
 
     def swept(self, ridge: float, relaxation: float = 1.0) -> State:
         """The state after a sweep, which is shortened until it does not raise the cost."""
-        weights, moves = self.model
+        weights, moves = self.quadratic_model
         for _ in range(_SHORTENINGS):
             squares = weights, self.values + moves
             cores, values, leverage = sweep(self.samples, self.cores, squares, ridge, relaxation)

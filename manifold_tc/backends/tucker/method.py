@@ -1,4 +1,4 @@
-"""The ``"tucker"`` method."""
+"""The options of the ``"tucker"`` method, and its fit: `problem` posed, and solved by `solver`."""
 
 from __future__ import annotations
 

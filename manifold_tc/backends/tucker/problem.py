@@ -1,11 +1,16 @@
-"""Completion on the manifold of tensors of fixed multilinear rank."""
+"""Completion on the manifold of tensors of fixed multilinear rank, as a Riemannian problem.
+
+The tensor is ``W = core ×_1 U_1 ⋯ ×_K U_K``. This module adds the ridge to the sums over entries
+in `sums`, and keeps what is known at a point, since a solver asks for cost, gradient and many
+Hessian products at each.
+"""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Sequence
 from functools import cached_property, partial
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
@@ -25,12 +30,31 @@ from .start import grown
 Arrays = Sequence[np.ndarray]
 
 
+class Norms(NamedTuple):
+    """The sizes by which a solver judges its progress, all measured on the observed entries."""
+
+    #: Of the preconditioned gradient step from a point.
+    step: float
+    residual: float
+    model: float
+
+
 class TuckerProblem(RiemannianProblem[Arrays, Arrays]):
     """``Σ_Ω weight · loss(W, y) + (reg/2)‖W‖²`` over tensors of one multilinear rank.
 
     A point is ``[core, u1, …, uK]`` with orthonormal factors, so ``‖W‖`` is the core's norm.
-    `dtype` is the precision of Hessian products; costs and gradients are always double.
-    `model` is the option `hessian` of the method.
+
+    Parameters
+    ----------
+    obs : Entries
+    rank : sequence of int
+        One for each mode.
+    reg : float
+    loss : Loss
+    dtype : {"float64", "float32"}
+        The precision of Hessian products. Costs and gradients are always double.
+    solver, model : str
+        The method's options `optimizer` and `hessian`.
     """
 
     uses_kernels = True
@@ -46,8 +70,13 @@ class TuckerProblem(RiemannianProblem[Arrays, Arrays]):
         model: str = "auto",
     ) -> None:
         super().__init__(_DataSizedTucker(obs, rank))
-        self.obs, self.reg, self.loss, self.dtype = obs, reg, loss, dtype
-        self.shape, self.default_solver, self.model = obs.shape, solver, model
+        self.obs = obs
+        self.shape = obs.shape
+        self.reg = reg
+        self.loss = loss
+        self.dtype = dtype
+        self.default_solver = solver
+        self.model = model
         self._at = PointCache(partial(_AtPoint, obs, reg, loss))
 
     def initial_point(self, seed: int = 0) -> list[np.ndarray]:
@@ -78,6 +107,7 @@ class TuckerProblem(RiemannianProblem[Arrays, Arrays]):
         return self.manifold.euclidean_to_riemannian_gradient(point, product)
 
     def _product(self, at: _AtPoint, tangent: Arrays, exact: bool) -> list[np.ndarray]:
+        """Apply the Euclidean Hessian, or its Gauss–Newton part, with the ridge's own."""
         core, *factors = total(self.obs, sums.hessian, at.model, list(tangent), exact, self.dtype)
         return [core + self.reg * tangent[0], *factors]
 
@@ -85,25 +115,26 @@ class TuckerProblem(RiemannianProblem[Arrays, Arrays]):
         """The inverse Hessian that would be expected if the modes were sampled independently."""
         return self._at(point).scaling.solve(self.manifold, tangent)
 
-    def norms(self, point: Arrays) -> tuple[float, float, float]:
-        """The norms of the next step, the residual and the model, all on the observed entries."""
+    def norms(self, point: Arrays) -> Norms:
+        """Return the norms of the next step, the residual and the model at `point`."""
         at = self._at(point)
         if at.step is None:
             gradient = self.riemannian_gradient(point)
             scaled = self.preconditioner(point, gradient)
             at.step = math.sqrt(max(self.manifold.inner_product(point, gradient, scaled), 0.0))
-        return at.step, math.sqrt(at.derivatives[2]), at.scaling.model_norm
+        return Norms(at.step, math.sqrt(at.misfit), at.scaling.model_norm)
 
 
 class _DataSizedTucker(DataSized, FixedRankTucker):
-    """The manifold, in the data's units."""
+    """The manifold, with a trust radius that suits the size of the data."""
 
 
 class _AtPoint:
     """What is known at one point, each computed when it is first needed."""
 
     def __init__(self, obs: Entries, reg: float, loss: Loss, point: Arrays) -> None:
-        self.obs, self.reg = obs, reg
+        self.obs = obs
+        self.reg = reg
         self.model = sums.Model([np.array(array, dtype=np.float64) for array in point], loss)
         self.core = self.model.point[0]
         self.step: float | None = None
@@ -114,14 +145,23 @@ class _AtPoint:
         return total(self.obs, sums.cost, self.model) + penalty
 
     @cached_property
-    def derivatives(self) -> Any:
+    def _gradient_sums(self) -> tuple[list[np.ndarray], list[np.ndarray], float]:
         return total(self.obs, sums.gradient, self.model)
+
+    @property
+    def misfit(self) -> float:
+        """The squared norm of the residual, under the loss's working weights."""
+        _, _, misfit = self._gradient_sums
+        return misfit
 
     @cached_property
     def partials(self) -> list[np.ndarray]:
-        core, *factors = self.derivatives[0]
+        """The Euclidean gradient in the core and in each factor."""
+        (core, *factors), _, _ = self._gradient_sums
         return [core + self.reg * self.core, *factors]
 
     @cached_property
     def scaling(self) -> Scaling:
-        return Scaling(self.model.point, self.derivatives[1], self.reg, len(self.obs))
+        """The preconditioner."""
+        _, by_slice, _ = self._gradient_sums
+        return Scaling(self.model.point, by_slice, self.reg, len(self.obs))

@@ -1,4 +1,8 @@
-"""Changing the rank of a Tucker point without looking at the data's values."""
+"""Changing the rank of a Tucker point without looking at the data's values.
+
+A *point* is ``[core, u1, …, uK]`` with orthonormal factors. Lowering its rank is a truncated
+higher-order SVD, in which each slice counts as much as it is observed.
+"""
 
 from __future__ import annotations
 
@@ -19,16 +23,18 @@ Point = list[np.ndarray]
 
 
 def as_tensor(point: Sequence[np.ndarray]) -> TuckerTensor:
+    """Return the tensor that a point stands for."""
     return TuckerTensor(point[0], tuple(point[1:]))
 
 
 def _orthonormal(core: np.ndarray, factors: Sequence[np.ndarray]) -> Point:
+    """Return the point of the tensor with this core and any factors."""
     bases, triangles = zip(*map(np.linalg.qr, factors), strict=True)
     return [multiply_all(core, triangles), *bases]
 
 
 def _weighted(obs: Entries, tensor: TuckerTensor) -> Point:
-    """The tensor with each slice weighted by how much of it is observed.
+    """Return the point of the tensor with each slice weighted by how much of it is observed.
 
     Components are ranked there, or the noise in rarely seen slices would pass for the strongest.
     """
@@ -37,18 +43,19 @@ def _weighted(obs: Entries, tensor: TuckerTensor) -> Point:
 
 
 def _spectra(core: np.ndarray) -> list[np.ndarray]:
+    """Return the singular values of each unfolding of `core`."""
     return [np.linalg.svd(unfold(core, mode), compute_uv=False) for mode in range(core.ndim)]
 
 
 def singular_values(obs: Entries, tensor: TuckerTensor) -> list[np.ndarray]:
-    """The singular values of each unfolding of the weighted tensor."""
+    """Return each unfolding's singular values, with slices weighted by their share of `obs`."""
     return _spectra(_weighted(obs, tensor)[0])
 
 
 def trimmed(
     obs: Entries, tensor: FactoredTensor, rank: Sequence[int], floor: float = 1e-13
 ) -> Point | None:
-    """A point near `tensor` of at most this rank, or None if it is zero.
+    """Return a point near `tensor` of at most this rank, or None if it is zero.
 
     Components below the share `floor` of the largest are dropped.
     """
@@ -57,7 +64,8 @@ def trimmed(
     if not tensor.core.any():
         return None
     core, *bases = _weighted(obs, tensor)
-    kept = attainable_rank([np.sum(values > floor * values[0]) for values in _spectra(core)], rank)
+    above_floor = [np.sum(values > floor * values[0]) for values in _spectra(core)]
+    kept = attainable_rank(above_floor, rank)
     rotations = [
         np.linalg.svd(unfold(core, mode), full_matrices=False)[0][:, :r]
         for mode, r in enumerate(kept)
@@ -68,7 +76,7 @@ def trimmed(
 
 
 def padded(point: Point, rank: Sequence[int], seed: int) -> Point:
-    """The same tensor with a core of shape `rank`."""
+    """Return the same tensor with a core of shape `rank`: zeros there, and random new columns."""
     if point[0].shape == tuple(rank):
         return point
     rng = np.random.default_rng(seed)

@@ -63,6 +63,7 @@ class TuckerSpace(MultiRankSpace[Tucker]):
     """Multilinear ranks, with one cut for each mode."""
 
     drops_many = False
+    trims_at_same_weight = True
 
     def __init__(self, method: Tucker, validator: Validator) -> None:
         super().__init__(method, validator)
@@ -108,9 +109,9 @@ class TuckerSpace(MultiRankSpace[Tucker]):
         summary = moments(self.train)
         if loss._takes_counts:  # the model is a logarithm, and the loss's curvature is the mean
             mean = summary.mean or 1.0
-            return (
-                math.sqrt(2 * max(trial.error, 0.0) / mean) if trial else summary.deviation / mean
-            )
+            if trial is None:
+                return summary.deviation / mean
+            return math.sqrt(2 * max(trial.error, 0.0) / mean)
         if trial is None:
             return summary.deviation
         return min(trial.error, loss._scale_or_one) if loss._has_robust_scale else trial.error
@@ -236,10 +237,9 @@ class _TuckerLadder(RankLadder):
     def miss(self, trial: Trial) -> float:
         """Count no miss where most entries gain, and a few large errors hide that."""
         is_squared = self.space.method.loss_function._is_quadratic
-        is_close = not beats(self.best, trial, _HIDDEN_GAIN_REACH)
-        return not (
-            is_squared and is_close and self.space.scores.is_surely_closer(trial, self.best)
-        )
+        if not is_squared or beats(self.best, trial, _HIDDEN_GAIN_REACH):
+            return 1
+        return 0 if self.space.scores.is_surely_closer(trial, self.best) else 1
 
     def add(self, trial: Trial) -> None:
         self._has_gained = beats(trial, self.best, GAIN)

@@ -1,4 +1,9 @@
-"""The sums over entries that a Tucker problem needs, each a function of one part of the data."""
+"""The sums over entries that a Tucker problem needs, each a function of one part of the data.
+
+`total` adds them over the parts, so the same code runs on a cluster. A *slope* is the loss's
+derivative at an entry, and a *working weight* its positive stand-in for the curvature there. Both
+include the entry's own weight.
+"""
 
 from __future__ import annotations
 
@@ -12,10 +17,13 @@ import numpy as np
 from ...data.entries import cached
 from ...data.observations import Observations
 from ...kernels.runtime import run_tasks
-from ...terms.losses import Loss, Squared
+from ...terms.losses import Loss
 from .layout import Chunk, Layout, Operand, model_values, partials
 
 Arrays = Sequence[np.ndarray]
+
+#: Added to a working weight that divides, since it is zero at an entry of no weight.
+_TINY = 1e-300
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,24 +36,31 @@ class Model:
 
 
 def layout_of(part: Observations) -> Layout:
-    """The part's entries as the kernel reads them, built once."""
+    """Return the part's entries as the kernel reads them, built once."""
     return cached(part, "tucker layout", lambda: Layout(part))
 
 
 class _Evaluation:
-    """A model on one part's entries, and the loss's derivatives there as they are needed."""
+    """A model on one part's entries, and the loss's derivatives there as they are needed.
+
+    Each array over the entries is a list, with one array for each chunk of the layout.
+    """
 
     def __init__(self, part: Observations, model: Model) -> None:
-        self.token, self.loss, self.layout = model.token, model.loss, layout_of(part)
+        self.token = model.token
+        self.loss = model.loss
+        self.layout = layout_of(part)
         self.operand = Operand(self.layout, model.point)
         self.values = run_tasks(model_values, [(c, self.operand) for c in self.layout.chunks])
-        self.squared = type(self.loss) is Squared
+        self.squared = self.loss._is_plain_squared
+        #: Whether every working weight is 1, so that none need be stored.
         self.plain = self.squared and part.weights is None
         self.point = model.point
+        #: The core's largest element, by which single precision scales it.
         self.unit = float(np.abs(model.point[0]).max()) or 1.0
 
     def each(self, function: Callable[..., np.ndarray], summed: bool = False) -> list:
-        """The weighted `function` of the model's and the observed values, chunk by chunk."""
+        """Apply ``function(predicted, observed)`` to each chunk, times the entries' weights."""
 
         def apply(chunk: Chunk, values: np.ndarray) -> np.ndarray:
             result = np.ascontiguousarray(function(values, chunk.values), dtype=np.float64)
@@ -65,6 +80,7 @@ class _Evaluation:
 
     @cached_property
     def scaled_slopes(self) -> list[np.ndarray]:
+        """The slopes that go with `single`."""
         return [slopes / self.unit for slopes in self.slopes]
 
     @cached_property
@@ -77,25 +93,26 @@ class _Evaluation:
 
 
 def _evaluation(part: Observations, model: Model) -> _Evaluation:
-    """The model on this part, from a cache of two: the current iterate and the trial step."""
-    kept: list[_Evaluation] = cached(part, "tucker evaluations", list)
-    recent = kept[:]
-    found = next((known for known in recent if known.token == model.token), None)
-    kept[:] = recent = [known for known in recent if known is not found][:1]
+    """Return the model on this part, from a cache of two: the iterate and the trial step."""
+    cache: list[_Evaluation] = cached(part, "tucker evaluations", list)
+    found = next((known for known in cache[:] if known.token == model.token), None)
+    # The older one goes before a new one is made, so that three are never held at once.
+    other = [known for known in cache[:] if known is not found][:1]
+    cache[:] = other
     found = found or _Evaluation(part, model)
-    kept[:] = [found, *recent]
+    cache[:] = [found, *other]
     return found
 
 
 def cost(part: Observations, model: Model) -> float:
-    """The weighted loss of the model."""
+    """Return the weighted loss of the model."""
     return float(sum(_evaluation(part, model).each(model.loss.value, summed=True)))
 
 
 def gradient(part: Observations, model: Model) -> tuple[list[np.ndarray], list[np.ndarray], float]:
-    """The partial derivatives, the working weights by slice, and ``Σ slope² / weight``.
+    """Return the partial derivatives, each slice's sum of working weights, and the misfit.
 
-    For the squared loss, the last is the squared norm of the residual.
+    The misfit is ``Σ slope² / weight``: for the squared loss, the squared norm of the residual.
     """
     state = _evaluation(part, model)
     layout, slopes, weights = state.layout, state.slopes, state.working_weights
@@ -106,7 +123,7 @@ def gradient(part: Observations, model: Model) -> tuple[list[np.ndarray], list[n
     if weights is None:
         misfit = sum(float(z @ z) for z in slopes)
     else:
-        misfit = sum(float(z @ (z / (w + 1e-300))) for z, w in zip(slopes, weights, strict=True))
+        misfit = sum(float(z @ (z / (w + _TINY))) for z, w in zip(slopes, weights, strict=True))
     by_slice = cached(part, "tucker marginals", marginals) if state.squared else marginals()
     return partials(layout, state.operand, slopes), by_slice, misfit
 
@@ -114,7 +131,7 @@ def gradient(part: Observations, model: Model) -> tuple[list[np.ndarray], list[n
 def hessian(
     part: Observations, model: Model, tangent: Arrays, exact: bool, dtype: str
 ) -> list[np.ndarray]:
-    """The derivative of the partial derivatives along `tangent`, or its Gauss–Newton part."""
+    """Return the partial derivatives' own along `tangent`: `exact`, or the Gauss–Newton part."""
     state = _evaluation(part, model)
     slopes = state.slopes if exact else None
     curvatures = state.curvatures if exact else state.working_weights
@@ -130,7 +147,7 @@ def hessian(
 
 
 def adjoint(part: Observations, model: Model, other: Arrays) -> list[np.ndarray]:
-    """The partial derivatives of ``⟨Z, other⟩``, where ``Z`` holds the slopes at `model`."""
+    """Return the partial derivatives of ``⟨Z, other⟩``, where ``Z`` holds the slopes at `model`."""
     state = _evaluation(part, model)
     return partials(state.layout, Operand(state.layout, other), state.slopes)
 
@@ -141,5 +158,5 @@ def weighted_squares(part: Observations, model: Model) -> np.ndarray:
     weights = state.working_weights or [np.ones(len(values)) for values in state.values]
     sums = np.zeros(3)
     for slopes, values, own in zip(state.slopes, state.values, weights, strict=True):
-        sums += slopes @ (slopes / (own + 1e-300)), own @ values**2, own.sum()
+        sums += slopes @ (slopes / (own + _TINY)), own @ values**2, own.sum()
     return sums
