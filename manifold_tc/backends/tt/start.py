@@ -5,8 +5,8 @@ low-order marginals, and the leading subspaces of an unfolding (the *spectral* s
 raised to the wanted rank by steps, with sweeps of alternating least squares in between.
 
 Starts are judged by the share that they leave of the best constant's residual. A `State` is a train
-with its values at the entries; its quadratic model has the loss's working weight at each entry and the
-move of that entry's value that the loss calls for, and its ``residual`` is the size of those moves.
+with its values at the entries. Its quadratic model has the loss's working weight at each entry, and
+the move of that entry's value that the loss calls for. Its ``residual`` is the size of those moves.
 """
 
 from __future__ import annotations
