@@ -204,7 +204,7 @@ class NORT(Centred[Observations]):
         )
 
 
-def _checked_regs(reg: Any) -> float | tuple[float, ...] | None:
+def _checked_regs(reg: Any) -> Any:
     """Return the option `reg` as one weight or a tuple of them, or refuse it."""
     if np.ndim(reg):
         return tuple(check_weight(each, "reg") for each in reg)

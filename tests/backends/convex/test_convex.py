@@ -205,8 +205,9 @@ def test_any_earlier_result_is_a_start(kind):
 def test_fibres_that_the_model_cannot_see_are_reported(method):
     data = 1 + random_tucker((10, 10, 3), (2, 2, 2))
     data[np.add.outer(range(10), range(10)) % 5 == 0] = np.nan
-    with pytest.warns(UserWarning, match="mode 2 alone, and 20% of the fibres"):
+    with pytest.warns(mtc.FitWarning, match="mode 2 alone, and 20% of the fibres") as caught:
         fit = mtc.complete(data, method)
+    assert "unseen-fibres" in [getattr(each.message, "code", None) for each in caught]
     np.testing.assert_allclose(fit.to_dense()[np.isnan(data)], 0, atol=1e-2)
 
 

@@ -206,6 +206,14 @@ def test_empty_slices_that_the_graph_cannot_reach_give_a_warning():
         mtc.complete(data, "nort", reg=0.1, graphs={0: mtc.neighbor_graph([0, 1, 10, 11], 1)})
 
 
+def test_a_rank_that_memory_holds_down_gives_a_warning(monkeypatch):
+    monkeypatch.setattr("manifold_tc.backends.nort.bounds.memory_limit", lambda: 1)
+    with pytest.warns(mtc.FitWarning, match="held to 1") as caught:
+        fit = mtc.complete(DATA, "nort", reg=0.1)
+    assert fit.rank == (1, 1, 1)
+    assert "rank-memory-limit" in [getattr(each.message, "code", None) for each in caught]
+
+
 def test_a_saved_model_keeps_its_graphs_and_resumes(tmp_path):
     options = {"reg": 0.2, "loss": "capped_l1", "graphs": {1: mtc.chain_graph(13)}, "max_rank": 3}
     fit = mtc.complete(DATA, "nort", graph_reg={1: 0.01}, max_iterations=5, **options)
