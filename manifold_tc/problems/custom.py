@@ -1,4 +1,4 @@
-"""`composite`: a user's smooth cost, differentiated by autograd, under spectral penalties.
+"""`composite`: a user's smooth cost, differentiated automatically, under spectral penalties.
 
 It checks the user's arguments and function, and builds a `CompositeProblem` from them. Mistakes in
 the function are caught here, once, so that the solvers need not explain them.
@@ -20,9 +20,10 @@ from ..data.memory import require_dense
 from ..terms.constraints import AffineSet, affine_set
 from ..terms.mode_weights import check_weights, weights_for
 from ..terms.penalties import Penalty, as_penalty
-from .autodiff import Derivatives, depends_on_input
+from .autodiff import Derivatives, as_autograd, depends_on_input
 from .base import Problem
 from .composite import CompositeProblem
+from .hints import ExplainedError
 from .structures import LatentStructure, OverlappedStructure, Parts, Structure
 from .sums import Term
 
@@ -76,10 +77,13 @@ class AutogradComposite(CompositeProblem):
             value = self._checked_value(point)
             try:
                 gradient = self._gradient(point)[1]
+            except ExplainedError:
+                raise
             except (TypeError, ValueError, AttributeError, NotImplementedError) as error:
                 raise TypeError(
                     "autograd cannot differentiate the smooth cost. Write it with autograd.numpy "
-                    f"in place of numpy, and assign to no array. ({error})"
+                    "in place of numpy, or with the library that autodiff= names, and assign to "
+                    f"no array. ({error})"
                 ) from error
             if not (np.isfinite(value) and np.isfinite(gradient).all()):
                 return False
@@ -161,6 +165,7 @@ def composite(
     structure: str = "overlapped",
     weights: Sequence[float] | str | None = None,
     constraint: tuple[object, object] | None = None,
+    autodiff: str = "autograd",
 ) -> AutogradComposite:
     """The problem of your own smooth cost under spectral penalties and linear constraints::
 
@@ -174,8 +179,8 @@ def composite(
     shape : tuple of int
         The shape of ``W``, which is held dense.
     smooth : callable
-        A function of ``W`` written with `autograd.numpy`, which returns one number. If it is not
-        convex, the solvers find a stationary point.
+        A function of ``W`` that returns one number. If it is not convex, the solvers find a
+        stationary point.
     penalty : str or Penalty
         κ: "nuclear", "lsp", "capped_l1", "tnn", "scad" or "mcp". A parameter that is left out
         follows `reg` and the cost's curvature; the result's ``penalty`` shows it.
@@ -190,6 +195,8 @@ def composite(
     constraint : (A, b), optional
         Asks for ``A @ W.ravel() == b``. ``A`` is an array, a sparse matrix or a
         `scipy.sparse.linalg.LinearOperator`, and may have redundant rows.
+    autodiff : {"autograd", "jax", "pytorch"}
+        The library in which `smooth` is written: `autograd.numpy`, `jax.numpy` or `torch`.
 
     Returns
     -------
@@ -218,6 +225,7 @@ def composite(
     levels = {mode: float(reg) * gamma for mode, gamma in enumerate(gammas) if reg * gamma > 0}
     require_room(sizes, len(sizes) if latent else 1, len(levels))
 
+    smooth = as_autograd(smooth, autodiff)
     function = (lambda point: smooth(anp.sum(point, axis=0))) if latent else smooth
     equations = affine_set(constraint, sizes)
     nuclear = kind(sizes, levels)

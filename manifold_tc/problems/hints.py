@@ -64,7 +64,16 @@ def _misuses_operator(frames: list[FrameType], values: list[object]) -> bool:
         return False
     if any(module.startswith("scipy.sparse") for module in modules):
         return True
-    return any(map(is_operator, values)) and not any(value is matmul for value in values)
+    return any(map(is_operator, values)) and not any(map(_calls_matmul, frames))
+
+
+def _calls_matmul(frame: FrameType) -> bool:
+    """Whether a frame's code names our `matmul`, by itself or through a module of this package."""
+    values = list(_values_in(frame))
+    if any(value is matmul for value in values):
+        return True
+    packages = {_package_of(value) for value in values if isinstance(value, ModuleType)}
+    return "matmul" in frame.f_code.co_names and "manifold_tc" in packages
 
 
 def _values_in(frame: FrameType) -> Iterator[object]:

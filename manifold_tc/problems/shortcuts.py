@@ -1,59 +1,118 @@
 """A pymanopt problem's derivatives, without the work that pymanopt repeats.
 
-pymanopt computes the Euclidean gradient anew for each Hessian product. Under autograd it also
-traces the cost and its gradient anew, though neither depends on the direction, and it evaluates
-the cost a second time for the gradient.
+pymanopt computes the Euclidean gradient anew for each Hessian product. It also traces the cost and
+its gradient anew, though neither depends on the direction, and it evaluates the cost a second time
+for the gradient. Under PyTorch its Hessian fails for a cost that is linear, or ignores an array.
+So a cost written for autograd, JAX or PyTorch is differentiated by `Derivatives` instead.
 """
 
 from __future__ import annotations
 
 import inspect
-import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
-import autograd
-import autograd.numpy as anp
 import numpy as np
 import pymanopt
-from autograd.core import make_vjp
-from autograd.tracer import getval, isbox
 from pymanopt.autodiff import Function
+from pymanopt.manifolds.manifold import Manifold
 
 from ..manifolds.support import nested
+from .autodiff import Derivatives, as_autograd
 from .points import leaves
+
+#: The value of ``autodiff=`` for a decorated cost. pymanopt names its backend only in `str`.
+_AUTODIFF_OF = {
+    "Function <Autograd>": "autograd",
+    "Function <Jax>": "jax",
+    "Function <PyTorch>": "pytorch",
+}
+
+
+def with_own_derivatives(problem: pymanopt.Problem) -> pymanopt.Problem:
+    """Return an equal problem whose cost is differentiated by `Derivatives`, where that can be.
+
+    Parameters
+    ----------
+    problem : pymanopt.Problem
+        It is returned as it is if it is of a subclass, has a gradient by hand, or uses another
+        backend.
+    """
+    if type(problem) is not pymanopt.Problem:
+        return problem
+    cost = inspect.unwrap(problem.cost)
+    if str(cost) not in _AUTODIFF_OF or _is_given(problem.riemannian_gradient):
+        return problem
+    if _is_given(problem.euclidean_gradient):
+        return problem
+    hessians = {
+        name: inspect.unwrap(getattr(problem, name))
+        for name in ("euclidean_hessian", "riemannian_hessian")
+        if _is_given(getattr(problem, name))
+    }
+    function = as_autograd(cost._original_function, _AUTODIFF_OF[str(cost)])
+    result = pymanopt.Problem(problem.manifold, _Cost(function, problem.manifold), **hessians)
+    # The preconditioner, and whatever the user has attached, such as `initial_point`.
+    vars(result).update({name: value for name, value in vars(problem).items() if name[0] != "_"})
+    return result
+
+
+class _Cost(Function):
+    """An autograd function of a point's arrays, in the form that pymanopt's decorators give."""
+
+    def __init__(self, function: Callable[..., Any], manifold: Manifold) -> None:
+        self.function = function
+        self._manifold = manifold
+
+    def __str__(self) -> str:
+        return "Function <manifold_tc>"
+
+    def __call__(self, *arrays: np.ndarray) -> Any:
+        return self.function(*arrays)
+
+    def get_gradient_operator(self) -> Callable[..., Any]:
+        return lambda *arrays: self._unpacked(Derivatives(self.function, arrays).gradient)
+
+    def get_hessian_operator(self) -> Callable[..., Any]:
+        def product(*both: np.ndarray) -> Any:
+            count = self._manifold.num_values
+            arrays, changes = both[:count], both[count:]
+            _require_changes(self._manifold, arrays, changes)
+            return self._unpacked(Derivatives(self.function, arrays).hessian(changes))
+
+        return product
+
+    def _unpacked(self, parts: list[np.ndarray]) -> Any:
+        """pymanopt expects a list, but a lone array where a point is one."""
+        return parts[0] if self._manifold.num_values == 1 else parts
 
 
 class Shortcuts:
     """Quicker derivatives of a problem. Each gives None where the problem's own must be used."""
 
     def __init__(self, problem: pymanopt.Problem) -> None:
-        self._problem = problem
+        self._problem = problem = with_own_derivatives(problem)
         self._manifold = problem.manifold
         #: Whether the Riemannian gradient is pymanopt's own conversion of the Euclidean one.
         self._plain = type(problem) is pymanopt.Problem and not _is_given(
             problem.riemannian_gradient
         )
-        self._cost = inspect.unwrap(problem.cost)
-        #: Whether that comes from autograd too. pymanopt names its backend only in `str`.
-        self._traceable = (
-            self._plain
-            and str(self._cost) == "Function <Autograd>"
-            and not _is_given(problem.euclidean_gradient)
-        )
+        cost = inspect.unwrap(problem.cost)
+        #: The cost as an autograd function, if the Euclidean gradient comes from it.
+        self._function = cost.function if isinstance(cost, _Cost) else None
 
     def cost_and_gradient(self, point: Any) -> tuple[float, Callable[[], Any]] | None:
         """The cost, and the Riemannian gradient as a backward pass over the cost's trace."""
-        if not self._traceable:
+        if self._function is None:
             return None
-        backward, cost = make_vjp(partial(_tied, self._flat_cost), _flat(point))
+        derivatives = Derivatives(self._function, list(leaves(point)))
 
         def gradient() -> Any:
-            euclidean = _nested(point, leaves(backward(np.ones_like(cost))))
+            euclidean = nested(point, iter(derivatives.gradient), list)
             return self._manifold.euclidean_to_riemannian_gradient(point, euclidean)
 
-        return float(np.asarray(cost).item()), gradient
+        return derivatives.value, gradient
 
     def hessian_at(self, point: Any) -> Callable[[Any], Any] | None:
         """The Riemannian Hessian at a point."""
@@ -61,52 +120,35 @@ class Shortcuts:
         if not self._plain or _is_given(problem.riemannian_hessian):
             return None
         by_hand = _is_given(problem.euclidean_hessian)
-        if by_hand or not self._traceable:
+        if by_hand or self._function is None:
             gradient = problem.euclidean_gradient(point)
             euclidean: Callable[[Any], Any] = partial(problem.euclidean_hessian, point)
         else:
-            gradient, euclidean = self._traced(point)
-        # Autograd needs a tangent vector as a change of the point's arrays, which some are not.
+            gradient, euclidean = self._traced(self._function, point)
         checked = by_hand
 
         def product(tangent: Any) -> Any:
             nonlocal checked
-            if not checked and _shapes(point) != _shapes(manifold.embedding(point, tangent)):
-                raise NotImplementedError(f"The {manifold} has no Hessian by differentiation.")
-            checked = True
+            if not checked:
+                changes = manifold.embedding(point, tangent)
+                _require_changes(manifold, list(leaves(point)), list(leaves(changes)))
+                checked = True
             return manifold.euclidean_to_riemannian_hessian(
                 point, gradient, euclidean(tangent), tangent
             )
 
         return product
 
-    def _flat_cost(self, arrays: Any) -> Any:
-        """Call the user's function on one array, or on a flat tuple of them."""
-        return self._cost(arrays) if self._manifold.point_layout == 1 else self._cost(*arrays)
-
-    def _traced(self, point: Any) -> tuple[Any, Callable[[Any], Any]]:
+    def _traced(self, function: Callable[..., Any], point: Any) -> tuple[Any, Callable[[Any], Any]]:
         """The Euclidean gradient, and the Hessian as a backward pass over that gradient's trace."""
-        first = autograd.grad(partial(_tied, self._flat_cost))
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Output seems independent")  # a linear cost's
-            backward, gradient = make_vjp(first, _flat(point))
+        derivatives = Derivatives(function, list(leaves(point)))
+        derivatives.prepare_hessian()
 
         def product(tangent: Any) -> Any:
-            return _nested(point, leaves(backward(_flat(self._manifold.embedding(point, tangent)))))
+            changes = list(leaves(self._manifold.embedding(point, tangent)))
+            return nested(point, iter(derivatives.hessian(changes)), list)
 
-        return _nested(point, leaves(gradient)), product
-
-
-def _tied(cost: Callable[[Any], Any], arrays: Any) -> Any:
-    """Call the cost, and tie a constant result to the arrays, so that autograd does not warn.
-
-    A cost may return a constant such as infinity outside its domain.
-    """
-    value = cost(arrays)
-    if isbox(value):
-        return value
-    first = arrays[0] if isinstance(getval(arrays), tuple) else arrays
-    return value + 0.0 * anp.sum(anp.real(first))
+        return nested(point, iter(derivatives.gradient), list), product
 
 
 def _is_given(derivative: Callable[..., Any]) -> bool:
@@ -114,15 +156,7 @@ def _is_given(derivative: Callable[..., Any]) -> bool:
     return isinstance(inspect.unwrap(derivative), Function)
 
 
-def _shapes(value: Any) -> list[tuple[int, ...]]:
-    return [np.shape(leaf) for leaf in leaves(value)]
-
-
-def _flat(value: Any) -> Any:
-    """A nested point as the flat tuple that the user's function takes. One array stays as it is."""
-    return tuple(leaves(value)) if isinstance(value, list | tuple) else value
-
-
-def _nested(point: Any, arrays: Iterator[np.ndarray]) -> Any:
-    """Autograd's flat derivatives, in the point's layout and pymanopt's complex convention."""
-    return nested(point, map(np.conj, arrays), list)
+def _require_changes(manifold: Manifold, arrays: Sequence[Any], changes: Sequence[Any]) -> None:
+    """Refuse a manifold whose tangent vectors are not changes of the point's arrays."""
+    if list(map(np.shape, arrays)) != list(map(np.shape, changes)):
+        raise NotImplementedError(f"The {manifold} has no Hessian by differentiation.")

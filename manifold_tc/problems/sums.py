@@ -1,4 +1,4 @@
-"""A problem plus a smooth term that autograd differentiates.
+"""A problem plus a smooth term that autograd, JAX or PyTorch differentiates.
 
 ``problem + mtc.term(function)`` keeps the *base* problem's own cost and derivatives, compiled or
 not, and adds the term's. A term is a function of the point's arrays, so it is refused where the
@@ -18,7 +18,7 @@ import pymanopt
 
 from ..data.messages import DataWarning, warn
 from ..manifolds.support import draw, nested, rotated
-from .autodiff import Derivatives
+from .autodiff import Derivatives, as_autograd
 from .base import D, P, Problem
 from .points import PointCache, leaves, moved
 from .riemannian import RiemannianProblem, as_problem
@@ -26,7 +26,7 @@ from .traits import Trait
 from .wrapper import Wrapper
 
 
-def term(function: Callable[..., Any]) -> Term:
+def term(function: Callable[..., Any], autodiff: str = "autograd") -> Term:
     """A smooth term to add to a problem, with an exact gradient and Hessian.
 
     The sum keeps the problem's compiled kernels, start and preconditioner. Terms can be added to
@@ -35,7 +35,14 @@ def term(function: Callable[..., Any]) -> Term:
     Parameters
     ----------
     function : callable
-        A function of the point's arrays, written with `autograd.numpy`, that returns a number.
+        A function of the point's arrays that returns a number.
+    autodiff : {"autograd", "jax", "pytorch"}
+        The library in which it is written: `autograd.numpy`, `jax.numpy` or `torch`. It gets that
+        library's float64 arrays. Terms of different libraries can be added.
+
+    Returns
+    -------
+    Term
 
     Examples
     --------
@@ -49,12 +56,12 @@ def term(function: Callable[..., Any]) -> Term:
     """
     if not callable(function):
         raise TypeError(f"term takes a function of the point's arrays; got {function!r}.")
-    return Term(function)
+    return Term(as_autograd(function, autodiff))
 
 
 @dataclass(frozen=True, eq=False)
 class Term:
-    """What `term` returns. `function` includes every weight and every summand."""
+    """What `term` returns. `function` is for autograd, and includes every weight and summand."""
 
     function: Callable[..., Any]
 
