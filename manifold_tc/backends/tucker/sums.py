@@ -16,9 +16,9 @@ import numpy as np
 
 from ...data.entries import cached
 from ...data.observations import Observations
+from ...data.tucker_layout import Chunk, Operand, TuckerLayout, model_values, partials
 from ...kernels.runtime import run_tasks
 from ...terms.losses import Loss
-from .layout import Chunk, Layout, Operand, model_values, partials
 
 Arrays = Sequence[np.ndarray]
 
@@ -35,9 +35,13 @@ class Model:
     token: uuid.UUID = field(default_factory=uuid.uuid4)
 
 
-def layout_of(part: Observations) -> Layout:
+def layout_of(part: Observations) -> TuckerLayout:
     """Return the part's entries as the kernel reads them, built once."""
-    return cached(part, "tucker layout", lambda: Layout(part))
+    return cached(
+        part,
+        "tucker layout",
+        lambda: TuckerLayout(part.indices, part.shape, part.values, part.weights),
+    )
 
 
 class _Evaluation:
