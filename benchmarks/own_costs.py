@@ -13,13 +13,14 @@ import pymanopt
 
 import manifold_tc as mtc
 from manifold_tc.manifolds import cp_entries, tt_entries, tucker_entries
+from manifold_tc.manifolds.support import draw
 from manifold_tc.problems.points import leaves
 from manifold_tc.problems.riemannian import as_problem
 
 from .harness import figure, median_times, print_table, run_parts, threads
 
 RANK = 5
-POINTS = 8  # more than any problem remembers, so that each gradient is computed anew
+POINTS = 8  # more points and directions than anything remembers, so each result is computed anew
 #: Each method, its helper, the shape and the number of entries.
 CASES: dict[str, tuple[Any, Callable[..., Any], tuple[int, ...], int]] = {
     "`tucker_entries`, 200³": (
@@ -64,12 +65,8 @@ def _difference(found: Any, expected: Any) -> float:
 def _rows(name: str) -> Iterator[list[Any]]:
     built_in, own = problems(*CASES[name])
     rng = np.random.default_rng(1)
-    shapes = [array.shape for array in leaves(built_in.manifold.random_point())]
-    if hasattr(built_in.manifold, "rank"):
-        points = [built_in.manifold.random_point(rng) for _ in range(POINTS)]
-    else:
-        points = [[rng.normal(size=shape) for shape in shapes] for _ in range(POINTS)]
-    tangent = built_in.random_direction(points[0], rng)
+    points = [draw(built_in.manifold.random_point, rng) for _ in range(POINTS)]
+    tangents = [built_in.random_direction(points[0], rng) for _ in range(POINTS)]
 
     def gradient(problem: Any) -> Callable[[], Any]:
         rounds = itertools.cycle(points)
@@ -77,7 +74,8 @@ def _rows(name: str) -> Iterator[list[Any]]:
 
     def product(problem: Any) -> Callable[[], Any]:
         hessian = problem.hessian_at(points[0])
-        return lambda: hessian(tangent)
+        rounds = itertools.cycle(tangents)
+        return lambda: hessian(next(rounds))
 
     for label, job in (("Cost and gradient", gradient), ("Hessian product", product)):
         calls = job(built_in), job(own)

@@ -23,6 +23,8 @@ import numpy as np
 from autograd.extend import defjvp_argnum, defvjp_argnums, primitive
 from autograd.tracer import isbox
 
+from .support import Recent
+
 Arrays = Sequence[Any]
 
 
@@ -39,6 +41,46 @@ class Sampled(Protocol):
         self, arrays: Arrays, vector: np.ndarray, changes: Arrays, /
     ) -> tuple[np.ndarray, list[np.ndarray]]:
         """The derivatives of both along `changes` of the arrays."""
+
+
+class Remembering:
+    """A `Sampled` that remembers its latest values and gradients.
+
+    A solver asks for the cost and then for the gradient at one point, and pymanopt computes both
+    twice more for each Hessian product.
+
+    Parameters
+    ----------
+    sampled : Sampled
+    count : int
+        The number of its entries. Arrays with more numbers than that are not remembered, so that
+        a mini-batch holds no copy of a large model.
+    """
+
+    def __init__(self, sampled: Sampled, count: int) -> None:
+        self._sampled = sampled
+        self._count = count
+        self._values = Recent(lambda *arrays: sampled.values(arrays), size=1)
+        # The gradient's vector, and that of the latest Hessian product.
+        self._partials = Recent(lambda vector, *arrays: sampled.partials(arrays, vector), size=2)
+
+    def values(self, arrays: Arrays) -> np.ndarray:
+        if self._are_large(arrays):
+            return self._sampled.values(arrays)
+        return self._values(*arrays).copy()
+
+    def partials(self, arrays: Arrays, vector: np.ndarray) -> list[np.ndarray]:
+        if self._are_large(arrays):
+            return self._sampled.partials(arrays, vector)
+        return [partial.copy() for partial in self._partials(vector, *arrays)]
+
+    def second_order(
+        self, arrays: Arrays, vector: np.ndarray, changes: Arrays
+    ) -> tuple[np.ndarray, list[np.ndarray]]:
+        return self._sampled.second_order(arrays, vector, changes)
+
+    def _are_large(self, arrays: Arrays) -> bool:
+        return sum(array.size for array in arrays) > self._count
 
 
 @primitive

@@ -10,13 +10,12 @@ from __future__ import annotations
 import weakref
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
+from .compiled import Remembering, Sampled
 from .libraries import as_numpy
-
-Layout = TypeVar("Layout")
 
 #: The most layouts that are kept: enough for a cost with many sets of entries.
 _MOST_KEPT = 16
@@ -64,7 +63,7 @@ class _Kept:
 
     key: tuple
     indices: np.ndarray
-    layout: Any
+    layout: Sampled
     source: weakref.ref
 
 
@@ -75,8 +74,8 @@ class LayoutCache:
         self._kept: list[_Kept] = []  # the latest first
 
     def layout(
-        self, kind: Callable[..., Layout], indices: np.ndarray, shape: tuple[int, ...]
-    ) -> Layout:
+        self, kind: Callable[..., Sampled], indices: np.ndarray, shape: tuple[int, ...]
+    ) -> Sampled:
         """Return ``kind(indices, shape)`` for an `index_array`, after checking its range."""
         key = kind, shape, indices.shape
         source = weakref.ref(_owner(indices))
@@ -84,7 +83,7 @@ class LayoutCache:
         found = next(matches, None)
         if found is None:
             copy = checked_copy(indices, shape)
-            found = _Kept(key, copy, kind(copy, shape), source)
+            found = _Kept(key, copy, Remembering(kind(copy, shape), len(copy)), source)
         found.source = source
         # The list is replaced and never changed, so a race at worst forgets a layout.
         self._kept = _pruned([found, *(kept for kept in self._kept if kept is not found)])

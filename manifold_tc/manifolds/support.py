@@ -83,7 +83,7 @@ class Recent(Generic[T]):
     function : callable
         Takes any number of arrays. Calling the `Recent` calls it, unless the result is known.
     size : int
-        How many results to keep.
+        How many results to keep. The one that was asked for longest ago goes first.
     """
 
     def __init__(self, function: Callable[..., T], size: int = 4) -> None:
@@ -93,8 +93,10 @@ class Recent(Generic[T]):
 
     def __call__(self, *arrays: np.ndarray) -> T:
         key = [(array.shape, array.tobytes()) for array in arrays]
-        for known, result in self._results:
+        for slot in self._results:
+            known, result = slot
             if known == key:
+                self._results = [slot, *(other for other in self._results if other is not slot)]
                 return result
         result = self._function(*arrays)
         self._results = [(key, result), *self._results[: self._size - 1]]

@@ -167,6 +167,19 @@ def test_indices_may_change_in_place_and_bad_ones_are_refused(name):
 
 
 @each_format
+def test_arrays_and_results_may_change_in_place(name):
+    point, _, ours, dense = case(name, count=200)
+    indices = np.argwhere(np.ones((4, 5, 3)))
+    for array in (*point, *point[:1]):
+        for _ in range(2):
+            results = [ENTRIES[name](point, indices), *autograd.grad(ours)(point)]
+            assert_same(results, [full(name, point).ravel(), *autograd.grad(dense)(point)])
+            for result in results:
+                result += 1
+        array.flat[-1] += 1
+
+
+@each_format
 def test_known_indices_are_checked_again_for_a_smaller_tensor(name):
     indices = np.array([[3, 4, 2]])
     ENTRIES[name](case(name)[0], indices)
@@ -191,7 +204,7 @@ def test_fresh_batches_do_not_pile_up():
     gc.collect()
     held = tracemalloc.get_traced_memory()[0]
     tracemalloc.stop()
-    assert held < 8 * 20_000 * 3 * 8  # eight batches
+    assert held < 10 * 20_000 * 3 * 8  # the indices of ten batches
 
 
 @pytest.mark.parametrize("shape", [(4, 3), (9, 2, 2), (2, 3, 1, 7), (2, 2, 2, 2, 2)])
