@@ -160,7 +160,7 @@ def _chosen_method(method: str | Method, options: dict[str, Any]) -> Method:
     try:
         return as_method(method, options)
     except OptionError as error:
-        name = next((key for key in options if f"no option {key!r}" in str(error)), "")
+        name = error.option
         if name not in (option.name for option in fields(Options)):
             raise
         readers = "mtc.read"
@@ -169,7 +169,7 @@ def _chosen_method(method: str | Method, options: dict[str, Any]) -> Method:
         advice = f"Give {name}= to {readers}."
         if name == "mask":
             advice += " The cells to fill are given by where=."
-        raise OptionError(f"{error} {advice}") from None
+        raise OptionError(f"{error} {advice}", name) from None
 
 
 def _check_runs_on_cluster(data: Any, method: Method) -> None:

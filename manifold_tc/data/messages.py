@@ -68,9 +68,9 @@ class FitWarning(Note):
     """
 
 
-def warn(note: Note | str) -> None:
+def warn(note: Note) -> None:
     """Raise `note` as a warning at the line that called into the package, however deep we are."""
-    if isinstance(note, Note) and note.code in _muted_codes.get():
+    if note.code in _muted_codes.get():
         return
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] == _PACKAGE:

@@ -1,53 +1,96 @@
-"""The classes that a file may hold, and the tag under which it names each."""
+"""The classes that a file may hold, and the tag under which it names each.
+
+The tags are the file format, and never change. The classes are free to: after renaming or moving
+one, change only the right side of its line. A file can name nothing that is not listed here, so
+loading one runs no other code. A class is imported when a file first names it.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from dataclasses import is_dataclass
+import importlib
 
-from .. import catalogue  # noqa: F401  (its classes are storable)
-from ..auto.intervals import Calibration
-from ..auto.spread import Spread
-from ..auto.units import Units
-from ..backends.kriging.covariance import Covariance
-from ..data.axes import Axes, Storage
-from ..methods.base import Fit, Method
-from ..methods.report import Candidate, Report
-from ..solvers.status import Record
-from ..tensors.factored import FactoredTensor
-from ..tensors.unfoldings import Unfolding
-from ..terms.graphs import Graph
-from ..terms.losses import Loss
-from ..terms.penalties import Penalty
-from .exact import Described
-from .forms import Form
-from .labelled import StoredIndex, StoredLevels
-from .xarrays import DataArrayForm, DatasetForm
+_PACKAGE = __name__.partition(".")[0]
 
-# A file can name only these classes and the package's subclasses of them.
-_STORABLE: tuple[type, ...] = (
-    *(Fit, Method, Loss, Penalty, Graph, Record, Report, Candidate),
-    *(Covariance, Calibration, Spread, Units),
-    *(FactoredTensor, Unfolding, Axes, Storage, Form, StoredIndex, StoredLevels),
-    *(DataArrayForm, DatasetForm, Described),
-)
-
-
-def _with_subclasses(kinds: tuple[type, ...] | list[type]) -> Iterator[type]:
-    for kind in kinds:
-        if kind.__module__.startswith("manifold_tc.") and is_dataclass(kind):
-            yield kind
-        yield from _with_subclasses(kind.__subclasses__())
-
-
-def storable_classes() -> dict[str, type]:
-    """The classes that a file may hold, by name."""
-    return {kind.__name__: kind for kind in _with_subclasses(_STORABLE)}
+#: For each tag, the place of its dataclass within the package.
+PLACES = {
+    "Axes": "data.axes.Axes",
+    "Storage": "data.axes.Storage",
+    "Blend": "tensors.blend.Blend",
+    "Mapped": "tensors.blend.Mapped",
+    "Reordered": "tensors.blend.Reordered",
+    "CPTensor": "tensors.cp.CPTensor",
+    "DenseTensor": "tensors.factored.DenseTensor",
+    "TTTensor": "tensors.tt.TTTensor",
+    "TuckerTensor": "tensors.tucker.TuckerTensor",
+    "Unfolding": "tensors.unfoldings.Unfolding",
+    "UnfoldingSum": "tensors.unfoldings.UnfoldingSum",
+    "Graph": "terms.graphs.Graph",
+    "Logistic": "terms.losses.Logistic",
+    "Poisson": "terms.losses.Poisson",
+    "Squared": "terms.losses.Squared",
+    "CappedL1Loss": "terms.nonsmooth.CappedL1Loss",
+    "L1Loss": "terms.nonsmooth.L1Loss",
+    "LogSumLoss": "terms.nonsmooth.LogSumLoss",
+    "Smoothed": "terms.nonsmooth.Smoothed",
+    "CappedL1": "terms.penalties.CappedL1",
+    "LSP": "terms.penalties.LSP",
+    "MCP": "terms.penalties.MCP",
+    "Nuclear": "terms.penalties.Nuclear",
+    "SCAD": "terms.penalties.SCAD",
+    "TNN": "terms.penalties.TNN",
+    "Cauchy": "terms.robust.Cauchy",
+    "Fair": "terms.robust.Fair",
+    "GeneralizedHuber": "terms.robust.GeneralizedHuber",
+    "Huber": "terms.robust.Huber",
+    "L1L2": "terms.robust.L1L2",
+    "RobustLoss": "terms.robust.RobustLoss",
+    "Record": "solvers.status.Record",
+    "Fit": "methods.base.Fit",
+    "Given": "methods.base.Given",
+    "Method": "methods.base.Method",
+    "Candidate": "methods.report.Candidate",
+    "Report": "methods.report.Report",
+    "AsMatrix": "backends.convex.method.AsMatrix",
+    "Latent": "backends.convex.method.Latent",
+    "Overlapped": "backends.convex.method.Overlapped",
+    "Linked": "backends.cp.guess.LinkScaleSquared",
+    "CP": "backends.cp.method.CP",
+    "HoMP": "backends.homp.method.HoMP",
+    "Covariance": "backends.kriging.covariance.Covariance",
+    "Kriging": "backends.kriging.method.Kriging",
+    "NORT": "backends.nort.method.NORT",
+    "TRMM": "backends.trmm.method.TRMM",
+    "TT": "backends.tt.method.TT",
+    "Tucker": "backends.tucker.method.Tucker",
+    "_LogCounts": "backends.tucker.start._LogCounts",
+    "MeanOfDraws": "auto.gibbs.chain.MeanOfDraws",
+    "Calibration": "auto.intervals.Calibration",
+    "Auto": "auto.method.Auto",
+    "AutoReport": "auto.report.AutoReport",
+    "Share": "auto.report.Share",
+    "Spread": "auto.spread.Spread",
+    "Units": "auto.units.Units",
+    "DaskForm": "io.cluster.DaskForm",
+    "Described": "io.exact.Described",
+    "ArrayForm": "io.forms.ArrayForm",
+    "SparseForm": "io.forms.SparseForm",
+    "TableForm": "io.frames.TableForm",
+    "FrameForm": "io.labelled.FrameForm",
+    "SeriesForm": "io.labelled.SeriesForm",
+    "StoredIndex": "io.labelled.StoredIndex",
+    "StoredLevels": "io.labelled.StoredLevels",
+    "DataArrayForm": "io.xarrays.DataArrayForm",
+    "DatasetForm": "io.xarrays.DatasetForm",
+}
+_TAGS = {f"{_PACKAGE}.{place}": tag for tag, place in PLACES.items()}
 
 
 def tag_of(kind: type) -> str | None:
-    return kind.__name__ if storable_classes().get(kind.__name__) is kind else None
+    """Give the tag of exactly this class, or None if no file can hold it, as for a user's own."""
+    return _TAGS.get(f"{kind.__module__}.{kind.__qualname__}")
 
 
 def class_of(tag: str) -> type:
-    return storable_classes()[tag]
+    """Give the class that a tag stands for. An unknown tag raises `KeyError`."""
+    module, _, name = PLACES[tag].rpartition(".")
+    return getattr(importlib.import_module(f"{_PACKAGE}.{module}"), name)

@@ -127,11 +127,6 @@ def total_loss(loss: Loss, entries: Entries, model: FactoredTensor) -> float:
     return total(entries, _part_loss, loss, model)
 
 
-def needs_scale(loss: Loss) -> bool:
-    """Whether `loss` is robust and waits for its scale."""
-    return loss._needs_scale
-
-
 def _size_histogram(part: Observations, model: FactoredTensor | float, unit: float) -> np.ndarray:
     """Count one part's absolute residuals from `model`, over `unit`, in logarithmic bins."""
     fitted = model.values_at(part.indices) if isinstance(model, FactoredTensor) else model

@@ -357,16 +357,6 @@ class Poisson(Loss):
         return np.maximum(observed, observed.mean() or 1.0)  # the curvature is the rate
 
 
-def same_link(first: Loss, second: Loss) -> bool:
-    """Whether the models of two losses are on the same scale."""
-    return first._link_function == second._link_function
-
-
-def has_link(loss: Loss) -> bool:
-    """Whether the model's scale differs from the data's."""
-    return loss._has_link
-
-
 def as_loss(loss: object) -> Loss:
     """Return the loss that a user's option stands for.
 

@@ -59,14 +59,6 @@ class NonsmoothLoss(Loss):
     def _likely_curvature(self, observed: np.ndarray) -> float:
         return 1 / spread(observed)  # that of the loss when smoothed over the data's spread
 
-    def for_values(self, observed: np.ndarray) -> NonsmoothLoss:
-        """This loss with any parameter that was left out set from the data."""
-        return self._for_values(observed)
-
-    def smoothed(self, width: float) -> Smoothed:
-        """This loss with its kink rounded over `width`."""
-        return self._smoothed(width)
-
     def value(self, predicted: np.ndarray, observed: np.ndarray) -> np.ndarray:
         return self._kappa(np.abs(predicted - observed))
 
@@ -133,8 +125,6 @@ class _SaturatingLoss(NonsmoothLoss):
     @property
     def _scale_or_one(self) -> float:
         return self.scale or 1.0
-
-    scale_or_one = _scale_or_one
 
     def _for_values(self, observed: np.ndarray) -> NonsmoothLoss:
         return replace(self, scale=self.scale or _DEFAULT_SCALE * spread(observed))

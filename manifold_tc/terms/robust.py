@@ -67,8 +67,6 @@ class RobustLoss(Loss):
     def _scale_or_one(self) -> float:
         return 1.0 if self.scale is None else self.scale
 
-    scale_or_one = _scale_or_one
-
     def _widened(self, typical_residual: float) -> Loss:
         scale = self.efficient_scale * DEVIATION_PER_MEDIAN * typical_residual
         if scale > _WORTH_WIDENING * self._scale_or_one:

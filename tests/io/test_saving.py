@@ -1,3 +1,4 @@
+import dataclasses
 import errno
 import json
 import os
@@ -10,6 +11,7 @@ import pytest
 
 import manifold_tc as mtc
 from manifold_tc.io import archive, migrations, tags
+from manifold_tc.tensors.factored import FactoredTensor
 from tests.backends.catalogue import every_backend, fit_with
 from tests.helpers import hide, random_cp
 from tests.released.fills import summarise
@@ -108,9 +110,25 @@ def test_a_full_disk_leaves_the_earlier_file(saved, monkeypatch):
     assert list(saved.parent.iterdir()) == [saved]
 
 
-def test_stored_class_names_are_distinct():
-    kinds = set(tags._with_subclasses(tags._STORABLE))
-    assert len(kinds) == len(tags.storable_classes())
+def test_each_tag_stands_for_its_own_dataclass():
+    for tag in tags.PLACES:
+        assert dataclasses.is_dataclass(tags.class_of(tag))
+        assert tags.tag_of(tags.class_of(tag)) == tag
+
+
+def test_every_public_method_loss_and_tensor_has_a_tag():
+    bases = mtc.Method | mtc.Loss | mtc.Penalty | FactoredTensor
+    for name in mtc.__all__:
+        kind = getattr(mtc, name)
+        if dataclasses.is_dataclass(kind) and issubclass(kind, bases):
+            assert tags.tag_of(kind) == name
+
+
+def test_a_class_can_be_renamed_and_moved(saved, monkeypatch):
+    moved = type("Moved", (mtc.TRMM,), {"__module__": "manifold_tc.api"})
+    monkeypatch.setattr("manifold_tc.api.Moved", moved, raising=False)
+    monkeypatch.setitem(tags.PLACES, "TRMM", "api.Moved")
+    assert type(mtc.load(saved).method) is moved
 
 
 @pytest.mark.parametrize("path", sorted(SAVED.glob("*.npz")), ids=lambda path: path.stem)
@@ -139,10 +157,9 @@ def test_every_released_class_is_in_a_released_file():
     assert held == set(json.loads((SAVED / "fields.json").read_text()))
 
 
-def test_no_stored_class_or_field_is_renamed():
-    classes = tags.storable_classes()
-    for name, stored in json.loads((SAVED / "fields.json").read_text()).items():
-        assert set(stored) <= set(classes[name].__dataclass_fields__)
+def test_no_released_tag_or_field_is_gone():
+    for tag, stored in json.loads((SAVED / "fields.json").read_text()).items():
+        assert set(stored) <= {field.name for field in dataclasses.fields(tags.class_of(tag))}
 
 
 def test_the_notes_of_format_2_become_warnings():

@@ -183,7 +183,7 @@ class NORT(Centred[Observations]):
         problem = self.build_problem(obs)
         solution = solve_nort(problem, starting_point(problem, start, control.seed), control)
         ranks = {part.mode: part.rank for part in solution.point}
-        notes: list[Note | str] = [*stranded_notes(obs, problem.laplacians)]
+        notes: list[Note] = [*stranded_notes(obs, problem.laplacians)]
         limited_by_memory = problem.max_rank != self.max_rank
         if limited_by_memory and max(ranks.values()) == problem.max_rank:
             notes.append(

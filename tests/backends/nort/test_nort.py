@@ -171,11 +171,11 @@ def test_robust_losses_ignore_outliers(loss):
 @pytest.mark.parametrize("name", ["l1", "capped_l1", "log_sum"])
 def test_smoothed_losses_have_the_right_slope_and_limit(name):
     loss, zeros, residuals = as_loss(name), np.zeros(60), np.linspace(-3.01, 3, 60)
-    smooth = loss.smoothed(0.2)
+    smooth = loss._smoothed(0.2)
     slope = (smooth.value(residuals + 1e-7, zeros) - smooth.value(residuals - 1e-7, zeros)) / 2e-7
     np.testing.assert_allclose(smooth.derivative(residuals, zeros), slope, atol=1e-6)
     np.testing.assert_allclose(
-        loss.smoothed(1e-9).value(residuals, zeros), loss.value(residuals, zeros)
+        loss._smoothed(1e-9).value(residuals, zeros), loss.value(residuals, zeros)
     )
 
 
