@@ -45,7 +45,7 @@ def problems(method: Any, entries: Callable[..., Any], shape: tuple[int, ...], c
     def cost(*arrays: Any) -> Any:
         return 0.5 * anp.sum((entries(arrays, indices) - values) ** 2)
 
-    return built_in, as_problem(pymanopt.Problem(built_in.manifold, cost))
+    return built_in, pymanopt.Problem(built_in.manifold, cost)
 
 
 def _processor_timed(function: Callable[[], Any]) -> tuple[None, float]:
@@ -63,7 +63,8 @@ def _difference(found: Any, expected: Any) -> float:
 
 
 def _rows(name: str) -> Iterator[list[Any]]:
-    built_in, own = problems(*CASES[name])
+    built_in, written = problems(*CASES[name])
+    own = as_problem(written)
     rng = np.random.default_rng(1)
     points = [draw(built_in.manifold.random_point, rng) for _ in range(POINTS)]
     tangents = [built_in.random_direction(points[0], rng) for _ in range(POINTS)]
@@ -77,7 +78,18 @@ def _rows(name: str) -> Iterator[list[Any]]:
         rounds = itertools.cycle(tangents)
         return lambda: hessian(next(rounds))
 
-    for label, job in (("Cost and gradient", gradient), ("Hessian product", product)):
+    def plain_product(problem: Any) -> Callable[[], Any]:
+        """As pymanopt's optimizers call it, on the user's problem itself."""
+        rounds = itertools.cycle(tangents)
+        hessian = (written if problem is own else problem).riemannian_hessian
+        return lambda: hessian(points[0], next(rounds))
+
+    jobs = {
+        "Cost and gradient": gradient,
+        "Hessian product": product,
+        "The same, by pymanopt": plain_product,
+    }
+    for label, job in jobs.items():
         calls = job(built_in), job(own)
         difference = _difference(calls[1](), calls[0]())
         theirs, ours = median_times(*calls, repeats=7, timer=_processor_timed)
@@ -86,7 +98,7 @@ def _rows(name: str) -> Iterator[list[Any]]:
 
 @threads(1)
 def derivatives() -> None:
-    """Both are timed as the solvers call them: Hessian products at one point share their work."""
+    """Time both as the solvers call them, with Hessian products at one point."""
     header = ["Helper", "Work", "Built in (ms)", "Own (ms)", "Ratio", "Relative difference"]
     rows = itertools.chain.from_iterable(map(_rows, CASES))
     print_table(f"A least-squares cost at rank {RANK}", header, rows)

@@ -16,7 +16,6 @@ from collections.abc import Callable, Sequence
 from types import ModuleType
 from typing import Any
 
-import autograd.numpy as anp
 import numpy as np
 from autograd.tracer import getval
 from numpy.typing import ArrayLike
@@ -357,7 +356,7 @@ def _suit_kernels(arrays: Sequence[Any]) -> bool:
 
 
 def _shape(array: Any) -> tuple[int, ...]:
-    return tuple(anp.shape(array))
+    return tuple(np.shape(getval(array)))
 
 
 def _tucker_shape(core: Any, factors: Sequence[Any]) -> tuple[int, ...]:

@@ -24,7 +24,7 @@ from autograd.extend import defvjp_argnums, primitive
 from autograd.tracer import getval, isbox
 
 from ..manifolds.libraries import as_numpy
-from .hints import ExplainedError, explained
+from .hints import ExplainedError, explained, refuse_sparse_result
 from .libraries import Arrays, Function, Jax, Library, Pullback, PyTorch
 
 _LIBRARIES: dict[str, type[Library]] = {"jax": Jax, "pytorch": PyTorch}
@@ -82,6 +82,7 @@ class Derivatives:
         self._function = as_autograd(function, autodiff)
         # The traces refer to these arrays, so the caller's must be free to change.
         self._arrays = tuple(np.array(array, np.result_type(array, float)) for array in arrays)
+        self._is_lone = len(self._arrays) == 1
 
     @cached_property
     def value(self) -> float:
@@ -100,7 +101,7 @@ class Derivatives:
     def hessian(self, changes: Sequence[np.ndarray]) -> list[np.ndarray]:
         """The derivative of `gradient` along a change of each array."""
         backward, _ = self._second_trace
-        return self._conjugated(backward(tuple(changes)))
+        return self._conjugated(backward(self._packed(changes)))
 
     def prepare_hessian(self) -> None:
         """Trace the gradient now, so that `gradient` needs no trace of its own."""
@@ -109,27 +110,41 @@ class Derivatives:
     @cached_property
     def _first_trace(self) -> tuple[Callable[[Any], Any], Any]:
         """The function's reverse pass, and its result."""
-        return make_vjp(self._scalar, self._arrays)
+        return make_vjp(self._scalar, self._packed(self._arrays))
 
     @cached_property
     def _second_trace(self) -> tuple[Callable[[Any], Any], Any]:
         """The gradient's reverse pass, and the gradient."""
-        return make_vjp(self._traced_gradient, self._arrays)
+        return make_vjp(self._traced_gradient, self._packed(self._arrays))
 
-    def _scalar(self, arrays: Any) -> Any:
+    def _packed(self, arrays: Arrays) -> Any:
+        """Make arrays into autograd's one argument. A tuple slows it, so a lone array has none."""
+        return arrays[0] if self._is_lone else tuple(arrays)
+
+    def _unpacked(self, argument: Any) -> Any:
+        """Undo `_packed`."""
+        return [argument] if self._is_lone else argument
+
+    def _scalar(self, argument: Any) -> Any:
+        """The function of a packed argument."""
+        arrays = list(self._unpacked(argument))
         return _tied(self._function(*arrays), arrays[0])
 
-    def _traced_gradient(self, arrays: Any) -> Any:
-        backward, value = make_vjp(self._scalar, arrays)
+    def _traced_gradient(self, argument: Any) -> Any:
+        """The gradient at a packed argument that autograd is tracing, packed likewise."""
+        backward, value = make_vjp(self._scalar, argument)
         gradient = backward(_one_like(value))
         if isbox(gradient):
             return gradient
-        first, *rest = gradient  # a linear function's, which is constant
-        return autograd.builtins.tuple([_tied(first, arrays[0]), *rest])
+        # The function is linear, and so its gradient constant.
+        if self._is_lone:
+            return _tied(gradient, argument)
+        first, *rest = gradient
+        return autograd.builtins.tuple([_tied(first, argument[0]), *rest])
 
-    def _conjugated(self, parts: Arrays) -> list[np.ndarray]:
-        """Conjugate autograd's derivatives, and give them at least the precision of the arrays."""
-        pairs = zip(parts, self._arrays, strict=True)
+    def _conjugated(self, derivative: Any) -> list[np.ndarray]:
+        """Unpack and conjugate autograd's result, with at least the precision of the arrays."""
+        pairs = zip(self._unpacked(derivative), self._arrays, strict=True)
         return [np.conj(part, dtype=np.result_type(part, array)) for part, array in pairs]
 
 
@@ -180,12 +195,14 @@ def _call(function: Callable[..., Any], autodiff: str, *arrays: Any) -> Any:
 def _with_hints(function: Callable[..., Any], autodiff: str, *arrays: Any) -> Any:
     """Call a function, and explain its error if that comes from a known mistake."""
     try:
-        return function(*arrays)
+        result = function(*arrays)
     except _MISUSE as error:
         better = explained(error, autodiff)
         if better is None:
             raise
         raise better from error
+    refuse_sparse_result(result)
+    return result
 
 
 def _bridged(library: Library, function: Function, arrays: Arrays) -> Any:

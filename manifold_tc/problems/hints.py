@@ -15,6 +15,10 @@ from ..manifolds.operators import is_operator, matmul
 
 #: The value of ``autodiff=`` for each package.
 _AUTODIFF_OF = {"jax": "jax", "jaxlib": "jax", "torch": "pytorch"}
+_USE_MATMUL = (
+    "It uses a SciPy sparse matrix or LinearOperator, whose products cannot be differentiated as "
+    "they are. For each product A @ x with one, write matmul(A, x), from manifold_tc.manifolds."
+)
 
 
 class ExplainedError(TypeError):
@@ -49,12 +53,14 @@ def explained(error: Exception, autodiff: str) -> ExplainedError | None:
             f'autodiff="{other}", or decorate a cost with pymanopt.function.{other}. {quoted}'
         )
     if _misuses_operator(frames, values):
-        return ExplainedError(
-            f"The function failed, and it uses a SciPy sparse matrix or LinearOperator, which "
-            f"{autodiff} cannot differentiate through. For each product A @ x with one, write "
-            f"matmul(A, x), from manifold_tc.manifolds. {quoted}"
-        )
+        return ExplainedError(f"The function failed {quoted}. {_USE_MATMUL}")
     return None
+
+
+def refuse_sparse_result(result: object) -> None:
+    """Raise if a function returned a sparse matrix, which ``np.dot(sparse, x)`` leads to."""
+    if is_operator(result):
+        raise ExplainedError(f"The function returned a {type(result).__name__}. {_USE_MATMUL}")
 
 
 def _misuses_operator(frames: list[FrameType], values: list[object]) -> bool:
