@@ -71,6 +71,23 @@ def truncated(
     factors : list of (n_k, r_k) arrays
         With orthonormal columns.
     """
+    core, factors = _truncated_once(array, limits, budget, split)
+    # An equal share of the tolerance keeps too much noise in the first modes, and leaves some of
+    # the later shares unused. The small core can spend what is left.
+    while budget.tol is not None:
+        budget.steps = core.ndim
+        smaller, bases = _truncated_once(core, core.shape, budget, split)
+        if smaller.shape == core.shape:
+            break
+        core = smaller
+        factors = [factor @ basis for factor, basis in zip(factors, bases, strict=True)]
+    return core, factors
+
+
+def _truncated_once(
+    array: np.ndarray, limits: Sequence[int], budget: Budget, split: Split
+) -> tuple[np.ndarray, list[np.ndarray]]:
+    """Truncate each mode once, as `truncated` describes."""
     factors = []
     for limit in limits:
         # Each mode moves to the end when it is done, so the next one is always the first.

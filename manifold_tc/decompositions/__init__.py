@@ -1,0 +1,1 @@
+"""CP, Tucker and tensor-train decompositions of dense arrays, by matrix products."""
