@@ -42,6 +42,7 @@ nav:
       - scale.md
   - Research:
       - custom-problems.md
+      - decompose.md
       - trains.md
       - composite.md
       - solvers.md

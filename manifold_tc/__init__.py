@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from .completion import Completion, load
     from .data.messages import DataWarning, FitWarning
     from .data.observations import Observations
+    from .decompositions.api import decompose
     from .estimators.imputer import TensorImputer as TensorImputer
     from .estimators.inductive import TensorClassifier as TensorClassifier
     from .estimators.multitask import MultitaskRegressor as MultitaskRegressor
@@ -108,6 +109,7 @@ __all__ = [
     "complete",
     "composite",
     "core_cp",
+    "decompose",
     "from_dask",
     "from_pyttb",
     "from_tensorly",
@@ -141,6 +143,7 @@ _NAMES_BY_MODULE = {
     "completion": ["Completion", "load"],
     "data.messages": ["DataWarning", "FitWarning"],
     "data.observations": ["Observations"],
+    "decompositions.api": ["decompose"],
     "estimators.imputer": ["TensorImputer"],
     "estimators.inductive": ["TensorClassifier"],
     "estimators.multitask": ["MultitaskRegressor"],

@@ -2,8 +2,8 @@
 
 A *sweep* of alternating least squares solves for each factor ``A_k`` in turn. Its normal equations
 are ``A_k Γ_kᵀ = M_k``, where ``Γ_k`` is the entrywise product of the other factors' Gram matrices
-``AᴴA``, and the *target* ``M_k`` is ``X`` contracted with their conjugates. A non-negative factor is
-solved a column at a time instead (Gillis and Glineur, *Accelerated multiplicative updates and
+``AᴴA``, and the *target* ``M_k`` is ``X`` contracted with their conjugates. A non-negative factor
+is solved a column at a time instead (Gillis and Glineur, *Accelerated multiplicative updates and
 hierarchical ALS algorithms for nonnegative matrix factorization*).
 
 Sweeps crawl where components are alike. So they get momentum, and a model with few parameters goes

@@ -38,7 +38,9 @@ def split_by_gram(matrix: np.ndarray, limit: int, budget: Budget) -> tuple[np.nd
     if budget.tol is None:
         is_resolved = squares[:limit][-1] > _RESOLVED * squares[0]
     else:
-        is_resolved = _EPS * len(squares) * squares[0] < _NOISE_SHARE * budget.share * budget.norm**2
+        is_resolved = (
+            _EPS * len(squares) * squares[0] < _NOISE_SHARE * budget.share * budget.norm**2
+        )
         squares = squares + _EPS * squares[0]  # so that what is dropped is never underrated
     if not is_resolved:
         return split_by_svd(matrix, limit, budget)
