@@ -2,7 +2,8 @@
 
 The model is a sum of one *part* ``W^(k)`` for each mode, whose unfolding along that mode has a low
 rank. See Nimishakavi, Jawanpuria and Mishra, *A dual framework for low-rank tensor completion*. The
-paper's λ is the inverse of `reg`, and ``μ_k = n_k / reg`` for a mode of size ``n_k``.
+paper's λ is the inverse of `reg`, and ``μ_k = n_k / (reg γ_k)`` for a mode of size ``n_k`` and
+weight ``γ_k``.
 
 This file has the options and the path of weights. `problem` has the dual, and `solver` minimises
 it. A *fibre* is the entries that share every index but one.
@@ -11,8 +12,9 @@ it. A *fibre* is the entries that share every index but one.
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
@@ -22,6 +24,7 @@ from ...data.layouts import mode_keys
 from ...data.observations import Observations
 from ...methods.base import Fit
 from ...methods.centring import Centred
+from ...methods.graph_options import check_weight
 from ...methods.options import (
     check_choice,
     check_count,
@@ -32,6 +35,7 @@ from ...methods.options import (
 )
 from ...solvers.driver import Control
 from ...solvers.named import RIEMANNIAN
+from ...terms.mode_weights import check_weights, weights_for
 from .layout import SHARP
 from .pair import Pair, PairProblem
 from .problem import TRMMProblem
@@ -52,15 +56,16 @@ _PAIR_PATH_STEPS = 24
 class TRMM(Centred[Observations]):
     """The squared latent trace norm, minimised on spectrahedra, with a duality gap.
 
-    ``minimise ½‖Σ_k W^(k)_Ω − y‖² + Σ_k reg · ‖W^(k)_k‖_*² / (2 n_k)``
+    ``minimise ½‖Σ_k W^(k)_Ω − y‖² + Σ_k reg · weights[k] ‖W^(k)_k‖_*² / (2 n_k)``
 
     Parameters
     ----------
     rank : int or tuple of int, optional
         The greatest rank of each ``W^(k)`` in its mode. Left out, it grows along the
         certificate until the gap closes or the held-out error stops falling.
-    reg : float, optional
-        Positive, and free of the data's units. Left out, a path chooses it.
+    reg : float or tuple of float, optional
+        Positive, and free of the data's units: one for all the modes, or one for each. Left out, a
+        path chooses one for all.
     folds : int
         With 2 or more, choices are made by cross-validation instead of one split.
     dtype : {"float64", "float32"}
@@ -74,6 +79,9 @@ class TRMM(Centred[Observations]):
         Fit a matrix M in these two modes, constant along the others, under the penalty
         ``reg · ‖M‖_*² / (2 (n_i + n_j))``. Left out along with `reg`, held-out entries may choose a
         pair where fibres are nearly empty, as in ratings by user, item and week.
+    weights : sequence of float, optional
+        A positive factor on each mode's penalty, 1 by default. A large one switches its part off.
+        With a `pair`, each size in the penalty is divided by its mode's weight.
 
     Examples
     --------
@@ -86,11 +94,12 @@ class TRMM(Centred[Observations]):
     """
 
     rank: int | tuple[int, ...] | None = None
-    reg: float | None = None
+    reg: float | tuple[float, ...] | None = None
     folds: int = 1
     dtype: str = "float64"
     optimizer: str = "lbfgs"
     pair: Pair | Literal[False] | None = field(default=None, kw_only=True)
+    weights: Sequence[float] | None = None
 
     name = "trmm"
     searched = (*Centred.searched, "pair")
@@ -100,20 +109,22 @@ class TRMM(Centred[Observations]):
         super().__post_init__()
         self.store_options(
             rank=check_ranks(self.rank),
-            reg=check_reg(self.reg),
+            reg=_check_regs(self.reg),
+            weights=_check_weights(self.weights),
             pair=_check_pair(self.pair),
             folds=check_count(self.folds, "folds") or 1,
             dtype=check_dtype(self.dtype),
         )
         check_choice(self.optimizer, RIEMANNIAN, "optimizer")
-        if self.reg == 0:
+        if self.reg is not None and np.min(self.reg) == 0:
             raise ValueError(
                 "TR-MM divides by reg, so it must be positive. Use a small one such as 1e-6, or "
                 'method "latent" with reg=0 to fit the entries exactly.'
             )
 
     def for_data(self, obs: Observations) -> TRMM:
-        """Check `pair`, and give the rank for each mode: with a pair, 1 outside it."""
+        """Check `pair` and the weights, and give the rank for each mode: outside a pair, 1."""
+        self._penalty(obs.shape)
         modes = range(len(obs.shape))
         if self.pair and self.pair[1] not in modes:
             raise ValueError(f"pair is {self.pair}, but the modes are 0 to {modes[-1]}.")
@@ -125,26 +136,41 @@ class TRMM(Centred[Observations]):
             rank = tuple(matrix_rank if mode in self.pair else 1 for mode in modes)
         return self.with_options(rank=rank)
 
+    def _penalty(self, shape: tuple[int, ...]) -> tuple[float, tuple[float, ...]]:
+        """The penalty's common factor (1 while `reg` is left out), and each mode's own."""
+        weights = weights_for(self.weights, shape)
+        if not isinstance(self.reg, tuple):
+            return self.reg or 1.0, weights
+        if len(self.reg) != len(shape):
+            raise ValueError(
+                f"reg has length {len(self.reg)}, but the tensor has {len(shape)} modes. "
+                "Give one for each mode, or one number for all."
+            )
+        return 1.0, tuple(reg * weight for reg, weight in zip(self.reg, weights, strict=True))
+
     def build_problem(self, obs: Observations) -> TRMMProblem:
         """The dual on these entries, over one spectrahedron for each part."""
         assert isinstance(self.rank, tuple) and self.reg is not None
+        reg, weights = self._penalty(obs.shape)
         problem: TRMMProblem
         if self.pair:
-            problem = PairProblem(obs, [self.rank[self.pair[0]]], self.reg, self.pair)
+            problem = PairProblem(obs, [self.rank[self.pair[0]]], reg, weights, self.pair)
         else:
-            problem = TRMMProblem(obs, self.rank, self.reg)
+            problem = TRMMProblem(obs, self.rank, reg, weights)
         problem.default_solver = self.optimizer
         return problem
 
     def reg_path(self, obs: Observations) -> list[float]:
         """Falling weights, through the one at which a fibre's data weigh as much as its penalty."""
         weight = 1.0 if obs.weights is None else float(obs.weights.mean())
+        mode_weights = weights_for(self.weights, obs.shape)
         if self.pair:
             rows, columns = (obs.shape[mode] for mode in self.pair)
-            balanced = weight * len(obs) * (rows + columns) / (rows * columns)
+            weighted_sizes = sum(obs.shape[mode] / mode_weights[mode] for mode in self.pair)
+            balanced = weight * len(obs) * weighted_sizes / (rows * columns)
             return [balanced / _PATH_RATIO**step for step in range(_PAIR_PATH_STEPS)]
         length = fibre_length(obs)
-        balanced = weight * length
+        balanced = weight * length / min(mode_weights)  # the part that is penalised least leads
         # A factor can gather on a few busy rows, so a fit is slight only once μ_k is near 1.
         steps_above = math.floor(math.log(max(obs.shape) / length, _PATH_RATIO) + 1e-9)
         return [balanced / _PATH_RATIO**step for step in range(-steps_above, _PATH_STEPS)]
@@ -219,6 +245,24 @@ def fibre_length(obs: Observations) -> float:
         return 1 + int(np.count_nonzero(keys[1:] != keys[:-1]))
 
     return cached(obs, "fibre length", lambda: len(obs) / min(map(count_fibres, modes)))
+
+
+def _check_regs(reg: Any) -> float | tuple[float, ...] | None:
+    """Return the option `reg` as one number, a tuple of them or None, or refuse it."""
+    if isinstance(reg, str) or not np.iterable(reg):
+        return check_reg(reg)
+    regs = tuple(check_weight(each, "reg") or 0.0 for each in reg)
+    return regs or check_reg(reg)  # which refuses an empty sequence
+
+
+def _check_weights(weights: object) -> tuple[float, ...] | str | None:
+    """Return the option `weights` as a tuple or None, or refuse it."""
+    if isinstance(weights, str) and weights == "scaled":
+        raise ValueError(
+            "TR-MM's penalty is scaled by the modes' sizes already. Leave weights out, or give a "
+            "number for each mode."
+        )
+    return check_weights(weights, zero_allowed=False)
 
 
 def _check_pair(pair: object) -> Pair | Literal[False] | None:

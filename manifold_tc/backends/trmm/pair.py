@@ -3,7 +3,7 @@
 The full model gives each fibre coefficients of its own, and a sparse user × item × week tensor has
 too few entries in a fibre for that. Here the weeks share them. The entries of each cell of the
 pair pool into one weighted entry of a matrix M, which changes the loss by a constant. Both of a
-matrix's unfoldings have the same norm, so one part with ``μ = (n_i + n_j) / reg`` stands for the
+matrix's unfoldings have the same norm, so one part with ``μ = μ_i + μ_j`` stands for the
 two. Its inner system splits by fibre, and is solved exactly.
 """
 
@@ -60,16 +60,24 @@ class PairProblem(TRMMProblem):
 
     coarsest_accuracy = 1e-7  # the first step of an inner solve gives these digits anyway
 
-    def __init__(self, obs: Observations, rank: Sequence[int], reg: float, pair: Pair) -> None:
+    def __init__(
+        self,
+        obs: Observations,
+        rank: Sequence[int],
+        reg: float,
+        mode_weights: Sequence[float],
+        pair: Pair,
+    ) -> None:
         shorter, longer = sorted(pair, key=lambda mode: obs.shape[mode])
         modes = shorter, longer
         matrix, within = cached(obs, ("pooled", modes), lambda: _pooled(obs, modes))
-        super().__init__(matrix, rank, reg)
+        weights = [mode_weights[mode] for mode in modes]
+        super().__init__(matrix, rank, reg, weights)
         self.shape = obs.shape
         self.tensor_modes = (shorter,)
         self.across = longer
         self.constant = within
-        self.mus = [sum(matrix.shape) / reg]
+        self.mus = [(matrix.shape[0] / weights[0] + matrix.shape[1] / weights[1]) / reg]
 
     def inverse_of(self, system: System) -> FibreInverse:
         """The exact inverse, so that an inner solve takes one step."""

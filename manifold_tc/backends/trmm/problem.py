@@ -3,11 +3,11 @@
 Nimishakavi, Jawanpuria and Mishra, *A dual framework for low-rank tensor completion*. For values
 ``y`` at the observed entries Ω, the primal problem has one *part* ``W^(k)`` for each mode::
 
-    minimise  ½‖Σ_k W^(k)_Ω − y‖² + Σ_k ‖W^(k)_k‖_*² / (2 μ_k),      μ_k = n_k / reg
+    minimise  ½‖Σ_k W^(k)_Ω − y‖² + Σ_k ‖W^(k)_k‖_*² / (2 μ_k),      μ_k = n_k / (reg γ_k)
 
-A subscript k is the unfolding along mode k, of size ``n_k``. Each part gets a factor ``U_k`` of
-shape (n_k, rank) and unit Frobenius norm, a point of a spectrahedron. With ``Z`` the sparse tensor
-that has the values ``z`` on Ω, the same optimum is the least value of::
+A subscript k is the unfolding along mode k, of size ``n_k`` and weight ``γ_k``. Each part gets a
+factor ``U_k`` of shape (n_k, rank) and unit Frobenius norm, a point of a spectrahedron. With ``Z``
+the sparse tensor that has the values ``z`` on Ω, the same optimum is the least value of::
 
     g(U) = max_z  ⟨z, y⟩ − ½‖z‖² − Σ_k (μ_k/2) ‖U_kᵀ Z_k‖²
 
@@ -67,6 +67,8 @@ class TRMMProblem(RiemannianProblem[Factors, Factors]):
         The columns of each factor. Only the first ``len(rank)`` modes of `obs` get a part.
     reg : float
         The weight of the penalty, which is positive.
+    mode_weights : sequence of float
+        The positive ``γ_k``, for each mode of `obs`.
 
     Attributes
     ----------
@@ -88,13 +90,17 @@ class TRMMProblem(RiemannianProblem[Factors, Factors]):
     #: The largest relative error that an inner solve may have, however little is asked.
     coarsest_accuracy = math.inf
 
-    def __init__(self, obs: Observations, rank: Sequence[int], reg: float) -> None:
+    def __init__(
+        self, obs: Observations, rank: Sequence[int], reg: float, mode_weights: Sequence[float]
+    ) -> None:
         self.obs = obs
         self.shape = obs.shape
         self.reg = reg
         self._set_rank(rank)
         self.tensor_modes = tuple(range(len(rank)))
-        self.mus = [size / reg for size in obs.shape]
+        self.mus = [
+            size / weight / reg for size, weight in zip(obs.shape, mode_weights, strict=True)
+        ]
         self.modes = [Fibres.of(obs, mode) for mode in self.tensor_modes]
         self.root_weights = None if obs.weights is None else np.sqrt(obs.weights)
         self.targets = obs.values if self.root_weights is None else obs.values * self.root_weights

@@ -14,12 +14,13 @@ from tests.helpers import data_file, even_tucker, random_tucker, relative_error,
 
 
 def convex_optimum(obs, reg):
+    regs = np.broadcast_to(reg, len(obs.shape))
     parts, penalty = [], 0
     flat = np.arange(np.prod(obs.shape)).reshape(obs.shape)
     for mode, size in enumerate(obs.shape):
         parts.append(cp.Variable(flat.size))
         matrix = cp.reshape(parts[-1][unfold(flat, mode).ravel()], (size, -1), order="C")
-        penalty += reg / (2 * size) * cp.square(cp.normNuc(matrix))
+        penalty += regs[mode] / (2 * size) * cp.square(cp.normNuc(matrix))
     residual = sum(parts)[flat[tuple(obs.indices.T)]] - obs.values
     weights = np.ones(len(obs)) if obs.weights is None else obs.weights
     cost = 0.5 * cp.sum_squares(cp.multiply(np.sqrt(weights), residual)) + penalty
@@ -54,6 +55,57 @@ def test_certificate_against_cvxpy(shape, reg, weighted):
         low = mtc.complete(obs, "trmm", rank=1, reg=reg, max_iterations=limit)
         assert low.gap >= low.objective / optimum - 1 - 1e-7
         assert low.objective >= optimum * (1 - 1e-7)
+
+
+@pytest.mark.parametrize("weights", [(0.2, 1, 5), (30, 0.5, 1e4)])
+def test_a_weight_for_each_mode_against_cvxpy(weights):
+    obs = tiny((5, 4, 3), True)
+    regs = 0.5 * np.array(weights)
+    optimum = convex_optimum(obs, regs)
+    for options in ({"reg": 0.5, "weights": weights}, {"reg": regs}):
+        full = mtc.complete(obs, "trmm", rank=obs.shape, **options)
+        assert full.objective == pytest.approx(optimum, rel=1e-6) and full.gap < 1e-5
+        for limit in (1, None):
+            low = mtc.complete(obs, "trmm", rank=1, max_iterations=limit, **options)
+            assert low.gap >= low.objective / optimum - 1 - 1e-7
+
+
+def test_a_pair_weighs_its_two_modes_like_the_full_model_of_a_matrix():
+    obs = tiny((6, 4))
+    fit = mtc.complete(obs, "trmm", rank=4, reg=0.5, weights=(7, 0.4), pair=(0, 1))
+    assert fit.objective == pytest.approx(convex_optimum(obs, (3.5, 0.2)), rel=1e-6)
+
+
+@pytest.mark.slow
+def test_the_search_works_with_a_weight_for_each_mode(tmp_path):
+    truth = even_tucker((8, 7, 6), (2, 2, 2))
+    noise = 0.03 * truth.std() * np.random.default_rng(0).normal(size=truth.shape)
+    obs = sample(truth + noise, 0.8)
+    fits = [mtc.complete(obs, "trmm", weights=(w, w, 1e6 * w), rank=2) for w in (1, 1024)]
+    assert fits[0].reg == pytest.approx(1024 * fits[1].reg)
+    assert relative_error(fits[0].to_dense(), truth) < 0.1
+    fit = mtc.complete(obs, "trmm", reg=(0.01, 0.01, 1.0))
+    assert relative_error(fit.to_dense(), truth) < 0.1 and "0.01" in str(fit)
+    for each in (fit, fits[0]):
+        each.save(tmp_path / "model.npz")
+        assert mtc.load(tmp_path / "model.npz").method == each.method
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"weights": (1, 2)}, "has length 2"),
+        ({"weights": (1, 0, 2)}, "must be positive"),
+        ({"weights": "scaled"}, "already"),
+        ({"reg": (1, 2)}, "has length 2"),
+        ({"reg": (1, 0, 2)}, "must be positive"),
+        ({"reg": (1, None, 2)}, "finite"),
+        ({"reg": ()}, "finite"),
+    ],
+)
+def test_bad_weights_are_refused(options, message):
+    with pytest.raises(ValueError, match=message):
+        mtc.complete(tiny((5, 4, 3)), "trmm", **options)
 
 
 def test_objective_is_that_of_the_returned_tensor():
