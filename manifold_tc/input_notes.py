@@ -6,6 +6,7 @@ Each names gaps that the data say nothing about, whose fills would look as sure 
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -107,13 +108,16 @@ def _wanted_empty_slices(obs: Entries, mode: int) -> np.ndarray:
 
 
 def _fills_empty_slices(method: Method, shape: tuple[int, ...], mode: int) -> bool:
-    """Whether the method infers an empty slice of `mode` from its neighbours, as was asked.
+    """Whether the method infers an empty slice of `mode` from other knowledge, as was asked.
 
-    A graph on the mode does that. So does "auto" in a single series, where each gap is a slice.
+    A graph on the mode or a fixed factor does that. So does "auto" in a single series, where each
+    gap is a slice.
     """
     single_series = math.prod(shape) == shape[mode]
     graphs = method.option_values.get("graphs") or {}
-    return mode in graphs or (single_series and method.name == "auto")
+    fixed = method.option_values.get("fixed")
+    has_fixed_factor = isinstance(fixed, Mapping) and mode in fixed
+    return mode in graphs or has_fixed_factor or (single_series and method.name == "auto")
 
 
 def _parameter_notes(obs: Entries, method: Method) -> list[Note]:

@@ -170,7 +170,7 @@ def _minimise_on_support(
 
 @lean_kernel
 def _drop(x: Array, support: Array, place: int, count: int) -> int:
-    """Zero the element at `place` of the `count` in the support, remove it, and return the count."""
+    """Zero and remove the element at `place` in a support of `count`. Return the new count."""
     x[support[place]] = 0.0
     for later in range(place + 1, count):
         support[later - 1] = support[later]

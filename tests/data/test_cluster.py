@@ -96,6 +96,8 @@ def test_many_parts_large_arguments_and_a_split(frame, entries, monkeypatch):
         mtc.CP(rank=2, reg=0.1),
         mtc.CP(rank=2, reg=0.1, loss=mtc.Huber(0.05), graphs={1: chain_graph(20)}, graph_reg=1e-3),
         mtc.CP(rank=2, reg=0.1, optimizer="trust_regions"),
+        mtc.CP(rank=2, reg=0.1, nonnegative=(1, 2)),
+        mtc.CP(reg=0.1, nonnegative=0, fixed={1: np.vander(np.linspace(0, 1, 20), 2)}),
         mtc.Tucker(rank=2, reg=0.01),
     ],
 )

@@ -10,12 +10,15 @@ elementwise product of an entry's rows in the other factors. ``shared`` comes fr
 other modes. A graph on the factor's own mode ties its rows together; see `graphs`. Any other loss
 is replaced by its quadratic model at the current point (iteratively reweighted least squares).
 
-A *sweep* updates every factor once. The *data term* is the objective without its penalty.
+A row of a non-negative factor has the same objective, and an active-set method finds its exact
+minimum under that constraint.
+
+A *sweep* updates each free factor once. The *data term* is the objective without its penalty.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -25,6 +28,7 @@ from ...data.observations import Observations
 from ...tensors.cp import CPTensor
 from ...terms.losses import Loss
 from . import sums
+from .constraints import Constraints
 from .graphs import solve_coupled_rows
 from .kernels import RowPenalty, Stack, solve_packed, unpack
 from .penalty import CPPenalty, balance, balance_matrices, gram_product, squared_norms
@@ -51,19 +55,24 @@ class CPBlocks:
         A smooth loss, with its scale if it takes one.
     penalty : CPPenalty
         The ridge and the graphs.
-    fixed : dict
-        By mode, the columns that keep their values.
+    constraints : Constraints
+        The factors that are non-negative or fixed. Updates keep a feasible stack feasible.
     """
 
     obs: Entries
     loss: Loss
     penalty: CPPenalty
-    fixed: dict[int, list[int]] = field(default_factory=dict)
+    constraints: Constraints = Constraints()
 
     @cached_property
     def modes(self) -> list[int]:
-        """The order of a sweep: longest first."""
+        """All the modes, longest first."""
         return np.argsort(np.negative(self.obs.shape), kind="stable").tolist()
+
+    @cached_property
+    def free_modes(self) -> list[int]:
+        """The modes that are not fixed, in the order of a sweep: longest first."""
+        return [mode for mode in self.modes if mode not in self.constraints.fixed]
 
     @cached_property
     def _loss_at_zero(self) -> Array:
@@ -99,8 +108,8 @@ class CPBlocks:
         return CPTensor(tuple(factor.astype(np.float64) for factor in stack.factors))
 
     def sweep(self, stack: Stack) -> float:
-        """Update every factor, and return the objective."""
-        for mode in self.modes:
+        """Update every free factor, and return the objective."""
+        for mode in self.free_modes:
             data = self.update(stack, mode)
         self.balance(stack)
         if data is None:
@@ -108,11 +117,12 @@ class CPBlocks:
         return data + self.penalty.value(stack.factors)
 
     def balance(self, stack: Stack) -> None:
-        """Share each component's size among the modes, which lowers the ridge for free."""
-        if self.fixed:
-            return
-        balance(stack.factors)
-        if len(self.modes) == 2 and self.penalty.reg > 0:
+        """Share each component's size among the free modes, to lower the ridge at no cost."""
+        free = [a for mode, a in enumerate(stack.factors) if mode not in self.constraints.fixed]
+        if len(free) > 1:
+            balance(free)
+        # Mixing a matrix's components would break any constraint.
+        if len(self.modes) == 2 and self.penalty.reg > 0 and not self.constraints:
             balance_matrices(*stack.factors)
 
     def update(
@@ -144,7 +154,7 @@ class CPBlocks:
             _, old_losses = self._solve(stack, mode, penalty, with_losses=True)
             return self._backtrack(stack, mode, penalty, old, old_losses.dense(len(old)))
         explained, _ = self._solve(stack, mode, penalty, with_losses=False)
-        if ridge is not None or mode != self.modes[-1]:  # only a sweep's last is asked for
+        if ridge is not None or mode != self.free_modes[-1]:  # only a sweep's last is asked for
             return None
         return self._data_term_from(stack, mode, explained)
 
@@ -155,7 +165,7 @@ class CPBlocks:
         weights = np.full(stack.rank, self.penalty.reg) if ridge is None else ridge
         penalty = RowPenalty(
             np.array(weights, np.float64, order="C", ndmin=2),
-            fixed=np.array(self.fixed.get(mode, ()), np.int64),
+            nonnegative=mode in self.constraints.nonnegative,
         )
         if self.penalty.laplacians:
             penalty = replace(penalty, shared=self.penalty.shared(stack.factors, mode))
@@ -188,8 +198,7 @@ class CPBlocks:
             rows = packed.rows
             explained = solve_packed(rows, counts[rows], packed.values, penalty, block)
         if not counts.all():  # a row without entries has only its penalty, which is least at zero
-            free = np.setdiff1d(np.arange(stack.rank), penalty.fixed)
-            block[np.ix_(counts == 0, free)] = 0
+            block[counts == 0] = 0
         return explained, losses
 
     def _solve_with_graph(
@@ -209,7 +218,7 @@ class CPBlocks:
         At the minimum, the data term plus this factor's ridge is ``½ Σ w y² − ½ explained``. The
         result is None where that does not hold, or where rounding would swamp the difference.
         """
-        if self.fixed or self.penalty.laplacians or not self.loss._is_plain_squared:
+        if self.penalty.laplacians or not self.loss._is_plain_squared:
             return None
         counts = slice_counts(self.obs, mode)
         has_damped_rows = np.any((counts > 0) & (counts < stack.rank))

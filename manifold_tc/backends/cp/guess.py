@@ -104,6 +104,15 @@ def is_plentiful(obs: Entries) -> bool:
     return len(obs) > _MANY_ENTRIES and entries_per_fibre(obs) > _FULL_FIBRE
 
 
+def signs_are_known(blocks: CPBlocks) -> bool:
+    """Whether every free factor is non-negative, on fibres that are well filled.
+
+    Any positive start then overlaps with every component, so a random one will do.
+    """
+    all_nonnegative = blocks.constraints.nonnegative.issuperset(blocks.free_modes)
+    return all_nonnegative and entries_per_fibre(blocks.obs) > _FULL_FIBRE
+
+
 def first_guess(
     blocks: CPBlocks,
     rank: int,
@@ -114,7 +123,7 @@ def first_guess(
     """Guess `rank` components: `known`'s, then new ones along its residual's leading directions.
 
     Without `known`, the residual is that of the mean. The longest mode's columns are merely random,
-    since a sweep begins by solving for them.
+    since a sweep begins by solving for them. The guess need not meet any constraints.
     """
     obs = blocks.obs
     mean, deviation = model_moments(obs, blocks.loss)
@@ -130,7 +139,7 @@ def first_guess(
     # Clipping keeps a few large entries from passing for a direction.
     clipped = LinkScaleSquared(blocks.loss, limit=unit)
     residual = Residual(known or constant_tensor(obs.shape, mean), clipped, unit)
-    spectral = not is_plentiful(obs)
+    spectral = not (is_plentiful(obs) or signs_are_known(blocks))
     factors = []
     for mode, length in enumerate(obs.shape):
         columns = rng.standard_normal((length, new))

@@ -33,14 +33,19 @@ class CPPenalty:
         The weight of the ridge.
     laplacians : dict
         For each mode that has a graph, its Laplacian times the graph's weight.
+    exempt : frozenset of int
+        The modes without a ridge. On a fixed factor it would be a constant, which could be large
+        enough to hide the rest of the cost in its rounding.
     """
 
     reg: float
     laplacians: dict[int, sparse.csr_array] = field(default_factory=dict)
+    exempt: frozenset[int] = frozenset()
 
     def value(self, factors: Factors) -> float:
         """The penalty."""
-        value = 0.5 * self.reg * float(squared_norms(factors).sum()) if self.reg else 0.0
+        ridged = [factor for mode, factor in enumerate(factors) if mode not in self.exempt]
+        value = 0.5 * self.reg * float(squared_norms(ridged).sum()) if self.reg else 0.0
         for mode, laplacian in self.laplacians.items():
             roughness = factors[mode].T @ (laplacian @ factors[mode])
             value += float(np.sum(roughness * gram_product(factors, without={mode})))
@@ -58,7 +63,7 @@ class CPPenalty:
 
     def gradient(self, factors: Factors) -> list[np.ndarray]:
         """The gradient in each factor."""
-        parts = [self.reg * factor for factor in factors]
+        parts = [(0.0 if k in self.exempt else self.reg) * a for k, a in enumerate(factors)]
         if not self.laplacians:
             return parts
         for mode, factor in enumerate(factors):

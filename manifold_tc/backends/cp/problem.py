@@ -5,7 +5,8 @@
 ``y`` holds the values at the observed entries Ω, ``A_k`` is the factor of mode k, ``W_k`` is the
 model's unfolding along that mode, and ``L_k`` is its graph's weighted Laplacian, if it has one. The
 manifold is the product of the factors' Euclidean spaces. `blocks` has the same objective as a
-function of one factor at a time.
+function of one factor at a time. Under constraints the problem is no longer on a manifold, and
+users get it as a `ConstrainedCPProblem`.
 """
 
 from __future__ import annotations
@@ -21,8 +22,9 @@ from pymanopt.manifolds import Euclidean
 from ...data.entries import total
 from ...manifolds.product import Product
 from ...manifolds.support import TangentVector
-from ...problems.points import PointCache
+from ...problems.points import PointCache, moved
 from ...problems.riemannian import RiemannianProblem
+from ...problems.wrapper import Wrapper
 from ...tensors.components import to_cp
 from ...tensors.convert import Model, as_factored
 from ...tensors.cp import CPTensor
@@ -172,3 +174,45 @@ class CPProblem(RiemannianProblem[Factors, Factors]):
             floor = _LEAST_CURVATURE * scale.mean() or 1.0
             result.append((basis, scale + floor))
         return result
+
+
+class ConstrainedCPProblem(Wrapper[Factors, Factors]):
+    """The objective of `base`, over the factors that meet its blocks' constraints.
+
+    The derivatives are those of the objective alone, and `step` ends with a projection. It is no
+    pymanopt problem, so the optimizers that would leave the feasible set refuse it.
+    """
+
+    base: CPProblem
+    default_solver = "als"
+    uses_kernels = True
+
+    def __init__(self, base: CPProblem) -> None:
+        super().__init__(base)
+        self.constraints = base.blocks.constraints
+
+    def initial_point(self, seed: int = 0) -> list[np.ndarray]:
+        """The start of `base`, made feasible by absolute values so that no component is lost."""
+        factors = self.constraints.matched(self.base.initial_point(seed))
+        return self.constraints.reflected(factors)
+
+    def point_from(self, tensor: Model) -> list[np.ndarray]:
+        return self.constraints.feasible(self.base.point_from(tensor))
+
+    def checked_point(self, point: object) -> list[np.ndarray]:
+        return self.constraints.feasible(self.base.checked_point(point))
+
+    def cost(self, point: Factors) -> float:
+        return self.base.cost(point)
+
+    def gradient(self, point: Factors) -> TangentVector:
+        return self.base.euclidean_gradient(point)
+
+    def hessian(self, point: Factors, direction: Factors) -> TangentVector:
+        return self.base.euclidean_hessian(point, direction)
+
+    def step(self, point: Factors, direction: Factors, size: float) -> list[np.ndarray]:
+        return self.constraints.projected(moved(point, direction, size))
+
+    def _has_penalty(self) -> bool:
+        return True  # the projection is the prox of the constraints

@@ -6,20 +6,20 @@ A *rough* fit, which a search asks for, stops much sooner.
 
 from __future__ import annotations
 
+from contextlib import closing
 from dataclasses import replace
-
-import numpy as np
+from itertools import count
 
 from ...data.entries import total
-from ...solvers.driver import Control, drive, with_points
+from ...solvers.driver import Control, Steps, drive, with_points
 from ...solvers.named import RIEMANNIAN, riemannian_steps
-from ...solvers.registry import register_each
+from ...solvers.registry import register, register_each
 from ...solvers.status import Solution, Status
 from ...tensors.cp import CPTensor
 from . import sums
-from .problem import CPProblem, Factors
+from .problem import ConstrainedCPProblem, CPProblem, Factors
 from .start import starting_factors
-from .sweeps import alternating_steps
+from .sweeps import alternating_steps, sweep_work
 
 SOLVERS = ("als", *RIEMANNIAN)
 
@@ -31,6 +31,11 @@ _LOOSEST_SWEEP_TOL = 1e-5
 _ROUGH_SWEEP_TOL = 1e-3
 _MOST_SWEEPS = 2000
 _MOST_ROUGH_SWEEPS = 100
+# Constrained factors are read for their own sake, and have only half as many digits as the cost.
+# So by default such a fit goes on to this tolerance, as far as a budget of further sweeps allows.
+_POLISHED_SWEEP_TOL = 1e-14
+_POLISH_BUDGET = 4e9  # multiply-adds
+_MOST_POLISH_SWEEPS = 500
 # Tolerances of the Riemannian optimizers, on `CPProblem.relative_gradient`.
 _GRADIENT_TOL = 1e-10
 _ROUGH_GRADIENT_TOL = 1e-4
@@ -52,7 +57,7 @@ def solve_cp(
     control : Control
         The seed and the limits.
     solver : str
-        One of `SOLVERS`.
+        One of `SOLVERS`. Only "als" keeps constraints.
     keep_zeros : bool
         Whether components of `known` that are zero may stay so, and not be drawn afresh.
 
@@ -69,6 +74,11 @@ def solve_cp(
     if solver == "als":
         tol, limit = _sweep_limits(len(blocks.obs), dtype, control.rough)
         steps = with_points(alternating_steps(blocks, stack), lambda stack: stack.factors)
+        if blocks.constraints and dtype == "float64" and control.tol is None and not control.rough:
+            affordable = int(_POLISH_BUDGET / sweep_work(blocks.obs, problem.rank))
+            further = min(affordable, _MOST_POLISH_SWEEPS)
+            steps = _polished(steps, tol, further, limit)
+            tol, limit = _POLISHED_SWEEP_TOL, limit + further + 1  # the steps end themselves
     else:
         tol, limit = _optimizer_limits(solver, control.rough)
         point = list(blocks.tensor(stack).factors)
@@ -76,7 +86,8 @@ def solve_cp(
             solver, problem, point, problem.relative_gradient, control.deadline
         )
     solution = drive(problem, steps, control, tol=tol, max_iterations=limit)
-    tensor = CPTensor(tuple(np.array(factor, np.float64) for factor in solution.point))
+    # The projection only copies, and gives fixed factors back the digits that float32 lacks.
+    tensor = CPTensor(tuple(blocks.constraints.projected(solution.point)))
     status = Status.INTERRUPTED if interrupted else solution.status
     cost = _float64_cost(problem, tensor)
     return Solution(list(tensor.factors), cost, status, solution.history, tensor)
@@ -88,6 +99,28 @@ def _sweep_limits(entries: int, dtype: str, rough: bool) -> tuple[float, int]:
         return _ROUGH_SWEEP_TOL, _MOST_ROUGH_SWEEPS
     tol = max(_SWEEP_TOL_PER_ENTRY * entries, _TIGHTEST_SWEEP_TOL[dtype])
     return min(tol, _LOOSEST_SWEEP_TOL), _MOST_SWEEPS
+
+
+def _polished(steps: Steps, tol: float, further: int, limit: int) -> Steps:
+    """Pass on `steps`, and end as converged `further` steps after the first that is within `tol`.
+
+    If none is within it after `limit` iterations, end there.
+    """
+    last = limit
+    status = Status.MAX_ITERATIONS
+    with closing(steps):
+        for iteration in count():
+            try:
+                step = next(steps)
+            except StopIteration as finished:
+                return finished.value
+            yield step
+            if status is not Status.CONVERGED and step.error <= tol:
+                last = iteration + further
+                status = Status.CONVERGED
+            if iteration >= last:
+                break
+    return status
 
 
 def _optimizer_limits(solver: str, rough: bool) -> tuple[float, int]:
@@ -114,3 +147,11 @@ def _run(solver: str, problem: CPProblem, point: Factors | None, control: Contro
 
 
 register_each(CPProblem, SOLVERS, _run)
+
+
+@register(ConstrainedCPProblem, "als")
+def _run_constrained(
+    problem: ConstrainedCPProblem, point: Factors | None, control: Control
+) -> Solution:
+    """Run alternating least squares, which finds the constraints in the inner problem's blocks."""
+    return _run("als", problem.base, point, control)

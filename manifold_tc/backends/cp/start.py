@@ -7,16 +7,20 @@ Gaussian model, as in a Gibbs sampler, so the noise fades as the fit improves.
 
 The steps are: a first guess with spare components, noisy sweeps, compression to the rank, a few
 sweeps without noise, and on very sparse data the further starts of `restarts`.
+
+Non-negative factors stay so in every sweep. The noise then also revives a column that has reached
+zero, which no exact solve would. Fixed factors give the components their places, so there are no
+spare ones.
 """
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 from numpy.typing import DTypeLike
 
-from ...data.entries import Entries
 from ...data.observations import Observations
 from ...solvers.driver import Control, drive
 from ...solvers.status import Status
@@ -25,9 +29,16 @@ from ...terms.data import scaled_loss
 from ...terms.losses import Loss
 from ...terms.robust import Cauchy
 from .blocks import CPBlocks
-from .guess import LinkScaleSquared, compress, first_guess, is_plentiful, living_components
+from .guess import (
+    LinkScaleSquared,
+    compress,
+    first_guess,
+    is_plentiful,
+    living_components,
+    signs_are_known,
+)
 from .kernels import Stack
-from .penalty import CPPenalty
+from .penalty import CPPenalty, balance
 from .restarts import may_be_stuck, restarted
 from .sweeps import sampled_steps, sweep_work
 
@@ -36,6 +47,7 @@ _BUDGET = 2e9  # multiply-adds that a start may spend beyond its first sweeps
 # The fewest and the most noisy sweeps, whatever the budget.
 _COLD_SWEEPS = (12, 150)
 _WARM_SWEEPS = (4, 30)  # from a known model
+_MOST_NONNEGATIVE_SWEEPS = 24  # where signs are known, there is no long plateau to cross
 _PATIENCE = 6  # sweeps without improvement after which sampling ends, at the least
 _SETTLING_SWEEPS = 5  # the most, without noise
 _FEWEST_SPARE = 2
@@ -72,16 +84,34 @@ def starting_factors(
     Returns
     -------
     stack : Stack
-        The factors.
+        The factors, which meet the constraints.
     interrupted : bool
         Whether Ctrl-C cut the work short.
     """
+    constraints = blocks.constraints
+    if known is not None and constraints:
+        known = CPTensor(tuple(constraints.feasible(known.factors)))
+    if len(blocks.free_modes) == 1:  # the model is linear in that factor, so any start will do
+        zeros = [np.zeros((size, rank)) for size in blocks.obs.shape]
+        return Stack.of(constraints.projected(known.factors if known else zeros), dtype), False
     if known is not None and not (keep_zeros and known.rank == rank):
         known = living_components(known, blocks.obs, blocks.loss)
     if known is None or known.rank < rank:
         return _sampled_start(blocks, rank, control, known, dtype)
-    factors = known.factors if known.rank == rank else compress(blocks.obs, known.factors, rank)
-    return Stack.of(factors, dtype), False
+    if known.rank == rank:
+        return Stack.of(known.factors, dtype), False
+    return _feasible_at_rank(blocks, known.factors, rank, dtype), False
+
+
+def _feasible_at_rank(
+    blocks: CPBlocks, factors: Sequence[np.ndarray], rank: int, dtype: DTypeLike
+) -> Stack:
+    """Compress `factors` to `rank` if they have more components, and make them feasible."""
+    if factors[0].shape[1] > rank:
+        factors = compress(blocks.obs, factors, rank)
+    if blocks.constraints:
+        factors = blocks.constraints.feasible(factors)
+    return Stack.of(factors, dtype)
 
 
 def _sampled_start(
@@ -92,18 +122,23 @@ def _sampled_start(
     rng = np.random.default_rng(control.seed)
     # The caller's tolerance, limit on iterations and callback are for the fit itself.
     limits = Control(control.seed, deadline=control.deadline, progress=control.progress)
-    unpenalised = CPBlocks(obs, _sampling_loss(blocks, known), CPPenalty(0.0))
-    wide_rank = rank + _spare_components(obs, rank - (known.rank if known else 0))
+    unpenalised = replace(blocks, loss=_sampling_loss(blocks, known), penalty=CPPenalty(0.0))
+    wide_rank = rank + _spare_components(blocks, rank - (known.rank if known else 0))
     fewest, most = _WARM_SWEEPS if known else _COLD_SWEEPS
+    if signs_are_known(blocks):
+        most = min(most, _MOST_NONNEGATIVE_SWEEPS)
     sweeps = int(np.clip(_BUDGET / sweep_work(obs, wide_rank), fewest, most))
 
     guess = first_guess(blocks, wide_rank, rng, known, dtype)
+    if blocks.constraints:
+        guess = _constrained_guess(blocks, guess)
     steps = sampled_steps(unpenalised, guess, rng, _TEMPERATURE, max(_PATIENCE, sweeps // 4))
     sampled = drive(None, steps, limits, tol=0.0, max_iterations=sweeps)
     stack = sampled.point
     if wide_rank > rank:
-        stack = Stack.of(compress(obs, stack.factors, rank), dtype)
+        stack = _feasible_at_rank(blocks, stack.factors, rank, dtype)
     if sampled.status in (Status.INTERRUPTED, Status.MAX_TIME):
+        stack = _feasible_at_rank(blocks, stack.factors, rank, dtype)
         return stack, sampled.status is Status.INTERRUPTED
 
     if unpenalised.loss._has_robust_scale:
@@ -111,24 +146,52 @@ def _sampled_start(
         unpenalised = replace(unpenalised, loss=loss)
     steps = sampled_steps(unpenalised, stack, rng, temperature=0.0, patience=_PATIENCE)
     settled = drive(None, steps, limits, tol=0.0, max_iterations=min(sweeps // 4, _SETTLING_SWEEPS))
-    stack = settled.point
+    stack = _feasible_at_rank(blocks, settled.point.factors, rank, dtype)
     interrupted = settled.status is Status.INTERRUPTED
 
     if known is None and not interrupted and may_be_stuck(obs, blocks.loss, stack):
-        assert isinstance(obs, Observations)
-        stack, interrupted = restarted(obs, stack, limits, rng)
+        stack, interrupted = _restarted(unpenalised, stack, limits, rng)
     # Rows without entries are still zero. Under a graph they should resemble their neighbours.
+    graphs_only = replace(blocks, penalty=replace(blocks.penalty, reg=0.0))
     for mode in blocks.penalty.laplacians:
-        graphs_only = replace(blocks, penalty=replace(blocks.penalty, reg=0.0))
-        graphs_only.update(stack, mode)
+        if mode in blocks.free_modes:
+            graphs_only.update(stack, mode)
     return stack, interrupted
 
 
-def _spare_components(obs: Entries, new: int) -> int:
+def _constrained_guess(blocks: CPBlocks, guess: Stack) -> Stack:
+    """Adapt a guess to the constraints, without the loss of any component.
+
+    The fixed factors' columns come out rescaled, since sampling expects a component's columns to
+    be of one size. `Constraints.feasible` gives them their own scale again.
+    """
+    constraints = blocks.constraints
+    factors = constraints.reflected(constraints.matched(guess.factors))
+    balance(factors)
+    return Stack.of(factors, guess.array.dtype)
+
+
+def _restarted(
+    blocks: CPBlocks, stack: Stack, control: Control, rng: np.random.Generator
+) -> tuple[Stack, bool]:
+    """Try the further starts of `restarts`. Also says if Ctrl-C came.
+
+    They know no constraints, so their result must still be the better once it is made feasible.
+    """
+    assert isinstance(blocks.obs, Observations)
+    found, interrupted = restarted(blocks.obs, stack, control, rng)
+    if found is stack or not blocks.constraints:
+        return found, interrupted
+    found = _feasible_at_rank(blocks, found.factors, stack.rank, stack.array.dtype)
+    blocks.sweep(found)
+    return min(stack, found, key=blocks.cost), interrupted
+
+
+def _spare_components(blocks: CPBlocks, new: int) -> int:
     """How many components to sample beyond the `new` ones that are wanted."""
-    if len(obs.shape) <= 2:
+    if len(blocks.modes) <= 2 or blocks.constraints.fixed:
         return 0
-    if is_plentiful(obs):
+    if is_plentiful(blocks.obs):
         return 1
     return min(max(new, _FEWEST_SPARE), _MOST_SPARE)
 

@@ -114,7 +114,8 @@ def solved_rows(
     """
     slices, losses = _least_squares(part, stack, mode, loss, with_losses)
     factor = aligned_zeros(stack.block(mode).shape, stack.array.dtype)
-    factor[:, penalty.fixed] = stack.block(mode)[:, penalty.fixed]
+    if penalty.nonnegative:  # the old rows start the solves
+        factor[:] = stack.block(mode)
     explained = kernels.solve_rows(slices, stack, penalty, factor)
     solved = factor if len(slices.rows) == len(factor) else factor.take(slices.rows, axis=0)
     return RowSums(slices.rows, solved), explained, losses

@@ -55,6 +55,7 @@ def alternating_steps(blocks: CPBlocks, stack: Stack) -> Steps:
         has_momentum = streak > 1
         if has_momentum:
             candidate = _extrapolated(stack, previous, momentum=(streak - 1) / (streak + 2))
+            blocks.constraints.clip(candidate.factors)
         else:
             candidate = stack.copy()
         with np.errstate(over="ignore", invalid="ignore"):
@@ -136,11 +137,11 @@ def sampled_steps(
 def _sampled_sweep(
     blocks: CPBlocks, stack: Stack, variance: float, temperature: float, rng: np.random.Generator
 ) -> None:
-    """Draw each factor in place, under a ridge of the noise's `variance` over each column's own."""
+    """Draw the free factors in place, under a ridge of `variance` over each column's own."""
     order = len(blocks.modes)
     # Even an idle column keeps room to grow to the size of the error.
     floor = _PRIOR_FLOOR * (variance / blocks.mean_weight / stack.rank) ** (1 / order) + 1e-300
-    for mode in blocks.modes:
+    for mode in blocks.free_modes:
         factor = stack.factors[mode]
         ridge = variance / (floor + typical_squares(blocks.obs, factor, mode))
         noise = None

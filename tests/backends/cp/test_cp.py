@@ -7,11 +7,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import manifold_tc as mtc
-from manifold_tc.backends.cp.blocks import CPBlocks
 from manifold_tc.backends.cp.guess import compress
-from manifold_tc.backends.cp.kernels import Stack
 from manifold_tc.backends.cp.method import CP
-from manifold_tc.backends.cp.penalty import CPPenalty, balance_matrices
+from manifold_tc.backends.cp.penalty import balance_matrices
 from manifold_tc.problems.checks import check_gradient, check_hessian
 from manifold_tc.terms.graphs import chain_graph
 from tests.helpers import even_cp, hide, random_cp, relative_error, sample
@@ -194,17 +192,6 @@ def test_warm_starts_revive_add_and_remove_components():
     for start in (dead, *(mtc.complete(obs, "cp", rank=rank, reg=0.01) for rank in (1, 6))):
         fit = mtc.complete(obs, "cp", rank=3, reg=0, init=start)
         assert relative_error(fit.to_dense(), TRUTH) < 1e-8
-
-
-def test_fixed_columns_give_offsets():
-    rng = np.random.default_rng(0)
-    table = rng.normal(size=(9, 1)) + rng.normal(size=(1, 8))
-    blocks = CPBlocks(sample(table, 0.7), mtc.Squared(), CPPenalty(0.0), fixed={0: [1], 1: [0]})
-    stack = Stack.of([np.ones((9, 2)), np.ones((8, 2))])
-    for _ in range(60):
-        blocks.sweep(stack)
-    np.testing.assert_allclose(blocks.tensor(stack).to_dense(), table, atol=1e-8)
-    assert np.all(stack.factors[0][:, 1] == 1)
 
 
 def test_compress_joins_a_split_component_and_keeps_a_weak_one():

@@ -89,16 +89,18 @@ def test_heavy_slices_are_cut_and_joined(monkeypatch, rank):
     np.testing.assert_allclose(gradient, sides, atol=1e-10)
 
 
-def test_fixed_columns_row_ridges_and_a_shared_matrix():
+@pytest.mark.parametrize("nonnegative", [False, True])
+def test_row_ridges_and_a_shared_matrix(nonnegative):
     indices, values, weights, factors = draw((5, 8, 6), 6)
-    rng, fixed, free = np.random.default_rng(1), [1, 4], [0, 2, 3, 5]
+    rng = np.random.default_rng(1)
     ridge, shared = rng.random((5, 6)), np.cov(rng.normal(size=(6, 20)))
     slices = layout.slice_layouts(indices, values, weights, (5, 8, 6))[0]
-    factor, _ = solved(slices, Stack.of(factors), RowPenalty(ridge, shared, np.array(fixed)))
+    factor, explained = solved(slices, Stack.of(factors), RowPenalty(ridge, shared, nonnegative))
     grams, sides = equations(indices, values, weights, factors, 0)
     gradient = np.einsum("irs,is->ir", grams + shared, factor) + ridge * factor - sides
-    np.testing.assert_allclose(gradient[:, free], 0, atol=1e-10)
-    np.testing.assert_array_equal(factor[:, fixed], factors[0][:, fixed])
+    violation = np.minimum(factor, gradient) if nonnegative else gradient
+    np.testing.assert_allclose(violation, 0, atol=1e-10)
+    assert explained == pytest.approx(np.sum(sides * factor))
 
 
 def test_noise_enters_through_the_cholesky_factor():

@@ -22,7 +22,8 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import DTypeLike
 
-from manifold_tc.kernels.runtime import balanced_bounds, even_bounds, run_chunks
+from manifold_tc.kernels.nonnegative import workspace
+from manifold_tc.kernels.runtime import balanced_bounds, chunk_count, even_bounds, run_chunks
 from manifold_tc.kernels.simd import aligned_zeros, lane_count
 
 from . import rows as cp_rows
@@ -87,7 +88,7 @@ class Stack:
 class RowPenalty:
     """What each row ``a`` of a factor pays beside its data: ``½ aᵀ(diag(ridge) + shared)a``.
 
-    An option that is not used is an empty array, so that one compiled kernel serves all cases.
+    An array that is not used is empty, so that one compiled kernel serves all cases.
 
     Attributes
     ----------
@@ -95,15 +96,15 @@ class RowPenalty:
         A weight for each column, or for each row and column.
     shared : array of shape (rank, rank)
         A symmetric matrix that is the same for every row.
-    fixed : int64 array
-        The columns that keep their values.
+    nonnegative : bool
+        Whether the minimum is taken over rows without a negative element.
     noise : array of shape (size, rank)
         If it is standard normal, rows are not minimisers but draws from ``exp(-objective)``.
     """
 
     ridge: Array
     shared: Array = field(default_factory=lambda: np.empty((0, 0)))
-    fixed: Array = field(default_factory=lambda: np.empty(0, np.int64))
+    nonnegative: bool = False
     noise: Array = field(default_factory=lambda: np.empty((0, 0)))
 
 
@@ -119,14 +120,14 @@ def solve_rows(slices: Slices, stack: Stack, penalty: RowPenalty, factor: Array)
     penalty : RowPenalty
         What a row pays beside its data.
     factor : array of shape (size, width)
-        Receives the rows ``slices.rows``, and holds the values of any fixed columns. It may be
-        ``stack.block(slices.mode)``.
+        Receives the rows ``slices.rows``, whose old values start any non-negative solves. It may
+        be ``stack.block(slices.mode)``.
 
     Returns
     -------
     float
-        The explained sum of squares, ``Σ bᵀa`` over the rows. Without fixed columns, the least
-        value of the objective is half of ``Σ w y²`` less half of this.
+        The explained sum of squares, ``Σ bᵀa`` over the rows. The least value of the objective
+        is half of ``Σ w y²`` less half of this.
     """
     runs = slices.runs
     cut_rows = runs[runs[:, SLOT] != NO_SLOT, ROW]
@@ -174,7 +175,7 @@ def solve_packed(
     terms = _penalty_tuple(penalty, factor)
 
     def solve_chunk(first: int, last: int) -> None:
-        scratch = aligned_zeros((width, width)), aligned_zeros((2, width))
+        scratch = _solve_scratch(penalty, width)
         cp_rows.solve_packed(first, last, rows, counts, packed, terms, *scratch, factor, explained)
 
     run_chunks(solve_chunk, even_bounds(len(rows), _solve_cost(width)))
@@ -254,7 +255,7 @@ def _solve_or_pack(
     def update_chunk(first: int, last: int) -> None:
         # The two spare entries keep the block's strips out of each other's cache sets.
         block = aligned_zeros((width // lanes, cp_rows.BATCH + 2, lanes), array.dtype)
-        scratch = marker, block, aligned_zeros((width, width)), aligned_zeros((2, width))
+        scratch = marker, block, *_solve_scratch(penalty, width)
         cp_rows.update_runs(first, last, *operands, *scratch, packed, factor, explained)
 
     bounds = _chunk_bounds(runs, per_entry=width * (width + 4) // 2, per_run=_solve_cost(width))
@@ -283,7 +284,14 @@ def _entry_tuple(slices: Slices, stack: Stack) -> cp_rows.Entries:
 def _penalty_tuple(penalty: RowPenalty, factor: Array) -> cp_rows.Penalty:
     """The penalty as a tuple that a kernel can take, with the rounding error of `factor`'s type."""
     epsilon = float(np.finfo(factor.dtype).eps)
-    return penalty.ridge, penalty.shared, penalty.fixed, penalty.noise, epsilon
+    return penalty.ridge, penalty.shared, penalty.nonnegative, penalty.noise, epsilon
+
+
+def _solve_scratch(penalty: RowPenalty, width: int) -> tuple[Array, Array, cp_rows.Bounded]:
+    """Allocate one thread's ``gram``, ``work`` and ``bounded``. The last is empty if unused."""
+    rank = penalty.ridge.shape[1] if penalty.nonnegative else 0
+    bounded = np.empty((rank, rank)), np.empty(rank), np.empty(rank), workspace(rank)
+    return aligned_zeros((width, width)), aligned_zeros((2, width)), bounded
 
 
 def _solve_cost(width: int) -> int:
@@ -293,6 +301,9 @@ def _solve_cost(width: int) -> int:
 
 def _chunk_bounds(runs: Array, per_entry: int, per_run: int) -> Array:
     """Cut `runs` into chunks of equal cost, given the multiply-adds for each entry and run."""
-    pointers = np.concatenate([[0], runs[:, STOP]])
     # These kernels are fast, and each chunk sets up its own scratch space: ask for fewer.
-    return balanced_bounds(pointers, per_entry / 4, per_run / 4)
+    entry_cost, run_cost = per_entry / 4, per_run / 4
+    entries = int(runs[-1, STOP]) if len(runs) else 0
+    if chunk_count(entries * entry_cost + len(runs) * run_cost) == 1:
+        return np.array([0, len(runs)], np.int64)  # balancing would take as long as the work
+    return balanced_bounds(np.concatenate([[0], runs[:, STOP]]), entry_cost, run_cost)

@@ -11,13 +11,14 @@ of partial sums; every other run has `NO_SLOT`.
 
 ``gram`` is a float64 scratch matrix of shape (width, width), with the upper triangle of ``H`` in
 its first ``rank`` columns and ``b`` in the next. *Packed* equations are those elements row by row.
-``work`` is scratch of shape (2, width).
+``work`` is scratch of shape (2, width), and ``bounded`` is scratch for non-negative rows.
 """
 
 from __future__ import annotations
 
 import numpy as np
 
+from manifold_tc.kernels.nonnegative import Workspace, solve_nonnegative
 from manifold_tc.kernels.runtime import lean_kernel
 
 from .products import add_gradient, add_hessian, add_values
@@ -37,8 +38,10 @@ from .tiles import (
 Array = np.ndarray
 #: The stacked factors; and for each entry its rows there, its target and its weight's square root.
 Entries = tuple[Array, Array, Array, Array]
-#: `ridge`, `shared`, `fixed` and `noise` of a `RowPenalty`, and the rounding error of the sums.
-Penalty = tuple[Array, Array, Array, Array, float]
+#: The fields of a `RowPenalty` in their order, and the rounding error of the sums.
+Penalty = tuple[Array, Array, bool, Array, float]
+#: Room for the whole of H, for b and for the solution, and the active-set method's own.
+Bounded = tuple[Array, Array, Array, Workspace]
 BATCH = 128  # entries summed in the working precision before they join the float64 sums
 #: The columns of an array of runs.
 START, STOP, ROW, SLOT = range(4)
@@ -46,14 +49,23 @@ NO_SLOT = -1
 
 
 @lean_kernel
-def solve(gram: Array, count: int, row: int, penalty: Penalty, work: Array, factor: Array) -> float:
+def solve(
+    gram: Array,
+    count: int,
+    row: int,
+    penalty: Penalty,
+    work: Array,
+    bounded: Bounded,
+    factor: Array,
+) -> float:
     """Minimise ``½ aᵀ(H + shared + diag(ridge))a − bᵀa`` over ``a = factor[row]``, by Cholesky.
 
-    `gram` holds the sums over `count` entries, and is overwritten. The columns ``fixed`` keep their
-    values. With ``noise``, the row is the minimiser plus ``R⁻¹ noise[row]``, for the upper Cholesky
-    factor ``R``. Returns the minimiser's ``bᵀa``.
+    `gram` holds the sums over `count` entries, and is overwritten. With ``noise``, the row is the
+    minimiser plus ``R⁻¹ noise[row]``, for the upper Cholesky factor ``R``. A ``nonnegative`` row is
+    the nearest to that without a negative element, in the norm that ``R`` gives; without noise,
+    that is the constrained minimiser. Returns the minimiser's ``bᵀa``.
     """
-    ridge, shared, fixed, noise, epsilon = penalty
+    ridge, shared, nonnegative, noise, epsilon = penalty
     rank = ridge.shape[1]
 
     # Add the penalty to H.
@@ -70,12 +82,14 @@ def solve(gram: Array, count: int, row: int, penalty: Penalty, work: Array, fact
     for i in range(rank):
         gram[i, i] += max(ridge[ridge_row, i], damping)
 
-    # Move the fixed columns to the right side. Their zero pivots are then passed over.
-    for held in fixed:
+    matrix, side, _, _ = bounded
+    if nonnegative:
         for i in range(rank):
-            upper, right = min(i, held), max(i, held)
-            gram[i, rank] -= gram[upper, right] * factor[row, held]
-            gram[upper, right] = 0.0
+            side[i] = gram[i, rank]
+            for j in range(i, rank):
+                matrix[i, j] = matrix[j, i] = gram[i, j]
+        if len(noise) == 0:
+            return _solve_bounded(bounded, epsilon, row, factor)
 
     # work[0] starts as the noise and ends as the solution. work[1] has the least pivots that count.
     for i in range(rank):
@@ -93,13 +107,35 @@ def solve(gram: Array, count: int, row: int, penalty: Penalty, work: Array, fact
     for top in range((rank - 1) // PANEL * PANEL, -1, -PANEL):
         substitute(gram, top, rank, work)
 
+    if nonnegative:  # take the right side whose unconstrained solution is this draw
+        for i in range(rank):
+            side[i] = 0.0
+            for j in range(rank):
+                side[i] += matrix[i, j] * work[0, j]
+        return _solve_bounded(bounded, epsilon, row, factor)
+
     explained = 0.0  # bᵀa is the squared norm of R⁻ᵀb
     for i in range(rank):
         explained += gram[i, rank] ** 2
-    for held in fixed:
-        work[0, held] = factor[row, held]
     for i in range(rank):
         factor[row, i] = work[0, i]
+    return explained
+
+
+@lean_kernel
+def _solve_bounded(bounded: Bounded, epsilon: float, row: int, factor: Array) -> float:
+    """Replace ``factor[row]`` by the non-negative solution of the equations in `bounded`.
+
+    The old row is the start. Returns ``bᵀa``.
+    """
+    matrix, side, solution, space = bounded
+    for i in range(len(solution)):
+        solution[i] = factor[row, i]
+    solve_nonnegative(matrix, side, solution, epsilon, space)
+    explained = 0.0
+    for i in range(len(solution)):
+        factor[row, i] = solution[i]
+        explained += side[i] * solution[i]
     return explained
 
 
@@ -114,6 +150,7 @@ def update_runs(
     block: Array,
     gram: Array,
     work: Array,
+    bounded: Bounded,
     packed: Array,
     factor: Array,
     explained: Array,
@@ -143,7 +180,7 @@ def update_runs(
                 for top in range(0, rank, PANEL):
                     add_panel(block, high - low, top, gram)
         if slot == NO_SLOT:
-            explained[row] = solve(gram, stop - start, row, penalty, work, factor)
+            explained[row] = solve(gram, stop - start, row, penalty, work, bounded, factor)
             continue
         place = 0
         for i in range(rank):
@@ -162,6 +199,7 @@ def solve_packed(
     penalty: Penalty,
     gram: Array,
     work: Array,
+    bounded: Bounded,
     factor: Array,
     explained: Array,
 ) -> None:
@@ -175,7 +213,7 @@ def solve_packed(
                 gram[i, j] = packed[slot, place]
                 place += 1
         row = rows[slot]
-        explained[row] = solve(gram, counts[slot], row, penalty, work, factor)
+        explained[row] = solve(gram, counts[slot], row, penalty, work, bounded, factor)
 
 
 @lean_kernel
