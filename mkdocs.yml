@@ -38,6 +38,7 @@ nav:
       - netcdf.md
       - command-line.md
       - saving.md
+      - warnings.md
       - plots.md
       - scale.md
   - Research:
