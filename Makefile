@@ -3,11 +3,14 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 LOWEST_PYTHON ?= python3.10
 LOWEST ?= .venv-lowest
+# The version of PyTorch to test with. Where PyPI would give a CUDA build, set PIP_EXTRA_INDEX_URL
+# to PyTorch's index of CPU builds.
+TORCH ?= torch==2.13.0
 
 # An install compiles no module ahead, as most are never imported. The others are kept when they are.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-slow test-generic test-lowest lint docs
+.PHONY: demo test test-slow test-autodiff test-generic test-lowest lint docs
 
 demo: $(VENV)/.plot
 	$(BIN)/manifold-tc demo
@@ -18,6 +21,12 @@ test: $(VENV)/.dev
 # The manual, the notebooks, fuzzing, the released programs, and checks over many seeds.
 test-slow: $(VENV)/.dev
 	$(BIN)/python -m pytest -n auto -m slow
+
+# Costs in JAX and PyTorch. The two go in a folder of their own, since pymanopt loads them wherever
+# it finds them, which would add seconds to every process that another test starts.
+test-autodiff: $(VENV)/.autodiff
+	PYTHONPATH=$(abspath $(VENV))/autodiff $(BIN)/python -c "import jax, torch"
+	PYTHONPATH=$(abspath $(VENV))/autodiff $(BIN)/python -m pytest -n auto -m autodiff
 
 # Both kinds on another processor's rounding: no vector extensions, and older BLAS kernels.
 test-generic: $(VENV)/.dev
@@ -39,6 +48,11 @@ docs: $(VENV)/.dev
 # Each stamp stands for one installed extra.
 $(VENV)/.plot $(VENV)/.dev: $(VENV)/.%: setup.cfg | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --no-compile --editable ".[$*]"
+	touch $@
+
+$(VENV)/.autodiff: $(VENV)/.dev
+	$(BIN)/python -m pip install --quiet --no-compile --upgrade --target $(VENV)/autodiff jax "$(TORCH)"
+	rm -rf $(VENV)/autodiff/numpy* $(VENV)/autodiff/scipy*
 	touch $@
 
 $(BIN)/python:
