@@ -28,7 +28,8 @@ import numpy as np
 from ..data.entries import Entries
 from ..tensors.factored import FactoredTensor
 from ..terms.losses import Loss
-from .search_space import Ladder, M, Proposal, SearchSpace, Walk
+from .refit import DriftCheck
+from .search_space import Finish, Ladder, M, Proposal, SearchSpace, Walk
 from .validation import Trial, Validator
 
 Ranks = tuple[int, ...]
@@ -78,8 +79,9 @@ class MultiRankSpace(SearchSpace[M]):
     trims_early = True
     #: Whether trimming first drops many components at once, even where the model is not exact.
     drops_many = True
-    #: Whether a trimmed model keeps its weight, in place of the working weight.
-    trims_at_same_weight = False
+    #: Whether the working weight is stronger than the light one. Its bias then hides the gain of
+    #: weak components, so they are not asked for a sure gain until the weight is tuned.
+    grows_under_bias = False
     #: How many cuts are tried alone, the weakest first, before trimming gives up.
     single_cuts = 1
 
@@ -88,6 +90,8 @@ class MultiRankSpace(SearchSpace[M]):
         self.shape = self.train.shape
         #: The latest steps of growth that were the best in their turn, the smallest first.
         self.milestones: deque[Trial] = deque(maxlen=_MILESTONES)
+        #: The ranks and weights that trimming has refused beyond doubt.
+        self._surely_too_small: set[tuple[Ranks, float]] = set()
         self._training_sizes: WeakKeyDictionary[Trial, Sizes] = WeakKeyDictionary()
         self._held_out_sizes: WeakKeyDictionary[Trial, Sizes] = WeakKeyDictionary()
 
@@ -198,12 +202,12 @@ class MultiRankSpace(SearchSpace[M]):
             if milestone := self._milestone_below(trial, verdicts):
                 return milestone
             assert self.leader is not None
-            if trial.method.reg >= self.leader.method.reg:
+            if not self.grows_under_bias and trial.method.reg >= self.leader.method.reg:
                 return None  # it has been trimmed under this weight, or a lighter one
         rank = next(self._lower_ranks(trial, verdicts), None)
         if rank is None:
             return None
-        if self.is_tuned or self.trims_at_same_weight:
+        if self.is_tuned or self.grows_under_bias:
             return Proposal(trial.method.with_options(rank=rank), trial)
         return self.at_rank(rank, trial)
 
@@ -243,8 +247,10 @@ class MultiRankSpace(SearchSpace[M]):
                     yield lower
                 count //= 2
         for cut in list(dict.fromkeys(self._weak_cuts(trial)))[: self.single_cuts]:
-            if without([cut]) not in refused:
-                yield without([cut])
+            lower = without([cut])
+            is_known = self.is_tuned and (lower, trial.method.reg) in self._surely_too_small
+            if lower not in refused and not is_known:
+                yield lower
 
     def _weak_cuts(self, trial: Trial, with_gap: bool = False) -> list[int]:
         """Return the cut of each component that may be spare, the weakest first.
@@ -263,7 +269,12 @@ class MultiRankSpace(SearchSpace[M]):
         return [cut for _, cut in sorted(weak)]
 
     def does_as_well(self, smaller: Trial, lowest: Trial) -> bool:
-        return not self.surely_improves(lowest, smaller, GAIN / 3)
+        if self.surely_improves(lowest, smaller, GAIN / 3):
+            self._surely_too_small.add((smaller.method.rank, smaller.method.reg))
+            return False
+        if self.grows_under_bias and not self.is_tuned:
+            return not self.improves(lowest, smaller, GAIN / 3)
+        return True
 
     # Tuning
 
@@ -287,6 +298,11 @@ class MultiRankSpace(SearchSpace[M]):
         if not 0 < reg < _STRONGEST * self.unit:
             return None
         return Proposal(best.method.with_options(reg=reg), best)
+
+    def finish(self, best: Trial) -> Finish | None:
+        if self.method.loss_function._metric_in_data_units and not self.is_exact(best):
+            return DriftCheck(best, self.train)
+        return None
 
 
 def _is_within(rank: Ranks, limit: Ranks) -> bool:

@@ -74,9 +74,13 @@ class Scores:
             return trial
         return replace(trial, error=held_out_error(list(trial.fits), parts))
 
-    def is_sure_gain(self, new: Trial, old: Trial) -> bool:
-        """Tell whether `new` predicts better than `old` by more than luck would explain."""
-        return beats(new, old, sure_gain(self.held)) or self.z_score(new, old) > _SURE
+    def is_sure_gain(self, new: Trial, old: Trial, by_ratio: bool = True) -> bool:
+        """Tell whether `new` predicts better than `old` by more than luck would explain.
+
+        Without `by_ratio`, the likelihood ratio has no say, which makes the test stricter.
+        """
+        gain = sure_gain(self.held) if by_ratio else _OBVIOUS_GAIN
+        return beats(new, old, gain) or self.z_score(new, old) > _SURE
 
     def is_surely_closer(self, new: Trial, old: Trial) -> bool:
         """Tell whether `new` surely has smaller absolute residuals, which outliers sway less."""

@@ -55,7 +55,7 @@ def resolve(method: Method, obs: Entries, control: Control, init: Fit | None = N
 
     def final_fit(obs: Entries, control: Control, start: Fit | None) -> Fit:
         fit = fit_method(choice.method, obs, control, start or choice.trained)
-        return fit if choice.finish is None else choice.finish(fit, control)
+        return fit if choice.finish is None else choice.finish(obs, fit, control)
 
     control.progress.describe(f"fitting {method.name}")
     fit = fit_centred(final_fit, choice.center, method.loss_function, obs, control, choice.init)

@@ -24,6 +24,7 @@ from dataclasses import dataclass, field
 from functools import singledispatch
 from typing import Any, Generic, TypeVar
 
+from ..data.entries import Entries
 from ..solvers.driver import Control
 from .base import Fit, Method
 from .fitting import fit_method
@@ -34,8 +35,8 @@ from .validation import Fitter, Trial, Validator
 
 M = TypeVar("M", bound=Method)
 
-#: A last step on all the entries, after the chosen candidate has been fitted to them.
-Finish = Callable[[Fit, Control], Fit]
+#: ``finish(entries, fit, control)``: a last step, after the choice is fitted to all the entries.
+Finish = Callable[[Entries, Fit, Control], Fit]
 
 #: A rise of the held-out error by less than this share may be rounding, or a rough fit.
 _HARMLESS_RISE = 0.002

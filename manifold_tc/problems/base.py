@@ -117,11 +117,6 @@ class Problem(ABC, Generic[P, D]):
         """A context that gives the cores to whatever does this problem's heavy work."""
         return serial_blas() if self.uses_kernels else nullcontext()
 
-    def with_offsets(self, offsets: Offsets) -> Any:
-        from .offsets import with_offsets
-
-        return with_offsets(self, offsets)
-
     def duality_gap(self, point: P) -> float | None:
         """A bound on the cost's relative excess over the optimum, if the point alone gives one."""
         return None

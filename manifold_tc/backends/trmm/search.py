@@ -8,7 +8,6 @@ empty, the models of single *pairs* of modes are tried before the full model.
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
-from functools import partial
 from itertools import combinations
 from typing import Any
 
@@ -127,7 +126,7 @@ class TRMMSpace(SearchSpace[TRMM]):
     def finish(self, best: Trial) -> Finish | None:
         """Where the gap had closed on the training entries, close it on them all."""
         if self.method.rank is None and _with_more_columns(best.fits[0], _ROUGHLY_CLOSED) is None:
-            return partial(_close_gap, self.validator.obs)
+            return _close_gap
         return None
 
 

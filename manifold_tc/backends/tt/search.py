@@ -67,6 +67,17 @@ class TTSpace(MultiRankSpace[TT]):
             state.residual, state.norm(state.values), float(state.quadratic_model[0].sum())
         )
 
+    def surely_improves(self, trial: Trial, other: Trial, gain: float = 0.0) -> bool:
+        """Go by the paired test alone, unless the model is nearly exact.
+
+        One more component at a bond brings so many parameters that it can fit single entries, and
+        the held-out error then swings by more than Gaussian noise would explain.
+        """
+        if not self.improves(trial, other, gain):
+            return False
+        is_nearly_exact = self.is_nearly_exact(trial)
+        return self.scores.is_sure_gain(trial, other, by_ratio=is_nearly_exact)
+
     def starts(self) -> Iterator[Proposal]:
         if self.method.rank is not None:
             yield self.at_rank(self.method.rank, None)
@@ -96,9 +107,10 @@ class TTSpace(MultiRankSpace[TT]):
         return self.surely_improves(trial, leader, GAIN)
 
     def neighbours(self, best: Trial) -> Iterator[Proposal]:
-        """Propose one more component in single bonds, and then, once, a balanced start."""
+        """Propose one more component in single bonds, a fresh start, and once a balanced one."""
         if self.method.rank is None and not self.is_nearly_exact(best):
             yield from self._single_bonds(best)
+            yield from self._fresh_start(best)
         if self._may_balance:
             self._may_balance = False
             yield from self._balanced_start()
@@ -112,6 +124,12 @@ class TTSpace(MultiRankSpace[TT]):
         for bond in np.argsort(-strengths)[:_SINGLE_BONDS]:
             if proposal := self.at_larger_rank(best.method.rank + steps[bond], best):
                 yield proposal
+
+    def _fresh_start(self, best: Trial) -> Iterator[Proposal]:
+        """Propose rank 2 from the data, where growth has found nothing beyond a poor rank 1."""
+        rank = self.next_rank(best.method.rank)
+        if max(best.method.rank) == 1 < max(rank) and self.is_affordable(rank):
+            yield Proposal(self.method.with_options(rank=rank, reg=best.method.reg), gain=GAIN)
 
     def _balanced_start(self) -> Iterator[Proposal]:
         """Where a few large slices dominate, search with all at one size, and scale that back."""

@@ -63,7 +63,7 @@ class TuckerSpace(MultiRankSpace[Tucker]):
     """Multilinear ranks, with one cut for each mode."""
 
     drops_many = False
-    trims_at_same_weight = True
+    grows_under_bias = True
 
     def __init__(self, method: Tucker, validator: Validator) -> None:
         super().__init__(method, validator)
