@@ -9,6 +9,8 @@ import numpy as np
 
 from ...data.axes import Axes
 from ...data.indices import is_integer
+from ...data.labels import as_labels
+from ...data.lookup import find_labels
 from ...data.modes import Mode, mode_number, mode_numbers
 
 Array = np.ndarray
@@ -98,7 +100,7 @@ def numbered_fixed(fixed: FixedFactors | None, axes: Axes) -> FixedFactors | Non
         mode = mode_number(key, len(axes.shape), axes.names)
         if mode in numbered:
             raise ValueError(f"Mode {mode} has two fixed factors. Give it one.")
-        if key in fixed.labels and axes.along(mode) is not None:
+        if key in fixed.labels:
             factor = factor[_rows_by_label(fixed.labels[key], axes, mode)]
         if len(factor) != axes.shape[mode]:
             raise ValueError(
@@ -171,14 +173,14 @@ def _row_labels(factor: Any) -> list[object] | None:
 
 def _rows_by_label(labels: list[object], axes: Axes, mode: int) -> Array:
     """For each of the data's slices in `mode`, find its row among a fixed factor's `labels`."""
-    rows = {label: row for row, label in enumerate(labels)}
-    remedy = "To take its rows in the data's order, pass it as a NumPy array."
-    if len(rows) < len(labels):
-        raise ValueError(f"The fixed factor of mode {mode} repeats a row's label. {remedy}")
-    wanted = axes.typed(mode)
-    assert wanted is not None
-    for position, label in enumerate(wanted):
-        if label not in rows:
-            missing = axes.describe(mode, [position])
-            raise ValueError(f"The fixed factor has no row for {missing}. Add one. {remedy}")
-    return np.array([rows[label] for label in wanted])
+    wanted = axes.along(mode)
+    if wanted is None:  # nothing to match, so the rows keep their order
+        return np.arange(len(labels))
+    rows = find_labels(as_labels(labels), wanted, axes.date_order)
+    if (rows < 0).any():
+        missing = axes.describe(mode, [int(np.argmax(rows < 0))])
+        raise ValueError(
+            f"The fixed factor has no single row for {missing}. Give it one for each label, or "
+            "pass it as a NumPy array with its rows in the data's order."
+        )
+    return rows

@@ -8,7 +8,6 @@ from __future__ import annotations
 
 from contextlib import closing
 from dataclasses import replace
-from itertools import count
 
 from ...data.entries import total
 from ...solvers.driver import Control, Steps, drive, with_points
@@ -17,6 +16,7 @@ from ...solvers.registry import register, register_each
 from ...solvers.status import Solution, Status
 from ...tensors.cp import CPTensor
 from . import sums
+from .kernels import Stack
 from .problem import ConstrainedCPProblem, CPProblem, Factors
 from .start import starting_factors
 from .sweeps import alternating_steps, sweep_work
@@ -72,25 +72,37 @@ def solve_cp(
     if interrupted:
         control = replace(control, max_iterations=0)
     if solver == "als":
-        tol, limit = _sweep_limits(len(blocks.obs), dtype, control.rough)
-        steps = with_points(alternating_steps(blocks, stack), lambda stack: stack.factors)
-        if blocks.constraints and dtype == "float64" and control.tol is None and not control.rough:
-            affordable = int(_POLISH_BUDGET / sweep_work(blocks.obs, problem.rank))
-            further = min(affordable, _MOST_POLISH_SWEEPS)
-            steps = _polished(steps, tol, further, limit)
-            tol, limit = _POLISHED_SWEEP_TOL, limit + further + 1  # the steps end themselves
+        solution = _alternate(problem, stack, control)
     else:
         tol, limit = _optimizer_limits(solver, control.rough)
         point = list(blocks.tensor(stack).factors)
         steps = riemannian_steps(
             solver, problem, point, problem.relative_gradient, control.deadline
         )
-    solution = drive(problem, steps, control, tol=tol, max_iterations=limit)
+        solution = drive(problem, steps, control, tol=tol, max_iterations=limit)
     # The projection only copies, and gives fixed factors back the digits that float32 lacks.
     tensor = CPTensor(tuple(blocks.constraints.projected(solution.point)))
     status = Status.INTERRUPTED if interrupted else solution.status
     cost = _float64_cost(problem, tensor)
     return Solution(list(tensor.factors), cost, status, solution.history, tensor)
+
+
+def _alternate(problem: CPProblem, stack: Stack, control: Control) -> Solution:
+    """Run alternating least squares from `stack`, and by default polish constrained factors."""
+    blocks = problem.blocks
+    tol, limit = _sweep_limits(len(blocks.obs), problem.dtype, control.rough)
+    steps = with_points(alternating_steps(blocks, stack), lambda stack: stack.factors)
+    is_default = control.tol is None and not control.rough
+    if not (blocks.constraints and is_default and problem.dtype == "float64"):
+        return drive(problem, steps, control, tol=tol, max_iterations=limit)
+
+    affordable = int(_POLISH_BUDGET / sweep_work(blocks.obs, problem.rank))
+    steps = _ended_after(steps, tol, further=min(affordable, _MOST_POLISH_SWEEPS))
+    solution = drive(problem, steps, control, tol=_POLISHED_SWEEP_TOL, max_iterations=limit)
+    met_limit = solution.status in (Status.MAX_ITERATIONS, Status.MAX_TIME)
+    if met_limit and any(record.error <= tol for record in solution.history):
+        return replace(solution, status=Status.CONVERGED)  # only the polish was cut short
+    return solution
 
 
 def _sweep_limits(entries: int, dtype: str, rough: bool) -> tuple[float, int]:
@@ -101,26 +113,20 @@ def _sweep_limits(entries: int, dtype: str, rough: bool) -> tuple[float, int]:
     return min(tol, _LOOSEST_SWEEP_TOL), _MOST_SWEEPS
 
 
-def _polished(steps: Steps, tol: float, further: int, limit: int) -> Steps:
-    """Pass on `steps`, and end as converged `further` steps after the first that is within `tol`.
-
-    If none is within it after `limit` iterations, end there.
-    """
-    last = limit
-    status = Status.MAX_ITERATIONS
+def _ended_after(steps: Steps, tol: float, further: int) -> Steps:
+    """Pass on `steps`, and end as converged `further` steps after the first within `tol`."""
+    is_within = False
     with closing(steps):
-        for iteration in count():
+        while further >= 0:
             try:
                 step = next(steps)
             except StopIteration as finished:
                 return finished.value
             yield step
-            if status is not Status.CONVERGED and step.error <= tol:
-                last = iteration + further
-                status = Status.CONVERGED
-            if iteration >= last:
-                break
-    return status
+            is_within = is_within or step.error <= tol
+            if is_within:
+                further -= 1
+    return Status.CONVERGED
 
 
 def _optimizer_limits(solver: str, rough: bool) -> tuple[float, int]:

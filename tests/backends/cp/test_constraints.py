@@ -227,6 +227,22 @@ def test_methods_compare_hash_and_print():
     assert "nonnegative=(0,), fixed={1: 16 x 3 array}" in repr(method)
 
 
+def test_a_frames_columns_are_matched_to_the_rows_of_a_fixed_frame():
+    pd = pytest.importorskip("pandas")
+    names = [f"band {number}" for number in range(SHAPE[1])]
+    mixtures = pd.DataFrame(FACTORS[0] @ FACTORS[1].T, columns=names).drop(columns="band 3")
+    library = pd.DataFrame(FACTORS[1], names).sort_index()
+    fit = mtc.complete(mixtures, "cp", reg=0, nonnegative=True, fixed={1: library})
+    np.testing.assert_allclose(fit.tensor.factors[0], FACTORS[0], atol=1e-10)
+
+
+def test_a_limit_that_only_cuts_the_polish_short_is_no_failure():
+    method = mtc.CP(rank=3, reg=0.05, nonnegative=True)
+    needed = len(mtc.complete(DATA, method, tol=1e-9).history)
+    assert mtc.complete(DATA, method, max_iterations=needed + 1).converged
+    assert not mtc.complete(DATA, method, max_iterations=2).converged
+
+
 def test_modes_by_name_and_rows_by_label():
     xr, pd = pytest.importorskip("xarray"), pytest.importorskip("pandas")
     lengths = 300 + 5 * np.arange(SHAPE[1])
@@ -236,8 +252,10 @@ def test_modes_by_name_and_rows_by_label():
         fit = mtc.complete(data, "cp", reg=0, nonnegative="sample", fixed={"emission": spectra})
         np.testing.assert_array_equal(fit.tensor.factors[1], FACTORS[1])
         assert fit.method.nonnegative == (0,)
-    with pytest.raises(ValueError, match=r"no row for .*375"):
+    with pytest.raises(ValueError, match=r"no single row for .*375"):
         mtc.complete(data, "cp", fixed={"emission": table[1:]})
+    with pytest.raises(ValueError, match=r"no single row for .*375"):
+        mtc.complete(data, "cp", fixed={"emission": pd.concat([table, table[:1]])})
     with pytest.raises(ValueError, match="two fixed factors"):
         mtc.complete(data, "cp", fixed={"emission": table, 1: table})
 
