@@ -16,6 +16,7 @@ import pymanopt
 from pymanopt.manifolds import Euclidean, Grassmann, Oblique, PSDFixedRank, Sphere, Stiefel
 from pymanopt.manifolds.manifold import Manifold
 
+from ..manifolds.corrections import Elliptope, corrected
 from ..manifolds.fixed_rank import FixedRank
 from ..manifolds.spectrahedron import Spectrahedron
 from ..manifolds.support import draw
@@ -23,14 +24,23 @@ from ..tensors.convert import Model, as_factored
 from ..tensors.factored import FactoredTensor
 from .base import Problem
 from .points import is_complex
-from .shortcuts import Shortcuts
+from .shortcuts import Shortcuts, on_manifold, with_own_derivatives
 from .starts import point_on
 from .traits import Trait
 
 P = TypeVar("P")  # a point
 D = TypeVar("D")  # a tangent vector
 
-_DOT_METRIC = (Euclidean, Grassmann, Oblique, PSDFixedRank, Spectrahedron, Sphere, Stiefel)
+_DOT_METRIC = (
+    Elliptope,
+    Euclidean,
+    Grassmann,
+    Oblique,
+    PSDFixedRank,
+    Spectrahedron,
+    Sphere,
+    Stiefel,
+)
 
 
 def has_dot_metric(manifold: Manifold) -> bool:
@@ -43,7 +53,7 @@ class RiemannianProblem(Problem[P, D], pymanopt.Problem):
 
     Subclasses give `cost`, `euclidean_gradient` and `euclidean_hessian` on whole points, or
     override the Riemannian ones. pymanopt's constructor only wraps flat functions, so it is
-    not called.
+    not called. `manifold` is the given one, with any flaw of pymanopt's corrected.
     """
 
     default_solver = "trust_regions"
@@ -51,7 +61,7 @@ class RiemannianProblem(Problem[P, D], pymanopt.Problem):
     is_fitted_to_data = True
 
     def __init__(self, manifold: Manifold) -> None:
-        self.manifold = manifold
+        self.manifold = corrected(manifold)
         if isinstance(manifold, FixedRank):
             self.shape = manifold.shape
 
@@ -129,8 +139,8 @@ class PymanoptProblem(RiemannianProblem[P, D]):
 
     def __init__(self, problem: pymanopt.Problem) -> None:
         super().__init__(problem.manifold)
-        self.wrapped = problem
-        self._shortcuts = Shortcuts(problem)
+        self.wrapped = with_own_derivatives(on_manifold(problem, self.manifold))
+        self._shortcuts = Shortcuts(self.wrapped)
 
     def initial_point(self, seed: int = 0) -> P:
         """A random point, unless the user's problem has a start of its own."""

@@ -8,6 +8,7 @@ So a cost written for autograd, JAX or PyTorch is differentiated by `Derivatives
 
 from __future__ import annotations
 
+import copy
 import inspect
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -28,6 +29,38 @@ _AUTODIFF_OF = {
     "Function <Jax>": "jax",
     "Function <PyTorch>": "pytorch",
 }
+_DERIVATIVES = (
+    "euclidean_gradient",
+    "riemannian_gradient",
+    "euclidean_hessian",
+    "riemannian_hessian",
+)
+
+
+def on_manifold(problem: pymanopt.Problem, manifold: Manifold) -> pymanopt.Problem:
+    """Return an equal problem on another manifold with the same points.
+
+    Parameters
+    ----------
+    problem : pymanopt.Problem
+        It is not changed, and is returned as it is if it has that manifold already.
+    manifold : pymanopt manifold
+    """
+    if problem.manifold is manifold:
+        return problem
+    result = copy.copy(problem)
+    members = vars(result)  # pymanopt forbids setting some of them twice
+    if "_original_cost" not in members:  # a subclass that does without pymanopt's constructor
+        members["manifold"] = manifold
+        return result
+    # The derivatives that pymanopt has wrapped or derived refer to the old manifold.
+    wrapped = {name: members[f"_{name}"] for name in _DERIVATIVES}
+    given = {name: inspect.unwrap(each) for name, each in wrapped.items() if _is_given(each)}
+    del members["manifold"]
+    preconditioner = members.pop("preconditioner")
+    cost = members["_original_cost"]
+    pymanopt.Problem.__init__(result, manifold, cost, preconditioner=preconditioner, **given)
+    return result
 
 
 def with_own_derivatives(problem: pymanopt.Problem) -> pymanopt.Problem:
@@ -78,7 +111,7 @@ class _Cost(Function):
         def product(*both: np.ndarray) -> Any:
             count = self._manifold.num_values
             arrays, changes = both[:count], both[count:]
-            _require_changes(self._manifold, arrays, changes)
+            require_changes(self._manifold, arrays, changes)
             return self._unpacked(Derivatives(self.function, arrays).hessian(changes))
 
         return product
@@ -89,10 +122,16 @@ class _Cost(Function):
 
 
 class Shortcuts:
-    """Quicker derivatives of a problem. Each gives None where the problem's own must be used."""
+    """Quicker derivatives of a problem. Each gives None where the problem's own must be used.
+
+    Parameters
+    ----------
+    problem : pymanopt.Problem
+        As `with_own_derivatives` gives it.
+    """
 
     def __init__(self, problem: pymanopt.Problem) -> None:
-        self._problem = problem = with_own_derivatives(problem)
+        self._problem = problem
         self._manifold = problem.manifold
         #: Whether the Riemannian gradient is pymanopt's own conversion of the Euclidean one.
         self._plain = type(problem) is pymanopt.Problem and not _is_given(
@@ -131,7 +170,7 @@ class Shortcuts:
             nonlocal checked
             if not checked:
                 changes = manifold.embedding(point, tangent)
-                _require_changes(manifold, list(leaves(point)), list(leaves(changes)))
+                require_changes(manifold, list(leaves(point)), list(leaves(changes)))
                 checked = True
             return manifold.euclidean_to_riemannian_hessian(
                 point, gradient, euclidean(tangent), tangent
@@ -156,7 +195,11 @@ def _is_given(derivative: Callable[..., Any]) -> bool:
     return isinstance(inspect.unwrap(derivative), Function)
 
 
-def _require_changes(manifold: Manifold, arrays: Sequence[Any], changes: Sequence[Any]) -> None:
+def require_changes(manifold: Manifold, arrays: Sequence[Any], changes: Sequence[Any]) -> None:
     """Refuse a manifold whose tangent vectors are not changes of the point's arrays."""
     if list(map(np.shape, arrays)) != list(map(np.shape, changes)):
-        raise NotImplementedError(f"The {manifold} has no Hessian by differentiation.")
+        raise NotImplementedError(
+            f"pymanopt's {manifold} has no Hessian by differentiation, whatever the cost. The "
+            "solvers take differences of gradients instead. For matrices of a fixed rank, "
+            "FixedRankTucker has an exact Hessian."
+        )

@@ -22,6 +22,7 @@ from .autodiff import Derivatives, as_autograd
 from .base import D, P, Problem
 from .points import PointCache, leaves, moved
 from .riemannian import RiemannianProblem, as_problem
+from .shortcuts import require_changes
 from .traits import Trait
 from .wrapper import Wrapper
 
@@ -187,8 +188,9 @@ class RiemannianSum(Sum[P, D], RiemannianProblem[P, D]):
 
     def _term_product(self, point: P, tangent: D) -> list[np.ndarray]:
         """The term's Euclidean Hessian times a tangent vector, as a flat list of arrays."""
-        changes = self.manifold.embedding(point, tangent)
-        return self.derivatives(point).hessian(list(leaves(changes)))
+        changes = list(leaves(self.manifold.embedding(point, tangent)))
+        require_changes(self.manifold, list(leaves(point)), changes)
+        return self.derivatives(point).hessian(changes)
 
 
 def _added(problem: Problem, added: Term) -> Sum:
