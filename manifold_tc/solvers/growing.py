@@ -1,0 +1,37 @@
+"""``grow_rank=True``: the choice of algorithm, by the problem's manifold."""
+
+from __future__ import annotations
+
+from functools import partial
+
+from ..problems.base import Problem
+from .rank_growth import at_rank_of, with_growing_rank
+from .registry import Runner, Solver
+
+
+def growing(
+    problem: Problem, solver: str | Solver | None, init: object, seed: int, max_rank: object
+) -> tuple[Problem, Runner]:
+    """Prepare a run whose rank grows, or raise ValueError if this problem's rank cannot.
+
+    Parameters
+    ----------
+    problem : Problem
+    solver : str, generator function or None
+        It runs at each rank.
+    init : object
+        The user's start, or None.
+    seed : int
+    max_rank : int, sequence of int or None
+        As the user gave it.
+
+    Returns
+    -------
+    problem : Problem
+        The same cost at the rank to start from, which is that of `init` if it has one.
+    run : callable
+        ``run(problem, point, control)``, which gives a `Solution`.
+    """
+    if max_rank is not None:
+        raise ValueError("max_rank needs a FixedRankTucker or a FixedRankTT. Leave it out.")
+    return at_rank_of(problem, init, seed), partial(with_growing_rank, solver)
