@@ -79,6 +79,7 @@ def peaks() -> None:
     ours(overlapping_peaks(0)[1])  # loads the kernels
     runs: list[tuple[str, Callable[..., list[np.ndarray]], dict[str, Any]]] = [
         ("`CP(nonnegative=True)`", ours, {}),
+        ("The same with `tol=1e-6`", ours, {"tol": 1e-6}),
         ("TensorLy, its defaults", theirs, {}),
         ("TensorLy, 1,000 iterations", theirs, {"n_iter_max": 1000, "tol": 0, "init": "random"}),
     ]
