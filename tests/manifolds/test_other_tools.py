@@ -15,6 +15,7 @@ from manifold_tc.manifolds import (
 )
 
 
+@pytest.mark.autodiff
 def test_the_helpers_have_the_same_derivatives_under_jax():
     jax = pytest.importorskip("jax", reason="JAX is large, and slows every import of pymanopt")
     manifold = FixedRankTucker((4, 3), 2)

@@ -265,6 +265,7 @@ def test_a_term_is_added():
     assert_allclose(mtc.minimize(both).tensor.to_dense(), target / 2, atol=1e-5)
 
 
+@pytest.mark.autodiff
 def test_a_jax_cost_has_the_derivatives_of_an_autograd_cost():
     jax = pytest.importorskip("jax")
     jax.config.update("jax_enable_x64", True)
