@@ -98,7 +98,7 @@ class CPSpace(SearchSpace[CP]):
         component_variance = self.size**2 / rank
         options: dict[str, Any] = {"rank": rank}
         if self.method.reg is None:
-            element_variance = component_variance ** (1 / len(shape))
+            element_variance = self.method._element_variance(component_variance, len(shape))
             options["reg"] = self.boosts["reg"] * variance / element_variance
         if self.tunes_graphs:
             pull = self.boosts["reg"] * self.boosts["graph_reg"] * variance / component_variance

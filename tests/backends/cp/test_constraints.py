@@ -129,7 +129,7 @@ def test_a_fixed_factor_comes_back_as_given(dtype, nonnegative):
     )
 
 
-@pytest.mark.parametrize("scale", [1e5])
+@pytest.mark.parametrize("scale", [1e-5, 1e5])
 @pytest.mark.parametrize("modes", [(1,), (1, 2)])
 def test_the_ridge_is_chosen_whatever_the_scale_of_the_fixed_factors(scale, modes):
     fixed = {mode: scale * FACTORS[mode] for mode in modes}
