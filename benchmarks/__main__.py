@@ -15,6 +15,7 @@ SECTIONS = {
     "defaults": ["-m benchmarks.defaults --data birmingham,amino"],
     "trmm": ["-m benchmarks.trmm image real_ratings growth"],
     "tucker-cp": ["-m benchmarks.sooner", "-m benchmarks.tucker"],
+    "nonnegative": ["-m benchmarks.nonnegative"],
     "convex": ["-m benchmarks.convex", "examples/phase_transition.py --paper"],
     "nort": ["-m benchmarks.nort"],
     "links": ["-m benchmarks.links"],
