@@ -81,6 +81,10 @@ def chosen_method(arguments: argparse.Namespace, **defaults: object) -> Method:
     options = {name: value for name, value in options.items() if value is not None}
     if arguments.method == "auto" and {"rank", "reg"} & set(options):
         raise ValueError("--rank and --reg need a named method, such as --method cp.")
+    if arguments.nonnegative:
+        if arguments.method != "cp":
+            raise ValueError("--nonnegative needs --method cp.")
+        options["nonnegative"] = True
     bare = as_method(arguments.method, {})
     defaults = {name: value for name, value in defaults.items() if name in bare.option_values}
     return as_method(arguments.method, {**defaults, **dict(arguments.option or ()), **options})

@@ -126,6 +126,7 @@ def _define_complete(parser: argparse.ArgumentParser) -> None:
     add("--rank", type=_rank, help="such as 4 or 4,4,3")
     add("--reg", type=float, help="the weight of regularisation")
     add("--loss", metavar="NAME", help="such as huber, logistic or poisson")
+    add("--nonnegative", action="store_true", help="with --method cp: no factor goes below 0")
     add("--option", type=_setting, action="append", metavar="NAME=VALUE", help="any other option")
     _add_time_and_seed(add)
     add("--max-iterations", type=_count, metavar="N", help="for each fit")

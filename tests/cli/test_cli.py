@@ -155,6 +155,17 @@ def test_an_image_with_a_mask_or_transparency(run):
     np.testing.assert_array_equal(Image.open("c.png"), np.dstack([result, np.full((4, 5), 255)]))
 
 
+def test_the_flag_nonnegative_reaches_cp_and_no_other_method(run, capsys):
+    data = np.random.default_rng(0).normal(1, 1, (6, 5, 4))
+    data[0, 0, 0] = np.nan
+    np.save("signed.npy", data)
+    command = ["complete", "signed.npy", "-o", "out.npy", "--nonnegative"]
+    run(*command, "--method", "cp", "--rank", 3, "--reg", 0.1, "--save-model", "m.npz")
+    assert min(factor.min() for factor in mtc.load("m.npz").tensor.factors) == 0
+    assert main(command) != 0
+    assert "needs --method cp" in capsys.readouterr().err
+
+
 def test_triples_get_their_likeliest_new_links(run, tmp_path):
     links = [f"e{a}\tknows\te{b}" for a in range(8) for b in range(8) if a // 4 == b // 4]
     (tmp_path / "train.txt").write_text("\n".join(link for link in links if link != links[1]))

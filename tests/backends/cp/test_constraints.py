@@ -60,9 +60,11 @@ def violation(fit, data, nonnegative, fixed=(), weights=1.0):
 @pytest.mark.parametrize("reg", [0, 0.05])
 @pytest.mark.parametrize(("option", "modes"), [(True, (0, 1, 2)), ([1, -1], (1, 2)), (0, (0,))])
 def test_the_default_fit_meets_the_optimality_conditions(option, modes, reg):
-    fit = mtc.complete(DATA, "cp", rank=3, reg=reg, nonnegative=option)
+    below_zero = mtc.CPTensor([-0.05 * (FACTORS[0] == 0), *FACTORS[1:]])  # so that a bound holds
+    data = DATA + below_zero.to_dense()
+    fit = mtc.complete(data, "cp", rank=3, reg=reg, nonnegative=option)
     assert fit.converged
-    assert violation(fit, DATA, modes) < 1e-5
+    assert violation(fit, data, modes) < 1e-5
     assert relative_error(fit.to_dense(), TRUTH) < 0.05
     assert any((fit.tensor.factors[mode] == 0).any() for mode in modes)
     assert np.all(np.diff([record.cost for record in fit.history]) <= 0)

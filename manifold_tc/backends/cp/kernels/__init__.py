@@ -255,8 +255,10 @@ def _solve_or_pack(
     def update_chunk(first: int, last: int) -> None:
         # The two spare entries keep the block's strips out of each other's cache sets.
         block = aligned_zeros((width // lanes, cp_rows.BATCH + 2, lanes), array.dtype)
-        scratch = marker, block, *_solve_scratch(penalty, width)
-        cp_rows.update_runs(first, last, *operands, *scratch, packed, factor, explained)
+        scratch = _solve_scratch(penalty, width)
+        cp_rows.update_runs(
+            first, last, *operands, marker, block, *scratch, packed, factor, explained
+        )
 
     bounds = _chunk_bounds(runs, per_entry=width * (width + 4) // 2, per_run=_solve_cost(width))
     run_chunks(update_chunk, bounds)
