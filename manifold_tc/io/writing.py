@@ -83,7 +83,7 @@ def write(data: object, path: str | os.PathLike[str], *, format: str | None = No
     labelled = _xarray_object(data) if kind == "netcdf" else None
     if labelled is not None:
         check_output(path, kind)
-        write_dataset(labelled, path)
+        write_dataset(labelled, path, is_fill=labelled is not data)
         return
     contents, form = _contents(data)
     if format == "frostt":

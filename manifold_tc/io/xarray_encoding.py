@@ -109,7 +109,7 @@ def read_values(name: Hashable, variable: xr.Variable) -> Values:
         gaps = np.isnan(data) | np.isin(stored, packing.declared)
     else:
         stored = packing.nearest(data) if packing.scaled else data
-        gaps = np.isnan(data)
+        gaps = np.isnan(data) | _unmasked_markers(variable)
 
     found = []
     unwritten = _is_default_fill(stored, packing, variable, from_file) & ~gaps
@@ -126,9 +126,24 @@ def read_values(name: Hashable, variable: xr.Variable) -> Values:
             found.append(invalid_values_warning(name, int(invalid.sum()), data.size))
             gaps |= invalid
     array = data.astype(float_type(data.dtype), copy=False)
-    if found or is_raw(variable):
+    if found or is_raw(variable) or _is_unsigned(variable):
         array = np.where(gaps, np.nan, array)
     return Values(array, tuple(found))
+
+
+def _is_unsigned(variable: xr.Variable) -> bool:
+    return "_Unsigned" in variable.encoding or "_Unsigned" in variable.attrs
+
+
+def _unmasked_markers(variable: xr.Variable) -> np.ndarray:
+    """The cells of a decoded variable that still hold their file's ``missing_value``.
+
+    Under ``_Unsigned``, xarray makes the numbers unsigned but not that marker: 255 is not -1.
+    """
+    if is_raw(variable) or not (_is_unsigned(variable) and "source" in variable.encoding):
+        return np.zeros(variable.shape, bool)
+    packing = packing_of(variable)
+    return np.isin(packing.nearest(variable.values), packing.declared)
 
 
 def _is_default_fill(
@@ -138,8 +153,7 @@ def _is_default_fill(
     if not packing.is_integer:  # nothing that is measured is 9.97e36, wherever it comes from
         return stored == np.float64(DEFAULT_FILLS["f8"])
     # Bytes use all of their few numbers, and under _Unsigned the default lies in mid-range.
-    unsigned = "_Unsigned" in variable.encoding or "_Unsigned" in variable.attrs
-    if from_file and packing.dtype.itemsize > 1 and not unsigned:
+    if from_file and packing.dtype.itemsize > 1 and not _is_unsigned(variable):
         return np.isin(stored, packing.default_fill)
     return np.zeros(stored.shape, bool)
 
@@ -322,8 +336,10 @@ def _survives_encoding(variable: xr.Variable, filled: np.ndarray | None) -> bool
     xarray = require("xarray", "io")
     data = variable.values.ravel()
     moves = np.zeros(data.shape, bool) if filled is None else filled.ravel()
+    checked = ~_unmasked_markers(variable).ravel()
     if _marks_missing_times(variable):  # which xarray encodes by their units
-        data, moves = data[data != _NOT_A_TIME], moves[data != _NOT_A_TIME]
+        checked &= data != _NOT_A_TIME
+    data, moves = data[checked], moves[checked]
     attrs = {key: variable.attrs[key] for key in CODING if key in variable.attrs}
     encoding = {
         key: variable.encoding[key] for key in (*CODING, "dtype") if key in variable.encoding
@@ -350,8 +366,10 @@ def _drop_packing(name: Hashable, variable: xr.Variable, raw: bool) -> None:
     The attributes of a `raw` variable describe its data as they are, and stay.
     """
     file_type = _file_type(variable)
-    if not raw and (values := read_values(name, variable)).warnings:
-        variable.values = values.array  # gaps that only the packing marked must now be NaN
+    if not raw:
+        values = read_values(name, variable)
+        if values.warnings or _unmasked_markers(variable).any():
+            variable.values = values.array  # gaps that only the packing marked must now be NaN
     variable.encoding.pop("dtype", None)
     dropped = [key for key in CODING if variable.encoding.pop(key, None) is not None]
     if not raw:

@@ -74,6 +74,48 @@ def test_a_packing_that_holds_the_fills_is_kept():
     assert dtype == "i2" and np.abs(values - (5 + 0.02 * TRUTH)).max() <= 0.02
 
 
+@pytest.mark.parametrize("as_dataset", [False, True])
+def test_writing_a_fit_rounds_its_fills_to_the_packing(as_dataset):
+    raw = np.rint(1.37 * TRUTH)
+    limits = np.array([0, 999], "i2")
+    array = opened("i2", -1, raw, _FillValue=-1, scale_factor=0.02, valid_range=limits)
+    fit = mtc.complete(array.to_dataset() if as_dataset else array, **FIT)
+    with warns():
+        mtc.write(fit, "out.nc")
+    with netCDF4.Dataset("out.nc") as file:
+        variable = file["v"]
+        variable.set_auto_maskandscale(False)
+        assert variable.dtype == "i2" and variable.scale_factor == 0.02
+        assert np.array_equal(variable.valid_range, limits)
+        stored = variable[...]
+    assert abs(stored[GAP] - raw[GAP]) <= 2
+    stored[GAP] = raw[GAP]
+    assert np.array_equal(stored, raw)
+
+
+def test_an_unsigned_variable_gains_no_fill_value():
+    raw = TRUTH.astype("u1").view("i1")
+    array = opened("i1", -1, raw, _Unsigned="true", missing_value=np.int8(-1))
+    with warns():
+        mtc.write(array, "out.nc")
+    with netCDF4.Dataset("in.nc") as given, netCDF4.Dataset("out.nc") as file:
+        assert file["v"].__dict__ == given["v"].__dict__ and file["v"].dtype == "i1"
+        assert file["v"][...].tolist() == given["v"][...].tolist()
+
+
+@pytest.mark.filterwarnings("ignore:variable 'v' has multiple fill values")
+@pytest.mark.parametrize("others", [{}, {"scale_factor": 0.5}, {"_FillValue": -2}])
+@pytest.mark.parametrize("dtype", ["i1", "i2"])
+def test_the_missing_value_of_an_unsigned_variable_is_a_gap(dtype, others):
+    raw = TRUTH.astype(f"u{dtype[1]}").view(dtype)
+    array = opened(dtype, -1, raw, _Unsigned="true", missing_value=np.array(-1, dtype), **others)
+    with warns():
+        mtc.write(mtc.complete(array, **FIT), "out.nc")
+    with netCDF4.Dataset("out.nc") as file:
+        assert file["v"].dtype == dtype
+        assert file["v"][...].tolist() == (TRUTH * others.get("scale_factor", 1)).tolist()
+
+
 def test_a_packing_that_cannot_hold_a_fill_goes_as_a_whole():
     packing = {"_FillValue": -1, "_Unsigned": "true", "scale_factor": 0.5, "valid_min": np.int8(3)}
     array = opened("i1", -1, TRUTH.astype("u1").view("i1"), units="K", **packing)

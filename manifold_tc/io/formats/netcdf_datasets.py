@@ -27,7 +27,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
 
-def write_dataset(data: xr.Dataset | xr.DataArray, path: Path) -> None:
+def write_dataset(data: xr.Dataset | xr.DataArray, path: Path, is_fill: bool = False) -> None:
     """Write an xarray object, atomically, and leave it as it is.
 
     Parameters
@@ -35,17 +35,23 @@ def write_dataset(data: xr.Dataset | xr.DataArray, path: Path) -> None:
     data : Dataset or DataArray
         A DataArray becomes a variable of its own name, or ``values`` if it has none.
     path : Path
+    is_fill : bool
+        Whether `data` comes straight from a fill, which has secured the encodings of its
+        variables. Checking again would take the fills for given values, which no packing holds
+        exactly, and so drop every packing.
     """
     changed: list[str] = []
     dataset = _with_storable_layout(_as_dataset(data), changed)
     _make_attributes_storable("the file", dataset.attrs, changed)
     for name, variable in dataset.variables.items():
         _make_attributes_storable(name, variable.attrs, changed)
-        secure_encoding(name, variable)
+        if not is_fill:
+            secure_encoding(name, variable)
         if variable.dtype.kind in "fmMO" and not _needs_fill_value(variable):
             variable.encoding.setdefault("_FillValue", None)  # or xarray adds one to all floats
         if "source" in variable.encoding and "coordinates" not in variable.attrs:
             variable.encoding.setdefault("coordinates", None)  # or xarray lists all that fit
+    _encode_unsigned(dataset)
     with netcdf_draft(path) as draft:
         dataset.to_netcdf(draft, engine="netcdf4")
     if changed:
@@ -143,6 +149,20 @@ def _is_storable(value: object) -> bool:
     except ValueError:  # lists of unequal lengths
         return False
     return array.ndim <= 1 and array.dtype.kind in "iufSU" and array.dtype != np.float16
+
+
+def _encode_unsigned(dataset: xr.Dataset) -> None:
+    """Turn into stored numbers each ``_Unsigned`` variable whose only marker is ``missing_value``.
+
+    xarray gives those a ``_FillValue`` too, whatever their encoding says. It is taken off here.
+    """
+    for name in list(dataset.data_vars):
+        variable = dataset.variables[name]
+        encoding = variable.encoding
+        if {"_Unsigned", "missing_value"} <= encoding.keys() and encoding.get("_FillValue") is None:
+            encoded = require("xarray", "io").conventions.encode_cf_variable(variable, name=name)
+            encoded.attrs.pop("_FillValue", None)
+            dataset[name] = encoded
 
 
 def _needs_fill_value(variable: xr.Variable) -> bool:
