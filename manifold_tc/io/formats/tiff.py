@@ -51,6 +51,10 @@ _DPI = {2: 1.0, 3: 2.54}
 #: Programs print the largest float32 with as few as 6 digits when they use it as nodata.
 _PRINTED_PRECISION = 1e-5
 
+# Values of the tag PlanarConfiguration.
+_INTERLEAVED = 1
+_PLANAR = 2
+
 # Values of the tag PhotometricInterpretation.
 _WHITE_IS_ZERO = 0
 _PALETTE = 3
@@ -85,6 +89,17 @@ def all_pages(file: Any) -> list[Any]:
         page = frame.aspage()
         pages += [page, *(inner.aspage() for inner in page.pages or ())]
     return pages
+
+
+def _check_layout(page: Any, path: Path) -> None:
+    """Refuse a page whose tags do not say where its samples lie, which tifffile would guess."""
+    if page.samplesperpixel > 1 and page.planarconfig not in (_INTERLEAVED, _PLANAR):
+        problem = f"its PlanarConfiguration is {page.planarconfig}, and must be 1 or 2"
+        raise FileError(path, f"is damaged: {problem}")
+    listed, needed = min(len(page.dataoffsets), len(page.databytecounts)), math.prod(page.chunked)
+    if listed < needed and not page.is_contiguous:
+        unit = "tiles" if page.is_tiled else "strips"
+        raise FileError(path, f"is damaged: it lists {listed:,} of its {needed:,} {unit}")
 
 
 def _is_mask(page: Any) -> bool:
@@ -169,6 +184,8 @@ class Raster:
         self.content, self.path = content, path
         self.series = self._choose_series(file)
         self.first = self.series[0].keyframe
+        for series in self.series:
+            _check_layout(series.keyframe, path)
         self.shape: tuple[int, ...] = self.series[0].shape
         if len(self.series) > 1:
             self.shape = (len(self.series), *self.shape)

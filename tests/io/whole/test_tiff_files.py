@@ -324,3 +324,21 @@ def test_absent_tiles_are_gaps_and_moved_tiles_withdraw_the_layout_promise(tmp_p
     written = (tmp_path / "out.tif").read_bytes()
     assert b"EDITION=YES\nx" in written
     assert len(written) < 1.5 * (tmp_path / "in.tif").stat().st_size  # the old room is used again
+
+
+@pytest.mark.parametrize(
+    ("tag", "value", "problem"),
+    [
+        ("PlanarConfiguration", 71, "PlanarConfiguration is 71"),
+        ("PlanarConfiguration", 2, "lists 1 of its 4 strips"),
+        ("ImageLength", 40, "lists 1 of its 3 strips"),
+    ],
+)
+def test_tags_that_misplace_the_samples_are_refused(tmp_path, tag, value, problem):
+    path = tmp_path / "damaged.tif"
+    pixels = np.random.default_rng(0).integers(1, 256, (18, 21, 4), np.uint8)
+    tifffile.imwrite(path, pixels, photometric="rgb", compression="zlib", metadata=None)
+    with tifffile.TiffFile(path, mode="r+b") as file:
+        file.pages[0].tags[tag].overwrite(value)
+    with pytest.raises(ValueError, match=f"damaged.*{problem}"):
+        mtc.read(path)
