@@ -17,10 +17,11 @@ from numpy.typing import ArrayLike
 from .indices import check_indices, pick
 from .labels import as_labels, coordinates_of, show
 from .lookup import AMBIGUOUS, find_labels
-from .pandas_like import is_frame, is_index, is_series
+from .pandas_like import is_frame, is_index, is_polars, is_series
 
 if TYPE_CHECKING:
     import pandas as pd
+    import polars as pl
 
 
 #: Entries as users name them: rows of positions or of labels, or labels under their modes' names.
@@ -275,6 +276,9 @@ class Axes:
             given = [index.get_level_values(n) for n in levels]
             given += [indices.iloc[:, n] for n in range(indices.shape[1])]
             return self._by_name([*(index.names[n] for n in levels), *indices.columns], given)
+        if is_polars(indices):  # which would iterate over its columns, and not its rows
+            frame = cast("pl.DataFrame", indices)
+            return self._by_name(list(frame.columns), list(map(_polars_labels, frame)))
         if isinstance(indices, Mapping):
             given = [[a] if np.ndim(a) == 0 else a for a in indices.values()]
             columns = [as_labels(column) for column in self._by_name(list(indices), given)]
@@ -353,3 +357,13 @@ def _as_positions(asked: np.ndarray, size: int) -> np.ndarray:
         numbers = np.array([float(text) if str(text).isdecimal() else -1 for text in asked])
     valid = (numbers >= 0) & (numbers < size) & (numbers == np.floor(numbers))
     return np.where(valid, numbers, -1).astype(np.int64)
+
+
+def _polars_labels(cells: pl.Series) -> Collection[object]:
+    """A column of polars as labels: an array where NumPy holds it exactly, and else a list."""
+    kind = cells.dtype.base_type().__name__
+    is_number = cells.dtype.is_float() or (cells.dtype.is_integer() and "128" not in kind)
+    is_plain_time = kind in ("Date", "Datetime") and not getattr(cells.dtype, "time_zone", None)
+    if (is_number or is_plain_time) and not cells.null_count():
+        return cells.to_numpy()
+    return cells.to_list()

@@ -55,6 +55,10 @@ def _by_equality(labels: np.ndarray, asked: np.ndarray) -> np.ndarray:
     """`find_labels` by binary search, for arrays whose types can be compared."""
     if labels.dtype.kind == asked.dtype.kind == "f":  # 0.1 finds the float32 nearest to it
         asked = asked.astype(labels.dtype)
+    kinds = {labels.dtype.kind, asked.dtype.kind}
+    if kinds == {"i", "u"} and np.result_type(labels, asked).kind == "f":
+        # NumPy would compare the two as doubles, which merge long ids.
+        labels, asked = labels.astype(object), asked.astype(object)
     order = np.argsort(labels, kind="stable")
     in_order = labels[order]
     first = np.searchsorted(in_order, asked, "left")

@@ -1,5 +1,5 @@
-"""Recognising pandas objects by their members, so that pandas is not imported and its
-look-alikes pass too."""
+"""Recognising objects of pandas and polars by their members, so that neither is imported and
+their look-alikes pass too."""
 
 from __future__ import annotations
 
@@ -22,3 +22,8 @@ def is_series(value: object) -> TypeGuard[pd.Series]:
 def is_index(value: object) -> TypeGuard[pd.Index]:
     """Whether `value` is an Index, of one level or several."""
     return hasattr(value, "get_level_values")
+
+
+def is_polars(frame: object) -> bool:
+    """Whether `frame` is a DataFrame of polars."""
+    return hasattr(frame, "get_columns") and hasattr(frame, "write_ipc")

@@ -16,7 +16,7 @@ import numpy as np
 
 from .._optional import require
 from ..data.messages import listing
-from ..data.tables.frames import is_polars
+from ..data.pandas_like import is_polars
 from .exact import Described, Held, describe
 from .filled_columns import doubles_hold_pandas, doubles_hold_polars
 

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import polars.testing
+import pyarrow as pa
 import pytest
 
 import manifold_tc as mtc
@@ -172,3 +173,58 @@ def test_the_same_data_give_the_same_fill_in_every_form(tmp_path, seed):
         return
     for fill in fills:
         np.testing.assert_allclose(fill, truth[names], rtol=1e-6, atol=1e-5)
+
+
+@pytest.mark.parametrize("first", [2**60, 2**63, 2**70])
+@pytest.mark.parametrize("kind", ["int", "Decimal", "Arrow", "polars Decimal", "polars Int128"])
+def test_ids_that_doubles_would_merge_stay_apart(kind, first, tmp_path):
+    if kind == "polars Int128" and not hasattr(pl, "Int128"):
+        pytest.skip("This release of polars has no 128-bit integers.")
+    ids = [first + row // 3 for row in range(18)]
+    truth = np.outer(np.arange(1.5, 7), [1, 2.5, 4]).ravel()
+    columns = {"k": list("abc") * 6, "value": np.where(np.arange(18) == 4, np.nan, truth)}
+    cells = ids if kind in ("int", "polars Int128") else list(map(decimal.Decimal, ids))
+    if kind.startswith("polars"):
+        dtype = pl.Decimal(38, 0) if kind == "polars Decimal" else pl.Int128
+        frame = pl.DataFrame({"id": pl.Series(cells, dtype=dtype), **columns})
+    else:
+        dtype = pd.ArrowDtype(pa.decimal128(38, 0)) if kind == "Arrow" else object
+        frame = pd.DataFrame({"id": pd.Series(cells, dtype=dtype), **columns})
+    fit = mtc.complete(frame, "cp", rank=1, reg=1e-9)
+    fit.save(tmp_path / "model.mtc")
+    for model in (fit, mtc.load(tmp_path / "model.mtc")):
+        filled = model.fill()
+        assert filled["id"].to_list() == ids and filled["id"].dtype == frame["id"].dtype
+        np.testing.assert_allclose(filled["value"].to_numpy(), truth, rtol=1e-2)
+        np.testing.assert_allclose(model.predict(frame[3:9]), truth[3:9], rtol=1e-2)
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        pl.Series(list("pqrs")),
+        pl.Series(list("pqrs"), dtype=pl.Enum(list("srqp"))),
+        pl.Series([4, 3, 2, 1], dtype=pl.UInt64) + 2**60,
+        pl.Series([0, 1, 2, 3]).cast(pl.Date),
+        pl.Series([0, 1, 2, 3]).cast(pl.Datetime("ns")),
+        pl.Series(TIMES[13:17].asi8).cast(pl.Datetime(TIMES.unit, "Europe/Berlin")),
+        pl.Series([datetime.time(hour) for hour in range(4)]),
+    ],
+    ids=lambda labels: str(labels.dtype),
+)
+def test_predict_reads_a_polars_frame_by_rows(labels):
+    truth = np.outer([1.5, 2, 3, 5], [1, 2, 4, 7]).ravel()
+    columns = {"a": labels.gather(np.arange(16) // 4), "b": list("pqrs") * 4, "value": truth}
+    frame = pl.DataFrame(columns)
+    obs = mtc.Observations.from_frame(frame, ["a", "b"], "value")
+    fit = mtc.complete(obs, "cp", rank=1, reg=1e-9)
+    # As many rows as modes, so that the columns could pass for rows.
+    np.testing.assert_allclose(fit.predict(frame[[1, 11]].drop("value")), truth[[1, 11]], rtol=1e-3)
+    np.testing.assert_allclose(fit.predict(frame.select("value", "b", "a")), truth, rtol=1e-3)
+
+
+def test_signed_labels_find_unsigned_ids():
+    ids = np.repeat(np.arange(4, dtype=np.uint64) + np.uint64(2**60), 2)
+    frame = pd.DataFrame({"id": ids, "k": list("ab") * 4, "value": np.kron([1.5, 2, 3, 5], [1, 2])})
+    fit = mtc.complete(frame, "cp", rank=1, reg=1e-9)
+    assert fit.predict([(2**60 + 2, "b")]) == pytest.approx([6], rel=1e-3)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import datetime
+import math
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import replace
 from decimal import Decimal
@@ -12,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..messages import DataWarning, warn
-from ..pandas_like import is_frame
+from ..pandas_like import is_frame, is_polars
 from .cells import ArrayColumn, CodedColumn, Column, as_text, time_texts
 from .layout import Layout, lay_out, profiles
 from .roles import assign_roles
@@ -24,11 +25,10 @@ if TYPE_CHECKING:
     import polars as pl
 
 _NO_TIME = np.datetime64("NaT", "us")
-
-
-def is_polars(frame: object) -> bool:
-    """Whether `frame` is a DataFrame of polars."""
-    return hasattr(frame, "get_columns") and hasattr(frame, "write_ipc")
+#: The types of polars that NumPy lacks, and in which databases give their ids.
+_WIDE_NUMBERS = ("Int128", "UInt128", "Decimal")
+#: Doubles hold every integer up to this size.
+_EXACT_INTEGERS = 2**53
 
 
 def holds_numbers(cells: pl.Series) -> bool:
@@ -114,8 +114,26 @@ def _of_pandas(cells: pd.Series | pd.Index) -> Column:
         codes, distinct = cells.map(str).factorize()
     items = distinct.tolist()
     if cells.dtype.name != "category" and all(isinstance(item, Real | Decimal) for item in items):
+        if (codes >= 0).all() and (ids := _long_ids(items)) is not None:
+            return ArrayColumn(ids[codes])
         return ArrayColumn(np.array([*items, np.nan], np.float64)[codes])
     return _coded(codes, items, ordered)
+
+
+def _long_ids(numbers: list[Any]) -> np.ndarray | None:
+    """Whole numbers as exact integers if doubles would round some, which would merge two ids.
+
+    Returns None for any other numbers. Beyond 64 bits, the array holds Python's integers.
+    """
+    if not all(math.isfinite(number) and number == int(number) for number in numbers):
+        return None
+    integers = list(map(int, numbers))
+    if all(float(integer) == integer for integer in integers):
+        return None
+    for dtype in (np.int64, np.uint64):
+        if np.iinfo(dtype).min <= min(integers) and max(integers) <= np.iinfo(dtype).max:
+            return np.array(integers, dtype)
+    return np.array(integers, object)
 
 
 def _of_times(cells: pd.Series) -> Column:
@@ -135,6 +153,11 @@ def _of_polars(cells: pl.Series) -> Column:
     kind = cells.dtype.base_type().__name__
     if kind == "Datetime" and getattr(cells.dtype, "time_zone", None):
         return _zoned(cells.to_numpy(), cells.dt.replace_time_zone(None).to_numpy())
+    if kind in _WIDE_NUMBERS:
+        doubles = cells.cast(float).to_numpy()
+        may_be_ids = not cells.null_count() and np.abs(doubles).max() >= _EXACT_INTEGERS
+        ids = _long_ids(cells.to_list()) if may_be_ids else None
+        return ArrayColumn(doubles if ids is None else ids)
     if kind in ("Date", "Datetime") or (cells.dtype.is_integer() and not cells.null_count()):
         return ArrayColumn(cells.to_numpy())
     if holds_numbers(cells):

@@ -186,6 +186,8 @@ def _number(table: Columns, mode: Profile, date_order: str | None) -> NumberedCo
     if (date := mode.parts.get("date")) and len(date.readings) == 2 and not mode.date_order:
         raise _ambiguous(table, date)
     if isinstance(column, ArrayColumn) and column.labels[-1] == column.labels[-1]:  # no blank
+        if column.labels.dtype == object:  # ids of more than 64 bits, which only text holds
+            return NumberedColumn(column.codes, np.array(column.distinct))
         return NumberedColumn(column.codes, column.labels, column.labels)
     if isinstance(column, CodedColumn) and column.ordered and "" not in column.distinct:
         return NumberedColumn(column.codes, np.array(column.distinct))
