@@ -60,10 +60,13 @@ def _run(arguments: argparse.Namespace, console: Console) -> int:
     """Load the chosen command and run it, with the library's warnings sent to the console."""
     from .paths import resolve_paths
 
+    def show(message: Warning | str, category: type[Warning], *_: object, **__: object) -> None:
+        console.warn(message if isinstance(message, Warning) else category(message))
+
     resolve_paths(arguments)
     command = importlib.import_module(f"{__name__}.{arguments.command}")
     with warnings.catch_warnings():
         # The console drops repeats itself, and knows which variables a warning is about.
         warnings.simplefilter("always", UserWarning)
-        warnings.showwarning = lambda message, *_, **__: console.warn(message)
+        warnings.showwarning = show
         return command.run(arguments, console) or SUCCESS

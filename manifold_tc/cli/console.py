@@ -87,7 +87,7 @@ class Console:
         if not self.quiet:
             self._print(printable(remark))
 
-    def warn(self, warning: Warning | str) -> None:
+    def warn(self, warning: Warning) -> None:
         """Print a warning, unless the same one has been printed."""
         text = self._prefix + in_flags(str(warning))
         if text in self.warnings:

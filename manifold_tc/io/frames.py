@@ -13,8 +13,9 @@ from .._optional import require
 from ..data.frames import real_values
 from ..data.messages import DataWarning, listing
 from ..data.observations import Observations, from_layout
+from ..data.pandas_like import is_polars
 from ..data.tables.doubts import code_doubts, outage_doubts, sentinel_doubts
-from ..data.tables.frames import FrameColumns, frame_layout, holds_numbers, is_polars, warn_of_frame
+from ..data.tables.frames import FrameColumns, frame_layout, holds_numbers, warn_of_frame
 from ..data.tables.layout import Layout, cell_indices, lay_out, profiles
 from ..data.tables.roles import Roles
 from ..data.tables.times import join_time
@@ -39,8 +40,8 @@ class TableForm(Form):
     filled: tuple[int, ...]
     #: For each row and each column of values, whether it is a gap.
     gaps: np.ndarray
-    #: The warnings that come with a fill. Files of earlier releases hold them as text.
-    notes: tuple[DataWarning | str, ...] = ()
+    #: The warnings that come with a fill.
+    notes: tuple[DataWarning, ...] = ()
     # Files of earlier releases hold a frame of polars in Arrow's format, and one of pandas as the
     # distinct cells, codes and type of each column, and of each level of its index and header.
     arrow: np.ndarray | None = None
@@ -52,7 +53,7 @@ class TableForm(Form):
     unused: tuple[str, ...] = ()
 
     def restore(self, filler: Filler) -> object:
-        warn_of_frame(map(_as_warning, self.notes))
+        warn_of_frame(self.notes)
         cells = cell_indices(self.positions, filler.observations.shape)
         fills = np.full(self.gaps.shape, np.nan)
         fills[self.gaps] = filler.at(cells[self.gaps.ravel()])
@@ -93,10 +94,6 @@ class TableForm(Form):
 
 def _column(frame: Any, n: int) -> Any:
     return frame.to_series(n) if is_polars(frame) else frame.iloc[:, n]
-
-
-def _as_warning(note: DataWarning | str) -> DataWarning:
-    return DataWarning(f"{note}.", code="saved-note") if isinstance(note, str) else note
 
 
 def _unpack(distinct: StoredIndex | None, codes: np.ndarray, dtype: str) -> pd.Series:

@@ -174,7 +174,7 @@ class SeriesForm(Form):
                     f"The full {'×'.join(map(str, shape))} grid would be huge, so only the rows "
                     "of the Series are filled.",
                     "Use predict for other entries.",
-                    code="huge-grid",
+                    code="listed-gaps-only",
                 )
             )
             return positions, origins
