@@ -32,6 +32,4 @@ def growing(
     run : callable
         ``run(problem, point, control)``, which gives a `Solution`.
     """
-    if max_rank is not None:
-        raise ValueError("max_rank needs a FixedRankTucker or a FixedRankTT. Leave it out.")
-    return at_rank_of(problem, init, seed), partial(with_growing_rank, solver)
+    return at_rank_of(problem, init, seed), partial(with_growing_rank, solver, max_rank=max_rank)

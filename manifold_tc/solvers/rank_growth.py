@@ -1,29 +1,34 @@
-"""``grow_rank=True``: solve on spectrahedra, and add columns until the certificate closes.
+"""``grow_rank=True``: add columns to semidefinite factors until the certificate closes.
 
-A point is a factor ``U`` for each spectrahedron. `semidefinite` bounds how far its cost is above
-the optimum over all ranks: the *gap*. Each *round* runs an ordinary solver at the present rank.
-Once the gradient is small beside the gap, the rank is *used up*, and the certificate's eigenvectors
-become new columns. The run has converged when the gap is within the tolerance.
+A point is a factor ``U`` for each spectrahedron or elliptope. `semidefinite` bounds how far its
+cost is above the optimum over all ranks: the *gap*. Each *round* runs an ordinary solver at the
+present rank. Once the gradient is small beside the gap, the rank is *used up*, and the
+certificate's eigenvectors become new columns. The run has converged when the gap is within the
+tolerance.
 """
 
 from __future__ import annotations
 
 import math
+import sys
 import time
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from ..manifolds.support import draw, nested
+from ..data.indices import is_integer
+from ..data.messages import FitWarning, warn
+from ..manifolds.support import draw
 from ..problems.base import Problem, model_at
 from ..problems.points import leaves
 from ..problems.riemannian import RiemannianProblem
 from .driver import Control
 from .registry import Solver, runner_for
 from .rounding import ROUNDING
-from .semidefinite import Certificate, at_ranks, check_any_rank, spectrahedra
+from .semidefinite import Certificate, at_ranks, blocks_of, check_any_rank, radius_of
 from .status import Record, Solution, Status
+from .widening import ranks_of, widened
 
 _TOL = 1e-8
 _MAX_ITERATIONS = 20_000
@@ -36,32 +41,80 @@ _NEARLY_USED_UP = 0.1
 # Near an optimum of 0, this share of a random point's gap stands in for the cost's size.
 _LEAST_SIZE = 1e-4
 _PATIENCE = 3  # rounds that lower neither the cost nor the gap
-#: The shares of the trace at which new columns are tried, down to the level of rounding.
-_NEW_SHARES = 0.5 / 4.0 ** np.arange(25)
+#: A semidefinite program's rank may double, by columns with this share of the best one's rate.
+DOUBLING_RATE = 0.1
 
 
 def at_rank_of(problem: Problem, init: object, seed: int) -> RiemannianProblem:
     """Resize the problem to the rank of `init`, or raise ValueError if its rank cannot grow."""
-    parts = spectrahedra(problem.manifold if isinstance(problem, RiemannianProblem) else None)
+    parts = blocks_of(problem.manifold if isinstance(problem, RiemannianProblem) else None)
     assert isinstance(problem, RiemannianProblem)
     check_any_rank(problem, seed)
     factors = list(leaves(init.point if isinstance(init, Solution) else init))
     shapes = [u.shape for u in factors if isinstance(u, np.ndarray) and u.ndim == 2 and u.size]
-    if [rows for rows, _ in shapes] == [part.n for part in parts]:
+    if [rows for rows, _ in shapes] == [part.size for part in parts]:
         return at_ranks(problem, [rank for _, rank in shapes])
-    return at_ranks(problem, [part.r for part in parts])
+    return at_ranks(problem, [part.rank for part in parts])
+
+
+def rank_limits(problem: RiemannianProblem, max_rank: Any) -> list[int]:
+    """Convert a user's `max_rank` to a limit for each factor, or raise ValueError."""
+    blocks = blocks_of(problem.manifold)
+    if max_rank is None:
+        return [sys.maxsize] * len(blocks)
+    limits = list(max_rank) if np.iterable(max_rank) else [max_rank] * len(blocks)
+    if len(limits) != len(blocks) or not all(map(is_integer, limits)):
+        raise ValueError(
+            f"max_rank must be an integer, or one for each of the {len(blocks)} factors; "
+            f"got {max_rank!r}."
+        )
+    ranks = [block.rank for block in blocks]
+    if any(limit < rank for limit, rank in zip(limits, ranks, strict=True)):
+        raise ValueError(
+            f"max_rank is {max_rank!r}, below the starting ranks {ranks}. Start at a lower rank."
+        )
+    return limits
+
+
+def warn_if_at_limit(point: Any, limits: list[int]) -> None:
+    """Say that `max_rank` may be why a run stalled, if a factor has reached it."""
+    if any(rank >= limit for rank, limit in zip(ranks_of(point), limits, strict=True)):
+        fact = "The rank reached max_rank before the optimum over all ranks was proved."
+        warn(FitWarning(fact, "Raise max_rank, or leave it out.", code="max-rank-reached"))
+
+
+def cost_scale(cost: float, cost_range: float) -> float:
+    """What `tol` is a share of: the cost's size, within bounds set by what it varies by."""
+    return min(max(abs(cost), _LEAST_SIZE * cost_range), cost_range) or 1.0
+
+
+def cost_range(problem: RiemannianProblem, point: Any, seed: int) -> float:
+    """What the cost varies by, whatever its units and whatever constant is added to it.
+
+    That is the gap of a random point, or of `point` if the cost is not finite at the other.
+    """
+    anywhere = draw(problem.manifold.random_point, np.random.default_rng(seed))
+    usable = math.isfinite(problem.cost(anywhere))
+    return Certificate.at(problem, anywhere if usable else point, 0.0).gap
 
 
 def with_growing_rank(
-    solver: str | Solver | None, problem: RiemannianProblem, point: Any, control: Control
+    solver: str | Solver | None,
+    problem: RiemannianProblem,
+    point: Any,
+    control: Control,
+    max_rank: object = None,
 ) -> Solution:
-    """Run `solver` at rising ranks, as one run. A new column counts as an iteration."""
+    """Run `solver` at ranks that rise up to `max_rank`. A new column counts as an iteration."""
     point = problem.initial_point(control.seed) if point is None else point
-    growth = _Growth(problem, point, control)
+    limits = rank_limits(problem, max_rank)
+    growth = _Growth(problem, point, control, limits)
     try:
         status = growth.run(solver)
     except KeyboardInterrupt:
         status = Status.INTERRUPTED
+    if status is Status.STALLED:
+        warn_if_at_limit(growth.point, limits)
     gap = growth.certify().gap
     tensor = model_at(growth.problem, growth.point)
     return Solution(growth.point, growth.cost, status, tuple(growth.history), tensor, gap)
@@ -70,7 +123,11 @@ def with_growing_rank(
 class _Growth:
     """The state of a run. It stops the solver from a callback, so that any solver will do."""
 
-    def __init__(self, problem: RiemannianProblem, point: Any, control: Control) -> None:
+    def __init__(
+        self, problem: RiemannianProblem, point: Any, control: Control, limits: list[int]
+    ) -> None:
+        self.limits = limits
+        self.radius = radius_of(problem.manifold)
         self.problem = problem
         self.point = point
         self.cost = problem.cost(point)
@@ -82,19 +139,16 @@ class _Growth:
         self.limit = _MAX_ITERATIONS if control.max_iterations is None else control.max_iterations
         self.history: list[Record] = []
         self.cancelled = False  # by the user's callback
-        #: The gradient norm at which the next certificate is worth its cost.
+        #: The gradient norm, times the radius, at which the next certificate is worth its cost.
         self.check_below = math.inf
         #: The last point that was certified, and its certificate.
         self.certified: tuple[Any, Certificate] | None = None
-        # What the cost varies by, whatever its units and whatever constant is added to it.
-        anywhere = draw(problem.manifold.random_point, np.random.default_rng(control.seed))
-        usable = math.isfinite(problem.cost(anywhere))
-        self.cost_range = Certificate.at(problem, anywhere if usable else point, 0.0).gap
+        self.cost_range = cost_range(problem, point, control.seed)
 
     @property
     def cost_scale(self) -> float:
         """What `tol` is a share of."""
-        return min(max(abs(self.cost), _LEAST_SIZE * self.cost_range), self.cost_range) or 1.0
+        return cost_scale(self.cost, self.cost_range)
 
     def certify(self) -> Certificate:
         """The certificate of the present point, computed once."""
@@ -128,7 +182,7 @@ class _Growth:
             if idle_rounds >= _PATIENCE:
                 return Status.CONVERGED if self.gap_is_closed(stalled=True) else Status.STALLED
             used_up = _NEARLY_USED_UP if self.history else _USED_UP
-            if self.gradient_norm() <= used_up * gap:
+            if self.radius * self.gradient_norm() <= used_up * gap:
                 self.add_columns()
                 if (status := self.reason_to_stop()) is not None:
                     return status
@@ -161,12 +215,13 @@ class _Growth:
         """Note one of the solver's iterations, and say whether its work at this rank is done."""
         self.point, self.cost = record.point, record.cost
         norm = self.gradient_norm() if record.gradient_norm is None else record.gradient_norm
+        slope = self.radius * norm
         done = False
         # A certificate costs more than an iteration.
-        if norm <= self.check_below or record.iteration % _CHECK_EVERY == 0:
+        if slope <= self.check_below or record.iteration % _CHECK_EVERY == 0:
             gap = self.certify().gap
-            done = self.gap_is_closed() or norm <= _USED_UP * gap
-            self.check_below = max(_USED_UP * gap, min(self.tol * self.cost_scale, norm) / 3)
+            done = self.gap_is_closed() or slope <= _USED_UP * gap
+            self.check_below = max(_USED_UP * gap, min(self.tol * self.cost_scale, slope) / 3)
         self.add_record(norm)
         return done or self.cancelled or len(self.history) >= self.limit
 
@@ -193,60 +248,19 @@ class _Growth:
         return record
 
     def add_columns(self) -> None:
-        """Move to ``(1 − t) U Uᵀ + t V Vᵀ``, with the largest t at which the cost still falls.
-
-        ``V`` holds the certificate's columns. The slope decides, since it still shows what rounding
-        hides in the cost.
-        """
-        old = list(leaves(self.point))
-        new = self.certify().columns([u.shape[1] for u in old])
-        ceiling = self.cost + ROUNDING * abs(self.cost)
-        for share in _NEW_SHARES:
-            factors = [_mixed(u, v, share) for u, v in zip(old, new, strict=True)]
-            problem, point = self.resized(factors)
-            if problem.cost(point) <= ceiling and _slope(problem, point, old, share) < 0:
-                break
+        """Give the factors the certificate's best columns, if they lower the cost."""
+        ranks = ranks_of(self.point)
+        room = np.subtract(self.limits, ranks)
+        if self.radius > 1:  # an elliptope, whose optimum has a rank of up to √(2n)
+            columns = self.certify().columns(np.minimum(ranks, room), DOUBLING_RATE)
         else:
+            # Several at once only at a high rank, where one too many matters little.
+            most = [max(1, rank // 4) for rank in ranks]
+            columns = self.certify().columns(np.minimum(most, room))
+        point = widened(self.problem, self.point, columns)
+        if point is None:
             return
-        # Where an old column had collapsed, the new one takes its place.
-        pairs = zip(factors, old, strict=True)
-        compressed = [_compressed(w, u.shape[1], 1e-4 * share) for w, u in pairs]
-        narrow_problem, narrow_point = self.resized(compressed)
-        if narrow_problem.cost(narrow_point) <= ceiling:
-            problem, point = narrow_problem, narrow_point
-        self.problem, self.point = problem, point
-        self.cost = problem.cost(point)
+        self.problem = at_ranks(self.problem, ranks_of(point))
+        self.point = point
+        self.cost = self.problem.cost(point)
         self.control.progress.update(self.add_record(self.gradient_norm()))
-
-    def resized(self, factors: list[np.ndarray]) -> tuple[RiemannianProblem, Any]:
-        """The problem at the ranks of these factors, and the factors as its point."""
-        problem = at_ranks(self.problem, [factor.shape[1] for factor in factors])
-        return problem, nested(self.point, iter(factors), list)
-
-
-def _mixed(factor: np.ndarray, columns: np.ndarray, share: float) -> np.ndarray:
-    """Append orthonormal columns to a factor of norm 1, with `share` of the trace of ``U Uᵀ``."""
-    if not columns.size:
-        return factor
-    return np.hstack([math.sqrt(1 - share) * factor, math.sqrt(share / columns.shape[1]) * columns])
-
-
-def _slope(problem: RiemannianProblem, point: Any, old: list[np.ndarray], share: float) -> float:
-    """The derivative of the cost in the new columns' share of the trace, times 2."""
-    slope = 0.0
-    gradients = leaves(problem.euclidean_gradient(point))
-    for wide, gradient, factor in zip(leaves(point), gradients, old, strict=True):
-        of_old, of_new = np.split(np.sum(wide * gradient, axis=0), [factor.shape[1]])
-        if of_new.size:
-            slope += of_new.sum() / share - of_old.sum() / (1 - share)
-    return slope
-
-
-def _compressed(factor: np.ndarray, least: int, negligible: float) -> np.ndarray:
-    """The factor without directions of negligible trace, but with at least `least` columns."""
-    basis, values, _ = np.linalg.svd(factor, full_matrices=False)
-    rank = max(least, int(np.sum(values**2 > negligible)))
-    if rank == factor.shape[1]:
-        return factor
-    kept = (basis * values)[:, :rank]
-    return np.pad(kept, ((0, 0), (0, rank - kept.shape[1]))) / np.linalg.norm(kept)
