@@ -5,8 +5,7 @@ that library's module. The formulas use only what all three spell alike, and ass
 place.
 
 The entries of a tensor in NumPy's or autograd's float64 arrays come from the compiled kernels
-instead. Values and products are right for complex arrays too. The norms do not conjugate, and
-refuse them.
+instead. All take complex arrays too.
 """
 
 from __future__ import annotations
@@ -24,11 +23,10 @@ from ..data.cp_layout import CPEntries
 from ..data.memory import require_dense
 from ..data.tt_layout import TrainLayout
 from ..data.tucker_layout import TuckerEntries
-from ..tensors.dense import require_real
 from ..tensors.tt_algebra import check_cores
 from .compiled import Sampled, compiled_values
 from .layout_cache import LayoutCache, check_index_type, checked_copy, index_array
-from .libraries import in_one_library, is_torch, is_traced_by_jax
+from .libraries import conjugate, in_one_library, is_traced_by_jax, real_part
 from .operators import is_operator, matmul
 
 #: From a library, a tensor's arrays and each mode's indices, to the tensor's values there.
@@ -161,10 +159,9 @@ def tucker_norm(core: Any, factors: Sequence[Any], *, squared: bool = False) -> 
     10.0
     """
     _tucker_shape(core, factors)
-    _require_real([core, *factors], "The core and factors of tucker_norm")
     xp, (core, *factors) = in_one_library([core, *factors])
-    grams = [xp.matmul(factor.T, factor) for factor in factors]
-    square = xp.sum(core * tucker_dense(core, grams))
+    grams = [xp.matmul(conjugate(xp, factor).T, factor) for factor in factors]
+    square = real_part(xp, xp.sum(conjugate(xp, core) * tucker_dense(core, grams)))
     return square if squared else xp.sqrt(xp.abs(square))
 
 
@@ -244,13 +241,14 @@ def tt_norm(cores: Sequence[Any], *, squared: bool = False) -> Any:
     6.0
     """
     _train_shape(cores)
-    _require_real(cores, "The cores of tt_norm")
     xp, (first, *rest) = in_one_library(cores)
     both_axes = ([0, 1], [0, 1])
-    gram = xp.tensordot(first, first, both_axes)  # the cores before a bond, with themselves
+    # The cores before a bond, contracted with themselves.
+    gram = xp.tensordot(conjugate(xp, first), first, both_axes)
     for core in rest:
-        gram = xp.tensordot(core, xp.tensordot(gram, core, 1), both_axes)
-    return gram[0, 0] if squared else xp.sqrt(xp.abs(gram[0, 0]))
+        gram = xp.tensordot(conjugate(xp, core), xp.tensordot(gram, core, 1), both_axes)
+    square = real_part(xp, gram[0, 0])
+    return square if squared else xp.sqrt(xp.abs(square))
 
 
 def cp_dense(factors: Sequence[Any]) -> Any:
@@ -386,11 +384,3 @@ def _cp_shape(factors: Sequence[Any]) -> tuple[int, ...]:
             f"component; got shapes {shapes}."
         )
     return tuple(shape[0] for shape in shapes)
-
-
-def _require_real(arrays: Sequence[Any], what: str) -> None:
-    """Refuse complex arrays of any library. `what` names them, at the start of a sentence."""
-    for array in arrays:
-        if is_torch(array):  # NumPy cannot read its type
-            array = np.empty(0, complex if array.is_complex() else float)
-        require_real(array, what)

@@ -18,8 +18,10 @@ import autograd
 import autograd.numpy as anp
 import numpy as np
 import scipy.sparse
+from numpy.typing import DTypeLike
 from pymanopt.manifolds.manifold import Manifold, RetrAsExpMixin
 
+from ..tensors.dense import adjoint
 from ..tensors.factored import FactoredTensor
 from ..tensors.sizes import positive_integer
 from .libraries import as_numpy
@@ -49,6 +51,29 @@ class FixedRank(RetrAsExpMixin, Manifold):
     rank: tuple[int, ...]
     #: The array that carries the tensor's size. The others are orthonormal.
     scale_index: int
+    #: The type of the arrays: float64 or complex128.
+    dtype: np.dtype = np.dtype(np.float64)
+    _is_complex = False
+
+    def __init__(self, rank: str, parameters: int, array_count: int, dtype: DTypeLike) -> None:
+        """Take the rank in words, and how many free numbers of type `dtype` a point has."""
+        self.dtype = _checked_dtype(dtype)
+        self._is_complex = self.dtype.kind == "c"
+        tensors = "complex tensors" if self._is_complex else "tensors"
+        name = f"Manifold of {'x'.join(map(str, self.shape))} {tensors} of {rank}"
+        dimension = 2 * parameters if self._is_complex else parameters
+        super().__init__(name, dimension, point_layout=array_count)
+
+    def _normal(self, rng: np.random.Generator, shape: Sequence[int]) -> np.ndarray:
+        """Draw an array of the manifold's type, whose entries are Gaussian with variance 1."""
+        values = rng.standard_normal(shape)
+        if self._is_complex:
+            return (values + 1j * rng.standard_normal(shape)) / math.sqrt(2)
+        return values
+
+    def _in_own_type(self, arrays: Arrays) -> list[np.ndarray]:
+        """Return the arrays in the manifold's type. Those that have it are not copied."""
+        return [np.asarray(array, self.dtype) for array in arrays]
 
     @abstractmethod
     def tensor(self, point: Arrays) -> FactoredTensor:
@@ -118,15 +143,21 @@ class FixedRank(RetrAsExpMixin, Manifold):
             return gradient, product
 
         def pulled_back(arrays: Any, tensor: np.ndarray) -> Any:
-            return autograd.grad(lambda arrays: anp.sum(tensor * self._dense(arrays)))(arrays)
+            """The conjugate of ``Jᵀ tensor``, which is autograd's gradient of this product."""
 
-        arrays = tuple(np.asarray(array, float) for array in point)
-        derivative, partials = autograd.make_vjp(pulled_back)(arrays, dense_gradient)
+            def inner(arrays: Any) -> Any:
+                return anp.real(anp.sum(tensor.conj() * self._dense(arrays)))
+
+            return autograd.grad(inner)(arrays)
+
+        arrays = tuple(self._in_own_type(point))
+        derivative, conjugates = autograd.make_vjp(pulled_back)(arrays, dense_gradient)
+        partials = [part.conj() for part in conjugates]
         if dense_product is None:
             return partials, product
         # That derivative is a Hessian product, and so by symmetry a reverse pass.
         terms = zip(pulled_back(arrays, dense_product), derivative(tuple(tangent)), strict=True)
-        return partials, [first + second for first, second in terms]
+        return partials, [(first + second).conj() for first, second in terms]
 
     @property
     def typical_dist(self) -> float:
@@ -137,7 +168,20 @@ class FixedRank(RetrAsExpMixin, Manifold):
         return np.sqrt(self.inner_product(point, tangent_vector, tangent_vector))
 
     def zero_vector(self, point: Arrays) -> TangentVector:
-        return TangentVector(np.zeros(array.shape) for array in point)
+        return TangentVector(np.zeros(array.shape, self.dtype) for array in point)
+
+
+def _checked_dtype(dtype: DTypeLike) -> np.dtype:
+    """Return a user's `dtype` as float64 or complex128, or raise."""
+    try:
+        checked = np.dtype(dtype)
+    except TypeError:
+        checked = np.dtype(object)
+    if checked not in (np.float64, np.complex128):
+        raise ValueError(
+            f"dtype must be float or complex, as the work is in double precision; got {dtype!r}."
+        )
+    return checked
 
 
 def checked_shape(shape: Sequence[int]) -> tuple[int, ...]:
@@ -151,7 +195,9 @@ def checked_shape(shape: Sequence[int]) -> tuple[int, ...]:
 def is_orthonormal(matrix: np.ndarray) -> bool:
     """Tell whether the columns of an (n, r) matrix are orthonormal, to rounding."""
     with np.errstate(all="ignore"):
-        return bool(np.abs(matrix.T @ matrix - np.eye(matrix.shape[1])).max() <= _ORTHONORMAL)
+        return bool(
+            np.abs(adjoint(matrix) @ matrix - np.eye(matrix.shape[1])).max() <= _ORTHONORMAL
+        )
 
 
 def outside(basis: np.ndarray, matrix: np.ndarray) -> np.ndarray:
@@ -164,8 +210,8 @@ def outside(basis: np.ndarray, matrix: np.ndarray) -> np.ndarray:
     matrix : (n, c) array
     """
     if basis.shape[0] == basis.shape[1]:
-        return np.zeros(matrix.shape)
-    return matrix - basis @ (basis.T @ matrix)
+        return np.zeros(matrix.shape, np.result_type(basis, matrix, float))
+    return matrix - basis @ (adjoint(basis) @ matrix)
 
 
 def invertible(singular_values: np.ndarray) -> np.ndarray:

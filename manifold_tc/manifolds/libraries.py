@@ -15,6 +15,7 @@ from typing import Any
 
 import autograd.numpy as anp
 import numpy as np
+from autograd.tracer import getval
 
 
 def is_jax(array: object) -> bool:
@@ -68,6 +69,20 @@ def _as_tensors(arrays: Sequence[Any]) -> list[Any]:
     ]
     dtype = functools.reduce(torch.promote_types, (tensor.dtype for tensor in tensors))
     return [tensor.to(dtype) for tensor in tensors]
+
+
+def conjugate(xp: ModuleType, array: Any) -> Any:
+    """Conjugate an array of the library `xp`. A real one adds no step to a trace."""
+    return xp.conj(array) if _is_complex(array) else array
+
+
+def real_part(xp: ModuleType, array: Any) -> Any:
+    """Take the real part of an array of the library `xp`. A real one adds no step to a trace."""
+    return xp.real(array) if _is_complex(array) else array
+
+
+def _is_complex(array: Any) -> bool:
+    return array.is_complex() if is_torch(array) else np.iscomplexobj(getval(array))
 
 
 def as_numpy(array: Any) -> np.ndarray:

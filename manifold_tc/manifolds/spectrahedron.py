@@ -11,7 +11,7 @@ import numpy as np
 from pymanopt.manifolds.manifold import Manifold
 
 from ..tensors.sizes import positive_integer
-from .support import Recent, Seed, real_only
+from .support import Recent, Seed, type_checked
 
 _ROUNDING = 1e-14  # singular values below this share of the largest count as zero
 _LEAST_DRAW = 1e-3  # a random vector whose projection is shorter than this is drawn again
@@ -59,17 +59,17 @@ class Spectrahedron(Manifold):
     def typical_dist(self) -> float:
         return np.pi / 2
 
-    @real_only
+    @type_checked
     def inner_product(
         self, point: np.ndarray, tangent_vector_a: np.ndarray, tangent_vector_b: np.ndarray
     ) -> float:
         return np.vdot(tangent_vector_a, tangent_vector_b)
 
-    @real_only
+    @type_checked
     def norm(self, point: np.ndarray, tangent_vector: np.ndarray) -> float:
         return np.sqrt(np.vdot(tangent_vector, tangent_vector))
 
-    @real_only
+    @type_checked
     def projection(self, point: np.ndarray, vector: np.ndarray) -> np.ndarray:
         """``V − ⟨V, U⟩U − UΛ``, where ``UᵀUΛ + ΛUᵀU = UᵀV − VᵀU``."""
         if self.dim == 0:
@@ -100,31 +100,31 @@ class Spectrahedron(Manifold):
         radial = np.vdot(euclidean_gradient, point)
         return self.projection(point, euclidean_hessian - radial * tangent_vector)
 
-    @real_only
+    @type_checked
     def retraction(self, point: np.ndarray, tangent_vector: np.ndarray) -> np.ndarray:
         """``(U + V) / ‖U + V‖``, a retraction of second order."""
         return _normalised(point + tangent_vector)
 
-    @real_only
+    @type_checked
     def exp(self, point: np.ndarray, tangent_vector: np.ndarray) -> np.ndarray:
         angle = self.norm(point, tangent_vector)
         return _normalised(np.cos(angle) * point + np.sinc(angle / np.pi) * tangent_vector)
 
-    @real_only
+    @type_checked
     def log(self, point_a: np.ndarray, point_b: np.ndarray) -> np.ndarray:
         chord = _aligned(point_b, point_a) - point_a
         return (chord - np.vdot(point_a, chord) * point_a) / np.sinc(_angle(chord) / np.pi)
 
-    @real_only
+    @type_checked
     def dist(self, point_a: np.ndarray, point_b: np.ndarray) -> float:
         """The angle between ``point_a`` and the nearest rotation of ``point_b``."""
         return _angle(_aligned(point_b, point_a) - point_a)
 
-    @real_only
+    @type_checked
     def pair_mean(self, point_a: np.ndarray, point_b: np.ndarray) -> np.ndarray:
         return _normalised(point_a + _aligned(point_b, point_a))
 
-    @real_only
+    @type_checked
     def transport(
         self, point_a: np.ndarray, point_b: np.ndarray, tangent_vector_a: np.ndarray
     ) -> np.ndarray:
@@ -134,7 +134,7 @@ class Spectrahedron(Manifold):
         """A uniformly random point; ``seed`` is an integer or a NumPy ``Generator``."""
         return _normalised(np.random.default_rng(seed).standard_normal((self.n, self.r)))
 
-    @real_only
+    @type_checked
     def random_tangent_vector(self, point: np.ndarray, seed: Seed = None) -> np.ndarray:
         """A random tangent vector of norm 1 (zero if the manifold is a single point)."""
         if self.dim == 0:

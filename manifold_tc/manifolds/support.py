@@ -146,14 +146,16 @@ def rotated(manifold: Any, point: Any, rng: np.random.Generator) -> Any:
     return manifold._rotated(point, rng) if hasattr(manifold, "_rotated") else point
 
 
-def real_only(operation: Operation) -> Operation:
-    """Make a manifold's method refuse complex points and vectors.
+def type_checked(operation: Operation) -> Operation:
+    """Make a manifold's method refuse complex points and vectors, unless the manifold is complex.
 
-    The formulas transpose without conjugating, so they would give a wrong answer in silence.
+    A real manifold would drop their imaginary parts, or return something that is not on it.
     """
 
     @functools.wraps(operation)
     def checked(manifold: Any, *args: Any, **kwargs: Any) -> Any:
+        if getattr(manifold, "_is_complex", False):
+            return operation(manifold, *args, **kwargs)
         for argument in args:
             # Solvers call these methods in their inner loops, so the usual case must be quick.
             if getattr(argument, "dtype", None) is not _FLOAT:

@@ -12,15 +12,17 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from ..tensors import tt_algebra, tt_ranks
 from ..tensors.convert import to_tt
+from ..tensors.dense import adjoint, require_real
 from ..tensors.factored import FactoredTensor
 from ..tensors.tt import TTTensor
 from ..tensors.tt_algebra import Cores, from_left, from_right, tall
 from .differentiable import tt_dense
 from .fixed_rank import ENTERING, LOST, FixedRank, checked_shape, is_orthonormal
-from .support import Recent, Seed, TangentVector, real_only
+from .support import Recent, Seed, TangentVector, type_checked
 from .tt_curvature import Curvature
 from .tt_frame import Frame
 
@@ -45,6 +47,10 @@ class FixedRankTT(FixedRank):
     rank : int or sequence of int
         The rank of each of the ``K − 1`` bonds. An integer stands for every bond, cut to what
         the bond allows.
+    dtype : {float, complex}
+        The type of the values. With complex ones, each transpose is a conjugate transpose, the
+        metric is the real part of the Frobenius product, and `dim` counts real numbers. A cost is
+        real, and its gradient ``g`` is such that it changes by ``Re ⟨g, change⟩``.
 
     References
     ----------
@@ -63,12 +69,14 @@ class FixedRankTT(FixedRank):
 
     scale_index = -1
 
-    def __init__(self, shape: Sequence[int], rank: int | Sequence[int]) -> None:
+    def __init__(
+        self, shape: Sequence[int], rank: int | Sequence[int], dtype: DTypeLike = float
+    ) -> None:
         self.shape = checked_shape(shape)
         self.rank = tt_ranks.checked_rank(self.shape, rank)
         self._core_shapes = tt_ranks.core_shapes(self.shape, self.rank)
-        name = f"Manifold of {'x'.join(map(str, self.shape))} tensors of TT rank {self.rank}"
-        super().__init__(name, tt_ranks.dimension(self.shape, self.rank), len(self.shape))
+        dimension = tt_ranks.dimension(self.shape, self.rank)
+        super().__init__(f"TT rank {self.rank}", dimension, len(self.shape), dtype)
         self._frames = Recent(self._new_frame)
         self._curvatures = Recent(self._new_curvature, size=2)
 
@@ -81,7 +89,10 @@ class FixedRankTT(FixedRank):
         shapes = [core.shape for core in cores]
         if shapes != self._core_shapes:
             raise ValueError(f"A point's cores have shapes {self._core_shapes}, not {shapes}.")
-        return Frame(*cores)
+        if not self._is_complex:
+            for core in cores:
+                require_real(core, "A point's cores")
+        return Frame(*self._in_own_type(cores))
 
     def _new_curvature(self, *arrays: np.ndarray) -> Curvature:
         """Prepare the Hessian from a point's cores, followed by the cost's partial derivatives."""
@@ -89,7 +100,7 @@ class FixedRankTT(FixedRank):
         frame = self.frame(cores)
         return Curvature(frame, frame.partials_in_left(partials))
 
-    @real_only
+    @type_checked
     def inner_product(
         self, point: Cores, tangent_vector_a: Cores, tangent_vector_b: Cores
     ) -> float:
@@ -101,14 +112,14 @@ class FixedRankTT(FixedRank):
         for root, a, b in zip(frame.roots, first, second, strict=True):
             scaled = tall(a) @ root
             total += np.vdot(scaled, scaled if same else tall(b) @ root)
-        return total
+        return total.real
 
-    @real_only
+    @type_checked
     def dist(self, point_a: Cores, point_b: Cores) -> float:
         """The Frobenius distance, which is the geodesic distance to second order."""
         return tt_algebra.norm(tt_algebra.summed(point_a, tt_algebra.scaled(point_b, -1.0)))
 
-    @real_only
+    @type_checked
     def projection(self, point: Cores, vector: np.ndarray | TTTensor | Cores) -> TangentVector:
         """Project a dense tensor, a `TTTensor` of any rank, or a change of the point's cores."""
         if not isinstance(vector, np.ndarray | TTTensor):
@@ -117,10 +128,12 @@ class FixedRankTT(FixedRank):
             raise ValueError(f"Expected a tensor of shape {self.shape}, not {vector.shape}.")
         frame = self.frame(point)
         if isinstance(vector, TTTensor):
+            if not self._is_complex:
+                vector._require_real("A real manifold", "Give the manifold dtype=complex.")
             return _tangent(frame, frame.project_train(vector.cores))
         return _tangent(frame, frame.project_dense(vector))
 
-    @real_only
+    @type_checked
     def to_tangent_space(self, point: Cores, vector: Cores) -> TangentVector:
         """Rewrite a change of the cores so that its terms are orthogonal; its tensor is kept."""
         frame = self.frame(point)
@@ -130,11 +143,11 @@ class FixedRankTT(FixedRank):
         inside = np.zeros((1, 1))
         for mode, (u, change) in enumerate(zip(frame.left, changes, strict=True)):
             change = change + from_left(inside, u)
-            inside = tall(u).T @ tall(change)
+            inside = adjoint(tall(u)) @ tall(change)
             result.append(frame.horizontal(change, mode))
         return _tangent(frame, result)
 
-    @real_only
+    @type_checked
     def euclidean_to_riemannian_gradient(
         self, point: Cores, euclidean_gradient: Cores
     ) -> TangentVector:
@@ -145,7 +158,7 @@ class FixedRankTT(FixedRank):
         frame = self.frame(point)
         return _tangent(frame, frame.gradient(frame.partials_in_left(euclidean_gradient)))
 
-    @real_only
+    @type_checked
     def euclidean_to_riemannian_hessian(
         self,
         point: Cores,
@@ -165,7 +178,7 @@ class FixedRankTT(FixedRank):
         products = frame.partials_in_left(euclidean_hessian)
         return _tangent(frame, curvature.hessian(products, frame.changes_of_left(tangent_vector)))
 
-    @real_only
+    @type_checked
     def retraction(self, point: Cores, tangent_vector: Cores) -> list[np.ndarray]:
         """``X + ξ`` rounded to the manifold's rank, a retraction of second order.
 
@@ -175,14 +188,14 @@ class FixedRankTT(FixedRank):
         moved = frame.train(frame.changes_of_left(tangent_vector), plus_point=True)
         return frame.aligned(tt_algebra.rounded(moved, self.rank))
 
-    @real_only
+    @type_checked
     def transport(self, point_a: Cores, point_b: Cores, tangent_vector_a: Cores) -> TangentVector:
         """Project the tangent vector's tensor onto the tangent space at ``point_b``."""
         source, target = self.frame(point_a), self.frame(point_b)
         train = source.train(source.changes_of_left(tangent_vector_a))
         return _tangent(target, target.project_train(train))
 
-    @real_only
+    @type_checked
     def log(self, point_a: Cores, point_b: Cores) -> TangentVector:
         """The projection of ``B − A``, which inverts `retraction` to second order."""
         frame = self.frame(point_a)
@@ -190,7 +203,7 @@ class FixedRankTT(FixedRank):
         changes[-1] -= frame.left[-1]  # A itself is the change of its last core by that core
         return _tangent(frame, changes)
 
-    @real_only
+    @type_checked
     def pair_mean(self, point_a: Cores, point_b: Cores) -> list[np.ndarray]:
         """``(A + B) / 2`` rounded to the manifold's rank."""
         mean = tt_algebra.scaled(tt_algebra.summed(point_a, point_b), 0.5)
@@ -199,16 +212,16 @@ class FixedRankTT(FixedRank):
     def random_point(self, seed: Seed = None) -> list[np.ndarray]:
         """Random left-orthogonal cores and a Gaussian last one; ``seed`` may be a ``Generator``."""
         rng = np.random.default_rng(seed)
-        *cores, last = (rng.standard_normal(shape) for shape in self._core_shapes)
+        *cores, last = (self._normal(rng, shape) for shape in self._core_shapes)
         return [*(tt_algebra.split_left(core)[0] for core in cores), last]
 
-    @real_only
+    @type_checked
     def random_tangent_vector(self, point: Cores, seed: Seed = None) -> TangentVector:
         """A tangent vector of norm 1, uniform in the metric."""
         # A stream of its own: the seed that made the point would draw the point again.
         rng = np.random.default_rng(np.random.default_rng(seed).integers(2**63))
         frame = self.frame(point)
-        parts = [rng.standard_normal(shape) for shape in self._core_shapes]
+        parts = [self._normal(rng, shape) for shape in self._core_shapes]
         vector = _tangent(frame, frame.from_orthonormal(parts))
         return vector / self.norm(point, vector)
 
@@ -217,7 +230,7 @@ class FixedRankTT(FixedRank):
 
     def nearest_point(self, tensor: FactoredTensor, leading: bool = False) -> list[np.ndarray]:
         rank = (1,) * len(self.rank) if leading else self.rank
-        cores = list(to_tt(tensor, rank).cores)
+        cores = self._in_own_type(to_tt(tensor, rank).cores)
         if self.has_full_rank(cores):
             return cores
         noise = self.random_point(0)
@@ -226,7 +239,7 @@ class FixedRankTT(FixedRank):
             return noise
         return tt_algebra.rounded(tt_algebra.summed(cores, noise), self.rank)
 
-    @real_only
+    @type_checked
     def has_full_rank(self, point: Cores, lost: float = LOST) -> bool:
         if [core.shape for core in point] != self._core_shapes:
             return False
@@ -244,9 +257,9 @@ class FixedRankTT(FixedRank):
         """Return the same point with each bond rotated at random."""
         cores = list(point)
         for bond, r in enumerate(self.rank):
-            rotation = np.linalg.qr(rng.standard_normal((r, r)))[0]
+            rotation = np.linalg.qr(self._normal(rng, (r, r)))[0]
             cores[bond] = from_right(cores[bond], rotation)
-            cores[bond + 1] = from_left(rotation.T, cores[bond + 1])
+            cores[bond + 1] = from_left(adjoint(rotation), cores[bond + 1])
         return cores
 
 

@@ -15,6 +15,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from ..tensors.dense import adjoint
 from ..tensors.tt_algebra import Cores, from_left, from_right, tall, wide
 from .tt_frame import Frame
 
@@ -40,11 +41,12 @@ class Curvature:
         later = np.zeros((1, 1))  # the partials after a bond, contracted with the cores there
         for mode in reversed(range(1, len(partials))):
             u, before = frame.left[mode], frame.left[mode - 1]
-            later = wide(frame.horizontal(partials[mode], mode) + from_right(u, later)) @ wide(u).T
+            gathered = frame.horizontal(partials[mode], mode) + from_right(u, later)
+            later = wide(gathered) @ adjoint(wide(u))
             # Zero for a function of the tensor alone, but not for one that relies on orthogonal
             # cores, such as the last core's norm.
-            stretch = tall(before).T @ tall(partials[mode - 1]) - later
-            self._stretches.insert(0, (stretch + stretch.T) / 2)
+            stretch = adjoint(tall(before)) @ tall(partials[mode - 1]) - later
+            self._stretches.insert(0, (stretch + adjoint(stretch)) / 2)
 
     def hessian(self, products: Cores, changes: Cores) -> list[np.ndarray]:
         """Return the Riemannian Hessian times a tangent vector, as changes of ``frame.left``.
@@ -64,12 +66,13 @@ class Curvature:
                 - from_right(gradient[mode], later)
                 - from_right(change, self._stretches[mode])
             )
-            later = wide(from_right(u, later)) @ wide(u).T
-            later += wide(from_right(u, root)) @ wide(from_right(change, root)).T
+            later = wide(from_right(u, later)) @ adjoint(wide(u))
+            later += wide(from_right(u, root)) @ adjoint(wide(from_right(change, root)))
         result = frame.gradient(partials)
         earlier = np.zeros((1, 1))  # the changes before a bond, contracted with the W_k there
         for mode, u in enumerate(frame.left):
             passed = from_left(earlier, u)
             result[mode] -= frame.horizontal(passed, mode)
-            earlier = tall(changes[mode]).T @ tall(gradient[mode]) + tall(u).T @ tall(passed)
+            here = adjoint(tall(changes[mode])) @ tall(gradient[mode])
+            earlier = here + adjoint(tall(u)) @ tall(passed)
         return result

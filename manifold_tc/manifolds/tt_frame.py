@@ -9,6 +9,7 @@ with ``U_kᵀ D_k = 0`` in all but the last. It is the sum of ``K`` mutually ort
 The *given* cores ``G_k`` are the point's own arrays. If they are not left-orthogonal, they are
 related to the ``U_k`` by an invertible matrix on each bond, its *gauge* ``S_k``, with
 ``U_k = S_{k−1} G_k S_k⁻¹``. A change that meets the condition on ``D_k`` is called *horizontal*.
+For complex cores, ``ᵀ`` is the conjugate transpose.
 
 Reference: Holtz, Rohwedder and Schneider, *On manifolds of tensors of fixed TT-rank*.
 """
@@ -19,7 +20,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..tensors.dense import require_real
+from ..tensors.dense import adjoint, working_dtype
 from ..tensors.tt_algebra import Cores, from_left, from_right, split_left, tall, wide
 from .fixed_rank import invertible, is_orthonormal, outside
 
@@ -40,9 +41,8 @@ class Frame:
     """
 
     def __init__(self, *cores: np.ndarray) -> None:
-        for core in cores:
-            require_real(core, "A point's cores")
-        self.left = [np.array(core, np.float64, order="C") for core in cores]
+        self.dtype = working_dtype(*cores)
+        self.left = [np.array(core, self.dtype, order="C") for core in cores]
         # S_k and its inverse for all K + 1 bonds, or nothing if the given cores are `left`.
         self._gauges: list[np.ndarray] = []
         self._inverse_gauges: list[np.ndarray] = []
@@ -77,20 +77,20 @@ class Frame:
         """Rewrite partial derivatives in the given cores as those in `left`, by the chain rule."""
         if not self._gauges:
             return partials
-        before = [inverse.T for inverse in self._inverse_gauges]
-        after = [gauge.T for gauge in self._gauges]
+        before = [adjoint(inverse) for inverse in self._inverse_gauges]
+        after = [adjoint(gauge) for gauge in self._gauges]
         return _between(before, partials, after)
 
     def horizontal(self, change: np.ndarray, mode: int) -> np.ndarray:
         """Return the part of a change of one core that meets the condition ``U_kᵀ D_k = 0``."""
         if mode == len(self.left) - 1:
-            return np.array(change, np.float64)
+            return np.array(change, self.dtype)
         return outside(tall(self.left[mode]), tall(change)).reshape(change.shape)
 
     def divide(self, partial: np.ndarray, mode: int) -> np.ndarray:
         """Return ``partial (T_k T_kᵀ)⁻¹``, which undoes the metric's weight on this core."""
         root = self.inverse_roots[mode]
-        return (tall(partial) @ root @ root.T).reshape(partial.shape)
+        return (tall(partial) @ root @ adjoint(root)).reshape(partial.shape)
 
     def gradient(self, partials: Cores) -> list[np.ndarray]:
         """Return the Riemannian gradient, from a cost's partial derivatives in `left`."""
@@ -103,7 +103,7 @@ class Frame:
     def from_orthonormal(self, parts: Cores) -> list[np.ndarray]:
         """Return the tangent vector whose ``D_k T_k`` are nearest to these parts."""
         return [
-            self.horizontal(from_right(self.horizontal(part, mode), root.T), mode)
+            self.horizontal(from_right(self.horizontal(part, mode), adjoint(root)), mode)
             for mode, (part, root) in enumerate(zip(parts, self.inverse_roots, strict=True))
         ]
 
@@ -118,7 +118,7 @@ class Frame:
         cores = [np.concatenate([self.left[0], parts[0]], axis=2)]
         for u, part, v in zip(self.left[1:-1], parts[1:-1], self.right[1:-1], strict=True):
             rows, size, columns = u.shape
-            core = np.zeros((2 * rows, size, 2 * columns))
+            core = np.zeros((2 * rows, size, 2 * columns), self.dtype)
             core[:rows, :, :columns] = u
             core[:rows, :, columns:] = part
             core[rows:, :, columns:] = v
@@ -130,13 +130,13 @@ class Frame:
         # For each bond from the last: the train's cores after it, contracted with the V_k there.
         overlaps = [_ONE]
         for core, v in zip(reversed(cores[1:]), reversed(self.right[1:]), strict=True):
-            overlaps.append(wide(from_right(core, overlaps[-1])) @ wide(v).T)
+            overlaps.append(wide(from_right(core, overlaps[-1])) @ adjoint(wide(v)))
         parts = []
         before = _ONE  # likewise, the cores before a bond with the U_k there
         for core, u, after in zip(cores, self.left, reversed(overlaps), strict=True):
             core = from_left(before, core)
             parts.append(from_right(core, after))
-            before = tall(u).T @ tall(core)
+            before = adjoint(tall(u)) @ tall(core)
         return self.from_orthonormal(parts)
 
     def project_dense(self, array: np.ndarray) -> list[np.ndarray]:
@@ -147,8 +147,8 @@ class Frame:
         parts = []
         for u, after in zip(self.left, reversed(bases), strict=True):
             array = array.reshape(-1, after.shape[1])
-            parts.append((array @ after.T).reshape(u.shape))
-            array = tall(u).T @ array
+            parts.append((array @ adjoint(after)).reshape(u.shape))
+            array = adjoint(tall(u)) @ array
         return self.from_orthonormal(parts)
 
     def aligned(self, cores: Cores) -> list[np.ndarray]:
@@ -161,15 +161,15 @@ class Frame:
         rotation = _ONE
         overlap = _ONE  # of the two trains' cores before a bond
         for core, u in zip(cores[:-1], self.left, strict=False):
-            core = from_left(rotation.T, core)
-            overlap = tall(core).T @ tall(from_left(overlap, u))
+            core = from_left(adjoint(rotation), core)
+            overlap = adjoint(tall(core)) @ tall(from_left(overlap, u))
             left, values, right = np.linalg.svd(overlap)
             rotation = left @ right
             # The overlap after that rotation. It shrinks at every core where the trains differ,
             # and only its direction matters, so it is scaled to a norm of 1.
-            overlap = (right.T * (values / (values[0] or 1.0))) @ right
+            overlap = (adjoint(right) * (values / (values[0] or 1.0))) @ right
             result.append(from_right(core, rotation))
-        return [*result, from_left(rotation.T, cores[-1])]
+        return [*result, from_left(adjoint(rotation), cores[-1])]
 
 
 def _right_form(left: Cores) -> tuple[list[np.ndarray], list[np.ndarray], list[np.ndarray]]:
@@ -197,7 +197,7 @@ def _nonsingular(triangle: np.ndarray) -> np.ndarray:
     sizes = np.abs(triangle).max(axis=0)
     least = np.finfo(float).eps * np.where(sizes > 0, sizes, sizes.max())
     result = triangle.copy()
-    np.fill_diagonal(result, np.maximum(triangle.diagonal(), least if least.all() else 1.0))
+    np.fill_diagonal(result, np.maximum(triangle.diagonal().real, least if least.all() else 1.0))
     return result
 
 

@@ -2,7 +2,8 @@
 
 ``G`` is the core, ``G_k`` its unfolding along mode ``k``, and ``Γ_k = G_k G_kᵀ``. ``U_k`` is the
 orthonormal factor of that mode, and ``V_k`` a change of it. ``X`` is a point's tensor, and ``ξ``
-a tangent vector's. The class gives the geometry and its references.
+a tangent vector's. The class gives the geometry and its references. For complex
+values, read every ``ᵀ`` as the conjugate transpose.
 """
 
 from __future__ import annotations
@@ -12,16 +13,17 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from ..tensors.convert import to_tucker
-from ..tensors.dense import triangle, unfold
+from ..tensors.dense import adjoint, triangle, unfold
 from ..tensors.factored import FactoredTensor
 from ..tensors.tucker import TuckerTensor
 from ..tensors.tucker_algebra import multiply, multiply_all, product_rule
 from ..tensors.tucker_ranks import checked_rank
 from .differentiable import tucker_dense
 from .fixed_rank import ENTERING, LOST, Arrays, FixedRank, checked_shape, is_orthonormal, outside
-from .support import Recent, Seed, TangentVector, real_only
+from .support import Recent, Seed, TangentVector, type_checked
 from .tucker_metric import CoreMetric
 
 
@@ -43,6 +45,10 @@ class FixedRankTucker(FixedRank):
         The size of each of two or more modes.
     rank : int or sequence of int
         The multilinear rank. An integer stands for every mode, cut to what the mode allows.
+    dtype : {float, complex}
+        The type of the values. With complex ones, each transpose is a conjugate transpose, the
+        metric is the real part of the Frobenius product, and `dim` counts real numbers. A cost is
+        real, and its gradient ``g`` is such that it changes by ``Re ⟨g, change⟩``.
 
     References
     ----------
@@ -61,16 +67,17 @@ class FixedRankTucker(FixedRank):
 
     scale_index = 0
 
-    def __init__(self, shape: Sequence[int], rank: int | Sequence[int]) -> None:
+    def __init__(
+        self, shape: Sequence[int], rank: int | Sequence[int], dtype: DTypeLike = float
+    ) -> None:
         self.shape = checked_shape(shape)
         self.rank = checked_rank(self.shape, rank)
         subspaces = sum(r * (n - r) for n, r in zip(self.shape, self.rank, strict=True))
         dimension = math.prod(self.rank) + subspaces
-        name = f"Manifold of {'x'.join(map(str, self.shape))} tensors of rank {self.rank}"
-        super().__init__(name, dimension, point_layout=len(self.shape) + 1)
+        super().__init__(f"rank {self.rank}", dimension, len(self.shape) + 1, dtype)
         self.core_metric = Recent(CoreMetric)
 
-    @real_only
+    @type_checked
     def inner_product(
         self, point: Arrays, tangent_vector_a: Arrays, tangent_vector_b: Arrays
     ) -> float:
@@ -79,9 +86,9 @@ class FixedRankTucker(FixedRank):
         for root, a, b in zip(roots, tangent_vector_a[1:], tangent_vector_b[1:], strict=True):
             scaled = a @ root
             total += np.vdot(scaled, scaled if b is a else b @ root)
-        return total
+        return total.real
 
-    @real_only
+    @type_checked
     def dist(self, point_a: Arrays, point_b: Arrays) -> float:
         """The Frobenius distance, which is the geodesic distance to second order."""
         # Project b onto a's subspaces a mode at a time. The pieces that fall away are mutually
@@ -89,13 +96,13 @@ class FixedRankTucker(FixedRank):
         core = point_b[0]
         squared = 0.0
         for mode, (u, w) in enumerate(zip(point_a[1:], point_b[1:], strict=True)):
-            overlap = u.T @ w
+            overlap = adjoint(u) @ w
             remainder = triangle(w - u @ overlap)
-            squared += np.sum(multiply(core, remainder, mode) ** 2)
+            squared += np.sum(np.abs(multiply(core, remainder, mode)) ** 2)
             core = multiply(core, overlap, mode)
-        return np.sqrt(squared + np.sum((core - point_a[0]) ** 2))
+        return np.sqrt(squared + np.sum(np.abs(core - point_a[0]) ** 2))
 
-    @real_only
+    @type_checked
     def projection(self, point: Arrays, vector: np.ndarray | Arrays) -> TangentVector:
         """Project a dense tensor, or a change ``[dG, dU_1, …]`` of the point's arrays."""
         if not isinstance(vector, np.ndarray):
@@ -103,24 +110,26 @@ class FixedRankTucker(FixedRank):
         if vector.shape != self.shape:
             raise ValueError(f"Expected a tensor of shape {self.shape}, not {vector.shape}.")
         # The projection is the Riemannian gradient of the linear function ⟨vector, X⟩.
-        transposed = [u.T for u in point[1:]]
+        transposed = [adjoint(u) for u in point[1:]]
         partials = [multiply_all(vector, transposed)]
         for mode, unfolding in enumerate(self.core_metric(point[0]).unfoldings):
-            partials.append(unfold(multiply_all(vector, transposed, mode), mode) @ unfolding.T)
+            partials.append(
+                unfold(multiply_all(vector, transposed, mode), mode) @ adjoint(unfolding)
+            )
         return self._gradient(point, partials)
 
-    @real_only
+    @type_checked
     def to_tangent_space(self, point: Arrays, vector: Arrays) -> TangentVector:
         """Rewrite a change of the point's arrays so that ``U_kᵀ V_k = 0``; its tensor is kept."""
         result = TangentVector([vector[0]])
         for mode, (u, change) in enumerate(zip(point[1:], vector[1:], strict=True)):
-            inside = u.T @ change
+            inside = adjoint(u) @ change
             result[0] = result[0] + multiply(point[0], inside, mode)
             is_square = len(u) == len(inside)  # then nothing lies outside the factor
-            result.append(np.zeros(u.shape) if is_square else change - u @ inside)
+            result.append(np.zeros(u.shape, self.dtype) if is_square else change - u @ inside)
         return result
 
-    @real_only
+    @type_checked
     def euclidean_to_riemannian_gradient(
         self, point: Arrays, euclidean_gradient: Arrays
     ) -> TangentVector:
@@ -142,7 +151,7 @@ class FixedRankTucker(FixedRank):
             result.append(outside(u, metric.divide(outside(u, partial), mode)))
         return result
 
-    @real_only
+    @type_checked
     def euclidean_to_riemannian_hessian(
         self,
         point: Arrays,
@@ -168,16 +177,17 @@ class FixedRankTucker(FixedRank):
             w = metric.divide(outside(u, partial), mode)  # this mode's part of the gradient
             # Zero for a function of the tensor alone, but not for one that relies on
             # orthonormal factors, such as the core's norm.
-            stretch = u.T @ partial - unfold(euclidean_gradient[0], mode) @ unfolding.T
-            partials[0] = partials[0] - multiply(core, v.T @ w, mode)
+            through_core = unfold(euclidean_gradient[0], mode) @ adjoint(unfolding)
+            stretch = adjoint(u) @ partial - through_core
+            partials[0] = partials[0] - multiply(core, adjoint(v) @ w, mode)
             partials[mode + 1] = (
                 partials[mode + 1]
-                - v @ ((stretch + stretch.T) / 2)
-                - w @ (unfolding @ unfold(tangent_vector[0], mode).T)
+                - v @ ((stretch + adjoint(stretch)) / 2)
+                - w @ (unfolding @ adjoint(unfold(tangent_vector[0], mode)))
             )
         return self._gradient(point, partials)
 
-    @real_only
+    @type_checked
     def retraction(self, point: Arrays, tangent_vector: Arrays) -> list[np.ndarray]:
         """The truncated higher-order SVD of ``X + ξ``, a retraction of second order.
 
@@ -204,32 +214,32 @@ class FixedRankTucker(FixedRank):
                     blocks.append(factor @ unfold(block, mode))
             kept = _leading_subspace(np.hstack(blocks), near=factor)
             bases[mode] = bases[mode] @ kept
-            factors[mode] = kept.T @ factor
-            changes[mode] = kept.T @ change
+            factors[mode] = adjoint(kept) @ factor
+            changes[mode] = adjoint(kept) @ change
         _, new_core = product_rule(core, moved_core, factors, changes)
         return [new_core, *bases]
 
-    @real_only
+    @type_checked
     def transport(
         self, point_a: Arrays, point_b: Arrays, tangent_vector_a: Arrays
     ) -> TangentVector:
         """Project the tangent vector's tensor onto the tangent space at ``point_b``."""
-        overlaps = [w.T @ u for w, u in zip(point_b[1:], point_a[1:], strict=True)]
-        changes = [w.T @ v for w, v in zip(point_b[1:], tangent_vector_a[1:], strict=True)]
+        overlaps = [adjoint(w) @ u for w, u in zip(point_b[1:], point_a[1:], strict=True)]
+        changes = [adjoint(w) @ v for w, v in zip(point_b[1:], tangent_vector_a[1:], strict=True)]
         # The projection is the Riemannian gradient at B of the linear function ⟨ξ, X⟩.
         parts = point_a[0], tangent_vector_a[0], overlaps, changes
         _, core_partial = product_rule(*parts)
         partials = [core_partial]
         for mode, unfolding in enumerate(self.core_metric(point_b[0]).unfoldings):
             product, derivative = product_rule(*parts, skip=mode)
-            along_factor = unfold(derivative, mode) @ unfolding.T
-            along_change = unfold(product, mode) @ unfolding.T
+            along_factor = unfold(derivative, mode) @ adjoint(unfolding)
+            along_change = unfold(product, mode) @ adjoint(unfolding)
             partials.append(
                 point_a[mode + 1] @ along_factor + tangent_vector_a[mode + 1] @ along_change
             )
         return self._gradient(point_b, partials)
 
-    @real_only
+    @type_checked
     def log(self, point_a: Arrays, point_b: Arrays) -> TangentVector:
         """The projection of ``B − A``, which inverts `retraction` to second order."""
         # A tensor is tangent at its own point: it is the change of the core by itself.
@@ -237,7 +247,7 @@ class FixedRankTucker(FixedRank):
         b = TangentVector([point_b[0], *self.zero_vector(point_b)[1:]])
         return self.transport(point_b, point_a, b) - a
 
-    @real_only
+    @type_checked
     def pair_mean(self, point_a: Arrays, point_b: Arrays) -> list[np.ndarray]:
         """The truncated higher-order SVD of ``(A + B) / 2``."""
         # The sum has both sets of factors side by side, and the two cores on its diagonal.
@@ -251,20 +261,20 @@ class FixedRankTucker(FixedRank):
         """A Gaussian core with random orthonormal factors; ``seed`` may be a ``Generator``."""
         rng = np.random.default_rng(seed)
         sizes = zip(self.shape, self.rank, strict=True)
-        factors = [np.linalg.qr(rng.standard_normal(size))[0] for size in sizes]
-        return [rng.standard_normal(self.rank), *factors]
+        factors = [np.linalg.qr(self._normal(rng, size))[0] for size in sizes]
+        return [self._normal(rng, self.rank), *factors]
 
-    @real_only
+    @type_checked
     def random_tangent_vector(self, point: Arrays, seed: Seed = None) -> TangentVector:
         """A tangent vector of norm 1, uniform in the metric."""
         rng = np.random.default_rng(seed)
-        vector = TangentVector([rng.standard_normal(self.rank)])
+        vector = TangentVector([self._normal(rng, self.rank)])
         # The seed that made the point draws the point again, and no factor would move.
         if np.allclose(vector[0] * point[0].flat[0], point[0] * vector[0].flat[0], atol=0):
             rng = np.random.default_rng(rng.integers(2**63))
-            vector[0] = rng.standard_normal(self.rank)
+            vector[0] = self._normal(rng, self.rank)
         for u, root in zip(point[1:], self.core_metric(point[0]).inverse_roots, strict=True):
-            vector.append(outside(u, rng.standard_normal(u.shape)) @ root.T)
+            vector.append(outside(u, self._normal(rng, u.shape)) @ adjoint(root))
         return vector / self.norm(point, vector)
 
     def tensor(self, point: Arrays) -> TuckerTensor:
@@ -273,9 +283,9 @@ class FixedRankTucker(FixedRank):
     def nearest_point(self, tensor: FactoredTensor, leading: bool = False) -> list[np.ndarray]:
         if leading:
             tensor = to_tucker(tensor, (1,) * len(self.rank))
-        return _nearest_point(tensor, self.rank)
+        return self._in_own_type(_nearest_point(tensor, self.rank))
 
-    @real_only
+    @type_checked
     def has_full_rank(self, point: Arrays, lost: float = LOST) -> bool:
         return point[0].shape == self.rank and _has_full_rank(point[0], lost)
 
@@ -289,15 +299,15 @@ class FixedRankTucker(FixedRank):
 
     def _rotated(self, point: Arrays, rng: np.random.Generator) -> list[np.ndarray]:
         """Return the same point with each factor rotated at random, and the core rotated back."""
-        rotations = [np.linalg.qr(rng.standard_normal((r, r)))[0] for r in self.rank]
-        factors = [u @ q.T for u, q in zip(point[1:], rotations, strict=True)]
+        rotations = [np.linalg.qr(self._normal(rng, (r, r)))[0] for r in self.rank]
+        factors = [u @ adjoint(q) for u, q in zip(point[1:], rotations, strict=True)]
         return [multiply_all(point[0], rotations), *factors]
 
 
 def _leading_subspace(matrix: np.ndarray, near: np.ndarray) -> np.ndarray:
     """Return as many left singular vectors as `near` has columns, rotated to lie nearest to it."""
     vectors = np.linalg.svd(matrix, full_matrices=False)[0][:, : near.shape[1]]
-    left, _, right = np.linalg.svd(vectors.T @ near)  # the orthogonal Procrustes problem
+    left, _, right = np.linalg.svd(adjoint(vectors) @ near)  # the orthogonal Procrustes problem
     return vectors @ (left @ right)
 
 

@@ -2,14 +2,15 @@
 
 A change ``V`` of factor ``k`` moves the tensor by ``‖V G_k‖``, where ``G_k`` is the core's
 unfolding along that mode. So the Frobenius metric, written in the factors, is ``tr(V Γ_k Vᵀ)``
-with ``Γ_k = G_k G_kᵀ``, and a gradient is a partial derivative times ``Γ_k⁻¹``.
+with ``Γ_k = G_k G_kᵀ``, and a gradient is a partial derivative times ``Γ_k⁻¹``. For complex
+values, ``ᵀ`` is the conjugate transpose.
 """
 
 from __future__ import annotations
 
 import numpy as np
 
-from ..tensors.dense import unfold
+from ..tensors.dense import adjoint, unfold
 from .fixed_rank import invertible
 
 
@@ -38,4 +39,4 @@ class CoreMetric:
 
     def divide(self, matrix: np.ndarray, mode: int) -> np.ndarray:
         """Return ``matrix Γ⁻¹`` for an (n, r_mode) matrix."""
-        return matrix @ self.inverse_roots[mode] @ self.inverse_roots[mode].T
+        return matrix @ self.inverse_roots[mode] @ adjoint(self.inverse_roots[mode])

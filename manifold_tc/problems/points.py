@@ -89,7 +89,7 @@ def require_real_like(template: Any, value: Any) -> None:
     if is_complex(value) and not is_complex(template):
         raise ValueError(
             "This problem's points are real, and a complex array was given. Pass its real part if "
-            "that is meant, or use one of pymanopt's complex manifolds."
+            "that is meant, or use a complex manifold, such as FixedRankTT(..., dtype=complex)."
         )
 
 

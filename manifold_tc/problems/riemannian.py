@@ -117,7 +117,8 @@ class RiemannianProblem(Problem[P, D], pymanopt.Problem):
                 f"A tensor cannot be turned into a point of the {self.manifold}. "
                 "Start from a point, or leave init out."
             )
-        return self.checked_point(as_factored(tensor, self.manifold.shape))
+        start = as_factored(tensor, self.manifold.shape, allow_complex=self.manifold._is_complex)
+        return self.checked_point(start)
 
     def tensor(self, point: Any) -> FactoredTensor:
         if not isinstance(self.manifold, FixedRank):
@@ -189,7 +190,7 @@ def _require_real_cost(value: Any, point: Any) -> None:
     if np.any(np.abs(np.imag(value)) > 1e-8 * np.abs(value)):
         raise ValueError(
             f"The cost must be a real number; got {value}. If its data are complex, take abs() of "
-            "the residuals, or use one of pymanopt's complex manifolds."
+            "the residuals, or use a complex manifold, such as FixedRankTT(..., dtype=complex)."
         )
 
 

@@ -23,16 +23,16 @@ from .points import like, require_real_like
 
 def tensor_point(manifold: FixedRank, start: Any) -> list[np.ndarray]:
     """Copy `start` if it is a point in orthogonal form, and else give the nearest such point."""
-    require_real_like(0.0, start)
+    require_real_like(manifold.dtype.type(0), start)
     if isinstance(start, FactoredTensor | HoldsTensor | np.ndarray):
         try:
-            tensor = as_factored(start, manifold.shape)
+            tensor = as_factored(start, manifold.shape, allow_complex=manifold._is_complex)
         except TypeError as error:
             raise ValueError(str(error)) from None
     else:
         tensor = _from_arrays(manifold, start)
-    # `like` copies the arrays as floats, and refuses any that is not finite.
-    templates = [np.empty(array.shape) for array in tensor._arrays]
+    # `like` copies the arrays in the manifold's type, and refuses any that is not finite.
+    templates = [np.empty(array.shape, manifold.dtype) for array in tensor._arrays]
     tensor = tensor._with_arrays(like(templates, tensor._arrays))
     if manifold._holds(tensor):
         return list(tensor._arrays)
@@ -56,7 +56,8 @@ def _as_tucker(manifold: FixedRankTucker, start: object) -> TuckerTensor:
     rank = np.shape(start[0])
     if len(rank) != len(shape):
         raise ValueError(f"The core must have {len(shape)} modes; it has shape {rank}.")
-    templates = [np.empty(rank), *(np.empty(size) for size in zip(shape, rank, strict=True))]
+    shapes = [rank, *zip(shape, rank, strict=True)]
+    templates = [np.empty(size, manifold.dtype) for size in shapes]
     core, *factors = like(templates, start)
     return TuckerTensor(core, tuple(factors))
 
