@@ -56,7 +56,7 @@ def slope(problem, point, tangent, order):
     first = manifold.inner_product(point, problem.riemannian_gradient(point), tangent)
     second = manifold.inner_product(point, problem.riemannian_hessian(point, tangent), tangent)
     errors = []
-    for t in (2e-2, 1e-2):
+    for t in (4e-3, 2e-3):
         model = problem.cost(point) + t * first + (order - 1) * t * t / 2 * second
         errors.append(abs(problem.cost(manifold.retraction(point, t * tangent)) - model))
     return np.log2(errors[0] / errors[1])
