@@ -1,11 +1,11 @@
 """The template that the splitting solvers solve: a smooth term, spectral penalties, constraints.
 
-    minimise  fit(parts) + Σ_k norm_k(parts)   subject to   A vec(Σ parts) = b
+    minimise  fit(parts) + Σ_k norm_k(parts) + Σ_j term_j(Σ parts)   where   A vec(Σ parts) = b
 
 After section 4.5 of Signoretto, Tran Dinh, De Lathauwer and Suykens, *Learning with tensors*.
 Convex completion, the two classifiers and `composite` are its uses. The *parts* are the arrays that
 make up a point: one tensor, the latent norm's summands, or a classifier's weights and bias. ``fit``
-is the smooth term.
+is the smooth term. The further *terms* have a closed prox: an ℓ1 distance, or a convex set.
 """
 
 from __future__ import annotations
@@ -24,6 +24,7 @@ from ..kernels.runtime import limited_blas, thread_count
 from ..tensors.convert import Model, as_factored
 from ..tensors.factored import FactoredTensor
 from ..terms.constraints import AffineSet
+from ..terms.entrywise import ConvexSet, ProxTerm
 from .base import Problem
 from .points import like
 from .prox import JointProx
@@ -37,6 +38,10 @@ _BISECTIONS = 12
 _WIDEST_FACTOR = 1e40
 #: The first threshold, as a share of the problem's length.
 _FIRST_THRESHOLD = 0.3
+#: Projections alternate between the equations and a convex set at most so many times, until they
+#: are this near, as a share of the norm.
+_ALTERNATIONS = 30
+_COINCIDE = 1e-13
 
 
 class Scales(NamedTuple):
@@ -56,10 +61,16 @@ class CompositeProblem(Problem[np.ndarray, np.ndarray]):
     #: Whether there is a `dual`. The objective must then be non-negative.
     has_dual = False
 
-    def __init__(self, structure: Structure, constraint: AffineSet | None = None) -> None:
+    def __init__(
+        self,
+        structure: Structure,
+        constraint: AffineSet | None = None,
+        terms: Sequence[ProxTerm] = (),
+    ) -> None:
         self.structure = structure
         self.constraint = constraint
         self.norms = structure.norms
+        self.terms = tuple(terms)
         self.shape = structure.shape
         #: From a point to its parts, and back.
         self.parts = structure.parts
@@ -68,9 +79,11 @@ class CompositeProblem(Problem[np.ndarray, np.ndarray]):
         self.iterated = tuple(range(len(structure.shapes)))
         self.convex = all(norm.convex for norm in self.norms)
         self.default_solver = "admm" if self.convex else "proximal_average"
-        #: The nearest parts that satisfy the constraints.
+        #: The nearest parts that satisfy the linear constraints.
         self.project = partial(_project, constraint)
-        self._joint_prox = JointProx(structure, self.project)
+        self._sets = [term for term in terms if isinstance(term, ConvexSet)]
+        self._into_sets = partial(_alternate, constraint, self._sets)
+        self._joint_prox = JointProx(structure, self.terms, self.project, self._into_sets)
 
     @abstractmethod
     def smooth(self, parts: Parts) -> tuple[float, Parts]:
@@ -91,9 +104,9 @@ class CompositeProblem(Problem[np.ndarray, np.ndarray]):
         if not 0 <= size < math.inf:
             raise ValueError(f"size must be finite and not negative; got {size!r}.")
         parts = self.parts(as_real(point + size * direction, "The point and the direction"))
-        if size == 0 or not any(norm.weight for norm in self.norms):
-            return self.point(self.project(parts))
-        if self.constraint is not None or max(self.structure.counts) > 1:
+        if size == 0 or not (self.terms or any(norm.weight for norm in self.norms)):
+            return self.point(self._into_sets(parts))
+        if self.terms or self.constraint is not None or max(self.structure.counts) > 1:
             present = self.feasible(self.parts(np.array(point, float)))
             return self.point(self._joint_prox(parts, size, present))
         for norm in self.norms:  # no two share a part, so their proxes are independent
@@ -126,8 +139,9 @@ class CompositeProblem(Problem[np.ndarray, np.ndarray]):
         return self.smooth(parts)[0]
 
     def objective(self, parts: Parts) -> float:
-        """The smooth term plus the norms."""
-        return self.fit_cost(parts) + sum(norm.value(parts) for norm in self.norms)
+        """The smooth term plus the norms and the further terms, at feasible parts."""
+        cost = self.fit_cost(parts) + sum(norm.value(parts) for norm in self.norms)
+        return cost + sum(term.value(parts) for term in self.terms)
 
     def fit_prox(self, parts: Parts, steps: Sequence[float]) -> None:
         """Apply the smooth term's prox in place, with a step for each part not in `iterated`."""
@@ -137,8 +151,8 @@ class CompositeProblem(Problem[np.ndarray, np.ndarray]):
         return self.smooth(arrays)
 
     def feasible(self, parts: Parts) -> Parts:
-        """Parts near these that satisfy the constraints."""
-        return self.project(parts)
+        """Parts near these that satisfy the constraints, linear or not."""
+        return self._into_sets(parts)
 
     def tangent(self, directions: Parts) -> Parts:
         """The nearest directions along which the constraints keep holding."""
@@ -164,9 +178,16 @@ class CompositeProblem(Problem[np.ndarray, np.ndarray]):
         """The splitting solvers' first step, in the problem's own units."""
         length, curvature = self.scales
         weights = [norm.weight for norm in self.norms if norm.weight > 0]
+        weights += [term.slope for term in self.terms if term.slope]
+        if not weights and self.terms:  # only sets: the step is that of projected gradients
+            return 1 / curvature if curvature else length / (self._first_slope() or 1.0)
         if not weights:  # the prox is then all but the minimiser
             return 1e10 / (curvature or 1.0)
         return _FIRST_THRESHOLD * length / float(np.mean(weights))
+
+    def _first_slope(self) -> float:
+        """The norm of the smooth term's gradient at the start."""
+        return float(np.linalg.norm(joined(self.smooth(self.parts(self.initial_point()))[1])))
 
     @cached_property
     def scales(self) -> Scales:
@@ -199,6 +220,23 @@ class CompositeProblem(Problem[np.ndarray, np.ndarray]):
                     far = middle
             length = near / max(lost(near), 0.25)  # where a quadratic's slope would be all gone
         return Scales(max(length, size), slope / length)
+
+
+def _alternate(constraint: AffineSet | None, sets: Sequence[ConvexSet], parts: Parts) -> Parts:
+    """Find parts near these within the equations and the `sets`, by projecting on each in turn.
+
+    The sets come last, so they hold exactly, and the equations as nearly as the rounds allow.
+    """
+    for _ in range(_ALTERNATIONS):
+        parts = on_equations = _project(constraint, parts)
+        for each in sets:
+            parts = each.prox(parts, 1.0)
+        if constraint is None or not sets:
+            break
+        apart = np.linalg.norm(joined(parts) - joined(on_equations))
+        if apart <= _COINCIDE * np.linalg.norm(joined(parts)):
+            break
+    return parts
 
 
 def _project(constraint: AffineSet | None, parts: Parts) -> Parts:

@@ -10,6 +10,7 @@ import math
 import warnings
 from collections.abc import Callable, Sequence
 from numbers import Real
+from typing import Any
 
 import autograd.numpy as anp
 import numpy as np
@@ -18,6 +19,7 @@ from autograd.core import make_vjp
 from ..data.indices import is_integer
 from ..data.memory import require_dense
 from ..terms.constraints import AffineSet, affine_set
+from ..terms.entrywise import ProxTerm, convex_set, l1_distance
 from ..terms.mode_weights import check_weights, weights_for
 from ..terms.penalties import Penalty, as_penalty
 from .autodiff import Derivatives, as_autograd, depends_on_input
@@ -33,6 +35,12 @@ _STRUCTURES = {"overlapped": OverlappedStructure, "latent": LatentStructure}
 #: The peak memory in dense tensors, for each part and for each norm.
 _COPIES_PER_PART = 30
 _COPIES_PER_NORM = 12
+_ON_A_MANIFOLD = "Write the cost on a FixedRankTucker manifold, whose memory follows the rank."
+#: Equations and a convex set do not meet if projecting on each in turn settles, to this share of
+#: their distance, at a distance above this share of the norm. It is tried for so many rounds.
+_SETTLED = 1e-9
+_APART = 1e-7
+_MEETING_ROUNDS = 100
 
 
 class AutogradComposite(CompositeProblem):
@@ -46,6 +54,7 @@ class AutogradComposite(CompositeProblem):
     constraint : AffineSet or None
     starts : sequence of ndarray
         Points. It starts from the first at which the function and its gradient are finite.
+    terms : sequence of ProxTerm
     """
 
     def __init__(
@@ -54,8 +63,9 @@ class AutogradComposite(CompositeProblem):
         function: Function,
         constraint: AffineSet | None,
         starts: Sequence[np.ndarray],
+        terms: Sequence[ProxTerm] = (),
     ) -> None:
-        super().__init__(structure, constraint)
+        super().__init__(structure, constraint, terms)
         self.function = function
         self._traced = function  # what autograd differentiates
         #: The penalty on each singular value, with its parameters resolved.
@@ -69,6 +79,24 @@ class AutogradComposite(CompositeProblem):
             "is all zeros or else all ones. Check its data for NaN and infinity: anp.where does "
             "not keep them out of a gradient, so replace them and multiply by a mask."
         )
+
+    def _check_feasible(self) -> None:
+        """Refuse equations that have no solution within the convex set."""
+        if self.constraint is None or not self._sets:
+            return
+        parts = self.parts(self._start)
+        distance = math.inf
+        for _ in range(_MEETING_ROUNDS):
+            tensor = sum(parts[1:], parts[0])
+            before, distance = distance, np.linalg.norm(self.constraint.correction(tensor))
+            if distance <= _APART * np.linalg.norm(tensor):
+                return
+            if before - distance <= _SETTLED * distance:
+                raise ValueError(
+                    "No tensor satisfies both constraint and within: the two sets are "
+                    f"{distance:.3g} apart. Loosen one of them."
+                )
+            parts = self.feasible(parts)
 
     def _is_usable(self, point: np.ndarray) -> bool:
         """Whether a point can be the start. A function that no point would suit is refused."""
@@ -139,10 +167,12 @@ class AutogradComposite(CompositeProblem):
         other.value(self._start)  # its own errors say more
         function = (Term(self.function) + other).function
         starts = [self._start, self._start + 1]
-        return AutogradComposite(self.structure, function, self.constraint, starts)
+        return AutogradComposite(self.structure, function, self.constraint, starts, self.terms)
 
 
-def require_room(shape: Sequence[int], parts: int, norms: int) -> None:
+def require_room(
+    shape: Sequence[int], parts: int, norms: int, remedy: str = _ON_A_MANIFOLD
+) -> None:
     """Refuse a composite problem that would not fit in memory.
 
     Parameters
@@ -151,25 +181,30 @@ def require_room(shape: Sequence[int], parts: int, norms: int) -> None:
         The tensor's.
     parts, norms : int
         The number of tensors in a point, and of spectral penalties.
+    remedy : str
+        What the error advises.
     """
-    remedy = "Write the cost on a FixedRankTucker manifold, whose memory follows the rank."
     copies = _COPIES_PER_PART * parts + _COPIES_PER_NORM * norms
     require_dense(shape, copies, "A composite problem", remedy)
 
 
 def composite(
     shape: Sequence[int],
-    smooth: Function,
+    smooth: Function | None,
     penalty: str | Penalty = "nuclear",
     reg: float = 1.0,
     structure: str = "overlapped",
     weights: Sequence[float] | str | None = None,
     constraint: tuple[object, object] | None = None,
     autodiff: str = "autograd",
+    *,
+    within: Any = None,
+    l1: Any = None,
 ) -> AutogradComposite:
-    """The problem of your own smooth cost under spectral penalties and linear constraints::
+    """The problem of your own smooth cost under spectral penalties and convex constraints::
 
-        minimise  smooth(W) + reg Σ_k weights[k] Σ_i κ(σ_i(W_k))   subject to   A vec(W) = b
+        minimise    smooth(W) + Σ |W − l1| + reg Σ_k weights[k] Σ_i κ(σ_i(W_k))
+        subject to  A vec(W) = b,   W within a closed convex set
 
     `minimize` solves it by "admm" or "douglas_rachford" if the penalty is the nuclear norm, and by
     "proximal_average" for any penalty.
@@ -178,9 +213,9 @@ def composite(
     ----------
     shape : tuple of int
         The shape of ``W``, which is held dense.
-    smooth : callable
+    smooth : callable or None
         A function of ``W`` that returns one number. If it is not convex, the solvers find a
-        stationary point.
+        stationary point. None stands for 0.
     penalty : str or Penalty
         κ: "nuclear", "lsp", "capped_l1", "tnn", "scad" or "mcp". A parameter that is left out
         follows `reg` and the cost's curvature; the result's ``penalty`` shows it.
@@ -197,6 +232,12 @@ def composite(
         `scipy.sparse.linalg.LinearOperator`, and may have redundant rows.
     autodiff : {"autograd", "jax", "pytorch"}
         The library in which `smooth` is written: `autograd.numpy`, `jax.numpy` or `torch`.
+    within : (lower, upper) or callable, optional
+        Bounds on the entries, each None, a number or an array. Or a function that takes a NumPy
+        tensor to the nearest one in a closed convex set.
+    l1 : array or Observations, optional
+        Data from which the absolute differences are added to the cost. NaN marks a gap, and
+        `Observations` may weigh each entry.
 
     Returns
     -------
@@ -212,6 +253,8 @@ def composite(
            [0., 0.]])
     """
     sizes = _checked_shape(shape)
+    if smooth is None:
+        smooth, autodiff = _zero, "autograd"
     if not callable(smooth):
         raise TypeError(f"smooth must be a function of the dense tensor; got {smooth!r}.")
     if isinstance(reg, bool) or not isinstance(reg, Real) or not 0 <= float(reg) < math.inf:
@@ -223,21 +266,36 @@ def composite(
     kappa = as_penalty(penalty)
     gammas = weights_for(check_weights(weights, zero_allowed=not latent), sizes)
     levels = {mode: float(reg) * gamma for mode, gamma in enumerate(gammas) if reg * gamma > 0}
-    require_room(sizes, len(sizes) if latent else 1, len(levels))
+    count = len(sizes) if latent else 1
+    term_count = (within is not None) + (l1 is not None)
+    require_room(sizes, count, len(levels) + count * term_count)
 
     smooth = as_autograd(smooth, autodiff)
     function = (lambda point: smooth(anp.sum(point, axis=0))) if latent else smooth
     equations = affine_set(constraint, sizes)
     nuclear = kind(sizes, levels)
     starts = [nuclear.shared(np.full(sizes, level)) for level in (0.0, 1.0)]
-    problem = AutogradComposite(nuclear, function, equations, starts)
+    terms: list[ProxTerm] = []
+    if l1 is not None:
+        distance = l1_distance(l1, sizes, count)
+        terms.append(distance)
+        starts.insert(0, nuclear.shared(distance.targets))  # which gives the solvers their scale
+    if within is not None:
+        terms.append(convex_set(within, sizes, count))
+    problem = AutogradComposite(nuclear, function, equations, starts, terms)
+    problem._check_feasible()
     if kappa == problem.penalty or not levels:
         return problem
     # Another penalty may have parameters to fill in, from the scales of this first problem.
     # As in NORT, parameters suit the prox that follows a gradient step of natural length.
     length, curvature = problem.scales
     kappa = kappa.resolved(sum(levels.values()) / curvature if curvature else 0.1 * length)
-    return AutogradComposite(kind(sizes, levels, kappa), function, equations, starts)
+    return AutogradComposite(kind(sizes, levels, kappa), function, equations, starts, terms)
+
+
+def _zero(tensor: np.ndarray) -> float:
+    """The smooth term of a problem that has none."""
+    return 0.0
 
 
 def _checked_shape(shape: Sequence[int]) -> tuple[int, ...]:

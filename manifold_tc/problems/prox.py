@@ -12,12 +12,13 @@ written against `Problem` runs under overlapping norms.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from .split import Copy, cut_to_subspaces
+from ..terms.entrywise import ProxTerm
+from .split import copies_for, cut_to_subspaces
 from .structures import Parts, Structure, joined
 
 #: The duality gap to reach, as a share of the decrease from the present point.
@@ -37,21 +38,31 @@ class _Result(NamedTuple):
 
 
 class JointProx:
-    """The prox for a structure's norms. `project` gives the nearest parts within the constraints.
+    """The prox for a structure's norms and any further `terms`.
 
+    `project` gives the nearest parts within the linear constraints, and `feasible` parts nearby
+    that are within the terms' domains too.
     Its latest results keep their multipliers, so that a step from one of them starts warm.
     """
 
-    def __init__(self, structure: Structure, project: Callable[[Parts], Parts]) -> None:
-        self._structure = structure
-        self._project = project
+    def __init__(
+        self,
+        structure: Structure,
+        terms: Sequence[ProxTerm],
+        project: Callable[[Parts], Parts],
+        feasible: Callable[[Parts], Parts],
+    ) -> None:
+        self.structure = structure
+        self.terms = terms
+        self.project = project
+        self.feasible = feasible
         self._results: list[_Result] = []
 
     def __call__(self, target: Parts, size: float, present: Parts) -> Parts:
         """The prox of `size` times the penalty at `target`. It is never worse than `present`."""
         key = joined(present)
         origin = next((each for each in self._results if np.array_equal(each.point, key)), None)
-        ascent = _DualAscent(self._structure, self._project, target, size)
+        ascent = _DualAscent(self, target, size)
         found, multipliers = ascent.run(present, origin.multipliers if origin else None)
         if origin is not None:  # a line search will step from it again, so keep it near the front
             self._results = [origin, *(each for each in self._results if each is not origin)]
@@ -63,16 +74,16 @@ class JointProx:
 class _DualAscent:
     """One prox: the least ``‖X − target‖² / (2 size) + Σ_k norm_k(X)`` within the constraints."""
 
-    def __init__(
-        self, structure: Structure, project: Callable[[Parts], Parts], target: Parts, size: float
-    ) -> None:
-        self._norms = structure.norms
-        self._copies = [Copy(norm) for norm in structure.norms]
-        self._project = project
+    def __init__(self, prox: JointProx, target: Parts, size: float) -> None:
+        self._copies = copies_for(prox.structure.norms, prox.terms)
+        self._norms = [copy.norm for copy in self._copies]
+        self._project = prox.project
+        self._feasible = prox.feasible
+        self._has_terms = bool(prox.terms)
         self._target = target
         self._flat_target = joined(target)
         self._size = size
-        self._step = size * max(structure.counts)  # K t
+        self._step = size * (max(prox.structure.counts) + len(prox.terms))  # K t
 
     def run(self, best: Parts, start: Parts | None) -> tuple[Parts, Parts]:
         """Improve on the parts `best`, from the multipliers `start` or from zero. Return both."""
@@ -84,7 +95,9 @@ class _DualAscent:
             before, multipliers = multipliers, self._ascended(ahead)
             if count == 1 or count % _PERIOD == 0:
                 parts = self._primal(multipliers)
-                for candidate in (self._project(cut_to_subspaces(parts, self._copies)), parts):
+                cut = self._feasible(cut_to_subspaces(parts, self._copies))
+                uncut = self._feasible(parts) if self._has_terms else parts
+                for candidate in (cut, uncut):
                     value = self._objective(candidate)
                     if value < least:
                         best, least = candidate, value
@@ -131,7 +144,6 @@ class _DualAscent:
         For a nonconvex penalty it is no bound, but meets the objective at a stationary point.
         """
         return self._proximity(parts) + sum(
-            copy.norm.of_spectrum(copy.thresholder.values)
-            + np.sum(multiplier * (copy.norm.matrix(parts) - copy.low))
+            copy.value() + np.sum(multiplier * (copy.norm.matrix(parts) - copy.low))
             for copy, multiplier in zip(self._copies, multipliers, strict=True)
         )

@@ -7,11 +7,13 @@ for each copy. That the copies agree is a linear constraint, and it has multipli
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from typing import cast
 
 import numpy as np
 
 from ..tensors.dense import mode_product
 from ..tensors.spectra import spectral_norm
+from ..terms.entrywise import ProxTerm
 from ..terms.thresholding import Thresholder
 from ..terms.trace_norms import TraceNorm
 from .structures import Parts
@@ -50,6 +52,43 @@ class Copy:
     def basis(self) -> np.ndarray:
         """An orthonormal basis for the columns of `low`."""
         return self.thresholder.column_space(self.low)
+
+    def value(self) -> float:
+        """The norm at `low`, from the singular values that thresholding left."""
+        return self.norm.of_spectrum(self.thresholder.values)
+
+    @property
+    def acts(self) -> bool:
+        """Whether thresholding can change anything, which it cannot at a weight of 0."""
+        return self.norm.weight > 0
+
+
+class ProxCopy(Copy):
+    """The copy of a `ProxTerm`, for which thresholding is the term's prox."""
+
+    def __init__(self, term: ProxTerm) -> None:
+        self.term = term
+        self.norm = cast(TraceNorm, term)  # it has the members that concern no spectrum
+        self.low = term.zeros()
+        self.rest = term.zeros()
+        self.low_parts = dict(term.views(self.low))
+        self.rest_parts = dict(term.views(self.rest))
+
+    def threshold(self, step: float, error: float) -> None:
+        self.low[...] = self.term.matrix(self.term.prox(list(self.rest_parts.values()), step))
+        self.rest -= self.low
+
+    def value(self) -> float:
+        return self.term.value(list(self.low_parts.values()))
+
+    @property
+    def acts(self) -> bool:
+        return True
+
+
+def copies_for(norms: Sequence[TraceNorm], terms: Sequence[ProxTerm]) -> list[Copy]:
+    """Make a copy for each of the `norms`, and then for each of the `terms`, all of them zero."""
+    return [*map(Copy, norms), *map(ProxCopy, terms)]
 
 
 def cut_to_subspaces(parts: Parts, copies: Sequence[Copy]) -> Parts:

@@ -1,9 +1,10 @@
 """The proximal average on a composite problem, whose estimates are dense.
 
-Norms that overlap get an estimate each, and so do the constraints. At a fixed τ the estimates never
-quite agree, and their average misses the optimum by about 1/τ. So the relaxed objective gets a term
-``Σ_k ⟨M_k, Y_k − W⟩``, and each stage ends with ``M_k += τ share_k (Y_k − W)``. That is the method
-of multipliers, whose limit is a stationary point of the problem itself, without τ growing for ever.
+Norms that overlap get an estimate each, as do further terms and the constraints. At a fixed τ the
+estimates never quite agree, and their average misses the optimum by about 1/τ. So the relaxed
+objective gets a term ``Σ_k ⟨M_k, Y_k − W⟩``, and each stage ends with
+``M_k += τ share_k (Y_k − W)``. That is the method of multipliers, whose limit is a stationary point
+of the problem itself, without τ growing for ever.
 The symbols are those of `proximal_average`.
 
 The first stages are a *continuation*: they start from a threshold so high that few singular values
@@ -61,12 +62,17 @@ class _DenseRelaxation(Relaxation[_Estimates]):
         self.problem = run.problem
         self.unpacked = self.problem.structure.unpacked
         penalised = [copy for copy in run.copies if copy.norm.weight > 0]
-        #: The norms that act on each estimate. With constraints, one more estimate follows.
+        #: The norms that act on each of the first estimates. An estimate for each further term
+        #: follows, and then one for the linear constraints.
         self.groups: list[list[Copy]] = [penalised] if penalised else []
-        if max(run.counts) > 1:
+        if max(self.problem.structure.counts) > 1:
             self.groups = [[copy] for copy in penalised]
         shares = [sum(copy.norm.weight for copy in group) for group in self.groups]
-        if self.problem.constraint is not None or not shares:
+        self._norm_copies = run.copies[: len(self.problem.norms)]
+        self._term_copies = run.copies[len(self.problem.norms) :]
+        shares += [sum(shares) or 1.0] * len(self._term_copies)
+        self._projects = self.problem.constraint is not None or not shares
+        if self._projects:
             shares.append(sum(shares) or 1.0)
         self.shares = np.array(shares) / sum(shares)
         self.multipliers = np.zeros((len(shares), sum(part.size for part in run.parts)))
@@ -99,6 +105,8 @@ class _DenseRelaxation(Relaxation[_Estimates]):
         pairs = zip(self.problem.norms, point.spectra, strict=True)
         cost = self.problem.fit_cost(self.unpacked(mean)) + np.vdot(self.multipliers, deviations)
         cost += self.stretch**2 * sum(norm.of_spectrum(s / self.stretch) for norm, s in pairs)
+        for term, row in zip(self.problem.terms, point.rows[len(self.groups) :], strict=False):
+            cost += term.value(self.unpacked(row))
         cost += 0.5 * self.curvature * self.shares @ np.sum(deviations**2, axis=1)
         return Iterate(point, mean, float(cost))
 
@@ -132,20 +140,23 @@ class _DenseRelaxation(Relaxation[_Estimates]):
         if not math.isfinite(np.vdot(rows, rows)):
             return _Estimates(np.full_like(rows, np.nan), [])
         for row, group, share in zip(rows, self.groups, self.shares, strict=False):
-            self._apply_prox(group, self.unpacked(row), 1 / (share * self.curvature))
-        if len(rows) > len(self.groups):
+            self._apply_prox(group, self.unpacked(row), 1 / (share * self.curvature), self.stretch)
+        for number, copy in enumerate(self._term_copies, len(self.groups)):
+            step = 1 / (self.shares[number] * self.curvature)
+            self._apply_prox([copy], self.unpacked(rows[number]), step, stretch=1.0)
+        if self._projects:
             rows[-1] = joined(self.problem.project(self.unpacked(rows[-1])))
-        return _Estimates(rows, [self.stretch * c.thresholder.values for c in self.run.copies])
+        return _Estimates(rows, [self.stretch * c.thresholder.values for c in self._norm_copies])
 
-    def _apply_prox(self, group: list[Copy], parts: Parts, step: float) -> None:
+    def _apply_prox(self, group: list[Copy], parts: Parts, step: float, stretch: float) -> None:
         """Replace an estimate's parts, in place, by the prox of its stretched penalties."""
         for copy in group:
             for at, view in copy.rest_parts.items():
-                np.divide(parts[at], self.stretch, out=view)
+                np.divide(parts[at], stretch, out=view)
             copy.threshold(step, 0.0)
             copy.rest *= self.run.step / step  # the multiplier, in the run's units
             for at, view in copy.low_parts.items():
-                np.multiply(view, self.stretch, out=parts[at])
+                np.multiply(view, stretch, out=parts[at])
 
     def is_safe(self, current: Iterate[_Estimates], new: Iterate[_Estimates]) -> bool:
         return math.isfinite(new.cost) and not self._exceeds_curvature(

@@ -20,6 +20,9 @@ from ..problems.structures import Parts
 #: the gradient: a tiny one for rounding, or a larger one where the multipliers may all vanish.
 _ROUNDING_SHARE = 1e-7
 _UNPENALISED_SHARE = 1e-4
+#: Under bounds or an ℓ1 term a solution may be zero while some copy only tends to it. Its size
+#: then counts as this share of the problem's length.
+_LEAST_SIZE = 1e-6
 _NUDGE = 1e-6  # the relative move over which the curvature is measured
 
 
@@ -31,14 +34,18 @@ def relative_residuals(
     The multipliers are the copies' `rest` over `step`. If either share is not finite, both are inf.
     """
     penalised = [copy for copy in copies if copy.norm.weight > 0]
-    primal = _length(view - parts[at] for c in penalised for at, view in c.low_parts.items())
+    acting = [copy for copy in copies if copy.acts]
+    primal = _length(view - parts[at] for c in acting for at, view in c.low_parts.items())
     size = _length(parts)
+    if problem.terms:
+        size += _LEAST_SIZE * problem.scales.length
 
     gradient = problem.smooth(parts)[1]
     pulls = total_pulls(parts, copies, step)
     dual = _length(problem.tangent([a + b for a, b in zip(gradient, pulls, strict=True)]))
     share = _ROUNDING_SHARE if penalised and problem.convex else _UNPENALISED_SHARE
-    scale = _length(copy.rest for copy in penalised) / step
+    scale = _length(copy.rest for copy in acting) / step
+    scale += _UNPENALISED_SHARE * sum(term.slope for term in problem.terms)
     scale += share * _cancelling_terms(problem, parts, gradient)
     if not size and problem.convex:  # at zero, the multipliers may vanish too
         scale += min((copy.norm.weight for copy in penalised), default=0.0)

@@ -16,7 +16,7 @@ import math
 import numpy as np
 
 from ..problems.composite import CompositeProblem
-from ..problems.split import Copy
+from ..problems.split import copies_for
 from ..problems.structures import Parts, joined, split_like
 from ..tensors.spectra import spectral_norm
 from .anderson import Anderson
@@ -70,7 +70,7 @@ class Splitting:
     parts : list of ndarray
         The iterate, which is changed in place.
     copies : list of Copy
-        One for each norm. `counts` has the number of copies of each part.
+        One for each norm and further term. `counts` has the number of copies of each part.
     step : float
         The step of both proxes.
     best, cost : list of ndarray, float
@@ -92,8 +92,8 @@ class Splitting:
         self.cost = problem.objective(self.best)
         self.lower = 0.0
         self.parts = [np.array(part, dtype=float, order="C") for part in self.best]
-        self.copies = [Copy(norm) for norm in problem.norms]
-        self.counts = problem.structure.counts
+        self.copies = copies_for(problem.norms, problem.terms)
+        self.counts = [count + len(problem.terms) for count in problem.structure.counts]
         #: The relative primal and dual residuals, where there is no gap.
         self.residuals = math.inf, math.inf
         self.step = problem.first_step()
@@ -102,14 +102,15 @@ class Splitting:
         #: Whether the iterate is held at the edge of the smooth term's domain.
         self.stuck = False
         self._penalised = [copy for copy in self.copies if copy.norm.weight > 0]
+        self._acting = [copy for copy in self.copies if copy.acts]
         self._top_weight = max(norm.weight for norm in problem.norms)
         if earlier is not None:
             self._recall(earlier)
         rng = np.random.default_rng(0)
-        self._watched = [_some_positions(copy.low.size, rng) for copy in self._penalised]
+        self._watched = [_some_positions(copy.low.size, rng) for copy in self._acting]
         #: The watched entries of the copies and of the multipliers, when the step was last adapted.
         self._seen: tuple[np.ndarray, np.ndarray] | None = None
-        self.accelerated = not problem.has_dual and bool(self._penalised)
+        self.accelerated = not problem.has_dual and bool(self._acting)
         self._anderson: Anderson | None = None
         self._next_adaptation = 0.0
         self._first_size = math.hypot(*(np.linalg.norm(part) for part in self.parts))
@@ -224,7 +225,7 @@ class Splitting:
             return
         if self.accelerated:
             self._next_adaptation = _ADAPTATION_SPACING * iteration
-        if self._penalised:
+        if self._acting:
             self._adapt(iteration)
         elif max(self.residuals) > _UNPENALISED_RESIDUAL and iteration <= _LAST_LENGTHENING:
             self.rescale(10.0)  # with no penalty, a longer step is always nearer the minimiser
@@ -261,6 +262,8 @@ class Splitting:
         """
         problem = self.problem
         self.residuals = relative_residuals(problem, self.parts, self.copies, self.step)
+        if problem.terms:  # their residuals have a floor instead
+            return
         if self._penalised:
             vanishing = not any(len(copy.thresholder.values) for copy in self._penalised)
         else:
@@ -277,7 +280,7 @@ class Splitting:
         That ratio estimates the one of the distances still to go, at which the bound on the
         method's error is least. The changes die out, so convergence is kept.
         """
-        pairs = list(zip(self._penalised, self._watched, strict=True))
+        pairs = list(zip(self._acting, self._watched, strict=True))
         low = np.concatenate([copy.low.ravel("K")[where] for copy, where in pairs])
         dual = np.concatenate([copy.rest.ravel("K")[where] for copy, where in pairs]) / self.step
         seen, self._seen = self._seen, (low, dual)

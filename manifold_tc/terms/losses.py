@@ -154,6 +154,11 @@ class Loss(ABC):
         return IDENTITY if link == IDENTITY else link
 
     @property
+    def _is_absolute_error(self) -> bool:
+        """Whether it is exactly ``|predicted − observed|``, which has a closed prox."""
+        return False
+
+    @property
     def _has_link(self) -> bool:
         """Whether the model's scale differs from the data's."""
         return self._link_function is not IDENTITY

@@ -105,6 +105,10 @@ class L1Loss(NonsmoothLoss):
 
     name = "l1"
 
+    @property
+    def _is_absolute_error(self) -> bool:
+        return type(self) is L1Loss  # a subclass may change the value
+
     def _kappa(self, size: np.ndarray) -> np.ndarray:
         return size
 

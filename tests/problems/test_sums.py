@@ -129,7 +129,7 @@ def test_bad_terms_are_reported_when_they_are_added(smooth):
         base + mtc.term(lambda u1: anp.sum(u1))
     with pytest.raises(ValueError, match="one real number"):
         base + mtc.term(lambda core, u1, u2, u3: u1)
-    for method in (mtc.NORT(reg=1.0), mtc.HoMP(rank=2)):
+    for method in (mtc.NORT(reg=1.0),):
         with pytest.raises(TypeError, match="composite"):
             method.problem(smooth[1]) + roughness(0)
 

@@ -6,18 +6,23 @@ weights them.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
+from ...data.indices import check_shape
 from ...data.observations import Observations
 from ...methods.base import Fit
 from ...methods.centring import Centred
 from ...methods.options import check_choice, check_count
+from ...problems.base import Problem
+from ...problems.sums import Term
 from ...solvers.driver import Control
 from ...tensors.cp import CPTensor
 from ...terms.losses import Loss, as_loss
 from .atoms import Atoms
+from .own_cost import CompletionProblem, OwnCostProblem
 from .problem import PursuitProblem
 from .solver import UPDATES, solve_pursuit
 
@@ -83,9 +88,34 @@ class HoMP(Centred[Observations]):
             return self.with_options(loss=self.loss_function._for_values(obs.values))
         return super().for_data(obs)
 
+    def problem(self, obs: Observations | Term, shape: Sequence[int] | None = None) -> Problem:
+        """The problem that this method solves on `obs`, or on a cost of your own.
+
+        Parameters
+        ----------
+        obs : Observations, or what `term` returns
+            The entries to fit, or a smooth cost of the dense tensor.
+        shape : tuple of int, optional
+            The tensor's, for a cost.
+        """
+        if not isinstance(obs, Term):
+            if shape is not None:
+                raise TypeError("shape goes with a cost of your own, given as mtc.term(cost).")
+            return super().problem(obs)
+        if shape is None or self.rank is None:
+            raise ValueError(
+                "A cost of your own needs a rank and a shape: HoMP(rank).problem(term, shape)."
+            )
+        if self.center or not self.loss_function._is_plain_squared:
+            raise ValueError("A cost of your own replaces loss and center. Leave them out.")
+        problem = OwnCostProblem(obs, check_shape(shape), self.rank)
+        problem.update = self.update
+        problem.refine = self.refine
+        return problem
+
     def build_problem(self, obs: Observations) -> PursuitProblem:
         assert self.rank is not None
-        problem = PursuitProblem.sampled(obs, self.loss_function, self.rank)
+        problem = CompletionProblem.sampled(obs, self.loss_function, self.rank)
         problem.update = self.update
         problem.refine = self.refine
         return problem

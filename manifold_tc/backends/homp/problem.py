@@ -256,6 +256,20 @@ class PursuitProblem(Problem["Atoms | CPTensor", np.ndarray]):
             return direction  # all the curvatures are 1
         return curvatures * direction
 
+    def gram(self, entries: np.ndarray, lines: Sequence[np.ndarray]) -> np.ndarray:
+        """Return the Hessian at `entries` in the lengths of a move along some `lines`."""
+        curvatures = self.curvatures(entries)
+        gram = np.empty((len(lines), len(lines)))
+        for row, line in enumerate(lines):
+            image = self.hessian_times(curvatures, line)
+            gram[row, row:] = gram[row:, row] = [image @ other for other in lines[row:]]
+        return gram
+
+    @property
+    def has_curvature_bound(self) -> bool:
+        """Whether `lipschitz` holds everywhere."""
+        return bool(self.data.loss.lipschitz)
+
     def lipschitz(self, entries: np.ndarray) -> float:
         """Return a bound on the Hessian's norm: only at `entries`, if the loss states none."""
         bound = self.data.loss.lipschitz

@@ -102,11 +102,7 @@ def _minimise(problem: PursuitProblem, state: _State, directions: list[_Directio
     first_cost = state.cost
     lines = [direction.entries for direction in directions]
     for _ in range(1 if problem.quadratic else _REWEIGHTINGS):
-        curvatures = problem.curvatures(state.entries)
-        gram = np.empty((len(lines), len(lines)))
-        for row, line in enumerate(lines):
-            image = problem.hessian_times(curvatures, line)
-            gram[row, row:] = gram[row:, row] = [image @ other for other in lines[row:]]
+        gram = problem.gram(state.entries, lines)
         lengths = _solve_gram(gram, -np.array([state.gradient @ line for line in lines]))
         cost_before = state.cost
         state = _descend(problem, state, directions, lengths)
@@ -204,7 +200,7 @@ def _add_atom(
     only_last[-1] = 1.0
     atom = _Direction(only_last, problem.tree.atom(vectors))
 
-    has_fixed_step = update is _lipschitz_update and problem.data.loss.lipschitz
+    has_fixed_step = update is _lipschitz_update and problem.has_curvature_bound
     if is_smoother and not has_fixed_step:
         # A nonconvex loss has many minima along a line, and the smoother one finds the right one.
         on_surrogate = update(surrogate, on_surrogate, atom)

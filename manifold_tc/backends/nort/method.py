@@ -29,7 +29,7 @@ from ...methods.graph_options import (
     stranded_notes,
     weighted_laplacians,
 )
-from ...methods.options import check_count, check_reg
+from ...methods.options import check_choice, check_count, check_reg
 from ...problems.base import Problem
 from ...solvers.driver import Control
 from ...terms.losses import Loss, as_loss
@@ -37,7 +37,7 @@ from ...terms.penalties import TNN, Penalty, as_penalty
 from .bounds import affordable_rank
 from .folded import Point, fibre_count
 from .problem import NortProblem
-from .solver import solve_nort
+from .solver import ends_on_stated, solve_nort
 from .start import earlier_estimates
 
 
@@ -50,7 +50,8 @@ class NORT(Centred[Observations]):
     The penalties find the rank, and shrink large singular values less than the nuclear norm does.
     The solver is the proximal average of Yao, Wang, Han and Kwok, which minimises a nearby
     objective, and this very one for a single mode. It never forms the dense tensor, but its
-    factors have a row for every fibre of each mode in `modes`.
+    factors have a row for every fibre of each mode in `modes`. Where the dense tensor is
+    affordable, a splitting solver then finishes on the objective above.
 
     Parameters
     ----------
@@ -71,6 +72,9 @@ class NORT(Centred[Observations]):
         A limit on the rank of each mode, and so on time and memory.
     momentum : bool
         False gives the paper's sNORT, which takes many more iterations.
+    objective : {"stated", "relaxed"}, optional
+        Whether to finish on the objective above, or to stop at the paper's nearby one. Left out, it
+        is "stated" where that is affordable. The result's method says which was minimised.
     center : bool or "offsets", optional
         Fit what is left after the mean, or after an offset for each slice, is taken off. Left out,
         it is chosen on held-out entries along with `reg`, and is False if that is given.
@@ -93,6 +97,7 @@ class NORT(Centred[Observations]):
     graph_reg: float | Mapping[Any, float] | None = None
     max_rank: int | None = None
     momentum: bool = True
+    objective: str | None = None
 
     name = "nort"
     searched = (*Centred.searched, "graph_reg", "max_rank")
@@ -104,6 +109,8 @@ class NORT(Centred[Observations]):
         as_loss(self.loss)
         if not isinstance(self.momentum, bool | np.bool_):
             raise ValueError(f"momentum must be True or False; got {self.momentum!r}.")
+        if self.objective is not None:
+            check_choice(self.objective, ("stated", "relaxed"), "objective")
         self.store_options(
             reg=_checked_regs(self.reg),
             modes=None if self.modes is None else _as_tuple(self.modes),
@@ -176,7 +183,14 @@ class NORT(Centred[Observations]):
         weighted = weighted_laplacians(self.graphs, self.graph_reg, obs.shape)
         penalty = as_penalty(self.penalty)
         return NortProblem(
-            obs, self.loss_function, penalty, self._regs(), weighted, self.max_rank, self.momentum
+            obs,
+            self.loss_function,
+            penalty,
+            self._regs(),
+            weighted,
+            self.max_rank,
+            self.momentum,
+            self.objective,
         )
 
     def fit_entries(self, obs: Observations, control: Control, start: Fit | None) -> Fit:
@@ -193,8 +207,12 @@ class NORT(Centred[Observations]):
                     code="rank-memory-limit",
                 )
             )
+        method = self.with_options(penalty=problem.penalty)
+        if not control.rough:  # a search's candidate keeps the option for the final fit
+            objective = "stated" if ends_on_stated(problem) else "relaxed"
+            method = method.with_options(objective=objective)
         return Fit(
-            self.with_options(penalty=problem.penalty),
+            method,
             problem.tensor(solution.point),
             solution.cost,
             solution.status,

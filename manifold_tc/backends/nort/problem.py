@@ -79,6 +79,8 @@ class NortProblem(Problem[Point, SparsePlusLowRank]):
         A limit on the rank of each estimate. Memory may set a lower one.
     momentum : bool
         Whether the problem's own solver extrapolates.
+    objective : {"stated", "relaxed"}, optional
+        What that solver ends on, as in `NORT`.
 
     Attributes
     ----------
@@ -105,11 +107,13 @@ class NortProblem(Problem[Point, SparsePlusLowRank]):
         laplacians: Mapping[int, sparse.csr_array],
         max_rank: int | None = None,
         momentum: bool = True,
+        objective: str | None = None,
     ) -> None:
         self.obs = obs
         self.shape = obs.shape
         self.laplacians = laplacians
         self.momentum = momentum
+        self.objective = objective
         self.data = DataTerm.sampled(obs, loss)
         self.reg = sum(regs.values())
         if self.reg:
@@ -120,6 +124,7 @@ class NortProblem(Problem[Point, SparsePlusLowRank]):
             self.shares = tuple(1 / len(regs) for _ in regs)
         affordable = affordable_rank(self.shape, self.modes)
         self.max_rank = min(affordable, max_rank or affordable)
+        self.rank_is_limited = any(self.max_rank < self.full_rank(mode) for mode in self.modes)
         self.graph_curvature = 2 * sum(map(laplacian_norm_bound, laplacians.values()))
         self.curvature = loss_curvature(obs, loss) + self.graph_curvature
         self.penalty = penalty.resolved(self.reg / self.curvature)

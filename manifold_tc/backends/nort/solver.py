@@ -11,7 +11,7 @@ prox needs only a few passes of the power method. The loop and the choice of γ 
 
     f(W) + Σ_k λ_k Σ_i κ(σ_i(Y_k)) + (τ/2) Σ_k share_k ‖Y_k − W‖²,
 
-which is the problem's own only for a single mode.
+which is the problem's own only for a single mode. `finish` goes on from there to the problem's own.
 
 A run goes through *stages*, each started from the one before (a continuation). First the prox's
 threshold falls to the problem's own, so that components enter a few at a time and the ranks stay
@@ -23,6 +23,7 @@ regularization*.
 
 from __future__ import annotations
 
+import itertools
 import math
 from dataclasses import dataclass, replace
 
@@ -35,6 +36,7 @@ from ...solvers.status import Solution, Status
 from ...terms.data import DataTerm
 from ...terms.nonsmooth import typical_size
 from ...terms.thresholds import threshold
+from . import finish
 from .folded import ROUNDING, Folded, Point, squared_distance
 from .problem import NortProblem
 from .structured import SparsePlusLowRank
@@ -44,6 +46,8 @@ _MAX_ITERATIONS = 2000
 #: The same for a fit that a search only scores.
 _ROUGH_TOL = 1e-2
 _ROUGH_ITERATIONS = 200
+#: What a finish on the stated objective adds to the limit.
+_FINISH_ITERATIONS = 2000
 
 #: A stage other than the last ends at this error, or after this many iterations.
 _STAGE_ERROR = 0.03
@@ -301,11 +305,43 @@ def nort_steps(
     return proximal_average(relaxation, point, problem.momentum)
 
 
+def ends_on_stated(problem: NortProblem) -> bool:
+    """Tell whether `solve_nort` will minimise the problem's own objective, or the relaxed one.
+
+    Where the problem asks for its own and that cannot be had, it is refused.
+    """
+    if not finish.needs_finish(problem):
+        return True
+    if problem.objective == "relaxed":
+        return False
+    obstacle = finish.obstacle(problem)
+    if problem.objective is None:
+        return obstacle is None and finish.is_affordable(problem)
+    finish.check_room(problem)
+    if obstacle is not None:
+        raise ValueError(
+            f'NORT cannot finish on the stated objective, as {obstacle}. Use objective="relaxed".'
+        )
+    return True
+
+
+def _then_finished(problem: NortProblem, relaxed: Steps, tol: float, limit: int) -> Steps:
+    """Pass on the `relaxed` steps to the tolerance or `limit`, and then go on to the finish."""
+    for step in itertools.islice(relaxed, limit + 1):
+        if step.error <= tol:
+            yield replace(step, error=1.0)  # so that the driver does not stop here
+            break
+        yield step
+    relaxed.close()
+    return (yield from finish.finishing_steps(problem, step.point))
+
+
 @register(NortProblem, "proximal_average")
 def solve_nort(problem: NortProblem, point: Point | None, control: Control) -> Solution:
     """Minimise from `point`, or from the best constant.
 
-    The solution's cost is the problem's own objective, while its history has the relaxed one.
+    The solution's cost is the problem's own objective, while its history has the relaxed one
+    until any finish begins. A search only scores its fits, which are never finished.
     """
     default_tol = _ROUGH_TOL if control.rough else _TOL
     max_iterations = _ROUGH_ITERATIONS if control.rough else _MAX_ITERATIONS
@@ -314,6 +350,9 @@ def solve_nort(problem: NortProblem, point: Point | None, control: Control) -> S
         point = problem.initial_point(control.seed)
     steps = nort_steps(problem, point, seed=control.seed, tol=tol)
     del point  # estimates can fill much of the memory
+    if ends_on_stated(problem) and finish.needs_finish(problem) and not control.rough:
+        steps = _then_finished(problem, steps, max(tol, _TOL), max_iterations)
+        max_iterations += _FINISH_ITERATIONS
     solution = drive(problem, steps, control, tol=default_tol, max_iterations=max_iterations)
     found = tuple(estimate.trimmed() for estimate in solution.point)
     # The true objective takes an SVD for each mode, which a search has no use for.
