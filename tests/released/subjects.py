@@ -46,7 +46,7 @@ _UNLISTED = {
     *("efficient_scale", "uses_blas", "distributes", "store_options", "slice_floats", "searched"),
     *("for_data", "unresolved", "holdout_splits", "parameter_count", "option_values"),
     *("fold_count", "with_options", "with_offsets", "holds_offsets", "every_fibre"),
-    *("has_full_rank", "nearest_point", "scale_index"),
+    *("has_full_rank", "nearest_point", "scale_index", "frame", "at"),
 }
 
 # What the backend in docs/extending.md imports. Its hooks are guarded by running it.

@@ -13,6 +13,7 @@ relaxed solution.
 from __future__ import annotations
 
 import math
+from collections import deque
 
 import numpy as np
 
@@ -32,6 +33,9 @@ _AFFORDABLE_CELLS = 250_000
 #: The splitting solvers' residuals bound the objective's error only up to a factor, so they are
 #: held to this share of the tolerance.
 _RESIDUAL_SHARE = 0.1
+#: Under a nonconvex penalty the residuals can take thousands of iterations over the last 0.1% of
+#: the cost. So a run also ends on what it has gained in this many, counted from its first gain.
+_WINDOW = 25
 #: Singular values below this share of the largest are what is left of the solver's error.
 _NEGLIGIBLE = 1e-9
 
@@ -119,7 +123,8 @@ def finishing_steps(problem: NortProblem, point: Point) -> Steps:
     Returns
     -------
     generator of Step
-        Each has the cheapest point so far, with its stated cost, and the solver's latest residual.
+        Each has the cheapest point so far, with its stated cost. The error is the solver's
+        residual or, under a nonconvex penalty and if that is less, the cost's recent decrease.
     """
     start = problem.tensor(point).to_dense()
     stated = _StatedProblem(problem, start)
@@ -128,7 +133,8 @@ def finishing_steps(problem: NortProblem, point: Point) -> Steps:
         if stated.convex:
             run.infer_multipliers()
         steps = ALGORITHMS[stated.default_solver](run)
-    least = run.cost
+    first = least = run.cost
+    recent: deque[float] = deque(maxlen=_WINDOW)
     while True:
         try:
             with np.errstate(all="ignore"):
@@ -137,4 +143,9 @@ def finishing_steps(problem: NortProblem, point: Point) -> Steps:
             return finished.value
         if step.cost < least:
             point, least = _as_estimates(problem, step.point[0]), step.cost
-        yield Step(point, least, min(step.error / _RESIDUAL_SHARE, 1.0))
+        error = step.error
+        if not stated.convex and least < first:
+            if len(recent) == _WINDOW:
+                error = min(error, (recent[0] - least) / (abs(least) or 1.0))
+            recent.append(least)
+        yield Step(point, least, min(error / _RESIDUAL_SHARE, 1.0))

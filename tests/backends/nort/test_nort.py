@@ -103,6 +103,7 @@ def test_the_path_finds_the_rank(penalty):
     assert relative_error(again.to_dense(), fit.to_dense()) < 1e-3
 
 
+@pytest.mark.slow
 def test_chance_gains_do_not_lead_the_path_to_a_weight_that_never_converges():
     data_file("amino/aminoacids.mat")
     case = load_case("amino")
@@ -123,8 +124,9 @@ def test_the_path_ignores_units(unit, offset):
 
 
 def test_the_relaxed_cost_never_rises_from_a_warm_start():
-    rough = mtc.complete(DATA, "nort", reg=0.2, tol=0.5)
-    costs = [r.cost for r in mtc.complete(DATA, "nort", reg=0.2, init=rough, tol=1e-5).history]
+    rough = mtc.complete(DATA, "nort", reg=0.2, tol=0.5, objective="relaxed")
+    fit = mtc.complete(DATA, "nort", reg=0.2, init=rough, tol=1e-5, objective="relaxed")
+    costs = [record.cost for record in fit.history]
     assert len(costs) > 10 and np.diff(costs).max() <= 1e-10 * costs[0]
 
 
@@ -132,7 +134,9 @@ def test_the_relaxed_cost_never_rises_from_a_warm_start():
 def test_without_momentum_the_same_optimum_takes_longer(modes):
     obs = sample(random_tucker((8, 7, 6), (2, 2, 2)), 0.4, noise=0.1)
     fast, plain = (
-        mtc.complete(obs, mtc.NORT("nuclear", 0.1, modes, momentum=momentum), tol=1e-5)
+        mtc.complete(
+            obs, mtc.NORT("nuclear", 0.1, modes, momentum=momentum, objective="relaxed"), tol=1e-5
+        )
         for momentum in (True, False)
     )
     assert fast.converged and plain.converged
