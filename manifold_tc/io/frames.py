@@ -23,7 +23,7 @@ from ..data.tables.unread import key_names
 from .exact import Described, Held
 from .filled_columns import EXACT_INTEGERS, filled_pandas, filled_polars, warn_of_types
 from .forms import Filler, Form
-from .held_frames import HeldFrame, held_frame, lost_as_tensor
+from .held_frames import HeldFrame, held_frame, lost_as_tensor, lost_of_labels
 from .labelled import StoredIndex, from_wide_frame
 
 if TYPE_CHECKING:
@@ -75,7 +75,7 @@ class TableForm(Form):
     def left_out(self) -> list[str]:
         frame = self._given_frame()
         values = [(frame.columns[n], _column(frame, n)) for n in self.filled]
-        return [*self.unused, *lost_as_tensor(frame, values)]
+        return [*self.unused, *lost_as_tensor(frame, values), *lost_of_labels(frame)]
 
     def _given_frame(self) -> Any:
         """A new copy of the frame as it was given."""

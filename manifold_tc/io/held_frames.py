@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import copy
 import io
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -74,6 +74,36 @@ def lost_as_tensor(frame: Any, columns: Sequence[tuple[object, Any]]) -> list[st
     for name, cells in columns:
         if not str(cells.dtype).lower().startswith(("float", "double")):
             lost.append(f"the type of {name} ({cells.dtype})")
+    return lost
+
+
+def lost_of_labels(labels: Any) -> list[str]:
+    """Name the types in an index or frame of labels that a tensor holds only as text or in UTC.
+
+    Returns
+    -------
+    list of str
+        Phrases for a warning, for each level or column with categories or a time zone.
+    """
+    if is_polars(labels):
+        types = list(labels.schema.items())
+    elif hasattr(labels, "columns"):
+        return lost_of_labels(labels.index) + _special_types(labels.dtypes.items())
+    else:
+        levels = [labels.get_level_values(level) for level in range(labels.nlevels)]
+        types = [(level.name or "the index", level.dtype) for level in levels]
+    return _special_types(types)
+
+
+def _special_types(types: Iterable[tuple[object, Any]]) -> list[str]:
+    """Give a phrase for each (name, dtype) of any library that has categories or a zone."""
+    lost = []
+    for name, dtype in types:
+        inner = getattr(dtype, "pyarrow_dtype", dtype)
+        if getattr(inner, "tz", None) or getattr(inner, "time_zone", None):
+            lost.append(f"the time zone of {name}")
+        elif str(dtype).lower().startswith(("categor", "enum", "dictionary")):
+            lost.append(f"the categories of {name}")
     return lost
 
 

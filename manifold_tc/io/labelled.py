@@ -18,7 +18,7 @@ from ..data.values import DuplicateError
 from .exact import Described, Held
 from .filled_columns import filled_pandas, warn_of_types
 from .forms import Filler, Form, is_huge, unlisted
-from .held_frames import HeldFrame, copy_metadata, held_frame, lost_as_tensor
+from .held_frames import HeldFrame, copy_metadata, held_frame, lost_as_tensor, lost_of_labels
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -190,7 +190,8 @@ class SeriesForm(Form):
 
     def left_out(self) -> list[str]:
         rest = held_frame(self.rest)
-        return lost_as_tensor(rest, [("the Series", cells) for _, cells in rest.items()])
+        lost = lost_as_tensor(rest, [("the Series", cells) for _, cells in rest.items()])
+        return lost + lost_of_labels(self.rows.rebuild(self.rows.positions))
 
 
 def from_series(series: pd.Series) -> tuple[Observations, Form]:
@@ -244,7 +245,9 @@ class FrameForm(Form):
     def left_out(self) -> list[str]:
         header = self.columns.rebuild(self.columns.positions)
         rest = held_frame(self.rest)
-        return lost_as_tensor(rest, [(header[n], cells) for n, cells in rest.items()])
+        lost = lost_as_tensor(rest, [(header[n], cells) for n, cells in rest.items()])
+        index = self.rows.rebuild(self.rows.positions)
+        return lost + lost_of_labels(index) + lost_of_labels(header)
 
 
 def from_wide_frame(frame: pd.DataFrame) -> tuple[Observations, Form]:

@@ -29,15 +29,11 @@ def _from_version_2(node: Node) -> Node:
     subjects = {"Fit": "fit", "TableForm": "data"}
     if node["class"] not in subjects or "notes" not in node["fields"]:
         return node
-    notes = [
-        {
-            "note": subjects[node["class"]],
-            "code": "from-earlier-release",
-            "fact": text,
-            "remedy": "",
-        }
-        for text in node["fields"]["notes"]["tuple"]
-    ]
+    texts = node["fields"]["notes"]["tuple"]
+    if node["class"] == "TableForm":  # it added the full stop only when it warned
+        texts = [f"{text}." for text in texts]
+    shared = {"note": subjects[node["class"]], "code": "from-earlier-release", "remedy": ""}
+    notes = [{**shared, "fact": text} for text in texts]
     return {**node, "fields": {**node["fields"], "notes": {"tuple": notes}}}
 
 
