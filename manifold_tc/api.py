@@ -10,12 +10,12 @@ import inspect
 import os
 from collections.abc import Callable
 from dataclasses import fields, replace
-from typing import Any, overload
+from typing import Any, TypeVar, overload
 
 import numpy as np
 
 from . import catalogue  # noqa: F401  (importing it gives the methods their names)
-from .completion import Completion, Filled
+from .completion import Completion
 from .data.entries import Entries
 from .data.memory import require_slices
 from .data.messages import warn
@@ -32,6 +32,8 @@ from .solvers.driver import Control, deadline_after
 from .solvers.progress import open_progress
 from .solvers.status import Record
 from .tensors.convert import Model
+
+Data = TypeVar("Data")
 
 
 @overload
@@ -54,7 +56,7 @@ def complete(
 
 @overload
 def complete(
-    data: Filled,
+    data: Data,
     method: str | Method = ...,
     *,
     where: Any = ...,
@@ -67,7 +69,7 @@ def complete(
     progress: bool | None = ...,
     checkpoint: str | os.PathLike[str] | None = ...,
     **options: Any,
-) -> Completion[Filled]: ...
+) -> Completion[Data]: ...
 
 
 def complete(

@@ -18,6 +18,7 @@ from .view import Fills, Values, selection
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes as Panel
+    from matplotlib.axis import XAxis, YAxis
     from matplotlib.figure import Figure
 
 _MAPS = 3  # rows of the figure
@@ -124,7 +125,8 @@ def _draw_map(
     if fills.axes.pixel_type is not None:
         ax.set_aspect("equal")
         return drawn
-    for axis, mode, numbers in zip((ax.yaxis, ax.xaxis), plane, along, strict=True):
+    sides: tuple[XAxis | YAxis, ...] = (ax.yaxis, ax.xaxis)
+    for axis, mode, numbers in zip(sides, plane, along, strict=True):
         if numbers is None:
             label_mode(axis, fills.axes, mode, range(fills.obs.shape[mode]))
         axis.set_label_text(axis_title(fills.axes, (mode,)), **PLAIN)
