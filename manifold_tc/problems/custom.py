@@ -88,7 +88,8 @@ class AutogradComposite(CompositeProblem):
         distance = math.inf
         for _ in range(_MEETING_ROUNDS):
             tensor = sum(parts[1:], parts[0])
-            before, distance = distance, np.linalg.norm(self.constraint.correction(tensor))
+            before = distance
+            distance = float(np.linalg.norm(self.constraint.correction(tensor)))
             if distance <= _APART * np.linalg.norm(tensor):
                 return
             if before - distance <= _SETTLED * distance:

@@ -207,7 +207,7 @@ def _checked_projection(
 
     once = project(np.random.default_rng(0).normal(size=shape))
     twice = project(once)
-    if not np.linalg.norm(twice - once) <= _IDEMPOTENT * max(np.linalg.norm(once), 1.0):
+    if not np.linalg.norm(twice - once) <= _IDEMPOTENT * max(float(np.linalg.norm(once)), 1.0):
         raise ValueError(
             "within is no projection: it moves its own result, or gives NaN. It must return the "
             "nearest tensor in a closed convex set."
