@@ -23,7 +23,12 @@ SECTIONS = {
     "sklearn": ["-m benchmarks.real_data"],
     "scale": ["-m benchmarks.scale"],
     "kernels": ["-m benchmarks.kernels"],
-    "solvers": ["-m benchmarks.optimizers", "-m benchmarks.terms", "-m benchmarks.own_costs"],
+    "solvers": [
+        "-m benchmarks.optimizers",
+        "-m benchmarks.terms",
+        "-m benchmarks.own_costs",
+        "-m benchmarks.mini_batches",
+    ],
     "trains": ["-m benchmarks.tt", "-m benchmarks.tt_manifold"],
     "files": ["-m benchmarks.files", "-m benchmarks.tables", "-m benchmarks.startup"],
 }

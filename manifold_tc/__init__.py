@@ -37,6 +37,7 @@ if TYPE_CHECKING:
     from .problems.base import Problem
     from .problems.checks import check_gradient, check_hessian
     from .problems.custom import composite
+    from .problems.stochastic import stochastic
     from .problems.sums import term
     from .solvers.driver import Step
     from .solvers.minimize import minimize
@@ -120,6 +121,7 @@ __all__ = [
     "neighbor_graph",
     "plots",
     "read",
+    "stochastic",
     "term",
     "to_pyttb",
     "to_tensorly",
@@ -157,6 +159,7 @@ _NAMES_BY_MODULE = {
     "problems.base": ["Problem"],
     "problems.checks": ["check_gradient", "check_hessian"],
     "problems.custom": ["composite"],
+    "problems.stochastic": ["stochastic"],
     "problems.sums": ["term"],
     "solvers.driver": ["Step"],
     "solvers.minimize": ["minimize"],

@@ -17,12 +17,13 @@ import pymanopt.manifolds as theirs
 from pymanopt.manifolds.manifold import Manifold
 from pymanopt.tools.multi import multihconj, multiherm, multiskewh
 
-from .product import Product
+from .product import PRODUCTS, Product
 from .support import TangentVector
 
-#: The longest step in a Poincaré ball, in hyperbolic distance. From the centre it reaches the
-#: radius 0.76.
-_LONGEST_HYPERBOLIC_STEP = 2.0
+#: In a Poincaré ball, the metric has hardly a digit left beyond this radius.
+_LARGEST_RADIUS = 1 - 1e-14
+#: Singular values this near each other cost a gradient about half its digits.
+_EQUAL_VALUES = 1e-6
 
 
 def corrected(manifold: Manifold) -> Manifold:
@@ -42,11 +43,42 @@ def corrected(manifold: Manifold) -> Manifold:
     result = manifold
     for flawed, correction in _CORRECTIONS.items():
         if isinstance(manifold, flawed) and not isinstance(manifold, correction):
-            result = copy.copy(manifold)
-            result.__class__ = _with_correction(type(manifold), correction)
-    if isinstance(result, Product | theirs.Product):
+            result = copy.copy(result)
+            result.__class__ = _with_correction(type(result), correction)
+    if isinstance(result, PRODUCTS):
         return _with_corrected_parts(result)
     return result
+
+
+def uncorrected_flaw(manifold: Manifold, point: Any) -> tuple[str, str] | None:
+    """Name a flaw that no correction removes, if it bears on this point.
+
+    Parameters
+    ----------
+    manifold : pymanopt manifold
+    point : point of that manifold
+
+    Returns
+    -------
+    (str, str) or None
+        The flaw and the remedy.
+    """
+    if isinstance(manifold, PRODUCTS):
+        flat_parts = zip(manifold.manifolds, point, strict=True)
+        flaws = (
+            uncorrected_flaw(*pair) for pair in flat_parts if not isinstance(pair[0], PRODUCTS)
+        )
+        return next(filter(None, flaws), None)
+    if not isinstance(manifold, theirs.FixedRankEmbedded):
+        return None
+    values = np.sort(point[1])
+    if np.any(np.diff(values) <= _EQUAL_VALUES * values[1:]):
+        return (
+            "pymanopt's FixedRankEmbedded has no accurate gradient where two singular values are "
+            "equal, as they are here. The fault is the manifold's, and not the cost's.",
+            "Use FixedRankTucker, from manifold_tc.manifolds, with a shape of two modes.",
+        )
+    return None
 
 
 @cache
@@ -130,19 +162,27 @@ class _ComplexCircle(theirs.ComplexCircle):
 
 
 class _PoincareBall(theirs.PoincareBall):
-    """In pymanopt a long step is rounded onto the rim, where every Riemannian gradient vanishes.
+    """pymanopt steps along geodesics, which all bend to the rim, where every gradient vanishes.
 
-    So long steps are cut. It also has no transport, though lengths differ greatly between points.
+    Here a step is straight, and is pulled in if it would more than halve the distance to the rim.
+    pymanopt also has no transport, though lengths differ greatly between points.
     """
 
     def retraction(self, point: np.ndarray, tangent: np.ndarray) -> np.ndarray:
-        lengths = self.conformal_factor(point) * np.linalg.norm(tangent, axis=-1, keepdims=True)
-        moved = self.exp(point, tangent / np.maximum(1.0, lengths / _LONGEST_HYPERBOLIC_STEP))
-        is_inside = np.sum(moved * moved, axis=-1, keepdims=True) < 1
-        return np.where(is_inside, moved, point)
+        moved = point + tangent
+        radii = np.linalg.norm(point, axis=-1, keepdims=True)
+        limits = np.minimum((1 + radii) / 2, np.maximum(radii, _LARGEST_RADIUS))
+        return moved * (limits / np.maximum(limits, np.linalg.norm(moved, axis=-1, keepdims=True)))
 
     def transport(self, source: np.ndarray, target: np.ndarray, tangent: np.ndarray) -> np.ndarray:
         return tangent * (self.conformal_factor(source) / self.conformal_factor(target))
+
+
+class _PositiveDefinite(theirs.positive_definite._PositiveDefiniteBase):
+    """In pymanopt, a vector that rounding has left not quite Hermitian can have the norm NaN."""
+
+    def norm(self, point: np.ndarray, tangent: np.ndarray) -> float:
+        return np.sqrt(abs(self.inner_product(point, tangent, tangent)))
 
 
 class _SpecialHermitianPositiveDefinite(theirs.SpecialHermitianPositiveDefinite):
@@ -182,6 +222,7 @@ _CORRECTIONS: dict[type, type] = {
         _UnitaryGroup,
         _ComplexCircle,
         _PoincareBall,
+        _PositiveDefinite,
         _SpecialHermitianPositiveDefinite,
         _SubspaceSphere,
     )

@@ -11,8 +11,9 @@ from __future__ import annotations
 
 import math
 import warnings
-from collections.abc import Callable
-from dataclasses import dataclass, field, is_dataclass
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field, is_dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -42,6 +43,8 @@ _DERIVATIVE_ACCURACY = 1e-7
 _IDENTITY_TOLERANCE = 1e-5
 #: An error counts once it is this many times the cost's rounding error.
 _CLEARANCE = 30
+#: The most rounding, as a share of the cost, that is put down to single precision.
+_COARSEST_ROUNDING = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -219,13 +222,45 @@ def _check_along(
         size = abs(coefficients[0]) + np.nanmax(measured.errors)
         if change > 1e-6 * size + 1e3 * measured.floor[0]:
             _warn_not_invariant()
+    check = _verdict(measured, order, _defect(problem, point, derivative, defects, measured, order))
+    if check.passed:
+        return check
+    with _quiet():
+        coarse = _coarse_noise(_cost_along(problem, point, direction), measured.steps)
+    if coarse <= 10 * measured.noise[0]:
+        return check
+    measured = measured._replace(noise=measured.noise + coarse)
+    check = _verdict(measured, order, _defect(problem, point, derivative, defects, measured, order))
+    caveat = (
+        f"The cost has a rounding error of {coarse:.0e}, as in single precision. Compute it in "
+        "float64 for a sharper test."
+    )
+    return replace(check, message=f"{check.message} {caveat}")
+
+
+def _defect(
+    problem: Problem,
+    point: Any,
+    derivative: Any,
+    defects: dict[str, float],
+    measured: _Errors,
+    order: int,
+) -> str | None:
+    """The description of the first of `defects` that is too large for rounding, if any."""
     # A derivative that vanishes is all rounding error, so a defect must also be large enough to
     # show in the cost.
     with np.errstate(all="ignore"):
         visible = 1e3 * np.nanmin(np.append(measured.noise / measured.steps**order, np.inf))
     limit = _IDENTITY_TOLERANCE * _norm(problem, point, derivative) + visible
-    fault = next((text for text, defect in defects.items() if defect > limit), None)
-    return _verdict(measured, order, fault)
+    return next((text for text, defect in defects.items() if defect > limit), None)
+
+
+@contextmanager
+def _quiet() -> Iterator[None]:
+    """Silence overflows far along a curve, and pymanopt's warning that it retracts for `exp`."""
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.filterwarnings("ignore", "Exponential map")
+        yield
 
 
 def _asymmetry(
@@ -244,10 +279,7 @@ def _model_errors(
     """Compare the cost along a direction with a polynomial, whose constant comes first."""
     steps = _steps(point)
     cost = coefficients[0]
-    with warnings.catch_warnings(), np.errstate(all="ignore"):
-        warnings.filterwarnings(
-            "ignore", "Exponential map"
-        )  # pymanopt's, where it retracts instead
+    with _quiet():
         along = _cost_along(problem, point, direction)
         values = np.array([along(step) for step in steps])
         terms = np.array([c * steps**power for power, c in enumerate(coefficients[1:], start=1)])
@@ -331,6 +363,26 @@ def _noise(along: Callable[[float], float], steps: np.ndarray) -> float:
         if len(set(values)) > len(values) / 2:
             break
     return float(np.abs(np.diff(values, 4)).max() / 8)
+
+
+def _coarse_noise(along: Callable[[float], float], steps: np.ndarray) -> float:
+    """The rounding error of a cost that is computed, wholly or in part, in single precision.
+
+    Tiny steps do not change such a part at all, so `_noise` misses it. At wider spacings it shows
+    as differences that grow with their order, where a smooth function's shrink. Unlike the effect
+    of kinks, it is alike at two spacings. The result is 0 if there is none.
+    """
+    levels = []
+    for spacing in steps[:: _STEPS_PER_DECADE // 2] / 8:
+        values = np.array([along(spacing * count) for count in range(-8, 9)])
+        fourth = np.median(np.abs(np.diff(values, 4)))
+        sixth = np.median(np.abs(np.diff(values, 6)))
+        is_noise = sixth > fourth and fourth < _COARSEST_ROUNDING * abs(values[8])
+        levels.append(fourth / 4 if is_noise else 0.0)
+    a_decade_apart = zip(levels, levels[2:], strict=False)
+    return float(
+        max((max(pair) for pair in a_decade_apart if max(pair) < 4 * min(pair)), default=0)
+    )
 
 
 def _fit_slope(steps: np.ndarray, errors: np.ndarray, floor: np.ndarray) -> tuple[float, Any]:

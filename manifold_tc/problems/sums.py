@@ -196,7 +196,7 @@ class RiemannianSum(Sum[P, D], RiemannianProblem[P, D]):
 def _added(problem: Problem, added: Term) -> Sum:
     """Check that a term suits a problem, and build their sum. Sums are merged, not nested."""
     if isinstance(problem, RiemannianProblem):
-        _check_invariance(problem, added)
+        check_invariance(problem, added)
     else:
         _check_arrays(problem, added)
     if isinstance(problem, Sum):
@@ -207,7 +207,7 @@ def _added(problem: Problem, added: Term) -> Sum:
     return Sum(problem, added)
 
 
-def _check_invariance(problem: RiemannianProblem, added: Term) -> None:
+def check_invariance(problem: RiemannianProblem, added: Term) -> None:
     """Warn if the term tells apart arrays that the manifold takes for the same point."""
     rng = np.random.default_rng(0)
     point = draw(problem.manifold.random_point, rng)

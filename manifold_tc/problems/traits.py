@@ -17,3 +17,5 @@ class Trait(Enum):
     #: The problem has the members of a `CompositeProblem`.
     COMPOSITE = "a dense tensor under spectral penalties, as in mtc.composite"
     CONVEX_PENALTY = "a convex penalty, such as the nuclear norm"
+    #: The problem is a `StochasticProblem`.
+    STOCHASTIC = "a mean over rows of data, from mtc.stochastic(manifold, loss, samples=...)"

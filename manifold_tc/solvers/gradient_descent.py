@@ -1,6 +1,8 @@
 """Gradient descent with backtracking, through `Problem.step` alone, so that it suits any problem.
 
 It is Riemannian gradient descent on a manifold, and the proximal gradient method under a penalty.
+It can judge its progress by the cost alone. A user's smooth cost may have a kink or a large
+constant, which would mislead it. So that goes to `steepest_descent`, which judges by the gradient.
 """
 
 from __future__ import annotations
@@ -14,10 +16,14 @@ from numpy.linalg import LinAlgError
 
 from ..problems.base import D, P, Problem
 from ..problems.points import as_direction
+from ..problems.riemannian import RiemannianProblem
+from ..problems.traits import Trait
 from .driver import Control, Step, Steps, drive
+from .named import run_smooth
 from .registry import offer
 from .rounding import ROUNDING
 from .status import Solution, Status
+from .steepest_descent import steepest_descent
 
 _TOL = 1e-12
 _MAX_ITERATIONS = 10_000
@@ -27,6 +33,8 @@ _MOST_TRIALS = 100
 _WINDOW = 5
 #: The share of a step over which the gradient is compared with the cost.
 _PROBE = 1e-4
+#: What a cost has beyond so many times its whole decrease is taken for a constant.
+_MOST_DECREASES = 1000
 
 
 class _Move(NamedTuple):
@@ -37,7 +45,7 @@ class _Move(NamedTuple):
 
 def gradient_descent(problem: Problem[P, D], point: P) -> Steps:
     """Yield the steps from `point`. The error is the recent decrease, as a share of the cost."""
-    cost = problem.cost(point)
+    first_cost = cost = problem.cost(point)
     size = 0.0
     recent = deque([cost], maxlen=_WINDOW + 1)
     yield Step(point, cost)
@@ -54,7 +62,8 @@ def gradient_descent(problem: Problem[P, D], point: P) -> Steps:
         recent.append(cost)
         error = math.inf
         if len(recent) > _WINDOW:
-            error = (recent[0] - cost) / (abs(cost) or 1e-300)
+            scale = min(abs(cost), _MOST_DECREASES * (first_cost - cost))
+            error = (recent[0] - cost) / (scale or 1e-300)
         yield Step(point, cost, error, math.sqrt(squared_norm))
 
 
@@ -98,6 +107,9 @@ def _gradient_is_plausible(problem: Problem[P, D], point: P, downhill: D, size: 
 
 
 def _run(problem: Problem, point: object, control: Control) -> Solution:
+    is_backends = isinstance(problem, RiemannianProblem) and problem.is_fitted_to_data
+    if Trait.SMOOTH in problem._traits() and not is_backends:
+        return run_smooth(steepest_descent, _MAX_ITERATIONS, problem, point, control)
     start = problem.initial_point(control.seed) if point is None else point
     steps = gradient_descent(problem, start)
     with np.errstate(over="ignore", invalid="ignore"):  # a trial step may be far too long

@@ -14,7 +14,7 @@ from ..problems.base import D, P, Problem, model_at
 from ..problems.riemannian import as_problem
 from ..tensors.convert import HoldsTensor
 from ..tensors.factored import FactoredTensor
-from . import composite, gradient_descent, named, sums  # noqa: F401  (they register solvers)
+from . import composite, gradient_descent, mini_batch, named, sums  # noqa: F401  (they register solvers)
 from .driver import Control, deadline_after
 from .progress import open_progress
 from .rank_growth import at_rank_of, with_growing_rank
@@ -43,7 +43,8 @@ def minimize(
     optimizer : str or generator function, optional
         By default the problem's own solver, which for a pymanopt problem is "trust_regions". A
         smooth problem also takes "conjugate_gradients" and "lbfgs"; one under spectral penalties,
-        "admm", "douglas_rachford" and "proximal_average"; and any, "gradient_descent".
+        "admm", "douglas_rachford" and "proximal_average"; a `stochastic` one, "sgd" and "adam";
+        and any, "gradient_descent".
         A function is called as ``optimizer(problem, point)``, and yields `Step` objects.
     seed : int
         Seeds the start. NumPy's global generator is left as it was.

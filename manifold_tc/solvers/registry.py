@@ -11,6 +11,7 @@ a solver's steps. Runners get their names in two ways.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Generator, Iterable
 from dataclasses import dataclass, replace
 from functools import partial
@@ -167,10 +168,30 @@ def _run_centred(
 
 
 def _run_generator(solver: Solver, problem: Problem, point: object, control: Control) -> Solution:
-    """Drive a user's solver. Its cost may rise, so a run that is stopped gives its best point."""
+    """Drive a user's solver. Its cost may rise, so a run that is stopped gives its best point.
+
+    A solver may report estimates, such as the costs of batches, of which the least is only the
+    luckiest. So the problem's own cost decides between that point and the last, and is reported.
+    """
     start = problem.initial_point(control.seed) if point is None else point
+    last = start
+
+    def observe(observed: Problem, step: Step) -> None:
+        nonlocal last
+        last = step.point
+        if control.observer is not None:
+            control.observer(observed, step)
+
     steps = _checked(solver(problem, start))
-    return drive(problem, steps, control, tol=_TOL, max_iterations=_MAX_ITERATIONS, keep_best=True)
+    watched = replace(control, observer=observe)
+    found = drive(problem, steps, watched, tol=_TOL, max_iterations=_MAX_ITERATIONS, keep_best=True)
+    cost = float(problem.cost(found.point))
+    if math.isclose(cost, found.cost):
+        return found
+    last_cost = float(problem.cost(last))
+    if last_cost < cost:
+        return replace(found, point=last, cost=last_cost, gap=None)
+    return replace(found, cost=cost)
 
 
 def _checked(steps: object) -> Steps:

@@ -141,6 +141,36 @@ def is_below_resolution(
     return False
 
 
+def is_bottom_of_bowl(problem: RiemannianProblem, at: Iterate, noise: float) -> bool:
+    """Whether the cost along the gradient is a parabola, whose minimum is within `noise` of here.
+
+    It asks nothing of nearby gradients. Those are inaccurate where a low-rank point has singular
+    values near rounding, and they change faster there than any step can follow. A kink, a wall or
+    a slope that the gradient does not show gives no such parabola.
+    """
+
+    def rises(size: float) -> tuple[float, float]:
+        """How much the cost rises over a step along the gradient, and over one against it."""
+        along = try_step(problem, at.point, size * at.gradient)[1]
+        against = try_step(problem, at.point, -size * at.gradient)[1]
+        return along - at.cost, against - at.cost
+
+    size = noise / at.norm / at.norm  # over which the slope would just show
+    for _ in range(_DECADES):
+        along, against = rises(size)
+        if not min(along, against) >= -noise:
+            return False
+        if min(along, against) > 100 * noise:
+            break
+        size *= 4
+    else:
+        return False
+    if not 10 < sum(rises(4 * size)) / (along + against) < 25:  # a parabola's ratio is 16
+        return False
+    depth = (along - against) ** 2 / (8 * (along + against))
+    return depth <= noise
+
+
 def slopes_down(
     problem: RiemannianProblem, point: Point, cost: float, norm: float, unit: Tangent
 ) -> bool:

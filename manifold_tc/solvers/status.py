@@ -19,8 +19,14 @@ class Status(Enum):
     MAX_TIME = "Stopped at the time limit. Raise max_time, or continue from this result."
     INTERRUPTED = "Interrupted. To go on, start again from this result."
     CALLBACK = "Stopped by the callback. To go on, start again from this result."
-    STALLED = "No step lowers the cost. Loosen tol, raise reg, or check the derivatives."
-    NOT_FINITE = "The cost stopped being finite. Rescale the data, or raise reg."
+    STALLED = (
+        "No step lowers the cost. Loosen tol. If the cost is your own, run check_gradient and look "
+        "for a kink; a built-in method may need a larger reg."
+    )
+    NOT_FINITE = (
+        "The cost stopped being finite. Rescale the data. If the cost is your own, check that it "
+        "has a minimum; a built-in method may need a larger reg."
+    )
 
     @property
     def message(self) -> str:

@@ -236,6 +236,10 @@ class Monitor:
             return Status.CONVERGED
         if rounding.is_below_resolution(self.problem, self.at, tangent, self.noise):
             return Status.CONVERGED
+        if not self._has_own_error and rounding.is_bottom_of_bowl(
+            self.problem, self.at, self.noise
+        ):
+            return Status.CONVERGED
         return Status.STALLED
 
     def _move_to(self, new: Iterate) -> None:
