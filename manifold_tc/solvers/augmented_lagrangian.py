@@ -46,6 +46,8 @@ _LEAST_FORCE = 1e-4
 #: A round should cut the distance to this share. One that multiplies it by the next has diverged.
 _GOOD_FALL = 0.25
 _DIVERGED = 10.0
+#: The ratio of the two errors that changes the stiffness, while the solver does not finish.
+_IMBALANCE = 3.0
 #: The bounds on the stiffness. Beyond the upper one, rounding hides the cost.
 _LEAST_STIFFNESS = 1e-3
 _MOST_STIFFNESS = 1e12
@@ -104,6 +106,7 @@ class AugmentedLagrangian:
         self.multipliers = self.constraints.joined(multipliers)
         self.stiffness = 1.0
         self.scales = self.measured_scales()
+        self.has_just_rescaled = False
         self.error = math.inf
         self.distance = self.violation()
         self.least_violation = math.inf
@@ -170,16 +173,23 @@ class AugmentedLagrangian:
             self.stiffness *= 100
             return (Status.NOT_FINITE if self.stiffness > _MOST_STIFFNESS else None), False
         self.values = values
-        has_moved_far = not self.scales_hold()
-        if has_moved_far:
-            self.scales = self.measured_scales()
-            self.least_violation = math.inf
-            if not finished:  # the weights did not suit, and the multipliers would be far off
-                self.distance = self.violation()
-                return None, finished
+        if not self.scales_hold():
+            # The weights were meant for another place, and the multipliers could be far off.
+            self.rescale()
+            return None, finished
+        self.has_just_rescaled = False
         moved = self.multipliers + weights * values
         self.multipliers = self.constraints.broken(moved)  # an inequality's is never negative
         return self.review(augmented, ending, finished), finished
+
+    def rescale(self) -> None:
+        """Measure the scales at the present point."""
+        if self.has_just_rescaled:  # or the point could swing between two places for ever
+            self.stiffness = min(self.stiffening * self.stiffness, _MOST_STIFFNESS)
+        self.has_just_rescaled = True
+        self.scales = self.measured_scales()
+        self.distance = self.violation()
+        self.least_violation = math.inf
 
     def review(self, augmented: Problem, ending: Status, finished: bool) -> Status | None:
         """Judge the round's point and its new multipliers, and prepare the next round."""
@@ -201,12 +211,12 @@ class AugmentedLagrangian:
         return Status.INFEASIBLE if self.is_suspect() and self.is_infeasible() else None
 
     def adjust_stiffness(self, distance: float, norm: float, finished: bool) -> None:
-        """Balance the pull towards the constraints against the gradient that the solver left."""
-        pull = self.stiffness * self.scales.force * distance
+        """Raise it after a slow round. Where the solver lags, keep the two errors in balance."""
+        stationarity = norm / self.scales.force
         is_slow = distance > max(_GOOD_FALL * self.distance, self.target_distance())
-        if not finished and norm > pull:
+        if not finished and stationarity > _IMBALANCE * distance:
             self.stiffness = max(self.stiffness / 2, _LEAST_STIFFNESS)
-        elif is_slow and (finished or norm < _GOOD_FALL * pull):
+        elif is_slow and (finished or distance > _IMBALANCE * stationarity):
             self.stiffness = min(self.stiffening * self.stiffness, _MOST_STIFFNESS)
 
     def descend(self, augmented: Problem) -> tuple[Status, bool]:
@@ -305,36 +315,47 @@ class AugmentedLagrangian:
     def is_infeasible(self) -> bool:
         """Minimise the violation alone. True if it ends at a minimum that is little lower.
 
-        If only another start does better, the run moves there.
+        If only another start does better, or the rounds keep missing a way down, the run moves.
         """
         weights = 1 / np.square(self.scales.slopes * self.scales.length)
         penalty = self.constraints.penalty_term(np.zeros_like(weights), weights)
         alone = plus(without_cost(self.base), penalty)
         enough = alone.cost(self.point) / 4  # half the violation
+        nearest = self.least_violation_from(alone, self.point, enough)
+        if nearest.cost < enough:
+            if self.suspect_rounds > 2 * _SUSPECT_ROUNDS:
+                self.restart_at(nearest.point)
+            return False
+        if nearest.status not in (Status.CONVERGED, Status.STALLED):
+            return False
+        for number in range(1, _OTHER_STARTS + 1):
+            start = alone.initial_point(self.control.seed + number)
+            if math.isfinite(alone.cost(start)):
+                other = self.least_violation_from(alone, start, enough)
+                if other.cost < enough and self.restart_at(other.point):
+                    return False
+        self.point = nearest.point
+        return True
+
+    def least_violation_from(self, alone: Problem, start: Any, enough: float) -> Solution:
+        """Minimise the squared violation, which is the cost of `alone`, until it is `enough`."""
         control = Control(
             self.control.seed,
             max_iterations=_FEASIBILITY_ITERATIONS,
             deadline=self.control.deadline,
             callback=lambda record: record.cost < enough,
         )
-        run = runner_for(alone, "lbfgs")
-        nearest = run(alone, self.point, control)
-        if nearest.status is Status.INTERRUPTED:
+        found = runner_for(alone, "lbfgs")(alone, start, control)
+        if found.status is Status.INTERRUPTED:
             raise KeyboardInterrupt
-        if nearest.cost < enough or nearest.status not in (Status.CONVERGED, Status.STALLED):
+        return found
+
+    def restart_at(self, point: Any) -> bool:
+        """Go on from another point, with no multipliers. False if the cost is not finite there."""
+        if not math.isfinite(self.base.cost(point)):
             return False
-        for number in range(1, _OTHER_STARTS + 1):
-            start = alone.initial_point(self.control.seed + number)
-            if not math.isfinite(alone.cost(start)):
-                continue
-            other = run(alone, start, control)
-            if other.status is Status.INTERRUPTED:
-                raise KeyboardInterrupt
-            if other.cost < enough and math.isfinite(self.base.cost(other.point)):
-                self.point = other.point
-                self.multipliers = np.zeros_like(weights)
-                return False
-        self.point = nearest.point
+        self.point = point
+        self.multipliers = np.zeros_like(self.multipliers)
         return True
 
 

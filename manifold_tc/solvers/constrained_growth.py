@@ -118,9 +118,9 @@ class GrowingLagrangian(AugmentedLagrangian):
     def widen(self, augmented: Any, norm: float) -> bool:
         """Add the certificate's columns, if they promise more than the gradient does."""
         assert self.certificate is not None
-        if self.radius * norm > _USED_UP * self.certificate.gap:
+        if self.radius * norm > _USED_UP * self.certificate.gain:
             return False
-        if self.certificate.gap <= 0.5 * self.tol * self.cost_scale:
+        if self.certificate.gain <= 0.5 * self.tol * self.cost_scale:
             return False
         ranks = ranks_of(self.point)
         most = np.minimum(ranks, np.subtract(self.limits, ranks))

@@ -34,6 +34,7 @@ _TOL = 1e-8
 _MAX_ITERATIONS = 20_000
 _STALLED_TOL = 1e-6  # by default, enough for a run that no step can improve
 _CHECK_EVERY = 200  # iterations, whatever the gradient does
+_CHECKED_FALL = 30  # on an elliptope, a fall of the gradient that is worth a certificate too
 # A rank is used up once the gradient's norm is this share of the gap: the rest needs a column.
 _USED_UP = 1e-3
 # The same for a solver that has stopped by itself.
@@ -128,6 +129,9 @@ class _Growth:
     ) -> None:
         self.limits = limits
         self.radius = radius_of(problem.manifold)
+        #: An elliptope's optimum has a rank of up to √(2n), so its rank grows early, and doubles.
+        self.is_eager = self.radius > 1
+        self.used_up = _NEARLY_USED_UP if self.is_eager else _USED_UP
         self.problem = problem
         self.point = point
         self.cost = problem.cost(point)
@@ -181,8 +185,8 @@ class _Growth:
             idle_rounds = 0 if better else idle_rounds + 1
             if idle_rounds >= _PATIENCE:
                 return Status.CONVERGED if self.gap_is_closed(stalled=True) else Status.STALLED
-            used_up = _NEARLY_USED_UP if self.history else _USED_UP
-            if self.radius * self.gradient_norm() <= used_up * gap:
+            used_up = _NEARLY_USED_UP if self.history else self.used_up
+            if self.radius * self.gradient_norm() <= used_up * self.certify().gain:
                 self.add_columns()
                 if (status := self.reason_to_stop()) is not None:
                     return status
@@ -193,7 +197,7 @@ class _Growth:
 
     def solve_at_rank(self, solver: str | Solver | None, gap: float) -> Status:
         """Run the solver until `watch` or the solver itself ends the round."""
-        self.check_below = max(_USED_UP * gap, self.tol * self.cost_scale / 3)
+        self.check_below = max(self.used_up * gap, self.tol * self.cost_scale / 3)
         control = replace(self.control, tol=0.0, callback=self.watch)
         if self.control.max_iterations is not None:
             control = replace(control, max_iterations=self.limit - len(self.history))
@@ -219,9 +223,13 @@ class _Growth:
         done = False
         # A certificate costs more than an iteration.
         if slope <= self.check_below or record.iteration % _CHECK_EVERY == 0:
-            gap = self.certify().gap
-            done = self.gap_is_closed() or slope <= _USED_UP * gap
-            self.check_below = max(_USED_UP * gap, min(self.tol * self.cost_scale, slope) / 3)
+            proof = self.certify()
+            done = self.gap_is_closed() or slope <= self.used_up * proof.gain
+            # The gap falls with the gradient, if the rank is high enough.
+            closing = min(self.tol * self.cost_scale, slope) / 3
+            self.check_below = max(self.used_up * proof.gain, closing)
+            if self.is_eager:
+                self.check_below = max(self.check_below, slope / _CHECKED_FALL)
         self.add_record(norm)
         return done or self.cancelled or len(self.history) >= self.limit
 
@@ -251,7 +259,7 @@ class _Growth:
         """Give the factors the certificate's best columns, if they lower the cost."""
         ranks = ranks_of(self.point)
         room = np.subtract(self.limits, ranks)
-        if self.radius > 1:  # an elliptope, whose optimum has a rank of up to √(2n)
+        if self.is_eager:
             columns = self.certify().columns(np.minimum(ranks, room), DOUBLING_RATE)
         else:
             # Several at once only at a high rank, where one too many matters little.

@@ -265,6 +265,12 @@ class Certificate:
         pairs = zip(self.levels, self.spectra, strict=True)
         return float(sum(max(level - spectrum.bound, 0.0) for level, spectrum in pairs))
 
+    @property
+    def gain(self) -> float:
+        """The part of the gap that the eigenvectors at hand account for."""
+        pairs = zip(self.levels, self.spectra, strict=True)
+        return float(sum(max(level - spectrum.values[0], 0.0) for level, spectrum in pairs))
+
     def columns(self, most: Sequence[int], least_rate: float = 0.5) -> list[np.ndarray]:
         """For each part, up to `most` eigenvectors that lower the cost.
 
