@@ -67,7 +67,7 @@ class Fit:
     state: Any = field(default=None, repr=False)
     report: Report | None = None  # how the options were chosen
     calibration: Calibrator | None = None  # for intervals, where the search has one to hand
-    notes: tuple[Note | str, ...] = ()  # raised as warnings for the final fit only
+    notes: tuple[Note, ...] = ()  # raised as warnings for the final fit only
 
     def predict(self, indices: np.ndarray) -> np.ndarray:
         """Return the (m,) predictions, on the data's scale, at (m, K) valid indices."""

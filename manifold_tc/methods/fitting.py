@@ -8,12 +8,14 @@ from __future__ import annotations
 from contextlib import AbstractContextManager
 from dataclasses import replace
 from functools import partial
+from typing import cast
 
 from ..data.entries import Entries
 from ..kernels.runtime import limited_blas, thread_count
 from ..problems.base import Problem
 from ..solvers.driver import Control, Journal, Step
 from ..solvers.status import Status
+from ..tensors.factored import FactoredTensor
 from .base import Fit, Method
 from .centring import Centred, fit_centred
 from .scale import fit_with_scale
@@ -66,7 +68,8 @@ def _fit_and_record(
     def snapshot() -> Fit:
         assert latest is not None
         problem, step = latest
-        return Fit(method, problem.snapshot(step.point), step.cost, Status.INTERRUPTED)
+        tensor = cast(FactoredTensor, problem.snapshot(step.point))  # a method's problem has one
+        return Fit(method, tensor, step.cost, Status.INTERRUPTED)
 
     def observer(problem: Problem, step: Step) -> None:
         nonlocal latest

@@ -62,7 +62,7 @@ class TRMMSpace(SearchSpace[TRMM]):
     def __init__(self, method: TRMM, validator: Validator) -> None:
         super().__init__(method, validator)
         #: The weights of the current variant, and its ladder once that has begun.
-        self._regs: Sequence[float] = ()
+        self._regs: Sequence[Any] = ()
         self._ladder: _WeightLadder | None = None
 
     def starts(self) -> Iterator[Proposal]:
