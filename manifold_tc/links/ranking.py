@@ -142,11 +142,29 @@ def rank_candidates(
     k: int = 10,
     exclude: TrueEntries = None,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """`top_k` in the user's terms, for a `fit` of the entries `fitted`.
+    """Find the best candidates for each query: `top_k`, in the user's labels and units.
 
-    `mode` may be a name. Queries by label get labels, with None where candidates run out, and
-    values are on the data's scale. `exclude` is "observed" (every fitted entry), "positive"
-    (those above 0), entries as `true_entries` takes them, or a list of any of these.
+    Parameters
+    ----------
+    fit : Fit
+    fitted : Entries
+        The entries that `fit` was fitted to.
+    queries : indices or labels
+        Each query fixes every mode but `mode`.
+    mode : int or str
+        The mode whose slices are the candidates, by number or name.
+    k : int
+        How many candidates to give for each query.
+    exclude : optional
+        Entries that are no candidates: "observed" (every fitted entry), "positive" (those above
+        0), entries as `true_entries` takes them, or a list of any of these.
+
+    Returns
+    -------
+    candidates : array with a row for each query
+        The best first. Queries by label get labels, with None where candidates run out.
+    values : array of the same shape
+        Their predictions, on the data's scale.
     """
     axes = fitted.axes
     number = mode_number(mode, len(axes.shape), axes.names)

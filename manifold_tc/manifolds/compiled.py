@@ -152,6 +152,8 @@ def _second_order(vector: Any, arrays: Arrays, changes: Arrays, sampled: Sampled
 def _values_reverse(
     positions: Sequence[int], values: Any, arrays: Arrays, keywords: dict[str, Sampled]
 ) -> Callable[[Any], list]:
+    """The reverse rule of ``v``, which is ``p`` at the cotangent."""
+
     def pull_back(vector: Any) -> list:
         partials = _partials(_real(vector, values), *arrays, **keywords)
         return [partials[position] for position in positions]
@@ -162,6 +164,7 @@ def _values_reverse(
 def _partials_reverse(
     positions: Sequence[int], partials: Any, arguments: Arrays, keywords: dict[str, Sampled]
 ) -> Callable[[Any], list]:
+    """The reverse rule of ``p``: the derivatives of ``v`` and ``p`` along the cotangents."""
     vector, *arrays = arguments
 
     def pull_back(cotangents: Any) -> list:
@@ -175,12 +178,14 @@ def _partials_reverse(
 def _values_forward(
     position: int, change: Any, values: Any, arrays: Arrays, keywords: dict[str, Sampled]
 ) -> Any:
+    """The forward rule of ``v``, for a change of the array at `position`."""
     return _values_along(position, _real(change, arrays[position]), arrays, **keywords)
 
 
 def _partials_forward(
     position: int, change: Any, partials: Any, arguments: Arrays, keywords: dict[str, Sampled]
 ) -> Any:
+    """The forward rule of ``p``, for a change of the vector or of one array."""
     vector, *arrays = arguments
     change = _real(change, arguments[position])
     if position == 0:  # of the vector

@@ -167,7 +167,10 @@ class InductiveProblem(CompositeProblem):
         return value, [self._adjoint(slope), slope.sum(axis=0)]
 
     def dual(self, parts: Parts, pulls: Parts) -> Dual:
-        """Return a dual point, and the dual value at its largest multiple within a limit and 1."""
+        """Return a dual point, and the dual value at its largest multiple within a limit and 1.
+
+        The point comes from the loss's gradient at `parts` alone, so `pulls` is not used.
+        """
         by_score, wrong = self.labels.dual(self.scores(parts))
         dual_point = [self._adjoint(by_score), np.zeros_like(parts[1])]
         return dual_point, lambda limit: _entropy(min(limit, 1.0) * wrong)
@@ -238,7 +241,7 @@ class TransductiveProblem(CompositeProblem):
         return self.data.cost(measured) + label_cost, [feature_slope, *label_slopes]
 
     def fit_prox(self, parts: Parts, steps: Sequence[float]) -> None:
-        """Apply the squared error's prox to the features, in place."""
+        """Apply the squared error's prox to the features, ``parts[0]``, in place."""
         features, step = parts[0], steps[0]
         residual = self.data.derivative(self.sampling.measure(features))
         features.reshape(-1)[self.sampling.flat] -= step / (1 + step) * residual

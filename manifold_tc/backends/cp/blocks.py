@@ -96,6 +96,7 @@ class CPBlocks:
         """
         whole, removable = self._loss_at_zero
         perfect = whole - removable
+        # The floor is float64's rounding of the loss, and float32's of the constant in it.
         return float(abs(cost - perfect) + 1e-16 * self.energy + 1e-7 * abs(perfect))
 
     def cost(self, stack: Stack) -> float:

@@ -155,8 +155,10 @@ class CP(Centred[Entries]):
         """Refuse a rank that memory cannot hold, and give modes by their numbers."""
         super().for_data(obs)
         width = (self.rank or 1) + _EXTRA_COLUMNS
+        # A rough count of float64 numbers: copies of the factors, and square work matrices.
+        numbers = 6 * sum(obs.shape) * width + 600 * width**2
         require_memory(
-            8.0 * (6 * sum(obs.shape) * width + 600 * width**2),
+            8.0 * numbers,
             f"CP of rank {self.rank or 1} on shape {obs.shape}",
             "Lower the rank, or renumber each mode's indices so that none is unused.",
         )

@@ -1,4 +1,8 @@
-"""The options `nonnegative` and `fixed` of CP: their checks, and their modes as numbers."""
+"""The options `nonnegative` and `fixed` of CP: their checks, and their modes as numbers.
+
+A user may name modes, and give a fixed factor with labelled rows, before any data are known. So
+the options are checked when the method is made, and matched to the data's axes when it is fitted.
+"""
 
 from __future__ import annotations
 

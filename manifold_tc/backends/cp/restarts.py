@@ -45,6 +45,14 @@ _UNCLIPPED = 0.8  # the share of a residual's entries that keep their values
 _RIDGE = 2.5  # on values of unit mean square, it just removes what fits sampling noise
 _JOINT_RIDGE = 0.8 * _RIDGE  # once the new components have joined the others
 _SWEEP_TOL = 1e-4  # the relative decrease at which a stage of a round ends early
+# The most sweeps of the stages that follow the fit of a round's new components.
+_JOINED_SWEEPS = 15  # of the old and the new components together
+_COMPRESSED_SWEEPS = 5  # once they are cut back to the rank
+_FADING_SWEEPS = 15  # while the strong ridge fades
+_CLEAR_MEAN = 5  # standard errors from zero, beyond which the data count as having a mean
+_RIDGE_SPREAD = 1.4  # a spectral guess has a random ridge, of up to this many times `_RIDGE`
+_RIDGE_PER_MODE = 0.3  # the factor on a square guess's ridge, for each mode beyond the third
+_NEAR_ONE = 0.2  # the standard deviation of the elements of a guess near 1
 
 
 def may_be_stuck(obs: Entries, loss: Loss, stack: Stack) -> bool:
@@ -129,7 +137,7 @@ class _Rounds:
             stack = self._round(kept, guesses[0])
             # The round's strong ridge biases the model, so it is judged after that has faded.
             fading = sampled_steps(self.blocks, stack, self.rng, temperature=0.0, patience=3)
-            settled = self._run(fading, sweeps=15)
+            settled = self._run(fading, _FADING_SWEEPS)
             cost = self.blocks.cost(settled)
             yield settled, cost
             failures = 0 if cost < (1 - _PROGRESS) * lowest else failures + 1
@@ -154,15 +162,16 @@ class _Rounds:
         if kept is not None:
             pairs = zip(kept.factors, joined.factors, strict=True)
             joined = Stack.of([np.hstack(pair) for pair in pairs])
-        joined = self._fit(obs, joined, _JOINT_RIDGE, residual, sweeps=15)
+        joined = self._fit(obs, joined, _JOINT_RIDGE, residual, _JOINED_SWEEPS)
         compressed = Stack.of(compress(obs, joined.factors, self.rank))
-        return self._fit(obs, compressed, _JOINT_RIDGE, residual, sweeps=5)
+        return self._fit(obs, compressed, _JOINT_RIDGE, residual, _COMPRESSED_SWEEPS)
 
     def _components_for(self, residual: Array, guess: Guess) -> Stack:
         """Fit more components than the rank to the clipped `residual`, starting from `guess`."""
         order = len(self.obs.shape)
-        fewest, sweeps = (8, 40) if order == 3 else (4, 20)
-        count = max(self.rank + 2, fewest)
+        fewest_components = 8 if order == 3 else 4
+        sweeps = 40 if order == 3 else 20
+        count = max(self.rank + 2, fewest_components)
         limit = np.quantile(np.abs(residual[residual != 0]), _UNCLIPPED)
         clipped = with_values(self.obs, residual.clip(-limit, limit))
         factors, ridge = guess(clipped, count, self.rng)
@@ -195,14 +204,14 @@ def _guesses(obs: Observations) -> list[Guess]:
     if len(obs.shape) == 3:
         return [_spectral]
     summary = moments(obs)
-    has_mean = abs(summary.mean) > 5 * summary.deviation / len(obs) ** 0.5  # standard errors
+    has_mean = abs(summary.mean) > _CLEAR_MEAN * summary.deviation / len(obs) ** 0.5
     return [_near_ones, _square] if has_mean else [_square, _near_ones]
 
 
 def _spectral(obs: Observations, rank: int, rng: np.random.Generator) -> tuple[list[Array], float]:
     """Guess from each mode's leading directions, with a ridge that varies between rounds."""
     stack = first_guess(CPBlocks(obs, Squared(), CPPenalty(0.0)), rank, rng)
-    return list(stack.factors), _RIDGE * rng.uniform(1, 1.4)
+    return list(stack.factors), _RIDGE * rng.uniform(1, _RIDGE_SPREAD)
 
 
 def _near_ones(obs: Observations, rank: int, rng: np.random.Generator) -> tuple[list[Array], float]:
@@ -211,10 +220,10 @@ def _near_ones(obs: Observations, rank: int, rng: np.random.Generator) -> tuple[
     At high order, a product of centred random factors is nearly orthogonal to the data. This one is
     not, if the data have a mean.
     """
-    return [rng.normal(1, 0.2, (size, rank)) for size in obs.shape], _RIDGE
+    return [rng.normal(1, _NEAR_ONE, (size, rank)) for size in obs.shape], _RIDGE
 
 
 def _square(obs: Observations, rank: int, rng: np.random.Generator) -> tuple[list[Array], float]:
     """Guess from a square unfolding, with a ridge that weakens as the order grows."""
     # Each mode multiplies a guess's error, and the full ridge would zero it before it improves.
-    return square_guess(obs, rank, rng), _RIDGE * 0.3 ** (len(obs.shape) - 3)
+    return square_guess(obs, rank, rng), _RIDGE * _RIDGE_PER_MODE ** (len(obs.shape) - 3)

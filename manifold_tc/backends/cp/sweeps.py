@@ -34,11 +34,16 @@ _PRIOR_FLOOR = 0.3
 _EXACT = 1e-7  # unexplained, below which the fit is all but exact
 _MOSTLY_EXPLAINED = 0.2  # unexplained, above which a plateau is given three times as long
 _PLATEAU = 0.98  # recent sweeps that stay above this have stopped improving
+# The time that an entry takes in each mode at any rank, counted in multiply-adds.
+_ENTRY_OVERHEAD = 100
 
 
 def sweep_work(obs: Entries, rank: int) -> float:
-    """Roughly the multiply-adds of one sweep."""
-    return len(obs) * len(obs.shape) * (rank**2 / 2 + 100)
+    """Estimate the multiply-adds of one sweep, so that callers can keep to a budget of work.
+
+    In each mode, each entry adds to half of a symmetric ``rank × rank`` normal matrix.
+    """
+    return len(obs) * len(obs.shape) * (rank**2 / 2 + _ENTRY_OVERHEAD)
 
 
 def alternating_steps(blocks: CPBlocks, stack: Stack) -> Steps:

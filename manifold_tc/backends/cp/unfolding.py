@@ -17,6 +17,7 @@ from ...data.observations import Observations
 
 Array = np.ndarray
 _ITERATIONS = 15  # of each power method: the sweeps that follow do the rest
+_SIZE_JITTER = 1.5  # modes whose sizes are within this factor may be dealt in either order
 
 
 def square_guess(obs: Observations, rank: int, rng: np.random.Generator) -> list[Array]:
@@ -62,7 +63,7 @@ def _equilibrated(values: Array, rows: Array, columns: Array) -> sparse.csr_arra
 def _halves(shape: tuple[int, ...], rng: np.random.Generator) -> tuple[list[int], list[int]]:
     """Split the modes into two groups with about as many cells, differently on each call."""
     halves: tuple[list[int], list[int]] = ([], [])
-    jittered_sizes = np.array(shape) * rng.uniform(1, 1.5, len(shape))
+    jittered_sizes = np.array(shape) * rng.uniform(1, _SIZE_JITTER, len(shape))
     for mode in np.argsort(-jittered_sizes).tolist():
         smaller = min(halves, key=lambda half: (math.prod(shape[k] for k in half), len(half)))
         smaller.append(mode)

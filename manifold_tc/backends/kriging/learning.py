@@ -49,6 +49,8 @@ _LEAST_NOISE = 1e-7
 #: That error is estimated from so many eigenvalues, in so many steps.
 _EIGENVALUE_SAMPLE = 20_000
 _FIXED_POINT_STEPS = 25
+#: Each step raises its correction to this power, which moves further and keeps the fixed point.
+_OVER_RELAXATION = 1.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -250,5 +252,5 @@ def _least_noise(variances: np.ndarray, count: int) -> float:
     equivalent = 1.0
     for _ in range(_FIXED_POINT_STEPS):
         freedom_per_cell = float(np.mean(sample / (sample + equivalent)))
-        equivalent = max(equivalent * (freedom_per_cell / density) ** 1.5, 1e-12)
+        equivalent = max(equivalent * (freedom_per_cell / density) ** _OVER_RELAXATION, 1e-12)
     return max(_LEAST_NOISE_SHARE * density * equivalent, _LEAST_NOISE)

@@ -4,7 +4,8 @@ The full model gives each fibre coefficients of its own, and a sparse user × it
 too few entries in a fibre for that. Here the weeks share them. The entries of each cell of the
 pair pool into one weighted entry of a matrix M, which changes the loss by a constant. Both of a
 matrix's unfoldings have the same norm, so one part with ``μ = μ_i + μ_j`` stands for the
-two. Its inner system splits by fibre, and is solved exactly.
+two. Here ``μ_k = n_k / (mode_weights[k] · reg)`` for a mode of size ``n_k``, as in `problem`. The
+part's inner system splits by fibre, and is solved exactly.
 """
 
 from __future__ import annotations
@@ -73,10 +74,12 @@ class PairProblem(TRMMProblem):
         matrix, within = cached(obs, ("pooled", modes), lambda: _pooled(obs, modes))
         weights = [mode_weights[mode] for mode in modes]
         super().__init__(matrix, rank, reg, weights)
+        # The base class has seen only the matrix. The model still has the tensor's shape and modes.
         self.shape = obs.shape
         self.tensor_modes = (shorter,)
         self.across = longer
-        self.constant = within
+        self.constant = within  # the loss within the cells, which no model of the pair can lower
+        # The one part stands for both of the matrix's unfoldings, so it has the sum of their μ.
         self.mus = [(matrix.shape[0] / weights[0] + matrix.shape[1] / weights[1]) / reg]
 
     def inverse_of(self, system: System) -> FibreInverse:

@@ -22,6 +22,8 @@ from ...kernels.tt import add_outer_products, advance
 from . import kernels
 
 _STEPS = 8  # of conjugate gradients, for a core that is too large to solve for
+_STEP_WORK = 5  # of one such step, for each entry and unknown
+_FEWEST_UNKNOWNS = 40  # a step with fewer is counted as no cheaper
 
 
 class Samples(TrainLayout):
@@ -108,7 +110,7 @@ class Samples(TrainLayout):
         # against that of the iterations.
         unknowns = left_rank * right_rank
         direct = unknowns**2 / 4 + unknowns**3 * size / self.count
-        iterative = 5 * _STEPS * max(unknowns, 40)
+        iterative = _STEP_WORK * _STEPS * max(unknowns, _FEWEST_UNKNOWNS)
         bounds = balanced_bounds(groups.pointers, min(direct, iterative))
         if direct <= iterative:
             run_chunks(kernels.solve_slices, bounds, *arguments)
