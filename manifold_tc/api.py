@@ -92,7 +92,8 @@ def complete(
     Parameters
     ----------
     data
-        An array with NaN in its gaps, `Observations`, or another supported type.
+        An array with NaN in its gaps, `Observations`, or another supported type. Complex values
+        are fitted by "cp", "tucker", "tt" and "auto", under the squared loss.
     method : str or Method
         A method, or its name. A `rank` or `reg` left out is chosen on held-out entries.
     where : mask or "seen", optional
@@ -137,10 +138,11 @@ def complete(
     _check_runs_on_cluster(data, method)
     source = adapt_within(data, where)
     obs = canonical(source.observations)
+    method._check_complex(obs)
     method = method.for_data(obs)
     require_slices(obs.shape, method.slice_floats, f"Method {method.name!r}")
     given = init.result if isinstance(init, Completion) else init
-    start = None if given is None else as_start(given, method, obs.shape)
+    start = None if given is None else as_start(given, method, obs.shape, obs._is_complex)
     journal = None if checkpoint is None else Checkpoint(checkpoint, obs, method, seed)
 
     notes = input_notes(obs, method)

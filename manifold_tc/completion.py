@@ -37,6 +37,10 @@ else:
         """Stands for Dask's class in annotations, as Dask is optional and slow to import."""
 
 
+_NO_COMPLEX_INTERVALS = (
+    "Print the fit for its held-out error, or complete the real and imaginary parts separately."
+)
+
 #: The type that the data came in, and so the type of `Completion.fill`.
 Filled = TypeVar("Filled", covariant=True)
 
@@ -100,6 +104,7 @@ class Completion(Generic[Filled]):
     def calibration(self, limits: Control | None = None) -> Calibrator:
         """Internal: the held-out errors behind intervals, which may take another fit."""
         calibration = self.result.calibration
+        self.source.observations._require_real("An interval", _NO_COMPLEX_INTERVALS)
         if calibration is None:
             calibration = calibrate(self.result, self.fitted_entries(), self.seed, limits)
             self.result = replace(self.result, calibration=calibration)
@@ -123,6 +128,7 @@ class Completion(Generic[Filled]):
         `queries` holds indices or labels in the other modes. `exclude` leaves entries out:
         "observed", "positive", `Observations`, rows of indices, or a list of these.
         """
+        self.source.observations._require_real("top_k", "Rank the moduli of predict() instead.")
         return rank_candidates(self.result, self.source.observations, queries, mode, k, exclude)
 
     def save(self, path: str | os.PathLike[str]) -> None:

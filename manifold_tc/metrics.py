@@ -20,6 +20,7 @@ from .data.indices import check_shape, is_integer
 from .data.modes import chosen_modes
 from .data.observations import Observations
 from .data.queries import TrueEntries, true_entries
+from .data.values import in_double
 from .links.ranking import scored_fibres
 from .methods.options import check_choice
 from .tensors.factored import FactoredTensor
@@ -27,12 +28,17 @@ from .tensors.factored import FactoredTensor
 __all__ = ["LinkScores", "auc", "link_scores", "relative_error", "rmse"]
 
 
-def _paired(predicted: ArrayLike, actual: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
-    """Check both, and give them as flat float arrays at the places where `actual` is known."""
+def _paired(
+    predicted: ArrayLike, actual: ArrayLike, kinds: str = "biuf"
+) -> tuple[np.ndarray, np.ndarray]:
+    """Check both, and give them as flat float arrays at the places where `actual` is known.
+
+    `kinds` are the kinds of NumPy type that are allowed.
+    """
     arrays: list[np.ndarray] = [np.ma.asarray(values) for values in (predicted, actual)]
-    if any(array.dtype.kind not in "biuf" for array in arrays):
+    if any(array.dtype.kind not in kinds for array in arrays):
         raise ValueError(f"Scores need real numbers; got {arrays[0].dtype} and {arrays[1].dtype}.")
-    predicted, actual = (np.ma.filled(array.astype(np.float64), np.nan) for array in arrays)
+    predicted, actual = (np.ma.filled(in_double(array), np.nan) for array in arrays)
     if predicted.shape != actual.shape:
         raise ValueError(
             f"The predictions have shape {predicted.shape} and the actual values {actual.shape}. "
@@ -49,14 +55,14 @@ def _paired(predicted: ArrayLike, actual: ArrayLike) -> tuple[np.ndarray, np.nda
 
 
 def rmse(predicted: ArrayLike, actual: ArrayLike) -> float:
-    """``√mean((predicted − actual)²)``, skipping actual values that are NaN or masked.
+    """``√mean(|predicted − actual|²)``, skipping actual values that are NaN or masked.
 
     Examples
     --------
     >>> round(rmse([1.0, 5.0, 9.0], [4.0, 2.0, np.nan]), 9)
     3.0
     """
-    predicted, actual = _paired(predicted, actual)
+    predicted, actual = _paired(predicted, actual, "biufc")
     return float(norm(predicted - actual, check_finite=False) / np.sqrt(len(actual)))
 
 
@@ -68,7 +74,7 @@ def relative_error(predicted: ArrayLike, actual: ArrayLike) -> float:
     >>> relative_error([3.0, 3.0], [3.0, 4.0])
     0.2
     """
-    predicted, actual = _paired(predicted, actual)
+    predicted, actual = _paired(predicted, actual, "biufc")
     if not actual.any():
         raise ValueError("Every actual value is 0, so no error is relative to them. Use rmse.")
     return float(norm(predicted - actual, check_finite=False) / norm(actual, check_finite=False))
@@ -157,6 +163,7 @@ def link_scores(
     if isinstance(model, Completion):
         # The model's own scale is ranked, because probabilities round to 1 and would tie.
         tensor, fitted = model.tensor, model.source.observations
+        fitted._require_real("A ranking")
         if not isinstance(fitted, Observations):
             raise ValueError(
                 "The fitted entries are on a cluster, and cannot be left out of the rankings. "

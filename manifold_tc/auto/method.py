@@ -20,7 +20,8 @@ class Auto(Method[Observations]):
     """A weighted mean of several models, chosen on held-out entries: nothing to tune.
 
     The models run from interpolation and seasonal means to autoregressions, forests, kriging and
-    Bayesian CP, each where the data suit it. Print the result to see which were used.
+    Bayesian CP, each where the data suit it. Print the result to see which were used. On complex
+    values it is the best of CP, Tucker and the tensor train.
 
     Parameters
     ----------
@@ -46,6 +47,7 @@ class Auto(Method[Observations]):
 
     name = "auto"
     slice_floats = 56
+    _complex_options = ()
 
     def __post_init__(self) -> None:
         if self.loss is not None:

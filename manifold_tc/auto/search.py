@@ -18,6 +18,7 @@ from ..methods.search import resolve
 from ..solvers.driver import Control, Step, Steps, drive
 from ..solvers.status import Record, Status
 from ..tensors.blend import Reordered
+from .complex_choice import resolve_complex
 from .coordinates import sort_modes
 from .intervals import calibrate
 from .method import Auto
@@ -35,6 +36,8 @@ _TIME_TO_SPARE = 1.5  # times the first trial's, for one more under a time limit
 
 @resolve.register
 def _resolve(method: Auto, obs: Observations, control: Control, init: Fit | None = None) -> Fit:
+    if obs._is_complex:
+        return resolve_complex(obs, control, init)
     if not method._blends:
         fit = resolve(as_method("cp", {"loss": method.loss}), obs, control, init)
         with suppress(KeyboardInterrupt):  # the fit is finished, and `interval` can calibrate later

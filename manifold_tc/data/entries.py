@@ -38,6 +38,17 @@ class Entries(ABC):
     #: Internal: what `cached` keeps, such as sparse layouts.
     cache: dict[Hashable, Any]
 
+    @property
+    def _is_complex(self) -> bool:
+        """Whether the values are complex. Those on a cluster never are."""
+        return False
+
+    def _require_real(self, what: str, remedy: str = "") -> None:
+        """Refuse complex values. `what` is the subject of the error's first sentence."""
+        if self._is_complex:
+            remedy = remedy or "Treat the real and imaginary parts separately."
+            raise ValueError(f"{what} needs real numbers, and these values are complex. {remedy}")
+
     @abstractmethod
     def __len__(self) -> int:
         """The number of entries."""
@@ -93,7 +104,10 @@ def cached(entries: Entries, key: Hashable, build: Callable[[], T]) -> T:
 
 @dataclass(frozen=True)
 class Moments:
-    """The mean, standard deviation and root mean square of the observed values."""
+    """The mean, standard deviation and root mean square of the observed values.
+
+    The mean of complex values is complex, and the other two are of their moduli.
+    """
 
     mean: float
     deviation: float
@@ -103,6 +117,12 @@ class Moments:
 def _power_sum(part: _Rows, centre: float, power: int) -> float:
     """The sum of ``(value − centre) ** power`` over one part."""
     return float(np.sum((part.values - centre) ** power))
+
+
+def _complex_moments(part: _Rows) -> Moments:
+    """Summarise complex values, which are all in one part."""
+    mean, deviation = part.values.mean().item(), float(part.values.std())
+    return Moments(mean, deviation, float(np.hypot(abs(mean), deviation)))
 
 
 def moments(entries: Entries) -> Moments:
@@ -120,6 +140,8 @@ def moments(entries: Entries) -> Moments:
     """
 
     def build() -> Moments:
+        if entries._is_complex:
+            return total(entries, _complex_moments)
         mean = total(entries, _power_sum, 0.0, 1) / len(entries)
         deviation = (total(entries, _power_sum, mean, 2) / len(entries)) ** 0.5
         return Moments(mean, deviation, float(np.hypot(mean, deviation)))

@@ -56,7 +56,7 @@ class Observations(Entries):
     indices : (m, K) array of int
         Positions, counted from 0, in any order.
     values : (m,) array
-        Finite real numbers, none of them masked. They are held as float64.
+        Finite numbers, none of them masked. They are held as float64, or complex128.
     shape : tuple of int
         The size of each of the K ≥ 2 modes.
     weights : (m,) array, optional
@@ -119,7 +119,7 @@ class Observations(Entries):
             raise ValueError("There is no observed entry. At least one value must be known.")
         if copy and np.may_share_memory(positions, indices):
             positions = positions.copy()
-        values = finite_values(values, positions, axes, "values")
+        values = finite_values(values, positions, axes, "values", allow_complex=True)
         if weights is not None:
             weights = finite_values(weights, positions, axes, "weights")
             if weights.min() < 0 or weights.max() == 0:
@@ -174,7 +174,7 @@ class Observations(Entries):
         weights : array_like, optional
             It has the array's shape or broadcasts to it, and may be masked in the gaps.
         """
-        numbers, gaps = values_and_gaps(array, "The array")
+        numbers, gaps = values_and_gaps(array, "The array", allow_complex=True)
         shape = check_shape(numbers.shape)
         known = ~gaps
         if mask is not None:
@@ -259,7 +259,7 @@ class Observations(Entries):
     def to_dense(self) -> np.ndarray:
         """The entries as an array, with NaN in the gaps."""
         require_dense(self.shape, 1, "to_dense", "Use indices and values.")
-        array = np.full(self.shape, np.nan)
+        array = np.full(self.shape, np.nan, self.values.dtype)
         array[tuple(self.indices.T)] = self.values
         return array
 
@@ -274,6 +274,10 @@ class Observations(Entries):
         held[np.random.default_rng(seed).choice(len(self), count, replace=False)] = True
         rows = np.arange(len(self)) if self.sort_order is None else self.sort_order
         return take(self, rows[~held]), take(self, rows[held])
+
+    @property
+    def _is_complex(self) -> bool:
+        return self.values.dtype.kind == "c"
 
     def __len__(self) -> int:
         return len(self.values)
@@ -330,6 +334,7 @@ def with_gaps(
     axes: Axes,
     weights: np.ndarray | None = None,
     duplicates: str | None = None,
+    allow_complex: bool = False,
 ) -> Observations:
     """Build checked observations from rows among which some are gaps.
 
@@ -343,13 +348,15 @@ def with_gaps(
     weights : ndarray of shape (m,), optional
     duplicates : {"mean", "sum", "last"}, optional
         Without it, a `DuplicateError` names two rows, counted with the gaps.
+    allow_complex : bool
+        Without it, complex values are refused.
 
     Returns
     -------
     Observations
     """
     check_shape(axes.shape)
-    values, gaps = values_and_gaps(values, "values")
+    values, gaps = values_and_gaps(values, "values", allow_complex)
     known = ~gaps
     if gaps.any():
         indices = np.compress(known, indices, axis=0)
@@ -391,7 +398,7 @@ def from_layout(layout: Layout, weights: np.ndarray | None = None) -> Observatio
         ) from None
 
 
-def from_array(array: ArrayLike, axes: Axes) -> Observations:
+def from_array(array: ArrayLike, axes: Axes, allow_complex: bool = False) -> Observations:
     """Build the entries of a dense array that has names or labels.
 
     Parameters
@@ -399,15 +406,17 @@ def from_array(array: ArrayLike, axes: Axes) -> Observations:
     array : array_like of shape ``axes.shape``
         NaN or masked in its gaps.
     axes : Axes
+    allow_complex : bool
+        Without it, complex values are refused.
 
     Returns
     -------
     Observations
         With sorted rows.
     """
-    numbers, gaps = values_and_gaps(array, "The array")
+    numbers, gaps = values_and_gaps(array, "The array", allow_complex)
     known = ~gaps
-    return with_gaps(listed_indices(known), numbers[known], axes)
+    return with_gaps(listed_indices(known), numbers[known], axes, allow_complex=allow_complex)
 
 
 def trusted(

@@ -1,7 +1,8 @@
 """Checking observed values, and merging those that share an index.
 
-Models are fitted to real numbers in float64. Complex numbers are refused, because a cast would
-drop their imaginary parts, and a masked value is never read as the number under its mask.
+Models are fitted in float64, or in complex128 where a caller allows it. Elsewhere complex numbers
+are refused, because a cast would drop their imaginary parts. A masked value is never read as the
+number under its mask.
 """
 
 from __future__ import annotations
@@ -75,8 +76,10 @@ def as_real(array: ArrayLike, what: str) -> np.ndarray:
     return np.asarray(np.ma.filled(numbers.astype(np.float64, copy=False), np.nan))
 
 
-def values_and_gaps(values: ArrayLike, what: str) -> tuple[np.ndarray, np.ndarray]:
-    """Separate real numbers from the marks of their gaps. Any other type is refused.
+def values_and_gaps(
+    values: ArrayLike, what: str, allow_complex: bool = False
+) -> tuple[np.ndarray, np.ndarray]:
+    """Separate numbers from the marks of their gaps. Any other type is refused.
 
     Parameters
     ----------
@@ -84,6 +87,8 @@ def values_and_gaps(values: ArrayLike, what: str) -> tuple[np.ndarray, np.ndarra
         Booleans, integers or floats, in any container that `as_array` takes.
     what : str
         What an error calls them, at the start of a sentence.
+    allow_complex : bool
+        Whether they may be complex too. NaN in either part then marks a gap.
 
     Returns
     -------
@@ -93,7 +98,7 @@ def values_and_gaps(values: ArrayLike, what: str) -> tuple[np.ndarray, np.ndarra
         True where a value is NaN or masked.
     """
     array = as_array(values)
-    if array.dtype.kind not in "biuf":
+    if array.dtype.kind not in ("biufc" if allow_complex else "biuf"):
         kind = {"c": "complex", "U": "text", "S": "text"}.get(array.dtype.kind, str(array.dtype))
         raise ValueError(
             f"{what} must hold real numbers, not {kind} values. Convert them, with NaN for gaps."
@@ -105,8 +110,10 @@ def values_and_gaps(values: ArrayLike, what: str) -> tuple[np.ndarray, np.ndarra
     return numbers, gaps
 
 
-def finite_values(values: ArrayLike, indices: np.ndarray, axes: Axes, what: str) -> np.ndarray:
-    """Check that there is one finite, unmasked real number for each row of `indices`.
+def finite_values(
+    values: ArrayLike, indices: np.ndarray, axes: Axes, what: str, allow_complex: bool = False
+) -> np.ndarray:
+    """Check that there is one finite, unmasked number for each row of `indices`.
 
     Parameters
     ----------
@@ -116,20 +123,21 @@ def finite_values(values: ArrayLike, indices: np.ndarray, axes: Axes, what: str)
         The labels by which an error names an entry.
     what : str
         What an error calls the numbers, such as "values" or "weights".
+    allow_complex : bool
 
     Returns
     -------
     ndarray of shape (m,)
-        A copy in float64.
+        A copy in float64, or in complex128.
     """
     given = as_array(values)
-    numbers, gaps = values_and_gaps(given, what)
+    numbers, gaps = values_and_gaps(given, what, allow_complex)
     if numbers.shape != (len(indices),):
         raise ValueError(
             f"{what} must have shape ({len(indices)},), one for each index; got {numbers.shape}."
         )
     with np.errstate(over="ignore"):  # a long double may overflow, which is reported below
-        floats = numbers.astype(np.float64)
+        floats = in_double(numbers, copy=True)
     bad = gaps | np.isinf(floats)
     if not bad.any():
         return floats
@@ -146,19 +154,26 @@ def finite_values(values: ArrayLike, indices: np.ndarray, axes: Axes, what: str)
     )
 
 
+def in_double(numbers: np.ndarray, copy: bool = False) -> np.ndarray:
+    """Convert an array to complex128 if it is complex, and otherwise to float64."""
+    return numbers.astype(np.complex128 if numbers.dtype.kind == "c" else np.float64, copy=copy)
+
+
 def inexact_positions(numbers: np.ndarray) -> np.ndarray:
     """Find the numbers that float64 cannot hold: some 64-bit integers and long doubles.
 
     Parameters
     ----------
     numbers : ndarray of shape (m,)
-        Real numbers of any type, within the range of float64.
+        Numbers of any type, within the range of float64.
 
     Returns
     -------
     ndarray of int
         Their positions, in rising order.
     """
+    if numbers.dtype.kind == "c":
+        return np.union1d(inexact_positions(numbers.real), inexact_positions(numbers.imag))
     is_float = numbers.dtype.kind == "f"
     if numbers.dtype.itemsize <= (8 if is_float else 4):
         return np.empty(0, np.intp)

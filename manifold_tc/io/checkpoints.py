@@ -69,7 +69,8 @@ def _mix(state: np.ndarray, column: np.ndarray) -> None:
 def _entry_hashes(part: Observations) -> int:
     """Sum a hash of each entry's indices, value and weight, modulo 2⁶⁴."""
     state = np.ones(len(part), np.uint64)
-    for column in (*part.indices.T, part.values, part.weights):
+    values = (part.values.real, part.values.imag) if part._is_complex else (part.values,)
+    for column in (*part.indices.T, *values, part.weights):
         if column is not None:
             _mix(state, column)
     return int(state.sum())

@@ -27,7 +27,7 @@ from ..data.masked import as_array
 from ..data.memory import listed_indices, require_dense
 from ..data.messages import DataWarning, warn
 from ..data.observations import Observations, in_sorted_order, with_gaps
-from ..data.values import DuplicateError, inexact_positions, values_and_gaps
+from ..data.values import DuplicateError, in_double, inexact_positions, values_and_gaps
 
 #: The given values that float64 would round: their (n, K) indices, and the n values in their own
 #: type. None if there are none.
@@ -58,8 +58,8 @@ class Filler:
     predict: Callable[[np.ndarray], np.ndarray]
 
     def everywhere(self) -> np.ndarray:
-        """The whole filled tensor, as a new array of float64."""
-        filled = self.to_dense().astype(np.float64, copy=False)
+        """The whole filled tensor, as a new array of float64 or complex128."""
+        filled = in_double(self.to_dense())
         where = self.observations.axes.where
         if where is not None:
             np.copyto(filled, np.nan, where=~where)
@@ -137,9 +137,9 @@ def float_type(dtype: DTypeLike) -> str:
     Returns
     -------
     str
-        The name of `dtype` if it is a float, and otherwise "float64".
+        The name of `dtype` if it is a float or complex, and otherwise "float64".
     """
-    return np.dtype(dtype).name if np.dtype(dtype).kind == "f" else "float64"
+    return np.dtype(dtype).name if np.dtype(dtype).kind in "fc" else "float64"
 
 
 def is_huge(shape: tuple[int, ...], listed: int) -> bool:
@@ -191,7 +191,7 @@ class _NumbersForm(Form):
 
     def filled_values(self, filler: Filler) -> np.ndarray:
         values, empty = self._cast(filler)
-        if values.dtype.kind == "f" or not empty.any():
+        if values.dtype.kind in "fc" or not empty.any():
             return values
         if self.exact is not None:
             fact = f"The type {self.dtype} becomes float64 to mark the gaps, which rounds values."
@@ -219,7 +219,7 @@ class _NumbersForm(Form):
         dtype = np.dtype(self.dtype)
         empty = np.isnan(filled)
         has_fills = filled.size - np.count_nonzero(empty) > len(filler.observations)
-        if has_fills and dtype.kind != "f":
+        if has_fills and dtype.kind not in "fc":
             if self.exact is None:
                 fact = f"The type {dtype} becomes float64, as the fills need not be whole numbers."
                 remedy = "Round and convert the result if you need the old type."
@@ -227,7 +227,7 @@ class _NumbersForm(Form):
                 return filled, empty
             fact = f"The fills are rounded to {dtype}, as floats cannot hold the given values."
             warn(DataWarning(fact, code="fills-rounded"))
-        if has_fills and dtype != np.float64:
+        if has_fills and dtype != np.float64 and dtype.kind != "c":
             _warn_of_clipping(filled, dtype)
         values = _nearest(filled, dtype)
         if self.exact is not None:
@@ -250,6 +250,8 @@ def _nearest(values: np.ndarray, dtype: np.dtype) -> np.ndarray:
     """The numbers of `dtype` that are nearest to float64 `values`. NaN becomes 0 if it must."""
     if dtype == np.float64:
         return values
+    if dtype.kind == "c":
+        return values.astype(dtype, copy=False)
     least, greatest = _range(dtype)
     if dtype.kind == "f":
         return np.clip(values, least, greatest).astype(dtype)
@@ -281,7 +283,7 @@ def _type_name(dtype: np.dtype) -> str:
 def _kept_fill_value(fill_value: np.ndarray, dtype: np.dtype) -> Any:
     """A container's `fill_value` in the type of the result, with a warning if that rounds it."""
     kept = fill_value.astype(dtype)[()]
-    if fill_value.dtype.kind != "f" and kept.item() != fill_value.item():
+    if fill_value.dtype.kind not in "fc" and kept.item() != fill_value.item():
         fact = f"The fill_value {fill_value} becomes {kept}, the nearest {dtype}."
         warn(DataWarning(fact, code="fill-value-changed"))
     return kept
@@ -361,11 +363,11 @@ def from_dense(data: Any) -> tuple[Observations, ArrayForm]:
             f"A {type(data).__name__} is not a tensor with gaps. Give an array with NaN, "
             "Observations, a sparse array, or a pandas, xarray or pyttb object."
         )
-    numbers, gaps = values_and_gaps(array, "The array")
+    numbers, gaps = values_and_gaps(array, "The array", allow_complex=True)
     axes = Axes(check_shape(numbers.shape))
     indices = listed_indices(~gaps)
     values = numbers[~gaps]
-    obs = with_gaps(indices, values, axes)
+    obs = with_gaps(indices, values, axes, allow_complex=True)
     form = ArrayForm(
         _type_name(numbers.dtype),
         exact=_exact_values(indices, values),
@@ -508,12 +510,12 @@ def _stored_entries(
 ) -> tuple[Observations, SparseForm]:
     """Check a sparse array's entries, and add their type and exact values to its `form`."""
     try:
-        obs = with_gaps(np.array(indices), values, Axes(check_shape(shape)))
+        obs = with_gaps(np.array(indices), values, Axes(check_shape(shape)), allow_complex=True)
     except DuplicateError as error:
         raise DuplicateError(
             f"The sparse array stores index {error.entry} twice. To merge such duplicates, build "
             'Observations(indices, values, shape, duplicates="mean", "sum" or "last").'
         ) from None
-    numbers, gaps = values_and_gaps(values, "values")
+    numbers, gaps = values_and_gaps(values, "values", allow_complex=True)
     exact = _exact_values(obs.indices, numbers[~gaps])
     return obs, replace(form, dtype=_type_name(numbers.dtype), exact=exact)

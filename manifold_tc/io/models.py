@@ -126,7 +126,7 @@ def _observations(
     """Rebuild the stored entries. They are checked and sorted afresh, so `order` is not trusted."""
     if np.isnan(values).any():
         raise ValueError("An observed value is missing.")
-    return with_gaps(indices, values, axes, weights)
+    return with_gaps(indices, values, axes, weights, allow_complex=True)
 
 
 def _check_model(fit: Fit, obs: Entries, form: Form) -> None:
@@ -143,6 +143,7 @@ def _check_model(fit: Fit, obs: Entries, form: Form) -> None:
     fit.tensor._check_parts()
 
     # An array that is too short, or has the wrong type or order, fails at one of these.
+    kind = "c" if obs._is_complex else "f"
     corners = np.array([[0] * len(shape), [size - 1 for size in shape]], np.int64)
     for indices in (corners, corners[:1]):  # a stray array could broadcast with one count
         with warnings.catch_warnings(), np.errstate(all="ignore"):
@@ -150,8 +151,8 @@ def _check_model(fit: Fit, obs: Entries, form: Form) -> None:
             found = [fit.predict(indices)]
             if fit.calibration is not None:
                 found += fit.calibration.bounds(fit, indices, 0.5)
-        if any(values.shape != (len(indices),) or values.dtype.kind != "f" for values in found):
-            raise ValueError("The predictions are no real numbers.")
+        if any(values.shape != (len(indices),) or values.dtype.kind != kind for values in found):
+            raise ValueError("The predictions are no numbers of the entries' type.")
 
 
 def load_model(path: str | os.PathLike[str]) -> tuple[Fit, Source, int]:

@@ -130,9 +130,10 @@ def _typed(contents: Contents) -> Contents:
 
 
 def _local(obs: Entries) -> Observations:
-    """`obs`, unless its entries are on a cluster."""
+    """`obs`, unless its entries are on a cluster or are complex."""
     if not isinstance(obs, Observations):
         raise TypeError("These entries are on a cluster. Write them with Dask's to_parquet.")
+    obs._require_real("write", "Use numpy.save for an array, or a fit's save method.")
     return obs
 
 

@@ -100,6 +100,8 @@ def read_values(name: Hashable, variable: xr.Variable) -> Values:
     The variable is not changed. A raw one stays in the units of its stored numbers.
     """
     data = variable.values
+    if data.dtype.kind == "c":  # no file packs these, so NaN marks every gap
+        return Values(data)
     if data.dtype.kind != "f" and not is_raw(variable):  # such as booleans, which have no gap
         return Values(data)
     packing = packing_of(variable)

@@ -108,7 +108,7 @@ def from_data_array(array: xr.DataArray) -> tuple[Observations, Form]:
     require_dense(check_shape(array.shape), 1, "Working", _TOO_LARGE_REMEDY)  # before it is loaded
     variable = _loaded(array.variable)
     values = _values_with_gaps(_NAMELESS if array.name is None else array.name, variable)
-    obs = from_array(values, axes_of(array))
+    obs = from_array(values, axes_of(array), allow_complex=True)
     exact = Held((array.name, _fitted_parts(variable), _coordinate_parts(array)))
     return obs, DataArrayForm(dtype=float_type(array.dtype), exact=exact)
 
@@ -295,7 +295,7 @@ def _fitted_parts(variable: xr.Variable) -> Parts:
 
     They hold the data only where floats with NaN cannot: integers, and markers of gaps.
     """
-    if variable.dtype.kind in "biu" or is_raw(variable):
+    if variable.dtype.kind in "biu" or (is_raw(variable) and variable.dtype.kind != "c"):
         return _whole_parts(variable)
     return _parts(variable, None)
 
@@ -348,7 +348,8 @@ def _filled_variable(
     if data is None:
         data = model.astype(dtype, copy=False)
     variable = _new_variable(dims, data, attrs, encoding)
-    put_fills(name, variable, gaps, model)
+    if model.dtype.kind != "c":  # no file packs complex numbers
+        put_fills(name, variable, gaps, model)
     return variable
 
 

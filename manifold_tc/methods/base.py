@@ -34,6 +34,8 @@ M = TypeVar("M", bound="Method[Any]")
 
 #: Every method by its name, users' own included.
 METHODS: dict[str, type[Method]] = {}
+#: The methods that fit complex values, the one with the fewest parameters first.
+COMPLEX_METHODS = ("cp", "tucker", "tt")
 
 
 # The manual first gave these hooks under the names on the left, which keep working.
@@ -106,6 +108,8 @@ class Method(Generic[Data]):
     slice_floats: ClassVar[int] = 16
     #: The options that its search chooses, where it has them and they are left out.
     searched: ClassVar[tuple[str, ...]] = ("rank", "reg", "center")
+    #: The options that it obeys on complex values, or None if it cannot fit them.
+    _complex_options: ClassVar[tuple[str, ...] | None] = None
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
@@ -129,6 +133,7 @@ class Method(Generic[Data]):
                 f"A problem needs a value for {' and '.join(missing)}. Give it, or let complete() "
                 "choose and call fit.method.problem(obs)."
             )
+        self._check_complex(obs)
         method = self.for_data(obs)
         if self.loss_function._needs_scale:
             method = method.with_options(loss=scaled_loss(self.loss_function, obs))
@@ -169,6 +174,23 @@ class Method(Generic[Data]):
         """Return the options fitted to the data's shape, and refuse at once what cannot work."""
         check_values(obs, self.loss_function)
         return self
+
+    def _check_complex(self, obs: Entries) -> None:
+        """Refuse complex values, unless this method fits them with the options that it has."""
+        if not obs._is_complex:
+            return
+        able = ", ".join(map(repr, COMPLEX_METHODS))
+        if self._complex_options is None:
+            what = f"Method {self.name or type(self).__name__!r}"
+            obs._require_real(what, f"Use {able} or 'auto'.")
+            return
+        if not as_loss(self.option_values.get("loss") or "squared")._is_plain_squared:
+            obs._require_real("This loss", 'Use loss="squared".')
+        for option in fields(self):
+            value = getattr(self, option.name)
+            is_unset = value is None or value is False or value == option.default
+            if not (is_unset or option.name in ("loss", *self._complex_options)):
+                obs._require_real(f"The option {option.name}", "Leave it out.")
 
     def unresolved(self) -> list[str]:
         """Return the names of the options that are left to held-out entries."""

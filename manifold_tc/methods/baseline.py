@@ -6,7 +6,8 @@ baselines are found on the data's scale and then mapped to the model's, so they 
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+import math
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
@@ -40,6 +41,8 @@ def means_error(splits: list[tuple[Observations, Observations]], loss: Loss) -> 
     float
         Pooled over the splits, in the loss's metric.
     """
+    if splits[0][0]._is_complex:  # the squared errors of the two parts add up
+        return math.hypot(*(means_error(_parts(splits, take), loss) for take in (np.real, np.imag)))
     link = loss._link_function
     errors, weights = [], []
     for train, held in splits:
@@ -50,6 +53,17 @@ def means_error(splits: list[tuple[Observations, Observations]], loss: Loss) -> 
         weights.append(np.ones(len(held)) if held.weights is None else held.weights)
     mean = float(np.average(np.concatenate(errors), weights=np.concatenate(weights)))
     return loss._metric(mean)
+
+
+def _parts(
+    splits: list[tuple[Observations, Observations]], take: Callable[[np.ndarray], np.ndarray]
+) -> list[tuple[Observations, Observations]]:
+    """Return the splits with the real or the imaginary parts of their values, as `take` gives."""
+
+    def part(obs: Observations) -> Observations:
+        return with_values(obs, take(obs.values).copy())
+
+    return [(part(train), part(held)) for train, held in splits]
 
 
 def no_better_than_the_mean(

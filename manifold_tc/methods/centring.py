@@ -67,10 +67,12 @@ class Centred(Method[Data]):
 
 
 def can_centre(method: Method, obs: Entries) -> bool:
-    """Tell whether a search may centre: the entries are local, and the loss reads residuals only.
+    """Tell whether a search may centre: on real, local entries, under a loss of the residual.
 
     Under any other loss, shifting the model and the data alike would change the problem.
     """
+    if obs._is_complex:
+        return False
     return isinstance(obs, Observations) and method.loss_function._reads_residual_only(obs.values)
 
 

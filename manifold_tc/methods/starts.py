@@ -11,7 +11,9 @@ from ..tensors.factored import DenseTensor
 from .base import Fit, Given, Method
 
 
-def as_start(init: object, method: Method, shape: tuple[int, ...]) -> Fit:
+def as_start(
+    init: object, method: Method, shape: tuple[int, ...], allow_complex: bool = False
+) -> Fit:
     """Return `init` as a start for `method`.
 
     Parameters
@@ -22,6 +24,8 @@ def as_start(init: object, method: Method, shape: tuple[int, ...]) -> Fit:
     method : Method
     shape : tuple of int
         The data's shape, which `init` must have.
+    allow_complex : bool
+        Whether the data are complex, so that `init` may be.
 
     Returns
     -------
@@ -30,8 +34,10 @@ def as_start(init: object, method: Method, shape: tuple[int, ...]) -> Fit:
     """
     loss = method.loss_function
     if not isinstance(init, Fit):
-        return Fit(Given(loss), as_factored(init, shape), math.nan, Status.INTERRUPTED)
-    as_factored(init.tensor, shape)  # refuses another shape
+        return Fit(
+            Given(loss), as_factored(init, shape, allow_complex), math.nan, Status.INTERRUPTED
+        )
+    as_factored(init.tensor, shape, allow_complex)  # refuses another shape
     earlier = init.method.loss_function
     link = loss._link_function
     if earlier._link_function == link:

@@ -106,6 +106,7 @@ def filled_slice(
     """
     expect(fit, Completion, "the result of complete()")
     obs = fit.source.observations
+    obs._require_real("This plot", "Draw the real part or the modulus of fill() instead.")
     names = obs.axes
     spans, free = _chosen_slice(at, names)
     cells = math.prod(map(len, spans))

@@ -262,7 +262,8 @@ class Squared(Loss):
     _metric_in_data_units = True
 
     def value(self, predicted: np.ndarray, observed: np.ndarray) -> np.ndarray:
-        return 0.5 * (predicted - observed) ** 2
+        residual = predicted - observed
+        return 0.5 * (np.abs(residual) if np.iscomplexobj(residual) else residual) ** 2
 
     def derivative(self, predicted: np.ndarray, observed: np.ndarray) -> np.ndarray:
         return predicted - observed

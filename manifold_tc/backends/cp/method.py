@@ -23,6 +23,8 @@ from ...data.messages import FitWarning
 from ...data.modes import Mode
 from ...methods.base import Fit
 from ...methods.centring import Centred
+from ...methods.complex_fit.forms import ComplexCP
+from ...methods.complex_fit.solver import fit_complex
 from ...methods.graph_options import (
     checked_graph_options,
     numbered_graph_options,
@@ -119,6 +121,7 @@ class CP(Centred[Entries]):
     name = "cp"
     searched = (*Centred.searched, "graph_reg")
     distributes = True
+    _complex_options = ("rank", "reg", "optimizer")
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -201,10 +204,16 @@ class CP(Centred[Entries]):
             return rank * (sum(shape) - rank)
         return rank * (sum(shape) - len(shape) + 1)
 
-    def build_problem(self, obs: Entries) -> CPProblem | ConstrainedCPProblem:
+    def build_problem(self, obs: Entries) -> CPProblem | ConstrainedCPProblem | ComplexCP:
         """The objective on these entries, as a function of the list of factors."""
+        if obs._is_complex:
+            return self._complex_problem(obs)
         problem = self._smooth_problem(obs)
         return ConstrainedCPProblem(problem) if problem.blocks.constraints else problem
+
+    def _complex_problem(self, obs: Any) -> ComplexCP:
+        assert self.rank is not None and self.reg is not None
+        return ComplexCP(obs, self.rank, self.reg, self.optimizer)
 
     def _smooth_problem(self, obs: Entries) -> CPProblem:
         """The objective, with any constraints in its blocks, where only the sweeps heed them."""
@@ -217,6 +226,8 @@ class CP(Centred[Entries]):
 
     def fit_entries(self, obs: Entries, control: Control, start: Fit | None) -> Fit:
         """Fit the factors, from `start`'s model in CP form if there is one."""
+        if obs._is_complex:
+            return fit_complex(self, self._complex_problem(obs), control, start)
         problem = self._smooth_problem(obs)
         penalty = problem.blocks.penalty
         known = to_cp(start.tensor, problem.rank) if start else None

@@ -12,7 +12,9 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
-from ...data.entries import slice_counts, total
+import numpy as np
+
+from ...data.entries import moments, slice_counts, total
 from ...methods.search_space import Ladder, Proposal, SearchSpace, Walk, space_for
 from ...methods.validation import Trial, Validator
 from ...tensors.cp import CPTensor, constant_tensor
@@ -46,6 +48,12 @@ _ROUGHNESS = 100
 _MUCH_LIGHTER = 0.3
 #: The share of the ridge at which a fit with crushed components is tried again.
 _RETRY_SHARE = 1 / 8
+#: The most of the variance of complex values that a suggested ridge takes for noise.
+_MOST_COMPLEX_NOISE = 0.25
+#: A complex fit whose held-out error is above this share of the values' size may be stuck.
+_WELL_EXPLAINED = 0.3
+#: Below this share, it is tried with no ridge.
+_NEARLY_EXACT = 0.01
 
 
 class CPSpace(SearchSpace[CP]):
@@ -56,7 +64,7 @@ class CPSpace(SearchSpace[CP]):
     def __init__(self, method: CP, validator: Validator) -> None:
         super().__init__(method, validator)
         self.loss = method.loss_function
-        self.mean, deviation = model_moments(self.train, self.loss)
+        self.mean, deviation = self._moments()
         #: The size of the values that the components must explain.
         self.size = deviation if deviation > 1e-12 * abs(self.mean) else abs(self.mean) or 1.0
         self.exact = 0.0 if self.loss._has_link else _PRECISION * self.size
@@ -64,6 +72,10 @@ class CPSpace(SearchSpace[CP]):
         self.boosts["graph_reg"] = _GRAPH_PULL
         self.ranks = [method.rank] if method.rank else self._possible_ranks()
         self._last_variance = 0.0
+
+    def _moments(self) -> tuple[float, float]:
+        """Return the mean and the deviation of the values, on the model's scale."""
+        return model_moments(self.train, self.loss)
 
     def _possible_ranks(self) -> list[int]:
         """Return `_RANKS`, cut to what the shape allows and the entries can support."""
@@ -140,10 +152,13 @@ class CPSpace(SearchSpace[CP]):
     def neighbours(self, best: Trial) -> Iterator[Proposal]:
         """Propose a fresh start with more components, as on sparse data they show only together."""
         rank, highest = best.method.rank, self.ranks[-1]
-        factors = best.tensor(CPTensor).factors
-        if rank < highest and may_be_stuck(self.train, self.loss, Stack.of(factors)):
+        if rank < highest and self._may_be_stuck(best):
             fresh = min(max(2 * rank, _FRESH_RANK), highest)
             yield replace(self.at_rank(fresh, None, best), gain=_FRESH_GAIN)
+
+    def _may_be_stuck(self, trial: Trial) -> bool:
+        """Tell whether the trial's fit may be a poor local minimum."""
+        return may_be_stuck(self.train, self.loss, Stack.of(trial.tensor(CPTensor).factors))
 
     def smaller(self, trial: Trial, verdicts: Mapping[Any, bool]) -> Proposal | None:
         """Drop the crushed components, or at least one. If that holds, go on by bisection."""
@@ -175,6 +190,39 @@ class CPSpace(SearchSpace[CP]):
         return walks
 
 
+class ComplexCPSpace(CPSpace):
+    """The same search on complex values, whose fits the real kernels cannot measure."""
+
+    def _moments(self) -> tuple[float, float]:
+        summary = moments(self.train)
+        return summary.mean, summary.deviation
+
+    def _noise_variance(self, trial: Trial | None) -> float:
+        weights = self.train.weights
+        error = self.size if trial is None else trial.error
+        return error**2 * (1.0 if weights is None else float(weights.mean()))
+
+    def _suggested(self, rank: int, variance: float) -> CP:
+        # A held-out error near the values' size is mostly components that are still to be found,
+        # and a ridge for so much noise would crush them.
+        most = _MOST_COMPLEX_NOISE * self._noise_variance(None)
+        return super()._suggested(rank, min(variance, most))
+
+    def _living_rank(self, trial: Trial) -> int:
+        factors = trial.tensor(CPTensor).factors
+        squares = np.prod([np.mean(np.abs(factor) ** 2, axis=0) for factor in factors], axis=0)
+        return int(np.count_nonzero(squares > self.exact**2))
+
+    def _may_be_stuck(self, trial: Trial) -> bool:
+        return trial.error > _WELL_EXPLAINED * self.size
+
+    def unweighted(self, best: Trial) -> Proposal | None:
+        """Propose no ridge for a nearly exact model, whose error may be the ridge's own bias."""
+        if self.method.reg is not None or best.error > _NEARLY_EXACT * self.size:
+            return None
+        return Proposal(best.method.with_options(reg=0.0), best, gain=_GAIN)
+
+
 class _RankLadder(Ladder):
     """The space's ranks above the first trial's, until two in a row have failed."""
 
@@ -194,4 +242,7 @@ class _RankLadder(Ladder):
         return self.space.at_rank(larger[0], self.latest, self.best) if larger else None
 
 
-space_for.register(CP, CPSpace)
+@space_for.register
+def _space(method: CP, validator: Validator) -> CPSpace:
+    kind = ComplexCPSpace if validator.train._is_complex else CPSpace
+    return kind(method, validator)

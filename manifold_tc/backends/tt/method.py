@@ -21,6 +21,8 @@ from ...data.messages import FitWarning
 from ...data.observations import Observations
 from ...methods.base import Fit
 from ...methods.centring import Centred
+from ...methods.complex_fit.forms import ComplexTT
+from ...methods.complex_fit.solver import fit_complex
 from ...methods.options import check_choice, check_ranks, check_reg
 from ...solvers.driver import Control
 from ...tensors.convert import to_tt
@@ -77,6 +79,7 @@ class TT(Centred[Observations]):
 
     name = "tt"
     holds_offsets = True
+    _complex_options = ("rank", "reg", "optimizer")
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -110,16 +113,20 @@ class TT(Centred[Observations]):
         assert self.rank is not None
         return dimension(shape, checked_rank(shape, self.rank))
 
-    def build_problem(self, obs: Observations) -> TTProblem:
+    def build_problem(self, obs: Observations) -> TTProblem | ComplexTT:
         """The objective on these entries, over the manifold of trains of this rank."""
         assert self.rank is not None and self.reg is not None
         rank = checked_rank(obs.shape, self.rank)
+        if obs._is_complex:
+            return ComplexTT(obs, rank, self.reg, self.optimizer)
         return TTProblem(obs, rank, self.reg, self.loss_function, self.optimizer)
 
     def fit_entries(self, obs: Observations, control: Control, start: Fit | None) -> Fit:
         """Fit the cores, from `start`'s model as a train if there is one."""
         problem = self.build_problem(obs)
         rank = problem.manifold.rank
+        if isinstance(problem, ComplexTT):
+            return fit_complex(self.with_options(rank=rank), problem, control, start)
         known = to_tt(start.tensor, rank).cores if start else None
         found = solve_tt(problem, known, control, self.optimizer)
         tensor = TTTensor(tuple(found.point))

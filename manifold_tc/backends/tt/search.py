@@ -14,6 +14,7 @@ import numpy as np
 
 from ...data.entries import Entries
 from ...data.observations import Observations
+from ...methods.complex_fit.space import ComplexRankSpace
 from ...methods.multirank import GAIN, MultiRankSpace, Ranks, Sizes
 from ...methods.option_search import choose_rank
 from ...methods.search_space import Proposal, space_for
@@ -146,4 +147,13 @@ class TTSpace(MultiRankSpace[TT]):
         yield self.at_rank(found.method.rank, unscored_start(found.fits[0].method, tensor), GAIN)
 
 
-space_for.register(TT, TTSpace)
+@space_for.register
+def _space(method: TT, validator: Validator) -> MultiRankSpace:
+    if not validator.train._is_complex:
+        return TTSpace(method, validator)
+    bonds = len(validator.train.shape) - 1
+
+    def spectra(tensor: TTTensor) -> list[np.ndarray]:
+        return tt_algebra.bond_spectra(tensor.cores)
+
+    return ComplexRankSpace(method, validator, bonds, attainable_rank, spectra)

@@ -4,8 +4,7 @@ A sweep of alternating least squares gains much at first, and then converges onl
 chosen optimizer takes over once sweeps slow down. A *rough* fit, which a search asks for, has
 sweeps alone and stops much sooner.
 
-Both phases stop by one measure, `_error`. It compares three root mean squares over the entries: of
-the latest *step* in the model's values, of the *residual*, and of the model's values themselves.
+Both phases stop by one measure, `step_error`.
 """
 
 from __future__ import annotations
@@ -13,7 +12,8 @@ from __future__ import annotations
 from dataclasses import replace
 from functools import partial
 
-from ...data.entries import Moments, moments
+from ...data.entries import moments
+from ...methods.step_error import ROUGH_TOLERANCE, TOLERANCE, step_error
 from ...solvers.driver import Control, Step, Steps, drive
 from ...solvers.named import RIEMANNIAN, riemannian_steps
 from ...solvers.registry import register_each
@@ -26,13 +26,6 @@ from .start import Starter
 from .sweeps import State, rank_of, sweeps
 
 SOLVERS = ("als", *RIEMANNIAN)
-
-_TOLERANCE = 1e-6  # a fit ends once its step is this share of the model
-_ROUGH_TOLERANCE = 0.1  # a rough fit ends once its step is this share of its residual
-_SETTLED = 0.25  # no fit ends while its step is above this share of its residual,
-_EXACT = 1e-12  # unless the step is below this share of the model
-_ROUGH_EXACT = 1e-9  # the same in a rough fit
-_LEAST_SIGNAL = 1e-2  # the share of the model that counts as signal, however large the data's mean
 
 _SLOW = 0.8  # sweeps give way once one moves this share as far as the one before,
 _FEWEST_SWEEPS = 4  # but not before this many
@@ -71,11 +64,11 @@ def solve_tt(problem: TTProblem, known: Cores | None, control: Control, solver: 
     if interrupted:
         control = replace(control, max_iterations=0)
     if control.rough:
-        solver, tol, limit = "als", _ROUGH_TOLERANCE, _MOST_ROUGH_SWEEPS
+        solver, tol, limit = "als", ROUGH_TOLERANCE, _MOST_ROUGH_SWEEPS
     elif solver == "trust_regions":
-        tol, limit = _TOLERANCE, _MOST_TRUST_REGION_STEPS
+        tol, limit = TOLERANCE, _MOST_TRUST_REGION_STEPS
     else:
-        tol, limit = _TOLERANCE, _MOST_OTHER_STEPS
+        tol, limit = TOLERANCE, _MOST_OTHER_STEPS
     steps = _steps(problem, state, control, solver)
     solution = drive(problem, steps, control, tol=tol, max_iterations=limit)
     return replace(solution, status=Status.INTERRUPTED) if interrupted else solution
@@ -115,25 +108,10 @@ def _start(problem: TTProblem, known: Cores | None, control: Control) -> tuple[S
         return starter.padded(starter.latest.cores, rank), True
 
 
-def _error(data: Moments, rough: bool, step: float, residual: float, size: float) -> float:
-    """Measure a `step` beside the model's `size`, or in a rough fit beside the `residual`."""
-    if not step:
-        return 0.0
-    if data.deviation > 0:
-        size *= max(data.deviation / data.rms, _LEAST_SIGNAL)  # the data's mean is not signal
-    if rough:
-        return step / (residual + _ROUGH_EXACT * size / _ROUGH_TOLERANCE)
-    beside_model = step / max(size, residual, step)
-    # A step that removes much of the residual is not small: the fit may be about to be exact. Its
-    # error stays above the default tolerance, but by so little that a looser one still stops it.
-    beside_residual = step / (residual + _EXACT * size / _SETTLED)
-    return max(beside_model, min(beside_residual / _SETTLED, 2.0) * _TOLERANCE)
-
-
 def _steps(problem: TTProblem, state: State, control: Control, solver: str) -> Steps:
     """Yield the start, then sweeps until they slow down, and then the steps of `solver`."""
-    tol = _TOLERANCE if control.tol is None else control.tol
-    error_of = partial(_error, moments(problem.obs), control.rough)
+    tol = TOLERANCE if control.tol is None else control.tol
+    error_of = partial(step_error, moments(problem.obs), control.rough)
     point = problem.point_of(state.cores)
     yield Step(point, state.cost(problem.ridge))
     for count, new in enumerate(sweeps(state, problem.ridge), 1):

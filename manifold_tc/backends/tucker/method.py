@@ -3,11 +3,15 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import cast
 
 from ...data.entries import Entries
+from ...data.observations import Observations
 from ...manifolds.tucker import FixedRankTucker
 from ...methods.base import Fit
 from ...methods.centring import Centred
+from ...methods.complex_fit.forms import ComplexTucker
+from ...methods.complex_fit.solver import fit_complex
 from ...methods.options import check_choice, check_count, check_dtype, check_ranks, check_reg
 from ...solvers.driver import Control
 from ...solvers.named import RIEMANNIAN
@@ -69,6 +73,7 @@ class Tucker(Centred[Entries]):
     name = "tucker"
     slice_floats = 36
     distributes = True
+    _complex_options = ("rank", "reg", "optimizer", "folds")
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -92,9 +97,11 @@ class Tucker(Centred[Entries]):
         assert self.rank is not None
         return FixedRankTucker(shape, self.rank).dim
 
-    def build_problem(self, obs: Entries) -> TuckerProblem:
+    def build_problem(self, obs: Entries) -> TuckerProblem | ComplexTucker:
         assert self.rank is not None and self.reg is not None
         rank = checked_rank(obs.shape, self.rank)
+        if obs._is_complex:
+            return ComplexTucker(cast(Observations, obs), rank, self.reg, self.optimizer)
         return TuckerProblem(
             obs, rank, self.reg, self.loss_function, self.dtype, self.optimizer, self.hessian
         )
@@ -102,6 +109,8 @@ class Tucker(Centred[Entries]):
     def fit_entries(self, obs: Entries, control: Control, start: Fit | None) -> Fit:
         problem = self.build_problem(obs)
         rank = problem.manifold.rank
+        if isinstance(problem, ComplexTucker):
+            return fit_complex(self.with_options(rank=rank), problem, control, start)
         point = trimmed(obs, start.tensor, rank) if start else None
         solution = solve_in_stages(problem, point, control, self.optimizer)
         tensor = problem.tensor(solution.point)

@@ -19,10 +19,12 @@ import numpy as np
 
 from ...data.entries import Entries, moments, total
 from ...manifolds.tucker import FixedRankTucker
+from ...methods.complex_fit.space import ComplexRankSpace
 from ...methods.multirank import GAIN, REG_WALK, MultiRankSpace, RankLadder, Ranks, Sizes
 from ...methods.paths import beats
 from ...methods.search_space import Ladder, Proposal, Walk, space_for
 from ...methods.validation import Trial, Validator
+from ...tensors.convert import mode_spectrum
 from ...tensors.tucker import TuckerTensor
 from ...tensors.tucker_ranks import attainable_rank
 from ...terms.data import scaled_loss
@@ -248,4 +250,13 @@ class _TuckerLadder(RankLadder):
         super().add(trial)
 
 
-space_for.register(Tucker, TuckerSpace)
+@space_for.register
+def _space(method: Tucker, validator: Validator) -> MultiRankSpace:
+    if not validator.train._is_complex:
+        return TuckerSpace(method, validator)
+    order = len(validator.train.shape)
+
+    def spectra(tensor: TuckerTensor) -> list[np.ndarray]:
+        return [mode_spectrum(tensor, mode)[1] for mode in range(order)]
+
+    return ComplexRankSpace(method, validator, order, attainable_rank, spectra)

@@ -72,6 +72,7 @@ class Fills:
         gridded: bool = True,
     ) -> None:
         obs = fit.fitted_entries()
+        obs._require_real("This plot", "Draw the real part or the modulus of fill() instead.")
         if not isinstance(obs, Observations):
             raise ValueError("This plot needs the entries on one machine. Use filled_slice.")
         self.fit = fit
