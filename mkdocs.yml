@@ -44,6 +44,7 @@ nav:
   - Research:
       - custom-problems.md
       - decompose.md
+      - complex.md
       - trains.md
       - composite.md
       - solvers.md

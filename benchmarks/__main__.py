@@ -16,6 +16,7 @@ SECTIONS = {
     "trmm": ["-m benchmarks.trmm image real_ratings growth"],
     "tucker-cp": ["-m benchmarks.sooner", "-m benchmarks.tucker"],
     "nonnegative": ["-m benchmarks.nonnegative"],
+    "complex": ["-m benchmarks.complex_values"],
     "convex": ["-m benchmarks.convex", "examples/phase_transition.py --paper"],
     "nort": ["-m benchmarks.nort"],
     "links": ["-m benchmarks.links"],

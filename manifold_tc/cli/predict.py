@@ -53,6 +53,7 @@ def run(arguments: argparse.Namespace, console: Console) -> None:
     """Load the model, read the query, and write it with its predictions."""
     path, kind = destination(arguments.output, "csv")
     fit = load(arguments.model)
+    fit.source.observations._require_real("The command", "Use mtc.load in Python.")
     axes = fit.source.observations.axes
     options = as_options(vars(arguments))
     if kind not in TABLES and (kind != "tns" or _has_labels(axes)):

@@ -52,7 +52,7 @@ def test_number_types_keep_their_values_and_zeros(dtype):
 @pytest.mark.parametrize(
     ("data", "message"),
     [
-        (GAPPY.astype(complex), "complex"),
+        (np.array([[1.0, complex(0, np.inf)], [2.0, 3.0]]), r"\(0, 1\).*inf"),
         (np.array([["1", "2"], ["3", "4"]]), "text"),
         (np.array([[1.0, np.inf], [2.0, 3.0]]), r"\(0, 1\).*inf"),
         (np.full((3, 3), np.nan), "no observed entry"),

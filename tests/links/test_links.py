@@ -117,7 +117,7 @@ def test_errors_skip_gaps_and_do_not_wrap_or_overflow():
         (metrics.rmse, [[1], [2]], [1, 2], "must match"),
         (metrics.rmse, [np.nan], [1], "prediction is NaN"),
         (metrics.rmse, [], [], "no actual value"),
-        (metrics.rmse, [1j], [1], "real numbers"),
+        (metrics.auc, [1j], [1], "real numbers"),
         (metrics.relative_error, [1], [0], "Use rmse"),
         (metrics.auc, [1, 2], [1, 1], "both classes"),
         (metrics.auc, [0, 1], [0.2, 0.7], "second argument"),

@@ -315,15 +315,15 @@ def test_from_dense_heeds_the_mask_of_each_argument():
             mtc.Observations.from_dense(table, weights=array)
 
 
-def test_complex_input_is_refused_even_if_it_is_real():
+def test_complex_input_is_never_cast_even_if_it_is_real():
     table, indices = np.ones((2, 2), complex), np.array([[0, 0], [1, 1]])
     lazy = pytest.importorskip("dask.array").from_array(table, 1)
     masked = np.ma.masked_array(table, np.eye(2))
     for data in (table, table.tolist(), masked, list(masked), lazy, scipy.sparse.csr_array(table)):
-        with pytest.raises(ValueError, match="not complex"):
-            mtc.complete(data, **QUICK)
+        with pytest.raises(ValueError, match="values are complex"):
+            mtc.complete(data, "trmm", rank=1, reg=1.0)
+    assert mtc.Observations(indices, table[0], (2, 2)).values.dtype == complex
     for call in (
-        lambda: mtc.Observations(indices, table[0], (2, 2)),
         lambda: mtc.Observations(indices, [1, 2], (2, 2), weights=table[0]),
         lambda: mtc.Observations(indices + 0j, [1, 2], (2, 2)),
         lambda: mtc.Observations.from_dense(table.real, weights=1 + 0j),
