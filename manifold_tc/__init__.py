@@ -45,6 +45,7 @@ if TYPE_CHECKING:
     from .tensors.components import core_cp
     from .tensors.cp import CPTensor
     from .tensors.tt import TTTensor
+    from .tensors.tt_operator import TTOperator
     from .tensors.tucker import TuckerTensor
     from .tensors.unfoldings import UnfoldingSum
     from .terms.graphs import chain_graph, neighbor_graph
@@ -99,6 +100,7 @@ __all__ = [
     "TNN",
     "TRMM",
     "TT",
+    "TTOperator",
     "TTTensor",
     "Tucker",
     "TuckerTensor",
@@ -167,6 +169,7 @@ _NAMES_BY_MODULE = {
     "tensors.components": ["core_cp"],
     "tensors.cp": ["CPTensor"],
     "tensors.tt": ["TTTensor"],
+    "tensors.tt_operator": ["TTOperator"],
     "tensors.tucker": ["TuckerTensor"],
     "tensors.unfoldings": ["UnfoldingSum"],
     "terms.graphs": ["chain_graph", "neighbor_graph"],

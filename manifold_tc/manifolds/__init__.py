@@ -15,6 +15,7 @@ from .operators import matmul
 from .product import Product
 from .spectrahedron import Spectrahedron
 from .tt import FixedRankTT
+from .tt_forms import tt_inner, tt_quadratic
 from .tucker import FixedRankTucker
 
 __all__ = [
@@ -28,7 +29,9 @@ __all__ = [
     "mode_product",
     "tt_dense",
     "tt_entries",
+    "tt_inner",
     "tt_norm",
+    "tt_quadratic",
     "tucker_dense",
     "tucker_entries",
     "tucker_norm",

@@ -4,9 +4,13 @@ from __future__ import annotations
 
 from functools import partial
 
+from ..manifolds.fixed_rank import FixedRank
 from ..problems.base import Problem
+from ..problems.riemannian import RiemannianProblem
 from .rank_growth import at_rank_of, with_growing_rank
 from .registry import Runner, Solver
+from .starting_rank import at_starting_rank, checked_limits
+from .tensor_growth import with_growing_tensor_rank
 
 
 def growing(
@@ -32,4 +36,8 @@ def growing(
     run : callable
         ``run(problem, point, control)``, which gives a `Solution`.
     """
+    if isinstance(problem, RiemannianProblem) and isinstance(problem.manifold, FixedRank):
+        limits = checked_limits(problem, max_rank)
+        run = partial(with_growing_tensor_rank, solver, limits)
+        return at_starting_rank(problem, init, limits, seed), run
     return at_rank_of(problem, init, seed), partial(with_growing_rank, solver, max_rank=max_rank)

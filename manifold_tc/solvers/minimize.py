@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 import pymanopt
@@ -16,8 +15,8 @@ from ..tensors.convert import HoldsTensor
 from ..tensors.factored import FactoredTensor
 from . import composite, gradient_descent, mini_batch, named, sums  # noqa: F401  (they register solvers)
 from .driver import Control, deadline_after
+from .growing import growing
 from .progress import open_progress
-from .rank_growth import at_rank_of, with_growing_rank
 from .registry import Solver, runner_for
 from .status import Record, Solution
 
@@ -34,6 +33,7 @@ def minimize(
     max_time: float | None = None,
     callback: Callable[[Record], object] | None = None,
     progress: bool | None = None,
+    max_rank: int | Sequence[int] | None = None,
 ) -> Solution:
     """Solve a method's problem, a `composite`, or any pymanopt problem.
 
@@ -53,11 +53,15 @@ def minimize(
     grow_rank : bool
         On spectrahedra, for a cost that is convex in ``U Uᵀ``: add columns to ``U`` until the
         optimum over all ranks is proved. `Solution.gap` then bounds the cost's excess over it.
+        On `FixedRankTucker` and `FixedRankTT`: raise and trim the rank of each mode or bond, until
+        more would gain nothing, or would only fit noise.
     tol : float, optional
         The relative tolerance. Each solver has its own default. A point that rounding lets no
         step improve has converged too.
     max_iterations, max_time, callback, progress
         As in `complete`.
+    max_rank : int or sequence of int, optional
+        The most that `grow_rank` may reach: for every mode or bond, or for each.
 
     Returns
     -------
@@ -77,8 +81,9 @@ def minimize(
     run = runner_for(problem, optimizer)
     control = Control(seed, tol, max_iterations, deadline_after(max_time), callback)
     if grow_rank:
-        problem = at_rank_of(problem, init, seed)
-        run = partial(with_growing_rank, optimizer)
+        problem, run = growing(problem, optimizer, init, seed, max_rank)
+    elif max_rank is not None:
+        raise ValueError("max_rank limits grow_rank=True. Pass that too, or leave max_rank out.")
     with open_progress(progress, control.deadline) as bar, problem.threads():
         solution = run(problem, _start_from(problem, init), replace(control, progress=bar))
         return with_model(problem, solution)
