@@ -17,6 +17,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from .base import Method
@@ -54,6 +55,7 @@ def choose_rank(space: SearchSpace) -> Trial:
         trial = _explore(space, proposal)
         if space.leader is None or space.replaces_leader(trial, space.leader):
             space.leader = trial
+        del trial  # a loser's model is freed before the next start
     assert space.leader is not None
     while (neighbour := _better_neighbour(space, space.leader)) is not None:
         earlier = space.leader
@@ -71,7 +73,10 @@ def _explore(space: SearchSpace, start: Proposal) -> Trial:
         trial = _trim(space, trial)
     if not space.is_promising(trial):
         return trial
-    trial = _climb(space, trial)
+    ladder = _weight_ladder(space, trial)
+    del trial  # or the start's model would stay in memory for the whole climb
+    trial = _descend(space, ladder)
+    del ladder  # and so would its last step's
     for each in space.start_walks():
         trial = _walk(space, trial, each)
     return trial
@@ -127,24 +132,30 @@ def _challenge(space: SearchSpace, holder: Trial, proposal: Proposal | None) -> 
 
 def _climb(space: SearchSpace, trial: Trial) -> Trial:
     """Follow the ladder of weights from `trial`, and that of ranks at each of its steps."""
+    return _descend(space, _weight_ladder(space, trial))
 
-    def grow(trial: Trial) -> Trial:
-        return _follow(space, trial, space.rank_ladder(trial))
 
-    trial = grow(trial)
-    trial = _follow(space, trial, space.weight_ladder(trial), grow)
-    return _trim(space, trial) if space.trims_early else trial
+def _weight_ladder(space: SearchSpace, trial: Trial) -> Ladder:
+    """Grow the rank of `trial`, and return the ladder of weights from there. It may be empty."""
+    trial = _grow(space, trial)
+    return space.weight_ladder(trial) or Ladder(trial)
+
+
+def _descend(space: SearchSpace, ladder: Ladder) -> Trial:
+    """Return the best trial on a ladder of weights, with the rank grown at each step."""
+    best = _follow(space, ladder, partial(_grow, space))
+    return _trim(space, best) if space.trims_early else best
+
+
+def _grow(space: SearchSpace, trial: Trial) -> Trial:
+    """Return the best trial on the ladder of ranks from `trial`."""
+    return _follow(space, space.rank_ladder(trial) or Ladder(trial))
 
 
 def _follow(
-    space: SearchSpace,
-    first: Trial,
-    ladder: Ladder | None,
-    improve: Callable[[Trial], Trial] | None = None,
+    space: SearchSpace, ladder: Ladder, improve: Callable[[Trial], Trial] | None = None
 ) -> Trial:
-    """Return the best trial on a ladder from `first`. `improve` is applied to each step."""
-    if ladder is None:
-        return first
+    """Take a ladder's steps until it ends, and return the best. `improve` is applied to each."""
     while not (ladder.ended or space.is_exact(ladder.best)):
         proposal = ladder.next_step()
         if proposal is None:

@@ -77,7 +77,9 @@ class Ladder(Path[Trial]):
 
     Attributes
     ----------
-    first, latest, best : Trial
+    latest, best : Trial
+        No other trial is kept, since a dense method's is as large as the tensor.
+    first_error : float
     steps : int
         How many trials have followed the first.
     """
@@ -86,13 +88,13 @@ class Ladder(Path[Trial]):
         self, first: Trial, gain: float = 0.0, simplest: bool = False, patience: float = 2
     ) -> None:
         super().__init__(None, gain, simplest, patience, best=first)
-        self.first = first
+        self.first_error = first.error
         self.latest = first
         self.steps = 0
 
     def next_step(self) -> Proposal | None:
-        """Propose the step after `latest`, or return None at the ladder's end."""
-        raise NotImplementedError
+        """Propose the step after `latest`, or return None at the ladder's end, as here at once."""
+        return None
 
     def step_back(self, trial: Trial) -> Proposal | None:
         """Propose a simpler model that stands in for the new `trial` unless that beats it."""
@@ -122,7 +124,7 @@ class WeightLadder(Ladder):
         return Proposal(self.latest.method.with_options(reg=self.regs[self.steps]), self.latest)
 
     def miss(self, trial: Trial) -> float:
-        has_fallen = self.gain > 0 and self.best.error < (1 - self.gain) * self.first.error
+        has_fallen = self.gain > 0 and self.best.error < (1 - self.gain) * self.first_error
         return has_fallen or trial.error > (1 + _HARMLESS_RISE) * self.best.error
 
 

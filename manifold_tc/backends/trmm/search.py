@@ -148,13 +148,13 @@ class _WeightLadder(WeightLadder):
 class _ColumnLadder(Ladder):
     """More columns at one weight, until the gap closes or the held-out error stops falling.
 
-    `first_error` is that of the search's first trial, which fits almost nothing.
+    `initial_error` is that of the search's first trial, which fits almost nothing.
     """
 
-    def __init__(self, first: Trial, first_error: float) -> None:
+    def __init__(self, first: Trial, initial_error: float) -> None:
         # A pair's spare columns cost little under a strong weight, and harm under a weak one.
         super().__init__(first, simplest=bool(first.method.pair))
-        self.first_error = first_error
+        self.initial_error = initial_error
 
     @property
     def ended(self) -> bool:
@@ -162,7 +162,7 @@ class _ColumnLadder(Ladder):
         return self.misses >= patience
 
     def next_step(self) -> Proposal | None:
-        change = abs(self.first_error - self.best.error) / (self.best.error or 1.0)
+        change = abs(self.initial_error - self.best.error) / (self.best.error or 1.0)
         self.gain = min(_GAIN, max(_SHARE_OF_CHANGE * change, _LEAST_GAIN))
         method = _with_more_columns(self.latest.fits[0], _ROUGHLY_CLOSED)
         return None if method is None else Proposal(method, self.latest)
