@@ -37,7 +37,11 @@ def _keyword_pattern() -> re.Pattern[str]:
 
 
 def in_flags(message: str) -> str:
-    """Respell a message of the library for the terminal: ``index_base=0`` as ``--index-base 0``."""
+    """Respell a message of the library for the terminal: ``index_base=0`` as ``--index-base 0``.
+
+    Only the spelling changes, and nothing is decided by it. So the library's messages need not
+    know that there is a command.
+    """
 
     def as_flag(found: re.Match[str]) -> str:
         flag, value = "--" + found[1].replace("_", "-"), found[2]
@@ -122,6 +126,7 @@ class Console:
             self._print(line)
 
     def _print(self, line: str) -> None:
+        """Print a line on standard error, or hold it back until `release`."""
         if self._held is None:
             with suppress(OSError):  # a log that is full or closed must not cost the fit
                 print(line, file=sys.stderr, flush=True)

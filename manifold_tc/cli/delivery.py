@@ -268,10 +268,10 @@ class Delivery:
 
 
 def _write_failure(name: str, error: Exception) -> str:
-    """A sentence that says why `name` was not written, and names it once."""
+    """A sentence that says why `name` was not written."""
     if name == "-":
         name = "the standard output"
     reason = explain(error).rstrip(".")
-    if reason.startswith(f"{Path(name)}:"):
-        return f"{reason}."
+    if isinstance(error, OSError) and error.strerror and str(error.filename) == str(Path(name)):
+        return f"{reason}."  # `explain` has named the file already
     return f"Could not write {name}: {reason}."

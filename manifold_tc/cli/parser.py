@@ -109,6 +109,7 @@ def build() -> argparse.ArgumentParser:
 
 
 def _define_complete(parser: argparse.ArgumentParser) -> None:
+    """Add the arguments and flags of ``manifold-tc complete``."""
     add = parser.add_argument
     _add_input(add)
     _add_quiet(add)
@@ -138,6 +139,7 @@ def _define_complete(parser: argparse.ArgumentParser) -> None:
 
 
 def _define_predict(parser: argparse.ArgumentParser) -> None:
+    """Add the arguments and flags of ``manifold-tc predict``."""
     add = parser.add_argument
     _add_quiet(add)
     add("model", metavar="MODEL", help="a file from complete --save-model")
@@ -149,6 +151,7 @@ def _define_predict(parser: argparse.ArgumentParser) -> None:
 
 
 def _define_compare(parser: argparse.ArgumentParser) -> None:
+    """Add the arguments and flags of ``manifold-tc compare``."""
     add = parser.add_argument
     _add_input(add)
     _add_quiet(add)
@@ -213,6 +216,7 @@ def _add_reading(parser: argparse.ArgumentParser, has_values: bool = True) -> No
 
 
 def _add_reading_of_values(add: AddFlag) -> None:
+    """Add the flags that say where a file's values are, and which of them are gaps."""
     add("--value", action="append", metavar="NAME", help="its column of values; may be repeated")
     add("--mask", metavar="FILE", help="white or 1 where observed; or a variable's name")
     add("--invert-mask", action="store_true", help="the mask marks the gaps instead")

@@ -49,7 +49,26 @@ class CPEntries:
     def second_order(
         self, factors: Factors, vector: np.ndarray, changes: Factors
     ) -> tuple[np.ndarray, list[np.ndarray]]:
-        """The derivatives of `values` and of `partials` along `changes` of the factors."""
+        """The derivatives of `values` and of `partials` along `changes` of the factors.
+
+        A Hessian product needs both.
+
+        Parameters
+        ----------
+        factors : sequence of arrays
+            The tensor, as `values` takes it.
+        vector : (m,) array
+            A number for each entry, as in `partials`. It is held fixed.
+        changes : sequence of arrays
+            The direction, with the shapes of `factors`.
+
+        Returns
+        -------
+        moves : (m,) array
+            The derivative of the value at each entry.
+        products : list of arrays
+            The derivative of the partial in each factor, with that factor's shape.
+        """
         moves = np.empty(len(self._rows))
         products = self._summed(kernels.add_second_order, factors, vector, _stacked(changes), moves)
         return moves, products

@@ -151,7 +151,26 @@ class TrainLayout:
     def second_order(
         self, cores: Cores, vector: np.ndarray, changes: Cores
     ) -> tuple[np.ndarray, list[np.ndarray]]:
-        """The derivatives of `values` and of `partials` along `changes` of the cores."""
+        """The derivatives of `values` and of `partials` along `changes` of the cores.
+
+        A Hessian product needs both.
+
+        Parameters
+        ----------
+        cores : sequence of arrays
+            The tensor, as `values` takes it.
+        vector : (m,) array
+            A number for each entry, as in `partials`. It is held fixed.
+        changes : sequence of arrays
+            The direction, with the shapes of `cores`.
+
+        Returns
+        -------
+        moves : (m,) array
+            The derivative of the value at each entry.
+        products : list of arrays
+            The derivative of the partial in each core, with that core's shape.
+        """
         moving = tangent_train(cores, changes)
         products = [np.zeros(core.shape) for core in cores]
         self.add_cross_terms(products, moving, vector)

@@ -253,7 +253,26 @@ class TuckerEntries:
     def second_order(
         self, arrays: Arrays, vector: np.ndarray, changes: Arrays
     ) -> tuple[np.ndarray, list[np.ndarray]]:
-        """The derivatives of `values` and of `partials` along `changes` of the arrays."""
+        """The derivatives of `values` and of `partials` along `changes` of the arrays.
+
+        A Hessian product needs both.
+
+        Parameters
+        ----------
+        arrays : sequence of arrays
+            The tensor, as `values` takes it.
+        vector : (m,) array
+            A number for each entry, as in `partials`. It is held fixed.
+        changes : sequence of arrays
+            The direction, with the shapes of `arrays`.
+
+        Returns
+        -------
+        moves : (m,) array
+            The derivative of the value at each entry.
+        products : list of arrays
+            The derivative of the partial in each array, with that array's shape.
+        """
         layout = self._layout
         operands = Operand(layout, arrays), Operand(layout, changes)
         moves = np.empty(self._count)

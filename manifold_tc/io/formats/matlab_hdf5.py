@@ -20,6 +20,8 @@ if TYPE_CHECKING:
 
 MAX_DEPTH = 64  # of structs and cells within each other; far below Python's limit on recursion
 _OLD_STYLE_OBJECT = 2  # a value of the attribute MATLAB_object_decode
+_BYTES_PER_NUMBER = 16.0  # of a complex double, the largest
+_BYTES_PER_FIELD = 8.0  # of a reference to an object
 
 
 def is_hdf5(path: Path) -> bool:
@@ -88,7 +90,7 @@ class _Loader:
 
     def _array(self, node: Dataset, name: str) -> np.ndarray:
         """A dataset in MATLAB's order of axes, if it fits in memory."""
-        check_claim(self.path, 16.0 * math.prod(node.shape), f"the variable {name}")
+        check_claim(self.path, _BYTES_PER_NUMBER * math.prod(node.shape), f"the variable {name}")
         array = np.asarray(node[()]).T
         complex_parts = array.dtype.names == ("real", "imag")
         return array["real"] + 1j * array["imag"] if complex_parts else array
@@ -120,7 +122,9 @@ class _Loader:
             for node in nodes.values()
         )
         shape = nodes[keys[0]].shape[::-1] if several else (1, 1)
-        check_claim(self.path, 8.0 * math.prod(shape) * len(keys), f"the variable {name}")
+        check_claim(
+            self.path, _BYTES_PER_FIELD * math.prod(shape) * len(keys), f"the variable {name}"
+        )
         records = np.empty(shape, [(key, object) for key in keys])
         for key, node in nodes.items():
             if several:

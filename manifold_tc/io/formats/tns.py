@@ -434,6 +434,7 @@ def _write_dense(file: IO[str], kind: str, shape: tuple[int, ...], values: np.nd
 
 
 def _write_entries(file: IO[str], indices: np.ndarray, base: int, values: np.ndarray) -> None:
+    """Write a line for each entry, with indices from `base`, in runs that bound the memory used."""
     line = "%d " * indices.shape[1] + "%r\n"
     for start in range(0, len(values), _RUN):
         columns = (indices[start : start + _RUN] + base).T.tolist()
