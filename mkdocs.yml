@@ -47,6 +47,7 @@ nav:
       - complex.md
       - trains.md
       - composite.md
+      - constraints.md
       - solvers.md
       - extending.md
   - Methods:

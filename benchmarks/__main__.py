@@ -30,6 +30,7 @@ SECTIONS = {
         "-m benchmarks.own_costs",
         "-m benchmarks.mini_batches",
     ],
+    "semidefinite": ["-m benchmarks.semidefinite"],
     "trains": ["-m benchmarks.tt", "-m benchmarks.tt_manifold"],
     "files": ["-m benchmarks.files", "-m benchmarks.tables", "-m benchmarks.startup"],
 }

@@ -36,6 +36,7 @@ if TYPE_CHECKING:
     from .methods.base import Method
     from .problems.base import Problem
     from .problems.checks import check_gradient, check_hessian
+    from .problems.constrained import constrained
     from .problems.custom import composite
     from .problems.stochastic import stochastic
     from .problems.sums import term
@@ -111,6 +112,7 @@ __all__ = [
     "compare",
     "complete",
     "composite",
+    "constrained",
     "core_cp",
     "decompose",
     "from_dask",
@@ -160,6 +162,7 @@ _NAMES_BY_MODULE = {
     "methods.base": ["Method"],
     "problems.base": ["Problem"],
     "problems.checks": ["check_gradient", "check_hessian"],
+    "problems.constrained": ["constrained"],
     "problems.custom": ["composite"],
     "problems.stochastic": ["stochastic"],
     "problems.sums": ["term"],

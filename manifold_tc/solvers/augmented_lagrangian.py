@@ -46,6 +46,8 @@ _LEAST_FORCE = 1e-4
 #: A round should cut the distance to this share. One that multiplies it by the next has diverged.
 _GOOD_FALL = 0.25
 _DIVERGED = 10.0
+#: The factor by which the stiffness then rises.
+_AFTER_DIVERGENCE = 100.0
 #: The ratio of the two errors that changes the stiffness, while the solver does not finish.
 _IMBALANCE = 3.0
 #: The bounds on the stiffness. Beyond the upper one, rounding hides the cost.
@@ -109,7 +111,8 @@ class AugmentedLagrangian:
         self.has_just_rescaled = False
         self.error = math.inf
         self.distance = self.violation()
-        self.least_violation = math.inf
+        #: What was broken when the violation last halved, and the rounds since.
+        self.least_broken = np.full(self.constraints.count, math.inf)
         self.suspect_rounds = 0
 
     def solve(self, interrupted: bool = False) -> Solution:
@@ -140,6 +143,8 @@ class AugmentedLagrangian:
             status, finished = self.run_round()
             if status is not None:
                 return status
+            if self.is_suspect() and self.is_infeasible():
+                return Status.INFEASIBLE
             if self.error < least_error / 2:
                 least_error = self.error
                 idle_rounds = 0
@@ -170,7 +175,7 @@ class AugmentedLagrangian:
         if ending is Status.NOT_FINITE or not distance <= _DIVERGED * max(self.distance, 1.0):
             # The penalty was too weak to bound the cost from below.
             self.point = before
-            self.stiffness *= 100
+            self.stiffness *= _AFTER_DIVERGENCE
             return (Status.NOT_FINITE if self.stiffness > _MOST_STIFFNESS else None), False
         self.values = values
         if not self.scales_hold():
@@ -189,7 +194,6 @@ class AugmentedLagrangian:
         self.has_just_rescaled = True
         self.scales = self.measured_scales()
         self.distance = self.violation()
-        self.least_violation = math.inf
 
     def review(self, augmented: Problem, ending: Status, finished: bool) -> Status | None:
         """Judge the round's point and its new multipliers, and prepare the next round."""
@@ -204,11 +208,11 @@ class AugmentedLagrangian:
         if (status := self.limit_reached()) is not None:
             return status
         if self.widen(augmented, norm):
-            self.distance = distance
-            return None
-        self.adjust_stiffness(distance, norm, finished)
+            self.suspect_rounds = 0
+        else:
+            self.adjust_stiffness(distance, norm, finished)
         self.distance = distance
-        return Status.INFEASIBLE if self.is_suspect() and self.is_infeasible() else None
+        return None
 
     def adjust_stiffness(self, distance: float, norm: float, finished: bool) -> None:
         """Raise it after a slow round. Where the solver lags, keep the two errors in balance."""
@@ -268,8 +272,9 @@ class AugmentedLagrangian:
     def is_suspect(self) -> bool:
         """Count the rounds that leave a clear violation as it was. True after every few."""
         violation = self.violation()
-        if violation <= max(self.tol, _STALLED_TOL) or violation < self.least_violation / 2:
-            self.least_violation = violation
+        has_halved = violation < self.scales.distance(self.least_broken) / 2
+        if has_halved or violation <= max(self.tol, _STALLED_TOL):
+            self.least_broken = self.constraints.broken(self.values)
             self.suspect_rounds = 0
             return False
         self.suspect_rounds += 1

@@ -52,8 +52,6 @@ def constrained_run(
     runner_for(plus(problem.base, combined), solver)  # refuse a wrong name before any work
     multipliers = init.multipliers if isinstance(init, Solution) else None
     if not grow_rank:
-        if max_rank is not None:
-            raise ValueError("max_rank limits a rank that grows. Add grow_rank=True.")
         return problem, partial(_run, solver, multipliers, None)
     base = at_rank_of(problem.base, init, seed)
     alone: Any = plus(without_cost(base), combined)

@@ -10,10 +10,12 @@ import pymanopt
 
 from ..data.values import as_real
 from ..problems.base import D, P, Problem, model_at
+from ..problems.constrained import ConstrainedProblem
 from ..problems.riemannian import as_problem
 from ..tensors.convert import HoldsTensor
 from ..tensors.factored import FactoredTensor
 from . import composite, gradient_descent, mini_batch, named, sums  # noqa: F401  (they register solvers)
+from .constrained import constrained_run
 from .driver import Control, deadline_after
 from .growing import growing
 from .progress import open_progress
@@ -78,12 +80,15 @@ def minimize(
     (2.0, True)
     """
     problem = as_problem(problem)
-    run = runner_for(problem, optimizer)
     control = Control(seed, tol, max_iterations, deadline_after(max_time), callback)
-    if grow_rank:
-        problem, run = growing(problem, optimizer, init, seed, max_rank)
-    elif max_rank is not None:
+    if max_rank is not None and not grow_rank:
         raise ValueError("max_rank limits grow_rank=True. Pass that too, or leave max_rank out.")
+    if isinstance(problem, ConstrainedProblem):
+        problem, run = constrained_run(problem, optimizer, init, seed, grow_rank, max_rank)
+    else:
+        run = runner_for(problem, optimizer)
+        if grow_rank:
+            problem, run = growing(problem, optimizer, init, seed, max_rank)
     with open_progress(progress, control.deadline) as bar, problem.threads():
         solution = run(problem, _start_from(problem, init), replace(control, progress=bar))
         return with_model(problem, solution)

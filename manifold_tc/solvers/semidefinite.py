@@ -91,7 +91,10 @@ class _UnitDiagonal(Block):
         return float(self.size)
 
     def at_rank(self, rank: int) -> Manifold:
-        return Elliptope(self.size, rank)
+        # pymanopt refuses many more columns than rows, which a product with G needs.
+        manifold = Elliptope(self.size, min(rank, self.size))
+        manifold._k = rank
+        return manifold
 
     def normalised(self, factor: np.ndarray) -> np.ndarray:
         return factor / np.linalg.norm(factor, axis=1, keepdims=True)

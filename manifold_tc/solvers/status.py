@@ -27,6 +27,7 @@ class Status(Enum):
         "The cost stopped being finite. Rescale the data. If the cost is your own, check that it "
         "has a minimum; a built-in method may need a larger reg."
     )
+    INFEASIBLE = "No point was found that meets the constraints. Check them, or start from one."
 
     @property
     def message(self) -> str:
@@ -98,6 +99,10 @@ class Solution:
     gap : float or None
         A bound on the cost's distance from the global optimum, where the problem or the solver
         gives one. It is relative, except with ``grow_rank``, where the optimum may be 0.
+    violation : float or None
+        Under `constrained`, the most by which any constraint is broken, in its own units.
+    multipliers : (equal, at_most) or None
+        Under `constrained`, a named pair of arrays in the shapes of the two functions' results.
     """
 
     point: Any = field(repr=False)
@@ -106,6 +111,8 @@ class Solution:
     history: tuple[Record, ...] = field(repr=False)
     tensor: FactoredTensor | None = field(default=None, repr=False)
     gap: float | None = None
+    violation: float | None = None
+    multipliers: Any = field(default=None, repr=False)
 
     @property
     def converged(self) -> bool:
