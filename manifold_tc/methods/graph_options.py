@@ -28,7 +28,7 @@ _MOST_NAMED = 10
 
 
 def check_weight(value: object, name: str) -> float | None:
-    """Check one of several weights like `check_reg`, but refuse None."""
+    """Check one of several weights like `check_reg`, but refuse None. Errors call it `name`."""
     return check_reg(math.nan if value is None else value, name)
 
 
@@ -94,7 +94,22 @@ def scaled_weight(weight: Weight, factor: float) -> Weight:
 def weighted_laplacians(
     graphs: Any, graph_reg: Weight | None, shape: tuple[int, ...]
 ) -> dict[int, sparse.csr_array]:
-    """Return ``μ_k L_k`` by mode, from numbered options. A `graph_reg` of None stands for 1."""
+    """Return ``μ_k L_k`` by mode, from numbered options. Each is a weighted graph Laplacian.
+
+    Parameters
+    ----------
+    graphs : dict or None
+        A graph on the slices of each of some modes, by the mode's number.
+    graph_reg : float, dict or None
+        The weights ``μ_k``: one for all graphs, or one for each mode. None stands for 1.
+    shape : tuple of int
+        The tensor's shape.
+
+    Returns
+    -------
+    dict
+        For each mode with a graph, a sparse matrix of shape ``(shape[k], shape[k])``.
+    """
     if not isinstance(graph_reg, Mapping):
         graph_reg = dict.fromkeys(graphs or (), 1.0 if graph_reg is None else graph_reg)
     return {mode: graph_reg[mode] * each for mode, each in laplacians(graphs, shape).items()}

@@ -90,7 +90,7 @@ class MultiRankSpace(SearchSpace[M]):
         self.shape = self.train.shape
         #: The latest steps of growth that were the best in their turn, the smallest first.
         self.milestones: deque[Trial] = deque(maxlen=_MILESTONES)
-        #: The ranks and weights that trimming has refused beyond doubt.
+        #: The ranks and weights that trimming has refused by a significant margin.
         self._surely_too_small: set[tuple[Ranks, float]] = set()
         self._training_sizes: WeakKeyDictionary[Trial, Sizes] = WeakKeyDictionary()
         self._held_out_sizes: WeakKeyDictionary[Trial, Sizes] = WeakKeyDictionary()
@@ -158,7 +158,10 @@ class MultiRankSpace(SearchSpace[M]):
     # Growing
 
     def at_rank(self, rank: Sequence[int], start: Trial | None, gain: float = 0.0) -> Proposal:
-        """Propose `rank` under the user's weight, or else the working weight of `start`."""
+        """Propose `rank` under the user's weight, or else the working weight of `start`.
+
+        The fit begins at `start`, if given. `gain` is passed on to the `Proposal`.
+        """
         reg = self.method.reg
         if reg is None:
             reg = 0.0 if start is None else self.working_reg(start)
@@ -196,6 +199,10 @@ class MultiRankSpace(SearchSpace[M]):
     # Trimming
 
     def smaller(self, trial: Trial, verdicts: Mapping[Any, bool]) -> Proposal | None:
+        """Propose the next lower rank to try in place of `trial`, or None if there is none.
+
+        Once the weight is tuned, an earlier step of growth is tried first.
+        """
         if self.method.rank is not None:
             return None
         if self.is_tuned:

@@ -18,7 +18,7 @@ from ..data.indices import is_integer
 
 
 def check_reg(reg: object, name: str = "reg") -> float | None:
-    """Return a weight as a finite float from 0, or None."""
+    """Return a weight as a finite float from 0, or None. Errors call the option `name`."""
     if reg is None:
         return None
     if isinstance(reg, bool) or not isinstance(reg, Real) or not 0 <= float(reg) < math.inf:
@@ -61,7 +61,7 @@ def ranks_for(rank: int | tuple[int, ...], shape: Sequence[int]) -> tuple[int, .
 
 
 def check_choice(value: object, choices: Sequence[str], name: str) -> str:
-    """Return `value`, which must be one of `choices`."""
+    """Return `value`, which must be one of `choices`. Errors call the option `name`."""
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"Unknown {name} {value!r}. Use one of {', '.join(map(repr, choices))}.")
     return value

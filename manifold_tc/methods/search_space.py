@@ -182,7 +182,7 @@ class SearchSpace(Generic[M]):
         return not self.is_exact(other) and beats(trial, other, gain)
 
     def surely_improves(self, trial: Trial, other: Trial, gain: float = 0.0) -> bool:
-        """Tell whether `trial` improves on `other`, and by more than the hold-out's luck."""
+        """Tell whether `trial` improves on `other` by `gain`, and by more than chance would."""
         return self.improves(trial, other, gain) and self.scores.is_sure_gain(trial, other)
 
     # Starts
@@ -203,7 +203,7 @@ class SearchSpace(Generic[M]):
         return ()
 
     def replaces_leader(self, trial: Trial, leader: Trial) -> bool:
-        """Tell whether the outcome of a later start replaces that of the earlier ones."""
+        """Tell whether a later start's outcome, `trial`, replaces the best so far, `leader`."""
         return beats(trial, leader)
 
     # Ladders

@@ -48,6 +48,8 @@ class KrigingSpace(SearchSpace[Kriging]):
                 yield first
 
     def _proposal(self, learnt: Round) -> Proposal:
+        """Propose a round's covariance and weight with the model that it has, to save a fit."""
+
         def already_fitted(method: Method, *_: object) -> Fit:
             return Fit(method, learnt.tensor, math.nan, Status.CONVERGED)
 
