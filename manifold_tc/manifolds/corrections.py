@@ -44,7 +44,8 @@ def corrected(manifold: Manifold) -> Manifold:
     for flawed, correction in _CORRECTIONS.items():
         if isinstance(manifold, flawed) and not isinstance(manifold, correction):
             result = copy.copy(result)
-            result.__class__ = _with_correction(type(result), correction)
+            kind: type = type(result)
+            result.__class__ = _with_correction(kind, correction)
     if isinstance(result, PRODUCTS):
         return _with_corrected_parts(result)
     return result

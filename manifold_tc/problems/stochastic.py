@@ -169,7 +169,7 @@ class StochasticProblem(_WeightedSum[P, D]):
 
     def on_rows(self, rows: np.ndarray) -> RiemannianProblem[P, D]:
         """The problem of one batch of rows, with the whole of any added term."""
-        functions = [partial(self._mean_loss, rows)]
+        functions: list[Function] = [partial(self._mean_loss, rows)]
         if self._term is not None:
             functions.append(self._term.function)
         return _Batch(self.manifold, functions)
