@@ -20,6 +20,9 @@ from .axes import Axes
 T = TypeVar("T")
 E = TypeVar("E", bound="Entries")
 
+#: The key in `Entries.cache` of a dense mask of the observed cells, where there is one.
+KNOWN_CELLS = "known cells"
+
 
 class _Rows(Protocol):
     """What the sums below need of a part."""
@@ -27,6 +30,7 @@ class _Rows(Protocol):
     shape: tuple[int, ...]
     indices: np.ndarray
     values: np.ndarray
+    cache: dict[Hashable, Any]
 
 
 class Entries(ABC):
@@ -151,6 +155,10 @@ def moments(entries: Entries) -> Moments:
 
 def _slice_counts(part: _Rows, mode: int) -> np.ndarray:
     """The number of one part's entries at each index of `mode`."""
+    known = part.cache.get(KNOWN_CELLS)
+    if known is not None:  # a byte for each cell is quicker to read than the indices
+        others = tuple(other for other in range(known.ndim) if other != mode)
+        return known.view(np.uint8).sum(axis=others, dtype=np.int64)
     return np.bincount(part.indices[:, mode], minlength=part.shape[mode])
 
 

@@ -14,6 +14,7 @@ from collections.abc import Collection
 import numpy as np
 
 from .axes import Axes
+from .entries import KNOWN_CELLS
 from .memory import require_dense
 from .observations import Observations
 from .ordering import dated_modes
@@ -66,6 +67,8 @@ def seen_cells(obs: Observations, times: Collection[int]) -> np.ndarray:
     ndarray of bool
         In the tensor's shape, but of size 1 along `times`.
     """
+    if KNOWN_CELLS in obs.cache:
+        return obs.cache[KNOWN_CELLS].any(axis=tuple(times), keepdims=True)
     shape = tuple(1 if mode in times else size for mode, size in enumerate(obs.shape))
     require_dense(shape, 1 / 8, "Marking the cells", "Fill the listed gaps instead.")  # a byte each
     seen = np.zeros(shape, bool)

@@ -18,6 +18,7 @@ from typing import NamedTuple
 import numpy as np
 
 _SELF = Path("/proc/self")
+_LEAST_SLICE = 500  # cells; with fewer, a loop over slices spends its time in Python
 _SMALL = 2**26  # bytes that are granted without a look at the limits
 _SHARE = 0.8  # of a limit that one request may take; the estimates leave out small arrays
 _UNLIMITED = 2**60  # bytes; the system reports "no limit" as a number above this, or as -1
@@ -223,4 +224,16 @@ def listed_indices(known: np.ndarray) -> np.ndarray:
         f"Listing the {count:,} entries of a {size} array with their indices",
         "Complete a part of it at a time.",
     )
-    return np.argwhere(known)
+    if known.ndim < 2 or known[:1].size < _LEAST_SLICE or count < known.size / len(known):
+        return np.argwhere(known)
+    # Each slice picks from one list of indices. That is quicker, and gives rows in C order.
+    cells = np.ascontiguousarray(np.argwhere(np.ones_like(known[:1])))
+    indices = np.empty((count, known.ndim), np.int64)
+    end = 0
+    for position, part in enumerate(known):
+        chosen = np.flatnonzero(part)
+        rows = indices[end : end + len(chosen)]
+        cells.take(chosen, axis=0, out=rows, mode="clip")  # the default mode would copy `out`
+        rows[:, 0] = position
+        end += len(chosen)
+    return indices

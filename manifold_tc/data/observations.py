@@ -20,7 +20,7 @@ from numpy.typing import ArrayLike
 
 from ..kernels.sorting import sort_with_order
 from .axes import Axes
-from .entries import Entries
+from .entries import KNOWN_CELLS, Entries, cached
 from .frames import is_plain_long, long_frame_entries
 from .indices import check_indices, check_shape, row_keys, run_pointers, sorting_order
 from .masked import as_array, rounding_warning
@@ -416,7 +416,55 @@ def from_array(array: ArrayLike, axes: Axes, allow_complex: bool = False) -> Obs
     """
     numbers, gaps = values_and_gaps(array, "The array", allow_complex)
     known = ~gaps
-    return with_gaps(listed_indices(known), numbers[known], axes, allow_complex=allow_complex)
+    return from_known(known, numbers[known], axes)
+
+
+def from_known(known: np.ndarray, values: np.ndarray, axes: Axes) -> Observations:
+    """Build the entries at the true cells of a mask, whose indices need no check and no sort.
+
+    Parameters
+    ----------
+    known : ndarray of bool, of shape ``axes.shape``
+        It may be kept without a copy.
+    values : ndarray of shape (m,)
+        The real or complex numbers at those cells, in C order. They too may be kept.
+    axes : Axes
+
+    Returns
+    -------
+    Observations
+    """
+    check_shape(axes.shape)
+    indices = np.ascontiguousarray(listed_indices(known), np.int64)
+    with np.errstate(over="ignore"):
+        floats = values.astype(complex if np.iscomplexobj(values) else float, copy=False)
+    if len(floats) == 0 or not np.isfinite(floats).all():
+        return with_gaps(indices, values, axes, allow_complex=True)  # which says what is wrong
+    result = trusted(indices, floats, None, axes)
+    if known.nbytes <= floats.nbytes:
+        result.cache[KNOWN_CELLS] = np.ascontiguousarray(known)
+    return result
+
+
+def known_cells(obs: Observations) -> np.ndarray:
+    """Mark the observed cells of a tensor that fits in memory.
+
+    Parameters
+    ----------
+    obs : Observations
+
+    Returns
+    -------
+    ndarray of bool, of shape ``obs.shape``
+        It is cached, and must not be changed.
+    """
+
+    def build() -> np.ndarray:
+        known = np.zeros(obs.shape, bool)
+        known.reshape(-1)[obs.indices @ np.array(known.strides)] = True  # a cell is one byte
+        return known
+
+    return cached(obs, KNOWN_CELLS, build)
 
 
 def trusted(

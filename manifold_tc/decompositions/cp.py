@@ -28,7 +28,7 @@ from .splits import split_by_gram, squared_norm
 
 _STALLED = 1e-6  # a fit ends when a step lowers its cost by less than this share
 _TRIAL_STALLED = 1e-4  # the same while starts are compared
-_WORK = 4e10  # the multiply-adds that one fit may take on the array, and as many on its core
+FIT_WORK = 4e10  # the multiply-adds that one fit may take on the array, and as many on its core
 _TRIAL_SHARE = 0.05  # of that work, for brief trials of the starts
 _TRIAL_SWEEPS = 20  # about what a trial takes
 _PENCILS = 2
@@ -38,9 +38,10 @@ _NOISE_MARGIN = 2.0  # a core's misfit within this many times what noise would l
 _NEGLIGIBLE = 1e-3  # of the whole cost: a core's misfit below this is not worth another start
 
 _COMPRESSION_SHARE = 0.1  # of a tolerance, for the compression before a search over ranks
+_SEARCH_WORK = 1e10  # for the first rank that it tries
 _RANK_GROWTH = 1.3
 _MOST_SEARCHED_RANK = 1000
-_MOST_SEARCH_WORK = 1e9  # a search stops raising the rank at this many multiply-adds in a product
+_LARGEST_PRODUCT = 1e9  # a search stops raising the rank at this many multiply-adds in a product
 
 
 def cp_of(
@@ -70,7 +71,7 @@ def cp_of(
         return CPTensor(tuple(zeros)), 0.0
     if tol is None:
         assert rank is not None
-        found = _at_rank(target, rank, rng, _WORK)
+        found = _at_rank(target, rank, rng, FIT_WORK)
     elif target.nonnegative:
         found = _lowest_rank(replace(target, goal=tol**2 * target.energy), rank, rng)
     else:
@@ -101,7 +102,7 @@ def core_factors(
     rank: int,
     left_out: float,
     rng: np.random.Generator,
-    work: float = _WORK,
+    work: float = FIT_WORK,
     goal: float = 0.0,
 ) -> Factors:
     """Find CP factors of a compressed array, from several starts on its core.
@@ -209,13 +210,22 @@ def _lowest_rank(target: Target, limit: int | None, rng: np.random.Generator) ->
     array = target.array
     attempts = itertools.count(1)
 
+    too_low: list[Candidate] = []  # the fits that have missed the goal, at rising ranks
+
     def fit(rank: int) -> Candidate:
         # Each attempt gets less work, so that a long search costs only a few fits.
-        return _at_rank(target, rank, rng, _WORK / next(attempts) ** 1.5)
+        work = _SEARCH_WORK / next(attempts)
+        found = _at_rank(target, rank, rng, work)
+        if too_low and not target.is_met(found.cost):
+            grown = refined(target, _grown(target, too_low[-1].factors, rank, rng), _STALLED, work)
+            found = min(found, grown, key=lambda candidate: candidate.cost)
+        if not target.is_met(found.cost):
+            too_low.append(found)
+        return found
 
     failed = _least_rank(target) - 1  # the highest rank that is known to be too low
     if limit is None:
-        limit = max(failed + 1, min(_MOST_SEARCHED_RANK, int(_MOST_SEARCH_WORK / array.size)))
+        limit = max(failed + 1, min(_MOST_SEARCHED_RANK, int(_LARGEST_PRODUCT / array.size)))
     limit = min(limit, cp_starts.fibre_count(array.shape))
     rank = min(failed + 1, limit)
     best = found = fit(rank)
@@ -234,6 +244,16 @@ def _lowest_rank(target: Target, limit: int | None, rng: np.random.Generator) ->
         else:
             failed = middle
     return found
+
+
+def _grown(target: Target, factors: Factors, rank: int, rng: np.random.Generator) -> Factors:
+    """Add components up to `rank`, from a brief fit to what `factors` leave of the array."""
+    residual = target.residual(factors)
+    rest = Target(residual, squared_norm(residual), target.nonnegative)
+    drawn = cp_starts.random_factors(residual, rank - factors[0].shape[1], rng)
+    start = cp_starts.made_nonnegative(drawn, target.nonnegative)
+    added = refined(rest, start, _TRIAL_STALLED, work=0.0).factors
+    return [np.hstack(pair) for pair in zip(factors, added, strict=True)]
 
 
 def _least_rank(target: Target) -> int:

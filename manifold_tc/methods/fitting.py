@@ -18,6 +18,7 @@ from ..solvers.status import Status
 from ..tensors.factored import FactoredTensor
 from .base import Fit, Method
 from .centring import Centred, fit_centred
+from .dense_path import fit_entries
 from .scale import fit_with_scale
 
 
@@ -50,7 +51,7 @@ def fit_method(method: Method, obs: Entries, control: Control, start: Fit | None
 
     def solve(method: Method, control: Control, start: Fit | None) -> Fit:
         if journal is None:
-            return method.fit_entries(obs, control, start)
+            return fit_entries(method, obs, control, start)
         return _fit_and_record(method, obs, control, start, journal, key)
 
     with blas_for(method):
@@ -76,7 +77,7 @@ def _fit_and_record(
         latest = problem, step
         journal.record(key, snapshot)
 
-    fit = method.fit_entries(obs, replace(control, observer=observer), start)
+    fit = fit_entries(method, obs, replace(control, observer=observer), start)
     if latest is not None:
         try:
             journal.record(key, snapshot, finished=True)

@@ -16,6 +16,7 @@ from .base import Fit, Method
 from .centre_search import CentreSearch
 from .centring import fit_centred
 from .choice import Choice, after_a_limit, choice_of
+from .dense_choice import unpenalised
 from .fitting import blas_for, fit_method
 from .validation import SearchStopped
 
@@ -46,6 +47,8 @@ def resolve(method: Method, obs: Entries, control: Control, init: Fit | None = N
     """
     if not method.unresolved():
         return fit_method(method, obs, control, init)
+    if (plain := unpenalised(method, obs, control.seed)) is not None:
+        return fit_method(plain, obs, control, init)
     choice, stopped = _choose(method, obs, control, init)
     if stopped is Status.INTERRUPTED:
         # No iteration, but the objective must still be that of all the entries.

@@ -14,6 +14,7 @@ from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 
+from . import tt_algebra
 from .dense import working_dtype
 from .factored import SpectralTensor
 
@@ -140,6 +141,15 @@ class AlgebraicTensor(SpectralTensor):
     @abstractmethod
     def _inner(self, other: Any) -> complex:
         """Return `inner` with a tensor of the same shape, whose form is no more general."""
+
+    def _distance(self, other: AlgebraicTensor) -> float:
+        """Return the norm of the difference, through trains: a sum of Tucker cores may be huge."""
+        negated = tt_algebra.scaled(other._exact_cores(), -1.0)
+        return tt_algebra.norm(tt_algebra.summed(self._exact_cores(), negated))
+
+    def _halves(self, cut: int) -> tuple[np.ndarray, np.ndarray]:
+        """Return two matrices whose product has a row for each cell of the first `cut` modes."""
+        return tt_algebra.halves(self._exact_cores(), cut)
 
     @abstractmethod
     def _exact_cores(self) -> list[np.ndarray]:

@@ -89,9 +89,12 @@ class CPTensor(AlgebraicTensor):
 
     def expand(self) -> np.ndarray:
         # One matrix product of two Khatri–Rao products, each far smaller than the result.
-        cut = even_cut(self.shape)
+        left, right = self._halves(even_cut(self.shape))
+        return (left @ right).reshape(self.shape)
+
+    def _halves(self, cut: int) -> tuple[np.ndarray, np.ndarray]:
         factors = [np.asarray(factor, self._dtype) for factor in self.factors]
-        return (row_products(factors[:cut]) @ row_products(factors[cut:]).T).reshape(self.shape)
+        return row_products(factors[:cut]), row_products(factors[cut:]).T
 
     def _rescaled(self) -> tuple[list[np.ndarray], int]:
         """Return factors whose products stay in range, and ``e``: their tensor is this / 2^e."""

@@ -117,12 +117,7 @@ class TTTensor(AlgebraicTensor):
 
     def expand(self) -> np.ndarray:
         # One matrix product of the two halves of the train, each far smaller than the result.
-        cut = even_cut(self.shape)
-        left, right = np.ones((1, 1)), np.ones((1, 1))
-        for core in self.cores[:cut]:
-            left = tt_algebra.tall(tt_algebra.from_left(left, core))
-        for core in reversed(self.cores[cut:]):
-            right = tt_algebra.wide(tt_algebra.from_right(core, right))
+        left, right = self._halves(even_cut(self.shape))
         return (left @ right).reshape(self.shape)
 
     def _converted(self, other: AlgebraicTensor) -> TTTensor:

@@ -82,6 +82,16 @@ def mirrored(cores: Cores) -> list[np.ndarray]:
     return [np.ascontiguousarray(core.T) for core in reversed(cores)]
 
 
+def halves(cores: Cores, cut: int) -> tuple[np.ndarray, np.ndarray]:
+    """Multiply out the first `cut` cores into a tall matrix, and the others into a wide one."""
+    left, right = np.ones((1, 1)), np.ones((1, 1))
+    for core in cores[:cut]:
+        left = tall(from_left(left, core))
+    for core in reversed(cores[cut:]):
+        right = wide(from_right(core, right))
+    return left, right
+
+
 def split_left(core: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Factor a core by a QR decomposition of its `tall` matrix.
 
