@@ -32,6 +32,7 @@ SECTIONS = {
     ],
     "semidefinite": ["-m benchmarks.semidefinite"],
     "trains": ["-m benchmarks.tt", "-m benchmarks.tt_manifold"],
+    "full": ["-m benchmarks.decompose"],
     "files": ["-m benchmarks.files", "-m benchmarks.tables", "-m benchmarks.startup"],
 }
 

@@ -63,7 +63,7 @@ class GappedArray:
     """
 
     def __init__(self, known: np.ndarray, values: np.ndarray) -> None:
-        self.array = np.empty(known.shape, values.dtype)
+        self.array = np.zeros(known.shape, values.dtype)
         self.array[known] = values
         self.gaps = np.flatnonzero(~known)
         self.known_share = len(values) / known.size

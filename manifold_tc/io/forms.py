@@ -24,9 +24,9 @@ from .._optional import require
 from ..data.axes import Axes
 from ..data.indices import check_shape, find_rows
 from ..data.masked import as_array
-from ..data.memory import listed_indices, require_dense
+from ..data.memory import require_dense
 from ..data.messages import DataWarning, warn
-from ..data.observations import Observations, in_sorted_order, with_gaps
+from ..data.observations import Observations, from_known, in_sorted_order, with_gaps
 from ..data.values import DuplicateError, in_double, inexact_positions, values_and_gaps
 
 #: The given values that float64 would round: their (n, K) indices, and the n values in their own
@@ -365,12 +365,12 @@ def from_dense(data: Any) -> tuple[Observations, ArrayForm]:
         )
     numbers, gaps = values_and_gaps(array, "The array", allow_complex=True)
     axes = Axes(check_shape(numbers.shape))
-    indices = listed_indices(~gaps)
-    values = numbers[~gaps]
-    obs = with_gaps(indices, values, axes, allow_complex=True)
+    known = ~gaps
+    values = numbers[known]
+    obs = from_known(known, values, axes)
     form = ArrayForm(
         _type_name(numbers.dtype),
-        exact=_exact_values(indices, values),
+        exact=_exact_values(obs.indices, values),
         order="F" if np.isfortran(numbers) else "C",
         lost_class=_lost_class(data),
     )

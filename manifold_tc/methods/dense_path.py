@@ -186,6 +186,7 @@ def _steps_by_decrease(sweeps: Iterator[Iterate]) -> Steps:
         yield Step(list(new.model._arrays), new.cost, error)
         last = new
     yield Step(list(last.model._arrays), last.cost, 0.0)  # no sweep lowers the cost any more
+    return Status.CONVERGED
 
 
 def _steps_by_distance(sweeps: Iterator[Iterate], data: GappedArray, stops_at_noise: bool) -> Steps:

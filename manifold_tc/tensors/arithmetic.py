@@ -60,7 +60,7 @@ class AlgebraicTensor(SpectralTensor):
             )
         self._require_same_shape(other)
         if self._has_zero_rank or other._has_zero_rank:
-            product = 0.0
+            product: complex = 0.0
         elif self._generality >= other._generality:
             product = self._inner(other)
         else:

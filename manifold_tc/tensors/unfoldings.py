@@ -152,7 +152,7 @@ class UnfoldingSum(FactoredTensor):
         return parts
 
     def _start_rank(self, mode: int) -> int:
-        return max(1, sum(self.rank) + len(self.offsets))
+        return max(1, sum(self.rank) + sum(bool(offset.any()) for offset in self.offsets))
 
     def _mode_directions(self, mode: int) -> np.ndarray:
         if not self.rank[mode]:

@@ -15,7 +15,6 @@ from manifold_tc.methods.option_search import choose_rank
 from manifold_tc.methods.validation import Validator
 from manifold_tc.solvers.driver import Control
 from manifold_tc.tensors.offsets import simple_means
-from manifold_tc.tensors.shifts import shifted
 from tests.backends.catalogue import FIXED, fit_with
 from tests.helpers import hide, random_cp, relative_error, sample
 
@@ -152,12 +151,12 @@ def test_shifting_adds_the_offsets_and_keeps_the_class(shape, seed, constant):
     ]
     tucker = mtc.TuckerTensor(rng.normal(size=[2] * len(shape)), factors)
     for tensor in (mtc.CPTensor(factors), tucker, mtc.UnfoldingSum(tuple(shape), ())):
-        moved = shifted(tensor, offsets)
+        moved = tensor.shifted(offsets)
         assert type(moved) is type(tensor)
         expected = tensor.to_dense() + sum(np.ix_(*offsets))
         np.testing.assert_allclose(moved.to_dense(), expected, atol=1e-10)
         np.testing.assert_allclose(
-            shifted(moved, offsets, -1).to_dense(), tensor.to_dense(), atol=1e-10
+            moved.shifted(offsets, -1).to_dense(), tensor.to_dense(), atol=1e-10
         )
 
 
