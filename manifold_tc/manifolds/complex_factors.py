@@ -23,7 +23,7 @@ class ComplexFactors(Manifold):
         return np.sqrt(self.dim)
 
     def inner_product(self, point: Arrays, first: Arrays, second: Arrays) -> float:
-        return sum(np.vdot(a, b).real for a, b in zip(first, second, strict=True))
+        return sum(float(np.vdot(a, b).real) for a, b in zip(first, second, strict=True))
 
     def norm(self, point: Arrays, tangent: Arrays) -> float:
         return np.sqrt(self.inner_product(point, tangent, tangent))
@@ -55,5 +55,6 @@ class ComplexFactors(Manifold):
 
     def random_tangent_vector(self, point: Arrays, seed: Seed = None) -> TangentVector:
         # A stream of its own: the seed that made the point would draw the point again.
-        vector = TangentVector(self.random_point(np.random.default_rng(seed).integers(2**63)))
+        own_seed = int(np.random.default_rng(seed).integers(2**63))
+        vector = TangentVector(self.random_point(own_seed))
         return vector / self.norm(point, vector)

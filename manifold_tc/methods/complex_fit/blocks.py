@@ -25,6 +25,8 @@ from ...tensors.dense import adjoint
 _DAMPING = 1e-12
 #: Steps of conjugate gradients on a Tucker core. Orthonormal factors make it well conditioned.
 _CORE_STEPS = 4
+#: The key in `Entries.cache` of the slices, which depend on the indices and weights alone.
+SLICES_KEY = "complex slices"
 
 
 class Block(Protocol):
@@ -94,7 +96,7 @@ def slices_of(obs: Observations) -> list[Slices]:
         pairs = zip(obs.indices.T, obs.shape, strict=True)
         return [Slices(column, size, weights) for column, size in pairs]
 
-    return cached(obs, "complex slices", build)
+    return cached(obs, SLICES_KEY, build)
 
 
 class RowBlock:

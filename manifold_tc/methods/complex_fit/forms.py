@@ -29,7 +29,7 @@ from ...tensors.cp import CPTensor
 from ...tensors.dense import fold, unfold
 from ...tensors.factored import FactoredTensor
 from ...tensors.tucker_algebra import multiply
-from .blocks import Block, CoreBlock, RowBlock, TrainBlock, entrywise_kron
+from .blocks import SLICES_KEY, Block, CoreBlock, RowBlock, TrainBlock, entrywise_kron
 from .problem import Arrays, AtPoint, ComplexProblem
 from .start import best_start, gaussian
 
@@ -129,14 +129,14 @@ class ComplexCP(_Form):
         if tensor._cp_factors is not None:
             return tensor._cp_factors
         tucker = to_tucker(tensor, self.mode_ranks)
-        small = decompose(tucker.core, "cp", self.rank)
+        small: Any = decompose(tucker.core, "cp", self.rank)
         return [basis @ each for basis, each in zip(tucker.factors, small.factors, strict=True)]
 
     def _fitted_to_residual(self, factors: Arrays, count: int, rng: np.random.Generator) -> Arrays:
         """Fit `count` random components, by a few sweeps, to what these factors leave."""
         values = reduce(np.multiply, self._rows(factors)).sum(axis=1)
         rest = with_values(self.obs, self.obs.values - values)
-        rest.cache["complex slices"] = self.slices
+        rest.cache[SLICES_KEY] = self.slices
         problem = ComplexCP(rest, count, 0.0, self.default_solver)
         scale = (problem.signal / math.sqrt(count)) ** (1 / len(factors))
         new = [scale * gaussian(rng, size, count) for size in self.obs.shape]

@@ -111,7 +111,8 @@ def _eigenvectors(obs: Observations, mode: int) -> np.ndarray:
     """Return those of an unfolding's Gram matrix without its diagonal, the leading one first."""
 
     def build() -> np.ndarray:
-        keys = row_keys(list(without(list(obs.indices.T), mode)), without(obs.shape, mode))
+        others = [column for k, column in enumerate(obs.indices.T) if k != mode]
+        keys = row_keys(others, without(obs.shape, mode))
         fibres = np.unique(keys, return_inverse=True)[1]
         values = obs.values if obs.weights is None else obs.values * obs.weights
         shape = obs.shape[mode], fibres.max() + 1
