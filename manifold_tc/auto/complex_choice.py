@@ -22,6 +22,8 @@ from ..solvers.status import Status
 _SEARCH_TIME = 0.9  # of a time limit. The rest is for the final fit
 #: A held-out error below this share of the values' deviation leaves nothing to gain.
 _EXACT = 1e-5
+#: Nor does one below this share of their size, which is rounding.
+_ROUNDING = 1e-11
 
 
 def resolve_complex(obs: Observations, control: Control, init: Fit | None) -> Fit:
@@ -56,6 +58,7 @@ def resolve_complex(obs: Observations, control: Control, init: Fit | None) -> Fi
 def _best_method(obs: Observations, control: Control) -> tuple[Fit, Status | None]:
     """Return a rough fit by the best method, and the limit that cut the choice short, if any."""
     gain = sure_gain([held for _, held in holdout(obs, control.seed)])
+    exact = _EXACT * moments(obs).deviation + _ROUNDING * moments(obs).rms
     best: Fit | None = None
     least = 0.0
     stopped = None
@@ -76,7 +79,7 @@ def _best_method(obs: Observations, control: Control) -> tuple[Fit, Status | Non
             best, least = fit, fit.report.error
         if fit.status in (Status.INTERRUPTED, Status.MAX_TIME):
             stopped = fit.status
-        if stopped is Status.INTERRUPTED or least <= _EXACT * moments(obs).deviation:
+        if stopped is Status.INTERRUPTED or least <= exact:
             break
     assert best is not None
     return best, stopped

@@ -104,6 +104,7 @@ def _xarray_object(data: Any) -> Any:
 def _contents(data: object) -> tuple[Contents, Form]:
     """What there is to write of `data`, and the form of the container that it came in."""
     if isinstance(data, FactoredTensor):
+        data._require_real("write", "Use numpy.save on its to_dense().")
         return Contents(Axes(data.shape), data.to_dense()), Form()
     if type(data) is np.ndarray and data.dtype.kind in "biuf":
         return _typed(Contents(Axes(data.shape), data)), Form()

@@ -62,6 +62,7 @@ class Centred(Method[Data]):
         """
         if not self.center or not isinstance(obs, Entries):
             return super().problem(obs)
+        self._check_complex(obs)
         offsets, rest = centre(canonical(obs), self.center, self.loss_function)
         return with_offsets(self.with_options(center=False).problem(rest), offsets)
 

@@ -90,6 +90,12 @@ class Derivatives:
         _, value = self._first_trace
         return float(np.asarray(value).item())
 
+    @property
+    def real_part(self) -> float:
+        """That of a result of complex type, such as ``z * conj(z)``. `gradient` is this part's."""
+        _, value = self._first_trace
+        return float(np.asarray(value).item().real)
+
     @cached_property
     def gradient(self) -> list[np.ndarray]:
         """One part for each array, zero for those that the function ignores."""

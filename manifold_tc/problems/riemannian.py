@@ -152,9 +152,9 @@ class PymanoptProblem(RiemannianProblem[P, D]):
     def cost(self, point: P) -> float:
         value = self.wrapped.cost(point)
         if not self._cost_is_checked:  # at the start only: a trial step may leave the cost's domain
-            _require_real_cost(value, point)
+            _require_real_cost(value)
             self._cost_is_checked = True
-        return float(value)
+        return float(np.real(value))
 
     def euclidean_gradient(self, point: P) -> Any:
         return self.wrapped.euclidean_gradient(point)
@@ -177,20 +177,22 @@ class PymanoptProblem(RiemannianProblem[P, D]):
         return self._shortcuts.hessian_at(point) or super().hessian_at(point)
 
     def cost_and_gradient(self, point: P) -> tuple[float, Callable[[], D]]:
+        if not self._cost_is_checked and is_complex(point):
+            self.cost(point)  # the shortcut would drop an imaginary part unseen
         return self._shortcuts.cost_and_gradient(point) or super().cost_and_gradient(point)
 
     def preconditioner(self, point: P, tangent: D) -> D:
         return self.wrapped.preconditioner(point, tangent)
 
 
-def _require_real_cost(value: Any, point: Any) -> None:
-    """Refuse a cost whose imaginary part, at a real point, is more than rounding."""
-    if not np.iscomplexobj(value) or is_complex(point):
+def _require_real_cost(value: Any) -> None:
+    """Refuse a cost whose imaginary part is more than rounding."""
+    if not np.iscomplexobj(value):
         return
     if np.any(np.abs(np.imag(value)) > 1e-8 * np.abs(value)):
         raise ValueError(
             f"The cost must be a real number; got {value}. If its data are complex, take abs() of "
-            "the residuals, or use a complex manifold, such as FixedRankTT(..., dtype=complex)."
+            "the residuals. For complex points, use a manifold like FixedRankTT(dtype=complex)."
         )
 
 

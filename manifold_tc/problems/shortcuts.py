@@ -21,7 +21,7 @@ from pymanopt.manifolds.manifold import Manifold
 
 from ..manifolds.support import nested
 from .autodiff import Derivatives, as_autograd
-from .points import leaves
+from .points import is_complex, leaves
 
 #: The value of ``autodiff=`` for a decorated cost. pymanopt names its backend only in `str`.
 _AUTODIFF_OF = {
@@ -151,7 +151,7 @@ class Shortcuts:
             euclidean = nested(point, iter(derivatives.gradient), list)
             return self._manifold.euclidean_to_riemannian_gradient(point, euclidean)
 
-        return derivatives.value, gradient
+        return (derivatives.real_part if is_complex(point) else derivatives.value), gradient
 
     def hessian_at(self, point: Any) -> Callable[[Any], Any] | None:
         """The Riemannian Hessian at a point."""

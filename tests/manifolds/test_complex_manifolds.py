@@ -209,3 +209,32 @@ def test_the_norms_of_any_complex_factors():
 def test_other_types_are_refused(kind, dtype):
     with pytest.raises(ValueError, match="float or complex"):
         kind(SHAPE, 2, dtype=dtype)
+
+
+@KINDS
+def test_a_cost_may_have_a_complex_type_but_no_imaginary_part(kind):
+    manifold = kind(SHAPE, 2, dtype=complex)
+    target = dense(manifold, manifold.random_point(3))
+
+    def misfit(conjugate):
+        def cost(*arrays):
+            residual = dense(manifold, arrays) - target
+            return anp.sum(residual * conjugate(residual))
+
+        return posed(manifold, cost)
+
+    assert mtc.check_gradient(misfit(anp.conj)).passed
+    assert mtc.check_hessian(misfit(anp.conj)).passed
+    assert np.allclose(mtc.minimize(misfit(anp.conj)).tensor.to_dense(), target, atol=1e-6)
+    with pytest.raises(ValueError, match="must be a real number"):
+        mtc.minimize(misfit(lambda residual: residual))
+
+
+@KINDS
+def test_the_rank_grows_from_one(kind):
+    manifold = kind(SHAPE, 1, dtype=complex)
+    rng = np.random.default_rng(0)
+    target = mtc.CPTensor([gaussian(rng, n, 2) for n in SHAPE]).to_dense()
+    solution = mtc.minimize(fitting(manifold, target), grow_rank=True)
+    assert set(solution.tensor.rank) == {2}
+    assert np.allclose(solution.tensor.to_dense(), target, atol=1e-6)

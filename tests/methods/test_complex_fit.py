@@ -221,6 +221,8 @@ def test_what_needs_real_values_refuses_a_complex_fit(tmp_path):
         lambda: mtc.write(fit, tmp_path / "a.npy"),
         lambda: mtc.write(data, tmp_path / "a.npy"),
         lambda: mtc.write(obs, tmp_path / "a.tns"),
+        lambda: mtc.write(fit.tensor, tmp_path / "a.tns"),
+        lambda: mtc.CP(rank=2, reg=0, center=True).problem(obs),
         lambda: mtc.TRMM(rank=2, reg=1.0).problem(obs),
         lambda: mtc.complete(data.real, "cp", rank=2, reg=0, init=fit),
         lambda: mtc.Observations([[0, 0]], [1.0], (2, 2), weights=[1j]),
