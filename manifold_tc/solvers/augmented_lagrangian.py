@@ -143,7 +143,7 @@ class AugmentedLagrangian:
             status, finished = self.run_round()
             if status is not None:
                 return status
-            if self.is_suspect() and self.is_infeasible():
+            if self.limit_reached() is None and self.is_suspect() and self.is_infeasible():
                 return Status.INFEASIBLE
             if self.error < least_error / 2:
                 least_error = self.error

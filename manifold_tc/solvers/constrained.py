@@ -11,8 +11,9 @@ from ..problems.constrained import ConstrainedProblem, plus, without_cost
 from .augmented_lagrangian import AugmentedLagrangian, start_of
 from .constrained_growth import GrowingLagrangian
 from .driver import Control
+from .named import RIEMANNIAN
 from .rank_growth import at_rank_of, rank_limits
-from .registry import Runner, Solver, runner_for
+from .registry import Runner, Solver, register, runner_for
 from .semidefinite import check_any_rank
 from .status import Solution
 
@@ -77,3 +78,8 @@ def _run(
         if point is None:
             point, interrupted = start_of(problem, control)
         return AugmentedLagrangian(problem, solver, point, multipliers, control).solve(interrupted)
+
+
+# For callers other than `minimize`. The general runners of these names would ignore constraints.
+for _name in (*RIEMANNIAN, "gradient_descent"):
+    register(ConstrainedProblem, _name)(partial(_run, _name, None, None))

@@ -53,8 +53,9 @@ def minimize(
     init : point, result, factored tensor or array, optional
         Where to start. It is converted to a point of the problem, or refused.
     grow_rank : bool
-        On spectrahedra, for a cost that is convex in ``U Uᵀ``: add columns to ``U`` until the
-        optimum over all ranks is proved. `Solution.gap` then bounds the cost's excess over it.
+        On spectrahedra and elliptopes, for a cost that is convex in ``U Uᵀ``, and any constraints
+        that are linear in it: add columns to ``U`` until the optimum over all ranks is proved.
+        `Solution.gap` then bounds the cost's excess over it.
         On `FixedRankTucker` and `FixedRankTT`: raise and trim the rank of each mode or bond, until
         more would gain nothing, or would only fit noise.
     tol : float, optional
