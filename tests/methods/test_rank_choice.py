@@ -140,3 +140,19 @@ def test_a_users_loss_is_centred_if_it_reads_the_residual_alone(loss, centred):
     if centred:
         assert np.abs(fit.to_dense()[0] - 300).max() < 10
         assert np.sqrt(np.mean((fit.to_dense() - truth)[1:] ** 2)) < 0.3
+
+
+class LogCosh(mtc.Loss):
+    def value(self, predicted, observed):
+        return np.logaddexp(predicted - observed, observed - predicted) - np.log(2)
+
+    def derivative(self, predicted, observed):
+        return np.tanh(predicted - observed)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [1, 2, 4])
+def test_tucker_fits_data_far_from_zero_under_a_loss_of_the_users(seed):
+    truth, data = rank_two((9, 8, 7), 0.6, 0.0, seed)
+    fit = mtc.complete(data + 1e4, "tucker", loss=LogCosh())
+    assert gap_error(fit, truth + 1e4, data) < 1e-3

@@ -1,4 +1,8 @@
-"""The options of the ``"tucker"`` method, and its fit: `problem` posed, and solved by `solver`."""
+"""The ``"tucker"`` method: completion on the manifold of tensors of fixed multilinear rank.
+
+This file holds the options and their checks, and joins the backend's parts: `problem` states the
+objective, `solver` minimises it, and `search` describes the ranks and weights to choose from.
+"""
 
 from __future__ import annotations
 

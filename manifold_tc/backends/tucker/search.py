@@ -80,8 +80,11 @@ class TuckerSpace(MultiRankSpace[Tucker]):
         self.bias = _ROBUST_BIAS if loss._is_robust else _BIAS
         #: The size of the model's values.
         self.signal = max(abs(level), 1.0) if loss._takes_counts else moments(self.train).rms or 1.0
-        #: Whether the held-out error tells how far the model's values are off.
-        self.error_has_scale = loss._metric_in_data_units or loss._takes_counts
+        #: Whether the held-out residuals stand in for the error. A user's loss reports its own
+        #: mean, which is not in the data's units.
+        self.by_residuals = not loss._metric_in_data_units and loss._reads_residual_only()
+        #: Whether the held-out entries tell how far the model's values are off.
+        self.error_has_scale = loss._metric_in_data_units or loss._takes_counts or self.by_residuals
 
     def attainable(self, rank: Iterable[int]) -> Ranks:
         return attainable_rank(self.shape, list(rank))
@@ -116,6 +119,8 @@ class TuckerSpace(MultiRankSpace[Tucker]):
             return math.sqrt(2 * max(trial.error, 0.0) / mean)
         if trial is None:
             return summary.deviation
+        if self.by_residuals:
+            return self.held_out_residual(trial)
         return min(trial.error, loss._scale_or_one) if loss._has_robust_scale else trial.error
 
     def working_reg(self, trial: Trial | None) -> float:
@@ -143,6 +148,8 @@ class TuckerSpace(MultiRankSpace[Tucker]):
 
     def _explains_most(self, trial: Trial) -> bool:
         """Tell whether the held-out error is under half the values' deviation."""
+        if self.by_residuals:
+            return self.held_out_residual(trial) < 0.5 * self.spread
         in_units = self.method.loss_function._metric_in_data_units
         return in_units and trial.error < 0.5 * moments(self.train).deviation
 
