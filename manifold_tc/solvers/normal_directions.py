@@ -19,6 +19,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -26,7 +27,6 @@ from ..manifolds.fixed_rank import Arrays
 from ..problems.resizing import at_tensor_rank
 from ..problems.riemannian import RiemannianProblem
 from ..tensors.dense import adjoint, frobenius
-from ..tensors.factored import FactoredTensor
 from .padding import padding_at
 
 _SPARE = 2  # columns of the subspace iteration, beyond those wanted
@@ -35,10 +35,21 @@ _ITERATIONS = 3
 _NUDGE = 1e-6
 #: A direction is added if its singular value is at least this share of the largest at any site.
 _WORTH_ADDING = 0.25
+#: So many may always be added together, as a Tucker rank cannot always grow in one mode alone.
+_LEAST_DIRECTIONS = 2
 _FIRST_STEP = 0.1  # of a line search, as a share of the tensor
 _LINE_TRIALS = 12
 #: Keeps a basis complete where the gradient has fewer directions than it has columns.
 _FILLER = 1e-9
+
+
+class NormalStep(NamedTuple):
+    """The cheapest point along the leading normal directions."""
+
+    tensor: Any
+    gain: float
+    #: The squared slope for each new parameter, in proportion to that of random directions.
+    prominence: float
 
 
 class NormalPart:
@@ -85,13 +96,14 @@ class NormalPart:
         self._look_through([np.zeros((len(basis), width)) for basis, width in pairs], rng)
         _, gain = self._descend(self._wide, self._columns, self._normal)
         self.chance_gain = gain / padding.freedom(widths)
+        self._chance_slope = self.slope / math.sqrt(padding.freedom(widths))
         for _ in range(_ITERATIONS):
             if self.slope:
                 self._look_through(self._next_columns(), rng)
 
     @cached_property
-    def best_step(self) -> tuple[FactoredTensor, float] | None:
-        """The cheapest tensor along the leading directions, and its gain; None if there is none."""
+    def best_step(self) -> NormalStep | None:
+        """The step along the leading directions, or None if no rank can rise."""
         if not self.slope:
             return None
         padding = self._padding
@@ -99,16 +111,33 @@ class NormalPart:
             np.linalg.svd(matrix, full_matrices=False)[:2]
             for matrix in padding.matrices(self._normal)
         ]
-        allowed = [values[:n] for (_, values), n in zip(spectra, self._counts, strict=True)]
-        least = _WORTH_ADDING * max(values.max(initial=0.0) for values in allowed)
-        counts = padding.widths([int(np.sum(values > least)) for values in allowed])
+        counts = self._chosen_counts([values for _, values in spectra])
         if not any(counts):
             return None
         rotations = [vectors[:, :n] for (vectors, _), n in zip(spectra, counts, strict=True)]
         columns = [new @ rotation for new, rotation in zip(self._columns, rotations, strict=True)]
         problem = at_tensor_rank(self._problem, np.add(padding.rank, counts).tolist())
-        point, gain = self._descend(problem, columns, padding.restricted(self._normal, rotations))
-        return problem.manifold.tensor(point), gain
+        normal = padding.restricted(self._normal, rotations)
+        point, gain = self._descend(problem, columns, normal)
+        added = problem.manifold.dim - self._problem.manifold.dim
+        prominence = (_norm(normal) / self._chance_slope) ** 2 / added
+        return NormalStep(problem.manifold.tensor(point), gain, prominence)
+
+    def _chosen_counts(self, spectra: Arrays) -> list[int]:
+        """Say how many directions each site gets, from the singular values at each."""
+        candidates = [
+            (value, site) for site, n in enumerate(self._counts) for value in spectra[site][:n]
+        ]
+        candidates.sort(reverse=True)
+        counts = [0] * len(spectra)
+        for taken, (value, site) in enumerate(candidates):
+            if not value > _WORTH_ADDING * candidates[0][0]:
+                break
+            counts[site] += 1
+            if taken >= _LEAST_DIRECTIONS and not self._padding.is_modest(counts):
+                counts[site] -= 1
+                break
+        return self._padding.widths(counts)
 
     def _look_through(self, blocks: Arrays, rng: np.random.Generator) -> None:
         """Take new columns that span these blocks, and find the normal part that they see."""

@@ -23,6 +23,9 @@ from ..tensors.dense import adjoint, unfold
 from ..tensors.tt_algebra import from_left, from_right, tall, wide
 from ..tensors.tucker_algebra import multiply
 
+#: The share by which a large Tucker core may grow at once.
+_CORE_GROWTH = 0.4
+
 
 class Padding(ABC):
     """How one point is padded. `columns` always has an (n, w) matrix ``Q`` for each site."""
@@ -72,6 +75,10 @@ class Padding(ABC):
     @abstractmethod
     def freedom(self, widths: Sequence[int]) -> int:
         """Count the dimensions in which `normal_part` can lie."""
+
+    def is_modest(self, widths: Sequence[int]) -> bool:
+        """Whether so many new columns may be added at once, without a leap in the dimension."""
+        return True
 
 
 def padding_at(manifold: FixedRank, point: Arrays) -> Padding:
@@ -133,6 +140,11 @@ class _TuckerPadding(Padding):
     def freedom(self, widths: Sequence[int]) -> int:
         tangent = np.prod(self.rank) + np.dot(self.rank, widths)
         return int(np.prod(np.add(self.rank, widths)) - tangent)
+
+    def is_modest(self, widths: Sequence[int]) -> bool:
+        # At high order, one more column in every mode multiplies the core's size.
+        added = np.prod(np.add(self.rank, widths)) - self.point[0].size
+        return bool(added <= max(2 * sum(self.shape), _CORE_GROWTH * self.point[0].size))
 
 
 class _TrainPadding(Padding):

@@ -12,7 +12,7 @@ two ways.
 
 A robust loss also gains much from a component that fits a few outliers. Its gradient does not show
 such a component, since outliers have little weight there. So under a cost that is not quadratic, a
-rank is also high enough once a step along the best normal directions gains no more than noise
+rank is also high enough once the best normal directions promise no more than those of noise
 would. That is a score test, where the comparison of costs is a likelihood-ratio test.
 
 The point with the best score then loses one component after another while its score improves, and
@@ -47,8 +47,8 @@ _MAX_ITERATIONS = 20_000
 #: κ. The best direction in pure noise gains 2 to 3 chance gains for each of its parameters, and
 #: more where the data are few.
 _PENALTY = 8.0
-#: A first step that gains less than this share of its parameters' price has found only noise.
-_NOISE_SHARE = 0.5
+#: Directions that promise less than this share of their parameters' price hold only noise.
+_NOISE_SHARE = 0.6
 #: A cost is quadratic if its third difference is below this share of its second.
 _QUADRATIC = 1e-6
 #: Growth ends after so many rounds without a better score.
@@ -64,10 +64,12 @@ _SLOW = 0.05
 _LEAST_ITERATIONS = 8  # before that is judged
 #: A run that has slowed is the last at its rank, if it made at most this share of the round's gain.
 _LAST_STAGE = 0.3
+#: The iterations of a round that is expected to find only noise. More would chase outliers.
+_LOOK_AHEAD = 25
 #: Trimming may give back this share of a round's gain.
 _SPARE = 1e-3
 #: The relative errors at which trimming is tried.
-_TRIMS = 10.0 ** -np.arange(1.0, 13.0)
+_TRIMS = 10.0 ** -np.arange(1.0, 13.0, 0.5)
 #: The solver may gain this many times what the first step along new directions did.
 _MOST_AFTER_STEP = 100.0
 #: Failures to remove a component, after which the rest are taken to be needed.
@@ -204,15 +206,13 @@ class _Growth:
         return change if ROUNDING * abs(self.fit.cost) < change < math.inf else 0.0
 
     def promise(self) -> float:
-        """What a step along the best normal directions gains for each new parameter.
+        """What the gradient promises for each new parameter along the best normal directions.
 
         It is infinite where it is not to be judged: under a quadratic cost, or with no such step.
         """
         if self.is_quadratic or self.normal.best_step is None:
             return math.inf
-        tensor, gain = self.normal.best_step
-        added = at_tensor_rank(self.fit.problem, tensor.rank).manifold.dim - self.fit.dim
-        return gain / added
+        return self.normal.best_step.prominence * self.normal.chance_gain
 
     def best_of(self, fits: list[_Fit], promises: list[float]) -> _Fit:
         """The fit with the best score, among those up to the first that has only noise left."""
@@ -245,7 +245,11 @@ class _Growth:
                 return best
             self.may_hurry = idle_rounds == 0
             self.move_to(wider)
-            self.settle(fits[-1].cost)
+            if promises[-1] < _NOISE_SHARE * self.price:
+                self.solve(lambda costs, _: _has_slowed(costs) or len(costs) > _LOOK_AHEAD)
+                self.normal = self.normal_part()
+            else:
+                self.settle(fits[-1].cost)
             fits.append(self.fit)
             promises.append(self.promise())
 
@@ -253,7 +257,7 @@ class _Growth:
         """Step along the best normal directions, if that promises more than a negligible gain."""
         if self.normal.best_step is None:
             return None
-        tensor, gain = self.normal.best_step
+        tensor, gain, _ = self.normal.best_step
         if _MOST_AFTER_STEP * gain <= self.negligible:
             return None
         return self.fit.near(tensor.round())
@@ -315,6 +319,8 @@ class _Growth:
     def remove_spare_components(self) -> None:
         """Lower one rank after another, for as long as the solver makes up for the loss."""
         self.trim(self.negligible / 4)
+        if not self.price:  # there is no noise, so trimming has found what is spare
+            return
         self.may_hurry = False
         allowance = self.negligible / 2  # for all removals together
         while True:
@@ -343,7 +349,7 @@ class _Growth:
             if trial.cost > needed:
                 self.solve(is_done)
             is_enough = self.fit.cost <= needed
-            if not is_enough and self.price and not self.is_quadratic:
+            if not is_enough and not self.is_quadratic:
                 self.normal = self.normal_part()
                 is_enough = self.promise() < _NOISE_SHARE * self.price
         finally:  # a run that is stopped must not end on a failed trial
