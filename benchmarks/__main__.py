@@ -31,7 +31,7 @@ SECTIONS = {
         "-m benchmarks.mini_batches",
     ],
     "semidefinite": ["-m benchmarks.semidefinite"],
-    "trains": ["-m benchmarks.tt", "-m benchmarks.tt_manifold"],
+    "trains": ["-m benchmarks.tt", "-m benchmarks.tt_manifold", "-m benchmarks.train_equations"],
     "full": ["-m benchmarks.decompose"],
     "files": ["-m benchmarks.files", "-m benchmarks.tables", "-m benchmarks.startup"],
 }

@@ -57,6 +57,12 @@ CLAIMS = {
         assert np.allclose([mean, variance], [flows.mean(), flows.var()], rtol=0.02)
         assert np.allclose(shares, sampled, atol=0.02) and min(shares[0], sampled[0]) > 0.8
     """,
+    "spin_chain.ipynb": """
+        assert solution.converged and abs(solution.cost - exact) < 1e-7
+        assert max(H.rank) == 5 and max(solution.tensor.rank) < 32
+        assert (correlations * (-1) ** np.arange(1, spins) > 0).all()
+        assert abs(correlations[-1]) < abs(correlations[0]) / 5
+    """,
     "sensor_table.ipynb": """
         assert (errors.idxmin(axis=1) == "manifold-tc").all() and 0.85 < coverage < 0.95
         written = pd.read_csv("meters_filled.csv", parse_dates=["time"])
