@@ -53,6 +53,8 @@ _NOISE_SHARE = 0.6
 _QUADRATIC = 1e-6
 #: Growth ends after so many rounds without a better score.
 _PATIENCE = 2
+#: Unless the best fit's parameters gained less than this many times what the later ones did.
+_GAP = 3.0
 #: While rounds improve the score, each may raise a rank by this share, or else by 1.
 _GROWTH = 1 / 3
 #: A rank is used up once the gradient's norm is this share of the normal part's.
@@ -143,6 +145,11 @@ class _Fit:
         with np.errstate(all="ignore"):  # it may lie outside the cost's domain
             return float(self.problem.cost(point))
 
+    def effect_of_size(self) -> float:
+        """How much the cost changes when the tensor is halved, or 0 if that is rounding."""
+        change = abs(self.cost_of_multiple(0.5) - self.cost)
+        return change if ROUNDING * abs(self.cost) < change < math.inf else 0.0
+
     def gradient_norm(self) -> float:
         gradient = self.problem.gradient(self.point)
         return math.sqrt(self.problem.inner(self.point, gradient, gradient))
@@ -200,10 +207,15 @@ class _Growth:
     def score(self, fit: _Fit) -> float:
         return fit.cost + self.price * fit.dim
 
-    def effect_of_size(self) -> float:
-        """How much the cost changes when the tensor is halved, or 0 if that is rounding."""
-        change = abs(self.fit.cost_of_multiple(0.5) - self.fit.cost)
-        return change if ROUNDING * abs(self.fit.cost) < change < math.inf else 0.0
+    def may_hide_signal(self, best: _Fit) -> bool:
+        """Whether the rounds since the `best` fit may have found signal, despite their scores.
+
+        Where few samples see many equal components, each is noise to the others until most are
+        found. Later parameters then gain about as much as the earlier ones, and more than in noise.
+        """
+        later = (best.cost - self.fit.cost) / max(self.fit.dim - best.dim, 1)
+        earlier = 4 * best.effect_of_size() / best.dim  # halving gives back a quarter of the gain
+        return later > self.price / 2 > 0 and earlier < _GAP * later
 
     def promise(self) -> float:
         """What the gradient promises for each new parameter along the best normal directions.
@@ -230,15 +242,15 @@ class _Growth:
         fits = [self.fit]
         promises = [self.promise()]
         # A cost that ignores the tensor's size, such as a Rayleigh quotient, is no fit to data.
-        may_be_noisy = self.effect_of_size() > 0
+        may_be_noisy = self.fit.effect_of_size() > 0
         while True:
-            self.cost_range = max(self.effect_of_size(), fits[0].cost - self.fit.cost)
+            self.cost_range = max(self.fit.effect_of_size(), fits[0].cost - self.fit.cost)
             if may_be_noisy:
                 self.price = _PENALTY * self.normal.chance_gain
             best = self.best_of(fits, promises)
             idle_rounds = len(fits) - 1 - fits.index(best)
             is_exhausted = len(fits) > 1 and abs(fits[-2].cost - self.fit.cost) <= self.negligible
-            if idle_rounds >= _PATIENCE or is_exhausted:
+            if is_exhausted or (idle_rounds >= _PATIENCE and not self.may_hide_signal(best)):
                 return best
             wider = self.along_normal() or self.off_saddle()
             if wider is None:

@@ -43,7 +43,10 @@ def distance_to(target, manifold, unit=1.0, constant=0.0):
 
 @pytest.mark.parametrize(("kind", "rank"), FORMS)
 @pytest.mark.parametrize("noise", [0.0, 0.05])
-@pytest.mark.parametrize(("size", "unit", "constant"), [(1, 1, 0), (1e8, 1e-22, -0.1)])
+@pytest.mark.parametrize(
+    ("size", "unit", "constant"),
+    [(1, 1, 0), pytest.param(1e8, 1e-22, -0.1, marks=pytest.mark.slow)],
+)
 def test_the_rank_is_found_in_any_units(kind, rank, noise, size, unit, constant):
     target = size * truth(kind, rank)
     noisy = target + size * noise * np.random.default_rng(1).normal(size=SHAPE)
@@ -95,6 +98,19 @@ def test_outliers_get_no_component_under_a_robust_cost():
     found = mtc.minimize(problem_of(FixedRankTucker(target.shape, 1), cost), grow_rank=True)
     assert found.converged and found.tensor.rank == (4, 3, 2)
     assert relative_error(found.tensor.to_dense(), target) < 0.03
+
+
+@pytest.mark.slow
+def test_many_equal_components_in_few_samples_are_not_taken_for_noise():
+    rng = np.random.default_rng(3)
+    target = truth(FixedRankTucker, (7, 7, 7), (30, 25, 20))
+    indices = np.argwhere(rng.random(target.shape) < 0.25)
+    values = target[tuple(indices.T)] + 0.05 * rng.normal(size=len(indices))
+    problem = problem_of(
+        FixedRankTucker(target.shape, 1),
+        lambda *a: anp.sum((tucker_entries(a[0], a[1:], indices) - values) ** 2),
+    )
+    assert mtc.minimize(problem, grow_rank=True).tensor.rank == (7, 7, 7)
 
 
 @pytest.mark.parametrize(("method", "form"), [(mtc.Tucker, FORMS[0]), (mtc.TT, FORMS[1])])
@@ -150,6 +166,7 @@ def test_misuse_is_refused():
         mtc.minimize(one_rank, max_rank=2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("rank", "grow_rank"), [(1, True), (8, False)])
 def test_a_spin_chain_stops_at_its_ground_state(rank, grow_rank):
     h = heisenberg(6)
