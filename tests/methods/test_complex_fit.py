@@ -230,3 +230,10 @@ def test_what_needs_real_values_refuses_a_complex_fit(tmp_path):
         with pytest.raises(ValueError, match="complex"):
             call()
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.slow
+@NAMES
+def test_a_large_array_with_few_gaps_keeps_its_imaginary_part(name):
+    truth, data = harmonics(size=60, seen=0.9)
+    assert error(mtc.complete(data, name, rank=2).fill(), truth) < 1e-9
