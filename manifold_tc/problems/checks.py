@@ -289,6 +289,7 @@ def _model_errors(
 
 
 def _warn_not_invariant() -> None:
+    """Warn that the cost tells apart arrays that stand for one point."""
     warn(
         DataWarning(
             "The cost changes when a factor is rotated, so it is not a function on this manifold, "

@@ -37,6 +37,16 @@ _MOST_PRODUCTS = 50
 #: The way off a saddle starts below any unit of length, and is quadrupled until it is above any.
 _SHORTEST_STEP = 1e-30
 _QUADRUPLINGS = 100
+#: A length will do if the ideal one is a multiple of it between these.
+_TOO_LONG = 0.03
+_TOO_SHORT = 30
+#: The most that one attempt shortens a length by, and lengthens it by.
+_LEAST_FACTOR = 1e-6
+_MOST_FACTOR = 1e3
+#: A gradient that does not change while the point moves by this share is that of a linear cost.
+_FAR_MOVE = 1e-3
+#: A change of the cost is clear once it is so many times the noise.
+_CLEARANCE = 100
 
 
 class Hessians:
@@ -88,13 +98,13 @@ class Hessians:
             factor = max(
                 _DIFFERENCE * at.norm / (change or 1e-300), _DIFFERENCE / (moved or 1e-300)
             )
-            is_linear = factor > 1 and moved > 1e-3 and not change
-            if 0.03 < factor < 30 or is_linear:
+            is_linear = factor > 1 and moved > _FAR_MOVE and not change
+            if _TOO_LONG < factor < _TOO_SHORT or is_linear:
                 break
             if math.isfinite(change):
-                self._difference_length *= min(max(factor, 1e-6), 1e3)
+                self._difference_length *= min(max(factor, _LEAST_FACTOR), _MOST_FACTOR)
             else:
-                self._difference_length *= 1e-3
+                self._difference_length *= 1 / _MOST_FACTOR
 
 
 def off_saddle(problem: RiemannianProblem, at: Iterate, rng: np.random.Generator) -> Point | None:
@@ -108,7 +118,7 @@ def off_saddle(problem: RiemannianProblem, at: Iterate, rng: np.random.Generator
     direction = _least_curved(problem, at, direction)
     direction = (_SHORTEST_STEP / length(problem, at.point, direction)) * direction
     noise = max(cost_noise(problem, at, 1e10 * direction), ROUNDING * abs(at.cost))
-    clear_change = 100 * noise
+    clear_change = _CLEARANCE * noise
     for sign in (1.0, -1.0):  # at an inflection, only one way leads down
         best = None
         lowest = at.cost - clear_change

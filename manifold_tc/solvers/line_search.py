@@ -22,6 +22,11 @@ _BRACKETED_TRIALS = 12
 _SUFFICIENT = 1e-4
 #: The most that one trial lengthens the step by, in a search by costs.
 _MOST_GROWTH = 10.0
+#: After a step that gains too little, the next is between these shares of it.
+_LEAST_SHARE = 0.01
+_MOST_SHARE = 0.5
+#: The share after a step whose cost is not finite, and so gives no parabola.
+_SHARE_WITHOUT_COST = 0.1
 #: A search by slopes must lower the slope to this share at least, whatever the slack.
 _LOOSEST_SLOPE = 0.9
 
@@ -81,9 +86,9 @@ def _by_costs(
         elif best is not None or -slope * size < least_visible:
             break
         elif math.isfinite(cost):
-            size *= min(max(factor, 0.01), 0.5)
+            size *= min(max(factor, _LEAST_SHARE), _MOST_SHARE)
         else:
-            size *= 0.1
+            size *= _SHARE_WITHOUT_COST
     if best is None:
         return size, None
     return _with_gradient(monitor, direction, best.size, best.iterate())

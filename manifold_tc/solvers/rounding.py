@@ -35,6 +35,11 @@ _JITTER = 1e-7
 _DECADES = 30
 #: The share by which `slopes_down` moves the point.
 _PROBE_MOVE = 1e-5
+#: Its step will do if the ideal one is a multiple of it between these.
+_TOO_LONG = 0.03
+_TOO_SHORT = 30
+#: A gradient so many times another is clearly larger, as is such a multiple of the noise.
+_CLEARANCE = 100
 
 
 def cost_noise(problem: RiemannianProblem, at: Iterate, tangent: Tangent) -> float:
@@ -124,7 +129,7 @@ def is_below_resolution(
         return iterate_at(problem, point, cost) if abs(cost - at.cost) <= noise else None
 
     def is_much_steeper(other: Iterate) -> bool:
-        return other.norm > 100 * at.norm
+        return other.norm > _CLEARANCE * at.norm
 
     if same_cost_at(1.0) is None:  # shorten the step until the cost cannot see it
         for decade in range(1, _DECADES):
@@ -160,7 +165,7 @@ def is_bottom_of_bowl(problem: RiemannianProblem, at: Iterate, noise: float) -> 
         along, against = rises(size)
         if not min(along, against) >= -noise:
             return False
-        if min(along, against) > 100 * noise:
+        if min(along, against) > _CLEARANCE * noise:
             break
         size *= 4
     else:
@@ -182,7 +187,7 @@ def slopes_down(
     for _ in range(4):  # find a length that suits the units of the point
         moved, ahead = try_step(problem, point, size * unit)
         factor = _PROBE_MOVE / (movement(point, moved) or 1e-16)
-        if 0.03 < factor < 30:
+        if _TOO_LONG < factor < _TOO_SHORT:
             break
         size *= factor
     else:

@@ -40,6 +40,10 @@ _MOST_ALLOWANCE = 16
 _STEPS_BEFORE_NOISE_TEST = 4
 #: Blind steps that have predicted this many times the noise must have shown in the cost.
 _MOST_UNSEEN = 100
+#: A gradient that has risen to so many times an earlier one voids the rates since then.
+_LARGE_RISE = 100
+#: A run that cannot go on is allowed so many times the usual backward error.
+_FINAL_ALLOWANCE = 1e3
 
 
 class _Milestone(NamedTuple):
@@ -75,7 +79,7 @@ class RelativeError:
     def _estimate(self, point: Point, norm: float) -> float:
         """The error at a point with this gradient norm. It is 1 until the first tenfold fall."""
         here = _Milestone(norm, magnitudes(point))
-        if not self._milestones or norm > min(self._peak, 100 * self._milestones[0].norm):
+        if not self._milestones or norm > min(self._peak, _LARGE_RISE * self._milestones[0].norm):
             # The gradient has risen so far that the earlier rates say nothing.
             self._peak = max(self._peak, norm)
             self._milestones = [here]
@@ -232,7 +236,7 @@ class Monitor:
 
     def _verdict(self, tangent: Tangent) -> Status:
         """The status of a run that cannot go on: whether the point is stationary, to rounding."""
-        if self._backward_error() <= 1e3 * _PRECISION:
+        if self._backward_error() <= _FINAL_ALLOWANCE * _PRECISION:
             return Status.CONVERGED
         if rounding.is_below_resolution(self.problem, self.at, tangent, self.noise):
             return Status.CONVERGED

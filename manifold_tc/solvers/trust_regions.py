@@ -43,6 +43,12 @@ _MOST_ON_BOUNDARY = 4
 _MOST_SETBACKS = 25
 #: Rejections in a row, after which the radius has crossed any range of units.
 _MOST_REJECTIONS = 60
+#: A predicted decrease within so many times the cost's noise is near rounding.
+_NEAR_NOISE = 1e3
+#: A step that moves the point by less than this share changes only its last digits.
+_LAST_DIGITS = 1e-12
+#: A gradient or a slope that keeps more than this share of itself has hardly fallen.
+_HARDLY_FALLEN = 0.9
 
 
 def trust_regions(
@@ -153,7 +159,7 @@ class _Setbacks:
             self.count = 0
             self._norm = monitor.at.norm
             return
-        is_poor = ratio < _POOR_RATIO and proposal.decrease <= 1e3 * monitor.noise
+        is_poor = ratio < _POOR_RATIO and proposal.decrease <= _NEAR_NOISE * monitor.noise
         if is_poor and _is_short(monitor.problem, start.point, proposal.tangent):
             self.count += 1
 
@@ -187,7 +193,7 @@ def _take_if_good(monitor: Monitor, proposal: Proposal) -> float:
     if _ratio(monitor, proposal, cost) <= _ACCEPTED_RATIO and proposal.decrease > monitor.noise:
         # A very short step that fails may show that the cost is noisier than was thought.
         moved = movement(at.point, candidate)
-        if monitor.settled and moved <= 1e-12:
+        if monitor.settled and moved <= _LAST_DIGITS:
             monitor.status = Status.CONVERGED
         elif moved <= _SHORT or cost == at.cost:
             monitor.measure_noise(tangent)
@@ -205,7 +211,7 @@ def _take_if_good(monitor: Monitor, proposal: Proposal) -> float:
         return 0.0
     if blind and not monitor.settled:
         return _take_blind_if_good(monitor, proposal, new)
-    if blind and not new.norm < 0.9 * at.norm:
+    if blind and not new.norm < _HARDLY_FALLEN * at.norm:
         monitor.status = Status.CONVERGED
         return ratio
     # Unless the cost has visibly fallen, the monitor may probe along the step from its end.
@@ -223,7 +229,7 @@ def _take_blind_if_good(monitor: Monitor, proposal: Proposal, new: Iterate) -> f
     slope_after = problem.inner(new.point, new.gradient, along)
     ratio = -0.5 * (slope_before + slope_after) / proposal.decrease
     if ratio > _ACCEPTED_RATIO:
-        long_enough = proposal.interior or slope_after > 0.9 * slope_before
+        long_enough = proposal.interior or slope_after > _HARDLY_FALLEN * slope_before
         monitor.advance(new, along, proposal.decrease, long_enough)
     else:
         monitor.count_blind_step(tangent, 0.0)
