@@ -60,15 +60,19 @@ class JointProx:
 
     def __call__(self, target: Parts, size: float, present: Parts) -> Parts:
         """The prox of `size` times the penalty at `target`. It is never worse than `present`."""
-        key = joined(present)
-        origin = next((each for each in self._results if np.array_equal(each.point, key)), None)
+        origin = self._recall(present)
         ascent = _DualAscent(self, target, size)
         found, multipliers = ascent.run(present, origin.multipliers if origin else None)
         if origin is not None:  # a line search will step from it again, so keep it near the front
             self._results = [origin, *(each for each in self._results if each is not origin)]
-        if origin is not None or found is not present:
+        if origin is not None or found is not present:  # a cold run that found nothing is no help
             self._results = [_Result(joined(found), multipliers), *self._results][:_REMEMBERED]
         return found
+
+    def _recall(self, parts: Parts) -> _Result | None:
+        """Find the earlier result at exactly these parts, whose multipliers are a warm start."""
+        point = joined(parts)
+        return next((each for each in self._results if np.array_equal(each.point, point)), None)
 
 
 class _DualAscent:
