@@ -16,7 +16,7 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cache, singledispatch
 from typing import Any
@@ -274,7 +274,7 @@ class Certificate:
         pairs = zip(self.levels, self.spectra, strict=True)
         return float(sum(max(level - spectrum.values[0], 0.0) for level, spectrum in pairs))
 
-    def columns(self, most: Sequence[int], least_rate: float = 0.5) -> list[np.ndarray]:
+    def columns(self, most: Iterable[int], least_rate: float = 0.5) -> list[np.ndarray]:
         """For each part, up to `most` eigenvectors that lower the cost.
 
         Each does so at the share `least_rate` of the best one's rate, or faster.
