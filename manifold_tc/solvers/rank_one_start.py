@@ -25,7 +25,12 @@ _UNEVENNESS = 0.1
 _NEAR_ZERO = 1e-3
 #: A size must lower the cost by this share, or rounding would choose one where size has no effect.
 _VISIBLE = 1e-12
-_DECADES = 30  # that are searched on either side of a norm of 1
+#: The factors by which a size is searched: from a norm of 1 to any units, and then ever finer.
+_SCALINGS = (
+    np.outer(10.0 ** np.arange(-32, 33, 4), [1, -1]).ravel(),
+    10.0 ** np.arange(-3, 4),
+    2.0 ** np.arange(-2, 3),
+)
 
 
 def rank_one_start(problem: RiemannianProblem, seed: int) -> list[np.ndarray]:
@@ -55,11 +60,10 @@ def _power_method(problem: RiemannianProblem, start: Arrays) -> list[np.ndarray]
 
 
 def _best_multiple(problem: RiemannianProblem, point: Arrays) -> list[np.ndarray]:
-    """Scale a point by the best power of ten of either sign, and then by the best power of two."""
+    """Scale a point by about the cheapest factor, of either sign."""
     best = list(point)
     least = _cost(problem, best)
-    tens = [sign * 10.0**power for power in range(-_DECADES, _DECADES + 1) for sign in (1, -1)]
-    for factors in (tens, [0.25, 0.5, 2.0, 4.0]):
+    for factors in _SCALINGS:
         base = best
         for factor in factors:
             trial = _times(problem, base, factor)

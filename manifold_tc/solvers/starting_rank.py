@@ -61,7 +61,8 @@ def _rank_of(manifold: FixedRank, init: Any) -> tuple[int, ...] | None:
         tensor = manifold.tensor(arrays)
     except (ValueError, TypeError, IndexError):  # it is converted or refused later
         return None
-    return tuple(tensor.rank) if tensor.shape == manifold.shape and all(tensor.rank) else None
+    rank = tuple(np.ravel(tensor.rank).tolist())
+    return rank if tensor.shape == manifold.shape and all(rank) else None
 
 
 def _check_other_rank(problem: RiemannianProblem, seed: int) -> None:

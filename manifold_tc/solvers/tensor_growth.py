@@ -16,7 +16,7 @@ rank is also high enough once the best normal directions promise no more than th
 would. That is a score test, where the comparison of costs is a likelihood-ratio test.
 
 The point with the best score then loses one component after another while its score improves, and
-is solved to the solver's own tolerance. Nothing depends on the units of the cost or of the tensor.
+is solved once more. Nothing depends on the units of the cost or of the tensor.
 """
 
 from __future__ import annotations
@@ -77,6 +77,8 @@ _MOST_AFTER_STEP = 100.0
 #: Failures to remove a component, after which the rest are taken to be needed.
 _REMOVAL_ATTEMPTS = 2
 _ESCAPE_STEPS = 3
+#: The last solve may end at an iteration that gains this share of what `tol` allows.
+_SETTLED = 0.1
 
 
 def with_growing_tensor_rank(
@@ -192,7 +194,7 @@ class _Growth:
         self.settle(self.fit.cost)
         self.fit = self.grow()
         self.remove_spare_components()
-        return self.solve(lambda costs, norm: False)  # to the solver's own tolerance
+        return self.finish()
 
     # The rules.
 
@@ -368,6 +370,26 @@ class _Growth:
             if not is_enough:
                 self.fit = kept
         return is_enough
+
+    def finish(self) -> Status:
+        """Solve at the final rank, to the solver's own tolerance or as far as the rank deserves.
+
+        Where `tol` has set the rank, the weakest components are near its level. Their directions
+        hardly show in the cost, and a solver would spend long on settling them.
+        """
+        fit = self.fit
+        is_noisy = self.price * fit.dim > self.negligible
+        scale = min(abs(fit.cost), self.cost_range)
+        size = frobenius(fit.point[fit.problem.manifold.scale_index])
+
+        def is_done(costs: list[float], norm: float) -> bool:
+            # The cost's excess is quadratic in the gradient.
+            is_flat = norm * size <= math.sqrt(self.tol) * scale
+            gains_little = 0 < costs[-2] - costs[-1] <= _SETTLED * self.tol * scale
+            return not is_noisy and is_flat and gains_little
+
+        status = self.solve(is_done)
+        return Status.CONVERGED if status is Status.CALLBACK else status
 
     # The solver and the history.
 

@@ -103,7 +103,7 @@ def _drop_unused_states(cores: list[np.ndarray]) -> None:
     for bond in [*bonds, *reversed(bonds)]:
         used = cores[bond].any(axis=(0, 1, 2)) & cores[bond + 1].any(axis=(1, 2, 3))
         if not used.any():  # the terms cancel, and a bond needs a state
-            used[0] = True
+            used = np.arange(used.size) == 0
         cores[bond] = cores[bond][..., used]
         cores[bond + 1] = cores[bond + 1][used]
 
