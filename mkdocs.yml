@@ -16,12 +16,7 @@ plugins:
             show_bases: false
             heading_level: 3
             members_order: source
-            # Beside private names: the members through which the package's folders use each other.
-            filters:
-              - "!^_"
-              - "!^(result|source|seed|fitted_entries|axes|cache|sort_order|hold|sum_over_parts)$"
-              - "!^(values_at|expand|core_metric|working_weight|held_out_error|scale_or_one|smoothed)$"
-              - "!^(for_values|efficient_scale|uses_blas|distributes|store_options)$"
+            filters: ["!^_"]
 validation:
   anchors: warn
   omitted_files: warn

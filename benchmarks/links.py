@@ -104,7 +104,7 @@ def freebase():
     scores = {
         "TR-MM": fit.predict(test.indices),
         "Counting pairs": _pair_counts(train, test),
-        "Simple means": simple_means(train).values_at(test.indices),
+        "Simple means": simple_means(train)._values_at(test.indices),
     }
     row = ["Test AUC", *(auc(each, test.values) for each in scores.values())]
     print_table(f"FB15k-237, {len(data):,} entries", ["Scores", *scores], [row])

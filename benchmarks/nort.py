@@ -58,7 +58,7 @@ def synthetic_case(
 
 
 def _means_rmse(obs: mtc.Observations, indices: np.ndarray, truth: np.ndarray) -> float:
-    return rmse(simple_means(obs).values_at(indices), truth)
+    return rmse(simple_means(obs)._values_at(indices), truth)
 
 
 def _best_nuclear(obs: mtc.Observations, indices: np.ndarray, truth: np.ndarray) -> float:
@@ -135,7 +135,7 @@ def speed() -> None:
         model, dense = timed(next, theirs)
         times.append((structured, dense))
     structured, dense = np.median(times, axis=0)
-    estimates = problem.tensor(step.point).values_at(indices), model[tuple(indices.T)]
+    estimates = problem.tensor(step.point)._values_at(indices), model[tuple(indices.T)]
     errors = [rmse(estimate, truth) for estimate in estimates]
     print_table(
         f"400³, TNN: the median of {count} iterations, both by {width}-column power steps",
@@ -152,7 +152,7 @@ def momentum() -> None:
     obs, indices, truth = synthetic_case(60, 0.15)
     chosen, rows = mtc.complete(obs, "nort", center=False).method, []
     for name, accelerated in (("NORT", True), ("sNORT (`momentum=False`)", False)):
-        method = chosen.with_options(momentum=accelerated)
+        method = chosen._with_options(momentum=accelerated)
         fit, seconds = median_timed(mtc.complete, obs, method, max_iterations=20_000)
         error = rmse(fit.predict(indices), truth)
         rows.append([name, len(fit.history), fit.status.name.lower(), seconds, error])

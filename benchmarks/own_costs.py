@@ -67,7 +67,7 @@ def _rows(name: str) -> Iterator[list[Any]]:
     own = as_problem(written)
     rng = np.random.default_rng(1)
     points = [draw(built_in.manifold.random_point, rng) for _ in range(POINTS)]
-    tangents = [built_in.random_direction(points[0], rng) for _ in range(POINTS)]
+    tangents = [built_in._random_direction(points[0], rng) for _ in range(POINTS)]
 
     def gradient(problem: Any) -> Callable[[], Any]:
         rounds = itertools.cycle(points)

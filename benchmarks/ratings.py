@@ -35,7 +35,7 @@ class Ratings:
 
     def means_score(self) -> tuple[float, float]:
         """The same for simple means."""
-        return self._errors(simple_means(self.observations()).values_at(self.test_indices))
+        return self._errors(simple_means(self.observations())._values_at(self.test_indices))
 
     def _errors(self, predicted: np.ndarray) -> tuple[float, float]:
         squares = ((predicted - self.test_values) / NOISE) ** 2

@@ -37,9 +37,7 @@ def cost(u):
 solution = mtc.minimize(pymanopt.Problem(manifold, cost), grow_rank=True)
 factor = solution.point
 upper_bound = -solution.cost + solution.gap
-print(
-    f"relaxation {-solution.cost:.4f} at rank {factor.shape[1]}, gap {solution.gap:.0e}"
-)
+print(f"relaxation {-solution.cost:.4f} at rank {factor.shape[1]}, gap {solution.gap:.0e}")
 
 sides = factor @ rng.standard_normal((factor.shape[1], HYPERPLANES)) > 0
 best_cut = (sides[first] != sides[second]).sum(axis=0).max()

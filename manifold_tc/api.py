@@ -139,9 +139,9 @@ def complete(
     source = adapt_within(data, where)
     obs = canonical(source.observations)
     method._check_complex(obs)
-    method = method.for_data(obs)
-    require_slices(obs.shape, method.slice_floats, f"Method {method.name!r}")
-    given = init.result if isinstance(init, Completion) else init
+    method = method._for_data(obs)
+    require_slices(obs.shape, method._slice_floats, f"Method {method.name!r}")
+    given = init._result if isinstance(init, Completion) else init
     start = None if given is None else as_start(given, method, obs.shape, obs._is_complex)
     journal = None if checkpoint is None else Checkpoint(checkpoint, obs, method, seed)
 
@@ -155,7 +155,7 @@ def complete(
     for note in fit.notes:
         warn(note)
 
-    obs.cache.clear()  # the result keeps the entries, and should not keep their layouts
+    obs._cache.clear()  # the result keeps the entries, and should not keep their layouts
     return Completion(replace(fit, notes=notes + fit.notes), source, seed)
 
 
@@ -179,8 +179,8 @@ def _chosen_method(method: str | Method, options: dict[str, Any]) -> Method:
 def _check_runs_on_cluster(data: Any, method: Method) -> None:
     """Refuse data for a cluster before one is started, if the method cannot run there."""
     remote = isinstance(data, Entries) and not isinstance(data, Observations)
-    if (remote or is_a(data, "dask", "DataFrame")) and not method.distributes:
-        able = " or ".join(repr(name) for name, kind in METHODS.items() if kind.distributes)
+    if (remote or is_a(data, "dask", "DataFrame")) and not method._distributes:
+        able = " or ".join(repr(name) for name, kind in METHODS.items() if kind._distributes)
         raise ValueError(
             f"Method {method.name!r} needs the entries on one machine. Use {able}, or load them."
         )

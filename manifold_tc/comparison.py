@@ -155,7 +155,7 @@ def compare(
     obs = canonical(obs)
     if len(obs) < 2:
         raise ValueError("compare needs at least 2 observed entries, to hold one out.")
-    require_slices(obs.shape, min(method.slice_floats for _, method in chosen), "Comparing")
+    require_slices(obs.shape, min(method._slice_floats for _, method in chosen), "Comparing")
     for note in land_notes(obs):
         warn(note)
 

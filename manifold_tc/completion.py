@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any, Generic, Protocol, TypeVar, cast, overloa
 
 import numpy as np
 
+from ._former_names import FormerNames
 from .auto.intervals import calibrate, check_level
 from .data.axes import Lookup
 from .data.cluster import ClusterEntries
@@ -51,15 +52,17 @@ class DaskFrame(Protocol):
     def map_partitions(self, *arguments: Any, **options: Any) -> Any: ...
 
 
-class Completion(Generic[Filled]):
+class Completion(FormerNames, Generic[Filled]):
     """A fitted model of a tensor, as `complete` returns it."""
 
+    _former_names = ("calibration", "fitted_entries", "result", "seed", "source")
+
     def __init__(self, fit: Fit, source: Source, seed: int) -> None:
-        # Internal, for the package's other modules: what the method returned, the user's data
+        # What the method returned, the user's data
         # with the way back to its type, and the seed of any later hold-out.
-        self.result = replace(fit, state=None)
-        self.source = source
-        self.seed = seed
+        self._result = replace(fit, state=None)
+        self._source = source
+        self._seed = seed
 
     @overload
     def predict(self, indices: DaskFrame) -> DaskSeries: ...
@@ -72,10 +75,10 @@ class Completion(Generic[Filled]):
 
         A Dask DataFrame of labels gives a lazy Dask Series.
         """
-        axes = self.source.observations.axes
+        axes = self._source.observations._axes
         if is_a(indices, "dask", "DataFrame") and is_frame(indices):
-            return predict_frame(indices, self.result.predict, axes)
-        return self.result.predict(axes.locate(indices))
+            return predict_frame(indices, self._result.predict, axes)
+        return self._result.predict(axes.locate(indices))
 
     def to_dense(self) -> np.ndarray:
         """The model's values everywhere."""
@@ -86,7 +89,7 @@ class Completion(Generic[Filled]):
 
         Gaps outside the mask `where` of `complete` stay empty.
         """
-        return cast(Filled, self.source.fill(self.to_dense, self.result.predict))
+        return cast(Filled, self._source.fill(self.to_dense, self._result.predict))
 
     def interval(
         self, indices: Lookup, level: float = 0.9, *, max_time: float | None = None
@@ -97,28 +100,28 @@ class Completion(Generic[Filled]):
         method, the first call costs one more fit, of at most `max_time` seconds.
         """
         check_level(level)
-        positions = self.source.observations.axes.locate(indices)
+        positions = self._source.observations._axes.locate(indices)
         limits = Control(deadline=deadline_after(max_time))
-        return self.calibration(limits).bounds(self.result, positions, level)
+        return self._calibration(limits).bounds(self._result, positions, level)
 
-    def calibration(self, limits: Control | None = None) -> Calibrator:
-        """Internal: the held-out errors behind intervals, which may take another fit."""
-        calibration = self.result.calibration
-        self.source.observations._require_real("An interval", _NO_COMPLEX_INTERVALS)
+    def _calibration(self, limits: Control | None = None) -> Calibrator:
+        """The held-out errors behind intervals, which may take another fit."""
+        calibration = self._result.calibration
+        self._source.observations._require_real("An interval", _NO_COMPLEX_INTERVALS)
         if calibration is None:
-            calibration = calibrate(self.result, self.fitted_entries(), self.seed, limits)
-            self.result = replace(self.result, calibration=calibration)
+            calibration = calibrate(self._result, self._fitted_entries(), self._seed, limits)
+            self._result = replace(self._result, calibration=calibration)
         return calibration
 
-    def fitted_entries(self) -> Entries:
-        """Internal: the entries as the method saw them, sorted and without zero weights."""
-        return canonical(self.source.observations)
+    def _fitted_entries(self) -> Entries:
+        """The entries as the method saw them, sorted and without zero weights."""
+        return canonical(self._source.observations)
 
     def __repr__(self) -> str:
-        return summarize(self.result, self.fitted_entries(), self.seed).as_text()
+        return summarize(self._result, self._fitted_entries(), self._seed).as_text()
 
     def _repr_html_(self) -> str:
-        return summarize(self.result, self.fitted_entries(), self.seed).as_html()
+        return summarize(self._result, self._fitted_entries(), self._seed).as_html()
 
     def top_k(
         self, queries: Lookup, mode: int | str, k: int = 10, exclude: TrueEntries = None
@@ -128,53 +131,53 @@ class Completion(Generic[Filled]):
         `queries` holds indices or labels in the other modes. `exclude` leaves entries out:
         "observed", "positive", `Observations`, rows of indices, or a list of these.
         """
-        self.source.observations._require_real("top_k", "Rank the moduli of predict() instead.")
-        return rank_candidates(self.result, self.source.observations, queries, mode, k, exclude)
+        self._source.observations._require_real("top_k", "Rank the moduli of predict() instead.")
+        return rank_candidates(self._result, self._source.observations, queries, mode, k, exclude)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model, its labels and the observed entries to a file without pickles.
 
         The write is atomic: if it fails, an earlier file stays whole. `load` reads it.
         """
-        own = has_own_method(self.result) or own_terms(self.result)
-        if own or isinstance(self.source.observations, ClusterEntries):
-            self.calibration()  # a loaded model could not refit
-        save_model(path, self.result, self.source, self.seed)
+        own = has_own_method(self._result) or own_terms(self._result)
+        if own or isinstance(self._source.observations, ClusterEntries):
+            self._calibration()  # a loaded model could not refit
+        save_model(path, self._result, self._source, self._seed)
 
     @property
     def tensor(self) -> FactoredTensor:
         """The model in factored form; log-odds or log-rates under a logistic or Poisson loss."""
-        return self.result.tensor
+        return self._result.tensor
 
     @property
     def method(self) -> Method:
         """The method, with every option resolved."""
-        return self.result.method
+        return self._result.method
 
     @property
     def rank(self) -> Rank | None:
         """The rank found: an integer, or one for each mode."""
-        return self.tensor.rank if self.result.rank is None else self.result.rank
+        return self.tensor.rank if self._result.rank is None else self._result.rank
 
     @property
     def reg(self) -> float | tuple[float, ...] | None:
         """The regularisation weight used, or None if the method has none."""
-        return self.method.option_values.get("reg")
+        return self.method._option_values.get("reg")
 
     @property
     def objective(self) -> float:
         """The final objective."""
-        return self.result.objective
+        return self._result.objective
 
     @property
     def gap(self) -> float | None:
         """A bound on the objective's relative distance from the global optimum, or None."""
-        return self.result.gap
+        return self._result.gap
 
     @property
     def status(self) -> Status:
         """Why the fit stopped."""
-        return self.result.status
+        return self._result.status
 
     @property
     def converged(self) -> bool:
@@ -184,7 +187,7 @@ class Completion(Generic[Filled]):
     @property
     def history(self) -> tuple[Record, ...]:
         """One record for each iteration of the final fit."""
-        return self.result.history
+        return self._result.history
 
 
 def load(path: str | os.PathLike[str]) -> Completion[Any]:

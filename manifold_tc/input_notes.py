@@ -31,7 +31,7 @@ def input_notes(obs: Entries, method: Method) -> tuple[Note, ...]:
     obs : Entries
         The observed entries, sorted and of positive weight.
     method : Method
-        The method, already fitted to the data's shape by `for_data`.
+        The method, already fitted to the data's shape by `_for_data`.
 
     Returns
     -------
@@ -56,9 +56,9 @@ def land_notes(obs: Entries) -> list[Note]:
     """
     if not isinstance(obs, Observations):
         return []
-    where = obs.axes.where
+    where = obs._axes.where
     if where is not None:
-        obs = trusted(obs.indices, obs.values, None, replace(obs.axes, where=None))
+        obs = trusted(obs.indices, obs.values, None, replace(obs._axes, where=None))
     land = find_land(obs)
     if land is None:
         return []
@@ -86,7 +86,7 @@ def _empty_slice_notes(obs: Entries, method: Method) -> list[Note]:
         empty = _wanted_empty_slices(obs, mode)
         if len(empty) == 0 or _fills_empty_slices(method, obs.shape, mode):
             continue
-        named = obs.axes.describe(mode, empty[:_MOST_SLICES_NAMED].tolist())
+        named = obs._axes.describe(mode, empty[:_MOST_SLICES_NAMED].tolist())
         if len(empty) > _MOST_SLICES_NAMED:
             named += f" and {len(empty) - _MOST_SLICES_NAMED:,} more"
         fact = (
@@ -101,9 +101,9 @@ def _empty_slice_notes(obs: Entries, method: Method) -> list[Note]:
 def _wanted_empty_slices(obs: Entries, mode: int) -> np.ndarray:
     """Find the positions along `mode` that have no observation, and a cell inside `where`."""
     empty = slice_counts(obs, mode) == 0
-    if obs.axes.where is not None:
+    if obs._axes.where is not None:
         other_modes = tuple(other for other in range(len(obs.shape)) if other != mode)
-        empty &= obs.axes.where.any(axis=other_modes)
+        empty &= obs._axes.where.any(axis=other_modes)
     return np.flatnonzero(empty)
 
 
@@ -114,17 +114,17 @@ def _fills_empty_slices(method: Method, shape: tuple[int, ...], mode: int) -> bo
     gap is a slice.
     """
     single_series = math.prod(shape) == shape[mode]
-    graphs = method.option_values.get("graphs") or {}
-    fixed = method.option_values.get("fixed")
+    graphs = method._option_values.get("graphs") or {}
+    fixed = method._option_values.get("fixed")
     has_fixed_factor = isinstance(fixed, Mapping) and mode in fixed
     return mode in graphs or has_fixed_factor or (single_series and method.name == "auto")
 
 
 def _parameter_notes(obs: Entries, method: Method) -> list[Note]:
     """Warn if a model without regularisation has more parameters than there are observations."""
-    if method.option_values.get("reg") != 0 or method.unresolved():
+    if method._option_values.get("reg") != 0 or method._unresolved():
         return []
-    count = method.parameter_count(obs.shape)
+    count = method._parameter_count(obs.shape)
     if count <= len(obs):
         return []
     fact = (

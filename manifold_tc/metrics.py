@@ -162,14 +162,14 @@ def link_scores(
     tensor: FactoredTensor | np.ndarray
     if isinstance(model, Completion):
         # The model's own scale is ranked, because probabilities round to 1 and would tie.
-        tensor, fitted = model.tensor, model.source.observations
+        tensor, fitted = model.tensor, model._source.observations
         fitted._require_real("A ranking")
         if not isinstance(fitted, Observations):
             raise ValueError(
                 "The fitted entries are on a cluster, and cannot be left out of the rankings. "
                 "Pass fit.tensor as the model, and the true entries as known."
             )
-        axes, known = fitted.axes, [fitted, true_entries(known, fitted.axes)]
+        axes, known = fitted._axes, [fitted, true_entries(known, fitted._axes)]
     else:
         tensor = model if isinstance(model, FactoredTensor) else np.asarray(model)
         axes = Axes(check_shape(tensor.shape))

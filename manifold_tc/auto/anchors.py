@@ -45,7 +45,7 @@ def anchored(ensemble: Ensemble, obs: Observations) -> Observations:
     weights = np.ones(len(obs)) if obs.weights is None else obs.weights
     joined = Observations(
         np.vstack([obs.indices, indices]),
-        np.append(obs.values, ensemble.anchor.tensor.values_at(indices)),
+        np.append(obs.values, ensemble.anchor.tensor._values_at(indices)),
         obs.shape,
         weights=np.append(weights, np.full(count, weights.mean())),
     )

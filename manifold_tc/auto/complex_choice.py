@@ -64,7 +64,7 @@ def _best_method(obs: Observations, control: Control) -> tuple[Fit, Status | Non
     stopped = None
     for done, name in enumerate(COMPLEX_METHODS):
         try:
-            method = as_method(name, {}).for_data(obs)
+            method = as_method(name, {})._for_data(obs)
             fit = resolve(method, obs, control.preliminary(1 / (len(COMPLEX_METHODS) - done)))
         except (MemoryError, ValueError):  # such as a Tucker core of too high an order
             if best is None:

@@ -25,9 +25,9 @@ def sort_modes(
     Numbers may be mere ids, so they sort a mode only if that reveals an order.
     """
     positions: list[np.ndarray | None] = [None] * len(obs.shape)
-    dated = dated_modes(obs.axes)
+    dated = dated_modes(obs._axes)
     for mode in range(len(obs.shape)) if ordered is None else ordered:
-        line = obs.axes.coordinates(mode)
+        line = obs._axes.coordinates(mode)
         if line is None or not np.isfinite(line).all():
             continue
         if np.all(np.diff(line) >= 0) or (mode not in dated and np.all(np.diff(line) <= 0)):
@@ -44,7 +44,7 @@ def sort_modes(
 
 
 def _moved(obs: Observations, positions: Positions) -> Observations:
-    labels, where = list(obs.axes.labels), obs.axes.where
+    labels, where = list(obs._axes.labels), obs._axes.where
     for mode, along in enumerate(positions):
         if along is not None and (own := labels[mode]) is not None:
             labels[mode] = own[np.argsort(along)]
@@ -53,7 +53,7 @@ def _moved(obs: Observations, positions: Positions) -> Observations:
     indices = moved(obs.indices, positions)
     rows = np.lexsort(indices.T[::-1])
     weights = None if obs.weights is None else obs.weights[rows]
-    axes = replace(obs.axes, labels=tuple(labels), where=where)
+    axes = replace(obs._axes, labels=tuple(labels), where=where)
     return trusted(indices[rows], obs.values[rows], weights, axes)
 
 

@@ -80,7 +80,7 @@ class Ensemble:
         self.imitating = imitating[held] & bool(holes)
         #: Where a cell with no entry is a gap. It broadcasts.
         self.domain = (
-            np.ones((1,) * len(obs.shape), bool) if obs.axes.where is None else obs.axes.where
+            np.ones((1,) * len(obs.shape), bool) if obs._axes.where is None else obs._axes.where
         )
         self.control, self.cells = control, math.prod(obs.shape)
         #: The standard value of a 0 in the data.
@@ -106,7 +106,7 @@ class Ensemble:
 
     def set_order(self, ordered: tuple[int, ...]) -> None:
         """Name the ordered modes. Held-out entries then count as real gaps of their depth do."""
-        self.ordered, self.time = ordered, time_mode(self.obs.axes, ordered)
+        self.ordered, self.time = ordered, time_mode(self.obs._axes, ordered)
         if ordered and self.holes and self.is_dense and self.cells <= MOST_CELLS:
             self.depths = depths(self.obs, self.held.indices, self.depth_modes)
             self.held_weights *= depth_weights(self.depths[0], self.gaps(), self.held.indices)
@@ -154,11 +154,11 @@ class Ensemble:
 
     def score(self, tensor: FactoredTensor) -> float:
         """A model's held-out error."""
-        return self.size_of(tensor.values_at(self.held.indices) - self.held.values)
+        return self.size_of(tensor._values_at(self.held.indices) - self.held.values)
 
     def judge(self, member: Member) -> Member:
         """The `member`, with its held-out errors."""
-        member.errors = member.tensor.values_at(self.held.indices) - self.held.values
+        member.errors = member.tensor._values_at(self.held.indices) - self.held.values
         member.error = self.size_of(member.errors)
         return member
 
@@ -288,7 +288,7 @@ class Ensemble:
         blend = Blend(parts, weights[:, used], self.holes)
         # Beside a dense part, or many draws of a small tensor, the values are the smaller form.
         if any(isinstance(part, DenseTensor) for part in parts) or self.is_dense:
-            return DenseTensor(blend.expand())
+            return DenseTensor(blend._expand())
         return blend
 
     @property

@@ -46,21 +46,21 @@ class Auto(Method[Observations]):
     ordered: int | str | Sequence[int | str] | None = None
 
     name = "auto"
-    slice_floats = 56
+    _slice_floats = 56
     _complex_options = ()
 
     def __post_init__(self) -> None:
         if self.loss is not None:
             as_loss(self.loss)
-        self.store_options(ordered=check_ordered(self.ordered))
+        self._store_options(ordered=check_ordered(self.ordered))
 
-    def for_data(self, obs: Observations) -> Auto:
+    def _for_data(self, obs: Observations) -> Auto:
         check_values(obs, self._asked_loss or Squared())
-        return self.with_options(ordered=self._ordered_modes(obs))
+        return self._with_options(ordered=self._ordered_modes(obs))
 
     def _ordered_modes(self, obs: Observations) -> tuple[int, ...] | None:
         modes = check_ordered(self.ordered)
-        return None if modes is None else mode_numbers(modes, obs.axes)
+        return None if modes is None else mode_numbers(modes, obs._axes)
 
     @property
     def _asked_loss(self) -> Loss | None:

@@ -80,21 +80,21 @@ class Mixture:
         (table, classes), values = self._local, np.zeros(self.ensemble.obs.shape)
         for member, column in zip(self.ensemble.members, table.T, strict=True):
             if column.any():
-                values += column[classes] * member.tensor.expand()
+                values += column[classes] * member.tensor._expand()
         return DenseTensor(values)
 
     def hints(self) -> tuple[np.ndarray, ...]:
         """For intervals: the logarithm of how far the good members lie from the blend."""
         if not self._informed:
             return ()
-        ensemble, middle = self.ensemble, self.blend().expand()
+        ensemble, middle = self.ensemble, self.blend()._expand()
         sizes = np.zeros(middle.shape)
         for member, share in zip(ensemble.members, self.shares, strict=True):
             if share or (
                 isinstance(member.tensor, DenseTensor)
                 and member.error < _ADVISER * ensemble.best.error
             ):
-                sizes += (share + 1 / len(self.shares)) * np.abs(member.tensor.expand() - middle)
+                sizes += (share + 1 / len(self.shares)) * np.abs(member.tensor._expand() - middle)
         usual = float(sizes[tuple(ensemble.held.indices.T)].mean()) or 1.0
         return (np.log(sizes / usual + _LEAST_DISAGREEMENT),)
 
@@ -127,7 +127,7 @@ def blend_so_far(ensemble: Ensemble) -> Callable[[], np.ndarray]:
     mixture = Mixture(present)
 
     def expand() -> np.ndarray:
-        values = mixture.blend().expand().astype(np.float64)
+        values = mixture.blend()._expand().astype(np.float64)
         # Weights that have seen a held-out entry would pass it on to the later member.
         values[tuple(present.held.indices.T)] = present.held.values + mixture.errors
         return values

@@ -27,7 +27,7 @@ def held_predictions(ensemble: Ensemble, held: Observations) -> np.ndarray:
     """A column for each member, of its values on the data's scale at the `held` entries."""
     units, at = ensemble.units, held.indices
     return np.column_stack(
-        [units.from_standard(m.tensor.values_at(at), at) for m in ensemble.members]
+        [units.from_standard(m.tensor._values_at(at), at) for m in ensemble.members]
     )
 
 
@@ -56,7 +56,7 @@ class Outcome:
         self._held, self._imitating, self._trusted = take(obs, held), imitating[held], trusted
         self._train = take(obs, ~held & trusted) if len(obs) > 1 else obs
         self._pilot, at, kept = self.tensor(), ensemble.held.indices, trusted[held]
-        self._predicted = self._pilot.values_at(self._held.indices)
+        self._predicted = self._pilot._values_at(self._held.indices)
         unseen = self.units.from_standard(ensemble.held.values + self.mixture.errors, at)
         self._predicted[kept] = self.units.clip(unseen, at)
         self._groups = np.arange(len(kept))
@@ -75,7 +75,7 @@ class Outcome:
             hints = (*as_hints(depth.clip(max=tested), alone), *hints)
             wider = widening(ensemble.grid(ensemble.obs), ensemble.depth_modes, depth, tested)
         found = calibration_from(
-            self._pilot.values_at,
+            self._pilot._values_at,
             self._train,
             self._held,
             self._predicted,
@@ -160,11 +160,11 @@ def mean_of_trials(outcomes: Sequence[Outcome]) -> tuple[Mapped, Calibration]:
     first, calibrations = outcomes[0], [outcome.calibration() for outcome in outcomes]
     if len(outcomes) == 1:
         return first.tensor(), calibrations[0]
-    parts = [outcome.mixture.blend().expand() for outcome in outcomes]
+    parts = [outcome.mixture.blend()._expand() for outcome in outcomes]
     mean, at = DenseTensor(np.mean(parts, axis=0)), np.argwhere(first.ensemble.gaps())
     at, factor = at[:: 1 + len(at) // _COMPARED_GAPS], 1.0
-    values = mean.values_at(at)
-    reaches = np.array([each.reach(mean.values_at, at, values, _LEVEL) for each in calibrations])
+    values = mean._values_at(at)
+    reaches = np.array([each.reach(mean._values_at, at, values, _LEVEL) for each in calibrations])
     if len(at) and np.all((reaches > 0) & np.isfinite(reaches)):
         factor = float(np.exp(np.log(reaches.mean(axis=0) / reaches[0]).mean()))
     return first.units.restore(mean), calibrations[0].scaled(factor, factor)

@@ -80,7 +80,7 @@ def nominate(
         yield from ensemble.stage("looking for outliers", _OUTLIER_TIME, work)
         if (robust := ensemble.find(Kind.ROBUST)) is None:
             return None
-        fitted = robust.tensor.values_at(obs.indices)
+        fitted = robust.tensor._values_at(obs.indices)
     flagged = _flagged(ensemble, fitted, held)
     if not flagged.any() or flagged[held].all() or not (forced or _are_isolated(obs, flagged)):
         return None

@@ -139,7 +139,7 @@ def _sample(obs: Observations, held: np.ndarray) -> tuple[Observations, np.ndarr
 def _probe(obs: Observations, held: np.ndarray, units: Units) -> np.ndarray:
     """What simple means in these units predict for the `held` entries."""
     train, test = partition(units.standardise(obs), held)
-    return units.from_standard(simple_means(train).values_at(test.indices), test.indices)
+    return units.from_standard(simple_means(train)._values_at(test.indices), test.indices)
 
 
 def _ratio(

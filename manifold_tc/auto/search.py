@@ -115,7 +115,7 @@ class _Search:
         """The blend of the members as they stand, with its report and calibration."""
         obs, outcome = self.obs, self.first.outcome()
         (tensor, calibration), report = mean_of_trials([outcome, *self.repeats]), outcome.report()
-        objective = squared_loss(tensor.values_at(obs.indices), obs)
+        objective = squared_loss(tensor._values_at(obs.indices), obs)
         ranked = [share for share in report.path if share.rank is not None and share.weight]
         rank = max(ranked, key=lambda share: share.weight).rank if ranked else None
         notes: list[Note] = []
@@ -134,7 +134,7 @@ class _Search:
             notes.append(FitWarning(fact, code="untested-gaps"))
         moved = tuple(mode for mode, along in enumerate(self.positions) if along is not None)
         return Fit(
-            self.method.with_options(ordered=self.first.ensemble.ordered),
+            self.method._with_options(ordered=self.first.ensemble.ordered),
             Reordered(tensor, self.positions) if moved else tensor,
             objective,
             status,

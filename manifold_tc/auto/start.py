@@ -41,7 +41,7 @@ def better_of(fit: Fit, init: Fit, obs: Observations, held: np.ndarray, control:
         note = FitWarning(fact, "A named method would start from it.", code="init-unused")
         return replace(fit, notes=(*fit.notes, note))
     else:
-        method = init.method.for_data(train)
+        method = init.method._for_data(train)
         error = max(error, _rmse(fit_method(method, train, control.preliminary()), test))
     if not error < report.error:
         return fit

@@ -55,8 +55,8 @@ class Trial:
         ensemble = Ensemble(obs, *split, find_holes(self.obs), self.control, self._earlier)
         if (ordered := self.method._ordered_modes(obs)) is None:
             ensemble.detects_order = True
-            ordered = tuple(sorted({*dated_modes(obs.axes), *find_ordered(ensemble.obs)}))
-            ordered = ordered or _counted_times(obs.axes)
+            ordered = tuple(sorted({*dated_modes(obs._axes), *find_ordered(ensemble.obs)}))
+            ordered = ordered or _counted_times(obs._axes)
         ensemble.set_order(ordered)
         add_simple_means(ensemble)
         return ensemble
@@ -87,7 +87,7 @@ class Trial:
     def _refit(self) -> Work:
         """Fit the members that have weight to all the entries, after those that they build on."""
         ensemble, shares = self.ensemble, self.outcome().mixture.shares
-        ensemble.train.cache.clear()
+        ensemble.train._cache.clear()
         self.control.progress.describe("refitting on all entries")
         pairs = zip(ensemble.members, shares, strict=True)
         used = [m for m, w in pairs if w >= (_QUICK_REFIT_WEIGHT if m.quick else _REFIT_WEIGHT)]

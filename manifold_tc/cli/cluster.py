@@ -45,7 +45,7 @@ def run(arguments: argparse.Namespace, console: Console) -> int:
     if arguments.method == "auto":  # which needs the entries on one machine
         arguments.method = "cp"
     method = chosen_method(arguments)
-    if not method.distributes:
+    if not method._distributes:
         raise ValueError(f"Method {method.name!r} does not run on a cluster. Use cp or tucker.")
     with reading(source):
         dataset, partitions = open_dataset(source)
@@ -90,7 +90,7 @@ def _write_folder(
 
     The files go into a hidden folder that is then renamed, so that a failure leaves no output.
     """
-    model = RowModel(fit.result.predict, fit.source.observations.axes)
+    model = RowModel(fit._result.predict, fit._source.observations._axes)
     draft = target.with_name(f".{target.name}.{secrets.token_hex(4)}.part")
     try:
         gap_count = write_filled_folder(dataset, value, model, draft, client)

@@ -131,7 +131,7 @@ class Delivery:
 
     def _save(self, name: str) -> list[Path]:
         """Save the fit as it stands. `Completion.save` might start another fit first."""
-        save_model(name, self.fit.result, self.fit.source, self.fit.seed)
+        save_model(name, self.fit._result, self.fit._source, self.fit._seed)
         return [Path(name)]
 
     # The extra fits
@@ -144,10 +144,10 @@ class Delivery:
         fit, arguments = self.fit, self.arguments
         kept = 0.0 if last else (1 - FIT_SHARE) * (arguments.max_time or 0.0)
         with self._optional("The held-out error could not be measured."):
-            if fit.result.report is None and not (arguments.model or self.interrupted):
+            if fit._result.report is None and not (arguments.model or self.interrupted):
                 with self._extra_fit("measuring the held-out error", self._spare - kept) as control:
                     report = held_out(fit, replace(control, **fit_limits(arguments)))
-                fit.result = replace(fit.result, report=report)
+                fit._result = replace(fit._result, report=report)
         with self._optional("The fit could not be described."):
             describe(fit, self.console)
             for further in self._further:
@@ -161,14 +161,14 @@ class Delivery:
 
     def _calibrate(self, fits: list[Completion]) -> bool:
         """Measure the held-out errors behind intervals, for those of `fits` that lack them."""
-        pending = [fit for fit in fits if fit.result.calibration is None]
-        sizes = [len(fit.source.observations) for fit in pending]
+        pending = [fit for fit in fits if fit._result.calibration is None]
+        sizes = [len(fit._source.observations) for fit in pending]
 
         def measure() -> list[Path]:
             for number, fit in enumerate(pending):
                 seconds = self._spare * time_share(sizes[number:])
                 with self._extra_fit("calibrating intervals", seconds) as control:
-                    fit.calibration(control)
+                    fit._calibration(control)
             return []
 
         if not pending:

@@ -86,7 +86,7 @@ def chosen_method(arguments: argparse.Namespace, **defaults: object) -> Method:
             raise ValueError("--nonnegative needs --method cp.")
         options["nonnegative"] = True
     bare = as_method(arguments.method, {})
-    defaults = {name: value for name, value in defaults.items() if name in bare.option_values}
+    defaults = {name: value for name, value in defaults.items() if name in bare._option_values}
     return as_method(arguments.method, {**defaults, **dict(arguments.option or ()), **options})
 
 
@@ -111,7 +111,7 @@ def fit_model(
         console.release()
     else:
         if isinstance(data, Observations):
-            method.for_data(canonical(data))  # so that a refusal comes before any remark
+            method._for_data(canonical(data))  # so that a refusal comes before any remark
         console.say(f"fitting with the method {method.name}")
         console.release()
         fit = complete(
@@ -148,7 +148,7 @@ def fit_limits(arguments: argparse.Namespace) -> dict[str, Any]:
 def _saved_fit(path: str, data: Entries) -> Completion:
     """Load the model in a file, which must be a fit of these very entries."""
     fit = load(path)
-    own, given = fit.fitted_entries(), canonical(data)
+    own, given = fit._fitted_entries(), canonical(data)
     if not (
         isinstance(own, Observations)
         and isinstance(given, Observations)
@@ -160,16 +160,16 @@ def _saved_fit(path: str, data: Entries) -> Completion:
             f"{path} is a fit of other data. Give the input and the reading flags that it was "
             "fitted with, or use predict."
         )
-    fit.source = replace(fit.source, observations=data)  # --where may differ from the fit's
+    fit._source = replace(fit._source, observations=data)  # --where may differ from the fit's
     return fit
 
 
 def record(fit: Completion, seconds: float) -> dict[str, object]:
     """What --json says of a fit."""
-    report = fit.result.report
+    report = fit._result.report
     return {
         "shape": fit.tensor.shape,
-        "observed": len(fit.source.observations),
+        "observed": len(fit._source.observations),
         "method": fit.method.name,
         "rank": fit.rank,
         "reg": fit.reg,
@@ -183,7 +183,7 @@ def record(fit: Completion, seconds: float) -> dict[str, object]:
 
 def describe(fit: Completion, console: Console) -> None:
     """Say how the fit went."""
-    summary = summarize(fit.result, fit.fitted_entries(), fit.seed, advise=False)
+    summary = summarize(fit._result, fit._fitted_entries(), fit._seed, advise=False)
     for line in text_lines(summary.facts, "  ") + text_lines(summary.members, "  "):
         console.say(line)
     for warning in summary.warnings:
@@ -197,13 +197,13 @@ def held_out(fit: Completion, control: Control) -> Report | None:
 
     There is none if time has run out, or if the entries are too few to spare some.
     """
-    obs = fit.fitted_entries()
+    obs = fit._fitted_entries()
     stopped = fit.status in (Status.INTERRUPTED, Status.MAX_TIME)
     out_of_time = stopped or control.remaining <= 0
     if out_of_time or len(obs) < _FEWEST_TO_HOLD_OUT or fit.method.name == "auto":
         return None
     try:
-        splits = fit.method.holdout_splits(obs, control.seed)
+        splits = fit.method._holdout_splits(obs, control.seed)
         error = Validator(obs, control.preliminary(), splits).trial(fit.method).error
     except SearchStopped as stop:
         if stop.status is Status.INTERRUPTED:

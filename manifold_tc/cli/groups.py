@@ -78,7 +78,7 @@ def open_further(
         reason = "the output holds one tensor, and they have other dimensions."
         console.warn(_gaps_stay(every_name, reason, "Write a .nc file, or use --variable."))
         return []
-    if groups and arguments.where is None and primary.observations.axes.where is not None:
+    if groups and arguments.where is None and primary.observations._axes.where is not None:
         reason = "the model's --where is for its own variables."
         console.warn(_gaps_stay(every_name, reason, "Give --where again."))
         return []
@@ -95,7 +95,7 @@ def open_further(
                 continue
             require_dense(obs.shape, DENSE_COPIES, "Filling every gap", "")
             own_method = method if arguments.variable else _suited_method(document, method)
-            own_method.for_data(canonical(obs))  # refuses a rank that does not suit its shape
+            own_method._for_data(canonical(obs))  # refuses a rank that does not suit its shape
         except (ValueError, TypeError, MemoryError) as error:
             if arguments.variable:
                 raise ValueError(f"{some_names(names)}: {explain(error)}") from error
@@ -111,8 +111,8 @@ def open_further(
 
 def _has_wanted_gaps(obs: Observations) -> bool:
     """Whether any empty cell lies inside ``--where``, or anywhere if there is no such mask."""
-    wanted = np.broadcast_to(True if obs.axes.where is None else obs.axes.where, obs.shape)
-    return bool(np.count_nonzero(wanted) > np.count_nonzero(obs.axes.wanted(obs.indices)))
+    wanted = np.broadcast_to(True if obs._axes.where is None else obs._axes.where, obs.shape)
+    return bool(np.count_nonzero(wanted) > np.count_nonzero(obs._axes.wanted(obs.indices)))
 
 
 def _suited_method(document: Document, method: Method) -> Method:

@@ -51,7 +51,7 @@ def _mode_facts(obs: Observations, mode: int) -> dict[str, Any]:
     searched = np.arange(min(size, len(used) + _EMPTY_SHOWN))
     empty = np.setdiff1d(searched, used)[:_EMPTY_SHOWN]
     shown = np.concatenate([[0, size - 1], empty])
-    base = obs.axes.index_base or 0
+    base = obs._axes.index_base or 0
     first, last, *empties = as_texts(shown + base if labels is None else labels[shown])
     return {
         "name": obs.mode_names[mode],

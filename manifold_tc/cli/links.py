@@ -57,7 +57,7 @@ def write_links(
 
     With a `level`, the new ones get bounds. Return how many are new, and the files written.
     """
-    known, axes = document.observations.indices, document.observations.axes
+    known, axes = document.observations.indices, document.observations._axes
     new = likeliest_links(document, fit, top)
     scores = fit.predict(new)
     order = np.argsort(-scores, kind="stable")

@@ -252,14 +252,14 @@ def _filled_contents(
     contents, obs = document.contents, canonical(document.observations)
     if whole:
         indices, values = None, Filler(obs, fit.to_dense, fit.predict).everywhere()
-        gaps = np.full(obs.shape, True if obs.axes.where is None else obs.axes.where)
+        gaps = np.full(obs.shape, True if obs._axes.where is None else obs._axes.where)
         gaps[tuple(obs.indices.T)] = False
         at = np.argwhere(gaps) if level else obs.indices[:0]  # only the bounds need the indices
     else:
         listed = _listed_gaps(contents, obs)
         indices = np.vstack([obs.indices, listed])
-        values = np.concatenate([obs.values, predict_wanted(fit.predict, obs.axes, listed)])
-        gaps = np.concatenate([np.zeros(len(obs), bool), obs.axes.wanted(listed)])
+        values = np.concatenate([obs.values, predict_wanted(fit.predict, obs._axes, listed)])
+        gaps = np.concatenate([np.zeros(len(obs), bool), obs._axes.wanted(listed)])
         at = indices[gaps]
     if as_table:
         extras = {"filled": gaps, **_bounds(fit, level, gaps, at, np.full(values.shape, np.nan))}

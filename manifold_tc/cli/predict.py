@@ -53,8 +53,8 @@ def run(arguments: argparse.Namespace, console: Console) -> None:
     """Load the model, read the query, and write it with its predictions."""
     path, kind = destination(arguments.output, "csv")
     fit = load(arguments.model)
-    fit.source.observations._require_real("The command", "Use mtc.load in Python.")
-    axes = fit.source.observations.axes
+    fit._source.observations._require_real("The command", "Use mtc.load in Python.")
+    axes = fit._source.observations._axes
     options = as_options(vars(arguments))
     if kind not in TABLES and (kind != "tns" or _has_labels(axes)):
         raise ValueError("Predictions are written as a table. Give -o a .csv name.")
@@ -94,7 +94,7 @@ def _predictions(
 ) -> dict[str, np.ndarray]:
     """The new columns of the output by name. They are NaN in gaps outside the model's mask."""
     results = {"prediction": fit.predict(indices)}
-    is_outside = outside_gaps(fit.source.observations, indices)
+    is_outside = outside_gaps(fit._source.observations, indices)
     if is_outside.any():
         fact = f"{is_outside.sum():,} rows are outside the model's --where, and stay empty."
         console.warn(DataWarning(fact, code="outside-where"))
@@ -102,7 +102,7 @@ def _predictions(
         deadline = deadline_after(arguments.max_time)
         with open_progress(console.progress, deadline) as bar:
             bar.describe("calibrating intervals")
-            fit.calibration(Control(deadline=deadline, progress=bar))
+            fit._calibration(Control(deadline=deadline, progress=bar))
         results["lower"], results["upper"] = fit.interval(indices, arguments.interval)
     return {name: np.where(is_outside, np.nan, values) for name, values in results.items()}
 

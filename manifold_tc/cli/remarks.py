@@ -113,7 +113,7 @@ def _typical_half_width(fit: Completion, layout: Layout, rows: np.ndarray, colum
 
     It is NaN if the fit has no intervals yet, since those would take another fit.
     """
-    if fit.result.calibration is None:
+    if fit._result.calibration is None:
         return np.nan
     indices = rows[:: len(rows) // _MOST_GAPS + 1]
     if layout.roles.wide:  # the columns are the last mode

@@ -46,12 +46,12 @@ def apply_where(document: Document, arguments: argparse.Namespace) -> Document:
     if arguments.where is not None:
         mask = _mask(document, arguments.where, arguments.where_choice)
     elif getattr(arguments, "model", None):
-        saved = load(arguments.model).source.observations
-        mask = saved.axes.where if saved.shape == obs.shape else None
+        saved = load(arguments.model)._source.observations
+        mask = saved._axes.where if saved.shape == obs.shape else None
     if mask is None:
         return document
     obs = limited(obs, mask)
-    contents.axes = replace(contents.axes, where=obs.axes.where)
+    contents.axes = replace(contents.axes, where=obs._axes.where)
     contents.notes.append(f"only gaps in the {mask.mean():.1%} of cells inside --where count")
     if isinstance(contents.style, Layout):
         contents.style.axes = contents.axes
@@ -69,7 +69,7 @@ def _mask(document: Document, name: str, choice: Choice) -> np.ndarray:
         if fold(name) in map(fold, known) and not os.path.isfile(name):
             return _column_mask(layout, name, choice)
     elif name in known:
-        return _file_mask(document.path, document.format, replace(choice, variable=name), obs.axes)
+        return _file_mask(document.path, document.format, replace(choice, variable=name), obs._axes)
     if name.partition(":")[0] == SEEN and not choice.values:
         return seen_mask(obs, name)
     if name == _EVERYWHERE and not choice.values:
@@ -176,7 +176,7 @@ def _placed(mask: np.ndarray, own: Axes, axes: Axes, path: Path) -> np.ndarray:
 
 def outside_gaps(obs: Entries, indices: np.ndarray) -> np.ndarray:
     """Which of `indices` are neither observed nor inside the mask."""
-    outside = ~obs.axes.wanted(indices)
+    outside = ~obs._axes.wanted(indices)
     if outside.any() and isinstance(obs, Observations):
         outside &= find_rows(canonical(obs).indices, indices, obs.shape) < 0
     return outside
@@ -184,9 +184,9 @@ def outside_gaps(obs: Entries, indices: np.ndarray) -> np.ndarray:
 
 def check_image_gaps(obs: Observations, path: Path) -> None:
     """Refuse, before the fit, a format in which the pixels outside the mask cannot stay empty."""
-    if obs.axes.where is None or SUFFIXES.get(path.suffix.lower(), "PNG") in TRANSPARENT:
+    if obs._axes.where is None or SUFFIXES.get(path.suffix.lower(), "PNG") in TRANSPARENT:
         return
-    empty = np.full(obs.shape, ~obs.axes.where)
+    empty = np.full(obs.shape, ~obs._axes.where)
     empty[tuple(obs.indices.T)] = False
     if empty.any():
         raise FileError(path, "cannot leave the gaps outside --where empty; write a .png file")

@@ -58,8 +58,8 @@ class DetachedEntries(Entries):
 
     def __init__(self, axes: Axes, count: int) -> None:
         self.shape = axes.shape
-        self.axes = axes
-        self.cache = {}
+        self._axes = axes
+        self._cache = {}
         self._count = count
 
     def __len__(self) -> int:
@@ -67,7 +67,7 @@ class DetachedEntries(Entries):
 
     def __reduce__(self) -> tuple[object, ...]:
         """Pickle as detached entries, in subclasses too: a connection cannot be pickled."""
-        return DetachedEntries, (self.axes, self._count)
+        return DetachedEntries, (self._axes, self._count)
 
     def __getattr__(self, name: str) -> object:
         """Explain why the arrays that `Observations` have are absent here."""
@@ -88,7 +88,7 @@ class DetachedEntries(Entries):
     def split(self, fraction: float, seed: int = 0) -> tuple[DetachedEntries, DetachedEntries]:
         self.refuse()
 
-    def sum_over_parts(self, function: Callable[..., T], *args: object) -> T:
+    def _sum_over_parts(self, function: Callable[..., T], *args: object) -> T:
         self.refuse()
 
 
@@ -148,14 +148,14 @@ class ClusterEntries(DetachedEntries):
             self.client.submit(_side_of_part, part, fraction, salt, held, pure=False)
             for part in self.parts
         ]
-        return ClusterEntries(self.client, parts, self.axes)
+        return ClusterEntries(self.client, parts, self._axes)
 
     def _check_connection(self) -> None:
         """Raise a `ValueError` if the client has been closed."""
         if self.client.status in ("closing", "closed"):
             self.refuse()
 
-    def sum_over_parts(self, function: Callable[..., T], *args: object) -> T:
+    def _sum_over_parts(self, function: Callable[..., T], *args: object) -> T:
         """Run ``function(part, *args)`` on the workers, and add the results in a fixed order."""
         import cloudpickle
         import dask

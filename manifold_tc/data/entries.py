@@ -15,6 +15,7 @@ from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
+from .._former_names import FormerNames
 from .axes import Axes
 
 T = TypeVar("T")
@@ -33,14 +34,16 @@ class _Rows(Protocol):
     cache: dict[Hashable, Any]
 
 
-class Entries(ABC):
+class Entries(FormerNames, ABC):
     """Observed entries, held in one or more parts that are each `Observations`."""
 
+    _former_names = ("axes", "cache", "hold", "sort_order", "sum_over_parts")
+
     shape: tuple[int, ...]
-    #: Internal: the names and labels of the modes.
-    axes: Axes
-    #: Internal: what `cached` keeps, such as sparse layouts.
-    cache: dict[Hashable, Any]
+    #: The names and labels of the modes.
+    _axes: Axes
+    #: What `cached` keeps, such as sparse layouts.
+    _cache: dict[Hashable, Any]
 
     @property
     def _is_complex(self) -> bool:
@@ -62,8 +65,8 @@ class Entries(ABC):
         """A random partition, with `fraction` of the entries in the second part."""
 
     @abstractmethod
-    def sum_over_parts(self, function: Callable[..., T], *args: object) -> T:
-        """Internal: how this kind of entries computes `total`."""
+    def _sum_over_parts(self, function: Callable[..., T], *args: object) -> T:
+        """How this kind of entries computes `total`."""
 
 
 def total(entries: Entries, function: Callable[..., T], *args: object) -> T:
@@ -82,7 +85,7 @@ def total(entries: Entries, function: Callable[..., T], *args: object) -> T:
     object
         The sum, element by element, in the form of one result.
     """
-    return entries.sum_over_parts(function, *args)
+    return entries._sum_over_parts(function, *args)
 
 
 def cached(entries: Entries, key: Hashable, build: Callable[[], T]) -> T:
@@ -101,9 +104,9 @@ def cached(entries: Entries, key: Hashable, build: Callable[[], T]) -> T:
     object
         What `build` returned, which the caller must not change.
     """
-    if key not in entries.cache:
-        entries.cache[key] = build()
-    return entries.cache[key]
+    if key not in entries._cache:
+        entries._cache[key] = build()
+    return entries._cache[key]
 
 
 @dataclass(frozen=True)

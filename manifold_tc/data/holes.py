@@ -315,7 +315,7 @@ def _within_where(obs: Observations, found: tuple[Holes, ...]) -> tuple[Holes, .
 
     Slices or fibres that the mask cuts through are no longer whole, and join the blocks.
     """
-    where = obs.axes.where
+    where = obs._axes.where
     cells = math.prod(obs.shape)
     if where is None or not found or cells > _LARGEST_GRID:
         return found
@@ -356,8 +356,8 @@ def _with_short_outages(obs: Observations, found: tuple[Holes, ...]) -> tuple[Ho
     if blocks.kind != "blocks" or not covers_every_mode or not _mostly_observed(obs):
         return found
     gaps = _gap_mask(obs)
-    if obs.axes.where is not None:
-        gaps &= obs.axes.where
+    if obs._axes.where is not None:
+        gaps &= obs._axes.where
     gap_count = gaps.sum()
     mask = blocks.mask.copy()
     if len(blocks.along) == 1:

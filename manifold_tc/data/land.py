@@ -67,8 +67,8 @@ def seen_cells(obs: Observations, times: Collection[int]) -> np.ndarray:
     ndarray of bool
         In the tensor's shape, but of size 1 along `times`.
     """
-    if KNOWN_CELLS in obs.cache:
-        return obs.cache[KNOWN_CELLS].any(axis=tuple(times), keepdims=True)
+    if KNOWN_CELLS in obs._cache:
+        return obs._cache[KNOWN_CELLS].any(axis=tuple(times), keepdims=True)
     shape = tuple(1 if mode in times else size for mode, size in enumerate(obs.shape))
     require_dense(shape, 1 / 8, "Marking the cells", "Fill the listed gaps instead.")  # a byte each
     seen = np.zeros(shape, bool)
@@ -94,9 +94,9 @@ def find_land(obs: Observations) -> np.ndarray | None:
         True on land, in the tensor's shape but of size 1 along time. None if there is no land.
     """
     is_field = sum(size > 1 for size in obs.shape) >= 3  # time, and two modes of space
-    if obs.axes.where is not None or not is_field:
+    if obs._axes.where is not None or not is_field:
         return None
-    named_times = time_modes(obs.axes)
+    named_times = time_modes(obs._axes)
     if named_times:
         candidates = [named_times]
     else:

@@ -78,8 +78,8 @@ class Observations(Entries):
     indices: np.ndarray
     values: np.ndarray
     weights: np.ndarray | None
-    #: Internal: the permutation that sorts the rows, or None if they are sorted.
-    sort_order: np.ndarray | None
+    #: The permutation that sorts the rows, or None if they are sorted.
+    _sort_order: np.ndarray | None
 
     def __init__(
         self,
@@ -137,9 +137,9 @@ class Observations(Entries):
                 positions, values, weights, order, run_pointers(keys), duplicates
             )
             order = None  # merging sorts the rows
-        self.hold(positions, values, weights, axes, order)
+        self._hold(positions, values, weights, axes, order)
 
-    def hold(
+    def _hold(
         self,
         indices: np.ndarray,
         values: np.ndarray,
@@ -155,9 +155,9 @@ class Observations(Entries):
         self.values = values
         self.weights = weights
         self.shape = axes.shape
-        self.axes = axes
-        self.sort_order = order
-        self.cache = {}
+        self._axes = axes
+        self._sort_order = order
+        self._cache = {}
 
     @classmethod
     def from_dense(
@@ -249,12 +249,12 @@ class Observations(Entries):
     @property
     def mode_names(self) -> tuple[str | None, ...]:
         """The name of each mode, or None where it has none."""
-        return self.axes.names or (None,) * len(self.shape)
+        return self._axes.names or (None,) * len(self.shape)
 
     @property
     def labels(self) -> tuple[np.ndarray | None, ...]:
         """For each mode, the label at each position, or None where it has no labels."""
-        return self.axes.labels or (None,) * len(self.shape)
+        return self._axes.labels or (None,) * len(self.shape)
 
     def to_dense(self) -> np.ndarray:
         """The entries as an array, with NaN in the gaps."""
@@ -272,7 +272,7 @@ class Observations(Entries):
         count = min(max(round(fraction * len(self)), 1), len(self) - 1)
         held = np.zeros(len(self), bool)
         held[np.random.default_rng(seed).choice(len(self), count, replace=False)] = True
-        rows = np.arange(len(self)) if self.sort_order is None else self.sort_order
+        rows = np.arange(len(self)) if self._sort_order is None else self._sort_order
         return take(self, rows[~held]), take(self, rows[held])
 
     @property
@@ -283,16 +283,16 @@ class Observations(Entries):
         return len(self.values)
 
     def __repr__(self) -> str:
-        names = f": {' × '.join(self.axes.column_names)}" if any(self.mode_names) else ""
+        names = f": {' × '.join(self._axes.column_names)}" if any(self.mode_names) else ""
         return f"Observations({len(self):,} entries of {'×'.join(map(str, self.shape))}{names})"
 
     def __getstate__(self) -> tuple[Any, ...]:
-        return self.indices, self.values, self.weights, self.axes, self.sort_order
+        return self.indices, self.values, self.weights, self._axes, self._sort_order
 
     def __setstate__(self, state: tuple[Any, ...]) -> None:
-        self.hold(*state)
+        self._hold(*state)
 
-    def sum_over_parts(self, function: Callable[..., T], *args: object) -> T:
+    def _sum_over_parts(self, function: Callable[..., T], *args: object) -> T:
         """Internal: local entries are their own single part."""
         return function(self, *args)
 
@@ -442,7 +442,7 @@ def from_known(known: np.ndarray, values: np.ndarray, axes: Axes) -> Observation
         return with_gaps(indices, values, axes, allow_complex=True)  # which says what is wrong
     result = trusted(indices, floats, None, axes)
     if known.nbytes <= floats.nbytes:
-        result.cache[KNOWN_CELLS] = np.ascontiguousarray(known)
+        result._cache[KNOWN_CELLS] = np.ascontiguousarray(known)
     return result
 
 
@@ -486,7 +486,7 @@ def trusted(
     Observations
     """
     result = Observations.__new__(Observations)
-    result.hold(indices, values, weights, axes, None)
+    result._hold(indices, values, weights, axes, None)
     return result
 
 
@@ -506,7 +506,7 @@ def take(obs: Observations, rows: np.ndarray) -> Observations:
     if rows.dtype == bool:
         rows = np.flatnonzero(rows)
     weights = None if obs.weights is None else obs.weights[rows]
-    return trusted(np.take(obs.indices, rows, axis=0), obs.values[rows], weights, obs.axes)
+    return trusted(np.take(obs.indices, rows, axis=0), obs.values[rows], weights, obs._axes)
 
 
 def with_values(obs: Observations, values: np.ndarray) -> Observations:
@@ -523,7 +523,7 @@ def with_values(obs: Observations, values: np.ndarray) -> Observations:
     -------
     Observations
     """
-    return trusted(obs.indices, values, obs.weights, obs.axes)
+    return trusted(obs.indices, values, obs.weights, obs._axes)
 
 
 def within(obs: Observations, where: np.ndarray) -> Observations:
@@ -540,9 +540,9 @@ def within(obs: Observations, where: np.ndarray) -> Observations:
     Observations
         The same entries, whose ``axes.where`` is the mask.
     """
-    axes = replace(obs.axes, where=where)
+    axes = replace(obs._axes, where=where)
     result = Observations.__new__(Observations)
-    result.hold(obs.indices, obs.values, obs.weights, axes, obs.sort_order)
+    result._hold(obs.indices, obs.values, obs.weights, axes, obs._sort_order)
     return result
 
 
@@ -558,7 +558,7 @@ def in_sorted_order(obs: Observations) -> Observations:
     Observations
         `obs` itself if it is sorted.
     """
-    return obs if obs.sort_order is None else take(obs, obs.sort_order)
+    return obs if obs._sort_order is None else take(obs, obs._sort_order)
 
 
 def canonical(obs: E) -> E:

@@ -135,7 +135,7 @@ def _renumbered(obs: Observations, axes: Axes, skip_unknown: bool) -> np.ndarray
     """
     if len(obs.shape) != len(axes.shape):
         raise ValueError(f"The entries have {len(obs.shape)} modes, not {len(axes.shape)}.")
-    own = obs.axes
+    own = obs._axes
     names = axes.column_names
     modes = list(range(len(names)))
     if sorted(own.column_names) == sorted(set(names)):

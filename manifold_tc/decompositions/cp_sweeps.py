@@ -78,7 +78,7 @@ class Target:
 
     def residual(self, factors: Factors) -> np.ndarray:
         """Return the array less the model."""
-        model = CPTensor(tuple(factors)).expand()
+        model = CPTensor(tuple(factors))._expand()
         return np.subtract(self.array, model, out=model)
 
 

@@ -323,7 +323,7 @@ def first_model(
     model = form.converted(known)
     if model is not None:
         return model
-    values = known.expand()
+    values = known._expand()
     data.fill(values.reshape(-1)[data.gaps])
     values -= data.array
     return form.start(data, data.in_gaps(squared_norm(values)), rng)

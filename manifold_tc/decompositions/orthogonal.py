@@ -101,7 +101,7 @@ def _tightened(
 
 def relative_error(tensor: FactoredTensor, array: np.ndarray, norm: float) -> float:
     """Return the distance from `tensor` to `array` over the array's `norm`, to full precision."""
-    difference = tensor.expand()
+    difference = tensor._expand()
     difference -= array
     return math.sqrt(squared_norm(difference)) / (norm or 1.0)
 

@@ -78,7 +78,7 @@ def describe_method(method: Method) -> str:
     """Name a method with the options that are not at their defaults, as in ``cp (rank=2)``."""
     options = []
     for option in fields(method):
-        value = method.option_values[option.name]
+        value = method._option_values[option.name]
         if option.name == "center" and not value:
             continue
         if value is not None and repr(value) != repr(option.default):
@@ -97,13 +97,13 @@ def _title(obs: Entries) -> str:
 
 def _facts(fit: Fit, obs: Entries, seed: int, advise: bool) -> list[tuple[str, str]]:
     """List the method, the modes, the rank, the held-out error and the objective."""
-    report, axes = fit.report, obs.axes
+    report, axes = fit.report, obs._axes
     facts = [("method", "auto" if isinstance(report, AutoReport) else describe_method(fit.method))]
     names = [axes.name(mode) for mode in range(len(obs.shape))]
     if any(names):
         facts.append(("modes", ", ".join(name or f"mode {n}" for n, name in enumerate(names))))
     if isinstance(report, AutoReport):
-        return facts + _automatic_facts(report, fit.method.option_values.get("ordered", ()), axes)
+        return facts + _automatic_facts(report, fit.method._option_values.get("ordered", ()), axes)
     rank = fit.tensor.rank if fit.rank is None else fit.rank
     if rank is not None:
         facts.append(("rank", str(rank)))

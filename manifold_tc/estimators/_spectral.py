@@ -73,7 +73,7 @@ def solve(problem: Learning, start: Solved | None, tol: float, limit: int) -> So
     if start is not None:
         point, earlier = problem.point(start.parts), start.memory
     control = Control(tol=tol, max_iterations=limit)
-    with problem.threads():
+    with problem._threads():
         solution, run = solve_composite(douglas_rachford, problem, point, control, earlier=earlier)
     if solution.status is Status.INTERRUPTED:
         raise KeyboardInterrupt

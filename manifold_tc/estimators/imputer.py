@@ -110,7 +110,7 @@ class TensorImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         tensor = X.astype(np.float64).reshape(len(X), *shape)
         with muted(*LEAVE_EMPTY_CODES):
             self.completion_ = complete(tensor, method, seed=seed, max_time=self.max_time)
-        for note in self.completion_.result.notes:
+        for note in self.completion_._result.notes:
             if note.code in LEAVE_EMPTY_CODES:
                 warn(DataWarning(note.fact, code=note.code))  # an imputer leaves nothing empty
         self.sample_shape_ = X.shape[1:]

@@ -246,8 +246,8 @@ def _shared_model(
         deviation = _MAD_TO_DEVIATION * float(np.median(np.abs(y - fitted)))
         deviation = deviation or float(np.std(y)) or 1.0  # most residuals may be exactly 0
         if loss._needs_scale:
-            scaled = replace(loss, scale=loss.efficient_scale * deviation)  # type: ignore[attr-defined, type-var]
-        working = weights * scaled.working_weight(fitted, y)
+            scaled = replace(loss, scale=loss._efficient_scale * deviation)  # type: ignore[attr-defined, type-var]
+        working = weights * scaled._working_weight(fitted, y)
         if np.abs(fitted - before).max() < _SETTLED * deviation:
             break
     return np.append(ridge.coef_[:-1], ridge.intercept_), scaled

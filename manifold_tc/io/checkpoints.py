@@ -79,7 +79,7 @@ def _entry_hashes(part: Observations) -> int:
 def _data_digest(obs: Entries) -> str:
     """Identify the entries. Hashes are summed, so their order and their machine do not matter."""
     digest = cached(obs, "digest", lambda: f"{obs.shape} {total(obs, _entry_hashes) % 2**64:x}")
-    if (where := obs.axes.where) is not None:  # it changes what is held out
+    if (where := obs._axes.where) is not None:  # it changes what is held out
         digest += f" {where.shape} {hashlib.sha256(where.tobytes()).hexdigest()}"
     return digest
 

@@ -223,7 +223,7 @@ def fill_frame(entries: Entries, predict: Callable[[np.ndarray], np.ndarray]) ->
     meta = frame._meta.copy()
     meta[value] = filled_pandas(meta[value], np.empty(0), keep_type)
     warn_of_types([(value, frame.dtypes[value], meta.dtypes[value])])
-    return _on_partitions(frame, _fill, RowModel(predict, entries.axes), meta, value, keep_type)
+    return _on_partitions(frame, _fill, RowModel(predict, entries._axes), meta, value, keep_type)
 
 
 def _keeps_type(column: dd.Series, client: Client) -> bool:

@@ -60,7 +60,7 @@ class Filler:
     def everywhere(self) -> np.ndarray:
         """The whole filled tensor, as a new array of float64 or complex128."""
         filled = in_double(self.to_dense())
-        where = self.observations.axes.where
+        where = self.observations._axes.where
         if where is not None:
             np.copyto(filled, np.nan, where=~where)
         filled[tuple(self.observations.indices.T)] = self.observations.values
@@ -73,7 +73,7 @@ class Filler:
         values = known.values[rows]
         gaps = rows < 0
         if gaps.any():
-            values[gaps] = predict_wanted(self.predict, known.axes, indices[gaps])
+            values[gaps] = predict_wanted(self.predict, known._axes, indices[gaps])
         return values
 
 
@@ -207,7 +207,7 @@ class _NumbersForm(Form):
             indices, exact = self.exact
             rows = find_rows(in_sorted_order(obs).indices, indices, obs.shape)
             values = values.copy()
-            values[rows if obs.sort_order is None else obs.sort_order[rows]] = exact
+            values[rows if obs._sort_order is None else obs._sort_order[rows]] = exact
         return values
 
     def _cast(self, filler: Filler) -> tuple[np.ndarray, np.ndarray]:

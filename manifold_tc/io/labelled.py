@@ -149,7 +149,7 @@ class SeriesForm(Form):
 
     def restore(self, filler: Filler) -> object:
         pd = require("pandas", "io")
-        positions, origins = self._output_rows(filler.observations.axes)
+        positions, origins = self._output_rows(filler.observations._axes)
         values = filler.at(positions)
         name = self.name if self.exact_name is None else self.exact_name.rebuild()
         rest = held_frame(self.rest)

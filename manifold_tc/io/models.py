@@ -34,7 +34,7 @@ def own_terms(fit: Fit) -> dict[str, Loss | Penalty]:
     """Find the options of `fit` that are a user's own loss or penalty, by their names."""
     return {
         name: value
-        for name, value in fit.method.option_values.items()
+        for name, value in fit.method._option_values.items()
         if isinstance(value, Loss | Penalty) and tag_of(type(value)) is None
     }
 
@@ -58,7 +58,7 @@ def without_own_terms(fit: Fit) -> Fit:
         )
         for name, value in own.items()
     )
-    return replace(fit, method=fit.method.with_options(**defaults), notes=fit.notes + notes)
+    return replace(fit, method=fit.method._with_options(**defaults), notes=fit.notes + notes)
 
 
 def save_model(path: str | os.PathLike[str], fit: Fit, source: Source, seed: int) -> None:
@@ -85,11 +85,11 @@ def save_model(path: str | os.PathLike[str], fit: Fit, source: Source, seed: int
             "To keep this result, use pickle or joblib."
         )
     obs = source.observations
-    entries: tuple[object, ...] = (obs.axes, len(obs))  # those on a cluster stay there
+    entries: tuple[object, ...] = (obs._axes, len(obs))  # those on a cluster stay there
     if isinstance(obs, Observations):
         narrowest = np.min_scalar_type(max(obs.shape) - 1)
         indices = obs.indices.astype(narrowest)
-        entries = indices, obs.values, obs.weights, obs.axes, obs.sort_order
+        entries = indices, obs.values, obs.weights, obs._axes, obs._sort_order
     content = {"fit": without_own_terms(fit), "entries": entries, "form": source.form, "seed": seed}
     write_archive(path, "model", content)
 
@@ -131,7 +131,7 @@ def _observations(
 
 def _check_model(fit: Fit, obs: Entries, form: Form) -> None:
     """Raise unless the parts of a model fit together, so that no later call meets the damage."""
-    shape, axes = obs.shape, obs.axes
+    shape, axes = obs.shape, obs._axes
     kinds = (fit, Fit), (fit.status, Status), (axes, Axes), (form, Form)
     if not all(isinstance(part, kind) for part, kind in kinds):
         raise TypeError("A part has the wrong class.")

@@ -58,7 +58,7 @@ class Source:
             A new container like the one that was given. That of a Dask DataFrame is lazy.
         """
         if not isinstance(self.observations, Observations):
-            wanted = partial(predict_wanted, predict, self.observations.axes)
+            wanted = partial(predict_wanted, predict, self.observations._axes)
             return fill_frame(self.observations, wanted)
         return self.form.restore(Filler(self.observations, to_dense, predict))
 

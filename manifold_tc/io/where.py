@@ -66,7 +66,7 @@ def limited(obs: Entries, mask: np.ndarray) -> Any:
     if isinstance(obs, Observations):
         return within(obs, compact(mask))
     result = object.__new__(type(obs))  # copy.copy would detach it from its cluster
-    vars(result).update(vars(obs), axes=replace(obs.axes, where=compact(mask)), cache={})
+    vars(result).update(vars(obs), axes=replace(obs._axes, where=compact(mask)), cache={})
     return result
 
 
@@ -92,7 +92,7 @@ def seen_mask(obs: Entries, text: str) -> np.ndarray:
         )
     if not isinstance(obs, Observations):
         raise ValueError(f'where="{SEEN}" needs the entries on one machine. Give a mask.')
-    axes = obs.axes
+    axes = obs._axes
     if named:
         numbers = list(map(str, range(len(obs.shape))))
         for names in (axes.column_names, numbers):
@@ -113,7 +113,7 @@ def seen_mask(obs: Entries, text: str) -> np.ndarray:
 def _mask(where: Any, data: Any, source: Source) -> np.ndarray:
     """Match any kind of `where` to the modes: by names and labels if it has them, else by shape."""
     obs = source.observations
-    axes = obs.axes
+    axes = obs._axes
     if isinstance(where, str):
         return seen_mask(obs, where)
     if is_a(where, "xarray", "Dataset"):
@@ -143,7 +143,7 @@ def _array_mask(array: Any, axes: Axes) -> np.ndarray:
 
 def _dataset_mask(dataset: Any, source: Source) -> np.ndarray:
     """Stack a Dataset's masks, one for each variable that is filled, along the last mode."""
-    axes, form = source.observations.axes, source.form
+    axes, form = source.observations._axes, source.form
     if not isinstance(form, DatasetForm):
         raise TypeError("where= is a Dataset, and the data are not. Pass one of its variables.")
     names = form.parts().names

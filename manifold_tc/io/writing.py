@@ -44,7 +44,7 @@ _WITHOUT_LABELS = ("tns", "npy", "mat", "image")
 class _Fitted(Protocol):
     """A `Completion`, which belongs to a higher layer."""
 
-    source: Source
+    _source: Source
 
     def to_dense(self) -> np.ndarray: ...
 
@@ -96,8 +96,8 @@ def write(data: object, path: str | os.PathLike[str], *, format: str | None = No
 
 def _xarray_object(data: Any) -> Any:
     """The xarray object that `data` is or fills, or None."""
-    if isinstance(data, _Fitted) and isinstance(data.source.form, DatasetForm | DataArrayForm):
-        return data.source.fill(data.to_dense, data.predict)
+    if isinstance(data, _Fitted) and isinstance(data._source.form, DatasetForm | DataArrayForm):
+        return data._source.fill(data.to_dense, data.predict)
     return data if is_a(data, "xarray", "Dataset", "DataArray") else None
 
 
@@ -109,15 +109,15 @@ def _contents(data: object) -> tuple[Contents, Form]:
     if type(data) is np.ndarray and data.dtype.kind in "biuf":
         return _typed(Contents(Axes(data.shape), data)), Form()
     if isinstance(data, _Fitted):
-        obs, form = _local(data.source.observations), data.source.form
+        obs, form = _local(data._source.observations), data._source.form
         values = form.filled_values(Filler(obs, data.to_dense, data.predict))
-        axes = obs.axes
+        axes = obs._axes
         if obs.weights is not None:  # which a dense array has no place for
             axes = replace(axes, left_out=(*axes.left_out, "the weights"))
         return _typed(Contents(axes, values)), form
     source = adapt(data)
     obs, form = _local(source.observations), source.form
-    contents = _typed(Contents(obs.axes, form.given_values(obs), obs.indices, obs.weights))
+    contents = _typed(Contents(obs._axes, form.given_values(obs), obs.indices, obs.weights))
     if data is obs or isinstance(form, SparseForm | SeriesForm):
         return contents, form
     return contents.dense(), form

@@ -72,8 +72,8 @@ def with_negatives(
             "entries only, with the value 1."
         )
     shape = positives.shape
-    numbers = list(chosen_modes(modes, positives.axes))
-    known = np.concatenate([positives.indices, true_entries(avoid, positives.axes)])
+    numbers = list(chosen_modes(modes, positives._axes))
+    known = np.concatenate([positives.indices, true_entries(avoid, positives._axes)])
     positives = canonical(positives)
     if isinstance(negatives, str) and negatives == "all":
         _require_room(math.prod(shape), shape, "Give negatives a number, to sample them.")
@@ -92,7 +92,7 @@ def with_negatives(
     weights = positives.weights
     if weights is not None:
         weights = np.concatenate([weights, np.ones(len(drawn))])[order]
-    return trusted(indices[order], values, weights, positives.axes)
+    return trusted(indices[order], values, weights, positives._axes)
 
 
 def _require_room(count: int, shape: tuple[int, ...], remedy: str) -> None:

@@ -166,7 +166,7 @@ def rank_candidates(
     values : array of the same shape
         Their predictions, on the data's scale.
     """
-    axes = fitted.axes
+    axes = fitted._axes
     number = mode_number(mode, len(axes.shape), axes.names)
     queries, by_label = locate_queries(queries, axes, number)
     known = true_entries(exclude, axes, fitted=fitted)

@@ -21,6 +21,7 @@ import scipy.sparse
 from numpy.typing import DTypeLike
 from pymanopt.manifolds.manifold import Manifold, RetrAsExpMixin
 
+from .._former_names import FormerNames
 from ..tensors.dense import adjoint
 from ..tensors.factored import FactoredTensor
 from ..tensors.sizes import positive_integer
@@ -41,16 +42,18 @@ _MOST_ENTRIES = 10**200  # that `typical_dist` counts, so that its square stays 
 _ORTHONORMAL = 1e-12  # how far an entry of UᵀU may be from the identity's
 
 
-class FixedRank(RetrAsExpMixin, Manifold):
+class FixedRank(FormerNames, RetrAsExpMixin, Manifold):
     """Tensors of one `shape` and `rank`, with the Frobenius metric.
 
     A point is a list of arrays, and a tangent vector is a change of those arrays.
     """
 
+    _former_names = ("frame", "has_full_rank", "nearest_point", "scale_index")
+
     shape: tuple[int, ...]
     rank: tuple[int, ...]
     #: The array that carries the tensor's size. The others are orthonormal.
-    scale_index: int
+    _scale_index: int
     #: The type of the arrays: float64 or complex128.
     dtype: np.dtype = np.dtype(np.float64)
     _is_complex = False
@@ -80,7 +83,7 @@ class FixedRank(RetrAsExpMixin, Manifold):
         """The tensor that a point stands for."""
 
     @abstractmethod
-    def nearest_point(self, tensor: FactoredTensor, leading: bool = False) -> list[np.ndarray]:
+    def _nearest_point(self, tensor: FactoredTensor, leading: bool = False) -> list[np.ndarray]:
         """A point near any tensor of this shape, or near its `leading` component alone.
 
         Where the rank falls short, tiny random components make it up, since a solver could not
@@ -88,7 +91,7 @@ class FixedRank(RetrAsExpMixin, Manifold):
         """
 
     @abstractmethod
-    def has_full_rank(self, point: Arrays, lost: float = LOST) -> bool:
+    def _has_full_rank(self, point: Arrays, lost: float = LOST) -> bool:
         """Whether no singular value of a point is below the share `lost` of the largest."""
 
     @abstractmethod

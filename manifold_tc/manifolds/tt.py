@@ -67,7 +67,7 @@ class FixedRankTT(FixedRank):
     [(1, 4, 2), (2, 5, 3), (3, 3, 2), (2, 4, 1)]
     """
 
-    scale_index = -1
+    _scale_index = -1
 
     def __init__(
         self, shape: Sequence[int], rank: int | Sequence[int], dtype: DTypeLike = float
@@ -80,7 +80,7 @@ class FixedRankTT(FixedRank):
         self._frames = Recent(self._new_frame)
         self._curvatures = Recent(self._new_curvature, size=2)
 
-    def frame(self, point: Cores) -> Frame:
+    def _frame(self, point: Cores) -> Frame:
         """The point's orthogonal forms. Those of the last few points are remembered."""
         return self._frames(*point)
 
@@ -97,14 +97,14 @@ class FixedRankTT(FixedRank):
     def _new_curvature(self, *arrays: np.ndarray) -> Curvature:
         """Prepare the Hessian from a point's cores, followed by the cost's partial derivatives."""
         cores, partials = arrays[: len(self.shape)], arrays[len(self.shape) :]
-        frame = self.frame(cores)
+        frame = self._frame(cores)
         return Curvature(frame, frame.partials_in_left(partials))
 
     @type_checked
     def inner_product(
         self, point: Cores, tangent_vector_a: Cores, tangent_vector_b: Cores
     ) -> float:
-        frame = self.frame(point)
+        frame = self._frame(point)
         first = frame.changes_of_left(tangent_vector_a)
         same = tangent_vector_b is tangent_vector_a
         second = first if same else frame.changes_of_left(tangent_vector_b)
@@ -126,7 +126,7 @@ class FixedRankTT(FixedRank):
             return self.to_tangent_space(point, vector)
         if vector.shape != self.shape:
             raise ValueError(f"Expected a tensor of shape {self.shape}, not {vector.shape}.")
-        frame = self.frame(point)
+        frame = self._frame(point)
         if isinstance(vector, TTTensor):
             if not self._is_complex:
                 vector._require_real("A real manifold", "Give the manifold dtype=complex.")
@@ -136,7 +136,7 @@ class FixedRankTT(FixedRank):
     @type_checked
     def to_tangent_space(self, point: Cores, vector: Cores) -> TangentVector:
         """Rewrite a change of the cores so that its terms are orthogonal; its tensor is kept."""
-        frame = self.frame(point)
+        frame = self._frame(point)
         changes = frame.changes_of_left(vector)
         result = []
         # The part of a change that lies inside its own core is handed on to the next core.
@@ -155,7 +155,7 @@ class FixedRankTT(FixedRank):
         dense = self._as_dense(point, euclidean_gradient, "gradient")
         if dense is not None:
             return self.projection(point, dense)
-        frame = self.frame(point)
+        frame = self._frame(point)
         return _tangent(frame, frame.gradient(frame.partials_in_left(euclidean_gradient)))
 
     @type_checked
@@ -173,7 +173,7 @@ class FixedRankTT(FixedRank):
         euclidean_gradient, euclidean_hessian = self._in_parts(
             point, euclidean_gradient, euclidean_hessian, tangent_vector
         )
-        frame = self.frame(point)
+        frame = self._frame(point)
         curvature = self._curvatures(*point, *euclidean_gradient)
         products = frame.partials_in_left(euclidean_hessian)
         return _tangent(frame, curvature.hessian(products, frame.changes_of_left(tangent_vector)))
@@ -184,21 +184,21 @@ class FixedRankTT(FixedRank):
 
         The new bonds are rotated to lie nearest the old ones, so the arrays move smoothly.
         """
-        frame = self.frame(point)
+        frame = self._frame(point)
         moved = frame.train(frame.changes_of_left(tangent_vector), plus_point=True)
         return frame.aligned(tt_algebra.rounded(moved, self.rank))
 
     @type_checked
     def transport(self, point_a: Cores, point_b: Cores, tangent_vector_a: Cores) -> TangentVector:
         """Project the tangent vector's tensor onto the tangent space at ``point_b``."""
-        source, target = self.frame(point_a), self.frame(point_b)
+        source, target = self._frame(point_a), self._frame(point_b)
         train = source.train(source.changes_of_left(tangent_vector_a))
         return _tangent(target, target.project_train(train))
 
     @type_checked
     def log(self, point_a: Cores, point_b: Cores) -> TangentVector:
         """The projection of ``B − A``, which inverts `retraction` to second order."""
-        frame = self.frame(point_a)
+        frame = self._frame(point_a)
         changes = frame.project_train(point_b)
         changes[-1] -= frame.left[-1]  # A itself is the change of its last core by that core
         return _tangent(frame, changes)
@@ -207,7 +207,7 @@ class FixedRankTT(FixedRank):
     def pair_mean(self, point_a: Cores, point_b: Cores) -> list[np.ndarray]:
         """``(A + B) / 2`` rounded to the manifold's rank."""
         mean = tt_algebra.scaled(tt_algebra.summed(point_a, point_b), 0.5)
-        return self.nearest_point(self.tensor(mean))
+        return self._nearest_point(self.tensor(mean))
 
     def random_point(self, seed: Seed = None) -> list[np.ndarray]:
         """Random left-orthogonal cores and a Gaussian last one; ``seed`` may be a ``Generator``."""
@@ -220,7 +220,7 @@ class FixedRankTT(FixedRank):
         """A tangent vector of norm 1, uniform in the metric."""
         # A stream of its own: the seed that made the point would draw the point again.
         rng = np.random.default_rng(np.random.default_rng(seed).integers(2**63))
-        frame = self.frame(point)
+        frame = self._frame(point)
         parts = [self._normal(rng, shape) for shape in self._core_shapes]
         vector = _tangent(frame, frame.from_orthonormal(parts))
         return vector / self.norm(point, vector)
@@ -228,10 +228,10 @@ class FixedRankTT(FixedRank):
     def tensor(self, point: Cores) -> TTTensor:
         return TTTensor(tuple(point))
 
-    def nearest_point(self, tensor: FactoredTensor, leading: bool = False) -> list[np.ndarray]:
+    def _nearest_point(self, tensor: FactoredTensor, leading: bool = False) -> list[np.ndarray]:
         rank = (1,) * len(self.rank) if leading else self.rank
         cores = self._in_own_type(to_tt(tensor, rank).cores)
-        if self.has_full_rank(cores):
+        if self._has_full_rank(cores):
             return cores
         noise = self.random_point(0)
         noise[-1] *= ENTERING * np.abs(cores[-1]).max()
@@ -240,7 +240,7 @@ class FixedRankTT(FixedRank):
         return tt_algebra.rounded(tt_algebra.summed(cores, noise), self.rank)
 
     @type_checked
-    def has_full_rank(self, point: Cores, lost: float = LOST) -> bool:
+    def _has_full_rank(self, point: Cores, lost: float = LOST) -> bool:
         if [core.shape for core in point] != self._core_shapes:
             return False
         return all(values[-1] > lost * values[0] for values in tt_algebra.bond_spectra(point))
@@ -249,7 +249,7 @@ class FixedRankTT(FixedRank):
         return tt_dense(list(arrays))
 
     def _holds(self, tensor: FactoredTensor) -> bool:
-        if not isinstance(tensor, TTTensor) or not self.has_full_rank(tensor.cores):
+        if not isinstance(tensor, TTTensor) or not self._has_full_rank(tensor.cores):
             return False
         return all(is_orthonormal(tall(core)) for core in tensor.cores[:-1])
 

@@ -65,7 +65,7 @@ class FixedRankTucker(FixedRank):
     [(3, 4, 2), (30, 3), (40, 4), (20, 2)]
     """
 
-    scale_index = 0
+    _scale_index = 0
 
     def __init__(
         self, shape: Sequence[int], rank: int | Sequence[int], dtype: DTypeLike = float
@@ -280,20 +280,20 @@ class FixedRankTucker(FixedRank):
     def tensor(self, point: Arrays) -> TuckerTensor:
         return TuckerTensor(point[0], tuple(point[1:]))
 
-    def nearest_point(self, tensor: FactoredTensor, leading: bool = False) -> list[np.ndarray]:
+    def _nearest_point(self, tensor: FactoredTensor, leading: bool = False) -> list[np.ndarray]:
         if leading:
             tensor = to_tucker(tensor, (1,) * len(self.rank))
         return self._in_own_type(_nearest_point(tensor, self.rank))
 
     @type_checked
-    def has_full_rank(self, point: Arrays, lost: float = LOST) -> bool:
+    def _has_full_rank(self, point: Arrays, lost: float = LOST) -> bool:
         return point[0].shape == self.rank and _has_full_rank(point[0], lost)
 
     def _dense(self, arrays: Any) -> Any:
         return tucker_dense(arrays[0], arrays[1:])
 
     def _holds(self, tensor: FactoredTensor) -> bool:
-        if not isinstance(tensor, TuckerTensor) or not self.has_full_rank(tensor._arrays):
+        if not isinstance(tensor, TuckerTensor) or not self._has_full_rank(tensor._arrays):
             return False
         return all(map(is_orthonormal, tensor.factors))
 

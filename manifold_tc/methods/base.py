@@ -14,6 +14,7 @@ from typing import Any, ClassVar, Generic, Protocol, TypeVar
 
 import numpy as np
 
+from .._former_names import FormerNames
 from ..data.entries import Entries
 from ..data.holdout import holdout
 from ..data.messages import Note
@@ -73,11 +74,11 @@ class Fit:
 
     def predict(self, indices: np.ndarray) -> np.ndarray:
         """Return the (m,) predictions, on the data's scale, at (m, K) valid indices."""
-        return self.method.loss_function.mean(self.tensor.values_at(indices))
+        return self.method.loss_function.mean(self.tensor._values_at(indices))
 
 
 @dataclass(frozen=True)
-class Method(Generic[Data]):
+class Method(FormerNames, Generic[Data]):
     """A way to complete a tensor: a frozen dataclass of options, registered by its `name`.
 
     A subclass gives `build_problem`, and `steps` unless the problem's own solver will do. Options
@@ -99,15 +100,31 @@ class Method(Generic[Data]):
     10
     """
 
+    _former_names = (
+        "distributes",
+        "fold_count",
+        "for_data",
+        "holdout_splits",
+        "holds_offsets",
+        "option_values",
+        "parameter_count",
+        "searched",
+        "slice_floats",
+        "store_options",
+        "unresolved",
+        "uses_blas",
+        "with_options",
+    )
+
     name: ClassVar[str] = ""
     #: Whether BLAS does the heavy work, and so gets the cores.
-    uses_blas: ClassVar[bool] = False
+    _uses_blas: ClassVar[bool] = False
     #: Whether it reaches the entries only through `total`, and so runs on a cluster.
-    distributes: ClassVar[bool] = False
+    _distributes: ClassVar[bool] = False
     #: The numbers that it holds for each slice at its lowest rank, as measured on a long mode.
-    slice_floats: ClassVar[int] = 16
+    _slice_floats: ClassVar[int] = 16
     #: The options that its search chooses, where it has them and they are left out.
-    searched: ClassVar[tuple[str, ...]] = ("rank", "reg", "center")
+    _searched: ClassVar[tuple[str, ...]] = ("rank", "reg", "center")
     #: The options that it obeys on complex values, or None if it cannot fit them.
     _complex_options: ClassVar[tuple[str, ...] | None] = None
 
@@ -128,15 +145,15 @@ class Method(Generic[Data]):
         """
         if not isinstance(obs, Entries):
             raise TypeError("problem() takes Observations. Use Observations.from_dense(array).")
-        if missing := self.unresolved():
+        if missing := self._unresolved():
             raise ValueError(
                 f"A problem needs a value for {' and '.join(missing)}. Give it, or let complete() "
                 "choose and call fit.method.problem(obs)."
             )
         self._check_complex(obs)
-        method = self.for_data(obs)
+        method = self._for_data(obs)
         if self.loss_function._needs_scale:
-            method = method.with_options(loss=scaled_loss(self.loss_function, obs))
+            method = method._with_options(loss=scaled_loss(self.loss_function, obs))
         return method.build_problem(canonical(obs))
 
     def build_problem(self, obs: Data) -> Problem:
@@ -170,7 +187,7 @@ class Method(Generic[Data]):
         status, history, gap = found.status, found.history, found.gap
         return Fit(self, found.tensor, found.cost, status, history, gap, state=found.point)
 
-    def for_data(self: M, obs: Data) -> M:
+    def _for_data(self: M, obs: Data) -> M:
         """Return the options fitted to the data's shape, and refuse at once what cannot work."""
         check_values(obs, self.loss_function)
         return self
@@ -184,7 +201,7 @@ class Method(Generic[Data]):
             what = f"Method {self.name or type(self).__name__!r}"
             obs._require_real(what, f"Use {able} or 'auto'.")
             return
-        if not as_loss(self.option_values.get("loss") or "squared")._is_plain_squared:
+        if not as_loss(self._option_values.get("loss") or "squared")._is_plain_squared:
             obs._require_real("This loss", 'Use loss="squared".')
         for option in fields(self):
             value = getattr(self, option.name)
@@ -192,24 +209,24 @@ class Method(Generic[Data]):
             if not (is_unset or option.name in ("loss", *self._complex_options)):
                 obs._require_real(f"The option {option.name}", "Leave it out.")
 
-    def unresolved(self) -> list[str]:
+    def _unresolved(self) -> list[str]:
         """Return the names of the options that are left to held-out entries."""
-        return [name for name in ("rank", "reg") if self.option_values.get(name, 0) is None]
+        return [name for name in ("rank", "reg") if self._option_values.get(name, 0) is None]
 
-    def holdout_splits(self, obs: Data, seed: int) -> list[tuple[Data, Data]]:
+    def _holdout_splits(self, obs: Data, seed: int) -> list[tuple[Data, Data]]:
         """Return the `(train, held)` pairs on which options are chosen."""
-        return holdout(obs, seed, self.fold_count)
+        return holdout(obs, seed, self._fold_count)
 
     def reg_path(self, obs: Data) -> Sequence[float]:
         """Weights to try, from one that fits almost nothing down to almost none."""
         raise ValueError(f"{type(self).__name__} cannot choose reg. Give it a value.")
 
-    def parameter_count(self, shape: tuple[int, ...]) -> int:
+    def _parameter_count(self, shape: tuple[int, ...]) -> int:
         """Count the free parameters of a model that nothing regularises at ``reg=0``, or give 0."""
         return 0
 
     @property
-    def option_values(self) -> dict[str, Any]:
+    def _option_values(self) -> dict[str, Any]:
         """Every option by name, and a rank, weight or count of folds that the class fixes."""
         names = [option.name for option in fields(self)]
         names += [name for name in ("rank", "reg", "folds") if hasattr(self, name)]
@@ -221,15 +238,15 @@ class Method(Generic[Data]):
         return as_loss(getattr(self, "loss", None) or "squared")
 
     @property
-    def fold_count(self) -> int:
+    def _fold_count(self) -> int:
         """The number of folds on which options are chosen. One is a single split."""
-        return int(self.option_values.get("folds", 1))
+        return int(self._option_values.get("folds", 1))
 
-    def with_options(self: M, **options: Any) -> M:
+    def _with_options(self: M, **options: Any) -> M:
         """Return a copy with some options changed."""
         return replace(self, **options)
 
-    def store_options(self, **options: object) -> None:
+    def _store_options(self, **options: object) -> None:
         """Replace options by their checked forms. Only for `__post_init__`."""
         for name, value in options.items():
             object.__setattr__(self, name, value)
@@ -288,7 +305,7 @@ def as_method(method: Any, options: dict[str, Any]) -> Method:
                 f"Method {kind.name!r} has no option {name!r}. Its options are {', '.join(valid)}.",
                 option=name,
             )
-    return method.with_options(**options) if isinstance(method, Method) else kind(**options)
+    return method._with_options(**options) if isinstance(method, Method) else kind(**options)
 
 
 class OptionError(TypeError, ValueError):

@@ -48,8 +48,8 @@ def means_error(splits: list[tuple[Observations, Observations]], loss: Loss) -> 
     for train, held in splits:
         targets = link.targets(train.values)
         means = simple_means(train if targets is train.values else with_values(train, targets))
-        predicted = link.baseline(means.values_at(held.indices), float(targets.mean()))
-        errors.append(loss.held_out_error(predicted, held.values))
+        predicted = link.baseline(means._values_at(held.indices), float(targets.mean()))
+        errors.append(loss._held_out_error(predicted, held.values))
         weights.append(np.ones(len(held)) if held.weights is None else held.weights)
     mean = float(np.average(np.concatenate(errors), weights=np.concatenate(weights)))
     return loss._metric(mean)
@@ -104,4 +104,4 @@ def baseline_of(fit: Fit, obs: Entries, seed: int) -> float | None:
     loss = fit.method.loss_function
     if fit.report is None or not loss._link_function.is_known or not isinstance(obs, Observations):
         return None
-    return means_error(fit.method.holdout_splits(obs, seed), loss)
+    return means_error(fit.method._holdout_splits(obs, seed), loss)

@@ -73,16 +73,16 @@ class CentreSearch(Generic[Data]):
     def __init__(self, method: Method, obs: Data, control: Control) -> None:
         self.obs = obs
         self.control = control
-        self.splits = method.holdout_splits(obs, control.seed)
-        self.method = method.with_options(center=False) if isinstance(method, Centred) else method
-        self._gain = _GAIN_AT_A_RANK if method.option_values.get("rank") else _GAIN
+        self.splits = method._holdout_splits(obs, control.seed)
+        self.method = method._with_options(center=False) if isinstance(method, Centred) else method
+        self._gain = _GAIN_AT_A_RANK if method._option_values.get("rank") else _GAIN
         self._empty_share = _share_in_empty_slices(method, obs)
         self._attempts = self._worth_trying(method)
         self.leader = self._attempts[-1]
 
     def run(self) -> None:
         """Search, and set `leader`. May raise `SearchStopped`, after which the leader stands."""
-        if isinstance(self.method, Centred) and self.method.holds_offsets:
+        if isinstance(self.method, Centred) and self.method._holds_offsets:
             self._run_from_the_plainest()
         else:
             self._run_from_the_most_centred()
@@ -117,7 +117,7 @@ class CentreSearch(Generic[Data]):
 
         error = self._error(most)
         nearly_exact = error < _NEARLY_EXACT * most.centre_error
-        clear_rank = "rank" in self.method.unresolved() and error < _CLEAR_RANK * most.centre_error
+        clear_rank = "rank" in self.method._unresolved() and error < _CLEAR_RANK * most.centre_error
         other = plainer[0] if nearly_exact else self._likeliest(plainer, clear_rank)
         is_close = (1 - self._gain) * self._error(other) < _CLOSE * error
         if not (nearly_exact or clear_rank or is_close):
@@ -179,7 +179,7 @@ class CentreSearch(Generic[Data]):
 
 def _share_in_empty_slices(method: Method, obs: Data) -> float:
     """Return the share of the gaps that lie in empty slices, of modes that have no graph."""
-    graphs = method.option_values.get("graphs") or ()
+    graphs = method._option_values.get("graphs") or ()
     modes = [mode for mode in range(len(obs.shape)) if mode not in graphs]
     of_cells = 1 - math.prod(float(np.mean(slice_counts(obs, mode) > 0)) for mode in modes)
     if not of_cells:

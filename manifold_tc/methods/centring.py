@@ -38,7 +38,7 @@ class Centred(Method[Data]):
     center: Center | None = field(default=None, kw_only=True)
 
     #: Whether the model takes in offsets at little cost, so that centring is seldom needed.
-    holds_offsets: ClassVar[bool] = False
+    _holds_offsets: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         center = bool(self.center) if isinstance(self.center, np.bool_) else self.center
@@ -50,10 +50,10 @@ class Centred(Method[Data]):
                 "whose model is on another scale. Leave center out."
             )
         # A weight suits one centring only. A method with no weight goes by its rank.
-        deciding = "reg" if "reg" in self.option_values else "rank"
-        if center is None and self.option_values[deciding] is not None:
+        deciding = "reg" if "reg" in self._option_values else "rank"
+        if center is None and self._option_values[deciding] is not None:
             center = False
-        self.store_options(center=center)
+        self._store_options(center=center)
 
     def problem(self, obs: Data) -> Problem:
         """The optimization problem that this method solves on `obs`.
@@ -64,7 +64,7 @@ class Centred(Method[Data]):
             return super().problem(obs)
         self._check_complex(obs)
         offsets, rest = centre(canonical(obs), self.center, self.loss_function)
-        return with_offsets(self.with_options(center=False).problem(rest), offsets)
+        return with_offsets(self._with_options(center=False).problem(rest), offsets)
 
 
 def can_centre(method: Method, obs: Entries) -> bool:
@@ -133,7 +133,7 @@ def fit_centred(
     found = fit(rest, control.with_offsets(offsets), start)
     return replace(
         found,
-        method=found.method.with_options(center=center),
+        method=found.method._with_options(center=center),
         tensor=found.tensor.shifted(offsets),
         rank=found.tensor.rank if found.rank is None else found.rank,
     )

@@ -73,19 +73,19 @@ def after_a_limit(choice: Choice, method: Method, obs: Entries, held: Sequence[E
         note = FitWarning(
             f"{_CUT}, so init was converted to the best options so far, and may predict better "
             "than this result.",
-            f"Give {' and '.join(method.unresolved())}, or allow more time.",
+            f"Give {' and '.join(method._unresolved())}, or allow more time.",
             code="init-converted",
         )
         return replace(choice, notes=(*choice.notes, note))
 
-    options = resumed.option_values
+    options = resumed._option_values
     candidate = Candidate(options.get("rank") or init.rank, options.get("reg"), error)
     report = Report(report.metric, error, (*report.path, candidate)) if own_report else None
     note = FitWarning(
         f"{_CUT}, so the fit went on from init, with its options.", code="init-continued"
     )
     if isinstance(resumed, Centred):
-        resumed = resumed.with_options(center=False)
+        resumed = resumed._with_options(center=False)
     return Choice(resumed, options.get("center") or False, report, (note,), init)
 
 
@@ -93,10 +93,10 @@ def _with_options_of(earlier: Method, method: Method, obs: Entries) -> Method | 
     """Fill in what `method` leaves to a search from `earlier`, or return None if it cannot."""
     if type(earlier) is not type(method):
         return None
-    left_out = [name for name in method.searched if method.option_values.get(name, 0) is None]
+    left_out = [name for name in method._searched if method._option_values.get(name, 0) is None]
     try:
-        taken = method.with_options(**{name: earlier.option_values[name] for name in left_out})
-        taken = taken.for_data(obs)
+        taken = method._with_options(**{name: earlier._option_values[name] for name in left_out})
+        taken = taken._for_data(obs)
     except ValueError:  # such as weights for other modes or graphs
         return None
-    return None if taken.unresolved() else taken
+    return None if taken._unresolved() else taken

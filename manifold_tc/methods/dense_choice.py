@@ -44,20 +44,20 @@ def unpenalised(method: Method, obs: Entries, seed: int) -> Method | None:
         Canonical.
     seed : int
     """
-    if method.unresolved() != ["reg"] or method.fold_count > 1 or not suits(method, obs):
+    if method._unresolved() != ["reg"] or method._fold_count > 1 or not suits(method, obs):
         return None
     assert isinstance(obs, Observations)
-    if len(obs) < _ENTRIES_PER_PARAMETER * method.parameter_count(obs.shape):
+    if len(obs) < _ENTRIES_PER_PARAMETER * method._parameter_count(obs.shape):
         return None
-    chooses_centre = method.option_values["center"] is None
+    chooses_centre = method._option_values["center"] is None
     if chooses_centre and not _leaves_white_noise(method, obs, np.random.default_rng(seed)):
         return None
-    return method.with_options(reg=0.0)
+    return method._with_options(reg=0.0)
 
 
 def _leaves_white_noise(method: Method, obs: Observations, rng: np.random.Generator) -> bool:
     """Fit the method's rank to a random block, and test its residual for structure."""
-    rank = method.option_values["rank"]
+    rank = method._option_values["rank"]
     block = np.ix_(*_block_slices(obs.shape, int(np.max(rank)), rng))
     known = known_cells(obs)[block]
     if not known.any():
@@ -73,7 +73,7 @@ def _leaves_white_noise(method: Method, obs: Observations, rng: np.random.Genera
         if cost - pilot.cost < _PILOT_STALLED * pilot.cost:
             break
         cost = pilot.cost
-    residual = known * (data.array - pilot.model.expand())
+    residual = known * (data.array - pilot.model._expand())
     matrix = residual.reshape(math.prod(known.shape[: even_cut(known.shape)]), -1)
     deviation = math.sqrt(pilot.squared_error / matrix.size)
     return spectral_norm(matrix) <= _WHITE * deviation * sum(map(math.sqrt, matrix.shape))

@@ -90,12 +90,12 @@ def suits(method: Method, obs: Entries) -> bool:
     cells = math.prod(obs.shape)
     if cells < _LEAST_CELLS or obs._is_complex:
         return False
-    rank = float(np.max(method.option_values["rank"]))
+    rank = float(np.max(method._option_values["rank"]))
     dense = cells * (_DENSE_PER_CELL + _DENSE_PER_CELL_AND_RANK * rank)
     sparse = obs.indices.size * (_SPARSE_PER_INDEX + _SPARSE_PER_INDEX_AND_RANK * rank)
     if dense >= sparse:  # this spares sparse data the counts below
         return False
-    if len(obs) < _LEAST_ENTRIES_PER_PARAMETER * method.parameter_count(obs.shape):
+    if len(obs) < _LEAST_ENTRIES_PER_PARAMETER * method._parameter_count(obs.shape):
         return False
     # A dense sweep moves a slice only by its observed share of what the backend's would.
     shares = [slice_counts(obs, mode).min() * size / cells for mode, size in enumerate(obs.shape)]
@@ -113,7 +113,7 @@ def _is_plain(method: Method) -> bool:
     """Whether `method` is one of the three, at a rank, and asks for nothing but least squares."""
     if method.name not in FORMS or type(method) is not METHODS[method.name]:
         return False
-    options = method.option_values
+    options = method._option_values
     for option in fields(method):
         default = option.default
         value = options[option.name]
@@ -128,16 +128,16 @@ def _is_plain(method: Method) -> bool:
 @contextmanager
 def borrowed_array(obs: Observations) -> Iterator[GappedArray]:
     """Lend the entries as a dense array. It leaves their cache meanwhile, as fits write to it."""
-    data = obs.cache.pop("gapped array", None) or GappedArray(known_cells(obs), obs.values)
+    data = obs._cache.pop("gapped array", None) or GappedArray(known_cells(obs), obs.values)
     yield data
-    obs.cache["gapped array"] = data
+    obs._cache["gapped array"] = data
 
 
 def _fit_densely(
     method: Method, obs: Observations, control: Control, known: FactoredTensor | None
 ) -> Fit:
     """Sweep from a start near `known`, until convergence, a limit, or the most dense sweeps."""
-    options = method.option_values
+    options = method._option_values
     form = FORMS[method.name](options["rank"], options["reg"], control.deadline)
     most = _MOST_ROUGH_SWEEPS if control.rough else _MOST_SWEEPS[method.name]
     if control.max_iterations is not None:
@@ -156,7 +156,7 @@ def _fit_densely(
         found = drive(problem, steps, limits, tol=tol, max_iterations=most)
     tensor = problem.tensor(found.point)
     if method.name != "cp":
-        method = method.with_options(rank=tensor.rank)
+        method = method._with_options(rank=tensor.rank)
     status = Status.INTERRUPTED if interrupted else found.status
     return Fit(method, tensor, found.cost, status, found.history)
 

@@ -41,7 +41,7 @@ def fit_method(method: Method, obs: Entries, control: Control, start: Fit | None
     Fit
     """
     if isinstance(method, Centred) and method.center:
-        plain = partial(fit_method, method.with_options(center=False))
+        plain = partial(fit_method, method._with_options(center=False))
         return fit_centred(plain, method.center, method.loss_function, obs, control, start)
     journal = control.journal
     key = ""
@@ -69,7 +69,7 @@ def _fit_and_record(
     def snapshot() -> Fit:
         assert latest is not None
         problem, step = latest
-        tensor = cast(FactoredTensor, problem.snapshot(step.point))  # a method's problem has one
+        tensor = cast(FactoredTensor, problem._snapshot(step.point))  # a method's problem has one
         return Fit(method, tensor, step.cost, Status.INTERRUPTED)
 
     def observer(problem: Problem, step: Step) -> None:
@@ -88,4 +88,4 @@ def _fit_and_record(
 
 def blas_for(method: Method) -> AbstractContextManager[None]:
     """Return a context that gives the cores to BLAS if it does the method's work, or else none."""
-    return limited_blas(thread_count() if method.uses_blas else 1)
+    return limited_blas(thread_count() if method._uses_blas else 1)

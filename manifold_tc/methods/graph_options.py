@@ -44,7 +44,7 @@ def checked_graph_options(graphs: Any, graph_reg: object) -> dict[str, Any]:
     Returns
     -------
     dict
-        The two options by name, for `Method.store_options`.
+        The two options by name, for `Method._store_options`.
     """
     graphs = as_graphs(graphs)
     if graph_reg is not None and not graphs:
@@ -68,11 +68,11 @@ def numbered_graph_options(graphs: Any, graph_reg: Weight | None, obs: Entries) 
     Returns
     -------
     dict
-        The two options by name, for `Method.with_options`. It is empty if there is no graph.
+        The two options by name, for `Method._with_options`. It is empty if there is no graph.
     """
     if not graphs:
         return {}
-    names = obs.axes.names or ()
+    names = obs._axes.names or ()
     modes = laplacians(graphs, obs.shape, names)
     if isinstance(graph_reg, Mapping):
         graph_reg = {mode_number(key, len(obs.shape), names): mu for key, mu in graph_reg.items()}
@@ -138,7 +138,7 @@ def stranded_notes(obs: Entries, weighted: Mapping[int, sparse.csr_array]) -> li
         stranded = np.flatnonzero(entries_in_component[component] == 0)
         if not len(stranded):
             continue
-        slices = obs.axes.describe(mode, stranded[:_MOST_NAMED].tolist())
+        slices = obs._axes.describe(mode, stranded[:_MOST_NAMED].tolist())
         if len(stranded) > _MOST_NAMED:
             slices += f" and {len(stranded) - _MOST_NAMED:,} more"
         notes.append(

@@ -165,7 +165,7 @@ class MultiRankSpace(SearchSpace[M]):
         reg = self.method.reg
         if reg is None:
             reg = 0.0 if start is None else self.working_reg(start)
-        return Proposal(self.method.with_options(rank=rank, reg=reg), start, gain=gain)
+        return Proposal(self.method._with_options(rank=rank, reg=reg), start, gain=gain)
 
     def next_rank(self, rank: Ranks) -> Ranks:
         """Return ranks that are higher by 1, or by a quarter, at every cut that can take it."""
@@ -194,7 +194,7 @@ class MultiRankSpace(SearchSpace[M]):
         residual = math.sqrt(reg / self.unit / _RIDGE_SHARE)
         if bias <= _TOLERATED_BIAS * residual or reg > trial.method.reg / 2:
             return None
-        return Proposal(trial.method.with_options(reg=reg), trial)
+        return Proposal(trial.method._with_options(reg=reg), trial)
 
     # Trimming
 
@@ -215,7 +215,7 @@ class MultiRankSpace(SearchSpace[M]):
         if rank is None:
             return None
         if self.is_tuned or self.grows_under_bias:
-            return Proposal(trial.method.with_options(rank=rank), trial)
+            return Proposal(trial.method._with_options(rank=rank), trial)
         return self.at_rank(rank, trial)
 
     def _milestone_below(self, trial: Trial, verdicts: Mapping[Any, bool]) -> Proposal | None:
@@ -235,7 +235,7 @@ class MultiRankSpace(SearchSpace[M]):
         reg = min(trial.method.reg, self.light_reg(trial))
         if reg > milestone.method.reg / 2:
             return None
-        return Proposal(milestone.method.with_options(reg=reg), milestone)
+        return Proposal(milestone.method._with_options(reg=reg), milestone)
 
     def _lower_ranks(self, trial: Trial, verdicts: Mapping[Any, bool]) -> Iterator[Ranks]:
         """Yield untried ranks without all the weak components, half of them, and then just one."""
@@ -289,10 +289,10 @@ class MultiRankSpace(SearchSpace[M]):
         if self.method.reg is not None or not best.method.reg:
             return None
         if self.is_nearly_exact(best):
-            return Proposal(best.method.with_options(reg=0.0), best, gain=GAIN)
+            return Proposal(best.method._with_options(reg=0.0), best, gain=GAIN)
         # Outliers among the held-out entries hide the small gains of a walk towards 0.
         if self.method.loss_function._is_robust:
-            return Proposal(best.method.with_options(reg=0.0), best)
+            return Proposal(best.method._with_options(reg=0.0), best)
         return None
 
     def walks(self) -> Sequence[Walk]:
@@ -304,7 +304,7 @@ class MultiRankSpace(SearchSpace[M]):
             reg = self.light_reg(best)
         if not 0 < reg < _STRONGEST * self.unit:
             return None
-        return Proposal(best.method.with_options(reg=reg), best)
+        return Proposal(best.method._with_options(reg=reg), best)
 
     def finish(self, best: Trial) -> Finish | None:
         if self.method.loss_function._metric_in_data_units and not self.is_exact(best):

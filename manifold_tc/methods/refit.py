@@ -82,7 +82,7 @@ class DriftCheck:
     def _distance(self, fit: Fit, cells: np.ndarray) -> float:
         """Return the error of `fit` at `cells`, were the chosen model the truth."""
         loss = fit.method.loss_function
-        errors = loss.held_out_error(
-            fit.tensor.values_at(cells), self.trained.tensor.values_at(cells)
+        errors = loss._held_out_error(
+            fit.tensor._values_at(cells), self.trained.tensor._values_at(cells)
         )
         return loss._metric(float(errors.mean()))

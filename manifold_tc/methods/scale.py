@@ -89,7 +89,7 @@ def _rough_fits(
 def _at_scale(method: Method, scale: float) -> Method:
     """Return `method` with its robust loss at this scale."""
     loss: Any = method.loss_function  # a dataclass with the field `scale`
-    return method.with_options(loss=replace(loss, scale=scale))
+    return method._with_options(loss=replace(loss, scale=scale))
 
 
 def _residual_scale(method: Method, obs: Entries, fit: Fit) -> float:

@@ -119,10 +119,10 @@ def _gain_sums(
     """
 
     def errors(tensor: FactoredTensor) -> np.ndarray:
-        predicted = tensor.values_at(part.indices)
+        predicted = tensor._values_at(part.indices)
         if loss is None:
             return np.abs(predicted - part.values)
-        return loss.held_out_error(predicted, part.values)
+        return loss._held_out_error(predicted, part.values)
 
     gains = (errors(old) - errors(new)) / (unit or 1.0)
     if part.weights is not None:

@@ -33,7 +33,7 @@ def resolve(method: Method, obs: Entries, control: Control, init: Fit | None = N
     Parameters
     ----------
     method : Method
-        After `for_data`.
+        After `_for_data`.
     obs : Entries
         Canonical: sorted, and of positive weight.
     control : Control
@@ -45,7 +45,7 @@ def resolve(method: Method, obs: Entries, control: Control, init: Fit | None = N
     Fit
         With a `report` if there was a search, and the status of any limit that ended it.
     """
-    if not method.unresolved():
+    if not method._unresolved():
         return fit_method(method, obs, control, init)
     if (plain := unpenalised(method, obs, control.seed)) is not None:
         return fit_method(plain, obs, control, init)

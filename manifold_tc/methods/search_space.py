@@ -121,7 +121,7 @@ class WeightLadder(Ladder):
     def next_step(self) -> Proposal | None:
         if self.steps >= len(self.regs):
             return None
-        return Proposal(self.latest.method.with_options(reg=self.regs[self.steps]), self.latest)
+        return Proposal(self.latest.method._with_options(reg=self.regs[self.steps]), self.latest)
 
     def miss(self, trial: Trial) -> float:
         has_fallen = self.gain > 0 and self.best.error < (1 - self.gain) * self.first_error
@@ -256,8 +256,8 @@ class SearchSpace(Generic[M]):
 
     def reweighted(self, best: Trial, name: str, factor: float) -> Proposal | None:
         """Propose `best` with the weight `name` times `factor`, or None if that is out of range."""
-        weight = scaled_weight(best.method.option_values[name], factor)
-        return Proposal(best.method.with_options(**{name: weight}), best)
+        weight = scaled_weight(best.method._option_values[name], factor)
+        return Proposal(best.method._with_options(**{name: weight}), best)
 
     def finish(self, best: Trial) -> Finish | None:
         """Return a step that follows the fit of `best` to all the entries, if it needs one."""
@@ -272,7 +272,7 @@ class RegPathSpace(SearchSpace[M]):
 
     def __init__(self, method: M, validator: Validator) -> None:
         super().__init__(method, validator)
-        reg = method.option_values.get("reg")
+        reg = method._option_values.get("reg")
         self.regs = list(method.reg_path(self.train)) if reg is None else [reg]
         if not self.regs:
             raise ValueError(
@@ -281,7 +281,7 @@ class RegPathSpace(SearchSpace[M]):
             )
 
     def starts(self) -> Iterable[Proposal]:
-        return [Proposal(self.method.with_options(reg=self.regs[0]))]
+        return [Proposal(self.method._with_options(reg=self.regs[0]))]
 
     def weight_ladder(self, trial: Trial) -> Ladder:
         return WeightLadder(trial, self.regs[1:])
@@ -303,6 +303,6 @@ def space_for(method: Method, validator: Validator) -> SearchSpace:
     -------
     SearchSpace
     """
-    if "rank" in method.unresolved():
+    if "rank" in method._unresolved():
         raise ValueError(f"{type(method).__name__} cannot choose rank. Give it a value.")
     return RegPathSpace(method, validator)

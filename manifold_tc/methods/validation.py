@@ -60,7 +60,7 @@ class SearchStopped(Exception):
 
 def _error_sums(part: Observations, tensor: FactoredTensor, loss: Loss) -> np.ndarray:
     """Return the weighted sum of the entries' errors, and the sum of their weights."""
-    errors = loss.held_out_error(tensor.values_at(part.indices), part.values)
+    errors = loss._held_out_error(tensor._values_at(part.indices), part.values)
     if part.weights is None:
         return np.array([errors.sum(), len(part)])
     return np.array([errors @ part.weights, part.weights.sum()])
@@ -134,8 +134,8 @@ class Validator(Generic[Data]):
     def release(self) -> None:
         """Free the layouts that fits have built on the splits."""
         for train, held in self.splits:
-            train.cache.clear()
-            held.cache.clear()
+            train._cache.clear()
+            held._cache.clear()
 
     def trial(self, method: Method, start: Trial | None = None, fit: Fitter = fit_method) -> Trial:
         """Fit `method` to each fold's training entries, and score it on the held-out ones.
@@ -180,7 +180,7 @@ class Validator(Generic[Data]):
 
     def _record(self, trial: Trial) -> None:
         """Add `trial` to the path, and make it the best if its error is the lowest."""
-        options = trial.method.option_values
+        options = trial.method._option_values
         rank = options.get("rank") or trial.fits[0].rank
         self.path.append(Candidate(rank, options.get("reg"), trial.error))
         if self.best is None or trial.error < self.best.error:

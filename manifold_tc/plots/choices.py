@@ -71,7 +71,7 @@ def validation_path(fit: Completion | Searched, *, ax: Panel | None = None) -> P
     'rank'
     """
     expect(fit, Completion | Searched, "the result of complete(), or a fitted MultitaskRegressor")
-    report = fit.result.report if isinstance(fit, Completion) else fit.report_
+    report = fit._result.report if isinstance(fit, Completion) else fit.report_
     path = [tried for tried in report.path if np.isfinite(tried.error)] if report else []
     if report is None or not path:
         raise ValueError("This fit followed no path. Leave out rank or reg, so that it is chosen.")

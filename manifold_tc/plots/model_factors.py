@@ -85,7 +85,9 @@ def factors(
     tensor = model.tensor if isinstance(model, Completion) else model
     expect(tensor, FactoredTensor, "the result of complete(), or a factored tensor")
     tensor._require_real("A plot of factors", "Plot their real and imaginary parts yourself.")
-    names = model.source.observations.axes if isinstance(model, Completion) else Axes(tensor.shape)
+    names = (
+        model._source.observations._axes if isinstance(model, Completion) else Axes(tensor.shape)
+    )
     modes = chosen_modes(modes, names)
     count = check_count(components, "components")
     if tensor._cp_factors is None:

@@ -105,9 +105,9 @@ def filled_slice(
     ['Observed, mode 2: 1', 'Filled']
     """
     expect(fit, Completion, "the result of complete()")
-    obs = fit.source.observations
+    obs = fit._source.observations
     obs._require_real("This plot", "Draw the real part or the modulus of fill() instead.")
-    names = obs.axes
+    names = obs._axes
     spans, free = _chosen_slice(at, names)
     cells = math.prod(map(len, spans))
     if cells > _MOST_CELLS:

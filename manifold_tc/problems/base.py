@@ -13,6 +13,7 @@ from typing import Any, Generic, TypeVar
 
 import numpy as np
 
+from .._former_names import FormerNames
 from ..kernels.runtime import serial_blas
 from ..manifolds.support import nested
 from ..tensors.convert import Model
@@ -24,7 +25,7 @@ P = TypeVar("P")  # a point
 D = TypeVar("D")  # a direction
 
 
-class Problem(ABC, Generic[P, D]):
+class Problem(FormerNames, ABC, Generic[P, D]):
     """An objective ``cost = smooth_cost + penalty`` on given data.
 
     What a point is depends on the problem. A direction has ``+``, ``-`` and a scalar ``*``, and
@@ -44,12 +45,22 @@ class Problem(ABC, Generic[P, D]):
     True
     """
 
+    _former_names = (
+        "checked_point",
+        "duality_gap",
+        "random_direction",
+        "smooth_cost_along",
+        "snapshot",
+        "threads",
+        "uses_kernels",
+    )
+
     #: The solver that `minimize` uses unless it is given another.
     default_solver: str = "gradient_descent"
     #: The shape of the tensor that a point stands for, where that is known.
     shape: tuple[int, ...] | None = None
     #: Whether compiled kernels do the heavy work, so that BLAS must leave them the cores.
-    uses_kernels: bool = False
+    _uses_kernels: bool = False
 
     @abstractmethod
     def initial_point(self, seed: int = 0) -> P:
@@ -109,30 +120,30 @@ class Problem(ABC, Generic[P, D]):
 
     # The rest serves `minimize` and the checks.
 
-    def checked_point(self, point: object) -> P:
+    def _checked_point(self, point: object) -> P:
         """A user's start as a valid point, or a ValueError that says what is wrong with it."""
         return like(self.initial_point(), point)
 
-    def threads(self) -> AbstractContextManager[None]:
+    def _threads(self) -> AbstractContextManager[None]:
         """A context that gives the cores to whatever does this problem's heavy work."""
-        return serial_blas() if self.uses_kernels else nullcontext()
+        return serial_blas() if self._uses_kernels else nullcontext()
 
-    def duality_gap(self, point: P) -> float | None:
+    def _duality_gap(self, point: P) -> float | None:
         """A bound on the cost's relative excess over the optimum, if the point alone gives one."""
         return None
 
-    def random_direction(self, point: P, rng: np.random.Generator) -> D:
+    def _random_direction(self, point: P, rng: np.random.Generator) -> D:
         """A random direction at a point, of no particular length."""
         gradient: Any = self.gradient(point)
         arrays = (rng.standard_normal(np.shape(array)) for array in leaves(gradient))
         return nested(gradient, arrays, type(gradient))
 
-    def smooth_cost_along(self, point: P, direction: D, size: float) -> float:
+    def _smooth_cost_along(self, point: P, direction: D, size: float) -> float:
         """`smooth_cost` on a curve from the point with velocity `direction`: no prox is taken."""
         move = moved if self._has_penalty() else self.step
         return self.smooth_cost(move(point, direction, size))
 
-    def snapshot(self, point: P) -> FactoredTensor | None:
+    def _snapshot(self, point: P) -> FactoredTensor | None:
         """As much of the model as a warm start needs, for a checkpoint."""
         return model_at(self, point)
 

@@ -182,7 +182,7 @@ def _random_point(problem: Problem, rng: np.random.Generator) -> Any:
     if isinstance(problem, RiemannianProblem):
         return draw(problem.manifold.random_point, rng)
     start = problem.initial_point(int(rng.integers(2**31)))
-    away = as_direction(problem.random_direction(start, rng))
+    away = as_direction(problem._random_direction(start, rng))
     length = 0.3 * max(_sizes(start), default=1.0) / (_norm(problem, start, away) or 1.0)
     return problem.step(start, away * (length / _SMALL_SIZE), _SMALL_SIZE)
 
@@ -197,7 +197,7 @@ def _check_along(
     """Run the test along one direction, which is random if it is None."""
     manifold = problem.manifold if isinstance(problem, RiemannianProblem) else None
     if direction is None:
-        direction = problem.random_direction(point, rng)
+        direction = problem._random_direction(point, rng)
     length = _norm(problem, point, direction)
     if not length > 0 and (manifold is None or manifold.dim):
         raise ValueError("The direction of a Taylor check must be finite and not zero.")
@@ -267,7 +267,7 @@ def _asymmetry(
     problem: Problem, point: Any, direction: Any, image: Any, rng: np.random.Generator
 ) -> float:
     """``|⟨H v, w⟩ − ⟨v, H w⟩|`` for a random unit ``w``, where `image` is ``H v``."""
-    other = problem.random_direction(point, rng)
+    other = problem._random_direction(point, rng)
     other = as_direction(other) * (1 / (_norm(problem, point, other) or 1.0))
     backward = problem.inner(point, direction, problem.hessian(point, other))
     return abs(problem.inner(point, image, other) - backward)
@@ -345,7 +345,7 @@ def _steps(point: object) -> np.ndarray:
 def _cost_along(problem: Problem, point: Any, direction: Any) -> Callable[[float], float]:
     """The smooth cost as a function of the step, along a geodesic where the manifold has one."""
     if not isinstance(problem, RiemannianProblem):
-        return lambda step: float(problem.smooth_cost_along(point, direction, float(step)))
+        return lambda step: float(problem._smooth_cost_along(point, direction, float(step)))
     move = problem.manifold.exp
     try:
         move(point, 0.0 * direction)

@@ -119,12 +119,12 @@ class CompositeProblem(Problem[np.ndarray, np.ndarray]):
     def point_from(self, tensor: Model) -> np.ndarray:
         if self.shape is None:
             return super().point_from(tensor)
-        return self.checked_point(self.structure.point_from(as_factored(tensor, self.shape)))
+        return self._checked_point(self.structure.point_from(as_factored(tensor, self.shape)))
 
-    def checked_point(self, point: object) -> np.ndarray:
+    def _checked_point(self, point: object) -> np.ndarray:
         return self.point(self.feasible(self.parts(like(self.initial_point(), point))))
 
-    def threads(self) -> AbstractContextManager[None]:
+    def _threads(self) -> AbstractContextManager[None]:
         return limited_blas(thread_count())
 
     def _traits(self) -> frozenset[Trait]:

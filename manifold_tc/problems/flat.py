@@ -91,8 +91,8 @@ class _OnArrays(RiemannianProblem):
     def riemannian_hessian(self, point: Any, tangent: Any) -> Any:
         return as_direction(self._problem.hessian(point, tangent)) * 1.0
 
-    def random_direction(self, point: Any, rng: np.random.Generator) -> Any:
-        return as_direction(self._problem.random_direction(point, rng))
+    def _random_direction(self, point: Any, rng: np.random.Generator) -> Any:
+        return as_direction(self._problem._random_direction(point, rng))
 
     def tensor(self, point: Any) -> FactoredTensor:
         return self._problem.tensor(point)

@@ -45,7 +45,7 @@ class OffsetProblem(Wrapper[P, D]):
         Wrapper.__init__(self, base)
         self.offsets = offsets
         self.default_solver = base.default_solver
-        self.uses_kernels = base.uses_kernels
+        self._uses_kernels = base._uses_kernels
 
     def __getattr__(self, name: str) -> Any:
         """Look up on `base` what only its backend has, such as `manifold` or `prox`."""
@@ -57,8 +57,8 @@ class OffsetProblem(Wrapper[P, D]):
     def tensor(self, point: P) -> FactoredTensor:
         return self.base.tensor(point).shifted(self.offsets)
 
-    def snapshot(self, point: P) -> FactoredTensor | None:
-        centred = self.base.snapshot(point)
+    def _snapshot(self, point: P) -> FactoredTensor | None:
+        centred = self.base._snapshot(point)
         return None if centred is None else centred.shifted(self.offsets)
 
     def point_from(self, tensor: Model) -> P:
@@ -82,8 +82,8 @@ class OffsetProblem(Wrapper[P, D]):
     def smooth_cost(self, point: P) -> float:
         return self.base.smooth_cost(point)
 
-    def smooth_cost_along(self, point: P, direction: D, size: float) -> float:
-        return self.base.smooth_cost_along(point, direction, size)
+    def _smooth_cost_along(self, point: P, direction: D, size: float) -> float:
+        return self.base._smooth_cost_along(point, direction, size)
 
     def gradient(self, point: P) -> D:
         return self.base.gradient(point)
@@ -94,8 +94,8 @@ class OffsetProblem(Wrapper[P, D]):
     def inner(self, point: P, first: D, second: D) -> float:
         return self.base.inner(point, first, second)
 
-    def duality_gap(self, point: P) -> float | None:
-        return self.base.duality_gap(point)
+    def _duality_gap(self, point: P) -> float | None:
+        return self.base._duality_gap(point)
 
     def _traits(self) -> frozenset[Trait]:
         return self.base._traits()

@@ -107,7 +107,7 @@ class RiemannianProblem(Problem[P, D], pymanopt.Problem):
     def inner(self, point: P, first: D, second: D) -> float:
         return float(self.manifold.inner_product(point, first, second).real)
 
-    def checked_point(self, point: object) -> P:
+    def _checked_point(self, point: object) -> P:
         own_start = self.initial_point if self.is_fitted_to_data else None
         return point_on(self.manifold, point, self.cost, own_start)
 
@@ -118,14 +118,14 @@ class RiemannianProblem(Problem[P, D], pymanopt.Problem):
                 "Start from a point, or leave init out."
             )
         start = as_factored(tensor, self.manifold.shape, allow_complex=self.manifold._is_complex)
-        return self.checked_point(start)
+        return self._checked_point(start)
 
     def tensor(self, point: Any) -> FactoredTensor:
         if not isinstance(self.manifold, FixedRank):
             raise NotImplementedError(f"A point of the {self.manifold} stands for no tensor.")
         return self.manifold.tensor(point)
 
-    def random_direction(self, point: P, rng: np.random.Generator) -> D:
+    def _random_direction(self, point: P, rng: np.random.Generator) -> D:
         return draw(self.manifold.random_tangent_vector, rng, point)
 
     def _traits(self) -> frozenset[Trait]:

@@ -38,8 +38,8 @@ def point_on(
     point = _converted(manifold, start, zero_cores)
     if zero_cores and own_start is not None and isinstance(manifold, FixedRank):
         own = own_start()
-        if own[manifold.scale_index].any():
-            return manifold.nearest_point(manifold.tensor(own), leading=True)
+        if own[manifold._scale_index].any():
+            return manifold._nearest_point(manifold.tensor(own), leading=True)
     if zero_cores:
         _scale_cores(point, zero_cores, cost)
     return point
@@ -68,8 +68,8 @@ def _converted(manifold: Manifold, start: object, zero_cores: list) -> Any:
         return _on_product(manifold, start, zero_cores)
     if isinstance(manifold, FixedRank):
         point = tensor_point(manifold, start)
-        if not point[manifold.scale_index].any():
-            zero_cores.append(point[manifold.scale_index])
+        if not point[manifold._scale_index].any():
+            zero_cores.append(point[manifold._scale_index])
         return point
     template = draw(manifold.random_point, np.random.default_rng(0))
     point = like(template, start)

@@ -36,7 +36,7 @@ def tensor_point(manifold: FixedRank, start: Any) -> list[np.ndarray]:
     tensor = tensor._with_arrays(like(templates, tensor._arrays))
     if manifold._holds(tensor):
         return list(tensor._arrays)
-    return manifold.nearest_point(tensor)
+    return manifold._nearest_point(tensor)
 
 
 @singledispatch

@@ -30,14 +30,14 @@ class Wrapper(Problem[P, D]):
     def point_from(self, tensor: Model) -> P:
         return self.base.point_from(tensor)
 
-    def checked_point(self, point: object) -> P:
-        return self.base.checked_point(point)
+    def _checked_point(self, point: object) -> P:
+        return self.base._checked_point(point)
 
-    def random_direction(self, point: P, rng: np.random.Generator) -> D:
-        return self.base.random_direction(point, rng)
+    def _random_direction(self, point: P, rng: np.random.Generator) -> D:
+        return self.base._random_direction(point, rng)
 
-    def threads(self) -> AbstractContextManager[None]:
-        return self.base.threads()
+    def _threads(self) -> AbstractContextManager[None]:
+        return self.base._threads()
 
     def _has_penalty(self) -> bool:
         return self.base._has_penalty()

@@ -374,7 +374,7 @@ def start_of(problem: ConstrainedProblem, control: Control) -> tuple[Any, bool]:
         return base.initial_point(control.seed), False
     rough = replace(control.preliminary(0.5), max_iterations=None)
     first = runner_for(base, None)(base, None, rough)
-    return base.checked_point(first.point), first.status is Status.INTERRUPTED
+    return base._checked_point(first.point), first.status is Status.INTERRUPTED
 
 
 def _gradient_norm(problem: Problem, point: Any) -> float:

@@ -101,8 +101,8 @@ def _line_search(
 def _gradient_is_plausible(problem: Problem[P, D], point: P, downhill: D, size: float) -> bool:
     """Whether the smooth cost does not rise `downhill`, as it would if the gradient were wrong."""
     level = problem.smooth_cost(point)
-    ahead = problem.smooth_cost_along(point, downhill, _PROBE * size)
-    behind = problem.smooth_cost_along(point, downhill, -_PROBE * size)
+    ahead = problem._smooth_cost_along(point, downhill, _PROBE * size)
+    behind = problem._smooth_cost_along(point, downhill, -_PROBE * size)
     return ahead - behind <= 100 * ROUNDING * abs(level) or problem.cost(point) == 0
 
 

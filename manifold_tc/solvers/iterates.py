@@ -114,7 +114,7 @@ def random_unit(
 ) -> Tangent | None:
     """A random tangent vector of norm 1, if the manifold can draw one."""
     try:
-        direction = problem.random_direction(point, rng)
+        direction = problem._random_direction(point, rng)
     except NotImplementedError:
         return None
     norm = length(problem, point, direction)

@@ -90,7 +90,7 @@ def minimize(
         run = runner_for(problem, optimizer)
         if grow_rank:
             problem, run = growing(problem, optimizer, init, seed, max_rank)
-    with open_progress(progress, control.deadline) as bar, problem.threads():
+    with open_progress(progress, control.deadline) as bar, problem._threads():
         solution = run(problem, _start_from(problem, init), replace(control, progress=bar))
         return with_model(problem, solution)
 
@@ -110,7 +110,7 @@ def with_model(problem: Problem, solution: Solution) -> Solution:
         It has the problem's tensor and duality gap, where the solver had not given them.
     """
     tensor = solution.tensor or model_at(problem, solution.point)
-    gap = problem.duality_gap(solution.point) if solution.gap is None else solution.gap
+    gap = problem._duality_gap(solution.point) if solution.gap is None else solution.gap
     return replace(solution, tensor=tensor, gap=gap)
 
 
@@ -121,7 +121,7 @@ def _start_from(problem: Problem[P, D], init: object) -> P | None:
     if isinstance(init, FactoredTensor | HoldsTensor) and not isinstance(init, Solution):
         return problem.point_from(init)
     try:
-        return problem.checked_point(init.point if isinstance(init, Solution) else init)
+        return problem._checked_point(init.point if isinstance(init, Solution) else init)
     except ValueError as error:
         # Another problem's solution, or a dense array, may still serve as a tensor.
         tensor = init.tensor if isinstance(init, Solution) else init

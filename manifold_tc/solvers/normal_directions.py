@@ -85,7 +85,7 @@ class NormalPart:
         self._problem = problem
         self._padding = padding = padding_at(problem.manifold, point)
         self._counts = counts
-        self._size = frobenius(point[problem.manifold.scale_index]) or 1.0
+        self._size = frobenius(point[problem.manifold._scale_index]) or 1.0
         self.slope = 0.0
         self.chance_gain = 0.0
         widths = padding.widths([count + _SPARE for count in counts])

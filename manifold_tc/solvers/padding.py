@@ -153,7 +153,7 @@ class _TrainPadding(Padding):
     def __init__(self, manifold: FixedRankTT, point: Arrays) -> None:
         super().__init__(manifold, point)
         self.bases = [tall(core) for core in point[:-1]]
-        self._frame = manifold.frame(point)
+        self._frame = manifold._frame(point)
         self._row_lengths = [core[0].size for core in point[1:]]
 
     def attainable(self, rank: Sequence[int]) -> tuple[int, ...]:

@@ -48,7 +48,7 @@ def rank_one_start(problem: RiemannianProblem, seed: int) -> list[np.ndarray]:
 
 def _power_method(problem: RiemannianProblem, start: Arrays) -> list[np.ndarray]:
     """Turn each array in turn against the gradient near zero. The result's arrays have norm 1."""
-    scale_index = problem.manifold.scale_index
+    scale_index = problem.manifold._scale_index
     size = _NEAR_ZERO * frobenius(start[scale_index])
     arrays = [array / frobenius(array) for array in start]
     for _ in range(_SWEEPS):
@@ -75,7 +75,7 @@ def _best_multiple(problem: RiemannianProblem, point: Arrays) -> list[np.ndarray
 
 def _times(problem: RiemannianProblem, point: Arrays, factor: float) -> list[np.ndarray]:
     result = list(point)
-    result[problem.manifold.scale_index] = factor * point[problem.manifold.scale_index]
+    result[problem.manifold._scale_index] = factor * point[problem.manifold._scale_index]
     return result
 
 

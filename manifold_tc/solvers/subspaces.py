@@ -151,7 +151,7 @@ def _scaled_values(
     """The residual at each entry of a part, times the scales of the slices that it lies in."""
     term = DataTerm.sampled(part, residual.loss)
     model = residual.model
-    values = term.derivative(model.values_at(part.indices) if model else np.zeros(len(part)))
+    values = term.derivative(model._values_at(part.indices) if model else np.zeros(len(part)))
     values = values / residual.unit
     for column, scale in zip(part.indices.T, scales, strict=True):
         values *= scale[column]
@@ -162,13 +162,13 @@ def _values_by_fibre(
     part: Observations, residual: Residual, scales: Sequence[np.ndarray], mode: int
 ) -> np.ndarray:
     """`_scaled_values` in the order of a mode's shared fibres. The latest are kept on the part."""
-    token, values, ordered_mode, ordered = part.cache.get("spectral values", (None,) * 4)
+    token, values, ordered_mode, ordered = part._cache.get("spectral values", (None,) * 4)
     if token != residual.token:
         values = _scaled_values(part, residual, scales)
         ordered_mode = None
     if ordered_mode != mode:
         ordered = values[_shared_fibres(part, mode).order]
-    part.cache["spectral values"] = residual.token, values, mode, ordered
+    part._cache["spectral values"] = residual.token, values, mode, ordered
     return ordered
 
 
@@ -205,5 +205,5 @@ def release(part: Observations) -> int:
     int
         Always 0, so that `total` can run it over all the parts.
     """
-    part.cache.pop("spectral values", None)
+    part._cache.pop("spectral values", None)
     return 0

@@ -37,7 +37,7 @@ class _Preconditioned(PymanoptProblem):
 def _lacks_components(problem: RiemannianSum, point: Any) -> bool:
     """Whether a start had a lower rank. The base's solver finds the rest best."""
     manifold = problem.manifold
-    return isinstance(manifold, FixedRank) and not manifold.has_full_rank(point, 1e-6)
+    return isinstance(manifold, FixedRank) and not manifold._has_full_rank(point, 1e-6)
 
 
 def _solve(name: str, problem: RiemannianSum, point: Any, control: Control) -> Solution:
@@ -50,7 +50,7 @@ def _solve(name: str, problem: RiemannianSum, point: Any, control: Control) -> S
     if point is None or _lacks_components(problem, point):
         rough = replace(control.preliminary(0.5), max_iterations=None)
         first = runner_for(base, None)(base, point, rough)
-        found = problem.checked_point(first.point)
+        found = problem._checked_point(first.point)
         point = found if point is None else min(point, found, key=problem.cost)
         if first.status is Status.INTERRUPTED:
             return Solution(point, problem.cost(point), first.status, ())

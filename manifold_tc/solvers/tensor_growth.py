@@ -139,11 +139,13 @@ class _Fit:
         """The fit nearest to a tensor, at its own rank or at as much of `rank` as is attainable."""
         rank = padding_at(self.problem.manifold, self.point).attainable(rank or tensor.rank)
         problem = at_tensor_rank(self.problem, rank)
-        return _Fit.at(problem, problem.manifold.nearest_point(tensor))
+        return _Fit.at(problem, problem.manifold._nearest_point(tensor))
 
     def cost_of_multiple(self, factor: float) -> float:
         point = list(self.point)
-        point[self.problem.manifold.scale_index] = factor * point[self.problem.manifold.scale_index]
+        point[self.problem.manifold._scale_index] = (
+            factor * point[self.problem.manifold._scale_index]
+        )
         with np.errstate(all="ignore"):  # it may lie outside the cost's domain
             return float(self.problem.cost(point))
 
@@ -489,7 +491,7 @@ def _after_gradient_step(fit: _Fit) -> _Fit:
     problem, point = fit.problem, fit.point
     gradient = problem.gradient(point)
     norm = math.sqrt(problem.inner(point, gradient, gradient))
-    size = frobenius(point[problem.manifold.scale_index]) or 1.0
+    size = frobenius(point[problem.manifold._scale_index]) or 1.0
 
     def point_at(length: float) -> Arrays:
         return problem.step(point, gradient, -length / norm)

@@ -68,11 +68,11 @@ class Mapped(FactoredTensor):
             values = np.where(picked(self.logged, indices), _LINKS["exp"](values), values)
         return values.clip(picked(self.lower, indices), picked(self.upper, indices), out=values)
 
-    def values_at(self, indices: np.ndarray) -> np.ndarray:
-        return self.outer(self.inner.values_at(indices), indices)
+    def _values_at(self, indices: np.ndarray) -> np.ndarray:
+        return self.outer(self.inner._values_at(indices), indices)
 
-    def expand(self) -> np.ndarray:
-        return self.outer(self.inner.expand())
+    def _expand(self) -> np.ndarray:
+        return self.outer(self.inner._expand())
 
 
 def picked(table: float | np.ndarray, indices: np.ndarray | None) -> float | np.ndarray:
@@ -110,11 +110,11 @@ class Reordered(FactoredTensor):
     def rank(self) -> Rank | None:
         return self.inner.rank
 
-    def values_at(self, indices: np.ndarray) -> np.ndarray:
-        return self.inner.values_at(moved(indices, self.positions))
+    def _values_at(self, indices: np.ndarray) -> np.ndarray:
+        return self.inner._values_at(moved(indices, self.positions))
 
-    def expand(self) -> np.ndarray:
-        values = self.inner.expand()
+    def _expand(self) -> np.ndarray:
+        values = self.inner._expand()
         for mode, along in enumerate(self.positions):
             if along is not None:
                 values = values.take(along, mode)
@@ -168,20 +168,20 @@ class Blend(FactoredTensor):
     def rank(self) -> None:
         return None
 
-    def values_at(self, indices: np.ndarray) -> np.ndarray:
+    def _values_at(self, indices: np.ndarray) -> np.ndarray:
         rows = in_holes(self.holes, indices).view(np.int8)  # of `weights`: 1 inside a hole
         result = np.zeros(len(indices))
         for part, weights in zip(self.parts, self.weights.T, strict=True):
-            result += weights[rows] * part.values_at(indices)
+            result += weights[rows] * part._values_at(indices)
         return result
 
-    def expand(self) -> np.ndarray:
+    def _expand(self) -> np.ndarray:
         inside = np.zeros((), bool)
         for hole in self.holes:
             inside = inside | hole
         result = np.zeros(self.shape)
         for part, weights in zip(self.parts, self.weights.T, strict=True):
-            values = part.expand()
+            values = part._expand()
             values *= weights[inside.view(np.int8)]
             result += values
         return result

@@ -76,7 +76,7 @@ class CPTensor(AlgebraicTensor):
             return float(np.ldexp(math.sqrt(square), exponent))
         return float(np.ldexp(_norm_by_qr(factors), exponent))
 
-    def values_at(self, indices: np.ndarray) -> np.ndarray:
+    def _values_at(self, indices: np.ndarray) -> np.ndarray:
         dtype = self._dtype
 
         def block(rows: np.ndarray) -> np.ndarray:
@@ -87,7 +87,7 @@ class CPTensor(AlgebraicTensor):
 
         return in_blocks(block, indices, self.rank, dtype)
 
-    def expand(self) -> np.ndarray:
+    def _expand(self) -> np.ndarray:
         # One matrix product of two Khatri–Rao products, each far smaller than the result.
         left, right = self._halves(even_cut(self.shape))
         return (left @ right).reshape(self.shape)

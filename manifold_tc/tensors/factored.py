@@ -1,7 +1,7 @@
 """What every tensor in factored form offers, and the dense form that each can fall back on.
 
 A *factored tensor* is held as small parts (factors, cores) from which any entry can be computed.
-A subclass needs `shape`, `rank` and `values_at`. Every other member has a default that goes
+A subclass needs `shape`, `rank` and `_values_at`. Every other member has a default that goes
 through the entries or the dense array, which a form overrides where its parts give a shorter way.
 Members with an underscore are for this package's folders, which ask them instead of testing a
 tensor's class.
@@ -21,6 +21,7 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.typing import DTypeLike
 
+from .._former_names import FormerNames
 from ..data.indices import check_indices
 from ..data.memory import require_dense
 from . import tt_algebra
@@ -53,8 +54,10 @@ _CACHE_FLOATS = 2**16  # temporary floats that stay in the processor's cache
 _LEAST_BLOCK = 16  # entries; fewer would leave all the time to Python's overhead
 
 
-class FactoredTensor(ABC):
+class FactoredTensor(FormerNames, ABC):
     """A tensor held as small parts. Subclasses are frozen dataclasses of arrays."""
+
+    _former_names = ("expand", "values_at")
 
     #: The name of the form, if it is one that other libraries have: "cp", "tucker" or "tt".
     _format: ClassVar[str | None] = None
@@ -74,15 +77,15 @@ class FactoredTensor(ABC):
         """The rank: an integer, one for each mode, or None where the form has none."""
 
     @abstractmethod
-    def values_at(self, indices: np.ndarray) -> np.ndarray:
+    def _values_at(self, indices: np.ndarray) -> np.ndarray:
         """Return the (m,) values at (m, K) int64 indices, which are not checked."""
 
-    def expand(self) -> np.ndarray:
+    def _expand(self) -> np.ndarray:
         """Return every value as a new array, with no check that it fits in memory."""
         result = np.empty(math.prod(self.shape), self._dtype)
         for start in range(0, len(result), _EXPAND_BLOCK):
             flat = np.arange(start, min(start + _EXPAND_BLOCK, len(result)))
-            values = self.values_at(np.column_stack(np.unravel_index(flat, self.shape)))
+            values = self._values_at(np.column_stack(np.unravel_index(flat, self.shape)))
             if not self._is_complex:
                 require_real(values, "A factored tensor")
             result[flat] = values
@@ -90,14 +93,14 @@ class FactoredTensor(ABC):
 
     def entries(self, indices: Any) -> np.ndarray:
         """The values at (m, K) indices, without building the dense tensor."""
-        return self.values_at(check_indices(indices, self.shape))
+        return self._values_at(check_indices(indices, self.shape))
 
     def to_dense(self) -> np.ndarray:
         """Every value, as a new array."""
         copies = 4 if self._is_complex else 2  # of real arrays
         remedy = "Use predict(indices) for the entries needed."
         require_dense(self.shape, copies, "Writing out", remedy)
-        return self.expand()
+        return self._expand()
 
     def shifted(self, offsets: Offsets, sign: float = 1.0) -> FactoredTensor:
         """This tensor plus ``sign · (offsets[0][i] + offsets[1][j] + …)``.
@@ -193,7 +196,7 @@ class FactoredTensor(ABC):
         size = self.shape[mode]
         indices = np.repeat(queries, size, axis=0)
         indices[:, mode] = np.tile(np.arange(size), len(queries))
-        return self.values_at(indices).reshape(len(queries), size)
+        return self._values_at(indices).reshape(len(queries), size)
 
     @property
     def _fibre_workspace(self) -> int:
@@ -236,7 +239,7 @@ class FactoredTensor(ABC):
         """Return every value of a start that has no better way into another form."""
         action = f"Converting a {type(self).__name__}"
         require_dense(self.shape, DECOMPOSITION_COPIES, action, START_REMEDY)
-        return self.expand()
+        return self._expand()
 
     def _spectral_form(self) -> SpectralTensor:
         """Return the same tensor in a form whose unfoldings' spectra can be found."""
@@ -284,10 +287,10 @@ class DenseTensor(SpectralTensor):
     def rank(self) -> None:
         return None
 
-    def values_at(self, indices: np.ndarray) -> np.ndarray:
+    def _values_at(self, indices: np.ndarray) -> np.ndarray:
         return self.values[tuple(indices.T)].astype(self._dtype)
 
-    def expand(self) -> np.ndarray:
+    def _expand(self) -> np.ndarray:
         return self.values.astype(self._dtype)
 
     @property

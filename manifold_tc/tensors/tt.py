@@ -103,7 +103,7 @@ class TTTensor(AlgebraicTensor):
             return approximate(ROUNDING * len(self.cores))[0]
         return within_tolerance(approximate, tol, has_rank=rank is not None)
 
-    def values_at(self, indices: np.ndarray) -> np.ndarray:
+    def _values_at(self, indices: np.ndarray) -> np.ndarray:
         dtype = self._dtype
         slices = [core.transpose(1, 0, 2) for core in self.cores]
 
@@ -115,7 +115,7 @@ class TTTensor(AlgebraicTensor):
 
         return in_blocks(block, indices, max(matrices[0].size for matrices in slices), dtype)
 
-    def expand(self) -> np.ndarray:
+    def _expand(self) -> np.ndarray:
         # One matrix product of the two halves of the train, each far smaller than the result.
         left, right = self._halves(even_cut(self.shape))
         return (left @ right).reshape(self.shape)
@@ -167,7 +167,7 @@ class TTTensor(AlgebraicTensor):
     def _core_in(self, bases: Sequence[np.ndarray]) -> np.ndarray:
         require_core(bases)
         small = [adjoint(basis) @ core for basis, core in zip(bases, self.cores, strict=True)]
-        return TTTensor(tuple(small)).expand()
+        return TTTensor(tuple(small))._expand()
 
     def _train_cores(self, rank: Sequence[int]) -> list[np.ndarray]:
         return tt_algebra.rounded(self.cores, rank)

@@ -128,7 +128,7 @@ class TTOperator:
         size = math.prod(self.shape), math.prod(self.input_shape)
         require_dense(size, 2, "to_dense", "Apply the operator with H @ x instead.")
         pairs = [length for core in self.cores for length in core.shape[1:3]]
-        interleaved = self._as_train().expand().reshape(pairs)
+        interleaved = self._as_train()._expand().reshape(pairs)
         rows_first = [*range(0, len(pairs), 2), *range(1, len(pairs), 2)]
         return interleaved.transpose(rows_first).reshape(size)
 

@@ -30,7 +30,7 @@ from .factored import Offsets, Rank, UnfoldingTerm, in_blocks, require_core
 from .truncation import ROUNDING, Budget, checked_tolerance, rank_limits, within_tolerance
 from .tucker_algebra import multiply_all, truncated
 
-#: `values_at` takes blocks this many times as long as those that would stay in cache.
+#: `_values_at` takes blocks this many times as long as those that would stay in cache.
 _BLOCK_STRETCH = 8
 _SUM_REMEDY = "Round the terms first, or use tensor trains, whose size is linear in the order."
 
@@ -117,7 +117,7 @@ class TuckerTensor(AlgebraicTensor):
             return approximate(ROUNDING * len(limits))[0]
         return within_tolerance(approximate, tol, has_rank=rank is not None)
 
-    def values_at(self, indices: np.ndarray) -> np.ndarray:
+    def _values_at(self, indices: np.ndarray) -> np.ndarray:
         if self.core.size == 0:
             return np.zeros(len(indices), self._dtype)
         core = np.asarray(self.core, self._dtype).reshape(len(self.core), -1)
@@ -132,7 +132,7 @@ class TuckerTensor(AlgebraicTensor):
 
         return in_blocks(block, indices, core.shape[1] // _BLOCK_STRETCH, core.dtype)
 
-    def expand(self) -> np.ndarray:
+    def _expand(self) -> np.ndarray:
         result = np.asarray(self.core, self._dtype)
         for mode in reversed(range(self.core.ndim)):
             result = mode_product(result, self.factors[mode], mode)
@@ -163,7 +163,7 @@ class TuckerTensor(AlgebraicTensor):
         theirs = other._arrays[-len(self.factors) :]
         small = [adjoint(u) @ factor for u, factor in zip(form.factors, theirs, strict=True)]
         if not other._has_core:
-            return np.vdot(form.core, CPTensor(tuple(small)).expand())
+            return np.vdot(form.core, CPTensor(tuple(small))._expand())
         return np.vdot(form.core, multiply_all(other.core, small))
 
     def _exact_cores(self) -> list[np.ndarray]:

@@ -98,7 +98,7 @@ class UnfoldingSum(FactoredTensor):
             for mode in range(len(self.sizes))
         )
 
-    def values_at(self, indices: np.ndarray) -> np.ndarray:
+    def _values_at(self, indices: np.ndarray) -> np.ndarray:
         result = np.zeros(len(indices))
         for offset, column in zip(self.offsets, indices.T, strict=False):
             result += offset[column]
@@ -106,7 +106,7 @@ class UnfoldingSum(FactoredTensor):
             result += term.entries(indices, self.sizes)
         return result
 
-    def expand(self) -> np.ndarray:
+    def _expand(self) -> np.ndarray:
         result = np.zeros(self.sizes)
         for offset in np.ix_(*self.offsets):
             result += offset

@@ -58,7 +58,7 @@ class Sampling(Measurement):
 
     def measure(self, tensor: FactoredTensor | np.ndarray) -> np.ndarray:
         if isinstance(tensor, FactoredTensor):
-            return tensor.values_at(self.indices)
+            return tensor._values_at(self.indices)
         return tensor.take(self.flat)
 
     def adjoint(self, vector: np.ndarray) -> np.ndarray:
@@ -103,7 +103,7 @@ class DataTerm:
 
     def working_weights(self, measured: np.ndarray) -> np.ndarray:
         """Return positive curvatures, for reweighted least squares and Gauss–Newton steps."""
-        return self.weighted(self.loss.working_weight(measured, self.targets))
+        return self.weighted(self.loss._working_weight(measured, self.targets))
 
 
 def _check(part: Observations, loss: Loss) -> int:
@@ -119,7 +119,7 @@ def check_values(entries: Entries, loss: Loss) -> None:
 
 def _part_loss(part: Observations, loss: Loss, model: FactoredTensor) -> float:
     """Return the data term of `model` on one part of the entries."""
-    return DataTerm.sampled(part, loss).cost(model.values_at(part.indices))
+    return DataTerm.sampled(part, loss).cost(model._values_at(part.indices))
 
 
 def total_loss(loss: Loss, entries: Entries, model: FactoredTensor) -> float:
@@ -129,7 +129,7 @@ def total_loss(loss: Loss, entries: Entries, model: FactoredTensor) -> float:
 
 def _size_histogram(part: Observations, model: FactoredTensor | float, unit: float) -> np.ndarray:
     """Count one part's absolute residuals from `model`, over `unit`, in logarithmic bins."""
-    fitted = model.values_at(part.indices) if isinstance(model, FactoredTensor) else model
+    fitted = model._values_at(part.indices) if isinstance(model, FactoredTensor) else model
     octaves = np.log2(np.abs(part.values - fitted) / unit + 1e-300).clip(-_OCTAVES, _OCTAVES)
     bins = np.rint((octaves + _OCTAVES) * _BINS_PER_OCTAVE).astype(np.int64)
     return np.bincount(bins, minlength=2 * _OCTAVES * _BINS_PER_OCTAVE + 1)
@@ -162,5 +162,5 @@ def scaled_loss(loss: L, entries: Entries, model: FactoredTensor | None = None) 
     median_bin = np.searchsorted(np.cumsum(counts), len(entries) / 2)
     deviation = DEVIATION_PER_MEDIAN * 2.0 ** (median_bin / _BINS_PER_OCTAVE - _OCTAVES)
     robust = cast(RobustLoss, loss)
-    scale = robust.efficient_scale * unit * max(deviation, _LEAST_DEVIATION)
+    scale = robust._efficient_scale * unit * max(deviation, _LEAST_DEVIATION)
     return cast(L, replace(robust, scale=float(scale)))

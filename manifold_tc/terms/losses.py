@@ -19,6 +19,7 @@ from typing import Any, ClassVar
 import numpy as np
 from scipy.special import expit
 
+from .._former_names import FormerNames
 from .link_functions import IDENTITY, Link, LogitLink, LogLink, OwnLink
 
 _NAMED: dict[str, type[Loss]] = {}
@@ -53,7 +54,7 @@ class _LinkAttribute:
         return self
 
 
-class Loss(ABC):
+class Loss(FormerNames, ABC):
     """A loss, entry by entry. One of your own needs only `value` and `derivative`.
 
     Examples
@@ -67,6 +68,15 @@ class Loss(ABC):
     [1.0]
     """
 
+    _former_names = (
+        "efficient_scale",
+        "for_values",
+        "held_out_error",
+        "scale_or_one",
+        "smoothed",
+        "working_weight",
+    )
+
     name: ClassVar[str] = ""
     #: A bound on `curvature`, or None where there is none or it is unknown.
     lipschitz: ClassVar[float | None] = None
@@ -77,7 +87,7 @@ class Loss(ABC):
     _link_class: ClassVar[type[Link]] = OwnLink
     #: Whether the curvature is 1 everywhere, so that one least-squares solve is a full step.
     _is_quadratic: ClassVar[bool] = False
-    #: Whether the loss lies below the squares that `working_weight` gives, so that a step of
+    #: Whether the loss lies below the squares that `_working_weight` gives, so that a step of
     #: reweighted least squares cannot raise it and needs no safeguard.
     _is_majorized: ClassVar[bool] = False
     #: Whether the derivative is continuous. If not, solvers minimise `_smoothed` instead.
@@ -98,6 +108,7 @@ class Loss(ABC):
     _metric_in_data_units: ClassVar[bool] = False
 
     def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
         if cls.__dict__.get("name"):
             _NAMED.setdefault(cls.name, cls)
 
@@ -124,7 +135,7 @@ class Loss(ABC):
     def check(self, observed: np.ndarray) -> None:  # noqa: B027
         """Refuse values that the loss cannot take."""
 
-    def working_weight(self, predicted: np.ndarray, observed: np.ndarray) -> np.ndarray:
+    def _working_weight(self, predicted: np.ndarray, observed: np.ndarray) -> np.ndarray:
         """Return a positive curvature at each entry, for reweighted least squares.
 
         Where the loss flattens out, its curvature would allow a huge step. The secant, which is
@@ -139,12 +150,12 @@ class Loss(ABC):
         largest = float(np.max(weight, initial=0.0)) or 1.0
         return np.maximum(weight, _LEAST_RELATIVE_WEIGHT * largest)
 
-    def held_out_error(self, predicted: np.ndarray, observed: np.ndarray) -> np.ndarray:
+    def _held_out_error(self, predicted: np.ndarray, observed: np.ndarray) -> np.ndarray:
         """Return the error at each held-out entry. `_metric` turns their mean into a score."""
         return self.value(predicted, observed)
 
     def _metric(self, mean_error: float) -> float:
-        """Return the score that reports show, from the mean of `held_out_error`."""
+        """Return the score that reports show, from the mean of `_held_out_error`."""
         return mean_error
 
     @property
@@ -227,14 +238,14 @@ class Loss(ABC):
         if not self._has_link:
             return observed
         zeros = np.zeros(len(observed))
-        return -self.derivative(zeros, observed) / self.working_weight(zeros, observed)
+        return -self.derivative(zeros, observed) / self._working_weight(zeros, observed)
 
     def _likely_curvature(self, observed: np.ndarray) -> float | np.ndarray:
         """Return a bound on the curvature or, failing that, its likely size at each entry."""
         if self.lipschitz is not None:
             return self.lipschitz
         predicted = np.zeros(len(observed)) if self._has_link else observed
-        return self.working_weight(predicted, observed)
+        return self._working_weight(predicted, observed)
 
 
 def _is_shift_invariant(loss: Loss, observed: np.ndarray, residual: float) -> bool:
@@ -271,7 +282,7 @@ class Squared(Loss):
     def curvature(self, predicted: np.ndarray, observed: np.ndarray) -> np.ndarray:
         return np.ones_like(predicted)
 
-    working_weight = curvature
+    _working_weight = curvature
 
     def _metric(self, mean_error: float) -> float:
         return math.sqrt(2 * mean_error)
@@ -313,7 +324,7 @@ class Logistic(Loss):
                 f"{others[:4].tolist()}. Recode them, or use another loss."
             )
 
-    def working_weight(self, predicted: np.ndarray, observed: np.ndarray) -> np.ndarray:
+    def _working_weight(self, predicted: np.ndarray, observed: np.ndarray) -> np.ndarray:
         return np.maximum(self.curvature(predicted, observed), _LEAST_WEIGHT)
 
 
@@ -345,16 +356,16 @@ class Poisson(Loss):
                 "Use another loss."
             )
 
-    def working_weight(self, predicted: np.ndarray, observed: np.ndarray) -> np.ndarray:
+    def _working_weight(self, predicted: np.ndarray, observed: np.ndarray) -> np.ndarray:
         return np.maximum(self.mean(predicted), _LEAST_WEIGHT)
 
-    def held_out_error(self, predicted: np.ndarray, observed: np.ndarray) -> np.ndarray:
+    def _held_out_error(self, predicted: np.ndarray, observed: np.ndarray) -> np.ndarray:
         # Half the deviance: the loss above that of the model which predicts each count exactly.
         best = np.log(np.maximum(observed, 1e-300))
         return self.value(predicted, observed) - self.value(best, observed)
 
     def _excess(self, predicted: np.ndarray, observed: np.ndarray) -> np.ndarray:
-        return self.held_out_error(predicted, observed)
+        return self._held_out_error(predicted, observed)
 
     def _rough_model_values(self, observed: np.ndarray) -> np.ndarray:
         return np.log(observed + 0.5)  # half a count keeps zeros finite

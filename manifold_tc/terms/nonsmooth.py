@@ -72,7 +72,7 @@ class NonsmoothLoss(Loss):
             "Use one of those, or a smooth robust loss such as 'huber' or 'cauchy'."
         )
 
-    def held_out_error(self, predicted: np.ndarray, observed: np.ndarray) -> np.ndarray:
+    def _held_out_error(self, predicted: np.ndarray, observed: np.ndarray) -> np.ndarray:
         return np.abs(predicted - observed)
 
 

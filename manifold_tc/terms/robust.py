@@ -35,7 +35,7 @@ class RobustLoss(Loss):
 
     lipschitz = 1.0
     #: The scale in standard deviations that is 95% efficient on Gaussian noise.
-    efficient_scale: ClassVar[float] = 1.345
+    _efficient_scale: ClassVar[float] = 1.345
     _is_majorized = True
     _is_robust = True
     _has_robust_scale = True
@@ -68,7 +68,7 @@ class RobustLoss(Loss):
         return 1.0 if self.scale is None else self.scale
 
     def _widened(self, typical_residual: float) -> Loss:
-        scale = self.efficient_scale * DEVIATION_PER_MEDIAN * typical_residual
+        scale = self._efficient_scale * DEVIATION_PER_MEDIAN * typical_residual
         if scale > _WORTH_WIDENING * self._scale_or_one:
             return replace(self, scale=scale)
         return self
@@ -77,15 +77,15 @@ class RobustLoss(Loss):
         return self._scale_or_one**2 * self._rho(np.abs(predicted - observed) / self._scale_or_one)
 
     def derivative(self, predicted: np.ndarray, observed: np.ndarray) -> np.ndarray:
-        return (predicted - observed) * self.working_weight(predicted, observed)
+        return (predicted - observed) * self._working_weight(predicted, observed)
 
     def curvature(self, predicted: np.ndarray, observed: np.ndarray) -> np.ndarray:
         return self._second(np.abs(predicted - observed) / self._scale_or_one)
 
-    def working_weight(self, predicted: np.ndarray, observed: np.ndarray) -> np.ndarray:
+    def _working_weight(self, predicted: np.ndarray, observed: np.ndarray) -> np.ndarray:
         return self._secant(np.abs(predicted - observed) / self._scale_or_one)
 
-    def held_out_error(self, predicted: np.ndarray, observed: np.ndarray) -> np.ndarray:
+    def _held_out_error(self, predicted: np.ndarray, observed: np.ndarray) -> np.ndarray:
         return np.abs(predicted - observed)  # comparable between fits of different scale
 
 
@@ -135,7 +135,7 @@ class L1L2(RobustLoss):
     """``ρ(u) = 2(√(1 + u²/2) − 1)``."""
 
     name = "l1_l2"
-    efficient_scale = 0.91
+    _efficient_scale = 0.91
 
     def _rho(self, size: np.ndarray) -> np.ndarray:
         return size**2 / (1 + np.sqrt(1 + 0.5 * size**2))
@@ -152,7 +152,7 @@ class Fair(RobustLoss):
     """``ρ(u) = u − log(1 + u)``."""
 
     name = "fair"
-    efficient_scale = 1.4
+    _efficient_scale = 1.4
 
     def _rho(self, size: np.ndarray) -> np.ndarray:
         return size - np.log1p(size)
@@ -169,7 +169,7 @@ class Cauchy(RobustLoss):
     """``ρ(u) = log(1 + u²)/2``. It is not convex, and all but ignores gross outliers."""
 
     name = "cauchy"
-    efficient_scale = 2.385
+    _efficient_scale = 2.385
 
     def _rho(self, size: np.ndarray) -> np.ndarray:
         return 0.5 * np.log1p(size**2)

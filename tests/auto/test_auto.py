@@ -16,7 +16,7 @@ SMALL = hide(random_cp((12, 11, 10), 2), 0.6, noise=0.1)
 
 
 def weights_of(fit):
-    return {share.name: share.weight for share in fit.result.report.path}
+    return {share.name: share.weight for share in fit._result.report.path}
 
 
 def test_exact_data_are_recovered_with_their_rank():

@@ -60,8 +60,8 @@ def test_forests_of_similar_columns_stop_at_the_deadline():
     ensemble.deadline = 0.0
     list(partner_member(ensemble))
     assert ensemble.hurried
-    found = ensemble.find(Kind.PARTNERS).tensor.expand()
-    np.testing.assert_allclose(found, ensemble.baseline.tensor.expand(), atol=1e-6)
+    found = ensemble.find(Kind.PARTNERS).tensor._expand()
+    np.testing.assert_allclose(found, ensemble.baseline.tensor._expand(), atol=1e-6)
 
 
 @pytest.mark.parametrize(("unit", "scales"), [(0.1, [0.1, 0.4, 1.0]), (3.0, [3.0, 3.0, 3.0])])
@@ -130,7 +130,7 @@ def test_a_model_of_square_roots_replaces_its_rival_on_the_original_scale():
     member = ensemble.find(Kind.FOLDED_KRIGING)
     list(ensemble.refit(member))
     assert member.setting == "square roots"
-    np.testing.assert_allclose(ensemble.units.restore(member.tensor).expand(), roots**2, rtol=0.01)
+    np.testing.assert_allclose(ensemble.units.restore(member.tensor)._expand(), roots**2, rtol=0.01)
 
 
 def test_one_skewed_variable_nominates_the_roots_of_all_that_have_them():

@@ -44,7 +44,7 @@ def test_the_days_ahead_follow_the_week(dated):
     data = truth.mask(gaps)
     fit = mtc.complete(data if dated else data.to_numpy())
     assert rmse(fit.fill(), rate, gaps) < 0.15 * rate.std()
-    assert fit.result.report.periods == (("day", "week") if dated else ("24 steps", "168 steps"))
+    assert fit._result.report.periods == (("day", "week") if dated else ("24 steps", "168 steps"))
     assert "best plain member, seasonal mean" in repr(fit)
 
 
@@ -94,7 +94,7 @@ def test_giants_and_dwarfs_of_a_panel_are_filled_alike():
     gaps = rng.random(truth.shape) < 0.2
     fit = mtc.complete(np.where(gaps, np.nan, truth))
     assert np.abs(fit.fill() / truth - 1).max() < 0.3
-    assert fit.result.report.logged == (0, 1)
+    assert fit._result.report.logged == (0, 1)
 
 
 @pytest.mark.parametrize("row", range(0, 300, 30))
@@ -115,7 +115,7 @@ def test_the_printed_error_counts_the_outliers():
     data += (rng.random(data.shape) < 0.03) * rng.choice([-50, 50], data.shape)
     with pytest.warns(UserWarning, match="gross errors"):
         fit = mtc.complete(np.where(rng.random(data.shape) < 0.1, np.nan, data))
-    assert fit.result.report.error > 3
+    assert fit._result.report.error > 3
 
 
 @pytest.mark.parametrize("labelled", ["dates", "numbers"])

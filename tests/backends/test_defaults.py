@@ -112,7 +112,7 @@ def test_noisy_data_of_a_clear_rank_seldom_get_offsets(method):
 def test_nort_raises_a_first_weight_that_lets_noise_in(monkeypatch):
     obs = sample(np.random.default_rng(0).normal(size=(30, 30)), 0.5)
     validator = Validator(obs, Control(max_iterations=30), holdout(obs, 0))
-    options = mtc.NORT(center=False).for_data(obs)
+    options = mtc.NORT(center=False)._for_data(obs)
     space = NORTSpace(options, validator)
     low = 0.3 * max(space.entering_steepness(options, None))
     monkeypatch.setattr(space, "first_steepness", lambda options: low)

@@ -119,7 +119,7 @@ def test_options_left_out_are_chosen(name):
     truth = even_cp((9, 8, 7), 1)
     fit = mtc.complete(sample(truth, 0.8, noise=0.15), name)
     assert relative_error(fit.to_dense(), truth) < 0.35
-    assert name == "auto" or not fit.method.unresolved()
+    assert name == "auto" or not fit.method._unresolved()
 
 
 def test_a_start_of_another_shape_is_refused():

@@ -112,7 +112,7 @@ def test_the_checks_pass_and_catch_a_wrong_gradient(name, monkeypatch):
 def test_directions_form_a_vector_space(name):
     problem = ALL[name].problem(OBS)
     x = mtc.minimize(problem, "gradient_descent", max_iterations=1).point
-    g, h = problem.gradient(x), problem.random_direction(x, np.random.default_rng(0))
+    g, h = problem.gradient(x), problem._random_direction(x, np.random.default_rng(0))
     gg, gh, hh = (problem.inner(x, *pair) for pair in ((g, g), (g, h), (h, h)))
     mixed = np.float64(2.0) * g - h * 3.0 + -g
     assert problem.inner(x, mixed, mixed) == pytest.approx(gg - 6 * gh + 9 * hh, rel=1e-9)
@@ -122,7 +122,7 @@ def test_directions_form_a_vector_space(name):
 @pytest.mark.parametrize("name", ["nort", "nort-graphs", "homp", "overlapped", "latent"])
 @given(reg=st.sampled_from([0.03, 1.0, 8.0]), steps=st.integers(0, 3))
 def test_a_small_step_against_the_gradient_lowers_the_cost(name, reg, steps):
-    method = ALL[name] if name == "homp" else ALL[name].with_options(reg=reg)
+    method = ALL[name] if name == "homp" else ALL[name]._with_options(reg=reg)
     problem = method.problem(OBS)
     x = mtc.minimize(problem, "gradient_descent", max_iterations=steps).point
     moved = problem.step(x, -1.0 * problem.gradient(x), 0.01)

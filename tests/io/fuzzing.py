@@ -150,7 +150,7 @@ def load_model(data, path):
         return
     indices = np.random.default_rng(0).integers(fit.tensor.shape, size=(50, len(fit.tensor.shape)))
     assert fit.predict(indices).shape == (50,)
-    if fit.result.calibration is not None:
+    if fit._result.calibration is not None:
         assert np.shape(fit.interval(indices)) == (2, 50)
     try:
         fit.fill()

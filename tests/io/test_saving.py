@@ -164,7 +164,7 @@ def test_no_released_tag_or_field_is_gone():
 
 def test_the_notes_of_format_2_become_warnings():
     fit = mtc.load(SAVED.parent / "released/0.2.0/models/with_a_note.npz")
-    (note,) = fit.result.notes
+    (note,) = fit._result.notes
     assert isinstance(note, mtc.FitWarning) and note.code == "from-earlier-release"
     assert f"Warning: {note}" in repr(fit) and "No observation in" in note.fact
 
@@ -174,7 +174,7 @@ def test_notes_keep_their_class_and_code(tmp_path):
     data[2] = np.nan
     with pytest.warns(mtc.DataWarning) as said:
         fit_with("cp", data).save(tmp_path / "model")
-    assert mtc.load(tmp_path / "model").result.notes == (said[0].message,)
+    assert mtc.load(tmp_path / "model")._result.notes == (said[0].message,)
     assert said[0].message.code == "empty-slice"
 
 

@@ -123,7 +123,7 @@ def test_wide_frame(fill, index):
     frame = pd.DataFrame({"y": [1.5, None, 3], "x": np.float32([None, 5, 6])}, index)
     expected = pd.DataFrame({"y": [1.5, -2, 3], "x": np.float32([-1, 5, 6])}, index)
     pd.testing.assert_frame_equal(fill(frame), expected)
-    assert adapt(frame).observations.axes.locate([(index[2], "x")]).tolist() == [[2, 1]]
+    assert adapt(frame).observations._axes.locate([(index[2], "x")]).tolist() == [[2, 1]]
 
 
 def test_each_level_of_a_wide_frame_is_a_mode(fill):

@@ -63,7 +63,7 @@ def test_a_mask_broadcasts_and_observed_values_stay(shape, seed):
 @pytest.mark.parametrize("name", sorted(METHODS))
 def test_every_method_leaves_the_land_empty(name):
     wanted = {"rank": 1, "reg": 0.01} if name != "auto" else {}
-    options = {key: value for key, value in wanted.items() if key in METHODS[name]().option_values}
+    options = {key: value for key, value in wanted.items() if key in METHODS[name]()._option_values}
     result = mtc.complete(FIELD, name, where=SEA, max_iterations=3, max_time=1, **options)
     assert_array_equal(np.isnan(result.fill()), np.isnan(FILLED))
 

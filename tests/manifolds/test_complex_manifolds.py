@@ -96,7 +96,7 @@ def test_taylor_slopes_are_two_and_three(kind, through_the_core):
 
     def cost(*arrays):
         misfit = squares(weights * (dense(manifold, arrays) - target))
-        return misfit + through_the_core * squares(arrays[manifold.scale_index]) ** 2
+        return misfit + through_the_core * squares(arrays[manifold._scale_index]) ** 2
 
     problem = posed(manifold, cost)
     point = manifold.random_point(1)
@@ -152,11 +152,11 @@ def test_a_start_of_any_form_becomes_a_complex_point(kind):
     target = tensor.to_dense()
     problem = fitting(manifold, target)
     low = mtc.CPTensor([rng.normal(size=(n, 1)) for n in SHAPE])
-    exact = manifold.nearest_point(tensor)
+    exact = manifold._nearest_point(tensor)
     for start in (tensor, target, exact, low, kind(SHAPE, 2).random_point(0), np.zeros(SHAPE)):
         solution = mtc.minimize(problem, init=start, max_iterations=0)
         assert all(array.dtype == complex for array in solution.point)
-        assert manifold.has_full_rank(solution.point)
+        assert manifold._has_full_rank(solution.point)
         if any(start is same for same in (tensor, target, exact)):
             assert np.allclose(solution.tensor.to_dense(), target)
 

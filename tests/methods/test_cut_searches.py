@@ -47,7 +47,7 @@ def test_ctrl_c_keeps_the_start_and_its_held_out_error(monkeypatch):
     with pytest.warns(UserWarning, match="went on from init"):
         fit = mtc.complete(DATA, "cp", init=earlier)
     assert fit.status is mtc.Status.INTERRUPTED
-    assert fit.result.report.error >= earlier.result.report.error
+    assert fit._result.report.error >= earlier.result.report.error
     assert relative_error(fit.to_dense(), TRUTH) < 0.02
 
 

@@ -30,7 +30,7 @@ def error(fit, truth):
 def test_the_path_is_taken_only_where_it_suits(name):
     def suits(data, weights=None, **options):
         obs = mtc.Observations.from_dense(data, weights=weights)
-        return dense_path.suits(METHODS[name](rank=3, reg=0.0, **options).for_data(obs), obs)
+        return dense_path.suits(METHODS[name](rank=3, reg=0.0, **options)._for_data(obs), obs)
 
     data = sample(0)[1]
     assert suits(data)
@@ -99,7 +99,7 @@ def test_a_slow_fit_goes_on_in_the_backend_with_one_history(name, monkeypatch):
 def test_reg_is_searched_only_if_the_residual_has_structure():
     truth, data = sample(5, noise=0.1)
     fit = mtc.complete(data, "cp", rank=3)
-    assert fit.method.reg == 0 and fit.result.report is None and error(fit, truth) < 0.01
+    assert fit.method.reg == 0 and fit._result.report is None and error(fit, truth) < 0.01
     shifted = mtc.complete(data + 5, "cp", rank=3)
     assert shifted.method.center and error(shifted, truth + 5) < 0.01
 

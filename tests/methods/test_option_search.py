@@ -57,7 +57,7 @@ class Toy(mtc.Method):
 
 class Ranks(Ladder):
     def next_step(self):
-        return Proposal(self.latest.method.with_options(rank=self.latest.method.rank + 1))
+        return Proposal(self.latest.method._with_options(rank=self.latest.method.rank + 1))
 
 
 class ToySpace(SearchSpace):
@@ -82,7 +82,7 @@ class ToySpace(SearchSpace):
     def smaller(self, trial, verdicts):
         if not all(verdicts.values()):
             return None
-        return Proposal(trial.method.with_options(rank=trial.method.rank - 1))
+        return Proposal(trial.method._with_options(rank=trial.method.rank - 1))
 
 
 space_for.register(Toy, ToySpace)

@@ -212,7 +212,7 @@ def test_a_result_is_saved_without_its_method(tmp_path):
     loaded = mtc.load(tmp_path / "fit")
     np.testing.assert_array_equal(loaded.fill(), fit.fill())
     np.testing.assert_array_equal(loaded.interval([[0, 1, 2]]), fit.interval([[0, 1, 2]]))
-    assert "Rows" in repr(fit) and "Rows" in str(loaded.result.notes[-1]) and repr(loaded)
+    assert "Rows" in repr(fit) and "Rows" in str(loaded._result.notes[-1]) and repr(loaded)
 
 
 def test_an_option_that_cannot_work_is_refused_with_the_remedy():

@@ -39,7 +39,7 @@ def gap_error(fit, truth, data):
 def test_tucker_ends_near_its_reported_error():
     truth, data = rank_two(*CASES[0], seed=1)
     fit = mtc.complete(data, "tucker", seed=1)
-    assert gap_error(fit, truth, data) < 2 * fit.result.report.error / truth.std() < 0.1
+    assert gap_error(fit, truth, data) < 2 * fit._result.report.error / truth.std() < 0.1
 
 
 def test_tucker_given_too_high_a_rank_leaves_the_gaps_alone():
@@ -89,7 +89,7 @@ def test_a_final_fit_that_has_drifted_is_replaced_or_reported(spike, tol):
     truth = truth / truth.std()
     data = noisy(truth, 0.6, 0.01, np.random.default_rng(0))
     obs = mtc.Observations.from_dense(data)
-    good = mtc.complete(obs, "tucker", rank=2, reg=0).result
+    good = mtc.complete(obs, "tucker", rank=2, reg=0)._result
     drifted = good.tensor.to_dense()
     drifted[tuple(np.argwhere(np.isnan(data))[0])] += spike
     tensor = mtc.TuckerTensor(drifted, [np.eye(size) for size in truth.shape])

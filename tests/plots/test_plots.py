@@ -110,7 +110,7 @@ def test_a_huge_slice_is_refused_and_a_window_is_drawn():
 def test_the_validation_path_rings_the_choice(method):
     fit = mtc.complete(DATA, method)
     *lines, ring = plots.validation_path(fit).lines
-    report = fit.result.report
+    report = fit._result.report
     drawn = np.concatenate([line.get_ydata() for line in lines])
     assert sorted(drawn) == sorted(candidate.error for candidate in report.path)
     assert ring.get_xydata().tolist() == [[pytest.approx(fit.reg or fit.rank), report.error]]
@@ -123,7 +123,7 @@ def test_the_members_of_the_automatic_method_are_bars():
 
     fit = mtc.complete(DATA, "homp", rank=1)
     members = (Share(2, None, 0.5, "first", 0.25), Share(None, None, 0.4, "second", 0.75))
-    fit.result = replace(fit.result, report=AutoReport("RMSE", 0.3, members))
+    fit._result = replace(fit._result, report=AutoReport("RMSE", 0.3, members))
     assert [bar.get_width() for bar in plots.validation_path(fit).patches] == [0.5, 0.4, 0.3]
 
 

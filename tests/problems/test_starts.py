@@ -31,7 +31,7 @@ def denoising(scale=1.0):
 
 def checked(manifold, start):
     cost = pymanopt.function.numpy(manifold)(lambda *arrays: 0.0)
-    return as_problem(pymanopt.Problem(manifold, cost)).checked_point(start)
+    return as_problem(pymanopt.Problem(manifold, cost))._checked_point(start)
 
 
 def skewed(rng, rank):

@@ -54,7 +54,7 @@ def test_the_derivatives_are_exact_and_the_amended_preconditioner_symmetric(
         assert mtc.check_gradient(both).passed and mtc.check_hessian(both).passed
     x, rng = both.initial_point(), np.random.default_rng(0)
     precondition = preconditioner_for(both, x)
-    u, v = (both.random_direction(x, rng) for _ in range(2))
+    u, v = (both._random_direction(x, rng) for _ in range(2))
     forward, backward = both.inner(x, u, precondition(x, v)), both.inner(x, v, precondition(x, u))
     assert forward == pytest.approx(backward, rel=1e-6)
     # It undoes the term's curvature, which the data's preconditioner leaves in place.

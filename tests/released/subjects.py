@@ -37,18 +37,6 @@ _PROBLEMS = {
     **dict.fromkeys(("homp", "kriging", "nort"), _ANY_PROBLEM),
 }
 
-# Members that have no underscore, but that the manual leaves out: no release promises them.
-_UNLISTED = {
-    *("result", "source", "seed", "fitted_entries", "calibration"),
-    *("axes", "cache", "sort_order", "hold", "sum_over_parts"),
-    *("values_at", "expand", "core_metric"),
-    *("working_weight", "held_out_error", "scale_or_one", "smoothed", "for_values"),
-    *("efficient_scale", "uses_blas", "distributes", "store_options", "slice_floats", "searched"),
-    *("for_data", "unresolved", "holdout_splits", "parameter_count", "option_values"),
-    *("fold_count", "with_options", "with_offsets", "holds_offsets", "every_fibre"),
-    *("has_full_rank", "nearest_point", "scale_index", "frame", "at"),
-}
-
 # What the backend in docs/extending.md imports. Its hooks are guarded by running it.
 _EXTENDING = {
     "methods.base": ("Fit", "Method"),
@@ -229,9 +217,5 @@ def describe_package(promised_only=False):
     composite = describe_instance("<composite()>", mtc.composite((3, 2), lambda w: (w**2).sum()))
     table |= _only(composite, "<composite()>", (*_ANY_PROBLEM, "prox"))
     if promised_only:
-        table = {
-            name: text
-            for name, text in (table | _USED).items()
-            if text is not None and name.rpartition(">.")[2] not in _UNLISTED
-        }
+        table = {name: text for name, text in (table | _USED).items() if text is not None}
     return table | describe_command("manifold-tc", capture_parser(main))

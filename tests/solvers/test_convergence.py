@@ -200,7 +200,7 @@ def test_shared_derivatives_are_pymanopts(manifold):
     assert value == pytest.approx(plain.cost(point))
     pairs, hessian = [(gradient(), plain.riemannian_gradient(point))], problem.hessian_at(point)
     for seed in (1, 2):
-        tangent = problem.random_direction(point, np.random.default_rng(seed))
+        tangent = problem._random_direction(point, np.random.default_rng(seed))
         pairs.append((hessian(tangent), plain.riemannian_hessian(point, tangent)))
     for ours, theirs in pairs:
         for a, b in zip(leaves(ours), leaves(theirs), strict=True):

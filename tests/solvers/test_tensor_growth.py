@@ -27,7 +27,7 @@ def truth(kind, rank, shape=SHAPE, dtype=float):
     rng = np.random.default_rng(0)
     manifold = kind(shape, rank, dtype)
     points = (manifold.random_point(rng) for _ in range(10_000))
-    tensor = manifold.tensor(next(p for p in points if manifold.has_full_rank(p, 0.35))).to_dense()
+    tensor = manifold.tensor(next(p for p in points if manifold._has_full_rank(p, 0.35))).to_dense()
     return tensor / tensor.std()
 
 
@@ -68,7 +68,7 @@ def test_for_a_matrix_the_direction_is_the_next_singular_pair(kind):
     u, v = (np.linalg.qr(rng.normal(size=(n, 6)))[0] for n in (20, 15))
     values = np.array([9.0, 8.0, 4.0, 1.0, 0.5, 0.2])
     manifold = kind((20, 15), 2)
-    point = manifold.nearest_point(mtc.CPTensor([u[:, :2] * values[:2], v[:, :2]]))
+    point = manifold._nearest_point(mtc.CPTensor([u[:, :2] * values[:2], v[:, :2]]))
     problem = as_problem(distance_to(u * values @ v.T, manifold))
     step = NormalPart(problem, point, [1] * len(manifold.rank), rng).best_step
     assert step.gain == pytest.approx(values[2] ** 2, rel=0.05)

@@ -25,7 +25,7 @@ CORES = [np.ones((1, 3, 2)), np.ones((2, 3, 1)) + 1j]
 class Waves(FactoredTensor):
     shape, rank = (3, 3), None
 
-    def values_at(self, indices):
+    def _values_at(self, indices):
         return np.exp(1j * indices.sum(axis=1))
 
 

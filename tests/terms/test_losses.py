@@ -21,7 +21,7 @@ def test_derivatives_match_differences(loss, seed):
         change = function(predicted + step, observed) - function(predicted - step, observed)
         np.testing.assert_allclose(slope(predicted, observed), change / (2 * step), atol=1e-5)
     assert loss.curvature(predicted, observed).max() <= (loss.lipschitz or np.inf)
-    assert loss.working_weight(predicted, observed).min() > 0
+    assert loss._working_weight(predicted, observed).min() > 0
 
 
 def test_values_match_their_definitions():

@@ -70,9 +70,9 @@ def _table_entries(table: np.ndarray, firsts: np.ndarray, indices: np.ndarray) -
 class MeanOfDraws(CPTensor):
     """The posterior mean as one float32 CP tensor, with the components of every draw."""
 
-    def values_at(self, indices: np.ndarray) -> np.ndarray:
+    def _values_at(self, indices: np.ndarray) -> np.ndarray:
         if len(indices) < sum(self.shape):
-            return super().values_at(indices)
+            return super()._values_at(indices)
         return _table_entries(np.vstack(self.factors), np.cumsum([0, *self.shape]), indices)
 
 

@@ -62,7 +62,7 @@ def _variables(ensemble: Ensemble, time: int) -> int | None:
 
 def _slots(ensemble: Ensemble, time: int) -> np.ndarray | None:
     """Each uneven time's place on an even lattice, if one is not much longer."""
-    if (places := uneven_places(ensemble.obs.axes, time)) is None:
+    if (places := uneven_places(ensemble.obs._axes, time)) is None:
         return None
     slots = np.append(0, np.cumsum(np.rint(np.diff(places)).clip(1))).astype(np.int64)
     return slots if len(slots) <= slots[-1] < _MOST_SLOTS * len(slots) else None

@@ -80,7 +80,7 @@ def folded_members(ensemble: Ensemble, time: int, levels: np.ndarray | None) -> 
     if not suits_kriging(view):
         return
     work = kriging_members(view, levels=levels)
-    member = yield from ensemble.best_of(view, work, lambda inner: inner.tensor.expand()[at])
+    member = yield from ensemble.best_of(view, work, lambda inner: inner.tensor._expand()[at])
     if member is not None:
         member.kind, member.setting = Kind.FOLDED_KRIGING, " x ".join(map(str, view.obs.shape))
         ensemble.keep(member)

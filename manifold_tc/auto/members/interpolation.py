@@ -65,7 +65,7 @@ def spline(
 
 def _or_means(ensemble: Ensemble, values: np.ndarray) -> np.ndarray:
     empty = np.isnan(values)
-    return np.where(empty, ensemble.baseline.tensor.expand(), values) if empty.any() else values
+    return np.where(empty, ensemble.baseline.tensor._expand(), values) if empty.any() else values
 
 
 def interpolation_members(ensemble: Ensemble) -> Work:
@@ -79,9 +79,9 @@ def interpolation_members(ensemble: Ensemble) -> Work:
 
     tried = []
     for mode in ensemble.ordered:
-        uneven = uneven_places(ensemble.obs.axes, mode)
+        uneven = uneven_places(ensemble.obs._axes, mode)
         for places in [None] if uneven is None else [uneven, None]:
-            setting = f"along {ensemble.obs.axes.title(mode)}"
+            setting = f"along {ensemble.obs._axes.title(mode)}"
             setting += "" if places is None else ", at its coordinates"
             fill = partial(lines, mode=mode, places=places)
             error = add_dense(ensemble, Kind.INTERPOLATION, fill, setting).error

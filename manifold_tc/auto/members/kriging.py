@@ -102,7 +102,7 @@ def kriging_members(
         return frame.entries(Transform(trend, scale).forward(obs))
 
     def current_trend() -> np.ndarray:
-        parts = [base.tensor.expand() for base in bases] or [(levels is not None) * ensemble.zero]
+        parts = [base.tensor._expand() for base in bases] or [(levels is not None) * ensemble.zero]
         return np.asarray(sum(parts) / len(parts), np.float32)
 
     def with_trend(part: DenseTensor, trend: np.ndarray) -> DenseTensor:
@@ -126,7 +126,7 @@ def kriging_members(
                         if ensemble.out_of_time():
                             return
             problem = KrigingProblem(obs, *chosen, np.float32, patchy)
-            start = problem.point_near(frame.inside((member.tensor.expand() - trend) / scale))
+            start = problem.point_near(frame.inside((member.tensor._expand() - trend) / scale))
             point = solve_roughly(problem, start, None, ensemble.deadline, care=_REFIT_CARE)
             if not ensemble.out_of_time():
                 member.tensor = with_trend(problem.tensor(point), latest)
@@ -145,7 +145,7 @@ def kriging_members(
     learner = CovarianceLearner(train, ordered, seed, None, patchy)
     field = ensemble.find(Kind.MARKOV_ANOMALIES) or ensemble.find(Kind.MARKOV)
     if not bases and field is not None:
-        learner.start_from(frame.inside((field.tensor.expand() - trend) / scale))
+        learner.start_from(frame.inside((field.tensor._expand() - trend) / scale))
     done = [0, 0]  # rounds of each stage
     most = _ROUNDS if ensemble.cells <= _LARGE_CELLS else _LARGE_ROUNDS
     smooth_rounds = min(most, _SMOOTH_ROUNDS) if ensemble.ordered else _UNORDERED_ROUNDS

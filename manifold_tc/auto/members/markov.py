@@ -53,7 +53,7 @@ class _Scenes:
 
         def fill(grid: np.ndarray) -> np.ndarray:
             scenes = self.of(grid)
-            trend = 0.0 if base is None else mean_of_others(scenes, self.of(base.tensor.expand()))
+            trend = 0.0 if base is None else mean_of_others(scenes, self.of(base.tensor._expand()))
             filled = trend + fill_scenes(scenes - trend, self.domain, field)
             shape = np.moveaxis(grid, self.plane, (-2, -1)).shape
             return np.moveaxis(filled.reshape(shape), (-2, -1), self.plane)

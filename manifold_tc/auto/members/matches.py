@@ -44,7 +44,7 @@ def match_member(ensemble: Ensemble, mode: int) -> Work:
     base = ensemble.best
 
     def fill(table: np.ndarray) -> np.ndarray:
-        return match_rows(table, np.moveaxis(base.tensor.expand(), mode, 0).reshape(table.shape))
+        return match_rows(table, np.moveaxis(base.tensor._expand(), mode, 0).reshape(table.shape))
 
     add_dense(ensemble, Kind.MATCHES, slices_as_rows(fill, mode)).bases = (base,)
     yield

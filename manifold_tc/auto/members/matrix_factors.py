@@ -137,7 +137,7 @@ def factor_members(ensemble: Ensemble) -> Work:
         return
     # The origin may be where the rank is least. A far one is left out, as it would drown the rest.
     zero = tall(ensemble.zero) * (np.abs(ensemble.zero).max() < LARGEST_OFFSET)
-    sizes, directions = np.linalg.svd(tall(found.expand()) - zero, full_matrices=False)[1:]
+    sizes, directions = np.linalg.svd(tall(found._expand()) - zero, full_matrices=False)[1:]
     sizes = sizes[: found.rank + 1] + member.error * sizes[0] * _BLUR + _TINY
     for count in sorted((1 + np.argsort(sizes[1:] / sizes[:-1])[:_TRIED_RANKS]).tolist()):
         possible = count * (sum(train.shape) - count) < len(ensemble.train)

@@ -66,7 +66,7 @@ def named_member(
     if transform.link == "identity" and not transform.centre.any():
         # The mean of the entries is only near the offset that leaves the rest of low rank.
         for _ in range(_OFFSET_ROUNDS):
-            fitted = transform.backward(result.tensor).values_at(ensemble.train.indices)
+            fitted = transform.backward(result.tensor)._values_at(ensemble.train.indices)
             offset = np.mean(ensemble.train.values - fitted)
             transform = replace(transform, centre=transform.centre + offset)
             result = fit(result.method, ensemble.train, result.tensor, rough=True)

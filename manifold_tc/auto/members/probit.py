@@ -29,7 +29,7 @@ def probit_member(ensemble: Ensemble, rank: int) -> Work:
     def backward(mean: CPTensor, chain: Chain) -> FactoredTensor:
         # For a Gaussian score s, the mean of Φ(s) is Φ(mean / √(1 + variance)).
         indices = ensemble.held.indices[:_VARIANCE_ENTRIES]
-        variance = np.mean((chain.predict(indices) - mean.values_at(indices)) ** 2)
+        variance = np.mean((chain.predict(indices) - mean._values_at(indices)) ** 2)
         tempered = CPTensor((mean.factors[0] / math.sqrt(1 + variance), *mean.factors[1:]))
         return rescaled(tempered, low, high - low, "probit")
 

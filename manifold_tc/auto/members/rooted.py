@@ -36,11 +36,11 @@ def rooted_member(
         return with_values(obs, (Warp(zero, power).forward(obs.values) - mean) / unit)
 
     def yardstick(member: Member) -> Member:
-        tensor = DenseTensor((roots.forward(member.tensor.expand()) - centre) / scale)
+        tensor = DenseTensor((roots.forward(member.tensor._expand()) - centre) / scale)
         return view.judge(Member(Kind.MEANS, tensor, member.refit))
 
     def back(inner: Member) -> np.ndarray:
-        values = centre + scale * inner.tensor.expand()
+        values = centre + scale * inner.tensor._expand()
         squares = values.clip(0) ** 2 + (scale * inner.error) ** 2  # the mean, not the median
         return np.where(roots.power == 1, values, roots.zero + squares)
 

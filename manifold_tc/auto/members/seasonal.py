@@ -136,7 +136,7 @@ def _test_periods(ensemble: Ensemble, time: int, series: np.ndarray, trending: b
     whole = np.where(np.isnan(level), np.nan_to_num(straight_lines(level, 0)), level)
     kept: list[Season] = []
     least = errors(kept)
-    for cycle in nominate_cycles(ensemble.obs.axes, time, whole):
+    for cycle in nominate_cycles(ensemble.obs._axes, time, whole):
         widths = sorted({0.0, 1.0, *(max(share * cycle.phases, 1.0) for share in _SMOOTHING)})
         trials = [(errors([*kept, Season(cycle, w)]), Season(cycle, w)) for w in widths]
         found, season = min(trials, key=lambda trial: float(trial[0][0]))

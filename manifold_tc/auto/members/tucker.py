@@ -37,7 +37,7 @@ def tucker_members(ensemble: Ensemble, sampled: Member) -> Work:
         if len(train) <= _TINY:
             ranks += [attainable_rank(train.shape, [r] * len(train.shape)) for r in _TINY_RANKS]
         for method in [Tucker(rank=rank, reg=0.0) for rank in dict.fromkeys(ranks) if rank]:
-            if method.parameter_count(train.shape) < _MOST_PARAMETERS * len(train):
+            if method._parameter_count(train.shape) < _MOST_PARAMETERS * len(train):
                 yield from named_member(ensemble, Kind.TUCKER, method, shift, start)
 
 

@@ -52,7 +52,7 @@ _NUMBERS_PER_ENTRY = 5
 class _Convex(Centred[Observations]):
     """What the three methods share. Each has a field `reg`."""
 
-    uses_blas: ClassVar[bool] = True
+    _uses_blas: ClassVar[bool] = True
     _formulation: ClassVar[type[OverlappedProblem] | type[LatentProblem]] = OverlappedProblem
     #: The dense tensors that a fit holds for each penalised mode.
     _copies_per_mode: ClassVar[int] = 3
@@ -67,15 +67,15 @@ class _Convex(Centred[Observations]):
         entries = (len(obs.shape) + _NUMBERS_PER_ENTRY) * len(obs) / math.prod(obs.shape)
         return self._copies_per_mode * penalised + _SHARED_COPIES + entries
 
-    def for_data(self: M, obs: Observations) -> M:
+    def _for_data(self: M, obs: Observations) -> M:
         """Refuse a tensor whose dense copies would not fit in memory."""
         remedy = "Use 'trmm', 'tucker' or 'cp', whose memory follows the observed entries."
         require_dense(obs.shape, self._dense_copies(obs), f"Method {self.name!r}", remedy)
-        return super().for_data(obs)
+        return super()._for_data(obs)
 
     def build_problem(self, obs: Observations) -> TraceNormProblem:
-        reg = self.option_values["reg"]
-        solver = self.option_values.get("solver", "admm")
+        reg = self._option_values["reg"]
+        solver = self._option_values.get("solver", "admm")
         return self._formulation(obs, reg, self._mode_weights(obs.shape), solver)
 
     def _zero_reg(self, spectral_norms: np.ndarray, weights: np.ndarray) -> float:
@@ -120,7 +120,7 @@ class _Convex(Centred[Observations]):
         """Return the step and multipliers of an earlier fit, if it differs in `reg` alone."""
         if start is None or type(start.method) is not type(self):
             return None
-        if start.method.with_options(reg=None) != self.with_options(reg=None):
+        if start.method._with_options(reg=None) != self._with_options(reg=None):
             return None
         return start.state
 
@@ -170,7 +170,7 @@ class AsMatrix(_Convex):
     """
 
     name = "matrix"
-    searched = (*Centred.searched, "mode")
+    _searched = (*Centred._searched, "mode")
     mode: int | None = None
     reg: float | None = None
 
@@ -182,7 +182,7 @@ class AsMatrix(_Convex):
             mode = int(self.mode)
         else:
             raise ValueError(f"mode must be an integer, counted from 0; got {self.mode!r}.")
-        self.store_options(mode=mode, reg=check_reg(self.reg))
+        self._store_options(mode=mode, reg=check_reg(self.reg))
 
     def _mode_weights(self, shape: tuple[int, ...]) -> tuple[float, ...]:
         chosen = self.mode or 0
@@ -228,7 +228,7 @@ class Overlapped(_Convex):
     def __post_init__(self) -> None:
         super().__post_init__()
         check_choice(self.solver, ("admm", "douglas_rachford"), "solver")
-        self.store_options(
+        self._store_options(
             reg=check_reg(self.reg), weights=check_weights(self.weights, zero_allowed=True)
         )
 
@@ -264,7 +264,7 @@ class Latent(_Convex):
     """
 
     name = "latent"
-    searched = (*Centred.searched, "weights")
+    _searched = (*Centred._searched, "weights")
     _formulation = LatentProblem
     _copies_per_mode = 7
     reg: float | None = None
@@ -272,7 +272,7 @@ class Latent(_Convex):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self.store_options(
+        self._store_options(
             reg=check_reg(self.reg), weights=check_weights(self.weights, zero_allowed=False)
         )
 

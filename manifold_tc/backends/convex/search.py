@@ -43,11 +43,11 @@ class ConvexSpace(SearchSpace[Method]):
 
     def starts(self) -> Iterator[Proposal]:
         first, *others = self.variants
-        yield Proposal(first.with_options(reg=self.regs[0]))
+        yield Proposal(first._with_options(reg=self.regs[0]))
         assert self.leader is not None
         depth = self.leader.method.reg / self.regs[0]
         for other in others:
-            yield Proposal(other.with_options(reg=depth * other.reg_path(self.train)[0]))
+            yield Proposal(other._with_options(reg=depth * other.reg_path(self.train)[0]))
 
     def is_promising(self, start: Trial) -> bool:
         return self.leader is None or start.error < _HOPELESS * self.leader.error
@@ -86,12 +86,12 @@ def _variants(method: Method, shape: tuple[int, ...]) -> list[Method]:
         return [method]
     if isinstance(method, AsMatrix) and method.mode is None:
         longest = np.argsort(shape, kind="stable")[::-1].tolist()
-        return [method.with_options(mode=mode) for mode in longest[:_MOST_MODES]]
+        return [method._with_options(mode=mode) for mode in longest[:_MOST_MODES]]
     if isinstance(method, Latent) and method.weights is None and len(set(shape)) > 1:
         # A short mode's unfolding has the largest norm under noise, so at equal weights it takes
         # in noise before the others take in signal. These weights are those norms.
         norms = np.array([size**0.5 + (math.prod(shape) / size) ** 0.5 for size in shape])
-        return [method.with_options(weights=w) for w in (norms / norms.min(), "scaled", None)]
+        return [method._with_options(weights=w) for w in (norms / norms.min(), "scaled", None)]
     return [method]
 
 

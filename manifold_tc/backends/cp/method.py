@@ -119,8 +119,8 @@ class CP(Centred[Entries]):
     fixed: Mapping[Any, Any] | None = None
 
     name = "cp"
-    searched = (*Centred.searched, "graph_reg")
-    distributes = True
+    _searched = (*Centred._searched, "graph_reg")
+    _distributes = True
     _complex_options = ("rank", "reg", "optimizer")
 
     def __post_init__(self) -> None:
@@ -128,7 +128,7 @@ class CP(Centred[Entries]):
         as_loss(self.loss)
         check_choice(self.optimizer, SOLVERS, "optimizer")
         fixed = check_fixed(self.fixed)
-        self.store_options(
+        self._store_options(
             rank=rank_with_fixed(check_count(self.rank), fixed),
             reg=check_reg(self.reg),
             dtype=check_dtype(self.dtype),
@@ -138,7 +138,7 @@ class CP(Centred[Entries]):
         )
         if self.nonnegative or self.fixed:
             self._check_constraints_can_hold()
-            self.store_options(center=False)
+            self._store_options(center=False)
 
     def _check_constraints_can_hold(self) -> None:
         """Refuse the options that would break `nonnegative` or `fixed`."""
@@ -154,9 +154,9 @@ class CP(Centred[Entries]):
                 "Give center=False, and subtract any known baseline from the data."
             )
 
-    def for_data(self, obs: Entries) -> CP:
+    def _for_data(self, obs: Entries) -> CP:
         """Refuse a rank that memory cannot hold, and give modes by their numbers."""
-        super().for_data(obs)
+        super()._for_data(obs)
         width = (self.rank or 1) + _EXTRA_COLUMNS
         # A rough count of float64 numbers: copies of the factors, and square work matrices.
         numbers = 6 * sum(obs.shape) * width + 600 * width**2
@@ -170,13 +170,13 @@ class CP(Centred[Entries]):
             weight = 1.0
         options = numbered_graph_options(self.graphs, weight, obs)
         if self.nonnegative or self.fixed:
-            fixed = numbered_fixed(check_fixed(self.fixed), obs.axes)
+            fixed = numbered_fixed(check_fixed(self.fixed), obs._axes)
             options["fixed"] = fixed
-            options["nonnegative"] = numbered_nonnegative(self.nonnegative, fixed, obs.axes)
-        return self.with_options(**options) if options else self
+            options["nonnegative"] = numbered_nonnegative(self.nonnegative, fixed, obs._axes)
+        return self._with_options(**options) if options else self
 
     def _constraints(self, order: int) -> Constraints:
-        """The constraints on a model with `order` modes, from options that `for_data` has read."""
+        """The constraints on a model with `order` modes, from options that `_for_data` has read."""
         fixed = self.fixed or {}
         listed: Any = range(order) if self.nonnegative is True else self.nonnegative or ()
         return Constraints(frozenset(listed).difference(fixed), fixed)
@@ -193,7 +193,7 @@ class CP(Centred[Entries]):
             component_variance /= float(min(squares[squares > 0], default=1.0))
         return component_variance ** (1 / (order - len(fixed)))
 
-    def parameter_count(self, shape: tuple[int, ...]) -> int:
+    def _parameter_count(self, shape: tuple[int, ...]) -> int:
         """The factors' elements, less the changes of them that leave the tensor as it is."""
         rank = self.rank or 0
         if self.fixed:

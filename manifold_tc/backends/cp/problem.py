@@ -59,7 +59,7 @@ class CPProblem(RiemannianProblem[Factors, Factors]):
     """
 
     shape: tuple[int, ...]
-    uses_kernels = True
+    _uses_kernels = True
 
     def __init__(
         self, blocks: CPBlocks, rank: int, solver: str = "als", dtype: str = "float64"
@@ -185,7 +185,7 @@ class ConstrainedCPProblem(Wrapper[Factors, Factors]):
 
     base: CPProblem
     default_solver = "als"
-    uses_kernels = True
+    _uses_kernels = True
 
     def __init__(self, base: CPProblem) -> None:
         super().__init__(base)
@@ -199,8 +199,8 @@ class ConstrainedCPProblem(Wrapper[Factors, Factors]):
     def point_from(self, tensor: Model) -> list[np.ndarray]:
         return self.constraints.feasible(self.base.point_from(tensor))
 
-    def checked_point(self, point: object) -> list[np.ndarray]:
-        return self.constraints.feasible(self.base.checked_point(point))
+    def _checked_point(self, point: object) -> list[np.ndarray]:
+        return self.constraints.feasible(self.base._checked_point(point))
 
     def cost(self, point: Factors) -> float:
         return self.base.cost(point)

@@ -81,7 +81,7 @@ def may_be_stuck(obs: Entries, loss: Loss, stack: Stack) -> bool:
 def _residual(obs: Observations, stack: Stack) -> Array:
     """The observed values less the model's, in float64."""
     factors = tuple(factor.astype(np.float64) for factor in stack.factors)
-    return obs.values - CPTensor(factors).values_at(obs.indices)
+    return obs.values - CPTensor(factors)._values_at(obs.indices)
 
 
 def _affordable_rounds(obs: Entries, rank: int) -> int:

@@ -119,7 +119,7 @@ class CPSpace(SearchSpace[CP]):
                 mean_degree = laplacian.diagonal().mean()
                 slice_cells = math.prod(shape) / shape[mode]
                 options["graph_reg"][mode] = float(pull / (2 * mean_degree or 1.0)) / slice_cells
-        return self.method.with_options(**options)
+        return self.method._with_options(**options)
 
     def _living_rank(self, trial: Trial) -> int:
         """Count the components that the ridge has not crushed to zero."""
@@ -169,7 +169,7 @@ class CPSpace(SearchSpace[CP]):
             rank = (too_low + trial.method.rank) // 2
         else:
             rank = min(trial.method.rank - 1, max(self._living_rank(trial), 1))
-        return Proposal(trial.method.with_options(rank=rank), trial) if rank > too_low else None
+        return Proposal(trial.method._with_options(rank=rank), trial) if rank > too_low else None
 
     def does_as_well(self, smaller: Trial, lowest: Trial) -> bool:
         if self.is_exact(lowest):
@@ -220,7 +220,7 @@ class ComplexCPSpace(CPSpace):
         """Propose no ridge for a nearly exact model, whose error may be the ridge's own bias."""
         if self.method.reg is not None or best.error > _NEARLY_EXACT * self.size:
             return None
-        return Proposal(best.method.with_options(reg=0.0), best, gain=_GAIN)
+        return Proposal(best.method._with_options(reg=0.0), best, gain=_GAIN)
 
 
 class _RankLadder(Ladder):

@@ -98,7 +98,7 @@ def _least_squares(
     if with_losses:
         values = _per_entry(loss.value, slices, predicted)
         losses = RowSums(slices.rows, slices.sum_by_slice(values))
-    weights = _per_entry(loss.working_weight, slices, predicted)
+    weights = _per_entry(loss._working_weight, slices, predicted)
     steps = _per_entry(loss.derivative, slices, predicted)
     predicted -= np.divide(steps, weights, out=steps, where=weights > 0)
     return slices.with_values(predicted, weights), losses
@@ -158,13 +158,13 @@ def dispersion(part: Observations, stack: Stack, loss: Loss) -> Array:
     slices = layouts(part, stack.array.dtype)[int(np.argmax(part.shape))]
     predicted = kernels.model_values(slices, stack)
     squares = _per_entry(lambda p, y: loss.derivative(p, y) ** 2, slices, predicted).sum()
-    working_weights = _per_entry(loss.working_weight, slices, predicted).sum()
+    working_weights = _per_entry(loss._working_weight, slices, predicted).sum()
     return np.array([squares, working_weights, weight_sum(part)])
 
 
 def exact_data_cost(part: Observations, tensor: FactoredTensor, loss: Loss) -> float:
     """The whole loss in float64, without a layout."""
-    return DataTerm.sampled(part, loss).cost(tensor.values_at(part.indices))
+    return DataTerm.sampled(part, loss).cost(tensor._values_at(part.indices))
 
 
 def loss_at_zero(part: Observations, loss: Loss) -> Array:
@@ -218,6 +218,6 @@ def slice_weights(part: Observations, stack: Stack, loss: Loss) -> list[RowSums]
     """The sum of the loss's working weights in each slice of each mode."""
     result = []
     for slices in layouts(part, stack.array.dtype):
-        weights = _per_entry(loss.working_weight, slices, kernels.model_values(slices, stack))
+        weights = _per_entry(loss._working_weight, slices, kernels.model_values(slices, stack))
         result.append(RowSums(slices.rows, slices.sum_by_slice(weights)))
     return result

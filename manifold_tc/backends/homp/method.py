@@ -76,17 +76,17 @@ class HoMP(Centred[Observations]):
         as_loss(self.loss)  # refuses an unknown name
         if not isinstance(self.refine, bool | np.bool_):
             raise ValueError(f"refine must be True or False; got {self.refine!r}.")
-        self.store_options(
+        self._store_options(
             rank=check_count(self.rank),
             refine=bool(self.refine),
             folds=check_count(self.folds, "folds") or 1,
         )
 
-    def for_data(self, obs: Observations) -> HoMP:
+    def _for_data(self, obs: Observations) -> HoMP:
         """Check the values. A non-smooth loss is accepted, since the solver smooths it."""
         if not self.loss_function._is_smooth:
-            return self.with_options(loss=self.loss_function._for_values(obs.values))
-        return super().for_data(obs)
+            return self._with_options(loss=self.loss_function._for_values(obs.values))
+        return super()._for_data(obs)
 
     def problem(self, obs: Observations | Term, shape: Sequence[int] | None = None) -> Problem:
         """The problem that this method solves on `obs`, or on a cost of your own.

@@ -69,7 +69,7 @@ def _held_out(folds: Sequence[Fold], points: Sequence[Atoms]) -> float:
     errors = weights = 0.0
     for (problem, held), point in zip(folds, points, strict=True):
         predicted = held.measurement.measure(problem.tensor(point))
-        each = held.loss.held_out_error(predicted, held.targets)
+        each = held.loss._held_out_error(predicted, held.targets)
         errors += float(held.weighted(each).sum())
         weights += float(held.weighted(np.ones(len(each))).sum())
     return held.loss._metric(errors / weights)

@@ -76,7 +76,7 @@ class PursuitProblem(Problem["Atoms | CPTensor", np.ndarray]):
 
     shape: tuple[int, ...]
     default_solver = "pursuit"
-    uses_kernels = True
+    _uses_kernels = True
     #: The options of `HoMP` with these names, for the problem's own solver.
     update = "relaxed"
     refine = True
@@ -123,7 +123,7 @@ class PursuitProblem(Problem["Atoms | CPTensor", np.ndarray]):
         result[self.tree.order] = values
         return result
 
-    def smooth_cost_along(
+    def _smooth_cost_along(
         self, point: Atoms | CPTensor, direction: np.ndarray, size: float
     ) -> float:
         """Return the cost at ``W + size · direction``, whatever the rank of that."""
@@ -169,7 +169,7 @@ class PursuitProblem(Problem["Atoms | CPTensor", np.ndarray]):
             model = to_tucker(model, [self.rank] * len(self.shape))  # to decompose it afresh
         return Atoms.of(to_cp(model, self.rank))
 
-    def checked_point(self, point: object) -> Atoms:
+    def _checked_point(self, point: object) -> Atoms:
         """Return a user's start as a point, or refuse it."""
         if not isinstance(point, Atoms):
             raise ValueError(f"A point is a sum of atoms; got a {type(point).__name__}.")

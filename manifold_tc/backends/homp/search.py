@@ -46,14 +46,14 @@ def exhausted(count: int, best: int) -> bool:
 def _extend(method: Method, obs: Observations, control: Control, start: Fit | None) -> Fit:
     """Add atoms to `start`, with a robust loss's scale set from its residuals."""
     loss = scaled_loss(method.loss_function, obs, start.tensor if start else None)
-    return fit_method(method.with_options(loss=loss), obs, control, start)
+    return fit_method(method._with_options(loss=loss), obs, control, start)
 
 
 class HoMPSpace(SearchSpace[HoMP]):
     """The number of atoms."""
 
     def starts(self) -> Iterator[Proposal]:
-        yield Proposal(self.method.with_options(rank=1), None, _extend)
+        yield Proposal(self.method._with_options(rank=1), None, _extend)
 
     def rank_ladder(self, trial: Trial) -> Ladder:
         return _AtomLadder(self.method, trial)
@@ -83,7 +83,7 @@ class _AtomLadder(Ladder):
         count = next((count for count in atom_counts() if count > self.latest.method.rank), None)
         if count is None:
             return None
-        return Proposal(self.method.with_options(rank=count), self.latest, _extend)
+        return Proposal(self.method._with_options(rank=count), self.latest, _extend)
 
 
 space_for.register(HoMP, HoMPSpace)
@@ -97,12 +97,12 @@ def _resolve_scale(
     if method.rank is not None and method.loss_function._needs_scale:
         pilot = _pilot_pursuit(method, method.rank, obs, control)
         if pilot.status is Status.INTERRUPTED:
-            scaled = pilot.method.with_options(rank=method.rank)
+            scaled = pilot.method._with_options(rank=method.rank)
             if init is None:
                 return replace(pilot, method=scaled)
             kept = fit_method(scaled, obs, replace(control, max_iterations=0), init)
             return replace(kept, status=Status.INTERRUPTED)
-        method = method.with_options(loss=scaled_loss(method.loss_function, obs, pilot.tensor))
+        method = method._with_options(loss=scaled_loss(method.loss_function, obs, pilot.tensor))
     return resolve.dispatch(Method)(method, obs, control, init)
 
 
@@ -113,7 +113,7 @@ def _pilot_pursuit(method: HoMP, rank: int, obs: Observations, control: Control)
     counts = [count for count in atom_counts() if count < last]
     fit = None
     for count in [*counts, last]:
-        fit = _extend(method.with_options(rank=count), obs, rough, fit)
+        fit = _extend(method._with_options(rank=count), obs, rough, fit)
         if fit.status is not Status.CONVERGED or not fit.history:
             break
     assert fit is not None

@@ -70,17 +70,17 @@ class Kriging(Centred[Observations]):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self.store_options(reg=check_reg(self.reg), ordered=check_ordered(self.ordered))
+        self._store_options(reg=check_reg(self.reg), ordered=check_ordered(self.ordered))
         if self.center is None and self.covariance is None:
-            self.store_options(center=False)
+            self._store_options(center=False)
         if self.reg == 0:
             raise ValueError("Kriging needs a positive reg. Use 1e-6 for data free of noise.")
         if not isinstance(self.covariance, Covariance | None):
             if not isinstance(self.covariance, list | tuple):
                 raise ValueError("covariance must be a list with one matrix for each mode.")
-            self.store_options(covariance=Covariance.of_matrices(self.covariance))
+            self._store_options(covariance=Covariance.of_matrices(self.covariance))
 
-    def for_data(self, obs: Observations) -> Kriging:
+    def _for_data(self, obs: Observations) -> Kriging:
         """Check the memory and the covariance's shape, and settle which modes are ordered."""
         require_dense(obs.shape, COPIES, "Kriging", 'Use "auto", "cp", "tucker" or "trmm".')
         if self.covariance is not None and self.covariance.shape != obs.shape:
@@ -89,9 +89,9 @@ class Kriging(Centred[Observations]):
                 "Give one n × n matrix for each mode."
             )
         if self.ordered is not None:
-            return self.with_options(ordered=mode_numbers(self.ordered, obs.axes))
+            return self._with_options(ordered=mode_numbers(self.ordered, obs._axes))
         if self.covariance is None:  # only learning needs an order
-            return self.with_options(ordered=find_ordered(obs))
+            return self._with_options(ordered=find_ordered(obs))
         return self
 
     def _learnt(self, obs: Observations, control: Control) -> Kriging:
@@ -104,7 +104,7 @@ class Kriging(Centred[Observations]):
         if control.remaining > 0:
             for learnt in learner.rounds(_FREE_ROUNDS, free=True, deadline=control.deadline):
                 covariance = learnt.covariance
-        return self.with_options(covariance=covariance)
+        return self._with_options(covariance=covariance)
 
     def build_problem(self, obs: Observations) -> KrigingProblem:
         assert self.reg is not None
@@ -113,10 +113,10 @@ class Kriging(Centred[Observations]):
     def fit_entries(self, obs: Observations, control: Control, start: Fit | None) -> Fit:
         method = self
         if self.covariance is None and start and isinstance(start.method, Kriging):
-            method = self.with_options(covariance=start.method.covariance)
+            method = self._with_options(covariance=start.method.covariance)
         method = method._learnt(obs, control.preliminary(share=_LEARNING_SHARE))
         problem = method.build_problem(obs)
-        point = problem.point_near(start.tensor.expand()) if start else None
+        point = problem.point_near(start.tensor._expand()) if start else None
         found = solve_kriging(problem, point, control)
         tensor = problem.tensor(found.point)
         return Fit(method, tensor, found.cost, found.status, found.history, found.gap)

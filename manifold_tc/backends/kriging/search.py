@@ -53,7 +53,7 @@ class KrigingSpace(SearchSpace[Kriging]):
         def already_fitted(method: Method, *_: object) -> Fit:
             return Fit(method, learnt.tensor, math.nan, Status.CONVERGED)
 
-        method = self.method.with_options(reg=learnt.reg, covariance=learnt.covariance)
+        method = self.method._with_options(reg=learnt.reg, covariance=learnt.covariance)
         return Proposal(method, fit=already_fitted)
 
     def weight_ladder(self, trial: Trial) -> Ladder:

@@ -100,7 +100,7 @@ class NORT(Centred[Observations]):
     objective: str | None = None
 
     name = "nort"
-    searched = (*Centred.searched, "graph_reg", "max_rank")
+    _searched = (*Centred._searched, "graph_reg", "max_rank")
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -111,7 +111,7 @@ class NORT(Centred[Observations]):
             raise ValueError(f"momentum must be True or False; got {self.momentum!r}.")
         if self.objective is not None:
             check_choice(self.objective, ("stated", "relaxed"), "objective")
-        self.store_options(
+        self._store_options(
             reg=_checked_regs(self.reg),
             modes=None if self.modes is None else _as_tuple(self.modes),
             max_rank=check_count(self.max_rank, "max_rank"),
@@ -123,7 +123,7 @@ class NORT(Centred[Observations]):
         """The optimization problem that this method solves on `obs`."""
         method = self
         if self.reg is not None and self._lacks_theta:
-            method = self.with_options(penalty=TNN().resolved(0.0))
+            method = self._with_options(penalty=TNN().resolved(0.0))
         return Centred.problem(method, obs)
 
     @property
@@ -131,14 +131,14 @@ class NORT(Centred[Observations]):
         """Whether the penalty is TNN, and how many singular values it leaves free is open."""
         return as_penalty(self.penalty) == TNN()
 
-    def unresolved(self) -> list[str]:
+    def _unresolved(self) -> list[str]:
         if self._lacks_theta:
-            return [*super().unresolved(), "the penalty's theta"]
-        return super().unresolved()
+            return [*super()._unresolved(), "the penalty's theta"]
+        return super()._unresolved()
 
-    def for_data(self, obs: Observations) -> NORT:
+    def _for_data(self, obs: Observations) -> NORT:
         """Check the options against `obs`, and return them with the modes as numbers."""
-        order, names = len(obs.shape), obs.axes.names or ()
+        order, names = len(obs.shape), obs._axes.names or ()
         given = range(order) if self.modes is None else self.modes
         modes = tuple(mode_number(mode, order, names) for mode in given)
         if not modes or len(set(modes)) < len(modes):
@@ -155,17 +155,17 @@ class NORT(Centred[Observations]):
         if not self.loss_function._is_smooth:
             options["loss"] = self.loss_function._for_values(obs.values)
         else:
-            super().for_data(obs)  # checks the values, but would refuse a non-smooth loss
-        return self.with_options(**options)
+            super()._for_data(obs)  # checks the values, but would refuse a non-smooth loss
+        return self._with_options(**options)
 
-    def holdout_splits(
+    def _holdout_splits(
         self, obs: Observations, seed: int
     ) -> list[tuple[Observations, Observations]]:
         """Hold out whole slices where a graph has empty ones to predict, and else entries."""
         split = slice_holdout(obs, self.graphs or (), seed)
-        return [split] if split else super().holdout_splits(obs, seed)
+        return [split] if split else super()._holdout_splits(obs, seed)
 
-    def parameter_count(self, shape: tuple[int, ...]) -> int:
+    def _parameter_count(self, shape: tuple[int, ...]) -> int:
         """Return the fewest degrees of freedom of any penalised unfolding, at its highest rank."""
         counts = []
         for mode in self.modes:
@@ -207,10 +207,10 @@ class NORT(Centred[Observations]):
                     code="rank-memory-limit",
                 )
             )
-        method = self.with_options(penalty=problem.penalty)
+        method = self._with_options(penalty=problem.penalty)
         if not control.rough:  # a search's candidate keeps the option for the final fit
             objective = "stated" if ends_on_stated(problem) else "relaxed"
-            method = method.with_options(objective=objective)
+            method = method._with_options(objective=objective)
         return Fit(
             method,
             problem.tensor(solution.point),

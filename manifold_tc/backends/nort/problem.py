@@ -96,7 +96,7 @@ class NortProblem(Problem[Point, SparsePlusLowRank]):
 
     shape: tuple[int, ...]
     default_solver = "proximal_average"
-    uses_kernels = True
+    _uses_kernels = True
 
     def __init__(
         self,
@@ -162,7 +162,7 @@ class NortProblem(Problem[Point, SparsePlusLowRank]):
             point.append(replace(vectors, left=vectors.left * sigma))
         return tuple(point)
 
-    def checked_point(self, point: object) -> Point:
+    def _checked_point(self, point: object) -> Point:
         """Return a user's start as a point, or refuse it."""
         parts = tuple(point) if isinstance(point, tuple | list) else ()
         found = [(part.shape, part.mode) for part in parts if isinstance(part, Folded)]
@@ -204,7 +204,7 @@ class NortProblem(Problem[Point, SparsePlusLowRank]):
         """Return the loss and the graph terms."""
         return self.data.cost(self.measure(point)) + self.graph_cost(point)
 
-    def smooth_cost_along(self, point: Point, direction: SparsePlusLowRank, size: float) -> float:
+    def _smooth_cost_along(self, point: Point, direction: SparsePlusLowRank, size: float) -> float:
         """Return `smooth_cost` at ``W + size · direction``, with no prox."""
         moved = self._low_rank(self.parts(point)) + size * self._for_graphs(direction)
         return self.data.cost(moved.measured()) + self._graph_cost_of(moved.parts)
@@ -299,7 +299,7 @@ class NortProblem(Problem[Point, SparsePlusLowRank]):
     def inner(self, point: Point, first: SparsePlusLowRank, second: SparsePlusLowRank) -> float:
         return first.inner(second)
 
-    def random_direction(self, point: Point, rng: np.random.Generator) -> SparsePlusLowRank:
+    def _random_direction(self, point: Point, rng: np.random.Generator) -> SparsePlusLowRank:
         """Return a random part of rank 2 in each penalised mode, for the derivative checks."""
         parts = []
         for estimate in point:

@@ -122,12 +122,12 @@ class NORTSpace(SearchSpace[NORT]):
             on_train = _with_reg(options, proposal.steepness, self.train)
 
         def fit(_: Method, train: Observations, control: Control, start: Fit | None) -> Fit:
-            return fit_method(on_train.with_options(max_rank=cap), train, control, start)
+            return fit_method(on_train._with_options(max_rank=cap), train, control, start)
 
         earlier_best = validator.best
         found = validator.trial(final, proposal.start, fit)
         if np.max(found.fits[0].rank or 0) >= cap and options.reg is None:
-            final = final.with_options(max_rank=cap)
+            final = final._with_options(max_rank=cap)
         trial = _PathTrial(final, found.fits, found.error, replace(proposal, start=None))
         # What stands if the search is stopped must have its cap too.
         is_best = earlier_best is None or beats(trial, earlier_best, self.gain)
@@ -141,7 +141,7 @@ class NORTSpace(SearchSpace[NORT]):
         """
         train, seed = self.train, self.validator.control.seed
         loss = fit.method.loss_function if fit else scaled_loss(options.loss_function, train)
-        problem = options.with_options(reg=1.0, loss=loss).build_problem(train)
+        problem = options._with_options(reg=1.0, loss=loss).build_problem(train)
         point = starting_point(problem, fit, 0)
         measured, data = problem.measure(point), problem.data
         if not loss._is_smooth:
@@ -162,12 +162,12 @@ class NORTSpace(SearchSpace[NORT]):
         """Propose the top of the path, and higher places for as long as it is not promising."""
         options = self.method
         if options._lacks_theta:
-            options = options.with_options(penalty=TNN(1))
+            options = options._with_options(penalty=TNN(1))
         if options.reg is not None:
             yield _at_theta(options, 1, None)
             return
         if self.tunes_graphs:
-            options = options.with_options(graph_reg=_first_graph_reg(options, self.train))
+            options = options._with_options(graph_reg=_first_graph_reg(options, self.train))
         steepness = self.first_steepness(options)
         while not self._has_good_start:
             yield _Place(options, steepness=2**self._doublings * steepness, cap=_LEAST_CAP)
@@ -209,7 +209,7 @@ class NORTSpace(SearchSpace[NORT]):
         found = theta + 1 if trial.at_cap else int(np.median(trial.fits[0].rank or 0))
         for more in sorted({found, (theta + found) // 2, theta + 1}, reverse=True):
             if theta < more <= found:
-                options = place.method.with_options(penalty=TNN(more))
+                options = place.method._with_options(penalty=TNN(more))
                 yield _Place(options, trial, steepness=place.steepness, cap=place.cap)
 
     def walks(self) -> Sequence[Walk]:
@@ -220,7 +220,7 @@ class NORTSpace(SearchSpace[NORT]):
     def reweighted(self, best: Trial, name: str, factor: float) -> Proposal:
         best = _on_path(best)
         options = best.place.method
-        options = options.with_options(graph_reg=scaled_weight(options.graph_reg or 0.0, factor))
+        options = options._with_options(graph_reg=scaled_weight(options.graph_reg or 0.0, factor))
         return _Place(options, best, steepness=best.place.steepness, cap=best.next_cap)
 
 
@@ -318,15 +318,17 @@ def _step_from(start: _PathTrial, steepness: float, cap: int) -> _Place:
 
 def _at_theta(options: NORT, theta: int, start: Trial | None) -> _Place:
     """Propose TNN with `theta` free singular values, and room for as many again and a few more."""
-    return _Place(options.with_options(penalty=TNN(theta)), start, steepness=0.0, cap=2 * theta + 6)
+    return _Place(
+        options._with_options(penalty=TNN(theta)), start, steepness=0.0, cap=2 * theta + 6
+    )
 
 
 def _with_reg(options: NORT, steepness: float, obs: Observations) -> NORT:
     """Return the options with the weight at which, on `obs`, components enter at `steepness`."""
     loss = scaled_loss(options.loss_function, obs)
-    curvature = options.with_options(reg=1.0, loss=loss).build_problem(obs).curvature
+    curvature = options._with_options(reg=1.0, loss=loss).build_problem(obs).curvature
     weight = weight_for_threshold(as_penalty(options.penalty), steepness / curvature)
-    return options.with_options(reg=weight * curvature / len(options.modes))
+    return options._with_options(reg=weight * curvature / len(options.modes))
 
 
 def _first_graph_reg(method: NORT, obs: Observations) -> dict[int, float]:

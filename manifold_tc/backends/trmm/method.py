@@ -102,12 +102,12 @@ class TRMM(Centred[Observations]):
     weights: Sequence[float] | None = None
 
     name = "trmm"
-    searched = (*Centred.searched, "pair")
-    slice_floats = 108
+    _searched = (*Centred._searched, "pair")
+    _slice_floats = 108
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self.store_options(
+        self._store_options(
             rank=check_ranks(self.rank),
             reg=_check_regs(self.reg),
             weights=_check_weights(self.weights),
@@ -122,7 +122,7 @@ class TRMM(Centred[Observations]):
                 'method "latent" with reg=0 to fit the entries exactly.'
             )
 
-    def for_data(self, obs: Observations) -> TRMM:
+    def _for_data(self, obs: Observations) -> TRMM:
         """Check `pair` and the weights, and give the rank for each mode: outside a pair, 1."""
         self._penalty(obs.shape)
         modes = range(len(obs.shape))
@@ -134,7 +134,7 @@ class TRMM(Centred[Observations]):
         if self.pair:
             matrix_rank = min(rank[mode] for mode in self.pair)
             rank = tuple(matrix_rank if mode in self.pair else 1 for mode in modes)
-        return self.with_options(rank=rank)
+        return self._with_options(rank=rank)
 
     def _penalty(self, shape: tuple[int, ...]) -> tuple[float, tuple[float, ...]]:
         """The penalty's common factor (1 while `reg` is left out), and each mode's own."""

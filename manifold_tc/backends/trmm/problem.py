@@ -83,7 +83,7 @@ class TRMMProblem(RiemannianProblem[Factors, Factors]):
     """
 
     shape: tuple[int, ...]
-    uses_kernels = True
+    _uses_kernels = True
     default_solver = "lbfgs"
     #: The part of the loss that no model changes.
     constant = 0.0
@@ -206,7 +206,7 @@ class TRMMProblem(RiemannianProblem[Factors, Factors]):
             return list(found.values())
         return [found.get(part, usual) for part, usual in enumerate(self.initial_point(seed))]
 
-    def duality_gap(self, point: Factors) -> float:
+    def _duality_gap(self, point: Factors) -> float:
         return self.certificate(point).gap
 
     def cost(self, point: Factors) -> float:
@@ -268,7 +268,7 @@ class TRMMProblem(RiemannianProblem[Factors, Factors]):
         ]
         return UnfoldingSum(self.shape, tuple(terms))
 
-    def snapshot(self, point: Factors) -> UnfoldingSum:
+    def _snapshot(self, point: Factors) -> UnfoldingSum:
         """The factors without any fibre's coefficients: small, and all that `point_from` reads."""
         no_fibres = np.empty((0, len(self.shape) - 1), np.int64)
         pairs = zip(self.tensor_modes, point, strict=True)

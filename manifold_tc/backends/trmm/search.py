@@ -67,7 +67,7 @@ class TRMMSpace(SearchSpace[TRMM]):
 
     def starts(self) -> Iterator[Proposal]:
         for pair in self._pairs():
-            yield self._start(self.method.with_options(pair=pair))
+            yield self._start(self.method._with_options(pair=pair))
             self.validator.release()
         if self.leader is None or not self._exceeds_fibres(self.leader):
             yield self._start(self.method)
@@ -75,11 +75,11 @@ class TRMMSpace(SearchSpace[TRMM]):
     def _start(self, variant: TRMM) -> Proposal:
         """Begin a variant's path: propose its strongest weight, at rank 1 if no rank is given."""
         if variant.rank is not None:
-            variant = variant.for_data(self.train)
+            variant = variant._for_data(self.train)
         self._regs = variant.reg_path(self.train) if variant.reg is None else [variant.reg]
         self._ladder = None
         rank = variant.rank or (1,) * len(self.train.shape)
-        return Proposal(variant.with_options(reg=self._regs[0], rank=rank))
+        return Proposal(variant._with_options(reg=self._regs[0], rank=rank))
 
     def _pairs(self) -> list[Pair]:
         """Return the pairs worth a trial: those of the three longest modes, the longest first."""
@@ -118,7 +118,7 @@ class TRMMSpace(SearchSpace[TRMM]):
         may_shrink = self.method.rank is None and trial.method.pair and rank > 1
         if self.is_tuned or not (may_shrink and all(verdicts.values())):
             return None
-        return Proposal(trial.method.with_options(rank=rank - 1).for_data(self.train), trial)
+        return Proposal(trial.method._with_options(rank=rank - 1)._for_data(self.train), trial)
 
     def does_as_well(self, smaller: Trial, lowest: Trial) -> bool:
         return beats(smaller, lowest)
@@ -182,7 +182,7 @@ def _with_more_columns(fit: Fit, closed: float) -> TRMM | None:
         if gap > closed and live_columns(term.left).shape[1] == width:
             for mode in method.pair or (term.mode,):
                 rank[mode] = min(size, width + max(1, width // 2))
-    return None if tuple(rank) == method.rank else method.with_options(rank=rank)
+    return None if tuple(rank) == method.rank else method._with_options(rank=rank)
 
 
 def _close_gap(obs: Entries, fit: Fit, control: Control) -> Fit:

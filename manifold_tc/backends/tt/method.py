@@ -78,18 +78,18 @@ class TT(Centred[Observations]):
     optimizer: str = "trust_regions"
 
     name = "tt"
-    holds_offsets = True
+    _holds_offsets = True
     _complex_options = ("rank", "reg", "optimizer")
 
     def __post_init__(self) -> None:
         super().__post_init__()
         as_loss(self.loss)
         check_choice(self.optimizer, SOLVERS, "optimizer")
-        self.store_options(rank=check_ranks(self.rank, "bond"), reg=check_reg(self.reg))
+        self._store_options(rank=check_ranks(self.rank, "bond"), reg=check_reg(self.reg))
 
-    def for_data(self, obs: Observations) -> TT:
+    def _for_data(self, obs: Observations) -> TT:
         """Refuse a shape or a rank that is too large, and give the rank for each bond."""
-        super().for_data(obs)
+        super()._for_data(obs)
         if math.prod(obs.shape) > MOST_CELLS:
             raise ValueError(
                 f"A tensor of 1e{math.log10(math.prod(obs.shape)):.0f} cells has no finite norm in "
@@ -106,9 +106,9 @@ class TT(Centred[Observations]):
         )
         if self.rank is None:
             return self
-        return self.with_options(rank=rank)
+        return self._with_options(rank=rank)
 
-    def parameter_count(self, shape: tuple[int, ...]) -> int:
+    def _parameter_count(self, shape: tuple[int, ...]) -> int:
         """The dimension of the manifold of trains of this rank."""
         assert self.rank is not None
         return dimension(shape, checked_rank(shape, self.rank))
@@ -126,12 +126,12 @@ class TT(Centred[Observations]):
         problem = self.build_problem(obs)
         rank = problem.manifold.rank
         if isinstance(problem, ComplexTT):
-            return fit_complex(self.with_options(rank=rank), problem, control, start)
+            return fit_complex(self._with_options(rank=rank), problem, control, start)
         known = to_tt(start.tensor, rank).cores if start else None
         found = solve_tt(problem, known, control, self.optimizer)
         tensor = TTTensor(tuple(found.point))
         notes = tuple(_shrinkage_notes(problem))
-        method = self.with_options(rank=rank)
+        method = self._with_options(rank=rank)
         return Fit(method, tensor, found.cost, found.status, found.history, notes=notes)
 
 

@@ -57,7 +57,7 @@ class TTProblem(RiemannianProblem[Cores, Cores]):
         The solver that `minimize` uses unless it is given another.
     """
 
-    uses_kernels = True
+    _uses_kernels = True
 
     def __init__(
         self, obs: Observations, rank: Sequence[int], reg: float, loss: Loss, solver: str
@@ -120,7 +120,7 @@ class TTProblem(RiemannianProblem[Cores, Cores]):
 
     def preconditioner(self, point: Cores, tangent: Cores) -> TangentVector:
         """Divide each slice of a core by the curvature its entries would have if spread evenly."""
-        frame = self.manifold.frame(point)
+        frame = self.manifold._frame(point)
         changes = frame.changes_of_left(tangent)
         scaled = []
         for mode, sums in enumerate(self._at(point).slice_weights):

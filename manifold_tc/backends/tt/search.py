@@ -94,7 +94,7 @@ class TTSpace(MultiRankSpace[TT]):
         while max(state.rank) > 1 and not self.is_affordable(state.rank):
             lower = [min(r, max(state.rank) - 1) for r in state.rank]
             state = self.starter.cut(state, lower)
-        method = self.method.with_options(loss=state.term.loss)
+        method = self.method._with_options(loss=state.term.loss)
         state = self.starter.raised(state, state.rank)
         return self.at_rank(state.rank, unscored_start(method, TTTensor(tuple(state.cores))))
 
@@ -130,7 +130,7 @@ class TTSpace(MultiRankSpace[TT]):
         """Propose rank 2 from the data, where growth has found nothing beyond a poor rank 1."""
         rank = self.next_rank(best.method.rank)
         if max(best.method.rank) == 1 < max(rank) and self.is_affordable(rank):
-            yield Proposal(self.method.with_options(rank=rank, reg=best.method.reg), gain=GAIN)
+            yield Proposal(self.method._with_options(rank=rank, reg=best.method.reg), gain=GAIN)
 
     def _balanced_start(self) -> Iterator[Proposal]:
         """Where a few large slices dominate, search with all at one size, and scale that back."""
@@ -140,7 +140,7 @@ class TTSpace(MultiRankSpace[TT]):
         train = divided(self.train, sizes)
         held = divided(cast(Observations, self.scores.held[0]), sizes)
         validator = Validator(train, self.validator.control, [(train, held)])
-        space = TTSpace(self.method.with_options(reg=None), validator, may_balance=False)
+        space = TTSpace(self.method._with_options(reg=None), validator, may_balance=False)
         found = choose_rank(space)
         pairs = zip(found.tensor(TTTensor).cores, sizes, strict=True)
         tensor = TTTensor(tuple(core * size[:, None] for core, size in pairs))

@@ -130,7 +130,7 @@ def _leading_train(
     column_core = np.eye(count)[:, :, None]  # one more core, whose mode numbers the vectors
     for done in range(_ROUNDS):
         cores = _tt_svd(vectors, shape, rank)
-        vectors = TTTensor((*cores, column_core)).expand().reshape(size, -1)
+        vectors = TTTensor((*cores, column_core))._expand().reshape(size, -1)
         # Rows of about equal length, for the same reason.
         squared_lengths = np.sum(vectors**2, axis=1, keepdims=True)
         vectors /= np.sqrt(squared_lengths + squared_lengths.mean())

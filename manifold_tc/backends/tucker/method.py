@@ -75,8 +75,8 @@ class Tucker(Centred[Entries]):
     folds: int = 1
 
     name = "tucker"
-    slice_floats = 36
-    distributes = True
+    _slice_floats = 36
+    _distributes = True
     _complex_options = ("rank", "reg", "optimizer", "folds")
 
     def __post_init__(self) -> None:
@@ -84,20 +84,20 @@ class Tucker(Centred[Entries]):
         as_loss(self.loss)
         check_choice(self.optimizer, RIEMANNIAN, "optimizer")
         check_choice(self.hessian, ("auto", "exact", "gauss_newton"), "hessian")
-        self.store_options(
+        self._store_options(
             rank=check_ranks(self.rank),
             reg=check_reg(self.reg),
             dtype=check_dtype(self.dtype),
             folds=check_count(self.folds, "folds") or 1,
         )
 
-    def for_data(self, obs: Entries) -> Tucker:
-        super().for_data(obs)
+    def _for_data(self, obs: Entries) -> Tucker:
+        super()._for_data(obs)
         if self.rank is None:
             return self
-        return self.with_options(rank=checked_rank(obs.shape, self.rank))
+        return self._with_options(rank=checked_rank(obs.shape, self.rank))
 
-    def parameter_count(self, shape: tuple[int, ...]) -> int:
+    def _parameter_count(self, shape: tuple[int, ...]) -> int:
         assert self.rank is not None
         return FixedRankTucker(shape, self.rank).dim
 
@@ -114,10 +114,10 @@ class Tucker(Centred[Entries]):
         problem = self.build_problem(obs)
         rank = problem.manifold.rank
         if isinstance(problem, ComplexTucker):
-            return fit_complex(self.with_options(rank=rank), problem, control, start)
+            return fit_complex(self._with_options(rank=rank), problem, control, start)
         point = trimmed(obs, start.tensor, rank) if start else None
         solution = solve_in_stages(problem, point, control, self.optimizer)
         tensor = problem.tensor(solution.point)
         return Fit(
-            self.with_options(rank=rank), tensor, solution.cost, solution.status, solution.history
+            self._with_options(rank=rank), tensor, solution.cost, solution.status, solution.history
         )

@@ -57,7 +57,7 @@ class TuckerProblem(RiemannianProblem[Arrays, Arrays]):
         The method's options `optimizer` and `hessian`.
     """
 
-    uses_kernels = True
+    _uses_kernels = True
 
     def __init__(
         self,

@@ -135,7 +135,7 @@ class TuckerSpace(MultiRankSpace[Tucker]):
         if self._model_error(trial) >= _MOSTLY_BIAS * bias:
             return None
         factor = _FAR_LIGHTER if self.is_nearly_exact(trial) else _LIGHTER
-        return Proposal(trial.method.with_options(reg=factor * trial.method.reg), trial, gain=GAIN)
+        return Proposal(trial.method._with_options(reg=factor * trial.method.reg), trial, gain=GAIN)
 
     def may_be_held_back(self, best: Trial) -> bool:
         """Tell whether the weight, and not noise, may be why a model above `best` has failed.
@@ -162,7 +162,7 @@ class TuckerSpace(MultiRankSpace[Tucker]):
                 return
         reg = self.working_reg(None) if self.method.reg is None else self.method.reg
         rank = self.method.rank or (1,) * len(self.shape)
-        yield Proposal(self.method.with_options(rank=rank, reg=reg))
+        yield Proposal(self.method._with_options(rank=rank, reg=reg))
 
     def _overfits(self, trial: Trial | None) -> bool:
         """Tell whether the trial predicts far worse than it fits, or its error cannot tell."""
@@ -206,7 +206,7 @@ class TuckerSpace(MultiRankSpace[Tucker]):
         for step in steps:
             larger = self.attainable(rank + step)
             if larger != rank and self.is_affordable(larger):
-                method = best.method.with_options(rank=larger)
+                method = best.method._with_options(rank=larger)
                 yield Proposal(method, best, gain=_SECOND_CHANCE_GAIN)
         fresh_ranks = [rank]
         # With few entries, components may show only together.
@@ -215,7 +215,7 @@ class TuckerSpace(MultiRankSpace[Tucker]):
         for fresh in fresh_ranks:
             if max(fresh) > 1 and fresh not in self._started_afresh and self.is_affordable(fresh):
                 self._started_afresh.add(fresh)
-                yield Proposal(best.method.with_options(rank=fresh), gain=_SECOND_CHANCE_GAIN)
+                yield Proposal(best.method._with_options(rank=fresh), gain=_SECOND_CHANCE_GAIN)
 
 
 class _TuckerLadder(RankLadder):
@@ -235,7 +235,7 @@ class _TuckerLadder(RankLadder):
         self._is_retry = is_first_miss and space.may_be_held_back(self.best)
         if self._is_retry:
             assert self._proposal is not None
-            lighter = latest.method.with_options(reg=_RETRY_SHARE * latest.method.reg)
+            lighter = latest.method._with_options(reg=_RETRY_SHARE * latest.method.reg)
             return Proposal(lighter, self._proposal.start)
         if self._has_gained:
             self._proposal = space.along_residual(latest)

@@ -89,7 +89,7 @@ class _Evaluation:
 
     @cached_property
     def working_weights(self) -> list[np.ndarray] | None:
-        return None if self.plain else self.each(self.loss.working_weight)
+        return None if self.plain else self.each(self.loss._working_weight)
 
     @cached_property
     def curvatures(self) -> list[np.ndarray] | None:

@@ -107,7 +107,7 @@ class ComplexCP(_Form):
 
         return solve
 
-    def checked_point(self, point: Any) -> list[np.ndarray]:
+    def _checked_point(self, point: Any) -> list[np.ndarray]:
         if isinstance(point, FactoredTensor | HoldsTensor | np.ndarray):
             return self.point_from(point)
         return like(self.manifold.random_point(0), point)
@@ -136,7 +136,7 @@ class ComplexCP(_Form):
         """Fit `count` random components, by a few sweeps, to what these factors leave."""
         values = reduce(np.multiply, self._rows(factors)).sum(axis=1)
         rest = with_values(self.obs, self.obs.values - values)
-        rest.cache[SLICES_KEY] = self.slices
+        rest._cache[SLICES_KEY] = self.slices
         problem = ComplexCP(rest, count, 0.0, self.default_solver)
         scale = (problem.signal / math.sqrt(count)) ** (1 / len(factors))
         new = [scale * gaussian(rng, size, count) for size in self.obs.shape]
@@ -156,10 +156,10 @@ class _Orthogonal(_Form):
         return self.total_weight / math.prod(map(float, self.obs.shape))
 
     def penalised(self) -> Sequence[int]:
-        return [self.manifold.scale_index]
+        return [self.manifold._scale_index]
 
     def point_near(self, tensor: FactoredTensor, rng: np.random.Generator) -> list[np.ndarray]:
-        return self.manifold.nearest_point(tensor)
+        return self.manifold._nearest_point(tensor)
 
     def ridge_for(self, residual: float) -> float:
         # Each parameter holds an equal share of the squared norm.
@@ -270,7 +270,7 @@ class ComplexTT(_Orthogonal):
 
     def preconditioner_at(self, at: AtPoint) -> Callable[[Arrays], TangentVector]:
         """Divide each slice of a core by its curvature under even sampling."""
-        frame = self.manifold.frame(at.point)
+        frame = self.manifold._frame(at.point)
         curvatures = [self._curvatures(mode) for mode in range(len(at.point))]
 
         def solve(tangent: Arrays) -> TangentVector:

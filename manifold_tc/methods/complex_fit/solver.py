@@ -62,7 +62,7 @@ def fit_complex(
     Fit
     """
     point = None
-    if start is not None and start.tensor.values_at(problem.obs.indices).any():
+    if start is not None and start.tensor._values_at(problem.obs.indices).any():
         point = problem.point_near(start.tensor, np.random.default_rng(control.seed))
     found = _solve(problem.default_solver, problem, point, control)
     return Fit(method, problem.tensor(found.point), found.cost, found.status, found.history)

@@ -62,14 +62,14 @@ class ComplexRankSpace(MultiRankSpace[Any]):
         return self._attainable(self.shape, list(rank))
 
     def dimension(self, rank: Ranks) -> int:
-        return self.method.with_options(rank=rank).parameter_count(self.shape)
+        return self.method._with_options(rank=rank)._parameter_count(self.shape)
 
     def spectra(self, trial: Trial) -> Sequence[np.ndarray]:
         root_cells = math.sqrt(math.prod(map(float, self.shape)))
         return [values / root_cells for values in self._spectra(trial.fits[0].tensor)]
 
     def sizes(self, entries: Any, tensor: Any, loss: Loss) -> Sizes:
-        values = tensor.values_at(entries.indices)
+        values = tensor._values_at(entries.indices)
         residual, model = (
             math.sqrt(np.average(np.abs(each) ** 2, weights=entries.weights))
             for each in (values - entries.values, values)
@@ -93,7 +93,7 @@ class ComplexRankSpace(MultiRankSpace[Any]):
             fresh = self.attainable(r + more for r in rank)
             if max(fresh) > 1 and fresh not in self._started_afresh and self.is_affordable(fresh):
                 self._started_afresh.add(fresh)
-                yield Proposal(best.method.with_options(rank=fresh), gain=_FRESH_GAIN)
+                yield Proposal(best.method._with_options(rank=fresh), gain=_FRESH_GAIN)
             # A model that explains most of the data has found its strong components.
             if more and self.held_out_residual(best) < self.spread / 2:
                 break

@@ -57,11 +57,11 @@ def find_roles(fills: Fills) -> Roles:
     names = {k: (axes.name(k) or "").lower() for k, size in enumerate(shape) if size > 1}
     variables = next((mode for mode, name in names.items() if name in _VARIABLES), None)
     if variables is None:
-        variables = getattr(fills.fit.result.report, "unit_mode", None)
+        variables = getattr(fills.fit._result.report, "unit_mode", None)
     scales = {mode: _time_scale(axes, mode, name) for mode, name in names.items()}
     by_scale = {scale: mode for mode, scale in scales.items() if scale is not None}
     time = tuple(by_scale[scale] for scale in sorted(by_scale))
-    ordered = fills.fit.method.option_values.get("ordered")
+    ordered = fills.fit.method._option_values.get("ordered")
     ordered = tuple(
         mode
         for mode in (find_ordered(fills.obs) if ordered is None else ordered)

@@ -71,15 +71,15 @@ class Fills:
         listed: np.ndarray | None = None,
         gridded: bool = True,
     ) -> None:
-        obs = fit.fitted_entries()
+        obs = fit._fitted_entries()
         obs._require_real("This plot", "Draw the real part or the modulus of fill() instead.")
         if not isinstance(obs, Observations):
             raise ValueError("This plot needs the entries on one machine. Use filled_slice.")
         self.fit = fit
         self.level = level
         self.obs = obs
-        self.axes = obs.axes
-        cells, where = math.prod(obs.shape), obs.axes.where
+        self.axes = obs._axes
+        cells, where = math.prod(obs.shape), obs._axes.where
         self._where = np.ones((1,) * len(obs.shape), bool) if where is None else where
         self.listed = None if listed is None else listed[pick(self._where, listed)]
 

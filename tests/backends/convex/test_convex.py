@@ -60,11 +60,11 @@ def recomputed(fit, obs):
     ids=str,
 )
 def test_optimum_and_gap_against_cvxpy(method, shape, weighted, reg):
-    method, obs = method.with_options(reg=reg), tiny(shape, weighted)
+    method, obs = method._with_options(reg=reg), tiny(shape, weighted)
     pytest.importorskip("cvxpy")
     best = completion_optimum(method, obs)
     variants = (
-        [method, method.with_options(solver=DR)] if isinstance(method, Overlapped) else [method]
+        [method, method._with_options(solver=DR)] if isinstance(method, Overlapped) else [method]
     )
     for variant in variants:
         for limit in (0, 1, 3, 12, None):

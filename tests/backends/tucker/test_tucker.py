@@ -202,7 +202,7 @@ class InParts(Entries):
     """Entries split along the longest mode, in parts that forget everything between calls."""
 
     def __init__(self, obs):
-        self.obs, self.shape, self.axes, self.cache = obs, obs.shape, obs.axes, {}
+        self.obs, self.shape, self._axes, self._cache = obs, obs.shape, obs._axes, {}
         self.parts = [take(obs, obs.indices[:, 1] % 2 == side) for side in (0, 1)]
 
     def __len__(self):
@@ -211,7 +211,7 @@ class InParts(Entries):
     def split(self, fraction, seed=0):
         return tuple(InParts(side) for side in self.obs.split(fraction, seed))
 
-    def sum_over_parts(self, function, *args):
+    def _sum_over_parts(self, function, *args):
         def add(a, b):
             return type(a)(map(add, a, b)) if isinstance(a, list | tuple) else a + b
 

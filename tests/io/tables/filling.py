@@ -16,9 +16,9 @@ from manifold_tc.io.sources import adapt
 
 def lines(obs):
     """A model that is exact for values linear in time, if the time mode has real, sorted dates."""
-    dense, typed = obs.to_dense(), [obs.axes.typed(n) for n in range(len(obs.shape))]
+    dense, typed = obs.to_dense(), [obs._axes.typed(n) for n in range(len(obs.shape))]
     mode = next((n for n, a in enumerate(typed) if a is not None and a.dtype.kind == "M"), None)
-    at = np.arange(obs.shape[0]) if mode is None else obs.axes.coordinates(mode)
+    at = np.arange(obs.shape[0]) if mode is None else obs._axes.coordinates(mode)
     assert (np.diff(at) > 0).all()
 
     def line(series):

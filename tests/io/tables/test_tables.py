@@ -216,9 +216,9 @@ def test_triples(tmp_path, ids):
     a, b, c = ids
     obs = load(tmp_path, f"{a}\t_is\t{b}\r\n{b}\t_has\t{c}\r\n{a}\t_is\t{b}\r\n", "train.txt")
     assert (obs.shape, obs.values.tolist()) == ((3, 3, 2), [1, 1])
-    assert obs.axes.locate([(a, b, "_is"), (b, c, "_has")]).tolist() == obs.indices.tolist()
+    assert obs._axes.locate([(a, b, "_is"), (b, c, "_has")]).tolist() == obs.indices.tolist()
     with pytest.raises(ValueError, match="never saw the label 'new'"):
-        obs.axes.locate([("new", b, "_is")])
+        obs._axes.locate([("new", b, "_is")])
 
 
 def test_triples_from_a_spreadsheet(tmp_path):

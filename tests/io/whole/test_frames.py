@@ -206,7 +206,7 @@ def test_arrow_dates_are_dates(dtype, as_index):
     with listening():
         fit = mtc.complete(frame.set_index("day") if as_index else frame, **QUICK)
         lower, upper = fit.interval(frame[["day"]].assign(column="b"), level=0.5)
-    np.testing.assert_allclose(fit.source.observations.axes.coordinates(0), days)
+    np.testing.assert_allclose(fit._source.observations._axes.coordinates(0), days)
     assert lower[3] <= fit.fill().b.iloc[3] <= upper[3]
 
 
