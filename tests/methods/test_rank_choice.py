@@ -142,14 +142,6 @@ def test_a_users_loss_is_centred_if_it_reads_the_residual_alone(loss, centred):
         assert np.sqrt(np.mean((fit.to_dense() - truth)[1:] ** 2)) < 0.3
 
 
-class LogCosh(mtc.Loss):
-    def value(self, predicted, observed):
-        return np.logaddexp(predicted - observed, observed - predicted) - np.log(2)
-
-    def derivative(self, predicted, observed):
-        return np.tanh(predicted - observed)
-
-
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", [1, 2, 4])
 def test_tucker_fits_data_far_from_zero_under_a_loss_of_the_users(seed):

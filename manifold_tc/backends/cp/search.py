@@ -54,6 +54,8 @@ _MOST_COMPLEX_NOISE = 0.25
 _WELL_EXPLAINED = 0.3
 #: Below this share, it is tried with no ridge.
 _NEARLY_EXACT = 0.01
+#: The most times that tuning multiplies a weight by its factor.
+_MOST_MOVES = 12
 
 
 class CPSpace(SearchSpace[CP]):
@@ -184,9 +186,11 @@ class CPSpace(SearchSpace[CP]):
             modes = self.method.graphs or ()
             all_seen = all(slice_counts(self.train, mode).all() for mode in modes)
             gain_down = _TUNING_GAIN if all_seen else _WEAKER_GRAPH_GAIN
-            walks.append(Walk("graph_reg", (4.0, 0.25), 12, _TUNING_GAIN, gain_down))
+            walks.append(Walk("graph_reg", (4.0, 0.25), _MOST_MOVES, _TUNING_GAIN, gain_down))
         if self.method.reg is None:
-            walks.append(Walk("reg", (2.0, 0.5), 12, _TUNING_GAIN, _TUNING_GAIN, reopens=True))
+            walks.append(
+                Walk("reg", (2.0, 0.5), _MOST_MOVES, _TUNING_GAIN, _TUNING_GAIN, reopens=True)
+            )
         return walks
 
 
