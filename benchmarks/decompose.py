@@ -6,6 +6,7 @@ if none is, the one with the least error. A peer's time leaves out building its 
 
 from __future__ import annotations
 
+import logging
 import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -74,7 +75,7 @@ def peers(array: np.ndarray, form: str, rank: int) -> dict[str, Settings]:
             },
         }
     train = partial(tld.tensor_train, array, [1, ranks[0], ranks[-1], 1])
-    kinds = ("randomized_svd", "symeig_svd", "truncated_svd")
+    kinds = ("randomized_svd", "truncated_svd")  # symeig_svd squares the long side
     return {"TensorLy": {svd: partial(train, svd=svd) for svd in kinds}}
 
 
@@ -153,7 +154,7 @@ def gaps() -> None:
     others: dict[str, dict[str, Settings]] = {
         "cp": {"TensorLy": cp, "pyttb": {"gcp_opt, 40 steps": gcp}},
         "tucker": {
-            "TensorLy": {f"{n} sweeps": partial(tucker, n_iter_max=n, tol=0) for n in (4, 5, 6, 8)}
+            "TensorLy": {f"{n} sweeps": partial(tucker, n_iter_max=n, tol=0) for n in (5, 6, 7, 8)}
         },
         "tt": {},  # neither has a masked fit of a train
     }
@@ -167,4 +168,5 @@ def gaps() -> None:
 
 if __name__ == "__main__":
     warnings.filterwarnings("ignore", module="tensorly|pyttb")
+    logging.disable(logging.WARNING)  # pyttb logs every copy that it makes
     run_parts(__doc__, {"full": full, "seeds": seeds, "gaps": gaps})

@@ -322,6 +322,7 @@ def first_model(
         return form.start(data, data.in_gaps(max(variation, 0.0)), rng)
     model = form.converted(known)
     if model is not None:
+        data.fill(data.compare(model)[1])
         return model
     values = known._expand()
     data.fill(values.reshape(-1)[data.gaps])
@@ -330,7 +331,10 @@ def first_model(
 
 
 def iterates(data: GappedArray, form: Form, model: AlgebraicTensor) -> Iterator[Iterate]:
-    """Yield `model`, and then each sweep that lowers the cost, until a plain one does not."""
+    """Yield `model`, and then each sweep that lowers the cost, until a plain one does not.
+
+    The gaps must hold the fill that `model` was fitted to, as `first_model` leaves them.
+    """
 
     def measured(model: AlgebraicTensor) -> Iterate:
         squared_error, guesses = data.compare(model)
@@ -338,9 +342,10 @@ def iterates(data: GappedArray, form: Form, model: AlgebraicTensor) -> Iterator[
 
     best = previous = measured(model)
     yield best
-    guesses = best.guesses
+    guesses = data.array.reshape(-1)[data.gaps]
+    guesses += (best.guesses - guesses) / data.known_share
     start: Any = model
-    streak = 0  # sweeps since the last plain one
+    streak = 1  # sweeps since the last plain one; the first fill is not plain
     count = 0
     while True:
         data.fill(guesses)

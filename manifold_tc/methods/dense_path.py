@@ -51,7 +51,7 @@ _LOOSEST_DECREASE = 1e-5
 _RECENT_SWEEPS = 3  # where decreases fall slowly, one small one is no convergence
 _QUICK = 0.1  # they fall quickly if each is below this share of the last
 _STEP_TOLERANCE = 1e-10  # the tolerance of the other forms, on the distance left over the signal
-_SETTLED = 1e-4  # a distance left of this share of the residual changes the cost by 1e-8
+_SETTLED = 1e-3  # a distance left of this share of the residual changes the cost by 1e-6
 _SLOWEST_RATE = 0.99  # the most that is assumed for the ratio of one step to the last
 _LEAST_SIGNAL = 1e-3  # the share of the data that counts as signal, however large their mean
 
