@@ -81,7 +81,7 @@ def synthetic() -> None:
 
     def rows() -> Iterator[tuple[Any, ...]]:
         for penalty, theirs in paper.items():
-            fit = mtc.complete(obs, "nort", penalty=penalty)
+            fit = mtc.complete(obs, "nort", penalty=penalty, objective="relaxed")
             yield penalty, rmse(fit.predict(indices), truth), theirs, fit.rank
         yield "nuclear", _best_nuclear(obs, indices, truth), "0.0110", ""
         yield "Simple means", _means_rmse(obs, indices, truth), "", ""
@@ -94,7 +94,7 @@ def _large_fit() -> tuple[Any, ...]:
     interpreter = resident_bytes()
     obs, indices, truth = synthetic_case(400, OBSERVED[400])
     reset_peak()  # drawing the entries is not the method's work, but holding them is
-    fit, seconds = warm_timed(mtc.complete, obs, "nort", penalty="capped_l1")
+    fit, seconds = warm_timed(mtc.complete, obs, "nort", penalty="capped_l1", objective="relaxed")
     megabytes = (resident_bytes(peak=True) - interpreter) / 1e6
     errors = rmse(fit.predict(indices), truth), _means_rmse(obs, indices, truth)
     return *errors, "0.0006", fit.rank, seconds, megabytes, 512
@@ -150,7 +150,7 @@ def speed() -> None:
 
 def momentum() -> None:
     obs, indices, truth = synthetic_case(60, 0.15)
-    chosen, rows = mtc.complete(obs, "nort", center=False).method, []
+    chosen, rows = mtc.complete(obs, "nort", center=False, objective="relaxed").method, []
     for name, accelerated in (("NORT", True), ("sNORT (`momentum=False`)", False)):
         method = chosen._with_options(momentum=accelerated)
         fit, seconds = median_timed(mtc.complete, obs, method, max_iterations=20_000)
@@ -213,7 +213,7 @@ def climate(draws: int = 5) -> None:
             return rmse(means_of(known)[test], records[test])
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "No observation in")
-            fit = mtc.complete(known, "nort", **options)
+            fit = mtc.complete(known, "nort", objective="relaxed", **options)
         return rmse(fit.to_dense()[test], records[test])
 
     def rows() -> Iterator[tuple[Any, ...]]:
