@@ -6,8 +6,9 @@ one state, as do the finished ones. The open terms share as many states as their
 bond have independent operators, which a sweep of SVDs finds. A sweep in the other direction does
 the same for their parts ahead.
 
-Only open states are compressed, each term at the scale of 1. So identities stay exact, and a weak
-term is not lost beside a strong one, as it would be in rounding the whole sum.
+Only open states are compressed, each at the scale of 1. So identities stay exact, the terms may
+have any units, and a weak coupling keeps its state beside a strong one, as it would not in rounding
+the whole sum.
 
 Crosswhite and Bacon, *Finite automata for caching in matrix product algorithms*.
 """
@@ -19,7 +20,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from .dense import adjoint, frobenius, working_dtype
+from .dense import adjoint, binary_exponent, frobenius, times_power_of_two, working_dtype
 
 Term = Mapping[int, np.ndarray]
 
@@ -87,6 +88,7 @@ def _merge_open_states(cores: list[np.ndarray]) -> None:
     """Merge, in place, the open states whose parts ahead of their bond are dependent."""
     for mode in reversed(range(1, len(cores))):
         core, before = cores[mode], cores[mode - 1]
+        _move_sizes_back(before, core)
         rows = core[_OPEN].reshape(-1, core[0].size)
         size = core.shape[1]
         basis = _span(rows.T).T * math.sqrt(size)
@@ -95,6 +97,18 @@ def _merge_open_states(cores: list[np.ndarray]) -> None:
         cores[mode] = np.concatenate([core[: _OPEN.start], basis.reshape(-1, *core.shape[1:])])
         merged = before[..., _OPEN] @ (rows @ adjoint(basis) / size)
         cores[mode - 1] = np.concatenate([before[..., : _OPEN.start], merged], axis=3)
+
+
+def _move_sizes_back(before: np.ndarray, core: np.ndarray) -> None:
+    """Scale, in place and exactly, each open state between two cores to a size near 1 ahead.
+
+    A row of the core `before` then weighs the terms that finish there and those that go on in the
+    same units. Otherwise the rounding errors of the first would be multiplied by the second's size.
+    """
+    for state in range(_OPEN.start, len(core)):
+        exponent = binary_exponent(core[state])
+        core[state] = times_power_of_two(core[state], -exponent)
+        before[..., state] = times_power_of_two(before[..., state], exponent)
 
 
 def _drop_unused_states(cores: list[np.ndarray]) -> None:
@@ -109,9 +123,17 @@ def _drop_unused_states(cores: list[np.ndarray]) -> None:
 
 
 def _span(columns: np.ndarray) -> np.ndarray:
-    """Return an orthonormal basis for some columns, in which each counts alike."""
+    """Return an orthonormal basis for some columns, in which each counts alike.
+
+    A row of zeros stays exactly zero. A rounding error there could lead from a finished term to the
+    start of another, and so add the product of their weights.
+    """
     units = [column / frobenius(column) for column in columns.T if column.any()]
     if not units:
         return columns[:, :0]
-    vectors, values, _ = np.linalg.svd(np.transpose(units), full_matrices=False)
-    return vectors[:, values > _DEPENDENT * values[0]]
+    used = columns.any(axis=1)
+    vectors, values, _ = np.linalg.svd(np.transpose(units)[used], full_matrices=False)
+    independent = vectors[:, values > _DEPENDENT * values[0]]
+    basis = np.zeros((len(columns), independent.shape[1]), independent.dtype)
+    basis[used] = independent
+    return basis

@@ -146,6 +146,7 @@ class TTOperator:
             return TTTensor(tuple(_core_product(w, x[:, :, None])[:, :, 0] for w, x in pairs))
         if isinstance(other, np.ndarray):
             self._require_input(other.shape)
+            _require_unmasked(other, "The array")
             return self._times_dense(other)
         if isinstance(other, list | tuple):
             raise TypeError(
@@ -214,8 +215,15 @@ def _core_product(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     return product.reshape(len(first) * len(second), first.shape[1], second.shape[2], -1)
 
 
+def _require_unmasked(values: Any, name: str) -> None:
+    """Refuse masked entries, whose hidden values NumPy's products would use."""
+    if np.ma.is_masked(values):
+        raise ValueError(f"{name} has masked entries. Give them values, as with .filled(0).")
+
+
 def _finite(values: Any, name: str) -> np.ndarray:
     """Copy a user's dense or sparse array in double precision, or refuse it under this `name`."""
+    _require_unmasked(values, name)
     array = values.toarray() if scipy.sparse.issparse(values) else np.asarray(values)
     if array.dtype.kind not in "biufc":
         raise ValueError(f"{name} must hold numbers; its type is {array.dtype}.")

@@ -49,6 +49,42 @@ def test_ranks_are_low():
     assert not mtc.TTOperator.from_terms(SHAPE, []).to_dense().any()
 
 
+@pytest.mark.parametrize("unit", [1e-200, 1e-23, 1e9, 1e15, 1e200])
+@pytest.mark.parametrize("reach", [2, 6])
+def test_couplings_may_have_any_units(unit, reach):
+    spins = np.diag([1.0, -1.0]), np.array([[0, -1j], [1j, 0]])
+    pairs = [(i, j) for j in range(7) for i in range(max(j - reach, 0), j)]
+
+    def terms(weight):
+        return [{i: weight / (j - i) ** 3 * s, j: s} for i, j in pairs for s in spins]
+
+    operator = mtc.TTOperator.from_terms([2] * 7, terms(unit))
+    np.testing.assert_allclose(operator.to_dense() / unit, dense(terms(1), [2] * 7), atol=1e-11)
+
+
+def test_the_matrices_of_a_term_may_differ_in_scale():
+    rng = np.random.default_rng(0)
+    # Few distinct matrices, so that terms share states.
+    pool = [[np.eye(size), *rng.normal(size=(2, size, size))] for size in SHAPE]
+    for _ in range(100):
+        sites = [rng.choice(4, rng.integers(1, 5), replace=False) for _ in range(6)]
+        terms = [
+            {k: rng.choice([1e-20, 1, 1e20]) * pool[k][rng.integers(3)] for k in modes}
+            for modes in sites
+        ]
+        expected = dense(terms)
+        error = mtc.TTOperator.from_terms(SHAPE, terms).to_dense() - expected
+        assert np.linalg.norm(error) < 1e-10 * np.linalg.norm(expected)
+
+
+def test_masked_entries_are_refused():
+    masked = np.ma.masked_equal(np.eye(2), 1)
+    with pytest.raises(ValueError, match="term 0 has masked entries"):
+        mtc.TTOperator.from_terms((2, 2), [{0: masked}])
+    with pytest.raises(ValueError, match="masked entries"):
+        mtc.TTOperator.from_terms((2, 2), [{}]) @ masked
+
+
 def test_a_weak_term_survives_beside_a_strong_one():
     z, x = np.diag([1.0, -1.0]), np.eye(2)[::-1]
     terms = [{0: 1e20 * z, 2: z}, {0: x, 2: x}]
