@@ -41,8 +41,9 @@ _MAX_ITERATIONS = 50_000
 _GRADIENT_FALL = 0.01
 _NEWTON_ITERATIONS = 30
 _FIRST_ORDER_ITERATIONS = 300
-#: Where the cost's own gradient vanishes, this share of its force stands in for it.
-_LEAST_FORCE = 1e-4
+#: Where the cost's own gradient vanishes, this share of its force stands in for it. The force
+#: is that of the stiffest direction, so the share times `_TOL` must be as small as rounding.
+_LEAST_FORCE = 1e-8
 #: A round should cut the distance to this share. One that multiplies it by the next has diverged.
 _GOOD_FALL = 0.25
 _DIVERGED = 10.0

@@ -195,6 +195,8 @@ def line_minimum(
     start = cost_at(0.0)
     length = _FIRST_STEP * size
     for _ in range(_LINE_TRIALS):
+        if not slope * length:  # at a minimum of zero, the predicted gain underflows
+            break
         with np.errstate(all="ignore"):  # a trial may leave the cost's domain
             gain = float(np.nan_to_num(start - cost_at(length), nan=-math.inf))
         if gain > best_gain:

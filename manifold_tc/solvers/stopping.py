@@ -40,7 +40,7 @@ _MOST_ALLOWANCE = 16
 _STEPS_BEFORE_NOISE_TEST = 4
 #: Blind steps that have predicted this many times the noise must have shown in the cost.
 _MOST_UNSEEN = 100
-#: A gradient that has risen to so many times an earlier one voids the rates since then.
+#: A gradient that has risen to so many times an earlier one begins the count of falls again.
 _LARGE_RISE = 100
 #: A run that cannot go on is allowed so many times the usual backward error.
 _FINAL_ALLOWANCE = 1e3
@@ -80,10 +80,12 @@ class RelativeError:
         """The error at a point with this gradient norm. It is 1 until the first tenfold fall."""
         here = _Milestone(norm, magnitudes(point))
         if not self._milestones or norm > min(self._peak, _LARGE_RISE * self._milestones[0].norm):
-            # The gradient has risen so far that the earlier rates say nothing.
+            # The count begins again. Below the peak, the rise may be in a stiff direction alone,
+            # whose quick fall would hide the flat ones. So the earlier rates then stay.
+            if norm > self._peak:
+                self._rates.clear()
             self._peak = max(self._peak, norm)
             self._milestones = [here]
-            self._rates.clear()
             return 1.0
         has_fallen = 0 < norm <= self._milestones[-1].norm / 10
         if has_fallen:
