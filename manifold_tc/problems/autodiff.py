@@ -26,6 +26,7 @@ from autograd.tracer import getval, isbox
 from ..manifolds.libraries import as_numpy
 from .hints import ExplainedError, explained, refuse_sparse_result
 from .libraries import Arrays, Function, Jax, Library, Pullback, PyTorch
+from .points import leaves
 
 _LIBRARIES: dict[str, type[Library]] = {"jax": Jax, "pytorch": PyTorch}
 #: The values of ``autodiff=``.
@@ -189,7 +190,10 @@ def _call(function: Callable[..., Any], autodiff: str, *arrays: Any) -> Any:
         return _with_hints(function, autodiff, *arrays)
 
     def listed(*arrays: Any) -> Arrays:
-        return [_with_hints(function, autodiff, *arrays)]
+        result = _with_hints(function, autodiff, *arrays)
+        if isinstance(result, list | tuple) and result:  # as constraints may be
+            result = library.joined(list(leaves(result)))
+        return [result]
 
     library = _library(autodiff)
     results = _bridged(library, listed, arrays)

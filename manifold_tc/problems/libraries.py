@@ -34,6 +34,10 @@ class Library(ABC):
         """Copy an array into the library."""
 
     @abstractmethod
+    def joined(self, parts: Arrays) -> Any:
+        """Flatten some arrays or numbers into one vector, keeping their derivatives."""
+
+    @abstractmethod
     def linearized(self, function: Function, arrays: Arrays) -> tuple[Arrays, Pullback | None]:
         """Return the function's results and its pullback, which may be differentiated in turn.
 
@@ -55,6 +59,10 @@ class Jax(Library):
 
     def from_numpy(self, array: np.ndarray) -> Any:
         return self._jax.numpy.array(array)
+
+    def joined(self, parts: Arrays) -> Any:
+        jnp = self._jax.numpy
+        return jnp.concatenate([jnp.asarray(part).ravel() for part in parts])
 
     def linearized(self, function: Function, arrays: Arrays) -> tuple[Arrays, Pullback | None]:
         jnp = self._jax.numpy
@@ -83,6 +91,9 @@ class PyTorch(Library):
 
     def from_numpy(self, array: np.ndarray) -> Any:
         return self._torch.from_numpy(np.array(array))
+
+    def joined(self, parts: Arrays) -> Any:
+        return self._torch.cat([self._torch.as_tensor(part).ravel() for part in parts])
 
     def linearized(self, function: Function, arrays: Arrays) -> tuple[Arrays, Pullback | None]:
         torch = self._torch

@@ -18,4 +18,7 @@ class Trait(Enum):
     COMPOSITE = "a dense tensor under spectral penalties, as in mtc.composite"
     CONVEX_PENALTY = "a convex penalty, such as the nuclear norm"
     #: The problem is a `StochasticProblem`.
-    STOCHASTIC = "a mean over rows of data, from mtc.stochastic(manifold, loss, samples=...)"
+    STOCHASTIC = (
+        "a mean over rows of data, from mtc.stochastic(manifold, loss, samples=...), with no "
+        "constraints and no semidefinite rank that grows"
+    )

@@ -299,6 +299,9 @@ def test_constraints_in_another_library(autodiff, module):
     solution = mtc.minimize(mtc.constrained(height, at_most=at_most, autodiff=autodiff))
     np.testing.assert_allclose(solution.multipliers.at_most, [0.75, 0.0], atol=1e-6)
 
+    ragged = mtc.constrained(height, at_most=lambda x: [0.6 - x[0], x[1:] - 2], autodiff=autodiff)
+    np.testing.assert_allclose(mtc.minimize(ragged).multipliers.at_most, [0.75, 0, 0], atol=1e-6)
+
 
 @pytest.mark.parametrize(
     ("options", "error", "words"),
