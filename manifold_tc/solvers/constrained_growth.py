@@ -25,6 +25,7 @@ from ..problems.constrained import ConstrainedProblem, plus, without_cost
 from ..problems.points import leaves
 from .augmented_lagrangian import AugmentedLagrangian
 from .constraint_scales import Scales
+from .convexity import MIX, mixture
 from .driver import Control
 from .iterates import length
 from .rank_growth import DOUBLING_RATE, cost_range, cost_scale, warn_if_at_limit
@@ -42,8 +43,6 @@ _USED_UP = 1.0
 _GRADIENT_SHARE = 0.03
 #: A departure from a straight line, as a share of a function's variation, that rounding explains.
 _STRAIGHT = 1e-10
-#: Where along a segment between two matrices a function is tried. Not 1/2, which symmetry may hide.
-_MIX = 0.3
 #: Constraints that are not linear count as infeasible once their violation has a gap of this share.
 _LOCALLY_LEAST = 1e-3
 
@@ -178,15 +177,15 @@ class GrowingLagrangian(AugmentedLagrangian):
         segments = [(self.point, end) for end in ends] + [(self.start, self.point), ends[:2]]
         variations = self.scales.slopes * self.scales.length
         for first, second in segments:
-            points = first, second, _mixture(first, second)
+            points = first, second, mixture(first, second)
             a, b, between = map(self.constraints.values, points)
-            departure = np.abs(between - (1 - _MIX) * a - _MIX * b)
+            departure = np.abs(between - (1 - MIX) * a - MIX * b)
             if not np.all(departure <= _STRAIGHT * (variations + np.abs(a) + np.abs(b))):
                 return "A constraint is not linear"
             f, g, middle = (at_ranks(self.base, ranks_of(x)).cost(x) for x in points)
             # A backend's cost comes from an inner solve, and has fewer digits.
             allowed = math.sqrt(_STRAIGHT) * self.cost_range + ROUNDING * abs(middle)
-            if middle > (1 - _MIX) * f + _MIX * g + allowed:
+            if middle > (1 - MIX) * f + MIX * g + allowed:
                 return "The cost is not convex"
         return None
 
@@ -199,10 +198,3 @@ class GrowingLagrangian(AugmentedLagrangian):
             # The offset gives a sign to an elliptope's row of zeros.
             factors.append(block.normalised(vector + 1e-100) if vector.size else old)
         return nested(self.point, iter(factors), list)
-
-
-def _mixture(first: Any, second: Any) -> Any:
-    """The factors of ``(1 − t) U Uᵀ + t V Vᵀ``, at ``t = _MIX``."""
-    pairs = zip(leaves(first), leaves(second), strict=True)
-    factors = (np.hstack([math.sqrt(1 - _MIX) * u, math.sqrt(_MIX) * v]) for u, v in pairs)
-    return nested(first, factors, list)

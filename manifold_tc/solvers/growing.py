@@ -3,13 +3,18 @@
 from __future__ import annotations
 
 from functools import partial
+from typing import Any
 
+from ..data.messages import FitWarning, warn
 from ..manifolds.fixed_rank import FixedRank
 from ..problems.base import Problem
 from ..problems.riemannian import RiemannianProblem
+from .convexity import is_seen_not_convex
+from .driver import Control
 from .rank_growth import at_rank_of, with_growing_rank
 from .registry import Runner, Solver
 from .starting_rank import at_starting_rank, checked_limits
+from .status import Solution, Status
 from .tensor_growth import with_growing_tensor_rank
 
 
@@ -40,4 +45,25 @@ def growing(
         limits = checked_limits(problem, max_rank)
         run = partial(with_growing_tensor_rank, solver, limits)
         return at_starting_rank(problem, init, limits, seed), run
-    return at_rank_of(problem, init, seed), partial(with_growing_rank, solver, max_rank=max_rank)
+    resized = at_rank_of(problem, init, seed)
+    if isinstance(problem, RiemannianProblem) and problem.is_fitted_to_data:
+        # A backend's cost is known to be convex.
+        return resized, partial(with_growing_rank, solver, max_rank=max_rank)
+    return resized, partial(_with_convexity_tested, solver, max_rank)
+
+
+def _with_convexity_tested(
+    solver: str | Solver | None,
+    max_rank: object,
+    problem: RiemannianProblem,
+    point: Any,
+    control: Control,
+) -> Solution:
+    """Grow semidefinite factors under a user's cost, and warn if its gap is seen to be no bound."""
+    solution = with_growing_rank(solver, problem, point, control, max_rank)
+    has_failed = solution.status in (Status.INTERRUPTED, Status.NOT_FINITE)
+    if not has_failed and is_seen_not_convex(problem, solution.point):
+        fact = "The cost is not convex in U Uᵀ, so the gap bounds nothing."
+        remedy = "A small gap then shows only a stationary point. Compare several seeds."
+        warn(FitWarning(fact, remedy, code="no-certificate"))
+    return solution
