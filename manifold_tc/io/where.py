@@ -66,7 +66,9 @@ def limited(obs: Entries, mask: np.ndarray) -> Any:
     if isinstance(obs, Observations):
         return within(obs, compact(mask))
     result = object.__new__(type(obs))  # copy.copy would detach it from its cluster
-    vars(result).update(vars(obs), axes=replace(obs._axes, where=compact(mask)), cache={})
+    vars(result).update(vars(obs))
+    result._axes = replace(obs._axes, where=compact(mask))
+    result._cache = {}
     return result
 
 

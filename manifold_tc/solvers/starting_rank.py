@@ -61,7 +61,7 @@ def _rank_of(manifold: FixedRank, init: Any) -> tuple[int, ...] | None:
         tensor = manifold.tensor(arrays)
     except (ValueError, TypeError, IndexError):  # it is converted or refused later
         return None
-    rank = tuple(np.ravel(tensor.rank).tolist())
+    rank: tuple[int, ...] = tuple(np.ravel(tensor.rank or 0).tolist())
     return rank if tensor.shape == manifold.shape and all(rank) else None
 
 

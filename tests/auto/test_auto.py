@@ -35,6 +35,7 @@ def test_gross_outliers_are_set_aside_and_reported(size):
     np.testing.assert_array_equal(fit.fill()[~np.isnan(data)], data[~np.isnan(data)])
 
 
+@pytest.mark.slow
 def test_noise_gets_simple_means():
     data = hide(np.random.default_rng(3).normal(size=(12, 11, 10)), 0.6)
     fit = mtc.complete(data)
@@ -44,6 +45,7 @@ def test_noise_gets_simple_means():
     assert "No model predicts" in repr(fit)
 
 
+@pytest.mark.slow
 def test_zeros_and_ones_give_probabilities():
     chance = expit(3 * random_cp((20, 18, 12), 1))
     fit = mtc.complete(hide(np.random.default_rng(1).random(chance.shape) < chance, 0.6))
@@ -59,6 +61,7 @@ def test_columns_in_mixed_units_are_each_filled_well():
     assert np.abs((fit.to_dense() - offset) / scale - table).mean(axis=0).max() < 0.1
 
 
+@pytest.mark.slow
 def test_a_smooth_field_is_kriged_across_empty_slices():
     grid = np.linspace(-3, 3, 30)
     field = np.cos(2 * np.hypot(*np.ix_(grid, grid)))
@@ -79,6 +82,7 @@ def test_clustered_samples_use_their_neighbours():
     assert np.std(fit.fill() - samples) < 0.15  # the noise is 0.05, and a mean errs by 1
 
 
+@pytest.mark.slow
 def test_the_objective_is_that_of_the_predictions_and_a_seed_repeats():
     obs = mtc.Observations.from_dense(SMALL, weights=np.arange(1.0, 11))
     fit, again = mtc.complete(obs), mtc.complete(obs)
@@ -142,6 +146,7 @@ class Quantile(mtc.Loss):
         return np.where(predicted > observed, 0.2, 1.8) * (predicted - observed)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("loss", ["huber", "poisson", "logistic", Quantile()])
 def test_a_given_loss_predicts_on_the_scale_of_the_data(loss):
     rng = np.random.default_rng(0)
@@ -157,6 +162,7 @@ def test_every_kind_of_member_has_its_own_label():
     assert len({LABELS[kind] for kind in Kind}) == len(Kind)
 
 
+@pytest.mark.slow
 def test_labels_are_only_for_display(monkeypatch):
     monkeypatch.setattr("manifold_tc.auto.search._MOST_REPEATS", 0)
     rng = np.random.default_rng(0)

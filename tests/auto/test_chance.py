@@ -108,6 +108,7 @@ def test_a_lead_that_chance_explains_goes_to_the_plain_member():
     assert shares[1] < 0.1
 
 
+@pytest.mark.slow
 def test_forecasts_of_drifting_walks_follow_the_drift_and_cover():
     ours, naive, covered = [], [], []
     for seed in range(3):
@@ -123,6 +124,7 @@ def test_forecasts_of_drifting_walks_follow_the_drift_and_cover():
     assert np.mean(covered) > 0.7
 
 
+@pytest.mark.slow
 def test_stuck_series_leave_the_intervals_of_the_others_alone():
     truth = np.random.default_rng(4).normal(size=(200, 4)).cumsum(axis=0)
     truth[:, 1], truth[100:, 2], truth[180:] = 5, truth[100, 2], np.nan

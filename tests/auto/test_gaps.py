@@ -36,6 +36,7 @@ def commuters(weeks, rng):
     return pd.DataFrame(rng.poisson(rate) * 1.0, time), rate
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dated", [True, False])
 def test_the_days_ahead_follow_the_week(dated):
     truth, rate = commuters(6, np.random.default_rng(0))
@@ -48,6 +49,7 @@ def test_the_days_ahead_follow_the_week(dated):
     assert "best plain member, seasonal mean" in repr(fit)
 
 
+@pytest.mark.slow
 def test_intervals_widen_into_an_outage_and_cover_it():
     rng = np.random.default_rng(0)
     truth = lfilter([1], [1, -0.99], rng.normal(size=(4000, 6)), axis=0)
@@ -85,6 +87,7 @@ def test_wet_days_are_no_outliers(shared):
     assert filled[gaps].sum() == pytest.approx(truth[gaps].sum(), rel=0.3)
 
 
+@pytest.mark.slow
 def test_giants_and_dwarfs_of_a_panel_are_filled_alike():
     rng = np.random.default_rng(0)
     people = rng.normal(15, 2, (40, 1)) + np.cumsum(rng.normal(0.02, 0.01, (40, 30)), axis=1)
@@ -118,6 +121,7 @@ def test_the_printed_error_counts_the_outliers():
     assert fit._result.report.error > 3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("labelled", ["dates", "numbers"])
 def test_uneven_and_shuffled_coordinates_are_used(labelled, tmp_path):
     rng = np.random.default_rng(0)
@@ -141,6 +145,7 @@ def test_uneven_and_shuffled_coordinates_are_used(labelled, tmp_path):
     assert np.median(upper - lower) < 2
 
 
+@pytest.mark.slow
 def test_clouds_are_filled_as_well_as_by_triangles():
     rng = np.random.default_rng(0)
     truth = sum(
@@ -175,6 +180,7 @@ def test_a_small_matrix_of_exact_rank_is_recovered(shape):
     assert fit.rank == (2, 2)
 
 
+@pytest.mark.slow
 def test_a_hole_too_wide_to_imitate_brings_a_warning():
     scene = gaussian_filter(np.random.default_rng(0).normal(size=(30, 30)), 3)
     scene[:16, :16] = np.nan
@@ -197,6 +203,7 @@ def test_a_short_smooth_series_needs_no_labels():
     assert np.abs(mtc.complete(np.where(gaps, np.nan, truth)).fill() - truth).max() < 0.15
 
 
+@pytest.mark.slow
 def test_a_forecast_keeps_the_size_that_the_season_has_lately_had():
     rng, hours = np.random.default_rng(0), np.arange(24 * 40)[:, None]
     size = np.where(hours < 24 * 28, 1.0, 2.0)

@@ -10,6 +10,7 @@ from manifold_tc.data.holes import find_holes
 pytestmark = pytest.mark.filterwarnings("ignore:No observation")
 
 
+@pytest.mark.slow
 def test_late_starts_are_holes_and_their_intervals_cover():
     rng = np.random.default_rng(0)
     truth = 10 * rng.normal(size=(60, 1)) + np.cumsum(rng.normal(0.4, 0.6, (60, 20)), axis=1)

@@ -142,6 +142,7 @@ def test_simple_tensors(backend, case):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("scale", "offset"), [(1e-9, 0.0), (1e9, 0.0), (1.0, 1e6)])
 def test_the_automatic_fit_ignores_units(scale, offset):
     truth = even_cp((16, 15, 14), 2)
@@ -173,6 +174,7 @@ def peak_bytes(function):
         tracemalloc.stop()
 
 
+@pytest.mark.slow
 @every_backend
 @pytest.mark.filterwarnings("ignore:No observation")
 def test_a_long_mode_forms_no_square_matrix(backend):
@@ -237,6 +239,7 @@ def test_a_time_limit_ends_a_search(method):
     assert np.linalg.norm(fit.to_dense()) < 1.5 * np.linalg.norm(TRUTH)  # a start, to scale
 
 
+@pytest.mark.slow
 def test_ctrl_c_ends_a_search_with_a_fit():
     program = """
 import os, signal, numpy as np, manifold_tc as mtc

@@ -27,6 +27,7 @@ NAMED = [name for name in METHODS if name != "auto"]
 GIVEN = [name for name in FIXED if name not in ("auto", "kriging", "douglas_rachford")]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("gaps", GAPS)
 @pytest.mark.parametrize("method", METHODS)
 def test_defaults_beat_the_mean_in_any_units(method, gaps):
@@ -57,6 +58,7 @@ def test_an_empty_slice_gets_the_offsets(method):
     assert fit.method.center
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("center", [True, "offsets"])
 @pytest.mark.parametrize("backend", GIVEN)
 def test_centring_is_fitting_what_the_centre_leaves(backend, center, tmp_path):
@@ -96,6 +98,7 @@ def test_data_of_an_exact_rank_are_not_centred(method):
     assert relative_error(fit.to_dense(), truth) < 1e-4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["cp", "tucker"])
 def test_noisy_data_of_a_clear_rank_seldom_get_offsets(method):
     """Offsets explain much of a product of positive factors, but only add to its rank."""
@@ -160,6 +163,7 @@ def test_shifting_adds_the_offsets_and_keeps_the_class(shape, seed, constant):
         )
 
 
+@pytest.mark.slow
 def test_a_centred_problem_keeps_its_offsets_under_a_term_and_a_growing_rank():
     raised = mtc.Observations.from_dense(OBS.to_dense() + 100)
     both = mtc.Overlapped(reg=0.1, center=True).problem(raised) + mtc.term(

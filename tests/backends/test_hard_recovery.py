@@ -43,6 +43,7 @@ def test_cp_recovers_signed_factors_at_order_8_under_noise():
     assert error(mtc.complete(obs, "cp", rank=3, reg=0)) < 0.02
 
 
+@pytest.mark.slow
 def test_cp_finds_the_rank_at_order_8():
     obs, error = sampled((8,) * 8, 3, 5000, positive=True)
     assert error(mtc.complete(obs, "cp", center=False)) < 1e-2
@@ -63,6 +64,7 @@ def test_the_square_unfolding_shows_a_component_of_order_6():
         assert abs(np.vdot(found, sign)) > 0.9 * np.linalg.norm(sign)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::UserWarning")  # the empty slices are left at zero
 def test_tucker_search_goes_far_with_empty_slices_and_fibres():
     rng = np.random.default_rng(0)

@@ -109,6 +109,7 @@ def start(request):
     return fit_with(request.param, OBS, max_iterations=3)
 
 
+@pytest.mark.slow
 @every_backend
 def test_any_result_can_start_any_method(backend, start):
     assert relative_error(fit_with(backend, OBS, init=start).to_dense(), TRUTH) < 0.25

@@ -97,6 +97,7 @@ def test_gradient_descent_gains_most_of_what_there_is(name):
     assert np.all(np.diff([record.cost for record in solution.history]) < 0)
 
 
+@pytest.mark.slow
 @each_variant
 def test_the_checks_pass_and_catch_a_wrong_gradient(name, monkeypatch):
     problem = ALL[name].problem(WEIGHTED)
@@ -225,6 +226,7 @@ def test_an_automatic_search_that_is_cut_short_keeps_a_better_start(form):
     )
 
 
+@pytest.mark.slow
 def test_a_start_that_only_repeats_the_entries_does_not_win():
     rote = mtc.complete(OBS, "matrix", reg=0, max_iterations=0)
     assert relative_error(mtc.complete(OBS, init=rote).to_dense(), TRUTH) < 0.05

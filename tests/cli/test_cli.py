@@ -237,6 +237,7 @@ def test_seed_and_checkpoint(run):
     np.testing.assert_allclose(np.load("b.npy"), expected, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_scheduler(run):
     from distributed import LocalCluster
 
@@ -252,6 +253,7 @@ def test_a_scheduler(run):
     assert result.filled.tolist() == (~KNOWN).ravel().tolist()
 
 
+@pytest.mark.slow
 def test_compare(run):
     np.save("a.npy", GAPPY)
     result = json.loads(run("compare", "a.npy", "--methods", "tucker", "--json").out)

@@ -119,7 +119,7 @@ def test_a_tilde_is_the_home_folder_for_outputs_too(run):
         (delivery, "held_out", 0),
         (delivery, "describe", 0),
         (delivery, "save_model", 2),
-        (mtc.Completion, "calibration", 2),
+        (mtc.Completion, "_calibration", 2),
         (mtc.Completion, "interval", 2),
         (command, "write_picture", 2),
     ],
@@ -157,6 +157,7 @@ def test_a_fit_with_nowhere_to_go_is_kept_and_used_again(run, monkeypatch):
     assert "a fit of other data" in run(*FILL, "--load-model", kept, status=2)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not os.path.exists("/dev/full"), reason="needs /dev/full")
 def test_a_full_standard_output_is_one_line_and_keeps_the_fit(run):
     words = [sys.executable, "-m", "manifold_tc", "complete", "in.npy", "-o", "-", "-q", *FIT]
@@ -170,6 +171,7 @@ def test_a_full_standard_output_is_one_line_and_keeps_the_fit(run):
     np.testing.assert_allclose(mtc.load(last.split()[-1]).fill(), TRUTH, rtol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform == "win32", reason="needs a limit on the size of files")
 def test_a_disk_that_fills_up_within_a_library_is_one_line(run):
     with netCDF4.Dataset("in.nc", "w", format="NETCDF3_CLASSIC") as file:

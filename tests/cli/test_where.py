@@ -47,6 +47,7 @@ def test_ways_to_name_the_sea(run, where):
     close(xr.load_dataset("out.nc").sst, FILLED)
 
 
+@pytest.mark.slow
 def test_the_warning_names_the_flag(run):
     assert '--where "seen"' in run("complete", "in.nc", "-o", "out.nc").err
     assert "warning" not in run("complete", "in.nc", "-o", "out.nc", "--where", "all").err
@@ -54,6 +55,7 @@ def test_the_warning_names_the_flag(run):
     assert "warning" not in run("compare", "in.nc", "--methods", "cp", "--where", "sea").err
 
 
+@pytest.mark.slow
 def test_bounds_the_plot_and_a_saved_model(run):
     extras = "--interval", "--plot", "plot.svg", "--save-model", "model.npz"
     run("complete", "in.nc", "-o", "out.nc", "--where", "sea", *extras)

@@ -69,7 +69,7 @@ def test_the_default_cluster_listens_on_loopback_only(client):
 
 def test_parts_hold_the_entries_in_whole_slices(client, entries):
     assert (entries.shape, len(entries)) == (LOCAL.shape, len(LOCAL))
-    np.testing.assert_equal(entries.axes.labels, LOCAL.labels)
+    np.testing.assert_equal(entries._axes.labels, LOCAL.labels)
     np.testing.assert_array_equal(total(entries, as_dense), as_dense(LOCAL))
     owners = total(entries, lambda part: 1 * as_dense(part).any(axis=(0, 2)))
     assert owners.tolist() == [1] * 20
@@ -114,6 +114,7 @@ def short_start(monkeypatch):
     monkeypatch.setattr("manifold_tc.backends.cp.start._BUDGET", 0)
 
 
+@pytest.mark.slow
 def test_a_cold_start_is_that_of_one_process(frame, short_start):
     far, near = (mtc.complete(x, "cp", rank=2, reg=0.1, max_iterations=2) for x in (frame, LOCAL))
     assert relative_error(far.to_dense(), near.to_dense()) < 1e-8
@@ -164,6 +165,7 @@ def test_other_methods_refuse(entries, name):
         mtc.complete(entries, name)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [mtc.CP(rank=2, reg=0.1), mtc.Tucker(rank=2, reg=0.01)])
 def test_a_killed_worker_changes_nothing(client, entries, method):
     client.wait_for_workers(2, timeout=60)

@@ -27,6 +27,7 @@ def calls():
     ]
 
 
+@pytest.mark.slow
 def test_the_manual_lists_exactly_the_codes_that_are_raised(calls):
     raised = {"from-earlier-release"}  # a migration writes it
     for file, call in calls:

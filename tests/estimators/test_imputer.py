@@ -16,6 +16,7 @@ def imputer(**options):
     return TensorImputer("tucker", rank=2, reg=1e-3, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
 def test_estimator_checks():
     check_estimator(TensorImputer("tucker", rank=1, reg=0.1))

@@ -84,6 +84,7 @@ def test_transductive_optimum_and_gap_against_cvxpy(reg, label_weight, scale, we
     assert model.gap_ <= 1e-5
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize(
     "model",
@@ -97,6 +98,7 @@ def test_scikit_learn_conventions(model):
     assert {r["check_name"]: r["exception"] for r in results if r["status"] == "failed"} == {}
 
 
+@pytest.mark.slow
 def test_multilinear_rank_beats_matrix_rank():
     rng = np.random.default_rng(0)
     X = rng.normal(size=(2000, 10, 10))
@@ -110,6 +112,7 @@ def test_multilinear_rank_beats_matrix_rank():
     assert errors[0] < min(0.2, errors[1] - 0.02)
 
 
+@pytest.mark.slow
 def test_soft_completion_finds_labels_and_features():
     rng = np.random.default_rng(0)
     X = random_tucker((60, 10, 10), (2, 2, 2))
@@ -135,6 +138,7 @@ def test_ways_to_mark_an_unlabelled_sample(unknown):
     np.testing.assert_allclose(model.label_distributions_.sum(axis=1), 1)
 
 
+@pytest.mark.slow
 @both
 def test_the_choice_of_weights_ignores_units_and_survives_an_offset(kind):
     X, y = clusters(noise=1.0)

@@ -54,6 +54,7 @@ def test_with_enough_atoms_it_is_a_ridge_model_for_each_task(update):
     np.testing.assert_allclose(found, ridge.coef_, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_it_predicts_a_task_that_has_no_sample():
     X, y = samples(1500)
     hidden = (X[:, 0] == 2) & (X[:, 1] == 1)
@@ -163,6 +164,7 @@ def test_bad_options_are_refused(options, message):
         MultitaskRegressor(**options).fit(*samples(20))
 
 
+@pytest.mark.slow
 def test_scikit_learn_accepts_it():
     reason = "the shared ridge leaves out one row at a time, so a repeat is not a weight"
     failing = {"check_sample_weight_equivalence_on_dense_data": reason}

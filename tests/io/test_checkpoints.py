@@ -48,6 +48,7 @@ def test_a_crashed_fit_resumes_to_the_same_quality(backend, tmp_path, iterations
     assert relative_error(resumed.to_dense(), TRUTH) < 1.1 * relative_error(whole.to_dense(), TRUTH)
 
 
+@pytest.mark.slow
 def test_a_search_does_not_repeat_its_work(tmp_path, iterations):
     first = mtc.complete(DATA, "trmm", rank=1, checkpoint=tmp_path / "fit")
     needed, iterations.count = iterations.count, 0
@@ -56,6 +57,7 @@ def test_a_search_does_not_repeat_its_work(tmp_path, iterations):
     assert second.objective == pytest.approx(first.objective, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_a_killed_process_resumes(tmp_path):
     np.save(tmp_path / "data.npy", DATA)
     program = f"""
@@ -110,6 +112,7 @@ def test_a_released_checkpoint_is_where_the_fit_starts(released, tmp_path):
     assert resumed < 0.1 * afresh
 
 
+@pytest.mark.slow
 @every_released
 def test_a_released_checkpoint_resumes_to_its_result(released, tmp_path):
     assert resume(released, tmp_path)[0] < 0.05

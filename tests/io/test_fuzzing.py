@@ -16,6 +16,7 @@ from tests.io import fuzzing
 SAVED = Path(__file__).parents[1] / "saved_models"
 
 
+@pytest.mark.slow
 def test_the_tns_reader_with_bounds_checks(tmp_path):
     program = (
         "import pathlib, sys; from tests.io.fuzzing import run; path = pathlib.Path(sys.argv[1]);"
@@ -32,6 +33,7 @@ def test_the_tns_reader_with_bounds_checks(tmp_path):
     assert run.returncode == 0, run.stderr
 
 
+@pytest.mark.slow
 def test_the_model_loader(tmp_path):
     fuzzing.run("model", tmp_path / "input", range(300))
 

@@ -59,6 +59,7 @@ class Doubled(Quartic):
         return 2 * predicted
 
 
+@pytest.mark.slow
 def test_a_users_loss_is_saved_unless_predictions_need_it(tmp_path):
     fit = fit_with("cp", DATA, loss=Quartic())
     fit.save(tmp_path / "model")

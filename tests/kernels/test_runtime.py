@@ -24,6 +24,7 @@ def threaded_fit(_=None):
     return mtc.complete(obs, "trmm", rank=2, reg=30.0, max_iterations=1).to_dense()
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*fork")
 def test_results_do_not_depend_on_threads_callers_or_forks(monkeypatch):
     monkeypatch.setenv(runtime.THREADS_VARIABLE, "1")
@@ -59,6 +60,7 @@ def test_an_error_in_a_chunk_reaches_the_caller():
         runtime.run_tasks(divmod, [(1, 1), (1, 0), (2, 1)])
 
 
+@pytest.mark.slow
 def test_compiling_is_announced_once_and_import_is_light(tmp_path):
     program = """
 import sys, numpy as np, manifold_tc

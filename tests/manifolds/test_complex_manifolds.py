@@ -230,6 +230,7 @@ def test_a_cost_may_have_a_complex_type_but_no_imaginary_part(kind):
         mtc.minimize(misfit(lambda residual: residual))
 
 
+@pytest.mark.slow
 @KINDS
 def test_the_rank_grows_from_one(kind):
     manifold = kind(SHAPE, 1, dtype=complex)

@@ -193,6 +193,7 @@ def test_constraints_hold_after_500_retractions():
     assert is_left_orthogonal(point)
 
 
+@pytest.mark.slow
 def test_order_30():
     manifold = FixedRankTT((10,) * 30, 3)
     x = manifold.random_point(0)

@@ -118,6 +118,7 @@ def test_derivatives_at_any_scale_and_conditioning(scale, condition):
     assert check_hessian(problem, point).slope > 2.85
 
 
+@pytest.mark.slow
 def test_constraints_hold_after_1000_retractions():
     manifold, rng = FixedRankTucker((8, 5, 3), (3, 3, 3)), np.random.default_rng(0)
     point = manifold.random_point(rng)

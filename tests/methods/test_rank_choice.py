@@ -36,6 +36,7 @@ def gap_error(fit, truth, data):
     return np.sqrt(np.mean((fit.to_dense() - truth)[gaps] ** 2)) / truth.std()
 
 
+@pytest.mark.slow
 def test_tucker_ends_near_its_reported_error():
     truth, data = rank_two(*CASES[0], seed=1)
     fit = mtc.complete(data, "tucker", seed=1)

@@ -144,6 +144,7 @@ def test_the_taylor_plot_draws_the_slope_that_is_due():
     assert np.polyfit(*np.log(due.get_xydata().T), 1)[0] == pytest.approx(3)
 
 
+@pytest.mark.slow
 def test_dollar_signs_stay_text():
     names, labels = (
         [f"{BAD}{k}" for k in range(3)],

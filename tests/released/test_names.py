@@ -41,6 +41,7 @@ def test_minimize_still_runs_trust_regions_on_a_pymanopt_problem():
     assert mtc.minimize(problem).history == mtc.minimize(problem, "trust_regions").history
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", INTERFACES, ids=short_name)
 def test_the_released_interface_is_whole(path):
     assert broken_since(path) == []

@@ -146,6 +146,7 @@ def test_a_warm_start_is_never_made_worse(solver):
     assert excess(mtc.minimize(regression(), solver, init=best, max_iterations=2).point) < 1e-12
 
 
+@pytest.mark.slow
 def test_memory_follows_the_batch():
     problem = mtc.stochastic(
         Euclidean(1), lambda rows, x: anp.mean((x - rows % 7) ** 2), 2_000_000, 10_000

@@ -113,6 +113,7 @@ def test_many_equal_components_in_few_samples_are_not_taken_for_noise():
     assert mtc.minimize(problem, grow_rank=True).tensor.rank == (7, 7, 7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("method", "form"), [(mtc.Tucker, FORMS[0]), (mtc.TT, FORMS[1])])
 def test_a_backend_problem_grows_with_and_without_a_term(method, form):
     target = truth(*form)
@@ -126,6 +127,7 @@ def test_a_backend_problem_grows_with_and_without_a_term(method, form):
         assert relative_error(found.tensor.to_dense(), target) < 1e-5
 
 
+@pytest.mark.slow
 def test_a_dense_gradient_by_hand_is_enough():
     target, manifold = truth(*FORMS[0]), FixedRankTucker(SHAPE, 1)
     by_hand = pymanopt.function.numpy(manifold)
@@ -135,6 +137,7 @@ def test_a_dense_gradient_by_hand_is_enough():
     assert mtc.minimize(problem, "lbfgs", grow_rank=True).tensor.rank == (4, 3, 2)
 
 
+@pytest.mark.slow
 def test_limits_hold_and_a_run_goes_on_from_its_result():
     problem = distance_to(truth(*FORMS[0]), FixedRankTucker(SHAPE, 1))
     capped = mtc.minimize(problem, grow_rank=True, max_rank=(2, 9, 1))

@@ -78,6 +78,7 @@ def test_complex_tensors_go_to_and_from_tensorly():
         np.testing.assert_allclose(write_out(mtc.to_tensorly(tensor)), write_out(given))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
 def test_complex_tensors_come_from_pyttb_but_do_not_go_there():
     ttb = pytest.importorskip("pyttb")

@@ -52,6 +52,7 @@ def test_spare_components_and_a_zero_tensor():
     assert not core_cp(zero, 2).to_dense().any()
 
 
+@pytest.mark.slow
 def test_amino_acids_from_half_of_the_entries():
     parafac = pytest.importorskip("tensorly.decomposition").parafac
     full = loadmat(data_file("amino/aminoacids.mat"))["X"]["data"][0, 0].astype(float)

@@ -245,6 +245,7 @@ def test_too_large_is_refused_with_another_method(kind):
         mtc.complete(obs, kind(reg=1))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [Overlapped, Latent])
 def test_the_memory_estimate_covers_a_whole_path(kind):
     obs = sample(random_tucker((60, 60, 60), (3, 3, 3)), 0.1, noise=0.1)

@@ -38,6 +38,7 @@ def test_a_cost_that_curves_down_at_zero_is_minimised():
     assert relative_error(solution.tensor.to_dense(), target) < 0.02
 
 
+@pytest.mark.slow
 def test_a_term_adds_to_the_loss():
     data = hide(TRUTH, 0.6)
     method = mtc.HoMP(rank=200, update="orthogonal")

@@ -130,6 +130,7 @@ def test_the_relaxed_cost_never_rises_from_a_warm_start():
     assert len(costs) > 10 and np.diff(costs).max() <= 1e-10 * costs[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("modes", [0, None])
 def test_without_momentum_the_same_optimum_takes_longer(modes):
     obs = sample(random_tucker((8, 7, 6), (2, 2, 2)), 0.4, noise=0.1)
@@ -147,6 +148,7 @@ def test_without_momentum_the_same_optimum_takes_longer(modes):
     assert len(mtc.minimize(plain.method.problem(obs), tol=1e-5).history) > 1.5 * len(fast.history)
 
 
+@pytest.mark.slow
 def test_a_users_own_penalty_and_loss():
     class SquareRoot(mtc.Penalty):
         def value(self, sigma):
@@ -164,6 +166,7 @@ def test_a_users_own_penalty_and_loss():
         assert relative_error(mtc.complete(DATA, "nort", **options).to_dense(), TRUTH) < 0.015
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("loss", ["huber", "l1", "capped_l1", "log_sum"])
 def test_robust_losses_ignore_outliers(loss):
     rng = np.random.default_rng(0)
@@ -193,6 +196,7 @@ def test_losses_with_a_link_beat_a_constant(loss):
     assert np.sqrt(np.mean(errors**2)) < 0.6 * np.std(mean)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error")
 def test_a_graph_predicts_slices_with_no_observation():
     places = np.linspace(0, 1, 24)
@@ -228,6 +232,7 @@ def test_a_saved_model_keeps_its_graphs_and_resumes(tmp_path):
     np.testing.assert_allclose(resumed.to_dense(), fit.to_dense(), atol=1e-12)
 
 
+@pytest.mark.slow
 def test_max_rank_holds():
     assert mtc.complete(DATA, "nort", reg=1e-3, max_rank=1).rank == (1, 1, 1)
     assert mtc.complete(DATA, "nort", max_rank=1, modes=(0, -1)).rank == (1, 1)

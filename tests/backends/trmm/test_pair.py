@@ -68,6 +68,7 @@ def test_a_term_across_one_mode_is_constant_along_the_rest(modes):
     )
 
 
+@pytest.mark.slow
 def test_sparse_ratings_choose_their_pair(tmp_path):
     rng, shape = np.random.default_rng(0), (60, 70, 40)  # the longest mode holds no taste
     tastes = rng.normal(size=(60, 2)) @ rng.normal(size=(2, 40))

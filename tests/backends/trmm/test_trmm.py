@@ -213,6 +213,7 @@ def test_the_preconditioner_inverts_short_fibres_and_the_diagonal_of_long_ones(s
     np.testing.assert_allclose(solved, expected, atol=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("scale", "offset"), [(1.0, 3.5), (1e-6, 3e-4)])
 def test_defaults_beat_simple_means_on_ratings(scale, offset):
     rng = np.random.default_rng(0)
@@ -238,6 +239,7 @@ def test_zero_reg_is_refused():
         mtc.TRMM(reg=0)
 
 
+@pytest.mark.slow
 def test_baboon_meets_the_published_error():
     from PIL import Image
 

@@ -128,6 +128,7 @@ def test_an_interaction_of_distant_variables_is_found():
     assert fit.rank == (2,) * 7 and relative_error(fit.predict(unseen), function(unseen)) < 1e-7
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rank", [None, 3])
 def test_slices_that_differ_by_decades_are_recovered(rank):
     def function(indices):
@@ -138,6 +139,7 @@ def test_slices_that_differ_by_decades_are_recovered(rank):
     assert relative_error(fit.predict(unseen), function(unseen)) < 1e-5
 
 
+@pytest.mark.slow
 def test_the_automatic_method_recovers_a_train_that_it_would_take_logarithms_of(tmp_path):
     truth = mtc.TTTensor([np.exp(1.4 * core) for core in random_train((5,) * 10, (2,) * 9).cores])
     obs, unseen = sampled(truth.entries, truth.shape, 4000)
@@ -148,6 +150,7 @@ def test_the_automatic_method_recovers_a_train_that_it_would_take_logarithms_of(
     np.testing.assert_allclose(predicted, truth.entries(unseen), rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_shape_beyond_int64_is_fitted_saved_and_given_intervals(tmp_path):
     obs, unseen = sampled(lambda indices: indices.sum(axis=1), (5,) * 28, 3000)
     noise = 0.1 * np.random.default_rng(1).normal(size=len(obs) + len(unseen))

@@ -153,6 +153,7 @@ def test_robust_losses_ignore_outliers(loss):
     assert relative_error(fit(data, loss=loss).to_dense(), TRUTH) < 0.02
 
 
+@pytest.mark.slow
 def test_counts_and_labels_give_rates_and_probabilities():
     rng, smooth = np.random.default_rng(0), even_cp(SHAPE, 2, 1)
     rates, chances = np.exp(0.7 * smooth), expit(3 * smooth)
@@ -169,6 +170,7 @@ def test_large_counts_are_not_shrunk():
     assert relative_error(mtc.complete(counts, "tucker", loss="poisson").to_dense(), rates) < 0.02
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("loss", ["huber", "cauchy"])
 def test_a_robust_search_is_exact_on_clean_data(loss):
     truth = random_tucker((8, 7, 6), (1, 1, 1))

@@ -86,6 +86,7 @@ def test_many_dates_are_parsed_as_pandas_parses_them(pattern):
     assert dates.parse_dates(texts, True) is None
 
 
+@pytest.mark.slow
 def test_damaged_tables_are_filled_or_refused(tmp_path):
     filled = [fuzz_tables.check(seed, tmp_path) for seed in range(300)]
     assert 30 < sum(filled) < 270

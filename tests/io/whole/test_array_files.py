@@ -43,6 +43,7 @@ def read_npy(path):
     return Reading(cells(array), facts)
 
 
+@pytest.mark.slow
 @given(
     ROUTES,
     SEEDS,
@@ -73,6 +74,7 @@ def read_npz(path):
     return Reading(cells(tensor), facts)
 
 
+@pytest.mark.slow
 @given(ROUTES, SEEDS, SHAPES, st.sampled_from([*INTEGERS, *FLOATS]), st.booleans(), st.booleans())
 def test_npz(route, seed, shape, dtype, has_gaps, compressed):
     save = np.savez_compressed if compressed else np.savez
@@ -101,6 +103,7 @@ def read_mat(path):
     return Reading(cells(tensor), facts)
 
 
+@pytest.mark.slow
 @given(ROUTES, SEEDS, SHAPES, st.sampled_from([*INTEGERS, "f4", "f8"]), st.booleans())
 def test_mat(route, seed, shape, dtype, has_gaps):
     values = with_gaps(seed, shape, dtype, has_gaps)
@@ -130,6 +133,7 @@ def read_tns(path, shape):
     return Reading({"tensor": values}, {("comments",): comments}), indices
 
 
+@pytest.mark.slow
 @given(ROUTES, SEEDS, SHAPES, st.sampled_from(["u1", "i8", "u8", "f8"]), st.booleans())
 def test_tns(route, seed, shape, dtype, shuffled):
     values, listed = smooth(seed, shape, dtype), np.argwhere(~some_gaps(seed, shape))

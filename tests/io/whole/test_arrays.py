@@ -117,6 +117,7 @@ def test_nested_sequences_of_masked_arrays(array, depth, sequence, route):
     assert result.tolist() == filled(array)[0].tolist()
 
 
+@pytest.mark.slow
 @given(gappy(INTEGERS + FLOATS), st.integers(1, 3), st.booleans(), ROUTES)
 def test_a_masked_dask_array(array, chunk, in_a_list, route):
     lazy = pytest.importorskip("dask.array").from_array(array, chunk, asarray=False)
@@ -185,6 +186,7 @@ def test_pydata_sparse(format, array, fill_value, route):
     assert_type_follows_the_rule(array, result)
 
 
+@pytest.mark.slow
 @given(gappy(["int16", "int64", "float32", "float64"]), ROUTES)
 def test_pyttb(array, route):
     pyttb = pytest.importorskip("pyttb")

@@ -52,6 +52,7 @@ def series_with_a_gap():
     return frame
 
 
+@pytest.mark.slow
 @given(pandas_frames())
 def test_pandas(tmp_path_factory, frame):
     before = read_pandas(frame)
@@ -64,6 +65,7 @@ def test_pandas(tmp_path_factory, frame):
     assert_whole(before, read_pandas(frame), stay_empty=list(frame))
 
 
+@pytest.mark.slow
 @given(arrow_tables())
 def test_polars(tmp_path_factory, table):
     frame = pytest.importorskip("polars").from_arrow(table)
@@ -72,6 +74,7 @@ def test_polars(tmp_path_factory, table):
         assert_types_stay(read_polars(frame), read_polars(filled))
 
 
+@pytest.mark.slow
 @given(numbers(), st.sampled_from(["numpy", "nullable", "arrow"]), ATTRS)
 def test_series(tmp_path_factory, array, family, attrs):
     series = as_pandas(array, family).set_axis(INDEXES["multi"]).rename("rain")

@@ -170,6 +170,7 @@ def test_the_command(paths, file):
 SHARED = [[FIELD], [FIELD, TURNED], [SERIES, SERIES, SERIES]]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "route",
     ["to_netcdf", "write", "raw", *(pytest.param(r, marks=SLOW) for r in ("saved", "lazy"))],
@@ -203,6 +204,7 @@ def test_a_dataset(paths, route, file):
             assert_no_new_attribute(before, after)
 
 
+@pytest.mark.slow
 @given(files([[FIELD], [MAP]]))
 def test_a_data_array(paths, file):
     source, output, _ = paths
@@ -216,6 +218,7 @@ def test_a_data_array(paths, file):
     assert_whole(before, after, " ".join(said))
 
 
+@pytest.mark.slow
 @given(files(SHARED))
 def test_writing_a_dataset_with_no_fit(paths, file):
     source, output, _ = paths

@@ -80,6 +80,7 @@ def save_png(path, seed, colours, depth, gaps_by, options):
 KINDS = [("L", d) for d in (1, 2, 4, 8, 16)] + [("P", 2), ("P", 8), ("RGB", 8), ("RGB", 16)]
 
 
+@pytest.mark.slow
 @settings(max_examples=25)
 @given(ROUTES, SEEDS, st.sampled_from(KINDS), st.sampled_from(["alpha", "key"]), metadata())
 def test_png(route, seed, kind, gaps_by, options):

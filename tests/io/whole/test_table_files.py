@@ -84,6 +84,7 @@ def test_parquet_from_arrow(tmp_path_factory, table, codec, with_metadata):
     assert len(codecs) == 1
 
 
+@pytest.mark.slow
 @given(pandas_frames(others=("date32", "nanoseconds", "zoned", "remark")))
 def test_parquet_from_pandas(tmp_path_factory, frame):
     folder = tmp_path_factory.mktemp("parquet")
@@ -116,6 +117,7 @@ def read_sheet(path):
     return reading
 
 
+@pytest.mark.slow
 @given(arrow_tables(PLAIN), st.sampled_from(["General", "0.0%", "#,##0.00"]))
 def test_workbooks(tmp_path_factory, table, number_format):
     folder, book = tmp_path_factory.mktemp("xlsx"), openpyxl.Workbook()

@@ -82,6 +82,7 @@ def layouts(draw):
     }
 
 
+@pytest.mark.slow
 @settings(max_examples=25)
 @given(ROUTES, SEEDS, layouts(), st.sampled_from([*INTEGERS, *FLOATS]), st.data())
 def test_geotiff(route, seed, layout, dtype, data):
