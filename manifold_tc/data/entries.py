@@ -8,6 +8,7 @@ cluster.
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
@@ -160,8 +161,11 @@ def _slice_counts(part: _Rows, mode: int) -> np.ndarray:
     """The number of one part's entries at each index of `mode`."""
     known = part.cache.get(KNOWN_CELLS)
     if known is not None:  # a byte for each cell is quicker to read than the indices
-        others = tuple(other for other in range(known.ndim) if other != mode)
-        return known.view(np.uint8).sum(axis=others, dtype=np.int64)
+        cells = known.view(np.uint8).reshape(math.prod(part.shape[:mode]), part.shape[mode], -1)
+        # The longer side is summed first, in the narrowest type that holds its count.
+        axis = 0 if cells.shape[0] > cells.shape[2] else 2
+        sums = cells.sum(axis, np.min_scalar_type(cells.shape[axis]), keepdims=True)
+        return sums.sum(axis=(0, 2), dtype=np.int64)
     return np.bincount(part.indices[:, mode], minlength=part.shape[mode])
 
 

@@ -205,6 +205,23 @@ def entry_bytes(order: int) -> float:
     return 16.0 * order + 32
 
 
+def require_listing(shape: tuple[int, ...], count: int) -> None:
+    """Raise a `TooLargeError` if an array's entries would not fit in memory with their indices.
+
+    Parameters
+    ----------
+    shape : tuple of int
+    count : int
+        The number of entries.
+    """
+    size = "×".join(map(str, shape))
+    require_memory(
+        count * entry_bytes(len(shape)),
+        f"Listing the {count:,} entries of a {size} array with their indices",
+        "Complete a part of it at a time.",
+    )
+
+
 def listed_indices(known: np.ndarray) -> np.ndarray:
     """``np.argwhere(known)``, or a `TooLargeError`: indices take more memory than their array.
 
@@ -217,13 +234,8 @@ def listed_indices(known: np.ndarray) -> np.ndarray:
     ndarray of shape (m, known.ndim)
         The sorted indices of the true cells.
     """
-    count = np.count_nonzero(known)
-    size = "×".join(map(str, known.shape))
-    require_memory(
-        count * entry_bytes(known.ndim),
-        f"Listing the {count:,} entries of a {size} array with their indices",
-        "Complete a part of it at a time.",
-    )
+    count = int(np.count_nonzero(known))
+    require_listing(known.shape, count)
     if known.ndim < 2 or known[:1].size < _LEAST_SLICE or count < known.size / len(known):
         return np.argwhere(known)
     # Each slice picks from one list of indices. That is quicker, and gives rows in C order.

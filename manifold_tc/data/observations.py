@@ -13,6 +13,7 @@ from __future__ import annotations
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import replace
 from datetime import timedelta
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 import numpy as np
@@ -24,7 +25,7 @@ from .entries import KNOWN_CELLS, Entries, cached
 from .frames import is_plain_long, long_frame_entries
 from .indices import check_indices, check_shape, row_keys, run_pointers, sorting_order
 from .masked import as_array, rounding_warning
-from .memory import listed_indices, require_dense
+from .memory import listed_indices, require_dense, require_listing
 from .messages import warn
 from .tables.frames import FrameColumns, frame_layout, warn_of_frame
 from .tables.layout import Layout
@@ -75,11 +76,12 @@ class Observations(Entries):
     (2, (3, 2))
     """
 
-    indices: np.ndarray
     values: np.ndarray
     weights: np.ndarray | None
     #: The permutation that sorts the rows, or None if they are sorted.
     _sort_order: np.ndarray | None
+    #: Set only by `from_known`: the mask from which `indices` are listed when they are first read.
+    _known: np.ndarray
 
     def __init__(
         self,
@@ -141,17 +143,21 @@ class Observations(Entries):
 
     def _hold(
         self,
-        indices: np.ndarray,
+        indices: np.ndarray | None,
         values: np.ndarray,
         weights: np.ndarray | None,
         axes: Axes,
         order: np.ndarray | None,
     ) -> None:
-        """Internal: adopt valid, distinct rows, which `order` sorts, with no check and no copy."""
+        """Internal: adopt valid, distinct rows, which `order` sorts, with no check and no copy.
+
+        Without `indices`, the caller sets `_known`.
+        """
         for array in (indices, values, weights):
             if array is not None:
                 array.flags.writeable = False  # layouts are cached, and would go stale
-        self.indices = indices
+        if indices is not None:
+            self.indices = indices
         self.values = values
         self.weights = weights
         self.shape = axes.shape
@@ -245,6 +251,13 @@ class Observations(Entries):
         obs = from_layout(layout, given)
         warn_of_frame(layout.doubts)
         return obs
+
+    @cached_property
+    def indices(self) -> np.ndarray:
+        """The position of each entry, counted from 0, as a read-only (m, K) array."""
+        indices = np.ascontiguousarray(listed_indices(self._known), np.int64)
+        indices.flags.writeable = False
+        return indices
 
     @property
     def mode_names(self) -> tuple[str | None, ...]:
@@ -435,14 +448,18 @@ def from_known(known: np.ndarray, values: np.ndarray, axes: Axes) -> Observation
     Observations
     """
     check_shape(axes.shape)
-    indices = np.ascontiguousarray(listed_indices(known), np.int64)
+    require_listing(known.shape, len(values))
     with np.errstate(over="ignore"):
         floats = values.astype(complex if np.iscomplexobj(values) else float, copy=False)
     if len(floats) == 0 or not np.isfinite(floats).all():
-        return with_gaps(indices, values, axes, allow_complex=True)  # which says what is wrong
-    result = trusted(indices, floats, None, axes)
-    if known.nbytes <= floats.nbytes:
-        result._cache[KNOWN_CELLS] = np.ascontiguousarray(known)
+        # The checked route says what is wrong.
+        return with_gaps(listed_indices(known), values, axes, allow_complex=True)
+    if known.nbytes > floats.nbytes:
+        return trusted(np.ascontiguousarray(listed_indices(known), np.int64), floats, None, axes)
+    # The mask is small enough to keep, and a fit on the dense array never asks for indices.
+    result = Observations.__new__(Observations)
+    result._hold(None, floats, None, axes, None)
+    result._known = result._cache[KNOWN_CELLS] = np.ascontiguousarray(known)
     return result
 
 

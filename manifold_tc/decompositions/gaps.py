@@ -31,7 +31,7 @@ from ..tensors.arithmetic import AlgebraicTensor
 from ..tensors.components import to_cp
 from ..tensors.convert import to_tt, to_tucker
 from ..tensors.cp import CPTensor
-from ..tensors.dense import unfold
+from ..tensors.dense import adjoint, unfold
 from ..tensors.factored import FactoredTensor
 from ..tensors.tt import TTTensor
 from ..tensors.tucker import TuckerTensor
@@ -48,6 +48,11 @@ _SAMPLED_GAPS = 20_000
 _POWER_STEPS = 5
 #: Even among scattered gaps, a false component may take up the fill's error in this many slices.
 _HEAVY_SLICES = 5
+#: A difference of squared norms is off by about 1e-15 of the data's. So it gives a squared error
+#: only above this share of them,
+_RESOLVED_ERROR = 1e-4
+_RESOLVED_CHANGE = 1e-11  # and tells two costs apart only if they differ by this share.
+_MOST_CANCELLING = 100  # the most by which CP's terms may outweigh their sum in such a difference
 _SWEEPS_BEFORE_MOMENTUM = 4  # it would only slow down a fit that needs no more than these
 
 
@@ -101,22 +106,40 @@ class GappedArray:
 
     def compare(self, model: AlgebraicTensor) -> tuple[float, np.ndarray]:
         """Return the model's squared error on the known cells, and its values in the gaps."""
-        left, right = _as_matrix_product(model)
-        width = right.shape[1]
-        matrix = self.array.reshape(-1, width)
-        height = max(1, _BLOCK_CELLS // width)
-        starts = range(0, len(matrix), height)
-        bounds = np.searchsorted(self.gaps, np.array([*starts, len(matrix)]) * width)
+        cells = self.array.reshape(-1)
         guesses = np.empty(len(self.gaps), self.array.dtype)
         squared_error = 0.0
-        for start, first, last in zip(starts, bounds[:-1], bounds[1:], strict=True):
-            block = (left[start : start + height] @ right).reshape(-1)
-            gaps = self.gaps[first:last] - start * width
-            guesses[first:last] = block[gaps]
-            block -= matrix[start : start + height].reshape(-1)
+        for start, block, gaps in self._blocks(model, guesses):
+            block -= cells[start : start + len(block)]
             block[gaps] = 0.0
             squared_error += squared_norm(block)
         return squared_error, guesses
+
+    def guesses(self, model: AlgebraicTensor) -> np.ndarray:
+        """Return the model's values in the gaps. Unlike `compare`, it does not read the array."""
+        guesses = np.empty(len(self.gaps), self.array.dtype)
+        for _ in self._blocks(model, guesses):
+            pass
+        return guesses
+
+    def _blocks(
+        self, model: AlgebraicTensor, guesses: np.ndarray
+    ) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
+        """Expand the model a block at a time, and write its values in the gaps to `guesses`.
+
+        Each flat block is yielded after the position of its first cell, and before its own gaps.
+        """
+        left, right = _as_matrix_product(model)
+        right = np.ascontiguousarray(right)
+        width = right.shape[1]
+        height = max(1, _BLOCK_CELLS // width)
+        starts = range(0, len(left), height)
+        bounds = np.searchsorted(self.gaps, np.array([*starts, len(left)]) * width)
+        for start, first, last in zip(starts, bounds[:-1], bounds[1:], strict=True):
+            block = (left[start : start + height] @ right).reshape(-1)
+            gaps = self.gaps[first:last] - start * width
+            guesses[first:last] = block.take(gaps)
+            yield start * width, block, gaps
 
 
 def _as_matrix_product(model: AlgebraicTensor) -> tuple[np.ndarray, np.ndarray]:
@@ -151,8 +174,11 @@ class Form(ABC):
         """Return a model near `tensor`, or None if that has too few components to be one."""
 
     @abstractmethod
-    def sweep(self, array: np.ndarray, model: Any) -> Any:
-        """Return a model that lowers ``½‖array − model‖²`` plus the penalty."""
+    def sweep(self, array: np.ndarray, model: Any) -> tuple[Any, float | None]:
+        """Return a model that lowers ``½‖array − model‖²`` plus the penalty, and what it explains.
+
+        That is ``‖array‖² − ‖array − model‖²``, or None if rounding would spoil it.
+        """
 
     def penalty(self, model: Any) -> float:
         """Return ``(reg/2) ‖model‖²``."""
@@ -172,8 +198,9 @@ class TuckerForm(Form):
         model = to_tucker(tensor, rank)
         return model if model.rank == rank and model.core.any() else None
 
-    def sweep(self, array: np.ndarray, model: TuckerTensor) -> TuckerTensor:
-        return orthogonal.tucker_sweep(array, model) / (1 + self.reg)
+    def sweep(self, array: np.ndarray, model: TuckerTensor) -> tuple[TuckerTensor, float]:
+        projection = orthogonal.tucker_sweep(array, model)
+        return projection / (1 + self.reg), _explained(projection.core, self.reg)
 
 
 class TrainForm(Form):
@@ -189,8 +216,9 @@ class TrainForm(Form):
         model = to_tt(tensor, rank)
         return model if model.rank == rank and tt_algebra.norm(model.cores) else None
 
-    def sweep(self, array: np.ndarray, model: TTTensor) -> TTTensor:
-        return orthogonal.train_sweep(array, model) / (1 + self.reg)
+    def sweep(self, array: np.ndarray, model: TTTensor) -> tuple[TTTensor, float]:
+        projection = orthogonal.train_sweep(array, model)
+        return projection / (1 + self.reg), _explained(projection.cores[-1], self.reg)
 
 
 class CPForm(Form):
@@ -215,13 +243,23 @@ class CPForm(Form):
             return None
         return CPTensor(tuple(np.array(factor, tensor._dtype) for factor in factors))
 
-    def sweep(self, array: np.ndarray, model: CPTensor) -> CPTensor:
-        factors, _ = cp_sweeps.sweep(array, list(model.factors), ridge=self.reg)
-        return CPTensor(tuple(_without_vanishing(factors)))
+    def sweep(self, array: np.ndarray, model: CPTensor) -> tuple[CPTensor, float | None]:
+        factors, overlap = cp_sweeps.sweep(array, list(model.factors), ridge=self.reg)
+        swept = CPTensor(tuple(_without_vanishing(factors)))
+        terms = math.prod(adjoint(factor) @ factor for factor in factors)
+        energy = float(np.sum(terms).real)
+        if np.abs(terms).sum() > _MOST_CANCELLING * energy:
+            return swept, None
+        return swept, 2 * overlap - energy
 
     def penalty(self, model: CPTensor) -> float:
         """Return ``(reg/2) Σ ‖factor‖²``."""
         return 0.5 * self.reg * sum(map(squared_norm, model.factors))
+
+
+def _explained(coordinates: np.ndarray, reg: float) -> float:
+    """Return ``‖X‖² − ‖X − P/(1 + reg)‖²``, from a projection P of X in an orthonormal basis."""
+    return squared_norm(coordinates) * (1 + 2 * reg) / (1 + reg) ** 2
 
 
 def _staged_start(
@@ -340,16 +378,33 @@ def iterates(data: GappedArray, form: Form, model: AlgebraicTensor) -> Iterator[
         squared_error, guesses = data.compare(model)
         return Iterate(model, squared_error / 2 + form.penalty(model), squared_error, guesses)
 
+    def inferred(model: AlgebraicTensor, explained: float, fill: np.ndarray) -> Iterate:
+        """Do as `measured`, as the error on the whole filled array less that in its gaps."""
+        guesses = data.guesses(model)
+        in_gaps = squared_norm(guesses) - 2 * float(np.vdot(fill, guesses).real)
+        squared_error = data.energy - explained - in_gaps  # the fill's own norm cancels
+        return Iterate(model, squared_error / 2 + form.penalty(model), squared_error, guesses)
+
+    def is_resolved(trial: Iterate, best: Iterate) -> bool:
+        has_changed = abs(trial.cost - best.cost) > _RESOLVED_CHANGE * data.energy
+        return has_changed and trial.squared_error > _RESOLVED_ERROR * data.energy
+
+    infers = True  # until rounding first gets in the way
     best = previous = measured(model)
     yield best
     guesses = data.array.reshape(-1)[data.gaps]
-    guesses += (best.guesses - guesses) / data.known_share
+    guesses = _beyond(guesses, best.guesses, 1 / data.known_share)
     start: Any = model
     streak = 1  # sweeps since the last plain one; the first fill is not plain
     count = 0
     while True:
         data.fill(guesses)
-        trial = measured(form.sweep(data.array, start))
+        swept, explained = form.sweep(data.array, start)
+        if infers and explained is not None:
+            trial = inferred(swept, explained, guesses)
+            infers = is_resolved(trial, best)
+        if not infers or explained is None:
+            trial = measured(swept)
         if not trial.cost < best.cost:
             if streak == 0:
                 return
@@ -367,4 +422,12 @@ def iterates(data: GappedArray, form: Form, model: AlgebraicTensor) -> Iterator[
             guesses = best.guesses + share * (best.guesses - previous.guesses)
         else:
             start = best.model
-            guesses = guesses + (best.guesses - guesses) / data.known_share
+            guesses = _beyond(guesses, best.guesses, 1 / data.known_share)
+
+
+def _beyond(start: np.ndarray, end: np.ndarray, times: float) -> np.ndarray:
+    """Return ``start + times · (end − start)``, with one new array."""
+    result = end - start
+    result *= times
+    result += start
+    return result

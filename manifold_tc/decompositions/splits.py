@@ -25,6 +25,10 @@ _NOISE_SHARE = 0.2
 _SAMPLES = 200
 #: Sampling pays only if it leaves out most columns.
 _LEAST_THINNING = 4
+#: A sample sets its leading directions apart if the next has this many times less energy.
+_CLEAR_GAP = 10
+#: A direction that a sample should meet in this many columns is not missed.
+_LEAST_HITS = 20
 _OVERSAMPLING = 10  # spare vectors in subspace iteration
 _POWER_STEPS = 3
 #: With this many times more rows than vectors, subspace iteration is cheaper than a Gram matrix.
@@ -83,6 +87,10 @@ def _split_by_sample(
 
     The basis is accepted if all that it leaves of the whole matrix is less than the weakest
     direction that it keeps. No direction that the sample missed can then be a leading one.
+
+    Under heavier noise, it is accepted if the sample has a clear gap after it, and no column leaves
+    much. A leading direction would then be spread over too many columns for the sample to miss.
+    One step of subspace iteration then takes the sample's noise out of the basis.
     """
     rows, columns = matrix.shape
     size = _SAMPLES * count
@@ -90,13 +98,30 @@ def _split_by_sample(
         return None
     chosen = np.sort(rng.choice(columns, size, replace=False))
     squares, vectors = _gram_spectrum(matrix.take(chosen, axis=1))
-    if squares[count - 1] <= squares[count:].sum():  # the sample itself would fail the test
+    has_gap = squares[count - 1] > _CLEAR_GAP * squares[count]
+    if not has_gap and squares[count - 1] <= squares[count:].sum():  # it would fail both tests
         return None
     basis = np.ascontiguousarray(vectors[:, :count])
     small = adjoint(basis) @ matrix
     kept = np.linalg.eigvalsh(small @ adjoint(small))
-    whole = squared_norm(matrix)
-    return (basis, small) if kept[0] > whole - kept.sum() + _RESOLVED * whole else None
+    column_energies = _column_energies(matrix)
+    whole = column_energies.sum()
+    weakest = kept[0] - _RESOLVED * whole
+    if weakest > whole - kept.sum():
+        return basis, small
+    most_left = np.max(column_energies - _column_energies(small))
+    is_spread = weakest * size / columns > _LEAST_HITS * max(most_left, 0.0)
+    if not (has_gap and is_spread):
+        return None
+    basis = np.linalg.qr(adjoint(small @ adjoint(matrix)))[0]
+    rotation, small = leading_basis(adjoint(basis) @ matrix, count)
+    return basis @ rotation, small
+
+
+def _column_energies(matrix: np.ndarray) -> np.ndarray:
+    """Return the squared norm of each column, with no copy of the matrix."""
+    parts = (matrix.real, matrix.imag) if np.iscomplexobj(matrix) else (matrix,)
+    return np.sum([np.einsum("ij,ij->j", part, part) for part in parts], axis=0)
 
 
 def _gram_spectrum(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

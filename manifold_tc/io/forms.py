@@ -269,10 +269,10 @@ def _warn_of_clipping(filled: np.ndarray, dtype: np.dtype) -> None:
         warn(DataWarning(fact, "predict gives them in full.", code="fills-clipped"))
 
 
-def _exact_values(indices: np.ndarray, values: np.ndarray) -> ExactValues:
+def _exact_values(obs: Observations, values: np.ndarray) -> ExactValues:
     """Those of the entries whose values float64 would round."""
     rows = inexact_positions(values)
-    return (indices[rows], values[rows]) if len(rows) else None
+    return (obs.indices[rows], values[rows]) if len(rows) else None
 
 
 def _type_name(dtype: np.dtype) -> str:
@@ -370,7 +370,7 @@ def from_dense(data: Any) -> tuple[Observations, ArrayForm]:
     obs = from_known(known, values, axes)
     form = ArrayForm(
         _type_name(numbers.dtype),
-        exact=_exact_values(obs.indices, values),
+        exact=_exact_values(obs, values),
         order="F" if np.isfortran(numbers) else "C",
         lost_class=_lost_class(data),
     )
@@ -517,5 +517,5 @@ def _stored_entries(
             'Observations(indices, values, shape, duplicates="mean", "sum" or "last").'
         ) from None
     numbers, gaps = values_and_gaps(values, "values", allow_complex=True)
-    exact = _exact_values(obs.indices, numbers[~gaps])
+    exact = _exact_values(obs, numbers[~gaps])
     return obs, replace(form, dtype=_type_name(numbers.dtype), exact=exact)

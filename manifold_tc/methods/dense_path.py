@@ -17,7 +17,7 @@ from typing import Any
 
 import numpy as np
 
-from ..data.entries import Entries, slice_counts
+from ..data.entries import Entries, cached, slice_counts
 from ..data.memory import TooLargeError, require_dense
 from ..data.observations import Observations, known_cells
 from ..decompositions.gaps import FORMS, Form, GappedArray, Iterate, first_model, iterates
@@ -92,7 +92,7 @@ def suits(method: Method, obs: Entries) -> bool:
         return False
     rank = float(np.max(method._option_values["rank"]))
     dense = cells * (_DENSE_PER_CELL + _DENSE_PER_CELL_AND_RANK * rank)
-    sparse = obs.indices.size * (_SPARSE_PER_INDEX + _SPARSE_PER_INDEX_AND_RANK * rank)
+    sparse = len(obs) * len(obs.shape) * (_SPARSE_PER_INDEX + _SPARSE_PER_INDEX_AND_RANK * rank)
     if dense >= sparse:  # this spares sparse data the counts below
         return False
     if len(obs) < _LEAST_ENTRIES_PER_PARAMETER * method._parameter_count(obs.shape):
@@ -106,7 +106,8 @@ def suits(method: Method, obs: Entries) -> bool:
     except TooLargeError:
         return False
     with np.errstate(over="ignore"):
-        return 1 / _LARGEST_ENERGY < squared_norm(obs.values) < _LARGEST_ENERGY
+        energy = cached(obs, "squared norm", lambda: squared_norm(obs.values))
+    return 1 / _LARGEST_ENERGY < energy < _LARGEST_ENERGY
 
 
 def _is_plain(method: Method) -> bool:

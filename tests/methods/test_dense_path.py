@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import manifold_tc as mtc
+from manifold_tc.data.axes import Axes
 from manifold_tc.data.entries import slice_counts
 from manifold_tc.data.observations import from_array, known_cells
 from manifold_tc.methods import dense_path
@@ -113,3 +114,20 @@ def test_entries_read_from_a_mask_agree_with_those_read_from_indices():
     for mode in range(3):
         np.testing.assert_array_equal(slice_counts(masked, mode), slice_counts(listed, mode))
     np.testing.assert_array_equal(known_cells(listed), known)
+
+
+def test_indices_are_listed_only_when_they_are_read():
+    data = sample(0, noise=0.1)[1]
+    expected = np.argwhere(~np.isnan(data))
+    obs = mtc.complete(data, "tucker", rank=3, reg=0)._source.observations
+    assert "indices" not in vars(obs)
+    data[:] = np.nan
+    np.testing.assert_array_equal(obs.indices, expected)
+    assert not obs.indices.flags.writeable
+
+
+@pytest.mark.parametrize("shape", [(255, 2), (256, 3), (2, 256, 256), (300, 2, 300)])
+def test_counts_from_a_full_mask_do_not_overflow(shape):
+    obs = from_array(np.ones(shape), Axes(shape))
+    for mode, size in enumerate(shape):
+        np.testing.assert_array_equal(slice_counts(obs, mode), [len(obs) // size] * size)
