@@ -9,6 +9,8 @@ TORCH ?= torch==2.13.0
 
 # An install compiles no module ahead, as most are never imported. The others are kept when they are.
 unexport PYTHONDONTWRITEBYTECODE
+# The tests run a process on each core, so more threads of BLAS would only compete.
+PYTEST = OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n auto
 
 .PHONY: demo test test-slow test-autodiff test-generic test-lowest lint docs
 
@@ -16,11 +18,11 @@ demo: $(VENV)/.plot
 	$(BIN)/manifold-tc demo
 
 test: $(VENV)/.dev
-	$(BIN)/python -m pytest -n auto -m "not slow"
+	$(PYTEST) -m "not slow"
 
 # The manual, the notebooks, fuzzing, the released programs, and checks over many seeds.
 test-slow: $(VENV)/.dev
-	$(BIN)/python -m pytest -n auto -m slow
+	$(PYTEST) -m slow
 
 # Costs in JAX and PyTorch. The two go in a folder of their own, since pymanopt loads them wherever
 # it finds them, which would add seconds to every process that another test starts.

@@ -64,7 +64,7 @@ def difference_of_fits(method, kilobytes):
 )
 def test_a_cluster_fit_equals_the_local_one(client, method, kilobytes, record_property):
     difference = difference_of_fits(method, kilobytes)
-    record_property("difference", difference)
+    record_property("difference", float(difference))
     assert difference < 1e-8
 
 
