@@ -1,7 +1,7 @@
 """Members that release 0.2.0 had without an underscore.
 
-Its manual never showed them, but a program may have found them. They still answer to their former
-names, which neither `dir` nor an editor lists.
+They serve the package's own folders, but a program may have used them. They still answer to their
+former names, which neither `dir` nor an editor lists.
 """
 
 from __future__ import annotations

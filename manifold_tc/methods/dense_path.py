@@ -223,7 +223,7 @@ def _continued(fit: Fit, obs: Observations, control: Control) -> Fit:
         later = replace(
             record, iteration=last.iteration + record.iteration, time=last.time + record.time
         )
-        return later._with_point(record._problem, record.point)
+        return later._at(record._problem, record.point)
 
     if callback is not None:
         control = replace(control, callback=lambda record: callback(renumbered(record)))

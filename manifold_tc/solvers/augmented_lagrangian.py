@@ -260,7 +260,7 @@ class AugmentedLagrangian:
         self.history.append(record)
         self.control.progress.update(record)
         if self.control.callback is not None:
-            self.cancelled = bool(self.control.callback(record._with_point(self.base, self.point)))
+            self.cancelled = bool(self.control.callback(record._at(self.base, self.point)))
 
     def weights(self) -> np.ndarray:
         rho = self.stiffness * self.scales.force / self.scales.length

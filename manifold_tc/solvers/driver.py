@@ -252,7 +252,7 @@ def _announce(problem: Problem | None, step: Step, record: Record, control: Cont
         control.observer(problem, step)
     if control.callback is None:
         return False
-    return bool(control.callback(record._with_point(problem, step.point)))
+    return bool(control.callback(record._at(problem, step.point)))
 
 
 def _reason_to_stop(step: Step, tol: float, exhausted: bool, control: Control) -> Status | None:

@@ -250,9 +250,7 @@ class _Growth:
         )
         self.history.append(record)
         if self.control.callback is not None:
-            self.cancelled = bool(
-                self.control.callback(record._with_point(self.problem, self.point))
-            )
+            self.cancelled = bool(self.control.callback(record._at(self.problem, self.point)))
         return record
 
     def add_columns(self) -> None:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 from enum import Enum
 from typing import Any
 
+from .._former_names import FormerNames
 from ..problems.base import Problem, model_at
 from ..problems.offsets import with_offsets
 from ..tensors.factored import FactoredTensor, Offsets
@@ -39,7 +40,7 @@ class Status(Enum):
 
 
 @dataclass(frozen=True)
-class Record:
+class Record(FormerNames):
     """One iteration.
 
     Attributes
@@ -58,6 +59,8 @@ class Record:
         The solver's current point, in the record that a callback gets. A history keeps none.
     """
 
+    _former_names = ("at", "with_offsets")
+
     iteration: int
     cost: float
     error: float
@@ -75,9 +78,9 @@ class Record:
     def _with_offsets(self, offsets: Offsets) -> Record:
         """Copy this record, with the offsets added to its tensor."""
         whole = None if self._problem is None else with_offsets(self._problem, offsets)
-        return self._with_point(whole, self.point)
+        return self._at(whole, self.point)
 
-    def _with_point(self, problem: Problem | None, point: object) -> Record:
+    def _at(self, problem: Problem | None, point: object) -> Record:
         """Copy this record for a callback, which may read the point and its tensor."""
         record = replace(self)
         vars(record).update(point=point, _problem=problem)  # the class is frozen

@@ -443,7 +443,7 @@ class _Growth:
         record = Record(len(self.history) + 1, self.fit.cost, error, elapsed, norm)
         self.history.append(record)
         if self.control.callback is not None:
-            with_point = record._with_point(self.fit.problem, self.fit.point)
+            with_point = record._at(self.fit.problem, self.fit.point)
             self.cancelled = bool(self.control.callback(with_point))
         return record
 

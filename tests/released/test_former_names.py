@@ -1,4 +1,4 @@
-"""Members that 0.2.0 had, and did not show in its manual, are out of sight and still answer."""
+"""Internal members that 0.2.0 had without an underscore are out of sight and still answer."""
 
 import numpy as np
 import pytest
@@ -15,6 +15,8 @@ def test_a_former_name_answers_and_is_not_listed():
         (fit, "result"),
         (fit.method, "with_options"),
         (fit.tensor, "values_at"),
+        (fit.history[0], "at"),
+        (fit.history[0], "with_offsets"),
         (obs, "axes"),
         (mtc.Huber(), "working_weight"),
         (fit.method.problem(obs), "checked_point"),
