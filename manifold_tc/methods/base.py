@@ -8,6 +8,7 @@ entries, so the hooks here only ever see a method whose options are all given.
 from __future__ import annotations
 
 import inspect
+from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, fields, replace
 from typing import Any, ClassVar, Generic, Protocol, TypeVar
@@ -19,6 +20,7 @@ from ..data.entries import Entries
 from ..data.holdout import holdout
 from ..data.messages import Note
 from ..data.observations import canonical
+from ..data.window import Window
 from ..problems.base import Problem
 from ..problems.riemannian import as_problem
 from ..solvers.driver import Control, Step
@@ -55,6 +57,42 @@ class Calibrator(Protocol):
         """Lower and upper bounds that hold a share `level` of the values at valid `indices`."""
 
 
+class Predictor(ABC):
+    """What a fit needs to fill new slices. A subclass is a frozen dataclass, so that it is saved.
+
+    It gives the three attributes as fields or as properties.
+
+    Attributes
+    ----------
+    growing_mode : int
+        The mode along which new data differ from the fitted data.
+    is_time : bool
+        Whether that mode is time. If not, its slices are independent samples, and each must get
+        the same fill alone as in a batch.
+    margin : int
+        The number of slices on each side of a gap that its fill depends on; 0 for samples.
+    """
+
+    growing_mode: int
+    is_time: bool
+    margin: int
+
+    @abstractmethod
+    def apply(self, window: Window) -> Fit:
+        """Predict every cell of a window from its entries. Nothing in `self` changes.
+
+        Parameters
+        ----------
+        window : Window
+            New slices along `growing_mode`. Its `start` is None unless `is_time`.
+
+        Returns
+        -------
+        Fit
+            Its tensor has the window's shape, and its calibration takes the window's indices.
+        """
+
+
 @dataclass(frozen=True, eq=False)
 class Fit:
     """A fitted model, with its method's options resolved."""
@@ -71,6 +109,8 @@ class Fit:
     report: Report | None = None  # how the options were chosen
     calibration: Calibrator | None = None  # for intervals, where the search has one to hand
     notes: tuple[Note, ...] = ()  # raised as warnings for the final fit only
+    #: Fills new data. Without one, new slices are folded into `tensor`, if its form allows.
+    predictor: Predictor | None = None
 
     def predict(self, indices: np.ndarray) -> np.ndarray:
         """Return the (m,) predictions, on the data's scale, at (m, K) valid indices."""
