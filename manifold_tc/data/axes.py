@@ -15,6 +15,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .indices import check_indices, pick
+from .knowledge import Knowledge
 from .labels import as_labels, coordinates_of, show
 from .lookup import AMBIGUOUS, find_labels
 from .pandas_like import is_frame, is_index, is_polars, is_series
@@ -105,6 +106,8 @@ class Axes:
         The parts of the data's file that the entries do not hold, for a warning.
     storage : Storage or None
         How that file held the values.
+    knowledge : Knowledge
+        Categories, bounds, angles and features. By default it is empty.
     """
 
     shape: tuple[int, ...]
@@ -116,6 +119,7 @@ class Axes:
     where: np.ndarray | None = None
     left_out: tuple[str, ...] = ()
     storage: Storage | None = None
+    knowledge: Knowledge = Knowledge()
 
     @classmethod
     def checked(

@@ -24,6 +24,7 @@ from .axes import Axes
 from .entries import KNOWN_CELLS, Entries, cached
 from .frames import is_plain_long, long_frame_entries
 from .indices import check_indices, check_shape, row_keys, run_pointers, sorting_order
+from .knowledge import Knowledge
 from .masked import as_array, rounding_warning
 from .memory import listed_indices, require_dense, require_listing
 from .messages import warn
@@ -557,7 +558,28 @@ def within(obs: Observations, where: np.ndarray) -> Observations:
     Observations
         The same entries, whose ``axes.where`` is the mask.
     """
-    axes = replace(obs._axes, where=where)
+    return _with_axes(obs, replace(obs._axes, where=where))
+
+
+def with_knowledge(obs: Observations, knowledge: Knowledge) -> Observations:
+    """Record what is known beside the entries.
+
+    Parameters
+    ----------
+    obs : Observations
+    knowledge : Knowledge
+        It takes the place of the record that `obs` has.
+
+    Returns
+    -------
+    Observations
+        The same entries, whose ``axes.knowledge`` is the record.
+    """
+    return _with_axes(obs, replace(obs._axes, knowledge=knowledge))
+
+
+def _with_axes(obs: Observations, axes: Axes) -> Observations:
+    """Give the same entries other axes of the same shape."""
     result = Observations.__new__(Observations)
     result._hold(obs.indices, obs.values, obs.weights, axes, obs._sort_order)
     return result

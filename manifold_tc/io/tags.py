@@ -15,6 +15,10 @@ _PACKAGE = __name__.partition(".")[0]
 PLACES = {
     "Axes": "data.axes.Axes",
     "Storage": "data.axes.Storage",
+    "Category": "data.knowledge.Category",
+    "Features": "data.knowledge.Features",
+    "Indicators": "data.knowledge.Indicators",
+    "Knowledge": "data.knowledge.Knowledge",
     "Blend": "tensors.blend.Blend",
     "Mapped": "tensors.blend.Mapped",
     "Reordered": "tensors.blend.Reordered",
