@@ -12,8 +12,8 @@ import pandas as pd
 
 from manifold_tc.cli.console import Console
 from manifold_tc.cli.output import fills_whole_grid, write_filled
-from manifold_tc.io.contents import Options
 from manifold_tc.io.reading import open_document
+from manifold_tc.io_base.contents import Options
 
 from .harness import cpu_timed, in_fresh_process, print_table, run_parts
 

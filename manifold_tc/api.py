@@ -22,9 +22,9 @@ from .data.messages import warn
 from .data.observations import Observations, canonical
 from .input_notes import input_notes
 from .io.checkpoints import Checkpoint
-from .io.contents import Options
 from .io.sources import is_a
 from .io.where import adapt_within
+from .io_base.contents import Options
 from .methods.base import METHODS, Method, OptionError, as_method
 from .methods.search import resolve
 from .methods.starts import as_start

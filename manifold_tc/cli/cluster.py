@@ -18,11 +18,11 @@ from .._optional import require
 from ..completion import Completion
 from ..io.cluster import RowModel, connect, from_dask
 from ..io.cluster_output import write_filled_folder
-from ..io.contents import Options
-from ..io.limits import FileError
 from ..io.reading import reading
 from ..io.registry import detect_format
-from ..io.tables.parquet import open_dataset
+from ..io_base.contents import Options
+from ..io_base.limits import FileError
+from ..tables.files.parquet import open_dataset
 from .console import Console
 from .delivery import Delivery
 from .files import extent

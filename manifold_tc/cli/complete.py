@@ -10,11 +10,11 @@ import argparse
 from functools import partial
 from pathlib import Path
 
-from ..io.atomic import is_device
 from ..io.formats.original import warn_left_out
-from ..io.limits import FileError
 from ..io.reading import Document
 from ..io.registry import FORMATS, KEEP_OTHERS, TABLES
+from ..io_base.atomic import is_device
+from ..io_base.limits import FileError
 from ..plots.files import figure_format
 from . import cluster
 from .console import Console

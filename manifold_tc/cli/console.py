@@ -27,7 +27,7 @@ _NO_CODE = "other"
 @functools.cache
 def _keyword_pattern() -> re.Pattern[str]:
     """Matches ``keyword=`` or ``keyword=value``, for each keyword argument that is also a flag."""
-    from ..io.contents import Options  # late, as --help must not wait for it
+    from ..io_base.contents import Options
 
     keywords = [field.name for field in dataclasses.fields(Options)]
     keywords += ["format", "rank", "reg", "where"]

@@ -20,8 +20,8 @@ from pathlib import Path
 
 from ..completion import Completion
 from ..data.messages import FitWarning, some_names
-from ..io.atomic import is_device
 from ..io.models import save_model
+from ..io_base.atomic import is_device
 from ..solvers.driver import Control
 from ..solvers.progress import open_progress
 from .console import BAD_INPUT, INTERRUPTED, SUCCESS, Console, explain

@@ -15,11 +15,11 @@ import numpy as np
 from ..completion import Completion
 from ..data.observations import Observations
 from ..io.reading import Document
-from ..io.tables.output import add_column, label_cells
-from ..io.tables.sinks import Sheet, write_sheet
-from ..io.text import plain_suffix
+from ..io_base.text import plain_suffix
 from ..links.negatives import with_negatives
 from ..links.ranking import top_k
+from ..tables.files.output import add_column, label_cells
+from ..tables.files.sinks import Sheet, write_sheet
 from .console import Console
 
 _HEAD = 0  # the modes of the tensor

@@ -18,16 +18,16 @@ from ..data.indices import find_rows
 from ..data.memory import require_dense
 from ..data.messages import DataWarning, some_names
 from ..data.observations import Observations, canonical
-from ..data.tables.layout import Layout
-from ..io.contents import Contents
 from ..io.formats.netcdf_output import write_groups
-from ..io.forms import Filler, float_type, is_huge, predict_wanted
 from ..io.reading import Document
 from ..io.registry import TABLES
-from ..io.tables.filled import added_rows, filled_sheet, wanted_cells
-from ..io.tables.output import new_sheet
-from ..io.tables.sinks import check_workbook, write_sheet
 from ..io.writing import check_output, write_contents
+from ..io_base.contents import Contents
+from ..io_base.forms import Filler, float_type, is_huge, predict_wanted
+from ..tables.files.filled import added_rows, filled_sheet, wanted_cells
+from ..tables.files.output import new_sheet
+from ..tables.files.sinks import check_workbook, write_sheet
+from ..tables.layout import Layout
 from .console import Console
 from .fitting import Fitted
 from .remarks import warn_of_formulas, warn_of_rows, warn_of_unused

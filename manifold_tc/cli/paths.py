@@ -7,11 +7,11 @@ import os
 import sys
 from pathlib import Path
 
-from ..io.atomic import check_writable, is_device
 from ..io.formats.hdf5_links import linked_files
-from ..io.limits import FileError
 from ..io.registry import FORMATS, output_format
 from ..io.writing import extra_path
+from ..io_base.atomic import check_writable, is_device
+from ..io_base.limits import FileError
 
 #: The arguments that name files. A new one needs only its place here.
 _READ = ("input", "model", "mask", "where")

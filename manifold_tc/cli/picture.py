@@ -9,13 +9,13 @@ import numpy as np
 
 from .._optional import require
 from ..completion import Completion
-from ..data.tables.layout import Layout
-from ..io.contents import Contents
 from ..io.reading import Document
-from ..io.tables.filled import added_rows
+from ..io_base.contents import Contents
 from ..plots.files import save_figure
 from ..plots.fills.figure import draw
 from ..plots.fills.view import Fills
+from ..tables.files.filled import added_rows
+from ..tables.layout import Layout
 from .links import likeliest_links
 
 

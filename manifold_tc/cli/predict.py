@@ -15,22 +15,22 @@ import numpy as np
 from ..completion import Completion, load
 from ..data.axes import Axes, UnknownLabel
 from ..data.messages import DataWarning, listing
-from ..data.tables.numbers import is_number
-from ..data.tables.sparse import is_movielens
-from ..data.tables.table import clean, fold
-from ..io.contents import Contents, Options
 from ..io.formats import triples
 from ..io.formats.tns import read_tns, write_tns
-from ..io.limits import FileError
 from ..io.reading import as_options, reading
 from ..io.registry import TABLES, detect_format, read_table
-from ..io.tables.long import column_numbers
-from ..io.tables.output import add_column, extended, own_sheet
-from ..io.tables.sinks import Sheet, write_sheet
-from ..io.tables.table import Table
-from ..io.text import plain_suffix
+from ..io_base.contents import Contents, Options
+from ..io_base.limits import FileError
+from ..io_base.text import plain_suffix
 from ..solvers.driver import Control, deadline_after
 from ..solvers.progress import open_progress
+from ..tables.files.long import column_numbers
+from ..tables.files.output import add_column, extended, own_sheet
+from ..tables.files.sinks import Sheet, write_sheet
+from ..tables.files.table import Table
+from ..tables.numbers import is_number
+from ..tables.sparse import is_movielens
+from ..tables.table import clean, fold
 from .console import Console
 from .files import destination
 from .remarks import warn_of_formulas

@@ -10,14 +10,14 @@ import numpy as np
 
 from ..completion import Completion
 from ..data.messages import DataWarning, listing
-from ..data.tables.cells import as_text
-from ..data.tables.doubts import code_doubts
-from ..data.tables.layout import Layout
-from ..data.tables.table import FORMULA, Columns
 from ..io.formats.original import warn_left_out
 from ..io.reading import Document
-from ..io.tables.filled import added_rows, wanted_cells
-from ..io.tables.table import Table
+from ..tables.cells import as_text
+from ..tables.doubts import code_doubts
+from ..tables.files.filled import added_rows, wanted_cells
+from ..tables.files.table import Table
+from ..tables.layout import Layout
+from ..tables.table import FORMULA, Columns
 from .console import Console
 from .fitting import DEFAULT_LEVEL
 

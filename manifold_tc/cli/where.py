@@ -20,18 +20,18 @@ from ..data.entries import Entries
 from ..data.indices import find_rows
 from ..data.messages import listing, some_names
 from ..data.observations import Observations, canonical
-from ..data.tables.layout import Layout
-from ..data.tables.table import clean, fold
-from ..io.contents import Options, SeveralTensors
 from ..io.formats.images import SUFFIXES, TRANSPARENT, marked_pixels
 from ..io.formats.netcdf import variable_axes
-from ..io.limits import FileError
 from ..io.masks import aligned, broadcasting
 from ..io.reading import Document, read_contents
 from ..io.registry import FORMATS
-from ..io.text import plain_suffix
 from ..io.where import SEEN, limited, seen_mask
 from ..io.where_frames import cell_mask
+from ..io_base.contents import Options, SeveralTensors
+from ..io_base.limits import FileError
+from ..io_base.text import plain_suffix
+from ..tables.layout import Layout
+from ..tables.table import clean, fold
 from .where_flag import Choice
 
 _EVERYWHERE = "all"

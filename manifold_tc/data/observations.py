@@ -22,14 +22,11 @@ from numpy.typing import ArrayLike
 from ..kernels.sorting import sort_with_order
 from .axes import Axes
 from .entries import KNOWN_CELLS, Entries, cached
-from .frames import is_plain_long, long_frame_entries
 from .indices import check_indices, check_shape, row_keys, run_pointers, sorting_order
 from .knowledge import Knowledge
 from .masked import as_array, rounding_warning
 from .memory import listed_indices, require_dense, require_listing
 from .messages import warn
-from .tables.frames import FrameColumns, frame_layout, warn_of_frame
-from .tables.layout import Layout
 from .values import (
     MERGE_RULES,
     DuplicateError,
@@ -230,28 +227,9 @@ class Observations(Entries):
         >>> Observations.from_frame(frame, modes=["city", "year"], value="t").labels[0].tolist()
         ['Bern', 'Oslo']
         """
-        if isinstance(modes, str):
-            modes = [modes]
-        named = None if modes is None else list(modes)
-        if (
-            every is None
-            and not isinstance(value, list)
-            and is_plain_long(frame, named, value, weights)
-        ):
-            entries = long_frame_entries(frame, named, value, weights, date_order)
-            return with_gaps(*entries, duplicates)
-        layout, given = frame_layout(
-            FrameColumns(frame),
-            named,
-            value if value is None or isinstance(value, list) else [value],
-            weights=weights,
-            duplicates=duplicates,
-            date_order=date_order,
-            every=every,
-        )
-        obs = from_layout(layout, given)
-        warn_of_frame(layout.doubts)
-        return obs
+        from ..tables.frames.entries import frame_entries  # late: `tables` builds on this class
+
+        return frame_entries(frame, modes, value, weights, duplicates, date_order, every)
 
     @cached_property
     def indices(self) -> np.ndarray:
@@ -383,33 +361,6 @@ def with_gaps(
         rows = np.flatnonzero(known)[list(error.rows)].tolist()
         raise DuplicateError.of(error.entry, *rows) from None
     return result
-
-
-def from_layout(layout: Layout, weights: np.ndarray | None = None) -> Observations:
-    """Build the entries of a table whose columns have been given their roles.
-
-    Parameters
-    ----------
-    layout : Layout
-        The table's values, one column for each measurement, with their indices.
-    weights : ndarray, optional
-        One for each of ``layout.values.ravel()``.
-
-    Returns
-    -------
-    Observations
-    """
-    values = layout.values.ravel()
-    try:
-        return with_gaps(layout.indices(), values, layout.axes, weights, layout.duplicates)
-    except DuplicateError as error:
-        values_per_row = layout.values.shape[1]
-        first, second = (row // values_per_row for row in error.rows)
-        raise DuplicateError(
-            f"Index {error.entry} is a duplicate: it is in rows {first} and {second}. Pass "
-            'duplicates="mean", "sum" or "last" to Observations.from_frame to merge such rows, or '
-            "modes= if a column of labels was left out."
-        ) from None
 
 
 def from_array(array: ArrayLike, axes: Axes, allow_complex: bool = False) -> Observations:

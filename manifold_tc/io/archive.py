@@ -25,9 +25,9 @@ import numpy as np
 
 from ..data.memory import require_memory
 from ..data.messages import DataWarning, FitWarning, Note
+from ..io_base.atomic import atomic_write
+from ..io_base.exact import Held
 from ..solvers.status import Status
-from .atomic import atomic_write
-from .exact import Held
 from .migrations import VERSION, upgrade
 from .tags import class_of, tag_of
 

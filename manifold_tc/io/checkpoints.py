@@ -23,9 +23,9 @@ import numpy as np
 from ..data.entries import Entries, cached, total
 from ..data.messages import FitWarning, warn
 from ..data.observations import Observations
+from ..io_base.atomic import check_writable
 from ..methods.base import Fit, Given, Method
 from .archive import encode, read_archive, write_archive
-from .atomic import check_writable
 from .models import has_own_method, without_own_terms
 from .tags import class_of, tag_of
 

@@ -21,13 +21,13 @@ from .._optional import require
 from ..data.axes import Axes
 from ..data.cluster import ClusterEntries, gather_sum
 from ..data.entries import Entries
-from ..data.frames import real_values
 from ..data.indices import check_shape
 from ..data.values import MERGE_RULES
+from ..io_base.forms import Form
 from ..kernels.runtime import thread_count
+from ..tables.frames.filled_columns import filled_pandas, pandas_keeps_type, warn_of_types
+from ..tables.frames.levels import real_values
 from . import partitions
-from .filled_columns import filled_pandas, pandas_keeps_type, warn_of_types
-from .forms import Form
 from .partitions import Columns
 
 if TYPE_CHECKING:

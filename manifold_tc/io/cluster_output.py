@@ -13,10 +13,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from .._optional import require
+from ..tables.files.parquet import compression_of
+from ..tables.files.parquet_schema import output_schema
+from ..tables.frames.filled_columns import arrow_keeps_type, filled_arrow
 from .cluster import RowModel
-from .filled_columns import arrow_keeps_type, filled_arrow
-from .tables.parquet import compression_of
-from .tables.parquet_schema import output_schema
 
 if TYPE_CHECKING:
     import pyarrow as pa

@@ -20,12 +20,12 @@ from ..data.entries import Entries
 from ..data.indices import check_shape
 from ..data.messages import FitWarning
 from ..data.observations import Observations, with_gaps
+from ..io_base.forms import Form
 from ..methods.base import Fit, Given
 from ..solvers.status import Status
 from ..terms.losses import Loss
 from ..terms.penalties import Penalty
 from .archive import read_archive, unreadable, write_archive
-from .forms import Form
 from .sources import Source
 from .tags import tag_of
 

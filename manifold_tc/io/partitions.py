@@ -14,10 +14,10 @@ import numpy as np
 
 from ..data.axes import Axes
 from ..data.cluster import Part
-from ..data.frames import factorize, number_labels, real_values
 from ..data.indices import check_indices
 from ..data.observations import canonical, with_gaps
 from ..data.values import DuplicateError
+from ..tables.frames.levels import factorize, number_labels, real_values
 
 if TYPE_CHECKING:
     import dask.dataframe as dd

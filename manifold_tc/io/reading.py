@@ -22,16 +22,16 @@ from numpy.typing import ArrayLike
 from ..data.indices import check_shape
 from ..data.messages import warn
 from ..data.observations import Observations, with_gaps
-from ..data.tables.layout import Layout
-from ..data.tables.spacing import as_step
 from ..data.values import MERGE_RULES, DuplicateError
-from .contents import Contents, Options
+from ..io_base.contents import Contents, Options
+from ..io_base.limits import FileError
+from ..io_base.text import plain_suffix
+from ..tables.layout import Layout
+from ..tables.spacing import as_step
 from .formats.images import marked_pixels
 from .formats.netcdf import open_file, read_group, variable_axes
 from .formats.netcdf_groups import Chooser
-from .limits import FileError
 from .registry import FORMATS, TABLES, detect_format
-from .text import plain_suffix
 
 Name = str | int
 

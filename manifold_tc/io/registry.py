@@ -13,8 +13,16 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
-from ..data.tables.sparse import looks_like_ratings
-from .contents import Contents, Options
+from ..io_base.contents import Contents, Options
+from ..io_base.limits import FileError
+from ..io_base.text import COMPRESSORS, blocks, marked_style, open_bytes, plain_suffix
+from ..tables.files.delimited import read_delimited
+from ..tables.files.long import table_contents
+from ..tables.files.output import new_sheet
+from ..tables.files.sinks import write_sheet
+from ..tables.files.table import Table
+from ..tables.files.typed import read_parquet, read_workbook
+from ..tables.sparse import looks_like_ratings
 from .formats import (
     images,
     matlab,
@@ -26,14 +34,6 @@ from .formats import (
     triples,
     workbook,
 )
-from .limits import FileError
-from .tables.delimited import read_delimited
-from .tables.long import table_contents
-from .tables.output import new_sheet
-from .tables.sinks import write_sheet
-from .tables.table import Table
-from .tables.typed import read_parquet, read_workbook
-from .text import COMPRESSORS, blocks, marked_style, open_bytes, plain_suffix
 
 #: The formats that hold rows and columns.
 TABLES = ("csv", "xlsx", "parquet")

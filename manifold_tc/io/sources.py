@@ -18,9 +18,7 @@ import numpy as np
 from ..data.cluster import ClusterEntries
 from ..data.entries import Entries
 from ..data.observations import Observations
-from . import labelled, xarrays
-from .cluster import DaskForm, fill_frame, from_dask
-from .forms import (
+from ..io_base.forms import (
     ArrayForm,
     Filler,
     Form,
@@ -30,7 +28,10 @@ from .forms import (
     from_sptensor,
     predict_wanted,
 )
-from .frames import from_any_frame
+from ..tables.frames import labelled
+from ..tables.frames.form import from_any_frame
+from . import xarrays
+from .cluster import DaskForm, fill_frame, from_dask
 
 
 @dataclass(frozen=True, eq=False)

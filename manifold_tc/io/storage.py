@@ -21,7 +21,7 @@ from ..data.axes import Storage
 from ..data.indices import row_keys
 from ..data.messages import DataWarning, warn
 from ..data.values import inexact_positions
-from .contents import Contents
+from ..io_base.contents import Contents
 
 #: How far a float moves off a marker, in its own spacings. GDAL compares with a small tolerance.
 _MARKER_CLEARANCE = 16

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from ..data.axes import Axes
-from ..data.frames import factorize
 from ..data.labels import as_labels
-from .frames import TableForm
-from .labelled import FrameForm, SeriesForm
+from ..tables.frames.form import TableForm
+from ..tables.frames.labelled import FrameForm, SeriesForm
+from ..tables.frames.levels import factorize
 from .masks import aligned, booleans, broadcasting, empty_mask
 from .sources import Source, is_a
 

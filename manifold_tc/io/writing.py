@@ -18,20 +18,20 @@ from ..data.axes import Axes
 from ..data.entries import Entries
 from ..data.messages import DataWarning, warn
 from ..data.observations import Observations
+from ..io_base.atomic import check_writable
+from ..io_base.contents import Contents
+from ..io_base.forms import Filler, Form, SparseForm
+from ..io_base.limits import check_limits
+from ..io_base.text import COMPRESSORS
+from ..tables.frames.labelled import SeriesForm
 from ..tensors.factored import FactoredTensor
-from .atomic import check_writable
-from .contents import Contents
 from .formats.images import check_image
 from .formats.netcdf_datasets import write_dataset
 from .formats.original import warn_left_out
 from .formats.tns import Header
-from .forms import Filler, Form, SparseForm
-from .labelled import SeriesForm
-from .limits import check_limits
 from .registry import FORMATS, TABLES, output_format
 from .sources import Source, adapt, is_a
 from .storage import record_storage, warn_of_rounding
-from .text import COMPRESSORS
 from .xarrays import DataArrayForm, DatasetForm
 
 #: In place of a format, for the `Storage` of data that came from no file.

@@ -23,7 +23,7 @@ import numpy as np
 
 from .._optional import require
 from ..data.messages import DataWarning, warn
-from .forms import float_type
+from ..io_base.forms import float_type
 from .packing import (
     CODING,
     DEFAULT_FILLS,

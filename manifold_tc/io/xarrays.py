@@ -25,8 +25,8 @@ from ..data.labels import as_labels
 from ..data.memory import require_dense
 from ..data.messages import DataWarning, some_names, warn
 from ..data.observations import Observations, from_array
-from .exact import Described, Held
-from .forms import Filler, Form, float_type
+from ..io_base.exact import Described, Held
+from ..io_base.forms import Filler, Form, float_type
 from .variables import (
     Survey,
     describing_names,

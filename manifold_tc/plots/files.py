@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from .._optional import require
-from ..io.atomic import atomic_path, check_writable
-from ..io.limits import FileError
+from ..io_base.atomic import atomic_path, check_writable
+from ..io_base.limits import FileError
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

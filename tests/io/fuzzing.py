@@ -26,7 +26,7 @@ import numpy as np
 import manifold_tc as mtc
 from manifold_tc.data.memory import TooLargeError
 from manifold_tc.io.formats import tns
-from manifold_tc.io.limits import FileError
+from manifold_tc.io_base.limits import FileError
 
 TEXTS = [
     b"1 1 1 1.5\n2 3 1 0\n1 2 4 -2e3\n",
@@ -176,7 +176,8 @@ def run(name, path, seeds):
 def main(name, *flags):
     import atheris
 
-    from manifold_tc.io import archive, contents, models, text
+    from manifold_tc.io import archive, models
+    from manifold_tc.io_base import contents, text
 
     for module in (tns, contents, text, archive, models):
         for function in vars(module).values():

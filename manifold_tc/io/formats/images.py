@@ -15,9 +15,9 @@ import numpy as np
 from ..._optional import require
 from ...data.axes import Axes
 from ...data.messages import DataWarning, warn
-from ..atomic import atomic_write
-from ..contents import Contents, Options
-from ..limits import FileError, check_claim
+from ...io_base.atomic import atomic_write
+from ...io_base.contents import Contents, Options
+from ...io_base.limits import FileError, check_claim
 from ..storage import in_stored_type, record_storage, stored_values, to_type
 from . import png, tiff
 from .original import warn_left_out

@@ -19,8 +19,8 @@ from typing import Any
 import numpy as np
 
 from ...data.messages import some_names
-from ..contents import Contents, Options, check_real, choose_variable, from_coordinates
-from ..limits import FileError, check_claim, check_dense
+from ...io_base.contents import Contents, Options, check_real, choose_variable, from_coordinates
+from ...io_base.limits import FileError, check_claim, check_dense
 from ..storage import record_storage
 from .matlab_elements import HEADER_SIZE, Element, is_native, list_elements
 from .matlab_hdf5 import is_hdf5, load_hdf5, variable_names

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..._optional import require
-from ..limits import MAX_ORDER, check_claim
+from ...io_base.limits import MAX_ORDER, check_claim
 
 if TYPE_CHECKING:
     from h5py import Dataset, Group

@@ -18,9 +18,9 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from ...data.messages import DataWarning, warn
-from ..atomic import atomic_write
-from ..contents import Contents
-from ..forms import is_huge
+from ...io_base.atomic import atomic_write
+from ...io_base.contents import Contents
+from ...io_base.forms import is_huge
 from ..storage import in_stored_type, warn_of_rounding, warn_of_type
 from . import matlab_elements as elements
 from .matlab import DEFAULT_NAME, Loader, Variable, list_variables, root_of

@@ -21,9 +21,9 @@ from ..._optional import require
 from ...data.axes import Axes
 from ...data.labels import as_labels
 from ...data.messages import DataWarning, some_names
-from ..contents import Contents, Options, choose_variable
-from ..forms import float_type
-from ..limits import FileError, check_claim, check_dense
+from ...io_base.contents import Contents, Options, choose_variable
+from ...io_base.forms import float_type
+from ...io_base.limits import FileError, check_claim, check_dense
 from ..packing import Packing, invalid_values_warning
 from ..variables import by_dimensions, describing_names, stacked_axes, transposed
 from .netcdf_classic import check_classic_length

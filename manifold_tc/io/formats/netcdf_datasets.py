@@ -19,7 +19,7 @@ import numpy as np
 from ..._optional import require
 from ...data.labels import as_labels
 from ...data.messages import DataWarning, some_names, warn
-from ..atomic import atomic_path
+from ...io_base.atomic import atomic_path
 from ..xarray_encoding import secure_encoding
 from .netcdf import DEFAULT_NAME
 

@@ -15,8 +15,8 @@ from typing import Any
 import numpy as np
 
 from ...data.messages import DataWarning, some_names
-from ..contents import Options
-from ..limits import FileError, check_dense
+from ...io_base.contents import Options
+from ...io_base.limits import FileError, check_dense
 from ..variables import Survey, has_gaps, holds_codes, interval_names, measurement_groups, survey
 from .netcdf import (
     File,

@@ -19,8 +19,8 @@ import numpy as np
 
 from ..._optional import require
 from ...data.messages import DataWarning, warn
-from ..contents import Contents
-from ..forms import float_type
+from ...io_base.contents import Contents
+from ...io_base.forms import float_type
 from ..packing import CODING, RANGE, ROUNDING, Packing, warn_of_clipping, warn_of_rounding
 from ..variables import transposed
 from .hdf5_links import link_names

@@ -19,9 +19,9 @@ import numpy as np
 from numpy.lib import format as npy
 
 from ...data.axes import Axes
-from ..atomic import atomic_write
-from ..contents import Contents, Options, check_real, choose_variable, from_coordinates
-from ..limits import FileError, check_archive, check_claim, check_dense
+from ...io_base.atomic import atomic_write
+from ...io_base.contents import Contents, Options, check_real, choose_variable, from_coordinates
+from ...io_base.limits import FileError, check_archive, check_claim, check_dense
 from ..storage import in_stored_type, record_storage
 from .original import Original, warn_left_out
 

@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 
 from ..._optional import require
-from ..limits import FileError, check_dense
+from ...io_base.limits import FileError, check_dense
 
 #: The EXIF and TIFF tag that says how an image must be turned for viewing.
 ORIENTATION = 274

@@ -23,8 +23,8 @@ from typing import Any
 import numpy as np
 
 from ..._optional import require
-from ..contents import check_real
-from ..limits import FileError, check_dense
+from ...io_base.contents import check_real
+from ...io_base.limits import FileError, check_dense
 from ..storage import held_markers
 from .pictures import (
     ORIENTATION,

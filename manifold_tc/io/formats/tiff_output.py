@@ -14,9 +14,9 @@ from typing import Any
 import numpy as np
 
 from ..._optional import require
-from ..atomic import atomic_path, atomic_write
-from ..contents import Contents
-from ..limits import FileError
+from ...io_base.atomic import atomic_path, atomic_write
+from ...io_base.contents import Contents
+from ...io_base.limits import FileError
 from ..storage import stored_values, to_type
 from .pictures import ORIENTATION, Picture, nearest_entries, new_alpha
 from .tiff import GEO_TAGS, ICC_PROFILE, Raster, all_pages, marked_samples, open_tiff

@@ -27,12 +27,12 @@ import numpy as np
 from ...data.axes import Storage
 from ...data.indices import row_keys
 from ...data.memory import entry_bytes
+from ...io_base.contents import EXACT_INTEGERS, Contents, Options, from_coordinates
+from ...io_base.limits import MAX_ORDER, FileError, check_claim, check_dense, check_limits
+from ...io_base.text import BLOCK, blocks, marked_style, write_text
+from ...io_base.unpacking import check_compressed
 from ...kernels.runtime import run_tasks, thread_count
-from ..contents import EXACT_INTEGERS, Contents, Options, from_coordinates
-from ..limits import MAX_ORDER, FileError, check_claim, check_dense, check_limits
 from ..storage import exact_places, first_rows, warn_of_rounding
-from ..text import BLOCK, blocks, marked_style, write_text
-from ..unpacking import check_compressed
 from .original import warn_left_out
 from .tns_kernels import parse_lines
 

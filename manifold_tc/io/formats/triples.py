@@ -13,13 +13,13 @@ import numpy as np
 
 from ...data.axes import Axes
 from ...data.indices import row_keys
-from ...data.tables.layout import label_modes
-from ...data.tables.numbers import is_gap, is_quantity
-from ..contents import Contents, Options
-from ..limits import FileError
-from ..tables.delimited import read_delimited
-from ..tables.table import Table
-from ..text import blocks, marked_style
+from ...io_base.contents import Contents, Options
+from ...io_base.limits import FileError
+from ...io_base.text import blocks, marked_style
+from ...tables.files.delimited import read_delimited
+from ...tables.files.table import Table
+from ...tables.layout import label_modes
+from ...tables.numbers import is_gap, is_quantity
 
 #: The modes of the tensor. A file has the relation second.
 NAMES = ("head", "tail", "relation")

@@ -98,7 +98,7 @@ def test_refusals(tmp_path, parser, content, options, message):
 
 
 def test_line_numbers_hold_across_blocks(tmp_path, monkeypatch):
-    monkeypatch.setattr("manifold_tc.io.text.BLOCK", 7)
+    monkeypatch.setattr("manifold_tc.io_base.text.BLOCK", 7)
     header = "# a comment\n3 3\n5 6 7\n"
     assert len(load(tmp_path, header + ONE)) == 3
     with pytest.raises(ValueError, match="line 7"):

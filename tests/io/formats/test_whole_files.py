@@ -12,9 +12,9 @@ import pytest
 
 import manifold_tc as mtc
 from manifold_tc.cli import main
-from manifold_tc.io.contents import Options
 from manifold_tc.io.reading import open_document
 from manifold_tc.io.writing import write_contents
+from manifold_tc.io_base.contents import Options
 
 TRUTH = np.einsum("i,j,k->ijk", *np.random.default_rng(0).uniform(1, 2, (3, 6)))
 GAPS = np.random.default_rng(1).random(TRUTH.shape) < 0.3

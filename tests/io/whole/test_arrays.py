@@ -14,8 +14,8 @@ from hypothesis.extra import numpy as numpy_st
 
 import manifold_tc as mtc
 from manifold_tc.data.values import as_real
-from manifold_tc.io.forms import Filler
 from manifold_tc.io.sources import adapt
+from manifold_tc.io_base.forms import Filler
 
 from .rule import QUICK, Reading, assert_whole, listening
 

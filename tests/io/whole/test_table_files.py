@@ -16,8 +16,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from manifold_tc.cli import main
+from tests.tables.filling import fill_file
 
-from ..tables.filling import fill_file
 from .frames import (
     DAYS,
     INDEXES,

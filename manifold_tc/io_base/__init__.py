@@ -1,0 +1,1 @@
+"""What every reader and writer shares: text, safe writes, limits, contents and forms."""

@@ -1,0 +1,159 @@
+"""From a file's cells to a labelled tensor."""
+
+from __future__ import annotations
+
+import itertools
+import re
+from dataclasses import replace
+
+import numpy as np
+
+from ...data.messages import DataWarning, listing
+from ...io_base.contents import Contents, Options, from_coordinates
+from ...io_base.limits import check_limits
+from ..doubts import sentinel_doubts
+from ..keys import identify_rows
+from ..layout import Layout, lay_out, profiles
+from ..numbers import FLAGGED, FLAGS, BadNumber, decimal_mark, tidy
+from ..profile import Profile
+from ..roles import Roles, assign_roles
+from ..spacing import as_step
+from ..sparse import is_movielens
+from ..table import is_unnamed
+from .delimited import DELIMITERS
+from .table import Table
+
+_REAL = r"(\d+[.,]?\d*|[.,]\d+)(e[-+]?\d+)?"
+#: A complex number as Python, MATLAB, R and spreadsheets write it: (1+2j), or 1.5 - 2i.
+_COMPLEX = re.compile(rf"\(?[-+]?{_REAL} ?[-+] ?{_REAL}[ij]\)?", re.ASCII | re.IGNORECASE)
+
+
+def table_contents(table: Table, options: Options) -> Contents:
+    """Give the columns their roles, then read the values and number the labels."""
+    every = None if options.every is None else as_step(options.every)
+    words = frozenset(tidy(word) for word in options.missing or () if isinstance(word, str))
+    if not table.header and is_movielens(table):
+        table.known_names = ("user", "item", "rating", "timestamp")
+    columns = profiles(table, options.date_order, words)
+    index_names = table.index_names
+    index = [column for column in columns if column.name in index_names]
+    if identify_rows(index):  # so its numbers are labels, and no measurements
+        for column in index:
+            column.in_index = True
+    if not options.value:
+        _refuse_complex(table, columns, options)
+    roles = assign_roles(
+        table,
+        columns,
+        options.modes,
+        options.value,
+        one_time=bool(every),
+        merging=bool(options.duplicates),
+    )
+    roles = replace(roles, chosen=bool(options.value))
+    notes, warnings = _describe(table, roles), table.doubts()
+    values, decimal = _values(table, roles, options.decimal, words, warnings)
+    if markers := [word for word in options.missing or () if not isinstance(word, str)]:
+        values[np.isin(values, markers)] = np.nan
+    notes += ["decimal commas"] * (decimal == ",")
+    unit, width = "line" if table.delimiter else "row", len(roles.values)
+
+    def place(entry: int) -> str:
+        return f"{unit} {table.lines[entry // width]}"
+
+    if (options.shape or options.index_base is not None) and not roles.wide and every is None:
+        indices = np.column_stack([column_numbers(table, c.position, decimal) for c in roles.modes])
+        counted = from_coordinates(table.path, indices, values[:, 0], options, 1, place=place)
+        assert counted.indices is not None
+        names = tuple(None if is_unnamed(mode.name) else mode.name for mode in roles.modes)
+        doubts = sentinel_doubts(values, [roles.values[0].name], table.GAP_ADVICE)
+        axes = replace(counted.axes, names=names)
+        layout = Layout(table, roles, counted.indices, values, axes, doubts, options.duplicates)
+        notes += counted.notes
+    else:
+        layout = lay_out(table, roles, values, options.date_order, every, options.duplicates)
+        check_limits(table.path, layout.axes.shape)
+    layout.decimal = decimal
+    warnings += layout.doubts
+    return Contents(
+        layout.axes, values.ravel(), layout.indices(), None, {}, layout, notes, warnings, place
+    )
+
+
+def _refuse_complex(table: Table, columns: list[Profile], options: Options) -> None:
+    """Raise if a column spells complex numbers, which would otherwise pass for labels."""
+    modes = {table.find(name) for name in options.modes or ()}
+    for column in columns:
+        cells = column.column.sample
+        if column.position in modes or not any(map(_COMPLEX.fullmatch, cells)):
+            continue
+        if sum(bool(_COMPLEX.fullmatch(cell)) for cell in column.given) > len(column.given) / 2:
+            raise table.complex_error(column.position)
+
+
+def column_numbers(
+    table: Table, n: int, decimal: str, missing: frozenset[str] = frozenset()
+) -> np.ndarray:
+    """Column `n` as numbers, with NaN for gaps. A bad cell is reported with its line."""
+    try:
+        return table.columns[n].numbers(decimal, missing)
+    except BadNumber as error:
+        raise _located(table, [n], error) from None
+
+
+def _located(table: Table, columns: list[int], error: BadNumber) -> Exception:
+    for n in columns:
+        for row, text in enumerate(table.columns[n].texts()):
+            if text == error.text:
+                return table.error(f"in the column {table.names[n]!r}, {error}", row)
+    return table.error(str(error))
+
+
+def _values(
+    table: Table,
+    roles: Roles,
+    decimal: str | None,
+    missing: frozenset[str],
+    warnings: list[DataWarning],
+) -> tuple[np.ndarray, str]:
+    places = [column.position for column in roles.values]
+    if decimal is None:
+        cells = itertools.chain.from_iterable(table.columns[n].typed_as_text() for n in places)
+        try:
+            decimal, doubt = decimal_mark(cells, table.delimiter or "")
+        except BadNumber as error:
+            raise _located(table, places, error) from None
+        if doubt is not None:
+            other = "," if decimal == "." else "."
+            fact = f"{doubt.strip()!r} is read as a fraction."
+            remedy = f'For thousands, pass decimal="{other}".'
+            warnings.append(DataWarning(fact, remedy, code="decimal-mark-guessed"))
+    values = np.column_stack([column_numbers(table, n, decimal, missing) for n in places])
+    if "\\" not in table.names[0]:  # which shows a file of Eurostat's, where flags are expected
+        flagged = (table.columns[n].search(FLAGGED, FLAGS) for n in places)
+        if cell := next(filter(None, flagged), None):
+            fact = f"the letters in {cell.strip()!r} are taken for a flag, and ignored."
+            warnings.append(DataWarning(fact, code="flag-ignored"))
+    return values, decimal
+
+
+def _describe(table: Table, roles: Roles) -> list[str]:
+    style = table.style
+    if table.delimiter:
+        marks = DELIMITERS.get(table.delimiter, "spaces" if table.delimiter == " " else None)
+        notes = [f"a table separated by {marks or repr(table.delimiter)}, in {style.encoding}"]
+    else:
+        notes = [f"the sheet {table.sheet!r} of a workbook" if table.sheet else "a Parquet table"]
+    notes += ["no header"] * (not table.header)
+    notes += [f"{len(table.title)} line(s) above the table are skipped"] * bool(table.title)
+    notes += ["a row of units"] * bool(table.units)
+    notes.append(f"modes: {listing([mode.name for mode in roles.modes]) or 'the rows'}")
+    notes.append(f"values: {listing([column.name for column in roles.values])}")
+    used = roles.used
+    unused = [
+        name
+        for n, (name, column) in enumerate(zip(table.names, table.columns, strict=True))
+        if n not in used and (not is_unnamed(name) or any(column.sample))
+    ]
+    notes += [f"not used: {listing(unused)}"] * bool(unused)
+    return notes

@@ -1,0 +1,1 @@
+"""Frames of pandas and polars: as columns, and back with their fills."""
