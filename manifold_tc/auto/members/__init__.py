@@ -1,4 +1,1 @@
-"""The models that the automatic method blends, one in each file.
-
-`plan` says in what order they are tried. `sampling` and `named_method` hold what several share.
-"""
+"""The members of the blend, in a folder for each kind of data, and the wrappers that fit any."""

@@ -8,9 +8,9 @@ from typing import Literal
 
 import numpy as np
 
-from ..data.entries import slice_counts
-from ..data.indices import pick
-from ..data.observations import Observations, with_values
+from .entries import slice_counts
+from .indices import pick
+from .observations import Observations, with_values
 from ..tensors.blend import Mapped, picked
 from ..tensors.factored import FactoredTensor
 

@@ -11,10 +11,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..data.entries import slice_counts
-from ..data.holdout import partition
-from ..data.indices import pick
-from ..data.observations import Observations, take
+from .entries import slice_counts
+from .holdout import partition
+from .indices import pick
+from .observations import Observations, take
 from ..tensors.offsets import simple_means
 from .units import BULK, Units, along, is_smooth
 
