@@ -1,111 +1,264 @@
-"""Periods that a series may have, by its dates or its autocorrelation."""
+"""The periods of a series: nominated by its dates or its autocorrelation, and chosen on a hold-out.
+
+A period divides time into *turns*, such as days, and each turn into *phases*, such as hours. It is
+kept if each series' usual value at a phase, its *profile*, helps to predict the held-out entries.
+"""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..data.axes import Axes
-from ..data.ordering import dated_modes
+from ...data.grids import as_series, known_mean, straight_lines
+from ..task import Shown, Task
+from .profiles import fit_profiles, has_strong_trend
 
 _CALENDAR = {"day": 1.0, "week": 7.0, "year": 365.2425}  # in days
-_FEWEST_PHASES, _MOST_PHASES, _FEWEST_TURNS = 3, 2100, 1.9  # a week of 5 minutes is 2016 phases
-_LEAST_PEAK = 0.05  # of the autocorrelation, above the troughs on both sides
-_BETTER_MULTIPLE = 0.02  # a multiple of a period is a period too if it correlates so much better
-_NEARBY = 20  # a peak may miss its period by one part in so many
-_MOST_SERIES = 64  # enough to show a period
-
-
-@dataclass(frozen=True, eq=False)
-class Cycle:
-    """A period: each time's `turn`, such as its day, and its `phase` within that turn."""
-
-    name: str
-    turn: np.ndarray
-    phase: np.ndarray
-
-    @property
-    def phases(self) -> int:
-        """The number of phases that occur, which is the lag of one turn where no time is absent."""
-        return int(self.phase.max()) + 1
-
-    @property
-    def folds(self) -> bool:
-        """Whether no two times share a turn and a phase."""
-        return bool(np.all(np.diff(self.turn * self.phases + self.phase) > 0))
+# With fewer phases, a period is a zigzag.
+_FEWEST_PHASES = 3
+# With fewer turns, a profile is only a smoothed copy of the series.
+_FEWEST_TURNS = 1.9
+# Without dates, a period must also show as a peak of the autocorrelation, which takes more.
+_FEWEST_CORRELATED_TURNS = 3
+# Lags up to this are searched on their own first, so that slow swings cannot hide their peaks.
+_SHORT_LAGS = 2100
+# How far a peak of the autocorrelation must rise above the troughs on both sides.
+_LEAST_PEAK = 0.05
+# A multiple of a period is a period too if its autocorrelation is so much higher.
+_BETTER_MULTIPLE = 0.02
+# Of the multiples that gain at least this share of the most, the first is taken.
+_NEAR_BEST_MULTIPLE = 0.8
+# A peak may miss its period by one part in so many.
+_NEARBY = 20
+# So many series are enough to show a period.
+_MOST_SERIES = 64
+# The deviations of the windows that may smooth a profile, as shares of the period.
+_SMOOTHING = (0.01, 0.05)
+# A period must cut the held-out error to this share, and by more than chance.
+_GAIN = 0.99
+# Or else it must cut that of the profile alone to this share, which matters deep in a gap.
+_PROFILE_GAIN = 0.9
 
 
 @dataclass(frozen=True, eq=False)
 class Season:
-    """A period that has won, and the deviation in phases of the window that smooths its profile."""
+    """A period, which places any times.
 
-    cycle: Cycle
-    smoothing: float
+    Attributes
+    ----------
+    name : str
+        Such as "day" or "24 steps".
+    period : float
+        In days if `dated`, and else in steps.
+    dated : bool
+    slots : int
+        The equal parts into which a turn is divided.
+    used : ndarray of int, or None
+        The slots that had a fitted time, in rising order, if some had none. Each is a phase.
+    smoothing : float
+        The deviation, in phases, of the window that smooths a profile.
+    """
+
+    name: str
+    period: float
+    dated: bool
+    slots: int
+    used: np.ndarray | None = None
+    smoothing: float = 0.0
+
+    @property
+    def phases(self) -> int:
+        """The number of phases, which is the lag of one turn where no time is absent."""
+        return self.slots if self.used is None else len(self.used)
+
+    def turn_and_phase(self, shown: Shown) -> tuple[np.ndarray, np.ndarray]:
+        """Place the times that are shown.
+
+        Parameters
+        ----------
+        shown : Shown
+
+        Returns
+        -------
+        turn, phase : ndarray of int, shape (times,)
+            The first fitted time has 0 for both. A time in an unused slot gets the nearest phase.
+        """
+        if not self.dated or shown.days is None:
+            return np.divmod(shown.positions, self.phases)
+        turn, slot = _turn_and_slot(shown.days, self.period, self.slots)
+        if self.used is None:
+            return turn, slot
+        return turn, np.searchsorted((self.used[:-1] + self.used[1:]) / 2, slot)
 
 
-def nominate_cycles(axes: Axes, mode: int, series: np.ndarray) -> list[Cycle]:
-    """Candidates, shortest first, for the times of `mode`. `series` has a row for each time."""
-    days = axes.coordinates(mode) if mode in dated_modes(axes) else None
-    cycles = [] if days is None or not np.isfinite(days).all() else _from_dates(days)
-    for lag in _from_correlations(series[:, :: 1 + series.shape[1] // _MOST_SERIES]):
-        if all(
-            abs(lag / cycle.phases - round(lag / cycle.phases)) > 0.05
-            for cycle in cycles
-            if cycle.name in _CALENDAR
-        ):
-            cycles.append(Cycle(f"{lag} steps", *np.divmod(np.arange(len(series)), lag)))
-    return sorted(cycles, key=lambda cycle: cycle.phases)
+def _turn_and_slot(days: np.ndarray, period: float, slots: int) -> tuple[np.ndarray, np.ndarray]:
+    return np.divmod(np.rint(days / period * slots).astype(np.int64), slots)
 
 
-def _from_dates(days: np.ndarray) -> list[Cycle]:
-    steps, cycles = np.diff(days), []
+def find_seasons(task: Task) -> tuple[Season, ...]:
+    """Find the periods along time that lower the held-out error.
+
+    Parameters
+    ----------
+    task : Task
+        With a hold-out.
+
+    Returns
+    -------
+    tuple of Season
+        Shortest first. There are none without a time mode, or if the cells cannot be held dense.
+    """
+    time = task.roles.time
+    if time is None or task.holdout is None or not task.is_dense:
+        return ()
+    series = as_series(task.shown.grid, time)
+    seasons = _tested_seasons(task, series, trend=False)
+    if not seasons and has_strong_trend(series):  # which can hide a period
+        seasons = _tested_seasons(task, series, trend=True)
+    return seasons
+
+
+def _tested_seasons(task: Task, series: np.ndarray, trend: bool) -> tuple[Season, ...]:
+    """Add the nominated periods one by one, each with its best smoothing, while they gain."""
+    held, shown = task.held, task.shown
+    cells = as_series(np.arange(task.cells).reshape(task.shape), shown.roles.growing)
+    places = np.empty(task.cells, np.int64)
+    places[cells.ravel()] = np.arange(task.cells)
+    held_places = places[np.ravel_multi_index(tuple(held.indices.T), task.shape)]
+
+    def regular_part(seasons: Sequence[Season]) -> np.ndarray:
+        return fit_profiles(series, shown, seasons, trend)[0].values(shown)
+
+    def error_of(fill: np.ndarray) -> float:
+        return held.size(held.back(fill.ravel()[held_places]) - held.values)
+
+    def errors(part: np.ndarray) -> tuple[float, float]:
+        """Score the regular part alone, and the better of that and it with lines through the rest."""
+        alone = error_of(part)
+        return alone, min(alone, error_of(part + np.nan_to_num(straight_lines(series - part, 0))))
+
+    kept: list[Season] = []
+    part = regular_part(kept)
+    least_alone, least = errors(part)
+    rest = series - part
+    whole = np.where(np.isnan(rest), np.nan_to_num(straight_lines(rest, 0)), rest)
+    gain = min(_GAIN, 1 - len(held.values) ** -0.5)
+    for nominee in nominate_seasons(shown, whole):
+        widths = sorted({0.0, 1.0, *(max(share * nominee.phases, 1.0) for share in _SMOOTHING)})
+        variants = [replace(nominee, smoothing=width) for width in widths]
+        trials = ((season, regular_part([*kept, season])) for season in variants)
+        season, part = min(trials, key=lambda trial: error_of(trial[1]))
+        alone, best = errors(part)
+        if best < gain * least or alone < _PROFILE_GAIN * least_alone:
+            kept.append(season)
+            least_alone, least = alone, best
+        if task.clock.expired():
+            break
+    return tuple(kept)
+
+
+def nominate_seasons(shown: Shown, series: np.ndarray) -> list[Season]:
+    """List the periods worth a test, shortest first.
+
+    Parameters
+    ----------
+    shown : Shown
+        For its dates.
+    series : ndarray of shape (times, series)
+        With no gaps.
+
+    Returns
+    -------
+    list of Season
+    """
+    dated = shown.days is not None and np.isfinite(shown.days).all()
+    calendar = _calendar_seasons(shown.days) if dated and shown.days is not None else []
+    counted = []
+    for lag in _correlated_lags(series[:, :: 1 + series.shape[1] // _MOST_SERIES]):
+        turns = [lag / season.phases for season in calendar]
+        if all(abs(count - round(count)) > 1 / _NEARBY or round(count) == 0 for count in turns):
+            counted.append(Season(f"{lag} steps", float(lag), False, lag))
+    return sorted(calendar + counted, key=lambda season: season.phases)
+
+
+def _calendar_seasons(days: np.ndarray) -> list[Season]:
+    """Nominate the day, week and year, where the times are fine and long enough for them."""
+    steps = np.diff(days)
     if not np.any(steps > 0):
         return []
     step = float(np.median(steps[steps > 0]))
+    seasons = []
     for name, period in _CALENDAR.items():
-        count = round(period / step)
-        if not _FEWEST_PHASES <= count <= _MOST_PHASES or days[-1] < _FEWEST_TURNS * period:
+        slots = round(period / step)
+        if slots < _FEWEST_PHASES or np.ptp(days) < _FEWEST_TURNS * period:
             continue
-        # One more phase makes room for a leap day, or a 53rd week.
-        trials = [_cycle(name, days / period, phases) for phases in (count, count + 1)]
-        cycles.append(next((cycle for cycle in trials if cycle.folds), trials[0]))
-    return cycles
+        # One more slot makes room for a leap day, or a 53rd week.
+        if not _separates(days, period, slots) and _separates(days, period, slots + 1):
+            slots += 1
+        used = np.unique(_turn_and_slot(days, period, slots)[1])
+        seasons.append(Season(name, period, True, slots, used if len(used) < slots else None))
+    return seasons
 
 
-def _cycle(name: str, turns: np.ndarray, phases: int) -> Cycle:
-    turn, phase = np.divmod(np.rint(turns * phases).astype(np.int64), phases)
-    return Cycle(name, turn, np.unique(phase, return_inverse=True)[1])
+def _separates(days: np.ndarray, period: float, slots: int) -> bool:
+    """Whether no two times share a turn and a slot."""
+    return bool(np.all(np.diff(np.rint(days / period * slots)) > 0))
 
 
-def _from_correlations(series: np.ndarray) -> list[int]:
-    """The first of the highest peaks of the autocorrelation, and a multiple that is higher."""
+def _correlated_lags(series: np.ndarray) -> list[int]:
+    """Find periods as peaks of the autocorrelation: among the short lags, and then among all."""
     size = len(series)
-    series = series - series.mean(axis=0)
-    series = series / (series.std(axis=0) + 1e-12)
-    power = np.mean(np.abs(np.fft.rfft(series, 2 * size, axis=0)) ** 2, axis=1)
-    whole = np.fft.irfft(power)[:size]
-    longest = min(size // 3, _MOST_PHASES) + 2
-    curve = whole[:longest] / (size - np.arange(longest)).clip(1)
-    peaks = 1 + np.flatnonzero((curve[1:-1] > curve[:-2]) & (curve[1:-1] >= curve[2:]))
-    peaks = np.array(
-        [
-            p
-            for p in peaks
-            if p >= _FEWEST_PHASES and curve[p] == curve[p - p // 4 : p + p // 4 + 1].max()
-        ],
-        int,
-    )
+    standard = (series - known_mean(series, 0)) / (series.std(axis=0) + 1e-12)
+    power = np.mean(np.abs(np.fft.rfft(standard, 2 * size, axis=0)) ** 2, axis=1)
+    products = np.fft.irfft(power)[:size]
+    curve = products / (size - np.arange(size))
+    longest = size // _FEWEST_CORRELATED_TURNS + 2
+    lags = _period_and_multiple(products, curve[: min(longest, _SHORT_LAGS)])
+    if longest > _SHORT_LAGS:
+        for lag in _period_and_multiple(products, curve[:longest]):
+            # A series that only drifts slowly has chance peaks of about this height.
+            if lag >= _SHORT_LAGS and curve[lag] > np.sqrt(lag / size):
+                lags.append(lag)
+    return lags
+
+
+def _period_and_multiple(products: np.ndarray, curve: np.ndarray) -> list[int]:
+    """Find the first of the highest peaks of an autocorrelation, and a multiple that is higher.
+
+    `products` are the sums of lagged products at all lags, and `curve` their means at the first.
+    """
+    peaks = _peaks(curve)
     heights = np.array([curve[p] - max(curve[:p].min(), curve[p : 2 * p].min()) for p in peaks])
-    if not len(peaks) or heights.max() < _LEAST_PEAK:
+    if not peaks or heights.max() < _LEAST_PEAK:
         return []
-    first = int(peaks[np.argmax(heights > heights.max() / 2)])
+    first = peaks[int(np.argmax(heights > heights.max() / 2))]
     # A period that is off by a step drifts from turn to turn, which the later peaks show.
     near = np.arange(first - first // _NEARBY, first + first // _NEARBY + 1)
-    turns = np.arange(1, (size - 1) // near[-1] + 1)
-    first = min(int(near[np.argmax(whole[np.outer(near, turns)].sum(axis=1))]), len(curve) - 1)
+    turns = np.arange(1, (len(products) - 1) // near[-1] + 1)
+    first = int(near[np.argmax(products[np.outer(near, turns)].sum(axis=1))])
+    first = min(first, len(curve) - 1)
+
     multiples = np.arange(first, len(curve), first)
-    earlier = np.cumsum(curve[multiples])[:-1] / np.arange(1, len(multiples))
-    gains = np.append(0.0, curve[multiples[1:]] - earlier)
-    longer = int(multiples[np.argmax(gains > 0.8 * gains.max())])
-    return [first, longer] if gains.max() > _BETTER_MULTIPLE else [first]
+    mean_before = np.cumsum(curve[multiples])[:-1] / np.arange(1, len(multiples))
+    gains = np.append(0.0, curve[multiples[1:]] - mean_before)
+    if gains.max() <= _BETTER_MULTIPLE:
+        return [first]
+    return [first, int(multiples[np.argmax(gains > _NEAR_BEST_MULTIPLE * gains.max())])]
+
+
+def _peaks(curve: np.ndarray) -> list[int]:
+    """List the lags at which the curve is highest within a quarter of the lag on either side."""
+    is_peak = np.zeros(len(curve), bool)
+    is_peak[1:-1] = (curve[1:-1] > curve[:-2]) & (curve[1:-1] >= curve[2:])
+    peaks = []
+    # Such a lag is the highest in any stretch that is a quarter as long as its start.
+    start = _FEWEST_PHASES
+    while start < len(curve):
+        stop = start + max(start // 4, 1)
+        lag = start + int(np.argmax(curve[start:stop]))
+        if is_peak[lag] and curve[lag] == curve[lag - lag // 4 : lag + lag // 4 + 1].max():
+            peaks.append(lag)
+        start = stop
+    return peaks

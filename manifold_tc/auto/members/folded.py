@@ -1,86 +1,184 @@
-"""Folding time by its periods, which turns a table of sensors into a tensor of days and hours.
+"""Folding time by its periods, around any member.
 
-The folded tensor is kriged, so each day learns from the days most like it. Tried where a period
-has won on held-out entries.
+A table of hours by sensors becomes a tensor of days by hours by sensors, or of weeks by weekdays
+by hours by sensors. The inner member then sees the same hour of other days as a neighbour. All the
+new modes are ordered, and the first of them, the *turns*, is the one that grows with new data.
 """
 
 from __future__ import annotations
 
-import copy
 import math
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ...data.axes import Axes
-from ...data.observations import Observations, trusted
-from ..cycles import Season
-from ..ensemble import Ensemble
-from ..kinds import Kind
-from ..work import Work
-from .kriging import kriging_members, suits_kriging
+from ...data.observations import trusted
+from ...tensors.factored import DenseTensor, FactoredTensor
+from ..detect.periods import Season
+from ..member import Fitted, Model
+from ..task import Roles, Shown, Task
+from .views import Wrapper, converted_fills, converted_results
 
-_MOST_GROWTH = 2.0  # of the cells, by turns and phases that have no time
-
-
-def fold_places(seasons: tuple[Season, ...]) -> np.ndarray | None:
-    """Each time's turn and phase of the shortest period; its week and weekday too, if one nests."""
-    inner = seasons[0].cycle
-    if not inner.folds:
-        return None
-    places = np.column_stack([inner.turn, inner.phase])
-    for season in seasons[1:]:
-        outer, within = season.cycle, round(season.cycle.phases / inner.phases)
-        if within > 1 and np.array_equal(inner.turn // within, outer.turn):
-            places = np.column_stack([outer.turn, inner.turn % within, inner.phase])
-            break
-    fits = math.prod(places.max(axis=0) + 1) <= _MOST_GROWTH * len(places)
-    return places if fits else None
+# Turns and phases that have no time may multiply the cells by this much.
+_MOST_GROWTH = 2.0
+# The turns on each side that much affect a prediction.
+_MARGIN_TURNS = 2
 
 
-def folded_ensemble(ensemble: Ensemble, time: int, places: np.ndarray) -> Ensemble:
-    """The same entries and hold-out, with mode `time` split as the columns of `places` say."""
-    sizes, shape = tuple((places.max(axis=0) + 1).tolist()), ensemble.obs.shape
-    axes, added = Axes((*shape[:time], *sizes, *shape[time + 1 :])), len(sizes) - 1
+class _Folding:
+    """Where each of the times that are `shown` goes.
 
-    def fold(obs: Observations) -> Observations:
-        before, own, after = np.split(obs.indices, [time, time + 1], axis=1)
-        indices = np.hstack([before, places[own[:, 0]].astype(before.dtype), after])
-        return trusted(indices, obs.values, obs.weights, axes)
+    `season` is the shortest period, and `nested` of its turns make up a longer one, or 1.
+    """
 
-    def spread(array: np.ndarray) -> np.ndarray:
-        if array.shape[time] == 1:
-            return np.expand_dims(array, tuple(range(time, time + added)))
-        result = np.zeros((*array.shape[:time], *sizes, *array.shape[time + 1 :]), array.dtype)
-        result[(slice(None),) * time + tuple(places.T)] = array
+    def __init__(self, shown: Shown, season: Season, nested: int) -> None:
+        self.time = shown.roles.growing
+        turn, phase = season.turn_and_phase(shown)
+        outer, within = np.divmod(turn, nested)
+        self.first_turn = int(outer.min())
+        columns = [outer - self.first_turn, phase]
+        self.sizes = [int(columns[0].max()) + 1, season.phases]
+        if nested > 1:
+            columns.insert(1, within)
+            self.sizes.insert(1, nested)
+        #: A row for each time, with its position along each of the new modes.
+        self.places = np.column_stack(columns)
+        self._cells = (slice(None),) * self.time + tuple(columns)
+
+    def shape(self, unfolded: tuple[int, ...]) -> tuple[int, ...]:
+        """Give the folded shape."""
+        return (*unfolded[: self.time], *self.sizes, *unfolded[self.time + 1 :])
+
+    def mode(self, unfolded: int | None) -> int | None:
+        """Give the new number of a mode other than time."""
+        if unfolded is None or unfolded == self.time:
+            return None
+        return unfolded + len(self.sizes) - 1 if unfolded > self.time else unfolded
+
+    def indices(self, unfolded: np.ndarray) -> np.ndarray:
+        """Fold (m, K) indices."""
+        before, times, after = np.split(unfolded, [self.time, self.time + 1], axis=1)
+        return np.hstack([before, self.places[times[:, 0]].astype(unfolded.dtype), after])
+
+    def fold(self, array: np.ndarray) -> np.ndarray:
+        """Fold an array that broadcasts. Places with no time get 0."""
+        if array.shape[self.time] == 1:
+            return np.expand_dims(array, tuple(range(self.time, self.time + len(self.sizes) - 1)))
+        result = np.zeros(self.shape(array.shape), array.dtype)
+        result[self._cells] = array
         return result
 
-    view = copy.copy(ensemble)
-    view.obs, view.train, view.held = map(fold, (ensemble.obs, ensemble.train, ensemble.held))
-    view.zero, view.holes = spread(ensemble.zero), tuple(map(spread, ensemble.holes))
-    view.domain = spread(ensemble.domain)
-    view.cells, view.time, view.detects_order = math.prod(axes.shape), None, False
-    others = [mode + added * (mode > time) for mode in ensemble.ordered if mode != time]
-    view.ordered = tuple(sorted([*others, *range(time, time + added + 1)]))
-    # The unfolded members come along for their errors, by which the folded ones are judged.
-    view.members = [copy.copy(member) for member in (ensemble.baseline, ensemble.best)]
-    view.members[1].kind, view.anchor = Kind.MEANS, None
-    return view
+    def unfold(self, fill: FactoredTensor) -> DenseTensor:
+        """Read a folded fill at the times."""
+        return DenseTensor(fill._expand()[self._cells])
+
+    def view(self, shown: Shown) -> Shown:
+        """Fold the entries, roles and fills."""
+        entries, shape = shown.entries, self.shape(shown.shape)
+        indices = self.indices(entries.indices)
+        # New times may be finer than the fitted ones. Of those in one place, the first is shown.
+        _, rows = np.unique(np.ravel_multi_index(tuple(indices.T), shape), return_index=True)
+        weights = None if entries.weights is None else entries.weights[rows]
+        where = None if entries._axes.where is None else self.fold(entries._axes.where)
+        folded = trusted(indices[rows], entries.values[rows], weights, Axes(shape, where=where))
+
+        others = [self.mode(mode) for mode in shown.roles.ordered]
+        ordered = [mode for mode in others if mode is not None]
+        ordered += range(self.time, self.time + len(self.sizes))
+        roles = Roles(tuple(sorted(ordered)), None, self.mode(shown.roles.variables), self.time)
+        return Shown(folded, roles, self.first_turn, None, converted_fills(shown.fills, self.fold))
+
+    def task(self, task: Task) -> Task:
+        """Fold a whole task."""
+        holdout = task.holdout
+        if holdout is not None:
+            holdout = replace(holdout, indices=self.indices(holdout.indices))
+        arrays = {
+            name: self.fold(part)
+            for name in ("centre", "scale", "lower", "upper", "logged")
+            if np.ndim(part := getattr(task.units, name))
+        }
+        return replace(
+            task,
+            shown=self.view(task.shown),
+            units=replace(task.units, mode=self.mode(task.units.mode), **arrays),
+            holdout=holdout,
+            seasons=(),
+            results=converted_results(task.results, self.fold),
+        )
 
 
-def folded_members(ensemble: Ensemble, time: int, levels: np.ndarray | None) -> Work:
-    """Add the best kriging of the folded tensor."""
-    if (places := fold_places(ensemble.seasons)) is None:
-        return
-    view, at = folded_ensemble(ensemble, time, places), (slice(None),) * time + tuple(places.T)
-    if levels is not None and levels.shape[time] == 1:
-        levels = np.expand_dims(levels, tuple(range(time, time + places.shape[1] - 1)))
-    else:
-        levels = None
+def _nested_turns(task: Task) -> int:
+    """Count the shortest period's turns in the first longer one that it divides, or give 1."""
+    shortest = task.seasons[0]
+    turn, _ = shortest.turn_and_phase(task.shown)
+    for season in task.seasons[1:]:
+        nested = round(season.period / shortest.period)
+        if season.dated != shortest.dated:
+            nested = round(season.phases / shortest.phases)
+        if nested > 1 and np.array_equal(turn // nested, season.turn_and_phase(task.shown)[0]):
+            return nested
+    return 1
 
-    if not suits_kriging(view):
-        return
-    work = kriging_members(view, levels=levels)
-    member = yield from ensemble.best_of(view, work, lambda inner: inner.tensor._expand()[at])
-    if member is not None:
-        member.kind, member.setting = Kind.FOLDED_KRIGING, " x ".join(map(str, view.obs.shape))
-        ensemble.keep(member)
+
+@dataclass(frozen=True, eq=False)
+class FoldedModel(Model):
+    """A `model` of time folded by a `season`, and again by so many `nested` turns of it."""
+
+    model: Model
+    season: Season
+    nested: int
+
+    def predict(self, shown: Shown) -> FactoredTensor:
+        folding = _Folding(shown, self.season, self.nested)
+        return folding.unfold(self.model.predict(folding.view(shown)))
+
+    @property
+    def needs(self) -> tuple[str, ...]:
+        return self.model.needs
+
+    @property
+    def margin(self) -> int:
+        return min(self.model.margin, _MARGIN_TURNS) * self.nested * self.season.phases
+
+
+@dataclass(frozen=True, eq=False)
+class Folded(Wrapper):
+    """Any `member`, fitted to the tensor with time folded by the task's periods."""
+
+    @property
+    def name(self) -> str:  # type: ignore[override]
+        return f"{self.member.name} of folded time"
+
+    def suits(self, task: Task) -> bool:
+        if not (task.seasons and task.is_dense) or task.units.mode == task.roles.time:
+            return False
+        folding = _Folding(task.shown, task.seasons[0], _nested_turns(task))
+        numbers = np.ravel_multi_index(tuple(folding.places.T), folding.sizes)
+        distinct = bool(np.all(np.diff(numbers) > 0))
+        compact = math.prod(folding.sizes) <= _MOST_GROWTH * len(numbers)
+        return distinct and compact and self.member.suits(folding.task(task))
+
+    def cost(self, task: Task) -> float:
+        folding = _Folding(task.shown, task.seasons[0], _nested_turns(task))
+        return self.member.cost(folding.task(task))
+
+    def fit(self, task: Task, warm: Fitted | None = None) -> Fitted | None:
+        if not task.seasons:
+            return None
+        season, nested = task.seasons[0], _nested_turns(task)
+        folding = _Folding(task.shown, season, nested)
+        inner = self.fit_inner(folding.task(task), warm)
+        if inner is None:
+            return None
+        shape = " x ".join(map(str, folding.shape(task.shape)))
+        return replace(self, member=inner.member).result(
+            task,
+            FoldedModel(inner.model, season, nested),
+            folding.unfold(inner.fill),
+            setting=", ".join(filter(None, [shape, inner.setting])),
+            rank=inner.rank,
+            supersedes=inner.supersedes,
+            state=inner,
+        )
