@@ -21,9 +21,7 @@ from ..task import Shown
 Positions = tuple[np.ndarray | None, ...]
 
 # The names of modes that are coordinates in space.
-_COORDINATE_NAMES = frozenset(
-    ["lat", "latitude", "lon", "long", "longitude", "northing", "easting", "depth", "altitude", "wavelength"]
-)
+_COORDINATE_NAMES = ("lat", "latitude", "lon", "long", "longitude", "northing", "easting")
 # Steps within this share of their median are even, as months are.
 _EVEN = 0.15
 # The least step, as a share of the median one. It keeps repeated times apart.
@@ -94,11 +92,10 @@ def sort_modes(
             continue
         trial = [*positions]
         trial[mode] = np.argsort(np.argsort(line, kind="stable"))
-        if mode in dated:
+        if mode not in dated and mode in find_ordered(obs):
+            continue  # longitudes may wrap around, and be in order as they are given
+        if mode in named or mode in find_ordered(_moved(obs, tuple(trial))):
             positions = trial
-        elif mode not in find_ordered(obs):  # longitudes may wrap around, and be in order as given
-            if mode in named or mode in find_ordered(_moved(obs, tuple(trial))):
-                positions = trial
     if all(along is None for along in positions):
         return obs, ()
     return _moved(obs, tuple(positions)), tuple(positions)

@@ -135,7 +135,7 @@ def _tested_seasons(task: Task, series: np.ndarray, trend: bool) -> tuple[Season
         return held.size(held.back(fill.ravel()[held_places]) - held.values)
 
     def errors(part: np.ndarray) -> tuple[float, float]:
-        """Score the regular part alone, and the better of that and it with lines through the rest."""
+        """Score the regular part alone, and at its best: alone or with lines through the rest."""
         alone = error_of(part)
         return alone, min(alone, error_of(part + np.nan_to_num(straight_lines(series - part, 0))))
 
