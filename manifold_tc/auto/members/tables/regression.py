@@ -1,133 +1,92 @@
-"""Column regression: each column of a table from the others that its row has.
+"""Column regression: each cell of a table from the other known cells of its row.
 
-The rows are taken as Gaussian, and their covariance is learnt by expectation maximisation. That is
-what chained ridge regressions converge to, at a small part of their cost.
+The rows are taken as Gaussian (see `gaussian.py`), so one covariance holds the regression for every
+pattern of gaps.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 
-import numpy as np
+from ....tensors.factored import DenseTensor
+from ...member import Fitted, Member, Model
+from ...task import Shown, Task
+from .fold_in import fold_in
+from .gaussian import ROUNDS, Gaussian, learn_gaussian, learning_rows, solving_seconds
+from .layout import Layout, Linked, column_layout, has_columns
 
-from ..ensemble import Ensemble
-from ..grids import Filler, known_mean, known_spread, slices_as_columns
-from ..kinds import Kind
-from ..warps import nominate_powers
-from ..work import Work
-from .dense import add_dense
-
-_WIDEST = 100  # columns; each row costs the cube of its gaps
-_NARROW, _LEAST_OBSERVED = 32, 0.2  # wider rows that are nearly all gaps cost much and tell little
-_ROUNDS, _LEARNING_CELLS, _FEWEST_ROWS = 8, 100_000, 1500  # a larger table learns from a sample
-_BLOCK_NUMBERS = 2**21  # of the rows' inverses at a time, which bounds memory
-_RIDGES = (1.0, 20.0)  # pseudo-rows of independent columns, for each ten columns
-_FEW_ROWS = 100  # for each column; with more, a stronger ridge changes nothing
-_ROWS_PER_COLUMN = 2  # fewer cannot determine a covariance
-
-
-class GaussianRows:
-    """A Gaussian model of the rows of a `table` with NaN in its gaps."""
-
-    def __init__(self, table: np.ndarray, ridge: float) -> None:
-        self.centre, self.scale = known_mean(table, 0), known_spread(table, 0)
-        width, self.standard = table.shape[1], (table - self.centre) / self.scale
-        rows = self.standard[~np.isnan(table).all(axis=1)]
-        rows = rows[:: 1 + len(rows) // max(_LEARNING_CELLS // width, _FEWEST_ROWS)]
-        filled, prior = np.nan_to_num(rows), ridge * width / 10 / max(len(rows), 1)
-        self.mean = np.zeros(width)
-        self.covariance = filled.T @ filled / max(len(rows), 1)
-        self.covariance[np.diag_indices(width)] = 1 + prior
-        for _ in range(_ROUNDS):
-            filled, doubt = np.empty(rows.shape), np.zeros(width * width)
-            for group, gaps, inverses, completed in self._conditioned(rows):
-                filled[group] = completed
-                pairs = gaps[:, :, None] * width + gaps[:, None]
-                doubt += np.bincount(pairs.ravel(), inverses.ravel(), width * width)
-            shift = filled.mean(axis=0)
-            self.mean, filled = self.mean + shift, filled - shift
-            moments = (filled.T @ filled + doubt.reshape(width, width)) / len(rows)
-            self.covariance = (moments + moments.T + 2 * prior * np.eye(width)) / (2 + 2 * prior)
-
-    def _conditioned(self, rows: np.ndarray) -> Iterator[tuple[np.ndarray, ...]]:
-        """For groups of standard rows with equally many gaps: their numbers, the gaps' columns and
-        covariance, and the rows less the mean, with the gaps' conditional mean.
-        """
-        self.precision, absent = np.linalg.inv(self.covariance), np.isnan(rows)
-        width = rows.shape[1]
-        counts = absent.sum(axis=1) % width  # an empty row gets the mean, and needs no solve
-        for count in np.unique(counts):
-            members = np.flatnonzero(counts == count)
-            for group in np.array_split(
-                members, 1 + len(members) * count * width // _BLOCK_NUMBERS
-            ):
-                gaps = np.argsort(~absent[group], axis=1, kind="stable")[:, :count]
-                inverses = np.linalg.inv(self.precision[gaps[:, :, None], gaps[:, None]])
-                completed = np.where(absent[group], 0.0, rows[group] - self.mean)
-                pulls = np.take_along_axis(completed @ self.precision, gaps, 1)
-                np.put_along_axis(completed, gaps, -(inverses @ pulls[..., None])[..., 0], 1)
-                yield group, gaps, inverses, completed
-
-    def _left_out(self) -> Iterator[tuple[np.ndarray, ...]]:
-        """Those groups of all rows, with how far each known cell lies from what the rest predict,
-        and how each gap's mean follows it.
-        """
-        for group, gaps, inverses, completed in self._conditioned(self.standard):
-            links = self.precision[gaps]
-            follows = -inverses @ links
-            own = np.diag(self.precision) + np.einsum("nmj,nmj->nj", links, follows)
-            known = ~np.isnan(self.standard[group])
-            misses = known * (completed @ self.precision) / np.where(known, own, 1.0)
-            yield group, gaps, follows, self.mean + completed, misses
-
-    def predictions(self) -> np.ndarray:
-        """Every cell from the other known cells of its row."""
-        result = np.empty(self.standard.shape)
-        for group, _, _, filled, misses in self._left_out():
-            result[group] = filled - misses
-        return self.centre + self.scale * result
-
-    def without_a_column(self) -> Callable[[int], np.ndarray]:
-        """From a column to the standard table, filled as if that column were empty."""
-        parts = list(self._left_out())
-
-        def without(column: int) -> np.ndarray:
-            result = np.empty(self.standard.shape)
-            for group, gaps, follows, filled, misses in parts:
-                result[group] = filled
-                result[group[:, None], gaps] -= follows[..., column] * misses[:, column, None]
-                result[group, column] -= misses[:, column]
-            return result
-
-        return without
+# Imagined rows of independent columns, for each ten columns. They are tried in this order.
+_RIDGES = (1.0, 5.0, 25.0)
+# A ridge whose imagined rows are under this share of a column's entries changes next to nothing.
+_NEGLIGIBLE_PRIOR = 0.02
+# A block of the rows is worth learning from only if there are more than these for each column.
+_ROWS_PER_COLUMN = 10
+# Inverting and multiplying covariances takes this long for each cubed column.
+_SECONDS_PER_CUBE = 4e-10
 
 
-def column_mode(ensemble: Ensemble) -> int | None:
-    """The mode whose slices can be the columns of a table, with all other modes as its rows."""
-    shape, mode = ensemble.obs.shape, ensemble.units.mode
-    wide = [k for k, size in enumerate(shape) if size > 1]
-    if len(wide) == 2:
-        mode = min(wide, key=lambda k: (shape[k], -k))
-    if mode is None or not 1 < shape[mode] <= _WIDEST:
-        return None
-    if shape[mode] > _NARROW and len(ensemble.obs) < _LEAST_OBSERVED * ensemble.cells:
-        return None
-    return mode if ensemble.cells >= _ROWS_PER_COLUMN * shape[mode] ** 2 else None
+@dataclass(frozen=True, eq=False)
+class RegressionModel(Model):
+    """A `gaussian` for the rows of the table that `layout` gives."""
+
+    layout: Layout
+    gaussian: Gaussian
+    linked: Linked
+
+    def predict(self, shown: Shown) -> DenseTensor:
+        table = self.gaussian.predictions(self.layout.table(shown.grid), self.linked)
+        return self.layout.tensor(table, shown.shape)
 
 
-def regression(mode: int, ridge: float = _RIDGES[0]) -> Filler:
-    """The regression among the slices of `mode`."""
-    return slices_as_columns(lambda table: GaussianRows(table, ridge).predictions(), mode)
+@dataclass(frozen=True)
+class ColumnRegression(Member):
+    """The conditional mean of each cell, under a prior of strength `ridge`."""
 
+    ridge: float | None = None
 
-def regression_members(ensemble: Ensemble, mode: int) -> Work:
-    """Add the regression of the values, and of their roots or logarithms if they are skewed."""
-    errors, few = [], ensemble.cells < _FEW_ROWS * ensemble.obs.shape[mode] ** 2
-    for ridge in _RIDGES[: 1 + few]:
-        errors.append(add_dense(ensemble, Kind.REGRESSION, regression(mode, ridge)).error)
-        yield
-    warp = nominate_powers(ensemble.grid(ensemble.obs), ensemble.units)
-    if warp is not None and not ensemble.out_of_time():
-        fill = warp.around(regression(mode, _RIDGES[int(np.argmin(errors))]))
-        add_dense(ensemble, Kind.WARPED_REGRESSION, fill, warp.name)
-        yield
+    name = "column regression"
+    is_plain = True
+    predicting_share = 0.1
+
+    def suits(self, task: Task) -> bool:
+        if not has_columns(task):
+            return False
+        # Where both sides are ordered, a column is a place and no variable.
+        is_scene = len(task.roles.ordered) >= 2 and task.roles.time is None
+        return not is_scene or column_layout(task).mode == task.roles.variables
+
+    def cost(self, task: Task) -> float:
+        layout = column_layout(task)
+        rows, width = layout.size(task)
+        one_pass = solving_seconds(layout.table(task.shown.known))
+        one_round = one_pass * learning_rows(rows, width) / rows + _SECONDS_PER_CUBE * width**3
+        return len(self._ridges(task)) * (ROUNDS * one_round + 2 * one_pass)
+
+    def cut_modes(self, task: Task) -> tuple[int, ...]:
+        """Cut the rows, unless they are hardly enough for the columns as it is."""
+        layout = column_layout(task)
+        rows, width = layout.size(task)
+        return layout.cut_modes(task) if rows > _ROWS_PER_COLUMN * width else ()
+
+    def fit(self, task: Task, warm: Fitted | None = None) -> Fitted | None:
+        return task.best_of(self._candidates(task, warm), patience=1)
+
+    def _ridges(self, task: Task) -> list[float]:
+        """List the ridges that could give different fills."""
+        if self.ridge is not None:
+            return [self.ridge]
+        width = column_layout(task).size(task)[1]
+        least_prior = _NEGLIGIBLE_PRIOR * len(task.entries) / width
+        return [_RIDGES[0], *(ridge for ridge in _RIDGES[1:] if ridge * width / 10 > least_prior)]
+
+    def _candidates(self, task: Task, warm: Fitted | None) -> Iterator[Fitted]:
+        layout = column_layout(task)
+        table = layout.table(task.shown.grid)
+        for ridge in self._ridges(task):
+            gaussian = learn_gaussian(table, ridge, task.clock.expired)
+            regression = RegressionModel(layout, gaussian, layout.linked_columns(task.shown))
+            fill = regression.predict(task.shown)
+            takes_new_data = layout.adds_rows(task.roles.growing)
+            model = regression if takes_new_data else fold_in(task, fill, warm)
+            yield replace(self, ridge=ridge).result(task, model, fill)
