@@ -9,11 +9,19 @@ from __future__ import annotations
 from .member import Member
 from .members.first_blend import FirstBlend
 from .members.means import Means
+from .members.tables.forest import Forests
+from .members.tables.matches import Matches
+from .members.tables.neighbors import Neighbors
+from .members.tables.partners import PartnerForests
+from .members.tables.regression import ColumnRegression
+from .members.warped import Warped
 
 #: The members that are tried before the search for outliers, and again without the suspects.
 SCREENING: list[Member] = [
     Means(),
     # Plain models of tables.
+    ColumnRegression(),
+    Warped(ColumnRegression(), "each"),
     # Plain models of series.
     # Low rank.
 ]
@@ -25,6 +33,10 @@ PLAN: list[Member] = [
     # Fields.
     # Variants of low rank.
     # Tables.
+    Forests(),
     FirstBlend(),
     # Those that start from the blend of all the above.
+    PartnerForests(),
+    Neighbors(),
+    Matches(),
 ]

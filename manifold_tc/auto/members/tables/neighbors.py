@@ -116,7 +116,9 @@ class Neighbors(Member):
             return (False, True)
         return (False,)
 
-    def _choose(self, task: Task, layout: Layout, start: np.ndarray) -> tuple[Neighbors, np.ndarray]:
+    def _choose(
+        self, task: Task, layout: Layout, start: np.ndarray
+    ) -> tuple[Neighbors, np.ndarray]:
         """Choose the settings on the hold-out, and return them with their table of predictions."""
 
         def one_pass(
