@@ -1,52 +1,63 @@
-"""Anchors: pseudo-observations that keep the Gibbs chains steady inside holes.
+"""Anchors: pseudo-observations that keep a Gibbs chain steady inside holes.
 
 Where a whole fibre is missing, a CP component can grow large there at no cost, and a chain stays in
-such a state for long. Held-out entries rarely show it. A few made-up entries, taken from
-kriging, rule it out.
+such a state for long. Held-out entries rarely show it. A few made-up entries rule it out. They are
+taken from the *anchor*, a member of no low rank, such as kriging, that does well inside holes.
 """
 
 from __future__ import annotations
 
 import numpy as np
 
-from ..data.observations import Observations, canonical
-from ..tensors.blend import DenseTensor
-from .ensemble import Ensemble, Member
+from ....data.holes import find_holes
+from ....data.observations import Observations, canonical
+from ....tensors.factored import FactoredTensor
+from ...member import Fitted
+from ...task import Task
+from ..means import Means
 
-# Shares of the holes' cells, and of the entries: enough to hold a chain, too few to outvote data.
-_SHARE, _MOST_PER_ENTRY = 0.1, 0.3
-_NEAR_CHAIN = 1.15  # an anchor may err this much more than the chain, as it is steadier
-
-
-def choose_anchor(ensemble: Ensemble, sampled: Member) -> Member | None:
-    """The best dense member inside holes, unless `sampled` does better there."""
-
-    def error(member: Member) -> float:
-        return ensemble.size_of(member.errors * ensemble.imitating)
-
-    dense = [member for member in ensemble.members if isinstance(member.tensor, DenseTensor)]
-    best = min(dense, key=error, default=None)
-    return best if best is not None and error(best) < _NEAR_CHAIN * error(sampled) else None
+# The made-up entries, as a share of the holes' cells and at most of the real entries: enough to
+# hold a chain, and too few to outvote the data.
+_SHARE_OF_HOLES = 0.1
+_SHARE_OF_ENTRIES = 0.3
+# An anchor may err this much more than the chain, as it is steadier.
+_NEAR_CHAIN = 1.15
 
 
-def anchored(ensemble: Ensemble, obs: Observations) -> Observations:
-    """The training entries or all entries, with the anchor's values in some cells of the holes."""
-    if ensemble.anchor is None:
-        return obs
-    inside = np.zeros(obs.shape, bool)
-    for hole in ensemble.holes:
-        inside |= hole
-    inside[tuple(ensemble.held.indices[ensemble.imitating].T)] = True
-    inside[tuple(obs.indices.T)] = False
+def choose_anchor(task: Task, chain: Fitted) -> str:
+    """Name the best member of no low rank inside holes, or give "" if the `chain` does better."""
+    holdout = task.held
+    if not (holdout.in_holes.any() and task.is_dense):
+        return ""
+    errors = {
+        name: holdout.size(result.errors * holdout.in_holes)
+        for name, result in task.results.items()
+        if result.rank is None and name != Means.name
+    }
+    best = min(errors, key=errors.__getitem__, default="")
+    if best and errors[best] < _NEAR_CHAIN * holdout.size(chain.errors * holdout.in_holes):
+        return best
+    return ""
+
+
+def anchored(task: Task, anchor: FactoredTensor) -> Observations:
+    """Return the task's entries, and the `anchor`'s values in some cells of their holes."""
+    entries = task.entries
+    inside = np.zeros(task.shape, bool)
+    for holes in find_holes(entries):
+        inside |= holes.mask
+    if task.holdout is not None:
+        inside[tuple(task.holdout.indices[task.holdout.in_holes].T)] = True
+    inside[tuple(entries.indices.T)] = False
     cells = np.flatnonzero(inside)
-    count = round(min(_SHARE * len(cells), _MOST_PER_ENTRY * len(obs)))
-    cells = np.random.default_rng(ensemble.control.seed).choice(cells, count, replace=False)
-    indices = np.column_stack(np.unravel_index(cells, obs.shape))
-    weights = np.ones(len(obs)) if obs.weights is None else obs.weights
+    count = round(min(_SHARE_OF_HOLES * len(cells), _SHARE_OF_ENTRIES * len(entries)))
+    cells = np.random.default_rng(task.control.seed).choice(cells, count, replace=False)
+    indices = np.column_stack(np.unravel_index(cells, task.shape))
+    weights = entries.weights
+    if weights is not None:
+        weights = np.append(weights, np.full(count, weights.mean()))
+    values = np.append(entries.values, anchor._values_at(indices))
     joined = Observations(
-        np.vstack([obs.indices, indices]),
-        np.append(obs.values, ensemble.anchor.tensor._values_at(indices)),
-        obs.shape,
-        weights=np.append(weights, np.full(count, weights.mean())),
+        np.vstack([entries.indices, indices]), values, task.shape, weights=weights
     )
     return canonical(joined)

@@ -1,78 +1,151 @@
 """Bayesian CP with Gaussian noise: the mean of Gibbs draws, at a cost that follows the entries.
 
-Tried on all but small matrices, at the largest rank that is affordable. Its error and its singular
-values decide which other members are tried.
+It is tried on all but small matrices, at the largest rank that is affordable. Its error and its
+singular values decide which other low-rank members are tried.
+
+Where most gaps are long runs or clouds, low rank seldom leads. A short *trial run* at a low rank
+then comes first, and the full chain waits until the members for series and fields have shown
+whether it has a chance.
 """
 
 from __future__ import annotations
 
 import math
+from dataclasses import dataclass
 
 import numpy as np
 
-from ...data.observations import Observations
-from ...tensors.convert import mode_spectrum
-from ...tensors.cp import CPTensor
-from ..ensemble import Ensemble, Member
-from ..kinds import Kind
-from ..work import Work
-from .sampling import sampled_member
+from ....tensors.convert import mode_spectrum
+from ....tensors.cp import CPTensor
+from ...member import Fitted
+from ...task import Task
+from .matrix_factors import is_small_matrix
+from .posterior import RANKS, ChainMember, affordable_rank, useful_rank
 
-_RANKS = (3, 7, 11, 15, 23, 31, 47, 63)  # with the column of values, these fill SIMD vectors
-# Rough nanoseconds of a sweep, as polynomials in the rank: for an entry in a mode, and for a row.
-_ENTRY_COST, _ROW_COST = (15, 0.3, 0.06), (400, 0, 4, 0.2)
-# A sweep may take 3 ms at 5,000 entries. The budget grows more slowly than the entries, which
-# trades rank for time on large data, and it stops shrinking on data that are quick anyway.
-_BUDGET, _BUDGET_ENTRIES, _BUDGET_POWER, _BUDGET_FLOOR = 3e6, 5000, 0.8, 3000
-_ENTRIES_PER_COMPONENT = 10  # fewer cannot determine one
-_SPECTRUM_DRAWS = 6  # enough to average out some noise, and few enough to decompose quickly
-_TINY = 1e-150  # keeps singular values positive
+# A trial run is made if this share of the gaps lie in holes, and the full chain takes this long.
+_TRIAL_HOLE_SHARE = 0.5
+_TRIAL_SECONDS = 1.0
+_TRIAL_RANK = RANKS[1]
+# The full chain follows if the trial's error is within these factors of the best and the baseline.
+_TRIAL_OF_BEST = 1.2
+_TRIAL_OF_BASELINE = 0.85
 
+# Doubling the rank costs about four times the work, so all of these must hold.
+# The chain's held-out error is above this.
+_UNEXPLAINED = 0.1
+# It is within this factor of the best. With an ordered mode, it must be the best.
+_NEAR_BEST = 1.5
+# Its last singular values, over this many draws, reach this share of that error.
+_RANK_IN_USE = 0.07
+_RANK_DRAWS = 12
+# The last doubling cut the least error to this share.
+_PROGRESS = 0.9
+# Beyond this rank, one row's Gram matrix no longer stays in the processor's first cache.
+_HIGHEST_RANK = 127
 
-def bayesian_cp_member(ensemble: Ensemble, rank: int, effort: float = 1.0) -> Work:
-    """Add the plain chain. Components that the data do not need fade, so `rank` is a bound."""
-    return sampled_member(ensemble, Kind.BAYESIAN_CP, rank, effort=effort)
-
-
-def affordable_rank(obs: Observations) -> int:
-    """The largest rank whose sweep fits a budget that grows with the number of entries.
-
-    No clock is read, so a seed always gives the same result.
-    """
-    budget = _BUDGET * (max(len(obs), _BUDGET_FLOOR) / _BUDGET_ENTRIES) ** _BUDGET_POWER
-
-    def cost(rank: int) -> float:
-        entry, row = (sum(c * rank**p for p, c in enumerate(cs)) for cs in (_ENTRY_COST, _ROW_COST))
-        return len(obs) * len(obs.shape) * entry + sum(obs.shape) * row
-
-    floor = _RANKS[1] if len(obs) > sum(obs.shape) else _RANKS[0]
-    rank = max([floor] + [rank for rank in _RANKS if cost(rank) <= budget])
-    return min(rank, useful_rank(obs))
+# Draws enough to average out some noise, and few enough to decompose quickly.
+_SPECTRUM_DRAWS = 6
+# Keeps singular values positive.
+_TINY = 1e-150
 
 
-def useful_rank(obs: Observations) -> int:
-    """The most that the entries can determine, or that this shape can need, with two offsets."""
-    determined = max(len(obs) // _ENTRIES_PER_COMPONENT, _RANKS[0])
-    return min(math.prod(obs.shape) // max(obs.shape) + 2, determined)
+@dataclass(frozen=True)
+class TrialRun(ChainMember):
+    """A short chain at a low rank, which only shows whether low rank comes near."""
+
+    rank: int | None = _TRIAL_RANK
+
+    name = "trial run of Bayesian CP"
+    is_candidate = False
+    effort = 0.4
+
+    def suits(self, task: Task) -> bool:
+        in_holes = task.hole_share > _TRIAL_HOLE_SHARE
+        if is_small_matrix(task) or not (in_holes and task.is_dense and task.roles.ordered):
+            return False
+        return affordable_rank(task) > _TRIAL_RANK and BayesianCP().cost(task) > _TRIAL_SECONDS
 
 
-def chain_rank(member: Member) -> int:
-    """The number of components in each draw of a Bayesian CP member."""
-    assert isinstance(member.rank, int)
-    return member.rank
+@dataclass(frozen=True)
+class BayesianCP(ChainMember):
+    """The full chain. One that is `late` comes after the members for series and fields."""
+
+    late: bool = False
+
+    name = "Bayesian CP"
+    time_share = 0.4
+
+    def suits(self, task: Task) -> bool:
+        trial = task.results.get(TrialRun.name)
+        if not self.late:
+            return trial is None and not is_small_matrix(task)
+        if trial is None or task.settled:
+            return False
+        return trial.error <= min(
+            _TRIAL_OF_BEST * task.best_error, _TRIAL_OF_BASELINE * task.baseline_error
+        )
 
 
-def latest_draws(member: Member, count: int = _SPECTRUM_DRAWS) -> CPTensor:
-    """The mean of the last few draws of a sampled member."""
-    assert isinstance(member.tensor, CPTensor)
-    width = count * chain_rank(member)
-    factors = [f[:, -width:].astype(np.float64) for f in member.tensor.factors]
-    factors[0] *= member.tensor.rank / factors[0].shape[1]
+@dataclass(frozen=True)
+class HigherRank(ChainMember):
+    """The chain again at twice the rank, while it leads, explains too little and uses its rank."""
+
+    name = BayesianCP.name
+    time_share = 0.4
+
+    def suits(self, task: Task) -> bool:
+        plain = task.results.get(self.name)
+        if plain is None or plain.state is None:
+            return False
+        lead = 1.0 if task.roles.ordered else _NEAR_BEST
+        if not _UNEXPLAINED < plain.error <= lead * task.best_error:
+            return False
+        rank = plain.state.chain.rank
+        if rank >= min(useful_rank(task), _HIGHEST_RANK, len(task.entries) // sum(task.shape)):
+            return False
+        values = spectra(latest_draws(plain, _RANK_DRAWS))[int(np.argmax(task.shape))]
+        return len(values) > rank and bool(values[rank - 2] >= _RANK_IN_USE * plain.error)
+
+    def chosen(self, task: Task) -> ChainMember:
+        rank = task.results[self.name].rank
+        assert isinstance(rank, int)
+        return BayesianCP(min(2 * rank + 1, useful_rank(task), _HIGHEST_RANK), late=True)
+
+    def fit(self, task: Task, warm: Fitted | None = None) -> Fitted | None:
+        best = None
+        while (result := self.chosen(task).fit(task)) is not None:
+            if result.error >= task.error_of(self.name):
+                break
+            best = result
+            goes_on = result.error <= _PROGRESS * task.best_error
+            task = task.with_result(result)
+            if not goes_on or task.clock.expired() or not self.suits(task):
+                break
+        return best
+
+
+def plain_chain(task: Task) -> Fitted | None:
+    """Return the result of the full chain, or else that of the trial run, if it has its draws."""
+    found = task.results.get(BayesianCP.name) or task.results.get(TrialRun.name)
+    return found if found is not None and found.state is not None else None
+
+
+def is_late(result: Fitted) -> bool:
+    """Tell whether a chain was run after the members for series and fields."""
+    return result.member == BayesianCP(result.state.chain.rank, late=True)
+
+
+def latest_draws(result: Fitted, count: int = _SPECTRUM_DRAWS) -> CPTensor:
+    """Return the mean of the last few draws of a chain's result."""
+    mean = result.state.mean
+    width = count * result.state.chain.rank
+    factors = [factor[:, -width:].astype(np.float64) for factor in mean.factors]
+    factors[0] *= mean.rank / factors[0].shape[1]
     return CPTensor(tuple(factors))
 
 
 def spectra(tensor: CPTensor) -> list[np.ndarray]:
-    """The singular values of each unfolding, scaled so that their squares sum to a mean square."""
+    """Return the singular values of each unfolding. Their squares sum to the cells' mean square."""
     scale = math.prod(map(math.sqrt, tensor.shape))
     modes = range(len(tensor.shape))
     return [(mode_spectrum(tensor, mode)[1] / scale).clip(_TINY) for mode in modes]

@@ -1,86 +1,106 @@
 """Bayesian CP by Gibbs sampling, for values of about unit size.
 
-The rows of each factor are Gaussian, with a learnt mean and covariance, so that unneeded components
-fade and no weight is left to tune (Salakhutdinov and Mnih, *Bayesian probabilistic matrix
-factorization using Markov chain Monte Carlo*). Along an ordered mode each column is an
-autoregression. The mean of many draws predicts better than any one fit.
+The rows of each factor are Gaussian, with a mean and a covariance that are estimated from the last
+draw (see `prior.py`), so that unneeded components fade and no weight is left to tune. Given the
+other factors, each row's posterior is Gaussian too. A *sweep* draws every row from it, and then
+updates the noise. The mean of many draws predicts better than any one fit.
+
+The factors of all the modes are stacked in one float32 *table*. The noise is one of:
+
+- ``"gaussian"``, with one variance.
+- ``"uneven"``, whose precision is a product of one weight for each slice.
+- ``"cauchy"``, where gross errors get next to no weight.
+- ``"probit"``, for labels 0 and 1, which are the signs of latent Gaussian values.
+
+References: Salakhutdinov and Mnih, *Bayesian probabilistic matrix factorization using Markov chain
+Monte Carlo*; Albert and Chib, *Bayesian analysis of binary and polychotomous response data*.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import Literal
-
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from ...data.entries import cached, slice_counts
-from ...data.indices import without
-from ...data.layouts import Grouping, group_by_slices
-from ...data.observations import Observations
-from ...kernels.runtime import balanced_bounds, even_bounds, run_chunks
-from ...tensors.cp import CPTensor
-from .kernels import draw_rows, row_grams, table_entries
+from .....data.entries import cached, slice_counts
+from .....data.indices import without
+from .....data.layouts import Grouping, group_by_slices
+from .....data.observations import Observations
+from .....kernels.runtime import balanced_bounds, even_bounds, run_chunks
+from ..fold_in import cauchy_weights
+from ..prior import RowPrior, estimate_prior
+from .kernels import READ_COST, draw_rows, entries_of_table, row_grams
 
-Noise = Literal["gaussian", "uneven", "outliers", "probit"]
-
-_LAGS = 2  # the lowest order of autoregression that can follow an oscillation
-_ROWS_PER_LAG, _LAGS_FROM = 4, 3  # it needs this many rows, and sweeps for them to mean something
-_LAG_RIDGE = 1e-3  # keeps its normal equations solvable for a very smooth column
-_ROOM = 0.06  # an idle component's prior variance: more finds weak structure, and fits more noise
-# These kinds of noise blunt the largest values, so components need more room to start growing.
-_EARLY_ROOM = {"probit": 1.0, "outliers": 0.5}
 # Components start small and the noise is lowered by degrees, so that the strong structure is
 # fitted first. A chain that overfits at once takes very long to recover.
-_START_SIZE, _START_PRECISION, _COOLING = 0.1, 30.0, 1.4
-_START_ORDER = 3  # the order that `_START_SIZE` is for; others start with products of that size
-_COOLING_SWEEPS = 100  # by then the cap on the precision is idle, and its power must stay finite
-_EARLY_SWEEPS, _EARLY_HEAT = 27, 1.05  # wider draws in early burn-in also guard against overfitting
-_SETTLING, _PRIOR_EVERY = 10, 3  # sweeps of fast change; after them, rarer priors save time
-# The covariance is shrunk to its diagonal by pseudo-rows, more of them at a higher rank. Shares of
-# the mean variance and of the centre's square keep any component from collapsing.
-_PRIOR_ROWS, _PRIOR_ROWS_PER_RANK, _VARIANCE_FLOOR, _CENTRE_FLOOR = 2, 0.2, 0.005, 1e-6
-_SLICE_PRIOR = 20  # pseudo-entries that shrink a slice's precision towards the common one
-_MEDIAN_SQUARE, _MEDIAN_SAMPLE = 0.455, 20_000  # the median of χ²₁, and entries enough to find it
-_CAUCHY_WIDTH = 5.7  # 2.385², the usual constant for 95% efficiency under Gaussian noise
-_CAUCHY_GAIN = 1.2  # brings the weight of an ordinary entry back to about 1
-_LEAST_NOISE = 1e-8  # a variance below this is lost in single precision
-_PROBIT_LIMIT = 8.0  # deviations, beyond which the normal tail nears the rounding error
-_TINY, _EPSILON, _NOT_ZERO = 1e-12, 1e-16, 1e-30  # keep inverses, logs and quantiles finite
-# For threads: rough costs of reading a number and of one Gram term, and the most tasks to cut.
-_READ_COST, _GRAM_COST, _TASKS = 4.0, 0.25, 64
+_START_SIZE = 0.1
+_START_PRECISION = 30.0
+_PRECISION_GROWTH = 1.4
+# The order that `_START_SIZE` is for. Other orders start with products of the same size.
+_START_ORDER = 3
+# By this sweep the cap on the precision is idle, and its power must stay finite.
+_CAPPED_SWEEPS = 100
+# In the early sweeps, slightly wider draws also guard against overfitting.
+_EARLY_SWEEPS = 27
+_EARLY_WIDENING = 1.05
+# The factors change fast for this many sweeps. After them, rarer updates of the priors save time.
+_SETTLING_SWEEPS = 10
+_SWEEPS_PER_PRIOR = 3
+# Before this sweep, the rows are too random to fit an autoregression to.
+_FIRST_ORDERED_SWEEP = 3
+
+# An idle component's prior variance, as a share of what could explain the residuals. More finds
+# weak structure, and fits more noise.
+_IDLE_VARIANCE = 0.06
+# These kinds of noise blunt the largest values, so components need more to start growing.
+_EARLY_IDLE_VARIANCE = {"probit": 1.0, "cauchy": 0.5}
+
+# Pseudo-entries that shrink a slice's precision towards the common one.
+_SLICE_PSEUDO_ENTRIES = 20
+# The median of χ² with one degree of freedom, and entries enough to find a median from.
+_MEDIAN_SQUARE = 0.455
+_MEDIAN_SAMPLE = 20_000
+# A variance below this is lost in single precision.
+_LEAST_NOISE = 1e-8
+# Standard deviations beyond which the normal tail nears the rounding error.
+_PROBIT_LIMIT = 8.0
+# Keeps logarithms, quotients and quantiles finite.
+_EPSILON = 1e-16
+
+# For sharing out work among threads: the rough cost of one Gram term, and the most tasks.
+_GRAM_COST = READ_COST / 16
+_MOST_TASKS = 64
 
 
-def _slices(obs: Observations) -> list[Grouping]:
-    """The entries grouped by the slices of each mode."""
+def _group_by_each_mode(obs: Observations) -> list[Grouping]:
+    """Group the entries by the slices of each mode."""
     modes = range(len(obs.shape))
     return [group_by_slices(obs.indices, obs.shape, k, without(modes, k)) for k in modes]
-
-
-def _table_entries(table: np.ndarray, firsts: np.ndarray, indices: np.ndarray) -> np.ndarray:
-    """The CP model at `indices`, for factors stacked in `table` from the rows `firsts`."""
-    out, rows = np.empty(len(indices)), np.ascontiguousarray(indices).view()
-    rows.flags.writeable = False  # one type, and so one compilation
-    bounds = even_bounds(len(rows), _READ_COST * table.shape[1] * rows.shape[1])
-    run_chunks(table_entries, bounds, rows, firsts, np.ascontiguousarray(table, np.float32), out)
-    return out
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class MeanOfDraws(CPTensor):
-    """The posterior mean as one float32 CP tensor, with the components of every draw."""
-
-    def _values_at(self, indices: np.ndarray) -> np.ndarray:
-        if len(indices) < sum(self.shape):
-            return super()._values_at(indices)
-        return _table_entries(np.vstack(self.factors), np.cumsum([0, *self.shape]), indices)
 
 
 class Chain:
     """The sampler's state.
 
-    `noise` is ``"gaussian"``; ``"uneven"``, with a variance for each slice; ``"outliers"``, where
-    some entries are unrelated to the model; or ``"probit"``, for values on either side of 0.
+    Parameters
+    ----------
+    obs : Observations
+    rank : int
+    ordered : tuple of int
+        The modes whose rows have an autoregressive prior.
+    noise : {"gaussian", "uneven", "cauchy", "probit"}
+    rng : Generator
+
+    Attributes
+    ----------
+    table : ndarray of shape (Σ n_k, rank)
+        The present draw.
+    priors : list of RowPrior
+        For each mode, the prior that its rows were last drawn under.
+    precision : float
+        That of the noise, for an entry of weight 1.
+    slice_weights : list of (n_k,) ndarray
+        The factors on that precision under uneven noise, and otherwise ones.
+    sweeps : int
+        The number made so far.
     """
 
     def __init__(
@@ -88,175 +108,189 @@ class Chain:
         obs: Observations,
         rank: int,
         ordered: tuple[int, ...],
-        noise: Noise,
+        noise: str,
         rng: np.random.Generator,
     ) -> None:
-        self.ordered, self.noise, self.rng = ordered, noise, rng
-        self.firsts = np.concatenate([[0], np.cumsum(obs.shape)])
+        self.shape = obs.shape
+        self.noise = noise
         self.precision = 1.0 if noise == "probit" else _START_PRECISION
+        self.slice_weights = [np.ones(size) for size in obs.shape]
+        self.priors: list[RowPrior] = []
         self.sweeps = 0
+        self._ordered = ordered
+        self._rng = rng
+        self._first_rows = np.concatenate([[0], np.cumsum(obs.shape)])
+        # The longest mode is drawn last, so that `draw` can average its rows exactly.
+        self._sweep_order = np.argsort(obs.shape, kind="stable").tolist()
+        self._residual_variance = 1.0
+
         size = _START_SIZE ** (_START_ORDER / len(obs.shape))
-        self.table = (size * rng.standard_normal((self.firsts[-1], rank))).astype(np.float32)
-        self.means = self.table.copy()
-        self._factors, self._means = self.factors(self.table), self.factors(self.means)
-        self._unexplained = 1.0
-        for factor in self._factors:
+        self.table = (size * rng.standard_normal((sum(obs.shape), rank))).astype(np.float32)
+        self._conditional_means = self.table.copy()
+        for factor in self.factors(self.table):
             factor += size * 2 * rng.standard_normal(rank)
-        self._slice_weights = [np.ones(size) for size in obs.shape]
-        self._modes = np.argsort(obs.shape, kind="stable").tolist()
         self.use(obs)
 
+    @property
+    def rank(self) -> int:
+        """The number of components in a draw."""
+        return self.table.shape[1]
+
     def factors(self, table: np.ndarray) -> list[np.ndarray]:
-        """Views of each mode's rows."""
-        return np.split(table, self.firsts[1:-1])
+        """Return views of each mode's rows of a table."""
+        return np.split(table, self._first_rows[1:-1])
 
     def use(self, obs: Observations) -> None:
         """Go on with other entries of the same tensor."""
         self.obs = obs
-        self._slices = cached(obs, "gibbs", lambda: _slices(obs))
-        size = self.table.shape[1] ** 2
-        self._bounds = [balanced_bounds(p.pointers, _GRAM_COST * size, size) for p in self._slices]
-        seen = [slice_counts(obs, mode) > 0 for mode in range(len(obs.shape))]
-        self._row_weights = [mask / mask.mean() for mask in seen]
-        self._given = 1.0 if obs.weights is None else obs.weights / obs.weights.mean()
-        self._load(obs.values, self._given)
-        if self.sweeps or self.noise == "outliers":  # one unweighted sweep would absorb some
+        self._slices = cached(obs, "gibbs", lambda: _group_by_each_mode(obs))
+        self._seen = [slice_counts(obs, mode) > 0 for mode in range(len(obs.shape))]
+        self._given_weights = None if obs.weights is None else obs.weights / obs.weights.mean()
+        self._set_targets(obs.values)
+        self._set_weights(None)
+        if self.sweeps or self.noise == "cauchy":  # one unweighted sweep would absorb outliers
             self._update_noise()
 
     def release(self) -> None:
         """Drop the copies of the entries, until the next `use`."""
-        del self.obs, self._slices, self._values, self._roots, self._given
+        del self.obs, self._slices, self._targets, self._root_weights, self._given_weights
 
-    def _load(self, values: np.ndarray | None, weights: np.ndarray | float | None) -> None:
-        """Copy new targets or weights into each mode's order. None keeps the old ones."""
-        if values is not None:
-            self._values = [values.astype(np.float32)[part.order] for part in self._slices]
-        if isinstance(weights, np.ndarray):
+    def _set_targets(self, values: np.ndarray) -> None:
+        """Copy the values to fit into each mode's order."""
+        single = values.astype(np.float32)
+        self._targets = [single[grouping.order] for grouping in self._slices]
+
+    def _set_weights(self, weights: np.ndarray | None) -> None:
+        """Copy the roots of these weights, times the given ones, into each mode's order."""
+        if self._given_weights is not None:
+            weights = self._given_weights if weights is None else weights * self._given_weights
+        if weights is None:
+            self._root_weights = [np.ones(len(self.obs), np.float32)] * len(self.shape)
+        else:
             roots = np.sqrt(weights, dtype=np.float32)
-            self._roots = [roots[part.order] for part in self._slices]
-        elif weights is not None:
-            self._roots = [np.ones(len(self.obs), np.float32)] * len(self._slices)
+            self._root_weights = [roots[grouping.order] for grouping in self._slices]
 
     def predict(self, indices: np.ndarray) -> np.ndarray:
-        """The values of the current draw."""
-        return _table_entries(self.table, self.firsts, indices)
+        """Return the values of the present draw at (m, K) indices."""
+        return entries_of_table(self.table, self._first_rows, indices)
 
     def restore(self, table: np.ndarray, sweeps: int) -> None:
         """Go on from the state that an earlier chain had reached."""
-        self.table[:], self.means[:], self.sweeps = table, table, sweeps
+        self.table = np.array(table, np.float32, order="C")
+        self._conditional_means = self.table.copy()
+        self.sweeps = sweeps
         self._update_noise()
-        self._priors = [self._prior(mode) for mode in range(len(self._factors))]
+        self._update_priors()
 
     def draw(self) -> np.ndarray:
-        """The stacked factors, Rao-Blackwellised: rows that no other depends on are their means."""
+        """Return a copy of the table, Rao-Blackwellised.
+
+        Rows that no other row depends on are replaced by their conditional means: those of empty
+        slices, and those of the mode that was drawn last.
+        """
         table = self.table.copy()
-        for mode, (factor, means) in enumerate(zip(self.factors(table), self._means, strict=True)):
-            free = (slice_counts(self.obs, mode) == 0) | (mode == self._modes[-1])
-            factor[free] = means[free]
+        pairs = zip(self.factors(table), self.factors(self._conditional_means), strict=True)
+        for mode, (factor, means) in enumerate(pairs):
+            is_free = ~self._seen[mode] | (mode == self._sweep_order[-1])
+            factor[is_free] = means[is_free]
         return table
 
     def sweep(self) -> None:
-        """Draw every factor, then the noise."""
-        rank = self.table.shape[1]
-        if self.sweeps < _SETTLING or self.sweeps % _PRIOR_EVERY == 0:
+        """Draw every factor, then update the noise."""
+        if self.sweeps < _SETTLING_SWEEPS or self.sweeps % _SWEEPS_PER_PRIOR == 0:
             self._balance()
-            self._priors = [self._prior(mode) for mode in range(len(self._factors))]
-        heat = _EARLY_HEAT if self.sweeps < _EARLY_SWEEPS else 1.0
-        for mode in self._modes:
-            factor, means, part = self._factors[mode], self._means[mode], self._slices[mode]
-            centre, couplings, edge = self._priors[mode]
-            grams = np.empty((len(factor), rank + 1, rank + 1), np.float32)
-            entries = (part.pointers, part.rows, self._values[mode], self._roots[mode])
-            run_chunks(row_grams, self._bounds[mode], entries, self.table, grams)
-            rows = factor - centre
-            # Under an autoregression, rows depend on their neighbours and are drawn in turn.
-            bounds = even_bounds(len(rows), rank**3 / 2, _TASKS if len(couplings) == 1 else 1)
-            noise = heat * self.rng.standard_normal(rows.shape)
-            prior = (centre, couplings, edge)
-            run_chunks(draw_rows, bounds, grams, self.precision, prior, noise, rows, means)
-            factor[:] = rows + centre
-            means += centre
+            self._update_priors()
+        for mode in self._sweep_order:
+            self._draw_factor(mode)
         self.sweeps += 1
         self._update_noise()
 
-    def _prior(self, mode: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """A mode's Gaussian prior, estimated from the last draw, in the form `draw_rows` takes."""
-        rows = self._factors[mode].astype(np.float64)
-        count, rank = rows.shape
-        # Empty slices only echo the prior, and would slow its learning.
-        row_weights = self._row_weights[mode]
-        centre = row_weights @ rows / (count + 1)
-        rows -= centre
-        variances = row_weights @ rows**2 / count + _TINY
-        # An idle component keeps room to grow to the size of what is still unexplained.
-        room = (self._unexplained / rank) ** (1 / len(self._factors))
-        room *= _EARLY_ROOM.get(self.noise, _ROOM) if self.sweeps < _EARLY_SWEEPS else _ROOM
-        filters, innovations = np.ones((1, rank)), rows
-        if mode in self.ordered and count > _ROWS_PER_LAG * _LAGS and self.sweeps >= _LAGS_FROM:
-            past = np.stack([rows[_LAGS - lag : -lag].T for lag in range(1, _LAGS + 1)], axis=1)
-            normal = past @ past.transpose(0, 2, 1)
-            normal += (_LAG_RIDGE * normal[:, :1, :1] + _TINY) * np.eye(_LAGS)
-            slopes = np.linalg.solve(normal, past @ rows[_LAGS:].T[..., None])[..., 0]
-            filters = np.vstack([filters, -slopes.T])
-            innovations = rows[_LAGS:] - np.einsum("rl,rln->nr", slopes, past)
-        else:
-            innovations = rows * np.sqrt(row_weights)[:, None]
-        scatter = innovations.T @ innovations
-        typical = scatter.diagonal() / len(innovations)
-        lift = typical / variances * np.maximum(room - variances, 0.0)
-        typical = typical + _VARIANCE_FLOOR * typical.mean() + _CENTRE_FLOOR * np.mean(centre**2)
-        typical += _TINY
-        trust = _PRIOR_ROWS_PER_RANK * rank + _PRIOR_ROWS
-        covariance = (scatter + trust * np.diag(typical)) / (len(innovations) + trust)
-        covariance += np.diag(lift)
-        couplings = filters[:, None, :, None] * np.linalg.inv(covariance) * filters[None, :, None]
-        return centre, couplings, 1 / (np.maximum(variances, room) + typical)
+    def _draw_factor(self, mode: int) -> None:
+        """Draw the rows of one mode, given the other factors."""
+        rank, grouping, prior = self.rank, self._slices[mode], self.priors[mode]
+        own = slice(*self._first_rows[mode : mode + 2])
+        factor, means = self.table[own], self._conditional_means[own]
+
+        grams = np.empty((len(factor), rank + 1, rank + 1), np.float32)
+        entries = (grouping.pointers, grouping.rows, self._targets[mode], self._root_weights[mode])
+        bounds = balanced_bounds(grouping.pointers, _GRAM_COST * rank**2, rank**2)
+        run_chunks(row_grams, bounds, entries, self.table, grams)
+
+        deviations = factor - prior.centre
+        normals = self._rng.standard_normal(deviations.shape)
+        if self.sweeps < _EARLY_SWEEPS:
+            normals *= _EARLY_WIDENING
+        # Under an autoregression, rows depend on their neighbours and must be drawn in turn.
+        bounds = even_bounds(len(factor), rank**3 / 2, 1 if prior.lags else _MOST_TASKS)
+        terms = (prior.centre, prior.couplings, prior.marginal)
+        run_chunks(draw_rows, bounds, grams, self.precision, terms, normals, deviations, means)
+        factor[:] = deviations + prior.centre
+        means += prior.centre
+
+    def _update_priors(self) -> None:
+        """Estimate each mode's prior from the present draw."""
+        share = _IDLE_VARIANCE
+        if self.sweeps < _EARLY_SWEEPS:
+            share = _EARLY_IDLE_VARIANCE.get(self.noise, share)
+        least_variance = share * (self._residual_variance / self.rank) ** (1 / len(self.shape))
+        ordered = self._ordered if self.sweeps >= _FIRST_ORDERED_SWEEP else ()
+        self.priors = [
+            estimate_prior(factor, self._seen[mode], mode in ordered, least_variance)
+            for mode, factor in enumerate(self.factors(self.table.astype(np.float64)))
+        ]
 
     def _balance(self) -> None:
         """Share each component's size evenly between the modes. The model does not change."""
-        sizes = [np.einsum("nr,nr->r", f, f, dtype=float) / len(f) for f in self._factors]
-        logs = 0.5 * np.log(np.array(sizes) + _EPSILON)
-        for factor, change in zip(self._factors, logs.mean(axis=0) - logs, strict=True):
+        factors = self.factors(self.table)
+        squares = [np.einsum("nr,nr->r", f, f, dtype=float) / len(f) for f in factors]
+        logs = 0.5 * np.log(np.array(squares) + _EPSILON)
+        for factor, change in zip(factors, logs.mean(axis=0) - logs, strict=True):
             factor *= np.exp(change).astype(np.float32)
 
     def _update_noise(self) -> None:
-        """Estimate the noise from the residuals, or for probit draw the latent values."""
-        obs = self.obs
-        fitted = self.predict(obs.indices)
+        """Estimate the noise from the residuals, or under a probit link draw the latent values."""
+        fitted = self.predict(self.obs.indices)
         if self.noise == "probit":
-            sign = np.where(obs.values > 0, 1.0, -1.0)
-            tail = (1 - self.rng.random(len(obs))) * ndtr(np.maximum(sign * fitted, -_PROBIT_LIMIT))
-            self._load(fitted - sign * ndtri(np.minimum(tail, 1 - _EPSILON)), None)
+            self._draw_latent_values(fitted)
             return
-        fitted -= obs.values
+        fitted -= self.obs.values
         squares = np.square(fitted, out=fitted)
-        if obs.weights is not None:
-            squares *= self._given
-        variance = float(squares.mean())
-        if self.noise == "uneven" and self.sweeps > _SETTLING:
-            weights = self._uneven_weights(squares)
-            variance = float(weights @ squares) / len(obs)
-            self._load(None, self._given * weights)
-        elif self.noise == "outliers":
-            # Cauchy weights around a median scale, which gross errors cannot inflate.
-            median = float(np.median(squares[:: len(obs) // _MEDIAN_SAMPLE + 1]))
-            variance = max(median / _MEDIAN_SQUARE, _TINY)
-            inflation = 1 + squares / (_CAUCHY_WIDTH * variance)
-            self._load(None, self._given * _CAUCHY_GAIN / inflation)
-        cap = _START_PRECISION * _COOLING ** min(self.sweeps, _COOLING_SWEEPS)
-        self._unexplained = variance = max(variance, _LEAST_NOISE)
-        self.precision = min(1 / variance, cap)
+        if self._given_weights is not None:
+            squares *= self._given_weights
+        if self.noise == "cauchy":
+            # Gross errors cannot inflate a median.
+            median = float(np.median(squares[:: len(squares) // _MEDIAN_SAMPLE + 1]))
+            variance = max(median / _MEDIAN_SQUARE, _EPSILON)
+            self._set_weights(cauchy_weights(squares / variance))
+        elif self.noise == "uneven" and self.sweeps > _SETTLING_SWEEPS:
+            weights = self._update_slice_weights(squares)
+            variance = float(weights @ squares) / len(squares)
+            self._set_weights(weights)
+        else:
+            variance = float(squares.mean())
+        self._residual_variance = max(variance, _LEAST_NOISE)
+        cap = _START_PRECISION * _PRECISION_GROWTH ** min(self.sweeps, _CAPPED_SWEEPS)
+        self.precision = min(1 / self._residual_variance, cap)
 
-    def _uneven_weights(self, squares: np.ndarray) -> np.ndarray:
-        """A product of one precision for each slice, shrunk towards equality."""
+    def _draw_latent_values(self, scores: np.ndarray) -> None:
+        """Draw a unit Gaussian about each score, truncated to the side that its label gives."""
+        signs = np.where(self.obs.values > 0.5, 1.0, -1.0)
+        chances = ndtr(np.maximum(signs * scores, -_PROBIT_LIMIT))
+        tails = (1 - self._rng.random(len(scores))) * chances
+        self._set_targets(scores - signs * ndtri(np.minimum(tails, 1 - _EPSILON)))
+
+    def _update_slice_weights(self, squares: np.ndarray) -> np.ndarray:
+        """Refit the slices' weights to the squared residuals. Return each entry's product."""
         columns = list(self.obs.indices.T)
         weights = np.ones(len(squares))
-        for column, known in zip(columns, self._slice_weights, strict=True):
-            weights *= known[column]
-        for mode, (column, known) in enumerate(zip(columns, self._slice_weights, strict=True)):
-            weights /= known[column]
-            scaled = weights * squares + _NOT_ZERO
-            sums = np.bincount(column, scaled / (scaled @ known[column] / len(scaled)), len(known))
-            known[:] = (slice_counts(self.obs, mode) + _SLICE_PRIOR) / (sums + _SLICE_PRIOR)
-            weights *= known[column]
+        for column, own in zip(columns, self.slice_weights, strict=True):
+            weights *= own[column]
+        for mode, (column, own) in enumerate(zip(columns, self.slice_weights, strict=True)):
+            weights /= own[column]
+            scaled = weights * squares + _EPSILON**2
+            scaled /= scaled @ own[column] / len(scaled)
+            sums = np.bincount(column, scaled, len(own))
+            counts = slice_counts(self.obs, mode)
+            own[:] = (counts + _SLICE_PSEUDO_ENTRIES) / (sums + _SLICE_PSEUDO_ENTRIES)
+            weights *= own[column]
         return weights

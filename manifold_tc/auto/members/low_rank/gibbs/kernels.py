@@ -7,11 +7,13 @@ from __future__ import annotations
 
 import numpy as np
 
-from ...kernels.runtime import kernel
-from ...kernels.simd.intrinsics import lane_sum, load, splat, store
+from .....kernels.runtime import even_bounds, kernel, run_chunks
+from .....kernels.simd.intrinsics import lane_sum, load, splat, store
 
 Array = np.ndarray
 Arrays = tuple[Array, ...]
+#: The rough cost of reading one number of the table, in floating-point operations.
+READ_COST = 4.0
 _BLOCK = 256  # entries whose products stay in cache until BLAS reads them
 
 
@@ -145,3 +147,14 @@ def table_entries(
                 product *= table[firsts[mode] + indices[entry, mode], r]
             total += product
         out[entry] = total
+
+
+def entries_of_table(table: Array, first_rows: Array, indices: Array) -> Array:
+    """Return the CP model at (m, K) `indices`, for factors that start at `first_rows`."""
+    values = np.empty(len(indices))
+    rows = np.ascontiguousarray(indices).view()
+    rows.flags.writeable = False  # one type, and so one compilation
+    bounds = even_bounds(len(rows), READ_COST * table.shape[1] * rows.shape[1])
+    single = np.ascontiguousarray(table, np.float32)
+    run_chunks(table_entries, bounds, rows, first_rows, single, values)
+    return values
