@@ -1,7 +1,8 @@
 """Choosing units: one scale or one for each variable, logarithms, and bounds.
 
-The values nominate candidates. Simple means are fitted in each, and held-out entries decide, on a
-scale where neither a variable nor a giant drowns the rest.
+The values nominate candidates (see `variables.py`). Simple means are fitted in each, and held-out
+entries decide, by an error in which neither one variable nor one giant drowns the rest. With too
+few entries to decide, nominated variables get their own units, and no logarithm is taken.
 """
 
 from __future__ import annotations
@@ -11,230 +12,276 @@ from dataclasses import replace
 
 import numpy as np
 
-from .entries import slice_counts
+from ..tensors.offsets import simple_means
 from .holdout import partition
 from .indices import pick
 from .observations import Observations, take
-from ..tensors.offsets import simple_means
-from .units import BULK, Units, along, is_smooth
+from .units import Units, along
+from .variables import MOST_COLUMNS, NO_SPREAD, column_mode, largest_in_slices, nominate_mode
 
-_FEWEST_BINARY = 5  # entries; fewer can take two values by chance
-_SKEWNESS, _NEAR_ZERO = 2, 3  # as skewed as an exponential, with a mean this few deviations above 0
-# Bounds.
-_PILE, _PILE_SHARE = 10, 0.005  # entries at an extreme value that show a limit of the scale
-_FEWEST_SIGNED = 30  # entries of one sign that show a bound at 0
-# Nominating units. Scaling slices apart changes what is minimised, so they must differ widely,
-# unless they are the few columns of a table, which seldom share a unit.
-_UNIT_RATIO, _COLUMN_RATIO, _UNIT_RANGE = 30, 2.5, (0.1, 0.9)
-MOST_COLUMNS, _ROWS_PER_COLUMN = 64, 4
-_CENTRE_WEIGHT = 3  # centres ten typical spreads apart then count as mixed units too
-_SPARSE_SLICES, _UNIT_ENTRIES = 0.1, 8  # all but this share of slices have so many entries
-_SPREAD_ENTRIES, _NO_SPREAD = 4, 1e-14  # a slice with fewer entries, or constant, has no own scale
-_TREND_SLICES = 12  # fewer can look smooth by chance
-_SAMPLE, _SAMPLE_PER_SLICE = 300_000, 100  # entries that are enough for quantiles, and sort quickly
-# Nominating logarithms: the ratio of these quantiles, within a variable and over a whole tensor.
-_LOG_RANGE, _VARIABLE_RATIO, _TENSOR_RATIO = (0.01, 0.99), 30, 3000
-# The most that a candidate may err, over its rival. A tie keeps variables apart, as it is safe.
-_TIE, _CLEAR_WIN = 1.05, 0.8
-_TINY = 1e-300
-_FEWEST_TO_JUDGE = 20  # held-out entries
+__all__ = ["MOST_COLUMNS", "choose_units", "standard_units", "variable_mode"]
+
+# Fewer entries can take only two values by chance.
+_FEWEST_BINARY = 5
+# Values are "skewed" if they are as skewed as an exponential, and their mean is within so many
+# standard deviations of 0.
+_SKEWNESS = 2
+_NEAR_ZERO = 3
+# So many entries at an extreme value, and no fewer than this share, show a limit of the scale.
+_PILE = 10
+_PILE_SHARE = 0.005
+# So many entries of one sign show a bound at 0.
+_FEWEST_SIGNED = 30
+# The spread of fewer entries may be small by chance.
+_SPREAD_ENTRIES = 4
+# Entries that are enough to compare units, and the fewest held-out ones that can.
+_SAMPLE = 300_000
+_FEWEST_TO_JUDGE = 20
+# Logarithms are tried if these quantiles differ by a factor: in one variable, or in a whole tensor.
+_LOG_RANGE = (0.01, 0.99)
+_VARIABLE_FACTOR = 30
+_TENSOR_FACTOR = 3000
+# Errors within this factor are a tie, and an error under this share of the other is a clear win.
+_TIE = 1.05
+_CLEAR_WIN = 0.8
 
 
 def choose_units(obs: Observations, held: np.ndarray) -> Units:
-    """The units that predict the `held` entries best, with the bounds that all entries respect."""
-    values, ones = obs.values, np.ones((1,) * len(obs.shape))
-    least, most = float(values.min()), float(values.max())
+    """Choose the units that predict held-out entries best, with the bounds that all respect.
+
+    Parameters
+    ----------
+    obs : Observations
+    held : ndarray of bool, shape (len(obs),)
+        The entries by which to compare units.
+
+    Returns
+    -------
+    Units
+    """
+    units = _common_units(obs)
+    if units.kind == "binary" or obs.values.min() == obs.values.max():
+        return units
+    sample, hidden = _sample(obs, held)
+    units = _with_variables(obs, sample, hidden, units)
+    if _can_judge(hidden):
+        units = _with_logarithms(obs, sample, hidden, units)
+    mode = variable_mode(obs, units)
+    return replace(units, lower=_bound(obs, mode, 1.0), upper=_bound(obs, mode, -1.0))
+
+
+def variable_mode(obs: Observations, units: Units) -> int | None:
+    """Find the mode whose slices may be different quantities, even where they share a scale.
+
+    Parameters
+    ----------
+    obs : Observations
+    units : Units
+        As `choose_units` gives them.
+
+    Returns
+    -------
+    int or None
+    """
+    return units.mode if units.mode is not None else column_mode(obs)
+
+
+def standard_units(obs: Observations, mode: int | None, logged: np.ndarray | None = None) -> Units:
+    """Take the mean and standard deviation of each slice of a mode as its unit.
+
+    Parameters
+    ----------
+    obs : Observations
+    mode : int or None
+        With None, all the entries are one slice.
+    logged : ndarray of bool, optional
+        For each slice, whether to take logarithms first.
+
+    Returns
+    -------
+    Units
+        With no bounds.
+    """
+    slices, size = _slices(obs, mode)
+    values = obs.values
+    if logged is not None:
+        values = np.log(values, where=logged[slices], out=values.copy())
+    counts = np.bincount(slices, minlength=size)
+    largest = largest_in_slices(values, slices, size)
+    values = values / largest[slices]
+    means = np.bincount(slices, values, size) / counts.clip(1)
+    distances = np.abs(values - means[slices])
+    # Dividing by the mean distance keeps the squares of tiny ones from vanishing.
+    typical = (np.bincount(slices, distances, size) / counts.clip(1)).clip(np.finfo(float).tiny)
+    squares = np.bincount(slices, (distances / typical[slices]) ** 2, size)
+    spreads = typical * np.sqrt(squares) / np.sqrt(counts.clip(1))
+    is_trusted = spreads > NO_SPREAD * np.abs(means)
+    is_trusted &= counts >= min(_SPREAD_ENTRIES, counts.max())
+    means = largest * means
+    spreads = largest * spreads
+    if is_trusted.any():
+        spreads = np.where(is_trusted, spreads, _guessed_spreads(means, spreads, is_trusted))
+    else:
+        spreads = largest
+    means[counts == 0] = np.median(means[counts > 0])
+
+    order = len(obs.shape)
+    mask = None if logged is None else along(logged, mode, order)
+    return Units(along(means, mode, order), along(spreads, mode, order), mode, logged=mask)
+
+
+def _guessed_spreads(means: np.ndarray, spreads: np.ndarray, is_trusted: np.ndarray) -> np.ndarray:
+    """Guess a spread for slices that are constant or nearly empty, from the trusted ones.
+
+    It is the usual spread, but not so large beside the slice's own mean that a height could be
+    filled like an income, and never less than what its own entries show.
+    """
+    usual = float(np.median(spreads[is_trusted]))
+    with np.errstate(divide="ignore", over="ignore", invalid="ignore"):
+        usual_share = np.median(spreads[is_trusted] / np.abs(means[is_trusted]))
+        in_proportion = usual_share * np.abs(means)
+    guesses = np.where(in_proportion > 0, np.minimum(usual, in_proportion), usual)
+    return np.maximum(guesses, spreads)
+
+
+def _common_units(obs: Observations) -> Units:
+    """Take one mean and deviation for all the entries, and say what kind of values they are."""
+    values = obs.values
+    ones = np.ones((1,) * len(obs.shape))
+    least = float(values.min())
+    most = float(values.max())
     if least == most:
         return Units(least * ones, ones)
     # Checkpoints know their entries by these very numbers, so the rounding must stay as it is.
     mean = float(values.mean())
-    unit = max(most - mean, mean - least)  # keeps squares of extreme values finite
-    scaled = (values - mean) / unit
-    units = Units(mean * ones, unit * math.sqrt(scaled @ scaled / len(obs)) * ones)
-    if np.sum((values == least) | (values == most)) == len(obs) >= _FEWEST_BINARY:
+    reach = max(most - mean, mean - least)  # keeps squares of extreme values finite
+    scaled = (values - mean) / reach
+    deviation = reach * math.sqrt(scaled @ scaled / len(obs))
+    units = Units(mean * ones, deviation * ones)
+    if len(obs) >= _FEWEST_BINARY and np.all((values == least) | (values == most)):
         return replace(units, kind="binary", lower=least, upper=most)
-    standard = units.to_standard(values, obs.indices)
-    if least >= 0 and units.centre < _NEAR_ZERO * units.scale and np.mean(standard**3) > _SKEWNESS:
-        units = replace(units, kind="skewed")
-    sample, hidden = _sample(obs, held)
-    judged = _FEWEST_TO_JUDGE <= hidden.sum() < len(sample)
-    mode, bar = _nominate_mode(obs)
-    if mode is not None:
-        apart = standard_units(obs, mode)
-        scale = pick(apart.scale, sample.indices[hidden])
-        if not judged or _ratio(sample, hidden, apart, units, scale) < bar:
-            units = apart
-    if judged:
-        units = _with_logarithms(obs, sample, hidden, units)
-    lower, upper = (_bound(obs, variable_mode(obs, units), sign) for sign in (1.0, -1.0))
-    return replace(units, lower=lower, upper=upper)
+    is_near_zero = least >= 0 and mean < _NEAR_ZERO * deviation
+    if is_near_zero and np.mean(units.to_standard(values, obs.indices) ** 3) > _SKEWNESS:
+        return replace(units, kind="skewed")
+    return units
 
 
-def variable_mode(obs: Observations, units: Units) -> int | None:
-    """The mode whose slices may be different quantities, even where they share a scale."""
-    return units.mode if units.mode is not None else _column_mode(obs.shape)
+def _with_variables(
+    obs: Observations, sample: Observations, held: np.ndarray, common: Units
+) -> Units:
+    """Give the slices of some mode their own units, unless the `common` ones do better."""
+    knowledge = obs._axes.knowledge
+    if knowledge.indicators or knowledge.angles:  # these share no unit with anything
+        return standard_units(obs, len(obs.shape) - 1)
+    nomination = nominate_mode(obs)
+    if nomination is None:
+        return common
+    own = standard_units(obs, nomination.mode)
+    if not _can_judge(held):
+        return own
+    ratio = _error_ratio(sample, held, own, common, pick(own.scale, sample.indices[held]))
+    return own if ratio < (_TIE if nomination.is_likely else 1 / _TIE) else common
 
 
-def _column_mode(shape: tuple[int, ...]) -> int | None:
-    """The last mode, or the shorter of two, if it is short beside the rest."""
-    mode = int(np.argmin(shape)) if len(shape) == 2 else len(shape) - 1
-    rows = math.prod(shape) // shape[mode]
-    return mode if 1 < shape[mode] <= min(MOST_COLUMNS, rows / _ROWS_PER_COLUMN) else None
+def _with_logarithms(
+    obs: Observations, sample: Observations, held: np.ndarray, units: Units
+) -> Units:
+    """Take the logarithm of the whole tensor, or of the variables, if that is a clear win."""
+    if obs.values.min() > 0 and _spans(sample.values, _TENSOR_FACTOR):
+        logarithms = standard_units(obs, None, np.ones(1, bool))
+        if units.mode is None:
+            scale = _predictions(sample, held, logarithms)
+        else:
+            scale = pick(units.scale, sample.indices[held])
+        if _error_ratio(sample, held, logarithms, units, scale) < _CLEAR_WIN:
+            return logarithms
+    # A variable of a panel has giants and dwarfs of its own. A table's members try logarithms.
+    if units.mode is None or len(obs.shape) < 3 or obs.shape[units.mode] > MOST_COLUMNS:
+        return units
+    logged = np.zeros(obs.shape[units.mode], bool)
+    not_positive = obs.indices[obs.values <= 0, units.mode]
+    for variable in np.setdiff1d(np.arange(len(logged)), not_positive):
+        own = sample.indices[:, units.mode] == variable
+        logged[variable] = _gains_by_logarithms(take(sample, own), held[own])
+    return standard_units(obs, units.mode, logged) if logged.any() else units
 
 
-def _nominate_mode(obs: Observations) -> tuple[int | None, float]:
-    """The mode whose slices may have their own units, and the most that those may err."""
-    contrasts = [_contrast(obs, mode) for mode in range(len(obs.shape))]
-    columns, wide = _column_mode(obs.shape), math.log(_UNIT_RATIO)
-    least = max(math.log(_COLUMN_RATIO), max(contrasts) - math.log(2))
-    if columns is not None and contrasts[columns] > least:
-        # The slices of any tensor of low rank differ somewhat, so there a tie is not enough.
-        return columns, _TIE if len(obs.shape) == 2 or contrasts[columns] > wide else 1 / _TIE
-    return int(np.argmax(contrasts)) if max(contrasts) > wide else None, _TIE
+def _gains_by_logarithms(variable: Observations, held: np.ndarray) -> bool:
+    """Whether logarithms of one positive variable are a clear win, in relative error."""
+    if not (_can_judge(held) and _spans(variable.values, _VARIABLE_FACTOR)):
+        return False
+    logarithms = standard_units(variable, None, np.ones(1, bool))
+    scale = _predictions(variable, held, logarithms)
+    plain = standard_units(variable, None)
+    return _error_ratio(variable, held, logarithms, plain, scale) < _CLEAR_WIN
 
 
-def _slices(obs: Observations, mode: int | None) -> tuple[np.ndarray, int]:
-    """Each entry's slice of `mode`, and their number. With no mode, all are one slice."""
-    if mode is None:
-        return np.zeros(len(obs), np.intp), 1
-    return obs.indices[:, mode], obs.shape[mode]
+def _spans(values: np.ndarray, factor: float) -> bool:
+    """Whether values are positive, and range over more than this factor without their extremes."""
+    low, high = np.quantile(values, _LOG_RANGE)
+    return bool(values.min() > 0 and high > factor * low)
 
 
-def _largest(values: np.ndarray, column: np.ndarray, size: int) -> np.ndarray:
-    """The largest absolute value in each slice, or 1 where that is 0."""
-    largest = np.zeros(size)
-    np.maximum.at(largest, column, np.abs(values))
-    return np.where(largest > 0, largest, 1.0)
-
-
-def standard_units(obs: Observations, mode: int | None, logged: np.ndarray | None = None) -> Units:
-    """The mean and deviation of each slice of `mode`."""
-    (column, size), values = _slices(obs, mode), obs.values
-    if logged is not None:
-        values = np.log(values, where=logged[column], out=values.copy())
-    counts = np.bincount(column, minlength=size)
-    unit = _largest(values, column, size)  # keeps squares of extreme values finite
-    values = values / unit[column]
-    means = np.bincount(column, values, size) / counts.clip(1)
-    sizes = np.abs(values - means[column])
-    typical = (np.bincount(column, sizes, size) / counts.clip(1)).clip(np.finfo(float).tiny)
-    spreads = typical * np.sqrt(np.bincount(column, (sizes / typical[column]) ** 2, size))
-    spreads /= np.sqrt(counts.clip(1))
-    varied = (spreads > _NO_SPREAD * np.abs(means)) & (counts >= min(_SPREAD_ENTRIES, counts.max()))
-    means, spreads = unit * means, unit * spreads
-    spreads[~varied] = np.median(spreads[varied]) if varied.any() else unit.max()
-    means[counts == 0] = np.median(means[counts > 0])
-    centre, scale = (along(part, mode, len(obs.shape)) for part in (means, spreads))
-    mask = None if logged is None else along(logged, mode, len(obs.shape))
-    return Units(centre, scale, mode, logged=mask)
+def _can_judge(held: np.ndarray) -> bool:
+    """Whether a mask holds out enough entries to compare units, and leaves some to learn from."""
+    return bool(_FEWEST_TO_JUDGE <= held.sum() < len(held))
 
 
 def _sample(obs: Observations, held: np.ndarray) -> tuple[Observations, np.ndarray]:
+    """Draw enough entries to compare units, with their part of the mask."""
     if len(obs) <= _SAMPLE:
         return obs, held
     rows = np.sort(np.random.default_rng(0).choice(len(obs), _SAMPLE, replace=False))
     return take(obs, rows), held[rows]
 
 
-def _probe(obs: Observations, held: np.ndarray, units: Units) -> np.ndarray:
-    """What simple means in these units predict for the `held` entries."""
+def _predictions(obs: Observations, held: np.ndarray, units: Units) -> np.ndarray:
+    """Predict the `held` entries by simple means in these units."""
     train, test = partition(units.standardise(obs), held)
     return units.from_standard(simple_means(train)._values_at(test.indices), test.indices)
 
 
-def _ratio(
-    obs: Observations, held: np.ndarray, candidate: Units, rival: Units, scale: np.ndarray
+def _error_ratio(
+    obs: Observations, held: np.ndarray, candidate: Units, other: Units, scale: np.ndarray
 ) -> float:
-    """The held-out error in the `candidate` units over that in the `rival` ones."""
-    with np.errstate(over="ignore"):  # one unit for all can err beyond any number
-        ours, theirs = (
-            np.mean(np.abs(_probe(obs, held, units) - obs.values[held]) / scale)
-            for units in (candidate, rival)
-        )
-    return float(ours / theirs) if theirs > 0 else math.inf
+    """Divide the held-out error in the `candidate` units by that in the `other` ones.
+
+    The error is the mean absolute one, with each entry's divided by its `scale`.
+    """
+
+    def error(units: Units) -> float:
+        with np.errstate(over="ignore"):  # one unit for all can err beyond any number
+            return float(np.mean(np.abs(_predictions(obs, held, units) - obs.values[held]) / scale))
+
+    other_error = error(other)
+    return error(candidate) / other_error if other_error > 0 else math.inf
 
 
-def _is_wide(values: np.ndarray, ratio: float) -> bool:
-    low, high = np.quantile(values, _LOG_RANGE)
-    return bool(values.min() > 0 and high > ratio * low)
-
-
-def _with_logarithms(
-    obs: Observations, sample: Observations, held: np.ndarray, units: Units
-) -> Units:
-    """`units` with the logarithm of the whole tensor, or of the variables that gain by it."""
-    if obs.values.min() > 0 and _is_wide(sample.values, _TENSOR_RATIO):
-        logs = standard_units(obs, None, np.ones(1, bool))
-        scale = pick(units.scale, sample.indices[held])
-        scale = _probe(sample, held, logs) if units.mode is None else scale
-        if _ratio(sample, held, logs, units, scale) < _CLEAR_WIN:
-            return logs
-    # A variable of a panel has giants and dwarfs of its own. A table's members try logarithms.
-    if units.mode is None or len(obs.shape) < 3 or obs.shape[units.mode] > MOST_COLUMNS:
-        return units
-    logged = np.zeros(obs.shape[units.mode], bool)
-    negative = obs.indices[obs.values <= 0, units.mode]
-    for variable in np.setdiff1d(np.arange(len(logged)), negative):
-        own = sample.indices[:, units.mode] == variable
-        part, hidden = take(sample, own), held[own]
-        if _FEWEST_TO_JUDGE <= hidden.sum() < len(part) and _is_wide(part.values, _VARIABLE_RATIO):
-            logs, plain = (standard_units(part, None, kind) for kind in (np.ones(1, bool), None))
-            ratio = _ratio(part, hidden, logs, plain, _probe(part, hidden, logs))
-            logged[variable] = ratio < _CLEAR_WIN
-    return standard_units(obs, units.mode, logged) if logged.any() else units
+def _slices(obs: Observations, mode: int | None) -> tuple[np.ndarray, int]:
+    """Give each entry's slice of `mode`, and their number. With no mode, all are one slice."""
+    if mode is None:
+        return np.zeros(len(obs), np.intp), 1
+    return obs.indices[:, mode], obs.shape[mode]
 
 
 def _bound(obs: Observations, mode: int | None, sign: float) -> float | np.ndarray:
-    """For each variable, a value at which its entries pile up, or 0 if none passes that.
+    """Find a bound for each slice of `mode`: the lower one if `sign` is 1, the upper if it is −1.
 
-    A `sign` of 1 gives the lower bound, and −1 the upper.
+    It is one number if all the slices agree.
     """
-
-    def floor(values: np.ndarray, mode: int | None) -> np.ndarray:
-        column, size = _slices(obs, mode)
-        least = np.full(size, np.inf)
-        np.minimum.at(least, column, values)
-        counts = np.bincount(column, minlength=size)
-        piled = np.bincount(column, values == least[column], size)
-        signed = np.where((least >= 0) & (counts >= _FEWEST_SIGNED), 0.0, -np.inf)
-        return np.where(piled >= np.maximum(_PILE, _PILE_SHARE * counts), least, signed)
-
-    each = np.maximum(floor(sign * obs.values, None), floor(sign * obs.values, mode))
-    same = bool(np.all(each == each[0]))
-    return sign * (float(each[0]) if same else along(each, mode, len(obs.shape))) + 0.0
+    values = sign * obs.values
+    floors = np.maximum(_floors(values, *_slices(obs, None)), _floors(values, *_slices(obs, mode)))
+    bounds = sign * floors + 0.0  # adding 0 turns −0 into 0
+    if np.all(bounds == bounds[0]):
+        return float(bounds[0])
+    return along(bounds, mode, len(obs.shape))
 
 
-def _contrast(obs: Observations, mode: int) -> float:
-    """The logarithm of the factor by which the slices of `mode` differ in spread or centre."""
-    counts = slice_counts(obs, mode)
-    if (
-        np.count_nonzero(counts) < 2
-        or np.quantile(counts[counts > 0], _SPARSE_SLICES) < _UNIT_ENTRIES
-    ):
-        return 0.0
-    column, values = obs.indices[:, mode], obs.values
-    if len(obs) > (enough := max(_SAMPLE, _SAMPLE_PER_SLICE * len(counts))):
-        rows = np.random.default_rng(0).choice(len(obs), enough, replace=False)
-        column, values = column[rows], values[rows]
-        counts = np.bincount(column, minlength=len(counts))
-    unit = _largest(values, column, len(counts))  # its own, or a giant would round the rest to 0
-    values = values / unit[column]
-    means = np.bincount(column, values, len(counts)) / counts.clip(1)
-    squares = np.bincount(column, (values - means[column]) ** 2, len(counts))
-    deviations = np.sqrt(squares / (counts - 1).clip(1))
-    # Quantiles, so that an outlier does not pass for a unit.
-    ranked, firsts = values[np.lexsort((values, column))], np.cumsum(counts) - counts
-    low, middle, high = (
-        ranked.take(firsts + np.rint(share * (counts - 1)).astype(int), mode="clip")
-        for share in BULK
-    )
-    spreads = np.where(high > low, (high - low) / 2, deviations)
-    varied = (spreads > _NO_SPREAD) & (counts >= _SPREAD_ENTRIES)
-    if varied.sum() < 2:
-        return 0.0
-    logs = np.log(spreads[varied]) + np.log(unit[varied])
-    if len(logs) >= _TREND_SLICES and is_smooth(logs):
-        return 0.0  # a size that changes smoothly is a signal, not a unit
-    typical, centres = float(np.median(logs)), (middle * (unit / unit.max()))[counts > 0]
-    apart = math.log(_CENTRE_WEIGHT * centres.std() + _TINY) + math.log(unit.max())
-    return max(np.ptp(np.quantile(logs, _UNIT_RANGE)), logs.max() - typical, apart - typical)
+def _floors(values: np.ndarray, slices: np.ndarray, size: int) -> np.ndarray:
+    """Give each slice's least value if entries pile up there, or 0 if none is negative, or −∞."""
+    least = np.full(size, np.inf)
+    np.minimum.at(least, slices, values)
+    counts = np.bincount(slices, minlength=size)
+    piled = np.bincount(slices, values == least[slices], size)
+    by_sign = np.where((least >= 0) & (counts >= _FEWEST_SIGNED), 0.0, -np.inf)
+    return np.where(piled >= np.maximum(_PILE, _PILE_SHARE * counts), least, by_sign)

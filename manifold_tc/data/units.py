@@ -1,4 +1,9 @@
-"""Changes of units: from the data's own to the standard ones that members model, and back."""
+"""Changes of units: from the data's own to the standard ones that models work in, and back.
+
+*Standard* values have a mean of 0 and a variance of 1, in the whole tensor or in each variable.
+`scaling.py` chooses the `Units` that give them. A `Transform` is a further change, which one model
+makes for itself.
+"""
 
 from __future__ import annotations
 
@@ -8,20 +13,28 @@ from typing import Literal
 
 import numpy as np
 
+from ..tensors.blend import Mapped, picked
+from ..tensors.factored import FactoredTensor
 from .entries import slice_counts
 from .indices import pick
 from .observations import Observations, with_values
-from ..tensors.blend import Mapped, picked
-from ..tensors.factored import FactoredTensor
 
 #: The median, and about one Gaussian deviation to each side: a spread that outliers cannot inflate.
 BULK = (0.15, 0.5, 0.85)
-_DECIMALS = 9  # labels and counts must come back from standard units free of rounding errors
-_TINY = 1e-300  # keeps a logarithm finite
-# Relative levels.
-_ROUNDING = 1e-9  # a zero may come back from standard units this far below 0
-_LEVEL_RATIO, _LEVEL_RANGE = 3, (0.05, 0.95)  # means differ by this factor between these quantiles
-_LEVEL_SLICES, _LEVEL_ENTRIES = 3, 20  # slices, and entries in a typical one, to trust their means
+
+# Labels and counts must come back from standard units free of rounding errors.
+_DECIMALS = 9
+# These keep a logarithm and an exponential finite.
+_TINY = 1e-300
+_LARGEST_LOGARITHM = 300.0
+# A zero may come back from standard units this far below 0.
+_ROUNDING = 1e-9
+# Slices have levels of their own if their means differ by this factor between these quantiles.
+_LEVEL_FACTOR = 3
+_LEVEL_RANGE = (0.05, 0.95)
+# To show that, a mode needs so many slices, and a typical one so many entries.
+_LEVEL_SLICES = 3
+_LEVEL_ENTRIES = 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,14 +46,14 @@ class Transform:
     link: str = "identity"
 
     def forward(self, obs: Observations) -> Observations:
-        """The entries with the centre and scale taken out."""
+        """Take the centre and scale out of some entries."""
         values = (obs.values - pick(self.centre, obs.indices)) / pick(self.scale, obs.indices)
         if self.link != "identity":
             values = values.round(_DECIMALS).clip(0)
         return with_values(obs, values)
 
     def backward(self, tensor: FactoredTensor) -> Mapped:
-        """A model of such entries, in the outer units."""
+        """Bring a model of the entries that `forward` gives to the outer units."""
         return Mapped(tensor, self.centre, self.scale, self.link)
 
 
@@ -48,25 +61,35 @@ class Transform:
 class Units:
     """``value = centre + scale · standard value``, or the exponential of that where `logged`.
 
-    The arrays broadcast. `centre`, `scale` and `logged` vary only along `mode`.
+    Attributes
+    ----------
+    centre, scale : ndarray
+        Like the other arrays, they have an axis for every mode, and broadcast.
+    mode : int or None
+        The only mode along which `centre`, `scale` and `logged` vary.
+    kind : {"binary", "skewed", "real"}
+        Skewed values are also non-negative.
+    lower, upper : float or ndarray
+        Bounds that the entries suggest, on the data's scale.
+    logged : ndarray of bool, or None
     """
 
     centre: np.ndarray
     scale: np.ndarray
     mode: int | None = None
-    kind: Literal["binary", "skewed", "real"] = "real"  # skewed values are also non-negative
+    kind: Literal["binary", "skewed", "real"] = "real"
     lower: float | np.ndarray = -math.inf
     upper: float | np.ndarray = math.inf
     logged: np.ndarray | None = None
 
     def to_standard(self, values: np.ndarray, indices: np.ndarray) -> np.ndarray:
-        """The standard form of the `values` at (m, K) `indices`."""
+        """Standardise the (m,) `values` at (m, K) `indices`."""
         if self.logged is not None:
             values = np.where(pick(self.logged, indices), np.log(values.clip(_TINY)), values)
         return (values - pick(self.centre, indices)) / pick(self.scale, indices)
 
     def standardise(self, obs: Observations) -> Observations:
-        """The same entries, with standard values."""
+        """Give the same entries with standard values."""
         return with_values(obs, self.to_standard(obs.values, obs.indices))
 
     @property
@@ -75,36 +98,64 @@ class Units:
         return -self.centre / self.scale
 
     def restore(self, tensor: FactoredTensor, clip: bool = True) -> Mapped:
-        """A model of the standard values, on the data's scale."""
+        """Bring a model of standard values to the data's scale, within the bounds if `clip`."""
         bounds = (self.lower, self.upper) if clip else (-math.inf, math.inf)
         return Mapped(tensor, self.centre, self.scale, "identity", *bounds, self.logged)
 
     def from_standard(self, values: np.ndarray, indices: np.ndarray) -> np.ndarray:
-        """Standard `values` at (m, K) `indices` on the data's scale, with no bound."""
+        """Bring standard `values` at (m, K) `indices` to the data's scale, with no bound."""
         values = pick(self.centre, indices) + pick(self.scale, indices) * values
         if self.logged is None:
             return values
-        return np.where(pick(self.logged, indices), np.exp(values.clip(max=300.0)), values)
+        exponentials = np.exp(values.clip(max=_LARGEST_LOGARITHM))
+        return np.where(pick(self.logged, indices), exponentials, values)
 
     def clip(self, values: np.ndarray, indices: np.ndarray) -> np.ndarray:
-        """`values` on the data's scale, brought within the bounds."""
+        """Bring `values` on the data's scale, at (m, K) `indices`, within the bounds."""
         return values.clip(picked(self.lower, indices), picked(self.upper, indices))
 
 
 def along(values: np.ndarray, mode: int | None, order: int) -> np.ndarray:
-    """One value for each slice of `mode`, or one for all, as an array that broadcasts."""
+    """Shape values so that they broadcast along one mode.
+
+    Parameters
+    ----------
+    values : ndarray
+        One for each slice of the mode, or a single one if `mode` is None.
+    mode : int or None
+    order : int
+        The number of modes.
+
+    Returns
+    -------
+    ndarray
+        With `order` axes.
+    """
     return np.reshape(values, [-1 if other == mode else 1 for other in range(order)])
 
 
 def relative_levels(obs: Observations, zero: float) -> np.ndarray | None:
-    """The slice means of positive data, along a mode where they differ severalfold and abruptly.
+    """Find a mode along which the means of non-negative data differ severalfold and abruptly.
 
     A busy station varies by more than a quiet one, and by a like share of its own level.
+
+    Parameters
+    ----------
+    obs : Observations
+        In standard units that all the slices share.
+    zero : float
+        The standard value of a 0 in the data.
+
+    Returns
+    -------
+    ndarray or None
+        Each slice's mean over the mean of all, as an array that broadcasts.
     """
     values = obs.values - zero
     if not values.min() >= -_ROUNDING or (mean := float(values.mean())) <= 0:
         return None
-    found, widest = None, math.log(_LEVEL_RATIO)
+    found = None
+    widest = math.log(_LEVEL_FACTOR)
     for mode, size in enumerate(obs.shape):
         counts = slice_counts(obs, mode)
         if size < _LEVEL_SLICES or np.median(counts) < _LEVEL_ENTRIES:
@@ -113,8 +164,8 @@ def relative_levels(obs: Observations, zero: float) -> np.ndarray | None:
         logs = np.log(levels)
         width = float(np.ptp(np.quantile(logs, _LEVEL_RANGE)))
         if width > widest and not is_smooth(logs):
-            shape = [size if other == mode else 1 for other in range(len(obs.shape))]
-            found, widest = levels.reshape(shape), width
+            found = along(levels, mode, len(obs.shape))
+            widest = width
     return found
 
 

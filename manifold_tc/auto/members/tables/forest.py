@@ -48,7 +48,7 @@ _FEWEST_TREES = 24
 _WORK = 3e7
 _BYTES_PER_ENTRY = 100
 _SMALL_BYTES = 3e6
-# The trees learn from a sample of at most so many rows, whose features take at most so many numbers.
+# The trees learn from a sample: at most so many rows, with at most so many features in all.
 _MOST_ROWS = 25_000
 _MOST_NUMBERS = 30_000_000
 
