@@ -13,7 +13,6 @@ from typing import TYPE_CHECKING, Any, Generic, Protocol, TypeVar, cast, overloa
 import numpy as np
 
 from ._former_names import FormerNames
-from .auto.intervals import calibrate, check_level
 from .data.axes import Lookup
 from .data.cluster import ClusterEntries
 from .data.entries import Entries
@@ -21,6 +20,8 @@ from .data.observations import canonical
 from .data.pandas_like import is_frame
 from .data.queries import TrueEntries
 from .display.summary import summarize
+from .intervals.conformal import check_level
+from .intervals.named import calibrate
 from .io.cluster import predict_frame
 from .io.models import has_own_method, load_model, own_terms, save_model
 from .io.sources import Source, is_a

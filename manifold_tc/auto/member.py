@@ -52,6 +52,11 @@ class Model(ABC):
         """How many slices on each side, along an ordered mode, much affect a prediction."""
         return 0
 
+    @property
+    def takes_new_slices(self) -> bool:
+        """Whether it can be shown other slices of the growing mode than the fitted ones."""
+        return True
+
 
 @dataclass(frozen=True, eq=False)
 class Fitted:

@@ -1,182 +1,169 @@
-"""From a finished ensemble to a result: the model on the data's scale, its intervals and report."""
+"""What the pilot fits say of the blend: its weights, the size of its errors, and the report."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..data.observations import Observations, take
-from ..tensors.blend import DenseTensor, Mapped
-from .chance import calmness
-from .depth import as_hints, widening
-from .ensemble import Ensemble
-from .intervals import Calibration, calibration_from
-from .kinds import LABELS, PLAIN
-from .mixture import Mixture
+from ..data.units import Units
+from ..intervals.error_model import HeldErrors, learn_errors
+from ..intervals.split import Split
+from .blend.weights import Weighed, disagreement, weigh
+from .detect.limits import find_limits
+from .detect.order import Positions
+from .predictor import Blender
+from .preparation import Prepared
 from .report import AutoReport, Share
+from .task import EXACT, Task
 
-_NEARLY_ALL = 0.98
-_COMPARED_GAPS, _LEVEL = 5000, 0.9  # trials' intervals are compared at so many gaps, at this level
-_FEWEST_DEEP = 150  # entries: those of one hole err together, so fewer show no law of depth
+# Times the best error. The dissent of a worse member says nothing.
+_ADVISER_REACH = 2.0
+# A map of disagreement is made for a tensor of up to so many cells.
+_MOST_ADVISED_CELLS = 5_000_000
 
 
-def held_predictions(ensemble: Ensemble, held: Observations) -> np.ndarray:
-    """A column for each member, of its values on the data's scale at the `held` entries."""
-    units, at = ensemble.units, held.indices
-    return np.column_stack(
-        [units.from_standard(m.tensor._values_at(at), at) for m in ensemble.members]
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """The `blender` of some members, their `shares`, and the first pilot's `held` errors."""
+
+    blender: Blender
+    shares: dict[str, float]
+    held: HeldErrors
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The members whose fills the blender reads."""
+        return (*self.blender.weighting.names, *self.blender.advisers)
+
+
+def conclude(
+    prepared: Prepared, pilots: Sequence[Task], names: Sequence[str], positions: Positions
+) -> Outcome:
+    """Weigh the members of these `names`, and learn the errors of their blend."""
+    whole, weighed = prepared.whole, weigh(pilots, names)
+    advisers = _advisers(pilots[0], weighed)
+    held = []
+    for task, errors in zip(pilots, weighed.errors, strict=True):
+        assert task.split is not None
+        blend = weighed.weighting.blend(task.entries, task.shown.fills)
+        advice = [task.shown.fills[name] for name in advisers]
+        spread = disagreement(blend, advice) if advice else None
+        held.append(HeldErrors(task.split, blend._values_at, errors, spread))
+    held[0] = _with_suspects(prepared, held[0])
+
+    ordered = whole.roles.ordered if whole.is_dense else ()
+    model = learn_errors(
+        held, whole.entries, whole.survey, ordered, whole.units, whole.roles.growing
+    )
+    limits = find_limits(whole) if whole.is_dense and not pilots[0].settled else None
+    blender = Blender(weighed.weighting, advisers, model, limits, positions)
+    return Outcome(blender, weighed.shares, held[0])
+
+
+def _advisers(task: Task, weighed: Weighed) -> tuple[str, ...]:
+    """Choose the members that have weight, and the good plain ones, which cost little to keep."""
+    if task.settled or not task.is_dense or task.cells > _MOST_ADVISED_CELLS:
+        return ()
+    names = tuple(
+        name
+        for name, share in weighed.shares.items()
+        if (share > 0 or task.results[name].member.is_plain)
+        and task.error_of(name) < _ADVISER_REACH * task.best_error
+    )
+    return names if len(names) > 1 else ()
+
+
+def _with_suspects(prepared: Prepared, found: HeldErrors) -> HeldErrors:
+    """Add the held-out entries that were set aside as outliers. New values will have such too."""
+    rows = prepared.imitation.held
+    if prepared.trusted[rows].all():
+        return found
+    whole, split, kept = prepared.whole, found.split, prepared.trusted[rows]
+    held = whole.units.standardise(take(prepared.obs, rows))
+    errors = found.predict(held.indices) - held.values
+    weights, in_holes = np.ones(len(held)), np.zeros(len(held), bool)
+    groups = np.arange(len(held))
+    errors[kept], weights[kept] = found.errors, split.weights
+    groups[kept], in_holes[kept] = split.groups, split.in_holes
+    classes = whole.survey.classes(split.around, held.indices)
+    split = Split(split.train, held, split.around, classes, weights, groups, in_holes)
+    return replace(found, split=split, errors=errors)
+
+
+def final_units(pilot: Task) -> Units:
+    """Return the units with the bounds that the answer keeps. An exact fit needs none."""
+    units = pilot.units
+    if pilot.best_error < EXACT:
+        units = replace(units, lower=-math.inf, upper=math.inf)
+    if pilot.loss is not None and pilot.loss._takes_counts:
+        units = replace(units, lower=np.maximum(units.lower, 0.0))
+    return units
+
+
+def report_of(prepared: Prepared, pilot: Task, outcome: Outcome) -> AutoReport:
+    """Say what was tried and chosen, with the errors of the first pilot on the user's scale."""
+    units, held = final_units(pilot), take(prepared.obs, prepared.imitation.held)
+    at, weights = held.indices, outcome.held.split.weights
+
+    def sizes(predicted: np.ndarray) -> tuple[float, float]:
+        """The RMSE on the user's scale, and in standard units if those are more than a factor."""
+        raw = root_mean_square(predicted - held.values, weights)
+        if units.mode is None and units.logged is None:
+            return raw, math.nan
+        errors = units.to_standard(predicted, at) - units.to_standard(held.values, at)
+        return raw, root_mean_square(errors, weights)
+
+    path = []
+    for name, share in outcome.shares.items():
+        result = pilot.results[name]
+        raw, standard = sizes(units.from_standard(result.fill._values_at(at), at))
+        is_plain = result.member.is_plain
+        path.append(Share(result.rank, None, raw, name, share, result.setting, is_plain, standard))
+    blended = outcome.held.split.held.values + outcome.held.errors
+    predicted = units.clip(units.from_standard(blended, at), at)
+    error, standard = sizes(predicted)
+    logged = None if units.logged is None else tuple(np.flatnonzero(units.logged).tolist())
+    bounded = np.isfinite(units.lower) | np.isfinite(units.upper)
+    return AutoReport(
+        "RMSE",
+        error,
+        tuple(path),
+        baseline=path[0].error,
+        held_out=len(held),
+        holes=("copies of the gaps",) if prepared.imitation.copies.any() else (),
+        binary=units.kind == "binary",
+        unit_mode=units.mode,
+        outliers=int(np.sum(~prepared.trusted)),
+        standard_error=standard,
+        variable_errors=_variable_errors(predicted, held, units),
+        logged=() if logged is not None and units.mode is None else logged,
+        bounded=-1 if np.all(bounded) else int(np.sum(bounded)),
+        too_deep=outcome.blender.errors.untested_share(prepared.whole.entries),
+        periods=tuple(season.name for season in pilot.seasons),
     )
 
 
-class Outcome:
-    """What the held-out entries say of the members before their refit.
-
-    The masks `held`, `imitating` and `trusted` are over `obs`. Every error counts the entries that
-    are not trusted too.
-    """
-
-    def __init__(
-        self,
-        ensemble: Ensemble,
-        obs: Observations,
-        held: np.ndarray,
-        imitating: np.ndarray,
-        trusted: np.ndarray,
-        rates: bool,
-    ) -> None:
-        self.ensemble, self.mixture = ensemble, Mixture(ensemble)
-        self.units, self._hints = ensemble.units, self.mixture.hints()
-        if ensemble.exact:
-            self.units = replace(self.units, lower=-math.inf, upper=math.inf)
-        if rates:
-            self.units = replace(self.units, lower=np.maximum(self.units.lower, 0.0))
-        self._held, self._imitating, self._trusted = take(obs, held), imitating[held], trusted
-        self._train = take(obs, ~held & trusted) if len(obs) > 1 else obs
-        self._pilot, at, kept = self.tensor(), ensemble.held.indices, trusted[held]
-        self._predicted = self._pilot._values_at(self._held.indices)
-        unseen = self.units.from_standard(ensemble.held.values + self.mixture.errors, at)
-        self._predicted[kept] = self.units.clip(unseen, at)
-        self._groups = np.arange(len(kept))
-        self._groups[kept] = ensemble.tiles  # each series needs errors of its own in all folds
-        self._errors = [self._sizes(column) for column in held_predictions(ensemble, self._held).T]
-
-    def tensor(self) -> Mapped:
-        """The blend of the members as they stand."""
-        return self.units.restore(self.mixture.blend())
-
-    def calibration(self) -> Calibration:
-        """The held-out errors behind intervals."""
-        ensemble, hints, wider = self.ensemble, self._hints, None
-        if ensemble.depths is not None and hints:
-            (depth, alone), tested = ensemble.depths, self._tested_depth(_FEWEST_DEEP)
-            hints = (*as_hints(depth.clip(max=tested), alone), *hints)
-            wider = widening(ensemble.grid(ensemble.obs), ensemble.depth_modes, depth, tested)
-        found = calibration_from(
-            self._pilot._values_at,
-            self._train,
-            self._held,
-            self._predicted,
-            self._imitating,
-            ensemble.holes,
-            ensemble.ordered if ensemble.is_dense else (),
-            self.units,
-            hints,
-            self._groups,
-            wider,
-        )
-        if ensemble.depths is None or len(ensemble.depth_modes) > 1 or not ensemble.imitating.any():
-            return found
-        grid, seen = ensemble.grid(ensemble.obs), ensemble.known(ensemble.train)
-        at = ensemble.held.indices[ensemble.imitating]
-        return found.scaled(1.0, calmness(grid, seen, at, *ensemble.depth_modes))
-
-    def _sizes(self, predicted: np.ndarray) -> tuple[float, float]:
-        """The RMSE on the data's scale, and in standard units if those are more than a factor."""
-        held, units = self._held, self.units
-        raw = root_mean_square(predicted - held.values, held.weights)
-        if units.mode is None and units.logged is None:
-            return raw, math.nan
-        ours, true = (
-            units.to_standard(values, held.indices) for values in (predicted, held.values)
-        )
-        return raw, root_mean_square(ours - true, held.weights)
-
-    def _tested_depth(self, fewest: int = 0) -> float:
-        """The depth that nearly all held-out entries keep within, and the `fewest` reach."""
-        assert self.ensemble.depths is not None
-        held = self.ensemble.depths[0][tuple(self.ensemble.held.indices.T)]
-        return float(np.quantile(held, np.clip(1 - fewest / len(held), 0.5, _NEARLY_ALL)))
-
-    def _too_deep(self) -> float:
-        ensemble = self.ensemble
-        if ensemble.depths is None:
-            return 0.0
-        depth, gaps = ensemble.depths[0], ensemble.gaps()
-        return float(np.sum(depth[gaps] > self._tested_depth()) / max(gaps.sum(), 1))
-
-    def report(self) -> AutoReport:
-        """What was tried and chosen."""
-        ensemble, units, held = self.ensemble, self.units, self._held
-        rows = zip(ensemble.members, self._errors, self.mixture.shares.tolist(), strict=True)
-        path = tuple(
-            Share(m.rank, None, raw, LABELS[m.kind], weight, m.setting, m.kind in PLAIN, standard)
-            for m, (raw, standard), weight in rows
-        )
-        each: list[float] = []
-        if units.mode is not None:
-            column, size = held.indices[:, units.mode], held.shape[units.mode]
-            scale, counts = units.scale.ravel(), np.bincount(column, minlength=size)
-            squares = np.bincount(
-                column, ((self._predicted - held.values) / scale[column]) ** 2, size
-            )
-            each = (scale * np.sqrt(squares / np.where(counts, counts, np.nan))).tolist()
-        logged = None if units.logged is None else tuple(np.flatnonzero(units.logged).tolist())
-        bounded = np.isfinite(units.lower) | np.isfinite(units.upper)
-        error, standard = self._sizes(self._predicted)
-        return AutoReport(
-            "RMSE",
-            error,
-            path,
-            baseline=path[0].error,
-            held_out=len(held),
-            holes=tuple(dict.fromkeys(holes.kind for holes in ensemble.found_holes)),
-            binary=units.kind == "binary",
-            unit_mode=units.mode,
-            outliers=int(np.sum(~self._trusted)),
-            standard_error=standard,
-            variable_errors=tuple(each),
-            logged=() if logged is not None and units.mode is None else logged,
-            bounded=-1 if np.all(bounded) else int(np.sum(bounded)),
-            too_deep=self._too_deep(),
-            periods=tuple(season.cycle.name for season in ensemble.seasons),
-        )
-
-
-def mean_of_trials(outcomes: Sequence[Outcome]) -> tuple[Mapped, Calibration]:
-    """The mean model, with the first one's intervals at the mean width that all the trials give."""
-    first, calibrations = outcomes[0], [outcome.calibration() for outcome in outcomes]
-    if len(outcomes) == 1:
-        return first.tensor(), calibrations[0]
-    parts = [outcome.mixture.blend()._expand() for outcome in outcomes]
-    mean, at = DenseTensor(np.mean(parts, axis=0)), np.argwhere(first.ensemble.gaps())
-    at, factor = at[:: 1 + len(at) // _COMPARED_GAPS], 1.0
-    values = mean._values_at(at)
-    reaches = np.array([each.reach(mean._values_at, at, values, _LEVEL) for each in calibrations])
-    if len(at) and np.all((reaches > 0) & np.isfinite(reaches)):
-        factor = float(np.exp(np.log(reaches.mean(axis=0) / reaches[0]).mean()))
-    return first.units.restore(mean), calibrations[0].scaled(factor, factor)
+def _variable_errors(predicted: np.ndarray, held: Observations, units: Units) -> tuple[float, ...]:
+    """The RMSE of each variable that has a unit of its own, or NaN if none of it was held out."""
+    if units.mode is None:
+        return ()
+    column, size = held.indices[:, units.mode], held.shape[units.mode]
+    scale, counts = units.scale.ravel(), np.bincount(column, minlength=size)
+    squares = np.bincount(column, ((predicted - held.values) / scale[column]) ** 2, size)
+    return tuple((scale * np.sqrt(squares / np.where(counts, counts, np.nan))).tolist())
 
 
 def squared_loss(predicted: np.ndarray, obs: Observations) -> float:
-    """Half of the weighted sum of squared errors."""
+    """Return half of the weighted sum of squared errors."""
     size = root_mean_square(predicted - obs.values, obs.weights)
     return 0.5 * size * size * float(len(obs) if obs.weights is None else obs.weights.sum())
 
 
 def root_mean_square(errors: np.ndarray, weights: np.ndarray | None) -> float:
-    """The root of the weighted mean square."""
+    """Return the root of the weighted mean square."""
     unit = float(np.abs(errors).max()) or 1.0  # keeps squares of extreme values finite
     return unit * math.sqrt(np.average((errors / unit) ** 2, weights=weights))

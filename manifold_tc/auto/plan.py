@@ -8,7 +8,6 @@ from __future__ import annotations
 
 from .member import Member
 from .members.first_blend import FirstBlend
-from .members.means import Means
 from .members.tables.forest import Forests
 from .members.tables.matches import Matches
 from .members.tables.neighbors import Neighbors
@@ -16,9 +15,9 @@ from .members.tables.partners import PartnerForests
 from .members.tables.regression import ColumnRegression
 from .members.warped import Warped
 
-#: The members that are tried before the search for outliers, and again without the suspects.
+#: After simple means, the members that are tried before the search for outliers, and again
+#: without the suspects.
 SCREENING: list[Member] = [
-    Means(),
     # Plain models of tables.
     ColumnRegression(),
     Warped(ColumnRegression(), "each"),

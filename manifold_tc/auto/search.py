@@ -1,9 +1,20 @@
-"""The automatic method: from the entries, through one or a few trials, to the result."""
+"""The automatic method, from the entries to the result.
+
+1. `preparation` chooses units, finds the order and periods, and holds out entries.
+2. The members of `plan` are fitted to the rest, each if it suits and the budget allows. After the
+   first few, gross errors are looked for.
+3. Small data repeat those fits on other hold-outs, since chance sways a single one.
+4. `outcome` weighs the members by all the held-out errors, and learns the size of the blend's.
+5. The members that have weight are refitted to all the entries, and kept as a `BlendPredictor`.
+
+Each fit is one iteration for a callback or a limit, and there is a result after any of them.
+"""
 
 from __future__ import annotations
 
 import sys
 import time
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import replace
 
@@ -12,26 +23,39 @@ import numpy as np
 from ..data.land import find_land
 from ..data.messages import DataWarning, FitWarning, Note
 from ..data.observations import Observations, with_values, within
+from ..intervals.named import calibrate
 from ..kernels.runtime import serial_blas
 from ..methods.base import Fit, as_method
 from ..methods.search import resolve
 from ..solvers.driver import Control, Step, Steps, drive
 from ..solvers.status import Record, Status
-from ..tensors.blend import Reordered
+from . import plan
+from .blend.weights import candidates
+from .budget import try_members, with_fit
 from .complex_choice import resolve_complex
-from .coordinates import sort_modes
-from .intervals import calibrate
+from .detect.order import sort_modes
+from .member import Fitted
 from .method import Auto
-from .outcome import Outcome, mean_of_trials, squared_loss
+from .outcome import Outcome, conclude, final_units, report_of, squared_loss
+from .predictor import BlendPredictor
+from .preparation import prepare
+from .refit import refit_members, with_needs
+from .report import AutoReport
+from .screening import screen
 from .start import better_of
-from .trial import Trial
-from .work import Work
+from .task import Clock, Task
 
-_SEARCH_TIME = 0.9  # of a time limit. Weighing and calibrating, which cannot stop, get the rest
-# Small data hold out few holes, so chance sways the weights. More trials average that out.
-_MOST_REPEATS, _REPEATED_ENTRIES, _MOST_ENTRIES = 4, 60_000, 30_000
-_UNTESTED = 0.1  # of the gaps: about what 90% intervals may miss in all
-_TIME_TO_SPARE = 1.5  # times the first trial's, for one more under a time limit
+# Of a time limit. Weighing and calibrating, which cannot stop, get the rest.
+_SEARCH_TIME = 0.9
+# Hold-outs are repeated until they have so many independent groups of entries in all, or the
+# repeats would cost so many estimated seconds.
+_ENOUGH_GROUPS = 300
+_MOST_REPEATS = 4
+_REPEAT_SECONDS = 3.0
+# Under a time limit, a repeat needs this many times the first pilot's time to be left.
+_TIME_TO_SPARE = 2.0
+# Of the gaps: about what 90% intervals may miss in all.
+_UNTESTED = 0.1
 
 
 @resolve.register
@@ -50,9 +74,13 @@ def _resolve(method: Auto, obs: Observations, control: Control, init: Fit | None
         search = _Search(method, obs, control)
         quiet = replace(control, observer=None, tol=None)
         solution = drive(None, search.steps(), quiet, tol=-1.0, max_iterations=sys.maxsize)
-        hurried = solution.converged and search.first.hurried
+        status = solution.status
+        if search.clock.interrupted:
+            status = Status.INTERRUPTED
+        elif solution.converged and search.clock.cut_short:
+            status = Status.MAX_TIME
         try:
-            fit = search.result(Status.MAX_TIME if hurried else solution.status, solution.history)
+            fit = search.result(status, solution.history)
         except KeyboardInterrupt:  # the members are fitted, and only a second one discards them
             fit = search.result(Status.INTERRUPTED, solution.history)
     if init is None:
@@ -61,86 +89,148 @@ def _resolve(method: Auto, obs: Observations, control: Control, init: Fit | None
 
 
 class _Search:
-    """One run. It can give a result after any iteration."""
+    """One run. It can give a result after any step."""
 
     def __init__(self, method: Auto, obs: Observations, control: Control) -> None:
         obs, self.positions = sort_modes(obs, method._ordered_modes(obs))
         if (land := find_land(obs)) is not None:  # its fill cannot be tested, and must not steer
             obs = within(obs, ~land)
-        self.method, self.obs = method, obs
-        self.first = Trial(method, obs, control.preliminary(share=_SEARCH_TIME))
-        self.repeats: list[Outcome] = []
+        self.method, self.clock = method, Clock()
+        self.control = control.preliminary(share=_SEARCH_TIME)
+        self.prepared, self.pilot = prepare(method, obs, self.control, self.clock)
+        self.repeats: list[Task] = []
+        self.outcome: Outcome | None = None
+        self.refitted: Mapping[str, Fitted] = {}
 
     def held(self) -> np.ndarray:
-        """The mask of the first trial's held-out entries, in the order in which they came."""
+        """The mask of the first pilot's held-out entries, in the order in which they came."""
+        held = self.prepared.imitation.held
         if not self.positions:
-            return self.first.held
-        pairs = zip(self.obs.indices.T, self.positions, strict=True)
+            return held
+        pairs = zip(self.prepared.obs.indices.T, self.positions, strict=True)
         keys = [column if along is None else np.argsort(along)[column] for column, along in pairs]
-        return self.first.held[np.lexsort(keys[::-1])]
+        return held[np.lexsort(keys[::-1])]
 
     def steps(self) -> Steps:
-        """One step for each iteration of any member. Its cost is the least held-out RMSE."""
+        """Yield a step for each fit of a member. Its cost is the least held-out RMSE."""
 
         def step() -> Step:
-            error = self.first.ensemble.best.error
-            return Step(None, error * float(self.first.ensemble.units.scale.mean()), error)
+            error = self.pilot.best_error
+            return Step(None, error * float(self.pilot.units.scale.mean()), error)
 
         yield step()
-        work = self._work()
-        try:
-            for _ in work:
-                yield step()
-        finally:
-            work.close()
+        for _ in self._work():
+            yield step()
         return None
 
-    def _work(self) -> Work:
-        first, began = self.first, time.monotonic()
-        yield from first.work()
-        spent, ensemble, control = time.monotonic() - began, first.ensemble, first.control
-        if ensemble.depths is None or ensemble.settled or len(self.obs) > _MOST_ENTRIES:
+    def _work(self) -> Iterator[None]:
+        began = time.monotonic()
+        for state in screen(self.method, self.prepared, self.pilot):
+            self.prepared, self.pilot = state
+            yield
+        for task in try_members(self.pilot, plan.PLAN):
+            self.pilot = task
+            yield
+        yield from self._repeat(time.monotonic() - began)
+
+        self.pilot.entries._cache.clear()
+        self.outcome = self._concluded(candidates([self.pilot, *self.repeats]))
+        for results in refit_members(self.prepared.whole, self.pilot, self.outcome.shares):
+            self.refitted = results
+            yield
+
+    def _repeat(self, seconds: float) -> Iterator[None]:
+        """Fit the members, with their chosen settings, to more hold-outs. The first took `seconds`."""
+        members = [result.member for result in self.pilot.results.values()][1:]
+        if self.pilot.settled or not members:
             return
-        for number in range(min(_MOST_REPEATS, _REPEATED_ENTRIES // len(self.obs))):
-            if control.remaining < _TIME_TO_SPARE * spent:
+        held = self.pilot.held
+        shares = np.bincount(held.groups, held.weights) / len(held.groups)
+        groups = 1 / np.sum(shares**2)  # as many equal ones would be as steady
+        cost = sum(member.cost(self.pilot) for member in members)
+        count = min(_MOST_REPEATS, _ENOUGH_GROUPS / groups, _REPEAT_SECONDS / cost)
+        for number in range(int(count)):
+            if self.control.remaining < _TIME_TO_SPARE * seconds:
                 return
-            control.progress.expect(0)  # the last refit's count is over
-            seed = int(np.random.default_rng([control.seed, number]).integers(2**31))
-            again = Trial(self.method, self.obs, replace(control, seed=seed), first)
-            yield from again.work()
-            if not again.hurried:
-                self.repeats.append(again.outcome())
+            seed = int(np.random.default_rng([self.control.seed, number]).integers(2**31))
+            imitation = self.prepared.other_holdout(seed)
+            if not 0 < np.sum(imitation.held & self.prepared.trusted) < self.prepared.trusted.sum():
+                continue
+            task = self.prepared.pilot(imitation)
+            for member in members:
+                if set(self.pilot.results[member.name].model.needs) <= set(task.results):
+                    task = with_fit(task, member)
+                    yield
+            self.repeats.append(task)
+
+    def _concluded(self, names: list[str]) -> Outcome:
+        return conclude(self.prepared, [self.pilot, *self.repeats], names, self.positions)
 
     def result(self, status: Status, history: tuple[Record, ...]) -> Fit:
-        """The blend of the members as they stand, with its report and calibration."""
-        obs, outcome = self.obs, self.first.outcome()
-        (tensor, calibration), report = mean_of_trials([outcome, *self.repeats]), outcome.report()
-        objective = squared_loss(tensor._values_at(obs.indices), obs)
+        """Blend the members as they stand, and add the report, the intervals and the models."""
+        whole, obs = self.prepared.whole, self.prepared.obs
+        outcome = self.outcome or self._concluded(candidates([self.pilot, *self.repeats]))
+        results = self.refitted or self.pilot.results
+        shown = whole.shown.with_fills({name: result.fill for name, result in results.items()})
+        answer = outcome.blender.answer(shown, final_units(self.pilot))
+        method = self.method._with_options(ordered=whole.roles.ordered)
+
+        moved = tuple(mode for mode, along in enumerate(self.positions) if along is not None)
+        report = report_of(self.prepared, self.pilot, outcome)
+        report = replace(report, sorted_modes=moved, trials=1 + len(self.repeats))
         ranked = [share for share in report.path if share.rank is not None and share.weight]
-        rank = max(ranked, key=lambda share: share.weight).rank if ranked else None
+        fitted = answer.units.restore(answer.blend)._values_at(obs.indices)
+        return Fit(
+            method,
+            answer.tensor,
+            squared_loss(fitted, obs),
+            status,
+            history,
+            rank=max(ranked, key=lambda share: share.weight).rank if ranked else None,
+            report=report,
+            calibration=answer.calibration,
+            notes=self._notes(report),
+            predictor=self._predictor(method, outcome, results),
+        )
+
+    def _predictor(
+        self, method: Auto, outcome: Outcome, results: Mapping[str, Fitted]
+    ) -> BlendPredictor:
+        """Keep the models that the blend needs. If one cannot take new slices, blend the others."""
+
+        def takes_new_slices(*names: str) -> bool:
+            return all(results[name].model.takes_new_slices for name in with_needs(names, results))
+
+        if not takes_new_slices(*outcome.names):
+            outcome = self._concluded(list(filter(takes_new_slices, outcome.shares)))
+        models = {name: results[name].model for name in with_needs(outcome.names, results)}
+        whole = self.prepared.whole
+        axes, growing = whole.entries._axes, whole.roles.growing
+        times = None if whole.shown.days is None else axes.typed(growing)
+        is_shared = axes.where is not None and axes.where.shape[growing] == 1
+        return BlendPredictor(
+            method,
+            final_units(self.pilot),
+            whole.roles,
+            models,
+            outcome.blender,
+            first_time=None if times is None else times[:1].copy(),
+            domain=axes.where if is_shared else None,
+        )
+
+    def _notes(self, report: AutoReport) -> tuple[Note, ...]:
         notes: list[Note] = []
         if report.outliers and self.method.loss is None:
             fact = (
-                f"{report.outliers:,} of {len(obs):,} entries look like gross errors, and the "
-                "model ignores them."
+                f"{report.outliers:,} of {len(self.prepared.obs):,} entries look like gross "
+                "errors, and the model ignores them."
             )
             remedy = 'To trust every entry, pass loss="squared".'
             notes.append(DataWarning(fact, remedy, code="outliers-ignored"))
         if report.too_deep > _UNTESTED:
             fact = (
                 f"{report.too_deep:.0%} of the gaps lie deeper in their holes than could be held "
-                "out. Expect larger errors there than the printed one and the intervals say."
+                "out. Their intervals are widened, but expect larger errors than the printed one."
             )
             notes.append(FitWarning(fact, code="untested-gaps"))
-        moved = tuple(mode for mode, along in enumerate(self.positions) if along is not None)
-        return Fit(
-            self.method._with_options(ordered=self.first.ensemble.ordered),
-            Reordered(tensor, self.positions) if moved else tensor,
-            objective,
-            status,
-            history,
-            rank=rank,
-            report=replace(report, sorted_modes=moved, trials=1 + len(self.repeats)),
-            calibration=replace(calibration, positions=self.positions),
-            notes=tuple(notes),
-        )
+        return tuple(notes)

@@ -21,6 +21,8 @@ import numpy as np
 
 from ..data.observations import Observations
 from ..data.units import Units
+from ..intervals.split import Split
+from ..intervals.surroundings import Survey
 from ..solvers.driver import Control
 from ..tensors.factored import FactoredTensor
 from ..terms.losses import Loss
@@ -221,6 +223,8 @@ class Task:
         The loss that the user asked for.
     hole_share : float
         The share of the real gaps that lie in runs, clouds or empty fibres, and not scattered.
+    survey, split : Survey, and Split or None
+        What is measured around a gap, and the hold-out with those measures, for blends.
     """
 
     shown: Shown
@@ -232,6 +236,8 @@ class Task:
     results: Mapping[str, Fitted] = field(default_factory=dict)
     loss: Loss | None = None
     hole_share: float = 0.0
+    survey: Survey = field(default_factory=Survey)
+    split: Split | None = None
 
     @property
     def entries(self) -> Observations:

@@ -1,22 +1,25 @@
 """Which entries or samples to hold out. Every search and every estimator splits them here.
 
-Held-out entries should be missing the way the real gaps are. Predicting inside a hole (an empty
-slice, fibre or run) is a different task from predicting a scattered gap, so holes get their share.
-`holes` finds them, and `imitation` lays copies of them over the entries.
+Held-out entries should be missing the way the real gaps are. Predicting inside an outage is another
+task than predicting a scattered gap, so the real gaps are moved over observed entries: `holes`
+finds empty slices and fibres, and `imitation` copies all other patterns. Some scattered entries are
+always held out too.
 """
 
 from __future__ import annotations
 
 import math
 from collections.abc import Iterable
+from dataclasses import dataclass
 from typing import TypeVar, cast
 
 import numpy as np
 
 from .entries import Entries, slice_counts
 from .holes import Holes, find_holes, unit_numbers
-from .imitation import copy_holes
-from .observations import Observations, take
+from .imitation import MOST_OF_A_SERIES, GapPattern, made_up_outages, run_modes
+from .observations import Observations, known_cells, take
+from .ordering import dated_modes
 
 E = TypeVar("E", bound=Entries)
 
@@ -34,6 +37,13 @@ _RUN_SHARE = 0.04
 _LEAST_SCATTERED = 0.15
 _MOST_IN_HOLES = 1 - _LEAST_SCATTERED
 _MOST_IN_SLICES = 0.5
+# The pattern of the gaps is read from a mask of all the cells. It needs some entries to show in,
+# and must be in proportion to them.
+_FEWEST_FOR_PATTERN = 30
+_LARGEST_MASK = 20_000_000
+_CELLS_PER_ENTRY = 25
+# Gaps for each entry. Fewer say too little of those that new data will have.
+_NEXT_TO_NO_GAPS = 0.005
 # A split by slices holds out this many, if that leaves twice as many to fit.
 _FEWEST_SLICES = 3
 
@@ -60,7 +70,7 @@ def holdout(obs: E, seed: int, folds: int = 1) -> list[tuple[E, E]]:
         if folds > 1:
             raise ValueError("Entries on a cluster are validated on one split. Leave folds out.")
         return [obs.split(_SHARE, seed)]
-    masks = [imitate_gaps(obs, seed)[0]] if folds == 1 else _fold_masks(obs, seed, folds)
+    masks = [imitate_gaps(obs, seed).held] if folds == 1 else _fold_masks(obs, seed, folds)
     return [cast("tuple[E, E]", partition(obs, held)) for held in masks]
 
 
@@ -148,47 +158,177 @@ def slice_holdout(
     return None
 
 
-def imitate_gaps(obs: Observations, seed: int) -> tuple[np.ndarray, np.ndarray]:
-    """Choose entries to hold out, with each kind of hole in about its share of the gaps.
+@dataclass(frozen=True, eq=False)
+class Imitation:
+    """A choice of entries to hold out.
+
+    Attributes
+    ----------
+    held : ndarray of bool, of shape (len(obs),)
+    copies : ndarray of int, of shape (len(obs),)
+        The number, from 1, of the moved copy of real gaps that hides each entry. It is 0 for the
+        entries that are held out one by one, and for those that are kept.
+    hole_share : float
+        The share of the real gaps that the copies stand for.
+    is_uniform : bool
+        Whether every entry had the same chance, as the gaps show no pattern.
+    """
+
+    held: np.ndarray
+    copies: np.ndarray
+    hole_share: float = 0.0
+    is_uniform: bool = True
+
+
+def imitate_gaps(
+    obs: Observations, seed: int, ordered: tuple[int, ...] | None = None, time: int | None = None
+) -> Imitation:
+    """Choose entries to hold out, by moving the real gaps over them.
 
     Parameters
     ----------
     obs : Observations
-        At least two entries.
+        At least two entries, with sorted rows.
     seed : int
+    ordered : tuple of int, optional
+        The modes along which adjacent gaps form a run. Left out, any may.
+    time : int, optional
+        The mode that is time. If the series have next to no gaps, outages along it are made up,
+        so that the result can serve new data.
 
     Returns
     -------
-    held : ndarray of bool, of shape (len(obs),)
-        The entries to hold out.
-    in_holes : ndarray of bool, of shape (len(obs),)
-        Those of them that imitate holes. The others are scattered.
+    Imitation
     """
     rng = np.random.default_rng([seed, 2])  # a stream apart from others with this seed
-    found = find_holes(obs)
-    quota = _quota(len(obs), found)
-    shares = [min(h.share, _MOST_IN_SLICES if h.kind == "slices" else 1.0) for h in found]
-    in_holes = np.zeros(len(obs), bool)
-    for holes, share in zip(found, shares, strict=True):
-        wanted = quota * share * min(1.0, _MOST_IN_HOLES / sum(shares))
-        if holes.kind == "blocks" or holes.along:
-            in_holes |= copy_holes(obs, holes, wanted, rng)
-        else:
-            in_holes |= _some_groups(unit_numbers(obs, holes.mask.shape), wanted, rng)
+    units, pattern = _read_gaps(obs, ordered, time, rng)
+    quota = _quota(len(obs), 0.0 if pattern is None else pattern.run_share)
+    in_units = min(sum(holes.share for holes in units), 1.0)
+    copies = _copy_units(obs, units, quota, rng)
+    hole_share = in_units
+    if pattern is not None and pattern.has_structure:
+        wanted = min((1 - in_units) * quota, _MOST_IN_HOLES * quota - np.count_nonzero(copies))
+        moved = pattern.copies(wanted, rng)[tuple(obs.indices.T)]
+        copies = np.where((copies == 0) & (moved > 0), moved + copies.max(), copies)
+        hole_share += (1 - in_units) * pattern.hole_share
+    if np.count_nonzero(copies) > len(obs) - 2:  # something must be left to fit and to scatter
+        copies[:] = 0
 
-    held = in_holes.copy()
-    rest = np.flatnonzero(~held)
-    scattered = max(quota - int(held.sum()), math.ceil(_LEAST_SCATTERED * quota))
-    scattered = min(scattered, len(rest) - 1)  # one entry at least is left to fit
-    held[rng.choice(rest, scattered, replace=False)] = True
-    return held, in_holes
+    held = copies > 0
+    if pattern is not None and pattern.columns is not None:
+        held |= _scattered_by_column(obs, held, pattern, quota, rng)
+    else:
+        held |= _scattered(held, quota, rng)
+    _join_linked_columns(obs, held, copies)
+    is_uniform = not copies.any() and (pattern is None or pattern.columns is None)
+    return Imitation(held, copies, hole_share, is_uniform)
 
 
-def _quota(count: int, found: tuple[Holes, ...]) -> int:
-    """How many of `count` entries to hold out, given the holes `found` among them."""
-    in_runs = min(sum(holes.share for holes in found if holes.along), 1.0)
-    on_large_data = _BASE_ENTRIES + (_LARGE_DATA_SHARE + _RUN_SHARE * in_runs) * count
+def scattered_mask(count: int, seed: int) -> np.ndarray:
+    """Mark the usual share of `count` entries at random, for a choice that no pattern affects."""
+    if count == 1:
+        return np.ones(1, bool)
+    return _scattered(np.zeros(count, bool), _quota(count, 0.0), np.random.default_rng([seed, 2]))
+
+
+def _read_gaps(
+    obs: Observations, ordered: tuple[int, ...] | None, time: int | None, rng: np.random.Generator
+) -> tuple[list[Holes], GapPattern | None]:
+    """Find the lone empty slices and fibres, and the pattern of the other gaps if it is affordable.
+
+    Empty units that follow each other, as the times of an outage do, belong to the pattern.
+    """
+    found = list(find_holes(obs))
+    cells = math.prod(obs.shape)
+    if len(obs) < _FEWEST_FOR_PATTERN or cells > min(_LARGEST_MASK, _CELLS_PER_ENTRY * len(obs)):
+        return found, None
+    modes = tuple(range(len(obs.shape))) if ordered is None else ordered
+    units = [holes for holes in found if not run_modes(holes.mask, ~holes.mask, modes)]
+    known = known_cells(obs)
+    gaps = ~known if obs._axes.where is None else ~known & obs._axes.where
+    for holes in units:
+        gaps &= ~holes.mask
+    if time is not None and not units and gaps.sum() < _NEXT_TO_NO_GAPS * len(obs):
+        gaps |= made_up_outages(obs.shape, time, rng)
+    if not gaps.any():
+        return units, None
+    return units, GapPattern(gaps, known, modes, _steps_of_a_day(obs))
+
+
+def _steps_of_a_day(obs: Observations) -> dict[int, int]:
+    """Count the slices in a day, for each dated mode that has several."""
+    steps = {}
+    for mode in dated_modes(obs._axes):
+        days = obs._axes.coordinates(mode)
+        if days is not None and len(days) > 1 and 0 < (step := np.median(np.diff(days))) < 1:
+            steps[mode] = round(1 / step)
+    return steps
+
+
+def _quota(count: int, run_share: float) -> int:
+    """How many of `count` entries to hold out, if that share of the gaps lies in runs."""
+    on_large_data = _BASE_ENTRIES + (_LARGE_DATA_SHARE + _RUN_SHARE * run_share) * count
     return max(1, round(min(_SHARE * count, on_large_data, _MOST_ENTRIES)))
+
+
+def _copy_units(
+    obs: Observations, units: list[Holes], quota: int, rng: np.random.Generator
+) -> np.ndarray:
+    """Hold out whole slices and fibres in their share of the `quota`. Returns `copies`."""
+    shares = [min(h.share, _MOST_IN_SLICES if h.kind == "slices" else 1.0) for h in units]
+    copies = np.zeros(len(obs), np.int64)
+    for holes, share in zip(units, shares, strict=True):
+        wanted = quota * share * min(1.0, _MOST_IN_HOLES / sum(shares))
+        numbers = unit_numbers(obs, holes.mask.shape)
+        chosen = _some_groups(numbers, wanted, rng)
+        copies[chosen] = copies.max() + 1 + numbers[chosen]
+    return copies
+
+
+def _scattered(held: np.ndarray, quota: int, rng: np.random.Generator) -> np.ndarray:
+    """Mark random entries, enough to bring those already `held` up to the `quota`."""
+    rest = np.flatnonzero(~held)
+    count = max(quota - int(held.sum()), math.ceil(_LEAST_SCATTERED * quota))
+    chosen = np.zeros(len(held), bool)
+    chosen[rng.choice(rest, min(count, len(rest) - 1), replace=False)] = True
+    return chosen
+
+
+def _scattered_by_column(
+    obs: Observations, held: np.ndarray, pattern: GapPattern, quota: int, rng: np.random.Generator
+) -> np.ndarray:
+    """Mark random entries, so that each column is held out about as much as it has gaps.
+
+    Complete columns then stay nearly complete, as they are beside the real gaps.
+    """
+    assert pattern.columns is not None
+    column = obs.indices[:, pattern.columns]
+    counts = slice_counts(obs, pattern.columns)
+    least = _LEAST_SCATTERED * quota / len(obs) * counts
+    wanted = np.clip(quota * pattern.column_shares(), 2 * least, MOST_OF_A_SERIES * counts)
+    taken = np.bincount(column, held, len(counts))
+    chances = np.maximum(wanted - taken, least) / (counts - taken).clip(1)
+    chosen = ~held & (rng.random(len(obs)) < chances[column])
+    return chosen if chosen.any() else _scattered(held, 1, rng)
+
+
+def _join_linked_columns(obs: Observations, held: np.ndarray, copies: np.ndarray) -> None:
+    """Make the columns that encode one variable follow the first of them, row by row, in place."""
+    groups = obs._axes.knowledge.linked_columns
+    if not groups:
+        return
+    column = obs.indices[:, -1]
+    starts_row = np.any(obs.indices[1:, :-1] != obs.indices[:-1, :-1], axis=1)
+    row = np.append(0, np.cumsum(starts_row))
+    joined = np.arange(len(obs))
+    for first, *others in groups:
+        leader = np.full(row[-1] + 1, -1)
+        leader[row[column == first]] = np.flatnonzero(column == first)
+        follows = np.isin(column, others) & (leader[row] >= 0)
+        joined[follows] = leader[row[follows]]
+    if held[joined].any() and not held[joined].all():
+        held[:] = held[joined]
+        copies[:] = copies[joined]
 
 
 def _some_groups(groups: np.ndarray, wanted: float, rng: np.random.Generator) -> np.ndarray:

@@ -1,27 +1,24 @@
-"""Finding holes: empty slices, fibres and runs that chance would hardly leave empty.
+"""Finding the empty slices and fibres that chance would hardly leave empty.
 
-Real gaps are seldom scattered at random. A sensor fails for a week, a cloud hides a region, a
-station never reports. Filling such a hole is harder than filling a lone gap, so a hold-out must
-imitate the holes (see `imitation`), and some models suit them better than others.
+A station never reports, or a day is lost. Filling such a hole is harder than filling a lone gap, so
+a hold-out must take whole slices or fibres too. This search counts entries, and so works on data
+too sparse for a mask of all the cells. `imitation` copies every other pattern of gaps.
 
 Terms:
 
 - A *unit* is a set of cells that share their indices in some modes. With one such mode it is a
   slice; with several, but not all, it is called a fibre here. A grid of units is an array that
   has size 1 along the other modes, and so broadcasts over the tensor.
-- A *run* is a stretch of consecutive gaps along one mode. Holes made of runs are *blocks*.
 - The *surprise* of a unit is ``−log P(it is empty)``, if cells were observed independently at
-  rates that match the count of each slice. The surprise of a run is the sum over its cells.
-
-The search goes from coarse to fine: slices, fibres, and then runs among the remaining gaps.
+  rates that match the count of each slice.
 """
 
 from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterator
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -36,9 +33,8 @@ _CELLS_PER_ENTRY = 25
 _FEWEST_ENTRIES = 50
 # The most sets of modes that are tried for each size of set, which bounds the work at high orders.
 _MOST_SUBSETS = 20
-# Holes are reported if they hold this share of the gaps. Runs need more: chance makes them easily.
+# Holes are reported if they hold this share of the gaps.
 _LEAST_SHARE = 0.02
-_LEAST_RUN_SHARE = 0.05
 # Empty slices are holes if the others, but for the sparsest tenth, have at least 5 entries each.
 _SPARSEST_SHARE = 0.1
 _WELL_FILLED = 5
@@ -46,16 +42,6 @@ _WELL_FILLED = 5
 _NARROW = 12
 # Empty units are holes if there are this many times more of them than chance would leave.
 _BEYOND_CHANCE = 3
-# A shorter mode has no room for runs.
-_SHORTEST_MODE = 8
-# A run is a hole if its chance is below e⁻⁹, about 1 in 8,000.
-_RUN_SURPRISE = 9
-# Holes come in runs along a mode if the rate at which one follows another has gone this share of
-# the way from chance to certainty.
-_RUN_EXCESS = 0.4
-# The same for a further mode of a cloud, which runs along two modes already. A cloud that lingers
-# at all hides the same place twice, which matters to its fill.
-_CLOUD_EXCESS = 0.1
 # A cap on the rate of observation, which keeps the log of the chance of a gap finite.
 _MOST_DENSITY = 0.99
 
@@ -66,23 +52,20 @@ class Holes:
 
     Attributes
     ----------
-    kind : {"slices", "fibres", "blocks"}
+    kind : {"slices", "fibres"}
     mask : ndarray of bool
         True in the holes. It has an axis for each mode, and broadcasts over the tensor.
     share : float
         The share of all the gaps that lie in these holes.
-    along : tuple of int
-        The modes along which the holes come in runs.
     """
 
     kind: str
     mask: np.ndarray
     share: float
-    along: tuple[int, ...] = ()
 
 
 def find_holes(obs: Observations) -> tuple[Holes, ...]:
-    """Find the kinds of hole that each make up at least 2% of the gaps.
+    """Find the grids of units whose empty ones make up at least 2% of the gaps.
 
     Parameters
     ----------
@@ -94,13 +77,49 @@ def find_holes(obs: Observations) -> tuple[Holes, ...]:
     tuple of Holes
         The coarsest first. It is cached with `obs`.
     """
+    return cached(obs, "holes", lambda: _within_where(obs, _search(obs)))
 
-    def build() -> tuple[Holes, ...]:
-        found = _within_where(obs, _search(obs))
-        found = tuple(_with_run_modes(holes) for holes in found)
-        return _with_short_outages(obs, found)
 
-    return cached(obs, "holes", build)
+def _search(obs: Observations) -> tuple[Holes, ...]:
+    """Look for empty slices, and then fibres. Every cell without an entry is a gap here."""
+    cells = math.prod(obs.shape)
+    gaps = cells - len(obs)
+    if gaps == 0 or len(obs) < _FEWEST_ENTRIES:
+        return ()
+    found: list[Holes] = []
+    for kind, shape in _grids_of_units(obs, min(_LARGEST_GRID, _CELLS_PER_ENTRY * len(obs))):
+        counts = np.bincount(unit_numbers(obs, shape), minlength=math.prod(shape)).reshape(shape)
+        cells_in_seen_units = int(np.count_nonzero(counts)) * (cells // counts.size)
+        all_or_nothing = kind == "fibres" and cells_in_seen_units == len(obs)
+        if all_or_nothing:  # as the channels of a pixel are
+            mask = counts == 0
+            for coarser in found:
+                mask = mask & ~coarser.mask
+        elif kind == "slices":
+            mask = _empty_slices(obs, counts)
+        else:
+            mask = _empty_fibres(obs, counts, found)
+        share = float(mask.mean()) * cells / gaps
+        if share >= _LEAST_SHARE:
+            found.append(Holes(kind, mask, share))
+        if all_or_nothing:
+            break
+    return tuple(found)
+
+
+def _within_where(obs: Observations, found: tuple[Holes, ...]) -> tuple[Holes, ...]:
+    """Keep the holes that reach into ``axes.where``, and work out their shares again."""
+    where = obs._axes.where
+    if where is None or not found:
+        return found
+    cells = math.prod(obs.shape)
+    gaps = max(float(where.mean()) * cells - np.count_nonzero(pick(where, obs.indices)), 1.0)
+    kept = []
+    for holes in found:
+        spanned = tuple(mode for mode, size in enumerate(holes.mask.shape) if size == 1)
+        inside = holes.mask * where.mean(spanned, keepdims=True)
+        kept.append(Holes(holes.kind, inside > 0, float(inside.mean()) * cells / gaps))
+    return tuple(holes for holes in kept if holes.share >= _LEAST_SHARE)
 
 
 def unit_numbers(obs: Observations, shape: tuple[int, ...]) -> np.ndarray:
@@ -118,33 +137,6 @@ def unit_numbers(obs: Observations, shape: tuple[int, ...]) -> np.ndarray:
         Flat indices into the grid.
     """
     return pick(np.arange(math.prod(shape)).reshape(shape), obs.indices)
-
-
-def _search(obs: Observations) -> tuple[Holes, ...]:
-    """Look for empty slices, then fibres, then runs. Every cell without an entry is a gap here."""
-    cells = math.prod(obs.shape)
-    gaps = cells - len(obs)
-    if gaps == 0 or len(obs) < _FEWEST_ENTRIES:
-        return ()
-    largest = min(_LARGEST_GRID, _CELLS_PER_ENTRY * len(obs))
-    found: list[Holes] = []
-    for kind, shape in _grids_of_units(obs, largest):
-        counts = np.bincount(unit_numbers(obs, shape), minlength=math.prod(shape)).reshape(shape)
-        cells_in_seen_units = int(np.count_nonzero(counts)) * (cells // counts.size)
-        if kind == "fibres" and cells_in_seen_units == len(obs):
-            return _holes_of_whole_fibres(counts > 0)
-        mask = _empty_slices(obs, counts) if kind == "slices" else _empty_fibres(obs, counts, found)
-        share = float(mask.mean()) * cells / gaps
-        if share >= _LEAST_SHARE:
-            found.append(Holes(kind, mask, share))
-    if cells <= largest:
-        mask = _long_runs(obs, found)
-        if mask.sum() < _LEAST_RUN_SHARE * gaps and _mostly_observed(obs):
-            mask = _short_runs(obs, found)
-        share = float(mask.sum()) / gaps
-        if share >= _LEAST_RUN_SHARE:
-            found.append(Holes("blocks", mask, share))
-    return tuple(found)
 
 
 def _grids_of_units(obs: Observations, largest: int) -> Iterator[tuple[str, tuple[int, ...]]]:
@@ -169,37 +161,6 @@ def _too_sparse_to_tell(obs: Observations, kept: tuple[int, ...]) -> bool:
     busiest_share = math.prod(slice_counts(obs, mode).max() / len(obs) for mode in kept)
     cells_in_fibre = math.prod(size for mode, size in enumerate(obs.shape) if mode not in kept)
     return len(obs) * busiest_share < 0.5 and cells_in_fibre > len(obs)
-
-
-def _mostly_observed(obs: Observations) -> bool:
-    """Whether at least half of the cells have an entry."""
-    return len(obs) >= math.prod(obs.shape) / 2
-
-
-def _holes_of_whole_fibres(known: np.ndarray) -> tuple[Holes, ...]:
-    """The holes of data whose fibres are each whole or absent, as a pixel's channels are.
-
-    `known` is the grid of fibres. Each acts as one entry, so the search is repeated on the grid.
-    The absent fibres that lie in no larger hole come last.
-    """
-    found = _search(Observations.from_dense(known, known))
-    rest = _outside(~known, found)
-    share = float(rest.sum() / np.sum(~known))
-    return (*found, Holes("fibres", rest, share)) if share >= _LEAST_SHARE else found
-
-
-def _gap_mask(obs: Observations) -> np.ndarray:
-    """A dense mask of the cells that have no entry."""
-    gaps = np.ones(obs.shape, bool)
-    gaps[tuple(obs.indices.T)] = False
-    return gaps
-
-
-def _outside(gaps: np.ndarray, found: Sequence[Holes]) -> np.ndarray:
-    """Clear the holes `found` from the mask `gaps`, in place, and return it."""
-    for holes in found:
-        gaps &= ~holes.mask
-    return gaps
 
 
 def _surprise(obs: Observations, shape: tuple[int, ...], found: list[Holes]) -> np.ndarray:
@@ -247,119 +208,3 @@ def _empty_fibres(obs: Observations, counts: np.ndarray, found: list[Holes]) -> 
 def _beyond_chance(empty: int, by_chance: float) -> bool:
     """Whether so many `empty` units are far more than the number expected `by_chance`."""
     return empty > _BEYOND_CHANCE * by_chance + 1
-
-
-def _long_runs(obs: Observations, found: list[Holes]) -> np.ndarray:
-    """A mask of the gaps, outside the holes `found`, in an improbably long run along some mode."""
-    gaps = _gap_mask(obs)
-    surprise = _surprise(obs, obs.shape, found) * gaps
-    mask = np.zeros(obs.shape, bool)
-    for mode, size in enumerate(obs.shape):
-        if size < _SHORTEST_MODE:
-            continue
-        # Lay the fibres end to end, and cut them at each entry and at the start of each fibre.
-        # A segment is then one run, perhaps after an entry, whose surprise is 0.
-        in_line = np.moveaxis(surprise, mode, -1).ravel()
-        cuts = ~np.moveaxis(gaps, mode, -1)
-        cuts[..., 0] = True
-        starts = np.flatnonzero(cuts)
-        is_long = np.add.reduceat(in_line, starts) > _RUN_SURPRISE
-        in_long_run = np.repeat(is_long, np.diff(starts, append=len(in_line))) & (in_line > 0)
-        mask |= np.moveaxis(in_long_run.reshape(cuts.shape), -1, mode)
-    return mask
-
-
-def _short_runs(obs: Observations, found: list[Holes]) -> np.ndarray:
-    """A mask of the gaps in runs that chance explains one by one, but not all together.
-
-    Series that each start a few steps late are an example. The holes `found` are left out.
-    """
-    gaps = _outside(_gap_mask(obs), found)
-    mask = np.zeros(obs.shape, bool)
-    for mode, size in enumerate(obs.shape):
-        if size < _SHORTEST_MODE or not gaps.any():
-            continue
-        rate, chance = _following_rate(gaps, mode)
-        if rate - chance <= _RUN_EXCESS * (1 - chance):
-            continue
-        along = np.moveaxis(gaps, mode, 0)
-        pairs = np.sum(along[1:] & along[:-1])
-        expected_pairs = chance * along[1:].sum()
-        # Minus the log of a Poisson bound on the chance of so many pairs.
-        surprise = pairs * (math.log(rate / chance) - 1) + expected_pairs
-        if surprise > _RUN_SURPRISE:
-            _mark_adjacent_gaps(mask, gaps, mode)
-    return mask
-
-
-def _mark_adjacent_gaps(mask: np.ndarray, gaps: np.ndarray, mode: int) -> None:
-    """Set `mask`, in place, at each of the `gaps` that has another beside it along `mode`."""
-    along = np.moveaxis(gaps, mode, 0)
-    marks = np.moveaxis(mask, mode, 0)
-    pairs = along[1:] & along[:-1]
-    marks[1:] |= pairs
-    marks[:-1] |= pairs
-
-
-def _following_rate(mask: np.ndarray, mode: int) -> tuple[float, float]:
-    """The share of true cells that follow another along `mode`, and that share by chance."""
-    mask = np.moveaxis(mask, mode, 0)
-    rate = float(np.sum(mask[1:] & mask[:-1])) / max(int(mask[1:].sum()), 1)
-    # Chance is each fibre's own share of holes, as some sensors fail more than others.
-    chance = float(np.mean(mask.mean(axis=0) ** 2)) / float(mask.mean())
-    return rate, chance
-
-
-def _within_where(obs: Observations, found: tuple[Holes, ...]) -> tuple[Holes, ...]:
-    """Cut the holes down to the cells of ``axes.where``, and work out their shares again.
-
-    Slices or fibres that the mask cuts through are no longer whole, and join the blocks.
-    """
-    where = obs._axes.where
-    cells = math.prod(obs.shape)
-    if where is None or not found or cells > _LARGEST_GRID:
-        return found
-    gaps = max(float(where.mean()) * cells - np.count_nonzero(pick(where, obs.indices)), 1.0)
-    kept = []
-    blocks = np.zeros(obs.shape, bool)
-    for holes in found:
-        mask = holes.mask & where
-        if mask.shape == holes.mask.shape and holes.kind != "blocks":
-            kept.append(Holes(holes.kind, mask, float(mask.mean()) * cells / gaps))
-        else:
-            blocks |= mask
-    kept.append(Holes("blocks", blocks, float(blocks.sum()) / gaps))
-    return tuple(holes for holes in kept if holes.share >= _LEAST_SHARE)
-
-
-def _with_run_modes(holes: Holes) -> Holes:
-    """Set `along` to the modes in which one hole follows another far more often than by chance."""
-    excess = np.zeros(holes.mask.ndim)
-    for mode, size in enumerate(holes.mask.shape):
-        if size >= _SHORTEST_MODE:
-            rate, chance = _following_rate(holes.mask, mode)
-            excess[mode] = (rate - chance) / max(1 - chance, 1e-9)  # the chance may be 1
-    is_cloud = np.sum(excess > _RUN_EXCESS) > 1
-    least = _CLOUD_EXCESS if is_cloud else _RUN_EXCESS
-    return replace(holes, along=tuple(np.flatnonzero(excess > least).tolist()))
-
-
-def _with_short_outages(obs: Observations, found: tuple[Holes, ...]) -> tuple[Holes, ...]:
-    """Add every run of two or more gaps to the blocks, if those run along a single mode.
-
-    In data that are mostly observed and have long outages, the short runs are outages too.
-    """
-    if not found:
-        return found
-    *coarser, blocks = found
-    covers_every_mode = blocks.mask.size == math.prod(obs.shape)
-    if blocks.kind != "blocks" or not covers_every_mode or not _mostly_observed(obs):
-        return found
-    gaps = _gap_mask(obs)
-    if obs._axes.where is not None:
-        gaps &= obs._axes.where
-    gap_count = gaps.sum()
-    mask = blocks.mask.copy()
-    if len(blocks.along) == 1:
-        _mark_adjacent_gaps(mask, _outside(gaps, coarser), blocks.along[0])
-    return (*coarser, replace(blocks, mask=mask, share=float(mask.sum() / gap_count)))

@@ -1,0 +1,1 @@
+"""Prediction intervals for every method, from errors on held-out entries."""

@@ -11,7 +11,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .grids import known_mean, nearest_known
+from ..data.grids import known_mean, nearest_known
 
 _FEWEST = 2.0  # degrees of freedom; with fewer, an interval would have no useful bound
 _CAP = 0.9  # the quantile at which errors are capped, so that a few giants do not count as all
@@ -29,6 +29,10 @@ def independent_count(
     Those at `indices` are correlated along the `ordered` modes, by an amount for each lag.
     """
     from scipy.fft import irfftn, rfftn
+
+    # Two pilot fits may hold out the same cell, which then counts once.
+    firsts = np.unique(np.ravel_multi_index(tuple(indices.T), shape), return_index=True)[1]
+    indices, errors = indices[firsts], errors[firsts]
 
     def by_lag(values: np.ndarray | float) -> np.ndarray:
         grid = np.zeros(shape)
@@ -78,7 +82,7 @@ def calmness(grid: np.ndarray, seen: np.ndarray, indices: np.ndarray, time: int)
     fibres = tuple(np.delete(indices, time, axis=1).T)
     before, after = (side[(*fibres, times)] for side in nearest_known(np.moveaxis(seen, time, -1)))
     at_end = (before < 0) != (after == series.shape[-1])
-    if at_end.mean() < 0.5:
+    if 2 * at_end.sum() <= len(at_end):
         return 1.0
     origins, times = np.where(before < 0, after, before)[at_end], times[at_end]
     fibres = tuple(fibre[at_end] for fibre in fibres)

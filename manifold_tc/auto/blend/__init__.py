@@ -1,0 +1,1 @@
+"""How the members are weighed, and their weighted mean."""

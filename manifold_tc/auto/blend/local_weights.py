@@ -1,32 +1,52 @@
-"""Weights that differ from variable to variable, and with the depth into a gap.
+"""Weights that differ with a gap's surroundings, and from variable to variable.
 
-Interpolation is best at the edge of a gap and the seasonal mean in its middle. So cells are put in
-classes, and each class is weighed on its own held-out errors and, less, on those of similar ones.
-Cross-validation says how much less, and whether one set of weights for all does better.
+Interpolation is best at the edge of a gap, and the seasonal mean in its middle. So gaps are put in
+classes by support, depth and variable. Each class is weighed on its own held-out errors and, less,
+on those of similar classes. Cross-validation says how much less, and whether common weights for
+all do better.
 """
 
 from __future__ import annotations
 
 import itertools
+import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-_FOLDS, _FEWEST, _MOST = 5, 100, 60_000  # held-out entries
-# What another class counts for: one step of depth away, and all other variables together.
-_NEAR_DEPTH, _OTHER_VARIABLES, _OTHER_KIND = (0.25, 0.6), (0.1, 1.0, np.inf), 0.1
-_RIDGE = 0.01  # of each member's own mean square: shares weight among members that agree
-_LEAST_WEIGHT = 0.025  # over all held-out entries; a lighter member is not worth its refit
-_PRIOR_COUNT = 5  # pseudo-entries that steady a small class's scale
-_SHARES = (0.0, 0.5, 0.8, 1.0)  # of these weights in the result, beside the common ones
+_FOLDS = 5
+# Fewer held-out entries cannot show that classes differ, and more would only cost time.
+_FEWEST_ENTRIES = 100
+_MOST_ENTRIES = 60_000
+# What another class may count for: one step of depth or of support away, and all other variables
+# together.
+_NEAR_DEPTH = (0.25, 0.6)
+_NEAR_SUPPORT = 0.2
+_OTHER_VARIABLES = (0.1, 1.0, np.inf)
+# Of each member's own mean square. It shares weight among members that agree.
+_RIDGE = 0.01
+# Over all held-out entries. A lighter member is not worth its refit.
+_LEAST_WEIGHT = 0.025
+# Pseudo-entries that steady a small class's scale.
+_PRIOR_COUNT = 5
+# The shares of the local weights in the result that are tried, beside the common ones.
+_SHARES = (0.0, 0.5, 0.8, 1.0)
 
 
 @dataclass(frozen=True, eq=False)
-class LocalWeights:
-    """`table[c]` weighs the members in class c. `errors` is what that leaves, out of sample."""
+class ClassWeights:
+    """A `table` of weights by (support, depth, variable, member), and the out-of-sample `errors`."""
 
     table: np.ndarray
     errors: np.ndarray
+
+
+class _Sharing(NamedTuple):
+    """What the next class of depth counts for, and all the other variables."""
+
+    depth: float
+    variables: float
 
 
 def weigh_locally(
@@ -34,49 +54,61 @@ def weigh_locally(
     weights: np.ndarray,
     groups: np.ndarray,
     classes: np.ndarray,
-    common: LocalWeights,
+    common: ClassWeights,
     allowed: np.ndarray,
-) -> LocalWeights:
-    """Improve on the `common` weights, if the held-out `errors` show that classes differ.
+) -> ClassWeights:
+    """Improve on the `common` weights, if the held-out errors show that classes differ.
 
-    `classes` numbers the cells of a grid of (in a hole, alone, depth, variable), which are the
-    first axes of `common.table` and of the mask of `allowed` members.
+    Parameters
+    ----------
+    errors : ndarray of shape (m, members)
+    weights, groups : ndarray of shape (m,)
+        Those of the held-out entries.
+    classes : ndarray of shape (m,)
+        Each entry's flat position in the first three axes of the table.
+    common : ClassWeights
+    allowed : ndarray of bool, of the table's shape
+        The members that may have weight in each class.
+
+    Returns
+    -------
+    ClassWeights
     """
     grid, count = common.table.shape[:-1], errors.shape[1]
     folds = np.unique(groups, return_inverse=True)[1] % _FOLDS
-    if len(errors) < _FEWEST or np.bincount(folds).max() > len(errors) / 2:
+    if len(errors) < _FEWEST_ENTRIES or np.bincount(folds).max() > len(errors) / 2:
         return common
-    grams = _grams(errors, weights, classes, folds, np.abs(common.errors), int(np.prod(grid)))
+    grams = _grams(errors, weights, classes, folds, np.abs(common.errors), math.prod(grid))
     grams = grams.reshape(_FOLDS, *grid, count, count)
     total, allowed = grams.sum(axis=0), allowed.reshape(-1, count)
 
-    def solved(gram: np.ndarray, nearness: tuple[float, float], rows: np.ndarray) -> np.ndarray:
-        return _simplex_minima(
-            _smoothed(gram, *nearness).reshape(-1, count, count)[rows], allowed[rows]
-        )
+    def solved(gram: np.ndarray, sharing: _Sharing, rows: np.ndarray) -> np.ndarray:
+        smoothed = _smoothed(gram, sharing).reshape(-1, count, count)
+        return _simplex_minima(smoothed[rows], allowed[rows])
 
-    def validated(nearness: tuple[float, float]) -> np.ndarray:
+    def validated(sharing: _Sharing) -> np.ndarray:
         left = np.empty(len(errors))
         for fold in range(_FOLDS):
             rows, which = np.unique(classes[folds == fold], return_inverse=True)
-            shares = solved(total - grams[fold], nearness, rows)[which]
+            shares = solved(total - grams[fold], sharing, rows)[which]
             left[folds == fold] = np.einsum("ij,ij->i", errors[folds == fold], shares)
         return left
 
     def loss(left: np.ndarray) -> float:
         return float(weights @ left**2)
 
-    choices = itertools.product(
-        _NEAR_DEPTH[: 1 + (grid[2] > 1)], _OTHER_VARIABLES[: 3 if grid[3] > 1 else 1]
-    )
-    nearness = min(choices, key=lambda choice: loss(validated(choice)))
+    depths = _NEAR_DEPTH if grid[1] > 1 else _NEAR_DEPTH[:1]
+    variables = _OTHER_VARIABLES if grid[2] > 1 else _OTHER_VARIABLES[:1]
+    choices = itertools.starmap(_Sharing, itertools.product(depths, variables))
+    sharing = min(choices, key=lambda choice: loss(validated(choice)))
+
     rows, counts = np.unique(classes, return_counts=True)
-    used = counts @ solved(total, nearness, rows) >= min(_LEAST_WEIGHT, 1 / count) * len(errors)
+    used = counts @ solved(total, sharing, rows) >= min(_LEAST_WEIGHT, 1 / count) * len(errors)
     allowed = np.where((allowed & used).any(axis=1, keepdims=True), allowed & used, allowed)
-    left = validated(nearness)
+    left = validated(sharing)
     share = min(_SHARES, key=lambda share: loss(share * left + (1 - share) * common.errors))
-    table = solved(total, nearness, np.arange(len(allowed))).reshape(common.table.shape)
-    return LocalWeights(
+    table = solved(total, sharing, np.arange(len(allowed))).reshape(common.table.shape)
+    return ClassWeights(
         share * table + (1 - share) * common.table, share * left + (1 - share) * common.errors
     )
 
@@ -92,7 +124,7 @@ def _grams(
     """The errors' products in each fold and class, scaled so that no class drowns the rest."""
     squares = np.bincount(classes, sizes**2, count) + _PRIOR_COUNT * np.mean(sizes**2) + 1e-300
     scales = squares / (np.bincount(classes, minlength=count) + _PRIOR_COUNT)
-    step = 1 + len(errors) // _MOST
+    step = 1 + len(errors) // _MOST_ENTRIES
     scaled = (errors * np.sqrt(weights / scales[classes])[:, None])[::step]
     keys = (folds * count + classes)[::step]
     grams = np.zeros((_FOLDS * count, errors.shape[1], errors.shape[1]))
@@ -103,15 +135,14 @@ def _grams(
     return grams
 
 
-def _smoothed(grams: np.ndarray, depth: float, others: float) -> np.ndarray:
-    """Each class's products, with a share of those of the classes like it."""
-    variables = grams.shape[3]
-    for axis, near in enumerate((_OTHER_KIND**0.5, _OTHER_KIND, depth)):
+def _smoothed(grams: np.ndarray, sharing: _Sharing) -> np.ndarray:
+    """Add to each class's products a share of those of the classes like it."""
+    for axis, near in enumerate((_NEAR_SUPPORT, sharing.depth)):
         steps = np.arange(grams.shape[axis])
         kernel = near ** np.abs(steps[:, None] - steps)
         grams = np.moveaxis(np.tensordot(kernel, grams, (1, axis)), 0, axis)
-    share = min(others / variables, 1.0)
-    return (1 - share) * grams + share * grams.sum(axis=3, keepdims=True)
+    share = min(sharing.variables / grams.shape[2], 1.0)
+    return (1 - share) * grams + share * grams.sum(axis=2, keepdims=True)
 
 
 def _simplex_minima(grams: np.ndarray, allowed: np.ndarray) -> np.ndarray:

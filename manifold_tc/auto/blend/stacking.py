@@ -1,4 +1,8 @@
-"""Stacking: weighing models by their predictions of held-out entries."""
+"""Stacking: weighing models by their predictions of held-out entries.
+
+The weights are non-negative, sum to 1, and minimise the blend's mean square error (Breiman,
+*Stacked regressions*). They are averaged over bootstrap resamples, which steadies them.
+"""
 
 from __future__ import annotations
 
@@ -7,15 +11,28 @@ import numpy as np
 #: Times the best error. Simple means so far behind get no weight in holes: a pull towards them that
 #: suits a few held-out holes can be far off in a real one.
 MEANS_BEHIND = 1.3
-_BAGS, _GROUPS = 32, 40  # bootstrap resamples, and the groups they draw: more cost time
-_FEWEST = 8  # held-out entries; with fewer, one model is picked
-_EXACT = 1e-12  # a mean square error that no blend can improve on
-_SHRINKAGE, _MOST_SHRINKAGE = 3, 0.6  # towards equal weights, for each unit of relative error
-_SIGNIFICANT, _LARGE_GAIN = 1.5, 0.3  # beating the baseline: in standard errors, or as a share
-_LEAST_WEIGHT = 0.04  # a lighter model is not worth keeping
-_IN_BAG = 1e-6  # the weight of resamples that saw a group, in case all did
-_RIDGE, _TINY = 1e-4, 1e-150  # keep the weights determined when models agree, or have no error
-_NNLS_STEPS = 100  # for each model; generous, because SciPy raises an error at the limit
+# Bootstrap resamples, and the groups that they draw. More cost time.
+_BAGS = 32
+_GROUPS = 40
+# With fewer held-out entries, one model is picked.
+_FEWEST = 8
+# A mean square error that no blend can improve on.
+_EXACT = 1e-12
+# Towards equal weights, for each unit of relative standard error, and at most.
+_SHRINKAGE = 3
+_MOST_SHRINKAGE = 0.6
+# The baseline is beaten by so many standard errors, or by this share of its mean square.
+_SIGNIFICANT = 1.5
+_LARGE_GAIN = 0.3
+# A lighter model is not worth keeping.
+_LEAST_WEIGHT = 0.04
+# The weight of the resamples that saw a group, in case all did.
+_IN_BAG = 1e-6
+# These keep the weights determined when models agree, or have no error.
+_RIDGE = 1e-4
+_TINY = 1e-150
+# For each model. It is generous, because SciPy raises an error at the limit.
+_NNLS_STEPS = 100
 
 
 def stack(
@@ -69,9 +86,9 @@ def _beats(errors: np.ndarray, baseline: np.ndarray, weights: np.ndarray, tries:
     """Whether `errors`, the best of so many `tries`, are smaller than luck would make them."""
     gains = weights * (baseline**2 - errors**2)
     # The larger the gain, the less sure it need be: luck alone seldom gives a large one.
-    doubt = _SIGNIFICANT * (1 - gains.mean() / (_LARGE_GAIN * np.mean(weights * baseline**2)))
-    doubt = max(doubt, 0.0) + np.sqrt(2 * np.log(tries))
-    return bool(gains.mean() > doubt * gains.std() / np.sqrt(len(gains)))
+    margin = _SIGNIFICANT * (1 - gains.mean() / (_LARGE_GAIN * np.mean(weights * baseline**2)))
+    margin = max(margin, 0.0) + np.sqrt(2 * np.log(tries))
+    return bool(gains.mean() > margin * gains.std() / np.sqrt(len(gains)))
 
 
 def _simplex_minimum(gram: np.ndarray) -> np.ndarray:

@@ -1,135 +1,236 @@
-"""The members' weights, once all are tried: common ones, or local ones where those do better."""
+"""The members' weights, as a function of a gap's surroundings.
+
+First come common weights, outside holes and inside. Where the data are dense, they are refined for
+each class of gap (`local_weights`).
+"""
 
 from __future__ import annotations
 
-import copy
-from collections.abc import Callable
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
-from ..tensors.blend import DenseTensor
-from ..tensors.factored import FactoredTensor
-from .chance import independent_count, lead
-from .depth import DEPTH_EDGES, MOST_CELLS
-from .ensemble import Ensemble
-from .kinds import PLAIN
-from .local_weights import LocalWeights, weigh_locally
-from .scaling import MOST_COLUMNS, variable_mode
-from .stacking import MEANS_BEHIND
-from .units import along
+from ...data.observations import Observations
+from ...data.units import along
+from ...intervals.chance import independent_count, lead
+from ...intervals.surroundings import BARE, DEPTH_EDGES, Survey
+from ...tensors.blend import Blend
+from ...tensors.factored import DenseTensor, FactoredTensor
+from ..task import EXACT, Task
+from .local_weights import ClassWeights, weigh_locally
+from .stacking import MEANS_BEHIND, stack
 
-_LEAST_DISAGREEMENT = 0.1  # of the mean one, which keeps its logarithm finite
-_SURE_LEAD = (0.5, 2.5)  # standard errors: a lead that counts for nothing, and one that is sure
-_ADVISER = 2.0  # times the best error: a worse member's dissent says nothing
+# Held-out entries for common weights of their own, inside or outside holes.
+_FEWEST_TO_WEIGH = 100
+# A class of depth counts as in holes if this share of the scattered entries lie shallower.
+_SHALLOW = 0.8
+# The blend's lead over a plain member, in standard errors, that counts for nothing, and that is sure.
+_SURE_LEAD = (0.5, 2.5)
 
 
-class Mixture:
-    """The blend's held-out `errors`, and each member's mean `shares`."""
+@dataclass(frozen=True, eq=False)
+class Weighting:
+    """The weights of the members that have any.
 
-    def __init__(self, ensemble: Ensemble) -> None:
-        self.ensemble = ensemble
-        self.weights, self.errors = ensemble.weigh()
-        self.shares = ensemble.mean_weights(self.weights)
-        self._local: tuple[np.ndarray, np.ndarray] | None = None
-        informed = self.shares[0] < 1 and not ensemble.settled
-        self._informed = informed and ensemble.is_dense and ensemble.cells <= MOST_CELLS
-        if self._informed:
-            self._refine()
+    Attributes
+    ----------
+    names : tuple of str
+    table : ndarray of shape (supports, depths, variables, members)
+    survey : Survey
+        How a cell's class is found.
+    is_dense : bool
+        Whether the blend is written out. If not, only the support matters.
+    """
 
-    def _refine(self) -> None:
-        ensemble, shape = self.ensemble, self.ensemble.obs.shape
-        at, zeros = tuple(ensemble.held.indices.T), np.zeros((1,) * len(shape), int)
-        inside, alone, depth, variable = np.zeros(shape, bool), zeros, zeros, zeros
-        if ensemble.holes:
-            for hole in (*ensemble.holes, ~ensemble.domain):
-                inside |= hole
-            inside[at] = ensemble.imitating
-        if ensemble.depths is not None:
-            distance, alone = ensemble.depths
-            depth = np.searchsorted(DEPTH_EDGES, distance)
-        mode = variable_mode(ensemble.obs, ensemble.units)
-        if mode is not None and shape[mode] <= MOST_COLUMNS:
-            variable = along(np.arange(shape[mode]), mode, len(shape))
-        factors = inside, alone, depth, variable
-        grid = tuple(int(factor.max()) + 1 for factor in factors)
-        if max(grid) == 1:
-            return
-        classes = np.ravel_multi_index(np.broadcast_arrays(*factors), grid)
-        count = len(ensemble.members)
-        allowed = np.ones((*grid, count), bool)
-        allowed[1:] = [member.fills_holes for member in ensemble.members]
-        allowed[1:, ..., 0] = ensemble.baseline.error <= MEANS_BEHIND * ensemble.best.error
-        allowed[..., 0] |= ~allowed.any(axis=-1)
-        table = np.broadcast_to(self.weights[: grid[0], None, None, None], allowed.shape)
-        errors = np.column_stack([member.errors for member in ensemble.members])
-        found = LocalWeights(table, self.errors)
-        if max(grid[1:]) > 1:
-            weights, groups = ensemble.held_weights, ensemble.groups
-            found = weigh_locally(errors, weights, groups, classes[at], found, allowed)
-        if ensemble.depths is not None and grid[0] > 1 and len(ensemble.depth_modes) == 1:
-            found = _towards_plain(ensemble, found)
-        table = found.table.reshape(-1, count)
-        self._local, self.errors = (table, classes), found.errors
-        self.shares = table[classes[at]].mean(axis=0)
+    names: tuple[str, ...]
+    table: np.ndarray
+    survey: Survey
+    is_dense: bool
 
-    def blend(self) -> FactoredTensor:
-        """The weighted mean of the members as they stand, in standard units."""
-        if self._local is None:
-            return self.ensemble.blend(self.weights)
-        (table, classes), values = self._local, np.zeros(self.ensemble.obs.shape)
-        for member, column in zip(self.ensemble.members, table.T, strict=True):
-            if column.any():
-                values += column[classes] * member.tensor._expand()
+    def blend(self, entries: Observations, fills: Mapping[str, FactoredTensor]) -> FactoredTensor:
+        """Return the weighted mean of the `fills` that members made from some `entries`."""
+        parts = tuple(fills[name] for name in self.names)
+        if len(parts) == 1:
+            return parts[0]
+        if not self.is_dense:
+            return Blend(parts, self.table[[0, BARE], 0, 0], self.survey.empty_units(entries))
+        around = self.survey.around(entries)
+        depth = around.depth_class.clip(max=self.table.shape[1] - 1)
+        variable = along(np.arange(self.table.shape[2]), self.survey.variables, depth.ndim)
+        classes = np.ravel_multi_index((around.support, depth, variable), self.table.shape[:-1])
+        values = np.zeros(entries.shape)
+        for part, column in zip(parts, self.table.reshape(-1, len(parts)).T, strict=True):
+            values += column[classes] * part._expand()
         return DenseTensor(values)
 
-    def hints(self) -> tuple[np.ndarray, ...]:
-        """For intervals: the logarithm of how far the good members lie from the blend."""
-        if not self._informed:
-            return ()
-        ensemble, middle = self.ensemble, self.blend()._expand()
-        sizes = np.zeros(middle.shape)
-        for member, share in zip(ensemble.members, self.shares, strict=True):
-            if share or (
-                isinstance(member.tensor, DenseTensor)
-                and member.error < _ADVISER * ensemble.best.error
-            ):
-                sizes += (share + 1 / len(self.shares)) * np.abs(member.tensor._expand() - middle)
-        usual = float(sizes[tuple(ensemble.held.indices.T)].mean()) or 1.0
-        return (np.log(sizes / usual + _LEAST_DISAGREEMENT),)
+
+@dataclass(frozen=True, eq=False)
+class Weighed:
+    """A `weighting`, each member's mean `shares`, and the blend's `errors` in each pilot.
+
+    An entry's error comes from weights that were chosen without it.
+    """
+
+    weighting: Weighting
+    shares: dict[str, float]
+    errors: list[np.ndarray]
 
 
-def _towards_plain(ensemble: Ensemble, found: LocalWeights) -> LocalWeights:
-    """Inside holes, give the best plain member as much weight as chance explains the lead over it.
+@dataclass(frozen=True, eq=False)
+class _Evidence:
+    """The held-out entries of all the pilots, joined: a row for each, and a column for a member."""
+
+    errors: np.ndarray
+    weights: np.ndarray
+    groups: np.ndarray
+    indices: np.ndarray
+    classes: np.ndarray
+    in_holes: np.ndarray
+
+
+def _pooled(pilots: Sequence[Task], names: Sequence[str]) -> _Evidence:
+    splits = [task.split for task in pilots if task.split is not None]
+    errors = [np.column_stack([task.results[name].errors for name in names]) for task in pilots]
+    offsets = np.cumsum([0, *(split.groups.max() + 1 for split in splits)])
+    return _Evidence(
+        np.vstack(errors),
+        np.concatenate([split.weights for split in splits]),
+        np.concatenate(
+            [split.groups + first for split, first in zip(splits, offsets, strict=False)]
+        ),
+        np.vstack([split.held.indices for split in splits]),
+        np.vstack([split.classes for split in splits]),
+        np.concatenate([split.in_holes for split in splits]),
+    )
+
+
+def candidates(pilots: Sequence[Task]) -> list[str]:
+    """Name the members that may have weight and have a result in every pilot, the baseline first."""
+    return [
+        name
+        for name, result in pilots[0].results.items()
+        if result.member.is_candidate and all(name in task.results for task in pilots)
+    ]
+
+
+def weigh(pilots: Sequence[Task], names: Sequence[str], locally: bool = True) -> Weighed:
+    """Weigh members by their held-out errors.
+
+    Parameters
+    ----------
+    pilots : sequence of Task
+        One or more hold-outs of the same entries, with the members' results.
+    names : sequence of str
+        The members to weigh, with simple means first.
+    locally : bool
+        Whether to go beyond the common weights.
+
+    Returns
+    -------
+    Weighed
+    """
+    task, evidence = pilots[0], _pooled(pilots, names)
+    superseded = {name for result in task.results.values() for name in result.supersedes}
+    fills_holes = np.array([name not in superseded for name in names])
+    is_hole = _hole_classes(task, evidence)
+    found = _common_weights(task, evidence, is_hole, fills_holes)
+
+    grid = found.table.shape[:-1]
+    classes = np.ravel_multi_index(tuple(evidence.classes.T), grid, mode="clip")
+    informed = found.table[..., 0].min() < 1 and not task.settled
+    if locally and informed and task.is_dense and len(np.unique(classes)) > 1:
+        allowed = np.ones(found.table.shape, bool)
+        allowed[is_hole] = fills_holes
+        allowed[is_hole, :, 0] = task.baseline_error <= MEANS_BEHIND * task.best_error
+        allowed[..., 0] |= ~allowed.any(axis=-1)
+        found = weigh_locally(
+            evidence.errors, evidence.weights, evidence.groups, classes, found, allowed
+        )
+        plain = fills_holes & [task.results[name].member.is_plain for name in names]
+        found = _towards_plain(task, evidence, found, is_hole, plain)
+
+    table = found.table.reshape(-1, len(names))
+    shares = np.average(table[classes], axis=0, weights=evidence.weights)
+    used = table.any(axis=0)
+    kept = tuple(name for name, is_used in zip(names, used, strict=True) if is_used)
+    weighting = Weighting(kept, found.table[..., used], task.survey, task.is_dense)
+    ends = np.cumsum([len(pilot.held.values) for pilot in pilots])
+    by_name = dict(zip(names, shares.tolist(), strict=True))
+    return Weighed(weighting, by_name, np.split(found.errors, ends[:-1]))
+
+
+def _hole_classes(task: Task, evidence: _Evidence) -> np.ndarray:
+    """Mark the classes of (support, depth) that lie in holes: deeper or barer than scattered gaps."""
+    depth = evidence.classes[:, 1]
+    is_hole = np.zeros((BARE + 1, min(depth.max(), len(DEPTH_EDGES)) + 1), bool)
+    if evidence.in_holes.any() and not evidence.in_holes.all():
+        is_hole[BARE] = True
+        is_hole[:, int(np.quantile(depth[~evidence.in_holes], _SHALLOW)) + 1 :] = True
+    return is_hole
+
+
+def _common_weights(
+    task: Task, evidence: _Evidence, is_hole: np.ndarray, fills_holes: np.ndarray
+) -> ClassWeights:
+    """Stack the members once outside holes and once inside, and write that out for every class."""
+    count, members = evidence.errors.shape
+    mode = task.survey.variables
+    table = np.zeros((*is_hole.shape, 1 if mode is None else task.shape[mode], members))
+    left = np.zeros(count)
+    if task.best_error < EXACT:
+        best = int(np.argmin(np.mean(evidence.errors**2, axis=0)))
+        table[..., best] = 1.0
+        return ClassWeights(table, evidence.errors[:, best])
+    inside = is_hole[evidence.classes[:, 0], evidence.classes[:, 1]]
+    for in_holes in (False, True) if is_hole.any() else (False,):
+        part = inside == in_holes
+        allowed = fills_holes if in_holes else np.ones(members, bool)
+        # A member that is right everywhere must not lose to one that is right in a few holes.
+        apart = part.sum() >= _FEWEST_TO_WEIGH and not task.settled
+        rows = part if apart else np.ones(count, bool)
+        shares = np.zeros(members)
+        shares[allowed], errors = stack(
+            evidence.errors[rows][:, allowed],
+            evidence.weights[rows],
+            evidence.groups[rows],
+            in_holes,
+        )
+        table[is_hole == in_holes] = shares
+        left[part] = errors[part[rows]]
+    return ClassWeights(table, left)
+
+
+def _towards_plain(
+    task: Task, evidence: _Evidence, found: ClassWeights, is_hole: np.ndarray, plain: np.ndarray
+) -> ClassWeights:
+    """In the holes of a series, move weight to the best `plain` member unless the blend is surely
+    better.
 
     A forecast is tried on one stretch alone, and some setting of some member always suits that.
     """
-    inside, weights = ensemble.imitating, ensemble.held_weights * ensemble.imitating
-    plain = [member for member in ensemble.members if member.kind in PLAIN and member.fills_holes]
-    if not (plain and inside.any()):
+    inside = is_hole[evidence.classes[:, 0], evidence.classes[:, 1]]
+    modes = task.survey.depth_modes
+    if len(modes) != 1 or not (plain.any() and inside.any()):
         return found
-    rival = min(plain, key=lambda member: float(weights @ member.errors**2))
-    at, shape = ensemble.held.indices[inside], ensemble.obs.shape
-    count = partial(independent_count, indices=at, shape=shape, ordered=ensemble.depth_modes)
-    ahead = lead(found.errors[inside], rival.errors[inside], weights[inside], count)
-    share, table = float(np.interp(ahead, _SURE_LEAD, (1.0, 0.0))), found.table.copy()
-    table[1] += share * (np.array([member is rival for member in ensemble.members]) - table[1])
-    return LocalWeights(table, found.errors + share * inside * (rival.errors - found.errors))
+    weights, errors = evidence.weights[inside], evidence.errors[inside]
+    best = int(np.argmin(np.where(plain, weights @ errors**2, np.inf)))
+    at = evidence.indices[inside]
+    count = partial(independent_count, indices=at, shape=task.shape, ordered=modes)
+    ahead = lead(found.errors[inside], errors[:, best], weights, count)
+    share = float(np.interp(ahead, _SURE_LEAD, (1.0, 0.0)))
+    table = found.table.copy()
+    table[is_hole] += share * (np.eye(len(plain))[best] - table[is_hole])
+    return ClassWeights(
+        table, found.errors + share * inside * (evidence.errors[:, best] - found.errors)
+    )
 
 
-def blend_so_far(ensemble: Ensemble) -> Callable[[], np.ndarray]:
-    """What expands the blend of the present members, for a later one to start from.
-
-    After their refit, it gives the blend of the refitted ones.
-    """
-    present = copy.copy(ensemble)
-    present.members = [*ensemble.members]
-    mixture = Mixture(present)
-
-    def expand() -> np.ndarray:
-        values = mixture.blend()._expand().astype(np.float64)
-        # Weights that have seen a held-out entry would pass it on to the later member.
-        values[tuple(present.held.indices.T)] = present.held.values + mixture.errors
-        return values
-
-    return expand
+def disagreement(blend: FactoredTensor, fills: Sequence[FactoredTensor]) -> np.ndarray:
+    """Return the mean distance of some members' `fills` from their `blend`, at every cell."""
+    middle = blend._expand()
+    total = np.zeros(middle.shape, np.float32)
+    for fill in fills:
+        total += np.abs(fill._expand() - middle)
+    return total / len(fills)

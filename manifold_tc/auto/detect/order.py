@@ -94,14 +94,14 @@ def sort_modes(
         trial[mode] = np.argsort(np.argsort(line, kind="stable"))
         if mode not in dated and mode in find_ordered(obs):
             continue  # longitudes may wrap around, and be in order as they are given
-        if mode in named or mode in find_ordered(_moved(obs, tuple(trial))):
+        if mode in named or mode in find_ordered(reordered(obs, tuple(trial))):
             positions = trial
     if all(along is None for along in positions):
         return obs, ()
-    return _moved(obs, tuple(positions)), tuple(positions)
+    return reordered(obs, tuple(positions)), tuple(positions)
 
 
-def _moved(obs: Observations, positions: Positions) -> Observations:
+def reordered(obs: Observations, positions: Positions) -> Observations:
     """Move the slices, with their labels and their part of the mask of gaps."""
     labels, where = list(obs._axes.labels), obs._axes.where
     for mode, along in enumerate(positions):

@@ -10,7 +10,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterator
 
-from ...data.holes import find_holes
+from ...data.holdout import imitate_gaps
 from ...methods.base import Fit, Method
 from ...methods.search_space import Ladder, Proposal, RegPathSpace, SearchSpace, space_for
 from ...methods.validation import Trial, Validator
@@ -39,7 +39,8 @@ class KrigingSpace(SearchSpace[Kriging]):
 
     def starts(self) -> Iterator[Proposal]:
         control = self.validator.control
-        patchy = bool(find_holes(self.validator.obs))
+        obs = self.validator.obs
+        patchy = len(obs) > 1 and imitate_gaps(obs, control.seed).hole_share > 0
         learner = CovarianceLearner(self.train, self.method.ordered, control.seed, patchy=patchy)
         for free, most in ((False, _SMOOTH_ROUNDS), (True, _FREE_ROUNDS)):
             self._free = free

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ..._optional import require
-from ...auto.intervals import check_level
+from ...intervals.conformal import check_level
 from ...completion import Completion
 from .._canvas import PLAIN, expect
 from .._labels import shortened
