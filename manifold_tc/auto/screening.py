@@ -19,7 +19,7 @@ from .blend.weights import candidates, weigh
 from .budget import timed_fit, try_members
 from .detect.outliers import are_isolated, far_from_fit, has_heavy_tails, wins
 from .members.low_rank.matrix_factors import is_small_matrix
-from .members.low_rank.robust import RobustCP
+from .members.low_rank.variants import RobustCP
 from .method import Auto
 from .preparation import Prepared, prepare
 from .task import Task
