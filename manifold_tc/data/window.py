@@ -8,7 +8,10 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from .observations import Observations
+import numpy as np
+
+from .axes import Axes
+from .observations import Observations, trusted
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,3 +45,33 @@ class Window:
     def length(self) -> int:
         """The number of slices."""
         return self.entries.shape[self.mode]
+
+
+def slices_of(obs: Observations, mode: int, positions: np.ndarray) -> Observations:
+    """Copy some slices, and number them from 0.
+
+    Parameters
+    ----------
+    obs : Observations
+        With sorted rows.
+    mode : int
+    positions : ndarray of int
+        Distinct positions along `mode`, in rising order.
+
+    Returns
+    -------
+    Observations
+        Sorted, and perhaps empty. Of the axes, only names and labels are kept.
+    """
+    numbers = np.full(obs.shape[mode], -1)
+    numbers[positions] = np.arange(len(positions))
+    rows = np.flatnonzero(numbers[obs.indices[:, mode]] >= 0)
+    indices = obs.indices[rows]
+    indices[:, mode] = numbers[indices[:, mode]]
+    shape, labels = list(obs.shape), list(obs.labels)
+    shape[mode] = len(positions)
+    if (along := labels[mode]) is not None:
+        labels[mode] = along[positions]
+    axes = Axes(tuple(shape), obs._axes.names, tuple(labels), obs._axes.date_order)
+    weights = None if obs.weights is None else obs.weights[rows]
+    return trusted(indices, obs.values[rows], weights, axes)
