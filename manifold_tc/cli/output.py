@@ -14,7 +14,8 @@ from pathlib import Path
 import numpy as np
 
 from ..completion import Completion
-from ..data.indices import find_rows
+from ..data.axes import Axes
+from ..data.indices import find_rows, pick
 from ..data.memory import require_dense
 from ..data.messages import DataWarning, some_names
 from ..data.observations import Observations, canonical
@@ -24,6 +25,7 @@ from ..io.registry import TABLES
 from ..io.writing import check_output, write_contents
 from ..io_base.contents import Contents
 from ..io_base.forms import Filler, float_type, is_huge, predict_wanted
+from ..tables.files.digits import rounded
 from ..tables.files.filled import added_rows, filled_sheet, wanted_cells
 from ..tables.files.output import new_sheet
 from ..tables.files.sinks import check_workbook, write_sheet
@@ -36,6 +38,8 @@ from .where import check_image_gaps
 #: The formats that hold a full array, and no list of entries.
 _ARRAY_FORMATS = ("npy", "netcdf", "image")
 _UNLABELLED_FORMATS = ("tns", "npy", "mat", "image")
+#: The formats that spell their numbers, and so get rounded fills.
+_TEXT_FORMATS = ("csv", "tns")
 _WORKBOOK_ROWS = 1_000_000  # a sheet holds little more
 #: Memory for filling a whole grid, in arrays of its size. A list of entries also needs the indices.
 DENSE_COPIES = 3
@@ -194,7 +198,7 @@ def write_filled(
     files = [path] if path else []
     if layout and kind in TABLES:
         return _write_own_table(document, layout, fit, whole, level, path, kind), files
-    filled, count = _filled_contents(document, fit, whole, level, as_table=kind in TABLES)
+    filled, count = _filled_contents(document, fit, whole, level, kind)
     if kind in TABLES:
         write_sheet(new_sheet(filled, path, kind), path, kind)
         return count, files
@@ -206,11 +210,11 @@ def write_filled_groups(
     document: Document, fitted: Fitted, level: float | None, path: Path, console: Console
 ) -> tuple[int, list[Path]]:
     """`write_filled`, for a NetCDF output that holds further groups beside the primary one."""
-    filled, count = _filled_contents(document, fitted.fit, True, level, as_table=False)
+    filled, count = _filled_contents(document, fitted.fit, True, level, "netcdf")
     tensors = [filled]
     for group in fitted.further:
         with console.about(some_names(group.names)):
-            filled, more = _filled_contents(group.document, group.fit, True, level, as_table=False)
+            filled, more = _filled_contents(group.document, group.fit, True, level, "netcdf")
         tensors.append(filled)
         count += more
     write_groups(tensors, path)
@@ -237,12 +241,16 @@ def _write_own_table(
         at = np.column_stack([at, columns])
     values[gaps] = Filler(obs, fit.to_dense, fit.predict).at(at)
     bounds = _bounds(fit, level, gaps, at, np.full(values.shape, np.nan))
+    if kind in _TEXT_FORMATS:
+        for column, given in enumerate(layout.values.T):
+            own = [array[:, column] for array in (values, *bounds.values())]
+            _round_fills(own, gaps[:, column], given, at[columns == column], obs._axes)
     write_sheet(filled_sheet(layout, added, values, gaps, bounds, path, kind), path, kind)
     return len(at)
 
 
 def _filled_contents(
-    document: Document, fit: Completion, whole: bool, level: float | None, as_table: bool
+    document: Document, fit: Completion, whole: bool, level: float | None, kind: str
 ) -> tuple[Contents, int]:
     """The input's contents with their gaps filled and with any bounds, and the gaps' count.
 
@@ -254,20 +262,42 @@ def _filled_contents(
         indices, values = None, Filler(obs, fit.to_dense, fit.predict).everywhere()
         gaps = np.full(obs.shape, True if obs._axes.where is None else obs._axes.where)
         gaps[tuple(obs.indices.T)] = False
-        at = np.argwhere(gaps) if level else obs.indices[:0]  # only the bounds need the indices
+        needs_indices = level or kind in _TEXT_FORMATS
+        at = np.argwhere(gaps) if needs_indices else obs.indices[:0]
     else:
         listed = _listed_gaps(contents, obs)
         indices = np.vstack([obs.indices, listed])
         values = np.concatenate([obs.values, predict_wanted(fit.predict, obs._axes, listed)])
         gaps = np.concatenate([np.zeros(len(obs), bool), obs._axes.wanted(listed)])
         at = indices[gaps]
-    if as_table:
+    if kind in TABLES:
         extras = {"filled": gaps, **_bounds(fit, level, gaps, at, np.full(values.shape, np.nan))}
     else:
         values = values.astype(float_type(contents.values.dtype), copy=False)
         extras = _bounds(fit, level, gaps, at, values)
+    if kind in _TEXT_FORMATS:
+        ends = [extras[side] for side in ("lower", "upper") if side in extras]
+        _round_fills([values, *ends], gaps, obs.values, at, obs._axes)
     filled = replace(contents, values=values, indices=indices, weights=None, extras=extras)
     return filled, int(gaps.sum())
+
+
+def _round_fills(
+    arrays: list[np.ndarray], gaps: np.ndarray, given: np.ndarray, at: np.ndarray, axes: Axes
+) -> None:
+    """Round, in place, the `gaps` of one variable's fills and of the ends of their intervals.
+
+    `given` are its known values, and `at` the indices of the gaps.
+    """
+    knowledge = axes.knowledge
+    limits = [
+        None if side is None else pick(side, at) for side in (knowledge.lower, knowledge.upper)
+    ]
+    fills, *ends = (rounded(array[gaps], given, *limits) for array in arrays)
+    if ends:  # beside a limit, an end may have kept other digits than its fill
+        ends = [np.minimum(ends[0], fills), np.maximum(ends[1], fills)]
+    for array, values in zip(arrays, [fills, *ends], strict=True):
+        array[gaps] = values
 
 
 def _listed_gaps(contents: Contents, obs: Observations) -> np.ndarray:

@@ -17,7 +17,7 @@ from ..io_base.contents import Contents, Options
 from ..io_base.limits import FileError
 from ..io_base.text import COMPRESSORS, blocks, marked_style, open_bytes, plain_suffix
 from ..tables.files.delimited import read_delimited
-from ..tables.files.long import table_contents
+from ..tables.files.long import gap_words, table_contents
 from ..tables.files.output import new_sheet
 from ..tables.files.sinks import write_sheet
 from ..tables.files.table import Table
@@ -62,17 +62,18 @@ def read_table(path: Path, kind: str, options: Options) -> Table:
     kind : str
         One of `TABLES`.
     options : Options
-        Its `sheet`, `header`, `encoding` and `delimiter` are used.
+        Its `sheet`, `header`, `encoding`, `delimiter` and `missing` are used.
 
     Returns
     -------
     Table
     """
+    words = gap_words(options)
     if kind == "xlsx":
-        return read_workbook(path, options.sheet, options.header)
+        return read_workbook(path, options.sheet, options.header, words)
     if kind == "parquet":
         return read_parquet(path)
-    return read_delimited(path, options.encoding, options.delimiter, options.header)
+    return read_delimited(path, options.encoding, options.delimiter, options.header, missing=words)
 
 
 def _table(kind: str, suffixes: tuple[str, ...], options: str, *needs: str) -> Format:

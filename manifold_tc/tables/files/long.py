@@ -8,6 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ...data.memory import require_dense
 from ...data.messages import DataWarning, listing
 from ...io_base.contents import Contents, Options, from_coordinates
 from ...io_base.limits import check_limits
@@ -20,6 +21,7 @@ from ..roles import Roles, assign_roles
 from ..spacing import as_step
 from ..sparse import is_movielens
 from ..table import is_unnamed
+from .censored import cell_bounds, censored_cells
 from .delimited import DELIMITERS
 from .table import Table
 
@@ -31,10 +33,13 @@ _COMPLEX = re.compile(rf"\(?[-+]?{_REAL} ?[-+] ?{_REAL}[ij]\)?", re.ASCII | re.I
 def table_contents(table: Table, options: Options) -> Contents:
     """Give the columns their roles, then read the values and number the labels."""
     every = None if options.every is None else as_step(options.every)
-    words = frozenset(tidy(word) for word in options.missing or () if isinstance(word, str))
+    words = gap_words(options)
     if not table.header and is_movielens(table):
         table.known_names = ("user", "item", "rating", "timestamp")
     columns = profiles(table, options.date_order, words)
+    limits = [censored_cells(column, words) for column in table.columns]
+    for column, cells in zip(columns, limits, strict=True):
+        column.missing = words.union(cells)
     index_names = table.index_names
     index = [column for column in columns if column.name in index_names]
     if identify_rows(index):  # so its numbers are labels, and no measurements
@@ -52,7 +57,7 @@ def table_contents(table: Table, options: Options) -> Contents:
     )
     roles = replace(roles, chosen=bool(options.value))
     notes, warnings = _describe(table, roles), table.doubts()
-    values, decimal = _values(table, roles, options.decimal, words, warnings)
+    values, decimal = _values(table, roles, options.decimal, limits, warnings)
     if markers := [word for word in options.missing or () if not isinstance(word, str)]:
         values[np.isin(values, markers)] = np.nan
     notes += ["decimal commas"] * (decimal == ",")
@@ -74,10 +79,43 @@ def table_contents(table: Table, options: Options) -> Contents:
         layout = lay_out(table, roles, values, options.date_order, every, options.duplicates)
         check_limits(table.path, layout.axes.shape)
     layout.decimal = decimal
+    notes += _bound_censored(layout, limits)
     warnings += layout.doubts
     return Contents(
         layout.axes, values.ravel(), layout.indices(), None, {}, layout, notes, warnings, place
     )
+
+
+def gap_words(options: Options) -> frozenset[str]:
+    """The words among the option `missing`, made `tidy`."""
+    return frozenset(tidy(word) for word in options.missing or () if isinstance(word, str))
+
+
+def _bound_censored(layout: Layout, limits: list[dict[str, str]]) -> list[str]:
+    """Bound the gaps that cells such as <0.5 make, and return a note on them, if there are any.
+
+    `limits` has the `censored_cells` of every column of the table.
+    """
+    if not any(limits[column.position] for column in layout.roles.values):
+        return []
+    lower, upper = np.full(layout.values.shape, -np.inf), np.full(layout.values.shape, np.inf)
+    for at, column in enumerate(layout.roles.values):
+        if cells := limits[column.position]:
+            try:
+                lower[:, at], upper[:, at] = cell_bounds(column.column, cells, layout.decimal)
+            except BadNumber as error:
+                raise layout.table.error(f"in the column {column.name!r}, {error}") from None
+    count = np.isfinite(lower).sum() + np.isfinite(upper).sum()
+    require_dense(layout.axes.shape, 2, "Keeping the limits", "Pass missing= for each limit.")
+    at = tuple(layout.indices().T)
+    sides = []
+    for bounds, unbounded, tighter in ((lower, -np.inf, np.maximum), (upper, np.inf, np.minimum)):
+        side = np.full(layout.axes.shape, unbounded)
+        tighter.at(side, at, bounds.ravel())
+        sides.append(side if np.isfinite(bounds).any() else None)
+    layout.axes = replace(layout.axes, knowledge=layout.axes.knowledge.within(*sides))
+    example = next(text for column in layout.roles.values for text in limits[column.position])
+    return [f"{count:,} cells such as {example!r} are gaps, to be filled within their limit"]
 
 
 def _refuse_complex(table: Table, columns: list[Profile], options: Options) -> None:
@@ -113,14 +151,15 @@ def _values(
     table: Table,
     roles: Roles,
     decimal: str | None,
-    missing: frozenset[str],
+    limits: list[dict[str, str]],
     warnings: list[DataWarning],
 ) -> tuple[np.ndarray, str]:
     places = [column.position for column in roles.values]
     if decimal is None:
         cells = itertools.chain.from_iterable(table.columns[n].typed_as_text() for n in places)
+        bounds = (text for n in places for text in limits[n].values())
         try:
-            decimal, doubt = decimal_mark(cells, table.delimiter or "")
+            decimal, doubt = decimal_mark(itertools.chain(cells, bounds), table.delimiter or "")
         except BadNumber as error:
             raise _located(table, places, error) from None
         if doubt is not None:
@@ -128,7 +167,9 @@ def _values(
             fact = f"{doubt.strip()!r} is read as a fraction."
             remedy = f'For thousands, pass decimal="{other}".'
             warnings.append(DataWarning(fact, remedy, code="decimal-mark-guessed"))
-    values = np.column_stack([column_numbers(table, n, decimal, missing) for n in places])
+    values = np.column_stack(
+        [column_numbers(table, c.position, decimal, c.missing) for c in roles.values]
+    )
     if "\\" not in table.names[0]:  # which shows a file of Eurostat's, where flags are expected
         flagged = (table.columns[n].search(FLAGGED, FLAGS) for n in places)
         if cell := next(filter(None, flagged), None):
@@ -146,7 +187,10 @@ def _describe(table: Table, roles: Roles) -> list[str]:
         notes = [f"the sheet {table.sheet!r} of a workbook" if table.sheet else "a Parquet table"]
     notes += ["no header"] * (not table.header)
     notes += [f"{len(table.title)} line(s) above the table are skipped"] * bool(table.title)
-    notes += ["a row of units"] * bool(table.units)
+    if table.units:
+        notes.append(f"{len(table.units)} row(s) of units or remarks under the header")
+    if table.merged:
+        notes.append(f"merged cells in {listing([table.names[n] for n in table.merged])}")
     notes.append(f"modes: {listing([mode.name for mode in roles.modes]) or 'the rows'}")
     notes.append(f"values: {listing([column.name for column in roles.values])}")
     used = roles.used

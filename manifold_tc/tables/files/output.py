@@ -146,8 +146,10 @@ def own_sheet(table: Table, path: Path | None, kind: str, decimal: str = ".") ->
     suffix = plain_suffix(path) if path else ".csv"
     same = suffix == plain_suffix(table.path)
     names = list(table.header or table.names)
+    if kind == "parquet" and table.full_names:  # which has no room for a second row of names
+        names = list(table.full_names)
     sheet = Sheet(names, [], len(table), bool(table.header) or not same, _title_rows(table))
-    sheet.footer, sheet.name = [cells for _, cells in table.footer], table.sheet or sheet.name
+    sheet.footer, sheet.name = [cells for _, cells in table.below], table.sheet or sheet.name
     sheet.units = table.units
     if kind == "csv" and table.delimiter:
         sheet = replace(sheet, style=table.style, verbatim=True, decimal=decimal)
@@ -159,12 +161,23 @@ def own_sheet(table: Table, path: Path | None, kind: str, decimal: str = ".") ->
         sheet.delimiter = "\t"
     if table.has_hint and sheet.verbatim and len(sheet.delimiter) == 1:
         sheet.title = [["sep=", ""], *sheet.title]  # the delimiter comes between the two
+    if sheet.verbatim and sheet.delimiter == table.delimiter:
+        _keep_margins_as_typed(sheet, table)
     sheet.parquet = table.parquet if kind == "parquet" else None
     sheet.workbook = table.workbook if kind == "xlsx" else None
     if parts := _left_out(table, kind):
         fact = f"Left out of {path or 'the output'}: {some_names(parts)}; the input still has them."
         warn(DataWarning(fact, code="left-out"))
     return sheet
+
+
+def _keep_margins_as_typed(sheet: Sheet, table: Table) -> None:
+    """Replace the rows of the title and the legend by the text that they were split from."""
+    if table.typed_title is not None:
+        sheet.title, sheet.typed_title = (), table.typed_title
+    if table.typed_legend is not None and table.legend_line is not None:
+        sheet.footer = [cells for line, cells in table.footer if line < table.legend_line]
+        sheet.typed_legend = table.typed_legend
 
 
 def _title_rows(table: Table) -> list[Sequence[object]]:
@@ -184,7 +197,7 @@ def _left_out(table: Table, kind: str) -> list[str]:
     """Phrases for the parts of `table` that an output of the format `kind` lacks."""
     parts = [f"the comment in line {line}" for line in table.comments]
     if kind == "parquet":
-        margins = {"the title": table.title, "the units": table.units, "the footer": table.footer}
+        margins = {"the title": table.title, "the units": table.units, "the footer": table.below}
         parts += [name for name, rows in margins.items() if rows]
     elif table.parquet:
         parts += table.parquet.lost_elsewhere()

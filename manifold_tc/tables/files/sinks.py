@@ -24,8 +24,8 @@ from ...io_base.limits import FileError
 from ...io_base.text import TextStyle, write_text
 from ..cells import as_text
 from ..table import FORMULA
-from .header import nonblank
 from .parquet import ParquetStyle
+from .pattern import nonblank
 from .workbook_parts import PADDED, WorkbookStyle
 
 if TYPE_CHECKING:
@@ -34,6 +34,7 @@ if TYPE_CHECKING:
 WORKBOOK_ROWS, WORKBOOK_COLUMNS = 1_048_576, 16_384
 _SPREADSHEET_DIGITS = 15  # a spreadsheet rounds a number that has more
 _ILLEGAL_IN_XML = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f]")
+_NEEDS_QUOTES = re.compile(r'[\s"]')
 _RUN = 2**14  # cells of an array that are Python objects at one time
 
 
@@ -87,6 +88,8 @@ class Sheet:
     # What an input had beside its cells, for an output in the same format.
     parquet: ParquetStyle | None = None
     workbook: WorkbookStyle | None = None
+    typed_title: str = ""  # lines of a text file, to go before and after all rows
+    typed_legend: str = ""
 
     def above(self) -> list[Sequence[object]]:
         """The rows above the data."""
@@ -170,10 +173,21 @@ def _write_delimited(sheet: Sheet, file: IO[str]) -> None:
         [list(map(text, row)) for row in rows] for rows in (sheet.above(), sheet.below())
     )
     rows = itertools.chain(above, sheet.body(map(texts, sheet.columns)), below)
+    file.write(sheet.typed_title)
     if len(sheet.delimiter) > 1:
         file.writelines(sheet.delimiter.join(row) + "\n" for row in rows)
+    elif sheet.delimiter == " ":
+        file.writelines(" ".join(map(_between_spaces, row)) + "\n" for row in rows)
     else:
         csv.writer(file, delimiter=sheet.delimiter, lineterminator="\n").writerows(rows)
+    file.write(sheet.typed_legend)
+
+
+def _between_spaces(cell: str) -> str:
+    """A cell for columns that spaces part, where an empty one needs quotes too."""
+    if cell and not _NEEDS_QUOTES.search(cell):
+        return cell
+    return '"{}"'.format(cell.replace('"', '""'))
 
 
 def check_workbook(path: Path, rows: int, columns: int) -> None:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import itertools
-import re
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -11,22 +10,32 @@ from typing import Any
 
 import numpy as np
 
-from ...data.dates import date_readings
-from ...data.messages import DataWarning
+from ...data.messages import DataWarning, listing
 from ...io_base.limits import FileError, check_claim
 from ...io_base.text import TextStyle
 from ..cells import SAMPLE, Column, TypedColumn, as_text
 from ..numbers import is_number
 from ..table import Columns, clean
 from .bulk import Batch, BulkColumn
-from .header import count_units, find_start, nonblank
+from .margins import Lines, Start, find_legend, find_start, is_total
+from .merged import inferred_sources, spread
 from .parquet import ParquetStyle
 from .parquet_schema import index_columns
+from .pattern import Pattern, is_comment, nonblank, stripped
 from .workbook_parts import WorkbookStyle
 
 Row = tuple[int, Sequence[Any]]  # a line's number, and its cells: text, unless the file has types
 _RUN = 1024  # rows that are checked and stored together
-_TOTAL = re.compile(r"(grand |sub)?totals?:?|summe?|gesamt|average|mean", re.I)
+_RUNS_BETWEEN_CHECKS = 64  # of the memory that is left
+_ROW_BYTES = 40  # that a row takes in memory, beside its cells
+_CELL_BYTES = 8  # that a cell takes, beside its text
+_LONGEST_QUOTE = 60  # characters of a skipped line in a warning
+
+
+class Unsplit(list[str]):
+    """A line that its quotes do not let split, as one cell. Only a title or a legend may be one."""
+
+    problem = "has a quote that is not closed at the end of its field"
 
 
 @dataclass
@@ -53,13 +62,27 @@ class Table(Columns):
     has_hint: bool = False
     parquet: ParquetStyle | None = None
     workbook: WorkbookStyle | None = None
+    #: The comments below the last record. They are kept like the footer, but need no warning.
+    last_comments: list[Row] = field(default_factory=list)
+    #: The first line after the records and their totals, if anything stands below them.
+    legend_line: int | None = None
+    #: A text file's lines above the table and from `legend_line` on, exactly as they were typed.
+    typed_title: str | None = None
+    typed_legend: str | None = None
+    #: The columns' names, where the header takes two rows.
+    full_names: list[str] = field(default_factory=list)
+    #: The columns that had merged cells.
+    merged: list[int] = field(default_factory=list)
+    #: The rows of the title that could be data, and warnings of any other guess.
+    doubtful: list[Sequence[object]] = field(default_factory=list)
+    guesses: list[DataWarning] = field(default_factory=list)
 
     def __len__(self) -> int:
         return len(self.lines)
 
     @property
     def names(self) -> list[str]:
-        header = self.header or _pad(self.known_names, len(self.columns))
+        header = self.full_names or self.header or _pad(self.known_names, len(self.columns))
         return [clean(as_text(name)) or f"column_{n}" for n, name in enumerate(header, 1)]
 
     @property
@@ -67,12 +90,17 @@ class Table(Columns):
         """The columns that pandas stored as its index."""
         return index_columns(self.parquet.schema) if self.parquet else []
 
+    @property
+    def below(self) -> list[Row]:
+        """All rows below the records."""
+        return sorted([*self.footer, *self.last_comments], key=lambda row: row[0])
+
     def error(self, problem: str, row: int | None = None) -> FileError:
         unit = "line" if self.delimiter else "row"
         return FileError(self.path, problem, None if row is None else int(self.lines[row]), unit)
 
     def margins(self) -> list[object]:
-        rows = [*self.title, self.header or (), *self.units, *(row for _, row in self.footer)]
+        rows = [*self.title, self.header or (), *self.units, *(row for _, row in self.below)]
         return [cell for row in rows for cell in row]
 
     def doubts(self) -> list[DataWarning]:
@@ -90,71 +118,167 @@ class Table(Columns):
                     code="encoding-guessed",
                 )
             )
-        above = [c for c in self.title if sum(is_number(as_text(cell)) for cell in c) > 1]
-        for place, rows in (("above", above), ("below", [cells for _, cells in self.footer])):
-            for row in rows[:3]:
-                text = " ".join(filter(None, map(as_text, row)))[:60]
-                fact = f"the line {text!r} {place} the table is skipped."
-                doubts.append(DataWarning(fact, code="skipped-line"))
-        return doubts
+        doubts += _skipped(self.doubtful, "above")
+        doubts += _skipped([cells for _, cells in self.footer], "below")
+        return doubts + self.guesses
+
+    def spread_merged(self, sources: dict[int, np.ndarray]) -> None:
+        """Give each row the cell of its row in `sources`, in the columns that it lists."""
+        for n, rows in sources.items():
+            if n < len(self.columns):
+                self.columns[n] = spread(self.columns[n], rows)
+                self.merged.append(n)
+
+
+def _skipped(rows: Sequence[Sequence[object]], place: str) -> list[DataWarning]:
+    """A warning that quotes the first of some skipped rows, if there are any."""
+    if not rows:
+        return []
+    text = " ".join(filter(None, map(as_text, rows[0])))[:_LONGEST_QUOTE]
+    fact = f"the line {text!r} {place} the table is skipped"
+    if len(rows) > 1:
+        fact += f", with {len(rows) - 1:,} more"
+    return [DataWarning(f"{fact}.", code="skipped-line")]
 
 
 def build_table(
-    path: Path, rows: Iterable[Row | Batch], typed: bool, header: bool | None, bulk: bool = False
+    path: Path,
+    rows: Iterable[Row | Batch],
+    delimiter: str | None,
+    header: bool | None,
+    missing: frozenset[str] = frozenset(),
+    bulk: bool = False,
 ) -> Table:
-    """Find the header and the data among `rows`. With `header=None` the header is detected.
+    """Find the header and the records among a file's rows.
 
-    With `bulk`, batches may follow the first `SAMPLE` rows that are not blank.
+    Parameters
+    ----------
+    path : Path
+        The file, for messages.
+    rows : iterable
+        Its rows. With `bulk`, batches may follow the first `SAMPLE` rows that are not blank.
+    delimiter : str or None
+        None if the cells have types, as a workbook's do.
+    header : bool or None
+        Whether there is a header, or None to find out.
+    missing : frozenset of str
+        The user's words for a gap.
+    bulk : bool
+        Whether to keep the cells in Arrow's memory.
+
+    Returns
+    -------
+    Table
     """
     rows = iter(rows)
     filled = (row for row in rows if not isinstance(row, Batch) and nonblank(row[1]))
     top = list(itertools.islice(filled, SAMPLE))
     if not top:
         raise FileError(path, "is empty")
-    texts = [[as_text(cell).strip() for cell in cells] for _, cells in top]
-    first, has_header, width = find_start(texts, typed, header)
-    names = _pad(top[first][1], width) if has_header else None
-    table = Table(path, names, [], np.empty(0), [cells for _, cells in top[:first]])
-    table.top_lines = [line for line, _ in top[: first + 1]]
-    kind = TypedColumn if typed else BulkColumn if bulk else Column
-    table.columns = [kind() for _ in range(width)]
-    start = first + has_header
-    if has_header:
-        units = count_units(texts[start:])
-        table.units = [_pad(cells, width) for _, cells in top[start : start + units]]
-        start += units
-    if not typed and (spare := min(map(len, texts[first:])) - width) > 1:  # one only ends a line
-        table.spare = spare
-
-    lines, held = [], 0
-    for run, last in _runs(itertools.chain(top[start:], rows)):
-        if isinstance(run, Batch) and run.fits(width) and not table.footer:
-            numbers, parts = run.line + np.arange(len(run.columns[0])), run.columns[:width]
-            held += sum(part.nbytes + 40 * len(part) for part in parts)
-        elif kept := _data_rows(table, run.rows() if isinstance(run, Batch) else run, typed, last):
-            numbers = np.array([line for line, _ in kept])
-            parts = list(itertools.islice(zip(*(cells for _, cells in kept), strict=False), width))
-            held += len(kept) * (40 + sum(len(str(cell)) + 8 for cell in kept[0][1]))
-        else:
-            continue
-        lines.append(numbers)
-        for column, part in zip(table.columns, parts, strict=True):
-            column.extend(part)
-        if len(lines) % 64 == 0:
-            check_claim(path, held, f"a table of over {numbers[-1]:,} rows")
-    if not lines:
-        raise FileError(path, "has no rows of data")
-    table.lines = np.concatenate(lines)
+    lines = _as_lines(top, delimiter)
+    pattern = Pattern(lines.rows, delimiter, missing)
+    start = find_start(lines, pattern, header)
+    table = _empty_table(path, top, start, pattern)
+    if delimiter is None:
+        table.columns = [TypedColumn() for _ in table.columns]
+    elif bulk:
+        table.columns = [BulkColumn() for _ in table.columns]
+    _add_records(table, itertools.chain(top[start.data :], rows), pattern)
+    if delimiter and (sources := inferred_sources(table.columns)):
+        table.spread_merged(sources)
+        names = listing([table.names[n] for n in sources])
+        fact = f"the blank cells of {names} are taken for merged cells, and get the label above."
+        table.guesses.append(DataWarning(fact, code="merged-cells"))
     return table
 
 
+def _as_lines(rows: Sequence[Row], delimiter: str | None) -> Lines:
+    """Rows as text. A line break within a cell takes a line only in a text file."""
+    breaks = ["".join(cells).count("\n") if delimiter else 0 for _, cells in rows]
+    return Lines([stripped(cells) for _, cells in rows], [line for line, _ in rows], breaks)
+
+
+def _empty_table(path: Path, top: list[Row], start: Start, pattern: Pattern) -> Table:
+    """A table with the title, the header and the units of the rows `top`, and no record yet."""
+    title = [cells for _, cells in top[: start.first]]
+    names, width = None, pattern.width
+    if start.header is not None:
+        names = [*[""] * start.lacks_first_name, *top[start.header][1]]
+        # A column without a name still belongs to the table if most rows fill it.
+        width = max(nonblank(names)[-1], *pattern.used, 0) + 1
+        names = _pad(names, width)
+    table = Table(path, names, [Column() for _ in range(width)], np.empty(0), title)
+    table.delimiter = pattern.delimiter
+    table.top_lines = [line for line, _ in top[: start.first + 1]]
+    table.doubtful = [cells for cells in title if _resembles_record(stripped(cells), pattern)]
+    if names is not None:
+        table.units = [_pad(cells, width) for _, cells in top[start.first + 1 : start.data]]
+        table.full_names = _full_names(names, title[-1:], table.units[:1])
+    if pattern.delimiter and pattern.fields - width > 1:  # one only ends a line
+        table.spare = pattern.fields - width
+    return table
+
+
+def _resembles_record(row: list[str], pattern: Pattern) -> bool:
+    """Whether a row of the title could be data, so that the user should hear of it."""
+    has_numbers = sum(map(is_number, row)) > 1 and len(row) <= pattern.fields + 1
+    return (has_numbers or pattern.is_sure_record(row)) and not is_comment(row)
+
+
+def _full_names(
+    header: list[object], above: list[Sequence[object]], below: list[Sequence[object]]
+) -> list[str]:
+    """The names of a header in two rows, as "Rain max" under a merged "Rain". Else nothing."""
+    names = stripped(header)
+    given = list(filter(None, names))
+    if len(set(given)) == len(given) >= len(names) - 1:
+        return []
+    pairs = [(stripped(_pad(row, len(names))), names) for row in above]
+    pairs += [(names, stripped(row)) for row in below]
+    for groups, parts in pairs:
+        groups = list(itertools.accumulate(groups, lambda last, name: name or last))
+        joined = [f"{group} {part}".strip() for group, part in zip(groups, parts, strict=True)]
+        if len(set(joined)) == len(joined) and len(set(groups)) > 1:
+            return joined
+    return []
+
+
+def _add_records(table: Table, rows: Iterable[Row | Batch], pattern: Pattern) -> None:
+    """Store the `rows` below the header in the table's columns, and the last ones as its footer."""
+    width = len(table.columns)
+    lines, held = [], 0
+    for run, is_last in _runs(rows):
+        if isinstance(run, Batch) and run.fits(width):
+            numbers, parts = run.line + np.arange(len(run.columns[0])), run.columns[:width]
+            held += sum(part.nbytes + _ROW_BYTES * len(part) for part in parts)
+        else:
+            run = run.rows() if isinstance(run, Batch) else run
+            kept = _records(table, _without_footer(table, run, pattern) if is_last else run)
+            if not kept:
+                continue
+            numbers = np.array([line for line, _ in kept])
+            parts = list(itertools.islice(zip(*(cells for _, cells in kept), strict=False), width))
+            row_bytes = _ROW_BYTES + sum(len(str(cell)) + _CELL_BYTES for cell in kept[0][1])
+            held += len(kept) * row_bytes
+        lines.append(numbers)
+        for column, part in zip(table.columns, parts, strict=True):
+            column.extend(part)
+        if len(lines) % _RUNS_BETWEEN_CHECKS == 0:
+            check_claim(table.path, held, f"a table of over {numbers[-1]:,} rows")
+    if not lines:
+        raise FileError(table.path, "has no rows of data")
+    table.lines = np.concatenate(lines)
+
+
 def _runs(rows: Iterable[Row | Batch]) -> Iterator[tuple[list[Row] | Batch, bool]]:
-    """Runs of rows, and whether each is the last, which is long enough to judge its last row."""
+    """Runs of rows, and whether each is the last, which is long enough to hold any legend."""
     run: list[Row] = []
     for row in rows:
         if isinstance(row, Batch):
             yield from ((run, False), (row, False))
             run = []
+            continue
+        if not (row[1] and row[1][0]) and not nonblank(row[1]):
             continue
         run.append(row)
         if len(run) == 2 * _RUN:
@@ -163,60 +287,66 @@ def _runs(rows: Iterable[Row | Batch]) -> Iterator[tuple[list[Row] | Batch, bool
     yield run, True
 
 
-def _data_rows(table: Table, run: list[Row], typed: bool, last: bool) -> list[Row]:
-    """The rows without empty ones, comments, footnotes and a last row of totals."""
+def _without_footer(table: Table, run: list[Row], pattern: Pattern) -> list[Row]:
+    """Move the legend and a row of totals from the file's last `run` to the table's footer."""
+    run = [row for row in run if nonblank(row[1])]
+    lines = _as_lines(run, table.delimiter)
+    end = find_legend(lines, pattern)
+    if end < len(run) and isinstance(run[end][1], Unsplit) and not lines.is_set_apart(end):
+        end += not is_comment(lines.rows[end])  # it may be a damaged record, and is refused
+    if end < len(run):
+        table.legend_line = lines.line_after(end - 1)
+    if end > 1 and len(table.columns) > 1 and is_total(lines.rows[end - 1], lines.rows[: end - 1]):
+        end -= 1
+    for row, texts in zip(run[end:], lines.rows[end:], strict=True):
+        if is_comment(texts) and not pattern.is_record(texts):
+            table.last_comments.append(row)
+        else:
+            table.footer.append(row)
+    return run[:end]
+
+
+def _records(table: Table, run: list[Row]) -> list[Row]:
+    """The rows at the table's width, without empty ones and comments."""
     width = len(table.columns)
     # Whole rows with a first cell, nearly all of them, skip the checks.
-    plain = not (typed or last or table.footer) and all(
-        len(c) >= width
-        and c[0] > "#~"
-        and c[0][0] != "`"
-        and not c[0].isspace()
-        and (len(c) == width or not any(c[width:]))
-        for _, c in run
+    are_plain = (
+        table.delimiter
+        and width > 1
+        and all(
+            len(cells) >= width
+            and cells[0] > "#~"
+            and cells[0][0] != "`"
+            and not cells[0].isspace()
+            and (len(cells) == width or not any(cells[width:]))
+            for _, cells in run
+        )
     )
-    if not plain:
-        run = [kept for row in run for kept in _checked(table, row, typed)]
-    if run and width > 1 and last and _is_total(run):
-        table.footer.insert(0, run.pop())
-    return run
+    if are_plain:
+        return run
+    return [(line, _pad(cells, width)) for line, cells in run if _is_record(table, line, cells)]
 
 
 def _pad(cells: Sequence[object], width: int) -> list[object]:
     return [*cells[:width], *[""] * (width - len(cells))]
 
 
-def _checked(table: Table, row: Row, typed: bool) -> list[Row]:
-    """The row at the table's width, or nothing for an empty row, a comment or a footnote."""
-    cells = row[1]
+def _is_record(table: Table, line: int, cells: Sequence[object]) -> bool:
+    """Whether a row within the table is neither empty nor a comment. A misfit is refused."""
     width, filled = len(table.columns), nonblank(cells)
     if not filled:
-        return []
-    lone = len(filled) == 1 and width > 1
-    first = as_text(cells[filled[0]]).lstrip()
-    if first.startswith(("#", "```")) and (lone or len(cells) != width and not typed):
-        table.comments.append(row[0])
-        return []
-    if lone and re.search(r"[^\W\d]{3}.* ", first) and not date_readings([first], None):
-        table.footer.append(row)
-        return []
-    rows, table.footer = [*table.footer, row], []  # what data follow was no footnote
-    for line, cells in rows:
-        count = nonblank(cells)[-1] + 1
-        if count > width or (len(cells) < width and not typed):
-            count = count if count > width else len(cells)
-            problem = f"has {count} fields, but the table has {width} columns; correct or remove it"
-            raise FileError(table.path, problem, line, "row" if typed else "line")
-    return [(line, _pad(cells, width)) for line, cells in rows]
-
-
-def _is_total(run: list[Row]) -> bool:
-    """Whether the last row sums the others. A label that recurs is an ordinary label."""
-    cells = run[-1][1]
-    at, *others = nonblank(cells)
-    label = as_text(cells[at]).strip()
-    return (
-        bool(_TOTAL.fullmatch(label))
-        and all(is_number(as_text(cells[n])) for n in others)
-        and not any(as_text(row[at]).strip() == label for _, row in run[:-1])
-    )
+        return False
+    is_text = table.delimiter is not None
+    is_lone = len(filled) == 1 and width > 1
+    is_short = is_text and len(cells) < width
+    is_long = filled[-1] >= width
+    if is_comment(stripped([cells[filled[0]]])) and (is_lone or is_short or (is_long and is_text)):
+        table.comments.append(line)
+        return False
+    if isinstance(cells, Unsplit):
+        raise FileError(table.path, cells.problem, line)
+    if is_short or is_long:
+        count = filled[-1] + 1 if is_long else len(cells)
+        problem = f"has {count} fields, but the table has {width} columns; correct or remove it"
+        raise FileError(table.path, problem, line, "line" if is_text else "row")
+    return True

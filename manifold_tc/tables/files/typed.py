@@ -11,8 +11,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ..._optional import require
-from ...data.messages import listing
+from ...data.messages import DataWarning, listing
 from ...io_base.limits import FileError, check_archive
+from .merged import Range, listed_sources
 from .parquet import read_columns
 from .table import Row, Table, build_table
 from .workbook_parts import PADDED, WorkbookStyle, parts_beside_cells
@@ -22,7 +23,23 @@ if TYPE_CHECKING:
     from openpyxl.worksheet.worksheet import Worksheet
 
 
-def read_workbook(path: Path, sheet: str | None, header: bool | None) -> Table:
+def read_workbook(
+    path: Path, sheet: str | None, header: bool | None, missing: frozenset[str] = frozenset()
+) -> Table:
+    """Read the cells of the table on one sheet of a workbook.
+
+    Parameters
+    ----------
+    path : Path
+    sheet, header
+        The options of `read`. Each is detected where it is None.
+    missing : frozenset of str
+        The user's words for a gap.
+
+    Returns
+    -------
+    Table
+    """
     openpyxl = require("openpyxl", "io")
     check_archive(path, growth=3)
     with open(path, "rb") as file, warnings.catch_warnings():
@@ -38,17 +55,32 @@ def read_workbook(path: Path, sheet: str | None, header: bool | None) -> Table:
         if sheet not in names:
             raise FileError(path, f"has no sheet {sheet!r}; it has {listing(names)}")
         formats: dict[int, tuple[str | None, ...]] = {}
-        table = build_table(path, _rows(book[sheet], formats), True, header)
+        table = build_table(path, _rows(book[sheet], formats), None, header, missing)
         if any(cell is None for column in table.columns for cell in column.cells()):
             _refuse_formulas(openpyxl.load_workbook(file, read_only=True)[sheet], table)
     table.sheet = sheet
+    lost, ranges = parts_beside_cells(path, sheet)
+    _unmerge(table, ranges)
     table.workbook = WorkbookStyle(
         [formats[line] for line in table.lines.tolist()],
         book.properties,
         book.custom_doc_props,
-        parts_beside_cells(path, sheet),
+        lost,
     )
     return table
+
+
+def _unmerge(table: Table, ranges: list[Range]) -> None:
+    """Repeat each merged cell down its rows. One across several columns belongs to the first."""
+    table.spread_merged(listed_sources(ranges, table.lines))
+    for left, right, top, _ in ranges:
+        if left < min(right, len(table.columns) - 1) and top in table.lines:
+            fact = (
+                f"row {top} has a cell that is merged across columns. It is read under "
+                f"{table.names[left]!r}, and the other columns are empty there."
+            )
+            table.guesses.append(DataWarning(fact, code="merged-cells"))
+            break
 
 
 def _rows(page: Worksheet, formats: dict[int, tuple[str | None, ...]]) -> Iterator[Row]:

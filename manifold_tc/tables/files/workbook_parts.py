@@ -13,6 +13,8 @@ from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
 
+from .merged import Range
+
 #: A number format that shows 7 as 007.
 PADDED = re.compile("00+")
 
@@ -29,6 +31,7 @@ _SHEET_PARTS = {
     ),
 }
 _SHEET_PART = re.compile(rb"<(?:\w+:)?(" + b"|".join(_SHEET_PARTS) + rb")[\s/>]")
+_MERGED = re.compile(rb"""mergeCell\s+ref=["']([A-Z]{1,3})(\d{1,7}):([A-Z]{1,3})(\d{1,7})["']""")
 _BLOCK = 2**20  # bytes of XML that are searched at a time
 _LONGEST_TAG = 64  # bytes by which blocks overlap, so that no name of an element is cut
 
@@ -46,8 +49,9 @@ class WorkbookStyle:
     lost: list[str]
 
 
-def parts_beside_cells(path: Path, sheet: str) -> list[str]:
-    """Phrases for what a sheet has beside its cells' values and number formats."""
+def parts_beside_cells(path: Path, sheet: str) -> tuple[list[str], list[Range]]:
+    """Phrases for what a sheet has beside its values and number formats, and its merged ranges."""
+    merged: set[tuple[bytes, ...]] = set()
     found: set[bytes] = set()
     with zipfile.ZipFile(path) as archive:
         book = ElementTree.fromstring(archive.read("xl/workbook.xml"))
@@ -56,12 +60,25 @@ def parts_beside_cells(path: Path, sheet: str) -> list[str]:
             while block := file.read(_BLOCK):
                 text = text[-_LONGEST_TAG:] + block
                 found.update(_SHEET_PART.findall(text))
+                merged.update(_MERGED.findall(text))
         parts = [phrase for element, phrase in _SHEET_PARTS.items() if element in found]
         if _has_cell_styles(archive):
             parts.append("the formatting")
     if book.find("{*}definedNames/{*}definedName") is not None:
         parts.append("the defined names")
-    return list(dict.fromkeys(parts))
+    ranges = [
+        (_column_number(left), _column_number(right), int(top), int(bottom))
+        for left, top, right, bottom in merged
+    ]
+    return list(dict.fromkeys(parts)), sorted(ranges)
+
+
+def _column_number(letters: bytes) -> int:
+    """The position from 0 of a column such as A or AB."""
+    number = 0
+    for letter in letters:
+        number = 26 * number + letter - ord("A") + 1
+    return number - 1
 
 
 def _sheet_file(archive: zipfile.ZipFile, book: ElementTree.Element, sheet: str) -> str:
