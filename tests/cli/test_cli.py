@@ -216,7 +216,8 @@ def test_intervals(run):
     gaps = frame[frame.filled]
     assert (gaps.lower < gaps.flow).all() and (gaps.flow < gaps.upper).all()
     run("predict", "m.npz", "a.csv", "-o", "p.parquet", "--interval", "80%")
-    np.testing.assert_allclose(pd.read_parquet("p.parquet").upper[frame.filled], gaps.upper)
+    unrounded = pd.read_parquet("p.parquet").upper[frame.filled]
+    np.testing.assert_allclose(unrounded, gaps.upper, rtol=5e-7)  # text has seven digits
     np.save("a.npy", noisy)
     run("complete", "a.npy", "-o", "b.npy", "--interval", 0.8, *FIT)
     np.testing.assert_allclose(np.load("b.upper.npy")[~KNOWN], gaps.upper)
