@@ -1,0 +1,205 @@
+"""`NewDataModel`: a fit as it meets new data.
+
+It reads the data, finds the mode along which they are new, lays them out as a window, and has a
+predictor fill that. ``"auto"`` brings its own predictor. After a named method, one is built from
+the fitted tensor when it is first needed, so a model of any release can have one.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, cast
+
+import numpy as np
+
+from ..data.entries import Entries
+from ..data.land import time_modes
+from ..data.messages import warn
+from ..data.observations import Observations, canonical, within
+from ..data.ordering import find_ordered, time_mode
+from ..data.window import Window
+from ..io.sources import Source
+from ..methods.base import Fit, Given, Predictor
+from ..methods.new_slices.calibration import measure_errors
+from ..methods.new_slices.fold_in import predictor_for
+from ..solvers.driver import Control
+from ..tensors.slices import has_factors
+from .matching import Match, Mismatch, match
+from .placement import Applied, Placement, lasting_mask, sample_window, time_window
+from .ranges import FittedRange
+from .reading import read_new
+from .times import TimeAxis
+
+_FIT_AGAIN = "Fit it again with this release, and save that."
+
+
+class NewDataModel:
+    """Applies a fit to new data. It keeps what it works out, and changes nothing in the fit.
+
+    Parameters
+    ----------
+    fit : Fit
+    source : Source
+        The fitted data.
+    seed : int
+        That of any later hold-out.
+    """
+
+    def __init__(self, fit: Fit, source: Source, seed: int) -> None:
+        self.fit = fit
+        self.source = source
+        self._seed = seed
+        self._axes = source.observations._axes
+        self._predictors: dict[int, Predictor] = {}
+        self._time_axes: dict[int, TimeAxis] = {}
+
+    @cached_property
+    def _entries(self) -> Entries:
+        return canonical(self.source.observations)
+
+    @cached_property
+    def _range(self) -> FittedRange | None:
+        entries = self._entries
+        return FittedRange.of(entries) if isinstance(entries, Observations) else None
+
+    @cached_property
+    def growing_modes(self) -> dict[int, bool]:
+        """The modes that may grow, the likeliest first, and whether each is time."""
+        if (predictor := self.fit.predictor) is not None:
+            return {predictor.growing_mode: predictor.is_time}
+        if self.fit.method.name == "auto" and not has_factors(self.fit.tensor):
+            raise ValueError(
+                "This model was saved by an earlier release, which kept its fills but not the "
+                f"models behind them, so it cannot fill new data. {_FIT_AGAIN}"
+            )
+        return growing_modes(self._entries)
+
+    def predictor(self, mode: int) -> Predictor:
+        """Return what fills new slices along one of the `growing_modes`."""
+        if mode not in self._predictors:
+            self._predictors[mode] = self.fit.predictor or self._built_predictor(mode)
+        return self._predictors[mode]
+
+    def _built_predictor(self, mode: int) -> Predictor:
+        if not self._entries._is_reachable:
+            raise ValueError(
+                "This model was fitted on a cluster by an earlier release, and cannot fill new "
+                f"data. {_FIT_AGAIN}"
+            )
+        is_time = self.growing_modes[mode]
+        return predictor_for(self.fit.method, self.fit, self._entries, mode, is_time)
+
+    def calibrated_predictor(self, mode: int, limits: Control | None = None) -> Predictor:
+        """Return the `predictor`, with the held-out errors that its intervals need."""
+        predictor: Any = self.predictor(mode)
+        if getattr(predictor, "errors", ()) is not None:
+            return predictor
+        if not isinstance(self._entries, Observations) or isinstance(self.fit.method, Given):
+            raise ValueError(
+                "Intervals on new data take another fit, and this model no longer has its method "
+                "or its entries. Fit it again, with the entries on one machine."
+            )
+        control = replace(limits or Control(), seed=self._seed)
+        errors = measure_errors(self.fit, self._entries, mode, self.growing_modes[mode], control)
+        self._predictors[mode] = replace(predictor, errors=errors)
+        return self._predictors[mode]
+
+    def read(self, data: Any) -> tuple[Source, Match]:
+        """Read new data of any type, and match them to the fitted data."""
+        source, partial = read_new(data, self.source, next(iter(self.growing_modes)))
+        return source, self.match(cast(Observations, source.observations), partial)
+
+    def match(self, new: Observations, partial: set[int]) -> Match:
+        """Match new entries along the first of the `growing_modes` that allows it."""
+        refusals = []
+        for mode in self.growing_modes:
+            try:
+                return match(self._axes, new._axes, mode, partial)
+            except Mismatch as error:
+                refusals.append(error)
+        raise refusals[0]
+
+    def apply(
+        self, new: Observations, found: Match, limits: Control | None = None, offset: int = 0
+    ) -> tuple[Observations, Applied]:
+        """Fill new entries.
+
+        Parameters
+        ----------
+        new : Observations
+        found : Match
+        limits : Control, optional
+            If given, the result can give intervals, which may take a fit within these limits.
+        offset : int
+            For a block of times without labels, the number of new slices that come before it.
+
+        Returns
+        -------
+        Observations
+            `new`, with the fitted mask `where` if that applies and they have none.
+        Applied
+        """
+        mode = found.growing
+        if new._is_complex and not self._entries._is_complex:
+            new._require_real("A model of real values")
+        if limits is None:
+            predictor = self.predictor(mode)
+        else:
+            predictor = self.calibrated_predictor(mode, limits)
+        window, placement = self._window(new, found, predictor, offset)
+        if self._range is not None:
+            self._range.warn_if_far(placement.indices(new.indices), new.values, mode)
+        window_fit = predictor.apply(window)
+        for note in window_fit.notes:
+            warn(note)
+        if new._axes.where is None and (mask := lasting_mask(self._axes, mode)) is not None:
+            new = within(new, placement.pick(mask))
+        return new, Applied(window, window_fit, placement)
+
+    def _window(
+        self, new: Observations, found: Match, predictor: Predictor, offset: int
+    ) -> tuple[Window, Placement]:
+        if not predictor.is_time:
+            return sample_window(self._axes, new, found)
+        times = self.time_axis(found.growing)
+        return time_window(self._entries, times, new, found, predictor.margin, offset)
+
+    def time_axis(self, mode: int) -> TimeAxis:
+        """Return the fitted times along a mode."""
+        if mode not in self._time_axes:
+            self._time_axes[mode] = TimeAxis.of(self._axes, mode)
+        return self._time_axes[mode]
+
+
+def growing_modes(obs: Entries) -> dict[int, bool]:
+    """List the modes along which new data may differ from the fitted data.
+
+    Parameters
+    ----------
+    obs : Entries
+        Canonical.
+
+    Returns
+    -------
+    dict
+        Whether each is time. Modes that are labelled as times come first, then a longest mode
+        along which the values are smooth, and then the rows. An array of three or more modes,
+        whose layout nothing else tells, may also grow along any smooth one.
+    """
+    axes = obs._axes
+    if axes.sample_mode is not None:
+        return {axes.sample_mode: False}
+    times = sorted(time_modes(axes), key=lambda mode: not _has_dates(axes.typed(mode)))
+    if times or not isinstance(obs, Observations):
+        return dict.fromkeys([*times, 0], False) | dict.fromkeys(times, True)
+    ordered = find_ordered(obs)
+    guess = time_mode(axes, ordered)
+    if guess is not None and obs.shape[guess] == max(obs.shape):
+        times = [guess]
+    others = ordered if len(obs.shape) > 2 and not any(axes.names) else ()
+    return {mode: mode in ordered for mode in (*times, 0, *others)}
+
+
+def _has_dates(labels: np.ndarray | None) -> bool:
+    return labels is not None and labels.dtype.kind == "M"
