@@ -10,6 +10,7 @@ import inspect
 import os
 from collections.abc import Callable
 from dataclasses import fields, replace
+from datetime import timedelta
 from typing import Any, TypeVar, overload
 
 import numpy as np
@@ -25,8 +26,11 @@ from .io.checkpoints import Checkpoint
 from .io.sources import is_a
 from .io.where import adapt_within
 from .io_base.contents import Options
+from .knowledge.angles import with_found_angles
+from .knowledge.arguments import Stated, with_stated
+from .knowledge.factors import check_takes_features
+from .knowledge.fitting import fit_with_knowledge
 from .methods.base import METHODS, Method, OptionError, as_method
-from .methods.search import resolve
 from .methods.starts import as_start
 from .solvers.driver import Control, deadline_after
 from .solvers.progress import open_progress
@@ -50,6 +54,11 @@ def complete(
     callback: Callable[[Record], Any] | None = ...,
     progress: bool | None = ...,
     checkpoint: str | os.PathLike[str] | None = ...,
+    categorical: Any = ...,
+    bounds: Any = ...,
+    circular: Any = ...,
+    features: Any = ...,
+    max_gap: int | str | timedelta | None = ...,
     **options: Any,
 ) -> Completion[np.ndarray]: ...
 
@@ -68,6 +77,11 @@ def complete(
     callback: Callable[[Record], Any] | None = ...,
     progress: bool | None = ...,
     checkpoint: str | os.PathLike[str] | None = ...,
+    categorical: Any = ...,
+    bounds: Any = ...,
+    circular: Any = ...,
+    features: Any = ...,
+    max_gap: int | str | timedelta | None = ...,
     **options: Any,
 ) -> Completion[Data]: ...
 
@@ -85,6 +99,11 @@ def complete(
     callback: Callable[[Record], Any] | None = None,
     progress: bool | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
+    categorical: Any = None,
+    bounds: Any = None,
+    circular: Any = None,
+    features: Any = None,
+    max_gap: int | str | timedelta | None = None,
     **options: Any,
 ) -> Completion[Any]:
     """Fit a model to the known entries of a tensor.
@@ -118,6 +137,20 @@ def complete(
         Whether to show a bar. By default, on long work in a terminal or a notebook.
     checkpoint : path, optional
         A file that keeps the fit as it goes. After a kill, the same call resumes from it.
+    categorical : list, optional
+        Columns of codes or text to fill with their own levels. Categorical, Enum and boolean
+        columns need no naming.
+    bounds : dict or (lower, upper), optional
+        The bounds of the gaps, for each variable by name or for all. Each is a number, None, one
+        number for each row, or another variable's name. A gap gets its expected value within them.
+    circular : dict or float, optional
+        The full turn of each variable that is an angle, as in ``{"wind": 360}``. Left out,
+        ``"auto"`` looks for compass directions.
+    features : dict, optional
+        For a mode, by name or number, a row of numbers for each of its slices, such as the places
+        of stations. ``"auto"``, ``"cp"`` and ``"tucker"`` fill slices with no entry from them.
+    max_gap : int, str or timedelta, optional
+        Runs of gaps longer than so many steps, or than a duration such as "6h", stay empty.
     **options
         Options of the method, such as `rank` and `reg`.
 
@@ -136,20 +169,24 @@ def complete(
     control = Control(seed, tol, max_iterations, deadline_after(max_time), callback)
     method = _chosen_method(method, options)
     _check_runs_on_cluster(data, method)
-    source = adapt_within(data, where)
+    stated = Stated(categorical, bounds, circular, features, max_gap)
+    source = with_stated(adapt_within(data, where), data, stated)
+    source, angle_notes = with_found_angles(source, method)
     obs = canonical(source.observations)
     method._check_complex(obs)
     method = method._for_data(obs)
+    check_takes_features(method, obs)
     require_slices(obs.shape, method._slice_floats, f"Method {method.name!r}")
     given = init._result if isinstance(init, Completion) else init
     start = None if given is None else as_start(given, method, obs.shape, obs._is_complex)
     journal = None if checkpoint is None else Checkpoint(checkpoint, obs, method, seed)
 
-    notes = input_notes(obs, method)
+    notes = angle_notes + input_notes(obs, method)
     for note in notes:
         warn(note)
     with open_progress(progress, control.deadline) as bar:
-        fit = resolve(method, obs, replace(control, progress=bar, journal=journal), start)
+        control = replace(control, progress=bar, journal=journal)
+        fit = fit_with_knowledge(method, obs, control, start)
     if journal is not None:
         journal.close()
     for note in fit.notes:

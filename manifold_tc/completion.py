@@ -7,23 +7,27 @@ It joins two things that know nothing of each other: a `Fit`, which predicts at 
 from __future__ import annotations
 
 import os
+from collections.abc import Hashable
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Generic, Protocol, TypeVar, cast, overload
 
 import numpy as np
 
 from ._former_names import FormerNames
-from .auto.intervals import calibrate, check_level
+from .auto.intervals import check_level
 from .data.axes import Lookup
 from .data.cluster import ClusterEntries
 from .data.entries import Entries
-from .data.observations import canonical
+from .data.observations import Observations, canonical
 from .data.pandas_like import is_frame
 from .data.queries import TrueEntries
 from .display.summary import summarize
 from .io.cluster import predict_frame
 from .io.models import has_own_method, load_model, own_terms, save_model
 from .io.sources import Source, is_a
+from .knowledge.categories import level_probabilities, with_filled_categories
+from .knowledge.fitting import calibrated
+from .knowledge.results import filled_mask, probability_table
 from .links.ranking import rank_candidates
 from .methods.base import Calibrator, Fit, Method
 from .solvers.driver import Control, deadline_after
@@ -89,7 +93,26 @@ class Completion(FormerNames, Generic[Filled]):
 
         Gaps outside the mask `where` of `complete` stay empty.
         """
-        return cast(Filled, self._source.fill(self.to_dense, self._result.predict))
+        source = replace(self._source, observations=self._filled_observations())
+        return cast(Filled, source.fill(self.to_dense, self._result.predict))
+
+    def _filled_observations(self) -> Entries:
+        """The entries, with the likeliest level in each gap of their categories."""
+        return with_filled_categories(self._result, self._source.observations)
+
+    def was_filled(self) -> Any:
+        """A mask shaped like `fill()`, with its labels, that is true where a gap was filled."""
+        if not isinstance(self._source.observations, Observations):
+            raise ValueError("was_filled needs the data on one machine. Use frame.isna() instead.")
+        return filled_mask(self.fill(), self._source)
+
+    def probabilities(self, name: Hashable) -> Any:
+        """The probability of each level of the category `name`, with one column for each.
+
+        A frame gives a frame with the same rows. An observed level has the probability 1.
+        """
+        found = level_probabilities(self._result, self._source.observations, name)
+        return probability_table(*found, self._source)
 
     def interval(
         self, indices: Lookup, level: float = 0.9, *, max_time: float | None = None
@@ -102,16 +125,15 @@ class Completion(FormerNames, Generic[Filled]):
         check_level(level)
         positions = self._source.observations._axes.locate(indices)
         limits = Control(deadline=deadline_after(max_time))
-        return self._calibration(limits).bounds(self._result, positions, level)
+        calibration = self._calibration(limits)  # which may change the result
+        return calibration.bounds(self._result, positions, level)
 
     def _calibration(self, limits: Control | None = None) -> Calibrator:
         """The held-out errors behind intervals, which may take another fit."""
-        calibration = self._result.calibration
         self._source.observations._require_real("An interval", _NO_COMPLEX_INTERVALS)
-        if calibration is None:
-            calibration = calibrate(self._result, self._fitted_entries(), self._seed, limits)
-            self._result = replace(self._result, calibration=calibration)
-        return calibration
+        if self._result.calibration is None:
+            self._result = calibrated(self._result, self._fitted_entries(), self._seed, limits)
+        return cast(Calibrator, self._result.calibration)
 
     def _fitted_entries(self) -> Entries:
         """The entries as the method saw them, sorted and without zero weights."""

@@ -12,9 +12,11 @@ from dataclasses import replace
 import numpy as np
 
 from .data.entries import Entries, slice_counts
+from .data.knowledge import NO_LEVEL
 from .data.land import find_land
 from .data.messages import DataWarning, FitWarning, Note
 from .data.observations import Observations, trusted
+from .knowledge.factors import featured_modes
 from .methods.base import Method
 
 #: The codes of the notes whose remedy is to leave some gaps empty, by passing `where`.
@@ -84,7 +86,8 @@ def _empty_slice_notes(obs: Entries, method: Method) -> list[Note]:
     notes: list[Note] = []
     for mode in range(len(obs.shape)):
         empty = _wanted_empty_slices(obs, mode)
-        if len(empty) == 0 or _fills_empty_slices(method, obs.shape, mode):
+        is_described = mode in featured_modes(method, obs)
+        if len(empty) == 0 or is_described or _fills_empty_slices(method, obs.shape, mode):
             continue
         named = obs._axes.describe(mode, empty[:_MOST_SLICES_NAMED].tolist())
         if len(empty) > _MOST_SLICES_NAMED:
@@ -101,6 +104,10 @@ def _empty_slice_notes(obs: Entries, method: Method) -> list[Note]:
 def _wanted_empty_slices(obs: Entries, mode: int) -> np.ndarray:
     """Find the positions along `mode` that have no observation, and a cell inside `where`."""
     empty = slice_counts(obs, mode) == 0
+    for category in obs._axes.knowledge.categories:  # which is an observation of its row
+        if mode < category.codes.ndim:
+            others = tuple(other for other in range(category.codes.ndim) if other != mode)
+            empty &= (category.codes == NO_LEVEL).all(axis=others)
     if obs._axes.where is not None:
         other_modes = tuple(other for other in range(len(obs.shape)) if other != mode)
         empty &= obs._axes.where.any(axis=other_modes)

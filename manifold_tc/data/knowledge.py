@@ -132,6 +132,14 @@ class Knowledge:
         """The features of a mode's slices, if it has any."""
         return next((found for found in self.features if found.mode == mode), None)
 
+    def bounded_columns(self, size: int) -> np.ndarray:
+        """Which of the `size` positions along the last mode have a bound in some cell."""
+        bounded = np.zeros(size, bool)
+        for end in (self.lower, self.upper):
+            if end is not None:
+                bounded |= np.isfinite(end).reshape(-1, end.shape[-1]).any(axis=0)
+        return bounded
+
     def within(self, lower: np.ndarray | None, upper: np.ndarray | None) -> Knowledge:
         """A copy with more bounds. Where it had some already, the tighter ones hold."""
         if lower is not None and self.lower is not None:

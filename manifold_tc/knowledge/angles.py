@@ -18,6 +18,8 @@ from ..data.axes import Axes
 from ..data.land import time_modes
 from ..data.messages import DataWarning, Note, listing
 from ..data.observations import Observations, with_knowledge
+from ..io.sources import Source
+from ..methods.base import Method
 
 _TURN = 360.0
 _NAMES = re.compile(
@@ -33,27 +35,30 @@ _SIGNIFICANT = 3.0  # standard errors
 _MOST_VARIABLES = 1000  # a longer last mode lists no named variables
 
 
-def with_found_angles(obs: Observations, adopt: bool) -> tuple[Observations, tuple[Note, ...]]:
+def with_found_angles(source: Source, method: Method) -> tuple[Source, tuple[Note, ...]]:
     """Look for compass directions among the variables, unless the user has said which are angles.
 
     Parameters
     ----------
-    obs : Observations
-        Canonical and real.
-    adopt : bool
-        Whether to record them as angles. If not, the note only says what was seen.
+    source : Source
+    method : Method
+        Only "auto" takes them for angles. A named method's model keeps its form.
 
     Returns
     -------
-    obs : Observations
+    source : Source
     notes : tuple of Note
         One that names them, if there are any.
     """
-    knowledge = obs._axes.knowledge
-    names = _names(obs._axes)
-    if knowledge.periods is not None or not names:
-        return obs, ()
+    obs = source.observations
+    knowledge, names = obs._axes.knowledge, _names(obs._axes)
+    is_real = isinstance(obs, Observations) and not obs._is_complex
+    if knowledge.periods is not None or not names or not is_real:
+        return source, ()
+    assert isinstance(obs, Observations)
     taken = {category.position for category in knowledge.categories}
+    bounded = knowledge.bounded_columns(obs.shape[-1])
+    taken |= set(np.flatnonzero(bounded if len(names) > 1 else bounded.any()).tolist())
     columns = obs.indices[:, -1] if len(names) > 1 else np.zeros(len(obs), np.int64)
     found = [
         column
@@ -61,17 +66,18 @@ def with_found_angles(obs: Observations, adopt: bool) -> tuple[Observations, tup
         if column not in taken and _is_angle(obs, columns == column, names[column], len(names) > 1)
     ]
     if not found:
-        return obs, ()
+        return source, ()
     listed, first = listing([names[column] for column in found]), names[found[0]]
-    if not adopt:
+    if method.name != "auto":
         fact = f"The values of {listed} look like compass directions, and are fitted as numbers."
         remedy = f"Pass circular={{{first!r}: 360}} so that 359 lies beside 0."
-        return obs, (DataWarning(fact, remedy, code="looks-circular"),)
+        return source, (DataWarning(fact, remedy, code="looks-circular"),)
     periods = np.zeros((1,) * (len(obs.shape) - 1) + (len(names),))
     periods[..., found] = _TURN
     fact = f"The values of {listed} are filled as compass directions, where 359 lies beside 0."
     note = DataWarning(fact, "If they are not, pass circular={}.", code="taken-as-circular")
-    return with_knowledge(obs, replace(knowledge, periods=periods)), (note,)
+    obs = with_knowledge(obs, replace(knowledge, periods=periods))
+    return replace(source, observations=obs), (note,)
 
 
 def _names(axes: Axes) -> list[str]:

@@ -218,9 +218,9 @@ def _bound(end: Any, column: int | None, axes: Axes, source: Source, data: Any) 
         return _values_of(source.observations, _column(end, axes, "bounds"))
     if is_a(end, "xarray", "DataArray") and is_a(data, "xarray"):
         return _aligned_bound(end, data, axes)
-    if is_a(end, "pandas", "Series") and is_a(data, "pandas") and not end.index.equals(data.index):
-        if end.index.is_unique and data.index.isin(end.index).all():
-            end = end.reindex(data.index)
+    is_labelled = is_a(end, "pandas", "Series") and is_a(data, "pandas")
+    if is_labelled and end.index.is_unique and data.index.isin(end.index).all():
+        end = end.reindex(data.index)
     try:
         if is_a(end, "pandas"):
             end = end.to_numpy(np.float64, na_value=np.nan)
@@ -301,10 +301,7 @@ def _periods(circular: Any, axes: Axes) -> np.ndarray:
 def _check_together(axes: Axes) -> None:
     """Refuse bounds that hold no value, and a variable that is stated to be two kinds of thing."""
     known, size = axes.knowledge, axes.shape[-1]
-    is_bounded = np.zeros(size, bool)
-    for end in (known.lower, known.upper):
-        if end is not None:
-            is_bounded |= np.isfinite(end).reshape(-1, end.shape[-1]).any(axis=0)
+    is_bounded = known.bounded_columns(size)
     lower = -np.inf if known.lower is None else known.lower
     upper = np.inf if known.upper is None else known.upper
     empty = np.asarray((lower > upper) | np.isposinf(lower) | np.isneginf(upper))
@@ -315,7 +312,8 @@ def _check_together(axes: Axes) -> None:
             "one. Give them as (lower, upper)."
         )
     is_angle = np.zeros(size, bool) if known.periods is None else np.resize(known.periods, size) > 0
-    is_category = np.isin(np.arange(size), [c.position for c in known.categories if c.position is not None])
+    held = [category.position for category in known.categories if category.position is not None]
+    is_category = np.isin(np.arange(size), held)
     twice = (is_angle & is_category) | (is_bounded & (is_angle | is_category))
     if twice.any():
         name = known.variable or variable_names(axes)[int(np.argmax(twice))]

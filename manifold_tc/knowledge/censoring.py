@@ -95,7 +95,8 @@ def estimate_censored(
     wanted = censored.reshape(-1, width)
     targets = np.flatnonzero(wanted.any(axis=0))
 
-    scores = np.column_stack([_first_scores(*column) for column in zip(values.T, lower.T, upper.T)])
+    each_column = zip(values.T, lower.T, upper.T, strict=True)
+    scores = np.column_stack([_first_scores(*column) for column in each_column])
     columns = _prepare_columns(values, lower, upper, wanted, scores, rng)
     means, centres, spreads = _run_sweeps(scores, columns, targets, grid, rng)
 

@@ -232,10 +232,7 @@ class Encoding:
 
     def _labels(self, axes: Axes) -> np.ndarray:
         """A name for each encoded column, for messages."""
-        if self.adds_mode:
-            own = [axes.knowledge.variable or "value"]
-        else:
-            own = variable_names(axes)
+        own = [axes.knowledge.variable or "value"] if self.adds_mode else variable_names(axes)
         names = own + [""] * (self.width - self.variables)
         for angle in self.angles:
             names[angle.position] = f"cosine of {own[angle.position]}"

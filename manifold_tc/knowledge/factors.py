@@ -13,7 +13,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..backends.kriging.places import learn_kernel, points_of
-from ..data.entries import slice_counts
+from ..data.entries import Entries, slice_counts
 from ..data.observations import Observations
 from ..methods.base import Fit, Method
 from ..tensors.dense import mode_product, unfold
@@ -26,7 +26,17 @@ _FEWEST_SLICES = 2  # with entries, to krige from
 _ROUNDING = 1e-12  # of the largest eigenvalue: directions under it add nothing to the tensor
 
 
-def featured_modes(method: Method, obs: Observations) -> list[int]:
+def check_takes_features(method: Method, obs: Entries) -> None:
+    """Refuse features that the user gave to a method that would pass over them."""
+    is_given = any(found.given for found in obs._axes.knowledge.features)
+    if is_given and method.name not in (*FACTOR_METHODS, "auto"):
+        raise ValueError(
+            f"Method {method.name or type(method).__name__!r} cannot use features. Use 'auto', "
+            "'cp' or 'tucker', or leave them out."
+        )
+
+
+def featured_modes(method: Method, obs: Entries) -> list[int]:
     """The modes whose features the method uses. A graph or a fixed factor takes their place."""
     if method.name not in (*FACTOR_METHODS, "auto") or obs._is_complex:
         return []

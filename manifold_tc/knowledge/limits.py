@@ -105,7 +105,7 @@ class Limits:
         lower, upper = self.at(indices)
         centre, spread = np.zeros(len(indices)), np.zeros(len(indices))
         tight = self._tight(indices) & np.isfinite(ends[1] - ends[0])
-        for power, part in self._by_power(indices):
+        for _, part in self._by_power(indices):
             at = part & tight
             centre[at], spread[at] = self._normal(
                 indices[at], predicted[at], ends[0][at], ends[1][at]

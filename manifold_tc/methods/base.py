@@ -111,6 +111,8 @@ class Fit:
     notes: tuple[Note, ...] = ()  # raised as warnings for the final fit only
     #: Fills new data. Without one, new slices are folded into `tensor`, if its form allows.
     predictor: Predictor | None = None
+    #: The model with the columns of its categories, where `tensor` is its numeric columns alone.
+    decoded: FactoredTensor | None = None
 
     def predict(self, indices: np.ndarray) -> np.ndarray:
         """Return the (m,) predictions, on the data's scale, at (m, K) valid indices."""
