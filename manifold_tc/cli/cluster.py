@@ -27,6 +27,7 @@ from .console import Console
 from .delivery import Delivery
 from .files import extent
 from .fitting import chosen_method, fit_model
+from .knowledge import FLAGS as KNOWLEDGE_FLAGS
 
 if TYPE_CHECKING:
     import dask.dataframe as dd
@@ -105,7 +106,7 @@ def _write_folder(
 def _check_flags(arguments: argparse.Namespace) -> None:
     """Refuse the flags that need the whole table on one machine."""
     reading_flags = [field.name for field in dataclasses.fields(Options)]
-    for name in (*reading_flags, "interval", "plot", "where"):
+    for name in (*reading_flags, "interval", "plot", "where", *KNOWLEDGE_FLAGS):
         given = getattr(arguments, name)
         if name not in _READING_FLAGS and given is not None and given is not False:
             raise ValueError(f"--{name.replace('_', '-')} does not apply on a cluster.")

@@ -22,6 +22,7 @@ from .delivery import Delivery
 from .files import announce, destination, open_input
 from .fitting import Fitted, chosen_method, fit_model, needs_bounds, time_share
 from .groups import fit_further, open_further, plan_groups
+from .knowledge import apply_knowledge
 from .links import link_examples, write_links
 from .output import fills_whole_grid, write_filled, write_filled_groups
 from .paths import on_cluster
@@ -39,6 +40,8 @@ def run(arguments: argparse.Namespace, console: Console) -> int:
         figure_format(arguments.plot)  # only to refuse a bad suffix now
     primary, *other_groups = plan_groups(arguments, console) or [[]]
     document = apply_where(open_input(arguments, console, primary), arguments)
+    apart = [name for names in other_groups for name in names]
+    document = apply_knowledge(document, arguments, apart)
     path, kind = _checked_output(document, arguments)
     announce(document, console)
     further = open_further(other_groups, document, kind, method, arguments, console)

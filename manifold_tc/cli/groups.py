@@ -32,6 +32,7 @@ from ..solvers.status import Status
 from .console import Console, explain
 from .files import announce, mask_variables, open_input
 from .fitting import Fitted, FurtherFit, fit_limits, time_share
+from .knowledge import apply_knowledge
 from .output import DENSE_COPIES
 from .where import apply_where
 
@@ -86,10 +87,12 @@ def open_further(
     # These two flags describe the primary group alone.
     own_arguments = copy.copy(arguments)
     own_arguments.model = own_arguments.shape = None
+    elsewhere = {*every_name, *getattr(primary.contents.style, "names", ())}
     usable = []
     for names in groups:
         try:
             document = apply_where(open_input(own_arguments, console, names), own_arguments)
+            document = apply_knowledge(document, arguments, elsewhere - set(names))
             obs = document.observations
             if not _has_wanted_gaps(obs):
                 continue

@@ -40,9 +40,10 @@ MERGE_RULES = ("mean", "sum", "last")
 DEFAULT_LEVEL = 0.9  # of intervals
 
 #: The flags whose value is a list.
-_LIST_FLAGS = ("--modes", "--rank", "--shape", "--methods")
+_LIST_FLAGS = ("--categorical", "--modes", "--rank", "--shape", "--methods")
 #: A level from here up is a percentage, even without its sign.
 _LOWEST_PERCENTAGE = 50
+_DEGREES = 360.0  # in a full turn
 
 
 class UsageError(ValueError):
@@ -122,6 +123,8 @@ def _define_complete(parser: argparse.ArgumentParser) -> None:
     _add_where(add)
     add("--top", type=_count, default=5, metavar="K", help="new tails for each head and relation")
 
+    _add_knowledge(parser.add_argument_group("what you know of the data").add_argument)
+
     add = parser.add_argument_group("fitting").add_argument
     add("--method", default="auto", help=f"{', '.join(METHOD_NAMES)} (default auto)")
     add("--rank", type=_rank, help="such as 4 or 4,4,3")
@@ -199,6 +202,30 @@ def _add_where(add: AddFlag) -> None:
         "observed at some time"
     )
     add("--where", action=WhereFlag, metavar="MASK", help=text)
+
+
+def _add_knowledge(add: AddFlag) -> None:
+    """Add the flags for categories, bounds, angles, features and long gaps."""
+    text = "columns of codes or text to fill with their own levels"
+    add("--categorical", type=_names, action="extend", metavar="A,B", help=text)
+    text = "of the gaps, as rain=0: or zinc=0:0.5; an end may name a column; may be repeated"
+    add("--bounds", type=_bounds, action="append", metavar="[NAME=]LOW:HIGH", help=text)
+    text = "an angle and its full turn (default 360; 0 if it is no angle); may be repeated"
+    add("--circular", type=_period, action="append", metavar="NAME[=TURN]", help=text)
+    text = "a table of numbers for each label of a mode, such as the places of stations"
+    add("--features", action=_FeaturesFlag, metavar="[MODE=]FILE", help=text)
+    add("--max-gap", metavar="LENGTH", help="longer runs of gaps stay empty: 12 steps, or 6h")
+
+
+class _FeaturesFlag(argparse.Action):
+    """Store FILE in `features`, to be checked like any other path, and MODE in `features_mode`."""
+
+    def __call__(self, parser: Any, arguments: Any, text: Any, flag: Any = None) -> None:
+        if arguments.features is not None:
+            parser.error("--features takes one file")
+        has_mode = "=" in text and not os.path.isfile(os.path.expanduser(text))
+        mode, path = text.split("=", 1) if has_mode else (None, text)
+        arguments.features_mode, arguments.features = mode, path
 
 
 def _add_reading(parser: argparse.ArgumentParser, has_values: bool = True) -> None:
@@ -309,6 +336,24 @@ def _setting(text: str) -> tuple[str, object]:
         return name, ast.literal_eval(value)
     except (ValueError, SyntaxError):
         return name, value
+
+
+@_expecting("NAME=LOW:HIGH, such as rain=0: or share=0:100")
+def _bounds(text: str) -> tuple[str | None, tuple[float | str | None, ...]]:
+    """Read a name or None, and two ends. Each is a number, a column's name, or None if empty."""
+    name, _, ends = text.rpartition("=")
+    low, high = re.split("[:,]", ends.strip("()[] "))
+    texts = [end.strip() for end in (low, high)]
+    return name or None, tuple(None if end in ("", "None") else _marker(end) for end in texts)
+
+
+@_expecting("NAME or NAME=TURN, such as wind=360")
+def _period(text: str) -> tuple[str | None, float]:
+    """Read a name and its full turn. A bare number is the turn of every value."""
+    name, has_turn, turn = text.rpartition("=")
+    if has_turn or isinstance(_marker(text), float):
+        return name or None, float(turn)
+    return text, _DEGREES
 
 
 def _marker(text: str) -> float | str:

@@ -141,8 +141,8 @@ def _column(key: Hashable, axes: Axes, argument: str) -> int | None:
         return names.index(str(key))
     labels = axes.along(len(axes.shape) - 1)
     counts_positions = labels is None or labels.dtype.kind == "U"
-    if counts_positions and is_integer(key) and -size <= key < size:  # type: ignore[operator]
-        return int(key) % size  # type: ignore[call-overload]
+    if counts_positions and is_integer(key) and -size <= int(str(key)) < size:
+        return int(str(key)) % size
     if axes.knowledge.variable is not None:
         names = [axes.knowledge.variable]
     raise ValueError(

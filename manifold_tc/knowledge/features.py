@@ -16,6 +16,7 @@ from ..data.labels import as_labels
 from ..data.land import time_modes
 from ..data.lookup import find_labels
 from ..data.modes import mode_number
+from ..data.observations import Observations
 from ..io.sources import is_a
 
 
@@ -57,6 +58,9 @@ def _taken_apart(table: Any, mode_name: str | None) -> tuple[Any, tuple[str, ...
         labels, *columns = (table.indexes.get(dim) for dim in table.dims)
         names = columns[0] if columns and columns[0] is not None else ()
         return labels, tuple(map(str, names)), table.values
+    if isinstance(table, Observations) and len(table.shape) == 2:
+        names = () if table.labels[1] is None else table.labels[1]
+        return table.labels[0], tuple(map(str, names)), table.to_dense()
     if isinstance(table, Mapping):
         return list(table), (), list(table.values())
     return None, (), table

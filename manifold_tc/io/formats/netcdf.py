@@ -19,6 +19,7 @@ import numpy as np
 
 from ..._optional import require
 from ...data.axes import Axes
+from ...data.knowledge import Features, Knowledge
 from ...data.labels import as_labels
 from ...data.messages import DataWarning, some_names
 from ...io_base.contents import Contents, Options, choose_variable
@@ -201,6 +202,9 @@ def read_group(file: File, names: Sequence[str], options: Options) -> Contents:
     stacked = len(axes.shape) > first.ndim
     values = np.stack(layers, axis=-1) if stacked else layers[0]
 
+    knowledge = Knowledge(features=_features(file, first), variable=None if stacked else names[0])
+    axes = replace(axes, knowledge=knowledge)
+
     used = [*members.values(), *coordinates]
     others = [key for key, other in file.variables.items() if all(other is not v for v in used)]
     left_out = [*others, *_lost_descriptions(file, members, coordinates, stacked)]
@@ -213,6 +217,26 @@ def read_group(file: File, names: Sequence[str], options: Options) -> Contents:
         warnings=[w for name, v in members.items() for w in _invalid_values(name, v)],
         others=others,
     )
+
+
+def _features(file: File, variable: Any) -> tuple[Features, ...]:
+    """The numbers that a variable's attribute ``coordinates`` lists for one of its dimensions."""
+    listed = str(variable.__dict__.get("coordinates", "")).split()
+    found = []
+    for mode, dimension in enumerate(dimensions_of(variable)):
+        along = {
+            name: decoded(other, ())
+            for name in listed
+            if (other := file.variables.get(name)) is not None
+            and list(dimensions_of(other)) == [dimension]
+            and name not in variable.dimensions
+            and getattr(other.dtype, "kind", "") in ("i", "u", "f")
+            and not holds_times(other)
+        }
+        if along:
+            values = np.column_stack(list(along.values())).astype(np.float64)
+            found.append(Features(mode, np.where(np.isinf(values), np.nan, values), tuple(along)))
+    return tuple(found)
 
 
 def variable_axes(contents: Contents) -> Axes:
