@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import csv
 import io
+import itertools
 import re
 from collections import Counter, deque
 from collections.abc import Iterable, Iterator
@@ -24,9 +25,10 @@ _HINT = re.compile(r'"?sep=(.)"?\n')
 _ROW_BYTES = 64  # the least that a row takes, beside its text
 _CELL_BYTES = 8  # the same for a cell
 _JUDGED_LINES = 200  # that show the delimiter
+_FEWEST_LINES = 4  # between blank lines, which can show it by themselves
 _REGULAR = 0.5  # of the lines' weight, which must have one width for a delimiter to be likely
 _NEARLY_ALL = 0.8  # the same for spaces between words alone
-_FIGURE = re.compile(r"\d[\d.]*")
+_FIGURE = re.compile(r"\d[-\d.:/]*")  # a number, a date or a time
 _OTHER_DELIMITER = re.compile(r'[\t;|,"]|::')
 
 
@@ -90,9 +92,13 @@ def find_delimiter(head: str) -> str:
     """Find the delimiter that cuts most lines of `head` into equally many cells, and clean ones.
 
     A line counts for more, the more numbers it holds, so that long notes do not decide.
+    Notes that blank lines set apart do not count at all.
     """
-    lines = [line for line in head.split("\n", SAMPLE)[:SAMPLE] if line.strip()]
-    lines = [line for line in lines if line[0] != "#"] or lines
+    lines = head.split("\n", SAMPLE)[:SAMPLE]
+    lines = [line for line in lines if not line.startswith("#")]
+    runs = [list(run) for _, run in itertools.groupby(lines, key=lambda line: not line.strip())]
+    main = max(runs, key=lambda run: len(_FIGURE.findall("\n".join(run))), default=[])
+    lines = [line for line in (main if len(main) >= _FEWEST_LINES else lines) if line.strip()]
     lines = lines[:: len(lines) // _JUDGED_LINES + 1]
     weights = [1 + len(_FIGURE.findall(line)) for line in lines]
     scores = {delimiter: _regularity(lines, weights, delimiter) for delimiter in DELIMITERS}

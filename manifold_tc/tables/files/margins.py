@@ -3,11 +3,13 @@
 From the top, a file may hold a title or metadata, a header, rows under the header that give units
 or formats, the records, a row of totals and a legend. The records are found first, by their
 `Pattern`, and the rest from there outwards. A row that may be a record is kept as one, since a
-bad record is then refused by its line, whereas a skipped one would be lost.
+bad record is then refused by its line, whereas a skipped one would be lost. A *block* is a run of
+rows between blank lines.
 """
 
 from __future__ import annotations
 
+import itertools
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -15,7 +17,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..numbers import is_number, is_quantity
-from .pattern import Pattern, is_comment, nonblank
+from .pattern import Pattern, is_comment, is_figure, nonblank
 
 _UNIT = re.compile(
     r"[\[(].*[\])]|.*[°%‰µμ²³/^€$£].*|deg.{0,8}|[kmch]?(m|g|l|Pa|W|Wh|J|Hz|bar|mol)[23]?"
@@ -25,6 +27,8 @@ _RULE = re.compile(r"[-=_+:| ]*[-=_]{3}[-=_+:| ]*")  # a line drawn under a head
 _PROSE = re.compile(r"[^\W\d]{3}.* ")
 _TOTAL = re.compile(r"(grand |sub)?totals?:?|summe?|gesamt|average|mean", re.I)
 _MOST_UNDER_HEADER = 4  # rows: loggers write the unit, the statistic and a remark or two
+_FEWEST_ROWS = 3  # of a block that can show the pattern
+_NOTES_SHARE = 1 / 3  # of a block's rows, which make all of it notes
 _MOST_METADATA = 200  # rows among which some may look like records
 
 
@@ -49,6 +53,15 @@ class Lines:
     def is_set_apart(self, n: int) -> bool:
         """Whether a blank line precedes row `n`."""
         return n > 0 and self.numbers[n] > self.line_after(n - 1)
+
+    def blocks(self) -> list[range]:
+        """The positions of the rows of each block."""
+        starts = [n for n in range(len(self.rows)) if n == 0 or self.is_set_apart(n)]
+        return list(itertools.starmap(range, itertools.pairwise([*starts, len(self.rows)])))
+
+    def of(self, block: range) -> list[list[str]]:
+        """The rows of a block."""
+        return self.rows[block.start : block.stop]
 
     def line_after(self, n: int) -> int:
         """The number of the line that follows row `n`, whose cells may hold line breaks."""
@@ -76,6 +89,38 @@ class Start:
     def first(self) -> int:
         """The first row below the title."""
         return self.data if self.header is None else self.header
+
+
+# The pattern
+
+
+def find_pattern(lines: Lines, delimiter: str | None, missing: frozenset[str]) -> Pattern:
+    """Learn the `Pattern` from the most regular block, and from all others that are no notes."""
+    blocks = lines.blocks()
+    main = max(blocks, key=lambda block: _figures_in_columns(lines.of(block)))
+    if len(blocks) == 1 or len(main) < _FEWEST_ROWS:
+        return Pattern(lines.rows, delimiter, missing)
+    rough = Pattern(lines.of(main), delimiter, missing)
+    kept = [block for block in blocks if block == main or not _are_notes(lines.of(block), rough)]
+    return Pattern([row for block in kept for row in lines.of(block)], delimiter, missing)
+
+
+def _figures_in_columns(rows: list[list[str]]) -> int:
+    """Score the numbers and dates that stand right below another. Many in a row count more."""
+    figures = [[is_figure(cell) for cell in row] for row in rows]
+    pairs = (zip(*pair, strict=False) for pair in itertools.pairwise(figures))
+    return sum(sum(above and below for above, below in pair) ** 2 for pair in pairs)
+
+
+def _are_notes(rows: list[list[str]], pattern: Pattern) -> bool:
+    """Whether a block is metadata or a legend as a whole, though some rows may look like records."""
+    if not pattern.numeric:
+        return False
+    rows = [row for row in rows if not is_comment(row)] or rows
+    # Records that follow a title and a header without a blank line end the block.
+    if len(rows) >= _FEWEST_ROWS and all(_is_anchor(row, pattern) for row in rows[-_FEWEST_ROWS:]):
+        return False
+    return sum(_is_note(row, pattern, is_apart=True) for row in rows) >= _NOTES_SHARE * len(rows)
 
 
 # The top
@@ -119,22 +164,36 @@ def _start_of_labels(rows: list[list[str]], pattern: Pattern, header: bool | Non
 def _first_sure_record(lines: Lines, pattern: Pattern) -> int:
     """The first row that is surely a record, below any metadata that only look like records."""
     rows = lines.rows
-    first = next((n for n, row in enumerate(rows) if _is_anchor(row, pattern)), None)
+    *upper_blocks, _ = lines.blocks()
+    notes = itertools.takewhile(lambda block: _is_title(lines.of(block), pattern), upper_blocks)
+    candidates = range(sum(map(len, notes)), len(rows))
+    first = next((n for n in candidates if _is_anchor(rows[n], pattern)), None)
     if first is None:
         return next((n for n, row in enumerate(rows) if pattern.is_record(row)), len(rows) - 1)
-    has_header = _names_above(lines, first, pattern) is not None
     for n in range(first + 1, min(first + _MOST_METADATA, len(rows) - 1)):
         found = pattern.evidence(rows[n])
         if found.support or not found.words or not _is_fresh_header(rows[n], pattern):
             continue
-        if lines.is_set_apart(n):
-            starts_table = not has_header or len(rows) - n > n - first
-        else:
-            starts_table = not has_header and (found.against > 1 or n == first + 1)
-        below = (m for m in range(n + 1, len(rows)) if _is_anchor(rows[m], pattern))
-        if starts_table and (record := next(below, None)) is not None:
-            return record
+        # A second header starts the table if more records follow it, unless it may be a bad record.
+        above = sum(_is_anchor(row, pattern) for row in rows[first:n])
+        anchors = (m for m in range(n + 1, len(rows)) if _is_anchor(rows[m], pattern))
+        below = list(itertools.islice(anchors, above + 1))
+        is_break = lines.is_set_apart(n) or any(_is_prose(row, pattern) for row in rows[first:n])
+        if len(below) > above and (is_break or _names_above(lines, first, pattern) is None):
+            return below[0]
     return first
+
+
+def _is_title(rows: list[list[str]], pattern: Pattern) -> bool:
+    """Whether a block at the top is notes, and no header with the first few records."""
+    has_prose = any(_is_prose(row, pattern) for row in rows)
+    return has_prose and _are_notes(rows, pattern) and not pattern.evidence(rows[-1]).labels
+
+
+def _is_prose(row: list[str], pattern: Pattern) -> bool:
+    """Whether a row is a note that could be neither a record nor a header."""
+    is_whole = pattern.has_length(row) and pattern.is_broad(row)
+    return not (is_whole or is_comment(row)) and _is_note(row, pattern, is_apart=False)
 
 
 def _is_anchor(row: list[str], pattern: Pattern) -> bool:
@@ -189,10 +248,8 @@ def _is_under_header(lines: Lines, n: int, pattern: Pattern) -> bool:
         return False
     if not _is_fresh_header(row, pattern):
         return True
-    has_digits = any(
-        re.search(r"\d", row[column]) for column in pattern.numeric if column < len(row)
-    )
-    return has_digits and _is_fresh_header(above, pattern) and not lines.is_set_apart(n)
+    has_unit = any(map(_UNIT.fullmatch, row))
+    return has_unit and _is_fresh_header(above, pattern) and not lines.is_set_apart(n)
 
 
 def _is_fresh_header(row: list[str], pattern: Pattern) -> bool:
@@ -323,8 +380,11 @@ def find_legend(lines: Lines, pattern: Pattern) -> int:
     `lines` are the file's last rows, from some record on.
     """
     rows = lines.rows
-    start, records_follow = len(rows), False
-    for n in reversed(range(1, len(rows))):
+    lower_blocks = reversed(lines.blocks()[1:])
+    notes = itertools.takewhile(lambda block: _are_notes(lines.of(block), pattern), lower_blocks)
+    start = len(rows) - sum(map(len, notes))
+    records_follow = False
+    for n in reversed(range(1, start)):
         is_whole = pattern.has_length(rows[n]) and pattern.spans(rows[n])
         if _is_anchor(rows[n], pattern) or (is_whole and not pattern.numeric):
             break
@@ -341,6 +401,8 @@ def _is_note(row: list[str], pattern: Pattern, is_apart: bool) -> bool:
     is_lone = len(filled) == 1 and pattern.width > 1
     if is_comment(row) and (is_lone or not pattern.has_length(row)):
         return True
+    if is_apart and not (pattern.has_length(row) or found.numbers):
+        return True
     if found.labels > (1 if is_apart else 0):
         return False
     if not pattern.has_length(row):
@@ -348,7 +410,7 @@ def _is_note(row: list[str], pattern: Pattern, is_apart: bool) -> bool:
     if is_lone:
         return found.against > 0 or bool(_PROSE.search(row[filled[0]]))
     if is_apart:
-        return found.against >= max(found.support, 1)
+        return found.against >= max(found.support, 1) or not (found.support or pattern.spans(row))
     is_unlike = found.misfits > 0 or not pattern.spans(row)
     return found.words > 0 and is_unlike and not found.support
 

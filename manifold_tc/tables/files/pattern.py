@@ -21,6 +21,7 @@ from .censored import CENSORED
 _MARKER = re.compile(r"(\w\.){2,}|n\.?d|bdl|missing|error|trace|#\S+[!?]|<\D+", re.I)
 _MOST_ROWS = 300  # from which the pattern is learnt
 _LEAST_WEIGHT = 0.2  # of a row of words alone, where each cell that starts with a digit adds 1
+_STRAY_CELLS = 4  # in a column, which a line or two of metadata with their names account for
 _COMMON_FORM = 2 / 3  # of a column's weight, for a form to be the column's own
 
 
@@ -84,7 +85,7 @@ class Pattern:
     ) -> None:
         self.delimiter, self._missing = delimiter, missing
         rows = [row for row in rows if not is_comment(row)] or rows
-        figures = Counter(n for row in _some(rows) for n, c in enumerate(row) if _is_figure(c))
+        figures = Counter(n for row in _some(rows) for n, c in enumerate(row) if is_figure(c))
         self._with_figures = {n for n, count in figures.items() if count > 1} or set(figures)
         lengths: Counter[int] = Counter()
         for row in _some(rows):
@@ -94,6 +95,7 @@ class Pattern:
         # A header that is repeated further down must not make its names recur.
         self._counts = Counter(cell for row in set(map(tuple, body)) for cell in enumerate(row))
         self.width = 1 + max(n for n, cell in self._counts if cell)
+        self._sizes = Counter(n for row in body for n, cell in enumerate(row) if cell)
         self.used: set[int] = set()
         self.numeric: set[int] = set()
         self._forms: dict[int, str] = {}
@@ -107,7 +109,7 @@ class Pattern:
         return _LEAST_WEIGHT + sum(map(self._is_counted, range(len(row)), row))
 
     def _is_counted(self, n: int, cell: str) -> bool:
-        return n in self._with_figures and _is_figure(cell)
+        return n in self._with_figures and is_figure(cell)
 
     def _learn_column(self, n: int, weighted: list[tuple[list[str], float]]) -> None:
         """Find whether column `n` is used, whether it is numeric, and the form of its labels."""
@@ -132,6 +134,8 @@ class Pattern:
             self.numeric.add(n)
         elif weight > _COMMON_FORM * total:
             self._forms[n] = form
+        elif sum(w for f, w in forms.items() if f.startswith("a")) > _COMMON_FORM * total:
+            self._forms[n] = "a"  # names of any number of words
         if with_units > 1:
             self._with_units.add(n)
 
@@ -162,12 +166,14 @@ class Pattern:
     def _judge_label(self, n: int, cell: str, found: Evidence) -> None:
         """Add to `found` what a cell in a column of labels shows."""
         usual, form = self._forms.get(n), _form(cell)
-        if form == usual and form.startswith("9") and form.count("9") > 1:
+        if usual and _are_alike_dates(form, usual):
             found.labels += 2
         elif self.recurs(n, cell):
             found.labels += 1
         elif usual and "9" in usual:
-            found.misfits += form.count("a") > usual.count("a") or "9" not in form
+            found.misfits += form.count("a") > usual.count("a") or form.count("9") < usual.count(
+                "9"
+            )
         elif usual:
             found.misfits += form.startswith("9")
 
@@ -193,7 +199,14 @@ class Pattern:
 
     def is_sure_record(self, row: Sequence[str]) -> bool:
         """Whether a row is a record, and holds too much to be a line of metadata."""
-        return self.is_record(row) and (self.is_broad(row) or self.evidence(row).labels > 1)
+        if not self.is_record(row) or self._overhangs(row):
+            return False
+        return self.is_broad(row) or self.evidence(row).labels > 1
+
+    def _overhangs(self, row: Sequence[str]) -> bool:
+        """Whether a row has several cells right of the used columns, where hardly any other has."""
+        beyond = [n for n in nonblank(row) if n > max(self.used, default=0)]
+        return sum(self._sizes[n] <= _STRAY_CELLS for n in beyond) > 1
 
 
 def _some(rows: list[list[str]]) -> list[list[str]]:
@@ -201,7 +214,7 @@ def _some(rows: list[list[str]]) -> list[list[str]]:
     return rows[:: len(rows) // _MOST_ROWS + 1]
 
 
-def _is_figure(cell: str) -> bool:
+def is_figure(cell: str) -> bool:
     """Whether a cell starts as numbers and dates do."""
     return cell.lstrip("-+−.<>")[:1].isdigit()
 
@@ -209,6 +222,13 @@ def _is_figure(cell: str) -> bool:
 def _is_reading(cell: str) -> bool:
     """Whether a cell is a plain number, or a limit such as <0.5."""
     return is_number(cell) or bool(CENSORED.match(cell))
+
+
+def _are_alike_dates(form: str, other: str) -> bool:
+    """Whether two forms are one of a date or time, perhaps with and without the time of day."""
+    short, long = sorted((form, other), key=len)
+    fewest_fields = 2 if form == other else 3
+    return long.startswith(short) and short.startswith("9") and short.count("9") >= fewest_fields
 
 
 def _form(cell: str) -> str:

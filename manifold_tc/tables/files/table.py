@@ -17,7 +17,7 @@ from ..cells import SAMPLE, Column, TypedColumn, as_text
 from ..numbers import is_number
 from ..table import Columns, clean
 from .bulk import Batch, BulkColumn
-from .margins import Lines, Start, find_legend, find_start, is_total
+from .margins import Lines, Start, find_legend, find_pattern, find_start, is_total
 from .merged import inferred_sources, spread
 from .parquet import ParquetStyle
 from .parquet_schema import index_columns
@@ -176,7 +176,7 @@ def build_table(
     if not top:
         raise FileError(path, "is empty")
     lines = _as_lines(top, delimiter)
-    pattern = Pattern(lines.rows, delimiter, missing)
+    pattern = find_pattern(lines, delimiter, missing)
     start = find_start(lines, pattern, header)
     table = _empty_table(path, top, start, pattern)
     if delimiter is None:
@@ -211,6 +211,13 @@ def _empty_table(path: Path, top: list[Row], start: Start, pattern: Pattern) -> 
     table.delimiter = pattern.delimiter
     table.top_lines = [line for line, _ in top[: start.first + 1]]
     table.doubtful = [cells for cells in title if _resembles_record(stripped(cells), pattern)]
+    if (
+        names is None
+        and title
+        and not table.doubtful
+        and _may_be_label(stripped(title[-1]), pattern)
+    ):
+        table.doubtful = title[-1:]
     if names is not None:
         table.units = [_pad(cells, width) for _, cells in top[start.first + 1 : start.data]]
         table.full_names = _full_names(names, title[-1:], table.units[:1])
@@ -223,6 +230,11 @@ def _resembles_record(row: list[str], pattern: Pattern) -> bool:
     """Whether a row of the title could be data, so that the user should hear of it."""
     has_numbers = sum(map(is_number, row)) > 1 and len(row) <= pattern.fields + 1
     return (has_numbers or pattern.is_sure_record(row)) and not is_comment(row)
+
+
+def _may_be_label(row: list[str], pattern: Pattern) -> bool:
+    """Whether the row above a table without a header could be a label with only gaps."""
+    return pattern.has_length(row) and not is_comment(row) and not pattern.evidence(row).against
 
 
 def _full_names(

@@ -1,4 +1,6 @@
-"""Damaged tables give a result or our own error. Run as a module for a longer search:
+"""Damaged tables give a result or our own error, and sound ones in any layout their readings.
+
+Run as a module for a longer search:
 
 python -m tests.tables.files.fuzzing FIRST_SEED SECONDS
 """
@@ -14,9 +16,11 @@ from types import SimpleNamespace
 
 import numpy as np
 
+from manifold_tc import read
 from manifold_tc.data.memory import TooLargeError
 from manifold_tc.data.messages import DataWarning
 from manifold_tc.io_base.limits import FileError
+from tests.tables.files.layouts import write_case
 from tests.tables.filling import fill_file
 
 _DAYS = [day for day in range(1, 17) if day != 6]
@@ -35,10 +39,17 @@ SAMPLES = [
     + "".join(f"1/{d}/24 1:30 PM,{d if d % 4 else ''}\n" for d in _DAYS)
     + "Total,9\n",
     "date,site,v\n" + "".join(f"{d} Jan 2024,{s},{d}\n" for d in _DAYS for s in ("007", "=1")),
+    '# a, "b"\nid\tday\tq\n5s\t20d\t14n\n'
+    + "".join(f"US\t2019-05-{d:02}\t{d * d if d % 4 else '<0.5'}\n" for d in _DAYS)
+    + "\nq: the flow\n",
+    "# ppm\n" + "".join(f"{1990 + d // 12}  {d % 12 + 1:2}  {d / 7:.2f}\n" for d in _DAYS),
+    ",,Rain,\nregion,year,min,max\n"
+    + "".join(f"{r * (y == 1)},200{y},{y}.5,>{y * 9 % 7}\n" for r in "NSE" for y in range(1, 5)),
     "t,x\n" + "".join(f"2024-10-27T{d:02}:00:00.5+02:00,{d}\n" for d in _DAYS),
 ]
 PIECES = [
-    *',;\t|"\n\r\0 #:.-+/e0919',
+    *',;\t|"\n\r\0 #:.-+/e0919<>',
+    *("\n\n", "<1e999", "<0,5", "# ", "1e-320"),
     *("", "NA", "inf", "1e999", "1e308", "-200", "9999-12-31", "0001-01-01", "2024-02-30", "25:61"),
     *("9" * 25, "٣", "²", "\ufeff", "\xa0", "sep=;\n", "filled", "value", "year", "day", "true"),
 ]
@@ -90,6 +101,27 @@ def check(seed, folder):
     return True
 
 
+def check_layout(seed, folder):
+    """Whether a sound file was read. If so, it has its own rows, and its filled copy reads back."""
+    case, path = write_case(seed, folder)
+    target = path.with_stem("b")
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        warnings.simplefilter("ignore", DataWarning)
+        try:
+            obs, said = fill_file(path, target, model=zeros)
+        except FileError as error:
+            if error.__cause__ is not None:
+                raise
+            return False
+        given = case.readings[~np.isnan(case.readings)]
+        if not np.array_equal(np.sort(obs.values), np.sort(given)):
+            assert "is skipped" in said, "misread in silence"
+            return False
+        assert np.isin(given, read(target).values).all(), "the output reads differently"
+    return True
+
+
 def zeros(obs):
     if np.prod(obs.shape, dtype=float) > _MOST_ENTRIES:
         raise TooLargeError
@@ -103,15 +135,15 @@ def search(first, seconds):
     with tempfile.TemporaryDirectory() as folder:
         while (began := time.process_time()) < seconds:
             try:
-                filled += check(seed, Path(folder))
+                filled += (check if seed % 2 else check_layout)(seed, Path(folder))
             except Exception as error:
                 error = error.__cause__ or error
                 place = traceback.extract_tb(error.__traceback__)
                 place = [
                     (Path(f.filename).name, f.lineno) for f in place if "manifold_tc" in f.filename
                 ]
-                if place[-1] not in seen:
-                    seen.add(place[-1])
+                if (kind := place[-1] if place else seed) not in seen:
+                    seen.add(kind)
                     print(seed, place[-3:], repr(error)[:150])
             slowest = max(slowest, (time.process_time() - began, seed))
             seed += 1
