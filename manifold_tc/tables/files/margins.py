@@ -26,6 +26,8 @@ _UNIT = re.compile(
 _RULE = re.compile(r"[-=_+:| ]*[-=_]{3}[-=_+:| ]*")  # a line drawn under a header
 _PROSE = re.compile(r"[^\W\d]{3}.* ")
 _TOTAL = re.compile(r"(grand |sub)?totals?:?|summe?|gesamt|average|mean", re.I)
+_YEAR = re.compile(r"(1[89]|20)\d\d")
+_FEWEST_NAMES = 3  # numbers in even steps, which are unlikely to be readings
 _MOST_UNDER_HEADER = 4  # rows: loggers write the unit, the statistic and a remark or two
 _FEWEST_ROWS = 3  # of a block that can show the pattern
 _NOTES_SHARE = 1 / 3  # of a block's rows, which make all of it notes
@@ -113,7 +115,7 @@ def _figures_in_columns(rows: list[list[str]]) -> int:
 
 
 def _are_notes(rows: list[list[str]], pattern: Pattern) -> bool:
-    """Whether a block is metadata or a legend as a whole, though some rows may look like records."""
+    """Whether a whole block is metadata or a legend, though some rows may look like records."""
     if not pattern.numeric:
         return False
     rows = [row for row in rows if not is_comment(row)] or rows
@@ -284,24 +286,24 @@ def _are_numbers_as_names(
 
     Unless it `is_only_choice`, a row of words above it could be the header, and weak signs fail.
     """
-    if not below:
-        return False
+    names = [row[n] for n in sorted(pattern.numeric) if n < len(row) and is_number(row[n])]
     found = pattern.evidence(row)
     if found.labels and not found.words:
+        return False
+    if _are_years(names, below, pattern):
+        return True
+    if not below:
         return False
     if is_only_choice and (found.words or (found.misfits and not re.search(r"\d", row[0]))):
         return found.labels < 2
     if row == list(map(str, range(len(row)))):  # as pandas names the columns of a matrix
         return len(row) > 9 or not all(other[0].isdecimal() for other in below)
+    has_label = not all(map(is_quantity, row[: pattern.width]))
+    above_fractions = not all(cell.lstrip("-").isdecimal() for cell in below[0] if is_number(cell))
+    if _are_even_steps(names) and (has_label or (above_fractions and len(names) > _FEWEST_NAMES)):
+        return True
     if is_quantity(row[0]):
         return False
-    names = [row[n] for n in sorted(pattern.numeric) if n < len(row) and is_number(row[n])]
-    if len(names) >= 3 and all(name.isdecimal() for name in names):
-        steps = set(np.diff([float(name) for name in names]))
-        if len(steps) == 1 and steps.pop() != 0 and (names[0] < names[-1] or len(names) > 3):
-            return True
-        if _are_years(names, below, pattern):
-            return True
     # pandas names a nameless Series 0, and the columns of a matrix 0, 1, ...
     words = [cell for cell in row if cell and not is_quantity(cell)]
     if not row[0]:
@@ -311,11 +313,20 @@ def _are_numbers_as_names(
 
 
 def _are_years(names: list[str], below: list[list[str]], pattern: Pattern) -> bool:
-    """Whether some numbers are years in order, above a row that holds none."""
-    is_year = re.compile(r"(1[89]|20)\d\d").fullmatch
+    """Whether some numbers are years in order, above rows that hold hardly any."""
+    if len(names) < 2 or not all(map(_YEAR.fullmatch, names)):
+        return False
     in_order = sorted(set(names)) in (names, names[::-1])
-    under = [cell for n, cell in enumerate(below[0]) if n in pattern.numeric]
-    return in_order and all(map(is_year, names)) and not any(map(is_year, under))
+    under = [row[n] for row in below[:_FEWEST_ROWS] for n in pattern.numeric if n < len(row)]
+    return in_order and sum(bool(_YEAR.fullmatch(cell)) for cell in under) <= len(under) / 4
+
+
+def _are_even_steps(names: list[str]) -> bool:
+    """Whether some whole numbers rise by one step, or more of them fall by one."""
+    if len(names) < _FEWEST_NAMES or not all(name.isdecimal() for name in names):
+        return False
+    step, *others = set(np.diff([float(name) for name in names]))
+    return not others and (step > 0 or (step < 0 and len(names) > _FEWEST_NAMES))
 
 
 def _first_record(rows: list[list[str]], anchor: int, pattern: Pattern) -> int:
@@ -413,6 +424,18 @@ def _is_note(row: list[str], pattern: Pattern, is_apart: bool) -> bool:
         return found.against >= max(found.support, 1) or not (found.support or pattern.spans(row))
     is_unlike = found.misfits > 0 or not pattern.spans(row)
     return found.words > 0 and is_unlike and not found.support
+
+
+def find_stragglers(lines: Lines, end: int, pattern: Pattern) -> int | None:
+    """The first of a few last records, before row `end`, that could as well be a legend.
+
+    They follow the table's only blank line, and no label of theirs shows that they belong to it.
+    """
+    blocks = [block for block in lines.blocks() if block.start < end]
+    if len(blocks) != 2 or end - blocks[1].start > len(blocks[0]) / 2:
+        return None
+    rows = lines.rows[blocks[1].start : end]
+    return None if all(pattern.evidence(row).labels for row in rows) else blocks[1].start
 
 
 def is_total(row: Sequence[str], others: Sequence[Sequence[str]]) -> bool:

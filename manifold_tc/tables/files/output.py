@@ -149,7 +149,7 @@ def own_sheet(table: Table, path: Path | None, kind: str, decimal: str = ".") ->
     if kind == "parquet" and table.full_names:  # which has no room for a second row of names
         names = list(table.full_names)
     sheet = Sheet(names, [], len(table), bool(table.header) or not same, _title_rows(table))
-    sheet.footer, sheet.name = [cells for _, cells in table.below], table.sheet or sheet.name
+    sheet.footer, sheet.name = _footer_rows(table), table.sheet or sheet.name
     sheet.units = table.units
     if kind == "csv" and table.delimiter:
         sheet = replace(sheet, style=table.style, verbatim=True, decimal=decimal)
@@ -190,6 +190,16 @@ def _title_rows(table: Table) -> list[Sequence[object]]:
             rows.append(cells)
             breaks = sum(as_text(cell).count("\n") for cell in cells) if table.delimiter else 0
             line = start + breaks + 1
+    return rows
+
+
+def _footer_rows(table: Table) -> list[Sequence[object]]:
+    """The rows below the records, with an empty one wherever the file had any."""
+    rows: list[Sequence[object]] = []
+    last = table.lines[-1]
+    for line, cells in table.below:
+        rows += [[], cells] if line > last + 1 else [cells]
+        last = line
     return rows
 
 

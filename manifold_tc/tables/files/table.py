@@ -17,7 +17,7 @@ from ..cells import SAMPLE, Column, TypedColumn, as_text
 from ..numbers import is_number
 from ..table import Columns, clean
 from .bulk import Batch, BulkColumn
-from .margins import Lines, Start, find_legend, find_pattern, find_start, is_total
+from .margins import Lines, Start, find_legend, find_pattern, find_start, find_stragglers, is_total
 from .merged import inferred_sources, spread
 from .parquet import ParquetStyle
 from .parquet_schema import index_columns
@@ -134,11 +134,14 @@ def _skipped(rows: Sequence[Sequence[object]], place: str) -> list[DataWarning]:
     """A warning that quotes the first of some skipped rows, if there are any."""
     if not rows:
         return []
-    text = " ".join(filter(None, map(as_text, rows[0])))[:_LONGEST_QUOTE]
-    fact = f"the line {text!r} {place} the table is skipped"
+    fact = f"the line {_quoted(rows[0])} {place} the table is skipped"
     if len(rows) > 1:
         fact += f", with {len(rows) - 1:,} more"
     return [DataWarning(f"{fact}.", code="skipped-line")]
+
+
+def _quoted(cells: Sequence[object]) -> str:
+    return repr(" ".join(filter(None, map(as_text, cells)))[:_LONGEST_QUOTE])
 
 
 def build_table(
@@ -310,6 +313,9 @@ def _without_footer(table: Table, run: list[Row], pattern: Pattern) -> list[Row]
         table.legend_line = lines.line_after(end - 1)
     if end > 1 and len(table.columns) > 1 and is_total(lines.rows[end - 1], lines.rows[: end - 1]):
         end -= 1
+    if (n := find_stragglers(lines, end, pattern)) is not None:
+        fact = f"the line {_quoted(run[n][1])} follows a blank one, and is read as a row of data."
+        table.guesses.append(DataWarning(fact, "If it is a note, remove it.", code="row-set-apart"))
     for row, texts in zip(run[end:], lines.rows[end:], strict=True):
         if is_comment(texts) and not pattern.is_record(texts):
             table.last_comments.append(row)

@@ -116,7 +116,7 @@ def check_layout(seed, folder):
             return False
         given = case.readings[~np.isnan(case.readings)]
         if not np.array_equal(np.sort(obs.values), np.sort(given)):
-            assert "is skipped" in said, "misread in silence"
+            assert "is skipped" in said or "follows a blank" in said, "misread in silence"
             return False
         assert np.isin(given, read(target).values).all(), "the output reads differently"
     return True

@@ -101,7 +101,7 @@ def random_case(rng):
     rows = [label_names + names, *under, *rows] if names else rows
     full = len(label_names) + width
     if rng.random() < 0.3:
-        rows = [comment for comment in rng.choices(COMMENTS, k=rng.choice([1, 3, 40]))] + rows
+        rows = rng.choices(COMMENTS, k=rng.choice([1, 3, 40])) + rows
     elif rng.random() < 0.5 and names:
         rows = [*_notes(rng, full), *[[]] * rng.randint(0, 2), *rows]
     if rng.random() < 0.4:
