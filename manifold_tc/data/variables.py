@@ -33,9 +33,9 @@ _COLUMN_PREFERENCE = 2
 _SPREAD_RANGE = (0.1, 0.9)
 # With this weight, centres ten typical spreads apart differ by `_SLICE_FACTOR`.
 _CENTRE_WEIGHT = 3
-# A slice needs so many entries for its spread to count, unless most slices have fewer.
+# A mode is sparse if more than this share of its slices have fewer than so many entries. A slice
+# with under half as many, or half as many as the fullest, is left out of the contrast.
 _ENOUGH_ENTRIES = 8
-# But for a table's columns, all but this share of a mode's slices must have that many.
 _SPARSE_SHARE = 0.1
 # Fewer slices can look smooth by chance.
 _TREND_SLICES = 12
@@ -146,13 +146,13 @@ def _contrast(obs: Observations, mode: int, may_be_sparse: bool) -> float:
     typical = float(np.median(log_spreads))
     centres = (centres * (sizes / sizes.max()))[is_counted]
     log_distance = math.log(_CENTRE_WEIGHT * centres.std() + _TINY) + math.log(sizes.max())
-    if is_sparse and len(log_spreads) > MOST_COLUMNS:
+    spread_range = float(np.ptp(np.quantile(log_spreads, _SPREAD_RANGE)))
+    contrast = max(spread_range, log_spreads.max() - typical, log_distance - typical)
+    if is_sparse:
         # Among many sparse slices some differ by chance. The logarithm of a spread of n entries
         # errs by about 1 / √n, and the largest of k such errors is √(2 ln k) times that.
-        chance = np.sqrt(2 * math.log(len(log_spreads)) / counts[is_varied])
-        log_spreads -= np.clip(log_spreads - typical, -chance, chance)
-    spread_range = float(np.ptp(np.quantile(log_spreads, _SPREAD_RANGE)))
-    return max(spread_range, log_spreads.max() - typical, log_distance - typical)
+        contrast -= math.sqrt(2 * math.log(len(log_spreads)) / np.median(counts[is_varied]))
+    return contrast
 
 
 def _centres_and_spreads(

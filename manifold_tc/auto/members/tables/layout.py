@@ -12,6 +12,9 @@ from ...task import Shown, Task
 #: Groups of columns that give each other away, such as the indicators of one category.
 Linked = tuple[tuple[int, ...], ...]
 
+# A matrix with more columns than this for each row is turned on its side.
+_COLUMNS_PER_ROW = 2
+
 
 @dataclass(frozen=True)
 class Layout:
@@ -73,24 +76,27 @@ def column_layout(task: Task) -> Layout:
 def _column_mode(task: Task) -> int | None:
     """Choose the mode whose slices are the columns, with all the other modes as rows.
 
-    That is the mode of the variables. A matrix that has none takes its shorter side, so that there
-    are as many samples, and as few coefficients, as can be.
+    In a tensor that is the mode of the variables. In a matrix it is the side that does not grow,
+    unless that is far the longer one: then the other side gives many more samples, and far fewer
+    coefficients to learn.
     """
     shape = task.shape
-    mode = task.units.mode
-    long_modes = [k for k, size in enumerate(shape) if size > 1]
+    long_modes = [mode for mode, size in enumerate(shape) if size > 1]
+    if len(long_modes) < 2:
+        return None
     if task.entries._axes.knowledge.linked_columns:
-        mode = len(shape) - 1
-    elif mode is None and len(long_modes) == 2:
-        mode = min(long_modes, key=lambda k: (shape[k], -k))
-    return mode if mode in long_modes and len(long_modes) >= 2 else None
+        return len(shape) - 1
+    if len(long_modes) > 2:
+        return task.units.mode
+    rows, columns = sorted(long_modes, key=lambda mode: mode != task.roles.growing)
+    return rows if shape[columns] > _COLUMNS_PER_ROW * shape[rows] else columns
 
 
 def row_layout(task: Task) -> Layout:
-    """Take the slices of the longest mode as the rows, unless they are the variables."""
+    """Choose the mode whose slices are the samples: a matrix's rows, or else the longest mode."""
     sizes = list(task.shape)
-    if task.units.mode is not None:
-        sizes[task.units.mode] = 0
+    if len(sizes) == 2 and (columns := _column_mode(task)) is not None:
+        sizes[columns] = 0
     if task.entries._axes.knowledge.linked_columns:
         sizes[-1] = 0
     return Layout(int(np.argmax(sizes)), as_columns=False)
