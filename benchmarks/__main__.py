@@ -12,6 +12,7 @@ from .harness import ROOT, run_parts
 SECTIONS = {
     "race": ["-m benchmarks.race"],
     "auto": ["-m benchmarks.auto"],
+    "new-data": ["-m benchmarks.new_data"],
     "defaults": ["-m benchmarks.defaults --data birmingham,amino"],
     "trmm": ["-m benchmarks.trmm image real_ratings growth"],
     "tucker-cp": ["-m benchmarks.sooner", "-m benchmarks.tucker"],

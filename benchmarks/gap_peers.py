@@ -11,6 +11,7 @@ import os
 import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -87,13 +88,19 @@ def nearest_rows(case: GapCase, values: np.ndarray) -> Estimates:
         yield str(count), _by_imputer(KNNImputer(n_neighbors=count), values)
 
 
-def miss_forest(case: GapCase, values: np.ndarray) -> Estimates:
+def forest_imputers() -> Iterator[tuple[str, Any]]:
+    """Yield missForest's settings, each with a scikit-learn imputer that is not yet fitted."""
     from sklearn.ensemble import ExtraTreesRegressor
 
+    for leaf in (1, 3):
+        trees = ExtraTreesRegressor(50, min_samples_leaf=leaf, random_state=0)
+        yield f"leaves of {leaf}", _chained(estimator=trees, max_iter=3)
+
+
+def miss_forest(case: GapCase, values: np.ndarray) -> Estimates:
     if case.family != "field" and values.size * values.shape[-1] <= _FOREST_WORK:
-        for leaf in (1, 3):
-            trees = ExtraTreesRegressor(50, min_samples_leaf=leaf, random_state=0)
-            yield f"leaves of {leaf}", _by_imputer(_chained(estimator=trees, max_iter=3), values)
+        for setting, imputer in forest_imputers():
+            yield setting, _by_imputer(imputer, values)
 
 
 def lagged_regression(case: GapCase, values: np.ndarray) -> Estimates:
