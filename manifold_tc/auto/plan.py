@@ -8,6 +8,9 @@ from __future__ import annotations
 
 from .member import Member
 from .members.first_blend import FirstBlend
+from .members.series.autoregression import Autoregression, SeasonalAutoregression
+from .members.series.interpolation import Interpolation, Spline
+from .members.series.seasonal import DriftingSeason, SeasonalInterpolation, SeasonalMean
 from .members.tables.forest import Forests
 from .members.tables.matches import Matches
 from .members.tables.neighbors import Neighbors
@@ -22,6 +25,11 @@ SCREENING: list[Member] = [
     ColumnRegression(),
     Warped(ColumnRegression(), "each"),
     # Plain models of series.
+    Interpolation(),
+    Spline(),
+    SeasonalMean(),
+    SeasonalInterpolation(),
+    DriftingSeason(),
     # Low rank.
 ]
 
@@ -29,6 +37,9 @@ SCREENING: list[Member] = [
 PLAN: list[Member] = [
     # Searches for a rank.
     # Series.
+    Warped(SeasonalInterpolation(), "logarithms", reach=1.5, replaces=True),
+    SeasonalAutoregression(),
+    Autoregression(),
     # Fields.
     # Variants of low rank.
     # Tables.

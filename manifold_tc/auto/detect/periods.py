@@ -11,9 +11,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ...data.grids import as_series, known_mean, straight_lines
+from ...data.grids import as_series, from_series, known_mean, straight_lines
+from ...tensors.factored import DenseTensor
 from ..task import Shown, Task
 from .profiles import fit_profiles, has_strong_trend
+from .warps import choose_warp, warped_task
 
 _CALENDAR = {"day": 1.0, "week": 7.0, "year": 365.2425}  # in days
 # With fewer phases, a period is a zigzag.
@@ -113,26 +115,25 @@ def find_seasons(task: Task) -> tuple[Season, ...]:
     time = task.roles.time
     if time is None or task.holdout is None or not task.is_dense:
         return ()
-    series = as_series(task.shown.grid, time)
-    seasons = _tested_seasons(task, series, trend=False)
-    if not seasons and has_strong_trend(series):  # which can hide a period
-        seasons = _tested_seasons(task, series, trend=True)
+    seasons = _tested_seasons(task, trend=False)
+    # A period can hide behind a trend, or behind swings that grow with the level.
+    if not seasons and has_strong_trend(as_series(task.shown.grid, time)):
+        seasons = _tested_seasons(task, trend=True)
+    if not seasons and (warp := choose_warp(task, "logarithms")) is not None:
+        seasons = _tested_seasons(warped_task(task, warp), trend=False)
     return seasons
 
 
-def _tested_seasons(task: Task, series: np.ndarray, trend: bool) -> tuple[Season, ...]:
+def _tested_seasons(task: Task, trend: bool) -> tuple[Season, ...]:
     """Add the nominated periods one by one, each with its best smoothing, while they gain."""
     held, shown = task.held, task.shown
-    cells = as_series(np.arange(task.cells).reshape(task.shape), shown.roles.growing)
-    places = np.empty(task.cells, np.int64)
-    places[cells.ravel()] = np.arange(task.cells)
-    held_places = places[np.ravel_multi_index(tuple(held.indices.T), task.shape)]
+    series = as_series(shown.grid, shown.roles.growing)
 
     def regular_part(seasons: Sequence[Season]) -> np.ndarray:
         return fit_profiles(series, shown, seasons, trend)[0].values(shown)
 
     def error_of(fill: np.ndarray) -> float:
-        return held.size(held.back(fill.ravel()[held_places]) - held.values)
+        return held.score(DenseTensor(from_series(fill, shown.roles.growing, task.shape)))
 
     def errors(part: np.ndarray) -> tuple[float, float]:
         """Score the regular part alone, and at its best: alone or with lines through the rest."""

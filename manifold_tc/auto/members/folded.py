@@ -18,7 +18,7 @@ from ...tensors.factored import DenseTensor, FactoredTensor
 from ..detect.periods import Season
 from ..member import Fitted, Model
 from ..task import Roles, Shown, Task
-from .views import Wrapper, converted_fills, converted_results
+from ..views import Wrapper, converted_fills, converted_results
 
 # Turns and phases that have no time may multiply the cells by this much.
 _MOST_GROWTH = 2.0

@@ -1,0 +1,1 @@
+"""The members for series: lines, splines, seasonal means, autoregressions and boosted trees."""

@@ -1,169 +1,304 @@
 """Vector autoregression: each series from the past and future of itself and of the others.
 
-It follows a storm from one station to the next, which a separable covariance cannot. Tried where
-one mode is time. Its settings are changed one at a time, and held-out entries keep or undo each.
+It follows a storm from one station to the next, which a separable covariance cannot. `dynamics.py`
+has the model. The seasonal form first takes out each series' seasonal mean. The settings are
+changed one at a time, and held-out entries keep or undo each change.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from contextlib import suppress
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from typing import ClassVar, cast
 
 import numpy as np
 
-from ..coordinates import uneven_places
-from ..dynamics import Autoregression, Settings
-from ..ensemble import Ensemble, Member
-from ..grids import Filler, known_mean, known_spread, slices_as_rows
-from ..kinds import Kind
-from ..warps import Warp, nominate_roots
-from ..work import Work
-from .dense import dense_member
-from .interpolation import straight_lines
-from .seasonal import seasonal_part
+from ....data.grids import as_series, from_series, known_mean, known_spread
+from ....tensors.factored import DenseTensor, FactoredTensor
+from ...detect.order import places_along, uneven_step
+from ...detect.profiles import Profiles, fit_profiles
+from ...detect.warps import Warp, choose_warp
+from ...member import Fitted, Member, Model
+from ...task import Shown, Task
+from ..warped import Warped
+from .dynamics import Dynamics, Gaps, Smoother, raw_shocks, shock_sizes
+from .dynamics_learning import Settings, effort_for, first_guess, learn_dynamics
+from .interpolation import Interpolation
+from .layout import from_panel, to_panel, variable_mode
+from .seasonal import SeasonalInterpolation
 
-_FEWEST_TIMES, _MOST_VARIABLES, _LEAST_OBSERVED = 10, 512, 0.2
-_MOST_CELLS, _SEARCHED_CELLS = 20_000_000, 2_000_000  # beyond the second, the first setting stands
-_TIMES_PER_LAG = 4  # a longer lag leaves too few turns to learn from
-_RIDGE_STEP, _VOLATILITY = 30.0, 0.7
-_MOST_SLOTS = 4  # for each time, on an even lattice that has room for the absent ones
-_CLEAR = 1.5  # standard errors by which a change must win
-_FAR_BEHIND = 2.0  # times the best error: no setting makes up for that
+# With more variables, the coefficients between them are too many. They become entities, whose
+# shocks are still correlated.
+_MOST_VARIABLES = 512
+# A lag must fit so many times into the series, to be learnt.
+_TIMES_PER_LAG = 4
+_RIDGE_STEP = 30.0
+_VOLATILITY = 0.7
+# An even lattice that has room for the absent times may be so many times longer.
+_MOST_GROWTH = 4
+# On the lattice, a break between two times is cut to this many steps more than the longest lag.
+_LONGEST_BREAK = 100
+# The standard errors by which a change must win.
+_CLEAR = 1.5
+# No setting makes up for an error beyond this factor of another's.
+_FAR_BEHIND = 2.0
+# The solver's steps when it only predicts.
+_PREDICTING_STEPS = 40
+# Times on each side of a block beyond the longest lag, to bridge the gaps at its edge.
+_MARGIN = 100
+# Of one rough fit, and the number of those in a search.
+_SECONDS_PER_CELL = 2.5e-6
+_SECONDS_PER_FIT = 0.04
+_FITS_IN_SEARCH = 5
 
 
-@dataclass(frozen=True)
-class _Variant:
-    settings: Settings
-    adjusted: bool = False  # whether the seasonal mean is taken out first
-    warp: Warp | None = None
-    lattice: bool = False
+@dataclass(frozen=True, eq=False)
+class Arrangement:
+    """How a tensor is laid out as series of shape (entities, times, variables).
+
+    Attributes
+    ----------
+    variables : int or None
+        The mode of the variables.
+    step : float or None
+        If given, uneven times are placed on a lattice of this step, with gaps between them.
+    lead : int
+        The longest lag.
+    """
+
+    variables: int | None
+    step: float | None
+    lead: int
+
+    def slots(self, shown: Shown) -> np.ndarray:
+        """Give the place of each time on the lattice."""
+        steps = np.rint(np.diff(places_along(shown, shown.roles.growing, self.step)))
+        return np.append(0, np.cumsum(steps.clip(1, self.lead + _LONGEST_BREAK))).astype(np.int64)
+
+    def series(self, shown: Shown, grid: np.ndarray) -> np.ndarray:
+        """Lay out a `grid` of the shape that is shown."""
+        panel, slots = to_panel(grid, shown.roles.growing, self.variables), self.slots(shown)
+        spaced = np.full((len(panel), slots[-1] + 1, panel.shape[2]), np.nan)
+        spaced[:, slots] = panel
+        return spaced
+
+    def grid(self, shown: Shown, series: np.ndarray) -> np.ndarray:
+        """Undo `series`."""
+        panel = series[:, self.slots(shown)]
+        return from_panel(panel, shown.roles.growing, self.variables, shown.shape)
+
+
+@dataclass(frozen=True, eq=False)
+class AutoregressionModel(Model):
+    """The `dynamics` of ``(series − centre) / scale``, less any seasonal `profiles`."""
+
+    arrangement: Arrangement
+    centre: np.ndarray
+    scale: np.ndarray
+    dynamics: Dynamics
+    profiles: Profiles | None
+
+    def predict(self, shown: Shown) -> FactoredTensor:
+        usual: np.ndarray | float = 0.0
+        if self.profiles is not None:
+            usual = from_series(self.profiles.values(shown), shown.roles.growing, shown.shape)
+        series = (self.arrangement.series(shown, shown.grid - usual) - self.centre) / self.scale
+        with np.errstate(over="ignore", invalid="ignore"):
+            standard = _expected(self.dynamics, series)
+        if not np.isfinite(standard).all():  # values far beyond the fitted ones can overflow
+            standard = first_guess(series)
+        return DenseTensor(
+            usual + self.arrangement.grid(shown, self.centre + self.scale * standard)
+        )
 
     @property
-    def name(self) -> str:
-        parts = [f"lags to {max(self.settings.lags)}", "seasons removed" * self.adjusted]
-        parts += [self.warp.name if self.warp else "", "at its coordinates" * self.lattice]
-        return ", ".join(filter(None, [*parts, "volatility" * bool(self.settings.volatility)]))
+    def margin(self) -> int:
+        return self.arrangement.lead + _MARGIN
 
 
-def suits_autoregression(ensemble: Ensemble, time: int) -> bool:
-    """Whether the series are long and full enough to learn from."""
-    full = len(ensemble.obs) >= _LEAST_OBSERVED * ensemble.cells
-    return full and ensemble.obs.shape[time] >= _FEWEST_TIMES and ensemble.cells <= _MOST_CELLS
+def _expected(dynamics: Dynamics, series: np.ndarray) -> np.ndarray:
+    """Predict every cell of standard series from the other ones."""
+    gaps = Gaps(series, max(dynamics.lags))
+    values = gaps.padded(first_guess(series))
+    sizes = np.broadcast_to(np.sqrt(dynamics.variance), series.shape)
+    if dynamics.volatility and gaps.known.any():  # the shocks of a first fill show their sizes
+        values = Smoother(dynamics, gaps, sizes).solve(values, _PREDICTING_STEPS // 4)
+        shocks = raw_shocks(values, dynamics.lags, dynamics.own, dynamics.cross) - dynamics.drift
+        sizes = shock_sizes(shocks, gaps.known, dynamics.variance, dynamics.volatility)
+        sizes *= np.sqrt(np.mean(dynamics.variance / sizes**2, axis=(0, 1)))
+    return Smoother(dynamics, gaps, sizes).predictions(values, _PREDICTING_STEPS)
 
 
-def _variables(ensemble: Ensemble, time: int) -> int | None:
-    """The mode whose slices predict each other. Those of the other modes share coefficients."""
-    shape, mode = ensemble.obs.shape, ensemble.units.mode
-    if mode is None or mode == time:
-        mode = max((k for k in range(len(shape)) if k != time), key=lambda k: (shape[k] > 1, k))
-    return mode if shape[mode] <= min(_MOST_VARIABLES, ensemble.cells / shape[mode]) else None
-
-
-def _slots(ensemble: Ensemble, time: int) -> np.ndarray | None:
-    """Each uneven time's place on an even lattice, if one is not much longer."""
-    if (places := uneven_places(ensemble.obs._axes, time)) is None:
+def _variables(task: Task) -> int | None:
+    """Pick the mode whose slices predict each other, if there are rows enough to learn how."""
+    mode = variable_mode(task)
+    if mode is None:
         return None
-    slots = np.append(0, np.cumsum(np.rint(np.diff(places)).clip(1))).astype(np.int64)
-    return slots if len(slots) <= slots[-1] < _MOST_SLOTS * len(slots) else None
+    count = task.shape[mode]
+    return mode if count <= min(_MOST_VARIABLES, task.cells / count) else None
 
 
-def _filler(ensemble: Ensemble, time: int, variant: _Variant, rough: bool) -> Filler:
-    mode = _variables(ensemble, time)
-    slots = _slots(ensemble, time) if variant.lattice else None
+@dataclass(frozen=True, eq=False)
+class Autoregression(Member):
+    """The autoregression of the series as they are.
 
-    def dynamic(grid: np.ndarray) -> np.ndarray:
-        moved = np.moveaxis(grid[..., None], (time, -1 if mode is None else mode), (-2, -1))
-        series = moved.reshape(-1, *moved.shape[-2:])
-        if slots is not None:
-            spaced = np.full((len(series), slots[-1] + 1, series.shape[2]), np.nan)
-            spaced[:, slots] = series
-            series = spaced
+    Attributes
+    ----------
+    settings : Settings, optional
+        By default, those of the seasonal form, or else they are searched for.
+    step : float, optional
+        As in `Arrangement`.
+    warp : Warp, optional
+        Square roots or logarithms, which are modelled in place of the values.
+    """
+
+    name = "autoregression"
+    predicting_share = 0.1
+    time_share = 0.4
+    #: Whether the seasonal mean is taken out first.
+    removes_seasons: ClassVar[bool] = False
+
+    settings: Settings | None = None
+    step: float | None = None
+    warp: Warp | None = None
+
+    def suits(self, task: Task) -> bool:
+        time = task.roles.time
+        if time is None or not task.is_dense or task.settled:
+            return False
+        # Where the seasons dominate, only the form that removes them has a chance.
+        seasonal = task.error_of(SeasonalInterpolation.name)
+        dominate = task.error_of(Interpolation.name) > _FAR_BEHIND * seasonal
+        long_enough = task.shape[time] > 2 * max(Settings.lags)
+        return long_enough and (bool(task.seasons) if self.removes_seasons else not dominate)
+
+    def cost(self, task: Task) -> float:
+        searches = self.settings is None and SeasonalAutoregression.name not in task.results
+        one_fit = _SECONDS_PER_FIT + _SECONDS_PER_CELL * task.cells
+        return one_fit * _FITS_IN_SEARCH if searches else one_fit
+
+    def fit(self, task: Task, warm: Fitted | None = None) -> Fitted | None:
+        if self.settings is None:
+            if (seasonal := task.results.get(SeasonalAutoregression.name)) is None:
+                return self._search(task)
+            found = cast(Autoregression, seasonal.member)
+            return replace(self, settings=found.settings, step=found.step, warp=found.warp).fit(
+                task
+            )
+        if self.warp is None:
+            try:
+                with np.errstate(over="ignore", invalid="ignore"):  # a model that diverges loses
+                    return self._learn(task, self.settings)
+            except np.linalg.LinAlgError:
+                return None
+        result = Warped(replace(self, warp=None), replaces=True, warp=self.warp).fit(task)
+        if result is None:
+            return None
+        corrected = cast(Warped, result.member).warp
+        return replace(result, member=replace(self, warp=corrected), state=None)
+
+    def _learn(self, task: Task, settings: Settings) -> Fitted:
+        shown, time = task.shown, task.roles.growing
+        profiles = None
+        usual: np.ndarray | float = 0.0
+        if self.removes_seasons:
+            profiles, left_out = fit_profiles(as_series(shown.grid, time), shown, task.seasons)
+            usual = from_series(left_out, time, task.shape)
+        arrangement = Arrangement(_variables(task), self.step, max(settings.lags))
+        series = arrangement.series(shown, shown.grid - usual)
         empty = np.isnan(series).all(axis=1, keepdims=True)
         centre = np.where(empty, known_mean(series, (0, 1)), known_mean(series, 1))
         scale = known_spread(series - centre, (0, 1))
-        series = (series - centre) / scale
-        guess = np.nan_to_num(straight_lines(series, 1))
-        model = Autoregression(series, guess, variant.settings, ensemble.control.seed)
-        with np.errstate(over="ignore", invalid="ignore"):  # a model that diverges just loses
-            filled = (centre + scale * model.predictions(rough))[
-                :, slice(None) if slots is None else slots
-            ]
-        return np.moveaxis(
-            filled.reshape(moved.shape), (-2, -1), (time, -1 if mode is None else mode)
-        )[..., 0]
 
-    def adjusted(grid: np.ndarray) -> np.ndarray:
-        part = slices_as_rows(lambda s: seasonal_part(s, ensemble.seasons, fair=True), time)(grid)
-        return part + dynamic(grid - part)
+        effort = effort_for(series.size, rough=task.holdout is not None)
+        dynamics, standard = learn_dynamics(
+            (series - centre) / scale, settings, effort, task.control.seed, task.clock
+        )
+        model = AutoregressionModel(arrangement, centre, scale, dynamics, profiles)
+        fill = DenseTensor(usual + arrangement.grid(shown, centre + scale * standard))
+        parts = [f"lags to {arrangement.lead}"]
+        if self.step is not None:
+            parts.append("at its coordinates")
+        if settings.volatility:
+            parts.append("volatility")
+        return self.result(task, model, fill, setting=", ".join(parts))
 
-    fill = adjusted if variant.adjusted else dynamic
-    return fill if variant.warp is None else variant.warp.around(fill)
+    def _search(self, task: Task) -> Fitted | None:
+        """Start from short lags, and keep each change that clearly lowers the held-out error."""
+        leader = replace(self, settings=Settings()).fit(task)
+        if leader is None:
+            return None
+
+        def best() -> Autoregression:
+            assert leader is not None
+            return cast(Autoregression, leader.member)
+
+        for change in _major_changes(task, best):
+            leader = _better(task, leader, change)
+        if leader.error <= _FAR_BEHIND * task.best_error:
+            for change in _minor_changes(task, best):
+                leader = _better(task, leader, change)
+        return leader
+
+    def with_settings(self, **changes: object) -> Autoregression:
+        """Change some of the `Settings`, which must have been chosen."""
+        return replace(self, settings=replace(self.settings, **changes))  # type: ignore[type-var]
 
 
-def _changes(ensemble: Ensemble, time: int, best: list[_Variant]) -> Iterator[_Variant]:
-    """Variants that each differ in one way from the best so far, which is kept in `best`."""
+@dataclass(frozen=True, eq=False)
+class SeasonalAutoregression(Autoregression):
+    """The autoregression of what the seasonal mean leaves over."""
 
-    def settled(**changes: object) -> _Variant:
-        return replace(best[0], settings=replace(best[0].settings, **changes))  # type: ignore[arg-type]
+    name = "seasonal autoregression"
+    removes_seasons = True
 
-    longest = ensemble.obs.shape[time] / _TIMES_PER_LAG
-    periods = [s.cycle.phases for s in ensemble.seasons if s.cycle.phases < longest]
+
+def _better(task: Task, leader: Fitted, change: Autoregression) -> Fitted:
+    """Fit a changed member, and give its result if it clearly beats the `leader`."""
+    result = None if task.clock.expired() else change.fit(task)
+    if result is not None and task.held.clearly_beats(result, leader, _CLEAR):
+        return result
+    return leader
+
+
+def _major_changes(task: Task, best: Callable[[], Autoregression]) -> Iterator[Autoregression]:
+    """Propose the changes that can cut the error severalfold, each to the `best` member so far."""
+    shown, time = task.shown, task.roles.growing
+    periods = [s.phases for s in task.seasons if s.phases < task.shape[time] / _TIMES_PER_LAG]
     if periods:
-        lags = {period + step for period in periods for step in (-1, 0, 1)}
-        yield settled(lags=tuple(sorted(lags.union(best[0].settings.lags))))
-    if _slots(ensemble, time) is not None:
-        yield replace(best[0], lattice=True)
-    if (warp := nominate_roots(ensemble.grid(ensemble.obs), ensemble.units)) is not None:
-        yield replace(best[0], warp=warp)
-    yield settled(volatility=_VOLATILITY)
-    if _variables(ensemble, time) is not None:
-        ridge = best[0].settings.ridge
-        yield settled(ridge=ridge * _RIDGE_STEP)
-        if best[0].settings.ridge > ridge:
-            yield settled(ridge=ridge * _RIDGE_STEP**2)
+        around = {period + offset for period in periods for offset in (-1, 0, 1)}
+        yield best().with_settings(lags=tuple(sorted(around.union(Settings.lags))))
+    if (step := uneven_step(shown, time)) is not None:
+        length = Arrangement(None, step, max(Settings.lags)).slots(shown)[-1] + 1
+        if task.shape[time] < length <= _MOST_GROWTH * task.shape[time]:
+            yield replace(best(), step=step)
+    if (roots := choose_warp(task, "roots")) is not None:
+        yield replace(best(), warp=roots)
+    if best().warp is not None:  # square roots have helped, so a stronger warp may help more
+        yield replace(best(), warp=choose_warp(task, "logarithms"))
 
 
-def autoregression_members(ensemble: Ensemble, time: int) -> Work:
-    """Add the best variant, and one that keeps the seasons in, unless they dominate."""
-
-    def tried(variant: _Variant) -> Member | None:
-        kind = Kind.SEASONAL_AUTOREGRESSION if variant.adjusted else Kind.AUTOREGRESSION
-        with suppress(np.linalg.LinAlgError):
-            rough, careful = (_filler(ensemble, time, variant, flag) for flag in (True, False))
-            member = dense_member(ensemble, kind, rough, variant.name, careful)
-            member.quick = ensemble.is_small
-            return member
-        return None
-
-    first = _Variant(Settings(), adjusted=bool(ensemble.seasons))
-    found = ensemble.settings.get(Kind.AUTOREGRESSION)
-    best = [first if found is None else replace(found, adjusted=first.adjusted)]
-    if (leader := tried(best[0])) is None:
-        return
-    ensemble.keep(leader)
-    yield
-    if ensemble.cells > _SEARCHED_CELLS:
-        return
-    for count, variant in enumerate(_changes(ensemble, time, best) if found is None else ()):
-        if ensemble.out_of_time() or (count > 2 and _is_behind(leader, ensemble.best)):
-            return
-        if (member := tried(variant)) is not None:
-            telling = member.error < leader.error and not _is_behind(member, ensemble.best)
-            if telling and variant.warp is not best[0].warp:
-                ensemble.roots = variant.warp
-            if ensemble.clearly_beats(member, leader, _CLEAR):
-                best[0], leader = variant, member
-                ensemble.keep(member)
-        yield
-    ensemble.settings[Kind.AUTOREGRESSION] = best[0]
-    lines, seasonal = map(ensemble.find, (Kind.INTERPOLATION, Kind.SEASONAL_INTERPOLATION))
-    if seasonal is None or (lines is not None and _is_behind(lines, seasonal)):
-        return
-    if not ensemble.out_of_time() and (member := tried(replace(best[0], adjusted=False))):
-        ensemble.keep(member)
-        yield
+def _minor_changes(task: Task, best: Callable[[], Autoregression]) -> Iterator[Autoregression]:
+    """Propose the changes that gain a little, each to the `best` member so far."""
+    yield best().with_settings(volatility=_VOLATILITY)
+    if _variables(task) is not None:
+        stronger = best().with_settings(ridge=Settings.ridge * _RIDGE_STEP)
+        yield stronger
+        if best().settings == stronger.settings:
+            yield best().with_settings(ridge=Settings.ridge * _RIDGE_STEP**2)
 
 
-def _is_behind(member: Member, rival: Member) -> bool:
-    return member.error > _FAR_BEHIND * rival.error
+def roots_helped(task: Task) -> bool:
+    """Tell whether an autoregression did better on warped values, so that other members may.
+
+    Parameters
+    ----------
+    task : Task
+
+    Returns
+    -------
+    bool
+    """
+    names = (SeasonalAutoregression.name, Autoregression.name)
+    members = [cast(Autoregression, task.results[n].member) for n in names if n in task.results]
+    return any(member.warp is not None for member in members)

@@ -1,159 +1,174 @@
-"""The seasonal mean: each series' usual value at that hour, weekday or time of year.
+"""The seasonal mean, and two ways to correct it by the entries near a gap.
 
-Tried for every period that `cycles` nominates. Those that lower the held-out error are kept, and
-later members use them. A strong trend hides a period, so such series are tried again without it.
+The seasonal mean is each series' usual value at that hour, weekday or time of year (see
+`detect/profiles.py`). *Seasonal interpolation* adds straight lines through what it leaves over.
+The *drifting* mean adds ``a + b · profile``, where the level `a` and the size `b` are fitted to the
+times nearby, as in Winters, "Forecasting sales by exponentially weighted moving averages".
 """
 
 from __future__ import annotations
 
-import math
-from collections.abc import Sequence
-from functools import partial
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import cast
 
 import numpy as np
 
-from ..cycles import Season, nominate_cycles
-from ..ensemble import Ensemble
-from ..grids import known_mean, known_spread, slices_as_rows
-from ..kinds import Kind
-from ..work import Work
-from .dense import add_dense
-from .interpolation import straight_lines
+from ....data.grids import as_series, from_series, known_mean, known_spread, straight_lines
+from ....tensors.factored import DenseTensor, FactoredTensor
+from ...detect.profiles import Profiles, fit_profiles, has_strong_trend
+from ...member import Fitted, Member, Model
+from ...task import Shown, Task
 
-_SMOOTHING = (0.01, 0.05)  # of a period: deviations of a window, beside none and one phase
-_REWEIGHTINGS, _USUAL = 2, 0.5  # a holiday weighs less: 1 / (its misfit + this share of the usual)
-_PRIOR_TURNS = 0.25  # pseudo-turns that shrink a phase seen only in odd times
-_GAIN = 0.99  # a period must cut the held-out error to this share, and by more than chance
-_MEAN_GAIN = 0.9  # or the seasonal mean alone to this share, which matters deep in a gap
-_TRENDING = 0.5  # of the variance within series, which straight lines must explain
-_MEMORIES = (0.3, 1.0, 4.0)  # of the shortest period: how quickly a level and a size drift
-_DRIFT_PRIOR = 0.03  # of a memory: pseudo-entries that bring both back to the usual in a long gap
-
-
-def seasonal_part(series: np.ndarray, seasons: Sequence[Season], fair: bool = False) -> np.ndarray:
-    """The sum of the seasons' profiles, for a matrix with a row for each time.
-
-    If `fair`, each entry is left out of its own value.
-    """
-    from scipy.ndimage import gaussian_filter1d, uniform_filter1d
-    from scipy.sparse import csr_array
-
-    known, times = ~np.isnan(series), np.arange(len(series))
-    centred = np.where(known, series - known_mean(series, 0), 0.0)
-    scale, trust = known_spread(series, 0), np.ones((len(series), 1))
-    for again in range(_REWEIGHTINGS, -1, -1):
-        weights, total, own = known * trust, np.zeros(series.shape), np.zeros(series.shape)
-        for season in seasons:
-            phase, width = season.cycle.phase, season.smoothing
-            gather = csr_array((np.ones(len(phase)), (phase, times)))
-            sums, counts = gather @ (weights * (centred - total)), gather @ weights
-            if width:
-                area = np.sqrt(2 * np.pi) * width  # the window's centre then weighs 1
-                sums, counts = (
-                    area * gaussian_filter1d(a, width, 0, mode="wrap") for a in (sums, counts)
-                )
-            counts += _PRIOR_TURNS
-            total += (sums / counts)[phase]
-            if fair and not again:
-                own += (1 - own) * weights / counts[phase]
-        if again:
-            misfit = np.sum(known * ((centred - total) / scale) ** 2, axis=1)
-            window = min(seasons[0].cycle.phases, len(series))
-            misfit = uniform_filter1d(misfit, window) / (
-                uniform_filter1d(known.sum(1) * 1.0, window) + 1e-9
-            )
-            trust = 1 / (misfit.clip(0) + _USUAL * np.mean(misfit) + 1e-12)[:, None]
-            trust = (trust / np.median(trust)).clip(max=1.0)
-    return total - own / (1 - own) * (centred - total)
+# How quickly a level and a size may drift, in turns of the shortest period.
+_MEMORIES = (0.3, 1.0, 4.0)
+# Pseudo-entries, as a share of the memory, that bring both back to the usual in a long gap.
+_DRIFT_PRIOR = 0.03
+# The turns on each side of a gap that its correction depends on.
+_MARGIN_TURNS = 4
+_SECONDS_PER_CELL = 2e-7
 
 
 def drift(residuals: np.ndarray, profile: np.ndarray, memory: float) -> np.ndarray:
-    """``a + b · profile`` at each time, fitted to the `residuals` at the other times near it.
+    """Fit ``a + b · profile`` at each time, to the `residuals` at the other times near it.
 
-    Their weights fall as ``exp(−distance / memory)``, as in Holt and Winters's forecasts.
+    Both arrays have shape (times, series), and the residuals are NaN in the gaps. The weights fall
+    as ``exp(−distance / memory)``.
     """
     from scipy.linalg import solve_banded
 
-    known, shape = ~np.isnan(residuals), profile / known_spread(profile, 0)
-    decay = np.broadcast_to([[1.0], [-np.exp(-1 / memory)]], (2, len(known)))
+    known = ~np.isnan(residuals)
+    # Solving with this bidiagonal matrix sums the earlier times with falling weights.
+    decay = np.repeat([[1.0], [-np.exp(-1 / memory)]], len(known), axis=1)
 
     def nearby(values: np.ndarray | float) -> np.ndarray:
         own = np.where(known, values, 0.0)
-        before, after = (solve_banded((1, 0), decay, own[::step])[::step] for step in (1, -1))
+        before = solve_banded((1, 0), decay, own) if len(own) > 1 else own
+        after = solve_banded((1, 0), decay, own[::-1])[::-1] if len(own) > 1 else own
         return before + after - 2 * own
 
-    count, power = (nearby(values) + _DRIFT_PRIOR * memory for values in (1.0, shape**2))
-    mixed, total, along = nearby(shape), nearby(residuals), nearby(residuals * shape)
-    level, size = power * total - mixed * along, count * along - mixed * total
-    return (level + size * shape) / (count * power - mixed**2)
+    # The normal equations [count, mixed; mixed, power] (a, b) = (total, along), by Cramer's rule.
+    count = nearby(1.0) + _DRIFT_PRIOR * memory
+    power = nearby(profile**2) + _DRIFT_PRIOR * memory
+    mixed, total, along = nearby(profile), nearby(residuals), nearby(residuals * profile)
+    level = power * total - mixed * along
+    size = count * along - mixed * total
+    return (level + size * profile) / (count * power - mixed**2)
 
 
-def _trend(series: np.ndarray) -> np.ndarray:
-    """Each column's least-squares line, less its mean."""
-    times = np.arange(len(series))[:, None]
-    times = times - known_mean(times + 0 * series, 0)
-    squares = known_mean(times**2 + 0 * series, 0)
-    return times * known_mean(times * series, 0) / np.where(squares > 0, squares, 1.0)
+@dataclass(frozen=True, eq=False)
+class SeasonalModel(Model):
+    """The seasonal mean, by its `profiles`."""
+
+    profiles: Profiles
+
+    def predict(self, shown: Shown) -> FactoredTensor:
+        return self.fill_from(shown, self.profiles.values(shown))
+
+    def fill_from(self, shown: Shown, usual: np.ndarray) -> DenseTensor:
+        """Correct the `usual` values, of shape (times, series), by the entries that are shown."""
+        time = shown.roles.growing
+        values = usual + self._correction(as_series(shown.grid, time) - usual, usual)
+        return DenseTensor(from_series(values, time, shown.shape))
+
+    def _correction(self, residuals: np.ndarray, usual: np.ndarray) -> np.ndarray | float:
+        return 0.0
+
+    @property
+    def margin(self) -> int:
+        return _MARGIN_TURNS * self.profiles.seasons[0].phases
 
 
-def seasonal_members(ensemble: Ensemble, time: int) -> Work:
-    """Test the periods. Add the seasonal mean, and that with its residuals interpolated."""
-    grid = np.moveaxis(ensemble.grid(ensemble.train), time, 0)
-    series = grid.reshape(len(grid), -1)
-    yield from _test_periods(ensemble, time, series, trending=False)
-    centred = series - known_mean(series, 0)
-    if np.nansum((centred - _trend(series)) ** 2) < (1 - _TRENDING) * np.nansum(centred**2):
-        yield from _test_periods(ensemble, time, series, trending=True)
+@dataclass(frozen=True, eq=False)
+class SeasonalLinesModel(SeasonalModel):
+    """The seasonal mean, plus straight lines through its residuals."""
+
+    def _correction(self, residuals: np.ndarray, usual: np.ndarray) -> np.ndarray:
+        return np.nan_to_num(straight_lines(residuals, 0))
 
 
-def _test_periods(ensemble: Ensemble, time: int, series: np.ndarray, trending: bool) -> Work:
-    def regular(series: np.ndarray, seasons: Sequence[Season], fair: bool = False) -> np.ndarray:
-        line = _trend(series) if trending else np.zeros(series.shape)
-        return line + seasonal_part(series - line, seasons, fair) if seasons else line
+@dataclass(frozen=True, eq=False)
+class DriftingModel(SeasonalModel):
+    """The seasonal mean with a `drift` of so long a `memory`, in steps.
 
-    def means(series: np.ndarray, seasons: Sequence[Season]) -> np.ndarray:
-        part = regular(series, seasons, fair=True)
-        return part + known_mean(series - part, 0)
+    `centre` and `spread`, of shape (1, series), standardise the seasonal mean.
+    """
 
-    def bridged(series: np.ndarray, seasons: Sequence[Season]) -> np.ndarray:
-        part = regular(series, seasons, fair=True)
-        return part + np.nan_to_num(straight_lines(series - part, 0))
+    memory: float
+    centre: np.ndarray
+    spread: np.ndarray
 
-    def drifting(series: np.ndarray, memory: float) -> np.ndarray:
-        usual = means(series, kept)
-        return usual + drift(series - usual, usual - known_mean(usual, 0), memory)
+    def _correction(self, residuals: np.ndarray, usual: np.ndarray) -> np.ndarray:
+        return drift(residuals, (usual - self.centre) / self.spread, self.memory)
 
-    def errors(seasons: Sequence[Season]) -> np.ndarray:
-        part = regular(series, seasons)
-        rest = series - part
-        fills = part + known_mean(rest, 0), part + np.nan_to_num(straight_lines(rest, 0))
-        return np.array([ensemble.size_of(fill[at] - ensemble.held.values) for fill in fills])
 
-    held, shape = ensemble.held.indices, ensemble.obs.shape
-    others = np.delete(held, time, axis=1)
-    at = held[:, time], np.ravel_multi_index(tuple(others.T), shape[:time] + shape[time + 1 :])
-    level = series - regular(series, ())
-    whole = np.where(np.isnan(level), np.nan_to_num(straight_lines(level, 0)), level)
-    kept: list[Season] = []
-    least = errors(kept)
-    for cycle in nominate_cycles(ensemble.obs._axes, time, whole):
-        widths = sorted({0.0, 1.0, *(max(share * cycle.phases, 1.0) for share in _SMOOTHING)})
-        trials = [(errors([*kept, Season(cycle, w)]), Season(cycle, w)) for w in widths]
-        found, season = min(trials, key=lambda trial: float(trial[0][0]))
-        gains = found.min() < least.min() * min(_GAIN, 1 - len(held) ** -0.5)
-        if gains or found[0] < _MEAN_GAIN * least[0]:
-            kept, least = [*kept, season], found
-        yield
-    if kept:
-        ensemble.seasons = ensemble.seasons or tuple(kept)
-        names = ", ".join(season.cycle.name for season in kept) + ", on a trend" * trending
-        for kind, fill in ((Kind.SEASONAL_MEAN, means), (Kind.SEASONAL_INTERPOLATION, bridged)):
-            add_dense(ensemble, kind, slices_as_rows(partial(fill, seasons=kept), time), names)
-        least_error = math.inf
-        for memory in _MEMORIES:
-            yield
-            moving = slices_as_rows(partial(drifting, memory=memory * kept[0].cycle.phases), time)
-            error = add_dense(ensemble, Kind.DRIFTING_SEASON, moving, names).error
-            if not error < least_error or ensemble.out_of_time():
-                return
-            least_error = error
+@dataclass(frozen=True)
+class SeasonalMean(Member):
+    """The seasonal mean, on a straight `trend` if that does better."""
+
+    name = "seasonal mean"
+    is_plain = True
+
+    trend: bool | None = None
+
+    def suits(self, task: Task) -> bool:
+        return bool(task.seasons) and task.is_dense
+
+    def cost(self, task: Task) -> float:
+        return _SECONDS_PER_CELL * task.cells * len(task.seasons)
+
+    def fit(self, task: Task, warm: Fitted | None = None) -> Fitted | None:
+        if not task.seasons:
+            return None
+        series = as_series(task.shown.grid, task.roles.growing)
+        if self.trend is None:
+            trends = [False, True] if has_strong_trend(series) else [False]
+            return task.best_of(cast(Fitted, replace(self, trend=t).fit(task)) for t in trends)
+        profiles, usual = fit_profiles(series, task.shown, task.seasons, self.trend)
+        setting = ", ".join(season.name for season in task.seasons)
+        if self.trend:
+            setting += ", on a trend"
+        results = (
+            member.result(task, model, model.fill_from(task.shown, usual), setting=setting)
+            for member, model in self._models(profiles, usual)
+        )
+        return task.best_of(results, patience=1)
+
+    def _models(
+        self, profiles: Profiles, usual: np.ndarray
+    ) -> Iterator[tuple[Member, SeasonalModel]]:
+        """Give the models to choose among, each beside the member that has its settings."""
+        yield self, SeasonalModel(profiles)
+
+
+@dataclass(frozen=True)
+class SeasonalInterpolation(SeasonalMean):
+    """The seasonal mean, with its residuals interpolated."""
+
+    name = "seasonal interpolation"
+
+    def _models(
+        self, profiles: Profiles, usual: np.ndarray
+    ) -> Iterator[tuple[Member, SeasonalModel]]:
+        yield self, SeasonalLinesModel(profiles)
+
+
+@dataclass(frozen=True)
+class DriftingSeason(SeasonalMean):
+    """The seasonal mean, whose level and size drift with a `memory` of so many turns."""
+
+    name = "seasonal mean of drifting level and size"
+    is_plain = False
+
+    memory: float | None = None
+
+    def cost(self, task: Task) -> float:
+        return len(_MEMORIES) * super().cost(task)
+
+    def _models(
+        self, profiles: Profiles, usual: np.ndarray
+    ) -> Iterator[tuple[Member, SeasonalModel]]:
+        centre, spread = known_mean(usual, 0), known_spread(usual, 0)
+        for memory in _MEMORIES if self.memory is None else (self.memory,):
+            steps = memory * profiles.seasons[0].phases
+            yield replace(self, memory=memory), DriftingModel(profiles, steps, centre, spread)
