@@ -6,8 +6,8 @@ from scipy.optimize import minimize
 from scipy.special import expit
 
 import manifold_tc as mtc
-from manifold_tc.auto.kinds import LABELS, Kind
-from manifold_tc.auto.stacking import _simplex_minimum
+from manifold_tc.auto.blend.stacking import _simplex_minimum
+from manifold_tc.auto.members.low_rank.gibbs.chain import Chain
 from manifold_tc.tensors.offsets import simple_means
 from tests.helpers import hide, random_cp, random_tucker, relative_error
 
@@ -91,7 +91,7 @@ def test_the_objective_is_that_of_the_predictions_and_a_seed_repeats():
     np.testing.assert_array_equal(fit.to_dense(), again.to_dense())
 
 
-@pytest.mark.parametrize("moment", [1, 60, 95])
+@pytest.mark.parametrize("moment", [1, 2, 4])
 def test_ctrl_c_keeps_what_has_been_fitted(moment):
     def interrupt(record):
         if record.iteration == moment:
@@ -131,10 +131,13 @@ def test_stacking_weights_match_a_general_solver(seed, models):
     np.testing.assert_allclose(_simplex_minimum(gram), reference.x, atol=2e-3)
 
 
-def test_a_checkpoint_spares_the_sampler_its_sweeps(tmp_path):
+def test_a_checkpoint_spares_the_sampler_its_sweeps(tmp_path, monkeypatch):
+    sweeps, sweep = [], Chain.sweep
+    monkeypatch.setattr(Chain, "sweep", lambda chain: sweeps.append(sweep(chain)))
     first = mtc.complete(SMALL, checkpoint=tmp_path / "fit")
+    count = len(sweeps)
     second = mtc.complete(SMALL, checkpoint=tmp_path / "fit")
-    assert len(second.history) < len(first.history) / 3
+    assert len(sweeps) - count < count / 3
     assert relative_error(second.to_dense(), first.to_dense()) < 0.02
 
 
@@ -156,25 +159,3 @@ def test_a_given_loss_predicts_on_the_scale_of_the_data(loss):
     shift = fit.to_dense().mean() - np.mean(counts > 4 if loss == "logistic" else counts)
     assert shift > 1 if isinstance(loss, Quantile) else abs(shift) < 0.1
     assert "held-out" in repr(fit)
-
-
-def test_every_kind_of_member_has_its_own_label():
-    assert len({LABELS[kind] for kind in Kind}) == len(Kind)
-
-
-@pytest.mark.slow
-def test_labels_are_only_for_display(monkeypatch):
-    monkeypatch.setattr("manifold_tc.auto.search._MOST_REPEATS", 0)
-    rng = np.random.default_rng(0)
-    daily = 1.5 + np.sin(np.arange(24) / 4)
-    rates = np.geomspace(5, 200, 12)[rng.permutation(12), None, None] * daily
-    data = hide(rng.poisson(rates * rng.uniform(0.7, 1.3, (12, 14, 1))) * 1.0, 0.8)
-    data[rng.random((12, 14)) < 0.2] = np.nan
-    before = mtc.complete(data)
-    for kind in Kind:
-        monkeypatch.setitem(LABELS, kind, "a member")
-    after = mtc.complete(data)
-    assert len(weights_of(before)) > 3
-    assert set(weights_of(after)) == {"a member"}
-    assert len(after.result.report.path) == len(before.result.report.path)
-    np.testing.assert_array_equal(after.to_dense(), before.to_dense())

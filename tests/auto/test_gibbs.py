@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
-
-import manifold_tc as mtc
 from manifold_tc.auto.gibbs.chain import Chain
 from manifold_tc.auto.gibbs.kernels import draw_rows, row_grams, table_entries
+
+import manifold_tc as mtc
 from tests.helpers import random_cp, relative_error, sample
 
 

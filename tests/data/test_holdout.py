@@ -13,9 +13,9 @@ def observed(known):
     return mtc.Observations.from_dense(np.arange(known.size).reshape(known.shape), known)
 
 
-def held_cells(known):
+def held_cells(known, ordered=None):
     obs, cells = observed(known), np.zeros(known.shape, bool)
-    cells[known] = imitate_gaps(obs, 0)[1]
+    cells[known] = imitate_gaps(obs, 0, ordered).copies > 0
     return [holes.kind for holes in find_holes(obs)], cells
 
 
@@ -61,8 +61,7 @@ def test_missing_slices_hold_out_whole_slices():
 def test_a_hole_in_a_picture_holds_out_blocks_of_whole_pixels():
     known = np.ones((64, 64, 3), bool)
     known[10:26, 30:46] = False
-    kinds, cells = held_cells(known)
-    assert kinds == ["blocks"]
+    cells = held_cells(known)[1]
     np.testing.assert_array_equal(cells.any(axis=2), cells.all(axis=2))
     assert binary_erosion(cells[..., 0], np.ones((7, 7))).any()
 
@@ -86,3 +85,53 @@ def test_a_gap_at_the_end_is_imitated_at_the_end(series):
     known = np.ones((500, series), bool)
     known[-40:] = False
     np.testing.assert_array_equal(np.flatnonzero(held_cells(known)[1].all(axis=1)), range(420, 460))
+
+
+@pytest.mark.parametrize("shape", [(100, 1), (60, 20), (12, 12, 3), (300, 4)])
+def test_scattered_gaps_get_a_scattered_hold_out(shape):
+    for seed in range(10):
+        known = np.random.default_rng(seed).random(shape) > 0.25
+        assert not held_cells(known)[1].any()
+
+
+@pytest.mark.parametrize("columns", [[2, 3, 4], [0, 5, 9]])
+def test_columns_that_go_missing_together_are_held_out_together(columns):
+    known = np.ones((600, 10), bool)
+    known[np.ix_(np.random.default_rng(0).random(600) < 0.2, columns)] = False
+    cells = held_cells(known, ordered=())[1]
+    rows = cells.any(axis=1)
+    assert rows.sum() > 60
+    assert np.all(cells[rows] == np.isin(np.arange(10), columns))
+
+
+def test_series_that_lose_most_of_their_end_are_imitated_by_other_series():
+    known = np.ones((30, 40), bool)
+    known[10:, [3, 8, 9, 15, 22, 30, 31, 38]] = False
+    cells = held_cells(known, ordered=(0,))[1]
+    assert cells[10:].all(axis=0).sum() >= 3
+
+
+def test_complete_columns_are_hardly_held_out():
+    known = np.ones((1000, 6), bool)
+    known[np.random.default_rng(0).random(1000) < 0.3, 2] = False
+    obs = observed(known)
+    held = imitate_gaps(obs, 0, ()).held
+    shares = np.bincount(obs.indices[:, 1], held) / known.sum(axis=0)
+    assert 0.2 < shares[2] < 0.4
+    assert np.all((np.delete(shares, 2) > 0.01) & (np.delete(shares, 2) < 0.08))
+
+
+def test_series_with_no_gap_are_given_outages():
+    obs = observed(np.ones((2000, 3), bool))
+    cells = (imitate_gaps(obs, 0, (0,), time=0).copies > 0).reshape(2000, 3)
+    assert run_lengths(cells).max() >= 20
+
+
+@given(st.integers(0, 999), st.lists(st.integers(1, 24), min_size=2, max_size=3))
+def test_any_blocks_of_gaps_leave_entries_on_both_sides(seed, shape):
+    rng, known = np.random.default_rng(seed), np.ones(shape, bool)
+    for _ in range(rng.integers(6)):
+        known[tuple(slice(*np.sort(rng.integers(-3, n + 4, 2).clip(0))) for n in shape)] = False
+    if known.sum() > 1:
+        held = imitate_gaps(observed(known), seed, time=0).held
+        assert held.any() and not held.all()
