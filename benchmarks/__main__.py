@@ -11,7 +11,12 @@ from .harness import ROOT, run_parts
 #: Each section's commands, in the page's order. A module also runs alone, and has ``--help``.
 SECTIONS = {
     "race": ["-m benchmarks.race"],
-    "auto": ["-m benchmarks.auto"],
+    "auto": [
+        "-m benchmarks.gaps",
+        "-m benchmarks.kinds",
+        "-m benchmarks.auto",
+        "-m benchmarks.sizes",
+    ],
     "new-data": ["-m benchmarks.new_data"],
     "defaults": ["-m benchmarks.defaults --data birmingham,amino"],
     "trmm": ["-m benchmarks.trmm image real_ratings growth"],

@@ -64,8 +64,8 @@ class GapCase:
         return float(np.sqrt(np.mean(differences**2))), float(np.mean(np.abs(differences)))
 
 
-def load_gap_case(name: str) -> GapCase:
-    with np.load(data_path(f"gaps/{name}.npz")) as file:
+def load_gap_case(name: str, folder: str = "gaps") -> GapCase:
+    with np.load(data_path(f"{folder}/{name}.npz")) as file:
         masks = file["hidden"], file["test"]
         truth, own_units = file["truth"].astype(float), bool(file["own_units"])
         return GapCase(name, str(file["family"]), truth, *masks, own_units, file.get("time"))

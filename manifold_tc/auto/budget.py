@@ -88,7 +88,7 @@ def timed_fit(
 
 
 def _is_kept(result: Fitted, task: Task) -> bool:
-    """Whether a result has not diverged, and beats any earlier one of its name that is not in use."""
+    """Whether a result has not diverged, and may replace any earlier one of its name."""
     if not task.results:
         return True
     if any(result.name in other.model.needs for other in task.results.values()):

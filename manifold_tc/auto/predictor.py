@@ -157,7 +157,7 @@ class BlendPredictor(Predictor):
         return blender.answer(shown, units)
 
     def _sorted(self, entries: Observations) -> tuple[Observations, Blender]:
-        """Sort the shared modes as the fitted entries were. A window's times are in order already."""
+        """Sort the shared modes as the fitted entries were. A window's times are in order."""
         positions = tuple(
             None if mode == self.roles.growing else along
             for mode, along in enumerate(self.blender.positions)
@@ -167,7 +167,7 @@ class BlendPredictor(Predictor):
         return entries, replace(self.blender, positions=positions)
 
     def _units_of(self, entries: Observations) -> Units:
-        """Return the fitted units, less all that belongs to particular slices of the growing mode."""
+        """Return the fitted units, less what belongs to single slices of the growing mode."""
         units, growing = self.units, self.roles.growing
         if np.ndim(units.lower) and np.shape(units.lower)[growing] > 1:
             units = replace(units, lower=float(np.min(units.lower)))

@@ -47,7 +47,7 @@ class Prepared:
     whole: Task
 
     def pilot(self, imitation: Imitation | None = None) -> Task:
-        """Make the task of a hold-out, by default the first, with simple means as its one result."""
+        """Make the task of a hold-out, by default the first, and fit simple means."""
         imitation = imitation or self.imitation
         held, copies = imitation.held[self.trusted], imitation.copies[self.trusted]
         whole = self.whole

@@ -34,7 +34,7 @@ def with_needs(names: Iterable[str], results: Mapping[str, Fitted]) -> list[str]
 
 
 def _worth_refitting(pilot: Task, shares: Mapping[str, float]) -> list[str]:
-    """Name the members that are heavy or quick enough, and the blends and members that they correct."""
+    """Name the members that are heavy or quick enough, and those that they build on."""
     costs = {name: result.member.cost(pilot) for name, result in pilot.results.items()}
     quick = _QUICK * sum(costs.values())
     wanted = {

@@ -50,7 +50,8 @@ class _Suspects:
 
 def screen(method: Auto, prepared: Prepared, pilot: Task) -> Iterator[State]:
     """Fit the first members and set gross errors aside. Yields the state after each fit."""
-    for pilot in try_members(pilot, plan.SCREENING):  # noqa: B020
+    for fitted in try_members(pilot, plan.SCREENING):
+        pilot = fitted
         yield prepared, pilot
     loss = method._asked_loss
     is_robust = loss is not None and loss._has_robust_scale
@@ -68,7 +69,8 @@ def screen(method: Auto, prepared: Prepared, pilot: Task) -> Iterator[State]:
             return
 
         other, task = _without(method, prepared, suspects)
-        for task in try_members(task, plan.SCREENING):  # noqa: B020
+        for fitted in try_members(task, plan.SCREENING):
+            task = fitted
             yield prepared, pilot
         if suspects.giant is None and not forced and not _is_better(other, task, trusting):
             return

@@ -140,7 +140,7 @@ class _Search:
             yield
 
     def _repeat(self, seconds: float) -> Iterator[None]:
-        """Fit the members, with their chosen settings, to more hold-outs. The first took `seconds`."""
+        """Fit the members, as they were set, to more hold-outs. The first took `seconds`."""
         members = [result.member for result in self.pilot.results.values()][1:]
         if self.pilot.settled or not members:
             return

@@ -36,7 +36,7 @@ _SHARES = (0.0, 0.5, 0.8, 1.0)
 
 @dataclass(frozen=True, eq=False)
 class ClassWeights:
-    """A `table` of weights by (support, depth, variable, member), and the out-of-sample `errors`."""
+    """A `table` of weights by (support, depth, variable, member), and out-of-sample `errors`."""
 
     table: np.ndarray
     errors: np.ndarray

@@ -26,7 +26,7 @@ from .stacking import MEANS_BEHIND, stack
 _FEWEST_TO_WEIGH = 100
 # A class of depth counts as in holes if this share of the scattered entries lie shallower.
 _SHALLOW = 0.8
-# The blend's lead over a plain member, in standard errors, that counts for nothing, and that is sure.
+# In standard errors: a lead over a plain member that counts for nothing, and one that is sure.
 _SURE_LEAD = (0.5, 2.5)
 
 
@@ -107,7 +107,7 @@ def _pooled(pilots: Sequence[Task], names: Sequence[str]) -> _Evidence:
 
 
 def candidates(pilots: Sequence[Task]) -> list[str]:
-    """Name the members that may have weight and have a result in every pilot, the baseline first."""
+    """Name the members that may have weight and have a result in every pilot, means first."""
     return [
         name
         for name, result in pilots[0].results.items()
@@ -162,7 +162,7 @@ def weigh(pilots: Sequence[Task], names: Sequence[str], locally: bool = True) ->
 
 
 def _hole_classes(task: Task, evidence: _Evidence) -> np.ndarray:
-    """Mark the classes of (support, depth) that lie in holes: deeper or barer than scattered gaps."""
+    """Mark the classes of (support, depth) that are deeper or barer than scattered gaps."""
     depth = evidence.classes[:, 1]
     is_hole = np.zeros((BARE + 1, min(depth.max(), len(DEPTH_EDGES)) + 1), bool)
     if evidence.in_holes.any() and not evidence.in_holes.all():
@@ -205,8 +205,7 @@ def _common_weights(
 def _towards_plain(
     task: Task, evidence: _Evidence, found: ClassWeights, is_hole: np.ndarray, plain: np.ndarray
 ) -> ClassWeights:
-    """In the holes of a series, move weight to the best `plain` member unless the blend is surely
-    better.
+    """In a series' holes, move weight to the best `plain` member, unless the blend surely leads.
 
     A forecast is tried on one stretch alone, and some setting of some member always suits that.
     """
