@@ -11,6 +11,7 @@ from .members.first_blend import FirstBlend
 from .members.series.autoregression import Autoregression, SeasonalAutoregression
 from .members.series.interpolation import Interpolation, Spline
 from .members.series.seasonal import DriftingSeason, SeasonalInterpolation, SeasonalMean
+from .members.tables.donors import Donors
 from .members.tables.forest import Forests
 from .members.tables.matches import Matches
 from .members.tables.neighbors import Neighbors
@@ -46,6 +47,7 @@ PLAN: list[Member] = [
     Forests(),
     FirstBlend(),
     # Those that start from the blend of all the above.
+    Donors(),
     PartnerForests(),
     Neighbors(),
     Matches(),

@@ -107,6 +107,7 @@ PLACES = {
     "PartnersModel": "auto.members.tables.partners.PartnersModel",
     "RowPool": "auto.members.tables.nearness.Pool",
     "NeighborsModel": "auto.members.tables.neighbors.NeighborsModel",
+    "DonorsModel": "auto.members.tables.donors.DonorsModel",
     "MatchesModel": "auto.members.tables.matches.MatchesModel",
     "Censored": "knowledge.censoring.Censored",
     "Decoded": "knowledge.decoded.Decoded",
