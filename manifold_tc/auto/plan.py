@@ -7,7 +7,30 @@ sizes and held-out errors decide, never a clock, unless the caller has set a tim
 from __future__ import annotations
 
 from .member import Member
+from .members.fields.kriging import (
+    FOLDED_KRIGING,
+    KrigedResiduals,
+    Kriging,
+    KrigingOfRoots,
+    KrigingWithoutLevels,
+    LearntKriging,
+    SmoothKriging,
+)
+from .members.fields.local_kriging import LocalKriging
+from .members.fields.markov import MarkovAnomalies, MarkovField, RoughSteeredField, SteeredField
 from .members.first_blend import FirstBlend
+from .members.folded import Folded
+from .members.low_rank.bayesian_cp import BayesianCP, HigherRank, TrialRun
+from .members.low_rank.decompositions import (
+    ExactTucker,
+    LogisticCP,
+    PoissonCP,
+    SearchedCP,
+    SearchedTucker,
+    TensorTrain,
+)
+from .members.low_rank.matrix_factors import ExactFactors, MatrixFactors
+from .members.low_rank.variants import ProbitCP, SquareRootCP, UnevenNoiseCP
 from .members.series.autoregression import Autoregression, SeasonalAutoregression
 from .members.series.interpolation import Interpolation, Spline
 from .members.series.seasonal import DriftingSeason, SeasonalInterpolation, SeasonalMean
@@ -32,17 +55,45 @@ SCREENING: list[Member] = [
     SeasonalInterpolation(),
     DriftingSeason(),
     # Low rank.
+    MatrixFactors(),
+    ExactFactors(),
+    TensorTrain(),
+    TrialRun(),
+    BayesianCP(),
+    ExactTucker(),
 ]
 
 #: The other members.
 PLAN: list[Member] = [
     # Searches for a rank.
+    SearchedCP(),
+    LogisticCP(),
+    PoissonCP(),
+    SearchedTucker(),
     # Series.
     Warped(SeasonalInterpolation(), "logarithms", reach=1.5, replaces=True),
     SeasonalAutoregression(),
     Autoregression(),
     # Fields.
+    LocalKriging(),
+    FOLDED_KRIGING,
+    MarkovField(),
+    MarkovAnomalies(),
+    SmoothKriging(),
+    LearntKriging(),
+    KrigingWithoutLevels(),
+    KrigingOfRoots(Folded(Kriging(power=0.5))),
+    KrigingOfRoots(LearntKriging(power=0.5)),
+    SteeredField(),
+    RoughSteeredField(),
     # Variants of low rank.
+    BayesianCP(late=True),
+    HigherRank(),
+    ExactTucker(late=True),
+    ProbitCP(),
+    SquareRootCP(),
+    UnevenNoiseCP(),
+    KrigedResiduals(),
     # Tables.
     Forests(),
     FirstBlend(),

@@ -16,6 +16,7 @@ smooth *correction* for the modes' interaction.
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -123,6 +124,12 @@ class CovarianceLearner:
         self._real_fit: np.ndarray = np.zeros(obs.shape, np.float32)
         self._simulated_fit = self._real_fit
         self._solutions: _Solutions | None = None
+
+    def branch(self) -> CovarianceLearner:
+        """Return a learner that goes on from here, and leaves this one as it is."""
+        other = copy.copy(self)  # the large arrays are only ever replaced, so they can be shared
+        other._modes = copy.deepcopy(self._modes)
+        return other
 
     def start_from(self, values: np.ndarray) -> None:
         """Begin at a fill. The middle of a wide hole is slow to move, so it should start well.

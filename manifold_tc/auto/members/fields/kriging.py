@@ -1,166 +1,375 @@
-"""Kriging: the mean of a Gaussian process, of the values or of what Bayesian CP leaves over.
+"""Kriging as a member: the mean of a Gaussian tensor, whose covariance is learnt mode by mode.
 
-Its cost follows the cells, so it is tried on tensors that can be held dense, and on larger ones
-if a mode is ordered.
+Learning goes in rounds, in two stages (see `backends/kriging/`): first each mode's covariance is a
+sum of *smooth* kernels, and then it is *free* to take any form. The round of least held-out error
+is kept. Positive values are taken relative to their slices' levels where those differ widely.
+
+- `SmoothKriging` is the first stage, and `LearntKriging` goes on from it to the second.
+- `Kriging` is both in one, for a wrapper to fold or warp.
+- `KrigedResiduals` models what Bayesian CP leaves over.
 """
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import ClassVar
 
 import numpy as np
 
-from ...backends.kriging.learning import COPIES, CovarianceLearner, Round
-from ...backends.kriging.mode_covariances import has_matrix
-from ...backends.kriging.problem import KrigingProblem
-from ...backends.kriging.search import scored_rounds
-from ...backends.kriging.solver import solve_roughly
-from ...data.axes import Axes
-from ...data.entries import slice_counts
-from ...data.memory import memory_limit
-from ...data.observations import Observations, trusted
-from ...data.ordering import find_ordered
-from ...tensors.blend import DenseTensor
-from ..ensemble import CELLS_PER_ENTRY, Ensemble, Member
-from ..kinds import Kind
-from ..units import Transform
-from ..work import Work
+from ....backends.kriging.learning import CovarianceLearner, Round
+from ....backends.kriging.mode_covariances import has_matrix
+from ....backends.kriging.search import scored_rounds
+from ....data.holes import find_holes
+from ....data.ordering import find_ordered
+from ....tensors.factored import DenseTensor
+from ...member import Fitted, Member
+from ...task import Task
+from ..folded import Folded
+from ..levels import find_levels
+from ..low_rank.bayesian_cp import BayesianCP
+from ..low_rank.variants import RobustCP, SquareRootCP, UnevenNoiseCP, is_chain_near_best
+from ..series.autoregression import roots_helped
+from ..tables.regression import ColumnRegression
+from ..warped import Warped
+from .frame import Frame
+from .kriging_model import FieldView, KrigingModel, Trend, krige
+from .markov import MarkovAnomalies, MarkovField
 
-FAR_BEHIND = 1.6  # times the least error: more rounds are unlikely to close such a gap
-_BEATS_BASELINE = 0.99  # of its error: above this, nothing has been learnt
-_MOST_CELLS, _MOST_ORDERED_CELLS = 2_000_000, 40_000_000  # an order makes it worth more time
-_CELL_BYTES = 8  # double precision, to be safe
-_PATCHY = 0.3  # share of held-out entries in holes; fewer hardly sway what is learnt
-_RELEARN, _REFIT_ROUNDS = 0.5, 2  # at this share the refit learns again, for a little longer
-_REFIT_CARE = 5.0  # the refit is returned, so it is solved this much closer than a trial
-# Rounds of learning trade accuracy for time. With no order, smooth kernels have little to learn.
-_ROUNDS, _SMOOTH_ROUNDS, _UNORDERED_ROUNDS = 8, 6, 2
-_SMALL_CELLS = 20_000  # learning again costs little
-_LOCAL = 1.15  # a Markov field within this factor of the best leaves no covariance worth learning
-_LARGE_CELLS, _LARGE_ROUNDS = 3_000_000, 4
+# The most rounds of each stage. With no ordered mode, smooth kernels have little to learn.
+_SMOOTH_ROUNDS = 6
+_UNORDERED_SMOOTH_ROUNDS = 2
+_FREE_ROUNDS = 8
+# The share of those rounds that is made, at these numbers of cells. A round learns more from more.
+_ROUND_SHARES = (1.0, 0.5)
+_ROUND_SHARES_AT = (1_500_000, 4_000_000)
+# The seconds of a round for each cell, and at least.
+_CELL_SECONDS = 1.5e-6
+_ROUND_SECONDS = 0.01
+
+# More rounds are unlikely to close a gap of this factor to the best member.
+_FAR_BEHIND = 1.6
+# Above this share of the baseline's error, nothing has been learnt.
+_NOTHING_LEARNT = 0.99
+# A Markov field within this factor of the best leaves no free covariance worth learning.
+_FIELD_NEAR_BEST = 1.15
+# Folded kriging learns nearly all that the plain one does, which is then tried only if so quick.
+_QUICK_SECONDS = 2.0
+# Square roots make up for no more than this factor.
+_ROOTS_NEAR_BEST = 1.15
+
+# With fewer of the gaps in holes, the solves need no extra care.
+_PATCHY_SHARE = 0.3
+# A covariance gains by the held-out entries if this share of the gaps are whole fibres along an
+# ordered mode, such as lost days. The refit then learns again, as it does where that is so quick.
+_LOST_FIBRE_SHARE = 0.5
+_RELEARNING_SECONDS = 0.5
+# It then makes these rounds more in each stage.
+_EXTRA_ROUNDS = 2
 
 
-def suits_kriging(ensemble: Ensemble) -> bool:
-    """Whether kriging has something to learn, and can afford to."""
-    shape, cells = ensemble.obs.shape, ensemble.cells
-    if ensemble.ordered:
-        most = min(max(_MOST_CELLS, CELLS_PER_ENTRY * len(ensemble.obs)), _MOST_ORDERED_CELLS)
-        return cells <= most and _CELL_BYTES * COPIES * cells < 0.5 * memory_limit()
-    learnable = any(size > 1 and has_matrix(shape, mode) for mode, size in enumerate(shape))
-    return learnable and ensemble.is_dense and cells <= _MOST_CELLS
+@dataclass(frozen=True, eq=False)
+class _Progress:
+    """A `learner` after so many `rounds` of each stage, and the `view` that it learns from."""
+
+    learner: CovarianceLearner
+    view: FieldView
+    rounds: tuple[int, int] = (0, 0)
 
 
-class _Frame:
-    """The part of the tensor that is kriged: without margins of land, and with empty slices that
-    bring each long mode to a length with a quick transform.
+@dataclass(frozen=True)
+class Kriging(Member):
+    """Both stages of learning.
+
+    Attributes
+    ----------
+    relative : bool
+        Whether to divide by slice levels, if there are any.
+    power : float
+        That of a warp around this member, which narrows the levels.
+    rounds : (int, int), optional
+        Those of the smooth and of the free stage.
     """
 
-    def __init__(self, ensemble: Ensemble) -> None:
-        from scipy.fft import next_fast_len
+    relative: bool = True
+    power: float = 1.0
+    rounds: tuple[int, int] | None = None
 
-        whole, self._margins = ensemble.obs.shape, []
-        for mode, size in enumerate(whole):
-            wanted = ensemble.domain.any(tuple(k for k in range(len(whole)) if k != mode))
-            used = np.flatnonzero(wanted | (slice_counts(ensemble.obs, mode) > 0))
-            self._margins.append((int(used[0]), size - 1 - int(used[-1])))
-        self._box = tuple(slice(a, n - b) for (a, b), n in zip(self._margins, whole, strict=True))
-        self._inner = tuple(part.stop - part.start for part in self._box)
-        self._shape = tuple(
-            next_fast_len(size, real=True)
-            if mode in ensemble.ordered and not has_matrix(self._inner, mode)
-            else size
-            for mode, size in enumerate(self._inner)
+    name = "kriging"
+    predicting_share = 0.12
+    time_share = 0.5
+    #: Whether it has the free stage.
+    is_free: ClassVar[bool] = True
+
+    def suits(self, task: Task) -> bool:
+        # Where there are far more cells than entries, `LocalKriging` takes over.
+        if task.settled or not task.is_dense:
+            return False
+        if task.roles.ordered:
+            return True
+        learnable = [size > 1 and has_matrix(task.shape, k) for k, size in enumerate(task.shape)]
+        is_regression = learnable.count(True) == 1 and len(task.shape) == 2
+        return any(learnable) and not (is_regression and ColumnRegression.name in task.results)
+
+    def cost(self, task: Task) -> float:
+        return sum(self._most_rounds(task)) * _round_seconds(task)
+
+    def trend(self, task: Task) -> Trend:
+        """Return what is taken off the values before they are kriged."""
+        return Trend(levels=find_levels(task, self.power) if self.relative else None)
+
+    def fit(self, task: Task, warm: Fitted | None = None) -> Fitted | None:
+        pilot = None if warm is None or warm.fill.shape != task.shape else warm
+        if pilot is not None and not self._learns_again(task):
+            return self._solve_again(task, pilot)
+        trend = self.trend(task)
+        if task.holdout is not None and self.rounds is None:
+            return self._search(task, trend)
+        return self._learn(task, trend, _EXTRA_ROUNDS if task.holdout is None else 0)
+
+    def _most_rounds(self, task: Task) -> tuple[int, int]:
+        """Return the most rounds of the smooth stage, and of the free one."""
+        share = np.interp(task.cells, _ROUND_SHARES_AT, _ROUND_SHARES)
+        free = round(share * _FREE_ROUNDS)
+        smooth = min(free, _SMOOTH_ROUNDS if task.roles.ordered else _UNORDERED_SMOOTH_ROUNDS)
+        return smooth, free if self.is_free else 0
+
+    def _begin(self, task: Task, trend: Trend) -> _Progress:
+        """Set up a learner. The middle of a wide hole starts from a Markov field's fill."""
+        view = FieldView(task.shown, trend, Frame.around(task.shown))
+        ordered = task.roles.ordered
+        if trend.levels is not None:  # the levels may have hidden an order
+            ordered = tuple({*ordered, *find_ordered(view.entries)})
+        learner = CovarianceLearner(
+            view.entries, ordered, task.control.seed, None, _is_patchy(task)
         )
+        field = _markov_field(task)
+        if field is not None and not trend.bases and field.fill.shape == task.shape:
+            learner.start_from(view.field(field.fill))
+        return _Progress(learner, view)
 
-    def entries(self, obs: Observations) -> Observations:
-        corner = np.array([part.start for part in self._box], obs.indices.dtype)
-        indices = obs.indices - corner if corner.any() else obs.indices
-        return trusted(indices, obs.values, obs.weights, Axes(self._shape))
+    def _search(self, task: Task, trend: Trend) -> Fitted | None:
+        """Learn while held-out entries gain, and return the best round."""
+        progress = self._begin(task, trend)
+        best = None
+        for rounds, learnt, error in self._scored_rounds(task, progress):
+            progress = replace(progress, rounds=rounds)
+            if best is None or error < best[0]:
+                best = (error, rounds, learnt)
+        if best is None:
+            return None
+        _, rounds, learnt = best
+        result = replace(self, rounds=rounds)._result(task, trend, progress.view, learnt)
+        return result if self.is_free else replace(result, state=progress)
 
-    def inside(self, values: np.ndarray) -> np.ndarray:
-        padding = [(0, size - own) for size, own in zip(self._shape, self._inner, strict=True)]
-        return np.pad(values[self._box], padding, "symmetric")
+    def _scored_rounds(
+        self, task: Task, progress: _Progress
+    ) -> Iterator[tuple[tuple[int, int], Round, float]]:
+        """Yield the counts of rounds so far, each round, and its error, while there is hope."""
 
-    def outside(self, values: np.ndarray) -> np.ndarray:
-        values = values[tuple(map(slice, self._inner))]
-        return np.pad(values, self._margins, "edge") if np.any(self._margins) else values
+        def score(learnt: Round) -> float:
+            return task.held.score(progress.view.fill(learnt.tensor.values))
 
-
-def kriging_members(
-    ensemble: Ensemble, bases: Sequence[Member] = (), levels: np.ndarray | None = None
-) -> Work:
-    """Add kriging with smooth kernels and with learnt covariances.
-
-    With `bases` it models the residuals of their mean, and with `levels` the values over those.
-    """
-    scale = np.ones_like(ensemble.zero) if levels is None else levels
-    patchy = bool(ensemble.imitating.mean() > _PATCHY)
-    lost_fibres = sum(h.share for h in ensemble.found_holes if h.kind != "blocks" and not h.along)
-    frame = _Frame(ensemble)
-
-    def relative(obs: Observations, trend: np.ndarray) -> Observations:
-        return frame.entries(Transform(trend, scale).forward(obs))
-
-    def current_trend() -> np.ndarray:
-        parts = [base.tensor._expand() for base in bases] or [(levels is not None) * ensemble.zero]
-        return np.asarray(sum(parts) / len(parts), np.float32)
-
-    def with_trend(part: DenseTensor, trend: np.ndarray) -> DenseTensor:
-        return DenseTensor(np.multiply(frame.outside(part.values), scale, dtype=np.float32) + trend)
-
-    def as_member(kind: Kind, learnt: Round) -> Member:
-        covariance, reg, schedule = learnt.covariance, learnt.reg, tuple(done)
-
-        def refit(member: Member) -> Work:
-            latest = current_trend()
-            obs = relative(ensemble.obs, latest)
-            chosen = covariance, reg
-            if not bases and (lost_fibres > _RELEARN or ensemble.cells <= _SMALL_CELLS):
-                # A covariance has few fibres to learn from, and so gains by the held-out entries.
-                again = CovarianceLearner(obs, ordered, seed, None, patchy)
-                for free, rounds in enumerate(schedule):
-                    longer = rounds + _REFIT_ROUNDS if rounds else 0
-                    for last in again.rounds(longer, bool(free), ensemble.deadline):
-                        chosen = last.covariance, last.reg
-                        yield
-                        if ensemble.out_of_time():
-                            return
-            problem = KrigingProblem(obs, *chosen, np.float32, patchy)
-            start = problem.point_near(frame.inside((member.tensor._expand() - trend) / scale))
-            point = solve_roughly(problem, start, None, ensemble.deadline, care=_REFIT_CARE)
-            if not ensemble.out_of_time():
-                member.tensor = with_trend(problem.tensor(point), latest)
-            yield
-
-        tensor = with_trend(learnt.tensor, trend)
-        return Member(kind, tensor, refit, quick=ensemble.is_small, serial=True, bases=bases)
-
-    def score(learnt: Round) -> float:
-        return ensemble.score(with_trend(learnt.tensor, trend))
-
-    trend, seed = current_trend(), ensemble.control.seed
-    train, ordered = relative(ensemble.train, trend), ensemble.ordered
-    if levels is not None and ensemble.detects_order:  # the levels may have hidden an order
-        ordered = tuple({*ordered, *find_ordered(train)})
-    learner = CovarianceLearner(train, ordered, seed, None, patchy)
-    field = ensemble.find(Kind.MARKOV_ANOMALIES) or ensemble.find(Kind.MARKOV)
-    if not bases and field is not None:
-        learner.start_from(frame.inside((field.tensor._expand() - trend) / scale))
-    done = [0, 0]  # rounds of each stage
-    most = _ROUNDS if ensemble.cells <= _LARGE_CELLS else _LARGE_ROUNDS
-    smooth_rounds = min(most, _SMOOTH_ROUNDS) if ensemble.ordered else _UNORDERED_ROUNDS
-    kinds = Kind.SMOOTH_KRIGING, Kind.LEARNT_KRIGING
-    if levels is not None:
-        kinds = Kind.RELATIVE_SMOOTH_KRIGING, Kind.RELATIVE_LEARNT_KRIGING
-    for free, rounds in ((False, smooth_rounds), (True, most)):
-        if free and field is not None and field.error < _LOCAL * ensemble.best.error:
-            return
-        kind = Kind.KRIGED_RESIDUALS if bases else kinds[free]
-        stage = scored_rounds(learner, score, free, rounds, ensemble.deadline)
-        for count, (learnt, error) in enumerate(stage):
-            done[free] += 1
-            ensemble.add(as_member(kind, learnt))
-            yield
-            bar = min(FAR_BEHIND * ensemble.best.error, _BEATS_BASELINE * ensemble.baseline.error)
-            if ensemble.out_of_time() or (free and count and error > bar):
+        most_smooth, most_free = self._most_rounds(task)
+        smooth, deadline = progress.rounds[0], task.clock.deadline
+        hopeless = min(_FAR_BEHIND * task.best_error, _NOTHING_LEARNT * task.baseline_error)
+        if not smooth:
+            for learnt, error in scored_rounds(
+                progress.learner, score, False, most_smooth, deadline
+            ):
+                smooth += 1
+                yield (smooth, 0), learnt, error
+                if task.clock.expired():
+                    return
+        stage = scored_rounds(progress.learner, score, True, most_free, deadline)
+        for free, (learnt, error) in enumerate(stage, 1):
+            yield (smooth, free), learnt, error
+            if task.clock.expired() or (free > 1 and error > hopeless):
                 return
+
+    def _learns_again(self, task: Task) -> bool:
+        """Tell whether a refit learns the covariance anew, from all the entries."""
+        if Kriging.cost(self, task) <= _RELEARNING_SECONDS:
+            return True
+        if task.hole_share <= _LOST_FIBRE_SHARE:
+            return False
+        lost = [
+            holes.share
+            for holes in find_holes(task.entries)
+            if any(holes.mask.shape[mode] == 1 for mode in task.roles.ordered)
+        ]
+        return sum(lost) > _LOST_FIBRE_SHARE
+
+    def _learn(self, task: Task, trend: Trend, extra_rounds: int) -> Fitted | None:
+        """Learn for the chosen rounds and some more, with no held-out entries to stop it."""
+        progress = Kriging._begin(self, task, trend)
+        for free, count in enumerate(self.rounds or self._most_rounds(task)):
+            longer = count + extra_rounds if count else 0
+            for learnt in progress.learner.rounds(longer, bool(free), task.clock.deadline):
+                if task.clock.expired():
+                    return None
+                last = learnt
+        return self._solve(task, trend, progress.view, last)
+
+    def _solve_again(self, task: Task, pilot: Fitted) -> Fitted | None:
+        """Krige all the entries with the pilot's covariance, from its fill."""
+        model = pilot.model
+        assert isinstance(model, KrigingModel)
+        view = FieldView(task.shown, model.trend, model.frame)
+        start = Round(model.covariance, model.reg, DenseTensor(view.field(pilot.fill)))
+        return self._solve(task, model.trend, view, start)
+
+    def _solve(self, task: Task, trend: Trend, view: FieldView, start: Round) -> Fitted | None:
+        """Solve closely under a round's covariance. Return None if the time runs out first."""
+        model = (start.covariance, start.reg, _is_patchy(task))
+        field = krige(view.entries, *model, start.tensor.values, task.clock.deadline)
+        if task.clock.expired():
+            return None
+        return self._result(task, trend, view, replace(start, tensor=DenseTensor(field)))
+
+    def _result(self, task: Task, trend: Trend, view: FieldView, learnt: Round) -> Fitted:
+        """Build the model and the fill of a round."""
+        covariance, field = learnt.covariance, learnt.tensor.values
+        growing, frame = task.roles.growing, view.frame
+        profile = None
+        if set(self.cut_modes(task)) <= {growing}:
+            fitted = field[(slice(None),) * growing + (frame.used[growing],)]
+            profile = fitted.mean(growing, keepdims=True).astype(np.float32)
+        # It is solved in single precision, so nothing is lost by storing it so.
+        bases = tuple(None if basis is None else np.float32(basis) for basis in covariance.bases)
+        stored = replace(covariance, bases=bases)
+        model = KrigingModel(stored, learnt.reg, _is_patchy(task), trend, frame, growing, profile)
+        setting = (
+            "" if trend.levels is None else f"relative to the levels of mode {trend.levels.mode}"
+        )
+        return self.result(task, model, view.fill(field), setting=setting)
+
+
+def _round_seconds(task: Task) -> float:
+    """Estimate the time of one round of learning."""
+    return _ROUND_SECONDS + _CELL_SECONDS * task.cells
+
+
+def _is_patchy(task: Task) -> bool:
+    """Tell whether enough of the gaps lie in holes to slow the solver."""
+    return task.hole_share > _PATCHY_SHARE
+
+
+def _markov_field(task: Task) -> Fitted | None:
+    """Return the result of a Markov field, of anomalies if there is one."""
+    return task.results.get(MarkovAnomalies.name) or task.results.get(MarkovField.name)
+
+
+#: The member that kriges time folded by its periods.
+FOLDED_KRIGING = Folded(Kriging())
+
+
+def _follows_folding(task: Task) -> bool:
+    """Tell whether folded kriging has left the plain one too little to add for its time."""
+    is_quick = Kriging().cost(task) <= _QUICK_SECONDS
+    return FOLDED_KRIGING.name in task.results and not is_quick
+
+
+@dataclass(frozen=True)
+class SmoothKriging(Kriging):
+    """The smooth stage alone. Its kernels are stationary, so it can fill a field in blocks."""
+
+    name = "kriging with smooth kernels"
+    is_free = False
+    predicting_share = 0.2
+
+    def suits(self, task: Task) -> bool:
+        return bool(task.roles.ordered) and super().suits(task) and not _follows_folding(task)
+
+    def cut_modes(self, task: Task) -> tuple[int, ...]:
+        levels = self.trend(task).levels
+        tied = (task.units.mode, None if levels is None else levels.mode)
+        return tuple(sorted({task.roles.growing, *set(task.roles.ordered).difference(tied)}))
+
+
+@dataclass(frozen=True)
+class LearntKriging(Kriging):
+    """The free stage, which goes on from `SmoothKriging` if that has learnt from all the cells."""
+
+    name = "kriging with learnt covariances"
+
+    def suits(self, task: Task) -> bool:
+        field = _markov_field(task)
+        is_local = field is not None and field.error < _FIELD_NEAR_BEST * task.best_error
+        return super().suits(task) and not is_local and not _follows_folding(task)
+
+    def _begin(self, task: Task, trend: Trend) -> _Progress:
+        smooth = task.results.get(SmoothKriging.name)
+        if smooth is None or not isinstance(smooth.state, _Progress):
+            return super()._begin(task, trend)
+        return replace(smooth.state, learner=smooth.state.learner.branch())
+
+
+@dataclass(frozen=True)
+class KrigingWithoutLevels(Kriging):
+    """Kriging of the values as they are, if their levels have misled it on scattered gaps."""
+
+    relative: bool = False
+
+    name = "kriging of plain values"
+
+    def suits(self, task: Task) -> bool:
+        if not super().suits(task) or find_levels(task) is None:
+            return False
+        scattered = ~task.held.in_holes
+        errors = {n: task.held.size(r.errors * scattered) for n, r in task.results.items()}
+        kriged = [
+            errors[name] for name in (SmoothKriging.name, LearntKriging.name) if name in errors
+        ]
+        return min(kriged, default=0.0) > _FAR_BEHIND * min(errors.values())
+
+
+@dataclass(frozen=True, eq=False)
+class KrigingOfRoots(Warped):
+    """A kriging again on square roots, if they helped an autoregression and it is near the best.
+
+    Folded kriging gains the most, so the plain one is not tried beside it.
+    """
+
+    reach: float | None = _ROOTS_NEAR_BEST
+    replaces: bool = True
+
+    def suits(self, task: Task) -> bool:
+        folded_is_near = task.error_of(FOLDED_KRIGING.name) <= _ROOTS_NEAR_BEST * task.best_error
+        if folded_is_near and self.name != FOLDED_KRIGING.name:
+            return False
+        return roots_helped(task) and super().suits(task)
+
+
+@dataclass(frozen=True)
+class KrigedResiduals(Kriging):
+    """Kriging of what the mean of the chains named in `bases` leaves over."""
+
+    bases: tuple[str, ...] | None = None
+
+    name = "Bayesian CP with kriged residuals"
+
+    def suits(self, task: Task) -> bool:
+        return bool(task.roles.ordered) and super().suits(task) and is_chain_near_best(task)
+
+    def trend(self, task: Task) -> Trend:
+        return replace(super().trend(task), bases=self.bases or ())
+
+    def _learns_again(self, task: Task) -> bool:
+        return False  # a chain's residuals are alike in the pilot and in the refit
+
+    def fit(self, task: Task, warm: Fitted | None = None) -> Fitted | None:
+        member = self if self.bases else replace(self, bases=_best_chains(task))
+        if not set(member.bases or ()) <= set(task.shown.fills):
+            return None
+        return Kriging.fit(member, task, warm)
+
+
+def _best_chains(task: Task) -> tuple[str, ...]:
+    """Name the two best chains that may fill holes. One alone would have its luck counted twice."""
+    chains = (BayesianCP.name, RobustCP.name, SquareRootCP.name, UnevenNoiseCP.name)
+    present = [name for name in chains if math.isfinite(task.error_of(name))]
+    superseded = {other for name in present for other in task.results[name].supersedes}
+    steady = [name for name in present if name not in superseded]
+    return tuple(sorted(steady, key=task.error_of)[:2])

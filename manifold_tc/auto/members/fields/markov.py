@@ -1,95 +1,219 @@
-"""Markov fields, which carry the edges of each cloud inwards.
+"""Markov fields as members: they carry the rim of each cloud inwards (see `surfaces.py`).
 
-Tried where two modes are ordered and the gaps form holes.
+They are tried where the gaps form holes and two ordered modes span a *plane*. The tensor is then a
+stack of scenes, one for each index of the other modes. A field has next to nothing to learn, and is
+the same everywhere, so a large one can be filled in blocks.
 """
 
 from __future__ import annotations
 
+from dataclasses import dataclass, replace
+from typing import ClassVar
+
 import numpy as np
 
-from ..ensemble import Ensemble, Member
-from ..fields import Field, fill_scenes, mean_of_others
-from ..grids import Filler
-from ..kinds import Kind
-from ..work import Work
-from .dense import add_dense, dense_member
+from ....tensors.factored import DenseTensor, FactoredTensor
+from ...member import Fitted, Member, Model
+from ...task import Shown, Task
+from ..series.interpolation import Interpolation
+from .surfaces import even_links, fill_scenes, mean_patterns
 
-_SHORTEST_SIDE, _MOST_GAPS, _MOST_IN_SCENE = 8, 2_000_000, 600_000
-_BEND, _SUPPLE_BEND = 3.0, 0.3  # for smooth scenes and for rough ones; a blend lies between
-_CLEAR = 2.0  # standard errors
-_FAR_BEHIND = 1.3  # times the best error: other links or another bend do not make up for that
-_FEWEST_SCENES = 4  # for a mean field of the other scenes
-
-
-def plane_of(ensemble: Ensemble) -> tuple[int, int] | None:
-    """The two ordered modes that span a scene, if a Markov field suits the data."""
-    shape = ensemble.obs.shape
-    modes = [k for k in ensemble.ordered if k != ensemble.time and shape[k] >= _SHORTEST_SIDE]
-    if len(modes) < 2 or not any(
-        len(holes.along) > 1 or holes.kind == "blocks" for holes in ensemble.found_holes
-    ):
-        return None
-    first, second = modes[-2:]  # times come first, and channels are too few to count
-    gaps = float(np.mean(ensemble.domain)) * ensemble.cells - len(ensemble.train)
-    in_scene = gaps * shape[first] * shape[second] / ensemble.cells
-    return (first, second) if gaps <= _MOST_GAPS and in_scene <= _MOST_IN_SCENE else None
+# A shorter mode is one of channels, and spans no plane.
+_SHORTEST_SIDE = 8
+# With fewer of the gaps in holes, kriging does all that a field can.
+_LEAST_HOLE_SHARE = 0.02
+# The scenes that it takes for a mean of the others.
+_FEWEST_SCENES = 4
+# Other links or another bend do not make up for more than this factor of the best error.
+_NEAR_BEST = 1.3
+# The standard errors by which one member clearly beats another.
+_CLEAR = 2.0
+# The cells on each side that much affect a hole of ordinary size.
+_MARGIN = 16
+# The seconds to set up a cell's equation, and to factorise a scene, for each of its gaps^1.5.
+_CELL_SECONDS = 1e-6
+_FACTORISING_SECONDS = 5e-8
 
 
-class _Scenes:
-    """The tensor as a stack of scenes, with the `domain` that they share."""
-
-    def __init__(self, ensemble: Ensemble, plane: tuple[int, int]) -> None:
-        self.plane = plane
-        self.known = self.of(ensemble.known(ensemble.obs))
-        inside = self.of(np.broadcast_to(ensemble.domain, ensemble.obs.shape))
-        self.domain = (inside | self.known).any(axis=0)
-
-    def of(self, grid: np.ndarray) -> np.ndarray:
-        moved = np.moveaxis(grid, self.plane, (-2, -1))
-        return moved.reshape(-1, *moved.shape[-2:])
-
-    def filler(self, field: Field, base: Member | None = None) -> Filler:
-        """The `field` of the values, or of their anomalies from the mean of a `base`'s scenes."""
-
-        def fill(grid: np.ndarray) -> np.ndarray:
-            scenes = self.of(grid)
-            trend = 0.0 if base is None else mean_of_others(scenes, self.of(base.tensor._expand()))
-            filled = trend + fill_scenes(scenes - trend, self.domain, field)
-            shape = np.moveaxis(grid, self.plane, (-2, -1)).shape
-            return np.moveaxis(filled.reshape(shape), (-2, -1), self.plane)
-
-        return fill
+def _plane(task: Task) -> tuple[int, int] | None:
+    """Return the two ordered modes that span a scene, if there are any."""
+    roles = task.roles
+    modes = [k for k in roles.ordered if k != roles.time and task.shape[k] >= _SHORTEST_SIDE]
+    return (modes[-2], modes[-1]) if len(modes) >= 2 else None  # times tend to come first
 
 
-def markov_members(ensemble: Ensemble, plane: tuple[int, int]) -> Work:
-    """Add the field of the values, and that of their anomalies if scenes differ in their gaps."""
-    scenes, field = _Scenes(ensemble, plane), Field(_BEND)
-    plain = add_dense(ensemble, Kind.MARKOV, scenes.filler(field))
-    lines = ensemble.find(Kind.INTERPOLATION)
-    if lines is not None and ensemble.clearly_beats(plain, lines, _CLEAR):
-        lines.fills_holes = False  # its streaks lengthen in holes deeper than those held out
-    yield
-    varied = len(scenes.known) >= _FEWEST_SCENES and np.any(scenes.known != scenes.known[0])
-    if varied and not ensemble.out_of_time():
-        add_dense(ensemble, Kind.MARKOV_ANOMALIES, scenes.filler(field, plain)).bases = (plain,)
-        yield
+class _Stack:
+    """The tensor that is `shown`, as `scenes` in a `plane`, and the `domain` that they share."""
+
+    def __init__(self, shown: Shown, plane: tuple[int, int]) -> None:
+        self._plane = plane
+        self._moved_shape = np.moveaxis(shown.grid, plane, (-2, -1)).shape
+        self.scenes = self.of(shown.grid)
+        self.domain = self.of(shown.domain | shown.known).any(axis=0)
+
+    def of(self, array: np.ndarray) -> np.ndarray:
+        """Stack an array of the tensor's shape."""
+        return np.moveaxis(array, self._plane, (-2, -1)).reshape(-1, *self._moved_shape[-2:])
+
+    def tensor(self, scenes: np.ndarray) -> DenseTensor:
+        """Undo the stacking."""
+        return DenseTensor(np.moveaxis(scenes.reshape(self._moved_shape), (-2, -1), self._plane))
 
 
-def steered_members(ensemble: Ensemble, plane: tuple[int, int]) -> Work:
-    """Add fields that follow local edges, stiff and supple, if fields are near the best."""
-    plain = ensemble.find(Kind.MARKOV)
-    if plain is None or plain.error > _FAR_BEHIND * ensemble.best.error:
-        return
-    if (anomalies := ensemble.find(Kind.MARKOV_ANOMALIES)) and anomalies.error < plain.error:
-        return  # the other scenes show the edges under a cloud better than its own rim does
-    scenes = _Scenes(ensemble, plane)
+@dataclass(frozen=True, eq=False)
+class MarkovModel(Model):
+    """A field in a `plane`.
 
-    stiff = add_dense(ensemble, Kind.STEERED_MARKOV, scenes.filler(Field(_BEND, steered=True)))
-    yield
-    if not ensemble.out_of_time():
-        fill = scenes.filler(Field(_SUPPLE_BEND, steered=True))
-        supple = dense_member(ensemble, Kind.SUPPLE_MARKOV, fill)
+    Attributes
+    ----------
+    plane : (int, int)
+    bend : float
+    links : ndarray of shape (4,)
+    steered : bool
+        Whether the links follow each scene's edges instead.
+    pattern : ndarray of shape (rows, columns), or None
+        A mean scene. The field is then that of the anomalies from it.
+    """
+
+    plane: tuple[int, int]
+    bend: float
+    links: np.ndarray
+    steered: bool = False
+    pattern: np.ndarray | None = None
+
+    @property
+    def margin(self) -> int:
+        return _MARGIN
+
+    def predict(self, shown: Shown) -> FactoredTensor:
+        stack = _Stack(shown, self.plane)
+        pattern = 0.0 if self.pattern is None else self.pattern
+        scenes = stack.scenes - pattern
+        if shown.start is not None:
+            return stack.tensor(pattern + self._fill(scenes, stack.domain))
+        # Independent samples must not steer or fill each other.
+        growing = shown.roles.growing
+        anomalies = stack.tensor(scenes).values
+        inside = np.broadcast_to(shown.domain, shown.shape) | shown.known
+        filled = []
+        for number in range(shown.shape[growing]):
+            own, domain = (
+                np.moveaxis(array.take([number], growing), self.plane, (-2, -1))
+                for array in (anomalies, inside)
+            )
+            sides = own.shape[-2:]
+            values = self._fill(own.reshape(-1, *sides), domain.reshape(-1, *sides).any(axis=0))
+            filled.append(np.moveaxis(values.reshape(own.shape), (-2, -1), self.plane))
+        return stack.tensor(pattern + stack.of(np.concatenate(filled, growing)))
+
+    def _fill(self, scenes: np.ndarray, domain: np.ndarray) -> np.ndarray:
+        """Fill a stack of scenes. Those of a single row have no edges to follow."""
+        steers = self.steered and min(domain.shape) > 1
+        return fill_scenes(scenes, domain, self.bend, None if steers else self.links)
+
+
+@dataclass(frozen=True)
+class MarkovField(Member):
+    """The field of the values, with the same links everywhere."""
+
+    name = "Markov field"
+    predicting_share = 0.5
+    time_share = 0.4
+    #: The weight of curvature beside slope.
+    bend: ClassVar[float] = 3.0
+    steered: ClassVar[bool] = False
+
+    def suits(self, task: Task) -> bool:
+        has_holes = task.hole_share > _LEAST_HOLE_SHARE
+        return has_holes and task.is_dense and not task.settled and _plane(task) is not None
+
+    def cost(self, task: Task) -> float:
+        plane = _plane(task)
+        assert plane is not None
+        scenes = task.cells / (task.shape[plane[0]] * task.shape[plane[1]])
+        gaps = max(float(np.mean(task.shown.domain)) * task.cells - len(task.entries), 0.0)
+        return _CELL_SECONDS * task.cells + _FACTORISING_SECONDS * scenes * (gaps / scenes) ** 1.5
+
+    def cut_modes(self, task: Task) -> tuple[int, ...]:
+        return tuple(sorted({task.roles.growing, *(_plane(task) or ())}))
+
+    def model(self, task: Task) -> MarkovModel | None:
+        """Return the model, with the links of the task's scenes."""
+        plane = _plane(task)
+        if plane is None:
+            return None
+        links = even_links(_Stack(task.shown, plane).scenes)
+        return MarkovModel(plane, self.bend, links, self.steered)
+
+    def fit(self, task: Task, warm: Fitted | None = None) -> Fitted | None:
+        if (model := self.model(task)) is None:
+            return None
+        result = self.result(task, model)
+        lines = task.results.get(Interpolation.name)
+        if task.holdout is None or lines is None:
+            return result
+        # The streaks of straight lines lengthen in holes deeper than those held out.
+        beats_lines = task.holdout.clearly_beats(result, lines, _CLEAR)
+        return replace(result, supersedes=(lines.name,)) if beats_lines else result
+
+
+@dataclass(frozen=True)
+class MarkovAnomalies(MarkovField):
+    """The field of each scene's anomalies from the mean of the others, if their gaps differ."""
+
+    name = "Markov field of anomalies"
+
+    def suits(self, task: Task) -> bool:
+        plane = _plane(task)
+        if plane is None or task.roles.growing in plane or MarkovField.name not in task.results:
+            return False
+        gaps = np.isnan(_Stack(task.shown, plane).scenes)
+        return len(gaps) >= _FEWEST_SCENES and bool(np.any(gaps != gaps[0]))
+
+    def cut_modes(self, task: Task) -> tuple[int, ...]:
+        return (task.roles.growing,)  # the mean scene is tied to its place
+
+    def fit(self, task: Task, warm: Fitted | None = None) -> Fitted | None:
+        if (plain := self.model(task)) is None:
+            return None
+        stack = _Stack(task.shown, plain.plane)
+        if len(stack.scenes) < 2:
+            return None
+        first = task.shown.fills.get(MarkovField.name)
+        if first is None or first.shape != task.shape:
+            first = plain.predict(task.shown)
+        of_others, of_all = mean_patterns(stack.scenes, stack.of(first._expand()))
+        anomalies = stack.scenes - of_others
+        links = even_links(anomalies)
+        filled = of_others + fill_scenes(anomalies, stack.domain, self.bend, links)
+        model = replace(plain, links=links, pattern=of_all.astype(np.float32))
+        return self.result(task, model, stack.tensor(filled))
+
+
+@dataclass(frozen=True)
+class SteeredField(MarkovField):
+    """The field whose links follow local edges, if the plain one is near the best member."""
+
+    name = "Markov field along edges"
+    steered = True
+
+    def suits(self, task: Task) -> bool:
+        error = task.error_of(MarkovField.name)
+        # Other scenes may show the edges under a cloud better than its own rim does.
+        is_near = error <= min(_NEAR_BEST * task.best_error, task.error_of(MarkovAnomalies.name))
+        return is_near and super().suits(task)
+
+
+@dataclass(frozen=True)
+class RoughSteeredField(SteeredField):
+    """The same with less weight on curvature, for rough scenes. A blend lies between the two."""
+
+    name = "rough Markov field along edges"
+    bend = 0.3
+
+    def fit(self, task: Task, warm: Fitted | None = None) -> Fitted | None:
+        result, stiff = super().fit(task), task.results.get(SteeredField.name)
+        if result is None or stiff is None or task.holdout is None:
+            return result
         # It sags to the mean in holes deeper than those held out, so it must win clearly.
-        if ensemble.clearly_beats(supple, stiff, _CLEAR):
-            ensemble.add(supple)
-        yield
+        return result if task.holdout.clearly_beats(result, stiff, _CLEAR) else None

@@ -12,9 +12,9 @@ import numpy as np
 from ....data.holes import find_holes
 from ....data.observations import Observations, canonical
 from ....tensors.factored import FactoredTensor
-from ...member import Fitted
 from ...task import Task
 from ..means import Means
+from .bayesian_cp import BayesianCP
 
 # The made-up entries, as a share of the holes' cells and at most of the real entries: enough to
 # hold a chain, and too few to outvote the data.
@@ -24,10 +24,10 @@ _SHARE_OF_ENTRIES = 0.3
 _NEAR_CHAIN = 1.15
 
 
-def choose_anchor(task: Task, chain: Fitted) -> str:
-    """Name the best member of no low rank inside holes, or give "" if the `chain` does better."""
-    holdout = task.held
-    if not (holdout.in_holes.any() and task.is_dense):
+def choose_anchor(task: Task) -> str:
+    """Name the best member of no low rank inside holes, or give "" if Bayesian CP does better."""
+    holdout, chain = task.holdout, task.results.get(BayesianCP.name)
+    if holdout is None or chain is None or not (holdout.in_holes.any() and task.is_dense):
         return ""
     errors = {
         name: holdout.size(result.errors * holdout.in_holes)
@@ -44,8 +44,11 @@ def anchored(task: Task, anchor: FactoredTensor) -> Observations:
     """Return the task's entries, and the `anchor`'s values in some cells of their holes."""
     entries = task.entries
     inside = np.zeros(task.shape, bool)
-    for holes in find_holes(entries):
+    empty_fibres = find_holes(entries)
+    for holes in empty_fibres:
         inside |= holes.mask
+    if 2 * sum(holes.share for holes in empty_fibres) < task.hole_share:
+        inside |= task.shown.domain  # most holes are runs or clouds, which may be anywhere
     if task.holdout is not None:
         inside[tuple(task.holdout.indices[task.holdout.in_holes].T)] = True
     inside[tuple(entries.indices.T)] = False

@@ -95,7 +95,6 @@ class Decomposition(Member):
     encoding: Encoding | None = None
 
     uses_threads = True
-    predicting_share = 0.05
     time_share = 0.4
 
     @abstractmethod
@@ -104,6 +103,9 @@ class Decomposition(Member):
 
     def cost(self, task: Task) -> float:
         return _SEARCH_SECONDS * task.entries.indices.size
+
+    def cut_modes(self, task: Task) -> tuple[int, ...]:
+        return ()  # blocks would be written out densely, and Bayesian CP remains without it
 
     def fit(self, task: Task, warm: Fitted | None = None) -> Fitted | None:
         if self.method is not None and self.encoding is not None:

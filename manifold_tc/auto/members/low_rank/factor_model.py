@@ -1,9 +1,9 @@
 """The model that one CP, Tucker or TT fit leaves: its parts, less the growing mode's.
 
 Each of these forms is linear in the part that belongs to one mode, which has a *row* of R numbers
-for each slice: a row of the factor, or a slice of the train's core. Putting a multiple of the identity
-in its place gives the *basis*, a tensor with R slices, of which each fitted slice is a combination.
-New slices are folded in (see `fold_in.py`) under a Gaussian prior that is fitted to the old rows.
+for each slice: a row of the factor, or a slice of the train's core. Putting a multiple of the
+identity in its place gives the *basis*, a tensor with R slices. Each fitted slice is a combination
+of those. New slices are folded in (see `fold_in.py`) under a prior that is fitted to the old rows.
 """
 
 from __future__ import annotations

@@ -7,8 +7,8 @@ With the other factors fixed, an entry's score is linear in its slice's row: ``s
 
 where ``w`` is the noise's precision and ``P`` the prior's. An autoregressive prior couples the rows
 into one banded system. Other likelihoods are met by iteratively reweighted least squares (McCullagh
-and Nelder, *Generalized linear models*), for a fixed number of passes, so that a slice gets the same
-row alone as in a batch. A model may hold several *draws* of its factors, and each is folded into.
+and Nelder, *Generalized linear models*), for a fixed number of passes, so that a slice gets the
+same row alone as in a batch. A model may hold several *draws* of its factors, each with its rows.
 
 The cost follows the entries, and nothing here is compiled.
 """

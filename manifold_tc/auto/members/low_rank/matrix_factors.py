@@ -22,6 +22,7 @@ from ....data.grids import known_mean
 from ....tensors.cp import CPTensor
 from ...member import Fitted, Member
 from ...task import EXACT, Task
+from ..tables.regression import ColumnRegression
 from .encoding import FARTHEST_ORIGIN, Encoding
 from .factor_model import factor_model
 
@@ -33,7 +34,6 @@ _NARROW_ROWS_PER_COLUMN = 4
 _NARROW_OBSERVED = 0.3
 
 # With this error and so many rows for each column, a regression on the columns is as good.
-_REGRESSION = "column regression"
 _NOISY = 0.2
 _AMPLE_ROWS_PER_COLUMN = 25
 
@@ -185,7 +185,7 @@ class MatrixFactors(Member):
         if not is_small_matrix(task) or min(task.shape) == 1:
             return False
         has_ample_rows = max(task.shape) > _AMPLE_ROWS_PER_COLUMN * min(task.shape)
-        regression = task.results.get(_REGRESSION)
+        regression = task.results.get(ColumnRegression.name)
         return not (has_ample_rows and regression is not None and regression.error > _NOISY)
 
     def _rounds(self, task: Task) -> int:

@@ -157,7 +157,6 @@ class ChainMember(Member):
     #: A factor on the number of sweeps.
     effort: ClassVar[float] = 1.0
     uses_threads = True
-    predicting_share = 0.15
 
     def chosen(self, task: Task) -> ChainMember:
         """Return this member with the settings that were left out."""
@@ -183,6 +182,9 @@ class ChainMember(Member):
         rank = self.chosen(task).rank
         assert rank is not None
         return sum(self._schedule(task, is_warm=False)) * sweep_seconds(task, rank)
+
+    def cut_modes(self, task: Task) -> tuple[int, ...]:
+        return ()  # its rank and its sweeps are scaled to the entries instead
 
     def _schedule(self, task: Task, is_warm: bool) -> tuple[int, int]:
         """Return the sweeps of burn-in, and those after it."""

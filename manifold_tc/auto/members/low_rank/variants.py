@@ -21,7 +21,7 @@ from ....data.units import BULK
 from ...task import Task
 from ..levels import find_levels
 from .anchors import anchored, choose_anchor
-from .bayesian_cp import BayesianCP, plain_chain
+from .bayesian_cp import BayesianCP
 from .encoding import Encoding, label_encoding
 from .posterior import ChainMember, ChainState, PosteriorModel, affordable_rank
 
@@ -106,6 +106,27 @@ def _is_skewed(task: Task) -> bool:
     return task.units.kind == "skewed" or find_levels(task) is not None
 
 
+def is_chain_near_best(task: Task) -> bool:
+    """Tell whether the plain chain is near enough to the best member to be worth refining.
+
+    Parameters
+    ----------
+    task : Task
+        Of a pilot fit.
+
+    Returns
+    -------
+    bool
+    """
+    if task.settled or task.units.kind == "binary":
+        return False
+    error = task.error_of(BayesianCP.name)
+    if error <= _NEAR_BEST * task.best_error:
+        return True
+    is_near = error <= _ANCHORED_ROOTS_NEAR_BEST * task.best_error
+    return is_near and bool(choose_anchor(task)) and _is_skewed(task)
+
+
 @dataclass(frozen=True)
 class _AnchoredMember(ChainMember):
     """A chain that is steadied by the member named `anchor`, or by none if that is ""."""
@@ -113,20 +134,7 @@ class _AnchoredMember(ChainMember):
     anchor: str | None = None
 
     def _anchor(self, task: Task) -> str:
-        if self.anchor is not None:
-            return self.anchor
-        plain = plain_chain(task)
-        return "" if plain is None or task.holdout is None else choose_anchor(task, plain)
-
-    def _has_a_chance(self, task: Task) -> bool:
-        """Tell whether the plain chain is near enough to the best member."""
-        if task.settled or task.units.kind == "binary":
-            return False
-        error = task.error_of(BayesianCP.name)
-        if error <= _NEAR_BEST * task.best_error:
-            return True
-        is_near = error <= _ANCHORED_ROOTS_NEAR_BEST * task.best_error
-        return is_near and bool(self._anchor(task)) and _is_skewed(task)
+        return choose_anchor(task) if self.anchor is None else self.anchor
 
     def chosen(self, task: Task) -> ChainMember:
         return replace(self, rank=self.rank or affordable_rank(task), anchor=self._anchor(task))
@@ -149,7 +157,7 @@ class SquareRootCP(_AnchoredMember):
     name = "Bayesian CP of square roots"
 
     def suits(self, task: Task) -> bool:
-        return self._has_a_chance(task) and _is_skewed(task)
+        return is_chain_near_best(task) and _is_skewed(task)
 
     def encoding(self, task: Task) -> Encoding:
         zero = task.units.zero
@@ -170,7 +178,7 @@ class UnevenNoiseCP(_AnchoredMember):
     noise = "uneven"
 
     def suits(self, task: Task) -> bool:
-        return self._has_a_chance(task) and (_has_uneven_noise(task) or bool(self._anchor(task)))
+        return is_chain_near_best(task) and (_has_uneven_noise(task) or bool(self._anchor(task)))
 
     def encoding(self, task: Task) -> Encoding:
         levels = find_levels(task)
