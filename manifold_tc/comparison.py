@@ -17,16 +17,21 @@ import numpy as np
 from ._optional import require
 from .api import complete
 from .completion import Completion
-from .data.holdout import holdout
+from .data.holdout import holdout, partition
+from .data.indices import pick
 from .data.memory import require_slices
 from .data.messages import muted, warn
 from .data.observations import Observations, canonical
+from .data.ordering import find_ordered
 from .display.summary import describe_method
 from .display.tables import html_table, text_lines
 from .input_notes import LEAVE_EMPTY_CODES, land_notes
-from .io.where import adapt_within
-from .methods.base import Method, as_method
+from .io.sources import Source
+from .io.where import adapt_within, matched_mask
+from .knowledge.long_gaps import run_mode
+from .methods.base import METHODS, Method, as_method
 from .methods.baseline import means_error
+from .methods.plain_fills import PLAIN_FILLS
 from .solvers.driver import Control, deadline_after
 from .solvers.progress import numbered
 from .solvers.status import Status
@@ -44,6 +49,7 @@ class Outcome:
     """One method's errors on the test entries, its rank, its seconds and why it stopped.
 
     Where the method refused the data, `fit` is None, the errors are NaN and `status` says why.
+    "linear" and "mean" have no `fit` either, and their `status` names the mode of their series.
     """
 
     method: str
@@ -115,17 +121,20 @@ def compare(
     seed: int = 0,
     max_time: float | None = None,
     progress: bool | None = None,
+    test: Any = None,
 ) -> Comparison:
     """Fit each method to the same entries, and score it on the same held-out ones.
 
-    The held-out entries imitate the real gaps. No method sees them, even to choose its options.
+    The held-out entries imitate the real gaps, unless `test` marks them. No method sees them, even
+    to choose its options.
 
     Parameters
     ----------
     data
         Anything that `complete` takes, held on one machine.
     methods : list or dict
-        Names or method objects. A dict's keys label the rows.
+        Names or method objects. A dict's keys label the rows. Two more names stand for plain
+        fills of each series along time: "linear" interpolates, and "mean" takes its mean.
     where : mask or "seen", optional
         As in `complete`. The held-out entries imitate only the gaps inside it.
     seed : int
@@ -134,6 +143,8 @@ def compare(
         Seconds for each method.
     progress : bool, optional
         As in `complete`.
+    test : mask, optional
+        True at the observed entries to hold out. It is matched to the data as `where` is.
 
     Returns
     -------
@@ -149,42 +160,80 @@ def compare(
     """
     chosen = _labelled_methods(methods)
     Control(seed, deadline=deadline_after(max_time))  # refuses bad values before any work
-    obs = adapt_within(data, where).observations
+    source = adapt_within(data, where)
+    obs = source.observations
     if not isinstance(obs, Observations):
         raise ValueError("compare needs the entries on one machine. Load them, or a sample.")
     obs = canonical(obs)
     if len(obs) < 2:
         raise ValueError("compare needs at least 2 observed entries, to hold one out.")
-    require_slices(obs.shape, min(method._slice_floats for _, method in chosen), "Comparing")
+    if floats := [method._slice_floats for _, method in chosen if not isinstance(method, str)]:
+        require_slices(obs.shape, min(floats), "Comparing")
     for note in land_notes(obs):
         warn(note)
 
-    train, test = holdout(obs, seed)[0]
+    train, held = holdout(obs, seed)[0] if test is None else _split(obs, test, data, source)
     rows = []
     for number, (label, method) in enumerate(chosen, 1):
         try:
             with numbered(number, len(chosen), "method"):
-                rows.append(_fit_and_score(label, method, train, test, seed, max_time, progress))
+                if isinstance(method, str):
+                    row = _fill_and_score(label, method, train, held)
+                else:
+                    row = _fit_and_score(label, method, train, held, seed, max_time, progress)
+            rows.append(row)
         except KeyboardInterrupt:
             rows.append(Outcome(label, math.nan, math.nan, None, 0.0, "interrupted"))
         if rows[-1].status == Status.INTERRUPTED.name.lower():
             break
-    return Comparison(tuple(rows), means_error([(train, test)], Squared()), len(test))
+    return Comparison(tuple(rows), means_error([(train, held)], Squared()), len(held))
+
+
+def checked_method(method: str | Method) -> str | Method:
+    """Build a method. The name of a plain fill stays a name."""
+    if isinstance(method, str) and method in PLAIN_FILLS and method not in METHODS:
+        return method
+    return as_method(method, {})
 
 
 def _labelled_methods(
     methods: Iterable[str | Method] | Mapping[str, str | Method],
-) -> list[tuple[str, Method]]:
+) -> list[tuple[str, str | Method]]:
     """Build each method, and pair it with its row's label: a dict's key, or else a description."""
     if isinstance(methods, Mapping):
-        chosen = [(str(label), as_method(method, {})) for label, method in methods.items()]
+        chosen = [(str(label), checked_method(method)) for label, method in methods.items()]
     else:
         listed = [methods] if isinstance(methods, str | Method) else methods
-        built = [as_method(method, {}) for method in listed]
-        chosen = [(describe_method(method), method) for method in built]
+        built = map(checked_method, listed)
+        chosen = [(m if isinstance(m, str) else describe_method(m), m) for m in built]
     if not chosen:
         raise ValueError('methods is empty. List at least one, such as ["auto", "cp"].')
     return chosen
+
+
+def _split(
+    obs: Observations, test: Any, data: object, source: Source
+) -> tuple[Observations, Observations]:
+    """Split the entries into those to fit and those that the user's mask `test` marks."""
+    if isinstance(test, str | float | int):
+        raise TypeError(f"test= takes a mask, true at the entries to hold out; got {test!r}.")
+    try:
+        mask = matched_mask(test, data, source)
+    except (TypeError, ValueError) as error:
+        kind = TypeError if isinstance(error, TypeError) else ValueError
+        raise kind(f"test= is read as where= is, and does not fit. {error}") from None
+    held = pick(mask, obs.indices)
+    if not held.any():
+        raise ValueError(
+            "The mask of test= marks no observed entry, so there is nothing to score. Pass the "
+            "data with their known values, and let the mask say which of them to hide."
+        )
+    if held.all():
+        raise ValueError(
+            "The mask of test= marks every observed entry, so there is nothing to fit. It must be "
+            "true only at the entries to hold out."
+        )
+    return partition(obs, held)
 
 
 def _fit_and_score(
@@ -212,7 +261,24 @@ def _fit_and_score(
     predicted = fit.predict(test.indices)
     if fit.method.loss_function.name == "logistic" and train.values.min() == -1:
         predicted = 2 * predicted - 1  # probabilities, for labels of ±1
+    rmse, mae = _errors(predicted, test)
+    return Outcome(label, rmse, mae, fit.rank, seconds, fit.status.name.lower(), fit)
+
+
+def _fill_and_score(label: str, name: str, train: Observations, test: Observations) -> Outcome:
+    """Score one of the `PLAIN_FILLS`. Its status says along which mode it worked."""
+    began = time.perf_counter()
+    try:
+        mode = run_mode(train)
+    except ValueError:  # nothing shows which mode is time
+        mode = next(iter(find_ordered(train)), 0)
+    rmse, mae = _errors(PLAIN_FILLS[name](train, test.indices, mode), test)
+    seconds = time.perf_counter() - began
+    return Outcome(label, rmse, mae, None, seconds, f"along {train._axes.title(mode)}")
+
+
+def _errors(predicted: np.ndarray, test: Observations) -> tuple[float, float]:
+    """The root mean square and the mean absolute error."""
     errors = np.abs(predicted - test.values)
     rmse = math.sqrt(np.average(errors**2, weights=test.weights))
-    mae = float(np.average(errors, weights=test.weights))
-    return Outcome(label, rmse, mae, fit.rank, seconds, fit.status.name.lower(), fit)
+    return rmse, float(np.average(errors, weights=test.weights))

@@ -4,20 +4,24 @@ from __future__ import annotations
 
 import argparse
 
-from ..comparison import compare
-from ..methods.base import as_method
+from ..comparison import checked_method, compare
+from ..io.reading import Document
+from ..tables.layout import Layout
+from ..tables.table import fold
 from .console import INTERRUPTED, SUCCESS, Console
 from .files import announce, open_input
 from .links import link_examples
-from .where import apply_where
+from .where import apply_where, flag_mask
 
 
 def run(arguments: argparse.Namespace, console: Console) -> int:
     """Print each method's held-out error, and return the exit status."""
     options = {"seed": arguments.seed, "max_time": arguments.max_time, "progress": console.progress}
     if arguments.methods:
-        options["methods"] = [as_method(name, {}) for name in arguments.methods]
-    document = apply_where(open_input(arguments, console), arguments)
+        options["methods"] = [checked_method(name) for name in arguments.methods]
+    document = apply_where(_open_without_mask(arguments, console), arguments)
+    if arguments.test is not None:
+        options["test"] = flag_mask(document, arguments.test, arguments.test_choice)
     announce(document, console)
     obs = document.observations
     if document.format == "triples":
@@ -31,3 +35,16 @@ def run(arguments: argparse.Namespace, console: Console) -> int:
     else:
         print(table)
     return INTERRUPTED if table[-1].status == "interrupted" else SUCCESS
+
+
+def _open_without_mask(arguments: argparse.Namespace, console: Console) -> Document:
+    """Read the input. A column of 1 and 0 that ``--test`` names is not among the values."""
+    document = open_input(arguments, console)
+    layout = document.contents.style
+    if arguments.test is None or not isinstance(layout, Layout):
+        return document
+    values = layout.roles.values
+    others = [column.name for column in values if fold(column.name) != fold(arguments.test)]
+    if not others or len(others) == len(values):
+        return document
+    return open_input(argparse.Namespace(**{**vars(arguments), "value": others}), console)

@@ -35,14 +35,17 @@ def open_input(
 
 
 def mask_variables(arguments: argparse.Namespace) -> list[str]:
-    """The variable of the input that ``--where`` may name, which is then no data to fill."""
-    name = getattr(arguments, "where", None)
-    if name is None:
-        return []
-    inner = arguments.where_choice.variable
-    if inner is not None and os.path.exists(arguments.input):  # as in in.nc:land
-        return [inner] if os.path.samefile(name, arguments.input) else []
-    return [name]
+    """The variables of the input that ``--where`` and ``--test`` may name, which are no data."""
+    names = []
+    for flag in ("where", "test"):
+        if (name := getattr(arguments, flag, None)) is None:
+            continue
+        inner = getattr(arguments, f"{flag}_choice").variable
+        if inner is None or not os.path.exists(arguments.input):
+            names.append(name)
+        elif os.path.samefile(name, arguments.input):  # as in in.nc:land
+            names.append(inner)
+    return names
 
 
 def announce(document: Document, console: Console) -> None:

@@ -159,6 +159,8 @@ def _define_compare(parser: argparse.ArgumentParser) -> None:
     _add_input(add)
     _add_quiet(add)
     add("--methods", type=_names, metavar="A,B,C", help="default: auto,cp,tucker,trmm")
+    text = "score these entries: a mask, given as for --where. --methods takes linear and mean too"
+    add("--test", action=WhereFlag, metavar="MASK", help=text)
     _add_where(add)
     _add_time_and_seed(add)
     _add_reading(parser)

@@ -14,7 +14,7 @@ from ..io_base.atomic import check_writable, is_device
 from ..io_base.limits import FileError
 
 #: The arguments that name files. A new one needs only its place here.
-_READ = ("input", "model", "mask", "where", "features")
+_READ = ("input", "model", "mask", "where", "test", "features")
 _WRITTEN = ("output", "save_model", "checkpoint", "plot")
 
 

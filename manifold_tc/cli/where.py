@@ -44,7 +44,7 @@ def apply_where(document: Document, arguments: argparse.Namespace) -> Document:
     """The document, with its gaps limited by the flag or else by the model that is loaded."""
     obs, contents, mask = document.observations, document.contents, None
     if arguments.where is not None:
-        mask = _mask(document, arguments.where, arguments.where_choice)
+        mask = flag_mask(document, arguments.where, arguments.where_choice)
     elif getattr(arguments, "model", None):
         saved = load(arguments.model)._source.observations
         mask = saved._axes.where if saved.shape == obs.shape else None
@@ -58,11 +58,11 @@ def apply_where(document: Document, arguments: argparse.Namespace) -> Document:
     return replace(document, observations=obs)
 
 
-def _mask(document: Document, name: str, choice: Choice) -> np.ndarray:
+def flag_mask(document: Document, name: str, choice: Choice) -> np.ndarray:
     """The mask that the flag's NAME stands for. `choice` is the rest of the flag."""
     obs, layout = document.observations, document.contents.style
     if document.format == "triples":
-        raise ValueError("--where does not apply to triples, which have no gaps.")
+        raise ValueError(f"{choice.flag} does not apply to triples, which have no gaps.")
     known = document.contents.others if "variable" in FORMATS[document.format].options else []
     if isinstance(layout, Layout):
         known = layout.table.names
@@ -77,8 +77,8 @@ def _mask(document: Document, name: str, choice: Choice) -> np.ndarray:
     if not os.path.exists(name):
         inside = f", nor is it one of the input's {listing(known)}" if known else ""
         raise ValueError(
-            f"--where {choice.text}: there is no such file{inside}. Give a mask, or {SEEN} for the "
-            "cells that are observed at some time."
+            f"{choice.flag} {choice.text}: there is no such file{inside}. Give a mask, or "
+            f"{SEEN} for the cells that are observed at some time."
         )
     # NetCDF variables that are stacked along a last mode share one mask.
     mask = _file_mask(Path(name), None, choice, variable_axes(document.contents))
@@ -111,8 +111,8 @@ def _column_mask(layout: Layout, name: str, choice: Choice) -> np.ndarray:
 def _not_a_mask(choice: Choice, found: list[str]) -> ValueError:
     """The error for a mask that holds the values `found`, none of which was chosen."""
     return ValueError(
-        f"--where {choice.text} holds {listing(found)}, and not only 1 and 0. Say which values "
-        f"mark the cells to fill, as in --where {choice.text}={found[0]}."
+        f"{choice.flag} {choice.text} holds {listing(found)}, and not only 1 and 0. Say which "
+        f"values mark the cells, as in {choice.flag} {choice.text}={found[0]}."
     )
 
 
@@ -137,7 +137,9 @@ def _file_mask(path: Path, kind: str | None, choice: Choice, axes: Axes) -> np.n
         try:
             chosen = np.array(choice.values, float).astype(np.result_type(values, np.float32))
         except ValueError:
-            raise ValueError(f"--where {choice.text}: give numbers after =, as in =0.") from None
+            raise ValueError(
+                f"{choice.flag} {choice.text}: give numbers after =, as in =0."
+            ) from None
         mask = np.isin(values, chosen)
     elif np.isin(values, (0, 1)).all() or np.isin(values, (0, 255)).all():
         mask = values != 0

@@ -23,15 +23,18 @@ class Choice:
         The variable to read, if NAME is a file.
     values : tuple of str
         The values that mark the cells to fill. With none, 1 or true does.
+    flag : str
+        Its name, since ``--test`` has the same syntax.
     """
 
     text: str
     variable: str | None = None
     values: tuple[str, ...] = ()
+    flag: str = "--where"
 
 
 class WhereFlag(argparse.Action):
-    """Store NAME in `where`, to be checked like any other path, and the rest in `where_choice`."""
+    """Store NAME, to be checked like any other path, and the rest beside it, as `where_choice`."""
 
     def __call__(self, parser: Any, arguments: Any, text: Any, flag: Any = None) -> None:
         name, values, variable = text, "", None
@@ -41,8 +44,9 @@ class WhereFlag(argparse.Action):
         before_colon, _, after_colon = name.rpartition(":")
         if _is_file(before_colon):
             name, variable = before_colon, after_colon
-        arguments.where = name
-        arguments.where_choice = Choice(text, variable, tuple(filter(None, values.split(","))))
+        choice = Choice(text, variable, tuple(filter(None, values.split(","))), flag)
+        setattr(arguments, self.dest, name)
+        setattr(arguments, f"{self.dest}_choice", choice)
 
 
 def _is_file(name: str) -> bool:

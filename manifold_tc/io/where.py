@@ -41,7 +41,9 @@ def adapt_within(data: Any, where: Any) -> Source:
     source = adapt(data)
     if where is None:
         return source
-    return replace(source, observations=limited(source.observations, _mask(where, data, source)))
+    return replace(
+        source, observations=limited(source.observations, matched_mask(where, data, source))
+    )
 
 
 def limited(obs: Entries, mask: np.ndarray) -> Any:
@@ -112,8 +114,21 @@ def seen_mask(obs: Entries, text: str) -> np.ndarray:
     return ~land
 
 
-def _mask(where: Any, data: Any, source: Source) -> np.ndarray:
-    """Match any kind of `where` to the modes: by names and labels if it has them, else by shape."""
+def matched_mask(where: Any, data: Any, source: Source) -> np.ndarray:
+    """Match any kind of mask to the modes: by names and labels if it has them, else by shape.
+
+    Parameters
+    ----------
+    where
+        The user's mask.
+    data, source
+        The user's data, and what `adapt` made of them.
+
+    Returns
+    -------
+    ndarray of bool
+        It has one axis for each mode, and broadcasts to their shape.
+    """
     obs = source.observations
     axes = obs._axes
     if isinstance(where, str):

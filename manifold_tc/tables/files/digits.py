@@ -16,7 +16,7 @@ _MOST_EXTRA = 2  # decimals beyond those of the given values
 _MOST_SIGNIFICANT = 7  # digits, where the given values were never rounded
 _SPREAD_DIGITS = 4  # that are kept even so, of values such as 1e9 plus a little
 _LIMIT_DIGITS = 3  # significant ones of a fill between zero and a limit
-_NOISE = 1e-12  # relative: -1.2000000000000002 has one decimal
+_NOISE = 1e-14  # relative: -1.2000000000000002 has one decimal
 _DOUBLE_DIGITS = 17
 _EXACT_POWER = 22  # up to this power of ten, a double is exact
 

@@ -94,7 +94,8 @@ def gap_words(options: Options) -> frozenset[str]:
 def _bound_censored(layout: Layout, limits: list[dict[str, str]]) -> list[str]:
     """Bound the gaps that cells such as <0.5 make, and return a note on them, if there are any.
 
-    `limits` has the `censored_cells` of every column of the table.
+    `limits` has the `censored_cells` of every column of the table. In a column without negative
+    values, such a gap is not negative either.
     """
     if not any(limits[column.position] for column in layout.roles.values):
         return []
@@ -106,6 +107,8 @@ def _bound_censored(layout: Layout, limits: list[dict[str, str]]) -> list[str]:
             except BadNumber as error:
                 raise layout.table.error(f"in the column {column.name!r}, {error}") from None
     count = np.isfinite(lower).sum() + np.isfinite(upper).sum()
+    are_amounts = ~((layout.values < 0) | (upper <= 0)).any(axis=0)
+    lower[np.isfinite(upper) & are_amounts] = 0
     require_dense(layout.axes.shape, 2, "Keeping the limits", "Pass missing= for each limit.")
     at = tuple(layout.indices().T)
     sides = []
