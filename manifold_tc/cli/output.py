@@ -25,6 +25,7 @@ from ..io.registry import TABLES
 from ..io.writing import check_output, write_contents
 from ..io_base.contents import Contents
 from ..io_base.forms import Filler, float_type, is_huge, predict_wanted
+from ..tables.files.categories import level_fills
 from ..tables.files.digits import rounded
 from ..tables.files.filled import added_rows, filled_sheet, wanted_cells
 from ..tables.files.output import new_sheet
@@ -240,13 +241,18 @@ def _write_own_table(
     if layout.roles.wide:  # its columns of values are the tensor's last mode
         at = np.column_stack([at, columns])
     values[gaps] = Filler(obs, fit.to_dense, fit.predict).at(at)
+    levels = []
+    if any(category.fill for category in layout.roles.categories):
+        knowledge = fit._filled_observations()._axes.knowledge
+        levels = level_fills(layout, knowledge, positions, np.where(gaps, values, np.nan))
     bounds = _bounds(fit, level, gaps, at, np.full(values.shape, np.nan))
     if kind in _TEXT_FORMATS:
         for column, given in enumerate(layout.values.T):
             own = [array[:, column] for array in (values, *bounds.values())]
             _round_fills(own, gaps[:, column], given, at[columns == column], obs._axes)
-    write_sheet(filled_sheet(layout, added, values, gaps, bounds, path, kind), path, kind)
-    return len(at)
+    write_sheet(filled_sheet(layout, added, values, gaps, bounds, path, kind, levels), path, kind)
+    beside = [fills for fills in levels if fills.given.column not in layout.roles.values]
+    return len(at) + sum(int(fills.is_filled.sum()) for fills in beside)
 
 
 def _filled_contents(

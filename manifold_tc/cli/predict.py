@@ -29,7 +29,7 @@ from ..tables.files.output import add_column, extended, own_sheet
 from ..tables.files.sinks import Sheet, write_sheet
 from ..tables.files.table import Table
 from ..tables.numbers import is_number
-from ..tables.sparse import is_movielens
+from ..tables.roles.ratings import is_movielens
 from ..tables.table import clean, fold
 from .console import Console
 from .files import destination

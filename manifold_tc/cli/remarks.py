@@ -13,11 +13,11 @@ from ..data.messages import DataWarning, listing
 from ..io.formats.original import warn_left_out
 from ..io.reading import Document
 from ..tables.cells import as_text
-from ..tables.doubts import code_doubts
 from ..tables.files.filled import added_rows, wanted_cells
 from ..tables.files.table import Table
 from ..tables.layout import Layout
 from ..tables.table import FORMULA, Columns
+from ..tables.unread import fill_doubts
 from .console import Console
 from .fitting import DEFAULT_LEVEL
 
@@ -44,8 +44,7 @@ def warn_of_rows(layout: Layout, whole: bool, asked: bool, console: Console) -> 
         else:
             console.warn(DataWarning(f"{remark}.", "--gaps listed adds no row.", code="rows-added"))
     is_filled = np.logical_or(_wanted_gaps(layout).any(axis=0), added > 0)
-    names = [column.name for column in layout.roles.values]
-    for note in code_doubts(layout.values, names, is_filled):
+    for note in fill_doubts(layout.table, layout.roles, layout.values, is_filled):
         sentence = note.fact[0].upper() + note.fact[1:]
         console.warn(DataWarning(sentence, note.remedy, code=note.code))
 

@@ -108,6 +108,8 @@ class Axes:
         How that file held the values.
     knowledge : Knowledge
         Categories, bounds, angles and features. By default it is empty.
+    schema : Schema or None
+        For the data of a table, the role of each column. Its class is in `tables.schema`.
     """
 
     shape: tuple[int, ...]
@@ -120,6 +122,7 @@ class Axes:
     left_out: tuple[str, ...] = ()
     storage: Storage | None = None
     knowledge: Knowledge = Knowledge()
+    schema: Any = None
 
     @classmethod
     def checked(

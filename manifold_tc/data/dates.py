@@ -20,6 +20,7 @@ _CLOCK = r"(\d{1,6}):(\d\d)(?::(\d\d)(?:[.,](\d{1,9}))?)?\s?([ap]m)?"
 _TIME = re.compile(rf"(?:^|t|,?\s+){_CLOCK}\s?(z|utc|gmt|[+-]\d\d(?::?\d\d)?)?$", re.A)
 _YEAR_FIRST = re.compile(r"(\d{4})([-/.])(\d{1,2})(?:\2(\d{1,2}))?", re.A)
 _YEAR_LAST = re.compile(r"(\d{1,2})([-/.])\s?(\d{1,2})\2\s?(\d{4}|\d\d)", re.A)
+_FULL_YEAR = re.compile(r"(?<![\d+])\d{4}(?!\d)", re.A)
 _WEEKDAY = re.compile(r"^(mon|tues?|wed(nes)?|thu(rs?)?|fri|sat(ur)?|sun)(day)?\.?,? +", re.A)
 _MONTH_YEAR = re.compile(r"(\d{1,2})[-/](\d{4})", re.A)
 _QUARTER = re.compile(r"(\d{4})[- ]?q([1-4])|q([1-4])[-/ ]?(\d{4})", re.A)
@@ -35,12 +36,16 @@ def parse_dates(texts: Sequence[str], day_first: bool) -> np.ndarray | None:
     """
     try:
         if len(texts) < _FEW:
-            return _one_by_one(texts, day_first)
-        _moment(texts[0].strip().lower(), day_first)  # most text is refused here
-        runs = (texts[start : start + _RUN] for start in range(0, len(texts), _RUN))
-        return np.concatenate([_by_pattern(run, day_first) for run in runs])
+            dates = _one_by_one(texts, day_first)
+        else:
+            _moment(texts[0].strip().lower(), day_first)  # most text is refused here
+            runs = (texts[start : start + _RUN] for start in range(0, len(texts), _RUN))
+            dates = np.concatenate([_by_pattern(run, day_first) for run in runs])
     except (ValueError, OverflowError):
         return None
+    if len(texts) < 2 or any(map(_FULL_YEAR.search, texts)):
+        return dates
+    return _in_one_record(dates)
 
 
 def _one_by_one(texts: Sequence[str], day_first: bool) -> np.ndarray:
@@ -123,6 +128,28 @@ def calendar_days(year: np.ndarray, month: np.ndarray, day: np.ndarray) -> np.nd
 def full_years(years: np.ndarray) -> np.ndarray:
     """Years of two digits, with their century."""
     return years + np.where(years < _PIVOT, 2000, 1900)
+
+
+def unbroken_years(years: np.ndarray) -> np.ndarray:
+    """Years of two digits, with the centuries that keep them together: 67 to 70 are all 1900s.
+
+    The record starts after the longest run of years that does not occur.
+    """
+    full = full_years(years)
+    present = np.unique(full)
+    breaks = np.diff(present, prepend=present[-1] - 100)
+    start = int(np.argmax(breaks))
+    return np.where(full >= present[start], full - 100, full) if start else full
+
+
+def _in_one_record(dates: np.ndarray) -> np.ndarray:
+    """Dates that were written with years of two digits, in the centuries of `unbroken_years`."""
+    months = dates.astype("datetime64[M]")
+    years = months.astype(np.int64) // 12 + 1970
+    if years.min() < 1900 + _PIVOT or years.max() >= 2000 + _PIVOT:
+        return dates
+    shifts = 12 * (unbroken_years(years % 100) - years)
+    return (months + shifts.astype("timedelta64[M]")).astype(dates.dtype) + (dates - months)
 
 
 def date_readings(texts: Sequence[str], date_order: str | None) -> list[np.ndarray]:

@@ -36,7 +36,7 @@ from .registry import FORMATS, TABLES, detect_format
 Name = str | int
 
 #: The options that take one item or several.
-_LIST_OPTIONS = ("modes", "value", "missing")
+_LIST_OPTIONS = ("modes", "value", "categorical", "missing")
 #: The options that have only a few valid values.
 _CHOICES = {
     "index_base": (0, 1),

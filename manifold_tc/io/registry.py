@@ -22,7 +22,7 @@ from ..tables.files.output import new_sheet
 from ..tables.files.sinks import write_sheet
 from ..tables.files.table import Table
 from ..tables.files.typed import read_parquet, read_workbook
-from ..tables.sparse import looks_like_ratings
+from ..tables.roles.ratings import looks_like_ratings
 from .formats import (
     images,
     matlab,
@@ -90,7 +90,7 @@ def _table(kind: str, suffixes: tuple[str, ...], options: str, *needs: str) -> F
         suffixes,
         read,
         lambda contents, path: write_sheet(new_sheet(contents, path, kind), path, kind),
-        f"index_base modes value decimal date_order every {options}",
+        f"index_base modes value categorical schema decimal date_order every {options}",
         needs,
     )
 
@@ -218,7 +218,8 @@ def _text_format(path: Path, named: str | None, options: Options, values: bool) 
         return "tns"
     _, head = next(blocks(path, marked_style(path), errors="replace"), (1, ""))
     lines = [line for line in head.split("\n", _HEAD_LINES)[:_HEAD_LINES] if tns.words(line)]
-    if not lines or options.modes or options.value or options.decimal or options.every:
+    has_roles = options.modes or options.value or options.categorical or options.schema
+    if not lines or has_roles or options.decimal or options.every:
         return "csv"
     rows = [tns.words(line) for line in lines]
     if rows[0][0].lower() in tns.KEYWORDS and len(rows[0]) <= 2:

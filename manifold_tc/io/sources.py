@@ -8,7 +8,7 @@ since their libraries are optional and slow to import.
 from __future__ import annotations
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -29,7 +29,8 @@ from ..io_base.forms import (
     predict_wanted,
 )
 from ..tables.frames import labelled
-from ..tables.frames.form import from_any_frame
+from ..tables.frames.reading import from_any_frame
+from ..tables.schema import Schema
 from . import xarrays
 from .cluster import DaskForm, fill_frame, from_dask
 
@@ -85,13 +86,17 @@ def is_a(data: object, library: str, *names: str) -> bool:
     )
 
 
-def adapt(data: Any) -> Source:
+def adapt(data: Any, categorical: Sequence[Hashable] = (), schema: Schema | None = None) -> Source:
     """Read the entries of anything that `complete` takes.
 
     Parameters
     ----------
     data : object
         An array, a sparse array, a frame, an xarray or pyttb object, or entries.
+    categorical : list, optional
+        A frame's columns of codes or text to fill with their own levels.
+    schema : Schema, optional
+        That of an earlier table, whose roles a frame's columns of the same names take.
 
     Returns
     -------
@@ -106,7 +111,7 @@ def adapt(data: Any) -> Source:
     if is_a(data, "pandas", "Series"):
         return Source(*labelled.from_series(data))
     if is_a(data, "pandas", "DataFrame") or is_a(data, "polars", "DataFrame"):
-        return Source(*from_any_frame(data))
+        return Source(*from_any_frame(data, categorical, schema))
     if is_a(data, "polars", "LazyFrame"):
         raise TypeError("Give the frame itself: lazy.collect().")
     if is_a(data, "xarray", "DataArray"):

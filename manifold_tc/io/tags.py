@@ -86,6 +86,8 @@ PLACES = {
     "Described": "io_base.exact.Described",
     "ArrayForm": "io_base.forms.ArrayForm",
     "SparseForm": "io_base.forms.SparseForm",
+    "ColumnRole": "tables.schema.ColumnRole",
+    "Schema": "tables.schema.Schema",
     "TableForm": "tables.frames.form.TableForm",
     "FrameForm": "tables.frames.labelled.FrameForm",
     "SeriesForm": "tables.frames.labelled.SeriesForm",

@@ -11,6 +11,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import timedelta
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -58,6 +59,9 @@ class Options:
     encoding: str | None = None
     date_order: str | None = None
     every: str | timedelta | None = None
+    categorical: tuple[str | int, ...] | None = None
+    #: The `Schema` of an earlier table, whose roles the columns of the same names take.
+    schema: Any = None
 
 
 @dataclass

@@ -75,7 +75,8 @@ def code_doubts(values: np.ndarray, names: Sequence[str], filled: np.ndarray) ->
     return [
         DataWarning(
             f"only a few whole numbers occur in {listing(coded)}, and the fills are fractions.",
-            "Round them if these are counts or grades, and do not use them if they are codes.",
+            "Round them if these are counts. If they are codes or grades, name them in "
+            "categorical=.",
             code="fractional-fills",
         )
     ]

@@ -17,10 +17,12 @@ from .doubts import label_doubts, outage_doubts, sentinel_doubts
 from .keys import repeats, tolerated
 from .label_columns import BadLabel, NumberedColumn, TextColumn, number_columns
 from .profile import Profile
-from .roles import Roles
+from .roles.assignment import Roles
+from .side_information import described_axes
 from .spacing import Step, absent_after, absent_times, likelier
 from .table import Columns, clean, is_unnamed
-from .times import can_spell, named_parts, part_numbers
+from .time_parts import part_numbers
+from .times import can_spell, named_parts
 from .unread import order_times_in_words, unused_doubts
 
 _MOST_ADDED = 1_000_000  # times; more suggest a mistyped year or step
@@ -73,13 +75,6 @@ def cell_indices(positions: np.ndarray, shape: Sequence[int]) -> np.ndarray:
     return indices.reshape(-1, modes + 1)
 
 
-def profiles(
-    table: Columns, date_order: str | None, missing: frozenset[str] = frozenset()
-) -> list[Profile]:
-    pairs = enumerate(zip(table.names, table.columns, strict=True))
-    return [Profile(n, name, column, date_order, missing) for n, (name, column) in pairs]
-
-
 def lay_out(
     table: Columns,
     roles: Roles,
@@ -88,27 +83,27 @@ def lay_out(
     every: Step | None = None,
     duplicates: str | None = None,
 ) -> Layout:
-    """Number the labels of each mode. `values` has a column for each of `roles.values`."""
-    numbered, doubts = [], []
-    for mode in roles.modes:
-        if len(mode.readings) == 2 and _agree(mode.readings):
-            meant = likelier(mode.readings)
-            date_order = date_order if meant is None else ("dmy", "mdy")[meant]
-        elif mode.parts and mode.date_order:
-            date_order = mode.date_order
-            advice = table.OPTION_ADVICE.format("date_order=")
-            doubts.append(
-                DataWarning(
-                    f"the dates are read as {date_order}, by their spacing.",
-                    f"If wrong, {advice}.",
-                    code="date-order-guessed",
-                )
-            )
-        column, unordered = order_times_in_words(
-            mode, _number(table, mode, date_order), alone=len(roles.modes) == 1
-        )
-        numbered.append(column)
-        doubts += label_doubts(column, mode.name) + unordered
+    """Place each row of a table along the modes of its tensor.
+
+    Parameters
+    ----------
+    table : Columns
+    roles : Roles
+    values : ndarray of shape (rows, len(roles.values))
+        NaN in the gaps.
+    date_order : {"dmy", "mdy"}, optional
+        How to read dates such as 01/02/2024.
+    every : Step, optional
+        The step at which absent times are added.
+    duplicates : {"mean", "sum", "last"}, optional
+        How rows with the same labels are merged.
+
+    Returns
+    -------
+    Layout
+        Its axes carry the table's `Schema`, its categories and its facts about labels.
+    """
+    numbered, date_order, doubts = _number_modes(table, roles.modes, date_order)
     times = {
         n: column.coordinates
         for n, column in enumerate(numbered)
@@ -126,26 +121,59 @@ def lay_out(
         places = np.searchsorted(whole, times[extended])
         numbered[extended] = NumberedColumn(places[numbered[extended].positions], whole, whole)
 
-    codes = [column.positions for column in numbered] or [np.arange(len(table))]
-    sizes = [len(column.labels) for column in numbered] or [len(table)]
-    labels: list[np.ndarray | None] = [column.labels for column in numbered] or [None]
-    names = [None if is_unnamed(mode.name) else mode.name for mode in roles.modes] or [None]
-    series = [column.name for column in roles.values]
-    if roles.wide:
-        header = number_columns([TextColumn(np.arange(len(series)), series, sort=False)])
-        labels.append(header[0].labels if table.header else None)
-        sizes, names = [*sizes, len(series)], [*names, "column"]
-    axes = Axes(tuple(sizes), tuple(names), tuple(labels), date_order)
-    doubts += sentinel_doubts(values, series, table.GAP_ADVICE)
-    used = roles.used
-    unused = [c for c in profiles(table, None) if c.position not in used]
-    doubts += unused_doubts(table, unused, roles.chosen)
-    positions = np.column_stack(codes).astype(np.int64, copy=False)
+    places = [column.positions for column in numbered] or [np.arange(len(table))]
+    positions = np.column_stack(places).astype(np.int64, copy=False)
+    axes = described_axes(_axes(table, roles, numbered, date_order), table, roles, positions)
+    doubts += sentinel_doubts(values, [column.name for column in roles.values], table.GAP_ADVICE)
+    doubts += unused_doubts(table, roles)
     layout = Layout(table, roles, positions, values, axes, doubts, duplicates, extended)
     if duplicates is None and len(times) == 1:
         (mode_of_time,) = times
         _keep_repeated_times(layout, numbered[mode_of_time])
     return layout
+
+
+def _number_modes(
+    table: Columns, modes: list[Profile], date_order: str | None
+) -> tuple[list[NumberedColumn], str | None, list[DataWarning]]:
+    """Number each mode's labels. Also give the order of day and month, and any warnings."""
+    numbered, doubts = [], []
+    for mode in modes:
+        if len(mode.readings) == 2 and _agree(mode.readings):
+            meant = likelier(mode.readings)
+            date_order = date_order if meant is None else ("dmy", "mdy")[meant]
+        elif mode.parts and mode.date_order:
+            date_order = mode.date_order
+            advice = table.OPTION_ADVICE.format("date_order=")
+            doubts.append(
+                DataWarning(
+                    f"the dates are read as {date_order}, by their spacing.",
+                    f"If wrong, {advice}.",
+                    code="date-order-guessed",
+                )
+            )
+        column, unordered = order_times_in_words(
+            mode, _number(table, mode, date_order), alone=len(modes) == 1
+        )
+        numbered.append(column)
+        doubts += label_doubts(column, mode.name) + unordered
+    return numbered, date_order, doubts
+
+
+def _axes(
+    table: Columns, roles: Roles, numbered: list[NumberedColumn], date_order: str | None
+) -> Axes:
+    """The modes of labels, or else the rows, and then any mode of the columns of values."""
+    sizes = [len(column.labels) for column in numbered] or [len(table)]
+    labels: list[np.ndarray | None] = [column.labels for column in numbered] or [None]
+    names = [None if is_unnamed(mode.name) else mode.name for mode in roles.modes] or [None]
+    if roles.wide:
+        series = [column.name for column in roles.values]
+        (header,) = number_columns([TextColumn(np.arange(len(series)), series, sort=False)])
+        sizes.append(len(series))
+        labels.append(header.labels if table.header else None)
+        names.append("column")
+    return Axes(tuple(sizes), tuple(names), tuple(labels), date_order)
 
 
 def _with_absent(table: Columns, mode: Profile, times: np.ndarray, every: Step) -> np.ndarray:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -10,8 +11,8 @@ import numpy as np
 
 from ..data.dates import date_readings, parse_dates
 from .cells import ArrayColumn, Column
-from .numbers import is_gap, is_number, is_quantity, tidy
-from .table import fold
+from .numbers import BadNumber, is_gap, is_number, is_quantity, tidy
+from .table import Columns, fold
 
 _VALUE_NAMES = {"value", "values", "val", "rating", "reading", "measurement", "obsvalue"}
 _LABEL_NAME = re.compile(
@@ -40,6 +41,8 @@ class Profile:
     parts: dict[str, Profile] = field(default_factory=dict)
     #: Whether it is a level of a frame's index, which holds labels whatever their type.
     in_index: bool = False
+    #: Whether a rule found it to be a measurement, although it is named like a label.
+    misnamed: bool = False
 
     def is_gap(self, text: str) -> bool:
         return is_gap(text) or text.strip() in self.missing
@@ -50,11 +53,13 @@ class Profile:
 
     @property
     def named_as_label(self) -> bool:
+        if self.misnamed:
+            return False
         return self.in_index or bool(_LABEL_NAME.fullmatch(fold(self.name)) or self._id_word)
 
     @property
     def named_as_time(self) -> bool:
-        return bool(_TIME_NAME.fullmatch(fold(self.name)))
+        return not self.misnamed and bool(_TIME_NAME.fullmatch(fold(self.name)))
 
     @property
     def named_as_source(self) -> bool:
@@ -104,6 +109,13 @@ class Profile:
             return boolean
         return sum(map(is_quantity, cells)) > len(cells) / 2
 
+    def numbers(self) -> np.ndarray:
+        """Its numbers under either decimal mark, or only gaps if it has a bad cell."""
+        for decimal in ".,":
+            with suppress(BadNumber):
+                return self.column.numbers(decimal, self.missing)
+        return np.full(len(self.codes), np.nan)
+
     @cached_property
     def readings(self) -> list[np.ndarray]:
         """Each way to read all of its distinct cells as dates: none, one, or two."""
@@ -126,6 +138,11 @@ class Profile:
             return 0.0
         blank = np.array([not text.strip() for text in self.column.distinct])
         return float(blank[self.codes].mean())
+
+    @property
+    def is_mostly_given(self) -> bool:
+        """Whether fewer than half of its cells are blank."""
+        return self.blank_share < 0.5
 
     @cached_property
     def has_gaps(self) -> bool:
@@ -198,3 +215,24 @@ class Profile:
         implied = np.empty(other.size, self.codes.dtype)
         implied[other.codes] = self.codes
         return bool((implied[other.codes] == self.codes).all())
+
+
+def profiles(
+    table: Columns, date_order: str | None = None, missing: frozenset[str] = frozenset()
+) -> list[Profile]:
+    """Profile each column of a table.
+
+    Parameters
+    ----------
+    table : Columns
+    date_order : {"dmy", "mdy"}, optional
+        How to read dates such as 01/02/2024.
+    missing : frozenset of str
+        Further words for a gap.
+
+    Returns
+    -------
+    list of Profile
+    """
+    pairs = enumerate(zip(table.names, table.columns, strict=True))
+    return [Profile(n, name, column, date_order, missing) for n, (name, column) in pairs]

@@ -5,6 +5,9 @@ from __future__ import annotations
 import re
 import unicodedata
 from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import numpy as np
 
 from ..data.messages import listing
 from .cells import Column
@@ -14,6 +17,27 @@ from .cells import Column
 FORMULA = re.compile(
     r"\s*(?:[=＝]|(?![-+][\d.,:' ]+(?:[eE][-+]?\d+|%)?\s*\Z|[-+]+\s*\Z)[-+@＋－＠])"
 )
+
+
+@dataclass(frozen=True, eq=False)
+class Levels:
+    """A column as a category: row n holds ``values[codes[n]]``, or is a gap if its code is -1."""
+
+    #: A plain array of text, numbers or booleans.
+    values: np.ndarray
+    codes: np.ndarray
+    #: Whether `values` are ranks.
+    ordered: bool = False
+
+    @property
+    def gaps(self) -> int:
+        """The number of rows without a level."""
+        return int(np.count_nonzero(self.codes < 0))
+
+    @property
+    def used(self) -> int:
+        """The number of levels that occur."""
+        return int(np.count_nonzero(np.bincount(self.codes + 1)[1:]))
 
 
 class Columns(ABC):
@@ -47,6 +71,10 @@ class Columns(ABC):
             "completed; split it into its real and imaginary parts, or name other columns with "
             "value="
         )
+
+    def declared_levels(self, n: int) -> Levels | None:
+        """The levels of column `n`, if its type makes it a category."""
+        return None
 
     def margins(self) -> list[object]:
         """The cells above and below the data."""

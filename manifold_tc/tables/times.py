@@ -1,4 +1,11 @@
-"""One time from several columns: a date in parts, or a date beside a time of day."""
+"""Which columns of a table are its time. No other module decides that.
+
+A time is one column of dates, a number that counts (years, or seconds since the start), or several
+*parts* that are joined into one `Profile`:
+
+- "year", "month" and "day", or "year" and "yearday", or a "date", or "digits" as in 20240131;
+- beside them a "clock" as in 18:30, or "hour", "minute" and "second", or "decimal hour" as in 18.5.
+"""
 
 from __future__ import annotations
 
@@ -6,12 +13,21 @@ import re
 
 import numpy as np
 
-from ..data.dates import MONTHS, calendar_days, full_years, parse_clock
+from ..data.dates import MONTHS, calendar_days
+from ..data.labels import calendar_positions
 from .cells import ArrayColumn
-from .keys import cells, repeats
+from .keys import FEWEST_ROWS, cells, nearly_identify, repeats
 from .profile import Profile
-from .spacing import likelier
+from .spacing import even_share, likelier
 from .table import fold
+from .time_parts import (
+    PLAUSIBLE_YEARS,
+    clock_times,
+    decimal_hours,
+    digit_count,
+    digit_times,
+    part_numbers,
+)
 
 _NAMES = {
     "year": "year years yr yyyy yy y",
@@ -31,36 +47,126 @@ _FOREIGN = {
     "minute": "minuto minuut",
 }
 _ENGLISH = {word: part for part, words in _FOREIGN.items() for word in words.split()}
-_RANGES = {"year": (0, 9999), "month": (1, 12), "day": (1, 31), "yearday": (1, 366)}
-_RANGES |= {"hour": (0, 24), "minute": (0, 59), "second": (0, 60), "digits": (10**7, 10**8)}
+#: "Hours" with fractions are rather those of work or of sunshine.
+_DECIMAL_HOUR_NAME = re.compile("(decimal|dec)?(hour|hr)|hh|hourofday")
+_DIGITS_NAME = re.compile("dat|day|time|ymd|yyyy")
+_CLOCK_NAME = re.compile("time|hour|clock|utc|hhmm")
+_ELAPSED_NAME = re.compile(
+    r"t|epoch|seconds|(t|time|elapsed(time)?|unix(time)?)(s|secs?|ms|min|h)?"
+)
+_PERIOD_NAME = re.compile("period|season|datum|zeit|monat|mois|mes|fecha")
+_MONTH = "(" + "|".join(f"{name[:3]}(?:{name[3:]})?" for name in MONTHS) + ")"
+#: Times that have no known order as text: Apr-23, 5 May, any with a clock, and März 2024.
+_IN_WORDS = re.compile(
+    rf"{_MONTH}\W{{0,2}}\d\d?|\d\d?\W{{0,2}}{_MONTH}|.*\b\d\d?:\d\d\b.*"
+    r"|(\d\d?\W{1,2})?[^\W\d]{3,}\W{1,2}(19|20)\d\d",
+    re.IGNORECASE,
+)
+
 _SECONDS = {"hour": 3600, "minute": 60, "second": 1}
-_UNITS = {"second": "s", "minute": "m", "hour": "h"}  # of NumPy, from the finest part up
-_UNITS |= dict.fromkeys(("day", "yearday", "date", "digits"), "D") | {"month": "M", "year": "Y"}
-_MONTH_NUMBERS = {name[:size]: n for n, name in enumerate(MONTHS, 1) for size in (3, 4, None)}
-_COMMON_YEAR, _LEAP_YEAR = 2001, 2000  # for months and days without a year
+#: NumPy's unit of each part, from the finest up, and of a time in so many digits.
+_UNITS = {"second": "s", "minute": "m", "hour": "h", "day": "D", "yearday": "D", "date": "D"}
+_UNITS |= {"digits": "D", "month": "M", "year": "Y"}
+_DIGIT_UNITS = {10: "h", 12: "m", 14: "s"}
+#: The years that months and days without one are put in.
+_COMMON_YEAR = 2001
+_LEAP_YEAR = 2000
 _WEEK = 7  # a column called day that stays within it may hold weekdays
 _CHANCE = 0.01  # below it, the empty corners of a grid are no accident
+_STEADY = 0.9  # share of equal steps above which times are evenly spaced
+_IN_ORDER = 0.7  # share of the steps down the rows that go one way; in a shuffle it is half
+_UNIX_TIMES = 1e8  # seconds, or three years: larger numbers count from 1970, and are dates
+_GLANCE = 50  # labels that show what kind they all are
 
 
-def part_numbers(column: Profile, part: str) -> np.ndarray | None:
-    """The integers that a column's distinct cells spell, if all can be this part of a time."""
-    low, high = _RANGES[part]
-    if not column.given or column.size > high - low + 1:
-        return None
-    numbers = []
-    for text in column.column.distinct:
-        text = text.strip().lower().removesuffix(".0")
-        number = int(text) if text.isdecimal() and len(text) < 9 else -1
-        number = _MONTH_NUMBERS.get(text, number) if part == "month" else number
-        if not low <= number <= high:
-            return None
-        numbers.append(number)
-    years = part == "year" and max(numbers) < 100
-    return full_years(np.array(numbers)) if years else np.array(numbers)
+# One column
+
+
+def is_time(column: Profile) -> bool:
+    """Whether a mode is a time: dates, or numbers under the name of a time."""
+    is_named = column.named_as_time or bool(_ELAPSED_NAME.fullmatch(fold(column.name)))
+    return column.looks_dated or (is_named and column.numeric) or is_in_words(column)
+
+
+def is_steady(time: Profile) -> bool:
+    """Whether the distinct times of a column, as numbers or as dates, are evenly spaced."""
+    if time.numeric:
+        steps = np.diff(np.unique(time.numbers()))
+        return len(steps) > 0 and np.isclose(steps, np.median(steps)).mean() >= _STEADY
+    return any(even_share(np.sort(reading)) >= _STEADY for reading in time.readings)
+
+
+def is_elapsed(column: Profile) -> bool:
+    """Whether a first column is a time in numbers, under a name that a temperature could have."""
+    if not _ELAPSED_NAME.fullmatch(fold(column.name)) or not column.numeric:
+        return False
+    numbers = column.numbers()
+    distinct = not np.isnan(numbers).any() and column.size == len(numbers)
+    return distinct and (bool((numbers[1:] > numbers[:-1]).all()) or is_steady(column))
+
+
+def is_unordered_time(column: Profile) -> bool:
+    """Whether a column named "time" holds numbers that are not in order, and are no dates."""
+    if fold(column.name) != "time" or column.in_index or not column.numeric or digit_count(column):
+        return False
+    numbers = column.numbers()
+    numbers = numbers[~np.isnan(numbers)]
+    if len(numbers) < FEWEST_ROWS or numbers.min() > _UNIX_TIMES:
+        return False
+    steps = np.diff(numbers)
+    rising, falling = np.count_nonzero(steps > 0), np.count_nonzero(steps < 0)
+    return bool(max(rising, falling) < _IN_ORDER * (rising + falling))
+
+
+def is_duration(column: Profile) -> bool:
+    """Whether a column named "time" is a measurement, such as how long a patient was followed.
+
+    Shuffled times are none if they are evenly spaced, or recur as a mode does, or are the first
+    column and tell the rows apart.
+    """
+    if not is_unordered_time(column):
+        return False
+    if column.has_gaps:
+        return True
+    leads_series = column.position == 0 and column.size == len(column.codes)
+    recurs = column.size <= len(column.codes) / 2
+    return not (recurs or leads_series or is_steady(column))
+
+
+def is_in_words(column: Profile) -> bool:
+    """Whether a column's name or its text suggests times, in words that have no known order."""
+    if column.numeric or getattr(column.column, "ordered", False):
+        return False
+    labels = column.column.distinct
+    some = [label.strip() for label in labels[:: len(labels) // _GLANCE + 1]]
+    is_named = column.named_as_time or _PERIOD_NAME.fullmatch(fold(column.name))
+    if not (is_named or all(map(_IN_WORDS.fullmatch, some))):
+        return False
+    words = {re.sub(r"\d+", "", label) for label in some}
+    return len(words) > 1 and calendar_positions(some) is None
+
+
+def is_timestamp(column: Profile) -> bool:
+    """Whether a column holds a date and a time of day in digits, and so is no measurement."""
+    return digit_count(column) in _DIGIT_UNITS and _is_in_digits(column)
+
+
+def _is_in_digits(column: Profile) -> bool:
+    """Whether a column holds times in digits: by its name, or if long ones are evenly spaced."""
+    is_named = bool(_DIGITS_NAME.search(fold(column.name)))
+    if not is_named and (digit_count(column) not in _DIGIT_UNITS or column.named_as_source):
+        return False
+    times = digit_times(column)
+    if times is None:
+        return False
+    return is_named or (len(times) >= FEWEST_ROWS and even_share(np.sort(times)) >= _STEADY)
+
+
+# Several columns
 
 
 def named_parts(columns: list[Profile]) -> dict[str, Profile]:
-    """The columns that are named as parts of a time, and hold such numbers."""
+    """Find the columns that are named as parts of a time, and hold such numbers."""
     parts: dict[str, Profile] = {}
     names = [fold(column.name) for column in columns]
     if {"month", "day"} <= set(map(_ENGLISH.get, names)):
@@ -78,113 +184,172 @@ def named_parts(columns: list[Profile]) -> dict[str, Profile]:
 
 
 def join_time(columns: list[Profile], always: bool = False) -> Profile | None:
-    """The time that some of the columns spell together, if they do.
+    """Join the columns that spell one time.
 
-    With `always`, a year alone or a date in eight digits is a time too.
+    Parameters
+    ----------
+    columns : list of Profile
+    always : bool
+        Whether a year alone is a time too, and a label in eight digits.
+
+    Returns
+    -------
+    Profile or None
+        None if there are no such columns, or if one column of dates is the whole time.
     """
     named = named_parts(columns)
-    dated = [c for c in columns if c.readings] or [c for c in columns if _in_digits(c) is not None]
-    parts: dict[str, Profile]
+    parts = _date_parts(columns, named, always)
+    if not parts or (dates := _dates(parts)) is None:
+        return None
+    if "day" in parts and "year" not in parts and _by_row(parts, "day").max() <= _WEEK:
+        return None
+    has_clock = (dates != dates.astype("datetime64[D]")).any()
+    if "digits" in parts:
+        has_clock = digit_count(parts["digits"]) in _DIGIT_UNITS
+    if not has_clock and set(parts) - {"year", "month"}:
+        parts |= _clock_parts(columns, named, parts)
+    if len(parts) == 1 and not _is_a_time_alone(parts, dates, always):
+        return None
+    return time_from_parts(parts)
+
+
+def _date_parts(
+    columns: list[Profile], named: dict[str, Profile], always: bool
+) -> dict[str, Profile]:
+    """The columns that give each row's date, or at least its year."""
     if "month" in named and "day" in named:
-        parts = {part: named[part] for part in ("year", "month", "day") if part in named}
-    elif "year" in named and "yearday" in named:
-        parts = {part: named[part] for part in ("year", "yearday")}
-    elif dated:
-        parts = {"date" if dated[0].readings else "digits": dated[0]}
-    elif "year" in named and ("month" in named or always):
-        parts = {part: named[part] for part in ("year", "month") if part in named}
-    else:
+        return {part: named[part] for part in ("year", "month", "day") if part in named}
+    if "year" in named and "yearday" in named:
+        return {part: named[part] for part in ("year", "yearday")}
+    if date := next((c for c in columns if c.readings), None):
+        return {"date": date}
+    if digits := next(filter(_is_in_digits, columns), None):
+        return {"digits": digits}
+    if "year" in named and ("month" in named or always):
+        return {part: named[part] for part in ("year", "month") if part in named}
+    return {}
+
+
+def _clock_parts(
+    columns: list[Profile], named: dict[str, Profile], date: dict[str, Profile]
+) -> dict[str, Profile]:
+    """The columns that give each row's time of day, beside those of its `date`."""
+    beside = {column.position + side for column in date.values() for side in (-1, 1)}
+    others = [column for column in columns if column not in date.values()]
+    for column in others:
+        is_likely = _CLOCK_NAME.match(fold(column.name)) or column.position in beside
+        if is_likely and clock_times(column) is not None:
+            return {"clock": column}
+    parts = {}
+    for part in _SECONDS:
+        if part not in named:
+            break
+        parts[part] = named[part]
+    if not parts and not nearly_identify(list(date.values())):
+        for column in others:
+            if (
+                _DECIMAL_HOUR_NAME.fullmatch(fold(column.name))
+                and decimal_hours(column) is not None
+            ):
+                return {"decimal hour": column}
+    return parts
+
+
+def _is_a_time_alone(parts: dict[str, Profile], dates: np.ndarray, always: bool) -> bool:
+    """Whether one column is to be turned into times. Labels such as 20240131 serve as they are."""
+    if "date" in parts:
+        return False
+    if always or "digits" not in parts:
+        return always
+    column = parts["digits"]
+    if digit_count(column) in _DIGIT_UNITS:
+        return True
+    days = np.unique(dates)
+    return not column.is_label and len(days) >= FEWEST_ROWS and even_share(days) >= _STEADY
+
+
+def unnamed_time(columns: list[Profile]) -> Profile | None:
+    """Join a year, a month and perhaps a day and an hour that lead a table without a header.
+
+    They must tell the rows apart at even steps, and leave at least two columns for values.
+    """
+    parts: dict[str, Profile] = {}
+    for part, column in zip(("year", "month", "day", "hour", "minute"), columns[:-2], strict=False):
+        if part_numbers(column, part) is None or len(column.codes) < FEWEST_ROWS:
+            return None
+        parts[part] = column
+        if len(parts) > 1 and nearly_identify(list(parts.values())):
+            years = (text.removesuffix(".0") for text in parts["year"].given)
+            if not all(text.isdecimal() and int(text) in PLAUSIBLE_YEARS for text in years):
+                return None
+            time = time_from_parts(parts)
+            return time if time and is_steady(time) else None
+    return None
+
+
+def time_from_parts(parts: dict[str, Profile]) -> Profile | None:
+    """Join columns whose parts are known. Give None if a cell is no such part."""
+    dates, clock = _dates(parts), _times_of_day(parts)
+    if dates is None or clock is None:
         return None
-    days = _days(parts)
-    if days is None or (days != days.astype("datetime64[D]")).any():
-        return None
-    times, date_order = days.astype("datetime64[us]"), None
-    if set(parts) - {"year", "month"}:
-        times = times + (clock := _time_of_day(columns, named, parts))
-        if (date := parts.get("date")) and len(date.readings) == 2 and len(parts) > 1:
-            readings = [reading[date.codes] + clock for reading in date.readings]
-            if (meant := likelier(readings)) is not None:
-                times, date_order = readings[meant], ("dmy", "mdy")[meant]
-    if len(parts) == 1 and ("date" in parts or not always):
-        return None
+    times, date_order = dates.astype("datetime64[us]") + clock, None
+    if (date := parts.get("date")) and len(date.readings) == 2:
+        readings = [reading[date.codes] + clock for reading in date.readings]
+        if (meant := likelier(readings)) is not None:
+            times, date_order = readings[meant], ("dmy", "mdy")[meant]
     ordered = sorted(parts.values(), key=lambda c: c.position)
     name = "+".join(column.name for column in ordered)
     return Profile(ordered[0].position, name, ArrayColumn(times), date_order, parts=parts)
 
 
 def _by_row(parts: dict[str, Profile], part: str) -> np.ndarray:
+    """Each row's number in a part that is known to be readable."""
     numbers = part_numbers(parts[part], part)
     assert numbers is not None
     return numbers[parts[part].codes]
 
 
-def _in_digits(column: Profile) -> np.ndarray | None:
-    """The dates of a column whose distinct cells are written as 20240131."""
-    if not re.search("dat|day|time|ymd|yyyy", fold(column.name)):
-        return None
-    if (numbers := part_numbers(column, "digits")) is None:
-        return None
-    days = calendar_days(numbers // 10_000, numbers // 100 % 100, numbers % 100)
-    return None if np.isnat(days).any() else days
+def _are_readable(parts: dict[str, Profile], wanted: tuple[str, ...]) -> bool:
+    return all(part_numbers(parts[part], part) is not None for part in wanted if part in parts)
 
 
-def _days(parts: dict[str, Profile]) -> np.ndarray | None:
-    """Each row's date, or None if one does not exist."""
+def _dates(parts: dict[str, Profile]) -> np.ndarray | None:
+    """Each row's date, with any time that the same column holds. None if one does not exist."""
     if date := parts.get("date"):
-        return date.readings[0][date.codes]
+        return date.readings[0][date.codes] if date.readings else None
     if date := parts.get("digits"):
-        days = _in_digits(date)
-        return None if days is None else days[date.codes]
+        times = digit_times(date)
+        return None if times is None else times[date.codes]
+    if not _are_readable(parts, ("year", "month", "day", "yearday")):
+        return None
     ones = np.ones(len(next(iter(parts.values())).codes), np.int64)
     month, day = (_by_row(parts, part) if part in parts else ones for part in ("month", "day"))
-    if "year" in parts:
-        year = _by_row(parts, "year")
-    elif day.max() <= _WEEK:
-        return None
-    else:  # the season starts after its longest break, so that a winter is in one piece
-        present = np.unique(month)
-        first = present[np.argmax(np.diff(present, prepend=present[-1] - 12))]
-        year = np.where(month < first, 1, 0) - (first > 2)
-        year += _LEAP_YEAR if ((month == 2) & (day == 29)).any() else _COMMON_YEAR + 1
+    year = _by_row(parts, "year") if "year" in parts else _years_of_a_season(month, day)
     days = calendar_days(year, month, day)
     if "yearday" in parts:
         days = days + (_by_row(parts, "yearday") - 1).astype("timedelta64[D]")
     return None if np.isnat(days).any() else days
 
 
-def _time_of_day(
-    columns: list[Profile], named: dict[str, Profile], parts: dict[str, Profile]
-) -> np.ndarray:
-    """Each row's time since midnight. The columns that give it are added to `parts`."""
-    beside = {column.position + side for column in parts.values() for side in (-1, 1)}
-    for column in columns:
-        called = re.match("time|hour|clock|utc|hhmm", fold(column.name))
-        likely = column not in parts.values() and (called or column.position in beside)
-        if likely and (spans := _clock(column)) is not None:
-            parts["clock"] = column
-            return spans[column.codes]
-    seconds = np.zeros((), np.int64)
-    for part, size in _SECONDS.items():
-        if part not in named:
-            break
-        parts[part] = named[part]
-        seconds = seconds + size * _by_row(parts, part)
-    return seconds.astype("timedelta64[s]")
+def _years_of_a_season(month: np.ndarray, day: np.ndarray) -> np.ndarray:
+    """Years for dates without one. The season starts after its longest break, as a winter does."""
+    present = np.unique(month)
+    first = present[np.argmax(np.diff(present, prepend=present[-1] - 12))]
+    since_february = np.where(month < first, 1, 0) - (first > 2)
+    has_leap_day = ((month == 2) & (day == 29)).any()
+    return since_february + (_LEAP_YEAR if has_leap_day else _COMMON_YEAR + 1)
 
 
-def _clock(column: Profile) -> np.ndarray | None:
-    def parse(texts: list[str]) -> np.ndarray | None:
-        return parse_clock([with_colons(text) for text in texts])
-
-    if not column.given or parse(column.given[:1]) is None:
+def _times_of_day(parts: dict[str, Profile]) -> np.ndarray | None:
+    """Each row's time since midnight, or one 0 for all. None if a cell is no such time."""
+    for part, read in (("clock", clock_times), ("decimal hour", decimal_hours)):
+        if part in parts:
+            spans = read(parts[part])
+            return None if spans is None else spans[parts[part].codes]
+    if not _are_readable(parts, tuple(_SECONDS)):
         return None
-    spans = parse(column.column.distinct)
-    return spans if spans is not None and spans.max() <= np.timedelta64(1, "D") else None
-
-
-def with_colons(text: str) -> str:
-    """18.00.00 as 18:00:00."""
-    return text.replace(".", ":") if text.count(".") == 2 else text
+    seconds = sum(size * _by_row(parts, part) for part, size in _SECONDS.items() if part in parts)
+    return np.asarray(seconds).astype("timedelta64[s]")
 
 
 def spans_a_grid(time: Profile) -> bool:
@@ -212,7 +377,9 @@ def spans_a_grid(time: Profile) -> bool:
 
 def can_spell(time: Profile, moments: np.ndarray) -> bool:
     """Whether the columns of a time are fine enough for these moments."""
-    if not time.parts or "clock" in time.parts:
+    if not time.parts or "clock" in time.parts or "decimal hour" in time.parts:
         return True
     unit = next(unit for part, unit in _UNITS.items() if part in time.parts)
+    if "digits" in time.parts:
+        unit = _DIGIT_UNITS.get(digit_count(time.parts["digits"]), unit)
     return bool((moments == moments.astype(f"datetime64[{unit}]")).all())

@@ -2,27 +2,18 @@
 
 from __future__ import annotations
 
-import re
-
 import numpy as np
 
-from ..data.dates import MONTHS, date_readings
-from ..data.labels import calendar_positions
+from ..data.dates import date_readings
 from ..data.messages import DataWarning, listing
+from .doubts import code_doubts
 from .keys import identify_rows
 from .label_columns import NumberedColumn
-from .profile import Profile
-from .roles import ADDED_COLUMN
-from .table import Columns, fold
-
-_TIME_NAME = re.compile(r"period|season|datum|zeit|monat|mois|mes|fecha")
-_MONTH = "(" + "|".join(f"{name[:3]}(?:{name[3:]})?" for name in MONTHS) + ")"
-_IN_WORDS = re.compile(
-    rf"{_MONTH}\W{{0,2}}\d\d?|\d\d?\W{{0,2}}{_MONTH}|.*\b\d\d?:\d\d\b.*"
-    r"|(\d\d?\W{1,2})?[^\W\d]{3,}\W{1,2}(19|20)\d\d",
-    re.IGNORECASE,
-)
-_GLANCE = 50  # labels that show what kind they all are
+from .profile import Profile, profiles
+from .roles.assignment import Roles
+from .roles.infer import ADDED_COLUMN
+from .table import Columns
+from .times import is_in_words
 
 
 def order_times_in_words(
@@ -34,7 +25,7 @@ def order_times_in_words(
     """
     if column.coordinates is not None or column.labels.dtype.kind != "U" or mode.readings:
         return column, []
-    if not (mode.looks_dated or _are_times(mode, column.labels)):
+    if not (mode.looks_dated or is_in_words(mode)):
         return column, []
     order = np.argsort(np.unique(column.positions, return_index=True)[1])
     steps = np.diff(order)
@@ -43,16 +34,6 @@ def order_times_in_words(
     if alone:
         column = NumberedColumn(np.argsort(order)[column.positions], column.labels[order])
     return column, [_doubt(mode, "rows" if alone else "alphabet")]
-
-
-def _are_times(mode: Profile, labels: np.ndarray) -> bool:
-    """Whether its name or its labels suggest times, in words that have no known order."""
-    some = labels[:: len(labels) // _GLANCE + 1].tolist()
-    named = mode.named_as_time or _TIME_NAME.fullmatch(fold(mode.name))
-    if not (named or all(map(_IN_WORDS.fullmatch, some))) or getattr(mode.column, "ordered", False):
-        return False
-    words = {re.sub(r"\d+", "", label) for label in some}
-    return len(words) > 1 and calendar_positions(some) is None
 
 
 def _doubt(mode: Profile, order: str) -> DataWarning:
@@ -65,21 +46,65 @@ def _doubt(mode: Profile, order: str) -> DataWarning:
     )
 
 
-def unused_doubts(table: Columns, unused: list[Profile], chosen: bool) -> list[DataWarning]:
-    """Warnings about numbers that are not filled. The user knows of it, if values were `chosen`."""
+def unused_doubts(table: Columns, roles: Roles) -> list[DataWarning]:
+    """Warn of numbers that are not filled, unless the user chose the columns to fill."""
+    settled = roles.used | {found.column.position for found in roles.categories if found.fill}
+    unused = [c for c in profiles(table) if c.position not in settled]
     doubts = []
     texts = [c for c in unused if not c.column.castable and not c.named_as_label]
+    texts = [c for c in texts if table.declared_levels(c.position) is None]
     if names := listing([c.name for c in texts if c.spells_numbers]):
         fact = f"the numbers in {names} are text, so they are not filled."
         doubts.append(DataWarning(fact, "Convert them.", code="numbers-as-text"))
     # The rows that an earlier fill added have no timestamp, and its bounds have gaps.
     own = [c for c in unused if c.name != "timestamp" and not ADDED_COLUMN.fullmatch(c.name)]
-    gappy = [] if chosen else [c for c in own if c.given and c.numeric and c.has_gaps]
+    gappy = [] if roles.chosen else [c for c in own if c.given and c.numeric and c.has_gaps]
     if names := listing([c.name for c in gappy]):
         advice = table.OPTION_ADVICE.format("value= with each column to fill")
         remedy = f"If these are measurements too, {advice}."
         doubts.append(DataWarning(f"the gaps in {names} stay.", remedy, code="unfilled-columns"))
     return doubts
+
+
+def fill_doubts(
+    table: Columns, roles: Roles, values: np.ndarray, filled: np.ndarray
+) -> list[DataWarning]:
+    """Warn of what a fill does to codes and to text.
+
+    Parameters
+    ----------
+    table : Columns
+    roles : Roles
+    values : ndarray of shape (rows, len(roles.values))
+    filled : ndarray of bool
+        For each column of `values`, whether it gets a fill.
+
+    Returns
+    -------
+    list of DataWarning
+    """
+    categories = {found.column for found in roles.categories}
+    are_numbers = np.array([column not in categories for column in roles.values])
+    names = [column.name for column in roles.values]
+    return code_doubts(values, names, filled & are_numbers) + _text_doubts(table, roles)
+
+
+def _text_doubts(table: Columns, roles: Roles) -> list[DataWarning]:
+    """Count the gaps that stay in text with few levels, and in categories too large to fill."""
+    counts = {
+        found.column.name: found.levels.gaps
+        for found in roles.categories
+        if not found.fill and not found.column.numeric
+    }
+    settled = roles.used | {found.column.position for found in roles.categories}
+    for n, name in enumerate(table.names):
+        if n not in settled and (levels := table.declared_levels(n)) is not None and levels.used:
+            counts[name] = levels.gaps
+    left = [f"{count:,} in {name}" for name, count in counts.items() if count]
+    if not left:
+        return []
+    fact = f"gaps stay in columns of text: {listing(left)}."
+    return [DataWarning(fact, "To fill them, name them in categorical=.", code="unfilled-text")]
 
 
 def key_names(columns: list[Profile]) -> list[str]:

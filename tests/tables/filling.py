@@ -28,7 +28,11 @@ def lines(obs):
         return np.polyval(np.polyfit(at[known], series[known], 1), at).round(6)
 
     model = np.apply_along_axis(line, mode or 0, dense)
-    return SimpleNamespace(to_dense=model.copy, predict=lambda indices: model[tuple(indices.T)])
+    return SimpleNamespace(
+        to_dense=model.copy,
+        predict=lambda indices: model[tuple(indices.T)],
+        _filled_observations=lambda: obs,
+    )
 
 
 def fill_file(source, target, model=lines, **options):

@@ -61,7 +61,7 @@ def test_long_tables(tmp_path, name, reverse):
     [
         (pd.concat([TOWNS] * 2).assign(y=rng.normal(size=2 * len(TOWNS))), "Monat .* duplicate"),
         (pd.concat([SEA, SEA[:1]]).assign(y=rng.normal(size=len(SEA) + 1)), "duplicate"),
-        (TOWNS[["Ort"]].assign(y=readings(TOWNS)), "Ort .* duplicate.*duplicates="),
+        (pd.DataFrame({"Ort": [*"ABCDE"] * 2, "y": rng.normal(size=10)}), "Ort .* duplicates="),
         (pd.DataFrame({"y": readings(TOWNS)}), "needs a column of times or labels"),
     ],
 )

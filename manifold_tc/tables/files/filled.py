@@ -14,8 +14,9 @@ from ..._optional import require
 from ...io_base.forms import unlisted
 from ..cells import ArrowColumn, Column
 from ..frames.filled_columns import EXACT_INTEGERS, filled_arrow, replaced_arrow
-from ..layout import Layout, profiles
-from ..profile import Profile
+from ..layout import Layout
+from ..profile import Profile, profiles
+from .categories import LevelFills
 from .output import add_column, extended, own_sheet
 from .sinks import ArrowCells, Sheet, Texts, cells_of, inert, number_texts
 from .spelling import speller
@@ -51,10 +52,12 @@ def filled_sheet(
     bounds: dict[str, np.ndarray],
     path: Path | None,
     kind: str,
+    levels: Sequence[LevelFills] = (),
 ) -> Sheet:
     """The user's table, and a row for each of the positions `added`.
 
     `values`, `gaps` and `bounds` have a row for each of those, and a column for each value column.
+    `levels` are the fills of its categories.
     """
     table, roles = layout.table, layout.roles
     assert isinstance(table, Table)
@@ -64,16 +67,23 @@ def filled_sheet(
     fresh = gaps.copy()
     fresh[len(table) :] = True  # an added row has no cell to keep, even where it stays empty
     for at, variable in enumerate(roles.values):
-        cells[variable.position] = _value_cells(
-            variable.column, values[:, at], fresh[:, at], sheet, kind, layout.decimal
-        )
+        if roles.coded:
+            cells[variable.position] = extended(variable.column, kind, np.full(len(added), -1))
+        else:
+            cells[variable.position] = _value_cells(
+                variable.column, values[:, at], fresh[:, at], sheet, kind, layout.decimal
+            )
+    cells |= {fills.given.column.position: fills.cells(kind) for fills in levels}
     sheet.columns = [cells[n] for n in range(len(table.columns))]
     if sheet.verbatim:
         sheet.names += [""] * table.spare
         sheet.columns += [Texts(itertools.repeat("", len(values))) for _ in range(table.spare)]
 
     names = [column.name for column in roles.values]
-    add_column(sheet, "filled", gaps[:, 0] if len(names) == 1 else _gap_names(gaps, names, kind))
+    beside = [fills for fills in levels if fills.given.column not in roles.values]
+    marks = np.column_stack([gaps, *(fills.is_filled for fills in beside)])
+    marked = names + [fills.given.column.name for fills in beside]
+    add_column(sheet, "filled", gaps[:, 0] if len(marked) == 1 else _gap_names(marks, marked, kind))
     for at, name in enumerate(names):
         for side, bound in bounds.items():
             title = side if len(names) == 1 else f"{name}_{side}"

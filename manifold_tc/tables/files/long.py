@@ -14,12 +14,14 @@ from ...io_base.contents import Contents, Options, from_coordinates
 from ...io_base.limits import check_limits
 from ..doubts import sentinel_doubts
 from ..keys import identify_rows
-from ..layout import Layout, lay_out, profiles
+from ..layout import Layout, lay_out
 from ..numbers import FLAGGED, FLAGS, BadNumber, decimal_mark, tidy
-from ..profile import Profile
-from ..roles import Roles, assign_roles
+from ..profile import Profile, profiles
+from ..roles.assignment import Request, Roles
+from ..roles.infer import assign_roles
+from ..roles.ratings import is_movielens
+from ..side_information import described_axes, entry_values
 from ..spacing import as_step
-from ..sparse import is_movielens
 from ..table import is_unnamed
 from .censored import cell_bounds, censored_cells
 from .delimited import DELIMITERS
@@ -36,7 +38,8 @@ def table_contents(table: Table, options: Options) -> Contents:
     words = gap_words(options)
     if not table.header and is_movielens(table):
         table.known_names = ("user", "item", "rating", "timestamp")
-    columns = profiles(table, options.date_order, words)
+    date_order = options.date_order or (options.schema and options.schema.date_order)
+    columns = profiles(table, date_order, words)
     limits = [censored_cells(column, words) for column in table.columns]
     for column, cells in zip(columns, limits, strict=True):
         column.missing = words.union(cells)
@@ -45,20 +48,22 @@ def table_contents(table: Table, options: Options) -> Contents:
     if identify_rows(index):  # so its numbers are labels, and no measurements
         for column in index:
             column.in_index = True
-    if not options.value:
+    if not options.value and options.schema is None:
         _refuse_complex(table, columns, options)
-    roles = assign_roles(
-        table,
-        columns,
+    markers = tuple(word for word in options.missing or () if not isinstance(word, str))
+    request = Request(
         options.modes,
         options.value,
+        options.categorical,
         one_time=bool(every),
         merging=bool(options.duplicates),
+        markers=markers,
+        schema=options.schema,
     )
-    roles = replace(roles, chosen=bool(options.value))
-    notes, warnings = _describe(table, roles), table.doubts()
+    roles = assign_roles(table, columns, request)
+    notes, warnings = _describe(table), table.doubts()
     values, decimal = _values(table, roles, options.decimal, limits, warnings)
-    if markers := [word for word in options.missing or () if not isinstance(word, str)]:
+    if markers and not roles.coded:
         values[np.isin(values, markers)] = np.nan
     notes += ["decimal commas"] * (decimal == ",")
     unit, width = "line" if table.delimiter else "row", len(roles.values)
@@ -72,13 +77,14 @@ def table_contents(table: Table, options: Options) -> Contents:
         assert counted.indices is not None
         names = tuple(None if is_unnamed(mode.name) else mode.name for mode in roles.modes)
         doubts = sentinel_doubts(values, [roles.values[0].name], table.GAP_ADVICE)
-        axes = replace(counted.axes, names=names)
+        axes = described_axes(replace(counted.axes, names=names), table, roles, counted.indices)
         layout = Layout(table, roles, counted.indices, values, axes, doubts, options.duplicates)
         notes += counted.notes
     else:
-        layout = lay_out(table, roles, values, options.date_order, every, options.duplicates)
+        layout = lay_out(table, roles, values, date_order, every, options.duplicates)
         check_limits(table.path, layout.axes.shape)
     layout.decimal = decimal
+    notes += layout.axes.schema.phrases()
     notes += _bound_censored(layout, limits)
     warnings += layout.doubts
     return Contents(
@@ -170,9 +176,8 @@ def _values(
             fact = f"{doubt.strip()!r} is read as a fraction."
             remedy = f'For thousands, pass decimal="{other}".'
             warnings.append(DataWarning(fact, remedy, code="decimal-mark-guessed"))
-    values = np.column_stack(
-        [column_numbers(table, c.position, decimal, c.missing) for c in roles.values]
-    )
+    missing = {column.position: column.missing for column in roles.values}
+    values = entry_values(roles, lambda n: column_numbers(table, n, decimal, missing[n]))
     if "\\" not in table.names[0]:  # which shows a file of Eurostat's, where flags are expected
         flagged = (table.columns[n].search(FLAGGED, FLAGS) for n in places)
         if cell := next(filter(None, flagged), None):
@@ -181,7 +186,8 @@ def _values(
     return values, decimal
 
 
-def _describe(table: Table, roles: Roles) -> list[str]:
+def _describe(table: Table) -> list[str]:
+    """Phrases for how the file is written."""
     style = table.style
     if table.delimiter:
         marks = DELIMITERS.get(table.delimiter, "spaces" if table.delimiter == " " else None)
@@ -194,13 +200,4 @@ def _describe(table: Table, roles: Roles) -> list[str]:
         notes.append(f"{len(table.units)} row(s) of units or remarks under the header")
     if table.merged:
         notes.append(f"merged cells in {listing([table.names[n] for n in table.merged])}")
-    notes.append(f"modes: {listing([mode.name for mode in roles.modes]) or 'the rows'}")
-    notes.append(f"values: {listing([column.name for column in roles.values])}")
-    used = roles.used
-    unused = [
-        name
-        for n, (name, column) in enumerate(zip(table.names, table.columns, strict=True))
-        if n not in used and (not is_unnamed(name) or any(column.sample))
-    ]
-    notes += [f"not used: {listing(unused)}"] * bool(unused)
     return notes

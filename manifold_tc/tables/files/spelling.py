@@ -11,16 +11,21 @@ import numpy as np
 from ...data.dates import MONTHS, date_fields, parse_dates, without_zone
 from ..cells import SAMPLE, Column, as_text
 from ..table import clean
-from ..times import with_colons
+from ..time_parts import with_colons
 
 #: From a cell, the time that it stands for and a later time, to the cell of that later time.
 Speller = Callable[[object, datetime.datetime, datetime.datetime], object]
+_HOUR_DECIMALS = 4  # which tell seconds apart
 _FIELDS = ("year", "month", "day", "hour", "minute", "second")
 
 
 def speller(column: Column, part: str, date_order: str | None) -> Speller:
     """How to write a whole "time" in a column, or a part of one such as "date" or "hour"."""
     sample = [clean(text) for text in column.distinct[:: len(column.distinct) // SAMPLE + 1]]
+    if part == "digits":
+        return lambda cell, old, new: _in_digits(cell, new)
+    if part == "decimal hour":
+        return lambda cell, old, new: _decimal_hour(cell, new, sample)
     if part not in ("time", "date", "clock"):
         return lambda cell, old, new: _number(cell, part, new, sample)
     day_first = date_order != "mdy" and (
@@ -102,13 +107,25 @@ def _month_like(name: str, month: int) -> str:
     return new.upper() if name.isupper() else new if name.islower() else new.title()
 
 
+def _in_digits(cell: object, time: datetime.datetime) -> object:
+    """A time with as many digits as `cell` has, and any mark between them in its place."""
+    digits = iter(f"{time.year:04}{time:%m%d%H%M%S}")
+    like = as_text(cell).strip().removesuffix(".0")
+    text = "".join(next(digits) if character.isdigit() else character for character in like)
+    return text if isinstance(cell, str) else int(text)
+
+
+def _decimal_hour(cell: object, time: datetime.datetime, sample: list[str]) -> object:
+    """The hour with its fraction, under the decimal mark that the cells of `sample` use."""
+    hour = round(time.hour + time.minute / 60 + time.second / 3600, _HOUR_DECIMALS)
+    if not isinstance(cell, str):
+        return hour
+    return as_text(hour).replace(".", "," if any("," in text for text in sample) else ".")
+
+
 def _number(cell: object, part: str, time: datetime.datetime, sample: list[str]) -> object:
-    if part == "yearday":
-        number = time.timetuple().tm_yday
-    elif part == "digits":
-        number = 10_000 * time.year + 100 * time.month + time.day
-    else:
-        number = getattr(time, part)
+    """A part of a time that is a whole number or a month's name, written like `cell`."""
+    number = time.timetuple().tm_yday if part == "yearday" else getattr(time, part)
     if part == "year" and max(map(len, sample)) <= 2:
         number %= 100
     if not isinstance(cell, str):

@@ -13,9 +13,10 @@ import numpy as np
 from ...data.messages import DataWarning, listing
 from ...io_base.limits import FileError, check_claim
 from ...io_base.text import TextStyle
-from ..cells import SAMPLE, Column, TypedColumn, as_text
+from ..cells import SAMPLE, ArrowColumn, Column, TypedColumn, as_text
+from ..frames.categorical import declared_in_arrow
 from ..numbers import is_number
-from ..table import Columns, clean
+from ..table import Columns, Levels, clean
 from .bulk import Batch, BulkColumn
 from .margins import Lines, Start, find_legend, find_pattern, find_start, find_stragglers, is_total
 from .merged import inferred_sources, spread
@@ -98,6 +99,10 @@ class Table(Columns):
     def error(self, problem: str, row: int | None = None) -> FileError:
         unit = "line" if self.delimiter else "row"
         return FileError(self.path, problem, None if row is None else int(self.lines[row]), unit)
+
+    def declared_levels(self, n: int) -> Levels | None:
+        column = self.columns[n]
+        return declared_in_arrow(column.array) if isinstance(column, ArrowColumn) else None
 
     def margins(self) -> list[object]:
         rows = [*self.title, self.header or (), *self.units, *(row for _, row in self.below)]

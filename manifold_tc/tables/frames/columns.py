@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import datetime
 import math
-from collections.abc import Hashable, Iterable, Sequence
-from dataclasses import replace
+from collections.abc import Iterable
 from decimal import Decimal
 from numbers import Real
 from typing import TYPE_CHECKING, Any
@@ -15,10 +14,14 @@ import numpy as np
 from ...data.messages import DataWarning, warn
 from ...data.pandas_like import is_frame, is_polars
 from ..cells import ArrayColumn, CodedColumn, Column, as_text, time_texts
-from ..layout import Layout, lay_out, profiles
-from ..roles import assign_roles
-from ..spacing import as_step
-from ..table import Columns, clean
+from ..layout import Layout, lay_out
+from ..profile import profiles
+from ..roles.assignment import Request, Roles
+from ..roles.infer import assign_roles
+from ..side_information import entry_values
+from ..spacing import Step
+from ..table import Columns, Levels, clean
+from .categorical import declared_in_pandas, declared_in_polars
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -57,8 +60,10 @@ class FrameColumns(Columns):
             raise self.error("is empty")
         #: How many of the columns are levels of the index. They come first.
         self.levels = 0
+        self._declared: dict[int, Levels | None] = {}
         if is_polars(frame):
-            self.header, self.columns = frame.columns, list(map(_of_polars, frame.get_columns()))
+            self._cells, self._read_levels = frame.get_columns(), declared_in_polars
+            self.header, self.columns = frame.columns, list(map(_of_polars, self._cells))
             return
         levels = [frame.index.get_level_values(n) for n in range(frame.index.nlevels)]
         if len(levels) == 1 and levels[0].name is None and levels[0].dtype.kind in "iu":
@@ -66,7 +71,8 @@ class FrameColumns(Columns):
         levels = [level for level in levels if level.name not in list(frame.columns)]
         self.levels = len(levels)
         self.header = [*(level.name for level in levels), *frame.columns]
-        self.columns = list(map(_of_pandas, [*levels, *(cells for _, cells in frame.items())]))
+        self._cells, self._read_levels = [cells for _, cells in frame.items()], declared_in_pandas
+        self.columns = list(map(_of_pandas, [*levels, *self._cells]))
 
     def __len__(self) -> int:
         return self._length
@@ -77,11 +83,28 @@ class FrameColumns(Columns):
         return [text or f"column_{n}" for n, text in enumerate(texts, 1)]
 
     def error(self, problem: str, row: int | None = None) -> ValueError:
-        if "=" in problem:
-            problem = problem.split(', or format="triples"')[0].removesuffix("; check delimiter=")
-            problem += ", in Observations.from_frame" * ("=" in problem)
+        problem = problem.split(', or format="triples"')[0].removesuffix("; check delimiter=")
+        if "=" in problem and not problem.endswith("categorical="):
+            problem += ", in Observations.from_frame"
         where = "The frame" if row is None else f"Row {row} of the frame:"
         return ValueError(f"{where} {problem}.")
+
+    def declared_levels(self, n: int) -> Levels | None:
+        if n >= self.levels and n not in self._declared:  # an index is never filled
+            self._declared[n] = self._read_levels(self._cells[n - self.levels])
+        return self._declared.get(n)
+
+    def roles(self, request: Request, date_order: str | None = None) -> Roles:
+        """Give the columns their roles. The levels of the index hold labels."""
+        columns = profiles(self, date_order)
+        for column in columns[: self.levels]:
+            column.in_index = True
+        if not request.value and request.schema is None:
+            # Complex numbers would pass for labels or remarks, and keep their gaps.
+            for column in columns[self.levels :]:
+                if column.column.has_complex and column.name not in (request.modes or ()):
+                    raise self.complex_error(column.position)
+        return assign_roles(self, columns, request)
 
     def numbers(self, n: int) -> np.ndarray:
         """Column `n` as floats. Text is never cast."""
@@ -203,34 +226,11 @@ def _zoned(instants: np.ndarray, local: np.ndarray) -> Column:
 
 def frame_layout(
     table: FrameColumns,
-    modes: Sequence[Hashable] | None = None,
-    value: Sequence[Hashable] | None = None,
-    *,
-    weights: Hashable = None,
-    duplicates: str | None = None,
+    request: Request,
     date_order: str | None = None,
-    every: object = None,
-) -> tuple[Layout, np.ndarray | None]:
-    """How the frame is read, and the weight of each of its values, if a column gives them."""
-    step = None if every is None else as_step(every)
-    columns, names = profiles(table, date_order), [list(map(str, a or ())) for a in (modes, value)]
-    apart = [] if weights is None else [table.find(str(weights))]
-    for column in columns[: table.levels]:
-        column.in_index = True
-    if not value:  # complex numbers would pass for labels or remarks, and keep their gaps
-        for column in columns[table.levels :]:
-            if column.column.has_complex and column.name not in names[0]:
-                raise table.complex_error(column.position)
-    roles = assign_roles(
-        table,
-        columns,
-        names[0],
-        names[1],
-        one_time=bool(step),
-        merging=bool(duplicates),
-        apart=apart,
-    )
-    roles = replace(roles, chosen=bool(value))
-    values = np.column_stack([table.numbers(column.position) for column in roles.values])
-    layout = lay_out(table, roles, values, date_order, step, duplicates)
-    return layout, np.repeat(table.numbers(apart[0]), len(roles.values)) if apart else None
+    every: Step | None = None,
+    duplicates: str | None = None,
+) -> Layout:
+    """Give a frame's columns their roles, and place its rows. The options are `lay_out`'s."""
+    roles = table.roles(request, date_order)
+    return lay_out(table, roles, entry_values(roles, table.numbers), date_order, every, duplicates)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
+from dataclasses import replace
 from datetime import timedelta
 from typing import Any
 
@@ -11,8 +12,11 @@ import numpy as np
 from ...data.observations import Observations, with_gaps
 from ...data.values import DuplicateError
 from ..layout import Layout
+from ..roles.assignment import Request
+from ..side_information import described_axes
+from ..spacing import as_step
 from .columns import FrameColumns, frame_layout, warn_of_frame
-from .levels import is_plain_long, long_frame_entries
+from .levels import is_plain_long, long_frame_entries, long_frame_roles
 
 
 def frame_entries(
@@ -33,20 +37,53 @@ def frame_entries(
         and not isinstance(value, list)
         and is_plain_long(frame, named, value, weights)
     ):
-        entries = long_frame_entries(frame, named, value, weights, date_order)
-        return with_gaps(*entries, duplicates)
-    layout, given = frame_layout(
-        FrameColumns(frame),
-        named,
-        value if value is None or isinstance(value, list) else [value],
-        weights=weights,
-        duplicates=duplicates,
-        date_order=date_order,
-        every=every,
+        return _long_entries(frame, named, value, weights, duplicates, date_order)
+    step = None if every is None else as_step(every)
+    values = value if value is None or isinstance(value, list) else [value]
+    request = replace(
+        _request(named, values, weights), one_time=bool(step), merging=bool(duplicates)
     )
+    table = FrameColumns(frame)
+    layout = frame_layout(table, request, date_order, step, duplicates)
+    given = None
+    if request.weights is not None:
+        given = np.repeat(table.numbers(table.find(request.weights)), layout.values.shape[1])
     obs = from_layout(layout, given)
     warn_of_frame(layout.doubts)
     return obs
+
+
+def _request(
+    modes: Sequence[Hashable] | None, values: Sequence[Hashable] | None, weights: Hashable
+) -> Request:
+    """The request for columns under any labels, which the rules know by their text."""
+    return Request(
+        modes=list(map(str, modes or ())),
+        value=list(map(str, values or ())),
+        weights=None if weights is None else str(weights),
+    )
+
+
+def _long_entries(
+    frame: Any,
+    modes: list[Hashable] | None,
+    value: Hashable,
+    weights: Hashable,
+    duplicates: str | None,
+    date_order: str | None,
+) -> Observations:
+    """Read a pandas frame with one column of values. Its labels keep the types of pandas."""
+    modes, value = long_frame_roles(frame, modes, value, weights)
+    indices, values, axes, given = long_frame_entries(frame, modes, value, weights, date_order)
+    table = FrameColumns(frame)
+    # The rules know columns by their text, so they cannot tell 1 from "1".
+    if len(set(table.names)) == len(table.names):
+        names = dict(zip(table.header or (), table.names, strict=True))
+        request = _request([names[mode] for mode in modes], [names[value]], None)
+        if weights is not None:
+            request = replace(request, weights=names[weights])
+        axes = described_axes(axes, table, table.roles(request, date_order), indices)
+    return with_gaps(indices, values, axes, given, duplicates)
 
 
 def from_layout(layout: Layout, weights: np.ndarray | None = None) -> Observations:

@@ -3,6 +3,7 @@
 The three libraries follow one rule for the type of the result:
 
 - A column that gets no fill is returned as it is.
+- A category keeps its type, and gets one of its levels.
 - Floats keep their width. Decimals keep their type, and the fills are rounded to its scale.
 - Integers and booleans become doubles, since a fill is a fraction. But if a double would change a
   given integer, as it does a 64-bit id, the column keeps its type and the fills are rounded.
@@ -21,7 +22,11 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from ..._optional import require
+from ...data.knowledge import NO_LEVEL, Category
 from ...data.messages import DataWarning, listing, warn
+from ...data.pandas_like import is_series
+from ..side_information import nearest_levels
+from .categorical import with_levels_pandas, with_levels_polars
 from .levels import real_values
 
 if TYPE_CHECKING:
@@ -39,6 +44,22 @@ def warn_of_types(columns: Iterable[tuple[object, object, object]]) -> None:
     if changes:
         fact = f"To hold the fills, the type changes: {listing(changes, len(changes))}."
         warn(DataWarning(fact, "The given values are the same.", code="type-changed"))
+
+
+def filled_column(cells: Any, fills: np.ndarray, category: Category | None = None) -> Any:
+    """A column of pandas or polars with its fills, which stand for levels if it is a `category`."""
+    if category is not None:
+        return with_codes(cells, category, nearest_levels(category, fills))
+    return filled_pandas(cells, fills) if is_series(cells) else filled_polars(cells, fills)
+
+
+def with_codes(cells: Any, category: Category, codes: np.ndarray) -> Any:
+    """A column of pandas or polars with the levels of `codes`, which are -1 where a cell stays."""
+    rows = codes != NO_LEVEL
+    if not rows.any():
+        return cells
+    with_levels = with_levels_pandas if is_series(cells) else with_levels_polars
+    return with_levels(cells, rows, category.levels[codes[rows]])
 
 
 def doubles_hold(numbers: Iterable[Any]) -> bool:

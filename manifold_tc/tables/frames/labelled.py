@@ -16,7 +16,8 @@ from ...data.observations import Observations, with_gaps
 from ...data.values import DuplicateError
 from ...io_base.exact import Described, Held
 from ...io_base.forms import Filler, Form, is_huge, unlisted
-from .filled_columns import filled_pandas, warn_of_types
+from .columns import warn_of_frame
+from .filled_columns import filled_column, filled_pandas, warn_of_types
 from .held import HeldFrame, copy_metadata, held_frame, lost_as_tensor, lost_of_labels
 from .levels import Level, real_values, series_entries, wide_frame_entries
 
@@ -126,7 +127,8 @@ def _beside_entries(frame: pd.DataFrame) -> HeldFrame:
     return HeldFrame.of(rest.set_axis(positions, axis=1))
 
 
-def _entries(indices: np.ndarray, values: np.ndarray, axes: Axes) -> Observations:
+def labelled_entries(indices: np.ndarray, values: np.ndarray, axes: Axes) -> Observations:
+    """The entries of a pandas object. An error says how to merge rows that share an index."""
     try:
         return with_gaps(indices, values, axes)
     except DuplicateError as error:
@@ -202,7 +204,7 @@ def from_series(series: pd.Series) -> tuple[Observations, Form]:
         )
     values, levels = series_entries(series)
     rows = StoredLevels.of(levels, series.index)
-    obs = _entries(rows.positions.copy(), values, _axes(rows.levels))
+    obs = labelled_entries(rows.positions.copy(), values, _axes(rows.levels))
     rest = _beside_entries(series.to_frame(name=0))
     dtype = _entry_type(series.dtype)
     return obs, SeriesForm(rows, _plain(series.name), dtype, rest, Held(series.name))
@@ -217,6 +219,8 @@ class FrameForm(Form):
     dtypes: tuple[str, ...]
     #: What `_beside_entries` keeps. Files of earlier releases lack it.
     rest: Held | Described | None = None
+    #: The warnings that come with a fill.
+    notes: tuple[DataWarning, ...] = ()
 
     def cells(self) -> np.ndarray:
         """The index of each cell, row by row."""
@@ -231,10 +235,13 @@ class FrameForm(Form):
         frame = pd.DataFrame(values)
         if set(self.dtypes) != {"float64"}:
             frame = frame.astype(dict(enumerate(self.dtypes)))
+        warn_of_frame(self.notes)
         if len(rest.columns):
+            categories = {c.position: c for c in filler.observations._axes.knowledge.categories}
             columns, types = dict(frame.items()), []
             for n, given in rest.items():
-                columns[n] = filled_pandas(given, np.where(_gaps(given), values[:, n], np.nan))
+                fills = np.where(_gaps(given), values[:, n], np.nan)
+                columns[n] = filled_column(given, fills, categories.get(n))
                 types.append((header[n], given.dtype, columns[n].dtype))
             warn_of_types(types)
             frame = pd.DataFrame(columns)
@@ -250,7 +257,8 @@ class FrameForm(Form):
         return lost + lost_of_labels(index) + lost_of_labels(header)
 
 
-def from_wide_frame(frame: pd.DataFrame) -> tuple[Observations, Form]:
+def wide_frame(frame: pd.DataFrame) -> tuple[np.ndarray, Axes, FrameForm]:
+    """Read a frame as a matrix: its (rows, columns) values with NaN, its axes, and the way back."""
     values, row_levels, column_levels = wide_frame_entries(frame)
     if _looks_long(frame):
         warn(
@@ -263,7 +271,7 @@ def from_wide_frame(frame: pd.DataFrame) -> tuple[Observations, Form]:
     rows = StoredLevels.of(row_levels, frame.index)
     names = StoredLevels.of(column_levels, frame.columns)
     form = FrameForm(rows, names, tuple(map(_entry_type, frame.dtypes)), _beside_entries(frame))
-    return _entries(form.cells(), values, _axes(rows.levels + names.levels)), form
+    return values.reshape(frame.shape), _axes(rows.levels + names.levels), form
 
 
 def _looks_long(frame: pd.DataFrame) -> bool:

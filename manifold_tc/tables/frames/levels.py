@@ -117,41 +117,55 @@ def is_plain_long(
     return len(modes) > 1 if modes is not None else len(names - {weights}) > 2
 
 
-def long_frame_entries(
-    frame: pd.DataFrame,
-    modes: Sequence[Hashable] | None,
-    value: Hashable,
-    weights: Hashable,
-    date_order: str | None,
-) -> tuple[np.ndarray, np.ndarray, Axes, np.ndarray | None]:
-    """The indices, values (with NaN), axes and weights of a long table."""
+def _names(frame: pd.DataFrame) -> list[Hashable]:
+    """The named levels of the index that no column hides, and then the columns."""
     levels = [name for name in frame.index.names if name is not None]
-    names = [*(name for name in levels if name not in frame.columns), *frame.columns]
+    return [*(name for name in levels if name not in frame.columns), *frame.columns]
 
-    def column(name: Hashable) -> pd.Series | pd.Index:
-        if names.count(name) != 1:
-            problem = "several columns" if name in names else "no column"
-            raise ValueError(f"The frame has {problem} {name!r}. Its columns are {names}.")
-        return frame[name] if name in frame.columns else frame.index.get_level_values(name)
 
+def _column(frame: pd.DataFrame, name: Hashable) -> pd.Series | pd.Index:
+    """The column or the level of the index that has exactly this name."""
+    names = _names(frame)
+    if names.count(name) != 1:
+        problem = "several columns" if name in names else "no column"
+        raise ValueError(f"The frame has {problem} {name!r}. Its columns are {names}.")
+    return frame[name] if name in frame.columns else frame.index.get_level_values(name)
+
+
+def long_frame_roles(
+    frame: pd.DataFrame, modes: list[Hashable] | None, value: Hashable, weights: Hashable
+) -> tuple[list[Hashable], Hashable]:
+    """Complete the modes and the value of a long table: either is whatever the other leaves."""
     for name in modes or ():
-        column(name)
+        _column(frame, name)
     if value is None:
         (value,) = (n for n in frame.columns if n not in (modes or ()) and n != weights)
     if modes is None:
-        modes = [name for name in names if name not in (value, weights)]
+        modes = [name for name in _names(frame) if name not in (value, weights)]
         for name in modes:
-            if column(name).dtype.kind == "c":
+            if _column(frame, name).dtype.kind == "c":
                 raise ValueError(
                     f"The column {name!r} holds complex numbers, which are neither labels nor "
                     "values that can be completed. Leave it out, or name the labels with modes=."
                 )
     if len(modes) < 2 or len({*modes, value}) <= len(modes):
         raise ValueError(f"modes must name 2 or more columns, other than the values; got {modes}.")
+    return modes, value
 
-    values = real_values(column(value), f"The column {value!r}")
-    numbered = [number_labels(column(name), name, date_order) for name in modes]
+
+def long_frame_entries(
+    frame: pd.DataFrame,
+    modes: Sequence[Hashable],
+    value: Hashable,
+    weights: Hashable,
+    date_order: str | None,
+) -> tuple[np.ndarray, np.ndarray, Axes, np.ndarray | None]:
+    """The indices, values (with NaN), axes and weights of a long table."""
+    values = real_values(_column(frame, value), f"The column {value!r}")
+    numbered = [number_labels(_column(frame, name), name, date_order) for name in modes]
     labels = tuple(level.labels for level in numbered)
     axes = Axes(tuple(map(len, labels)), tuple(map(str, modes)), labels, date_order)
-    given = None if weights is None else real_values(column(weights), f"The column {weights!r}")
+    given = None
+    if weights is not None:
+        given = real_values(_column(frame, weights), f"The column {weights!r}")
     return np.column_stack([level.positions for level in numbered]), values, axes, given

@@ -204,10 +204,9 @@ def test_rounded_measurements_are_no_modes(tmp_path):
     assert fill_text(tmp_path, table)[1].shape == (90, 3)
 
 
-def test_samples_of_whole_numbers_take_the_option_that_the_refusal_names(tmp_path):
+def test_samples_of_whole_numbers(tmp_path):
     table = pd.DataFrame({"age": STEP % 7, "kids": STEP % 2, "sex": SKY, "mass": GAPPY.temp})
-    with pytest.raises(ValueError, match="samples, pass value="):
-        fill_text(tmp_path, table)
+    assert fill_text(tmp_path, table)[1].shape == (90, 3)
     assert fill_text(tmp_path, table, value=["age", "kids", "mass"])[1].shape == (90, 3)
     merged = fill_text(tmp_path, table, value=["kids", "mass"], duplicates="mean")[1]
     assert merged.mode_names == ("age", "sex", "column")
@@ -336,7 +335,7 @@ def test_the_command_says_what_it_did(tmp_path, capsys):
     assert main(words) == 0 and "pass --every" in capsys.readouterr().err
     assert main([*words, "--every", "1h"]) == 0
     said = capsys.readouterr().err
-    assert "modes: time; values: temp, load; not used: sky" in said
+    assert "modes: time; values: temp, load; categories: sky" in said
     assert re.search(r"gaps filled.*: temp 14 ± [\d.,]+, load 9 ± [\d.,]+\n", said)
 
 
