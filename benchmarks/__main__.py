@@ -33,6 +33,7 @@ SECTIONS = {
     "semidefinite": ["-m benchmarks.semidefinite"],
     "trains": ["-m benchmarks.tt", "-m benchmarks.tt_manifold", "-m benchmarks.train_equations"],
     "full": ["-m benchmarks.decompose"],
+    "knowledge": ["-m benchmarks.knowledge"],
     "files": ["-m benchmarks.files", "-m benchmarks.tables", "-m benchmarks.startup"],
 }
 

@@ -22,11 +22,12 @@ from .truncated import PLAIN, expected_value, log_mass, quantile, standard_momen
 
 # The powers to try, and their prior probabilities. Concentrations are most often log-normal.
 _POWERS = np.array([0.0, 0.1, 0.2, 0.3, 0.4, 0.5, 0.75, PLAIN])
-_POWER_PRIOR = np.array([0.5, 0.04, 0.06, 0.1, 0.08, 0.06, 0.04, 0.12])
+_POWER_PRIOR = np.array([0.35, 0.07, 0.12, 0.16, 0.08, 0.06, 0.04, 0.12])
 _NEARLY_PLAIN = 0.85  # a power above this is taken as 1
 _TOBIT_ITERATIONS = 40  # of EM, which converges slowly when most of a column is censored
 _SWEEPS = 40
 _BURN_IN = 20  # sweeps that do not count in the estimate
+_MOST_CORRELATION = 0.99  # of neighbours, so that a series always counts for something
 _MOST_PARTNERS = 24
 _VALUES_PER_PARTNER = 8  # observed values that a column must have for each of its partners
 _MOST_ROWS = 5000  # a regression is fitted on a sample of so many
@@ -97,7 +98,7 @@ def estimate_censored(
 
     each_column = zip(values.T, lower.T, upper.T, strict=True)
     scores = np.column_stack([_first_scores(*column) for column in each_column])
-    columns = _prepare_columns(values, lower, upper, wanted, scores, rng)
+    columns = _prepare_columns(values, lower, upper, wanted, scores, grid, rng)
     means, centres, spreads = _run_sweeps(scores, columns, targets, grid, rng)
 
     powers = np.full(width, PLAIN)
@@ -112,6 +113,7 @@ def _prepare_columns(
     upper: np.ndarray,
     wanted: np.ndarray,
     scores: np.ndarray,
+    grid: tuple[int, ...],
     rng: np.random.Generator,
 ) -> dict[int, _Column]:
     """Set up the censored columns and their partners, and put better starts into `scores`."""
@@ -120,7 +122,8 @@ def _prepare_columns(
     for target in np.flatnonzero(wanted.any(axis=0)):
         partners = _partners(scores, target, counts[target])
         own = values[:, target], lower[:, target], upper[:, target], wanted[:, target]
-        columns[target], scores[:, target] = _censored_column(*own, scores, partners, rng)
+        worth = _independent_share(scores[:, target].reshape(grid))
+        columns[target], scores[:, target] = _censored_column(*own, scores, partners, worth, rng)
     helpers = {partner for column in columns.values() for partner in column.partners}
     for helper in sorted(helpers - set(columns)):
         unknown = np.flatnonzero(np.isnan(values[:, helper]))
@@ -144,6 +147,20 @@ def _first_scores(values: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> n
     return min(standard, key=lambda found: abs(np.mean(found**3)))
 
 
+def _independent_share(scores: np.ndarray) -> float:
+    """What one of a grid's standard scores is worth, beside an independent one, as to skewness.
+
+    Along a mode where neighbours have the correlation ρ, their cubes have about ρ³.
+    """
+    share = 1.0
+    for mode, size in enumerate(scores.shape):
+        if size > 1:
+            along = np.moveaxis(scores, mode, 0)
+            cubed = np.clip(np.mean(along[1:] * along[:-1]), 0, _MOST_CORRELATION) ** 3
+            share *= (1 - cubed) / (1 + cubed)
+    return float(share)
+
+
 def _partners(scores: np.ndarray, column: int, known_count: int) -> np.ndarray:
     """The other columns that correlate most with this one, as many as its values can support."""
     likeness = np.abs(scores[:, column] @ scores)
@@ -159,9 +176,13 @@ def _censored_column(
     censored: np.ndarray,
     scores: np.ndarray,
     partners: np.ndarray,
+    worth: float,
     rng: np.random.Generator,
 ) -> tuple[_Column, np.ndarray]:
-    """Choose a censored column's scale, and give its scores with Tobit estimates in the gaps."""
+    """Choose a censored column's scale, and give its scores with Tobit estimates in the gaps.
+
+    Each row counts as `worth` independent ones in that choice.
+    """
     known = ~np.isnan(values)
     design = np.column_stack([np.ones(len(values)), scores[:, partners]])
     rows = _sample(np.flatnonzero(known | censored), rng)
@@ -169,7 +190,7 @@ def _censored_column(
         rows = np.flatnonzero(known | censored)
     sample = design[rows], values[rows], lower[rows], upper[rows]
     is_positive = values[known].min() > 0 and upper[~known].min() > 0
-    power = _likely_power(*sample) if is_positive else PLAIN
+    power = _likely_power(*sample, worth) if is_positive else PLAIN
 
     coefficients, spread, _ = _tobit(*sample, power)
     unknown = np.flatnonzero(~known)
@@ -190,13 +211,13 @@ def _sample(rows: np.ndarray, rng: np.random.Generator) -> np.ndarray:
 
 
 def _likely_power(
-    design: np.ndarray, values: np.ndarray, lower: np.ndarray, upper: np.ndarray
+    design: np.ndarray, values: np.ndarray, lower: np.ndarray, upper: np.ndarray, worth: float
 ) -> float:
     """The posterior mean of the power, under Tobit regressions of a positive column."""
     unit = np.nanmedian(values)  # a power does not depend on it, and the digits are safer
     scaled = values / unit, lower / unit, upper / unit
     likelihoods = np.array([_tobit(design, *scaled, power)[2] for power in _POWERS])
-    posterior = _POWER_PRIOR * np.exp(likelihoods - likelihoods.max())
+    posterior = _POWER_PRIOR * np.exp(worth * (likelihoods - likelihoods.max()))
     power = float(posterior @ _POWERS / posterior.sum())
     return PLAIN if power > _NEARLY_PLAIN else round(power, 2)
 
