@@ -170,7 +170,7 @@ def complete(
     method = _chosen_method(method, options)
     _check_runs_on_cluster(data, method)
     stated = Stated(categorical, bounds, circular, features, max_gap)
-    source = with_stated(adapt_within(data, where), data, stated)
+    source = with_stated(adapt_within(data, where, stated.category_names), data, stated)
     source, angle_notes = with_found_angles(source, method)
     obs = canonical(source.observations)
     method._check_complex(obs)

@@ -45,8 +45,8 @@ _CHOICES = {
     "duplicates": MERGE_RULES,
     "header": (True, False),
 }
-#: The options that apply to every format.
-_COMMON_OPTIONS = ("shape", "missing", "duplicates")
+#: The options that every format takes. Only the reader of a table has a use for the last two.
+_COMMON_OPTIONS = ("shape", "missing", "duplicates", "categorical", "schema")
 _MOST_DETAIL = 200  # characters of another library's error that are quoted
 
 

@@ -90,7 +90,7 @@ def _table(kind: str, suffixes: tuple[str, ...], options: str, *needs: str) -> F
         suffixes,
         read,
         lambda contents, path: write_sheet(new_sheet(contents, path, kind), path, kind),
-        f"index_base modes value categorical schema decimal date_order every {options}",
+        f"index_base modes value decimal date_order every {options}",
         needs,
     )
 

@@ -7,6 +7,7 @@ observations then keep as `Axes.where`.
 
 from __future__ import annotations
 
+from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -24,7 +25,7 @@ from .xarrays import DatasetForm, axes_of
 SEEN = "seen"
 
 
-def adapt_within(data: Any, where: Any) -> Source:
+def adapt_within(data: Any, where: Any, categorical: Sequence[Hashable] = ()) -> Source:
     """Take the user's data apart, as `adapt` does, and limit their gaps to a mask.
 
     Parameters
@@ -33,12 +34,14 @@ def adapt_within(data: Any, where: Any) -> Source:
         Anything that `complete` takes.
     where
         Its argument `where`, or None for no limit.
+    categorical : list, optional
+        As in `adapt`.
 
     Returns
     -------
     Source
     """
-    source = adapt(data)
+    source = adapt(data, categorical)
     if where is None:
         return source
     return replace(
