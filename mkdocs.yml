@@ -29,6 +29,7 @@ nav:
       - intervals.md
       - data.md
       - tables.md
+      - knowledge.md
       - formats.md
       - netcdf.md
       - command-line.md

@@ -29,7 +29,7 @@ def test_fills_and_intervals_pass_through_the_seam(turn, start):
     centre = rng.normal(0, 0.1, (150, 1))
     truth = start + turn * ((centre + rng.normal(0, 0.01, (150, 4))) % 1)
     gaps = (rng.random(truth.shape) < 0.15) & (np.arange(4) < 2)
-    fit = mtc.complete(np.where(gaps, np.nan, truth), "cp", rank=2, reg=1e-3, circular=turn)
+    fit = mtc.complete(np.where(gaps, np.nan, truth), "cp", rank=2, reg=0.05, circular=turn)
     fills = fit.fill()[gaps]
     assert np.all((fills >= start) & (fills < start + turn))
     assert apart(fills, truth[gaps], turn).max() < 0.1 * turn

@@ -38,7 +38,9 @@ def correlated_scores(rows=1500):
 
 
 @pytest.mark.parametrize("side", ["below", "above"])
-@pytest.mark.parametrize("marginal", [stats.lognorm(1), stats.gamma(2), stats.norm(0.5)], ids=str)
+@pytest.mark.parametrize(
+    "marginal", [stats.lognorm(1), stats.gamma(2), stats.norm(0.5)], ids=lambda m: m.dist.name
+)
 def test_censored_cells_have_the_right_mean(marginal, side):
     truth = marginal.ppf(stats.norm.cdf(correlated_scores()))
     limit = np.quantile(truth[:, 0], 0.25 if side == "below" else 0.75)
