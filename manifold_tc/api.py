@@ -23,7 +23,7 @@ from .data.messages import warn
 from .data.observations import Observations, canonical
 from .input_notes import input_notes
 from .io.checkpoints import Checkpoint
-from .io.sources import is_a
+from .io.sources import is_a, order_of
 from .io.where import adapt_within
 from .io_base.contents import Options
 from .knowledge.angles import with_found_angles
@@ -169,6 +169,8 @@ def complete(
     control = Control(seed, tol, max_iterations, deadline_after(max_time), callback)
     method = _chosen_method(method, options)
     _check_runs_on_cluster(data, method)
+    if order_of(data) == 1 and method._option_values.get("ordered", ()) is None:
+        method = method._with_options(ordered=(0,))  # a single series has nothing but its order
     stated = Stated(categorical, bounds, circular, features, max_gap)
     source = with_stated(adapt_within(data, where, stated.category_names), data, stated)
     source, angle_notes = with_found_angles(source, method)

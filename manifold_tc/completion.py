@@ -1,14 +1,17 @@
 """`Completion`, the result of every method, and `load`.
 
 It joins two things that know nothing of each other: a `Fit`, which predicts at indices, and a
-`Source`, which holds the user's data and puts predictions back into their type.
+`Source`, which holds the user's data and puts predictions back into their type. New data
+get a `Completion` of their own, so that every member works on them in the same way.
 """
 
 from __future__ import annotations
 
+import copy
 import os
 from collections.abc import Hashable
 from dataclasses import replace
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, Generic, Protocol, TypeVar, cast, overload
 
 import numpy as np
@@ -30,6 +33,8 @@ from .knowledge.fitting import calibrated
 from .knowledge.results import filled_mask, probability_table
 from .links.ranking import rank_candidates
 from .methods.base import Calibrator, Fit, Method
+from .new_data.model import NewDataModel
+from .new_data.placement import Applied, widened
 from .solvers.driver import Control, deadline_after
 from .solvers.status import Record, Status
 from .tensors.factored import FactoredTensor, Rank
@@ -48,6 +53,8 @@ _NO_COMPLEX_INTERVALS = (
 
 #: The type that the data came in, and so the type of `Completion.fill`.
 Filled = TypeVar("Filled", covariant=True)
+#: The type that new data come in, and go back in.
+New = TypeVar("New")
 
 
 class DaskFrame(Protocol):
@@ -68,17 +75,49 @@ class Completion(FormerNames, Generic[Filled]):
         self._source = source
         self._seed = seed
 
+    #: On a completion of new data: their window, its fit, and where their cells lie in it.
+    _applied: Applied | None = None
+
+    @cached_property
+    def _for_new_data(self) -> NewDataModel:
+        return NewDataModel(self._result, self._source, self._seed)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_for_new_data"}
+
+    def _on(self, data: Any, limits: Control | None = None, widen: bool = False) -> Completion[Any]:
+        """Apply the model to new `data`, and return their completion. None gives this one.
+
+        With `limits` it can give intervals, which may take a fit within them. With `widen` it
+        also has the fitted labels that the data lack, and then cannot restore their container.
+        """
+        if data is None:
+            return self
+        source, found = self._for_new_data.read(data)
+        new = cast(Observations, source.observations)
+        new, applied = self._for_new_data.apply(new, found, limits)
+        if widen:
+            new, applied = widened(new, applied)
+        completion: Completion[Any] = Completion(
+            applied.fit(), replace(source, observations=new), self._seed
+        )
+        completion._applied = applied
+        return completion
+
     @overload
     def predict(self, indices: DaskFrame) -> DaskSeries: ...
 
     @overload
-    def predict(self, indices: Lookup) -> np.ndarray: ...
+    def predict(self, indices: Lookup, data: Any = ...) -> np.ndarray: ...
 
-    def predict(self, indices: Lookup | DaskFrame) -> np.ndarray | DaskSeries:
+    def predict(self, indices: Lookup | DaskFrame, data: Any = None) -> np.ndarray | DaskSeries:
         """The model's values at (m, K) indices or labels, without building the dense tensor.
 
-        A Dask DataFrame of labels gives a lazy Dask Series.
+        A Dask DataFrame of labels gives a lazy Dask Series. With new `data`, as `fill` takes them,
+        the indices are theirs.
         """
+        if data is not None:
+            return self._on(data, widen=True).predict(indices)
         axes = self._source.observations._axes
         if is_a(indices, "dask", "DataFrame") and is_frame(indices):
             return predict_frame(indices, self._result.predict, axes)
@@ -88,11 +127,31 @@ class Completion(FormerNames, Generic[Filled]):
         """The model's values everywhere."""
         return self.method.loss_function.mean(self.tensor.to_dense())
 
-    def fill(self) -> Filled:
-        """The input with only its gaps filled, in the type that it came in.
+    @overload
+    def fill(self, new: None = ...) -> Filled: ...
+
+    @overload
+    def fill(self, new: Entries | list[Any] | str | os.PathLike[str]) -> np.ndarray: ...
+
+    @overload
+    def fill(self, new: New) -> New: ...
+
+    def fill(self, new: Any = None) -> Any:
+        """The input, or new data, with only the gaps filled, in the type that they came in.
 
         Gaps outside the mask `where` of `complete` stay empty.
+
+        Parameters
+        ----------
+        new : optional
+            Other rows or times of the same variables, which are filled without another fit. They
+            share every mode with the fitted data but time, or the rows if there is no time.
+            Labels are matched by name, and times without labels continue the fitted ones.
         """
+        if 0 in getattr(new, "shape", ())[:1]:  # no row, as a filter or a partition may leave
+            return copy.deepcopy(new)
+        if new is not None:
+            return self._on(new).fill()
         source = replace(self._source, observations=self._filled_observations())
         return cast(Filled, source.fill(self.to_dense, self._result.predict))
 
@@ -115,16 +174,25 @@ class Completion(FormerNames, Generic[Filled]):
         return probability_table(*found, self._source)
 
     def interval(
-        self, indices: Lookup, level: float = 0.9, *, max_time: float | None = None
+        self,
+        indices: Lookup,
+        level: float = 0.9,
+        *,
+        max_time: float | None = None,
+        data: Any = None,
     ) -> tuple[np.ndarray, np.ndarray]:
         """`(lower, upper)` bounds for the values at `indices`, by split conformal prediction.
 
         They cover the share `level` of entries that are missing at random. After a named
-        method, the first call costs one more fit, of at most `max_time` seconds.
+        method, the first call costs one more fit, of at most `max_time` seconds. With new `data`,
+        as `fill` takes them, the indices are theirs.
         """
         check_level(level)
-        positions = self._source.observations._axes.locate(indices)
         limits = Control(deadline=deadline_after(max_time))
+        if data is not None:
+            self._source.observations._require_real("An interval", _NO_COMPLEX_INTERVALS)
+            return self._on(data, limits, widen=True).interval(indices, level)
+        positions = self._source.observations._axes.locate(indices)
         calibration = self._calibration(limits)  # which may change the result
         return calibration.bounds(self._result, positions, level)
 
@@ -146,13 +214,21 @@ class Completion(FormerNames, Generic[Filled]):
         return summarize(self._result, self._fitted_entries(), self._seed).as_html()
 
     def top_k(
-        self, queries: Lookup, mode: int | str, k: int = 10, exclude: TrueEntries = None
+        self,
+        queries: Lookup,
+        mode: int | str,
+        k: int = 10,
+        exclude: TrueEntries = None,
+        data: Any = None,
     ) -> tuple[np.ndarray, np.ndarray]:
         """The `k` highest predictions along `mode`, as `(candidates, values)`, best first.
 
         `queries` holds indices or labels in the other modes. `exclude` leaves entries out:
-        "observed", "positive", `Observations`, rows of indices, or a list of these.
+        "observed", "positive", `Observations`, rows of indices, or a list of these. With new
+        `data`, such as a new user's ratings, the queries and the observed entries are theirs.
         """
+        if data is not None:
+            return self._on(data, widen=True).top_k(queries, mode, k, exclude)
         self._source.observations._require_real("top_k", "Rank the moduli of predict() instead.")
         return rank_candidates(self._result, self._source.observations, queries, mode, k, exclude)
 
@@ -164,7 +240,14 @@ class Completion(FormerNames, Generic[Filled]):
         own = has_own_method(self._result) or own_terms(self._result)
         if own or isinstance(self._source.observations, ClusterEntries):
             self._calibration()  # a loaded model could not refit
-        save_model(path, self._result, self._source, self._seed)
+        save_model(path, self._result_to_save(), self._source, self._seed)
+
+    def _result_to_save(self) -> Fit:
+        """The fit, with whatever a loaded model would need for new data and could not work out."""
+        if "loss" in own_terms(self._result):  # a predictor would hold it, and no file can
+            return self._result
+        predictor = self._for_new_data.fit_to_save(not has_own_method(self._result)).predictor
+        return replace(self._result, predictor=predictor)
 
     @property
     def tensor(self) -> FactoredTensor:

@@ -117,14 +117,15 @@ def _wanted_empty_slices(obs: Entries, mode: int) -> np.ndarray:
 def _fills_empty_slices(method: Method, shape: tuple[int, ...], mode: int) -> bool:
     """Whether the method infers an empty slice of `mode` from other knowledge, as was asked.
 
-    A graph on the mode or a fixed factor does that. So does "auto" in a single series, where each
-    gap is a slice.
+    A graph on the mode or a fixed factor does that. So does a method that knows of ordered modes
+    in a single series, where each gap is a slice.
     """
     single_series = math.prod(shape) == shape[mode]
     graphs = method._option_values.get("graphs") or {}
     fixed = method._option_values.get("fixed")
     has_fixed_factor = isinstance(fixed, Mapping) and mode in fixed
-    return mode in graphs or has_fixed_factor or (single_series and method.name == "auto")
+    smooths = method.name == "auto" or mode in (method._option_values.get("ordered") or ())
+    return mode in graphs or has_fixed_factor or (single_series and smooths)
 
 
 def _parameter_notes(obs: Entries, method: Method) -> list[Note]:

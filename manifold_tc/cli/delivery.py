@@ -131,7 +131,7 @@ class Delivery:
 
     def _save(self, name: str) -> list[Path]:
         """Save the fit as it stands. `Completion.save` might start another fit first."""
-        save_model(name, self.fit._result, self.fit._source, self.fit._seed)
+        save_model(name, self.fit._result_to_save(), self.fit._source, self.fit._seed)
         return [Path(name)]
 
     # The extra fits

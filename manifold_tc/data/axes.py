@@ -110,6 +110,8 @@ class Axes:
         Categories, bounds, angles and features. By default it is empty.
     schema : Schema or None
         For the data of a table, the role of each column. Its class is in `tables.schema`.
+    sample_mode : int or None
+        A mode whose slices are known to be independent samples, however they are arranged.
     """
 
     shape: tuple[int, ...]
@@ -123,6 +125,7 @@ class Axes:
     storage: Storage | None = None
     knowledge: Knowledge = Knowledge()
     schema: Any = None
+    sample_mode: int | None = None
 
     @classmethod
     def checked(
@@ -201,6 +204,8 @@ class Axes:
         -------
         ndarray of int64, shape (m, K)
         """
+        if self.shape[1:] == (1,) and _is_flat(indices):
+            return self._locate_in_series(indices)
         columns = self.label_columns(indices)
         if columns is None:
             return check_indices(cast(ArrayLike, indices), self.shape)
@@ -208,6 +213,15 @@ class Axes:
         for mode, column in enumerate(columns):
             positions[:, mode] = self.find(mode, column)
         return positions
+
+    def _locate_in_series(self, asked: Any) -> np.ndarray:
+        """`locate` for a single column, whose entries need only their rows' positions or labels."""
+        labels, given = self.along(0), as_labels(asked)
+        may_be_labels = labels is not None and labels.dtype.kind in "iuf"
+        are_positions = isinstance(asked, np.ndarray) or not may_be_labels
+        if not (given.dtype.kind in "iuf" and are_positions):
+            given = self.find(0, given)
+        return check_indices(np.column_stack([given, np.zeros(len(given), np.int64)]), self.shape)
 
     def find(self, mode: int, asked: Iterable[object]) -> np.ndarray:
         """Find the positions of some labels. A mode without labels is labelled 0, 1, 2, …
@@ -355,6 +369,15 @@ class Axes:
                 text = show(labels[position])
             parts.append(text if name is None else f"{name} {text}")
         return f"({', '.join(parts)})"
+
+
+def _is_flat(indices: Any) -> bool:
+    """Whether a lookup is one run of positions or labels, and not rows of them."""
+    if is_series(indices) or is_index(indices):
+        return (indices.index if is_series(indices) else indices).nlevels == 1
+    if isinstance(indices, list | tuple | range):
+        return len(indices) > 0 and np.ndim(indices[0]) == 0
+    return isinstance(indices, np.ndarray) and indices.ndim == 1
 
 
 def _as_positions(asked: np.ndarray, size: int) -> np.ndarray:

@@ -10,7 +10,9 @@ and skip the checks and copies that their callers do not need.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import replace
 from datetime import timedelta
 from functools import cached_property
@@ -45,6 +47,7 @@ E = TypeVar("E", bound=Entries)
 
 # More rows than this get the radix sort. NumPy sorts fewer before the kernel would have loaded.
 _RADIX_ABOVE = 500_000
+_is_empty_allowed: ContextVar[bool] = ContextVar("is_empty_allowed", default=False)
 
 
 class Observations(Entries):
@@ -115,12 +118,12 @@ class Observations(Entries):
         if duplicates is not None and duplicates not in MERGE_RULES:
             raise ValueError(f"duplicates must be one of {MERGE_RULES}; got {duplicates!r}.")
         positions = check_indices(indices, axes.shape)
-        if len(positions) == 0:
+        if len(positions) == 0 and needs_entries():
             raise ValueError("There is no observed entry. At least one value must be known.")
         if copy and np.may_share_memory(positions, indices):
             positions = positions.copy()
         values = finite_values(values, positions, axes, "values", allow_complex=True)
-        if weights is not None:
+        if weights is not None and len(positions):
             weights = finite_values(weights, positions, axes, "weights")
             if weights.min() < 0 or weights.max() == 0:
                 raise ValueError("weights must be non-negative, and not all zero.")
@@ -287,6 +290,21 @@ class Observations(Entries):
     def _sum_over_parts(self, function: Callable[..., T], *args: object) -> T:
         """Internal: local entries are their own single part."""
         return function(self, *args)
+
+
+@contextmanager
+def empty_allowed() -> Iterator[None]:
+    """Within this block, and in this thread alone, data need no known value, like new rows."""
+    token = _is_empty_allowed.set(True)
+    try:
+        yield
+    finally:
+        _is_empty_allowed.reset(token)
+
+
+def needs_entries() -> bool:
+    """Tell a reader whether to refuse data with no known value. See `empty_allowed`."""
+    return not _is_empty_allowed.get()
 
 
 def _sorted_keys(
@@ -509,7 +527,7 @@ def within(obs: Observations, where: np.ndarray) -> Observations:
     Observations
         The same entries, whose ``axes.where`` is the mask.
     """
-    return _with_axes(obs, replace(obs._axes, where=where))
+    return with_axes(obs, replace(obs._axes, where=where))
 
 
 def with_knowledge(obs: Observations, knowledge: Knowledge) -> Observations:
@@ -526,10 +544,10 @@ def with_knowledge(obs: Observations, knowledge: Knowledge) -> Observations:
     Observations
         The same entries, whose ``axes.knowledge`` is the record.
     """
-    return _with_axes(obs, replace(obs._axes, knowledge=knowledge))
+    return with_axes(obs, replace(obs._axes, knowledge=knowledge))
 
 
-def _with_axes(obs: Observations, axes: Axes) -> Observations:
+def with_axes(obs: Observations, axes: Axes) -> Observations:
     """Give the same entries other axes of the same shape."""
     result = Observations.__new__(Observations)
     result._hold(obs.indices, obs.values, obs.weights, axes, obs._sort_order)

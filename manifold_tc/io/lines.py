@@ -61,7 +61,9 @@ class SqueezedForm(Form):
         return self.inner.left_out()
 
 
-def with_mode(data: Any, library: str, mode: int, name: str | None = None) -> tuple[Any, SqueezedForm]:
+def with_mode(
+    data: Any, library: str, mode: int, name: str | None = None
+) -> tuple[Any, SqueezedForm]:
     """Add a mode of size 1 to some data.
 
     Parameters

@@ -21,7 +21,7 @@ from numpy.typing import ArrayLike
 
 from ..data.indices import check_shape
 from ..data.messages import warn
-from ..data.observations import Observations, with_gaps
+from ..data.observations import Observations, needs_entries, with_gaps
 from ..data.values import MERGE_RULES, DuplicateError
 from ..io_base.contents import Contents, Options
 from ..io_base.limits import FileError
@@ -347,7 +347,7 @@ def _observations(contents: Contents, path: Path, kind: str, options: Options) -
         else:
             place = f"in {contents.place(row)}"
         raise FileError(path, f"the value {place} is infinite; if that is a gap, pass missing=inf")
-    if np.isnan(entries.values).all():
+    if np.isnan(entries.values).all() and needs_entries():
         raise FileError(path, "has no observed entry; at least one value must be known")
     merge = contents.style.duplicates if isinstance(contents.style, Layout) else options.duplicates
     try:

@@ -11,13 +11,14 @@ import os
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from ..data.cluster import ClusterEntries
 from ..data.entries import Entries
-from ..data.observations import Observations
+from ..data.masked import as_array
+from ..data.observations import Observations, with_axes
 from ..io_base.forms import (
     ArrayForm,
     Filler,
@@ -33,6 +34,7 @@ from ..tables.frames.reading import from_any_frame
 from ..tables.schema import Schema
 from . import xarrays
 from .cluster import DaskForm, fill_frame, from_dask
+from .lines import with_mode
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,6 +88,33 @@ def is_a(data: object, library: str, *names: str) -> bool:
     )
 
 
+def library_of(data: object) -> str:
+    """Name the library of a labelled container, or give "numpy" for anything else."""
+    return next((name for name in ("pandas", "polars", "xarray") if is_a(data, name)), "numpy")
+
+
+def order_of(data: Any) -> int | None:
+    """Count the modes of an array, a Series or a DataArray. Other containers give None."""
+    if is_a(data, "pandas", "Series"):
+        return int(data.index.nlevels)
+    if is_a(data, "polars", "Series"):
+        return 1
+    if isinstance(data, np.ndarray) or is_a(data, "xarray", "DataArray"):
+        return int(data.ndim)
+    if isinstance(data, list | tuple) and len(data) > 0:
+        return 1 + as_array(data[0]).ndim
+    return None
+
+
+def _from_one_series(data: Any) -> Source:
+    """Read n values as an n × 1 table. Its column has no label, so any other series matches it."""
+    table, form = with_mode(data, library_of(data), 1)
+    source = adapt(table)
+    obs = cast(Observations, source.observations)
+    axes = replace(obs._axes, labels=(obs._axes.along(0), None), schema=None)
+    return Source(with_axes(obs, axes), replace(form, inner=source.form))
+
+
 def adapt(data: Any, categorical: Sequence[Hashable] = (), schema: Schema | None = None) -> Source:
     """Read the entries of anything that `complete` takes.
 
@@ -108,6 +137,8 @@ def adapt(data: Any, categorical: Sequence[Hashable] = (), schema: Schema | None
         return Source(data, DaskForm())
     if isinstance(data, Entries):
         return Source(data)
+    if order_of(data) == 1:
+        return _from_one_series(data)
     if is_a(data, "pandas", "Series"):
         return Source(*labelled.from_series(data))
     if is_a(data, "pandas", "DataFrame") or is_a(data, "polars", "DataFrame"):

@@ -18,7 +18,7 @@ from ..data.entries import Entries
 from ..data.land import find_land, seen_cells, time_modes
 from ..data.observations import Observations, within
 from .masks import aligned, booleans, broadcasting, compact
-from .sources import Source, adapt, is_a
+from .sources import Source, adapt, is_a, order_of
 from .where_frames import frame_mask, labelled_mask, rows_of
 from .xarrays import DatasetForm, axes_of
 
@@ -145,7 +145,8 @@ def matched_mask(where: Any, data: Any, source: Source) -> np.ndarray:
     if is_a(where, "pandas", "Series", "DataFrame") and (any(axes.names) or axes.labels):
         return labelled_mask(where, axes)
     mask = booleans(where)
-    if _is_stacked(source) and mask.ndim < len(axes.shape):  # the user never saw the last mode
+    hides_last_mode = _is_stacked(source) or order_of(data) == 1
+    if hides_last_mode and mask.ndim < len(axes.shape):
         return broadcasting(mask, axes.shape[:-1])[..., None]
     return broadcasting(mask, axes.shape)
 

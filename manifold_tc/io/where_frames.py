@@ -12,6 +12,7 @@ from ..data.labels import as_labels
 from ..tables.frames.form import TableForm
 from ..tables.frames.labelled import FrameForm, SeriesForm
 from ..tables.frames.levels import factorize
+from .lines import SqueezedForm
 from .masks import aligned, booleans, broadcasting, empty_mask
 from .sources import Source, is_a
 
@@ -29,6 +30,8 @@ class Rows:
 def rows_of(data: Any, source: Source) -> Rows | None:
     """The rows of `data`, if it is a frame or a Series."""
     form, no_mode = source.form, np.empty((1, 0), int)
+    if isinstance(form, SqueezedForm) and form.library == "pandas":
+        return Rows(data, np.arange(len(data))[:, None], np.zeros((1, 1), int), [0])
     if isinstance(form, SeriesForm):
         return Rows(data, form.rows.positions, no_mode, [0])
     if isinstance(form, FrameForm):

@@ -178,8 +178,16 @@ class DatasetForm(Form):
         return dataset
 
 
-def from_dataset(dataset: xr.Dataset) -> tuple[Observations, Form]:
+def from_dataset(
+    dataset: xr.Dataset, names: list[Hashable] | None = None
+) -> tuple[Observations, Form]:
     """Take a Dataset apart.
+
+    Parameters
+    ----------
+    dataset : xarray.Dataset
+    names : list, optional
+        The variables of the tensor. By default they are chosen as below.
 
     Returns
     -------
@@ -189,7 +197,7 @@ def from_dataset(dataset: xr.Dataset) -> tuple[Observations, Form]:
     form : DatasetForm
         The rest.
     """
-    names = _chosen_variables(dataset)
+    names = names or chosen_variables(dataset)
     dims = dataset[names[0]].dims
     axes = stacked_axes(axes_of(dataset[names[0]]), names)
     require_dense(check_shape(axes.shape), 2, "Working", _TOO_LARGE_REMEDY)
@@ -211,7 +219,7 @@ def from_dataset(dataset: xr.Dataset) -> tuple[Observations, Form]:
     return obs, DatasetForm(dtypes, Held(tuple(parts)))
 
 
-def _chosen_variables(dataset: xr.Dataset) -> list[Hashable]:
+def chosen_variables(dataset: xr.Dataset) -> list[Hashable]:
     """The names in the largest group that has gaps. A warning names others whose gaps stay."""
     surveys = [_survey(name, dataset.variables[name]) for name in _candidates(dataset)]
     intervals = interval_names(variable.name for variable in surveys)

@@ -70,8 +70,9 @@ class Filler:
         """The filled tensor's m values at valid (m, K) `indices`, without the dense tensor."""
         known = in_sorted_order(self.observations)
         rows = find_rows(known.indices, indices, known.shape)
-        values = known.values[rows]
         gaps = rows < 0
+        values = np.empty(len(rows), known.values.dtype)
+        values[~gaps] = known.values[rows[~gaps]]
         if gaps.any():
             values[gaps] = predict_wanted(self.predict, known._axes, indices[gaps])
         return values

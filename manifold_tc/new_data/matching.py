@@ -63,9 +63,8 @@ def match(fitted: Axes, new: Axes, growing: int, partial: Collection[int]) -> Ma
             continue
         found, problem = _match_labels(fitted, mode, new, own, may_lack=own in partial)
         if problem:
-            raise Mismatch(
-                f"{problem} New data may differ from the fitted data only in {fitted.title(growing)}."
-            )
+            rule = f"New data may differ from the fitted data only in {fitted.title(growing)}."
+            raise Mismatch(f"{problem} {rule}")
         positions.append(found)
     return Match(growing, modes, tuple(positions))
 

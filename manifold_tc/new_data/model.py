@@ -13,10 +13,12 @@ from typing import Any, cast
 
 import numpy as np
 
+from ..data.cluster import ClusterEntries
 from ..data.entries import Entries
 from ..data.land import time_modes
+from ..data.memory import TooLargeError
 from ..data.messages import warn
-from ..data.observations import Observations, canonical, within
+from ..data.observations import Observations, canonical, with_values, within
 from ..data.ordering import find_ordered, time_mode
 from ..data.window import Window
 from ..io.sources import Source
@@ -30,6 +32,7 @@ from .placement import Applied, Placement, lasting_mask, sample_window, time_win
 from .ranges import FittedRange
 from .reading import read_new
 from .times import TimeAxis
+from .window_knowledge import with_window_knowledge
 
 _FIT_AGAIN = "Fit it again with this release, and save that."
 
@@ -82,9 +85,9 @@ class NewDataModel:
         return self._predictors[mode]
 
     def _built_predictor(self, mode: int) -> Predictor:
-        if not self._entries._is_reachable:
+        if not isinstance(self._entries, Observations | ClusterEntries):
             raise ValueError(
-                "This model was fitted on a cluster by an earlier release, and cannot fill new "
+                "This model has lost the cluster that held its entries, and cannot fill new "
                 f"data. {_FIT_AGAIN}"
             )
         is_time = self.growing_modes[mode]
@@ -105,9 +108,24 @@ class NewDataModel:
         self._predictors[mode] = replace(predictor, errors=errors)
         return self._predictors[mode]
 
+    def fit_to_save(self, keeps_method: bool) -> Fit:
+        """Return the fit, with a predictor if a loaded model could not build the same one.
+
+        That takes the entries, and for intervals the method, which a file `keeps_method` or not.
+        """
+        on_cluster = isinstance(self._entries, ClusterEntries)
+        if self.fit.predictor is not None or (keeps_method and not on_cluster):
+            return self.fit
+        mode = next(iter(self.growing_modes))
+        try:
+            predictor = self.predictor(mode) if on_cluster else self.calibrated_predictor(mode)
+        except TooLargeError:  # a tensor of the user's own that cannot be written out
+            return self.fit
+        return replace(self.fit, predictor=predictor)
+
     def read(self, data: Any) -> tuple[Source, Match]:
         """Read new data of any type, and match them to the fitted data."""
-        source, partial = read_new(data, self.source, next(iter(self.growing_modes)))
+        source, partial = read_new(data, self._axes, next(iter(self.growing_modes)))
         return source, self.match(cast(Observations, source.observations), partial)
 
     def match(self, new: Observations, partial: set[int]) -> Match:
@@ -160,10 +178,15 @@ class NewDataModel:
     def _window(
         self, new: Observations, found: Match, predictor: Predictor, offset: int
     ) -> tuple[Window, Placement]:
-        if not predictor.is_time:
-            return sample_window(self._axes, new, found)
-        times = self.time_axis(found.growing)
-        return time_window(self._entries, times, new, found, predictor.margin, offset)
+        """Lay out new entries, and what is known beside them, as `predictor` takes them."""
+        times = self.time_axis(found.growing) if predictor.is_time else None
+        if times is None:
+            window, placement = sample_window(self._axes, new, found)
+        else:
+            margin = predictor.margin
+            window, placement = time_window(self._entries, times, new, found, margin, offset)
+        known = self._axes.knowledge, new._axes.knowledge
+        return with_window_knowledge(window, placement, *known, times), placement
 
     def time_axis(self, mode: int) -> TimeAxis:
         """Return the fitted times along a mode."""
@@ -193,7 +216,9 @@ def growing_modes(obs: Entries) -> dict[int, bool]:
     times = sorted(time_modes(axes), key=lambda mode: not _has_dates(axes.typed(mode)))
     if times or not isinstance(obs, Observations):
         return dict.fromkeys([*times, 0], False) | dict.fromkeys(times, True)
-    ordered = find_ordered(obs)
+    if obs.shape[1:] == (1,):
+        return {0: True}
+    ordered = find_ordered(with_values(obs, obs.values.real) if obs._is_complex else obs)
     guess = time_mode(axes, ordered)
     if guess is not None and obs.shape[guess] == max(obs.shape):
         times = [guess]

@@ -290,4 +290,6 @@ def widened(new: Observations, applied: Applied) -> tuple[Observations, Applied]
     placement = Placement(placement.modes, tuple(positions))
     axes = Axes(placement.shape, tuple(names), tuple(labels), new._axes.date_order)
     new = in_sorted_order(new)
-    return trusted(new.indices, new.values, new.weights, axes), replace(applied, placement=placement)
+    return trusted(new.indices, new.values, new.weights, axes), replace(
+        applied, placement=placement
+    )

@@ -7,7 +7,6 @@ data: entries are hidden in the pattern of their gaps, and filled from the rest.
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import cast
@@ -117,7 +116,9 @@ def _errors(
         held = take(window.entries, hidden & ~was_hidden)  # no error counts twice
         was_hidden |= hidden
         filled = predictor.apply(replace(window, entries=shown))
-        truth = (held.values > 0) * 1.0 if filled.method.loss_function._takes_labels else held.values
+        truth = (
+            (held.values > 0) * 1.0 if filled.method.loss_function._takes_labels else held.values
+        )
         errors = np.abs(filled.predict(held.indices) - truth) + floor
         uncertainty = cast(WindowIntervals, filled.calibration).uncertainty
         yield errors / uncertainty.at(held.indices), held.indices

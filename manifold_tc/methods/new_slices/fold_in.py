@@ -121,7 +121,9 @@ class FoldIn(Predictor):
         work = (starts + width * np.arange(len(members))) * max(width, 1)
         cuts = np.flatnonzero(np.diff(work // _BATCH_FLOATS)) + 1
         if len(members):
-            for run, rows in zip(np.split(members, cuts), np.split(order, starts[cuts]), strict=True):
+            for run, rows in zip(
+                np.split(members, cuts), np.split(order, starts[cuts]), strict=True
+            ):
                 yield run, take(entries, rows)
 
     def _weights(self, entries: Observations) -> np.ndarray:
@@ -252,7 +254,7 @@ class _ScoreUncertainty(Uncertainty):
 
     @cached_property
     def _surprises(self) -> np.ndarray:
-        """Each slice's squared Mahalanobis distance from the mean slice, for each of its entries."""
+        """Each slice's squared Mahalanobis distance from the mean slice, per entry."""
         predictor, entries, mode = self.predictor, self.entries, self.predictor.growing_mode
         predicted = self.fit.tensor._values_at(entries.indices)
         away = predicted - _in_slice(predictor.mean_slice, mode, entries.indices)
@@ -273,7 +275,9 @@ class _ScoreUncertainty(Uncertainty):
         numbers = np.searchsorted(members, known.indices[:, mode])
         design = DenseDesign(predictor._regressors(known.indices), numbers, len(members))
         predicted = self.fit.tensor._values_at(known.indices)
-        weights = predictor._weights(known) * predictor.loss._working_weight(predicted, known.values)
+        weights = predictor._weights(known) * predictor.loss._working_weight(
+            predicted, known.values
+        )
         covariances = design.covariances(weights, predictor.noise)
         asked = predictor._regressors(indices)
         return np.einsum("mq,mqr,mr->m", asked, covariances[owners], asked)

@@ -92,7 +92,7 @@ class ErrorScales:
         return cls(tuple(factors), scores)
 
     def half_widths(self, indices: np.ndarray, level: float) -> np.ndarray:
-        """Return half an interval's width at each of the (m, K) indices, for an uncertainty of 1."""
+        """Return half an interval's width at (m, K) indices, for an uncertainty of 1."""
         place = max(math.ceil((len(self.scores) + 1) * level - _WHOLE), 1)
         if place > len(self.scores):
             fact = (
