@@ -56,7 +56,7 @@ def test_number_types_keep_their_values_and_zeros(dtype):
         (np.array([["1", "2"], ["3", "4"]]), "text"),
         (np.array([[1.0, np.inf], [2.0, 3.0]]), r"\(0, 1\).*inf"),
         (np.full((3, 3), np.nan), "no observed entry"),
-        (np.arange(5.0), "2 modes"),
+        (np.float64(1.0), "2 modes"),
     ],
 )
 def test_bad_values_are_refused(data, message):
