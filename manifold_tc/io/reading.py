@@ -21,7 +21,7 @@ from numpy.typing import ArrayLike
 
 from ..data.indices import check_shape
 from ..data.messages import warn
-from ..data.observations import Observations, with_gaps
+from ..data.observations import Observations, needs_entries, with_gaps
 from ..data.values import MERGE_RULES, DuplicateError
 from ..io_base.contents import Contents, Options
 from ..io_base.limits import FileError
@@ -36,7 +36,7 @@ from .registry import FORMATS, TABLES, detect_format
 Name = str | int
 
 #: The options that take one item or several.
-_LIST_OPTIONS = ("modes", "value", "missing")
+_LIST_OPTIONS = ("modes", "value", "categorical", "missing")
 #: The options that have only a few valid values.
 _CHOICES = {
     "index_base": (0, 1),
@@ -45,8 +45,8 @@ _CHOICES = {
     "duplicates": MERGE_RULES,
     "header": (True, False),
 }
-#: The options that apply to every format.
-_COMMON_OPTIONS = ("shape", "missing", "duplicates")
+#: The options that every format takes. Only the reader of a table has a use for the last two.
+_COMMON_OPTIONS = ("shape", "missing", "duplicates", "categorical", "schema")
 _MOST_DETAIL = 200  # characters of another library's error that are quoted
 
 
@@ -347,7 +347,7 @@ def _observations(contents: Contents, path: Path, kind: str, options: Options) -
         else:
             place = f"in {contents.place(row)}"
         raise FileError(path, f"the value {place} is infinite; if that is a gap, pass missing=inf")
-    if np.isnan(entries.values).all():
+    if np.isnan(entries.values).all() and needs_entries():
         raise FileError(path, "has no observed entry; at least one value must be known")
     merge = contents.style.duplicates if isinstance(contents.style, Layout) else options.duplicates
     try:

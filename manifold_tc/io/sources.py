@@ -8,16 +8,17 @@ since their libraries are optional and slow to import.
 from __future__ import annotations
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from ..data.cluster import ClusterEntries
 from ..data.entries import Entries
-from ..data.observations import Observations
+from ..data.masked import as_array
+from ..data.observations import Observations, with_axes
 from ..io_base.forms import (
     ArrayForm,
     Filler,
@@ -29,9 +30,11 @@ from ..io_base.forms import (
     predict_wanted,
 )
 from ..tables.frames import labelled
-from ..tables.frames.form import from_any_frame
+from ..tables.frames.reading import from_any_frame
+from ..tables.schema import Schema
 from . import xarrays
 from .cluster import DaskForm, fill_frame, from_dask
+from .lines import with_mode
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,13 +88,44 @@ def is_a(data: object, library: str, *names: str) -> bool:
     )
 
 
-def adapt(data: Any) -> Source:
+def library_of(data: object) -> str:
+    """Name the library of a labelled container, or give "numpy" for anything else."""
+    return next((name for name in ("pandas", "polars", "xarray") if is_a(data, name)), "numpy")
+
+
+def order_of(data: Any) -> int | None:
+    """Count the modes of an array, a Series or a DataArray. Other containers give None."""
+    if is_a(data, "pandas", "Series"):
+        return int(data.index.nlevels)
+    if is_a(data, "polars", "Series"):
+        return 1
+    if isinstance(data, np.ndarray) or is_a(data, "xarray", "DataArray"):
+        return int(data.ndim)
+    if isinstance(data, list | tuple) and len(data) > 0:
+        return 1 + as_array(data[0]).ndim
+    return None
+
+
+def _from_one_series(data: Any) -> Source:
+    """Read n values as an n × 1 table. Its column has no label, so any other series matches it."""
+    table, form = with_mode(data, library_of(data), 1)
+    source = adapt(table)
+    obs = cast(Observations, source.observations)
+    axes = replace(obs._axes, labels=(obs._axes.along(0), None), schema=None)
+    return Source(with_axes(obs, axes), replace(form, inner=source.form))
+
+
+def adapt(data: Any, categorical: Sequence[Hashable] = (), schema: Schema | None = None) -> Source:
     """Read the entries of anything that `complete` takes.
 
     Parameters
     ----------
     data : object
         An array, a sparse array, a frame, an xarray or pyttb object, or entries.
+    categorical : list, optional
+        A frame's columns of codes or text to fill with their own levels.
+    schema : Schema, optional
+        That of an earlier table, whose roles a frame's columns of the same names take.
 
     Returns
     -------
@@ -103,10 +137,12 @@ def adapt(data: Any) -> Source:
         return Source(data, DaskForm())
     if isinstance(data, Entries):
         return Source(data)
+    if order_of(data) == 1:
+        return _from_one_series(data)
     if is_a(data, "pandas", "Series"):
         return Source(*labelled.from_series(data))
     if is_a(data, "pandas", "DataFrame") or is_a(data, "polars", "DataFrame"):
-        return Source(*from_any_frame(data))
+        return Source(*from_any_frame(data, categorical, schema))
     if is_a(data, "polars", "LazyFrame"):
         raise TypeError("Give the frame itself: lazy.collect().")
     if is_a(data, "xarray", "DataArray"):

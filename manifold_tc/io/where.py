@@ -7,6 +7,7 @@ observations then keep as `Axes.where`.
 
 from __future__ import annotations
 
+from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -17,14 +18,14 @@ from ..data.entries import Entries
 from ..data.land import find_land, seen_cells, time_modes
 from ..data.observations import Observations, within
 from .masks import aligned, booleans, broadcasting, compact
-from .sources import Source, adapt, is_a
+from .sources import Source, adapt, is_a, order_of
 from .where_frames import frame_mask, labelled_mask, rows_of
 from .xarrays import DatasetForm, axes_of
 
 SEEN = "seen"
 
 
-def adapt_within(data: Any, where: Any) -> Source:
+def adapt_within(data: Any, where: Any, categorical: Sequence[Hashable] = ()) -> Source:
     """Take the user's data apart, as `adapt` does, and limit their gaps to a mask.
 
     Parameters
@@ -33,15 +34,19 @@ def adapt_within(data: Any, where: Any) -> Source:
         Anything that `complete` takes.
     where
         Its argument `where`, or None for no limit.
+    categorical : list, optional
+        As in `adapt`.
 
     Returns
     -------
     Source
     """
-    source = adapt(data)
+    source = adapt(data, categorical)
     if where is None:
         return source
-    return replace(source, observations=limited(source.observations, _mask(where, data, source)))
+    return replace(
+        source, observations=limited(source.observations, matched_mask(where, data, source))
+    )
 
 
 def limited(obs: Entries, mask: np.ndarray) -> Any:
@@ -112,8 +117,21 @@ def seen_mask(obs: Entries, text: str) -> np.ndarray:
     return ~land
 
 
-def _mask(where: Any, data: Any, source: Source) -> np.ndarray:
-    """Match any kind of `where` to the modes: by names and labels if it has them, else by shape."""
+def matched_mask(where: Any, data: Any, source: Source) -> np.ndarray:
+    """Match any kind of mask to the modes: by names and labels if it has them, else by shape.
+
+    Parameters
+    ----------
+    where
+        The user's mask.
+    data, source
+        The user's data, and what `adapt` made of them.
+
+    Returns
+    -------
+    ndarray of bool
+        It has one axis for each mode, and broadcasts to their shape.
+    """
     obs = source.observations
     axes = obs._axes
     if isinstance(where, str):
@@ -127,7 +145,8 @@ def _mask(where: Any, data: Any, source: Source) -> np.ndarray:
     if is_a(where, "pandas", "Series", "DataFrame") and (any(axes.names) or axes.labels):
         return labelled_mask(where, axes)
     mask = booleans(where)
-    if _is_stacked(source) and mask.ndim < len(axes.shape):  # the user never saw the last mode
+    hides_last_mode = _is_stacked(source) or order_of(data) == 1
+    if hides_last_mode and mask.ndim < len(axes.shape):
         return broadcasting(mask, axes.shape[:-1])[..., None]
     return broadcasting(mask, axes.shape)
 
