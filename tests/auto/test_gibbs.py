@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
-from manifold_tc.auto.gibbs.chain import Chain
-from manifold_tc.auto.gibbs.kernels import draw_rows, row_grams, table_entries
+from manifold_tc.auto.members.low_rank.gibbs.chain import Chain
+from manifold_tc.auto.members.low_rank.gibbs.kernels import draw_rows, row_grams, table_entries
 
 import manifold_tc as mtc
 from tests.helpers import random_cp, relative_error, sample
