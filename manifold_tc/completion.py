@@ -24,7 +24,8 @@ from .data.entries import Entries
 from .data.observations import Observations, canonical
 from .data.pandas_like import is_frame
 from .data.queries import TrueEntries
-from .display.summary import summarize
+from .display.columns import column_fills
+from .display.summary import Summary, summarize
 from .io.cluster import predict_frame
 from .io.models import has_own_method, load_model, own_terms, save_model
 from .io.sources import Source, is_a
@@ -208,10 +209,15 @@ class Completion(FormerNames, Generic[Filled]):
         return canonical(self._source.observations)
 
     def __repr__(self) -> str:
-        return summarize(self._result, self._fitted_entries(), self._seed).as_text()
+        return self._summary().as_text()
 
     def _repr_html_(self) -> str:
-        return summarize(self._result, self._fitted_entries(), self._seed).as_html()
+        return self._summary().as_html()
+
+    def _summary(self) -> Summary:
+        rows = self._source.form.row_positions()
+        fills = column_fills(self._result, self._source.observations, rows)
+        return summarize(self._result, self._fitted_entries(), self._seed, fills)
 
     def top_k(
         self,

@@ -71,6 +71,7 @@ def run(arguments: argparse.Namespace, console: Console) -> int:
 
         written = delivery.write(arguments.output, write, vital=True)
         delivery.assess(last=not arguments.save_model)
+        delivery.describe()
         if written and arguments.save_model:
             delivery.calibrate()
         delivery.save_model()

@@ -27,7 +27,7 @@ from .links import link_examples, write_links
 from .output import fills_whole_grid, write_filled, write_filled_groups
 from .paths import on_cluster
 from .picture import write_picture
-from .remarks import describe_fill
+from .remarks import table_fills
 from .where import apply_where
 
 
@@ -110,8 +110,7 @@ def _deliver(
         return files
 
     delivery.write_output(path, write)
-    if count:
-        delivery.write("the summary", partial(describe_fill, document, fit, whole, console))
+    delivery.describe(tuple if count is None else partial(table_fills, document, fit, whole))
     delivery.save_model()
     if arguments.plot:
         draw = partial(write_picture, arguments.plot, document, fit, whole, arguments.top)

@@ -13,7 +13,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
 from ..data.messages import Note
-from ..display.tables import printable
+from ..display.tables import Rows, printable, text_lines
 
 # The exit statuses.
 SUCCESS = 0
@@ -90,6 +90,12 @@ class Console:
         """Print a remark, unless the console is quiet."""
         if not self.quiet:
             self._print(printable(remark))
+
+    def say_table(self, rows: Rows) -> None:
+        """Print some rows as an indented table with a blank line below, unless quiet."""
+        if rows:
+            for line in [*text_lines(rows, "  "), ""]:
+                self.say(line)
 
     def warn(self, warning: Warning) -> None:
         """Print a warning, unless the same one has been printed."""

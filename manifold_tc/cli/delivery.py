@@ -20,6 +20,7 @@ from pathlib import Path
 
 from ..completion import Completion
 from ..data.messages import FitWarning, some_names
+from ..display.columns import ColumnFill
 from ..io.models import save_model
 from ..io_base.atomic import is_device
 from ..solvers.driver import Control
@@ -104,7 +105,7 @@ class Delivery:
         return False
 
     def write_output(self, path: Path | None, step: WriterWithBounds) -> None:
-        """Write the output to `path` (None for standard output), and report on the fit."""
+        """Write the output to `path` (None for standard output), and measure the fit."""
         name, level = self.arguments.output, self.arguments.interval
         if level and (path is None or is_device(path)):  # a stream can be written only once
             self.assess(last=False)
@@ -137,7 +138,7 @@ class Delivery:
     # The extra fits
 
     def assess(self, last: bool) -> None:
-        """Say how good the fit is, which may take another fit.
+        """Measure how good the fit is, which may take another fit.
 
         Unless that is the `last` one, it leaves the time that is kept for the intervals.
         """
@@ -148,8 +149,11 @@ class Delivery:
                 with self._extra_fit("measuring the held-out error", self._spare - kept) as control:
                     report = held_out(fit, replace(control, **fit_limits(arguments)))
                 fit._result = replace(fit._result, report=report)
+
+    def describe(self, fills: Callable[[], Sequence[ColumnFill]] = tuple) -> None:
+        """Print the summary of each fit. `fills` gives the lines for the columns of a table."""
         with self._optional("The fit could not be described."):
-            describe(fit, self.console)
+            describe(self.fit, self.console, () if self.console.quiet else fills())
             for further in self._further:
                 self.console.say(f"{some_names(further.names)}:")
                 with self.console.about(some_names(further.names)):

@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from ..data.entries import Entries
+from ..display.columns import role_table
 from ..io.reading import Document, as_options, open_document, variable_names
 from ..io.registry import output_format
 from ..io.writing import check_output
@@ -52,6 +53,7 @@ def announce(document: Document, console: Console) -> None:
     """Say how a file was read, and what it holds."""
     console.say(f"read {document.path}: {'; '.join(document.contents.notes)}")
     console.say(extent(document.observations))
+    console.say_table(role_table(document.observations))
 
 
 def extent(obs: Entries) -> str:

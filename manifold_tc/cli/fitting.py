@@ -20,8 +20,8 @@ from ..completion import Completion, load
 from ..data.entries import Entries
 from ..data.messages import FitWarning
 from ..data.observations import Observations, canonical
+from ..display.columns import ColumnFill
 from ..display.summary import summarize
-from ..display.tables import text_lines
 from ..io.reading import Document
 from ..methods.base import Method, as_method
 from ..methods.report import Report
@@ -181,11 +181,11 @@ def record(fit: Completion, seconds: float) -> dict[str, object]:
     }
 
 
-def describe(fit: Completion, console: Console) -> None:
-    """Say how the fit went."""
-    summary = summarize(fit._result, fit._fitted_entries(), fit._seed, advise=False)
-    for line in text_lines(summary.facts, "  ") + text_lines(summary.members, "  "):
-        console.say(line)
+def describe(fit: Completion, console: Console, fills: Sequence[ColumnFill] = ()) -> None:
+    """Say what became of a table's columns, by their `fills`, and how the fit went."""
+    summary = summarize(fit._result, fit._fitted_entries(), fit._seed, fills, advise=False)
+    for rows in (summary.columns, summary.facts, summary.members):
+        console.say_table(rows)
     for warning in summary.warnings:
         console.warn(warning)
     if not fit.converged:

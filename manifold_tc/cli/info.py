@@ -8,12 +8,18 @@ from typing import Any
 
 import numpy as np
 
+from ..data.knowledge import NO_LEVEL
 from ..data.labels import as_texts
+from ..data.messages import listing
 from ..data.observations import Observations
-from ..display.tables import printable
+from ..display.columns import role_table
+from ..display.tables import printable, text_lines
+from ..io.reading import Document
+from ..tables.layout import Layout
 from .console import Console
 from .files import open_input
 
+_MOST_COLUMNS = 40  # that get a line of their own
 _EMPTY_SHOWN = 5  # empty slices that are named for each mode
 
 
@@ -35,12 +41,59 @@ def run(arguments: argparse.Namespace, console: Console) -> None:
             "zeros": int((obs.values == 0).sum()),
         },
         "modes": [_mode_facts(obs, mode) for mode in range(len(obs.shape))],
+        "columns": _column_facts(document),
     }
     if arguments.json:
         console.print_json(facts)
-    else:
-        for title, text in _lines(facts):
-            print(printable(f"{title:<9} {text}"))
+        return
+    _print_titled(_source_lines(facts))
+    if roles := role_table(obs):
+        for rows in (roles, _column_table(facts["columns"])):
+            print("", *text_lines(rows), sep="\n")
+        print()
+    _print_titled(_tensor_lines(facts))
+
+
+def _print_titled(lines: list[tuple[str, str]]) -> None:
+    for title, text in lines:
+        print(printable(f"{title:<9} {text}"))
+
+
+def _column_facts(document: Document) -> list[dict[str, Any]]:
+    """The role of each column of a table and, for numbers and categories, its gaps and range."""
+    layout, axes = document.contents.style, document.observations._axes
+    if not isinstance(layout, Layout):
+        return []
+    categories = {category.name: category for category in axes.knowledge.categories}
+    facts = []
+    for column in axes.schema.columns:
+        own: dict[str, Any] = {"name": column.name, "role": column.role, "reason": column.reason}
+        if category := categories.get(column.name):
+            codes = category.codes[tuple(layout.positions.T)]
+            own |= {"gaps": int((codes == NO_LEVEL).sum()), "levels": category.levels}
+        elif column.variable is not None:
+            values = layout.values[:, column.variable]
+            given = values[~np.isnan(values)]
+            own["gaps"] = len(values) - len(given)
+            if len(given):
+                own |= {"min": given.min(), "max": given.max()}
+        facts.append(own)
+    return facts
+
+
+def _column_table(columns: list[dict[str, Any]]) -> list[tuple[str, str, str]]:
+    """Lay out the `_column_facts` of the columns that can have gaps, under a header."""
+    counted = [column for column in columns if "gaps" in column]
+    rows = [("column", "gaps", "values")]
+    for column in counted[:_MOST_COLUMNS]:
+        if "levels" in column:
+            values = listing(list(map(str, column["levels"].tolist())))
+        else:
+            values = "from {min:.6g} to {max:.6g}".format(**column) if "min" in column else "none"
+        rows.append((column["name"], f"{column['gaps']:,}", values))
+    if rest := counted[_MOST_COLUMNS:]:
+        rows.append((f"{len(rest):,} more", f"{sum(column['gaps'] for column in rest):,}", ""))
+    return rows
 
 
 def _mode_facts(obs: Observations, mode: int) -> dict[str, Any]:
@@ -63,12 +116,18 @@ def _mode_facts(obs: Observations, mode: int) -> dict[str, Any]:
     }
 
 
-def _lines(facts: dict[str, Any]) -> list[tuple[str, str]]:
-    """Lay the facts out as (title, text) pairs."""
-    values = "from {min:.6g} to {max:.6g}, mean {mean:.6g}, {zeros:,} zeros"
+def _source_lines(facts: dict[str, Any]) -> list[tuple[str, str]]:
+    """Lay out the facts about the file as (title, text) pairs."""
     return [
         ("file", f"{facts['input']} ({facts['format']})"),
         *(("" if n else "read as", note) for n, note in enumerate(facts["read_as"])),
+    ]
+
+
+def _tensor_lines(facts: dict[str, Any]) -> list[tuple[str, str]]:
+    """The same for the facts about the tensor."""
+    values = "from {min:.6g} to {max:.6g}, mean {mean:.6g}, {zeros:,} zeros"
+    return [
         ("shape", " × ".join(map(str, facts["shape"]))),
         ("observed", f"{facts['observed']:,} of {math.prod(facts['shape']):,} entries"),
         ("density", f"{100 * facts['density']:.3g}%"),

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import itertools
-import warnings
 from pathlib import Path
 
 import numpy as np
 
 from ..completion import Completion
-from ..data.messages import DataWarning, listing
+from ..data.messages import DataWarning
+from ..display.columns import ColumnFill, column_fills
 from ..io.formats.original import warn_left_out
 from ..io.reading import Document
 from ..tables.cells import as_text
@@ -19,11 +19,8 @@ from ..tables.layout import Layout
 from ..tables.table import FORMULA, Columns
 from ..tables.unread import fill_doubts
 from .console import Console
-from .fitting import DEFAULT_LEVEL
 
 _MANY_ROWS = 0.5  # added rows, as a share of the table's own, that call for a warning
-_MOST_GAPS = 2000  # of a column, whose intervals show their typical width
-_MOST_COLUMNS = 16  # that fit in a line or two
 _FORMULA_STARTS = "=+-@＝＋－＠"
 _LONGEST_QUOTE = 60  # characters of the user's text in a message
 
@@ -74,50 +71,17 @@ def warn_of_formulas(table: Columns, console: Console) -> None:
         console.warn(DataWarning(fact, "In .xlsx output it stays text.", code="formula-text"))
 
 
-def describe_fill(document: Document, fit: Completion, whole: bool, console: Console) -> list[Path]:
-    """Say how many gaps each column of a table had, and how far a typical fill may be off.
-
-    It is run as a step of `Delivery`, and so returns the files that it wrote, which are none.
-    """
+def table_fills(document: Document, fit: Completion, whole: bool) -> list[ColumnFill]:
+    """What became of each column's gaps in the output. `whole` says that it has every row."""
     layout = document.contents.style
-    if console.quiet or not isinstance(layout, Layout):
+    if not isinstance(layout, Layout):
         return []
     added = added_rows(layout, whole)
-    given_gaps, added_gaps = _wanted_gaps(layout), wanted_cells(layout, added)
-    parts: list[str] = []
-    legend = ""
-    for n, column in enumerate(layout.roles.values):
-        rows = np.vstack([layout.positions[given_gaps[:, n]], added[added_gaps[:, n]]])
-        if not len(rows):
-            continue
-        part = f"{column.name} {len(rows):,}"
-        if len(parts) < _MOST_COLUMNS:  # the others are only counted
-            half_width = _typical_half_width(fit, layout, rows, n)
-            if np.isfinite(half_width):
-                two_digits = float(f"{half_width:.2g}")
-                part += f" ± {two_digits:,g}"
-                legend = f" (± half the median {DEFAULT_LEVEL:.0%} interval)"
-        parts.append(part)
-    console.say(f"gaps filled{legend}: {listing(parts, _MOST_COLUMNS)}")
-    return []
+    rows = np.vstack([layout.positions, added])
+    gaps = np.vstack([np.isnan(layout.values), np.ones((len(added), layout.values.shape[1]), bool)])
+    return column_fills(fit._result, document.observations, rows, gaps)
 
 
 def _wanted_gaps(layout: Layout) -> np.ndarray:
     """For each given row and each column of values, whether it is a gap that --where covers."""
     return np.isnan(layout.values) & wanted_cells(layout, layout.positions)
-
-
-def _typical_half_width(fit: Completion, layout: Layout, rows: np.ndarray, column: int) -> float:
-    """Half the median width of the intervals in one column of values, at the positions `rows`.
-
-    It is NaN if the fit has no intervals yet, since those would take another fit.
-    """
-    if fit._result.calibration is None:
-        return np.nan
-    indices = rows[:: len(rows) // _MOST_GAPS + 1]
-    if layout.roles.wide:  # the columns are the last mode
-        indices = np.column_stack([indices, np.full(len(indices), column)])
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # of too few entries for bounds
-        lower, upper = fit.interval(indices, DEFAULT_LEVEL)
-    return float(np.median(upper - lower)) / 2

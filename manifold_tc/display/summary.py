@@ -1,13 +1,15 @@
 """What printing a result says.
 
-A summary is made once, as plain facts, and laid out as text or HTML. Every held-out error stands
-beside that of simple means, since an error says little alone. The automatic method blends several
-models, its *members*. A *plain* member is a usual way to fill gaps, such as interpolation.
+A summary is made once, as plain facts, and laid out as text or HTML. That of a table leads with how
+it was read and what became of each column. Every held-out error stands beside that of simple means,
+since an error says little alone. The automatic method blends several models, its *members*. A
+*plain* member is a usual way to fill gaps, such as interpolation.
 """
 
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from html import escape
 
@@ -17,11 +19,13 @@ from ..data.entries import Entries
 from ..data.messages import FitWarning, Note
 from ..methods.base import Fit, Method
 from ..methods.baseline import baseline_of
-from .tables import html_table, printable, text_lines
+from .columns import ColumnFill, column_table, role_table
+from .tables import Rows, html_table, printable, text_lines
 
 _LONGEST_OPTION = 60  # characters: a longer value, such as a graph, is left out
 _CLEARLY_BETTER = 0.99  # an error above this share of the means' may be ahead by luck alone
 _FEW_HELD_OUT = 20
+_LEAST_WEIGHT = 0.005  # of a member that is listed; less would print as 0.00
 
 
 @dataclass(frozen=True)
@@ -29,21 +33,25 @@ class Summary:
     """What there is to say of a fit, for `repr`, a notebook and the command line to lay out."""
 
     title: str
+    roles: Rows  # how a table was read, under a header; or nothing, as with the next
+    columns: Rows  # what became of each column's gaps
     facts: list[tuple[str, str]]  # headings and values
     status: str
-    members: list[tuple[str, ...]]  # a header and a row for each member of a blend, or nothing
+    members: Rows  # those of a blend
     warnings: list[Note]
 
     def as_text(self) -> str:
         """The summary for a terminal."""
-        lines = [self.title, *text_lines([*self.facts, ("status", self.status)], "  ")]
-        if self.members:
-            lines += ["", *text_lines(self.members, "  ")]
-        return "\n".join(lines + [f"Warning: {printable(str(note))}" for note in self.warnings])
+        facts = [*self.facts, ("status", self.status)]
+        tables = filter(None, (self.roles, self.columns, facts, self.members))
+        body = "\n\n".join("\n".join(text_lines(rows, "  ")) for rows in tables)
+        warnings = [f"Warning: {printable(str(note))}" for note in self.warnings]
+        return "\n".join([self.title, body, *warnings])
 
     def as_html(self) -> str:
         """The summary for a notebook."""
         parts = [f"<p><b>{escape(self.title)}</b></p>"]
+        parts += map(html_table, filter(None, (self.roles, self.columns)))
         parts.append(html_table([*self.facts, ("status", self.status)], False))
         if self.members:
             parts.append(html_table(self.members))
@@ -53,7 +61,9 @@ class Summary:
         return f"<div>{''.join(parts)}</div>"
 
 
-def summarize(fit: Fit, obs: Entries, seed: int, *, advise: bool = True) -> Summary:
+def summarize(
+    fit: Fit, obs: Entries, seed: int, fills: Sequence[ColumnFill] = (), *, advise: bool = True
+) -> Summary:
     """Gather what there is to say of a fit.
 
     Parameters
@@ -63,6 +73,8 @@ def summarize(fit: Fit, obs: Entries, seed: int, *, advise: bool = True) -> Summ
         The entries that it was fitted to, sorted and of positive weight.
     seed : int
         The fit's seed, from which its hold-out is made again to score simple means.
+    fills : sequence of ColumnFill
+        For a table, its `column_fills`.
     advise : bool
         Whether the summary may name Python functions. The command's should not.
 
@@ -71,7 +83,8 @@ def summarize(fit: Fit, obs: Entries, seed: int, *, advise: bool = True) -> Summ
     Summary
     """
     facts = _facts(fit, obs, seed, advise)
-    return Summary(_title(obs), facts, fit.status.message, _members(fit), _warnings(fit))
+    tables = role_table(obs), column_table(list(fills))
+    return Summary(_title(obs), *tables, facts, fit.status.message, _members(fit), _warnings(fit))
 
 
 def describe_method(method: Method) -> str:
@@ -100,7 +113,7 @@ def _facts(fit: Fit, obs: Entries, seed: int, advise: bool) -> list[tuple[str, s
     report, axes = fit.report, obs._axes
     facts = [("method", "auto" if isinstance(report, AutoReport) else describe_method(fit.method))]
     names = [axes.name(mode) for mode in range(len(obs.shape))]
-    if any(names):
+    if any(names) and axes.schema is None:
         facts.append(("modes", ", ".join(name or f"mode {n}" for n, name in enumerate(names))))
     if isinstance(report, AutoReport):
         return facts + _automatic_facts(report, fit.method._option_values.get("ordered", ()), axes)
@@ -169,18 +182,19 @@ def _shown_error(scored: AutoReport | Share) -> float:
 
 
 def _members(fit: Fit) -> list[tuple[str, ...]]:
-    """Tabulate the members of a blend, heaviest first, under a header. Other fits have none."""
+    """Tabulate the members that a blend uses, heaviest first, and count the others."""
     if not isinstance(fit.report, AutoReport):
         return []
     tried = [share for share in fit.report.path if isinstance(share, Share)]
-    rows = [("member", "rank", "RMSE", "weight", "setting")]
-    for share in sorted(tried, key=lambda share: (-share.weight, _shown_error(share))):
-        rank = "" if share.rank is None else str(share.rank)
-        error = f"{_shown_error(share):.4g}"
-        rows.append((share.name, rank, error, f"{share.weight:.2f}", share.setting))
-    if any(share.setting for share in tried):
-        return list(rows)
-    return [row[:-1] for row in rows]
+    used = [share for share in tried if share.weight >= _LEAST_WEIGHT]
+    rows: list[tuple[str, ...]] = [("member", "weight", "RMSE", "setting")]
+    for share in sorted(used, key=lambda share: (-share.weight, _shown_error(share))):
+        rank = "" if share.rank is None else f"rank {share.rank}"
+        setting = ", ".join(filter(None, (rank, share.setting)))
+        rows.append((share.name, f"{share.weight:.2f}", f"{_shown_error(share):.4g}", setting))
+    if len(tried) > len(used):
+        rows.append((f"{len(tried) - len(used)} more tried", "0.00", "", ""))
+    return rows if any(row[-1] for row in rows[1:]) else [row[:-1] for row in rows]
 
 
 def _warnings(fit: Fit) -> list[Note]:

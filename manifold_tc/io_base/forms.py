@@ -123,6 +123,10 @@ class Form:
         """The values of `obs`, which were read with this form, in their own type if known."""
         return obs.values
 
+    def row_positions(self) -> np.ndarray | None:
+        """The positions of a table's rows along its modes of labels, or None for a full grid."""
+        return None
+
     def left_out(self) -> list[str]:
         """The names of the parts that a file of the tensor alone would lack, for a warning."""
         return []

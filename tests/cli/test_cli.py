@@ -220,7 +220,7 @@ def test_intervals(run):
     np.testing.assert_allclose(unrounded, gaps.upper, rtol=5e-7)  # text has seven digits
     np.save("a.npy", noisy)
     run("complete", "a.npy", "-o", "b.npy", "--interval", 0.8, *FIT)
-    np.testing.assert_allclose(np.load("b.upper.npy")[~KNOWN], gaps.upper)
+    np.testing.assert_allclose(np.load("b.upper.npy")[~KNOWN], unrounded)
     np.testing.assert_array_equal(np.load("b.lower.npy")[KNOWN], noisy[KNOWN])
 
 

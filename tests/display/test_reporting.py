@@ -1,7 +1,11 @@
+import re
+
 import numpy as np
+import pandas as pd
 import pytest
 
 import manifold_tc as mtc
+from manifold_tc.cli import main
 from manifold_tc.data.holdout import holdout
 from tests.helpers import random_cp, sample
 
@@ -43,3 +47,37 @@ def test_compare_scores_every_method_on_the_same_unseen_entries():
 def test_compare_refuses_bad_methods_at_once(methods, message):
     with pytest.raises(ValueError, match=message):
         mtc.compare(OBS, methods)
+
+
+def cells_of(text, name):
+    """The cells of the last line of a printed table that starts with `name`."""
+    line = [line for line in text.splitlines() if line.strip().startswith(f"{name}  ")][-1]
+    return re.split(r"  +", line.strip())[1:]
+
+
+def test_a_table_leads_with_its_roles_and_its_columns():
+    rng = np.random.default_rng(0)
+    signal = rng.normal(size=300)
+    truth = pd.DataFrame(np.outer(signal, np.ones(4)) + rng.normal(0, 0.1, (300, 4)))
+    frame = truth.set_axis(list("abcd"), axis=1).assign(kind=pd.Categorical(signal > 0))
+    frame.insert(0, "day", pd.date_range("2024-01-01", periods=300))
+    frame.loc[10:39, "a"] = frame.loc[50:54, "kind"] = np.nan
+    fit = mtc.complete(frame, "cp", rank=2, reg=0.1, where=frame.index >= 20)
+    text = repr(fit)
+    assert text.index("read as") < text.index("typical error") < text.index("method")
+    assert cells_of(text, "a") == ["20", "10", "not measured"]
+    assert cells_of(text, "b") == ["0", "0"]
+    assert cells_of(text, "kind")[:2] == ["5", "0"] and cells_of(text, "kind")[2].endswith("wrong")
+
+    fit.interval(np.array([[0, 0]]))
+    error = np.sqrt(np.mean((fit.fill().a - truth[0])[20:40] ** 2))
+    assert error / 3 < float(cells_of(repr(fit), "a")[2].removeprefix("± ")) < 3 * error
+    assert "<th" in fit._repr_html_() and "gaps left" in fit._repr_html_()
+
+
+def test_info_counts_the_gaps_of_each_column(tmp_path, capsys):
+    rows = "".join(f"2024-03-{d},{d % 5 and d * 1.5 or ''},{-d}.5\n" for d in range(13, 27))
+    (tmp_path / "a.csv").write_text("day,flow,level\n" + rows)
+    assert main(["info", str(tmp_path / "a.csv")]) == 0
+    said = capsys.readouterr().out
+    assert cells_of(said, "flow") == ["3", "from 19.5 to 39"] and cells_of(said, "day")[0] == "mode"

@@ -51,6 +51,9 @@ class TableForm(Form):
     #: the rows of its gaps.
     categories: tuple[tuple[int, str, np.ndarray], ...] = ()
 
+    def row_positions(self) -> np.ndarray:
+        return self.positions
+
     def restore(self, filler: Filler) -> object:
         warn_of_frame(self.notes)
         frame, types = self._given_frame(), []

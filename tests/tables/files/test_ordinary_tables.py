@@ -336,7 +336,7 @@ def test_the_command_says_what_it_did(tmp_path, capsys):
     assert main([*words, "--every", "1h"]) == 0
     said = capsys.readouterr().err
     assert "modes: time; values: temp, load; categories: sky" in said
-    assert re.search(r"gaps filled.*: temp 14 ± [\d.,]+, load 9 ± [\d.,]+\n", said)
+    assert re.search(r"typical error\n  temp +14 +0 +± [\d.,]+\n  load +9 +0 +± [\d.,]+\n", said)
 
 
 @pytest.mark.parametrize(
