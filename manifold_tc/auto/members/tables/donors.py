@@ -26,7 +26,7 @@ from ....tensors.factored import DenseTensor
 from ...member import Fitted, Member, Model
 from ...task import Shown, Task
 from ..first_blend import FirstBlend
-from .layout import Layout, siblings
+from .layout import Layout, nearest_columns
 
 _MOST_DONORS = 48
 # With fewer series there is no population of donors, and column regression does the same.
@@ -36,7 +36,7 @@ _TIMES_PER_DONOR = 4
 # A donor's share of w₀ is its share of known times to this power.
 _COMPLETENESS_POWER = 8
 # λ, in units of the donors' variance at one time.
-_RIDGES = (0.002, 0.02, 0.2, 2.0)
+_RIDGES = (0.02, 0.2, 2.0)
 # r_t falls by this power of e from the time nearest to a gap to the farthest.
 _RECENCIES = (0.0, 4.0)
 _TINY = 1e-12
@@ -97,7 +97,7 @@ class Donors(Member):
     def cost(self, task: Task) -> float:
         times, series = _layout(task.shown).size(task)
         one_fit = 6e-4 + 1e-6 * times
-        return len(self._variants(task)) * series * (one_fit + 2e-9 * task.cells)
+        return len(self._variants(task)) * series * (one_fit + 2e-10 * task.cells + 3e-8 * series)
 
     def cut_modes(self, task: Task) -> tuple[int, ...]:
         return ()
@@ -220,13 +220,17 @@ def _nearest_series(
 ) -> np.ndarray:
     """List each series' donors: of the same variable, near it where it is known, and complete."""
     variables = _variables(task)
+    squares = filled**2
+
+    def distances(block: slice) -> np.ndarray:
+        mask = known[:, block].astype(np.float64)
+        own = mask * filled[:, block]
+        squared = np.sum(own**2, axis=0)[:, None] - 2 * own.T @ filled + mask.T @ squares
+        is_alike = variables[block, None] == variables
+        return np.where(is_alike, (squared.clip(0) + _TINY) / shares, np.inf)
+
     linked = _layout(task.shown).linked_columns(task.shown)
-    forbidden = siblings(len(variables), linked) | (variables[:, None] != variables)
-    own = known * filled
-    distances = np.sum(own**2, axis=0)[:, None] - 2 * own.T @ filled + known.T @ filled**2
-    ranks = np.where(forbidden, np.inf, (distances.clip(0) + _TINY) / shares)
-    count = min(_MOST_DONORS, int((~forbidden).sum(axis=1).min()))
-    return np.argsort(ranks, axis=1)[:, :count].astype(np.int32)
+    return nearest_columns(distances, len(variables), linked, _MOST_DONORS)
 
 
 def _time_weights(known: np.ndarray, recency: float) -> np.ndarray:

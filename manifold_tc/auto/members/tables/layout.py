@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,6 +15,8 @@ Linked = tuple[tuple[int, ...], ...]
 
 # A matrix with more columns than this for each row is turned on its side.
 _COLUMNS_PER_ROW = 2
+# So many columns are compared with all the others at once, which bounds memory.
+_BLOCK_COLUMNS = 256
 
 
 @dataclass(frozen=True)
@@ -108,12 +111,37 @@ def is_picture(task: Task) -> bool:
     return len(spatial) >= 2 and task.hole_share > 0.5
 
 
-def siblings(width: int, linked: Linked) -> np.ndarray:
-    """Mark, for each of `width` columns, itself and the others that it must not be read from."""
-    mask = np.eye(width, dtype=bool)
+def nearest_columns(
+    distances: Callable[[slice], np.ndarray], width: int, linked: Linked, most: int
+) -> np.ndarray:
+    """List for each column the nearest others, the nearest first, but none of its own group.
+
+    Parameters
+    ----------
+    distances : callable
+        From a block of the columns to their (block, width) distances to all. An infinite one
+        rules a pair out.
+    width : int
+    linked : tuple of tuple of int
+    most : int
+
+    Returns
+    -------
+    ndarray of int32, shape (width, count)
+        The count is `most`, or less if some column has fewer to choose from.
+    """
+    groups = np.arange(width)
     for group in linked:
-        mask[np.ix_(group, group)] = True
-    return mask
+        groups[list(group)] = group[0]
+    blocks = []
+    for first in range(0, width, _BLOCK_COLUMNS):
+        block = slice(first, first + _BLOCK_COLUMNS)
+        found = np.where(groups[block, None] == groups, np.inf, distances(block))
+        most = min(most, int(np.isfinite(found).sum(axis=1).min()))
+        nearest = np.argpartition(found, most, axis=1)[:, :most]
+        order = np.argsort(np.take_along_axis(found, nearest, axis=1), axis=1)
+        blocks.append(np.take_along_axis(nearest, order, axis=1))
+    return np.vstack([block[:, :most] for block in blocks]).astype(np.int32)
 
 
 def sample_rows(known: np.ndarray, most: int) -> np.ndarray:

@@ -19,7 +19,7 @@ from ...task import Shown, Task
 from ..first_blend import FirstBlend
 from .fold_in import fold_in
 from .forest import Forests
-from .layout import Layout, row_layout, siblings
+from .layout import Layout, Linked, nearest_columns, row_layout
 from .trees import (
     FEWEST_KNOWN,
     MOST_NUMPY_ENTRIES,
@@ -144,8 +144,7 @@ class PartnerForests(Member):
         layout = _layout(task)
         table, filled = _tables(layout, task.shown)
         is_series = layout.mode == task.roles.time
-        forbidden = siblings(table.shape[1], layout.linked_columns(task.shown))
-        numbers = _choose_partners(filled, forbidden, is_series)
+        numbers = _choose_partners(filled, layout.linked_columns(task.shown), is_series)
         if not numbers.size:
             return None
         partners = Partners(numbers, length=len(table) if is_series else 0)
@@ -198,19 +197,23 @@ def _tables(layout: Layout, shown: Shown) -> tuple[np.ndarray, np.ndarray]:
     return table, np.where(np.isnan(table), estimate, table).astype(np.float32, order="F")
 
 
-def _choose_partners(filled: np.ndarray, forbidden: np.ndarray, is_series: bool) -> np.ndarray:
-    """List for each column those that correlate most with it, but for the `forbidden` ones."""
-    likeness = _squared_correlations(filled)
+def _choose_partners(filled: np.ndarray, linked: Linked, is_series: bool) -> np.ndarray:
+    """List for each column those with which it has the largest squared correlation."""
+    tables = [filled]
     if is_series:  # partners must share their changes too, and not just a daily round
-        likeness += _squared_correlations(np.diff(filled, axis=0))
-    likeness[forbidden] = -1.0
-    count = min(_LINEAR_PARTNERS, int((~forbidden).sum(axis=1).min()))
-    return np.argsort(-likeness, axis=1)[:, :count].astype(np.int32)
+        tables.append(np.diff(filled, axis=0))
+    tables = [_unit_columns(table) for table in tables]
+
+    def distances(block: slice) -> np.ndarray:
+        return -np.sum([(table[:, block].T @ table) ** 2 for table in tables], axis=0)
+
+    return nearest_columns(distances, filled.shape[1], linked, _LINEAR_PARTNERS)
 
 
-def _squared_correlations(table: np.ndarray) -> np.ndarray:
-    standard = ((table - table.mean(axis=0)) / known_spread(table, 0)).astype(np.float32)
-    return (standard.T @ standard / len(table)) ** 2
+def _unit_columns(table: np.ndarray) -> np.ndarray:
+    """Centre the columns and give them length 1, so that their products are correlations."""
+    standard = (table - table.mean(axis=0)) / known_spread(table, 0)
+    return (standard / np.sqrt(len(table))).astype(np.float32)
 
 
 def _ridge_regression(regressors: np.ndarray, values: np.ndarray) -> np.ndarray:

@@ -52,9 +52,14 @@ class ColumnRegression(Member):
     def suits(self, task: Task) -> bool:
         if not has_columns(task):
             return False
+        layout = column_layout(task)
         # Where both sides are ordered, a column is a place and no variable.
         is_scene = len(task.roles.ordered) >= 2 and task.roles.time is None
-        return not is_scene or column_layout(task).mode == task.roles.variables
+        if is_scene and layout.mode != task.roles.variables:
+            return False
+        # Fewer entries than covariances to learn are better served by a model of low rank.
+        width = layout.size(task)[1]
+        return len(task.entries) >= width * (width + 1) / 2
 
     def cost(self, task: Task) -> float:
         layout = column_layout(task)
