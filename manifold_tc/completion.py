@@ -158,21 +158,33 @@ class Completion(FormerNames, Generic[Filled]):
 
     def _filled_observations(self) -> Entries:
         """The entries, with the likeliest level in each gap of their categories."""
-        return with_filled_categories(self._result, self._source.observations)
+        obs, applied = self._source.observations, self._applied
+        if applied is None:
+            return with_filled_categories(self._result, obs)
+        return with_filled_categories(applied.window_fit, obs, applied.placement.indices)
 
-    def was_filled(self) -> Any:
-        """A mask shaped like `fill()`, with its labels, that is true where a gap was filled."""
+    def was_filled(self, new: Any = None) -> Any:
+        """A mask shaped like `fill(new)`, with its labels, that is true where a gap was filled."""
+        if new is not None:
+            return self._on(new).was_filled()
         if not isinstance(self._source.observations, Observations):
             raise ValueError("was_filled needs the data on one machine. Use frame.isna() instead.")
         return filled_mask(self.fill(), self._source)
 
-    def probabilities(self, name: Hashable) -> Any:
+    def probabilities(self, name: Hashable, data: Any = None) -> Any:
         """The probability of each level of the category `name`, with one column for each.
 
-        A frame gives a frame with the same rows. An observed level has the probability 1.
+        A frame gives a frame with the same rows. An observed level has the probability 1. With
+        new `data`, as `fill` takes them, the rows are theirs.
         """
-        found = level_probabilities(self._result, self._source.observations, name)
-        return probability_table(*found, self._source)
+        if data is not None:
+            return self._on(data).probabilities(name)
+        if (applied := self._applied) is None:
+            levels, chances = level_probabilities(self._result, self._source.observations, name)
+        else:
+            levels, chances = level_probabilities(applied.window_fit, applied.window.entries, name)
+            chances = applied.placement.pick_rows(chances)
+        return probability_table(levels, chances, self._source)
 
     def interval(
         self,

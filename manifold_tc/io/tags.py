@@ -82,7 +82,6 @@ PLACES = {
     "Censored": "knowledge.censoring.Censored",
     "Decoded": "knowledge.decoded.Decoded",
     "DecodedCalibration": "knowledge.decoded.DecodedCalibration",
-    "DecodedPredictor": "knowledge.decoded.DecodedPredictor",
     "Angle": "knowledge.encoding.Angle",
     "Coding": "knowledge.encoding.Coding",
     "Encoding": "knowledge.encoding.Encoding",

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -12,18 +13,22 @@ from ..data.messages import listing
 from ..data.observations import Observations, with_knowledge
 from ..methods.base import Fit
 from .decoded import Decoded, decoded_of
-from .encoding import Coding
+from .encoding import Coding, in_column
 from .long_gaps import in_long_runs, run_mode
 
+Place = Callable[[np.ndarray], np.ndarray]
 
-def with_filled_categories(fit: Fit, obs: Entries) -> Entries:
+
+def with_filled_categories(fit: Fit, obs: Entries, place: Place | None = None) -> Entries:
     """Put the likeliest level into each gap of the categories that are to be filled.
 
     Parameters
     ----------
     fit : Fit
     obs : Entries
-        Those that the fit's tensor stands for: the fitted ones, or new ones.
+        The fitted ones, or new ones.
+    place : callable, optional
+        For new entries, from their (m, K) indices to those of the fit's tensor.
 
     Returns
     -------
@@ -40,10 +45,18 @@ def with_filled_categories(fit: Fit, obs: Entries) -> Entries:
         coding = codings.get(category.name)
         if coding is not None and category.fill:
             rows = np.argwhere(_wanted_gaps(category, obs))
-            likeliest = _predicted(decoded, coding, rows).argmax(axis=1)
+            asked = rows if place is None else _placed(rows, place, len(obs.shape))
+            likeliest = _predicted(decoded, coding, asked).argmax(axis=1)
             category = with_levels(category, coding, rows, likeliest)
         categories.append(category)
     return with_knowledge(obs, replace(obs._axes.knowledge, categories=tuple(categories)))
+
+
+def _placed(rows: np.ndarray, place: Place, order: int) -> np.ndarray:
+    """Move rows of new data, whose tensor has this `order`, to those of the fit."""
+    if rows.shape[1] == order:
+        return place(rows)
+    return place(in_column(rows, 0))[:, :-1]
 
 
 def _predicted(decoded: Decoded, coding: Coding, rows: np.ndarray) -> np.ndarray:
@@ -93,7 +106,7 @@ def level_probabilities(fit: Fit, obs: Entries, name: object) -> tuple[np.ndarra
     ----------
     fit : Fit
     obs : Entries
-        As in `with_filled_categories`.
+        Those that the fit's tensor stands for.
     name
         The category's name.
 

@@ -1,8 +1,8 @@
 """A model of the encoded entries, seen as a model of the user's own tensor.
 
 `Decoded` is that tensor: it turns indicators, cosines and sines back, and keeps the bounds. The
-calibration and the predictor here do the same for intervals and for new data, so that nothing
-outside this package needs to know that there was an encoding.
+calibration here does the same for intervals, so that whatever reads a fit need not know that there
+was an encoding.
 """
 
 from __future__ import annotations
@@ -13,9 +13,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import logit
 
-from ..data.observations import Observations
-from ..data.window import Window
-from ..methods.base import Calibrator, Fit, Given, Predictor
+from ..methods.base import Calibrator, Fit, Given
 from ..solvers.status import Status
 from ..tensors.factored import FactoredTensor, Rank
 from .encoding import Encoding, in_column
@@ -174,41 +172,6 @@ class DecodedCalibration:
         return decoded._interval(indices, level)
 
 
-@dataclass(frozen=True, eq=False)
-class DecodedPredictor(Predictor):
-    """Fills new slices: encodes them, applies the `inner` predictor, and decodes.
-
-    `limits` are those that hold for every slice. A window may bring more of its own.
-    """
-
-    inner: Predictor
-    encoding: Encoding
-    limits: Limits | None = None
-
-    @property
-    def growing_mode(self) -> int:  # type: ignore[override]
-        return self.inner.growing_mode
-
-    @property
-    def is_time(self) -> bool:  # type: ignore[override]
-        return self.inner.is_time
-
-    @property
-    def margin(self) -> int:  # type: ignore[override]
-        return self.inner.margin
-
-    def apply(self, window: Window) -> Fit:
-        inner = self.inner.apply(replace(window, entries=self.encoding.encode(window.entries)))
-        return decode_fit(inner, self.encoding, self._limits_for(window.entries))
-
-    def _limits_for(self, entries: Observations) -> Limits | None:
-        """The fitted limits, tightened by those that new entries carry, such as "<0.5"."""
-        if self.limits is None:
-            return None
-        both = entries._axes.knowledge.within(self.limits.lower, self.limits.upper)
-        return replace(self.limits, lower=both.lower, upper=both.upper)
-
-
 def decode_fit(inner: Fit, encoding: Encoding, limits: Limits | None) -> Fit:
     """Wrap a fit of encoded entries, so that it is one of the user's tensor.
 
@@ -222,16 +185,13 @@ def decode_fit(inner: Fit, encoding: Encoding, limits: Limits | None) -> Fit:
     Returns
     -------
     Fit
-        Its tensor keeps a CP or Tucker form where decoding only drops the added columns.
+        Its tensor keeps a CP or Tucker form where decoding only drops the added columns. Its
+        predictor is still one of encoded entries, which `new_slices` applies.
     """
     link = inner.method.loss_function._link_function.name
     decoded = Decoded(inner.tensor, encoding, link, inner.calibration, limits)
     calibration = None if inner.calibration is None else DecodedCalibration()
-    predictor = inner.predictor
-    if predictor is not None:
-        lasting = None if limits is None else limits.for_new_slices(predictor.growing_mode)
-        predictor = DecodedPredictor(predictor, encoding, lasting)
-    fit = replace(inner, tensor=decoded, calibration=calibration, predictor=predictor, state=None)
+    fit = replace(inner, tensor=decoded, calibration=calibration, state=None)
 
     only_adds_columns = limits is None and not encoding.replaced and not encoding.adds_mode
     if only_adds_columns and inner.tensor._has_factor_matrices:

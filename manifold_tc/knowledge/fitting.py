@@ -88,11 +88,19 @@ def calibrated(fit: Fit, obs: Entries, seed: int, control: Control | None) -> Fi
     decoded = decoded_of(fit)
     if decoded is None or not isinstance(obs, Observations):
         return replace(fit, calibration=calibrate(fit, obs, seed, control))
-    inner = replace(fit, tensor=decoded.inner, decoded=None, predictor=None)
-    found = calibrate(inner, decoded.encoding.encode(obs), seed, control)
+    found = calibrate(*as_fitted(fit, obs), seed, control)
     field = "tensor" if fit.decoded is None else "decoded"
     changes = {field: replace(decoded, calibration=found), "calibration": DecodedCalibration()}
     return replace(fit, **changes)  # type: ignore[arg-type]
+
+
+def as_fitted(fit: Fit, obs: Entries) -> tuple[Fit, Entries]:
+    """A fit and its canonical entries as its method saw them: encoded, with the censored cells."""
+    decoded = decoded_of(fit)
+    if decoded is None or not isinstance(obs, Observations):
+        return fit, obs
+    inner = replace(fit, tensor=decoded.inner, decoded=None, calibration=decoded.calibration)
+    return inner, decoded.encoding.encode(_with_censored(obs, decoded.limits))
 
 
 def _choose_encoding(
@@ -150,7 +158,7 @@ def _obstacle(method: Method, obs: Observations, start: Fit | None, encoding: En
 
 def _estimated_limits(method: Method, obs: Observations, seed: int) -> Limits | None:
     """The entries' limits, with the estimates of the censored cells if there are any."""
-    limits = limits_of(obs)
+    limits = limits_of(obs, obs._axes.knowledge)
     if limits is None:
         return None
     if method.loss_function._link_function.name not in LOSS_OF_LINK:

@@ -21,6 +21,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from ..data.indices import find_rows, pick
+from ..data.knowledge import Knowledge
 from ..data.observations import Observations
 from .censoring import FEWEST_VALUES, Censored
 from .truncated import PLAIN, expected_value, from_scale, quantile, to_scale
@@ -194,9 +195,8 @@ def _steady(bound: np.ndarray, mode: int, none: float) -> np.ndarray:
     return np.where((bound == first).all(axis=mode, keepdims=True), first, none)
 
 
-def limits_of(obs: Observations) -> Limits | None:
-    """Gather the bounds that the entries carry, or give None if they have none."""
-    knowledge = obs._axes.knowledge
+def limits_of(obs: Observations, knowledge: Knowledge) -> Limits | None:
+    """Gather a record's bounds with the entries' usual values, or give None if it has none."""
     if knowledge.lower is None and knowledge.upper is None:
         return None
     unbounded = np.full((1,) * len(obs.shape), np.inf)

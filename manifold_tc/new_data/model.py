@@ -22,6 +22,8 @@ from ..data.observations import Observations, canonical, with_values, within
 from ..data.ordering import find_ordered, time_mode
 from ..data.window import Window
 from ..io.sources import Source
+from ..knowledge.fitting import as_fitted
+from ..knowledge.new_slices import apply_with_knowledge, has_bounds, may_grow, with_short_gaps
 from ..methods.base import Fit, Given, Predictor
 from ..methods.new_slices.calibration import measure_errors
 from ..methods.new_slices.fold_in import predictor_for
@@ -76,7 +78,8 @@ class NewDataModel:
                 "This model was saved by an earlier release, which kept its fills but not the "
                 f"models behind them, so it cannot fill new data. {_FIT_AGAIN}"
             )
-        return growing_modes(self._entries)
+        modes = growing_modes(self._entries)
+        return {mode: is_time for mode, is_time in modes.items() if may_grow(self.fit, mode)}
 
     def predictor(self, mode: int) -> Predictor:
         """Return what fills new slices along one of the `growing_modes`."""
@@ -91,7 +94,7 @@ class NewDataModel:
                 f"data. {_FIT_AGAIN}"
             )
         is_time = self.growing_modes[mode]
-        return predictor_for(self.fit.method, self.fit, self._entries, mode, is_time)
+        return predictor_for(self.fit.method, *as_fitted(self.fit, self._entries), mode, is_time)
 
     def calibrated_predictor(self, mode: int, limits: Control | None = None) -> Predictor:
         """Return the `predictor`, with the held-out errors that its intervals need."""
@@ -104,7 +107,10 @@ class NewDataModel:
                 "or its entries. Fit it again, with the entries on one machine."
             )
         control = replace(limits or Control(), seed=self._seed)
-        errors = measure_errors(self.fit, self._entries, mode, self.growing_modes[mode], control)
+        fit, entries = as_fitted(self.fit, self._entries)
+        errors = measure_errors(
+            fit, cast(Observations, entries), mode, self.growing_modes[mode], control
+        )
         self._predictors[mode] = replace(predictor, errors=errors)
         return self._predictors[mode]
 
@@ -161,18 +167,20 @@ class NewDataModel:
         mode = found.growing
         if new._is_complex and not self._entries._is_complex:
             new._require_real("A model of real values")
-        if limits is None:
+        if limits is None and not has_bounds(self._axes, new._axes):  # which need its errors
             predictor = self.predictor(mode)
         else:
             predictor = self.calibrated_predictor(mode, limits)
         window, placement = self._window(new, found, predictor, offset)
         if self._range is not None:
             self._range.warn_if_far(placement.indices(new.indices), new.values, mode)
-        window_fit = predictor.apply(window)
+        window_fit = apply_with_knowledge(self.fit, self._entries, predictor, window)
         for note in window_fit.notes:
             warn(note)
         if new._axes.where is None and (mask := lasting_mask(self._axes, mode)) is not None:
             new = within(new, placement.pick(mask))
+        if self._axes.knowledge.max_gap is not None:
+            new = with_short_gaps(new, self._entries, window, placement.pick)
         return new, Applied(window, window_fit, placement)
 
     def _window(

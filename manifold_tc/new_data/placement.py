@@ -58,6 +58,12 @@ class Placement:
                 array = array.take(along, axis)
         return array.transpose(np.argsort(self.modes))
 
+    def pick_rows(self, array: np.ndarray) -> np.ndarray:
+        """The same for an array over the window's first modes, with one more axis of its own."""
+        count = array.ndim - 1
+        picked = array[np.ix_(*self.positions[:count])]
+        return picked.transpose(*np.argsort(self.modes[:count]), count)
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class PlacedTensor(FactoredTensor):
@@ -105,7 +111,9 @@ class Applied:
     def fit(self) -> Fit:
         """Return the window's fit, as one of the new data."""
         tensor = PlacedTensor(self.window_fit.tensor, self.placement)
-        return replace(self.window_fit, tensor=tensor, calibration=self, predictor=None)
+        return replace(
+            self.window_fit, tensor=tensor, calibration=self, predictor=None, decoded=None
+        )
 
     def bounds(self, fit: Fit, indices: np.ndarray, level: float) -> tuple[np.ndarray, np.ndarray]:
         """Lower and upper bounds that hold a share `level` of the values at valid `indices`."""

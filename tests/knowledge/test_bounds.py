@@ -132,3 +132,12 @@ def test_a_data_array_of_bounds_is_matched_by_its_labels():
 def test_bad_bounds_are_refused(metals, bounds, message):
     with pytest.raises(ValueError, match=message):
         mtc.complete(metals[1], bounds=bounds)
+
+
+def test_new_rows_keep_the_bounds_that_all_the_fitted_ones_had(metals):
+    truth = metals[0]
+    given = truth.assign(zinc=truth.zinc.where(truth.zinc > 0.5))
+    fills = mtc.complete(given[:400], **QUICK, bounds={"zinc": (0, 0.5)}).fill(given[400:]).zinc
+    fills = fills[given.zinc[400:].isna()]
+    assert fills.min() > 0 and fills.max() < 0.5
+    assert fills.mean() == pytest.approx(truth.zinc[fills.index].mean(), rel=0.3)

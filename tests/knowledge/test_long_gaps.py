@@ -65,3 +65,8 @@ def test_a_bad_length_is_refused(hourly, max_gap):
 def test_a_duration_needs_times(hourly):
     with pytest.raises(ValueError, match="Give a number of steps"):
         mtc.complete(hourly.to_numpy(), max_gap="6h")
+
+
+def test_new_times_keep_the_limit(hourly):
+    fit = mtc.complete(hourly[:25], **QUICK, max_gap="3h")
+    assert np.array_equal(fit.was_filled(hourly[25:]), short_runs(hourly[25:].isna().values, 3))

@@ -1,0 +1,100 @@
+"""Fill new slices under what was known of the fitted ones.
+
+A fit's predictor takes encoded entries, as its method did. So a window of new data is encoded,
+predicted and decoded. Bounds that were the same for every fitted slice hold for the new ones too,
+beside any that these bring, and so does `max_gap`.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import cast
+
+import numpy as np
+
+from ..data.axes import Axes
+from ..data.entries import Entries
+from ..data.observations import Observations, known_cells, with_knowledge, within
+from ..data.window import Window
+from ..methods.base import Fit, Predictor
+from .decoded import decode_fit, decoded_of
+from .encoding import Encoding
+from .limits import Limits, limits_of
+from .long_gaps import in_long_runs, run_mode
+
+
+def has_bounds(*axes: Axes) -> bool:
+    """Whether any of these axes carry bounds."""
+    return any(one.knowledge.lower is not None or one.knowledge.upper is not None for one in axes)
+
+
+def may_grow(fit: Fit, mode: int) -> bool:
+    """Whether new slices along `mode` can be encoded. New variables cannot."""
+    decoded = decoded_of(fit)
+    if decoded is None or decoded.encoding.is_plain or decoded.encoding.adds_mode:
+        return True
+    return mode < len(decoded.shape) - 1
+
+
+def apply_with_knowledge(fit: Fit, fitted: Entries, predictor: Predictor, window: Window) -> Fit:
+    """Predict every cell of a window, as the user's own tensor.
+
+    Parameters
+    ----------
+    fit : Fit
+    fitted : Entries
+        Its canonical entries.
+    predictor : Predictor
+        Of the encoded entries. With bounds, it must be able to give intervals.
+    window : Window
+        With the categories and the bounds of its own rows.
+
+    Returns
+    -------
+    Fit
+        In the window's shape.
+    """
+    decoded = decoded_of(fit)
+    limits = _window_limits(None if decoded is None else decoded.limits, fitted, window)
+    if decoded is None and limits is None:
+        return predictor.apply(window)
+    width = window.shape[-1]
+    encoding = Encoding(False, width, width) if decoded is None else decoded.encoding
+    inner = predictor.apply(replace(window, entries=encoding.encode(window.entries)))
+    return decode_fit(inner, encoding, limits)
+
+
+def _window_limits(limits: Limits | None, fitted: Entries, window: Window) -> Limits | None:
+    """The fitted limits that last, tightened by the window's own, such as those of "<0.5"."""
+    own = window.entries._axes.knowledge
+    if limits is None:
+        return limits_of(fitted, own) if isinstance(fitted, Observations) else None
+    lasting = limits.for_new_slices(window.mode)
+    both = own.within(lasting.lower, lasting.upper)
+    return replace(lasting, lower=both.lower, upper=both.upper)
+
+
+def with_short_gaps(
+    new: Observations, fitted: Entries, window: Window, pick: Callable[[np.ndarray], np.ndarray]
+) -> Observations:
+    """Limit the gaps of new entries to the runs that the fit's `max_gap` allows.
+
+    Parameters
+    ----------
+    new : Observations
+    fitted : Entries
+    window : Window
+        The new entries on the fitted grid, so that absent times count in a run.
+    pick : callable
+        From an array in the window's shape to one in that of `new`.
+
+    Returns
+    -------
+    Observations
+    """
+    mode = run_mode(cast(Observations, fitted))
+    wanted = pick(~in_long_runs(known_cells(window.entries), window.entries, mode))
+    knowledge = replace(new._axes.knowledge, max_gap=fitted._axes.knowledge.max_gap)
+    where = new._axes.where
+    return within(with_knowledge(new, knowledge), wanted if where is None else wanted & where)
