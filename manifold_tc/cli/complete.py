@@ -42,10 +42,10 @@ def run(arguments: argparse.Namespace, console: Console) -> int:
     document = apply_where(open_input(arguments, console, primary), arguments)
     apart = [name for names in other_groups for name in names]
     document = apply_knowledge(document, arguments, apart)
-    path, kind = _checked_output(document, arguments)
+    path, kind = checked_output(document, arguments)
     announce(document, console)
     further = open_further(other_groups, document, kind, method, arguments, console)
-    _warn_of_losses(document, path, kind)
+    warn_of_losses(document, path, kind)
 
     obs, whole = document.observations, False
     if document.format == "triples":
@@ -62,7 +62,7 @@ def run(arguments: argparse.Namespace, console: Console) -> int:
     return _deliver(document, fitted, whole, path, kind, arguments, console)
 
 
-def _checked_output(document: Document, arguments: argparse.Namespace) -> tuple[Path | None, str]:
+def checked_output(document: Document, arguments: argparse.Namespace) -> tuple[Path | None, str]:
     """The output's path (None for standard output) and format, which must suit the input."""
     triples = document.format == "triples"
     path, kind = destination(arguments.output, "csv" if triples else document.format)
@@ -73,7 +73,7 @@ def _checked_output(document: Document, arguments: argparse.Namespace) -> tuple[
     return path, kind
 
 
-def _warn_of_losses(document: Document, path: Path | None, kind: str) -> None:
+def warn_of_losses(document: Document, path: Path | None, kind: str) -> None:
     """Name the parts of the input that an output of this `kind` will not hold."""
     contents, output = document.contents, path or "the output"
     if kind != document.format or kind not in KEEP_OTHERS:

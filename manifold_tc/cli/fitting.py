@@ -158,7 +158,7 @@ def _saved_fit(path: str, data: Entries) -> Completion:
     ):
         raise ValueError(
             f"{path} is a fit of other data. Give the input and the reading flags that it was "
-            "fitted with, or use predict."
+            "fitted with, or use fill or predict."
         )
     fit._source = replace(fit._source, observations=data)  # --where may differ from the fit's
     return fit

@@ -102,6 +102,7 @@ def build() -> argparse.ArgumentParser:
         return child
 
     _define_complete(command("complete", "fill the gaps in a file", "INPUT -o OUTPUT"))
+    _define_fill(command("fill", "fill a new file with a saved model", "MODEL NEW -o OUTPUT"))
     _define_predict(command("predict", "apply a saved model to labels", "MODEL QUERY"))
     _define_compare(command("compare", "score the methods on held-out entries", "INPUT"))
     _define_info(command("info", "describe a file and how it is read", "INPUT"))
@@ -117,7 +118,7 @@ def _define_complete(parser: argparse.ArgumentParser) -> None:
     add("-o", "--output", required=True, help="its suffix gives the format; - prints a table")
     _add_interval(add)
     add("--plot", metavar="FILE", help="draw what was filled: a .png, .pdf or .svg file")
-    add("--save-model", metavar="FILE", help="save the model, for predict")
+    add("--save-model", metavar="FILE", help="save the model, for fill and predict")
     add("--load-model", dest="model", metavar="FILE", help="use this input's saved fit")
     add("--gaps", choices=("all", "listed"), help="fill the whole grid, or only the empty values")
     _add_where(add)
@@ -138,6 +139,21 @@ def _define_complete(parser: argparse.ArgumentParser) -> None:
     add("--checkpoint", metavar="FILE", help="save as the fit goes; the same command resumes")
     add("--cluster", action="store_true", help="fit Parquet files on a local Dask cluster")
     add("--scheduler", metavar="ADDRESS", help="fit them on this Dask cluster")
+    _add_reading(parser)
+
+
+def _define_fill(parser: argparse.ArgumentParser) -> None:
+    """Add the arguments and flags of ``manifold-tc fill``."""
+    add = parser.add_argument
+    add("model", metavar="MODEL", help="a file from complete --save-model")
+    add("input", metavar="NEW", help="other rows or times of the same variables")
+    add("--json", action="store_true", help="print the result as JSON")
+    _add_quiet(add)
+    add("-o", "--output", required=True, help="its suffix gives the format; - prints a table")
+    _add_interval(add)
+    add("--max-time", type=_positive, metavar="SECONDS", help="for the fit that intervals may need")
+    add("--gaps", choices=("all", "listed"), help="fill the whole grid, or only the empty values")
+    _add_where(add)
     _add_reading(parser)
 
 

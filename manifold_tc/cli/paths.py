@@ -93,7 +93,8 @@ def _targets(arguments: argparse.Namespace) -> list[tuple[str, Path]]:
         if given is not None and (name, given) != ("output", "-"):
             flag = "-o" if name == "output" else f"--{name.replace('_', '-')}"
             targets.append((flag, Path(given)))
-    bounded = arguments.command == "complete" and arguments.interval and not on_cluster(arguments)
+    fills = arguments.command in ("complete", "fill")
+    bounded = fills and arguments.interval and not on_cluster(arguments)
     if bounded and arguments.output != "-" and not is_device(arguments.output):
         output = Path(arguments.output)
         # A name such as out.txt takes the input's format, which may prove to be .tns.

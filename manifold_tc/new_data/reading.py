@@ -7,7 +7,9 @@ decide. New data may have no known value at all, and a single slice may lack the
 from __future__ import annotations
 
 import os
+from collections.abc import Sequence
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 from ..data.axes import Axes
@@ -15,17 +17,17 @@ from ..data.entries import Entries
 from ..data.messages import muted, warn
 from ..data.observations import Observations, empty_allowed
 from ..io.lines import SqueezedForm, with_mode
-from ..io.reading import Document, open_document
+from ..io.reading import Document, checked_format, open_document, reading
+from ..io.registry import TABLES, read_table
 from ..io.sources import Source, adapt, is_a, library_of, order_of
 from ..io.xarrays import from_dataset
 from ..io_base.contents import Options
 from ..tables.frames.labelled import FrameForm
+from .columns import VARIABLE_MODES, schema_for
 
 #: Warnings about the roles of columns, which the fit has settled, and about rows that new data
 #: need not have.
 SETTLED_CODES = ("labels-as-values", "ids-as-values", "absent-times")
-#: What readers call the mode that lists a table's columns, or a file's variables.
-_VARIABLE_MODES = ("column", "variable")
 
 
 def read_new(data: Any, fitted: Axes, growing: int) -> tuple[Source, set[int]]:
@@ -55,10 +57,10 @@ def read_new(data: Any, fitted: Axes, growing: int) -> tuple[Source, set[int]]:
     with empty_allowed(), muted(*SETTLED_CODES):
         if _is_one_slice(data, fitted, growing):
             whole, form = with_mode(data, library_of(data), growing, fitted.name(growing))
-            source = _read(whole, fitted)
+            source = _read(whole, fitted, growing)
             source = replace(source, form=replace(form, inner=source.form))
         else:
-            source = _read(data, fitted)
+            source = _read(data, fitted, growing)
     return source, _partial_modes(data, source)
 
 
@@ -67,6 +69,7 @@ def open_new(
     fitted: Axes,
     kind: str | None = None,
     options: Options | None = None,
+    variables: Sequence[str] = (),
 ) -> Document:
     """Read a file of new data.
 
@@ -78,13 +81,37 @@ def open_new(
         The format. By default the file's content shows it.
     options : Options, optional
         What the user says about the file. Whatever it leaves out is taken from the fitted data.
+    variables : list of str, optional
+        Those of a NetCDF file. By default, the fitted ones.
 
     Returns
     -------
     Document
     """
+    path, options = Path(path).expanduser(), options or Options()
+    found = checked_format(path, kind, options)
+    if found == "triples" and fitted.schema is not None:  # a few rows of text can look like them
+        found = "csv"
+    if found in TABLES and not (options.modes or options.value):
+        options = _table_options(path, found, fitted, options)
+    if found == "netcdf" and not variables:
+        variables = _variable_names(fitted) or ()
     with empty_allowed():
-        return open_document(path, kind, options or Options())
+        document = open_document(path, found, options, variables)
+    contents = document.contents
+    contents.warnings = [note for note in contents.warnings if note.code not in SETTLED_CODES]
+    return document
+
+
+def _table_options(path: Path, kind: str, fitted: Axes, options: Options) -> Options:
+    """Add the fitted roles to the options for a table's file."""
+    with reading(path):
+        names = read_table(path, kind, options).names
+    if (schema := schema_for(fitted, names)) is not None:
+        return replace(options, schema=schema)
+    if len(fitted.shape) == 2 and len(names) == fitted.shape[1] and fitted.index_base is None:
+        return replace(options, value=tuple(range(1, len(names) + 1)))
+    return options
 
 
 def _is_one_slice(data: Any, fitted: Axes, growing: int) -> bool:
@@ -96,11 +123,24 @@ def _is_one_slice(data: Any, fitted: Axes, growing: int) -> bool:
     return order_of(data) == len(fitted.shape) - 1 and (library_of(data) == "numpy" or growing < 2)
 
 
-def _read(data: Any, fitted: Axes) -> Source:
+def _read(data: Any, fitted: Axes, growing: int) -> Source:
     """Read data that have all their modes."""
     if is_a(data, "xarray", "Dataset"):
         return Source(*from_dataset(data, fitted_variables(data, fitted)))
+    if is_a(data, "pandas", "DataFrame") or is_a(data, "polars", "DataFrame"):
+        if fitted.schema is not None and fitted.schema.matrix and growing == len(fitted.shape) - 1:
+            return adapt(data)  # the columns are the times
+        return adapt(data, schema=schema_for(fitted, list(map(str, data.columns))))
     return adapt(data)
+
+
+def _variable_names(fitted: Axes) -> list[str] | None:
+    """Return the names of the variables that a model of a Dataset or a NetCDF file has."""
+    last = len(fitted.shape) - 1
+    labels = fitted.along(last)
+    if labels is not None and (fitted.name(last) or "").rstrip("_") == "variable":
+        return [str(label) for label in labels]
+    return None if fitted.knowledge.variable is None else [fitted.knowledge.variable]
 
 
 def fitted_variables(dataset: Any, fitted: Axes) -> list[Any] | None:
@@ -117,14 +157,9 @@ def fitted_variables(dataset: Any, fitted: Axes) -> list[Any] | None:
         Their names in the fitted order, or None if the model does not name them.
     """
     by_text = {str(name): name for name in dataset.data_vars}
-    last = len(fitted.shape) - 1
-    labels = fitted.along(last)
-    if labels is not None and fitted.name(last) not in dataset.dims:
-        wanted = [str(label) for label in labels]
-    elif fitted.knowledge.variable is not None:
-        wanted = [fitted.knowledge.variable]
-    else:
-        return None
+    wanted = _variable_names(fitted)
+    if wanted is None or len(by_text) == len(wanted) == 1:
+        return list(by_text.values()) if len(by_text) == 1 else None
     if absent := [name for name in wanted if name not in by_text]:
         raise ValueError(
             f"The new Dataset lacks the variables {', '.join(absent)}, which the model was fitted "
@@ -147,4 +182,4 @@ def _partial_modes(data: Any, source: Source) -> set[int]:
 
 def listed_modes(axes: Axes) -> set[int]:
     """Return the modes of a list of entries, less any that stands for its columns of values."""
-    return {mode for mode in range(len(axes.shape)) if axes.name(mode) not in _VARIABLE_MODES}
+    return {mode for mode in range(len(axes.shape)) if axes.name(mode) not in VARIABLE_MODES}

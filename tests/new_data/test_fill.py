@@ -3,6 +3,7 @@
 import pickle
 import warnings
 from dataclasses import dataclass, replace
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -230,3 +231,27 @@ def test_one_series_comes_back_in_its_type(wrap, tmp_path):
     assert np.allclose(fit.predict(np.array([3, 10])), WAVE[[3, 10]], atol=0.05)
     only_first = mtc.complete(series, "kriging", where=wrap(np.arange(150) < 5)).fill()
     assert np.isnan(np.asarray(only_first, float)[[3, 10]]).tolist() == [False, True]
+
+
+@pytest.mark.parametrize("convert", [pd.DataFrame.copy, pl.from_pandas])
+def test_a_few_rows_are_read_by_the_fitted_roles(table, truth, convert):
+    frame = table.assign(id=[f"row {n}" for n in range(50)], count=np.arange(50) % 2 * 1e-9)
+    fit = mtc.complete(frame[:40], **CP)
+    filled = fit.fill(convert(frame[42:44].iloc[:, ::-1]))
+    assert list(filled["id"]) == ["row 42", "row 43"]
+    assert close(filled[COLUMNS].to_numpy(), truth[42:44])
+    assert close(fit.fill(frame.iloc[42])[COLUMNS], truth[42])
+    with pytest.raises(ValueError, match="never saw the columns note"):
+        fit.fill(convert(frame[42:44].assign(note="text")))
+
+
+def test_an_automatic_model_of_an_earlier_release_says_to_fit_again():
+    models = [
+        mtc.load(path)
+        for path in (Path(__file__).parents[1] / "released").rglob("*auto*.npz")
+        if "checkpoint" not in str(path)
+    ]
+    assert models
+    for model in models:
+        with pytest.raises(ValueError, match="earlier release.*Fit it again"):
+            model.fill(model.to_dense())
