@@ -20,6 +20,8 @@ ABSENT = -1
 AMBIGUOUS = -2
 
 _NUMERIC_KINDS = set("biuf")
+#: A time as 20240131, 202401311830 or 20240131:1830, which a table's reader turns into a date.
+_IN_DIGITS = re.compile(r"(\d{4})(\d\d)(\d\d)[:T_ -]?(\d\d)?(\d\d)?(\d\d)?", re.ASCII)
 
 
 def find_labels(labels: np.ndarray, asked: np.ndarray, date_order: str | None) -> np.ndarray:
@@ -108,6 +110,8 @@ def _find_dates(
 
 def _date_readings(text: str, date_order: str | None) -> set[Hashable]:
     """The dates that `text` may spell. Without `date_order`, the day may come first or second."""
+    if found := _IN_DIGITS.fullmatch(text):
+        text = "{}-{}-{} {}:{}:{}".format(*found.groups("00"))
     day_first_options = [date_order == "dmy"] if date_order else [True, False]
     readings = set()
     for day_first in day_first_options:

@@ -24,6 +24,7 @@ _TIME_NAME = re.compile(r"year|quarter|month|week|day|date|datetime|time|timesta
 _SOURCE_NAME = re.compile(
     r"(station|site|sensor|device|meter|user|item|subject|patient|city|location|country)(name)?"
 )
+_MOST_CLASSES = 12  # more cells such as "12 kg" are measurements with a unit
 _GLANCE = 20  # cells that show whether a column is worth parsing as dates
 
 
@@ -107,7 +108,7 @@ class Profile:
         boolean = bool(cells) and {text.lower() for text in self.given} <= {"true", "false"}
         if boolean or padded or parse_dates(cells[:_GLANCE], True) is not None:
             return boolean
-        return sum(map(is_quantity, cells)) > len(cells) / 2
+        return sum(map(is_quantity, cells)) > len(cells) / 2 and not _are_classes(cells)
 
     def numbers(self) -> np.ndarray:
         """Its numbers under either decimal mark, or only gaps if it has a bad cell."""
@@ -215,6 +216,16 @@ class Profile:
         implied = np.empty(other.size, self.codes.dtype)
         implied[other.codes] = self.codes
         return bool((implied[other.codes] == self.codes).all())
+
+
+def _are_classes(cells: list[str]) -> bool:
+    """Whether cells with digits are a few recurring classes: 1st and 2nd, or 0, 1 and 2+."""
+    classes = set(map(tidy, set(cells)))
+    if len(classes) > min(_MOST_CLASSES, len(cells) / 3):
+        return False
+    others = [text for text in classes if not is_number(text)]
+    is_open_ended = len(others) == 1 and others[0].endswith("+")
+    return len(others) == len(classes) > 1 or is_open_ended
 
 
 def profiles(

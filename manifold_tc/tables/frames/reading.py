@@ -59,7 +59,9 @@ def from_any_frame(
         What gives the frame back.
     """
     is_matrix = (schema is None or schema.matrix) and _holds_only_numbers(frame)
-    names = list(map(str, categorical))
+    # A number that labels no column is a position among the variables, and needs no role.
+    labels = set(map(str, frame.columns))
+    names = [str(name) for name in categorical if isinstance(name, str) or str(name) in labels]
     if is_matrix and not is_polars(frame):
         if schema is not None:
             names = [

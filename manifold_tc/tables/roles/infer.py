@@ -16,6 +16,7 @@ from dataclasses import replace
 from ..keys import fill_a_grid, identify_rows
 from ..profile import Profile
 from ..table import Columns
+from ..time_parts import digit_count
 from ..times import (
     is_duration,
     is_timestamp,
@@ -35,7 +36,7 @@ from .variables import are_numbered
 
 #: The names of the columns that a filled table gains.
 ADDED_COLUMN = re.compile(r"(filled|(.*_)?(lower|upper))_*")
-_DURATION = "a measurement, since it is neither in order nor dates"
+_DURATION = "a measurement, since it does not put the rows in order"
 
 
 def assign_roles(table: Columns, columns: list[Profile], request: Request) -> Roles:
@@ -140,7 +141,7 @@ def _inferred(found: Candidates, request: Request) -> Roles:
         if time and "digits" in time.parts:
             return replace(roles, modes=[time])
     if names_samples(roles.modes) and not (found.values or roles.coded):
-        return _with_durations(roles, free)
+        return _with_measured_times(roles, free)
     return roles
 
 
@@ -165,10 +166,11 @@ def _with_time(columns: list[Profile], time: Profile | None) -> list[Profile]:
     return [time if c.position == time.position else c for c in kept]
 
 
-def _with_durations(roles: Roles, columns: list[Profile]) -> Roles:
-    """Add to the variables of samples a column "time" that recurs, as months of follow-up do."""
+def _with_measured_times(roles: Roles, columns: list[Profile]) -> Roles:
+    """Add to the variables of samples a "time" out of order, and a year or the like with gaps."""
     used = roles.used
-    durations = [c for c in columns if c.position not in used and is_unordered_time(c)]
-    for column in durations:
+    times = [c for c in columns if c.position not in used and c.named_as_time and c.numeric]
+    measured = [c for c in times if is_unordered_time(c) or (c.has_gaps and not digit_count(c))]
+    for column in measured:
         column.misnamed = True
-    return replace(roles, values=sorted([*roles.values, *durations], key=lambda c: c.position))
+    return replace(roles, values=sorted([*roles.values, *measured], key=lambda c: c.position))

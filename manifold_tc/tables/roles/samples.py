@@ -53,7 +53,10 @@ class Guess:
     @property
     def is_timed(self) -> bool:
         """Whether a mode is a time, whose repeats are more likely a slip."""
-        return any(c.looks_dated or (c.named_as_time and c.numeric) for c in self.modes)
+        counted = [c for c in self.modes if c.named_as_time and c.numeric]
+        rows = len(self.table)
+        is_counted = any(c.blank_share * rows <= tolerated(rows) for c in counted)
+        return is_counted or any(c.looks_dated for c in self.modes)
 
     @property
     def has_text(self) -> bool:
