@@ -36,6 +36,7 @@ def iterative(array: np.ndarray, forest: bool = False) -> np.ndarray:
     from sklearn.impute import IterativeImputer
 
     mean, deviation = np.nanmean(array, axis=0), np.nanstd(array, axis=0)
+    deviation[deviation == 0] = 1
     options = {}
     if forest:
         trees = RandomForestRegressor(50, min_samples_leaf=5, max_features=1 / 3, random_state=0)
