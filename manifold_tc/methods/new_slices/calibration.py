@@ -111,7 +111,7 @@ def _errors(
     count, floor = 0, _ROUNDING * float(np.abs(window.entries.values).max())
     was_hidden = np.zeros(len(window.entries), bool)
     for attempt in range(_MOST_ROUNDS):
-        hidden = imitate_gaps(window.entries, seed + attempt)[0]
+        hidden = imitate_gaps(window.entries, seed + attempt).held
         shown, _ = partition(window.entries, hidden)
         held = take(window.entries, hidden & ~was_hidden)  # no error counts twice
         was_hidden |= hidden
