@@ -148,6 +148,10 @@ class ArrowColumn(TypedColumn):
         plain = self._numeric or self._type.startswith(("time", "date"))
         return iter(()) if plain else super().typed_as_text()
 
+    def search(self, pattern: re.Pattern[str], hints: str) -> str | None:
+        is_text = "string" in self._type
+        return next(filter(pattern.match, self.distinct), None) if is_text else None
+
     def runs(self) -> Iterator[Sequence[object]]:
         starts = range(0, len(self.array), 4 * SAMPLE)
         return (self.array.slice(start, 4 * SAMPLE).to_pylist() for start in starts)
