@@ -14,6 +14,7 @@ import numpy as np
 from ..data.grids import known_mean
 from ..data.indices import pick
 from ..data.observations import Observations, take
+from ..data.units import BULK
 from . import plan
 from .blend.weights import candidates, weigh
 from .budget import timed_fit, try_members
@@ -28,6 +29,8 @@ from .task import Task
 _PASSES = 4
 # Fewer entries cannot tell an outlier from signal.
 _FEWEST_ENTRIES = 50
+# Of the width of the bulk of the values, which a giant cannot inflate as it does their deviation.
+_NEARLY_EXACT = 1e-4
 # An outlier makes its neighbours look wrong until it is left out, so a plain fit is repeated.
 _PLAIN_PASSES = 3
 # Times the least error. Outliers bring all errors closer, so a member further behind is no help,
@@ -56,7 +59,10 @@ def screen(method: Auto, prepared: Prepared, pilot: Task) -> Iterator[State]:
     loss = method._asked_loss
     is_robust = loss is not None and loss._has_robust_scale
     for _ in range(_PASSES if loss is None or is_robust else 0):
-        if pilot.units.kind == "binary" or len(pilot.entries) < _FEWEST_ENTRIES or pilot.settled:
+        if pilot.units.kind == "binary" or len(pilot.entries) < _FEWEST_ENTRIES:
+            return
+        low, _, high = np.quantile(pilot.entries.values, BULK)
+        if pilot.best_error < _NEARLY_EXACT * (high - low):
             return
         forced = is_robust and bool(prepared.trusted.all())
         best = min(pilot.results.values(), key=lambda result: result.error)
