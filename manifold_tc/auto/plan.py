@@ -37,6 +37,7 @@ from .members.series.seasonal import DriftingSeason, SeasonalInterpolation, Seas
 from .members.tables.donors import Donors
 from .members.tables.forest import Forests
 from .members.tables.matches import Matches
+from .members.tables.mirror import Mirror
 from .members.tables.neighbors import Neighbors
 from .members.tables.partners import PartnerForests
 from .members.tables.regression import ColumnRegression
@@ -98,6 +99,7 @@ PLAN: list[Member] = [
     Forests(),
     FirstBlend(),
     # Those that start from the blend of all the above.
+    Mirror(),
     Donors(),
     PartnerForests(),
     Neighbors(),

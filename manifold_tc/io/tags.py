@@ -125,6 +125,7 @@ PLACES = {
     "RowPool": "auto.members.tables.nearness.Pool",
     "NeighborsModel": "auto.members.tables.neighbors.NeighborsModel",
     "DonorsModel": "auto.members.tables.donors.DonorsModel",
+    "MirrorModel": "auto.members.tables.mirror.MirrorModel",
     "MatchesModel": "auto.members.tables.matches.MatchesModel",
     "Censored": "knowledge.censoring.Censored",
     "Decoded": "knowledge.decoded.Decoded",
