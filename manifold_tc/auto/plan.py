@@ -18,6 +18,7 @@ from .members.fields.kriging import (
 )
 from .members.fields.local_kriging import LocalKriging
 from .members.fields.markov import MarkovAnomalies, MarkovField, RoughSteeredField, SteeredField
+from .members.fields.places import PlaceKriging
 from .members.first_blend import FirstBlend
 from .members.folded import Folded
 from .members.low_rank.bayesian_cp import BayesianCP, HigherRank, TrialRun
@@ -34,6 +35,7 @@ from .members.low_rank.variants import ProbitCP, SquareRootCP, UnevenNoiseCP
 from .members.series.autoregression import Autoregression, SeasonalAutoregression
 from .members.series.interpolation import Interpolation, Spline
 from .members.series.seasonal import DriftingSeason, SeasonalInterpolation, SeasonalMean
+from .members.tables.discriminant import Discriminant
 from .members.tables.donors import Donors
 from .members.tables.forest import Forests
 from .members.tables.matches import Matches
@@ -97,9 +99,12 @@ PLAN: list[Member] = [
     KrigedResiduals(),
     # Tables.
     Forests(),
+    Discriminant(),
     FirstBlend(),
     # Those that start from the blend of all the above.
     Mirror(),
+    PlaceKriging(),
+    PlaceKriging(choice=1),
     Donors(),
     PartnerForests(),
     Neighbors(),

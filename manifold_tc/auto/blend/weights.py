@@ -1,13 +1,13 @@
 """The members' weights, as a function of a gap's surroundings.
 
 First come common weights, outside holes and inside. Where the data are dense, they are refined for
-each class of gap (`local_weights`).
+each class of gap (`local_weights`). Categories have weights of their own (`categories`).
 """
 
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -19,6 +19,7 @@ from ...intervals.surroundings import BARE, DEPTH_EDGES, Survey
 from ...tensors.blend import Blend
 from ...tensors.factored import DenseTensor, FactoredTensor
 from ..task import EXACT, Task
+from .categories import Mixture, weigh_categories
 from .local_weights import ClassWeights, weigh_locally
 from .stacking import MEANS_BEHIND, stack
 
@@ -42,17 +43,20 @@ class Weighting:
         How a cell's class is found.
     is_dense : bool
         Whether the blend is written out. If not, only the support matters.
+    mixtures : tuple of Mixture
+        For the columns of categories, the weights that take the table's place.
     """
 
     names: tuple[str, ...]
     table: np.ndarray
     survey: Survey
     is_dense: bool
+    mixtures: tuple[Mixture, ...] = ()
 
     def blend(self, entries: Observations, fills: Mapping[str, FactoredTensor]) -> FactoredTensor:
         """Return the weighted mean of the `fills` that members made from some `entries`."""
         parts = tuple(fills[name] for name in self.names)
-        if len(parts) == 1:
+        if len(parts) == 1 and not self.mixtures:
             return parts[0]
         if not self.is_dense:
             return Blend(parts, self.table[[0, BARE], 0, 0], self.survey.empty_units(entries))
@@ -61,8 +65,14 @@ class Weighting:
         variable = along(np.arange(self.table.shape[2]), self.survey.variables, depth.ndim)
         classes = np.ravel_multi_index((around.support, depth, variable), self.table.shape[:-1])
         values = np.zeros(entries.shape)
+        indicators: list[list[np.ndarray]] = [[] for _ in self.mixtures]
         for part, column in zip(parts, self.table.reshape(-1, len(parts)).T, strict=True):
-            values += column[classes] * part._expand()
+            fill = part._expand()
+            values += column[classes] * fill
+            for mixture, found in zip(self.mixtures, indicators, strict=True):
+                found.append(fill[..., mixture.levels.columns])
+        for mixture, found in zip(self.mixtures, indicators, strict=True):
+            values[..., mixture.levels.columns] = mixture.blend(found)
         return DenseTensor(values)
 
 
@@ -152,13 +162,20 @@ def weigh(pilots: Sequence[Task], names: Sequence[str], locally: bool = True) ->
         found = _towards_plain(task, evidence, found, is_hole, plain)
 
     table = found.table.reshape(-1, len(names))
-    shares = np.average(table[classes], axis=0, weights=evidence.weights)
-    used = table.any(axis=0)
+    by_entry, errors, mixtures = table[classes], found.errors.copy(), []
+    if task.is_dense and task.entries._axes.knowledge.indicators:
+        values = np.concatenate([pilot.held.values for pilot in pilots])
+        for mixture, at, left in weigh_categories(task, evidence.indices, values, evidence.errors):
+            mixtures.append(mixture)
+            by_entry[at], errors[at] = mixture.weights, left
+    shares = np.average(by_entry, axis=0, weights=evidence.weights)
+    used = np.vstack([table, *(mixture.weights for mixture in mixtures)]).any(axis=0)
     kept = tuple(name for name, is_used in zip(names, used, strict=True) if is_used)
-    weighting = Weighting(kept, found.table[..., used], task.survey, task.is_dense)
+    mixtures = [replace(mixture, weights=mixture.weights[used]) for mixture in mixtures]
+    weighting = Weighting(kept, found.table[..., used], task.survey, task.is_dense, tuple(mixtures))
     ends = np.cumsum([len(pilot.held.values) for pilot in pilots])
     by_name = dict(zip(names, shares.tolist(), strict=True))
-    return Weighed(weighting, by_name, np.split(found.errors, ends[:-1]))
+    return Weighed(weighting, by_name, np.split(errors, ends[:-1]))
 
 
 def _hole_classes(task: Task, evidence: _Evidence) -> np.ndarray:

@@ -102,7 +102,7 @@ def sort_modes(
 
 
 def reordered(obs: Observations, positions: Positions) -> Observations:
-    """Move the slices, with their labels and their part of the mask of gaps."""
+    """Move the slices, with their labels, their features and their part of the mask of gaps."""
     labels, where = list(obs._axes.labels), obs._axes.where
     for mode, along in enumerate(positions):
         if along is not None and (own := labels[mode]) is not None:
@@ -112,7 +112,14 @@ def reordered(obs: Observations, positions: Positions) -> Observations:
     indices = moved(obs.indices, positions)
     rows = np.lexsort(indices.T[::-1])
     weights = None if obs.weights is None else obs.weights[rows]
-    axes = replace(obs._axes, labels=tuple(labels), where=where)
+    features = tuple(
+        found
+        if (along := positions[found.mode]) is None
+        else replace(found, values=found.values[np.argsort(along)])
+        for found in obs._axes.knowledge.features
+    )
+    knowledge = replace(obs._axes.knowledge, features=features)
+    axes = replace(obs._axes, labels=tuple(labels), where=where, knowledge=knowledge)
     return trusted(indices[rows], obs.values[rows], weights, axes)
 
 

@@ -87,6 +87,13 @@ class Gaussian:
             result[batch.rows] = filled - residuals
         return result
 
+    def known_weights(self, table: np.ndarray) -> np.ndarray:
+        """Return K x for each row: zero in its gaps."""
+        result = np.empty(table.shape)
+        for batch in _batches(~np.isnan(table)):
+            result[batch.rows] = self._condition(table, batch)[0]
+        return result
+
     def fills_without(self, table: np.ndarray, linked: Linked = ()) -> np.ndarray:
         """Fill the table once for each column, as if that column and its group were empty.
 
