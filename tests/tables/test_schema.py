@@ -89,7 +89,7 @@ SAMPLES = {
     "one number": {"sex": words("mf"), "cabin": words("abc")},
     "classes": {"deck": words(["1st", "2nd", "3rd"]), "kids": words(["0", "1", "2+"])},
     "one word": {"sex": words("mf")},
-    "words with gaps": {"sex": words("mf", 0.2), "cabin": words("abc", 0.2)},
+    "words with gaps": {"sex": words("mf"), "cabin": words("abc", 0.2)},
     "an id": {"id": np.arange(ROWS) + 1, "sex": words("mf"), "cabin": words("abc")},
     "names": {"name": [f"p{n}" for n in range(ROWS)], "sex": words("mf")},
     "many words": TEXTS,
