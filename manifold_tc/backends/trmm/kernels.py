@@ -13,7 +13,6 @@ from `start` to `stop` unless they say otherwise, and check no bounds.
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 from functools import cache
 
@@ -284,59 +283,4 @@ def multiply_blocks(
                 total += inverses[row, other - first] * values[order[other]]
             out[order[slot]] = total
             product += total * values[order[slot]]
-    return product
-
-
-@kernel
-def woodbury_solve(
-    start: int,
-    stop: int,
-    layout: FibreArrays,
-    factor: Array,
-    root: Array,
-    values: Array,
-    out: Array,
-) -> float:
-    """Set ``out = (I + F Fᵀ)⁻¹ v = v − F (I + FᵀF)⁻¹ Fᵀ v`` in some fibres; return ``⟨out, v⟩``.
-
-    v is `values`, and F holds a fibre's entries' rows of `factor`, times their `root` weights.
-    The second form solves a system of the rank's size, however long the fibre is.
-    """
-    pointers, rows, order = layout
-    rank = factor.shape[1]
-    product = 0.0
-    gram, right = np.empty((rank, rank)), np.empty(rank)
-    for fibre in range(start, stop):
-        slots = range(pointers[fibre], pointers[fibre + 1])
-        gram[:], right[:] = 0.0, 0.0
-        for slot in slots:  # the lower triangle of FᵀF, and Fᵀ v
-            row, scale = rows[slot], root[order[slot]]
-            for i in range(rank):
-                weighted = scale * factor[row, i]
-                right[i] += weighted * values[order[slot]]
-                for j in range(i + 1):
-                    gram[i, j] += weighted * scale * factor[row, j]
-        for i in range(rank):  # Cholesky's factor, and the forward substitution
-            for j in range(i + 1):
-                total = gram[i, j]
-                for k in range(j):
-                    total -= gram[i, k] * gram[j, k]
-                if j < i:
-                    gram[i, j] = total / gram[j, j]
-                else:  # the identity is added last, so that rounding cannot lose it
-                    gram[i, i] = math.sqrt(1.0 + max(total, 0.0))
-            for j in range(i):
-                right[i] -= gram[i, j] * right[j]
-            right[i] /= gram[i, i]
-        for i in range(rank - 1, -1, -1):  # the backward substitution
-            right[i] /= gram[i, i]
-            for j in range(i):
-                right[j] -= gram[i, j] * right[i]
-        for slot in slots:
-            entry = order[slot]
-            total = 0.0
-            for i in range(rank):
-                total += factor[rows[slot], i] * right[i]
-            out[entry] = values[entry] - root[entry] * total
-            product += out[entry] * values[entry]
     return product

@@ -22,22 +22,28 @@ from ...data.indices import run_pointers, sorting_order
 from ...data.layouts import mode_keys
 from ...data.observations import Observations, trusted
 from ...kernels.runtime import run_chunks
+from ...kernels.simd import aligned_zeros
 from ...tensors.unfoldings import Unfolding
-from .kernels import woodbury_solve
+from .evaluation import Evaluation, Factors
+from .layout import Fibres
 from .problem import TRMMProblem
 from .system import System
+from .woodbury import LANES, woodbury_solve
 
 Array = np.ndarray
 Pair = tuple[int, int]
+# A solve that is not refined serves while the squared error of the point, which is the share of
+# the cost that is left to gain, is this many times the cost's rounding error.
+_ROUNDING_MARGIN = 1e3
 
 
 def _pooled(obs: Observations, pair: Pair) -> tuple[Observations, float]:
     """Pool the entries that share both indices of `pair` into their weighted mean.
 
     Returns the matrix of those means, each with its entries' total weight, and the loss that is
-    left within the cells.
+    left within the cells. The means lie column by column, which is how the kernels read them.
     """
-    keys = mode_keys(obs.indices, obs.shape, pair)
+    keys = mode_keys(obs.indices, obs.shape, pair[::-1])
     order = sorting_order(keys)  # None if they are sorted already
     by_cell = slice(None) if order is None else order
     pointers = run_pointers(keys[by_cell])
@@ -81,10 +87,26 @@ class PairProblem(TRMMProblem):
         self.constant = within  # the loss within the cells, which no model of the pair can lower
         # The one part stands for both of the matrix's unfoldings, so it has the sum of their μ.
         self.mus = [(matrix.shape[0] / weights[0] + matrix.shape[1] / weights[1]) / reg]
+        assert self.root_weights is not None  # pooled entries have weights
+        self._root = self.root_weights
+        self._largest_weight = float(self._root.max()) ** 2
 
     def inverse_of(self, system: System) -> FibreInverse:
         """The exact inverse, so that an inner solve takes one step."""
-        return FibreInverse(system)
+        return FibreInverse(system.modes[0], system.factors[0], self._root)
+
+    def _evaluate(self, point: Factors) -> Evaluation:
+        """Apply the exact inverse once. Refine its rounding only where those digits are needed."""
+        if self._inexact:
+            inverse = FibreInverse(self.modes[0], math.sqrt(self.mus[0]) * point[0], self._root)
+            solution = np.empty_like(self.targets)
+            cost = 0.5 * inverse.solve_blocks(self.targets, solution)
+            rounding = np.finfo(float).eps * (1 + self.mus[0] * self._largest_weight)
+            at = self._evaluation_from(point, solution * self._root, cost, math.sqrt(rounding))
+            if at.error**2 > _ROUNDING_MARGIN * rounding:
+                return at
+            self.guess = solution
+        return super()._evaluate(point)
 
     def placed(self, term: Unfolding) -> Unfolding:
         """Give the matrix's term a row of coefficients for every index of `across`, seen or not."""
@@ -96,16 +118,21 @@ class PairProblem(TRMMProblem):
 
 
 class FibreInverse:
-    """The inverse of a `System` of one part, by Woodbury's formula in each fibre."""
+    """The inverse of a `System` of one part, by Woodbury's formula in each fibre.
 
-    def __init__(self, system: System) -> None:
-        assert system.root_weights is not None  # pooled entries have weights
-        self._fibres = system.modes[0]
-        self._root = system.root_weights
-        self._factor = np.ascontiguousarray(system.factors[0])
-        self.scales = np.zeros(self._fibres.entries)  # every entry lies in a block
+    `factor` is ``√μ U``, and `root` has the roots of the entries' weights.
+    """
+
+    def __init__(self, fibres: Fibres, factor: Array, root: Array) -> None:
+        self._fibres = fibres
+        self._root = root
+        size, self._rank = factor.shape
+        self._table = aligned_zeros((size, (self._rank // LANES + 1) * LANES))
+        self._table[:, : self._rank] = factor
+        self.scales = np.zeros(fibres.entries)  # every entry lies in a block
 
     def solve_blocks(self, residual: Array, out: Array) -> float:
         """Write all of `out`, and return its inner product with `residual`."""
-        arrays = self._fibres.layout, self._factor, self._root, residual, out
-        return math.fsum(run_chunks(woodbury_solve, self._fibres.bounds, *arrays))
+        fibres = self._fibres
+        arguments = fibres.layout, fibres.longest, self._table, self._rank, self._root
+        return math.fsum(run_chunks(woodbury_solve, fibres.bounds, *arguments, residual, out))

@@ -336,7 +336,9 @@ class TRMMProblem(RiemannianProblem[Factors, Factors]):
         accuracy = min(accuracy, self.coarsest_accuracy)
         while True:
             reached = solver.refine(accuracy, self._deadline)
-            at = self._evaluation_from(point, system, solver, accuracy)
+            # This form's error is quadratic in that of z.
+            cost = 0.5 * float(solver.solution @ self.targets + solver.solution @ solver.residual)
+            at = self._evaluation_from(point, system.weigh(solver.solution), cost, accuracy)
             share = _GRADIENT_ACCURACY if at.error <= tol else _PASSING_ACCURACY
             wanted = max(share * at.error, _EXACT)
             if not reached or accuracy <= wanted:
@@ -345,12 +347,9 @@ class TRMMProblem(RiemannianProblem[Factors, Factors]):
             accuracy = max(0.5 * wanted, _LARGEST_REFINEMENT * accuracy)
 
     def _evaluation_from(
-        self, point: Factors, system: System, solver: ShiftedSolver, accuracy: float
+        self, point: Factors, dual: np.ndarray, cost: float, accuracy: float
     ) -> Evaluation:
-        """Compute the cost, the gradient and the rows' curvatures from `solver`'s present z."""
-        dual = system.weigh(solver.solution)
-        # This form's error is quadratic in that of z.
-        cost = 0.5 * float(solver.solution @ self.targets + solver.solution @ solver.residual)
+        """Find the gradient and the rows' curvatures from z. `cost` still lacks the constant."""
         cost += self.constant
         gradients, tangents, curvatures = [], [], []
         parts = zip(self.modes, self.mus, point, self._row_shares, strict=True)

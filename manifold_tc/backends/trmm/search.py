@@ -3,10 +3,14 @@
 The weight follows its path from strong to weak. At each weight, columns are added in the modes
 whose duality gap is still open, for as long as the held-out error falls. Where fibres are nearly
 empty, the models of single *pairs* of modes are tried before the full model.
+
+On a matrix the full model's two parts have the same norm, and the same optimum as the pair's one
+part, whose inner system is solved exactly. So the pair alone is searched, unless a rank is given.
 """
 
 from __future__ import annotations
 
+from collections import deque
 from collections.abc import Iterator, Mapping, Sequence
 from itertools import combinations
 from typing import Any
@@ -46,6 +50,10 @@ _LEAST_GAIN = 1e-4
 _LOW_RANK = 3
 #: A weight whose error is this share above the lowest has lost.
 _LOST = 0.002
+#: Once more columns have done harm at so many weights in a row, a pair tries them again only
+#: below this share of the error at the last.
+_HARMFUL_WEIGHTS = 2
+_RETRY_SHARE = 0.8
 #: Within this share of the error, the stronger weight is the safer.
 _TIE = 0.001
 #: Pairs of modes are tried where a typical fibre has fewer entries than this.
@@ -64,13 +72,24 @@ class TRMMSpace(SearchSpace[TRMM]):
         #: The weights of the current variant, and its ladder once that has begun.
         self._regs: Sequence[Any] = ()
         self._ladder: _WeightLadder | None = None
+        #: The variant's latest ladders of columns, one for each weight.
+        self._growths: deque[_ColumnLadder] = deque(maxlen=_HARMFUL_WEIGHTS)
 
     def starts(self) -> Iterator[Proposal]:
+        if self._is_free_matrix():
+            yield self._start(self.method._with_options(pair=(0, 1)))
+            return
         for pair in self._pairs():
             yield self._start(self.method._with_options(pair=pair))
             self.validator.release()
         if self.leader is None or not self._exceeds_fibres(self.leader):
             yield self._start(self.method)
+
+    def _is_free_matrix(self) -> bool:
+        """Tell whether the data are a matrix, and the rank, weight and pair are all left out."""
+        shape, method = self.train.shape, self.method
+        is_free = method.pair is None and method.reg is None and method.rank is None
+        return is_free and len(shape) == 2 and min(shape) > 1
 
     def _start(self, variant: TRMM) -> Proposal:
         """Begin a variant's path: propose its strongest weight, at rank 1 if no rank is given."""
@@ -78,6 +97,7 @@ class TRMMSpace(SearchSpace[TRMM]):
             variant = variant._for_data(self.train)
         self._regs = variant.reg_path(self.train) if variant.reg is None else [variant.reg]
         self._ladder = None
+        self._growths.clear()
         rank = variant.rank or (1,) * len(self.train.shape)
         return Proposal(variant._with_options(reg=self._regs[0], rank=rank))
 
@@ -104,13 +124,41 @@ class TRMMSpace(SearchSpace[TRMM]):
 
     def weight_ladder(self, trial: Trial) -> Ladder:
         tie = _TIE if self.method.rank is None else 0.0
-        self._ladder = _WeightLadder(trial, self._regs[1:], tie)
+        weaker = self._regs[self._regs.index(trial.method.reg) + 1 :]
+        self._ladder = _WeightLadder(trial, weaker, tie)
         return self._ladder
 
     def rank_ladder(self, trial: Trial) -> Ladder | None:
         if self.method.rank is not None or (self._ladder and self._ladder.is_lost(trial)):
             return None
-        return _ColumnLadder(trial, self.validator.path[0].error)
+        if not trial.method.pair:
+            return _ColumnLadder(trial, self.validator.path[0].error)
+        if self._columns_would_harm(trial):
+            return None
+        self._growths.append(_ColumnLadder(trial, self.validator.path[0].error))
+        return self._growths[-1]
+
+    def _columns_would_harm(self, trial: Trial) -> bool:
+        """Tell whether more columns have kept doing harm, and `trial` has gained little since.
+
+        They have fitted noise, and under a weaker weight they fit more of it.
+        """
+        harmful = [each for each in self._growths if beats(each.best, each.latest, _GAIN)]
+        if len(harmful) < _HARMFUL_WEIGHTS:
+            return False
+        return trial.error > _RETRY_SHARE * harmful[-1].best.error
+
+    def neighbours(self, best: Trial) -> Iterator[Proposal]:
+        """Give a pair one more column, if the ladders have not tried that at the best weight."""
+        if self.method.rank is not None or not best.method.pair:
+            return
+        if _with_more_columns(best.fits[0], _ROUGHLY_CLOSED) is None:
+            return
+        larger = best.method._with_options(rank=max(best.method.rank) + 1)._for_data(self.train)
+        if all((each.rank, each.reg) != (larger.rank, larger.reg) for each in self.validator.path):
+            self._regs = larger.reg_path(self.train) if self.method.reg is None else [larger.reg]
+            self._growths.clear()
+            yield Proposal(larger, best)
 
     def smaller(self, trial: Trial, verdicts: Mapping[Any, bool]) -> Proposal | None:
         """Drop a pair's weakest column. The full model's penalty empties its own spare ones."""

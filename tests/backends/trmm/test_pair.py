@@ -7,7 +7,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import manifold_tc as mtc
-from manifold_tc.backends.trmm.pair import FibreInverse
 from manifold_tc.backends.trmm.system import System
 from manifold_tc.tensors.dense import fold
 from manifold_tc.tensors.unfoldings import Unfolding
@@ -48,7 +47,7 @@ def test_the_inner_inverse_is_exact(rank, power, seed):
     system = System(problem.modes, problem.mus, point, problem.root_weights)
     right = np.random.default_rng(seed).normal(size=len(problem.obs))
     solution, image = np.empty((2, len(right)))
-    product = FibreInverse(system).solve_blocks(right, solution)
+    product = problem.inverse_of(system).solve_blocks(right, solution)
     system(solution, image)
     np.testing.assert_allclose(image, right, atol=1e-5)
     assert product == pytest.approx(right @ solution)
