@@ -78,7 +78,8 @@ class TRMM(Centred[Observations]):
     pair : tuple of two int, or False, optional
         Fit a matrix M in these two modes, constant along the others, under the penalty
         ``reg · ‖M‖_*² / (2 (n_i + n_j))``. Left out along with `reg`, held-out entries may choose a
-        pair where fibres are nearly empty, as in ratings by user, item and week.
+        pair where fibres are nearly empty, as in ratings by user, item and week. A matrix with
+        `rank` left out too is fitted as the pair (0, 1), which has the same optimum.
     weights : sequence of float, optional
         A positive factor on each mode's penalty, 1 by default. A large one switches its part off.
         With a `pair`, each size in the penalty is divided by its mode's weight.
@@ -168,7 +169,10 @@ class TRMM(Centred[Observations]):
             rows, columns = (obs.shape[mode] for mode in self.pair)
             weighted_sizes = sum(obs.shape[mode] / mode_weights[mode] for mode in self.pair)
             balanced = weight * len(obs) * weighted_sizes / (rows * columns)
-            return [balanced / _PATH_RATIO**step for step in range(_PAIR_PATH_STEPS)]
+            # A matrix's path is not followed by the full model's, so it starts as high as that.
+            sparsity = math.prod(obs.shape) / len(obs) if len(obs.shape) == 2 else 1.0
+            steps = range(-math.floor(math.log(sparsity, _PATH_RATIO)), _PAIR_PATH_STEPS)
+            return [balanced / _PATH_RATIO**step for step in steps]
         length = fibre_length(obs)
         balanced = weight * length / min(mode_weights)  # the part that is penalised least leads
         # A factor can gather on a few busy rows, so a fit is slight only once μ_k is near 1.

@@ -24,6 +24,7 @@ from ...methods.search_space import (
     Ladder,
     Proposal,
     SearchSpace,
+    Walk,
     WeightLadder,
     space_for,
 )
@@ -48,12 +49,16 @@ _SHARE_OF_CHANGE = 0.05
 _LEAST_GAIN = 1e-4
 #: Below this rank, growth is given a second try after a miss.
 _LOW_RANK = 3
+#: A pair above rank 1 gets no such second try after a miss by this share of the error.
+_CLEAR_HARM = 0.1
+#: The square root of the ratio between the path's weights.
+_HALF_STEP = 3**0.5
 #: A weight whose error is this share above the lowest has lost.
 _LOST = 0.002
 #: Once more columns have done harm at so many weights in a row, a pair tries them again only
 #: below this share of the error at the last.
 _HARMFUL_WEIGHTS = 2
-_RETRY_SHARE = 0.8
+_RETRY_SHARE = 0.5
 #: Within this share of the error, the stronger weight is the safer.
 _TIE = 0.001
 #: Pairs of modes are tried where a typical fibre has fewer entries than this.
@@ -158,7 +163,7 @@ class TRMMSpace(SearchSpace[TRMM]):
         if all((each.rank, each.reg) != (larger.rank, larger.reg) for each in self.validator.path):
             self._regs = larger.reg_path(self.train) if self.method.reg is None else [larger.reg]
             self._growths.clear()
-            yield Proposal(larger, best)
+            yield Proposal(larger, best, gain=_GAIN)
 
     def smaller(self, trial: Trial, verdicts: Mapping[Any, bool]) -> Proposal | None:
         """Drop a pair's weakest column. The full model's penalty empties its own spare ones."""
@@ -170,6 +175,12 @@ class TRMMSpace(SearchSpace[TRMM]):
 
     def does_as_well(self, smaller: Trial, lowest: Trial) -> bool:
         return beats(smaller, lowest)
+
+    def walks(self) -> Sequence[Walk]:
+        """Try a matrix half-way between the best weight and its neighbours on the path."""
+        if not self._is_free_matrix():
+            return ()
+        return [Walk("reg", (1 / _HALF_STEP, _HALF_STEP), 1, _TIE, _TIE)]
 
     def finish(self, best: Trial) -> Finish | None:
         """Where the gap had closed on the training entries, close it on them all."""
@@ -206,7 +217,10 @@ class _ColumnLadder(Ladder):
 
     @property
     def ended(self) -> bool:
-        patience = 2 if max(self.best.method.rank) < _LOW_RANK else 1
+        rank = max(self.best.method.rank)
+        if self.best.method.pair and rank > 1 and beats(self.best, self.latest, _CLEAR_HARM):
+            return True
+        patience = 2 if rank < _LOW_RANK else 1
         return self.misses >= patience
 
     def next_step(self) -> Proposal | None:

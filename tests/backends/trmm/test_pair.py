@@ -40,9 +40,9 @@ def test_derivatives():
     assert mtc.check_gradient(problem).passed and mtc.check_hessian(problem).passed
 
 
-@given(st.integers(1, 5), st.integers(-2, 4), st.integers(0, 99))
+@given(st.integers(1, 9), st.integers(-2, 4), st.integers(0, 99))
 def test_the_inner_inverse_is_exact(rank, power, seed):
-    problem = mtc.TRMM(rank=rank, reg=10.0**-power, pair=(0, 1)).problem(tiny((7, 5, 2), True))
+    problem = mtc.TRMM(rank=rank, reg=10.0**-power, pair=(0, 1)).problem(tiny((11, 9, 2), True))
     point = problem.manifold.random_point(seed=seed)
     system = System(problem.modes, problem.mus, point, problem.root_weights)
     right = np.random.default_rng(seed).normal(size=len(problem.obs))
@@ -51,6 +51,15 @@ def test_the_inner_inverse_is_exact(rank, power, seed):
     system(solution, image)
     np.testing.assert_allclose(image, right, atol=1e-5)
     assert product == pytest.approx(right @ solution)
+
+
+def test_a_matrix_with_no_options_is_fitted_as_its_pair():
+    rng = np.random.default_rng(0)
+    truth = rng.normal(size=(40, 2)) @ rng.normal(size=(2, 30))
+    noisy = truth + 0.02 * rng.normal(size=truth.shape)
+    fit = mtc.complete(np.where(rng.random(truth.shape) < 0.6, noisy, np.nan), "trmm")
+    assert fit.converged and fit.method.pair == (0, 1)
+    assert relative_error(fit.to_dense(), truth) < 0.05
 
 
 @given(st.permutations(range(4)))
