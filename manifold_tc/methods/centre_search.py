@@ -88,10 +88,12 @@ class CentreSearch(Generic[Data]):
             self._run_from_the_most_centred()
 
     def _search(self, attempt: Attempt[Data]) -> None:
-        """Run the whole search under one centring, forgetting any single fit before it."""
+        """Run the whole search under one centring. A single fit before it is only its pilot."""
+        attempt.validator.pilot = attempt.validator.best
         attempt.validator.best = None
         attempt.validator.path = []
         attempt.finish = search(self.method, attempt.validator)
+        attempt.validator.pilot = None
 
     def _run_from_the_plainest(self) -> None:
         """Search with no centring, and with the most unless that was nearly exact."""

@@ -105,6 +105,8 @@ class Validator(Generic[Data]):
     best : Trial or None
         The trial with the lowest error, which stands if the search is stopped. A search that ends
         overwrites it with its choice, which may be simpler.
+    pilot : Trial or None
+        A fit at the options that were best under another centring. A search may start from it.
     """
 
     def __init__(
@@ -115,6 +117,7 @@ class Validator(Generic[Data]):
         self.splits = splits
         self.path: list[Candidate] = []
         self.best: Trial | None = None
+        self.pilot: Trial | None = None
 
     @property
     def obs(self) -> Data:

@@ -32,6 +32,13 @@ def test_cp_recovers_a_very_sparse_tensor(options):
     assert error(mtc.complete(obs, "cp", rank=4, **options)) < 1e-3
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [0, 8])
+def test_cp_recovers_rank_5_with_entries_held_out(seed):
+    obs, error = sampled((300,) * 3, 5, 24_000, seed=seed)
+    assert error(mtc.complete(obs, "cp", rank=5)) < 1e-3
+
+
 @pytest.mark.parametrize(("order", "unit"), [(8, 1.0), (10, 1e9)])
 def test_cp_recovers_positive_factors_at_high_order(order, unit):
     obs, error = sampled((8,) * order, 3, 5000, positive=True, unit=unit)

@@ -19,11 +19,11 @@ A *sweep* updates each free factor once. The *data term* is the objective withou
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
-from ...data.entries import Entries, slice_counts, total
+from ...data.entries import Entries, cached, slice_counts, total
 from ...data.observations import Observations
 from ...tensors.cp import CPTensor
 from ...terms.losses import Loss
@@ -77,7 +77,10 @@ class CPBlocks:
     @cached_property
     def _loss_at_zero(self) -> Array:
         """The zero tensor's loss, and the part of that which a model can remove."""
-        return total(self.obs, sums.loss_at_zero, self.loss)
+        build = partial(total, self.obs, sums.loss_at_zero, self.loss)
+        if self.loss._is_plain_squared:  # it has no option, so all the fits of a search share it
+            return cached(self.obs, "squared loss at zero", build)
+        return build()
 
     @cached_property
     def mean_weight(self) -> float:
@@ -108,10 +111,21 @@ class CPBlocks:
         """The model, in float64."""
         return CPTensor(tuple(factor.astype(np.float64) for factor in stack.factors))
 
-    def sweep(self, stack: Stack) -> float:
-        """Update every free factor, and return the objective."""
-        for mode in self.free_modes:
-            data = self.update(stack, mode)
+    def sweep(self, stack: Stack, overshoot: float = 0.0) -> float:
+        """Update every free factor, and return the objective.
+
+        Each but the last moves past its minimum by the share `overshoot` of its step. That may
+        raise the cost, and heeds no constraint.
+        """
+        for mode in self.free_modes[:-1]:
+            block = stack.block(mode)
+            old = block.copy() if overshoot else None
+            self.update(stack, mode)
+            if old is not None:
+                old -= block
+                old *= overshoot
+                block -= old
+        data = self.update(stack, self.free_modes[-1])
         self.balance(stack)
         if data is None:
             return self.cost(stack)

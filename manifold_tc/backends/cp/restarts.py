@@ -31,16 +31,19 @@ Array = np.ndarray
 #: Makes factors of a rank for some entries, and gives the ridge that suits them.
 Guess = Callable[[Observations, int, np.random.Generator], tuple[list[Array], float]]
 
-_SPARSE = 2.0  # entries in a fibre, above which the first start is reliable
+SPARSE_FIBRE = 2.0  # entries in a fibre, above which the first start is reliable
 _BUDGET = 4e10  # multiply-adds for all the rounds
 _ROUND_SWEEPS = 80  # about as many as a round takes
 _ROUND_SPARE = 8  # and about as many components as it has beyond the rank
 _MOST_ROUNDS = 12
+# At order 3, a round that follows a failure fits this many new components. Each is one more chance
+# to meet a true one, and the spare ones take up the sampling noise that hides it.
+_WIDE_COUNT = 32
 _PATIENCE = 5  # rounds without progress
 _PROGRESS = 0.1  # the share of the cost that a round must remove
 _SAME = 0.003  # costs this close come from one minimum
 _SOLVED = 1e-4  # a share of the variance that is too small to hide a component
-_NOISE_KURTOSIS = 3.6  # Gaussian noise has 3. A product of factors has far heavier tails
+NOISE_KURTOSIS = 3.6  # Gaussian noise has 3. A product of factors has far heavier tails
 _UNCLIPPED = 0.8  # the share of a residual's entries that keep their values
 _RIDGE = 2.5  # on values of unit mean square, it just removes what fits sampling noise
 _JOINT_RIDGE = 0.8 * _RIDGE  # once the new components have joined the others
@@ -65,7 +68,7 @@ def may_be_stuck(obs: Entries, loss: Loss, stack: Stack) -> bool:
     # With fewer entries than parameters, every start explains them all.
     if len(obs) <= stack.rank * sum(obs.shape) or not moments(obs).deviation > 0:
         return False
-    if _affordable_rounds(obs, stack.rank) == 0 or entries_per_fibre(obs) >= _SPARSE:
+    if _affordable_rounds(obs, stack.rank) == 0 or entries_per_fibre(obs) >= SPARSE_FIBRE:
         return False
     squares = (_residual(obs, stack) / moments(obs).deviation) ** 2
     if obs.weights is not None:
@@ -73,7 +76,7 @@ def may_be_stuck(obs: Entries, loss: Loss, stack: Stack) -> bool:
     unexplained = squares.mean()
     if unexplained < _SOLVED:
         return False
-    heavy_tails = np.mean(squares**2) > _NOISE_KURTOSIS * unexplained**2
+    heavy_tails = np.mean(squares**2) > NOISE_KURTOSIS * unexplained**2
     # Above order 3, a start can miss even components whose entries are all of one size.
     return bool(heavy_tails or (unexplained > _PROGRESS and len(obs.shape) > 3))
 
@@ -133,8 +136,10 @@ class _Rounds:
         kept: Stack | None = None  # the components on which the next round builds
         lowest = np.inf
         failures = 0
-        for _ in range(_affordable_rounds(self.obs, self.rank)):
-            stack = self._round(kept, guesses[0])
+        rounds = _affordable_rounds(self.obs, self.rank)
+        may_widen = len(self.obs.shape) == 3 and _affordable_rounds(self.obs, _WIDE_COUNT) > 1
+        for _ in range(rounds):
+            stack = self._round(kept, guesses[0], wide=may_widen and failures > 0)
             # The round's strong ridge biases the model, so it is judged after that has faded.
             fading = sampled_steps(self.blocks, stack, self.rng, temperature=0.0, patience=3)
             settled = self._run(fading, _FADING_SWEEPS)
@@ -154,11 +159,11 @@ class _Rounds:
         count = stack.rank // 2
         return Stack.of(compress(self.obs, stack.factors, count)) if count else None
 
-    def _round(self, kept: Stack | None, guess: Guess) -> Stack:
+    def _round(self, kept: Stack | None, guess: Guess, wide: bool) -> Stack:
         """Add components for the residual of `kept`, refit them all, and cut back to the rank."""
         obs = self.obs
         residual = obs.values if kept is None else _residual(obs, kept)
-        joined = self._components_for(residual, guess)
+        joined = self._components_for(residual, guess, wide)
         if kept is not None:
             pairs = zip(kept.factors, joined.factors, strict=True)
             joined = Stack.of([np.hstack(pair) for pair in pairs])
@@ -166,7 +171,7 @@ class _Rounds:
         compressed = Stack.of(compress(obs, joined.factors, self.rank))
         return self._fit(obs, compressed, _JOINT_RIDGE, residual, _COMPRESSED_SWEEPS)
 
-    def _components_for(self, residual: Array, guess: Guess) -> Stack:
+    def _components_for(self, residual: Array, guess: Guess, wide: bool) -> Stack:
         """Fit more components than the rank to the clipped `residual`, starting from `guess`."""
         order = len(self.obs.shape)
         fewest_components = 8 if order == 3 else 4
@@ -174,7 +179,11 @@ class _Rounds:
         count = max(self.rank + 2, fewest_components)
         limit = np.quantile(np.abs(residual[residual != 0]), _UNCLIPPED)
         clipped = with_values(self.obs, residual.clip(-limit, limit))
+        if wide:
+            count = max(count, _WIDE_COUNT)
         factors, ridge = guess(clipped, count, self.rng)
+        if wide:
+            ridge = _JOINT_RIDGE
         # Scale the columns so that the components add up to the size of the clipped residual.
         column_rms = (moments(clipped).rms / count**0.5) ** (1 / order)
         for mode, factor in enumerate(factors):

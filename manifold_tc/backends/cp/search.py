@@ -14,13 +14,18 @@ from typing import Any
 
 import numpy as np
 
-from ...data.entries import moments, slice_counts, total
+from ...data.entries import Entries, moments, slice_counts, total
+from ...methods.base import Fit
+from ...methods.fitting import fit_method
+from ...methods.paths import beats
 from ...methods.search_space import Ladder, Proposal, SearchSpace, Walk, space_for
 from ...methods.validation import Trial, Validator
+from ...solvers.driver import Control
 from ...tensors.cp import CPTensor, constant_tensor
 from ...terms.data import scaled_loss
 from ...terms.graphs import laplacians
 from . import sums
+from .cheap_start import is_large_matrix
 from .guess import living_components, model_moments
 from .kernels import Stack
 from .method import CP
@@ -31,6 +36,8 @@ _RANKS = (1, 2, 3, 4, 6, 8, 11, 15, 20, 27, 36, 48, 64, 85, 113, 150, 200)
 _LEAST_RANK_TRIED = 8
 #: The least rank of a fresh start.
 _FRESH_RANK = 6
+#: A fit whose held-out error is above this share of the values' size has found next to nothing.
+_NOTHING_FOUND = 0.9
 #: The gains that a larger model, a fresh start and another weight need.
 _GAIN = 0.005
 _FRESH_GAIN = 0.05
@@ -56,6 +63,10 @@ _WELL_EXPLAINED = 0.3
 _NEARLY_EXACT = 0.01
 #: The most times that tuning multiplies a weight by its factor.
 _MOST_MOVES = 12
+#: On a large matrix, a change of the held-out error by this share is no accident.
+_CLEAR_CHANGE = 0.02
+#: Ridges within this factor are alike: what a rank does under one, it does under the other.
+_SIMILAR_RIDGE = 2.5
 
 
 class CPSpace(SearchSpace[CP]):
@@ -74,6 +85,8 @@ class CPSpace(SearchSpace[CP]):
         self.boosts["graph_reg"] = _GRAPH_PULL
         self.ranks = [method.rank] if method.rank else self._possible_ranks()
         self._last_variance = 0.0
+        #: A rank that the bisection need not try, nor any below it.
+        self._known_too_low = 0
 
     def _moments(self) -> tuple[float, float]:
         """Return the mean and the deviation of the values, on the model's scale."""
@@ -151,12 +164,21 @@ class CPSpace(SearchSpace[CP]):
     def rank_ladder(self, trial: Trial) -> Ladder:
         return _RankLadder(self, trial)
 
+    def note_step(self, best: Trial, larger: Trial) -> float:
+        """Learn from a step of the rank ladder, and return its weight as a miss, should it fail."""
+        return 1
+
     def neighbours(self, best: Trial) -> Iterator[Proposal]:
-        """Propose a fresh start with more components, as on sparse data they show only together."""
+        """Propose a fresh start with more components, as on sparse data they show only together.
+
+        Where the rank cannot rise and the fit predicts next to nothing, it gets another seed.
+        """
         rank, highest = best.method.rank, self.ranks[-1]
         if rank < highest and self._may_be_stuck(best):
             fresh = min(max(2 * rank, _FRESH_RANK), highest)
             yield replace(self.at_rank(fresh, None, best), gain=_FRESH_GAIN)
+        elif best.error > _NOTHING_FOUND * self.size and self._may_be_stuck(best):
+            yield replace(self.at_rank(rank, None, None), gain=_FRESH_GAIN, fit=_reseeded_fit)
 
     def _may_be_stuck(self, trial: Trial) -> bool:
         """Tell whether the trial's fit may be a poor local minimum."""
@@ -168,6 +190,7 @@ class CPSpace(SearchSpace[CP]):
             return None
         too_low = max((rank for rank, accepted in verdicts.items() if not accepted), default=0)
         if verdicts:
+            too_low = max(too_low, self._known_too_low)
             rank = (too_low + trial.method.rank) // 2
         else:
             rank = min(trial.method.rank - 1, max(self._living_rank(trial), 1))
@@ -227,12 +250,66 @@ class ComplexCPSpace(CPSpace):
         return Proposal(best.method._with_options(reg=0.0), best, gain=_GAIN)
 
 
+class LargeMatrixSpace(CPSpace):
+    """The same search in fewer fits, for a large matrix under the squared loss.
+
+    Such fits seldom stop in a poor minimum, and many held-out entries score them. So the error has
+    one valley over the ranks, and a clear change of it need not be confirmed.
+    """
+
+    def __init__(self, method: CP, validator: Validator) -> None:
+        super().__init__(method, validator)
+        #: The options of the best trial when a higher rank last did clear harm.
+        self._before_harm: CP | None = None
+
+    def starts(self) -> Iterator[Proposal]:
+        """Go on from any pilot: without the offsets, a matrix needs at least as high a rank."""
+        pilot = self.validator.pilot
+        if pilot is None or self._living_rank(pilot) < pilot.method.rank:
+            yield from super().starts()
+        else:
+            yield Proposal(pilot.method, pilot)
+
+    def rank_ladder(self, trial: Trial) -> Ladder:
+        earlier = self._before_harm
+        is_known = earlier is not None and earlier.rank == trial.method.rank
+        if is_known and _have_similar_ridges(earlier, trial.method):
+            return Ladder(trial)
+        return _RankLadder(self, trial)
+
+    def note_step(self, best: Trial, larger: Trial) -> float:
+        if beats(larger, best, _CLEAR_CHANGE) and _have_similar_ridges(best.method, larger.method):
+            self._known_too_low = best.method.rank
+        if not beats(best, larger, _CLEAR_CHANGE):
+            return 1
+        self._before_harm = best.method
+        return math.inf
+
+
+def _reseeded_fit(method: CP, obs: Entries, control: Control, start: Fit | None) -> Fit:
+    """Fit with other random numbers than the search's other fits have."""
+    return fit_method(method, obs, replace(control, seed=control.seed + 1), start)
+
+
+def _have_similar_ridges(one: Any, other: Any) -> bool:
+    """Tell whether two methods' ridges are within a small factor."""
+    return bool(max(one.reg, other.reg) <= _SIMILAR_RIDGE * min(one.reg, other.reg))
+
+
 class _RankLadder(Ladder):
     """The space's ranks above the first trial's, until two in a row have failed."""
 
     def __init__(self, space: CPSpace, first: Trial) -> None:
         super().__init__(first, _GAIN, simplest=True)
         self.space = space
+        self._weight_as_miss = 1.0
+
+    def add(self, trial: Trial) -> None:
+        self._weight_as_miss = self.space.note_step(self.best, trial)
+        super().add(trial)
+
+    def miss(self, trial: Trial) -> float:
+        return self._weight_as_miss
 
     @property
     def ended(self) -> bool:
@@ -248,5 +325,9 @@ class _RankLadder(Ladder):
 
 @space_for.register
 def _space(method: CP, validator: Validator) -> CPSpace:
-    kind = ComplexCPSpace if validator.train._is_complex else CPSpace
-    return kind(method, validator)
+    if validator.train._is_complex:
+        return ComplexCPSpace(method, validator)
+    is_plain = method.loss_function._is_plain_squared and not (method.graphs or method.nonnegative)
+    if is_plain and is_large_matrix(validator.train):
+        return LargeMatrixSpace(method, validator)
+    return CPSpace(method, validator)

@@ -16,10 +16,11 @@ from ...solvers.registry import register, register_each
 from ...solvers.status import Solution, Status
 from ...tensors.cp import CPTensor
 from . import sums
-from .kernels import Stack
+from .blocks import CPBlocks
+from .cheap_start import cheap_steps, is_large_matrix, suits_cheap_start
 from .problem import ConstrainedCPProblem, CPProblem, Factors
 from .start import starting_factors
-from .sweeps import alternating_steps, sweep_work
+from .sweeps import alternating_steps, by_latest_decrease, sweep_work
 
 SOLVERS = ("als", *RIEMANNIAN)
 
@@ -28,6 +29,12 @@ SOLVERS = ("als", *RIEMANNIAN)
 _SWEEP_TOL_PER_ENTRY = 1e-12
 _TIGHTEST_SWEEP_TOL = {"float64": 1e-9, "float32": 1e-6}
 _LOOSEST_SWEEP_TOL = 1e-5
+# P parameters take the share P / N off the cost of N entries by fitting their noise alone. A sweep
+# that gains a small part of that improves no prediction. The part has its full size from so many
+# entries on. Smaller fits, which are quick anyway, go further.
+_SHARE_OF_FITTED_NOISE = 5e-4
+_LARGE_FIT = 300_000
+_MOST_FITTED_NOISE = 0.2
 _ROUGH_SWEEP_TOL = 1e-3
 _MOST_SWEEPS = 2000
 _MOST_ROUGH_SWEEPS = 100
@@ -64,15 +71,21 @@ def solve_cp(
     Returns
     -------
     Solution
-        Its point lists the factors, and its cost is the objective, both in float64.
+        Its point lists the factors, and its cost is the objective, both in float64. A rough fit's
+        cost has only the digits that its last step found.
     """
     blocks = problem.blocks
     dtype = problem.dtype if solver == "als" else "float64"
-    stack, interrupted = starting_factors(blocks, problem.rank, control, known, keep_zeros, dtype)
+    rank = problem.rank
+    if solver == "als" and suits_cheap_start(blocks, rank, known):
+        sweeps, interrupted = cheap_steps(blocks, rank, control, known, dtype)
+    else:
+        stack, interrupted = starting_factors(blocks, rank, control, known, keep_zeros, dtype)
+        sweeps = alternating_steps(blocks, stack)
     if interrupted:
         control = replace(control, max_iterations=0)
     if solver == "als":
-        solution = _alternate(problem, stack, control)
+        solution = _alternate(problem, sweeps, control)
     else:
         tol, limit = _optimizer_limits(solver, control.rough)
         point = list(blocks.tensor(stack).factors)
@@ -83,15 +96,17 @@ def solve_cp(
     # The projection only copies, and gives fixed factors back the digits that float32 lacks.
     tensor = CPTensor(tuple(blocks.constraints.projected(solution.point)))
     status = Status.INTERRUPTED if interrupted else solution.status
-    cost = _float64_cost(problem, tensor)
+    cost = solution.cost if control.rough else _float64_cost(problem, tensor)
     return Solution(list(tensor.factors), cost, status, solution.history, tensor)
 
 
-def _alternate(problem: CPProblem, stack: Stack, control: Control) -> Solution:
-    """Run alternating least squares from `stack`, and by default polish constrained factors."""
+def _alternate(problem: CPProblem, sweeps: Steps, control: Control) -> Solution:
+    """Run the `sweeps` of alternating least squares, and by default polish constrained factors."""
     blocks = problem.blocks
-    tol, limit = _sweep_limits(len(blocks.obs), problem.dtype, control.rough)
-    steps = with_points(alternating_steps(blocks, stack), lambda stack: stack.factors)
+    tol, limit = _sweep_limits(blocks, problem.rank, problem.dtype, control.rough)
+    if control.rough and is_large_matrix(blocks.obs):
+        sweeps = by_latest_decrease(blocks, sweeps)
+    steps = with_points(sweeps, lambda stack: stack.factors)
     is_default = control.tol is None and not control.rough
     if not (blocks.constraints and is_default and problem.dtype == "float64"):
         return drive(problem, steps, control, tol=tol, max_iterations=limit)
@@ -105,12 +120,18 @@ def _alternate(problem: CPProblem, stack: Stack, control: Control) -> Solution:
     return solution
 
 
-def _sweep_limits(entries: int, dtype: str, rough: bool) -> tuple[float, int]:
+def _sweep_limits(blocks: CPBlocks, rank: int, dtype: str, rough: bool) -> tuple[float, int]:
     """The tolerance and the most iterations of alternating least squares."""
     if rough:
         return _ROUGH_SWEEP_TOL, _MOST_ROUGH_SWEEPS
+    entries = len(blocks.obs)
     tol = max(_SWEEP_TOL_PER_ENTRY * entries, _TIGHTEST_SWEEP_TOL[dtype])
-    return min(tol, _LOOSEST_SWEEP_TOL), _MOST_SWEEPS
+    tol = min(tol, _LOOSEST_SWEEP_TOL)
+    if not blocks.constraints:
+        fitted_noise = min(rank * sum(blocks.obs.shape) / entries, _MOST_FITTED_NOISE)
+        share = _SHARE_OF_FITTED_NOISE * min(entries / _LARGE_FIT, 1.0) ** 2
+        tol = max(tol, share * fitted_noise)
+    return tol, _MOST_SWEEPS
 
 
 def _ended_after(steps: Steps, tol: float, further: int) -> Steps:

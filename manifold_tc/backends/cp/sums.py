@@ -162,6 +162,14 @@ def dispersion(part: Observations, stack: Stack, loss: Loss) -> Array:
     return np.array([squares, working_weights, weight_sum(part)])
 
 
+def residual_powers(part: Observations, stack: Stack, unit: float) -> Array:
+    """The sums of the weighted residuals' second and fourth powers, in multiples of `unit`."""
+    slices = layouts(part, stack.array.dtype)[int(np.argmax(part.shape))]
+    predicted = kernels.model_values(slices, stack)
+    squares = _per_entry(lambda p, y: ((p - y) / unit) ** 2, slices, predicted)
+    return np.array([squares.sum(), squares @ squares])
+
+
 def exact_data_cost(part: Observations, tensor: FactoredTensor, loss: Loss) -> float:
     """The whole loss in float64, without a layout."""
     return DataTerm.sampled(part, loss).cost(tensor._values_at(part.indices))

@@ -3,7 +3,8 @@
 A sweep solves for each factor in turn, with the others held. Plain sweeps crawl through "swamps",
 where components are nearly collinear. In `alternating_steps` each sweep starts a little ahead along
 the last move, and starts again without that if the cost rises (Mitchell, Ye and De Sterck,
-*Nesterov acceleration of alternating least squares for canonical tensor decomposition*).
+*Nesterov acceleration of alternating least squares for canonical tensor decomposition*). Where
+a large fit is slow, each factor also moves a little past its minimum (successive over-relaxation).
 
 `sampled_steps` resembles a Gibbs sampler with Gaussian noise and a Gaussian prior on each column.
 Its ridge and its noise both follow the current error, and so fade as the fit improves.
@@ -13,6 +14,7 @@ from __future__ import annotations
 
 import math
 from collections import deque
+from contextlib import closing
 from dataclasses import replace
 
 import numpy as np
@@ -28,6 +30,10 @@ from .kernels import Stack
 
 _CAUCHY_SCALE = 2.5  # settles at one and a half standard deviations of Gaussian errors
 _RECENT_SWEEPS = 3  # one small decrease, such as the first after a restart, is no convergence
+#: From so many entries on, a fit takes long enough for shortcuts to be worth their risk.
+MANY_ENTRIES = 30_000
+_OVERSHOOT = 0.3  # the share of its step by which a factor passes its minimum
+_FAST_DECREASE = 0.1  # sweeps that remove this share of the cost would only be slowed by that
 # The least prior variance of a column, as a share of what a component of the error's size has.
 _PRIOR_FLOOR = 0.3
 # Sampling stops at these shares of the data's variance, and of the lowest variance so far.
@@ -46,15 +52,19 @@ def sweep_work(obs: Entries, rank: int) -> float:
     return len(obs) * len(obs.shape) * (rank**2 / 2 + _ENTRY_OVERHEAD)
 
 
-def alternating_steps(blocks: CPBlocks, stack: Stack) -> Steps:
+def alternating_steps(blocks: CPBlocks, stack: Stack, cost: float | None = None) -> Steps:
     """Yield `stack`, and then the result of each accelerated sweep that lowers the cost.
 
-    A step's error is the largest relative decrease of the last few. `stack` is not changed.
+    A step's error is the largest relative decrease of the last few. `stack` is not changed. Its
+    `cost`, if that is known, saves a pass over the entries.
     """
-    cost = blocks.cost(stack)
+    if cost is None:
+        cost = blocks.cost(stack)
     previous = stack
     streak = 0  # sweeps since the momentum was last dropped
     decreases: deque[float] = deque(maxlen=_RECENT_SWEEPS)
+    is_plain = blocks.loss._is_plain_squared and not blocks.constraints
+    may_overshoot = is_plain and len(blocks.obs) >= MANY_ENTRIES
     yield Step(stack, cost)
     while True:
         has_momentum = streak > 1
@@ -63,8 +73,9 @@ def alternating_steps(blocks: CPBlocks, stack: Stack) -> Steps:
             blocks.constraints.clip(candidate.factors)
         else:
             candidate = stack.copy()
+        overshoots = may_overshoot and has_momentum and decreases[-1] < _FAST_DECREASE
         with np.errstate(over="ignore", invalid="ignore"):
-            new_cost = blocks.sweep(candidate)
+            new_cost = blocks.sweep(candidate, _OVERSHOOT if overshoots else 0.0)
         if new_cost < cost:
             decreases.append((cost - new_cost) / (blocks.excess(new_cost) or 1.0))
             previous, stack, cost = stack, candidate, new_cost
@@ -78,6 +89,23 @@ def alternating_steps(blocks: CPBlocks, stack: Stack) -> Steps:
             return Status.CONVERGED
         else:
             return Status.NOT_FINITE
+
+
+def by_latest_decrease(blocks: CPBlocks, steps: Steps) -> Steps:
+    """Judge each of `steps` by its own decrease alone, provided that the one before was larger.
+
+    That saves a rough fit two sweeps. Decreases that grow show a component that is still forming.
+    """
+    cost = decrease = math.nan
+    with closing(steps):
+        while True:
+            try:
+                step = next(steps)
+            except StopIteration as finished:
+                return finished.value
+            earlier, decrease = decrease, (cost - step.cost) / (blocks.excess(step.cost) or 1.0)
+            cost = step.cost
+            yield replace(step, error=decrease) if decrease < earlier else step
 
 
 def _extrapolated(stack: Stack, previous: Stack, momentum: float) -> Stack:

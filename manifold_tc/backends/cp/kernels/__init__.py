@@ -16,6 +16,7 @@ their inner loops. A *vector* is 256 bits, and its elements are *lanes*. No kern
 
 from __future__ import annotations
 
+import threading
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
@@ -252,13 +253,14 @@ def _solve_or_pack(
     marker = np.zeros(width, array.dtype)
     marker[rank] = 1  # the column of padding that carries the target
 
+    own = threading.local()  # a thread's scratch space serves all its chunks
+
     def update_chunk(first: int, last: int) -> None:
-        # The two spare entries keep the block's strips out of each other's cache sets.
-        block = aligned_zeros((width // lanes, cp_rows.BATCH + 2, lanes), array.dtype)
-        scratch = _solve_scratch(penalty, width)
-        cp_rows.update_runs(
-            first, last, *operands, marker, block, *scratch, packed, factor, explained
-        )
+        if not hasattr(own, "scratch"):
+            # The two spare entries keep the block's strips out of each other's cache sets.
+            block = aligned_zeros((width // lanes, cp_rows.BATCH + 2, lanes), array.dtype)
+            own.scratch = block, *_solve_scratch(penalty, width)
+        cp_rows.update_runs(first, last, *operands, marker, *own.scratch, packed, factor, explained)
 
     bounds = _chunk_bounds(runs, per_entry=width * (width + 4) // 2, per_run=_solve_cost(width))
     run_chunks(update_chunk, bounds)
