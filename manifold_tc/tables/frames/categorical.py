@@ -36,6 +36,8 @@ def level_labels(levels: Sequence[object]) -> np.ndarray:
 def declared_in_pandas(cells: pd.Series) -> Levels | None:
     """The levels of a Categorical, of an Arrow dictionary or of booleans. None for other types."""
     dtype = cells.dtype
+    if dtype.kind in "iufM":
+        return None
     if dtype.name == "category":
         return _levels(dtype.categories.tolist(), cells.cat.codes.to_numpy(), bool(dtype.ordered))
     if str(dtype).startswith("dictionary"):

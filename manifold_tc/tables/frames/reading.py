@@ -95,7 +95,10 @@ def _is_numbers(cells: pd.Series) -> bool:
 def _pandas_matrix(frame: pd.DataFrame, request: Request) -> tuple[Observations, Form]:
     """Read a pandas frame of numbers. A header of several levels has no roles for its columns."""
     values, axes, form = wide_frame(frame)
-    table, has_gaps = FrameColumns(frame), np.isnan(values).any(axis=0)
+    # The roles do not depend on a time zone, and spelling one out for each row is slow.
+    is_zoned = getattr(frame.index, "tz", None) is not None
+    table = FrameColumns(frame.tz_localize(None) if is_zoned else frame)
+    has_gaps = np.isnan(values).any(axis=0)
     names = list(map(str, frame.columns))
     if frame.columns.nlevels == 1:
         roles = table.roles(request)
