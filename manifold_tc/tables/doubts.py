@@ -40,6 +40,7 @@ def sentinel_doubts(values: np.ndarray, names: Sequence[str], advice: str) -> li
 
 
 def _sentinels(values: np.ndarray) -> list[float]:
+    """Find the extremes of a column that recur, or are all nines, and lie far from the rest."""
     found = []
     for extreme in (np.min, np.max) * _MOST_SENTINELS:
         if len(values) < 8:
@@ -52,13 +53,20 @@ def _sentinels(values: np.ndarray) -> list[float]:
         rest = values[~same]
         low, high = float(rest.min()), float(rest.max())
         distance, spread = max(low - value, value - high), high - low
-        # Zeros are often real, as at night. A negative one among amounts seldom is.
-        reach = 3 if value == 0 else 0.1 if value < 0 <= low and value <= -9 else 1
-        far = distance > reach * spread * (1 if count > 1 else 3)
-        if far and ((rest > low) & (rest < high)).any():
+        if distance > _reach(value, count, low) * spread and ((rest > low) & (rest < high)).any():
             found.append(value)
             values = rest
     return found
+
+
+def _reach(value: float, count: int, lowest: float) -> float:
+    """How many ranges of the other values away a `value` that occurs `count` times is suspect."""
+    reach = 1.0
+    if value == 0:  # often real, as at night
+        reach = 3.0
+    elif value <= -9 and lowest >= 0:  # seldom real among amounts
+        reach = 0.1
+    return reach if count > 1 else 3 * reach
 
 
 def code_doubts(values: np.ndarray, names: Sequence[str], filled: np.ndarray) -> list[DataWarning]:

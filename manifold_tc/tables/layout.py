@@ -177,6 +177,7 @@ def _axes(
 
 
 def _with_absent(table: Columns, mode: Profile, times: np.ndarray, every: Step) -> np.ndarray:
+    """Add to a mode's sorted `times` those that are absent at the step `every`."""
     counts = absent_after(times, every)
     if counts.sum(dtype=float) > max(_MOST_ADDED, 10 * len(times)):
         at = int(np.argmax(counts))
@@ -192,17 +193,20 @@ def _with_absent(table: Columns, mode: Profile, times: np.ndarray, every: Step) 
 
 
 def _agree(readings: list[np.ndarray]) -> bool:
+    """Whether dates have the same order with the day first as with the month first."""
     first, second = (np.argsort(reading, kind="stable") for reading in readings)
     return np.array_equal(first, second)
 
 
 def _ambiguous(table: Columns, date: Profile) -> ValueError:
+    """The error that names the first date of a column that can be read in two ways."""
     code = int(np.argmax(date.readings[0] != date.readings[1]))
     problem = f"in the column {date.name!r}, {AmbiguousDates(date.column.distinct[code])}"
     return table.error(problem, int(np.argmax(date.codes == code)))
 
 
 def _no_time(table: Columns, roles: Roles) -> ValueError:
+    """The error for `every` on a table in which no mode was read as dates."""
     if doubtful := [mode for mode in roles.modes if len(mode.readings) == 2]:
         return _ambiguous(table, doubtful[0])
     names = listing([mode.name for mode in roles.modes]) or "the rows"
@@ -210,6 +214,7 @@ def _no_time(table: Columns, roles: Roles) -> ValueError:
 
 
 def _number(table: Columns, mode: Profile, date_order: str | None) -> NumberedColumn:
+    """Number one mode's labels in their natural order, or in that of an ordered category."""
     column = mode.column
     if (date := mode.parts.get("date")) and len(date.readings) == 2 and not mode.date_order:
         raise _ambiguous(table, date)

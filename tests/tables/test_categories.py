@@ -93,6 +93,12 @@ def test_plain_text_stays_and_its_gaps_are_counted(tmp_path):
     assert "6 in kind" in fill_text(tmp_path, table)[2].lower()
 
 
+def test_an_empty_category_gets_no_numbers():
+    frame = NUMBERS.assign(name=[f"p{n}" for n in range(ROWS)])
+    frame.insert(1, "kind", pd.Categorical([None] * ROWS, ["a"]))
+    pd.testing.assert_frame_equal(fill_frame(frame)[0], frame)
+
+
 def test_booleans_alone_are_a_binary_tensor():
     frame = pd.DataFrame({name: of([False, True], "boolean") for name in "abc"})
     assert not fill_frame(frame)[1]._axes.knowledge.categories

@@ -121,6 +121,7 @@ class FrameColumns(Columns):
 
 
 def _of_pandas(cells: pd.Series | pd.Index) -> Column:
+    """Hold a pandas column as an array if it has numbers or times, and otherwise as codes."""
     cells = cells.to_series() if hasattr(cells, "to_series") else cells
     cells = cells.infer_objects()
     kind = cells.dtype.kind
@@ -173,6 +174,7 @@ def _of_times(cells: pd.Series) -> Column:
 
 
 def _of_polars(cells: pl.Series) -> Column:
+    """Hold a polars column as an array if it has numbers or times, and otherwise as codes."""
     kind = cells.dtype.base_type().__name__
     if kind == "Datetime" and getattr(cells.dtype, "time_zone", None):
         return _zoned(cells.to_numpy(), cells.dt.replace_time_zone(None).to_numpy())
@@ -208,7 +210,9 @@ def _text(cell: object) -> str:
 
 def _coded(codes: np.ndarray, items: list[object], ordered: bool = False) -> Column:
     """The column of `items[codes]`, where -1 is a blank."""
-    texts = list(map(_text, items)) + [""] * bool((codes < 0).any())
+    texts = list(map(_text, items))
+    if (codes < 0).any():
+        texts.append("")
     return CodedColumn(codes.astype(np.int64) % len(texts), texts, ordered, _has_complex(items))
 
 
@@ -216,12 +220,19 @@ def _zoned(instants: np.ndarray, local: np.ndarray) -> Column:
     """Times in a zone, as a file spells them: with the offset that tells two 02:00 apart."""
     instants, rows, codes = np.unique(instants, return_index=True, return_inverse=True)
     offsets = np.nan_to_num((local[rows] - instants) / np.timedelta64(1, "m")).astype(int).tolist()
-    ends = {n: f"{'-' if n < 0 else '+'}{abs(n) // 60:02}:{abs(n) % 60:02}" for n in set(offsets)}
-    texts = [
-        text and text + " 00:00:00" * (" " not in text) + ends[offset]
-        for text, offset in zip(time_texts(local[rows]), offsets, strict=True)
-    ]
+    zones = {minutes: _offset_text(minutes) for minutes in set(offsets)}
+    texts = []
+    for text, offset in zip(time_texts(local[rows]), offsets, strict=True):
+        if text and " " not in text:
+            text += " 00:00:00"  # an offset follows only a time of day
+        texts.append(text and text + zones[offset])
     return CodedColumn(codes, texts)
+
+
+def _offset_text(minutes: int) -> str:
+    """An offset from UTC as +05:30."""
+    sign = "-" if minutes < 0 else "+"
+    return f"{sign}{abs(minutes) // 60:02}:{abs(minutes) % 60:02}"
 
 
 def frame_layout(

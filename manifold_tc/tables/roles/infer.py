@@ -74,13 +74,18 @@ def assign_roles(table: Columns, columns: list[Profile], request: Request) -> Ro
     else:
         added = _added_by_a_fill(table, free)
         reasons |= dict.fromkeys((c.position for c in added), "an earlier fill added it")
-        free = [c for c in free if c not in added]
+        free = [c for c in free if c not in added and not _is_empty_category(table, c)]
         to_fill = [c for c in columns if c in named or (c in free and has_gaps_to_fill(table, c))]
         found = Candidates(table, free, values, request.merging, to_fill)
         roles = _beside_named_modes(found, modes, request) if modes else _inferred(found, request)
     reasons |= {c.position: _DURATION for c in roles.values if c.misnamed}
     roles = replace(roles, chosen=bool(request.value), reasons=reasons)
     return with_other_roles(Setting(table, request, roles, named), columns)
+
+
+def _is_empty_category(table: Columns, column: Profile) -> bool:
+    """Whether a column without a cell has a category's type, and so is no series to fill."""
+    return not column.given and table.declared_levels(column.position) is not None
 
 
 def _frame_of_numbers(columns: list[Profile]) -> Roles:

@@ -121,12 +121,12 @@ def _id_beside_groups(guess: Guess) -> bool:
 
 def _labels_are_groups(guess: Guess) -> bool:
     """Whether each combination of labels has several rows, or many have, as chance would give."""
-    if guess.is_timed or not guess.is_large or not guess.table.header:
-        return False
     rows = len(guess.table)
+    if guess.is_timed or rows < 2 * _ROWS_PER_GROUP or not guess.table.header:
+        return False
     if rows >= _ROWS_PER_GROUP * (rows - guess.repeated):
         return guess.has_text or not guess.is_named_as_tensor
-    if guess.is_named_as_tensor or not guess.has_text:
+    if guess.is_named_as_tensor or not guess.has_text or not guess.is_large:
         return False
     return are_records(guess.modes) and not _is_logged_twice(guess.modes)
 
