@@ -91,7 +91,7 @@ def slice_form(tensor: FactoredTensor, mode: int) -> SliceForm:
     -------
     SliceForm
     """
-    return _principal_slices(tensor.to_dense(), mode)
+    return principal_slices(tensor.to_dense(), mode)
 
 
 def has_factors(tensor: FactoredTensor) -> bool:
@@ -235,8 +235,20 @@ def covariance_root(covariance: np.ndarray) -> np.ndarray:
     return directions[:, kept] * np.sqrt(variances[kept])
 
 
-def _principal_slices(values: np.ndarray, mode: int) -> SliceForm:
-    """Summarise a dense tensor by its mean slice and the principal components of its slices."""
+def principal_slices(values: np.ndarray, mode: int) -> SliceForm:
+    """Summarise a dense tensor by its mean slice and the principal components of its slices.
+
+    Parameters
+    ----------
+    values : array
+        Real, with no gap.
+    mode : int
+
+    Returns
+    -------
+    SliceForm
+        What the components miss of an unseen slice is left to fibre terms, or is `unexplained`.
+    """
     slices = unfold(values, mode)
     sample = slices[:: math.ceil(len(slices) / _MOST_SLICES)]
     mean = sample.mean(axis=0)

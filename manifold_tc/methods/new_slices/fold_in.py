@@ -29,7 +29,7 @@ from ...data.window import Window
 from ...solvers.status import Status
 from ...tensors.blend import Blend
 from ...tensors.factored import FactoredTensor
-from ...tensors.slices import FibreTerm, SliceForm, covariance_root, slice_form
+from ...tensors.slices import FibreTerm, SliceForm, covariance_root, principal_slices, slice_form
 from ...tensors.unfoldings import Unfolding, UnfoldingSum
 from ...terms.losses import Loss
 from ...terms.nonsmooth import typical_size
@@ -41,6 +41,10 @@ from .ridge import DenseDesign, Design, Regressions, SparseDesign
 _BATCH_FLOATS = 2**22
 #: The weight and the residuals are measured on about this many entries at most.
 _SAMPLE_ENTRIES = 200_000
+#: A model with fibre terms is written out if it has at most this many cells for each entry, and
+#: this many in all.
+_DENSE_ENOUGH = 20
+_MOST_CELLS = 20_000_000
 #: The least noise, as a share of the model's variance. It keeps every system regular.
 _LEAST_NOISE = 1e-10
 #: Residuals are taken to keep at least this share of the entries' degrees of freedom.
@@ -305,6 +309,9 @@ def predictor_for(method: Method, fit: Fit, obs: Entries, mode: int, is_time: bo
         A dataclass with a field `errors`, which is None. `measure_errors` finds its value.
     """
     form = slice_form(fit.tensor, mode)
+    if form.fibre_terms and math.prod(obs.shape) <= min(_DENSE_ENOUGH * len(obs), _MOST_CELLS):
+        # Fibre terms tie no fibre to another, and so miss what the slices have in common.
+        form = principal_slices(fit.tensor.to_dense(), mode)
     scores = form.scores[slice_counts(obs, mode) > 0].astype(fit.tensor._dtype)
     mean_slice = form.with_scores(scores.mean(axis=0, keepdims=True))
     directions = covariance_root(_shrunk_covariance(scores))
