@@ -27,7 +27,8 @@ _STRIP = {
 }
 _WITH_UNIT = re.compile(r"[-+(<>~]?[$€£¥]?\s?[-+]?\d[\d.,' ]*(?:[-)]|\s?[^\d\s:/-][^\d]{0,6})")
 #: Eurostat's letters after a number or a gap: p for provisional, e for estimated, and so on.
-FLAGS = "bcdefnprsuz"
+#: Others mark an estimate with a star.
+FLAGS = "bcdefnprsuz*"
 FLAGGED = re.compile(rf"\s*([-+]?[\d.,]*\d|:) ?[{FLAGS}]{{1,3}}\s*\Z")
 
 

@@ -38,7 +38,7 @@ def lines(obs):
 def fill_file(source, target, model=lines, **options):
     """Fill a file as the command does. Gives the observations, and the warnings as one text."""
     document, console = open_document(source, None, as_options(options)), Console(quiet=True)
-    kind = output_format(Path(target), None)
+    kind = output_format(Path(target), None, document.format)
     whole = fills_whole_grid(document, Path(target), kind, None, console)
     write_filled(document, model(document.observations), whole, None, Path(target), kind)
     return document.observations, " ".join(map(str, document.contents.warnings + console.warnings))

@@ -15,9 +15,10 @@ from ...io_base.text import BLOCK, blocks, detect_style
 from ...io_base.unpacking import check_compressed
 from ..cells import SAMPLE
 from ..numbers import is_number
+from .building import build_table
 from .bulk import Batch, cut, has_arrow
 from .pattern import nonblank
-from .table import Row, Table, Unsplit, build_table
+from .table import Row, Table, Unsplit
 
 DELIMITERS = {"::": "'::'", "\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas"}
 _END_LINES = SAMPLE + 100  # at each end of a large file, which may be a title or a footnote

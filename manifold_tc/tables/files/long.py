@@ -151,6 +151,8 @@ def column_numbers(
 def _located(table: Table, columns: list[int], error: BadNumber) -> Exception:
     for n in columns:
         for row, text in enumerate(table.columns[n].texts()):
+            if text == error.text and text.strip() == table.names[n]:
+                return table.error("repeats the header, as joined files do; remove it", row)
             if text == error.text:
                 return table.error(f"in the column {table.names[n]!r}, {error}", row)
     return table.error(str(error))
@@ -181,7 +183,7 @@ def _values(
     if "\\" not in table.names[0]:  # which shows a file of Eurostat's, where flags are expected
         flagged = (table.columns[n].search(FLAGGED, FLAGS) for n in places)
         if cell := next(filter(None, flagged), None):
-            fact = f"the letters in {cell.strip()!r} are taken for a flag, and ignored."
+            fact = f"the last characters of {cell.strip()!r} are taken for a flag, and ignored."
             warnings.append(DataWarning(fact, code="flag-ignored"))
     return values, decimal
 

@@ -11,7 +11,6 @@ from __future__ import annotations
 
 import itertools
 import re
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -28,6 +27,7 @@ _PROSE = re.compile(r"[^\W\d]{3}.* ")
 _TOTAL = re.compile(r"(grand |sub)?totals?:?|summe?|gesamt|average|mean", re.I)
 _YEAR = re.compile(r"(1[89]|20)\d\d")
 _FEWEST_NAMES = 3  # numbers in even steps, which are unlikely to be readings
+_STATISTIC = re.compile(r"(min|max)(imum)?|median|avg|std|sd|stdev|count|n", re.I)
 _MOST_UNDER_HEADER = 4  # rows: loggers write the unit, the statistic and a remark or two
 _FEWEST_ROWS = 3  # of a block that can show the pattern
 _NOTES_SHARE = 1 / 3  # of a block's rows, which make all of it notes
@@ -232,7 +232,8 @@ def _could_be_names(row: list[str], pattern: Pattern, is_next_to_data: bool) -> 
     if len(row) == pattern.fields - 1 and all(row) and not any(map(is_number, row)):
         return len(row) > 1 and is_next_to_data and (found.words > 0 or pattern.spans(row))
     if pattern.has_length(row):
-        fits = pattern.is_broad(row)
+        lacks_a_name = is_next_to_data and not found.support and found.against > 1
+        fits = pattern.is_broad(row) or lacks_a_name
     else:  # a sentence has any number of spaces
         fits = pattern.spans(row) and pattern.delimiter != " " and not found.numbers
     has_names = found.words > 0 or not found.numbers
@@ -438,11 +439,20 @@ def find_stragglers(lines: Lines, end: int, pattern: Pattern) -> int | None:
     return None if all(pattern.evidence(row).labels for row in rows) else blocks[1].start
 
 
-def is_total(row: Sequence[str], others: Sequence[Sequence[str]]) -> bool:
-    """Whether the last `row` sums the `others`. A label that recurs is an ordinary label."""
+def find_totals(rows: list[list[str]], pattern: Pattern) -> int:
+    """The position of the first of the last rows that sum up the others, or the number of rows."""
+    end = len(rows)
+    while end > 1 and pattern.width > 1 and _is_total(rows[end - 1], rows[: end - 1], pattern):
+        end -= 1
+    return end
+
+
+def _is_total(row: list[str], others: list[list[str]], pattern: Pattern) -> bool:
+    """Whether a row sums up the `others`. "Max" may be a name, and any label that recurs is one."""
     at, *rest = nonblank(row)
+    is_statistic = _STATISTIC.fullmatch(row[at]) and pattern.evidence(row).against
     return (
-        bool(_TOTAL.fullmatch(row[at]))
+        bool(_TOTAL.fullmatch(row[at]) or is_statistic)
         and all(is_number(row[n]) for n in rest)
         and not any(other[at : at + 1] == [row[at]] for other in others)
     )

@@ -13,9 +13,10 @@ import numpy as np
 from ..._optional import require
 from ...data.messages import DataWarning, listing
 from ...io_base.limits import FileError, check_archive
+from .building import build_table
 from .merged import Range, listed_sources
 from .parquet import read_columns
-from .table import Row, Table, build_table
+from .table import Row, Table
 from .workbook_parts import PADDED, WorkbookStyle, parts_beside_cells
 
 if TYPE_CHECKING:

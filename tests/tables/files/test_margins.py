@@ -52,6 +52,13 @@ def test_a_bad_first_or_last_record_is_refused_and_not_skipped(tmp_path, row):
             fill_text(tmp_path, text)
 
 
+def test_rows_of_statistics_are_skipped_and_a_second_header_is_named(tmp_path):
+    _, obs, said = fill_text(tmp_path, HEADER + BODY + "Min,19.5,12.75\nMax,39,25.75\n")
+    assert obs.shape == (14, 2) and "'Min 19.5 12.75' below the table is skipped" in said
+    with pytest.raises(ValueError, match="line 16: repeats the header"):
+        fill_text(tmp_path, HEADER + BODY + HEADER + BODY.replace("-03-", "-04-"))
+
+
 def test_a_last_row_that_could_be_a_note_is_named(tmp_path):
     rows = "".join(f"{name},{n * 1.5}\n" for n, name in enumerate("ABCDEF"))
     assert "'Version 3' follows a blank" in fill_text(tmp_path, f"site,x\n{rows}\nVersion,3\n")[2]
@@ -75,12 +82,14 @@ def test_aligned_columns_under_comments_read_back(tmp_path):
             2,
         ),
         ("2022,2021,2020,land\n1.5,2.5,3.1,Peru\n4.5,0.2,6.5,Chad\n7.1,8.5,3.3,Oman\n", 3),
+        ("day,,level\n" + BODY, 2),
         ("day,101,205\n" + BODY, 2),
         ("flow,level\n" + BODY, 2),  # R gives row names no field in the header
     ],
 )
 def test_headers_that_look_like_data(tmp_path, text, names):
     obs = fill_text(tmp_path, text)[1]
+    assert obs.labels[-1] is not None
     assert obs.shape[0] == text.count("\n") - 1 and obs.shape[-1] == names
 
 

@@ -348,6 +348,13 @@ def test_the_command_says_what_it_did(tmp_path, capsys):
         ("air_quality.csv", {"missing": -200}, (9357, 13)),
         ("air_quality_semicolons.csv", {"missing": -200}, (9357, 13)),
         ("eurostat_population.tsv", {}, (55, 12)),
+        ("ameriflux_base.csv", {"missing": -9999}, (96, 34)),
+        ("usgs_daily_rdb.txt", {}, (31, 1)),
+        ("reddyproc_detha.txt", {"missing": -9999}, (960, 9)),
+        ("pvgis_hourly.csv", {}, (14, 7)),
+        ("nsrdb_psm4.csv", {}, (597, 23)),
+        ("noaa_co2_mm_mlo.txt", {"missing": -99.99}, (719, 5)),
+        ("aqualog_eem.dat", {}, (97, 113)),
     ],
 )
 def test_public_files(tmp_path, name, options, shape):
