@@ -33,7 +33,10 @@ from .members.low_rank.decompositions import (
 from .members.low_rank.matrix_factors import ExactFactors, MatrixFactors
 from .members.low_rank.variants import ProbitCP, SquareRootCP, UnevenNoiseCP
 from .members.series.autoregression import Autoregression, SeasonalAutoregression
+from .members.series.boosted import BoostedGaps
+from .members.series.companions import Companions
 from .members.series.interpolation import Interpolation, Spline
+from .members.series.oscillation import Oscillation
 from .members.series.seasonal import DriftingSeason, SeasonalInterpolation, SeasonalMean
 from .members.tables.discriminant import Discriminant
 from .members.tables.donors import Donors
@@ -77,6 +80,9 @@ PLAN: list[Member] = [
     Warped(SeasonalInterpolation(), "logarithms", reach=1.5, replaces=True),
     SeasonalAutoregression(),
     Autoregression(),
+    Oscillation(),
+    Companions(),
+    BoostedGaps(),
     # Fields.
     LocalKriging(),
     FOLDED_KRIGING,

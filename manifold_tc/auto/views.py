@@ -49,6 +49,12 @@ def converted_results(results: Mapping[str, Fitted], convert: Conversion) -> dic
     }
 
 
+def unwrapped(member: Member) -> Member:
+    """Give the innermost member, to read its settings. Every wrapper calls its own `member`."""
+    inner = getattr(member, "member", None)
+    return member if inner is None else unwrapped(inner)
+
+
 @dataclass(frozen=True, eq=False)
 class Wrapper(Member):
     """A member that shows its task, in another form, to the `member` inside it.

@@ -9,6 +9,8 @@ import numpy as np
 #: A function from such an array to a full one.
 Filler = Callable[[np.ndarray], np.ndarray]
 
+_LONGEST_SHORT_GAP = 3
+
 
 def known_mean(values: np.ndarray, axis: int | tuple[int, ...] | None) -> np.ndarray:
     """Average what is not NaN.
@@ -94,6 +96,25 @@ def straight_lines(grid: np.ndarray, mode: int, places: np.ndarray | None = None
     span = places[after] - places[before]
     share = (places - places[before]) / np.where(span > 0, span, np.inf)
     return np.moveaxis(np.where(alone, np.nan, left + share * (right - left)), -1, mode)
+
+
+def bridge_short_gaps(grid: np.ndarray, mode: int) -> np.ndarray:
+    """Fill the gaps of up to three cells with straight lines, and leave the longer ones.
+
+    Parameters
+    ----------
+    grid : ndarray
+    mode : int
+        The axis along which the lines run.
+
+    Returns
+    -------
+    ndarray
+        Of the grid's shape.
+    """
+    before, after = nearest_known(np.moveaxis(~np.isnan(grid), mode, -1))
+    short = np.moveaxis(after - before <= _LONGEST_SHORT_GAP + 1, -1, mode)
+    return np.where(np.isnan(grid) & short, straight_lines(grid, mode), grid)
 
 
 def moving_sums(values: np.ndarray, reach: int) -> np.ndarray:

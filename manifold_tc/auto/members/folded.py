@@ -139,6 +139,10 @@ class FoldedModel(Model):
         return self.model.needs
 
     @property
+    def takes_new_slices(self) -> bool:
+        return self.model.takes_new_slices
+
+    @property
     def margin(self) -> int:
         return min(self.model.margin, _MARGIN_TURNS) * self.nested * self.season.phases
 

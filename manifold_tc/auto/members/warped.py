@@ -36,6 +36,10 @@ class WarpedModel(Model):
         return self.model.needs
 
     @property
+    def takes_new_slices(self) -> bool:
+        return self.model.takes_new_slices
+
+    @property
     def margin(self) -> int:
         return self.model.margin
 

@@ -20,6 +20,7 @@ from ...detect.profiles import Profiles, fit_profiles
 from ...detect.warps import Warp, choose_warp
 from ...member import Fitted, Member, Model
 from ...task import Shown, Task
+from ...views import unwrapped
 from ..warped import Warped
 from .dynamics import Dynamics, Gaps, Smoother, raw_shocks, shock_sizes
 from .dynamics_learning import Settings, effort_for, first_guess, learn_dynamics
@@ -181,7 +182,7 @@ class Autoregression(Member):
         if self.settings is None:
             if (seasonal := task.results.get(SeasonalAutoregression.name)) is None:
                 return self._search(task)
-            found = cast(Autoregression, seasonal.member)
+            found = cast(Autoregression, unwrapped(seasonal.member))
             return replace(self, settings=found.settings, step=found.step, warp=found.warp).fit(
                 task
             )
@@ -300,5 +301,5 @@ def roots_helped(task: Task) -> bool:
     bool
     """
     names = (SeasonalAutoregression.name, Autoregression.name)
-    members = [cast(Autoregression, task.results[n].member) for n in names if n in task.results]
-    return any(member.warp is not None for member in members)
+    members = [unwrapped(task.results[name].member) for name in names if name in task.results]
+    return any(cast(Autoregression, member).warp is not None for member in members)

@@ -22,6 +22,7 @@ from ....tensors.factored import DenseTensor, FactoredTensor
 from ...detect.order import places_along, uneven_step
 from ...member import Fitted, Member, Model
 from ...task import Shown, Task
+from ...views import unwrapped
 from ..means import Means
 
 # The stiffnesses that are tried while each is better than the last, in steps³.
@@ -152,7 +153,8 @@ class Spline(Member):
     def fit(self, task: Task, warm: Fitted | None = None) -> Fitted | None:
         if self.chosen is not None:
             return self.result(task, self.chosen, setting=self.chosen.describe(task.shown))
-        lines = cast(InterpolationModel, task.results[Interpolation.name].model)
+        lines = cast(Interpolation, unwrapped(task.results[Interpolation.name].member)).chosen
+        assert lines is not None
         best = (task.best_of(self._candidates(task, lines, t), patience=1) for t in _TENSIONS)
         return task.best_of(filter(None, best))
 
