@@ -17,7 +17,7 @@ from .holdout import partition
 from .indices import pick
 from .observations import Observations, take
 from .units import Units, along
-from .variables import MOST_COLUMNS, NO_SPREAD, column_mode, largest_in_slices, nominate_mode
+from .variables import MOST_COLUMNS, NO_SPREAD, column_mode, largest_in_slices, nominate_modes
 
 __all__ = ["MOST_COLUMNS", "choose_units", "standard_units", "variable_mode"]
 
@@ -173,14 +173,14 @@ def _with_variables(
     knowledge = obs._axes.knowledge
     if knowledge.indicators or knowledge.angles:  # these share no unit with anything
         return standard_units(obs, len(obs.shape) - 1)
-    nomination = nominate_mode(obs)
-    if nomination is None:
-        return common
-    own = standard_units(obs, nomination.mode)
-    if not _can_judge(held):
-        return own
-    ratio = _error_ratio(sample, held, own, common, pick(own.scale, sample.indices[held]))
-    return own if ratio < (_TIE if nomination.is_likely else 1 / _TIE) else common
+    for nomination in nominate_modes(obs):
+        own = standard_units(obs, nomination.mode)
+        if not _can_judge(held):
+            return own
+        ratio = _error_ratio(sample, held, own, common, pick(own.scale, sample.indices[held]))
+        if ratio < (_TIE if nomination.is_likely else 1 / _TIE):
+            return own
+    return common
 
 
 def _with_logarithms(

@@ -80,8 +80,8 @@ def _has_names(obs: Observations, mode: int) -> bool:
     return labels is not None and isinstance(labels[0], str)
 
 
-def nominate_mode(obs: Observations) -> Nomination | None:
-    """Find the mode whose slices differ enough to have their own units.
+def nominate_modes(obs: Observations) -> list[Nomination]:
+    """Find the modes whose slices differ enough to have their own units.
 
     Parameters
     ----------
@@ -89,7 +89,8 @@ def nominate_mode(obs: Observations) -> Nomination | None:
 
     Returns
     -------
-    Nomination or None
+    list of Nomination
+        The likeliest first. A table's rows differ too, if only some of them have a giant column.
     """
     columns = column_mode(obs)
     is_matrix = len(obs.shape) == 2
@@ -101,10 +102,9 @@ def nominate_mode(obs: Observations) -> Nomination | None:
     enough = max(math.log(_COLUMN_FACTOR), max(contrasts) - math.log(_COLUMN_PREFERENCE))
     if columns is not None and contrasts[columns] > enough:
         # The slices of any tensor of low rank differ somewhat.
-        return Nomination(columns, is_likely=is_matrix or contrasts[columns] > wide)
-    if max(contrasts) > wide:
-        return Nomination(int(np.argmax(contrasts)), is_likely=True)
-    return None
+        return [Nomination(columns, is_likely=is_matrix or contrasts[columns] > wide)]
+    by_contrast = np.argsort(contrasts)[::-1].tolist()
+    return [Nomination(mode, is_likely=True) for mode in by_contrast if contrasts[mode] > wide]
 
 
 def largest_in_slices(values: np.ndarray, slices: np.ndarray, count: int) -> np.ndarray:

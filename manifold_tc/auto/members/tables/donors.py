@@ -33,6 +33,9 @@ _MOST_DONORS = 48
 _FEWEST_SERIES = 6
 # It does so too where a series with gaps is known at more than so many times for each donor.
 _TIMES_PER_DONOR = 4
+# The typical entry must lie in a series that is known at this share of the times, or no series
+# would be complete enough to stand for another.
+_LEAST_COMPLETENESS = 0.75
 # A donor's share of w₀ is its share of known times to this power.
 _COMPLETENESS_POWER = 8
 # λ, in units of the donors' variance at one time.
@@ -91,6 +94,8 @@ class Donors(Member):
         counts = known.sum(axis=0)
         gaps = (len(known) - counts) * (counts > 0)
         if series < _FEWEST_SERIES or not gaps.any():
+            return False
+        if np.average(counts, weights=counts) < _LEAST_COMPLETENESS * known.any(axis=1).sum():
             return False
         return bool(np.average(counts, weights=gaps) < _TIMES_PER_DONOR * min(series, _MOST_DONORS))
 

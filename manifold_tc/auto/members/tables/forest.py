@@ -18,7 +18,7 @@ from ...detect.periods import Season
 from ...member import Fitted, Member, Model
 from ...task import Shown, Task
 from .fold_in import fold_in
-from .gaussian import ROUNDS, Gaussian, learn_gaussian, solving_seconds
+from .gaussian import Gaussian, cold_rounds, learn_gaussian, solving_seconds
 from .layout import Layout, Linked, column_layout, has_columns, sample_rows
 from .regression import ColumnRegression
 from .trees import (
@@ -129,7 +129,7 @@ class Forests(Member):
         layout = column_layout(task)
         rows, width = layout.size(task)
         learnt = len(task.entries) * min(rows, _most_rows(width)) // rows
-        features = (ROUNDS + 2) * solving_seconds(layout.table(task.shown.known))
+        features = (cold_rounds(width) + 2) * solving_seconds(layout.table(task.shown.known))
         features += 2e-8 * rows * width**2
         return features + growing_seconds(learnt, task.cells, _growth(task, width))
 

@@ -17,7 +17,7 @@ many times the cost.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -27,17 +27,20 @@ import numpy as np
 from ....data.grids import known_mean, known_spread
 from .layout import Linked, sample_rows
 
-#: Rounds of EM. Later ones change the fill very little.
-ROUNDS = 8
+# Rounds of EM: from the first to the second number between these widths. Later rounds change the
+# fill very little, and those of a wide table are dear and fit its noise.
+_ROUNDS = (8, 4)
+_WIDTHS = (50, 130)
+#: The rounds from a model of the same table with another ridge, or of most of its entries.
+WARM_ROUNDS = 2
 # A larger table learns from a sample: so many cells, but no fewer rows than this.
 _LEARNING_CELLS = 100_000
 _FEWEST_LEARNING_ROWS = 1500
 # Rows are solved in batches of about this many numbers, which bounds memory.
 _BATCH_NUMBERS = 2**21
 # EM moves a column at the rate at which it is known. Under this share of the best-known column,
-# `ROUNDS` would leave it a tenth or more short, so it gets regressions of its own.
+# it would end a tenth or more short, so it gets a regression of its own before every second round.
 _RARE_SHARE = 0.25
-_RARE_ROUNDS = (2, 4)
 
 
 class _Batch(NamedTuple):
@@ -188,8 +191,16 @@ def learning_rows(rows: int, width: int) -> int:
     return min(rows, max(_LEARNING_CELLS // width, _FEWEST_LEARNING_ROWS))
 
 
+def cold_rounds(width: int) -> int:
+    """Count the rounds of EM for a table of this width, with no model to start from."""
+    return round(np.interp(width, _WIDTHS, _ROUNDS))
+
+
 def learn_gaussian(
-    table: np.ndarray, ridge: float, expired: Callable[[], bool] = lambda: False
+    table: np.ndarray,
+    ridge: float,
+    start: Gaussian | None = None,
+    expired: Callable[[], bool] = lambda: False,
 ) -> Gaussian:
     """Learn the mean and covariance of the rows of a table with NaN in its gaps.
 
@@ -198,6 +209,8 @@ def learn_gaussian(
     table : ndarray of shape (rows, columns)
     ridge : float
         The prior: for each ten columns, so many imagined rows in which they are independent.
+    start : Gaussian, optional
+        A model that is nearly right, in the table's units.
     expired : callable
         Asked after each round whether to stop early.
 
@@ -210,33 +223,31 @@ def learn_gaussian(
     scale = known_spread(table, 0)[0]
     sample = sample_rows(~np.isnan(table), learning_rows(*table.shape))
     rows = (table[sample] - centre) / scale
-    model = Gaussian(np.zeros(len(centre)), np.eye(len(centre)))
-    if len(rows):
-        for model in _em_rounds(rows, ridge * len(centre) / 10):  # noqa: B007
-            if expired():
-                break
-    return Gaussian(centre + scale * model.mean, np.outer(scale, scale) * model.covariance)
+    width = len(centre)
+    prior_rows = ridge * width / 10
+    if start is None:
+        zeros_in_gaps = np.nan_to_num(rows)
+        covariance = zeros_in_gaps.T @ zeros_in_gaps / (len(rows) + prior_rows)
+        np.fill_diagonal(covariance, 1.0)
+        model = Gaussian(np.zeros(width), covariance)
+        rounds = cold_rounds(width)
+    else:
+        model = Gaussian((start.mean - centre) / scale, start.covariance / np.outer(scale, scale))
+        rounds = WARM_ROUNDS
 
-
-def _em_rounds(rows: np.ndarray, prior_rows: float) -> Iterator[Gaussian]:
-    """Yield the model after each round of EM on standardised `rows`."""
-    count, width = rows.shape
     known = ~np.isnan(rows)
     batches = _batches(known)
-    zeros_in_gaps = np.nan_to_num(rows)
-    covariance = zeros_in_gaps.T @ zeros_in_gaps / (count + prior_rows)
-    np.fill_diagonal(covariance, 1.0)
-    model = Gaussian(np.zeros(width), covariance)
-
     counts = known.sum(axis=0)
-    is_rare = (counts < _RARE_SHARE * counts.max()) & (counts > width)
-    for number in range(ROUNDS):
-        if number in _RARE_ROUNDS:
-            for column in np.flatnonzero(is_rare):
+    rare_columns = np.flatnonzero((counts < _RARE_SHARE * counts.max()) & (counts > width))
+    for number in range(rounds if len(rows) else 0):
+        if number % 2 == 1:
+            for column in rare_columns:
                 model = _regress_column(model, rows[known[:, column]], column, prior_rows)
         mean, scatter = model.expected_moments(rows, batches)
-        model = Gaussian(mean, (scatter + prior_rows * np.eye(width)) / (count + prior_rows))
-        yield model
+        model = Gaussian(mean, (scatter + prior_rows * np.eye(width)) / (len(rows) + prior_rows))
+        if expired():
+            break
+    return Gaussian(centre + scale * model.mean, np.outer(scale, scale) * model.covariance)
 
 
 def _regress_column(model: Gaussian, rows: np.ndarray, column: int, prior_rows: float) -> Gaussian:

@@ -6,20 +6,30 @@ pattern of gaps.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
+from ....data.entries import slice_counts
 from ....tensors.factored import DenseTensor
 from ...member import Fitted, Member, Model
 from ...task import Shown, Task
 from .fold_in import fold_in
-from .gaussian import ROUNDS, Gaussian, learn_gaussian, learning_rows, solving_seconds
+from .gaussian import (
+    WARM_ROUNDS,
+    Gaussian,
+    cold_rounds,
+    learn_gaussian,
+    learning_rows,
+    solving_seconds,
+)
 from .layout import Layout, Linked, column_layout, has_columns
 
-# Imagined rows of independent columns, for each ten columns. They are tried in this order.
-_RIDGES = (1.0, 5.0, 25.0)
-# A ridge whose imagined rows are under this share of a column's entries changes next to nothing.
-_NEGLIGIBLE_PRIOR = 0.02
+# Imagined rows of independent columns, for each ten columns. The search starts at the usual one,
+# and goes on through the stronger or else the weaker ones while that lowers the held-out error.
+_USUAL_RIDGE = 1.0
+_STRONGER_RIDGES = (5.0, 25.0)
+_WEAKER_RIDGES = (0.1,)
+# Imagined rows that are under this share of the rarest column's entries change next to nothing.
+_NEGLIGIBLE_PRIOR = 0.003
 # A block of the rows is worth learning from only if there are more than these for each column.
 _ROWS_PER_COLUMN = 10
 # Inverting and multiplying covariances takes this long for each cubed column.
@@ -66,7 +76,10 @@ class ColumnRegression(Member):
         rows, width = layout.size(task)
         one_pass = solving_seconds(layout.table(task.shown.known))
         one_round = one_pass * learning_rows(rows, width) / rows + _SECONDS_PER_CUBE * width**3
-        return len(self._ridges(task)) * (ROUNDS * one_round + 2 * one_pass)
+        seconds = cold_rounds(width) * one_round + 2 * one_pass
+        if self.ridge is None:  # it tries about two more
+            seconds += 2 * (WARM_ROUNDS * one_round + 2 * one_pass)
+        return seconds
 
     def cut_modes(self, task: Task) -> tuple[int, ...]:
         """Cut the rows, unless they are hardly enough for the columns as it is."""
@@ -75,23 +88,30 @@ class ColumnRegression(Member):
         return layout.cut_modes(task) if rows > _ROWS_PER_COLUMN * width else ()
 
     def fit(self, task: Task, warm: Fitted | None = None) -> Fitted | None:
-        return task.best_of(self._candidates(task, warm), patience=1)
-
-    def _ridges(self, task: Task) -> list[float]:
-        """List the ridges that could give different fills."""
         if self.ridge is not None:
-            return [self.ridge]
-        width = column_layout(task).size(task)[1]
-        least_prior = _NEGLIGIBLE_PRIOR * len(task.entries) / width
-        return [_RIDGES[0], *(ridge for ridge in _RIDGES[1:] if ridge * width / 10 > least_prior)]
+            return self._fit_ridge(task, self.ridge, warm)
+        usual = best = self._fit_ridge(task, _USUAL_RIDGE, None)
+        counts = slice_counts(task.entries, column_layout(task).mode)
+        negligible = _NEGLIGIBLE_PRIOR * counts[counts > 0].min() * 10 / len(counts)
+        for ridges in (_STRONGER_RIDGES, _WEAKER_RIDGES):
+            for ridge in ridges:
+                if max(ridge, _USUAL_RIDGE) < negligible or task.clock.expired():
+                    continue
+                result = self._fit_ridge(task, ridge, best)
+                if not result.error < best.error:
+                    break
+                best = result
+            if best is not usual:
+                break
+        return best
 
-    def _candidates(self, task: Task, warm: Fitted | None) -> Iterator[Fitted]:
+    def _fit_ridge(self, task: Task, ridge: float, warm: Fitted | None) -> Fitted:
+        """Fit with one ridge, starting from the Gaussian of a `warm` result if there is one."""
         layout = column_layout(task)
-        table = layout.table(task.shown.grid)
-        for ridge in self._ridges(task):
-            gaussian = learn_gaussian(table, ridge, task.clock.expired)
-            regression = RegressionModel(layout, gaussian, layout.linked_columns(task.shown))
-            fill = regression.predict(task.shown)
-            takes_new_data = layout.adds_rows(task.roles.growing)
-            model = regression if takes_new_data else fold_in(task, fill, warm)
-            yield replace(self, ridge=ridge).result(task, model, fill)
+        start = None if warm is None else warm.state
+        gaussian = learn_gaussian(layout.table(task.shown.grid), ridge, start, task.clock.expired)
+        regression = RegressionModel(layout, gaussian, layout.linked_columns(task.shown))
+        fill = regression.predict(task.shown)
+        takes_new_data = layout.adds_rows(task.roles.growing)
+        model = regression if takes_new_data else fold_in(task, fill, warm)
+        return replace(self, ridge=ridge).result(task, model, fill, state=gaussian)
