@@ -38,6 +38,7 @@ from .members.series.companions import Companions
 from .members.series.interpolation import Interpolation, Spline
 from .members.series.oscillation import Oscillation
 from .members.series.seasonal import DriftingSeason, SeasonalInterpolation, SeasonalMean
+from .members.tables.boosting import Boosting
 from .members.tables.discriminant import Discriminant
 from .members.tables.donors import Donors
 from .members.tables.forest import Forests
@@ -46,6 +47,7 @@ from .members.tables.mirror import Mirror
 from .members.tables.neighbors import Neighbors
 from .members.tables.partners import PartnerForests
 from .members.tables.regression import ColumnRegression
+from .members.tables.relevance import SparseRegression
 from .members.warped import Warped
 
 #: After simple means, the members that are tried before the search for outliers, and again
@@ -106,6 +108,8 @@ PLAN: list[Member] = [
     # Tables.
     Forests(),
     Discriminant(),
+    SparseRegression(),
+    Boosting(),
     FirstBlend(),
     # Those that start from the blend of all the above.
     Mirror(),

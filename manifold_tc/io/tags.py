@@ -133,6 +133,8 @@ PLACES = {
     "DonorsModel": "auto.members.tables.donors.DonorsModel",
     "MirrorModel": "auto.members.tables.mirror.MirrorModel",
     "DiscriminantModel": "auto.members.tables.discriminant.DiscriminantModel",
+    "BoostingModel": "auto.members.tables.boosting.BoostingModel",
+    "RelevanceModel": "auto.members.tables.relevance.RelevanceModel",
     "CategoryLevels": "auto.blend.categories.Levels",
     "CategoryMixture": "auto.blend.categories.Mixture",
     "PlaceKernel": "backends.kriging.places.PlaceKernel",

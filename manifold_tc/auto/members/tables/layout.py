@@ -144,6 +144,14 @@ def nearest_columns(
     return np.vstack([block[:, :most] for block in blocks]).astype(np.int32)
 
 
+def siblings(width: int, linked: Linked) -> np.ndarray:
+    """Mark, for each of `width` columns, itself and the others that it must not be read from."""
+    mask = np.eye(width, dtype=bool)
+    for group in linked:
+        mask[np.ix_(group, group)] = True
+    return mask
+
+
 def sample_rows(known: np.ndarray, most: int) -> np.ndarray:
     """Draw at most so many rows of a mask, in order: none empty, and more with a rare column."""
     rows = np.flatnonzero(known.any(axis=1))
