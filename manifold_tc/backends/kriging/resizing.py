@@ -2,7 +2,7 @@
 
 A mode's learnt eigenvectors belong to its own positions. What holds for other positions is the
 *stationary* part: the variance at each frequency of the cosine basis. For another length, those
-variances are gathered into the new frequency bands, so that every band keeps its power.
+variances are averaged over the new frequency bands.
 """
 
 from __future__ import annotations
@@ -71,11 +71,12 @@ def _band_edges(size: int) -> np.ndarray:
 
 
 def _band_shares(old: int, new: int) -> scipy.sparse.csr_array:
-    """Return the (new, old) matrix that shares out variances by the overlap of the bands."""
+    """Return the (new, old) matrix that averages the old bands' variances over each new band."""
     old_edges, new_edges = _band_edges(old), _band_edges(new)
     edges = np.union1d(old_edges, new_edges)
     sources = np.searchsorted(old_edges, edges[:-1], side="right") - 1
     targets = np.searchsorted(new_edges, edges[:-1], side="right") - 1
-    shares = np.diff(edges) / np.diff(old_edges)[sources]
-    # An eigenvalue is its band's power times the mode's length.
-    return scipy.sparse.csr_array((shares * new / old, (targets, sources)), shape=(new, old))
+    shares = np.diff(edges) / np.diff(new_edges)[targets]
+    if new == 1:  # one slice has the mean of all the eigenvalues
+        shares = np.full(old, 1 / old)
+    return scipy.sparse.csr_array((shares, (targets, sources)), shape=(new, old))

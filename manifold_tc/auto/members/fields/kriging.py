@@ -45,8 +45,10 @@ _FREE_ROUNDS = 8
 _ROUND_SHARES = (1.0, 0.5)
 _ROUND_SHARES_AT = (1_500_000, 4_000_000)
 # The seconds of a round for each cell, and at least.
-_CELL_SECONDS = 1.5e-6
+_CELL_SECONDS = 0.8e-6
 _ROUND_SECONDS = 0.01
+# Holes take this many times as long.
+_PATCHY_SLOWING = 3
 
 # More rounds are unlikely to close a gap of this factor to the best member.
 _FAR_BEHIND = 1.6
@@ -55,7 +57,7 @@ _NOTHING_LEARNT = 0.99
 # A Markov field within this factor of the best leaves no free covariance worth learning.
 _FIELD_NEAR_BEST = 1.15
 # Folded kriging learns nearly all that the plain one does, which is then tried only if so quick.
-_QUICK_SECONDS = 2.0
+_QUICK_SECONDS = 3.0
 # Square roots make up for no more than this factor.
 _ROOTS_NEAR_BEST = 1.15
 
@@ -248,7 +250,8 @@ class Kriging(Member):
 
 def _round_seconds(task: Task) -> float:
     """Estimate the time of one round of learning."""
-    return _ROUND_SECONDS + _CELL_SECONDS * task.cells
+    slowing = _PATCHY_SLOWING if _is_patchy(task) else 1
+    return _ROUND_SECONDS + slowing * _CELL_SECONDS * task.cells
 
 
 def _is_patchy(task: Task) -> bool:

@@ -24,7 +24,7 @@ from .posterior import RANKS, ChainMember, affordable_rank, useful_rank
 
 # A trial run is made if this share of the gaps lie in holes, and the full chain takes this long.
 _TRIAL_HOLE_SHARE = 0.5
-_TRIAL_SECONDS = 1.0
+_TRIAL_SECONDS = 0.35
 _TRIAL_RANK = RANKS[1]
 # The full chain follows if the trial's error is within these factors of the best and the baseline.
 _TRIAL_OF_BEST = 1.2

@@ -36,7 +36,9 @@ _POLISH_ITERATIONS = 100
 _OFFSET_ROUNDS = 3
 # The seconds for each index of an entry: of one fit, and of a search over ranks and weights.
 _FIT_SECONDS = 1e-6
-_SEARCH_SECONDS = 8e-6
+_SEARCH_SECONDS = 5e-6
+# In a search, a slice costs as much as so many indices.
+_INDICES_PER_SLICE = 30
 
 # Reading a multilinear rank from a chain's singular values.
 # A chain that errs more than this share of the baseline's error has no rank to show.
@@ -60,6 +62,9 @@ _FEWEST_FOR_TUCKER = 100
 _FEWEST_FOR_TT = 200
 # A Tucker fit within this factor of the chain's error shows that the rank is clear.
 _TUCKER_NEAR_CHAIN = 1.1
+# Within this factor of the noise, a search only varies the blend, and is made if it is so quick.
+_NEAR_NOISE = 1.2
+_QUICK_SECONDS = 0.5
 # Above this share of the baseline's error, the members have found little.
 _UNEXPLAINED = 0.7
 # From this order, a Tucker core outgrows the data and CP finds no start.
@@ -102,7 +107,7 @@ class Decomposition(Member):
         """Yield the fits to try. Options that their methods leave out are searched for."""
 
     def cost(self, task: Task) -> float:
-        return _SEARCH_SECONDS * task.entries.indices.size
+        return _search_seconds(task)
 
     def cut_modes(self, task: Task) -> tuple[int, ...]:
         return ()  # blocks would be written out densely, and Bayesian CP remains without it
@@ -248,11 +253,29 @@ def _shifted(tensor: CPTensor, shift: np.ndarray) -> CPTensor:
     return CPTensor(tuple(map(np.hstack, zip(tensor.factors, columns, strict=True))))
 
 
+def _search_seconds(task: Task) -> float:
+    """Estimate the time of a search over ranks and weights."""
+    return _SEARCH_SECONDS * (task.entries.indices.size + _INDICES_PER_SLICE * sum(task.shape))
+
+
+def _is_at_noise_level(task: Task, chain: Fitted) -> bool:
+    """Tell whether a chain's held-out error is little more than noise, which no search can fit.
+
+    At a higher order than a matrix's, a chain may have taken weak structure for noise, so it must
+    also have explained much.
+    """
+    noise = 1 / math.sqrt(chain.state.chain.precision)
+    has_found_all = len(task.shape) == 2 or chain.error < _UNEXPLAINED * task.baseline_error
+    return has_found_all and _SHARP < chain.error < _NEAR_NOISE * noise
+
+
 def _suits_search(task: Task) -> bool:
     """Tell whether the entries can choose a rank, and look of low rank rather than smooth."""
     chain = plain_chain(task)
     fewest = max(_FEWEST_ENTRIES, _FEWEST_PER_SLICE * sum(task.shape))
     if chain is None or len(task.entries) < fewest:
+        return False
+    if _is_at_noise_level(task, chain) and _search_seconds(task) > _QUICK_SECONDS:
         return False
     has_clear_rank = task.error_of(ExactTucker.name) < _TUCKER_NEAR_CHAIN * chain.error
     return not task.roles.ordered or chain.error < _SHARP or has_clear_rank

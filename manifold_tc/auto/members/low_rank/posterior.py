@@ -29,9 +29,9 @@ if TYPE_CHECKING:
 
 #: With the column of values beside them, these ranks fill SIMD vectors.
 RANKS = (3, 7, 11, 15, 23, 31, 47, 63)
-# A sweep may take 3 ms at 5,000 entries. That budget grows more slowly than the entries, which
+# A sweep may take 1.5 ms at 5,000 entries. That budget grows more slowly than the entries, which
 # trades rank for time on large data, and it stops shrinking on data that are quick anyway.
-_SWEEP_SECONDS = 3e-3
+_SWEEP_SECONDS = 1.5e-3
 _SWEEP_ENTRIES = 5000
 _BUDGET_POWER = 0.8
 _QUICK_ENTRIES = 3000
@@ -110,8 +110,8 @@ class PosteriorModel(Model):
 
 def sweep_seconds(task: Task, rank: int) -> float:
     """Estimate the time of one sweep, from its nanoseconds for an entry in a mode and for a row."""
-    per_entry = 15 + 0.3 * rank + 0.06 * rank**2
-    per_row = 400 + 4 * rank**2 + 0.2 * rank**3
+    per_entry = 7.5 + 0.15 * rank + 0.03 * rank**2
+    per_row = 200 + 2 * rank**2 + 0.1 * rank**3
     return 1e-9 * (task.entries.indices.size * per_entry + sum(task.shape) * per_row)
 
 

@@ -62,6 +62,19 @@ class RowPrior:
         return self.filters[:, None, :, None] * self.precision * self.filters[None, :, None]
 
     @property
+    def row_precisions(self) -> np.ndarray:
+        """The (R, R) precision of a row given all others, by the rows before it and after it.
+
+        Each of those two counts is capped at `lags`.
+        """
+        lags, couplings = self.lags, self.couplings
+        result = np.zeros_like(couplings)
+        result[:lags] = np.diag(self.marginal)
+        for lag in range(lags + 1):
+            result[lags - lag :, lag:] += couplings[lag, lag]
+        return result
+
+    @property
     def precision_alone(self) -> np.ndarray:
         """The (R, R) precision of a row whose neighbours are unknown."""
         return np.diag(self.marginal) if self.lags else self.precision
@@ -110,5 +123,5 @@ def _autoregressions(deviations: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     normal = past @ past.transpose(0, 2, 1)
     normal += (_LAG_RIDGE * normal[:, :1, :1] + _TINY) * np.eye(_LAGS)
     slopes = np.linalg.solve(normal, past @ present.T[..., None])[..., 0]
-    filters = np.vstack([np.ones(len(slopes)), -slopes.T])
+    filters = np.ascontiguousarray(np.vstack([np.ones(len(slopes)), -slopes.T]))
     return filters, present - np.einsum("rl,rln->nr", slopes, past)

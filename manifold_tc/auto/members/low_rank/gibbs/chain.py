@@ -28,7 +28,7 @@ from .....data.observations import Observations
 from .....kernels.runtime import balanced_bounds, even_bounds, run_chunks
 from ..fold_in import cauchy_weights
 from ..prior import RowPrior, estimate_prior
-from .kernels import READ_COST, draw_rows, entries_of_table, row_grams
+from .kernels import draw_rows, entries_of_table, padded_table, row_grams
 
 # Components start small and the noise is lowered by degrees, so that the strong structure is
 # fitted first. A chain that overfits at once takes very long to recover.
@@ -59,6 +59,8 @@ _SLICE_PSEUDO_ENTRIES = 20
 # The median of χ² with one degree of freedom, and entries enough to find a median from.
 _MEDIAN_SQUARE = 0.455
 _MEDIAN_SAMPLE = 20_000
+# Entries enough to estimate a variance to a fraction of a percent.
+_VARIANCE_SAMPLE = 150_000
 # A variance below this is lost in single precision.
 _LEAST_NOISE = 1e-8
 # Standard deviations beyond which the normal tail nears the rounding error.
@@ -67,7 +69,7 @@ _PROBIT_LIMIT = 8.0
 _EPSILON = 1e-16
 
 # For sharing out work among threads: the rough cost of one Gram term, and the most tasks.
-_GRAM_COST = READ_COST / 16
+_GRAM_COST = 0.1
 _MOST_TASKS = 64
 
 
@@ -91,8 +93,7 @@ class Chain:
 
     Attributes
     ----------
-    table : ndarray of shape (Σ n_k, rank)
-        The present draw.
+    rank : int
     priors : list of RowPrior
         For each mode, the prior that its rows were last drawn under.
     precision : float
@@ -112,6 +113,7 @@ class Chain:
         rng: np.random.Generator,
     ) -> None:
         self.shape = obs.shape
+        self.rank = rank
         self.noise = noise
         self.precision = 1.0 if noise == "probit" else _START_PRECISION
         self.slice_weights = [np.ones(size) for size in obs.shape]
@@ -125,16 +127,17 @@ class Chain:
         self._residual_variance = 1.0
 
         size = _START_SIZE ** (_START_ORDER / len(obs.shape))
-        self.table = (size * rng.standard_normal((sum(obs.shape), rank))).astype(np.float32)
+        self._padded = padded_table(sum(obs.shape), rank)
+        self.table[:] = size * rng.standard_normal(self.table.shape)
         self._conditional_means = self.table.copy()
         for factor in self.factors(self.table):
             factor += size * 2 * rng.standard_normal(rank)
         self.use(obs)
 
     @property
-    def rank(self) -> int:
-        """The number of components in a draw."""
-        return self.table.shape[1]
+    def table(self) -> np.ndarray:
+        """A view of the present draw, of shape (Σ n_k, rank)."""
+        return self._padded[:, : self.rank]
 
     def factors(self, table: np.ndarray) -> list[np.ndarray]:
         """Return views of each mode's rows of a table."""
@@ -144,6 +147,13 @@ class Chain:
         """Go on with other entries of the same tensor."""
         self.obs = obs
         self._slices = cached(obs, "gibbs", lambda: _group_by_each_mode(obs))
+        terms = self.rank**2
+        self._bounds = [
+            balanced_bounds(grouping.pointers, _GRAM_COST * terms, terms)
+            for grouping in self._slices
+        ]
+        width = self._padded.shape[1]
+        self._grams = np.empty((max(self.shape), width, width), np.float32)
         self._seen = [slice_counts(obs, mode) > 0 for mode in range(len(obs.shape))]
         self._given_weights = None if obs.weights is None else obs.weights / obs.weights.mean()
         self._set_targets(obs.values)
@@ -154,6 +164,7 @@ class Chain:
     def release(self) -> None:
         """Drop the copies of the entries, until the next `use`."""
         del self.obs, self._slices, self._targets, self._root_weights, self._given_weights
+        del self._grams
 
     def _set_targets(self, values: np.ndarray) -> None:
         """Copy the values to fit into each mode's order."""
@@ -172,11 +183,11 @@ class Chain:
 
     def predict(self, indices: np.ndarray) -> np.ndarray:
         """Return the values of the present draw at (m, K) indices."""
-        return entries_of_table(self.table, self._first_rows, indices)
+        return entries_of_table(self._padded, self._first_rows, indices)
 
     def restore(self, table: np.ndarray, sweeps: int) -> None:
         """Go on from the state that an earlier chain had reached."""
-        self.table = np.array(table, np.float32, order="C")
+        self.table[:] = table
         self._conditional_means = self.table.copy()
         self.sweeps = sweeps
         self._update_noise()
@@ -211,18 +222,17 @@ class Chain:
         own = slice(*self._first_rows[mode : mode + 2])
         factor, means = self.table[own], self._conditional_means[own]
 
-        grams = np.empty((len(factor), rank + 1, rank + 1), np.float32)
+        grams = self._grams[: len(factor)]
         entries = (grouping.pointers, grouping.rows, self._targets[mode], self._root_weights[mode])
-        bounds = balanced_bounds(grouping.pointers, _GRAM_COST * rank**2, rank**2)
-        run_chunks(row_grams, bounds, entries, self.table, grams)
+        run_chunks(row_grams, self._bounds[mode], entries, self._padded, rank, grams)
 
         deviations = factor - prior.centre
         normals = self._rng.standard_normal(deviations.shape)
         if self.sweeps < _EARLY_SWEEPS:
             normals *= _EARLY_WIDENING
         # Under an autoregression, rows depend on their neighbours and must be drawn in turn.
-        bounds = even_bounds(len(factor), rank**3 / 2, 1 if prior.lags else _MOST_TASKS)
-        terms = (prior.centre, prior.couplings, prior.marginal)
+        bounds = even_bounds(len(factor), rank**3 / 4, 1 if prior.lags else _MOST_TASKS)
+        terms = (prior.centre, prior.filters, prior.precision, prior.row_precisions)
         run_chunks(draw_rows, bounds, grams, self.precision, terms, normals, deviations, means)
         factor[:] = deviations + prior.centre
         means += prior.centre
@@ -249,14 +259,15 @@ class Chain:
 
     def _update_noise(self) -> None:
         """Estimate the noise from the residuals, or under a probit link draw the latent values."""
-        fitted = self.predict(self.obs.indices)
         if self.noise == "probit":
-            self._draw_latent_values(fitted)
+            self._draw_latent_values(self.predict(self.obs.indices))
             return
-        fitted -= self.obs.values
-        squares = np.square(fitted, out=fitted)
+        # One variance needs only some of the entries, and other ones in each sweep.
+        step = len(self.obs) // _VARIANCE_SAMPLE + 1 if self.noise == "gaussian" else 1
+        sample = slice(self.sweeps % step, None, step)
+        squares = (self.predict(self.obs.indices[sample]) - self.obs.values[sample]) ** 2
         if self._given_weights is not None:
-            squares *= self._given_weights
+            squares *= self._given_weights[sample]
         if self.noise == "cauchy":
             # Gross errors cannot inflate a median.
             median = float(np.median(squares[:: len(squares) // _MEDIAN_SAMPLE + 1]))

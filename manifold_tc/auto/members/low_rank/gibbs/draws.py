@@ -28,6 +28,8 @@ class MeanOfDraws(CPTensor):
     def _values_at(self, indices: np.ndarray) -> np.ndarray:
         if len(indices) < sum(self.shape):  # too few to repay stacking the factors
             return super()._values_at(indices)
-        from .kernels import entries_of_table  # compiled, so imported late
+        from .kernels import entries_of_table, padded_table  # compiled, so imported late
 
-        return entries_of_table(np.vstack(self.factors), np.cumsum([0, *self.shape]), indices)
+        table = padded_table(sum(self.shape), self.rank)
+        np.concatenate(self.factors, out=table[:, : self.rank])
+        return entries_of_table(table, np.cumsum([0, *self.shape]), indices)
