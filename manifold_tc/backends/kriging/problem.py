@@ -11,6 +11,8 @@ The penalty is then ``(reg/2) ‖g‖²``, so that ``K`` is never inverted and m
 
 from __future__ import annotations
 
+import copy
+
 import numpy as np
 from numpy.typing import DTypeLike
 from pymanopt.manifolds import Euclidean
@@ -79,8 +81,15 @@ class KrigingProblem(RiemannianProblem[np.ndarray, np.ndarray]):
         self.variances = covariance.variances(dtype)
         self._deviations = np.sqrt(self.variances)
         self._density = float(self.weights.sum()) / self.variances.size
-        assumed_density = _PATCHY_DENSITY * self._density if patchy else self._density
-        self.scaling = 1 / (reg + assumed_density * self.variances)
+        self._assumed_density = _PATCHY_DENSITY * self._density if patchy else self._density
+        self.scaling = 1 / (reg + self._assumed_density * self.variances)
+
+    def with_reg(self, reg: float) -> KrigingProblem:
+        """Return the same problem under other noise. A point stands for the same tensor in both."""
+        other = copy.copy(self)
+        other.reg = reg
+        other.scaling = 1 / (reg + self._assumed_density * self.variances)
+        return other
 
     def to_spectrum(self, array: np.ndarray) -> np.ndarray:
         """Return ``Uᵀ array``: a tensor's coefficients in the covariance's eigenvectors."""

@@ -45,6 +45,12 @@ _ALWAYS_ALLOWED = 60
 #: from here anyway.
 _PATCHY_BUDGET = 2.4e7
 _PATCHY_ALWAYS_ALLOWED = 40
+#: `solve_from_mean` starts with at least this noise, and lowers it by this factor at each stage.
+_FIRST_REG = 5e-3
+_REG_RATIO = 10.0
+#: The budget of each of its stages, in iterations times cells, and the bounds on those iterations.
+_STAGE_BUDGET = 2e6
+_STAGE_ITERATIONS = (20, 80)
 
 
 def kriging_steps(
@@ -108,6 +114,7 @@ def solve_roughly(
     targets: np.ndarray | None,
     deadline: float,
     care: float = 1.0,
+    most: int = _MOST_ROUGH_ITERATIONS,
 ) -> np.ndarray:
     """Minimise until the cost is within about 1% of the least, or less on a small tensor.
 
@@ -122,6 +129,8 @@ def solve_roughly(
         On `time.monotonic`. The solve ends early once it has passed.
     care : float
         The excess is made smaller by this factor. It is 1 in a round of learning.
+    most : int
+        A limit on the iterations.
 
     Returns
     -------
@@ -137,10 +146,37 @@ def solve_roughly(
         affordable = max(_PATCHY_BUDGET / cells, _PATCHY_ALWAYS_ALLOWED)
     else:
         affordable = max(_BUDGET / cells, _ALWAYS_ALLOWED)
-    limit = int(min(affordable, _MOST_ROUGH_ITERATIONS))
+    limit = int(min(affordable, most))
     for iteration, step in enumerate(kriging_steps(problem, point, targets)):
         point = step.point
         converged = iteration >= _LEAST_ROUGH_ITERATIONS and step.error <= tol
         if converged or iteration == limit or time.monotonic() > deadline:
             break
     return point
+
+
+def solve_from_mean(problem: KrigingProblem, care: float) -> np.ndarray:
+    """Minimise roughly with no start, by continuation in the noise.
+
+    Under little noise, the middle of a hole takes hundreds of iterations to move. Under more it
+    takes few, and each solution is a good start for the next lower noise.
+
+    Parameters
+    ----------
+    problem : KrigingProblem
+    care : float
+        As for `solve_roughly`.
+
+    Returns
+    -------
+    array
+        The last point.
+    """
+    point = problem.initial_point()
+    most = int(np.clip(_STAGE_BUDGET / point.size, *_STAGE_ITERATIONS))
+    relative_reg = problem.reg / float(problem.weights.mean())
+    stages = max(math.ceil(math.log(_FIRST_REG / relative_reg, _REG_RATIO)), 0)
+    for stage in range(stages, 0, -1):
+        noisier = problem.with_reg(problem.reg * _REG_RATIO**stage)
+        point = solve_roughly(noisier, point, None, math.inf, most=most)
+    return solve_roughly(problem, point, None, math.inf, care, 2 * most)

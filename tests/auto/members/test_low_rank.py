@@ -119,7 +119,9 @@ def test_data_of_an_exact_rank_stay_exact_on_new_rows(shape, first, member):
     truth = product(shape, 2)
     gappy = hidden(truth, 0.3)
     pilot, whole = tasks(gappy[:-6], ordered=())
-    result = member.fit(pilot.with_result(first.fit(pilot)))
+    result = first.fit(pilot)
+    if result.name != member.name:
+        result = member.fit(pilot.with_result(result))
     model = result.member.fit(whole, result).model
     np.testing.assert_allclose(predicted(whole, model, gappy[-6:]), truth[-6:], atol=1e-4)
 

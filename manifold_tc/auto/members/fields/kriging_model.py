@@ -18,7 +18,7 @@ import numpy as np
 from ....backends.kriging.covariance import Covariance, transform
 from ....backends.kriging.problem import KrigingProblem
 from ....backends.kriging.resizing import resized
-from ....backends.kriging.solver import solve_roughly
+from ....backends.kriging.solver import solve_from_mean, solve_roughly
 from ....data.axes import Axes
 from ....data.indices import pick
 from ....data.observations import Observations, trusted, with_values
@@ -93,8 +93,10 @@ def krige(
     if not len(entries):
         return np.full(entries.shape, covariance.mean, np.float32)
     problem = KrigingProblem(entries, covariance, reg, np.float32, patchy)
-    point = problem.initial_point() if start is None else problem.point_near(start)
-    return problem.tensor(solve_roughly(problem, point, None, deadline, _CARE)).values
+    if start is None:
+        return problem.tensor(solve_from_mean(problem, _CARE)).values
+    point = solve_roughly(problem, problem.point_near(start), None, deadline, _CARE)
+    return problem.tensor(point).values
 
 
 @dataclass(frozen=True, eq=False)

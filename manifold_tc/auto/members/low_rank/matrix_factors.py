@@ -221,7 +221,7 @@ class ExactFactors(Member):
     predicting_share = 0.05
 
     def suits(self, task: Task) -> bool:
-        if MatrixFactors.name not in task.results:
+        if MatrixFactors.name not in task.results or self.name in task.results:
             return False
         is_close = task.error_of(MatrixFactors.name) <= _MAYBE_EXACT
         return is_close or len(task.entries) <= _FEW_ENTRIES
