@@ -34,7 +34,9 @@ from .knowledge.fitting import calibrated
 from .knowledge.results import filled_mask, probability_table
 from .links.ranking import rank_candidates
 from .methods.base import Calibrator, Fit, Method
-from .new_data.model import NewDataModel
+from .new_data.lazy_fields import fill_field, is_chunked
+from .new_data.lazy_frames import fill_table, is_dask_table
+from .new_data.model import WHOLE, Block, NewDataModel
 from .new_data.placement import Applied, widened
 from .solvers.driver import Control, deadline_after
 from .solvers.status import Record, Status
@@ -86,7 +88,9 @@ class Completion(FormerNames, Generic[Filled]):
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_for_new_data"}
 
-    def _on(self, data: Any, limits: Control | None = None, widen: bool = False) -> Completion[Any]:
+    def _on(
+        self, data: Any, limits: Control | None = None, widen: bool = False, block: Block = WHOLE
+    ) -> Completion[Any]:
         """Apply the model to new `data`, and return their completion. None gives this one.
 
         With `limits` it can give intervals, which may take a fit within them. With `widen` it
@@ -96,7 +100,7 @@ class Completion(FormerNames, Generic[Filled]):
             return self
         source, found = self._for_new_data.read(data)
         new = cast(Observations, source.observations)
-        new, applied = self._for_new_data.apply(new, found, limits)
+        new, applied = self._for_new_data.apply(new, found, limits, block)
         if widen:
             new, applied = widened(new, applied)
         completion: Completion[Any] = Completion(
@@ -104,6 +108,10 @@ class Completion(FormerNames, Generic[Filled]):
         )
         completion._applied = applied
         return completion
+
+    def _fill_block(self, data: Any, start: int | None, is_first: bool) -> Any:
+        """Fill a part of some new data in memory. `Block` explains the arguments."""
+        return self._on(data, block=Block(start, is_first)).fill()
 
     @overload
     def predict(self, indices: DaskFrame) -> DaskSeries: ...
@@ -148,7 +156,12 @@ class Completion(FormerNames, Generic[Filled]):
             Other rows or times of the same variables, which are filled without another fit. They
             share every mode with the fitted data but time, or the rows if there is no time.
             Labels are matched by name, and times without labels continue the fitted ones.
+            A Dask DataFrame or a chunked xarray object gives a lazy result.
         """
+        if is_dask_table(new):
+            return fill_table(self, new)
+        if is_chunked(new):
+            return fill_field(self, new)
         if 0 in getattr(new, "shape", ())[:1]:  # no row, as a filter or a partition may leave
             return copy.deepcopy(new)
         if new is not None:

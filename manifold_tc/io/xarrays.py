@@ -29,6 +29,7 @@ from ..io_base.exact import Described, Held
 from ..io_base.forms import Filler, Form, float_type
 from .variables import (
     Survey,
+    by_dimensions,
     describing_names,
     has_gaps,
     holds_codes,
@@ -242,6 +243,20 @@ def chosen_variables(dataset: xr.Dataset) -> list[Hashable]:
         remedy = "To fill those that have values, complete dataset[[name, ...]] too."
         warn(DataWarning(fact, remedy, code="unfilled-variables"))
     return chosen
+
+
+def largest_group(dataset: xr.Dataset) -> list[Hashable]:
+    """The names of the floats with the same dimensions that hold the most cells. None is loaded."""
+    real = [name for name, array in dataset.data_vars.items() if array.dtype.kind != "c"]
+    names = [name for name in _candidates(dataset[real]) if dataset[name].dtype.kind == "f"]
+    intervals = interval_names(names)
+    groups = by_dimensions((name, dataset[name].dims) for name in names if name not in intervals)
+    if not groups:
+        raise ValueError(
+            "The Dataset has no variable of floats to fill. Its variables are "
+            f"{some_names(list(map(str, dataset.data_vars))) or 'none'}."
+        )
+    return max(groups, key=lambda group: len(group) * dataset[group[0]].size)
 
 
 def _candidates(dataset: xr.Dataset) -> list[Hashable]:

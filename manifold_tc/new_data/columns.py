@@ -43,6 +43,11 @@ def schema_for(fitted: Axes, names: list[str]) -> Schema | None:
     return schema
 
 
+def absent_columns(schema: Schema, names: list[str]) -> list[str]:
+    """List the variables of a schema that are not among the `names` of a table's columns."""
+    return _unknown([column.name for column in schema.variables], names)
+
+
 def _unknown(names: list[str], known: Iterable[str]) -> list[str]:
     """List the `names` that are not `known` in any case. A column with no name passes."""
     folded = set(map(fold, known))

@@ -9,15 +9,16 @@ from __future__ import annotations
 
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
+from ..data.axes import Axes
 from ..data.cluster import ClusterEntries
 from ..data.entries import Entries
 from ..data.land import time_modes
 from ..data.memory import TooLargeError
-from ..data.messages import warn
+from ..data.messages import listing, warn
 from ..data.observations import Observations, canonical, with_values, within
 from ..data.ordering import find_ordered, time_mode
 from ..data.window import Window
@@ -29,14 +30,33 @@ from ..methods.new_slices.calibration import measure_errors
 from ..methods.new_slices.fold_in import predictor_for
 from ..solvers.driver import Control
 from ..tensors.slices import has_factors
+from .columns import absent_columns, schema_for
 from .matching import Match, Mismatch, match
-from .placement import Applied, Placement, lasting_mask, sample_window, time_window
+from .placement import Applied, Placement, lasting_mask, repeats_fitted, sample_window, time_window
 from .ranges import FittedRange
 from .reading import read_new
 from .times import TimeAxis
 from .window_knowledge import with_window_knowledge
 
 _FIT_AGAIN = "Fit it again with this release, and save that."
+
+
+class Block(NamedTuple):
+    """Where a part of some new data lies.
+
+    Attributes
+    ----------
+    start : int or None
+        The position of its first slice on the fitted time axis, if its labels do not give that.
+    is_first : bool
+        Whether no new slice comes before it, so that fitted ones are its context.
+    """
+
+    start: int | None = None
+    is_first: bool = True
+
+
+WHOLE = Block()
 
 
 class NewDataModel:
@@ -55,7 +75,7 @@ class NewDataModel:
         self.fit = fit
         self.source = source
         self._seed = seed
-        self._axes = source.observations._axes
+        self.axes = source.observations._axes
         self._predictors: dict[int, Predictor] = {}
         self._time_axes: dict[int, TimeAxis] = {}
 
@@ -131,21 +151,32 @@ class NewDataModel:
 
     def read(self, data: Any) -> tuple[Source, Match]:
         """Read new data of any type, and match them to the fitted data."""
-        source, partial = read_new(data, self._axes, next(iter(self.growing_modes)))
-        return source, self.match(cast(Observations, source.observations), partial)
+        source, partial = read_new(data, self.axes, next(iter(self.growing_modes)))
+        return source, self.match(source.observations._axes, partial)
 
-    def match(self, new: Observations, partial: set[int]) -> Match:
-        """Match new entries along the first of the `growing_modes` that allows it."""
+    def check_columns(self, meta: Any) -> None:
+        """Refuse now a Dask frame, given as its empty `meta`, whose partitions would be refused."""
+        names = list(map(str, meta.columns))
+        schema = schema_for(self.axes, names)
+        if schema is None:
+            return
+        if absent := absent_columns(schema, [*names, *map(str, meta.index.names)]):
+            raise ValueError(
+                f"The new data lack the columns {listing(absent)}; add them, empty if need be."
+            )
+
+    def match(self, new: Axes, partial: set[int]) -> Match:
+        """Match new axes along the first of the `growing_modes` that allows it."""
         refusals = []
         for mode in self.growing_modes:
             try:
-                return match(self._axes, new._axes, mode, partial)
+                return match(self.axes, new, mode, partial)
             except Mismatch as error:
                 refusals.append(error)
         raise refusals[0]
 
     def apply(
-        self, new: Observations, found: Match, limits: Control | None = None, offset: int = 0
+        self, new: Observations, found: Match, limits: Control | None = None, block: Block = WHOLE
     ) -> tuple[Observations, Applied]:
         """Fill new entries.
 
@@ -155,8 +186,8 @@ class NewDataModel:
         found : Match
         limits : Control, optional
             If given, the result can give intervals, which may take a fit within these limits.
-        offset : int
-            For a block of times without labels, the number of new slices that come before it.
+        block : Block
+            Where they lie, if they are only a part of the new data.
 
         Returns
         -------
@@ -167,39 +198,55 @@ class NewDataModel:
         mode = found.growing
         if new._is_complex and not self._entries._is_complex:
             new._require_real("A model of real values")
-        if limits is None and not has_bounds(self._axes, new._axes):  # which need its errors
+        if limits is None and not has_bounds(self.axes, new._axes):  # which need its errors
             predictor = self.predictor(mode)
         else:
             predictor = self.calibrated_predictor(mode, limits)
-        window, placement = self._window(new, found, predictor, offset)
+        window, placement = self._window(new, found, predictor, block)
         if self._range is not None:
             self._range.warn_if_far(placement.indices(new.indices), new.values, mode)
         window_fit = apply_with_knowledge(self.fit, self._entries, predictor, window)
         for note in window_fit.notes:
             warn(note)
-        if new._axes.where is None and (mask := lasting_mask(self._axes, mode)) is not None:
+        if new._axes.where is None and (mask := lasting_mask(self.axes, mode)) is not None:
             new = within(new, placement.pick(mask))
-        if self._axes.knowledge.max_gap is not None:
+        if self.axes.knowledge.max_gap is not None:
             new = with_short_gaps(new, self._entries, window, placement.pick)
         return new, Applied(window, window_fit, placement)
 
     def _window(
-        self, new: Observations, found: Match, predictor: Predictor, offset: int
+        self, new: Observations, found: Match, predictor: Predictor, block: Block
     ) -> tuple[Window, Placement]:
         """Lay out new entries, and what is known beside them, as `predictor` takes them."""
         times = self.time_axis(found.growing) if predictor.is_time else None
         if times is None:
-            window, placement = sample_window(self._axes, new, found)
+            window, placement = sample_window(self.axes, new, found)
         else:
-            margin = predictor.margin
-            window, placement = time_window(self._entries, times, new, found, margin, offset)
-        known = self._axes.knowledge, new._axes.knowledge
+            margin = predictor.margin if block.is_first else 0
+            window, placement = time_window(self._entries, times, new, found, margin, block.start)
+        known = self.axes.knowledge, new._axes.knowledge
         return with_window_knowledge(window, placement, *known, times), placement
+
+    def is_counted(self, new: Axes, found: Match) -> bool:
+        """Tell whether new slices are times whose labels do not place them among the fitted."""
+        if not self.predictor(found.growing).is_time:
+            return False
+        return self.time_axis(found.growing).placing(new, found.modes[found.growing]) is None
+
+    def origin(self, data: Any) -> int | None:
+        """Return the position of the first of some new times, if they are `is_counted`."""
+        if 0 in getattr(data, "shape", ())[:1]:
+            return len(self.time_axis(next(iter(self.growing_modes))))
+        source, found = self.read(data)
+        if not self.is_counted(source.observations._axes, found):
+            return None
+        repeats = repeats_fitted(self._entries, cast(Observations, source.observations), found)
+        return 0 if repeats else len(self.time_axis(found.growing))
 
     def time_axis(self, mode: int) -> TimeAxis:
         """Return the fitted times along a mode."""
         if mode not in self._time_axes:
-            self._time_axes[mode] = TimeAxis.of(self._axes, mode)
+            self._time_axes[mode] = TimeAxis.of(self.axes, mode)
         return self._time_axes[mode]
 
 

@@ -142,7 +142,12 @@ def sample_window(fitted: Axes, new: Observations, found: Match) -> tuple[Window
 
 
 def time_window(
-    fitted: Entries, times: TimeAxis, new: Observations, found: Match, margin: int, offset: int = 0
+    fitted: Entries,
+    times: TimeAxis,
+    new: Observations,
+    found: Match,
+    margin: int,
+    position: int | None = None,
 ) -> tuple[Window, Placement]:
     """Lay out new times on the fitted grid, after fitted slices as their context.
 
@@ -155,8 +160,8 @@ def time_window(
     found : Match
     margin : int
         How far back the context reaches.
-    offset : int
-        For a block of data without labels, the number of slices that come before it.
+    position : int, optional
+        That of the first new slice, which the others then follow, whatever their labels.
 
     Returns
     -------
@@ -164,7 +169,7 @@ def time_window(
     placement : Placement
     """
     mode = found.growing
-    steps, labels = _time_positions(fitted, times, new, found, offset)
+    steps, labels = _time_positions(fitted, times, new, found, position)
     first = start = int(steps.min())
     if isinstance(fitted, Observations) and first > 0 and first - margin < len(times):
         start = max(first - margin, 0)
@@ -186,21 +191,21 @@ def time_window(
 
 
 def _time_positions(
-    fitted: Entries, times: TimeAxis, new: Observations, found: Match, offset: int
+    fitted: Entries, times: TimeAxis, new: Observations, found: Match, position: int | None
 ) -> tuple[np.ndarray, np.ndarray | None]:
     """Return each new slice's position on the fitted time axis, and its time if that decided."""
     own = found.modes[found.growing]
-    labels, counting = times.comparable(new._axes, own), np.arange(new.shape[own])
-    # Numbers from 0 are what a frame gets when nobody has labelled its rows.
-    is_counted = labels is None or (labels.dtype.kind in "iu" and (labels == counting).all())
-    if labels is not None and not is_counted:
+    counting = np.arange(new.shape[own])
+    if position is not None:
+        return position + counting, None
+    if (labels := times.placing(new._axes, own)) is not None:
         return times.positions(labels), labels
-    if not offset and _repeats_fitted(fitted, new, found):
+    if repeats_fitted(fitted, new, found):
         return np.append(times.ranks, counting[len(times) :])[: len(counting)], None
-    return len(times) + offset + counting, None
+    return len(times) + counting, None
 
 
-def _repeats_fitted(fitted: Entries, new: Observations, found: Match) -> bool:
+def repeats_fitted(fitted: Entries, new: Observations, found: Match) -> bool:
     """Tell whether new data begin with the fitted slices: all the cells known in both agree."""
     if not isinstance(fitted, Observations):
         return False

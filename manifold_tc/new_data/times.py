@@ -63,8 +63,11 @@ class TimeAxis:
     def __len__(self) -> int:
         return len(self.ranks)
 
-    def comparable(self, axes: Axes, mode: int) -> np.ndarray | None:
-        """Return the labels along a mode of new data, if they are times of the fitted kind."""
+    def placing(self, axes: Axes, mode: int) -> np.ndarray | None:
+        """Return the labels along a mode of new data, if they are times of the fitted kind.
+
+        Numbers that count from 0 are not: a frame gets those when nobody has labelled its rows.
+        """
         labels = axes.typed(mode)
         if self.times is None or labels is None:
             return None
@@ -73,10 +76,11 @@ class TimeAxis:
             return None
         if (labels != labels).any():
             raise ValueError(f"A time is missing in {axes.title(mode)}. Drop its row.")
-        return labels
+        counts_from_zero = labels.dtype.kind in "iu" and (labels == np.arange(len(labels))).all()
+        return None if counts_from_zero else labels
 
     def positions(self, labels: np.ndarray) -> np.ndarray:
-        """Return a distinct position for each of some `comparable` labels, in any order."""
+        """Return a distinct position for each of some `placing` labels, in any order."""
         assert self.times is not None
         order = np.argsort(labels, kind="stable")
         fitted, new = (_on_line(times, self.times[0]) for times in (self.times, labels[order]))
