@@ -13,11 +13,11 @@ from ..display.columns import ColumnFill, column_fills
 from ..io.formats.original import warn_left_out
 from ..io.reading import Document
 from ..tables.cells import as_text
+from ..tables.column_warnings import fill_warnings
 from ..tables.files.filled import added_rows, wanted_cells
 from ..tables.files.table import Table
 from ..tables.layout import Layout
 from ..tables.table import FORMULA, Columns
-from ..tables.unread import fill_doubts
 from .console import Console
 
 _MANY_ROWS = 0.5  # added rows, as a share of the table's own, that call for a warning
@@ -41,7 +41,7 @@ def warn_of_rows(layout: Layout, whole: bool, asked: bool, console: Console) -> 
         else:
             console.warn(DataWarning(f"{remark}.", "--gaps listed adds no row.", code="rows-added"))
     is_filled = np.logical_or(_wanted_gaps(layout).any(axis=0), added > 0)
-    for note in fill_doubts(layout.table, layout.roles, layout.values, is_filled):
+    for note in fill_warnings(layout.table, layout.roles, layout.values, is_filled):
         sentence = note.fact[0].upper() + note.fact[1:]
         console.warn(DataWarning(sentence, note.remedy, code=note.code))
 

@@ -12,8 +12,9 @@ from ..data.dates import calendar_days
 from ..data.labels import AmbiguousDates, show
 from ..data.memory import require_memory
 from ..data.messages import DataWarning, listing
+from .cell_warnings import label_warnings, outage_warnings, sentinel_warnings
 from .cells import ArrayColumn, CodedColumn, Column
-from .doubts import label_doubts, outage_doubts, sentinel_doubts
+from .column_warnings import order_times_in_words, unused_warnings
 from .keys import repeats, tolerated
 from .label_columns import BadLabel, NumberedColumn, TextColumn, number_columns
 from .profile import Profile
@@ -23,7 +24,6 @@ from .spacing import Step, absent_after, absent_times, likelier
 from .table import Columns, clean, is_unnamed
 from .time_parts import part_numbers
 from .times import can_spell, named_parts
-from .unread import order_times_in_words, unused_doubts
 
 _MOST_ADDED = 1_000_000  # times; more suggest a mistyped year or step
 _LAST_CHANGE = np.timedelta64(4, "h")  # clocks go back before this time of night
@@ -38,7 +38,7 @@ class Layout:
     positions: np.ndarray
     values: np.ndarray
     axes: Axes
-    doubts: list[DataWarning] = field(default_factory=list)
+    warnings: list[DataWarning] = field(default_factory=list)
     #: How rows with the same labels are merged.
     duplicates: str | None = None
     #: The mode to which absent times were added.
@@ -103,7 +103,7 @@ def lay_out(
     Layout
         Its axes carry the table's `Schema`, its categories and its facts about labels.
     """
-    numbered, date_order, doubts = _number_modes(table, roles.modes, date_order)
+    numbered, date_order, warnings = _number_modes(table, roles.modes, date_order)
     times = {
         n: column.coordinates
         for n, column in enumerate(numbered)
@@ -112,7 +112,7 @@ def lay_out(
     extended = None
     if every is None:
         for n in times if roles.gridded else ():
-            doubts += outage_doubts(times[n], roles.modes[n].name, table.OPTION_ADVICE)
+            warnings += outage_warnings(times[n], roles.modes[n].name, table.OPTION_ADVICE)
     elif not times:
         raise _no_time(table, roles)
     else:
@@ -121,12 +121,14 @@ def lay_out(
         places = np.searchsorted(whole, times[extended])
         numbered[extended] = NumberedColumn(places[numbered[extended].positions], whole, whole)
 
-    places = [column.positions for column in numbered] or [np.arange(len(table))]
-    positions = np.column_stack(places).astype(np.int64, copy=False)
+    by_mode = [column.positions for column in numbered] or [np.arange(len(table))]
+    positions = np.column_stack(by_mode).astype(np.int64, copy=False)
     axes = described_axes(_axes(table, roles, numbered, date_order), table, roles, positions)
-    doubts += sentinel_doubts(values, [column.name for column in roles.values], table.GAP_ADVICE)
-    doubts += unused_doubts(table, roles)
-    layout = Layout(table, roles, positions, values, axes, doubts, duplicates, extended)
+    warnings += sentinel_warnings(
+        values, [column.name for column in roles.values], table.GAP_ADVICE
+    )
+    warnings += unused_warnings(table, roles)
+    layout = Layout(table, roles, positions, values, axes, warnings, duplicates, extended)
     if duplicates is None and len(times) == 1:
         (mode_of_time,) = times
         _keep_repeated_times(layout, numbered[mode_of_time])
@@ -137,7 +139,7 @@ def _number_modes(
     table: Columns, modes: list[Profile], date_order: str | None
 ) -> tuple[list[NumberedColumn], str | None, list[DataWarning]]:
     """Number each mode's labels. Also give the order of day and month, and any warnings."""
-    numbered, doubts = [], []
+    numbered, warnings = [], []
     for mode in modes:
         if len(mode.readings) == 2 and _agree(mode.readings):
             meant = likelier(mode.readings)
@@ -145,7 +147,7 @@ def _number_modes(
         elif mode.parts and mode.date_order:
             date_order = mode.date_order
             advice = table.OPTION_ADVICE.format("date_order=")
-            doubts.append(
+            warnings.append(
                 DataWarning(
                     f"the dates are read as {date_order}, by their spacing.",
                     f"If wrong, {advice}.",
@@ -156,8 +158,8 @@ def _number_modes(
             mode, _number(table, mode, date_order), alone=len(modes) == 1
         )
         numbered.append(column)
-        doubts += label_doubts(column, mode.name) + unordered
-    return numbered, date_order, doubts
+        warnings += label_warnings(column, mode.name) + unordered
+    return numbered, date_order, warnings
 
 
 def _axes(
@@ -280,7 +282,7 @@ def _keep_repeated_times(layout: Layout, time: NumberedColumn) -> None:
     if len(modes) == 1 or (at_night and (np.diff(np.unique(days)).astype(int) > 300).all()):
         layout.duplicates = "mean"
         advice = layout.table.OPTION_ADVICE.format("duplicates= or modes=")
-        layout.doubts.append(
+        layout.warnings.append(
             DataWarning(
                 f"the time {show(twice[0])} comes more than once ({count:,} repeated rows in all), "
                 "as when clocks go back. The rows are kept, and fitted by their mean.",

@@ -45,6 +45,7 @@ def test_absent_times_are_written_like_the_others(tmp_path, name):
     assert result.iloc[:, :-3].equals(table.iloc[:, :-2].astype(str))
 
 
+@pytest.mark.filterwarnings("ignore::manifold_tc.DataWarning")
 def test_the_end_of_each_interval_passes_through():
     times = pd.date_range("2020-06-25", periods=81, freq="30min").strftime("%Y%m%d%H%M").astype(int)
     table = GAPPY.assign(TIMESTAMP_START=times[:-1], TIMESTAMP_END=times[1:], site="a")

@@ -12,7 +12,7 @@ from ...data.memory import require_dense
 from ...data.messages import DataWarning, listing
 from ...io_base.contents import Contents, Options, from_coordinates
 from ...io_base.limits import check_limits
-from ..doubts import sentinel_doubts
+from ..cell_warnings import sentinel_warnings
 from ..keys import identify_rows
 from ..layout import Layout, lay_out
 from ..numbers import FLAGGED, FLAGS, BadNumber, decimal_mark, tidy
@@ -76,7 +76,7 @@ def table_contents(table: Table, options: Options) -> Contents:
         counted = from_coordinates(table.path, indices, values[:, 0], options, 1, place=place)
         assert counted.indices is not None
         names = tuple(None if is_unnamed(mode.name) else mode.name for mode in roles.modes)
-        doubts = sentinel_doubts(values, [roles.values[0].name], table.GAP_ADVICE)
+        doubts = sentinel_warnings(values, [roles.values[0].name], table.GAP_ADVICE)
         axes = described_axes(replace(counted.axes, names=names), table, roles, counted.indices)
         layout = Layout(table, roles, counted.indices, values, axes, doubts, options.duplicates)
         notes += counted.notes
@@ -86,7 +86,7 @@ def table_contents(table: Table, options: Options) -> Contents:
     layout.decimal = decimal
     notes += layout.axes.schema.phrases()
     notes += _bound_censored(layout, limits)
-    warnings += layout.doubts
+    warnings += layout.warnings
     return Contents(
         layout.axes, values.ravel(), layout.indices(), None, {}, layout, notes, warnings, place
     )

@@ -49,7 +49,7 @@ def frame_entries(
     if request.weights is not None:
         given = np.repeat(table.numbers(table.find(request.weights)), layout.values.shape[1])
     obs = from_layout(layout, given)
-    warn_of_frame(layout.doubts)
+    warn_of_frame(layout.warnings)
     return obs
 
 

@@ -18,14 +18,14 @@ from ...data.messages import DataWarning, listing
 from ...data.observations import Observations
 from ...data.pandas_like import is_polars
 from ...io_base.forms import Form
-from ..doubts import code_doubts, outage_doubts, sentinel_doubts
+from ..cell_warnings import code_warnings, outage_warnings, sentinel_warnings
+from ..column_warnings import fill_warnings, key_names
 from ..layout import Layout
 from ..profile import profiles
 from ..roles.assignment import Request, Roles
 from ..schema import Role, Schema
 from ..side_information import described_axes
 from ..times import join_time
-from ..unread import fill_doubts, key_names
 from .columns import FrameColumns, frame_layout, holds_numbers, warn_of_frame
 from .entries import from_layout
 from .filled_columns import EXACT_INTEGERS
@@ -72,9 +72,9 @@ def from_any_frame(
     request = Request(categorical=names, matrix=is_matrix, schema=schema)
     layout = frame_layout(table, request, schema.date_order if schema else None)
     if is_matrix and schema is None:
-        layout.doubts += _label_doubts(table) + _id_doubts(frame, layout.values)
+        layout.warnings += _label_warnings(table) + _id_warnings(frame, layout.values)
     obs = from_layout(layout)
-    warn_of_frame(layout.doubts)
+    warn_of_frame(layout.warnings)
     return obs, _form(frame, table, layout)
 
 
@@ -103,20 +103,22 @@ def _pandas_matrix(frame: pd.DataFrame, request: Request) -> tuple[Observations,
     if frame.columns.nlevels == 1:
         roles = table.roles(request)
         axes = described_axes(axes, table, roles, form.rows.positions)
-        notes = fill_doubts(table, roles, values, has_gaps)
+        notes = fill_warnings(table, roles, values, has_gaps)
     elif request.categorical:
         raise table.error("has a header of several levels; join them, to use categorical=")
     else:
-        notes = code_doubts(values, names, has_gaps)
+        notes = code_warnings(values, names, has_gaps)
     obs = labelled_entries(form.cells(), values.ravel(), axes)
 
-    doubts = sentinel_doubts(values, names, table.GAP_ADVICE) + _id_doubts(frame, values)
+    warnings = sentinel_warnings(values, names, table.GAP_ADVICE) + _id_warnings(frame, values)
     if frame.index.dtype.kind == "M":
         times = np.unique(frame.index.dropna().to_numpy("datetime64[us]"))
-        doubts += outage_doubts(times, str(frame.index.name or "the index"), table.OPTION_ADVICE)
+        warnings += outage_warnings(
+            times, str(frame.index.name or "the index"), table.OPTION_ADVICE
+        )
     else:
-        doubts += _label_doubts(table)
-    warn_of_frame(doubts)
+        warnings += _label_warnings(table)
+    warn_of_frame(warnings)
     return obs, replace(form, notes=tuple(notes))
 
 
@@ -129,7 +131,7 @@ def _form(frame: Any, table: FrameColumns, layout: Layout) -> TableForm:
         if c.fill and c.column not in roles.values
     )
     has_gaps = bool(gaps.any()) or any(len(rows) for _, _, rows in categories)
-    notes = fill_doubts(table, roles, layout.values, gaps.any(axis=0))
+    notes = fill_warnings(table, roles, layout.values, gaps.any(axis=0))
     notes += _absent_row_warnings(layout, has_gaps)
     return TableForm(
         layout.positions,
@@ -142,7 +144,7 @@ def _form(frame: Any, table: FrameColumns, layout: Layout) -> TableForm:
     )
 
 
-def _id_doubts(frame: Any, values: np.ndarray) -> list[DataWarning]:
+def _id_warnings(frame: Any, values: np.ndarray) -> list[DataWarning]:
     """A warning if a matrix has 64-bit ids beside its measurements, which they would swamp."""
     is_huge = (np.abs(values) > EXACT_INTEGERS).any(axis=0)
     is_whole = ["int" in str(dtype).lower() for dtype in frame.dtypes]
@@ -158,7 +160,7 @@ def _id_doubts(frame: Any, values: np.ndarray) -> list[DataWarning]:
     ]
 
 
-def _label_doubts(table: FrameColumns) -> list[DataWarning]:
+def _label_warnings(table: FrameColumns) -> list[DataWarning]:
     """A warning if some columns of a matrix look like a time, or like a long table's labels."""
     columns = profiles(table)[table.levels :]
     if time := join_time(columns):

@@ -21,14 +21,14 @@ _MOST_CODES = 10
 _MOST_SENTINELS = 3  # at each end of a column
 
 
-def sentinel_doubts(values: np.ndarray, names: Sequence[str], advice: str) -> list[DataWarning]:
+def sentinel_warnings(values: np.ndarray, names: Sequence[str], advice: str) -> list[DataWarning]:
     """A warning for each value that stands far outside the rest of a column of `values`."""
     suspects = {value for column in values.T for value in _sentinels(column[np.isfinite(column)])}
-    doubts = []
+    warnings = []
     for value in sorted(suspects, key=abs, reverse=True)[: 2 * _MOST_SENTINELS]:
         counts, text = (values == value).sum(axis=0), as_text(value)
         where = listing([name for name, count in zip(names, counts, strict=True) if count])
-        doubts.append(
+        warnings.append(
             DataWarning(
                 f"{text} lies far outside the other values, {counts.sum():,} times in {where}, "
                 "and is read as data.",
@@ -36,7 +36,7 @@ def sentinel_doubts(values: np.ndarray, names: Sequence[str], advice: str) -> li
                 code="possible-gap-marker",
             )
         )
-    return doubts
+    return warnings
 
 
 def _sentinels(values: np.ndarray) -> list[float]:
@@ -69,7 +69,9 @@ def _reach(value: float, count: int, lowest: float) -> float:
     return reach if count > 1 else 3 * reach
 
 
-def code_doubts(values: np.ndarray, names: Sequence[str], filled: np.ndarray) -> list[DataWarning]:
+def code_warnings(
+    values: np.ndarray, names: Sequence[str], filled: np.ndarray
+) -> list[DataWarning]:
     """A warning if a column that is `filled` holds only a few integers."""
     coded = []
     for n in np.flatnonzero(filled).tolist():
@@ -90,7 +92,7 @@ def code_doubts(values: np.ndarray, names: Sequence[str], filled: np.ndarray) ->
     ]
 
 
-def outage_doubts(times: np.ndarray, name: str, advice: str = "pass {}") -> list[DataWarning]:
+def outage_warnings(times: np.ndarray, name: str, advice: str = "pass {}") -> list[DataWarning]:
     """A warning if sorted `times` at a steady step skip some."""
     if (found := outages(times)) is None:
         return []
@@ -105,7 +107,7 @@ def outage_doubts(times: np.ndarray, name: str, advice: str = "pass {}") -> list
     ]
 
 
-def label_doubts(column: NumberedColumn, name: str) -> list[DataWarning]:
+def label_warnings(column: NumberedColumn, name: str) -> list[DataWarning]:
     """A warning if two labels differ only by case, spacing or punctuation, or spell one number."""
     numbers = column.coordinates
     if column.labels.dtype.kind != "U" or (numbers is not None and numbers.dtype.kind in "mM"):

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..data.dates import date_readings
 from ..data.messages import DataWarning, listing
-from .doubts import code_doubts
+from .cell_warnings import code_warnings
 from .keys import identify_rows
 from .label_columns import NumberedColumn
 from .profile import Profile, profiles
@@ -30,13 +30,13 @@ def order_times_in_words(
     order = np.argsort(np.unique(column.positions, return_index=True)[1])
     steps = np.diff(order)
     if (steps > 0).all() or (steps < 0).all():  # the rows and the alphabet agree
-        return column, [_doubt(mode, "alphabet")] if mode.looks_dated else []
+        return column, [_unparsed(mode, "alphabet")] if mode.looks_dated else []
     if alone:
         column = NumberedColumn(np.argsort(order)[column.positions], column.labels[order])
-    return column, [_doubt(mode, "rows" if alone else "alphabet")]
+    return column, [_unparsed(mode, "rows" if alone else "alphabet")]
 
 
-def _doubt(mode: Profile, order: str) -> DataWarning:
+def _unparsed(mode: Profile, order: str) -> DataWarning:
     bad = next((t for t in mode.column.distinct if not date_readings([t], mode.date_order)), None)
     cause = "mixes day-first and month-first dates" if bad is None else f"holds {bad[:40]!r}"
     return DataWarning(
@@ -46,27 +46,27 @@ def _doubt(mode: Profile, order: str) -> DataWarning:
     )
 
 
-def unused_doubts(table: Columns, roles: Roles) -> list[DataWarning]:
+def unused_warnings(table: Columns, roles: Roles) -> list[DataWarning]:
     """Warn of numbers that are not filled, unless the user chose the columns to fill."""
     settled = roles.used | {found.column.position for found in roles.categories if found.fill}
     unused = [c for c in profiles(table) if c.position not in settled]
-    doubts = []
+    warnings = []
     texts = [c for c in unused if not c.column.castable and not c.named_as_label]
     texts = [c for c in texts if table.declared_levels(c.position) is None]
     if names := listing([c.name for c in texts if c.spells_numbers]):
         fact = f"the numbers in {names} are text, so they are not filled."
-        doubts.append(DataWarning(fact, "Convert them.", code="numbers-as-text"))
+        warnings.append(DataWarning(fact, "Convert them.", code="numbers-as-text"))
     # The rows that an earlier fill added have no timestamp, and its bounds have gaps.
     own = [c for c in unused if c.name != "timestamp" and not ADDED_COLUMN.fullmatch(c.name)]
     gappy = [] if roles.chosen else [c for c in own if c.given and c.numeric and c.has_gaps]
     if names := listing([c.name for c in gappy]):
         advice = table.OPTION_ADVICE.format("value= with each column to fill")
         remedy = f"If these are measurements too, {advice}."
-        doubts.append(DataWarning(f"the gaps in {names} stay.", remedy, code="unfilled-columns"))
-    return doubts
+        warnings.append(DataWarning(f"the gaps in {names} stay.", remedy, code="unfilled-columns"))
+    return warnings
 
 
-def fill_doubts(
+def fill_warnings(
     table: Columns, roles: Roles, values: np.ndarray, filled: np.ndarray
 ) -> list[DataWarning]:
     """Warn of what a fill does to codes and to text.
@@ -86,10 +86,10 @@ def fill_doubts(
     categories = {found.column for found in roles.categories}
     are_numbers = np.array([column not in categories for column in roles.values])
     names = [column.name for column in roles.values]
-    return code_doubts(values, names, filled & are_numbers) + _text_doubts(table, roles)
+    return code_warnings(values, names, filled & are_numbers) + _text_warnings(table, roles)
 
 
-def _text_doubts(table: Columns, roles: Roles) -> list[DataWarning]:
+def _text_warnings(table: Columns, roles: Roles) -> list[DataWarning]:
     """Count the gaps that stay in text with few levels, and in categories too large to fill."""
     counts = {
         found.column.name: found.levels.gaps
