@@ -226,9 +226,8 @@ class Encoding:
             angles=tuple((angle.position, angle.sine) for angle in self.angles),
         )
         shape = (*axes.shape[:rows], self.width)
-        return Axes(
-            shape, tuple(names), tuple(labels), axes.date_order, where=where, knowledge=knowledge
-        )
+        encoded = Axes(shape, tuple(names), tuple(labels), axes.date_order, where=where)
+        return replace(encoded, knowledge=knowledge, sample_mode=axes.sample_mode)
 
     def _labels(self, axes: Axes) -> np.ndarray:
         """A name for each encoded column, for messages."""

@@ -16,7 +16,7 @@ import numpy as np
 from ....tensors.factored import DenseTensor
 from ...member import Fitted, Member, Model
 from ...task import Shown, Task
-from .gaussian import ROUNDS, Gaussian, learn_gaussian, solving_seconds
+from .gaussian import Gaussian, cold_rounds, learn_gaussian, solving_seconds
 from .layout import Linked, sample_rows, siblings
 from .regression import ColumnRegression
 
@@ -65,14 +65,14 @@ class SparseRegression(Member):
 
     def cost(self, task: Task) -> float:
         width = task.shape[-1]
-        solving = (ROUNDS + 2) * solving_seconds(task.shown.known.reshape(-1, width))
+        solving = (cold_rounds(width) + 2) * solving_seconds(task.shown.known.reshape(-1, width))
         learning = _ITERATIONS * _SECONDS_PER_INVERSE * width**4
         return solving + learning + _SECONDS_PER_NUMBER * task.cells * width
 
     def fit(self, task: Task, warm: Fitted | None = None) -> Fitted | None:
         width, linked = task.shape[-1], task.entries._axes.knowledge.linked_columns
         table = task.shown.grid.reshape(-1, width)
-        gaussian = learn_gaussian(table, _RIDGE, task.clock.expired)
+        gaussian = learn_gaussian(table, _RIDGE, expired=task.clock.expired)
         table = table[sample_rows(~np.isnan(table), _most_rows(width))]
         filled = gaussian.fills_without(table, linked)
         slopes, intercepts = np.zeros((width, width)), np.zeros(width)
