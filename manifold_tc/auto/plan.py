@@ -36,6 +36,7 @@ from .members.series.autoregression import Autoregression, SeasonalAutoregressio
 from .members.series.boosted import BoostedGaps
 from .members.series.companions import Companions
 from .members.series.interpolation import Interpolation, Spline
+from .members.series.logarithms import OnLogarithms
 from .members.series.oscillation import Oscillation
 from .members.series.seasonal import DriftingSeason, SeasonalInterpolation, SeasonalMean
 from .members.tables.boosting import Boosting
@@ -79,12 +80,13 @@ PLAN: list[Member] = [
     PoissonCP(),
     SearchedTucker(),
     # Series.
-    Warped(SeasonalInterpolation(), "logarithms", reach=1.5, replaces=True),
+    Warped(SeasonalInterpolation(), "logarithms", reach=2.0),
+    Companions(),
     SeasonalAutoregression(),
     Autoregression(),
     Oscillation(),
-    Companions(),
     BoostedGaps(),
+    OnLogarithms(BoostedGaps()),
     # Fields.
     LocalKriging(),
     FOLDED_KRIGING,

@@ -51,7 +51,7 @@ _PREVIEW_REACH = 1.1
 # Times on each side of a block, to bridge the gaps at its edge.
 _MARGIN = 300
 _SECONDS_PER_CELL = 2e-6
-_SECONDS_PER_SERIES = 8e-3
+_SECONDS_PER_SERIES = 1e-2
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,10 +64,13 @@ class CompanionModel(Model):
         The nearest come first.
     systems : ndarray of shape (targets, most, most + 1)
         The normal equations on all of them: the matrix with its ridge, and then the right side.
+    scales : ndarray of shape (series,)
+        Each series is multiplied by this first, to bring back units that all of them share.
     """
 
     companions: np.ndarray
     systems: np.ndarray
+    scales: np.ndarray
 
     def predict(self, shown: Shown) -> FactoredTensor:
         time = shown.roles.growing
@@ -78,6 +81,7 @@ class CompanionModel(Model):
 
     def predict_targets(self, series: np.ndarray, targets: np.ndarray) -> np.ndarray:
         """Predict the columns of `series` that it has learnt. One with no other entry is NaN."""
+        series = series * self.scales
         bridged = np.ascontiguousarray(bridge_short_gaps(series, 0).T)
         result = np.empty((len(series), len(targets)))
         for row, target in enumerate(targets):
@@ -88,7 +92,7 @@ class CompanionModel(Model):
             slopes = _mean_slopes(self.systems[row], usable[firsts])
             departures[~usable] = 0.0
             result[:, row] = line + np.einsum("tk,tk->t", departures, slopes[pattern])
-        return result
+        return result / self.scales[targets]
 
     @property
     def needs(self) -> tuple[str, ...]:
@@ -219,16 +223,22 @@ def _normal_equations(changes: np.ndarray, shared_units: bool, rounds: int) -> n
 
 
 def learn_companions(
-    series: np.ndarray, targets: np.ndarray, shared_units: bool, rounds: int = _ROUNDS
+    series: np.ndarray, targets: np.ndarray, scales: np.ndarray | None, rounds: int = _ROUNDS
 ) -> CompanionModel:
-    """Find and fit the companions of some columns of (times, series), with NaN in its gaps."""
+    """Find and fit the companions of some columns of (times, series), with NaN in its gaps.
+
+    `scales` bring the columns to shared units. With None, each is in a unit of its own.
+    """
+    shared_units = scales is not None
+    scales = np.ones(series.shape[1]) if scales is None else scales
+    series = series * scales
     companions = _nearest(series, targets, shared_units)
     bridged = bridge_short_gaps(series, 0)
     systems = []
     for target, nearest in zip(targets, companions, strict=True):
         changes = _changes(np.column_stack([bridged[:, nearest], series[:, target]]))
         systems.append(_normal_equations(changes, shared_units, rounds))
-    return CompanionModel(companions, np.array(systems))
+    return CompanionModel(companions, np.array(systems), scales)
 
 
 @dataclass(frozen=True)
@@ -253,13 +263,16 @@ class Companions(Member):
 
     def fit(self, task: Task, warm: Fitted | None = None) -> Fitted | None:
         series = as_series(task.shown.grid, task.roles.growing)
+        scales = as_series(np.broadcast_to(task.units.scale, task.shape), task.roles.growing)[0]
+        scales_for = {True: scales / np.median(scales), False: None}
         if self.shared_units is not None:
-            model = learn_companions(series, np.arange(series.shape[1]), self.shared_units)
+            everything = np.arange(series.shape[1])
+            model = learn_companions(series, everything, scales_for[self.shared_units])
             return self.result(task, model, setting="in shared units" if self.shared_units else "")
         preview = Preview(task, _PREVIEW_TARGETS, len(series))
         errors = {}
-        for shared in (False, True) if task.units.mode is None else (False,):
-            model = learn_companions(series, preview.columns, shared, _PREVIEW_ROUNDS)
+        for shared in (False, True):
+            model = learn_companions(series, preview.columns, scales_for[shared], _PREVIEW_ROUNDS)
             fill = np.nan_to_num(model.predict_targets(series, preview.columns))
             errors[shared] = preview.relative_error(fill)
         shared = min(errors, key=errors.__getitem__)

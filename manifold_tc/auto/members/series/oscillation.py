@@ -23,10 +23,12 @@ from ...task import Shown, Task
 from .preview import Preview
 
 _ORDERS = (32, 128, 512, 1024, 2048)
+# The orders in a row that may bring no gain. Short ones can all be too short for a gap.
+_PATIENCE = 2
 # A frame is so many orders long, and no shorter than this, unless the series is.
 _ORDERS_PER_FRAME = 8
 _SHORTEST_FRAME = 1024
-# A series must be so many orders long.
+# A series of new times must be so many orders long, or else the order is lowered.
 _ORDERS_PER_SERIES = 3
 # Further alternations overfit the filled values.
 _ALTERNATIONS = 2
@@ -35,7 +37,7 @@ _NOISE = 1e-7
 # The preview takes about so many cells, and must come within this factor of the best error.
 _PREVIEW_CELLS = 12_000
 _PREVIEW_ORDERS = (32, 512)
-_PREVIEW_REACH = 1.0
+_PREVIEW_REACH = 0.9
 _SECONDS_PER_CELL = 1e-5
 
 
@@ -111,7 +113,11 @@ def _blend_frames(
     length = max(_ORDERS_PER_FRAME * order, _SHORTEST_FRAME)
     hop = length // 4
     # Unknown values beyond the ends let a gap there be forecast, and not drawn to the mean.
-    padded = np.pad(series, order, constant_values=np.nan)
+    # They are costly, so an end with no gap near it goes without.
+    ends = [
+        np.nan if np.isnan(end).any() else end.mean() for end in (series[:order], series[-order:])
+    ]
+    padded = np.pad(series, order, constant_values=ends)
     result = np.zeros(size)
     for centre in range(0, size + hop - 1, hop):
         times = np.arange(max(centre - hop + 1, 0), min(centre + hop, size))
@@ -164,7 +170,7 @@ class Oscillation(Member):
         time = task.roles.time
         if time is None or not task.is_dense or task.settled:
             return False
-        return task.shape[time] >= _ORDERS_PER_SERIES * _ORDERS[0]
+        return task.shape[time] >= _ORDERS_PER_FRAME * _ORDERS[0]
 
     def cost(self, task: Task) -> float:
         return _SECONDS_PER_CELL * task.cells
@@ -174,9 +180,11 @@ class Oscillation(Member):
             return self.result(task, OscillationModel(self.order), setting=f"order {self.order}")
         if not _is_promising(task):
             return None
-        longest = task.shape[task.roles.growing] // _ORDERS_PER_SERIES
+        longest = task.shape[task.roles.growing] // _ORDERS_PER_FRAME
         members = (replace(self, order=order) for order in _ORDERS if order <= longest)
-        return task.best_of((cast(Fitted, member.fit(task)) for member in members), patience=2)
+        return task.best_of(
+            (cast(Fitted, member.fit(task)) for member in members), patience=_PATIENCE
+        )
 
 
 def _is_promising(task: Task) -> bool:
@@ -184,5 +192,6 @@ def _is_promising(task: Task) -> bool:
     series = as_series(task.shown.grid, task.roles.growing)
     preview = Preview(task, max(_PREVIEW_CELLS // len(series), 1), _PREVIEW_CELLS)
     part = series[preview.times, preview.columns]
-    errors = (preview.relative_error(_smooth_columns(part, order)) for order in _PREVIEW_ORDERS)
+    orders = sorted({min(order, len(part) // _ORDERS_PER_FRAME) for order in _PREVIEW_ORDERS})
+    errors = (preview.relative_error(_smooth_columns(part, order)) for order in orders)
     return any(error < _PREVIEW_REACH for error in errors)

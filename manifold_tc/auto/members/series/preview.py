@@ -11,6 +11,16 @@ import numpy as np
 from ...task import Task
 
 
+def is_within(task: Task, error: float, reach: float) -> bool:
+    """Whether a held-out `error` may be within a factor `reach` of the best.
+
+    An error that rests on few groups of entries, such as a few long gaps, gets more leeway.
+    """
+    shares = np.bincount(task.held.groups, task.held.weights) / len(task.held.groups)
+    chance = float(np.sqrt(shares @ shares))  # 1 / sqrt(the number of groups), if they are equal
+    return error <= reach * (1 + chance) * task.best_error
+
+
 class Preview:
     """The series that have the most held-out entries, in a stretch of time around these.
 
