@@ -141,9 +141,10 @@ def _full_names(
     if len(set(given)) == len(given) >= len(names) - 1:
         return []
     pairs = [(stripped(padded(row, len(names))), names) for row in above]
-    pairs += [(names, stripped(row)) for row in below]
+    pairs += [(list(names), stripped(row)) for row in below]
     for groups, parts in pairs:
-        groups = list(itertools.accumulate(groups, lambda last, name: name or last))
+        for n in range(1, len(groups)):  # a group's name stands above its first column
+            groups[n] = groups[n] or groups[n - 1]
         joined = [f"{group} {part}".strip() for group, part in zip(groups, parts, strict=True)]
         if len(set(joined)) == len(joined) and len(set(groups)) > 1:
             return joined

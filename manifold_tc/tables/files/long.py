@@ -116,11 +116,11 @@ def _bound_censored(layout: Layout, limits: list[dict[str, str]]) -> list[str]:
     are_amounts = ~((layout.values < 0) | (upper <= 0)).any(axis=0)
     lower[np.isfinite(upper) & are_amounts] = 0
     require_dense(layout.axes.shape, 2, "Keeping the limits", "Pass missing= for each limit.")
-    at = tuple(layout.indices().T)
+    cells_at = tuple(layout.indices().T)
     sides = []
     for bounds, unbounded, tighter in ((lower, -np.inf, np.maximum), (upper, np.inf, np.minimum)):
         side = np.full(layout.axes.shape, unbounded)
-        tighter.at(side, at, bounds.ravel())
+        tighter.at(side, cells_at, bounds.ravel())
         sides.append(side if np.isfinite(bounds).any() else None)
     layout.axes = replace(layout.axes, knowledge=layout.axes.knowledge.within(*sides))
     example = next(text for column in layout.roles.values for text in limits[column.position])

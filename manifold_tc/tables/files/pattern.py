@@ -9,7 +9,7 @@ of digits as ``9`` and each run of letters as ``a``.
 from __future__ import annotations
 
 import re
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -87,7 +87,7 @@ class Pattern:
         rows = [row for row in rows if not is_comment(row)] or rows
         figures = Counter(n for row in _some(rows) for n, c in enumerate(row) if is_figure(c))
         self._with_figures = {n for n, count in figures.items() if count > 1} or set(figures)
-        lengths: Counter[int] = Counter()
+        lengths: dict[int, float] = defaultdict(float)
         for row in _some(rows):
             lengths[len(row)] += self._weight(row)
         self.fields = max(lengths, key=lambda length: (lengths[length], length))
@@ -116,7 +116,7 @@ class Pattern:
         cells = [(row[n], weight) for row, weight in weighted if n < len(row) and row[n]]
         if sum(weight for _, weight in cells) > sum(weight for _, weight in weighted) / 2:
             self.used.add(n)
-        forms: Counter[str] = Counter()
+        forms: dict[str, float] = defaultdict(float)
         with_units = 0
         for cell, weight in cells:
             if not self.is_gap(cell):
@@ -129,7 +129,7 @@ class Pattern:
         if not forms:
             return
         total = sum(forms.values())
-        form, weight = forms.most_common(1)[0]
+        form, weight = max(forms.items(), key=lambda item: item[1])
         if round(2 * forms["number"] - total, 6) >= 0:
             self.numeric.add(n)
         elif weight > _COMMON_FORM * total:

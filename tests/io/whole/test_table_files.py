@@ -56,7 +56,11 @@ def fill(source, target, **options):
 
 def constant(obs):
     """A stand-in for a fit, for data that are no lines."""
-    return SimpleNamespace(to_dense=None, predict=lambda indices: np.full(len(indices), 21.7))
+    return SimpleNamespace(
+        to_dense=None,
+        predict=lambda indices: np.full(len(indices), 21.7),
+        _filled_observations=lambda: obs,
+    )
 
 
 def daily():

@@ -126,7 +126,9 @@ def zeros(obs):
     if np.prod(obs.shape, dtype=float) > _MOST_ENTRIES:
         raise TooLargeError
     return SimpleNamespace(
-        to_dense=lambda: np.zeros(obs.shape), predict=lambda at: np.zeros(len(at))
+        to_dense=lambda: np.zeros(obs.shape),
+        predict=lambda at: np.zeros(len(at)),
+        _filled_observations=lambda: obs,
     )
 
 
