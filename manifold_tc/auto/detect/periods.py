@@ -6,6 +6,7 @@ kept if each series' usual value at a phase, its *profile*, helps to predict the
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -34,6 +35,8 @@ _BETTER_MULTIPLE = 0.02
 _NEAR_BEST_MULTIPLE = 0.8
 # A peak may miss its period by one part in so many.
 _NEARBY = 20
+# A period that fits up to so many times into a day, week or year is only a part of its shape.
+_MOST_HARMONICS = 3
 # So many series are enough to show a period.
 _MOST_SERIES = 64
 # The deviations of the windows that may smooth a profile, as shares of the period.
@@ -149,9 +152,8 @@ def _tested_seasons(task: Task, trend: bool) -> tuple[Season, ...]:
     for nominee in nominate_seasons(shown, whole):
         widths = sorted({0.0, 1.0, *(max(share * nominee.phases, 1.0) for share in _SMOOTHING)})
         variants = [replace(nominee, smoothing=width) for width in widths]
-        trials = ((season, regular_part([*kept, season])) for season in variants)
-        season, part = min(trials, key=lambda trial: error_of(trial[1]))
-        alone, best = errors(part)
+        trials = [(season, errors(regular_part([*kept, season]))) for season in variants]
+        season, (alone, best) = min(trials, key=lambda trial: math.prod(trial[1]))
         if best < gain * least or alone < _PROFILE_GAIN * least_alone:
             kept.append(season)
             least_alone, least = alone, best
@@ -178,10 +180,16 @@ def nominate_seasons(shown: Shown, series: np.ndarray) -> list[Season]:
     calendar = _calendar_seasons(shown.days) if dated and shown.days is not None else []
     counted = []
     for lag in _correlated_lags(series[:, :: 1 + series.shape[1] // _MOST_SERIES]):
-        turns = [lag / season.phases for season in calendar]
-        if all(abs(count - round(count)) > 1 / _NEARBY or round(count) == 0 for count in turns):
+        if not any(_repeats(lag, season.phases) for season in calendar):
             counted.append(Season(f"{lag} steps", float(lag), False, lag))
     return sorted(calendar + counted, key=lambda season: season.phases)
+
+
+def _repeats(lag: int, phases: int) -> bool:
+    """Whether a lag is a multiple of a period, or a harmonic that its profile holds already."""
+    ratio = max(lag / phases, phases / lag)
+    whole = abs(ratio - round(ratio)) <= 1 / _NEARBY
+    return whole and (lag >= phases or round(ratio) <= _MOST_HARMONICS)
 
 
 def _calendar_seasons(days: np.ndarray) -> list[Season]:

@@ -8,6 +8,7 @@ logarithm. Both corrections are measured on the held-out entries.
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, fields, replace
 from typing import Literal
 
@@ -30,6 +31,8 @@ _LOGARITHM = 0.0
 _UNCHANGED = 1.0
 # Below this skewness, a warp changes too little to be worth a fit.
 _SKEWED = 0.8
+# Logarithms also make a season's swings even, which pays at less skewness.
+_SKEWED_FOR_LOGARITHMS = 0.3
 # A zero may come back from standard units this far below 0.
 _ROUNDING = 1e-6
 # A prediction may exceed the largest logarithm seen by this much, so that none explodes.
@@ -38,6 +41,8 @@ _HEADROOM = 1.0
 _LIFT = 0.05
 # Pseudo-entries that shrink a variable's correction towards that of all the variables.
 _PRIOR_ENTRIES = 20
+# The standard errors by which the totals must fall short before a factor makes up for it.
+_SURE = 2.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -134,7 +139,8 @@ def choose_warp(task: Task, powers: Powers) -> Warp | None:
     allowed = (least > -_ROUNDING) & np.isfinite(least)
     if units.logged is not None:
         allowed &= ~units.logged
-    skewed = allowed & (_skewness(above, axes) > _SKEWED)
+    threshold = _SKEWED_FOR_LOGARITHMS if powers == "logarithms" else _SKEWED
+    skewed = allowed & (_skewness(above, axes) > threshold)
     if not skewed.any():
         return None
 
@@ -198,9 +204,28 @@ def corrected_warp(warp: Warp, holdout: Holdout, fill: FactoredTensor) -> Warp:
     # Gaussian errors would give exp(variance / 2). The factor that makes the totals agree is
     # less inflated by a few large ones.
     gaussian = np.exp(np.minimum(variance / 2, 2 * _HEADROOM))
-    medians = sums(own.backward(predicted) - own.zero)
-    ratio = sums(holdout.values - own.zero) / np.where(medians > 0, medians, np.inf)
-    return replace(warp, variance=variance, factor=ratio.clip(1.0, gaussian))
+    medians = own.backward(predicted)
+    excess = _sure_sums(
+        holdout.weights * (holdout.values - medians), numbers, holdout.groups, shape
+    )
+    totals = sums(medians - own.zero)
+    factor = 1 + excess / np.where(totals > 0, totals, np.inf)
+    return replace(warp, variance=variance, factor=factor.clip(1.0, gaussian))
+
+
+def _sure_sums(
+    values: np.ndarray, variables: np.ndarray, groups: np.ndarray, shape: tuple[int, ...]
+) -> np.ndarray:
+    """Sum the values of each variable, and shrink the sum to 0 as far as it could be chance.
+
+    The values of one of the `groups` are not independent, and count as one.
+    """
+    count = math.prod(shape)
+    keys, key_of = np.unique(groups * count + variables, return_inverse=True)
+    by_group = np.bincount(key_of, values)
+    sums = np.bincount(keys % count, by_group, count)
+    chance = _SURE**2 * np.bincount(keys % count, by_group**2, count)
+    return (sums * (1 - chance / (sums**2 + 1e-300)).clip(0)).reshape(shape)
 
 
 def warped_task(task: Task, warp: Warp) -> Task:

@@ -26,6 +26,7 @@ from .dynamics import Dynamics, Gaps, Smoother, raw_shocks, shock_sizes
 from .dynamics_learning import Settings, effort_for, first_guess, learn_dynamics
 from .interpolation import Interpolation
 from .layout import from_panel, to_panel, variable_mode
+from .logarithms import logarithms_helped
 from .seasonal import SeasonalInterpolation
 
 # With more variables, the coefficients between them are too many. They become entities, whose
@@ -257,9 +258,13 @@ class SeasonalAutoregression(Autoregression):
 def _better(task: Task, leader: Fitted, change: Autoregression) -> Fitted:
     """Fit a changed member, and give its result if it clearly beats the `leader`."""
     result = None if task.clock.expired() else change.fit(task)
-    if result is not None and task.held.clearly_beats(result, leader, _CLEAR):
-        return result
-    return leader
+    if result is None:
+        return leader
+    # Skewness is evidence for a warp already, so that needs only to do better.
+    is_warp = (
+        change.warp is not None and change.settings == cast(Autoregression, leader.member).settings
+    )
+    return result if task.held.clearly_beats(result, leader, 0.0 if is_warp else _CLEAR) else leader
 
 
 def _major_changes(task: Task, best: Callable[[], Autoregression]) -> Iterator[Autoregression]:
@@ -275,7 +280,8 @@ def _major_changes(task: Task, best: Callable[[], Autoregression]) -> Iterator[A
             yield replace(best(), step=step)
     if (roots := choose_warp(task, "roots")) is not None:
         yield replace(best(), warp=roots)
-    if best().warp is not None:  # square roots have helped, so a stronger warp may help more
+    # Square roots that have helped, or a line on logarithms, speak for the stronger warp.
+    if best().warp is not None or logarithms_helped(task):
         yield replace(best(), warp=choose_warp(task, "logarithms"))
 
 

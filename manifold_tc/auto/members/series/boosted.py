@@ -25,7 +25,7 @@ from .boosting import Trees, boost
 from .gap_features import Relations, Surroundings, find_relations
 from .interpolation import Interpolation
 from .layout import from_panel, to_panel, variable_mode
-from .preview import is_within
+from .preview import may_reach
 from .seasonal import SeasonalInterpolation
 
 # The examples under moved gaps, and those that are single entries left out.
@@ -186,7 +186,7 @@ class BoostedGaps(Member):
         if task.roles.time is None or not task.is_dense or task.settled:
             return False
         line = min(task.error_of(Interpolation.name), task.error_of(SeasonalInterpolation.name))
-        return is_within(task, line, _LINE_REACH)
+        return may_reach(task, line, _LINE_REACH * task.best_error)
 
     def cost(self, task: Task) -> float:
         examples = min(3 * len(task.entries), _MOVED_EXAMPLES + _SINGLE_EXAMPLES)
@@ -246,7 +246,7 @@ def _grow_while_useful(
     linear, table = model.linear_part(cells, *Surroundings(*panels, model.relations).at(cells))
     predicted = usual.ravel()[cells] + linear
     least = held.size(held.back(predicted) - held.values)
-    if not is_within(task, least, _LINEAR_REACH):
+    if not may_reach(task, least, _LINEAR_REACH * task.best_error):
         return None
     grown: list[Trees] = []
     while len(grown) < _MOST_TREES and not task.clock.expired():

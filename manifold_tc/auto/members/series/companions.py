@@ -48,6 +48,9 @@ _MOST_PATTERNS = 64
 # The preview takes so many targets, and must come within this factor of the best error.
 _PREVIEW_TARGETS = 9
 _PREVIEW_REACH = 1.1
+# Where the data have one unit, shared units extrapolate more safely than a few targets can show.
+# They are given up only if they err more by this factor.
+_SHARED_LEEWAY = 2.0
 # Times on each side of a block, to bridge the gaps at its edge.
 _MARGIN = 300
 _SECONDS_PER_CELL = 2e-6
@@ -275,7 +278,8 @@ class Companions(Member):
             model = learn_companions(series, preview.columns, scales_for[shared], _PREVIEW_ROUNDS)
             fill = np.nan_to_num(model.predict_targets(series, preview.columns))
             errors[shared] = preview.relative_error(fill)
-        shared = min(errors, key=errors.__getitem__)
-        if not errors[shared] < _PREVIEW_REACH:
+        leeway = _SHARED_LEEWAY if task.units.mode is None else 1.0
+        shared = errors[True] <= leeway * errors[False]
+        if not min(errors.values()) < _PREVIEW_REACH:
             return None
         return replace(self, shared_units=shared).fit(task)

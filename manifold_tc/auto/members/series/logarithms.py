@@ -11,22 +11,24 @@ from dataclasses import dataclass
 from ...detect.warps import Powers
 from ...task import Task
 from ..warped import Warped
-from .preview import is_within
+from .preview import may_reach
 from .seasonal import SeasonalInterpolation
 
-# A line through logarithms beyond this factor of the best error has no chance of any weight.
+# Beyond this factor of the best error, what a line gains says little about the leading members.
 _REACH = 1.2
+
+
+def logarithms_helped(task: Task) -> bool:
+    """Whether seasonal interpolation did as well on logarithms, and came near the best member."""
+    goal = min(task.error_of(SeasonalInterpolation.name), _REACH * task.best_error)
+    return may_reach(task, task.error_of(Warped(SeasonalInterpolation()).name), goal)
 
 
 @dataclass(frozen=True, eq=False)
 class OnLogarithms(Warped):
-    """A `member` on logarithms, if they have brought a line near the best member."""
+    """A `member` on logarithms, if those have helped a line."""
 
     powers: Powers = "logarithms"
 
     def suits(self, task: Task) -> bool:
-        error = task.error_of(Warped(SeasonalInterpolation()).name)
-        helped = error < task.error_of(SeasonalInterpolation.name) and is_within(
-            task, error, _REACH
-        )
-        return helped and super().suits(task)
+        return logarithms_helped(task) and super().suits(task)

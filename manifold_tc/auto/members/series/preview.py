@@ -11,14 +11,14 @@ import numpy as np
 from ...task import Task
 
 
-def is_within(task: Task, error: float, reach: float) -> bool:
-    """Whether a held-out `error` may be within a factor `reach` of the best.
+def may_reach(task: Task, error: float, goal: float) -> bool:
+    """Whether a held-out `error` is at most the `goal`, but for chance.
 
     An error that rests on few groups of entries, such as a few long gaps, gets more leeway.
     """
     shares = np.bincount(task.held.groups, task.held.weights) / len(task.held.groups)
     chance = float(np.sqrt(shares @ shares))  # 1 / sqrt(the number of groups), if they are equal
-    return error <= reach * (1 + chance) * task.best_error
+    return error <= (1 + chance) * goal
 
 
 class Preview:
