@@ -128,8 +128,11 @@ def _roles(method: Auto, standard: Observations, units: Units) -> Roles:
     ordered = method._ordered_modes(standard)
     if ordered is None:
         ordered = find_order(standard)
+    variables = variable_mode(standard, units)
+    if (samples := standard._axes.sample_mode) is not None:
+        return Roles(tuple(mode for mode in ordered if mode != samples), None, variables, samples)
     time = time_mode(standard._axes, ordered)
-    return Roles(ordered, time, variable_mode(standard, units), 0 if time is None else time)
+    return Roles(ordered, time, variables, 0 if time is None else time)
 
 
 def _survey(standard: Observations, roles: Roles, imitation: Imitation) -> Survey:

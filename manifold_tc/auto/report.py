@@ -39,5 +39,6 @@ class AutoReport(Report):
     bounded: int = 0  # variables with a bound; -1 for a bound on the whole tensor
     periods: tuple[str, ...] = ()
     too_deep: float = 0.0  # the share of the gaps that lie deeper than nearly all held-out entries
-    trials: int = 1  # with their own hold-outs; the errors and weights are those of the first
+    trials: int = 1  # hold-outs whose errors were pooled; those shown are of the first
     sorted_modes: tuple[int, ...] = ()
+    sorted_rows: bool = False  # whether the rows' order helped, but says nothing of new rows

@@ -25,7 +25,7 @@ from ..data.messages import DataWarning, FitWarning, Note
 from ..data.observations import Observations, with_values, within
 from ..intervals.named import calibrate
 from ..kernels.runtime import serial_blas
-from ..methods.base import Fit, as_method
+from ..methods.base import Fit, Predictor, as_method
 from ..methods.search import resolve
 from ..solvers.driver import Control, Step, Steps, drive
 from ..solvers.status import Record, Status
@@ -34,6 +34,7 @@ from .blend.weights import candidates
 from .budget import try_members, with_fit
 from .complex_choice import resolve_complex
 from .detect.order import sort_modes
+from .detect.sorted_rows import has_sorted_rows
 from .member import Fitted
 from .method import Auto
 from .outcome import Outcome, conclude, final_units, report_of, squared_loss
@@ -86,6 +87,26 @@ def _resolve(method: Auto, obs: Observations, control: Control, init: Fit | None
     if init is None:
         return fit
     return better_of(fit, init, obs, search.held(), control)
+
+
+def predictor_of_samples(fit: Fit, obs: Observations, seed: int) -> Predictor:
+    """Fit a table with sorted rows again, as independent samples, which new rows are.
+
+    Parameters
+    ----------
+    fit : Fit
+        Of the automatic method, with `sorted_rows` in its report.
+    obs : Observations
+        The canonical entries that it was fitted to.
+    seed : int
+
+    Returns
+    -------
+    Predictor
+    """
+    predictor = resolve(fit.method._with_options(ordered=()), obs, Control(seed)).predictor
+    assert predictor is not None
+    return predictor
 
 
 class _Search:
@@ -177,7 +198,9 @@ class _Search:
 
         moved = tuple(mode for mode, along in enumerate(self.positions) if along is not None)
         report = report_of(self.prepared, self.pilot, outcome)
-        report = replace(report, sorted_modes=moved, trials=1 + len(self.repeats))
+        sorted_rows = self.method.ordered is None and has_sorted_rows(whole)
+        trials = 1 + len(self.repeats)
+        report = replace(report, sorted_modes=moved, trials=trials, sorted_rows=sorted_rows)
         ranked = [share for share in report.path if share.rank is not None and share.weight]
         fitted = answer.units.restore(answer.blend)._values_at(obs.indices)
         return Fit(
@@ -190,7 +213,7 @@ class _Search:
             report=report,
             calibration=answer.calibration,
             notes=self._notes(report),
-            predictor=self._predictor(method, outcome, results),
+            predictor=None if sorted_rows else self._predictor(method, outcome, results),
         )
 
     def _predictor(

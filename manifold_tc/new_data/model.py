@@ -13,6 +13,8 @@ from typing import Any, NamedTuple, cast
 
 import numpy as np
 
+from ..auto.report import AutoReport
+from ..auto.search import predictor_of_samples
 from ..data.axes import Axes
 from ..data.cluster import ClusterEntries
 from ..data.entries import Entries
@@ -88,11 +90,18 @@ class NewDataModel:
         entries = self._entries
         return FittedRange.of(entries) if isinstance(entries, Observations) else None
 
+    @property
+    def _has_sorted_rows(self) -> bool:
+        """Whether "auto" drew on an order of the rows that new ones will not continue."""
+        return isinstance(self.fit.report, AutoReport) and self.fit.report.sorted_rows
+
     @cached_property
     def growing_modes(self) -> dict[int, bool]:
         """The modes that may grow, the likeliest first, and whether each is time."""
         if (predictor := self.fit.predictor) is not None:
             return {predictor.growing_mode: predictor.is_time}
+        if self._has_sorted_rows:
+            return {0: False}
         if self.fit.method.name == "auto" and not has_factors(self.fit.tensor):
             raise ValueError(
                 "This model was saved by an earlier release, which kept its fills but not the "
@@ -113,6 +122,9 @@ class NewDataModel:
                 "This model has lost the cluster that held its entries, and cannot fill new "
                 f"data. {_FIT_AGAIN}"
             )
+        if self._has_sorted_rows:
+            fit, entries = as_fitted(self.fit, self._entries)
+            return predictor_of_samples(fit, cast(Observations, entries), self._seed)
         is_time = self.growing_modes[mode]
         return predictor_for(self.fit.method, *as_fitted(self.fit, self._entries), mode, is_time)
 
@@ -140,6 +152,8 @@ class NewDataModel:
         That takes the entries, and for intervals the method, which a file `keeps_method` or not.
         """
         on_cluster = isinstance(self._entries, ClusterEntries)
+        if self._has_sorted_rows:  # it could, but that takes a whole fit
+            return replace(self.fit, predictor=self.predictor(0))
         if self.fit.predictor is not None or (keeps_method and not on_cluster):
             return self.fit
         mode = next(iter(self.growing_modes))

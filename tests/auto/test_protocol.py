@@ -150,3 +150,17 @@ def test_a_member_that_diverges_or_breaks_down_is_left_out():
 
     task, _ = forecast_task(wild=1e6)
     assert list(with_fit(task, Singular()).results) == ["simple means"]
+
+
+@pytest.mark.slow
+def test_new_rows_do_not_continue_a_table_that_is_merely_sorted(tmp_path):
+    rng = np.random.default_rng(0)
+    centres = rng.normal(0, 2, (3, 4))
+    truth = np.repeat(centres, 60, axis=0) + rng.normal(0, 0.4, (180, 4))
+    fit = mtc.complete(hide(truth, 0.85))
+    assert fit.method.ordered == (0,)
+    fit.save(tmp_path / "model")
+    new = np.where(np.eye(3, 4), np.nan, centres)
+    together = mtc.load(tmp_path / "model").fill(new)
+    np.testing.assert_allclose(together, centres, atol=1.0)
+    np.testing.assert_allclose([fit.fill(row[None])[0] for row in new], together, atol=1e-4)
