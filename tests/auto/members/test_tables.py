@@ -23,6 +23,8 @@ from manifold_tc.auto.members.tables.neighbors import Neighbors, regress
 from manifold_tc.auto.members.tables.partners import PartnerForests, faded_residuals
 from manifold_tc.auto.members.tables.regression import ColumnRegression
 from manifold_tc.auto.members.tables.trees import LEAF, Forest, Growth, decode, encode, grow_column
+from manifold_tc.data.knowledge import Indicators, Knowledge
+from manifold_tc.data.observations import from_array
 from manifold_tc.io.archive import read_archive, write_archive
 
 from ..support import shown_new, tasks
@@ -213,6 +215,18 @@ def test_a_matrix_turned_on_its_side_still_takes_new_rows():
     task = fitted(data[:12], ColumnRegression(), ordered=())
     fill = predict_new(task, data[12:])[ColumnRegression.name]
     assert gap_error(fill, truth[12:], data[12:]) < 0.25 * truth.std()
+
+
+def test_the_indicators_of_a_category_do_not_give_each_other_away():
+    rng = np.random.default_rng(0)
+    table = np.c_[np.eye(3)[rng.integers(3, size=200)], hide(rng.normal(size=(200, 2)), 0.2, rng)]
+    whole = tasks(table, ordered=())[1]
+    axes = replace(whole.entries._axes, knowledge=Knowledge(indicators=(Indicators((0, 1, 2)),)))
+    entries = from_array(whole.shown.grid, axes)
+    task = replace(whole, shown=replace(whole.shown, entries=entries))
+    for member in (ColumnRegression(ridge=1.0), Forests()):
+        errors = member.fit(task).fill._expand() - whole.shown.grid
+        assert errors[:, :3].std() > 0.8 * whole.shown.grid[:, :3].std(axis=0).mean()
 
 
 def test_no_column_is_near_to_its_own_group():

@@ -241,7 +241,7 @@ def learn_gaussian(
     rare_columns = np.flatnonzero((counts < _RARE_SHARE * counts.max()) & (counts > width))
     for number in range(rounds if len(rows) else 0):
         if number % 2 == 1:
-            for column in rare_columns:
+            for column in rare_columns.tolist():
                 model = _regress_column(model, rows[known[:, column]], column, prior_rows)
         mean, scatter = model.expected_moments(rows, batches)
         model = Gaussian(mean, (scatter + prior_rows * np.eye(width)) / (len(rows) + prior_rows))

@@ -56,7 +56,7 @@ def grow_tree(
         mean = total / count
 
         best_gain = 1e-12
-        best_feature = -1
+        best_feature = np.int64(-1)
         best_threshold = np.int32(0)
         for _ in range(tries if count > leaf_rows else 0):
             draw = draw + 1 if draw + 1 < len(randoms) else 0
