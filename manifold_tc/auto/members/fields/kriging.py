@@ -35,6 +35,7 @@ from ..tables.regression import ColumnRegression
 from ..warped import Warped
 from .frame import Frame
 from .kriging_model import FieldView, KrigingModel, Trend, krige
+from .local_kriging import LocalKriging
 from .markov import MarkovAnomalies, MarkovField
 
 # The most rounds of each stage. With no ordered mode, smooth kernels have little to learn.
@@ -47,8 +48,9 @@ _ROUND_SHARES_AT = (1_500_000, 4_000_000)
 # The seconds of a round for each cell, and at least.
 _CELL_SECONDS = 0.8e-6
 _ROUND_SECONDS = 0.01
-# Holes take this many times as long.
-_PATCHY_SLOWING = 3
+# Holes take this many times as long, and so do entries as sparse as the first of these shares.
+_SLOWING = 3
+_SLOW_DENSITIES = (0.02, 0.08)
 
 # More rounds are unlikely to close a gap of this factor to the best member.
 _FAR_BEHIND = 1.6
@@ -57,6 +59,7 @@ _NOTHING_LEARNT = 0.99
 # A Markov field within this factor of the best leaves no free covariance worth learning.
 _FIELD_NEAR_BEST = 1.15
 # Folded kriging learns nearly all that the plain one does, which is then tried only if so quick.
+# So is any kriging of sparse data that show no field, by the time of a round.
 _QUICK_SECONDS = 3.0
 # Square roots make up for no more than this factor.
 _ROOTS_NEAR_BEST = 1.15
@@ -105,9 +108,13 @@ class Kriging(Member):
     is_free: ClassVar[bool] = True
 
     def suits(self, task: Task) -> bool:
-        # Where there are far more cells than entries, `LocalKriging` takes over.
-        if task.settled or not task.is_dense:
+        if task.settled:
             return False
+        if not task.is_dense:
+            # Work on so many cells for each entry pays only if they are few, or form a field.
+            is_field = task.error_of(LocalKriging.name) < _FAR_BEHIND * task.best_error
+            is_quick = _round_seconds(task) <= _QUICK_SECONDS
+            return bool(task.roles.ordered) and (is_field or is_quick)
         if task.roles.ordered:
             return True
         learnable = [size > 1 and has_matrix(task.shape, k) for k, size in enumerate(task.shape)]
@@ -250,8 +257,9 @@ class Kriging(Member):
 
 def _round_seconds(task: Task) -> float:
     """Estimate the time of one round of learning."""
-    slowing = _PATCHY_SLOWING if _is_patchy(task) else 1
-    return _ROUND_SECONDS + slowing * _CELL_SECONDS * task.cells
+    density = len(task.entries) / task.cells
+    slowing = _SLOWING if _is_patchy(task) else np.interp(density, _SLOW_DENSITIES, (_SLOWING, 1))
+    return _ROUND_SECONDS + float(slowing) * _CELL_SECONDS * task.cells
 
 
 def _is_patchy(task: Task) -> bool:
@@ -300,7 +308,10 @@ class LearntKriging(Kriging):
     def suits(self, task: Task) -> bool:
         field = _markov_field(task)
         is_local = field is not None and field.error < _FIELD_NEAR_BEST * task.best_error
-        return super().suits(task) and not is_local and not _follows_folding(task)
+        # Smooth kernels lose by far to local kriging only if entries are too sparse for the solver.
+        smooth = task.results.get(SmoothKriging.name)
+        stalls = smooth is not None and smooth.error > _FAR_BEHIND * task.error_of(LocalKriging.name)
+        return super().suits(task) and not (is_local or stalls or _follows_folding(task))
 
     def _begin(self, task: Task, trend: Trend) -> _Progress:
         smooth = task.results.get(SmoothKriging.name)
