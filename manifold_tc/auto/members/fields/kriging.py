@@ -310,7 +310,9 @@ class LearntKriging(Kriging):
         is_local = field is not None and field.error < _FIELD_NEAR_BEST * task.best_error
         # Smooth kernels lose by far to local kriging only if entries are too sparse for the solver.
         smooth = task.results.get(SmoothKriging.name)
-        stalls = smooth is not None and smooth.error > _FAR_BEHIND * task.error_of(LocalKriging.name)
+        stalls = smooth is not None and smooth.error > _FAR_BEHIND * task.error_of(
+            LocalKriging.name
+        )
         return super().suits(task) and not (is_local or stalls or _follows_folding(task))
 
     def _begin(self, task: Task, trend: Trend) -> _Progress:

@@ -10,12 +10,10 @@ whether it has a chance.
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
 
-from ....tensors.convert import mode_spectrum
 from ....tensors.cp import CPTensor
 from ...member import Fitted
 from ...task import Task
@@ -146,6 +144,13 @@ def latest_draws(result: Fitted, count: int = _SPECTRUM_DRAWS) -> CPTensor:
 
 def spectra(tensor: CPTensor) -> list[np.ndarray]:
     """Return the singular values of each unfolding. Their squares sum to the cells' mean square."""
-    scale = math.prod(map(math.sqrt, tensor.shape))
-    modes = range(len(tensor.shape))
-    return [(mode_spectrum(tensor, mode)[1] / scale).clip(_TINY) for mode in modes]
+    grams = [factor.T @ factor / len(factor) for factor in tensor.factors]
+    found = []
+    for mode, size in enumerate(tensor.shape):
+        # The squares are the eigenvalues of this mode's Gram matrix times the others' product.
+        values, vectors = np.linalg.eigh(grams[mode])
+        root = vectors * np.sqrt(values.clip(0))
+        others = np.prod(grams[:mode] + grams[mode + 1 :], axis=0)
+        squares = np.linalg.eigvalsh(root.T @ others @ root)[::-1][:size]
+        found.append(np.sqrt(squares.clip(0)).clip(_TINY))
+    return found
