@@ -93,8 +93,9 @@ def _category(
     """Put the codes of a column on the grid. Of rows with the same labels, the last known holds."""
     levels = found.levels
     known = levels.codes != NO_LEVEL
+    cells = np.ravel_multi_index(tuple(positions.T), grid)
     codes = np.full(grid, NO_LEVEL, np.int32)
-    codes[tuple(positions[known].T)] = levels.codes[known]
+    codes.reshape(-1)[cells[known]] = levels.codes[known]
     position = roles.values.index(found.column) if found.column in roles.values else None
     return Category(found.column.name, levels.values, codes, levels.ordered, found.fill, position)
 
