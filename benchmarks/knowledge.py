@@ -23,7 +23,7 @@ import manifold_tc as mtc
 
 from .harness import cpu_timed, data_path, print_table, run_parts, threads
 
-TABLES = ("slid", "chile", "survey", "titanic", "help_study", "lung")
+TABLES = ("slid", "chile", "survey", "titanic", "help_study")
 SEEDS = range(5)
 
 # Tables with text
@@ -73,19 +73,17 @@ def mixed_rows() -> Iterator[list[Any]]:
     mixed = runpy.run_path(str(data_path("mixed/mixed.py")))
     ratios, right = [], []
     for name in TABLES:
-        truth, given = mixed["load"](name)
+        truth, given = (part.drop(columns="id", errors="ignore") for part in mixed["load"](name))
         fill, seconds = cpu_timed(lambda given=given: mtc.complete(given).fill())
         peers = [cpu_timed(peer, given) for peer in table_peers(mixed["by_indicators"]).values()]
-        with np.errstate(invalid="ignore"):  # lung has no text
-            error, share = mixed["score"](fill, truth, given)
-            scores = np.array([mixed["score"](peer_fill, truth, given) for peer_fill, _ in peers])
+        error, share = mixed["score"](fill, truth, given)
+        scores = np.array([mixed["score"](peer_fill, truth, given) for peer_fill, _ in peers])
         best_error, best_share = scores[:, 0].min(), scores[:, 1].max()
         ratios.append(error / best_error)
         right.append((share, best_share))
         peer_seconds = peers[int(scores[:, 0].argmin())][1]
-        shares = ["" if np.isnan(found) else float(found) for found in right[-1]]
-        yield [name, error, float(best_error), ratios[-1], *shares, seconds, peer_seconds]
-    yield ["mean", "", "", float(gmean(ratios)), *np.nanmean(right, axis=0).tolist(), "", ""]
+        yield [name, error, float(best_error), ratios[-1], *right[-1], seconds, peer_seconds]
+    yield ["mean", "", "", float(gmean(ratios)), *np.mean(right, axis=0).tolist(), "", ""]
 
 
 def mixed_tables() -> None:

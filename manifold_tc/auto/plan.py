@@ -109,8 +109,8 @@ PLAN: list[Member] = [
     KrigedResiduals(),
     # Tables.
     Forests(),
-    Discriminant(),
     SparseRegression(),
+    Discriminant(),
     Boosting(),
     FirstBlend(),
     # Those that start from the blend of all the above.

@@ -44,6 +44,8 @@ _TENSOR_FACTOR = 3000
 # Errors within this factor are a tie, and an error under this share of the other is a clear win.
 _TIE = 1.05
 _CLEAR_WIN = 0.8
+# A category that nearly always has one level is scaled as if it varied this much.
+_LEAST_CATEGORY_VARIANCE = 0.1
 
 
 def choose_units(obs: Observations, held: np.ndarray) -> Units:
@@ -172,7 +174,7 @@ def _with_variables(
     """Give the slices of some mode their own units, unless the `common` ones do better."""
     knowledge = obs._axes.knowledge
     if knowledge.indicators or knowledge.angles:  # these share no unit with anything
-        return standard_units(obs, len(obs.shape) - 1)
+        return _encoded_units(obs)
     for nomination in nominate_modes(obs):
         own = standard_units(obs, nomination.mode)
         if not _can_judge(held):
@@ -181,6 +183,25 @@ def _with_variables(
         if ratio < (_TIE if nomination.is_likely else 1 / _TIE):
             return own
     return common
+
+
+def _encoded_units(obs: Observations) -> Units:
+    """Give each column its own unit, but one to all the columns of a category or an angle.
+
+    That is the root of their summed variances, so together they count as one standard variable.
+    In a unit of its own, the indicator of a rare level would look like a gross error.
+    """
+    units = standard_units(obs, len(obs.shape) - 1)
+    columns, size = obs.indices[:, -1], obs.shape[-1]
+    squares = np.bincount(columns, (obs.values - units.centre.ravel()[columns]) ** 2, size)
+    variances = squares / np.bincount(columns, minlength=size).clip(1)
+    scale, knowledge = units.scale.copy(), obs._axes.knowledge
+    for category in knowledge.indicators:
+        variance = variances[list(category.columns)].sum()
+        scale[..., category.columns] = np.sqrt(max(variance, _LEAST_CATEGORY_VARIANCE))
+    for pair in knowledge.angles:
+        scale[..., pair] = np.sqrt(variances[list(pair)].sum()) or 1.0
+    return replace(units, scale=scale)
 
 
 def _with_logarithms(

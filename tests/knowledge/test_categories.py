@@ -60,6 +60,24 @@ def test_probabilities_have_a_column_for_each_level(fit):
         fit.probabilities("wing")
 
 
+def test_a_loaded_model_fills_new_rows(fit, tmp_path):
+    fit.save(tmp_path / "fit.npz")
+    loaded, truth = mtc.load(tmp_path / "fit.npz"), birds(100, seed=1)
+    assert loaded.fill().equals(fit.fill())
+    new = hidden(truth)[["size", "tail", "beak", "wing"]]
+    check_fill(loaded.fill(new), truth)
+    assert loaded.fill(new.iloc[:1])["size"][0] == loaded.fill(new)["size"][0]
+    assert loaded.probabilities("size", new).idxmax(axis=1).tolist() == list(fit.fill(new)["size"])
+    lower, upper = loaded.interval([(row, "wing") for row in range(20, 40)], data=new)
+    assert np.mean((lower < truth.wing[20:40]) & (truth.wing[20:40] < upper)) > 0.6
+
+
+def test_an_unseen_level_is_kept_and_an_absent_one_is_added(fit):
+    new = pd.DataFrame({"wing": [np.nan, 10], "beak": [10.0, 0], "tail": [0.0, 0]})
+    fill = fit.fill(new.assign(size=pd.Categorical(["giant", None])))
+    assert fill["size"].tolist() == ["giant", "middle"] and abs(fill.wing[0]) < 4
+
+
 def test_a_named_method_keeps_its_form():
     fit = mtc.complete(hidden(birds(150)), **QUICK)
     assert isinstance(fit.tensor, mtc.CPTensor)

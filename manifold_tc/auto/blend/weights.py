@@ -25,6 +25,8 @@ from .stacking import MEANS_BEHIND, stack
 
 # Held-out entries for common weights of their own, inside or outside holes.
 _FEWEST_TO_WEIGH = 100
+# With fewer held-out numbers, the indicators of categories help to weigh them.
+_FEWEST_NUMBERS = 20
 # A class of depth counts as in holes if this share of the scattered entries lie shallower.
 _SHALLOW = 0.8
 # In standard errors: a lead over a plain member that counts for nothing, and one that is sure.
@@ -99,6 +101,10 @@ class _Evidence:
     classes: np.ndarray
     in_holes: np.ndarray
 
+    def rows(self, mask: np.ndarray) -> _Evidence:
+        """The evidence of some of the entries."""
+        return self if mask.all() else _Evidence(*(part[mask] for part in vars(self).values()))
+
 
 def _pooled(pilots: Sequence[Task], names: Sequence[str]) -> _Evidence:
     splits = [task.split for task in pilots if task.split is not None]
@@ -142,6 +148,39 @@ def weigh(pilots: Sequence[Task], names: Sequence[str], locally: bool = True) ->
     Weighed
     """
     task, evidence = pilots[0], _pooled(pilots, names)
+    by_category = []
+    if task.is_dense and task.entries._axes.knowledge.indicators:
+        values = np.concatenate([pilot.held.values for pilot in pilots])
+        by_category = weigh_categories(task, evidence.indices, values, evidence.errors)
+    is_number = np.ones(len(evidence.errors), bool)
+    for _, places, _ in by_category:
+        is_number[places] = False
+    if np.count_nonzero(is_number) < _FEWEST_NUMBERS:
+        is_number[:] = True
+    found, classes = _weigh_numbers(task, evidence.rows(is_number), names, locally)
+
+    table = found.table.reshape(-1, len(names))
+    by_entry, errors = np.zeros(evidence.errors.shape), np.zeros(len(is_number))
+    by_entry[is_number], errors[is_number] = table[classes], found.errors
+    counts = evidence.weights.copy()  # in which a category counts as one column
+    for mixture, places, left in by_category:
+        by_entry[places], errors[places] = mixture.weights, left
+        counts[places] /= places.shape[1]
+    shares = np.average(by_entry, axis=0, weights=counts)
+
+    used = np.vstack([table, *(mixture.weights for mixture, _, _ in by_category)]).any(axis=0)
+    kept = tuple(name for name, is_used in zip(names, used, strict=True) if is_used)
+    mixtures = tuple(replace(one, weights=one.weights[used]) for one, _, _ in by_category)
+    weighting = Weighting(kept, found.table[..., used], task.survey, task.is_dense, mixtures)
+    ends = np.cumsum([len(pilot.held.values) for pilot in pilots])
+    by_name = dict(zip(names, shares.tolist(), strict=True))
+    return Weighed(weighting, by_name, np.split(errors, ends[:-1]))
+
+
+def _weigh_numbers(
+    task: Task, evidence: _Evidence, names: Sequence[str], locally: bool
+) -> tuple[ClassWeights, np.ndarray]:
+    """Weigh members by squared errors. Also give each entry's flat place among the classes."""
     superseded = {name for result in task.results.values() for name in result.supersedes}
     fills_holes = np.array([name not in superseded for name in names])
     is_hole = _hole_classes(task, evidence)
@@ -160,22 +199,7 @@ def weigh(pilots: Sequence[Task], names: Sequence[str], locally: bool = True) ->
         )
         plain = fills_holes & [task.results[name].member.is_plain for name in names]
         found = _towards_plain(task, evidence, found, is_hole, plain)
-
-    table = found.table.reshape(-1, len(names))
-    by_entry, errors, mixtures = table[classes], found.errors.copy(), []
-    if task.is_dense and task.entries._axes.knowledge.indicators:
-        values = np.concatenate([pilot.held.values for pilot in pilots])
-        for mixture, at, left in weigh_categories(task, evidence.indices, values, evidence.errors):
-            mixtures.append(mixture)
-            by_entry[at], errors[at] = mixture.weights, left
-    shares = np.average(by_entry, axis=0, weights=evidence.weights)
-    used = np.vstack([table, *(mixture.weights for mixture in mixtures)]).any(axis=0)
-    kept = tuple(name for name, is_used in zip(names, used, strict=True) if is_used)
-    mixtures = [replace(mixture, weights=mixture.weights[used]) for mixture in mixtures]
-    weighting = Weighting(kept, found.table[..., used], task.survey, task.is_dense, tuple(mixtures))
-    ends = np.cumsum([len(pilot.held.values) for pilot in pilots])
-    by_name = dict(zip(names, shares.tolist(), strict=True))
-    return Weighed(weighting, by_name, np.split(errors, ends[:-1]))
+    return found, classes
 
 
 def _hole_classes(task: Task, evidence: _Evidence) -> np.ndarray:

@@ -22,15 +22,16 @@ from ....tensors.factored import DenseTensor
 from ...blend.categories import Levels, levels_of
 from ...member import Fitted, Member, Model
 from ...task import Shown, Task
-from .gaussian import Gaussian, learn_gaussian, solving_seconds
-from .regression import ColumnRegression, RegressionModel
+from .gaussian import Gaussian, cold_rounds, learn_gaussian, solving_seconds
+from .relevance import SparseRegression
 
+_RIDGE = 3.0  # of the Gaussian
 _SHARPNESS = (1.0, 0.7, 0.4)
 
 
 @dataclass(frozen=True, eq=False)
 class DiscriminantModel(Model):
-    """Classifiers for some `categories`. The other columns get the column regression's fill."""
+    """Classifiers for some `categories`. The other columns get the sparse regression's fill."""
 
     gaussian: Gaussian
     categories: tuple[Levels, ...]
@@ -38,7 +39,7 @@ class DiscriminantModel(Model):
 
     @property
     def needs(self) -> tuple[str, ...]:
-        return (ColumnRegression.name,)
+        return (SparseRegression.name,)
 
     def predict(self, shown: Shown) -> DenseTensor:
         return self.from_evidence(shown, self.evidence(shown))
@@ -50,7 +51,7 @@ class DiscriminantModel(Model):
 
     def from_evidence(self, shown: Shown, evidence: list[np.ndarray]) -> DenseTensor:
         """Turn `evidence` into predicted indicators."""
-        table = shown.fills[ColumnRegression.name]._expand().reshape(-1, shown.shape[-1])
+        table = shown.fills[SparseRegression.name]._expand().reshape(-1, shown.shape[-1])
         for levels, scores in zip(self.categories, evidence, strict=True):
             chances = softmax(np.log(levels.frequencies) + self.sharpness * scores, axis=1)
             table[:, levels.columns] = levels.indicators(chances)
@@ -77,7 +78,7 @@ def _log_likelihoods(gaussian: Gaussian, levels: Levels, table: np.ndarray) -> n
 
 @dataclass(frozen=True)
 class Discriminant(Member):
-    """A classifier for each category, from the Gaussian that the column regression learnt."""
+    """A classifier for each category, from a Gaussian model of the encoded rows."""
 
     sharpness: float | None = None
 
@@ -85,46 +86,26 @@ class Discriminant(Member):
     predicting_share = 1.0
 
     def suits(self, task: Task) -> bool:
-        regression = task.results.get(ColumnRegression.name)
-        has_gaussian = regression is not None and isinstance(regression.model, RegressionModel)
-        return (
-            has_gaussian
-            and bool(task.entries._axes.knowledge.indicators)
-            and self._is_by_rows(task)
-        )
-
-    def _is_by_rows(self, task: Task) -> bool:
-        """Whether the regression's columns are the positions along the last mode."""
-        layout = self._regression(task).layout
-        return layout.as_columns and layout.mode == len(task.shape) - 1
-
-    def _regression(self, task: Task) -> RegressionModel:
-        model = task.results[ColumnRegression.name].model
-        assert isinstance(model, RegressionModel)
-        return model
+        return SparseRegression.name in task.results
 
     def cost(self, task: Task) -> float:
         groups = task.entries._axes.knowledge.indicators
-        passes = sum(max(len(group.columns), 2) for group in groups)
+        passes = cold_rounds(task.shape[-1]) + sum(max(len(group.columns), 2) for group in groups)
         return passes * solving_seconds(task.shown.known.reshape(-1, task.shape[-1]))
 
     def cut_modes(self, task: Task) -> tuple[int, ...]:
         return ()
 
     def fit(self, task: Task, warm: Fitted | None = None) -> Fitted | None:
-        if not self.suits(task):
-            return None
-        gaussian = self._regression(task).gaussian
-        if warm is not None:  # the task's results are then those of the pilot
-            gaussian = learn_gaussian(task.shown.grid.reshape(-1, task.shape[-1]), warm.state)
+        table = task.shown.grid.reshape(-1, task.shape[-1])
+        gaussian = learn_gaussian(table, _RIDGE, expired=task.clock.expired)
         model = DiscriminantModel(gaussian, levels_of(task), 1.0)
         evidence = model.evidence(task.shown)
-        ridge = task.results[ColumnRegression.name].member.ridge
 
         def result(sharpness: float) -> Fitted:
             sharpened = replace(model, sharpness=sharpness)
             fill = sharpened.from_evidence(task.shown, evidence)
-            return replace(self, sharpness=sharpness).result(task, sharpened, fill, state=ridge)
+            return replace(self, sharpness=sharpness).result(task, sharpened, fill)
 
         if self.sharpness is not None:
             return result(self.sharpness)
