@@ -102,4 +102,4 @@ def read_triples(path: Path, options: Options) -> Contents:
     notes = ["knowledge-graph triples, each with the value 1; heads and tails share their labels"]
     if len(rows) < len(indices):
         notes.append(f"{len(indices) - len(rows):,} repeated triples are counted once")
-    return Contents(axes, np.ones(len(rows)), indices[rows], notes=notes, warnings=table.doubts())
+    return Contents(axes, np.ones(len(rows)), indices[rows], notes=notes, warnings=table.warnings())

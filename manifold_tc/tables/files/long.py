@@ -61,7 +61,7 @@ def table_contents(table: Table, options: Options) -> Contents:
         schema=options.schema,
     )
     roles = assign_roles(table, columns, request)
-    notes, warnings = _describe(table), table.doubts()
+    notes, warnings = _describe(table), table.warnings()
     values, decimal = _values(table, roles, options.decimal, limits, warnings)
     if markers and not roles.coded:
         values[np.isin(values, markers)] = np.nan
@@ -76,9 +76,9 @@ def table_contents(table: Table, options: Options) -> Contents:
         counted = from_coordinates(table.path, indices, values[:, 0], options, 1, place=place)
         assert counted.indices is not None
         names = tuple(None if is_unnamed(mode.name) else mode.name for mode in roles.modes)
-        doubts = sentinel_warnings(values, [roles.values[0].name], table.GAP_ADVICE)
+        sentinels = sentinel_warnings(values, [roles.values[0].name], table.GAP_ADVICE)
         axes = described_axes(replace(counted.axes, names=names), table, roles, counted.indices)
-        layout = Layout(table, roles, counted.indices, values, axes, doubts, options.duplicates)
+        layout = Layout(table, roles, counted.indices, values, axes, sentinels, options.duplicates)
         notes += counted.notes
     else:
         layout = lay_out(table, roles, values, date_order, every, options.duplicates)

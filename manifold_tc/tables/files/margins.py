@@ -295,7 +295,8 @@ def _are_numbers_as_names(
         return True
     if not below:
         return False
-    if is_only_choice and (found.words or (found.misfits and not re.search(r"\d", row[0]))):
+    starts_with_name = pattern.evidence(row[:1]).misfits and not re.search(r"\d", row[0])
+    if is_only_choice and (found.words or starts_with_name):
         return found.labels < 2
     if row == list(map(str, range(len(row)))):  # as pandas names the columns of a matrix
         return len(row) > 9 or not all(other[0].isdecimal() for other in below)
@@ -428,15 +429,19 @@ def _is_note(row: list[str], pattern: Pattern, is_apart: bool) -> bool:
 
 
 def find_stragglers(lines: Lines, end: int, pattern: Pattern) -> int | None:
-    """The first of a few last records, before row `end`, that could as well be a legend.
+    """The first of some last records, before row `end`, that could as well be a legend.
 
-    They follow the table's only blank line, and no label of theirs shows that they belong to it.
+    They follow the table's only blank line, and are mostly empty or have no label that belongs.
     """
     blocks = [block for block in lines.blocks() if block.start < end]
-    if len(blocks) != 2 or end - blocks[1].start > len(blocks[0]) / 2:
+    if len(blocks) != 2:
         return None
     rows = lines.rows[blocks[1].start : end]
-    return None if all(pattern.evidence(row).labels for row in rows) else blocks[1].start
+    if not any(map(pattern.is_broad, rows)):
+        return blocks[1].start
+    are_few = len(rows) <= len(blocks[0]) / 2
+    are_labelled = all(pattern.evidence(row).labels for row in rows)
+    return blocks[1].start if are_few and not are_labelled else None
 
 
 def find_totals(rows: list[list[str]], pattern: Pattern) -> int:

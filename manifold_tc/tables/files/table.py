@@ -100,24 +100,24 @@ class Table(Columns):
         rows = [*self.title, self.header or (), *self.units, *(row for _, row in self.below)]
         return [cell for row in rows for cell in row]
 
-    def doubts(self) -> list[DataWarning]:
+    def warnings(self) -> list[DataWarning]:
         """What was guessed or skipped, and could be wrong."""
-        doubts = []
+        found = []
         if self.style.guessed:
             cells = (text for column in self.columns for text in column.sample)
             texts = itertools.chain(self.names, cells)
             example = next((f", as in {text!r}" for text in texts if not text.isascii()), "")
             page = self.style.encoding
-            doubts.append(
+            found.append(
                 DataWarning(
                     f"not UTF-8, so read as {page}{example}.",
                     "If that is wrong, pass encoding=.",
                     code="encoding-guessed",
                 )
             )
-        doubts += _skipped(self.doubtful, "above")
-        doubts += _skipped([cells for _, cells in self.footer], "below")
-        return doubts + self.guesses
+        found += _skipped(self.doubtful, "above")
+        found += _skipped([cells for _, cells in self.footer], "below")
+        return found + self.guesses
 
     def spread_merged(self, sources: dict[int, np.ndarray]) -> None:
         """Give each row the cell of its row in `sources`, in the columns that it lists."""

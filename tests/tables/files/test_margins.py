@@ -64,6 +64,14 @@ def test_a_last_row_that_could_be_a_note_is_named(tmp_path):
     assert "'Version 3' follows a blank" in fill_text(tmp_path, f"site,x\n{rows}\nVersion,3\n")[2]
 
 
+def test_an_odd_remark_makes_no_header_of_the_first_row(tmp_path):
+    remarks = ["see note", "n1", "n2", "n3", "n4", "n5"]
+    rows = [
+        f"{chr(65 + n)}x,{7 / (n + 1):.2f},{n**2}.5,{remark}\n" for n, remark in enumerate(remarks)
+    ]
+    assert fill_text(tmp_path, "".join(rows))[1].shape == (6, 2)
+
+
 def test_aligned_columns_under_comments_read_back(tmp_path):
     notes = '# Means, in "ppm"\n# a b\n'
     text, obs, _ = fill_text(tmp_path, notes + BODY.replace(",,", ",NA,").replace(",", "   "))
