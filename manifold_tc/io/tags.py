@@ -116,6 +116,7 @@ PLACES = {
     "Relations": "auto.members.series.gap_features.Relations",
     "Baseline": "auto.members.series.boosted.Baseline",
     "BoostedModel": "auto.members.series.boosted.BoostedModel",
+    "Steadiness": "auto.detect.steadiness.Steadiness",
     "FoldedModel": "auto.members.folded.FoldedModel",
     "Warp": "auto.detect.warps.Warp",
     "WarpedModel": "auto.members.warped.WarpedModel",
