@@ -193,6 +193,8 @@ def likeness_weights(held: np.ndarray, real: np.ndarray) -> np.ndarray:
         found = np.bincount(own, weights, size) + 1.0
         weights *= (target / target.sum() / (found / found.sum()))[own]
         weights = (weights / weights.mean()).clip(1 / _MOST_WEIGHT, _MOST_WEIGHT)
+    if len(real):
+        weights[~np.isin(held[:, -1], real[:, -1])] /= _MOST_WEIGHT  # variables with no gap at all
     return weights / weights.mean()
 
 
