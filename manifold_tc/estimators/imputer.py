@@ -1,14 +1,15 @@
 """Tensor completion as a scikit-learn imputer.
 
-A completion knows only the samples that it was fitted to, while a transformer must fill new ones.
-So the completed samples are summarised by principal components, which can fill any sample.
+`fit` completes the training samples, and `transform` has that model fill any others. Rows are
+always taken as independent samples, since a pipeline may shuffle and split them.
 """
 
 from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -19,35 +20,30 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from ..api import complete
 from ..data.indices import is_integer
 from ..data.messages import DataWarning, muted, warn
+from ..data.observations import Observations, with_axes
 from ..input_notes import LEAVE_EMPTY_CODES
+from ..io.sources import adapt, library_of
 from ..kernels.runtime import serial_blas
 from ..methods.base import Method, as_method
 from ..tensors.factored import Rank
+from ._components import choose_noise, principal_components
+from ._mixed_frames import gaps_of, is_mixed, sample_schema, with_columns
 
 if TYPE_CHECKING:
     from sklearn.utils import Tags
 
 __all__ = ["TensorImputer"]
 
-_MOST_COMPONENTS = 200
-_NOISE_SHARES = 10.0 ** np.arange(-10, 1.1, 0.5)  # of the samples' variance
-# The noise is chosen by cross-validation on so many samples, with one entry in five hidden.
-_MOST_TESTED_SAMPLES = 200
-_FOLDS = 5
-_HIDDEN_ONE_IN = 5
-_NEGLIGIBLE = 1e-9  # a singular value below this share of the largest is rounding
+#: What scikit-learn's own imputers put before the name of a column of indicators.
+_INDICATOR_PREFIX = "missingindicator_"
 
 
 class TensorImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
-    """Fill the NaN in samples that are vectors, matrices or tensors.
+    """Fill the gaps in samples that are vectors, matrices, tensors or the rows of a frame.
 
-    `fit` completes the tensor of samples × ⋯, and keeps the mean ``μ`` and the scaled principal
-    components ``B`` of the completed samples. `transform` gives each sample ``x``, seen or new,
-    its expected values in the gaps, given its observed entries ``o``::
-
-        x = μ + Bᵀz,   where z minimises ‖x_o − μ_o − B_oᵀz‖² + noise · ‖z‖²
-
-    Samples are filled independently, and their observed entries are never changed.
+    `fit` completes the tensor of samples × ⋯, and `transform` is that completion's ``fill``.
+    Samples are filled independently, and their observed entries are never changed. A frame with
+    text or categories comes back as a frame, with those filled too.
 
     Parameters
     ----------
@@ -61,13 +57,19 @@ class TensorImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
     max_time : float, optional
         Seconds for the completion.
     random_state : int, RandomState or None
+    add_indicator : bool
+        Whether to add a column for each feature that had gaps in `fit`, which is 1 in its gaps.
+        It needs a 2-D ``X``.
 
     Attributes
     ----------
     completion_ : Completion
         The model of the training tensor.
     mean_, components_, noise_
-        ``μ``, ``B`` and the noise variance, which is chosen on held-out samples.
+        A linear summary of the completed samples' numbers: their mean, their scaled principal
+        components, and the noise variance that best predicts held-out samples from those.
+    indicator_features_ : ndarray of int
+        The features that get an indicator.
 
     Examples
     --------
@@ -87,6 +89,7 @@ class TensorImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         sample_shape: Sequence[int] | None = None,
         max_time: float | None = None,
         random_state: int | np.random.RandomState | None = 0,
+        add_indicator: bool = False,
     ) -> None:
         self.method = method
         self.rank = rank
@@ -94,51 +97,68 @@ class TensorImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         self.sample_shape = sample_shape
         self.max_time = max_time
         self.random_state = random_state
+        self.add_indicator = add_indicator
 
     def fit(self, X: ArrayLike, y: object = None) -> TensorImputer:
-        """Complete the samples in `X`, and learn how their entries vary together."""
-        X = self._validated(X, reset=True)
-        shape = X.shape[1:] if self.sample_shape is None else tuple(np.ravel(self.sample_shape))
-        if math.prod(shape) != X[0].size or (X.ndim > 2 and shape != X.shape[1:]):
-            raise ValueError(
-                f"sample_shape is {self.sample_shape}, but each sample has the shape {X.shape[1:]}."
-            )
+        """Complete the samples in `X`, and keep the model."""
+        self._takes_frames = is_mixed(X)
+        samples = self._validated(X, reset=True)
+        if self.add_indicator and len(samples.shape) > 2:
+            raise ValueError("add_indicator needs a 2-D X. Flatten it, and give sample_shape.")
+        obs = self._entries(samples)
         seed: Any = self.random_state
         seed = seed if is_integer(seed) else check_random_state(seed).randint(2**31 - 1)
         given = {"rank": self.rank, "reg": self.reg}
         method = as_method(self.method, {k: v for k, v in given.items() if v is not None})
-        tensor = X.astype(np.float64).reshape(len(X), *shape)
         with muted(*LEAVE_EMPTY_CODES):
-            self.completion_ = complete(tensor, method, seed=seed, max_time=self.max_time)
+            self.completion_ = complete(obs, method, seed=seed, max_time=self.max_time)
         for note in self.completion_._result.notes:
             if note.code in LEAVE_EMPTY_CODES:
                 warn(DataWarning(note.fact, code=note.code))  # an imputer leaves nothing empty
-        self.sample_shape_ = X.shape[1:]
+        self.sample_shape_ = samples.shape[1:]
+        has_gaps = self._gaps(samples).any(axis=0) if self.add_indicator else []
+        self.indicator_features_ = np.flatnonzero(has_gaps)
 
-        filled = self.completion_.fill().reshape(len(X), -1)
-        self.mean_, self.components_ = _principal_components(filled)
+        filled = self.completion_.fill().reshape(len(samples), -1)
+        self.mean_, self.components_ = principal_components(filled)
         with serial_blas():
-            self.noise_ = _choose_noise(tensor.reshape(filled.shape), filled, seed)
+            self.noise_ = choose_noise(obs.to_dense().reshape(filled.shape), filled, seed)
         return self
 
-    def transform(self, X: ArrayLike) -> np.ndarray:
-        """A copy of `X` with its gaps filled."""
+    def transform(self, X: ArrayLike) -> Any:
+        """A copy of `X` with its gaps filled, and then any indicators."""
         check_is_fitted(self)
-        X = self._validated(X, reset=False)
-        if X.shape[1:] != self.sample_shape_:
+        samples = self._validated(X, reset=False)
+        if samples.shape[1:] != self.sample_shape_:
             raise ValueError(
-                f"Each sample must have the shape {self.sample_shape_}; got {X.shape[1:]}."
+                f"Each sample must have the shape {self.sample_shape_}; got {samples.shape[1:]}."
             )
-        rows = X.reshape(len(X), -1).copy()
-        with serial_blas():
-            for n in np.flatnonzero(np.isnan(rows).any(axis=1)):
-                gaps = np.isnan(rows[n])
-                scores = _scores(rows[n] - self.mean_, self.components_, np.array([self.noise_]))
-                rows[n, gaps] = self.mean_[gaps] + scores[0] @ self.components_[:, gaps]
-        return rows.reshape(X.shape)
+        if self._takes_frames:
+            with muted("type-changed", "fractional-fills"):  # any imputer's fills are floats
+                filled = self.completion_.fill(samples)
+        else:
+            tensor = samples.reshape(len(samples), *self.completion_.tensor.shape[1:])
+            filled = self.completion_.fill(tensor).reshape(samples.shape)
+        if not len(self.indicator_features_):
+            return filled
+        indicators = self._gaps(samples)[:, self.indicator_features_]
+        if self._takes_frames:
+            names = self.get_feature_names_out()[self.n_features_in_ :]
+            return with_columns(filled, dict(zip(names, indicators.T * 1.0, strict=True)))
+        return np.hstack([filled, indicators.astype(filled.dtype)])
 
-    def _validated(self, X: ArrayLike, reset: bool) -> np.ndarray:
-        """Check `X` as scikit-learn does, and give it as floats with NaN in the gaps."""
+    def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
+        """The names of the features, and then those of any indicators."""
+        names = super().get_feature_names_out(input_features)
+        added = [_INDICATOR_PREFIX + name for name in names[self.indicator_features_]]
+        return np.array([*names, *added], object)
+
+    def _validated(self, X: Any, reset: bool) -> Any:
+        """Check `X` as scikit-learn does. Unless it is a mixed frame, give floats with NaN."""
+        if self._takes_frames:
+            if library_of(X) not in ("pandas", "polars"):
+                raise ValueError("The imputer was fitted to a frame with text. Give it a frame.")
+            return validate_data(self, X, reset=reset, skip_check_array=True)
         if isinstance(X, np.ma.MaskedArray):  # scikit-learn would expose what lies under the mask
             X = np.where(np.ma.getmaskarray(X), np.nan, X.data)
         dtype = [np.float64, np.float32]
@@ -146,47 +166,29 @@ class TensorImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
             self, X, reset=reset, dtype=dtype, allow_nd=True, ensure_all_finite="allow-nan"
         )
 
+    def _entries(self, samples: Any) -> Observations:
+        """Read validated samples as a tensor whose first mode is known to hold samples."""
+        own = samples.shape[1:]
+        shape = own if self.sample_shape is None else tuple(np.ravel(self.sample_shape))
+        can_fold = len(own) == 1 and not self._takes_frames
+        if math.prod(shape) != math.prod(own) or not (can_fold or shape == own):
+            raise ValueError(
+                f"sample_shape is {self.sample_shape}, but each sample has the shape {own}."
+            )
+        if self._takes_frames:
+            source = adapt(samples, schema=sample_schema(samples))
+        else:
+            source = adapt(samples.astype(np.float64).reshape(len(samples), *shape))
+        obs = cast(Observations, source.observations)
+        return with_axes(obs, replace(obs._axes, sample_mode=0))
+
+    def _gaps(self, samples: Any) -> np.ndarray:
+        """Mark the gaps of validated 2-D samples."""
+        return gaps_of(samples) if self._takes_frames else np.isnan(samples)
+
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
-        tags.input_tags.allow_nan = tags.input_tags.three_d_array = True
+        tags.input_tags.allow_nan = True
+        tags.input_tags.three_d_array = not self.add_indicator
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
-
-
-def _principal_components(samples: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Compute the rows' mean and leading components ``B``, so that ``BᵀB`` is their covariance."""
-    mean = samples.mean(axis=0)
-    _, sizes, directions = np.linalg.svd(samples - mean, full_matrices=False)
-    count = min(int((sizes > _NEGLIGIBLE * sizes[0]).sum()), _MOST_COMPONENTS)
-    return mean, sizes[:count, None] * directions[:count] / math.sqrt(len(samples))
-
-
-def _scores(centred: np.ndarray, components: np.ndarray, noises: np.ndarray) -> np.ndarray:
-    """Solve the ridge regression for one sample's ``z``, in a row for each noise variance.
-
-    `centred` is the sample less the mean, with NaN in its gaps. One eigendecomposition serves all.
-    """
-    known = ~np.isnan(centred)
-    seen = components[:, known]
-    eigenvalues, eigenvectors = np.linalg.eigh(seen @ seen.T)
-    projected = eigenvectors.T @ (seen @ centred[known])
-    return (projected / (eigenvalues.clip(0) + noises[:, None])) @ eigenvectors.T
-
-
-def _choose_noise(gappy: np.ndarray, filled: np.ndarray, seed: int) -> float:
-    """Find the variance that best predicts hidden entries of held-out samples."""
-    rng = np.random.default_rng(seed)
-    noises = _NOISE_SHARES * (filled.var(axis=0).mean() or 1.0)
-    errors = np.zeros(len(noises))
-    tested = rng.permutation(len(gappy))[:_MOST_TESTED_SAMPLES]
-    folds = np.array_split(tested, min(_FOLDS, len(tested))) if len(tested) > 2 else []
-    for fold in folds:
-        mean, components = _principal_components(np.delete(filled, fold, axis=0))
-        for sample in gappy[fold] - mean:
-            known = np.flatnonzero(~np.isnan(sample))
-            hidden = rng.permutation(known)[: math.ceil(len(known) / _HIDDEN_ONE_IN)]
-            truth = sample[hidden]
-            sample[hidden] = np.nan
-            guesses = _scores(sample, components, noises) @ components[:, hidden]
-            errors += ((guesses - truth) ** 2).sum(axis=1)
-    return float(noises[np.argmin(errors)] if errors.any() else np.median(noises))
