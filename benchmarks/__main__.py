@@ -28,7 +28,7 @@ SECTIONS = {
     "links": ["-m benchmarks.links"],
     "pursuit": ["-m benchmarks.pursuit"],
     "sklearn": ["-m benchmarks.real_data"],
-    "scale": ["-m benchmarks.scale"],
+    "scale": ["-m benchmarks.scale", "-m benchmarks.large_cube tenth full killed"],
     "kernels": ["-m benchmarks.kernels"],
     "solvers": [
         "-m benchmarks.optimizers",

@@ -16,6 +16,10 @@ from typing import Any, TypeVar, overload
 import numpy as np
 
 from . import catalogue  # noqa: F401  (importing it gives the methods their names)
+from .blocks.fields import FieldPlan, cell_count
+from .blocks.frames import FramePlan, TooSparse, lists_entries
+from .blocks.result import SampleFitter, run_pilot
+from .blocks.sizes import fits_in_memory
 from .completion import Completion
 from .data.entries import Entries
 from .data.memory import require_slices
@@ -112,7 +116,9 @@ def complete(
     ----------
     data
         An array with NaN in its gaps, `Observations`, or another supported type. Complex values
-        are fitted by "cp", "tucker", "tt" and "auto", under the squared loss.
+        are fitted by "cp", "tucker", "tt" and "auto", under the squared loss. An xarray object that
+        is too large for memory, or a Dask DataFrame that the method cannot fit on a cluster, is
+        fitted on samples and filled in blocks, lazily.
     method : str or Method
         A method, or its name. A `rank` or `reg` left out is chosen on held-out entries.
     where : mask or "seen", optional
@@ -168,6 +174,13 @@ def complete(
     """
     control = Control(seed, tol, max_iterations, deadline_after(max_time), callback)
     method = _chosen_method(method, options)
+    if _needs_blocks(data, method):
+        whole_data_only = {"init": init, "callback": callback, "checkpoint": checkpoint}
+        settings = {"seed": seed, "tol": tol, "max_iterations": max_iterations}
+        settings |= {"categorical": categorical, "bounds": bounds, "circular": circular}
+        settings |= {"features": features, "max_gap": max_gap}
+        fitter = SampleFitter(complete, method, settings, max_time)
+        return _complete_in_blocks(data, where, fitter, progress, whole_data_only)
     _check_runs_on_cluster(data, method)
     if order_of(data) == 1 and method._option_values.get("ordered", ()) is None:
         method = method._with_options(ordered=(0,))  # a single series has nothing but its order
@@ -196,6 +209,31 @@ def complete(
 
     obs._cache.clear()  # the result keeps the entries, and should not keep their layouts
     return Completion(replace(fit, notes=notes + fit.notes), source, seed)
+
+
+def _needs_blocks(data: Any, method: Method) -> bool:
+    """Tell whether data are fitted on samples, since neither memory nor a cluster can fit them."""
+    if is_a(data, "xarray", "DataArray", "Dataset"):
+        return not fits_in_memory(cell_count(data), method)
+    return is_a(data, "dask", "DataFrame") and not (method._distributes and lists_entries(data))
+
+
+def _complete_in_blocks(
+    data: Any, where: Any, fitter: SampleFitter, progress: bool | None, refused: dict[str, Any]
+) -> Completion[Any]:
+    """Plan the blocks, and fit one. The arguments in `refused` must have been left out."""
+    is_field = is_a(data, "xarray")
+    for name, value in (refused if is_field else {**refused, "where": where}).items():
+        if value is not None:
+            raise ValueError(f"These data are filled in blocks, to which {name}= does not apply.")
+    if is_field:
+        return run_pilot(FieldPlan.of(data, where, complete), fitter, progress)
+    try:
+        plan = FramePlan.of(data, complete, fitter.settings["seed"])
+    except TooSparse:
+        _check_runs_on_cluster(data, fitter.method)
+        raise
+    return run_pilot(plan, fitter, progress)
 
 
 def _chosen_method(method: str | Method, options: dict[str, Any]) -> Method:

@@ -15,8 +15,9 @@ from ..io.reading import Document
 from ..io.registry import FORMATS, KEEP_OTHERS, TABLES
 from ..io_base.atomic import is_device
 from ..io_base.limits import FileError
+from ..methods.base import as_method
 from ..plots.files import figure_format
-from . import cluster
+from . import blocks, cluster
 from .console import Console
 from .delivery import Delivery
 from .files import announce, destination, open_input
@@ -33,6 +34,8 @@ from .where import apply_where
 
 def run(arguments: argparse.Namespace, console: Console) -> int:
     """Fill the input's gaps, and return the exit status."""
+    if blocks.applies(arguments, as_method(arguments.method, {})):
+        return blocks.complete_file(arguments, console)
     if on_cluster(arguments):
         return cluster.run(arguments, console)
     method = chosen_method(arguments)

@@ -17,6 +17,7 @@ from ..new_data.reading import open_new
 from ..solvers.driver import Control, deadline_after
 from ..solvers.progress import open_progress
 from ..tables.layout import Layout
+from . import blocks
 from .complete import checked_output, warn_of_losses
 from .console import Console
 from .files import announce
@@ -28,6 +29,11 @@ def run(arguments: argparse.Namespace, console: Console) -> None:
     """Load the model, fill the new file's gaps with it, and write the output."""
     fit = load(arguments.model)
     fit._source.observations._require_real("The command", "Use mtc.load in Python.")
+    if blocks.applies(arguments, fit.method):
+        report(
+            blocks.fill_file(fit, arguments, console), [Path(arguments.output)], arguments, console
+        )
+        return
     document = _read(fit, arguments, console)
     path, kind = checked_output(document, arguments)
     announce(document, console)

@@ -137,8 +137,7 @@ def _define_complete(parser: argparse.ArgumentParser) -> None:
     add("--max-iterations", type=_count, metavar="N", help="for each fit")
     add("--tol", type=_positive, help="the relative tolerance")
     add("--checkpoint", metavar="FILE", help="save as the fit goes; the same command resumes")
-    add("--cluster", action="store_true", help="fit Parquet files on a local Dask cluster")
-    add("--scheduler", metavar="ADDRESS", help="fit them on this Dask cluster")
+    _add_cluster(add)
     _add_reading(parser)
 
 
@@ -154,6 +153,7 @@ def _define_fill(parser: argparse.ArgumentParser) -> None:
     add("--max-time", type=_positive, metavar="SECONDS", help="for the fit that intervals may need")
     add("--gaps", choices=("all", "listed"), help="fill the whole grid, or only the empty values")
     _add_where(add)
+    _add_cluster(add)
     _add_reading(parser)
 
 
@@ -198,6 +198,11 @@ def _define_demo(parser: argparse.ArgumentParser) -> None:
 def _add_input(add: AddFlag) -> None:
     add("input", metavar="INPUT", help="a table, array file or image")
     add("--json", action="store_true", help="print the result as JSON")
+
+
+def _add_cluster(add: AddFlag) -> None:
+    add("--cluster", action="store_true", help="use a local Dask cluster: Parquet, NetCDF, Zarr")
+    add("--scheduler", metavar="ADDRESS", help="use this Dask cluster")
 
 
 def _add_quiet(add: AddFlag) -> None:

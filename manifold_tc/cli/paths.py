@@ -34,7 +34,8 @@ def resolve_paths(arguments: argparse.Namespace) -> None:
         _check_spares_inputs(flag, target, files)
         _check_written_once(flag, target, targets[:number])
         # On a cluster the output is a folder, which cluster.py checks.
-        if not (flag == "-o" and on_cluster(arguments) and target.is_dir()):
+        is_store = target.suffix.lower() == ".zarr"  # which blocks.py checks
+        if not (flag == "-o" and (on_cluster(arguments) or is_store) and target.is_dir()):
             check_writable(target)
 
 

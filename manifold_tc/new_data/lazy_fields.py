@@ -21,7 +21,6 @@ from .lazy import (
     block_margin,
     blocks_of,
     quiet_blocks,
-    shifted,
 )
 from .reading import fitted_variables
 
@@ -58,16 +57,55 @@ def fill_field(fit: FillsBlocks, new: Any) -> Any:
     xarray.DataArray or xarray.Dataset
         With the chunks, coordinates, attributes and encodings of `new`.
     """
-    dask, model = require("dask", "dask"), fit._for_new_data
-    data = new
+    model = fit._for_new_data
+    growing = model.axes.name(next(iter(model.growing_modes)))
+    if growing is not None and growing not in new.dims:  # a single slice is filled at once
+        return fit._fill_block(new, None, True).chunk()
+    blocks = field_blocks(fit, new)
+    (dim,) = blocks[0][0]
+    lazy = require("dask.array", "dask")
+    filled = {}
+    for name, array in variables_of(_fitted_part(fit, new)).items():
+        shapes = [array.isel(cells).shape for cells, _ in blocks]
+        parts = [
+            lazy.from_delayed(task[name], shape, array.dtype)
+            for (_, task), shape in zip(blocks, shapes, strict=True)
+        ]
+        filled[name] = lazy.concatenate(parts, array.dims.index(dim))
+    return with_values(new, filled)
+
+
+def _fitted_part(fit: FillsBlocks, new: Any) -> Any:
+    """Select the variables that the model has, with no coordinates but their labels."""
     if is_a(new, "xarray", "Dataset"):
-        data = new[fitted_variables(new, model.axes) or largest_group(new)]
-    data = data.reset_coords(drop=True)
-    arrays = variables_of(data)
-    first = next(iter(arrays.values()))
-    axes = stacked_axes(axes_of(first), list(arrays))
-    if model.axes.name(next(iter(model.growing_modes))) not in (None, *axes.names):
-        return _as_chunked(fit._fill_block(new, None, True), new)  # a single slice
+        new = new[fitted_variables(new, fit._for_new_data.axes) or largest_group(new)]
+    return new.reset_coords(drop=True)
+
+
+def field_blocks(
+    fit: FillsBlocks, new: Any, persist: bool = False
+) -> list[tuple[dict[Hashable, slice], Any]]:
+    """Describe the filling of each block of new slices.
+
+    Parameters
+    ----------
+    fit : Completion
+    new : xarray.DataArray or xarray.Dataset
+    persist : bool
+        Whether to compute now what the blocks share, since they will be computed one by one.
+
+    Returns
+    -------
+    list of (dict, Delayed)
+        Each block's slice along the growing dimension, and its `Arrays`.
+    """
+    delayed, model, data = (
+        require("dask", "dask").delayed,
+        fit._for_new_data,
+        _fitted_part(fit, new),
+    )
+    first = next(iter(variables_of(data).values()))
+    axes = stacked_axes(axes_of(first), list(variables_of(data)))
     found = model.match(axes, set())
     own = found.modes[found.growing]
     dim, size = first.dims[own], first.shape[own]
@@ -75,32 +113,24 @@ def fill_field(fit: FillsBlocks, new: Any) -> Any:
     margin = block_margin(model, found.growing, slice_cells)
     length = _length(first.chunksizes.get(dim, (size,))[0], margin, slice_cells)
 
-    # One task holds the model, so that it goes to each worker once.
-    shared, origin = dask.delayed(fit, traverse=False), None
+    shared, origin = delayed(fit, traverse=False), None  # the model goes to each worker once
+    shared = shared.persist() if persist else shared
     if model.is_counted(axes, found):
-        origin = dask.delayed(origin_of)(shared, data.isel({dim: slice(length)}))
-    parts: dict[Hashable, list[Any]] = {name: [] for name in arrays}
+        origin = delayed(origin_of)(shared, data.isel({dim: slice(length)}))
+        origin = origin.compute() if persist else origin
+    blocks = []
     for window, core in blocks_of(0, size, size, length, margin):
-        start = origin if origin is None else dask.delayed(shifted)(origin, window.start)
+        start = None if origin is None else origin + window.start
         piece = data.isel({dim: window})
-        block = dask.delayed(fill_window)(shared, piece, {dim: core}, start, window.start == 0)
-        for name, array in arrays.items():
-            shape = tuple({**array.sizes, dim: core.stop - core.start}.values())
-            parts[name].append(lazy_array(block, name, shape, array.dtype))
-    join = require("dask.array", "dask").concatenate
-    filled = {name: join(parts[name], array.dims.index(dim)) for name, array in arrays.items()}
-    return with_values(new, filled)
+        task = delayed(fill_window)(shared, piece, {dim: core}, start, window.start == 0)
+        blocks.append(({dim: slice(window.start + core.start, window.start + core.stop)}, task))
+    return blocks
 
 
 def _length(chunk: int, margin: int, slice_cells: int) -> int:
     """Return a block's length: whole chunks that are long beside the margin, or part of one."""
     chunks = max(math.ceil(MARGINS_PER_BLOCK * margin / chunk), 1)
     return min(chunks * chunk, block_length(margin, slice_cells))
-
-
-def _as_chunked(filled: Any, like: Any) -> Any:
-    """Give a small result the chunks of the data that it came from."""
-    return filled.chunk(next(iter(variables_of(like).values())).chunksizes)
 
 
 def origin_of(fit: FillsBlocks, first_block: Any) -> int | None:
@@ -156,11 +186,6 @@ def storable_values(given: Any, filled: Any) -> Arrays:
             values[beyond] = packing.unpack(stored)
             warn_of_clipping(name, packing, count, "", "To keep them, clear its encoding first.")
     return results
-
-
-def lazy_array(block: Any, name: Hashable, shape: tuple[int, ...], dtype: np.dtype) -> Any:
-    """Return one variable of a delayed `Arrays`, as a Dask array with a single chunk."""
-    return require("dask.array", "dask").from_delayed(block[name], shape, dtype)
 
 
 def with_values(data: Any, values: Mapping[Hashable, Any]) -> Any:

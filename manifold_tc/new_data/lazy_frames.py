@@ -7,7 +7,7 @@ a long table, where a slice has many rows, these must stand together, and times 
 from __future__ import annotations
 
 import math
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -93,20 +93,35 @@ def fill_table(fit: FillsBlocks, new: Any) -> Any:
     -------
     DataFrame or Series of Dask
     """
-    delayed, model = require("dask", "dask").delayed, fit._for_new_data
+    new = typed_table(fit._for_new_data, new)
+    return joined(table_tasks(fit, new), new)
+
+
+def typed_table(model: NewDataModel, new: Any) -> Any:
+    """Check the columns of a new Dask table, and give them the types that they will have filled."""
     if is_a(new._meta, "pandas", "DataFrame"):
         model.check_columns(new._meta)
         nullable = [name for name, kind in new.dtypes.items() if not isinstance(kind, np.dtype)]
         new = with_float_variables(new, model, nullable)
-    blocks, parts = RowBlocks.of(model, new._meta), new.to_delayed()
+    return new
+
+
+def table_tasks(fit: FillsBlocks, new: Any, persist: bool = False) -> Iterator[Any]:
+    """Yield each delayed partition of a `typed_table`, filled.
+
+    With `persist`, what they share is computed in its turn, since they will be computed one by one.
+    """
+    delayed = require("dask", "dask").delayed
+    blocks, parts = RowBlocks.of(fit._for_new_data, new._meta), new.to_delayed()
     shared = delayed(fit, traverse=False)  # so that the model goes to each worker once
     start = delayed(origin_of)(shared, parts[0]) if blocks.needs_positions else None
-    tasks = []
+    shared = shared.persist() if persist else shared
     for number, part in enumerate(parts):
-        tasks.append(partition_task(shared, parts, number, blocks, start))
+        if persist and start is not None:
+            start = start.compute()
+        yield partition_task(shared, parts, number, blocks, start)
         if start is not None:
             start = delayed(shifted)(start, delayed(len)(part))
-    return joined(tasks, new)
 
 
 def with_float_variables(frame: Any, model: NewDataModel, with_gaps: Sequence[Hashable]) -> Any:
@@ -218,7 +233,7 @@ def check_grouped(labels: pd.Series, is_time: bool) -> None:
         )
 
 
-def joined(tasks: Sequence[Any], like: Any) -> Any:
+def joined(tasks: Iterable[Any], like: Any) -> Any:
     """Make a Dask table of delayed partitions, with the columns and divisions of another."""
     from_delayed = require("dask.dataframe", "dask").from_delayed
     divisions = like.divisions if like.known_divisions else None

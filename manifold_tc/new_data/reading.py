@@ -52,8 +52,9 @@ def read_new(data: Any, fitted: Axes, growing: int) -> tuple[Source, set[int]]:
         for warning in document.contents.warnings_about(document.path):
             warn(warning)
         data = document.observations
-    if isinstance(data, Entries) and not isinstance(data, Observations):
-        raise TypeError("New entries cannot be on a cluster. Give their Dask DataFrame instead.")
+    is_remote = isinstance(data, Entries) and not isinstance(data, Observations)
+    if is_remote or is_a(data, "dask", "DataFrame", "Series"):
+        raise TypeError("Only fill takes a Dask DataFrame as new data. Load it with compute().")
     with empty_allowed(), muted(*SETTLED_CODES):
         if _is_one_slice(data, fitted, growing):
             whole, form = with_mode(data, library_of(data), growing, fitted.name(growing))
