@@ -99,6 +99,10 @@ class Column:
         """The texts that occur."""
         return self._factors[1]
 
+    def surely_differs(self, rows: np.ndarray) -> bool:
+        """Whether a few rows differ, if a column can tell so without numbering all its cells."""
+        return False
+
     def search(self, pattern: re.Pattern[str], hints: str) -> str | None:
         """A cell that matches `pattern`, which needs one of `hints` and fits no plain number."""
         if self.typed:
@@ -203,6 +207,9 @@ class ArrayColumn(Column):
 
     def typed_as_text(self) -> Iterator[str]:
         return iter(())
+
+    def surely_differs(self, rows: np.ndarray) -> bool:
+        return len(set(self._texts(self.array[rows]))) > 1
 
     @cached_property
     def _unique(self) -> tuple[np.ndarray, np.ndarray]:

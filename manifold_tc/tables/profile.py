@@ -208,18 +208,13 @@ class Profile:
         counting = any(cells == list(map(str, range(n, n + len(cells)))) for n in (0, 1))
         return counting and self.size == len(self.codes) > 2
 
-    def _differs_within(self, other: Profile) -> bool:
-        """Whether a frame's numbers vary under the first label of `other`. It spares a sort."""
-        if not isinstance(self.column, ArrayColumn):
-            return False
-        return len(np.unique(self.column.array[other.codes == other.codes[0]])) > 1
-
     def follows_from(self, other: Profile) -> bool:
         """Whether `other` fixes it, as a station fixes its latitude."""
         pairs = set(zip(other.column.sample, self.column.sample, strict=True))
         if len(pairs) > len(dict(pairs)) or other.size > len(self.codes) / 2:
             return False
-        if self._differs_within(other) or self.size > other.size:
+        alike = np.flatnonzero(other.codes == other.codes[0])[:_GLANCE]
+        if self.column.surely_differs(alike) or self.size > other.size:
             return False
         implied = np.empty(other.size, self.codes.dtype)
         implied[other.codes] = self.codes

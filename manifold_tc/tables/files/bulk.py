@@ -128,10 +128,19 @@ class BulkColumn(Column):
                     chunk = chunk.filter(pc.invert(found))
             yield from chunk.to_pylist()
 
+    def surely_differs(self, rows: np.ndarray) -> bool:
+        import pyarrow as pa
+
+        cells = pa.chunked_array(self._chunks)
+        return len({cells[row].as_py() for row in rows.tolist()}) > 1
+
     def search(self, pattern: re.Pattern[str], hints: str) -> str | None:
+        marks = [hint.encode() for hint in hints]
         for chunk in self._chunks:
             text = _characters(chunk)
-            cells = _unlike_numbers(chunk) if any(hint.encode() in text for hint in hints) else []
+            # One byte is found far sooner than a character of several.
+            has_hint = any(mark[0] in text and mark in text for mark in marks)
+            cells = _unlike_numbers(chunk) if has_hint else []
             if found := next(filter(pattern.match, cells), None):
                 return found
         return None
