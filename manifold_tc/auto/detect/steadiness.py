@@ -7,7 +7,7 @@ no event can justify that.
 A *departure* is the distance of a value from the straight line between two entries that lie a
 *span* apart, on either side of it. If the mean squared departure `d²` of an outage's fill exceeds
 the largest square `q` that the series shows at that span, the fill's departures are multiplied by
-``q / d²``: the share of them that can be signal.
+``(q / d²)²``, which starts from 1 and soon leaves little but the line.
 """
 
 from __future__ import annotations
@@ -66,7 +66,8 @@ class Steadiness:
         run = np.unique(columns * len(series) + before[cells], return_inverse=True)[1]
         squares = (np.bincount(run, departures**2) / np.bincount(run))[run]
         allowed = self._largest_at(after[cells] - before[cells], columns)
-        values[times, columns] -= departures * (1 - allowed / np.maximum(squares, 1e-300)).clip(0)
+        kept = (allowed / np.maximum(squares, allowed)) ** 2
+        values[times, columns] -= departures * (1 - kept)
         return DenseTensor(from_series(values, time, shown.shape))
 
     def _largest_at(self, spans: np.ndarray, columns: np.ndarray) -> np.ndarray:
