@@ -27,6 +27,7 @@ nav:
       - choosing.md
       - auto.md
       - intervals.md
+      - new-data.md
       - data.md
       - tables.md
       - knowledge.md

@@ -38,7 +38,7 @@ from .placement import Applied, Placement, lasting_mask, repeats_fitted, sample_
 from .ranges import FittedRange
 from .reading import read_new
 from .times import TimeAxis
-from .window_knowledge import with_window_knowledge
+from .window_knowledge import with_fitted_codes, with_window_knowledge
 
 _FIT_AGAIN = "Fit it again with this release, and save that."
 
@@ -216,6 +216,7 @@ class NewDataModel:
             predictor = self.predictor(mode)
         else:
             predictor = self.calibrated_predictor(mode, limits)
+        new = with_fitted_codes(new, self.axes.knowledge)
         window, placement = self._window(new, found, predictor, block)
         if self._range is not None:
             self._range.warn_if_far(placement.indices(new.indices), new.values, mode)

@@ -12,10 +12,44 @@ import numpy as np
 
 from ..data.knowledge import NO_LEVEL, Category, Knowledge
 from ..data.lookup import find_labels
-from ..data.observations import with_knowledge
+from ..data.observations import Observations, with_knowledge
 from ..data.window import Window
 from .placement import Placement
 from .times import TimeAxis
+
+
+def with_fitted_codes(new: Observations, fitted: Knowledge) -> Observations:
+    """Renumber text that new entries hold as codes, so that each level has its fitted code.
+
+    Parameters
+    ----------
+    new : Observations
+        Their codes count their own levels.
+    fitted : Knowledge
+
+    Returns
+    -------
+    Observations
+        Levels that the fit never saw follow the fitted ones.
+    """
+    known = {category.name: category.levels for category in fitted.categories}
+    categories, values = list(new._axes.knowledge.categories), new.values
+    for number, category in enumerate(categories):
+        levels = known.get(category.name)
+        if category.position is None or levels is None or levels.dtype.kind != "U":
+            continue
+        found = find_labels(levels, category.levels, None)
+        levels = np.append(levels, category.levels[found < 0].astype(str))
+        found[found < 0] = np.arange(len(known[category.name]), len(levels))
+        codes = np.append(found, NO_LEVEL)[category.codes]
+        categories[number] = replace(category, levels=levels, codes=codes)
+        is_own = new.indices[:, -1] == category.position
+        values = np.where(is_own, codes[tuple(new.indices[:, :-1].T)], values)
+    if values is new.values:
+        return new
+    recoded = with_knowledge(new, replace(new._axes.knowledge, categories=tuple(categories)))
+    recoded.values = values
+    return recoded
 
 
 def with_window_knowledge(

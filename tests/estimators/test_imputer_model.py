@@ -9,6 +9,7 @@ from sklearn.impute import SimpleImputer
 import manifold_tc as mtc
 
 
+@pytest.mark.slow
 def test_new_rows_of_a_nonlinear_table_in_any_order():
     rng = np.random.default_rng(0)
     t = np.r_[np.sort(rng.uniform(-2, 2, 250)), rng.uniform(-2, 2, 100)]
@@ -55,6 +56,7 @@ def test_a_frame_with_text(convert):
     assert list(filled["missingindicator_kind"]) == [1, 0]
 
 
+@pytest.mark.slow
 def test_a_frame_of_text_alone():
     frame = pd.DataFrame({"a": ["x", "y"] * 30, "b": ["p", "q"] * 30})
     imputer = mtc.TensorImputer().fit(frame)
