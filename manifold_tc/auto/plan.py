@@ -81,9 +81,9 @@ PLAN: list[Member] = [
     SearchedTucker(),
     # Series.
     Warped(SeasonalInterpolation(), "logarithms", reach=2.0),
-    Companions(),
     SeasonalAutoregression(),
     Autoregression(),
+    Companions(),
     Oscillation(),
     BoostedGaps(),
     OnLogarithms(BoostedGaps()),

@@ -42,7 +42,7 @@ _BATCH = 25
 _MOST_TREES = 200
 _PROGRESS = 0.998
 # Trees gain little on the regression, so it must be within this factor of the best error.
-_LINEAR_REACH = 1.25
+_LINEAR_REACH = 1.1
 # The line that they correct must be within this one.
 _LINE_REACH = 2.0
 # With more variables, their relations are not measured, and each is an entity.
