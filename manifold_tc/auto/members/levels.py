@@ -13,6 +13,7 @@ import numpy as np
 
 from ...data.entries import slice_counts
 from ...data.observations import Observations
+from ...data.units import is_smooth
 from ..task import Shown, Task
 
 # A zero may come back from standard units this far below 0.
@@ -23,9 +24,6 @@ _QUANTILES = (0.05, 0.95)
 # The slices, and the entries in a typical one, that it takes to trust their means.
 _FEWEST_SLICES = 3
 _FEWEST_ENTRIES = 20
-# Von Neumann's ratio is 2 for independent values. Below this, neighbouring levels are alike, and
-# are better modelled as a trend.
-_SMOOTH_RATIO = 0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,8 +84,7 @@ def find_levels(task: Task, power: float = 1.0) -> Levels | None:
         ratios = _slice_ratios(entries, mode, zero, mean)
         logs = np.log(ratios)
         width = float(np.ptp(np.quantile(logs, _QUANTILES)))
-        is_smooth = np.mean(np.diff(logs) ** 2) < _SMOOTH_RATIO * logs.var()
-        if width > widest and not is_smooth:
+        if width > widest and not is_smooth(logs):  # smooth levels are better modelled as a trend
             widest = width
             found = Levels(mode, zero, mean, np.zeros(0) if mode == task.roles.growing else ratios)
     return found
