@@ -157,20 +157,21 @@ def _plain_fit(whole: Task, pilot: Task, held: np.ndarray) -> np.ndarray:
     obs = whole.entries
     _, *plain = (result for result in pilot.results.values() if result.member.is_plain)
     least = min(result.error for result in plain)
-    members = [result.member for result in plain if result.error <= _MEMBER_REACH * least]
+    results = [result for result in plain if result.error <= _MEMBER_REACH * least]
     others = tuple(mode for mode in range(len(obs.shape)) if mode != whole.roles.variables)
     fitted = _medians(whole.shown.grid, others)[tuple(obs.indices.T)]
     for _ in range(_PLAIN_PASSES):
         clean: Observations = take(obs, ~far_from_fit(obs, whole.units, fitted, held))
         shown = replace(whole.shown, entries=clean, fills=pilot.shown.fills)
         task = replace(whole, shown=shown, results=pilot.results)
-        results = [r for member in members if (r := timed_fit(task, member, _PLAIN_TIME))]
+        refits = (timed_fit(task, warm.member, _PLAIN_TIME, warm) for warm in results)
+        results = [result for result in refits if result is not None]
         trials = [result.fill._values_at(obs.indices) for result in results]
         trials.append(pick(known_mean(shown.grid, others), obs.indices))
         errors = np.mean(np.abs(np.array(trials) - obs.values), axis=1)
         fitted = trials[int(np.argmin(errors))]
         near = errors <= _PLAIN_REACH * errors.min()
-        members = [result.member for result, kept in zip(results, near, strict=False) if kept]
+        results = [result for result, kept in zip(results, near, strict=False) if kept]
     return fitted
 
 

@@ -32,6 +32,8 @@ _LEAST_WEIGHT = 0.025
 _PRIOR_COUNT = 5
 # The shares of the local weights in the result that are tried, beside the common ones.
 _SHARES = (0.0, 0.5, 0.8, 1.0)
+# Their gain over the common ones, in standard errors, that counts for nothing, and that is sure.
+_SURE_LEAD = (0.0, 2.0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,6 +109,10 @@ def weigh_locally(
     allowed = np.where((allowed & used).any(axis=1, keepdims=True), allowed & used, allowed)
     left = validated(sharing)
     share = min(_SHARES, key=lambda share: loss(share * left + (1 - share) * common.errors))
+    gains = weights * (common.errors**2 - (share * left + (1 - share) * common.errors) ** 2)
+    by_group = np.bincount(groups, gains - gains.mean())
+    lead = gains.sum() / (math.sqrt(by_group @ by_group) or 1.0)
+    share *= float(np.interp(lead, _SURE_LEAD, (0.0, 1.0)))
     table = solved(total, sharing, np.arange(len(allowed))).reshape(common.table.shape)
     return ClassWeights(
         share * table + (1 - share) * common.table, share * left + (1 - share) * common.errors

@@ -31,6 +31,11 @@ _FEWEST_NUMBERS = 20
 _SHALLOW = 0.8
 # In standard errors: a lead over a plain member that counts for nothing, and one that is sure.
 _SURE_LEAD = (0.5, 2.5)
+# Times the best error: the members within it show how hard a hole is.
+_GOOD_MEMBER = 1.5
+# A hole's mean square, over the usual one, is steadied by so many pseudo-entries and this floor.
+_PRIOR_COUNT = 3
+_LEAST_SQUARE = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -181,6 +186,7 @@ def _weigh_numbers(
     task: Task, evidence: _Evidence, names: Sequence[str], locally: bool
 ) -> tuple[ClassWeights, np.ndarray]:
     """Weigh members by squared errors. Also give each entry's flat place among the classes."""
+    evidence = _steadied(evidence)
     superseded = {name for result in task.results.values() for name in result.supersedes}
     fills_holes = np.array([name not in superseded for name in names])
     is_hole = _hole_classes(task, evidence)
@@ -198,8 +204,31 @@ def _weigh_numbers(
             evidence.errors, evidence.weights, evidence.groups, classes, found, allowed
         )
         plain = fills_holes & [task.results[name].member.is_plain for name in names]
+        plain[0] = False  # stacking has already asked simple means to be clearly beaten
         found = _towards_plain(task, evidence, found, is_hole, plain)
     return found, classes
+
+
+def _steadied(evidence: _Evidence) -> _Evidence:
+    """Lower the weight of the holes in which every good member errs much.
+
+    One storm or one odd station would otherwise choose the weights for all. Each hole is weighted
+    by the inverse of its own RMSE, half-way to weighted least squares.
+    """
+    if not evidence.in_holes.any():
+        return evidence
+    sizes = np.average(evidence.errors**2, axis=0, weights=evidence.weights)
+    squares = np.mean(evidence.errors[:, sizes <= _GOOD_MEMBER**2 * sizes.min()] ** 2, axis=1)
+    usual = float(
+        np.average(squares[evidence.in_holes], weights=evidence.weights[evidence.in_holes])
+    )
+    if not usual > 0:
+        return evidence
+    sums, counts = np.bincount(evidence.groups, squares / usual), np.bincount(evidence.groups)
+    relative = ((sums + _PRIOR_COUNT) / (counts + _PRIOR_COUNT))[evidence.groups]
+    factors = np.where(evidence.in_holes, (relative + _LEAST_SQUARE) ** -0.5, 1.0)
+    weights = evidence.weights * factors
+    return replace(evidence, weights=weights / weights.mean())
 
 
 def _hole_classes(task: Task, evidence: _Evidence) -> np.ndarray:
