@@ -21,6 +21,7 @@ SECTIONS = {
     "defaults": ["-m benchmarks.defaults --data birmingham,amino"],
     "trmm": ["-m benchmarks.trmm image real_ratings growth"],
     "tucker-cp": ["-m benchmarks.sooner", "-m benchmarks.tucker"],
+    "native": ["-m benchmarks.native"],
     "nonnegative": ["-m benchmarks.nonnegative"],
     "complex": ["-m benchmarks.complex_values"],
     "convex": ["-m benchmarks.convex", "examples/phase_transition.py --paper"],

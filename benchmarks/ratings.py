@@ -43,15 +43,18 @@ class Ratings:
 
 
 def true_model(shape: tuple[int, ...], rng: np.random.Generator) -> mtc.CPTensor:
-    """CP rank 10: a mean of 3.5 with an offset for each mode, and seven tastes that drift."""
-    users, items, weeks = (np.ones((size, 10)) for size in shape)
+    """CP rank 10: a mean of 3.5 with an offset for each mode, and seven tastes that drift.
+
+    A matrix has a single week.
+    """
+    users, items, weeks = (np.ones((size, 10)) for size in (*shape, 1)[:3])
     users[:, 0] = rng.normal(3.5, 0.4, shape[0])
     items[:, 1] = rng.normal(0.0, 0.4, shape[1])
-    weeks[:, 2] = rng.normal(0.0, 0.1, shape[2])
+    weeks[:, 2] = rng.normal(0.0, 0.1, len(weeks))
     users[:, 3:] = rng.normal(size=(shape[0], 7)) * np.linspace(0.35, 0.15, 7)
     items[:, 3:] = rng.normal(size=(shape[1], 7))
-    weeks[:, 3:] = rng.normal(1.0, 0.3, (shape[2], 7))
-    return mtc.CPTensor((users, items, weeks))
+    weeks[:, 3:] = rng.normal(1.0, 0.3, (len(weeks), 7))
+    return mtc.CPTensor((users, items, weeks) if len(shape) == 3 else (users, items * weeks))
 
 
 def zipf_indices(
@@ -79,7 +82,7 @@ def ratings(count: int = 10_000_000, shape: tuple[int, ...] = SHAPE, seed: int =
     """`count` training ratings, and 2% as many held out."""
     rng = np.random.default_rng(seed)
     model = true_model(shape, rng)
-    indices = zipf_indices(shape, count + count // 50, EXPONENTS, rng)
+    indices = zipf_indices(shape, count + count // 50, EXPONENTS[: len(shape)], rng)
     values = model.entries(indices) + NOISE * rng.standard_normal(len(indices))
     train, test = indices[:count], indices[count:]
     counts = [np.bincount(train[:, k], minlength=n)[test[:, k]] for k, n in enumerate(shape)]

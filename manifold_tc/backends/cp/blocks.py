@@ -19,11 +19,11 @@ A *sweep* updates each free factor once. The *data term* is the objective withou
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 
-from ...data.entries import Entries, cached, slice_counts, total
+from ...data.entries import Entries, slice_counts, total
 from ...data.observations import Observations
 from ...tensors.cp import CPTensor
 from ...terms.losses import Loss
@@ -77,10 +77,7 @@ class CPBlocks:
     @cached_property
     def _loss_at_zero(self) -> Array:
         """The zero tensor's loss, and the part of that which a model can remove."""
-        build = partial(total, self.obs, sums.loss_at_zero, self.loss)
-        if self.loss._is_plain_squared:  # it has no option, so all the fits of a search share it
-            return cached(self.obs, "squared loss at zero", build)
-        return build()
+        return total(self.obs, sums.loss_at_zero, self.loss)
 
     @cached_property
     def mean_weight(self) -> float:

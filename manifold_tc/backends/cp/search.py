@@ -268,7 +268,7 @@ class LargeMatrixSpace(CPSpace):
         if pilot is None or self._living_rank(pilot) < pilot.method.rank:
             yield from super().starts()
         else:
-            yield Proposal(pilot.method, pilot)
+            yield Proposal(pilot.method, pilot, fit=lambda method, obs, control, start: start)
 
     def rank_ladder(self, trial: Trial) -> Ladder:
         earlier = self._before_harm

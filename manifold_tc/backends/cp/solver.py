@@ -36,6 +36,7 @@ _SHARE_OF_FITTED_NOISE = 5e-4
 _LARGE_FIT = 300_000
 _MOST_FITTED_NOISE = 0.2
 _ROUGH_SWEEP_TOL = 1e-3
+_ROUGH_MATRIX_TOL = 3e-3  # a large matrix's sweeps have no plateau to cross
 _MOST_SWEEPS = 2000
 _MOST_ROUGH_SWEEPS = 100
 # Constrained factors are read for their own sake, and have only half as many digits as the cost.
@@ -123,7 +124,8 @@ def _alternate(problem: CPProblem, sweeps: Steps, control: Control) -> Solution:
 def _sweep_limits(blocks: CPBlocks, rank: int, dtype: str, rough: bool) -> tuple[float, int]:
     """The tolerance and the most iterations of alternating least squares."""
     if rough:
-        return _ROUGH_SWEEP_TOL, _MOST_ROUGH_SWEEPS
+        tol = _ROUGH_MATRIX_TOL if is_large_matrix(blocks.obs) else _ROUGH_SWEEP_TOL
+        return tol, _MOST_ROUGH_SWEEPS
     entries = len(blocks.obs)
     tol = max(_SWEEP_TOL_PER_ENTRY * entries, _TIGHTEST_SWEEP_TOL[dtype])
     tol = min(tol, _LOOSEST_SWEEP_TOL)

@@ -177,6 +177,9 @@ def exact_data_cost(part: Observations, tensor: FactoredTensor, loss: Loss) -> f
 
 def loss_at_zero(part: Observations, loss: Loss) -> Array:
     """The loss of the zero tensor, and the part of it that a model can remove."""
+    if loss._is_plain_squared:
+        weighted = part.values if part.weights is None else part.weights * part.values
+        return np.full(2, 0.5 * float(weighted @ part.values))
     term, zeros = DataTerm.sampled(part, loss), np.zeros(len(part))
     excess = term.weighted(loss._excess(zeros, part.values)).sum()
     return np.array([term.cost(zeros), excess])
