@@ -44,6 +44,9 @@ from .solver import ROUGH_TOLERANCE, TOLERANCE, solve_trmm, working_problem
 # Only small problems can afford the digits that make the certificate sharp.
 _MANY_ENTRIES = 10_000
 _LOOSE_TOLERANCE = 1e-4
+# A rough fit of a pair with so many entries stops with about a thousandth of its cost to gain.
+_LARGE_PAIR = 300_000
+_ROUGH_PAIR_TOLERANCE = 3e-2
 # The relative accuracy of a certificate's eigenvalues: at the coarsest, and after a rough fit.
 _COARSEST_CERTIFICATE = 1e-3
 _ROUGH_CERTIFICATE = 1e-2
@@ -179,11 +182,19 @@ class TRMM(Centred[Observations]):
         steps_above = math.floor(math.log(max(obs.shape) / length, _PATH_RATIO) + 1e-9)
         return [balanced / _PATH_RATIO**step for step in range(-steps_above, _PATH_STEPS)]
 
+    def _tolerance(self, obs: Observations, rough: bool) -> float:
+        """The relative gradient at which a fit of these entries stops by default."""
+        if not rough:
+            return TOLERANCE if len(obs) < _MANY_ENTRIES else _LOOSE_TOLERANCE
+        if self.pair and len(obs) >= _LARGE_PAIR:
+            return _ROUGH_PAIR_TOLERANCE
+        return ROUGH_TOLERANCE
+
     def fit_entries(self, obs: Observations, control: Control, start: Fit | None) -> Fit:
         """Minimise the dual, and return the primal tensor with its objective and duality gap."""
         problem = working_problem(self.build_problem(obs), self.optimizer, control.deadline)
         point = _starting_point(problem, start, control.seed)
-        solution = solve_trmm(problem, point, control, _tolerance(len(obs), control.rough))
+        solution = solve_trmm(problem, point, control, self._tolerance(obs, control.rough))
         accuracy = _ROUGH_CERTIFICATE
         if not control.rough:  # the certificate needs only a digit more than the point has
             accuracy = min(max(0.1 * problem.error(solution.point), SHARP), _COARSEST_CERTIFICATE)
@@ -231,13 +242,6 @@ def _starting_point(problem: TRMMProblem, earlier: Fit | None, seed: int) -> lis
     if isinstance(earlier.state, WarmStart) and earlier.state.obs is problem.obs:
         problem.guess = earlier.state.inner
     return problem.point_from(earlier.tensor, seed)
-
-
-def _tolerance(entries: int, rough: bool) -> float:
-    """The relative gradient at which a fit of so many entries stops by default."""
-    if rough:
-        return ROUGH_TOLERANCE
-    return TOLERANCE if entries < _MANY_ENTRIES else _LOOSE_TOLERANCE
 
 
 def fibre_length(obs: Observations) -> float:

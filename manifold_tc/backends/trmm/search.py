@@ -61,6 +61,8 @@ _HARMFUL_WEIGHTS = 2
 _RETRY_SHARE = 0.5
 #: Within this share of the error, the stronger weight is the safer.
 _TIE = 0.001
+#: A matrix with so many entries has fits that are slow, and seldom stop in a poor minimum.
+_LARGE_MATRIX = 30_000
 #: Pairs of modes are tried where a typical fibre has fewer entries than this.
 _THIN_FIBRE = 6.0
 #: The gain over a constant with which a pair can be trusted without trying the full model.
@@ -82,7 +84,7 @@ class TRMMSpace(SearchSpace[TRMM]):
 
     def starts(self) -> Iterator[Proposal]:
         if self._is_free_matrix():
-            yield self._start(self.method._with_options(pair=(0, 1)))
+            yield self._matrix_start()
             return
         for pair in self._pairs():
             yield self._start(self.method._with_options(pair=pair))
@@ -95,6 +97,18 @@ class TRMMSpace(SearchSpace[TRMM]):
         shape, method = self.train.shape, self.method
         is_free = method.pair is None and method.reg is None and method.rank is None
         return is_free and len(shape) == 2 and min(shape) > 1
+
+    def _matrix_start(self) -> Proposal:
+        """Begin a matrix's path. A large one goes on from any pilot.
+
+        That has the options that were best with more centring, and with less the best weight is
+        no stronger and the best rank no lower.
+        """
+        first = self._start(self.method._with_options(pair=(0, 1)))
+        pilot = self.validator.pilot
+        if pilot is None or len(self.train) < _LARGE_MATRIX:
+            return first
+        return Proposal(pilot.method, pilot)
 
     def _start(self, variant: TRMM) -> Proposal:
         """Begin a variant's path: propose its strongest weight, at rank 1 if no rank is given."""
@@ -129,7 +143,8 @@ class TRMMSpace(SearchSpace[TRMM]):
 
     def weight_ladder(self, trial: Trial) -> Ladder:
         tie = _TIE if self.method.rank is None else 0.0
-        weaker = self._regs[self._regs.index(trial.method.reg) + 1 :]
+        is_given = self.method.reg is not None
+        weaker = [] if is_given else [reg for reg in self._regs if reg < trial.method.reg]
         self._ladder = _WeightLadder(trial, weaker, tie)
         return self._ladder
 
