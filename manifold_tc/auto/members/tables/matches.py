@@ -17,6 +17,7 @@ import numpy as np
 from ....tensors.factored import DenseTensor
 from ...member import Fitted, Member, Model
 from ...task import Shown, Task
+from ...views import unwrapped
 from .fold_in import fold_in
 from .layout import Layout, row_layout
 from .nearness import Pool, Rows, searching_seconds
@@ -62,7 +63,7 @@ class Matches(Member):
     def suits(self, task: Task) -> bool:
         neighbors = task.results.get(Neighbors.name)
         # Where the rows before and after help, a row is no record on its own.
-        if neighbors is None or getattr(neighbors.member, "lagged", False):
+        if neighbors is None or getattr(unwrapped(neighbors.member), "lagged", False):
             return False
         return row_layout(task).size(task)[1] <= _WIDEST
 

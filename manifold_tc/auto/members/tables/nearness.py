@@ -31,6 +31,8 @@ _FEWEST_ROWS = 40
 _BLOCK_ROWS = 256
 # In a distance, an estimated value counts for this much beside a known one.
 _GAP_WEIGHT = 0.06
+# With a smaller share of known cells, estimates would make up a third or more of each distance.
+_LEAST_KNOWN_SHARE = 0.1
 # Gives quantiles, which are uniform, a variance of 1.
 _QUANTILE_SCALE = 12**0.5
 
@@ -149,7 +151,7 @@ def has_samples(task: Task) -> bool:
         return False
     rows, width = row_layout(task).size(task)
     has_shape = rows >= max(_FEWEST_ROWS, width / 2) and width >= 2
-    return has_shape and len(task.entries) > rows
+    return has_shape and len(task.entries) > max(rows, _LEAST_KNOWN_SHARE * task.cells)
 
 
 def searching_seconds(rows: int, width: int) -> float:

@@ -129,7 +129,9 @@ class PartnerForests(Member):
         width = _layout(task).size(task)[1]
         has_choice = width > 2 * _LINEAR_PARTNERS
         has_entries = len(task.entries) >= FEWEST_KNOWN * width
-        return has_choice and has_entries and FirstBlend.name in task.results
+        # With not even one of a row's partners known, the trees would only learn the estimates.
+        has_evidence = _TREE_PARTNERS * len(task.entries) >= task.cells
+        return has_choice and has_entries and has_evidence and FirstBlend.name in task.results
 
     def cost(self, task: Task) -> float:
         rows, width = _layout(task).size(task)
