@@ -17,7 +17,7 @@ from .members.fields.kriging import (
     SmoothKriging,
 )
 from .members.fields.local_kriging import LocalKriging
-from .members.fields.markov import MarkovAnomalies, MarkovField, RoughSteeredField, SteeredField
+from .members.fields.markov import MarkovAnomalies, MarkovField, OtherBend, SteeredField
 from .members.fields.places import PlaceKriging
 from .members.first_blend import FirstBlend
 from .members.folded import Folded
@@ -95,10 +95,10 @@ PLAN: list[Member] = [
     SmoothKriging(),
     LearntKriging(),
     KrigingWithoutLevels(),
-    KrigingOfRoots(Folded(Kriging(power=0.5))),
+    KrigingOfRoots(Folded(Kriging(power=0.5, folded=True))),
     KrigingOfRoots(LearntKriging(power=0.5)),
     SteeredField(),
-    RoughSteeredField(),
+    OtherBend(),
     # Variants of low rank.
     BayesianCP(late=True),
     HigherRank(),

@@ -55,7 +55,7 @@ def _slice_ratios(entries: Observations, mode: int, zero: float, mean: float) ->
     return (sums + 1) / (counts + 1)
 
 
-def find_levels(task: Task, power: float = 1.0) -> Levels | None:
+def find_levels(task: Task, power: float = 1.0, along_ordered: bool = True) -> Levels | None:
     """Find the mode along which the levels differ most, if they do so widely and abruptly.
 
     Parameters
@@ -63,6 +63,9 @@ def find_levels(task: Task, power: float = 1.0) -> Levels | None:
     task : Task
     power : float
         The power to which a warp has raised the values, and so the ratios of their levels.
+    along_ordered : bool
+        Whether the mode may be an ordered one. It must not where time is folded: a day that has
+        only its night left would get a tiny level.
 
     Returns
     -------
@@ -79,6 +82,8 @@ def find_levels(task: Task, power: float = 1.0) -> Levels | None:
     found = None
     widest = power * math.log(_LEAST_RATIO)
     for mode, size in enumerate(task.shape):
+        if mode in task.roles.ordered and not along_ordered:
+            continue
         if size < _FEWEST_SLICES or np.median(slice_counts(entries, mode)) < _FEWEST_ENTRIES:
             continue
         ratios = _slice_ratios(entries, mode, zero, mean)

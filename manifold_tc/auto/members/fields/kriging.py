@@ -57,7 +57,7 @@ _FAR_BEHIND = 1.6
 # Above this share of the baseline's error, nothing has been learnt.
 _NOTHING_LEARNT = 0.99
 # A Markov field within this factor of the best leaves no free covariance worth learning.
-_FIELD_NEAR_BEST = 1.15
+_FIELD_NEAR_BEST = 1.3
 # Folded kriging learns nearly all that the plain one does, which is then tried only if so quick.
 # So is any kriging of sparse data that show no field, by the time of a round.
 _QUICK_SECONDS = 3.0
@@ -93,12 +93,15 @@ class Kriging(Member):
         Whether to divide by slice levels, if there are any.
     power : float
         That of a warp around this member, which narrows the levels.
+    folded : bool
+        Whether a wrapper has folded time, along which there are then no levels.
     rounds : (int, int), optional
         Those of the smooth and of the free stage.
     """
 
     relative: bool = True
     power: float = 1.0
+    folded: bool = False
     rounds: tuple[int, int] | None = None
 
     name = "kriging"
@@ -126,7 +129,9 @@ class Kriging(Member):
 
     def trend(self, task: Task) -> Trend:
         """Return what is taken off the values before they are kriged."""
-        return Trend(levels=find_levels(task, self.power) if self.relative else None)
+        if not self.relative:
+            return Trend()
+        return Trend(levels=find_levels(task, self.power, along_ordered=not self.folded))
 
     def fit(self, task: Task, warm: Fitted | None = None) -> Fitted | None:
         pilot = None if warm is None or warm.fill.shape != task.shape else warm
@@ -246,7 +251,9 @@ class Kriging(Member):
             fitted = field[(slice(None),) * growing + (frame.used[growing],)]
             profile = fitted.mean(growing, keepdims=True).astype(np.float32)
         # It is solved in single precision, so nothing is lost by storing it so.
-        bases = tuple(None if basis is None else np.float32(basis) for basis in covariance.bases)
+        bases = tuple(
+            None if basis is None else basis.astype(np.float32) for basis in covariance.bases
+        )
         stored = replace(covariance, bases=bases)
         model = KrigingModel(stored, learnt.reg, _is_patchy(task), trend, frame, growing, profile)
         setting = (
@@ -273,7 +280,7 @@ def _markov_field(task: Task) -> Fitted | None:
 
 
 #: The member that kriges time folded by its periods.
-FOLDED_KRIGING = Folded(Kriging())
+FOLDED_KRIGING = Folded(Kriging(folded=True))
 
 
 def _follows_folding(task: Task) -> bool:

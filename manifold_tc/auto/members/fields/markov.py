@@ -18,6 +18,12 @@ from ...task import Shown, Task
 from ..series.interpolation import Interpolation
 from .surfaces import even_links, fill_scenes, mean_patterns
 
+# The weight of curvature beside slope: as a rule, for rough scenes and for smooth ones.
+_BEND = 3.0
+_ROUGH_BEND = 0.3
+_STIFF_BEND = 30.0
+# A scene is smooth if the rough field errs this many times more than the usual one.
+_SMOOTH_SCENE = 1.1
 # A shorter mode is one of channels, and spans no plane.
 _SHORTEST_SIDE = 8
 # With fewer of the gaps in holes, kriging does all that a field can.
@@ -43,21 +49,26 @@ def _plane(task: Task) -> tuple[int, int] | None:
 
 
 class _Stack:
-    """The tensor that is `shown`, as `scenes` in a `plane`, and the `domain` that they share."""
+    """An array of `values` as `scenes` in a `plane`, and the `domain` that they share."""
 
-    def __init__(self, shown: Shown, plane: tuple[int, int]) -> None:
+    def __init__(self, values: np.ndarray, inside: np.ndarray, plane: tuple[int, int]) -> None:
         self._plane = plane
-        self._moved_shape = np.moveaxis(shown.grid, plane, (-2, -1)).shape
-        self.scenes = self.of(shown.grid)
-        self.domain = self.of(shown.domain | shown.known).any(axis=0)
+        self._moved_shape = np.moveaxis(values, plane, (-2, -1)).shape
+        self.scenes = self.stacked(values)
+        self.domain = np.asarray(self.stacked(inside).any(axis=0))
 
-    def of(self, array: np.ndarray) -> np.ndarray:
-        """Stack an array of the tensor's shape."""
+    @classmethod
+    def of(cls, shown: Shown, plane: tuple[int, int]) -> _Stack:
+        """Stack the entries that are shown."""
+        return cls(shown.grid, shown.domain | shown.known, plane)
+
+    def stacked(self, array: np.ndarray) -> np.ndarray:
+        """Stack another array of the same shape."""
         return np.moveaxis(array, self._plane, (-2, -1)).reshape(-1, *self._moved_shape[-2:])
 
-    def tensor(self, scenes: np.ndarray) -> DenseTensor:
+    def unstacked(self, scenes: np.ndarray) -> np.ndarray:
         """Undo the stacking."""
-        return DenseTensor(np.moveaxis(scenes.reshape(self._moved_shape), (-2, -1), self._plane))
+        return np.moveaxis(scenes.reshape(self._moved_shape), (-2, -1), self._plane)
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,41 +97,36 @@ class MarkovModel(Model):
         return _MARGIN
 
     def predict(self, shown: Shown) -> FactoredTensor:
-        stack = _Stack(shown, self.plane)
-        pattern = 0.0 if self.pattern is None else self.pattern
-        scenes = stack.scenes - pattern
+        values, inside = shown.grid, shown.domain | shown.known
         if shown.start is not None:
-            return stack.tensor(pattern + self._fill(scenes, stack.domain))
+            return DenseTensor(self._fill(values, inside))
         # Independent samples must not steer or fill each other.
         growing = shown.roles.growing
-        anomalies = stack.tensor(scenes).values
-        inside = np.broadcast_to(shown.domain, shown.shape) | shown.known
-        filled = []
-        for number in range(shown.shape[growing]):
-            own, domain = (
-                np.moveaxis(array.take([number], growing), self.plane, (-2, -1))
-                for array in (anomalies, inside)
-            )
-            sides = own.shape[-2:]
-            values = self._fill(own.reshape(-1, *sides), domain.reshape(-1, *sides).any(axis=0))
-            filled.append(np.moveaxis(values.reshape(own.shape), (-2, -1), self.plane))
-        return stack.tensor(pattern + stack.of(np.concatenate(filled, growing)))
+        count = shown.shape[growing]
+        samples = map(
+            self._fill, np.split(values, count, growing), np.split(inside, count, growing)
+        )
+        return DenseTensor(np.concatenate(list(samples), growing))
 
-    def _fill(self, scenes: np.ndarray, domain: np.ndarray) -> np.ndarray:
-        """Fill a stack of scenes. Those of a single row have no edges to follow."""
-        steers = self.steered and min(domain.shape) > 1
-        return fill_scenes(scenes, domain, self.bend, None if steers else self.links)
+    def _fill(self, values: np.ndarray, inside: np.ndarray) -> np.ndarray:
+        """Fill an array with NaN in its gaps, within the mask of what is not land."""
+        stack = _Stack(values, inside, self.plane)
+        pattern = 0.0 if self.pattern is None else self.pattern
+        has_edges = self.steered and min(stack.domain.shape) > 1
+        links = None if has_edges else self.links
+        filled = fill_scenes(stack.scenes - pattern, stack.domain, self.bend, links)
+        return stack.unstacked(pattern + filled)
 
 
 @dataclass(frozen=True)
 class MarkovField(Member):
     """The field of the values, with the same links everywhere."""
 
+    bend: float | None = _BEND
+
     name = "Markov field"
     predicting_share = 0.5
     time_share = 0.4
-    #: The weight of curvature beside slope.
-    bend: ClassVar[float] = 3.0
     steered: ClassVar[bool] = False
 
     def suits(self, task: Task) -> bool:
@@ -142,8 +148,8 @@ class MarkovField(Member):
         plane = _plane(task)
         if plane is None:
             return None
-        links = even_links(_Stack(task.shown, plane).scenes)
-        return MarkovModel(plane, self.bend, links, self.steered)
+        links = even_links(_Stack.of(task.shown, plane).scenes)
+        return MarkovModel(plane, self.bend or _BEND, links, self.steered)
 
     def fit(self, task: Task, warm: Fitted | None = None) -> Fitted | None:
         if (model := self.model(task)) is None:
@@ -167,7 +173,7 @@ class MarkovAnomalies(MarkovField):
         plane = _plane(task)
         if plane is None or task.roles.growing in plane or MarkovField.name not in task.results:
             return False
-        gaps = np.isnan(_Stack(task.shown, plane).scenes)
+        gaps = np.isnan(_Stack.of(task.shown, plane).scenes)
         return len(gaps) >= _FEWEST_SCENES and bool(np.any(gaps != gaps[0]))
 
     def cut_modes(self, task: Task) -> tuple[int, ...]:
@@ -176,18 +182,18 @@ class MarkovAnomalies(MarkovField):
     def fit(self, task: Task, warm: Fitted | None = None) -> Fitted | None:
         if (plain := self.model(task)) is None:
             return None
-        stack = _Stack(task.shown, plain.plane)
+        stack = _Stack.of(task.shown, plain.plane)
         if len(stack.scenes) < 2:
             return None
         first = task.shown.fills.get(MarkovField.name)
         if first is None or first.shape != task.shape:
             first = plain.predict(task.shown)
-        of_others, of_all = mean_patterns(stack.scenes, stack.of(first._expand()))
+        of_others, of_all = mean_patterns(stack.scenes, stack.stacked(first._expand()))
         anomalies = stack.scenes - of_others
         links = even_links(anomalies)
-        filled = of_others + fill_scenes(anomalies, stack.domain, self.bend, links)
+        filled = of_others + fill_scenes(anomalies, stack.domain, plain.bend, links)
         model = replace(plain, links=links, pattern=of_all.astype(np.float32))
-        return self.result(task, model, stack.tensor(filled))
+        return self.result(task, model, DenseTensor(stack.unstacked(filled)))
 
 
 @dataclass(frozen=True)
@@ -205,15 +211,27 @@ class SteeredField(MarkovField):
 
 
 @dataclass(frozen=True)
-class RoughSteeredField(SteeredField):
-    """The same with less weight on curvature, for rough scenes. A blend lies between the two."""
+class OtherBend(SteeredField):
+    """The steered field for rougher scenes, or for smoother ones. A blend lies between the two.
 
-    name = "rough Markov field along edges"
-    bend = 0.3
+    Its `bend` is chosen if it is None.
+    """
+
+    bend: float | None = None
+
+    name = "Markov field along edges, of another stiffness"
 
     def fit(self, task: Task, warm: Fitted | None = None) -> Fitted | None:
-        result, stiff = super().fit(task), task.results.get(SteeredField.name)
-        if result is None or stiff is None or task.holdout is None:
-            return result
-        # It sags to the mean in holes deeper than those held out, so it must win clearly.
-        return result if task.holdout.clearly_beats(result, stiff, _CLEAR) else None
+        if self.bend is not None:
+            return super().fit(task)
+        usual = task.results.get(SteeredField.name)
+        rough = replace(self, bend=_ROUGH_BEND).fit(task)
+        if usual is None or rough is None:
+            return None
+        # A rough field sags to the mean in holes deeper than those held out: it must win clearly.
+        if task.held.clearly_beats(rough, usual, _CLEAR):
+            return replace(rough, setting="rough")
+        if rough.error < _SMOOTH_SCENE * usual.error or task.clock.expired():
+            return None
+        stiff = replace(self, bend=_STIFF_BEND).fit(task)
+        return None if stiff is None else replace(stiff, setting="stiff")

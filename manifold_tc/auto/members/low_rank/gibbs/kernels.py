@@ -177,13 +177,13 @@ def _substitute(lower: Array, pull: Array, normals: Array, drawn: Array, mean: A
             total -= lower[a, c] * pull[c]
         pull[a] = total * lower[a, a]
         drawn[a] = pull[a] + normals[a]
-    for back in range(rank):
-        a = rank - back - np.uint64(1)
-        own_mean, own_draw = pull[a] * lower[a, a], drawn[a] * lower[a, a]
-        mean[a], drawn[a] = own_mean, own_draw
-        for c in range(a):
-            pull[c] -= lower[a, c] * own_mean
-            drawn[c] -= lower[a, c] * own_draw
+    for back in range(len(pull)):
+        b = rank - np.uint64(back + 1)
+        own_mean, own_draw = pull[b] * lower[b, b], drawn[b] * lower[b, b]
+        mean[b], drawn[b] = own_mean, own_draw
+        for c in range(b):
+            pull[c] -= lower[b, c] * own_mean
+            drawn[c] -= lower[b, c] * own_draw
 
 
 @kernel
