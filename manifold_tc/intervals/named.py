@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -29,7 +30,13 @@ _EDGES = 2.0 ** np.arange(-64, 64, 1 / 64)
 _MOST_SCORES = 100_000
 
 
-def calibrate(fit: Fit, obs: Entries, seed: int, limits: Control | None = None) -> Calibration:
+def calibrate(
+    fit: Fit,
+    obs: Entries,
+    seed: int,
+    limits: Control | None = None,
+    finish: Callable[[Fit, Observations], Fit] | None = None,
+) -> Calibration:
     """Fit the resolved method again without some entries, and calibrate intervals on those.
 
     Parameters
@@ -40,6 +47,8 @@ def calibrate(fit: Fit, obs: Entries, seed: int, limits: Control | None = None) 
     seed : int
     limits : Control, optional
         For the extra fit.
+    finish : callable, optional
+        What was done to `fit` after its method, given a fit and the entries that it saw.
 
     Returns
     -------
@@ -52,7 +61,10 @@ def calibrate(fit: Fit, obs: Entries, seed: int, limits: Control | None = None) 
         return Calibration(constant_spread(obs.shape), (np.zeros(0), np.zeros(0)))
     ordered = find_ordered(obs)
     imitation = imitate_gaps(obs, seed, ordered)
-    pilot = _pilot(fit, take(obs, ~imitation.held), control)
+    train = take(obs, ~imitation.held)
+    pilot = _pilot(fit, train, control)
+    if finish is not None:
+        pilot = finish(pilot, train)
     if fit.method.loss_function._takes_labels:
         obs = with_values(obs, (obs.values > 0) * 1.0)
     units = choose_units(obs, imitation.held)

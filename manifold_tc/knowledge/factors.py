@@ -14,7 +14,8 @@ import numpy as np
 
 from ..backends.kriging.places import learn_kernel, points_of
 from ..data.entries import Entries, slice_counts
-from ..data.observations import Observations
+from ..data.observations import Observations, within
+from ..data.units import along
 from ..methods.base import Fit, Method
 from ..tensors.dense import mode_product, unfold
 from ..tensors.factored import FactoredTensor
@@ -43,6 +44,15 @@ def featured_modes(method: Method, obs: Entries) -> list[int]:
     options = method._option_values
     taken = {*(options.get("graphs") or ()), *(options.get("fixed") or ())}
     return [found.mode for found in obs._axes.knowledge.features if found.mode not in taken]
+
+
+def without_kriged_slices(method: Method, obs: Observations) -> Observations:
+    """Take the slices that will be kriged out of the gaps, so that no search is judged on them."""
+    for mode in featured_modes(method, obs) if method.name in FACTOR_METHODS else ():
+        seen = along(slice_counts(obs, mode) > 0, mode, len(obs.shape))
+        if not seen.all():
+            obs = within(obs, seen if obs._axes.where is None else seen & obs._axes.where)
+    return obs
 
 
 def with_kriged_rows(fit: Fit, obs: Observations, seed: int) -> Fit:
@@ -101,12 +111,15 @@ def _kriged(
     kept = sizes > _ROUNDING * sizes.max()
     roots, directions = np.sqrt(sizes[kept]), directions[:, kept]
     whitened = (rows - mean) @ directions * roots
-    rotation = np.linalg.svd(whitened, full_matrices=False)[2]
+    _, singular, rotation = np.linalg.svd(whitened, full_matrices=False)
     components = whitened @ rotation.T
-    parts = np.split(components, np.arange(1, _OWN_KERNELS + 1), axis=1)
-    predicted = [
-        learn_kernel(points, part, seed).predict(points, part, new) for part in parts if part.size
-    ]
-    if not predicted:
+    if not components.size:
         return np.tile(mean, (len(new), 1))
+    evened = components / np.sqrt(np.where(singular > 0, singular, 1.0))  # so minor ones count too
+    common = learn_kernel(points, evened, seed)
+    predicted = [
+        learn_kernel(points, part, seed, like=common).predict(points, part, new)
+        for part in np.split(components, np.arange(1, _OWN_KERNELS + 1), axis=1)
+        if part.size
+    ]
     return mean + (np.hstack(predicted) @ rotation / roots) @ directions.T

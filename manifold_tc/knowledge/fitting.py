@@ -8,6 +8,7 @@ Entries that carry no knowledge go straight to the method.
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -17,13 +18,13 @@ from ..data.memory import require_dense
 from ..data.messages import DataWarning, Note, listing
 from ..data.observations import Observations, trusted
 from ..intervals.named import calibrate
-from ..methods.base import Fit, Method
+from ..methods.base import Calibrator, Fit, Method
 from ..methods.search import resolve
 from ..solvers.driver import Control
 from .censoring import estimate_censored
 from .decoded import LOSS_OF_LINK, DecodedCalibration, decode_fit, decoded_of
 from .encoding import Encoding, encoding_of, with_common_unit
-from .factors import with_kriged_rows
+from .factors import with_kriged_rows, without_kriged_slices
 from .limits import Limits, censored_cells, limits_of, may_be_censored
 
 # The share of a time limit for the fit, where bounds need another one for the size of its errors.
@@ -54,19 +55,31 @@ def fit_with_knowledge(method: Method, obs: Entries, control: Control, start: Fi
     encoding, notes = _choose_encoding(method, obs, start)
     limits = _estimated_limits(method, obs, control.seed)
     if limits is None and encoding.is_plain:
-        fit = with_kriged_rows(resolve(method, obs, control, start), obs, control.seed)
+        fit = _fit_with_features(method, obs, control, start)
         return replace(fit, notes=notes + fit.notes)
 
     encoded = encoding.encode(_with_censored(obs, limits))
     own_control = control
     if limits is not None and method.name != "auto":
         own_control = replace(control, deadline=control.preliminary(_FIT_SHARE).deadline)
-    inner = resolve(method._for_data(encoded), encoded, own_control, start)
-    inner = with_kriged_rows(inner, encoded, control.seed)
+    inner = _fit_with_features(method._for_data(encoded), encoded, own_control, start)
     if limits is not None and inner.calibration is None:
         quiet = Control(deadline=control.deadline)
-        inner = replace(inner, calibration=calibrate(inner, encoded, control.seed, quiet))
+        inner = replace(inner, calibration=_calibrate(inner, encoded, control.seed, quiet))
     return replace(decode_fit(inner, encoding, limits), notes=notes + inner.notes)
+
+
+def _fit_with_features(
+    method: Method, obs: Observations, control: Control, start: Fit | None
+) -> Fit:
+    """Fit plain numbers, and fill the empty slices that have features."""
+    fit = resolve(method, without_kriged_slices(method, obs), control, start)
+    return with_kriged_rows(fit, obs, control.seed)
+
+
+def _calibrate(fit: Fit, obs: Entries, seed: int, control: Control | None) -> Calibrator:
+    """Calibrate a fit of plain numbers, by a pilot fit that uses the features as it did."""
+    return calibrate(fit, obs, seed, control, finish=partial(with_kriged_rows, seed=seed))
 
 
 def calibrated(fit: Fit, obs: Entries, seed: int, control: Control | None) -> Fit:
@@ -87,8 +100,8 @@ def calibrated(fit: Fit, obs: Entries, seed: int, control: Control | None) -> Fi
     """
     decoded = decoded_of(fit)
     if decoded is None or not isinstance(obs, Observations):
-        return replace(fit, calibration=calibrate(fit, obs, seed, control))
-    found = calibrate(*as_fitted(fit, obs), seed, control)
+        return replace(fit, calibration=_calibrate(fit, obs, seed, control))
+    found = _calibrate(*as_fitted(fit, obs), seed, control)
     field = "tensor" if fit.decoded is None else "decoded"
     changes = {field: replace(decoded, calibration=found), "calibration": DecodedCalibration()}
     return replace(fit, **changes)  # type: ignore[arg-type]

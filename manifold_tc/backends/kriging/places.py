@@ -24,12 +24,13 @@ from ...data.knowledge import Features
 
 _LATITUDE = re.compile(r"(^|[^a-z])lat(itude)?s?($|[^a-z])", re.IGNORECASE)
 _LONGITUDE = re.compile(r"(^|[^a-z])(lon|lng|long|longitude)s?($|[^a-z])", re.IGNORECASE)
-_CONSTANT = 4.0  # the variance of the unknown mean, beside the smooth term's 1
+_CONSTANT = 4.0  # the variance of the unknown mean, as a multiple of the two fields'
 _MOST_LEARNT = 300  # points in the likelihood, whose cost is their cube
 _ITERATIONS = 40
 # Where the search starts and its prior is centred: ratio, rough, linear and noise.
 _START = (1.0, 0.3, 0.03, 0.03)
 _PRIOR_DEVIATION = 2.5  # of each parameter's logarithm
+_LIKE_DEVIATION = 0.5  # the same about a kernel of related values
 _LOG_RANGE = (-14.0, 7.0)  # of each parameter, which keeps the kernel's matrix factorable
 #: Up to this many points are solved together. With more, each new point uses its nearest.
 MOST_POINTS = 2000
@@ -94,7 +95,8 @@ class PlaceKernel:
         distances = _distances(points / self.lengths, others / self.lengths)
         products = points @ others.swapaxes(-1, -2) / len(self.lengths)
         rough = self.rough * np.exp(-distances / self.ratio)
-        return _smooth(distances) + rough + self.linear * products + _CONSTANT
+        constant = _CONSTANT * (1 + self.rough)
+        return _smooth(distances) + rough + self.linear * products + constant
 
     def among(self, points: np.ndarray) -> np.ndarray:
         """The covariance matrix of (..., n, F) points, with the noise."""
@@ -131,7 +133,9 @@ def _smooth(distances: np.ndarray) -> np.ndarray:
     return (1 + scaled + scaled**2 / 3) * np.exp(-scaled)
 
 
-def learn_kernel(points: np.ndarray, values: np.ndarray, seed: int = 0) -> PlaceKernel:
+def learn_kernel(
+    points: np.ndarray, values: np.ndarray, seed: int = 0, like: PlaceKernel | None = None
+) -> PlaceKernel:
     """Find the kernel under which some columns of values are most likely.
 
     Parameters
@@ -142,6 +146,8 @@ def learn_kernel(points: np.ndarray, values: np.ndarray, seed: int = 0) -> Place
         Independent draws of the process, with no gap, each of mean about 0.
     seed : int
         Of the sample that is taken of very many points.
+    like : PlaceKernel, optional
+        One that was learnt from more columns at the same points. The result is drawn towards it.
 
     Returns
     -------
@@ -154,6 +160,10 @@ def learn_kernel(points: np.ndarray, values: np.ndarray, seed: int = 0) -> Place
         points, values = points[rows], values[rows]
     count = points.shape[1]
     start = np.log([*[math.sqrt(count)] * count, *_START])
+    deviation = _PRIOR_DEVIATION
+    if like is not None:
+        start = np.log([*like.lengths, like.ratio, like.rough, like.linear, like.noise])
+        deviation = _LIKE_DEVIATION
     gram = values @ values.T
     if not np.trace(gram) > 0:
         return _kernel_at(start)
@@ -163,8 +173,8 @@ def learn_kernel(points: np.ndarray, values: np.ndarray, seed: int = 0) -> Place
 
     def cost(logs: np.ndarray) -> tuple[float, np.ndarray]:
         misfit, gradient = _misfit(_kernel_at(logs), points, gram / np.trace(gram))
-        offsets = (logs - start) / _PRIOR_DEVIATION
-        return misfit + offsets @ offsets / 2 / draws, gradient + offsets / _PRIOR_DEVIATION / draws
+        offsets = (logs - start) / deviation
+        return misfit + offsets @ offsets / 2 / draws, gradient + offsets / deviation / draws
 
     limits = {"bounds": [_LOG_RANGE] * len(start), "options": {"maxiter": _ITERATIONS}}
     return _kernel_at(minimize(cost, start, jac=True, method="L-BFGS-B", tol=1e-5, **limits).x)
@@ -199,7 +209,7 @@ def _misfit(kernel: PlaceKernel, points: np.ndarray, gram: np.ndarray) -> tuple[
     lengths = 2 * (weighted.sum(axis=1) @ scaled**2 - np.sum(scaled * (weighted @ scaled), axis=0))
     others = [
         np.sum(pull * rough * distances) / kernel.ratio,
-        np.sum(pull * rough),
+        np.sum(pull * (rough + _CONSTANT * kernel.rough)),
         kernel.linear * np.sum(points * (pull @ points)) / points.shape[1],
         kernel.noise * np.trace(pull),
     ]

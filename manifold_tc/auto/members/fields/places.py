@@ -28,6 +28,9 @@ _MOST_KERNELS = 24  # more variables than this share one kernel
 _MOST_COLUMNS = 2000  # that a kernel is learnt from
 # Slices with this share of the typical slice's entries are full enough to learn from.
 _WELL_SEEN = 0.5
+# If this share of the held-out holes are empty slices, a member that errs more there than this one
+# gets no weight in holes. It knows nothing of places, and a few slices could favour it by chance.
+_MOST_HOLES = 0.8
 # Learning a kernel takes this long for each cubed point, and predicting for each product.
 _SECONDS_PER_CUBE = 1.5e-8
 _SECONDS_PER_PRODUCT = 2e-10
@@ -155,7 +158,10 @@ class PlaceKriging(Member):
         levels, kernels = zip(*learnt, strict=True)
         grows = mode == task.roles.growing
         model = PlacesModel(mode, variables, points, np.array(levels), kernels, grows)
-        return replace(self.result(task, model), setting=task.entries._axes.title(mode))
+        result = self.result(task, model, setting=task.entries._axes.title(mode))
+        if task.holdout is None:
+            return result
+        return replace(result, supersedes=_behind(task, result, mode))
 
     def _mode(self, task: Task) -> int:
         return task.entries._axes.knowledge.features[self.choice].mode
@@ -169,6 +175,18 @@ class PlaceKriging(Member):
         return mode if task.shape[mode] <= _MOST_KERNELS or is_one_column else None
 
 
+def _behind(task: Task, result: Fitted, mode: int) -> tuple[str, ...]:
+    """Name the members that do worse in the empty slices of `mode`, if those are most of the holes."""
+    is_empty = slice_counts(task.entries, mode) == 0
+    inside = is_empty[task.held.indices[:, mode]]
+    if not inside.any() or inside.sum() < _MOST_HOLES * task.held.in_holes.sum():
+        return ()
+    limit = np.mean(result.errors[inside] ** 2)
+    return tuple(
+        name for name, other in task.results.items() if np.mean(other.errors[inside] ** 2) > limit
+    )
+
+
 def _learn_layer(
     points: np.ndarray, values: np.ndarray, known: np.ndarray, seed: int
 ) -> tuple[np.ndarray, PlaceKernel]:
@@ -180,12 +198,12 @@ def _learn_layer(
         return levels, learn_kernel(points[:1], np.zeros((1, 1)))
     if values.shape[1] > 1:  # with one column, there is nothing to tell a level from an anomaly
         levels = values.mean(axis=1)
-        if not seen.all():
-            centred = (levels[seen] - levels[seen].mean())[:, None]
-            kernel = learn_kernel(points[seen], centred, seed)
-            levels[~seen] = (
-                levels[seen].mean() + kernel.predict(points[seen], centred, points[~seen])[:, 0]
-            )
     rows = counts >= _WELL_SEEN * np.median(counts[seen])
     anomalies = (values - levels[:, None])[rows, :: 1 + values.shape[1] // _MOST_COLUMNS]
-    return levels, learn_kernel(points[rows], anomalies - anomalies.mean(axis=0), seed)
+    kernel = learn_kernel(points[rows], anomalies - anomalies.mean(axis=0), seed)
+    if levels.any() and not seen.all():
+        mean = levels[seen].mean()
+        centred = (levels[seen] - mean)[:, None]
+        of_levels = learn_kernel(points[seen], centred, seed, like=kernel)
+        levels[~seen] = mean + of_levels.predict(points[seen], centred, points[~seen])[:, 0]
+    return levels, kernel
