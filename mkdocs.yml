@@ -59,8 +59,14 @@ nav:
   - Learning:
       - learners.md
       - link-prediction.md
+  - Benchmarks:
+      - benchmarks/index.md
+      - benchmarks/auto.md
+      - benchmarks/low-rank.md
+      - benchmarks/papers.md
+      - benchmarks/optimization.md
+      - benchmarks/scale.md
   - Reference:
       - mathematics.md
       - api.md
-      - benchmarks.md
       - contributing.md

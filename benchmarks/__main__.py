@@ -1,4 +1,4 @@
-"""Print the figures of the named sections of docs/benchmarks.md, or of them all."""
+"""Print the figures of the named sections of docs/benchmarks/, or of them all."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ from functools import partial
 
 from .harness import ROOT, run_parts
 
-#: Each section's commands, in the page's order. A module also runs alone, and has ``--help``.
+#: Each section's commands. A module also runs alone, and has ``--help``.
 SECTIONS = {
     "race": ["-m benchmarks.race"],
     "auto": [

@@ -183,7 +183,7 @@ def main() -> None:
         return first_fit(given.checkout.resolve(), given.runs or 3)
     if absent := [name for name in names if not (DATA / "gaps" / f"{name}.npz").exists()]:
         print(f"Skipped, as {DATA / 'gaps'} lacks them: {', '.join(absent)}.")
-        print("docs/benchmarks.md says where the data come from.")
+        print("docs/benchmarks/index.md says where the data come from.")
     if names := [name for name in names if name not in absent]:
         if given.part == "time":
             beside_checkout(names, given.checkout.resolve(), given.runs or 1)

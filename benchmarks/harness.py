@@ -24,7 +24,7 @@ SHORT = 5.0  # seconds below which one run is too noisy to report
 def data_path(name: str) -> Path:
     """The path of a real data set, which must be there."""
     if not (DATA / name).exists():
-        raise SystemExit(f"{DATA / name} is absent. docs/benchmarks.md says where to get it.")
+        raise SystemExit(f"{DATA / name} is absent. docs/benchmarks/index.md says where to get it.")
     return DATA / name
 
 

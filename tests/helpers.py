@@ -10,7 +10,7 @@ from benchmarks.harness import DATA
 def data_file(name):
     """The path of a real data set; skips the test where it is absent."""
     if not (DATA / name).exists():
-        pytest.skip(f"the data set {name} is absent; docs/benchmarks.md says where to get it")
+        pytest.skip(f"the data set {name} is absent; docs/benchmarks/index.md says where to get it")
     return DATA / name
 
 

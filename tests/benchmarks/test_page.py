@@ -1,4 +1,4 @@
-"""The benchmarks page names commands that exist, and its helpers report what they claim to."""
+"""The benchmarks pages name commands that exist, and the helpers report what they claim to."""
 
 import json
 import re
@@ -13,8 +13,8 @@ from benchmarks.trmm_plain import PlainTRMM
 
 
 def test_each_section_has_one_command_that_exists():
-    page = (harness.ROOT / "docs" / "benchmarks.md").read_text("utf-8")
-    assert re.findall(r"`python -m benchmarks ([\w-]+)`", page) == list(SECTIONS)
+    pages = "".join(page.read_text("utf-8") for page in harness.ROOT.glob("docs/benchmarks/*.md"))
+    assert sorted(re.findall(r"`python -m benchmarks ([\w-]+)`", pages)) == sorted(SECTIONS)
     for words in (command.split() for commands in SECTIONS.values() for command in commands):
         path = words[1].replace(".", "/") + ".py" if words[0] == "-m" else words[0]
         assert (harness.ROOT / path).is_file()
