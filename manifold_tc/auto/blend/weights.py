@@ -29,6 +29,8 @@ _FEWEST_TO_WEIGH = 100
 _FEWEST_NUMBERS = 20
 # A class of depth counts as in holes if this share of the scattered entries lie shallower.
 _SHALLOW = 0.8
+# Where no gap could be copied, as in a series that is read once a day, holes begin at this class.
+_DEEP_CLASS = 3
 # In standard errors: a lead over a plain member that counts for nothing, and one that is sure.
 _SURE_LEAD = (0.5, 2.5)
 # Times the best error: the members within it show how hard a hole is.
@@ -238,6 +240,8 @@ def _hole_classes(task: Task, evidence: _Evidence) -> np.ndarray:
     if evidence.in_holes.any() and not evidence.in_holes.all():
         is_hole[BARE] = True
         is_hole[:, int(np.quantile(depth[~evidence.in_holes], _SHALLOW)) + 1 :] = True
+    elif len(task.survey.depth_modes) == 1:
+        is_hole[:, _DEEP_CLASS:] = True
     return is_hole
 
 

@@ -88,10 +88,14 @@ class ForestFeatures:
 
 @dataclass(frozen=True, eq=False)
 class ForestModel(Model):
-    """The `forest` of all the columns, and the `features` that it reads."""
+    """The `forest` of all the columns, and the `features` that it reads.
+
+    `reach` holds the least and the greatest linear prediction that each column's trees learnt from.
+    """
 
     features: ForestFeatures
     forest: Forest
+    reach: np.ndarray
 
     def predict(self, shown: Shown) -> DenseTensor:
         layout = self.features.layout
@@ -106,6 +110,7 @@ class ForestModel(Model):
         def predict_block(rows: slice) -> None:
             codes, linear = self.features.of_rows(table[rows], times[rows])
             result[rows] = self.forest.predict_columns(codes, linear, 0, table.shape[1])
+            result[rows] += _beyond_reach(linear, self.reach)
 
         run_tasks(predict_block, [(slice(at, at + step),) for at in range(0, len(table), step)])
         return result
@@ -167,11 +172,19 @@ class Forests(Member):
         forests = [*filter(None, run_tasks(grow, [(column,) for column in range(width)]))]
         if len(forests) < width:
             return None
-        model = ForestModel(features, Forest.join(forests))
+        learnt = np.where(np.isnan(table[sample]), np.median(linear, axis=0), linear)
+        reach = np.array([learnt.min(axis=0), learnt.max(axis=0)])
+        predictions[sample] += _beyond_reach(linear, reach)
+        model = ForestModel(features, Forest.join(forests), reach)
         others = np.setdiff1d(np.arange(len(table)), sample)
         predictions[others] = model.predict_rows(table[others], times[others])
         fill = layout.tensor(predictions, task.shape)
         return self.result(task, model if takes_new_data else fold_in(task, fill, warm), fill)
+
+
+def _beyond_reach(linear: np.ndarray, reach: np.ndarray) -> np.ndarray:
+    """Give what lets the half of the trees that stay flat follow a linear prediction outwards."""
+    return (linear - linear.clip(*reach)) / 2
 
 
 def _most_rows(width: int) -> int:

@@ -41,6 +41,8 @@ _BATCH_NUMBERS = 2**21
 # EM moves a column at the rate at which it is known. Under this share of the best-known column,
 # it would end a tenth or more short, so it gets a regression of its own before every second round.
 _RARE_SHARE = 0.25
+# In standard units. It keeps that regression solvable where another column is constant in its rows.
+_LEAST_VARIANCE = 0.01
 
 
 class _Batch(NamedTuple):
@@ -256,7 +258,9 @@ def _regress_column(model: Gaussian, rows: np.ndarray, column: int, prior_rows: 
     The other rows say nothing of that regression, and in plain EM they only hold it back.
     """
     mean, scatter = model.expected_moments(rows, _batches(~np.isnan(rows)))
-    scatter += prior_rows * np.eye(len(mean))
+    # The prior is on the scale of these rows, which may vary far less than the whole table does.
+    variances = np.maximum(np.diag(scatter) / len(rows), _LEAST_VARIANCE)
+    scatter += prior_rows * np.diag(variances)
     # Column j of a precision holds minus the slopes of j's regression, over its residual variance.
     inverse = np.linalg.solve(scatter, np.arange(len(mean)) == column)
     slopes = -inverse / inverse[column]

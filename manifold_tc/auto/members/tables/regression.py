@@ -26,6 +26,8 @@ from .layout import Layout, Linked, column_layout, has_columns
 # Imagined rows of independent columns, for each ten columns. The search starts at the usual one,
 # and goes on through the stronger or else the weaker ones while that lowers the held-out error.
 _USUAL_RIDGE = 1.0
+# The standard errors by which another ridge must win.
+_CLEAR = 1.0
 _STRONGER_RIDGES = (5.0, 25.0)
 _WEAKER_RIDGES = (0.1,)
 # Imagined rows that are under this share of the rarest column's entries change next to nothing.
@@ -98,7 +100,7 @@ class ColumnRegression(Member):
                 if max(ridge, _USUAL_RIDGE) < negligible or task.clock.expired():
                     continue
                 result = self._fit_ridge(task, ridge, best)
-                if not result.error < best.error:
+                if not task.held.clearly_beats(result, best, _CLEAR):
                     break
                 best = result
             if best is not usual:
