@@ -50,7 +50,7 @@ _CELL_SECONDS = 0.8e-6
 _ROUND_SECONDS = 0.01
 # Holes take this many times as long, and so do entries as sparse as the first of these shares.
 _SLOWING = 3
-_SLOW_DENSITIES = (0.02, 0.08)
+_SLOW_DENSITIES = (0.025, 0.05)
 
 # More rounds are unlikely to close a gap of this factor to the best member.
 _FAR_BEHIND = 1.6
@@ -125,7 +125,7 @@ class Kriging(Member):
         return any(learnable) and not (is_regression and ColumnRegression.name in task.results)
 
     def cost(self, task: Task) -> float:
-        return sum(self._most_rounds(task)) * _round_seconds(task)
+        return sum(self.rounds or self._most_rounds(task)) * _round_seconds(task)
 
     def trend(self, task: Task) -> Trend:
         """Return what is taken off the values before they are kriged."""
@@ -204,7 +204,7 @@ class Kriging(Member):
 
     def _learns_again(self, task: Task) -> bool:
         """Tell whether a refit learns the covariance anew, from all the entries."""
-        if Kriging.cost(self, task) <= _RELEARNING_SECONDS:
+        if sum(self._most_rounds(task)) * _round_seconds(task) <= _RELEARNING_SECONDS:
             return True
         if task.hole_share <= _LOST_FIBRE_SHARE:
             return False
@@ -322,11 +322,21 @@ class LearntKriging(Kriging):
         )
         return super().suits(task) and not (is_local or stalls or _follows_folding(task))
 
+    def cost(self, task: Task) -> float:
+        if self.rounds is None and _smooth_progress(task) is not None:
+            return self._most_rounds(task)[1] * _round_seconds(task)
+        return super().cost(task)
+
     def _begin(self, task: Task, trend: Trend) -> _Progress:
-        smooth = task.results.get(SmoothKriging.name)
-        if smooth is None or not isinstance(smooth.state, _Progress):
+        if (smooth := _smooth_progress(task)) is None:
             return super()._begin(task, trend)
-        return replace(smooth.state, learner=smooth.state.learner.branch())
+        return replace(smooth, learner=smooth.learner.branch())
+
+
+def _smooth_progress(task: Task) -> _Progress | None:
+    """Return where `SmoothKriging` left off, unless it ran in blocks or inside a wrapper."""
+    smooth = task.results.get(SmoothKriging.name)
+    return smooth.state if smooth is not None and isinstance(smooth.state, _Progress) else None
 
 
 @dataclass(frozen=True)
