@@ -2,12 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-
 import numpy as np
-
-#: A function from such an array to a full one.
-Filler = Callable[[np.ndarray], np.ndarray]
 
 _LONGEST_SHORT_GAP = 3
 
@@ -167,18 +162,3 @@ def from_series(series: np.ndarray, mode: int, shape: tuple[int, ...]) -> np.nda
     ndarray of that shape
     """
     return np.moveaxis(series.reshape(shape[mode], *shape[:mode], *shape[mode + 1 :]), 0, mode)
-
-
-def slices_as_rows(fill: Filler, mode: int) -> Filler:
-    """`fill`, which takes a matrix with a row for each slice of `mode`, for the whole tensor."""
-
-    def wrapped(grid: np.ndarray) -> np.ndarray:
-        moved = np.moveaxis(grid, mode, 0)
-        return np.moveaxis(fill(moved.reshape(len(moved), -1)).reshape(moved.shape), 0, mode)
-
-    return wrapped
-
-
-def slices_as_columns(fill: Filler, mode: int) -> Filler:
-    """`fill`, which takes a table with a column for each slice of `mode`, for the whole tensor."""
-    return slices_as_rows(lambda matrix: fill(np.ascontiguousarray(matrix.T)).T, mode)

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -94,7 +95,7 @@ class _Folding:
         holdout = task.holdout
         if holdout is not None:
             holdout = replace(holdout, indices=self.indices(holdout.indices))
-        arrays = {
+        arrays: dict[str, Any] = {
             name: self.fold(part)
             for name in ("centre", "scale", "lower", "upper", "logged")
             if np.ndim(part := getattr(task.units, name))

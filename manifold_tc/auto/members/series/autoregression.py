@@ -27,6 +27,7 @@ from .dynamics_learning import Settings, effort_for, first_guess, learn_dynamics
 from .interpolation import Interpolation
 from .layout import from_panel, to_panel, variable_mode
 from .logarithms import logarithms_helped
+from .preview import may_reach
 from .seasonal import SeasonalInterpolation
 
 # With more variables, the coefficients between them are too many. They become entities, whose
@@ -44,6 +45,8 @@ _LONGEST_BREAK = 100
 _CLEAR = 1.5
 # No setting makes up for an error beyond this factor of another's.
 _FAR_BEHIND = 2.0
+# Volatility and the ridge make up for no more than this factor.
+_MINOR_REACH = 1.25
 # The solver's steps when it only predicts.
 _PREDICTING_STEPS = 40
 # Times on each side of a block beyond the longest lag, to bridge the gaps at its edge.
@@ -237,7 +240,7 @@ class Autoregression(Member):
 
         for change in _major_changes(task, best):
             leader = _better(task, leader, change)
-        if leader.error <= _FAR_BEHIND * task.best_error:
+        if may_reach(task, leader.error, _MINOR_REACH * task.best_error):
             for change in _minor_changes(task, best):
                 leader = _better(task, leader, change)
         return leader

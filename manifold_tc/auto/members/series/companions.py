@@ -29,6 +29,8 @@ from .preview import Preview
 # The sizes of the groups of nearest companions, and the number that are kept to draw them from.
 _GROUPS = (4, 6, 8, 12, 16)
 _KEPT = 20
+# With fewer entries in a series for each companion, the nearest ones are near by chance.
+_ENTRIES_PER_COMPANION = 3
 # Changes are taken over these numbers of steps: quick ones and slow ones.
 _SPANS = (1, 8, 32)
 # Companions are sought among so many series on each side, which keeps the cost linear.
@@ -255,31 +257,39 @@ class Companions(Member):
 
     def suits(self, task: Task) -> bool:
         time = task.roles.time
-        if time is None or not task.is_dense or task.settled:
+        if time is None or not task.is_dense or task.settled or task.cells == task.shape[time]:
             return False
-        # The model of a series takes as much room as about 400 of its values.
-        return task.cells > task.shape[time] > 2 * _GROUPS[-1]
+        entries_per_series = len(task.entries) * task.shape[time] / task.cells
+        if entries_per_series < _ENTRIES_PER_COMPANION * _KEPT:
+            return False
+        return any(_preview_error(task, shared) < _PREVIEW_REACH for shared in (True, False))
 
     def cost(self, task: Task) -> float:
         series = task.cells / task.shape[task.roles.growing]
         return _SECONDS_PER_CELL * task.cells + _SECONDS_PER_SERIES * series
 
     def fit(self, task: Task, warm: Fitted | None = None) -> Fitted | None:
+        shared = self.shared_units
+        if shared is None:
+            leeway = _SHARED_LEEWAY if task.units.mode is None else 1.0
+            shared = _preview_error(task, True) <= leeway * _preview_error(task, False)
         series = as_series(task.shown.grid, task.roles.growing)
-        scales = as_series(np.broadcast_to(task.units.scale, task.shape), task.roles.growing)[0]
-        scales_for = {True: scales / np.median(scales), False: None}
-        if self.shared_units is not None:
-            everything = np.arange(series.shape[1])
-            model = learn_companions(series, everything, scales_for[self.shared_units])
-            return self.result(task, model, setting="in shared units" if self.shared_units else "")
-        preview = Preview(task, _PREVIEW_TARGETS, len(series))
-        errors = {}
-        for shared in (False, True):
-            model = learn_companions(series, preview.columns, scales_for[shared], _PREVIEW_ROUNDS)
-            fill = np.nan_to_num(model.predict_targets(series, preview.columns))
-            errors[shared] = preview.relative_error(fill)
-        leeway = _SHARED_LEEWAY if task.units.mode is None else 1.0
-        shared = errors[True] <= leeway * errors[False]
-        if not min(errors.values()) < _PREVIEW_REACH:
-            return None
-        return replace(self, shared_units=shared).fit(task)
+        model = learn_companions(series, np.arange(series.shape[1]), _scales(task, shared))
+        setting = "in shared units" if shared else ""
+        return replace(self, shared_units=shared).result(task, model, setting=setting)
+
+
+def _scales(task: Task, shared_units: bool) -> np.ndarray | None:
+    """Give the factors that bring each series back to the user's unit, if that is shared."""
+    if not shared_units:
+        return None
+    scales = as_series(np.broadcast_to(task.units.scale, task.shape), task.roles.growing)[0]
+    return scales / np.median(scales)
+
+
+def _preview_error(task: Task, shared_units: bool) -> float:
+    """Fit a few targets, and divide their held-out error by that of the best member."""
+    series = as_series(task.shown.grid, task.roles.growing)
+    preview = Preview(task, _PREVIEW_TARGETS, len(series))
+    model = learn_companions(series, preview.columns, _scales(task, shared_units), _PREVIEW_ROUNDS)
+    return preview.relative_error(np.nan_to_num(model.predict_targets(series, preview.columns)))

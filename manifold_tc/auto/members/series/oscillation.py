@@ -170,7 +170,7 @@ class Oscillation(Member):
         time = task.roles.time
         if time is None or not task.is_dense or task.settled:
             return False
-        return task.shape[time] >= _ORDERS_PER_FRAME * _ORDERS[0]
+        return task.shape[time] >= _ORDERS_PER_FRAME * _ORDERS[0] and _is_promising(task)
 
     def cost(self, task: Task) -> float:
         return _SECONDS_PER_CELL * task.cells
@@ -178,8 +178,6 @@ class Oscillation(Member):
     def fit(self, task: Task, warm: Fitted | None = None) -> Fitted | None:
         if self.order is not None:
             return self.result(task, OscillationModel(self.order), setting=f"order {self.order}")
-        if not _is_promising(task):
-            return None
         longest = task.shape[task.roles.growing] // _ORDERS_PER_FRAME
         members = (replace(self, order=order) for order in _ORDERS if order <= longest)
         return task.best_of(
