@@ -80,6 +80,8 @@ class Fitted:
     supersedes : tuple of str
         Members that should have no weight inside holes beside this one, since they fail in holes
         deeper than those held out.
+    claims : int or None
+        A mode whose empty slices this member should fill alone, since it knows their features.
     state : object
         Anything that shortens the refit or a later member's fit. It is not saved.
     """
@@ -92,6 +94,7 @@ class Fitted:
     setting: str = ""
     rank: Rank | None = None
     supersedes: tuple[str, ...] = ()
+    claims: int | None = None
     state: Any = field(default=None, repr=False)
 
     @property

@@ -156,7 +156,9 @@ class _Search:
 
         self.pilot.entries._cache.clear()
         self.outcome = self._concluded(candidates([self.pilot, *self.repeats]))
-        for results in refit_members(self.prepared.whole, self.pilot, self.outcome.shares):
+        # A member that fills some slices alone is refitted, however few of them were held out.
+        sole = {name: 1.0 for name, _, _ in self.outcome.blender.weighting.claims}
+        for results in refit_members(self.prepared.whole, self.pilot, self.outcome.shares | sole):
             self.refitted = results
             yield
 

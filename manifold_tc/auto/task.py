@@ -19,6 +19,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ..data.entries import Entries
 from ..data.observations import Observations
 from ..data.units import Units
 from ..intervals.split import Split
@@ -39,6 +40,12 @@ _SETTLED = 100 * EXACT
 _SMALL_CELLS = 200_000
 _CELLS_PER_ENTRY = 100
 _MOST_CELLS = 40_000_000
+
+
+def is_dense_enough(entries: Entries) -> bool:
+    """Tell whether an array of all the cells costs little more to hold than the entries."""
+    in_proportion = max(_SMALL_CELLS, _CELLS_PER_ENTRY * len(entries))
+    return math.prod(entries.shape) <= min(in_proportion, _MOST_CELLS)
 
 
 @dataclass(frozen=True, eq=False)
@@ -268,8 +275,7 @@ class Task:
     @property
     def is_dense(self) -> bool:
         """Whether an array of all the cells costs little more to hold than the entries."""
-        in_proportion = max(_SMALL_CELLS, _CELLS_PER_ENTRY * len(self.entries))
-        return self.cells <= min(in_proportion, _MOST_CELLS)
+        return is_dense_enough(self.entries)
 
     @property
     def best_error(self) -> float:

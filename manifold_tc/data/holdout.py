@@ -277,9 +277,13 @@ def _copy_units(
     """Hold out whole slices and fibres in their share of the `quota`. Returns `copies`."""
     shares = [min(h.share, _MOST_IN_SLICES if h.kind == "slices" else 1.0) for h in units]
     copies = np.zeros(len(obs), np.int64)
+    features = obs._axes.knowledge.features
     for holes, share in zip(units, shares, strict=True):
         wanted = quota * share * min(1.0, _MOST_IN_HOLES / sum(shares))
         numbers = unit_numbers(obs, holes.mask.shape)
+        if any(holes.mask.shape[found.mode] == holes.mask.size for found in features):
+            # Features can predict such slices, and intervals need to know how well.
+            wanted = max(wanted, min(_FEWEST_SLICES * len(obs) / np.sum(~holes.mask), quota))
         chosen = _some_groups(numbers, wanted, rng)
         copies[chosen] = copies.max() + 1 + numbers[chosen]
     return copies

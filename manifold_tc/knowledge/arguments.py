@@ -103,8 +103,8 @@ def with_stated(source: Source, data: Any, stated: Stated) -> Source:
 
 
 def _from_container(obs: Observations, data: Any) -> Knowledge:
-    """The entries' record, with a lone variable's name, xarray's coordinates, and a floor of 0."""
-    known = with_floor(obs)
+    """The entries' record, with a lone variable's name and with xarray's coordinates."""
+    known = obs._axes.knowledge
     name = None
     if is_a(data, "xarray", "DataArray") or is_a(data, "pandas", "Series"):
         name = data.name
@@ -117,19 +117,6 @@ def _from_container(obs: Observations, data: Any) -> Knowledge:
     if is_a(data, "xarray") and (found := coordinate_features(data, obs._axes)):
         known = replace(known, features=found)
     return known
-
-
-def with_floor(obs: Observations) -> Knowledge:
-    """The entries' record, where a cell such as "<0.5" is also at least 0 if its column always is.
-
-    A limit of detection is one of an amount, which cannot be negative.
-    """
-    known = obs._axes.knowledge
-    if known.upper is None or obs._is_complex:
-        return known
-    negatives = np.bincount(obs.indices[obs.values < 0, -1], minlength=obs.shape[-1])
-    is_amount = np.isfinite(known.upper) & (known.upper > 0) & (negatives == 0)
-    return known.within(np.where(is_amount, 0.0, -np.inf), None) if is_amount.any() else known
 
 
 def _column(key: Hashable, axes: Axes, argument: str) -> int | None:

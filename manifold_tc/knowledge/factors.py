@@ -12,6 +12,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..auto.task import is_dense_enough
 from ..backends.kriging.places import learn_kernel, points_of
 from ..data.entries import Entries, slice_counts
 from ..data.observations import Observations, within
@@ -40,6 +41,8 @@ def check_takes_features(method: Method, obs: Entries) -> None:
 def featured_modes(method: Method, obs: Entries) -> list[int]:
     """The modes whose features the method uses. A graph or a fixed factor takes their place."""
     if method.name not in (*FACTOR_METHODS, "auto") or obs._is_complex:
+        return []
+    if method.name == "auto" and not is_dense_enough(obs):  # as its member for features needs
         return []
     options = method._option_values
     taken = {*(options.get("graphs") or ()), *(options.get("fixed") or ())}

@@ -12,6 +12,7 @@ from functools import partial
 
 import numpy as np
 
+from ..auto.report import AutoReport
 from ..data.entries import Entries
 from ..data.knowledge import NO_LEVEL, Category
 from ..data.memory import require_dense
@@ -19,6 +20,7 @@ from ..data.messages import DataWarning, Note, listing
 from ..data.observations import Observations, trusted
 from ..intervals.named import calibrate
 from ..methods.base import Calibrator, Fit, Method
+from ..methods.report import Report
 from ..methods.search import resolve
 from ..solvers.driver import Control
 from .censoring import estimate_censored
@@ -66,7 +68,20 @@ def fit_with_knowledge(method: Method, obs: Entries, control: Control, start: Fi
     if limits is not None and inner.calibration is None:
         quiet = Control(deadline=control.deadline)
         inner = replace(inner, calibration=_calibrate(inner, encoded, control.seed, quiet))
-    return replace(decode_fit(inner, encoding, limits), notes=notes + inner.notes)
+    report = _own_report(inner.report, encoding, len(obs.shape))
+    return replace(decode_fit(inner, encoding, limits), report=report, notes=notes + inner.notes)
+
+
+def _own_report(report: Report | None, encoding: Encoding, order: int) -> Report | None:
+    """Take out of the automatic method's report what it says of columns that the user has not."""
+    if not isinstance(report, AutoReport) or encoding.is_plain:
+        return report
+    if report.unit_mode != order - 1:
+        return replace(report, unit_mode=None, variable_errors=(), logged=None, bounded=0)
+    errors = np.array(report.variable_errors[: encoding.variables])
+    errors[encoding.replaced] = np.nan
+    logged = tuple(column for column in report.logged or () if column < encoding.variables)
+    return replace(report, variable_errors=tuple(errors.tolist()), logged=logged or None, bounded=0)
 
 
 def _fit_with_features(

@@ -102,3 +102,23 @@ def test_bad_features_are_refused(field):
         mtc.complete(given, "trmm", features={0: sites})
     with pytest.raises(TypeError, match="for each slice of a mode"):
         mtc.complete(given, features=sites)
+
+
+@pytest.mark.slow
+def test_one_empty_station_among_many_other_gaps(field, tmp_path):
+    truth, given, sites = (part[EMPTY - 1 :] for part in field)
+    given = np.where(np.random.default_rng(1).random(given.shape) < 0.4, np.nan, given)
+    times = pd.date_range("2024-01-01", periods=given.shape[1])
+    fit = mtc.complete(pd.DataFrame(given.T, times), features={1: sites})
+    assert np.std(fit.fill()[0] - truth[0]) < 0.25 * truth.std()
+    fit.save(tmp_path / "fit.npz")
+    later = pd.DataFrame(given.T, times + pd.Timedelta(days=len(times)))
+    assert np.std(mtc.load(tmp_path / "fit.npz").fill(later)[0] - truth[0]) < 0.25 * truth.std()
+
+
+def test_intervals_of_empty_stations_know_the_features(field):
+    truth, given, sites = field
+    rows = np.random.default_rng(1).permutation(len(given))
+    fit = mtc.complete(given[rows], **QUICK, features={0: sites[rows]})
+    lower, upper = fit.interval(np.argwhere(np.isnan(given[rows])))
+    assert np.median(upper - lower) < truth.std()  # without them, over three times that

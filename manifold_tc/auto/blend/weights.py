@@ -12,6 +12,7 @@ from functools import partial
 
 import numpy as np
 
+from ...data.entries import slice_counts
 from ...data.observations import Observations
 from ...data.units import along
 from ...intervals.chance import independent_count, lead
@@ -54,6 +55,8 @@ class Weighting:
         Whether the blend is written out. If not, only the support matters.
     mixtures : tuple of Mixture
         For the columns of categories, the weights that take the table's place.
+    claims : tuple of (str, int, ndarray)
+        A member, a mode, and a mask of its slices. The member alone fills those that are empty.
     """
 
     names: tuple[str, ...]
@@ -61,6 +64,7 @@ class Weighting:
     survey: Survey
     is_dense: bool
     mixtures: tuple[Mixture, ...] = ()
+    claims: tuple[tuple[str, int, np.ndarray], ...] = ()
 
     def blend(self, entries: Observations, fills: Mapping[str, FactoredTensor]) -> FactoredTensor:
         """Return the weighted mean of the `fills` that members made from some `entries`."""
@@ -82,6 +86,9 @@ class Weighting:
                 found.append(fill[..., mixture.levels.columns])
         for mixture, found in zip(self.mixtures, indicators, strict=True):
             values[..., mixture.levels.columns] = mixture.blend(found)
+        for name, mode, slices in self.claims:
+            cells = (slice(None),) * mode + (slices & (slice_counts(entries, mode) == 0),)
+            values[cells] = fills[name]._expand()[cells]
         return DenseTensor(values)
 
 
@@ -159,7 +166,9 @@ def weigh(pilots: Sequence[Task], names: Sequence[str], locally: bool = True) ->
     if task.is_dense and task.entries._axes.knowledge.indicators:
         values = np.concatenate([pilot.held.values for pilot in pilots])
         by_category = weigh_categories(task, evidence.indices, values, evidence.errors)
-    is_number = np.ones(len(evidence.errors), bool)
+    claims = _claims(task, names)
+    claimed = [_in_empty_slices(pilots, mode) for _, mode, _ in claims]
+    is_number = ~np.any([np.zeros(len(evidence.errors), bool), *claimed], axis=0)
     for _, places, _ in by_category:
         is_number[places] = False
     if np.count_nonzero(is_number) < _FEWEST_NUMBERS:
@@ -173,15 +182,37 @@ def weigh(pilots: Sequence[Task], names: Sequence[str], locally: bool = True) ->
     for mixture, places, left in by_category:
         by_entry[places], errors[places] = mixture.weights, left
         counts[places] /= places.shape[1]
+    for (name, _, _), rows in zip(claims, claimed, strict=True):
+        by_entry[rows] = np.isin(names, name)
+        errors[rows] = evidence.errors[rows, names.index(name)]
     shares = np.average(by_entry, axis=0, weights=counts)
 
     used = np.vstack([table, *(mixture.weights for mixture, _, _ in by_category)]).any(axis=0)
+    used |= np.isin(names, [name for name, _, _ in claims])
     kept = tuple(name for name, is_used in zip(names, used, strict=True) if is_used)
     mixtures = tuple(replace(one, weights=one.weights[used]) for one, _, _ in by_category)
-    weighting = Weighting(kept, found.table[..., used], task.survey, task.is_dense, mixtures)
+    table = found.table[..., used]
+    weighting = Weighting(kept, table, task.survey, task.is_dense, mixtures, claims)
     ends = np.cumsum([len(pilot.held.values) for pilot in pilots])
     by_name = dict(zip(names, shares.tolist(), strict=True))
     return Weighed(weighting, by_name, np.split(errors, ends[:-1]))
+
+
+def _claims(task: Task, names: Sequence[str]) -> tuple[tuple[str, int, np.ndarray], ...]:
+    """List the members that claim a mode, each with that mode's empty slices if it has any."""
+    modes = [(name, task.results[name].claims) for name in names]
+    found = [
+        (name, mode, slice_counts(task.entries, mode) == 0)
+        for name, mode in modes
+        if mode is not None
+    ]
+    return tuple(claim for claim in found if claim[2].any())
+
+
+def _in_empty_slices(pilots: Sequence[Task], mode: int) -> np.ndarray:
+    """Mark the held-out entries of all the pilots that lie in a slice with no training entry."""
+    counts = [slice_counts(task.entries, mode)[task.held.indices[:, mode]] for task in pilots]
+    return np.concatenate(counts) == 0
 
 
 def _weigh_numbers(

@@ -28,9 +28,7 @@ _MOST_KERNELS = 24  # more variables than this share one kernel
 _MOST_COLUMNS = 2000  # that a kernel is learnt from
 # Slices with this share of the typical slice's entries are full enough to learn from.
 _WELL_SEEN = 0.5
-# If this share of the held-out holes are empty slices, a member that errs more there than this one
-# gets no weight in holes. It knows nothing of places, and a few slices could favour it by chance.
-_MOST_HOLES = 0.8
+_CLEARLY_BETTER = 0.85  # times this member's error
 # Learning a kernel takes this long for each cubed point, and predicting for each product.
 _SECONDS_PER_CUBE = 1.5e-8
 _SECONDS_PER_PRODUCT = 2e-10
@@ -159,9 +157,9 @@ class PlaceKriging(Member):
         grows = mode == task.roles.growing
         model = PlacesModel(mode, variables, points, np.array(levels), kernels, grows)
         result = self.result(task, model, setting=task.entries._axes.title(mode))
-        if task.holdout is None:
+        if task.holdout is None or _is_beaten(task, result, mode):
             return result
-        return replace(result, supersedes=_behind(task, result, mode))
+        return replace(result, claims=mode)
 
     def _mode(self, task: Task) -> int:
         return task.entries._axes.knowledge.features[self.choice].mode
@@ -175,16 +173,16 @@ class PlaceKriging(Member):
         return mode if task.shape[mode] <= _MOST_KERNELS or is_one_column else None
 
 
-def _behind(task: Task, result: Fitted, mode: int) -> tuple[str, ...]:
-    """Name the members that do worse in the empty slices of `mode`, if those are most of the holes."""
-    is_empty = slice_counts(task.entries, mode) == 0
-    inside = is_empty[task.held.indices[:, mode]]
-    if not inside.any() or inside.sum() < _MOST_HOLES * task.held.in_holes.sum():
-        return ()
-    limit = np.mean(result.errors[inside] ** 2)
-    return tuple(
-        name for name, other in task.results.items() if np.mean(other.errors[inside] ** 2) > limit
-    )
+def _is_beaten(task: Task, result: Fitted, mode: int) -> bool:
+    """Whether another member is clearly better in the held-out slices of `mode`.
+
+    They are few, so chance would often favour one of the many members that know nothing of places.
+    """
+    slices = task.held.indices[:, mode]
+    inside = slice_counts(task.entries, mode)[slices] == 0
+    others = [other.errors[inside] for other in task.results.values() if other.member.is_candidate]
+    least = min(errors @ errors for errors in others)
+    return bool(least < _CLEARLY_BETTER**2 * np.sum(result.errors[inside] ** 2))
 
 
 def _learn_layer(
