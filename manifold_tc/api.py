@@ -176,7 +176,7 @@ def complete(
     method = _chosen_method(method, options)
     if _needs_blocks(data, method):
         whole_data_only = {"init": init, "callback": callback, "checkpoint": checkpoint}
-        settings = {"seed": seed, "tol": tol, "max_iterations": max_iterations}
+        settings: dict[str, Any] = {"seed": seed, "tol": tol, "max_iterations": max_iterations}
         settings |= {"categorical": categorical, "bounds": bounds, "circular": circular}
         settings |= {"features": features, "max_gap": max_gap}
         fitter = SampleFitter(complete, method, settings, max_time)

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Hashable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -36,9 +36,11 @@ if TYPE_CHECKING:
 Fitter = Callable[..., Completion[Any]]
 #: A region's values with its variables along a last axis, and a mask of the gaps to be filled.
 Filled = tuple[np.ndarray, np.ndarray]
+#: The model of a region's sample, and the time within the region at which that starts.
+Fitted = tuple[Completion[Any], int]
 
 #: The times in a sample whose slices have to be cut into tiles. More would leave smaller tiles.
-_TILED_SAMPLE_TIMES = 40
+_TILED_SAMPLE_TIMES = 32
 #: How far a region reaches past a cut: in cells, and along time as a share of a sample at least.
 _REACH = 5
 _TIME_REACH_SHARE = 1 / 8
@@ -70,8 +72,10 @@ class RegionTask:
     sample_length: int
     markers: tuple[float, ...] = ()
 
-    def __call__(self, piece: xr.Dataset, wanted: xr.Dataset | None) -> Filled:
-        """Fill the `wanted` gaps of a region."""
+    def __call__(
+        self, piece: xr.Dataset, wanted: xr.Dataset | None, fitted: Fitted | None
+    ) -> Filled:
+        """Fill the `wanted` gaps of a region. Its sample may have been `fitted` already."""
         piece, wanted = self.loaded(piece, wanted)
         values, allowed = self.stacked(piece), self.allowed(piece, wanted)
         gaps = np.isnan(values) & allowed
@@ -79,7 +83,8 @@ class RegionTask:
             return values, gaps
         axis = self.dims.index(self.time)
         with muted(*_SAMPLE_CODES), quiet_blocks():
-            for times, arrays in self._filled_blocks(piece, wanted):
+            fitted = fitted or self.fit_sample(piece, wanted)
+            for times, arrays in self._filled_blocks(piece, wanted, *fitted):
                 block = (slice(None),) * axis + (times,)
                 np.copyto(values[block], self._stacked_arrays(piece, arrays), where=gaps[block])
         return values, gaps
@@ -108,9 +113,7 @@ class RegionTask:
         extent = {dim: piece.sizes[dim] for dim in self.dims}
         return np.stack([wanted[n].variable.set_dims(extent).values for n in piece.data_vars], -1)
 
-    def fit_sample(
-        self, piece: xr.Dataset, wanted: xr.Dataset | None, **settings: Any
-    ) -> tuple[Completion[Any], int]:
+    def fit_sample(self, piece: xr.Dataset, wanted: xr.Dataset | None, **settings: Any) -> Fitted:
         """Fit a loaded region's sample, and return where that starts.
 
         It is the run of times nearest to the middle that has at least the usual number of entries.
@@ -128,16 +131,15 @@ class RegionTask:
     def _fit(self, part: xr.Dataset, wanted: xr.Dataset | None, **settings: Any) -> Completion[Any]:
         """Fit some times of a region. The cells that are wanted at any time count as its gaps."""
         if wanted is not None and self.time in wanted.dims:
-            wanted = wanted.any(self.time)
+            wanted = wanted.any([self.time])
         if wanted is not None and not wanted.dims:
             wanted = None
         return self.fitter(part, where=wanted, **settings)
 
     def _filled_blocks(
-        self, piece: xr.Dataset, wanted: xr.Dataset | None
+        self, piece: xr.Dataset, wanted: xr.Dataset | None, fit: Completion[Any], sample_start: int
     ) -> Iterator[tuple[slice, Arrays]]:
         """Yield runs of a loaded region's times, with their filled values."""
-        fit, sample_start = self.fit_sample(piece, wanted)
         size, model = piece.sizes[self.time], fit._for_new_data
         if size <= self.sample_length:
             yield slice(size), storable_values(piece, fit.fill())
@@ -172,6 +174,8 @@ class FieldPlan:
         A mask for each, which is true at the gaps to fill.
     tiling : Tiling
     task : RegionTask
+    fitted : dict
+        The regions whose samples have been fitted already, which `pilot` records.
     """
 
     given: Any
@@ -179,6 +183,7 @@ class FieldPlan:
     wanted: xr.Dataset | None
     tiling: Tiling
     task: RegionTask
+    fitted: dict[Key, Fitted] = field(default_factory=dict)
 
     @classmethod
     def of(
@@ -258,7 +263,8 @@ class FieldPlan:
             if gaps.all():
                 continue
             if (gaps & self.task.allowed(piece, wanted)).any() or wanted is None:
-                return self.task.fit_sample(piece, wanted, progress=progress)[0]
+                self.fitted[key] = self.task.fit_sample(piece, wanted, progress=progress)
+                return self.fitted[key][0]
             spare = spare or piece
         if spare is None:
             raise ValueError("There is no observed entry. At least one value must be known.")
@@ -267,7 +273,8 @@ class FieldPlan:
     def region_task(self, key: Key) -> Any:
         """Return the delayed result of a region."""
         delayed = require("dask", "dask").delayed
-        return delayed(_run)(delayed(self.task, traverse=False), *self.region(key))
+        task, fitted = (delayed(part, traverse=False) for part in (self.task, self.fitted.get(key)))
+        return delayed(_run)(task, *self.region(key), fitted)
 
     def unstacked(self, values: Any) -> dict[Hashable, Any]:
         """Split a region's values, or any part of them, into variables with their own axes."""
@@ -298,8 +305,10 @@ class FieldPlan:
         return with_values(self.given, values)
 
 
-def _run(task: RegionTask, piece: xr.Dataset, wanted: xr.Dataset | None) -> Filled:
-    return task(piece, wanted)
+def _run(
+    task: RegionTask, piece: xr.Dataset, wanted: xr.Dataset | None, fitted: Fitted | None
+) -> Filled:
+    return task(piece, wanted, fitted)
 
 
 def cell_count(data: Any) -> int:

@@ -110,10 +110,10 @@ class SampleFitter:
     max_time: float | None = None
 
     def for_fits(self, count: int) -> Callable[..., Completion[Any]]:
-        """Return the function for each of `count` fits, which share the time with the pilot."""
+        """Return the function for each of `count` fits, which share the time."""
         seconds = self.max_time
         if seconds is not None and math.isfinite(seconds):
-            seconds = max(seconds / (count + 1), _LEAST_SECONDS)
+            seconds = max(seconds / count, _LEAST_SECONDS)
         settings = {**self.settings, "max_time": seconds, "progress": False}
         return partial(self.complete, method=self.method, **settings)
 

@@ -13,7 +13,7 @@ _AUTO_BYTES_PER_CELL = 500
 SAMPLE_CELLS = 500_000
 #: One model fills about this many times the slices that it was fitted to. The next stretch gets its
 #: own, so the fills follow any drift and the time grows linearly.
-SLICES_PER_SAMPLED = 16
+SLICES_PER_SAMPLED = 32
 
 
 def fits_in_memory(cells: float, method: Method) -> bool:

@@ -116,7 +116,7 @@ class TensorImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
             if note.code in LEAVE_EMPTY_CODES:
                 warn(DataWarning(note.fact, code=note.code))  # an imputer leaves nothing empty
         self.sample_shape_ = samples.shape[1:]
-        has_gaps = self._gaps(samples).any(axis=0) if self.add_indicator else []
+        has_gaps = self._gaps(samples).any(axis=0) if self.add_indicator else np.zeros(0)
         self.indicator_features_ = np.flatnonzero(has_gaps)
 
         filled = self.completion_.fill().reshape(len(samples), -1)

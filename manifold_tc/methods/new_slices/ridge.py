@@ -105,7 +105,7 @@ class DenseDesign:
             yield members, starts[members, None] + np.arange(count)
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class SparseDesign:
     """A sparse matrix with a row for each entry, solved by conjugate gradients in the dual."""
 
