@@ -43,6 +43,8 @@ _MOST_GROWTH = 4
 _LONGEST_BREAK = 100
 # The standard errors by which a change must win.
 _CLEAR = 1.5
+# Skewness speaks for a warp already, so that may even lose by a little.
+_WARP_MARGIN = -1.0
 # No setting makes up for an error beyond this factor of another's.
 _FAR_BEHIND = 2.0
 # Volatility and the ridge make up for no more than this factor.
@@ -263,11 +265,9 @@ def _better(task: Task, leader: Fitted, change: Autoregression) -> Fitted:
     result = None if task.clock.expired() else change.fit(task)
     if result is None:
         return leader
-    # Skewness is evidence for a warp already, so that needs only to do better.
-    is_warp = (
-        change.warp is not None and change.settings == cast(Autoregression, leader.member).settings
-    )
-    return result if task.held.clearly_beats(result, leader, 0.0 if is_warp else _CLEAR) else leader
+    is_first_warp = change.warp is not None and cast(Autoregression, leader.member).warp is None
+    margin = _WARP_MARGIN if is_first_warp else _CLEAR
+    return result if task.held.clearly_beats(result, leader, margin) else leader
 
 
 def _major_changes(task: Task, best: Callable[[], Autoregression]) -> Iterator[Autoregression]:
