@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 import manifold_tc as mtc
+from manifold_tc.auto.members.low_rank.gibbs.chain import Chain
 from manifold_tc.solvers.progress import Progress
 from tests.backends.catalogue import every_backend, fit_with
 from tests.helpers import hide, random_cp, relative_error
@@ -106,9 +107,13 @@ every_released = pytest.mark.parametrize("released", RELEASED, ids=short_name)
 
 
 @every_released
-def test_a_released_checkpoint_is_where_the_fit_starts(released, tmp_path):
-    # "auto" has no model before its first iteration.
-    resumed, afresh = resume(released, tmp_path, max_iterations=int(released.stem == "auto"))
+def test_a_released_checkpoint_is_where_the_fit_starts(released, tmp_path, monkeypatch):
+    limit = 0
+    if released.stem == "auto":
+        # Its first iteration is a whole chain. If sweeps draw nothing, only a resumed one is good.
+        monkeypatch.setattr(Chain, "_draw_factor", lambda chain, mode: None)
+        limit = 1
+    resumed, afresh = resume(released, tmp_path, max_iterations=limit)
     assert resumed < 0.1 * afresh
 
 
