@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from .data.messages import DataWarning, FitWarning
     from .data.observations import Observations
     from .decompositions.api import decompose
+    from .draws.pooling import pool
     from .estimators.imputer import TensorImputer as TensorImputer
     from .estimators.inductive import TensorClassifier as TensorClassifier
     from .estimators.multitask import MultitaskRegressor as MultitaskRegressor
@@ -124,6 +125,7 @@ __all__ = [
     "minimize",
     "neighbor_graph",
     "plots",
+    "pool",
     "read",
     "stochastic",
     "term",
@@ -150,6 +152,7 @@ _NAMES_BY_MODULE = {
     "data.messages": ["DataWarning", "FitWarning"],
     "data.observations": ["Observations"],
     "decompositions.api": ["decompose"],
+    "draws.pooling": ["pool"],
     "estimators.imputer": ["TensorImputer"],
     "estimators.inductive": ["TensorClassifier"],
     "estimators.multitask": ["MultitaskRegressor"],

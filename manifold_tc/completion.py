@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import copy
 import os
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator
 from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Generic, Protocol, TypeVar, cast, overload
@@ -25,19 +25,21 @@ from .data.pandas_like import is_frame
 from .data.queries import TrueEntries
 from .display.columns import column_fills
 from .display.summary import Summary, summarize
+from .draws.copies import check_draws, draw_copies
+from .draws.decoding import DrawnTensor
 from .intervals.conformal import check_level
 from .io.cluster import predict_frame
 from .io.models import has_own_method, load_model, own_terms, save_model
 from .io.sources import Source, is_a
-from .knowledge.categories import level_probabilities, with_filled_categories
+from .knowledge.categories import level_probabilities, with_chosen_levels, with_filled_categories
 from .knowledge.fitting import calibrated
 from .knowledge.results import filled_mask, probability_table
 from .links.ranking import rank_candidates
-from .methods.base import Calibrator, Fit, Method
+from .methods.base import Calibrator, Fit, Given, Method
 from .new_data.lazy_fields import fill_field, is_chunked
 from .new_data.lazy_frames import fill_table, is_dask_table
 from .new_data.model import WHOLE, Block, NewDataModel
-from .new_data.placement import Applied, widened
+from .new_data.placement import Applied, PlacedTensor, widened
 from .solvers.driver import Control, deadline_after
 from .solvers.status import Record, Status
 from .tensors.factored import FactoredTensor, Rank
@@ -221,6 +223,65 @@ class Completion(FormerNames, Generic[Filled]):
         positions = self._source.observations._axes.locate(indices)
         calibration = self._calibration(limits)  # which may change the result
         return calibration.bounds(self._result, positions, level)
+
+    @overload
+    def draws(self, n: int, seed: int = ..., data: None = ...) -> Iterator[Filled]: ...
+
+    @overload
+    def draws(self, n: int, seed: int = ..., data: Any = ...) -> Iterator[Any]: ...
+
+    def draws(self, n: int, seed: int = 0, data: Any = None) -> Iterator[Any]:
+        """Filled copies for multiple imputation, each one joint random draw of all the gaps.
+
+        Analyse each copy as if it were complete, and combine the results with `pool`. After a
+        named method, the first call costs one more fit, as `interval` does.
+
+        Parameters
+        ----------
+        n : int
+            The number of copies. They are made one at a time, in the type that `fill` gives.
+        seed : int
+            The same seed gives the same copies, and a larger `n` only adds to them.
+        data : optional
+            New data to draw the gaps of, as `fill` takes them, but in memory.
+        """
+        check_draws(n, seed)
+        if is_dask_table(data) or is_chunked(data):
+            raise TypeError("Draws are joint over all the gaps. Give data.compute(), or a part.")
+        if 0 in getattr(data, "shape", ())[:1]:
+            return (self.fill(data) for _ in range(n))
+        copies = self._copies(n, seed, self._on(data, Control()))
+        return (drawn.fill() for drawn in copies)
+
+    def _copies(
+        self, n: int, seed: int, target: Completion[Any], limits: Control | None = None
+    ) -> Iterator[Completion[Any]]:
+        """Draw the gaps of `target`, which is this completion or its result on new data.
+
+        Each copy is a completion whose predictions are the drawn values.
+        """
+        obs = self._source.observations
+        obs._require_real("A draw", "Complete the real and imaginary parts separately.")
+        if not isinstance(obs, Observations):
+            raise ValueError("Draws need the fitted data on one machine. Fit frame.compute().")
+        self._calibration(limits)
+        source, applied = target._source, target._applied
+        new = None
+        if applied is not None:
+            new = applied.window_fit, applied.window
+        copies = draw_copies(self._result, canonical(obs), new, n, seed)
+
+        def completion(drawn: DrawnTensor) -> Completion[Any]:
+            entries = cast(Observations, source.observations)
+            tensor: FactoredTensor = drawn
+            place = None
+            if applied is not None:
+                tensor, place = PlacedTensor(drawn, applied.placement), applied.placement.indices
+            entries = with_chosen_levels(entries, drawn.encoding, drawn.levels, place)
+            fit = Fit(Given(), tensor, self.objective, self.status)
+            return Completion(fit, replace(source, observations=entries), self._seed)
+
+        return map(completion, copies)
 
     def _calibration(self, limits: Control | None = None) -> Calibrator:
         """The held-out errors behind intervals, which may take another fit."""

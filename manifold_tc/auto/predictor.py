@@ -93,6 +93,12 @@ class Answer:
         )
         return replace(found, positions=self.blender.positions)
 
+    def standard_interval(
+        self, fit: Fit, indices: np.ndarray, level: float
+    ) -> tuple[np.ndarray, np.ndarray, Units | None]:
+        """Return the intervals' centres and half widths before any bound, and their units."""
+        return self.calibration.standard_interval(fit, indices, level)
+
     def bounds(self, fit: Fit, indices: np.ndarray, level: float) -> tuple[np.ndarray, np.ndarray]:
         """Return lower and upper bounds that hold a share `level` of the values at `indices`."""
         return self.calibration.bounds(fit, indices, level)

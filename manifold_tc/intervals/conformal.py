@@ -18,6 +18,7 @@ from ..data.messages import FitWarning, warn
 from ..data.units import Units
 from ..methods.base import Fit
 from ..tensors.blend import Mapped, in_holes, moved
+from .held_out import HeldOut
 from .spread import Predict, Spread
 
 # Keeps rounding from lifting a whole number to the next.
@@ -29,6 +30,7 @@ class Calibration:
     """Sorted held-out errors, each divided by its `spread`: outside the `holes`, and inside.
 
     The errors are in standard `units`, if there are any, and the maps in the sorted `positions`.
+    `held` has some of them with their signs and places, for draws.
     """
 
     spread: Spread
@@ -36,6 +38,7 @@ class Calibration:
     holes: tuple[np.ndarray, ...] = ()
     units: Units | None = None
     positions: tuple[np.ndarray | None, ...] = ()
+    held: HeldOut | None = None
 
     def reach(
         self, predict: Predict, indices: np.ndarray, values: np.ndarray, level: float
@@ -45,14 +48,20 @@ class Calibration:
         quantiles = np.array([_quantile(scores, level) for scores in self.scores])
         return quantiles[inside] * self.spread.at(predict, indices, values)
 
-    def bounds(self, fit: Fit, indices: np.ndarray, level: float) -> tuple[np.ndarray, np.ndarray]:
-        """Lower and upper bounds that hold a share `level` of the values at valid `indices`."""
+    def standard_interval(
+        self, fit: Fit, indices: np.ndarray, level: float
+    ) -> tuple[np.ndarray, np.ndarray, Units | None]:
+        """The intervals' centres and half widths before any bound, and the units of both."""
         back = tuple(along if along is None else np.argsort(along) for along in self.positions)
         predict = in_standard_units(lambda at: fit.predict(moved(at, back)), self.units)
         indices = moved(indices, self.positions)
-        check_level(level)
         values = predict(indices)
-        reach = self.reach(predict, indices, values, level)
+        return values, self.reach(predict, indices, values, level), self.units
+
+    def bounds(self, fit: Fit, indices: np.ndarray, level: float) -> tuple[np.ndarray, np.ndarray]:
+        """Lower and upper bounds that hold a share `level` of the values at valid `indices`."""
+        check_level(level)
+        values, reach, _ = self.standard_interval(fit, indices, level)
         if np.isinf(reach).any():
             fact = (
                 f"Only {min(map(len, self.scores))} entries could be held out, too few to bound a "
@@ -61,9 +70,10 @@ class Calibration:
             warn(FitWarning(fact, "Ask for a lower level.", code="infinite-interval"))
         ends = values - reach, values + reach
         if self.units is not None:
-            lower, upper = (self.units.from_standard(end, indices) for end in ends)
             # Rounding on the way back must not leave the prediction outside.
-            middle = fit.predict(moved(indices, back))
+            middle = fit.predict(indices)
+            indices = moved(indices, self.positions)
+            lower, upper = (self.units.from_standard(end, indices) for end in ends)
             lower, upper = (self.units.clip(end, indices) for end in (lower, upper))
             return np.minimum(lower, middle), np.maximum(upper, middle)
         if isinstance(fit.tensor, Mapped):

@@ -21,6 +21,7 @@ from ..data.observations import Observations, known_cells
 from ..data.units import Units, along
 from .chance import allow_for_chance, calmness, independent_count
 from .conformal import Calibration
+from .held_out import REACH_LEVEL, HeldOut
 from .split import Split, sample_gaps
 from .spread import (
     KNOTS,
@@ -57,6 +58,8 @@ _UNINFORMED = 1.0
 _LEAST_DISAGREEMENT = 0.1
 # Quantiles of the scores that are kept, which bounds a saved model's size.
 _MOST_SCORES = 20_000
+# In half widths of an interval. A larger error is a fault of the data, which no draw should repeat.
+_LARGEST_SCORE = 8.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,6 +107,8 @@ class ErrorModel:
     tested_support : int
     growth : ndarray or None
         As `error_growth` gives it.
+    held : HeldOut or None
+        The errors themselves, for draws.
     """
 
     spread: Spread
@@ -117,6 +122,7 @@ class ErrorModel:
     tested_depth: float = math.inf
     tested_support: int = BARE
     growth: np.ndarray | None = None
+    held: HeldOut | None = None
 
     def calibration(
         self,
@@ -153,7 +159,7 @@ class ErrorModel:
             maps = (wider.astype(np.float16), *spread.maps)
             slopes = np.append(1.0, spread.slopes)
             spread = replace(spread, maps=maps, slopes=slopes, limits=(low, max(high, most)))
-        return Calibration(spread, self.scores, (self.in_holes(around),), units)
+        return Calibration(spread, self.scores, (self.in_holes(around),), units, held=self.held)
 
     def in_holes(self, around: Surroundings) -> np.ndarray:
         """Mark the cells that lie deep, or have next to nothing beside them."""
@@ -236,7 +242,41 @@ def learn_errors(
         model, scales = _with_spread(model, pilots, sizes, ordered, growing)
     largest = np.abs(obs.values).max() + np.abs(units.centre / units.scale).max()
     scores = np.copysign((sizes + _ROUNDING * largest) / scales, errors)
-    return replace(model, scores=_sorted_scores(model, pilots, scores, obs))
+    held = _held_out(model, pilots, scores, scales * np.exp(np.concatenate(wider)), ordered)
+    return replace(model, scores=_sorted_scores(model, pilots, scores, obs), held=held)
+
+
+def _held_out(
+    model: ErrorModel,
+    pilots: Sequence[HeldErrors],
+    signed: np.ndarray,
+    scales: np.ndarray,
+    ordered: tuple[int, ...],
+) -> HeldOut:
+    """Keep the `signed` errors over their `scales`, rescaled so that 1 is an interval's end."""
+    splits = [pilot.split for pilot in pilots]
+    weights = np.concatenate([split.weights for split in splits])
+    deep = np.concatenate([pick(model.in_holes(s.around), s.held.indices) for s in splits])
+    ends = np.ones(len(signed))
+    for part in (deep, ~deep):
+        rows = part if part.sum() >= _FEWEST_APART else np.ones(len(part), bool)
+        sizes = _evenly_weighted(np.abs(signed[rows]), weights[rows])
+        ends[part] = np.quantile(sizes, REACH_LEVEL) or 1.0
+    numbers = np.repeat(np.arange(len(splits)), [len(split.held) for split in splits])
+    groups = np.concatenate([split.groups for split in splits]) * len(splits) + numbers
+    depths = np.concatenate([pick(split.around.depth, split.held.indices) for split in splits])
+    indices = np.concatenate([split.held.indices for split in splits])
+    return HeldOut(
+        indices.astype(np.min_scalar_type(indices.max())),
+        (-signed / ends).clip(-_LARGEST_SCORE, _LARGEST_SCORE).astype(np.float32),
+        (scales * ends).astype(np.float32),
+        depths.astype(np.float32),
+        weights.astype(np.float32),
+        groups.astype(np.int32),
+        numbers.astype(np.int8),
+        model.survey,
+        ordered,
+    ).capped()
 
 
 def _tested_range(pilots: Sequence[HeldErrors], obs: Observations, survey: Survey) -> ErrorModel:

@@ -93,6 +93,7 @@ PLACES = {
     "Units": "data.units.Units",
     "Survey": "intervals.surroundings.Survey",
     "ErrorModel": "intervals.error_model.ErrorModel",
+    "HeldOut": "intervals.held_out.HeldOut",
     "Roles": "auto.task.Roles",
     "Weighting": "auto.blend.weights.Weighting",
     "Blender": "auto.predictor.Blender",

@@ -13,7 +13,7 @@ from ..data.messages import listing
 from ..data.observations import Observations, with_knowledge
 from ..methods.base import Fit
 from .decoded import Decoded, decoded_of
-from .encoding import Coding, in_column
+from .encoding import Coding, Encoding, in_column
 from .long_gaps import in_long_runs, run_mode
 
 Place = Callable[[np.ndarray], np.ndarray]
@@ -39,15 +39,28 @@ def with_filled_categories(fit: Fit, obs: Entries, place: Place | None = None) -
     decoded = decoded_of(fit)
     if decoded is None or not isinstance(obs, Observations):
         return obs
-    codings = {coding.name: coding for coding in decoded.encoding.codings}
+
+    def likeliest(coding: Coding, rows: np.ndarray) -> np.ndarray:
+        return _predicted(decoded, coding, rows).argmax(axis=1)
+
+    return with_chosen_levels(obs, decoded.encoding, likeliest, place)
+
+
+def with_chosen_levels(
+    obs: Observations,
+    encoding: Encoding,
+    choose: Callable[[Coding, np.ndarray], np.ndarray],
+    place: Place | None = None,
+) -> Observations:
+    """Do what `with_filled_categories` does, with the levels that `choose` gives for some rows."""
+    codings = {coding.name: coding for coding in encoding.codings}
     categories = []
     for category in obs._axes.knowledge.categories:
         coding = codings.get(category.name)
         if coding is not None and category.fill:
             rows = np.argwhere(_wanted_gaps(category, obs))
             asked = rows if place is None else _placed(rows, place, len(obs.shape))
-            likeliest = _predicted(decoded, coding, asked).argmax(axis=1)
-            category = with_levels(category, coding, rows, likeliest)
+            category = with_levels(category, coding, rows, choose(coding, asked))
         categories.append(category)
     return with_knowledge(obs, replace(obs._axes.knowledge, categories=tuple(categories)))
 

@@ -105,7 +105,7 @@ class Limits:
         """A model's intervals at `level`, as they are once the bounds are known."""
         lower, upper = self.at(indices)
         centre, spread = np.zeros(len(indices)), np.zeros(len(indices))
-        tight = self._tight(indices) & np.isfinite(ends[1] - ends[0])
+        tight = self.is_tight(indices) & np.isfinite(ends[1] - ends[0])
         for _, part in self._by_power(indices):
             at = part & tight
             centre[at], spread[at] = self._normal(
@@ -140,7 +140,8 @@ class Limits:
         powers = self.powers[self._columns(indices)]
         return [(float(power), powers == power) for power in np.unique(powers)]
 
-    def _tight(self, indices: np.ndarray) -> np.ndarray:
+    def is_tight(self, indices: np.ndarray) -> np.ndarray:
+        """Whether the bounds at each index rule out many of its column's values."""
         low, high = self.usual[:, self._columns(indices)]
         lower, upper = self.at(indices)
         return (lower > low) | (upper < high)
@@ -162,7 +163,7 @@ class Limits:
             centre = to_scale(positive, power)
             reach = to_scale(positive + high_end - predicted, power) - centre
         reach = np.where(np.isfinite(reach), reach, high - low)  # too few entries were held out
-        reach = np.where(self._tight(indices), reach, _MODEL_SHARE * reach)
+        reach = np.where(self.is_tight(indices), reach, _MODEL_SHARE * reach)
         return centre, np.maximum(reach, _SMALLEST_SPREAD * (1 + np.abs(centre)))
 
     def _censored_rows(self, indices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

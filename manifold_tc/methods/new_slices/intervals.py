@@ -114,9 +114,15 @@ class WindowIntervals:
     uncertainty: Uncertainty
     errors: ErrorScales | None
 
+    def standard_interval(
+        self, fit: Fit, indices: np.ndarray, level: float
+    ) -> tuple[np.ndarray, np.ndarray, None]:
+        """The intervals' centres and half widths, which have no units but the data's."""
+        assert self.errors is not None
+        reach = self.errors.half_widths(indices, level) * self.uncertainty.at(indices)
+        return fit.predict(indices), reach, None
+
     def bounds(self, fit: Fit, indices: np.ndarray, level: float) -> tuple[np.ndarray, np.ndarray]:
         """Lower and upper bounds that hold a share `level` of the values at valid `indices`."""
-        assert self.errors is not None
-        values = fit.predict(indices)
-        reach = self.errors.half_widths(indices, level) * self.uncertainty.at(indices)
+        values, reach, _ = self.standard_interval(fit, indices, level)
         return values - reach, values + reach

@@ -1,0 +1,1 @@
+"""Multiple imputation: joint random draws of the gaps, and the pooling of their results."""

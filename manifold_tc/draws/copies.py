@@ -1,0 +1,103 @@
+"""From a fit to its filled copies: choose the sampler, and seed each copy.
+
+A table of independent rows that "auto" fitted is drawn by `chained` equations. All else is drawn by
+the bootstrap of `residuals`. Everything is worked out from what a saved model holds, with fixed
+seeds, so a loaded model gives the same copies.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import cast
+
+import numpy as np
+
+from ..data.indices import is_integer
+from ..data.observations import Observations
+from ..data.window import Window
+from ..intervals.conformal import Calibration
+from ..kernels.runtime import serial_blas
+from ..methods.base import Fit
+from .chained import ChainSampler, suits_chain
+from .decoding import DrawnTensor
+from .residuals import CellSampler, ErrorLaw, GridSampler, residual_sampler
+from .target import Target
+
+
+def check_draws(count: object, seed: object) -> None:
+    """Refuse a number of copies, or a seed, that is not valid."""
+    if not is_integer(count) or cast(int, count) < 1:
+        raise ValueError(f"The number of draws must be a positive integer; got {count!r}.")
+    if not is_integer(seed) or cast(int, seed) < 0:
+        raise ValueError(f"seed must be an integer from 0; got {seed!r}.")
+
+
+def draw_copies(
+    fit: Fit, obs: Observations, new: tuple[Fit, Window] | None, count: int, seed: int
+) -> Iterator[DrawnTensor]:
+    """Prepare a sampler at once, and return its copies, which are drawn as they are asked for.
+
+    Parameters
+    ----------
+    fit : Fit
+        With its calibration.
+    obs : Observations
+        Its canonical entries.
+    new : (Fit, Window), optional
+        New data whose gaps to draw instead, with their own calibrated fit.
+    count, seed : int
+
+    Returns
+    -------
+    iterator of DrawnTensor
+        In the shape of `obs`, or of the window.
+    """
+    fitted = target = Target.of(fit, obs)
+    shape, growing = obs.shape, None
+    if new is not None:
+        window_fit, window = new
+        target, shape, growing = Target.of(window_fit, window.entries), window.shape, window.mode
+    with serial_blas():
+        sampler = _choose_sampler(fitted, target, growing)
+
+    def copy(number: int) -> DrawnTensor:
+        rng = np.random.default_rng([seed, number])
+        with serial_blas():
+            draw = sampler.draw(rng)
+        return DrawnTensor(draw, shape, target.encoding, target.limits, int(rng.integers(2**63)))
+
+    return map(copy, range(count))
+
+
+def _choose_sampler(
+    fitted: Target, target: Target, growing: int | None
+) -> ChainSampler | GridSampler | CellSampler:
+    """Set up the chain if the data suit it and it passes its trial, or else the bootstrap."""
+    calibration = cast(Calibration, fitted.fit.calibration)
+    if calibration.held is None:
+        raise ValueError(
+            "This model has no held-out errors to draw from: it has too few entries, or was saved "
+            "by an earlier release. Fit it again."
+        )
+    law = ErrorLaw(fitted, calibration.held, calibration.positions)
+    bootstrap = residual_sampler(law, target, growing)
+    is_dense = fitted.is_dense and target.is_dense
+    units = calibration.units
+    if not is_dense or not suits_chain(law, units, _has_sample_rows(law)) or growing == 1:
+        return bootstrap
+
+    assert units is not None
+    parts = [(target, cast(GridSampler, bootstrap))]
+    if growing is not None:
+        parts.insert(0, (fitted, cast(GridSampler, residual_sampler(law, fitted, None))))
+    chain = ChainSampler(parts, units)
+    return chain if chain.passes_trial(law.held) else bootstrap
+
+
+def _has_sample_rows(law: ErrorLaw) -> bool:
+    """Tell whether "auto" took the rows for independent samples, be they sorted or not."""
+    fit = law.fitted.fit
+    asked = getattr(fit.method, "_asked_loss", None)
+    if fit.method.name != "auto" or (asked is not None and asked._has_link):
+        return False
+    return 0 not in law.held.ordered or getattr(fit.report, "sorted_rows", False)
