@@ -12,7 +12,7 @@ unexport PYTHONDONTWRITEBYTECODE
 # The tests run a process on each core, so more threads of BLAS would only compete.
 PYTEST = OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n auto
 
-.PHONY: demo test test-slow test-autodiff test-generic test-lowest lint docs
+.PHONY: demo test test-slow test-autodiff test-generic test-lowest lint gallery docs notebooks
 
 demo: $(VENV)/.plot
 	$(BIN)/manifold-tc demo
@@ -20,9 +20,9 @@ demo: $(VENV)/.plot
 test: $(VENV)/.dev
 	$(PYTEST) -m "not slow"
 
-# The manual, the notebooks, fuzzing, the released programs, and checks over many seeds.
+# The manual, fuzzing, the released programs, and checks over many seeds.
 test-slow: $(VENV)/.dev
-	$(PYTEST) -m slow
+	$(PYTEST) -m "slow and not gallery"
 
 # Costs in JAX and PyTorch. The two go in a folder of their own, since pymanopt loads them wherever
 # it finds them, which would add seconds to every process that another test starts.
@@ -44,8 +44,18 @@ lint: $(VENV)/.dev
 	$(BIN)/mypy manifold_tc
 	$(BIN)/lint-imports --no-cache
 
-docs: $(VENV)/.dev
-	$(BIN)/mkdocs build --strict --quiet
+# Run and check the notebooks and the examples, and keep their outputs.
+gallery: $(VENV)/.dev
+	rm -rf build/gallery
+	MANIFOLD_TC_GALLERY=build/gallery $(PYTEST) -m gallery tests/test_gallery.py
+
+# Not --quiet, which would hide the warnings from --strict too.
+docs: gallery
+	MANIFOLD_TC_GALLERY=build/gallery $(BIN)/mkdocs build --strict
+
+# Store fresh outputs in the notebooks.
+notebooks: gallery
+	cp build/gallery/notebooks/*.ipynb notebooks/
 
 # Each stamp stands for one installed extra.
 $(VENV)/.plot $(VENV)/.dev: $(VENV)/.%: setup.cfg | $(BIN)/python

@@ -1,7 +1,20 @@
 site_name: manifold-tc
+use_directory_urls: false # so that the pages also open from the disk
 theme:
-  name: readthedocs
-  highlightjs: false
+  name: material
+  font: false # it would come from the network
+  palette: { primary: blue grey, accent: deep orange }
+  features: [content.code.copy, navigation.footer, navigation.indexes, search.highlight]
+extra_css: [css/site.css]
+hooks: [docs/hooks/gallery.py, docs/hooks/formulas.py]
+exclude_docs: /hooks/
+markdown_extensions:
+  - attr_list
+  - md_in_html
+  - pymdownx.arithmatex: { generic: true }
+  - pymdownx.highlight
+  - pymdownx.superfences
+  - toc: { permalink: true }
 plugins:
   - search
   - mkdocstrings:
@@ -59,6 +72,7 @@ nav:
   - Learning:
       - learners.md
       - link-prediction.md
+  - Gallery: gallery/index.md # hooks/gallery.py adds its pages
   - Benchmarks:
       - benchmarks/index.md
       - benchmarks/auto.md

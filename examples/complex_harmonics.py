@@ -1,10 +1,11 @@
-"""Fill complex data, and read off its frequencies: harmonic retrieval from 8% of the samples.
+"""Harmonic retrieval from 8% of complex samples.
 
 A radar with a planar array sees each target as a harmonic in three dimensions: two angles and a
 delay. A sum of harmonics is a CP tensor whose factors are complex exponentials, so a few noisy
 samples give the rest, and each column of a factor gives one frequency.
 """
 
+import matplotlib.pyplot as plt
 import numpy as np
 
 import manifold_tc as mtc
@@ -35,3 +36,18 @@ print("Frequencies found:", found.round(3), sep="\n")
 
 assert fit.rank == 3 and error < NOISE
 assert np.abs(found - FREQUENCIES).max() < 0.002
+
+figure, (left, right) = plt.subplots(1, 2, figsize=(9, 3.6), layout="constrained")
+counts = (~gaps).sum(axis=0)
+fibre = (slice(None), *np.unravel_index(counts.argmax(), counts.shape))
+left.plot(truth[fibre].real, "-", color="0.6", label="truth")
+left.plot(fit.to_dense()[fibre].real, ".", label="model")
+left.plot(data[fibre].real, "ko", markersize=9, fillstyle="none", label="given")
+left.set(title="The best sampled fibre", xlabel="sample", ylabel="real part")
+left.set_xticks(range(0, SIZE, 5))
+right.plot(*FREQUENCIES[:, :2].T, "ks", markersize=11, fillstyle="none", label="target")
+right.plot(*found[:, :2].T, "C1x", label="found")
+right.set(title="Frequencies", xlabel="along mode 0", ylabel="along mode 1")
+right.set(xlim=(0, 1), ylim=(0, 1))
+figure.legend(loc="outside lower center", ncols=5, frameon=False)
+plt.show()

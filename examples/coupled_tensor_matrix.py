@@ -1,10 +1,12 @@
-"""A tensor and a matrix that share a mode, completed together on a product manifold.
+"""A tensor and a matrix that share a mode.
 
 The user × item × context tensor holds nothing for five new users. The user × trait matrix has
-gaps too, but covers them, and its columns lie in the tensor's user subspace.
+gaps too, but covers them, and its columns lie in the tensor's user subspace. We complete both
+together, on a product manifold.
 """
 
 import autograd.numpy as anp
+import matplotlib.pyplot as plt
 import numpy as np
 import pymanopt
 
@@ -48,3 +50,18 @@ misfit = (tucker_dense(core, factors) - tensor)[:NEW_USERS]
 error = np.linalg.norm(misfit) / np.linalg.norm(tensor[:NEW_USERS])
 print(f"Relative error on the users without a single rating: {error:.1e}")
 assert error < 1e-4
+
+panels = {
+    "Given": np.where(in_tensor, tensor, np.nan),
+    "Completed with the traits": tucker_dense(core, factors),
+    "Truth": tensor,
+}
+figure, axes = plt.subplots(1, 3, figsize=(9, 3.8), sharey=True, layout="constrained")
+limit = np.abs(tensor[:, :, 0]).max()
+for ax, (title, values) in zip(axes, panels.items(), strict=True):
+    image = ax.imshow(values[:, :, 0], cmap="RdBu_r", vmin=-limit, vmax=limit, aspect="auto")
+    ax.axhline(NEW_USERS - 0.5, color="black")
+    ax.set(title=title, xlabel="item", facecolor="0.6")
+axes[0].set_ylabel("user (new ones above the line)")
+figure.colorbar(image, label="rating in the first context")
+plt.show()

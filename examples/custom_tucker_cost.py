@@ -1,9 +1,11 @@
-"""A cost of your own on the Tucker manifold: completion from censored readings.
+"""Completion from censored readings.
 
 The sensor saturates, so a reading at its ceiling says only that the value is at least that high.
+A cost of our own on the Tucker manifold says just that.
 """
 
 import autograd.numpy as anp
+import matplotlib.pyplot as plt
 import numpy as np
 import pymanopt
 
@@ -48,3 +50,13 @@ plain_error, error = (
 print(f"{saturated.mean():.0%} of the readings are saturated.")
 print(f"Relative error: {plain_error:.2f} at face value, {error:.1e} with the censored cost.")
 assert error < 1e-4
+
+estimates = {"At face value": plain.to_dense(), "Censored cost": tucker_dense(core, factors)}
+figure, axes = plt.subplots(1, 2, figsize=(9, 3.6), sharey=True, layout="constrained")
+for ax, (title, estimate) in zip(axes, estimates.items(), strict=True):
+    ax.plot(truth.ravel(), estimate.ravel(), ".", markersize=2)
+    ax.axhline(CEILING, color="C1", linestyle="--", label="the sensor's ceiling")
+    ax.set(title=title, xlabel="true value")
+axes[0].set_ylabel("estimate")
+axes[0].legend(loc="upper left")
+plt.show()

@@ -1,4 +1,6 @@
-"""Max-cut by its semidefinite relaxation, with a proof of how good the cut is.
+"""Max-cut, with a proof of how good the cut is.
+
+The semidefinite relaxation is
 
     maximise  tr(L X) / 4     over X ⪰ 0 with a unit diagonal
 
@@ -8,6 +10,7 @@ satisfiability problems using semidefinite programming*, round ``X = U Uᵀ`` by
 """
 
 import autograd.numpy as anp
+import matplotlib.pyplot as plt
 import numpy as np
 import pymanopt
 import scipy.sparse
@@ -40,9 +43,21 @@ upper_bound = -solution.cost + solution.gap
 print(f"relaxation {-solution.cost:.4f} at rank {factor.shape[1]}, gap {solution.gap:.0e}")
 
 sides = factor @ rng.standard_normal((factor.shape[1], HYPERPLANES)) > 0
-best_cut = (sides[first] != sides[second]).sum(axis=0).max()
+cuts = (sides[first] != sides[second]).sum(axis=0)
+best_cut = cuts.max()
 print(f"the rounded cut has {best_cut} of {EDGES} edges, and no cut has over {int(upper_bound)}")
 print(f"so it is at least {best_cut / upper_bound:.1%} of the best")
 
 assert solution.converged and solution.gap < 1e-4
 assert 0.878 * upper_bound < best_cut <= upper_bound
+
+coin_flips = rng.random(sides.shape) < 0.5
+coin_cuts = (coin_flips[first] != coin_flips[second]).sum(axis=0)
+figure, ax = plt.subplots(figsize=(8, 3.6), layout="constrained")
+bins = np.arange(coin_cuts.min(), upper_bound, 4)
+ax.hist(coin_cuts, bins, color="0.6", label="sides by coin flips")
+ax.hist(cuts, bins, label="the relaxation, rounded")
+ax.axvline(upper_bound, color="C1", label="proved upper bound")
+ax.set(xlabel="edges cut", ylabel=f"cuts, of {HYPERPLANES}")
+ax.legend(loc="upper center")
+plt.show()

@@ -1,9 +1,10 @@
-"""One solver, written once against `mtc.Problem`, lowers the cost on every backend.
+"""One solver for every method.
 
-It is gradient descent with backtracking. `step` makes it Riemannian on a manifold, proximal under a
-penalty, and greedy in a pursuit.
+It is gradient descent with backtracking, written once against `mtc.Problem`. `step` makes it
+Riemannian on a manifold, proximal under a penalty, and greedy in a pursuit.
 """
 
+import matplotlib.pyplot as plt
 import numpy as np
 
 import manifold_tc as mtc
@@ -24,6 +25,7 @@ def descend(problem, x):
         x, cost, size = trial, value, 1.5 * size
 
 
+STEPS = 30
 METHODS = [
     mtc.TRMM(rank=3, reg=0.5),
     mtc.Tucker(rank=2, reg=1e-3),
@@ -42,10 +44,20 @@ truth = np.einsum("ir,jr,kr->ijk", *rng.normal(size=(3, 10, 2)))
 noisy = truth + 0.1 * rng.normal(size=truth.shape)
 obs = mtc.Observations.from_dense(noisy, rng.random(truth.shape) < 0.5)
 
-print(f"{'method':<12}{'start':>10}{'30 steps':>10}{'its own':>10}")
-for method in METHODS:
+print(f"{'method':<12}{'start':>10}{'descend':>10}{'its own':>10}")
+figure, axes = plt.subplots(2, 5, figsize=(10, 4.4), sharex=True, layout="constrained")
+for method, ax in zip(METHODS, axes.flat, strict=True):
     problem = method.problem(obs)
     start = problem.cost(problem.initial_point(seed=0))
-    ours, own = mtc.minimize(problem, descend, max_iterations=30), mtc.minimize(problem)
+    ours, own = mtc.minimize(problem, descend, max_iterations=STEPS), mtc.minimize(problem)
     print(f"{method.name:<12}{start:>10.2f}{ours.cost:>10.2f}{own.cost:>10.2f}")
     assert ours.cost < start
+    for label, solution in {"descend": ours, "the method's own solver": own}.items():
+        ax.plot([step.cost for step in solution.history[: STEPS + 1]], ".-", ms=3, label=label)
+    ax.set(title=method.name, yscale="log", xlim=(-1, STEPS + 1))
+    ax.tick_params(which="minor", labelleft=False)
+
+figure.supxlabel("iteration", fontsize="medium")
+figure.supylabel("cost", fontsize="medium")
+figure.legend(*ax.get_legend_handles_labels(), loc="outside upper center", ncols=2, frameon=False)
+plt.show()

@@ -1,8 +1,9 @@
-"""The phase transition of convex completion: past some share of the entries, recovery is exact.
+"""The phase transition of convex completion.
 
-After figures 2 and 5 of Tomioka, Hayashi and Kashima, "Estimation of low-rank tensors via convex
-optimization". On the left the tensor has low rank in every mode, and the overlapped norm needs the
-fewest entries. On the right it has low rank in one mode, which the latent norm finds by itself.
+Past some share of the entries, recovery is exact. On the left the tensor has low rank in every
+mode, and the overlapped norm needs the fewest entries. On the right it has low rank in one mode,
+which the latent norm finds by itself. After figures 2 and 5 of Tomioka, Hayashi and Kashima,
+*Estimation of low-rank tensors via convex optimization*.
 
     python examples/phase_transition.py            # small tensors, a few seconds
     python examples/phase_transition.py --paper    # the paper's 50×50×20

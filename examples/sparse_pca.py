@@ -1,14 +1,17 @@
-"""Sparse PCA as a semidefinite problem on the spectrahedron, checked against CVXPY.
+"""Sparse PCA on the spectrahedron.
+
+The semidefinite problem is
 
     minimise  −tr(A X) + ρ Σ_ij √(X_ij² + κ²)     over X ⪰ 0 with tr X = 1
 
 This is the smoothed relaxation in Journée, Bach, Absil and Sepulchre, *Low-rank optimization on
-the cone of positive semidefinite matrices*. The comparison needs `pip install cvxpy`.
+the cone of positive semidefinite matrices*. CVXPY checks the answer, if it is installed.
 """
 
 import importlib.util
 
 import autograd.numpy as anp
+import matplotlib.pyplot as plt
 import numpy as np
 import pymanopt
 
@@ -52,3 +55,17 @@ else:
     print(f"CVXPY finds {reference:.8f}.")
     assert abs(solution.cost - reference) < 1e-6 * abs(reference)
     assert solution.cost - solution.gap <= objective(variable.value) + 1e-7  # CVXPY's accuracy
+
+figure, (left, right) = plt.subplots(
+    1, 2, figsize=(9, 3.6), width_ratios=[2, 3], layout="constrained"
+)
+limit = np.abs(x).max()
+figure.colorbar(left.imshow(x, cmap="RdBu_r", vmin=-limit, vmax=limit))
+ticks = range(0, SIZE, 5)
+left.set(title="The solution X", xlabel="variable", xticks=ticks, yticks=ticks)
+for shift, label, matrix in [(-0.2, "PCA", covariance), (0.2, "sparse PCA", x)]:
+    loadings = np.abs(np.linalg.eigh(matrix)[1][:, -1])
+    right.bar(np.arange(SIZE) + shift, loadings, width=0.4, label=label)
+right.set(title="The first component", xlabel="variable", ylabel="absolute loading", xticks=ticks)
+right.legend()
+plt.show()

@@ -1,9 +1,11 @@
-"""A surrogate of a function of ten variables, from 4,000 of its 8¹⁰ values on a grid.
+"""A surrogate of a function of ten variables.
 
-The grid is of Gauss–Legendre nodes. So the train's cores give the function's mean, its variance and
-each variable's share of that by quadrature, and its values between the nodes by interpolation.
+A tensor train is fitted to 4,000 of its 8¹⁰ values on a grid of Gauss–Legendre nodes. The cores
+give the function's mean, its variance and each variable's share of that by quadrature, and its
+values between the nodes by interpolation.
 """
 
+import matplotlib.pyplot as plt
 import numpy as np
 from scipy.interpolate import BarycentricInterpolator
 
@@ -57,3 +59,15 @@ print(f"Mean {mean:.4f} and variance {variance:.4f}")
 print(f"By Monte Carlo, {truth.mean():.4f} and {truth.var():.4f}")
 print("First-order Sobol indices:", np.round(shares, 3))
 assert error < 1e-3 and abs(mean - truth.mean()) < 0.02 and abs(variance / truth.var() - 1) < 0.05
+
+figure, (left, right) = plt.subplots(1, 2, figsize=(9, 3.6), layout="constrained")
+along = np.linspace(0, 1, 41)
+line = np.outer(along, np.ones(VARIABLES))
+left.plot(along, simulate(line), color="0.6", label="function")
+left.plot(along, surrogate(line), ".", label="surrogate")
+left.set(title="Along the cube's diagonal", xlabel="value of every variable")
+left.legend()
+right.bar(range(VARIABLES), shares)
+right.set(title="First-order Sobol indices", xlabel="variable", xticks=range(VARIABLES))
+right.set_ylabel("share of the variance")
+plt.show()

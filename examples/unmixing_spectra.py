@@ -1,4 +1,4 @@
-"""Unmix fluorescence spectra that have gaps, and then measure new samples against them.
+"""Unmixing fluorescence spectra that have gaps.
 
 Each sample is a mixture of three dyes, measured at pairs of emission and excitation wavelengths.
 Scattered light spoils the band where the two are close, and other readings are missing at random.
@@ -6,6 +6,7 @@ A non-negative CP model gives each dye's two spectra, and its amount in every sa
 spectra fixed, a few readings of a new sample give its concentrations.
 """
 
+import matplotlib.pyplot as plt
 import numpy as np
 
 import manifold_tc as mtc
@@ -36,7 +37,8 @@ def measure(concentrations, share_read):
 
 # Calibration. The number of dyes is left to the held-out entries.
 standards = rng.uniform(0, 1, (15, 3))
-fit = mtc.complete(measure(standards, share_read=0.4), "cp", nonnegative=True, where=~SCATTERED)
+spectra = measure(standards, share_read=0.4)
+fit = mtc.complete(spectra, "cp", nonnegative=True, where=~SCATTERED)
 amounts, emission, excitation = fit.tensor.factors
 print(f"Found {fit.rank} components.")
 assert fit.rank == 3 and min(factor.min() for factor in fit.tensor.factors) >= 0
@@ -59,3 +61,14 @@ found = mtc.complete(measure(unknown, share_read=0.05), known_spectra).tensor.fa
 for true_row, found_row in zip(unknown, found, strict=True):
     print(f"True concentrations {true_row}, found {found_row.round(3)}")
 assert np.abs(found - unknown).max() < 0.03
+
+figure, (left, middle, right) = plt.subplots(1, 3, figsize=(10, 3.8), layout="constrained")
+left.pcolormesh(EMISSION, EXCITATION, spectra[0].T)
+left.set(title="One mixture, as read", xlabel="emission (nm)", ylabel="excitation (nm)")
+middle.plot(EMISSION, true_emission, color="0.6")
+middle.plot(EMISSION, emission / emission.max(axis=0), ".", markersize=4)
+middle.set(title="Dyes found, on the truth in grey", xlabel="emission (nm)", ylabel="intensity")
+right.axline((0, 0), slope=1, color="0.6")
+right.plot(unknown, found, "o")
+right.set(title="New samples", xlabel="true concentration", ylabel="concentration found")
+plt.show()
