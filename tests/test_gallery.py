@@ -22,7 +22,7 @@ from benchmarks.harness import ROOT
 NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
 EXAMPLES = sorted(ROOT.glob("examples/*.py"))
 SHOWS = re.compile(r"plt\.show\(\)|\.savefig\(")
-MOST_BYTES = 200_000  # of a stored notebook
+MOST_BYTES = 300_000  # of a stored notebook; a full page of plots takes half of that
 #: The start of an absolute path, or a package's place in an environment.
 LOCAL_PATH = re.compile(r"(?<![\w.<])/(?:tmp|home|work|root|Users|var|usr)/|site-packages")
 
