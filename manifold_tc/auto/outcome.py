@@ -15,6 +15,7 @@ from ..intervals.split import Split
 from .blend.weights import Weighed, disagreement, weigh
 from .detect.limits import find_limits
 from .detect.order import Positions
+from .detect.steadiness import find_steadiness
 from .predictor import Blender
 from .preparation import Prepared
 from .report import AutoReport, Share
@@ -59,8 +60,10 @@ def conclude(
     model = learn_errors(
         held, whole.entries, whole.survey, ordered, whole.units, whole.roles.growing
     )
-    limits = find_limits(whole) if whole.is_dense and not pilots[0].settled else None
-    blender = Blender(weighed.weighting, advisers, model, limits, positions)
+    limits, steadiness = None, None
+    if whole.is_dense and not pilots[0].settled:
+        limits, steadiness = find_limits(whole), find_steadiness(whole)
+    blender = Blender(weighed.weighting, advisers, model, limits, positions, steadiness)
     return Outcome(blender, weighed.shares, held[0])
 
 

@@ -22,6 +22,7 @@ from ..tensors.factored import FactoredTensor
 from .blend.weights import Weighting, disagreement
 from .detect.limits import Limits
 from .detect.order import Positions, reordered
+from .detect.steadiness import Steadiness
 from .member import Model
 from .method import Auto
 from .task import Roles, Shown
@@ -43,6 +44,7 @@ class Blender:
     limits : Limits or None
     positions : tuple
         Where each slice went when unsorted modes were sorted, or () if none moved.
+    steadiness : Steadiness or None
     """
 
     weighting: Weighting
@@ -50,10 +52,13 @@ class Blender:
     errors: ErrorModel
     limits: Limits | None
     positions: Positions
+    steadiness: Steadiness | None = None
 
     def answer(self, shown: Shown, units: Units) -> Answer:
         """Blend the fills of `shown`, whose standard values have these `units`."""
         blend = self.weighting.blend(shown.entries, shown.fills)
+        if self.steadiness is not None:
+            blend = self.steadiness.steadied(shown, blend)
         if self.limits is not None:
             everywhere = np.indices(shown.shape).reshape(len(shown.shape), -1).T
             lower, upper = (
