@@ -8,9 +8,8 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from ..data.memory import memory_limit
-from .member import Fitted, Member
 from .members.blocks import InBlocks
-from .task import EXACT, Task
+from .protocol import EXACT, Fitted, Member, Task
 
 # The budget, in the seconds that members estimate: so much in any case, and so much for an entry.
 _BASE_SECONDS = 40.0

@@ -9,17 +9,17 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..data.observations import Observations, take
-from ..data.units import Units
 from ..intervals.error_model import HeldErrors, learn_errors
 from ..intervals.split import Split
+from ..units.standard import Units
 from .blend.weights import Weighed, disagreement, weigh
 from .detect.limits import find_limits
 from .detect.order import Positions
 from .detect.steadiness import find_steadiness
 from .predictor import Blender
 from .preparation import Prepared
+from .protocol import EXACT, Task
 from .report import AutoReport, Share
-from .task import EXACT, Task
 
 # Times the best error. The dissent of a worse member says nothing.
 _ADVISER_REACH = 2.0

@@ -6,7 +6,6 @@ sizes and held-out errors decide, never a clock, unless the caller has set a tim
 
 from __future__ import annotations
 
-from .member import Member
 from .members.fields.kriging import (
     FOLDED_KRIGING,
     KrigedResiduals,
@@ -50,6 +49,7 @@ from .members.tables.partners import PartnerForests
 from .members.tables.regression import ColumnRegression
 from .members.tables.relevance import SparseRegression
 from .members.warped import Warped
+from .protocol import Member
 
 #: After simple means, the members that are tried before the search for outliers, and again
 #: without the suspects.

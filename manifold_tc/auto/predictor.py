@@ -10,8 +10,6 @@ from functools import cached_property
 import numpy as np
 
 from ..data.observations import Observations, with_values, within
-from ..data.scaling import standard_units
-from ..data.units import Units
 from ..data.window import Window
 from ..intervals.conformal import Calibration
 from ..intervals.error_model import ErrorModel
@@ -19,13 +17,15 @@ from ..methods.base import Fit, Predictor
 from ..solvers.status import Status
 from ..tensors.blend import Reordered
 from ..tensors.factored import FactoredTensor
+from ..units.choice import standard_units
+from ..units.standard import Units
 from .blend.weights import Weighting, disagreement
 from .detect.limits import Limits
 from .detect.order import Positions, reordered
 from .detect.steadiness import Steadiness
-from .member import Model
 from .method import Auto
-from .task import Roles, Shown
+from .protocol import Model
+from .shown import Roles, Shown
 
 # Slices of context that the depth of a gap, and so its weights and interval, may depend on.
 _DEPTH_MARGIN = 48

@@ -9,17 +9,18 @@ import numpy as np
 from ..data.holdout import Imitation, imitate_gaps, scattered_mask
 from ..data.observations import Observations, take
 from ..data.ordering import dated_modes, time_mode
-from ..data.scaling import choose_units, variable_mode
-from ..data.units import Units
 from ..intervals.split import split_like_gaps
 from ..intervals.surroundings import Survey, plan_survey
 from ..solvers.driver import Control
+from ..units.choice import choose_units, variable_mode
+from ..units.standard import Units
 from .budget import with_fit
 from .detect.order import find_order
 from .detect.periods import find_seasons
 from .members.means import Means
 from .method import Auto
-from .task import Clock, Holdout, Roles, Shown, Task
+from .protocol import Clock, Holdout, Task
+from .shown import Roles, Shown
 
 # More variables than this share their weights and the widths of their intervals.
 _MOST_VARIABLES = 64

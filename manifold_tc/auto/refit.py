@@ -7,8 +7,7 @@ from dataclasses import replace
 
 from ..kernels.runtime import run_array_tasks
 from .budget import timed_fit
-from .member import Fitted
-from .task import Task
+from .protocol import Fitted, Task
 
 # Of the time left under a limit.
 _REFIT_TIME = 0.85

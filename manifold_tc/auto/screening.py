@@ -14,7 +14,7 @@ import numpy as np
 from ..data.grids import known_mean
 from ..data.indices import pick
 from ..data.observations import Observations, take
-from ..data.units import BULK
+from ..units.standard import BULK
 from . import plan
 from .blend.weights import candidates, weigh
 from .budget import timed_fit, try_members
@@ -23,7 +23,7 @@ from .members.low_rank.matrix_factors import is_small_matrix
 from .members.low_rank.variants import RobustCP
 from .method import Auto
 from .preparation import Prepared, prepare
-from .task import Task
+from .protocol import Task
 
 # The largest outliers can hide smaller ones, but each pass starts afresh.
 _PASSES = 4

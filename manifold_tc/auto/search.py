@@ -35,16 +35,15 @@ from .budget import try_members, with_fit
 from .complex_choice import resolve_complex
 from .detect.order import sort_modes
 from .detect.sorted_rows import has_sorted_rows
-from .member import Fitted
 from .method import Auto
 from .outcome import Outcome, conclude, final_units, report_of, squared_loss
 from .predictor import BlendPredictor
 from .preparation import prepare
+from .protocol import Clock, Fitted, Task
 from .refit import refit_members, with_needs
 from .report import AutoReport
 from .screening import screen
 from .start import better_of
-from .task import Clock, Task
 
 # Of a time limit. Weighing and calibrating, which cannot stop, get the rest.
 _SEARCH_TIME = 0.9

@@ -13,8 +13,7 @@ from functools import cached_property
 import numpy as np
 
 from ..tensors.factored import DenseTensor, FactoredTensor
-from .member import Fitted, Member
-from .task import Task
+from .protocol import Fitted, Member, Task
 
 #: A function from a full array in the wrapper's form to one in the wrapped member's.
 Conversion = Callable[[np.ndarray], np.ndarray]

@@ -16,9 +16,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..data.units import Units
 from ..intervals.held_out import HeldOut
 from ..knowledge.truncated import quantile
+from ..units.standard import Units
 from .regressions import draw_classes, draw_numbers, nonlinear_features
 from .residuals import Draw, ErrorLaw, GridSampler
 from .target import Target

@@ -18,11 +18,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from ..data.units import Units
 from ..intervals.held_out import REACH_LEVEL, HeldOut
 from ..knowledge.encoding import Coding
 from ..knowledge.truncated import quantile
 from ..tensors.blend import moved, picked
+from ..units.standard import Units
 from .target import Target
 
 #: The values of u at which g is tabulated, and the probability of each.

@@ -14,13 +14,13 @@ from typing import Any, cast
 import numpy as np
 
 from ..data.observations import Observations, known_cells
-from ..data.units import Units
 from ..intervals.held_out import REACH_LEVEL
 from ..knowledge.decoded import decoded_of
 from ..knowledge.encoding import Encoding
 from ..knowledge.fitting import as_fitted
 from ..knowledge.limits import Limits
 from ..methods.base import Fit
+from ..units.standard import Units
 
 # Every gap is listed if the tensor is small, or in proportion to its entries.
 _SMALL_CELLS = 500_000

@@ -15,9 +15,9 @@ from numbers import Real
 import numpy as np
 
 from ..data.messages import FitWarning, warn
-from ..data.units import Units
 from ..methods.base import Fit
 from ..tensors.blend import Mapped, in_holes, moved
+from ..units.standard import Units
 from .held_out import HeldOut
 from .spread import Predict, Spread
 

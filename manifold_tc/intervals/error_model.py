@@ -18,7 +18,7 @@ import numpy as np
 
 from ..data.indices import pick
 from ..data.observations import Observations, known_cells
-from ..data.units import Units, along
+from ..units.standard import Units, along
 from .chance import allow_for_chance, calmness, independent_count
 from .conformal import Calibration
 from .held_out import REACH_LEVEL, HeldOut

@@ -13,11 +13,11 @@ from ..data.holdout import holdout, imitate_gaps
 from ..data.messages import FitWarning, warn
 from ..data.observations import Observations, take, with_values
 from ..data.ordering import find_ordered, time_mode
-from ..data.scaling import choose_units, standard_units, variable_mode
 from ..methods.base import Fit
 from ..methods.fitting import fit_method
 from ..solvers.driver import Control
 from ..solvers.status import Status
+from ..units.choice import choose_units, standard_units, variable_mode
 from .conformal import Calibration, in_standard_units
 from .error_model import HeldErrors, learn_errors
 from .split import split_like_gaps

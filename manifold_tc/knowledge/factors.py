@@ -12,14 +12,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..auto.task import is_dense_enough
+from ..auto.protocol import is_dense_enough
 from ..backends.kriging.places import learn_kernel, points_of
 from ..data.entries import Entries, slice_counts
 from ..data.observations import Observations, within
-from ..data.units import along
 from ..methods.base import Fit, Method
 from ..tensors.dense import mode_product, unfold
 from ..tensors.factored import FactoredTensor
+from ..units.standard import along
 
 #: The methods that use features in this way. "auto" has a member for them.
 FACTOR_METHODS = ("cp", "tucker")

@@ -4,7 +4,8 @@ import numpy as np
 
 import manifold_tc as mtc
 from manifold_tc.auto.preparation import prepare
-from manifold_tc.auto.task import Clock, Shown
+from manifold_tc.auto.protocol import Clock
+from manifold_tc.auto.shown import Shown
 from manifold_tc.data.observations import canonical, from_array
 from manifold_tc.io.sources import adapt
 from manifold_tc.solvers.driver import Control

@@ -9,9 +9,9 @@ import manifold_tc as mtc
 from manifold_tc.auto import plan
 from manifold_tc.auto.blend.weights import candidates, weigh
 from manifold_tc.auto.budget import affordable, with_fit
-from manifold_tc.auto.member import Member, Model
 from manifold_tc.auto.members.blocks import InBlocks
 from manifold_tc.auto.members.first_blend import FirstBlend
+from manifold_tc.auto.protocol import Member, Model
 from manifold_tc.data.grids import straight_lines
 from manifold_tc.tensors.factored import DenseTensor
 from tests.auto.support import tasks

@@ -14,7 +14,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..task import Task
+from ..protocol import Task
 
 # A member's probability is at least this share of the level's frequency, so no log is infinite.
 _LEAST_SHARE = 0.02

@@ -14,12 +14,12 @@ import numpy as np
 
 from ...data.entries import slice_counts
 from ...data.observations import Observations
-from ...data.units import along
 from ...intervals.chance import independent_count, lead
 from ...intervals.surroundings import BARE, DEPTH_EDGES, Survey
 from ...tensors.blend import Blend
 from ...tensors.factored import DenseTensor, FactoredTensor
-from ..task import EXACT, Task
+from ...units.standard import along
+from ..protocol import EXACT, Task
 from .categories import Mixture, weigh_categories
 from .local_weights import ClassWeights, weigh_locally
 from .stacking import MEANS_BEHIND, stack

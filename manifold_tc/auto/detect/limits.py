@@ -12,8 +12,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...data.grids import as_series, from_series, nearest_known
-from ..task import Shown, Task
-from .periods import Season
+from ..protocol import Task
+from ..shown import Season, Shown
 
 # The changes that a series must make, all one way. A trend that turns back in one step of five
 # passes about once in 800 series.

@@ -15,7 +15,7 @@ from ...data.land import time_modes
 from ...data.observations import Observations, trusted
 from ...data.ordering import dated_modes, find_ordered
 from ...tensors.blend import moved
-from ..task import Shown
+from ..shown import Shown
 
 #: For each mode, the place to which each of its slices moved, or None if none did.
 Positions = tuple[np.ndarray | None, ...]

@@ -10,7 +10,7 @@ import numpy as np
 
 from ...data.indices import pick
 from ...data.observations import Observations, with_values
-from ...data.units import BULK, Units
+from ...units.standard import BULK, Units
 
 # In widths of the bulk: a value so far out is suspect even if it was not held out.
 _FAR = 25

@@ -8,13 +8,14 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from ...data.grids import as_series, from_series, known_mean, straight_lines
 from ...tensors.factored import DenseTensor
-from ..task import Shown, Task
+from ..protocol import Task
+from ..shown import Season, Shown, turn_and_slot
 from .profiles import fit_profiles, has_strong_trend
 from .warps import choose_warp, warped_task
 
@@ -45,61 +46,6 @@ _SMOOTHING = (0.01, 0.05)
 _GAIN = 0.99
 # Or else it must cut that of the profile alone to this share, which matters deep in a gap.
 _PROFILE_GAIN = 0.9
-
-
-@dataclass(frozen=True, eq=False)
-class Season:
-    """A period, which places any times.
-
-    Attributes
-    ----------
-    name : str
-        Such as "day" or "24 steps".
-    period : float
-        In days if `dated`, and else in steps.
-    dated : bool
-    slots : int
-        The equal parts into which a turn is divided.
-    used : ndarray of int, or None
-        The slots that had a fitted time, in rising order, if some had none. Each is a phase.
-    smoothing : float
-        The deviation, in phases, of the window that smooths a profile.
-    """
-
-    name: str
-    period: float
-    dated: bool
-    slots: int
-    used: np.ndarray | None = None
-    smoothing: float = 0.0
-
-    @property
-    def phases(self) -> int:
-        """The number of phases, which is the lag of one turn where no time is absent."""
-        return self.slots if self.used is None else len(self.used)
-
-    def turn_and_phase(self, shown: Shown) -> tuple[np.ndarray, np.ndarray]:
-        """Place the times that are shown.
-
-        Parameters
-        ----------
-        shown : Shown
-
-        Returns
-        -------
-        turn, phase : ndarray of int, shape (times,)
-            The first fitted time has 0 for both. A time in an unused slot gets the nearest phase.
-        """
-        if not self.dated or shown.days is None:
-            return np.divmod(shown.positions, self.phases)
-        turn, slot = _turn_and_slot(shown.days, self.period, self.slots)
-        if self.used is None:
-            return turn, slot
-        return turn, np.searchsorted((self.used[:-1] + self.used[1:]) / 2, slot)
-
-
-def _turn_and_slot(days: np.ndarray, period: float, slots: int) -> tuple[np.ndarray, np.ndarray]:
-    return np.divmod(np.rint(days / period * slots).astype(np.int64), slots)
 
 
 def find_seasons(task: Task) -> tuple[Season, ...]:
@@ -206,7 +152,7 @@ def _calendar_seasons(days: np.ndarray) -> list[Season]:
         # One more slot makes room for a leap day, or a 53rd week.
         if not _separates(days, period, slots) and _separates(days, period, slots + 1):
             slots += 1
-        used = np.unique(_turn_and_slot(days, period, slots)[1])
+        used = np.unique(turn_and_slot(days, period, slots)[1])
         seasons.append(Season(name, period, True, slots, used if len(used) < slots else None))
     return seasons
 

@@ -12,15 +12,11 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ...data.grids import known_mean, known_spread, moving_sums
-from ..task import Shown
-
-if TYPE_CHECKING:
-    from .periods import Season
+from ..shown import Season, Shown
 
 _REWEIGHTINGS = 2
 # A time weighs 1 / (its misfit + this share of the mean misfit).

@@ -12,7 +12,7 @@ import numpy as np
 
 from ...data.grids import known_mean
 from ...data.land import time_modes
-from ..task import Task
+from ..protocol import Task
 
 # The steps at which the variogram is compared with that at one step.
 _FAR_STEPS = 10

@@ -18,7 +18,8 @@ import numpy as np
 
 from ...data.grids import as_series, from_series, nearest_known, straight_lines
 from ...tensors.factored import DenseTensor, FactoredTensor
-from ..task import Shown, Task
+from ..protocol import Task
+from ..shown import Shown
 
 # The quantile that stands for the largest departure, and that a few gross errors cannot move.
 _LARGEST = 0.99

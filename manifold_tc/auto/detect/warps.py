@@ -17,9 +17,10 @@ import numpy as np
 from ...data.grids import known_mean, known_spread
 from ...data.indices import pick
 from ...data.observations import with_values
-from ...data.units import Units
 from ...tensors.factored import FactoredTensor
-from ..task import Holdout, Shown, Task
+from ...units.standard import Units
+from ..protocol import Holdout, Task
+from ..shown import Shown
 from ..views import converted_fills, converted_results
 
 #: Square roots of every variable with no negative value, so that they stay in proportion;

@@ -17,8 +17,8 @@ import numpy as np
 from ...data.entries import slice_counts
 from ...data.observations import trusted
 from ...tensors.factored import DenseTensor, FactoredTensor
-from ..member import Fitted, Member, Model
-from ..task import Holdout, Shown, Task
+from ..protocol import Fitted, Holdout, Member, Model, Task
+from ..shown import Shown
 
 #: For some modes, the rising positions of the slices in a block.
 Block = Mapping[int, np.ndarray]

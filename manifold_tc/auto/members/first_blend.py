@@ -8,8 +8,8 @@ import numpy as np
 
 from ...tensors.factored import DenseTensor, FactoredTensor
 from ..blend.weights import Weighting, candidates, weigh
-from ..member import Fitted, Member, Model
-from ..task import Shown, Task
+from ..protocol import Fitted, Member, Model, Task
+from ..shown import Shown
 
 _SECONDS_PER_CELL = 3e-7
 

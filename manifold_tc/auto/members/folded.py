@@ -16,9 +16,8 @@ import numpy as np
 from ...data.axes import Axes
 from ...data.observations import trusted
 from ...tensors.factored import DenseTensor, FactoredTensor
-from ..detect.periods import Season
-from ..member import Fitted, Model
-from ..task import Roles, Shown, Task
+from ..protocol import Fitted, Model, Task
+from ..shown import Roles, Season, Shown
 from ..views import Wrapper, converted_fills, converted_results
 
 # Turns and phases that have no time may multiply the cells by this much.

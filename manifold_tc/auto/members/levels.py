@@ -13,8 +13,9 @@ import numpy as np
 
 from ...data.entries import slice_counts
 from ...data.observations import Observations
-from ...data.units import is_smooth
-from ..task import Shown, Task
+from ...units.standard import is_smooth
+from ..protocol import Task
+from ..shown import Shown
 
 # A zero may come back from standard units this far below 0.
 _ROUNDING = 1e-9

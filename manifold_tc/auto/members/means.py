@@ -11,8 +11,8 @@ import numpy as np
 
 from ...tensors.factored import FactoredTensor
 from ...tensors.offsets import fit_offsets, offset_tensor
-from ..member import Fitted, Member, Model
-from ..task import Shown, Task
+from ..protocol import Fitted, Member, Model, Task
+from ..shown import Shown
 
 _SECONDS_PER_INDEX = 5e-8
 # A shrinkage that leaves a slice no offset at all.

@@ -12,8 +12,8 @@ import numpy as np
 
 from ...tensors.factored import DenseTensor, FactoredTensor
 from ..detect.warps import Powers, Warp, choose_warp, corrected_warp, warped_task
-from ..member import Fitted, Model
-from ..task import Shown, Task
+from ..protocol import Fitted, Model, Task
+from ..shown import Shown
 from ..views import Wrapper
 
 # The standard errors by which a warp must win to replace the unwarped member.

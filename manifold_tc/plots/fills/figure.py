@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ..._optional import require
-from ...intervals.conformal import check_level
 from ...completion import Completion
+from ...intervals.conformal import check_level
 from .._canvas import PLAIN, expect
 from .._labels import shortened
 from .maps import draw_maps

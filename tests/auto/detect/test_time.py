@@ -8,10 +8,10 @@ import pytest
 
 from manifold_tc.auto.detect.limits import find_limits
 from manifold_tc.auto.detect.order import find_order
-from manifold_tc.auto.detect.periods import Season, nominate_seasons
+from manifold_tc.auto.detect.periods import nominate_seasons
 from manifold_tc.auto.detect.profiles import fit_profiles
 from manifold_tc.auto.detect.steadiness import find_steadiness
-from manifold_tc.auto.task import Roles, Shown
+from manifold_tc.auto.shown import Roles, Season, Shown
 from manifold_tc.data.axes import Axes
 from manifold_tc.data.observations import from_array
 from manifold_tc.tensors.factored import DenseTensor

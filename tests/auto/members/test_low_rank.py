@@ -25,7 +25,7 @@ from manifold_tc.auto.members.low_rank.variants import (
     SquareRootCP,
     UnevenNoiseCP,
 )
-from manifold_tc.auto.task import Shown
+from manifold_tc.auto.shown import Shown
 from manifold_tc.data.axes import Axes
 from manifold_tc.data.observations import take, trusted
 from tests.auto.members.test_gibbs import dense_precision, random_prior

@@ -30,7 +30,7 @@ from manifold_tc.auto.members.series.seasonal import (
     drift,
 )
 from manifold_tc.auto.members.warped import Warped
-from manifold_tc.auto.task import Clock
+from manifold_tc.auto.protocol import Clock
 from manifold_tc.data.grids import straight_lines
 from manifold_tc.data.observations import take
 from manifold_tc.io.archive import read_archive, write_archive

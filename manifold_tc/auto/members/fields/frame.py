@@ -13,7 +13,7 @@ import numpy as np
 from ....backends.kriging.mode_covariances import has_matrix
 from ....data.axes import Axes
 from ....data.observations import Observations, take, trusted
-from ...task import Shown
+from ...shown import Shown
 
 
 def quick_length(size: int) -> int:

@@ -24,8 +24,7 @@ from ....backends.kriging.search import scored_rounds
 from ....data.holes import find_holes
 from ....data.ordering import find_ordered
 from ....tensors.factored import DenseTensor
-from ...member import Fitted, Member
-from ...task import Task
+from ...protocol import Fitted, Member, Task
 from ..folded import Folded
 from ..levels import find_levels
 from ..low_rank.bayesian_cp import BayesianCP

@@ -23,8 +23,8 @@ from ....data.axes import Axes
 from ....data.indices import pick
 from ....data.observations import Observations, trusted, with_values
 from ....tensors.factored import DenseTensor, FactoredTensor
-from ...member import Model
-from ...task import Shown
+from ...protocol import Model
+from ...shown import Shown
 from ..levels import Levels
 from .frame import Frame, quick_length
 

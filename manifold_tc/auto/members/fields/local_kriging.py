@@ -25,8 +25,8 @@ import numpy as np
 from ....data.indices import row_keys
 from ....data.observations import Observations
 from ....tensors.factored import FactoredTensor, in_blocks
-from ...member import Fitted, Member, Model
-from ...task import Shown, Task
+from ...protocol import Fitted, Member, Model, Task
+from ...shown import Shown
 
 # The entries in a patch, and the patches that a cell's value is a mean of.
 _PATCH_ENTRIES = 32

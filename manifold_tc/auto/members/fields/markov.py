@@ -13,8 +13,8 @@ from typing import ClassVar
 import numpy as np
 
 from ....tensors.factored import DenseTensor, FactoredTensor
-from ...member import Fitted, Member, Model
-from ...task import Shown, Task
+from ...protocol import Fitted, Member, Model, Task
+from ...shown import Shown
 from ..series.interpolation import Interpolation
 from .surfaces import even_links, fill_scenes, mean_patterns
 

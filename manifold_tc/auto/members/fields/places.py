@@ -19,8 +19,8 @@ import numpy as np
 from ....backends.kriging.places import MOST_POINTS, PlaceKernel, learn_kernel, points_of
 from ....data.entries import slice_counts
 from ....tensors.factored import DenseTensor
-from ...member import Fitted, Member, Model
-from ...task import Shown, Task
+from ...protocol import Fitted, Member, Model, Task
+from ...shown import Shown
 from ..first_blend import FirstBlend
 
 _FEWEST_SLICES = 3  # with entries, to learn a kernel from

@@ -12,7 +12,7 @@ import numpy as np
 from ....data.holes import find_holes
 from ....data.observations import Observations, canonical
 from ....tensors.factored import FactoredTensor
-from ...task import Task
+from ...protocol import Task
 from ..means import Means
 from .bayesian_cp import BayesianCP
 

@@ -15,8 +15,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ....tensors.cp import CPTensor
-from ...member import Fitted
-from ...task import Task
+from ...protocol import Fitted, Task
 from .matrix_factors import is_small_matrix
 from .posterior import RANKS, ChainMember, affordable_rank, useful_rank
 

@@ -21,8 +21,7 @@ from ....solvers.status import Status
 from ....tensors.cp import CPTensor
 from ....tensors.factored import FactoredTensor
 from ....tensors.tucker_ranks import attainable_rank
-from ...member import Fitted, Member
-from ...task import EXACT, Task
+from ...protocol import EXACT, Fitted, Member, Task
 from .bayesian_cp import BayesianCP, is_late, latest_draws, plain_chain, spectra
 from .encoding import FARTHEST_ORIGIN, Encoding, label_encoding
 from .factor_model import factor_model

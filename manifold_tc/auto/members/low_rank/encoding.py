@@ -16,7 +16,8 @@ from ....data.indices import pick
 from ....data.observations import Observations, with_values
 from ....tensors.blend import Mapped
 from ....tensors.factored import FactoredTensor
-from ...task import Shown, Task
+from ...protocol import Task
+from ...shown import Shown
 from ..levels import Levels
 
 #: An origin further from the mean than this, in standard deviations, drowns the other components.

@@ -15,8 +15,8 @@ import numpy as np
 
 from ....data.entries import slice_counts
 from ....tensors.factored import FactoredTensor
-from ...member import Model
-from ...task import Shown, Task
+from ...protocol import Model, Task
+from ...shown import Shown
 from .encoding import Encoding
 from .fold_in import MARGIN, fold_in
 from .prior import RowPrior, estimate_prior

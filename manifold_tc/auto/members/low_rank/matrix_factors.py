@@ -20,8 +20,7 @@ import numpy as np
 
 from ....data.grids import known_mean
 from ....tensors.cp import CPTensor
-from ...member import Fitted, Member
-from ...task import EXACT, Task
+from ...protocol import EXACT, Fitted, Member, Task
 from ..tables.regression import ColumnRegression
 from .encoding import FARTHEST_ORIGIN, Encoding
 from .factor_model import factor_model

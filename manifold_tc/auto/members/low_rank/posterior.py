@@ -16,8 +16,8 @@ import numpy as np
 
 from ....data.observations import Observations
 from ....tensors.factored import FactoredTensor
-from ...member import Fitted, Member, Model
-from ...task import Shown, Task
+from ...protocol import Fitted, Member, Model, Task
+from ...shown import Shown
 from .encoding import Encoding
 from .fold_in import MARGIN, fold_in
 from .gibbs.draws import MeanOfDraws

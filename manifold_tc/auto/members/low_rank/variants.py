@@ -17,8 +17,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ....data.observations import Observations, with_values
-from ....data.units import BULK
-from ...task import Task
+from ....units.standard import BULK
+from ...protocol import Task
 from ..levels import find_levels
 from .anchors import anchored, choose_anchor
 from .bayesian_cp import BayesianCP

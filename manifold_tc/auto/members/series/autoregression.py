@@ -18,8 +18,8 @@ from ....tensors.factored import DenseTensor, FactoredTensor
 from ...detect.order import places_along, uneven_step
 from ...detect.profiles import Profiles, fit_profiles
 from ...detect.warps import Warp, choose_warp
-from ...member import Fitted, Member, Model
-from ...task import Shown, Task
+from ...protocol import Fitted, Member, Model, Task
+from ...shown import Shown
 from ...views import unwrapped
 from ..warped import Warped
 from .dynamics import Dynamics, Gaps, Smoother, raw_shocks, shock_sizes

@@ -19,8 +19,8 @@ import numpy as np
 from ....data.grids import as_series, from_series, known_mean
 from ....tensors.factored import DenseTensor, FactoredTensor
 from ...detect.profiles import Profiles, fit_profiles
-from ...member import Fitted, Member, Model
-from ...task import Shown, Task
+from ...protocol import Fitted, Member, Model, Task
+from ...shown import Shown
 from .boosting import Trees, boost
 from .gap_features import Relations, Surroundings, find_relations
 from .interpolation import Interpolation

@@ -21,8 +21,8 @@ import numpy as np
 
 from ....data.grids import as_series, bridge_short_gaps, from_series, known_mean, nearest_known
 from ....tensors.factored import DenseTensor, FactoredTensor
-from ...member import Fitted, Member, Model
-from ...task import Shown, Task
+from ...protocol import Fitted, Member, Model, Task
+from ...shown import Shown
 from ..means import Means
 from .preview import Preview
 

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ....data.grids import straight_lines
-from ...task import Clock
+from ...protocol import Clock
 from .dynamics import FLOOR, Dynamics, Gaps, Smoother, lagged, raw_shocks, shock_sizes
 from .whitening import fit_whitening
 

@@ -20,8 +20,8 @@ import numpy as np
 from ....data.grids import known_mean, straight_lines
 from ....tensors.factored import DenseTensor, FactoredTensor
 from ...detect.order import places_along, uneven_step
-from ...member import Fitted, Member, Model
-from ...task import Shown, Task
+from ...protocol import Fitted, Member, Model, Task
+from ...shown import Shown
 from ...views import unwrapped
 from ..means import Means
 

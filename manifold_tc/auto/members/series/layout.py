@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ...task import Task
+from ...protocol import Task
 
 
 def variable_mode(task: Task) -> int | None:

@@ -9,7 +9,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from ...detect.warps import Powers
-from ...task import Task
+from ...protocol import Task
 from ..warped import Warped
 from .preview import may_reach
 from .seasonal import SeasonalInterpolation

@@ -18,8 +18,8 @@ import numpy as np
 
 from ....data.grids import as_series, bridge_short_gaps, from_series, known_mean
 from ....tensors.factored import DenseTensor, FactoredTensor
-from ...member import Fitted, Member, Model
-from ...task import Shown, Task
+from ...protocol import Fitted, Member, Model, Task
+from ...shown import Shown
 from .preview import Preview
 
 _ORDERS = (32, 128, 512, 1024, 2048)

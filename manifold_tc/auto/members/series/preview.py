@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ...task import Task
+from ...protocol import Task
 
 
 def may_reach(task: Task, error: float, goal: float) -> bool:

@@ -17,8 +17,8 @@ import numpy as np
 from ....data.grids import as_series, from_series, known_mean, known_spread, straight_lines
 from ....tensors.factored import DenseTensor, FactoredTensor
 from ...detect.profiles import Profiles, fit_profiles, has_strong_trend
-from ...member import Fitted, Member, Model
-from ...task import Shown, Task
+from ...protocol import Fitted, Member, Model, Task
+from ...shown import Shown
 
 # How quickly a level and a size may drift, in turns of the shortest period.
 _MEMORIES = (0.3, 1.0, 4.0)

@@ -19,8 +19,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ....tensors.factored import DenseTensor
-from ...member import Fitted, Member, Model
-from ...task import Shown, Task
+from ...protocol import Fitted, Member, Model, Task
+from ...shown import Shown
 from .layout import sample_rows, siblings
 from .relevance import SparseRegression
 

@@ -20,8 +20,8 @@ from scipy.special import softmax
 
 from ....tensors.factored import DenseTensor
 from ...blend.categories import Levels, levels_of
-from ...member import Fitted, Member, Model
-from ...task import Shown, Task
+from ...protocol import Fitted, Member, Model, Task
+from ...shown import Shown
 from .gaussian import Gaussian, cold_rounds, learn_gaussian, solving_seconds
 from .relevance import SparseRegression
 

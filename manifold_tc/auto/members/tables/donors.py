@@ -23,8 +23,8 @@ import numpy as np
 
 from ....data.grids import nearest_known
 from ....tensors.factored import DenseTensor
-from ...member import Fitted, Member, Model
-from ...task import Shown, Task
+from ...protocol import Fitted, Member, Model, Task
+from ...shown import Shown
 from ..first_blend import FirstBlend
 from .layout import Layout, nearest_columns
 

@@ -16,8 +16,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ....tensors.factored import DenseTensor, FactoredTensor
-from ...member import Fitted, Model
-from ...task import Shown, Task
+from ...protocol import Fitted, Model, Task
+from ...shown import Shown
 from .layout import Layout
 
 _MOST_COMPONENTS = 32

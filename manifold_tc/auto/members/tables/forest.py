@@ -14,9 +14,8 @@ import numpy as np
 
 from ....kernels.runtime import run_tasks
 from ....tensors.factored import DenseTensor
-from ...detect.periods import Season
-from ...member import Fitted, Member, Model
-from ...task import Shown, Task
+from ...protocol import Fitted, Member, Model, Task
+from ...shown import Season, Shown
 from .fold_in import fold_in
 from .gaussian import Gaussian, cold_rounds, learn_gaussian, solving_seconds
 from .layout import Layout, Linked, column_layout, has_columns, sample_rows

@@ -8,7 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ....tensors.factored import DenseTensor
-from ...task import Shown, Task
+from ...protocol import Task
+from ...shown import Shown
 
 #: Groups of columns that give each other away, such as the indicators of one category.
 Linked = tuple[tuple[int, ...], ...]

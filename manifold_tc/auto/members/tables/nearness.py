@@ -13,7 +13,8 @@ from functools import cached_property
 import numpy as np
 
 from ....kernels.runtime import run_tasks
-from ...task import Shown, Task
+from ...protocol import Task
+from ...shown import Shown
 from .layout import Layout, is_picture, row_layout
 
 #: The most rows in a pool, so that the cost of a search stays linear in the rows.

@@ -14,8 +14,8 @@ import numpy as np
 from ....data.grids import known_spread, nearest_known
 from ....kernels.runtime import run_tasks
 from ....tensors.factored import DenseTensor
-from ...member import Fitted, Member, Model
-from ...task import Shown, Task
+from ...protocol import Fitted, Member, Model, Task
+from ...shown import Shown
 from ..first_blend import FirstBlend
 from .fold_in import fold_in
 from .forest import Forests

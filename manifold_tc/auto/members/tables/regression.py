@@ -10,8 +10,8 @@ from dataclasses import dataclass, replace
 
 from ....data.entries import slice_counts
 from ....tensors.factored import DenseTensor
-from ...member import Fitted, Member, Model
-from ...task import Shown, Task
+from ...protocol import Fitted, Member, Model, Task
+from ...shown import Shown
 from .fold_in import fold_in
 from .gaussian import (
     WARM_ROUNDS,

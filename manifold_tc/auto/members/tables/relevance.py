@@ -14,8 +14,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ....tensors.factored import DenseTensor
-from ...member import Fitted, Member, Model
-from ...task import Shown, Task
+from ...protocol import Fitted, Member, Model, Task
+from ...shown import Shown
 from .gaussian import Gaussian, cold_rounds, learn_gaussian, solving_seconds
 from .layout import Linked, sample_rows, siblings
 from .regression import ColumnRegression

@@ -13,7 +13,7 @@ from .....methods.base import Fit
 from .....solvers.status import Status
 from .....tensors.cp import CPTensor
 from ....method import Auto
-from ....task import Task
+from ....protocol import Task
 from ..prior import RowPrior, estimate_prior
 
 if TYPE_CHECKING:

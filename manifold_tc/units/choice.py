@@ -12,11 +12,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..data.holdout import partition
+from ..data.indices import pick
+from ..data.observations import Observations, take
 from ..tensors.offsets import simple_means
-from .holdout import partition
-from .indices import pick
-from .observations import Observations, take
-from .units import Units, along
+from .standard import Units, along
 from .variables import MOST_COLUMNS, NO_SPREAD, column_mode, largest_in_slices, nominate_modes
 
 __all__ = ["MOST_COLUMNS", "choose_units", "standard_units", "variable_mode"]

@@ -12,10 +12,10 @@ from typing import Literal
 
 import numpy as np
 
+from ..data.indices import pick
+from ..data.observations import Observations, with_values
 from ..tensors.blend import Mapped, picked
 from ..tensors.factored import FactoredTensor
-from .indices import pick
-from .observations import Observations, with_values
 
 #: The median, and about one Gaussian deviation to each side: a spread that outliers cannot inflate.
 BULK = (0.15, 0.5, 0.85)

@@ -1,36 +1,35 @@
-"""What a member is given: the entries, what is known about them, and a way to be scored.
+"""The protocol that every member of the blend follows, and the task that it is given.
 
-Everything here is frozen but the clock. Values are in standard units (see `data/units.py`).
+A `Member` is a frozen dataclass of settings, as a `Method` is of options. A setting that is None
+is chosen on held-out entries. Fitting gives a `Model`, which holds what was learnt, is saved with
+the result, and predicts from whatever entries it is shown. A new member is one file with these two
+classes, and one line in `plan.PLAN`.
 
-- `Shown` is all that a model may look at when it predicts: the fitted entries, or new ones.
-- `Task` adds what a member needs to learn: the hold-out, the periods, and the earlier results.
-- A *pilot* fit learns from the training entries, and is scored on the held-out ones. The *refit*
-  learns from all the entries, with the settings that the pilot chose, and has no hold-out.
+A `Task` is all that a member needs to learn, and is frozen but for its clock. A *pilot* fit learns
+from the training entries, and is scored on the held-out ones. The *refit* learns from all the
+entries, with the settings that the pilot chose, and has no hold-out.
 """
 
 from __future__ import annotations
 
 import math
 import time
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
-from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import Any, ClassVar
 
 import numpy as np
 
 from ..data.entries import Entries
 from ..data.observations import Observations
-from ..data.units import Units
 from ..intervals.split import Split
 from ..intervals.surroundings import Survey
 from ..solvers.driver import Control
-from ..tensors.factored import FactoredTensor
+from ..tensors.factored import FactoredTensor, Rank
 from ..terms.losses import Loss
-
-if TYPE_CHECKING:
-    from .detect.periods import Season
-    from .member import Fitted
+from ..units.standard import Units
+from .shown import Roles, Season, Shown
 
 #: A held-out error below this, in standard deviations of the data, counts as none.
 EXACT = 1e-6
@@ -48,94 +47,165 @@ def is_dense_enough(entries: Entries) -> bool:
     return math.prod(entries.shape) <= min(in_proportion, _MOST_CELLS)
 
 
+class Model(ABC):
+    """What a member has learnt: a frozen dataclass of arrays, numbers and other such classes.
+
+    To be saved, its class needs a line in `io/tags.py`.
+    """
+
+    @abstractmethod
+    def predict(self, shown: Shown) -> FactoredTensor:
+        """Predict every cell from the entries that are `shown`, without learning anything anew.
+
+        Parameters
+        ----------
+        shown : Shown
+            Of the fitted shape, except along the growing mode.
+
+        Returns
+        -------
+        FactoredTensor
+            Finite, in standard units. Where it can, a model gives at a known cell what the other
+            cells predict for it, so that its residuals are as large as its errors.
+        """
+
+    @property
+    def needs(self) -> tuple[str, ...]:
+        """The names of the earlier members whose fills `predict` reads from ``shown.fills``."""
+        return ()
+
+    @property
+    def margin(self) -> int:
+        """How many slices on each side, along an ordered mode, much affect a prediction."""
+        return 0
+
+    @property
+    def takes_new_slices(self) -> bool:
+        """Whether it can be shown other slices of the growing mode than the fitted ones."""
+        return True
+
+
 @dataclass(frozen=True, eq=False)
-class Roles:
-    """What each mode of the tensor stands for.
+class Fitted:
+    """The result of fitting a member.
 
     Attributes
     ----------
-    ordered : tuple of int
-        The modes along which neighbours are alike: time, space or wavelength.
-    time : int or None
-        The one among them that runs as time does.
-    variables : int or None
-        The mode whose slices may be different quantities, as the columns of a table are.
-    growing : int
-        The mode along which new data may have another length: time, or else the rows.
+    member : Member
+        With every setting chosen, so that it can be fitted again without a hold-out.
+    model : Model
+    fill : FactoredTensor
+        The prediction from the entries that it learnt from.
+    errors : ndarray
+        At the held-out entries. Empty after a refit.
+    error : float
+        Their weighted root mean square. NaN after a refit.
+    setting : str
+        What was chosen, for display.
+    rank : int, tuple or None
+        That of a low-rank model.
+    supersedes : tuple of str
+        Members that should have no weight inside holes beside this one, since they fail in holes
+        deeper than those held out.
+    claims : int or None
+        A mode whose empty slices this member should fill alone, since it knows their features.
+    state : object
+        Anything that shortens the refit or a later member's fit. It is not saved.
     """
 
-    ordered: tuple[int, ...] = ()
-    time: int | None = None
-    variables: int | None = None
-    growing: int = 0
-
-
-@dataclass(frozen=True, eq=False)
-class Shown:
-    """The entries that a model predicts from. There may be none.
-
-    Attributes
-    ----------
-    entries : Observations
-        Sorted, in standard units.
-    roles : Roles
-    start : int or None
-        The position of the first slice along the growing mode, among the fitted slices: 0 for
-        the fitted data, and any integer for other times. None for independent samples, each of
-        which must get the same prediction whatever the others are.
-    days : ndarray or None
-        If the time mode has dates, the days from the first fitted time to each of these.
-    fills : mapping
-        The predictions that earlier members made from the same entries, by their names. It holds
-        at least those that a model lists in its `needs`.
-    """
-
-    entries: Observations
-    roles: Roles
-    start: int | None = 0
-    days: np.ndarray | None = None
-    fills: Mapping[str, FactoredTensor] = field(default_factory=dict)
+    member: Member
+    model: Model
+    fill: FactoredTensor
+    errors: np.ndarray
+    error: float
+    setting: str = ""
+    rank: Rank | None = None
+    supersedes: tuple[str, ...] = ()
+    claims: int | None = None
+    state: Any = field(default=None, repr=False)
 
     @property
-    def shape(self) -> tuple[int, ...]:
-        """The shape of the tensor."""
-        return self.entries.shape
+    def name(self) -> str:
+        """The member's name."""
+        return self.member.name
 
-    @property
-    def cells(self) -> int:
-        """The number of its cells."""
-        return math.prod(self.shape)
 
-    @cached_property
-    def grid(self) -> np.ndarray:
-        """The entries as a read-only dense array, with NaN in the gaps."""
-        values = np.full(self.shape, np.nan)
-        values[tuple(self.entries.indices.T)] = self.entries.values
-        values.flags.writeable = False
-        return values
+class Member(ABC):
+    """A way to predict gaps, which the automatic method may try and blend with others."""
 
-    @cached_property
-    def known(self) -> np.ndarray:
-        """The mask of the cells that have an entry."""
-        return ~np.isnan(self.grid)
+    #: What it is called in the report, and by later members. Of two results with one name, the
+    #: better is kept.
+    name: str
+    #: Whether a user could do it by hand. The printed error stands beside the best such member.
+    is_plain: ClassVar[bool] = False
+    #: Whether it may have weight. If not, it only serves later members.
+    is_candidate: ClassVar[bool] = True
+    #: Whether its fit keeps all the cores busy. The others are refitted side by side.
+    uses_threads: ClassVar[bool] = False
+    #: The share of its cost that goes into predicting, which learning from a sample cannot save.
+    predicting_share: ClassVar[float] = 0.25
+    #: Under a time limit, the share of the time left that it may take.
+    time_share: ClassVar[float] = 0.3
 
-    @property
-    def domain(self) -> np.ndarray:
-        """A mask that broadcasts, of where a cell with no entry is a gap and not land."""
-        where = self.entries._axes.where
-        return np.ones((1,) * len(self.shape), bool) if where is None else where
+    @abstractmethod
+    def suits(self, task: Task) -> bool:
+        """Whether the member applies to these data, and the earlier results leave it a chance.
 
-    @property
-    def positions(self) -> np.ndarray:
-        """The position of each slice of the growing mode, among the fitted ones."""
-        return (self.start or 0) + np.arange(self.shape[self.roles.growing])
+        Size is no reason to refuse: that is for `cost` and the plan's budget.
+        """
 
-    def with_fills(self, fills: Mapping[str, FactoredTensor]) -> Shown:
-        """Give the same entries other `fills`, without building their dense forms again."""
-        result = replace(self, fills=fills)
-        built = {name: vars(self)[name] for name in ("grid", "known") if name in vars(self)}
-        vars(result).update(built)
-        return result
+    @abstractmethod
+    def cost(self, task: Task) -> float:
+        """Estimate the seconds of a pilot fit on one ordinary core, from sizes alone.
+
+        No clock is read, so that a seed always gives the same result. A factor of 2 is near enough.
+        """
+
+    @abstractmethod
+    def fit(self, task: Task, warm: Fitted | None = None) -> Fitted | None:
+        """Learn from the task's entries, and choose the settings left out on its hold-out.
+
+        Parameters
+        ----------
+        task : Task
+            Long work asks ``task.clock.expired()`` now and then, and returns what it has.
+        warm : Fitted, optional
+            In a refit, the pilot's result. A member with its settings chosen is also fitted to
+            other hold-outs of the same data, without it.
+
+        Returns
+        -------
+        Fitted or None
+            As `result` builds it. None if the member found nothing to offer.
+        """
+
+    def cut_modes(self, task: Task) -> tuple[int, ...]:
+        """Name the modes along which its model may be shown a part of the tensor.
+
+        Over budget, it learns from one block cut along these, and predicts block by block. With
+        none it is dropped instead, so such a member should scale its own effort to the entries.
+        """
+        return (task.roles.growing,)
+
+    def result(
+        self, task: Task, model: Model, fill: FactoredTensor | None = None, **details: Any
+    ) -> Fitted:
+        """Score a model that this member, with these very settings, has learnt from `task`.
+
+        Parameters
+        ----------
+        task : Task
+        model : Model
+        fill : FactoredTensor, optional
+            The prediction from the task's entries, where learning has given it already.
+        **details
+            The other attributes of `Fitted`.
+        """
+        fill = model.predict(task.shown) if fill is None else fill
+        if task.holdout is None:
+            return Fitted(self, model, fill, np.zeros(0), math.nan, **details)
+        errors = task.holdout.errors(fill)
+        return Fitted(self, model, fill, errors, task.holdout.size(errors), **details)
 
 
 def _unchanged(values: np.ndarray) -> np.ndarray:

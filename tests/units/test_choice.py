@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 
 import manifold_tc as mtc
-from manifold_tc.data.scaling import choose_units, standard_units
 from manifold_tc.io.sources import adapt
+from manifold_tc.units.choice import choose_units, standard_units
 
 
 def units_of(data):

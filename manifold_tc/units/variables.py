@@ -13,9 +13,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .entries import slice_counts
-from .observations import Observations
-from .units import BULK, is_smooth
+from ..data.entries import slice_counts
+from ..data.observations import Observations
+from .standard import BULK, is_smooth
 
 #: A mode with more slices than this is not taken for a list of variables without strong evidence.
 MOST_COLUMNS = 64

@@ -1,0 +1,1 @@
+"""Standard units for the values, and how they are chosen."""
