@@ -34,33 +34,35 @@ validation:
   anchors: warn
   omitted_files: warn
 nav:
-  - index.md
-  - glossary.md
+  - Home: index.md
+  - coming-from.md
   - Filling gaps:
-      - choosing.md
-      - auto.md
+      - Start here: filling.md
+      - tables.md
+      - data.md
+      - netcdf.md
+      - knowledge.md
       - intervals.md
       - new-data.md
-      - data.md
-      - tables.md
-      - knowledge.md
-      - formats.md
-      - netcdf.md
-      - command-line.md
       - saving.md
-      - warnings.md
       - plots.md
       - scale.md
-  - Research:
+      - link-prediction.md
+      - learners.md
+  - Optimization:
+      - Start here: optimization.md
       - custom-problems.md
+      - manifolds.md
+      - constraints.md
+      - Spectral penalties: composite.md
+      - solvers.md
+      - trains.md
       - decompose.md
       - complex.md
-      - trains.md
-      - composite.md
-      - constraints.md
-      - solvers.md
-      - extending.md
+      - Extending: extending.md
   - Methods:
+      - choosing.md
+      - auto.md
       - methods/trmm.md
       - methods/tucker.md
       - methods/cp.md
@@ -69,10 +71,7 @@ nav:
       - methods/convex.md
       - methods/nort.md
       - methods/homp.md
-  - Learning:
-      - learners.md
-      - link-prediction.md
-  - Gallery: gallery/index.md # hooks/gallery.py adds its pages
+      - methods/kriging.md
   - Benchmarks:
       - benchmarks/index.md
       - benchmarks/auto.md
@@ -81,6 +80,10 @@ nav:
       - benchmarks/optimization.md
       - benchmarks/scale.md
   - Reference:
+      - command-line.md
+      - formats.md
+      - warnings.md
+      - glossary.md
       - mathematics.md
       - api.md
       - contributing.md

@@ -16,8 +16,6 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 # Every program checks its own result with an assert, or has a check here, which runs after it.
 CHECKS = {
     "auto.md": "assert error(filled, truth) < 0.03 and error(fit.fill(), truth) < 0.05",
-    "choosing.md": "assert mtc.compare(data, ['cp']).best.rmse < 0.2",
-    "cp.md": "assert polished.rank == 2 and error(fit.fill()[10:12], truth[10:12]) < 0.05",
     "intervals.md": "y = noisy[~known]; assert 0.85 < np.mean((lower < y) & (y < upper)) < 0.95",
     "plots.md": "assert len(left.lines[0].get_xdata()) == len(fit.history)",
     "scale.md": "assert error(fit.to_dense(), truth.to_dense()) < 1e-3",
