@@ -72,6 +72,7 @@ nav:
       - methods/nort.md
       - methods/homp.md
       - methods/kriging.md
+  - Gallery: gallery/index.md # hooks/gallery.py adds its pages
   - Benchmarks:
       - benchmarks/index.md
       - benchmarks/auto.md
