@@ -18,6 +18,7 @@ import manifold_tc as mtc
 from manifold_tc.blocks import fields, output, sizes
 from manifold_tc.blocks.tiling import Cuts, Tiling
 from manifold_tc.cli import main
+from manifold_tc.io.cluster import connect
 from manifold_tc.solvers.progress import Progress
 
 CP = {"method": "cp", "rank": 2, "reg": 1e-3}
@@ -216,3 +217,22 @@ def test_a_killed_worker_changes_nothing():
     assert bar.left < 0 and len(alone) == len(shared)
     for ours, theirs in zip(alone, shared, strict=True):
         assert np.allclose(ours[1]["sst"], theirs[1]["sst"], atol=1e-6)
+
+
+@pytest.mark.slow
+def test_the_command_on_a_local_cluster(monkeypatch):
+    monkeypatch.setenv("MANIFOLD_TC_THREADS", "1")
+    truth, gappy = field(200, 5)
+    gappy.to_netcdf("in.nc")
+    whole, holed = table(1500)
+    holed.set_axis(pd.date_range("2020", periods=1500, name="day")).to_parquet("in.parquet")
+    with dask.config.set(scheduler=None), connect() as client:
+        flags = [*FLAGS, "--scheduler", client.scheduler.address]
+        assert main(["complete", "in.nc", "-o", "out.nc", "--save-model", "m.npz", *flags]) == 0
+        assert main(["fill", "m.npz", "in.nc", "-o", "again.nc", *flags[-2:]]) == 0
+        assert main(["complete", "in.parquet", "-o", "out.parquet", *flags]) == 0
+    for name in ("out.nc", "again.nc"):
+        xr.testing.assert_allclose(open_field(name).sst, truth, atol=0.1)
+    found = pd.read_parquet("out.parquet")
+    assert found.index.name == "day"
+    assert np.abs(found.to_numpy(float) - whole.to_numpy()).mean() < 0.005
