@@ -4,7 +4,12 @@ theme:
   name: material
   font: false # it would come from the network
   palette: { primary: blue grey, accent: deep orange }
-  features: [content.code.copy, navigation.footer, navigation.indexes, search.highlight]
+  features:
+    - content.code.copy
+    - navigation.footer
+    - navigation.indexes
+    - search.highlight
+    - toc.integrate # which leaves room for 100 characters of code
 extra_css: [css/site.css]
 hooks: [docs/hooks/gallery.py, docs/hooks/formulas.py]
 exclude_docs: /hooks/

@@ -1,4 +1,4 @@
-"""Max-cut, with a proof of how good the cut is.
+"""Max-cut, with a proved bound.
 
 The semidefinite relaxation is
 

@@ -54,8 +54,7 @@ for method, ax in zip(METHODS, axes.flat, strict=True):
     assert ours.cost < start
     for label, solution in {"descend": ours, "the method's own solver": own}.items():
         ax.plot([step.cost for step in solution.history[: STEPS + 1]], ".-", ms=3, label=label)
-    ax.set(title=method.name, yscale="log", xlim=(-1, STEPS + 1))
-    ax.tick_params(which="minor", labelleft=False)
+    ax.set(title=method.name, xlim=(-1, STEPS + 1))
 
 figure.supxlabel("iteration", fontsize="medium")
 figure.supylabel("cost", fontsize="medium")

@@ -13,6 +13,7 @@ import nbformat
 from jinja2 import DictLoader
 from mkdocs.structure.files import File
 from nbconvert import MarkdownExporter
+from nbformat.v4 import new_code_cell
 
 ROOT = Path(__file__).resolve().parents[2]
 EXECUTED = ROOT / (os.environ.get("MANIFOLD_TC_GALLERY") or "build/gallery")
@@ -77,6 +78,8 @@ def on_files(files, config):
                 log.warning("%s has not been run. `make docs` runs it.", source)
                 continue
             notebook = nbformat.read(executed, as_version=4)
+            if path.suffix == ".py":
+                put_results_first(notebook)
             text, figures = as_markdown(notebook, path.stem)
             add(f"{path.stem}.md", f"{text}\n[Download `{source}`]({path.name}){{ download }}\n")
             add(path.name, path.read_bytes())
@@ -85,6 +88,14 @@ def on_files(files, config):
             cards.append(card(notebook, path.stem, list(figures)))
         sections.append(f'## {heading}\n\n<div class="gallery" markdown>\n\n{"".join(cards)}</div>')
     index.content_string = "\n\n".join(sections)
+
+
+def put_results_first(notebook):
+    """Move a script's figures, and then what it printed, ahead of its one long cell of code."""
+    prose, code = notebook.cells
+    outputs = sorted(code.outputs, key=lambda output: output.output_type == "stream")
+    results = new_code_cell(outputs=outputs, metadata={"transient": {"remove_source": True}})
+    notebook.cells = [prose, results, new_code_cell(code.source)]
 
 
 def as_markdown(notebook, name):
