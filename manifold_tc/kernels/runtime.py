@@ -3,7 +3,7 @@
 A kernel is a loop that numba compiles on first use and keeps on disk. A chunk is a range of its
 items, such as rows or fibres, that one thread works through. `even_bounds` and `balanced_bounds`
 cut a job into chunks, and `run_chunks` runs them. Costs are rough counts of floating-point
-operations (flops).
+operations (flops). numba itself is not imported until a kernel is called.
 
 Kernels release the GIL and run on a pool of plain threads. Each of numba's own threading
 layers fails somewhere: one after a fork, one under concurrent callers, one needs TBB.
@@ -11,7 +11,6 @@ layers fails somewhere: one after a fork, one under concurrent callers, one need
 
 from __future__ import annotations
 
-import logging
 import os
 import re
 import threading
@@ -19,17 +18,15 @@ import zlib
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, contextmanager, suppress
-from functools import cache
+from functools import cache, partial
 from itertools import pairwise
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar, cast
 
-import numba
 import numpy as np
-from numba.core import event
 from threadpoolctl import ThreadpoolController
 
-from .cache import OptionalCache
+from .deferred import Deferred
 
 if TYPE_CHECKING:
     from typing_extensions import TypeVarTuple, Unpack
@@ -51,7 +48,7 @@ _MOST_CHUNKS = 64
 _PACKAGE = Path(__file__).parents[1]
 # An import from this package. Its groups: the dots or the package's name, the module, the names.
 _IMPORT = re.compile(
-    rf"^from (\.+|{_PACKAGE.name}\b\.?)([\w.]*) import (\([^)]*\)|.*)", re.MULTILINE
+    rf"^ *from (\.+|{_PACKAGE.name}\b\.?)([\w.]*) import (\([^)]*\)|.*)", re.MULTILINE
 )
 
 
@@ -104,7 +101,7 @@ def kernel(function: F, allocates: bool = True) -> F:
     Returns
     -------
     callable
-        The compiled function. The original stays available as its ``py_func``.
+        The compiled function, which takes its arguments by position.
     """
     options: dict[str, Any] = {
         "nogil": True,
@@ -121,10 +118,14 @@ def kernel(function: F, allocates: bool = True) -> F:
     for cell in function.__closure__ or ():
         if isinstance(cell.cell_contents, int):
             function.__qualname__ += f"_{cell.cell_contents:d}"
-    compiled: Any = numba.njit(**options)(function)
-    with suppress(RuntimeError, OSError):  # no folder is writable
-        compiled._cache = OptionalCache(function)  # where cache=True would put numba's own
-    return cast(F, compiled)
+    return cast(F, Deferred(partial(_jitted, function, options, cached=True)))
+
+
+def _jitted(function: Callable[..., Any], options: dict[str, Any], cached: bool) -> Any:
+    """Import numba, and make `function` one that it compiles with these options."""
+    from .compiler import jitted
+
+    return jitted(function, options, cached)
 
 
 def lean_kernel(function: F) -> F:
@@ -157,28 +158,8 @@ def inlined(function: F) -> F:
         A function for kernels to call. It is cached only as a part of them.
     """
     options: dict[str, Any] = {"_nrt": False, "error_model": "numpy", "fastmath": {"contract"}}
-    return cast(F, numba.njit(forceinline=True, **options)(function))
-
-
-class _CompileNotice(event.Listener):
-    """Explains the pause when a kernel is not in the cache."""
-
-    logged = False
-
-    def on_start(self, started: event.Event) -> None:
-        """Log a line the first time that numba compiles a function of this package."""
-        module = started.data["dispatcher"].py_func.__module__ or ""
-        if not self.logged and module.startswith("manifold_tc."):
-            self.logged = True
-            logging.getLogger("manifold_tc").warning(
-                "manifold-tc: compiling kernels for this machine (once; a few seconds)"
-            )
-
-    def on_end(self, ended: event.Event) -> None:
-        """Do nothing; a listener must define this method."""
-
-
-event.register("numba:compile", _CompileNotice())
+    options["forceinline"] = True
+    return cast(F, Deferred(partial(_jitted, function, options, cached=False)))
 
 
 class _Shared:
@@ -212,14 +193,26 @@ def thread_count() -> int:
     Returns
     -------
     int
-        The value of ``MANIFOLD_TC_THREADS``, or else the cores that the process may use.
+        The value of ``MANIFOLD_TC_THREADS``, or else of ``NUMBA_NUM_THREADS``, or else the cores
+        that the process may use.
     """
     setting = os.environ.get(THREADS_VARIABLE, "").strip()
     if not setting:
-        return int(numba.config.NUMBA_NUM_THREADS)  # type: ignore[attr-defined]
+        return _default_threads()
     if not setting.isdecimal() or int(setting) < 1:
         raise ValueError(f"{THREADS_VARIABLE} is {setting!r}; set it to a whole number from 1.")
     return int(setting)
+
+
+@cache
+def _default_threads() -> int:
+    """The number of threads that numba would take, found without importing it."""
+    setting = os.environ.get("NUMBA_NUM_THREADS", "").strip()
+    if setting.isdecimal() and int(setting) >= 1:
+        return int(setting)
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
 
 
 def chunk_count(flops: float, most: int = _MOST_CHUNKS) -> int:

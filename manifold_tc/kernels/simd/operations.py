@@ -2,22 +2,19 @@
 
 Nothing here computes. While a kernel compiles, a `Value` stands for a number or a vector in a
 register, and a `Buffer` for an array. Each of their methods appends instructions to the kernel
-through llvmlite's `builder`, and returns a `Value` that stands for the result. `expose` turns a
-Python function of such objects into one that a numba kernel can call.
+through llvmlite's `builder`, and returns a `Value` that stands for the result. `lowering.expose`
+turns a Python function of such objects into one that a numba kernel can call.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 from llvmlite import ir
-from numba import types
-from numba.core import cgutils
-from numba.core.base import BaseContext
-from numba.core.typing import Signature
-from numba.extending import intrinsic
 
-from . import lane_count
+if TYPE_CHECKING:
+    from numba.core.cgutils import Structure
 
 INDEX = ir.IntType(64)  # the type of offsets and counters
 LANE = ir.IntType(32)  # the type of a position within a vector
@@ -77,7 +74,7 @@ class Value:
         kind = self.raw.type
         name = f"llvm.fmuladd.v{kind.count}{kind.element.intrinsic_name}"
         signature = ir.FunctionType(kind, [kind] * 3)
-        function = cgutils.get_or_insert_function(self.builder.module, signature, name)
+        function = self.builder.module.declare_intrinsic(name, fnty=signature)
         return Value(self.builder, self.builder.call(function, [self.raw, factor.raw, addend.raw]))
 
     def lane(self, position: int) -> Value:
@@ -130,7 +127,7 @@ class Buffer:
     `element` is the LLVM type of its elements, and `lanes` the number of them in 256 bits.
     """
 
-    def __init__(self, builder: ir.IRBuilder, array: cgutils.Structure, lanes: int) -> None:
+    def __init__(self, builder: ir.IRBuilder, array: Structure, lanes: int) -> None:
         self.builder = builder
         self._array = array
         self.lanes = lanes
@@ -145,8 +142,8 @@ class Buffer:
     @property
     def shape(self) -> list[Value]:
         """The length of each dimension."""
-        sizes = cgutils.unpack_tuple(self.builder, self._array.shape)
-        return [Value(self.builder, size) for size in sizes]
+        builder, sizes = self.builder, self._array.shape
+        return [Value(builder, builder.extract_value(sizes, k)) for k in range(sizes.type.count)]
 
     def _at(self, index: Value | int, kind: ir.Type) -> ir.Value:
         """The address of element `index`, as a pointer to the type `kind`."""
@@ -184,68 +181,3 @@ class Buffer:
         hint = self.builder.module.declare_intrinsic("llvm.prefetch", [address.type], kind)
         options = [LANE(_FOR_READING), LANE(_KEEP_IN_ALL_CACHES), LANE(_DATA_CACHE)]
         self.builder.call(hint, [address, *options])
-
-
-def _strided(kind: types.Type) -> bool:
-    """Whether a numba type is or holds an array that is not C-contiguous, as `Buffer` needs."""
-    if isinstance(kind, types.Tuple | types.UniTuple):
-        return any(map(_strided, kind))
-    return isinstance(kind, types.Array) and kind.layout != "C"
-
-
-def expose(
-    emit: Callable[..., Value | None],
-    result: Callable[..., types.Type | None],
-    literals: bool = False,
-) -> Callable:
-    """Make `emit` a function that kernels can call.
-
-    Parameters
-    ----------
-    emit : callable
-        Writes the instructions. It gets arrays as `Buffer` and numbers as `Value`; tuples stay
-        tuples. It returns a `Value`, or None for a result of zero or of no value.
-    result : callable
-        Maps the numba types of the arguments to that of the result, or to None to refuse them.
-    literals : bool
-        Whether `emit` gets constant integers as Python's `int`.
-
-    Returns
-    -------
-    callable
-        A numba intrinsic, whose instructions are written into each kernel that calls it.
-    """
-
-    def generate(
-        context: BaseContext, builder: ir.IRBuilder, signature: Signature, packed: list[ir.Value]
-    ) -> ir.Value:
-        """Write the instructions of one call, whose arguments come packed in one tuple."""
-
-        def wrap(kind: types.Type, raw: ir.Value) -> object:
-            """The argument `raw`, of the numba type `kind`, in the form that `emit` takes."""
-            if isinstance(kind, types.Tuple | types.UniTuple):
-                return tuple(map(wrap, kind, cgutils.unpack_tuple(builder, raw)))
-            if isinstance(kind, types.Array):
-                array = context.make_array(kind)(context, builder, raw)
-                return Buffer(builder, array, lane_count(kind.dtype.name))
-            if isinstance(kind, types.IntegerLiteral):
-                return kind.literal_value
-            if isinstance(kind, types.Integer):
-                return Value(builder, context.cast(builder, raw, kind, types.intp))
-            return Value(builder, raw)
-
-        arguments = cgutils.unpack_tuple(builder, packed[0])
-        value = emit(*map(wrap, signature.args[0], arguments))
-        return context.get_constant_null(signature.return_type) if value is None else value.raw
-
-    def typer(_context: object, *kinds: types.Type) -> tuple[Signature, Callable] | None:
-        """The signature and the code generator for arguments of these types, or None to refuse."""
-        if _strided(types.Tuple(kinds)):
-            return None
-        returned = result(*kinds)
-        if returned is None:
-            return None
-        return returned(types.StarArgTuple.from_types(kinds)), generate
-
-    typer.__name__ = emit.__name__
-    return intrinsic(prefer_literal=literals)(typer)

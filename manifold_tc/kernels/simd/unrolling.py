@@ -11,10 +11,9 @@ from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 
 from llvmlite import ir
-from numba import types
-from numba.core import cgutils
 
-from .operations import INDEX, LANE, Buffer, Value, expose
+from ..deferred import Deferred
+from .operations import INDEX, LANE, Buffer, Value
 
 
 class Variable:
@@ -25,6 +24,8 @@ class Variable:
     """
 
     def __init__(self, start: Value) -> None:
+        from numba.core import cgutils
+
         self.builder = start.builder
         self.slot = cgutils.alloca_once(self.builder, start.raw.type)
         self.value = start
@@ -59,6 +60,8 @@ class Code:
     @contextmanager
     def loop(self, start: Value | int, stop: Value | int, step: Value | int = 1) -> Iterator[Value]:
         """Repeat the block at run time, over ``range(start, stop, step)``."""
+        from numba.core import cgutils
+
         bounds = (self.index(bound).raw for bound in (start, stop, step))
         with cgutils.for_range_slice(self.builder, *bounds) as (counter, _):
             yield Value(self.builder, counter)
@@ -102,5 +105,10 @@ def unrolled(write: Callable[..., Value | None]) -> Callable[..., float]:
         result = write(Code(builder), *arguments)
         return None if result is None else result.cast()
 
+    def build() -> Callable[..., float]:
+        from .lowering import expose_double
+
+        return expose_double(emit)
+
     emit.__name__ = write.__name__
-    return expose(emit, lambda *_: types.float64)
+    return Deferred(build)
