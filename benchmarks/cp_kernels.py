@@ -16,6 +16,7 @@ from manifold_tc.backends.cp.blocks import CPBlocks
 from manifold_tc.backends.cp.kernels.products import prefetch_rows
 from manifold_tc.backends.cp.kernels.slices import Slices, slice_layouts
 from manifold_tc.backends.cp.penalty import CPPenalty
+from manifold_tc.kernels.deferred import without_stand_ins
 from manifold_tc.kernels.simd.unrolling import Code, Variable, unrolled
 
 from .harness import median_times, threads
@@ -42,7 +43,7 @@ def _reader(vectors: int) -> Any:
                     total.value = total.value + stack.vector(start + v * stack.lanes)
         return sum((total.value for total in sums), stack.zeros()).sum()
 
-    return numba.njit(lambda stack, others, values: read(stack, others, values))
+    return numba.njit(without_stand_ins(lambda stack, others, values: read(stack, others, values)))
 
 
 @threads(1)

@@ -21,6 +21,7 @@ from manifold_tc.data.indices import without
 from manifold_tc.data.layouts import group_by_fibres, group_by_slices, mode_keys
 from manifold_tc.data.observations import canonical
 from manifold_tc.data.tucker_layout import Chunk, Operand, TuckerLayout, partials
+from manifold_tc.kernels.deferred import without_stand_ins
 from manifold_tc.kernels.simd import aligned_zeros, padded
 from manifold_tc.kernels.simd.intrinsics import fma, lane_sum, load, splat, store
 
@@ -86,6 +87,7 @@ def pursuit(obs: mtc.Observations) -> tuple[Product, Product]:
 
 
 @numba.njit
+@without_stand_ins
 def _fibre_product(pointers, order, rows, columns, values, block, out, transposed):
     for fibre in range(len(columns)):
         slots, at = range(pointers[fibre], pointers[fibre + 1]), columns[fibre] * WIDTH
@@ -103,6 +105,7 @@ def _fibre_product(pointers, order, rows, columns, values, block, out, transpose
 
 
 @numba.njit(fastmath=True)
+@without_stand_ins
 def _fibre_entries(pointers, order, rows, columns, left, right, out):
     for fibre in range(len(columns)):
         row = load(right, columns[fibre] * WIDTH, WIDTH)

@@ -7,6 +7,7 @@ import numpy as np
 
 import manifold_tc as mtc
 from manifold_tc.data.tucker_layout import Operand, TuckerLayout, model_values, partials
+from manifold_tc.kernels.deferred import without_stand_ins
 from manifold_tc.kernels.runtime import run_tasks, serial_blas
 from manifold_tc.kernels.simd import aligned_zeros
 from manifold_tc.kernels.simd.intrinsics import load, splat, store
@@ -17,6 +18,7 @@ RANK, WIDTH = 10, 12  # the kernel pads rows to whole vectors
 
 
 @numba.njit(nogil=True)
+@without_stand_ins
 def _touch(rows, factor, change, sums, reads, writes):
     """Read, and add to, the same rows as the kernel, with next to no arithmetic."""
     first = second = third = splat(0.0, 4)

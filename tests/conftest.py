@@ -13,6 +13,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from manifold_tc import catalogue  # noqa: F401  (so that the built-in names are never forgotten)
+from manifold_tc.kernels import small
 from manifold_tc.methods import base
 
 TESTS = Path(__file__).parent
@@ -47,6 +48,15 @@ def as_a_program(tmp_path, monkeypatch):
     base.METHODS.update(methods)
     if "matplotlib.pyplot" in sys.modules:
         sys.modules["matplotlib.pyplot"].close("all")
+
+
+@pytest.fixture(scope="module", params=["compiled", "numpy"])
+def each_form(request):
+    """Run small tensors through the kernels, and then through their NumPy forms."""
+    with pytest.MonkeyPatch.context() as patch:
+        if request.param == "compiled":
+            patch.setattr(small, "_MOST_CELLS", 0)
+        yield
 
 
 def shifted(default_rng):

@@ -24,6 +24,20 @@ def test_the_import_loads_no_other_package():
     assert not {"numba", "pymanopt", "autograd", "scipy", "numpy"} & set(loaded)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("shape", [(200, 8), (20, 20, 20)], ids=["table", "tensor"])
+def test_a_small_job_does_not_import_numba(shape):
+    program = f"""
+import sys, numpy as np, manifold_tc as mtc
+rng = np.random.default_rng(0)
+data = mtc.CPTensor([rng.random((size, 2)) for size in {shape}]).to_dense()
+data += rng.normal(0, 0.01, data.shape)
+mtc.complete(np.where(rng.random(data.shape) < 0.7, data, np.nan)).fill()
+print(*sys.modules)
+"""
+    assert "numba" not in printed_by(program)
+
+
 def test_type_checkers_see_the_names_that_load():
     tree = ast.parse(Path(mtc.__file__).read_text("utf-8"))
     block = next(node for node in tree.body if isinstance(node, ast.If)).body

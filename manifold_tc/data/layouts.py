@@ -14,6 +14,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..kernels.small import is_small
 from ..kernels.sorting import counting_sort
 from .indices import row_keys, run_pointers, sorting_order, without
 
@@ -135,6 +136,12 @@ def group_by_slices(
     pointers = np.zeros(shape[mode] + 1, np.int64)
     order = np.empty(len(indices), _unsigned(len(indices)))
     rows = np.zeros((len(indices) + spare, len(columns)), np.uint32)
+    if is_small(shape):
+        keys = indices[:, mode].astype(np.uint16)  # which NumPy sorts by counting
+        order[:] = np.argsort(keys, kind="stable")
+        pointers[1:] = np.cumsum(np.bincount(keys, minlength=shape[mode]))
+        rows[: len(indices)] = (indices[:, columns] + offsets).take(order, axis=0)
+        return Grouping(pointers, order, rows)
     source = np.ascontiguousarray(indices).view()
     source.flags.writeable = False  # one type for numba, and so one compilation
     counting_sort(source, mode, columns, offsets, pointers, order, rows)

@@ -22,6 +22,8 @@ from numpy.typing import DTypeLike
 from ..kernels import tucker as kernels
 from ..kernels.runtime import chunk_count, run_tasks
 from ..kernels.simd import aligned_zeros, lane_count, padded
+from ..kernels.small import is_small
+from ..kernels.tucker import small
 from .indices import sorting_order
 from .layouts import mode_keys
 
@@ -152,6 +154,7 @@ class Operand:
         *self.upper, a, b = (arrays[mode + 1] for mode in layout.modes)
         self.a = padded(a, lane_count(dtype), dtype)
         self.b = padded(b, lane_count(dtype), dtype)
+        self.is_small = is_small(layout.sizes)
 
 
 def model_values(chunk: Chunk, point: Operand) -> np.ndarray:
@@ -307,12 +310,13 @@ def _sweep(
     for factor in (point.a, point.b):
         sums.append(aligned_zeros((0, 0) if task == kernels.VALUES else factor.shape))
     moving = tangent or point  # the kernel takes a direction even where it reads none
+    sweep = small.sweep if point.is_small else kernels.sweep
     for groups, indices in _blocks(chunk, max(point.core.shape)):
         block = _Block(point, tangent, indices, len(groups) - 1)
         result, gradient = np.zeros((2, *block.matrices.shape))
         operands = block.matrices, point.a, point.b, block.changes, moving.a, moving.b
         outputs = result, sums[-2], sums[-1], gradient
-        kernels.sweep(task, (groups, *chunk.tree[1:]), *operands, slopes, curvatures, outputs, work)
+        sweep(task, (groups, *chunk.tree[1:]), *operands, slopes, curvatures, outputs, work)
         if task != kernels.VALUES:
             block.carry_back(result, gradient if task >= kernels.HESSIAN else None, sums)
     return sums
@@ -373,6 +377,7 @@ class _Block:
             sums[0] += self.d_krons[-1].T @ gradient
             result = result + gradient @ self.tangent.core.T
             gradient = gradient @ core.T
+        add_rows = small.add_rows if self.point.is_small else kernels.add_rows
         for level in reversed(range(len(self.rows))):
             in_rows, result = _split(result, self.krons[level], self.rows[level])
             if gradient is not None and level > 0:  # at level 0 the product is a constant 1
@@ -380,7 +385,7 @@ class _Block:
                 in_rows = in_rows + extra
                 result = result + rest
                 _, gradient = _split(gradient, self.krons[level], self.rows[level])
-            kernels.add_rows(sums[level + 1], self.indices[level], np.ascontiguousarray(in_rows))
+            add_rows(sums[level + 1], self.indices[level], np.ascontiguousarray(in_rows))
 
 
 def _outer(left: np.ndarray, right: np.ndarray) -> np.ndarray:

@@ -16,6 +16,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
+from scipy import sparse
 
 from ..data.entries import Entries, cached, total
 from ..data.layouts import Grouping, group_by_fibres
@@ -23,6 +24,7 @@ from ..data.observations import Observations
 from ..kernels.gram import LANES, hollow_gram
 from ..kernels.runtime import balanced_bounds, run_chunks
 from ..kernels.simd import aligned_zeros, padded
+from ..kernels.small import is_small
 from ..tensors.factored import FactoredTensor
 from ..terms.data import DataTerm
 from ..terms.losses import Loss
@@ -182,6 +184,11 @@ def _apply_gram(
     """The off-diagonal Gram matrix of the scaled residual's unfolding, times `block`."""
     fibres = _shared_fibres(part, mode)
     ordered = _values_by_fibre(part, residual, scales, mode)
+    if is_small(part.shape):
+        rows, shape = fibres.rows[: len(ordered)], (len(fibres.pointers) - 1, len(block))
+        by_fibre = sparse.csr_matrix((ordered, rows, fibres.pointers), shape)
+        diagonal = np.bincount(rows, ordered**2, len(block))
+        return by_fibre.T @ (by_fibre @ block) - diagonal[:, None] * block
     wide = padded(block, LANES)
 
     def run(start: int, stop: int) -> np.ndarray:

@@ -208,7 +208,9 @@ class CPBlocks:
         else:
             packed, losses = total(self.obs, sums.normal_equations, *task)
             rows = packed.rows
-            explained = solve_packed(rows, counts[rows], packed.values, penalty, block)
+            explained = solve_packed(
+                rows, counts[rows], packed.values, penalty, block, stack.is_small
+            )
         if not counts.all():  # a row without entries has only its penalty, which is least at zero
             block[counts == 0] = 0
         return explained, losses

@@ -33,7 +33,7 @@ def dense_precision(prior, count):
 
 
 @pytest.mark.parametrize("rank", [3, 8, 11, 31])
-def test_grams_and_entries_match_numpy(rank):
+def test_grams_match_numpy(rank):
     rng = np.random.default_rng(0)
     table = padded_table(9, rank)
     table[:, :rank] = rng.uniform(-1.5, 1.5, (9, rank))
@@ -47,6 +47,13 @@ def test_grams_and_entries_match_numpy(rank):
     found = grams[:, : rank + 1, : rank + 1]
     np.testing.assert_allclose(np.tril(found), np.tril(expected), atol=1e-3)
 
+
+@pytest.mark.usefixtures("each_form")
+@pytest.mark.parametrize("rank", [3, 8, 31])
+def test_entries_match_numpy(rank):
+    rng = np.random.default_rng(0)
+    table = padded_table(9, rank)
+    table[:, :rank] = rng.uniform(-1.5, 1.5, (9, rank))
     indices, first_rows = rng.integers(3, size=(20, 3)), np.array([0, 3, 6, 9])
     expected = table[indices + first_rows[:3]].prod(axis=1).sum(axis=1)
     np.testing.assert_allclose(entries_of_table(table, first_rows, indices), expected, atol=1e-5)

@@ -9,6 +9,8 @@ from manifold_tc.backends.cp import kernels
 from manifold_tc.backends.cp.kernels import RowPenalty, Stack
 from manifold_tc.backends.cp.kernels import slices as layout
 
+pytestmark = pytest.mark.usefixtures("each_form")
+
 
 def draw(shape, rank, seed=0, fraction=0.7):
     rng = np.random.default_rng(seed)

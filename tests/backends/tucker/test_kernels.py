@@ -14,6 +14,8 @@ from manifold_tc.solvers import subspaces as spectral
 from manifold_tc.tensors.dense import mode_product, unfold
 from tests.helpers import random_tucker, sample
 
+pytestmark = pytest.mark.usefixtures("each_form")
+
 
 def dense(point):
     return mtc.TuckerTensor(point[0], point[1:]).to_dense()

@@ -12,6 +12,7 @@ Its *normal equations* are the Gram matrix ``H = Σ w z zᵀ`` and the right sid
 This file holds the Python entry points, which allocate scratch space and cut the work into chunks.
 `slices` lays the entries out, `rows` has the compiled loops over slices, and `products` and `tiles`
 their inner loops. A *vector* is 256 bits, and its elements are *lanes*. No kernel checks bounds.
+For a small tensor, `small` does the same work in NumPy.
 """
 
 from __future__ import annotations
@@ -19,6 +20,7 @@ from __future__ import annotations
 import threading
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from itertools import pairwise
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -26,8 +28,10 @@ from numpy.typing import DTypeLike
 from manifold_tc.kernels.nonnegative import workspace
 from manifold_tc.kernels.runtime import balanced_bounds, chunk_count, even_bounds, run_chunks
 from manifold_tc.kernels.simd import aligned_zeros, lane_count
+from manifold_tc.kernels.small import is_small
 
 from . import rows as cp_rows
+from . import small
 from .rows import NO_SLOT, ROW, SLOT, STOP
 from .slices import Slices
 
@@ -73,6 +77,11 @@ class Stack:
     def factors(self) -> list[Array]:
         """Views of the factors without their padding. Writing to them changes the stack."""
         return [self.block(mode)[:, : self.rank] for mode in range(len(self.offsets) - 1)]
+
+    @property
+    def is_small(self) -> bool:
+        """Whether the tensor is small enough to be fitted in NumPy."""
+        return is_small([stop - start for start, stop in pairwise(self.offsets)])
 
     def __reduce__(self) -> tuple[object, ...]:
         """Pickle the factors alone, so that a cluster's worker pads and aligns them again."""
@@ -130,6 +139,9 @@ def solve_rows(slices: Slices, stack: Stack, penalty: RowPenalty, factor: Array)
         The explained sum of squares, ``Σ bᵀa`` over the rows. The least value of the objective
         is half of ``Σ w y²`` less half of this.
     """
+    if stack.is_small and not penalty.nonnegative:
+        equations = small.equations(slices, stack.factors)
+        return _solve_in_numpy(slices.rows, slices.counts, *equations, penalty, factor)
     runs = slices.runs
     cut_rows = runs[runs[:, SLOT] != NO_SLOT, ROW]
     packed, explained = _solve_or_pack(slices, runs, len(cut_rows), stack, penalty, factor)
@@ -148,6 +160,10 @@ def packed_equations(slices: Slices, stack: Stack) -> Array:
     Each row of the result is one slice's equations, *packed*: the upper triangle of ``H`` row by
     row, each row followed by its element of ``b``. Packed equations add like the sums they are.
     """
+    if stack.is_small:
+        grams, sides = small.equations(slices, stack.factors)
+        rows, columns = np.triu_indices(stack.rank, m=stack.rank + 1)
+        return np.ascontiguousarray(np.dstack([grams, sides])[:, rows, columns])
     runs = slices.runs.copy()
     runs[:, SLOT] = np.arange(len(runs))  # a run with a slot is packed, and not solved
     no_penalty = RowPenalty(np.zeros((1, stack.rank)))
@@ -165,12 +181,20 @@ def unpack(packed: Array, rank: int) -> tuple[Array, Array]:
 
 
 def solve_packed(
-    rows: Array, counts: Array, packed: Array, penalty: RowPenalty, factor: Array
+    rows: Array,
+    counts: Array,
+    packed: Array,
+    penalty: RowPenalty,
+    factor: Array,
+    in_numpy: bool = False,
 ) -> float:
     """Set ``factor[rows]`` from their `packed_equations`, which sum over `counts` entries each.
 
-    Returns the explained sum of squares, as `solve_rows` does.
+    `in_numpy` is for a small tensor. Returns the explained sum of squares, as `solve_rows` does.
     """
+    if in_numpy and not penalty.nonnegative:
+        equations = unpack(packed, penalty.ridge.shape[1])
+        return _solve_in_numpy(rows, counts, *equations, penalty, factor)
     width = factor.shape[1]
     explained = np.zeros(len(factor))
     terms = _penalty_tuple(penalty, factor)
@@ -185,6 +209,8 @@ def solve_packed(
 
 def model_values(slices: Slices, stack: Stack) -> Array:
     """The model at each entry, in the layout's order."""
+    if stack.is_small:
+        return small.model_values(slices, stack.factors)
     values = np.empty(len(slices.values))
     _evaluate(slices, stack, values)
     return values
@@ -192,6 +218,8 @@ def model_values(slices: Slices, stack: Stack) -> Array:
 
 def squared_error(slices: Slices, stack: Stack) -> float:
     """The weighted squared error ``Σ w (model − y)²``, without an array of the model's values."""
+    if stack.is_small:
+        return small.squared_error(slices, stack.factors)
     return _evaluate(slices, stack, np.empty(0))
 
 
@@ -226,6 +254,9 @@ def derivative_rows(
     slopes = np.asarray(slopes, array.dtype)
     # The kernel takes an array of the right type even for what it does not read.
     curvatures = slopes if curvatures is None else np.asarray(curvatures, array.dtype)
+    if stack.is_small:
+        changes = None if direction is None else direction.factors
+        return small.derivative_rows(slices, stack.factors, slopes, curvatures, changes)
     along = array[:0] if direction is None else direction.array
     operands = (array, along, slices.others, slopes, curvatures, stack.offsets[slices.mode])
 
@@ -235,6 +266,20 @@ def derivative_rows(
 
     run_chunks(differentiate_chunk, _chunk_bounds(runs, per_entry=4 * width, per_run=width))
     return slices.merge_runs(out)[:, : stack.rank]
+
+
+def _solve_in_numpy(
+    rows: Array, counts: Array, grams: Array, sides: Array, penalty: RowPenalty, factor: Array
+) -> float:
+    """Do what `solve_packed` does, for unpacked equations and rows that may be negative."""
+    if len(penalty.shared):
+        grams += penalty.shared
+    ridge = penalty.ridge[rows] if len(penalty.ridge) > 1 else penalty.ridge
+    noise = penalty.noise[rows] if len(penalty.noise) else None
+    epsilon = float(np.finfo(factor.dtype).eps)
+    solutions, explained = small.solve(grams, sides, counts, ridge, noise, epsilon)
+    factor[rows, : sides.shape[1]] = solutions
+    return explained
 
 
 def _solve_or_pack(

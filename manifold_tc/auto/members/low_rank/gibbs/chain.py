@@ -26,8 +26,10 @@ from .....data.indices import without
 from .....data.layouts import Grouping, group_by_slices
 from .....data.observations import Observations
 from .....kernels.runtime import balanced_bounds, even_bounds, run_chunks
+from .....kernels.small import is_small
 from ..fold_in import cauchy_weights
 from ..prior import RowPrior, estimate_prior
+from . import small
 from .kernels import draw_rows, entries_of_table, padded_table, row_grams
 
 # Components start small and the noise is lowered by degrees, so that the strong structure is
@@ -222,18 +224,21 @@ class Chain:
         own = slice(*self._first_rows[mode : mode + 2])
         factor, means = self.table[own], self._conditional_means[own]
 
-        grams = self._grams[: len(factor)]
         entries = (grouping.pointers, grouping.rows, self._targets[mode], self._root_weights[mode])
-        run_chunks(row_grams, self._bounds[mode], entries, self._padded, rank, grams)
-
         deviations = factor - prior.centre
         normals = self._rng.standard_normal(deviations.shape)
         if self.sweeps < _EARLY_SWEEPS:
             normals *= _EARLY_WIDENING
-        # Under an autoregression, rows depend on their neighbours and must be drawn in turn.
-        bounds = even_bounds(len(factor), rank**3 / 4, 1 if prior.lags else _MOST_TASKS)
         terms = (prior.centre, prior.filters, prior.precision, prior.row_precisions)
-        run_chunks(draw_rows, bounds, grams, self.precision, terms, normals, deviations, means)
+        if is_small(self.shape):
+            equations = small.row_equations(entries, self.factors(self.table), mode)
+            small.draw_rows(equations, self.precision, terms, normals, deviations, means)
+        else:
+            grams = self._grams[: len(factor)]
+            run_chunks(row_grams, self._bounds[mode], entries, self._padded, rank, grams)
+            # Under an autoregression, rows depend on their neighbours and must be drawn in turn.
+            bounds = even_bounds(len(factor), rank**3 / 4, 1 if prior.lags else _MOST_TASKS)
+            run_chunks(draw_rows, bounds, grams, self.precision, terms, normals, deviations, means)
         factor[:] = deviations + prior.centre
         means += prior.centre
 

@@ -15,6 +15,7 @@ import numpy as np
 from .....kernels.runtime import even_bounds, inlined, kernel, run_chunks
 from .....kernels.simd import aligned_zeros
 from .....kernels.simd.intrinsics import lane_sum, load, splat, store
+from .....kernels.small import basis_of, is_small
 
 Array = np.ndarray
 Arrays = tuple[Array, ...]
@@ -24,7 +25,7 @@ _LANES = 8
 # Entries whose products stay in the first cache until every tile has read them.
 _BLOCK = 96
 # A share of a Gram matrix's diagonal that covers its rounding in single precision.
-_SLACK = 1e-5
+SLACK = 1e-5
 
 
 def padded_table(rows: int, rank: int) -> Array:
@@ -122,7 +123,7 @@ def _factorise(lower: Array, pivots: Array) -> None:
                 continue
             store(pivots, 0, total)
             for lane in range(_LANES):
-                pivots[lane] = 1 / np.sqrt(max(pivots[lane], _SLACK * lower[b, b, lane]))
+                pivots[lane] = 1 / np.sqrt(max(pivots[lane], SLACK * lower[b, b, lane]))
             store(lower, at, load(pivots, 0, _LANES))
 
 
@@ -144,8 +145,8 @@ def _posterior(
             pull[b] -= term * centre[a]
         term = precision * gram[a, a]
         # The slack pulls towards the present row, and so does not move the solution.
-        lower[a, a] = term * (1 + _SLACK) + own[a, a]
-        pull[a] = precision * gram[rank, a] - total + term * (_SLACK * row[a] - centre[a])
+        lower[a, a] = term * (1 + SLACK) + own[a, a]
+        pull[a] = precision * gram[rank, a] - total + term * (SLACK * row[a] - centre[a])
 
 
 @inlined
@@ -242,6 +243,10 @@ def table_entries(
 
 def entries_of_table(table: Array, first_rows: Array, indices: Array) -> Array:
     """Return the CP model at (m, K) `indices`, for factors that start at `first_rows`."""
+    shape = np.diff(first_rows).tolist()
+    if is_small(shape):
+        first, *others = np.split(table, first_rows[1:-1])
+        return (first @ basis_of(others).T).reshape(shape)[tuple(indices.T)]
     values = np.empty(len(indices))
     rows = np.ascontiguousarray(indices).view()
     rows.flags.writeable = False  # one type, and so one compilation
