@@ -1,7 +1,7 @@
 """Tensor completion and Riemannian optimization on tensor problems.
 
 Each public name is imported when it is first used. So importing the package is quick, although
-numba takes a second to load, and pymanopt loads JAX and PyTorch wherever they are installed.
+SciPy is slow to load, and pymanopt loads JAX and PyTorch wherever they are installed.
 """
 
 import importlib

@@ -1,13 +1,20 @@
-"""The built-in methods. Importing this module makes their names known to `as_method`."""
+"""The built-in methods. Importing this module makes their names known to `as_method`.
 
-from .auto.method import Auto
-from .backends.convex.method import AsMatrix, Latent, Overlapped
-from .backends.cp.method import CP
-from .backends.homp.method import HoMP
-from .backends.kriging.method import Kriging
-from .backends.nort.method import NORT
-from .backends.trmm.method import TRMM
-from .backends.tt.method import TT
-from .backends.tucker.method import Tucker
+A method's package is imported when its name is first used, since a fit needs few of them.
+"""
 
-BUILT_IN_METHODS = (Auto, AsMatrix, CP, HoMP, Kriging, Latent, NORT, Overlapped, TRMM, TT, Tucker)
+from .methods.base import METHOD_PACKAGES
+
+METHOD_PACKAGES.update(
+    auto="manifold_tc.auto",
+    cp="manifold_tc.backends.cp",
+    homp="manifold_tc.backends.homp",
+    kriging="manifold_tc.backends.kriging",
+    latent="manifold_tc.backends.convex",
+    matrix="manifold_tc.backends.convex",
+    nort="manifold_tc.backends.nort",
+    overlapped="manifold_tc.backends.convex",
+    trmm="manifold_tc.backends.trmm",
+    tt="manifold_tc.backends.tt",
+    tucker="manifold_tc.backends.tucker",
+)

@@ -16,6 +16,8 @@ from manifold_tc import catalogue  # noqa: F401  (so that the built-in names are
 from manifold_tc.kernels import small
 from manifold_tc.methods import base
 
+base.all_methods()
+
 TESTS = Path(__file__).parent
 #: Any number but 0 gives the tests other random data, and hypothesis other examples.
 SEED = int(os.environ.get("MANIFOLD_TC_TEST_SEED") or 0)

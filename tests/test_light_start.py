@@ -8,6 +8,7 @@ from pathlib import Path
 import pytest
 
 import manifold_tc as mtc
+from manifold_tc.methods.base import METHOD_PACKAGES, all_methods
 from tests.released.subjects import ESTIMATORS
 
 SAVED = Path(__file__).parent / "saved_models"
@@ -26,7 +27,7 @@ def test_the_import_loads_no_other_package():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("shape", [(200, 8), (20, 20, 20)], ids=["table", "tensor"])
-def test_a_small_job_does_not_import_numba(shape):
+def test_a_small_job_imports_neither_numba_nor_other_methods(shape):
     program = f"""
 import sys, numpy as np, manifold_tc as mtc
 rng = np.random.default_rng(0)
@@ -35,7 +36,13 @@ data += rng.normal(0, 0.01, data.shape)
 mtc.complete(np.where(rng.random(data.shape) < 0.7, data, np.nan)).fill()
 print(*sys.modules)
 """
-    assert "numba" not in printed_by(program)
+    assert not {"numba", "manifold_tc.backends.trmm"} & set(printed_by(program))
+
+
+def test_the_catalogue_places_every_built_in_method():
+    places = {name: kind.__module__.rpartition(".")[0] for name, kind in all_methods().items()}
+    built_in = {name: place for name, place in places.items() if place.startswith("manifold_tc.")}
+    assert built_in == METHOD_PACKAGES
 
 
 def test_type_checkers_see_the_names_that_load():

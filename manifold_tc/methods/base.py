@@ -7,6 +7,7 @@ entries, so the hooks here only ever see a method whose options are all given.
 
 from __future__ import annotations
 
+import importlib
 import inspect
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
@@ -35,8 +36,10 @@ from .report import Report
 Data = TypeVar("Data", bound=Entries)
 M = TypeVar("M", bound="Method[Any]")
 
-#: Every method by its name, users' own included.
+#: Every method that is defined so far by its name, users' own included.
 METHODS: dict[str, type[Method]] = {}
+#: For each built-in name, the package that defines the method. `catalogue` fills it.
+METHOD_PACKAGES: dict[str, str] = {}
 #: The methods that fit complex values, the one with the fewest parameters first.
 COMPLEX_METHODS = ("cp", "tucker", "tt")
 
@@ -314,6 +317,35 @@ class Given(Method[Entries]):
     loss: str | Loss = "squared"
 
 
+def method_named(name: str) -> type[Method] | None:
+    """Find a method's class, and import it if it is built in.
+
+    Parameters
+    ----------
+    name : str
+
+    Returns
+    -------
+    subclass of Method, or None if no method has this name
+    """
+    if name in METHOD_PACKAGES:
+        importlib.import_module(METHOD_PACKAGES[name])
+    return METHODS.get(name)
+
+
+def all_methods() -> dict[str, type[Method]]:
+    """Import every built-in method.
+
+    Returns
+    -------
+    dict
+        Every method's class by its name, users' own included, in alphabetical order.
+    """
+    for name in METHOD_PACKAGES:
+        method_named(name)
+    return dict(sorted(METHODS.items()))
+
+
 def as_method(method: Any, options: dict[str, Any]) -> Method:
     """Return the method that a user's argument stands for.
 
@@ -332,11 +364,11 @@ def as_method(method: Any, options: dict[str, Any]) -> Method:
     OptionError
         If the method lacks one of the options.
     """
-    kind = METHODS.get(method) if isinstance(method, str) else method
+    kind = method_named(method) if isinstance(method, str) else method
     kind = type(kind) if isinstance(kind, Method) else kind
     if not (isinstance(kind, type) and issubclass(kind, Method)):
         raise ValueError(
-            f"Unknown method {method!r}. Use one of {', '.join(map(repr, sorted(METHODS)))}."
+            f"Unknown method {method!r}. Use one of {', '.join(map(repr, all_methods()))}."
         )
     valid = [option.name for option in fields(kind)]
     for name in options:

@@ -26,7 +26,7 @@ from ..problems.base import Problem
 from ..solvers.driver import Control, Step, Steps, drive
 from ..solvers.status import Record, Status
 from ..tensors.factored import FactoredTensor
-from .base import METHODS, Fit, Method
+from .base import Fit, Method, method_named
 
 # Nanoseconds of a sweep on one core. Only their ratios matter.
 _DENSE_PER_CELL = 6.0
@@ -112,7 +112,7 @@ def suits(method: Method, obs: Entries) -> bool:
 
 def _is_plain(method: Method) -> bool:
     """Whether `method` is one of the three, at a rank, and asks for nothing but least squares."""
-    if method.name not in FORMS or type(method) is not METHODS[method.name]:
+    if method.name not in FORMS or type(method) is not method_named(method.name):
         return False
     options = method._option_values
     for option in fields(method):
