@@ -48,6 +48,7 @@ nav:
       - netcdf.md
       - knowledge.md
       - intervals.md
+      - draws.md
       - new-data.md
       - saving.md
       - plots.md

@@ -18,6 +18,7 @@ SECTIONS = {
         "-m benchmarks.sizes",
     ],
     "new-data": ["-m benchmarks.new_data"],
+    "draws": ["-m benchmarks.draws"],
     "defaults": ["-m benchmarks.defaults --data birmingham,amino"],
     "trmm": ["-m benchmarks.trmm image real_ratings growth"],
     "tucker-cp": ["-m benchmarks.sooner", "-m benchmarks.tucker"],

@@ -201,14 +201,16 @@ def gap_numbers(case: GapCase) -> np.ndarray:
 
 
 def roughness(case: GapCase, copy: np.ndarray) -> tuple[float, float]:
-    """The mean size of a copy's steps over that of the real ones: within gaps, and at their ends."""
+    """A copy's mean step over the real one: within the gaps, and at their ends."""
     mode = run_modes(case)[0]
     others = tuple(range(copy.ndim - 1)) if case.own_units else None
     unit = np.nanstd(case.truth, axis=others)
     drawn, real = (np.abs(np.diff(values, axis=mode)) / unit for values in (copy, case.truth))
     hidden = np.delete(case.test, 0, mode) * 1 + np.delete(case.test, -1, mode)
     known = ~np.isnan(drawn + real)
-    inside, ends = (drawn[at].sum() / real[at].sum() for at in (known & (hidden == n) for n in (2, 1)))
+    inside, ends = (
+        drawn[at].sum() / real[at].sum() for at in (known & (hidden == n) for n in (2, 1))
+    )
     return float(inside), float(ends)
 
 

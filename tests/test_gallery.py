@@ -66,6 +66,10 @@ CLAIMS = {
         written = pd.read_csv("meters_filled.csv", parse_dates=["time"])
         assert written.notna().all(axis=None) and written[table.notna()].equals(table)
     """,
+    "survey_regression.ipynb": """
+        assert abs(pooled.estimate["school"] - 0.08) < 3 * pooled.standard_error["school"] < 0.02
+        assert table["estimate"].idxmax() == "fill()"
+    """,
 }
 # No name is left from the last program, and no output depends on the machine: there is no progress
 # bar, and a warning does not name its file. Cropping a figure would draw it a second time.

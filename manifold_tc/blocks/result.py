@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NoReturn
@@ -77,6 +77,10 @@ class BlockCompletion(Completion[Any]):
         if new is not None:
             return self._model.was_filled(new)
         return self._plan.lazy_mask(self._pilot)
+
+    def draws(self, n: int, seed: int = 0, data: Any = None) -> Iterator[Any]:
+        """Random filled copies of new `data`. The data in blocks have none."""
+        return super().draws(n, seed) if data is None else self._model.draws(n, seed, data)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model of the last block, which fills new data."""

@@ -107,7 +107,7 @@ def _write_folder(
 def _check_flags(arguments: argparse.Namespace) -> None:
     """Refuse the flags that need the whole table on one machine."""
     reading_flags = [field.name for field in dataclasses.fields(Options)]
-    for name in (*reading_flags, "interval", "plot", "where", *KNOWLEDGE_FLAGS):
+    for name in (*reading_flags, "interval", "draws", "plot", "where", *KNOWLEDGE_FLAGS):
         given = getattr(arguments, name, None)  # `schema` is no flag
         if name not in _READING_FLAGS and given is not None and given is not False:
             raise ValueError(f"--{name.replace('_', '-')} does not apply on a cluster.")

@@ -20,6 +20,7 @@ from ..plots.files import figure_format
 from . import blocks, cluster
 from .console import Console
 from .delivery import Delivery
+from .draws import check_draws_output, write_draws
 from .files import announce, destination, open_input
 from .fitting import Fitted, chosen_method, fit_model, needs_bounds, time_share
 from .groups import fit_further, open_further, plan_groups
@@ -71,6 +72,7 @@ def checked_output(document: Document, arguments: argparse.Namespace) -> tuple[P
     path, kind = destination(arguments.output, "csv" if triples else document.format)
     if arguments.interval and path and is_device(path) and not FORMATS[kind].holds_extras:
         raise FileError(path, "is a pipe or a device, and the bounds need files beside it")
+    check_draws_output(document, kind, arguments)
     if triples and kind not in TABLES:
         raise ValueError("Triples are completed into a table. Give -o a .tsv or .csv name.")
     return path, kind
@@ -106,13 +108,21 @@ def _deliver(
         nonlocal count
         if document.format == "triples":
             count, files = write_links(document, fit, arguments.top, level, path, kind)
+        elif arguments.draws:
+            groups = [(document, fit), *((group.document, group.fit) for group in fitted.further)]
+            copies = [
+                (own, model._copies(arguments.draws, arguments.seed + number, model))
+                for number, (own, model) in enumerate(groups)
+            ]
+            count, files = write_draws(copies, whole, path, kind)
         elif fitted.further and path is not None:
             count, files = write_filled_groups(document, fitted, level, path, console)
         else:
             count, files = write_filled(document, fit, whole, level, path, kind)
         return files
 
-    delivery.write_output(path, write)
+    if not arguments.draws or delivery.calibrate():
+        delivery.write_output(path, write)
     delivery.describe(tuple if count is None else partial(table_fills, document, fit, whole))
     delivery.save_model()
     if arguments.plot:

@@ -20,6 +20,7 @@ from ..tables.layout import Layout
 from . import blocks
 from .complete import checked_output, warn_of_losses
 from .console import Console
+from .draws import write_draws
 from .files import announce
 from .output import fills_whole_grid, write_filled
 from .where import apply_where
@@ -43,7 +44,12 @@ def run(arguments: argparse.Namespace, console: Console) -> None:
     document = _with_entries(document, cast(Observations, filled._source.observations))
     whole = fills_whole_grid(document, path, kind, arguments.gaps, console)
     console.release()
-    count, files = write_filled(document, filled, whole, arguments.interval, path, kind)
+    if arguments.draws:
+        limits = Control(deadline=deadline_after(arguments.max_time))
+        copies = fit._copies(arguments.draws, arguments.seed, filled, limits)
+        count, files = write_draws([(document, copies)], whole, path, kind)
+    else:
+        count, files = write_filled(document, filled, whole, arguments.interval, path, kind)
     report(count, files, arguments, console)
 
 
@@ -66,8 +72,8 @@ def _read(fit: Completion, arguments: argparse.Namespace, console: Console) -> D
 def _applied(
     fit: Completion, new: Observations, arguments: argparse.Namespace, console: Console
 ) -> Completion:
-    """Apply the model. Intervals may take a fit, which gets a bar and the time limit."""
-    if not arguments.interval:
+    """Apply the model. Intervals and draws may take a fit, which gets a bar and the time limit."""
+    if not (arguments.interval or arguments.draws):
         return fit._on(new)
     deadline = deadline_after(arguments.max_time)
     with open_progress(console.progress, deadline) as bar:

@@ -136,8 +136,8 @@ def time_share(sizes: Sequence[int]) -> float:
 
 
 def needs_bounds(arguments: argparse.Namespace) -> bool:
-    """Whether some output shows intervals."""
-    return bool(arguments.interval or arguments.plot)
+    """Whether some output needs held-out errors: for intervals, or for draws."""
+    return bool(arguments.interval or arguments.plot or arguments.draws)
 
 
 def fit_limits(arguments: argparse.Namespace) -> dict[str, Any]:

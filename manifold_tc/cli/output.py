@@ -29,7 +29,7 @@ from ..tables.files.categories import level_fills
 from ..tables.files.digits import rounded
 from ..tables.files.filled import added_rows, filled_sheet, wanted_cells
 from ..tables.files.output import new_sheet
-from ..tables.files.sinks import check_workbook, write_sheet
+from ..tables.files.sinks import Sheet, check_workbook, write_sheet
 from ..tables.layout import Layout
 from .console import Console
 from .fitting import Fitted
@@ -195,34 +195,46 @@ def write_filled(
         How many gaps were filled.
     files : list of Path
     """
-    layout = _layout(document.contents)
-    files = [path] if path else []
-    if layout and kind in TABLES:
-        return _write_own_table(document, layout, fit, whole, level, path, kind), files
-    filled, count = _filled_contents(document, fit, whole, level, kind)
     if kind in TABLES:
-        write_sheet(new_sheet(filled, path, kind), path, kind)
-        return count, files
+        sheet, count = filled_table(document, fit, whole, level, path, kind)
+        write_sheet(sheet, path, kind)
+        return count, [path] if path else []
     assert path is not None  # standard output takes a table
+    filled, count = filled_contents(document, fit, whole, level, kind)
     return count, write_contents(filled, path, kind)
+
+
+def filled_table(
+    document: Document,
+    fit: Completion,
+    whole: bool,
+    level: float | None,
+    path: Path | None,
+    kind: str,
+) -> tuple[Sheet, int]:
+    """Make the table that `write_filled` writes for these arguments, and count its gaps."""
+    if layout := _layout(document.contents):
+        return _own_table(document, layout, fit, whole, level, path, kind)
+    filled, count = filled_contents(document, fit, whole, level, kind)
+    return new_sheet(filled, path, kind), count
 
 
 def write_filled_groups(
     document: Document, fitted: Fitted, level: float | None, path: Path, console: Console
 ) -> tuple[int, list[Path]]:
     """`write_filled`, for a NetCDF output that holds further groups beside the primary one."""
-    filled, count = _filled_contents(document, fitted.fit, True, level, "netcdf")
+    filled, count = filled_contents(document, fitted.fit, True, level, "netcdf")
     tensors = [filled]
     for group in fitted.further:
         with console.about(some_names(group.names)):
-            filled, more = _filled_contents(group.document, group.fit, True, level, "netcdf")
+            filled, more = filled_contents(group.document, group.fit, True, level, "netcdf")
         tensors.append(filled)
         count += more
     write_groups(tensors, path)
     return count, [path]
 
 
-def _write_own_table(
+def _own_table(
     document: Document,
     layout: Layout,
     fit: Completion,
@@ -230,8 +242,8 @@ def _write_own_table(
     level: float | None,
     path: Path | None,
     kind: str,
-) -> int:
-    """Write a table with its own rows and columns, and any added rows. Return the gaps' count."""
+) -> tuple[Sheet, int]:
+    """A table with its own rows and columns, and any added rows; and the gaps' count."""
     obs, added = document.observations, added_rows(layout, whole)
     values = np.vstack([layout.values, np.full((len(added), layout.values.shape[1]), np.nan)])
     positions = np.vstack([layout.positions, added])
@@ -250,12 +262,12 @@ def _write_own_table(
         for column, given in enumerate(layout.values.T):
             own = [array[:, column] for array in (values, *bounds.values())]
             _round_fills(own, gaps[:, column], given, at[columns == column], obs._axes)
-    write_sheet(filled_sheet(layout, added, values, gaps, bounds, path, kind, levels), path, kind)
+    sheet = filled_sheet(layout, added, values, gaps, bounds, path, kind, levels)
     beside = [fills for fills in levels if fills.given.column not in layout.roles.values]
-    return len(at) + sum(int(fills.is_filled.sum()) for fills in beside)
+    return sheet, len(at) + sum(int(fills.is_filled.sum()) for fills in beside)
 
 
-def _filled_contents(
+def filled_contents(
     document: Document, fit: Completion, whole: bool, level: float | None, kind: str
 ) -> tuple[Contents, int]:
     """The input's contents with their gaps filled and with any bounds, and the gaps' count.

@@ -117,6 +117,7 @@ def _define_complete(parser: argparse.ArgumentParser) -> None:
     _add_quiet(add)
     add("-o", "--output", required=True, help="its suffix gives the format; - prints a table")
     _add_interval(add)
+    _add_draws(add)
     add("--plot", metavar="FILE", help="draw what was filled: a .png, .pdf or .svg file")
     add("--save-model", metavar="FILE", help="save the model, for fill and predict")
     add("--load-model", dest="model", metavar="FILE", help="use this input's saved fit")
@@ -150,6 +151,8 @@ def _define_fill(parser: argparse.ArgumentParser) -> None:
     _add_quiet(add)
     add("-o", "--output", required=True, help="its suffix gives the format; - prints a table")
     _add_interval(add)
+    _add_draws(add)
+    add("--seed", type=_seed, default=0, help="for the draws (default 0)")
     add("--max-time", type=_positive, metavar="SECONDS", help="for the fit that intervals may need")
     add("--gaps", choices=("all", "listed"), help="fill the whole grid, or only the empty values")
     _add_where(add)
@@ -217,6 +220,10 @@ def _add_time_and_seed(add: AddFlag) -> None:
 def _add_interval(add: AddFlag) -> None:
     text = f"add lower and upper bounds at this level (default {DEFAULT_LEVEL})"
     add("--interval", type=_level, nargs="?", const=DEFAULT_LEVEL, metavar="LEVEL", help=text)
+
+
+def _add_draws(add: AddFlag) -> None:
+    add("--draws", type=_count, metavar="N", help="write N random copies, for multiple imputation")
 
 
 def _add_where(add: AddFlag) -> None:

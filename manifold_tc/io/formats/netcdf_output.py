@@ -71,7 +71,7 @@ def write_groups(tensors: Sequence[Contents], path: Path) -> None:
             shutil.copyfile(sources[0].original.path, draft)
             _fill_copy(draft, tensors, path)
     else:
-        write_dataset(_new_dataset(tensors), path)
+        write_dataset(new_dataset(tensors), path)
 
 
 def _can_copy(sources: list[Variables], path: Path) -> bool:
@@ -113,7 +113,7 @@ def _layers(contents: Contents) -> list[_Layer]:
 # A new file
 
 
-def _new_dataset(tensors: Sequence[Contents]) -> xr.Dataset:
+def new_dataset(tensors: Sequence[Contents]) -> xr.Dataset:
     """A Dataset of floats, with the tensors' variables, bounds and labels."""
     xarray = require("xarray", "io")
     dataset = xarray.Dataset()
