@@ -192,10 +192,11 @@ def station_rows() -> Iterator[list[Any]]:
 
         settings = [(power, count) for power in (1, 2, 3, 4) for count in (4, 8, len(truth))]
         row = [name, min(error(inverse_distance(given, distances, *one)) for one in settings)]
-        for method in ("auto", "cp", "tucker"):
+        # On ccds, the searches of the named methods would take most of the benchmark's time.
+        for method in ("auto",) if name.startswith("ccds") else ("auto", "cp", "tucker"):
             fit, seconds = cpu_timed(mtc.complete, given, method, features={0: places})
             row.append(f"{error(fit.fill()):.3f} in {seconds:.1f} s")
-        yield row
+        yield row + [""] * (5 - len(row))
 
 
 def stations() -> None:

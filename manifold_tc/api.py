@@ -186,7 +186,7 @@ def complete(
         method = method._with_options(ordered=(0,))  # a single series has nothing but its order
     stated = Stated(categorical, bounds, circular, features, max_gap)
     source = with_stated(adapt_within(data, where, stated.category_names), data, stated)
-    source, angle_notes = with_found_angles(source, method)
+    source, angle_notes = with_found_angles(source, method, init is not None)
     obs = canonical(source.observations)
     method._check_complex(obs)
     method = method._for_data(obs)

@@ -86,7 +86,8 @@ def fills_whole_grid(
     whole = _choose_whole_grid(contents, kind, gaps, console)
     _check_room(contents, whole, path, kind)
 
-    if alone and math.prod(obs.shape) == len(obs):
+    has_empty_levels = any(category.has_gaps_to_fill for category in obs._axes.knowledge.categories)
+    if alone and math.prod(obs.shape) == len(obs) and not has_empty_levels:
         console.warn(_no_gaps_warning(document))
     if kind in _UNLABELLED_FORMATS and any(labels is not None for labels in obs.labels):
         fact = f"{path} cannot hold the labels; a table, .npz or .nc file would."

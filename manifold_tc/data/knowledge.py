@@ -46,6 +46,11 @@ class Category:
     position: int | None = None
 
     @property
+    def has_gaps_to_fill(self) -> bool:
+        """Whether it is to be filled, and some row lacks its level."""
+        return self.fill and bool((self.codes == NO_LEVEL).any())
+
+    @property
     def numbers(self) -> np.ndarray:
         """The entry that stands for each level: itself if it is a number, and else its code."""
         if self.levels.dtype.kind in "biuf":
@@ -83,7 +88,6 @@ class Indicators:
     """
 
     columns: tuple[int, ...]
-    ordered: bool = False
 
 
 @dataclass(frozen=True, eq=False)

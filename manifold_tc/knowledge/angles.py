@@ -27,6 +27,7 @@ _NAMES = re.compile(
     r"|direction|richtung|bearing|heading|azimuth",
     re.IGNORECASE,
 )
+_PLAIN_LOSSES = (None, "squared")
 _FEWEST_VALUES = 20
 _NEAR_NORTH = 30.0  # degrees to either side, within which a step across north is counted
 _REACHED = 10.0  # an unnamed candidate has values within so many degrees of both ends
@@ -35,7 +36,9 @@ _SIGNIFICANT = 3.0  # standard errors
 _MOST_VARIABLES = 1000  # a longer last mode lists no named variables
 
 
-def with_found_angles(source: Source, method: Method) -> tuple[Source, tuple[Note, ...]]:
+def with_found_angles(
+    source: Source, method: Method, has_start: bool = False
+) -> tuple[Source, tuple[Note, ...]]:
     """Look for compass directions among the variables, unless the user has said which are angles.
 
     Parameters
@@ -43,6 +46,8 @@ def with_found_angles(source: Source, method: Method) -> tuple[Source, tuple[Not
     source : Source
     method : Method
         Only "auto" takes them for angles. A named method's model keeps its form.
+    has_start : bool
+        Whether the fit starts from a model of the numbers, which rules out angles too.
 
     Returns
     -------
@@ -68,7 +73,7 @@ def with_found_angles(source: Source, method: Method) -> tuple[Source, tuple[Not
     if not found:
         return source, ()
     listed, first = listing([names[column] for column in found]), names[found[0]]
-    if method.name != "auto":
+    if method.name != "auto" or has_start or getattr(method, "loss", None) not in _PLAIN_LOSSES:
         fact = f"The values of {listed} look like compass directions, and are fitted as numbers."
         remedy = f"Pass circular={{{first!r}: 360}} so that 359 lies beside 0."
         return source, (DataWarning(fact, remedy, code="looks-circular"),)

@@ -222,7 +222,7 @@ class Encoding:
             where = np.concatenate([where, added], axis=-1)
         knowledge = Knowledge(
             features=tuple(found for found in axes.knowledge.features if found.mode < rows),
-            indicators=tuple(Indicators(c.columns, c.ordered) for c in self.codings if c.columns),
+            indicators=tuple(Indicators(c.columns) for c in self.codings if c.columns),
             angles=tuple((angle.position, angle.sine) for angle in self.angles),
         )
         shape = (*axes.shape[:rows], self.width)

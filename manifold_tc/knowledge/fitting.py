@@ -14,7 +14,6 @@ import numpy as np
 
 from ..auto.report import AutoReport
 from ..data.entries import Entries
-from ..data.knowledge import NO_LEVEL, Category
 from ..data.memory import require_dense
 from ..data.messages import DataWarning, Note, listing
 from ..data.observations import Observations, trusted
@@ -137,7 +136,7 @@ def _choose_encoding(
     """Encode the angles and every category, unless the call is tied to the tensor's own shape."""
     categories = obs._axes.knowledge.categories
     encoding = encoding_of(obs, categories)
-    unfilled = [category.name for category in categories if _has_gaps_to_fill(category)]
+    unfilled = [category.name for category in categories if category.has_gaps_to_fill]
     obstacle = _obstacle(method, obs, start, encoding)
     if encoding.angles and obstacle:
         raise ValueError(
@@ -156,10 +155,6 @@ def _choose_encoding(
         f"columns than {obstacle} allows."
     )
     return encoding, (DataWarning(fact, "Leave it out to fill them.", code="categories-unused"),)
-
-
-def _has_gaps_to_fill(category: Category) -> bool:
-    return category.fill and bool((category.codes == NO_LEVEL).any())
 
 
 def _obstacle(method: Method, obs: Observations, start: Fit | None, encoding: Encoding) -> str:
@@ -194,15 +189,20 @@ def _estimated_limits(method: Method, obs: Observations, seed: int) -> Limits | 
     if not may_be_censored(obs, limits):
         return limits
     require_dense(obs.shape, _CENSORING_COPIES, "Estimating censored cells", "Leave bounds out.")
-    values = obs.to_dense()
-    censored = censored_cells(values, limits)
-    if obs._axes.where is not None:
-        censored &= obs._axes.where
+    dense = obs.to_dense()
+    # If all the values are one column, it lies along an added last axis.
+    shape = obs.shape if len(limits.powers) == obs.shape[-1] else (*obs.shape, 1)
+    where = True if obs._axes.where is None else obs._axes.where
+    values, lower, upper, wanted = (
+        part.reshape(shape)
+        for part in np.broadcast_arrays(dense, limits.lower, limits.upper, where)
+    )
+    censored = censored_cells(values, lower, upper, limits.usual) & wanted
     if not censored.any():
         return limits
-    lower, upper = (np.broadcast_to(end, obs.shape) for end in (limits.lower, limits.upper))
     estimates, powers = estimate_censored(values, lower, upper, censored, seed)
-    exempt = (values < lower) | (values > upper)
+    estimates = replace(estimates, indices=estimates.indices[:, : len(obs.shape)].copy())
+    exempt = (dense < limits.lower) | (dense > limits.upper)
     return replace(limits, powers=powers, censored=estimates, exempt=exempt)
 
 

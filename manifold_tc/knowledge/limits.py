@@ -22,6 +22,7 @@ from scipy.special import ndtri
 
 from ..data.indices import find_rows, pick
 from ..data.knowledge import Knowledge
+from ..data.land import time_modes
 from ..data.observations import Observations
 from .censoring import FEWEST_VALUES, Censored
 from .truncated import PLAIN, expected_value, from_scale, quantile, to_scale
@@ -49,6 +50,7 @@ class Limits:
         They have an axis for each mode and broadcast. They are infinite where there is no bound.
     usual : ndarray of shape (2, columns)
         The low and the high quantile of each position of the last mode, which tell a tight bound.
+        There is one column if that mode does not list variables.
     powers : ndarray of shape (columns,)
         The scale on which each is normal.
     censored : Censored or None
@@ -132,7 +134,7 @@ class Limits:
         return replace(self, lower=lower, upper=upper, censored=None, exempt=None)
 
     def _columns(self, indices: np.ndarray) -> np.ndarray:
-        """The column of each index. New slices along the last mode share the last one's."""
+        """The column of each index. Positions beyond the last column share that one."""
         return np.minimum(indices[:, -1], len(self.powers) - 1)
 
     def _by_power(self, indices: np.ndarray) -> list[tuple[float, np.ndarray]]:
@@ -203,7 +205,21 @@ def limits_of(obs: Observations, knowledge: Knowledge) -> Limits | None:
     unbounded = np.full((1,) * len(obs.shape), np.inf)
     lower = -unbounded if knowledge.lower is None else knowledge.lower
     upper = unbounded if knowledge.upper is None else knowledge.upper
-    return Limits(lower, upper, _usual_values(obs), np.full(obs.shape[-1], PLAIN))
+    usual = _usual_values(obs)
+    if _is_one_column(obs, max(lower.shape[-1], upper.shape[-1])):
+        usual = np.quantile(obs.values, [[_TAIL], [1 - _TAIL]])
+    return Limits(lower, upper, usual, np.full(usual.shape[1], PLAIN))
+
+
+def _is_one_column(obs: Observations, bound_count: int) -> bool:
+    """Whether all values count as one column, since the last mode is time or too long for more.
+
+    `bound_count` is the size of the bounds along that mode.
+    """
+    axes, size = obs._axes, obs.shape[-1]
+    is_one_variable = bound_count == 1 or axes.knowledge.variable is not None
+    is_wide = size > math.prod(obs.shape[:-1])
+    return len(obs.shape) - 1 in time_modes(axes) or (is_one_variable and is_wide)
 
 
 def _usual_values(obs: Observations) -> np.ndarray:
@@ -217,7 +233,9 @@ def _usual_values(obs: Observations) -> np.ndarray:
     return np.where(counts > 0, in_order[places], np.quantile(obs.values, levels))
 
 
-def censored_cells(values: np.ndarray, limits: Limits) -> np.ndarray:
+def censored_cells(
+    values: np.ndarray, lower: np.ndarray, upper: np.ndarray, usual: np.ndarray
+) -> np.ndarray:
     """Mark the gaps whose bounds are the reason that they are gaps.
 
     Such bounds rule out the median of the column's observed values, and observed cells seldom have
@@ -226,29 +244,28 @@ def censored_cells(values: np.ndarray, limits: Limits) -> np.ndarray:
     Parameters
     ----------
     values : ndarray
-        The dense tensor, with NaN in the gaps.
-    limits : Limits
+        The dense tensor, with NaN in the gaps and its columns along the last axis.
+    lower, upper : ndarray
+        The bounds, in the same shape.
+    usual : ndarray of shape (2, columns)
+        As in `Limits`.
 
     Returns
     -------
     ndarray of bool, in the same shape
     """
-    lower, upper = (np.broadcast_to(end, values.shape) for end in (limits.lower, limits.upper))
     censored = np.zeros(values.shape, bool)
-    bounded = np.broadcast_to(limits.bounded, values.shape)
     for column in range(values.shape[-1]):
         own, low, high = values[..., column], lower[..., column], upper[..., column]
         known = ~np.isnan(own)
-        if known.all() or not bounded[..., column].any():
-            continue
-        if len(np.unique(own[known])) < FEWEST_VALUES:
+        tight = ~known & ((low > usual[0, column]) | (high < usual[1, column]))
+        if not tight.any() or len(np.unique(own[known])) < FEWEST_VALUES:
             continue
         median = np.median(own[known])
         narrow = (low > median) | (high < median)
         obeyed = (low <= own) & (own <= high)
         if np.mean((narrow & obeyed)[known]) < np.mean(narrow[~known]) / 2:
-            tight = (low > limits.usual[0, column]) | (high < limits.usual[1, column])
-            censored[..., column] = tight & ~known
+            censored[..., column] = tight
     return censored
 
 

@@ -141,3 +141,10 @@ def test_new_rows_keep_the_bounds_that_all_the_fitted_ones_had(metals):
     fills = fills[given.zinc[400:].isna()]
     assert fills.min() > 0 and fills.max() < 0.5
     assert fills.mean() == pytest.approx(truth.zinc[fills.index].mean(), rel=0.3)
+
+
+def test_series_that_lie_along_the_last_mode_share_one_scale():
+    truth = np.exp(correlated_scores(1000).T)
+    low = truth < 0.5
+    fills = mtc.complete(np.where(low, np.nan, truth), **QUICK, bounds=(0, 0.5)).fill()[low]
+    assert fills.max() < 0.5 and fills.mean() == pytest.approx(truth[low].mean(), rel=0.15)

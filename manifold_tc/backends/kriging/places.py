@@ -25,7 +25,7 @@ from ...data.knowledge import Features
 _LATITUDE = re.compile(r"(^|[^a-z])lat(itude)?s?($|[^a-z])", re.IGNORECASE)
 _LONGITUDE = re.compile(r"(^|[^a-z])(lon|lng|long|longitude)s?($|[^a-z])", re.IGNORECASE)
 _CONSTANT = 4.0  # the variance of the unknown mean, as a multiple of the two fields'
-_MOST_LEARNT = 300  # points in the likelihood, whose cost is their cube
+MOST_LEARNT = 300  # points in the likelihood, whose cost is their cube
 _ITERATIONS = 40
 # Where the search starts and its prior is centred: ratio, rough, linear and noise.
 _START = (1.0, 0.3, 0.03, 0.03)
@@ -155,8 +155,8 @@ def learn_kernel(
     """
     from scipy.optimize import minimize
 
-    if len(points) > _MOST_LEARNT:
-        rows = np.random.default_rng(seed).choice(len(points), _MOST_LEARNT, replace=False)
+    if len(points) > MOST_LEARNT:
+        rows = np.random.default_rng(seed).choice(len(points), MOST_LEARNT, replace=False)
         points, values = points[rows], values[rows]
     count = points.shape[1]
     start = np.log([*[math.sqrt(count)] * count, *_START])

@@ -16,7 +16,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ....backends.kriging.places import MOST_POINTS, PlaceKernel, learn_kernel, points_of
+from ....backends.kriging.places import (
+    MOST_LEARNT,
+    MOST_POINTS,
+    PlaceKernel,
+    learn_kernel,
+    points_of,
+)
 from ....data.entries import slice_counts
 from ....tensors.factored import DenseTensor
 from ...protocol import Fitted, Member, Model, Task
@@ -32,7 +38,6 @@ _CLEARLY_BETTER = 0.85  # times this member's error
 # Learning a kernel takes this long for each cubed point, and predicting for each product.
 _SECONDS_PER_CUBE = 1.5e-8
 _SECONDS_PER_PRODUCT = 2e-10
-_MOST_LEARNT = 300
 
 
 def _as_layers(values: np.ndarray, mode: int, variables: int | None) -> np.ndarray:
@@ -137,7 +142,7 @@ class PlaceKriging(Member):
         mode = self._mode(task)
         variables = self._variables(task)
         kernels = 2 * (1 if variables is None else task.shape[variables])
-        learning = _SECONDS_PER_CUBE * min(task.shape[mode], _MOST_LEARNT) ** 3
+        learning = _SECONDS_PER_CUBE * min(task.shape[mode], MOST_LEARNT) ** 3
         predicting = _SECONDS_PER_PRODUCT * task.cells * min(task.shape[mode], MOST_POINTS)
         return kernels * learning + predicting
 
