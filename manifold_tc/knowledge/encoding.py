@@ -58,6 +58,13 @@ class Coding:
     classes: np.ndarray
     columns: tuple[int, ...]
 
+    @property
+    def means(self) -> np.ndarray:
+        """The mean of each indicator over the observed rows."""
+        seen = self.classes != NO_LEVEL
+        sizes = np.bincount(self.classes[seen], self.counts[seen])
+        return sizes[len(sizes) - len(self.columns) :] / sizes.sum()
+
     def codes_of(self, category: Category) -> np.ndarray:
         """A category's codes, as positions among these levels. An unseen level is a gap."""
         own = {level: code for code, level in enumerate(self.levels.tolist())}
@@ -121,6 +128,9 @@ class Encoding:
     angles : tuple of Angle
     unit : float
         Indicators, cosines and sines are multiplied by it, to weigh as much as the other columns.
+    centred : bool
+        Whether each indicator has its mean taken off, so that a prediction of 0 stands for the
+        levels' frequencies. A penalty then shrinks towards those.
     """
 
     adds_mode: bool
@@ -129,6 +139,7 @@ class Encoding:
     codings: tuple[Coding, ...] = ()
     angles: tuple[Angle, ...] = ()
     unit: float = 1.0
+    centred: bool = False
 
     @property
     def is_plain(self) -> bool:
@@ -162,6 +173,8 @@ class Encoding:
         usual_weight = weights.mean() if len(obs) else 1.0
         for coding in self.codings:
             rows, values = coding.indicators(self.codes(coding, obs))
+            if self.centred:
+                values -= coding.means
             row_weights = np.full(len(rows), usual_weight)
             for column, own in zip(coding.columns, values.T, strict=True):
                 parts.append((in_column(rows, column), self.unit * own, row_weights))
@@ -190,7 +203,7 @@ class Encoding:
         indicators = np.empty((len(rows), len(coding.columns)))
         for number, column in enumerate(coding.columns):
             indicators[:, number] = predict(in_column(rows, column)) / self.unit
-        return coding.probabilities(indicators)
+        return coding.probabilities(indicators + coding.means if self.centred else indicators)
 
     def decode(self, predict: Predict, indices: np.ndarray) -> np.ndarray:
         """The data's (m,) values at their own (m, K) indices, from a model of the encoded ones."""
@@ -317,9 +330,10 @@ def _coding(category: Category, first_free: int) -> Coding:
 
 
 def with_common_unit(encoding: Encoding, obs: Observations) -> Encoding:
-    """Scale the added columns like the data's own, for a method that has one unit for all."""
+    """Centre the added columns and scale them like the data's own, for a method that has one unit for all."""
     columns = encoding.indices(obs.indices)[:, -1]
     kept = ~np.isin(columns, encoding.replaced)
+    encoding = replace(encoding, centred=True)
     if not kept.any():
         return encoding
     columns, values = columns[kept], obs.values[kept]

@@ -41,7 +41,7 @@ def test_cells_under_a_limit(fill, metals, cell, flags):
 def test_named_text_is_filled(fill, metals):
     grade = pd.Series(np.where(metals.zinc > 1, "rich", "poor"))
     given = np.log(metals).assign(grade=grade.mask(grade.index < 60))
-    assert np.mean(fill(given, "--categorical grade --reg 5").grade[:60] == grade[:60]) > 0.7
+    assert np.mean(fill(given, "--categorical grade").grade[:60] == grade[:60]) > 0.7
 
 
 def test_angles_and_long_gaps(fill):
