@@ -33,6 +33,10 @@ _RIDGE = 1e-4
 _TINY = 1e-150
 # For each model. It is generous, because SciPy raises an error at the limit.
 _NNLS_STEPS = 100
+# For each model, the rounds in which a weight is dropped or restored. About one is usual.
+_EXCHANGES = 3
+# A dropped weight is restored if the error falls faster than this, which is above rounding.
+_LEAST_SLOPE = 1e-12
 
 
 def stack(
@@ -61,9 +65,7 @@ def stack(
     draws = rng.multinomial(size, np.full(size, 1 / size), _BAGS)
     first = int(paired and squares[0] > MEANS_BEHIND**2 * squares[best])
     bags = np.zeros((_BAGS, models))
-    bags[:, first:] = [
-        _simplex_minimum(np.tensordot(d, grams[:, first:, first:], 1)) for d in draws
-    ]
+    bags[:, first:] = _simplex_minima(np.tensordot(draws, grams[:, first:, first:], 1))
     # Models within two standard errors of the best share weight, the more the larger that error.
     noise = float(np.std(grams[:, best, best]) / np.mean(grams[:, best, best])) / size**0.5
     peers = squares <= squares[best] * (1 + 2 * noise)
@@ -89,6 +91,37 @@ def _beats(errors: np.ndarray, baseline: np.ndarray, weights: np.ndarray, tries:
     margin = _SIGNIFICANT * (1 - gains.mean() / (_LARGE_GAIN * np.mean(weights * baseline**2)))
     margin = max(margin, 0.0) + np.sqrt(2 * np.log(tries))
     return bool(gains.mean() > margin * gains.std() / np.sqrt(len(gains)))
+
+
+def _simplex_minima(grams: np.ndarray) -> np.ndarray:
+    """`_simplex_minimum` of many matrices at once, nearly always without SciPy's slow import.
+
+    Each round solves for the weights that are in use, and then drops the most negative one, or if
+    there is none restores the one that would help most. With neither, the weights are optimal.
+    """
+    count, models, _ = grams.shape
+    eye = np.eye(models)
+    sizes = np.sqrt(np.einsum("nii->ni", grams)) + _TINY
+    scaled = grams / sizes[:, None] / sizes[:, :, None] + _RIDGE * eye
+    relative = sizes.min(axis=1, keepdims=True) / sizes
+    shares = np.zeros((count, models))
+    in_use = np.ones((count, models), bool)
+    unsolved = np.arange(count)
+    for _ in range(_EXCHANGES * models):
+        used, matrices, sides = in_use[unsolved], scaled[unsolved], relative[unsolved]
+        systems = np.where(used[:, None] & used[:, :, None], matrices, eye)
+        solutions = np.linalg.solve(systems, (used * sides)[:, :, None])[:, :, 0]
+        shares[unsolved] = solutions * sides
+        slopes = np.where(used, 0.0, sides - np.einsum("nij,nj->ni", matrices, solutions))
+        has_negative = solutions.min(axis=1) < 0
+        exchanged = np.where(has_negative, solutions.argmin(axis=1), slopes.argmax(axis=1))
+        in_use[unsolved, exchanged] = ~has_negative
+        unsolved = unsolved[has_negative | (slopes.max(axis=1) > _LEAST_SLOPE)]
+        if not len(unsolved):
+            break
+    for number in unsolved:  # the exchanges went round in a circle
+        shares[number] = _simplex_minimum(grams[number])
+    return shares / shares.sum(axis=1, keepdims=True)
 
 
 def _simplex_minimum(gram: np.ndarray) -> np.ndarray:
