@@ -34,7 +34,7 @@ from .trees import (
 # Among more columns, random cuts seldom find the few that matter. `partners.py` picks those first.
 _WIDEST = 100
 # Trees mend a column regression only if its error is within this factor of the best.
-_REACH = 1.75
+_REACH = 1.6
 _RIDGE = 3.0
 _BAG_SHARE = 0.88
 # The cuts that a node tries: so many for each feature, up to a limit.
