@@ -13,6 +13,7 @@ from manifold_tc.tensors.offsets import simple_means
 
 from .cases import IMAGES, RATINGS, load_case, load_ratings, sampled
 from .harness import (
+    cpu_timed,
     figure,
     in_fresh_process,
     median_timed,
@@ -23,7 +24,6 @@ from .harness import (
     shape_name,
     threads,
     timed,
-    warm_timed,
 )
 from .trmm_plain import PlainTRMM
 
@@ -100,7 +100,7 @@ def _ratings_row(name):
     train, test = load_ratings(name)
     row = [name, figure(rmse(simple_means(train).entries(test.indices), test.values), 4)]
     for method in ("cp", "trmm"):
-        runs = [warm_timed(mtc.complete, train, method, seed=seed) for seed in range(3)]
+        runs = [cpu_timed(mtc.complete, train, method, seed=seed) for seed in range(3)]
         figures = [(rmse(fit.predict(test.indices), test.values), spent) for fit, spent in runs]
         row.append("{:.4f} in {:.1f} s".format(*np.median(figures, axis=0)))
     return row

@@ -52,7 +52,7 @@ else:
     pairs = cp.vstack([cp.vec(variable, order="C"), np.full(SIZE**2, KAPPA)])
     goal = RHO * cp.sum(cp.norm(pairs, axis=0)) - cp.trace(covariance @ variable)
     reference = cp.Problem(cp.Minimize(goal), [cp.trace(variable) == 1]).solve(cp.CLARABEL)
-    print(f"CVXPY finds {reference:.8f}.")
+    print(f"CVXPY finds {reference:.6f}.")
     assert abs(solution.cost - reference) < 1e-6 * abs(reference)
     assert solution.cost - solution.gap <= objective(variable.value) + 1e-7  # CVXPY's accuracy
 
