@@ -19,9 +19,9 @@ import numpy as np
 
 Array = np.ndarray
 
-# Within both limits, a fit in NumPy takes about as long as one that must first load its kernels.
+# Within both limits, NumPy costs a fit about as much time as loading cached kernels would.
 # The slices count because each has a system of equations, for which LAPACK is called.
-_MOST_CELLS = 16_000
+_MOST_CELLS = 10_000
 _MOST_SLICES = 128
 
 

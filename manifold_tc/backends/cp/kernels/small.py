@@ -87,12 +87,14 @@ def solve(
     damping = _DAMPING * np.sqrt(epsilon) * diagonals.mean(axis=1) * (counts < sides.shape[1])
     diagonals += np.maximum(ridge, damping[:, None])
     floors = _PIVOT_ROUNDINGS * epsilon * diagonals
-    if noise is None:
-        with suppress(np.linalg.LinAlgError):
-            pivots = np.einsum("nii->ni", np.linalg.cholesky(grams)) ** 2
-            if np.all(pivots > floors):
-                solutions = np.linalg.solve(grams, sides[:, :, None])[:, :, 0]
-                return solutions, float(np.vdot(solutions, sides))
+    with suppress(np.linalg.LinAlgError):
+        lower = np.linalg.cholesky(grams)
+        if np.all(np.einsum("nii->ni", lower) ** 2 > floors):
+            right_sides = sides[:, :, None]
+            if noise is not None:  # R⁻¹ noise is gram⁻¹ Rᵀ noise
+                right_sides = np.dstack([right_sides, lower @ noise[:, :, None]])
+            solved = np.linalg.solve(grams, right_sides)
+            return solved.sum(axis=2), float(np.vdot(solved[:, :, 0], sides))
     return _solve_semidefinite(grams, sides, floors, noise)
 
 
