@@ -126,3 +126,9 @@ def test_rare_levels_share_an_indicator_and_its_probability():
     (coding,) = encoding_of(obs, (category,)).codings
     chances = coding.probabilities(np.array([[0.5, 0.3, 0.2]]))
     assert chances[0] == pytest.approx([0.5, 0.3, *[0.002] * 100])
+
+
+def test_draws_follow_the_probabilities(fit):
+    drawn = np.array([copy["size"][:30] == birds(150)["size"][:30] for copy in fit.draws(5)])
+    chances = fit.probabilities("size").to_numpy()[np.arange(30), birds(150)["size"].cat.codes[:30]]
+    assert drawn.mean() == pytest.approx(chances.mean(), abs=0.15)
