@@ -94,7 +94,7 @@ def estimate_censored(
     grid, width = values.shape[:-1], values.shape[-1]
     values, lower, upper = (part.reshape(-1, width) for part in (values, lower, upper))
     wanted = censored.reshape(-1, width)
-    targets = np.flatnonzero(wanted.any(axis=0))
+    targets = np.flatnonzero(wanted.any(axis=0)).tolist()
 
     each_column = zip(values.T, lower.T, upper.T, strict=True)
     scores = np.column_stack([_first_scores(*column) for column in each_column])
@@ -119,7 +119,7 @@ def _prepare_columns(
     """Set up the censored columns and their partners, and put better starts into `scores`."""
     counts = np.count_nonzero(~np.isnan(values), axis=0)
     columns: dict[int, _Column] = {}
-    for target in np.flatnonzero(wanted.any(axis=0)):
+    for target in np.flatnonzero(wanted.any(axis=0)).tolist():
         partners = _partners(scores, target, counts[target])
         own = values[:, target], lower[:, target], upper[:, target], wanted[:, target]
         worth = _independent_share(scores[:, target].reshape(grid))
@@ -256,7 +256,7 @@ def _tobit(
 def _run_sweeps(
     scores: np.ndarray,
     columns: dict[int, _Column],
-    targets: np.ndarray,
+    targets: list[int],
     grid: tuple[int, ...],
     rng: np.random.Generator,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
