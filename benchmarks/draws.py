@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import functools
 import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -58,6 +59,7 @@ def sample(scenario: str, rng: np.random.Generator) -> pd.DataFrame:
     return frame
 
 
+@functools.cache
 def slid() -> pd.DataFrame:
     """The survey's complete rows, as a population: log wages by education, age and sex."""
     rows = pd.read_csv(data_path("mixed/slid.csv")).dropna()
@@ -230,10 +232,11 @@ def real_gaps(names: list[str], cache: Path | None) -> Iterator[list[Any]]:
         truth = case.truth[case.test]
         sums = np.array([np.bincount(numbers, values)[1:] for values in (truth, *cells)])
         hits = is_covered(sums[0], sums[1:])
-        covered.setdefault(case.family, []).append(hits)
+        if len(hits):
+            covered.setdefault(case.family, []).append(hits)
         single = float(is_covered(truth, np.array(cells)).mean())
         steps = roughness(case, np.asarray(copy, float))
-        yield [name, len(hits), float(hits.mean()), single, *steps, *times]
+        yield [name, len(hits), float(hits.mean()) if len(hits) else "", single, *steps, *times]
     for family, parts in covered.items():
         hits, blank = np.concatenate(parts), [""] * 5
         yield [f"{family}, all gaps", len(hits), float(hits.mean()), *blank]

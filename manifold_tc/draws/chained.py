@@ -19,7 +19,7 @@ import numpy as np
 from ..intervals.held_out import HeldOut
 from ..knowledge.truncated import quantile
 from ..units.standard import Units
-from .regressions import draw_classes, draw_numbers, nonlinear_features
+from .regressions import curved_predictors, draw_classes, draw_numbers, nonlinear_features
 from .residuals import Draw, ErrorLaw, GridSampler
 from .target import Target
 
@@ -57,10 +57,10 @@ class _Variable:
     is_category: bool
 
 
-def suits_chain(law: ErrorLaw, units: Units | None, has_sample_rows: bool) -> bool:
-    """Tell whether the fitted data are a table of samples that is narrow and long enough."""
+def suits_chain(law: ErrorLaw) -> bool:
+    """Tell whether the fitted data are a table that is narrow and long enough."""
     shape = law.fitted.shape
-    if len(shape) != 2 or not has_sample_rows or units is None or units.mode == 0:
+    if len(shape) != 2 or law.units is None or law.units.mode == 0:
         return False
     if any(along is not None for along in law.variables.positions):
         return False
@@ -91,14 +91,24 @@ class ChainSampler:
         self._known = ~np.isnan(self._given)
         self._noise_factor = 1.0
 
-        self._lower = np.full(self._given.shape, -np.inf)
-        self._upper = np.full(self._given.shape, np.inf)
-        self._tight = np.zeros(self._given.shape, bool)
-        for name in ("lower", "upper", "tight"):
-            cells = [getattr(sampler.marginals, name) for _, sampler in parts]
-            getattr(self, f"_{name}")[~self._known] = np.concatenate(cells)
+        marginals = [sampler.marginals for _, sampler in parts]
+        self._lower = self._in_gaps([part.lower for part in marginals], -np.inf)
+        self._upper = self._in_gaps([part.upper for part in marginals], np.inf)
+        self._tight = self._in_gaps([part.tight for part in marginals], False)
         self._set_scales()
+        self._is_number = ((self._given > self._least) & (self._given < self._most)).any(axis=0)
         self._variables = self._find_variables(parts[0][0])
+        table = np.where(self._known, self._standard(self._given), 0.0)
+        self._curved = {
+            column: curved_predictors(table[self._known[:, column]], column)
+            for column in np.flatnonzero(self._is_number).tolist()
+        }
+
+    def _in_gaps(self, values: list[np.ndarray], elsewhere: float) -> np.ndarray:
+        """Lay out the values of each table's gaps in the stacked shape."""
+        table = np.full(self._given.shape, elsewhere)
+        table[~self._known] = np.concatenate(values)
+        return table
 
     def _set_scales(self) -> None:
         """Choose the logarithms, centres and scales of the columns, and note their extremes."""
@@ -130,11 +140,9 @@ class ChainSampler:
         codings = [list(coding.columns) for coding in fitted.encoding.codings if coding.columns]
         variables = [_Variable(columns, True) for columns in codings]
         taken = {column for columns in codings for column in columns}
-        between = ((self._given > self._least) & (self._given < self._most)).any(axis=0)
         for column in range(self._given.shape[1]):
             if column not in taken:
-                variables.append(_Variable([column], not between[column]))
-        self._is_number = between
+                variables.append(_Variable([column], not self._is_number[column]))
         return [own for own in variables if (self._least < self._most)[own.columns].any()]
 
     def _start(self, rng: np.random.Generator) -> np.ndarray:
@@ -175,11 +183,12 @@ class ChainSampler:
     def _draw_number(
         self, table: np.ndarray, column: int, known: np.ndarray, rng: np.random.Generator
     ) -> None:
-        others = np.arange(table.shape[1]) != column
-        predictors, target, gaps = table[:, others], table[known, column], ~known
-        tamed = predictors.clip(*self._ends[:, others])
-        curved = nonlinear_features(tamed, self._is_number[others], target, known)
-        found = draw_numbers(predictors, curved, target, known, rng)
+        """Draw the gaps of a numeric column, within their bounds."""
+        chosen, gaps = self._curved[column], ~known
+        within_range = table[:, chosen].clip(*self._ends[:, chosen])
+        curved = nonlinear_features(within_range, self._is_number[chosen])
+        predictors = np.delete(table, column, axis=1)
+        found = draw_numbers(predictors, curved, table[known, column], known, rng)
         least, most = self._ends[:, column]
         means = found.means.clip(least - _OVERSHOOT, most + _OVERSHOOT)
         values = means + self._noise_factor * found.noise

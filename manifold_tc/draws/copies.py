@@ -73,24 +73,17 @@ def _choose_sampler(
     fitted: Target, target: Target, growing: int | None
 ) -> ChainSampler | GridSampler | CellSampler:
     """Set up the chain if the data suit it and it passes its trial, or else the bootstrap."""
-    calibration = cast(Calibration, fitted.fit.calibration)
-    if calibration.held is None:
-        raise ValueError(
-            "This model has no held-out errors to draw from: it has too few entries, or was saved "
-            "by an earlier release. Fit it again."
-        )
-    law = ErrorLaw(fitted, calibration.held, calibration.positions)
+    law = ErrorLaw(fitted, cast(Calibration, fitted.fit.calibration))
     bootstrap = residual_sampler(law, target, growing)
-    is_dense = fitted.is_dense and target.is_dense
-    units = calibration.units
-    if not is_dense or not suits_chain(law, units, _has_sample_rows(law)) or growing == 1:
+    has_rows = _has_sample_rows(law) and growing in (None, 0)
+    if not (has_rows and fitted.is_dense and target.is_dense and suits_chain(law)):
         return bootstrap
 
-    assert units is not None
+    assert law.units is not None
     parts = [(target, cast(GridSampler, bootstrap))]
     if growing is not None:
         parts.insert(0, (fitted, cast(GridSampler, residual_sampler(law, fitted, None))))
-    chain = ChainSampler(parts, units)
+    chain = ChainSampler(parts, law.units)
     return chain if chain.passes_trial(law.held) else bootstrap
 
 

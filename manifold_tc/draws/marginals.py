@@ -55,7 +55,7 @@ class Variables:
     least, most : ndarray of shape (V,)
         The extremes of the entries.
     has_labels : ndarray of bool, shape (V,)
-        Whether the entries take no value but those two.
+        Whether the entries take no value but those two, which may be one.
     positions : tuple
         Where each slice went when unsorted modes were sorted. Variables are in that order.
     """
@@ -83,9 +83,16 @@ class Variables:
         return Variables(None, curve, *ends, self.has_labels.all(keepdims=True), positions)
 
 
-def describe_variables(fitted: Target, held: HeldOut, positions: Positions) -> Variables:
-    """Tabulate g for each variable of the fitted data, and find those that are labels."""
-    mode = held.survey.variables if fitted.encoding.is_plain else len(fitted.shape) - 1
+def describe_variables(
+    fitted: Target, held: HeldOut, positions: Positions, unit_mode: int | None
+) -> Variables:
+    """Tabulate g for each variable of the fitted data, and find those that are labels.
+
+    The slices of `unit_mode`, if there is one, have units of their own.
+    """
+    mode = held.survey.variables if unit_mode is None else unit_mode
+    if not fitted.encoding.is_plain:
+        mode = len(fitted.shape) - 1
     if mode is not None and fitted.shape[mode] > _MOST_VARIABLES:
         mode = None
     count = 1 if mode is None else fitted.shape[mode]
@@ -97,7 +104,7 @@ def describe_variables(fitted: Target, held: HeldOut, positions: Positions) -> V
     np.maximum.at(found.most, own, values)
     between = np.bincount(own, (values > found.least[own]) & (values < found.most[own]), count)
     enough = np.bincount(own, minlength=count) >= _FEWEST_FOR_LABELS
-    found.has_labels[:] = (between == 0) & enough & (found.least < found.most)
+    found.has_labels[:] = (between == 0) & enough
 
     own = found.of(held.indices)
     common = _curve(held.take(~found.has_labels[own]), KNOTS / NORMAL_REACH)
@@ -134,19 +141,21 @@ class Marginals:
         The cell whose u each takes, in sorted positions. The indicators of a category share one.
     lower, upper, tight : ndarray of shape (m,)
         The bounds on the data's scale, the user's and those that the entries suggest.
+    reaches : ndarray of shape (m,)
+        In the standard `units`.
     """
 
     def __init__(self, target: Target, variables: Variables, indices: np.ndarray) -> None:
         self._at = moved(indices, variables.positions)
         self._own = variables.of(self._at)
         self._curves = variables.curves
-        self._centres, reaches, self._units = target.intervals(indices)
-        self._reaches = np.maximum(reaches, _SMALLEST_REACH)
+        self._centres, reaches, self.units = target.intervals(indices)
+        self.reaches = np.maximum(reaches, _SMALLEST_REACH)
         self._has_counts = target.fit.method.loss_function._takes_counts
         asked = getattr(target.fit.method, "_asked_loss", None)
         self._has_counts |= asked is not None and asked._takes_counts
 
-        predicted = self._units.from_standard(self._centres, self._at)
+        predicted = self.units.from_standard(self._centres, self._at)
         self._set_bounds(target, variables, indices, predicted)
         self._set_labels(target, variables, indices, predicted)
 
@@ -154,7 +163,7 @@ class Marginals:
         self, target: Target, variables: Variables, indices: np.ndarray, predicted: np.ndarray
     ) -> None:
         """Gather the bounds, and shift each centre by what keeps its mean within them."""
-        units, at = self._units, self._at
+        units, at = self.units, self._at
         least, most = variables.least[self._own], variables.most[self._own]
         lower, upper, self.tight = target.bounds(indices)
         self.lower = _floor(lower, picked(units.lower, at), least, predicted).clip(max=upper)
@@ -166,15 +175,15 @@ class Marginals:
         self._low, self._high = (_standard(units, end, at) for end in (self.lower, self.upper))
         if units.logged is not None:  # the exponential of a far tail would outweigh all else
             top = np.maximum(_standard(units, most, at), np.maximum(self._centres, self._low))
-            capped = np.minimum(self._high, top + self._reaches)
+            capped = np.minimum(self._high, top + self.reaches)
             self._high = np.where(picked(units.logged, at), capped, self._high)
         self._shifts = np.zeros(len(at))
         for variable in np.unique(self._own):
             rows = np.flatnonzero((self._own == variable) & ~self.tight)
             curve, centres = self._curves[variable], self._centres[rows]
             with np.errstate(over="ignore"):
-                below = (centres - self._low[rows]) / self._reaches[rows]
-                above = (self._high[rows] - centres) / self._reaches[rows]
+                below = (centres - self._low[rows]) / self.reaches[rows]
+                above = (self._high[rows] - centres) / self.reaches[rows]
             self._shifts[rows] = _shift(curve, below) - _shift(-curve, above)
 
     def _set_labels(
@@ -188,7 +197,8 @@ class Marginals:
         chances = predicted[rows]
         asked = getattr(target.fit.method, "_asked_loss", None) or target.fit.method.loss_function
         if not asked._takes_labels:
-            chances = (chances - self._outcomes[0, rows]) / np.ptp(self._outcomes[:, rows], axis=0)
+            low, high = self._outcomes[:, rows]
+            chances = (chances - low) / np.where(high > low, high - low, 1.0)
         self._span[0, rows] = 1 - chances
 
         sources = indices.copy()
@@ -211,12 +221,12 @@ class Marginals:
         left = np.minimum(place.astype(np.int64), len(KNOTS) - 2)
         start, end = self._curves[self._own, left], self._curves[self._own, left + 1]
         scores = factor * (start + (place - left) * (end - start))
-        standard = self._centres + self._reaches * (scores + self._shifts)
+        standard = self._centres + self.reaches * (scores + self._shifts)
         if (rows := self.tight & (self._low < self._high)).any():
-            spreads = self._reaches[rows] / NORMAL_REACH
+            spreads = self.reaches[rows] / NORMAL_REACH
             ends = self._low[rows], self._high[rows]
             standard[rows] = quantile(self._centres[rows], spreads, *ends, ndtr(normal[rows]))
-        values = self._units.from_standard(standard.clip(self._low, self._high), self._at)
+        values = self.units.from_standard(standard.clip(self._low, self._high), self._at)
         if self._has_counts:
             values = np.rint(values)
         values = values.clip(self.lower, self.upper)

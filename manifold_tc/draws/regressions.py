@@ -9,7 +9,6 @@ rows with a like prediction and spread. A category has a multinomial logistic mo
 
 from __future__ import annotations
 
-import itertools
 import math
 from dataclasses import dataclass
 
@@ -139,29 +138,33 @@ def draw_numbers(
     return Prediction(means, noise, spreads[~known] * math.sqrt(math.pi / 2))
 
 
-def nonlinear_features(
-    predictors: np.ndarray, is_number: np.ndarray, target: np.ndarray, known: np.ndarray
-) -> np.ndarray:
-    """Make curves and products of the (n, P) predictors that go most with the target.
+def curved_predictors(table: np.ndarray, column: int) -> np.ndarray:
+    """Choose the columns of a standardised `table` whose curves and products may predict one.
 
-    Indicators, which `is_number` leaves out, enter the products only. Returns (n, F) features.
+    They are those that correlate most with it, directly or through a square of either.
     """
-    own = predictors[known] - predictors[known].mean(axis=0)
+    target, others = table[:, column], np.delete(np.arange(table.shape[1]), column)
+    own = table[:, others] - table[:, others].mean(axis=0)
     squares = own**2 - np.mean(own**2, axis=0)
-    strengths = np.zeros(own.shape[1])
+    strengths = np.zeros(len(others))
     for features, outcome in ((own, target), (squares, target), (own, target**2)):
         products = (outcome - outcome.mean()) @ features
         sizes = np.linalg.norm(features, axis=0) * outcome.std() + _FLAT
         strengths = np.maximum(strengths, np.abs(products) / sizes)
+    # k predictors give about (k + 2)² / 2 features.
     affordable = int(math.sqrt(2 * len(target) / _ROWS_PER_FEATURE)) - 2
-    chosen = np.argsort(-strengths)[: max(min(_MOST_CURVED, affordable), 0)]
+    return others[np.argsort(-strengths)[: max(min(_MOST_CURVED, affordable), 0)]]
 
-    numbers = predictors[:, chosen[is_number[chosen]]]
-    columns = [numbers**2 / 2, np.tanh(2 * numbers), np.sqrt(numbers**2 + 0.25)]
-    columns += [
-        predictors[:, [i]] * predictors[:, [j]] for i, j in itertools.combinations(chosen, 2)
-    ]
-    return np.hstack(columns)
+
+def nonlinear_features(predictors: np.ndarray, is_number: np.ndarray) -> np.ndarray:
+    """Make (n, F) curves and products of (n, P) standardised predictors.
+
+    Each that `is_number` gets a parabola, a smooth step and a smooth kink. Indicators get none.
+    """
+    numbers = predictors[:, is_number]
+    first, second = np.triu_indices(predictors.shape[1], 1)
+    curves = numbers**2 / 2, np.tanh(2 * numbers), np.sqrt(numbers**2 + 0.25)
+    return np.hstack([*curves, predictors[:, first] * predictors[:, second]])
 
 
 def _look_normal(residuals: np.ndarray, basis: np.ndarray) -> bool:

@@ -22,11 +22,12 @@ from scipy.special import ndtri
 from ..data.entries import slice_counts
 from ..data.indices import pick
 from ..data.observations import trusted
-from ..intervals.held_out import HeldOut
+from ..intervals.conformal import Calibration
 from ..intervals.surroundings import DEPTH_EDGES
 from ..tensors.blend import moved
-from .fields import Component, dyadic, hashed_uniform, loadings
-from .marginals import Marginals, Positions, Variables, describe_variables
+from .deep_gaps import Mixture, slow_shares
+from .fields import hashed_uniform, loadings
+from .marginals import Marginals, Variables, describe_variables
 from .rows import RowMixer, row_precision, standardised
 from .sums import correct_sums
 from .target import Target
@@ -52,15 +53,21 @@ class ErrorLaw:
     Parameters
     ----------
     fitted : Target
-    held : HeldOut
-    positions : tuple
-        Where each slice went when unsorted modes were sorted.
+    calibration : Calibration
+        Its own, with the held-out errors.
     """
 
-    def __init__(self, fitted: Target, held: HeldOut, positions: Positions) -> None:
+    def __init__(self, fitted: Target, calibration: Calibration) -> None:
+        if calibration.held is None:
+            raise ValueError(
+                "This model has no held-out errors to draw from: it has too few entries, or was "
+                "saved by an earlier release. Fit it again."
+            )
         self.fitted = fitted
-        self.held = held
-        self.variables = describe_variables(fitted, held, positions)
+        self.held = calibration.held
+        self.units = calibration.units
+        unit_mode = None if self.units is None else self.units.mode
+        self.variables = describe_variables(fitted, self.held, calibration.positions, unit_mode)
 
     @cached_property
     def row_mode(self) -> int | None:
@@ -186,23 +193,14 @@ class GridSampler:
         self._law, self._target, self._variances = law, target, variances
         self.marginals = Marginals(target, variables, target.gaps)
         flat = np.ravel_multi_index(tuple(self.marginals.sources.T), target.shape)
-        self._flat, self._spread_to = np.unique(flat, return_inverse=True)
+        self._flat, first, self._spread_to = np.unique(flat, return_index=True, return_inverse=True)
         self._cells = np.column_stack(np.unravel_index(self._flat, target.shape))
 
-        entries = target.entries
-        in_order = trusted(
-            moved(entries.indices, variables.positions), entries.values, None, entries._axes
-        )
-        depths = pick(law.held.survey.around(in_order).depth, self._cells)
-        dependence, factor = law.dependence
-        weights = dependence.weights.astype(np.float32)
-        if variables.mode is None:
-            weights = weights.mean(axis=0, keepdims=True)
-        amounts = loadings(dependence.components, weights[variables.of(self._cells)], depths)
-        self._components, self._amounts = _with_untested(
-            dependence.components, amounts, depths, law
-        )
-        self._factors = np.where(depths > DEPTH_EDGES[0], factor, 1.0)[self._spread_to]
+        mixture = self._mixture(variables, self.marginals.reaches[first])
+        self._components = mixture.components
+        self._amounts = np.ascontiguousarray(mixture.amounts.T, np.float32)
+        in_long_gap = mixture.depths > DEPTH_EDGES[0]
+        self._factors = np.where(in_long_gap, law.dependence[1], 1.0)[self._spread_to]
 
         self._mixer = None
         self._features = None
@@ -210,6 +208,28 @@ class GridSampler:
             self._mixer = RowMixer(law.precision, self._cells, target.shape, law.row_mode)
             if len(target.shape) == 2 and not law.held.ordered:
                 self._features = _row_features(target, law.row_mode)
+
+    def _mixture(self, variables: Variables, reaches: np.ndarray) -> Mixture:
+        """Work out how much of each component the gaps take, given their `reaches`."""
+        entries, held = self._target.entries, self._law.held
+        indices = moved(entries.indices, variables.positions)
+        values = self.marginals.units.to_standard(entries.values, indices)
+        entries = trusted(indices, values, None, entries._axes)
+        depths = pick(held.survey.around(entries).depth, self._cells)
+
+        dependence = self._law.dependence[0]
+        weights = dependence.weights.astype(np.float32)
+        if variables.mode is None:
+            weights = weights.mean(axis=0, keepdims=True)
+        amounts = loadings(dependence.components, weights[variables.of(self._cells)], depths)
+        mixture = Mixture(dependence.components, amounts, depths)
+        modes = held.survey.depth_modes
+        if not modes or not len(depths):
+            return mixture
+        tested = float(np.quantile(held.depths, _TESTED))
+        along = max(modes, key=entries.shape.__getitem__)
+        shares = slow_shares(mixture, tested, along, entries, variables, self._cells, reaches)
+        return mixture.with_slow(modes, shares)
 
     def grid(self, rng: np.random.Generator) -> np.ndarray:
         """Return the encoded tensor with one draw in its gaps."""
@@ -252,23 +272,3 @@ def _row_features(target: Target, mode: int) -> np.ndarray:
     rows = standardised(np.moveaxis(target.grid, mode, -1))
     values, vectors = np.linalg.eigh(rows.T @ rows + np.eye(rows.shape[1]))
     return rows @ vectors * np.sqrt(len(rows) / values)
-
-
-def _with_untested(
-    components: tuple[Component, ...], amounts: np.ndarray, depths: np.ndarray, law: ErrorLaw
-) -> tuple[tuple[Component, ...], np.ndarray]:
-    """Add longer components for gaps that are deeper than the held-out ones.
-
-    What the error gains with depth there is taken to vary as slowly as the gap is deep. Returns
-    the components, and the (C, m) amounts of them.
-    """
-    tested = float(np.quantile(law.held.depths, _TESTED))
-    modes = law.held.survey.depth_modes
-    lengths = [float(length) for length in dyadic(2 * depths.max(initial=1.0)) if length > tested]
-    if modes and lengths and depths.max(initial=0.0) > tested:
-        longer = tuple(Component(modes, (), length) for length in lengths)
-        beyond = np.maximum(depths - tested, 0)
-        added = np.column_stack([part.taper(beyond) for part in longer])
-        components, amounts = components + longer, np.hstack([amounts, added])
-        amounts /= np.linalg.norm(amounts, axis=1, keepdims=True)
-    return components, np.ascontiguousarray(amounts.T, np.float32)

@@ -25,6 +25,8 @@ from ..units.standard import Units
 # Every gap is listed if the tensor is small, or in proportion to its entries.
 _SMALL_CELLS = 500_000
 _CELLS_PER_ENTRY = 30
+# The reach of normal errors, over their median size.
+_REACH_PER_MEDIAN = 2.44
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,6 +73,8 @@ class Target:
         """Return the prediction and the reach at (m, K) indices, and the units of both."""
         calibration: Any = self.fit.calibration
         centres, reaches, units = calibration.standard_interval(self.fit, indices, REACH_LEVEL)
+        if not np.isfinite(reaches).all():  # a few held-out errors still have a median
+            reaches = calibration.standard_interval(self.fit, indices, 0.5)[1] * _REACH_PER_MEDIAN
         if not np.isfinite(reaches).all():
             raise ValueError(
                 "Too few entries could be held out to tell how far a draw should vary. Fit more "

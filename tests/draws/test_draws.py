@@ -192,3 +192,20 @@ def test_the_flag_adds_a_dimension_to_netcdf(tmp_path, capsys):
 
     assert main([*command, str(tmp_path / "out.npy")]) == 2
     assert "--draws writes a table or NetCDF" in capsys.readouterr().err
+
+
+@pytest.mark.filterwarnings("ignore::manifold_tc.FitWarning")
+def test_a_gap_far_longer_than_any_held_out_is_no_rougher_than_the_series():
+    level = pd.Series(np.cumsum(np.random.default_rng(0).normal(size=400)))
+    level[100:300] = np.nan
+    copies = np.array(list(mtc.complete(level, max_iterations=3).draws(20)))
+    assert 0.5 < np.diff(copies[:, 150:250]).std() < 1.6
+    assert copies[:, 200].std() > 3  # a bridge has 7
+
+
+def test_a_small_table_has_draws_and_a_constant_column_stays_so():
+    data = np.random.default_rng(0).normal(size=(14, 3))
+    data[:, 0] = 7.0
+    data[[1, 5], [0, 2]] = np.nan
+    first, second = mtc.complete(data, max_iterations=3).draws(2)
+    assert first[1, 0] == 7 and first[5, 2] != second[5, 2]

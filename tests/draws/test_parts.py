@@ -90,7 +90,7 @@ def test_both_branches_of_a_parabola_are_drawn():
     rng = np.random.default_rng(0)
     x = rng.normal(size=2000)
     y, known = (x[:, None] ** 2 - 1) / 2**0.5, np.arange(2000) < 1500
-    curved = nonlinear_features(y, np.array([True]), x[known], known)
+    curved = nonlinear_features(y, np.array([True]))
     found = draw_numbers(y, curved, x[known], known, rng)
     drawn = found.means + found.noise
     assert np.corrcoef(drawn**2, x[~known] ** 2)[0, 1] > 0.85
