@@ -293,7 +293,7 @@ def _check_together(axes: Axes) -> None:
     upper = np.inf if known.upper is None else known.upper
     empty = np.asarray((lower > upper) | np.isposinf(lower) | np.isneginf(upper))
     if empty.any():
-        first = np.unravel_index(np.argmax(empty), empty.shape)
+        first = np.array(np.unravel_index(np.argmax(empty), empty.shape))
         raise ValueError(
             f"The bounds at {axes.entry(first)} leave no value: the lower one is above the upper "
             "one. Give them as (lower, upper)."

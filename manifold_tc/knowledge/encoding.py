@@ -282,11 +282,11 @@ def encoding_of(obs: Observations, categories: tuple[Category, ...]) -> Encoding
     """
     periods = obs._axes.knowledge.periods
     categories = tuple(found for found in categories if (found.codes != NO_LEVEL).any())
+    adds_mode = False
     if categories:
         adds_mode = categories[0].codes.ndim == len(obs.shape)
-    else:
-        adds_mode = periods is not None and periods.any() and periods.shape[-1] < obs.shape[-1]
-    adds_mode = bool(adds_mode)
+    elif periods is not None and periods.any():  # one period for all makes the tensor one angle
+        adds_mode = periods.shape[-1] < obs.shape[-1]
     variables = width = 1 if adds_mode else obs.shape[-1]
 
     angles = []
@@ -330,7 +330,7 @@ def _coding(category: Category, first_free: int) -> Coding:
 
 
 def with_common_unit(encoding: Encoding, obs: Observations) -> Encoding:
-    """Centre the added columns and scale them like the data's own, for a method that has one unit for all."""
+    """Centre the added columns and scale them like the others, for a method with one unit."""
     columns = encoding.indices(obs.indices)[:, -1]
     kept = ~np.isin(columns, encoding.replaced)
     encoding = replace(encoding, centred=True)

@@ -174,7 +174,7 @@ def _obstacle(method: Method, obs: Observations, start: Fit | None, encoding: En
     if options.get("covariance") is not None:
         return "covariance="
     for name in ("rank", "reg", "weights"):
-        if encoding.adds_mode and np.ndim(options.get(name)) > 0:
+        if encoding.adds_mode and np.iterable(options.get(name)):
             return f"{name}= for each mode"
     return ""
 

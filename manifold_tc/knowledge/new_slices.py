@@ -71,8 +71,9 @@ def _window_limits(limits: Limits | None, fitted: Entries, window: Window) -> Li
     if limits is None:
         return limits_of(fitted, own) if isinstance(fitted, Observations) else None
     lasting = limits.for_new_slices(window.mode)
-    both = own.within(lasting.lower, lasting.upper)
-    return replace(lasting, lower=both.lower, upper=both.upper)
+    lower = lasting.lower if own.lower is None else np.maximum(lasting.lower, own.lower)
+    upper = lasting.upper if own.upper is None else np.minimum(lasting.upper, own.upper)
+    return replace(lasting, lower=lower, upper=upper)
 
 
 def with_short_gaps(

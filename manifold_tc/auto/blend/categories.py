@@ -112,8 +112,8 @@ def weigh_categories(
         With each mixture, the (rows, columns) places of its entries among the m, and its errors
         there.
     """
-    categories = [(levels, _held_rows(levels, indices)) for levels in levels_of(task)]
-    categories = [(levels, places) for levels, places in categories if places is not None]
+    every = [(levels, _held_rows(levels, indices)) for levels in levels_of(task)]
+    categories = [(levels, places) for levels, places in every if places is not None]
     likelihoods = [_likelihoods(levels, values[at], errors[at]) for levels, at in categories]
     if not sum(map(len, likelihoods)):
         return []
