@@ -23,6 +23,7 @@ from .blend.weights import Weighting, disagreement
 from .detect.limits import Limits
 from .detect.order import Positions, reordered
 from .detect.steadiness import Steadiness
+from .drift import adapted, has_drifted
 from .method import Auto
 from .protocol import Model
 from .shown import Roles, Shown
@@ -163,9 +164,25 @@ class BlendPredictor(Predictor):
             entries = within(entries, self.domain)
         units = self._units_of(entries)
         shown = Shown(units.standardise(entries), self.roles, window.start, self._days(entries))
+        answer = blender.answer(self._with_fills(shown), units)
+        if self.roles.time is None:
+            return answer
+        if not has_drifted(answer.shown, answer.blend, blender.advisers, blender.errors):
+            return answer
+
+        def reach(weighting: Weighting, pilot: Shown, at: np.ndarray, level: float) -> np.ndarray:
+            found = replace(blender, weighting=weighting).answer(pilot, units)
+            predict = found.blend._values_at
+            return found.calibration.reach(predict, at, predict(at), level)
+
+        fitted = blender.weighting.including(blender.advisers), blender.errors
+        weighting, errors = adapted(shown, *fitted, self._with_fills, reach)
+        return replace(blender, weighting=weighting, errors=errors).answer(answer.shown, units)
+
+    def _with_fills(self, shown: Shown) -> Shown:
         for name, model in self.models.items():
             shown = shown.with_fills({**shown.fills, name: model.predict(shown)})
-        return blender.answer(shown, units)
+        return shown
 
     def _sorted(self, entries: Observations) -> tuple[Observations, Blender]:
         """Sort the shared modes as the fitted entries were. A window's times are in order."""

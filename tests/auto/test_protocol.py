@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import pytest
+from scipy.ndimage import gaussian_filter1d
 
 import manifold_tc as mtc
 from manifold_tc.auto import plan
@@ -11,6 +12,7 @@ from manifold_tc.auto.blend.weights import candidates, weigh
 from manifold_tc.auto.budget import affordable, with_fit
 from manifold_tc.auto.members.blocks import InBlocks
 from manifold_tc.auto.members.first_blend import FirstBlend
+from manifold_tc.auto.members.series.interpolation import Interpolation
 from manifold_tc.auto.protocol import Member, Model
 from manifold_tc.data.grids import straight_lines
 from manifold_tc.tensors.factored import DenseTensor
@@ -164,3 +166,32 @@ def test_new_rows_do_not_continue_a_table_that_is_merely_sorted(tmp_path):
     together = mtc.load(tmp_path / "model").fill(new)
     np.testing.assert_allclose(together, centres, atol=1.0)
     np.testing.assert_allclose([fit.fill(row[None])[0] for row in new], together, atol=1e-4)
+
+
+def test_new_times_that_have_drifted_are_weighed_again_and_their_intervals_widen(monkeypatch):
+    rng = np.random.default_rng(0)
+    wave = np.sin(np.arange(1600)[:, None] / 30 + np.arange(4))
+    truth = wave + 0.2 * rng.normal(size=wave.shape)
+    truth[800:] = 3 * (wave + 0.2 * rng.normal(size=wave.shape))[800:]
+
+    @dataclass(frozen=True)
+    class Cautious(LinesModel):
+        def predict(self, shown):
+            known, values = shown.known * 1.0, np.nan_to_num(shown.grid).clip(-2, 2)
+            sums, counts = (gaussian_filter1d(a, 3, axis=0) for a in (values, known))
+            return DenseTensor(sums / counts)
+
+    class Clipping(Lines):
+        name = "clipping"
+
+        def fit(self, task, warm=None):
+            return self.result(task, Cautious())
+
+    monkeypatch.setattr(plan, "SCREENING", [Interpolation()])
+    monkeypatch.setattr(plan, "PLAN", [Clipping()])
+    data = hide(truth, 0.8)
+    fit, gaps = mtc.complete(data[:800], ordered=0), np.isnan(data[800:])
+    filled = fit.fill(data[800:])
+    lower, upper = fit.interval(np.argwhere(gaps), data=data[800:])
+    assert np.std((filled - truth[800:])[gaps]) < 0.85
+    assert np.mean((lower <= truth[800:][gaps]) & (truth[800:][gaps] <= upper)) > 0.8

@@ -66,6 +66,16 @@ class Weighting:
     mixtures: tuple[Mixture, ...] = ()
     claims: tuple[tuple[str, int, np.ndarray], ...] = ()
 
+    def including(self, names: Sequence[str]) -> Weighting:
+        """Return the same weights, with more members at a weight of 0."""
+        added = tuple(name for name in names if name not in self.names)
+
+        def padded(weights: np.ndarray) -> np.ndarray:
+            return np.concatenate([weights, np.zeros((*weights.shape[:-1], len(added)))], axis=-1)
+
+        mixtures = tuple(replace(one, weights=padded(one.weights)) for one in self.mixtures)
+        return replace(self, names=self.names + added, table=padded(self.table), mixtures=mixtures)
+
     def blend(self, entries: Observations, fills: Mapping[str, FactoredTensor]) -> FactoredTensor:
         """Return the weighted mean of the `fills` that members made from some `entries`."""
         parts = tuple(fills[name] for name in self.names)
