@@ -13,6 +13,10 @@ import numpy as np
 
 #: So many rows are ordered at a time, unless a batch has more.
 _BLOCK = 2**15
+#: A large batch is made of runs of adjacent rows, which are far quicker to fetch than single ones.
+#: It keeps so many runs, so that it is a fair sample even of sorted rows.
+_RUNS_IN_BATCH = 512
+_LONGEST_RUN = 16
 _ROUNDS = 6
 #: An odd multiplier whose products mix the bits well: 2⁶⁴ over the golden ratio.
 _MIXER = np.uint64(0x9E3779B97F4A7C15)
@@ -25,15 +29,25 @@ def shuffled_batches(samples: int, count: int, rng: np.random.Generator) -> Iter
     """
     keys = rng.integers(2**63, size=_ROUNDS, dtype=np.uint64)
     batches_per_block = max(1, _BLOCK * count // samples)
+    run = int(np.clip(samples // count // _RUNS_IN_BATCH, 1, _LONGEST_RUN))
     for first in range(0, count, batches_per_block):
         last = min(first + batches_per_block, count)
         ends = [batch * samples // count for batch in range(first, last + 1)]
         if ends[-1] - ends[0] == samples:  # all in one block
             rows = rng.permutation(samples)
         else:
-            rows = _permuted(np.arange(ends[0], ends[-1]), samples, keys)
+            rows = _permuted_runs(ends[0], ends[-1], samples, run, keys)
         for batch in np.split(rows, np.array(ends[1:-1], dtype=int) - ends[0]):
             yield np.sort(batch)
+
+
+def _permuted_runs(first: int, end: int, samples: int, run: int, keys: np.ndarray) -> np.ndarray:
+    """The rows from position `first` to `end`, where rows move in runs. A last short run stays."""
+    runs = np.arange(first // run, (end - 1) // run + 1)
+    whole = runs < samples // run
+    runs[whole] = _permuted(runs[whole], samples // run, keys)
+    rows = (run * runs[:, None] + np.arange(run)).ravel()
+    return rows[first % run :][: end - first]
 
 
 def _permuted(positions: np.ndarray, samples: int, keys: np.ndarray) -> np.ndarray:

@@ -210,3 +210,11 @@ def test_every_library_gives_the_same_run(autodiff, module):
     expected = mtc.minimize(regression(batch_size=100), max_iterations=2).point
     np.testing.assert_allclose(mtc.minimize(problem, max_iterations=2).point, expected, rtol=1e-7)
     assert mtc.check_hessian(problem)
+
+
+@pytest.mark.parametrize(("samples", "count"), [(100_003, 11), (70_001, 40), (40_000, 2)])
+def test_large_batches_take_every_row_once_from_all_over_the_data(samples, count):
+    batches = list(shuffled_batches(samples, count, np.random.default_rng(0)))
+    np.testing.assert_array_equal(np.sort(np.concatenate(batches)), np.arange(samples))
+    assert np.ptp([len(batch) for batch in batches]) <= 1
+    assert all(abs(batch.mean() / samples - 0.5) < 0.08 for batch in batches)
