@@ -97,7 +97,8 @@ def table_rows(folder: Path) -> Iterator[list[Any]]:
     for run in runs:
         run()
         errors.append(case.rmse(_filled(folder, table.shape)))
-    yield from map(list, zip(programs, median_times(*runs, timer=cpu_timed), errors, strict=True))
+    seconds = median_times(*runs, repeats=3, timer=cpu_timed)
+    yield from map(list, zip(programs, seconds, errors, strict=True))
 
 
 def start() -> None:
