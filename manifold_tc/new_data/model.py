@@ -7,6 +7,7 @@ the fitted tensor when it is first needed, so a model of any release can have on
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple, cast
@@ -33,14 +34,17 @@ from ..methods.new_slices.fold_in import predictor_for
 from ..solvers.driver import Control
 from ..tensors.slices import has_factors
 from .columns import absent_columns, schema_for
+from .continuity import usual_changes, warn_if_jumping
 from .matching import Match, Mismatch, match
 from .placement import Applied, Placement, lasting_mask, repeats_fitted, sample_window, time_window
 from .ranges import FittedRange
 from .reading import read_new
-from .times import TimeAxis
+from .times import TimeAxis, warn_if_one_lacks_zone
 from .window_knowledge import with_fitted_codes, with_window_knowledge
 
 _FIT_AGAIN = "Fit it again with this release, and save that."
+# A sparser table has few entries in neighbouring rows, and may be too large to write out.
+_CELLS_PER_ENTRY = 5
 
 
 class Block(NamedTuple):
@@ -89,6 +93,15 @@ class NewDataModel:
     def _range(self) -> FittedRange | None:
         entries = self._entries
         return FittedRange.of(entries) if isinstance(entries, Observations) else None
+
+    @cached_property
+    def _usual_changes(self) -> np.ndarray | None:
+        """How far neighbouring rows differ, in a table whose rows no label shows to be times."""
+        entries = self._entries
+        if not isinstance(entries, Observations) or len(entries.shape) != 2:
+            return None
+        is_sparse = _CELLS_PER_ENTRY * len(entries) < math.prod(entries.shape)
+        return None if is_sparse or time_modes(self.axes) else usual_changes(entries)
 
     @property
     def _has_sorted_rows(self) -> bool:
@@ -220,6 +233,8 @@ class NewDataModel:
         window, placement = self._window(new, found, predictor, block)
         if self._range is not None:
             self._range.warn_if_far(placement.indices(new.indices), new.values, mode)
+        if mode == 0 and predictor.is_time and predictor.margin and self._usual_changes is not None:
+            warn_if_jumping(window, int(placement.positions[0].min()), self._usual_changes)
         window_fit = apply_with_knowledge(self.fit, self._entries, predictor, window)
         for note in window_fit.notes:
             warn(note)
@@ -237,6 +252,7 @@ class NewDataModel:
         if times is None:
             window, placement = sample_window(self.axes, new, found)
         else:
+            warn_if_one_lacks_zone(self.axes, found.growing, new._axes, found.modes[found.growing])
             margin = predictor.margin if block.is_first else 0
             window, placement = time_window(self._entries, times, new, found, margin, block.start)
         known = self.axes.knowledge, new._axes.knowledge

@@ -36,7 +36,7 @@ class FittedRange:
         lowest, highest = np.full(size, np.inf), np.full(size, -np.inf)
         np.minimum.at(lowest, columns, values)
         np.maximum.at(highest, columns, values)
-        is_known = (np.bincount(columns, minlength=size) >= _FEWEST_ENTRIES) & (lowest < highest)
+        is_known = np.bincount(columns, minlength=size) >= _FEWEST_ENTRIES
         lowest, highest = (
             np.append(np.where(is_known, ends, overall), overall)
             for ends, overall in ((lowest, values.min()), (highest, values.max()))

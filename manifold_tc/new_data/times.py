@@ -13,7 +13,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..data.axes import Axes
-from ..data.labels import show
+from ..data.dates import without_zone
+from ..data.labels import coordinates_of, show
 from ..data.messages import DataWarning, warn
 
 #: A step may differ from the usual one by this share, as months and loggers' clocks do.
@@ -131,6 +132,27 @@ class TimeAxis:
         if times.dtype.kind in "mM":
             return times[0] + np.rint(line).astype("timedelta64[us]")
         return times[0] + line
+
+
+def warn_if_one_lacks_zone(fitted: Axes, mode: int, new: Axes, own: int) -> None:
+    """Warn if local times meet times with no zone, along `mode` of the fit and `own` of `new`."""
+    ours, theirs = _is_off_utc(fitted, mode), _is_off_utc(new, own)
+    if (ours is None and theirs) or (theirs is None and ours):
+        zoned, plain = ("new", "fitted") if ours is None else ("fitted", "new")
+        fact = f"The {zoned} times have a time zone. The {plain} ones have none, and count as UTC."
+        warn(DataWarning(fact, "Give both a zone, or neither.", code="other-time-zone"))
+
+
+def _is_off_utc(axes: Axes, mode: int) -> bool | None:
+    """Tell whether a mode's last time is off UTC. None stands for a label with no zone."""
+    labels = axes.along(mode)
+    if labels is None or labels.dtype.kind not in "UM":
+        return False
+    text = str(labels[-1])
+    if without_zone(text) == text:
+        return None
+    clock, instant = (coordinates_of([own], axes.date_order) for own in (without_zone(text), text))
+    return bool(np.any(clock != instant))
 
 
 def _on_line(times: np.ndarray, origin: np.generic) -> np.ndarray:

@@ -74,7 +74,7 @@ def roles_by_schema(table: Columns, columns: list[Profile], request: Request) ->
     """Give a table's columns the roles that `request.schema` has under their names.
 
     Further columns pass through. The table may lack what the schema can do without: the ids of
-    samples, facts, and categories beside the entries. A category has this table's own levels.
+    samples, and facts. A category has this table's own levels.
     """
     schema = request.schema
     assert schema is not None
@@ -134,7 +134,7 @@ def _is_needed(role: ColumnRole, schema: Schema) -> bool:
     """Whether a table cannot be read by `schema` without this column."""
     if role.role in (Role.MODE, Role.TIME_PART):
         return not schema.are_samples
-    return role.variable is not None
+    return role.variable is not None or role.role == Role.CATEGORY
 
 
 def _modes(table: Columns, found: list[tuple[ColumnRole, Profile]]) -> list[Profile]:
