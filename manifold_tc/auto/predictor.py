@@ -30,6 +30,8 @@ from .shown import Roles, Shown
 
 # Slices of context that the depth of a gap, and so its weights and interval, may depend on.
 _DEPTH_MARGIN = 48
+# In standard units. Models see no farther value, as a marker like 1e37 would overflow in them.
+_FARTHEST = 1e6
 
 
 @dataclass(frozen=True, eq=False)
@@ -163,7 +165,9 @@ class BlendPredictor(Predictor):
         if entries._axes.where is None and self.domain is not None:
             entries = within(entries, self.domain)
         units = self._units_of(entries)
-        shown = Shown(units.standardise(entries), self.roles, window.start, self._days(entries))
+        standard = units.standardise(entries)
+        standard = with_values(standard, standard.values.clip(-_FARTHEST, _FARTHEST))
+        shown = Shown(standard, self.roles, window.start, self._days(entries))
         answer = blender.answer(self._with_fills(shown), units)
         if self.roles.time is None:
             return answer
