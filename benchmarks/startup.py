@@ -57,9 +57,9 @@ def _process(arguments: list[str], folder: Path, cache: str) -> Callable[[], Non
 
 
 def _filled(folder: Path, shape: tuple[int, ...]) -> np.ndarray:
-    """The numbers that the last process wrote, without any header."""
-    numbers = np.genfromtxt(folder / "filled.csv", delimiter=",").ravel()
-    return numbers[-np.prod(shape) :].reshape(shape)
+    """The numbers that the last process wrote, without a header or the command's last column."""
+    numbers = np.genfromtxt(folder / "filled.csv", delimiter=",")
+    return numbers.reshape(shape) if numbers.ndim == 1 else numbers[-shape[0] :, : shape[1]]
 
 
 def tensor_rows(folder: Path) -> Iterator[list[Any]]:
