@@ -64,12 +64,11 @@ def _filled(folder: Path, shape: tuple[int, ...]) -> np.ndarray:
 
 def tensor_rows(folder: Path) -> Iterator[list[Any]]:
     rng = np.random.default_rng(0)
-    for size, name, arguments in [
-        (20, 'An `"auto"` fit of 20³', "'auto'"),
-        (20, 'A `"trmm"` fit of 20³', "'trmm', rank=(5, 4, 3), reg=1"),
-        (30, 'An `"auto"` fit of 30³', "'auto'"),
+    for name, arguments in [
+        ('An `"auto"` fit of 20³', "'auto'"),
+        ('A `"trmm"` fit of 20³', "'trmm', rank=(5, 4, 3), reg=1"),
     ]:
-        cube = np.einsum("ir,jr,kr->ijk", *rng.random((3, size, 2)))
+        cube = np.einsum("ir,jr,kr->ijk", *rng.random((3, 20, 2)))
         case = sampled(name, cube + rng.normal(0, 0.01, cube.shape), 0.6, 1)
         np.save(folder / "gappy.npy", case.gappy)
         run = _process(["-c", OURS.format(arguments)], folder, tempfile.mkdtemp(dir=folder))
