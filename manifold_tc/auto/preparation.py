@@ -61,10 +61,10 @@ class Prepared:
         shown = replace(whole.shown, entries=split.train)
         return with_fit(replace(whole, shown=shown, holdout=holdout, split=split), Means())
 
-    def other_holdout(self, seed: int) -> Imitation:
-        """Draw another hold-out."""
+    def other_holdout(self, seed: int, repeat: int) -> Imitation:
+        """Draw another hold-out. `repeat` counts those before it."""
         roles = self.whole.roles
-        return imitate_gaps(self.obs, seed, roles.ordered, roles.time)
+        return imitate_gaps(self.obs, seed, roles.ordered, roles.time, repeat)
 
 
 def prepare(

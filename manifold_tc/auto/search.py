@@ -175,8 +175,9 @@ class _Search:
             if self.control.remaining < _TIME_TO_SPARE * seconds:
                 return
             seed = int(np.random.default_rng([self.control.seed, number]).integers(2**31))
-            imitation = self.prepared.other_holdout(seed)
-            if not 0 < np.sum(imitation.held & self.prepared.trusted) < self.prepared.trusted.sum():
+            imitation = self.prepared.other_holdout(seed, number + 1)
+            trusted = self.prepared.trusted
+            if not (imitation.held[trusted].any() and imitation.kept[trusted].any()):
                 continue
             task = self.prepared.pilot(imitation)
             for member in members:

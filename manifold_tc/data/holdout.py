@@ -17,7 +17,7 @@ import numpy as np
 
 from .entries import Entries, slice_counts
 from .holes import Holes, find_holes, unit_numbers
-from .imitation import MOST_OF_A_SERIES, GapPattern, made_up_outages, run_modes
+from .imitation import MOST_OF_A_SERIES, WITHHELD, GapPattern, made_up_outages, run_modes
 from .observations import Observations, known_cells, take
 from .ordering import dated_modes
 
@@ -167,7 +167,8 @@ class Imitation:
     held : ndarray of bool, of shape (len(obs),)
     copies : ndarray of int, of shape (len(obs),)
         The number, from 1, of the moved copy of real gaps that hides each entry. It is 0 for the
-        entries that are held out one by one, and for those that are kept.
+        entries that are held out one by one, and for those that are kept. It is `WITHHELD` for
+        those that are neither held out nor kept.
     hole_share : float
         The share of the real gaps that the copies stand for.
     is_uniform : bool
@@ -179,9 +180,18 @@ class Imitation:
     hole_share: float = 0.0
     is_uniform: bool = True
 
+    @property
+    def kept(self) -> np.ndarray:
+        """The mask of the entries to learn from."""
+        return ~self.held & (self.copies != WITHHELD)
+
 
 def imitate_gaps(
-    obs: Observations, seed: int, ordered: tuple[int, ...] | None = None, time: int | None = None
+    obs: Observations,
+    seed: int,
+    ordered: tuple[int, ...] | None = None,
+    time: int | None = None,
+    repeat: int = 0,
 ) -> Imitation:
     """Choose entries to hold out, by moving the real gaps over them.
 
@@ -195,13 +205,15 @@ def imitate_gaps(
     time : int, optional
         The mode that is time. If the series have next to no gaps, outages along it are made up,
         so that the result can serve new data.
+    repeat : int
+        How many hold-outs came before this one. With a `time`, each tries an earlier forecast.
 
     Returns
     -------
     Imitation
     """
     rng = np.random.default_rng([seed, 2])  # a stream apart from others with this seed
-    units, pattern = _read_gaps(obs, ordered, time, rng)
+    units, pattern = _read_gaps(obs, ordered, time, repeat, rng)
     quota = _quota(len(obs), 0.0 if pattern is None else pattern.run_share)
     in_units = min(sum(holes.share for holes in units), 1.0)
     copies = _copy_units(obs, units, quota, rng)
@@ -210,15 +222,17 @@ def imitate_gaps(
         wanted = min((1 - in_units) * quota, _MOST_IN_HOLES * quota - np.count_nonzero(copies))
         moved = pattern.copies(wanted, rng)[tuple(obs.indices.T)]
         copies = np.where((copies == 0) & (moved > 0), moved + copies.max(), copies)
+        copies[moved == WITHHELD] = WITHHELD
         hole_share += (1 - in_units) * pattern.hole_share
     if np.count_nonzero(copies) > len(obs) - 2:  # something must be left to fit and to scatter
         copies[:] = 0
 
-    held = copies > 0
+    taken = copies != 0
     if pattern is not None and pattern.columns is not None:
-        held |= _scattered_by_column(obs, held, pattern, quota, rng)
+        scattered = _scattered_by_column(obs, taken, pattern, quota, rng)
     else:
-        held |= _scattered(held, quota, rng)
+        scattered = _scattered(taken, quota, rng)
+    held = (copies > 0) | scattered
     _join_linked_columns(obs, held, copies)
     is_uniform = not copies.any() and (pattern is None or pattern.columns is None)
     return Imitation(held, copies, hole_share, is_uniform)
@@ -232,7 +246,11 @@ def scattered_mask(count: int, seed: int) -> np.ndarray:
 
 
 def _read_gaps(
-    obs: Observations, ordered: tuple[int, ...] | None, time: int | None, rng: np.random.Generator
+    obs: Observations,
+    ordered: tuple[int, ...] | None,
+    time: int | None,
+    repeat: int,
+    rng: np.random.Generator,
 ) -> tuple[list[Holes], GapPattern | None]:
     """Find the lone empty slices and fibres, and the pattern of the other gaps if it is affordable.
 
@@ -252,7 +270,8 @@ def _read_gaps(
         gaps |= made_up_outages(obs.shape, time, rng)
     if not gaps.any():
         return units, None
-    return units, GapPattern(gaps, known, modes, _steps_of_a_day(obs))
+    origin = None if time is None else repeat
+    return units, GapPattern(gaps, known, modes, _steps_of_a_day(obs), origin)
 
 
 def _steps_of_a_day(obs: Observations) -> dict[int, int]:

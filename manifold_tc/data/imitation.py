@@ -11,13 +11,17 @@ far as its runs reach, and in the slices that share them.
 
 A piece moves along its runs if it can, so that it stays with its own sensor, and not far, so that
 it stays in its own season or region. Otherwise it moves to another row, station or scene.
+
+A *forecast* is a run at one end of a series. Its copy must have nothing beyond it either, so the
+entries between the two are *withheld*: neither fitted nor scored. Repeated hold-outs start their
+forecasts ever earlier (Tashman, "Out-of-sample tests of forecasting accuracy").
 """
 
 from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -25,6 +29,8 @@ from .grids import nearest_known
 
 #: The most of one series' or column's entries to hold out, so that most are left to learn from.
 MOST_OF_A_SERIES = 0.3
+#: In place of a copy's number, for an entry that is neither fitted nor scored.
+WITHHELD = -1
 # A pattern counts if it is this many standard errors from chance, and not faint. For runs that is
 # a share of the way from chance to certainty, and for joint gaps a mean correlation.
 _SIGNIFICANT = 4.0
@@ -42,6 +48,8 @@ _MOST_COPIES = 3000
 _FEWEST_COPIES = 3
 # A forecast may exceed the quota by this factor, since a shorter one would be an easier one.
 _END_EXCESS = 2.0
+# The copy of a forecast leaves at least this share of its series to learn from.
+_LEFT_BY_FORECAST = 0.5
 # A size of piece with this share of the gaps gets a copy even if that exceeds its quota.
 _NOTABLE_SHARE = 0.1
 # Another slice shares a run if it lacks this much of it.
@@ -107,10 +115,14 @@ def made_up_outages(shape: tuple[int, ...], time: int, rng: np.random.Generator)
 
 @dataclass(frozen=True, eq=False)
 class _Piece:
-    """Some gaps: a `mask` of them within a box, and the position of the box's first `corner`."""
+    """Some gaps: a `mask` of them within a box, and the position of the box's first `corner`.
+
+    The copy of a forecast may have cells that are `withheld` with it.
+    """
 
     mask: np.ndarray
     corner: np.ndarray
+    withheld: _Piece | None = None
 
     @property
     def box(self) -> tuple[slice, ...]:
@@ -137,6 +149,9 @@ class GapPattern:
         The modes along which gaps may run.
     days : mapping
         The slices in a day, for dated modes. A copy keeps its time of day where it can.
+    origin : int, optional
+        By how many of its own lengths the copy of a forecast moves further from the end. Left out,
+        it adjoins the real one, and no entry is withheld.
 
     Attributes
     ----------
@@ -149,9 +164,14 @@ class GapPattern:
     """
 
     def __init__(
-        self, gaps: np.ndarray, known: np.ndarray, ordered: tuple[int, ...], days: Mapping[int, int]
+        self,
+        gaps: np.ndarray,
+        known: np.ndarray,
+        ordered: tuple[int, ...],
+        days: Mapping[int, int],
+        origin: int | None = None,
     ) -> None:
-        self.gaps, self.known, self.days = gaps, known, days
+        self.gaps, self.known, self.days, self.origin = gaps, known, days, origin
         self.runs = run_modes(gaps, known, ordered)
         self.columns = self._uneven_columns()
         self.joint = self._joint_modes()
@@ -229,7 +249,8 @@ class GapPattern:
         Returns
         -------
         ndarray of int, of the tensor's shape
-            The number of the copy that covers each cell, from 1, and 0 elsewhere.
+            The number of the copy that covers each cell, from 1. It is `WITHHELD` between a
+            forecast and its copy, and 0 elsewhere.
         """
         numbers = np.zeros(self.gaps.shape, np.int32)
         if self.runs:
@@ -310,6 +331,9 @@ class GapPattern:
                 numbers[copy.box][covered] = number
                 free[copy.box] &= ~covered
                 allowance[self._series_of(copy)] -= covered.sum(self.runs, keepdims=True)
+                if (beyond := copy.withheld) is not None:
+                    numbers[beyond.box][free[beyond.box] & beyond.mask] = WITHHELD
+                    free[beyond.box] &= ~beyond.mask
                 owed -= covered.sum()
                 is_notable, failures = False, 0
             owed = min(owed, wanted / _FEWEST_COPIES)
@@ -404,16 +428,37 @@ class GapPattern:
         return best
 
     def _next_to_end(self, piece: _Piece, allowance: np.ndarray) -> Iterator[_Piece]:
-        """Yield the piece at the end of its series moved just inside them, if they can spare it."""
+        """Yield the piece at the end of its series moved inside them, if they can spare it."""
         (mode,) = self.runs
         spanned = piece.mask.any(mode, keepdims=True)
         spare = int(np.median(allowance[self._series_of(piece)][spanned]))
         size, start = piece.mask.shape[mode], int(piece.corner[mode])
         leads = self._leads(piece)
-        length = min(size, spare, self.gaps.shape[mode] - start - size if leads else start)
-        if length > 0:
-            whole = _Piece(np.repeat(spanned, length, mode), piece.corner)
-            yield whole.moved_to(mode, start + size if leads else start - length)
+        room = self.gaps.shape[mode] - start - size if leads else start
+        length = min(size, spare, room)
+        if length <= 0:
+            return
+
+        def stretch(distance: int, count: int) -> _Piece:
+            """The `count` slices that lie beyond the `distance` nearest to the real gaps."""
+            first = start + size + distance if leads else start - distance - count
+            return _Piece(np.repeat(spanned, count, mode), piece.corner).moved_to(mode, first)
+
+        if skipped := self._skipped(mode, length, room):
+            yield replace(stretch(skipped, length), withheld=stretch(0, skipped))
+        yield stretch(0, length)
+
+    def _skipped(self, mode: int, length: int, room: int) -> int:
+        """Count the slices between a forecast and its copy, in a series of `room` slices.
+
+        The copy starts at the same time of day. An origin beyond the earliest allowed wraps around.
+        """
+        day = self.days.get(mode, 1)
+        stride = day * math.ceil(length / day)
+        places = int((1 - _LEFT_BY_FORECAST) * room) // stride
+        if self.origin is None or places == 0:
+            return 0
+        return stride * (1 + self.origin % places) - length
 
     def _along_runs(self, piece: _Piece, rng: np.random.Generator) -> Iterator[_Piece]:
         """Yield the piece shifted along its runs, ever further."""

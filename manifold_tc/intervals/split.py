@@ -73,7 +73,7 @@ def split_like_gaps(obs: Observations, imitation: Imitation, survey: Survey) -> 
     Split
     """
     held = take(obs, imitation.held)
-    train = obs if imitation.held.all() else take(obs, ~imitation.held)
+    train = obs if imitation.held.all() else take(obs, imitation.kept)
     around = survey.around(train)
     classes = survey.classes(around, held.indices)
     weights = np.ones(len(held)) if held.weights is None else held.weights

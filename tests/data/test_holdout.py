@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -7,6 +8,8 @@ from scipy.ndimage import binary_erosion
 import manifold_tc as mtc
 from manifold_tc.data.holdout import holdout, imitate_gaps
 from manifold_tc.data.holes import find_holes
+from manifold_tc.data.observations import canonical
+from manifold_tc.io.sources import adapt
 
 
 def observed(known):
@@ -135,3 +138,18 @@ def test_any_blocks_of_gaps_leave_entries_on_both_sides(seed, shape):
     if known.sum() > 1:
         held = imitate_gaps(observed(known), seed, time=0).held
         assert held.any() and not held.all()
+
+
+@pytest.mark.parametrize("backwards", [False, True])
+@pytest.mark.parametrize("repeat", range(3))
+def test_a_forecast_is_tried_ever_earlier_and_at_its_own_time_of_day(repeat, backwards):
+    hours = np.arange(342)
+    ahead = hours[::-1] if backwards else hours
+    values = np.where(ahead[:, None] < 330, np.ones((342, 2)), np.nan)
+    frame = pd.DataFrame(values, pd.date_range("2024", periods=342, freq="h"))
+    obs = canonical(adapt(frame).observations)
+    imitation = imitate_gaps(obs, 0, (0,), time=0, repeat=repeat)
+    times, start = ahead[obs.indices[:, 0]], 330 - 24 * (repeat + 1)
+    assert set(times[imitation.copies > 0]) == set(range(start, start + 12))
+    assert times[imitation.kept].max() < start
+    assert times[imitation.held].max() < start + 12
