@@ -11,6 +11,9 @@ cannot. The companions are the series whose changes differ least from the target
 the nearest few and from ever larger groups are averaged. A companion that is missing too is passed
 over, which is why the model holds the covariance of the changes and not `β`. That covariance is
 found by expectation maximisation (Little and Rubin, "Statistical analysis with missing data").
+
+A flood reaches one gauge hours after another. So a companion may be taken with a *delay*, the peak
+of the cross-correlation of the changes, if held-out entries gain by that.
 """
 
 from __future__ import annotations
@@ -53,6 +56,16 @@ _PREVIEW_REACH = 1.1
 # Where the data have one unit, shared units extrapolate more safely than a few targets can show.
 # They are given up only if they err more by this factor.
 _SHARED_LEEWAY = 2.0
+# Delays are sought in the changes over this span, among so many of the last times. They reach
+# this share of those times, and no further than a block's margin.
+_DELAY_SPAN = 8
+_DELAY_TIMES = 2400
+_LONGEST_DELAY = 1 / 8
+# A delay needs this squared correlation, and so many times the one without it.
+_LEAST_EXPLAINED = 0.2
+_DELAY_GAIN = 2.0
+# Delays must cut the preview's error to this share, since some are found by chance.
+_DELAYED_ERROR = 0.8
 # Times on each side of a block, to bridge the gaps at its edge.
 _MARGIN = 300
 _SECONDS_PER_CELL = 2e-6
@@ -71,11 +84,14 @@ class CompanionModel(Model):
         The normal equations on all of them: the matrix with its ridge, and then the right side.
     scales : ndarray of shape (series,)
         Each series is multiplied by this first, to bring back units that all of them share.
+    delays : ndarray of int, shape (targets, most), or None
+        The steps by which a target follows each of its companions.
     """
 
     companions: np.ndarray
     systems: np.ndarray
     scales: np.ndarray
+    delays: np.ndarray | None = None
 
     def predict(self, shown: Shown) -> FactoredTensor:
         time = shown.roles.growing
@@ -90,7 +106,10 @@ class CompanionModel(Model):
         bridged = np.ascontiguousarray(bridge_short_gaps(series, 0).T)
         result = np.empty((len(series), len(targets)))
         for row, target in enumerate(targets):
-            line, departures = _departures(series[:, target], bridged[self.companions[row]])
+            companions = bridged[self.companions[row]]
+            if self.delays is not None:
+                companions = _delayed(companions, self.delays[row])
+            line, departures = _departures(series[:, target], companions)
             usable = ~np.isnan(departures)
             codes = usable @ (1 << np.arange(usable.shape[1]))
             _, firsts, pattern = np.unique(codes, return_index=True, return_inverse=True)
@@ -175,6 +194,32 @@ def _nearest(series: np.ndarray, targets: np.ndarray, shared_units: bool) -> np.
     return np.vstack(parts).astype(np.int32)
 
 
+def _find_delays(series: np.ndarray, targets: np.ndarray, companions: np.ndarray) -> np.ndarray:
+    """Give the steps by which each target follows its (targets, most) `companions`, or 0."""
+    from scipy.fft import irfft, next_fast_len, rfft
+
+    recent = series[-_DELAY_TIMES:]
+    changes = recent[_DELAY_SPAN:] - recent[:-_DELAY_SPAN]
+    changes = np.nan_to_num(changes - known_mean(changes, 0)).T
+    changes /= np.linalg.norm(changes, axis=1, keepdims=True) + 1e-12
+    longest = int(_LONGEST_DELAY * len(recent))
+    size = next_fast_len(len(recent) + longest, real=True)
+    spectra, lags = rfft(changes, size), np.arange(-longest, longest + 1)
+    delays = np.zeros(companions.shape, np.int32)
+    for row, (target, nearest) in enumerate(zip(targets, companions, strict=True)):
+        explained = irfft(spectra[target] * spectra[nearest].conj(), size)[:, lags] ** 2
+        needed = np.maximum(_DELAY_GAIN * explained[:, longest], _LEAST_EXPLAINED)
+        delays[row] = lags[explained.argmax(axis=1)] * (explained.max(axis=1) > needed)
+    return delays
+
+
+def _delayed(rows: np.ndarray, delays: np.ndarray) -> np.ndarray:
+    """Move each row of (k, times) later by its delay, with NaN where nothing moves in."""
+    sources = np.arange(rows.shape[1]) - delays[:, None]
+    inside = sources.clip(0, rows.shape[1] - 1)
+    return np.where(inside == sources, np.take_along_axis(rows, inside, 1), np.nan)
+
+
 def _changes(table: np.ndarray) -> np.ndarray:
     """Stack the changes of the columns over each span, at times when the last one has them."""
     changes = np.vstack([(table[span:] - table[:-span]) / span for span in _SPANS])
@@ -228,32 +273,45 @@ def _normal_equations(changes: np.ndarray, shared_units: bool, rounds: int) -> n
 
 
 def learn_companions(
-    series: np.ndarray, targets: np.ndarray, scales: np.ndarray | None, rounds: int = _ROUNDS
+    series: np.ndarray,
+    targets: np.ndarray,
+    scales: np.ndarray | None,
+    rounds: int = _ROUNDS,
+    delayed: bool = False,
 ) -> CompanionModel:
     """Find and fit the companions of some columns of (times, series), with NaN in its gaps.
 
-    `scales` bring the columns to shared units. With None, each is in a unit of its own.
+    `scales` bring the columns to shared units. With None, each is in a unit of its own. If
+    `delayed`, a companion may lead or follow its target.
     """
     shared_units = scales is not None
     scales = np.ones(series.shape[1]) if scales is None else scales
     series = series * scales
     companions = _nearest(series, targets, shared_units)
     bridged = bridge_short_gaps(series, 0)
+    delays = _find_delays(series, targets, companions) if delayed else None
     systems = []
-    for target, nearest in zip(targets, companions, strict=True):
-        changes = _changes(np.column_stack([bridged[:, nearest], series[:, target]]))
+    for row, target in enumerate(targets):
+        nearest = bridged[:, companions[row]]
+        if delays is not None:
+            nearest = _delayed(nearest.T, delays[row]).T
+        changes = _changes(np.column_stack([nearest, series[:, target]]))
         systems.append(_normal_equations(changes, shared_units, rounds))
-    return CompanionModel(companions, np.array(systems), scales)
+    return CompanionModel(companions, np.array(systems), scales, delays)
 
 
 @dataclass(frozen=True)
 class Companions(Member):
-    """Each series from its companions. With `shared_units`, they move by the same amounts."""
+    """Each series from its companions.
+
+    With `shared_units`, they move by the same amounts. If `delayed`, they move at other times.
+    """
 
     name = "regression on companion series"
     predicting_share = 0.5
 
     shared_units: bool | None = None
+    delayed: bool = False
 
     def suits(self, task: Task) -> bool:
         time = task.roles.time
@@ -262,21 +320,30 @@ class Companions(Member):
         entries_per_series = len(task.entries) * task.shape[time] / task.cells
         if entries_per_series < _ENTRIES_PER_COMPANION * _KEPT:
             return False
-        return any(_preview_error(task, shared) < _PREVIEW_REACH for shared in (True, False))
+        if any(_preview_error(task, shared) < _PREVIEW_REACH for shared in (True, False)):
+            return True
+        return _preview_error(task, False, delayed=True) < _DELAYED_ERROR * _PREVIEW_REACH
 
     def cost(self, task: Task) -> float:
         series = task.cells / task.shape[task.roles.growing]
         return _SECONDS_PER_CELL * task.cells + _SECONDS_PER_SERIES * series
 
     def fit(self, task: Task, warm: Fitted | None = None) -> Fitted | None:
-        shared = self.shared_units
-        if shared is None:
-            leeway = _SHARED_LEEWAY if task.units.mode is None else 1.0
-            shared = _preview_error(task, True) <= leeway * _preview_error(task, False)
+        if self.shared_units is None:
+            return self._with_settings(task).fit(task)
         series = as_series(task.shown.grid, task.roles.growing)
-        model = learn_companions(series, np.arange(series.shape[1]), _scales(task, shared))
-        setting = "in shared units" if shared else ""
-        return replace(self, shared_units=shared).result(task, model, setting=setting)
+        targets, scales = np.arange(series.shape[1]), _scales(task, self.shared_units)
+        model = learn_companions(series, targets, scales, delayed=self.delayed)
+        setting = "in shared units" if self.shared_units else ""
+        return self.result(task, model, setting="with delays" if self.delayed else setting)
+
+    def _with_settings(self, task: Task) -> Companions:
+        """Choose the units and the delays by previews."""
+        shared, own = _preview_error(task, True), _preview_error(task, False)
+        if _preview_error(task, False, delayed=True) < _DELAYED_ERROR * min(shared, own):
+            return replace(self, shared_units=False, delayed=True)
+        leeway = _SHARED_LEEWAY if task.units.mode is None else 1.0
+        return replace(self, shared_units=shared <= leeway * own)
 
 
 def _scales(task: Task, shared_units: bool) -> np.ndarray | None:
@@ -287,9 +354,12 @@ def _scales(task: Task, shared_units: bool) -> np.ndarray | None:
     return scales / np.median(scales)
 
 
-def _preview_error(task: Task, shared_units: bool) -> float:
+def _preview_error(task: Task, shared_units: bool, delayed: bool = False) -> float:
     """Fit a few targets, and divide their held-out error by that of the best member."""
     series = as_series(task.shown.grid, task.roles.growing)
     preview = Preview(task, _PREVIEW_TARGETS, len(series))
-    model = learn_companions(series, preview.columns, _scales(task, shared_units), _PREVIEW_ROUNDS)
-    return preview.relative_error(np.nan_to_num(model.predict_targets(series, preview.columns)))
+    targets, scales = preview.columns, _scales(task, shared_units)
+    if delayed and not _find_delays(series, targets, _nearest(series, targets, False)).any():
+        return np.inf
+    model = learn_companions(series, targets, scales, _PREVIEW_ROUNDS, delayed)
+    return preview.relative_error(np.nan_to_num(model.predict_targets(series, targets)))
