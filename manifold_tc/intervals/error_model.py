@@ -109,6 +109,8 @@ class ErrorModel:
         As `error_growth` gives it.
     held : HeldOut or None
         The errors themselves, for draws.
+    held_depth : float
+        The depth that nearly all the held-out entries keep within, however few of them reach it.
     """
 
     spread: Spread
@@ -123,6 +125,7 @@ class ErrorModel:
     tested_support: int = BARE
     growth: np.ndarray | None = None
     held: HeldOut | None = None
+    held_depth: float = math.inf
 
     def calibration(
         self,
@@ -169,7 +172,7 @@ class ErrorModel:
     def untested_share(self, entries: Observations) -> float:
         """Return the share of the gaps of `entries` that are unlike all held-out entries."""
         around, gaps = self.survey.around(entries), sample_gaps(entries)
-        too_deep = pick(around.depth, gaps) > self.tested_depth
+        too_deep = pick(around.depth, gaps) > self.held_depth
         too_bare = pick(around.support, gaps) > self.tested_support
         return float(np.mean(too_deep | too_bare)) if len(gaps) else 0.0
 
@@ -294,7 +297,8 @@ def _tested_range(pilots: Sequence[HeldErrors], obs: Observations, survey: Surve
         model = replace(model, shallow=float(np.quantile(depth[~in_holes], _SHALLOW)))
     reached = np.clip(1 - _FEWEST_DEEP / len(depth), 0.5, _NEARLY_ALL) if in_holes.any() else 1.0
     growth = error_growth(_grid(obs), survey.depth_modes)
-    return replace(model, tested_depth=float(np.quantile(depth, reached)), growth=growth)
+    tested, held = np.quantile(depth, [reached, max(reached, _NEARLY_ALL)]).tolist()
+    return replace(model, tested_depth=tested, growth=growth, held_depth=held)
 
 
 def _grid(obs: Observations) -> np.ndarray:
