@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.signal import lfilter
 
 import manifold_tc as mtc
 
@@ -35,3 +36,33 @@ def test_a_few_years_are_in_order():
     data = truth.copy()
     data.iloc[[1, 5, 13]] = np.nan
     np.testing.assert_allclose(mtc.complete(data).fill(), truth, atol=0.5)
+
+
+@pytest.mark.parametrize("delay", [9, -14])
+def test_a_series_follows_another_after_a_delay(delay):
+    rng = np.random.default_rng(0)
+    upstream = lfilter([1], [1, -0.8], rng.normal(size=400))
+    truth = np.column_stack([upstream, np.roll(upstream, delay) + 0.1 * rng.normal(size=400)])
+    gaps = (np.arange(400) % 80 // 12 == 3)[:, None] & [False, True]
+    filled = mtc.complete(np.where(gaps, np.nan, truth)).fill()
+    assert np.std((filled - truth)[gaps]) < 0.4  # straight lines err by 1.5
+
+
+@pytest.mark.slow
+def test_a_short_random_walk_is_filled_about_as_well_as_by_lines():
+    ours, lines = [], []
+    for seed in range(10):
+        rng = np.random.default_rng(seed)
+        truth = pd.Series(rng.normal(size=20).cumsum(), pd.date_range("2024", periods=20))
+        data = truth.mask(np.isin(np.arange(20), rng.choice(np.arange(1, 19), 4, replace=False)))
+        ours.append(np.abs(mtc.complete(data).fill() - truth).sum())
+        lines.append(np.abs(data.interpolate() - truth).sum())
+    assert np.median(np.divide(ours, lines)) < 1.05
+
+
+@pytest.mark.filterwarnings("error:.*deeper in their holes")
+def test_a_forecast_that_was_tried_at_its_full_length_is_not_called_untested():
+    walks = np.random.default_rng(0).normal(size=(120, 2)).cumsum(axis=0)
+    walks[-8:] = np.nan
+    filled = mtc.complete(pd.DataFrame(walks, pd.date_range("2024", periods=120))).fill()
+    assert np.abs(filled.to_numpy()[-8:] - walks[-9]).max() < 6  # they move by 2.8 in eight steps

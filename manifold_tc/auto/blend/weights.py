@@ -19,6 +19,7 @@ from ...intervals.surroundings import BARE, DEPTH_EDGES, Survey
 from ...tensors.blend import Blend
 from ...tensors.factored import DenseTensor, FactoredTensor
 from ...units.standard import along
+from ..members.series.interpolation import Interpolation
 from ..protocol import EXACT, Task
 from .categories import Mixture, weigh_categories
 from .local_weights import ClassWeights, weigh_locally
@@ -249,6 +250,10 @@ def _weigh_numbers(
         plain = fills_holes & [task.results[name].member.is_plain for name in names]
         plain[0] = False  # stacking has already asked simple means to be clearly beaten
         found = _towards_plain(task, evidence, found, is_hole, plain)
+    if locally and task.is_dense and not task.settled:
+        # Until the entries show otherwise, a short gap lies between its neighbours.
+        lines = np.isin(names, Interpolation.name)
+        found = _towards_plain(task, evidence, found, ~is_hole, lines)
     return found, classes
 
 
@@ -318,13 +323,14 @@ def _common_weights(
 
 
 def _towards_plain(
-    task: Task, evidence: _Evidence, found: ClassWeights, is_hole: np.ndarray, plain: np.ndarray
+    task: Task, evidence: _Evidence, found: ClassWeights, chosen: np.ndarray, plain: np.ndarray
 ) -> ClassWeights:
-    """In a series' holes, move weight to the best `plain` member, unless the blend surely leads.
+    """In a series, move weight to the best `plain` member, unless the blend surely leads.
 
-    A forecast is tried on one stretch alone, and some setting of some member always suits that.
+    A forecast or a short series has few held-out errors, and some setting of some member always
+    suits those. Only the `chosen` classes of (support, depth) are judged and changed.
     """
-    inside = is_hole[evidence.classes[:, 0], evidence.classes[:, 1]]
+    inside = chosen[evidence.classes[:, 0], evidence.classes[:, 1]]
     modes = task.survey.depth_modes
     if len(modes) != 1 or not (plain.any() and inside.any()):
         return found
@@ -335,7 +341,7 @@ def _towards_plain(
     ahead = lead(found.errors[inside], errors[:, best], weights, count)
     share = float(np.interp(ahead, _SURE_LEAD, (1.0, 0.0)))
     table = found.table.copy()
-    table[is_hole] += share * (np.eye(len(plain))[best] - table[is_hole])
+    table[chosen] += share * (np.eye(len(plain))[best] - table[chosen])
     return ClassWeights(
         table, found.errors + share * inside * (evidence.errors[:, best] - found.errors)
     )

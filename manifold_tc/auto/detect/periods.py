@@ -100,7 +100,7 @@ def _tested_seasons(task: Task, trend: bool) -> tuple[Season, ...]:
         variants = [replace(nominee, smoothing=width) for width in widths]
         trials = [(season, errors(regular_part([*kept, season]))) for season in variants]
         season, (alone, best) = min(trials, key=lambda trial: math.prod(trial[1]))
-        if best < gain * least or alone < _PROFILE_GAIN * least_alone:
+        if best < gain * least or alone < min(gain, _PROFILE_GAIN) * least_alone:
             kept.append(season)
             least_alone, least = alone, best
         if task.clock.expired():

@@ -26,7 +26,7 @@ from ...views import unwrapped
 from ..means import Means
 
 # The stiffnesses that are tried while each is better than the last, in steps³.
-_STIFFNESSES = (0.03, 0.9, 27.0, 810.0)
+_STIFFNESSES = (0.03, 0.9, 27.0, 810.0, 2.4e4, 7e5)
 _TENSIONS = (0.03, 1e-7)
 # Straight lines beyond this factor of the best error show that the fibres are not smooth.
 _SPLINE_REACH = 1.5
