@@ -38,6 +38,7 @@ def test_a_few_years_are_in_order():
     np.testing.assert_allclose(mtc.complete(data).fill(), truth, atol=0.5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("delay", [9, -14])
 def test_a_series_follows_another_after_a_delay(delay):
     rng = np.random.default_rng(0)
