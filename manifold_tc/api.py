@@ -34,7 +34,7 @@ from .knowledge.angles import with_found_angles
 from .knowledge.arguments import Stated, with_stated
 from .knowledge.factors import check_takes_features
 from .knowledge.fitting import fit_with_knowledge
-from .methods.base import METHODS, Method, OptionError, as_method
+from .methods.base import Method, OptionError, all_methods, as_method
 from .methods.starts import as_start
 from .solvers.driver import Control, deadline_after
 from .solvers.progress import open_progress
@@ -257,7 +257,7 @@ def _check_runs_on_cluster(data: Any, method: Method) -> None:
     """Refuse data for a cluster before one is started, if the method cannot run there."""
     remote = isinstance(data, Entries) and not isinstance(data, Observations)
     if (remote or is_a(data, "dask", "DataFrame")) and not method._distributes:
-        able = " or ".join(repr(name) for name, kind in METHODS.items() if kind._distributes)
+        able = " or ".join(repr(name) for name, kind in all_methods().items() if kind._distributes)
         raise ValueError(
             f"Method {method.name!r} needs the entries on one machine. Use {able}, or load them."
         )
