@@ -32,6 +32,8 @@ _FEWEST_SWEEPS = 2
 _MOST_SWEEPS = 5
 _OPERATIONS = 3e7
 _MOST_OPERATIONS = 5e9
+# With more variables to draw, the bootstrap is a good enough start for a single sweep.
+_MANY_VARIABLES = 24
 # The features that a regression has beside the columns.
 _CURVED_FEATURES = 30
 # A column with fewer entries keeps the bootstrap's draw.
@@ -168,12 +170,12 @@ class ChainSampler:
             v for v in self._variables if _FEWEST_KNOWN <= counts[v.columns[0]] < len(table)
         ]
         sweeps = 1
-        if len(variables) > 1:
-            affordable = _OPERATIONS / _sweep_cost(*table.shape, len(variables))
+        if 1 < len(variables) <= _MANY_VARIABLES:
+            affordable = _OPERATIONS / _sweep_cost(len(table), len(counts), len(variables))
             sweeps = int(np.clip(affordable, _FEWEST_SWEEPS, _MOST_SWEEPS))
         slopes: dict[_Variable, np.ndarray] = {}
         for variable in sweeps * variables:
-            rows = known[:, variable.columns].all(axis=1)
+            rows = np.asarray(known[:, variable.columns].all(axis=1))
             if variable.is_category:
                 self._draw_category(table, variable, rows, slopes, rng)
             else:
@@ -221,7 +223,7 @@ class ChainSampler:
             draw_classes(predictors, classes, known, start, rng)
         drawn = draw_classes(predictors, classes, known, slopes.setdefault(variable, start), rng)
         is_on = drawn[:, None] == np.arange(len(columns)) + first
-        table[np.ix_(~known, columns)] = np.where(is_on, on, off)
+        table[np.ix_(~known, np.array(columns))] = np.where(is_on, on, off)
 
     def passes_trial(self, held: HeldOut) -> bool:
         """Try the chain on the held-out entries, correct its spread, and tell whether to use it."""

@@ -80,7 +80,8 @@ class Variables:
             return replace(self, positions=positions)
         curve = self.curves.mean(axis=0, keepdims=True)
         ends = self.least.min(keepdims=True), self.most.max(keepdims=True)
-        return Variables(None, curve, *ends, self.has_labels.all(keepdims=True), positions)
+        has_labels = np.array([self.has_labels.all() and np.ptp(self.most) == 0])
+        return Variables(None, curve, *ends, has_labels, positions)
 
 
 def describe_variables(
