@@ -13,17 +13,19 @@ from dataclasses import replace
 import numpy as np
 
 from ..data.holdout import imitate_gaps
+from ..data.observations import take
 from ..intervals.error_model import ErrorModel
 from ..intervals.split import sample_gaps, split_like_gaps
+from ..intervals.spread import residual_sizes
 from ..tensors.factored import FactoredTensor
 from .blend.stacking import stack
 from .blend.weights import Weighting
 from .shown import Shown
 
 # Fewer new entries, or held-out ones among them, cannot show which member is better.
-_FEWEST_ENTRIES = 400
+_FEWEST_ENTRIES = 200
 _FEWEST_HELD = 30
-# Members that disagree this many times more than they did are worth a second prediction.
+# Distances this many times larger than in the fitted data are worth a second prediction.
 _DRIFT = 1.5
 # The level at which intervals are checked.
 _LEVEL = 0.9
@@ -42,9 +44,17 @@ def _is_new(shown: Shown, errors: ErrorModel, indices: np.ndarray) -> np.ndarray
 def has_drifted(
     shown: Shown, blend: FactoredTensor, advisers: Sequence[str], errors: ErrorModel
 ) -> bool:
-    """Whether the `advisers` lie clearly further from their `blend` than in the fitted data."""
-    new_entries = np.count_nonzero(_is_new(shown, errors, shown.entries.indices))
-    if new_entries < _FEWEST_ENTRIES or not errors.disagreement_unit:
+    """Whether the `blend` lies clearly further from the new entries, or from its `advisers`.
+
+    The distances that it is compared with are those in the fitted data.
+    """
+    is_new = _is_new(shown, errors, shown.entries.indices)
+    if np.count_nonzero(is_new) < _FEWEST_ENTRIES:
+        return False
+    _, residuals = residual_sizes(blend._values_at, take(shown.entries, is_new))
+    if residuals.mean() > _DRIFT * errors.residual_unit:
+        return True
+    if not errors.disagreement_unit:
         return False
     gaps = sample_gaps(shown.entries)
     if not len(gaps := gaps[_is_new(shown, errors, gaps)]):
