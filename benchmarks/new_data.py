@@ -92,9 +92,14 @@ def series() -> None:
             ours = error_of_rest(case, first, np.asarray(rest))
             refitted = later_part(case, first).errors(refit.fill())[0]
             shares = [ours / refitted, seconds / refit_seconds]
-            yield [name, ours, refitted, *shares, saved_megabytes(fit)]
+            at = np.argwhere(case.test[first:])
+            lower, upper = fit.interval(at, data=data[first:])
+            truth = case.truth[first:][tuple(at.T)]
+            covered = f"{np.mean((lower <= truth) & (truth <= upper)):.1%}"
+            yield [name, ours, refitted, *shares, covered, saved_megabytes(fit)]
 
-    header = ["Series", "As new data", "Refitted", "Ratio", "Share of the time", "Saved, MB"]
+    header = ["Series", "As new data", "Refitted", "Ratio", "Share of the time", "90% coverage"]
+    header.append("Saved, MB")
     print_table("Test RMSE on the last 20% of the times", header, rows())
 
 
