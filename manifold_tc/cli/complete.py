@@ -35,13 +35,13 @@ from .where import apply_where
 
 def run(arguments: argparse.Namespace, console: Console) -> int:
     """Fill the input's gaps, and return the exit status."""
+    if arguments.plot:
+        figure_format(arguments.plot)  # only to refuse a bad suffix now
     if blocks.applies(arguments, as_method(arguments.method, {})):
         return blocks.complete_file(arguments, console)
     if on_cluster(arguments):
         return cluster.run(arguments, console)
     method = chosen_method(arguments)
-    if arguments.plot:
-        figure_format(arguments.plot)  # only to refuse a bad suffix now
     primary, *other_groups = plan_groups(arguments, console) or [[]]
     document = apply_where(open_input(arguments, console, primary), arguments)
     apart = [name for names in other_groups for name in names]

@@ -160,8 +160,9 @@ def test_sparse_data_show_only_the_gaps_that_the_file_lists(plot):
     out = pd.read_csv("out.csv").query("filled")
     names = [label.get_text() for label in ax.get_yticklabels()]
     assert sorted(names) == sorted(", ".join(map(str, i)) for i in indices[::50])
-    np.testing.assert_allclose(drawn(ax, "filled")[0], np.sort(out.value), atol=1e-4)
-    np.testing.assert_allclose(np.sort(bars(ax, 0)[:, 1]), np.sort(out.upper), atol=1e-4)
+    # The file has three decimals, as its input does.
+    np.testing.assert_allclose(drawn(ax, "filled")[0].round(3), np.sort(out.value))
+    np.testing.assert_allclose(np.sort(bars(ax, 0)[:, 1]), np.sort(out.upper), atol=1e-3)
 
 
 @settings(max_examples=12)
