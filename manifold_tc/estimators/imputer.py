@@ -27,7 +27,14 @@ from ..kernels.runtime import serial_blas
 from ..methods.base import Method, as_method
 from ..tensors.factored import Rank
 from ._components import choose_noise, principal_components
-from ._mixed_frames import gaps_of, is_mixed, sample_schema, with_columns
+from ._mixed_frames import (
+    coded_columns,
+    gaps_of,
+    is_mixed,
+    sample_schema,
+    with_columns,
+    with_float_codes,
+)
 
 if TYPE_CHECKING:
     from sklearn.utils import Tags
@@ -43,7 +50,7 @@ class TensorImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
 
     `fit` completes the tensor of samples × ⋯, and `transform` is that completion's ``fill``.
     Samples are filled independently, and their observed entries are never changed. A frame with
-    text or categories comes back as a frame, with those filled too.
+    text or dates comes back as a frame. Categories are filled with one of their levels.
 
     Parameters
     ----------
@@ -110,8 +117,12 @@ class TensorImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         seed = seed if is_integer(seed) else check_random_state(seed).randint(2**31 - 1)
         given = {"rank": self.rank, "reg": self.reg}
         method = as_method(self.method, {k: v for k, v in given.items() if v is not None})
+        are_plain_rows = not self._takes_frames and len(obs.shape) == 2
+        coded = coded_columns(X) if are_plain_rows else []
         with muted(*LEAVE_EMPTY_CODES):
-            self.completion_ = complete(obs, method, seed=seed, max_time=self.max_time)
+            self.completion_ = complete(
+                obs, method, seed=seed, max_time=self.max_time, categorical=coded or None
+            )
         for note in self.completion_._result.notes:
             if note.code in LEAVE_EMPTY_CODES:
                 warn(DataWarning(note.fact, code=note.code))  # an imputer leaves nothing empty
@@ -161,6 +172,7 @@ class TensorImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
             return validate_data(self, X, reset=reset, skip_check_array=True)
         if isinstance(X, np.ma.MaskedArray):  # scikit-learn would expose what lies under the mask
             X = np.where(np.ma.getmaskarray(X), np.nan, X.data)
+        X = with_float_codes(X)
         dtype = [np.float64, np.float32]
         return validate_data(
             self, X, reset=reset, dtype=dtype, allow_nd=True, ensure_all_finite="allow-nan"

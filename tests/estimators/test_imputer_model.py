@@ -62,3 +62,37 @@ def test_a_frame_of_text_alone():
     imputer = mtc.TensorImputer().fit(frame)
     filled = imputer.transform(pd.DataFrame({"a": ["y", None], "b": [None, "p"]}))
     assert filled.to_numpy().tolist() == [["y", "q"], ["x", "p"]]
+
+
+def coded_frame():
+    """Rows of two kinds, which `size` gives away. The first rows lack their codes."""
+    rng = np.random.default_rng(0)
+    is_big = np.arange(60) % 2 == 1
+    frame = pd.DataFrame(
+        {
+            "size": 10 * is_big + rng.normal(size=60),
+            "is_big": pd.array(is_big, "boolean"),
+            "use": pd.Categorical(pd.array(np.where(is_big, 83, 10), "Int64")),
+        }
+    )
+    frame.loc[:3, ["is_big", "use"]] = None
+    return frame
+
+
+def test_codes_stay_codes_in_a_frame_of_numbers():
+    frame = coded_frame()
+    imputer = mtc.TensorImputer("cp", rank=1).fit(frame)
+    assert imputer.transform(frame[:2])[:, 1:].tolist() == [[0, 10], [1, 83]]
+    assert frame.use.dtype == "category"
+
+
+@pytest.mark.parametrize("convert", [pd.DataFrame.copy, pl.from_pandas])
+def test_codes_booleans_and_digits_keep_their_types_beside_text(convert):
+    frame = coded_frame().assign(id=[f"{n:04}" for n in range(60)], kind=["a", "b"] * 30)
+    frame["use"] = pd.Categorical(frame.use.map({10: "01", 83: "07"}).astype(object))
+    given = convert(frame)
+    filled = mtc.TensorImputer("cp", rank=1).fit_transform(given)
+    assert list(filled.dtypes) == list(given.dtypes)
+    assert list(filled["is_big"][:2]) == [False, True]
+    assert list(filled["use"][:2]) == ["01", "07"]
+    assert list(filled["id"]) == list(frame.id)

@@ -117,7 +117,8 @@ def with_levels_pandas(cells: pd.Series, rows: np.ndarray, labels: np.ndarray) -
         objects = {as_text(level): level for level in own.tolist()}
         new = [objects.get(label, label) for label in new]
     if is_categorical:
-        cells = cells.cat.add_categories([x for x in new if x not in cells.cat.categories])
+        if lacking := [level for level in new if level not in cells.cat.categories]:
+            cells = cells.cat.add_categories(lacking)  # even adding none may change their type
         codes = cells.cat.codes.to_numpy().copy()
         order = {level: code for code, level in enumerate(cells.cat.categories.tolist())}
         codes[rows] = np.array([order[level] for level in new])[places]
