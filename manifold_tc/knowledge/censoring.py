@@ -32,8 +32,8 @@ _MOST_PARTNERS = 24
 _VALUES_PER_PARTNER = 8  # observed values that a column must have for each of its partners
 _MOST_ROWS = 5000  # a regression is fitted on a sample of so many
 _SMALLEST_SPREAD = 1e-6  # in standard deviations, so that an exact relation divides by no zero
-#: A column with fewer distinct values has no spread to estimate.
-FEWEST_VALUES = 3
+_FEWEST_VALUES = 3  # a column with fewer distinct values has no spread to estimate
+_FLAT = 10.0  # a normal with this many times an interval's width as its spread is flat on it
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,6 +69,11 @@ class _Column:
     partners: np.ndarray
 
 
+def has_spread(values: np.ndarray) -> bool:
+    """Whether a column, with NaN in its gaps, has enough distinct values for a regression."""
+    return len(np.unique(values[~np.isnan(values)])) >= _FEWEST_VALUES
+
+
 def estimate_censored(
     values: np.ndarray, lower: np.ndarray, upper: np.ndarray, censored: np.ndarray, seed: int
 ) -> tuple[Censored, np.ndarray]:
@@ -77,11 +82,12 @@ def estimate_censored(
     Parameters
     ----------
     values : ndarray
-        NaN in the gaps. A column with censored cells has `FEWEST_VALUES` distinct values or more.
+        NaN in the gaps.
     lower, upper : ndarray
         The bounds of each cell, in the same shape.
     censored : ndarray of bool
-        The gaps to estimate.
+        The gaps to estimate. In a column that fails `has_spread` they need both bounds, and are
+        taken to be uniform between them.
     seed : int
 
     Returns
@@ -94,12 +100,16 @@ def estimate_censored(
     grid, width = values.shape[:-1], values.shape[-1]
     values, lower, upper = (part.reshape(-1, width) for part in (values, lower, upper))
     wanted = censored.reshape(-1, width)
-    targets = np.flatnonzero(wanted.any(axis=0)).tolist()
+    modelled = wanted & np.array([has_spread(column) for column in values.T])
+    targets = np.flatnonzero(modelled.any(axis=0)).tolist()
 
     each_column = zip(values.T, lower.T, upper.T, strict=True)
     scores = np.column_stack([_first_scores(*column) for column in each_column])
-    columns = _prepare_columns(values, lower, upper, wanted, scores, grid, rng)
+    columns = _prepare_columns(values, lower, upper, modelled, scores, grid, rng)
     means, centres, spreads = _run_sweeps(scores, columns, targets, grid, rng)
+    uniform = wanted & ~modelled
+    means[uniform] = centres[uniform] = (lower[uniform] + upper[uniform]) / 2
+    spreads[uniform] += _FLAT * (upper[uniform] - lower[uniform])
 
     powers = np.full(width, PLAIN)
     powers[targets] = [columns[target].power for target in targets]
@@ -186,7 +196,7 @@ def _censored_column(
     known = ~np.isnan(values)
     design = np.column_stack([np.ones(len(values)), scores[:, partners]])
     rows = _sample(np.flatnonzero(known | censored), rng)
-    if np.count_nonzero(known[rows]) < design.shape[1] + FEWEST_VALUES:
+    if np.count_nonzero(known[rows]) < design.shape[1] + _FEWEST_VALUES:
         rows = np.flatnonzero(known | censored)
     sample = design[rows], values[rows], lower[rows], upper[rows]
     is_positive = values[known].min() > 0 and upper[~known].min() > 0

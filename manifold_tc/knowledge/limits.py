@@ -24,7 +24,7 @@ from ..data.indices import find_rows, pick
 from ..data.knowledge import Knowledge
 from ..data.land import time_modes
 from ..data.observations import Observations
-from .censoring import FEWEST_VALUES, Censored
+from .censoring import Censored, has_spread
 from .truncated import PLAIN, expected_value, from_scale, quantile, to_scale
 
 #: Gives the model's lower and upper ends at (m, K) indices, for a level.
@@ -208,7 +208,21 @@ def limits_of(obs: Observations, knowledge: Knowledge) -> Limits | None:
     usual = _usual_values(obs)
     if _is_one_column(obs, max(lower.shape[-1], upper.shape[-1])):
         usual = np.quantile(obs.values, [[_TAIL], [1 - _TAIL]])
+    lower = _with_zero_floors(obs, lower, upper, usual)
     return Limits(lower, upper, usual, np.full(usual.shape[1], PLAIN))
+
+
+def _with_zero_floors(
+    obs: Observations, lower: np.ndarray, upper: np.ndarray, usual: np.ndarray
+) -> np.ndarray:
+    """Bound a gap by 0 if it has only a tight upper bound, and its column's least value is 0.
+
+    Such a column holds amounts. Its zeros rule out the power scale that keeps others positive.
+    """
+    least = np.full(usual.shape[1], np.inf)
+    np.minimum.at(least, np.minimum(obs.indices[:, -1], len(least) - 1), obs.values)
+    has_floor = (least == 0) & np.isneginf(lower) & (upper > 0) & (upper < usual[1])
+    return np.where(has_floor, 0.0, lower) if has_floor.any() else lower
 
 
 def _is_one_column(obs: Observations, bound_count: int) -> bool:
@@ -259,7 +273,9 @@ def censored_cells(
         own, low, high = values[..., column], lower[..., column], upper[..., column]
         known = ~np.isnan(own)
         tight = ~known & ((low > usual[0, column]) | (high < usual[1, column]))
-        if not tight.any() or len(np.unique(own[known])) < FEWEST_VALUES:
+        if not has_spread(own):  # such a column's gaps can only be put midway between their bounds
+            tight &= np.isfinite(low) & np.isfinite(high)
+        if not tight.any() or not known.any():
             continue
         median = np.median(own[known])
         narrow = (low > median) | (high < median)

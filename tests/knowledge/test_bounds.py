@@ -148,3 +148,24 @@ def test_series_that_lie_along_the_last_mode_share_one_scale():
     low = truth < 0.5
     fills = mtc.complete(np.where(low, np.nan, truth), **QUICK, bounds=(0, 0.5)).fill()[low]
     assert fills.max() < 0.5 and fills.mean() == pytest.approx(truth[low].mean(), rel=0.15)
+
+
+@pytest.mark.parametrize("readings", [[2.9], [0.6, 0.61]])
+def test_a_column_nearly_all_under_its_limit_is_not_filled_at_the_limit(readings):
+    table = np.exp(correlated_scores(40))
+    table[:, 0] = np.nan
+    table[: len(readings), 0] = readings
+    fit = mtc.complete(table, **QUICK, bounds={0: (0, 0.5)})
+    assert fit.fill()[2:, 0] == pytest.approx(0.25)
+    assert np.ravel(fit.interval([[5, 0]], 0.8)) == pytest.approx([0.05, 0.45], abs=0.01)
+
+
+def test_amounts_with_a_zero_get_no_negative_fill_under_a_limit():
+    truth = np.exp(correlated_scores(300))
+    low = truth[:, 0] < 0.5
+    table = truth.copy()
+    table[low, 0] = np.nan
+    table[np.argmin(truth[:, 0]), 0] = 0
+    fills = mtc.complete(table, **QUICK, bounds={0: (None, 0.5)}).fill()[low, 0]
+    assert fills.min() >= 0
+    assert fills.mean() == pytest.approx(truth[low, 0].mean(), rel=0.3)
