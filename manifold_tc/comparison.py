@@ -28,9 +28,11 @@ from .display.tables import html_table, text_lines
 from .input_notes import LEAVE_EMPTY_CODES, land_notes
 from .io.sources import Source
 from .io.where import adapt_within, matched_mask
+from .knowledge.angles import with_found_angles
+from .knowledge.arguments import Stated, with_stated
 from .knowledge.long_gaps import run_mode
 from .methods.base import METHODS, Method, as_method
-from .methods.baseline import means_error
+from .methods.baseline import means_error, simple_means
 from .methods.plain_fills import PLAIN_FILLS
 from .solvers.driver import Control, deadline_after
 from .solvers.progress import numbered
@@ -126,7 +128,7 @@ def compare(
     """Fit each method to the same entries, and score it on the same held-out ones.
 
     The held-out entries imitate the real gaps, unless `test` marks them. No method sees them, even
-    to choose its options.
+    to choose its options. The errors of compass directions are taken the short way round.
 
     Parameters
     ----------
@@ -160,7 +162,7 @@ def compare(
     """
     chosen = _labelled_methods(methods)
     Control(seed, deadline=deadline_after(max_time))  # refuses bad values before any work
-    source = adapt_within(data, where)
+    source = with_stated(adapt_within(data, where), data, Stated())
     obs = source.observations
     if not isinstance(obs, Observations):
         raise ValueError("compare needs the entries on one machine. Load them, or a sample.")
@@ -173,20 +175,34 @@ def compare(
         warn(note)
 
     train, held = holdout(obs, seed)[0] if test is None else _split(obs, test, data, source)
+    turns = _turns(source, held)
     rows = []
     for number, (label, method) in enumerate(chosen, 1):
         try:
             with numbered(number, len(chosen), "method"):
                 if isinstance(method, str):
-                    row = _fill_and_score(label, method, train, held)
+                    row = _fill_and_score(label, method, train, held, turns)
                 else:
-                    row = _fit_and_score(label, method, train, held, seed, max_time, progress)
+                    row = _fit_and_score(
+                        label, method, train, held, turns, seed, max_time, progress
+                    )
             rows.append(row)
         except KeyboardInterrupt:
             rows.append(Outcome(label, math.nan, math.nan, None, 0.0, "interrupted"))
         if rows[-1].status == Status.INTERRUPTED.name.lower():
             break
-    return Comparison(tuple(rows), means_error([(train, held)], Squared()), len(held))
+    if turns.any():
+        baseline, _ = _errors(simple_means(train)._values_at(held.indices), held, turns)
+    else:
+        baseline = means_error([(train, held)], Squared())
+    return Comparison(tuple(rows), baseline, len(held))
+
+
+def _turns(source: Source, test: Observations) -> np.ndarray:
+    """The full turn of each test entry that is an angle, stated or found, and 0 for the others."""
+    source, _ = with_found_angles(source, as_method("auto", {}))
+    periods = source.observations._axes.knowledge.periods
+    return np.zeros(len(test)) if periods is None else pick(periods, test.indices)
 
 
 def checked_method(method: str | Method) -> str | Method:
@@ -241,6 +257,7 @@ def _fit_and_score(
     method: Method,
     train: Observations,
     test: Observations,
+    turns: np.ndarray,
     seed: int,
     max_time: float | None,
     progress: bool | None,
@@ -261,24 +278,29 @@ def _fit_and_score(
     predicted = fit.predict(test.indices)
     if fit.method.loss_function.name == "logistic" and train.values.min() == -1:
         predicted = 2 * predicted - 1  # probabilities, for labels of ±1
-    rmse, mae = _errors(predicted, test)
+    rmse, mae = _errors(predicted, test, turns)
     return Outcome(label, rmse, mae, fit.rank, seconds, fit.status.name.lower(), fit)
 
 
-def _fill_and_score(label: str, name: str, train: Observations, test: Observations) -> Outcome:
+def _fill_and_score(
+    label: str, name: str, train: Observations, test: Observations, turns: np.ndarray
+) -> Outcome:
     """Score one of the `PLAIN_FILLS`. Its status says along which mode it worked."""
     began = time.perf_counter()
     try:
         mode = run_mode(train)
     except ValueError:  # nothing shows which mode is time
         mode = next(iter(find_ordered(train)), 0)
-    rmse, mae = _errors(PLAIN_FILLS[name](train, test.indices, mode), test)
+    rmse, mae = _errors(PLAIN_FILLS[name](train, test.indices, mode), test, turns)
     seconds = time.perf_counter() - began
     return Outcome(label, rmse, mae, None, seconds, f"along {train._axes.title(mode)}")
 
 
-def _errors(predicted: np.ndarray, test: Observations) -> tuple[float, float]:
-    """The root mean square and the mean absolute error."""
+def _errors(predicted: np.ndarray, test: Observations, turns: np.ndarray) -> tuple[float, float]:
+    """The root mean square and the mean absolute error. `turns` is as `_turns` gives it."""
     errors = np.abs(predicted - test.values)
+    is_angle = turns > 0
+    one_way = errors[is_angle] % turns[is_angle]
+    errors[is_angle] = np.minimum(one_way, turns[is_angle] - one_way)
     rmse = math.sqrt(np.average(errors**2, weights=test.weights))
     return rmse, float(np.average(errors, weights=test.weights))

@@ -82,3 +82,10 @@ def test_the_command_takes_a_file_or_a_column(tmp_path, capsys):
     VALUES.assign(hide=MASK.a.astype(int)).to_csv(tmp_path / "b.csv")
     expected = rmse(VALUES.mask(rows).interpolate("time", limit_direction="both"), rows)
     assert linear_error(tmp_path / "b.csv", "--test", "hide") == pytest.approx(expected)
+
+
+def test_a_direction_is_scored_the_short_way_round():
+    wind = pd.Series(np.tile([357.0, 357, 1, 3, 3, 3], 8), name="wind_direction")
+    mask = np.isin(np.arange(48), [1, 2])
+    wind[3] = 357  # so both are filled with 357, which is 0 and 4 degrees off
+    assert mtc.compare(wind, ["linear"], test=mask)["linear"].mae == pytest.approx(2)
