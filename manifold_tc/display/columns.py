@@ -99,6 +99,8 @@ def column_fills(
             empty = cells[_are_absent(obs, cells) if gaps is None else gaps[:, column.variable]]
             wanted = empty[obs._axes.wanted(empty)]
             error = _typical_error(fit, wanted, is_alone=width == 1)
+            if is_wide and _has_no_unit(obs, column.variable):
+                error = math.nan
             fills.append(ColumnFill(column.name, len(wanted), len(empty) - len(wanted), error))
     return fills
 
@@ -108,6 +110,12 @@ def _are_absent(obs: Observations, cells: np.ndarray) -> np.ndarray:
     if math.prod(obs.shape) <= _MOST_CELLS:
         return ~known_cells(obs)[tuple(cells.T)]
     return find_rows(canonical(obs).indices, cells, obs.shape) < 0
+
+
+def _has_no_unit(obs: Observations, variable: int) -> bool:
+    """Whether a column has neither an entry nor features, so that even its scale is unknown."""
+    has_features = obs._axes.knowledge.features_of(len(obs.shape) - 1) is not None
+    return not has_features and not (obs.indices[:, -1] == variable).any()
 
 
 def _category_fill(

@@ -81,3 +81,15 @@ def test_info_counts_the_gaps_of_each_column(tmp_path, capsys):
     assert main(["info", str(tmp_path / "a.csv")]) == 0
     said = capsys.readouterr().out
     assert cells_of(said, "flow") == ["3", "from 19.5 to 39"] and cells_of(said, "day")[0] == "mode"
+
+
+def test_a_column_with_no_value_has_no_typical_error():
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame(rng.normal(size=(60, 3)), columns=["co2", "ch4", "heat"])
+    frame.insert(0, "day", pd.date_range("2024-01-01", periods=60))
+    frame["ch4"] = frame.loc[:5, "co2"] = np.nan
+    with pytest.warns(mtc.DataWarning, match="ch4"):
+        fit = mtc.complete(frame, "cp", rank=1, reg=0.1)
+    fit.interval([[0, 0]])
+    assert cells_of(repr(fit), "ch4") == ["60", "0", "not measured"]
+    assert cells_of(repr(fit), "co2")[-1].startswith("±")
