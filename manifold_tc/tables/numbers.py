@@ -30,6 +30,8 @@ _WITH_UNIT = re.compile(r"[-+(<>~]?[$€£¥]?\s?[-+]?\d[\d.,' ]*(?:[-)]|\s?[^\d
 #: Others mark an estimate with a star.
 FLAGS = "bcdefnprsuz*"
 FLAGGED = re.compile(rf"\s*([-+]?[\d.,]*\d|:) ?[{FLAGS}]{{1,3}}\s*\Z")
+#: How laboratories mark a reading beyond a limit: <LOD, <0.5 J, 0.5 U (undetected), ND or BDL.
+_BEYOND_LIMIT = re.compile(r"[<>≤≥].+|[\d.,]*\d ?UJ?|(?i:n\.?d\.?|bdl|b?lo[dq])")
 
 
 class BadNumber(ValueError):
@@ -126,6 +128,12 @@ def _parse(cell: str, decimal: str, missing: frozenset[str]) -> float:
     elif is_number(text):
         raise BadNumber(
             cell, f"does not use the decimal mark {decimal!r}; correct it, or pass decimal="
+        )
+    if _BEYOND_LIMIT.fullmatch(text):
+        raise BadNumber(
+            cell,
+            "looks like a reading beyond a limit of detection; write that limit alone, as in "
+            f'<0.5, or pass missing="{text[:40]}" and give the limit in bounds=',
         )
     if any(map(str.isdigit, text)) and not text.startswith("#"):
         raise BadNumber(cell, "is not a plain number; write only its sign and digits")

@@ -440,8 +440,9 @@ def find_stragglers(lines: Lines, end: int, pattern: Pattern) -> int | None:
     if not any(map(pattern.is_broad, rows)):
         return blocks[1].start
     are_few = len(rows) <= len(blocks[0]) / 2
+    may_be_keys = pattern.width == 2 and pattern.numeric == {1}  # any "key, number" fits in
     are_labelled = all(pattern.evidence(row).labels for row in rows)
-    return blocks[1].start if are_few and not are_labelled else None
+    return blocks[1].start if (are_few or may_be_keys) and not are_labelled else None
 
 
 def find_totals(rows: list[list[str]], pattern: Pattern) -> int:

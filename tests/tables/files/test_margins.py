@@ -162,3 +162,10 @@ def test_no_fill_is_rounded_onto_its_limit():
 @pytest.mark.slow
 def test_sound_tables_in_random_layouts(tmp_path):
     assert sum(fuzzing.check_layout(seed, tmp_path) for seed in range(60)) > 50
+
+
+def test_a_long_legend_of_keys_and_numbers_is_not_read_in_silence(tmp_path):
+    table = "city,rain\nBern,3.5\nOslo,7.25\nLima,0.5\nRome,2.75\nKyiv,4.5\n"
+    (tmp_path / "in.csv").write_text(table + "\nLatitude,45.25\nLongitude,7.5\nHeight,25\n")
+    with pytest.warns(mtc.DataWarning, match="Latitude.*follows a blank"):
+        mtc.read(tmp_path / "in.csv")
