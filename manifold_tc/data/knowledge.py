@@ -114,6 +114,11 @@ class Knowledge:
         Only on the encoded entries that a method fits: the columns of each category.
     angles : tuple of (int, int)
         Likewise, the columns of each angle's cosine and sine.
+    bound_columns : tuple of (int, int, int)
+        For each bound that another variable holds: the bounded position of the last mode, the
+        side (0 is the lower), and the position of that other variable.
+    has_bound_arrays : bool
+        Whether the user gave a bound as an array, which says nothing of new rows.
     """
 
     categories: tuple[Category, ...] = ()
@@ -125,6 +130,8 @@ class Knowledge:
     variable: str | None = None
     indicators: tuple[Indicators, ...] = ()
     angles: tuple[tuple[int, int], ...] = ()
+    bound_columns: tuple[tuple[int, int, int], ...] = ()
+    has_bound_arrays: bool = False
 
     @property
     def linked_columns(self) -> tuple[tuple[int, ...], ...]:

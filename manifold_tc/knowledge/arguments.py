@@ -10,7 +10,7 @@ from __future__ import annotations
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass, fields, replace
 from numbers import Real
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -85,7 +85,7 @@ def with_stated(source: Source, data: Any, stated: Stated) -> Source:
     axes = replace(obs._axes, knowledge=known)
     known = replace(known, categories=_categories(obs, axes, stated.category_names))
     if stated.bounds is not None:
-        known = known.within(*_bounds(stated.bounds, axes, source, data))
+        known = _with_bounds(known, stated.bounds, axes, source, data)
     if stated.circular is not None:
         known = replace(known, periods=_periods(stated.circular, axes))
     if stated.features is not None:
@@ -178,8 +178,8 @@ def _category_of_numbers(obs: Observations, name: str, column: int | None) -> Ca
 # bounds
 
 
-def _bounds(bounds: Any, axes: Axes, source: Source, data: Any) -> tuple[np.ndarray, np.ndarray]:
-    """The lower and upper bounds, each with an axis for every mode."""
+def _with_bounds(known: Knowledge, bounds: Any, axes: Axes, source: Source, data: Any) -> Knowledge:
+    """Add the user's bounds to a record, with what new data need to know of their origin."""
     pairs = bounds.items() if isinstance(bounds, Mapping) else [(None, bounds)]
     unbounded = np.full((1,) * len(axes.shape), np.inf)
     ends = [-unbounded, unbounded]
@@ -191,11 +191,18 @@ def _bounds(bounds: Any, axes: Axes, source: Source, data: Any) -> tuple[np.ndar
             if end is None:
                 continue
             found = _bound(end, column, axes, source, data)
+            if isinstance(end, str):
+                holder = cast(int, _column(end, axes, "bounds"))
+                bounded = range(axes.shape[-1]) if column is None else [column]
+                links = tuple((position, side, holder) for position in bounded)
+                known = replace(known, bound_columns=known.bound_columns + links)
+            elif found.size > 1:
+                known = replace(known, has_bound_arrays=True)
             applies = ~np.isnan(found)
             if column is not None:
                 applies = applies & (np.arange(axes.shape[-1]) == column)
             ends[side] = np.where(applies, np.where(np.isnan(found), none, found), ends[side])
-    return ends[0], ends[1]
+    return known.within(*ends)
 
 
 def _bound(end: Any, column: int | None, axes: Axes, source: Source, data: Any) -> np.ndarray:

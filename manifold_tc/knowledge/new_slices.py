@@ -2,7 +2,8 @@
 
 A fit's predictor takes encoded entries, as its method did. So a window of new data is encoded,
 predicted and decoded. Bounds that were the same for every fitted slice hold for the new ones too,
-beside any that these bring, and so does `max_gap`.
+beside any that these bring, and so does `max_gap`. A variable that held the bounds of another
+still does.
 """
 
 from __future__ import annotations
@@ -15,6 +16,7 @@ import numpy as np
 
 from ..data.axes import Axes
 from ..data.entries import Entries
+from ..data.messages import DataWarning, warn
 from ..data.observations import Observations, known_cells, with_knowledge, within
 from ..data.window import Window
 from ..methods.base import Fit, Predictor
@@ -71,9 +73,35 @@ def _window_limits(limits: Limits | None, fitted: Entries, window: Window) -> Li
     if limits is None:
         return limits_of(fitted, own) if isinstance(fitted, Observations) else None
     lasting = limits.for_new_slices(window.mode)
-    lower = lasting.lower if own.lower is None else np.maximum(lasting.lower, own.lower)
-    upper = lasting.upper if own.upper is None else np.minimum(lasting.upper, own.upper)
+    stated = fitted._axes.knowledge
+    if stated.has_bound_arrays and _loses_bounds(limits, lasting):
+        fact = "The bounds that differ from row to row do not apply to new data."
+        remedy = "Put them in a column of the table, and give its name in bounds=."
+        warn(DataWarning(fact, remedy, code="bounds-not-carried"))
+    lower, upper = _with_held_bounds(lasting, stated.bound_columns, window)
+    lower = lower if own.lower is None else np.maximum(lower, own.lower)
+    upper = upper if own.upper is None else np.minimum(upper, own.upper)
     return replace(lasting, lower=lower, upper=upper)
+
+
+def _loses_bounds(fitted: Limits, lasting: Limits) -> bool:
+    """Whether some fitted cell has a bound that does not last."""
+    return bool((fitted.lower != lasting.lower).any() or (fitted.upper != lasting.upper).any())
+
+
+def _with_held_bounds(
+    lasting: Limits, bound_columns: tuple[tuple[int, int, int], ...], window: Window
+) -> list[np.ndarray]:
+    """The lower and upper bounds, with those that the window's own variables hold."""
+    ends = [lasting.lower, lasting.upper]
+    if not bound_columns or window.mode == len(window.shape) - 1:
+        return ends
+    values = window.entries.to_dense()
+    ends = [np.broadcast_to(end, window.shape).copy() for end in ends]
+    for bounded, side, holder in bound_columns:
+        held = values[..., holder]
+        np.copyto(ends[side][..., bounded], held, where=~np.isnan(held))
+    return ends
 
 
 def with_short_gaps(

@@ -169,3 +169,25 @@ def test_amounts_with_a_zero_get_no_negative_fill_under_a_limit():
     fills = mtc.complete(table, **QUICK, bounds={0: (None, 0.5)}).fill()[low, 0]
     assert fills.min() >= 0
     assert fills.mean() == pytest.approx(truth[low, 0].mean(), rel=0.3)
+
+
+def laboratory():
+    """Zinc under limits that differ by row, and rise after the first 60 rows."""
+    frame = pd.DataFrame(np.exp(correlated_scores(90)), columns=["zinc", "lead", "iron"])
+    frame["limit"] = np.tile([0.4, 0.6], 45) + 0.2 * (frame.index >= 60)
+    return frame.assign(zinc=frame.zinc.mask(frame.zinc < frame.limit))
+
+
+def test_a_column_of_limits_bounds_new_rows_too(tmp_path):
+    frame = laboratory()
+    mtc.complete(frame[:60], **QUICK, bounds={"zinc": (0, "limit")}).save(tmp_path / "model.mtc")
+    filled = mtc.load(tmp_path / "model.mtc").fill(frame[60:])[frame.zinc[60:].isna()]
+    assert len(filled) > 3 and ((filled.zinc > 0) & (filled.zinc < filled.limit)).all()
+
+
+def test_an_array_of_limits_is_not_dropped_in_silence():
+    frame = laboratory()
+    limits = frame.pop("limit")
+    fit = mtc.complete(frame[:60], **QUICK, bounds={"zinc": (0, limits[:60])})
+    with pytest.warns(mtc.DataWarning, match="do not apply to new data"):
+        fit.fill(frame[60:])
