@@ -9,6 +9,7 @@ from scipy.special import log_expit, log_ndtr
 
 import manifold_tc as mtc
 from manifold_tc.auto.members.levels import find_levels
+from manifold_tc.auto.members.low_rank import decompositions
 from manifold_tc.auto.members.low_rank.bayesian_cp import BayesianCP
 from manifold_tc.auto.members.low_rank.decompositions import ExactTucker
 from manifold_tc.auto.members.low_rank.encoding import Encoding
@@ -220,3 +221,19 @@ def test_levels_are_the_means_of_slices_that_differ_abruptly():
     task = replace(task, units=type(task.units)(np.zeros((1, 1)), np.ones((1, 1))))
     expected = (60 * means / means.mean() + 1) / 61
     np.testing.assert_allclose(find_levels(task).of(task.shown), expected[None])
+
+
+def test_tucker_starts_from_the_chain_of_another_hold_out(monkeypatch):
+    gappy = hidden(product((30, 12, 10), 2), 0.3)
+    first, other = (tasks(gappy, seed, ordered=())[0] for seed in (0, 1))
+    chosen = ExactTucker().fit(first.with_result(BayesianCP().fit(first))).member
+    other = other.with_result(BayesianCP().fit(other))
+    starts, solve = [], decompositions._solve
+
+    def watched(task, candidate, rough):
+        starts.append(candidate.start)
+        return solve(task, candidate, rough)
+
+    monkeypatch.setattr(decompositions, "_solve", watched)
+    assert chosen.fit(other).error < 1e-4
+    assert starts and all(start is not None for start in starts)

@@ -223,6 +223,14 @@ class ExactTucker(Decomposition):
                 if method._parameter_count(shape) < _MOST_PARAMETERS * count:
                     yield _Candidate(method, encoding, start)
 
+    def _refit(self, task: Task, candidate: _Candidate, warm: Fitted | None) -> Fitted:
+        """On another hold-out, start from its chain too: a cold fit takes tens of times as long."""
+        chain = plain_chain(task)
+        if warm is not None or task.holdout is None or chain is None:
+            return super()._refit(task, candidate, warm)
+        start = _shifted(latest_draws(chain), -candidate.encoding.origin)
+        return self._try(task, replace(candidate, start=start))
+
 
 def _clear_rank(tensor: CPTensor, error: float, most: int) -> tuple[int, ...] | None:
     """Find the multilinear rank at which the spectra fall off, leaving less than `error` behind.
