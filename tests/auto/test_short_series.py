@@ -67,3 +67,12 @@ def test_a_forecast_that_was_tried_at_its_full_length_is_not_called_untested():
     walks[-8:] = np.nan
     filled = mtc.complete(pd.DataFrame(walks, pd.date_range("2024", periods=120))).fill()
     assert np.abs(filled.to_numpy()[-8:] - walks[-9]).max() < 6  # they move by 2.8 in eight steps
+
+
+def test_a_forecast_carries_a_trend_on():
+    rng = np.random.default_rng(7)
+    line = np.arange(100)[:, None] * rng.uniform(0.2, 0.5, 3)
+    data = line + rng.normal(size=line.shape)
+    data[-10:] = np.nan
+    filled = mtc.complete(pd.DataFrame(data, pd.date_range("2024", periods=100))).fill()
+    assert abs(np.mean((filled.to_numpy() - line)[-10:])) < 1.4  # the last value is 2.4 too low

@@ -179,7 +179,8 @@ def _neighbor_count(width: int, lagged: bool) -> int:
 def regress(rows: Rows, pool: Pool, ridges: Sequence[float], lagged: bool) -> np.ndarray:
     """Predict `rows` from their neighbours in the `pool`, as an array (rows, ridges, width).
 
-    If they are `lagged`, only the first third of each row is predicted.
+    If they are `lagged`, only the first third of each row is predicted. A row with no known cell of
+    its own keeps its values: the mean of its neighbours would only pull a forecast back.
     """
     width = rows.values.shape[1] // 3 if lagged else rows.values.shape[1]
 
@@ -206,6 +207,8 @@ def regress(rows: Rows, pool: Pool, ridges: Sequence[float], lagged: bool) -> np
         variance = np.einsum("nii->n", gram) / known.sum(axis=1).clip(1) + _LEAST_VARIANCE
         unit = variance[:, None, None] * np.eye(gram.shape[1])
         moves = [wanted @ np.linalg.solve(gram + ridge * unit, deviation) for ridge in ridges]
-        return centre[:, None, :width] + np.stack(moves, axis=1)[..., 0].astype(np.float32)
+        predicted = centre[:, None, :width] + np.stack(moves, axis=1)[..., 0].astype(np.float32)
+        has_entries = known[:, :width].any(axis=1)
+        return np.where(has_entries[:, None, None], predicted, rows.values[block, None, :width])
 
     return pool.apply(predict, rows, _neighbor_count(width, lagged))
