@@ -432,6 +432,7 @@ def find_stragglers(lines: Lines, end: int, pattern: Pattern) -> int | None:
     """The first of some last records, before row `end`, that could as well be a legend.
 
     They follow the table's only blank line, and are mostly empty or have no label that belongs.
+    Many such rows are records, unless each is only a key and its value.
     """
     blocks = [block for block in lines.blocks() if block.start < end]
     if len(blocks) != 2:
@@ -440,7 +441,7 @@ def find_stragglers(lines: Lines, end: int, pattern: Pattern) -> int | None:
     if not any(map(pattern.is_broad, rows)):
         return blocks[1].start
     are_few = len(rows) <= len(blocks[0]) / 2
-    may_be_keys = pattern.width == 2 and pattern.numeric == {1}  # any "key, number" fits in
+    may_be_keys = 0 not in pattern.numeric and not any(any(row[2:]) for row in rows)
     are_labelled = all(pattern.evidence(row).labels for row in rows)
     return blocks[1].start if (are_few or may_be_keys) and not are_labelled else None
 

@@ -169,3 +169,11 @@ def test_a_long_legend_of_keys_and_numbers_is_not_read_in_silence(tmp_path):
     (tmp_path / "in.csv").write_text(table + "\nLatitude,45.25\nLongitude,7.5\nHeight,25\n")
     with pytest.warns(mtc.DataWarning, match="Latitude.*follows a blank"):
         mtc.read(tmp_path / "in.csv")
+
+
+def test_a_padded_legend_that_outnumbers_the_rows_is_not_read_in_silence(tmp_path):
+    table = "city,rain,sun\nBern,3.5,1.5\nOslo,7.25,2\nLima,0.5,8.5\nRome,2.75,7\n"
+    legend = "".join(f"Key {chr(65 + n)},{n * 1.5},\n" for n in range(16))
+    (tmp_path / "in.csv").write_text(f"{table},,\n{legend}")
+    with pytest.warns(mtc.DataWarning, match="Key A"):
+        mtc.read(tmp_path / "in.csv")
