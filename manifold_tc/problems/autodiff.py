@@ -19,6 +19,7 @@ from typing import Any
 import autograd.builtins
 import autograd.numpy as anp
 import numpy as np
+import pymanopt.autodiff
 from autograd.core import make_vjp
 from autograd.extend import defvjp_argnums, primitive
 from autograd.tracer import getval, isbox
@@ -31,6 +32,12 @@ from .points import leaves
 _LIBRARIES: dict[str, type[Library]] = {"jax": Jax, "pytorch": PyTorch}
 #: The values of ``autodiff=``.
 AUTODIFFS = ("autograd", *_LIBRARIES)
+#: That value for a function under pymanopt's decorators, which name their library only in `str`.
+_DECORATED = {
+    "Function <Autograd>": "autograd",
+    "Function <Jax>": "jax",
+    "Function <PyTorch>": "pytorch",
+}
 #: The errors that a library raises when it meets an object that it does not know.
 _MISUSE = (TypeError, ValueError, AttributeError, RuntimeError, KeyError)
 #: A relative change that shows in a float32 result, and seldom reaches another branch of a
@@ -47,6 +54,7 @@ def as_autograd(function: Callable[..., Any], autodiff: str = "autograd") -> Cal
         It takes some arrays of its library, and returns one array or number.
     autodiff : {"autograd", "jax", "pytorch"}
         Its library. Any other name raises ValueError, and one that is not installed ImportError.
+        A function under one of pymanopt's decorators has that decorator's library instead.
 
     Returns
     -------
@@ -55,9 +63,18 @@ def as_autograd(function: Callable[..., Any], autodiff: str = "autograd") -> Cal
     """
     if not isinstance(autodiff, str) or autodiff not in AUTODIFFS:
         raise ValueError(f"autodiff must be 'autograd', 'jax' or 'pytorch'; got {autodiff!r}.")
+    if decorated := decorated_library(function):
+        function, autodiff = vars(function)["_original_function"], decorated
     if autodiff in _LIBRARIES:
         _library(autodiff)  # fail now if it is absent
     return partial(_call, function, autodiff)
+
+
+def decorated_library(function: object) -> str | None:
+    """The value of ``autodiff=`` that a function's pymanopt decorator stands for, if any."""
+    if not isinstance(function, pymanopt.autodiff.Function):
+        return None
+    return _DECORATED.get(str(function))
 
 
 class Derivatives:

@@ -20,15 +20,9 @@ from pymanopt.autodiff import Function
 from pymanopt.manifolds.manifold import Manifold
 
 from ..manifolds.support import nested
-from .autodiff import Derivatives, as_autograd
+from .autodiff import Derivatives, as_autograd, decorated_library
 from .points import is_complex, leaves
 
-#: The value of ``autodiff=`` for a decorated cost. pymanopt names its backend only in `str`.
-_AUTODIFF_OF = {
-    "Function <Autograd>": "autograd",
-    "Function <Jax>": "jax",
-    "Function <PyTorch>": "pytorch",
-}
 _DERIVATIVES = (
     "euclidean_gradient",
     "riemannian_gradient",
@@ -75,7 +69,7 @@ def with_own_derivatives(problem: pymanopt.Problem) -> pymanopt.Problem:
     if type(problem) is not pymanopt.Problem:
         return problem
     cost = inspect.unwrap(problem.cost)
-    if str(cost) not in _AUTODIFF_OF or _is_given(problem.riemannian_gradient):
+    if decorated_library(cost) is None or _is_given(problem.riemannian_gradient):
         return problem
     if _is_given(problem.euclidean_gradient):
         return problem
@@ -84,7 +78,7 @@ def with_own_derivatives(problem: pymanopt.Problem) -> pymanopt.Problem:
         for name in ("euclidean_hessian", "riemannian_hessian")
         if _is_given(getattr(problem, name))
     }
-    function = as_autograd(cost._original_function, _AUTODIFF_OF[str(cost)])
+    function = as_autograd(cost)
     result = pymanopt.Problem(problem.manifold, _Cost(function, problem.manifold), **hessians)
     # The preconditioner, and whatever the user has attached, such as `initial_point`.
     vars(result).update({name: value for name, value in vars(problem).items() if name[0] != "_"})

@@ -251,3 +251,14 @@ def test_matmul_serves_the_librarys_own_hessian(autodiff, xp):
     transforms = importlib.import_module("jax" if autodiff == "jax" else "torch.func")
     hessian = transforms.hessian(lambda x: xp.sum(m.matmul(LAPLACIAN[:3], x) ** 2) / 2)
     assert_allclose(hessian(xp.asarray(np.ones(5))), (LAPLACIAN[:3].T @ LAPLACIAN[:3]).toarray())
+
+
+@pytest.mark.parametrize("autodiff", ["autograd", *OPTIONAL])
+def test_a_constraint_or_a_term_may_be_decorated_like_the_cost(autodiff):
+    module_of(autodiff)
+    decorated = getattr(pymanopt.function, autodiff)(Sphere(3))
+    half = pymanopt.Problem(Sphere(3), decorated(lambda x: x[2] / 2))
+    height = mtc.term(decorated(lambda x: x[2] / 2)) + half
+    problem = mtc.constrained(height, at_most=decorated(lambda x: 0.6 - x[0]))
+    solution = mtc.minimize(problem, "lbfgs", tol=1e-5)
+    assert_allclose([*solution.point, solution.cost], [0.6, 0, -0.8, -0.8], atol=1e-3)
