@@ -20,6 +20,7 @@ from ._former_names import FormerNames
 from .data.axes import Lookup
 from .data.cluster import ClusterEntries
 from .data.entries import Entries
+from .data.messages import Note, unrepeated
 from .data.observations import Observations, canonical
 from .data.pandas_like import is_frame
 from .data.queries import TrueEntries
@@ -251,7 +252,13 @@ class Completion(FormerNames, Generic[Filled]):
         if 0 in getattr(data, "shape", ())[:1]:
             return (self.fill(data) for _ in range(n))
         copies = self._copies(n, seed, self._on(data, Control()))
-        return (drawn.fill() for drawn in copies)
+        raised: set[Note] = set()
+
+        def filled(drawn: Completion[Any]) -> Any:
+            with unrepeated(raised):  # each copy would give the same warnings
+                return drawn.fill()
+
+        return (filled(drawn) for drawn in copies)
 
     def _copies(
         self, n: int, seed: int, target: Completion[Any], limits: Control | None = None

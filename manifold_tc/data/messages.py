@@ -15,6 +15,7 @@ from contextvars import ContextVar
 
 _PACKAGE = __name__.partition(".")[0]
 _muted_codes: ContextVar[frozenset[str]] = ContextVar("muted_codes", default=frozenset())
+_raised: ContextVar[set[Note] | None] = ContextVar("raised", default=None)
 
 
 class Note(UserWarning):
@@ -72,6 +73,10 @@ def warn(note: Note) -> None:
     """Raise `note` as a warning at the line that called into the package, however deep we are."""
     if note.code in _muted_codes.get():
         return
+    if (raised := _raised.get()) is not None:
+        if note in raised:
+            return
+        raised.add(note)
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] == _PACKAGE:
         frame, level = frame.f_back, level + 1
@@ -87,6 +92,16 @@ def muted(*codes: str) -> Iterator[None]:
         yield
     finally:
         _muted_codes.reset(token)
+
+
+@contextmanager
+def unrepeated(raised: set[Note]) -> Iterator[None]:
+    """Within this block, `warn` passes over the notes in `raised`, and adds the others to it."""
+    token = _raised.set(raised)
+    try:
+        yield
+    finally:
+        _raised.reset(token)
 
 
 def listing(names: Sequence[str], most: int = 8) -> str:

@@ -209,3 +209,14 @@ def test_a_small_table_has_draws_and_a_constant_column_stays_so():
     data[[1, 5], [0, 2]] = np.nan
     first, second = mtc.complete(data, max_iterations=3).draws(2)
     assert first[1, 0] == 7 and first[5, 2] != second[5, 2]
+
+
+def test_the_copies_give_a_warning_once():
+    frame = pd.DataFrame({"grade": np.arange(30.0) % 3, "size": np.arange(30.0) % 3 + 0.5})
+    frame.loc[:3, "grade"] = np.nan
+    fit = mtc.complete(frame, "cp", rank=1, reg=0.1)
+    for _ in range(2):
+        with pytest.warns(mtc.DataWarning) as caught:
+            list(fit.draws(3))
+        codes = [getattr(warning.message, "code", None) for warning in caught]
+        assert codes.count("fractional-fills") == 1
