@@ -16,7 +16,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from .runtime import even_bounds, lean_kernel, run_chunks
+from .runtime import lean_kernel
 
 Array = np.ndarray
 #: The Cholesky factor of H on the support; the support's indices; the minimiser on it, in that
@@ -28,42 +28,9 @@ _ROUNDING_UNITS = 16  # a pivot or a slope within this many rounding errors coun
 _MOST_ADDITIONS = 10  # for each element. About one is usual, but rounding could make a cycle
 
 
-def nonnegative_rows(gram: Array, sides: Array, factor: Array) -> None:
-    """Solve the module's problem for many right sides that share one matrix.
-
-    Parameters
-    ----------
-    gram : ndarray of shape (rank, rank)
-        ``H``, with any ridge on its diagonal.
-    sides : ndarray of shape (size, rank)
-        One ``b`` in each row.
-    factor : ndarray of shape (size, rank)
-        Each row starts its own solve, and is replaced by the solution.
-    """
-    size, rank = factor.shape
-    gram = np.array(gram, np.float64, order="C")
-    sides = np.array(sides, np.float64, order="C")
-    solutions = np.array(factor, np.float64, order="C")
-
-    def solve_chunk(first: int, last: int) -> None:
-        _solve_each(first, last, gram, sides, solutions, workspace(rank))
-
-    run_chunks(solve_chunk, even_bounds(size, rank**3 // 2 + 100 * rank))
-    factor[:] = solutions
-
-
 def workspace(rank: int) -> Workspace:
     """Allocate the scratch space that one thread needs for `solve_nonnegative` at this `rank`."""
     return np.empty((rank, rank)), np.empty(rank, np.int64), np.empty(rank), np.empty(rank, bool)
-
-
-@lean_kernel
-def _solve_each(
-    first: int, last: int, gram: Array, sides: Array, solutions: Array, space: Workspace
-) -> None:
-    """Solve for ``solutions[first:last]``."""
-    for row in range(first, last):
-        solve_nonnegative(gram, sides[row], solutions[row], _EPSILON, space)
 
 
 @lean_kernel

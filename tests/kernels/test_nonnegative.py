@@ -4,7 +4,13 @@ import numpy as np
 import pytest
 from scipy.optimize import nnls
 
-from manifold_tc.kernels.nonnegative import nonnegative_rows
+from manifold_tc.kernels.nonnegative import solve_nonnegative, workspace
+
+
+def nonnegative_rows(gram, sides, factor):
+    space = workspace(len(gram))
+    for side, row in zip(sides, factor, strict=True):
+        solve_nonnegative(gram, side, row, np.finfo(float).eps, space)
 
 
 @pytest.mark.parametrize("rank", [1, 2, 5, 13, 40])
