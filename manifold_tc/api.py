@@ -129,7 +129,7 @@ def complete(
         Seeds every random choice. NumPy's global generator is left alone.
     init : result, factored tensor or array, optional
         A model of any form to start from. It is converted to the method's own, or refused.
-        Under ``"auto"`` it is a rival, which is returned if it predicts better.
+        Under ``"auto"`` it is returned in place of the blend if it predicts better.
     tol : float, optional
         The relative tolerance. Each method has its own default.
     max_iterations : int, optional
@@ -237,20 +237,32 @@ def _complete_in_blocks(
 
 
 def _chosen_method(method: str | Method, options: dict[str, Any]) -> Method:
-    """Build the method, and say where an option belongs if it is one of reading a file."""
+    """Build the method, and say where an option belongs if this method lacks it."""
     try:
         return as_method(method, options)
     except OptionError as error:
-        name = error.option
-        if name not in (option.name for option in fields(Options)):
+        advice = _where_option_belongs(error.option)
+        if not advice:
             raise
-        readers = "mtc.read"
-        if name in inspect.signature(Observations.from_frame).parameters:
-            readers += " or Observations.from_frame"
-        advice = f"Give {name}= to {readers}."
-        if name == "mask":
-            advice += " The cells to fill are given by where=."
-        raise OptionError(f"{error} {advice}", name) from None
+        raise OptionError(f"{error} {advice}", error.option) from None
+
+
+def _where_option_belongs(name: str) -> str:
+    """Name the readers or the methods that take an option, or give "" if none does."""
+
+    def takes_it(kind: type) -> bool:
+        return any(option.name == name for option in fields(kind))
+
+    if not takes_it(Options):
+        methods = [repr(method) for method, kind in all_methods().items() if takes_it(kind)]
+        return f"Name a method that has it: {', '.join(methods)}." if methods else ""
+    readers = "mtc.read"
+    if name in inspect.signature(Observations.from_frame).parameters:
+        readers += " or Observations.from_frame"
+    advice = f"Give {name}= to {readers}."
+    if name == "mask":
+        advice += " The cells to fill are given by where=."
+    return advice
 
 
 def _check_runs_on_cluster(data: Any, method: Method) -> None:

@@ -82,3 +82,8 @@ def test_the_imputer_gives_no_advice_that_it_cannot_take():
         mtc.TensorImputer("cp", rank=1, reg=1e-3).fit(X)
     (message,) = (str(warning.message) for warning in said)
     assert message.startswith("No observation in mode 0") and message.endswith("of their own.")
+
+
+def test_an_option_of_another_method_names_that_method():
+    with pytest.raises(ValueError, match="Name a method that has it: 'cp'"):
+        mtc.complete([[1.0, 2.0], [2.0, float("nan")]], nonnegative=True)

@@ -1,4 +1,4 @@
-"""An earlier result as the start of the automatic method: a rival that the search must beat.
+"""An earlier result as the start of the automatic method, kept unless the search beats it.
 
 The start may have seen the held-out entries, so it cannot be weighed among the members.
 """

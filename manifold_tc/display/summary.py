@@ -150,7 +150,7 @@ def _automatic_facts(
         facts.append(("logarithms", f"of {which}"))
     if report.bounded and not report.binary:
         which = "all values" if report.bounded < 0 else f"{report.bounded:,} of the variables"
-        facts.append(("bounds", f"on {which}"))
+        facts.append(("bounds", f"found in the data, on {which}"))
     if report.outliers:
         counted = "but counted" if any(share.plain for share in report.path) else "and left out"
         facts.append(("outliers", f"{report.outliers:,} set aside, {counted} in the errors below"))

@@ -39,7 +39,7 @@ def check_index_type(indices: Any, order: int) -> None:
     if indices.ndim != 2 or indices.shape[1] != order or indices.dtype.kind not in "iu":
         raise ValueError(
             f"indices must be an (m, {order}) array of integers, not one of shape "
-            f"{indices.shape} and type {indices.dtype}."
+            f"{indices.shape} and type {indices.dtype}. np.argwhere(mask) gives that form."
         )
 
 

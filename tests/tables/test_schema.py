@@ -151,7 +151,7 @@ def test_a_new_table_takes_the_fitted_roles_by_name(tmp_path):
         np.testing.assert_array_equal(obs.to_dense(), [[[3.5, np.nan]]])
         assert obs.labels[0][0] == np.datetime64("2023-12-26") and obs.labels[1][0] == "s1"
         assert obs._axes.knowledge.categories[0].levels.tolist() == ["hail"]
-    with pytest.raises(ValueError, match="lacks the columns month, load, which the model"):
+    with pytest.raises(ValueError, match="lacks the columns month, load, .* add it empty"):
         adapt(new.drop(columns=["month", "load"]), schema=schema)
     with pytest.raises(ValueError, match="no part of a time"):
         adapt(new.assign(month=13), schema=schema)

@@ -83,7 +83,7 @@ def roles_by_schema(table: Columns, columns: list[Profile], request: Request) ->
     if needed:
         raise table.error(
             f"lacks the columns {listing([role.name for role in needed])}, which the model was "
-            f"fitted with; it has {listing(table.names)}"
+            f"fitted with; it has {listing(table.names)}. To fill a whole column, add it empty"
         )
     found = [(role, column) for role, column in pairs if column is not None]
     modes = _modes(table, found)
