@@ -250,8 +250,9 @@ def _weigh_numbers(
         plain = fills_holes & [task.results[name].member.is_plain for name in names]
         plain[0] = False  # stacking has already asked simple means to be clearly beaten
         found = _towards_plain(task, evidence, found, is_hole, plain)
-    if locally and task.is_dense and not task.settled:
-        # Until the entries show otherwise, a short gap lies between its neighbours.
+    if locally and task.is_dense and not task.settled and task.cells == max(task.shape):
+        # Until the entries show otherwise, a short gap in a lone series lies between its
+        # neighbours. Among several, what holds for one would be forced on the others.
         lines = np.isin(names, Interpolation.name)
         found = _towards_plain(task, evidence, found, ~is_hole, lines)
     return found, classes
