@@ -37,7 +37,7 @@ from ..solvers.progress import open_progress
 from ..tables.files.parquet import open_dataset
 from .console import SUCCESS, Console
 from .fitting import chosen_method, describe, fit_limits, record
-from .knowledge import _by_name
+from .knowledge import by_name
 from .paths import on_cluster
 
 if TYPE_CHECKING:
@@ -111,7 +111,7 @@ def complete_file(arguments: argparse.Namespace, console: Console) -> int:
     if arguments.model:
         raise ValueError("--load-model does not apply to data in blocks. Use the command fill.")
     settings = fit_limits(arguments) | {"categorical": arguments.categorical}
-    settings |= {name: _by_name(getattr(arguments, name), ()) for name in ("bounds", "circular")}
+    settings |= {name: by_name(getattr(arguments, name), ()) for name in ("bounds", "circular")}
     settings["max_gap"] = arguments.max_gap
     fitter = SampleFitter(complete, method, settings, arguments.max_time)
     with contextlib.ExitStack() as stack:

@@ -44,8 +44,8 @@ def apply_knowledge(
         features = _features(arguments.features, arguments.features_mode, axes, bool(elsewhere))
     stated = Stated(
         [name for name in arguments.categorical or () if name not in elsewhere],
-        _by_name(arguments.bounds, elsewhere),
-        _by_name(arguments.circular, elsewhere),
+        by_name(arguments.bounds, elsewhere),
+        by_name(arguments.circular, elsewhere),
         features,
         arguments.max_gap,
     )
@@ -57,7 +57,7 @@ def apply_knowledge(
     return replace(document, observations=obs)
 
 
-def _by_name(pairs: list[tuple[str | None, object]] | None, elsewhere: Collection[str]) -> object:
+def by_name(pairs: list[tuple[str | None, object]] | None, elsewhere: Collection[str]) -> object:
     """A repeated flag as a dict. A setting for all the variables has the key None, and is first."""
     if pairs is None:
         return None

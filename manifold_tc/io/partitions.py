@@ -57,8 +57,12 @@ class Columns:
                 )
         if value is None:
             rest = [name for name in names if name != weights and name not in (modes or ())]
-            floats = [name for name in rest if frame.dtypes[name].kind == "f"]
-            found = ["value"] if "value" in rest else rest if len(rest) == 1 else floats
+            if "value" in rest:
+                found = ["value"]
+            elif len(rest) == 1:
+                found = rest
+            else:
+                found = [name for name in rest if frame.dtypes[name].kind == "f"]
             if len(found) != 1:
                 raise ValueError(
                     f"Which of the columns {rest} holds the values? Name it: "

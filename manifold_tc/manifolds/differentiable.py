@@ -183,7 +183,7 @@ def tt_dense(cores: Sequence[Any]) -> Any:
     array([[3.],
            [3.]])
     """
-    shape = _train_shape(cores)
+    shape = train_shape(cores)
     require_dense(shape, 2, "tt_dense", "Use tt_entries(cores, indices) for the entries needed.")
     xp, cores = in_one_library(cores)
     result = cores[0]
@@ -211,7 +211,7 @@ def tt_entries(cores: Sequence[Any], indices: ArrayLike) -> Any:
     >>> tt_entries([np.ones((1, 2, 3)), np.ones((3, 1, 1))], [[1, 0]])
     array([3.])
     """
-    return _entries(list(cores), indices, _train_shape(cores), TrainLayout, _train_formula)
+    return _entries(list(cores), indices, train_shape(cores), TrainLayout, _train_formula)
 
 
 def _train_formula(xp: ModuleType, cores: list[Any], columns: Any) -> Any:
@@ -240,7 +240,7 @@ def tt_norm(cores: Sequence[Any], *, squared: bool = False) -> Any:
     >>> float(tt_norm([np.ones((1, 4, 3)), np.ones((3, 1, 1))]))
     6.0
     """
-    _train_shape(cores)
+    train_shape(cores)
     xp, (first, *rest) = in_one_library(cores)
     both_axes = ([0, 1], [0, 1])
     # The cores before a bond, contracted with themselves.
@@ -368,7 +368,7 @@ def _tucker_shape(core: Any, factors: Sequence[Any]) -> tuple[int, ...]:
     return tuple(shape[0] for shape in shapes)
 
 
-def _train_shape(cores: Sequence[Any]) -> tuple[int, ...]:
+def train_shape(cores: Sequence[Any]) -> tuple[int, ...]:
     """Return the shape of the tensor, or raise if the cores do not form a train."""
     shapes = [_shape(core) for core in cores]
     check_cores(shapes)

@@ -12,12 +12,11 @@ from types import ModuleType
 from typing import Any
 
 import numpy as np
-from autograd.tracer import getval
 
 from ..tensors.arithmetic import AlgebraicTensor
 from ..tensors.tt_operator import TTOperator
-from .differentiable import _train_shape
-from .libraries import in_one_library, is_torch
+from .differentiable import train_shape
+from .libraries import conjugate, in_one_library, real_part
 
 
 def tt_inner(cores: Sequence[Any] | AlgebraicTensor, other: Sequence[Any] | AlgebraicTensor) -> Any:
@@ -40,7 +39,7 @@ def tt_inner(cores: Sequence[Any] | AlgebraicTensor, other: Sequence[Any] | Alge
     12.0
     """
     first, second = _cores_of(cores), _cores_of(other)
-    shapes = _train_shape(first), _train_shape(second)
+    shapes = train_shape(first), train_shape(second)
     if shapes[0] != shapes[1]:
         raise ValueError(f"tt_inner needs trains of one shape; got {shapes[0]} and {shapes[1]}.")
     xp, (environment, *arrays) = in_one_library([np.ones((1, 1)), *first, *second])
@@ -78,7 +77,7 @@ def tt_quadratic(cores: Sequence[Any] | AlgebraicTensor, operator: TTOperator) -
             "Build one with mtc.TTOperator.from_terms."
         )
     cores = _cores_of(cores)
-    shape = _train_shape(cores)
+    shape = train_shape(cores)
     if not shape == operator.shape == operator.input_shape:
         raise ValueError(
             f"A train of shape {shape} needs an operator from that shape to itself; got {operator}."
@@ -96,7 +95,7 @@ def tt_quadratic(cores: Sequence[Any] | AlgebraicTensor, operator: TTOperator) -
         step = xp.matmul(matrix, xp.reshape(step, (left, -1, right)))
         environment = xp.matmul(_adjoint(xp, x), xp.reshape(step, (left * size, -1)))
     value = xp.sum(environment)
-    return xp.real(value) if _is_complex(value) else value
+    return real_part(xp, value)
 
 
 def _cores_of(train: Any) -> list[Any]:
@@ -105,9 +104,4 @@ def _cores_of(train: Any) -> list[Any]:
 
 def _adjoint(xp: ModuleType, core: Any) -> Any:
     """Return the adjoint of a core's (r_{k−1} n_k, r_k) matrix."""
-    matrix = xp.reshape(core, (-1, core.shape[2])).T
-    return xp.conj(matrix) if _is_complex(core) else matrix
-
-
-def _is_complex(array: Any) -> bool:
-    return array.is_complex() if is_torch(array) else np.iscomplexobj(getval(array))
+    return conjugate(xp, xp.reshape(core, (-1, core.shape[2])).T)

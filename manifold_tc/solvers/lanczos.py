@@ -47,7 +47,7 @@ def low_spectrum(
     size = len(guess)
     width = guess.shape[1] + 2
     if size <= max(_DENSE_SIZE, 2 * _DEPTH * width):
-        return _dense_spectrum(multiply, size)
+        return dense_spectrum(multiply, size)
     rng = np.random.default_rng(0)
     basis = np.linalg.qr(np.hstack([guess, rng.standard_normal((size, 2))]))[0]
     images = block = multiply(basis)
@@ -72,7 +72,7 @@ def low_spectrum(
     return LowSpectrum(values, basis[:, :width], bound)
 
 
-def _dense_spectrum(multiply: Callable[[np.ndarray], np.ndarray], size: int) -> LowSpectrum:
+def dense_spectrum(multiply: Callable[[np.ndarray], np.ndarray], size: int) -> LowSpectrum:
     """The whole spectrum of an operator that is small enough to form."""
     blocks = np.array_split(np.eye(size), math.ceil(size / _DENSE_BLOCK), axis=1)
     matrix = np.hstack([multiply(block) for block in blocks])

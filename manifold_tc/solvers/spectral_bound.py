@@ -27,7 +27,7 @@ import numpy as np
 from scipy.linalg import eigh_tridiagonal
 from scipy.linalg.lapack import dpttrf
 
-from .lanczos import LowSpectrum, _dense_spectrum
+from .lanczos import LowSpectrum, dense_spectrum
 
 Multiply = Callable[[np.ndarray], np.ndarray]
 
@@ -68,7 +68,7 @@ def bounded_spectrum(
     """
     size, rank = factor.shape
     if size <= max(_DENSE_SIZE, 2 * rank):
-        return _dense_spectrum(multiply, size)
+        return dense_spectrum(multiply, size)
     basis, lowest_within, coupling = _deflated(multiply, factor, accuracy)
 
     def whole_bound(lowest_outside: float) -> float:

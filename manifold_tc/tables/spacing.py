@@ -121,7 +121,9 @@ def likelier(readings: list[np.ndarray]) -> int | None:
     if len(readings) == 1:
         return 0
     first, second = (_coverage(np.unique(reading)) for reading in readings)
-    return 0 if first > _LIKELIER * second else 1 if second > _LIKELIER * first else None
+    if first > _LIKELIER * second:
+        return 0
+    return 1 if second > _LIKELIER * first else None
 
 
 def _coverage(times: np.ndarray) -> float:

@@ -1,7 +1,7 @@
 """Changes of units: from the data's own to the standard ones that models work in, and back.
 
 *Standard* values have a mean of 0 and a variance of 1, in the whole tensor or in each variable.
-`scaling.py` chooses the `Units` that give them.
+`choice.py` chooses the `Units` that give them.
 """
 
 from __future__ import annotations

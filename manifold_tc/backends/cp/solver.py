@@ -9,13 +9,12 @@ from __future__ import annotations
 from contextlib import closing
 from dataclasses import replace
 
-from ...data.entries import total
 from ...solvers.driver import Control, Steps, drive, with_points
 from ...solvers.named import RIEMANNIAN, riemannian_steps
 from ...solvers.registry import register, register_each
 from ...solvers.status import Solution, Status
 from ...tensors.cp import CPTensor
-from . import sums
+from ...terms.data import total_loss
 from .blocks import CPBlocks
 from .cheap_start import cheap_steps, is_large_matrix, suits_cheap_start
 from .problem import ConstrainedCPProblem, CPProblem, Factors
@@ -165,7 +164,7 @@ def _float64_cost(problem: CPProblem, tensor: CPTensor) -> float:
     if problem.dtype == "float64":
         return problem.cost(tensor.factors)
     blocks = problem.blocks
-    data = total(blocks.obs, sums.exact_data_cost, tensor, blocks.loss)
+    data = total_loss(blocks.loss, blocks.obs, tensor)
     return data + blocks.penalty.value(tensor.factors)
 
 

@@ -22,7 +22,6 @@ from ...data.observations import Observations
 from ...kernels.runtime import run_chunks
 from ...kernels.simd import aligned_zeros
 from ...problems.points import PointCache
-from ...tensors.factored import FactoredTensor
 from ...terms.data import DataTerm
 from ...terms.losses import Loss
 from . import kernels
@@ -168,11 +167,6 @@ def residual_powers(part: Observations, stack: Stack, unit: float) -> Array:
     predicted = kernels.model_values(slices, stack)
     squares = _per_entry(lambda p, y: ((p - y) / unit) ** 2, slices, predicted)
     return np.array([squares.sum(), squares @ squares])
-
-
-def exact_data_cost(part: Observations, tensor: FactoredTensor, loss: Loss) -> float:
-    """The whole loss in float64, without a layout."""
-    return DataTerm.sampled(part, loss).cost(tensor._values_at(part.indices))
 
 
 def loss_at_zero(part: Observations, loss: Loss) -> Array:

@@ -170,12 +170,12 @@ def _values(
         cells = itertools.chain.from_iterable(table.columns[n].typed_as_text() for n in places)
         bounds = (text for n in places for text in limits[n].values())
         try:
-            decimal, doubt = decimal_mark(itertools.chain(cells, bounds), table.delimiter or "")
+            decimal, ambiguous = decimal_mark(itertools.chain(cells, bounds), table.delimiter or "")
         except BadNumber as error:
             raise _located(table, places, error) from None
-        if doubt is not None:
+        if ambiguous is not None:
             other = "," if decimal == "." else "."
-            fact = f"{doubt.strip()!r} is read as a fraction."
+            fact = f"{ambiguous.strip()!r} is read as a fraction."
             remedy = f'For thousands, pass decimal="{other}".'
             warnings.append(DataWarning(fact, remedy, code="decimal-mark-guessed"))
     missing = {column.position: column.missing for column in roles.values}

@@ -104,7 +104,9 @@ def _in_words(text: str, time: datetime.datetime, day_first: bool) -> str:
 
 def _month_like(name: str, month: int) -> str:
     new = MONTHS[month - 1][: 3 if len(name) == 3 else None]
-    return new.upper() if name.isupper() else new if name.islower() else new.title()
+    if name.isupper():
+        return new.upper()
+    return new if name.islower() else new.title()
 
 
 def _in_digits(cell: object, time: datetime.datetime) -> object:

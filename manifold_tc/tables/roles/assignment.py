@@ -80,7 +80,7 @@ class Roles:
     #: Whether even one column of values beside several modes is a mode of its own.
     matrix: bool = False
     #: Columns that could each hold the values, if the rule could not choose among them.
-    rivals: Sequence[Profile] = ()
+    undecided: Sequence[Profile] = ()
     #: The name of the rule that chose the modes, and what it found.
     rule: str = ""
     reason: str = ""

@@ -117,9 +117,9 @@ def _beside_named_modes(found: Candidates, modes: list[Profile], request: Reques
         return roles
     if found.to_fill and not any(c.given for c in found.variables):
         return replace(roles, values=found.to_fill, coded=True)
-    value, *rivals = value_column(found.table, found.free, modes)
-    if rivals:
-        raise several(found.table, [value, *rivals])
+    value, *undecided = value_column(found.table, found.free, modes)
+    if undecided:
+        raise several(found.table, [value, *undecided])
     spare = [] if value.named_as_value else [c for c in found.free if c is not value]
     return replace(roles, values=with_further_values(value, spare, modes))
 

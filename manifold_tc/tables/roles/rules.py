@@ -92,9 +92,11 @@ class Candidates:
     def as_long(self) -> Roles:
         """The modes and values, if the table is a long one."""
         values = self.values or self._value_candidates[:1]
-        rivals = () if self.values or len(self._value_candidates) == 1 else self._value_candidates
+        undecided = (
+            () if self.values or len(self._value_candidates) == 1 else self._value_candidates
+        )
         modes = mode_columns([c for c in self.unmeasured if c not in values], len(values) > 1)
-        return Roles([c for c in modes if c.given], values, rivals=rivals)
+        return Roles([c for c in modes if c.given], values, undecided=undecided)
 
 
 def _only_categories(found: Candidates) -> Roles | None:
@@ -204,7 +206,7 @@ def _long_table(found: Candidates) -> Roles:
             f"{listing(table.names)}; check delimiter="
         )
     modes, value = roles.modes, roles.values[0]
-    if found.values or value.named_as_value or roles.rivals:
+    if found.values or value.named_as_value or roles.undecided:
         return roles
     spare = [c for c in found.free if c is not value and c not in modes]
     values = with_further_values(value, spare, modes)
@@ -212,7 +214,7 @@ def _long_table(found: Candidates) -> Roles:
     are_labels = len(modes) < 2 or all(c.is_label for c in modes)
     if len(values) == 1 or are_labels or are_numbered(values):
         return Roles(modes, values)
-    return Roles(modes, values, rivals=values)
+    return Roles(modes, values, undecided=values)
 
 
 def _beside_variables(labels: list[Profile], variables: list[Profile]) -> Roles:
@@ -258,8 +260,8 @@ def apply_rules(found: Candidates) -> Roles:
     roles = replace(roles, rule=rule.name, reason=reason)
     if roles.modes and not rule.sure and not found.merging:
         roles = _checked(found, roles)
-    if roles.rivals:
-        raise several(found.table, list(roles.rivals))
+    if roles.undecided:
+        raise several(found.table, list(roles.undecided))
     return roles
 
 

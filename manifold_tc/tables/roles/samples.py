@@ -136,7 +136,7 @@ def _numbers_beside_text(guess: Guess) -> bool:
     if guess.is_timed or not guess.is_large or guess.is_named_as_tensor or not guess.has_text:
         return False
     numbers = [c for c in guess.modes if not c.is_label]
-    fails = guess.repeated > 0 or bool(guess.roles.rivals)
+    fails = guess.repeated > 0 or bool(guess.roles.undecided)
     return bool(numbers) and fails and by_chance(guess.modes) and not _is_logged_twice(guess.modes)
 
 

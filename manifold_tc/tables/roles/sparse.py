@@ -172,9 +172,9 @@ def with_further_values(
     return values
 
 
-def several(table: Columns, rivals: list[Profile]) -> ValueError:
+def several(table: Columns, undecided: list[Profile]) -> ValueError:
     """The error for columns that could each hold the values."""
     return table.error(
-        f"has several columns that could hold the values ({listing([c.name for c in rivals])}); "
+        f"has several columns that could hold the values ({listing([c.name for c in undecided])}); "
         "pass value= with one of them, or with several to fill them together",
     )
