@@ -331,6 +331,8 @@ def _coding(category: Category, first_free: int) -> Coding:
 
 def with_common_unit(encoding: Encoding, obs: Observations) -> Encoding:
     """Centre the added columns and scale them like the others, for a method with one unit."""
+    if encoding.is_plain:
+        return encoding
     columns = encoding.indices(obs.indices)[:, -1]
     kept = ~np.isin(columns, encoding.replaced)
     encoding = replace(encoding, centred=True)
