@@ -32,6 +32,11 @@ def with_needs(names: Iterable[str], results: Mapping[str, Fitted]) -> list[str]
     return [name for name in results if name in wanted]
 
 
+def takes_new_slices(names: Iterable[str], results: Mapping[str, Fitted]) -> bool:
+    """Tell whether some members, and all whose fills they need, can be shown new slices."""
+    return all(results[name].model.takes_new_slices for name in with_needs(names, results))
+
+
 def _worth_refitting(pilot: Task, shares: Mapping[str, float]) -> list[str]:
     """Name the members that are heavy or quick enough, and those that they build on."""
     costs = {name: result.member.cost(pilot) for name, result in pilot.results.items()}

@@ -30,6 +30,7 @@ from ..methods.search import resolve
 from ..solvers.driver import Control, Step, Steps, drive
 from ..solvers.status import Record, Status
 from . import plan
+from .blend.pruning import worth_predicting
 from .blend.weights import candidates
 from .budget import try_members, with_fit
 from .complex_choice import resolve_complex
@@ -40,7 +41,7 @@ from .outcome import Outcome, conclude, final_units, report_of, squared_loss
 from .predictor import BlendPredictor
 from .preparation import prepare
 from .protocol import Clock, Fitted, Task
-from .refit import refit_members, with_needs
+from .refit import refit_members, takes_new_slices, with_needs
 from .report import AutoReport
 from .screening import screen
 from .start import better_of
@@ -154,7 +155,8 @@ class _Search:
         yield from self._repeat(time.monotonic() - began)
 
         self.pilot.entries._cache.clear()
-        self.outcome = self._concluded(candidates([self.pilot, *self.repeats]))
+        pilots = [self.pilot, *self.repeats]
+        self.outcome = self._concluded(worth_predicting(pilots, candidates(pilots)))
         # A member that fills some slices alone is refitted, however few of them were held out.
         sole = {name: 1.0 for name, _, _ in self.outcome.blender.weighting.claims}
         for results in refit_members(self.prepared.whole, self.pilot, self.outcome.shares | sole):
@@ -199,7 +201,8 @@ class _Search:
         method = self.method._with_options(ordered=whole.roles.ordered)
 
         moved = tuple(mode for mode, along in enumerate(self.positions) if along is not None)
-        report = report_of(self.prepared, self.pilot, outcome)
+        tried = dict.fromkeys(candidates([self.pilot, *self.repeats]), 0.0) | outcome.shares
+        report = report_of(self.prepared, self.pilot, replace(outcome, shares=tried))
         sorted_rows = self.method.ordered is None and has_sorted_rows(whole)
         trials = 1 + len(self.repeats)
         report = replace(report, sorted_modes=moved, trials=trials, sorted_rows=sorted_rows)
@@ -222,12 +225,9 @@ class _Search:
         self, method: Auto, outcome: Outcome, results: Mapping[str, Fitted]
     ) -> BlendPredictor:
         """Keep the models that the blend needs. If one cannot take new slices, blend the others."""
-
-        def takes_new_slices(*names: str) -> bool:
-            return all(results[name].model.takes_new_slices for name in with_needs(names, results))
-
-        if not takes_new_slices(*outcome.names):
-            outcome = self._concluded(list(filter(takes_new_slices, outcome.shares)))
+        if not takes_new_slices(outcome.names, results):
+            able = [name for name in outcome.shares if takes_new_slices([name], results)]
+            outcome = self._concluded(able)
         models = {name: results[name].model for name in with_needs(outcome.names, results)}
         whole = self.prepared.whole
         axes, growing = whole.entries._axes, whole.roles.growing

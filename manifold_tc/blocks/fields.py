@@ -15,6 +15,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._optional import require
+from ..auto.blend.pruning import pruned_blends
 from ..completion import Completion
 from ..data.land import time_modes
 from ..data.messages import DataWarning, muted, some_names, warn
@@ -126,7 +127,8 @@ class RegionTask:
         starts = np.flatnonzero(totals >= np.median(totals[totals > 0]))
         start = int(starts[np.argmin(np.abs(starts - (len(totals) - 1) / 2))])
         sample = piece.isel({self.time: slice(start, start + length)})
-        return self._fit(sample, wanted, **settings), start
+        with pruned_blends(length < piece.sizes[self.time]):
+            return self._fit(sample, wanted, **settings), start
 
     def _fit(self, part: xr.Dataset, wanted: xr.Dataset | None, **settings: Any) -> Completion[Any]:
         """Fit some times of a region. The cells that are wanted at any time count as its gaps."""

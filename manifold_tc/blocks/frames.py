@@ -15,6 +15,7 @@ from typing import Any, cast
 import numpy as np
 
 from .._optional import require
+from ..auto.blend.pruning import pruned_blends
 from ..completion import Completion
 from ..data.entries import Entries
 from ..data.messages import muted
@@ -124,7 +125,8 @@ class FramePlan:
     def pilot(self, progress: bool | None) -> Completion[Any]:
         """Fit the sample of the last stretch."""
         sample, _ = self._sample(self.frame.to_delayed(), self.stretches[-1])
-        return self.fitter(sample.compute(), progress=progress)
+        with pruned_blends(self.lengths.sum() > self.sample_rows):
+            return self.fitter(sample.compute(), progress=progress)
 
     def _sample(self, parts: list[Any], stretch: range) -> tuple[Any, int]:
         """Return the delayed sample of a stretch and, for a series, the number of its first row."""
@@ -257,5 +259,5 @@ def _shuffled(parts: list[Any], seed: int) -> Any:
 
 
 def _fit_quietly(fitter: Fitter, sample: Any) -> Completion[Any]:
-    with muted(*LEAVE_EMPTY_CODES):
+    with muted(*LEAVE_EMPTY_CODES), pruned_blends(True):
         return fitter(sample)
