@@ -2,6 +2,10 @@
 
 The cube is a sum of travelling waves with a power-law spectrum, plus noise, under moving clouds
 that hide a third of it. Any part of it can be computed again, so the truth is never stored.
+
+"full" has 250 million cells, and "tenth" a tenth of them. The others are short: "region" and
+"longer" are one region with the usual sample, and "tiles" and "killed" shrink the sample, so that a
+small cube is cut into tiles.
 """
 
 from __future__ import annotations
@@ -25,11 +29,31 @@ import manifold_tc as mtc
 
 from .harness import figure, print_table, run_parts, shape_name
 
-FULL, TENTH, SMALL = (1000, 500, 500), (1000, 158, 158), (200, 158, 158)
+FULL = (1000, 500, 500)
+TENTH = (1000, 158, 158)
+REGION = (280, 120, 120)
+LONGER_REGION = (560, 120, 120)
+TILED = (128, 44, 44)
+#: The cells in a sample that make tiles of 32 × 32, of which that cube has four.
+SMALL_SAMPLE = 32**3
+#: A worker is killed when the workers have used this share of the time that one process needs.
+#: It is over a half, as each of them spends some on its imports.
+KILLED_AFTER = 0.7
 MEMORY = 2 * 10**9
 WAVES, NOISE, CLOUD_LEVEL = 300, 0.05, 0.45
 #: The part that is also fitted in memory: times, and cells along each side, about the middle.
-PART = (100, 80, 80)
+PART = (64, 40, 40)
+#: Cells this near to an edge of the part are not scored, as it has cut off their neighbours.
+RIM = 4
+#: The command, with a smaller sample and as if no memory could hold its input.
+SHRUNK = f"""
+import sys
+from manifold_tc.blocks import sizes
+from manifold_tc.cli import main
+sizes.SAMPLE_CELLS = {SMALL_SAMPLE}
+sizes.memory_limit = lambda: 0
+sys.exit(main())
+"""
 ONE_THREAD = dict.fromkeys(("MANIFOLD_TC_THREADS", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")
 
 
@@ -62,9 +86,13 @@ def write_cube(path: Path, shape: tuple[int, int, int]) -> None:
             values[step] = np.where(is_cloudy, np.nan, truth_at(step, shape[1]))
 
 
-def start(source: Path, target: Path, *flags: str) -> subprocess.Popen:
-    """Start the command, with a limit on the address space of each of its processes."""
-    command = [sys.executable, "-m", "manifold_tc", "complete", source, "-o", target, "-q", *flags]
+def command_for(source: Path, target: Path, is_shrunk: bool) -> list[str | Path]:
+    program = ["-c", SHRUNK] if is_shrunk else ["-m", "manifold_tc"]
+    return [sys.executable, *program, "complete", source, "-o", target, "-q"]
+
+
+def start(command: list[str | Path]) -> subprocess.Popen:
+    """Start a command on one thread, with a limit on its address space."""
     limit = lambda: resource.setrlimit(resource.RLIMIT_AS, (MEMORY, MEMORY))  # noqa: E731
     return subprocess.Popen(command, env=os.environ | ONE_THREAD, preexec_fn=limit)
 
@@ -90,7 +118,7 @@ def errors_of_part(source: Path, target: Path) -> tuple[float, float]:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         alone = mtc.complete(part).fill().values
-    gaps = np.isnan(part.values)
+    gaps = np.pad(np.isnan(part.values)[(slice(RIM, -RIM),) * 3], RIM)
     return tuple(float(np.sqrt(np.mean((fill - truth)[gaps] ** 2))) for fill in (ours, alone))
 
 
@@ -112,43 +140,57 @@ def seams(source: Path, target: Path) -> tuple[float, float]:
     return lines.max() / np.median(lines), times.max() / np.median(times)
 
 
-def measure(shape: tuple[int, int, int]) -> list[str]:
+def measure(shape: tuple[int, int, int], is_shrunk: bool) -> list[str]:
     with tempfile.TemporaryDirectory() as folder:
         source, target = Path(folder, "in.nc"), Path(folder, "out.nc")
         write_cube(source, shape)
-        seconds, peak = finish(start(source, target))
+        seconds, peak = finish(start(command_for(source, target, is_shrunk)))
         figures = [seconds, 1e6 * seconds / np.prod(shape), peak]
         figures += [*errors_of_part(source, target), *seams(source, target)]
     return [shape_name(shape), *map(figure, figures)]
 
 
-def report(*shapes: tuple[int, int, int]) -> None:
+def report(*shapes: tuple[int, int, int], is_shrunk: bool = False) -> None:
     header = ["Cube", "Seconds", "µs a cell", "Peak GB", "RMSE on a part", "That part in memory"]
-    print_table("Under 2 GB", [*header, "Worst line", "Worst time"], map(measure, shapes))
+    rows = [measure(shape, is_shrunk) for shape in shapes]
+    print_table("Under 2 GB", [*header, "Worst line", "Worst time"], rows)
+
+
+def kill_a_worker(process: subprocess.Popen, seconds: float) -> None:
+    """Kill the busiest worker of a command's own cluster, once they have all used `seconds`."""
+    while process.poll() is None:
+        children = psutil.Process(process.pid).children()
+        used = {child: sum(child.cpu_times()[:2]) for child in children}
+        if sum(used.values()) >= seconds:
+            max(used, key=used.__getitem__).send_signal(signal.SIGKILL)
+            return
+        time.sleep(0.2)
+    raise SystemExit("The command ended before a worker could be killed.")
 
 
 def killed_worker() -> None:
     """Fill a cube alone, and on a local cluster of which a worker is killed half-way."""
     with tempfile.TemporaryDirectory() as folder:
         source, alone, shared = (Path(folder, f"{name}.nc") for name in ("in", "alone", "shared"))
-        write_cube(source, SMALL)
-        seconds, _ = finish(start(source, alone))
-        command = [sys.executable, "-m", "manifold_tc", "complete", source, "-o", shared, "-q"]
+        write_cube(source, TILED)
+        seconds, _ = finish(start(command_for(source, alone, True)))
+        command = [*command_for(source, shared, True), "--cluster"]
         environment = os.environ | ONE_THREAD | {"MANIFOLD_TC_THREADS": "2"}
-        process = subprocess.Popen([*command, "--cluster"], env=environment)
-        used: dict[psutil.Process, float] = {}
-        while sum(used.values()) < seconds / 2 and process.poll() is None:
-            time.sleep(0.5)
-            used = {
-                child: child.cpu_times().user for child in psutil.Process(process.pid).children()
-            }
-        max(used, key=used.__getitem__).send_signal(signal.SIGKILL)
+        process = subprocess.Popen(command, env=environment)
+        kill_a_worker(process, KILLED_AFTER * seconds)
         finish(process)
         difference = abs(xr.load_dataarray(alone) - xr.load_dataarray(shared)).max(skipna=False)
-    rows = [[shape_name(SMALL), figure(float(difference))]]
+    rows = [[shape_name(TILED), figure(float(difference))]]
     print_table("A worker killed half-way", ["Cube", "Largest difference from one process"], rows)
 
 
 if __name__ == "__main__":
-    parts = {"small": lambda: report(SMALL), "tenth": lambda: report(TENTH)}
-    run_parts(__doc__, parts | {"full": lambda: report(FULL), "killed": killed_worker})
+    parts = {
+        "region": lambda: report(REGION),
+        "longer": lambda: report(LONGER_REGION),
+        "tiles": lambda: report(TILED, is_shrunk=True),
+        "killed": killed_worker,
+        "tenth": lambda: report(TENTH),
+        "full": lambda: report(FULL),
+    }
+    run_parts(__doc__, parts)
