@@ -36,11 +36,12 @@ from .budget import try_members, with_fit
 from .complex_choice import resolve_complex
 from .detect.order import sort_modes
 from .detect.sorted_rows import has_sorted_rows
+from .members.means import Means
 from .method import Auto
 from .outcome import Outcome, conclude, final_units, report_of, squared_loss
 from .predictor import BlendPredictor
 from .preparation import prepare
-from .protocol import Clock, Fitted, Task
+from .protocol import Clock, Fitted, Member, Task
 from .refit import refit_members, takes_new_slices, with_needs
 from .report import AutoReport
 from .screening import screen
@@ -53,6 +54,8 @@ _SEARCH_TIME = 0.9
 _ENOUGH_GROUPS = 300
 _MOST_REPEATS = 4
 _REPEAT_SECONDS = 3.0
+# Times the best error. Another hold-out would hardly favour a member that is further behind.
+_REPEAT_REACH = 2.0
 # Under a time limit, a repeat needs this many times the first pilot's time to be left.
 _TIME_TO_SPARE = 2.0
 # Of the gaps: about what 90% intervals may miss in all.
@@ -107,6 +110,18 @@ def predictor_of_samples(fit: Fit, obs: Observations, seed: int) -> Predictor:
     predictor = resolve(fit.method._with_options(ordered=()), obs, Control(seed)).predictor
     assert predictor is not None
     return predictor
+
+
+def _worth_repeating(pilot: Task) -> list[Member]:
+    """List the members after simple means, less later ones that are far behind and unused."""
+    first = {member.name for member in plan.SCREENING}  # the others may build on their results
+    near = [
+        name
+        for name, result in pilot.results.items()
+        if name in first or result.error < _REPEAT_REACH * pilot.best_error
+    ]
+    names = with_needs(near, pilot.results)
+    return [pilot.results[name].member for name in names if name != Means.name]
 
 
 class _Search:
@@ -165,7 +180,7 @@ class _Search:
 
     def _repeat(self, seconds: float) -> Iterator[None]:
         """Fit the members, as they were set, to more hold-outs. The first took `seconds`."""
-        members = [result.member for result in self.pilot.results.values()][1:]
+        members = _worth_repeating(self.pilot)
         if self.pilot.settled or not members:
             return
         held = self.pilot.held

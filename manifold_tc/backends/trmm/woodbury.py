@@ -97,7 +97,7 @@ def woodbury_solve(
                 row = load(table, rows[slot] * width + column, LANES)
                 store(block, line * width + column, scale * row)
             block[np.uint64(line), np.uint64(rank)] = values[order[slot]]
-        _upper_gram(block, count, gram)
+        _upper_gram(block, int(count), gram)
         _solve_shifted(gram, rank, coefficients)
         for line in range(count):
             fitted = splat(0.0, LANES)
