@@ -61,9 +61,10 @@ class NeighborsModel(Model):
 
     def predict(self, shown: Shown) -> DenseTensor:
         estimate = self.layout.table(shown.fills[FirstBlend.name]._expand())
+        in_time = self.layout.mode == shown.roles.time
         for _ in range(self.passes):
             rows = _rows(self.layout, shown, estimate, self.lagged)
-            estimate = regress(rows, rows.pool(self.pool), [self.ridge], self.lagged)[:, 0]
+            estimate = regress(rows, rows.pool(self.pool), [self.ridge], self.lagged, in_time)[:, 0]
         return self.layout.tensor(estimate, shown.shape)
 
 
@@ -121,11 +122,13 @@ class Neighbors(Member):
     ) -> tuple[Neighbors, np.ndarray]:
         """Choose the settings on the hold-out, and return them with their table of predictions."""
 
+        in_time = layout.mode == task.roles.time
+
         def one_pass(
             estimate: np.ndarray, ridges: Sequence[float], lagged: bool
         ) -> list[tuple[float, float, bool, np.ndarray]]:
             rows = _rows(layout, task.shown, estimate, lagged)
-            tables = regress(rows, rows.pool(), ridges, lagged).swapaxes(0, 1)
+            tables = regress(rows, rows.pool(), ridges, lagged, in_time).swapaxes(0, 1)
             return [
                 (task.held.score(layout.tensor(table, task.shape)), ridge, lagged, table)
                 for ridge, table in zip(ridges, tables, strict=True)
@@ -176,13 +179,19 @@ def _neighbor_count(width: int, lagged: bool) -> int:
     return _LAGGED_NEIGHBORS if lagged else round(np.interp(width, _WIDTHS, _NEIGHBORS))
 
 
-def regress(rows: Rows, pool: Pool, ridges: Sequence[float], lagged: bool) -> np.ndarray:
+def regress(
+    rows: Rows, pool: Pool, ridges: Sequence[float], lagged: bool, in_time: bool = False
+) -> np.ndarray:
     """Predict `rows` from their neighbours in the `pool`, as an array (rows, ridges, width).
 
-    If they are `lagged`, only the first third of each row is predicted. A row with no known cell of
-    its own keeps its values: the mean of its neighbours would only pull a forecast back.
+    If they are `lagged`, only the first third of each row is predicted. If they are `in_time`,
+    those before the first entry or after the last keep their values, as
+    neighbours would only pull a forecast back.
     """
     width = rows.values.shape[1] // 3 if lagged else rows.values.shape[1]
+    seen_rows = rows.known[:, :width].any(axis=1)
+    is_inside = (np.cumsum(seen_rows) > 0) & (np.cumsum(seen_rows[::-1])[::-1] > 0)
+    is_forecast = in_time & ~is_inside
 
     def predict(block: slice, nearest: np.ndarray) -> np.ndarray:
         known = rows.known[block]
@@ -208,7 +217,6 @@ def regress(rows: Rows, pool: Pool, ridges: Sequence[float], lagged: bool) -> np
         unit = variance[:, None, None] * np.eye(gram.shape[1])
         moves = [wanted @ np.linalg.solve(gram + ridge * unit, deviation) for ridge in ridges]
         predicted = centre[:, None, :width] + np.stack(moves, axis=1)[..., 0].astype(np.float32)
-        has_entries = known[:, :width].any(axis=1)
-        return np.where(has_entries[:, None, None], predicted, rows.values[block, None, :width])
+        return np.where(is_forecast[block, None, None], rows.values[block, None, :width], predicted)
 
     return pool.apply(predict, rows, _neighbor_count(width, lagged))
