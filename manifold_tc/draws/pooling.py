@@ -24,6 +24,9 @@ from scipy.special import ndtri, stdtrit
 from ..intervals.conformal import check_level
 from ..io.sources import is_a
 
+# The dimension of the copies in a NetCDF file that the command wrote.
+_DRAW = "draw"
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Pooled:
@@ -64,16 +67,19 @@ class Pooled:
         return "\n".join(lines)
 
 
-def pool(estimates: Iterable[Any], variances: Iterable[Any], df: float | None = None) -> Pooled:
+def pool(
+    estimates: Iterable[Any], variances: Iterable[Any] | float, df: float | None = None
+) -> Pooled:
     """Combine one analysis of each copy from `Completion.draws`, by Rubin's rules.
 
     Parameters
     ----------
     estimates : array_like of shape (m,) or (m, ...)
-        One row for each of m copies. The labels of pandas Series are matched, and kept.
+        One row for each of m copies. Labels of pandas and xarray are matched, and kept. The copies
+        of one DataArray lie along its dimension ``draw``, or else its first.
     variances : array_like
         The squares of their standard errors, in the same shape, or a covariance matrix for each
-        copy. They are 0 for a quantity that complete data would give exactly, such as a total.
+        copy. Give 0 for a quantity that complete data would give exactly, such as a total.
     df : float, optional
         The degrees of freedom of the analysis without gaps, such as a regression's rows less its
         coefficients. Give it for a small sample.
@@ -97,6 +103,8 @@ def pool(estimates: Iterable[Any], variances: Iterable[Any], df: float | None = 
         raise ValueError(f"Pooling needs the results of at least 2 copies; got {len(rows)}.")
     first = rows[0]
     values = _stacked(rows, first, "estimates")
+    if isinstance(variances, Real) and variances == 0:
+        variances = np.zeros(values.shape)
     within = _matching(_stacked(_rows(variances, "variances"), first, "variances"), values.shape)
 
     count = len(values)
@@ -126,6 +134,8 @@ def _rows(results: Any, name: str) -> list[Any]:
         return [row for _, row in results.iterrows()]
     if is_a(results, "polars", "DataFrame"):
         return list(results.to_numpy())
+    if is_a(results, "xarray", "DataArray") and _DRAW in results.dims:
+        return list(results.drop_vars(_DRAW, errors="ignore").transpose(_DRAW, ...))
     try:
         return list(results)
     except TypeError:
@@ -134,25 +144,50 @@ def _rows(results: Any, name: str) -> list[Any]:
 
 def _stacked(rows: list[Any], first: Any, name: str) -> np.ndarray:
     """Stack the copies' results as finite numbers, with labels in the order of the `first`."""
-    if is_a(first, "pandas", "Series"):
-        rows = [_in_order(row, first.index, name) for row in rows]
+    rows = [_in_order(row, first, name) for row in rows]
     try:
-        values = np.array([np.asarray(row, float) for row in rows])
+        values = np.array([_real_numbers(row) for row in rows])
     except (TypeError, ValueError):
-        raise ValueError(f"{name} must be numbers, equally many for each copy.") from None
+        raise ValueError(f"{name} must be real numbers, equally many for each copy.") from None
     if not np.isfinite(values).all():
         copy = np.argwhere(~np.isfinite(values))[0, 0]
         raise ValueError(f"{name} must be finite, and those of copy {copy} are not.")
     return values
 
 
-def _in_order(row: Any, labels: Any, name: str) -> Any:
-    """Put a Series, or a frame of covariances, in the order of `labels`."""
-    if not is_a(row, "pandas", "Series", "DataFrame") or row.index.equals(labels):
-        return row
-    if set(row.index) != set(labels):
+def _real_numbers(row: Any) -> np.ndarray:
+    """Convert one copy's results to floats, with NaN for those that are masked."""
+    if np.iscomplexobj(row):
+        raise TypeError("A cast would drop the imaginary parts.")
+    if np.ma.isMaskedArray(row):
+        return row.astype(float).filled(np.nan)
+    return np.asarray(row, float)
+
+
+def _in_order(row: Any, first: Any, name: str) -> Any:
+    """Put one copy's results in the order of the `first` estimates, if both have labels."""
+    if all(is_a(own, "pandas", "Series", "DataFrame") for own in (row, first)):
+        # Beside a Series of estimates, a frame holds covariances, with their labels on both axes.
+        wanted = first.axes if first.ndim == 2 else [first.index] * row.ndim
+        for axis, (found, labels) in enumerate(zip(row.axes, wanted, strict=False)):
+            row = row.take(_positions(found, labels, name), axis=axis)
+    elif all(is_a(own, "xarray", "DataArray") for own in (row, first)):
+        if not set(first.dims) <= set(row.dims):
+            raise ValueError(f"The {name} of every copy must have the dimensions {first.dims}.")
+        row = row.transpose(*first.dims, ...)
+        for dim in first.dims:
+            if dim in first.indexes and dim in row.indexes:
+                row = row.isel({dim: _positions(row.indexes[dim], first.indexes[dim], name)})
+    return row
+
+
+def _positions(found: Any, labels: Any, name: str) -> np.ndarray:
+    """Return where each of the `labels` is in the pandas Index `found`, which has the same ones."""
+    if found.equals(labels):
+        return np.arange(len(labels))
+    if not (found.is_unique and len(found) == len(labels) and found.isin(labels).all()):
         raise ValueError(f"The {name} of every copy must have the same labels: {list(labels)}.")
-    return row.loc[labels] if row.ndim == 1 else row.loc[labels, labels]
+    return found.get_indexer(labels)
 
 
 def _matching(variances: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
@@ -172,6 +207,8 @@ def _labelled(values: np.ndarray, like: Any) -> Any:
     """Give a result the labels of one copy's estimates. A lone number becomes a float."""
     if is_a(like, "pandas", "Series"):
         return type(like)(values, index=like.index)
+    if is_a(like, "pandas", "DataFrame"):
+        return type(like)(values, index=like.index, columns=like.columns)
     if is_a(like, "xarray", "DataArray"):
         return like.copy(data=values)
     return float(values) if np.ndim(values) == 0 else values

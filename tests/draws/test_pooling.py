@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 from scipy import stats
 
 import manifold_tc as mtc
@@ -36,6 +37,20 @@ def test_labels_are_matched_and_covariances_give_their_diagonal():
     assert repr(pooled).splitlines()[2].startswith("b")
 
 
+def test_the_labels_of_frames_are_matched():
+    frame = pd.DataFrame([[1.0, 2.0], [3.0, 4.0]], ["a", "b"], ["c", "d"])
+    pooled = mtc.pool([frame, frame.iloc[::-1, ::-1] + 2], 0)
+    pd.testing.assert_frame_equal(pooled.estimate, frame + 1)
+    np.testing.assert_allclose(pooled.interval(0.5)[1], frame + 1 + 3**0.5)
+
+
+def test_the_labels_and_the_draw_dimension_of_xarray_are_matched():
+    means = xr.DataArray([[1.0, 2.0], [3.0, 4.0]], {"y": ["a", "b"], "x": [0, 1]})
+    xr.testing.assert_equal(mtc.pool([means, means[::-1].T + 2], 0).estimate, means + 1)
+    stacked = (means + xr.DataArray([0, 1, 2], {"draw": [1, 2, 3]})).transpose(..., "draw")
+    xr.testing.assert_equal(mtc.pool(stacked, 0 * stacked).estimate, means + 1)
+
+
 def test_either_variance_may_be_zero():
     same = mtc.pool([0.1] * 3, [4.0] * 3)
     assert (same.df, same.missing_information) == (np.inf, 0)
@@ -51,6 +66,9 @@ def test_either_variance_may_be_zero():
         ([1.0, 2.0], [1.0], "shape"),
         ([1.0, 2.0], [1.0, -1.0], "negative"),
         ([1.0, np.nan], [1.0, 1.0], "copy 1"),
+        (np.ma.masked_array([1.0, 2.0], [False, True]), [1.0, 1.0], "copy 1"),
+        (np.array([1.0, 2j]), [1.0, 1.0], "real numbers"),
+        ([pd.Series([1.0], ["a"]), pd.Series([1.0], ["b"])], 0, "same labels"),
         ([[1.0], [1.0, 2.0]], [1.0, 1.0], "equally many"),
     ],
 )
