@@ -157,6 +157,8 @@ class ChainSampler:
         drawn = self._run(table, self._known, rng)
         values = table * self._scales + self._centres
         values[:, self._logged] = np.exp(values[:, self._logged])
+        for standard, exact in zip(self._ends, (self._least, self._most), strict=True):
+            values = np.where(table == standard, exact, values)  # a pile stays free of rounding
         values = values.clip(self._lower, self._upper)
         labels = np.where(table > self._ends.mean(axis=0), self._most, self._least)
         values = np.where(self._is_number, values, labels)
@@ -194,6 +196,7 @@ class ChainSampler:
         least, most = self._ends[:, column]
         means = found.means.clip(least - _OVERSHOOT, most + _OVERSHOOT)
         values = means + self._noise_factor * found.noise
+        values = np.where(np.isnan(found.piles), values, found.piles)
 
         low, high = self._low[gaps, column], self._high[gaps, column]
         redrawn = self._tight[gaps, column] & ((values < low) | (values > high)) & (low < high)

@@ -7,6 +7,7 @@ seeds, so a loaded model gives the same copies.
 
 from __future__ import annotations
 
+import zlib
 from collections.abc import Iterator
 from typing import cast
 
@@ -53,20 +54,31 @@ def draw_copies(
         In the shape of `obs`, or of the window.
     """
     fitted = target = Target.of(fit, obs)
-    shape, growing = obs.shape, None
+    shape, growing, salt = obs.shape, None, []
     if new is not None:
         window_fit, window = new
         target, shape, growing = Target.of(window_fit, window.entries), window.shape, window.mode
+        salt = [_checksum(window.entries)]
     with serial_blas():
         sampler = _choose_sampler(fitted, target, growing)
 
     def copy(number: int) -> DrawnTensor:
-        rng = np.random.default_rng([seed, number])
+        rng = np.random.default_rng([seed, number, *salt])
         with serial_blas():
             draw = sampler.draw(rng)
         return DrawnTensor(draw, shape, target.encoding, target.limits, int(rng.integers(2**63)))
 
     return map(copy, range(count))
+
+
+def _checksum(entries: Observations) -> int:
+    """Reduce new data to a number for their seeds, so that two batches do not get the same noise.
+
+    Values count in single precision, which a round trip through a text file keeps.
+    """
+    with np.errstate(over="ignore"):
+        values = entries.values.astype("<f4") + 0.0  # the sum turns −0 into 0
+    return zlib.crc32(values.tobytes(), zlib.crc32(entries.indices.astype("<i8").tobytes()))
 
 
 def _choose_sampler(

@@ -167,7 +167,10 @@ class Marginals:
         units, at = self.units, self._at
         least, most = variables.least[self._own], variables.most[self._own]
         lower, upper, self.tight = target.bounds(indices)
-        self.lower = _floor(lower, picked(units.lower, at), least, predicted).clip(max=upper)
+        suggested = picked(units.lower, at)
+        if variables.least.min() >= 0:  # only "auto" notes this in its units
+            suggested = np.maximum(suggested, 0.0)
+        self.lower = _floor(lower, suggested, least, predicted).clip(max=upper)
         self.upper = -_floor(-upper, -picked(units.upper, at), -most, -predicted)
         self.upper = self.upper.clip(min=self.lower)
         if self._has_counts:

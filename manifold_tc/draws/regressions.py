@@ -4,7 +4,9 @@ Each draws its parameters from their posterior, and then the values (van Buuren,
 Imputation of Missing Data*). A number has a linear model with a flat prior. Curves and products of
 the predictors come on top, under a ridge whose weight is drawn by its evidence, so that they vanish
 where the data are linear. Its noise is normal if the residuals look so, and is otherwise taken from
-rows with a like prediction and spread. A category has a multinomial logistic model.
+rows with a like prediction and spread, its *donors*. Where values *pile up* at the column's least
+or greatest, as dry days do, a gap whose donor is in the pile joins it. A category has a multinomial
+logistic model.
 """
 
 from __future__ import annotations
@@ -31,6 +33,10 @@ _NORMAL = 17.0
 _FEWEST_FOR_DONORS = 30
 # A gap takes its residual from among so many rows on each side of it.
 _DONORS = 5
+# Values pile up at an extreme if this share of the rows have it.
+_PILE_SHARE = 0.1
+# A draw joins a pile only from within so many deviations, so that a close relation stays close.
+_PILE_REACH = 2.0
 # No row's spread is taken to be under this share of the mean one.
 _LEAST_SPREAD = 0.2
 _MOST_LEVERAGE = 0.9
@@ -71,11 +77,15 @@ class _Ridge:
 
 @dataclass(frozen=True, eq=False)
 class Prediction:
-    """One draw for m gaps: their `means` under drawn parameters, the `noise`, and its `spreads`."""
+    """One draw for m gaps: their `means` under drawn parameters, the `noise`, and its `spreads`.
+
+    A gap that joins a pile has its value in `piles`, and the others have NaN.
+    """
 
     means: np.ndarray
     noise: np.ndarray
     spreads: np.ndarray
+    piles: np.ndarray
 
 
 def draw_numbers(
@@ -128,14 +138,29 @@ def draw_numbers(
     fitted = mean + own @ (kept * projections)
     leverages = np.minimum(own**2 @ kept + 1 / count, _MOST_LEVERAGE)
     residuals = (target - fitted) / np.sqrt(1 - leverages)
-    if count < _FEWEST_FOR_DONORS or _look_normal(residuals, own):
+    piles = _piles(target)
+    has_piles = residuals.std() > _FLAT and not np.isnan(piles).all()
+    if count < _FEWEST_FOR_DONORS or (not has_piles and _look_normal(residuals, own)):
         spreads = np.full(len(means), deviation)
-        return Prediction(means, spreads * rng.standard_normal(len(means)), spreads)
+        noise = spreads * rng.standard_normal(len(means))
+        return Prediction(means, noise, spreads, np.full(len(means), np.nan))
     spreads = _spreads(residuals, basis, known)
-    places = mean + asked @ (kept * projections)
+    # Matching by the drawn means lets the share in a pile vary with the parameters.
+    places = means if has_piles else mean + asked @ (kept * projections)
     donors = _donors(fitted, spreads[known], places, spreads[~known], rng)
     noise = (residuals / spreads[known])[donors] * spreads[~known]
-    return Prediction(means, noise, spreads[~known] * math.sqrt(math.pi / 2))
+    deviations = spreads[~known] * math.sqrt(math.pi / 2)
+    is_near = np.abs(means + noise - piles[donors]) <= _PILE_REACH * deviation
+    return Prediction(means, noise, deviations, np.where(is_near, piles[donors], np.nan))
+
+
+def _piles(target: np.ndarray) -> np.ndarray:
+    """Keep the values that pile up at either extreme, and put NaN for the others."""
+    piles = np.full(len(target), np.nan)
+    for extreme in (target.min(), target.max()):
+        if np.mean(target == extreme) >= _PILE_SHARE:
+            piles[target == extreme] = extreme
+    return piles
 
 
 def curved_predictors(table: np.ndarray, column: int) -> np.ndarray:

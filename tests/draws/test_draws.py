@@ -66,6 +66,15 @@ def test_a_seed_gives_the_same_copies_after_loading(table, tmp_path):
     assert not next(fit.draws(1, seed=4, data=data)).equals(copy)
 
 
+def test_two_batches_of_new_rows_do_not_share_their_noise(table):
+    batch = survey(60, 1).assign(y=np.nan)
+    noise = []
+    for data in (batch, batch.assign(x=batch["x"] + 0.01)):
+        first, second = table[1].draws(2, data=data)
+        noise.append(first["y"] - second["y"])
+    assert abs(noise[0].corr(noise[1])) < 0.6
+
+
 def test_copies_have_the_spread_that_a_fill_lacks(table):
     frame, fit = table
     copies, gaps = list(fit.draws(6)), frame["y"].isna()
@@ -120,6 +129,23 @@ def test_a_bound_does_not_inflate_a_total():
     drawn = np.array(list(fit.draws(40)))[:, lost]
     assert drawn.min() == 0
     assert drawn.mean() == pytest.approx(fit.fill()[lost].mean(), rel=0.08)
+
+
+def test_a_named_method_draws_no_negative_value_where_none_was_given():
+    signal, rng = low_rank((40, 30))
+    data = np.maximum(signal - 2 + 0.5 * rng.normal(size=signal.shape), 0)
+    data[rng.random(data.shape) < 0.3] = np.nan
+    assert next(mtc.complete(data, "cp", rank=1, reg=0.1).draws(1)).min() == 0
+
+
+def test_a_column_with_many_zeros_keeps_their_share():
+    rng = np.random.default_rng(0)
+    x, lost = rng.normal(size=600), rng.random(600) < 0.3
+    spent = np.maximum(x + rng.normal(size=600), 0)
+    frame = pd.DataFrame({"x": x, "spent": np.where(lost, np.nan, spent)})
+    drawn = np.array([copy["spent"][lost] for copy in mtc.complete(frame).draws(5)])
+    assert np.mean(drawn == 0) == pytest.approx(0.5, abs=0.1)
+    assert drawn.mean() == pytest.approx(np.pi**-0.5, abs=0.15)
 
 
 def test_censored_cells_are_drawn_under_their_limit():

@@ -97,6 +97,16 @@ def test_both_branches_of_a_parabola_are_drawn():
     assert 0.35 < np.mean(drawn > 0) < 0.65
 
 
+@pytest.mark.parametrize("noise", [0.0, 0.01])
+def test_a_pile_of_zeros_leaves_a_close_relation_close(noise):
+    rng = np.random.default_rng(0)
+    y, known = np.maximum(rng.normal(size=600), 0), np.arange(600) < 300
+    x = (y + noise * rng.normal(size=600))[:, None]
+    found = draw_numbers(x, x[:, :0], y[known], known, rng)
+    drawn = np.where(np.isnan(found.piles), found.means + found.noise, found.piles)
+    np.testing.assert_allclose(drawn, y[~known], atol=0.1)
+
+
 def test_classes_follow_a_multinomial_model():
     rng = np.random.default_rng(0)
     x = np.append(rng.normal(size=3000), np.ones(3000))[:, None]
