@@ -30,7 +30,7 @@ SECTIONS = {
     "links": ["-m benchmarks.links"],
     "pursuit": ["-m benchmarks.pursuit"],
     "sklearn": ["-m benchmarks.real_data"],
-    "scale": ["-m benchmarks.scale", "-m benchmarks.large_cube region longer tiles killed"],
+    "scale": ["-m benchmarks.scale", "-m benchmarks.large_cube region tiles killed"],
     "kernels": ["-m benchmarks.kernels"],
     "solvers": [
         "-m benchmarks.optimizers",
