@@ -160,7 +160,7 @@ def _real_numbers(row: Any) -> np.ndarray:
     if np.iscomplexobj(row):
         raise TypeError("A cast would drop the imaginary parts.")
     if np.ma.isMaskedArray(row):
-        return row.astype(float).filled(np.nan)
+        return np.ma.filled(row.astype(float), np.nan)
     return np.asarray(row, float)
 
 
