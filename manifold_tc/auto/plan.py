@@ -89,6 +89,7 @@ PLAN: list[Member] = [
     OnLogarithms(BoostedGaps()),
     # Fields.
     LocalKriging(),
+    OnLogarithms(FOLDED_KRIGING),
     FOLDED_KRIGING,
     MarkovField(),
     MarkovAnomalies(),

@@ -219,7 +219,7 @@ def test_a_callback_sees_the_point(name):
 @pytest.mark.parametrize("form", ["tucker", "overlapped", "array"])
 def test_an_automatic_search_that_is_cut_short_keeps_a_better_start(form):
     init = TRUTH if form == "array" else fitted(form)
-    fit = mtc.complete(OBS, init=init, max_iterations=1)
+    fit = mtc.complete(OBS, init=init, max_iterations=0)
     assert relative_error(fit.to_dense(), TRUTH) < 0.1 and "the start" in str(fit)
     assert fit.objective == pytest.approx(
         0.5 * np.sum((fit.predict(OBS.indices) - OBS.values) ** 2)
