@@ -30,7 +30,6 @@ from ..methods.search import resolve
 from ..solvers.driver import Control, Step, Steps, drive
 from ..solvers.status import Record, Status
 from . import plan
-from .blend.pruning import worth_predicting
 from .blend.weights import candidates
 from .budget import try_members, with_fit
 from .complex_choice import resolve_complex
@@ -42,6 +41,7 @@ from .outcome import Outcome, conclude, final_units, report_of, squared_loss
 from .predictor import BlendPredictor
 from .preparation import prepare
 from .protocol import Clock, Fitted, Member, Task
+from .pruning import worth_predicting
 from .refit import refit_members, takes_new_slices, with_needs
 from .report import AutoReport
 from .screening import screen

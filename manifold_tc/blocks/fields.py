@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._optional import require
-from ..auto.blend.pruning import pruned_blends
+from ..auto.pruning import pruned_blends
 from ..completion import Completion
 from ..data.land import time_modes
 from ..data.messages import DataWarning, muted, some_names, warn

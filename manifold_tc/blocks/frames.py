@@ -15,7 +15,7 @@ from typing import Any, cast
 import numpy as np
 
 from .._optional import require
-from ..auto.blend.pruning import pruned_blends
+from ..auto.pruning import pruned_blends
 from ..completion import Completion
 from ..data.entries import Entries
 from ..data.messages import muted

@@ -11,8 +11,8 @@ import xarray as xr
 
 import manifold_tc as mtc
 from manifold_tc.auto import plan
-from manifold_tc.auto.blend.pruning import pruned_blends
 from manifold_tc.auto.protocol import Member, Model
+from manifold_tc.auto.pruning import pruned_blends
 from manifold_tc.blocks import sizes
 from manifold_tc.tensors.factored import DenseTensor
 

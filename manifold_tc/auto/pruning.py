@@ -15,9 +15,9 @@ from contextvars import ContextVar
 
 import numpy as np
 
-from ..protocol import Task
-from ..refit import takes_new_slices, with_needs
-from .weights import Weighed, weigh
+from .blend.weights import Weighed, weigh
+from .protocol import Task
+from .refit import takes_new_slices, with_needs
 
 # The share by which the error may rise for each halving of the time, and in all.
 _RISE_PER_HALVING = 0.03
