@@ -95,6 +95,9 @@ def _refitted(task: Task, pilot: Task, name: str, share: float) -> Fitted:
     """Refit one member in a `share` of the time left, but keep its pilot fit if that diverges."""
     warm = pilot.results[name]
     result = timed_fit(task, warm.member, share, warm)
-    if result is None or not pilot.held.score(result.fill) <= _SLACK * warm.error + _ROUNDING:
+    if result is None:
         return warm
-    return result
+    if not warm.member.is_candidate:  # a blend learns nothing, and weighs a known cell otherwise
+        return result
+    is_sound = pilot.held.score(result.fill) <= _SLACK * warm.error + _ROUNDING
+    return result if is_sound else warm
