@@ -33,6 +33,8 @@ from .shown import Roles, Season, Shown
 
 #: A held-out error below this, in standard deviations of the data, counts as none.
 EXACT = 1e-6
+#: The name of the member that draws straight lines, on which a lone series falls back.
+LINES = "interpolation"
 # Below this error, smoothing and blending have nothing to add.
 _SETTLED = 100 * EXACT
 # An array of all the cells is affordable if it is small, or in proportion to the entries.

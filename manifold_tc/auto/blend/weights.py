@@ -19,8 +19,7 @@ from ...intervals.surroundings import BARE, DEPTH_EDGES, Survey
 from ...tensors.blend import Blend
 from ...tensors.factored import DenseTensor, FactoredTensor
 from ...units.standard import along
-from ..members.series.interpolation import Interpolation
-from ..protocol import EXACT, Task
+from ..protocol import EXACT, LINES, Task
 from .categories import Mixture, weigh_categories
 from .local_weights import ClassWeights, weigh_locally
 from .stacking import MEANS_BEHIND, stack
@@ -253,7 +252,7 @@ def _weigh_numbers(
     if locally and task.is_dense and not task.settled and task.cells == max(task.shape):
         # Until the entries show otherwise, a short gap in a lone series lies between its
         # neighbours. Among several, what holds for one would be forced on the others.
-        lines = np.isin(names, Interpolation.name)
+        lines = np.isin(names, LINES)
         found = _towards_plain(task, evidence, found, ~is_hole, lines)
     return found, classes
 

@@ -20,7 +20,7 @@ import numpy as np
 from ....data.grids import known_mean, straight_lines
 from ....tensors.factored import DenseTensor, FactoredTensor
 from ...detect.order import places_along, uneven_step
-from ...protocol import Fitted, Member, Model, Task
+from ...protocol import LINES, Fitted, Member, Model, Task
 from ...shown import Shown
 from ...views import unwrapped
 from ..means import Means
@@ -108,7 +108,7 @@ class InterpolationModel(Model):
 class Interpolation(Member):
     """Straight lines, along the ordered mode and with the spacing that do best."""
 
-    name = "interpolation"
+    name = LINES
     is_plain = True
     predicting_share = 1.0
 
