@@ -101,8 +101,9 @@ class Shown:
     def with_fills(self, fills: Mapping[str, FactoredTensor]) -> Shown:
         """Give the same entries other `fills`, without building their dense forms again."""
         result = replace(self, fills=fills)
-        built = {name: vars(self)[name] for name in ("grid", "known") if name in vars(self)}
-        vars(result).update(built)
+        for name in ("grid", "known"):
+            if name in vars(self):
+                vars(result)[name] = vars(self)[name]
         return result
 
 

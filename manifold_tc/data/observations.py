@@ -123,7 +123,9 @@ class Observations(Entries):
         if copy and np.may_share_memory(positions, indices):
             positions = positions.copy()
         values = finite_values(values, positions, axes, "values", allow_complex=True)
-        if weights is not None and len(positions):
+        if len(positions) == 0:
+            weights = None
+        if weights is not None:
             weights = finite_values(weights, positions, axes, "weights")
             if weights.min() < 0 or weights.max() == 0:
                 raise ValueError("weights must be non-negative, and not all zero.")

@@ -66,7 +66,7 @@ def _cut_shown(shown: Shown, block: Block, fills: Mapping[str, np.ndarray]) -> S
     start, days, roles = shown.start, shown.days, shown.roles
     if start is not None and roles.growing in block:
         start = start + int(block[roles.growing][0]) if roles.growing in roles.ordered else None
-    if days is not None and roles.time in block:
+    if days is not None and roles.time is not None and roles.time in block:
         days = days[block[roles.time]]
     parts = {name: DenseTensor(_cut(values, block)) for name, values in fills.items()}
     return Shown(trusted(indices, entries.values[kept], weights, axes), roles, start, days, parts)

@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from ...data.entries import Entries, moments, slice_counts, total
-from ...methods.base import Fit
+from ...methods.base import Fit, Method
 from ...methods.fitting import fit_method
 from ...methods.paths import beats
 from ...methods.search_space import Ladder, Proposal, SearchSpace, Walk, space_for
@@ -268,7 +268,7 @@ class LargeMatrixSpace(CPSpace):
         if pilot is None or self._living_rank(pilot) < pilot.method.rank:
             yield from super().starts()
         else:
-            yield Proposal(pilot.method, pilot, fit=lambda method, obs, control, start: start)
+            yield Proposal(pilot.method, pilot, fit=_unchanged)
 
     def rank_ladder(self, trial: Trial) -> Ladder:
         earlier = self._before_harm
@@ -331,3 +331,9 @@ def _space(method: CP, validator: Validator) -> CPSpace:
     if is_plain and is_large_matrix(validator.train):
         return LargeMatrixSpace(method, validator)
     return CPSpace(method, validator)
+
+
+def _unchanged(method: Method, obs: Entries, control: Control, start: Fit | None) -> Fit:
+    """Stand in for a fit, where the `start` is the fit already."""
+    assert start is not None
+    return start

@@ -305,7 +305,10 @@ def _solve_or_pack(
             # The two spare entries keep the block's strips out of each other's cache sets.
             block = aligned_zeros((width // lanes, cp_rows.BATCH + 2, lanes), array.dtype)
             own.scratch = block, *_solve_scratch(penalty, width)
-        cp_rows.update_runs(first, last, *operands, marker, *own.scratch, packed, factor, explained)
+        block, gram, work, bounded = own.scratch
+        cp_rows.update_runs(
+            first, last, *operands, marker, block, gram, work, bounded, packed, factor, explained
+        )
 
     bounds = _chunk_bounds(runs, per_entry=width * (width + 4) // 2, per_run=_solve_cost(width))
     run_chunks(update_chunk, bounds)
