@@ -154,10 +154,10 @@ def _automatic_facts(
     if report.outliers:
         counted = "but counted" if any(share.plain for share in report.path) else "and left out"
         facts.append(("outliers", f"{report.outliers:,} set aside, {counted} in the errors below"))
-    kinds = "".join(f", whole {kind}" for kind in report.holes)
+    kinds = "".join(f", {_held_out_name(kind)}" for kind in report.holes)
     facts.append(("held out", f"{report.held_out:,} entries: scattered ones{kinds}"))
     if report.trials > 1:
-        trials = f"the mean of {report.trials}, on different hold-outs; the first is shown"
+        trials = f"{report.trials}, on different hold-outs; the errors are those of the first"
         facts.append(("trials", trials))
     return [*facts, ("held-out RMSE", _error_beside_plain_members(report))]
 
@@ -210,3 +210,8 @@ def _warnings(fit: Fit) -> list[Note]:
             fact = "So few entries were held out that the held-out errors are rough."
             notes.append(FitWarning(fact, code="few-held-out"))
     return notes
+
+
+def _held_out_name(kind: str) -> str:
+    """Name a kind of held-out hole. Models of earlier releases list slices, fibres or blocks."""
+    return f"whole {kind}" if kind in ("slices", "fibres", "blocks") else kind

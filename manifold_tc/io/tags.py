@@ -118,6 +118,7 @@ PLACES = {
     "Baseline": "auto.members.series.boosted.Baseline",
     "BoostedModel": "auto.members.series.boosted.BoostedModel",
     "Steadiness": "auto.detect.steadiness.Steadiness",
+    "SeriesLimits": "auto.detect.limits.Limits",
     "FoldedModel": "auto.members.folded.FoldedModel",
     "Warp": "auto.detect.warps.Warp",
     "WarpedModel": "auto.members.warped.WarpedModel",

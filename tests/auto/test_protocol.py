@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy.ndimage import gaussian_filter1d
 
@@ -195,3 +196,13 @@ def test_new_times_that_have_drifted_are_weighed_again_and_their_intervals_widen
     lower, upper = fit.interval(np.argwhere(gaps), data=data[800:])
     assert np.std((filled - truth[800:])[gaps]) < 0.85
     assert np.mean((lower <= truth[800:][gaps]) & (truth[800:][gaps] <= upper)) > 0.8
+
+
+def test_a_meter_keeps_rising_on_new_times_after_loading(tmp_path, monkeypatch):
+    monkeypatch.setattr(plan, "PLAN", [])
+    totals = np.random.default_rng(0).gamma(0.3, 1, (300, 2)).cumsum(axis=0)
+    data = hide(totals, 0.8)
+    mtc.complete(data[:250], ordered=0).save(tmp_path / "model")
+    new = pd.DataFrame(data[250:])
+    filled = mtc.load(tmp_path / "model").fill(data[250:])
+    assert not np.any((filled < new.ffill() - 1e-6) | (filled > new.bfill() + 1e-6))

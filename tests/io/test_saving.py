@@ -3,6 +3,7 @@ import errno
 import json
 import os
 import re
+import typing
 from pathlib import Path
 
 import numpy as np
@@ -200,3 +201,29 @@ def test_a_migration_can_rename_a_field_at_any_depth(saved, monkeypatch):
     monkeypatch.setitem(migrations._MIGRATIONS, migrations.VERSION, rename)
     monkeypatch.setattr(migrations, "VERSION", migrations.VERSION + 1)
     np.testing.assert_array_equal(mtc.load(saved.with_name("old.npz")).to_dense(), expected)
+
+
+def test_every_part_of_a_stored_class_can_be_stored():
+    from manifold_tc.auto.protocol import Model
+
+    def classes_in(annotation):
+        yield annotation
+        for inner in typing.get_args(annotation):
+            yield from classes_in(inner)
+
+    def subclasses(kind):
+        return [kind, *(each for child in kind.__subclasses__() for each in subclasses(child))]
+
+    stored = [tags.class_of(tag) for tag, place in tags.PLACES.items() if place.startswith("auto.")]
+    parts = subclasses(Model)
+    for kind in stored:
+        names = [field.name for field in dataclasses.fields(kind)]
+        hints = typing.get_type_hints(kind)
+        parts += [part for name in names for part in classes_in(hints[name])]
+    ours = {
+        part
+        for part in parts
+        if dataclasses.is_dataclass(part) and part.__module__.startswith("manifold_tc.auto")
+    }
+    assert len(ours) > 30
+    assert {part.__name__ for part in ours if tags.tag_of(part) is None} == set()
