@@ -15,7 +15,7 @@ import numpy as np
 from ..data.holdout import imitate_gaps
 from ..data.observations import take
 from ..intervals.error_model import ErrorModel
-from ..intervals.split import sample_gaps, split_like_gaps
+from ..intervals.split import Split, sample_gaps, split_like_gaps
 from ..intervals.spread import residual_sizes
 from ..tensors.factored import FactoredTensor
 from .blend.stacking import stack
@@ -25,6 +25,9 @@ from .shown import Shown
 # Fewer new entries, or held-out ones among them, cannot show which member is better.
 _FEWEST_ENTRIES = 200
 _FEWEST_HELD = 30
+# A short stretch has few holes to copy, so its hold-out is repeated until it has so many entries.
+_ENOUGH_HELD = 1000
+_MOST_HOLDOUTS = 4
 # Distances this many times larger than in the fitted data are worth a second prediction.
 _DRIFT = 1.5
 # The level at which intervals are checked.
@@ -88,19 +91,33 @@ def adapted(
     -------
     weighting, errors
     """
-    imitation = imitate_gaps(shown.entries, 0, shown.roles.ordered)
-    held = imitation.held & _is_new(shown, errors, shown.entries.indices)
-    if held.sum() < _FEWEST_HELD:
+    pilots: list[tuple[Split, Shown]] = []
+    for seed in range(_MOST_HOLDOUTS):
+        imitation = imitate_gaps(shown.entries, seed, shown.roles.ordered)
+        held = imitation.held & _is_new(shown, errors, shown.entries.indices)
+        if held.any():
+            split = split_like_gaps(shown.entries, replace(imitation, held=held), weighting.survey)
+            pilots.append((split, with_fills(replace(shown, entries=split.train, fills={}))))
+        if sum(len(split.held) for split, _ in pilots) >= _ENOUGH_HELD:
+            break
+    if sum(len(split.held) for split, _ in pilots) < _FEWEST_HELD:
         return weighting, errors
-    split = split_like_gaps(shown.entries, replace(imitation, held=held), weighting.survey)
-    pilot = with_fills(replace(shown, entries=split.train, fills={}))
-    fills = [weighting.blend(split.train, pilot.fills), *(pilot.fills[n] for n in weighting.names)]
-    at = split.held.indices
-    each = np.column_stack([fill._values_at(at) - split.held.values for fill in fills])
-    shares, left = stack(each, split.weights, split.groups)
+
+    each = np.vstack([_held_errors(weighting, *pilot) for pilot in pilots])
+    weights = np.concatenate([split.weights for split, _ in pilots])
+    groups = [len(pilots) * split.groups + number for number, (split, _) in enumerate(pilots)]
+    shares, left = stack(each, weights, np.concatenate(groups))
     weighting = replace(weighting, table=shares[0] * weighting.table + shares[1:])
 
-    excess = np.abs(left) / np.maximum(reach(weighting, pilot, at, _LEVEL), np.finfo(float).eps)
+    reaches = [reach(weighting, pilot, split.held.indices, _LEVEL) for split, pilot in pilots]
+    excess = np.abs(left) / np.maximum(np.concatenate(reaches), np.finfo(float).eps)
     factor = max(float(np.quantile(excess, _LEVEL)), 1.0)
     outside, inside = errors.scores
     return weighting, replace(errors, scores=(factor * outside, factor * inside))
+
+
+def _held_errors(weighting: Weighting, split: Split, pilot: Shown) -> np.ndarray:
+    """Give a column of held-out errors for the fitted blend, and then one for each member."""
+    fills = [weighting.blend(split.train, pilot.fills), *(pilot.fills[n] for n in weighting.names)]
+    at = split.held.indices
+    return np.column_stack([fill._values_at(at) - split.held.values for fill in fills])
