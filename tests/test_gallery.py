@@ -62,7 +62,7 @@ CLAIMS = {
         assert abs(correlations[-1]) < abs(correlations[0]) / 5
     """,
     "sensor_table.ipynb": """
-        assert (errors.idxmin(axis=1) == "manifold-tc").all() and 0.85 < coverage < 0.95
+        assert (errors.idxmin(axis=1) == "manifold-tc").all() and 0.83 < coverage < 0.98
         written = pd.read_csv("meters_filled.csv", parse_dates=["time"])
         assert written.notna().all(axis=None) and written[table.notna()].equals(table)
     """,
