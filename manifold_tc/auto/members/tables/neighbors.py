@@ -189,9 +189,9 @@ def regress(
     neighbours would only pull a forecast back.
     """
     width = rows.values.shape[1] // 3 if lagged else rows.values.shape[1]
-    seen_rows = rows.known[:, :width].any(axis=1)
+    seen_rows = np.count_nonzero(rows.known[:, :width], axis=1)
     is_inside = (np.cumsum(seen_rows) > 0) & (np.cumsum(seen_rows[::-1])[::-1] > 0)
-    is_forecast = np.logical_and(in_time, ~is_inside)
+    is_forecast = in_time & ~is_inside
 
     def predict(block: slice, nearest: np.ndarray) -> np.ndarray:
         known = rows.known[block]
