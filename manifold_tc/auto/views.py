@@ -13,7 +13,7 @@ from functools import cached_property
 import numpy as np
 
 from ..tensors.factored import DenseTensor, FactoredTensor
-from .protocol import Fitted, Member, Task
+from .protocol import Fitted, Member, Model, Task
 
 #: A function from a full array in the wrapper's form to one in the wrapped member's.
 Conversion = Callable[[np.ndarray], np.ndarray]
@@ -46,6 +46,24 @@ def converted_results(results: Mapping[str, Fitted], convert: Conversion) -> dic
         name: replace(result, fill=_ConvertedFill(result.fill, convert), state=None)
         for name, result in results.items()
     }
+
+
+class WrappingModel(Model):
+    """A model that shows another `model` a view of the entries, and so has that one's needs."""
+
+    model: Model
+
+    @property
+    def needs(self) -> tuple[str, ...]:
+        return self.model.needs
+
+    @property
+    def takes_new_slices(self) -> bool:
+        return self.model.takes_new_slices
+
+    @property
+    def margin(self) -> int:
+        return self.model.margin
 
 
 def unwrapped(member: Member) -> Member:

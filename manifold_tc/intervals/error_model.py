@@ -296,15 +296,9 @@ def _tested_range(pilots: Sequence[HeldErrors], obs: Observations, survey: Surve
     if in_holes.any() and not in_holes.all():
         model = replace(model, shallow=float(np.quantile(depth[~in_holes], _SHALLOW)))
     reached = np.clip(1 - _FEWEST_DEEP / len(depth), 0.5, _NEARLY_ALL) if in_holes.any() else 1.0
-    growth = error_growth(_grid(obs), survey.depth_modes)
+    growth = error_growth(obs.to_dense(), survey.depth_modes)
     tested, held = np.quantile(depth, [reached, max(reached, _NEARLY_ALL)]).tolist()
     return replace(model, tested_depth=tested, growth=growth, held_depth=held)
-
-
-def _grid(obs: Observations) -> np.ndarray:
-    grid = np.full(obs.shape, np.nan)
-    grid[tuple(obs.indices.T)] = obs.values
-    return grid
 
 
 def _with_spread(
@@ -370,7 +364,7 @@ def _sorted_scores(
     if len(modes) == 1:
         first = splits[0]
         at = first.held.indices[first.in_holes]
-        inside = inside * calmness(_grid(obs), known_cells(first.train), at, modes[0])
+        inside = inside * calmness(obs.to_dense(), known_cells(first.train), at, modes[0])
     return outside, inside
 
 

@@ -18,7 +18,7 @@ from ...data.observations import trusted
 from ...tensors.factored import DenseTensor, FactoredTensor
 from ..protocol import Fitted, Model, Task
 from ..shown import Roles, Season, Shown
-from ..views import Wrapper, converted_fills, converted_results
+from ..views import Wrapper, WrappingModel, converted_fills, converted_results
 
 # Turns and phases that have no time may multiply the cells by this much.
 _MOST_GROWTH = 2.0
@@ -123,7 +123,7 @@ def _nested_turns(task: Task) -> int:
 
 
 @dataclass(frozen=True, eq=False)
-class FoldedModel(Model):
+class FoldedModel(WrappingModel):
     """A `model` of time folded by a `season`, and again by so many `nested` turns of it."""
 
     model: Model
@@ -133,14 +133,6 @@ class FoldedModel(Model):
     def predict(self, shown: Shown) -> FactoredTensor:
         folding = _Folding(shown, self.season, self.nested)
         return folding.unfold(self.model.predict(folding.view(shown)))
-
-    @property
-    def needs(self) -> tuple[str, ...]:
-        return self.model.needs
-
-    @property
-    def takes_new_slices(self) -> bool:
-        return self.model.takes_new_slices
 
     @property
     def margin(self) -> int:

@@ -14,14 +14,14 @@ from ...tensors.factored import DenseTensor, FactoredTensor
 from ..detect.warps import Powers, Warp, choose_warp, corrected_warp, warped_task
 from ..protocol import Fitted, Model, Task
 from ..shown import Shown
-from ..views import Wrapper
+from ..views import Wrapper, WrappingModel
 
 # The standard errors by which a warp must win to replace the unwarped member.
 _CLEAR = 1.5
 
 
 @dataclass(frozen=True, eq=False)
-class WarpedModel(Model):
+class WarpedModel(WrappingModel):
     """A `model` of the values after a `warp`."""
 
     model: Model
@@ -30,18 +30,6 @@ class WarpedModel(Model):
     def predict(self, shown: Shown) -> FactoredTensor:
         warped = self.model.predict(self.warp.view(shown))
         return DenseTensor(self.warp.backward(warped._expand()))
-
-    @property
-    def needs(self) -> tuple[str, ...]:
-        return self.model.needs
-
-    @property
-    def takes_new_slices(self) -> bool:
-        return self.model.takes_new_slices
-
-    @property
-    def margin(self) -> int:
-        return self.model.margin
 
 
 @dataclass(frozen=True, eq=False)
